@@ -1,0 +1,37 @@
+"""A few weighted scenarios with the moments of a panel of up to billions of rows."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from dscen.errors import DscenError, DscenWarning
+
+if TYPE_CHECKING:
+    from dscen.methods.extraction import extract as extract
+    from dscen.panel.opening import open_panel as open_panel
+    from dscen.panel.panel import Panel as Panel
+    from dscen.passes.runner import Progress as Progress
+    from dscen.results.scenarios import Scenarios as Scenarios
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that `dscen --help` does not wait for Dask and Numba.
+_HOMES = {
+    "Panel": "dscen.panel.panel",
+    "Progress": "dscen.passes.runner",
+    "Scenarios": "dscen.results.scenarios",
+    "extract": "dscen.methods.extraction",
+    "open_panel": "dscen.panel.opening",
+}
+
+__all__ = ["DscenError", "DscenWarning"]
+__all__ += list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'dscen' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "__version__"])

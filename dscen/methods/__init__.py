@@ -1,0 +1,1 @@
+"""One short function per method, which calls the stages in order."""

@@ -1,0 +1,1 @@
+"""Sources in, as blocks of rows with positions."""

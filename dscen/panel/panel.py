@@ -1,0 +1,31 @@
+"""The lazy panel that every method reads."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from dscen.panel.source import Source
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """Rows of numeric variables, read block by block. `dscen.open_panel` makes one."""
+
+    source: Source
+    missing: Literal["error", "drop"] = "error"
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return self.source.variables
+
+    @property
+    def n_rows(self) -> int:
+        """The rows of the source, counting any that will be dropped."""
+        return int(self.source.bounds[-1])
+
+    @property
+    def n_variables(self) -> int:
+        return len(self.source.variables)
+
+    @property
+    def n_blocks(self) -> int:
+        return len(self.source.bounds) - 1
