@@ -1,0 +1,1 @@
+"""Tables as users have them: text, Excel, Parquet and Dask DataFrames."""
