@@ -7,6 +7,7 @@ from dscen.errors import DscenError, DscenWarning
 
 if TYPE_CHECKING:
     from dscen.methods.extraction import extract as extract
+    from dscen.numerics.mixtures import gaussian_mixture as gaussian_mixture
     from dscen.panel.opening import open_panel as open_panel
     from dscen.panel.panel import Panel as Panel
     from dscen.passes.runner import Progress as Progress
@@ -20,6 +21,7 @@ _HOMES = {
     "Progress": "dscen.passes.runner",
     "Scenarios": "dscen.results.scenarios",
     "extract": "dscen.methods.extraction",
+    "gaussian_mixture": "dscen.numerics.mixtures",
     "open_panel": "dscen.panel.opening",
 }
 

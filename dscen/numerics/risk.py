@@ -1,0 +1,57 @@
+"""Quantiles and conditional value at risk of discrete distributions.
+
+Each function takes values of shape (m,) or (m, k), one distribution a column, with m non-negative
+weights of any positive sum. The result has the shape of `levels`, then (k,) if there are columns.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dscen.arrays import Floats
+
+# Eight weights of 0.1 add up to just under 0.8, and must still reach that level.
+_ROUNDING = 8 * np.finfo(np.float64).eps
+
+
+def weighted_quantile(values: ArrayLike, weights: ArrayLike, levels: ArrayLike) -> Floats:
+    """The smallest value x with P(X ≤ x) ≥ level, for levels from 0 to 1."""
+    ascending, masses = _sorted_atoms(values, weights)
+    reached = np.cumsum(masses, axis=1, dtype=np.longdouble)
+    reached /= reached[:, -1:]
+    columns = np.arange(len(ascending))
+    quantiles = [
+        ascending[:, -1]
+        if level >= 1
+        else ascending[columns, (reached < level * (1 - _ROUNDING)).sum(axis=1)]
+        for level in np.ravel(levels)
+    ]
+    return np.reshape(quantiles, np.shape(levels) + np.shape(values)[1:])
+
+
+def weighted_cvar(losses: ArrayLike, weights: ArrayLike, levels: ArrayLike) -> Floats:
+    """The mean of the largest losses that hold probability 1 − level, for levels from 0 to 1.
+
+    The atom at the quantile is split, as Rockafellar and Uryasev define it.
+    """
+    ascending, masses = _sorted_atoms(losses, weights)
+    # Summing from the worst loss down keeps the digits of small tail probabilities.
+    descending, masses = ascending[:, ::-1], masses[:, ::-1]
+    worse = np.zeros_like(masses)
+    np.cumsum(masses[:, :-1], axis=1, out=worse[:, 1:])
+    means = [
+        descending[:, 0]
+        if tail <= 0
+        else np.einsum("km,km->k", np.clip(tail - worse, 0, masses), descending) / tail
+        for tail in 1 - np.ravel(levels)
+    ]
+    return np.reshape(means, np.shape(levels) + np.shape(losses)[1:])
+
+
+def _sorted_atoms(values: ArrayLike, weights: ArrayLike) -> tuple[Floats, Floats]:
+    """Values in ascending order and their probabilities, both (k, m), without weightless atoms."""
+    masses = np.asarray(weights, dtype=np.float64)
+    held = masses > 0
+    columns = np.asarray(values, dtype=np.float64).reshape(len(masses), -1)[held]
+    by_row = np.ascontiguousarray(columns.T)
+    order = np.argsort(by_row, axis=1)
+    return np.take_along_axis(by_row, order, axis=1), (masses[held] / masses.sum())[order]
