@@ -1,0 +1,162 @@
+"""Coordinates in which the rows have mean 0 and unit covariance.
+
+The kernel does not change under an affine map of the variables, while raw monomials of values near
+1e8 lose every digit. The map is triangular and not a principal-axes rotation, which would smear
+one column's outliers over all coordinates.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+
+from dscen.arrays import Floats, Integers
+from dscen.numerics.monomials import moment_matrix, n_monomials, substitute
+from dscen.numerics.tiles import MomentSums, whiten
+
+NEGLIGIBLE = 1e-12
+"""A column is dropped if the others explain it up to this share of its own spread."""
+_RESOLUTION = 1e-6
+"""The smallest such share that one reading of the second moments can tell from zero."""
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The map `x[columns] - anchor - shift = factor @ u`, with a lower-triangular factor."""
+
+    columns: Integers
+    anchor: Floats
+    """A row of the panel, so that constant columns and exact relations cancel exactly."""
+    shift: Floats
+    factor: Floats
+    kept: Integers
+    """The coordinates that vary. Each of the others is a negligible remainder."""
+
+    @classmethod
+    def scaling(cls, centre: Floats, scale: Floats) -> "Frame":
+        """The frame `u = (x - centre) / scale`."""
+        every = np.arange(len(centre))
+        return cls(every, np.array(centre, float), np.zeros(len(centre)), np.diag(scale), every)
+
+    @property
+    def rank(self) -> int:
+        return len(self.kept)
+
+    def coordinates(self, rows: Floats) -> Floats:
+        """The kept coordinates of the rows."""
+        whitened = whiten(rows, self)
+        return whitened if self.rank == len(self.columns) else whitened.take(self.kept, axis=1)
+
+    def second_moments(self, sequence: Floats, squares: Floats) -> tuple[Floats, Floats]:
+        """The mean and covariance of all coordinates, from the sums of a `MomentSums`."""
+        sums = squares if len(squares) else sequence
+        with np.errstate(all="ignore"):
+            matrix = moment_matrix(sums, len(self.columns), 1) / sums[0]
+            mean = matrix[0, 1:]
+            return mean, matrix[1:, 1:] - np.outer(mean, mean)
+
+    def spreads(self, covariance: Floats) -> Floats:
+        """The columns' standard deviations, in the frame's order, safe from overflow."""
+        size = np.abs(self.factor).max(axis=1)
+        unit = self.factor / size[:, None]
+        return size * np.sqrt(np.maximum(np.einsum("ij,ij->i", unit @ covariance, unit), 0))
+
+    def suits(self, mean: Floats, covariance: Floats, *, slack: float) -> bool:
+        """Whether rows with these moments are white within a factor, and lose nothing."""
+        if not np.isfinite(covariance).all():
+            return False
+        remainders = np.diag(self.factor) * np.sqrt(np.maximum(np.diag(covariance), 0))
+        negligible = remainders <= NEGLIGIBLE * self.spreads(covariance)
+        if not np.array_equal(np.flatnonzero(~negligible), self.kept):
+            return False
+        variances = np.linalg.eigvalsh(covariance[np.ix_(self.kept, self.kept)])
+        return bool(
+            np.all((variances > slack**-2) & (variances < slack**2))
+            and np.all(mean[self.kept] ** 2 <= slack * np.diag(covariance)[self.kept])
+        )
+
+    def refined(self, mean: Floats, covariance: Floats) -> "Frame":
+        """The frame that whitens rows with these moments in this one."""
+        spreads = self.spreads(covariance)
+        step = np.zeros_like(covariance)
+        kept = []
+        for j in range(len(covariance)):
+            column = covariance[j:, j] - step[j:, :j] @ step[j, :j]
+            remainder = np.sqrt(max(column[0], 0.0))
+            if (
+                column[0] > _RESOLUTION**2 * (covariance[j, j] + mean[j] ** 2)
+                and remainder * self.factor[j, j] > NEGLIGIBLE * spreads[j]
+            ):
+                step[j:, j] = column / remainder
+                kept.append(j)
+        factor = self.factor @ step
+        # A remainder is measured against its column's spread; the next reading confirms it.
+        for j in np.setdiff1d(np.arange(len(factor)), kept):
+            factor[j, j] = spreads[j] or self.factor[j, j]
+        shift = self.shift + self.factor @ mean
+        return replace(self, shift=shift, factor=factor, kept=np.array(kept, dtype=np.int64))
+
+    def rescaled(self, span: Floats) -> "Frame":
+        """A frame that only keeps the squares of rows in this range within floating point."""
+        reach = np.abs(span[:, self.columns] - self.anchor).max(axis=0)
+        return replace(
+            self,
+            shift=np.zeros(len(reach)),
+            factor=np.diag(np.where(reach > 0, reach, 1.0)),
+            kept=np.flatnonzero(reach > 0),
+        )
+
+
+def fit_frame(rows: Floats, weights: Floats | None = None) -> Frame:
+    """The frame of rows in memory."""
+    middle = np.median(rows[:: max(1, len(rows) // 256)], axis=0)
+    reach = np.abs(rows - middle).max(axis=0)
+    scaled = (rows - middle) / np.where(reach > 0, reach, 1.0)
+    anchor = rows[np.einsum("ij,ij->i", scaled, scaled).argmin()]
+    scaled -= scaled.mean(axis=0)
+    lengths = np.linalg.norm(scaled, axis=0)
+    scaled /= np.where(lengths > 0, lengths, 1.0)
+    # Columns that the others explain come last, and are the ones to be dropped.
+    columns = scipy.linalg.lapack.dpstrf(scaled.T @ scaled)[1].astype(np.int64) - 1
+    frame = replace(Frame.scaling(anchor[columns], np.ones(len(columns))), columns=columns)
+    frame = frame.rescaled(np.array([rows.min(axis=0), rows.max(axis=0)]))
+    for attempt in range(8):
+        sums = MomentSums(frame, 1)
+        sums.add(rows, weights)
+        mean, covariance = frame.second_moments(sums.sequence, sums.squares)
+        if attempt and frame.suits(mean, covariance, slack=1.01):
+            break
+        frame = frame.refined(mean, covariance)
+    return frame
+
+
+@dataclass(frozen=True)
+class Standardised:
+    """The variables z of the accuracy measures: centred, of variance 1, and 0 where constant."""
+
+    anchor: Floats
+    shift: Floats
+    """The mean less the anchor. Their sum would round away the digits of a large offset."""
+    scale: Floats
+    sequence: Floats
+    """The panel's moments of z."""
+
+    def __call__(self, rows: Floats) -> Floats:
+        return ((rows - self.anchor) - self.shift) / self.scale
+
+
+def standardise(
+    frame: Frame, sequence: Floats, mean: Floats, covariance: Floats, order: int
+) -> Standardised:
+    """Restate moments of a frame's kept coordinates in the standardised variables."""
+    back = np.argsort(frame.columns)
+    spreads = frame.spreads(covariance)
+    scale = np.where(spreads > 0, spreads, 1.0)
+    matrix = (frame.factor[:, frame.kept] / scale[:, None])[back]
+    known = sequence[: n_monomials(frame.rank, 2 * order)]
+    return Standardised(
+        frame.anchor[back],
+        (frame.shift + frame.factor @ mean)[back],
+        scale[back],
+        substitute(known, matrix, -matrix @ mean[frame.kept], order),
+    )

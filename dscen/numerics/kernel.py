@@ -1,0 +1,129 @@
+"""The implicit kernel K(x, y) = φ(x)·φ(y), of which only the feature map φ is ever evaluated."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dscen.arrays import Floats
+from dscen.errors import DscenError
+from dscen.numerics.cholesky import Basis
+from dscen.numerics.frame import Frame
+from dscen.numerics.monomials import halves, n_monomials, vandermonde
+
+_TILE_BYTES = 2**19
+
+
+@dataclass(frozen=True)
+class Features:
+    """The user's extra functions of a row, centred and scaled."""
+
+    function: Callable[[Floats], Floats]
+    centre: Floats
+    scale: Floats
+
+    def __call__(self, rows: Floats) -> Floats:
+        return (call_features(self.function, rows, len(self.centre)) - self.centre) / self.scale
+
+
+def call_features(
+    function: Callable[[Floats], Floats], rows: Floats, count: int | None = None
+) -> Floats:
+    """The user's features of some rows, checked; `count` is how many it gave before."""
+    values = np.asarray(function(rows.copy()))
+    if values.ndim == 1:
+        values = values[:, None]
+    if values.ndim != 2 or len(values) != len(rows) or count not in (None, values.shape[1]):
+        raise DscenError(
+            f"`features` returned shape {values.shape} for a block of shape {rows.shape}. It must "
+            f"return one row for each row that it is given: shape ({len(rows)}, {count or 'k'})."
+        )
+    if values.dtype.kind not in "biuf":
+        raise DscenError(f"`features` returned {values.dtype} values. It must return real numbers.")
+    finite = np.isfinite(values)
+    if not finite.all():
+        row, column = np.argwhere(~finite)[0]
+        raise DscenError(
+            f"Feature {column} is {values[row, column]} for the row {rows[row]}. A mean cannot be "
+            "matched through NaN or infinity: make `features` finite on every row."
+        )
+    return values.astype(np.float64)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What is matched: the monomials of a frame's coordinates, and then any features."""
+
+    frame: Frame
+    degree: int
+    features: Features | None = None
+
+    @property
+    def n_monomials(self) -> int:
+        return n_monomials(self.frame.rank, self.degree)
+
+    def __call__(self, rows: Floats) -> Floats:
+        monomials = vandermonde(self.frame.coordinates(rows), self.degree)
+        return np.hstack([monomials, self.features(rows)]) if self.features else monomials
+
+    def combine(self, rows: Floats, coefficients: Floats) -> Floats:
+        """`self(rows) @ coefficients`, with never more than a tile of monomials in memory."""
+        count, points = self.n_monomials, self.frame.coordinates(rows)
+        result = np.empty((len(rows), coefficients.shape[1]))
+        step = max(64, _TILE_BYTES // (8 * count))
+        for first in range(0, len(rows), step):
+            tile = vandermonde(points[first : first + step], self.degree)
+            np.matmul(tile, coefficients[:count], out=result[first : first + step])
+        if self.features:
+            result += self.features(rows) @ coefficients[count:]
+        return result
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """φ: the terms in an orthonormal basis. Features are only scaled."""
+
+    terms: Terms
+    basis: Basis
+
+    def __call__(self, rows: Floats) -> Floats:
+        return self.evaluate(self.terms(rows))
+
+    def evaluate(self, terms: Floats) -> Floats:
+        """φ, from the terms of rows or from their means."""
+        count = self.terms.n_monomials
+        orthonormal = self.basis.evaluate(terms[..., :count])
+        if terms.shape[-1] == count:
+            return orthonormal
+        return np.concatenate([orthonormal, terms[..., count:]], axis=-1)
+
+    def coefficients(self, combination: Floats) -> Floats:
+        """The function φ·ρ as a combination of terms, for one ρ or for columns of them."""
+        count = self.terms.n_monomials
+        return np.concatenate([self.basis.coefficients(combination[:count]), combination[count:]])
+
+
+class Scorer:
+    """Evaluates one combination of terms after another on the same rows.
+
+    A polynomial of degree 2q is a quadratic form in the far fewer monomials up to degree q, so only
+    those are stored.
+    """
+
+    def __init__(self, terms: Terms, rows: Floats):
+        self._count, half = terms.n_monomials, (terms.degree + 1) // 2
+        self._lower = vandermonde(terms.frame.coordinates(rows), half)
+        self._places = tuple(part[: self._count] for part in halves(terms.frame.rank, half))
+        self._features = terms.features(rows) if terms.features else None
+
+    def __call__(self, coefficients: Floats) -> Floats:
+        form = np.zeros((self._lower.shape[1],) * 2)
+        form[self._places] = coefficients[: self._count]
+        values = np.empty(len(self._lower))
+        step = max(64, _TILE_BYTES // (16 * len(form)))
+        for first in range(0, len(values), step):
+            tile = self._lower[first : first + step]
+            np.einsum("ij,ij->i", tile @ form, tile, out=values[first : first + step])
+        if self._features is not None:
+            values += self._features @ coefficients[self._count :]
+        return values

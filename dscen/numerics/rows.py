@@ -1,0 +1,86 @@
+"""Rows gathered from a panel, and the hashes that draw and tell them apart."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dscen.arrays import Floats, Integers
+from dscen.numerics.compiled import compiled
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Some rows of a panel, unaltered, with their positions and a weight each."""
+
+    positions: Integers
+    values: Floats
+    weights: Floats
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def __getitem__(self, chosen: np.ndarray | slice) -> "Rows":
+        return Rows(self.positions[chosen], self.values[chosen], self.weights[chosen])
+
+    def __add__(self, other: "Rows") -> "Rows":
+        return Rows(
+            np.concatenate([self.positions, other.positions]),
+            np.concatenate([self.values, other.values]),
+            np.concatenate([self.weights, other.weights]),
+        )
+
+    def weighing(self, weights: Floats | float) -> "Rows":
+        """The same rows with other weights."""
+        return Rows(self.positions, self.values, np.zeros(len(self)) + weights)
+
+    def merged(self, keys: np.ndarray | None = None) -> "Rows":
+        """The first row of each key, in order, with the weight of all; by default, of each value."""
+        keys = content_hashes(self.values) if keys is None else keys
+        _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+        if len(first) == len(self):
+            return self
+        order = np.argsort(first)
+        return self[first[order]].weighing(np.bincount(group, self.weights)[order])
+
+
+@compiled
+def _mix(state: np.uint64) -> np.uint64:
+    """The output function of the SplitMix64 generator."""
+    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return state ^ (state >> np.uint64(31))
+
+
+@compiled
+def _hash_rows(bits: np.ndarray, hashes: np.ndarray) -> None:
+    for i in range(len(bits)):
+        state = np.uint64(0)
+        for j in range(bits.shape[1]):
+            state = _mix(state + bits[i, j] + np.uint64(0x9E3779B97F4A7C15))
+        hashes[i] = state
+
+
+def content_hashes(values: Floats) -> np.ndarray:
+    """A 64-bit number for each row that is equal for equal rows."""
+    hashes = np.empty(len(values), dtype=np.uint64)
+    # Adding zero turns -0.0 into 0.0.
+    _hash_rows(np.add(values, 0.0, order="C").view(np.uint64), hashes)
+    return hashes
+
+
+@compiled
+def priorities(importance: Floats, positions: Integers, key: np.uint64) -> Floats:
+    """Each row's importance over a uniform number that depends only on its position and the key.
+
+    The rows of highest priority are a sample in proportion to importance, whatever the chunking.
+    """
+    result = np.empty(len(positions))
+    for i in range(len(positions)):
+        bits = _mix(key + np.uint64(positions[i]) * np.uint64(0x9E3779B97F4A7C15))
+        result[i] = importance[i] * 2.0**53 / (np.int64(bits >> np.uint64(11)) + 1.0)
+    return result
+
+
+def random_key(seed: int, purpose: int) -> np.uint64:
+    """A key for `priorities`, unrelated to that of any other seed or purpose."""
+    return np.random.SeedSequence(seed, spawn_key=(2, purpose)).generate_state(1, np.uint64)[0]

@@ -1,0 +1,212 @@
+"""The kernels that touch every row: whitening, and each distinct moment about once.
+
+A tile holds a few hundred rows side by side, so that every inner loop runs along them in vector
+registers and the tile's monomials stay in the cache.
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dscen.arrays import Floats, Integers
+from dscen.numerics.compiled import compiled, compiled_sum
+from dscen.numerics.monomials import n_monomials, recurrence, staircase
+
+if TYPE_CHECKING:
+    from dscen.numerics.frame import Frame
+
+TILE = 256
+_BAND = 96  # Left factors that stay in the level-2 cache while the right ones stream by.
+_NO_WEIGHTS = np.empty(0)
+
+
+def _aligned(n_rows: int) -> Floats:
+    """Tile storage whose rows start on cache lines, and do not all share the same cache sets."""
+    raw = np.zeros(n_rows * (TILE + 8) + 8)
+    skip = -raw.ctypes.data % 64 // 8
+    return raw[skip : skip + n_rows * (TILE + 8)].reshape(n_rows, TILE + 8)
+
+
+def _frozen(rows: Floats) -> Floats:
+    """Always read-only, so that each kernel is compiled for one type."""
+    rows = np.ascontiguousarray(rows, dtype=np.float64).view()
+    rows.flags.writeable = False
+    return rows
+
+
+def _transform(frame: "Frame") -> tuple[Integers, Floats, Floats, Floats]:
+    # Copies are writable even where the frame came over the network.
+    return frame.columns.copy(), frame.anchor.copy(), frame.shift.copy(), frame.factor.copy()
+
+
+def whiten(rows: Floats, frame: "Frame") -> Floats:
+    """The rows in the frame's coordinates, to the last bit as `MomentSums` sees them."""
+    whitened = np.empty(rows.shape)
+    _whiten_rows(_frozen(rows), _transform(frame), _aligned(rows.shape[1]), whitened)
+    return whitened
+
+
+class MomentSums:
+    """Weighted sums of the monomials up to degree 2·half, in a frame's kept coordinates.
+
+    If the frame drops coordinates, `squares` holds the sums up to degree 2 of all of them, which
+    show whether it was right to.
+    """
+
+    def __init__(self, frame: "Frame", half: int):
+        n_variables = len(frame.columns)
+        self._transform = _transform(frame)
+        self._tile = _aligned(n_variables)
+        self._kept = self._layout(frame.kept, half)
+        self._all = self._layout(np.arange(n_variables), 1)
+        self._table = _aligned(max(len(self._kept[0]), n_variables + 1) + 3)
+        self.sequence = np.zeros(n_monomials(frame.rank, 2 * half))
+        self.squares = np.zeros(n_monomials(n_variables, 2) if frame.rank < n_variables else 0)
+
+    @staticmethod
+    def _layout(coordinates: Integers, half: int) -> tuple[Integers, ...]:
+        parent, variable = recurrence(len(coordinates), half)
+        start, offset = staircase(len(coordinates), half)
+        variable = np.append(-1, coordinates)[variable + 1]
+        return parent, variable, np.argsort(start, kind="stable"), start, offset
+
+    def add(self, rows: Floats, weights: Floats | None = None) -> tuple[Floats, Floats]:
+        """Add rows. Returns each one's squared length in the frame, and each column's range.
+
+        The range is (2, d): the least and the greatest values.
+        """
+        radii = np.empty(len(rows))
+        span = np.full((2, rows.shape[1]), np.inf) * [[1.0], [-1.0]]
+        # Summing each block apart keeps the rounding error from growing with the panel.
+        sequence, squares = np.zeros_like(self.sequence), np.zeros_like(self.squares)
+        roots = _NO_WEIGHTS if weights is None else np.sqrt(weights)
+        rows = _frozen(rows)
+        _add_rows(
+            rows, roots, self._transform, self._kept, self._all, self._tile, self._table,
+            sequence, squares, radii, span,
+        )  # fmt: skip
+        self.sequence += sequence
+        self.squares += squares
+        return radii, span
+
+
+@compiled
+def _whiten_tile(rows: Floats, transform: tuple, tile: Floats) -> None:
+    columns, anchor, shift, factor = transform
+    n = len(rows)
+    for j in range(len(columns)):
+        column, origin, centre = np.uint64(columns[j]), anchor[j], shift[j]
+        out = tile[j]
+        for t in range(n):
+            out[t] = (rows[t, column] - origin) - centre
+        # Forward substitution reproduces the rows to rounding however collinear the columns are,
+        # which a product with the factor's inverse would not.
+        for i in range(0, j - j % 4, 4):
+            f0, f1, f2, f3 = factor[j, i], factor[j, i + 1], factor[j, i + 2], factor[j, i + 3]
+            u0, u1, u2, u3 = tile[i], tile[i + 1], tile[i + 2], tile[i + 3]
+            for t in range(n):
+                out[t] = out[t] - f0 * u0[t] - f1 * u1[t] - f2 * u2[t] - f3 * u3[t]
+        for i in range(j - j % 4, j):
+            f0, u0 = factor[j, i], tile[i]
+            for t in range(n):
+                out[t] = out[t] - f0 * u0[t]
+        scale = 1.0 / factor[j, j]
+        for t in range(n):
+            out[t] *= scale
+
+
+@compiled
+def _whiten_rows(rows: Floats, transform: tuple, tile: Floats, whitened: Floats) -> None:
+    for first in range(0, len(rows), TILE):
+        part = rows[first : first + TILE]
+        _whiten_tile(part, transform, tile)
+        for t in range(len(part)):
+            for j in range(len(tile)):
+                whitened[first + t, j] = tile[j, t]
+
+
+@compiled
+def _add_rows(
+    rows: Floats,
+    roots: Floats,
+    transform: tuple,
+    kept: tuple,
+    every: tuple,
+    tile: Floats,
+    table: Floats,
+    sequence: Floats,
+    squares: Floats,
+    radii: Floats,
+    span: Floats,
+) -> None:
+    low, high = span[0], span[1]
+    for first in range(0, len(rows), TILE):
+        part, lengths = rows[first : first + TILE], radii[first : first + TILE]
+        n = len(part)
+        for t in range(n):
+            for j in range(len(low)):
+                low[j] = min(low[j], part[t, j])
+                high[j] = max(high[j], part[t, j])
+        _whiten_tile(part, transform, tile)
+        for t in range(n):
+            lengths[t] = 0.0
+        for j in range(len(tile)):
+            coordinate = tile[j]
+            for t in range(n):
+                lengths[t] += coordinate[t] * coordinate[t]
+        # Every monomial is a multiple of the first, so each product of two carries the weight.
+        for t in range(n):
+            table[0, t] = roots[first + t] if len(roots) else 1.0
+        _add_tile(tile, n, kept, table, sequence)
+        if len(squares):
+            _add_tile(tile, n, every, table, squares)
+
+
+@compiled
+def _add_tile(tile: Floats, n: int, layout: tuple, table: Floats, sequence: Floats) -> None:
+    parent, variable, by_start, start, offset = layout
+    count = len(parent)
+    for a in range(1, count):
+        out, lower, factor = table[a], table[parent[a]], tile[variable[a]]
+        for t in range(n):
+            out[t] = lower[t] * factor[t]
+    for band in range(0, count, _BAND):
+        _add_band(table, n, by_start[band : band + _BAND], start, offset, sequence)
+
+
+@compiled_sum
+def _add_band(
+    table: Floats, n: int, left: Integers, start: Integers, offset: Integers, sequence: Floats
+) -> None:
+    """Add the staircase's entries for some left factors, in 4 × 4 blocks held in registers."""
+    count, last = len(start), len(left) - 1
+    for b in range(start[left[0]], count, 4):
+        b0, b1, b2, b3 = np.uint64(b), np.uint64(b + 1), np.uint64(b + 2), np.uint64(b + 3)
+        for i in range(0, len(left), 4):
+            if start[left[i]] > b + 3:
+                break
+            a0, a1 = np.uint64(left[i]), np.uint64(left[min(i + 1, last)])
+            a2, a3 = np.uint64(left[min(i + 2, last)]), np.uint64(left[min(i + 3, last)])
+            s00 = s01 = s02 = s03 = s10 = s11 = s12 = s13 = 0.0
+            s20 = s21 = s22 = s23 = s30 = s31 = s32 = s33 = 0.0
+            for t in range(n):
+                y0, y1, y2, y3 = table[b0, t], table[b1, t], table[b2, t], table[b3, t]
+                x = table[a0, t]
+                s00, s01, s02, s03 = s00 + x * y0, s01 + x * y1, s02 + x * y2, s03 + x * y3
+                x = table[a1, t]
+                s10, s11, s12, s13 = s10 + x * y0, s11 + x * y1, s12 + x * y2, s13 + x * y3
+                x = table[a2, t]
+                s20, s21, s22, s23 = s20 + x * y0, s21 + x * y1, s22 + x * y2, s23 + x * y3
+                x = table[a3, t]
+                s30, s31, s32, s33 = s30 + x * y0, s31 + x * y1, s32 + x * y2, s33 + x * y3
+            sums = (
+                (s00, s01, s02, s03),
+                (s10, s11, s12, s13),
+                (s20, s21, s22, s23),
+                (s30, s31, s32, s33),
+            )
+            for k in range(min(4, len(left) - i)):
+                a = left[i + k]
+                place = offset[a] + b - start[a]
+                for c in range(max(0, start[a] - b), min(4, count - b)):
+                    sequence[np.uint64(place + c)] += sums[k][c]
