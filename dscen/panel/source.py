@@ -4,19 +4,19 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 from numpy.typing import NDArray
 
 from dscen.arrays import Integers
+from dscen.storage.layout import BLOCK_BYTES as BLOCK_BYTES
+from dscen.storage.layout import rows_per_block as rows_per_block
 
-BLOCK_BYTES = 4 * 2**20
-"""The size, as float64, of the blocks that dscen cuts where the input has none of its own."""
 
-
-def rows_per_block(n_columns: int) -> int:
-    """The largest power of two of rows that fits `BLOCK_BYTES`, and at least 256."""
-    return max(256, 1 << (max(1, BLOCK_BYTES // (8 * max(1, n_columns))).bit_length() - 1))
+def even_bounds(n_rows: int, step: int) -> Integers:
+    """The bounds of blocks of `step` rows; the last may be shorter."""
+    return np.append(np.arange(0, n_rows, step, dtype=np.int64), n_rows)
 
 
 class Source(ABC):

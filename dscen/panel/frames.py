@@ -1,0 +1,171 @@
+"""A pandas DataFrame in memory."""
+
+import hashlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dscen.arrays import Integers
+from dscen.errors import DscenError
+from dscen.panel.names import as_name, listing, require_known, unique_names
+from dscen.panel.numbers import REAL_KINDS, not_real, require_exact
+from dscen.panel.source import Source, even_bounds, rows_per_block
+
+_NUMBER_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
+
+
+@dataclass(frozen=True, repr=False)
+class ColumnBlocks:
+    """Columns of equal length, put side by side one block at a time."""
+
+    columns: list[NDArray[Any]]
+    step: int
+
+    def __iter__(self) -> Iterator[NDArray[Any]]:
+        for start in range(0, len(self.columns[0]), self.step):
+            pieces = [column[start : start + self.step] for column in self.columns]
+            yield np.array(pieces, dtype=np.float64).T
+
+
+class FrameSource(Source):
+    """Numeric columns are variables. The index and the other columns label the rows.
+
+    With `index`, the columns that it names are the labels, and no others. `row_weights` is a
+    column's name; `open_panel` attaches an array to any source. `locate` says where the user
+    finds a row, such as "line 812".
+    """
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        *,
+        variables: Sequence[str] | None = None,
+        index: Sequence[str] | None = None,
+        row_weights: str | None = None,
+        name: str = "the DataFrame",
+        notes: Sequence[str] = (),
+        locations: Sequence[str] = (),
+        locate: Callable[[int], str] | None = None,
+    ):
+        self.name = name
+        self.locations = tuple(locations)
+        self._locate = locate
+        if len(frame) == 0:
+            raise DscenError(f"There are no rows in {name}. Check how it was made or filtered.")
+        own = unique_names(frame.columns)
+        levels = _index_levels(frame.index, own)
+        self._columns = levels | {key: frame.iloc[:, i] for i, key in enumerate(own)}
+        weights = [] if row_weights is None else [row_weights]
+        options = {"variables": variables, "index": index, "row_weights": weights}
+        for option, wanted in options.items():
+            require_known(wanted or (), list(self._columns), option=option, owner=name)
+        self.variables = self._choose_variables(own, variables, index or (), weights)
+        if index is None:
+            index = [*levels, *(key for key in own if not _is_numeric(self._columns[key]))]
+        self.label_names = tuple(key for key in index if key not in self.variables)
+        self.weighted = bool(weights)
+        self._values = [self._numbers(key) for key in [*self.variables, *weights]]
+        self._step = rows_per_block(len(self.variables))
+        self.bounds = even_bounds(len(frame), self._step)
+        renamed = [new for new, old in zip(own, frame.columns, strict=True) if new != as_name(old)]
+        if renamed:
+            notes = [*notes, f"Repeated column names were numbered: {listing(renamed)}."]
+        self.notes = tuple(notes)
+
+    def part(self, first: int, last: int) -> ColumnBlocks:
+        rows = slice(self.bounds[first], self.bounds[last])
+        return ColumnBlocks([column[rows] for column in self._values], self._step)
+
+    def labels(self, rows: Integers) -> pd.DataFrame:
+        return self.fetch(rows, self.label_names)
+
+    def fetch(self, rows: Integers, names: Sequence[str] | None) -> pd.DataFrame:
+        names = list(self._columns) if names is None else names
+        require_known(names, list(self._columns), option="The request", owner=self.name)
+        columns = {key: self._columns[key].iloc[rows].reset_index(drop=True) for key in names}
+        return pd.DataFrame(columns, index=pd.RangeIndex(len(rows)))
+
+    def fingerprint(self) -> str:
+        digest = hashlib.sha256(repr((self.variables, self.weighted)).encode())
+        for block in self.part(0, len(self.bounds) - 1):
+            digest.update(block.T.data)
+        return digest.hexdigest()
+
+    def locate(self, row: int) -> str:
+        return super().locate(row) if self._locate is None else self._locate(row)
+
+    def read_bytes(self) -> int:
+        return 2 * super().read_bytes()
+
+    def _choose_variables(
+        self,
+        own: list[str],
+        wanted: Sequence[str] | None,
+        index: Sequence[str],
+        weights: Sequence[str],
+    ) -> tuple[str, ...]:
+        if wanted is not None:
+            if both := [key for key in wanted if key in index]:
+                raise DscenError(f"Both variables and index name {listing(both)}. Choose one.")
+            named = set(wanted)
+            return tuple(key for key in self._columns if key in named)
+        others = [key for key in own if key not in index and key not in weights]
+        chosen = tuple(key for key in others if _is_numeric(self._columns[key]))
+        for key in others:
+            self._refuse_stray_words(key)
+        if not chosen:
+            raise DscenError(
+                f"There are no numeric columns to match in {self.name}; its columns are "
+                f"{listing(own)}.\nConvert the variables from text to numbers."
+            )
+        return chosen
+
+    def _refuse_stray_words(self, key: str) -> None:
+        """Numbers with a word among them would otherwise become a label, unnoticed."""
+        column = self._columns[key]
+        if column.dtype != object or not pd.api.types.infer_dtype(column).startswith("mixed"):
+            return
+        words = column.map(lambda cell: isinstance(cell, str)).to_numpy(dtype=bool)
+        if words.any() and 2 * words.sum() < column.count() and _is_numeric(column[~words]):
+            row = int(words.argmax())
+            raise DscenError(
+                f'Column "{key}" of {self.name} holds numbers, but {self.locate(row)} has the '
+                f"text {column.iloc[row]!r}.\nCorrect it, or make the column a label with "
+                "--index (index=)."
+            )
+
+    def _numbers(self, key: str) -> NDArray[Any]:
+        column, what = self._columns[key], f'Column "{key}" of {self.name}'
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            column = column.astype(object)
+        if not _is_numeric(column) or column.dtype.kind == "c":
+            raise not_real(what, column.dtype)
+        if isinstance(column.dtype, np.dtype) and column.dtype != object:
+            require_exact(column.to_numpy(), what)
+            return column.to_numpy()
+        if column.dtype.kind in "iu":
+            require_exact(column.dropna().to_numpy(f"{column.dtype.kind}8"), what)
+        elif column.dtype == object:
+            require_exact(np.array([cell for cell in column if isinstance(cell, int)]), what)
+        return column.to_numpy(np.float64, na_value=np.nan)
+
+
+def _is_numeric(column: pd.Series) -> bool:
+    """Complex numbers count, so that they are refused and do not become labels."""
+    if column.dtype == object:
+        return pd.api.types.infer_dtype(column.dropna()) in _NUMBER_OBJECTS
+    return column.dtype.kind in REAL_KINDS + "c" or pd.api.types.is_numeric_dtype(column.dtype)
+
+
+def _index_levels(index: pd.Index, taken: Sequence[str]) -> dict[str, pd.Series]:
+    """The index as columns; none if it only counts the rows."""
+    if index.name is None and index.dtype.kind == "i" and index.equals(pd.RangeIndex(len(index))):
+        return {}
+    unnamed = ["index"] if index.nlevels == 1 else [f"level_{i}" for i in range(index.nlevels)]
+    given = [unnamed[i] if name is None else name for i, name in enumerate(index.names)]
+    names = unique_names(given, taken=taken)
+    return {key: pd.Series(index.get_level_values(i)) for i, key in enumerate(names)}

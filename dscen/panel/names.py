@@ -1,0 +1,50 @@
+"""The names of columns: as text, each once, and looked up with a helpful error."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from dscen.errors import DscenError
+
+
+def as_name(label: Any) -> str:
+    """A column label as text. The levels of a tuple are joined by slashes."""
+    if isinstance(label, tuple):
+        return "/".join(filter(None, map(as_name, label)))
+    return label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+
+
+def unique_names(labels: Iterable[Any], *, taken: Iterable[str] = ()) -> list[str]:
+    """The labels as text; a repeated one gets ".1", ".2" and so on, as pandas does it."""
+    names = [as_name(label) for label in labels]
+    seen = set(taken)
+    reserved = seen | set(names)
+    for position, name in enumerate(names):
+        count = 0
+        while names[position] in (reserved if count else seen):
+            count += 1
+            names[position] = f"{name}.{count}"
+        seen.add(names[position])
+        reserved.add(names[position])
+    return names
+
+
+def listing(names: Iterable[Any], limit: int = 12) -> str:
+    """The first few names, quoted, for a message."""
+    quoted = [f'"{name}"' for name in names]
+    more = f" and {len(quoted) - limit:,} more" if len(quoted) > limit else ""
+    return ", ".join(quoted[:limit]) + more if quoted else "none"
+
+
+def require_known(wanted: Iterable[str], known: Sequence[str], *, option: str, owner: str) -> None:
+    """Refuse a name that is not among the known ones, and suggest the nearest."""
+    present = set(known)
+    for name in wanted:
+        if name not in present:
+            by_case = {other.lower(): other for other in known}
+            near = difflib.get_close_matches(name.lower(), by_case, n=1)
+            hint = f' Did you mean "{by_case[near[0]]}"?' if near else ""
+            raise DscenError(
+                f'{option} names "{name}", which {owner} does not have.{hint}\n'
+                f"Choose among: {listing(known, 30)}."
+            )

@@ -1,0 +1,169 @@
+"""Writes that either complete or leave what was there before.
+
+Whether the destination may be replaced is for the caller to decide.
+"""
+
+import os
+import secrets
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from pathlib import Path
+from typing import IO, TypeAlias
+
+from dscen.errors import DscenError
+from dscen.storage.location import Location
+from dscen.storage.retries import explain
+
+Destination: TypeAlias = str | os.PathLike[str] | Location
+
+ROOT_METADATA = (".zarray", ".zgroup", ".zmetadata", "zarr.json")
+"""The files whose presence makes a folder a Zarr store."""
+
+
+def write_atomically(destination: Destination, data: bytes) -> None:
+    with atomic_file(destination) as file:
+        file.write(data)
+
+
+@contextmanager
+def atomic_file(destination: Destination) -> Iterator[IO[bytes]]:
+    """A local binary file that becomes `destination` when the block ends without an error."""
+    target = _target(destination)
+    with _explained(target), _scratch(target) as draft:
+        with draft.open("wb") as file:
+            yield file
+        if target.is_local:
+            # A network disk may report that it is full only now.
+            _sync(draft)
+            if target.exists():
+                shutil.copymode(target.path, draft)
+            draft.replace(target.path)
+        elif target.fs.async_impl:
+            # An object store shows an object only once it is whole.
+            target.attempt("write", lambda: target.fs.put_file(str(draft), target.path))
+        else:
+            _upload_and_rename(draft, target)
+
+
+@contextmanager
+def atomic_store(destination: Destination) -> Iterator[Path]:
+    """An empty local folder that becomes the Zarr store `destination`. For small stores."""
+    with staged_store(destination) as stage:
+        if stage.is_local:
+            yield Path(stage.path)
+            return
+        with _scratch(stage) as draft:
+            draft.mkdir()
+            yield draft
+            for key in _metadata_last(list(Location.of(draft).stamps())):
+                (stage / key).write((draft / key).read_bytes())
+
+
+@contextmanager
+def staged_store(destination: Destination) -> Iterator[Location]:
+    """An empty place, beside or at `destination`, to write a store to, its root metadata last."""
+    target = _target(destination)
+    with _explained(target):
+        if target.is_local:
+            with _scratch(target) as draft:
+                draft.mkdir()
+                yield Location.of(draft)
+                _swap_folders(draft, Path(target.path))
+            return
+        # An object store cannot rename, so a new store is written in place.
+        stage = _remote_draft(target) if target.exists() else target
+        try:
+            yield stage
+        except BaseException:
+            with suppress(DscenError):
+                stage.remove()
+            raise
+        if stage != target:
+            _copy_over(stage, target)
+
+
+def _target(destination: Destination) -> Location:
+    target = Location.of(destination)
+    # Write through a link, as a plain `open` would, and do not replace the link itself.
+    return Location.of(Path(target.path).resolve()) if target.is_local else target
+
+
+@contextmanager
+def _explained(target: Location) -> Iterator[None]:
+    try:
+        yield
+    except DscenError:
+        raise
+    except OSError as error:
+        raise explain(error, verb="write", url=target.url) from None
+
+
+@contextmanager
+def _scratch(target: Location) -> Iterator[Path]:
+    """A free local path, on the target's disk if it is local, that is cleared afterwards."""
+    folder, name = Path(tempfile.gettempdir()), "dscen"
+    if target.is_local:
+        folder, name = Path(target.path).parent, Path(target.path).name[:50]
+        folder.mkdir(parents=True, exist_ok=True)
+    draft = folder / f".{name}.{secrets.token_hex(4)}.partial"
+    try:
+        yield draft
+    finally:
+        with suppress(DscenError):
+            Location.of(draft).remove()
+
+
+def _sync(path: Path) -> None:
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
+
+
+def _swap_folders(draft: Path, target: Path) -> None:
+    if not target.exists():
+        draft.rename(target)
+        return
+    earlier = draft.with_suffix(".earlier")
+    try:
+        target.rename(earlier)
+        draft.rename(target)
+    finally:
+        if not target.exists():
+            earlier.rename(target)
+    Location.of(earlier).remove()
+
+
+def _remote_draft(target: Location) -> Location:
+    return Location(f"{target.url}.{secrets.token_hex(4)}.partial", given_fs=target.given_fs)
+
+
+def _upload_and_rename(draft: Path, target: Location) -> None:
+    stage = _remote_draft(target)
+    try:
+        stage.write(draft.read_bytes())
+        target.attempt("write", lambda: target.fs.mv(stage.path, target.path))
+    finally:
+        with suppress(DscenError):
+            stage.remove()
+
+
+def _copy_over(stage: Location, target: Location) -> None:
+    """Replace a remote store. In between it has no root metadata, and so is no store."""
+    keys = _metadata_last(list(stage.stamps()))
+    try:
+        for key in ROOT_METADATA:
+            (target / key).remove()
+        target.remove()
+        for key in keys:
+            copy = target / key
+            copy.attempt("write", copy.make_parent)
+            copy.attempt("write", partial(target.fs.cp_file, (stage / key).path, copy.path))
+    except DscenError as error:
+        raise type(error)(f"{error}\nThe new store is complete at {stage}.") from None
+    stage.remove()
+
+
+def _metadata_last(keys: list[str]) -> list[str]:
+    return sorted(keys, key=lambda key: (key in ROOT_METADATA, key))

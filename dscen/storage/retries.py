@@ -1,0 +1,84 @@
+"""Trying again after a passing error, and explaining a lasting one."""
+
+import errno
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+from dscen.errors import DscenError
+from dscen.storage.redaction import redact, redact_about
+
+T = TypeVar("T")
+
+WAITS = (0.1, 0.4, 1.5, 4.0)
+"""Seconds before each new attempt."""
+PATIENCE = 20.0
+"""No attempt starts later than this after the first: most clients have retried by themselves."""
+
+_NO_ROOM = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
+_WRONG_REQUEST = {errno.EINVAL, errno.EROFS, errno.ENAMETOOLONG, errno.ELOOP, errno.ENOTEMPTY}
+_WRONG_PATH = (FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError)
+# By name, since the packages that define them are optional.
+_NO_ACCESS = {"NoCredentialsError", "PartialCredentialsError", "ProfileNotFound"}
+_NETWORK_PACKAGES = {"aiobotocore", "aiohttp", "botocore", "gcsfs", "azure", "http", "urllib3"}
+
+
+class StorageError(DscenError, OSError):
+    """A disk or server failed, though the request was sound."""
+
+
+def with_retries(action: Callable[[], T], *, verb: str, url: str) -> T:
+    """Run `action`, again after a passing error. What it raises at last holds no credentials."""
+    started = time.monotonic()
+    waits = iter(WAITS)
+    while True:
+        try:
+            return action()
+        except (DscenError, MemoryError):
+            raise
+        except Exception as error:
+            wait = next(waits, None) if is_passing(error) else None
+            failure = explain(error, verb=verb, url=url)
+        # Raised out here, so that the library's own message is not chained to it.
+        if wait is None or time.monotonic() - started > PATIENCE:
+            raise failure
+        time.sleep(wait)
+
+
+def is_passing(error: Exception) -> bool:
+    """Whether the same request may succeed a moment later."""
+    status = getattr(error, "status", None)
+    if isinstance(status, int):
+        return status >= 500 or status in (408, 429)
+    if _is_refusal(error) or isinstance(error, _WRONG_PATH):
+        return False
+    if isinstance(error, OSError):
+        return error.errno not in _NO_ROOM | _WRONG_REQUEST
+    kind = type(error)
+    from_network = kind.__module__.partition(".")[0] in _NETWORK_PACKAGES
+    return from_network and kind.__name__ not in ("ParamValidationError", "InvalidURL")
+
+
+def explain(error: Exception, *, verb: str, url: str) -> DscenError:
+    """The error to show for a library's or the system's."""
+    cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
+    symptom = f"Cannot {verb} {redact(url)}: {redact_about(cause, url).rstrip('.')}."
+    if getattr(error, "errno", None) in _NO_ROOM:
+        advice = "Free some space, or write elsewhere. What was there before is unchanged."
+    elif is_passing(error):
+        advice = "Trying again did not help. Check the disk, or the network and the endpoint."
+    elif _is_refusal(error):
+        return DscenError(f"{symptom}\nCheck the permissions, and for a URL the credentials.")
+    else:
+        return DscenError(f"{symptom}\nCheck the path or URL.")
+    failure = StorageError(f"{symptom}\n{advice}")
+    failure.errno = getattr(error, "errno", None)
+    return failure
+
+
+def _is_refusal(error: Exception) -> bool:
+    return (
+        isinstance(error, PermissionError)
+        or type(error).__name__ in _NO_ACCESS
+        or getattr(error, "status", None) in (401, 403)
+    )
