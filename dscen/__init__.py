@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from dscen.panel.opening import open_panel as open_panel
     from dscen.panel.panel import Panel as Panel
     from dscen.passes.runner import Progress as Progress
+    from dscen.results.files import load as load
     from dscen.results.scenarios import Scenarios as Scenarios
 
 __version__ = "0.1.0"
@@ -22,6 +23,7 @@ _HOMES = {
     "Scenarios": "dscen.results.scenarios",
     "extract": "dscen.methods.extraction",
     "gaussian_mixture": "dscen.numerics.mixtures",
+    "load": "dscen.results.files",
     "open_panel": "dscen.panel.opening",
 }
 

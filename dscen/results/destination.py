@@ -1,0 +1,67 @@
+"""Refusing a place to write that would harm the input, or fail after hours of work."""
+
+import os
+import secrets
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from dscen.errors import DscenError
+from dscen.storage import Location, redact
+from dscen.storage.atomic import ROOT_METADATA
+
+
+def identity(path: str | Location) -> str:
+    """One spelling for each place, free of links and of credentials."""
+    location = Location.of(path)
+    if location.is_local:
+        return str(Path(location.url).resolve())
+    return redact(location.url.rpartition("::")[2].partition("?")[0]).replace("***@", "")
+
+
+def require_apart(target: Location, sources: Iterable[str]) -> None:
+    """The target is none of the sources, lies in none and holds none."""
+    written = identity(target)
+    for source in sources:
+        read = identity(source)
+        if written == read or _is_same_file(written, read):
+            raise DscenError(
+                f"{target} is the source, which is never replaced. Choose another name."
+            )
+        if written.startswith(f"{read}/") or read.startswith(f"{written}/"):
+            raise DscenError(
+                f"Writing {target} would change the source {read}, as one lies inside the other. "
+                "Choose a place outside it."
+            )
+
+
+def require_writable(target: Location) -> None:
+    if not target.is_local:
+        # Only a write shows whether the bucket exists and the credentials allow one.
+        probe = Location(f"{target.url}.{secrets.token_hex(4)}.partial")
+        target.attempt("write", probe.make_parent)
+        target.attempt("write", lambda: probe.fs.pipe_file(probe.path, b"0"))
+        with suppress(DscenError):
+            probe.remove()
+        return
+    path = Path(target.path).resolve()
+    for folder in path.parents:
+        if any(os.path.isfile(folder / name) for name in ROOT_METADATA):  # noqa: PTH113
+            raise DscenError(f"{target} lies inside the Zarr store {folder}. Write beside it.")
+    nearest = next(folder for folder in path.parents if folder.exists())
+    if not nearest.is_dir():
+        raise DscenError(
+            f"Cannot write {target}: {nearest} is a file, not a folder. Check the path."
+        )
+    if not os.access(nearest, os.W_OK | os.X_OK) or (
+        path.exists() and not os.access(path, os.W_OK)
+    ):
+        raise DscenError(f"Cannot write {target}: permission denied. Choose another place.")
+
+
+def _is_same_file(first: str, second: str) -> bool:
+    """Hard links, and disks that ignore case, give one file several names."""
+    try:
+        return Path(first).samefile(second)
+    except OSError:
+        return False

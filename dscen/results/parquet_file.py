@@ -1,0 +1,59 @@
+"""Scenarios as a Parquet table, with the other members in its metadata."""
+
+import json
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dscen.results.label_text import label_cells, label_type, restored_labels
+from dscen.results.metadata import KEY, metadata_of, noted_members
+from dscen.results.scenarios import Scenarios
+from dscen.results.table import PROBABILITY, column_name, members_of
+from dscen.storage import Location, atomic_file
+
+
+def write(scenarios: Scenarios, target: Location) -> None:
+    frame, notes = scenarios.to_pandas(), []
+    for name in map(column_name, () if scenarios.labels is None else scenarios.labels):
+        column, noted = frame[name], {"type": "native"}
+        if column.dtype == object and label_type(column)["type"] != "date":
+            noted = label_type(column)
+            frame[name] = pd.Series(label_cells(column), dtype=object)
+        elif column.dtype.kind == "M" and not isinstance(column.dtype, pd.ArrowDtype):
+            # Parquet has no timestamps in seconds.
+            noted["unit"] = column.dt.unit
+        notes.append({"column": name, **noted})
+    table = pa.Table.from_pandas(frame, preserve_index=False)
+    metadata = table.schema.metadata | {KEY: json.dumps(metadata_of(scenarios, notes))}
+    with atomic_file(target) as file:
+        pq.write_table(table.replace_schema_metadata(metadata), file, write_page_checksum=True)
+
+
+def read(source: Location) -> dict[str, Any]:
+    with source.open() as file:
+        parquet = pq.ParquetFile(file, page_checksum_verification=True)
+        metadata = _metadata(parquet)
+        members = {} if metadata is None else noted_members(metadata, str(source))
+        # A panel named by mistake is refused for its columns, and not read first.
+        schema = parquet.schema_arrow
+        table = parquet.read() if PROBABILITY in schema.names else schema.empty_table()
+    frame = table.to_pandas()
+    for noted in () if metadata is None else metadata["labels"]:
+        name = noted["column"]
+        if noted["type"] != "native":
+            frame[name] = restored_labels(table[name].to_pylist(), noted)
+        elif "unit" in noted:
+            frame[name] = frame[name].dt.as_unit(noted["unit"])
+    return members | members_of(frame, str(source))
+
+
+def is_result(target: Location) -> bool:
+    with target.open() as file:
+        return _metadata(pq.ParquetFile(file)) is not None
+
+
+def _metadata(parquet: pq.ParquetFile) -> dict[str, Any] | None:
+    text = (parquet.schema_arrow.metadata or {}).get(KEY.encode())
+    return None if text is None else json.loads(text)

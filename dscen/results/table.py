@@ -1,0 +1,128 @@
+"""Scenarios as one table: `row`, the labels, `probability`, then the variables."""
+
+import re
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from dscen.arrays import Floats
+from dscen.errors import DscenError, DscenWarning
+from dscen.results.members import SUM_TOLERANCE
+
+if TYPE_CHECKING:
+    from dscen.results.scenarios import Scenarios
+
+ROW, PROBABILITY = "row", "probability"
+
+_RESERVED = re.compile(f"({ROW}|{PROBABILITY})_*")
+_ROUNDED_SUM = 0.01
+
+
+def frame_of(scenarios: "Scenarios") -> pd.DataFrame:
+    parts = [
+        None if scenarios.rows is None else pd.DataFrame({ROW: scenarios.rows}),
+        None if scenarios.labels is None else scenarios.labels.rename(columns=column_name),
+        pd.DataFrame({PROBABILITY: scenarios.weights}),
+        pd.DataFrame(scenarios.points, columns=list(map(column_name, scenarios.variables))),
+    ]
+    return pd.concat([part for part in parts if part is not None], axis=1).copy()
+
+
+def column_name(name: str) -> str:
+    """`row` becomes `row_`, and `row_` becomes `row__`, so that the change can be undone."""
+    return f"{name}_" if _RESERVED.fullmatch(name) else name
+
+
+def members_of(frame: pd.DataFrame, subject: str) -> dict[str, Any]:
+    """The members of `Scenarios` that a table holds, which may come from another tool."""
+    frame = frame.rename(columns=str)
+    labels, variables = _split_columns(frame, subject)
+    weights = _numbers(frame, PROBABILITY, subject)
+    points = np.column_stack([_numbers(frame, name, subject) for name in variables])
+    held = weights > 0
+    return {
+        "points": points[held],
+        "weights": _probabilities(weights, subject)[held],
+        "rows": frame[ROW].to_numpy()[held] if ROW in frame else None,
+        "variables": tuple(map(_own_name, variables)),
+        "labels": frame.loc[held, labels].rename(columns=_own_name),
+    }
+
+
+def _own_name(column: str) -> str:
+    return column.removesuffix("_") if _RESERVED.fullmatch(column) else column
+
+
+def _split_columns(frame: pd.DataFrame, subject: str) -> tuple[list[str], list[str]]:
+    """The names of the labels, and those of the variables."""
+    if frame.columns.has_duplicates:
+        twice = frame.columns[frame.columns.duplicated()][0]
+        raise DscenError(f"{subject} has two columns named {twice!r}. Rename one.")
+    names = [name for name in frame.columns if name != ROW]
+    if PROBABILITY not in names:
+        raise DscenError(
+            f'{subject} has no column "{PROBABILITY}", so it holds no scenarios. A table of '
+            f'scenarios has any labels, then "{PROBABILITY}", then the variables.'
+        )
+    cut = names.index(PROBABILITY)
+    labels, variables = names[:cut], names[cut + 1 :]
+    if not variables:
+        # Other tools tend to put the probability last, and pandas puts an unnamed index first.
+        numeric = [name for name in labels if _is_mostly_numbers(frame[name])]
+        variables = [name for name in numeric if name not in ("", "Unnamed: 0")]
+        labels = [name for name in labels if name not in variables]
+    if not variables or len(frame) == 0:
+        raise DscenError(f"{subject} has no scenarios: it needs a row, and a column of numbers.")
+    return labels, variables
+
+
+def _is_mostly_numbers(column: pd.Series) -> bool:
+    """A stray word among numbers is an error; it must not turn a variable into a label."""
+    if column.dtype.kind != "O":
+        return column.dtype.kind in "biuf"
+    return 2 * np.isfinite([_number(cell) for cell in column]).sum() >= len(column)
+
+
+def _numbers(frame: pd.DataFrame, name: str, subject: str) -> Floats:
+    column = frame[name]
+    if column.dtype.kind in "biuf":
+        numbers = column.to_numpy(dtype=np.float64, na_value=np.nan)
+    else:
+        numbers = np.array([_number(cell) for cell in column])
+    flawed = np.flatnonzero(~np.isfinite(numbers))
+    if len(flawed):
+        raise DscenError(
+            f'{subject} has "{column.iloc[flawed[0]]}" in the column {name!r} of scenario '
+            f"{flawed[0] + 1}, where a finite number belongs. Correct it, or if the column holds "
+            f'labels, move it in front of "{PROBABILITY}".'
+        )
+    return numbers
+
+
+def _number(cell: Any) -> float:
+    try:
+        return float(cell)
+    except (TypeError, ValueError):
+        return np.nan
+
+
+def _probabilities(weights: Floats, subject: str) -> Floats:
+    total = weights.sum()
+    if weights.min() < 0:
+        raise DscenError(f"{subject} has the negative probability {weights.min():g}. Correct it.")
+    if abs(total - 1) <= SUM_TOLERANCE:
+        return weights
+    if abs(total - 1) > _ROUNDED_SUM:
+        raise DscenError(
+            f"{subject} has probabilities that add up to {total:.6g}, not 1. Rows may be missing; "
+            "if the numbers are counts or percentages, divide them by their sum."
+        )
+    warnings.warn(
+        f"{subject} has probabilities that add up to {total:.12g}; they were scaled to 1. "
+        "They may have been rounded, or rows may be missing.",
+        DscenWarning,
+        stacklevel=2,
+    )
+    return weights / total
