@@ -90,7 +90,9 @@ def usable_blocks(
             block = _usable_rows(array[offset : offset + step], start + offset, weighted, tally)
             if len(block.values):
                 yield block
+            del block
         start += len(array)
+        del array  # Or it would stay in memory while the next is read.
 
 
 def _usable_rows(raw: NDArray[Any], start: int, weighted: bool, tally: Tally) -> Block:

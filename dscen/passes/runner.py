@@ -1,87 +1,67 @@
-"""Running a reduction over a panel on the caller's Dask scheduler."""
+"""Running reductions over a panel on the caller's Dask scheduler."""
 
-import math
+import os
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import reduce
-from typing import Any, Protocol, TypeAlias
+from typing import Any
 
-import dask
-import numpy as np
-from numpy.typing import NDArray
-
-from dscen.numerics.blas import single_threaded_blas
+from dscen.errors import DscenError
 from dscen.panel.panel import Panel
-from dscen.passes.blocks import Block, Tally, usable_blocks
+from dscen.passes.blocks import Tally
+from dscen.passes.checkpoint import Checkpoint
+from dscen.passes.local import run_locally
+from dscen.passes.schedulers import client_of, current_scheduler
+from dscen.passes.tasks import Partial, Pass, Reduction, Subtotal, task_spans
 
-Partial: TypeAlias = dict[str, NDArray[Any]]
-"""What a reduction knows of some rows. Only numeric arrays, so that a checkpoint can hold it."""
-
-
-class Reduction(Protocol):
-    """One read of a panel. Instances are frozen dataclasses of arrays and plain values."""
-
-    @property
-    def name(self) -> str:
-        """What progress reports call this pass."""
-
-    def chunk(self, blocks: Iterable[Block]) -> Partial:
-        """Fold consecutive blocks, of which there may be none."""
-
-    def combine(self, left: Partial, right: Partial) -> Partial:
-        """Merge the results for earlier and later rows, changing neither."""
+__all__ = ["Partial", "Progress", "Reduction", "Runner"]
 
 
 @dataclass(frozen=True)
 class Progress:
-    """How far a pass has come, in rows."""
+    """How far a pass has come, in rows. Its first report says where it starts: 0 unless resumed."""
 
     stage: str
     done: int
     total: int
 
 
-def task_spans(panel: Panel) -> list[tuple[int, int]]:
-    """The blocks that each task folds. They depend on the source alone."""
-    row_bytes = 8 * panel.n_variables
-    rows = max(2**20 // row_bytes, min(panel.n_rows // 16, 2**28 // row_bytes), 1)
-    cuts = np.searchsorted(panel.source.bounds, np.arange(0, panel.n_rows, rows))
-    edges = np.unique(np.append(cuts, panel.n_blocks)).tolist()
-    return list(zip(edges[:-1], edges[1:], strict=True))
-
-
 class Runner:
-    """Reads one panel, as often as a method needs, and keeps the account."""
+    """Reads one panel, as often as a method needs, and keeps the account.
 
-    def __init__(self, panel: Panel, *, progress: Callable[[Progress], None] | None = None):
+    `job` holds the options, as JSON values, that a rerun must share to use the `checkpoint`.
+    """
+
+    def __init__(
+        self,
+        panel: Panel,
+        *,
+        progress: Callable[[Progress], None] | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        job: Mapping[str, Any] | None = None,
+    ):
         self.panel = panel
         self.tally = Tally()
         """That of the latest full pass."""
         self.seconds: dict[str, float] = {}
         self._progress = progress
+        self._checkpoint = None if checkpoint is None else Checkpoint(checkpoint, panel, job or {})
         self._rows_read = 0
+        self._resumed = False
+        self._checked_workers = False
 
     def reduce(self, reduction: Reduction, blocks: Sequence[int] | None = None) -> Partial:
         """Reduce the whole panel, or only these blocks. Only a whole pass refuses flawed rows."""
         source = self.panel.source
-        spans = task_spans(self.panel) if blocks is None else [(i, i + 1) for i in blocks]
-        tasks = [
-            dask.delayed(_fold)(
-                dask.delayed(reduction, traverse=False),
-                source.part(first, last),
-                int(source.bounds[first]),
-                source.weighted,
-            )
-            for first, last in spans
-        ]
-        results = dask.compute(*tasks)
-        self._rows_read += sum(int(source.bounds[b] - source.bounds[a]) for a, b in spans)
+        spans = task_spans(source) if blocks is None else [(int(i), int(i) + 1) for i in blocks]
+        if not spans:
+            return reduction.chunk([])
+        total = self._complete(Pass(source, reduction, spans))
         if blocks is None:
-            self.tally = reduce(Tally.merge, [tally for _, tally in results])
+            self.tally = total.tally
             self.tally.raise_flaws(self.panel)
-        return reduce(reduction.combine, [partial for partial, _ in results])
+        return total.partial
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
@@ -93,19 +73,60 @@ class Runner:
             self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - started
 
     def stats(self) -> dict[str, Any]:
-        """The entries of `Scenarios.stats` that every method shares."""
+        """The entries of `Scenarios.stats` that every method shares.
+
+        `passes` is the rows that this run read, in panels and rounded up.
+        """
         return {
             "n_rows": self.tally.used,
             "n_dropped": self.tally.missing,
-            "passes": math.ceil(self._rows_read / self.panel.n_rows),
-            "resumed": False,
+            "passes": -(-self._rows_read // self.panel.n_rows),
+            "resumed": self._resumed,
             "seconds": dict(self.seconds),
         }
 
+    def _complete(self, work: Pass) -> Subtotal:
+        checkpoint, n_rows = self._checkpoint, work.n_rows
+        total = checkpoint.begin(work) if checkpoint else None
+        self._resumed |= total is not None
 
-def _fold(
-    reduction: Reduction, arrays: Iterable[NDArray[Any]], start: int, weighted: bool
-) -> tuple[Partial, Tally]:
-    tally = Tally()
-    with single_threaded_blas():
-        return reduction.chunk(usable_blocks(arrays, start, weighted, tally)), tally
+        def advance(new: Subtotal) -> None:
+            nonlocal total
+            self._rows_read += new.n_rows - (total.n_rows if total else 0)
+            total = new
+            if checkpoint:
+                checkpoint.offer(total)
+            self._report(work, total.n_rows, n_rows)
+
+        self._report(work, total.n_rows if total else 0, n_rows)
+        try:
+            if work.legs_after(total):
+                self._run(work, total, advance)
+        except BaseException:
+            if checkpoint and total:
+                with suppress(DscenError):  # The first failure is the one to show.
+                    checkpoint.save(total)
+            raise
+        assert total is not None
+        if checkpoint:
+            checkpoint.save(total)
+        return total
+
+    def _run(self, work: Pass, done: Subtotal | None, report: Callable[[Subtotal], None]) -> None:
+        get = current_scheduler()
+        client = client_of(get)
+        if client is None:
+            run_locally(get, work, done, report)
+            return
+        # Imported late, since `distributed` takes longer to load than a small job to run.
+        from dscen.passes.remote import run_remotely
+        from dscen.passes.workers import require_workers
+
+        if not self._checked_workers:
+            require_workers(client)
+            self._checked_workers = True
+        run_remotely(client, work, done, report)
+
+    def _report(self, work: Pass, done: int, total: int) -> None:
+        if self._progress:
+            self._progress(Progress(work.reduction.name, done, total))

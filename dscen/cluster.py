@@ -1,0 +1,160 @@
+"""Choosing where dscen's passes run."""
+
+import json
+import logging
+import os
+import re
+import time
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import dask
+from dask.utils import parse_bytes, parse_timedelta
+
+from dscen.errors import DscenError
+from dscen.storage import redact
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+__all__ = ["use_scheduler"]
+
+LOOPBACK = "127.0.0.1"
+CONNECT_SECONDS = 10.0
+
+_LOCAL = {"sync": "synchronous", "synchronous": "synchronous", "threads": "threads"}
+_CONNECT_SETTING = "distributed.comm.timeouts.connect"
+
+
+@contextmanager
+def use_scheduler(
+    scheduler: str | None = None,
+    *,
+    workers: int | None = None,
+    scheduler_file: str | os.PathLike[str] | None = None,
+    memory_limit: str | int | None = None,
+) -> Iterator["Client | None"]:
+    """Run the block on a Dask scheduler, and give its client if it is a cluster's.
+
+    `scheduler` is "sync", "threads" or an address; `scheduler_file` is a file that a scheduler
+    wrote; `workers` starts that many single-threaded processes on loopback, each held to
+    `memory_limit`. With none of them, Dask's configuration decides: its `scheduler-address`
+    (DASK_SCHEDULER_ADDRESS) or `scheduler-file`, else this machine's cores.
+    """
+    if sum(choice is not None for choice in (scheduler, workers, scheduler_file)) > 1:
+        raise DscenError("Give only one of --scheduler, --scheduler-file and --workers.")
+    if memory_limit is not None and workers is None:
+        raise DscenError(
+            "--memory-limit applies to the workers that --workers starts. Add --workers N, or "
+            "set the limit where your cluster's workers are started."
+        )
+    if scheduler is None and workers is None and scheduler_file is None:
+        scheduler = dask.config.get("scheduler-address", None) or None
+        scheduler_file = None if scheduler else dask.config.get("scheduler-file", None) or None
+    choice: AbstractContextManager[Any]
+    if workers is not None:
+        choice = _local_cluster(workers, memory_limit)
+    elif scheduler_file is not None:
+        choice = _connection(_address_in(Path(scheduler_file)))
+    elif scheduler is not None and scheduler not in _LOCAL:
+        choice = _connection(scheduler)
+    else:
+        with dask.config.set({"scheduler": _LOCAL[scheduler]} if scheduler else {}):
+            yield None
+        return
+    with choice as client, dask.config.set(scheduler=client):
+        yield client
+
+
+@contextmanager
+def _local_cluster(workers: int, memory_limit: str | int | None) -> Iterator["Client"]:
+    if isinstance(workers, bool) or not isinstance(workers, int) or workers < 1:
+        raise DscenError(f"--workers must be a whole number of 1 or more, not {workers!r}.")
+    limit = "auto" if memory_limit is None else _bytes(memory_limit)
+    from distributed import Client, LocalCluster
+    from distributed.system import MEMORY_LIMIT
+
+    cluster = LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        # Dask's own default gives each worker one core's share, however few workers there are.
+        memory_limit=MEMORY_LIMIT // workers if limit == "auto" else limit,
+        host=LOOPBACK,
+        # Even without a dashboard there are HTTP servers, by default on every interface.
+        dashboard_address=f"{LOOPBACK}:0",
+        worker_dashboard_address=f"{LOOPBACK}:0",
+        scheduler_kwargs={"dashboard": False},
+        silence_logs=logging.ERROR,
+    )
+    with cluster, Client(cluster) as client:
+        yield client
+
+
+def _bytes(memory_limit: str | int) -> int:
+    try:
+        size = parse_bytes(memory_limit)
+    except (TypeError, ValueError, OverflowError):
+        size = 0
+    if size < 2**28:
+        raise DscenError(
+            f"--memory-limit {memory_limit} is not a size that a worker can run in.\n"
+            "Give 256MiB or more with its unit, such as 2GiB."
+        )
+    return size
+
+
+@contextmanager
+def _connection(address: str) -> Iterator["Client"]:
+    from dscen.passes.workers import require_workers
+
+    with _connect(address) as client:
+        require_workers(client)
+        yield client
+
+
+def _connect(address: str) -> "Client":
+    from distributed import Client
+
+    if not address.rpartition(":")[2].isdigit():
+        raise DscenError(
+            f'The scheduler "{redact(address)}" is neither "sync", "threads" nor an address.\n'
+            "An address has a port, as in tcp://HOST:8786 or tls://HOST:8786."
+        )
+    try:
+        return Client(address, timeout=_connect_seconds())
+    except Exception as error:  # A wrong address or certificate can raise almost anything.
+        cause = re.sub("^in <.*?>: ", "", redact(error.__cause__ or error)).rstrip(".")
+        cause = cause or type(error).__name__
+    raise DscenError(
+        f"Cannot connect to the Dask scheduler at {redact(address)}: {cause}.\n"
+        "Check that it runs, that this machine can reach its port, and for tls:// the "
+        "certificates under distributed.comm.tls in Dask's configuration."
+    )
+
+
+def _connect_seconds() -> float:
+    """What the user configured, but less than Dask's default of half a minute."""
+    configured = dask.config.get(_CONNECT_SETTING, config=dask.config.collect(), default=None)
+    return CONNECT_SECONDS if configured is None else float(parse_timedelta(configured))
+
+
+def _address_in(file: Path) -> str:
+    """Dask would wait for the file for ever. A scheduler may still be starting, so wait a while."""
+    seconds = _connect_seconds()
+    deadline = time.monotonic() + seconds
+    while True:
+        try:
+            return str(json.loads(file.read_text())["address"])
+        except OSError as error:
+            cause = error.strerror
+        except (ValueError, KeyError, TypeError):
+            cause = "it holds no scheduler's address"
+        if time.monotonic() > deadline:
+            raise DscenError(
+                f"Cannot use the scheduler file {file} after {seconds:g} s: {cause}.\n"
+                f"Start the scheduler with `dask scheduler --scheduler-file {file}`, on a disk "
+                "that this machine shares."
+            )
+        time.sleep(0.1)
