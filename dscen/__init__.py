@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 from dscen.errors import DscenError, DscenWarning
 
 if TYPE_CHECKING:
+    from dscen.methods.covariance import covariance_scenarios as covariance_scenarios
     from dscen.methods.extraction import extract as extract
+    from dscen.methods.moments import moments as moments
     from dscen.numerics.mixtures import gaussian_mixture as gaussian_mixture
     from dscen.panel.opening import open_panel as open_panel
     from dscen.panel.panel import Panel as Panel
@@ -21,6 +23,8 @@ _HOMES = {
     "Panel": "dscen.panel.panel",
     "Progress": "dscen.passes.runner",
     "Scenarios": "dscen.results.scenarios",
+    "covariance_scenarios": "dscen.methods.covariance",
+    "moments": "dscen.methods.moments",
     "extract": "dscen.methods.extraction",
     "gaussian_mixture": "dscen.numerics.mixtures",
     "load": "dscen.results.files",

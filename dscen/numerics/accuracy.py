@@ -41,6 +41,13 @@ def mismatch(standardised: Floats, weights: Floats, sequence: Floats, order: int
     return Mismatch(float(np.linalg.norm(gaps) / np.linalg.norm(sequence)), worst_gap(gaps, sizes))
 
 
+def covariance_mismatch(standardised: Floats, weights: Floats, correlation: Floats) -> Mismatch:
+    """`mismatch` at order 1, from the panel's correlation matrix."""
+    upper = correlation[np.triu_indices(len(correlation))]
+    sequence = np.concatenate([[1.0], np.zeros(len(correlation)), upper])
+    return mismatch(standardised, weights, sequence, 1)
+
+
 def paper_error(points: Floats, weights: Floats, matrix: Floats, order: int) -> float:
     """‖M − VᵀΛV‖ / ‖M‖ for the moment matrix M of the monomials up to degree `order`."""
     lower = vandermonde(points, order)

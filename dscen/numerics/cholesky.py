@@ -7,6 +7,9 @@ from scipy.linalg import lapack, solve_triangular
 
 from dscen.arrays import Floats, Integers
 
+WHITENED_FLOOR = 1e-6
+"""The `floor` for monomials of whitened variables, whose mean squares are near 1 or above."""
+
 
 @dataclass(frozen=True)
 class Basis:

@@ -54,7 +54,8 @@ class ClassicPursuit:
     def run_ahead(self, pool: Rows, steps: int) -> tuple[Floats, Floats]:
         """Take steps as if the pool were the panel; ties go to the lowest position.
 
-        Returns each step's h as a column of coefficients, and the |h| of the row that it took.
+        Returns each step's h as a column of coefficients, and its largest |h| on the pool.
+        The last step takes no row if the pool has none left to give.
         """
         pool = pool[np.argsort(pool.positions, kind="stable")]
         score = Scorer(self._kernel.terms, pool.values)
@@ -66,12 +67,10 @@ class ClassicPursuit:
             polynomial = self._kernel.coefficients(padded)
             sizes = np.abs(score(polynomial))
             best = int(sizes.argmax())
-            # Over the panel, h has the root mean square ‖ρ‖. Far below that, the pool is used up.
-            if sizes[best] < 1e-6 * self.error:
-                polynomials.append(polynomial)
-                peaks.append(0.0)
-                break
             polynomials.append(polynomial)
-            peaks.append(sizes[best])
+            # Over the panel, h has the root mean square ‖ρ‖. Far below that, the pool is used up.
+            peaks.append(max(sizes[best], 1e-6 * self.error))
+            if peaks[-1] > sizes[best]:
+                break
             self.push(pool[best : best + 1])
         return np.column_stack(polynomials), np.array(peaks)

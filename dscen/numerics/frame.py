@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from dscen.arrays import Floats, Integers
-from dscen.numerics.monomials import moment_matrix, n_monomials, substitute
+from dscen.numerics.monomials import moment_matrix, substitute
 from dscen.numerics.tiles import MomentSums, whiten
 
 NEGLIGIBLE = 1e-12
@@ -72,7 +72,7 @@ class Frame:
         variances = np.linalg.eigvalsh(covariance[np.ix_(self.kept, self.kept)])
         return bool(
             np.all((variances > slack**-2) & (variances < slack**2))
-            and np.all(mean[self.kept] ** 2 <= slack * np.diag(covariance)[self.kept])
+            and np.all(mean[self.kept] ** 2 <= slack / 10 * np.diag(covariance)[self.kept])
         )
 
     def refined(self, mean: Floats, covariance: Floats) -> "Frame":
@@ -96,9 +96,8 @@ class Frame:
         shift = self.shift + self.factor @ mean
         return replace(self, shift=shift, factor=factor, kept=np.array(kept, dtype=np.int64))
 
-    def rescaled(self, span: Floats) -> "Frame":
-        """A frame that only keeps the squares of rows in this range within floating point."""
-        reach = np.abs(span[:, self.columns] - self.anchor).max(axis=0)
+    def rescaled(self, reach: Floats) -> "Frame":
+        """A frame that only keeps squares from overflowing, for rows this far from the anchor."""
         return replace(
             self,
             shift=np.zeros(len(reach)),
@@ -119,7 +118,7 @@ def fit_frame(rows: Floats, weights: Floats | None = None) -> Frame:
     # Columns that the others explain come last, and are the ones to be dropped.
     columns = scipy.linalg.lapack.dpstrf(scaled.T @ scaled)[1].astype(np.int64) - 1
     frame = replace(Frame.scaling(anchor[columns], np.ones(len(columns))), columns=columns)
-    frame = frame.rescaled(np.array([rows.min(axis=0), rows.max(axis=0)]))
+    frame = frame.rescaled(np.abs(rows - anchor).max(axis=0)[columns])
     for attempt in range(8):
         sums = MomentSums(frame, 1)
         sums.add(rows, weights)
@@ -128,6 +127,13 @@ def fit_frame(rows: Floats, weights: Floats | None = None) -> Frame:
             break
         frame = frame.refined(mean, covariance)
     return frame
+
+
+def raw_moments(frame: Frame, sequence: Floats, order: int) -> Floats:
+    """Restate moments of a frame's kept coordinates in the panel's units."""
+    back = np.argsort(frame.columns)
+    matrix, centre = frame.factor[:, frame.kept][back], (frame.anchor + frame.shift)[back]
+    return substitute(sequence, matrix, centre, order)
 
 
 @dataclass(frozen=True)
@@ -153,10 +159,9 @@ def standardise(
     spreads = frame.spreads(covariance)
     scale = np.where(spreads > 0, spreads, 1.0)
     matrix = (frame.factor[:, frame.kept] / scale[:, None])[back]
-    known = sequence[: n_monomials(frame.rank, 2 * order)]
     return Standardised(
         frame.anchor[back],
         (frame.shift + frame.factor @ mean)[back],
         scale[back],
-        substitute(known, matrix, -matrix @ mean[frame.kept], order),
+        substitute(sequence, matrix, -matrix @ mean[frame.kept], order),
     )

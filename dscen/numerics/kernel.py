@@ -23,10 +23,38 @@ class Features:
     scale: Floats
 
     def __call__(self, rows: Floats) -> Floats:
-        return (call_features(self.function, rows, len(self.centre)) - self.centre) / self.scale
+        return (_checked_features(self.function, rows, len(self.centre)) - self.centre) / self.scale
+
+    def rescaled(self, means: Floats, squares: Floats) -> tuple["Features", Floats]:
+        """These features with variance 1, given their means and mean squares; and the new means."""
+        spread = np.sqrt(np.maximum(squares - means**2, 0.0)) * self.scale
+        scale = _feature_scale(self.centre + means * self.scale, spread)
+        return Features(self.function, self.centre, scale), means * self.scale / scale
 
 
-def call_features(
+def _feature_scale(mean: Floats, spread: Floats) -> Floats:
+    # A feature that is constant but for rounding must not have that noise blown up.
+    scale = np.maximum(spread, 1e-4 * np.abs(mean))
+    return np.where(scale > 0, scale, 1.0)
+
+
+def fit_features(function: Callable[[Floats], Floats], rows: Floats) -> Features:
+    """Centre and scale the features on some rows, and check that each depends on its row alone."""
+    values = _checked_features(function, rows)
+    centre = values.mean(axis=0)
+    scale = _feature_scale(centre, values.std(axis=0))
+    some = slice(len(rows) // 2, None, 3)
+    again = _checked_features(function, rows[some], values.shape[1])
+    if np.any(np.abs(again - values[some]) > 1e-9 * (scale + np.abs(again))):
+        raise DscenError(
+            "`features` gave other values for the same rows in another block. It sees the panel "
+            "in pieces, so each row's features must depend on that row alone: compute any means "
+            "or quantiles beforehand, and use no random numbers."
+        )
+    return Features(function, centre, scale)
+
+
+def _checked_features(
     function: Callable[[Floats], Floats], rows: Floats, count: int | None = None
 ) -> Floats:
     """The user's features of some rows, checked; `count` is how many it gave before."""
@@ -61,6 +89,10 @@ class Terms:
     @property
     def n_monomials(self) -> int:
         return n_monomials(self.frame.rank, self.degree)
+
+    @property
+    def n_features(self) -> int:
+        return len(self.features.centre) if self.features else 0
 
     def __call__(self, rows: Floats) -> Floats:
         monomials = vandermonde(self.frame.coordinates(rows), self.degree)

@@ -38,6 +38,11 @@ class Pursuit:
         """The coefficients of h."""
         return self.kernel.coefficients(self._fit.residual)
 
+    @property
+    def error(self) -> float:
+        """‖ρ‖"""
+        return float(np.linalg.norm(self._fit.residual))
+
     def run(self, pool: Rows, good_enough: Callable[[Rows], bool]) -> Rows:
         """Go on with these rows until the atoms are good enough or no row helps; return them."""
         if self._pool is not None:
@@ -48,7 +53,7 @@ class Pursuit:
         lengths = np.linalg.norm(self.kernel.terms.combine(pool.values, self.probes), axis=1)
         batch = int(np.clip(len(self._target) // 6, 8, 128))
         while True:
-            if np.linalg.norm(self._fit.residual) < 1e-5 and good_enough(self._atoms(pool)):
+            if self.error < 1e-5 and good_enough(self._atoms(pool)):
                 break
             pull = score(self.residual) / lengths
             pull[self._fit.ids] = 0.0

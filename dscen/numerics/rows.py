@@ -34,7 +34,7 @@ class Rows:
         return Rows(self.positions, self.values, np.zeros(len(self)) + weights)
 
     def merged(self, keys: np.ndarray | None = None) -> "Rows":
-        """The first row of each key, in order, with the weight of all; by default, of each value."""
+        """The first row of each value, or of each key, with the weight of all that share it."""
         keys = content_hashes(self.values) if keys is None else keys
         _, first, group = np.unique(keys, return_index=True, return_inverse=True)
         if len(first) == len(self):

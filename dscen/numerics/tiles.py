@@ -50,7 +50,7 @@ class MomentSums:
     """Weighted sums of the monomials up to degree 2·half, in a frame's kept coordinates.
 
     If the frame drops coordinates, `squares` holds the sums up to degree 2 of all of them, which
-    show whether it was right to.
+    show whether it was right to. `reach` is each column's largest distance from the anchor.
     """
 
     def __init__(self, frame: "Frame", half: int):
@@ -62,6 +62,11 @@ class MomentSums:
         self._table = _aligned(max(len(self._kept[0]), n_variables + 1) + 3)
         self.sequence = np.zeros(n_monomials(frame.rank, 2 * half))
         self.squares = np.zeros(n_monomials(n_variables, 2) if frame.rank < n_variables else 0)
+        self._reaches = _aligned(n_variables)
+
+    @property
+    def reach(self) -> Floats:
+        return self._reaches.max(axis=1)
 
     @staticmethod
     def _layout(coordinates: Integers, half: int) -> tuple[Integers, ...]:
@@ -70,35 +75,35 @@ class MomentSums:
         variable = np.append(-1, coordinates)[variable + 1]
         return parent, variable, np.argsort(start, kind="stable"), start, offset
 
-    def add(self, rows: Floats, weights: Floats | None = None) -> tuple[Floats, Floats]:
-        """Add rows. Returns each one's squared length in the frame, and each column's range.
-
-        The range is (2, d): the least and the greatest values.
-        """
+    def add(self, rows: Floats, weights: Floats | None = None) -> Floats:
+        """Add rows, and return each one's squared length in the frame."""
         radii = np.empty(len(rows))
-        span = np.full((2, rows.shape[1]), np.inf) * [[1.0], [-1.0]]
         # Summing each block apart keeps the rounding error from growing with the panel.
         sequence, squares = np.zeros_like(self.sequence), np.zeros_like(self.squares)
         roots = _NO_WEIGHTS if weights is None else np.sqrt(weights)
         rows = _frozen(rows)
         _add_rows(
             rows, roots, self._transform, self._kept, self._all, self._tile, self._table,
-            sequence, squares, radii, span,
+            sequence, squares, radii, self._reaches,
         )  # fmt: skip
         self.sequence += sequence
         self.squares += squares
-        return radii, span
+        return radii
 
 
 @compiled
-def _whiten_tile(rows: Floats, transform: tuple, tile: Floats) -> None:
+def _whiten_tile(rows: Floats, transform: tuple, tile: Floats, reaches: Floats) -> None:
     columns, anchor, shift, factor = transform
     n = len(rows)
     for j in range(len(columns)):
         column, origin, centre = np.uint64(columns[j]), anchor[j], shift[j]
-        out = tile[j]
+        out, reach = tile[j], reaches[j]
         for t in range(n):
-            out[t] = (rows[t, column] - origin) - centre
+            out[t] = rows[t, column]
+        for t in range(n):
+            distance = out[t] - origin
+            reach[t] = max(reach[t], abs(distance))
+            out[t] = distance - centre
         # Forward substitution reproduces the rows to rounding however collinear the columns are,
         # which a product with the factor's inverse would not.
         for i in range(0, j - j % 4, 4):
@@ -117,9 +122,10 @@ def _whiten_tile(rows: Floats, transform: tuple, tile: Floats) -> None:
 
 @compiled
 def _whiten_rows(rows: Floats, transform: tuple, tile: Floats, whitened: Floats) -> None:
+    reaches = np.zeros(tile.shape)
     for first in range(0, len(rows), TILE):
         part = rows[first : first + TILE]
-        _whiten_tile(part, transform, tile)
+        _whiten_tile(part, transform, tile, reaches)
         for t in range(len(part)):
             for j in range(len(tile)):
                 whitened[first + t, j] = tile[j, t]
@@ -137,17 +143,12 @@ def _add_rows(
     sequence: Floats,
     squares: Floats,
     radii: Floats,
-    span: Floats,
+    reaches: Floats,
 ) -> None:
-    low, high = span[0], span[1]
     for first in range(0, len(rows), TILE):
         part, lengths = rows[first : first + TILE], radii[first : first + TILE]
         n = len(part)
-        for t in range(n):
-            for j in range(len(low)):
-                low[j] = min(low[j], part[t, j])
-                high[j] = max(high[j], part[t, j])
-        _whiten_tile(part, transform, tile)
+        _whiten_tile(part, transform, tile, reaches)
         for t in range(n):
             lengths[t] = 0.0
         for j in range(len(tile)):

@@ -1,0 +1,69 @@
+"""The paper's algorithm to the letter, in few passes."""
+
+import numpy as np
+
+from dscen.arrays import Floats
+from dscen.methods.assembly import from_rows
+from dscen.methods.options import Options
+from dscen.numerics.cholesky import WHITENED_FLOOR, orthonormal_basis
+from dscen.numerics.classic_pursuit import ClassicPursuit
+from dscen.numerics.frame import raw_moments
+from dscen.numerics.kernel import Kernel
+from dscen.numerics.monomials import vandermonde
+from dscen.numerics.rows import Rows
+from dscen.numerics.simplex import simplex_weights
+from dscen.passes.runner import Runner
+from dscen.passes.scan import Scan, ScanRequest, scan_panel
+from dscen.passes.sweep import classic_sweep
+from dscen.results.scenarios import Scenarios
+
+POOL_SIZE = 20_000
+"""The farthest rows, among which the largest |h| nearly always lies."""
+_STEPS_PER_SWEEP = 256
+_TIE = 1e-11
+
+
+def classic_scenarios(runner: Runner, options: Options) -> Scenarios:
+    scan = scan_panel(runner, ScanRequest(options.order, n_extreme=POOL_SIZE))
+    with runner.stage("basis"):
+        kernel = Kernel(scan.terms, orthonormal_basis(scan.moment_matrix, floor=WHITENED_FLOOR))
+    with runner.stage("selection"):
+        pivots = _select(runner, options, scan, kernel)
+    with runner.stage("weights"):
+        atoms = pivots.weighing(paper_weights(scan, pivots.values))
+    order = pivots.positions.tolist()
+    return from_rows(runner, options, scan, atoms, rank=kernel.basis.rank, pivots=order)
+
+
+def paper_weights(scan: Scan, points: Floats) -> Floats:
+    """The optimum of the paper's simplex problem, which is set in raw monomials."""
+    target = raw_moments(scan.terms.frame, scan.sequence, scan.order)
+    return simplex_weights(vandermonde(points, 2 * scan.order), target)
+
+
+def _select(runner: Runner, options: Options, scan: Scan, kernel: Kernel) -> Rows:
+    """Run ahead on the pool, then keep the steps up to the first that the panel overrules."""
+    most = options.n_scenarios or kernel.basis.rank
+    # At the start h is 1 everywhere, and the tie goes to the first row.
+    pursuit = ClassicPursuit(kernel, scan.target, scan.first, tol=options.tol, most=most)
+    pool = scan.extremes
+    if (len(pool) < POOL_SIZE or len(pool) == runner.tally.used) and not pursuit.finished:
+        pursuit.run_ahead(pool, most)  # The pool has every distinct row.
+        return pursuit.pivots
+    while not pursuit.finished:
+        confirmed = len(pursuit.pivots)
+        polynomials, peaks = pursuit.run_ahead(pool, _STEPS_PER_SWEEP)
+        excess, winners, near = classic_sweep(
+            runner, scan.terms, polynomials / peaks, POOL_SIZE // 4
+        )
+        taken = pursuit.pivots.values[confirmed:]
+        same = np.zeros(len(peaks), dtype=bool)
+        same[: len(taken)] = (winners.values[: len(taken)] == taken).all(axis=1)
+        overruled = np.flatnonzero((excess > 1 + _TIE) & ~same)
+        if len(overruled):
+            pursuit.rewind(confirmed + overruled[0])
+            pursuit.push(winners[overruled[:1]])
+        elif len(taken) < len(peaks):
+            break  # No row of the panel adds anything.
+        pool = (pool + winners + near).merged()
+    return pursuit.pivots

@@ -1,0 +1,119 @@
+"""Covariance scenarios, from a panel or from a mean and a covariance."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dscen.arrays import Floats
+from dscen.errors import DscenError
+from dscen.methods.options import Options
+from dscen.numerics.accuracy import covariance_mismatch
+from dscen.numerics.blas import single_threaded_blas
+from dscen.numerics.householder import covariance_deviations, covariance_root
+from dscen.passes.covariance import Spread, panel_spread
+from dscen.passes.runner import Runner
+from dscen.results.scenarios import Scenarios
+
+
+def panel_covariance_scenarios(runner: Runner, options: Options) -> Scenarios:
+    with runner.stage("moments"):
+        spread = panel_spread(runner)
+    with runner.stage("basis"):
+        root = covariance_root(spread.covariance)
+    source = runner.panel.source
+    return _scenarios(spread, root, source.variables, runner.stats(), source.locations)
+
+
+def covariance_scenarios(
+    mean: ArrayLike, covariance: ArrayLike, *, variables: Sequence[str] | None = None
+) -> Scenarios:
+    """At most d + 1 equally likely points with exactly this mean and covariance.
+
+    The covariance may be singular. Pandas objects give the variables their names, and are aligned
+    by them.
+    """
+    names, covariance = _aligned(mean, covariance)
+    centre, matrix = _real("mean", mean, 1), _real("covariance", covariance, 2)
+    if not len(centre) or centre.ndim != 1 or matrix.shape != centre.shape * 2:
+        raise DscenError(
+            f"The mean has shape {centre.shape} and the covariance {matrix.shape}. "
+            "They must be (d,) and (d, d)."
+        )
+    names = variables or names or [f"x{i}" for i in range(len(centre))]
+    with single_threaded_blas():
+        spread = Spread(centre, np.zeros(len(centre)), _valid_covariance(matrix))
+        stats = {"n_rows": 0, "n_dropped": 0, "passes": 0, "resumed": False, "seconds": {}}
+        return _scenarios(spread, covariance_root(spread.covariance), tuple(names), stats, ())
+
+
+def _scenarios(
+    spread: Spread,
+    root: Floats,
+    variables: tuple[str, ...],
+    stats: dict[str, Any],
+    sources: tuple[str, ...],
+) -> Scenarios:
+    points = spread.anchor + (spread.shift + covariance_deviations(root))
+    count = len(points)
+    weights = np.full(count, 1 / count)
+    found = covariance_mismatch(spread.standardise(points), weights, spread.correlation)
+    notes = []
+    if not found.exact and np.any(np.abs(spread.mean) > 1e4 * spread.scale):
+        notes.append(
+            "The match is not exact because new points round to float64, and some variable's mean "
+            'is far larger than its spread. Subtract the offset, or use the method "omp".'
+        )
+    return Scenarios(
+        points=points,
+        weights=weights,
+        variables=variables,
+        order=1,
+        method="covariance",
+        moment_error=found.error,
+        exact=found.exact,
+        stats=stats | {"rank": count, "effective_size": float(count), "notes": notes},
+        sources=sources,
+    )
+
+
+def _aligned(mean: Any, covariance: Any) -> tuple[list[str] | None, Any]:
+    names = list(mean.index) if hasattr(mean, "iloc") else None
+    if hasattr(covariance, "columns"):
+        names = names or list(covariance.columns)
+        if not set(names) == set(covariance.columns):
+            raise DscenError(
+                f"The mean names {names}, but the covariance names {list(covariance.columns)}."
+            )
+        labelled = set(covariance.index) == set(names)
+        square = covariance if labelled else covariance.set_axis(covariance.columns, axis=0)
+        covariance = square.loc[names, names]
+    return None if names is None else [str(name) for name in names], covariance
+
+
+def _real(name: str, value: ArrayLike, ndim: int) -> Floats:
+    try:
+        array = np.array(value, ndmin=ndim)
+    except ValueError as error:
+        raise DscenError(f"The {name} has rows of different lengths.") from error
+    if array.dtype.kind not in "biuf" or not np.isfinite(array).all():
+        raise DscenError(f"The {name} must hold finite real numbers, with none missing.")
+    return array.astype(np.float64)
+
+
+def _valid_covariance(matrix: Floats) -> Floats:
+    """The symmetric part, if the matrix is a covariance up to rounding."""
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    scale[scale == 0] = 1.0
+    correlation = matrix / scale / scale[:, None]
+    if np.abs(correlation - correlation.T).max() > 1e-10:
+        raise DscenError("The covariance is not symmetric. Pass the full matrix, not one triangle.")
+    variances = np.linalg.eigvalsh(correlation)
+    if variances[0] < -1e-10 * max(variances[-1], 1.0) or np.diag(matrix).min() < 0:
+        raise DscenError(
+            f"The covariance is not positive semi-definite: scaled to correlations, it has the "
+            f"eigenvalue {variances[0]:.3g}, so no points can have it. Pairwise estimates and "
+            "rounded entries cause this; estimate it from complete rows, or clip its eigenvalues."
+        )
+    return (matrix + matrix.T) / 2

@@ -1,0 +1,87 @@
+"""`extract`: validate, then hand over to the chosen method."""
+
+from collections.abc import Callable, Sequence
+from importlib import import_module
+from os import PathLike
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from dscen.arrays import Floats
+from dscen.methods.options import read_options, refuse_too_many_moments
+from dscen.numerics.blas import single_threaded_blas
+from dscen.panel.opening import as_panel
+from dscen.passes.runner import Progress, Runner
+from dscen.results.scenarios import Scenarios
+
+_METHODS = {
+    "omp": ("omp", "match_moments"),
+    "omp-classic": ("classic", "classic_scenarios"),
+    "covariance": ("covariance", "panel_covariance_scenarios"),
+    "maxvol": ("maxvol", "maxvol_scenarios"),
+    "ghtp": ("ghtp", "ghtp_scenarios"),
+    "lasserre": ("lasserre", "lasserre_scenarios"),
+}
+
+
+def extract(
+    panel: Any,
+    order: int = 1,
+    *,
+    method: str = "omp",
+    n_scenarios: int | None = None,
+    tails: bool | ArrayLike = True,
+    seed: int = 0,
+    keep: ArrayLike | None = None,
+    keep_extremes: bool | str | Sequence[str] = False,
+    features: Callable[[Floats], Floats] | None = None,
+    basis: str = "full",
+    tol: float | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    progress: Callable[[Progress], None] | None = None,
+) -> Scenarios:
+    """A few weighted scenarios with the panel's moments up to degree 2·order.
+
+    It runs on the caller's Dask scheduler or client. An argument that the method cannot honour is
+    an error.
+
+    Args:
+        panel: A `Panel`, or anything that `open_panel` takes.
+        order: 1 matches the mean and covariance; 2 also the third and fourth moments.
+        method: "omp" picks rows whose moments are exact. "omp-classic" is the paper's algorithm.
+            "covariance" makes at most d + 1 new points. "maxvol", "ghtp" and "lasserre" are the
+            paper's baselines.
+        n_scenarios: The most scenarios to return. With "omp" the mean stays exact, and so do all
+            moments if this reaches the rank of the moment matrix.
+        tails: Whether to pick, among the sets that match, one that keeps the tails. An array
+            (k, d) of directions in the panel's units, such as portfolios, also favours those.
+        seed: Chooses the random candidate rows and tail directions.
+        keep: Positions of rows that must be among the scenarios.
+        keep_extremes: True, or variable names: keep the rows of their minima and maxima.
+        features: A function from an (n, d) block to (n, k) values whose means are matched too.
+        basis: "sample" takes the moment matrix from the candidate rows: as exact, and faster.
+        tol: The relative residual at which "omp-classic" and "ghtp" stop; 1e-8 by default.
+        checkpoint: A folder or URL that saves the work, so that a rerun goes on from there.
+        progress: Called with a `Progress` as each pass advances.
+    """
+    panel = as_panel(panel)
+    options = read_options(
+        panel,
+        order,
+        method=method,
+        n_scenarios=n_scenarios,
+        tails=tails,
+        seed=seed,
+        keep=keep,
+        keep_extremes=keep_extremes,
+        features=features,
+        basis=basis,
+        tol=tol,
+    )
+    if method != "covariance":
+        refuse_too_many_moments(panel.n_variables, options.order)
+    runner = Runner(panel, progress=progress, checkpoint=checkpoint, job=options.describe())
+    module, function = _METHODS[method]
+    run = getattr(import_module(f"dscen.methods.{module}"), function)
+    with single_threaded_blas():
+        return run(runner, options)

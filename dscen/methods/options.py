@@ -1,0 +1,199 @@
+"""The options of `extract`, gathered and validated once."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dscen.arrays import Floats
+from dscen.errors import DscenError
+from dscen.panel.panel import Panel
+
+MOST_MOMENTS = 12_000
+"""The moment matrix has the square of this many entries: 1.15 GB."""
+
+HONOURED = {
+    "omp": {"n_scenarios", "tails", "seed", "keep", "keep_extremes", "features", "basis"},
+    "omp-classic": {"n_scenarios", "tol"},
+    "covariance": set(),
+    "maxvol": set(),
+    "ghtp": {"n_scenarios", "tol"},
+    "lasserre": {"seed"},
+}
+"""The arguments that each method can honour."""
+
+
+@dataclass(frozen=True)
+class Options:
+    """What to extract. `read_options` makes one from what the user passed."""
+
+    order: int = 1
+    method: str = "omp"
+    n_scenarios: int | None = None
+    tails: bool = True
+    directions: Floats | None = None
+    """(k, d), in the panel's units."""
+    seed: int = 0
+    keep: tuple[int, ...] = ()
+    keep_extremes: tuple[int, ...] = ()
+    """Columns."""
+    features: Callable[[Floats], Floats] | None = None
+    basis: str = "full"
+    tol: float = 1e-8
+
+    def describe(self) -> dict[str, Any]:
+        """The options as plain values, which identify the job in a checkpoint."""
+        directions = None if self.directions is None else self.directions.tolist()
+        return vars(self) | {
+            "directions": directions,
+            "features": self.features is not None,
+            "keep": list(self.keep),
+            "keep_extremes": list(self.keep_extremes),
+        }
+
+
+def read_options(
+    panel: Panel,
+    order: int = 1,
+    *,
+    method: str = "omp",
+    n_scenarios: int | None = None,
+    tails: Any = True,
+    seed: int = 0,
+    keep: Any = None,
+    keep_extremes: Any = False,
+    features: Callable[[Floats], Floats] | None = None,
+    basis: str = "full",
+    tol: float | None = None,
+) -> Options:
+    """Validate the arguments of `extract` against the panel's metadata."""
+    _one_of("method", method, tuple(HONOURED))
+    _one_of("basis", basis, ("full", "sample"))
+    if features is not None and not callable(features):
+        raise DscenError("`features` must be a function from an (n, d) array to an (n, k) array.")
+    if tol is not None and not (isinstance(tol, numbers.Real) and 0 <= tol < 1):
+        raise DscenError(f"`tol` is a relative error, at least 0 and below 1; got {tol!r}.")
+    switch = isinstance(tails, bool | np.bool_)
+    options = Options(
+        order=whole_number("order", order, 1),
+        method=method,
+        n_scenarios=None if n_scenarios is None else whole_number("n_scenarios", n_scenarios, 1),
+        tails=bool(tails) if switch else True,
+        directions=None if switch else _directions(tails, panel),
+        seed=whole_number("seed", seed, 0),
+        keep=_positions(keep, panel),
+        keep_extremes=_columns(keep_extremes, panel),
+        features=features,
+        basis=basis,
+        tol=Options.tol if tol is None else float(tol),
+    )
+    given = {
+        "n_scenarios": n_scenarios is not None,
+        "tails": options.directions is not None or not options.tails,
+        "seed": options.seed != 0,
+        "keep": bool(options.keep),
+        "keep_extremes": bool(options.keep_extremes),
+        "features": features is not None,
+        "basis": basis != "full",
+        "tol": tol is not None,
+    }
+    for name in (name for name in given if given[name] and name not in HONOURED[method]):
+        able = " or ".join(f'"{other}"' for other in HONOURED if name in HONOURED[other])
+        raise DscenError(
+            f'The method "{method}" cannot honour `{name}`. Leave it out, or use the method {able}.'
+        )
+    if method == "covariance" and options.order != 1:
+        raise DscenError(
+            f'The method "covariance" matches the mean and covariance only, which is order 1. '
+            f'For order {order}, use the method "omp".'
+        )
+    return options
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """The value as an int, if it is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise DscenError(f"`{name}` must be a whole number of {least} or more; got {value!r}.")
+    return int(value)
+
+
+def refuse_too_many_moments(n_variables: int, order: int) -> None:
+    """Stop before anything as large as the moment matrix is allocated."""
+    count = math.comb(n_variables + 2 * order, n_variables)
+    if count <= MOST_MOMENTS:
+        return
+    widest = next(
+        d for d in range(n_variables) if math.comb(d + 1 + 2 * order, d + 1) > MOST_MOMENTS
+    )
+    ways = [f"choose at most {widest} variables with --variables"] if widest else []
+    ways += ["lower --order"] if order > 1 else []
+    ways += ['use the method "covariance" (--method covariance), which has no such limit']
+    shown = f"{count:,}" if count < 10**30 else "over 1e30"
+    raise DscenError(
+        f"{n_variables:,} variables at order {order} have {shown} moments, and the limit is "
+        f"{MOST_MOMENTS:,}.\nYou can {', or '.join(ways)}."
+    )
+
+
+def _one_of(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise DscenError(f"Unknown {name} {value!r}. Choose from: {', '.join(choices)}.")
+
+
+def _directions(tails: Any, panel: Panel) -> Floats:
+    names = getattr(tails, "columns", getattr(tails, "index", None))
+    if hasattr(tails, "iloc") and not all(isinstance(name, int) for name in names):
+        order = [str(name) for name in names]
+        if sorted(order) != sorted(panel.variables):
+            raise DscenError(f"`tails` names {order}, but the variables are {panel.variables}.")
+        tails = np.asarray(tails)[..., [order.index(name) for name in panel.variables]]
+    expected = f"True, False, or an array of directions with shape (k, {panel.n_variables})"
+    try:
+        directions = np.array(tails, ndmin=2)
+    except ValueError as error:
+        raise DscenError(f"`tails` must be {expected}; its rows differ in length.") from error
+    if np.ndim(tails) == 0 or directions.dtype.kind not in "biuf":
+        raise DscenError(f"`tails` must be {expected}; got {tails!r}.")
+    if directions.shape[1:] != (panel.n_variables,) or not len(directions):
+        raise DscenError(f"`tails` must be {expected}; got shape {np.shape(tails)}.")
+    usable = np.isfinite(directions).all(axis=1) & directions.any(axis=1)
+    if not usable.all():
+        raise DscenError(
+            f"Direction {usable.argmin()} of `tails` is all zero or not finite. Leave it out."
+        )
+    return directions.astype(np.float64)
+
+
+def _positions(keep: Any, panel: Panel) -> tuple[int, ...]:
+    if keep is None:
+        return ()
+    positions = np.atleast_1d(sorted(keep) if isinstance(keep, set | frozenset) else keep)
+    if positions.size and (positions.ndim != 1 or positions.dtype.kind not in "iu"):
+        raise DscenError(
+            f"`keep` must list row positions as whole numbers, counting from 0; got {keep!r}. "
+            "For a mask, pass numpy.flatnonzero(mask)."
+        )
+    outside = positions[(positions < 0) | (positions >= panel.n_rows)]
+    if outside.size:
+        raise DscenError(
+            f"`keep` asks for row {outside[0]}, but positions run from 0 to {panel.n_rows - 1}."
+        )
+    return tuple(np.unique(positions).tolist())
+
+
+def _columns(keep_extremes: Any, panel: Panel) -> tuple[int, ...]:
+    if keep_extremes is None or isinstance(keep_extremes, bool | np.bool_):
+        return tuple(range(panel.n_variables)) if keep_extremes else ()
+    several = np.iterable(keep_extremes) and not isinstance(keep_extremes, str)
+    names = [str(name) for name in (keep_extremes if several else [keep_extremes])]
+    for name in (name for name in names if name not in panel.variables):
+        close = difflib.get_close_matches(name, panel.variables, n=8, cutoff=0)
+        raise DscenError(
+            f"`keep_extremes` names {name!r}, which is not a variable of the panel. "
+            f"The nearest are: {', '.join(close)}."
+        )
+    return tuple(sorted({panel.variables.index(name) for name in names}))

@@ -1,0 +1,98 @@
+"""The mean and covariance of a panel of any width."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from dscen.arrays import Floats
+from dscen.errors import DscenError
+from dscen.passes.blocks import Block
+from dscen.passes.runner import Partial, Runner
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The first two moments. The mean is `anchor + shift`, kept apart to save its last digits."""
+
+    anchor: Floats
+    shift: Floats
+    covariance: Floats
+
+    @property
+    def mean(self) -> Floats:
+        return self.anchor + self.shift
+
+    @property
+    def scale(self) -> Floats:
+        """The standard deviations, with 1 for a constant variable."""
+        deviations = np.sqrt(np.diag(self.covariance))
+        return np.where(deviations > 0, deviations, 1.0)
+
+    def standardise(self, rows: Floats) -> Floats:
+        return ((rows - self.anchor) - self.shift) / self.scale
+
+    @property
+    def correlation(self) -> Floats:
+        """The covariance of the standardised variables."""
+        return self.covariance / self.scale / self.scale[:, None]
+
+
+@dataclass(frozen=True)
+class _CovariancePass:
+    """Centres each block on its own mean, and merges blocks by Chan's update."""
+
+    name: str = "moments"
+
+    def chunk(self, blocks: Iterable[Block]) -> Partial:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return reduce(self.combine, map(self._one, blocks), {})
+
+    def combine(self, left: Partial, right: Partial) -> Partial:
+        if not left or not right:
+            return left or right
+        mass = left["mass"] + right["mass"]
+        share = right["mass"] / mass
+        gap = (right["anchor"] - left["anchor"]) + (right["shift"] - left["shift"])
+        between = np.outer(gap, gap) * (left["mass"] * share)
+        return {
+            "mass": mass,
+            "anchor": left["anchor"],
+            "shift": left["shift"] + share * gap,
+            "scatter": left["scatter"] + right["scatter"] + between,
+            "varies": left["varies"] | right["varies"] | (gap != 0),
+        }
+
+    @staticmethod
+    def _one(block: Block) -> Partial:
+        weights = np.ones(len(block.values)) if block.weights is None else block.weights
+        mass, anchor = weights.sum(keepdims=True), block.values[weights.argmax()].copy()
+        centred = block.values - anchor
+        varies = centred.any(axis=0)
+        shift = weights @ centred / mass
+        centred -= shift
+        if block.weights is not None:
+            centred *= np.sqrt(weights)[:, None]
+        scatter = centred.T @ centred
+        return {
+            "mass": mass,
+            "anchor": anchor,
+            "shift": shift,
+            "scatter": scatter,
+            "varies": varies,
+        }
+
+
+def panel_spread(runner: Runner) -> Spread:
+    """One pass; the covariance divides by N."""
+    partial = runner.reduce(_CovariancePass())
+    covariance = partial["scatter"] / partial["mass"]
+    variances = np.diag(covariance)
+    lost = ~np.isfinite(variances) | (partial["varies"] & (variances < 1e-290))
+    if lost.any():
+        raise DscenError(
+            f'The variance of "{runner.panel.variables[lost.argmax()]}" is beyond floating point, '
+            "as its values spread by over 1e150 or under 1e-145. Rescale that variable."
+        )
+    return Spread(partial["anchor"], partial["shift"], covariance)

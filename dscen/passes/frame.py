@@ -1,0 +1,47 @@
+"""Stage 0: a first frame, from a few blocks spread over the store."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dscen.numerics.rows import Rows
+from dscen.passes.best import Ranking
+from dscen.passes.blocks import Block
+from dscen.passes.runner import Partial, Runner
+
+
+@dataclass(frozen=True)
+class _Glance:
+    """Evenly spaced rows of each block."""
+
+    ranking: Ranking
+    per_block: int
+    name: str = "frame"
+
+    def chunk(self, blocks: Iterable[Block]) -> Partial:
+        partial = self.ranking.combine()
+        for block in blocks:
+            # Golden-ratio steps spread over the block, and cannot lock on to a daily period.
+            steps = np.arange(self.per_block) * (math.sqrt(5) - 1) / 2 % 1
+            chosen, rank = np.unique((steps * len(block.values)).astype(int), return_index=True)
+            partial = self.combine(partial, self.ranking.take(block, chosen, -1.0 * rank))
+        return partial
+
+    def combine(self, left: Partial, right: Partial) -> Partial:
+        return self.ranking.combine(left, right)
+
+
+def glance(runner: Runner) -> Rows:
+    """A few thousand rows from all over the panel: its first blocks alone mislead if it drifts."""
+    panel = runner.panel
+    wanted = max(3072, 32 * panel.n_variables)
+    enough = math.ceil(wanted * panel.n_blocks / panel.n_rows)
+    count = min(panel.n_blocks, 128, max(3, min(panel.n_blocks // 16, 16), enough))
+    blocks = np.unique(np.linspace(0, panel.n_blocks - 1, count).round().astype(int)).tolist()
+    ranking = Ranking("glance", panel.n_variables, wanted, distinct=False)
+    reduction = _Glance(ranking, math.ceil(wanted / count))
+    rows = ranking.rows(runner.reduce(reduction, blocks))
+    # Those blocks may hold no usable row. A whole pass finds some, or says why there are none.
+    return rows if len(rows) else ranking.rows(runner.reduce(reduction))

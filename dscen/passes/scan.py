@@ -1,0 +1,248 @@
+"""Stage 1: one read that sums the moments and gathers the pool of candidate rows."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from dscen.arrays import Floats
+from dscen.errors import DscenError
+from dscen.numerics.accuracy import Mismatch, mismatch, worst_gap
+from dscen.numerics.frame import Frame, Standardised, fit_frame, standardise
+from dscen.numerics.kernel import Features, Terms, fit_features
+from dscen.numerics.monomials import moment_matrix
+from dscen.numerics.rows import Rows, priorities, random_key
+from dscen.numerics.tiles import MomentSums
+from dscen.passes.best import Ranking, Shortlist
+from dscen.passes.blocks import Block
+from dscen.passes.frame import glance
+from dscen.passes.runner import Partial, Runner
+
+_MOST_SCANS = 6
+
+
+@dataclass(frozen=True)
+class ScanRequest:
+    """What a method wants from the scan."""
+
+    order: int
+    matrix: bool = True
+    """Whether to sum the moments up to degree 4q, which fill M, or only those up to 2q."""
+    n_random: int = 0
+    n_extreme: int = 1
+    seed: int = 0
+    features: Callable[[Floats], Floats] | None = None
+    keep: tuple[int, ...] = ()
+    keep_extremes: tuple[int, ...] = ()
+    """Columns whose least and greatest rows are kept."""
+
+
+@dataclass(frozen=True)
+class Scan:
+    """All that later stages know of the panel. Rows' weights are probabilities."""
+
+    order: int
+    terms: Terms
+    sequence: Floats
+    """The moments in the frame."""
+    target: Floats
+    """The means of the terms."""
+    standardised: Standardised
+    sample: Rows = field(repr=False)
+    """Distinct random rows, weighted to estimate any mean without bias."""
+    extremes: Rows = field(repr=False)
+    first: Rows
+    kept: Rows
+    total_weight: float
+    whole: bool
+    """Whether the sample is the whole panel."""
+
+    @property
+    def moment_matrix(self) -> Floats:
+        """M, in the frame."""
+        return moment_matrix(self.sequence, self.terms.frame.rank, 2 * self.order)
+
+    @cached_property
+    def pool(self) -> Rows:
+        """The distinct candidate rows."""
+        return self.sample if self.whole else (self.sample + self.extremes).merged()
+
+    def mismatch(self, atoms: Rows) -> Mismatch:
+        """How far these weighted rows are from the moments and the features' means."""
+        points, weights = self.standardised(atoms.values), atoms.weights
+        found = mismatch(points, weights, self.standardised.sequence, self.order)
+        return replace(found, worst=max(found.worst, self._feature_gap(atoms)))
+
+    def mean_gap(self, atoms: Rows) -> float:
+        """Like `mismatch(atoms).worst`, for the mean and the features alone."""
+        points, weights = self.standardised(atoms.values), atoms.weights
+        gap = worst_gap(weights @ points, weights @ np.abs(points))
+        return max(gap, abs(weights.sum() - 1), self._feature_gap(atoms))
+
+    def _feature_gap(self, atoms: Rows) -> float:
+        if not self.terms.features:
+            return 0.0
+        values = self.terms.features(atoms.values)
+        gaps = atoms.weights @ values - self.target[self.terms.n_monomials :]
+        return worst_gap(gaps, atoms.weights @ np.abs(values))
+
+
+@dataclass(frozen=True)
+class _ScanPass:
+    frame: Frame
+    half: int
+    features: Features | None
+    key: int
+    sample: Ranking
+    extremes: Ranking
+    first: Ranking
+    kept: Ranking
+    keep: tuple[int, ...]
+    ends: tuple[tuple[int, float, Ranking], ...]
+    """For each wanted minimum or maximum: the column, the sign, and a list of one row."""
+    name: str = "moments"
+
+    @property
+    def rankings(self) -> list[Ranking]:
+        return [self.sample, self.extremes, self.first, self.kept, *(end[2] for end in self.ends)]
+
+    def chunk(self, blocks: Iterable[Block]) -> Partial:
+        sums = MomentSums(self.frame, self.half)
+        lists = [Shortlist(ranking) for ranking in self.rankings]
+        sample, extremes, first, kept, *ends = lists
+        feature_sums = np.zeros((2, len(self.features.centre) if self.features else 0))
+        for count, block in enumerate(blocks):
+            radii, positions = sums.add(block.values, block.weights), block.positions()
+            extremes.offer(block, radii)
+            importance = _importance(radii, self.frame, block.weights)
+            sample.offer(block, priorities(importance, positions, np.uint64(self.key)))
+            if count == 0:
+                first.offer(block, np.zeros(1))
+            if self.keep:
+                kept.offer(block, np.where(np.isin(positions, self.keep), 0.0, -np.inf))
+            for shortlist, (column, sign, _) in zip(ends, self.ends, strict=True):
+                shortlist.offer(block, sign * block.values[:, column])
+            if self.features:
+                values = self.features(block.values).T.copy()
+                weighted = values if block.weights is None else values * block.weights
+                feature_sums += [weighted.sum(axis=1), (weighted * values).sum(axis=1)]
+        partial = {"sequence": sums.sequence, "squares": sums.squares, "features": feature_sums}
+        for shortlist in lists:
+            partial |= shortlist.result()
+        return partial | {"reach": sums.reach}
+
+    def combine(self, left: Partial, right: Partial) -> Partial:
+        partial = {key: left[key] + right[key] for key in ("sequence", "squares", "features")}
+        for ranking in self.rankings:
+            partial |= ranking.combine(left, right)
+        return partial | {"reach": np.maximum(left["reach"], right["reach"])}
+
+
+def _importance(radii: Floats, frame: Frame, weights: Floats | None) -> Floats:
+    """Far rows are over-drawn, since the tails and the high moments depend on them."""
+    importance = 1 + radii / max(frame.rank, 1)
+    return importance if weights is None else importance * weights
+
+
+def scan_panel(runner: Runner, request: ScanRequest) -> Scan:
+    """Read the panel once, and again in a better frame if the sums show the first was misled."""
+    with runner.stage("frame"):
+        rows = glance(runner)
+        frame = fit_frame(rows.values, rows.weights / rows.weights.max())
+        features = fit_features(request.features, rows.values) if request.features else None
+    reduction = _scan_pass(runner, request, frame, features)
+    with runner.stage("moments"), np.errstate(over="ignore", invalid="ignore"):
+        for attempt in range(1, _MOST_SCANS + 1):
+            partial = runner.reduce(reduction)
+            better = _better_frame(reduction.frame, partial, request.order)
+            if better is None or attempt == _MOST_SCANS:
+                break
+            reduction = replace(reduction, frame=better)
+        if not (np.isfinite(partial["sequence"]).all() and np.isfinite(partial["features"]).all()):
+            raise DscenError(
+                f"The moments of order {request.order} overflow floating point. Lower the order, "
+                "or rescale the values, features or row weights that are near 1e308."
+            )
+        return _finish(runner, request, reduction, partial)
+
+
+def _scan_pass(
+    runner: Runner, request: ScanRequest, frame: Frame, features: Features | None
+) -> _ScanPass:
+    panel, size = runner.panel, request.n_random
+    width = panel.n_variables
+    # Where every row is known to weigh 1, enough pass this floor, and tasks return just those.
+    even = panel.missing == "error" and not panel.source.weighted
+    floor = 1.5 * panel.n_rows / max(size, 1) if even and panel.n_rows > size else 0.0
+    return _ScanPass(
+        frame=frame,
+        half=request.order * (2 if request.matrix else 1),
+        features=features,
+        key=int(random_key(request.seed, 0)),
+        sample=Ranking("sample", width, size + 1, floor, distinct=False),
+        extremes=Ranking("extremes", width, request.n_extreme),
+        first=Ranking("first", width, 1, distinct=False),
+        kept=Ranking("kept", width, max(len(request.keep), 1), distinct=False),
+        keep=request.keep,
+        ends=tuple(
+            (column, sign, Ranking(f"{end}{column}", width, 1, distinct=False))
+            for column in request.keep_extremes
+            for end, sign in (("least", -1.0), ("greatest", 1.0))
+        ),
+    )
+
+
+def _better_frame(frame: Frame, partial: Partial, order: int) -> Frame | None:
+    mean, covariance = frame.second_moments(partial["sequence"], partial["squares"])
+    overflow = not np.isfinite(covariance).all()
+    if overflow or np.any((partial["reach"] > 0) & (frame.spreads(covariance) == 0)):
+        return frame.rescaled(partial["reach"])
+    if frame.suits(mean, covariance, slack=10 if order == 1 else 3):
+        return None
+    return frame.refined(mean, covariance)
+
+
+def _finish(runner: Runner, request: ScanRequest, reduction: _ScanPass, partial: Partial) -> Scan:
+    frame, total = reduction.frame, partial["sequence"][0]
+    sequence = partial["sequence"] / total
+    mean, covariance = frame.second_moments(partial["sequence"], partial["squares"])
+    features, means = reduction.features, partial["features"][0] / total
+    if features:
+        features, means = features.rescaled(means, partial["features"][1] / total)
+    terms = Terms(frame, 2 * request.order, features)
+    sample, extremes, first, kept, *ends = (
+        rows.weighing(rows.weights / total)
+        for rows in (ranking.rows(partial) for ranking in reduction.rankings)
+    )
+    # Priority sampling: the first priority that was left out gives each row's chance.
+    size, scores = request.n_random, reduction.sample.scores(partial)
+    threshold = scores[size] if len(scores) > size else reduction.sample.floor
+    sample = sample[:size]
+    points = frame.coordinates(sample.values)
+    importance = _importance(np.einsum("ij,ij->i", points, points), frame, None)
+    sample = sample.weighing(np.maximum(sample.weights, threshold / importance / total))
+    kept = sum(ends, _all_kept(runner, request.keep, kept))
+    return Scan(
+        order=request.order,
+        terms=terms,
+        sequence=sequence,
+        target=np.append(sequence[: terms.n_monomials], means),
+        standardised=standardise(frame, sequence, mean, covariance, request.order),
+        sample=sample.merged(),
+        extremes=extremes,
+        first=first,
+        kept=kept[np.unique(kept.positions, return_index=True)[1]],
+        total_weight=float(total),
+        whole=len(sample) == runner.tally.used,
+    )
+
+
+def _all_kept(runner: Runner, keep: tuple[int, ...], found: Rows) -> Rows:
+    absent = np.setdiff1d(np.array(keep, dtype=np.int64), found.positions)
+    if len(absent):
+        raise DscenError(
+            f"`keep` asks for position {absent[0]} ({runner.panel.source.locate(int(absent[0]))}), "
+            "but that row has missing values or a weight of 0, and was left out. Keep another row."
+        )
+    return found

@@ -1,0 +1,103 @@
+"""Stage 3 on the workers: apply the kernel chunk by chunk, and bring back the best rows.
+
+The residual is one polynomial, so a sweep sends only its coefficients, and workers keep no state.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dscen.arrays import Floats
+from dscen.numerics.kernel import Terms
+from dscen.numerics.pursuit import Pursuit
+from dscen.numerics.rows import Rows, priorities
+from dscen.passes.best import Ranking, Shortlist
+from dscen.passes.blocks import Block
+from dscen.passes.runner import Partial, Runner
+
+_SLAB = 4096
+
+
+@dataclass(frozen=True)
+class _SignedSweep:
+    terms: Terms
+    coefficients: Floats
+    """The residual, and then the probes that estimate ‖φ‖."""
+    key: int
+    best: Ranking
+    drawn: Ranking
+    name: str = "sweep"
+
+    def chunk(self, blocks: Iterable[Block]) -> Partial:
+        best, drawn = Shortlist(self.best), Shortlist(self.drawn)
+        for block in blocks:
+            values = self.terms.combine(block.values, self.coefficients)
+            residual, probes = values[:, 0], values[:, 1:]
+            best.offer(block, residual / np.sqrt(np.einsum("ij,ij->i", probes, probes)))
+            mass = residual.copy() if block.weights is None else residual * block.weights
+            drawn.offer(block, priorities(mass, block.positions(), np.uint64(self.key)))
+        return best.result() | drawn.result()
+
+    def combine(self, left: Partial, right: Partial) -> Partial:
+        return self.best.combine(left, right) | self.drawn.combine(left, right)
+
+
+def signed_sweep(runner: Runner, pursuit: Pursuit, size: int, key: int) -> Rows:
+    """Rows with a positive residual: the best, and as these tend to be alike, random ones too."""
+    width = runner.panel.n_variables
+    best, drawn = Ranking("best", width, size, 0.0), Ranking("drawn", width, size, 0.0)
+    coefficients = np.column_stack([pursuit.residual, pursuit.probes])
+    partial = runner.reduce(_SignedSweep(pursuit.kernel.terms, coefficients, key, best, drawn))
+    return (best.rows(partial) + drawn.rows(partial)).merged()
+
+
+@dataclass(frozen=True)
+class _ClassicSweep:
+    terms: Terms
+    coefficients: Floats
+    near: Ranking
+    name: str = "sweep"
+
+    def chunk(self, blocks: Iterable[Block]) -> Partial:
+        steps = np.arange(self.coefficients.shape[1])
+        near = Shortlist(self.near)
+        winners = {
+            "peaks": np.zeros(len(steps)),
+            "positions": np.zeros(len(steps), dtype=np.int64),
+            "values": np.zeros((len(steps), self.near.n_variables)),
+        }
+        for block in blocks:
+            scores = np.empty(len(block.values))
+            for first in range(0, len(scores), _SLAB):
+                sizes = self.terms.combine(block.values[first : first + _SLAB], self.coefficients)
+                np.abs(sizes, out=sizes)
+                sizes.max(axis=1, out=scores[first : first + _SLAB])
+                better = steps[sizes.max(axis=0) > winners["peaks"]]
+                rows = sizes[:, better].argmax(axis=0)
+                winners["peaks"][better] = sizes[rows, better]
+                winners["positions"][better] = block.positions(first + rows)
+                winners["values"][better] = block.values[first + rows]
+            near.offer(block, scores)
+        return winners | near.result()
+
+    def combine(self, left: Partial, right: Partial) -> Partial:
+        later = right["peaks"] > left["peaks"]
+        winners = {
+            key: np.where(later, right[key].T, left[key].T).T
+            for key in ("peaks", "positions", "values")
+        }
+        return winners | self.near.combine(left, right)
+
+
+def classic_sweep(
+    runner: Runner, terms: Terms, coefficients: Floats, size: int
+) -> tuple[Floats, Rows, Rows]:
+    """Check many steps at once, each a column of coefficients.
+
+    Returns each step's largest |h|, the row that has it, and `size` rows that come close in some.
+    """
+    near = Ranking("near", runner.panel.n_variables, size)
+    partial = runner.reduce(_ClassicSweep(terms, coefficients, near))
+    winners = Rows(partial["positions"], partial["values"], np.ones(coefficients.shape[1]))
+    return partial["peaks"], winners, near.rows(partial)

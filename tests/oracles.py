@@ -1,0 +1,99 @@
+"""Plain, slow references that share no code with dscen."""
+
+import itertools
+
+import numpy as np
+
+
+def factor_lists(d, degree):
+    """Each monomial as the list of its variables, in the paper's order."""
+    return [
+        list(factors)
+        for k in range(degree + 1)
+        for factors in itertools.combinations_with_replacement(range(d), k)
+    ]
+
+
+def monomials(x, degree):
+    return np.column_stack([x[:, f].prod(axis=1) for f in factor_lists(x.shape[1], degree)])
+
+
+def standardise(x, points, row_weights=None):
+    """The panel and the points in the panel's standardised variables, and the rows' shares."""
+    x, points = (
+        np.asarray(a, np.longdouble) - np.asarray(x[0], np.longdouble) for a in (x, points)
+    )
+    shares = np.ones(len(x)) if row_weights is None else row_weights
+    shares = np.asarray(shares, np.longdouble) / np.sum(shares, dtype=np.longdouble)
+    mean = shares @ x
+    scale = np.sqrt(shares @ (x - mean) ** 2)
+    scale[scale == 0] = 1
+    return (x - mean) / scale, (points - mean) / scale, shares
+
+
+def moment_gaps(x, points, weights, degree, row_weights=None):
+    """The moment error, and the worst gap in the sense of exactness, in extended precision."""
+    z, atoms, shares = standardise(x, points, row_weights)
+    z = np.asfortranarray(z)
+    wanted = np.array([shares @ z[:, f].prod(axis=1) for f in factor_lists(x.shape[1], degree)])
+    values = monomials(atoms, degree)
+    gaps = weights @ values - wanted
+    worst = np.max(np.abs(gaps) / np.maximum(1, weights @ np.abs(values)))
+    return float(np.sqrt(gaps @ gaps / (wanted @ wanted))), float(worst)
+
+
+def assert_exact_rows(scenarios, x, order, row_weights=None):
+    assert np.array_equal(scenarios.points, np.asarray(x, float)[scenarios.rows])
+    assert np.all(np.diff(scenarios.rows) > 0)
+    assert np.all(scenarios.weights > 0)
+    assert abs(scenarios.weights.sum() - 1) < 1e-13
+    assert moment_gaps(x, scenarios.points, scenarios.weights, 2 * order, row_weights)[1] <= 1e-10
+    assert scenarios.exact
+
+
+def paper_error(x, points, weights, order=1):
+    v, atoms = monomials(x, order), monomials(points, order)
+    matrix = v.T @ v / len(x)
+    return np.linalg.norm(matrix - (atoms.T * weights) @ atoms) / np.linalg.norm(matrix)
+
+
+def dense_pivots(x, order, tol=1e-8, most=None):
+    """The paper's orthogonal matching pursuit, line by line, on the dense N × N kernel."""
+    v = monomials((x - x.mean(axis=0)) / x.std(axis=0), 2 * order)
+    n, rank = len(x), np.linalg.matrix_rank(v)
+    q = np.linalg.svd(v, full_matrices=False)[0][:, :rank]
+    kernel, identity = n * q @ q.T, np.eye(n)
+    factor, dual, pivots = np.zeros((n, 0)), np.zeros((n, 0)), []
+    diagonal, start = np.diag(kernel).copy(), np.ones(n)
+    h, error = start, 1.0
+    while error > tol and len(pivots) < min(rank, most or rank):
+        p = int(np.argmax(np.abs(h)))
+        pivots.append(p)
+        ell = (kernel[:, p] - factor @ factor[p]) / np.sqrt(diagonal[p])
+        b = (identity[:, p] - dual @ factor[p]) / np.sqrt(diagonal[p])
+        factor, dual = np.column_stack([factor, ell]), np.column_stack([dual, b])
+        h = h - (b @ start) * ell
+        diagonal = diagonal - ell * ell
+        error = np.linalg.norm(h) / np.linalg.norm(start)
+    return pivots
+
+
+def cvar(losses, weights, level):
+    """Rockafellar and Uryasev's CVaR of each column, splitting the atom at the quantile."""
+    order = np.argsort(-losses, axis=0)
+    mass = np.minimum(np.cumsum(weights[order], axis=0), 1 - level)
+    shares = np.diff(mass, axis=0, prepend=0)
+    return (shares * np.take_along_axis(losses, order, axis=0)).sum(axis=0) / (1 - level)
+
+
+def tail_errors(x, points, weights, count=200):
+    """The median relative CVaR error over long-only directions, and over long-short ones."""
+    rng = np.random.default_rng(987)
+    mean, scale, d = x.mean(axis=0), x.std(axis=0), x.shape[1]
+    errors = []
+    for directions in (rng.dirichlet(np.ones(d), count), rng.standard_normal((count, d))):
+        panel, atoms = (-((a - mean) / scale) @ directions.T for a in (x, points))
+        even = np.full(len(x), 1 / len(x))
+        ratios = [cvar(atoms, weights, a) / cvar(panel, even, a) for a in (0.95, 0.99)]
+        errors.append(np.median(np.abs(np.array(ratios) - 1)))
+    return errors
