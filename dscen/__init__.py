@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 from dscen.errors import DscenError, DscenWarning
 
 if TYPE_CHECKING:
+    from dscen.generation import generate as generate
+    from dscen.methods.checking import check as check
     from dscen.methods.covariance import covariance_scenarios as covariance_scenarios
     from dscen.methods.extraction import extract as extract
     from dscen.methods.moments import moments as moments
@@ -25,8 +27,10 @@ _HOMES = {
     "Scenarios": "dscen.results.scenarios",
     "covariance_scenarios": "dscen.methods.covariance",
     "moments": "dscen.methods.moments",
+    "check": "dscen.methods.checking",
     "extract": "dscen.methods.extraction",
     "gaussian_mixture": "dscen.numerics.mixtures",
+    "generate": "dscen.generation",
     "load": "dscen.results.files",
     "open_panel": "dscen.panel.opening",
 }

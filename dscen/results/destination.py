@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import shutil
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -48,7 +49,7 @@ def require_writable(target: Location) -> None:
     for folder in path.parents:
         if any(os.path.isfile(folder / name) for name in ROOT_METADATA):  # noqa: PTH113
             raise DscenError(f"{target} lies inside the Zarr store {folder}. Write beside it.")
-    nearest = next(folder for folder in path.parents if folder.exists())
+    nearest = _nearest_existing(path)
     if not nearest.is_dir():
         raise DscenError(
             f"Cannot write {target}: {nearest} is a file, not a folder. Check the path."
@@ -57,6 +58,21 @@ def require_writable(target: Location) -> None:
         path.exists() and not os.access(path, os.W_OK)
     ):
         raise DscenError(f"Cannot write {target}: permission denied. Choose another place.")
+
+
+def require_room(target: Location, n_bytes: int) -> None:
+    if not target.is_local:
+        return
+    free = shutil.disk_usage(_nearest_existing(Path(target.path).resolve())).free
+    if n_bytes > free:
+        raise DscenError(
+            f"{target} would take about {n_bytes / 1e9:,.1f} GB, but its disk has "
+            f"{free / 1e9:,.1f} GB free. Ask for fewer rows or for float32, or write elsewhere."
+        )
+
+
+def _nearest_existing(path: Path) -> Path:
+    return next(folder for folder in path.parents if os.path.exists(folder))  # noqa: PTH110
 
 
 def _is_same_file(first: str, second: str) -> bool:

@@ -1,0 +1,122 @@
+"""What each command does."""
+
+import time
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import dscen
+from dscen.cli import summary
+from dscen.cli.options import given, method_options, with_panel_options
+from dscen.cli.progress import shown_progress
+from dscen.cli.streams import Outcome
+from dscen.cluster import use_scheduler
+from dscen.panel.panel import Panel
+from dscen.passes.runner import Progress
+from dscen.results.display import counted
+from dscen.results.files import require_destination
+
+NOT_EXACT = 3
+
+
+def run(arguments: Namespace) -> Outcome:
+    commands = {command.__name__: command for command in (extract, check, plan, convert, generate)}
+    return commands[arguments.command](arguments)
+
+
+def extract(arguments: Namespace) -> Outcome:
+    started = time.monotonic()
+    require_destination(arguments.output, arguments.sources)
+    with _running(arguments) as progress:
+        panel = with_panel_options(dscen.open_panel, arguments)
+        # Only now is it known which files a pattern or a folder stands for.
+        require_destination(arguments.output, panel.source.locations)
+        options = method_options(arguments, panel) | given(arguments, "checkpoint")
+        scenarios = dscen.extract(panel, progress=progress, **options)
+        scenarios.save(arguments.output)
+        if arguments.report is not None:
+            dscen.check(scenarios, panel, report=arguments.report, progress=progress)
+    stats = scenarios.stats
+    lines = [
+        *summary.reading(panel, stats["n_dropped"], arguments.row_weights),
+        *summary.finding(scenarios),
+        _wrote(started, *given(arguments, "output", "report").values()),
+    ]
+    facts = {
+        "n_scenarios": len(scenarios),
+        **{name: getattr(scenarios, name) for name in ("moment_error", "exact", "order", "method")},
+        **stats,
+        **_panel_facts(panel, *stats.get("notes", ())),
+        **given(arguments, "output", "report"),
+    }
+    missed = stats.get("exact_guaranteed") and not scenarios.exact
+    return Outcome(summary.formatted(lines), facts, NOT_EXACT if missed else 0)
+
+
+def check(arguments: Namespace) -> Outcome:
+    scenarios = dscen.load(arguments.scenarios)
+    with _running(arguments) as progress:
+        read = partial(dscen.open_panel, variables=scenarios.variables)
+        panel = with_panel_options(read, arguments)
+        options = given(arguments, "order", "seed", "report")
+        result = dscen.check(scenarios, panel, progress=progress, **options)
+    text = f"{summary.formatted(summary.reading(panel, 0, arguments.row_weights))}\n\n{result}"
+    if arguments.report is not None:
+        text += f"\n\n{summary.formatted([('Wrote', arguments.report)])}"
+    return Outcome(text, result.to_dict())
+
+
+def plan(arguments: Namespace) -> Outcome:
+    panel = with_panel_options(dscen.open_panel, arguments)
+    projection = dscen.plan(panel, **method_options(arguments, panel))
+    lines = summary.reading(panel, 0, arguments.row_weights)
+    return Outcome(f"{summary.formatted(lines)}\n\n{projection}", projection.to_dict())
+
+
+def convert(arguments: Namespace) -> Outcome:
+    started = time.monotonic()
+    with _running(arguments) as progress:
+        write = partial(
+            dscen.convert, dest=arguments.dest, overwrite=arguments.overwrite, progress=progress
+        )
+        panel = with_panel_options(write, arguments)
+    first, *others = arguments.sources
+    read = f"{first} and {len(others):,} more" if others else first
+    return _written_panel(panel, arguments.dest, ("Read", read), started)
+
+
+def generate(arguments: Namespace) -> Outcome:
+    started = time.monotonic()
+    options = given(arguments, "rows", "dim", "clusters", "kind", "seed", "dtype")
+    with _running(arguments) as progress:
+        panel = dscen.generate(arguments.dest, progress=progress, **options)
+    return _written_panel(panel, arguments.dest, ("Drew", "a Gaussian mixture"), started)
+
+
+@contextmanager
+def _running(arguments: Namespace) -> Iterator[Callable[[Progress], None]]:
+    where = given(arguments, "scheduler", "workers", "scheduler_file", "memory_limit")
+    with use_scheduler(**where), shown_progress() as progress:
+        yield progress
+
+
+def _written_panel(panel: Panel, dest: str, origin: summary.Line, started: float) -> Outcome:
+    head, what = origin
+    rows = (head, f"{what}: {counted(panel.n_rows, 'row')}")
+    text = summary.formatted([rows, *summary.columns(panel), _wrote(started, dest)])
+    return Outcome(text, {"n_rows": panel.n_rows, **_panel_facts(panel), "output": dest})
+
+
+def _panel_facts(panel: Panel, *notes: str) -> dict[str, Any]:
+    source = panel.source
+    return {
+        "variables": panel.variables,
+        "labels": source.label_names,
+        "notes": [*source.notes, *notes],
+    }
+
+
+def _wrote(started: float, *paths: str) -> summary.Line:
+    return "Wrote", f"{' and '.join(paths)} ({time.monotonic() - started:,.1f} s in all)"

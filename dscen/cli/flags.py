@@ -1,0 +1,280 @@
+"""The commands' flags. Nothing here loads NumPy or Dask, so that --help answers at once.
+
+A flag that is not given is `None`, and leaves the default to the function that it mirrors.
+"""
+
+import argparse
+import difflib
+import sys
+from dataclasses import fields
+from typing import Any, NoReturn
+
+from dscen import __version__
+from dscen.cli import values
+from dscen.tables.options import TableOptions
+
+METHODS = ("omp", "omp-classic", "covariance", "maxvol", "ghtp", "lasserre")
+KINDS = ("random-random", "random-equal", "unit-random", "unit-equal")
+
+_SOURCE = (
+    "A path or URL: a Zarr store, or a CSV, Parquet, Excel, NetCDF or .npy file. "
+    "Several tables are read as one."
+)
+_EXAMPLES = {
+    "": """\
+  dscen extract returns.csv -o scenarios.csv
+  dscen check scenarios.csv returns.csv --report report.html
+  dscen COMMAND --help
+
+exit status:
+  0 done; 1 failure; 2 bad input; 3 written, but not exact where it should be""",
+    "extract": """\
+  dscen extract returns.csv -o scenarios.csv
+  dscen extract load.csv -n 60 --keep-extremes --missing drop -o days.parquet
+  dscen extract big.zarr --order 2 --workers 4 --checkpoint state -o big.parquet""",
+    "check": "  dscen check scenarios.csv returns.csv --report report.html",
+    "plan": "  dscen plan big.zarr --order 2",
+    "convert": "  dscen convert 2023.csv 2024.csv load.zarr",
+    "generate": "  dscen generate big.zarr --rows 4e7 --dim 10",
+}
+_LIST: dict[str, Any] = {"action": "append", "type": values.name}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message}\nSee `{self.prog} --help`.\n")
+
+
+def parse(words: list[str]) -> argparse.Namespace:
+    parser, commands = build_parser()
+    if not words:
+        parser.print_help(sys.stderr)
+        parser.exit(2)
+    if words[0] not in commands:
+        return parser.parse_args(words)
+    command = commands[words[0]]
+    flags = {flag: action for action in command._actions for flag in action.option_strings}
+    arguments, unknown = command.parse_known_intermixed_args(_with_values_joined(words[1:], flags))
+    if unknown:
+        close = difflib.get_close_matches(unknown[0].partition("=")[0], flags, n=1)
+        hint = f"; did you mean {close[0]}?" if close else ""
+        command.error(f"unknown arguments: {' '.join(unknown)}{hint}")
+    arguments.command = words[0]
+    return arguments
+
+
+def _with_values_joined(words: list[str], flags: dict[str, argparse.Action]) -> list[str]:
+    """argparse takes a value such as -99.99,-999 for a flag, unless it follows an equals sign."""
+    joined: list[str] = []
+    for word in words:
+        wants_value = bool(joined) and joined[-1] in flags and flags[joined[-1]].nargs is None
+        is_flag = word in flags or (word.startswith("--") and word[2:3].isalpha())
+        if wants_value and word.startswith("-") and not is_flag:
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
+def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+    parser = _Parser(
+        prog="dscen",
+        description="Turn a panel of any length into a few weighted scenarios with its moments.",
+        **_layout(""),
+    )
+    parser.add_argument("--version", action="version", version=f"dscen {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, usage, purpose, add_flags in (
+        ("extract", "SOURCE... -o OUT", "Pick scenarios that match a panel.", _extract),
+        ("check", "SCENARIOS SOURCE...", "Measure scenarios against the whole panel.", _check),
+        ("plan", "SOURCE...", "Project an extraction's memory and time from metadata.", _plan),
+        ("convert", "SOURCE... DEST.zarr", "Copy files into a fast Zarr store.", _convert),
+        ("generate", "DEST.zarr --rows N --dim D", "Write a Gaussian mixture to try.", _generate),
+    ):
+        command = commands.add_parser(
+            name,
+            prog=f"dscen {name}",
+            usage=f"%(prog)s {usage} [options]",
+            help=purpose,
+            description=purpose,
+            **_layout(name),
+        )
+        add_flags(command)
+        command.add_argument("--json", action="store_true", help="Print the summary as JSON.")
+    return parser, commands.choices
+
+
+def _layout(command: str) -> dict[str, Any]:
+    return {
+        "epilog": f"examples:\n{_EXAMPLES[command]}",
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        # An abbreviation in a script would break when a later version adds a flag.
+        "allow_abbrev": False,
+    }
+
+
+def _extract(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("sources", nargs="+", metavar="SOURCE", help=_SOURCE)
+    add(
+        "-o",
+        "--output",
+        required=True,
+        metavar="OUT",
+        help="A .csv, .parquet or .zarr path or URL. Only an earlier result is ever replaced.",
+    )
+    add("--report", metavar="FILE.html", help="Also check the result, and write a page on it.")
+    add("--checkpoint", metavar="DIR", help="Save progress here, and go on from it when rerun.")
+    _method_flags(parser)
+    _panel_flags(parser)
+    _scheduler_flags(parser)
+
+
+def _check(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "scenarios",
+        metavar="SCENARIOS",
+        help='A result of dscen, or any CSV or Parquet table with a column "probability".',
+    )
+    add("sources", nargs="+", metavar="SOURCE", help=_SOURCE)
+    add("--report", metavar="FILE.html", help="Write one self-contained page with plots.")
+    add(
+        "--order",
+        type=values.count,
+        metavar="Q",
+        help="Compare moments up to degree 2Q. Default: the scenarios' own order, else 1.",
+    )
+    add("--seed", type=values.count, metavar="S", help="Seeds the directions of the tail error.")
+    _panel_flags(parser)
+    _scheduler_flags(parser)
+
+
+def _plan(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("sources", nargs="+", metavar="SOURCE", help=_SOURCE)
+    _method_flags(parser)
+    _panel_flags(parser)
+
+
+def _convert(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("sources", nargs="+", metavar="SOURCE", help="Files or URLs with the same columns.")
+    add("dest", metavar="DEST.zarr", help="The path or URL of the new store.")
+    add("--overwrite", action="store_true", help="Replace a panel that dscen wrote before.")
+    _panel_flags(parser, missing=False)
+    _scheduler_flags(parser)
+
+
+def _generate(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("dest", metavar="DEST.zarr", help="A path or URL. Only a generated store is replaced.")
+    add("--rows", type=values.count, required=True, metavar="N", help="As in 1000000 or 1e6.")
+    add("--dim", type=values.count, required=True, metavar="D", help="The number of variables.")
+    add("--clusters", type=values.count, metavar="C", help="The mixture's components. Default: 5.")
+    add(
+        "--kind",
+        choices=KINDS,
+        metavar="KIND",
+        help=f"The clusters' covariances, then their proportions: {', '.join(KINDS)}. "
+        "Default: the first.",
+    )
+    add("--seed", type=values.count, metavar="S", help="Seeds mixture and rows. Default: 0.")
+    add("--dtype", choices=("float64", "float32"), help="Default: float64.")
+    _scheduler_flags(parser)
+
+
+def _method_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("what to extract")
+    add = group.add_argument
+    add(
+        "--order",
+        type=values.count,
+        metavar="Q",
+        help="Match moments up to degree 2Q. The default, 1, matches mean and covariance; "
+        "2 adds skewness and kurtosis.",
+    )
+    add(
+        "-n",
+        "--n-scenarios",
+        type=values.count,
+        metavar="M",
+        help="At most this many scenarios. Default: as many as an exact match takes.",
+    )
+    add(
+        "--method",
+        choices=METHODS,
+        metavar="NAME",
+        help="omp (default): real rows, exact moments, good tails. covariance: d+1 new points, "
+        "for any width. omp-classic, maxvol, ghtp, lasserre: the paper's method and baselines.",
+    )
+    tails = group.add_mutually_exclusive_group().add_argument
+    tails("--no-tails", dest="tails", action="store_const", const=False, help="Skip the tail work.")
+    tails(
+        "--tail-directions",
+        metavar="FILE",
+        help="Also favour these tails: a table with a row for each portfolio, and a column for "
+        "each variable that it holds.",
+    )
+    add("--keep", type=values.counts, action="extend", metavar="I,J", help="Rows to keep, from 0.")
+    add(
+        "--keep-extremes",
+        nargs="?",
+        const=True,
+        metavar="A,B",
+        help="Keep the rows of each variable's minimum and maximum, or only of these variables'.",
+        **_LIST,
+    )
+    add(
+        "--features",
+        metavar="MODULE:FUNCTION",
+        help="An importable Python function of a block of rows, whose means are matched too.",
+    )
+    add(
+        "--basis",
+        choices=("full", "sample"),
+        help="sample is as exact as full (default), and much faster for many variables.",
+    )
+    add("--tol", type=float, help="The residual at which omp-classic stops. Default: 1e-8.")
+    add("--seed", type=values.count, metavar="S", help="Another seed, another set. Default: 0.")
+
+
+def _panel_flags(parser: argparse.ArgumentParser, *, missing: bool = True) -> None:
+    add = parser.add_argument_group(
+        "how to read the panel", """Quote a name that holds a comma: '"Price, EUR",Load'."""
+    ).add_argument
+    add("--variables", metavar="A,B", help="The ones to match. Default: all numeric ones.", **_LIST)
+    add("--index", metavar="COL", help="The columns that label rows, such as dates.", **_LIST)
+    add("--sample-dims", metavar="A,B", help="The dimensions to stack into rows.", **_LIST)
+    add("--row-weights", type=values.name, metavar="NAME", help="The column of the rows' weights.")
+    if missing:
+        add(
+            "--missing",
+            choices=("error", "drop"),
+            help="Refuse (default) or leave out rows with missing or infinite values.",
+        )
+    add(
+        "--absent-chunks",
+        choices=("error", "fill"),
+        help="Refuse (default) a Zarr store that lacks chunks, or read them as its fill value.",
+    )
+    add = parser.add_argument_group("tables", "Each overrides a guess about the file.").add_argument
+    kinds = {"list": _LIST, "integer": {"type": values.count}, "text": {"type": values.name}}
+    for option in fields(TableOptions):
+        about = option.metadata
+        add(
+            f"--{option.name.replace('_', '-')}",
+            metavar=about["metavar"],
+            help=about["help"].replace("%", "%%"),
+            **kinds[about["kind"]],
+        )
+
+
+def _scheduler_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "where to run", "Default: the scheduler in Dask's configuration, else this machine's cores."
+    )
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--workers", type=values.count, metavar="N", help="Start N worker processes on loopback.")
+    add("--scheduler", metavar="sync|threads|ADDRESS", help="An address is like tcp://HOST:8786.")
+    add("--scheduler-file", metavar="FILE", help="The file that a Dask scheduler wrote.")
+    group.add_argument("--memory-limit", metavar="SIZE", help="For each of --workers, as in 2GiB.")

@@ -1,0 +1,93 @@
+"""From parsed flags to the arguments of dscen's functions."""
+
+import pkgutil
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any, TypeVar
+
+import numpy as np
+
+import dscen
+from dscen.arrays import Floats
+from dscen.cli import values
+from dscen.errors import DscenError
+from dscen.panel.panel import Panel
+from dscen.results.display import listed
+from dscen.tables.options import TableOptions
+
+_Opened = TypeVar("_Opened")
+
+_NAME_LISTS = ("variables", "index", "sample_dims")
+_TABLE_LISTS = tuple(f.name for f in fields(TableOptions) if f.metadata["kind"] == "list")
+_PANEL = (*_NAME_LISTS, "row_weights", "missing", "absent_chunks")
+_METHOD = ("order", "method", "n_scenarios", "tails", "keep", "basis", "tol", "seed")
+
+
+def given(arguments: Namespace, *names: str) -> dict[str, Any]:
+    """Those of these flags that the user set."""
+    return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
+
+
+def with_panel_options(read: Callable[..., _Opened], arguments: Namespace) -> _Opened:
+    """Call `read` with the sources and the options on how to read them."""
+    sources = arguments.sources[0] if len(arguments.sources) == 1 else arguments.sources
+    options = given(arguments, *_PANEL, *(option.name for option in fields(TableOptions)))
+    typed = given(arguments, *_NAME_LISTS)
+    options |= {key: values.names(v) for key, v in given(arguments, *typed, *_TABLE_LISTS).items()}
+    try:
+        return read(sources, **options)
+    except DscenError as error:
+        # An unknown name's message lists the known ones, which shows if a comma is part of one.
+        whole = {
+            key: [
+                n
+                for text in texts
+                for n in ([text] if text in str(error) else values.names([text]))
+            ]
+            for key, texts in typed.items()
+        }
+        if all(whole[key] == options[key] for key in whole):
+            raise
+    return read(sources, **(options | whole))
+
+
+def method_options(arguments: Namespace, panel: Panel) -> dict[str, Any]:
+    options = given(arguments, *_METHOD)
+    if texts := arguments.keep_extremes:
+        options["keep_extremes"] = True in texts or [
+            name for text in texts for name in _variables_in(text, panel)
+        ]
+    if arguments.tail_directions is not None:
+        options["tails"] = _directions(arguments.tail_directions, panel.variables)
+    if arguments.features is not None:
+        options["features"] = _function(arguments.features)
+    return options
+
+
+def _variables_in(text: str, panel: Panel) -> list[str]:
+    return [text] if text in panel.variables else values.names([text])
+
+
+def _directions(path: str, variables: tuple[str, ...]) -> Floats:
+    table = dscen.open_panel(path)
+    if unknown := [name for name in table.variables if name not in variables]:
+        raise DscenError(
+            f"--tail-directions has the columns {listed(unknown)}, which are not variables of the "
+            f"panel. Head its columns with any of {listed(variables)}."
+        )
+    holdings = table.source.fetch(np.arange(table.n_rows), table.variables)
+    return holdings.reindex(columns=list(variables), fill_value=0).to_numpy(np.float64)
+
+
+def _function(reference: str) -> Any:
+    try:
+        function = pkgutil.resolve_name(reference)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise DscenError(
+            f"--features {reference} cannot be imported: {error}. Write MODULE:FUNCTION, and put "
+            "the module's folder on PYTHONPATH, for a cluster's workers too."
+        ) from None
+    if not callable(function):
+        raise DscenError(f"--features {reference} is not a function. Write MODULE:FUNCTION.")
+    return function

@@ -1,0 +1,91 @@
+"""Progress on standard error: bars on a terminal, and timestamped lines for a log."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import datetime, timedelta
+from typing import Any, TextIO
+
+from tqdm import tqdm
+
+from dscen.passes.runner import Progress
+
+LOG_SECONDS = 10.0
+
+
+@contextmanager
+def shown_progress() -> Iterator[Callable[[Progress], None]]:
+    if not sys.stderr.isatty():
+        yield LogLines(sys.stderr)
+        return
+    bars = _Bars()
+    try:
+        yield bars
+    finally:
+        bars.close()
+
+
+def _starts_anew(previous: Progress | None, now: Progress) -> bool:
+    return previous is None or now.stage != previous.stage or now.done < previous.done
+
+
+class LogLines:
+    """A line as a pass starts and ends, and at most one every `LOG_SECONDS` in between."""
+
+    def __init__(self, stream: TextIO, clock: Callable[[], float] = time.monotonic):
+        self._stream, self._clock = stream, clock
+        self._previous: Progress | None = None
+        self._started = self._logged = 0.0
+        self._resumed_at = 0
+
+    def __call__(self, progress: Progress) -> None:
+        now = self._clock()
+        is_new = _starts_anew(self._previous, progress)
+        if is_new:
+            self._started, self._resumed_at = now, progress.done
+        just_ended = progress.done == progress.total and progress != self._previous
+        self._previous = progress
+        if is_new or just_ended or now - self._logged >= LOG_SECONDS:
+            self._logged = now
+            stamp = datetime.now().astimezone().isoformat(timespec="seconds")
+            line = f"{stamp} {progress.stage}: {self._state(progress, now - self._started)}"
+            print(line, file=self._stream, flush=True)
+
+    def _state(self, progress: Progress, seconds: float) -> str:
+        done, total = progress.done, progress.total
+        parts = [
+            f"{done:,} of {total:,} rows ({100 * done // total}%)" if total else f"{done:,} rows"
+        ]
+        if done > self._resumed_at and seconds > 0:
+            rate = (done - self._resumed_at) / seconds
+            parts.append(f"{tqdm.format_sizeof(rate)} rows/s")
+            if total:
+                parts.append(f"{timedelta(seconds=round(max(0, total - done) / rate))} left")
+        return ", ".join(parts)
+
+
+class _Bars:
+    def __init__(self) -> None:
+        self._previous: Progress | None = None
+        self._bar: Any = None
+
+    def __call__(self, progress: Progress) -> None:
+        if _starts_anew(self._previous, progress):
+            self.close()
+            self._bar = tqdm(
+                desc=progress.stage,
+                initial=progress.done,
+                total=progress.total or None,
+                unit=" rows",
+                unit_scale=True,
+                leave=False,
+                dynamic_ncols=True,
+            )
+        self._previous = progress
+        self._bar.total = progress.total or None
+        self._bar.update(progress.done - self._bar.n)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()

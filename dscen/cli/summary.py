@@ -1,0 +1,55 @@
+"""The few lines that say what a command read, found and wrote."""
+
+import textwrap
+from collections.abc import Iterable
+
+from dscen.panel.panel import Panel
+from dscen.results.display import counted, listed
+from dscen.results.scenarios import Scenarios
+
+Line = tuple[str, str]
+
+
+def formatted(lines: Iterable[Line]) -> str:
+    return "\n".join(
+        f"{head:<11}{textwrap.indent(text, ' ' * 11).lstrip()}" for head, text in lines
+    )
+
+
+def columns(panel: Panel) -> list[Line]:
+    """Which columns were taken as what."""
+    source = panel.source
+    lines = [("Variables", f"{panel.n_variables:,}: {listed(panel.variables)}")]
+    lines.append(("Labels", listed(source.label_names) or "none"))
+    return lines + notes(source.notes)
+
+
+def reading(panel: Panel, n_dropped: int = 0, row_weights: str | None = None) -> list[Line]:
+    dropped = f"; {n_dropped:,} with missing values left out" if n_dropped else ""
+    weights = f"; weighted by {listed([row_weights])}" if row_weights else ""
+    read = f"{panel.source.name}: {counted(panel.n_rows, 'row')}{dropped}{weights}"
+    return [("Read", read), *columns(panel)]
+
+
+def finding(scenarios: Scenarios) -> list[Line]:
+    stats = scenarios.stats
+    count = counted(len(scenarios), "new point" if scenarios.rows is None else "row")
+    passes = f"{stats['passes']} {'pass' if stats['passes'] == 1 else 'passes'}"
+    resumed = ", after resuming from the checkpoint" if stats.get("resumed") else ""
+    return [
+        ("Scenarios", f"{count}; effective size {stats['effective_size']:.1f}"),
+        ("Accuracy", _accuracy(scenarios)),
+        ("Method", f"{scenarios.method}, in {passes} over the panel{resumed}"),
+        *notes(stats.get("notes", ())),
+    ]
+
+
+def notes(sentences: Iterable[str]) -> list[Line]:
+    return [("Note", sentence) for sentence in sentences]
+
+
+def _accuracy(scenarios: Scenarios) -> str:
+    order = scenarios.order or 1
+    moments = "mean and covariance" if order == 1 else f"moments up to degree {2 * order}"
+    verdict = "exact" if scenarios.exact else "approximate"
+    return f"{verdict} {moments}; moment error {scenarios.moment_error:.2g}"

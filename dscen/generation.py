@@ -1,0 +1,135 @@
+"""Writing a Gaussian mixture as a Zarr panel, in parallel."""
+
+import secrets
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from os import PathLike
+from typing import Any, TypeAlias
+
+import dask
+import dask.threaded
+from dask.system import CPU_COUNT
+from dask.task_spec import DataNode, Task, TaskRef
+from numpy.typing import DTypeLike
+
+from dscen.errors import DscenError
+from dscen.numerics.mixtures import GaussianMixture, float_dtype, gaussian_mixture, require_count
+from dscen.panel.opening import open_panel
+from dscen.panel.panel import Panel
+from dscen.passes.runner import Progress
+from dscen.passes.schedulers import client_of, current_scheduler
+from dscen.results.destination import require_room, require_writable
+from dscen.storage import Location
+from dscen.storage.panel_writer import ChunkWriter, write_panel
+
+_Run: TypeAlias = Callable[[dict[Any, Any], list[Any]], Any]
+
+_CHUNKS_PER_TASK = 4
+_TASKS_PER_THREAD = 24
+"""In one round: few enough for a small graph and steady progress, and enough to idle little."""
+_SETTLING_SECONDS = 3
+
+
+def generate(
+    dest: str | PathLike[str],
+    *,
+    rows: int,
+    dim: int,
+    clusters: int = 5,
+    kind: str = "random-random",
+    seed: int = 0,
+    dtype: DTypeLike = "float64",
+    progress: Callable[[Progress], None] | None = None,
+) -> Panel:
+    """Write `gaussian_mixture(dim, ...).sample(rows)` to a Zarr store, on the caller's scheduler.
+
+    The values are the same on every scheduler. Only a store that `generate` wrote is replaced.
+    """
+    require_count("rows", rows, least=1)
+    mixture = gaussian_mixture(dim, clusters=clusters, kind=kind, seed=seed)
+    rows, dim, dtype = int(rows), int(dim), float_dtype(dtype)
+    target = Location.of(dest)
+    _require_destination(target, n_bytes=rows * dim * dtype.itemsize)
+    noted = {"mixture": {"clusters": int(clusters), "kind": kind, "seed": int(seed)}}
+    names = [f"x{i}" for i in range(dim)]
+    with write_panel(target, names, dtype=dtype, n_rows=rows, attributes=noted) as writer:
+        _write_all(mixture, writer.chunks, rows, progress or (lambda _: None))
+    return open_panel(target.url)
+
+
+def _require_destination(target: Location, n_bytes: int) -> None:
+    if target.suffix != ".zarr":
+        raise DscenError(f"{target} does not end in .zarr. Name a Zarr store, such as panel.zarr.")
+    root = target.read("zarr.json")
+    if root is not None and b'"mixture"' not in root:
+        raise DscenError(
+            f"{target} holds data that were not generated, so it is not replaced. "
+            "Choose another name, or remove it first."
+        )
+    require_writable(target)
+    require_room(target, n_bytes)
+
+
+def _write_all(
+    mixture: GaussianMixture, chunks: ChunkWriter, n_rows: int, report: Callable[[Progress], None]
+) -> None:
+    step = _CHUNKS_PER_TASK * chunks.shape[0]
+    name, done = f"dscen-generate-{secrets.token_hex(16)}", 0
+    report(Progress("generate", 0, n_rows))
+    with _executor() as (run, n_threads):
+        while done < n_rows:
+            end = min(n_rows, done + step * _TASKS_PER_THREAD * n_threads())
+            shared = f"{name}-mixture-{done}"
+            tasks = [
+                Task((name, row), _write_rows, TaskRef(shared), chunks, row, min(row + step, end))
+                for row in range(done, end, step)
+            ]
+            graph: dict[Any, Any] = {task.key: task for task in tasks}
+            run(graph | {shared: DataNode(shared, mixture)}, list(graph))
+            done = end
+            report(Progress("generate", done, n_rows))
+
+
+def _write_rows(mixture: GaussianMixture, chunks: ChunkWriter, start: int, stop: int) -> None:
+    length = chunks.shape[0]
+    for first in range(start, stop, length):
+        values = mixture.sample(min(length, stop - first), start=first, dtype=chunks.dtype)
+        chunks.write(first // length, values)
+
+
+@contextmanager
+def _executor() -> Iterator[tuple[_Run, Callable[[], int]]]:
+    """A way to run a graph, and to count threads.
+
+    After an error it waits for running tasks, which would write into the store as it is removed.
+    """
+    get = current_scheduler()
+    client = client_of(get)
+    if client is not None:
+        from dscen.passes.workers import n_threads, require_workers
+
+        require_workers(client)
+        yield _on_cluster(client), lambda: max(1, n_threads(client))
+    elif get is dask.threaded.get:
+        count = dask.config.get("num_workers", None) or CPU_COUNT
+        with ThreadPoolExecutor(count) as pool:
+            yield lambda graph, keys: get(graph, keys, pool=pool), lambda: count
+    else:
+        yield get, lambda: CPU_COUNT
+
+
+def _on_cluster(client: Any) -> _Run:
+    from distributed import wait
+
+    def run(graph: dict[Any, Any], keys: list[Any]) -> None:
+        futures = client.get(graph, keys, sync=False)
+        try:
+            client.gather(futures)
+        except BaseException:
+            with suppress(Exception):
+                wait(futures, timeout=_SETTLING_SECONDS)
+            client.cancel(futures)
+            raise
+
+    return run
