@@ -1,19 +1,33 @@
-"""From the path or URL of a table to a source of rows."""
+"""From the paths or URLs of tables, or a Dask DataFrame, to a source of rows."""
 
 import os
+import sys
 from collections.abc import Sequence
 from typing import Any
 
-import fsspec
-import pyarrow.csv
-
+from dscen.errors import DscenError
 from dscen.panel.source import Source
+from dscen.storage import Location
+from dscen.storage.atomic import ROOT_METADATA
+from dscen.tables.excel import is_workbook, workbook_sheets
+from dscen.tables.files import TableFile, find_files, has_table_suffix, is_glob, tables_in
+from dscen.tables.guessing.columns import Request
 from dscen.tables.options import TableOptions
+from dscen.tables.pivot import long_request, pivoted
+from dscen.tables.reading import read_text
+from dscen.tables.source import Table, TableSource
+from dscen.tables.text import TextTable, find_table
+
+_ARRAY_SUFFIXES = (".zarr", ".nc", ".nc4", ".cdf", ".netcdf", ".h5", ".hdf5", ".npy", ".npz")
+_ARRAY_MAGIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF", b"\x93NUMPY")
 
 
 def is_table(source: Any) -> bool:
-    """Whether `open_table` is the reader for this source."""
-    return isinstance(source, str | os.PathLike) and os.fspath(source).endswith(".csv")
+    """Whether `open_table` is the reader for this source. Any file of no other format is."""
+    if _is_dask_frame(source):
+        return True
+    paths = _paths(source)
+    return bool(paths) and all(_is_table_at(Location.of(path)) for path in paths)
 
 
 def open_table(
@@ -21,14 +35,87 @@ def open_table(
     *,
     variables: Sequence[str] | None = None,
     index: Sequence[str] | None = None,
-    row_weights: Any = None,
+    row_weights: str | None = None,
     options: TableOptions | None = None,
 ) -> Source:
-    """Open a table."""
-    from dscen.panel.frames import FrameSource
+    """Open files, folders and globs as one table, or a Dask DataFrame."""
+    options = options or TableOptions()
+    request = Request(variables, index, row_weights)
+    stored = long_request(request, options.pivot) if options.pivot else request
+    locations: list[Location] = []
+    if _is_dask_frame(source):
+        from dscen.tables.dask_frames import DaskFrameSource, read_dask_frame
 
-    name = os.fspath(source)
-    (options or TableOptions()).refuse_all_but((), name)
-    with fsspec.open(name) as file:
-        frame = pyarrow.csv.read_csv(file).to_pandas()
-    return FrameSource(frame, variables=variables, index=index, row_weights=row_weights, name=name)
+        table = read_dask_frame(source, stored, options)
+        if not options.pivot:
+            return DaskFrameSource(table)
+    else:
+        given = [Location.of(path) for path in _paths(source)]
+        files = find_files(given)
+        table = _read_files(files, given, stored, options)
+        locations = [*given, *files]
+    if options.pivot:
+        table = pivoted(table, request, options.pivot)
+    return TableSource(table, list(dict.fromkeys(location.url for location in locations)))
+
+
+def _read_files(
+    locations: list[Location], given: list[Location], request: Request, options: TableOptions
+) -> Table:
+    files = [TableFile(location) for location in locations]
+    if len({file.name for file in files}) < len(files):
+        for file in files:
+            file.name = str(file.location)
+    name = files[0].name if len(files) == 1 else f"{files[0].name} and {len(files) - 1:,} more"
+    if all(file.is_parquet for file in files):
+        from dscen.tables.parquet import read_parquet
+
+        roots = [location.url.partition("*")[0].rpartition("/")[0] for location in given]
+        roots += [location.url for location in given]
+        table = read_parquet(locations, roots, name, request, options)
+    elif any(file.is_parquet for file in files):
+        raise DscenError(
+            f"Some of {name} are Parquet files and some are not.\n"
+            "Join them with dscen convert (dscen.convert), which takes any mix of formats."
+        )
+    else:
+        table = read_text([_text_table(file, options) for file in files], name, request, options)
+    if len(files) > 1:
+        order = f"from {files[0].name} to {files[-1].name}"
+        table.remarks.notes.insert(0, f"Read {len(files):,} files as one table, {order}.")
+    return table
+
+
+def _text_table(file: TableFile, options: TableOptions) -> TextTable:
+    sheets = workbook_sheets(file, options) if is_workbook(file) else file.text_sheets()
+    return find_table(sheets, file.name, options)
+
+
+def _is_dask_frame(source: Any) -> bool:
+    module = sys.modules.get("dask.dataframe")
+    return module is not None and isinstance(source, module.DataFrame | module.Series)
+
+
+def _paths(source: Any) -> list[Any]:
+    paths = list(source) if isinstance(source, list | tuple) else [source]
+    return paths if all(isinstance(p, str | os.PathLike | Location) for p in paths) else []
+
+
+def _is_table_at(location: Location) -> bool:
+    if location.suffix in _ARRAY_SUFFIXES or location.url.lower().endswith(".zarr.zip"):
+        return False
+    if has_table_suffix(f"_{location.suffix}") and location.suffix != ".zip":
+        return True
+    if is_glob(location):
+        return all(map(_is_table_at, find_files([location])))
+    if location.is_dir():
+        is_store = any(location.read(key) is not None for key in ROOT_METADATA)
+        return not is_store and bool(tables_in(location))
+    if not location.exists():
+        return location.suffix == ".zip"
+    if location.is_local and not os.path.isfile(location.path):  # noqa: PTH113
+        return True  # A pipe, which a look at its first bytes would use up.
+    file = TableFile(location)
+    return not file.magic.startswith(_ARRAY_MAGIC) and file.members().keys().isdisjoint(
+        ROOT_METADATA
+    )

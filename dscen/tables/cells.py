@@ -1,0 +1,155 @@
+"""The ways in which numbers and missing values are written, and their conversion."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dscen.arrays import Flags, Floats
+
+_WORDS = ["na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nil", "missing", "nd", "n/e", "k.a."]
+_SIGNS = ["", "-", "--", "---", "–", "—", ".", "..", "...", "…", "?", ":"]
+_PROGRAMS = ["NaN", "-NaN", "NaT", "<NA>", "\\N", "k.A.", "1.#QNAN", "-1.#IND", "#N/A N/A", "#NA"]
+_ERRORS = ["#N/A", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?", "#NULL!", "#NV", "#WERT!"]
+MISSING = frozenset(
+    [spell(word) for word in _WORDS for spell in (str.lower, str.upper, str.title)]
+    + _SIGNS
+    + _PROGRAMS
+    + _ERRORS
+)
+
+UNITS = "%$€£¥"
+_BLANKS = "\u00a0\u202f\u2009"
+_RESPELLINGS = [
+    ("[−–]", "-"),
+    (f"[{_BLANKS}]", " "),
+    ("’", "'"),
+    (r"^\((.*)\)$", r"-\1"),
+    (r"^([-+]?)[$€£¥] *(.*)$", r"\1\2"),
+    (f" ?[{UNITS}]$", ""),
+    (r"^\((.*)\)$", r"-\1"),
+    (r"^(.*\d)-$", r"-\1"),
+    (r"(\d)[dD]([-+]\d+)$", r"\1e\2"),
+]
+_DIGIT_GROUPS = (
+    rf"[-+−–($€£¥]{{0,3}} ?[.,]?[0-9][0-9.,'’{_BLANKS} ]*(?:[eEdD][-+]?[0-9]+)?[ {_BLANKS}]?"
+    rf"[{UNITS})-]{{0,2}}"
+)
+_NUMBER = re.compile(rf"{_DIGIT_GROUPS}|[-+]?(?i:inf|infinity)")
+_DATE = re.compile(
+    r"[0-9]{1,4}([-/.])[0-9]{1,2}\1[0-9]{1,4}.*|[0-9]+[-/:][0-9][-+/:0-9TZ .]*"
+    r"|(?:1[6-9]|2[01])[0-9]{2}(?:0[1-9]|1[0-2])(?:[0-3][0-9])?"
+)
+
+
+def is_number(cell: str) -> bool:
+    """Whether one cell looks like a number in any style. Enough to tell rows from headers."""
+    return bool(_NUMBER.fullmatch(cell)) and cell.count(".") * cell.count(",") < 4
+
+
+def is_date(cell: str) -> bool:
+    return bool(_DATE.fullmatch(cell))
+
+
+def figure_pattern(separator: str) -> str:
+    """Matches a line with a cell that is all number, date or time."""
+    edge = re.escape(separator)
+    inner = re.escape("".join(c for c in f".,'’{_BLANKS} /:TZ+-" if c != separator))
+    figure = rf"[-+−–($€£¥]{{0,3}} ?[.,]?[0-9][0-9{inner}]*(?:[eEdD][-+]?[0-9]+)? ?[{UNITS})]*"
+    return rf"""(?:^|{edge})[ "']*{figure}[ "']*(?:{edge}|\n)"""
+
+
+@dataclass(frozen=True)
+class NumberStyle:
+    """How a column writes its numbers."""
+
+    decimal: str | None = None
+    """`None` while no cell has shown which mark it is. No cell may then have a point or comma."""
+    thousands: str | None = None
+    """`None` for any mark that is not the decimal one."""
+    unit: str = ""
+
+    def admits(self, bare: pa.Array) -> Flags:
+        return matches(bare, _pattern(self.decimal, self.thousands))
+
+    def parse(self, cells: pa.Array) -> tuple[Floats, Flags]:
+        """The correctly rounded values of trimmed cells, and which cells are numbers at all."""
+        bare = undressed(cells)
+        valid = self.admits(bare)
+        if self.unit:
+            valid &= matches(cells, rf"{re.escape(self.unit)}|^0$")
+        elif bare is not cells:
+            valid &= ~matches(cells, f"[{UNITS}]")
+        digits = bare.filter(valid)
+        for mark in {".", ",", " ", "'", "+"} - {self.decimal}:
+            if pc.any(pc.match_substring(digits, mark)).as_py():
+                digits = pc.replace_substring(digits, mark, "")
+        if self.decimal == ",":
+            digits = pc.replace_substring(digits, ",", ".")
+        values = np.full(len(cells), np.nan)
+        values[valid] = digits.cast(pa.float64()).to_numpy()
+        return values, valid
+
+
+@dataclass(frozen=True)
+class MissingMarks:
+    """The usual marks and the user's. Numbers match by value: -99.99 also means -99.990."""
+
+    words: tuple[str, ...]
+    numbers: tuple[float, ...]
+
+    @classmethod
+    def including(cls, given: Sequence[str | float] | None) -> "MissingMarks":
+        extra, numbers = list(map(str, given or ())), []
+        for mark in extra:
+            with suppress(ValueError):
+                numbers.append(float(re.sub(r",(?!\d{3}$)", ".", mark)))
+        return cls(tuple(sorted(MISSING.union(extra))), tuple(numbers))
+
+    def among(self, cells: pa.Array) -> Flags:
+        return _flags(pc.is_in(cells, pa.array(self.words)))
+
+    def blanked(self, values: Floats) -> Floats:
+        if not self.numbers:
+            return values
+        # A mark that once passed through single precision is still that mark.
+        with np.errstate(over="ignore"):
+            marks = np.append(self.numbers, np.array(self.numbers, dtype=np.float32))
+        return np.where(np.isin(values, marks), np.nan, values)
+
+
+def undressed(cells: pa.Array) -> pa.Array:
+    """Without units, and with a plain sign in front: "($1,200)" becomes "-1,200"."""
+    dressed = matches(cells, r"[^0-9.,eE+-]|-$")
+    if not dressed.any():
+        return cells
+    bare = cells.filter(dressed)
+    for pattern, replacement in _RESPELLINGS:
+        bare = pc.replace_substring_regex(bare, pattern, replacement)
+    return pc.replace_with_mask(cells, pa.array(dressed), bare)
+
+
+def matches(cells: pa.Array, pattern: str) -> Flags:
+    return _flags(pc.match_substring_regex(cells, pattern))
+
+
+def _flags(booleans: pa.Array) -> Flags:
+    return np.array(booleans.to_numpy(zero_copy_only=False), dtype=bool)
+
+
+@cache
+def _pattern(decimal: str | None, thousands: str | None) -> str:
+    allowed = " '" + {".": ",", ",": ".", None: ""}[decimal]
+    marks = [re.escape(mark) for mark in allowed if thousands in (None, mark)]
+    wholes = [r"\d+", *(rf"[1-9]\d{{0,2}}(?:{mark}\d{{3}})+" for mark in marks)]
+    if "," in marks:
+        wholes.append(r"[1-9]\d?(?:,\d\d)+,\d{3}")  # Lakhs and crores
+    number = f"(?:{'|'.join(wholes)})"
+    if decimal:
+        number = rf"(?:{number}(?:[{decimal}]\d*)?|[{decimal}]\d+)"
+    return rf"^[-+]?(?:{number}(?:[eE][-+]?\d+)?|(?i:inf|infinity))$"

@@ -1,0 +1,146 @@
+"""A workbook's sheets as text, so that titles, headers and notes are found as in any table."""
+
+import datetime
+import tempfile
+import warnings
+import weakref
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from dscen.errors import DscenError, import_extra
+from dscen.tables import files, limits
+from dscen.tables.files import Sheet, TableFile
+from dscen.tables.options import TableOptions
+
+_OLD_MAGIC = b"\xd0\xcf\x11\xe0"
+_MOST_ROWS = 2**20
+_OPTIONS = ("table", "na_values", "pivot", "decimal", "thousands")
+_LAYOUT_OPTIONS = ("header_rows", "skip_rows", "skip_footer")
+
+
+def is_workbook(file: TableFile) -> bool:
+    members = file.members()
+    if "xl/workbook.bin" in members or {"mimetype", "content.xml"} <= members.keys():
+        raise DscenError(f"dscen does not read the format of {file.name}. Save it as .xlsx or CSV.")
+    return file.magic.startswith(_OLD_MAGIC) or "[Content_Types].xml" in members
+
+
+def workbook_sheets(file: TableFile, options: TableOptions) -> list[Sheet]:
+    """Its visible sheets; only the one that the options name, if they do."""
+    options.refuse_all_but(_OPTIONS + _LAYOUT_OPTIONS, f"the workbook {file.name}")
+    size = sum(file.members().values())
+    if size > limits.WORKBOOK_BYTES:
+        raise DscenError(
+            f"{file.name} unpacks to {size / 2**30:,.1f} GiB, and the limit for a workbook is "
+            f"{limits.WORKBOOK_BYTES >> 30} GiB.\nSave the sheet as CSV, which has no such limit."
+        )
+    read = _old_sheets if file.magic.startswith(_OLD_MAGIC) else _new_sheets
+    sheets = []
+    with _explained(file):
+        for title, visible, rows in read(file):
+            if title == options.table or (visible and not isinstance(options.table, str)):
+                sheets.append(_Rendered(rows).sheet(title, options))
+            elif isinstance(options.table, str):
+                sheets.append(Sheet(lambda: iter(()), title))
+    return sheets
+
+
+@contextmanager
+def _explained(file: TableFile) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings():
+            # They concern styles and extensions, and never the cells' values.
+            warnings.filterwarnings("ignore", module="openpyxl")
+            yield
+    except (DscenError, MemoryError):
+        raise
+    except Exception as error:
+        # The libraries raise whatever their XML or record parsers meet.
+        raise files.damaged(file.name, f"it is no readable workbook ({error})") from None
+
+
+def _new_sheets(file: TableFile) -> Iterator[tuple[str, bool, Iterable[Sequence[Any]]]]:
+    openpyxl = import_extra("openpyxl", extra="excel", purpose="An Excel workbook")
+    with file.open() as stream:
+        book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
+        for sheet in book.worksheets:
+            # Some programs declare a wrong size, and the rows beyond it would be lost.
+            sheet.reset_dimensions()
+            yield sheet.title, sheet.sheet_state == "visible", sheet.iter_rows(values_only=True)
+
+
+def _old_sheets(file: TableFile) -> Iterator[tuple[str, bool, Iterable[Sequence[Any]]]]:
+    xlrd = import_extra("xlrd", extra="excel", purpose="An .xls workbook")
+    with file.open() as stream, tempfile.TemporaryFile("w") as log:
+        book = xlrd.open_workbook(file_contents=stream.read(), logfile=log, ragged_rows=True)
+
+    def value(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
+            return moment.time() if cell.value < 1 else moment
+        if cell.ctype == xlrd.XL_CELL_BOOLEAN:
+            return bool(cell.value)
+        return None if cell.ctype == xlrd.XL_CELL_ERROR else cell.value
+
+    for sheet in book.sheets():
+        yield sheet.name, not sheet.visibility, (list(map(value, r)) for r in sheet.get_rows())
+
+
+class _Rendered:
+    """A sheet's rows, kept until it is known which columns they use."""
+
+    def __init__(self, rows: Iterable[Sequence[Any]]):
+        self._file = tempfile.SpooledTemporaryFile(2**26)  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+        self._first, self._width = limits.COLUMNS, 0
+        self._has_fractions = self._has_times = False
+        for number, row in enumerate(rows):
+            if number == _MOST_ROWS:
+                raise ValueError(f"a sheet has more than {_MOST_ROWS:,} rows")
+            cells = list(map(self._text, row))
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells:
+                self._first = min(self._first, next(i for i, cell in enumerate(cells) if cell))
+                self._width = max(self._width, len(cells))
+            # XML cannot hold these control characters, so no cell does.
+            self._file.write("\x1f".join(cells).replace("\n", "\x1e").encode() + b"\n")
+
+    def sheet(self, title: str, options: TableOptions) -> Sheet:
+        settled = {"separator": ",", "quote": '"', "encoding": "utf-8"}
+        if self._has_fractions:
+            if options.decimal == "," or options.thousands == ".":
+                raise DscenError(
+                    f'The sheet "{title}" stores numbers as numbers, so --decimal and --thousands '
+                    "do not apply to it. Leave them out."
+                )
+            settled["decimal"] = "."
+        return Sheet(self._chunks, title, settled)
+
+    def _chunks(self) -> Iterator[bytes]:
+        self._file.seek(0)
+        # Dates get a time of day only if some cell has one.
+        midnight = b" 00:00:00" if self._has_times else b""
+        text = bytearray()
+        for line in self._file:
+            cells = line[:-1].split(b"\x1f")
+            cells += [b""] * (self._width - len(cells))
+            text += b",".join(cells[self._first :]) + b"\n"
+            if len(text) > files.CHUNK_BYTES:
+                yield bytes(text).replace(b"\x1e", b"\n").replace(b"\x1d", midnight)
+                text.clear()
+        yield bytes(text).replace(b"\x1e", b"\n").replace(b"\x1d", midnight)
+
+    def _text(self, value: Any) -> str:
+        if isinstance(value, float):
+            self._has_fractions |= not value.is_integer()
+            return repr(value).removesuffix(".0")
+        if isinstance(value, datetime.datetime):
+            if value.time() == datetime.time():
+                return f"{value.date()}\x1d"
+            self._has_times = True
+        text = "" if value is None else str(value).strip().replace("\r\n", "\n").replace("\r", "\n")
+        if "," in text or '"' in text or "\n" in text:
+            return '"' + text.replace('"', '""') + '"'
+        return text

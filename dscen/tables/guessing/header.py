@@ -1,0 +1,250 @@
+"""Which rows above a table's figures are its header, and what they call the columns."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+from dscen.errors import DscenError
+from dscen.panel.names import listing, unique_names
+from dscen.tables.cells import MISSING, is_date, is_number
+from dscen.tables.options import flag
+from dscen.tables.outline import Row
+from dscen.tables.remarks import Remarks, excerpt
+
+DATE_NAME = re.compile(r"date|dates|datum|datetime|date[ _]time|timestamp|fecha", re.IGNORECASE)
+_PROSE = re.compile(
+    r".*:(?:\s|$)|[*©#(\[]|(?:\S+\s+){5}|(?:sources?|notes?|quelle|copyright)\b", re.IGNORECASE
+)
+_UNNAMED = re.compile(r"Unnamed: \d+(?:_level_\d+)?")
+
+
+@dataclass(frozen=True)
+class Body:
+    """Some first rows of a table, against which other rows are judged."""
+
+    rows: Sequence[Row]
+
+    @cached_property
+    def width(self) -> int:
+        return Counter(len(row.cells) for row in self.rows).most_common(1)[0][0]
+
+    @cached_property
+    def columns(self) -> list[tuple[str, ...]]:
+        return list(zip(*(r.cells for r in self.rows if len(r.cells) == self.width), strict=True))
+
+    @cached_property
+    def filled(self) -> int:
+        return max(row.filled for row in self.rows)
+
+    @cached_property
+    def numeric(self) -> list[int]:
+        """The positions of the columns of numbers."""
+        return [
+            position
+            for position, cells in enumerate(self.columns)
+            if (known := [cell for cell in cells if cell not in MISSING])
+            and 2 * sum(map(is_number, known)) > len(known)
+            and not (position == 0 and all(map(is_date, known)))
+        ]
+
+    @cached_property
+    def has_pattern(self) -> bool:
+        """Whether the first column holds dates, numbers or codes, rather than free text."""
+        known = [cell for cell in self.columns[0] if cell not in MISSING]
+        return bool(known) and all(map(_has_digit, known))
+
+    def words_in(self, row: Row) -> list[str]:
+        """The row's cells that are text where the table has numbers."""
+        cells = [row.cells[position] for position in self.numeric if position < len(row.cells)]
+        return [cell for cell in cells if cell not in MISSING and not is_number(cell)]
+
+    def starts_like(self, row: Row) -> bool:
+        """Whether the row's first cell could stand in the first column."""
+        first = row.cells[0]
+        if 0 in self.numeric:
+            return first in MISSING or is_number(first)
+        if self.has_pattern:
+            shapes = set(map(_shape, self.columns[0]))
+            return _shape(first) in shapes or is_date(first) or is_number(first)
+        return first in self.columns[0] or not is_prose(first)
+
+    def is_gap(self, row: Row) -> bool:
+        """Whether this is a row of the table in which every number is missing."""
+        return len(row.cells) == self.width and self.starts_like(row) and not self.words_in(row)
+
+    def is_title(self, row: Row) -> bool:
+        lone = row.filled == 1 and self.filled > 1
+        return lone or row.is_remark or (row.cells[0].endswith(":") and row.filled < self.filled)
+
+    def could_be_named_by(self, row: Row) -> bool:
+        if row.filled == 1 and self.filled == 2 and not row.is_remark:
+            return len(row.cells) == 1 and self.has_row_names() and not is_prose(row.cells[0])
+        fits = self.filled - 1 <= len(row.cells) and row.filled <= self.width
+        return fits and not self.is_title(row)
+
+    def has_row_names(self) -> bool:
+        first = self.columns[0]
+        return all(b == str(a) for a, b in enumerate(first[:3], 1)) or (
+            self.rows[0].text.startswith('"') and 0 not in self.numeric
+        )
+
+
+def is_prose(cell: str) -> bool:
+    return bool(_PROSE.match(cell))
+
+
+def names_by_figures(row: Row, body: Body, *, strictly: bool) -> bool:
+    """Whether a row that holds figures, such as years or maturities, is a header all the same.
+
+    `strictly` asks for more than a word among numbers, which may be a fault in a row of data.
+    """
+    if len(row.cells) != body.width:
+        return False
+    figures = [row.cells[position] for position in body.numeric]
+    words = body.words_in(row)
+    new_start = body.has_pattern and not _has_digit(row.cells[0])
+    if strictly:
+        return (new_start and 0 not in body.numeric) or _are_years(figures) or len(words) > 1
+    if words or (new_start and (0 not in body.numeric or body.has_row_names())):
+        return True
+    figures = figures[1:] if row.cells[0] == "" and 0 in body.numeric else figures
+    if not figures or not all(cell.isdecimal() and len(cell) < 10 for cell in figures):
+        return False
+    numbers = list(map(int, figures))
+    below = [[cells[p] for p in body.numeric] for cells in zip(*body.columns, strict=True)]
+    fractions = not any(all(cell.lstrip("-").isdecimal() for cell in cells) for cells in below)
+    if numbers == list(range(len(numbers))):
+        return fractions or row.cells[0] == ""
+    rising = len(numbers) > 2 and all(a < b for a, b in pairwise(numbers))
+    return (rising and fractions and len(below) > 4) or (
+        _are_years(figures) and not _are_years(below[0])
+    )
+
+
+def split_header(above: list[Row], body: Body) -> tuple[list[Row], list[Row]]:
+    """Of the rows above the figures: the header, and the rows below it that lack all numbers."""
+    rows = [row for row in above if not row.is_remark]
+    end = len(rows)
+    while end > 1 and body.is_gap(rows[end - 1]):
+        end -= 1
+    if end > 1 and rows[end - 1].filled == 1 < body.filled and body.is_title(rows[end - 1]):
+        # Below a header of several rows, pandas names the index on a row of its own.
+        named = len(rows[end - 1].cells) == body.width and body.could_be_named_by(rows[end - 2])
+        start = end - 1 - named
+    else:
+        start = end - 1
+    if not rows or not body.could_be_named_by(rows[start]):
+        if rows and all(row.cells[0] in MISSING and body.is_gap(row) for row in rows):
+            return [], rows
+        return _commented_header(above, body), []
+    if body.is_gap(rows[start]) and all(cell in MISSING for cell in rows[start].cells):
+        return [], rows[start:]
+    while start and not rows[start].after_blank and _heads(rows[start - 1], rows[start], body):
+        start -= 1
+    return rows[start:end], rows[end:]
+
+
+def _heads(upper: Row, lower: Row, body: Body) -> bool:
+    """Whether the upper row is more of the header, and no title that happens to hold commas."""
+    spaced = f"{upper.dialect.delimiter} "
+    prose = spaced in upper.text and spaced not in lower.text
+    prose |= upper.dialect.separator == " " and not all(map(_is_unit, lower.cells[1:]))
+    same = len(upper.cells) == len(lower.cells) > 1
+    return same and not prose and not body.is_title(upper)
+
+
+def _commented_header(above: list[Row], body: Body) -> list[Row]:
+    """NumPy writes its header as a comment."""
+    if not above or not above[-1].text.lstrip().startswith("#"):
+        return []
+    last = above[-1]
+    text = last.text.lstrip("# \t")
+    row = Row(text, last.line, last.count, False, last.after_blank, last.dialect)
+    return [row] if len(row.cells) == body.width and not is_prose(row.cells[0]) else []
+
+
+def column_names(header: list[Row], body: Body, name: str, remarks: Remarks) -> list[str]:
+    """One name for each column; an empty one where the header has none."""
+    if not header:
+        remarks.notes.append("There is no header, so the columns are numbered from x0.")
+        return [""] * body.width
+    levels = [_aligned(row, body, name, remarks) for row in header]
+    if len(levels) > 1:
+        levels = _merged_levels(levels)
+        remarks.notes.append(f"The header has {len(header)} rows, from line {header[0].line}.")
+    names = ["/".join(dict.fromkeys(filter(None, parts))) for parts in zip(*levels, strict=True)]
+    numbered = iter(unique_names(filter(None, names)))
+    unique = [next(numbered) if given else "" for given in names]
+    if renamed := [new for new, old in zip(unique, names, strict=True) if new != old]:
+        remarks.notes.append(f"Repeated column names were numbered: {listing(renamed)}.")
+    return unique
+
+
+def _aligned(row: Row, body: Body, name: str, remarks: Remarks) -> list[str]:
+    cells = ["" if _UNNAMED.fullmatch(cell) else cell for cell in row.cells]
+    if row.filled <= body.width and len(cells) >= body.filled:
+        return (cells + [""] * body.width)[: body.width]
+    if len(cells) != body.filled - 1 or DATE_NAME.fullmatch(cells[0]):
+        raise misfit_header(row, body, name)
+    one_short = "The header is one name short, so the first column was taken to label the rows."
+    if body.has_row_names():
+        remarks.notes.append(one_short)
+    else:
+        remarks.doubts.append(f"{one_short} If another name is lacking, add it to the header.")
+    return ["", *cells] + [""] * (body.width - body.filled)
+
+
+def misfit_header(row: Row, body: Body, name: str) -> DscenError:
+    return DscenError(
+        f"Line {row.line} of {name}, {excerpt(row.text)}, has {len(row.cells):,} cells, but the "
+        f"rows below it have {body.width:,}.\nIf it is a title, pass 0 to {flag('header_rows')}. "
+        f"If it is the header, check {flag('separator')}, and that no number holds that character."
+    )
+
+
+def _merged_levels(levels: list[list[str]]) -> list[list[str]]:
+    """The rows of a header, such that joining each column's cells gives its name."""
+    *upper, last = levels
+    if last[0] and not any(last[1:]):
+        return [last, *(["", *level[1:]] for level in _merged_levels(upper))] if upper else [last]
+    if upper and all(cell in MISSING for cell in last):
+        return _merged_levels(upper)
+    named = [cell for cell in last[1:] if cell]
+    sufficient = len(set(named)) == len(last) - 1 and not all(map(_is_unit, named))
+    merged = []
+    for level in upper:
+        if all(level[1:]):
+            merged.append(level)
+        elif not sufficient:
+            merged.append(_spread(level, last))
+    return [*merged, last]
+
+
+def _spread(level: list[str], last: list[str]) -> list[str]:
+    """A spreadsheet writes a merged cell's text into its first column alone."""
+    spread = list(level)
+    for position in range(2, len(level)):
+        if last[position]:
+            spread[position] = spread[position] or spread[position - 1]
+    return spread
+
+
+def _is_unit(cell: str) -> bool:
+    return cell.startswith(("(", "["))
+
+
+def _has_digit(cell: str) -> bool:
+    return any(character.isdigit() for character in cell)
+
+
+def _shape(cell: str) -> str:
+    return re.sub(r"[^\W\d]+", "a", re.sub(r"\d+", "9", cell))
+
+
+def _are_years(cells: Sequence[str]) -> bool:
+    if len(cells) < 2 or not all(re.fullmatch("(?:1[89]|2[01])[0-9]{2}", cell) for cell in cells):
+        return False
+    return {int(b) - int(a) for a, b in pairwise(cells)} in ({1}, {-1}, {5}, {10})

@@ -1,0 +1,284 @@
+"""Where a text's tables start and end, among titles, notes and totals."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from dscen.tables.cells import MISSING, is_date, is_number
+from dscen.tables.guessing.header import (
+    Body,
+    column_names,
+    is_prose,
+    misfit_header,
+    names_by_figures,
+    split_header,
+)
+from dscen.tables.options import TableOptions, flag
+from dscen.tables.outline import Outline, Row
+from dscen.tables.remarks import Remarks, counted, excerpt
+
+_TOTAL = re.compile(
+    r"(?:(?:grand |sub)?totals?|sum|summe|gesamt(?:summe|ergebnis)?|insgesamt|totale|totaal|suma"
+    r"|somme|mean|average|avg|median|mittelwert|durchschnitt|min|max|std|count)\b[.:]?",
+    re.IGNORECASE,
+)
+_BODY_ROWS = 12
+
+
+@dataclass
+class Layout:
+    """One table of a text."""
+
+    above: list[Row]
+    header: list[Row]
+    rows: list[Row]
+    """Those of its rows that the outline has, the first and the last among them."""
+    skipped: list[int] = field(default_factory=list)
+    """The lines within it that are comments or repeat the header."""
+    below: list[Row] = field(default_factory=list)
+    totals: list[Row] = field(default_factory=list)
+    end: int | None = None
+    """Its last line, where the user has said which that is."""
+    header_is_doubtful: bool = False
+
+    @cached_property
+    def body(self) -> Body:
+        return Body([row for row in self.rows if row.has_figure][:_BODY_ROWS] or self.rows)
+
+    @property
+    def first_line(self) -> int:
+        return self.rows[0].line
+
+    @property
+    def last_line(self) -> int:
+        return self.end or self.rows[-1].line
+
+    @property
+    def n_rows(self) -> int:
+        return self.rows[-1].count - self.rows[0].count + 1 - len(self.skipped)
+
+    @property
+    def title(self) -> str:
+        return " ".join(filter(None, self.above[-1].cells)) if self.above else ""
+
+    def names(self, name: str, options: TableOptions, remarks: Remarks) -> list[str]:
+        """The columns' names. Says what was left out, and refuses a header that does not fit."""
+        if not self.header and self.above and options.header_rows is None:
+            nearest = self.above[-1]
+            prose = nearest.is_remark or nearest.dialect.separator == " " or nearest.has_figure
+            if nearest.filled > 1 and not prose and not self.rows[0].after_blank:
+                raise misfit_header(nearest, self.body, name)
+        for place, rows in (("above", self.above), ("below", self.below)):
+            if rows:
+                lines, text = counted(len(rows), "line"), excerpt(rows[0].text)
+                remarks.notes.append(f"Left out {lines} {place} the table, from {text}.")
+        if self.skipped:
+            remarks.notes.append(
+                f"Left out {counted(len(self.skipped), 'line')} of comments or repeated headers "
+                f"within the table; the first is line {self.skipped[0]}."
+            )
+        for row in self.totals:
+            remarks.doubts.append(
+                f"Line {row.line}, {excerpt(row.text, 30)}, was left out as a summary of the "
+                f"rows above. To keep it, pass 0 to {flag('skip_footer')}."
+            )
+        if self.header_is_doubtful:
+            remarks.doubts.append(
+                f"Line {self.header[-1].line}, {excerpt(self.header[-1].text, 30)}, was taken as "
+                f"a row of the header. If it is data, say so with {flag('header_rows')}."
+            )
+        return column_names(self.header, self.body, name, remarks)
+
+
+def guess_layouts(outline: Outline, options: TableOptions) -> list[Layout]:
+    """Every table of a text, from the top."""
+    end = outline.last_line - (options.skip_footer or 0)
+    rows = [row for row in outline.rows if row.line <= end]
+    tables: list[Layout] = []
+    for above, figures in _stretches(rows):
+        if not figures:
+            if tables:
+                _close(tables[-1], above)
+        elif not tables or not _continue(tables[-1], above, figures):
+            if tables:
+                above = _take_gaps(tables[-1], above)
+            pinned = options.skip_rows is not None and not tables
+            if table := _start(above, figures, options.header_rows, pinned):
+                tables.append(table)
+    tables = _without_details(tables)
+    for table in tables:
+        if options.skip_footer is None or table is not tables[-1]:
+            _drop_totals(table)
+        else:
+            table.end, table.below = end, []
+    return tables
+
+
+def _stretches(rows: list[Row]) -> Iterator[tuple[list[Row], list[Row]]]:
+    """Each unbroken run of rows with figures, with the other rows just above it."""
+    above: list[Row] = []
+    figures: list[Row] = []
+    for row in rows:
+        if figures and (row.after_blank or not row.has_figure) and not _is_lone_head(figures, row):
+            yield above, figures
+            above, figures = [], []
+        (figures if row.has_figure else above).append(row)
+    yield above, figures
+
+
+def _is_lone_head(figures: list[Row], row: Row) -> bool:
+    """One row is too little to judge, so an empty line below it breaks nothing."""
+    return len(figures) == 1 and row.has_figure and len(row.cells) == len(figures[0].cells)
+
+
+def _start(above: list[Row], figures: list[Row], count: int | None, pinned: bool) -> Layout | None:
+    body = Body(figures[1 : 1 + _BODY_ROWS] or figures)
+    if pinned:
+        rows = [row for row in above if not row.is_remark] + figures
+        if count is not None:
+            return Layout([], rows[:count], rows[count:]) if rows[count:] else None
+    header, gaps = split_header(above, body)
+    while not header and len(figures) > 1 and _is_detail(figures[0], body):
+        above, figures = [*above, figures[0]], figures[1:]
+    doubtful = False
+    if count is not None:
+        rows = header + gaps + figures
+        spare = max(0, len(header) - count) if count else len(header)
+        header, rest = rows[spare : spare + count], rows[spare + count :]
+    elif len(figures) > 1 and not gaps and _lacks_names(header, figures, body):
+        body = Body(figures[1 : 1 + _BODY_ROWS])
+        header, rest = [*header, figures[0]], figures[1:]
+        while len(rest) > 2 and _lacks_names(header, rest, Body(rest[1 : 1 + _BODY_ROWS])):
+            header, rest = [*header, rest[0]], rest[1:]
+        doubtful = header[-1].cells[0] != "" and 0 in body.numeric
+    else:
+        rest = gaps + figures
+        doubtful = len(header) > 1 and len(body.numeric) == 1 and body.starts_like(header[-1])
+    if not rest:
+        return None
+    top = (header or rest)[0].line
+    comments = [row.line for row in above if row.is_remark and row.line > rest[0].line]
+    titles = [row for row in above if row.line < top]
+    return Layout(titles, header, rest, comments, header_is_doubtful=doubtful)
+
+
+def _lacks_names(header: list[Row], figures: list[Row], body: Body) -> bool:
+    """Whether the first row with figures belongs to the header."""
+    if header:
+        names = header[-1].cells[1 : body.filled]
+        if all(names) and len(set(names)) == len(names):
+            return False
+    return names_by_figures(figures[0], body, strictly=bool(header))
+
+
+def _is_detail(row: Row, body: Body) -> bool:
+    """Whether the row is a line such as "Latitude,52.5" or a date, and no row of this table."""
+    narrow = len(row.cells) < body.filled - 1 or (row.filled <= 2 and not body.starts_like(row))
+    return narrow and body.filled > 2 and (row.filled == 1 or not is_number(row.cells[0]))
+
+
+def _continue(table: Layout, above: list[Row], figures: list[Row]) -> bool:
+    """Add these rows to the table unless they start another. Reading them finds any fault."""
+    names = [row.cells for row in table.header]
+    apart = any(row.after_blank for row in [*above, figures[0]])
+    skipped = [row for row in above if row.is_remark or (row.cells in names and not apart)]
+    others = [row for row in above if row not in skipped]
+    body = Body(figures[1 : 1 + _BODY_ROWS] or figures)
+    if others and not all(map(table.body.is_gap, others)):
+        header, _ = split_header(others, body)
+        if body.width != table.body.width or (header and _is_new(table, header[-1], body, apart)):
+            return False
+    if apart and len(figures) > 1 and names_by_figures(figures[0], body, strictly=True):
+        return False
+    if apart and body.width != table.body.width and len(figures) > 1:
+        return False
+    if apart and len(figures) <= _BODY_ROWS and all(_is_detail(r, table.body) for r in figures):
+        return False
+    if table.n_rows < _BODY_ROWS:
+        table.__dict__.pop("body", None)
+    table.rows += others + figures
+    table.skipped += [row.line for row in skipped]
+    return True
+
+
+def _is_new(table: Layout, header: Row, body: Body, apart: bool) -> bool:
+    """Whether a line of words within a table is the header of another, and no faulty row."""
+    words = body.words_in(header)
+    if len(words) > 1:
+        return apart or len(set(words)) > 1
+    return bool(words) and (apart or body.has_pattern != table.body.has_pattern)
+
+
+def _take_gaps(table: Layout, rows: list[Row]) -> list[Row]:
+    """Give the table the rows without numbers that end it, and return the others."""
+    count = 0
+    while count < len(rows) and not rows[count].after_blank and table.body.is_gap(rows[count]):
+        count += 1
+    table.rows += rows[:count]
+    return rows[count:]
+
+
+def _close(table: Layout, rows: list[Row]) -> None:
+    """Tell the notes at the end of a text from its last rows, which may be faulty or cut short."""
+    body = table.body
+    last = 0
+    for number, row in enumerate(rows, 1):
+        patterned = body.has_pattern and body.is_gap(row)
+        if (row.after_blank and not patterned) or row.is_remark:
+            break
+        lone_word = body.width == 1 and " " not in row.cells[0]
+        if not (body.starts_like(row) or lone_word):
+            break
+        last = number
+    table.rows += rows[:last]
+    table.below = rows[last:]
+
+
+def _without_details(tables: list[Layout]) -> list[Layout]:
+    """A few lines of names and values around a real table describe it."""
+    if len(tables) < 2:
+        return tables
+    main = max(tables, key=lambda table: table.n_rows * table.body.filled)
+    kept: list[Layout] = []
+    loose: list[Row] = []
+    for table in tables:
+        if table is not main and _describes(table, main):
+            loose += table.above + table.header + table.rows + table.below
+        else:
+            table.above = loose + table.above
+            kept, loose = [*kept, table], []
+    kept[-1].below += loose
+    return kept
+
+
+def _describes(table: Layout, main: Layout) -> bool:
+    if not table.header and table.body.width == main.body.width and table.body.filled > 2:
+        return False
+    if table.n_rows == 1 and main.n_rows >= 5:
+        return True
+    pairs = table.body.filled <= 2 and not any(is_number(row.cells[0]) for row in table.rows)
+    pairs = pairs and not any(is_date(row.cells[0]) for row in table.rows if row.filled > 1)
+    return pairs and table.n_rows <= (5 if table.header else 30)
+
+
+def _drop_totals(table: Layout) -> None:
+    body = table.body
+    while len(table.rows) > 1:
+        row = table.rows[-1]
+        word = next((cell for cell in row.cells if cell not in MISSING), "")
+        usual = any(word in earlier.cells for earlier in table.rows[-6:-1])
+        # Among names and tickers, "Max" or "SUM" is one more of them.
+        plain = body.has_pattern or word.lower().rstrip(":") in ("total", "grand total", "summe")
+        if _TOTAL.fullmatch(word) and plain and not usual:
+            table.totals.insert(0, table.rows.pop())
+        elif _is_note(row, body):
+            table.below.insert(0, table.rows.pop())
+        else:
+            return
+
+
+def _is_note(row: Row, body: Body) -> bool:
+    """A note may hold a figure, as in "Exported:,2024-01-05"."""
+    narrow = row.filled < body.filled or len(row.cells) != body.width
+    return narrow and not body.starts_like(row) and is_prose(row.cells[0])

@@ -1,0 +1,109 @@
+"""Turning a chunk of records into typed columns, and checking the guesses against it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from dscen.arrays import Floats
+from dscen.errors import DscenError
+from dscen.tables.cells import MissingMarks, NumberStyle, matches
+from dscen.tables.guessing.columns import EMPTY, TEXT, Kind
+from dscen.tables.guessing.evidence import weigh
+from dscen.tables.options import flag
+from dscen.tables.pieces import LINE
+from dscen.tables.records import Records
+from dscen.tables.remarks import excerpt
+from dscen.tables.text import TextTable
+
+_PROBED_CELLS = 64
+
+
+class WrongGuess(Exception):
+    """The rows contradict what was guessed from a sample of them."""
+
+
+@dataclass(frozen=True)
+class Parser:
+    """Each mapping is keyed by a column's position."""
+
+    table: TextTable
+    styles: Mapping[int, NumberStyle]
+    """The columns of numbers. The others stay text."""
+    dressed: frozenset[int]
+    """Those of them that Arrow's reader could not convert by itself."""
+    unconfirmed: Mapping[int, Kind]
+    """The columns whose guess more rows may overturn."""
+    required: frozenset[int]
+    """The columns that can only be numbers."""
+    missing: MissingMarks
+
+    def parse(self, records: Records) -> pa.Table:
+        columns = self._read(records)
+        for position, cells in columns.items():
+            if position in self.styles:
+                values = self._numbers(position, cells, records)
+                columns[position] = pa.array(self.missing.blanked(values))
+            elif position in self.unconfirmed:
+                self._confirm(cells, self.unconfirmed[position])
+        return pa.table([*columns.values(), records.lines], [*self.table.names, LINE])
+
+    def _read(self, records: Records) -> dict[int, pa.Array]:
+        marks = [style.decimal for style in self.styles.values()]
+        decimal = "," if marks.count(",") > marks.count(".") else "."
+        decimal = "." if decimal == self.table.text.dialect.delimiter else decimal
+        types = dict.fromkeys(range(len(self.table.names)), pa.string())
+        quick = {None: pa.int64(), decimal: pa.float64()}
+        for position, style in self.styles.items():
+            if position not in self.dressed:
+                types[position] = quick.get(style.decimal, pa.string())
+        try:
+            words = list(self.missing.words)
+            return self.table.read(records, types, null_values=words, decimal_point=decimal)
+        except pa.ArrowInvalid:
+            return self.table.cells(records, list(types))
+
+    def _numbers(self, position: int, cells: pa.Array, records: Records) -> Floats:
+        if cells.type != pa.string():
+            return np.asarray(cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
+        values, valid = self.styles[position].parse(cells)
+        absent = self.missing.among(cells)
+        stray = ~(valid | absent)
+        if stray.any():
+            row = int(stray.argmax())
+            is_number = weigh([cells[row : row + 1]], self.missing)[0]["numbers"]
+            if position in self.unconfirmed and (is_number or position not in self.required):
+                raise WrongGuess
+            raise self._stray(position, cells[row].as_py(), int(records.lines[row]), is_number)
+        values[absent] = np.nan
+        return values
+
+    def _confirm(self, cells: pa.Array, kind: Kind) -> None:
+        if kind == TEXT:
+            probed = cells.take(np.arange(0, len(cells), -(-len(cells) // _PROBED_CELLS)))
+            seen = weigh([probed], self.missing)[0]
+            if 2 * seen["numbers"] > seen["filled"]:
+                raise WrongGuess
+        elif kind == EMPTY or kind.pattern:
+            fitting = self.missing.among(cells) | matches(cells, f"^(?:{kind.pattern})$")
+            if not fitting.all():
+                raise WrongGuess
+
+    def _stray(self, position: int, cell: str, line: int, is_number: int) -> DscenError:
+        symptom = (
+            f'Column "{self.table.names[position]}" of {self.table.name} holds numbers, but '
+            f"{self.table.text.line_word} {line} has {excerpt(cell)}"
+        )
+        if is_number:
+            style = self.styles[position]
+            unit = f"the unit {style.unit}" if style.unit else "no unit"
+            return DscenError(
+                f'{symptom}, whereas the column has the decimal mark "{style.decimal or "."}" and '
+                f"{unit}.\nWrite all its numbers in one way, or check {flag('decimal')} and "
+                f"{flag('thousands')}."
+            )
+        return DscenError(
+            f"{symptom}.\nCorrect it. If it marks a missing value, name it with "
+            f"{flag('na_values')}; if the column labels the rows, name that with {flag('index')}."
+        )

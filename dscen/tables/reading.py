@@ -1,0 +1,190 @@
+"""Reading text tables as one: guess from a sample, parse, and guess again if that was wrong."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
+from typing import TypeVar
+
+import pyarrow as pa
+from dask.system import CPU_COUNT
+
+from dscen.tables.alignment import require_same_columns
+from dscen.tables.cells import MissingMarks
+from dscen.tables.guessing.columns import (
+    EMPTY,
+    NUMBERS,
+    ROW_NAMES,
+    Kind,
+    Marks,
+    Request,
+    assign_roles,
+    guess_kind,
+    remark_on_kinds,
+)
+from dscen.tables.guessing.evidence import Evidence, weigh
+from dscen.tables.guessing.suspects import Suspects
+from dscen.tables.options import TableOptions
+from dscen.tables.parsing import Parser, WrongGuess
+from dscen.tables.pieces import LINE, Spool
+from dscen.tables.records import Records
+from dscen.tables.remarks import Remarks, counted
+from dscen.tables.source import Table, numbers_of
+from dscen.tables.text import TextTable
+
+T = TypeVar("T")
+_THREADS = min(4, CPU_COUNT)
+
+
+def read_text(
+    tables: Sequence[TextTable], name: str, request: Request, options: TableOptions
+) -> Table:
+    missing = MissingMarks.including(options.na_values)
+    files = [_File(table, missing) for table in tables]
+    guess = _Guess(files, name, request)
+    try:
+        if guess.is_doubtful():
+            raise WrongGuess
+        return guess.read()
+    except WrongGuess:
+        for file in files:
+            file.weigh_all_rows(guess.unconfirmed(file))
+    return _Guess(files, name, request).read()
+
+
+class _File:
+    """A table, and what is known of its columns."""
+
+    def __init__(self, table: TextTable, missing: MissingMarks):
+        self.table, self.missing = table, missing
+        sample = table.sample()
+        self.is_known = len(sample) >= table.layout.n_rows
+        """Whether no more rows can change the guesses."""
+        self.evidence = self._weigh(range(len(table.names)), sample)
+
+    @property
+    def columns(self) -> list[str]:
+        """All but those that have neither name nor values, as a trailing separator leaves."""
+        names = zip(self.table.names, self.table.given_names, strict=True)
+        return [name for name, given in names if given or self.evidence[name]["filled"]]
+
+    def weigh_all_rows(self, positions: Iterable[int]) -> None:
+        positions = list(positions)
+        if positions:
+            totals = {self.table.names[position]: Evidence() for position in positions}
+            for seen in _in_parallel(partial(self._weigh, positions), self.table.records()):
+                totals = {name: total + seen[name] for name, total in totals.items()}
+            self.evidence |= totals
+        self.is_known = True
+
+    def _weigh(self, positions: Sequence[int], records: Records) -> dict[str, Evidence]:
+        found = weigh(list(self.table.cells(records, positions).values()), self.missing)
+        return {self.table.names[p]: seen for p, seen in zip(positions, found, strict=True)}
+
+
+class _Guess:
+    """The roles and number styles that follow from the files' evidence so far."""
+
+    def __init__(self, files: Sequence[_File], name: str, request: Request):
+        require_same_columns([(file.table.name, file.columns) for file in files])
+        self._files, self._name, self._request = files, name, request
+        self._evidence = {
+            column: sum((file.evidence[column] for file in files), Evidence())
+            for column in files[0].columns
+        }
+        self._kinds = self._guess_kinds()
+        self._roles = assign_roles(self._kinds, request, name)
+        # Other columns of numbers are kept for `fetch`, and a word in them is no fault.
+        self._numeric = set(self._roles.numeric) | {
+            column
+            for column, seen in self._evidence.items()
+            if self._kinds[column] == NUMBERS and seen.all_are("numbers")
+        }.difference(self._roles.labels)
+        overall = sum((self._evidence[column] for column in self._numeric), Evidence())
+        self._marks = {file: self._marks_of(file, overall) for file in files}
+
+    def is_doubtful(self) -> bool:
+        return any(marks.doubtful() and not file.is_known for file, marks in self._marks.items())
+
+    def unconfirmed(self, file: _File) -> dict[int, Kind]:
+        """The columns of which a sample may give a wrong idea, by position."""
+        if file.is_known:
+            return {}
+        settled = {*(self._request.index or ()), self._request.names}
+        for column in self._roles.numeric:
+            if file.evidence[column]["."] or file.evidence[column][","]:
+                settled.add(column)
+        return {
+            position: self._kinds.get(column, EMPTY)
+            for position, column in enumerate(file.table.names)
+            if column not in settled
+        }
+
+    def read(self) -> Table:
+        spool, remarks = Spool(), Remarks()
+        variables, columns = list(self._roles.variables), list(self._kinds)
+        suspects = Suspects(variables)
+        for file in self._files:
+            table, several = file.table, len(self._files) > 1
+            place = f"{table.text.line_word} {{}}" + (f" of {table.name}" if several else "")
+            for parsed in _in_parallel(self._parser(file).parse, table.records()):
+                suspects.watch(numbers_of(parsed.select(variables)))
+                spool.add(parsed.select([*columns, LINE]), place)
+            remarks.extend(self._remarks_on(file), f"{table.name}: " if several else "")
+        remark_on_kinds(self._kinds, self._evidence, self._request, remarks)
+        suspects.remark_on_sentinels(remarks)
+        if self._files[-1].table.text.options.skip_footer is None:
+            suspects.remark_on_totals(remarks)
+        if self._request.variables is None and columns[0] == variables[0]:
+            suspects.remark_on_counter(remarks)
+        pa.default_memory_pool().release_unused()
+        return Table(self._name, spool.pieces, columns, self._roles, remarks, keeps=spool)
+
+    def _guess_kinds(self) -> dict[str, Kind]:
+        leading = next((column for column, seen in self._evidence.items() if seen["filled"]), None)
+        kinds = {
+            column: guess_kind(column, seen, leading=column == leading)
+            for column, seen in self._evidence.items()
+        }
+        first = self._files[0].table
+        if first.has_row_names and kinds.get(first.names[0]) == NUMBERS:
+            kinds[first.names[0]] = ROW_NAMES
+        return kinds
+
+    def _marks_of(self, file: _File, overall: Evidence) -> Marks:
+        own = {column: seen for column, seen in file.evidence.items() if column in self._numeric}
+        text = file.table.text
+        return Marks(own, overall, text.dialect.separator, text.options, self._roles.numeric)
+
+    def _parser(self, file: _File) -> Parser:
+        numeric = {p: name for p, name in enumerate(file.table.names) if name in self._numeric}
+        styles = {p: self._marks[file].style(name) for p, name in numeric.items()}
+        required = set(self._roles.numeric)
+        return Parser(
+            file.table,
+            styles,
+            frozenset(p for p, name in numeric.items() if file.evidence[name]["dressed"]),
+            self.unconfirmed(file),
+            frozenset(p for p, name in numeric.items() if name in required),
+            file.missing,
+        )
+
+    def _remarks_on(self, file: _File) -> Remarks:
+        remarks = Remarks()
+        remarks.extend(file.table.remarks)
+        if count := file.table.n_empty_lines:
+            remarks.notes.append(f"Left out {counted(count, 'empty row')} within the table.")
+        self._marks[file].remark(remarks)
+        return remarks
+
+
+def _in_parallel(work: Callable[[Records], T], chunks: Iterable[Records]) -> Iterator[T]:
+    """In order, and with only a few chunks in memory, which `Executor.map` would not do."""
+    pending: deque[Future[T]] = deque()
+    with ThreadPoolExecutor(_THREADS) as pool:
+        for chunk in chunks:
+            pending.append(pool.submit(work, chunk))
+            if len(pending) > _THREADS:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()

@@ -1,0 +1,100 @@
+"""The roles of columns that come with their types, as in Parquet and Dask DataFrames."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dscen.errors import DscenError
+from dscen.panel.numbers import not_real
+from dscen.tables import limits
+from dscen.tables.cells import MissingMarks, matches
+from dscen.tables.guessing.columns import (
+    EMPTY,
+    NUMBERS,
+    ROW_NAMES,
+    TEXT,
+    Kind,
+    Request,
+    Roles,
+    assign_roles,
+    guess_kind,
+    remark_on_kinds,
+)
+from dscen.tables.guessing.evidence import Evidence, weigh
+from dscen.tables.guessing.suspects import Suspects
+from dscen.tables.options import TableOptions
+from dscen.tables.pieces import Piece
+from dscen.tables.source import Table, numbers_of
+
+OPTIONS = ("na_values", "pivot")
+"""Those that apply to a table with types."""
+_SAMPLE_CELLS, _WEIGHED_ROWS = 2**20, 1000
+
+
+def typed_table(
+    name: str,
+    pieces: Sequence[Piece],
+    schema: pa.Schema,
+    index_columns: Collection[str],
+    request: Request,
+    options: TableOptions,
+    stamp: str,
+) -> Table:
+    """`index_columns` are labels whatever their type."""
+    limits.require_few_columns(len(schema), name)
+    pieces = [piece for piece in pieces if piece.n_rows]
+    if not pieces:
+        raise DscenError(f"There are no rows in {name}. Check how it was made or filtered.")
+    missing = MissingMarks.including(options.na_values)
+    table = Table(name, pieces, schema.names, Roles((), ()), missing=missing, stamp=stamp)
+    n_rows = min(pieces[0].n_rows, max(10, _SAMPLE_CELLS // len(schema)))
+    head = pa.concat_tables(pieces[0].narrowed(schema.names).read(0, n_rows))
+    evidence = _evidence(head, missing)
+    kinds = {}
+    for column in schema:
+        kinds[column.name] = _kind(column, evidence.get(column.name), table)
+        if column.name in index_columns or column.name == "Unnamed: 0":
+            kinds[column.name] = ROW_NAMES
+    table = replace(table, roles=assign_roles(kinds, request, name))
+    for column in map(schema.field, table.roles.numeric):
+        if not (is_real(column.type) or pa.types.is_null(column.type)):
+            raise not_real(f'Column "{column.name}" of {name}', column.type)
+    remark_on_kinds(kinds, evidence, request, table.remarks)
+    suspects = Suspects(table.roles.variables)
+    suspects.watch(missing.blanked(numbers_of(head.select(table.roles.variables))))
+    suspects.remark_on_sentinels(table.remarks, "in the first rows of")
+    return table
+
+
+def is_real(kind: pa.DataType) -> bool:
+    if pa.types.is_dictionary(kind):
+        return False
+    tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
+    return any(test(kind) for test in tests)
+
+
+def _evidence(head: pa.Table, missing: MissingMarks) -> dict[str, Evidence]:
+    """Of whole numbers, which may be dates, and of text, which may be numbers."""
+    tests = (pa.types.is_integer, pa.types.is_string, pa.types.is_large_string)
+    names = [column.name for column in head.schema if any(test(column.type) for test in tests)]
+    cells = [_as_text(head[name][:_WEIGHED_ROWS]) for name in names]
+    return dict(zip(names, weigh(cells, missing), strict=True))
+
+
+def _kind(column: pa.Field, seen: Evidence | None, table: Table) -> Kind:
+    if not is_real(column.type):
+        return EMPTY if pa.types.is_null(column.type) else TEXT
+    if seen is None or not seen["filled"]:
+        return NUMBERS
+    kind = guess_kind(column.name, seen, leading=column.name == table.columns[0])
+    if kind.pattern:
+        parts = (_as_text(part[0]) for part in table.parts([column.name]))
+        if not all(matches(cells, f"^(?:{kind.pattern})?$").all() for cells in parts):
+            return NUMBERS
+    return kind
+
+
+def _as_text(column: pa.ChunkedArray) -> pa.Array:
+    return pc.utf8_trim_whitespace(column.cast(pa.string()).fill_null("")).combine_chunks()
