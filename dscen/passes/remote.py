@@ -16,7 +16,7 @@ from distributed import Client, Future, KilledWorker
 from distributed.comm import CommClosedError
 from distributed.worker import thread_state
 
-from dscen.passes.tasks import READ_WAITS, Pass, Subtotal, merge
+from dscen.passes.tasks import READ_WAITS, LegGraph, Pass, Subtotal, merge
 from dscen.passes.workers import (
     ClusterError,
     WorkerWatch,
@@ -58,10 +58,11 @@ def run_remotely(
 def _send_reduction(client: Client, work: Pass) -> Future:
     """As a task's result, which Dask makes anew if it is lost; scattered data would be gone."""
     key = work.key("dscen-reduction", 0)
+    graph = LegGraph({key: DataNode(key, work.reduction)})
     with warnings.catch_warnings():
         # This is what that warning advises: one copy, which all tasks share.
         warnings.filterwarnings("ignore", "Sending large graph")
-        return client.get({key: DataNode(key, work.reduction)}, key, sync=False, priority=1)
+        return client.get(graph.with_inputs(), key, sync=False, priority=1)
 
 
 def _submit(client: Client, work: Pass, waiting: deque[int], n_running: int) -> list[Future]:
@@ -78,7 +79,7 @@ def _submit(client: Client, work: Pass, waiting: deque[int], n_running: int) -> 
         graph = work.graph([leg], reduction)
         if graph.inputs:
             return _submit_together(client, work, [leg, *_drained(waiting)], reduction)
-        futures += client.get(graph.tasks, graph.results, sync=False, priority=-leg)
+        futures += client.get(graph.with_inputs(), graph.results, sync=False, priority=-leg)
     return futures
 
 

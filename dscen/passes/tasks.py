@@ -152,9 +152,8 @@ class LegGraph:
     results: list[Key] = field(default_factory=list)
     inputs: list[Delayed] = field(default_factory=list)
 
-    def with_inputs(self) -> Any:
-        if not self.inputs:
-            return self.tasks
+    def with_inputs(self) -> HighLevelGraph:
+        """The form to send to a cluster, where Dask would hash a plain mapping, data and all."""
         name = f"dscen-{secrets.token_hex(16)}"
         return HighLevelGraph.from_collections(name, self.tasks, dependencies=self.inputs)
 
