@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,15 @@ def even_bounds(n_rows: int, step: int) -> Integers:
     return np.append(np.arange(0, n_rows, step, dtype=np.int64), n_rows)
 
 
+@dataclass(frozen=True)
+class Scattered:
+    """A block of rows that are not neighbours: one tile of a cube that is chunked several ways."""
+
+    values: NDArray[Any]
+    positions: Integers
+    """Ascending."""
+
+
 class Source(ABC):
     """Rows of numbers, cut into blocks that can be read independently.
 
@@ -30,7 +40,10 @@ class Source(ABC):
     """For messages. It never holds credentials."""
     variables: tuple[str, ...]
     bounds: Integers
-    """Block i holds the row positions from `bounds[i]` up to `bounds[i + 1]`."""
+    """Block i holds the row positions from `bounds[i]` up to `bounds[i + 1]`.
+
+    A source that yields `Scattered` blocks has as many rows in each, but at other positions.
+    """
     weighted: bool = False
     """Whether each block has one more column, the last, with the rows' weights."""
     label_names: tuple[str, ...] = ()
@@ -40,11 +53,12 @@ class Source(ABC):
     """The paths or URLs that are read, which a result must never replace."""
 
     @abstractmethod
-    def part(self, first: int, last: int) -> Iterable[NDArray[Any]] | Delayed:
+    def part(self, first: int, last: int) -> Iterable[Any] | Delayed:
         """Blocks `first` up to `last` as 2-D real arrays, with NaN for a missing value.
 
         The value goes into a Dask task, so it must pickle and hold no more than its own rows.
-        Where it can, it reads one block at a time as it is iterated.
+        Where it can, it reads one block at a time as it is iterated. A long block may come as
+        several arrays, and a cube's as `Scattered`.
         """
 
     @abstractmethod
