@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from dscen.errors import DscenError, DscenWarning
 
 if TYPE_CHECKING:
+    from dscen.conversion import convert as convert
     from dscen.generation import generate as generate
     from dscen.methods.checking import check as check
     from dscen.methods.covariance import covariance_scenarios as covariance_scenarios
@@ -25,6 +26,7 @@ _HOMES = {
     "Panel": "dscen.panel.panel",
     "Progress": "dscen.passes.runner",
     "Scenarios": "dscen.results.scenarios",
+    "convert": "dscen.conversion",
     "covariance_scenarios": "dscen.methods.covariance",
     "moments": "dscen.methods.moments",
     "check": "dscen.methods.checking",

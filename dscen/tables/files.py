@@ -129,10 +129,7 @@ def find_files(paths: Sequence[Any]) -> list[Location]:
                 raise DscenError(f"The folder {location} holds no tables. Name a file in it.")
             found += files
         elif is_glob(location):
-            matches = _matches(location)
-            if not matches:
-                raise DscenError(f"No file matches {location}. Check the pattern.")
-            found += find_files(matches)
+            found += find_files(matches_of(location))
         else:
             found.append(location)
     return found
@@ -159,7 +156,7 @@ def is_glob(location: Location) -> bool:
     return any(mark in path for mark in marks) and not location.exists()
 
 
-def _matches(pattern: Location) -> list[str]:
+def matches_of(pattern: Location) -> list[str]:
     if pattern.is_local:
         # The working folder's name is no pattern, whatever brackets it holds.
         path, here = Path(pattern.path), Path.cwd()
@@ -173,7 +170,10 @@ def _matches(pattern: Location) -> list[str]:
         paths = [
             pattern.fs.unstrip_protocol(p) if start == pattern.url else start + p for p in found
         ]
-    return sorted((p for p in paths if _is_visible(PurePosixPath(p).name)), key=_natural_order)
+    paths = [path for path in paths if _is_visible(PurePosixPath(path).name)]
+    if not paths:
+        raise DscenError(f"No file matches {pattern}. Check the path or the pattern.")
+    return sorted(paths, key=_natural_order)
 
 
 def _suffix(path: str) -> str:

@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Sequence
+from itertools import groupby
 from typing import Any
 
 from dscen.errors import DscenError
@@ -10,7 +11,15 @@ from dscen.panel.source import Source
 from dscen.storage import Location
 from dscen.storage.atomic import ROOT_METADATA
 from dscen.tables.excel import is_workbook, workbook_sheets
-from dscen.tables.files import TableFile, find_files, has_table_suffix, is_glob, tables_in
+from dscen.tables.files import (
+    PARQUET,
+    TableFile,
+    find_files,
+    has_table_suffix,
+    is_glob,
+    matches_of,
+    tables_in,
+)
 from dscen.tables.guessing.columns import Request
 from dscen.tables.options import TableOptions
 from dscen.tables.pivot import long_request, pivoted
@@ -57,6 +66,26 @@ def open_table(
     if options.pivot:
         table = pivoted(table, request, options.pivot)
     return TableSource(table, list(dict.fromkeys(location.url for location in locations)))
+
+
+def separate_tables(sources: Sequence[Any]) -> list[Any]:
+    """The sources with globs expanded, and each run of tables of one format as one list."""
+
+    def table_format(source: Any) -> bool | None:
+        if not _paths([source]) or not is_table(source):
+            return None
+        return find_files([source])[0].suffix in PARQUET
+
+    expanded = []
+    for source in sources:
+        is_pattern = bool(_paths([source])) and is_glob(Location.of(source))
+        expanded += (
+            matches_of(Location.of(source)) if is_pattern and not is_table(source) else [source]
+        )
+    separate = []
+    for is_parquet, run in groupby(expanded, table_format):
+        separate += list(run) if is_parquet is None else [list(run)]
+    return separate
 
 
 def _read_files(
@@ -107,7 +136,7 @@ def _is_table_at(location: Location) -> bool:
     if has_table_suffix(f"_{location.suffix}") and location.suffix != ".zip":
         return True
     if is_glob(location):
-        return all(map(_is_table_at, find_files([location])))
+        return all(_is_table_at(Location.of(path)) for path in matches_of(location))
     if location.is_dir():
         is_store = any(location.read(key) is not None for key in ROOT_METADATA)
         return not is_store and bool(tables_in(location))

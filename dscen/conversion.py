@@ -1,0 +1,139 @@
+"""Copying any sources into one Zarr store that is quick to read."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+from dask.delayed import Delayed
+from numpy.typing import NDArray
+
+from dscen.errors import DscenError
+from dscen.panel.opening import as_panel, open_panel
+from dscen.panel.panel import Panel
+from dscen.panel.source import Source
+from dscen.passes.runner import Progress
+from dscen.storage import Location
+from dscen.storage.atomic import Destination
+from dscen.storage.panel_writer import write_panel
+from dscen.tables.alignment import require_same_columns
+from dscen.tables.opening import separate_tables
+
+_SPAN_BYTES = 64 * 2**20
+"""How much is read at a time, as float64. Parquet reads whole row groups, so more is cheaper."""
+_LABEL_WIDTH = 10
+"""A label takes about as much memory as this many numbers."""
+
+
+def convert(
+    sources: Any,
+    dest: Destination,
+    *,
+    overwrite: bool = False,
+    progress: Callable[[Progress], None] | None = None,
+    **options: Any,
+) -> Panel:
+    """Write the rows of one source, or of a list of them in turn, to the Zarr store `dest`.
+
+    A source is anything that `open_panel` takes, and `options` are its options. Columns are
+    aligned by name, in the order of the first source. Every row is kept, with NaN for a missing
+    value. The store appears only once it is complete; `overwrite` lets it replace a panel that
+    dscen wrote. Returns the new panel.
+    """
+    for option in ("missing", "row_weights"):
+        if options.pop(option, None) is not None:
+            raise DscenError(
+                f"convert keeps every row as it is, so {option} does not apply.\n"
+                "Give it when you open the new store; a column of weights is copied like any other."
+            )
+    target = Location.of(dest)
+    _require_free(target, overwrite)
+    with _spooling_beside(target):
+        opened = [_open(source, options) for source in _separate(sources)]
+    _require_alike(opened, target)
+    first = opened[0]
+    total = sum(int(source.bounds[-1]) for source in opened)
+    done = 0
+    with write_panel(target, first.variables, n_rows=total) as writer:
+        for source in opened:
+            for values, labels in _spans(source, first.variables):
+                writer.append(values, labels)
+                done += len(values)
+                if progress is not None:
+                    progress(Progress("writing", done, total))
+    panel = open_panel(target.url)
+    panel.source.notes = tuple(dict.fromkeys(note for source in opened for note in source.notes))
+    return panel
+
+
+def _require_free(target: Location, overwrite: bool) -> None:
+    if target.suffix != ".zarr":
+        raise DscenError(
+            f"The destination {target} does not end in .zarr.\n"
+            "Name the sources first and the new store last, as in: convert data.csv data.zarr"
+        )
+    if not overwrite and target.exists() and (not target.is_dir() or target.children()):
+        raise DscenError(
+            f"{target} exists already.\nChoose another name, or pass --overwrite (overwrite=True)."
+        )
+
+
+def _spooling_beside(target: Location) -> AbstractContextManager[Any]:
+    """The disk that takes the store has room for a parsed table; /tmp may be small, or memory."""
+    if not target.is_local or dask.config.get("temporary-directory", None):
+        return nullcontext()
+    return dask.config.set({"temporary-directory": str(Path(target.path).parent)})
+
+
+def _separate(sources: Any) -> list[Any]:
+    """Tables of one format stay together, so that their columns are judged over all of them."""
+    if not isinstance(sources, list | tuple):
+        return separate_tables([sources])
+    if not sources:
+        raise DscenError("There is nothing to convert: the list of sources is empty.")
+    is_matrix = isinstance(sources[0], list | tuple | float | int)
+    return [sources] if is_matrix else separate_tables(sources)
+
+
+def _open(source: Any, options: dict[str, Any]) -> Source:
+    panel = open_panel(source, **options) if options else as_panel(source)
+    if panel.source.weighted:
+        raise DscenError(
+            f"{panel.source.name} was opened with row weights, which convert would lose.\n"
+            "Open it without them, so that their column is copied like any other."
+        )
+    return panel.source
+
+
+def _require_alike(sources: Sequence[Source], target: Location) -> None:
+    require_same_columns([(source.name, source.variables) for source in sources], "variables")
+    require_same_columns([(source.name, source.label_names) for source in sources], "labels")
+    written = _resolved(target)
+    for location in (Location.of(url) for source in sources for url in source.locations):
+        if f"{_resolved(location)}/".startswith(f"{written}/"):
+            raise DscenError(f"Writing {target} would replace a source. Choose another name.")
+
+
+def _resolved(location: Location) -> str:
+    return Path(location.path).resolve().as_posix() if location.is_local else location.url
+
+
+def _spans(source: Source, variables: Sequence[str]) -> Iterator[tuple[NDArray[Any], pd.DataFrame]]:
+    """Each block with its labels, and its columns in the order of `variables`."""
+    positions = {name: position for position, name in enumerate(source.variables)}
+    order = slice(None) if source.variables == variables else [positions[v] for v in variables]
+    rows = _SPAN_BYTES // (8 * (len(variables) + _LABEL_WIDTH * len(source.label_names)))
+    cuts = np.searchsorted(source.bounds, np.arange(0, source.bounds[-1], max(1, rows)))
+    edges = np.unique(np.append(cuts, len(source.bounds) - 1)).tolist()
+    for first, last in pairwise(edges):
+        part = source.part(first, last)
+        blocks = dask.delayed(list)(part).compute() if isinstance(part, Delayed) else part
+        labels = source.labels(np.arange(source.bounds[first], source.bounds[last]))
+        start = 0
+        for block in blocks:
+            yield block[:, order], labels.iloc[start : start + len(block)]
+            start += len(block)
