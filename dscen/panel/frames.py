@@ -109,8 +109,6 @@ class FrameSource(Source):
         weights: Sequence[str],
     ) -> tuple[str, ...]:
         if wanted is not None:
-            if both := [key for key in wanted if key in index]:
-                raise DscenError(f"Both variables and index name {listing(both)}. Choose one.")
             named = set(wanted)
             return tuple(key for key in self._columns if key in named)
         others = [key for key in own if key not in index and key not in weights]

@@ -1,24 +1,94 @@
 """From whatever the user has to a `Panel`."""
 
+from collections.abc import Sequence
+from dataclasses import fields
 from typing import Any, Literal
 
-import numpy as np
+import pandas as pd
 
-from dscen.panel.memory import ArraySource
+from dscen.panel.cubes.fields import Cube
+from dscen.panel.cubes.source import CubeSource
+from dscen.panel.frames import FrameSource
+from dscen.panel.names import require_known
+from dscen.panel.options import PanelOptions
 from dscen.panel.panel import Panel
+from dscen.panel.recognition import recognise
+from dscen.panel.source import Source
+from dscen.panel.weighting import WeightedSource, aligned
+from dscen.tables.options import TableOptions
+
+_OWN_OPTIONS = [option.name for option in fields(PanelOptions)]
 
 
 def open_panel(
-    source: Any, *, row_weights: Any = None, missing: Literal["error", "drop"] = "error"
+    source: Any,
+    *,
+    variables: str | Sequence[Any] | None = None,
+    index: str | Sequence[Any] | None = None,
+    sample_dims: str | Sequence[str | int] | None = None,
+    row_weights: Any = None,
+    missing: Literal["error", "drop"] = "error",
+    absent_chunks: Literal["error", "fill"] = "error",
+    **table_options: Any,
 ) -> Panel:
-    """Open a 2-D array as a panel."""
-    values = np.asarray(source)
-    names = [f"x{i}" for i in range(values.shape[1])]
-    if row_weights is not None:
-        values = np.column_stack([values, row_weights])
-    return Panel(ArraySource(values, names, weighted=row_weights is not None), missing)
+    """Open rows of numeric variables lazily, for `extract`, `check`, `moments` or `plan`.
+
+    Args:
+        source: The path or URL of a Zarr store, a table, a NetCDF or .npy file; or an xarray,
+            Dask, Zarr, NumPy or pandas object.
+        variables: The columns or data variables to match. They keep the source's order.
+            Default: all numeric ones.
+        index: The columns that label rows.
+        sample_dims: The dimensions that are stacked into rows, in C order. Default: of one 2-D
+            array, its time dimension, else its first; of 1-D variables, their dimension.
+        row_weights: The rows' non-negative weights: a column's or variable's name, or an array.
+        missing: "drop" leaves out the rows with NaN or infinity.
+        absent_chunks: "fill" accepts a Zarr store that leaves out chunks on purpose.
+        **table_options: Overrides for what is guessed about a table, such as `table`,
+            `na_values`, `pivot`, `separator` and `decimal`. See docs/tables.md.
+
+    Raises:
+        DscenError: The source cannot be read, or an option does not fit it.
+    """
+    options = PanelOptions(variables, index, sample_dims, row_weights, missing, absent_chunks)
+    known = [*_OWN_OPTIONS, *(option.name for option in fields(TableOptions))]
+    require_known(table_options, known, option="A keyword", owner="open_panel")
+    for_tables = TableOptions(**table_options)
+    if isinstance(source, Panel):
+        return _unchanged(source, options, for_tables)
+    found = recognise(source, options)
+    if isinstance(found, Cube):
+        for_tables.refuse_all_but((), found.name)
+        return Panel(CubeSource(found, options), missing)
+    return Panel(_open_rows(found, options, for_tables), missing)
 
 
 def as_panel(source: Any) -> Panel:
     """A panel as it is, and anything else opened with the defaults."""
     return source if isinstance(source, Panel) else open_panel(source)
+
+
+def _unchanged(panel: Panel, options: PanelOptions, for_tables: TableOptions) -> Panel:
+    name = "a panel that is already open"
+    for_tables.refuse_all_but((), name)
+    for option in _OWN_OPTIONS:
+        options.refuse(option, name)
+    return panel
+
+
+def _open_rows(source: Any, options: PanelOptions, for_tables: TableOptions) -> Source:
+    options.refuse("sample_dims", "a table, whose rows are given")
+    options.refuse("absent_chunks", "a table, which has no chunks")
+    roles: dict[str, Any] = {"variables": options.variables, "index": options.index}
+    roles["row_weights"] = options.weights_name
+    weights = None if options.weights_name is not None else options.row_weights
+    table: Source
+    if isinstance(source, pd.DataFrame):
+        for_tables.refuse_all_but((), "a DataFrame")
+        table = FrameSource(source, **roles)
+        weights = aligned(weights, lambda: source.index)
+    else:
+        from dscen.tables.opening import open_table
+
+        table = open_table(source, options=for_tables, **roles)
+    return table if weights is None else WeightedSource(table, weights)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from dscen.panel.names import listing
 from dscen.panel.source import Source
 
 
@@ -12,6 +13,15 @@ class Panel:
 
     source: Source
     missing: Literal["error", "drop"] = "error"
+
+    def __repr__(self) -> str:
+        source = self.source
+        lines = [
+            f"Panel of {self.n_rows:,} rows and {self.n_variables:,} variables from {source.name}",
+            f"  variables: {listing(self.variables)}",
+            f"  labels: {listing(source.label_names)}",
+        ]
+        return "\n".join(lines + [f"  {note}" for note in source.notes])
 
     @property
     def variables(self) -> tuple[str, ...]:

@@ -87,6 +87,10 @@ class Location:
     def is_dir(self) -> bool:
         return (self._info() or {}).get("type") == "directory"
 
+    def size(self) -> int:
+        """The bytes in this file; 0 for a folder or for nothing."""
+        return int((self._info() or {}).get("size") or 0)
+
     def read(self, key: str = "", start: int = 0, length: int | None = None) -> bytes | None:
         """The file at `key` below here, or `None` if it is absent.
 
@@ -165,20 +169,25 @@ class Location:
         def stamps() -> dict[str, str]:
             if self.is_local:
                 return dict(_local_stamps(Path(self.path), ""))
-            found = self._fresh_fs().find(self.path, detail=True)
-            return {
-                path.removeprefix(self.path).lstrip("/"): _remote_stamp(info)
-                for path, info in found.items()
-            }
+            return self.stamps_of(self._fresh_fs().find(self.path, detail=True), self.path)
 
         return dict(sorted(self.attempt("list", stamps).items()))
+
+    @staticmethod
+    def stamps_of(listing: dict[str, dict[str, Any]], root: str) -> dict[str, str]:
+        """The stamps in a detailed fsspec listing."""
+        return {
+            path.removeprefix(root).lstrip("/"): _remote_stamp(info)
+            for path, info in sorted(listing.items())
+        }
 
     def _info(self) -> dict[str, Any] | None:
         def info() -> dict[str, Any] | None:
             try:
                 if self.is_local:
-                    Path(self.path).stat()
-                    return {"type": "directory" if Path(self.path).is_dir() else "file"}
+                    if Path(self.path).is_dir():
+                        return {"type": "directory"}
+                    return {"type": "file", "size": Path(self.path).stat().st_size}
                 return dict(self._fresh_fs().info(self.path))
             except _ABSENT:
                 return None

@@ -1,0 +1,42 @@
+"""Row weights for a cube that are given as an array."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from dscen.errors import DscenError
+from dscen.panel.cubes.arrays import array_field
+from dscen.panel.cubes.fields import Cube, Field
+from dscen.panel.names import listing
+from dscen.panel.weighting import aligned, require_shape, weight_array
+
+_NAME = "row_weights"
+
+
+def weights_field(weights: Any, sizes: dict[str, int], cube: Cube) -> Field:
+    """A DataArray is matched by its dimensions' names; any other array by its shape."""
+    if hasattr(weights, "dims") and set(weights.dims) & set(sizes):
+        return _by_dimension(weights, sizes, cube)
+    shape = tuple(sizes.values())
+    if len(sizes) == 1 and (coordinate := cube.coordinates.get(next(iter(sizes)))):
+        weights = aligned(weights, lambda: coordinate.take({0: np.arange(shape[0])}))
+    values = weight_array(weights)
+    require_shape(values, [(math.prod(shape),), shape])
+    return array_field(_NAME, sizes, values.reshape(shape))
+
+
+def _by_dimension(weights: Any, sizes: dict[str, int], cube: Cube) -> Field:
+    if foreign := [dim for dim, size in weights.sizes.items() if sizes.get(dim) != size]:
+        raise DscenError(
+            f"row_weights does not fit the rows along {listing(foreign)}: it has the sizes "
+            f"{dict(weights.sizes)}, and the sample dimensions have {sizes}."
+        )
+    for dim in set(weights.indexes) & set(sizes) & set(cube.coordinates):
+        own = cube.coordinates[dim].take({0: np.arange(sizes[dim])})
+        if not np.array_equal(np.asarray(own), np.asarray(weights.indexes[dim])):
+            raise DscenError(
+                f'row_weights has other "{dim}" coordinates than {cube.name}, or has them in '
+                "another order.\nAlign it first, for instance with reindex_like."
+            )
+    return array_field(_NAME, weights.dims, weight_array(weights))
