@@ -1,0 +1,187 @@
+"""Measuring any scenarios against a whole panel."""
+
+import os
+import warnings
+from collections.abc import Callable
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from dscen.arrays import Floats
+from dscen.errors import DscenError, DscenWarning
+from dscen.methods.check_pairing import Pairing, as_scenarios, pair
+from dscen.numerics.accuracy import mismatch, paper_error, point_moments
+from dscen.numerics.blas import single_threaded_blas
+from dscen.numerics.monomials import moment_matrix, n_monomials, substitute
+from dscen.numerics.risk import weighted_cvar, weighted_quantile
+from dscen.numerics.spread import Spread
+from dscen.passes.reference import QUANTILE_LEVELS, TAIL_LEVELS, Reference, measure_panel
+from dscen.passes.runner import Progress, Runner
+from dscen.passes.survey import Survey, survey_panel
+from dscen.report.findings import Check, Marginals, TailErrors
+
+N_DIRECTIONS = 200
+_MOST_MONOMIALS = 8_000
+"""Above order 1. Each task holds the square of this many numbers, half a gigabyte."""
+
+
+def check(
+    scenarios: Any,
+    panel: Any,
+    *,
+    order: int | None = None,
+    seed: int = 0,
+    progress: Callable[[Progress], None] | None = None,
+    report: str | os.PathLike[str] | None = None,
+) -> Check:
+    """Measure how well scenarios stand for a panel, anew and on all its rows.
+
+    Args:
+        scenarios: `Scenarios`, the path of a saved result, or a DataFrame, CSV or Parquet file of
+            points with a column `probability`.
+        panel: A panel, or a source in which the scenarios' variables are found by name.
+        order: Moments are compared up to degree 2·order. By default the scenarios' own, or 1.
+        seed: Draws the tail errors' directions, apart from those of any extraction.
+        progress: Called with a `Progress` as the reads advance.
+        report: Where to write a self-contained HTML page. It needs the `plot` extra.
+    """
+    scenarios = as_scenarios(scenarios)
+    order = _whole_number("order", (scenarios.order or 1) if order is None else order, least=1)
+    seed = _whole_number("seed", seed, least=0)
+    pairing = pair(scenarios, panel)
+    _require_manageable(len(pairing.columns), order)
+    runner = Runner(pairing.panel, progress=progress)
+    with single_threaded_blas():
+        survey = survey_panel(runner, pairing.columns, scenarios.rows)
+        directions = draw_directions(len(pairing.columns), seed)
+        # A constant variable counts as 0, even where the scenarios give it another value.
+        losses = -directions * (survey.spread.deviation > 0)
+        reference = measure_panel(runner, survey, order, losses, {})
+        stats = runner.stats()
+        moments = _moment_errors(pairing, survey.spread, reference.sequence, order)
+        from_panel, notes = _origin(pairing, survey, stats["n_rows"])
+        findings = Check(
+            **moments,
+            **_tail_errors(pairing, survey.spread, reference, directions, losses),
+            **_both_marginals(pairing, survey.spread, reference),
+            **{key: stats[key] for key in ("n_rows", "n_dropped", "passes")},
+            from_panel=from_panel,
+            effective_size=float(1 / np.sum(scenarios.weights**2)),
+            order=order,
+            seed=seed,
+            n_scenarios=len(scenarios),
+            notes=(*notes, *_lost_exactness(pairing, moments["exact"], order), *pairing.notes),
+        )
+    if from_panel is False:
+        warnings.warn(notes[0], DscenWarning, stacklevel=2)
+    return findings
+
+
+def draw_directions(n_variables: int, seed: int) -> Floats:
+    """The long-only directions, then as many long-short ones."""
+    # Extraction draws from other spawn keys, so no pair of seeds gives it these directions.
+    random = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1,)))
+    long_only = random.dirichlet(np.ones(n_variables), N_DIRECTIONS)
+    return np.vstack([long_only, random.standard_normal((N_DIRECTIONS, n_variables))])
+
+
+def _whole_number(name: str, value: Any, *, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise DscenError(f"The {name} is {value!r}. Give a whole number of {least} or more.")
+    return int(value)
+
+
+def _require_manageable(n_variables: int, order: int) -> None:
+    if order > 1 and n_monomials(n_variables, order) > _MOST_MONOMIALS:
+        raise DscenError(
+            f"At order {order}, {n_variables:,} variables have too many moments to hold in memory. "
+            "Check at a lower order (--order, order=); order 1 works at any width."
+        )
+
+
+def _moment_errors(
+    pairing: Pairing, spread: Spread, sequence: Floats, order: int
+) -> dict[str, Any]:
+    points, weights, n_variables = pairing.points, pairing.scenarios.weights, len(pairing.columns)
+    ends = [n_monomials(n_variables, degree) for degree in range(2 * order)]
+    # Powers of huge values may overflow; the error is then reported as it is, not finite.
+    with np.errstate(over="ignore", invalid="ignore"):
+        standardised = spread.standardised(points.T).T
+        overall = mismatch(standardised, weights, sequence, order)
+        gaps = (point_moments(standardised, weights, order) - sequence) / np.linalg.norm(sequence)
+        by_degree = [float(np.linalg.norm(part)) for part in np.split(gaps, ends)[1:]]
+        raw = substitute(sequence, np.diag(spread.scale), spread.anchor + spread.shift, order)
+        paper = paper_error(points, weights, moment_matrix(raw, n_variables, order), order)
+    return {
+        "exact": overall.exact,
+        "moment_error": overall.error,
+        "worst_moment_error": overall.worst,
+        "moment_error_by_degree": dict(enumerate(by_degree, start=1)),
+        "paper_error": paper,
+    }
+
+
+def _tail_errors(
+    pairing: Pairing, spread: Spread, reference: Reference, directions: Floats, losses: Floats
+) -> dict[str, Any]:
+    standardised, weights = spread.standardised(pairing.points.T), pairing.scenarios.weights
+    # A few directions at a time, since another tool's set may be a large sample.
+    cvars = np.vstack(
+        [
+            weighted_cvar((some @ standardised).T, weights, TAIL_LEVELS).T
+            for some in np.array_split(losses, 20)
+        ]
+    )
+    families = {"long_only": slice(N_DIRECTIONS), "long_short": slice(N_DIRECTIONS, None)}
+    return {
+        name: TailErrors(
+            levels=TAIL_LEVELS,
+            directions=directions[family],
+            panel=reference.cvars[family],
+            scenarios=cvars[family],
+        )
+        for name, family in families.items()
+    }
+
+
+def _both_marginals(pairing: Pairing, spread: Spread, reference: Reference) -> dict[str, Any]:
+    def marginals(summary: Spread, quantiles: Floats) -> Marginals:
+        return Marginals(
+            variables=pairing.variables,
+            mean=summary.anchor + summary.shift,
+            std=summary.deviation,
+            minimum=summary.least,
+            maximum=summary.greatest,
+            levels=QUANTILE_LEVELS,
+            quantiles=quantiles,
+        )
+
+    points, weights = pairing.points, pairing.scenarios.weights
+    quantiles = weighted_quantile(points, weights, QUANTILE_LEVELS).T
+    return {
+        "panel": marginals(spread, reference.quantiles),
+        "scenarios": marginals(Spread.of(points.T, weights), quantiles),
+    }
+
+
+def _origin(pairing: Pairing, survey: Survey, n_rows: int) -> tuple[bool | None, list[str]]:
+    """Whether the scenarios are rows of the panel, and any signs that it is another one."""
+    foreign, notes = pairing.foreign_rows(survey.fetched), []
+    if foreign is not None and len(foreign):
+        notes.append(
+            f"At {len(foreign):,} of the {len(pairing.points):,} scenarios' positions, first at "
+            f"row {foreign[0]}, {pairing.panel.source.name} has other values or no usable row. "
+            "It is another panel, or has changed, or is read with other options than at extraction."
+        )
+    then = pairing.scenarios.stats.get("n_rows")
+    if then and then != n_rows:
+        notes.append(f"The scenarios were made from {then:,} rows, but this panel has {n_rows:,}.")
+    return None if foreign is None else len(foreign) == 0, notes
+
+
+def _lost_exactness(pairing: Pairing, exact: bool, order: int) -> list[str]:
+    scenarios = pairing.scenarios
+    if exact or not scenarios.exact or order > (scenarios.order or 1):
+        return []
+    return ["The scenarios were exact when made, so this panel has other rows or row weights."]

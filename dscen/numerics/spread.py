@@ -1,0 +1,91 @@
+"""Each variable's range, mean and standard deviation, in a form that can be merged."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dscen.arrays import Floats
+from dscen.numerics.compiled import compiled_sum
+
+
+@dataclass(frozen=True)
+class Spread:
+    """A summary of weighted rows. No square is formed in the rows' units, so none overflows."""
+
+    mass: float
+    least: Floats
+    greatest: Floats
+    anchor: Floats
+    """The mean, rounded."""
+    shift: Floats
+    """What rounding took from the mean, which matters beside a large offset."""
+    deviation: Floats
+
+    @classmethod
+    def of(cls, columns: Floats, weights: Floats) -> "Spread":
+        """The summary of (d, n) values."""
+        mass = float(weights.sum())
+        summary = np.empty((5, len(columns)))
+        summary[0], summary[1] = columns.min(axis=1), columns.max(axis=1)
+        _summarise(np.require(columns, np.float64, ["C", "W"]), weights / mass, summary)
+        return cls(mass, *summary)
+
+    @classmethod
+    def from_array(cls, array: Floats) -> "Spread":
+        return cls(float(array[0, 0]), *array[1:])
+
+    def to_array(self) -> Floats:
+        mass = np.full(len(self.least), self.mass)
+        return np.array([mass, self.least, self.greatest, self.anchor, self.shift, self.deviation])
+
+    @property
+    def scale(self) -> Floats:
+        return np.where(self.deviation > 0, self.deviation, 1.0)
+
+    def standardised(self, columns: Floats) -> Floats:
+        """(d, n) values with mean 0 and variance 1; a constant variable becomes 0."""
+        centred = columns - self.anchor[:, None]
+        centred -= self.shift[:, None]
+        centred /= self.scale[:, None]
+        return centred
+
+    def merged(self, other: "Spread") -> "Spread":
+        heavy, light = (self, other) if self.mass >= other.mass else (other, self)
+        mass = heavy.mass + light.mass
+        kept, added = heavy.mass / mass, light.mass / mass
+        gap = (light.anchor - heavy.anchor) + (light.shift - heavy.shift)
+        move = heavy.shift + added * gap
+        anchor = heavy.anchor + move
+        within = np.hypot(np.sqrt(kept) * heavy.deviation, np.sqrt(added) * light.deviation)
+        return Spread(
+            mass,
+            np.minimum(heavy.least, light.least),
+            np.maximum(heavy.greatest, light.greatest),
+            anchor,
+            move - (anchor - heavy.anchor),
+            np.hypot(within, np.sqrt(kept * added) * gap),
+        )
+
+
+@compiled_sum
+def _weighted_sums(values: Floats, shares: Floats) -> tuple[float, float]:
+    first = second = 0.0
+    for t in range(len(values)):
+        first += shares[t] * values[t]
+        second += shares[t] * values[t] * values[t]
+    return first, second
+
+
+@compiled_sum
+def _summarise(columns: Floats, shares: Floats, summary: Floats) -> None:
+    centred = np.empty(len(shares))
+    for j in range(len(columns)):
+        values, least, greatest = columns[j], summary[0, j], summary[1, j]
+        anchor = min(max(_weighted_sums(values, shares)[0], least), greatest)
+        reach = greatest - least if greatest > least else 1.0
+        for t in range(len(values)):
+            centred[t] = (values[t] - anchor) / reach
+        first, second = _weighted_sums(centred, shares)
+        summary[2, j] = anchor
+        summary[3, j] = first * reach
+        summary[4, j] = np.sqrt(max(second - first * first, 0.0)) * reach
