@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +10,9 @@ from numpy.typing import NDArray
 from dscen.arrays import Floats, Integers
 from dscen.errors import DscenError
 from dscen.panel.panel import Panel
-from dscen.panel.source import rows_per_block
+from dscen.panel.source import Scattered, rows_per_block
+
+RawBlock: TypeAlias = NDArray[Any] | Scattered
 
 _NOWHERE = np.iinfo(np.int64).max
 
@@ -25,7 +27,7 @@ class Block:
     """`None` where every row weighs 1."""
     start: int
     offsets: Integers | None = None
-    """Each row's distance from `start`, where rows were left out."""
+    """Each row's distance from `start`, where rows were left out or are not neighbours."""
 
     def positions(self, chosen: Integers | None = None) -> Integers:
         """The positions in the source of the chosen rows, or of all."""
@@ -80,44 +82,68 @@ class Tally:
 
 
 def usable_blocks(
-    arrays: Iterable[NDArray[Any]], start: int, weighted: bool, tally: Tally
+    arrays: Iterable[RawBlock], start: int, weighted: bool, tally: Tally
 ) -> Iterator[Block]:
     """Yield the usable rows of consecutive raw blocks, and count the others into `tally`."""
     for array in arrays:
-        # A huge chunk goes on in slices, so that no later step makes a copy of its size.
-        step = 2 * rows_per_block(array.shape[1])
-        for offset in range(0, len(array), step):
-            block = _usable_rows(array[offset : offset + step], start + offset, weighted, tally)
+        for raw in _slices(array, start):
+            block = _usable_rows(raw, weighted, tally)
             if len(block.values):
                 yield block
-            del block
-        start += len(array)
+            del raw, block
+        start += n_rows_of(array)
         del array  # Or it would stay in memory while the next is read.
 
 
-def _usable_rows(raw: NDArray[Any], start: int, weighted: bool, tally: Tally) -> Block:
-    weights = np.array(raw[:, -1], dtype=np.float64) if weighted else None
-    values = np.ascontiguousarray(raw[:, :-1] if weighted else raw, dtype=np.float64)
+def n_rows_of(array: RawBlock) -> int:
+    return len(array.values if isinstance(array, Scattered) else array)
+
+
+def slice_rows(n_columns: int) -> int:
+    """A huge chunk goes on in slices this long, so that no later step makes a copy of its size."""
+    return 2 * rows_per_block(n_columns)
+
+
+def _slices(array: RawBlock, start: int) -> Iterator[Block]:
+    """Blocks that may yet hold flawed rows, any type of number, and their weights as a column."""
+    values = array.values if isinstance(array, Scattered) else array
+    step = slice_rows(values.shape[1])
+    for first in range(0, len(values), step):
+        rows = slice(first, first + step)
+        if isinstance(array, Scattered):
+            yield Block(values[rows], None, 0, array.positions[rows])
+        else:
+            yield Block(values[rows], None, start + first)
+
+
+def _usable_rows(raw: Block, weighted: bool, tally: Tally) -> Block:
+    weights = np.array(raw.values[:, -1], dtype=np.float64) if weighted else None
+    values = np.ascontiguousarray(raw.values[:, :-1] if weighted else raw.values, dtype=np.float64)
     usable = None
     finite = np.isfinite(values)
     if not finite.all():
         usable = finite.all(axis=1)
         row = int(usable.argmin())
         tally.missing += int((~usable).sum())
-        tally.first_missing = min(tally.first_missing, [start + row, int(finite[row].argmin())])
+        place = [_position(raw, row), int(finite[row].argmin())]
+        tally.first_missing = min(tally.first_missing, place)
     if weights is not None:
         usable = np.ones(len(values), dtype=bool) if usable is None else usable
         bad = usable & ~(np.isfinite(weights) & (weights >= 0))
         if bad.any():
             tally.bad_weights += int(bad.sum())
-            tally.first_bad_weight = min(tally.first_bad_weight, start + int(bad.argmax()))
+            tally.first_bad_weight = min(tally.first_bad_weight, _position(raw, int(bad.argmax())))
         usable = usable & ~bad & (weights > 0)
-    offsets = None
+    offsets = raw.offsets
     if usable is not None and not usable.all():
-        offsets = np.flatnonzero(usable)
-        values = values[offsets]
-        weights = None if weights is None else weights[offsets]
+        offsets = np.flatnonzero(usable) if offsets is None else offsets[usable]
+        values = values[usable]
+        weights = None if weights is None else weights[usable]
     tally.used += len(values)
     values = values.view()
     values.flags.writeable = False
-    return Block(values, weights, start, offsets)
+    return Block(values, weights, raw.start, offsets)
+
+
+def _position(block: Block, row: int) -> int:
+    return int(block.positions(np.array([row]))[0])

@@ -22,7 +22,7 @@ import dscen
 from dscen.errors import DscenError
 from dscen.numerics.blas import single_threaded_blas
 from dscen.panel.source import Source
-from dscen.passes.blocks import Block, Tally, usable_blocks
+from dscen.passes.blocks import Block, RawBlock, Tally, n_rows_of, usable_blocks
 
 Partial: TypeAlias = dict[str, NDArray[Any]]
 """What a reduction knows of some rows. Only numeric arrays, so that a checkpoint can hold it."""
@@ -179,7 +179,7 @@ class _Fold:
     token: str
     version: str = field(default_factory=lambda: dscen.__version__)
 
-    def run(self, reduction: Reduction, part: Iterable[NDArray[Any]]) -> Subtotal:
+    def run(self, reduction: Reduction, part: Iterable[RawBlock]) -> Subtotal:
         if self.version != dscen.__version__:  # A worker may join after all have been checked.
             raise DscenError(
                 f"A worker has dscen {dscen.__version__}, but the client has {self.version}.\n"
@@ -198,10 +198,10 @@ class _Fold:
             yield block
             del block
 
-    def _counted(self, part: Iterable[NDArray[Any]]) -> Iterator[NDArray[Any]]:
+    def _counted(self, part: Iterable[RawBlock]) -> Iterator[RawBlock]:
         n_read = 0
         for array in _read_with_retries(part):
-            n_read += len(array)
+            n_read += n_rows_of(array)
             yield array
             del array  # Or two chunks would be in memory while the next is read.
         if n_read != self.n_rows:
@@ -217,7 +217,7 @@ def is_worth_retrying(error: Exception) -> bool:
     return not isinstance(error, DscenError | MemoryError)
 
 
-def _read_with_retries(part: Iterable[NDArray[Any]]) -> Iterator[NDArray[Any]]:
+def _read_with_retries(part: Iterable[RawBlock]) -> Iterator[RawBlock]:
     """Each array once. After a failure, read again and pass over those already given."""
     n_given, waits = 0, iter(READ_WAITS)
     while True:

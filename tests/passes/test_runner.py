@@ -13,11 +13,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dscen import DscenError
-from dscen.panel.memory import ArraySource
 from dscen.panel.panel import Panel
+from dscen.panel.source import Scattered
 from dscen.passes import tasks
 from dscen.passes.runner import Runner
-from tests.passes.toys import Sums, covers_each_row_once, cut_panel, rough_values
+from tests.passes.toys import CutSource, Sums, covers_each_row_once, cut_panel, rough_values
 
 VALUES = rough_values(37_500)
 
@@ -53,7 +53,7 @@ def test_every_local_scheduler_gives_the_same_bits(wrap):
 
 @given(st.lists(st.integers(0, 10**7), min_size=1, max_size=2000), st.integers(1, 500))
 def test_tasks_cover_each_block_once(lengths, width):
-    source = ArraySource(np.zeros((1, width)), ["x"] * width)
+    source = CutSource(np.zeros((1, width)), 1)
     source.bounds = np.cumsum([0, *lengths])
     spans = tasks.task_spans(source)
     assert [block for span in spans for block in range(*span)] == list(range(len(lengths)))
@@ -177,7 +177,7 @@ def test_a_failure_stops_the_other_threads(monkeypatch):
 
 
 def test_row_positions_beyond_32_bits_are_right():
-    source = ArraySource(np.zeros((1, 1)), ["x"])
+    source = CutSource(np.zeros((1, 1)), 1)
     source.bounds = np.array([0, 2**31 - 2, 2**31 + 3, 2**33, 2**33 + 5])
     source.part = lambda first, last: [np.array([[np.nan], [1], [1], [1], [1]])]
     ends = Runner(Panel(source)).reduce(Sums(), [1, 3])["ends"]
@@ -192,3 +192,14 @@ def test_a_local_pass_does_not_load_distributed():
     script = f"import sys; sys.path[:] = {sys.path!r}\n{script}"
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert run.stdout.strip() == "False"
+
+
+def test_scattered_rows_keep_their_positions():
+    def interleaved(arrays, first):
+        return [Scattered(array, np.arange(i, 8, 2)) for i, array in enumerate(arrays)]
+
+    values = np.array([[0.0, 2, 4, np.nan, np.nan, 3, 5, 7]]).T
+    with pytest.raises(DscenError, match=r"2 of 8 rows .* row 1\b"):
+        Runner(cut_panel(values, 4, interleaved)).reduce(Sums())
+    result = Runner(cut_panel(values, 4, interleaved, "drop")).reduce(Sums())
+    assert result["ends"].tolist() == [[0, 4], [3, 7]]

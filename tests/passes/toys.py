@@ -1,12 +1,15 @@
 """A reduction and sources that are simple enough to be their own oracles."""
 
+import hashlib
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from dscen.panel.memory import ArraySource
+from dscen.panel.frames import FrameSource
 from dscen.panel.panel import Panel
+from dscen.panel.source import even_bounds
 
 
 @dataclass(frozen=True)
@@ -30,17 +33,20 @@ class Sums:
         return {"total": np.asarray(left["total"] + right["total"]), "ends": ends}
 
 
-class CutSource(ArraySource):
+class CutSource(FrameSource):
     """An array in blocks of any length, whose parts go through `wrap`."""
 
     def __init__(self, values, block_rows, wrap=None):
-        super().__init__(values, [f"x{i}" for i in range(values.shape[1])])
-        self.bounds = np.append(np.arange(0, len(values), block_rows), len(values))
-        self._wrap = wrap
+        super().__init__(pd.DataFrame(values).add_prefix("x"))
+        self.bounds = even_bounds(len(values), block_rows)
+        self.array, self.wrap = values, wrap
 
     def part(self, first, last):
-        arrays = super().part(first, last)
-        return arrays if self._wrap is None else self._wrap(arrays, first)
+        arrays = [self.array[self.bounds[i] : self.bounds[i + 1]] for i in range(first, last)]
+        return arrays if self.wrap is None else self.wrap(arrays, first)
+
+    def fingerprint(self):
+        return hashlib.sha256(self.array.tobytes()).hexdigest()
 
 
 def rough_values(n_rows, seed=0):
