@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from dscen.methods.covariance import covariance_scenarios as covariance_scenarios
     from dscen.methods.extraction import extract as extract
     from dscen.methods.moments import moments as moments
+    from dscen.methods.planning import plan as plan
     from dscen.numerics.mixtures import gaussian_mixture as gaussian_mixture
     from dscen.panel.opening import open_panel as open_panel
     from dscen.panel.panel import Panel as Panel
@@ -34,6 +35,7 @@ _HOMES = {
     "gaussian_mixture": "dscen.numerics.mixtures",
     "generate": "dscen.generation",
     "load": "dscen.results.files",
+    "plan": "dscen.methods.planning",
     "open_panel": "dscen.panel.opening",
 }
 

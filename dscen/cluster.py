@@ -72,7 +72,7 @@ def use_scheduler(
 def _local_cluster(workers: int, memory_limit: str | int | None) -> Iterator["Client"]:
     if isinstance(workers, bool) or not isinstance(workers, int) or workers < 1:
         raise DscenError(f"--workers must be a whole number of 1 or more, not {workers!r}.")
-    limit = "auto" if memory_limit is None else _bytes(memory_limit)
+    limit = "auto" if memory_limit is None else worker_bytes(memory_limit)
     from distributed import Client, LocalCluster
     from distributed.system import MEMORY_LIMIT
 
@@ -92,7 +92,8 @@ def _local_cluster(workers: int, memory_limit: str | int | None) -> Iterator["Cl
         yield client
 
 
-def _bytes(memory_limit: str | int) -> int:
+def worker_bytes(memory_limit: str | int) -> int:
+    """The size that --memory-limit names."""
     try:
         size = parse_bytes(memory_limit)
     except (TypeError, ValueError, OverflowError):

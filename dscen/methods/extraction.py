@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from dscen.arrays import Floats
 from dscen.methods.options import read_options, refuse_too_many_moments
+from dscen.methods.planning import require_fit
 from dscen.numerics.blas import single_threaded_blas
 from dscen.panel.opening import as_panel
 from dscen.passes.runner import Progress, Runner
@@ -81,6 +82,7 @@ def extract(
     if method != "covariance":
         refuse_too_many_moments(panel.n_variables, options.order)
     runner = Runner(panel, progress=progress, checkpoint=checkpoint, job=options.describe())
+    runner.notes += require_fit(panel, options)
     module, function = _METHODS[method]
     run = getattr(import_module(f"dscen.methods.{module}"), function)
     with single_threaded_blas():

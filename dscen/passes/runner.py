@@ -45,6 +45,8 @@ class Runner:
         self.tally = Tally()
         """That of the latest full pass."""
         self.seconds: dict[str, float] = {}
+        self.notes: list[str] = []
+        """Sentences for the summary."""
         self._progress = progress
         self._checkpoint = None if checkpoint is None else Checkpoint(checkpoint, panel, job or {})
         self._rows_read = 0
@@ -83,6 +85,7 @@ class Runner:
             "passes": -(-self._rows_read // self.panel.n_rows),
             "resumed": self._resumed,
             "seconds": dict(self.seconds),
+            "notes": list(self.notes),
         }
 
     def _complete(self, work: Pass) -> Subtotal:
