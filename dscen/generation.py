@@ -25,6 +25,7 @@ from dscen.storage.panel_writer import ChunkWriter, write_panel
 
 _Run: TypeAlias = Callable[[dict[Any, Any], list[Any]], Any]
 
+_MARK = "dscen_mixture"
 _CHUNKS_PER_TASK = 4
 _TASKS_PER_THREAD = 24
 """In one round: few enough for a small graph and steady progress, and enough to idle little."""
@@ -51,7 +52,7 @@ def generate(
     rows, dim, dtype = int(rows), int(dim), float_dtype(dtype)
     target = Location.of(dest)
     _require_destination(target, n_bytes=rows * dim * dtype.itemsize)
-    noted = {"mixture": {"clusters": int(clusters), "kind": kind, "seed": int(seed)}}
+    noted = {_MARK: {"clusters": int(clusters), "kind": kind, "seed": int(seed)}}
     names = [f"x{i}" for i in range(dim)]
     with write_panel(target, names, dtype=dtype, n_rows=rows, attributes=noted) as writer:
         _write_all(mixture, writer.chunks, rows, progress or (lambda _: None))
@@ -62,7 +63,7 @@ def _require_destination(target: Location, n_bytes: int) -> None:
     if target.suffix != ".zarr":
         raise DscenError(f"{target} does not end in .zarr. Name a Zarr store, such as panel.zarr.")
     root = target.read("zarr.json")
-    if root is not None and b'"mixture"' not in root:
+    if root is not None and f'"{_MARK}"'.encode() not in root:
         raise DscenError(
             f"{target} holds data that were not generated, so it is not replaced. "
             "Choose another name, or remove it first."

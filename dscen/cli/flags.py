@@ -154,6 +154,7 @@ def _plan(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("sources", nargs="+", metavar="SOURCE", help=_SOURCE)
     _method_flags(parser)
     _panel_flags(parser)
+    _scheduler_flags(parser, workers="Plan for N single-threaded workers; none is started.")
 
 
 def _convert(parser: argparse.ArgumentParser) -> None:
@@ -161,7 +162,7 @@ def _convert(parser: argparse.ArgumentParser) -> None:
     add("sources", nargs="+", metavar="SOURCE", help="Files or URLs with the same columns.")
     add("dest", metavar="DEST.zarr", help="The path or URL of the new store.")
     add("--overwrite", action="store_true", help="Replace a panel that dscen wrote before.")
-    _panel_flags(parser, missing=False)
+    _panel_flags(parser, copying=True)
     _scheduler_flags(parser)
 
 
@@ -238,15 +239,15 @@ def _method_flags(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=values.count, metavar="S", help="Another seed, another set. Default: 0.")
 
 
-def _panel_flags(parser: argparse.ArgumentParser, *, missing: bool = True) -> None:
+def _panel_flags(parser: argparse.ArgumentParser, *, copying: bool = False) -> None:
     add = parser.add_argument_group(
         "how to read the panel", """Quote a name that holds a comma: '"Price, EUR",Load'."""
     ).add_argument
     add("--variables", metavar="A,B", help="The ones to match. Default: all numeric ones.", **_LIST)
     add("--index", metavar="COL", help="The columns that label rows, such as dates.", **_LIST)
     add("--sample-dims", metavar="A,B", help="The dimensions to stack into rows.", **_LIST)
-    add("--row-weights", type=values.name, metavar="NAME", help="The column of the rows' weights.")
-    if missing:
+    if not copying:
+        add("--row-weights", type=values.name, metavar="NAME", help="A column of row weights.")
         add(
             "--missing",
             choices=("error", "drop"),
@@ -269,12 +270,14 @@ def _panel_flags(parser: argparse.ArgumentParser, *, missing: bool = True) -> No
         )
 
 
-def _scheduler_flags(parser: argparse.ArgumentParser) -> None:
+def _scheduler_flags(
+    parser: argparse.ArgumentParser, *, workers: str = "Start N worker processes on loopback."
+) -> None:
     group = parser.add_argument_group(
         "where to run", "Default: the scheduler in Dask's configuration, else this machine's cores."
     )
     add = group.add_mutually_exclusive_group().add_argument
-    add("--workers", type=values.count, metavar="N", help="Start N worker processes on loopback.")
+    add("--workers", type=values.count, metavar="N", help=workers)
     add("--scheduler", metavar="sync|threads|ADDRESS", help="An address is like tcp://HOST:8786.")
     add("--scheduler-file", metavar="FILE", help="The file that a Dask scheduler wrote.")
     group.add_argument("--memory-limit", metavar="SIZE", help="For each of --workers, as in 2GiB.")

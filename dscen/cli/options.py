@@ -38,15 +38,9 @@ def with_panel_options(read: Callable[..., _Opened], arguments: Namespace) -> _O
     try:
         return read(sources, **options)
     except DscenError as error:
-        # An unknown name's message lists the known ones, which shows if a comma is part of one.
-        whole = {
-            key: [
-                n
-                for text in texts
-                for n in ([text] if text in str(error) else values.names([text]))
-            ]
-            for key, texts in typed.items()
-        }
+        # An unknown name's message quotes the known ones, which shows if a comma is part of one.
+        known = [text for texts in typed.values() for text in texts if f'"{text}"' in str(error)]
+        whole = {key: values.names(texts, known) for key, texts in typed.items()}
         if all(whole[key] == options[key] for key in whole):
             raise
     return read(sources, **(options | whole))
@@ -55,18 +49,12 @@ def with_panel_options(read: Callable[..., _Opened], arguments: Namespace) -> _O
 def method_options(arguments: Namespace, panel: Panel) -> dict[str, Any]:
     options = given(arguments, *_METHOD)
     if texts := arguments.keep_extremes:
-        options["keep_extremes"] = True in texts or [
-            name for text in texts for name in _variables_in(text, panel)
-        ]
+        options["keep_extremes"] = True in texts or values.names(texts, panel.variables)
     if arguments.tail_directions is not None:
         options["tails"] = _directions(arguments.tail_directions, panel.variables)
     if arguments.features is not None:
         options["features"] = _function(arguments.features)
     return options
-
-
-def _variables_in(text: str, panel: Panel) -> list[str]:
-    return [text] if text in panel.variables else values.names([text])
 
 
 def _directions(path: str, variables: tuple[str, ...]) -> Floats:

@@ -64,6 +64,26 @@ def stopping_on_signals() -> Iterator[None]:
         wakeup.close()
 
 
+@contextmanager
+def shielding_children() -> Iterator[None]:
+    """Keep Ctrl-C from the processes started inside, and from any that later replace them.
+
+    A terminal signals all of them. Each would print a traceback, and be restarted by its nanny.
+    """
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    from multiprocessing import resource_tracker
+
+    # Starting it unblocks the signal, so it must already run.
+    resource_tracker.ensure_running()
+    earlier = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, earlier)
+
+
 def _watch(heard: socket.socket) -> None:
     """Python runs a handler only between calls, and one call into BLAS can take minutes."""
     with heard:

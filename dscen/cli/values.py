@@ -4,6 +4,7 @@ import argparse
 import csv
 import os
 import re
+from collections.abc import Container
 from contextlib import suppress
 from decimal import Decimal, InvalidOperation
 
@@ -29,9 +30,9 @@ def name(text: str) -> str:
     return text
 
 
-def names(texts: list[str]) -> list[str]:
-    """The names in each use of a flag: split at commas, but for those inside double quotes."""
-    return [piece for text in texts for piece in _split(text)]
+def names(texts: list[str], known: Container[str] = ()) -> list[str]:
+    """The names in each use of a flag: split at commas, unless quoted or known as a whole."""
+    return [piece for text in texts for piece in ([text] if text in known else _split(text))]
 
 
 def _split(text: str) -> list[str]:

@@ -98,12 +98,12 @@ class Scenarios:
     def mean(self) -> Floats:
         """(d,)"""
         # About a scenario, so that a large offset does not multiply the rounding of Σw.
-        anchor = self.points[np.argmax(self.weights)]
-        return anchor + self.weights @ (self.points - anchor)
+        return self.points[0] + self.weights @ (self.points - self.points[0])
 
     def covariance(self) -> Floats:
         """(d, d), without a correction for bias: the panel's own divides by N."""
-        spread = np.sqrt(self.weights)[:, None] * (self.points - self.mean())
+        shifted = self.points - self.points[0]
+        spread = np.sqrt(self.weights)[:, None] * (shifted - self.weights @ shifted)
         return spread.T @ spread
 
     def expectation(self, of: Any) -> Any:
