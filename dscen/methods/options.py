@@ -20,7 +20,7 @@ HONOURED = {
     "omp": {"n_scenarios", "tails", "seed", "keep", "keep_extremes", "features", "basis"},
     "omp-classic": {"n_scenarios", "tol"},
     "covariance": set(),
-    "maxvol": set(),
+    "maxvol": {"n_scenarios"},
     "ghtp": {"n_scenarios", "tol"},
     "lasserre": {"seed"},
 }

@@ -6,6 +6,7 @@ of Curto and Fialkow its moments are then those of a measure with that many atom
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from types import ModuleType
 
 import numpy as np
 import scipy.sparse
@@ -32,18 +33,24 @@ class AtomicMeasure:
     """That of the flat moment matrix."""
 
 
+def load_solver() -> ModuleType:
+    return import_extra("clarabel", extra="sdp", purpose='The method "lasserre"')
+
+
 def extension_degrees(n_variables: int, order: int) -> list[int]:
     """The degrees to which the moment matrix is extended in turn; none if it is too large."""
     degrees = range(order + 1, order + MOST_EXTENSIONS + 1)
     return [t for t in degrees if n_monomials(n_variables, t) <= LARGEST_MATRIX]
 
 
-def atomic_measure(sequence: Floats, n_variables: int, order: int) -> AtomicMeasure | None:
+def atomic_measure(
+    sequence: Floats, n_variables: int, order: int, *, seed: int = 0
+) -> AtomicMeasure | None:
     """Atoms with these moments up to degree 2·order, or `None` if no flat extension is found.
 
     The variables should be centred and whitened, or the matrices' ranks drown in rounding.
     """
-    for matrix, top in _extensions(sequence, n_variables, order):
+    for matrix, top in _extensions(sequence, n_variables, order, seed):
         for degree, rank in _flat_ranks(matrix, n_variables, range(order, top + 1)):
             points, weights = _read_atoms(matrix, n_variables, degree, rank)
             if (polished := _polish(points, weights, sequence, order)) is not None:
@@ -51,15 +58,18 @@ def atomic_measure(sequence: Floats, n_variables: int, order: int) -> AtomicMeas
     return None
 
 
-def _extensions(sequence: Floats, n_variables: int, order: int) -> Iterator[tuple[Floats, int]]:
+def _extensions(
+    sequence: Floats, n_variables: int, order: int, seed: int
+) -> Iterator[tuple[Floats, int]]:
     """The moment matrix itself, then ever larger extensions, each with its degree."""
     yield sequence[product_table(n_variables, order)], order
     for degree in extension_degrees(n_variables, order):
         table = product_table(n_variables, degree)
-        last_block = np.diag(np.arange(len(table)) >= n_monomials(n_variables, degree - 1))
+        last_block = np.eye(len(table))
+        last_block[: n_monomials(n_variables, degree - 1)] = 0.0
         # The paper's trace of the last block favours symmetric measures with up to 2^d atoms, which
         # turn flat only at high degrees. The whole trace in a generic basis has no such symmetry.
-        basis = np.random.default_rng(0).standard_normal(table.shape)
+        basis = np.random.default_rng(seed).standard_normal(table.shape)
         for weighting in (last_block, basis @ basis.T / len(basis)):
             extended = _least_trace(sequence, table, weighting)
             if np.isfinite(extended).all():
@@ -68,7 +78,7 @@ def _extensions(sequence: Floats, n_variables: int, order: int) -> Iterator[tupl
 
 def _least_trace(known: Floats, table: Integers, weighting: Floats) -> Floats:
     """The sequence y that starts with `known`, has M = y[table] ⪰ 0 and the least tr(W·M)."""
-    clarabel = import_extra("clarabel", extra="sdp", purpose='The method "lasserre"')
+    clarabel = load_solver()
     cost = np.bincount(table.ravel(), weighting.ravel())[len(known) :]
     # Clarabel takes a triangle of M, with the entries off the diagonal scaled by √2.
     row, column = np.tril_indices(len(table))
