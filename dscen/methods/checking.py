@@ -10,16 +10,19 @@ import numpy as np
 
 from dscen.arrays import Floats
 from dscen.errors import DscenError, DscenWarning
-from dscen.methods.check_pairing import Pairing, as_scenarios, pair
 from dscen.numerics.accuracy import mismatch, paper_error, point_moments
 from dscen.numerics.blas import single_threaded_blas
 from dscen.numerics.monomials import moment_matrix, n_monomials, substitute
 from dscen.numerics.risk import weighted_cvar, weighted_quantile
 from dscen.numerics.spread import Spread
+from dscen.passes.pairing import Pairing, as_scenarios, pair
 from dscen.passes.reference import QUANTILE_LEVELS, TAIL_LEVELS, Reference, measure_panel
 from dscen.passes.runner import Progress, Runner
 from dscen.passes.survey import Survey, survey_panel
+from dscen.report.figures import Scene
 from dscen.report.findings import Check, Marginals, TailErrors
+from dscen.report.page import require_report_destination, write_report
+from dscen.report.views import Views
 
 N_DIRECTIONS = 200
 _MOST_MONOMIALS = 8_000
@@ -46,18 +49,24 @@ def check(
         progress: Called with a `Progress` as the reads advance.
         report: Where to write a self-contained HTML page. It needs the `plot` extra.
     """
-    scenarios = as_scenarios(scenarios)
+    given, scenarios = scenarios, as_scenarios(scenarios)
     order = _whole_number("order", (scenarios.order or 1) if order is None else order, least=1)
     seed = _whole_number("seed", seed, least=0)
     pairing = pair(scenarios, panel)
     _require_manageable(len(pairing.columns), order)
+    source = pairing.panel.source
+    saved = [os.fspath(given)] if isinstance(given, str | os.PathLike) else []
+    inputs = [*source.locations, *scenarios.sources, *saved]
+    target = None if report is None else require_report_destination(report, inputs)
+
     runner = Runner(pairing.panel, progress=progress)
     with single_threaded_blas():
         survey = survey_panel(runner, pairing.columns, scenarios.rows)
         directions = draw_directions(len(pairing.columns), seed)
         # A constant variable counts as 0, even where the scenarios give it another value.
         losses = -directions * (survey.spread.deviation > 0)
-        reference = measure_panel(runner, survey, order, losses, {})
+        views = Views.choose(survey.spread, survey.sample, pairing.points) if target else None
+        reference = measure_panel(runner, survey, order, losses, views)
         stats = runner.stats()
         moments = _moment_errors(pairing, survey.spread, reference.sequence, order)
         from_panel, notes = _origin(pairing, survey, stats["n_rows"])
@@ -73,6 +82,9 @@ def check(
             n_scenarios=len(scenarios),
             notes=(*notes, *_lost_exactness(pairing, moments["exact"], order), *pairing.notes),
         )
+    if target and views:
+        scene = Scene(pairing.variables, pairing.points, scenarios.weights, views, reference.extra)
+        write_report(target, findings, scene, source.name)
     if from_panel is False:
         warnings.warn(notes[0], DscenWarning, stacklevel=2)
     return findings

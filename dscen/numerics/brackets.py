@@ -10,7 +10,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from dscen.arrays import Flags, Floats, Integers
-from dscen.numerics.compiled import compiled_sum
+from dscen.numerics.compiled import compiled
 
 _MASS, _SUM, _GREATEST, _MINUS_LEAST = range(4)
 _STANDARD_ERRORS = 5.0
@@ -73,11 +73,9 @@ class Brackets:
 
     def count(self, values: Floats, weights: Floats, bins: Floats) -> None:
         """Add a (k, n) tile of the series to the bins."""
-        inside = np.zeros(-(-len(weights) // 8) * 8, dtype=np.uint8)
         # Copies are writable even where the brackets came over the network, so one compiled
         # version serves.
-        edges = self.series.copy(), self.low.copy(), self.high.copy()
-        _count(values, weights, *edges, inside, inside.view(np.uint64), bins)
+        _count(values, weights, self.series.copy(), self.low.copy(), self.high.copy(), bins)
 
     def read(self, bins: Floats, total: float) -> Reading:
         """Interpret the bins of a whole stream whose weights add up to `total`."""
@@ -115,39 +113,40 @@ def merge_bins(left: Floats, right: Floats) -> Floats:
     return merged
 
 
-@compiled_sum
+@compiled
 def _count(
-    values: Floats,
-    weights: Floats,
-    series: Integers,
-    lows: Floats,
-    highs: Floats,
-    inside: np.ndarray,
-    inside_by_eight: np.ndarray,
-    bins: Floats,
+    values: Floats, weights: Floats, series: Integers, lows: Floats, highs: Floats, bins: Floats
 ) -> None:
-    n_bins = bins.shape[1] - 1
+    n_bins, one = bins.shape[1] - 1, np.uint64(1)
+    reaching, inside = np.empty(len(weights), np.uint32), np.empty(len(weights), np.uint32)
+    n_reaching = np.uint64(0)
     for i in range(len(series)):
         row, low, high = values[series[i]], lows[i], highs[i]
+        # Lists grow by 0 or 1 without a branch, which the processor could not predict.
+        k = np.uint64(0)
+        if i > 0 and series[i] == series[i - 1] and low >= lows[i - 1]:
+            for t in reaching[:n_reaching]:
+                reaching[k] = t
+                k += np.uint64(row[t] >= low)
+        else:
+            for t in range(len(weights)):
+                reaching[k] = t
+                k += np.uint64(row[t] >= low)
+        n_reaching, k = k, np.uint64(0)
         mass = mass_sum = 0.0
-        # This loop has no branch and so uses vector instructions; few values need the next one.
-        for t in range(len(weights)):
-            value, weight = row[t], weights[t]
-            weight = weight if value > high else 0.0
-            mass += weight
-            mass_sum += weight * value
-            inside[t] = (value >= low) & (value <= high)
+        for t in reaching[:n_reaching]:
+            above = row[t] > high
+            mass += weights[t] * above
+            mass_sum += weights[t] * above * row[t]
+            inside[k] = t
+            k += one - np.uint64(above)
         bins[i, n_bins, _MASS] += mass
         bins[i, n_bins, _SUM] += mass_sum
         width = high - low if high > low else 1.0
-        for group in range(len(inside_by_eight)):
-            if inside_by_eight[group] == 0:
-                continue
-            for t in range(8 * group, 8 * group + 8):
-                if inside[t]:
-                    value, weight = row[t], weights[t]
-                    b = min(int((value - low) / width * n_bins), n_bins - 1)
-                    bins[i, b, _MASS] += weight
-                    bins[i, b, _SUM] += weight * value
-                    bins[i, b, _GREATEST] = max(bins[i, b, _GREATEST], value)
-                    bins[i, b, _MINUS_LEAST] = max(bins[i, b, _MINUS_LEAST], -value)
+        for t in inside[:k]:
+            value, weight = row[t], weights[t]
+            b = np.uint64(min(int((value - low) / width * n_bins), n_bins - 1))
+            bins[i, b, _MASS] += weight
+            bins[i, b, _SUM] += weight * value
+            bins[i, b, _GREATEST] = max(bins[i, b, _GREATEST], value)
+            bins[i, b, _MINUS_LEAST] = max(bins[i, b, _MINUS_LEAST], -value)

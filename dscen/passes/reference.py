@@ -1,7 +1,6 @@
 """What scenarios are checked against: a panel's moments, quantiles and CVaRs."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,17 +30,18 @@ class Reference:
     """(d, quantile levels)"""
     cvars: Floats
     """(k, tail levels)"""
-    others: Partial
-    """The totals of any further gauges."""
+    extra: Floats | None
+    """The total of the extra gauge, if there was one."""
 
 
 def measure_panel(
-    runner: Runner, survey: Survey, order: int, losses: Floats, others: Mapping[str, Gauge]
+    runner: Runner, survey: Survey, order: int, losses: Floats, extra: Gauge | None
 ) -> Reference:
     """Read the panel until every quantile, and the CVaR of each of `losses @ z`, is settled."""
     n_variables, total, used = len(survey.columns), total_weight(survey), runner.tally.used
     searches = {"quantiles": _QuantileSearch(survey), "cvars": _CvarSearch(survey, losses)}
-    riders = {"products": ProductGauge(n_variables, order), **others}
+    riders: dict[str, Gauge] = {"products": ProductGauge(n_variables, order)}
+    riders |= {} if extra is None else {"extra": extra}
     kept: Partial = {}
     for attempt in range(_MOST_READS):
         gauges = {key: search.gauge() for key, search in searches.items() if len(search.brackets)}
@@ -50,7 +50,7 @@ def measure_panel(
                 kept.pop("products")[halves(n_variables, order)] / total,
                 searches["quantiles"].answers.reshape(n_variables, -1),
                 searches["cvars"].answers.reshape(len(losses), -1),
-                kept,
+                kept.get("extra"),
             )
         totals = read_gauges(runner, survey, gauges | riders, "refine" if attempt else "measure")
         if runner.tally.used != used:

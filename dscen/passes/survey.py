@@ -29,7 +29,7 @@ class Survey:
     sample: Floats
     """(d, n) values of equally likely rows."""
     fetched: Rows
-    """Those of the wanted rows that the panel has and uses."""
+    """Those of the wanted rows that the panel has and uses, by ascending position."""
 
 
 def survey_panel(runner: Runner, columns: Integers, wanted: Integers | None = None) -> Survey:
@@ -46,6 +46,8 @@ def survey_panel(runner: Runner, columns: Integers, wanted: Integers | None = No
             "Rescale them; if such a value stands for a missing one, make it NaN."
         )
     fetched = Rows(found["positions"], found["fetched"], np.ones(len(found["positions"])))
+    # The blocks of a cube do not come in the order of their rows.
+    fetched = fetched[np.argsort(fetched.positions)]
     return Survey(columns, spread, _equally_likely(found, size), fetched)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from dscen.results.display import counted
 
 if TYPE_CHECKING:
-    from dscen.report.findings import Check
+    from dscen.report.findings import Check, TailErrors
 
 _MOST_VARIABLES = 8
 _DEGREES = {1: "means", 2: "covariances", 3: "third moments", 4: "fourth moments"}
@@ -65,22 +65,26 @@ def extent(check: "Check") -> str:
     )
 
 
+def tails(check: "Check") -> dict[str, "TailErrors"]:
+    return {"Tail error, long-only": check.long_only, "Tail error, long-short": check.long_short}
+
+
 def measures(check: "Check") -> list[tuple[str, str]]:
     """Each measure's name and value. The parts of a measure are indented."""
     by_degree = [
         (f"  {_DEGREES.get(degree, f'degree {degree}')}", f"{error:.2g}")
         for degree, error in check.moment_error_by_degree.items()
     ]
-    tails = [
-        (f"Tail error, {name}", f"median {percent(tail.median)}, worst {percent(tail.worst)}")
-        for name, tail in [("long-only", check.long_only), ("long-short", check.long_short)]
+    by_family = [
+        (name, f"median {percent(tail.median)}, worst {percent(tail.worst)}")
+        for name, tail in tails(check).items()
     ]
     origin = {True: "yes", False: "no", None: "not known (no row positions)"}
     return [
         ("Moment error", f"{check.moment_error:.2g} at order {check.order}"),
         *by_degree,
         ("The paper's error", f"{check.paper_error:.2g}"),
-        *tails,
+        *by_family,
         ("Effective size", f"{check.effective_size:,.1f} of {check.n_scenarios:,}"),
         ("Rows of this panel", origin[check.from_panel]),
     ]

@@ -11,7 +11,7 @@ from dscen.arrays import Floats, Integers
 from dscen.errors import DscenError
 from dscen.numerics.rows import Rows
 from dscen.panel.names import listing
-from dscen.panel.opening import as_panel, open_panel
+from dscen.panel.opening import open_panel
 from dscen.panel.panel import Panel
 from dscen.results.files import load
 from dscen.results.scenarios import Scenarios
@@ -61,7 +61,7 @@ def as_scenarios(given: Any) -> Scenarios:
 
 def pair(scenarios: Scenarios, source: Any) -> Pairing:
     """Find the scenarios' variables in a panel, or in a source that is opened for them."""
-    panel = _open_for(scenarios, source)
+    panel = source if isinstance(source, Panel) else open_for(scenarios, source)
     own, theirs = scenarios.variables, panel.variables
     places = {name: j for j, name in enumerate(theirs)}
     absent = [name for name in own if name not in places]
@@ -82,15 +82,15 @@ def pair(scenarios: Scenarios, source: Any) -> Pairing:
     return Pairing(scenarios, panel, columns[order], scenarios.points[:, order], notes)
 
 
-def _open_for(scenarios: Scenarios, source: Any) -> Panel:
-    if not isinstance(source, Panel):
-        try:
-            return open_panel(source, variables=scenarios.variables)
-        except OSError:
-            raise
-        except DscenError:
-            pass  # Either the source is at fault, and fails again, or the names are.
-    return as_panel(source)
+def open_for(scenarios: Scenarios, source: Any, **options: Any) -> Panel:
+    """Open only the scenarios' variables, so that gaps in other columns do not matter."""
+    try:
+        return open_panel(source, variables=scenarios.variables, **options)
+    except OSError:
+        raise
+    except DscenError:
+        pass  # Either the source is at fault, and fails again, or `pair` explains the names.
+    return open_panel(source, **options)
 
 
 def _is_nameless(names: tuple[str, ...]) -> bool:

@@ -1,0 +1,168 @@
+"""Scenarios drawn over a panel: on planes, and variable by variable."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from dscen.arrays import Floats
+from dscen.errors import import_extra
+from dscen.numerics.spread import Spread
+from dscen.passes.gauges import read_gauges
+from dscen.passes.pairing import pair
+from dscen.passes.runner import Runner
+from dscen.passes.survey import survey_panel
+from dscen.report.style import PANEL, SCENARIOS, WIDTH, grid_of, name_axis
+from dscen.report.views import N_STEPS, Views
+from dscen.report.wording import percent
+from dscen.results.scenarios import Scenarios
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_PROBABILITIES = (0.001, 0.01, 0.1, 0.5, 0.9, 0.99, 0.999)
+_RAREST = 0.0004
+_MOST_VECTOR_DOTS = 400
+
+
+@dataclass(frozen=True)
+class Scene:
+    """All that the figures need."""
+
+    variables: tuple[str, ...]
+    points: Floats
+    weights: Floats
+    views: Views
+    masses: Floats | None
+    """The total of `views` over the panel, if there is one."""
+
+
+def plot_scenarios(scenarios: Scenarios, panel: Any = None) -> "Figure":
+    """A pyplot figure of the scenarios, over the density of a panel, which is read twice."""
+    pyplot = import_extra("matplotlib.pyplot", extra="plot", purpose="Plotting")
+    scene = _scene(scenarios, panel)
+    figure = pyplot.figure(layout="constrained")
+    draw_planes(figure, scene)
+    return figure
+
+
+def _scene(scenarios: Scenarios, panel: Any) -> Scene:
+    points, weights = scenarios.points, scenarios.weights
+    if panel is None:
+        views = Views.choose(Spread.of(points.T, weights), points.T, points)
+        return Scene(scenarios.variables, points, weights, views, None)
+    pairing = pair(scenarios, panel)
+    runner = Runner(pairing.panel)
+    survey = survey_panel(runner, pairing.columns)
+    views = Views.choose(survey.spread, survey.sample, pairing.points)
+    masses = read_gauges(runner, survey, {"views": views}, "density")["views"]
+    return Scene(pairing.variables, pairing.points, weights, views, masses)
+
+
+def draw_planes(figure: "Figure", scene: Scene) -> None:
+    """Each scenario as a dot whose area follows its probability, over the panel's density."""
+    planes = scene.views.planes
+    if len(planes) == 0:
+        _draw_line(figure, scene)
+        return
+    coordinates = scene.views.on_axes(scene.points)
+    height = 5.0 if len(planes) == 1 else 3.2
+    for plane, axes in enumerate(grid_of(figure, len(planes), columns=3, height=height)):
+        if scene.masses is not None:
+            _draw_density(axes, scene, plane, scene.views.split(scene.masses)[1][plane])
+        _draw_dots(axes, scene, planes[plane], coordinates[planes[plane]])
+
+
+def draw_distributions(figure: "Figure", scene: Scene, variables: Sequence[int]) -> None:
+    """Distribution functions on a scale that opens the tails: a normal one is a straight line."""
+    assert scene.masses is not None
+    views, columns = scene.views, 4 if len(variables) in (4, 7, 8) or len(variables) > 9 else 3
+    height = 3.4 if len(variables) <= 2 else 2.4
+    grid = grid_of(figure, len(variables), columns=columns, height=height, sharey=True)
+    for j, axes in zip(variables, grid, strict=True):
+        masses = views.split(scene.masses)[0][j]
+        edges = views.in_units(j, np.linspace(*views.cores[j], num=N_STEPS + 1))
+        below = masses.cumsum()[:-1] / masses.sum()
+        axes.plot(edges, _opened(below), color=PANEL, linewidth=3.5, label="panel")
+        order = np.argsort(scene.points[:, j])
+        values = np.clip(np.r_[-np.inf, scene.points[order, j], np.inf], edges[0], edges[-1])
+        reached = _opened(np.r_[0, scene.weights[order].cumsum(), 1])
+        axes.step(values, reached, where="post", color=SCENARIOS, linewidth=1.2, label="scenarios")
+        axes.set(xlim=edges[[0, -1]], ylim=ndtri([_RAREST, 1 - _RAREST]))
+        axes.set_yticks(ndtri(_PROBABILITIES), [f"{100 * p:g} %" for p in _PROBABILITIES])
+        axes.grid(axis="y", color="0.92")
+        name_axis(axes.xaxis, scene.variables[j], 30)
+    figure.legend(
+        *grid[0].get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False
+    )
+
+
+def _opened(probabilities: Floats) -> Floats:
+    return ndtri(np.clip(probabilities, _RAREST / 10, 1 - _RAREST / 10))
+
+
+def _draw_density(axes: "Axes", scene: Scene, plane: int, masses: Floats) -> None:
+    from matplotlib.colors import LinearSegmentedColormap
+
+    views, seen = scene.views, masses[1:-1, 1:-1].T
+    if not seen.any():
+        return
+    shades = np.ma.log10(seen / seen.max())
+    axes.imshow(
+        shades,
+        cmap=LinearSegmentedColormap.from_list("density", ["#dbe3ec", PANEL, "#3d5673"]),
+        vmin=np.clip(shades.min(), -6, -1),
+        vmax=0,
+        extent=tuple(np.ravel([views.in_units(a, views.limits[a]) for a in views.planes[plane]])),
+        origin="lower",
+        aspect="auto",
+        interpolation="nearest",
+    )
+
+
+def _draw_dots(axes: "Axes", scene: Scene, plane: Sequence[int], coordinates: Floats) -> None:
+    views, weights, limits = scene.views, scene.weights, scene.views.limits[plane]
+    held = np.clip(coordinates, limits[:, :1], limits[:, 1:])
+    beyond = (held != coordinates).any(axis=0)
+    across, up = (views.in_units(axis, values) for axis, values in zip(plane, held, strict=True))
+    areas = 2.5 + weights * min(120 / weights.max(), 4000 / np.sqrt(len(views.planes)))
+    # The heaviest go underneath, so that they hide no others.
+    dots = np.argsort(-weights, kind="stable")
+    dots = dots[~beyond[dots]]
+    axes.scatter(
+        across[dots], up[dots], areas[dots], color=SCENARIOS, alpha=0.8, edgecolors="white",
+        linewidths=0.3, rasterized=len(dots) > _MOST_VECTOR_DOTS,
+    )  # fmt: skip
+    if beyond.any():
+        axes.scatter(across[beyond], up[beyond], 24, color=SCENARIOS, marker="x", clip_on=False)
+    axes.set_xlim(*views.in_units(plane[0], limits[0]))
+    axes.set_ylim(*views.in_units(plane[1], limits[1]))
+    for side, axis in zip((axes.xaxis, axes.yaxis), plane, strict=True):
+        component = axis - len(scene.variables) + 1
+        name = f"principal component {component}" if component > 0 else scene.variables[axis]
+        name_axis(side, name, 34)
+
+
+def _draw_line(figure: "Figure", scene: Scene) -> None:
+    """A single variable: the scenarios' probabilities as stems, over the panel's histogram."""
+    figure.set_size_inches(WIDTH, 3.6)
+    axes, views = figure.subplots(), scene.views
+    low, high = views.in_units(0, views.limits[0])
+    values = np.clip(scene.points[:, 0], low, high)
+    beyond = values != scene.points[:, 0]
+    axes.vlines(values, 0, scene.weights, color=SCENARIOS, linewidth=1)
+    axes.plot(values[~beyond], scene.weights[~beyond], "o", color=SCENARIOS, clip_on=False)
+    axes.plot(values[beyond], scene.weights[beyond], "x", color=SCENARIOS, clip_on=False)
+    if scene.masses is not None:
+        masses = views.split(scene.masses)[0][0, 1:-1].reshape(-1, 4).sum(axis=1)
+        edges = views.in_units(0, np.linspace(*views.cores[0], num=len(masses) + 1))
+        # A density has no height in common with probabilities, so it is fitted to them.
+        heights = masses * (scene.weights.max() / (masses.max() or 1.0))
+        axes.stairs(heights, edges, fill=True, color=PANEL, alpha=0.7, zorder=0)
+    axes.set(xlim=(low, high), ylim=(0, 1.08 * scene.weights.max()), ylabel="probability")
+    axes.yaxis.set_major_formatter(lambda share, _: percent(share))
+    axes.spines[["top", "right"]].set_visible(False)
+    name_axis(axes.xaxis, scene.variables[0], 80)
