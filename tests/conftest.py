@@ -1,3 +1,8 @@
+import http.client
+import os
+import secrets
+import subprocess
+import sys
 from pathlib import Path
 
 import dask
@@ -8,6 +13,16 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 REAL_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+# It ends when its standard input does, so it never outlives the tests.
+S3_SERVER = """
+import sys
+from moto.server import ThreadedMotoServer
+server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+server.start()
+print(server.get_host_and_port()[1], flush=True)
+sys.stdin.read()
+"""
 
 
 @pytest.fixture(autouse=True)
@@ -26,3 +41,46 @@ def real_file():
         return REAL_DATA / name
 
     return find
+
+
+@pytest.fixture(scope="session")
+def s3_port():
+    """That of an S3 server process on loopback."""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    environment = os.environ | {"AWS_EC2_METADATA_DISABLED": "true"}
+    with subprocess.Popen([sys.executable, "-c", S3_SERVER], env=environment, **pipes) as server:
+        try:
+            yield int(server.stdout.readline())
+        finally:
+            server.kill()
+
+
+@pytest.fixture
+def s3_bucket(s3_port, monkeypatch):
+    """The URL of a new bucket. The environment leads there, for child processes too."""
+    import fsspec.config
+    import s3fs
+
+    for name in [name for name in os.environ if name.startswith(("AWS_", "FSSPEC_"))]:
+        monkeypatch.delenv(name)
+    settings = {
+        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{s3_port}",
+        "AWS_ACCESS_KEY_ID": "dummy-access-key",
+        "AWS_SECRET_ACCESS_KEY": "dummy-secret-key",
+        "AWS_DEFAULT_REGION": "us-east-1",
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "AWS_CONFIG_FILE": os.devnull,
+        "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+        "no_proxy": "127.0.0.1",
+    }
+    for name, value in settings.items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setitem(fsspec.config.conf, "s3", {})
+    s3fs.S3FileSystem.clear_instance_cache()
+    bucket = f"bucket-{secrets.token_hex(4)}"
+    connection = http.client.HTTPConnection("127.0.0.1", s3_port)
+    connection.request("PUT", f"/{bucket}")
+    assert connection.getresponse().status == 200
+    connection.close()
+    yield f"s3://{bucket}"
+    s3fs.S3FileSystem.clear_instance_cache()
