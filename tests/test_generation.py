@@ -79,3 +79,9 @@ def test_senseless_requests_write_nothing(tmp_path, name, options, message):
     with pytest.raises(DscenError, match=message):
         dscen.generate(tmp_path / name, **{"rows": 5, "dim": 2} | options)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_store_can_be_generated_on_s3(s3_bucket):
+    panel = dscen.generate(f"{s3_bucket}/g.zarr", rows=100, dim=2)
+    read = panel.source.fetch(np.arange(100), panel.variables)
+    np.testing.assert_array_equal(read, dscen.gaussian_mixture(2).sample(100))

@@ -2,8 +2,8 @@
 
 import time
 from argparse import Namespace
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -11,10 +11,13 @@ import dscen
 from dscen.cli import summary
 from dscen.cli.options import given, method_options, with_panel_options
 from dscen.cli.progress import shown_progress
+from dscen.cli.signals import shielding_children
 from dscen.cli.streams import Outcome
 from dscen.cluster import use_scheduler
+from dscen.errors import DscenError
 from dscen.panel.panel import Panel
 from dscen.passes.runner import Progress
+from dscen.results.destination import identity
 from dscen.results.display import counted
 from dscen.results.files import require_destination
 
@@ -28,11 +31,11 @@ def run(arguments: Namespace) -> Outcome:
 
 def extract(arguments: Namespace) -> Outcome:
     started = time.monotonic()
-    require_destination(arguments.output, arguments.sources)
+    _require_outputs(arguments, arguments.sources)
     with _running(arguments) as progress:
         panel = with_panel_options(dscen.open_panel, arguments)
         # Only now is it known which files a pattern or a folder stands for.
-        require_destination(arguments.output, panel.source.locations)
+        _require_outputs(arguments, panel.source.locations)
         options = method_options(arguments, panel) | given(arguments, "checkpoint")
         scenarios = dscen.extract(panel, progress=progress, **options)
         scenarios.save(arguments.output)
@@ -56,10 +59,11 @@ def extract(arguments: Namespace) -> Outcome:
 
 
 def check(arguments: Namespace) -> Outcome:
+    from dscen.passes.pairing import open_for
+
     scenarios = dscen.load(arguments.scenarios)
     with _running(arguments) as progress:
-        read = partial(dscen.open_panel, variables=scenarios.variables)
-        panel = with_panel_options(read, arguments)
+        panel = with_panel_options(partial(open_for, scenarios), arguments)
         options = given(arguments, "order", "seed", "report")
         result = dscen.check(scenarios, panel, progress=progress, **options)
     text = f"{summary.formatted(summary.reading(panel, 0, arguments.row_weights))}\n\n{result}"
@@ -70,7 +74,10 @@ def check(arguments: Namespace) -> Outcome:
 
 def plan(arguments: Namespace) -> Outcome:
     panel = with_panel_options(dscen.open_panel, arguments)
-    projection = dscen.plan(panel, **method_options(arguments, panel))
+    options = method_options(arguments, panel) | given(arguments, "workers", "memory_limit")
+    cluster = given(arguments, "scheduler", "scheduler_file")
+    with nullcontext() if "workers" in options else use_scheduler(**cluster):
+        projection = dscen.plan(panel, **options)
     lines = summary.reading(panel, 0, arguments.row_weights)
     return Outcome(f"{summary.formatted(lines)}\n\n{projection}", projection.to_dict())
 
@@ -95,11 +102,25 @@ def generate(arguments: Namespace) -> Outcome:
     return _written_panel(panel, arguments.dest, ("Drew", "a Gaussian mixture"), started)
 
 
+def _require_outputs(arguments: Namespace, sources: Sequence[str]) -> None:
+    require_destination(arguments.output, sources)
+    inside = f"{identity(arguments.output)}/"
+    for flag, path in given(arguments, "checkpoint", "report").items():
+        if f"{identity(path)}/".startswith(inside):
+            raise DscenError(f"--{flag} is the output, or lies inside it. Name another place.")
+    if arguments.report is not None:
+        from dscen.report.page import require_report_destination
+
+        require_report_destination(arguments.report, sources)
+
+
 @contextmanager
 def _running(arguments: Namespace) -> Iterator[Callable[[Progress], None]]:
     where = given(arguments, "scheduler", "workers", "scheduler_file", "memory_limit")
-    with use_scheduler(**where), shown_progress() as progress:
-        yield progress
+    with ExitStack() as stack:
+        with shielding_children() if "workers" in where else nullcontext():
+            stack.enter_context(use_scheduler(**where))
+        yield stack.enter_context(shown_progress())
 
 
 def _written_panel(panel: Panel, dest: str, origin: summary.Line, started: float) -> Outcome:

@@ -76,7 +76,7 @@ def _with_values_joined(words: list[str], flags: dict[str, argparse.Action]) -> 
     return joined
 
 
-def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+def build_parser() -> tuple[_Parser, dict[str, _Parser]]:
     parser = _Parser(
         prog="dscen",
         description="Turn a panel of any length into a few weighted scenarios with its moments.",

@@ -11,12 +11,14 @@ import signal
 import socket
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
 GRACE_SECONDS = 6.0
 
+_ECHO_SECONDS = 0.5
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
@@ -91,8 +93,12 @@ def _watch(heard: socket.socket) -> None:
             pass
         if not first:
             return
-        # An impatient second Ctrl-C ends the wait. A batch system may send SIGTERM twice at once.
-        select.select([heard] if first[0] == signal.SIGINT else [], [], [], GRACE_SECONDS)
+        # A second Ctrl-C ends the wait, but not an echo: `timeout` sends its signal twice.
+        time.sleep(_ECHO_SECONDS)
+        while select.select([heard], [], [], 0)[0] and heard.recv(64):
+            pass
+        waiting = [heard] if first[0] == signal.SIGINT else []
+        select.select(waiting, [], [], max(0, GRACE_SECONDS - _ECHO_SECONDS))
     _end_children()
     os._exit(128 + first[0])
 

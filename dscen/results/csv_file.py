@@ -17,7 +17,7 @@ from dscen.storage import Location, write_atomically
 _FORMULA = re.compile(r"'*(?:[\t\r\n]|\s*[=+\-@＝＋－＠])")
 # Some spreadsheets also start a new cell at a semicolon or a tab.
 _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
-_HEADER_BYTES = 2**20
+_HEADER_BYTES = 2**23
 
 
 def write(scenarios: Scenarios, target: Location) -> None:

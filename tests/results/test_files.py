@@ -19,6 +19,8 @@ from hypothesis.extra.numpy import arrays
 
 import dscen
 from dscen import DscenError, DscenWarning, Scenarios
+from dscen.results.files import require_destination
+from dscen.storage import Location
 
 SAMPLES = Path(__file__).parent / "version_1"
 FORMATS = ["csv", "parquet", "zarr"]
@@ -298,3 +300,19 @@ def test_a_write_that_runs_out_of_room_leaves_the_earlier_result(tmp_path):
     assert printed.count("Free some space") == 3
     assert contents(tmp_path) == before
     assert sorted(tmp_path.iterdir()) == paths
+
+
+@each_format
+def test_results_on_s3_are_replaced_and_other_objects_are_not(s3_bucket, extension):
+    url, other = f"{s3_bucket}/runs/s.{extension}", f"{s3_bucket}/other.{extension}"
+    SAMPLE.save(url)
+    later = Scenarios(points=[[1.0]], weights=[1.0])
+    assert_same_numbers(saved(later, url), later)
+    assert Location.of(f"{s3_bucket}/runs").children() == [f"s.{extension}"]
+    notes = Location.of(f"{other}/notes" if extension == "zarr" else other)
+    notes.write(b"notes")
+    with pytest.raises(DscenError, match="not a result"):
+        SAMPLE.save(other)
+    assert notes.read() == b"notes"
+    with pytest.raises(DscenError, match="Cannot write"):
+        require_destination(f"{s3_bucket}-absent/s.{extension}")

@@ -125,6 +125,10 @@ def test_fetching_from_another_panel_is_noticed():
         dscen.covariance_scenarios([0.0], [[1.0]]).fetch(PANEL)
 
 
+def test_a_plot_is_a_figure():
+    assert SCENARIOS.plot().axes
+
+
 def test_reprs_are_short_and_keep_text_as_text():
     large = Scenarios(points=np.ones((500, 300)), weights=np.full(500, 0.002))
     assert repr(large).startswith("Scenarios: 500 points, 300 variables")

@@ -1,0 +1,109 @@
+"""What only a process of its own can show."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+
+import numpy as np
+import psutil
+import pytest
+import xarray as xr
+
+import dscen
+
+DSCEN = [sys.executable, "-m", "dscen"]
+LONG_JOB = ["generate", "g.zarr", "--rows", "1e8", "--dim", "2", "--clusters", "20000"]
+
+
+def imported_by(words, folder=None):
+    command = [sys.executable, "-X", "importtime", "-m", "dscen", *words]
+    log = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True).stderr
+    return {line.rpartition("|")[2].strip() for line in log.splitlines()}
+
+
+def test_help_loads_nothing_heavy():
+    modules = imported_by(["extract", "--help"])
+    assert "argparse" in modules
+    assert not modules & {"numpy", "pandas", "dask"}
+
+
+def test_an_ascii_locale_changes_nothing(tmp_path, table):
+    ascii_only = {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}
+    words = ["extract", "data.csv", "-o", "out.csv", "--variables", '"Größe, €"'.encode()]
+    words += ["--method", "covariance"]
+    printed = subprocess.check_output(DSCEN + words, cwd=tmp_path, env=os.environ | ascii_only)
+    assert rb"Gr\xf6\xdfe" in printed
+    assert dscen.load(tmp_path / "out.csv").variables == ("Größe, €",)
+
+
+@contextmanager
+def started(command, folder):
+    """A process that leads its own group, as one started from a shell does."""
+    options = {"stderr": subprocess.PIPE, "text": True, "start_new_session": True}
+    with subprocess.Popen(command, cwd=folder, **options) as process:
+        try:
+            yield process
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+
+
+def are_gone(processes):
+    deadline = time.monotonic() + 10
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):
+            while process.status() != psutil.STATUS_ZOMBIE:
+                if time.monotonic() > deadline:
+                    return False
+                time.sleep(0.05)
+    return True
+
+
+@pytest.mark.parametrize(
+    ("send", "number", "where"),
+    [
+        (os.kill, signal.SIGTERM, ["--scheduler", "sync"]),
+        pytest.param(os.kill, signal.SIGTERM, ["--workers", "1"], marks=pytest.mark.cluster),
+        pytest.param(os.killpg, signal.SIGINT, ["--workers", "1"], marks=pytest.mark.cluster),
+    ],
+)
+def test_a_signal_leaves_no_process_and_no_file(tmp_path, send, number, where):
+    with started(DSCEN + LONG_JOB + where, tmp_path) as process:
+        assert "generate: 0 of" in process.stderr.readline()
+        children = psutil.Process(process.pid).children(recursive=True)
+        send(process.pid, number)
+        assert process.wait(timeout=20) in (-number, 128 + number)
+        assert are_gone(children)
+        assert process.stderr.read() == f"Stopped by {number.name}.\n"
+    assert bool(children) == ("--workers" in where)
+    assert not list(tmp_path.iterdir())
+
+
+STUCK = """
+import hashlib, subprocess, sys, psutil
+from dscen.cli import signals
+signals.GRACE_SECONDS = 0.1
+with signals.stopping_on_signals():
+    print(subprocess.Popen(["sleep", "100"]).pid, file=sys.stderr)
+    hashlib.pbkdf2_hmac("sha256", b"", b"", 2**31 - 1)
+"""
+
+
+def test_a_call_that_cannot_be_interrupted_is_ended_by_force(tmp_path):
+    with started([sys.executable, "-c", STUCK], tmp_path) as process:
+        child = psutil.Process(int(process.stderr.readline()))
+        time.sleep(0.3)
+        process.terminate()
+        assert process.wait(timeout=20) in (-signal.SIGTERM, 128 + signal.SIGTERM)
+        assert are_gone([child])
+
+
+@pytest.mark.cluster
+def test_workers_generate_the_same_rows(tmp_path):
+    words = ["generate", "g.zarr", "--rows", "3e5", "--dim", "10", "--workers", "2"]
+    subprocess.run([*DSCEN, *words, "--memory-limit", "1GiB"], cwd=tmp_path, check=True)
+    stored = xr.open_zarr(tmp_path / "g.zarr", chunks=None)["panel"]
+    np.testing.assert_array_equal(stored, dscen.gaussian_mixture(10).sample(300_000))

@@ -1,0 +1,40 @@
+import io
+import sys
+from datetime import datetime
+
+from dscen import Progress
+from dscen.cli.progress import LogLines, shown_progress
+
+
+def logged(*reports):
+    stream, times = io.StringIO(), (seconds for seconds, _ in reports)
+    log = LogLines(stream, clock=lambda: next(times))
+    for _, progress in reports:
+        log(progress)
+    stamps, lines = zip(
+        *(line.split(" ", 1) for line in stream.getvalue().splitlines()), strict=True
+    )
+    assert all(datetime.fromisoformat(stamp).tzinfo for stamp in stamps)
+    return lines
+
+
+def test_log_lines_are_spaced_and_give_the_rate_since_resuming():
+    done = {0: 4_000, 1: 4_100, 20: 6_000, 21: 6_100, 25: 10_000}
+    assert logged(*((time, Progress("moments", rows, 10_000)) for time, rows in done.items())) == (
+        "moments: 4,000 of 10,000 rows (40%)",
+        "moments: 6,000 of 10,000 rows (60%), 100 rows/s, 0:00:40 left",
+        "moments: 10,000 of 10,000 rows (100%), 240 rows/s, 0:00:00 left",
+    )
+
+
+def test_a_repeated_stage_starts_its_own_clock():
+    done = {0: 0, 1: 500, 100: 0, 102: 500}
+    lines = logged(*((time, Progress("sweep", rows, 500)) for time, rows in done.items()))
+    assert "250 rows/s" in lines[-1]
+
+
+def test_a_terminal_gets_a_bar(capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    with shown_progress() as show:
+        show(Progress("moments", 50, 100))
+    assert capsys.readouterr().err.startswith("\rmoments:  50%|")
