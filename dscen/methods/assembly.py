@@ -30,8 +30,6 @@ def from_rows(runner: Runner, options: Options, scan: Scan, atoms: Rows, **stats
         method=options.method,
         moment_error=found.error,
         exact=found.exact,
-        stats=runner.stats()
-        | {"effective_size": 1 / np.sum(atoms.weights**2), "notes": []}
-        | stats,
+        stats=runner.stats() | stats,
         sources=source.locations,
     )

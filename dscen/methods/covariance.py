@@ -59,7 +59,7 @@ def _scenarios(
     count = len(points)
     weights = np.full(count, 1 / count)
     found = covariance_mismatch(spread.standardise(points), weights, spread.correlation)
-    notes = []
+    notes = list(stats.get("notes", []))
     if not found.exact and np.any(np.abs(spread.mean) > 1e4 * spread.scale):
         notes.append(
             "The match is not exact because new points round to float64, and some variable's mean "
@@ -73,7 +73,7 @@ def _scenarios(
         method="covariance",
         moment_error=found.error,
         exact=found.exact,
-        stats=stats | {"rank": count, "effective_size": float(count), "notes": notes},
+        stats=stats | {"rank": count, "notes": notes},
         sources=sources,
     )
 

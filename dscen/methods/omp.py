@@ -2,12 +2,18 @@
 
 import warnings
 
+import numpy as np
+
 from dscen.errors import DscenError, DscenWarning
 from dscen.methods.assembly import from_rows
 from dscen.methods.options import Options
-from dscen.methods.selection import Selection, build_kernel, pursue
+from dscen.methods.selection import Selection, build_kernel, gap_measure, pursue
 from dscen.numerics.accuracy import EXACT
+from dscen.numerics.hinges import fit_hinges, tail_directions
+from dscen.numerics.kernel import Kernel
 from dscen.numerics.monomials import n_monomials
+from dscen.numerics.rows import Rows
+from dscen.numerics.shaping import Cost, Shaper
 from dscen.passes.runner import Runner
 from dscen.passes.scan import Scan, ScanRequest, scan_panel
 from dscen.results.scenarios import Scenarios
@@ -17,26 +23,33 @@ TAIL_SAMPLE = 65_536
 
 
 def match_moments(runner: Runner, options: Options) -> Scenarios:
-    _refuse_too_few(runner, options, len(options.keep), 0)
+    _refuse_too_few(runner, options)
     scan = scan_panel(runner, scan_request(runner.panel.n_variables, options))
-    _refuse_too_few(runner, options, len(scan.kept), scan.terms.n_features)
+    _refuse_too_few(runner, options, scan)
     with runner.stage("basis"):
         kernel = build_kernel(scan, 2 * options.order, scan.pool)
     with runner.stage("selection"):
-        selection = pursue(runner, scan, kernel, options.seed)
-    atoms = scan.kept + selection.atoms
-    rank = max(selection.kernel.basis.rank, len(selection.atoms) - scan.terms.n_features)
-    return from_rows(runner, options, scan, atoms, rank=rank, exact_guaranteed=True)
+        selection, rank = _select(runner, options, scan, kernel)
+    with runner.stage("weights"):
+        free = _shape(options, scan, selection, rank)
+    # Only the free atoms take up the rounding of the sum, so that kept rows keep their shares.
+    mass = 1 - scan.kept.weights.sum()
+    atoms = scan.kept + free.weighing(free.weights * mass / (free.weights.sum() or 1.0))
+    all_held = selection.kernel.terms.degree > 1
+    _tell(runner, scan, selection, atoms)
+    return from_rows(runner, options, scan, atoms, rank=rank, exact_guaranteed=all_held)
 
 
 def scan_request(n_variables: int, options: Options) -> ScanRequest:
     """The pool grows with the number of moments, and not with the panel."""
     count = n_monomials(n_variables, 2 * options.order)
-    n_random = max(16 * count, 4096, 8 * (options.n_scenarios or 0))
+    n_random = max(16 * count, 4096)
+    if options.tails:
+        n_random = max(n_random, TAIL_SAMPLE, 8 * (options.n_scenarios or 0))
     return ScanRequest(
         options.order,
         matrix=options.basis == "full",
-        n_random=max(n_random, TAIL_SAMPLE) if options.tails else n_random,
+        n_random=n_random,
         n_extreme=max(4 * count, 256),
         seed=options.seed,
         features=options.features,
@@ -45,5 +58,80 @@ def scan_request(n_variables: int, options: Options) -> ScanRequest:
     )
 
 
-def _refuse_too_few(runner: Runner, options: Options, n_kept: int, n_features: int) -> None:
-    pass
+def _room(options: Options, scan: Scan) -> float:
+    """How many atoms may join the kept rows."""
+    return np.inf if options.n_scenarios is None else options.n_scenarios - len(scan.kept)
+
+
+def _select(runner: Runner, options: Options, scan: Scan, kernel: Kernel) -> tuple[Selection, int]:
+    """Match all moments where the count allows, and otherwise the mean. Also returns the rank."""
+    rank, room, n_features = kernel.basis.rank, _room(options, scan), scan.terms.n_features
+    if room >= rank + n_features:
+        selection = pursue(runner, scan, kernel, options.seed)
+        # Independent atoms prove a rank that rounding, or the pool, hid from the factorisation.
+        rank = max(selection.kernel.basis.rank, len(selection.atoms) - n_features)
+        if len(selection.atoms) <= room:
+            return selection, rank
+    return pursue(runner, scan, build_kernel(scan, 1, scan.pool), options.seed), rank
+
+
+def _shape(options: Options, scan: Scan, selection: Selection, rank: int) -> Rows:
+    """Spend the freedom that the held means leave on the tails, and on any moments not held."""
+    kernel, atoms, degree = selection.kernel, selection.atoms, 2 * options.order
+    needed = rank + scan.terms.n_features
+    size = needed if options.n_scenarios is None else int(_room(options, scan))
+    all_held = kernel.terms.degree == degree
+    if (all_held and not options.tails) or not len(atoms) or selection.gap > EXACT:
+        return atoms
+    if scan.whole and size >= len(scan.sample):
+        return scan.others
+    hinges = None
+    if options.tails:
+        own = None if options.directions is None else options.directions * scan.standardised.scale
+        directions = tail_directions(atoms.values.shape[1], own, options.seed)
+        hinges = fit_hinges(scan.standardised(scan.sample.values), scan.sample.weights, directions)
+    # The moments' price rises without bound towards the count that holds them: there is no cliff.
+    price = 0.0 if all_held else (1 - size / needed) ** -2
+    shaper = Shaper(
+        kernel,
+        scan.means_of(kernel.terms),
+        gap_measure(scan, kernel.terms.degree),
+        selection.pool,
+        np.random.default_rng(np.random.SeedSequence(options.seed, spawn_key=(4,))),
+    )
+    return shaper.shape(Cost(scan.standardised, hinges, degree, price), scan.kept, atoms, size)
+
+
+def _tell(runner: Runner, scan: Scan, selection: Selection, atoms: Rows) -> None:
+    if scan.whole and len(atoms.merged()) == len(scan.sample):
+        runner.notes.append(
+            f"Every one of the {len(scan.sample):,} distinct rows is a scenario: "
+            "the panel has too few rows to be reduced."
+        )
+    if selection.gap > EXACT:
+        what = "moments" if selection.kernel.terms.degree > 1 else "mean"
+        warnings.warn(
+            f"The scenarios miss the {what} by up to {selection.gap:.1e}, where {EXACT:.0e} is "
+            "exact. No row of the panel lowers the error further in floating point, which happens "
+            "when a few rows outweigh all others in the highest moments. Lower the order, or "
+            "transform or leave out the most heavy-tailed variables or features.",
+            DscenWarning,
+            stacklevel=4,
+        )
+
+
+def _refuse_too_few(runner: Runner, options: Options, scan: Scan | None = None) -> None:
+    """Before the scan if the options alone settle the least count, and again after it."""
+    if options.n_scenarios is None or (not scan and (options.keep_extremes or options.features)):
+        return
+    width = runner.panel.n_variables
+    n_kept, n_features = (len(scan.kept), scan.terms.n_features) if scan else (len(options.keep), 0)
+    least = min(width + 1 + n_kept + n_features, runner.panel.n_rows)
+    if options.n_scenarios < least:
+        needs = [f"the exact mean of {width} variables takes {width + 1}"]
+        needs += [f"the kept rows {n_kept}"] * bool(n_kept)
+        needs += [f"the features {n_features}"] * bool(n_features)
+        raise DscenError(
+            f"{options.n_scenarios} scenarios are too few: {', and '.join(needs)}. "
+            f"The smallest `n_scenarios` (-n) that works is {least}."
+        )

@@ -5,10 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dscen.arrays import Floats
 from dscen.numerics.accuracy import EXACT
 from dscen.numerics.cholesky import WHITENED_FLOOR, orthonormal_basis
-from dscen.numerics.kernel import Kernel, Terms
+from dscen.numerics.kernel import Kernel
 from dscen.numerics.monomials import moment_matrix, n_monomials
 from dscen.numerics.pursuit import Pursuit
 from dscen.numerics.rows import Rows, random_key
@@ -51,10 +50,15 @@ def _needs_pool(scan: Scan, degree: int) -> bool:
 def pursue(runner: Runner, scan: Scan, kernel: Kernel, seed: int) -> Selection:
     """Match the means of the kernel's terms, reading the panel again only where the pool fails."""
     degree, pool = kernel.terms.degree, scan.pool
-    gap = _gap_measure(scan, degree)
-    target = _free_target(scan, kernel.terms)
-    if target[0] < 1e-14:  # The kept rows are the whole panel.
-        return Selection(kernel, pool[:0], pool, gap(pool[:0]))
+    measure = gap_measure(scan, degree)
+
+    def gap(atoms: Rows) -> float:
+        return measure(scan.kept + atoms)
+
+    # Less the kept rows' shares, the means are those of the other rows: still within reach.
+    target = scan.means_of(kernel.terms) - scan.kept.weights @ kernel.terms(scan.kept.values)
+    if scan.whole and (len(pool) <= kernel.basis.rank or not len(scan.others)):
+        return Selection(kernel, scan.others, pool, gap(scan.others))  # No row can be spared.
 
     def good_enough(atoms: Rows) -> bool:
         # Atoms beyond the rank would only chase rounding noise.
@@ -77,16 +81,11 @@ def pursue(runner: Runner, scan: Scan, kernel: Kernel, seed: int) -> Selection:
                 kernel, pursuit, before = wider, Pursuit(wider, target, atoms), np.inf
         atoms = pursuit.run(pool, good_enough)
         idle = idle + 1 if pursuit.error > 0.99 * before else 0
+    if gap(atoms) > EXACT and scan.whole and len(pool) <= len(target):
+        atoms = scan.others
     return Selection(kernel, atoms, pool, gap(atoms))
 
 
-def _gap_measure(scan: Scan, degree: int) -> Callable[[Rows], float]:
-    if degree == 1:
-        return lambda atoms: scan.mean_gap(scan.kept + atoms)
-    return lambda atoms: scan.mismatch(scan.kept + atoms).worst
-
-
-def _free_target(scan: Scan, terms: Terms) -> Floats:
-    """The means less the kept rows' shares: those of the other rows, so still within reach."""
-    means = np.append(scan.target[: terms.n_monomials], scan.target[scan.terms.n_monomials :])
-    return means - scan.kept.weights @ terms(scan.kept.values) if len(scan.kept) else means
+def gap_measure(scan: Scan, degree: int) -> Callable[[Rows], float]:
+    """The worst error of a set's means up to this degree, on the scale of `EXACT`."""
+    return scan.mean_gap if degree == 1 else lambda atoms: scan.mismatch(atoms).worst

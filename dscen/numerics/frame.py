@@ -47,6 +47,11 @@ class Frame:
         whitened = whiten(rows, self)
         return whitened if self.rank == len(self.columns) else whitened.take(self.kept, axis=1)
 
+    def radii(self, rows: Floats) -> Floats:
+        """The rows' squared lengths, whose mean is the rank."""
+        points = self.coordinates(rows)
+        return np.einsum("ij,ij->i", points, points)
+
     def second_moments(self, sequence: Floats, squares: Floats) -> tuple[Floats, Floats]:
         """The mean and covariance of all coordinates, from the sums of a `MomentSums`."""
         sums = squares if len(squares) else sequence

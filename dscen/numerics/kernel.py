@@ -23,6 +23,8 @@ class Features:
     scale: Floats
 
     def __call__(self, rows: Floats) -> Floats:
+        if not len(rows):
+            return np.empty((0, len(self.centre)))
         return (_checked_features(self.function, rows, len(self.centre)) - self.centre) / self.scale
 
     def rescaled(self, means: Floats, squares: Floats) -> tuple["Features", Floats]:

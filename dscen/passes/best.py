@@ -14,7 +14,7 @@ _PARTS = ("positions", "values", "weights", "scores")
 
 @dataclass(frozen=True)
 class Ranking:
-    """The `size` rows of highest score above `floor`, best first; ties go to the lowest position.
+    """The `size` rows of highest score above `floor`, best first; ties go to the row read first.
 
     With `distinct`, a repeated row is listed once, so that it cannot crowd out the others.
     """
@@ -33,7 +33,6 @@ class Ranking:
             for key, nothing in zip(self._keys, empty, strict=True)
         }
         _, values, _, scores = parts.values()
-        # Each list is in order of position where scores tie, and a stable sort keeps it so.
         order = np.argsort(-scores, kind="stable")
         if self.distinct:
             order = order[np.sort(np.unique(content_hashes(values)[order], return_index=True)[1])]

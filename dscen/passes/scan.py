@@ -68,6 +68,16 @@ class Scan:
         """The distinct candidate rows."""
         return self.sample if self.whole else (self.sample + self.extremes).merged()
 
+    @cached_property
+    def others(self) -> Rows:
+        """The sample less the kept rows' shares. If it is whole, the two add up to the panel."""
+        rest = (self.sample + self.kept.weighing(-self.kept.weights)).merged()[: len(self.sample)]
+        return rest[rest.weights > 1e-14 * self.sample.weights]
+
+    def means_of(self, terms: Terms) -> Floats:
+        """The panel's means of these terms, whose degree may be lower than the scan's."""
+        return np.append(self.target[: terms.n_monomials], self.target[self.terms.n_monomials :])
+
     def mismatch(self, atoms: Rows) -> Mismatch:
         """How far these weighted rows are from the moments and the features' means."""
         points, weights = self.standardised(atoms.values), atoms.weights
@@ -112,13 +122,12 @@ class _ScanPass:
         lists = [Shortlist(ranking) for ranking in self.rankings]
         sample, extremes, first, kept, *ends = lists
         feature_sums = np.zeros((2, len(self.features.centre) if self.features else 0))
-        for count, block in enumerate(blocks):
+        for block in blocks:
             radii, positions = sums.add(block.values, block.weights), block.positions()
             extremes.offer(block, radii)
             importance = _importance(radii, self.frame, block.weights)
             sample.offer(block, priorities(importance, positions, np.uint64(self.key)))
-            if count == 0:
-                first.offer(block, np.zeros(1))
+            first.offer(block, -1.0 * positions[:1])
             if self.keep:
                 kept.offer(block, np.where(np.isin(positions, self.keep), 0.0, -np.inf))
             for shortlist, (column, sign, _) in zip(ends, self.ends, strict=True):
@@ -211,17 +220,11 @@ def _finish(runner: Runner, request: ScanRequest, reduction: _ScanPass, partial:
     if features:
         features, means = features.rescaled(means, partial["features"][1] / total)
     terms = Terms(frame, 2 * request.order, features)
+    drawn, *listed = (ranking.rows(partial) for ranking in reduction.rankings)
+    sample = _estimating(drawn, reduction, partial).merged()
     sample, extremes, first, kept, *ends = (
-        rows.weighing(rows.weights / total)
-        for rows in (ranking.rows(partial) for ranking in reduction.rankings)
+        rows.weighing(rows.weights / total) for rows in (sample, *listed)
     )
-    # Priority sampling: the first priority that was left out gives each row's chance.
-    size, scores = request.n_random, reduction.sample.scores(partial)
-    threshold = scores[size] if len(scores) > size else reduction.sample.floor
-    sample = sample[:size]
-    points = frame.coordinates(sample.values)
-    importance = _importance(np.einsum("ij,ij->i", points, points), frame, None)
-    sample = sample.weighing(np.maximum(sample.weights, threshold / importance / total))
     kept = sum(ends, _all_kept(runner, request.keep, kept))
     return Scan(
         order=request.order,
@@ -229,13 +232,22 @@ def _finish(runner: Runner, request: ScanRequest, reduction: _ScanPass, partial:
         sequence=sequence,
         target=np.append(sequence[: terms.n_monomials], means),
         standardised=standardise(frame, sequence, mean, covariance, request.order),
-        sample=sample.merged(),
+        sample=sample,
         extremes=extremes,
         first=first,
         kept=kept[np.unique(kept.positions, return_index=True)[1]],
         total_weight=float(total),
-        whole=len(sample) == runner.tally.used,
+        whole=len(drawn) == runner.tally.used <= request.n_random,
     )
+
+
+def _estimating(drawn: Rows, reduction: _ScanPass, partial: Partial) -> Rows:
+    """Weigh a priority sample: the first priority that was left out gives each row's chance."""
+    size, scores = reduction.sample.size - 1, reduction.sample.scores(partial)
+    threshold = scores[size] if len(scores) > size else reduction.sample.floor
+    drawn = drawn[:size]
+    importance = _importance(reduction.frame.radii(drawn.values), reduction.frame, None)
+    return drawn.weighing(np.maximum(drawn.weights, threshold / importance))
 
 
 def _all_kept(runner: Runner, keep: tuple[int, ...], found: Rows) -> Rows:

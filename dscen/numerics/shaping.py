@@ -1,0 +1,165 @@
+"""Among the many sets that hold the same means, finding one that costs little: grow, then prune."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import lstsq
+
+from dscen.arrays import Floats
+from dscen.numerics.accuracy import EXACT
+from dscen.numerics.exchange import Exchange
+from dscen.numerics.frame import Standardised
+from dscen.numerics.hinges import Hinges
+from dscen.numerics.kernel import Kernel
+from dscen.numerics.monomials import vandermonde
+from dscen.numerics.rows import Rows
+from dscen.numerics.simplex import held_weights
+
+_EVENNESS = 0.3
+"""A tenth less of Σw² is worth this many tenths more of the squared error."""
+_LARGEST_PART = 1000
+_WORK = 6e9
+"""Rounds go on until the cubes of their candidate counts add up to this."""
+
+
+@dataclass(frozen=True)
+class Cost:
+    """The squared norm of the weighted sum of a vector per row: tail errors, and moment errors."""
+
+    standardised: Standardised
+    hinges: Hinges | None
+    degree: int
+    moment_weight: float
+    """Zero where the moments are held exactly."""
+
+    def __call__(self, rows: Rows) -> Floats:
+        points = self.standardised(rows.values)
+        parts = [self.hinges(points)] if self.hinges else []
+        if self.moment_weight:
+            sequence = self.standardised.sequence
+            scale = np.sqrt(self.moment_weight) / np.linalg.norm(sequence)
+            parts.append((vandermonde(points, self.degree) - sequence) * scale)
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+    def total(self, rows: Rows) -> Floats:
+        """The weighted sum of the rows' vectors."""
+        parts = [rows[first : first + 1024] for first in range(0, max(len(rows), 1), 1024)]
+        return np.sum([part.weights @ self(part) for part in parts], axis=0)
+
+    def unbiased(self, rows: Rows) -> "Cost":
+        if not self.hinges:
+            return self
+        points = self.standardised(rows.values)
+        return replace(self, hinges=self.hinges.unbiased(points, rows.weights))
+
+
+def n_candidates(size: int) -> int:
+    """How many new rows a round weighs. Too few cannot surround the atoms, and then none helps."""
+    return int(np.clip(1.5 * size, 500, 3000))
+
+
+def largest_part(n_held: int) -> int:
+    """The most atoms that are chosen at once; the work grows with their cube."""
+    return max(_LARGEST_PART, n_held + n_held // 4)
+
+
+@dataclass(frozen=True)
+class Shaper:
+    """Trades atoms for rows of the pool, while the means of the kernel's terms stay exact."""
+
+    kernel: Kernel
+    target: Floats
+    gap: Callable[[Rows], float]
+    """How far a whole set is from those means, on the scale of `EXACT`."""
+    pool: Rows
+    rng: np.random.Generator
+
+    def shape(self, cost: Cost, kept: Rows, start: Rows, size: int) -> Rows:
+        """At most `size` atoms to go with the kept rows, in place of the exact ones `start`.
+
+        A large set is the mean of several exact parts, each making up for the errors before it.
+        """
+        n_parts = -(-size // largest_part(len(self.target)))
+        n_parts = max(1, min(n_parts, size // len(start)))
+        frame = self.kernel.terms.frame
+        # As likely as a row is in the panel, with far rows over-drawn.
+        appeal = (max(frame.rank, 1) + frame.radii(self.pool.values)) * self.pool.weights
+        chosen = start[:0]
+        for count in range(1, n_parts + 1):
+            chosen = chosen.weighing(chosen.weights * (count - 1) / count)
+            fresh = np.where(np.isin(self.pool.positions, chosen.positions), 1e-6, 1.0)
+            atoms = start.weighing(start.weights / count)
+            chosen += self._part(cost, kept + chosen, atoms, size // n_parts, appeal * fresh)
+        return chosen
+
+    def _part(self, cost: Cost, fixed: Rows, atoms: Rows, size: int, appeal: Floats) -> Rows:
+        count = n_candidates(size)
+        fewest = 2 + size // count if size > 1.1 * len(atoms) else 1
+        rounds = int(np.clip(_WORK / (size + count) ** 3, fewest, 12))
+        for turn in range(rounds):
+            if turn in (rounds // 4, rounds // 2) and turn:
+                cost = cost.unbiased(fixed + atoms)
+            chances = appeal / self.rng.random(len(appeal))
+            chances[np.isin(self.pool.positions, atoms.positions)] = 0.0
+            drawn = np.argsort(-chances)[: min(count, np.count_nonzero(chances))]
+            growth = 2.0 if turn < 2 else 1.3
+            atoms = self._round(cost, fixed, atoms, self.pool[drawn], size, int(growth * size))
+        return self._final_weights(cost, fixed, atoms)
+
+    def _round(
+        self, cost: Cost, fixed: Rows, atoms: Rows, drawn: Rows, size: int, peak: int
+    ) -> Rows:
+        candidates = atoms + drawn.weighing(0.0)
+        gram, ridge = _quadratic(cost, fixed, candidates)
+
+        def value(weights: Floats) -> float:
+            return float(weights @ gram @ weights + ridge * weights @ weights)
+
+        before = value(candidates.weights)
+        try:
+            exchange = Exchange(gram, ridge, self.kernel(candidates.values), atoms.weights)
+        except np.linalg.LinAlgError:  # Rounding left no curvature to steer by.
+            return atoms
+        exchange.grow(peak + 4, 1e-6 * before)
+        exchange.prune(size)
+        exchange.swap(size, 20, 1e-5 * value(exchange.weights))
+        weights = exchange.weights
+        if np.count_nonzero(weights) > size or not value(weights) < before:
+            return atoms
+        return self._exact(fixed, candidates.weighing(weights), otherwise=atoms)
+
+    def _final_weights(self, cost: Cost, fixed: Rows, atoms: Rows) -> Rows:
+        """Stage 4: solve afresh on the gathered atoms, as the tableau's updates drift."""
+        if len(atoms) <= self.kernel.basis.rank:  # The equalities alone fix the weights.
+            return atoms
+        gram, ridge = _quadratic(cost, fixed, atoms)
+        gram[np.diag_indices_from(gram)] += ridge
+        weights = held_weights(gram, self.kernel(atoms.values), atoms.weights)
+        return self._exact(fixed, atoms.weighing(weights), otherwise=atoms)
+
+    def _exact(self, fixed: Rows, atoms: Rows, *, otherwise: Rows) -> Rows:
+        """The atoms with drift taken out of their weights. A tail never costs exactness."""
+        atoms = atoms[atoms.weights > 0]
+        if self.gap(fixed + atoms) > EXACT / 1000:
+            both = fixed + atoms
+            drift = self.kernel.evaluate(
+                self.target - both.weights @ self.kernel.terms(both.values)
+            )
+            pulls = self.kernel(atoms.values).T * atoms.weights
+            change = lstsq(pulls, drift, cond=1e-10, lapack_driver="gelsy")[0]
+            atoms = atoms.weighing(atoms.weights * (1 + change))
+            atoms = atoms[atoms.weights > 0]
+        return atoms if self.gap(fixed + atoms) <= EXACT / 4 else otherwise
+
+
+def _quadratic(cost: Cost, fixed: Rows, candidates: Rows) -> tuple[Floats, float]:
+    """The cost as wᵀ·gram·w for weights of the same sum as these, and the price of Σw²."""
+    weights = candidates.weights
+    vectors = cost(candidates)
+    vectors += cost.total(fixed) / weights.sum()
+    error = weights @ vectors
+    gram = vectors @ vectors.T
+    gram[np.diag_indices_from(gram)] *= 1 + 1e-12
+    # The upper bound keeps a first, poor set from making evenness all that counts.
+    return gram, float(np.clip(_EVENNESS * (error @ error) / (weights @ weights), 1e-9, 0.03))
