@@ -50,6 +50,10 @@ def notes(sentences: Iterable[str]) -> list[Line]:
 
 def _accuracy(scenarios: Scenarios) -> str:
     order = scenarios.order or 1
-    moments = "mean and covariance" if order == 1 else f"moments up to degree {2 * order}"
+    moments = (
+        "mean and covariance"
+        if order == 1 and scenarios.exact
+        else f"moments up to degree {2 * order}"
+    )
     verdict = "exact" if scenarios.exact else "approximate"
     return f"{verdict} {moments}; moment error {scenarios.moment_error:.2g}"

@@ -1,0 +1,57 @@
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+
+PAGE = Path(__file__).parents[2] / "docs" / "recipes.md"
+
+
+def run_recipe(title):
+    (section,) = (part for part in PAGE.read_text("utf-8").split("\n## ") if part.startswith(title))
+    names = {"__name__": __name__}
+    exec(re.search("```python\n(.*?)```", section, re.DOTALL)[1], names)
+    return names
+
+
+def plain_cvar(losses):
+    return np.sort(losses)[-len(losses) // 20 :].mean()
+
+
+def test_risk_figures_are_near_those_of_the_panel():
+    made = run_recipe("Risk figures")
+    losses = -made["returns"] @ [0.5, 0.2, 0.3]
+    assert made["shortfall"] == pytest.approx(plain_cvar(losses), rel=0.06)
+    assert made["value_at_risk"] == pytest.approx(np.quantile(losses, 0.95), rel=0.15)
+    dates = made["scenarios"].labels["date"]
+    assert made["volumes"]["volume"].tolist() == made["history"]["volume"][dates].tolist()
+
+
+def test_skfolio_finds_a_portfolio_that_is_nearly_the_best_for_the_panel():
+    made = run_recipe("A portfolio in skfolio")
+    returns, holdings = made["returns"], made["holdings"]
+    best = minimize(
+        lambda x: 100 * plain_cvar(-returns @ x),
+        np.full(4, 0.25),
+        bounds=[(0, 1)] * 4,
+        constraints={"type": "eq", "fun": lambda x: x.sum() - 1},
+    )
+    assert plain_cvar(-returns @ holdings) == pytest.approx(best.fun / 100, rel=0.03)
+    assert made["variance"] == pytest.approx(np.var(returns @ holdings), rel=1e-9)
+    own = made["scenarios"].cvar(0.95, lambda x: -x @ holdings)
+    assert made["portfolio"].cvar == pytest.approx(own, rel=1e-9)
+
+
+def test_pyomo_finds_capacities_that_are_nearly_the_best_for_all_hours():
+    made = run_recipe("A two-stage")
+    load, wind, solar = made["hours"].to_numpy().T
+
+    def cost(capacities):
+        gap = np.maximum(0, load - wind * capacities[0] - solar * capacities[1])
+        burn = np.minimum(gap, capacities[2])
+        return np.dot([16, 8, 9], capacities) + np.mean(80 * burn + 500 * (gap - burn))
+
+    best = minimize(cost, [50, 50, 50], method="Nelder-Mead", bounds=[(0, None)] * 3)
+    assert cost(list(made["capacities"].values())) == pytest.approx(best.fun, rel=0.01)
+    assert made["model"].cost() == pytest.approx(best.fun, rel=0.02)
