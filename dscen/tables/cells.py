@@ -36,11 +36,7 @@ _RESPELLINGS = [
     (r"^(.*\d)-$", r"-\1"),
     (r"(\d)[dD]([-+]\d+)$", r"\1e\2"),
 ]
-_DIGIT_GROUPS = (
-    rf"[-+−–($€£¥]{{0,3}} ?[.,]?[0-9][0-9.,'’{_BLANKS} ]*(?:[eEdD][-+]?[0-9]+)?[ {_BLANKS}]?"
-    rf"[{UNITS})-]{{0,2}}"
-)
-_NUMBER = re.compile(rf"{_DIGIT_GROUPS}|[-+]?(?i:inf|infinity)")
+_PLAIN = re.compile(r"-?[0-9]+(?:[.,][0-9]+)?")
 _DATE = re.compile(
     r"[0-9]{1,4}([-/.])[0-9]{1,2}\1[0-9]{1,4}.*|[0-9]+[-/:][0-9][-+/:0-9TZ .]*"
     r"|(?:1[6-9]|2[01])[0-9]{2}(?:0[1-9]|1[0-2])(?:[0-3][0-9])?"
@@ -48,8 +44,12 @@ _DATE = re.compile(
 
 
 def is_number(cell: str) -> bool:
-    """Whether one cell looks like a number in any style. Enough to tell rows from headers."""
-    return bool(_NUMBER.fullmatch(cell)) and cell.count(".") * cell.count(",") < 4
+    """Whether one cell is a number in any style."""
+    if _PLAIN.fullmatch(cell):
+        return True
+    for pattern, replacement in _RESPELLINGS:
+        cell = re.sub(pattern, replacement, cell)
+    return any(re.match(_pattern(mark, None), cell, re.ASCII) for mark in ".,")
 
 
 def is_date(cell: str) -> bool:

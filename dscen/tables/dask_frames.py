@@ -19,7 +19,7 @@ from dscen.tables.pieces import ParsedPiece
 from dscen.tables.source import Blocks, Table, TableSource
 from dscen.tables.typed import OPTIONS, typed_table
 
-_NAME = "the Dask DataFrame"
+_NAME = "the DataFrame"
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,13 +61,14 @@ def read_dask_frame(frame: Any, request: Request, options: TableOptions) -> Tabl
     options.refuse_all_but(OPTIONS, _NAME)
     frame = frame.to_frame() if frame.ndim == 1 else frame
     own = unique_names(frame.columns)
-    index = frame._meta.index
+    is_lazy = not isinstance(frame, pd.DataFrame)
+    index = frame._meta.index if is_lazy else frame.index
     # An unnamed integer index only counts the rows, and often anew in each partition.
     counts = index.name is None and index.dtype.kind == "i"
     levels = [] if counts else ["index" if name is None else name for name in index.names]
     levels = unique_names(levels, taken=own)
     names = [*levels, *own]
-    parts = frame.to_delayed()
+    parts = frame.to_delayed() if is_lazy else [dask.delayed(frame)]
     facts = dask.compute(*(dask.delayed(_describe)(part, tuple(names)) for part in parts))
     pieces = [Partition(part, n, names, names) for part, (n, _) in zip(parts, facts, strict=True)]
     try:

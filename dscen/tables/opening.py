@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from itertools import groupby
 from typing import Any
 
+import pandas as pd
+
 from dscen.errors import DscenError
 from dscen.panel.source import Source
 from dscen.storage import Location
@@ -22,7 +24,7 @@ from dscen.tables.files import (
 )
 from dscen.tables.guessing.columns import Request
 from dscen.tables.options import TableOptions
-from dscen.tables.pivot import long_request, pivoted
+from dscen.tables.pivot import hint_at_pivot, long_request, pivoted
 from dscen.tables.reading import read_text
 from dscen.tables.source import Table, TableSource
 from dscen.tables.text import TextTable, find_table
@@ -36,7 +38,11 @@ def is_table(source: Any) -> bool:
     if _is_dask_frame(source):
         return True
     paths = _paths(source)
-    return bool(paths) and all(_is_table_at(Location.of(path)) for path in paths)
+    locations = [Location.of(path) for path in paths]
+    for location in locations if len(locations) > 1 else ():
+        if not location.exists() and not is_glob(location):
+            raise DscenError(f"{location} does not exist. Check the path or URL.")
+    return bool(locations) and all(map(_is_table_at, locations))
 
 
 def open_table(
@@ -47,12 +53,12 @@ def open_table(
     row_weights: str | None = None,
     options: TableOptions | None = None,
 ) -> Source:
-    """Open files, folders and globs as one table, or a Dask DataFrame."""
+    """Open files, folders and globs as one table, or a DataFrame."""
     options = options or TableOptions()
     request = Request(variables, index, row_weights)
     stored = long_request(request, options.pivot) if options.pivot else request
     locations: list[Location] = []
-    if _is_dask_frame(source):
+    if _is_dask_frame(source) or isinstance(source, pd.DataFrame):
         from dscen.tables.dask_frames import DaskFrameSource, read_dask_frame
 
         table = read_dask_frame(source, stored, options)
@@ -65,6 +71,8 @@ def open_table(
         locations = [*given, *files]
     if options.pivot:
         table = pivoted(table, request, options.pivot)
+    else:
+        hint_at_pivot(table)
     return TableSource(table, list(dict.fromkeys(location.url for location in locations)))
 
 
@@ -78,13 +86,12 @@ def separate_tables(sources: Sequence[Any]) -> list[Any]:
 
     expanded = []
     for source in sources:
-        is_pattern = bool(_paths([source])) and is_glob(Location.of(source))
-        expanded += (
-            matches_of(Location.of(source)) if is_pattern and not is_table(source) else [source]
-        )
+        is_pattern = _paths([source]) and is_glob(Location.of(source)) and not is_table(source)
+        expanded += matches_of(Location.of(source)) if is_pattern else [source]
     separate = []
-    for is_parquet, run in groupby(expanded, table_format):
-        separate += list(run) if is_parquet is None else [list(run)]
+    for is_parquet, group in groupby(expanded, table_format):
+        run = list(group)
+        separate += run if is_parquet is None else [run]
     return separate
 
 
@@ -133,15 +140,15 @@ def _paths(source: Any) -> list[Any]:
 def _is_table_at(location: Location) -> bool:
     if location.suffix in _ARRAY_SUFFIXES or location.url.lower().endswith(".zarr.zip"):
         return False
-    if has_table_suffix(f"_{location.suffix}") and location.suffix != ".zip":
-        return True
     if is_glob(location):
         return all(_is_table_at(Location.of(path)) for path in matches_of(location))
     if location.is_dir():
         is_store = any(location.read(key) is not None for key in ROOT_METADATA)
         return not is_store and bool(tables_in(location))
     if not location.exists():
-        return location.suffix == ".zip"
+        return False
+    if has_table_suffix(f"_{location.suffix}") and location.suffix != ".zip":
+        return True
     if location.is_local and not os.path.isfile(location.path):  # noqa: PTH113
         return True  # A pipe, which a look at its first bytes would use up.
     file = TableFile(location)

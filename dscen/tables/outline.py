@@ -15,7 +15,9 @@ _ROWS_AFTER, _ROWS_BEFORE = 12, 5
 """How many rows are kept on either side of a line that is not a row of figures."""
 _MOST_ROWS, _MOST_BYTES = 30_000, 2**25
 _SAMPLE_BYTES = 2**19
-_REMARK = re.compile(r"\s*(?:#(?:\s|$|#)|//\s)|[\s,;|+:]*(?:[-=_*`~]{3,}[\s,;|+:]*)+(?:csv\s*)?$")
+_REMARK = re.compile(
+    r"\s*+(?:#(?:\s|$|#)|//\s)|(?:[\s,;|+:]*+[-=_*`~]{3,}+)++[\s,;|+:]*+(?:csv\s*)?$"
+)
 
 
 @dataclass(frozen=True)

@@ -103,6 +103,9 @@ class Parser:
                 f"{unit}.\nWrite all its numbers in one way, or check {flag('decimal')} and "
                 f"{flag('thousands')}."
             )
+        top = self.table.layout.rows[0]
+        if line == top.line and not top.has_figure:
+            symptom += f" (if that is part of the header, count it in {flag('header_rows')})"
         return DscenError(
             f"{symptom}.\nCorrect it. If it marks a missing value, name it with "
             f"{flag('na_values')}; if the column labels the rows, name that with {flag('index')}."

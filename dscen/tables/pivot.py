@@ -35,7 +35,7 @@ def pivoted(long: Table, request: Request, pivot: Sequence[str]) -> Table:
     columns, found = _codes(whole[name_column])
     keys = [key for key in long.roles.labels if key != name_column]
     if request.index is None:
-        keys = [key for key in keys if not _follows(_codes(whole[key])[0], columns)]
+        keys = [key for key in keys if _is_key(_codes(whole[key])[0], columns)]
     if not keys:
         raise DscenError(
             f"No column of {long.name} says which of its values belong in one row.\n"
@@ -63,6 +63,23 @@ def pivoted(long: Table, request: Request, pivot: Sequence[str]) -> Table:
     return Table(long.name, _pieces(wide, keys[0]), wide.column_names, roles, long.remarks)
 
 
+def hint_at_pivot(table: Table) -> None:
+    """Unpivoted, a long table gives scenarios of one variable that mixes them all."""
+    labels, variables = table.roles.labels, table.roles.variables
+    if len(variables) > 1 or len(labels) < 2:
+        return
+    head = next(table.parts(labels))
+    counts = {
+        name: len(pc.unique(head[name])) for name in labels if head[name].type.num_fields == 0
+    }
+    repeating = [name for name, count in counts.items() if 1 < count <= head.num_rows / 2]
+    if len(repeating) > 1:
+        table.remarks.notes.append(
+            "If this is a long table, with a row for each date and name, pass --pivot "
+            f"{min(repeating, key=counts.__getitem__)},{variables[0]} (pivot=)."
+        )
+
+
 def _pieces(wide: pa.Table, key: str) -> list[ParsedPiece]:
     # Taken, not sliced: a slice pickles with all the rows of its table.
     bounds = even_bounds(wide.num_rows, rows_per_block(wide.num_columns))
@@ -76,11 +93,12 @@ def _codes(column: pa.ChunkedArray) -> tuple[Integers, pa.Array]:
     return pc.index_in(column, distinct).to_numpy().astype(np.int64), distinct
 
 
-def _follows(codes: Integers, names: Integers) -> bool:
-    """Whether a label goes with the name, as a unit or a sector does, and so keys no rows."""
+def _is_key(codes: Integers, names: Integers) -> bool:
+    """A label that goes with the name, such as a unit, is no key; nor is a row counter."""
     by_name = np.zeros(names.max() + 1, dtype=np.int64)
     by_name[names] = codes
-    return bool((by_name[names] == codes).all())
+    counts_rows = codes.max() + 1 == len(codes) and names.max() > 0
+    return not counts_rows and not (by_name[names] == codes).all()
 
 
 def _require_one_value_each(long: Table, cells: Integers, keys: Sequence[str]) -> None:

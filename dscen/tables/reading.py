@@ -9,6 +9,7 @@ from typing import TypeVar
 import pyarrow as pa
 from dask.system import CPU_COUNT
 
+from dscen.panel.names import listing
 from dscen.tables.alignment import require_same_columns
 from dscen.tables.cells import MissingMarks
 from dscen.tables.guessing.columns import (
@@ -135,8 +136,8 @@ class _Guess:
         suspects.remark_on_sentinels(remarks)
         if self._files[-1].table.text.options.skip_footer is None:
             suspects.remark_on_totals(remarks)
-        if self._request.variables is None and columns[0] == variables[0]:
-            suspects.remark_on_counter(remarks)
+        if self._request.variables is None:
+            suspects.remark_on_counters(remarks)
         pa.default_memory_pool().release_unused()
         return Table(self._name, spool.pieces, columns, self._roles, remarks, keeps=spool)
 
@@ -174,6 +175,13 @@ class _Guess:
         remarks.extend(file.table.remarks)
         if count := file.table.n_empty_lines:
             remarks.notes.append(f"Left out {counted(count, 'empty row')} within the table.")
+        names = file.table.given_names
+        unnamed = [made for made, given in zip(file.table.names, names, strict=True) if not given]
+        if file.table.layout.header and (used := set(unnamed) & set(self._roles.variables)):
+            remarks.doubts.append(
+                f"The header has no name for the numbers in {listing(sorted(used))}. Check that "
+                "the other names stand above the right columns."
+            )
         self._marks[file].remark(remarks)
         return remarks
 

@@ -111,7 +111,9 @@ def remark_on_kinds(
     others = {name: kind for name, kind in kinds.items() if name not in (request.index or ())}
     for name, kind in others.items():
         seen = evidence.get(name, Evidence())
-        if kind == TEXT and seen["numbers"] + seen["quantities"] > seen["filled"] / 5:
+        # A few whole numbers are common among names and tickers.
+        figures = seen["numbers"] + seen["quantities"] - seen["digits"] / 2
+        if kind == TEXT and figures > seen["filled"] / 5:
             example = f", such as {excerpt(min(seen.words))}" if seen.words else ""
             remarks.doubts.append(
                 f'Column "{name}" holds figures, but as text or among text{example}, so it is no '
@@ -141,6 +143,7 @@ class Marks:
         self._evidence, self._separator, self._options = evidence, separator, options
         own = sum(evidence.values(), Evidence())
         self._around = own if own["."] or own[","] else all_files
+        self._two_way = sum((seen for seen in evidence.values() if seen.example), Evidence())
         self._given = options.decimal or {".": ",", ",": "."}.get(options.thousands or "")
 
     def style(self, name: str) -> NumberStyle:
@@ -184,6 +187,7 @@ class Marks:
                 return "." if witness["."] >= witness[","] else ","
         if not seen.example:
             return None
+        seen = self._two_way
         mark, other = (".", ",") if seen["?."] >= seen["?,"] else (",", ".")
         if self._options.thousands is not None:
             return mark

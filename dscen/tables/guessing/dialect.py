@@ -7,7 +7,7 @@ from dataclasses import replace
 import pyarrow as pa
 
 from dscen.tables import limits
-from dscen.tables.cells import NumberStyle, is_number
+from dscen.tables.cells import is_number
 from dscen.tables.options import TableOptions
 from dscen.tables.records import NO_SEPARATOR, Dialect
 
@@ -56,54 +56,61 @@ def _dialect(separator: str, quote: str, lines: list[str]) -> Dialect:
 
 
 def _guess_separator(lines: list[str], quote: str, options: TableOptions) -> str:
-    tables = {}
-    for separator in _SEPARATORS:
-        if any(separator in line for line in lines):
-            dialect = _dialect(separator, quote, lines)
-            tidied = dialect.tidied(pa.array(lines, pa.string())).to_pylist()
-            tables[separator] = [dialect.split(line) for line in tidied]
-    fits = {separator: _Fit(rows) for separator, rows in tables.items()}
-    best = max((fit.support for fit in fits.values()), default=0)
-    good = [separator for separator, fit in fits.items() if fit.support >= max(1, 0.8 * best)]
-    if _is_one_column(lines, quote, [fits[separator] for separator in good], options):
+    present = [mark for mark in _SEPARATORS if any(mark in line for line in lines)]
+    fits = [_Fit(_dialect(mark, quote, lines), lines) for mark in present]
+    best = max((fit.support for fit in fits), default=0)
+    good = [fit for fit in fits if fit.support >= max(1, 0.8 * best)]
+    if _is_one_column(lines, quote, good, options):
         return NO_SEPARATOR
     if not good:
-        return next((separator for separator in fits if separator != " "), NO_SEPARATOR)
-    if good[0] == "," and " " in good and fits[" "].is_clean and not fits[","].is_clean:
+        return next((mark for mark in present if mark != " "), NO_SEPARATOR)
+    # Cutting "1,5;2,5" at its commas gives numbers too, but they cover less of the line.
+    most = max(fit.covered for fit in good)
+    headed = [fit for fit in good if fit.has_header]
+    good = headed if len(headed) == 1 else [fit for fit in good if fit.covered >= most / 2]
+    if [fit.separator for fit in good] == [",", " "] and good[1].covered > good[0].covered + 1.5:
         return " "
-    headed = [separator for separator in good if fits[separator].has_header and separator != " "]
-    # "1,5;2,5" under "a, b;c, d" fits commas too, so a header breaks only a real tie.
-    return headed[0] if headed and fits[good[0]].numbers < fits[headed[0]].numbers / 2 else good[0]
+    return good[0].separator
 
 
 class _Fit:
     """How much the lines look like a table when they are cut at one separator."""
 
-    def __init__(self, rows: list[list[str]]):
-        numeric = [len(row) > 1 and any(map(is_number, row)) for row in rows]
-        data = [row for row, is_data in zip(rows, numeric, strict=True) if is_data]
+    def __init__(self, dialect: Dialect, lines: list[str]):
+        self.separator = dialect.separator
+        rows = list(map(dialect.split, dialect.tidied(pa.array(lines, pa.string())).to_pylist()))
+        numbers = [list(filter(is_number, row)) if len(row) > 1 else [] for row in rows]
+        if self.separator == " ":
+            numbers = [
+                [] if _has_other_separator(line, dialect) else found
+                for line, found in zip(lines, numbers, strict=True)
+            ]
+        data = [row for row, found in zip(rows, numbers, strict=True) if found]
         widths = Counter(map(len, data))
         # Several tables may have several widths, but prose has a new one on each line.
         self.support = sum(n for n in widths.values() if n >= max(widths.values()) / 4)
-        self.numbers = sum(sum(map(is_number, row)) for row in data)
-        self.is_clean = all(" " not in cell for row in data for cell in row)
-        above = rows[: numeric.index(True)] if data else []
+        self.covered = sum(len(cell) for found in numbers for cell in found) / max(1, len(data))
+        """The characters that numbers take up in a row."""
+        above = rows[: rows.index(data[0])] if data else []
+        self.has_words_above = bool(above)
         self.has_header = bool(above) and len(above[-1]) in widths
         self.counts_rows = len(data) > 2 and all(
             row[0] == str(number) for number, row in enumerate(data[:4], 1)
         )
-        self.has_words_above = bool(above)
+
+
+def _has_other_separator(line: str, dialect: Dialect) -> bool:
+    """Blanks stand in dates and names, and so separate only where nothing else could."""
+    words = re.sub(dialect.quoted, "", line).split()
+    marked = (word for word in words if re.search("[,;|]", word))
+    return any(word.endswith(",") or not is_number(word) for word in marked)
 
 
 def _is_one_column(lines: list[str], quote: str, fits: list[_Fit], options: TableOptions) -> bool:
     """Whether each line is one number, even if that holds a comma or a space."""
-    cells = pa.array([line.strip().strip(quote) for line in lines], pa.string())
-    whole = int((NumberStyle(".").admits(cells) | NumberStyle(",").admits(cells)).sum())
+    whole = sum(is_number(line.strip().strip(quote)) for line in lines)
     if whole == 0 or any(whole < fit.support for fit in fits):
         return False
-    if not fits or options.decimal == "," or options.thousands:
+    if not fits or options.decimal == "," or options.thousands or whole > 1.2 * fits[0].support:
         return True
-    fit = fits[0]
-    if whole > 1.2 * fit.support:
-        return True
-    return fit.has_words_above and not fit.has_header and not fit.counts_rows
+    return fits[0].has_words_above and not fits[0].has_header and not fits[0].counts_rows

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -37,7 +37,7 @@ class Body:
 
     @cached_property
     def filled(self) -> int:
-        return max(row.filled for row in self.rows)
+        return max(row.filled for row in self.rows if len(row.cells) == self.width)
 
     @cached_property
     def numeric(self) -> list[int]:
@@ -73,7 +73,8 @@ class Body:
 
     def is_gap(self, row: Row) -> bool:
         """Whether this is a row of the table in which every number is missing."""
-        return len(row.cells) == self.width and self.starts_like(row) and not self.words_in(row)
+        hollow = not self.words_in(row) if self.numeric else MISSING.issuperset(row.cells[1:])
+        return len(row.cells) == self.width and self.starts_like(row) and hollow
 
     def is_title(self, row: Row) -> bool:
         lone = row.filled == 1 and self.filled > 1
@@ -161,9 +162,10 @@ def _commented_header(above: list[Row], body: Body) -> list[Row]:
     if not above or not above[-1].text.lstrip().startswith("#"):
         return []
     last = above[-1]
-    text = last.text.lstrip("# \t")
-    row = Row(text, last.line, last.count, False, last.after_blank, last.dialect)
-    return [row] if len(row.cells) == body.width and not is_prose(row.cells[0]) else []
+    for row in (replace(last, text=last.text.lstrip("# \t")), last):
+        if len(row.cells) == body.width and (row.cells[0] == "#" or not is_prose(row.cells[0])):
+            return [row]
+    return []
 
 
 def column_names(header: list[Row], body: Body, name: str, remarks: Remarks) -> list[str]:
@@ -220,7 +222,7 @@ def _merged_levels(levels: list[list[str]]) -> list[list[str]]:
             merged.append(level)
         elif not sufficient:
             merged.append(_spread(level, last))
-    return [*merged, last]
+    return [*merged, ["" if cell == "-" and merged else cell for cell in last]]
 
 
 def _spread(level: list[str], last: list[str]) -> list[str]:

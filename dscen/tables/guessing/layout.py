@@ -73,6 +73,13 @@ class Layout:
             if rows:
                 lines, text = counted(len(rows), "line"), excerpt(rows[0].text)
                 remarks.notes.append(f"Left out {lines} {place} the table, from {text}.")
+        for row in self.above + self.below:
+            if row.has_figure and row.filled >= self.body.filled and self.body.is_gap(row):
+                remarks.doubts.append(
+                    f"Line {row.line}, {excerpt(row.text, 30)}, was left out as a note. If it is "
+                    f"data, mark off the table with {flag('skip_rows')} and {flag('skip_footer')}."
+                )
+                break
         if self.skipped:
             remarks.notes.append(
                 f"Left out {counted(len(self.skipped), 'line')} of comments or repeated headers "
@@ -120,11 +127,25 @@ def _stretches(rows: list[Row]) -> Iterator[tuple[list[Row], list[Row]]]:
     above: list[Row] = []
     figures: list[Row] = []
     for row in rows:
+        if len(figures) == 1 and _is_header_level(above, figures[0], row):
+            above, figures = above + figures, []
         if figures and (row.after_blank or not row.has_figure) and not _is_lone_head(figures, row):
             yield above, figures
             above, figures = [], []
         (figures if row.has_figure else above).append(row)
     yield above, figures
+
+
+def _is_header_level(above: list[Row], row: Row, below: Row) -> bool:
+    """Whether a row of figures, such as horizons, is one of several rows of a header."""
+    width = len(row.cells)
+    if below.has_figure or below.after_blank or len(below.cells) != width or row.filled < 3:
+        return False
+    if is_number(row.cells[0]) or is_date(row.cells[0]):
+        return False
+    if below.filled == 1:
+        return bool(above) and len(set(above[-1].cells)) < len(above[-1].cells) == width
+    return len(set(row.cells)) < width and not above and not MISSING.issuperset(below.cells[1:])
 
 
 def _is_lone_head(figures: list[Row], row: Row) -> bool:
@@ -153,8 +174,17 @@ def _start(above: list[Row], figures: list[Row], count: int | None, pinned: bool
             header, rest = [*header, rest[0]], rest[1:]
         doubtful = header[-1].cells[0] != "" and 0 in body.numeric
     else:
+        # With one variable, "Albania,unknown" is sooner a faulty row than a row of units.
+        lone = len(body.numeric) == 1 and len(header) > 1 and not body.is_title(header[-1])
+        lone = lone and not re.fullmatch(r"[(\[].*|unit.*", header[-1].cells[0], re.IGNORECASE)
+        if (
+            lone
+            and all(header[-2].cells[1 : body.filled])
+            and header[-1].cells[0]
+            and body.starts_like(header[-1])
+        ):
+            header, gaps = header[:-1], [header[-1], *gaps]
         rest = gaps + figures
-        doubtful = len(header) > 1 and len(body.numeric) == 1 and body.starts_like(header[-1])
     if not rest:
         return None
     top = (header or rest)[0].line
@@ -185,7 +215,7 @@ def _continue(table: Layout, above: list[Row], figures: list[Row]) -> bool:
     skipped = [row for row in above if row.is_remark or (row.cells in names and not apart)]
     others = [row for row in above if row not in skipped]
     body = Body(figures[1 : 1 + _BODY_ROWS] or figures)
-    if others and not all(map(table.body.is_gap, others)):
+    if not all(map(table.body.is_gap, others)):
         header, _ = split_header(others, body)
         if body.width != table.body.width or (header and _is_new(table, header[-1], body, apart)):
             return False
@@ -205,9 +235,10 @@ def _continue(table: Layout, above: list[Row], figures: list[Row]) -> bool:
 def _is_new(table: Layout, header: Row, body: Body, apart: bool) -> bool:
     """Whether a line of words within a table is the header of another, and no faulty row."""
     words = body.words_in(header)
-    if len(words) > 1:
-        return apart or len(set(words)) > 1
-    return bool(words) and (apart or body.has_pattern != table.body.has_pattern)
+    if not words or apart or body.has_pattern != table.body.has_pattern:
+        return bool(words)
+    like_the_first = not table.header or header.cells[0] == table.header[-1].cells[0]
+    return len(set(words)) > 1 and (like_the_first or not table.body.starts_like(header))
 
 
 def _take_gaps(table: Layout, rows: list[Row]) -> list[Row]:

@@ -32,7 +32,7 @@ class Suspects:
         self._sums = np.zeros(len(names))
         self._last = np.zeros(len(names))
         self._n_rows = 0
-        self._first: Floats = np.empty(0)
+        self._first: Floats = np.empty((len(names), 0))
 
     def watch(self, columns: Floats) -> None:
         """Take the next rows, one variable on each line of `columns`."""
@@ -48,7 +48,7 @@ class Suspects:
         with np.errstate(all="ignore"):
             self._sums += columns.sum(axis=1, where=~np.isnan(columns))
         self._last = columns[:, -1].copy()
-        self._first = self._first if self._n_rows else columns[0, :1000].copy()
+        self._first = self._first if self._n_rows else columns[:, :100].copy()
         self._n_rows += columns.shape[1]
 
     def remark_on_sentinels(self, remarks: Remarks, where: str = "in") -> None:
@@ -77,10 +77,14 @@ class Suspects:
                 f"pass 1 to {flag('skip_footer')}."
             )
 
-    def remark_on_counter(self, remarks: Remarks) -> None:
-        steps = np.diff(self._first) if np.isfinite(self._first).all() else np.empty(0)
-        if len(steps) >= 9 and steps[0] >= 1 and (steps == steps[0]).all():
+    def remark_on_counters(self, remarks: Remarks) -> None:
+        if self._first.shape[1] < 10:
+            return
+        with np.errstate(all="ignore"):
+            steps = np.diff(self._first)
+        even = (steps == steps[:, :1]).all(axis=1) & (steps[:, 0] >= 1)
+        if names := [self._names[position] for position in np.flatnonzero(even)]:
             remarks.doubts.append(
-                f'Column "{self._names[0]}" rises in equal steps, and was taken as a variable. If '
-                f"it is a time or a counter, name it with {flag('index')}."
+                f"The values of {listing(names)} rise in equal steps, and were taken as data. If "
+                f"they are times or count the rows, name the labels with {flag('index')}."
             )
