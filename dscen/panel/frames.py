@@ -1,7 +1,7 @@
 """A pandas DataFrame in memory."""
 
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dscen.arrays import Integers
+from dscen.arrays import Flags, Integers
 from dscen.errors import DscenError
 from dscen.panel.names import as_name, listing, require_known, unique_names
 from dscen.panel.numbers import REAL_KINDS, not_real, require_exact
@@ -34,9 +34,7 @@ class ColumnBlocks:
 class FrameSource(Source):
     """Numeric columns are variables. The index and the other columns label the rows.
 
-    With `index`, the columns that it names are the labels, and no others. `row_weights` is a
-    column's name; `open_panel` attaches an array to any source. `locate` says where the user
-    finds a row, such as "line 812".
+    `index` names further labels. `row_weights` is a column's name; `open_panel` attaches an array.
     """
 
     def __init__(
@@ -47,13 +45,10 @@ class FrameSource(Source):
         index: Sequence[str] | None = None,
         row_weights: str | None = None,
         name: str = "the DataFrame",
-        notes: Sequence[str] = (),
         locations: Sequence[str] = (),
-        locate: Callable[[int], str] | None = None,
     ):
         self.name = name
         self.locations = tuple(locations)
-        self._locate = locate
         if len(frame) == 0:
             raise DscenError(f"There are no rows in {name}. Check how it was made or filtered.")
         own = unique_names(frame.columns)
@@ -64,17 +59,16 @@ class FrameSource(Source):
         for option, wanted in options.items():
             require_known(wanted or (), list(self._columns), option=option, owner=name)
         self.variables = self._choose_variables(own, variables, index or (), weights)
-        if index is None:
-            index = [*levels, *(key for key in own if not _is_numeric(self._columns[key]))]
-        self.label_names = tuple(key for key in index if key not in self.variables)
+        labels = {*levels, *(index or ())} - set(self.variables)
+        labels |= {key for key in own if not _is_numeric(self._columns[key])} - set(self.variables)
+        self.label_names = tuple(key for key in self._columns if key in labels)
         self.weighted = bool(weights)
         self._values = [self._numbers(key) for key in [*self.variables, *weights]]
         self._step = rows_per_block(len(self.variables))
         self.bounds = even_bounds(len(frame), self._step)
         renamed = [new for new, old in zip(own, frame.columns, strict=True) if new != as_name(old)]
         if renamed:
-            notes = [*notes, f"Repeated column names were numbered: {listing(renamed)}."]
-        self.notes = tuple(notes)
+            self.notes = (f"Repeated column names were numbered: {listing(renamed)}.",)
 
     def part(self, first: int, last: int) -> ColumnBlocks:
         rows = slice(self.bounds[first], self.bounds[last])
@@ -94,9 +88,6 @@ class FrameSource(Source):
         for block in self.part(0, len(self.bounds) - 1):
             digest.update(block.T.data)
         return digest.hexdigest()
-
-    def locate(self, row: int) -> str:
-        return super().locate(row) if self._locate is None else self._locate(row)
 
     def read_bytes(self) -> int:
         return 2 * super().read_bytes()
@@ -125,10 +116,13 @@ class FrameSource(Source):
     def _refuse_stray_words(self, key: str) -> None:
         """Numbers with a word among them would otherwise become a label, unnoticed."""
         column = self._columns[key]
-        if column.dtype != object or not pd.api.types.infer_dtype(column).startswith("mixed"):
+        if _is_numeric(column) or not pd.api.types.is_string_dtype(column.dtype):
             return
-        words = column.map(lambda cell: isinstance(cell, str)).to_numpy(dtype=bool)
-        if words.any() and 2 * words.sum() < column.count() and _is_numeric(column[~words]):
+        sample = column.iloc[:: max(1, len(column) // 1000)].dropna()
+        if 2 * _are_words(sample).sum() >= len(sample):
+            return
+        words = _are_words(column)
+        if words.any():
             row = int(words.argmax())
             raise DscenError(
                 f'Column "{key}" of {self.name} holds numbers, but {self.locate(row)} has the '
@@ -157,6 +151,11 @@ def _is_numeric(column: pd.Series) -> bool:
     if column.dtype == object:
         return pd.api.types.infer_dtype(column.dropna()) in _NUMBER_OBJECTS
     return column.dtype.kind in REAL_KINDS + "c" or pd.api.types.is_numeric_dtype(column.dtype)
+
+
+def _are_words(column: pd.Series) -> Flags:
+    numbers = pd.to_numeric(column.astype("string"), errors="coerce")
+    return (numbers.isna() & column.notna()).to_numpy(dtype=bool)
 
 
 def _index_levels(index: pd.Index, taken: Sequence[str]) -> dict[str, pd.Series]:

@@ -8,7 +8,6 @@ import pandas as pd
 
 from dscen.panel.cubes.fields import Cube
 from dscen.panel.cubes.source import CubeSource
-from dscen.panel.frames import FrameSource
 from dscen.panel.names import require_known
 from dscen.panel.options import PanelOptions
 from dscen.panel.panel import Panel
@@ -56,11 +55,12 @@ def open_panel(
     for_tables = TableOptions(**table_options)
     if isinstance(source, Panel):
         return _unchanged(source, options, for_tables)
-    found = recognise(source, options)
+    is_long = isinstance(source, pd.DataFrame) and for_tables.pivot
+    found = None if is_long else recognise(source, options)
     if isinstance(found, Cube):
         for_tables.refuse_all_but((), found.name)
         return Panel(CubeSource(found, options), missing)
-    return Panel(_open_rows(found, options, for_tables), missing)
+    return Panel(_open_rows(source, found, options, for_tables), missing)
 
 
 def as_panel(source: Any) -> Panel:
@@ -76,19 +76,26 @@ def _unchanged(panel: Panel, options: PanelOptions, for_tables: TableOptions) ->
     return panel
 
 
-def _open_rows(source: Any, options: PanelOptions, for_tables: TableOptions) -> Source:
+def _open_rows(
+    source: Any, table: Source | None, options: PanelOptions, for_tables: TableOptions
+) -> Source:
     options.refuse("sample_dims", "a table, whose rows are given")
     options.refuse("absent_chunks", "a table, which has no chunks")
-    roles: dict[str, Any] = {"variables": options.variables, "index": options.index}
-    roles["row_weights"] = options.weights_name
-    weights = None if options.weights_name is not None else options.row_weights
-    table: Source
-    if isinstance(source, pd.DataFrame):
-        for_tables.refuse_all_but((), "a DataFrame")
-        table = FrameSource(source, **roles)
-        weights = aligned(weights, lambda: source.index)
-    else:
+    if table is None:
         from dscen.tables.opening import open_table
 
-        table = open_table(source, options=for_tables, **roles)
-    return table if weights is None else WeightedSource(table, weights)
+        table = open_table(
+            source,
+            variables=options.variables,
+            index=options.index,
+            row_weights=options.weights_name,
+            options=for_tables,
+        )
+    else:
+        for_tables.refuse_all_but((), table.name)
+    weights = options.row_weights
+    if weights is None or options.weights_name is not None:
+        return table
+    if isinstance(source, pd.DataFrame | pd.Series) and not for_tables.pivot:
+        weights = aligned(weights, lambda: source.index)
+    return WeightedSource(table, weights)

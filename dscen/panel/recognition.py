@@ -3,8 +3,9 @@
 import difflib
 import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,12 @@ import pandas as pd
 from dscen.errors import DscenError
 from dscen.panel.cubes.arrays import array_cube, is_dask_array, npy_cube, npy_records
 from dscen.panel.cubes.fields import Cube
+from dscen.panel.frames import FrameSource
 from dscen.panel.options import PanelOptions
 from dscen.storage import Location
 from dscen.storage.atomic import ROOT_METADATA
 
-_NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
+_NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf", ".h5", ".hdf5")
 _NETCDF_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _KINDS = (
     "Give the path or URL of a Zarr store, a table, a NetCDF or .npy file, or an xarray, Dask, "
@@ -25,14 +27,15 @@ _KINDS = (
 )
 
 
-def recognise(source: Any, options: PanelOptions) -> Cube | Any:
-    """A cube, or else a DataFrame or whatever `open_table` takes."""
+def recognise(source: Any, options: PanelOptions) -> Cube | FrameSource | None:
+    """`None` for what `open_table` reads."""
     if isinstance(source, str | os.PathLike):
         return _at_location(source, options)
     if isinstance(source, pd.DataFrame):
-        return source
+        return _frame(source, options, "the DataFrame")
     if isinstance(source, pd.Series):
-        return source.to_frame("x0" if source.name is None else source.name)
+        frame = source.to_frame("x0" if source.name is None else source.name)
+        return _frame(frame, options, "the Series")
     if _is_a(source, "xarray", "Dataset", "DataArray", "DataTree"):
         from dscen.panel.cubes.xarrays import xarray_cube
 
@@ -46,7 +49,7 @@ def recognise(source: Any, options: PanelOptions) -> Cube | Any:
     if is_dask_array(source):
         return array_cube(source)
     if not isinstance(source, np.ndarray) and _is_table(source):
-        return source
+        return None
     return _in_memory(source, options)
 
 
@@ -61,24 +64,47 @@ def _is_table(source: Any) -> bool:
     return is_table(source)
 
 
-def _in_memory(source: Any, options: PanelOptions) -> Cube | pd.DataFrame:
+def _in_memory(source: Any, options: PanelOptions) -> Cube | FrameSource:
     # Arrow and Polars tables, whose names and dates NumPy would lose.
     if hasattr(source, "to_pandas") and hasattr(source, "columns"):
-        return source.to_pandas()
+        return _frame(source.to_pandas(), options, "the table")
     try:
-        if isinstance(source, Mapping):
-            return pd.DataFrame(dict(source))
-        values = np.asanyarray(source)
+        values: Any = (
+            pd.DataFrame(dict(source)) if isinstance(source, Mapping) else np.asanyarray(source)
+        )
     except (TypeError, ValueError) as error:
         raise DscenError(f"The {type(source).__name__} is not a table: {error}\n{_KINDS}") from None
+    if isinstance(values, pd.DataFrame):
+        return _frame(values, options, "the table")
     if values.ndim == 0:
         raise DscenError(f"A {type(source).__name__} cannot be read as a panel.\n{_KINDS}")
     if values.dtype.names and values.ndim == 1:
-        return _records(values)
+        return _frame(_records(values), options, "the array")
     if values.dtype == object and values.ndim == 2:
-        return pd.DataFrame(values).add_prefix("x")
+        return _objects(values, options)
     options.refuse("absent_chunks", "an array in memory")
     return array_cube(values)
+
+
+def _objects(values: Any, options: PanelOptions) -> FrameSource:
+    """Unlike a table's, an array's columns are all variables unless the user says otherwise."""
+    frame = pd.DataFrame(values).add_prefix("x")
+    aside = [*(options.index or ()), options.weights_name]
+    variables = options.variables or [name for name in frame.columns if name not in aside]
+    return _frame(frame, replace(options, variables=variables), "the array")
+
+
+def _frame(
+    frame: pd.DataFrame, options: PanelOptions, name: str, locations: Sequence[str] = ()
+) -> FrameSource:
+    return FrameSource(
+        frame,
+        variables=options.variables,
+        index=options.index,
+        row_weights=options.weights_name,
+        name=name,
+        locations=locations,
+    )
 
 
 def _records(values: Any) -> pd.DataFrame:
@@ -88,7 +114,7 @@ def _records(values: Any) -> pd.DataFrame:
     return pd.DataFrame({name: native[name] for name in values.dtype.names}, copy=False)
 
 
-def _at_location(source: Any, options: PanelOptions) -> Cube | Any:
+def _at_location(source: Any, options: PanelOptions) -> Cube | FrameSource | None:
     location = Location.of(source)
     if location.is_local and location.path.lower().endswith(".zarr.zip") and location.exists():
         return _zipped_zarr(location, options)
@@ -96,31 +122,38 @@ def _at_location(source: Any, options: PanelOptions) -> Cube | Any:
         return _zarr(location, options)
     if location.suffix in (*_NETCDF_SUFFIXES, ".npy") and not location.exists():
         raise _not_found(location)
-    signature = _signature(location)
-    if signature is None and any(location.read(key, length=1) for key in ROOT_METADATA):
+    if _is_store(location):
         return _zarr(location, options)
+    signature = _signature(location)
     if location.suffix == ".npy" or signature == b"\x93NUM":
         options.refuse("absent_chunks", "a .npy file")
-        records = npy_records(location)
-        return npy_cube(location) if records is None else _records(records)
+        if (records := npy_records(location)) is None:
+            return npy_cube(location)
+        return _frame(_records(records), options, str(location), [location.url])
     if location.suffix in _NETCDF_SUFFIXES or signature in _NETCDF_SIGNATURES:
         from dscen.panel.cubes.xarrays import netcdf_cube
 
         options.refuse("absent_chunks", "a NetCDF file")
         return netcdf_cube(location)
     if _is_table(source):
-        return source
+        return None
     if not location.exists():
         raise _not_found(location)
     raise DscenError(f"{location} is of no kind that dscen reads.\n{_KINDS}")
 
 
+def _is_store(location: Location) -> bool:
+    # A web server does not tell folders from files.
+    is_folder = location.is_dir() or not (location.is_local or location.suffix)
+    return is_folder and any((location / key).exists() for key in ROOT_METADATA)
+
+
 def _signature(location: Location) -> bytes | None:
-    """The first bytes of a file; `None` for a folder or for nothing."""
-    if location.is_local and not os.path.isfile(location.path):  # noqa: PTH113
+    """The first bytes of a file. A remote one with an extension is taken at its word."""
+    if location.is_local:
         # Reading from a pipe would take bytes from the reader that follows.
-        return None
-    return location.read(length=4) if location.size() else None
+        return location.read(length=4) if Path(location.path).is_file() else None
+    return location.read(length=4) if not location.suffix and location.size() else None
 
 
 def _zarr(files: Any, options: PanelOptions) -> Cube:

@@ -48,7 +48,7 @@ def require_shape(weights: Any, shapes: Sequence[tuple[int, ...]]) -> None:
 
 def aligned(weights: Any, labels: Callable[[], Any]) -> Any:
     """A Series that has the rows' labels in another order is put into theirs, as pandas would."""
-    if not isinstance(weights, pd.Series) or weights.index.equals(pd.RangeIndex(len(weights))):
+    if not isinstance(weights, pd.Series):
         return weights
     index = labels()
     index = index if isinstance(index, pd.Index) else pd.Index(index)
@@ -56,6 +56,8 @@ def aligned(weights: Any, labels: Callable[[], Any]) -> Any:
         return weights
     if index.is_unique and weights.index.is_unique and index.isin(weights.index).all():
         return weights.reindex(index)
+    if weights.index.equals(pd.RangeIndex(len(weights))):
+        return weights
     raise DscenError(
         "row_weights is a Series whose index differs from the rows' labels.\n"
         "Align it first, or pass its to_numpy() to take the weights by position."

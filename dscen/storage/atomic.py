@@ -4,9 +4,12 @@ Whether the destination may be replaced is for the caller to decide.
 """
 
 import os
+import re
 import secrets
 import shutil
+import socket
 import tempfile
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -32,6 +35,8 @@ def write_atomically(destination: Destination, data: bytes) -> None:
 def atomic_file(destination: Destination) -> Iterator[IO[bytes]]:
     """A local binary file that becomes `destination` when the block ends without an error."""
     target = _target(destination)
+    if target.is_local and target.exists() and not Path(target.path).is_file():
+        raise DscenError(f"Cannot write {target}: it is not a regular file. Choose another name.")
     with _explained(target), _scratch(target) as draft:
         with draft.open("wb") as file:
             yield file
@@ -68,6 +73,7 @@ def staged_store(destination: Destination) -> Iterator[Location]:
     target = _target(destination)
     with _explained(target):
         if target.is_local:
+            _clear_abandoned(Path(target.path))
             with _scratch(target) as draft:
                 draft.mkdir()
                 yield Location.of(draft)
@@ -104,16 +110,30 @@ def _explained(target: Location) -> Iterator[None]:
 @contextmanager
 def _scratch(target: Location) -> Iterator[Path]:
     """A free local path, on the target's disk if it is local, that is cleared afterwards."""
-    folder, name = Path(tempfile.gettempdir()), "dscen"
-    if target.is_local:
-        folder, name = Path(target.path).parent, Path(target.path).name[:50]
-        folder.mkdir(parents=True, exist_ok=True)
-    draft = folder / f".{name}.{secrets.token_hex(4)}.partial"
+    beside = Path(target.path) if target.is_local else Path(tempfile.gettempdir(), "dscen")
+    beside.parent.mkdir(parents=True, exist_ok=True)
+    draft = beside.with_name(f"{_draft_prefix(beside)}{os.getpid()}.{secrets.token_hex(4)}.partial")
     try:
         yield draft
     finally:
         with suppress(DscenError):
             Location.of(draft).remove()
+
+
+def _draft_prefix(target: Path) -> str:
+    return f".{target.name[:50]}.{zlib.crc32(socket.gethostname().encode()):08x}."
+
+
+def _clear_abandoned(target: Path) -> None:
+    """Remove the drafts, which may be huge, of writers on this host that were killed."""
+    import psutil
+
+    pattern = re.compile(re.escape(_draft_prefix(target)) + r"(\d+)\.[0-9a-f]{8}\.partial")
+    folder = Location.of(target.parent)
+    with suppress(DscenError):
+        for found in filter(None, map(pattern.fullmatch, folder.children())):
+            if not psutil.pid_exists(int(found[1])):
+                (folder / found[0]).remove()
 
 
 def _sync(path: Path) -> None:

@@ -103,7 +103,9 @@ class Location:
                 if self.is_local:
                     return _read_file(path, start, length)
                 end = None if length is None or start < 0 else start + length
-                return bytes(self.fs.cat_file(path, start=start or None, end=end))
+                data = bytes(self.fs.cat_file(path, start=start or None, end=end))
+                # Some web servers ignore a range, and send everything.
+                return data if length is None or len(data) <= length else data[start:end]
             except _ABSENT:
                 return None
 
@@ -208,6 +210,11 @@ class Location:
             return self.given_fs, self.given_fs._strip_protocol(self.root)
         from fsspec.core import url_to_fs
 
+        if re.search(r"(^|::)s3a?://(?!arn:)[^/]*[:@]", self.root):
+            raise DscenError(
+                f"{self} holds credentials, which an S3 URL cannot.\nSet AWS_ACCESS_KEY_ID and "
+                "AWS_SECRET_ACCESS_KEY, or use a profile, and give the URL as s3://bucket/path."
+            )
         if re.search(r"(^|::)s3a?://", self.root):
             import_extra("s3fs", extra="s3", purpose="An s3:// URL")
 

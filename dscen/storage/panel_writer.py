@@ -203,8 +203,17 @@ def write_panel(
 def _require_replaceable(target: Location) -> None:
     if not target.exists() or (target.is_dir() and not target.children()):
         return
-    if f'"{layout.ATTRIBUTE}"'.encode() not in (target.read("zarr.json") or b""):
+    if not target.is_local and _is_abandoned(target):
+        target.remove()
+    elif f'"{layout.ATTRIBUTE}"'.encode() not in (target.read("zarr.json") or b""):
         raise DscenError(
             f"{target} exists, and is not a finished panel that dscen wrote, so it is not "
             "replaced.\nChoose another name, or remove it first."
         )
+
+
+def _is_abandoned(target: Location) -> bool:
+    """Whether it holds nothing but chunks of a panel: those of a writer that was killed."""
+    if layout.VALUES not in target.children() or (target / "zarr.json").exists():
+        return False
+    return all(re.fullmatch(r"[^/]+/c\.\d+(\.0)?", key) for key in target.stamps())

@@ -27,6 +27,10 @@ class StorageError(DscenError, OSError):
     """A disk or server failed, though the request was sound."""
 
 
+class AccessError(DscenError):
+    """The permissions or the credentials do not allow the request."""
+
+
 def with_retries(action: Callable[[], T], *, verb: str, url: str) -> T:
     """Run `action`, again after a passing error. What it raises at last holds no credentials."""
     started = time.monotonic()
@@ -68,7 +72,7 @@ def explain(error: Exception, *, verb: str, url: str) -> DscenError:
     elif is_passing(error):
         advice = "Trying again did not help. Check the disk, or the network and the endpoint."
     elif _is_refusal(error):
-        return DscenError(f"{symptom}\nCheck the permissions, and for a URL the credentials.")
+        return AccessError(f"{symptom}\nCheck the permissions, and for a URL the credentials.")
     else:
         return DscenError(f"{symptom}\nCheck the path or URL.")
     failure = StorageError(f"{symptom}\n{advice}")

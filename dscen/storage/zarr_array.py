@@ -1,5 +1,6 @@
 """The chunks of one Zarr array: where they are, and whether they are whole."""
 
+import copy
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 from dscen.errors import DscenError
 from dscen.storage.redaction import redact
 from dscen.storage.zarr_codecs import ChunkDecoder
-from dscen.storage.zarr_files import Files, map_requests
+from dscen.storage.zarr_files import Files, keys_of, map_requests
 
 Cell: TypeAlias = tuple[int, ...]
 """A chunk's place in the grid of chunks."""
@@ -27,10 +28,12 @@ class ZarrArray:
         self.files = files
         self.shape = tuple(int(size) for size in metadata["shape"])
         self._fill_absent = fill_absent
+        self._optional: Cell | None = None
         self._shards: _Shards | None = None
+        self._prefix: list[str] = []
         if metadata["zarr_format"] == 2:
             self.chunks = tuple(metadata["chunks"])
-            self._prefix, self._separator = [], metadata.get("dimension_separator") or "."
+            self._separator = metadata.get("dimension_separator") or "."
             codecs = [*(metadata.get("filters") or []), *filter(None, [metadata["compressor"]])]
         else:
             codecs = self._read_layout(metadata)
@@ -51,6 +54,12 @@ class ZarrArray:
             for cell in wanted:
                 yield self._decoded(cell, stored.pop(0))
 
+    def filling(self, cell: Cell) -> "ZarrArray":
+        """The same array, in which this chunk may be absent."""
+        lenient = copy.copy(self)
+        lenient._optional = cell
+        return lenient
+
     def scratch_bytes(self) -> int:
         """What is fetched ahead, one decoded chunk, and for shards a copy of the former."""
         fetched = max(self.chunk_bytes, _REQUEST_BYTES)
@@ -58,7 +67,9 @@ class ZarrArray:
 
     def require_every_chunk(self) -> None:
         """Refuse absent chunks by a listing, for an array that another library will read."""
-        present, indexes = self.files.stamps(), dict[str, Any]()
+        present, indexes = keys_of(self.files), dict[str, Any]()
+        if not present:
+            return
         counts = [-(-size // step) for size, step in zip(self.shape, self.chunks, strict=True)]
         for cell in np.ndindex(*counts):
             if self._key(cell) not in present:
@@ -129,7 +140,7 @@ class ZarrArray:
 
     def _decoded(self, cell: Cell, stored: bytes | None) -> NDArray[Any]:
         if stored is None:
-            if self._fill_absent:
+            if self._fill_absent or cell == self._optional:
                 return self._decoder.filled()
             raise self._absent(cell)
         try:

@@ -40,6 +40,8 @@ class ChunkDecoder:
             return np.dtype(object)
         if isinstance(name, str) and (name in _REAL_TYPES or "dtype" in self._metadata):
             return np.dtype(name)
+        if isinstance(name, Mapping) and name.get("name") == "fixed_length_utf32":
+            return np.dtype(f"<U{name['configuration']['length_bytes'] // 4}")
         return self._lone_chunk(None).dtype
 
     def decode(self, data: bytes) -> NDArray[Any]:
@@ -65,7 +67,7 @@ class ChunkDecoder:
         return self._steps_v2() if self._metadata["zarr_format"] == 2 else self._steps_v3()
 
     def _steps_v2(self) -> list[Callable[[Any], Any]] | None:
-        if self.dtype.kind not in "biufO":
+        if self.dtype.kind not in "biufOSU":
             return None
         steps = [_numcodec(codec) for codec in reversed(self._codecs)]
         axes = list(range(len(self._shape)))
@@ -79,7 +81,7 @@ class ChunkDecoder:
             name, settings = codec["name"], codec.get("configuration", {})
             if name == "transpose":
                 order = [order[axis] for axis in settings["order"]]
-            elif name == "bytes" and dtype.kind in "biuf":
+            elif name == "bytes" and dtype.kind in "biufU":
                 dtype = dtype.newbyteorder(">" if settings.get("endian") == "big" else "<")
             elif name == "vlen-utf8":
                 steps.append(numcodecs.VLenUTF8().decode)

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias, TypeVar
 
+from dscen.errors import DscenError
 from dscen.storage.location import Location
 from dscen.storage.redaction import redact
 from dscen.storage.retries import with_retries
@@ -55,6 +56,11 @@ class StoreFiles:
     def children(self) -> list[str]:
         return sorted(self._run("list", lambda: _gathered(self.store.list_dir(self.key))))
 
+    def keys(self) -> list[str]:
+        prefix = f"{self.key}/".lstrip("/")
+        paths = self._run("list", lambda: _gathered(self.store.list_prefix(prefix)))
+        return sorted(path.lstrip("/").removeprefix(prefix) for path in paths)
+
     def stamps(self) -> dict[str, str]:
         fs = getattr(self.store, "fs", None)
         if fs is not None:
@@ -62,11 +68,10 @@ class StoreFiles:
             path = f"{self.store.path}/{self.key}".rstrip("/")
             found = self._run("list", lambda: fs._find(path, detail=True))
             return Location.stamps_of(found, path)
-        # Other stores tell no times. They are in memory or in one file, so they are small.
-        prefix = f"{self.key}/".lstrip("/")
-        paths = self._run("list", lambda: _gathered(self.store.list_prefix(prefix)))
-        keys = sorted(path.removeprefix(prefix) for path in paths)
-        return {key: hashlib.sha256(self.read(key) or b"").hexdigest() for key in keys}
+        if (wrapped := _wrapped(self.store)) is not None:
+            return (files_of(wrapped) / self.key).stamps()
+        # Zarr's interface tells neither times nor versions.
+        return {key: hashlib.sha256(self.read(key) or b"").hexdigest() for key in self.keys()}
 
     def _run(self, verb: str, request: Callable[[], Any]) -> Any:
         from zarr.core.sync import sync
@@ -86,12 +91,37 @@ def files_of(node: Any) -> Files:
     return (Location.of(store.root) if type(store) is LocalStore else StoreFiles(store)) / path
 
 
+def keys_of(files: Files) -> set[str]:
+    """Those of all files below; none where listing is not possible."""
+    if files.url.startswith(("http://", "https://")):
+        return set()
+    try:
+        return set(files.stamps() if isinstance(files, Location) else files.keys())
+    except DscenError:
+        return set()
+
+
+def locations_of(files: Files) -> tuple[str, ...]:
+    """The path or URL of the whole store, if it has one."""
+    if isinstance(files, Location):
+        return (files.root if files.given_fs is None else files.fs.unstrip_protocol(files.root),)
+    if (wrapped := _wrapped(files.store)) is not None:
+        return locations_of(files_of(wrapped))
+    return (StoreFiles(files.store).url,) if hasattr(files.store, "fs") else ()
+
+
 def map_requests(files: Files, request: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """Several requests at once, where each waits for a network."""
     if len(items) < 2 or (isinstance(files, Location) and files.is_local):
         return [request(item) for item in items]
     with ThreadPoolExecutor(_CONCURRENT_REQUESTS) as pool:
         return list(pool.map(request, items))
+
+
+def _wrapped(store: Any) -> Any:
+    from zarr.storage import WrapperStore
+
+    return store._store if isinstance(store, WrapperStore) else None
 
 
 async def _gathered(names: Any) -> list[str]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dscen.errors import DscenError
+from dscen.storage.retries import AccessError
 from dscen.storage.zarr_files import Files, map_requests
 
 _DOCUMENTS = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
@@ -55,18 +56,31 @@ class Node:
 
 def read_node(files: Files) -> Node | None:
     """The array or group that is here, if any."""
-    if (metadata := _document(files, "zarr.json")) is not None:
-        attributes = metadata.get("attributes") or {}
-    elif metadata := _document(files, ".zarray") or _document(files, ".zgroup"):
-        attributes = _document(files, ".zattrs") or {}
-    else:
+    metadata = _first_document(files, ["zarr.json", ".zarray", ".zgroup"])
+    if metadata is None:
         return None
     if metadata.get("zarr_format") not in (2, 3):
         raise DscenError(
             f"{files} has Zarr format {metadata.get('zarr_format')}, but dscen reads formats 2 "
             "and 3.\nWrite it again in one of those."
         )
-    return Node(files, metadata, attributes)
+    old = metadata["zarr_format"] == 2
+    attributes = _document(files, ".zattrs") if old else metadata.get("attributes")
+    return Node(files, metadata, attributes or {})
+
+
+def _first_document(files: Files, keys: list[str]) -> dict[str, Any] | None:
+    refusal = None
+    for key in keys:
+        try:
+            if (document := _document(files, key)) is not None:
+                return document
+        except AccessError as error:
+            # A bucket that may not be listed answers so for a key that is merely absent.
+            refusal = refusal or error
+    if refusal:
+        raise refusal
+    return None
 
 
 def _document(files: Files, key: str) -> dict[str, Any] | None:

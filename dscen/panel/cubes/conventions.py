@@ -40,7 +40,10 @@ def _number(value: Any) -> float | None:
 
 def _as_stored(mark: Any, dtype: np.dtype[Any], unsigned: bool | None) -> Any:
     """The mark in the array's own type; `None` if no stored value can equal it."""
-    mark = float(mark) if isinstance(mark, str) else mark
+    try:
+        mark = float(mark) if isinstance(mark, str) else mark
+    except ValueError:
+        return None
     if dtype.kind == "f":
         with np.errstate(over="ignore"):
             return None if np.isnan(mark) else dtype.type(mark).item()

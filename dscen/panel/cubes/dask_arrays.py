@@ -49,6 +49,9 @@ class DaskField(Field):
 
     def take(self, points: Mapping[int, Integers]) -> NDArray[Any]:
         array = da.moveaxis(self._array, list(points), list(range(len(points))))
+        if np.ma.isMaskedArray(array._meta):
+            # Dask drops the mask when it picks points.
+            array = da.ma.filled(array.astype(np.float64), np.nan)
         if len(points) == 1:
             return unmasked(array[next(iter(points.values()))].compute())
         return unmasked(array.vindex[tuple(points.values())].compute())

@@ -152,7 +152,7 @@ def unmasked(values: NDArray[Any]) -> NDArray[Any]:
     """Masked values as NaN."""
     if np.ma.is_masked(values):
         require_exact(np.ma.compressed(values), "The masked array")
-        return np.ma.asarray(values).astype(np.float64).filled(np.nan)
+        return np.ma.filled(values.astype(np.float64), np.nan)
     return np.asarray(values)
 
 

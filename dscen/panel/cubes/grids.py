@@ -37,6 +37,9 @@ def assemble(
         values = select(next(chunks), inside)
         if result is None:
             result = np.empty([axis[-1][2].stop for axis in axes], values.dtype)
+        # A Dask array's chunks can differ in type, as when only some had masked values.
+        if values.dtype != result.dtype:
+            result = result.astype(np.result_type(result, values), copy=False)
         result[place] = values
         # Else two chunks, which may be huge, are held while the next is decoded.
         del values

@@ -11,7 +11,7 @@ from dscen.errors import DscenError, DscenWarning
 from dscen.panel.options import PanelOptions
 from dscen.storage import Location
 from dscen.storage.zarr_array import ZarrArray
-from dscen.storage.zarr_files import Files, files_of
+from dscen.storage.zarr_files import Files, files_of, locations_of
 from dscen.storage.zarr_nodes import read_node
 
 
@@ -40,7 +40,7 @@ class Origin:
 
     def locations(self) -> list[str]:
         found = self._zarr_files or self._source_file()
-        return [files.root for files in found if isinstance(files, Location)]
+        return [path for files in found for path in locations_of(files)]
 
     def _source_file(self) -> list[Files]:
         path = self.encoding.get("source")

@@ -2,8 +2,9 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -46,14 +47,15 @@ def assign_roles(cube: Cube, options: PanelOptions) -> Roles:
     arrays = _arrays_to_match(cube, options.variables, aside)
     sizes = _sample_sizes(cube, arrays, options.sample_dims)
     stacked = [field for field in arrays if set(sizes) <= set(field.dims)]
-    columns, groups = _columns(cube, sizes, arrays if options.variables else stacked, aside)
+    matched = arrays if options.variables else stacked
+    columns, groups = _columns(cube, sizes, matched, [*aside, *(options.variables or ())])
     known = [*groups, *columns]
     for option, names in [("variables", options.variables), ("index", options.index)]:
         require_known(names or (), known, option=option, owner=cube.name)
     index = expanded(options.index or (), groups)
     notes = [_stacking_note(sizes)] if len(sizes) > 1 else []
     if options.variables is None:
-        wanted = set(expanded([field.name for field in stacked], groups)) - {*aside, *index}
+        wanted = {name for name in columns if columns[name].field in stacked} - {*aside, *index}
         if passed_over := [field.name for field in arrays if field not in stacked]:
             notes.append(f"Left out, for lack of a sample dimension: {listing(passed_over)}.")
     else:
@@ -83,7 +85,8 @@ def expanded(names: Sequence[str], groups: dict[str, list[str]]) -> list[str]:
 def _arrays_to_match(cube: Cube, wanted: Sequence[str] | None, aside: Sequence[str]) -> list[Field]:
     numeric = [field for field in cube.data.values() if field.is_numeric and field.dims]
     if wanted is not None:
-        named = [field for field in cube.fields.values() if field.name in wanted and field.dims]
+        found = [field for field in cube.fields.values() if field.name in wanted and field.dims]
+        named = [field for field in found if field.is_numeric]
         if len(named) == len(wanted):
             return named
         # The other names can only be those of columns, such as "z/500".
@@ -92,8 +95,9 @@ def _arrays_to_match(cube: Cube, wanted: Sequence[str] | None, aside: Sequence[s
         if not wide:
             known = [name for name, field in cube.fields.items() if field.dims]
             require_known(wanted, known, option="variables", owner=cube.name)
+            return found
         return list(dict.fromkeys([*named, *wide]))
-    if arrays := [field for field in numeric if field.name not in aside]:
+    if arrays := [field for field in numeric if field.name not in aside] or numeric:
         return arrays
     if len(cube.data) == 1:
         _require_real(next(iter(cube.data.values())), cube)
@@ -138,7 +142,7 @@ def _sample_sizes(cube: Cube, arrays: list[Field], given: Sequence[str] | None) 
 
 def _require_fit(field: Field, sizes: dict[str, int], cube: Cube, matched: bool) -> None:
     for dim, size in zip(field.dims, field.shape, strict=True):
-        if size != sizes.get(dim, size) and (matched or not dim.startswith("dim_")):
+        if size != sizes.get(dim, size) and (matched or field.name in cube.coordinates):
             raise DscenError(
                 f'{describe(field, cube)} has {size:,} entries along "{dim}", but others have '
                 f"{sizes[dim]:,}.\nIf a write was interrupted, finish it. Else choose arrays of "
@@ -189,16 +193,17 @@ def _stacking_note(sizes: dict[str, int]) -> str:
 
 
 def _columns(
-    cube: Cube, sizes: dict[str, int], arrays: list[Field], aside: Sequence[str]
+    cube: Cube, sizes: dict[str, int], arrays: list[Field], asked: Sequence[str]
 ) -> tuple[dict[str, Column], dict[str, list[str]]]:
     """Every column of the cube. Those of the only array to match go by their coordinates alone."""
     names: list[str] = []
     found: list[Column] = []
+    entries = cache(partial(_entries, cube))
     for field in cube.fields.values():
         along = dict(zip(field.dims, field.shape, strict=True))
         shared = [along[dim] == size for dim, size in sizes.items() if dim in along]
         others = {dim: size for dim, size in along.items() if dim not in sizes}
-        count, needed = math.prod(others.values()), field in arrays or field.name in aside
+        count, needed = math.prod(others.values()), field in arrays or field.name in asked
         if count > MOST_COLUMNS and needed:
             raise DscenError(
                 f"{describe(field, cube)} would give {count:,} variables, and dscen takes at most "
@@ -210,7 +215,8 @@ def _columns(
         if not others:
             names.append(cube.label_names.get(field.name, field.name) or "x0")
         else:
-            names += _column_names(cube, others, "" if arrays == [field] else field.name)
+            bare = arrays == [field] and not any(n.startswith(f"{field.name}/") for n in asked)
+            names += _column_names(others, "" if bare else field.name, entries)
         found += [Column(field, number) for number in range(count)]
     columns = dict(zip(unique_names(names), found, strict=True))
     groups: dict[str, list[str]] = {}
@@ -220,17 +226,22 @@ def _columns(
     return columns, groups
 
 
-def _column_names(cube: Cube, others: dict[str, int], prefix: str) -> list[str]:
-    def entries(dim: str, size: int) -> list[str]:
-        coordinate = cube.coordinates.get(dim)
-        if coordinate is None or coordinate.shape != (size,) or size == 0:
-            return [f"{'x' if len(others) == 1 and not prefix else ''}{i}" for i in range(size)]
-        values = coordinate.take({0: np.arange(size)})
-        dated = values.dtype.kind in "Mm"
-        return list(pd.Index(values).astype(str)) if dated else list(map(as_name, values))
-
-    levels = [entries(dim, size) for dim, size in others.items()]
+def _column_names(
+    others: dict[str, int], prefix: str, entries: Callable[[str, int], list[str]]
+) -> list[str]:
+    letter = "x" if len(others) == 1 and not prefix else ""
+    levels = [entries(dim, n) or [f"{letter}{i}" for i in range(n)] for dim, n in others.items()]
     return ["/".join([prefix, *parts] if prefix else parts) for parts in itertools.product(*levels)]
+
+
+def _entries(cube: Cube, dim: str, size: int) -> list[str]:
+    """A dimension's coordinate as text, if it has one."""
+    coordinate = cube.coordinates.get(dim)
+    if coordinate is None or coordinate.shape != (size,) or size == 0:
+        return []
+    values = coordinate.take({0: np.arange(size)})
+    dated = values.dtype.kind in "Mm"
+    return list(pd.Index(values).astype(str)) if dated else list(map(as_name, values))
 
 
 def _default_labels(cube: Cube, sizes: dict[str, int], columns: dict[str, Column]) -> list[str]:

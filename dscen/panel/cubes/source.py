@@ -119,7 +119,7 @@ class CubeSource(Source):
         return bare if len(roles.sizes) > 1 else []
 
     def _vet(self, options: PanelOptions) -> list[str]:
-        return [note for field in self._strands for note in field.vet(options)]
+        return list(dict.fromkeys(note for field in self._strands for note in field.vet(options)))
 
     def _chunk_edges(self, dim: str) -> list[Integers]:
         fields = [field for field in self._strands if dim in field.dims]

@@ -125,8 +125,8 @@ def _field(name: str, variable: xr.Variable, origin: Origin, file: Location | No
 
         field = DaskField(name, dims, variable.data, origin)
     elif variable._in_memory or not isinstance(variable.dtype, np.dtype):
-        data = variable.data
-        field = MemoryField(name, dims, getattr(data, "array", data))
+        plain = isinstance(variable.dtype, np.dtype)
+        field = MemoryField(name, dims, variable.to_numpy() if plain else pd.array(variable.data))
     else:
         field = _LazyField(name, variable, origin, file)
     if is_time(variable.attrs) and variable.dtype.kind in "iuf":

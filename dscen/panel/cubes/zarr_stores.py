@@ -4,8 +4,8 @@ import base64
 import struct
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from pathlib import PurePosixPath
 from typing import Any
 
 from numpy.typing import NDArray
@@ -22,27 +22,33 @@ from dscen.panel.source import even_bounds
 from dscen.storage import Location, layout
 from dscen.storage.label_codec import LabelCodec
 from dscen.storage.zarr_array import ZarrArray
-from dscen.storage.zarr_files import Files
+from dscen.storage.zarr_files import Files, locations_of
 from dscen.storage.zarr_nodes import Node, read_node
 
 _DIMENSIONS = "_ARRAY_DIMENSIONS"
 
 
 def zarr_cube(node: Node, options: PanelOptions) -> Cube:
-    files = node.files
-    locations = (files.root,) if isinstance(files, Location) else ()
     if node.is_array:
-        return _lone_array(node, options, locations)
+        return _lone_array(node, options)
     members = node.members()
+    if options.variables is None and (lost := node.lost_members(members)):
+        raise DscenError(
+            f"{node.files} lacks {listing(lost)}, which its consolidated metadata lists.\nCopy the "
+            "store again. If they were removed on purpose, run zarr.consolidate_metadata on it, "
+            "or name the others with --variables (variables=)."
+        )
+    return _group(node, members, options)
+
+
+def _group(node: Node, members: dict[str, Node], options: PanelOptions) -> Cube:
+    files = node.files
     arrays = {name: member for name, member in members.items() if member.is_array}
     if not arrays:
         raise DscenError(
             f"The Zarr group {files} holds no arrays; its groups are: {listing(members)}.\n"
             "Give the path of the group or array to read."
         )
-    if lost := node.lost_members(members):
-        doubt = f"{files} lacks {listing(lost)}, which its metadata lists. Is the copy complete?"
-        warnings.warn(doubt, DscenWarning, stacklevel=2)
     noted = layout.description(node.attributes, str(files))
     coordinate_names = _coordinate_names(node, arrays)
     label_names = {key: name for name, key in noted.get("labels", [])}
@@ -58,7 +64,7 @@ def zarr_cube(node: Node, options: PanelOptions) -> Cube:
         if name in coordinate_names | auxiliary or array.dims == (name,)
     }
     data: dict[str, Field] = {name: f for name, f in fields.items() if name not in coordinates}
-    return Cube(str(files), data, coordinates, label_names, locations=locations)
+    return Cube(str(files), data, coordinates, label_names, locations_of(files))
 
 
 def _coordinate_names(group: Node, arrays: dict[str, Node]) -> set[str]:
@@ -66,26 +72,30 @@ def _coordinate_names(group: Node, arrays: dict[str, Node]) -> set[str]:
     return {name for names in listed if isinstance(names, str) for name in names.split()}
 
 
-def _lone_array(node: Node, options: PanelOptions, locations: tuple[str, ...]) -> Cube:
+def _lone_array(node: Node, options: PanelOptions) -> Cube:
     """An array inside a group keeps the coordinates that lie beside it."""
-    parent = _parent(node.files) if _dims(node) else None
-    group = None if parent is None else read_node(parent)
-    name = PurePosixPath(node.files.url).name
-    if group is not None and not group.is_array:
-        whole = zarr_cube(group, options)
+    group = _group_above(node.files) if _dims(node) else None
+    name = node.files.url.rpartition("/")[2]
+    if group is not None:
+        whole = _group(group, group.members() | {name: node}, options)
         if name in whole.data:
-            data = {name: whole.data[name]}
-            return Cube(
-                str(node.files), data, whole.coordinates, whole.label_names, whole.locations
-            )
-    return Cube(str(node.files), {"": ZarrField("", node, options)}, locations=locations)
+            return replace(whole, name=str(node.files), data={name: whole.data[name]})
+    lone: dict[str, Field] = {"": ZarrField("", node, options)}
+    return Cube(str(node.files), lone, locations=locations_of(node.files))
 
 
-def _parent(files: Files) -> Files | None:
+def _group_above(files: Files) -> Node | None:
     if files.key:
-        return replace(files, key=files.key.rpartition("/")[0])
-    above = files.url.rpartition("/")[0]
-    return Location.of(above) if isinstance(files, Location) and ".zarr" in above else None
+        above: Files = replace(files, key=files.key.rpartition("/")[0])
+    elif isinstance(files, Location) and not files.url.startswith("http"):
+        above = replace(files, root=files.root.rpartition("/")[0] or "/")
+    else:
+        return None
+    # What lies above a store need not be open to its reader.
+    with suppress(DscenError):
+        node = read_node(above)
+        return None if node is None or node.is_array else node
+    return None
 
 
 def _dims(node: Node) -> tuple[str, ...]:
@@ -120,19 +130,27 @@ class ZarrField(Field):
         return self._array.scratch_bytes()
 
     def vet(self, options: PanelOptions) -> list[str]:
-        what = f'"{self.name}"' if self.name else "the array"
-        if self._masks_by_fill_value() and self._node.metadata["fill_value"] == 0:
-            return [f"The zeros of {what} are values, though 0 is also the store's fill value."]
         if self.packing is not None and 0 in self.packing.missing:
-            return [f"The zeros of {what} are missing values, as its attributes say."]
-        return []
+            return [f"The zeros of {self._array.files} are missing values, as its attributes say."]
+        if not self._masks_by_fill_value() or self._node.metadata["fill_value"] != 0:
+            return []
+        if self.packing is not None and not self.packing.missing:
+            doubt = (
+                f"{self._array.files} is packed, and its fill value is 0. Stored zeros are read as "
+                "values; if they mean missing, give it the attribute missing_value = 0."
+            )
+            warnings.warn(doubt, DscenWarning, stacklevel=2)
+        return ["Zeros are read as values, though 0 is also the store's fill value."]
 
     def reader(self, selections: Sequence[Selection]) -> "_ZarrReader":
         return _ZarrReader(self._array)
 
     def take(self, points: Mapping[int, Integers]) -> Any:
-        # A label that is all zeros, such as the first date, is left out by Zarr like any chunk.
-        stored = take_by_chunk(_ZarrReader(self._array), self.shape, self._array.chunks, points)
+        # Zarr leaves out a chunk that holds only the first date, stored as 0. No other chunk of
+        # a dimension's coordinate can equal the fill value, since its entries differ.
+        lone_first = self.dims == (self.name,) and 1 in (self.shape[0], self._array.chunks[0])
+        array = self._array.filling((0,)) if lone_first else self._array
+        stored = take_by_chunk(_ZarrReader(array), self.shape, array.chunks, points)
         if codec := LabelCodec.stored_in(self._attributes):
             return codec.decode(stored).array
         if self.is_time:
@@ -142,7 +160,14 @@ class ZarrField(Field):
         return stored if self.packing is None else self.packing.unpack(stored)
 
     def stamp(self) -> str:
-        return str((self._array.files.stamps(), self._node.metadata, self._node.attributes))
+        files = self._array.files
+        listable = not files.url.startswith(("http://", "https://"))
+        if not listable:
+            doubt = f"A web server does not tell whether the chunks of {files} have changed."
+            warnings.warn(doubt, DscenWarning, stacklevel=2)
+        return str(
+            (files.stamps() if listable else str(files), self._node.metadata, self._attributes)
+        )
 
     def _masks_by_fill_value(self) -> bool:
         """In format 2, xarray keeps the mark for a missing value as the array's fill value."""
@@ -153,7 +178,9 @@ class ZarrField(Field):
         mark = self._node.attributes.get("_FillValue")
         if mark is None and self._masks_by_fill_value():
             # 0 is also what Zarr chooses when nobody asks for a fill value.
-            return self._node.metadata.get("fill_value") or None
+            mark = self._node.metadata.get("fill_value") or None
+        if mark in ("NaN", "Infinity", "-Infinity"):
+            return float(mark)
         if isinstance(mark, str) and self.dtype.kind == "f" and mark.endswith("="):
             return struct.unpack("<d", base64.b64decode(mark))[0]
         return mark
