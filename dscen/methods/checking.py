@@ -7,10 +7,11 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+from numpy.linalg import norm
 
 from dscen.arrays import Floats
 from dscen.errors import DscenError, DscenWarning
-from dscen.numerics.accuracy import mismatch, paper_error, point_moments
+from dscen.numerics.accuracy import mismatch, point_moments
 from dscen.numerics.blas import single_threaded_blas
 from dscen.numerics.monomials import moment_matrix, n_monomials, substitute
 from dscen.numerics.risk import weighted_cvar, weighted_quantile
@@ -23,6 +24,7 @@ from dscen.report.figures import Scene
 from dscen.report.findings import Check, Marginals, TailErrors
 from dscen.report.page import require_report_destination, write_report
 from dscen.report.views import Views
+from dscen.results.scenarios import Scenarios
 
 N_DIRECTIONS = 200
 _MOST_MONOMIALS = 8_000
@@ -49,6 +51,10 @@ def check(
         progress: Called with a `Progress` as the reads advance.
         report: Where to write a self-contained HTML page. It needs the `plot` extra.
     """
+    if isinstance(panel, Scenarios):
+        raise DscenError(
+            "The second argument holds scenarios, but the panel comes second. Swap them."
+        )
     given, scenarios = scenarios, as_scenarios(scenarios)
     order = _whole_number("order", (scenarios.order or 1) if order is None else order, least=1)
     seed = _whole_number("seed", seed, least=0)
@@ -115,23 +121,39 @@ def _require_manageable(n_variables: int, order: int) -> None:
 def _moment_errors(
     pairing: Pairing, spread: Spread, sequence: Floats, order: int
 ) -> dict[str, Any]:
-    points, weights, n_variables = pairing.points, pairing.scenarios.weights, len(pairing.columns)
-    ends = [n_monomials(n_variables, degree) for degree in range(2 * order)]
-    # Powers of huge values may overflow; the error is then reported as it is, not finite.
+    weights = pairing.scenarios.weights
+    ends = [n_monomials(len(pairing.columns), degree) for degree in range(2 * order)]
+    # The powers of points far from the panel may overflow; the errors are then not finite.
     with np.errstate(over="ignore", invalid="ignore"):
-        standardised = spread.standardised(points.T).T
+        standardised = spread.standardised(pairing.points.T).T
         overall = mismatch(standardised, weights, sequence, order)
-        gaps = (point_moments(standardised, weights, order) - sequence) / np.linalg.norm(sequence)
-        by_degree = [float(np.linalg.norm(part)) for part in np.split(gaps, ends)[1:]]
-        raw = substitute(sequence, np.diag(spread.scale), spread.anchor + spread.shift, order)
-        paper = paper_error(points, weights, moment_matrix(raw, n_variables, order), order)
+        gaps = point_moments(standardised, weights, order) - sequence
+        by_degree = [norm(part) / norm(sequence) for part in np.split(gaps, ends)[1:]]
+        paper = _raw_norm(gaps, spread, order) / _raw_norm(sequence, spread, order)
     return {
         "exact": overall.exact,
         "moment_error": overall.error,
         "worst_moment_error": overall.worst,
-        "moment_error_by_degree": dict(enumerate(by_degree, start=1)),
+        "moment_error_by_degree": dict(enumerate(map(float, by_degree), start=1)),
         "paper_error": paper,
     }
+
+
+def _raw_norm(sequence: Floats, spread: Spread, order: int) -> float:
+    """‖M‖ in the panel's units from moments of z, up to a factor that keeps it from overflowing."""
+    n_variables = len(spread.mean)
+    unit = max(1.0, np.abs(spread.mean).max(), spread.deviation.max())
+    scale, mean = spread.scale / unit, spread.mean / unit
+    if order == 1:  # The general way takes d³ steps, which thousands of variables cannot afford.
+        matrix = moment_matrix(sequence, n_variables, 1)
+        for side in (matrix, matrix.T):
+            side[1:] = scale[:, None] * side[1:] + np.outer(mean, side[0])
+            side[0] /= unit
+        return float(norm(matrix))
+    raw = substitute(sequence, np.diag(scale), mean, order)
+    for degree in range(2 * order):
+        raw[: n_monomials(n_variables, degree)] /= unit
+    return float(norm(moment_matrix(raw, n_variables, order)))
 
 
 def _tail_errors(
@@ -161,7 +183,7 @@ def _both_marginals(pairing: Pairing, spread: Spread, reference: Reference) -> d
     def marginals(summary: Spread, quantiles: Floats) -> Marginals:
         return Marginals(
             variables=pairing.variables,
-            mean=summary.anchor + summary.shift,
+            mean=summary.mean,
             std=summary.deviation,
             minimum=summary.least,
             maximum=summary.greatest,

@@ -1,6 +1,7 @@
 """Each variable's range, mean and standard deviation, in a form that can be merged."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -39,8 +40,15 @@ class Spread:
         return np.array([mass, self.least, self.greatest, self.anchor, self.shift, self.deviation])
 
     @property
+    def mean(self) -> Floats:
+        return self.anchor + self.shift
+
+    @cached_property
     def scale(self) -> Floats:
-        return np.where(self.deviation > 0, self.deviation, 1.0)
+        """The deviation; of a constant its size, so that straying from it counts in any unit."""
+        return np.select(
+            [self.deviation > 0, self.anchor != 0], [self.deviation, np.abs(self.anchor)], 1.0
+        )
 
     def standardised(self, columns: Floats) -> Floats:
         """(d, n) values with mean 0 and variance 1; a constant variable becomes 0."""

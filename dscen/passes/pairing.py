@@ -53,7 +53,7 @@ def as_scenarios(given: Any) -> Scenarios:
     if isinstance(given, str | os.PathLike):
         return load(given)
     raise DscenError(
-        f"The first argument is a {type(given).__name__}, not scenarios; the panel comes second. "
+        f"The first argument is a {type(given).__name__}, not scenarios. "
         'Give Scenarios, the path of a saved result, or a table with a column "probability". '
         "For arrays, use dscen.Scenarios(points=..., weights=...)."
     )

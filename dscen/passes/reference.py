@@ -47,21 +47,29 @@ def measure_panel(
         gauges = {key: search.gauge() for key, search in searches.items() if len(search.brackets)}
         if not gauges:
             return Reference(
-                kept.pop("products")[halves(n_variables, order)] / total,
+                kept["products"][halves(n_variables, order)] / total,
                 searches["quantiles"].answers.reshape(n_variables, -1),
                 searches["cvars"].answers.reshape(len(losses), -1),
                 kept.get("extra"),
             )
         totals = read_gauges(runner, survey, gauges | riders, "refine" if attempt else "measure")
-        if runner.tally.used != used:
+        kept = totals | kept
+        if runner.tally.used != used or not _is_standard(kept["products"] / total, survey):
             break
         for key in gauges:
-            searches[key].advance(totals.pop(key), total)
-        kept, riders = kept | totals, {}
+            searches[key].advance(totals[key], total)
+        riders = {}
     raise DscenError(
         "The panel gave other values each time that it was read. Wait until nothing writes to "
         "it; if it is computed from random numbers, fix their seed."
     )
+
+
+def _is_standard(products: Floats, survey: Survey) -> bool:
+    """Whether the second read found the means and variances of the first."""
+    linear = np.arange(1, len(survey.columns) + 1)
+    gaps = [products[0, linear], products[linear, linear] - (survey.spread.deviation > 0)]
+    return bool(np.abs(gaps).max() < 1e-6)
 
 
 class _Search(ABC):

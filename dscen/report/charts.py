@@ -51,19 +51,20 @@ def draw_tails(figure: "Figure", check: Check) -> None:
     """The spread of the signed errors over the directions, for each family and level."""
     families = {"Long-only": check.long_only, "Long-short": check.long_short}
     reach = 105 * max(check.long_only.worst, check.long_short.worst, 1e-4)
-    edges = np.linspace(-reach, reach, 62)
+    edges = np.linspace(-reach, reach, 51)
     grid = grid_of(figure, 2, columns=2, height=3.0)
     for axes, (name, tail) in zip(grid, families.items(), strict=True):
         usual, rare = (np.histogram(100 * errors, edges)[0] for errors in tail.errors.T)
         labels = [f"CVaR at {100 * level:g} %" for level in tail.levels]
         axes.stairs(usual, edges, fill=True, color=SCENARIOS, alpha=0.35, label=labels[0])
         axes.stairs(rare, edges, color="#8f2d07", linewidth=1.3, label=labels[1])
+        axes.locator_params(axis="y", integer=True)
         axes.axvline(0, color="0.2", linewidth=0.8)
         axes.set_title(
             f"{name}: median {percent(tail.median)}, worst {percent(tail.worst)}", loc="left"
         )
         axes.set(xlim=(-reach, reach), ylabel="portfolios")
-        axes.set_xlabel("← risk understated      error, %      risk overstated →")
+        axes.set_xlabel("error in %: below zero, the risk is understated")
     figure.legend(
         *grid[0].get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False
     )

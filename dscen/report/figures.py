@@ -15,8 +15,7 @@ from dscen.passes.pairing import pair
 from dscen.passes.runner import Runner
 from dscen.passes.survey import survey_panel
 from dscen.report.style import PANEL, SCENARIOS, WIDTH, grid_of, name_axis
-from dscen.report.views import N_STEPS, Views
-from dscen.report.wording import percent
+from dscen.report.views import Views
 from dscen.results.scenarios import Scenarios
 
 if TYPE_CHECKING:
@@ -25,6 +24,7 @@ if TYPE_CHECKING:
 
 _PROBABILITIES = (0.001, 0.01, 0.1, 0.5, 0.9, 0.99, 0.999)
 _RAREST = 0.0004
+_FEW_DOTS = 40
 _MOST_VECTOR_DOTS = 400
 
 
@@ -79,12 +79,12 @@ def draw_planes(figure: "Figure", scene: Scene) -> None:
 def draw_distributions(figure: "Figure", scene: Scene, variables: Sequence[int]) -> None:
     """Distribution functions on a scale that opens the tails: a normal one is a straight line."""
     assert scene.masses is not None
-    views, columns = scene.views, 4 if len(variables) in (4, 7, 8) or len(variables) > 9 else 3
-    height = 3.4 if len(variables) <= 2 else 2.4
-    grid = grid_of(figure, len(variables), columns=columns, height=height, sharey=True)
+    views, count = scene.views, len(variables)
+    columns, height = (2, 3.0) if count in (1, 2, 4) else (3, 2.6) if count <= 9 else (4, 2.4)
+    grid = grid_of(figure, count, columns=columns, height=height, sharey=True)
     for j, axes in zip(variables, grid, strict=True):
         masses = views.split(scene.masses)[0][j]
-        edges = views.in_units(j, np.linspace(*views.cores[j], num=N_STEPS + 1))
+        edges = views.step_edges(j)
         below = masses.cumsum()[:-1] / masses.sum()
         axes.plot(edges, _opened(below), color=PANEL, linewidth=3.5, label="panel")
         order = np.argsort(scene.points[:, j])
@@ -128,13 +128,15 @@ def _draw_dots(axes: "Axes", scene: Scene, plane: Sequence[int], coordinates: Fl
     held = np.clip(coordinates, limits[:, :1], limits[:, 1:])
     beyond = (held != coordinates).any(axis=0)
     across, up = (views.in_units(axis, values) for axis, values in zip(plane, held, strict=True))
-    areas = 2.5 + weights * min(120 / weights.max(), 4000 / np.sqrt(len(views.planes)))
-    # The heaviest go underneath, so that they hide no others.
-    dots = np.argsort(-weights, kind="stable")
+    # A scenario of almost no probability must still be seen.
+    smallest = np.clip(120 / np.sqrt(len(weights)), 1, 22)
+    areas = smallest + weights * min(300 / weights.max(), 3000 / np.sqrt(len(views.planes)))
+    # Among few dots the heavy ones would hide the light; among many, it is the other way round.
+    dots = np.argsort(weights if len(weights) > _FEW_DOTS else -weights, kind="stable")
     dots = dots[~beyond[dots]]
     axes.scatter(
-        across[dots], up[dots], areas[dots], color=SCENARIOS, alpha=0.8, edgecolors="white",
-        linewidths=0.3, rasterized=len(dots) > _MOST_VECTOR_DOTS,
+        across[dots], up[dots], areas[dots], color=SCENARIOS, alpha=0.9, edgecolors="white",
+        linewidths=smallest / 30, rasterized=len(dots) > _MOST_VECTOR_DOTS,
     )  # fmt: skip
     if beyond.any():
         axes.scatter(across[beyond], up[beyond], 24, color=SCENARIOS, marker="x", clip_on=False)
@@ -158,11 +160,11 @@ def _draw_line(figure: "Figure", scene: Scene) -> None:
     axes.plot(values[beyond], scene.weights[beyond], "x", color=SCENARIOS, clip_on=False)
     if scene.masses is not None:
         masses = views.split(scene.masses)[0][0, 1:-1].reshape(-1, 4).sum(axis=1)
-        edges = views.in_units(0, np.linspace(*views.cores[0], num=len(masses) + 1))
+        edges = views.step_edges(0)[::4]
         # A density has no height in common with probabilities, so it is fitted to them.
         heights = masses * (scene.weights.max() / (masses.max() or 1.0))
         axes.stairs(heights, edges, fill=True, color=PANEL, alpha=0.7, zorder=0)
     axes.set(xlim=(low, high), ylim=(0, 1.08 * scene.weights.max()), ylabel="probability")
-    axes.yaxis.set_major_formatter(lambda share, _: percent(share))
+    axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g} %")
     axes.spines[["top", "right"]].set_visible(False)
     name_axis(axes.xaxis, scene.variables[0], 80)

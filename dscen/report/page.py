@@ -25,6 +25,7 @@ _OPENING = """<!DOCTYPE html>
 <meta name="generator" content="dscen check">
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_CLOSE_TAILS = 0.05
 _MOST_CURVES = 12
 _MOST_BARS = 50
 _MATPLOTLIB = {
@@ -32,6 +33,8 @@ _MATPLOTLIB = {
     "svg.fonttype": "none",
     "svg.hashsalt": "dscen",
     "font.sans-serif": ["DejaVu Sans", "Helvetica", "Arial"],
+    "figure.constrained_layout.h_pad": 0.09,
+    "figure.constrained_layout.w_pad": 0.07,
     "font.size": 9,
     "axes.titlesize": 10,
     "axes.edgecolor": "0.5",
@@ -70,7 +73,8 @@ def _require_replaceable(target: Location) -> None:
 
 def render(check: Check, scene: Scene, source: str) -> str:
     headline, detail = wording.verdict(check)
-    tone = "foreign" if check.from_panel is False else "exact" if check.exact else "inexact"
+    close = check.exact and wording.tail_error(check) <= _CLOSE_TAILS
+    tone = "foreign" if check.from_panel is False else "close" if close else "apart"
     notes = "".join(f"<li>{escape(note)}</li>" for note in check.notes)
     return f"""{_OPENING}<meta http-equiv="Content-Security-Policy" content="{_POLICY}">
 <meta name="viewport" content="width=device-width, initial-scale=1">

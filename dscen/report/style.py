@@ -27,7 +27,7 @@ def grid_of(
     grid = figure.subplots(rows, columns, squeeze=False, sharey=sharey).ravel().tolist()
     for axes in grid:
         axes.spines[["top", "right"]].set_visible(False)
-        axes.locator_params(nbins=4 if columns > 2 else 7)
+        axes.locator_params(nbins=5 if columns > 2 else 7)
     for axes in grid[count:]:
         axes.remove()
     return grid[:count]

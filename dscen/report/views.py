@@ -47,7 +47,7 @@ class Views(Gauge):
         whole = np.column_stack([np.hstack(both).min(axis=1), np.hstack(both).max(axis=1)])
         cores = np.where(np.diff(cores) > 0, cores, whole)
         # One wild value must not squeeze all the others into a single cell.
-        low, high = np.hsplit(cores + np.diff(cores) * [-1.0, 1.0], 2)
+        low, high = np.hsplit(cores + np.diff(cores) * [-0.5, 0.5], 2)
         return cls(
             spread,
             components,
@@ -66,6 +66,11 @@ class Views(Gauge):
             return coordinates
         spread = self.spread
         return spread.anchor[axis] + (spread.shift[axis] + spread.scale[axis] * coordinates)
+
+    def step_edges(self, variable: int) -> Floats:
+        """Where a variable's distribution function is known, in the panel's units."""
+        low, high = self.cores[variable]
+        return self.in_units(variable, np.linspace(low, high, N_STEPS + 1))
 
     def start(self) -> Floats:
         return np.zeros(len(self.cores) * (N_STEPS + 2) + len(self.planes) * (N_CELLS + 2) ** 2)

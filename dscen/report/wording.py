@@ -29,12 +29,17 @@ def shown(name: str, limit: int) -> str:
 
 def numbers(values: np.ndarray, spread: float) -> list[str]:
     """One variable's values, with enough digits to resolve its spread beside any offset."""
-    size = max(float(np.abs(np.median(values))), spread)
-    digits = min(4 + int(np.log10(size / spread)), 17) if spread > 0 else 6
-    whole = [10**digits <= abs(value) < 1e7 for value in values.round()]
-    return [
-        f"{v:.0f}" if w else f"{v + 0.0:.{digits}g}" for v, w in zip(values, whole, strict=True)
-    ]
+    return [_number(value + 0.0, spread) for value in values]
+
+
+def _number(value: float, spread: float) -> str:
+    digits = 4 + int(np.log10(np.clip(abs(value) / spread, 1, 1e13))) if spread > 0 else 10
+    return f"{value:.0f}" if 10**digits - 1 <= abs(value) < 1e9 else f"{value:.{digits}g}"
+
+
+def tail_error(check: "Check") -> float:
+    """The one figure for the tails: the larger of the two medians."""
+    return max(check.long_only.median, check.long_short.median)
 
 
 def verdict(check: "Check") -> tuple[str, str]:
@@ -42,10 +47,11 @@ def verdict(check: "Check") -> tuple[str, str]:
     moments = f"moments up to degree {2 * check.order}"
     moments = "means and covariances" if check.order == 1 else moments
     if check.exact:
-        headline, detail = "Exact.", f"The scenarios have the panel's {moments}."
+        headline, detail = "Moments exact", f"The scenarios have the panel's {moments}."
     else:
-        headline = "Not exact."
-        detail = f"The scenarios miss the panel's {moments} by {check.moment_error:.2g}."
+        headline = "Moments not exact"
+        detail = f"The error in the {moments} is {check.moment_error:.2g}."
+    headline += f"; tails off by {percent(tail_error(check))}."
     if check.from_panel is False:
         headline = "The scenarios are not rows of this panel."
     worst = max(check.long_only.worst, check.long_short.worst)
