@@ -1,0 +1,120 @@
+"""What the speed benchmark times. Each function first warms up, so imports are not in its time."""
+
+import itertools
+import os
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+CORES = os.cpu_count() or 1
+
+
+@dataclass(frozen=True)
+class Run:
+    seconds: float
+    points: np.ndarray
+    weights: np.ndarray
+    stats: dict[str, Any] = field(default_factory=dict)
+
+
+def _timed(function: Callable[[], Any]) -> tuple[float, Any]:
+    started = time.perf_counter()
+    value = function()
+    return time.perf_counter() - started, value
+
+
+def _array(store: Path) -> Any:
+    import zarr
+
+    return zarr.open_array(store / "panel", mode="r")
+
+
+def run_dscen(store: Path, warm_up: Path, order: int, options: dict[str, Any]) -> Run:
+    """From the store's path to the weights, on Dask's threads."""
+    import dscen
+
+    dscen.extract(warm_up, **options)
+    seconds, found = _timed(lambda: dscen.extract(store, order, **options))
+    return Run(seconds, found.points, found.weights, dict(found.stats))
+
+
+def run_pyrecombine(rows: Path | np.ndarray, order: int) -> Run:
+    """On rows that are already in memory."""
+    import pyrecombine
+
+    values = _array(rows)[:] if isinstance(rows, Path) else np.ascontiguousarray(rows)
+    pyrecombine.recombine(values[:2000, :2].copy(), degree=2)
+    seconds, (kept, weights) = _timed(lambda: pyrecombine.recombine(values, degree=2 * order))
+    return Run(seconds, values[kept.astype(int)], weights / weights.sum())
+
+
+def read_floor(store: Path) -> float:
+    """The faster of two plain parallel reads: through Zarr, and straight from the chunk files."""
+    from numcodecs import blosc
+
+    array = _array(store)
+    step = array.chunks[0]
+    files = sorted((store / "panel").glob("c.*"))
+
+    def through_zarr(first: int) -> None:
+        array[first : first + step]
+
+    def straight(share: int) -> None:
+        out = np.empty(array.chunks, array.dtype)
+        for file in files[share::CORES]:
+            blosc.decompress(memoryview(file.read_bytes())[:-4], out)  # Less the checksum.
+
+    with ThreadPoolExecutor(CORES) as pool:
+        return min(
+            _timed(lambda: list(pool.map(through_zarr, range(0, array.shape[0], step))))[0],
+            _timed(lambda: list(pool.map(straight, range(CORES))))[0],
+        )
+
+
+def product_rate() -> tuple[float, str]:
+    """The best rate of a large float64 matrix product on all cores, and the BLAS that gave it."""
+    from threadpoolctl import threadpool_info
+
+    size = 2500
+    matrix, out = np.random.default_rng(0).standard_normal((2, size, size))
+    seconds = min(_timed(lambda: np.matmul(matrix, matrix, out=out))[0] for _ in range(4))
+    kernels = {
+        f"{info['internal_api']} {info['version']} ({info.get('architecture')})"
+        for info in threadpool_info()
+        if info["user_api"] == "blas"
+    }
+    return 2 * size**3 / seconds, ", ".join(sorted(kernels))
+
+
+def moment_errors(store: Path, order: int, runs: list[Run]) -> list[float]:
+    """Each run's moment error, by plain NumPy that shares nothing with either contender."""
+    array = _array(store)
+    count, width = array.shape
+
+    def blocks() -> Iterator[np.ndarray]:
+        step = array.chunks[0]
+        return (array[first : first + step] for first in range(0, count, step))
+
+    anchor = array[0]
+    sums = (
+        sum(np.array([(b - anchor).sum(0), ((b - anchor) ** 2).sum(0)]) for b in blocks()) / count
+    )
+    mean, scale = anchor + sums[0], np.sqrt(sums[1] - sums[0] ** 2)
+    factors = list(itertools.combinations_with_replacement(range(width + 1), order))
+    pairs = itertools.product(enumerate(factors), repeat=2)
+    distinct = {tuple(sorted(left + right)): (a, b) for (a, left), (b, right) in pairs}
+    places = tuple(np.array(list(distinct.values())).T)
+
+    def moments(rows: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
+        z = np.vstack([np.ones(len(rows)), ((rows - mean) / scale).T])
+        lower = z[np.array(factors)].prod(axis=1)
+        return ((lower * weights) @ lower.T)[places]
+
+    wanted = sum(moments(block, 1 / count) for block in blocks())
+    gaps = [moments(run.points, run.weights) - wanted for run in runs]
+    return [float(np.linalg.norm(gap) / np.linalg.norm(wanted)) for gap in gaps]

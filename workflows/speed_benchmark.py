@@ -1,0 +1,206 @@
+"""dscen from Zarr to weights, beside PyRecombine, the read floor and the arithmetic limit.
+
+    python -m workflows.speed_benchmark [--parts peers,long,growth,classic] [--table FILE.csv]
+
+Every measurement is a process of its own on all cores, with the store in the page cache, and the
+contenders take turns. It needs Linux, the `benchmark` extra, 12 GiB of memory and 8 GB of disk.
+The exit status is 1 if any result of dscen's default method is not exact.
+"""
+
+import argparse
+import math
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import dscen
+from workflows.benchmarks import contenders
+from workflows.benchmarks.contenders import Run
+from workflows.benchmarks.isolation import GIB, isolated
+
+CASES = [
+    (4, 1, 4_000_000),
+    (10, 1, 4_000_000),
+    (25, 1, 500_000),
+    (50, 1, 131_072),
+    (5, 2, 2_000_000),
+    (10, 2, 131_072),
+]
+"""Variables, order and rows."""
+FULL = {"tails": False}
+SAMPLE = {"tails": False, "basis": "sample"}
+PEER, FLOOR = "PyRecombine", "read floor"
+CAP = 14 * GIB
+
+
+def spread(seconds: list[float]) -> str:
+    return f"{statistics.median(seconds):.2f} s ({min(seconds):.2f} to {max(seconds):.2f})"
+
+
+@dataclass
+class Result:
+    """The medians for one contender."""
+
+    seconds: float
+    peak: float = 0.0
+    moment_pass: float = 0.0
+
+
+@dataclass
+class Bench:
+    folder: Path
+    repeats: int
+    scale: float
+    inexact: bool = False
+
+    @contextmanager
+    def store(self, dim: int, rows: int) -> Iterator[Path]:
+        path = self.folder / "panel.zarr"
+        dscen.generate(path, rows=rows, dim=dim)
+        try:
+            yield path
+        finally:
+            shutil.rmtree(path)
+
+    def race(self, dim: int, order: int, rows: int, entrants: dict[str, Any]) -> dict[str, Result]:
+        """Time the entrants in turns: `PEER`, `FLOOR`, or any other name with dscen's options."""
+        rows = int(rows * self.scale)
+        print(f"\nd = {dim}, order {order}, {rows:,} rows", flush=True)
+        taken: dict[str, list[tuple[Any, int]]] = defaultdict(list)
+        with self.store(dim, rows) as store:
+            for _ in range(self.repeats):
+                for name, options in entrants.items():
+                    taken[name].append(self._measure(name, store, order, options))
+            floors = [seconds for seconds, _ in taken.pop(FLOOR, [])]
+            runs = [run for name in taken for run, _ in taken[name]]
+            errors = iter(contenders.moment_errors(store, order, runs))
+        results = {}
+        for name, measured in taken.items():
+            error = max(next(errors) for _ in measured)
+            results[name] = self._report(name, measured, error)
+            self.inexact |= name != PEER and "method" not in entrants[name] and not error <= 1e-10
+        if floors:
+            print(f"  {FLOOR:15} {spread(floors)}")
+            results[FLOOR] = Result(statistics.median(floors))
+        return results
+
+    def _measure(self, name: str, store: Path, order: int, options: Any) -> tuple[Any, int]:
+        if name == FLOOR:
+            return isolated(contenders.read_floor, store, cap=CAP)
+        if name == PEER:
+            return isolated(contenders.run_pyrecombine, store, order, cap=CAP)
+        warm_up = self.folder / "warm-up.zarr"
+        return isolated(contenders.run_dscen, store, warm_up, order, options, cap=CAP)
+
+    @staticmethod
+    def _report(name: str, measured: list[tuple[Run, int]], error: float) -> Result:
+        runs = sorted((run for run, _ in measured), key=lambda run: run.seconds)
+        seconds, middle = [run.seconds for run in runs], runs[len(runs) // 2]
+        peak = statistics.median(peak for _, peak in measured)
+        line = f"  {name:15} {spread(seconds)}, {peak / 2**20:,.0f} MiB, moment error {error:.0e}"
+        if not middle.stats:
+            print(line)
+            return Result(statistics.median(seconds), peak)
+        stages = middle.stats["seconds"].items()
+        shares = ", ".join(f"{stage} {part / middle.seconds:.0%}" for stage, part in stages)
+        print(f"{line}, {middle.stats['passes']} passes; {shares}")
+        passes = [run.stats["seconds"]["moments"] for run in runs]
+        return Result(statistics.median(seconds), peak, statistics.median(passes))
+
+
+def peers(bench: Bench, cases: list[tuple[int, int, int]], *, with_peer: bool) -> None:
+    for dim, order, rows in cases:
+        entrants = {"full basis": FULL, "sample basis": SAMPLE, FLOOR: None}
+        results = bench.race(dim, order, rows, entrants | ({PEER: None} if with_peer else {}))
+        rate, kernel = isolated(contenders.product_rate, cap=CAP)[0]
+        limit = 2 * math.comb(dim + 4 * order, dim) * int(rows * bench.scale) / rate
+        share = limit / results["full basis"].moment_pass
+        print(f"  arithmetic      {limit:.2f} s at {rate / 1e9:.0f} GFLOP/s with {kernel}")
+        print(f"  => the moment pass runs at {share:.0%} of the arithmetic limit")
+        for name in ("full basis", "sample basis") if with_peer else ():
+            print(f"  => {name}: {results[PEER].seconds / results[name].seconds:.1f} x {PEER}")
+
+
+def long_panel(bench: Bench) -> None:
+    entrants = {"sample basis": SAMPLE, "with tails": {"basis": "sample"}, "full basis": FULL}
+    results = bench.race(10, 1, 100_000_000, entrants | {FLOOR: None})
+    plain = results["sample basis"].seconds
+    print(f"  => the sample basis takes {plain / results[FLOOR].seconds:.2f} x the read floor")
+    print(f"  => tails take {results['with tails'].seconds / plain:.2f} x as long as none")
+
+
+def growth(bench: Bench) -> None:
+    entrants = {"default": {}, "no tails": FULL}
+    small, large = (bench.race(10, 1, rows, entrants) for rows in (4_000_000, 40_000_000))
+    for name in entrants:
+        slower = large[name].seconds / small[name].seconds
+        larger = large[name].peak / small[name].peak
+        print(f"  => {name}: 10 x the rows take {slower:.1f} x the time, {larger:.2f} x the memory")
+
+
+def start_up(table: Path, bench: Bench) -> None:
+    """Whole processes, with the compiled kernels already in their cache."""
+    commands = {
+        "dscen extract": [
+            "-m",
+            "dscen",
+            "extract",
+            str(table),
+            "-o",
+            str(bench.folder / "out.csv"),
+        ],
+        "imports": ["-c", "import dask.array, xarray, zarr"],
+    }
+    seconds = defaultdict(list)
+    for _ in range(bench.repeats + 1):
+        for name, command in commands.items():
+            started = time.perf_counter()
+            subprocess.run([sys.executable, *command], check=True, capture_output=True)
+            seconds[name].append(time.perf_counter() - started)
+    print(f"\n{table.name}")
+    for name in commands:
+        print(f"  {name:15} {spread(seconds[name][1:])}")
+
+
+def main(arguments: list[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--parts", default="peers,long,growth,classic")
+    parser.add_argument("--case", action="append", help="variables,order,rows in place of the six")
+    parser.add_argument("--table", type=Path, help="also time the command on this small table")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--scale", type=float, default=1.0, help="multiplies every row count")
+    parser.add_argument("--no-peer", action="store_true", help="leave PyRecombine out")
+    parser.add_argument("--scratch", help="the folder for the stores")
+    options = parser.parse_args(arguments)
+    cases = [tuple(map(int, case.split(","))) for case in options.case or []] or CASES
+    with tempfile.TemporaryDirectory(dir=options.scratch) as folder:
+        bench = Bench(Path(folder), options.repeats, options.scale)
+        dscen.generate(bench.folder / "warm-up.zarr", rows=30_000, dim=3)
+        parts = {
+            "peers": lambda: peers(bench, cases, with_peer=not options.no_peer),
+            "long": lambda: long_panel(bench),
+            "growth": lambda: growth(bench),
+            "classic": lambda: bench.race(10, 1, 10**6, {"omp-classic": {"method": "omp-classic"}}),
+        }
+        chosen = [name for name in options.parts.split(",") if name]
+        if unknown := set(chosen) - set(parts):
+            parser.error(f"unknown parts {sorted(unknown)}; choose from {list(parts)}")
+        print(f"{contenders.CORES} cores; medians (least to most) of {bench.repeats} runs")
+        for name in chosen:
+            parts[name]()
+        if options.table:
+            start_up(options.table, bench)
+    return int(bench.inexact)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
