@@ -41,7 +41,7 @@ def _in_deviations(side: Marginals, panel: Marginals) -> Floats:
     return (side.quantiles - panel.mean[:, None]) / np.where(panel.std > 0, panel.std, 1)[:, None]
 
 
-def _draw_bars(axes: "Axes", quantiles: Floats, rows: Floats, colour: str) -> None:
+def _draw_bars(axes: "Axes", quantiles: Floats, rows: np.ndarray, colour: str) -> None:
     for depth, thickness in enumerate([0.9, 3.0, 6.0]):
         axes.hlines(rows, quantiles[:, depth], quantiles[:, -1 - depth], colour, lw=thickness)
     axes.scatter(quantiles[:, 3], rows, 36, "0.1", marker="|", linewidths=1.2, zorder=3)

@@ -111,12 +111,13 @@ def _draw_density(axes: "Axes", scene: Scene, plane: int, masses: Floats) -> Non
     if not seen.any():
         return
     shades = np.ma.log10(seen / seen.max())
+    left, right, bottom, top = views.limits[views.planes[plane]].ravel()
     axes.imshow(
         shades,
         cmap=LinearSegmentedColormap.from_list("density", ["#dbe3ec", PANEL, "#3d5673"]),
         vmin=np.clip(shades.min(), -6, -1),
         vmax=0,
-        extent=tuple(np.ravel([views.in_units(a, views.limits[a]) for a in views.planes[plane]])),
+        extent=(left, right, bottom, top),
         origin="lower",
         aspect="auto",
         interpolation="nearest",
@@ -125,9 +126,8 @@ def _draw_density(axes: "Axes", scene: Scene, plane: int, masses: Floats) -> Non
 
 def _draw_dots(axes: "Axes", scene: Scene, plane: Sequence[int], coordinates: Floats) -> None:
     views, weights, limits = scene.views, scene.weights, scene.views.limits[plane]
-    held = np.clip(coordinates, limits[:, :1], limits[:, 1:])
+    across, up = held = np.clip(coordinates, limits[:, :1], limits[:, 1:])
     beyond = (held != coordinates).any(axis=0)
-    across, up = (views.in_units(axis, values) for axis, values in zip(plane, held, strict=True))
     # A scenario of almost no probability must still be seen.
     smallest = np.clip(120 / np.sqrt(len(weights)), 1, 22)
     areas = smallest + weights * min(300 / weights.max(), 3000 / np.sqrt(len(views.planes)))
@@ -140,8 +140,7 @@ def _draw_dots(axes: "Axes", scene: Scene, plane: Sequence[int], coordinates: Fl
     )  # fmt: skip
     if beyond.any():
         axes.scatter(across[beyond], up[beyond], 24, color=SCENARIOS, marker="x", clip_on=False)
-    axes.set_xlim(*views.in_units(plane[0], limits[0]))
-    axes.set_ylim(*views.in_units(plane[1], limits[1]))
+    axes.set(xlim=limits[0], ylim=limits[1])
     for side, axis in zip((axes.xaxis, axes.yaxis), plane, strict=True):
         component = axis - len(scene.variables) + 1
         name = f"principal component {component}" if component > 0 else scene.variables[axis]
@@ -152,7 +151,7 @@ def _draw_line(figure: "Figure", scene: Scene) -> None:
     """A single variable: the scenarios' probabilities as stems, over the panel's histogram."""
     figure.set_size_inches(WIDTH, 3.6)
     axes, views = figure.subplots(), scene.views
-    low, high = views.in_units(0, views.limits[0])
+    low, high = views.limits[0]
     values = np.clip(scene.points[:, 0], low, high)
     beyond = values != scene.points[:, 0]
     axes.vlines(values, 0, scene.weights, color=SCENARIOS, linewidth=1)

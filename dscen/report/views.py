@@ -19,7 +19,10 @@ _N_COMPONENTS = 4
 
 @dataclass(frozen=True)
 class Views(Gauge):
-    """Axes 0 to d − 1 are the standardised variables; any others are principal components."""
+    """Axes 0 to d − 1 are the variables; any others are principal components.
+
+    Variables keep their units: standardised beside a wild value, the rest would lose every digit.
+    """
 
     spread: Spread
     components: Floats
@@ -33,16 +36,15 @@ class Views(Gauge):
     @classmethod
     def choose(cls, spread: Spread, sample: Floats, points: Floats) -> "Views":
         """Views for a (d, n) sample of a panel and (m, d) scenarios."""
-        standardised = spread.standardised(sample)
         varying = np.flatnonzero(spread.deviation > 0)
         shown = varying if len(varying) >= 2 else np.arange(len(sample))
         planes = list(combinations(shown[:5].tolist(), 2))
         components = np.empty((0, len(sample)))
         if len(planes) > _MOST_PLANES:
-            components = _principal_components(standardised)
+            components = _principal_components(spread.standardised(sample))
             extra = len(sample) + np.arange(len(components) // 2 * 2).reshape(-1, 2)
             planes = [*map(tuple, extra), *_scattered_pairs(shown, _MOST_PLANES - len(extra))]
-        both = [_on_axes(z, components) for z in (standardised, spread.standardised(points.T))]
+        both = [_on_axes(values, spread, components) for values in (sample, points.T)]
         cores = np.quantile(both[0], [0.0005, 0.9995], axis=1, method="inverted_cdf").T
         whole = np.column_stack([np.hstack(both).min(axis=1), np.hstack(both).max(axis=1)])
         cores = np.where(np.diff(cores) > 0, cores, whole)
@@ -58,19 +60,12 @@ class Views(Gauge):
 
     def on_axes(self, points: Floats) -> Floats:
         """(axes, m) coordinates of (m, d) points."""
-        return _on_axes(self.spread.standardised(points.T), self.components)
-
-    def in_units(self, axis: int, coordinates: Floats) -> Floats:
-        """Coordinates as they are labelled: a variable's are in the panel's units."""
-        if axis >= len(self.cores):
-            return coordinates
-        spread = self.spread
-        return spread.anchor[axis] + (spread.shift[axis] + spread.scale[axis] * coordinates)
+        return _on_axes(points.T, self.spread, self.components)
 
     def step_edges(self, variable: int) -> Floats:
-        """Where a variable's distribution function is known, in the panel's units."""
+        """Where a variable's distribution function is known."""
         low, high = self.cores[variable]
-        return self.in_units(variable, np.linspace(low, high, N_STEPS + 1))
+        return np.linspace(low, high, N_STEPS + 1)
 
     def start(self) -> Floats:
         return np.zeros(len(self.cores) * (N_STEPS + 2) + len(self.planes) * (N_CELLS + 2) ** 2)
@@ -82,14 +77,14 @@ class Views(Gauge):
 
     def add(self, total: Floats, tile: Tile) -> None:
         steps, cells = self.split(total)
-        axes = _on_axes(tile.standardised, self.components)
+        axes = _on_axes(tile.values, self.spread, self.components)
         across, up = (_cells(axes[side], self.limits[side], N_CELLS) for side in self.planes.T)
-        _scatter(steps, _cells(tile.standardised, self.cores, N_STEPS), tile.weights)
+        _scatter(steps, _cells(tile.values, self.cores, N_STEPS), tile.weights)
         _scatter(cells, across * (N_CELLS + 2) + up, tile.weights)
 
 
-def _on_axes(standardised: Floats, components: Floats) -> Floats:
-    return np.vstack([standardised, components @ standardised])
+def _on_axes(values: Floats, spread: Spread, components: Floats) -> Floats:
+    return np.vstack([values, components @ spread.standardised(values)])
 
 
 def _principal_components(standardised: Floats) -> Floats:
@@ -107,12 +102,17 @@ def _scattered_pairs(variables: Integers, count: int) -> list[tuple[int, ...]]:
 
 
 def _padded(limits: Floats) -> Floats:
-    width = np.diff(limits)
-    return limits + np.where(width > 0, 0.04 * width, 1.0) * [-1.0, 1.0]
+    """Limits with a margin, which is wide enough to draw even around a single value."""
+    width, size = np.diff(limits), np.abs(limits).max(axis=1, keepdims=True)
+    margin = np.select(
+        [width > 0, size > 0], [np.maximum(0.04 * width, 1e-12 * size), size / 10], 1
+    )
+    return limits + margin * [-1.0, 1.0]
 
 
 def _cells(values: Floats, limits: Floats, count: int) -> Integers:
-    places = (values - limits[:, :1]) * (count / np.diff(limits))
+    with np.errstate(over="ignore"):
+        places = (values - limits[:, :1]) / np.diff(limits) * count
     return np.clip(places + 1, 0, count + 1).astype(np.int64)
 
 
