@@ -10,7 +10,7 @@ from typing import Any
 import dscen
 from dscen.cli import summary
 from dscen.cli.options import given, method_options, with_panel_options
-from dscen.cli.progress import shown_progress
+from dscen.cli.progress import parsing_watcher, shown_progress
 from dscen.cli.signals import shielding_children
 from dscen.cli.streams import Outcome
 from dscen.cluster import use_scheduler
@@ -20,6 +20,7 @@ from dscen.passes.runner import Progress
 from dscen.results.destination import identity
 from dscen.results.display import counted
 from dscen.results.files import require_destination
+from dscen.tables.watching import watching_tables
 
 NOT_EXACT = 3
 
@@ -120,7 +121,10 @@ def _running(arguments: Namespace) -> Iterator[Callable[[Progress], None]]:
     with ExitStack() as stack:
         with shielding_children() if "workers" in where else nullcontext():
             stack.enter_context(use_scheduler(**where))
-        yield stack.enter_context(shown_progress())
+        progress = stack.enter_context(shown_progress())
+        # Opening a large text table parses it, which can take longer than the passes.
+        with watching_tables(parsing_watcher(progress)):
+            yield progress
 
 
 def _written_panel(panel: Panel, dest: str, origin: summary.Line, started: float) -> Outcome:

@@ -26,6 +26,19 @@ def shown_progress() -> Iterator[Callable[[Progress], None]]:
         bars.close()
 
 
+def parsing_watcher(show: Callable[[Progress], None]) -> Callable[[int, int], None]:
+    """Shows the parsing of a table, unless one step has finished it."""
+    is_under_way = False
+
+    def watch(done: int, total: int) -> None:
+        nonlocal is_under_way
+        if is_under_way or done < total:
+            show(Progress("parsing", done, total))
+        is_under_way = done < total
+
+    return watch
+
+
 def _starts_anew(previous: Progress | None, now: Progress) -> bool:
     return previous is None or now.stage != previous.stage or now.done < previous.done
 

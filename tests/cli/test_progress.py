@@ -3,7 +3,7 @@ import sys
 from datetime import datetime
 
 from dscen import Progress
-from dscen.cli.progress import LogLines, shown_progress
+from dscen.cli.progress import LogLines, parsing_watcher, shown_progress
 
 
 def logged(*reports):
@@ -31,6 +31,14 @@ def test_a_repeated_stage_starts_its_own_clock():
     done = {0: 0, 1: 500, 100: 0, 102: 500}
     lines = logged(*((time, Progress("sweep", rows, 500)) for time, rows in done.items()))
     assert "250 rows/s" in lines[-1]
+
+
+def test_only_a_long_parse_is_shown():
+    shown = []
+    watch = parsing_watcher(shown.append)
+    for done, total in [(5, 5), (4, 9), (9, 9), (7, 7)]:
+        watch(done, total)
+    assert shown == [Progress("parsing", 4, 9), Progress("parsing", 9, 9)]
 
 
 def test_a_terminal_gets_a_bar(capsys, monkeypatch):
