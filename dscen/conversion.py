@@ -1,10 +1,11 @@
 """Copying any sources into one Zarr store that is quick to read."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, closing, nullcontext
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import dask
 import numpy as np
@@ -22,8 +23,11 @@ from dscen.storage.atomic import Destination
 from dscen.storage.panel_writer import write_panel
 from dscen.tables.alignment import require_same_columns
 from dscen.tables.opening import separate_tables
+from dscen.tables.threads import in_parallel
+from dscen.tables.watching import watching_tables
 
-_SPAN_BYTES = 64 * 2**20
+_Span: TypeAlias = tuple[list[NDArray[Any]], pd.DataFrame]
+_SPAN_BYTES = 48 * 2**20
 """How much is read at a time, as float64. Parquet reads whole row groups, so more is cheaper."""
 _LABEL_WIDTH = 10
 """A label takes about as much memory as this many numbers."""
@@ -52,19 +56,29 @@ def convert(
             )
     target = Location.of(dest)
     _require_free(target, overwrite)
-    with _spooling_beside(target):
+
+    def report(stage: str, done: int, total: int) -> None:
+        if progress is not None:
+            progress(Progress(stage, done, total))
+
+    with _spooling_beside(target), watching_tables(partial(report, "parsing")):
         opened = [_open(source, options) for source in _separate(sources)]
     _require_alike(opened, target)
     first = opened[0]
     total = sum(int(source.bounds[-1]) for source in opened)
-    done = 0
     with write_panel(target, first.variables, n_rows=total) as writer:
-        for source in opened:
-            for values, labels in _spans(source, first.variables):
-                writer.append(values, labels)
-                done += len(values)
-                if progress is not None:
-                    progress(Progress("writing", done, total))
+
+        def write(span: _Span) -> int:
+            blocks, labels = span
+            for block, start in zip(blocks, np.cumsum([0, *map(len, blocks)]), strict=False):
+                writer.append(block, labels.iloc[start : start + len(block)])
+            return writer.n_rows
+
+        spans = (span for source in opened for span in _spans(source, first.variables))
+        # One span is compressed while the next is read. Closing waits for that thread.
+        with closing(in_parallel(write, spans, threads=1)) as written:
+            for done in written:
+                report("writing", done, total)
     panel = open_panel(target.url)
     panel.source.notes = tuple(dict.fromkeys(note for source in opened for note in source.notes))
     return panel
@@ -122,8 +136,8 @@ def _resolved(location: Location) -> str:
     return Path(location.path).resolve().as_posix() if location.is_local else location.url
 
 
-def _spans(source: Source, variables: Sequence[str]) -> Iterator[tuple[NDArray[Any], pd.DataFrame]]:
-    """Each block with its labels, and its columns in the order of `variables`."""
+def _spans(source: Source, variables: Sequence[str]) -> Iterator[_Span]:
+    """Some blocks at a time, with their columns in the order of `variables`, and their labels."""
     positions = {name: position for position, name in enumerate(source.variables)}
     order = slice(None) if source.variables == variables else [positions[v] for v in variables]
     rows = _SPAN_BYTES // (8 * (len(variables) + _LABEL_WIDTH * len(source.label_names)))
@@ -133,7 +147,4 @@ def _spans(source: Source, variables: Sequence[str]) -> Iterator[tuple[NDArray[A
         part = source.part(first, last)
         blocks = dask.delayed(list)(part).compute() if isinstance(part, Delayed) else part
         labels = source.labels(np.arange(source.bounds[first], source.bounds[last]))
-        start = 0
-        for block in blocks:
-            yield block[:, order], labels.iloc[start : start + len(block)]
-            start += len(block)
+        yield [block[:, order] for block in blocks], labels

@@ -36,7 +36,8 @@ def test_files_of_any_format_and_column_order_become_one_store(frame, tmp_path):
     sources = [*paths, frame[600:].reset_index(drop=True)]
     panel = dscen.convert(sources, tmp_path / "all.zarr", progress=reports.append)
     assert "2.csv.gz: Numbers were read with a decimal comma." in panel.source.notes
-    assert (reports[-1].done, reports[-1].total) == (700, 700)
+    last = {report.stage: (report.done, report.total) for report in reports}
+    assert last == {"parsing": (400, 400), "writing": (700, 700)}
     pd.testing.assert_frame_equal(contents(dscen.open_panel(tmp_path / "all.zarr")), frame)
     plain = xr.open_zarr(tmp_path / "all.zarr")["panel"]
     assert_array_equal(plain.sel(variable=["Größe", "b"]), frame[["Größe", "b"]])

@@ -34,7 +34,7 @@ _UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
 }
 DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowInvalid)
 _PIPE_BYTES = 256 * 2**20
-CHUNK_BYTES = 8 * 2**20
+CHUNK_BYTES = 4 * 2**20
 
 
 @dataclass(frozen=True)

@@ -84,11 +84,11 @@ def separate_tables(sources: Sequence[Any]) -> list[Any]:
             return None
         return find_files([source])[0].suffix in PARQUET
 
-    expanded = []
+    expanded: list[Any] = []
     for source in sources:
         is_pattern = _paths([source]) and is_glob(Location.of(source)) and not is_table(source)
         expanded += matches_of(Location.of(source)) if is_pattern else [source]
-    separate = []
+    separate: list[Any] = []
     for is_parquet, group in groupby(expanded, table_format):
         run = list(group)
         separate += run if is_parquet is None else [run]

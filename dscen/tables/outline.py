@@ -3,13 +3,14 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from dscen.arrays import Flags
 from dscen.tables.cells import figure_pattern, matches
 from dscen.tables.records import Dialect, Records
+from dscen.tables.threads import in_parallel
 
 _ROWS_AFTER, _ROWS_BEFORE = 12, 5
 """How many rows are kept on either side of a line that is not a row of figures."""
@@ -59,11 +60,8 @@ class Outline:
 def outline_of(chunks: Iterable[Records], dialect: Dialect) -> Outline:
     outline = Outline()
     count, kept_bytes, after_blank = 0, 0, False
-    for number, records in enumerate(chunks):
-        figure = matches(records.texts, figure_pattern(dialect.delimiter))
-        figure &= ~matches(records.texts, r"^\s*(?:#[\s#]|//\s)")
-        blank = np.zeros(len(records), dtype=bool)
-        blank[~figure] = records.where(~figure).blank(dialect)
+    marked = in_parallel(partial(_marked, dialect), chunks)
+    for number, (records, figure, blank) in enumerate(marked):
         # Where every other line is blank, blank lines say nothing of the structure.
         gaps = blank & (blank.sum() < max(20, 0.4 * len(records)))
         breaks = np.append(after_blank, gaps)
@@ -84,10 +82,21 @@ def outline_of(chunks: Iterable[Records], dialect: Dialect) -> Outline:
     return outline
 
 
+def _marked(dialect: Dialect, records: Records) -> tuple[Records, Flags, Flags]:
+    """The records, those that hold a figure, and those that are blank."""
+    figure = matches(records.texts, figure_pattern(dialect.delimiter))
+    suspect = np.isin(records.first_bytes(), list(b"#/ \t"))
+    figure[suspect] &= ~matches(records.texts.filter(suspect), r"^\s*(?:#[\s#]|//\s)")
+    blank = np.zeros(len(records), dtype=bool)
+    blank[~figure] = records.where(~figure).blank(dialect)
+    return records, figure, blank
+
+
 def _landmarks(irregular: Flags, room: int) -> Flags:
     """The rows to keep. What there is no room for is taken as data, and checked when read."""
-    near = np.convolve(irregular, np.ones(_ROWS_BEFORE + 1 + _ROWS_AFTER))[_ROWS_BEFORE:] > 0
-    kept = near[: len(irregular)]
+    kept = np.zeros(len(irregular), dtype=bool)
+    near = np.flatnonzero(irregular)[:, None] + np.arange(-_ROWS_BEFORE, _ROWS_AFTER + 1)
+    kept[near.clip(0, len(kept) - 1)] = True
     kept &= (np.cumsum(kept) <= room) | (np.arange(len(kept)) >= len(kept) - 50)
     kept[:_ROWS_AFTER] = kept[-_ROWS_BEFORE:] = True
     return kept

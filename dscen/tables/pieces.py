@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Protocol
 
 import dask
+import numpy as np
 import pyarrow as pa
 
 from dscen.arrays import Integers
@@ -80,6 +81,8 @@ class ParsedPiece:
         yield self._table().slice(start, stop - start)
 
     def take(self, rows: Integers) -> pa.Table:
+        if (np.diff(rows) == 1).all():
+            return self._table().slice(rows[0], len(rows))
         return self._table().take(rows)
 
     def locate(self, row: int) -> str | None:

@@ -1,13 +1,9 @@
 """Reading text tables as one: guess from a sample, parse, and guess again if that was wrong."""
 
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Iterable, Sequence
 from functools import partial
-from typing import TypeVar
 
 import pyarrow as pa
-from dask.system import CPU_COUNT
 
 from dscen.panel.names import listing
 from dscen.tables.alignment import require_same_columns
@@ -20,7 +16,7 @@ from dscen.tables.guessing.columns import (
     Marks,
     Request,
     assign_roles,
-    guess_kind,
+    guess_kinds,
     remark_on_kinds,
 )
 from dscen.tables.guessing.evidence import Evidence, weigh
@@ -32,9 +28,8 @@ from dscen.tables.records import Records
 from dscen.tables.remarks import Remarks, counted
 from dscen.tables.source import Table, numbers_of
 from dscen.tables.text import TextTable
-
-T = TypeVar("T")
-_THREADS = min(4, CPU_COUNT)
+from dscen.tables.threads import in_parallel
+from dscen.tables.watching import report_rows
 
 
 def read_text(
@@ -73,7 +68,7 @@ class _File:
         positions = list(positions)
         if positions:
             totals = {self.table.names[position]: Evidence() for position in positions}
-            for seen in _in_parallel(partial(self._weigh, positions), self.table.records()):
+            for seen in in_parallel(partial(self._weigh, positions), self.table.records()):
                 totals = {name: total + seen[name] for name, total in totals.items()}
             self.evidence |= totals
         self.is_known = True
@@ -125,12 +120,15 @@ class _Guess:
         spool, remarks = Spool(), Remarks()
         variables, columns = list(self._roles.variables), list(self._kinds)
         suspects = Suspects(variables)
+        done, total = 0, sum(file.table.layout.n_rows for file in self._files)
         for file in self._files:
             table, several = file.table, len(self._files) > 1
             place = f"{table.text.line_word} {{}}" + (f" of {table.name}" if several else "")
-            for parsed in _in_parallel(self._parser(file).parse, table.records()):
+            for parsed in in_parallel(self._parser(file).parse, table.records()):
                 suspects.watch(numbers_of(parsed.select(variables)))
                 spool.add(parsed.select([*columns, LINE]), place)
+                done += parsed.num_rows
+                report_rows(done, total)
             remarks.extend(self._remarks_on(file), f"{table.name}: " if several else "")
         remark_on_kinds(self._kinds, self._evidence, self._request, remarks)
         suspects.remark_on_sentinels(remarks)
@@ -143,14 +141,9 @@ class _Guess:
 
     def _guess_kinds(self) -> dict[str, Kind]:
         leading = next((column for column, seen in self._evidence.items() if seen["filled"]), None)
-        kinds = {
-            column: guess_kind(column, seen, leading=column == leading)
-            for column, seen in self._evidence.items()
-        }
-        first = self._files[0].table
-        if first.has_row_names and kinds.get(first.names[0]) == NUMBERS:
-            kinds[first.names[0]] = ROW_NAMES
-        return kinds
+        kinds = guess_kinds(self._evidence, leading)
+        indexes = [name for name in self._files[0].table.row_names if kinds.get(name) == NUMBERS]
+        return kinds | dict.fromkeys(indexes, ROW_NAMES)
 
     def _marks_of(self, file: _File, overall: Evidence) -> Marks:
         own = {column: seen for column, seen in file.evidence.items() if column in self._numeric}
@@ -184,15 +177,3 @@ class _Guess:
             )
         self._marks[file].remark(remarks)
         return remarks
-
-
-def _in_parallel(work: Callable[[Records], T], chunks: Iterable[Records]) -> Iterator[T]:
-    """In order, and with only a few chunks in memory, which `Executor.map` would not do."""
-    pending: deque[Future[T]] = deque()
-    with ThreadPoolExecutor(_THREADS) as pool:
-        for chunk in chunks:
-            pending.append(pool.submit(work, chunk))
-            if len(pending) > _THREADS:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()

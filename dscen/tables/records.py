@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
+from numpy.typing import NDArray
 
 from dscen.arrays import Flags, Integers
 from dscen.errors import DscenError
@@ -81,6 +82,14 @@ class Records:
     def where(self, chosen: Flags) -> "Records":
         return self if chosen.all() else Records(self.texts.filter(chosen), self.lines[chosen])
 
+    def first_bytes(self) -> NDArray[np.uint8]:
+        return np.frombuffer(self.texts.buffers()[2], np.uint8)[self._offsets()[:-1]]
+
+    def _offsets(self) -> NDArray[np.int32]:
+        return np.frombuffer(self.texts.buffers()[1], np.int32)[self.texts.offset :][
+            : len(self) + 1
+        ]
+
     def blank(self, dialect: Dialect) -> Flags:
         # In a single column, a pair of quotes is how a missing value is written.
         quote = "" if dialect.separator == NO_SEPARATOR else dialect.quote
@@ -90,8 +99,7 @@ class Records:
         self, dialect: Dialect, width: int, types: Mapping[int, pa.DataType], **conversion: Any
     ) -> dict[int, pa.Array]:
         """The columns at these positions. Raises `ArrowInvalid` if a record does not fit."""
-        _, offsets, data = self.texts.buffers()
-        start, end = np.frombuffer(offsets, np.int32)[self.texts.offset :][[0, len(self)]]
+        data, (start, end) = self.texts.buffers()[2], self._offsets()[[0, -1]]
         table = pyarrow.csv.read_csv(
             pa.BufferReader(data[start:end]),
             pyarrow.csv.ReadOptions(

@@ -137,7 +137,7 @@ class TableSource(Source):
             if len(group)
         ]
         table = pa.concat_tables(self._take(wanted), promote_options="permissive")
-        frame = _as_frame(table.take(np.argsort(order, kind="stable")))
+        frame = _as_frame(table if (ascending == rows).all() else table.take(np.argsort(order)))
         for name in set(names).intersection(self._table.roles.numeric):
             frame[name] = self._table.missing.blanked(frame[name].to_numpy(float, na_value=np.nan))
         return frame

@@ -78,13 +78,14 @@ class TextTable:
         return [given or other for given, other in zip(self.given_names, spare, strict=True)]
 
     @property
-    def has_row_names(self) -> bool:
-        """Whether the first column is an unnamed index, as pandas and R write it."""
+    def row_names(self) -> list[str]:
+        """The leading columns that are an unnamed index, as pandas and R write it."""
         if self.layout.header:
-            return not self.given_names[0] and any(self.given_names)
+            return self.names[: next((n for n, name in enumerate(self.given_names) if name), 0)]
         first = list(self.layout.body.columns[0])
         counters = ([str(n + start) for n in range(len(first))] for start in (0, 1))
-        return len(first) >= 5 and len(self.names) > 1 and first in counters
+        is_counter = len(first) >= 5 and len(self.names) > 1 and first in counters
+        return self.names[:1] if is_counter else []
 
     def sample(self) -> Records:
         return self._own(Records.joined(self.text.outline.sample))
@@ -95,7 +96,9 @@ class TextTable:
             if records.lines[0] > self.layout.last_line:
                 return
             own = self._own(records)
-            if len(own):
+            if len(own) and self.layout.n_rows > self.layout.last_line - self.layout.first_line:
+                yield own  # As many rows as lines, so none is blank.
+            elif len(own):
                 blank = own.blank(self.text.dialect)
                 self.n_empty_lines += int(blank.sum())
                 if not blank.all():

@@ -19,7 +19,7 @@ from dscen.tables.guessing.columns import (
     Request,
     Roles,
     assign_roles,
-    guess_kind,
+    guess_kinds,
     remark_on_kinds,
 )
 from dscen.tables.guessing.evidence import Evidence, weigh
@@ -52,9 +52,9 @@ def typed_table(
     n_rows = min(pieces[0].n_rows, max(10, _SAMPLE_CELLS // len(schema)))
     head = pa.concat_tables(pieces[0].narrowed(schema.names).read(0, n_rows))
     evidence = _evidence(head, missing)
-    kinds = {}
+    guessed, kinds = guess_kinds(evidence, schema.names[0]), {}
     for column in schema:
-        kinds[column.name] = _kind(column, evidence.get(column.name), table)
+        kinds[column.name] = _kind(column, guessed.get(column.name, NUMBERS), table)
         if column.name in index_columns or column.name == "Unnamed: 0":
             kinds[column.name] = ROW_NAMES
     table = replace(table, roles=assign_roles(kinds, request, name))
@@ -83,12 +83,11 @@ def _evidence(head: pa.Table, missing: MissingMarks) -> dict[str, Evidence]:
     return dict(zip(names, weigh(cells, missing), strict=True))
 
 
-def _kind(column: pa.Field, seen: Evidence | None, table: Table) -> Kind:
+def _kind(column: pa.Field, kind: Kind, table: Table) -> Kind:
     if not is_real(column.type):
         return EMPTY if pa.types.is_null(column.type) else TEXT
-    if seen is None or not seen["filled"]:
+    if kind == EMPTY:
         return NUMBERS
-    kind = guess_kind(column.name, seen, leading=column.name == table.columns[0])
     if kind.pattern:
         parts = (_as_text(part[0]) for part in table.parts([column.name]))
         if not all(matches(cells, f"^(?:{kind.pattern})?$").all() for cells in parts):

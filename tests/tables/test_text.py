@@ -222,6 +222,11 @@ def test_labels_come_out_as_they_went_in(read, write):
         ("day,1M,10Y\n2024-01-01,1.5,2\n2024-01-02,2,3\n", ["day"], ["1M", "10Y"]),
         (",1,1,5\n,u,v,u\np,1,2,3\nq,1,2,4\n", ["index"], ["1/u", "1/v", "5/u"]),
         ("#\ta\np\t1.5\nq\t2\n", ["#"], ["a"]),
+        (",,a\n0,0,1.5\n0,1,2\n", ["index", "x1"], ["a"]),
+        ("YEAR,MO,DY,a\n2020,1,1,1.5\n2020,1,2,2\n", ["YEAR", "MO", "DY"], ["a"]),
+        ("time,a\n1700000000,1.5\n1700000061,2\n", ["time"], ["a"]),
+        ("time,hour\n17,1\n19,2\n", [], ["time", "hour"]),
+        ("     a  b\nday\n2024-01-01  1.5  2\n2024-01-02  2  3\n", ["day"], ["a", "b"]),
         ("a,a,b\n1.5,2,3\n2,3,4\n", [], ["a", "a.1", "b"]),
         ("day,a,b\n,MW,°C\n2024-01-01,1.5,2\n2024-01-02,2,3\n", ["day"], ["a/MW", "b/°C"]),
         (",N,,S,\nid,u,v,u,v\np,1,2,3,4\nq,1,2,3,5\n", ["id"], ["N/u", "N/v", "S/u", "S/v"]),
@@ -236,6 +241,31 @@ def test_labels_come_out_as_they_went_in(read, write):
 def test_headers_and_roles(text, labels, variables, read, write):
     table = read(write(text))
     assert (list(table.labels), table.variables, len(table.values)) == (labels, variables, 2)
+
+
+def test_a_header_of_years_is_found_above_rows_without_values(read, write):
+    details = '"Source","Indicators",\n\n"Updated","2024-06-28",\n\n'
+    rows = "Chad,TCD,,,\nMali,MLI,,,\nPeru,PER,,2.5,\nTogo,TGO,1,3,\n"
+    table = read(write(f"{details}Name,Code,1960,1961,\n{rows}"))
+    assert (table.variables, table.labels["Code"]) == (
+        ["1960", "1961"],
+        ["TCD", "MLI", "PER", "TGO"],
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "doubt"),
+    [
+        ("0.25,0.5,1.0\n3.5,2,1\n4.5,1,2\n", "If it names the columns"),
+        ("1,5\n7,25\n", "read as two numbers"),
+        ("a,b\n0.5,1.5,2.5\n0.25,1,2\n", "one name short"),
+        ("a,,b\n0.5,1.5,2.5\n0.25,1,2\n", 'no name for the numbers in "x1"'),
+        ("id,a\n" + "".join(f"{n},0.5\n" for n in range(10)), '"id" rise in equal steps'),
+        (CLEAN + "Jahresmittel,409.25,1.7\n", "left out as a summary"),
+    ],
+)
+def test_a_layout_that_reads_in_two_ways_is_spoken_of(text, doubt, read, write):
+    assert doubt in read(write(text)).doubts
 
 
 def test_every_guess_has_an_option(read, write):

@@ -7,12 +7,14 @@ from dataclasses import dataclass
 from dscen.errors import DscenError
 from dscen.panel.names import listing, require_known
 from dscen.tables.cells import UNITS, NumberStyle
-from dscen.tables.guessing.evidence import COMPACT_DATE, YEAR, Evidence
+from dscen.tables.guessing.evidence import COMPACT_DATE, EPOCH, YEAR, Evidence
 from dscen.tables.guessing.header import DATE_NAME
 from dscen.tables.options import TableOptions, flag
 from dscen.tables.remarks import Remarks, excerpt
 
 _YEAR_NAME = re.compile(r"years?|jahr|année|año|anno", re.IGNORECASE)
+_CALENDAR_NAME = re.compile(r"month|mo|day|dy|hour|hr|minute|monat|tag|stunde", re.IGNORECASE)
+_TIME_NAME = re.compile(r"(?:.*[ _])?(?:time|ts|epoch|unix)", re.IGNORECASE)
 _MARK_NAMES = {".": "point", ",": "comma"}
 
 
@@ -57,7 +59,18 @@ class Roles:
         return [*self.variables, *([] if self.weights is None else [self.weights])]
 
 
-def guess_kind(name: str, seen: Evidence, *, leading: bool) -> Kind:
+def guess_kinds(evidence: Mapping[str, Evidence], leading: str | None) -> dict[str, Kind]:
+    """`leading` is the table's first column."""
+    kinds = {name: _kind(name, seen, name == leading) for name, seen in evidence.items()}
+    # Without a year beside it, an hour or a month may well be meant as a variable.
+    if any(kind.pattern == YEAR for kind in kinds.values()):
+        for name, seen in evidence.items():
+            if _CALENDAR_NAME.fullmatch(name) and seen.all_are("small"):
+                kinds[name] = Kind("parts of dates", r"\d\d?")
+    return kinds
+
+
+def _kind(name: str, seen: Evidence, leading: bool) -> Kind:
     if not seen["filled"]:
         return EMPTY
     words = seen["filled"] - seen["numbers"]
@@ -71,6 +84,8 @@ def guess_kind(name: str, seen: Evidence, *, leading: bool) -> Kind:
         return Kind("dates", COMPACT_DATE)
     if seen.all_are("years") and _YEAR_NAME.fullmatch(name):
         return Kind("years", YEAR)
+    if seen.all_are("epochs") and _TIME_NAME.fullmatch(name):
+        return Kind("Unix times", EPOCH)
     if seen["zero_led"] and seen["digits"] == seen["numbers"]:
         return Kind("codes with leading zeros", r"[^.,]*")
     return NUMBERS

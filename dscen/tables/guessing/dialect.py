@@ -13,7 +13,7 @@ from dscen.tables.records import NO_SEPARATOR, Dialect
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 """The less often a character stands inside a cell, the earlier it comes."""
-_SAMPLE_LINES, _SAMPLE_BYTES = 300, 2**18
+_SAMPLE_SPAN, _SAMPLE_LINES, _SAMPLE_BYTES = 5000, 300, 2**17
 
 
 def guess_dialect(head: bytes, options: TableOptions, name: str) -> Dialect:
@@ -30,11 +30,13 @@ def guess_dialect(head: bytes, options: TableOptions, name: str) -> Dialect:
 
 def _sample(head: bytes, skipped: int) -> list[str]:
     """The first lines, and as many from further down in case those are all preamble."""
-    lines = [line for line in head.split(b"\n")[skipped:] if line.strip()]
+    *lines, rest = head.split(b"\n", skipped + _SAMPLE_SPAN)
+    size = len(head) - len(rest)
+    lines = [line for line in lines[skipped:] if line.strip()]
     lines = [line for line in lines if not line.startswith(b"# ")] or lines
-    count = max(4, min(_SAMPLE_LINES, _SAMPLE_BYTES * len(lines) // max(1, len(head))) // 2)
-    rest = lines[count :: max(1, len(lines) // count)]
-    return [line.decode() + "\n" for line in lines[:count] + rest]
+    count = max(4, min(_SAMPLE_LINES, _SAMPLE_BYTES * len(lines) // max(1, size)) // 2)
+    later = lines[count :: max(1, len(lines) // count)]
+    return [line.decode() + "\n" for line in lines[:count] + later]
 
 
 def _guess_quote(lines: list[str]) -> str:
@@ -113,4 +115,6 @@ def _is_one_column(lines: list[str], quote: str, fits: list[_Fit], options: Tabl
         return False
     if not fits or options.decimal == "," or options.thousands or whole > 1.2 * fits[0].support:
         return True
+    if any(re.search(r",0[0-9]", line) for line in lines):
+        return not fits[0].has_header
     return fits[0].has_words_above and not fits[0].has_header and not fits[0].counts_rows

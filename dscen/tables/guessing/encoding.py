@@ -56,10 +56,13 @@ class Decoder:
         rest = b""
         for number, chunk in enumerate(chunks):
             self._refuse_binary(chunk, at_start=number == 0)
-            text = rest + chunk
+            end = chunk.rfind(b"\n") + 1
             # A carriage return at the very end may be half of a line end.
-            end = max(text.rfind(b"\n"), text.rfind(b"\r", max(0, len(rest) - 1), -1)) + 1
-            text, rest = text[:end], text[end:]
+            end = chunk.rfind(b"\r", end, -1) + 1 or end
+            if end:
+                text, rest = b"".join([rest, memoryview(chunk)[:end]]), chunk[end:]
+            else:
+                text, rest = b"", rest + chunk
             if len(rest) > limits.LINE_BYTES:
                 raise DscenError(
                     f"{self._name} has a line of over {limits.LINE_BYTES >> 20} MiB, which is the "

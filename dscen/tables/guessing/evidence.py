@@ -13,6 +13,7 @@ from dscen.arrays import Flags
 from dscen.tables.cells import UNITS, MissingMarks, NumberStyle, matches, undressed
 
 YEAR = r"(?:1[6-9]|2[01])\d\d"
+EPOCH = r"1\d{9}(?:\d{3}){0,3}"
 COMPACT_DATE = (
     rf"{YEAR}(?:0[1-9]|1[0-2])(?:(?:0[1-9]|[12]\d|3[01])(?:(?:[01]\d|2[0-4])(?:[0-5]\d){{0,2}})?)?"
     r"(?:\.0)?"
@@ -23,6 +24,8 @@ _KINDS_OF_NUMBER = {
     "zero_led": r"^0\d+$",
     "years": f"^{YEAR}$",
     "dates": f"^{COMPACT_DATE}$",
+    "epochs": f"^{EPOCH}$",
+    "small": r"^\d\d?$",
     "tens": r"^-?\d{2,3}$",
 }
 _QUANTITY = r"^(?:[<>~≈]|[A-Z]{3}) ?-?\d[\d.,]*$|^-?\d[\d.,]*(?: [^\d\s]\S*|[.,]\d+[^\d\s.,]+)$"

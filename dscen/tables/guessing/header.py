@@ -3,9 +3,10 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import islice, pairwise
 
 from dscen.errors import DscenError
 from dscen.panel.names import listing, unique_names
@@ -18,6 +19,7 @@ DATE_NAME = re.compile(r"date|dates|datum|datetime|date[ _]time|timestamp|fecha"
 _PROSE = re.compile(
     r".*:(?:\s|$)|[*©#(\[]|(?:\S+\s+){5}|(?:sources?|notes?|quelle|copyright)\b", re.IGNORECASE
 )
+_BODY_ROWS = 12
 _UNNAMED = re.compile(r"Unnamed: \d+(?:_level_\d+)?")
 
 
@@ -26,6 +28,15 @@ class Body:
     """Some first rows of a table, against which other rows are judged."""
 
     rows: Sequence[Row]
+
+    @classmethod
+    def of(cls, rows: Sequence[Row]) -> "Body":
+        return cls(list(islice((row for row in rows if row.has_figure), _BODY_ROWS)) or rows[:1])
+
+    @classmethod
+    def after_first(cls, rows: Sequence[Row]) -> "Body":
+        """Without the first row, which may be a header, unless no other has figures."""
+        return cls.of(rows[1:] if any(row.has_figure for row in rows[1:]) else rows)
 
     @cached_property
     def width(self) -> int:
@@ -86,11 +97,13 @@ class Body:
         fits = self.filled - 1 <= len(row.cells) and row.filled <= self.width
         return fits and not self.is_title(row)
 
+    def holds_years(self) -> bool:
+        return _are_years(list(filter(is_number, self.rows[0].cells)))
+
     def has_row_names(self) -> bool:
         first = self.columns[0]
-        return all(b == str(a) for a, b in enumerate(first[:3], 1)) or (
-            self.rows[0].text.startswith('"') and 0 not in self.numeric
-        )
+        counts = any(all(b == str(a) for a, b in enumerate(first[:3], start)) for start in (0, 1))
+        return counts or (self.rows[0].text.startswith('"') and 0 not in self.numeric)
 
 
 def is_prose(cell: str) -> bool:
@@ -105,10 +118,12 @@ def names_by_figures(row: Row, body: Body, *, strictly: bool) -> bool:
     if len(row.cells) != body.width:
         return False
     figures = [row.cells[position] for position in body.numeric]
+    if _are_years(list(filter(is_number, row.cells))) and not body.holds_years():
+        return True
     words = body.words_in(row)
     new_start = body.has_pattern and not _has_digit(row.cells[0])
     if strictly:
-        return (new_start and 0 not in body.numeric) or _are_years(figures) or len(words) > 1
+        return (new_start and 0 not in body.numeric) or len(words) > 1
     if words or (new_start and (0 not in body.numeric or body.has_row_names())):
         return True
     figures = figures[1:] if row.cells[0] == "" and 0 in body.numeric else figures
@@ -118,11 +133,22 @@ def names_by_figures(row: Row, body: Body, *, strictly: bool) -> bool:
     below = [[cells[p] for p in body.numeric] for cells in zip(*body.columns, strict=True)]
     fractions = not any(all(cell.lstrip("-").isdecimal() for cell in cells) for cells in below)
     if numbers == list(range(len(numbers))):
-        return fractions or row.cells[0] == ""
+        return fractions or row.cells[0] == "" or (len(numbers) > 2 and len(below) > 4)
     rising = len(numbers) > 2 and all(a < b for a, b in pairwise(numbers))
-    return (rising and fractions and len(below) > 4) or (
-        _are_years(figures) and not _are_years(below[0])
-    )
+    return rising and fractions and len(below) > 4
+
+
+def _may_be_names(body: Body) -> bool:
+    """Whether the first row alone ascends, as maturities or quantiles would."""
+
+    def ascends(row: Row) -> bool:
+        with suppress(ValueError, IndexError):
+            numbers = [float(row.cells[position].replace(",", ".")) for position in body.numeric]
+            return len(numbers) > 2 and all(0 <= a < b for a, b in pairwise(numbers))
+        return False
+
+    first, *others = body.rows
+    return ascends(first) and 2 * sum(map(ascends, others)) < len(others)
 
 
 def split_header(above: list[Row], body: Body) -> tuple[list[Row], list[Row]]:
@@ -133,7 +159,8 @@ def split_header(above: list[Row], body: Body) -> tuple[list[Row], list[Row]]:
         end -= 1
     if end > 1 and rows[end - 1].filled == 1 < body.filled and body.is_title(rows[end - 1]):
         # Below a header of several rows, pandas names the index on a row of its own.
-        named = len(rows[end - 1].cells) == body.width and body.could_be_named_by(rows[end - 2])
+        padded = len(rows[end - 1].cells) == body.width or rows[0].dialect.separator == " "
+        named = padded and body.could_be_named_by(rows[end - 2])
         start = end - 1 - named
     else:
         start = end - 1
@@ -173,7 +200,11 @@ def column_names(header: list[Row], body: Body, name: str, remarks: Remarks) -> 
     if not header:
         remarks.notes.append("There is no header, so the columns are numbered from x0.")
         return [""] * body.width
-    levels = [_aligned(row, body, name, remarks) for row in header]
+    levels = [_aligned(row, body, name, remarks) for row in header[:1]]
+    for row in header[1:]:
+        names_index = row.filled == 1 and row is header[-1]
+        spare = [""] * (body.width - 1)
+        levels.append([row.cells[0], *spare] if names_index else _aligned(row, body, name, remarks))
     if len(levels) > 1:
         levels = _merged_levels(levels)
         remarks.notes.append(f"The header has {len(header)} rows, from line {header[0].line}.")
@@ -185,6 +216,20 @@ def column_names(header: list[Row], body: Body, name: str, remarks: Remarks) -> 
     return unique
 
 
+def doubt_headerless(body: Body, remarks: Remarks) -> None:
+    first = body.rows[0]
+    if _may_be_names(body):
+        remarks.doubts.append(
+            f"Line {first.line}, {excerpt(first.text, 30)}, was read as data. If it names the "
+            f"columns, pass 1 to {flag('header_rows')}."
+        )
+    if body.width == 2 and all(is_number(row.text.strip()) for row in body.rows):
+        remarks.doubts.append(
+            f"Lines such as {excerpt(first.text)} were read as two numbers. If each is one, pass "
+            f'"," to {flag("decimal")}.'
+        )
+
+
 def _aligned(row: Row, body: Body, name: str, remarks: Remarks) -> list[str]:
     cells = ["" if _UNNAMED.fullmatch(cell) else cell for cell in row.cells]
     if row.filled <= body.width and len(cells) >= body.filled:
@@ -192,7 +237,9 @@ def _aligned(row: Row, body: Body, name: str, remarks: Remarks) -> list[str]:
     if len(cells) != body.filled - 1 or DATE_NAME.fullmatch(cells[0]):
         raise misfit_header(row, body, name)
     one_short = "The header is one name short, so the first column was taken to label the rows."
-    if body.has_row_names():
+    # Whole numbers at the end may be the decimals of a comma that was taken for a separator.
+    whole = all(cell.isdecimal() for cell in body.columns[-1]) and row.dialect.separator == ","
+    if body.has_row_names() or (0 not in body.numeric and not whole):
         remarks.notes.append(one_short)
     else:
         remarks.doubts.append(f"{one_short} If another name is lacking, add it to the header.")

@@ -9,6 +9,7 @@ from dscen.tables.cells import MISSING, is_date, is_number
 from dscen.tables.guessing.header import (
     Body,
     column_names,
+    doubt_headerless,
     is_prose,
     misfit_header,
     names_by_figures,
@@ -23,7 +24,7 @@ _TOTAL = re.compile(
     r"|somme|mean|average|avg|median|mittelwert|durchschnitt|min|max|std|count)\b[.:]?",
     re.IGNORECASE,
 )
-_BODY_ROWS = 12
+_FEW_ROWS = 12
 
 
 @dataclass
@@ -44,7 +45,7 @@ class Layout:
 
     @cached_property
     def body(self) -> Body:
-        return Body([row for row in self.rows if row.has_figure][:_BODY_ROWS] or self.rows)
+        return Body.of(self.rows)
 
     @property
     def first_line(self) -> int:
@@ -95,6 +96,8 @@ class Layout:
                 f"Line {self.header[-1].line}, {excerpt(self.header[-1].text, 30)}, was taken as "
                 f"a row of the header. If it is data, say so with {flag('header_rows')}."
             )
+        if not self.header and options.header_rows is None and options.separator is None:
+            doubt_headerless(self.body, remarks)
         return column_names(self.header, self.body, name, remarks)
 
 
@@ -126,13 +129,16 @@ def _stretches(rows: list[Row]) -> Iterator[tuple[list[Row], list[Row]]]:
     """Each unbroken run of rows with figures, with the other rows just above it."""
     above: list[Row] = []
     figures: list[Row] = []
+    lone = False
     for row in rows:
         if len(figures) == 1 and _is_header_level(above, figures[0], row):
             above, figures = above + figures, []
-        if figures and (row.after_blank or not row.has_figure) and not _is_lone_head(figures, row):
+        joins = bool(figures) and lone and _follows_on(figures[0], row)
+        if figures and (row.after_blank or not row.has_figure) and not joins:
             yield above, figures
             above, figures = [], []
-        (figures if row.has_figure else above).append(row)
+        lone = not figures if row.has_figure else lone
+        (figures if row.has_figure or joins else above).append(row)
     yield above, figures
 
 
@@ -148,13 +154,16 @@ def _is_header_level(above: list[Row], row: Row, below: Row) -> bool:
     return len(set(row.cells)) < width and not above and not MISSING.issuperset(below.cells[1:])
 
 
-def _is_lone_head(figures: list[Row], row: Row) -> bool:
-    """One row is too little to judge, so an empty line below it breaks nothing."""
-    return len(figures) == 1 and row.has_figure and len(row.cells) == len(figures[0].cells)
+def _follows_on(first: Row, row: Row) -> bool:
+    """One row of figures is too little to judge, so no gap below it ends its run."""
+    if len(row.cells) != len(first.cells) or row.is_remark:
+        return False
+    hollow = Body([first]).numeric and all(row.cells[at] in MISSING for at in Body([first]).numeric)
+    return row.has_figure or (bool(hollow) and not row.after_blank and not is_prose(row.cells[0]))
 
 
 def _start(above: list[Row], figures: list[Row], count: int | None, pinned: bool) -> Layout | None:
-    body = Body(figures[1 : 1 + _BODY_ROWS] or figures)
+    body = Body.after_first(figures)
     if pinned:
         rows = [row for row in above if not row.is_remark] + figures
         if count is not None:
@@ -168,9 +177,12 @@ def _start(above: list[Row], figures: list[Row], count: int | None, pinned: bool
         spare = max(0, len(header) - count) if count else len(header)
         header, rest = rows[spare : spare + count], rows[spare + count :]
     elif len(figures) > 1 and not gaps and _lacks_names(header, figures, body):
-        body = Body(figures[1 : 1 + _BODY_ROWS])
         header, rest = [*header, figures[0]], figures[1:]
-        while len(rest) > 2 and _lacks_names(header, rest, Body(rest[1 : 1 + _BODY_ROWS])):
+        while (
+            len(rest) > 2
+            and rest[0].has_figure
+            and _lacks_names(header, rest, Body.after_first(rest))
+        ):
             header, rest = [*header, rest[0]], rest[1:]
         doubtful = header[-1].cells[0] != "" and 0 in body.numeric
     else:
@@ -214,7 +226,7 @@ def _continue(table: Layout, above: list[Row], figures: list[Row]) -> bool:
     apart = any(row.after_blank for row in [*above, figures[0]])
     skipped = [row for row in above if row.is_remark or (row.cells in names and not apart)]
     others = [row for row in above if row not in skipped]
-    body = Body(figures[1 : 1 + _BODY_ROWS] or figures)
+    body = Body.after_first(figures)
     if not all(map(table.body.is_gap, others)):
         header, _ = split_header(others, body)
         if body.width != table.body.width or (header and _is_new(table, header[-1], body, apart)):
@@ -223,9 +235,9 @@ def _continue(table: Layout, above: list[Row], figures: list[Row]) -> bool:
         return False
     if apart and body.width != table.body.width and len(figures) > 1:
         return False
-    if apart and len(figures) <= _BODY_ROWS and all(_is_detail(r, table.body) for r in figures):
+    if apart and len(figures) <= _FEW_ROWS and all(_is_detail(r, table.body) for r in figures):
         return False
-    if table.n_rows < _BODY_ROWS:
+    if table.n_rows < _FEW_ROWS:
         table.__dict__.pop("body", None)
     table.rows += others + figures
     table.skipped += [row.line for row in skipped]
@@ -301,10 +313,15 @@ def _drop_totals(table: Layout) -> None:
         usual = any(word in earlier.cells for earlier in table.rows[-6:-1])
         # Among names and tickers, "Max" or "SUM" is one more of them.
         plain = body.has_pattern or word.lower().rstrip(":") in ("total", "grand total", "summe")
-        if _TOTAL.fullmatch(word) and plain and not usual:
-            table.totals.insert(0, table.rows.pop())
-        elif _is_note(row, body):
+        undated = (
+            word == row.cells[0]
+            and word.isalpha()
+            and all(map(is_date, body.columns[0][:-1] or [""]))
+        )
+        if _is_note(row, body):
             table.below.insert(0, table.rows.pop())
+        elif ((_TOTAL.fullmatch(word) and plain) or undated) and not usual:
+            table.totals.insert(0, table.rows.pop())
         else:
             return
 
