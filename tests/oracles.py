@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+from scipy.optimize import minimize
 
 
 def factor_lists(d, degree):
@@ -97,3 +98,23 @@ def tail_errors(x, points, weights, count=200):
         ratios = [cvar(atoms, weights, a) / cvar(panel, even, a) for a in (0.95, 0.99)]
         errors.append(np.median(np.abs(np.array(ratios) - 1)))
     return errors
+
+
+def simplex_optimum(design, target):
+    """The least ‖w @ design − target‖ over probabilities w, by SciPy's SLSQP."""
+    gaps = design - target
+    scale = np.median(np.linalg.norm(gaps, axis=1))
+    lengths = np.linalg.norm(gaps, axis=1) / scale
+    unit = gaps / (scale * lengths[:, None])
+    gram = unit @ unit.T
+    found = minimize(
+        lambda v: (v @ gram @ v, 2 * gram @ v),
+        lengths / len(gaps),
+        jac=True,
+        method="SLSQP",
+        bounds=[(0, None)] * len(gaps),
+        constraints={"type": "eq", "fun": lambda v: v @ (1 / lengths) - 1},
+        options={"ftol": 1e-18, "maxiter": 3000},
+    )
+    weights = np.maximum(found.x, 0) / lengths
+    return np.linalg.norm(weights @ gaps) / weights.sum()

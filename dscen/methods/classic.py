@@ -3,9 +3,10 @@
 import numpy as np
 
 from dscen.arrays import Floats
+from dscen.errors import DscenError
 from dscen.methods.assembly import from_rows
 from dscen.methods.options import Options
-from dscen.numerics.cholesky import WHITENED_FLOOR, orthonormal_basis
+from dscen.methods.selection import build_kernel
 from dscen.numerics.classic_pursuit import ClassicPursuit
 from dscen.numerics.frame import raw_moments
 from dscen.numerics.kernel import Kernel
@@ -24,24 +25,35 @@ _TIE = 1e-11
 
 
 def classic_scenarios(runner: Runner, options: Options) -> Scenarios:
-    scan = scan_panel(runner, ScanRequest(options.order, n_extreme=POOL_SIZE))
+    scan = scan_panel(runner, scan_request(options))
     with runner.stage("basis"):
-        kernel = Kernel(scan.terms, orthonormal_basis(scan.moment_matrix, floor=WHITENED_FLOOR))
+        kernel = build_kernel(scan, 2 * options.order)
     with runner.stage("selection"):
-        pivots = _select(runner, options, scan, kernel)
+        pivots = select_pivots(runner, options, scan, kernel)
     with runner.stage("weights"):
         atoms = pivots.weighing(paper_weights(scan, pivots.values))
     order = pivots.positions.tolist()
     return from_rows(runner, options, scan, atoms, rank=kernel.basis.rank, pivots=order)
 
 
+def scan_request(options: Options) -> ScanRequest:
+    return ScanRequest(options.order, n_extreme=POOL_SIZE)
+
+
 def paper_weights(scan: Scan, points: Floats) -> Floats:
     """The optimum of the paper's simplex problem, which is set in raw monomials."""
-    target = raw_moments(scan.terms.frame, scan.sequence, scan.order)
-    return simplex_weights(vandermonde(points, 2 * scan.order), target)
+    with np.errstate(over="ignore", invalid="ignore"):
+        target = raw_moments(scan.terms.frame, scan.sequence, scan.order)
+    design = vandermonde(points, 2 * scan.order)
+    if not (np.isfinite(target).all() and np.isfinite(design).all()):
+        raise DscenError(
+            f"This method fits raw monomials of degree {2 * scan.order}, which overflow floating "
+            'point here. Rescale the variables, or use the method "omp".'
+        )
+    return simplex_weights(design, target)
 
 
-def _select(runner: Runner, options: Options, scan: Scan, kernel: Kernel) -> Rows:
+def select_pivots(runner: Runner, options: Options, scan: Scan, kernel: Kernel) -> Rows:
     """Run ahead on the pool, then keep the steps up to the first that the panel overrules."""
     most = options.n_scenarios or kernel.basis.rank
     # At the start h is 1 everywhere, and the tie goes to the first row.

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from dscen.arrays import Floats
 from dscen.errors import DscenError
-from dscen.methods.options import Options
+from dscen.methods.options import Options, real_array
 from dscen.numerics.accuracy import covariance_mismatch
 from dscen.numerics.blas import single_threaded_blas
 from dscen.numerics.householder import covariance_deviations, covariance_root
@@ -35,17 +35,18 @@ def covariance_scenarios(
     by them.
     """
     names, covariance = _aligned(mean, covariance)
-    centre, matrix = _real("mean", mean, 1), _real("covariance", covariance, 2)
-    if not len(centre) or centre.ndim != 1 or matrix.shape != centre.shape * 2:
+    centre, matrix = real_array("mean", mean, 1), real_array("covariance", covariance, 2)
+    if not len(centre) or matrix.shape != centre.shape * 2:
         raise DscenError(
             f"The mean has shape {centre.shape} and the covariance {matrix.shape}. "
             "They must be (d,) and (d, d)."
         )
-    names = variables or names or [f"x{i}" for i in range(len(centre))]
+    if variables is not None:
+        names = list(variables)
     with single_threaded_blas():
         spread = Spread(centre, np.zeros(len(centre)), _valid_covariance(matrix))
         stats = {"n_rows": 0, "n_dropped": 0, "passes": 0, "resumed": False, "seconds": {}}
-        return _scenarios(spread, covariance_root(spread.covariance), tuple(names), stats, ())
+        return _scenarios(spread, covariance_root(spread.covariance), tuple(names or ()), stats, ())
 
 
 def _scenarios(
@@ -82,7 +83,7 @@ def _aligned(mean: Any, covariance: Any) -> tuple[list[str] | None, Any]:
     names = list(mean.index) if hasattr(mean, "iloc") else None
     if hasattr(covariance, "columns"):
         names = names or list(covariance.columns)
-        if not set(names) == set(covariance.columns):
+        if set(names) != set(covariance.columns):
             raise DscenError(
                 f"The mean names {names}, but the covariance names {list(covariance.columns)}."
             )
@@ -90,16 +91,6 @@ def _aligned(mean: Any, covariance: Any) -> tuple[list[str] | None, Any]:
         square = covariance if labelled else covariance.set_axis(covariance.columns, axis=0)
         covariance = square.loc[names, names]
     return None if names is None else [str(name) for name in names], covariance
-
-
-def _real(name: str, value: ArrayLike, ndim: int) -> Floats:
-    try:
-        array = np.array(value, ndmin=ndim)
-    except ValueError as error:
-        raise DscenError(f"The {name} has rows of different lengths.") from error
-    if array.dtype.kind not in "biuf" or not np.isfinite(array).all():
-        raise DscenError(f"The {name} must hold finite real numbers, with none missing.")
-    return array.astype(np.float64)
 
 
 def _valid_covariance(matrix: Floats) -> Floats:
@@ -110,7 +101,12 @@ def _valid_covariance(matrix: Floats) -> Floats:
     if np.abs(correlation - correlation.T).max() > 1e-10:
         raise DscenError("The covariance is not symmetric. Pass the full matrix, not one triangle.")
     variances = np.linalg.eigvalsh(correlation)
-    if variances[0] < -1e-10 * max(variances[-1], 1.0) or np.diag(matrix).min() < 0:
+    if matrix[np.diag(matrix) <= 0].any():
+        raise DscenError(
+            "The covariance is not positive semi-definite: a variance is negative, or is zero for "
+            "a variable that has covariances. Estimate all entries from the same rows."
+        )
+    if variances[0] < -1e-10 * max(variances[-1], 1.0):
         raise DscenError(
             f"The covariance is not positive semi-definite: scaled to correlations, it has the "
             f"eigenvalue {variances[0]:.3g}, so no points can have it. Pairwise estimates and "

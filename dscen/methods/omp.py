@@ -27,7 +27,7 @@ def match_moments(runner: Runner, options: Options) -> Scenarios:
     scan = scan_panel(runner, scan_request(runner.panel.n_variables, options))
     _refuse_too_few(runner, options, scan)
     with runner.stage("basis"):
-        kernel = build_kernel(scan, 2 * options.order, scan.pool)
+        kernel = build_kernel(scan, 2 * options.order)
     with runner.stage("selection"):
         selection, rank = _select(runner, options, scan, kernel)
     with runner.stage("weights"):
@@ -72,7 +72,7 @@ def _select(runner: Runner, options: Options, scan: Scan, kernel: Kernel) -> tup
         rank = max(selection.kernel.basis.rank, len(selection.atoms) - n_features)
         if len(selection.atoms) <= room:
             return selection, rank
-    return pursue(runner, scan, build_kernel(scan, 1, scan.pool), options.seed), rank
+    return pursue(runner, scan, build_kernel(scan, 1), options.seed), rank
 
 
 def _shape(options: Options, scan: Scan, selection: Selection, rank: int) -> Rows:

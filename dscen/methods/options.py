@@ -17,14 +17,14 @@ MOST_MOMENTS = 12_000
 """The moment matrix has the square of this many entries: 1.15 GB."""
 
 HONOURED = {
-    "omp": {"n_scenarios", "tails", "seed", "keep", "keep_extremes", "features", "basis"},
+    "omp": {"n_scenarios", "tails", "keep", "keep_extremes", "features", "basis"},
     "omp-classic": {"n_scenarios", "tol"},
     "covariance": set(),
     "maxvol": {"n_scenarios"},
     "ghtp": {"n_scenarios", "tol"},
-    "lasserre": {"seed"},
+    "lasserre": set(),
 }
-"""The arguments that each method can honour."""
+"""The arguments that each method can honour. All take a seed, whether or not they draw."""
 
 
 @dataclass(frozen=True)
@@ -71,8 +71,8 @@ def read_options(
     tol: float | None = None,
 ) -> Options:
     """Validate the arguments of `extract` against the panel's metadata."""
-    _one_of("method", method, tuple(HONOURED))
-    _one_of("basis", basis, ("full", "sample"))
+    one_of("method", method, tuple(HONOURED))
+    one_of("basis", basis, ("full", "sample"))
     if features is not None and not callable(features):
         raise DscenError("`features` must be a function from an (n, d) array to an (n, k) array.")
     if tol is not None and not (isinstance(tol, numbers.Real) and 0 <= tol < 1):
@@ -94,7 +94,6 @@ def read_options(
     given = {
         "n_scenarios": n_scenarios is not None,
         "tails": options.directions is not None or not options.tails,
-        "seed": options.seed != 0,
         "keep": bool(options.keep),
         "keep_extremes": bool(options.keep_extremes),
         "features": features is not None,
@@ -121,6 +120,19 @@ def whole_number(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
+def real_array(name: str, value: Any, ndim: int) -> Floats:
+    """The value as a float64 array, if it is a finite real one with at most `ndim` dimensions."""
+    try:
+        array = np.array(value, ndmin=ndim)
+    except ValueError as error:
+        raise DscenError(f"`{name}` has rows of different lengths.") from error
+    if array.dtype.kind not in "biuf" or not np.isfinite(array).all():
+        raise DscenError(f"`{name}` must hold finite real numbers, with none missing.")
+    if array.ndim != ndim:
+        raise DscenError(f"`{name}` has shape {array.shape}, but must have {ndim} dimensions.")
+    return array.astype(np.float64)
+
+
 def refuse_too_many_moments(n_variables: int, order: int) -> None:
     """Stop before anything as large as the moment matrix is allocated."""
     count = math.comb(n_variables + 2 * order, n_variables)
@@ -139,7 +151,8 @@ def refuse_too_many_moments(n_variables: int, order: int) -> None:
     )
 
 
-def _one_of(name: str, value: Any, choices: tuple[str, ...]) -> None:
+def one_of(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    """Refuse a name that is not among the choices."""
     if not isinstance(value, str) or value not in choices:
         raise DscenError(f"Unknown {name} {value!r}. Choose from: {', '.join(choices)}.")
 

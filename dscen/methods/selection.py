@@ -31,11 +31,12 @@ class Selection:
     """The worst error of those means, on the scale of `EXACT`."""
 
 
-def build_kernel(scan: Scan, degree: int, pool: Rows) -> Kernel:
-    """The kernel of the monomials up to `degree`: from the panel's M if the scan summed it."""
+def build_kernel(scan: Scan, degree: int, pool: Rows | None = None) -> Kernel:
+    """The kernel of the monomials up to `degree`: from the panel's M, or else from the pool's."""
     terms, frame = replace(scan.terms, degree=degree), scan.terms.frame
     sequence = scan.sequence
     if _needs_pool(scan, degree):
+        pool = scan.pool if pool is None else pool
         sums = MomentSums(frame, degree)
         sums.add(pool.values, pool.weights / pool.weights.sum())
         sequence = sums.sequence

@@ -143,9 +143,8 @@ class Shaper:
         atoms = atoms[atoms.weights > 0]
         if self.gap(fixed + atoms) > EXACT / 1000:
             both = fixed + atoms
-            drift = self.kernel.evaluate(
-                self.target - both.weights @ self.kernel.terms(both.values)
-            )
+            reached = both.weights @ self.kernel.terms(both.values)
+            drift = self.kernel.evaluate(self.target - reached)
             pulls = self.kernel(atoms.values).T * atoms.weights
             change = lstsq(pulls, drift, cond=1e-10, lapack_driver="gelsy")[0]
             atoms = atoms.weighing(atoms.weights * (1 + change))

@@ -101,9 +101,8 @@ def moment_errors(store: Path, order: int, runs: list[Run]) -> list[float]:
         return (array[first : first + step] for first in range(0, count, step))
 
     anchor = array[0]
-    sums = (
-        sum(np.array([(b - anchor).sum(0), ((b - anchor) ** 2).sum(0)]) for b in blocks()) / count
-    )
+    near = (block - anchor for block in blocks())
+    sums = sum(np.array([block.sum(axis=0), (block**2).sum(axis=0)]) for block in near) / count
     mean, scale = anchor + sums[0], np.sqrt(sums[1] - sums[0] ** 2)
     factors = list(itertools.combinations_with_replacement(range(width + 1), order))
     pairs = itertools.product(enumerate(factors), repeat=2)

@@ -1,0 +1,99 @@
+"""The stages of the method, one at a time. Stage 1 is `dscen.moments`."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dscen.arrays import Floats, Integers
+from dscen.errors import DscenError
+from dscen.methods import classic, omp, selection
+from dscen.methods.options import (
+    one_of,
+    read_options,
+    real_array,
+    refuse_too_many_moments,
+    whole_number,
+)
+from dscen.numerics import cholesky, monomials, simplex
+from dscen.numerics.blas import single_threaded_blas
+from dscen.panel.opening import as_panel
+from dscen.passes.runner import Runner
+from dscen.passes.scan import scan_panel
+
+__all__ = ["Atoms", "Factors", "pivoted_cholesky", "select_atoms", "simplex_weights", "vandermonde"]
+
+
+@dataclass(frozen=True, eq=False)
+class Factors:
+    """L and B, each (m, r), with M ≈ LLᵀ, BᵀL = I and MB = L; and the r pivots in order."""
+
+    factor: Floats
+    dual: Floats
+    pivots: Integers
+
+
+@dataclass(frozen=True, eq=False)
+class Atoms:
+    """Rows of a panel in the order chosen: their positions and their values."""
+
+    rows: Integers
+    points: Floats
+
+
+def vandermonde(points: ArrayLike, degree: int) -> Floats:
+    """V: the monomials up to `degree` at (n, d) points, in the order of `moments().exponents`."""
+    return monomials.vandermonde(real_array("points", points, 2), whole_number("degree", degree, 0))
+
+
+def pivoted_cholesky(matrix: ArrayLike) -> Factors:
+    """Stage 2: factor a symmetric, positive semi-definite matrix, with its biorthogonal basis."""
+    square = real_array("matrix", matrix, 2)
+    if square.shape != (len(square),) * 2 or not square.size:
+        raise DscenError(f"The matrix has shape {square.shape}, and must be square.")
+    basis = cholesky.orthonormal_basis(square)
+    factor, scale = basis.factor, np.sqrt(np.abs(np.diag(square)))
+    if np.any(np.abs(square - factor @ factor.T) > 1e-8 * np.outer(scale, scale)):
+        raise DscenError(
+            "The matrix is not symmetric and positive semi-definite, so it is no moment matrix."
+        )
+    return Factors(factor, basis.dual, basis.pivots[: basis.rank])
+
+
+def select_atoms(
+    panel: Any, order: int = 1, *, rule: Literal["signed", "classic"] = "signed"
+) -> Atoms:
+    """Stage 3: the distributed OMP loop, with the sign-aware rule or the paper's.
+
+    The kernel does not depend on the variables' units, so this forms its own basis in whitened
+    ones, which lose no digits.
+    """
+    one_of("rule", rule, ("signed", "classic"))
+    runner = Runner(as_panel(panel))
+    options = read_options(runner.panel, order, tails=False)
+    width = runner.panel.n_variables
+    refuse_too_many_moments(width, options.order)
+    request = (
+        omp.scan_request(width, options) if rule == "signed" else classic.scan_request(options)
+    )
+    with single_threaded_blas():
+        scan = scan_panel(runner, request)
+        kernel = selection.build_kernel(scan, 2 * options.order)
+        if rule == "signed":
+            atoms = selection.pursue(runner, scan, kernel, options.seed).atoms
+        else:
+            atoms = classic.select_pivots(runner, options, scan, kernel)
+    return Atoms(atoms.positions, atoms.values)
+
+
+def simplex_weights(design: ArrayLike, target: ArrayLike) -> Floats:
+    """Stage 4: the probabilities w that minimise ‖w @ design − target‖, by ADMM and a polish."""
+    rows, aim = real_array("design", design, 2), real_array("target", target, 1)
+    if not rows.size or rows.shape[1] != len(aim):
+        raise DscenError(
+            f"The design has shape {rows.shape} and the target {aim.shape}. "
+            "The design needs a row for each atom, and a column for each entry of the target."
+        )
+    with single_threaded_blas():
+        return simplex.simplex_weights(rows, aim)
