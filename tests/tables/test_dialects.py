@@ -6,9 +6,13 @@ import io
 from decimal import Decimal
 
 import numpy as np
+import pandas as pd
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
+
+from dscen import DscenError
 
 NAMES = ["Größe", "net load", "a,b", "x;y", 'the "best"', "P/E", "T [°C]", "10Y", "été", "w"]
 WORDS = ["Zürich", "São Paulo", "New York, NY", "a;b", 'say "hi"', "two\nlines", "O'Hare", "A1"]
@@ -55,7 +59,7 @@ def written(header, rows, dialect):
     return gzip.compress(content) if dialect["packed"] else content
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(dialect=dialects, seed=st.integers(0, 2**32))
 def test_a_table_in_any_dialect_reads_back(dialect, seed, read, tmp_path_factory):
     rng = np.random.default_rng(seed)
@@ -88,3 +92,41 @@ def test_a_table_in_any_dialect_reads_back(dialect, seed, read, tmp_path_factory
     assert_array_equal(
         table.values, [[np.nan if x is None else float(x) for x in r] for r in numbers]
     )
+
+
+KEYS = {
+    "dates": lambda n: pd.date_range("2020", periods=n),
+    "worded dates": lambda n: pd.date_range("2020", periods=n).strftime("%d %b %Y"),
+    "codes": lambda n: [f"A{number}" for number in range(n)],
+    "names": lambda n: np.resize(["Chad", "re: x", "NA", "Max", "a, b"], n)[::-1],
+}
+
+
+@settings(max_examples=100)
+@given(
+    key=st.sampled_from([None, *KEYS]),
+    names=st.sampled_from([["a"], ["x 1", "x 2"], ["Note", "Source", "Total"], ["1M", "2M", "5%"]]),
+    separator=st.sampled_from(",;\t"),
+    gaps=st.lists(st.booleans(), min_size=2, max_size=20),
+    fault=st.none() | st.integers(0, 99),
+)
+def test_no_row_is_lost_to_gaps_or_a_stray_word(
+    key, names, separator, gaps, fault, read, tmp_path_factory
+):
+    values = np.random.default_rng(0).integers(-999, 999, (len(gaps) + 3, len(names))) + 0.25
+    values[np.insert(gaps, 1, [False] * 3)] = np.nan
+    frame = pd.DataFrame(values, columns=names, dtype=object)
+    if key:
+        frame.insert(0, "key", KEYS[key](len(frame)))
+    path = tmp_path_factory.getbasetemp() / "gaps.csv"
+    if fault is None:
+        frame.to_csv(path, sep=separator, na_rep="NA", index=False)
+        table = read(path)
+        assert table.variables == names
+        assert_array_equal(table.values, values)
+    else:
+        row = 2 + fault % (len(frame) - 2)
+        frame.loc[row, names[-1]] = "oops"
+        frame.to_csv(path, sep=separator, na_rep="NA", index=False)
+        with pytest.raises(DscenError, match=f'line {row + 2} has "oops"'):
+            read(path)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import pyarrow as pa
 
 from dscen.tables import limits
-from dscen.tables.cells import is_number
+from dscen.tables.cells import MISSING, is_number
 from dscen.tables.options import TableOptions
 from dscen.tables.records import NO_SEPARATOR, Dialect
 
@@ -60,6 +60,8 @@ def _dialect(separator: str, quote: str, lines: list[str]) -> Dialect:
 def _guess_separator(lines: list[str], quote: str, options: TableOptions) -> str:
     present = [mark for mark in _SEPARATORS if any(mark in line for line in lines)]
     fits = [_Fit(_dialect(mark, quote, lines), lines) for mark in present]
+    if "\t" in present and fits[0].support and not fits[0].joins_numbers:
+        fits = [fit for fit in fits if fit.separator != " "]
     best = max((fit.support for fit in fits), default=0)
     good = [fit for fit in fits if fit.support >= max(1, 0.8 * best)]
     if _is_one_column(lines, quote, good, options):
@@ -91,6 +93,10 @@ class _Fit:
         widths = Counter(map(len, data))
         # Several tables may have several widths, but prose has a new one on each line.
         self.support = sum(n for n in widths.values() if n >= max(widths.values()) / 4)
+        if self.separator != " ":
+            hollow = (row for row, found in zip(rows, numbers, strict=True) if not found)
+            self.support += sum(len(row) in widths and row[-1] in MISSING for row in hollow)
+        self.joins_numbers = any(map(_is_several_numbers, data[-1] if data else []))
         self.covered = sum(len(cell) for found in numbers for cell in found) / max(1, len(data))
         """The characters that numbers take up in a row."""
         above = rows[: rows.index(data[0])] if data else []
@@ -99,6 +105,10 @@ class _Fit:
         self.counts_rows = len(data) > 2 and all(
             row[0] == str(number) for number, row in enumerate(data[:4], 1)
         )
+
+
+def _is_several_numbers(cell: str) -> bool:
+    return " " in cell and not is_number(cell) and all(map(is_number, cell.split()))
 
 
 def _has_other_separator(line: str, dialect: Dialect) -> bool:
@@ -110,10 +120,13 @@ def _has_other_separator(line: str, dialect: Dialect) -> bool:
 
 def _is_one_column(lines: list[str], quote: str, fits: list[_Fit], options: TableOptions) -> bool:
     """Whether each line is one number, even if that holds a comma or a space."""
-    whole = sum(is_number(line.strip().strip(quote)) for line in lines)
+    numbers = [line for line in lines if is_number(line.strip().strip(quote))]
+    whole = len(numbers)
     if whole == 0 or any(whole < fit.support for fit in fits):
         return False
     if not fits or options.decimal == "," or options.thousands or whole > 1.2 * fits[0].support:
+        return True
+    if not any(fits[0].separator in line for line in numbers):
         return True
     if any(re.search(r",0[0-9]", line) for line in lines):
         return not fits[0].has_header

@@ -82,10 +82,14 @@ class Body:
             return _shape(first) in shapes or is_date(first) or is_number(first)
         return first in self.columns[0] or not is_prose(first)
 
+    def is_hollow(self, row: Row) -> bool:
+        """Whether the row is as wide as the table, and has no word where that has numbers."""
+        wordless = not self.words_in(row) if self.numeric else MISSING.issuperset(row.cells[1:])
+        return len(row.cells) == self.width and wordless
+
     def is_gap(self, row: Row) -> bool:
         """Whether this is a row of the table in which every number is missing."""
-        hollow = not self.words_in(row) if self.numeric else MISSING.issuperset(row.cells[1:])
-        return len(row.cells) == self.width and self.starts_like(row) and hollow
+        return self.is_hollow(row) and self.starts_like(row)
 
     def is_title(self, row: Row) -> bool:
         lone = row.filled == 1 and self.filled > 1
@@ -155,7 +159,7 @@ def split_header(above: list[Row], body: Body) -> tuple[list[Row], list[Row]]:
     """Of the rows above the figures: the header, and the rows below it that lack all numbers."""
     rows = [row for row in above if not row.is_remark]
     end = len(rows)
-    while end > 1 and body.is_gap(rows[end - 1]):
+    while end > 1 and (body.is_gap(rows[end - 1]) or _is_named_gap(rows[end - 1], body)):
         end -= 1
     if end > 1 and rows[end - 1].filled == 1 < body.filled and body.is_title(rows[end - 1]):
         # Below a header of several rows, pandas names the index on a row of its own.
@@ -173,6 +177,11 @@ def split_header(above: list[Row], body: Body) -> tuple[list[Row], list[Row]]:
     while start and not rows[start].after_blank and _heads(rows[start - 1], rows[start], body):
         start -= 1
     return rows[start:end], rows[end:]
+
+
+def _is_named_gap(row: Row, body: Body) -> bool:
+    """Just below a header, a row without numbers is data even if its label reads like a note."""
+    return not body.has_pattern and not row.after_blank and body.is_hollow(row)
 
 
 def _heads(upper: Row, lower: Row, body: Body) -> bool:

@@ -150,7 +150,8 @@ def _is_header_level(above: list[Row], row: Row, below: Row) -> bool:
     if is_number(row.cells[0]) or is_date(row.cells[0]):
         return False
     if below.filled == 1:
-        return bool(above) and len(set(above[-1].cells)) < len(above[-1].cells) == width
+        names = [cell for cell in above[-1].cells if cell not in MISSING] if above else []
+        return len(set(names)) < len(names) and len(above[-1].cells) == width
     return len(set(row.cells)) < width and not above and not MISSING.issuperset(below.cells[1:])
 
 
@@ -159,7 +160,7 @@ def _follows_on(first: Row, row: Row) -> bool:
     if len(row.cells) != len(first.cells) or row.is_remark:
         return False
     hollow = Body([first]).numeric and all(row.cells[at] in MISSING for at in Body([first]).numeric)
-    return row.has_figure or (bool(hollow) and not row.after_blank and not is_prose(row.cells[0]))
+    return row.has_figure or (bool(hollow) and not row.after_blank)
 
 
 def _start(above: list[Row], figures: list[Row], count: int | None, pinned: bool) -> Layout | None:
@@ -184,7 +185,8 @@ def _start(above: list[Row], figures: list[Row], count: int | None, pinned: bool
             and _lacks_names(header, rest, Body.after_first(rest))
         ):
             header, rest = [*header, rest[0]], rest[1:]
-        doubtful = header[-1].cells[0] != "" and 0 in body.numeric
+        wordy = len(body.words_in(header[-1])) > 1
+        doubtful = header[-1].cells[0] != "" and 0 in body.numeric and not wordy
     else:
         # With one variable, "Albania,unknown" is sooner a faulty row than a row of units.
         lone = len(body.numeric) == 1 and len(header) > 1 and not body.is_title(header[-1])
@@ -271,9 +273,10 @@ def _close(table: Layout, rows: list[Row]) -> None:
         if (row.after_blank and not patterned) or row.is_remark:
             break
         lone_word = body.width == 1 and " " not in row.cells[0]
-        if not (body.starts_like(row) or lone_word):
+        if body.starts_like(row) or lone_word:
+            last = number
+        elif not body.is_hollow(row):
             break
-        last = number
     table.rows += rows[:last]
     table.below = rows[last:]
 
@@ -320,7 +323,7 @@ def _drop_totals(table: Layout) -> None:
         )
         if _is_note(row, body):
             table.below.insert(0, table.rows.pop())
-        elif ((_TOTAL.fullmatch(word) and plain) or undated) and not usual:
+        elif ((_TOTAL.fullmatch(word) and plain) or undated) and row.has_figure and not usual:
             table.totals.insert(0, table.rows.pop())
         else:
             return

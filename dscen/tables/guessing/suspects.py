@@ -71,7 +71,9 @@ class Suspects:
     def remark_on_totals(self, remarks: Remarks) -> None:
         with np.errstate(all="ignore"):
             sums = np.isclose(self._last, self._sums - self._last, rtol=1e-6, atol=0)
-        if self._n_rows > 4 and 2 * (sums & (self._last != 0)).sum() > len(sums):
+        # In a single column of small whole numbers, that happens by chance.
+        sums &= (self._last != 0) & ((len(sums) > 1) | (self._last >= self._high))
+        if self._n_rows > 4 and 2 * sums.sum() > len(sums):
             remarks.doubts.append(
                 "The last row is the sum of the others, and was read as data. If it is a total, "
                 f"pass 1 to {flag('skip_footer')}."
