@@ -7,7 +7,7 @@ import numpy as np
 from dscen.methods.options import Options
 from dscen.numerics.rows import Rows
 from dscen.passes.runner import Runner
-from dscen.passes.scan import Scan
+from dscen.passes.scan_result import Scan
 from dscen.results.scenarios import Scenarios
 
 

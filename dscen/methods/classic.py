@@ -14,7 +14,8 @@ from dscen.numerics.monomials import vandermonde
 from dscen.numerics.rows import Rows
 from dscen.numerics.simplex import simplex_weights
 from dscen.passes.runner import Runner
-from dscen.passes.scan import Scan, ScanRequest, scan_panel
+from dscen.passes.scan import ScanRequest, scan_panel
+from dscen.passes.scan_result import Scan
 from dscen.passes.sweep import classic_sweep
 from dscen.results.scenarios import Scenarios
 

@@ -15,7 +15,8 @@ from dscen.numerics.monomials import n_monomials
 from dscen.numerics.rows import Rows
 from dscen.numerics.shaping import Cost, Shaper
 from dscen.passes.runner import Runner
-from dscen.passes.scan import Scan, ScanRequest, scan_panel
+from dscen.passes.scan import ScanRequest, scan_panel
+from dscen.passes.scan_result import Scan
 from dscen.results.scenarios import Scenarios
 
 TAIL_SAMPLE = 65_536

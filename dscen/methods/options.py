@@ -158,7 +158,7 @@ def one_of(name: str, value: Any, choices: tuple[str, ...]) -> None:
 
 
 def _directions(tails: Any, panel: Panel) -> Floats:
-    names = getattr(tails, "columns", getattr(tails, "index", None))
+    names = getattr(tails, "columns", getattr(tails, "index", ()))
     if hasattr(tails, "iloc") and not all(isinstance(name, int) for name in names):
         order = [str(name) for name in names]
         if sorted(order) != sorted(panel.variables):

@@ -13,7 +13,7 @@ from dscen.numerics.pursuit import Pursuit
 from dscen.numerics.rows import Rows, random_key
 from dscen.numerics.tiles import MomentSums
 from dscen.passes.runner import Runner
-from dscen.passes.scan import Scan
+from dscen.passes.scan_result import Scan
 from dscen.passes.sweep import signed_sweep
 
 MOST_SWEEPS = 60

@@ -58,7 +58,7 @@ def vandermonde(points: Floats, degree: int) -> Floats:
     """The (n, m) values of the monomials at the points."""
     parent, variable = recurrence(points.shape[1], degree)
     values = np.empty((len(points), len(parent)))
-    _fill(np.require(points, np.float64, "CW"), parent, variable, values)
+    _fill(np.require(points, np.float64, ["C", "W"]), parent, variable, values)
     return values
 
 

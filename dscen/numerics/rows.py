@@ -29,7 +29,7 @@ class Rows:
             np.concatenate([self.weights, other.weights]),
         )
 
-    def weighing(self, weights: Floats | float) -> "Rows":
+    def weighing(self, weights: np.ndarray | float) -> "Rows":
         """The same rows with other weights."""
         return Rows(self.positions, self.values, np.zeros(len(self)) + weights)
 

@@ -26,7 +26,7 @@ class _Glance:
             # Golden-ratio steps spread over the block, and cannot lock on to a daily period.
             steps = np.arange(self.per_block) * (math.sqrt(5) - 1) / 2 % 1
             chosen, rank = np.unique((steps * len(block.values)).astype(int), return_index=True)
-            partial = self.combine(partial, self.ranking.take(block, chosen, -1.0 * rank))
+            partial = self.combine(partial, self.ranking.take(block, chosen, -rank.astype(float)))
         return partial
 
     def combine(self, left: Partial, right: Partial) -> Partial:

@@ -1,23 +1,21 @@
 """Stage 1: one read that sums the moments and gathers the pool of candidate rows."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dscen.arrays import Floats
 from dscen.errors import DscenError
-from dscen.numerics.accuracy import Mismatch, mismatch, worst_gap
-from dscen.numerics.frame import Frame, Standardised, fit_frame, standardise
+from dscen.numerics.frame import Frame, fit_frame, standardise
 from dscen.numerics.kernel import Features, Terms, fit_features
-from dscen.numerics.monomials import moment_matrix
 from dscen.numerics.rows import Rows, priorities, random_key
 from dscen.numerics.tiles import MomentSums
 from dscen.passes.best import Ranking, Shortlist
 from dscen.passes.blocks import Block
 from dscen.passes.frame import glance
 from dscen.passes.runner import Partial, Runner
+from dscen.passes.scan_result import Scan
 
 _MOST_SCANS = 6
 
@@ -36,66 +34,6 @@ class ScanRequest:
     keep: tuple[int, ...] = ()
     keep_extremes: tuple[int, ...] = ()
     """Columns whose least and greatest rows are kept."""
-
-
-@dataclass(frozen=True)
-class Scan:
-    """All that later stages know of the panel. Rows' weights are probabilities."""
-
-    order: int
-    terms: Terms
-    sequence: Floats
-    """The moments in the frame."""
-    target: Floats
-    """The means of the terms."""
-    standardised: Standardised
-    sample: Rows = field(repr=False)
-    """Distinct random rows, weighted to estimate any mean without bias."""
-    extremes: Rows = field(repr=False)
-    first: Rows
-    kept: Rows
-    total_weight: float
-    whole: bool
-    """Whether the sample is the whole panel."""
-
-    @property
-    def moment_matrix(self) -> Floats:
-        """M, in the frame."""
-        return moment_matrix(self.sequence, self.terms.frame.rank, 2 * self.order)
-
-    @cached_property
-    def pool(self) -> Rows:
-        """The distinct candidate rows."""
-        return self.sample if self.whole else (self.sample + self.extremes).merged()
-
-    @cached_property
-    def others(self) -> Rows:
-        """The sample less the kept rows' shares. If it is whole, the two add up to the panel."""
-        rest = (self.sample + self.kept.weighing(-self.kept.weights)).merged()[: len(self.sample)]
-        return rest[rest.weights > 1e-14 * self.sample.weights]
-
-    def means_of(self, terms: Terms) -> Floats:
-        """The panel's means of these terms, whose degree may be lower than the scan's."""
-        return np.append(self.target[: terms.n_monomials], self.target[self.terms.n_monomials :])
-
-    def mismatch(self, atoms: Rows) -> Mismatch:
-        """How far these weighted rows are from the moments and the features' means."""
-        points, weights = self.standardised(atoms.values), atoms.weights
-        found = mismatch(points, weights, self.standardised.sequence, self.order)
-        return replace(found, worst=max(found.worst, self._feature_gap(atoms)))
-
-    def mean_gap(self, atoms: Rows) -> float:
-        """Like `mismatch(atoms).worst`, for the mean and the features alone."""
-        points, weights = self.standardised(atoms.values), atoms.weights
-        gap = worst_gap(weights @ points, weights @ np.abs(points))
-        return max(gap, abs(weights.sum() - 1), self._feature_gap(atoms))
-
-    def _feature_gap(self, atoms: Rows) -> float:
-        if not self.terms.features:
-            return 0.0
-        values = self.terms.features(atoms.values)
-        gaps = atoms.weights @ values - self.target[self.terms.n_monomials :]
-        return worst_gap(gaps, atoms.weights @ np.abs(values))
 
 
 @dataclass(frozen=True)
@@ -127,7 +65,7 @@ class _ScanPass:
             extremes.offer(block, radii)
             importance = _importance(radii, self.frame, block.weights)
             sample.offer(block, priorities(importance, positions, np.uint64(self.key)))
-            first.offer(block, -1.0 * positions[:1])
+            first.offer(block, -positions[:1].astype(float))
             if self.keep:
                 kept.offer(block, np.where(np.isin(positions, self.keep), 0.0, -np.inf))
             for shortlist, (column, sign, _) in zip(ends, self.ends, strict=True):
