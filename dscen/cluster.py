@@ -1,11 +1,13 @@
 """Choosing where dscen's passes run."""
 
+import asyncio
 import json
 import logging
 import os
 import re
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -25,7 +27,7 @@ LOOPBACK = "127.0.0.1"
 CONNECT_SECONDS = 10.0
 
 _LOCAL = {"sync": "synchronous", "synchronous": "synchronous", "threads": "threads"}
-_CONNECT_SETTING = "distributed.comm.timeouts.connect"
+_CONNECT_SETTING, _DASKS_DEFAULT = "distributed.comm.timeouts.connect", "30s"
 
 
 @contextmanager
@@ -64,7 +66,8 @@ def use_scheduler(
         with dask.config.set({"scheduler": _LOCAL[scheduler]} if scheduler else {}):
             yield None
         return
-    with choice as client, dask.config.set(scheduler=client):
+    # By name: a nanny pickles the configuration when it replaces a worker, and a client cannot be.
+    with choice as client, dask.config.set(scheduler="dask.distributed"):
         yield client
 
 
@@ -123,11 +126,16 @@ def _connect(address: str) -> "Client":
             f'The scheduler "{redact(address)}" is neither "sync", "threads" nor an address.\n'
             "An address has a port, as in tcp://HOST:8786 or tls://HOST:8786."
         )
+    # A thread, since the caller may be inside an event loop, as in a notebook.
+    pool = ThreadPoolExecutor(1)
     try:
+        greeting = pool.submit(asyncio.run, _greet(address, _connect_seconds()))
+        pool.shutdown(wait=False)
+        greeting.result()
         return Client(address, timeout=_connect_seconds())
     except Exception as error:  # A wrong address or certificate can raise almost anything.
         cause = re.sub("^in <.*?>: ", "", redact(error.__cause__ or error)).rstrip(".")
-        cause = cause or type(error).__name__
+        cause = cause or "it does not answer as a Dask scheduler"
     raise DscenError(
         f"Cannot connect to the Dask scheduler at {redact(address)}: {cause}.\n"
         "Check that it runs, that this machine can reach its port, and for tls:// the "
@@ -135,10 +143,19 @@ def _connect(address: str) -> "Client":
     )
 
 
+async def _greet(address: str, seconds: float) -> None:
+    """A client would wait for ever on a port that accepts the connection and then stays silent."""
+    from distributed import Security, connect
+
+    arguments = Security().get_connection_args("client")
+    comm = await asyncio.wait_for(connect(address, seconds, **arguments), seconds + 1)
+    await comm.close()
+
+
 def _connect_seconds() -> float:
     """What the user configured, but less than Dask's default of half a minute."""
-    configured = dask.config.get(_CONNECT_SETTING, config=dask.config.collect(), default=None)
-    return CONNECT_SECONDS if configured is None else float(parse_timedelta(configured))
+    configured = dask.config.get(_CONNECT_SETTING, _DASKS_DEFAULT)
+    return CONNECT_SECONDS if configured == _DASKS_DEFAULT else float(parse_timedelta(configured))
 
 
 def _address_in(file: Path) -> str:

@@ -40,8 +40,13 @@ class Job:
     """The distinct moments that the pass sums."""
     pool_rows: int
     n_sweeps: int
-    dense_rows: int
+    dense_rows: int = 0
     """The rows whose monomials the client holds all at once."""
+    n_weighed: int = 0
+    """The atoms and candidates in one round of shaping the tails."""
+    n_costs: int = 0
+    """The hinges and moments that such a round compares them by."""
+    n_parts: int = 1
 
     @property
     def pool_bytes(self) -> int:
@@ -65,9 +70,15 @@ def worker_memory(job: Job, threads: int) -> int:
     return LIBRARIES + min(threads, job.n_tasks) * thread_memory(job)
 
 
+def safe_limit(peak: int) -> int:
+    """By default a Dask worker stops working at four fifths of its memory limit."""
+    return peak * 5 // 4
+
+
 def client_memory(job: Job) -> int:
     """Without the tasks, which share its process unless there is a cluster."""
     matrices = 8 * job.n_moments * (6 * job.n_moments + job.dense_rows)
+    matrices += 8 * job.n_weighed * (5 * job.n_weighed + 2 * job.n_costs + 2 * job.n_moments)
     return LIBRARIES + matrices + 6 * job.partial_bytes + 256 * job.n_blocks + 4096 * job.n_tasks
 
 
@@ -94,7 +105,10 @@ def pass_seconds(job: Job) -> float:
 
 def client_seconds(job: Job) -> float:
     """Factoring, pursuit and weights, none of which more workers speed up."""
-    return 0.2 + 2 * job.n_moments**2 * (20 * job.n_moments + job.dense_rows) / _FLOPS
+    pursuit = 2 * job.n_moments**2 * (20 * job.n_moments + job.dense_rows)
+    rounds = min(12.0, max(1.0, 6e9 / max(job.n_weighed, 1) ** 3)) * job.n_parts
+    shaping = rounds * job.n_weighed**2 * (job.n_costs + 8 * job.n_weighed)
+    return 0.2 + (pursuit + shaping) / _FLOPS
 
 
 def wall_seconds(job: Job, threads: int) -> float:

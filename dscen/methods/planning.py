@@ -12,18 +12,22 @@ from dask.utils import format_bytes
 from dscen.cluster import worker_bytes
 from dscen.errors import DscenError, DscenWarning
 from dscen.methods import plan_model as model
+from dscen.methods.baseline import refuse_long_panel
 from dscen.methods.classic import POOL_SIZE
 from dscen.methods.omp import scan_request
 from dscen.methods.options import Options, read_options, refuse_too_many_moments, whole_number
 from dscen.methods.plan_capacity import Capacity, Worker, current_capacity, machine_memory
 from dscen.methods.plan_model import Job
 from dscen.numerics.monomials import n_monomials
+from dscen.numerics.shaping import largest_part, n_candidates
 from dscen.panel.opening import as_panel
 from dscen.panel.panel import Panel
 from dscen.passes.blocks import slice_rows
 from dscen.passes.tasks import task_spans, tasks_per_leg
 
 _CLASSIC_SWEEPS = 3
+_HINGES, _HINGES_PER_AXIS = 4000, 16
+_BASELINES = ("maxvol", "ghtp", "lasserre")
 _WORTH_ADVICE = 20.0
 """Seconds. A shorter job is not worth tuning."""
 _FITS_ANYWHERE = 2**30
@@ -58,11 +62,12 @@ class Plan:
         return asdict(self) | {"advice": list(self.advice)}
 
     def __str__(self) -> str:
+        limit = f"give each {_size(model.safe_limit(self.worker_memory))}"
         lines = [
             ("Job", f'"{self.method}" at order {self.order}, with {self.n_moments:,} moments'),
             ("Panel", f"{self.n_rows:,} × {self.n_variables:,}; chunks: {self.n_chunks:,}"),
             ("Passes", f"about {self.passes}; tasks in each: {self.n_tasks:,}"),
-            ("Memory", f"up to {_size(self.worker_memory)} per worker"),
+            ("Memory", f"up to {_size(self.worker_memory)} per worker; {limit}"),
             ("", f"up to {_size(self.client_memory)} on the client"),
             ("Time", f"roughly {_duration(self.seconds)}; threads: {self.threads:,}"),
             ("Fits", "yes" if self.fits else "no"),
@@ -95,7 +100,7 @@ def plan(
         refuse_too_many_moments(panel.n_variables, chosen.order)
     capacity = _capacity(workers, memory_limit)
     job = _job(panel, chosen)
-    refusal = _too_many_moments(panel, chosen) or _shortage(job, capacity, certain=True)
+    refusal = _beyond_limits(panel, chosen) or _shortage(job, capacity, certain=True)
     doubt = _shortage(job, capacity, certain=False)
     advice = [doubt, *_layout_advice(job, capacity), _cheaper_way(panel, chosen, capacity)]
     return Plan(
@@ -121,7 +126,7 @@ def plan(
 def require_fit(panel: Panel, options: Options) -> list[str]:
     """Refuse a job that cannot fit, warn of one that may not, and return notes for its summary."""
     job, capacity = _job(panel, options), current_capacity()
-    if refusal := _shortage(job, capacity, certain=True):
+    if refusal := _beyond_limits(panel, options) or _shortage(job, capacity, certain=True):
         raise DscenError(refusal)
     if doubt := _shortage(job, capacity, certain=False):
         warnings.warn(doubt, DscenWarning, stacklevel=3)
@@ -155,25 +160,42 @@ def _job(panel: Panel, options: Options) -> Job:
         n_sums=sums,
         pool_rows=panel.n_rows,
         n_sweeps=0,
-        dense_rows=3 * panel.n_rows,
     )
     if options.method == "covariance":
-        return replace(job, n_moments=width + 1, n_sums=width**2, pool_rows=0, dense_rows=0)
+        return replace(job, n_moments=width + 1, n_sums=width**2, pool_rows=0)
     if options.method == "omp-classic":
         sweeps = _CLASSIC_SWEEPS + count // 256 if panel.n_rows > POOL_SIZE else 0
-        pool = min(panel.n_rows, 2 * POOL_SIZE)
-        return replace(job, pool_rows=pool, n_sweeps=sweeps, dense_rows=0)
+        return replace(job, pool_rows=2 * POOL_SIZE, n_sweeps=sweeps)
     if options.method == "omp":
-        request = scan_request(width, options)
-        pool = request.n_random + request.n_extreme + len(options.keep)
-        return replace(job, n_sums=sums if request.matrix else count, pool_rows=pool, dense_rows=0)
-    return job  # The baselines hold every row.
+        return _omp_job(job, options)
+    return replace(job, dense_rows=3 * panel.n_rows)
 
 
-def _too_many_moments(panel: Panel, options: Options) -> str:
+def _omp_job(job: Job, options: Options) -> Job:
+    request = scan_request(job.n_variables, options)
+    pool = request.n_random + request.n_extreme + len(options.keep)
+    job = replace(job, n_sums=job.n_sums if request.matrix else job.n_moments, pool_rows=pool)
+    size = min(options.n_scenarios or job.n_moments, job.n_rows)
+    if not options.tails and size >= job.n_moments:
+        return job
+    part = min(size, largest_part(job.n_moments))
+    own = 0 if options.directions is None else len(options.directions)
+    hinges = _HINGES + _HINGES_PER_AXIS * (job.n_variables + own) if options.tails else 0
+    return replace(
+        job,
+        n_weighed=min(part + n_candidates(part), job.n_rows),
+        n_costs=hinges + job.n_moments * (size < job.n_moments),
+        n_parts=-(-size // part),
+    )
+
+
+def _beyond_limits(panel: Panel, options: Options) -> str:
+    """Why the method refuses a panel of this size on any machine, if it does."""
     try:
         if options.method != "covariance":
             refuse_too_many_moments(panel.n_variables, options.order)
+        if options.method in _BASELINES:
+            refuse_long_panel(panel, options)
     except DscenError as error:
         return str(error)
     return ""
@@ -196,7 +218,7 @@ def _shortage(job: Job, capacity: Capacity, *, certain: bool) -> str:
     short = [worker for worker in workers if 0 < worker.memory < need(job, worker.threads)]
     if short and (len(short) == len(workers) or not certain):
         worker = short[0]
-        wanted = _size(model.worker_memory(job, worker.threads))
+        wanted = _size(model.safe_limit(model.worker_memory(job, worker.threads)))
         return (
             f"The job {verdict} {_size(need(job, worker.threads))} of memory per worker, and a "
             f"worker has {_size(worker.memory)}.\n{_remedy(job)}, or give each worker {wanted}."
@@ -246,7 +268,7 @@ def _cheaper_way(panel: Panel, options: Options, capacity: Capacity) -> str:
     def seconds(other: Options) -> float:
         return model.wall_seconds(_job(panel, other), capacity.threads)
 
-    if options.method == "covariance" or _too_many_moments(panel, options):
+    if options.method == "covariance" or _beyond_limits(panel, options):
         return ""
     now = seconds(options)
     if now < _WORTH_ADVICE / 4:

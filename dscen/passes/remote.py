@@ -95,7 +95,7 @@ def _drained(waiting: deque[int]) -> list[int]:
 
 def _is_ready(future: Future) -> bool:
     with suppress(TimeoutError):
-        distributed.wait([future], timeout=1)
+        future.exception(timeout=1)
     return future.done()
 
 

@@ -67,19 +67,27 @@ class WorkerWatch:
         self._warned = False
 
     def look(self) -> None:
-        if n_threads(self._client):
+        # A few workers' details are enough nearly always, and a thousand's are slow to send.
+        states = self._states(5)
+        states = states if "running" in states else self._states(-1)
+        if "running" in states:
             self._last_seen, self._warned = time.monotonic(), False
             return
         absent = time.monotonic() - self._last_seen
-        symptom = f"The Dask scheduler at {address_of(self._client)} has had no workers for"
-        if absent > patience(LATER_WAIT) and not _starts_workers(self._client):
+        state = "only workers paused by a lack of memory" if "paused" in states else "no workers"
+        symptom = f"The Dask scheduler at {address_of(self._client)} has had {state} for"
+        if absent > patience(LATER_WAIT) and (states or not _starts_workers(self._client)):
             raise ClusterError(
-                f"{symptom} {absent:.0f} s.\nTheir logs say why they stopped. Start new ones and "
-                "run again; with --checkpoint (checkpoint=) a job goes on where it was."
+                f"{symptom} {absent:.0f} s.\nStart workers with the memory that `dscen plan` "
+                "advises, and run again; with --checkpoint (checkpoint=) a job goes on where it was."
             )
         if absent > 3 * FIRST_WAIT and not self._warned:
             self._warned = True
             warnings.warn(f"{symptom} {absent:.0f} s; waiting.", DscenWarning, stacklevel=2)
+
+    def _states(self, n_workers: int) -> set[str]:
+        info: Any = self._client.scheduler_info(n_workers)
+        return {worker["status"] for worker in info["workers"].values()}
 
 
 def patience(default: float) -> float:

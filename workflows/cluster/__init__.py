@@ -1,0 +1,1 @@
+"""What the workflows on a local cluster share."""
