@@ -20,7 +20,7 @@ _MOST_STEPS = 2000
 def draw_quantiles(figure: "Figure", check: Check, variables: Sequence[int]) -> None:
     """One row a variable: the panel's quantiles above the scenarios'."""
     halves = np.array_split(np.array(variables), 1 if len(variables) <= 12 else 2)
-    figure.set_size_inches(WIDTH, 1.0 + 0.3 * len(halves[0]))
+    figure.set_size_inches(WIDTH, 1.5 + 0.3 * len(halves[0]))
     grid = figure.subplots(1, len(halves), squeeze=False, sharex=True)[0]
     for axes, chosen in zip(grid, halves, strict=True):
         rows = np.arange(len(chosen))

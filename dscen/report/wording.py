@@ -51,7 +51,7 @@ def verdict(check: "Check") -> tuple[str, str]:
     else:
         headline = "Moments not exact"
         detail = f"The error in the {moments} is {check.moment_error:.2g}."
-    headline += f"; tails off by {percent(tail_error(check))}."
+    headline += f"; tails typically off by {percent(tail_error(check))}."
     if check.from_panel is False:
         headline = "The scenarios are not rows of this panel."
     worst = max(check.long_only.worst, check.long_short.worst)

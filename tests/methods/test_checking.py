@@ -6,6 +6,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
+import xarray
 
 import dscen
 from dscen import DscenError, DscenWarning, Scenarios
@@ -177,7 +178,7 @@ def test_a_panel_is_its_own_perfect_set():
     assert found.from_panel is None
     assert max(found.long_only.worst, found.long_short.worst) < 2e-5
     assert found.quantile_gaps.max() < 1e-3
-    assert str(found).startswith("Moments exact; tails off by 0.00 %.")
+    assert str(found).startswith("Moments exact; tails typically off by 0.00 %.")
 
 
 def test_exactness_is_measured_and_not_taken_on_trust():
@@ -335,3 +336,14 @@ def test_real_panels_of_any_width(real_file, name):
     found = dscen.check(scenarios, real_file(name))
     assert found.exact
     assert_like_sorting(found, panel, scenarios)
+
+
+def test_rows_are_found_in_a_cube_whose_blocks_interleave(monkeypatch):
+    monkeypatch.setattr("dscen.panel.cubes.tiling.rows_per_block", lambda width: 8)
+    monkeypatch.setattr("dscen.panel.cubes.tiling.LARGEST_TILE_BYTES", 512)
+    x = normal(600, 2)
+    cube = xarray.Dataset(
+        {name: (("t", "y"), x[:, j].reshape(6, -1)) for j, name in enumerate("ab")}
+    )
+    panel = dscen.open_panel(cube.chunk(t=6, y=25), sample_dims=["t", "y"])
+    assert dscen.check(some_rows(x, variables=("a", "b")), panel).from_panel
