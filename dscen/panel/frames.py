@@ -1,6 +1,7 @@
 """A pandas DataFrame in memory."""
 
 import hashlib
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -58,8 +59,11 @@ class FrameSource(Source):
         options = {"variables": variables, "index": index, "row_weights": weights}
         for option, wanted in options.items():
             require_known(wanted or (), list(self._columns), option=option, owner=name)
-        self.variables = self._choose_variables(own, variables, index or (), weights)
-        labels = {*levels, *(index or ())} - set(self.variables)
+        index = list(index or ())
+        if len(own) > 1 and own[0] not in [*(variables or ()), *weights, *index]:
+            self._guess_leading_label(own[0], index)
+        self.variables = self._choose_variables(own, variables, index, weights)
+        labels = {*levels, *index} - set(self.variables)
         labels |= {key for key in own if not _is_numeric(self._columns[key])} - set(self.variables)
         self.label_names = tuple(key for key in self._columns if key in labels)
         self.weighted = bool(weights)
@@ -68,7 +72,7 @@ class FrameSource(Source):
         self.bounds = even_bounds(len(frame), self._step)
         renamed = [new for new, old in zip(own, frame.columns, strict=True) if new != as_name(old)]
         if renamed:
-            self.notes = (f"Repeated column names were numbered: {listing(renamed)}.",)
+            self.notes += (f"Repeated column names were numbered: {listing(renamed)}.",)
 
     def part(self, first: int, last: int) -> ColumnBlocks:
         rows = slice(self.bounds[first], self.bounds[last])
@@ -91,6 +95,14 @@ class FrameSource(Source):
 
     def read_bytes(self) -> int:
         return 2 * super().read_bytes()
+
+    def _guess_leading_label(self, key: str, index: list[str]) -> None:
+        """`pandas.read_csv` leaves these as numbers; in a file, dscen takes them as labels too."""
+        if key == "Unnamed: 0":
+            index.append(key)
+        elif _are_compact_dates(self._columns[key]):
+            index.append(key)
+            self.notes += (f'"{key}" holds dates such as {self._columns[key].iloc[0]}: a label.',)
 
     def _choose_variables(
         self,
@@ -151,6 +163,15 @@ def _is_numeric(column: pd.Series) -> bool:
     if column.dtype == object:
         return pd.api.types.infer_dtype(column.dropna()) in _NUMBER_OBJECTS
     return column.dtype.kind in REAL_KINDS + "c" or pd.api.types.is_numeric_dtype(column.dtype)
+
+
+def _are_compact_dates(column: pd.Series) -> bool:
+    if column.dtype.kind not in "iu" or column.hasnans:
+        return False
+    from dscen.tables.guessing.evidence import COMPACT_DATE
+
+    is_date = re.compile(COMPACT_DATE).fullmatch
+    return bool(is_date(str(column.iloc[0]))) and all(is_date(str(n)) for n in column.unique())
 
 
 def _are_words(column: pd.Series) -> Flags:

@@ -25,6 +25,10 @@ _KINDS = (
     "Give the path or URL of a Zarr store, a table, a NetCDF or .npy file, or an xarray, Dask, "
     "Zarr, NumPy or pandas object."
 )
+_SEVERAL = (
+    "Only tables can be read from several files. Join others in Python, for instance with "
+    "xarray.open_mfdataset, and pass the result."
+)
 
 
 def recognise(source: Any, options: PanelOptions) -> Cube | FrameSource | None:
@@ -50,7 +54,15 @@ def recognise(source: Any, options: PanelOptions) -> Cube | FrameSource | None:
         return array_cube(source)
     if not isinstance(source, np.ndarray) and _is_table(source):
         return None
+    if isinstance(source, list | tuple) and source and isinstance(source[0], str | os.PathLike):
+        return _several(source, options)
     return _in_memory(source, options)
+
+
+def _several(paths: Sequence[Any], options: PanelOptions) -> Cube | FrameSource | None:
+    if len(paths) == 1:
+        return _at_location(paths[0], options)
+    raise DscenError(f"The list holds text, but not the paths of tables.\n{_SEVERAL}")
 
 
 def _is_a(source: Any, module: str, *classes: str) -> bool:
@@ -116,7 +128,7 @@ def _records(values: Any) -> pd.DataFrame:
 
 def _at_location(source: Any, options: PanelOptions) -> Cube | FrameSource | None:
     location = Location.of(source)
-    if location.is_local and location.path.lower().endswith(".zarr.zip") and location.exists():
+    if location.suffix == ".zip" and not _is_table(source) and location.exists():
         return _zipped_zarr(location, options)
     if location.suffix == ".zarr":
         return _zarr(location, options)
@@ -139,6 +151,8 @@ def _at_location(source: Any, options: PanelOptions) -> Cube | FrameSource | Non
         return None
     if not location.exists():
         raise _not_found(location)
+    if location.is_dir():
+        raise DscenError(f"The folder {location} is no Zarr store and holds no tables.\n{_SEVERAL}")
     raise DscenError(f"{location} is of no kind that dscen reads.\n{_KINDS}")
 
 
@@ -171,11 +185,14 @@ def _zarr(files: Any, options: PanelOptions) -> Cube:
 
 
 def _zipped_zarr(location: Location, options: PanelOptions) -> Cube:
-    cube = _zarr(Location(f"zip://::file://{location.path}"), options)
-    return replace(cube, name=str(location), locations=(location.path,))
+    archive = f"file://{location.url}" if location.is_local else location.url
+    cube = _zarr(Location(f"zip://::{archive}"), options)
+    return replace(cube, name=str(location), locations=(location.url,))
 
 
 def _not_found(location: Location) -> DscenError:
+    if "*" in location.url:
+        return DscenError(f"The pattern {location} matches no tables.\n{_SEVERAL}")
     hint = ""
     if location.is_local:
         folder, name = os.path.split(location.path)

@@ -244,11 +244,12 @@ def _read_file(path: str, start: int, length: int | None) -> bytes:
         return file.read(length)
 
 
-def _local_stamps(path: Path, key: str) -> Iterator[tuple[str, str]]:
+def _local_stamps(path: "Path | os.DirEntry[str]", key: str) -> Iterator[tuple[str, str]]:
     if path.is_dir():
-        for child in path.iterdir():
-            yield from _local_stamps(child, _join(key, child.name))
-    elif path.exists():
+        with os.scandir(path) as entries:
+            for entry in entries:
+                yield from _local_stamps(entry, _join(key, entry.name))
+    elif path.is_file():
         status = path.stat()
         yield key, f"{status.st_size} {status.st_mtime_ns}"
 

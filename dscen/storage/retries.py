@@ -72,7 +72,8 @@ def explain(error: Exception, *, verb: str, url: str) -> DscenError:
     elif is_passing(error):
         advice = "Trying again did not help. Check the disk, or the network and the endpoint."
     elif _is_refusal(error):
-        return AccessError(f"{symptom}\nCheck the permissions, and for a URL the credentials.")
+        access = "credentials; docs/storage.md tells how" if "://" in url else "permissions"
+        return AccessError(f"{symptom}\nCheck the {access}.")
     else:
         return DscenError(f"{symptom}\nCheck the path or URL.")
     failure = StorageError(f"{symptom}\n{advice}")

@@ -107,7 +107,10 @@ def locations_of(files: Files) -> tuple[str, ...]:
         return (files.root if files.given_fs is None else files.fs.unstrip_protocol(files.root),)
     if (wrapped := _wrapped(files.store)) is not None:
         return locations_of(files_of(wrapped))
-    return (StoreFiles(files.store).url,) if hasattr(files.store, "fs") else ()
+    if hasattr(files.store, "fs"):
+        return (StoreFiles(files.store).url,)
+    archive = getattr(files.store, "path", None)
+    return (str(archive),) if archive else ()
 
 
 def map_requests(files: Files, request: Callable[[T], R], items: Sequence[T]) -> list[R]:

@@ -108,3 +108,18 @@ def test_the_fingerprint_follows_values_and_weights(frame):
     others = [fingerprint(frame.assign(a=0.0)), fingerprint(frame, row_weights="w")]
     others += [fingerprint(frame, row_weights=[1, 1, k]) for k in (1, 2)]
     assert len({fingerprint(frame), *others}) == 5
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "is_label"),
+    [
+        ("caldt", [19260701, 19260702], True),
+        ("month", [192607, 192608], True),
+        ("Unnamed: 0", [0, 1], True),
+        ("volume", [19260701, 19261399], False),
+    ],
+)
+def test_a_leading_date_or_counter_is_a_label_unless_it_is_asked_for(name, values, is_label):
+    frame = pd.DataFrame({name: values, "a": [1.0, 2.0]})
+    assert open_panel(frame).variables == (("a",) if is_label else (name, "a"))
+    assert open_panel(frame, variables=[name, "a"]).variables == (name, "a")

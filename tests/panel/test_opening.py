@@ -108,3 +108,13 @@ def test_reading_a_store_loads_no_heavy_library(tmp_path):
         "print([m for m in ('xarray', 'zarr', 'distributed', 'dask.array') if m in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", script, tmp_path / "a.zarr"]) == b"[]\n"
+
+
+def test_several_cubes_get_the_way_to_join_them(tmp_path):
+    paths = [tmp_path / "a.nc", tmp_path / "b.nc"]
+    for path in paths:
+        pd.DataFrame(TABLE).to_xarray().to_netcdf(path)
+    for source in (paths, tmp_path / "*.nc", tmp_path):
+        with pytest.raises(DscenError, match="open_mfdataset"):
+            open_panel(source)
+    assert open_panel(paths[:1]).variables == ("a", "b")

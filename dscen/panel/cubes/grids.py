@@ -36,7 +36,10 @@ def assemble(
     for _, inside, place in pieces:
         values = select(next(chunks), inside)
         if result is None:
-            result = np.empty([axis[-1][2].stop for axis in axes], values.dtype)
+            # Thin columns are copied in far faster where each is contiguous.
+            by_column = len(axes) == 2 and len(axes[1]) > 1 and values.shape[1] < 8
+            shape = [axis[-1][2].stop for axis in axes]
+            result = np.empty(shape, values.dtype, order="F" if by_column else "C")
         # A Dask array's chunks can differ in type, as when only some had masked values.
         if values.dtype != result.dtype:
             result = result.astype(np.result_type(result, values), copy=False)

@@ -99,6 +99,8 @@ def _arrays_to_match(cube: Cube, wanted: Sequence[str] | None, aside: Sequence[s
         return list(dict.fromkeys([*named, *wide]))
     if arrays := [field for field in numeric if field.name not in aside] or numeric:
         return arrays
+    if len(cube.data) == 1 and not next(iter(cube.data.values())).dims:
+        raise DscenError(f"There are no rows in {cube.name}: it holds one single value.")
     if len(cube.data) == 1:
         _require_real(next(iter(cube.data.values())), cube)
     raise DscenError(

@@ -79,7 +79,7 @@ class Tiles:
             if n_rows > step and start + step >= n_rows:
                 # The caller still holds the last piece when the next tile is read, and a view
                 # would keep all of this one alive.
-                values = values.copy()
+                values = values.copy(order="K")
             if self.sizes is None:
                 yield values
             else:

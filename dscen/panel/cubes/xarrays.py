@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,13 @@ from dscen.arrays import Integers
 from dscen.errors import DscenError, import_extra
 from dscen.panel.cubes.arrays import is_dask_array
 from dscen.panel.cubes.conventions import auxiliary_names, decoded_times, is_time, packing_of
-from dscen.panel.cubes.fields import Cube, Field, MemoryField, Selection, hash_by_reading
+from dscen.panel.cubes.fields import Cube, Field, MemoryField, Selection, covering, hash_by_reading
 from dscen.panel.cubes.grids import take_by_chunk
 from dscen.panel.cubes.origins import Origin
 from dscen.panel.names import as_name
 from dscen.panel.options import PanelOptions
 from dscen.panel.source import even_bounds
-from dscen.storage import Location, with_retries
+from dscen.storage import Location, redact, with_retries
 
 _CLASSIC = (b"CDF\x01", b"CDF\x02")
 _PACKING = {"scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"}
@@ -52,6 +53,11 @@ def netcdf_cube(location: Location) -> Cube:
     signature = location.read(length=4)
     engine = _engine(location, signature)
     try:
+        if signature in _CLASSIC and location.is_local:
+            # The netCDF library reads the missing end of a classic file as zeros; SciPy refuses.
+            from scipy.io import netcdf_file
+
+            netcdf_file(location.path, mmap=True).close()
         with warnings.catch_warnings():
             # Many packed files declare NaN as the fill value of integers, to no effect.
             warnings.simplefilter("ignore", xr.SerializationWarning)
@@ -66,6 +72,11 @@ def netcdf_cube(location: Location) -> Cube:
         raise _damaged(location) from None
     if signature == b"CDF\x05" and _stored_bytes(dataset) > location.size():
         raise _damaged(location)
+    if not dataset.variables:
+        raise DscenError(
+            f"{location} has no variables at its top level.\nIf they are in a group, pass "
+            "xarray.open_dataset(path, group=NAME) to dscen in Python."
+        )
     cube = xarray_cube(dataset, location)
     if location.is_local:
         # xarray opens it again when it reads, and until then others may write to it.
@@ -74,12 +85,11 @@ def netcdf_cube(location: Location) -> Cube:
 
 
 def _engine(location: Location, signature: bytes | None) -> Any:
-    # The netCDF library reads the missing end of a truncated classic file as zeros; SciPy refuses.
-    if signature in _CLASSIC:
+    if signature in _CLASSIC and not location.is_local:
         return "scipy"
     modules = ["netCDF4"] if location.is_local else ["h5py", "h5netcdf"]
     for module in modules:
-        import_extra(module, extra="netcdf", purpose="Reading NetCDF-4")
+        import_extra(module, extra="netcdf", purpose="Reading NetCDF")
     return modules[-1].lower()
 
 
@@ -159,7 +169,7 @@ class _LazyField(Field):
         self.name, self.dims = name, tuple(as_name(dim) for dim in variable.dims)
         self.shape, self.dtype = variable.shape, variable.dtype
         self._origin, self._file = origin, file
-        self._reader = _LazyReader(variable, file.url if file else f'the variable "{name}"')
+        self._reader = _LazyReader(name, variable, file.url if file else "an xarray object")
         stored = variable.encoding.get("preferred_chunks") or {}
         self._steps = [
             n if isinstance(n := stored.get(dim), int) else None for dim in variable.dims
@@ -189,10 +199,19 @@ class _LazyField(Field):
 
 @dataclass(frozen=True, repr=False)
 class _LazyReader:
+    name: str
     variable: xr.Variable
     place: str
 
     def read(self, selection: Selection) -> NDArray[Any]:
-        return with_retries(
-            lambda: self.variable[selection].to_numpy(), verb="read", url=self.place
-        )
+        return with_retries(partial(self._read, selection), verb="read", url=self.place)
+
+    def _read(self, selection: Selection) -> NDArray[Any]:
+        try:
+            return self.variable[selection].to_numpy()
+        except RuntimeError as error:
+            spans = ", ".join(f"{cut.start}:{cut.stop}" for cut in covering(selection))
+            raise DscenError(
+                f'The elements [{spans}] of "{self.name}" in {redact(self.place)} cannot be '
+                f"decoded: {redact(error)}.\nThe file is corrupt. Copy it again."
+            ) from None

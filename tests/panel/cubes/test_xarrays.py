@@ -1,3 +1,5 @@
+import sys
+
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -190,3 +192,19 @@ def test_the_real_reanalysis_gives_exact_scenarios(real_file):
         cube = xr.load_dataset(real_file("eraint_uvz.nc"))
     chosen = cube.sel({dim: xr.DataArray(scenarios.labels[dim].to_numpy()) for dim in dims})
     assert_array_equal(scenarios.points, chosen.to_dataarray().T)
+
+
+def test_a_corrupt_netcdf_chunk_is_named(tmp_path):
+    path = tmp_path / "a.nc"
+    xr.Dataset({"a": ("t", normal(9000))}).to_netcdf(path, encoding={"a": {"zlib": True}})
+    content = path.read_bytes()
+    path.write_bytes(content[:-9000] + bytes(100) + content[-8900:])
+    with pytest.raises(DscenError, match=r'\[0:9000\] of "a" in .*a\.nc cannot be decoded'):
+        rows_of(open_panel(path))
+
+
+def test_netcdf_without_its_package_gives_the_install_command(cube, tmp_path, monkeypatch):
+    path = in_form(cube, "netcdf 4", tmp_path)
+    monkeypatch.setitem(sys.modules, "netCDF4", None)
+    with pytest.raises(DscenError, match=r'pip install "\.\[netcdf\]"'):
+        open_panel(path)
