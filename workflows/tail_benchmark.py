@@ -11,7 +11,9 @@ import importlib.util
 import math
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -35,8 +37,8 @@ class Case:
     """The panel is the rows this many times over, which has their distribution."""
 
 
-def by_dscen(panel: np.ndarray, count: int | None, seed: int) -> tuple[Any, Any]:
-    scenarios = dscen.extract(panel, n_scenarios=count, seed=seed)
+def by_dscen(panel: np.ndarray, count: int | None, seed: int, **options: Any) -> tuple[Any, Any]:
+    scenarios = dscen.extract(panel, n_scenarios=count, seed=seed, **options)
     return scenarios.points, scenarios.weights
 
 
@@ -75,6 +77,9 @@ def compare(case: Case, seeds: int, *, peer: bool) -> Iterator[tuple[str, np.nda
         return np.median(taken, axis=0)
 
     yield "dscen", median(by_dscen, case.count)
+    if case.count is None and case.copies == 1:
+        yield "dscen, `tails=False`", median(partial(by_dscen, tails=False), None)
+        yield 'dscen, `"omp-classic"`', median(partial(by_dscen, method="omp-classic"), None)
     if peer and len(panel) * n_moments <= PEER_CELLS and (case.count or n_moments) >= n_moments:
         run = isolated(run_pyrecombine, panel, 1, cap=14 * GIB)[0]
         yield "PyRecombine", np.array(figures(case, run.points, run.weights, run.seconds))
@@ -98,6 +103,9 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--returns", help="a CSV of daily returns, after a column of dates")
     parser.add_argument("--weather", help="a CSV of hourly weather and load, after the times")
     parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument(
+        "--counts", help="only dscen on the first panel, at these counts: 26,50,100"
+    )
     options = parser.parse_args(arguments)
     cases = []
     if options.returns:
@@ -107,11 +115,15 @@ def main(arguments: list[str] | None = None) -> None:
     if options.weather:
         cases += [Case("weather", _read(options.weather), 60)]
     cases += [Case("Student-t, d = 10", heavy_tailed_returns(200_000, 10), n) for n in (None, 300)]
+    if options.counts:
+        cases = [replace(cases[0], count=int(count)) for count in options.counts.split(",")]
     peer = importlib.util.find_spec("pyrecombine") is not None
     print("| Panel | `n_scenarios` | Method | Rows | Moment error | Long-only | Long-short", end="")
     print(" | Effective size | Seconds |\n" + "|---" * 9 + "|")
     for case in cases:
-        for method, row in compare(case, options.seeds, peer=peer):
+        for method, row in islice(
+            compare(case, options.seeds, peer=peer), 1 if options.counts else None
+        ):
             cells = "{:.0f} | {:.2g} | {:.1%} | {:.1%} | {:.0f} | {:.1f}".format(*row)
             print(f"| {case.name} | {case.count or 'none'} | {method} | {cells} |", flush=True)
 

@@ -1,0 +1,35 @@
+import sys
+
+import numpy as np
+import pytest
+
+import dscen
+from tests import oracles
+from workflows import speed_benchmark, tail_benchmark
+from workflows.benchmarks import contenders
+
+
+def test_the_benchmarks_own_moment_error_is_the_defined_one(tmp_path):
+    dscen.generate(tmp_path / "x.zarr", rows=3000, dim=3)
+    x = dscen.gaussian_mixture(3).sample(3000)
+    run = contenders.Run(0.0, x[:50], np.full(50, 0.02))
+    (found,) = contenders.moment_errors(tmp_path / "x.zarr", 2, [run])
+    assert found == pytest.approx(oracles.moment_gaps(x, run.points, run.weights, 4)[0])
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="peak memory is read from /proc")
+def test_the_speed_benchmark_runs_and_finds_its_results_exact(capsys):
+    flags = ["--parts", "peers", "--case", "3,1,20000", "--repeats", "1", "--no-peer"]
+    assert speed_benchmark.main(flags) == 0
+    printed = capsys.readouterr().out
+    for words in ("full basis", "sample basis", "read floor", "of the arithmetic limit"):
+        assert words in printed
+
+
+def test_dscen_leads_the_tail_comparison():
+    case = tail_benchmark.Case("made up", tail_benchmark.heavy_tailed_returns(4000, 4), 80)
+    table = dict(tail_benchmark.compare(case, 1, peer=False))
+    assert table["dscen"][1] < 1e-10
+    for other in ("k-means medoids", "random sample"):
+        assert table[other][1] > 1e-3
+        assert table["dscen"][3] < table[other][3]
