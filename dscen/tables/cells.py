@@ -37,6 +37,8 @@ _RESPELLINGS = [
     (r"(\d)[dD]([-+]\d+)$", r"\1e\2"),
 ]
 _PLAIN = re.compile(r"-?[0-9]+(?:[.,][0-9]+)?")
+_WORDY = re.compile(r"[abcghj-mo-suvwxz/:_]", re.IGNORECASE)
+"""Letters and signs that no number has, be it 1e5, 1D+05 or Infinity."""
 _DATE = re.compile(
     r"[0-9]{1,4}([-/.])[0-9]{1,2}\1[0-9]{1,4}.*|[0-9]+[-/:][0-9][-+/:0-9TZ .]*"
     r"|(?:1[6-9]|2[01])[0-9]{2}(?:0[1-9]|1[0-2])(?:[0-3][0-9])?"
@@ -47,6 +49,8 @@ def is_number(cell: str) -> bool:
     """Whether one cell is a number in any style."""
     if _PLAIN.fullmatch(cell):
         return True
+    if _WORDY.search(cell):
+        return False
     for pattern, replacement in _RESPELLINGS:
         cell = re.sub(pattern, replacement, cell)
     return any(re.match(_pattern(mark, None), cell, re.ASCII) for mark in ".,")

@@ -18,6 +18,7 @@ from dscen.tables.remarks import excerpt
 from dscen.tables.text import TextTable
 
 _PROBED_CELLS = 64
+_MANY_COLUMNS = 1000
 
 
 class WrongGuess(Exception):
@@ -59,7 +60,8 @@ class Parser:
             if position not in self.dressed:
                 types[position] = quick.get(style.decimal, pa.string())
         try:
-            words = list(self.missing.words)
+            # Arrow builds a table of these for each column, which takes 50 kB with all of them.
+            words = list(self.missing.words) if len(types) <= _MANY_COLUMNS else ["", "NA"]
             return self.table.read(records, types, null_values=words, decimal_point=decimal)
         except pa.ArrowInvalid:
             return self.table.cells(records, list(types))

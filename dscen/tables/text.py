@@ -117,9 +117,9 @@ class TextTable:
         """These columns as trimmed text."""
         types = dict.fromkeys(positions, pa.string())
         try:
-            return self.read(records, types)
+            return self.read(records, types, null_values=[])
         except pa.ArrowInvalid:
-            return self.read(self._evened(records), types)
+            return self.read(self._evened(records), types, null_values=[])
 
     def _evened(self, records: Records) -> Records:
         """Mend rows that differ only in empty cells beyond the last named column."""

@@ -19,13 +19,20 @@ _SAMPLE_SPAN, _SAMPLE_LINES, _SAMPLE_BYTES = 5000, 300, 2**17
 def guess_dialect(head: bytes, options: TableOptions, name: str) -> Dialect:
     """From the first lines of a text."""
     lines = _sample(head, options.skip_rows or 0)
-    # Before any line is cut up, so that a line of millions of cells is refused at once.
-    widest = max((line.count(mark) for line in lines for mark in _SEPARATORS[:-1]), default=0)
-    limits.require_few_columns(widest // 3, name)
+    for line in lines:
+        _refuse_too_many_cells(line, name)
     quote = _guess_quote(lines) if options.quote is None else options.quote
     declared = re.match(rb'"?sep=([ -~\t])"?\s*\n', head)
     separator = options.separator or (declared and declared[1].decode())
     return _dialect(separator or _guess_separator(lines, quote, options), quote, lines)
+
+
+def _refuse_too_many_cells(line: str, name: str) -> None:
+    """Before any line is cut into cells, which would be slow for millions of them."""
+    if len(line) > limits.COLUMNS:
+        unquoted = "".join(line.split('"')[::2])
+        counts = [unquoted.count(mark) for mark in _SEPARATORS[:-1]]
+        limits.require_few_columns(max(counts) or len(unquoted.split(None, limits.COLUMNS)), name)
 
 
 def _sample(head: bytes, skipped: int) -> list[str]:
