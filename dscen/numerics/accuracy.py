@@ -46,11 +46,3 @@ def covariance_mismatch(standardised: Floats, weights: Floats, correlation: Floa
     upper = correlation[np.triu_indices(len(correlation))]
     sequence = np.concatenate([[1.0], np.zeros(len(correlation)), upper])
     return mismatch(standardised, weights, sequence, 1)
-
-
-def paper_error(points: Floats, weights: Floats, matrix: Floats, order: int) -> float:
-    """‖M − VᵀΛV‖ / ‖M‖ for the moment matrix M of the monomials up to degree `order`."""
-    lower = vandermonde(points, order)
-    size = np.abs(matrix).max()
-    gaps = (matrix - (lower.T * weights) @ lower) / size
-    return float(np.linalg.norm(gaps) / np.linalg.norm(matrix / size))
