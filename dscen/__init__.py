@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from dscen.methods.covariance import covariance_scenarios as covariance_scenarios
     from dscen.methods.extraction import extract as extract
     from dscen.methods.moments import moments as moments
+    from dscen.methods.planning import Plan as Plan
     from dscen.methods.planning import plan as plan
     from dscen.numerics.mixtures import gaussian_mixture as gaussian_mixture
     from dscen.panel.opening import open_panel as open_panel
@@ -25,6 +26,7 @@ __version__ = "0.1.0"
 # Names load on first use, so that `dscen --help` does not wait for Dask and Numba.
 _HOMES = {
     "Panel": "dscen.panel.panel",
+    "Plan": "dscen.methods.planning",
     "Progress": "dscen.passes.runner",
     "Scenarios": "dscen.results.scenarios",
     "convert": "dscen.conversion",
