@@ -14,6 +14,8 @@ from dscen.tables.files import Sheet, TableFile
 from dscen.tables.options import TableOptions
 
 _OLD_MAGIC = b"\xd0\xcf\x11\xe0"
+# Control characters, which `_text` keeps out of the cells.
+_CELL_END, _BREAK, _MIDNIGHT = "\x1f", "\x1e", "\x1d"
 _MOST_ROWS = 2**20
 _OPTIONS = ("table", "na_values", "pivot", "decimal", "thousands")
 _LAYOUT_OPTIONS = ("header_rows", "skip_rows", "skip_footer")
@@ -29,21 +31,24 @@ def is_workbook(file: TableFile) -> bool:
 def workbook_sheets(file: TableFile, options: TableOptions) -> list[Sheet]:
     """Its visible sheets; only the one that the options name, if they do."""
     options.refuse_all_but(_OPTIONS + _LAYOUT_OPTIONS, f"the workbook {file.name}")
-    size = sum(file.members().values())
-    if size > limits.WORKBOOK_BYTES:
-        raise DscenError(
-            f"{file.name} unpacks to {size / 2**30:,.1f} GiB, and the limit for a workbook is "
-            f"{limits.WORKBOOK_BYTES >> 30} GiB.\nSave the sheet as CSV, which has no such limit."
-        )
+    _require_small(sum(file.members().values()), file.name)
     read = _old_sheets if file.magic.startswith(_OLD_MAGIC) else _new_sheets
     sheets = []
     with _explained(file):
         for title, visible, rows in read(file):
             if title == options.table or (visible and not isinstance(options.table, str)):
-                sheets.append(_Rendered(rows).sheet(title, options))
+                sheets.append(_Rendered(rows, file.name).sheet(title, options))
             elif isinstance(options.table, str):
                 sheets.append(Sheet(lambda: iter(()), title))
     return sheets
+
+
+def _require_small(size: int, name: str) -> None:
+    if size > limits.WORKBOOK_BYTES:
+        raise DscenError(
+            f"{name} unpacks to more than {limits.WORKBOOK_BYTES >> 30} GiB, which is the limit "
+            "for a workbook.\nSave the sheet as CSV, which has no such limit."
+        )
 
 
 @contextmanager
@@ -90,7 +95,8 @@ def _old_sheets(file: TableFile) -> Iterator[tuple[str, bool, Iterable[Sequence[
 class _Rendered:
     """A sheet's rows, kept until it is known which columns they use."""
 
-    def __init__(self, rows: Iterable[Sequence[Any]]):
+    def __init__(self, rows: Iterable[Sequence[Any]], name: str):
+        n_filled = 0
         self._file = tempfile.SpooledTemporaryFile(2**26)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
         self._first, self._width = limits.COLUMNS, 0
@@ -104,8 +110,10 @@ class _Rendered:
             if cells:
                 self._first = min(self._first, next(i for i, cell in enumerate(cells) if cell))
                 self._width = max(self._width, len(cells))
-            # XML cannot hold these control characters, so no cell does.
-            self._file.write("\x1f".join(cells).replace("\n", "\x1e").encode() + b"\n")
+                n_filled += 1
+            self._file.write(_CELL_END.join(cells).replace("\n", _BREAK).encode() + b"\n")
+            # Shared strings and far-off cells make a sheet larger than its unpacked file.
+            _require_small(self._file.tell() + n_filled * self._width, name)
 
     def sheet(self, title: str, options: TableOptions) -> Sheet:
         settled = {"separator": ",", "quote": '"', "encoding": "utf-8"}
@@ -121,16 +129,16 @@ class _Rendered:
     def _chunks(self) -> Iterator[bytes]:
         self._file.seek(0)
         # Dates get a time of day only if some cell has one.
-        midnight = b" 00:00:00" if self._has_times else b""
-        text = bytearray()
-        for line in self._file:
-            cells = line[:-1].split(b"\x1f")
-            cells += [b""] * (self._width - len(cells))
-            text += b",".join(cells[self._first :]) + b"\n"
-            if len(text) > files.CHUNK_BYTES:
-                yield bytes(text).replace(b"\x1e", b"\n").replace(b"\x1d", midnight)
-                text.clear()
-        yield bytes(text).replace(b"\x1e", b"\n").replace(b"\x1d", midnight)
+        midnight = " 00:00:00" if self._has_times else ""
+        while lines := self._file.readlines(max(1, files.CHUNK_BYTES // (1 + self._width // 8))):
+            text = "".join(self._padded(line.decode()) for line in lines)
+            yield text.replace(_BREAK, "\n").replace(_MIDNIGHT, midnight).encode()
+
+    def _padded(self, line: str) -> str:
+        if line == "\n":
+            return line
+        cells = line[:-1].split(_CELL_END)
+        return ",".join(cells[self._first :]) + "," * (self._width - len(cells)) + "\n"
 
     def _text(self, value: Any) -> str:
         if isinstance(value, float):
@@ -138,9 +146,11 @@ class _Rendered:
             return repr(value).removesuffix(".0")
         if isinstance(value, datetime.datetime):
             if value.time() == datetime.time():
-                return f"{value.date()}\x1d"
+                return f"{value.date()}{_MIDNIGHT}"
             self._has_times = True
-        text = "" if value is None else str(value).strip().replace("\r\n", "\n").replace("\r", "\n")
+        text = "" if value is None else str(value).strip()
+        if not text.isprintable():
+            text = "\n".join(text.replace(_CELL_END, " ").splitlines())
         if "," in text or '"' in text or "\n" in text:
             return '"' + text.replace('"', '""') + '"'
         return text

@@ -20,6 +20,7 @@ import pyarrow as pa
 from dscen.errors import DscenError
 from dscen.storage import Location
 from dscen.storage.retries import explain
+from dscen.tables.scratch import scratch_file
 
 PARQUET = (".parquet", ".pq", ".parq")
 _TEXT = (".csv", ".tsv", ".tab", ".txt", ".dat")
@@ -52,10 +53,18 @@ class Sheet:
 class TableFile:
     """A file that can be read more than once."""
 
-    def __init__(self, location: Location):
+    def __init__(self, location: Location, *, in_parts: bool = False):
+        """A remote file is downloaded, unless it is Parquet or else to be read `in_parts`."""
         self.location = location
         self.name = PurePosixPath(str(location).partition("?")[0]).name
+        self._nearest = location
         self._content = _drain(location) if _is_pipe(location) else None
+        if not location.is_local and (in_parts or location.suffix in PARQUET):
+            self._content = _unless_ranges_work(location)
+        elif not location.is_local:
+            copy = scratch_file(self)
+            location.attempt("read", lambda: location.fs.get_file(location.path, copy))
+            self._nearest = Location.of(copy)
         with self.open() as file:
             self.magic = file.read(16)
 
@@ -65,7 +74,7 @@ class TableFile:
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
-        with self.location.open() if self._content is None else io.BytesIO(self._content) as file:
+        with self._nearest.open() if self._content is None else io.BytesIO(self._content) as file:
             try:
                 yield file
             except DscenError:
@@ -77,7 +86,7 @@ class TableFile:
         """The unpacked size of each file in a zip archive; none if this is no such archive."""
         if not self.magic.startswith(b"PK\x03\x04"):
             return {}
-        with self.open() as file, zipfile.ZipFile(_seekable(file)) as archive:
+        with self.open() as file, zipfile.ZipFile(file) as archive:
             if any(entry.flag_bits & 1 for entry in archive.infolist()):
                 raise DscenError(f"{self.name} is locked with a password. Unpack it first.")
             return {entry.filename: entry.file_size for entry in archive.infolist()}
@@ -95,7 +104,7 @@ class TableFile:
             yield from read_chunks(next(unpackers, lambda plain: plain)(file))
 
     def _member_chunks(self, name: str) -> Iterator[bytes]:
-        with self.open() as file, zipfile.ZipFile(_seekable(file)) as archive:
+        with self.open() as file, zipfile.ZipFile(file) as archive:
             yield from read_chunks(archive.open(name))
 
     def _explained(self, error: Exception) -> Exception:
@@ -103,7 +112,7 @@ class TableFile:
         plain = type(error) in (OSError, gzip.BadGzipFile) and not getattr(error, "errno", None)
         if isinstance(error, DAMAGE) and (plain or not isinstance(error, OSError)):
             return damaged(self.name, error)
-        if isinstance(error, OSError) or not self.location.is_local:
+        if isinstance(error, OSError) or not self._nearest.is_local:
             return explain(error, verb="read", url=self.location.url)
         return error
 
@@ -189,8 +198,12 @@ def _natural_order(path: str) -> list[Any]:
     return [int(run) if i % 2 else run for i, run in enumerate(re.split("([0-9]+)", path))]
 
 
-def _seekable(file: IO[bytes]) -> IO[bytes]:
-    return file if file.seekable() else io.BytesIO(file.read())
+def _unless_ranges_work(location: Location) -> bytes | None:
+    """The whole file, from a web server that sends it when asked for a part."""
+    if not location.url.startswith(("http://", "https://")):
+        return None
+    data = location.attempt("read", lambda: location.fs.cat_file(location.path, start=0, end=4))
+    return data if len(data) > 4 else None
 
 
 def _is_pipe(location: Location) -> bool:

@@ -115,7 +115,7 @@ def read_parquet(
 
 @contextmanager
 def _opened(location: Location) -> Iterator[pq.ParquetFile]:
-    file = TableFile(location)
+    file = TableFile(location, in_parts=True)
     with file.open() as stream:
         try:
             # With a buffer, a row group of any size is read in bounded memory.

@@ -1,20 +1,16 @@
 """Runs of a table's rows, kept in memory or in a temporary file."""
 
-import os
-import tempfile
-import weakref
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Protocol
 
-import dask
 import numpy as np
 import pyarrow as pa
 
 from dscen.arrays import Integers
 from dscen.errors import DscenError
-from dscen.storage.retries import explain
+from dscen.tables.scratch import scratch_error, scratch_file
 
 MEMORY_BYTES = 256 * 2**20
 """A parsed table that outgrows this moves to a temporary file."""
@@ -106,22 +102,12 @@ class Spool:
         self._held += table.nbytes
         if self._held <= MEMORY_BYTES:
             return
-        folder = dask.config.get("temporary-directory", None) or tempfile.gettempdir()
+        first = -1 if self._path else 0
+        self._path = self._path or scratch_file(self)
         try:
-            first = -1 if self._path else 0
-            self._path = self._path or self._new_file(folder)
             self.pieces[first:] = [_stored(piece, self._path) for piece in self.pieces[first:]]
         except OSError as error:
-            failure = explain(error, verb="keep the parsed table in", url=str(folder))
-            advice = "DASK_TEMPORARY_DIRECTORY names another folder for it."
-            raise type(failure)(f"{failure} {advice}") from None
-
-    def _new_file(self, folder: str) -> str:
-        Path(folder).mkdir(parents=True, exist_ok=True)
-        handle, path = tempfile.mkstemp(".arrows", ".dscen-", Path(folder).absolute())
-        os.close(handle)
-        weakref.finalize(self, Path(path).unlink, missing_ok=True)
-        return path
+            raise scratch_error(error) from None
 
 
 def _stored(piece: ParsedPiece, path: str) -> ParsedPiece:

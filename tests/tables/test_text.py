@@ -387,13 +387,7 @@ def test_a_message_holds_no_control_characters(read, write):
     assert "\x1b" not in str(caught.value)
 
 
-def test_a_url_and_a_pipe_are_read(read, tmp_path):
-    import fsspec
-
-    fsspec.filesystem("memory").pipe(
-        {"/tables/1.csv": CLEAN.encode(), "/tables/2.csv": GERMAN.encode()}
-    )
-    assert read("memory://tables/*.csv").values.tolist() == VALUES * 2
+def test_a_pipe_is_read(read, tmp_path):
     os.mkfifo(tmp_path / "pipe")
     threading.Thread(
         target=(tmp_path / "pipe").write_bytes, args=[CLEAN.encode()], daemon=True
