@@ -21,6 +21,7 @@ from dscen.results.scenarios import Scenarios
 
 TAIL_SAMPLE = 65_536
 """The rows from which tail targets are estimated, however long the panel is."""
+_FEW = 40
 
 
 def match_moments(runner: Runner, options: Options) -> Scenarios:
@@ -36,9 +37,11 @@ def match_moments(runner: Runner, options: Options) -> Scenarios:
     # Only the free atoms take up the rounding of the sum, so that kept rows keep their shares.
     mass = 1 - scan.kept.weights.sum()
     atoms = scan.kept + free.weighing(free.weights * mass / (free.weights.sum() or 1.0))
-    all_held = selection.kernel.terms.degree > 1
-    _tell(runner, scan, selection, atoms)
-    return from_rows(runner, options, scan, atoms, rank=rank, exact_guaranteed=all_held)
+    degree = selection.kernel.terms.degree
+    missed = _warn_of_miss(gap_measure(scan, degree)(atoms), degree)
+    runner.notes += _notes(options, scan, atoms)
+    # A set that misses even the mean has broken a guarantee too.
+    return from_rows(runner, options, scan, atoms, rank=rank, exact_guaranteed=degree > 1 or missed)
 
 
 def scan_request(n_variables: int, options: Options) -> ScanRequest:
@@ -103,22 +106,27 @@ def _shape(options: Options, scan: Scan, selection: Selection, rank: int) -> Row
     return shaper.shape(Cost(scan.standardised, hinges, degree, price), scan.kept, atoms, size)
 
 
-def _tell(runner: Runner, scan: Scan, selection: Selection, atoms: Rows) -> None:
+def _notes(options: Options, scan: Scan, atoms: Rows) -> list[str]:
     if scan.whole and len(atoms.merged()) == len(scan.sample):
-        runner.notes.append(
-            f"Every one of the {len(scan.sample):,} distinct rows is a scenario: "
-            "the panel has too few rows to be reduced."
-        )
-    if selection.gap > EXACT:
-        what = "moments" if selection.kernel.terms.degree > 1 else "mean"
-        warnings.warn(
-            f"The scenarios miss the {what} by up to {selection.gap:.1e}, where {EXACT:.0e} is "
-            "exact. No row of the panel lowers the error further in floating point, which happens "
-            "when a few rows outweigh all others in the highest moments. Lower the order, or "
-            "transform or leave out the most heavy-tailed variables or features.",
-            DscenWarning,
-            stacklevel=4,
-        )
+        count = f"{len(scan.sample):,}"
+        return [f"Every one of the {count} distinct rows is a scenario: the panel is not reduced."]
+    if options.tails and options.n_scenarios is None and len(atoms) < _FEW < len(scan.sample):
+        return ["So few scenarios keep the tails only roughly. Ask for more with -n (n_scenarios)."]
+    return []
+
+
+def _warn_of_miss(gap: float, degree: int) -> bool:
+    if gap <= EXACT:
+        return False
+    warnings.warn(
+        f"The scenarios miss the {'moments' if degree > 1 else 'mean'} by up to {gap:.1e}, where "
+        f"{EXACT:.0e} is exact. No row of the panel lowers the error further in floating point, "
+        "which happens when a few rows outweigh all others in the highest moments. Lower the "
+        "order, or transform or leave out the most heavy-tailed variables or features.",
+        DscenWarning,
+        stacklevel=4,
+    )
+    return True
 
 
 def _refuse_too_few(runner: Runner, options: Options, scan: Scan | None = None) -> None:
