@@ -42,7 +42,7 @@ class Run:
         return self.scenarios.stats["seconds"]["moments"]
 
 
-def measure(store: Path, method: str = "omp") -> Run:
+def measure(store: Path, method: str = "omp", most: int | None = None) -> Run:
     clocks = []
 
     def progress(at: dscen.Progress) -> None:
@@ -53,7 +53,7 @@ def measure(store: Path, method: str = "omp") -> Run:
     started = time.perf_counter()
     panel = dscen.open_panel(store)
     opening = time.perf_counter() - started
-    scenarios = dscen.extract(panel, method=method, progress=progress)
+    scenarios = dscen.extract(panel, method=method, n_scenarios=most, progress=progress)
     seconds = time.perf_counter() - started
     n_tasks = dscen.plan(panel).n_tasks
     return Run(scenarios, seconds, opening, clocks[-1] - clocks[0], n_tasks, read_seconds, n_bytes)
@@ -65,7 +65,8 @@ def show(run: Run) -> None:
     print(
         f"{result.method}, {run.n_rows:,} rows: {run.seconds:.1f} s, "
         f"{1e9 * run.seconds / run.n_rows:.1f} ns a row, {result.stats['passes']} passes, "
-        f"{len(result)} scenarios, moment error {result.moment_error:.1e}{disk * bool(run.n_bytes)}",
+        f"{len(result)} scenarios, moment error {result.moment_error:.1e}"
+        + (disk if run.n_bytes else ""),
         flush=True,
     )
 
@@ -107,18 +108,20 @@ def check_results(claims: Claims, store: Path, runs: list[Run]) -> None:
         )
 
 
-def project(run: Run) -> None:
+def project(run: Run, per_task: float) -> None:
     factor = PROJECTED_ROWS / run.n_rows
-    per_task, n_bytes = run.coordination_seconds / run.n_tasks, factor * run.n_bytes
+    n_bytes = factor * run.n_bytes
     limits = {
         "the cores": factor * run.pass_seconds * WORKERS / PROJECTED_CORES,
-        "the client and scheduler": factor * run.n_tasks * per_task,
+        # The client adds up no more legs than it did here; only the tasks multiply.
+        "the client and scheduler": run.coordination_seconds + factor * run.n_tasks * per_task,
         "storage at 100 Gbit/s": n_bytes / ASSUMED_STORAGE,
     }
     serial = run.seconds - run.pass_seconds - run.opening_seconds
     print(
         f"\nMeasured: {run.n_tasks} tasks, each with {WORKERS * run.pass_seconds / run.n_tasks:.2f}"
-        f" s on a worker and {1e3 * per_task:.1f} ms on the client and scheduler.\n"
+        f" s on a worker and {1e3 * per_task:.1f} ms on the scheduler; the pass "
+        f"cost the client and scheduler {run.coordination_seconds:.1f} s.\n"
         f"Projection, not a measurement: {PROJECTED_ROWS:,} rows on {PROJECTED_CORES:,} cores are "
         f"{factor * run.n_tasks:,.0f} tasks and {n_bytes / 1e12:.2f} TB a pass."
     )
@@ -134,6 +137,7 @@ def project(run: Run) -> None:
 def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=count, default=10**9)
+    parser.add_argument("--pivots", type=int, help="stop omp-classic after so many; 0 skips it")
     parser.add_argument("--scratch", help="a folder on a disk with 18 bytes free for each row")
     options = parser.parse_args(arguments)
     claims, sizes = Claims(), (min(options.rows // 10, 10**6), options.rows // 10, options.rows)
@@ -148,12 +152,14 @@ def main(arguments: list[str] | None = None) -> int:
             runs.append(measure(store))
             if number:  # The first only loads the code into the workers.
                 show(runs[-1])
-        runs.append(measure(store, "omp-classic"))
-        show(runs[-1])
+        if options.pivots != 0:
+            runs.append(measure(store, "omp-classic", options.pivots))
+            show(runs[-1])
         check_time(claims, runs[1], runs[2])
         check_memory(claims, client, addresses)
         check_results(claims, store, runs[2:])
-    project(runs[2])
+        per_task = gauges.scheduling_seconds()
+    project(runs[2], per_task)
     return claims.status
 
 

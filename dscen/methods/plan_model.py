@@ -15,7 +15,7 @@ BARE_PROCESS = 100 * MIB
 _FLOPS = 3e10
 _READ_SECONDS = 4e-9
 """For each value: decoding a compressed chunk from a local disk, and checking it."""
-_ROW_SECONDS = 1e-8
+_ROW_SECONDS = 2.5e-8
 _BLOCK_SECONDS = 3e-4
 
 
@@ -99,7 +99,7 @@ def pass_seconds(job: Job) -> float:
     )
     summing = (2 * job.n_sums + 2 * job.n_variables**2) / _FLOPS
     steps = min(job.n_moments, 256)
-    sweeping = 2 * job.n_moments * steps / _FLOPS + 2e-9 * (steps + job.n_moments)
+    sweeping = 2 * job.n_moments * steps / _FLOPS + 4e-9 * (steps + job.n_moments)
     return job.n_rows * (reading + summing + job.n_sweeps * (reading + sweeping))
 
 

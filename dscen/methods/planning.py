@@ -25,7 +25,7 @@ from dscen.panel.panel import Panel
 from dscen.passes.blocks import slice_rows
 from dscen.passes.tasks import task_spans, tasks_per_leg
 
-_CLASSIC_SWEEPS = 3
+_CLASSIC_SWEEPS = 4
 _HINGES, _HINGES_PER_AXIS = 4000, 16
 _BASELINES = ("maxvol", "ghtp", "lasserre")
 _WORTH_ADVICE = 20.0

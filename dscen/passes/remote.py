@@ -48,7 +48,8 @@ def run_remotely(
                 if not _is_ready(running[0]):
                     watch.look()
                     continue
-                done = merge(work.reduction, done, running.popleft().result())
+                done = merge(work.reduction, done, running[0].result())
+                running.popleft().release()  # Not left to the garbage collector, which may be late.
                 report(done)
         finally:
             for future in (*running, reduction):

@@ -79,7 +79,7 @@ class WorkerWatch:
         if absent > patience(LATER_WAIT) and (states or not _starts_workers(self._client)):
             raise ClusterError(
                 f"{symptom} {absent:.0f} s.\nStart workers with the memory that `dscen plan` "
-                "advises, and run again; with --checkpoint (checkpoint=) a job goes on where it was."
+                "advises. With --checkpoint (checkpoint=), a rerun goes on where this one stopped."
             )
         if absent > 3 * FIRST_WAIT and not self._warned:
             self._warned = True

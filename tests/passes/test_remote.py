@@ -23,13 +23,13 @@ from tests.passes.toys import Sums, covers_each_row_once, cut_panel, rough_value
 
 pytestmark = pytest.mark.cluster
 
-ROWS = np.random.default_rng(5).standard_t(5, (600_000, 3))
+ROWS = np.random.default_rng(5).standard_t(5, (2_000_000, 3))
 
 
 @pytest.fixture(scope="module")
 def store(tmp_path_factory):
     path = tmp_path_factory.mktemp("remote") / "panel.zarr"
-    zarr.create_array(path, data=ROWS, chunks=(10_000, 3))
+    zarr.create_array(path, data=ROWS, chunks=(40_000, 3))
     return path
 
 

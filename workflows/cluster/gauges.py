@@ -29,6 +29,13 @@ def spilled_bytes(client: Any) -> int:
     return sum(client.run(written).values())
 
 
+def scheduling_seconds() -> float:
+    """This process's time for one empty task and its merge, as client and scheduler."""
+    count, started = 1024, time.process_time()
+    da.ones(count, chunks=1).sum(split_every=2).compute()
+    return (time.process_time() - started) / count
+
+
 def plain_read(store: Path) -> tuple[float, int]:
     """The seconds that two threads take to read a store's files, and their bytes."""
     files = [file for file in store.rglob("*") if file.is_file()]
