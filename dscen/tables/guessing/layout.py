@@ -6,11 +6,10 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from dscen.tables.cells import MISSING, is_date, is_number
+from dscen.tables.guessing.body import Body, is_prose
 from dscen.tables.guessing.header import (
-    Body,
     column_names,
     doubt_headerless,
-    is_prose,
     misfit_header,
     names_by_figures,
     split_header,
@@ -62,6 +61,11 @@ class Layout:
     @property
     def title(self) -> str:
         return " ".join(filter(None, self.above[-1].cells)) if self.above else ""
+
+    def extend(self, rows: list[Row]) -> None:
+        if len(self.rows) < _FEW_ROWS:
+            vars(self).pop("body", None)  # It was judged on too few rows.
+        self.rows += rows
 
     def names(self, name: str, options: TableOptions, remarks: Remarks) -> list[str]:
         """The columns' names. Says what was left out, and refuses a header that does not fit."""
@@ -159,8 +163,9 @@ def _follows_on(first: Row, row: Row) -> bool:
     """One row of figures is too little to judge, so no gap below it ends its run."""
     if len(row.cells) != len(first.cells) or row.is_remark:
         return False
-    hollow = Body([first]).numeric and all(row.cells[at] in MISSING for at in Body([first]).numeric)
-    return row.has_figure or (bool(hollow) and not row.after_blank)
+    numeric = Body([first]).numeric
+    hollow = bool(numeric) and all(row.cells[position] in MISSING for position in numeric)
+    return row.has_figure or (hollow and not row.after_blank)
 
 
 def _start(above: list[Row], figures: list[Row], count: int | None, pinned: bool) -> Layout | None:
@@ -239,9 +244,7 @@ def _continue(table: Layout, above: list[Row], figures: list[Row]) -> bool:
         return False
     if apart and len(figures) <= _FEW_ROWS and all(_is_detail(r, table.body) for r in figures):
         return False
-    if table.n_rows < _FEW_ROWS:
-        table.__dict__.pop("body", None)
-    table.rows += others + figures
+    table.extend(others + figures)
     table.skipped += [row.line for row in skipped]
     return True
 
@@ -260,7 +263,7 @@ def _take_gaps(table: Layout, rows: list[Row]) -> list[Row]:
     count = 0
     while count < len(rows) and not rows[count].after_blank and table.body.is_gap(rows[count]):
         count += 1
-    table.rows += rows[:count]
+    table.extend(rows[:count])
     return rows[count:]
 
 
@@ -277,7 +280,7 @@ def _close(table: Layout, rows: list[Row]) -> None:
             last = number
         elif not body.is_hollow(row):
             break
-    table.rows += rows[:last]
+    table.extend(rows[:last])
     table.below = rows[last:]
 
 
