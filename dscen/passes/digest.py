@@ -96,7 +96,7 @@ def _object_members(value: Any) -> list[Any]:
         return [value.__name__, getattr(value, "__self__", None)]
     try:
         recipe = value.__reduce_ex__(4)
-    except (TypeError, pickle.PicklingError):
+    except (TypeError, RuntimeError, pickle.PicklingError):
         return []  # A lock or an open file.
     call = type(value).__call__ if callable(value) else None
     state = [recipe] if isinstance(recipe, str) else recipe[1:]

@@ -150,7 +150,7 @@ class LegGraph:
 
     tasks: dict[Any, Any] = field(default_factory=dict)
     results: list[Key] = field(default_factory=list)
-    inputs: list[Delayed] = field(default_factory=list)
+    inputs: list[Any] = field(default_factory=list)
 
     def with_inputs(self) -> HighLevelGraph:
         """The form to send to a cluster, where Dask would hash a plain mapping, data and all."""

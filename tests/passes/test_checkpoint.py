@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import dscen
@@ -183,6 +184,7 @@ def reading_a_global(strike):
         reading_a_global,
         lambda strike: hinge(np.array([strike])),
         lambda strike: Payoff(strike).__call__,
+        lambda strike: hinge(pd.DataFrame({"strike": [strike], "name": ["call"]})),
         lambda strike: functools.partial(np.maximum, strike),
         lambda strike: np.array([strike]).dot,
         lambda strike: eval(f"lambda block: block - {strike}"),

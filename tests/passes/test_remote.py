@@ -85,6 +85,7 @@ def test_a_cluster_gives_the_same_bits_with_a_large_reduction_and_keeps_nothing(
 
 def test_a_dask_array_gives_the_scenarios_of_its_store(client, store, undisturbed):
     assert_same(dscen.extract(da.from_zarr(store)), undisturbed["omp"])
+    assert_same(dscen.extract(da.from_zarr(store).persist()), undisturbed["omp"])
 
 
 def test_extract_runs_inside_a_task(client, store, undisturbed):
