@@ -47,10 +47,26 @@ class Frame:
         whitened = whiten(rows, self)
         return whitened if self.rank == len(self.columns) else whitened.take(self.kept, axis=1)
 
-    def radii(self, rows: Floats) -> Floats:
-        """The rows' squared lengths, whose mean is the rank."""
-        points = self.coordinates(rows)
-        return np.einsum("ij,ij->i", points, points)
+    @property
+    def common(self) -> Floats:
+        """The unit vector along which the sum of the standardised variables grows."""
+        rows = self.factor / np.abs(self.factor).max(axis=1)[:, None]
+        vector = np.zeros(len(rows))
+        vector[self.kept] = (rows / np.linalg.norm(rows, axis=1)[:, None]).sum(axis=0)[self.kept]
+        return vector / (np.linalg.norm(vector) or 1.0)
+
+    def sizes(self, rows: Floats) -> Floats:
+        """(2, n): the rows' squared lengths, and their parts along `common`."""
+        points = whiten(rows, self)
+        return np.array([np.einsum("ij,ij->i", points, points), points @ self.common])
+
+    def importance(self, sizes: Floats) -> Floats:
+        """How much to over-draw rows of these sizes: at least 1, and 3 on average.
+
+        The tails and high moments depend on far rows, and the tails of all long-only mixes on the
+        one common direction, which the length alone would hardly notice.
+        """
+        return 1 + sizes[0] / max(self.rank, 1) + sizes[1] ** 2
 
     def second_moments(self, sequence: Floats, squares: Floats) -> tuple[Floats, Floats]:
         """The mean and covariance of all coordinates, from the sums of a `MomentSums`."""

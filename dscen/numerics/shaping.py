@@ -84,7 +84,7 @@ class Shaper:
         n_parts = max(1, min(n_parts, size // len(start)))
         frame = self.kernel.terms.frame
         # As likely as a row is in the panel, with far rows over-drawn.
-        appeal = (max(frame.rank, 1) + frame.radii(self.pool.values)) * self.pool.weights
+        appeal = frame.importance(frame.sizes(self.pool.values)) * self.pool.weights
         chosen = start[:0]
         for count in range(1, n_parts + 1):
             chosen = chosen.weighing(chosen.weights * (count - 1) / count)

@@ -56,6 +56,7 @@ class MomentSums:
     def __init__(self, frame: "Frame", half: int):
         n_variables = len(frame.columns)
         self._transform = _transform(frame)
+        self._common = frame.common
         self._tile = _aligned(n_variables)
         self._kept = self._layout(frame.kept, half)
         self._all = self._layout(np.arange(n_variables), 1)
@@ -76,19 +77,19 @@ class MomentSums:
         return parent, variable, np.argsort(start, kind="stable"), start, offset
 
     def add(self, rows: Floats, weights: Floats | None = None) -> Floats:
-        """Add rows, and return each one's squared length in the frame."""
-        radii = np.empty(len(rows))
+        """Add rows. Returns (2, n): their squared lengths, and their parts along `frame.common`."""
+        sizes = np.empty((2, len(rows)))
         # Summing each block apart keeps the rounding error from growing with the panel.
         sequence, squares = np.zeros_like(self.sequence), np.zeros_like(self.squares)
         roots = _NO_WEIGHTS if weights is None else np.sqrt(weights)
         rows = _frozen(rows)
         _add_rows(
             rows, roots, self._transform, self._kept, self._all, self._tile, self._table,
-            sequence, squares, radii, self._reaches,
+            sequence, squares, self._common, sizes, self._reaches,
         )  # fmt: skip
         self.sequence += sequence
         self.squares += squares
-        return radii
+        return sizes
 
 
 @compiled
@@ -142,19 +143,22 @@ def _add_rows(
     table: Floats,
     sequence: Floats,
     squares: Floats,
-    radii: Floats,
+    common: Floats,
+    sizes: Floats,
     reaches: Floats,
 ) -> None:
     for first in range(0, len(rows), TILE):
-        part, lengths = rows[first : first + TILE], radii[first : first + TILE]
+        part = rows[first : first + TILE]
+        lengths, along = sizes[0, first : first + TILE], sizes[1, first : first + TILE]
         n = len(part)
         _whiten_tile(part, transform, tile, reaches)
         for t in range(n):
-            lengths[t] = 0.0
+            lengths[t] = along[t] = 0.0
         for j in range(len(tile)):
-            coordinate = tile[j]
+            coordinate, share = tile[j], common[j]
             for t in range(n):
                 lengths[t] += coordinate[t] * coordinate[t]
+                along[t] += share * coordinate[t]
         # Every monomial is a multiple of the first, so each product of two carries the weight.
         for t in range(n):
             table[0, t] = roots[first + t] if len(roots) else 1.0

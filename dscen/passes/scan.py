@@ -61,9 +61,11 @@ class _ScanPass:
         sample, extremes, first, kept, *ends = lists
         feature_sums = np.zeros((2, len(self.features.centre) if self.features else 0))
         for block in blocks:
-            radii, positions = sums.add(block.values, block.weights), block.positions()
-            extremes.offer(block, radii)
-            importance = _importance(radii, self.frame, block.weights)
+            sizes, positions = sums.add(block.values, block.weights), block.positions()
+            extremes.offer(block, sizes[0])
+            importance = self.frame.importance(sizes)
+            if block.weights is not None:
+                importance *= block.weights
             sample.offer(block, priorities(importance, positions, np.uint64(self.key)))
             first.offer(block, -positions[:1].astype(float))
             if self.keep:
@@ -84,12 +86,6 @@ class _ScanPass:
         for ranking in self.rankings:
             partial |= ranking.combine(left, right)
         return partial | {"reach": np.maximum(left["reach"], right["reach"])}
-
-
-def _importance(radii: Floats, frame: Frame, weights: Floats | None) -> Floats:
-    """Far rows are over-drawn, since the tails and the high moments depend on them."""
-    importance = 1 + radii / max(frame.rank, 1)
-    return importance if weights is None else importance * weights
 
 
 def scan_panel(runner: Runner, request: ScanRequest) -> Scan:
@@ -121,7 +117,7 @@ def _scan_pass(
     width = panel.n_variables
     # Where every row is known to weigh 1, enough pass this floor, and tasks return just those.
     even = panel.missing == "error" and not panel.source.weighted
-    floor = 1.5 * panel.n_rows / max(size, 1) if even and panel.n_rows > size else 0.0
+    floor = 2 * panel.n_rows / max(size, 1) if even and panel.n_rows > size else 0.0
     return _ScanPass(
         frame=frame,
         half=request.order * (2 if request.matrix else 1),
@@ -184,7 +180,7 @@ def _estimating(drawn: Rows, reduction: _ScanPass, partial: Partial) -> Rows:
     size, scores = reduction.sample.size - 1, reduction.sample.scores(partial)
     threshold = scores[size] if len(scores) > size else reduction.sample.floor
     drawn = drawn[:size]
-    importance = _importance(reduction.frame.radii(drawn.values), reduction.frame, None)
+    importance = reduction.frame.importance(reduction.frame.sizes(drawn.values))
     return drawn.weighing(np.maximum(drawn.weights, threshold / importance))
 
 
