@@ -32,7 +32,7 @@ CASES = {
     "narrow": Case((20_000_000, 2), (250_000, 2)),
     "wide": Case((200_000, 50), (10_000, 50)),
     "wider": Case((100_000, 70), (5_000, 70), {"tails": False}),
-    "classic": Case((1_000_000, 20), (25_000, 20), {"method": "omp-classic"}),
+    "classic": Case((1_000_000, 10), (50_000, 10), {"method": "omp-classic"}),
     "huge-chunks": Case((20_000_000, 4), (10_000_000, 4)),
     "column-chunks": Case((4_000_000, 10), (4_000_000, 1)),
     "tiny-chunks": Case((1_000_000, 2), (10, 2)),

@@ -53,7 +53,7 @@ class Plan:
     client_memory: int
     """Without a cluster, this includes the tasks."""
     seconds: float
-    """Rough: good to a factor of about three, on a local disk."""
+    """Rough: for a local disk, and workers that have loaded and compiled the code."""
     fits: bool
     """False if `extract` would refuse the job; the advice then says why."""
     advice: tuple[str, ...]
@@ -164,7 +164,7 @@ def _job(panel: Panel, options: Options) -> Job:
     if options.method == "covariance":
         return replace(job, n_moments=width + 1, n_sums=width**2, pool_rows=0)
     if options.method == "omp-classic":
-        sweeps = _CLASSIC_SWEEPS + count // 256 if panel.n_rows > POOL_SIZE else 0
+        sweeps = _CLASSIC_SWEEPS + count // 40 if panel.n_rows > POOL_SIZE else 0
         return replace(job, pool_rows=2 * POOL_SIZE, n_sweeps=sweeps)
     if options.method == "omp":
         return _omp_job(job, options)
