@@ -18,6 +18,8 @@ from workflows.cluster.runs import Claims, count, scratch_folder
 
 WIDTH, WORKERS = 4, 2
 PROJECTED_ROWS, PROJECTED_CORES = 10**11, 1000
+FULL_TASKS_FROM = 2 * 10**8
+"""A shorter panel is cut into shorter tasks, from which nothing can be projected."""
 ASSUMED_STORAGE = 12.5e9
 """Bytes a second that the projected cluster's storage delivers: 100 Gbit/s."""
 
@@ -159,7 +161,8 @@ def main(arguments: list[str] | None = None) -> int:
         check_memory(claims, client, addresses)
         check_results(claims, store, runs[2:])
         per_task = gauges.scheduling_seconds()
-    project(runs[2], per_task)
+    if options.rows >= FULL_TASKS_FROM:
+        project(runs[2], per_task)
     return claims.status
 
 
