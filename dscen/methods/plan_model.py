@@ -16,7 +16,7 @@ _FLOPS = 3e10
 _READ_SECONDS = 4e-9
 """For each value: decoding a compressed chunk from a local disk, and checking it."""
 _ROW_SECONDS = 2.5e-8
-_BLOCK_SECONDS = 3e-4
+_CHUNK_SECONDS = 3e-4
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Job:
 
     n_rows: int
     n_variables: int
-    n_blocks: int
+    n_chunks: int
     n_tasks: int
     tasks_per_leg: int
     slice_rows: int
@@ -79,7 +79,7 @@ def client_memory(job: Job) -> int:
     """Without the tasks, which share its process unless there is a cluster."""
     matrices = 8 * job.n_moments * (6 * job.n_moments + job.dense_rows)
     matrices += 8 * job.n_weighed * (5 * job.n_weighed + 2 * job.n_costs + 2 * job.n_moments)
-    return LIBRARIES + matrices + 6 * job.partial_bytes + 256 * job.n_blocks + 4096 * job.n_tasks
+    return LIBRARIES + matrices + 6 * job.partial_bytes + 256 * job.n_chunks + 4096 * job.n_tasks
 
 
 def least_worker_memory(job: Job, threads: int) -> int:
@@ -95,7 +95,7 @@ def least_client_memory(job: Job) -> int:
 def pass_seconds(job: Job) -> float:
     """Processor time for all reads of the panel."""
     reading = (
-        _ROW_SECONDS + _READ_SECONDS * job.n_variables + _BLOCK_SECONDS * job.n_blocks / job.n_rows
+        _ROW_SECONDS + _READ_SECONDS * job.n_variables + _CHUNK_SECONDS * job.n_chunks / job.n_rows
     )
     summing = (2 * job.n_sums + 2 * job.n_variables**2) / _FLOPS
     steps = min(job.n_moments, 256)

@@ -109,7 +109,7 @@ def plan(
         n_rows=panel.n_rows,
         n_variables=panel.n_variables,
         n_moments=n_monomials(panel.n_variables, 2 * chosen.order),
-        n_chunks=panel.n_blocks,
+        n_chunks=job.n_chunks,
         n_tasks=job.n_tasks,
         passes=1 if chosen.method == "covariance" else 2 + job.n_sweeps,
         threads=capacity.threads,
@@ -150,7 +150,7 @@ def _job(panel: Panel, options: Options) -> Job:
     job = Job(
         n_rows=panel.n_rows,
         n_variables=width,
-        n_blocks=panel.n_blocks,
+        n_chunks=source.n_chunks,
         n_tasks=len(spans),
         tasks_per_leg=tasks_per_leg(len(spans)),
         slice_rows=min(int(np.diff(source.bounds).max()), slice_rows(width)),
@@ -245,10 +245,10 @@ def _has_huge_chunks(job: Job) -> bool:
 
 def _layout_advice(job: Job, capacity: Capacity) -> list[str]:
     advice = []
-    chunk_bytes = 8 * job.n_variables * job.n_rows // job.n_blocks
+    chunk_bytes = 8 * job.n_variables * job.n_rows // job.n_chunks
     if _has_huge_chunks(job):
         advice.append(f"Reading one chunk takes up to {_size(job.read_bytes)}. {_RECHUNK}.")
-    elif job.n_blocks > 1000 and chunk_bytes < model.MIB // 4:
+    elif job.n_chunks > 1000 and chunk_bytes < model.MIB // 4:
         advice.append(f"Chunks of {_size(chunk_bytes)} cost more to open than to read. {_RECHUNK}.")
     if model.wall_seconds(job, capacity.threads) < _WORTH_ADVICE:
         return advice

@@ -73,6 +73,11 @@ class Source(ABC):
     def fingerprint(self) -> str:
         """A digest that changes when the data, or the way that it is read, does."""
 
+    @property
+    def n_chunks(self) -> int:
+        """The separate reads that one pass takes, at most."""
+        return len(self.bounds) - 1
+
     def locate(self, row: int) -> str:
         """Where a user finds this row."""
         return f"row {row}"

@@ -99,6 +99,10 @@ class WeightedSource(Source):
     def locate(self, row: int) -> str:
         return self._table.locate(row)
 
+    @property
+    def n_chunks(self) -> int:
+        return self._table.n_chunks
+
     def read_bytes(self) -> int:
         return self._table.read_bytes() + super().read_bytes()
 

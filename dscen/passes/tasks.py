@@ -70,7 +70,9 @@ def task_spans(source: Source) -> list[Span]:
     n_rows, width = int(source.bounds[-1]), len(source.variables)
     # A row's cost grows with the square of the width or faster; a task should take seconds.
     longest = min(2**25 // width, max(2**27 // width**2, 2**17))
-    rows = max(2**17 // width, min(n_rows // 16, longest), 1)
+    # A task is worth its own cost from a MiB of values on, or from a few dozen reads.
+    shortest = min(2**17 // width, 64 * n_rows // source.n_chunks)
+    rows = max(shortest, min(n_rows // 16, longest), 1)
     # Even a tiny block costs a read.
     cost = np.cumsum(np.maximum(np.diff(source.bounds), -(-rows // MOST_BLOCKS_PER_TASK)))
     starts = np.unique(np.append(0, cost[:-1]) // rows, return_index=True)[1].tolist()

@@ -49,6 +49,7 @@ def test_the_passes_and_tasks_are_those_of_the_run(method):
 @pytest.mark.parametrize(
     ("shape", "chunks", "advice"),
     [
+        ((10**7, 4), (100, 4), "cost more to open"),
         ((4 * 10**7, 4), (2 * 10**7, 4), "Reading one chunk"),
         ((10**10, 4), (10**5, 4), "More workers"),
         ((10**11, 4), (10**6, 4), "--checkpoint"),
@@ -59,6 +60,11 @@ def test_advice_names_what_would_help(tmp_path, shape, chunks, advice):
     assert any(
         advice in sentence for sentence in dscen.plan(hollow(tmp_path, shape, chunks)).advice
     )
+
+
+def test_a_small_store_of_many_chunks_is_shared_between_tasks(tmp_path):
+    plan = dscen.plan(hollow(tmp_path, (10**5, 2), (10, 2)))
+    assert (plan.n_chunks, plan.n_tasks) == (10**4, 16)
 
 
 def test_a_small_job_gets_no_advice_and_no_warning():

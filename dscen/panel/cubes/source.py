@@ -95,6 +95,14 @@ class CubeSource(Source):
         place = ", ".join(f"{name} {labels[name].iloc[0]}" for name in self.label_names[:6])
         return f"row {row} ({place})" if place else f"row {row}"
 
+    @property
+    def n_chunks(self) -> int:
+        def count(field: Field) -> int:
+            cuts = (field.edges(axis) for axis in range(len(field.dims)))
+            return math.prod(len(edges) - 1 for edges in cuts if edges is not None)
+
+        return max(super().n_chunks, sum(map(count, self._strands)))
+
     def read_bytes(self) -> int:
         box = [[0, length] for length in self._tiling.lengths]
         n_rows = math.prod(self._tiling.lengths)

@@ -12,6 +12,8 @@ from dscen.panel.source import even_bounds, rows_per_block
 
 LARGEST_TILE_BYTES = 64 * 2**20
 """Up to this size, as float64, a tile spans further chunks so that its rows are neighbours."""
+MOST_CHUNKS_PER_TILE = 32
+"""Along one dimension. Each chunk costs a read, and a tile cannot be shared between tasks."""
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,7 @@ def cut_tiles(sizes: Sequence[int], chunkings: Sequence[Sequence[Integers]], wid
     room = rows_per_block(width)
     for axis in reversed(range(len(sizes))):
         factor, edges = max(1, room // _rows(units)), units[axis]
+        factor = factor if edges is None else min(factor, MOST_CHUNKS_PER_TILE)
         grown = even_bounds(sizes[axis], factor) if edges is None else _every(factor, edges)
         units[axis] = grown
         if len(grown) > 2:
