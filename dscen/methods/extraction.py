@@ -3,11 +3,12 @@
 from collections.abc import Callable, Sequence
 from importlib import import_module
 from os import PathLike
-from typing import Any
+from typing import Any, Never
 
 from numpy.typing import ArrayLike
 
 from dscen.arrays import Floats
+from dscen.errors import DscenError
 from dscen.methods.options import read_options, refuse_too_many_moments
 from dscen.methods.planning import require_fit
 from dscen.numerics.blas import single_threaded_blas
@@ -40,6 +41,7 @@ def extract(
     tol: float | None = None,
     checkpoint: str | PathLike[str] | None = None,
     progress: Callable[[Progress], None] | None = None,
+    **unknown: Never,
 ) -> Scenarios:
     """A few weighted scenarios with the panel's moments up to degree 2·order.
 
@@ -65,6 +67,12 @@ def extract(
         checkpoint: A folder or URL that saves the work, so that a rerun goes on from there.
         progress: Called with a `Progress` as each pass advances.
     """
+    if unknown:
+        raise DscenError(
+            f"`extract` has no argument `{next(iter(unknown))}`. Options on how to read the rows, "
+            "such as `variables`, `missing` and `row_weights`, belong to the panel: "
+            "dscen.extract(dscen.open_panel(source, ...))."
+        )
     panel = as_panel(panel)
     options = read_options(
         panel,

@@ -4,9 +4,9 @@ import warnings
 
 import numpy as np
 
-from dscen.errors import DscenError, DscenWarning
+from dscen.errors import DscenWarning
 from dscen.methods.assembly import from_rows
-from dscen.methods.options import Options
+from dscen.methods.options import Options, refuse_too_few
 from dscen.methods.selection import Selection, build_kernel, gap_measure, pursue
 from dscen.numerics.accuracy import EXACT
 from dscen.numerics.hinges import fit_hinges, tail_directions
@@ -25,9 +25,8 @@ _FEW = 40
 
 
 def match_moments(runner: Runner, options: Options) -> Scenarios:
-    _refuse_too_few(runner, options)
     scan = scan_panel(runner, scan_request(runner.panel.n_variables, options))
-    _refuse_too_few(runner, options, scan)
+    refuse_too_few(runner.panel, options, len(scan.kept), scan.terms.n_features)
     with runner.stage("basis"):
         kernel = build_kernel(scan, 2 * options.order)
     with runner.stage("selection"):
@@ -127,20 +126,3 @@ def _warn_of_miss(gap: float, degree: int) -> bool:
         stacklevel=4,
     )
     return True
-
-
-def _refuse_too_few(runner: Runner, options: Options, scan: Scan | None = None) -> None:
-    """Before the scan if the options alone settle the least count, and again after it."""
-    if options.n_scenarios is None or (not scan and (options.keep_extremes or options.features)):
-        return
-    width = runner.panel.n_variables
-    n_kept, n_features = (len(scan.kept), scan.terms.n_features) if scan else (len(options.keep), 0)
-    least = min(width + 1 + n_kept + n_features, runner.panel.n_rows)
-    if options.n_scenarios < least:
-        needs = [f"the exact mean of {width} variables takes {width + 1}"]
-        needs += [f"the kept rows {n_kept}"] * bool(n_kept)
-        needs += [f"the features {n_features}"] * bool(n_features)
-        raise DscenError(
-            f"{options.n_scenarios} scenarios are too few: {', and '.join(needs)}. "
-            f"The smallest `n_scenarios` (-n) that works is {least}."
-        )

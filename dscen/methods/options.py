@@ -1,16 +1,18 @@
 """The options of `extract`, gathered and validated once."""
 
-import difflib
 import math
 import numbers
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dscen.arrays import Floats
-from dscen.errors import DscenError
+from dscen.errors import DscenError, DscenWarning
+from dscen.panel.names import listing, require_known
 from dscen.panel.panel import Panel
 
 MOST_MOMENTS = 12_000
@@ -110,7 +112,31 @@ def read_options(
             f'The method "covariance" matches the mean and covariance only, which is order 1. '
             f'For order {order}, use the method "omp".'
         )
+    if panel.reordered and (features is not None or not (switch or _is_named(tails))):
+        warnings.warn(
+            f"`features` and a `tails` array take the variables in the source's order, "
+            f"{listing(panel.variables)}, which is not the order in which `variables` listed them.",
+            DscenWarning,
+            stacklevel=3,
+        )
+    # Only the scan can count extremes and features, and it is followed by the same check.
+    if method == "omp" and not (options.keep_extremes or options.features):
+        refuse_too_few(panel, options, len(options.keep), 0)
     return options
+
+
+def refuse_too_few(panel: Panel, options: Options, n_kept: int, n_features: int) -> None:
+    """Refuse a count that cannot hold the mean, the kept rows and the features."""
+    width = panel.n_variables
+    least = min(width + 1 + n_kept + n_features, panel.n_rows)
+    if options.n_scenarios is not None and options.n_scenarios < least:
+        needs = [f"the exact mean of {width} variables takes {width + 1}"]
+        needs += [f"the kept rows {n_kept}"] * bool(n_kept)
+        needs += [f"the features {n_features}"] * bool(n_features)
+        raise DscenError(
+            f"{options.n_scenarios} scenarios are too few: {', and '.join(needs)}. "
+            f"The smallest `n_scenarios` (-n) that works is {least}."
+        )
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -157,13 +183,25 @@ def one_of(name: str, value: Any, choices: tuple[str, ...]) -> None:
         raise DscenError(f"Unknown {name} {value!r}. Choose from: {', '.join(choices)}.")
 
 
+def _is_named(tails: Any) -> bool:
+    if isinstance(tails, pd.Series | pd.DataFrame):
+        return not isinstance(tails.keys(), pd.RangeIndex)
+    return isinstance(tails, Mapping)
+
+
+def _by_name(tails: pd.Series | pd.DataFrame, panel: Panel) -> Any:
+    """The directions in the panel's order, with 0 for each variable that they leave out."""
+    table = tails.to_frame().T if isinstance(tails, pd.Series) else tails
+    table = table.set_axis([str(name) for name in table.columns], axis=1)
+    require_known(table.columns, panel.variables, option="`tails`", owner="the panel")
+    if not table.columns.is_unique:
+        raise DscenError("`tails` names a variable twice. Give each one column.")
+    return table.reindex(columns=list(panel.variables), fill_value=0).to_numpy()
+
+
 def _directions(tails: Any, panel: Panel) -> Floats:
-    names = getattr(tails, "columns", getattr(tails, "index", ()))
-    if hasattr(tails, "iloc") and not all(isinstance(name, int) for name in names):
-        order = [str(name) for name in names]
-        if sorted(order) != sorted(panel.variables):
-            raise DscenError(f"`tails` names {order}, but the variables are {panel.variables}.")
-        tails = np.asarray(tails)[..., [order.index(name) for name in panel.variables]]
+    if _is_named(tails):
+        tails = _by_name(pd.Series(tails) if isinstance(tails, Mapping) else tails, panel)
     expected = f"True, False, or an array of directions with shape (k, {panel.n_variables})"
     try:
         directions = np.array(tails, ndmin=2)
@@ -187,13 +225,14 @@ def _positions(keep: Any, panel: Panel) -> tuple[int, ...]:
     positions = np.atleast_1d(sorted(keep) if isinstance(keep, set | frozenset) else keep)
     if positions.size and (positions.ndim != 1 or positions.dtype.kind not in "iu"):
         raise DscenError(
-            f"`keep` must list row positions as whole numbers, counting from 0; got {keep!r}. "
-            "For a mask, pass numpy.flatnonzero(mask)."
+            f"`keep` must list row positions as whole numbers, counting from 0; got "
+            f"{positions.dtype} values. For dates, pass numpy.flatnonzero(dates.isin(wanted))."
         )
     outside = positions[(positions < 0) | (positions >= panel.n_rows)]
     if outside.size:
         raise DscenError(
-            f"`keep` asks for row {outside[0]}, but positions run from 0 to {panel.n_rows - 1}."
+            f"`keep` asks for row {outside[0]}, but positions run from 0 to {panel.n_rows - 1}. "
+            "It takes positions, not dates or other labels."
         )
     return tuple(np.unique(positions).tolist())
 
@@ -203,10 +242,5 @@ def _columns(keep_extremes: Any, panel: Panel) -> tuple[int, ...]:
         return tuple(range(panel.n_variables)) if keep_extremes else ()
     several = np.iterable(keep_extremes) and not isinstance(keep_extremes, str)
     names = [str(name) for name in (keep_extremes if several else [keep_extremes])]
-    for name in (name for name in names if name not in panel.variables):
-        close = difflib.get_close_matches(name, panel.variables, n=8, cutoff=0)
-        raise DscenError(
-            f"`keep_extremes` names {name!r}, which is not a variable of the panel. "
-            f"The nearest are: {', '.join(close)}."
-        )
+    require_known(names, panel.variables, option="`keep_extremes`", owner="the panel")
     return tuple(sorted({panel.variables.index(name) for name in names}))

@@ -60,7 +60,15 @@ def _checked_features(
     function: Callable[[Floats], Floats], rows: Floats, count: int | None = None
 ) -> Floats:
     """The user's features of some rows, checked; `count` is how many it gave before."""
-    values = np.asarray(function(rows.copy()))
+    try:
+        values = np.asarray(function(rows.copy()))
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise DscenError(
+            f"`features` raised {type(error).__name__}: {error}\nIt is called with NumPy arrays of "
+            f"shape (n, {rows.shape[1]}), whose columns are the panel's variables in their order."
+        ) from error
     if values.ndim == 1:
         values = values[:, None]
     if values.ndim != 2 or len(values) != len(rows) or count not in (None, values.shape[1]):

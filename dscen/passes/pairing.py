@@ -77,9 +77,17 @@ def pair(scenarios: Scenarios, source: Any) -> Pairing:
     columns = np.array([places[name] for name in own])
     order = np.argsort(columns)
     left_out = [theirs[j] for j in np.setdiff1d(np.arange(len(theirs)), columns)]
+    left_out += [name for name in _numeric_labels(scenarios, panel) if name not in left_out]
     note = f"The scenarios lack these variables, which were not checked: {listing(left_out)}."
     notes = (note,) if left_out else ()
     return Pairing(scenarios, panel, columns[order], scenarios.points[:, order], notes)
+
+
+def _numeric_labels(scenarios: Scenarios, panel: Panel) -> list[str]:
+    """Columns before `probability` that look like variables and are no label of the panel."""
+    labels = pd.DataFrame() if scenarios.labels is None else scenarios.labels
+    names = map(str, labels.select_dtypes("floating").columns)
+    return [name for name in names if name not in panel.source.label_names]
 
 
 def open_for(scenarios: Scenarios, source: Any, **options: Any) -> Panel:

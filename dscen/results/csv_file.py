@@ -55,8 +55,10 @@ def is_result(target: Location) -> bool:
     header = _header(target)
     if header[:1] not in ([ROW], [PROBABILITY]) or PROBABILITY not in header[:-1]:
         return False
-    rows = Scenarios(**(members := read(target))).rows
-    return rows is None or rows.tolist() == members["rows"].tolist()
+    found = Scenarios(**(members := read(target)))
+    if found.rows is None:  # With uneven probabilities, this is likelier the user's own table.
+        return bool(found.weights.min() == found.weights.max())
+    return found.rows.tolist() == members["rows"].tolist()
 
 
 def _header(source: Location) -> list[str]:

@@ -110,7 +110,7 @@ class Scenarios:
         """The weighted mean of a quantity.
 
         `of` is a function from the (m, d) points to an array with m rows, such an array itself,
-        or a variable's name.
+        or a variable's name. A Series or DataFrame is aligned by its index.
         """
         return np.tensordot(self.weights, self._outcomes(of), axes=1)[()]
 
@@ -133,6 +133,8 @@ class Scenarios:
                 known = display.listed(self.variables)
                 raise DscenError(f"There is no variable {of!r}. The variables are {known}.")
             return self.points[:, self.variables.index(of)]
+        if isinstance(of, pd.Series | pd.DataFrame) and len(of) == len(self):
+            of = table.in_scenario_order(of, self)
         outcomes = np.asarray(of(self.points.copy()) if callable(of) else of)
         if outcomes.shape[:1] != (len(self),) or outcomes.dtype.kind not in "biuf":
             raise DscenError(

@@ -126,3 +126,22 @@ def _probabilities(weights: Floats, subject: str) -> Floats:
         stacklevel=2,
     )
     return weights / total
+
+
+def in_scenario_order(quantity: Any, scenarios: "Scenarios") -> Any:
+    """A Series or DataFrame, aligned by the scenarios' numbers, their rows or their labels."""
+    keys = [pd.RangeIndex(len(scenarios))]
+    if scenarios.rows is not None:
+        keys.append(pd.Index(scenarios.rows))
+    labels = scenarios.labels
+    if labels is not None and labels.shape[1]:
+        keys += [pd.MultiIndex.from_frame(labels), *(pd.Index(labels[name]) for name in labels)]
+    for key in (key for key in keys if key.nlevels == quantity.index.nlevels):
+        if key.equals(quantity.index):
+            return quantity
+        if key.is_unique and set(key) == set(quantity.index):
+            return quantity.reindex(key)
+    raise DscenError(
+        "The quantity's index holds neither the scenarios' numbers, nor their rows, nor their "
+        "labels, so it cannot be aligned. If it is in their order, pass it with .to_numpy()."
+    )

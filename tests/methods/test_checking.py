@@ -347,3 +347,9 @@ def test_rows_are_found_in_a_cube_whose_blocks_interleave(monkeypatch):
     )
     panel = dscen.open_panel(cube.chunk(t=6, y=25), sample_dims=["t", "y"])
     assert dscen.check(some_rows(x, variables=("a", "b")), panel).from_panel
+
+
+def test_a_variable_in_front_of_the_probabilities_is_said_to_be_unchecked():
+    panel = pd.DataFrame({"a": [1.0, 2.0], "b": [3.0, 5.0]})
+    table = pd.DataFrame({"a": [999.0, 999.0], "probability": 0.5, "b": [3.0, 5.0]})
+    assert 'not checked: "a"' in " ".join(dscen.check(table, panel).notes)

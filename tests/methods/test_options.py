@@ -27,7 +27,10 @@ X = np.random.default_rng(0).standard_normal((200, 3))
         ({"keep": [200]}, "from 0 to 199"),
         ({"keep": [-1]}, "from 0 to 199"),
         ({"keep": X[:, 0] > 0}, "flatnonzero"),
-        ({"keep_extremes": ["x9"]}, "not a variable"),
+        ({"keep_extremes": ["x9"]}, "x9"),
+        ({"tails": {"x9": 1}}, "x9"),
+        ({"features": lambda x: x["x0"]}, r"(?s)raised IndexError.*shape \(n, 3\)"),
+        ({"missing": "drop"}, "open_panel"),
         ({"features": 3}, "must be a function"),
         ({"features": lambda x: x[:2]}, "one row for each row"),
         ({"features": lambda x: x.sum()}, "one row for each row"),
@@ -76,3 +79,15 @@ def test_directions_in_a_frame_are_aligned_by_name():
     panel = dscen.open_panel(pd.DataFrame(X, columns=list("abc")))
     options = read_options(panel, tails=pd.Series({"c": 3, "a": 1, "b": 2}))
     assert options.directions.tolist() == [[1, 2, 3]]
+    assert read_options(panel, tails={"b": 2}).directions.tolist() == [[0, 2, 0]]
+
+
+def test_a_plan_refuses_the_count_that_extract_would():
+    with pytest.raises(dscen.DscenError, match=r"smallest .* is 4\."):
+        dscen.plan(X, n_scenarios=2)
+
+
+def test_positional_options_warn_where_variables_were_listed_in_another_order():
+    panel = dscen.open_panel(pd.DataFrame(X, columns=list("abc")), variables=["c", "a"])
+    with pytest.warns(dscen.DscenWarning, match='source\'s order, "a", "c"'):
+        read_options(panel, tails=[1, 0])

@@ -316,3 +316,11 @@ def test_results_on_s3_are_replaced_and_other_objects_are_not(s3_bucket, extensi
     assert notes.read() == b"notes"
     with pytest.raises(DscenError, match="Cannot write"):
         require_destination(f"{s3_bucket}-absent/s.{extension}")
+
+
+def test_a_hand_written_table_of_probabilities_is_not_replaced(tmp_path):
+    own = tmp_path / "views.csv"
+    own.write_text("probability,gdp\n0.25,-1\n0.75,2\n")
+    with pytest.raises(DscenError):
+        Scenarios(points=[[1.0]], weights=[1.0]).save(own)
+    assert own.read_text() == "probability,gdp\n0.25,-1\n0.75,2\n"

@@ -137,3 +137,12 @@ def test_reprs_are_short_and_keep_text_as_text():
     labels = pd.DataFrame({"<u>": ["<script>"] * 4})
     page = replace(SCENARIOS, variables=["<b>", "b"], labels=labels, method="<i>")._repr_html_()
     assert all(f"&lt;{tag}&gt;" in page and f"<{tag}>" not in page for tag in ("script", *"biu"))
+
+
+@pytest.mark.parametrize("index", [[2, 0, 1], [30, 10, 20], ["c", "a", "b"]])
+def test_a_series_is_aligned_by_number_row_or_label(index):
+    labels = pd.DataFrame({"day": ["a", "b", "c"]})
+    found = Scenarios(points=np.eye(3), weights=[0.5, 0.3, 0.2], rows=[10, 20, 30], labels=labels)
+    assert found.expectation(pd.Series([100.0, 1.0, 10.0], index=index)) == pytest.approx(23.5)
+    with pytest.raises(DscenError, match="cannot be aligned"):
+        found.expectation(pd.Series([1.0, 2.0, 3.0], index=["x", "y", "z"]))
