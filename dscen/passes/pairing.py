@@ -87,7 +87,7 @@ def _numeric_labels(scenarios: Scenarios, panel: Panel) -> list[str]:
     """Columns before `probability` that look like variables and are no label of the panel."""
     labels = pd.DataFrame() if scenarios.labels is None else scenarios.labels
     names = map(str, labels.select_dtypes("floating").columns)
-    return [name for name in names if name not in panel.source.label_names]
+    return [name for name in names if name and name not in panel.source.label_names]
 
 
 def open_for(scenarios: Scenarios, source: Any, **options: Any) -> Panel:
