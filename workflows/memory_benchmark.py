@@ -42,7 +42,14 @@ CASES = {
 
 def write(store: Path, case: Case) -> None:
     values = np.random.default_rng(0).standard_normal(case.shape)
-    zarr.create_array(store, data=values, chunks=case.chunks)
+    if case.chunks[0] >= 1000:
+        zarr.create_array(store, data=values, chunks=case.chunks)
+        return
+    # Zarr takes minutes to write 100,000 chunks, and uncompressed they are just their bytes.
+    plain = {"dtype": "<f8", "compressors": None, "zarr_format": 2}
+    zarr.create_array(store, shape=case.shape, chunks=case.chunks, **plain)
+    for number, chunk in enumerate(values.astype("<f8").reshape(-1, *case.chunks)):
+        (store / f"{number}.0").write_bytes(chunk.tobytes())
 
 
 def measure(store: Path, case: Case, workers: int | None) -> tuple[dscen.Plan, int, float]:
