@@ -59,13 +59,23 @@ def open_panel(
     found = None if is_long else recognise(source, options)
     if isinstance(found, Cube):
         for_tables.refuse_all_but((), found.name)
-        return Panel(CubeSource(found, options), missing)
-    return Panel(_open_rows(source, found, options, for_tables), missing)
+        opened: Source = CubeSource(found, options)
+    else:
+        opened = _open_rows(source, found, options, for_tables)
+    return Panel(opened, missing, _is_reordered(options.variables or (), opened.variables))
 
 
 def as_panel(source: Any) -> Panel:
     """A panel as it is, and anything else opened with the defaults."""
     return source if isinstance(source, Panel) else open_panel(source)
+
+
+def _is_reordered(listed: Sequence[str], variables: Sequence[str]) -> bool:
+    """A cube's array, such as "z", stands where its first column does."""
+    places = {name.partition("/")[0]: i for i, name in reversed(list(enumerate(variables)))}
+    places |= {name: i for i, name in enumerate(variables)}
+    order = [places[name] for name in listed if name in places]
+    return order != sorted(order)
 
 
 def _unchanged(panel: Panel, options: PanelOptions, for_tables: TableOptions) -> Panel:

@@ -13,6 +13,8 @@ class Panel:
 
     source: Source
     missing: Literal["error", "drop"] = "error"
+    reordered: bool = False
+    """Whether the user listed the variables in another order than the source's, which they keep."""
 
     def __repr__(self) -> str:
         source = self.source

@@ -4,6 +4,7 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_array_equal
 
 from dscen import DscenError, open_panel
@@ -27,6 +28,15 @@ def test_numbers_are_variables_and_the_rest_labels(frame):
 
 def test_chosen_variables_keep_the_source_order(frame):
     assert open_panel(frame, variables=["w", "a"]).variables == ("a", "w")
+
+
+def test_a_panel_knows_that_its_variables_were_listed_in_another_order(frame):
+    assert open_panel(frame, variables=["w", "a"]).reordered
+    assert not open_panel(frame, variables=["a", "w"]).reordered
+    assert not open_panel(frame).reordered
+    cube = xr.Dataset({name: (("time", "level"), normal(3, 2)) for name in "zu"})
+    assert open_panel(cube, sample_dims="time", variables=["u", "z"]).reordered
+    assert not open_panel(cube, sample_dims="time", variables=["z/1", "u"]).reordered
 
 
 def test_a_label_or_a_weight_is_no_variable(frame):
