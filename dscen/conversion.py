@@ -1,5 +1,6 @@
 """Copying any sources into one Zarr store that is quick to read."""
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, nullcontext
 from functools import partial
@@ -22,7 +23,9 @@ from dscen.storage import Location
 from dscen.storage.atomic import Destination
 from dscen.storage.panel_writer import write_panel
 from dscen.tables.alignment import require_same_columns
-from dscen.tables.opening import separate_tables
+from dscen.tables.files import doubts_on_repeats, find_files, resolved
+from dscen.tables.opening import is_table, separate_tables
+from dscen.tables.remarks import Remarks
 from dscen.tables.threads import in_parallel
 from dscen.tables.watching import watching_tables
 
@@ -62,7 +65,9 @@ def convert(
             progress(Progress(stage, done, total))
 
     with _spooling_beside(target), watching_tables(partial(report, "parsing")):
-        opened = [_open(source, options) for source in _separate(sources)]
+        separate = _separate(sources)
+        opened = [_open(source, options) for source in separate]
+    notes = [*(note for source in opened for note in source.notes), *_repeats(separate).speak()]
     _require_alike(opened, target)
     first = opened[0]
     total = sum(int(source.bounds[-1]) for source in opened)
@@ -80,7 +85,7 @@ def convert(
             for done in written:
                 report("writing", done, total)
     panel = open_panel(target.url)
-    panel.source.notes = tuple(dict.fromkeys(note for source in opened for note in source.notes))
+    panel.source.notes = tuple(dict.fromkeys(notes))
     return panel
 
 
@@ -126,14 +131,21 @@ def _open(source: Any, options: dict[str, Any]) -> Source:
 def _require_alike(sources: Sequence[Source], target: Location) -> None:
     require_same_columns([(source.name, source.variables) for source in sources], "variables")
     require_same_columns([(source.name, source.label_names) for source in sources], "labels")
-    written = _resolved(target)
+    written = resolved(target)
     for location in (Location.of(url) for source in sources for url in source.locations):
-        if f"{_resolved(location)}/".startswith(f"{written}/"):
+        if f"{resolved(location)}/".startswith(f"{written}/"):
             raise DscenError(f"Writing {target} would replace a source. Choose another name.")
 
 
-def _resolved(location: Location) -> str:
-    return Path(location.path).resolve().as_posix() if location.is_local else location.url
+def _repeats(sources: Sequence[Any]) -> Remarks:
+    """Of files in several of these sources. One that a table has twice is known to that table."""
+    files: list[Location] = []
+    for source in sources:
+        if isinstance(source, list) and is_table(source):
+            files += {resolved(file): file for file in find_files(source)}.values()
+        elif isinstance(source, str | os.PathLike):
+            files.append(Location.of(source))
+    return Remarks(doubts=doubts_on_repeats(files))
 
 
 def _spans(source: Source, variables: Sequence[str]) -> Iterator[_Span]:

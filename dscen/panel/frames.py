@@ -1,7 +1,6 @@
 """A pandas DataFrame in memory."""
 
 import hashlib
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,9 +11,14 @@ from numpy.typing import NDArray
 
 from dscen.arrays import Flags, Integers
 from dscen.errors import DscenError
+from dscen.panel.frame_doubts import numeric_labels, remark_on_undated
 from dscen.panel.names import as_name, listing, require_known, unique_names
 from dscen.panel.numbers import REAL_KINDS, not_real, require_exact
 from dscen.panel.source import Source, even_bounds, rows_per_block
+from dscen.tables.cells import MissingMarks
+from dscen.tables.guessing.columns import Request
+from dscen.tables.guessing.suspects import Suspects
+from dscen.tables.remarks import Remarks
 
 _NUMBER_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
 
@@ -45,6 +49,7 @@ class FrameSource(Source):
         variables: Sequence[str] | None = None,
         index: Sequence[str] | None = None,
         row_weights: str | None = None,
+        na_values: Sequence[Any] | None = None,
         name: str = "the DataFrame",
         locations: Sequence[str] = (),
     ):
@@ -59,20 +64,26 @@ class FrameSource(Source):
         options = {"variables": variables, "index": index, "row_weights": weights}
         for option, wanted in options.items():
             require_known(wanted or (), list(self._columns), option=option, owner=name)
-        index = list(index or ())
-        if len(own) > 1 and own[0] not in [*(variables or ()), *weights, *index]:
-            self._guess_leading_label(own[0], index)
+        self.column_names = tuple(self._columns)
+        self._blank_words(own, na_values or ())
+        remarks, columns = Remarks(), {key: self._columns[key] for key in own}
+        numeric = {key for key in own if _is_numeric(columns[key])}
+        guessed = numeric_labels(columns, numeric, Request(variables, index, row_weights), remarks)
+        index = [*(index or ()), *(key for key in guessed if key not in weights)]
         self.variables = self._choose_variables(own, variables, index, weights)
         labels = {*levels, *index} - set(self.variables)
-        labels |= {key for key in own if not _is_numeric(self._columns[key])} - set(self.variables)
+        labels |= set(own) - numeric - set(self.variables)
         self.label_names = tuple(key for key in self._columns if key in labels)
         self.weighted = bool(weights)
-        self._values = [self._numbers(key) for key in [*self.variables, *weights]]
+        missing = MissingMarks.including(na_values)
+        self._values = [self._blanked(key, missing) for key in [*self.variables, *weights]]
         self._step = rows_per_block(len(self.variables))
         self.bounds = even_bounds(len(frame), self._step)
         renamed = [new for new, old in zip(own, frame.columns, strict=True) if new != as_name(old)]
         if renamed:
-            self.notes += (f"Repeated column names were numbered: {listing(renamed)}.",)
+            remarks.notes.append(f"Repeated column names were numbered: {listing(renamed)}.")
+        self._remark_on_rows(remarks, chosen=variables is not None)
+        self.notes = remarks.speak()
 
     def part(self, first: int, last: int) -> ColumnBlocks:
         rows = slice(self.bounds[first], self.bounds[last])
@@ -96,13 +107,28 @@ class FrameSource(Source):
     def read_bytes(self) -> int:
         return 2 * super().read_bytes()
 
-    def _guess_leading_label(self, key: str, index: list[str]) -> None:
-        """`pandas.read_csv` leaves these as numbers; in a file, dscen takes them as labels too."""
-        if key == "Unnamed: 0":
-            index.append(key)
-        elif _are_compact_dates(self._columns[key]):
-            index.append(key)
-            self.notes += (f'"{key}" holds dates such as {self._columns[key].iloc[0]}: a label.',)
+    def _blank_words(self, own: Sequence[str], marks: Sequence[str]) -> None:
+        """Numbers among which these marks stand become a numeric column."""
+        for key in own if marks else ():
+            column = self._columns[key]
+            if column.dtype == object and _is_numeric(blanked := column.mask(column.isin(marks))):
+                self._columns[key] = blanked
+
+    def _blanked(self, key: str, missing: MissingMarks) -> NDArray[Any]:
+        values = self._numbers(key)
+        if missing.numbers:
+            values = missing.blanked(values.astype(np.float64))
+            self._columns[key] = pd.Series(values)
+        return values
+
+    def _remark_on_rows(self, remarks: Remarks, chosen: bool) -> None:
+        suspects = Suspects(self.variables)
+        for block in ColumnBlocks(self._values[: len(self.variables)], self._step):
+            suspects.watch(block.T)
+        suspects.remark_on_sentinels(remarks)
+        if not chosen:
+            suspects.remark_on_dates(remarks)
+        remark_on_undated({k: self._columns[k] for k in self.label_names}, self.locate, remarks)
 
     def _choose_variables(
         self,
@@ -146,6 +172,11 @@ class FrameSource(Source):
         column, what = self._columns[key], f'Column "{key}" of {self.name}'
         if isinstance(column.dtype, pd.CategoricalDtype):
             column = column.astype(object)
+        if not _is_numeric(column) and pd.api.types.is_string_dtype(column.dtype):
+            words = column.astype("string").str.strip().str.lower()
+            if words.dropna().isin(["true", "false"]).all():
+                column = words == "true"
+                self._columns[key] = column
         if not _is_numeric(column) or column.dtype.kind == "c":
             raise not_real(what, column.dtype)
         if isinstance(column.dtype, np.dtype) and column.dtype != object:
@@ -163,15 +194,6 @@ def _is_numeric(column: pd.Series) -> bool:
     if column.dtype == object:
         return pd.api.types.infer_dtype(column.dropna()) in _NUMBER_OBJECTS
     return column.dtype.kind in REAL_KINDS + "c" or pd.api.types.is_numeric_dtype(column.dtype)
-
-
-def _are_compact_dates(column: pd.Series) -> bool:
-    if column.dtype.kind not in "iu" or column.hasnans:
-        return False
-    from dscen.tables.guessing.evidence import COMPACT_DATE
-
-    is_date = re.compile(COMPACT_DATE).fullmatch
-    return bool(is_date(str(column.iloc[0]))) and all(is_date(str(n)) for n in column.unique())
 
 
 def _are_words(column: pd.Series) -> Flags:

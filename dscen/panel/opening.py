@@ -1,22 +1,24 @@
 """From whatever the user has to a `Panel`."""
 
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any, Literal
 
 import pandas as pd
 
+from dscen.panel.alignment import aligned
 from dscen.panel.cubes.fields import Cube
 from dscen.panel.cubes.source import CubeSource
 from dscen.panel.names import require_known
 from dscen.panel.options import PanelOptions
 from dscen.panel.panel import Panel
 from dscen.panel.recognition import recognise
+from dscen.panel.roles import as_weighted_rows, is_scenarios, remarks_on_roles
 from dscen.panel.source import Source
-from dscen.panel.weighting import WeightedSource, aligned
+from dscen.panel.weighting import WeightedSource
 from dscen.tables.options import TableOptions
 
-_OWN_OPTIONS = [option.name for option in fields(PanelOptions)]
+_OWN_OPTIONS = [option.name for option in fields(PanelOptions) if option.name != "na_values"]
 
 
 def open_panel(
@@ -34,13 +36,14 @@ def open_panel(
 
     Args:
         source: The path or URL of a Zarr store, a table, a NetCDF or .npy file; or an xarray,
-            Dask, Zarr, NumPy or pandas object.
+            Dask, Zarr, NumPy or pandas object; or `Scenarios`, weighted by their probabilities.
         variables: The columns or data variables to match. They keep the source's order.
             Default: all numeric ones.
         index: The columns that label rows.
         sample_dims: The dimensions that are stacked into rows, in C order. Default: of one 2-D
             array, its time dimension, else its first; of 1-D variables, their dimension.
         row_weights: The rows' non-negative weights: a column's or variable's name, or an array.
+            A Series is matched to the rows by its index.
         missing: "drop" leaves out the rows with NaN or infinity.
         absent_chunks: "fill" accepts a Zarr store that leaves out chunks on purpose.
         **table_options: Overrides for what is guessed about a table, such as `table`,
@@ -55,6 +58,9 @@ def open_panel(
     for_tables = TableOptions(**table_options)
     if isinstance(source, Panel):
         return _unchanged(source, options, for_tables)
+    options = replace(options, na_values=for_tables.na_values)
+    if is_scenarios(source):
+        source, options = as_weighted_rows(source, options)
     is_long = isinstance(source, pd.DataFrame) and for_tables.pivot
     found = None if is_long else recognise(source, options)
     if isinstance(found, Cube):
@@ -62,6 +68,7 @@ def open_panel(
         opened: Source = CubeSource(found, options)
     else:
         opened = _open_rows(source, found, options, for_tables)
+    opened.notes += remarks_on_roles(opened, options).speak()
     return Panel(opened, missing, _is_reordered(options.variables or (), opened.variables))
 
 
@@ -102,10 +109,11 @@ def _open_rows(
             options=for_tables,
         )
     else:
-        for_tables.refuse_all_but((), table.name)
+        for_tables.refuse_all_but(["na_values"], table.name)
     weights = options.row_weights
     if weights is None or options.weights_name is not None:
         return table
-    if isinstance(source, pd.DataFrame | pd.Series) and not for_tables.pivot:
-        weights = aligned(weights, lambda: source.index)
+    has_index = isinstance(source, pd.DataFrame | pd.Series) and not for_tables.pivot
+    n_rows = int(table.bounds[-1])
+    weights = aligned(weights, n_rows, table.labels, source.index if has_index else None)
     return WeightedSource(table, weights)

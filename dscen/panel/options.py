@@ -21,6 +21,8 @@ class PanelOptions:
     row_weights: Any = None
     missing: Any = "error"
     absent_chunks: Any = "error"
+    na_values: Any = None
+    """The one table option that a DataFrame takes, as `TableOptions` has validated it."""
 
     def __post_init__(self) -> None:
         for option in ("variables", "index", "sample_dims"):

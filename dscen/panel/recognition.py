@@ -114,6 +114,7 @@ def _frame(
         variables=options.variables,
         index=options.index,
         row_weights=options.weights_name,
+        na_values=options.na_values,
         name=name,
         locations=locations,
     )

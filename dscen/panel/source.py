@@ -47,6 +47,8 @@ class Source(ABC):
     weighted: bool = False
     """Whether each block has one more column, the last, with the rows' weights."""
     label_names: tuple[str, ...] = ()
+    column_names: tuple[str, ...] = ()
+    """All that can be fetched."""
     notes: tuple[str, ...] = ()
     """Sentences for the summary on how the input was read."""
     locations: tuple[str, ...] = ()

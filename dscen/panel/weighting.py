@@ -1,7 +1,7 @@
 """Row weights that are given as an array."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,24 +46,6 @@ def require_shape(weights: Any, shapes: Sequence[tuple[int, ...]]) -> None:
         )
 
 
-def aligned(weights: Any, labels: Callable[[], Any]) -> Any:
-    """A Series that has the rows' labels in another order is put into theirs, as pandas would."""
-    if not isinstance(weights, pd.Series):
-        return weights
-    index = labels()
-    index = index if isinstance(index, pd.Index) else pd.Index(index)
-    if len(index) != len(weights) or weights.index.equals(index):
-        return weights
-    if index.is_unique and weights.index.is_unique and index.isin(weights.index).all():
-        return weights.reindex(index)
-    if weights.index.equals(pd.RangeIndex(len(weights))):
-        return weights
-    raise DscenError(
-        "row_weights is a Series whose index differs from the rows' labels.\n"
-        "Align it first, or pass its to_numpy() to take the weights by position."
-    )
-
-
 class WeightedSource(Source):
     """A table with one more column."""
 
@@ -76,7 +58,7 @@ class WeightedSource(Source):
         self._weights = unmasked(np.asanyarray(weights)).astype(np.float64, copy=False)
         self.name, self.variables, self.bounds = table.name, table.variables, table.bounds
         self.label_names, self.notes = table.label_names, table.notes
-        self.locations = table.locations
+        self.locations, self.column_names = table.locations, table.column_names
 
     def part(self, first: int, last: int) -> "_Weighted | Delayed":
         blocks = self._table.part(first, last)

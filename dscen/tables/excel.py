@@ -1,24 +1,28 @@
 """A workbook's sheets as text, so that titles, headers and notes are found as in any table."""
 
 import datetime
+import re
 import tempfile
 import warnings
 import weakref
+import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import IO, Any
 
-from dscen.errors import DscenError, import_extra
+from dscen.errors import DscenError, DscenWarning, import_extra
 from dscen.tables import files, limits
 from dscen.tables.files import Sheet, TableFile
 from dscen.tables.options import TableOptions
+from dscen.tables.remarks import counted
 
 _OLD_MAGIC = b"\xd0\xcf\x11\xe0"
 # Control characters, which `_text` keeps out of the cells.
 _CELL_END, _BREAK, _MIDNIGHT = "\x1f", "\x1e", "\x1d"
+_UNCOMPUTED = re.compile(rb"(?:</f>|<f\b[^<>]*/>)(?:<v ?/>|<v></v>)?</c>")
 _MOST_ROWS = 2**20
 _OPTIONS = ("table", "na_values", "pivot", "decimal", "thousands")
-_LAYOUT_OPTIONS = ("header_rows", "skip_rows", "skip_footer")
+_LAYOUT_OPTIONS = ("header_rows", "skip_rows", "skip_footer", "undated")
 
 
 def is_workbook(file: TableFile) -> bool:
@@ -69,10 +73,46 @@ def _new_sheets(file: TableFile) -> Iterator[tuple[str, bool, Iterable[Sequence[
     openpyxl = import_extra("openpyxl", extra="excel", purpose="An Excel workbook")
     with file.open() as stream:
         book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
+        formulas = None
+        if _may_lack_results(stream):
+            formulas = openpyxl.load_workbook(stream, read_only=True, keep_links=False)
         for sheet in book.worksheets:
             # Some programs declare a wrong size, and the rows beyond it would be lost.
             sheet.reset_dimensions()
-            yield sheet.title, sheet.sheet_state == "visible", sheet.iter_rows(values_only=True)
+            rows = sheet.iter_rows(values_only=True)
+            if formulas is not None:
+                rows = _explaining_gaps(sheet, formulas[sheet.title], file.name)
+            yield sheet.title, sheet.sheet_state == "visible", rows
+
+
+def _may_lack_results(stream: IO[bytes]) -> bool:
+    """A quick look, which spares most workbooks a second reading."""
+    with zipfile.ZipFile(stream) as archive:
+        for name in (name for name in archive.namelist() if name.startswith("xl/worksheets/")):
+            with archive.open(name) as member:
+                if any(map(_UNCOMPUTED.search, files.read_chunks(member))):
+                    return True
+    return False
+
+
+def _explaining_gaps(values: Any, formulas: Any, name: str) -> Iterator[Sequence[Any]]:
+    """The rows of values. Warns at once, since the gaps may leave no table to speak of."""
+    formulas.reset_dimensions()
+    first, count = "", 0
+    for row, written in zip(values.iter_rows(), formulas.iter_rows(), strict=True):
+        for cell, formula in zip(row, written, strict=True):
+            # A formula that gave an empty text is marked as text.
+            if formula.data_type == "f" and cell.value is None and cell.data_type == "n":
+                first, count = first or formula.coordinate, count + 1
+        yield [cell.value for cell in row]
+    if count:
+        warnings.warn(
+            f'The sheet "{values.title}" in {name} has {counted(count, "formula")} without a '
+            f"stored result, from cell {first}; such cells are read as missing. Open the workbook "
+            "in a spreadsheet program and save it, which computes them.",
+            DscenWarning,
+            stacklevel=2,
+        )
 
 
 def _old_sheets(file: TableFile) -> Iterator[tuple[str, bool, Iterable[Sequence[Any]]]]:

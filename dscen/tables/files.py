@@ -144,6 +144,23 @@ def find_files(paths: Sequence[Any]) -> list[Location]:
     return found
 
 
+def resolved(location: Location) -> str:
+    """The same for all paths that lead to one file."""
+    return Path(location.path).resolve().as_posix() if location.is_local else location.url
+
+
+def doubts_on_repeats(files: Sequence[Location]) -> list[str]:
+    places: dict[str, list[Location]] = {}
+    for file in files:
+        places.setdefault(resolved(file), []).append(file)
+    return [
+        f"{same[0]} is given {len(same)} times, and its rows count as often. If that is not "
+        "meant, name it once; a folder or a glob may hold it too."
+        for same in places.values()
+        if len(same) > 1
+    ]
+
+
 def tables_in(folder: Location) -> list[Location]:
     """A folder's Parquet files at any depth, or failing those its other tables."""
     keys = sorted(filter(_is_visible, folder.stamps()), key=_natural_order)

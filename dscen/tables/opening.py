@@ -16,6 +16,7 @@ from dscen.tables.excel import is_workbook, workbook_sheets
 from dscen.tables.files import (
     PARQUET,
     TableFile,
+    doubts_on_repeats,
     find_files,
     has_table_suffix,
     is_glob,
@@ -68,6 +69,7 @@ def open_table(
         given = [Location.of(path) for path in _paths(source)]
         files = find_files(given)
         table = _read_files(files, given, stored, options)
+        table.remarks.doubts += doubts_on_repeats(files)
         locations = [*given, *files]
     if options.pivot:
         table = pivoted(table, request, options.pivot)

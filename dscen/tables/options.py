@@ -44,6 +44,9 @@ class TableOptions:
     header_rows: int | None = _option("N", "integer", "The number of header rows; 0 for none.")
     skip_rows: int | None = _option("N", "integer", "The number of lines above the header.")
     skip_footer: int | None = _option("N", "integer", "The number of lines below the last row.")
+    undated: str | None = _option(
+        "keep|drop", "text", 'What to do with rows such as "Subtotal" in a table of dates.'
+    )
 
     def __post_init__(self) -> None:
         for name, value in self._normalised().items():
@@ -58,6 +61,7 @@ class TableOptions:
         self._require("separator", _is_mark(self.separator), 'one character, "tab" or "space"')
         self._require("quote", self.quote == "" or _is_mark(self.quote), 'one character or "none"')
         self._require("decimal", self.decimal in (".", ","), '"." or ","')
+        self._require("undated", self.undated in ("keep", "drop"), '"keep" or "drop"')
         marks = {"", ".", ",", " ", "'"} - {self.decimal}
         self._require(
             "thousands",

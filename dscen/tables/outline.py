@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from dscen.tables.threads import in_parallel
 
 _ROWS_AFTER, _ROWS_BEFORE = 12, 5
 """How many rows are kept on either side of a line that is not a row of figures."""
+_END_ROWS = 40
+"""How many are kept at either end of the text, where rows of totals may stand."""
 _MOST_ROWS, _MOST_BYTES = 30_000, 2**25
 _SAMPLE_BYTES = 2**19
 _REMARK = re.compile(
@@ -61,7 +64,9 @@ def outline_of(chunks: Iterable[Records], dialect: Dialect) -> Outline:
     outline = Outline()
     count, kept_bytes, after_blank = 0, 0, False
     marked = in_parallel(partial(_marked, dialect), chunks)
-    for number, (records, figure, blank) in enumerate(marked):
+    for number, (chunk, following) in enumerate(pairwise(chain(marked, [None]))):
+        assert chunk is not None
+        records, figure, blank = chunk
         # Where every other line is blank, blank lines say nothing of the structure.
         gaps = blank & (blank.sum() < max(20, 0.4 * len(records)))
         breaks = np.append(after_blank, gaps)
@@ -71,6 +76,8 @@ def outline_of(chunks: Iterable[Records], dialect: Dialect) -> Outline:
         records, figure, breaks = records.where(~blank), figure[~blank], breaks[:-1][~blank]
         room = (_MOST_ROWS - len(outline.rows)) * (kept_bytes < _MOST_BYTES)
         kept = _landmarks(~figure | breaks, room)
+        kept[:_END_ROWS] |= number == 0
+        kept[-_END_ROWS:] |= following is None
         landmarks = records.where(kept)
         for at, text in zip(np.flatnonzero(kept), landmarks.texts.to_pylist(), strict=True):
             line, facts = int(records.lines[at]), (bool(figure[at]), bool(breaks[at]))

@@ -10,6 +10,7 @@ from dscen.arrays import Floats
 from dscen.errors import DscenError
 from dscen.tables.cells import MissingMarks, NumberStyle, matches
 from dscen.tables.guessing.columns import EMPTY, TEXT, Kind
+from dscen.tables.guessing.dates import Dates
 from dscen.tables.guessing.evidence import weigh
 from dscen.tables.options import flag
 from dscen.tables.pieces import LINE
@@ -34,19 +35,33 @@ class Parser:
     """The columns of numbers. The others stay text."""
     dressed: frozenset[int]
     """Those of them that Arrow's reader could not convert by itself."""
+    truths: frozenset[int]
+    """Those of them that hold True and False."""
     unconfirmed: Mapping[int, Kind]
     """The columns whose guess more rows may overturn."""
     required: frozenset[int]
     """The columns that can only be numbers."""
     missing: MissingMarks
+    dates: tuple[int, Dates] | None
+    """The label that every row should have a date in."""
 
-    def parse(self, records: Records) -> pa.Table:
+    def parse(self, records: Records) -> tuple[pa.Table, Records]:
+        """The rows, and the labels of those among them that lack a date."""
         columns = self._read(records)
+        undated = Records(pa.array([], pa.string()), records.lines[:0])
+        if self.dates and (lacking := self.dates[1].lacking(columns[self.dates[0]])).any():
+            undated = Records(columns[self.dates[0]], records.lines).where(lacking)
+            if self.table.text.options.undated == "drop":
+                columns = {position: cells.filter(~lacking) for position, cells in columns.items()}
+                records = records.where(~lacking)
+        return self._typed(columns, records), undated
+
+    def _typed(self, columns: dict[int, pa.Array], records: Records) -> pa.Table:
         for position, cells in columns.items():
             if position in self.styles:
                 values = self._numbers(position, cells, records)
                 columns[position] = pa.array(self.missing.blanked(values))
-            elif position in self.unconfirmed:
+            elif position in self.unconfirmed and len(cells):
                 self._confirm(cells, self.unconfirmed[position])
         return pa.table([*columns.values(), records.lines], [*self.table.names, LINE])
 
@@ -57,7 +72,7 @@ class Parser:
         types = dict.fromkeys(range(len(self.table.names)), pa.string())
         quick = {None: pa.int64(), decimal: pa.float64()}
         for position, style in self.styles.items():
-            if position not in self.dressed:
+            if position not in self.dressed and position not in self.truths:
                 types[position] = quick.get(style.decimal, pa.string())
         try:
             # Arrow builds a table of these for each column, which takes 50 kB with all of them.
@@ -70,6 +85,9 @@ class Parser:
         if cells.type != pa.string():
             return np.asarray(cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
         values, valid = self.styles[position].parse(cells)
+        if position in self.truths:
+            true, false = (matches(cells, f"(?i)^{word}$") for word in ("true", "false"))
+            values[true], values[false], valid = 1, 0, valid | true | false
         absent = self.missing.among(cells)
         stray = ~(valid | absent)
         if stray.any():

@@ -19,9 +19,11 @@ from dscen.tables.guessing.columns import (
     guess_kinds,
     remark_on_kinds,
 )
+from dscen.tables.guessing.dates import Dates
 from dscen.tables.guessing.evidence import Evidence, weigh
 from dscen.tables.guessing.suspects import Suspects
-from dscen.tables.options import TableOptions
+from dscen.tables.guessing.undated import SEARCHED_COLUMNS, Undated, first_dates
+from dscen.tables.options import TableOptions, flag
 from dscen.tables.parsing import Parser, WrongGuess
 from dscen.tables.pieces import LINE, Spool
 from dscen.tables.records import Records
@@ -48,6 +50,11 @@ def read_text(
     return _Guess(files, name, request).read()
 
 
+def _holds_truths(seen: Evidence) -> bool:
+    """Among numbers, a lone True is a stray word."""
+    return seen["truths"] > seen["numbers"]
+
+
 class _File:
     """A table, and what is known of its columns."""
 
@@ -63,6 +70,12 @@ class _File:
         """All but those that have neither name nor values, as a trailing separator leaves."""
         names = zip(self.table.names, self.table.given_names, strict=True)
         return [name for name, given in names if given or self.evidence[name]["filled"]]
+
+    def dates(self, labels: Sequence[int]) -> tuple[int, Dates] | None:
+        """The label in which to look for rows without a date."""
+        if not labels or self.table.text.options.undated == "keep":
+            return None
+        return first_dates(self.table.cells(self.table.sample(), labels[:SEARCHED_COLUMNS]))
 
     def weigh_all_rows(self, positions: Iterable[int]) -> None:
         positions = list(positions)
@@ -124,17 +137,23 @@ class _Guess:
         for file in self._files:
             table, several = file.table, len(self._files) > 1
             place = f"{table.text.line_word} {{}}" + (f" of {table.name}" if several else "")
-            for parsed in in_parallel(self._parser(file).parse, table.records()):
+            parser = self._parser(file)
+            undated = Undated(table.names[parser.dates[0]] if parser.dates else "")
+            for parsed, odd in in_parallel(parser.parse, table.records()):
+                undated.add(odd.texts, odd.lines, f"{table.text.line_word} {{}}".format)
+                if not parsed.num_rows:
+                    continue
                 suspects.watch(numbers_of(parsed.select(variables)))
                 spool.add(parsed.select([*columns, LINE]), place)
                 done += parsed.num_rows
                 report_rows(done, total)
-            remarks.extend(self._remarks_on(file), f"{table.name}: " if several else "")
+            remarks.extend(self._remarks_on(file, undated), f"{table.name}: " if several else "")
         remark_on_kinds(self._kinds, self._evidence, self._request, remarks)
         suspects.remark_on_sentinels(remarks)
         if self._files[-1].table.text.options.skip_footer is None:
             suspects.remark_on_totals(remarks)
         if self._request.variables is None:
+            suspects.remark_on_dates(remarks)
             suspects.remark_on_counters(remarks)
         pa.default_memory_pool().release_unused()
         return Table(self._name, spool.pieces, columns, self._roles, remarks, keeps=spool)
@@ -158,14 +177,20 @@ class _Guess:
             file.table,
             styles,
             frozenset(p for p, name in numeric.items() if file.evidence[name]["dressed"]),
+            frozenset(p for p, name in numeric.items() if _holds_truths(file.evidence[name])),
             self.unconfirmed(file),
             frozenset(p for p, name in numeric.items() if name in required),
             file.missing,
+            file.dates([p for p in range(len(file.table.names)) if p not in numeric]),
         )
 
-    def _remarks_on(self, file: _File) -> Remarks:
+    def _remarks_on(self, file: _File, undated: Undated) -> Remarks:
         remarks = Remarks()
         remarks.extend(file.table.remarks)
+        if file.table.text.options.undated == "drop":
+            undated.remark_on_dropped(remarks)
+        else:
+            undated.remark(remarks, f'Pass "drop" or "keep" to {flag("undated")}.')
         if count := file.table.n_empty_lines:
             remarks.notes.append(f"Left out {counted(count, 'empty row')} within the table.")
         names = file.table.given_names

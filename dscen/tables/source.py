@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 from dask.delayed import Delayed
 from numpy.typing import NDArray
 
@@ -92,8 +93,21 @@ def numbers_of(table: pa.Table) -> Floats:
         elif pa.types.is_decimal(column.type):
             # Arrow's own cast from decimals is not correctly rounded.
             column = column.cast(pa.string())
+        elif pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
+            column = _truths(column, name)
         line[:] = column.cast(pa.float64(), safe=False).to_numpy()
     return numbers
+
+
+def _truths(column: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
+    cells = pc.utf8_trim_whitespace(column.cast(pa.string())).combine_chunks()
+    absent = pa.array(MissingMarks.including(None).among(cells))
+    try:
+        return pa.chunked_array([pc.if_else(absent, None, cells).cast(pa.bool_())])
+    except pa.ArrowInvalid as error:
+        raise DscenError(
+            f'Column "{name}" holds True and False, but other text too ({error}).\nCorrect it.'
+        ) from None
 
 
 class TableSource(Source):
@@ -107,6 +121,7 @@ class TableSource(Source):
         self.locations = tuple(locations)
         self.variables = table.roles.variables
         self.label_names = table.roles.labels
+        self.column_names = tuple(table.columns)
         self.weighted = table.roles.weights is not None
         self._step = rows_per_block(len(self.variables))
         self.bounds = even_bounds(int(self._starts[-1]), self._step)
@@ -137,9 +152,10 @@ class TableSource(Source):
             if len(group)
         ]
         table = pa.concat_tables(self._take(wanted), promote_options="permissive")
-        frame = _as_frame(table if (ascending == rows).all() else table.take(np.argsort(order)))
+        table = table if (ascending == rows).all() else table.take(np.argsort(order))
+        frame = _as_frame(table)
         for name in set(names).intersection(self._table.roles.numeric):
-            frame[name] = self._table.missing.blanked(frame[name].to_numpy(float, na_value=np.nan))
+            frame[name] = self._table.missing.blanked(numbers_of(table.select([name]))[0])
         return frame
 
     def fingerprint(self) -> str:

@@ -111,3 +111,49 @@ def test_weights_on_another_grid_are_refused(grid):
         open_panel(grid, sample_dims=["time", "lat", "lon"], row_weights=grid.area[::-1])
     with pytest.raises(DscenError, match="not one for each row"):
         open_panel(grid, sample_dims="time", row_weights="area")
+
+
+@pytest.fixture(params=["frame", "column", "csv", "parquet", "dask", "store"])
+def dated(request, tmp_path):
+    """A source of four days, and the days."""
+    days = pd.date_range("2020-01-01", periods=4, name="day")
+    frame = pd.DataFrame({"a": [1.0, 2.5, 4, 9]}, days)
+    frame.to_csv(tmp_path / "a.csv")
+    frame.to_parquet(tmp_path / "a.parquet")
+    if request.param == "dask":
+        import dask.dataframe as dd
+
+        return dd.from_pandas(frame, npartitions=2), days
+    if request.param == "store":
+        dscen.convert(tmp_path / "a.csv", tmp_path / "a.zarr")
+        return tmp_path / "a.zarr", days
+    objects = {"frame": frame, "column": frame.reset_index()}
+    return objects.get(request.param, tmp_path / f"a.{request.param}"), days
+
+
+def test_labelled_weights_follow_their_rows_in_every_source(dated):
+    source, days = dated
+    weights = pd.Series([1.0, 2, 3, 7], days).iloc[[2, 0, 3, 1]]
+    for given in (weights, weights.rename_axis(None), weights.rename_axis("t").to_xarray()):
+        assert_array_equal(rows_of(open_panel(source, row_weights=given))[:, 1], [1, 2, 3, 7])
+    foreign = [weights.shift(1, freq="D"), weights.tz_localize("UTC")]
+    for given in [*foreign, weights.set_axis([5, 3, 2, 1])]:
+        with pytest.raises(DscenError, match=r"\.to_numpy\(\)"):
+            open_panel(source, row_weights=given)
+
+
+def test_labelled_weights_are_matched_to_several_dimensions(grid):
+    weights = (grid.t**2).to_series()
+    panel = open_panel(grid[["t"]], sample_dims=grid.t.dims, row_weights=weights[::-1])
+    assert_array_equal(rows_of(panel)[:, 1], grid.t.values.ravel() ** 2)
+
+
+def test_labelled_weights_are_refused_for_rows_without_labels():
+    with pytest.raises(DscenError, match="index differs"):
+        open_panel(normal(2, 1), row_weights=pd.Series({"q": 7, "p": 5}))
+
+
+def test_the_order_of_day_and_month_is_not_guessed_for_weights():
+    frame = pd.DataFrame({"a": [1.0, 2.0]}, index=["1/2/2020", "2/1/2020"])
+    with pytest.raises(DscenError, match="index differs"):
+        open_panel(frame, row_weights=pd.Series([1, 2], pd.to_datetime(frame.index, dayfirst=True)))

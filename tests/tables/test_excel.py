@@ -90,3 +90,13 @@ def test_faults_are_explained(workbook, read, write, monkeypatch):
     monkeypatch.setattr(limits, "WORKBOOK_BYTES", 1000)
     with pytest.raises(DscenError, match="limit for a workbook"):
         read(path)
+
+
+def test_formulas_without_results_are_explained(read, tmp_path):
+    book = openpyxl.Workbook()
+    for row in [["a", "b", "c"], [1.5, 2, "=A2*B2"], [2.5, 3, "=A3*B3"]]:
+        book.active.append(row)
+    book.save(tmp_path / "made.xlsx")
+    table = read(tmp_path / "made.xlsx")
+    assert table.values.tolist() == [[1.5, 2], [2.5, 3]]
+    assert "2 formulas without a stored result, from cell C2" in table.doubts

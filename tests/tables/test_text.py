@@ -261,7 +261,7 @@ def test_a_header_of_years_is_found_above_rows_without_values(read, write):
         ("a,b\n0.5,1.5,2.5\n0.25,1,2\n", "one name short"),
         ("a,,b\n0.5,1.5,2.5\n0.25,1,2\n", 'no name for the numbers in "x1"'),
         ("id,a\n" + "".join(f"{n},0.5\n" for n in range(10)), '"id" rise in equal steps'),
-        (CLEAN + "Jahresmittel,409.25,1.7\n", "left out as a summary"),
+        (CLEAN + "Jahresmittel,409.25,1.7\n", "left out, since it has no date"),
     ],
 )
 def test_a_layout_that_reads_in_two_ways_is_spoken_of(text, doubt, read, write):

@@ -197,7 +197,11 @@ def _stacking_note(sizes: dict[str, int]) -> str:
 def _columns(
     cube: Cube, sizes: dict[str, int], arrays: list[Field], asked: Sequence[str]
 ) -> tuple[dict[str, Column], dict[str, list[str]]]:
-    """Every column of the cube. Those of the only array to match go by their coordinates alone."""
+    """Every column of the cube. Those of its only array go by their coordinates alone.
+
+    The names must not depend on what is chosen, or `check` would not know a panel's own scenarios.
+    """
+    stacked = [f for f in cube.data.values() if f.is_numeric and set(sizes) <= set(f.dims)]
     names: list[str] = []
     found: list[Column] = []
     entries = cache(partial(_entries, cube))
@@ -217,8 +221,7 @@ def _columns(
         if not others:
             names.append(cube.label_names.get(field.name, field.name) or "x0")
         else:
-            bare = arrays == [field] and not any(n.startswith(f"{field.name}/") for n in asked)
-            names += _column_names(others, "" if bare else field.name, entries)
+            names += _column_names(others, "" if stacked == [field] else field.name, entries)
         found += [Column(field, number) for number in range(count)]
     columns = dict(zip(unique_names(names), found, strict=True))
     groups: dict[str, list[str]] = {}

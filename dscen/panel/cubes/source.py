@@ -32,11 +32,13 @@ class CubeSource(Source):
         self.variables = roles.variables
         self._counters = self._dims_without_labels()
         self.label_names = (*roles.labels, *self._counters)
+        self.column_names = tuple(dict.fromkeys([*self.label_names, *roles.columns]))
         columns = [roles.columns[name] for name in roles.variables]
         if roles.weights is not None:
             columns.append(roles.weights)
         elif options.row_weights is not None:
-            columns.append(Column(weights_field(options.row_weights, roles.sizes, cube)))
+            given = weights_field(options.row_weights, roles.sizes, cube, self.labels)
+            columns.append(Column(given))
         self.weighted = len(columns) > len(self.variables)
         self._width = len(columns)
         self._strands = self._plan(columns)
@@ -117,8 +119,9 @@ class CubeSource(Source):
         return total + max(field.scratch_bytes() for field in self._strands)
 
     def _points(self, rows: Integers) -> dict[str, Integers]:
-        along = np.unravel_index(np.asarray(rows, dtype=np.int64), self._tiling.sizes)
-        return dict(zip(self._roles.sizes, along, strict=True))
+        sizes = self._roles.sizes
+        along = np.unravel_index(np.asarray(rows, dtype=np.int64), tuple(sizes.values()))
+        return dict(zip(sizes, along, strict=True))
 
     def _dims_without_labels(self) -> list[str]:
         """Their positions serve as labels. A lone dimension's are the rows themselves."""

@@ -1,27 +1,38 @@
 """Row weights for a cube that are given as an array."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from dscen.arrays import Integers
 from dscen.errors import DscenError
+from dscen.panel.alignment import aligned
 from dscen.panel.cubes.arrays import array_field
 from dscen.panel.cubes.fields import Cube, Field
 from dscen.panel.names import listing
-from dscen.panel.weighting import aligned, require_shape, weight_array
+from dscen.panel.weighting import require_shape, weight_array
 
 _NAME = "row_weights"
 
 
-def weights_field(weights: Any, sizes: dict[str, int], cube: Cube) -> Field:
-    """A DataArray is matched by its dimensions' names; any other array by its shape."""
+def weights_field(
+    weights: Any, sizes: dict[str, int], cube: Cube, labels: Callable[[Integers], pd.DataFrame]
+) -> Field:
+    """A DataArray is matched by its dimensions, a Series by its index, an array by its shape."""
     if hasattr(weights, "dims") and set(weights.dims) & set(sizes):
         return _by_dimension(weights, sizes, cube)
     shape = tuple(sizes.values())
-    if len(sizes) == 1 and (coordinate := cube.coordinates.get(next(iter(sizes)))):
-        weights = aligned(weights, lambda: coordinate.take({0: np.arange(shape[0])}))
-    values = weight_array(weights)
+    index = None
+    if (
+        isinstance(weights, pd.Series)
+        and len(sizes) == 1
+        and (coordinate := cube.coordinates.get(next(iter(sizes))))
+    ):
+        index = pd.Index(coordinate.take({0: np.arange(shape[0])}))
+    values = weight_array(aligned(weights, math.prod(shape), labels, index))
     require_shape(values, [(math.prod(shape),), shape])
     return array_field(_NAME, sizes, values.reshape(shape))
 

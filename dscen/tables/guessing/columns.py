@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from dscen.errors import DscenError
 from dscen.panel.names import listing, require_known
 from dscen.tables.cells import UNITS, NumberStyle
-from dscen.tables.guessing.evidence import COMPACT_DATE, EPOCH, YEAR, Evidence
+from dscen.tables.guessing.evidence import DIGIT_DATE, EPOCH, YEAR, Evidence
 from dscen.tables.guessing.header import DATE_NAME
 from dscen.tables.options import TableOptions, flag
 from dscen.tables.remarks import Remarks, excerpt
@@ -81,7 +81,7 @@ def _kind(name: str, seen: Evidence, leading: bool) -> Kind:
     if DATE_NAME.fullmatch(name):
         return Kind("dates")
     if seen.all_are("dates") and (leading or seen["filled"] >= 10):
-        return Kind("dates", COMPACT_DATE)
+        return Kind("dates", DIGIT_DATE)
     if seen.all_are("years") and _YEAR_NAME.fullmatch(name):
         return Kind("years", YEAR)
     if seen.all_are("epochs") and _TIME_NAME.fullmatch(name):
@@ -132,7 +132,13 @@ def remark_on_kinds(
             example = f", such as {excerpt(min(seen.words))}" if seen.words else ""
             remarks.doubts.append(
                 f'Column "{name}" holds figures, but as text or among text{example}, so it is no '
-                f"variable. If it should be one, correct it or pass {flag('na_values')}."
+                f"variable. If it should be one, convert it to numbers, or name its marks for a "
+                f"missing value with {flag('na_values')}."
+            )
+        elif kind == TEXT and seen.all_are("truths"):
+            remarks.notes.append(
+                f'Column "{name}" holds True and False as text, so it is no variable. Name it in '
+                f"{flag('variables')} to match it as 1 and 0."
             )
         elif kind not in (NUMBERS, TEXT, EMPTY) and seen["numbers"] and name != request.weights:
             remarks.notes.append(f'Column "{name}" holds {kind.name}, so it is no variable.')

@@ -18,12 +18,15 @@ COMPACT_DATE = (
     rf"{YEAR}(?:0[1-9]|1[0-2])(?:(?:0[1-9]|[12]\d|3[01])(?:(?:[01]\d|2[0-4])(?:[0-5]\d){{0,2}})?)?"
     r"(?:\.0)?"
 )
+_GROUPED_DATE = r"(?:1[6-9]|2[01])_\d\d(?:0_[1-9]|1_[0-2])(?:0[1-9]|[12]\d|3[01])"
+DIGIT_DATE = f"(?:{COMPACT_DATE}|{_GROUPED_DATE})".replace("_", "[,.' ’\u00a0\u202f]")
+"""Also as a spreadsheet writes it that takes it for a number: 19,260,701."""
 _KINDS_OF_NUMBER = {
     "digits": r"^\d+$",
     "zeros": "^0$",
     "zero_led": r"^0\d+$",
     "years": f"^{YEAR}$",
-    "dates": f"^{COMPACT_DATE}$",
+    "dates": f"^{DIGIT_DATE}$",
     "epochs": f"^{EPOCH}$",
     "small": r"^\d\d?$",
     "tens": r"^-?\d{2,3}$",
@@ -42,6 +45,7 @@ class Evidence:
     ?. and ?,   numbers such as 1.115 and 1,115, whose mark may be either kind
     dressed     numbers with anything beyond a sign, digits, one mark and an exponent
     quantities  text such as "12 kg" or "<0.5"
+    truths      True and False, in any case
     and each unit's sign, and the keys of `_KINDS_OF_NUMBER`.
     """
 
@@ -103,6 +107,7 @@ def _flag(cells: pa.Array, missing: MissingMarks) -> dict[str, Flags]:
         "?.": among(point & comma, r"\."),
         "?,": among(point & comma, ","),
         "dressed": dressed,
+        "truths": among(filled & ~numbers, "(?i)^(?:true|false)$"),
         "quantities": among(filled & ~numbers, _QUANTITY),
         **{unit: among(dressed, re.escape(unit)) for unit in UNITS},
         **{

@@ -7,6 +7,7 @@ from functools import cached_property
 
 from dscen.tables.cells import MISSING, is_date, is_number
 from dscen.tables.guessing.body import Body, is_prose
+from dscen.tables.guessing.dates import SUMMARY
 from dscen.tables.guessing.header import (
     column_names,
     doubt_headerless,
@@ -14,15 +15,12 @@ from dscen.tables.guessing.header import (
     names_by_figures,
     split_header,
 )
+from dscen.tables.guessing.undated import remark_on_ends, undated_ends
 from dscen.tables.options import TableOptions, flag
 from dscen.tables.outline import Outline, Row
 from dscen.tables.remarks import Remarks, counted, excerpt
 
-_TOTAL = re.compile(
-    r"(?:(?:grand |sub)?totals?|sum|summe|gesamt(?:summe|ergebnis)?|insgesamt|totale|totaal|suma"
-    r"|somme|mean|average|avg|median|mittelwert|durchschnitt|min|max|std|count)\b[.:]?",
-    re.IGNORECASE,
-)
+_TOTAL = re.compile(f"{SUMMARY}[.:]?", re.IGNORECASE)
 _FEW_ROWS = 12
 
 
@@ -38,6 +36,8 @@ class Layout:
     """The lines within it that are comments or repeat the header."""
     below: list[Row] = field(default_factory=list)
     totals: list[Row] = field(default_factory=list)
+    undated: list[Row] = field(default_factory=list)
+    """The rows at its ends that were left out because they have no date."""
     end: int | None = None
     """Its last line, where the user has said which that is."""
     header_is_doubtful: bool = False
@@ -67,6 +67,16 @@ class Layout:
             vars(self).pop("body", None)  # It was judged on too few rows.
         self.rows += rows
 
+    def take_off(self, end: int, into: list[Row]) -> bool:
+        """Move the first row (0) or the last (-1), unless the outline lacks its neighbour."""
+        upper, lower = self.rows[-2:] if end else self.rows[:2]
+        between = [line for line in self.skipped if upper.line < line < lower.line]
+        if lower.count - upper.count > 1 + len(between):
+            return False
+        self.skipped = [line for line in self.skipped if line not in between]
+        into.insert(0, self.rows.pop(end))
+        return True
+
     def names(self, name: str, options: TableOptions, remarks: Remarks) -> list[str]:
         """The columns' names. Says what was left out, and refuses a header that does not fit."""
         if not self.header and self.above and options.header_rows is None:
@@ -95,6 +105,7 @@ class Layout:
                 f"Line {row.line}, {excerpt(row.text, 30)}, was left out as a summary of the "
                 f"rows above. To keep it, pass 0 to {flag('skip_footer')}."
             )
+        remark_on_ends(self.undated, options, remarks)
         if self.header_is_doubtful:
             remarks.doubts.append(
                 f"Line {self.header[-1].line}, {excerpt(self.header[-1].text, 30)}, was taken as "
@@ -122,8 +133,13 @@ def guess_layouts(outline: Outline, options: TableOptions) -> list[Layout]:
                 tables.append(table)
     tables = _without_details(tables)
     for table in tables:
-        if options.skip_footer is None or table is not tables[-1]:
-            _drop_totals(table)
+        open_ended = options.skip_footer is None or table is not tables[-1]
+        lines = undated_ends(table.rows, table.body.width)
+        dropped, kept = (set(), lines) if options.undated == "keep" else (lines, set())
+        while table.rows[0].line in dropped and table.take_off(0, table.undated):
+            vars(table).pop("body", None)
+        if open_ended:
+            _drop_footers(table, dropped, kept)
         else:
             table.end, table.below = end, []
     return tables
@@ -311,7 +327,8 @@ def _describes(table: Layout, main: Layout) -> bool:
     return pairs and table.n_rows <= (5 if table.header else 30)
 
 
-def _drop_totals(table: Layout) -> None:
+def _drop_footers(table: Layout, undated: set[int], kept: set[int]) -> None:
+    """The sets hold the lines of rows without a date: to leave out, and to keep."""
     body = table.body
     while len(table.rows) > 1:
         row = table.rows[-1]
@@ -319,16 +336,16 @@ def _drop_totals(table: Layout) -> None:
         usual = any(word in earlier.cells for earlier in table.rows[-6:-1])
         # Among names and tickers, "Max" or "SUM" is one more of them.
         plain = body.has_pattern or word.lower().rstrip(":") in ("total", "grand total", "summe")
-        undated = (
-            word == row.cells[0]
-            and word.isalpha()
-            and all(map(is_date, body.columns[0][:-1] or [""]))
-        )
+        is_total = _TOTAL.fullmatch(word) and plain and row.has_figure and not usual
         if _is_note(row, body):
-            table.below.insert(0, table.rows.pop())
-        elif ((_TOTAL.fullmatch(word) and plain) or undated) and row.has_figure and not usual:
-            table.totals.insert(0, table.rows.pop())
+            into = table.below
+        elif row.line in undated:
+            into = table.undated
+        elif is_total and row.line not in kept:
+            into = table.totals
         else:
+            return
+        if not table.take_off(-1, into):
             return
 
 

@@ -1,5 +1,6 @@
 """Values that read well as numbers, and yet may not be data."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from dscen.arrays import Floats
 from dscen.panel.names import listing
+from dscen.tables.guessing.evidence import COMPACT_DATE
 from dscen.tables.options import flag
 from dscen.tables.remarks import Remarks
 
@@ -77,6 +79,15 @@ class Suspects:
             remarks.doubts.append(
                 "The last row is the sum of the others, and was read as data. If it is a total, "
                 f"pass 1 to {flag('skip_footer')}."
+            )
+
+    def remark_on_dates(self, remarks: Remarks) -> None:
+        """Dates that were stored as floats, or written as 192,607, show only in their values."""
+        values = self._first[0][~np.isnan(self._first[0])].tolist()
+        if len(set(values)) > 2 and all(re.fullmatch(COMPACT_DATE, repr(v)) for v in values):
+            remarks.doubts.append(
+                f'The values of "{self._names[0]}", such as {values[0]:.0f}, look like dates, and '
+                f"were taken as data. If they are dates, name the labels with {flag('index')}."
             )
 
     def remark_on_counters(self, remarks: Remarks) -> None:
