@@ -20,7 +20,7 @@ from dscen.passes.sweep import classic_sweep
 from dscen.results.scenarios import Scenarios
 
 POOL_SIZE = 20_000
-"""The farthest rows, among which the largest |h| nearly always lies."""
+"""This many of the farthest rows, and as many random ones, which reach the inner clusters."""
 _STEPS_PER_SWEEP = 256
 _TIE = 1e-11
 
@@ -38,7 +38,12 @@ def classic_scenarios(runner: Runner, options: Options) -> Scenarios:
 
 
 def scan_request(options: Options) -> ScanRequest:
-    return ScanRequest(options.order, n_extreme=POOL_SIZE)
+    return ScanRequest(options.order, n_random=POOL_SIZE, n_extreme=POOL_SIZE)
+
+
+def sweep_size(n_variables: int) -> int:
+    """The rows that each sweep adds to the pool: many where they are cheap to score."""
+    return max(1, 24 * POOL_SIZE // max(n_variables, 12))
 
 
 def paper_weights(scan: Scan, points: Floats) -> Floats:
@@ -59,16 +64,15 @@ def select_pivots(runner: Runner, options: Options, scan: Scan, kernel: Kernel) 
     most = options.n_scenarios or kernel.basis.rank
     # At the start h is 1 everywhere, and the tie goes to the first row.
     pursuit = ClassicPursuit(kernel, scan.target, scan.first, tol=options.tol, most=most)
-    pool = scan.extremes
-    if (len(pool) < POOL_SIZE or len(pool) == runner.tally.used) and not pursuit.finished:
+    pool = scan.pool
+    if (scan.whole or len(scan.extremes) < POOL_SIZE) and not pursuit.finished:
         pursuit.run_ahead(pool, most)  # The pool has every distinct row.
         return pursuit.pivots
+    size = sweep_size(runner.panel.n_variables)
     while not pursuit.finished:
         confirmed = len(pursuit.pivots)
         polynomials, peaks = pursuit.run_ahead(pool, _STEPS_PER_SWEEP)
-        excess, winners, near = classic_sweep(
-            runner, scan.terms, polynomials / peaks, POOL_SIZE // 4
-        )
+        excess, winners, near = classic_sweep(runner, scan.terms, polynomials / peaks, size)
         taken = pursuit.pivots.values[confirmed:]
         same = np.zeros(len(peaks), dtype=bool)
         same[: len(taken)] = (winners.values[: len(taken)] == taken).all(axis=1)
@@ -78,5 +82,5 @@ def select_pivots(runner: Runner, options: Options, scan: Scan, kernel: Kernel) 
             pursuit.push(winners[overruled[:1]])
         elif len(taken) < len(peaks):
             break  # No row of the panel adds anything.
-        pool = (pool + winners + near).merged()
+        pool = (pool + winners[excess > 0] + near).merged()
     return pursuit.pivots

@@ -165,7 +165,7 @@ def _job(panel: Panel, options: Options) -> Job:
         return replace(job, n_moments=width + 1, n_sums=width**2, pool_rows=0)
     if options.method == "omp-classic":
         sweeps = _CLASSIC_SWEEPS + count // 40 if panel.n_rows > POOL_SIZE else 0
-        return replace(job, pool_rows=2 * POOL_SIZE, n_sweeps=sweeps)
+        return replace(job, pool_rows=4 * POOL_SIZE, n_sweeps=sweeps)
     if options.method == "omp":
         return _omp_job(job, options)
     return replace(job, dense_rows=3 * panel.n_rows)

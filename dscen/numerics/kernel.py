@@ -1,6 +1,6 @@
 """The implicit kernel K(x, y) = φ(x)·φ(y), of which only the feature map φ is ever evaluated."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -110,15 +110,28 @@ class Terms:
 
     def combine(self, rows: Floats, coefficients: Floats) -> Floats:
         """`self(rows) @ coefficients`, with never more than a tile of monomials in memory."""
-        count, points = self.n_monomials, self.frame.coordinates(rows)
+        count = self.n_monomials
         result = np.empty((len(rows), coefficients.shape[1]))
-        step = max(64, _TILE_BYTES // (8 * count))
-        for first in range(0, len(rows), step):
-            tile = vandermonde(points[first : first + step], self.degree)
-            np.matmul(tile, coefficients[:count], out=result[first : first + step])
+        for part, tile in self._tiles(rows):
+            np.matmul(tile, coefficients[:count], out=result[part])
         if self.features:
             result += self.features(rows) @ coefficients[count:]
         return result
+
+    def largest(self, rows: Floats, coefficients: Floats) -> Floats:
+        """Each row's largest absolute value among some polynomials, given as columns."""
+        result = np.empty(len(rows))
+        for part, tile in self._tiles(rows):
+            values = coefficients.T @ tile.T
+            np.abs(values, out=values).max(axis=0, out=result[part])
+        return result
+
+    def _tiles(self, rows: Floats) -> Iterator[tuple[slice, Floats]]:
+        points = self.frame.coordinates(rows)
+        step = max(128, _TILE_BYTES // (8 * self.n_monomials))
+        for first in range(0, len(rows), step):
+            part = slice(first, first + step)
+            yield part, vandermonde(points[part], self.degree)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ _PARTS = ("positions", "values", "weights", "scores")
 
 @dataclass(frozen=True)
 class Ranking:
-    """The `size` rows of highest score above `floor`, best first; ties go to the row read first.
+    """The `size` rows of highest score above `floor`, best first; ties go to the lowest position.
 
     With `distinct`, a repeated row is listed once, so that it cannot crowd out the others.
     """
@@ -32,10 +32,16 @@ class Ranking:
             key: np.concatenate([nothing, *(partial[key] for partial in partials)])
             for key, nothing in zip(self._keys, empty, strict=True)
         }
-        _, values, _, scores = parts.values()
-        order = np.argsort(-scores, kind="stable")
-        if self.distinct:
-            order = order[np.sort(np.unique(content_hashes(values)[order], return_index=True)[1])]
+        positions, values, _, scores = parts.values()
+        order = np.argsort(-scores)
+        same = scores[order[1:]] == scores[order[:-1]]
+        # Ties are rare, and only they can be repeats, since equal rows have equal scores.
+        places = np.flatnonzero(np.append(same, False) | np.append(False, same))
+        tied = order[places]
+        order[places] = tied = tied[np.lexsort((positions[tied], -scores[tied]))]
+        if self.distinct and len(tied):
+            firsts = np.unique(content_hashes(values[tied]), return_index=True)[1]
+            order = np.delete(order, np.delete(places, firsts))
         return {key: part.take(order[: self.size], axis=0) for key, part in parts.items()}
 
     def take(self, block: Block, chosen: Integers, scores: Floats) -> Partial:
@@ -68,7 +74,7 @@ class Shortlist:
         ranking = self._ranking
         chosen = np.flatnonzero(scores > self._floor)
         if len(chosen) > 2 * ranking.size:
-            # Equal rows have equal scores, so `size` different scores are as many different rows.
+            # `size` different scores are as many different rows.
             top = np.partition(scores[chosen], -2 * ranking.size)[-2 * ranking.size :]
             top = np.unique(top) if ranking.distinct else np.sort(top)
             if len(top) >= ranking.size:

@@ -46,7 +46,8 @@ class _SignedSweep:
 def signed_sweep(runner: Runner, pursuit: Pursuit, size: int, key: int) -> Rows:
     """Rows with a positive residual: the best, and as these tend to be alike, random ones too."""
     width = runner.panel.n_variables
-    best, drawn = Ranking("best", width, size, 0.0), Ranking("drawn", width, size, 0.0)
+    best = Ranking("best", width, size, 0.0)
+    drawn = Ranking("drawn", width, size, 0.0, distinct=False)
     coefficients = np.column_stack([pursuit.residual, pursuit.probes])
     partial = runner.reduce(_SignedSweep(pursuit.kernel.terms, coefficients, key, best, drawn))
     return (best.rows(partial) + drawn.rows(partial)).merged()
@@ -68,16 +69,16 @@ class _ClassicSweep:
             "values": np.zeros((len(steps), self.near.n_variables)),
         }
         for block in blocks:
-            scores = np.empty(len(block.values))
-            for first in range(0, len(scores), _SLAB):
-                sizes = self.terms.combine(block.values[first : first + _SLAB], self.coefficients)
-                np.abs(sizes, out=sizes)
-                sizes.max(axis=1, out=scores[first : first + _SLAB])
+            scores = self.terms.largest(block.values, self.coefficients)
+            beyond = np.flatnonzero(scores > 1)
+            for first in range(0, len(beyond), _SLAB):
+                slab = beyond[first : first + _SLAB]
+                sizes = np.abs(self.terms.combine(block.values[slab], self.coefficients))
                 better = steps[sizes.max(axis=0) > winners["peaks"]]
                 rows = sizes[:, better].argmax(axis=0)
                 winners["peaks"][better] = sizes[rows, better]
-                winners["positions"][better] = block.positions(first + rows)
-                winners["values"][better] = block.values[first + rows]
+                winners["positions"][better] = block.positions(slab[rows])
+                winners["values"][better] = block.values[slab[rows]]
             near.offer(block, scores)
         return winners | near.result()
 
@@ -93,9 +94,10 @@ class _ClassicSweep:
 def classic_sweep(
     runner: Runner, terms: Terms, coefficients: Floats, size: int
 ) -> tuple[Floats, Rows, Rows]:
-    """Check many steps at once, each a column of coefficients.
+    """Check many steps at once, each a column of coefficients scaled to a largest |h| of 1 so far.
 
-    Returns each step's largest |h|, the row that has it, and `size` rows that come close in some.
+    Returns each step's largest |h| and its row, where that exceeds 1; and the `size` rows that come
+    closest in any step.
     """
     near = Ranking("near", runner.panel.n_variables, size)
     partial = runner.reduce(_ClassicSweep(terms, coefficients, near))
