@@ -18,7 +18,6 @@ from typing import Any
 
 import numpy as np
 
-import dscen
 from dscen.errors import DscenError, DscenWarning
 from dscen.panel.panel import Panel
 from dscen.passes.blocks import Tally
@@ -27,6 +26,7 @@ from dscen.passes.tasks import Pass, Subtotal
 from dscen.storage import Location, write_atomically
 
 VERSION = 1
+"""A change to what a pass computes from the same inputs needs a new version, and a migration."""
 SAVING_SHARE = 0.05
 """The share of the running time that saving within a pass may take."""
 
@@ -61,7 +61,7 @@ class Checkpoint:
         """Turn to the next pass, and return what was saved of it."""
         self._number += 1
         self._saved_tasks = 0
-        data, functions = digests([dscen.__version__, work.reduction, np.array(work.spans)])
+        data, functions = digests([work.reduction, np.array(work.spans)])
         self._header |= {"pass": work.reduction.name, "inputs": data, "functions": functions}
         header, total = self._read(self._file()) or ({}, None)
         if total is None:
@@ -124,8 +124,8 @@ class Checkpoint:
         if not self._has_diverged:
             warnings.warn(
                 f'The checkpoint {self._folder} is of no use from the pass "{work.reduction.name}"'
-                " on, so that work is done again. Another version of dscen made it, or another "
-                "processor or library that rounds differently.",
+                " on, so that work is done again. It was made with another processor or library, "
+                "which rounds differently.",
                 DscenWarning,
                 stacklevel=2,
             )

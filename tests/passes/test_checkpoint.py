@@ -116,13 +116,16 @@ def test_a_later_format_is_refused(tmp_path, monkeypatch):
         run(tmp_path)
 
 
-def test_a_checkpoint_of_version_1_is_resumed(tmp_path, monkeypatch):
-    monkeypatch.setattr(dscen, "__version__", "0.1.0")
-    shutil.copy(Path(__file__).with_name("checkpoint-v1.npz"), tmp_path / "pass-00000.npz")
-    reports = []
-    panel = cut_panel(np.arange(100.0)[:, None], 10)
-    result, _ = run(tmp_path, panel=panel, progress=reports.append)
-    assert (reports[0].done, result["total"]) == (40, 4950)
+@pytest.mark.parametrize("method", ["omp", "omp-classic", "covariance"])
+def test_a_checkpoint_of_version_1_is_resumed_by_a_later_release(tmp_path, monkeypatch, method):
+    monkeypatch.setattr(dscen, "__version__", "99.0")
+    shutil.copytree(Path(__file__).with_name("version_1") / method, tmp_path / "state")
+    # Every sum over these rows is exact, so the files hold on any processor.
+    rows = np.tile([[-1.0], [1.0]], (8, 1))
+    found = dscen.extract(rows, method=method, checkpoint=tmp_path / "state")
+    assert (found.stats["resumed"], found.stats["passes"]) == (True, 0)
+    assert sorted(found.points.ravel()) == pytest.approx([-1, 1])
+    assert found.weights == pytest.approx([0.5, 0.5])
 
 
 def test_a_checkpoint_holds_no_pickle(tmp_path):
