@@ -72,6 +72,8 @@ def _may_be_text(column: pd.Series) -> bool:
 
 
 def _cells(column: pd.Series) -> pa.Array:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":
+        return pa.array(column.to_numpy().astype(str), pa.string())
     try:
         texts = pa.array(column.astype("string"), from_pandas=True)
     except UnicodeError:  # Raw bytes, or half a character
