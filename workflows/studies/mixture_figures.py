@@ -32,7 +32,7 @@ def plot_measure(trials: pd.DataFrame, name: str, path: Path) -> None:
             tile.set_title(method, fontsize=10)
             own = of_order[of_order["method"] == method]
             _draw_trials(tile, own, name, sorted(set(of_order["dim"])), counts, colours)
-    figure.supxlabel("dimension (×: no result)", fontsize=10)
+    figure.supxlabel("dimension (×: tried, without a result)", fontsize=10)
     bar = figure.colorbar(colours, ax=tiles, label="clusters", pad=0.01, aspect=30)
     bar.set_ticks(np.arange(len(counts)) + 0.5, labels=counts)
     bar.minorticks_off()
@@ -45,9 +45,8 @@ def _draw_trials(
     done = trials[trials["status"] == "done"]
     for place, dim in enumerate(dims):
         here = done[done["dim"] == dim]
-        if here.empty:
-            tile.text(place, 0.94, "×", ha="center", va="top", transform=tile.get_xaxis_transform())
-            continue
+        if here.empty and dim in set(trials["dim"]):
+            tile.plot(place, 0.5, "x", color="red", transform=tile.get_xaxis_transform())
         present = np.unique(here["clusters"])
         offsets = 0.17 * (np.searchsorted(present, here["clusters"]) - (len(present) - 1) / 2)
         shades = colours.to_rgba(np.searchsorted(counts, here["clusters"]) + 0.5)
