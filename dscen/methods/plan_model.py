@@ -61,7 +61,7 @@ class Job:
 def thread_memory(job: Job) -> int:
     """One running task, and the finished results that wait for their neighbours."""
     rows = 8 * job.slice_rows * (4 * job.n_variables + 12)
-    tiles = 2112 * job.n_moments + 24 * MIB
+    tiles = 3136 * job.n_moments + 24 * MIB
     results = (9 + math.ceil(math.log2(job.tasks_per_leg))) * job.partial_bytes
     return job.read_bytes + 3 * job.held_bytes + rows + tiles + results
 

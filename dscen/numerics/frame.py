@@ -11,6 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from dscen.arrays import Floats, Integers
+from dscen.numerics.compiled import compiled
 from dscen.numerics.monomials import moment_matrix, substitute
 from dscen.numerics.tiles import MomentSums, whiten
 
@@ -66,7 +67,7 @@ class Frame:
         The tails and high moments depend on far rows, and the tails of all long-only mixes on the
         one common direction, which the length alone would hardly notice.
         """
-        return 1 + sizes[0] / max(self.rank, 1) + sizes[1] ** 2
+        return _importance(sizes, max(self.rank, 1))
 
     def second_moments(self, sequence: Floats, squares: Floats) -> tuple[Floats, Floats]:
         """The mean and covariance of all coordinates, from the sums of a `MomentSums`."""
@@ -125,6 +126,14 @@ class Frame:
             factor=np.diag(np.where(reach > 0, reach, 1.0)),
             kept=np.flatnonzero(reach > 0),
         )
+
+
+@compiled
+def _importance(sizes: Floats, rank: int) -> Floats:
+    result = np.empty(sizes.shape[1])
+    for i in range(len(result)):
+        result[i] = 1 + sizes[0, i] / rank + sizes[1, i] ** 2
+    return result
 
 
 def fit_frame(rows: Floats, weights: Floats | None = None) -> Frame:

@@ -1,7 +1,8 @@
 """The kernels that touch every row: whitening, and each distinct moment about once.
 
 A tile holds a few hundred rows side by side, so that every inner loop runs along them in vector
-registers and the tile's monomials stay in the cache.
+registers and the tile's monomials stay in the cache. The loops index whole arrays, as each view
+of a row would cost two atomic updates of a reference count.
 """
 
 from typing import TYPE_CHECKING
@@ -15,16 +16,23 @@ from dscen.numerics.monomials import n_monomials, recurrence, staircase
 if TYPE_CHECKING:
     from dscen.numerics.frame import Frame
 
-TILE = 256
 _BAND = 96  # Left factors that stay in the level-2 cache while the right ones stream by.
+_SHORT_TILE, _LONG_TILE = 256, 384
+_PADDING = 8
 _NO_WEIGHTS = np.empty(0)
 
 
-def _aligned(n_rows: int) -> Floats:
+def _tile_length(n_monomials: int) -> int:
+    """Short tiles keep a narrow panel in the level-1 cache; long ones repay a wide one's sums."""
+    return _SHORT_TILE if n_monomials <= 32 else _LONG_TILE
+
+
+def _aligned(n_rows: int, length: int) -> Floats:
     """Tile storage whose rows start on cache lines, and do not all share the same cache sets."""
-    raw = np.zeros(n_rows * (TILE + 8) + 8)
+    size = n_rows * (length + _PADDING)
+    raw = np.zeros(size + 8)
     skip = -raw.ctypes.data % 64 // 8
-    return raw[skip : skip + n_rows * (TILE + 8)].reshape(n_rows, TILE + 8)
+    return raw[skip : skip + size].reshape(n_rows, length + _PADDING)
 
 
 def _frozen(rows: Floats) -> Floats:
@@ -34,15 +42,16 @@ def _frozen(rows: Floats) -> Floats:
     return rows
 
 
-def _transform(frame: "Frame") -> tuple[Integers, Floats, Floats, Floats]:
+def _transform(frame: "Frame") -> tuple[np.ndarray, ...]:
     # Copies are writable even where the frame came over the network.
-    return frame.columns.copy(), frame.anchor.copy(), frame.shift.copy(), frame.factor.copy()
+    parts = (frame.columns, frame.anchor, frame.shift, frame.factor)
+    return *(part.copy() for part in parts), _aligned(1, _LONG_TILE)[0]
 
 
 def whiten(rows: Floats, frame: "Frame") -> Floats:
     """The rows in the frame's coordinates, to the last bit as `MomentSums` sees them."""
     whitened = np.empty(rows.shape)
-    _whiten_rows(_frozen(rows), _transform(frame), _aligned(rows.shape[1]), whitened)
+    _whiten_rows(_frozen(rows), _transform(frame), _aligned(rows.shape[1], _SHORT_TILE), whitened)
     return whitened
 
 
@@ -57,17 +66,14 @@ class MomentSums:
         n_variables = len(frame.columns)
         self._transform = _transform(frame)
         self._common = frame.common
-        self._tile = _aligned(n_variables)
         self._kept = self._layout(frame.kept, half)
         self._all = self._layout(np.arange(n_variables), 1)
-        self._table = _aligned(max(len(self._kept[0]), n_variables + 1) + 3)
+        count = max(len(self._kept[0]), n_variables + 1)
+        self._tile = _aligned(n_variables, _tile_length(count))
+        self._table = _aligned(count + 3, _tile_length(count))
         self.sequence = np.zeros(n_monomials(frame.rank, 2 * half))
         self.squares = np.zeros(n_monomials(n_variables, 2) if frame.rank < n_variables else 0)
-        self._reaches = _aligned(n_variables)
-
-    @property
-    def reach(self) -> Floats:
-        return self._reaches.max(axis=1)
+        self.reach = np.zeros(n_variables)
 
     @staticmethod
     def _layout(coordinates: Integers, half: int) -> tuple[Integers, ...]:
@@ -85,7 +91,7 @@ class MomentSums:
         rows = _frozen(rows)
         _add_rows(
             rows, roots, self._transform, self._kept, self._all, self._tile, self._table,
-            sequence, squares, self._common, sizes, self._reaches,
+            sequence, squares, self._common, sizes, self.reach.view(np.int64),
         )  # fmt: skip
         self.sequence += sequence
         self.squares += squares
@@ -93,39 +99,44 @@ class MomentSums:
 
 
 @compiled
-def _whiten_tile(rows: Floats, transform: tuple, tile: Floats, reaches: Floats) -> None:
-    columns, anchor, shift, factor = transform
+def _whiten_tile(rows: Floats, transform: tuple, tile: Floats, reaches: Integers) -> None:
+    # A column is built in `work`: in the tile itself, the compiler would fear overlap, and not
+    # use vector instructions.
+    columns, anchor, shift, factor, work = transform
     n = len(rows)
     for j in range(len(columns)):
         column, origin, centre = np.uint64(columns[j]), anchor[j], shift[j]
-        out, reach = tile[j], reaches[j]
         for t in range(n):
-            out[t] = rows[t, column]
+            work[t] = rows[t, column]
+        reach = reaches[j]
         for t in range(n):
-            distance = out[t] - origin
-            reach[t] = max(reach[t], abs(distance))
-            out[t] = distance - centre
+            distance = work[t] - origin
+            # Positive floats sort like their bits, and an integer maximum runs in vectors.
+            reach = max(reach, np.float64(abs(distance)).view(np.int64))
+            work[t] = distance - centre
+        reaches[j] = reach
         # Forward substitution reproduces the rows to rounding however collinear the columns are,
         # which a product with the factor's inverse would not.
-        for i in range(0, j - j % 4, 4):
-            f0, f1, f2, f3 = factor[j, i], factor[j, i + 1], factor[j, i + 2], factor[j, i + 3]
-            u0, u1, u2, u3 = tile[i], tile[i + 1], tile[i + 2], tile[i + 3]
+        for i in range(j // 4):
+            a, b, c, d = 4 * i, 4 * i + 1, 4 * i + 2, 4 * i + 3
+            fa, fb, fc, fd = factor[j, a], factor[j, b], factor[j, c], factor[j, d]
             for t in range(n):
-                out[t] = out[t] - f0 * u0[t] - f1 * u1[t] - f2 * u2[t] - f3 * u3[t]
-        for i in range(j - j % 4, j):
-            f0, u0 = factor[j, i], tile[i]
+                rest = work[t] - fa * tile[a, t] - fb * tile[b, t]
+                work[t] = rest - fc * tile[c, t] - fd * tile[d, t]
+        for a in range(j - j % 4, j):
+            fa = factor[j, a]
             for t in range(n):
-                out[t] = out[t] - f0 * u0[t]
+                work[t] -= fa * tile[a, t]
         scale = 1.0 / factor[j, j]
         for t in range(n):
-            out[t] *= scale
+            tile[j, t] = work[t] * scale
 
 
 @compiled
 def _whiten_rows(rows: Floats, transform: tuple, tile: Floats, whitened: Floats) -> None:
-    reaches = np.zeros(tile.shape)
-    for first in range(0, len(rows), TILE):
-        part = rows[first : first + TILE]
+    reaches, length = np.zeros(len(tile), np.int64), tile.shape[1] - _PADDING
+    for first in range(0, len(rows), length):
+        part = rows[first : first + length]
         _whiten_tile(part, transform, tile, reaches)
         for t in range(len(part)):
             for j in range(len(tile)):
@@ -145,20 +156,15 @@ def _add_rows(
     squares: Floats,
     common: Floats,
     sizes: Floats,
-    reaches: Floats,
+    reaches: Integers,
 ) -> None:
-    for first in range(0, len(rows), TILE):
-        part = rows[first : first + TILE]
-        lengths, along = sizes[0, first : first + TILE], sizes[1, first : first + TILE]
+    length = tile.shape[1] - _PADDING
+    for first in range(0, len(rows), length):
+        part = rows[first : first + length]
+        lengths, along = sizes[0, first : first + length], sizes[1, first : first + length]
         n = len(part)
         _whiten_tile(part, transform, tile, reaches)
-        for t in range(n):
-            lengths[t] = along[t] = 0.0
-        for j in range(len(tile)):
-            coordinate, share = tile[j], common[j]
-            for t in range(n):
-                lengths[t] += coordinate[t] * coordinate[t]
-                along[t] += share * coordinate[t]
+        _measure_tile(tile, common, lengths, along)
         # Every monomial is a multiple of the first, so each product of two carries the weight.
         for t in range(n):
             table[0, t] = roots[first + t] if len(roots) else 1.0
@@ -168,13 +174,32 @@ def _add_rows(
 
 
 @compiled
+def _measure_tile(tile: Floats, common: Floats, lengths: Floats, along: Floats) -> None:
+    for t in range(len(lengths)):
+        lengths[t] = along[t] = 0.0
+    for i in range(len(tile) // 4):
+        a, b, c, d = 4 * i, 4 * i + 1, 4 * i + 2, 4 * i + 3
+        ca, cb, cc, cd = common[a], common[b], common[c], common[d]
+        for t in range(len(lengths)):
+            ua, ub, uc, ud = tile[a, t], tile[b, t], tile[c, t], tile[d, t]
+            lengths[t] = lengths[t] + ua * ua + ub * ub + uc * uc + ud * ud
+            along[t] = along[t] + ca * ua + cb * ub + cc * uc + cd * ud
+    for a in range(len(tile) - len(tile) % 4, len(tile)):
+        ca = common[a]
+        for t in range(len(lengths)):
+            ua = tile[a, t]
+            lengths[t] += ua * ua
+            along[t] += ca * ua
+
+
+@compiled
 def _add_tile(tile: Floats, n: int, layout: tuple, table: Floats, sequence: Floats) -> None:
     parent, variable, by_start, start, offset = layout
     count = len(parent)
     for a in range(1, count):
-        out, lower, factor = table[a], table[parent[a]], tile[variable[a]]
+        lower, factor = np.uint64(parent[a]), np.uint64(variable[a])
         for t in range(n):
-            out[t] = lower[t] * factor[t]
+            table[a, t] = table[lower, t] * tile[factor, t]
     for band in range(0, count, _BAND):
         _add_band(table, n, by_start[band : band + _BAND], start, offset, sequence)
 
@@ -210,6 +235,12 @@ def _add_band(
                 (s20, s21, s22, s23),
                 (s30, s31, s32, s33),
             )
+            if i + 3 <= last and start[a3] <= b and b + 4 <= count:  # Wholly inside the staircase.
+                for k in range(4):
+                    corner = np.uint64(offset[left[i + k]] + b - start[left[i + k]])
+                    for c in range(4):
+                        sequence[corner + np.uint64(c)] += sums[k][c]
+                continue
             for k in range(min(4, len(left) - i)):
                 a = left[i + k]
                 place = offset[a] + b - start[a]

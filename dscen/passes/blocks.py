@@ -31,6 +31,8 @@ class Block:
 
     def positions(self, chosen: Integers | None = None) -> Integers:
         """The positions in the source of the chosen rows, or of all."""
+        if chosen is None and self.offsets is None:
+            return np.arange(self.start, self.start + len(self.values), dtype=np.int64)
         chosen = np.arange(len(self.values)) if chosen is None else chosen
         offsets = chosen if self.offsets is None else self.offsets[chosen]
         return offsets.astype(np.int64) + self.start
@@ -120,8 +122,10 @@ def _usable_rows(raw: Block, weighted: bool, tally: Tally) -> Block:
     weights = np.array(raw.values[:, -1], dtype=np.float64) if weighted else None
     values = np.ascontiguousarray(raw.values[:, :-1] if weighted else raw.values, dtype=np.float64)
     usable = None
-    finite = np.isfinite(values)
-    if not finite.all():
+    # A sum of squares is the quickest sign that all is finite; if it overflows, look closer.
+    with np.errstate(over="ignore", invalid="ignore"):
+        doubtful = not np.isfinite(np.vdot(values, values))
+    if doubtful and not (finite := np.isfinite(values)).all():
         usable = finite.all(axis=1)
         row = int(usable.argmin())
         tally.missing += int((~usable).sum())
