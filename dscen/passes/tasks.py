@@ -22,6 +22,7 @@ import dscen
 from dscen.errors import DscenError
 from dscen.numerics.blas import single_threaded_blas
 from dscen.panel.source import Source
+from dscen.passes.allocator import keep_freed_memory
 from dscen.passes.blocks import Block, RawBlock, Tally, n_rows_of, usable_blocks
 
 Partial: TypeAlias = dict[str, NDArray[Any]]
@@ -187,6 +188,7 @@ class _Fold:
                 f"A worker has dscen {dscen.__version__}, but the client has {self.version}.\n"
                 "Install the same version everywhere."
             )
+        keep_freed_memory()
         tally = Tally()
         with single_threaded_blas():
             blocks = usable_blocks(self._counted(part), self.start, self.weighted, tally)
