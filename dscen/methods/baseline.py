@@ -9,8 +9,7 @@ from dscen.errors import DscenError
 from dscen.methods.assembly import from_rows
 from dscen.methods.classic import paper_weights
 from dscen.methods.options import Options
-from dscen.numerics.cholesky import WHITENED_FLOOR, orthonormal_basis
-from dscen.numerics.kernel import Kernel
+from dscen.methods.selection import build_kernel
 from dscen.numerics.monomials import n_monomials
 from dscen.panel.panel import Panel
 from dscen.passes.runner import Runner
@@ -42,7 +41,7 @@ def row_baseline(
     scan = scan_panel(runner, ScanRequest(options.order, n_random=runner.panel.n_rows))
     rows = scan.sample[np.argsort(scan.sample.positions)]
     with runner.stage("basis"):
-        kernel = Kernel(scan.terms, orthonormal_basis(scan.moment_matrix, floor=WHITENED_FLOOR))
+        kernel = build_kernel(scan, 2 * options.order)
         rank = min(kernel.basis.rank, len(rows))
         features = np.empty((len(rows), rank))
         for first in range(0, len(rows), _TILE_ROWS):
