@@ -9,7 +9,7 @@ install: $(VENV)/.has-plot
 demo: $(VENV)/.has-plot
 	mkdir -p demo
 	$(BIN)/dscen generate demo/panel.zarr --rows 4000000 --dim 10
-	$(BIN)/dscen extract demo/panel.zarr --workers 2 -o demo/scenarios.csv
+	$(BIN)/dscen extract demo/panel.zarr --workers 2 -o demo/scenarios.csv --report demo/report.html
 
 test: $(VENV)/.has-test
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
@@ -18,6 +18,7 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 clean:
 	rm -rf demo dist

@@ -6,18 +6,18 @@ from typing import TYPE_CHECKING, Any
 from dscen.errors import DscenError, DscenWarning
 
 if TYPE_CHECKING:
+    from dscen.checking.check import check as check
     from dscen.conversion import convert as convert
+    from dscen.engine.runner import Progress as Progress
+    from dscen.extraction import extract as extract
     from dscen.generation import generate as generate
-    from dscen.methods.checking import check as check
     from dscen.methods.covariance import covariance_scenarios as covariance_scenarios
-    from dscen.methods.extraction import extract as extract
-    from dscen.methods.moments import moments as moments
-    from dscen.methods.planning import Plan as Plan
-    from dscen.methods.planning import plan as plan
     from dscen.numerics.mixtures import gaussian_mixture as gaussian_mixture
-    from dscen.panel.opening import open_panel as open_panel
     from dscen.panel.panel import Panel as Panel
-    from dscen.passes.runner import Progress as Progress
+    from dscen.planning import Plan as Plan
+    from dscen.planning import plan as plan
+    from dscen.raw_moments import moments as moments
+    from dscen.readers.opening import open_panel as open_panel
     from dscen.results.files import load as load
     from dscen.results.scenarios import Scenarios as Scenarios
 
@@ -26,19 +26,19 @@ __version__ = "0.1.0"
 # Names load on first use, so that `dscen --help` does not wait for Dask and Numba.
 _HOMES = {
     "Panel": "dscen.panel.panel",
-    "Plan": "dscen.methods.planning",
-    "Progress": "dscen.passes.runner",
+    "Plan": "dscen.planning",
+    "Progress": "dscen.engine.runner",
     "Scenarios": "dscen.results.scenarios",
     "convert": "dscen.conversion",
     "covariance_scenarios": "dscen.methods.covariance",
-    "moments": "dscen.methods.moments",
-    "check": "dscen.methods.checking",
-    "extract": "dscen.methods.extraction",
+    "moments": "dscen.raw_moments",
+    "check": "dscen.checking.check",
+    "extract": "dscen.extraction",
     "gaussian_mixture": "dscen.numerics.mixtures",
     "generate": "dscen.generation",
     "load": "dscen.results.files",
-    "plan": "dscen.methods.planning",
-    "open_panel": "dscen.panel.opening",
+    "plan": "dscen.planning",
+    "open_panel": "dscen.readers.opening",
 }
 
 __all__ = ["DscenError", "DscenWarning"]

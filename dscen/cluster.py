@@ -13,8 +13,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import dask
-from dask.utils import parse_bytes, parse_timedelta
+from dask.utils import parse_timedelta
 
+from dscen.arguments import whole_number
+from dscen.engine.schedulers import worker_bytes
 from dscen.errors import DscenError
 from dscen.storage import redact
 
@@ -73,8 +75,7 @@ def use_scheduler(
 
 @contextmanager
 def _local_cluster(workers: int, memory_limit: str | int | None) -> Iterator["Client"]:
-    if isinstance(workers, bool) or not isinstance(workers, int) or workers < 1:
-        raise DscenError(f"--workers must be a whole number of 1 or more, not {workers!r}.")
+    workers = whole_number("--workers", workers, 1)
     limit = "auto" if memory_limit is None else worker_bytes(memory_limit)
     from distributed import Client, LocalCluster
     from distributed.system import MEMORY_LIMIT
@@ -95,23 +96,9 @@ def _local_cluster(workers: int, memory_limit: str | int | None) -> Iterator["Cl
         yield client
 
 
-def worker_bytes(memory_limit: str | int) -> int:
-    """The size that --memory-limit names."""
-    try:
-        size = parse_bytes(memory_limit)
-    except (TypeError, ValueError, OverflowError):
-        size = 0
-    if size < 2**28:
-        raise DscenError(
-            f"--memory-limit {memory_limit} is not a size that a worker can run in.\n"
-            "Give 256MiB or more with its unit, such as 2GiB."
-        )
-    return size
-
-
 @contextmanager
 def _connection(address: str) -> Iterator["Client"]:
-    from dscen.passes.workers import require_workers
+    from dscen.engine.workers import require_workers
 
     with _connect(address) as client:
         require_workers(client)

@@ -14,20 +14,19 @@ import pandas as pd
 from dask.delayed import Delayed
 from numpy.typing import NDArray
 
+from dscen.engine import Progress
 from dscen.errors import DscenError
-from dscen.panel.opening import as_panel, open_panel
-from dscen.panel.panel import Panel
-from dscen.panel.source import Source
-from dscen.passes.runner import Progress
+from dscen.panel import Panel, Source
+from dscen.readers.opening import as_panel, open_panel
+from dscen.readers.remarks import Remarks
+from dscen.readers.tables.files import doubts_on_repeats, find_files
+from dscen.readers.tables.limits import require_same_columns
+from dscen.readers.tables.opening import is_table, separate_tables
+from dscen.readers.tables.progress import parsing_reported_to
+from dscen.readers.tables.threads import in_parallel
 from dscen.storage import Location
 from dscen.storage.atomic import Destination
 from dscen.storage.panel_writer import write_panel
-from dscen.tables.alignment import require_same_columns
-from dscen.tables.files import doubts_on_repeats, find_files, resolved
-from dscen.tables.opening import is_table, separate_tables
-from dscen.tables.remarks import Remarks
-from dscen.tables.threads import in_parallel
-from dscen.tables.watching import watching_tables
 
 _Span: TypeAlias = tuple[list[NDArray[Any]], pd.DataFrame]
 _SPAN_BYTES = 48 * 2**20
@@ -64,7 +63,7 @@ def convert(
         if progress is not None:
             progress(Progress(stage, done, total))
 
-    with _spooling_beside(target), watching_tables(partial(report, "parsing")):
+    with _spooling_beside(target), parsing_reported_to(partial(report, "parsing")):
         separate = _separate(sources)
         opened = [_open(source, options) for source in separate]
     notes = [*(note for source in opened for note in source.notes), *_repeats(separate).speak()]
@@ -131,9 +130,8 @@ def _open(source: Any, options: dict[str, Any]) -> Source:
 def _require_alike(sources: Sequence[Source], target: Location) -> None:
     require_same_columns([(source.name, source.variables) for source in sources], "variables")
     require_same_columns([(source.name, source.label_names) for source in sources], "labels")
-    written = resolved(target)
     for location in (Location.of(url) for source in sources for url in source.locations):
-        if f"{resolved(location)}/".startswith(f"{written}/"):
+        if target.holds(location):
             raise DscenError(f"Writing {target} would replace a source. Choose another name.")
 
 
@@ -142,7 +140,7 @@ def _repeats(sources: Sequence[Any]) -> Remarks:
     files: list[Location] = []
     for source in sources:
         if isinstance(source, list) and is_table(source):
-            files += {resolved(file): file for file in find_files(source)}.values()
+            files += {file.resolved: file for file in find_files(source)}.values()
         elif isinstance(source, str | os.PathLike):
             files.append(Location.of(source))
     return Remarks(doubts=doubts_on_repeats(files))

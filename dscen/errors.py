@@ -1,5 +1,7 @@
 """The errors and warnings that dscen raises on purpose."""
 
+import sys
+import warnings
 from importlib import import_module
 from types import ModuleType
 
@@ -10,6 +12,14 @@ class DscenError(ValueError):
 
 class DscenWarning(UserWarning):
     """A doubt about the input or the result that does not stop the work."""
+
+
+def warn(message: str) -> None:
+    """Voice a doubt, in the name of the nearest caller outside dscen."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "dscen":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DscenWarning, stacklevel=level)
 
 
 def import_extra(module: str, *, extra: str, purpose: str) -> ModuleType:

@@ -13,12 +13,13 @@ from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task, TaskRef
 from numpy.typing import DTypeLike
 
+from dscen.arguments import whole_number
+from dscen.engine import Progress
+from dscen.engine.schedulers import client_of, current_capacity, current_scheduler
 from dscen.errors import DscenError
-from dscen.numerics.mixtures import GaussianMixture, float_dtype, gaussian_mixture, require_count
-from dscen.panel.opening import open_panel
-from dscen.panel.panel import Panel
-from dscen.passes.runner import Progress
-from dscen.passes.schedulers import client_of, current_scheduler
+from dscen.numerics.mixtures import GaussianMixture, float_dtype, gaussian_mixture
+from dscen.panel import Panel
+from dscen.readers.opening import open_panel
 from dscen.results.destination import require_room, require_writable
 from dscen.storage import Location
 from dscen.storage.panel_writer import ChunkWriter, write_panel
@@ -47,9 +48,9 @@ def generate(
 
     The values are the same on every scheduler. Only a store that `generate` wrote is replaced.
     """
-    require_count("rows", rows, least=1)
+    rows = whole_number("rows", rows, 1)
     mixture = gaussian_mixture(dim, clusters=clusters, kind=kind, seed=seed)
-    rows, dim, dtype = int(rows), int(dim), float_dtype(dtype)
+    dim, dtype = int(dim), float_dtype(dtype)
     target = Location.of(dest)
     _require_destination(target, n_bytes=rows * dim * dtype.itemsize)
     noted = {_MARK: {"clusters": int(clusters), "kind": kind, "seed": int(seed)}}
@@ -108,12 +109,12 @@ def _executor() -> Iterator[tuple[_Run, Callable[[], int]]]:
     get = current_scheduler()
     client = client_of(get)
     if client is not None:
-        from dscen.passes.workers import n_threads, require_workers
+        from dscen.engine.workers import n_threads, require_workers
 
         require_workers(client)
         yield _on_cluster(client), lambda: max(1, n_threads(client))
     elif get is dask.threaded.get:
-        count = dask.config.get("num_workers", None) or CPU_COUNT
+        count = current_capacity().threads
         with ThreadPoolExecutor(count) as pool:
             yield lambda graph, keys: get(graph, keys, pool=pool), lambda: count
     else:

@@ -6,21 +6,19 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dscen.arrays import Floats, Integers
+from dscen.arguments import one_of, whole_number
+from dscen.arrays import Floats, Integers, real_array
+from dscen.engine import Runner
 from dscen.errors import DscenError
-from dscen.methods import classic, omp, selection
-from dscen.methods.options import (
-    one_of,
-    read_options,
-    real_array,
-    refuse_too_many_moments,
-    whole_number,
-)
-from dscen.numerics import cholesky, monomials, simplex
+from dscen.matching import selection
+from dscen.matching.method import refuse_too_many_moments
+from dscen.methods import classic, omp
+from dscen.methods.arguments import read_options
 from dscen.numerics.blas import single_threaded_blas
-from dscen.panel.opening import as_panel
-from dscen.passes.runner import Runner
-from dscen.passes.scan import scan_panel
+from dscen.numerics.moments import cholesky, monomials
+from dscen.numerics.solvers import simplex
+from dscen.passes import scan_panel
+from dscen.readers.opening import as_panel
 
 __all__ = ["Atoms", "Factors", "pivoted_cholesky", "select_atoms", "simplex_weights", "vandermonde"]
 

@@ -12,8 +12,6 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
-REAL_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
-
 # It ends when its standard input does, so it never outlives the tests.
 S3_SERVER = """
 import sys
@@ -36,11 +34,20 @@ def real_file():
     """Finds a real panel by name. Their licences keep them out of the repository."""
 
     def find(name):
-        if not (REAL_DATA / name).exists():
-            pytest.skip(f"the real panel {name} is not distributed with dscen")
-        return REAL_DATA / name
+        folder = os.environ.get("DSCEN_TEST_DATA")
+        if not folder or not Path(folder, name).exists():
+            pytest.skip(f"the real panel {name} is not in the folder that DSCEN_TEST_DATA names")
+        return Path(folder, name)
 
     return find
+
+
+@pytest.fixture(scope="session")
+def stock_returns():
+    """Daily returns of 20 stocks, 1990 to 2022, from the prices that skfolio ships."""
+    from skfolio.datasets import load_sp500_dataset
+
+    return load_sp500_dataset().pct_change().dropna()
 
 
 @pytest.fixture(scope="session")

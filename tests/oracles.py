@@ -19,6 +19,16 @@ def monomials(x, degree):
     return np.column_stack([x[:, f].prod(axis=1) for f in factor_lists(x.shape[1], degree)])
 
 
+def integer_rank(matrix, prime=2**31 - 1):
+    """The rank of a matrix of whole numbers, by elimination modulo a large prime."""
+    rows, rank = np.asarray(matrix, np.int64) % prime, 0
+    for column in range(rows.shape[1]):
+        if len(found := np.flatnonzero(rows[:, column])):
+            pivot, rank = rows[found[0]].copy(), rank + 1
+            rows = (rows * pivot[column] - np.outer(rows[:, column], pivot)) % prime
+    return rank
+
+
 def standardise(x, points, row_weights=None):
     """The panel and the points in the panel's standardised variables, and the rows' shares."""
     x, points = (

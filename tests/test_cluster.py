@@ -10,8 +10,8 @@ from distributed import Client, LocalCluster, Security
 import dscen
 from dscen import DscenError
 from dscen.cluster import use_scheduler
-from dscen.passes import workers
-from dscen.passes.schedulers import current_scheduler
+from dscen.engine import workers
+from dscen.engine.schedulers import current_scheduler
 
 ROWS = np.random.default_rng(0).standard_normal((200, 2))
 

@@ -69,7 +69,7 @@ def test_real_data_is_never_replaced(tmp_path):
     ("name", "options", "message"),
     [
         ("g.csv", {}, "end in .zarr"),
-        ("g.zarr", {"rows": 0}, "rows must be"),
+        ("g.zarr", {"rows": 0}, "`rows` must be"),
         ("g.zarr", {"rows": 10**17}, "GB free"),
         ("g.zarr", {"dtype": "int8"}, "float32"),
         ("g.zarr", {"dtype": "nonsense"}, "float32"),

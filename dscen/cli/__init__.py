@@ -9,8 +9,9 @@ from contextlib import redirect_stdout
 
 from dscen.cli.flags import parse
 from dscen.cli.signals import Stopped, stopping_on_signals
-from dscen.cli.streams import Outcome, Redactor, guarded_stderr, plain_json
+from dscen.cli.streams import Outcome, Redactor, guarded_stderr
 from dscen.errors import DscenError
+from dscen.phrases import plain
 
 FAILED, BAD_INPUT = 1, 2
 
@@ -38,7 +39,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _show(outcome: Outcome, redactor: Redactor, *, as_json: bool) -> int:
-    text = json.dumps(plain_json(outcome.facts, redactor)) if as_json else redactor(outcome.summary)
+    facts = plain(outcome.facts, strict=True, text=redactor)
+    text = json.dumps(facts) if as_json else redactor(outcome.summary)
     encoding = sys.stdout.encoding or "utf-8"
     try:
         print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)

@@ -8,19 +8,20 @@ from functools import partial
 from typing import Any
 
 import dscen
+from dscen.checking.report import require_report_destination
 from dscen.cli import summary
 from dscen.cli.options import given, method_options, with_panel_options
 from dscen.cli.progress import parsing_watcher, shown_progress
 from dscen.cli.signals import shielding_children
 from dscen.cli.streams import Outcome
 from dscen.cluster import use_scheduler
+from dscen.engine import Progress
 from dscen.errors import DscenError
-from dscen.panel.panel import Panel
-from dscen.passes.runner import Progress
-from dscen.results.destination import identity
-from dscen.results.display import counted
+from dscen.panel import Panel
+from dscen.phrases import counted
+from dscen.readers.tables.progress import parsing_reported_to
 from dscen.results.files import require_destination
-from dscen.tables.watching import watching_tables
+from dscen.storage import Location
 
 NOT_EXACT = 3
 
@@ -60,7 +61,7 @@ def extract(arguments: Namespace) -> Outcome:
 
 
 def check(arguments: Namespace) -> Outcome:
-    from dscen.passes.pairing import open_for
+    from dscen.checking.pairing import open_for
 
     scenarios = dscen.load(arguments.scenarios)
     with _running(arguments) as progress:
@@ -105,13 +106,10 @@ def generate(arguments: Namespace) -> Outcome:
 
 def _require_outputs(arguments: Namespace, sources: Sequence[str]) -> None:
     require_destination(arguments.output, sources)
-    inside = f"{identity(arguments.output)}/"
     for flag, path in given(arguments, "checkpoint", "report").items():
-        if f"{identity(path)}/".startswith(inside):
+        if Location.of(arguments.output).holds(Location.of(path)):
             raise DscenError(f"--{flag} is the output, or lies inside it. Name another place.")
     if arguments.report is not None:
-        from dscen.report.page import require_report_destination
-
         require_report_destination(arguments.report, sources)
 
 
@@ -123,7 +121,7 @@ def _running(arguments: Namespace) -> Iterator[Callable[[Progress], None]]:
             stack.enter_context(use_scheduler(**where))
         progress = stack.enter_context(shown_progress())
         # Opening a large text table parses it, which can take longer than the passes.
-        with watching_tables(parsing_watcher(progress)):
+        with parsing_reported_to(parsing_watcher(progress)):
             yield progress
 
 

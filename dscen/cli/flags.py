@@ -11,9 +11,9 @@ from typing import Any, NoReturn
 
 from dscen import __version__
 from dscen.cli import values
-from dscen.tables.options import TableOptions
+from dscen.methods.registry import METHODS
+from dscen.readers.tables.options import TableOptions
 
-METHODS = ("omp", "omp-classic", "covariance", "maxvol", "ghtp", "lasserre")
 KINDS = ("random-random", "random-equal", "unit-random", "unit-equal")
 
 _SOURCE = (

@@ -7,14 +7,13 @@ from dataclasses import fields
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 
 import dscen
-from dscen.arrays import Floats
 from dscen.cli import values
 from dscen.errors import DscenError
-from dscen.panel.panel import Panel
-from dscen.results.display import listed
-from dscen.tables.options import TableOptions
+from dscen.panel import Panel
+from dscen.readers.tables.options import TableOptions
 
 _Opened = TypeVar("_Opened")
 
@@ -51,21 +50,16 @@ def method_options(arguments: Namespace, panel: Panel) -> dict[str, Any]:
     if texts := arguments.keep_extremes:
         options["keep_extremes"] = True in texts or values.names(texts, panel.variables)
     if arguments.tail_directions is not None:
-        options["tails"] = _directions(arguments.tail_directions, panel.variables)
+        options["tails"] = named_table(arguments.tail_directions)
     if arguments.features is not None:
         options["features"] = _function(arguments.features)
     return options
 
 
-def _directions(path: str, variables: tuple[str, ...]) -> Floats:
+def named_table(path: str) -> pd.DataFrame:
+    """The numbers in a small table, such as one of portfolios."""
     table = dscen.open_panel(path)
-    if unknown := [name for name in table.variables if name not in variables]:
-        raise DscenError(
-            f"--tail-directions has the columns {listed(unknown)}, which are not variables of the "
-            f"panel. Head its columns with any of {listed(variables)}."
-        )
-    holdings = table.source.fetch(np.arange(table.n_rows), table.variables)
-    return holdings.reindex(columns=list(variables), fill_value=0).to_numpy(np.float64)
+    return table.source.fetch(np.arange(table.n_rows), table.variables)
 
 
 def _function(reference: str) -> Any:

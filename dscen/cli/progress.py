@@ -9,7 +9,7 @@ from typing import Any, TextIO
 
 from tqdm import tqdm
 
-from dscen.passes.runner import Progress
+from dscen.engine import Progress
 
 LOG_SECONDS = 10.0
 

@@ -1,6 +1,5 @@
 """What a command prints, kept free of credentials."""
 
-import math
 import sys
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -64,16 +63,3 @@ def guarded_stderr(redactor: Redactor) -> Iterator[None]:
         warnings.showwarning = show
         warnings.simplefilter("always", DscenWarning)
         yield
-
-
-def plain_json(value: Any, redactor: Redactor) -> Any:
-    """The value as strict JSON has it: without NumPy's types, and with null for NaN."""
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {str(key): plain_json(item, redactor) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain_json(item, redactor) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
-    return redactor(value) if isinstance(value, str) else value

@@ -3,8 +3,8 @@
 import textwrap
 from collections.abc import Iterable
 
-from dscen.panel.panel import Panel
-from dscen.results.display import counted, listed
+from dscen.panel import Panel
+from dscen.phrases import counted, listed
 from dscen.results.scenarios import Scenarios
 
 Line = tuple[str, str]

@@ -1,1 +1,1 @@
-"""One short function per method, which calls the stages in order."""
+"""One file for each method, and the registry of them all."""

@@ -1,21 +1,16 @@
 """The paper's algorithm to the letter, in few passes."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from dscen.arrays import Floats
-from dscen.errors import DscenError
-from dscen.methods.assembly import from_rows
-from dscen.methods.options import Options
-from dscen.methods.selection import build_kernel
-from dscen.numerics.classic_pursuit import ClassicPursuit
-from dscen.numerics.frame import raw_moments
-from dscen.numerics.kernel import Kernel
-from dscen.numerics.monomials import vandermonde
+from dscen.engine import Runner
+from dscen.matching import Job, Method, Options, build_kernel, from_rows
+from dscen.matching.result import paper_weights
+from dscen.numerics.moments import Kernel
 from dscen.numerics.rows import Rows
-from dscen.numerics.simplex import simplex_weights
-from dscen.passes.runner import Runner
-from dscen.passes.scan import ScanRequest, scan_panel
-from dscen.passes.scan_result import Scan
+from dscen.numerics.solvers.classic_pursuit import ClassicPursuit
+from dscen.passes import Scan, ScanRequest, scan_panel
 from dscen.passes.sweep import classic_sweep
 from dscen.results.scenarios import Scenarios
 
@@ -46,19 +41,6 @@ def sweep_size(n_variables: int) -> int:
     return max(1, 24 * POOL_SIZE // max(n_variables, 12))
 
 
-def paper_weights(scan: Scan, points: Floats) -> Floats:
-    """The optimum of the paper's simplex problem, which is set in raw monomials."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        target = raw_moments(scan.terms.frame, scan.sequence, scan.order)
-    design = vandermonde(points, 2 * scan.order)
-    if not (np.isfinite(target).all() and np.isfinite(design).all()):
-        raise DscenError(
-            f"This method fits raw monomials of degree {2 * scan.order}, which overflow floating "
-            'point here. Rescale the variables, or use the method "omp".'
-        )
-    return simplex_weights(design, target)
-
-
 def select_pivots(runner: Runner, options: Options, scan: Scan, kernel: Kernel) -> Rows:
     """Run ahead on the pool, then keep the steps up to the first that the panel overrules."""
     most = options.n_scenarios or kernel.basis.rank
@@ -84,3 +66,11 @@ def select_pivots(runner: Runner, options: Options, scan: Scan, kernel: Kernel) 
             break  # No row of the panel adds anything.
         pool = (pool + winners[excess > 0] + near).merged()
     return pursuit.pivots
+
+
+def _cost(job: Job, options: Options) -> Job:
+    sweeps = 4 + job.n_moments // 40 if job.n_rows > POOL_SIZE else 0
+    return replace(job, pool_rows=4 * POOL_SIZE, n_sweeps=sweeps)
+
+
+METHOD = Method(classic_scenarios, _cost, {"n_scenarios", "tol"})

@@ -1,29 +1,31 @@
 """Covariance scenarios, from a panel or from a mean and a covariance."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dscen.arrays import Floats
+from dscen.arrays import Floats, real_array
+from dscen.engine import Runner
 from dscen.errors import DscenError
-from dscen.methods.options import Options, real_array
-from dscen.numerics.accuracy import covariance_mismatch
+from dscen.matching import Job, Method, Options
 from dscen.numerics.blas import single_threaded_blas
-from dscen.numerics.householder import covariance_deviations, covariance_root
-from dscen.passes.covariance import Spread, panel_spread
-from dscen.passes.runner import Runner
+from dscen.numerics.moments.accuracy import mismatch
+from dscen.numerics.moments.householder import covariance_deviations, covariance_root
+from dscen.panel import Panel
+from dscen.passes.covariance import Covariance, panel_covariance
 from dscen.results.scenarios import Scenarios
 
 
 def panel_covariance_scenarios(runner: Runner, options: Options) -> Scenarios:
     with runner.stage("moments"):
-        spread = panel_spread(runner)
+        moments = panel_covariance(runner)
     with runner.stage("basis"):
-        root = covariance_root(spread.covariance)
+        root = covariance_root(moments.matrix)
     source = runner.panel.source
-    return _scenarios(spread, root, source.variables, runner.stats(), source.locations)
+    return _scenarios(moments, root, source.variables, runner.stats(), source.locations)
 
 
 def covariance_scenarios(
@@ -34,7 +36,7 @@ def covariance_scenarios(
     The covariance may be singular. Pandas objects give the variables their names, and are aligned
     by them.
     """
-    names, covariance = _aligned(mean, covariance)
+    names, covariance = _by_name(mean, covariance)
     centre, matrix = real_array("mean", mean, 1), real_array("covariance", covariance, 2)
     if not len(centre) or matrix.shape != centre.shape * 2:
         raise DscenError(
@@ -44,24 +46,25 @@ def covariance_scenarios(
     if variables is not None:
         names = list(variables)
     with single_threaded_blas():
-        spread = Spread(centre, np.zeros(len(centre)), _valid_covariance(matrix))
+        moments = Covariance.about(centre, np.zeros(len(centre)), _valid_covariance(matrix))
         stats = {"n_rows": 0, "n_dropped": 0, "passes": 0, "resumed": False, "seconds": {}}
-        return _scenarios(spread, covariance_root(spread.covariance), tuple(names or ()), stats, ())
+        return _scenarios(moments, covariance_root(moments.matrix), tuple(names or ()), stats, ())
 
 
 def _scenarios(
-    spread: Spread,
+    moments: Covariance,
     root: Floats,
     variables: tuple[str, ...],
     stats: dict[str, Any],
     sources: tuple[str, ...],
 ) -> Scenarios:
-    points = spread.anchor + (spread.shift + covariance_deviations(root))
+    scaling = moments.scaling
+    points = scaling.anchor + (scaling.shift + covariance_deviations(root))
     count = len(points)
     weights = np.full(count, 1 / count)
-    found = covariance_mismatch(spread.standardise(points), weights, spread.correlation)
+    found = mismatch(scaling.standardise(points), weights, moments.standard_moments, 1)
     notes = list(stats.get("notes", []))
-    if not found.exact and np.any(np.abs(spread.mean) > 1e4 * spread.scale):
+    if not found.exact and np.any(np.abs(scaling.mean) > 1e4 * scaling.scale):
         notes.append(
             "The match is not exact because new points round to float64, and some variable's mean "
             'is far larger than its spread. Subtract the offset, or use the method "omp".'
@@ -79,7 +82,7 @@ def _scenarios(
     )
 
 
-def _aligned(mean: Any, covariance: Any) -> tuple[list[str] | None, Any]:
+def _by_name(mean: Any, covariance: Any) -> tuple[list[str] | None, Any]:
     names = list(mean.index) if hasattr(mean, "iloc") else None
     if hasattr(covariance, "columns"):
         names = names or list(covariance.columns)
@@ -113,3 +116,19 @@ def _valid_covariance(matrix: Floats) -> Floats:
             "rounded entries cause this; estimate it from complete rows, or clip its eigenvalues."
         )
     return (matrix + matrix.T) / 2
+
+
+def _cost(job: Job, options: Options) -> Job:
+    width = job.n_variables
+    return replace(job, n_moments=width + 1, n_sums=width**2, pool_rows=0, n_reads=1)
+
+
+def _validate(panel: Panel, options: Options) -> None:
+    if options.order != 1:
+        raise DscenError(
+            f'The method "covariance" matches the mean and covariance only, which is order 1. '
+            f'For order {options.order}, use the method "omp".'
+        )
+
+
+METHOD = Method(panel_covariance_scenarios, _cost, limits=lambda *_: None, validate=_validate)

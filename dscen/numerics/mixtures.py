@@ -1,15 +1,16 @@
 """The four kinds of Gaussian mixture that "Fast empirical scenarios" tests on."""
 
 from dataclasses import dataclass, field
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from dscen.arguments import whole_number
 from dscen.arrays import Floats
 from dscen.errors import DscenError
 from dscen.numerics.blas import single_threaded_blas
+from dscen.numerics.streams import Stream
 
 KINDS = ("random-random", "random-equal", "unit-random", "unit-equal")
 """The clusters' covariances, then their proportions, in the paper's order."""
@@ -41,8 +42,8 @@ class GaussianMixture:
 
     def sample(self, rows: int, *, start: int = 0, dtype: DTypeLike = "float64") -> NDArray[Any]:
         """`rows` rows from position `start` on: the same that `dscen.generate` writes there."""
-        require_count("rows", rows, least=1)
-        require_count("start", start, least=0)
+        whole_number("rows", rows, 1)
+        whole_number("start", start, 0)
         dim = self.means.shape[1]
         values = np.empty((rows, dim), dtype=float_dtype(dtype))
         length = _segment_rows(dim)
@@ -55,7 +56,7 @@ class GaussianMixture:
 
     def _segment(self, number: int, length: int) -> Floats:
         """Each segment has its own stream, so that any range of rows can be drawn by itself."""
-        rng = _stream(self.seed, 1, number)
+        rng = _generator(Stream.MIXTURE_ROWS.seeds(self.seed, number))
         counts = rng.multinomial(length, self.proportions)
         values = rng.standard_normal((length, self.means.shape[1]))
         # Drawing cluster by cluster and shuffling takes one matrix product a cluster, not a row.
@@ -75,9 +76,9 @@ def gaussian_mixture(
     proportions, "random" or "equal". Random covariances have uniformly rotated axes and the
     absolute values of N(1, 1) draws as eigenvalues; random proportions are uniform on the simplex.
     """
-    require_count("dim", dim, least=1)
-    require_count("clusters", clusters, least=1)
-    require_count("seed", seed, least=0)
+    whole_number("dim", dim, 1)
+    whole_number("clusters", clusters, 1)
+    whole_number("seed", seed, 0)
     if kind not in KINDS:
         raise DscenError(f"There is no kind of mixture {kind!r}. Use one of {', '.join(KINDS)}.")
     covariances, mixing = kind.split("-")
@@ -88,7 +89,7 @@ def gaussian_mixture(
             f"the limit is {_MOST_PARAMETERS:,}. Ask for fewer clusters or dimensions, or for a "
             "kind with unit covariances."
         )
-    rng = _stream(seed, 0)
+    rng = _generator(Stream.MIXTURE.seeds(seed))
     means = rng.uniform(-_MEAN_RANGE, _MEAN_RANGE, (clusters, dim))
     shares = rng.dirichlet(np.ones(clusters))
     return GaussianMixture(
@@ -98,11 +99,6 @@ def gaussian_mixture(
         means=means,
         _factors=_random_factors(rng, clusters, dim) if covariances == "random" else None,
     )
-
-
-def require_count(name: str, value: Any, *, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise DscenError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
 def float_dtype(dtype: DTypeLike) -> np.dtype[Any]:
@@ -127,5 +123,5 @@ def _segment_rows(dim: int) -> int:
     return max(256, 1 << (max(1, 2**17 // dim).bit_length() - 1))
 
 
-def _stream(seed: int, *key: int) -> np.random.Generator:
-    return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=key)))
+def _generator(seeds: np.random.SeedSequence) -> np.random.Generator:
+    return np.random.Generator(np.random.SFC64(seeds))

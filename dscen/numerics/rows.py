@@ -79,8 +79,3 @@ def priorities(importance: Floats, positions: Integers, key: np.uint64) -> Float
         bits = _mix(key + np.uint64(positions[i]) * np.uint64(0x9E3779B97F4A7C15))
         result[i] = importance[i] * 2.0**53 / (np.int64(bits >> np.uint64(11)) + 1.0)
     return result
-
-
-def random_key(seed: int, purpose: int) -> np.uint64:
-    """A key for `priorities`, unrelated to that of any other seed or purpose."""
-    return np.random.SeedSequence(seed, spawn_key=(2, purpose)).generate_state(1, np.uint64)[0]

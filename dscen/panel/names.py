@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from dscen.errors import DscenError
+from dscen.phrases import listing
 
 
 def as_name(label: Any) -> str:
@@ -27,13 +28,6 @@ def unique_names(labels: Iterable[Any], *, taken: Iterable[str] = ()) -> list[st
         seen.add(names[position])
         reserved.add(names[position])
     return names
-
-
-def listing(names: Iterable[Any], limit: int = 12) -> str:
-    """The first few names, quoted, for a message."""
-    quoted = [f'"{name}"' for name in names]
-    more = f" and {len(quoted) - limit:,} more" if len(quoted) > limit else ""
-    return ", ".join(quoted[:limit]) + more if quoted else "none"
 
 
 def require_known(wanted: Iterable[str], known: Sequence[str], *, option: str, owner: str) -> None:

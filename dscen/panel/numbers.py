@@ -1,5 +1,6 @@
 """Which values count as real numbers, and that float64 holds them."""
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -37,3 +38,17 @@ def require_exact(values: NDArray[Any], what: str) -> None:
             "or make it a label with --index (index=). Else subtract an offset, or convert it "
             "to float64 to accept the rounding."
         )
+
+
+def unmasked(values: NDArray[Any]) -> NDArray[Any]:
+    """Masked values as NaN."""
+    if np.ma.is_masked(values):
+        require_exact(np.ma.compressed(values), "The masked array")
+        return np.ma.filled(values.astype(np.float64), np.nan)
+    return np.asarray(values)
+
+
+def is_a(source: Any, module: str, *classes: str) -> bool:
+    """Without importing the module, which takes long: nobody holds one before it is loaded."""
+    loaded = sys.modules.get(module)
+    return loaded is not None and isinstance(source, tuple(getattr(loaded, c) for c in classes))

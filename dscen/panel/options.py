@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from dscen.errors import DscenError
-from dscen.panel.names import as_name, listing
+from dscen.panel.names import as_name
+from dscen.panel.roles import Request
+from dscen.phrases import listing
 
 _CHOICES = {"missing": ("error", "drop"), "absent_chunks": ("error", "fill")}
 
@@ -43,6 +45,10 @@ class PanelOptions:
         several_levels = isinstance(weights, tuple) and any(isinstance(w, str) for w in weights)
         is_name = isinstance(weights, str | int) and not isinstance(weights, bool)
         return as_name(weights) if is_name or several_levels else None
+
+    @property
+    def request(self) -> Request:
+        return Request(self.variables, self.index, self.weights_name)
 
     def refuse(self, option: str, source: str) -> None:
         """An option that cannot apply to this kind of source is an error; it is never ignored."""

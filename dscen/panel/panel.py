@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from dscen.panel.names import listing
 from dscen.panel.source import Source
+from dscen.phrases import listing
 
 
 @dataclass(frozen=True, eq=False)

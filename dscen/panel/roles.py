@@ -1,84 +1,71 @@
-"""Columns that are numbers, and yet may not be meant as variables: in any kind of source."""
+"""Which columns are variables, labels and weights: one rule for every kind of source."""
 
-import re
-import sys
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Literal
 
-import numpy as np
-import pandas as pd
-
-from dscen.panel.names import listing
-from dscen.panel.options import PanelOptions
-from dscen.panel.source import Source
-from dscen.tables.remarks import Remarks
-
-_CALENDAR_NAME = re.compile(
-    r"(?:settlement[ _]?)?(?:year|quarter|month|week|day|hour|minute|period|date|time)"
-    r"(?:[ _]?of[ _]?(?:year|month|week|day))?|weekday|timestamp|datetime"
-    r"|jahr|monat|woche|tag|stunde",
-    re.IGNORECASE,
-)
-_MOST_SCENARIOS = 100_000
+from dscen.errors import DscenError
+from dscen.panel.names import require_known
+from dscen.phrases import listing
 
 
-def is_scenarios(source: Any) -> bool:
-    module = sys.modules.get("dscen.results.scenarios")
-    return module is not None and isinstance(source, module.Scenarios)
+@dataclass(frozen=True)
+class Request:
+    """What the user has said about the columns."""
+
+    variables: Sequence[str] | None = None
+    index: Sequence[str] | None = None
+    weights: str | None = None
+    names: str | None = None
+    """The column of a long table that names the variables. It is a label, whatever it holds."""
+
+    @property
+    def numeric(self) -> list[str]:
+        return [*(self.variables or ()), *([] if self.weights is None else [self.weights])]
+
+    def require_known(self, columns: Sequence[str], owner: str) -> None:
+        pivot = [] if self.names is None else [self.names, *self.numeric]
+        asked = {"pivot": pivot, "variables": self.variables, "index": self.index}
+        for option, wanted in (asked | {"row_weights": self.numeric}).items():
+            require_known(wanted or (), columns, option=option, owner=owner)
 
 
-def as_weighted_rows(scenarios: Any, options: PanelOptions) -> tuple[pd.DataFrame, PanelOptions]:
-    """Scenarios as a panel: their points, weighted by their probabilities."""
-    options.refuse("row_weights", "scenarios, which have their probabilities")
-    points = pd.DataFrame(scenarios.points, columns=list(scenarios.variables))
-    labels = points[[]] if scenarios.labels is None else scenarios.labels.reset_index(drop=True)
-    index = [*labels.columns, *(options.index or ())]
-    variables = options.variables or [name for name in points.columns if name not in index]
-    index = [name for name in dict.fromkeys(index) if name not in variables]
-    options = replace(options, variables=variables, index=index, row_weights=scenarios.weights)
-    return pd.concat([labels, points], axis=1), options
+@dataclass(frozen=True)
+class Roles:
+    variables: tuple[str, ...]
+    labels: tuple[str, ...]
+    weights: str | None = None
+
+    @property
+    def numeric(self) -> list[str]:
+        """The columns of a block."""
+        return [*self.variables, *([] if self.weights is None else [self.weights])]
 
 
-def remarks_on_roles(source: Source, options: PanelOptions) -> Remarks:
-    remarks = Remarks()
-    unasked = source.variables if options.variables is None else ()
-    if calendar := _calendar_columns(source, unasked):
-        remarks.notes.append(
-            f"Taken as variables, though named like parts of a date: {listing(calendar)}. "
-            "To label the rows with them, pass --index (index=)."
+def assign_roles(
+    columns: Sequence[str],
+    numbers: Collection[str],
+    labels: Iterable[str],
+    request: Request,
+    *,
+    index: Literal["replaces", "adds"],
+    owner: str,
+    advice: str,
+) -> Roles:
+    """What the user asked for, and for the rest what the reader guessed: `numbers` and `labels`.
+
+    The user's index replaces the labels guessed for a file. It adds to those of a DataFrame or a
+    cube, which come with an index of their own.
+    """
+    taken = {*(request.index or ()), request.weights}
+    wanted = set(numbers) - taken if request.variables is None else set(request.variables)
+    variables = tuple(name for name in columns if name in wanted)
+    if not variables:
+        raise DscenError(
+            f"There are no columns of numbers to match in {owner}; its columns are "
+            f"{listing(columns)}.\n{advice}"
         )
-    named = {*(options.variables or ()), *(options.index or ())}
-    unweighted = options.row_weights is None and "probability" not in named
-    if (unweighted or "row" in unasked) and _holds_scenarios(source):
-        faults = ["its rows were weighted equally"] * unweighted
-        if misread := [name for name in ("row", "probability") if name in unasked]:
-            faults.append(f"the variables include {listing(misread)}")
-        labels = source.column_names[: source.column_names.index("probability")]
-        index = [name for name in labels if name == "row" or name in unasked]
-        remarks.doubts.append(
-            f"{source.name} looks like a table of scenarios, but {' and '.join(faults)}. Pass "
-            f"--row-weights probability{' --index ' * bool(index)}{','.join(index)} "
-            "(row_weights=, index=), or open the result of dscen.load."
-        )
-    return remarks
-
-
-def _calendar_columns(source: Source, variables: Sequence[str]) -> list[str]:
-    """Their first values must be whole numbers: DAY is also a ticker."""
-    names = list(filter(_CALENDAR_NAME.fullmatch, variables))
-    if not names:
-        return []
-    head = source.fetch(np.arange(min(10, source.bounds[-1])), names)
-    return [name for name in names if (head[name].dropna().astype(float) % 1 == 0).all()]
-
-
-def _holds_scenarios(source: Source) -> bool:
-    """New points have no column "row", so they are told by the sum of their probabilities."""
-    n_rows = int(source.bounds[-1])
-    if "probability" not in source.column_names:
-        return False
-    if source.column_names[0] == "row" or n_rows > _MOST_SCENARIOS:
-        return source.column_names[0] == "row"
-    column = source.fetch(np.arange(n_rows), ["probability"])["probability"]
-    return bool(abs(pd.to_numeric(column, errors="coerce").sum() - 1) < 1e-6)
+    guessed = () if index == "replaces" and request.index is not None else labels
+    chosen = [name for name in (*guessed, *(request.index or ())) if name not in wanted]
+    chosen += [] if request.names is None else [request.names]
+    return Roles(variables, tuple(dict.fromkeys(chosen)), request.weights)

@@ -11,8 +11,6 @@ from dask.delayed import Delayed
 from numpy.typing import NDArray
 
 from dscen.arrays import Integers
-from dscen.storage.layout import BLOCK_BYTES as BLOCK_BYTES
-from dscen.storage.layout import rows_per_block as rows_per_block
 
 
 def even_bounds(n_rows: int, step: int) -> Integers:
@@ -22,7 +20,7 @@ def even_bounds(n_rows: int, step: int) -> Integers:
 
 @dataclass(frozen=True)
 class Scattered:
-    """A block of rows that are not neighbours: one tile of a cube that is chunked several ways."""
+    """A block of rows that are not neighbours: one box of a cube that is chunked several ways."""
 
     values: NDArray[Any]
     positions: Integers
@@ -63,9 +61,9 @@ class Source(ABC):
         several arrays, and a cube's as `Scattered`.
         """
 
-    @abstractmethod
     def labels(self, rows: Integers) -> pd.DataFrame:
         """The dates or coordinates of these rows, one column each, read for them alone."""
+        return self.fetch(rows, self.label_names)
 
     @abstractmethod
     def fetch(self, rows: Integers, names: Sequence[str] | None) -> pd.DataFrame:

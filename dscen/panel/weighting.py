@@ -13,9 +13,7 @@ from numpy.typing import NDArray
 
 from dscen.arrays import Floats, Integers
 from dscen.errors import DscenError
-from dscen.panel.cubes.arrays import is_dask_array
-from dscen.panel.cubes.fields import unmasked
-from dscen.panel.numbers import REAL_KINDS
+from dscen.panel.numbers import REAL_KINDS, is_a, unmasked
 from dscen.panel.source import Source
 
 
@@ -25,7 +23,7 @@ def weight_array(weights: Any) -> Any:
     if isinstance(values, pd.Series | pd.Index) and values.dtype.kind in REAL_KINDS:
         values = values.to_numpy(np.float64, na_value=np.nan)
     try:
-        values = values if is_dask_array(values) else np.asanyarray(values)
+        values = values if is_a(values, "dask.array", "Array") else np.asanyarray(values)
         if values.dtype == object and not any(isinstance(cell, str) for cell in values.flat):
             values = values.astype(np.float64)
     except (TypeError, ValueError):
@@ -66,9 +64,6 @@ class WeightedSource(Source):
         if isinstance(blocks, Delayed):
             return dask.delayed(_Weighted)(blocks, weights)
         return _Weighted(blocks, weights)
-
-    def labels(self, rows: Integers) -> pd.DataFrame:
-        return self._table.labels(rows)
 
     def fetch(self, rows: Integers, names: Sequence[str] | None) -> pd.DataFrame:
         return self._table.fetch(rows, names)

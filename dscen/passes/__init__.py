@@ -1,1 +1,7 @@
-"""The map-reduce reads of a panel, each as chunk, combine and finish."""
+"""The reads of a panel that the methods make."""
+
+from dscen.passes.ranking import Ranking, Shortlist
+from dscen.passes.scan import ScanRequest, scan_panel
+from dscen.passes.scan_result import Scan
+
+__all__ = ["Ranking", "Scan", "ScanRequest", "Shortlist", "scan_panel"]

@@ -7,41 +7,35 @@ from functools import reduce
 import numpy as np
 
 from dscen.arrays import Floats
+from dscen.engine import Block, Partial, Runner
 from dscen.errors import DscenError
-from dscen.passes.blocks import Block
-from dscen.passes.runner import Partial, Runner
+from dscen.numerics.scaling import Scaling
 
 
 @dataclass(frozen=True)
-class Spread:
-    """The first two moments. The mean is `anchor + shift`, kept apart to save its last digits."""
+class Covariance:
+    """The first two moments."""
 
-    anchor: Floats
-    shift: Floats
-    covariance: Floats
+    scaling: Scaling
+    matrix: Floats
 
-    @property
-    def mean(self) -> Floats:
-        return self.anchor + self.shift
-
-    @property
-    def scale(self) -> Floats:
-        """The standard deviations, with 1 for a constant variable."""
-        deviations = np.sqrt(np.diag(self.covariance))
-        return np.where(deviations > 0, deviations, 1.0)
-
-    def standardise(self, rows: Floats) -> Floats:
-        return ((rows - self.anchor) - self.shift) / self.scale
+    @classmethod
+    def about(cls, anchor: Floats, shift: Floats, matrix: Floats) -> "Covariance":
+        deviations = np.sqrt(np.diag(matrix))
+        return cls(Scaling(anchor, shift, np.where(deviations > 0, deviations, 1.0)), matrix)
 
     @property
-    def correlation(self) -> Floats:
-        """The covariance of the standardised variables."""
-        return self.covariance / self.scale / self.scale[:, None]
+    def standard_moments(self) -> Floats:
+        scale = self.scaling.scale
+        upper = (self.matrix / scale / scale[:, None])[np.triu_indices(len(scale))]
+        return np.concatenate([[1.0], np.zeros(len(scale)), upper])
 
 
 @dataclass(frozen=True)
 class _CovariancePass:
     """Centres each block on its own mean, and merges blocks by Chan's update."""
+
+    DIGEST = "_CovariancePass name"
 
     name: str = "moments"
 
@@ -64,8 +58,7 @@ class _CovariancePass:
             "varies": left["varies"] | right["varies"] | (gap != 0),
         }
 
-    @staticmethod
-    def _one(block: Block) -> Partial:
+    def _one(self, block: Block) -> Partial:
         weights = np.ones(len(block.values)) if block.weights is None else block.weights
         mass, anchor = weights.sum(keepdims=True), block.values[weights.argmax()].copy()
         centred = block.values - anchor
@@ -84,7 +77,7 @@ class _CovariancePass:
         }
 
 
-def panel_spread(runner: Runner) -> Spread:
+def panel_covariance(runner: Runner) -> Covariance:
     """One pass; the covariance divides by N."""
     partial = runner.reduce(_CovariancePass())
     covariance = partial["scatter"] / partial["mass"]
@@ -95,4 +88,4 @@ def panel_spread(runner: Runner) -> Spread:
             f'The variance of "{runner.panel.variables[lost.argmax()]}" is beyond floating point, '
             "as its values spread by over 1e150 or under 1e-145. Rescale that variable."
         )
-    return Spread(partial["anchor"], partial["shift"], covariance)
+    return Covariance.about(partial["anchor"], partial["shift"], covariance)

@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dscen.arrays import Floats
+from dscen.engine import Block, Partial, Runner
 from dscen.errors import DscenError
-from dscen.numerics.frame import Frame, fit_frame, standardise
-from dscen.numerics.kernel import Features, Terms, fit_features
-from dscen.numerics.rows import Rows, priorities, random_key
-from dscen.numerics.tiles import MomentSums
-from dscen.passes.best import Ranking, Shortlist
-from dscen.passes.blocks import Block
-from dscen.passes.frame import glance
-from dscen.passes.runner import Partial, Runner
+from dscen.numerics.moments import MomentSums, Whitening
+from dscen.numerics.moments.kernel import Features, Terms, fit_features
+from dscen.numerics.moments.whitening import fit_whitening, standardise
+from dscen.numerics.rows import Rows
+from dscen.numerics.streams import priority_key
+from dscen.passes.first_rows import first_rows
+from dscen.passes.ranking import Ranking, Shortlist
 from dscen.passes.scan_result import Scan
 
 _MOST_SCANS = 6
@@ -38,7 +38,9 @@ class ScanRequest:
 
 @dataclass(frozen=True)
 class _ScanPass:
-    frame: Frame
+    DIGEST = "_ScanPass whitening half features key sample extremes first kept keep ends name"
+
+    whitening: Whitening
     half: int
     features: Features | None
     key: int
@@ -56,17 +58,14 @@ class _ScanPass:
         return [self.sample, self.extremes, self.first, self.kept, *(end[2] for end in self.ends)]
 
     def chunk(self, blocks: Iterable[Block]) -> Partial:
-        sums = MomentSums(self.frame, self.half)
+        sums = MomentSums(self.whitening, self.half)
         lists = [Shortlist(ranking) for ranking in self.rankings]
         sample, extremes, first, kept, *ends = lists
         feature_sums = np.zeros((2, len(self.features.centre) if self.features else 0))
         for block in blocks:
             sizes, positions = sums.add(block.values, block.weights), block.positions()
             extremes.offer(block, sizes[0])
-            importance = self.frame.importance(sizes)
-            if block.weights is not None:
-                importance *= block.weights
-            sample.offer(block, priorities(importance, positions, np.uint64(self.key)))
+            sample.draw(block, self.whitening.importance(sizes), self.key)
             first.offer(block, -positions[:1].astype(float))
             if self.keep:
                 kept.offer(block, np.where(np.isin(positions, self.keep), 0.0, -np.inf))
@@ -89,19 +88,19 @@ class _ScanPass:
 
 
 def scan_panel(runner: Runner, request: ScanRequest) -> Scan:
-    """Read the panel once, and again in a better frame if the sums show the first was misled."""
+    """Read the panel once, and again if the sums show that the whitening was misled."""
     with runner.stage("frame"):
-        rows = glance(runner)
-        frame = fit_frame(rows.values, rows.weights / rows.weights.max())
+        rows = first_rows(runner)
+        whitening = fit_whitening(rows.values, rows.weights / rows.weights.max())
         features = fit_features(request.features, rows.values) if request.features else None
-    reduction = _scan_pass(runner, request, frame, features)
+    reduction = _scan_pass(runner, request, whitening, features)
     with runner.stage("moments"), np.errstate(over="ignore", invalid="ignore"):
         for attempt in range(1, _MOST_SCANS + 1):
             partial = runner.reduce(reduction)
-            better = _better_frame(reduction.frame, partial, request.order)
+            better = _better_whitening(reduction.whitening, partial, request.order)
             if better is None or attempt == _MOST_SCANS:
                 break
-            reduction = replace(reduction, frame=better)
+            reduction = replace(reduction, whitening=better)
         if not (np.isfinite(partial["sequence"]).all() and np.isfinite(partial["features"]).all()):
             raise DscenError(
                 f"The moments of order {request.order} overflow floating point. Lower the order, "
@@ -111,7 +110,7 @@ def scan_panel(runner: Runner, request: ScanRequest) -> Scan:
 
 
 def _scan_pass(
-    runner: Runner, request: ScanRequest, frame: Frame, features: Features | None
+    runner: Runner, request: ScanRequest, whitening: Whitening, features: Features | None
 ) -> _ScanPass:
     panel, size = runner.panel, request.n_random
     width = panel.n_variables
@@ -119,10 +118,10 @@ def _scan_pass(
     even = panel.missing == "error" and not panel.source.weighted
     floor = 2 * panel.n_rows / max(size, 1) if even and panel.n_rows > size else 0.0
     return _ScanPass(
-        frame=frame,
+        whitening=whitening,
         half=request.order * (2 if request.matrix else 1),
         features=features,
-        key=int(random_key(request.seed, 0)),
+        key=priority_key(request.seed, 0),
         sample=Ranking("sample", width, size + 1, floor, distinct=False),
         extremes=Ranking("extremes", width, request.n_extreme),
         first=Ranking("first", width, 1, distinct=False),
@@ -136,36 +135,38 @@ def _scan_pass(
     )
 
 
-def _better_frame(frame: Frame, partial: Partial, order: int) -> Frame | None:
-    mean, covariance = frame.second_moments(partial["sequence"], partial["squares"])
+def _better_whitening(whitening: Whitening, partial: Partial, order: int) -> Whitening | None:
+    mean, covariance = whitening.second_moments(partial["sequence"], partial["squares"])
     overflow = not np.isfinite(covariance).all()
-    if overflow or np.any((partial["reach"] > 0) & (frame.spreads(covariance) == 0)):
-        return frame.rescaled(partial["reach"])
-    if frame.suits(mean, covariance, slack=10 if order == 1 else 3):
+    if overflow or np.any((partial["reach"] > 0) & (whitening.spreads(covariance) == 0)):
+        return whitening.rescaled(partial["reach"])
+    if whitening.suits(mean, covariance, slack=10 if order == 1 else 3):
         return None
-    return frame.refined(mean, covariance)
+    return whitening.refined(mean, covariance)
 
 
 def _finish(runner: Runner, request: ScanRequest, reduction: _ScanPass, partial: Partial) -> Scan:
-    frame, total = reduction.frame, partial["sequence"][0]
+    whitening, total = reduction.whitening, partial["sequence"][0]
     sequence = partial["sequence"] / total
-    mean, covariance = frame.second_moments(partial["sequence"], partial["squares"])
+    mean, covariance = whitening.second_moments(partial["sequence"], partial["squares"])
     features, means = reduction.features, partial["features"][0] / total
     if features:
         features, means = features.rescaled(means, partial["features"][1] / total)
-    terms = Terms(frame, 2 * request.order, features)
+    terms = Terms(whitening, 2 * request.order, features)
     drawn, *listed = (ranking.rows(partial) for ranking in reduction.rankings)
-    sample = _estimating(drawn, reduction, partial).merged()
+    sample = reduction.sample.sample(partial, whitening.row_importance).merged()
     sample, extremes, first, kept, *ends = (
         rows.weighing(rows.weights / total) for rows in (sample, *listed)
     )
     kept = sum(ends, _all_kept(runner, request.keep, kept))
+    scaling, moments = standardise(whitening, sequence, mean, covariance, request.order)
     return Scan(
         order=request.order,
         terms=terms,
         sequence=sequence,
         target=np.append(sequence[: terms.n_monomials], means),
-        standardised=standardise(frame, sequence, mean, covariance, request.order),
+        scaling=scaling,
+        standard_moments=moments,
         sample=sample,
         extremes=extremes,
         first=first,
@@ -173,15 +174,6 @@ def _finish(runner: Runner, request: ScanRequest, reduction: _ScanPass, partial:
         total_weight=float(total),
         whole=len(drawn) == runner.tally.used <= request.n_random,
     )
-
-
-def _estimating(drawn: Rows, reduction: _ScanPass, partial: Partial) -> Rows:
-    """Weigh a priority sample: the first priority that was left out gives each row's chance."""
-    size, scores = reduction.sample.size - 1, reduction.sample.scores(partial)
-    threshold = scores[size] if len(scores) > size else reduction.sample.floor
-    drawn = drawn[:size]
-    importance = reduction.frame.importance(reduction.frame.sizes(drawn.values))
-    return drawn.weighing(np.maximum(drawn.weights, threshold / importance))
 
 
 def _all_kept(runner: Runner, keep: tuple[int, ...], found: Rows) -> Rows:

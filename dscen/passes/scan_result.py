@@ -6,11 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from dscen.arrays import Floats
-from dscen.numerics.accuracy import Mismatch, mismatch, worst_gap
-from dscen.numerics.frame import Standardised
-from dscen.numerics.kernel import Terms
-from dscen.numerics.monomials import moment_matrix
+from dscen.numerics.moments.accuracy import Mismatch, mismatch, worst_gap
+from dscen.numerics.moments.kernel import Terms
 from dscen.numerics.rows import Rows
+from dscen.numerics.scaling import Scaling
 
 
 @dataclass(frozen=True)
@@ -20,10 +19,12 @@ class Scan:
     order: int
     terms: Terms
     sequence: Floats
-    """The moments in the frame."""
+    """The moments in the whitening."""
     target: Floats
     """The means of the terms."""
-    standardised: Standardised
+    scaling: Scaling
+    standard_moments: Floats
+    """The moments of the standardised variables."""
     sample: Rows = field(repr=False)
     """Distinct random rows, weighted to estimate any mean without bias."""
     extremes: Rows = field(repr=False)
@@ -32,11 +33,6 @@ class Scan:
     total_weight: float
     whole: bool
     """Whether the sample is the whole panel."""
-
-    @property
-    def moment_matrix(self) -> Floats:
-        """M, in the frame."""
-        return moment_matrix(self.sequence, self.terms.frame.rank, 2 * self.order)
 
     @cached_property
     def pool(self) -> Rows:
@@ -55,13 +51,13 @@ class Scan:
 
     def mismatch(self, atoms: Rows) -> Mismatch:
         """How far these weighted rows are from the moments and the features' means."""
-        points, weights = self.standardised(atoms.values), atoms.weights
-        found = mismatch(points, weights, self.standardised.sequence, self.order)
+        points, weights = self.scaling.standardise(atoms.values), atoms.weights
+        found = mismatch(points, weights, self.standard_moments, self.order)
         return replace(found, worst=max(found.worst, self._feature_gap(atoms)))
 
     def mean_gap(self, atoms: Rows) -> float:
         """Like `mismatch(atoms).worst`, for the mean and the features alone."""
-        points, weights = self.standardised(atoms.values), atoms.weights
+        points, weights = self.scaling.standardise(atoms.values), atoms.weights
         gap = worst_gap(weights @ points, weights @ np.abs(points))
         return max(gap, abs(weights.sum() - 1), self._feature_gap(atoms))
 

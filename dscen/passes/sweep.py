@@ -9,18 +9,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from dscen.arrays import Floats
-from dscen.numerics.kernel import Terms
-from dscen.numerics.pursuit import Pursuit
-from dscen.numerics.rows import Rows, priorities
-from dscen.passes.best import Ranking, Shortlist
-from dscen.passes.blocks import Block
-from dscen.passes.runner import Partial, Runner
+from dscen.engine import Block, Partial, Runner
+from dscen.numerics.moments.kernel import Terms
+from dscen.numerics.rows import Rows
+from dscen.numerics.solvers.pursuit import Pursuit
+from dscen.passes.ranking import Ranking, Shortlist
 
 _SLAB = 4096
 
 
 @dataclass(frozen=True)
 class _SignedSweep:
+    DIGEST = "_SignedSweep terms coefficients key best drawn name"
+
     terms: Terms
     coefficients: Floats
     """The residual, and then the probes that estimate ‖φ‖."""
@@ -35,8 +36,7 @@ class _SignedSweep:
             values = self.terms.combine(block.values, self.coefficients)
             residual, probes = values[:, 0], values[:, 1:]
             best.offer(block, residual / np.sqrt(np.einsum("ij,ij->i", probes, probes)))
-            mass = residual.copy() if block.weights is None else residual * block.weights
-            drawn.offer(block, priorities(mass, block.positions(), np.uint64(self.key)))
+            drawn.draw(block, residual, self.key)
         return best.result() | drawn.result()
 
     def combine(self, left: Partial, right: Partial) -> Partial:
@@ -55,6 +55,8 @@ def signed_sweep(runner: Runner, pursuit: Pursuit, size: int, key: int) -> Rows:
 
 @dataclass(frozen=True)
 class _ClassicSweep:
+    DIGEST = "_ClassicSweep terms coefficients near name"
+
     terms: Terms
     coefficients: Floats
     near: Ranking

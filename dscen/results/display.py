@@ -1,14 +1,14 @@
 """How scenarios show at a prompt and in a notebook."""
 
 import html
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
+
+from dscen.phrases import counted
 
 if TYPE_CHECKING:
     from dscen.results.scenarios import Scenarios
 
 _MOST_ROWS = 10
-_MOST_NAMES = 8
 
 
 def as_text(scenarios: "Scenarios") -> str:
@@ -25,18 +25,6 @@ def as_html(scenarios: "Scenarios") -> str:
         '<div class="tex2jax_ignore mathjax_ignore">'
         f"<p><strong>{title}</strong><br>{facts}</p>{rows}</div>"
     )
-
-
-def listed(names: Sequence[str]) -> str:
-    """The first few names and the last."""
-    shown = [name if name.isprintable() and "," not in name else repr(name) for name in names]
-    if len(shown) > _MOST_NAMES:
-        shown[_MOST_NAMES - 2 : -1] = ["..."]
-    return ", ".join(shown)
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def _headlines(scenarios: "Scenarios") -> tuple[str, str]:

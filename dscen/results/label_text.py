@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -10,6 +11,7 @@ import pandas as pd
 from dscen.errors import import_extra
 
 _MOMENT = re.compile(r"(-?\d{4,})-(\d\d)-(\d\d)(?: (\d\d):(\d\d):(\d\d)(?:\.(\d+))?)?")
+load_cftime = partial(import_extra, "cftime", extra="netcdf", purpose="A model's calendar")
 
 
 def label_cells(column: pd.Series) -> list[str | None]:
@@ -81,7 +83,7 @@ def _duration(cell: str) -> pd.Timedelta:
 
 
 def _calendar_date(cell: str, noted: Mapping[str, Any]) -> Any:
-    cftime = import_extra("cftime", extra="netcdf", purpose="A date in a model's calendar")
+    cftime = load_cftime()
     parts = _MOMENT.fullmatch(cell)
     if parts is None:
         raise ValueError(f"{cell!r} is not a date")

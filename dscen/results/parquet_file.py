@@ -11,7 +11,8 @@ from dscen.results.label_text import label_cells, label_type, restored_labels
 from dscen.results.metadata import KEY, metadata_of, noted_members
 from dscen.results.scenarios import Scenarios
 from dscen.results.table import PROBABILITY, column_name, members_of
-from dscen.storage import Location, atomic_file
+from dscen.storage import Location
+from dscen.storage.atomic import atomic_file
 
 
 def write(scenarios: Scenarios, target: Location) -> None:

@@ -10,10 +10,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from dscen.arrays import Floats, Integers
-from dscen.errors import DscenError
+from dscen.errors import DscenError, import_extra
 from dscen.numerics.risk import weighted_cvar, weighted_quantile
+from dscen.phrases import listed
 from dscen.results import dataset, display, table
-from dscen.results.members import CopiedOnRead, checked_members
+from dscen.results.validation import CopiedOnRead, checked_members
 
 if TYPE_CHECKING:
     import xarray
@@ -85,13 +86,14 @@ class Scenarios:
 
     def plot(self, panel: Any = None) -> Any:
         """A Matplotlib figure of the scenarios, over the panel's density if one is given."""
-        from dscen.report.figures import plot_scenarios
+        import_extra("matplotlib", extra="plot", purpose="Plotting")
+        from dscen.checking.report.figures import plot_scenarios
 
         return plot_scenarios(self, panel)
 
     def fetch(self, panel: Any, variables: str | Sequence[str] | None = None) -> pd.DataFrame:
         """Any columns or variables of the panel at the scenarios' rows; all of them by default."""
-        from dscen.results.fetching import fetch_rows
+        from dscen.checking.fetching import fetch_rows
 
         return fetch_rows(self, panel, variables)
 
@@ -130,7 +132,7 @@ class Scenarios:
             return self.points
         if isinstance(of, str):
             if of not in self.variables:
-                known = display.listed(self.variables)
+                known = listed(self.variables)
                 raise DscenError(f"There is no variable {of!r}. The variables are {known}.")
             return self.points[:, self.variables.index(of)]
         if isinstance(of, pd.Series | pd.DataFrame) and len(of) == len(self):

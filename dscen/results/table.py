@@ -1,15 +1,14 @@
 """Scenarios as one table: `row`, the labels, `probability`, then the variables."""
 
 import re
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from dscen.arrays import Floats
-from dscen.errors import DscenError, DscenWarning
-from dscen.results.members import SUM_TOLERANCE
+from dscen.errors import DscenError, warn
+from dscen.results.validation import SUM_TOLERANCE
 
 if TYPE_CHECKING:
     from dscen.results.scenarios import Scenarios
@@ -119,11 +118,9 @@ def _probabilities(weights: Floats, subject: str) -> Floats:
             f"{subject} has probabilities that add up to {total:.6g}, not 1. Rows may be missing; "
             "if the numbers are counts or percentages, divide them by their sum."
         )
-    warnings.warn(
+    warn(
         f"{subject} has probabilities that add up to {total:.12g}; they were scaled to 1. "
-        "They may have been rounded, or rows may be missing.",
-        DscenWarning,
-        stacklevel=2,
+        "They may have been rounded, or rows may be missing."
     )
     return weights / total
 

@@ -13,9 +13,9 @@ from zarr.codecs import ZstdCodec
 from zarr.core.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore
 
-from dscen.errors import DscenError, import_extra
+from dscen.errors import DscenError
 from dscen.results.dataset import POINTS, SCENARIO, VARIABLE, free_name
-from dscen.results.label_text import label_cells, label_type, restored_labels
+from dscen.results.label_text import label_cells, label_type, load_cftime, restored_labels
 from dscen.results.metadata import KEY, metadata_of, noted_members
 from dscen.results.scenarios import Scenarios
 from dscen.results.table import PROBABILITY, ROW
@@ -126,7 +126,7 @@ def _write_label(group: zarr.Group, key: str, column: pd.Series) -> dict[str, An
         return {"type": "native", "codec": vars(codec), "unit": column.dt.unit}
     noted, cells = label_type(column), label_cells(column)
     if noted["type"] == "calendar" and None not in cells:
-        counts = _cftime().date2num(column.tolist(), _CALENDAR_UNITS)
+        counts = load_cftime().date2num(column.tolist(), _CALENDAR_UNITS)
         attributes = {"units": _CALENDAR_UNITS, "calendar": noted["calendar"]}
         _write_array(group, key, np.asarray(counts, dtype=np.int64), attributes)
         return noted
@@ -144,12 +144,8 @@ def _read_label(source: Location, noted: dict[str, Any]) -> pd.Series:
         return restored_labels(cells, noted)
     if noted["type"] == "calendar":
         calendar = {"calendar": noted["calendar"], "has_year_zero": noted["year_zero"]}
-        return pd.Series(_cftime().num2date(stored, _CALENDAR_UNITS, **calendar))
+        return pd.Series(load_cftime().num2date(stored, _CALENDAR_UNITS, **calendar))
     return pd.Series(stored)
-
-
-def _cftime() -> Any:
-    return import_extra("cftime", extra="netcdf", purpose="A date in a model's calendar")
 
 
 def _metadata(source: Location) -> dict[str, Any] | None:

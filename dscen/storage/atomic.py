@@ -41,8 +41,8 @@ def atomic_file(destination: Destination) -> Iterator[IO[bytes]]:
         with draft.open("wb") as file:
             yield file
         if target.is_local:
-            # A network disk may report that it is full only now.
-            _sync(draft)
+            with draft.open("rb+") as file:  # A network disk may report that it is full only now.
+                os.fsync(file.fileno())
             if target.exists():
                 shutil.copymode(target.path, draft)
             draft.replace(target.path)
@@ -134,11 +134,6 @@ def _clear_abandoned(target: Path) -> None:
         for found in filter(None, map(pattern.fullmatch, folder.children())):
             if not psutil.pid_exists(int(found[1])):
                 (folder / found[0]).remove()
-
-
-def _sync(path: Path) -> None:
-    with path.open("rb+") as file:
-        os.fsync(file.fileno())
 
 
 def _swap_folders(draft: Path, target: Path) -> None:

@@ -4,8 +4,9 @@ import os
 import re
 import shutil
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import IO, Any, TypeVar
 
@@ -55,6 +56,15 @@ class Location:
         return Location, (self.root, self.key, self.given_fs)
 
     @property
+    def resolved(self) -> str:
+        """The same for all paths that lead to one file."""
+        return Path(self.path).resolve().as_posix() if self.is_local else self.url
+
+    def holds(self, other: "Location") -> bool:
+        """Whether the other place is this one, or lies inside it."""
+        return f"{other.resolved}/".startswith(f"{self.resolved}/")
+
+    @property
     def is_local(self) -> bool:
         return self.given_fs is None and not _URL.match(self.root)
 
@@ -98,18 +108,15 @@ class Location:
         """
         path = self._path_of(key)
 
-        def read() -> bytes | None:
-            try:
-                if self.is_local:
-                    return _read_file(path, start, length)
-                end = None if length is None or start < 0 else start + length
-                data = bytes(self.fs.cat_file(path, start=start or None, end=end))
-                # Some web servers ignore a range, and send everything.
-                return data if length is None or len(data) <= length else data[start:end]
-            except _ABSENT:
-                return None
+        def read() -> bytes:
+            if self.is_local:
+                return _read_file(path, start, length)
+            end = None if length is None or start < 0 else start + length
+            data = bytes(self.fs.cat_file(path, start=start or None, end=end))
+            # Some web servers ignore a range, and send everything.
+            return data if length is None or len(data) <= length else data[start:end]
 
-        return with_retries(read, verb="read", url=_join(self.url, key))
+        return with_retries(partial(_unless_absent, read), verb="read", url=_join(self.url, key))
 
     def open(self) -> IO[bytes]:
         """For reading. Reads from the open file are not retried by dscen."""
@@ -154,16 +161,12 @@ class Location:
         """The sorted names in this folder; none if it is absent."""
 
         def names() -> list[str]:
-            try:
-                if self.is_local:
-                    return [entry.name for entry in Path(self.path).iterdir()]
-                paths = self._fresh_fs().ls(self.path, detail=False)
-            except _ABSENT:
-                return []
-            paths = [path.rstrip("/") for path in paths]
+            if self.is_local:
+                return [entry.name for entry in Path(self.path).iterdir()]
+            paths = [path.rstrip("/") for path in self._fresh_fs().ls(self.path, detail=False)]
             return [path.rpartition("/")[2] for path in paths if path != self.path]
 
-        return sorted(self.attempt("list", names))
+        return sorted(self.attempt("list", lambda: _unless_absent(names) or []))
 
     def stamps(self) -> dict[str, str]:
         """The size and the time or ETag of each file here, by key; a lone file's key is ""."""
@@ -184,17 +187,13 @@ class Location:
         }
 
     def _info(self) -> dict[str, Any] | None:
-        def info() -> dict[str, Any] | None:
-            try:
-                if self.is_local:
-                    if Path(self.path).is_dir():
-                        return {"type": "directory"}
-                    return {"type": "file", "size": Path(self.path).stat().st_size}
+        def info() -> dict[str, Any]:
+            if not self.is_local:
                 return dict(self._fresh_fs().info(self.path))
-            except _ABSENT:
-                return None
+            path = Path(self.path)
+            return {"type": "directory"} if path.is_dir() else {"size": path.stat().st_size}
 
-        return self.attempt("reach", info)
+        return self.attempt("reach", partial(_unless_absent, info))
 
     def _path_of(self, key: str) -> str:
         return _join(self.root if self.is_local else self._connection[1], _join(self.key, key))
@@ -226,6 +225,12 @@ class Location:
             raise DscenError(f"Cannot open {self}: a package for its protocol is missing. {advice}")
 
         return self.attempt("open", connect)
+
+
+def _unless_absent(request: Callable[[], T]) -> T | None:
+    with suppress(*_ABSENT):
+        return request()
+    return None
 
 
 def _join(base: str, key: str) -> str:

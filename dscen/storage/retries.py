@@ -1,8 +1,9 @@
 """Trying again after a passing error, and explaining a lasting one."""
 
 import errno
+import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TypeVar
 
 from dscen.errors import DscenError
@@ -14,6 +15,8 @@ WAITS = (0.1, 0.4, 1.5, 4.0)
 """Seconds before each new attempt."""
 PATIENCE = 20.0
 """No attempt starts later than this after the first: most clients have retried by themselves."""
+TASK_WAITS = (0.05, 0.25, 1.0)
+"""Likewise for a task's read that fails outside any request of ours, as in a user's Dask graph."""
 
 _NO_ROOM = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
 _WRONG_REQUEST = {errno.EINVAL, errno.EROFS, errno.ENAMETOOLONG, errno.ELOOP, errno.ENOTEMPTY}
@@ -31,22 +34,36 @@ class AccessError(DscenError):
     """The permissions or the credentials do not allow the request."""
 
 
-def with_retries(action: Callable[[], T], *, verb: str, url: str) -> T:
-    """Run `action`, again after a passing error. What it raises at last holds no credentials."""
-    started = time.monotonic()
-    waits = iter(WAITS)
-    while True:
+def retried(
+    action: Callable[[], T],
+    is_worth_it: Callable[[Exception], bool],
+    waits: Iterable[float],
+    patience: float = math.inf,
+) -> T:
+    """Run `action`, and again after each wait. A `DscenError` is final: it is bad input, or a
+    request that has had its retries."""
+    deadline = time.monotonic() + patience
+    for wait in waits:
         try:
             return action()
         except (DscenError, MemoryError):
             raise
         except Exception as error:
-            wait = next(waits, None) if is_passing(error) else None
-            failure = explain(error, verb=verb, url=url)
-        # Raised out here, so that the library's own message is not chained to it.
-        if wait is None or time.monotonic() - started > PATIENCE:
-            raise failure
+            if not is_worth_it(error) or time.monotonic() > deadline:
+                raise
         time.sleep(wait)
+    return action()
+
+
+def with_retries(action: Callable[[], T], *, verb: str, url: str) -> T:
+    """Make a request, again after a passing error. What it raises at last holds no credentials."""
+    try:
+        return retried(action, is_passing, WAITS, PATIENCE)
+    except (DscenError, MemoryError):
+        raise
+    except Exception as error:
+        failure = explain(error, verb=verb, url=url)
+    raise failure  # Out here, so that the library's own message is not chained to it.
 
 
 def is_passing(error: Exception) -> bool:

@@ -10,8 +10,8 @@ import pytest
 import dscen
 from dscen.cli import flags
 from dscen.numerics.mixtures import KINDS
+from dscen.readers.tables.options import TableOptions
 from dscen.storage import StorageError
-from dscen.tables.options import TableOptions
 
 pytestmark = pytest.mark.usefixtures("table")
 EXTRACT = "extract data.csv -o out.csv"
@@ -100,7 +100,12 @@ def test_only_the_flags_given_reach_extract(command, calls):
 def test_tail_directions_are_aligned_by_name(command, calls):
     Path("own.csv").write_text("fund,b,a\nfirst,0.25,0.75\nsecond,-1.5,2.5\n")
     command(f"{EXTRACT} --tail-directions own.csv")
-    assert calls[0]["tails"].tolist() == [[0.75, 0.25, 0], [2.5, -1.5, 0]]
+    assert calls[0]["tails"].to_dict("list") == {"b": [0.25, -1.5], "a": [0.75, 2.5]}
+
+
+def test_tail_directions_in_an_unknown_variable_are_refused(command, table):
+    Path("own.csv").write_text("fund,b,a\nfirst,0.25,0.75\nsecond,-1.5,2.5\n")
+    assert command(f"{EXTRACT} --tail-directions own.csv").status == 0
     assert command(f"{EXTRACT} --tail-directions own.csv --variables a").status == 2
 
 

@@ -10,8 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dscen
-from dscen.methods import omp, selection
-from dscen.passes.scan import ScanRequest
+from dscen.matching import selection
+from dscen.methods import omp
+from dscen.passes import ScanRequest
 from tests import oracles
 from tests.awkward import PANELS
 
@@ -25,6 +26,26 @@ def test_awkward_panels_are_matched_exactly_with_either_basis_and_with_tails(nam
             found = dscen.extract(x, order, **options)
             oracles.assert_exact_rows(found, x, order)
             assert len(found) <= found.stats["rank"] <= math.comb(x.shape[1] + 2 * order, 2 * order)
+
+
+@given(st.lists(st.integers(2, 7), min_size=1, max_size=4), st.integers(1, 2), st.integers(0, 99))
+def test_there_are_at_most_as_many_scenarios_as_the_rank_in_exact_arithmetic(levels, order, seed):
+    x = np.random.default_rng(seed).integers(0, levels, (400, len(levels)))
+    x = np.column_stack([x, x.sum(axis=1)])
+    rank = oracles.integer_rank(oracles.monomials(np.unique(x, axis=0), 2 * order))
+    found = dscen.extract(x, order, tails=seed % 4 == 0, seed=seed)
+    oracles.assert_exact_rows(found, x, order)
+    assert len(found) <= rank == found.stats["rank"]
+
+
+@pytest.mark.parametrize(("n_stocks", "order"), [(20, 1), (5, 2)])
+def test_real_stock_returns_are_matched_exactly_and_keep_tails(stock_returns, n_stocks, order):
+    returns = stock_returns.iloc[:, :n_stocks]
+    x, found = returns.to_numpy(), dscen.extract(returns, order)
+    oracles.assert_exact_rows(found, x, order)
+    assert len(found) <= np.linalg.matrix_rank(oracles.monomials(x / x.std(axis=0), 2 * order))
+    assert list(found.labels["Date"]) == list(returns.index[found.rows])
+    assert max(oracles.tail_errors(x, found.points, found.weights)) < 0.04
 
 
 @pytest.mark.parametrize(
@@ -138,7 +159,7 @@ def test_dropped_rows_are_counted_and_keep_their_positions():
         dscen.extract(x)
 
 
-def test_usable_rows_that_the_first_glance_misses_are_found():
+def test_usable_rows_that_the_first_rows_miss_are_found():
     x = np.full((100_000, 2), np.nan)
     x[20_120:20_180] = np.random.default_rng(0).standard_normal((60, 2))
     panel = dscen.open_panel(da.from_array(x, chunks=(10_000, 2)), missing="drop")

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import dscen
-from dscen.numerics import shaping
+from dscen.numerics.tails import tuning
 from tests import oracles
 from tests.awkward import PANELS
 
@@ -97,7 +97,7 @@ def test_the_least_count_keeps_the_mean_of_awkward_panels(name, tails):
 
 
 def test_a_large_count_is_made_of_exact_parts(returns, monkeypatch):
-    monkeypatch.setattr(shaping, "_LARGEST_PART", 50)
+    monkeypatch.setattr(tuning, "LARGEST_PART", 50)
     found = dscen.extract(returns, n_scenarios=150, keep=[5])
     oracles.assert_exact_rows(found, returns, 1)
     assert 135 <= len(found) <= 150

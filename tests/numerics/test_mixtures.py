@@ -42,10 +42,10 @@ def test_any_range_of_rows_can_be_drawn_by_itself():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"dim": 0}, "dim must be"),
-        ({"dim": 2.5}, "dim must be"),
-        ({"dim": 2, "clusters": 0}, "clusters must be"),
-        ({"dim": 2, "seed": -1}, "seed must be"),
+        ({"dim": 0}, "`dim` must be"),
+        ({"dim": 2.5}, "`dim` must be"),
+        ({"dim": 2, "clusters": 0}, "`clusters` must be"),
+        ({"dim": 2, "seed": -1}, "`seed` must be"),
         ({"dim": 2, "kind": "odd"}, "unit-equal"),
         ({"dim": 10**6}, "fewer clusters or dimensions"),
     ],

@@ -9,7 +9,8 @@ from pathlib import Path
 import pytest
 
 from dscen import DscenError
-from dscen.storage import Location, StorageError, atomic_file, atomic_store, write_atomically
+from dscen.storage import Location, StorageError, atomic_store, write_atomically
+from dscen.storage.atomic import atomic_file
 
 
 @contextmanager

@@ -16,7 +16,7 @@ import dscen
 from dscen import DscenError, open_panel
 from dscen.storage import Location, StorageError, atomic_store, retries, write_atomically
 from dscen.storage.panel_writer import write_panel
-from tests.panel.reading import normal, rows_of
+from tests.readers.reading import normal, rows_of
 
 VALUES = normal(40, 2)
 

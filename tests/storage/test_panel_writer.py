@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 from dscen import DscenError, open_panel
 from dscen.storage import layout
 from dscen.storage.panel_writer import write_panel
-from tests.panel.reading import normal, rows_of
+from tests.readers.reading import normal, rows_of
 
 
 @pytest.fixture

@@ -1,0 +1,1 @@
+"""Measuring scenarios against a whole panel."""

@@ -1,0 +1,115 @@
+"""The later reads of a check, in which several accumulators look at each tile of rows."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dscen.arrays import Floats, Integers
+from dscen.checking.brackets import Brackets, merge_bins
+from dscen.checking.profile import Profile
+from dscen.engine import Block, Partial, Runner
+from dscen.numerics.moments import n_monomials, vandermonde
+from dscen.numerics.scaling import Spread
+
+_TILE_ROWS = 512
+
+
+@dataclass(frozen=True)
+class Tile:
+    """A few hundred rows, variable by variable."""
+
+    values: Floats
+    weights: Floats
+    spread: Spread
+
+    @cached_property
+    def standardised(self) -> Floats:
+        return self.spread.scaling.standardise(self.values.T).T
+
+
+class Accumulator(ABC):
+    """Something summed over the rows."""
+
+    @abstractmethod
+    def start(self) -> Floats:
+        """The total of no rows."""
+
+    @abstractmethod
+    def add(self, total: Floats, tile: Tile) -> None: ...
+
+    def merge(self, left: Floats, right: Floats) -> Floats:
+        return left + right
+
+
+@dataclass(frozen=True)
+class Products(Accumulator):
+    """All products of two monomials of the standardised variables up to degree `order`."""
+
+    n_variables: int
+    order: int
+
+    def start(self) -> Floats:
+        return np.zeros((n_monomials(self.n_variables, self.order),) * 2)
+
+    def add(self, total: Floats, tile: Tile) -> None:
+        lower = vandermonde(tile.standardised.T, self.order)
+        lower *= np.sqrt(tile.weights)[:, None]
+        total += lower.T @ lower
+
+
+@dataclass(frozen=True)
+class BracketBins(Accumulator):
+    """The bins of brackets on the variables, or on projections of the standardised ones."""
+
+    brackets: Brackets
+    budget: int
+    projections: Floats | None = None
+
+    def start(self) -> Floats:
+        return self.brackets.empty_bins(self.budget)
+
+    def add(self, total: Floats, tile: Tile) -> None:
+        series = tile.values if self.projections is None else self.projections @ tile.standardised
+        self.brackets.count(series, tile.weights, total)
+
+    def merge(self, left: Floats, right: Floats) -> Floats:
+        return merge_bins(left, right)
+
+
+def accumulate(
+    runner: Runner, profile: Profile, accumulators: Mapping[str, Accumulator], name: str
+) -> Partial:
+    """Read the panel once, and return each accumulator's total."""
+    return runner.reduce(_Accumulation(name, profile.columns, profile.spread, dict(accumulators)))
+
+
+@dataclass(frozen=True)
+class _Accumulation:
+    name: str
+    columns: Integers
+    spread: Spread
+    accumulators: dict[str, Accumulator]
+
+    def chunk(self, blocks: Iterable[Block]) -> Partial:
+        totals = {key: accumulator.start() for key, accumulator in self.accumulators.items()}
+        exponent = math.frexp(self.spread.mass)[1]
+        for block in blocks:
+            given = np.ones(len(block.values)) if block.weights is None else block.weights
+            weights = np.ldexp(given, -exponent)
+            for first in range(0, len(weights), _TILE_ROWS):
+                rows = slice(first, first + _TILE_ROWS)
+                values = np.ascontiguousarray(block.values[rows].T[self.columns])
+                tile = Tile(values, weights[rows], self.spread)
+                for key, accumulator in self.accumulators.items():
+                    accumulator.add(totals[key], tile)
+        return totals
+
+    def combine(self, left: Partial, right: Partial) -> Partial:
+        return {
+            key: accumulator.merge(left[key], right[key])
+            for key, accumulator in self.accumulators.items()
+        }

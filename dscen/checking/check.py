@@ -1,0 +1,217 @@
+"""Measuring any scenarios against a whole panel."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.linalg import norm
+
+from dscen.arguments import whole_number
+from dscen.arrays import Floats
+from dscen.checking.findings import Check, Marginals, TailErrors
+from dscen.checking.pairing import Pairing, as_scenarios, pair
+from dscen.checking.panel_figures import QUANTILE_LEVELS, TAIL_LEVELS, PanelFigures, measure_panel
+from dscen.checking.profile import Profile, profile_panel
+from dscen.checking.report import require_report_destination, write_report
+from dscen.checking.report.views import Scene, Views
+from dscen.engine import Progress, Runner
+from dscen.errors import DscenError, warn
+from dscen.numerics.blas import single_threaded_blas
+from dscen.numerics.moments import n_monomials
+from dscen.numerics.moments.accuracy import mismatch, point_moments
+from dscen.numerics.moments.monomials import moment_matrix, substitute
+from dscen.numerics.risk import weighted_cvar, weighted_quantile
+from dscen.numerics.scaling import Spread
+from dscen.numerics.streams import Stream
+from dscen.results.scenarios import Scenarios
+
+N_DIRECTIONS = 200
+_MOST_MONOMIALS = 8_000
+"""Above order 1. Each task holds the square of this many numbers, half a gigabyte."""
+
+
+def check(
+    scenarios: Any,
+    panel: Any,
+    *,
+    order: int | None = None,
+    seed: int = 0,
+    progress: Callable[[Progress], None] | None = None,
+    report: str | os.PathLike[str] | None = None,
+) -> Check:
+    """Measure how well scenarios stand for a panel, anew and on all its rows.
+
+    Args:
+        scenarios: `Scenarios`, the path of a saved result, or a DataFrame, CSV or Parquet file of
+            points with a column `probability`.
+        panel: A panel, or a source in which the scenarios' variables are found by name.
+        order: Moments are compared up to degree 2·order. By default the scenarios' own, or 1.
+        seed: Draws the tail errors' directions, apart from those of any extraction.
+        progress: Called with a `Progress` as the reads advance.
+        report: Where to write a self-contained HTML page. It needs the `plot` extra.
+    """
+    if isinstance(panel, Scenarios):
+        raise DscenError(
+            "The second argument holds scenarios, but the panel comes second. Swap them."
+        )
+    given, scenarios = scenarios, as_scenarios(scenarios)
+    order = whole_number("order", (scenarios.order or 1) if order is None else order, 1)
+    seed = whole_number("seed", seed, 0)
+    pairing = pair(scenarios, panel)
+    _require_manageable(len(pairing.columns), order)
+    source = pairing.panel.source
+    saved = [os.fspath(given)] if isinstance(given, str | os.PathLike) else []
+    inputs = [*source.locations, *scenarios.sources, *saved]
+    target = None if report is None else require_report_destination(report, inputs)
+
+    runner = Runner(pairing.panel, progress=progress)
+    with single_threaded_blas():
+        profile = profile_panel(runner, pairing.columns, scenarios.rows)
+        directions = draw_directions(len(pairing.columns), seed)
+        # A constant variable counts as 0, even where the scenarios give it another value.
+        losses = -directions * (profile.spread.deviation > 0)
+        views = Views.choose(profile.spread, profile.sample, pairing.points) if target else None
+        figures = measure_panel(runner, profile, order, losses, views)
+        stats = runner.stats()
+        moments = _moment_errors(pairing, profile.spread, figures.sequence, order)
+        from_panel, notes = _origin(pairing, profile, stats["n_rows"])
+        findings = Check(
+            **moments,
+            **_tail_errors(pairing, profile.spread, figures, directions, losses),
+            **_both_marginals(pairing, profile.spread, figures),
+            **{key: stats[key] for key in ("n_rows", "n_dropped", "passes")},
+            from_panel=from_panel,
+            effective_size=float(1 / np.sum(scenarios.weights**2)),
+            order=order,
+            seed=seed,
+            n_scenarios=len(scenarios),
+            notes=(*notes, *_lost_exactness(pairing, moments["exact"], order), *pairing.notes),
+        )
+    if target and views:
+        from dscen.checking.report.page import render
+
+        scene = Scene(pairing.variables, pairing.points, scenarios.weights, views, figures.extra)
+        write_report(target, render(findings, scene, source.name))
+    if from_panel is False:
+        warn(notes[0])
+    return findings
+
+
+def draw_directions(n_variables: int, seed: int) -> Floats:
+    """The long-only directions, then as many long-short ones."""
+    # Extraction draws from other streams, so no pair of seeds gives it these directions.
+    random = Stream.CHECK_DIRECTIONS.generator(seed)
+    long_only = random.dirichlet(np.ones(n_variables), N_DIRECTIONS)
+    return np.vstack([long_only, random.standard_normal((N_DIRECTIONS, n_variables))])
+
+
+def _require_manageable(n_variables: int, order: int) -> None:
+    if order > 1 and n_monomials(n_variables, order) > _MOST_MONOMIALS:
+        raise DscenError(
+            f"At order {order}, {n_variables:,} variables have too many moments to hold in memory. "
+            "Check at a lower order (--order, order=); order 1 works at any width."
+        )
+
+
+def _moment_errors(
+    pairing: Pairing, spread: Spread, sequence: Floats, order: int
+) -> dict[str, Any]:
+    weights = pairing.scenarios.weights
+    ends = [n_monomials(len(pairing.columns), degree) for degree in range(2 * order)]
+    # The powers of points far from the panel may overflow; the errors are then not finite.
+    with np.errstate(over="ignore", invalid="ignore"):
+        standardised = spread.scaling.standardise(pairing.points)
+        overall = mismatch(standardised, weights, sequence, order)
+        gaps = point_moments(standardised, weights, order) - sequence
+        by_degree = [norm(part) / norm(sequence) for part in np.split(gaps, ends)[1:]]
+        paper = _raw_norm(gaps, spread, order) / _raw_norm(sequence, spread, order)
+    return {
+        "exact": overall.exact,
+        "moment_error": overall.error,
+        "worst_moment_error": overall.worst,
+        "moment_error_by_degree": dict(enumerate(map(float, by_degree), start=1)),
+        "paper_error": paper,
+    }
+
+
+def _raw_norm(sequence: Floats, spread: Spread, order: int) -> float:
+    """‖M‖ in the panel's units from moments of z, up to a factor that keeps it from overflowing."""
+    n_variables = len(spread.scaling.mean)
+    unit = max(1.0, np.abs(spread.scaling.mean).max(), spread.deviation.max())
+    scale, mean = spread.scaling.scale / unit, spread.scaling.mean / unit
+    if order == 1:  # The general way takes d³ steps, which thousands of variables cannot afford.
+        matrix = moment_matrix(sequence, n_variables, 1)
+        for side in (matrix, matrix.T):
+            side[1:] = scale[:, None] * side[1:] + np.outer(mean, side[0])
+            side[0] /= unit
+        return float(norm(matrix))
+    raw = substitute(sequence, np.diag(scale), mean, order)
+    for degree in range(2 * order):
+        raw[: n_monomials(n_variables, degree)] /= unit
+    return float(norm(moment_matrix(raw, n_variables, order)))
+
+
+def _tail_errors(
+    pairing: Pairing, spread: Spread, figures: PanelFigures, directions: Floats, losses: Floats
+) -> dict[str, Any]:
+    standardised, weights = spread.scaling.standardise(pairing.points).T, pairing.scenarios.weights
+    # A few directions at a time, since another tool's set may be a large sample.
+    cvars = np.vstack(
+        [
+            weighted_cvar((some @ standardised).T, weights, TAIL_LEVELS).T
+            for some in np.array_split(losses, 20)
+        ]
+    )
+    families = {"long_only": slice(N_DIRECTIONS), "long_short": slice(N_DIRECTIONS, None)}
+    return {
+        name: TailErrors(
+            levels=TAIL_LEVELS,
+            directions=directions[family],
+            panel=figures.cvars[family],
+            scenarios=cvars[family],
+        )
+        for name, family in families.items()
+    }
+
+
+def _both_marginals(pairing: Pairing, spread: Spread, figures: PanelFigures) -> dict[str, Any]:
+    def marginals(summary: Spread, quantiles: Floats) -> Marginals:
+        return Marginals(
+            variables=pairing.variables,
+            mean=summary.scaling.mean,
+            std=summary.deviation,
+            minimum=summary.least,
+            maximum=summary.greatest,
+            levels=QUANTILE_LEVELS,
+            quantiles=quantiles,
+        )
+
+    points, weights = pairing.points, pairing.scenarios.weights
+    quantiles = weighted_quantile(points, weights, QUANTILE_LEVELS).T
+    return {
+        "panel": marginals(spread, figures.quantiles),
+        "scenarios": marginals(Spread.of(points.T, weights), quantiles),
+    }
+
+
+def _origin(pairing: Pairing, profile: Profile, n_rows: int) -> tuple[bool | None, list[str]]:
+    """Whether the scenarios are rows of the panel, and any signs that it is another one."""
+    foreign, notes = pairing.foreign_rows(profile.fetched), []
+    if foreign is not None and len(foreign):
+        notes.append(
+            f"At {len(foreign):,} of the {len(pairing.points):,} scenarios' positions, first at "
+            f"row {foreign[0]}, {pairing.panel.source.name} has other values or no usable row. "
+            "It is another panel, or has changed, or is read with other options than at extraction."
+        )
+    then = pairing.scenarios.stats.get("n_rows")
+    if then and then != n_rows:
+        notes.append(f"The scenarios were made from {then:,} rows, but this panel has {n_rows:,}.")
+    return None if foreign is None else len(foreign) == 0, notes
+
+
+def _lost_exactness(pairing: Pairing, exact: bool, order: int) -> list[str]:
+    scenarios = pairing.scenarios
+    if exact or not scenarios.exact or order > (scenarios.order or 1):
+        return []
+    return ["The scenarios were exact when made, so this panel has other rows or row weights."]

@@ -1,0 +1,146 @@
+"""The result of `dscen.check`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dscen.arrays import Floats
+from dscen.checking import wording
+from dscen.phrases import plain
+
+_MEASURES = (
+    "exact", "moment_error", "worst_moment_error", "moment_error_by_degree", "paper_error",
+    "from_panel", "effective_size", "order", "seed", "n_scenarios", "n_rows", "n_dropped",
+    "passes", "variables", "notes",
+)  # fmt: skip
+
+
+class _ReadOnly:
+    """Locks the arrays of a dataclass."""
+
+    def __post_init__(self) -> None:
+        for member in fields(self):  # type: ignore[arg-type]
+            if isinstance(value := getattr(self, member.name), np.ndarray):
+                value.flags.writeable = False
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class TailErrors(_ReadOnly):
+    """The CVaRs of the loss −z·p for one family of directions p, where z is standardised."""
+
+    levels: tuple[float, ...]
+    directions: Floats
+    """(k, d)"""
+    panel: Floats
+    """(k, levels)"""
+    scenarios: Floats
+    """(k, levels)"""
+
+    @property
+    def errors(self) -> Floats:
+        """(k, levels): CVaR(scenarios) / CVaR(panel) − 1. Below zero, the risk is understated."""
+        # Only a constant loss has a CVaR of 0; the floor is what rounding leaves of one.
+        floor = 1e-13 * np.abs(self.directions).sum(axis=1, keepdims=True)
+        gaps = self.scenarios - self.panel
+        return np.where(np.abs(gaps) <= floor, 0.0, gaps) / np.maximum(self.panel, floor)
+
+    @property
+    def median(self) -> float:
+        """The tail error: the median of the absolute `errors`."""
+        return float(np.median(np.abs(self.errors)))
+
+    @property
+    def worst(self) -> float:
+        return float(np.abs(self.errors).max())
+
+    def __repr__(self) -> str:
+        return f"TailErrors(median={self.median:.3g}, worst={self.worst:.3g})"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Marginals(_ReadOnly):
+    """Each variable's distribution, in the panel's units."""
+
+    variables: tuple[str, ...]
+    mean: Floats
+    std: Floats
+    minimum: Floats
+    maximum: Floats
+    levels: tuple[float, ...]
+    quantiles: Floats
+    """(d, levels): the smallest value x with P(X ≤ x) ≥ level."""
+
+    def to_pandas(self) -> pd.DataFrame:
+        """One row a variable."""
+        quantiles = {f"{level:.0%}": self.quantiles[:, i] for i, level in enumerate(self.levels)}
+        columns = {"mean": self.mean, "std": self.std, "min": self.minimum}
+        return pd.DataFrame(
+            columns | quantiles | {"max": self.maximum},
+            index=pd.Index(self.variables, name="variable"),
+        )
+
+    def __repr__(self) -> str:
+        return repr(self.to_pandas())
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Check:
+    """How well scenarios stand for a panel. Errors are fractions: 0.01 is 1 %."""
+
+    exact: bool
+    """Whether `worst_moment_error` is at most 1e-10."""
+    moment_error: float
+    """‖Δŷ‖ / ‖ŷ‖ over the monomials of the standardised variables up to degree 2·order."""
+    worst_moment_error: float
+    """The largest |Δŷ| / max(1, the scenarios' mean of that monomial's absolute value)."""
+    moment_error_by_degree: Mapping[int, float]
+    """Each degree's ‖Δŷ‖ over the whole ‖ŷ‖, so that their squares add up to the error's."""
+    paper_error: float
+    """‖M − VᵀΛV‖ / ‖M‖ for the monomials up to degree `order`, in the panel's units."""
+    long_only: TailErrors
+    long_short: TailErrors
+    panel: Marginals
+    scenarios: Marginals
+    from_panel: bool | None
+    """Whether each scenario is the panel's row at its position; `None` if they have none."""
+    effective_size: float
+    order: int
+    seed: int
+    n_scenarios: int
+    n_rows: int
+    n_dropped: int
+    passes: int
+    notes: tuple[str, ...]
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return self.panel.variables
+
+    @property
+    def verdict(self) -> str:
+        """The findings in a sentence or two."""
+        return " ".join(wording.verdict(self))
+
+    @property
+    def quantile_gaps(self) -> Floats:
+        """(d,) each variable's largest gap between quantiles, in standard deviations."""
+        gaps = np.abs(self.scenarios.quantiles - self.panel.quantiles).max(axis=1)
+        return gaps / np.where(self.panel.std > 0, self.panel.std, 1.0)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The findings in the types of JSON. A number that overflowed is `None`."""
+        tails = {"long_only": self.long_only, "long_short": self.long_short}
+        sides = {"panel": self.panel, "scenarios": self.scenarios}
+        return plain(
+            {"verdict": self.verdict}
+            | {name: getattr(self, name) for name in _MEASURES}
+            | {name: {"median": tail.median, "worst": tail.worst} for name, tail in tails.items()}
+            | {name: side.to_pandas().to_dict("index") for name, side in sides.items()},
+            strict=True,
+        )
+
+    def __repr__(self) -> str:
+        return wording.as_text(self)

@@ -1,0 +1,106 @@
+"""Putting scenarios and a panel side by side: the same variables, in the same order."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dscen.arrays import Floats, Integers
+from dscen.errors import DscenError
+from dscen.numerics.rows import Rows
+from dscen.panel import Panel
+from dscen.phrases import listing
+from dscen.readers.opening import open_panel
+from dscen.results.files import load
+from dscen.results.scenarios import Scenarios
+
+# Spreadsheets, and some CSV readers, keep only 15 digits.
+_SAME_VALUE = 1e-14
+
+
+@dataclass(frozen=True)
+class Pairing:
+    scenarios: Scenarios
+    panel: Panel
+    columns: Integers
+    """The panel's variables that the scenarios have, ascending."""
+    points: Floats
+    """The scenarios' points, in those variables."""
+    notes: tuple[str, ...]
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        names = self.panel.variables
+        return tuple(names[j] for j in self.columns)
+
+    def foreign_rows(self, fetched: Rows) -> Integers | None:
+        """The positions at which the panel does not have the scenarios' points."""
+        rows = self.scenarios.rows
+        if rows is None or len(fetched) == 0:
+            return rows
+        places = np.searchsorted(fetched.positions, rows).clip(max=len(fetched) - 1)
+        same = np.isclose(self.points, fetched.values[places], rtol=_SAME_VALUE, atol=0)
+        return rows[~same.all(axis=1) | (fetched.positions[places] != rows)]
+
+
+def as_scenarios(given: Any) -> Scenarios:
+    if isinstance(given, Scenarios):
+        return given
+    if isinstance(given, pd.DataFrame):
+        return Scenarios.from_pandas(given)
+    if isinstance(given, str | os.PathLike):
+        return load(given)
+    raise DscenError(
+        f"The first argument is a {type(given).__name__}, not scenarios. "
+        'Give Scenarios, the path of a saved result, or a table with a column "probability". '
+        "For arrays, use dscen.Scenarios(points=..., weights=...)."
+    )
+
+
+def pair(scenarios: Scenarios, source: Any) -> Pairing:
+    """Find the scenarios' variables in a panel, or in a source that is opened for them."""
+    panel = source if isinstance(source, Panel) else open_for(scenarios, source)
+    own, theirs = scenarios.variables, panel.variables
+    places = {name: j for j, name in enumerate(theirs)}
+    absent = [name for name in own if name not in places]
+    if len(absent) == len(own) == len(theirs) and (_is_nameless(own) or _is_nameless(theirs)):
+        note = "The variables have names on one side only, and were paired by position."
+        return Pairing(scenarios, panel, np.arange(len(own)), scenarios.points, (note,))
+    if absent:
+        raise DscenError(
+            f"The scenarios have variables that {panel.source.name} lacks: {listing(absent)}. "
+            f"Its variables are {listing(theirs)}.\nGive the panel that the scenarios stand for, "
+            'or rename them. In a table of scenarios, labels go in front of "probability".'
+        )
+    columns = np.array([places[name] for name in own])
+    order = np.argsort(columns)
+    left_out = [theirs[j] for j in np.setdiff1d(np.arange(len(theirs)), columns)]
+    left_out += [name for name in _numeric_labels(scenarios, panel) if name not in left_out]
+    note = f"The scenarios lack these variables, which were not checked: {listing(left_out)}."
+    notes = (note,) if left_out else ()
+    return Pairing(scenarios, panel, columns[order], scenarios.points[:, order], notes)
+
+
+def _numeric_labels(scenarios: Scenarios, panel: Panel) -> list[str]:
+    """Columns before `probability` that look like variables and are no label of the panel."""
+    labels = pd.DataFrame() if scenarios.labels is None else scenarios.labels
+    names = map(str, labels.select_dtypes("floating").columns)
+    return [name for name in names if name and name not in panel.source.label_names]
+
+
+def open_for(scenarios: Scenarios, source: Any, **options: Any) -> Panel:
+    """Open only the scenarios' variables, so that gaps in other columns do not matter."""
+    try:
+        return open_panel(source, variables=scenarios.variables, **options)
+    except OSError:
+        raise
+    except DscenError:
+        pass  # Either the source is at fault, and fails again, or `pair` explains the names.
+    return open_panel(source, **options)
+
+
+def _is_nameless(names: tuple[str, ...]) -> bool:
+    """Whether these are the names that an array's or a bare DataFrame's columns get."""
+    return all(name in (f"x{j}", str(j)) for j, name in enumerate(names))

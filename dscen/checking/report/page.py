@@ -1,0 +1,181 @@
+"""The report: one HTML page that holds its own figures and asks nothing of the network."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from html import escape
+from importlib.resources import files
+from typing import Any
+
+from matplotlib import style
+from matplotlib.figure import Figure
+
+from dscen import __version__
+from dscen.checking import wording
+from dscen.checking.findings import Check
+from dscen.checking.report import OPENING, charts, figures
+from dscen.checking.report.views import Scene
+
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_CLOSE_TAILS = 0.05
+_MOST_CURVES = 12
+_MOST_BARS = 50
+_MATPLOTLIB = {
+    # The browser sets the text, as it has fonts for names in any script.
+    "svg.fonttype": "none",
+    "svg.hashsalt": "dscen",
+    "font.sans-serif": ["DejaVu Sans", "Helvetica", "Arial"],
+    "figure.constrained_layout.h_pad": 0.09,
+    "figure.constrained_layout.w_pad": 0.07,
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.edgecolor": "0.5",
+}
+
+
+def render(check: Check, scene: Scene, source: str) -> str:
+    headline, detail = wording.verdict(check)
+    close = check.exact and wording.tail_error(check) <= _CLOSE_TAILS
+    tone = "foreign" if check.from_panel is False else "close" if close else "apart"
+    notes = "".join(f"<li>{escape(note)}</li>" for note in check.notes)
+    return f"""{OPENING}<meta http-equiv="Content-Security-Policy" content="{_POLICY}">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>Scenario check: {escape(headline)}</title>
+<link rel="icon" href="data:,">
+<style>
+{files("dscen.checking.report").joinpath("page.css").read_text(encoding="utf-8")}</style>
+</head>
+<body>
+<main>
+<header class="{tone}">
+<h1>{escape(headline)}</h1>
+<p>{escape(detail)}</p>
+<p class="aside">{escape(wording.extent(check))}, from {escape(source)}.</p>
+{f"<ul>{notes}</ul>" if notes else ""}
+</header>
+{_cards(check)}
+{_planes(scene)}
+{_distributions(check, scene)}
+{_tails(check)}
+{_weights(check, scene)}
+{_measures(check)}
+</main>
+</body>
+</html>
+"""
+
+
+def _cards(check: Check) -> str:
+    cards = [
+        ("Moment error", f"{check.moment_error:.2g}", f"up to degree {2 * check.order}"),
+        *(
+            (name, wording.percent(tail.median), f"median; worst {wording.percent(tail.worst)}")
+            for name, tail in wording.tails(check).items()
+        ),
+        ("Effective size", f"{check.effective_size:,.1f}", f"of {check.n_scenarios:,}"),
+    ]
+    template = '<div class="card"><dt>{}</dt><dd>{}<small>{}</small></dd></div>'
+    return f'<dl class="cards">{"".join(template.format(*card) for card in cards)}</dl>'
+
+
+def _planes(scene: Scene) -> str:
+    caption = (
+        "Each dot is a scenario, and its area grows with its probability. The shading is the "
+        "density of all the panel's rows, on a logarithmic scale."
+        if len(scene.views.planes)
+        else "Each stem is a scenario, as high as its probability, over the panel's histogram."
+    )
+    caption += " A cross on the edge is a scenario beyond it."
+    if len(scene.views.components):
+        caption += " Principal components are those of a sample of the standardised rows."
+    return "<h2>Scenarios over the panel</h2>" + _figure(caption, figures.draw_planes, scene)
+
+
+def _distributions(check: Check, scene: Scene) -> str:
+    def which(limit: int) -> str:
+        count = len(check.variables)
+        furthest = (
+            f" Shown are the {limit} of {count:,} variables whose quantiles are furthest off."
+        )
+        return furthest if count > limit else ""
+
+    curves = _figure(
+        "The probability of a value or less. The scale opens up the tails, so that a normal "
+        f"distribution is a straight line.{which(_MOST_CURVES)}",
+        figures.draw_distributions,
+        scene,
+        wording.furthest(check, _MOST_CURVES),
+    )
+    bars = _figure(
+        "From thin to thick, the bars span the quantiles 1–99 %, 5–95 % and 25–75 %; the tick "
+        f"is the median.{which(_MOST_BARS)}",
+        charts.draw_quantiles,
+        check,
+        wording.furthest(check, _MOST_BARS),
+    )
+    return f"<h2>Distributions side by side</h2>{curves}{bars}{_variable_table(check)}"
+
+
+def _variable_table(check: Check) -> str:
+    panel, scenarios = check.panel.to_pandas(), check.scenarios.to_pandas()
+    bodies = []
+    for name, spread, *sides in zip(
+        check.variables, check.panel.std, panel.to_numpy(), scenarios.to_numpy(), strict=True
+    ):
+        above, below = ("</td><td>".join(wording.numbers(side, spread)) for side in sides)
+        bodies.append(
+            f'<tbody><tr><th rowspan="2">{escape(wording.shown(name, 200))}</th>'
+            f"<td>panel</td><td>{above}</td></tr><tr><td>scenarios</td><td>{below}</td></tr></tbody>"
+        )
+    head = "".join(f"<th>{column}</th>" for column in ["", "", *panel.columns])
+    return (
+        f"<details{' open' if len(bodies) <= 4 else ''}>"
+        "<summary>Every variable's range and quantiles</summary>"
+        f'<div class="wide"><table class="numbers"><thead><tr>{head}</tr></thead>'
+        f"{''.join(bodies)}</table></div></details>"
+    )
+
+
+def _tails(check: Check) -> str:
+    caption = (
+        "How far the scenarios' CVaR is from the panel's, for the losses of "
+        f"{len(check.long_only.directions)} random portfolios of each kind, in the standardised "
+        "variables. They are drawn apart from any that the extraction used."
+    )
+    return "<h2>Tail errors</h2>" + _figure(caption, charts.draw_tails, check)
+
+
+def _weights(check: Check, scene: Scene) -> str:
+    caption = (
+        f"Probabilities run from {scene.weights.min():.2g} to {scene.weights.max():.2g}. The "
+        f"effective size, 1 / Σw², is {check.effective_size:,.1f}; equal weights would give "
+        f"{check.n_scenarios:,}."
+    )
+    return "<h2>Weights</h2>" + _figure(caption, charts.draw_weights, scene.weights)
+
+
+def _measures(check: Check) -> str:
+    rows = "".join(
+        f"<tr><th>{escape(name)}</th><td>{escape(value)}</td></tr>"
+        for name, value in wording.measures(check)
+    )
+    return (
+        f'<h2>All measures</h2><table class="measures">{rows}</table>'
+        f'<p class="aside">Measured by dscen {__version__} in {check.passes} reads of the panel, '
+        f"with seed {check.seed}. Exact means that each standardised moment is right to 1e-10; it "
+        "promises nothing about tails.</p>"
+    )
+
+
+def _figure(caption: str, draw: Callable[..., None], *arguments: Any) -> str:
+    image = io.BytesIO()
+    with style.context(["default", _MATPLOTLIB]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+        figure = Figure(layout="constrained")
+        draw(figure, *arguments)
+        figure.savefig(image, format="svg", dpi=160, metadata={"Date": None})
+    return (
+        f'<p class="aside">{escape(caption)}</p><div class="wide"><img alt="{escape(caption)}" '
+        f'src="data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"></div>'
+    )

@@ -1,0 +1,150 @@
+"""From a source's raw blocks to usable rows, with a tally of what was left out."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dscen.arrays import Floats, Integers
+from dscen.errors import DscenError
+from dscen.panel import Panel
+from dscen.panel.source import Scattered
+from dscen.storage.layout import rows_per_block
+
+RawBlock: TypeAlias = NDArray[Any] | Scattered
+
+_NOWHERE = np.iinfo(np.int64).max
+
+
+@dataclass(frozen=True)
+class Block:
+    """At least one row; all are finite and have a positive weight."""
+
+    values: Floats
+    """(n, d), C-contiguous and read-only."""
+    weights: Floats | None
+    """`None` where every row weighs 1."""
+    start: int
+    offsets: Integers | None = None
+    """Each row's distance from `start`, where rows were left out or are not neighbours."""
+
+    def positions(self, chosen: Integers | None = None) -> Integers:
+        """The positions in the source of the chosen rows, or of all."""
+        if chosen is None and self.offsets is None:
+            return np.arange(self.start, self.start + len(self.values), dtype=np.int64)
+        chosen = np.arange(len(self.values)) if chosen is None else chosen
+        offsets = chosen if self.offsets is None else self.offsets[chosen]
+        return offsets.astype(np.int64) + self.start
+
+
+@dataclass
+class Tally:
+    """How many rows were used, and the count and first place of each kind of flaw."""
+
+    used: int = 0
+    missing: int = 0
+    bad_weights: int = 0
+    first_missing: list[int] = field(default_factory=lambda: [_NOWHERE, 0])
+    """The row and the column."""
+    first_bad_weight: int = _NOWHERE
+
+    def merge(self, other: "Tally") -> "Tally":
+        return Tally(
+            self.used + other.used,
+            self.missing + other.missing,
+            self.bad_weights + other.bad_weights,
+            min(self.first_missing, other.first_missing),
+            min(self.first_bad_weight, other.first_bad_weight),
+        )
+
+    def raise_flaws(self, panel: Panel) -> None:
+        """Refuse a panel whose full read ended with this tally, if it cannot be used."""
+        source, total = panel.source, panel.n_rows
+        if self.missing and panel.missing == "error":
+            row, column = self.first_missing
+            raise DscenError(
+                f"{self.missing:,} of {total:,} rows have missing or infinite values; the first "
+                f'is {source.locate(row)}, column "{panel.variables[column]}".\n'
+                'Pass --missing drop (missing="drop" to open_panel) to leave those rows out.'
+            )
+        if self.bad_weights:
+            raise DscenError(
+                f"{self.bad_weights:,} of {total:,} row weights are negative, missing or "
+                f"infinite; the first is that of {source.locate(self.first_bad_weight)}.\n"
+                "Give every row a finite weight of 0 or more; a weight of 0 leaves the row out."
+            )
+        if self.used == 0 and self.missing == total:
+            raise DscenError(
+                f"No rows are left: all {total:,} have missing or infinite values.\n"
+                "Leave the empty columns out with --variables (variables=)."
+            )
+        if self.used == 0:
+            raise DscenError("The row weights are all zero. Give at least one row some weight.")
+
+
+def usable_blocks(
+    arrays: Iterable[RawBlock], start: int, weighted: bool, tally: Tally
+) -> Iterator[Block]:
+    """Yield the usable rows of consecutive raw blocks, and count the others into `tally`."""
+    for array in arrays:
+        for raw in _slices(array, start):
+            block = _usable_rows(raw, weighted, tally)
+            if len(block.values):
+                yield block
+            del raw, block
+        start += n_rows_of(array)
+        del array  # Or it would stay in memory while the next is read.
+
+
+def n_rows_of(array: RawBlock) -> int:
+    return len(array.values if isinstance(array, Scattered) else array)
+
+
+def slice_rows(n_columns: int) -> int:
+    """A huge chunk goes on in slices this long, so that no later step makes a copy of its size."""
+    return 2 * rows_per_block(n_columns)
+
+
+def _slices(array: RawBlock, start: int) -> Iterator[Block]:
+    """Blocks that may yet hold flawed rows, any type of number, and their weights as a column."""
+    values = array.values if isinstance(array, Scattered) else array
+    step = slice_rows(values.shape[1])
+    for first in range(0, len(values), step):
+        rows = slice(first, first + step)
+        if isinstance(array, Scattered):
+            yield Block(values[rows], None, 0, array.positions[rows])
+        else:
+            yield Block(values[rows], None, start + first)
+
+
+def _usable_rows(raw: Block, weighted: bool, tally: Tally) -> Block:
+    weights = np.array(raw.values[:, -1], dtype=np.float64) if weighted else None
+    values = np.ascontiguousarray(raw.values[:, :-1] if weighted else raw.values, dtype=np.float64)
+    usable = None
+    # A sum of squares is the quickest sign that all is finite; if it overflows, look closer.
+    with np.errstate(over="ignore", invalid="ignore"):
+        doubtful = not np.isfinite(np.vdot(values, values))
+    if doubtful and not (finite := np.isfinite(values)).all():
+        usable = finite.all(axis=1)
+        row = int(usable.argmin())
+        tally.missing += int((~usable).sum())
+        place = [int(raw.positions()[row]), int(finite[row].argmin())]
+        tally.first_missing = min(tally.first_missing, place)
+    if weights is not None:
+        usable = np.ones(len(values), dtype=bool) if usable is None else usable
+        bad = usable & ~(np.isfinite(weights) & (weights >= 0))
+        if bad.any():
+            tally.bad_weights += int(bad.sum())
+            tally.first_bad_weight = min(tally.first_bad_weight, int(raw.positions()[bad][0]))
+        usable = usable & ~bad & (weights > 0)
+    offsets = raw.offsets
+    if usable is not None and not usable.all():
+        offsets = np.flatnonzero(usable) if offsets is None else offsets[usable]
+        values = values[usable]
+        weights = None if weights is None else weights[usable]
+    tally.used += len(values)
+    values = values.view()
+    values.flags.writeable = False
+    return Block(values, weights, raw.start, offsets)

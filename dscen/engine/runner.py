@@ -1,0 +1,129 @@
+"""Running reductions over a panel on the caller's Dask scheduler."""
+
+import os
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+from dscen.engine.blocks import Tally
+from dscen.engine.checkpoint import Checkpoint
+from dscen.engine.local import run_locally
+from dscen.engine.schedulers import client_of, current_scheduler
+from dscen.engine.tasks import Partial, Pass, Reduction, Subtotal, task_spans
+from dscen.errors import DscenError
+from dscen.panel import Panel
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How far a pass has come, in rows. Its first report says where it starts: 0 unless resumed."""
+
+    stage: str
+    done: int
+    total: int
+
+
+class Runner:
+    """Reads one panel, as often as a method needs, and keeps the account.
+
+    `job` holds the options, as JSON values, that a rerun must share to use the `checkpoint`.
+    """
+
+    def __init__(
+        self,
+        panel: Panel,
+        *,
+        progress: Callable[[Progress], None] | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        job: Mapping[str, Any] | None = None,
+    ):
+        self.panel = panel
+        self.tally = Tally()
+        """That of the latest full pass."""
+        self.seconds: dict[str, float] = {}
+        self.notes: list[str] = []
+        """Sentences for the summary."""
+        self._progress = progress or (lambda _: None)
+        self._checkpoint = None if checkpoint is None else Checkpoint(checkpoint, panel, job or {})
+        self._rows_read = 0
+        self._resumed = False
+        self._checked_workers = False
+
+    def reduce(self, reduction: Reduction, blocks: Sequence[int] | None = None) -> Partial:
+        """Reduce the whole panel, or only these blocks. Only a whole pass refuses flawed rows."""
+        source = self.panel.source
+        spans = task_spans(source) if blocks is None else [(int(i), int(i) + 1) for i in blocks]
+        if not spans:
+            return reduction.chunk([])
+        total = self._complete(Pass(source, reduction, spans))
+        if blocks is None:
+            self.tally = total.tally
+            self.tally.raise_flaws(self.panel)
+        return total.partial
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """Add the time spent inside to `seconds[name]`."""
+        started = time.perf_counter()
+        try:
+            yield
+        finally:
+            self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - started
+
+    def stats(self) -> dict[str, Any]:
+        """The entries of `Scenarios.stats` that every method shares.
+
+        `passes` is the rows that this run read, in panels and rounded up.
+        """
+        return {
+            "n_rows": self.tally.used,
+            "n_dropped": self.tally.missing,
+            "passes": -(-self._rows_read // self.panel.n_rows),
+            "resumed": self._resumed,
+            "seconds": dict(self.seconds),
+            "notes": list(self.notes),
+        }
+
+    def _complete(self, work: Pass) -> Subtotal:
+        checkpoint, n_rows = self._checkpoint, work.n_rows
+        total = checkpoint.begin(work) if checkpoint else None
+        self._resumed |= total is not None
+
+        def advance(new: Subtotal) -> None:
+            nonlocal total
+            self._rows_read += new.n_rows - (total.n_rows if total else 0)
+            total = new
+            if checkpoint:
+                checkpoint.offer(total)
+            self._progress(Progress(work.reduction.name, total.n_rows, n_rows))
+
+        self._progress(Progress(work.reduction.name, total.n_rows if total else 0, n_rows))
+        try:
+            if work.legs_after(total):
+                self._run(work, total, advance)
+        except BaseException:
+            if checkpoint and total:
+                with suppress(DscenError):  # The first failure is the one to show.
+                    checkpoint.save(total)
+            raise
+        assert total is not None
+        if checkpoint:
+            checkpoint.save(total)
+        return total
+
+    def _run(self, work: Pass, done: Subtotal | None, report: Callable[[Subtotal], None]) -> None:
+        get = current_scheduler()
+        client = client_of(get)
+        if client is None:
+            run_locally(get, work, done, report)
+            return
+        # Imported late, since `distributed` takes longer to load than a small job to run.
+        from dscen.engine.remote import run_remotely
+        from dscen.engine.workers import require_workers
+
+        if not self._checked_workers:
+            require_workers(client)
+            self._checked_workers = True
+        run_remotely(client, work, done, report)

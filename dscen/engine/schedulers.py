@@ -1,0 +1,88 @@
+"""The caller's Dask scheduler, and the threads and memory that it has."""
+
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import dask.base
+import dask.threaded
+from dask.local import get_sync
+from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
+
+from dscen.errors import DscenError
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+def current_scheduler() -> Callable[..., Any]:
+    """The `get` function that `dask.compute` would use, with threads as the default."""
+    setting = dask.config.get("scheduler", None)
+    # Dask would import `distributed`, which is slow, just to see that it has no client.
+    if "distributed" not in sys.modules:
+        if not setting:
+            return dask.threaded.get
+        if isinstance(setting, str) and setting.lower() in dask.base.named_schedulers:
+            return dask.base.named_schedulers[setting.lower()]
+    return dask.base.get_scheduler() or dask.threaded.get
+
+
+def client_of(get: Callable[..., Any]) -> "Client | None":
+    """The client behind a `get` function, if it is a cluster's."""
+    owner = getattr(get, "__self__", None)
+    distributed = sys.modules.get("distributed")
+    return owner if distributed and isinstance(owner, distributed.Client) else None
+
+
+@dataclass(frozen=True)
+class Worker:
+    threads: int
+    memory: int
+    """In bytes; 0 for no limit."""
+
+
+@dataclass(frozen=True)
+class Capacity:
+    """The workers of a cluster, or `None` where tasks run in the client's own threads."""
+
+    threads: int
+    workers: tuple[Worker, ...] | None = None
+
+    @property
+    def threads_per_worker(self) -> int:
+        if self.workers is None:
+            return self.threads
+        return max((worker.threads for worker in self.workers), default=1)
+
+
+def current_capacity() -> Capacity:
+    get = current_scheduler()
+    client = client_of(get)
+    if client is None:
+        return Capacity(1 if get is get_sync else dask.config.get("num_workers", None) or CPU_COUNT)
+    found: Any = client.scheduler_info(n_workers=-1)["workers"].values()
+    workers = tuple(Worker(info["nthreads"], info["memory_limit"] or 0) for info in found)
+    return Capacity(max(1, sum(worker.threads for worker in workers)), workers)
+
+
+def machine_memory() -> int:
+    """What this process may use, which a container or a batch system may hold down."""
+    from distributed.system import memory_limit
+
+    return memory_limit()
+
+
+def worker_bytes(memory_limit: str | int) -> int:
+    """The size that --memory-limit names."""
+    try:
+        size = parse_bytes(memory_limit)
+    except (TypeError, ValueError, OverflowError):
+        size = 0
+    if size < 2**28:
+        raise DscenError(
+            f"--memory-limit {memory_limit} is not a size that a worker can run in.\n"
+            "Give 256MiB or more with its unit, such as 2GiB."
+        )
+    return size

@@ -1,0 +1,76 @@
+"""`extract`: validate, then hand over to the chosen method."""
+
+from collections.abc import Callable, Sequence
+from os import PathLike
+from typing import Any, Never
+
+from numpy.typing import ArrayLike
+
+from dscen.arrays import Floats
+from dscen.engine import Progress, Runner
+from dscen.errors import DscenError
+from dscen.methods.arguments import read_options
+from dscen.methods.registry import find_method
+from dscen.numerics.blas import single_threaded_blas
+from dscen.planning import require_fit
+from dscen.readers.opening import as_panel
+from dscen.results.scenarios import Scenarios
+
+_NOT_OPTIONS = ("panel", "checkpoint", "progress", "unknown")
+
+
+def extract(
+    panel: Any,
+    order: int = 1,
+    *,
+    method: str = "omp",
+    n_scenarios: int | None = None,
+    tails: bool | ArrayLike = True,
+    seed: int = 0,
+    keep: ArrayLike | None = None,
+    keep_extremes: bool | str | Sequence[str] = False,
+    features: Callable[[Floats], Floats] | None = None,
+    basis: str = "full",
+    tol: float | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    progress: Callable[[Progress], None] | None = None,
+    **unknown: Never,
+) -> Scenarios:
+    """A few weighted scenarios with the panel's moments up to degree 2·order.
+
+    It runs on the caller's Dask scheduler or client. An argument that the method cannot honour is
+    an error.
+
+    Args:
+        panel: A `Panel`, or anything that `open_panel` takes.
+        order: 1 matches the mean and covariance; 2 also the third and fourth moments.
+        method: "omp" picks rows whose moments are exact. "omp-classic" is the paper's algorithm.
+            "covariance" makes at most d + 1 new points. "maxvol", "ghtp" and "lasserre" are the
+            paper's baselines.
+        n_scenarios: The most scenarios to return. With "omp" the mean stays exact, and so do all
+            moments if this reaches the rank of the moment matrix.
+        tails: Whether to pick, among the sets that match, one that keeps the tails. An array
+            (k, d) of directions in the panel's units, such as portfolios, also favours those.
+        seed: Chooses the random candidate rows and tail directions.
+        keep: Positions of rows that must be among the scenarios.
+        keep_extremes: True, or variable names: keep the rows of their minima and maxima.
+        features: A function from an (n, d) block to (n, k) values whose means are matched too.
+        basis: "sample" takes the moment matrix from the candidate rows: as exact, and faster.
+        tol: The relative residual at which "omp-classic" and "ghtp" stop; 1e-8 by default.
+        checkpoint: A folder or URL that saves the work, so that a rerun goes on from there.
+        progress: Called with a `Progress` as each pass advances.
+    """
+    if unknown:
+        raise DscenError(
+            f"`extract` has no argument `{next(iter(unknown))}`. Options on how to read the rows, "
+            "such as `variables`, `missing` and `row_weights`, belong to the panel: "
+            "dscen.extract(dscen.open_panel(source, ...))."
+        )
+    arguments = {name: value for name, value in locals().items() if name not in _NOT_OPTIONS}
+    panel = as_panel(panel)
+    options = read_options(panel, **arguments)
+    notes = require_fit(panel, options)
+    runner = Runner(panel, progress=progress, checkpoint=checkpoint, job=options.describe())
+    runner.notes += notes
+    with single_threaded_blas():
+        return find_method(method).run(runner, options)

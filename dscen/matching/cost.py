@@ -1,0 +1,117 @@
+"""The memory and time of an extraction, as pure functions of its sizes.
+
+The multiples count the copies that the code makes; `workflows/memory_benchmark.py` checks them
+against measured peaks.
+"""
+
+import math
+from dataclasses import dataclass
+
+MIB = 2**20
+LIBRARIES = 400 * MIB
+"""A process with NumPy, pandas, Dask, Zarr and Numba, while Numba compiles."""
+BARE_PROCESS = 100 * MIB
+
+_FLOPS = 3e10
+_READ_SECONDS = 4e-9
+"""For each value: decoding a compressed chunk from a local disk, and checking it."""
+_ROW_SECONDS = 2.5e-8
+_CHUNK_SECONDS = 3e-4
+
+
+@dataclass(frozen=True)
+class Job:
+    """The sizes that decide what an extraction costs."""
+
+    n_rows: int
+    n_variables: int
+    n_chunks: int
+    n_tasks: int
+    tasks_per_leg: int
+    slice_rows: int
+    """The most rows that a task works on at once."""
+    read_bytes: int
+    """The most that reading one block takes."""
+    held_bytes: int
+    """What Dask computes for a task beforehand, if the panel is a Dask collection."""
+    n_moments: int
+    """The side of the matrices on the client."""
+    n_sums: int
+    """The distinct moments that the pass sums."""
+    pool_rows: int
+    n_sweeps: int = 0
+    n_reads: int = 2
+    """Beside the sweeps. The first rows count as one."""
+    dense_rows: int = 0
+    """The rows whose monomials the client holds all at once."""
+    n_weighed: int = 0
+    """The atoms and candidates in one round of shaping the tails."""
+    n_costs: int = 0
+    """The hinges and moments that such a round compares them by."""
+    n_parts: int = 1
+
+    @property
+    def pool_bytes(self) -> int:
+        return 8 * (self.n_variables + 3) * min(self.pool_rows, self.n_rows)
+
+    @property
+    def partial_bytes(self) -> int:
+        """One task's result, which is also the size of a checkpoint."""
+        return 8 * self.n_sums + self.pool_bytes
+
+
+def thread_memory(job: Job) -> int:
+    """One running task, and the finished results that wait for their neighbours."""
+    rows = 8 * job.slice_rows * (4 * job.n_variables + 12)
+    tiles = 3136 * job.n_moments + 24 * MIB
+    results = (9 + math.ceil(math.log2(job.tasks_per_leg))) * job.partial_bytes
+    return job.read_bytes + 3 * job.held_bytes + rows + tiles + results
+
+
+def worker_memory(job: Job, threads: int) -> int:
+    return LIBRARIES + min(threads, job.n_tasks) * thread_memory(job)
+
+
+def safe_limit(peak: int) -> int:
+    """By default a Dask worker stops working at four fifths of its memory limit."""
+    return peak * 5 // 4
+
+
+def client_memory(job: Job) -> int:
+    """Without the tasks, which share its process unless there is a cluster."""
+    matrices = 8 * job.n_moments * (6 * job.n_moments + job.dense_rows)
+    matrices += 8 * job.n_weighed * (5 * job.n_weighed + 2 * job.n_costs + 2 * job.n_moments)
+    return LIBRARIES + matrices + 6 * job.partial_bytes + 256 * job.n_chunks + 4096 * job.n_tasks
+
+
+def least_worker_memory(job: Job, threads: int) -> int:
+    """A bound from below, for refusing a job: one decoded chunk, and one set of sums, a thread."""
+    return BARE_PROCESS + min(threads, job.n_tasks) * (job.read_bytes // 4 + 8 * job.n_sums)
+
+
+def least_client_memory(job: Job) -> int:
+    """The moment matrix and its factor."""
+    return BARE_PROCESS + 16 * job.n_moments**2
+
+
+def pass_seconds(job: Job) -> float:
+    """Processor time for all reads of the panel."""
+    reading = (
+        _ROW_SECONDS + _READ_SECONDS * job.n_variables + _CHUNK_SECONDS * job.n_chunks / job.n_rows
+    )
+    summing = (2 * job.n_sums + 2 * job.n_variables**2) / _FLOPS
+    steps = min(job.n_moments, 256)
+    sweeping = 2 * job.n_moments * steps / _FLOPS + 4e-9 * (steps + job.n_moments)
+    return job.n_rows * (reading + summing + job.n_sweeps * (reading + sweeping))
+
+
+def client_seconds(job: Job) -> float:
+    """Factoring, pursuit and weights, none of which more workers speed up."""
+    pursuit = 2 * job.n_moments**2 * (20 * job.n_moments + job.dense_rows)
+    rounds = min(12.0, max(1.0, 6e9 / max(job.n_weighed, 1) ** 3)) * job.n_parts
+    shaping = rounds * job.n_weighed**2 * (job.n_costs + 8 * job.n_weighed)
+    return 0.2 + (pursuit + shaping) / _FLOPS
+
+
+def wall_seconds(job: Job, threads: int) -> float:
+    return pass_seconds(job) / min(threads, job.n_tasks) + client_seconds(job)

@@ -1,0 +1,78 @@
+"""What a method is: its options, its limits, its cost and its function."""
+
+import math
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import Any
+
+from dscen.arrays import Floats
+from dscen.engine import Runner
+from dscen.errors import DscenError
+from dscen.matching.cost import Job
+from dscen.panel import Panel
+from dscen.results.scenarios import Scenarios
+
+MOST_MOMENTS = 12_000
+"""The moment matrix has the square of this many entries: 1.15 GB."""
+
+
+@dataclass(frozen=True)
+class Options:
+    """What to extract. `read_options` makes one from what the user passed."""
+
+    order: int = 1
+    method: str = "omp"
+    n_scenarios: int | None = None
+    tails: bool = True
+    directions: Floats | None = None
+    """(k, d), in the panel's units."""
+    seed: int = 0
+    keep: tuple[int, ...] = ()
+    keep_extremes: tuple[int, ...] = ()
+    """Columns."""
+    features: Callable[[Floats], Floats] | None = None
+    basis: str = "full"
+    tol: float = 1e-8
+
+    def describe(self) -> dict[str, Any]:
+        """The options as plain values, which identify the job in a checkpoint."""
+        directions = None if self.directions is None else self.directions.tolist()
+        return vars(self) | {
+            "directions": directions,
+            "features": self.features is not None,
+            "keep": list(self.keep),
+            "keep_extremes": list(self.keep_extremes),
+        }
+
+
+@dataclass(frozen=True)
+class Method:
+    run: Callable[[Runner, Options], Scenarios]
+    cost: Callable[[Job, Options], Job]
+    """From the sizes of a scan that sums the moment matrix and pools every row, to its own."""
+    honours: Collection[str] = ()
+    """The arguments that it takes, beside the order and the seed."""
+    limits: Callable[[Panel, Options], None] = lambda panel, options: refuse_too_many_moments(
+        panel.n_variables, options.order
+    )
+    """Refuses a panel that is too large for it on any machine."""
+    validate: Callable[[Panel, Options], None] = lambda panel, options: None
+    """Refuses values of options that make no sense for it."""
+
+
+def refuse_too_many_moments(n_variables: int, order: int) -> None:
+    """Stop before anything as large as the moment matrix is allocated."""
+    count = math.comb(n_variables + 2 * order, n_variables)
+    if count <= MOST_MOMENTS:
+        return
+    widest = next(
+        d for d in range(n_variables) if math.comb(d + 1 + 2 * order, d + 1) > MOST_MOMENTS
+    )
+    ways = [f"choose at most {widest} variables with --variables"] if widest else []
+    ways += ["lower --order"] if order > 1 else []
+    ways += ['use the method "covariance" (--method covariance), which has no such limit']
+    shown = f"{count:,}" if count < 10**30 else "over 1e30"
+    raise DscenError(
+        f"{n_variables:,} variables at order {order} have {shown} moments, and the limit is "
+        f"{MOST_MOMENTS:,}.\nYou can {', or '.join(ways)}."
+    )

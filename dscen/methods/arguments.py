@@ -1,0 +1,137 @@
+"""The options of `extract`, gathered and validated once."""
+
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dscen.arguments import one_of, whole_number
+from dscen.arrays import Floats
+from dscen.errors import DscenError, warn
+from dscen.matching import Options
+from dscen.methods.registry import METHODS, find_method
+from dscen.panel import Panel
+from dscen.panel.names import require_known
+from dscen.phrases import listing
+
+
+def read_options(
+    panel: Panel,
+    order: int = 1,
+    *,
+    method: str = "omp",
+    n_scenarios: int | None = None,
+    tails: Any = True,
+    seed: int = 0,
+    keep: Any = None,
+    keep_extremes: Any = False,
+    features: Callable[[Floats], Floats] | None = None,
+    basis: str = "full",
+    tol: float | None = None,
+) -> Options:
+    """Validate the arguments of `extract` against the panel's metadata."""
+    one_of("method", method, tuple(METHODS))
+    one_of("basis", basis, ("full", "sample"))
+    if features is not None and not callable(features):
+        raise DscenError("`features` must be a function from an (n, d) array to an (n, k) array.")
+    if tol is not None and not (isinstance(tol, numbers.Real) and 0 <= tol < 1):
+        raise DscenError(f"`tol` is a relative error, at least 0 and below 1; got {tol!r}.")
+    switch = isinstance(tails, bool | np.bool_)
+    options = Options(
+        order=whole_number("order", order, 1),
+        method=method,
+        n_scenarios=None if n_scenarios is None else whole_number("n_scenarios", n_scenarios, 1),
+        tails=bool(tails) if switch else True,
+        directions=None if switch else _directions(tails, panel),
+        seed=whole_number("seed", seed, 0),
+        keep=_positions(keep, panel),
+        keep_extremes=_columns(keep_extremes, panel),
+        features=features,
+        basis=basis,
+        tol=Options.tol if tol is None else float(tol),
+    )
+    given = {
+        "n_scenarios": n_scenarios is not None,
+        "tails": options.directions is not None or not options.tails,
+        "keep": bool(options.keep),
+        "keep_extremes": bool(options.keep_extremes),
+        "features": features is not None,
+        "basis": basis != "full",
+        "tol": tol is not None,
+    }
+    for name in (name for name in given if given[name] and name not in find_method(method).honours):
+        able = " or ".join(f'"{other}"' for other in METHODS if name in find_method(other).honours)
+        raise DscenError(
+            f'The method "{method}" cannot honour `{name}`. Leave it out, or use the method {able}.'
+        )
+    find_method(method).validate(panel, options)
+    if panel.reordered and (features is not None or not (switch or _is_named(tails))):
+        warn(
+            f"`features` and a `tails` array take the variables in the source's order, "
+            f"{listing(panel.variables)}, which is not the order in which `variables` listed them."
+        )
+    return options
+
+
+def _is_named(tails: Any) -> bool:
+    if isinstance(tails, pd.Series | pd.DataFrame):
+        return not isinstance(tails.keys(), pd.RangeIndex)
+    return isinstance(tails, Mapping)
+
+
+def _by_name(tails: Any, panel: Panel) -> Any:
+    """The directions in the panel's order, with 0 for each variable that they leave out."""
+    table = tails if isinstance(tails, pd.DataFrame) else pd.Series(tails).to_frame().T
+    table = table.set_axis([str(name) for name in table.columns], axis=1)
+    require_known(table.columns, panel.variables, option="`tails`", owner="the panel")
+    if not table.columns.is_unique:
+        raise DscenError("`tails` names a variable twice. Give each one column.")
+    return table.reindex(columns=list(panel.variables), fill_value=0).to_numpy()
+
+
+def _directions(tails: Any, panel: Panel) -> Floats:
+    tails = _by_name(tails, panel) if _is_named(tails) else tails
+    expected = f"True, False, or an array of directions with shape (k, {panel.n_variables})"
+    try:
+        directions = np.array(tails, ndmin=2)
+    except ValueError as error:
+        raise DscenError(f"`tails` must be {expected}; its rows differ in length.") from error
+    if np.ndim(tails) == 0 or directions.dtype.kind not in "biuf":
+        raise DscenError(f"`tails` must be {expected}; got {tails!r}.")
+    if directions.shape[1:] != (panel.n_variables,) or not len(directions):
+        raise DscenError(f"`tails` must be {expected}; got shape {np.shape(tails)}.")
+    usable = np.isfinite(directions).all(axis=1) & directions.any(axis=1)
+    if not usable.all():
+        raise DscenError(
+            f"Direction {usable.argmin()} of `tails` is all zero or not finite. Leave it out."
+        )
+    return directions.astype(np.float64)
+
+
+def _positions(keep: Any, panel: Panel) -> tuple[int, ...]:
+    if keep is None:
+        return ()
+    positions = np.atleast_1d(sorted(keep) if isinstance(keep, set | frozenset) else keep)
+    if positions.size and (positions.ndim != 1 or positions.dtype.kind not in "iu"):
+        raise DscenError(
+            f"`keep` must list row positions as whole numbers, counting from 0; got "
+            f"{positions.dtype} values. For dates, pass numpy.flatnonzero(dates.isin(wanted))."
+        )
+    outside = positions[(positions < 0) | (positions >= panel.n_rows)]
+    if outside.size:
+        raise DscenError(
+            f"`keep` asks for row {outside[0]}, but positions run from 0 to {panel.n_rows - 1}. "
+            "It takes positions, not dates or other labels."
+        )
+    return tuple(np.unique(positions).tolist())
+
+
+def _columns(keep_extremes: Any, panel: Panel) -> tuple[int, ...]:
+    if keep_extremes is None or isinstance(keep_extremes, bool | np.bool_):
+        return tuple(range(panel.n_variables)) if keep_extremes else ()
+    several = np.iterable(keep_extremes) and not isinstance(keep_extremes, str)
+    names = [str(name) for name in (keep_extremes if several else [keep_extremes])]
+    require_known(names, panel.variables, option="`keep_extremes`", owner="the panel")
+    return tuple(sorted({panel.variables.index(name) for name in names}))

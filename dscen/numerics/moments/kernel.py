@@ -1,0 +1,189 @@
+"""The implicit kernel K(x, y) = φ(x)·φ(y), of which only the feature map φ is ever evaluated."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dscen.arrays import Floats
+from dscen.errors import DscenError
+from dscen.numerics.moments.cholesky import Basis
+from dscen.numerics.moments.monomials import halves, n_monomials, vandermonde
+from dscen.numerics.moments.whitening import Whitening
+
+_TILE_BYTES = 2**19
+
+
+@dataclass(frozen=True)
+class Features:
+    """The user's extra functions of a row, centred and scaled.
+
+    Checkpoints know it by its name, its fields and the bytecode of `__call__`: keep all three.
+    """
+
+    function: Callable[[Floats], Floats]
+    centre: Floats
+    scale: Floats
+
+    def __call__(self, rows: Floats) -> Floats:
+        if not len(rows):
+            return np.empty((0, len(self.centre)))
+        return (_checked_features(self.function, rows, len(self.centre)) - self.centre) / self.scale
+
+    def rescaled(self, means: Floats, squares: Floats) -> tuple["Features", Floats]:
+        """These features with variance 1, given their means and mean squares; and the new means."""
+        spread = np.sqrt(np.maximum(squares - means**2, 0.0)) * self.scale
+        scale = _feature_scale(self.centre + means * self.scale, spread)
+        return Features(self.function, self.centre, scale), means * self.scale / scale
+
+
+def _feature_scale(mean: Floats, spread: Floats) -> Floats:
+    # A feature that is constant but for rounding must not have that noise blown up.
+    scale = np.maximum(spread, 1e-4 * np.abs(mean))
+    return np.where(scale > 0, scale, 1.0)
+
+
+def fit_features(function: Callable[[Floats], Floats], rows: Floats) -> Features:
+    """Centre and scale the features on some rows, and check that each depends on its row alone."""
+    values = _checked_features(function, rows)
+    centre = values.mean(axis=0)
+    scale = _feature_scale(centre, values.std(axis=0))
+    some = slice(len(rows) // 2, None, 3)
+    again = _checked_features(function, rows[some], values.shape[1])
+    if np.any(np.abs(again - values[some]) > 1e-9 * (scale + np.abs(again))):
+        raise DscenError(
+            "`features` gave other values for the same rows in another block. It sees the panel "
+            "in pieces, so each row's features must depend on that row alone: compute any means "
+            "or quantiles beforehand, and use no random numbers."
+        )
+    return Features(function, centre, scale)
+
+
+def _checked_features(
+    function: Callable[[Floats], Floats], rows: Floats, count: int | None = None
+) -> Floats:
+    """The user's features of some rows, checked; `count` is how many it gave before."""
+    try:
+        values = np.asarray(function(rows.copy()))
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise DscenError(
+            f"`features` raised {type(error).__name__}: {error}\nIt is called with NumPy arrays of "
+            f"shape (n, {rows.shape[1]}), whose columns are the panel's variables in their order."
+        ) from error
+    if values.ndim == 1:
+        values = values[:, None]
+    if values.ndim != 2 or len(values) != len(rows) or count not in (None, values.shape[1]):
+        raise DscenError(
+            f"`features` returned shape {values.shape} for a block of shape {rows.shape}. It must "
+            f"return one row for each row that it is given: shape ({len(rows)}, {count or 'k'})."
+        )
+    if values.dtype.kind not in "biuf":
+        raise DscenError(f"`features` returned {values.dtype} values. It must return real numbers.")
+    finite = np.isfinite(values)
+    if not finite.all():
+        row, column = np.argwhere(~finite)[0]
+        raise DscenError(
+            f"Feature {column} is {values[row, column]} for the row {rows[row]}. A mean cannot be "
+            "matched through NaN or infinity: make `features` finite on every row."
+        )
+    return values.astype(np.float64)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What is matched: the monomials of a whitening's coordinates, and then any features."""
+
+    DIGEST = "Terms whitening degree features"
+
+    whitening: Whitening
+    degree: int
+    features: Features | None = None
+
+    @property
+    def n_monomials(self) -> int:
+        return n_monomials(self.whitening.rank, self.degree)
+
+    @property
+    def n_features(self) -> int:
+        return len(self.features.centre) if self.features else 0
+
+    def __call__(self, rows: Floats) -> Floats:
+        monomials = vandermonde(self.whitening.coordinates(rows), self.degree)
+        return np.hstack([monomials, self.features(rows)]) if self.features else monomials
+
+    def combine(self, rows: Floats, coefficients: Floats) -> Floats:
+        """`self(rows) @ coefficients`, with never more than a tile of monomials in memory."""
+        count = self.n_monomials
+        result = np.empty((len(rows), coefficients.shape[1]))
+        for part, tile in self._tiles(rows):
+            np.matmul(tile, coefficients[:count], out=result[part])
+        if self.features:
+            result += self.features(rows) @ coefficients[count:]
+        return result
+
+    def largest(self, rows: Floats, coefficients: Floats) -> Floats:
+        """Each row's largest absolute value among some polynomials, given as columns."""
+        result = np.empty(len(rows))
+        for part, tile in self._tiles(rows):
+            values = coefficients.T @ tile.T
+            np.abs(values, out=values).max(axis=0, out=result[part])
+        return result
+
+    def _tiles(self, rows: Floats) -> Iterator[tuple[slice, Floats]]:
+        points = self.whitening.coordinates(rows)
+        step = max(128, _TILE_BYTES // (8 * self.n_monomials))
+        for first in range(0, len(rows), step):
+            part = slice(first, first + step)
+            yield part, vandermonde(points[part], self.degree)
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """φ: the terms in an orthonormal basis. Features are only scaled."""
+
+    terms: Terms
+    basis: Basis
+
+    def __call__(self, rows: Floats) -> Floats:
+        return self.evaluate(self.terms(rows))
+
+    def evaluate(self, terms: Floats) -> Floats:
+        """φ, from the terms of rows or from their means."""
+        count = self.terms.n_monomials
+        orthonormal = self.basis.evaluate(terms[..., :count])
+        if terms.shape[-1] == count:
+            return orthonormal
+        return np.concatenate([orthonormal, terms[..., count:]], axis=-1)
+
+    def coefficients(self, combination: Floats) -> Floats:
+        """The function φ·ρ as a combination of terms, for one ρ or for columns of them."""
+        count = self.terms.n_monomials
+        return np.concatenate([self.basis.coefficients(combination[:count]), combination[count:]])
+
+
+class Scorer:
+    """Evaluates one combination of terms after another on the same rows.
+
+    A polynomial of degree 2q is a quadratic form in the far fewer monomials up to degree q, so only
+    those are stored.
+    """
+
+    def __init__(self, terms: Terms, rows: Floats):
+        self._count, half = terms.n_monomials, (terms.degree + 1) // 2
+        self._lower = vandermonde(terms.whitening.coordinates(rows), half)
+        self._places = tuple(part[: self._count] for part in halves(terms.whitening.rank, half))
+        self._features = terms.features(rows) if terms.features else None
+
+    def __call__(self, coefficients: Floats) -> Floats:
+        form = np.zeros((self._lower.shape[1],) * 2)
+        form[self._places] = coefficients[: self._count]
+        values = np.empty(len(self._lower))
+        step = max(64, _TILE_BYTES // (16 * len(form)))
+        for first in range(0, len(values), step):
+            tile = self._lower[first : first + step]
+            np.einsum("ij,ij->i", tile @ form, tile, out=values[first : first + step])
+        if self._features is not None:
+            values += self._features @ coefficients[self._count :]
+        return values

@@ -1,0 +1,190 @@
+"""Coordinates in which the rows have mean 0 and unit covariance.
+
+The kernel does not change under an affine map of the variables, while raw monomials of values near
+1e8 lose every digit. The map is triangular and not a principal-axes rotation, which would smear
+one column's outliers over all coordinates.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+
+from dscen.arrays import Floats, Integers
+from dscen.numerics.compiled import compiled
+from dscen.numerics.moments.monomials import moment_matrix, substitute
+from dscen.numerics.moments.tiles import MomentSums, whiten
+from dscen.numerics.scaling import Scaling
+
+NEGLIGIBLE = 1e-12
+"""A column is dropped if the others explain it up to this share of its own spread."""
+_RESOLUTION = 1e-6
+"""The smallest such share that one reading of the second moments can tell from zero."""
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """The map `x[columns] - anchor - shift = factor @ u`, with a lower-triangular factor."""
+
+    DIGEST = "Frame columns anchor shift factor kept"
+
+    columns: Integers
+    anchor: Floats
+    """A row of the panel, so that constant columns and exact relations cancel exactly."""
+    shift: Floats
+    factor: Floats
+    kept: Integers
+    """The coordinates that vary. Each of the others is a negligible remainder."""
+
+    @classmethod
+    def diagonal(cls, centre: Floats, scale: Floats) -> "Whitening":
+        """The whitening `u = (x - centre) / scale`."""
+        every = np.arange(len(centre))
+        return cls(every, np.array(centre, float), np.zeros(len(centre)), np.diag(scale), every)
+
+    @property
+    def rank(self) -> int:
+        return len(self.kept)
+
+    def coordinates(self, rows: Floats) -> Floats:
+        """The kept coordinates of the rows."""
+        whitened = whiten(rows, self)
+        return whitened if self.rank == len(self.columns) else whitened.take(self.kept, axis=1)
+
+    @property
+    def common(self) -> Floats:
+        """The unit vector along which the sum of the standardised variables grows."""
+        rows = self.factor / np.abs(self.factor).max(axis=1)[:, None]
+        vector = np.zeros(len(rows))
+        vector[self.kept] = (rows / np.linalg.norm(rows, axis=1)[:, None]).sum(axis=0)[self.kept]
+        return vector / (np.linalg.norm(vector) or 1.0)
+
+    def sizes(self, rows: Floats) -> Floats:
+        """(2, n): the rows' squared lengths, and their parts along `common`."""
+        points = whiten(rows, self)
+        return np.array([np.einsum("ij,ij->i", points, points), points @ self.common])
+
+    def importance(self, sizes: Floats) -> Floats:
+        """How much to over-draw rows of these sizes: at least 1, and 3 on average.
+
+        The tails and high moments depend on far rows, and the tails of all long-only mixes on the
+        one common direction, which the length alone would hardly notice.
+        """
+        return _importance(sizes, max(self.rank, 1))
+
+    def row_importance(self, rows: Floats) -> Floats:
+        return self.importance(self.sizes(rows))
+
+    def second_moments(self, sequence: Floats, squares: Floats) -> tuple[Floats, Floats]:
+        """The mean and covariance of all coordinates, from the sums of a `MomentSums`."""
+        sums = squares if len(squares) else sequence
+        with np.errstate(all="ignore"):
+            matrix = moment_matrix(sums, len(self.columns), 1) / sums[0]
+            mean = matrix[0, 1:]
+            return mean, matrix[1:, 1:] - np.outer(mean, mean)
+
+    def spreads(self, covariance: Floats) -> Floats:
+        """The columns' standard deviations, in the whitening's order, safe from overflow."""
+        size = np.abs(self.factor).max(axis=1)
+        unit = self.factor / size[:, None]
+        return size * np.sqrt(np.maximum(np.einsum("ij,ij->i", unit @ covariance, unit), 0))
+
+    def suits(self, mean: Floats, covariance: Floats, *, slack: float) -> bool:
+        """Whether rows with these moments are white within a factor, and lose nothing."""
+        if not np.isfinite(covariance).all():
+            return False
+        remainders = np.diag(self.factor) * np.sqrt(np.maximum(np.diag(covariance), 0))
+        negligible = remainders <= NEGLIGIBLE * self.spreads(covariance)
+        if not np.array_equal(np.flatnonzero(~negligible), self.kept):
+            return False
+        variances = np.linalg.eigvalsh(covariance[np.ix_(self.kept, self.kept)])
+        return bool(
+            np.all((variances > slack**-2) & (variances < slack**2))
+            and np.all(mean[self.kept] ** 2 <= slack / 10 * np.diag(covariance)[self.kept])
+        )
+
+    def refined(self, mean: Floats, covariance: Floats) -> "Whitening":
+        """The whitening that whitens rows with these moments in this one."""
+        spreads = self.spreads(covariance)
+        step = np.zeros_like(covariance)
+        kept = []
+        for j in range(len(covariance)):
+            column = covariance[j:, j] - step[j:, :j] @ step[j, :j]
+            remainder = np.sqrt(max(column[0], 0.0))
+            if (
+                column[0] > _RESOLUTION**2 * (covariance[j, j] + mean[j] ** 2)
+                and remainder * self.factor[j, j] > NEGLIGIBLE * spreads[j]
+            ):
+                step[j:, j] = column / remainder
+                kept.append(j)
+        factor = self.factor @ step
+        # A remainder is measured against its column's spread; the next reading confirms it.
+        for j in np.setdiff1d(np.arange(len(factor)), kept):
+            factor[j, j] = spreads[j] or self.factor[j, j]
+        shift = self.shift + self.factor @ mean
+        return replace(self, shift=shift, factor=factor, kept=np.array(kept, dtype=np.int64))
+
+    def rescaled(self, reach: Floats) -> "Whitening":
+        """One that only keeps squares from overflowing, for rows this far from the anchor."""
+        return replace(
+            self,
+            shift=np.zeros(len(reach)),
+            factor=np.diag(np.where(reach > 0, reach, 1.0)),
+            kept=np.flatnonzero(reach > 0),
+        )
+
+
+@compiled
+def _importance(sizes: Floats, rank: int) -> Floats:
+    result = np.empty(sizes.shape[1])
+    for i in range(len(result)):
+        result[i] = 1 + sizes[0, i] / rank + sizes[1, i] ** 2
+    return result
+
+
+def fit_whitening(rows: Floats, weights: Floats | None = None) -> Whitening:
+    """The whitening of rows in memory."""
+    middle = np.median(rows[:: max(1, len(rows) // 256)], axis=0)
+    reach = np.abs(rows - middle).max(axis=0)
+    scaled = (rows - middle) / np.where(reach > 0, reach, 1.0)
+    anchor = rows[np.einsum("ij,ij->i", scaled, scaled).argmin()]
+    scaled -= scaled.mean(axis=0)
+    lengths = np.linalg.norm(scaled, axis=0)
+    scaled /= np.where(lengths > 0, lengths, 1.0)
+    # Columns that the others explain come last, and are the ones to be dropped.
+    columns = scipy.linalg.lapack.dpstrf(scaled.T @ scaled)[1].astype(np.int64) - 1
+    whitening = replace(Whitening.diagonal(anchor[columns], np.ones(len(columns))), columns=columns)
+    whitening = whitening.rescaled(np.abs(rows - anchor).max(axis=0)[columns])
+    for attempt in range(8):
+        sums = MomentSums(whitening, 1)
+        sums.add(rows, weights)
+        mean, covariance = whitening.second_moments(sums.sequence, sums.squares)
+        if attempt and whitening.suits(mean, covariance, slack=1.01):
+            break
+        whitening = whitening.refined(mean, covariance)
+    return whitening
+
+
+def raw_moments(whitening: Whitening, sequence: Floats, order: int) -> Floats:
+    """Restate moments of a whitening's kept coordinates in the panel's units."""
+    back = np.argsort(whitening.columns)
+    matrix, centre = (
+        whitening.factor[:, whitening.kept][back],
+        (whitening.anchor + whitening.shift)[back],
+    )
+    return substitute(sequence, matrix, centre, order)
+
+
+def standardise(
+    whitening: Whitening, sequence: Floats, mean: Floats, covariance: Floats, order: int
+) -> tuple[Scaling, Floats]:
+    """The standardised variables, and their moments from those of the kept coordinates."""
+    back = np.argsort(whitening.columns)
+    spreads = whitening.spreads(covariance)
+    scale = np.where(spreads > 0, spreads, 1.0)
+    matrix = (whitening.factor[:, whitening.kept] / scale[:, None])[back]
+    shift = whitening.shift + whitening.factor @ mean
+    return (
+        Scaling(whitening.anchor[back], shift[back], scale[back]),
+        substitute(sequence, matrix, -matrix @ mean[whitening.kept], order),
+    )

@@ -1,0 +1,1 @@
+"""Choosing atoms and their weights, under signs and equalities."""

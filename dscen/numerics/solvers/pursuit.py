@@ -1,0 +1,87 @@
+"""Orthogonal matching pursuit that respects the sign, on rows in memory.
+
+With c the mean of φ and ρ what the atoms leave of it, the residual is the polynomial h = φ·ρ. Rows
+with the largest positive h/‖φ‖ join, and an atom leaves when its weight would turn negative. The
+panel's own weights are a non-negative solution, so this ends at ρ = 0 with independent atoms,
+unless the pool runs out of rows with h > 0 first.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dscen.arrays import Floats, Integers
+from dscen.numerics.moments import Kernel
+from dscen.numerics.moments.kernel import Scorer
+from dscen.numerics.rows import Rows
+from dscen.numerics.solvers.active_set import ActiveSet
+from dscen.numerics.solvers.simplex import RANK_TOLERANCE
+
+_PROBES = 16
+
+
+class Pursuit:
+    """Seeks rows whose weighted terms have the means `target`."""
+
+    def __init__(self, kernel: Kernel, target: Floats, start: Rows | None = None):
+        self.kernel = kernel
+        self._target = target
+        self._fit = ActiveSet(kernel.evaluate(target), independence=RANK_TOLERANCE)
+        # ‖φ(x)‖ costs r² a row. A few random combinations estimate it well enough to rank rows.
+        draws = np.random.default_rng(0).standard_normal((len(target), _PROBES))
+        self.probes = kernel.coefficients(draws)
+        self._pool = start
+        if start is not None and len(start):
+            self._fit.adopt(np.arange(len(start)), kernel(start.values), start.weights)
+
+    @property
+    def residual(self) -> Floats:
+        """The coefficients of h."""
+        return self.kernel.coefficients(self._fit.residual)
+
+    @property
+    def error(self) -> float:
+        """‖ρ‖"""
+        return float(np.linalg.norm(self._fit.residual))
+
+    def run(self, pool: Rows, good_enough: Callable[[Rows], bool]) -> Rows:
+        """Go on with these rows until the atoms are good enough or no row helps; return them."""
+        if self._pool is not None:
+            pool = self._pool[self._fit.ids] + pool
+            self._fit.ids = np.arange(len(self._fit.ids))
+        self._pool = pool
+        score = Scorer(self.kernel.terms, pool.values)
+        lengths = np.linalg.norm(self.kernel.terms.combine(pool.values, self.probes), axis=1)
+        batch = int(np.clip(len(self._target) // 6, 8, 128))
+        while True:
+            if self.error < 1e-5 and good_enough(self._atoms(pool)):
+                break
+            pull = score(self.residual) / lengths
+            pull[self._fit.ids] = 0.0
+            # The longer list is a second try: the best rows may all be near copies of the atoms.
+            if not (self._offer(pool, pull, 2 * batch, batch) or self._offer(pool, pull, 1024, 4)):
+                break
+        return self._atoms(pool)
+
+    def _offer(self, pool: Rows, pull: Floats, count: int, most: int) -> bool:
+        best = _largest_positive(pull, count)
+        return len(best) > 0 and self._fit.offer(best, self.kernel(pool.values[best]), most=most)
+
+    def _atoms(self, pool: Rows) -> Rows:
+        """The atoms, after a step of iterative refinement.
+
+        The fit is accurate relative to each monomial's root mean square, which heavy tails make far
+        larger than its mean size. The gap in the monomials themselves has no such blur.
+        """
+        atoms, weights = pool[self._fit.ids], self._fit.weights
+        if len(atoms):
+            gap = self._target - weights @ self.kernel.terms(atoms.values)
+            weights = weights + self._fit.correction(self.kernel.evaluate(gap))
+        return atoms.weighing(weights)[weights > 0]
+
+
+def _largest_positive(values: Floats, count: int) -> Integers:
+    positive = np.flatnonzero(values > 0)
+    if len(positive) <= count:
+        return positive
+    return np.sort(positive[np.argpartition(values[positive], -count)[-count:]])

@@ -1,0 +1,27 @@
+"""The independent streams of random numbers that one seed gives."""
+
+from enum import IntEnum
+
+import numpy as np
+
+
+class Stream(IntEnum):
+    """The numbers are part of what a seed means, so they never change."""
+
+    MIXTURE = 0
+    MIXTURE_ROWS = 1
+    CHECK_DIRECTIONS = 1  # Of another kind of generator than the mixture's rows.
+    PRIORITIES = 2
+    TAIL_DIRECTIONS = 3
+    CANDIDATES = 4
+
+    def seeds(self, seed: int, *part: int) -> np.random.SeedSequence:
+        return np.random.SeedSequence(seed, spawn_key=(int(self), *part))
+
+    def generator(self, seed: int, *part: int) -> np.random.Generator:
+        return np.random.default_rng(self.seeds(seed, *part))
+
+
+def priority_key(seed: int, n_sweeps: int) -> int:
+    """The key of the rows' priorities in the scan, which is sweep 0, or in a later sweep."""
+    return int(Stream.PRIORITIES.seeds(seed, n_sweeps).generate_state(1, np.uint64)[0])

@@ -1,0 +1,137 @@
+"""Hinges max(p·z − t, 0), whose means fix the CVaR in the direction p."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dscen.arrays import Floats, Integers
+from dscen.numerics.compiled import compiled
+from dscen.numerics.risk import weighted_cvar
+from dscen.numerics.streams import Stream
+from dscen.numerics.tails import tuning
+
+TAIL_SIZES = np.array(tuning.TAIL_SIZES)
+"""The probability beyond each threshold t."""
+
+
+@dataclass(frozen=True)
+class Directions:
+    """Directions in the standardised variables, in groups of like ones."""
+
+    vectors: Floats
+    groups: Integers
+    shares: Floats
+    """The part of the cost that each carries."""
+
+
+def tail_directions(n_variables: int, own: Floats | None, seed: int) -> Directions:
+    """Losses and gains of long-only mixes, long-short mixes, the axes, and the user's own."""
+    rng = Stream.TAIL_DIRECTIONS.generator(seed)
+    even = rng.dirichlet(np.ones(n_variables), tuning.N_MIXES)
+    even[0] = 1 / n_variables
+    # Optimisers end at mixes of a few variables, which an even Dirichlet draw never visits.
+    density = min(1.0, tuning.HOLDINGS / n_variables)
+    sparse = rng.dirichlet(np.full(n_variables, density), tuning.N_MIXES)
+    count = min(tuning.MOST_LONG_SHORT, tuning.LONG_SHORT_PER_VARIABLE * n_variables)
+    kinds = [
+        ("even", -even),
+        ("sparse", -sparse),
+        ("gains", np.vstack([even[: tuning.N_GAINS], sparse[: tuning.N_GAINS]])),
+        ("long-short", rng.standard_normal((count, n_variables))),
+        ("axes", np.vstack([np.eye(n_variables), -np.eye(n_variables)])),
+        *([] if own is None else [("own", -own), ("own", own)]),
+    ]
+    groups = [(vectors, tuning.SHARES[kind]) for kind, vectors in kinds]
+    counts = [len(vectors) for vectors, _ in groups]
+    shares = np.repeat([share / len(vectors) for vectors, share in groups], counts)
+    vectors = np.vstack([vectors for vectors, _ in groups])
+    return Directions(vectors, np.repeat(np.arange(len(groups)), counts), shares / shares.sum())
+
+
+def most_hinges(n_variables: int, n_own: int) -> int:
+    random = 2 * (tuning.N_MIXES + tuning.N_GAINS) + tuning.MOST_LONG_SHORT
+    return len(TAIL_SIZES) * (random + 2 * (n_variables + n_own))
+
+
+@dataclass(frozen=True)
+class Hinges:
+    """Each is centred on its aim, and scaled so that its mean is a relative error of CVaR.
+
+    The arrays are (tail sizes, directions).
+    """
+
+    directions: Directions
+    thresholds: Floats
+    means: Floats
+    """The panel's."""
+    aims: Floats
+    scales: Floats
+
+    def __call__(self, points: Floats) -> Floats:
+        values = np.empty((len(points), *self.thresholds.shape))
+        _fill(points @ self.directions.vectors.T, self.thresholds, self.aims, self.scales, values)
+        return values.reshape(len(points), self.thresholds.size)
+
+    def unbiased(self, points: Floats, weights: Floats) -> "Hinges":
+        """Aim higher by as much as sets like this one fall short.
+
+        CVaR is the minimum over t of t + mean hinge / tail size. A few points with the right hinge
+        mean at the panel's t have their own minimum elsewhere, so they understate the risk.
+        """
+        losses, tails = points @ self.directions.vectors.T, TAIL_SIZES[:, None]
+        reached = np.zeros_like(self.thresholds)
+        _add_means(losses, weights, self.thresholds, reached)
+        shortfall = reached + tails * (
+            self.thresholds - weighted_cvar(losses, weights, 1 - TAIL_SIZES)
+        )
+        relative = shortfall * self.scales
+        for group in np.unique(self.directions.groups):
+            members = self.directions.groups == group
+            relative[:, members] = np.median(relative[:, members], axis=1)[:, None]
+        raised = np.divide(relative, self.scales, np.zeros_like(relative), where=self.scales > 0)
+        return replace(self, aims=self.means + raised)
+
+
+def fit_hinges(points: Floats, weights: Floats, directions: Directions) -> Hinges:
+    """Hinges for a weighted sample of standardised points."""
+    weights, vectors, tails = weights / weights.sum(), directions.vectors, TAIL_SIZES[:, None]
+    thresholds = _rough_quantiles(points, weights, vectors)
+    means = np.zeros_like(thresholds)
+    for first in range(0, len(points), 256):
+        part = slice(first, first + 256)
+        _add_means(points[part] @ vectors.T, weights[part], thresholds, means)
+    variances = np.einsum("ij,ij->i", vectors @ ((points.T * weights) @ points), vectors)
+    spreads = np.sqrt(np.maximum(variances, 0))
+    sizes = np.maximum(thresholds + means / tails, tuning.LEAST_CVAR * spreads)
+    sizes[:, spreads <= 1e-7 * np.linalg.norm(vectors, axis=1)] = np.inf
+    emphasis = np.array(tuning.EMPHASIS) / np.sum(tuning.EMPHASIS)
+    scales = np.sqrt(np.outer(emphasis, directions.shares)) / (tails * sizes)
+    return Hinges(directions, thresholds, means, means, scales)
+
+
+def _rough_quantiles(points: Floats, weights: Floats, vectors: Floats) -> Floats:
+    # An evenly weighted resample needs just a sort of values, which is far faster than of indices.
+    marks = (np.arange(tuning.QUANTILE_ROWS) + 0.5) / tuning.QUANTILE_ROWS
+    chosen = np.minimum(np.searchsorted(np.cumsum(weights), marks), len(points) - 1)
+    losses = vectors @ points[chosen].T
+    losses.sort(axis=1)
+    return losses[:, ((1 - TAIL_SIZES) * tuning.QUANTILE_ROWS).astype(int)].T.copy()
+
+
+@compiled
+def _add_means(losses: Floats, weights: Floats, thresholds: Floats, means: Floats) -> None:
+    for i in range(len(losses)):
+        loss, weight = losses[i], weights[i]
+        for level in range(len(thresholds)):
+            threshold, mean = thresholds[level], means[level]
+            for k in range(len(loss)):
+                mean[k] += weight * max(loss[k] - threshold[k], 0.0)
+
+
+@compiled
+def _fill(losses: Floats, thresholds: Floats, aims: Floats, scales: Floats, values: Floats) -> None:
+    for i in range(len(losses)):
+        for level in range(len(thresholds)):
+            for k in range(losses.shape[1]):
+                excess = max(losses[i, k] - thresholds[level, k], 0.0)
+                values[i, level, k] = (excess - aims[level, k]) * scales[level, k]

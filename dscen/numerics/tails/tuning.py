@@ -1,0 +1,44 @@
+"""Every choice in the tail search that is a matter of degree, and why.
+
+`workflows/tail_benchmark.py` measures what a change does.
+"""
+
+# What is compared
+
+SAMPLE_ROWS = 65_536
+"""The hinges' targets come from this many rows, which leaves CVaR a sampling error under 1 %."""
+TAIL_SIZES = (0.004, 0.01, 0.025, 0.05, 0.15)
+EMPHASIS = (0.3, 1.0, 0.6, 1.0, 0.3)
+"""The levels 99 % and 95 % count most; their neighbours keep the quantile in place."""
+QUANTILE_ROWS = 6144
+"""Enough for the thresholds, on which CVaR depends only to second order."""
+LEAST_CVAR = 0.1
+"""In standard deviations: errors are relative to the CVaR, but never to less than this."""
+N_MIXES, N_GAINS, HOLDINGS = 48, 12, 3
+"""Long-only directions of each kind; those whose gains count too; a sparse one's variables."""
+LONG_SHORT_PER_VARIABLE, MOST_LONG_SHORT = 32, 416
+"""Long-short directions differ most from each other, so they need to be many."""
+SHARES = {"even": 0.7, "sparse": 0.4, "gains": 0.3, "long-short": 1.0, "axes": 0.15, "own": 8.0}
+"""Of the cost. Each side of the user's own directions outweighs all the random ones."""
+
+# What is preferred among equally accurate sets
+
+EVENNESS = 0.3
+"""A tenth less of Σw² is worth this many tenths more of the squared error."""
+RIDGE_RANGE = (1e-9, 0.03)
+"""The price of Σw² keeps the problem convex, but must not be all that counts for a poor set."""
+
+# How long the search goes on
+
+CANDIDATES_PER_ATOM, CANDIDATE_RANGE = 1.5, (500, 3000)
+"""Too few in a round cannot surround the atoms, and then none helps; its work is their cube."""
+LARGEST_PART = 1000
+"""Atoms that are chosen at once, unless the held means need more."""
+WORK, MOST_ROUNDS = 6e9, 12
+"""Rounds go on until the cubes of their candidate counts add up to this: a few seconds."""
+EARLY_GROWTH, GROWTH = 2.0, 1.3
+"""How far a round overshoots the count. The first two must get away from the poor start."""
+SWAP_ROUNDS, LEAST_ADDITION, LEAST_SWAP = 20, 1e-6, 1e-5
+"""A step must gain these shares of the cost, or it chases rounding."""
+REUSE = 1e-6
+"""A row of an earlier part is this much less likely to be drawn: it would waste a place."""

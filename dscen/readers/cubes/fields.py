@@ -1,0 +1,182 @@
+"""One named array of a cube, wherever its values are."""
+
+import hashlib
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+import pandas as pd
+from dask.delayed import Delayed
+from numpy.typing import NDArray
+
+from dscen.arrays import Integers
+from dscen.panel import PanelOptions
+from dscen.panel.numbers import REAL_KINDS, require_exact, unmasked
+from dscen.storage.layout import BLOCK_BYTES
+
+Selection: TypeAlias = tuple[slice | Integers, ...]
+"""For each axis by itself, a range or ascending positions."""
+
+
+class Reader(Protocol):
+    """What a task holds of a field."""
+
+    def read(self, selection: Selection) -> NDArray[Any]: ...
+
+
+class Field(ABC):
+    name: str
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    dtype: Any
+    is_time: bool = False
+    packing: "Packing | None" = None
+
+    @property
+    def is_numeric(self) -> bool:
+        """Complex numbers count, so that they are refused and not passed over."""
+        return self.dtype.kind in REAL_KINDS + "c" and not self.is_time
+
+    def edges(self, axis: int) -> Integers | None:
+        """Where the chunks meet along an axis, from 0 to its size; `None` if any cut is as good."""
+        return None
+
+    def scratch_bytes(self) -> int:
+        """The memory that a read takes beyond its result."""
+        return 0
+
+    def vet(self, options: PanelOptions) -> list[str]:
+        """Raise what speaks against matching this array, and return notes on how it is read."""
+        return []
+
+    @abstractmethod
+    def reader(self, selections: Sequence[Selection]) -> Reader | Delayed:
+        """Something to send to a task that will read these selections only."""
+
+    @abstractmethod
+    def take(self, points: Mapping[int, Integers]) -> Any:
+        """The decoded values at points along some axes. The other axes follow the points' own."""
+
+    @abstractmethod
+    def stamp(self) -> str:
+        """Text that changes when the values do."""
+
+
+@dataclass(frozen=True)
+class Packing:
+    """How stored numbers become values, by the CF conventions."""
+
+    missing: tuple[Any, ...] = ()
+    scale: float | None = None
+    offset: float | None = None
+    unsigned: bool | None = None
+
+    def unpack(self, stored: NDArray[Any], what: str | None = None) -> NDArray[Any]:
+        """With `what`, the name of a variable, integers that would be rounded are refused."""
+        masks = [stored == mark for mark in self.missing]
+        if what and masks and stored.dtype.kind in "iu" and stored.dtype.itemsize == 8:
+            require_exact(stored[~np.any(masks, axis=0)], what)
+        if self.unsigned is not None:
+            stored = stored.astype(f"{'u' if self.unsigned else 'i'}{stored.dtype.itemsize}")
+        values = stored.astype(np.float64)
+        if self.scale is not None:
+            values *= self.scale
+        if self.offset is not None:
+            values += self.offset
+        for mask in masks:
+            values[mask] = np.nan
+        return values
+
+
+@dataclass(frozen=True)
+class Cube:
+    """Data variables and coordinates, in the source's order."""
+
+    name: str
+    data: dict[str, Field]
+    coordinates: dict[str, Field] = field(default_factory=dict)
+    label_names: dict[str, str] = field(default_factory=dict)
+    """Where a coordinate is stored under another name than its label's."""
+    locations: tuple[str, ...] = ()
+    stacked: tuple[str, ...] = ()
+    """The coordinates that only repeat their levels as tuples."""
+
+    @property
+    def fields(self) -> dict[str, Field]:
+        return self.coordinates | self.data
+
+
+class MemoryField(Field):
+    """A NumPy array, masked or memory-mapped too, or a pandas array."""
+
+    def __init__(self, name: str, dims: Iterable[str], values: Any):
+        self.name, self.dims = name, tuple(dims)
+        self.shape, self.dtype = values.shape, values.dtype
+        self._values = values
+
+    def reader(self, selections: Sequence[Selection]) -> Reader:
+        along = zip(*map(covering, selections), strict=True)
+        cover = tuple(
+            slice(min(c.start for c in cuts), max(c.stop for c in cuts)) for cuts in along
+        )
+        if isinstance(self._values, np.ndarray):
+            return _Window(self._values[cover], cover)
+        numbers = self._values[cover[0]]
+        return _Window(np.ma.array(numbers.fillna(0).to_numpy(), mask=pd.isna(numbers)), cover)
+
+    def take(self, points: Mapping[int, Integers]) -> Any:
+        if not isinstance(self._values, np.ndarray):
+            return self._values[points[0]]
+        return unmasked(take_points(self._values, points))
+
+    def stamp(self) -> str:
+        return hash_by_reading(self)
+
+
+@dataclass(frozen=True, repr=False)
+class _Window:
+    """A view, which pickles as its own values only."""
+
+    values: NDArray[Any]
+    cover: tuple[slice, ...]
+
+    def read(self, selection: Selection) -> NDArray[Any]:
+        shifted = [shift(part, -cut.start) for part, cut in zip(selection, self.cover, strict=True)]
+        return unmasked(select(self.values, tuple(shifted)))
+
+
+def select(values: NDArray[Any], selection: Selection) -> NDArray[Any]:
+    values = values[tuple(part if isinstance(part, slice) else slice(None) for part in selection)]
+    for axis, part in enumerate(selection):
+        if not isinstance(part, slice):
+            values = values[(slice(None),) * axis + (part,)]
+    return values
+
+
+def take_points(values: NDArray[Any], points: Mapping[int, Integers]) -> NDArray[Any]:
+    return np.moveaxis(values, list(points), range(len(points)))[tuple(points.values())]
+
+
+def shift(part: slice | Integers, by: int) -> slice | Integers:
+    return slice(part.start + by, part.stop + by) if isinstance(part, slice) else part + by
+
+
+def covering(selection: Selection) -> tuple[slice, ...]:
+    return tuple(
+        part if isinstance(part, slice) else slice(int(part[0]), int(part[-1]) + 1)
+        for part in selection
+    )
+
+
+def hash_by_reading(source: Field) -> str:
+    """For values whose origin says nothing about whether they changed."""
+    digest = hashlib.sha256(f"{source.shape} {source.dtype}".encode())
+    rest = tuple(slice(0, size) for size in source.shape[1:])
+    step = max(1, BLOCK_BYTES // (8 * math.prod(source.shape[1:])))
+    for start in range(0, source.shape[0], step):
+        selection = (slice(start, min(start + step, source.shape[0])), *rest)
+        digest.update(np.ascontiguousarray(source.reader([selection]).read(selection)).tobytes())
+    return digest.hexdigest()

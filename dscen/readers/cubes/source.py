@@ -1,0 +1,184 @@
+"""A cube as a source of rows."""
+
+import hashlib
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+from dask.delayed import Delayed
+
+from dscen.arrays import Integers
+from dscen.panel import PanelOptions, Source
+from dscen.panel.names import require_known
+from dscen.readers.cubes.boxes import cut_boxes
+from dscen.readers.cubes.dimensions import Column, choose_stacking, describe, expanded
+from dscen.readers.cubes.fields import Cube, Field, Reader
+from dscen.readers.cubes.stacking import BoxBlocks, Strand
+from dscen.readers.cubes.weights import weights_field
+from dscen.storage.layout import rows_per_block
+
+
+class CubeSource(Source):
+    """The sample dimensions are stacked into rows, in C order. All others give columns."""
+
+    def __init__(self, cube: Cube, options: PanelOptions):
+        self._cube = cube
+        self._stacking = stacking = choose_stacking(cube, options)
+        self.name, self.locations = cube.name, cube.locations
+        self.variables = stacking.variables
+        self._counters = self._dims_without_labels()
+        self.label_names = (*stacking.labels, *self._counters)
+        self.column_names = tuple(dict.fromkeys([*self.label_names, *stacking.columns]))
+        columns = [stacking.columns[name] for name in stacking.variables]
+        if stacking.weights is not None:
+            columns.append(stacking.weights)
+        elif options.row_weights is not None:
+            given = weights_field(options.row_weights, stacking.sizes, cube, self.labels)
+            columns.append(Column(given))
+        self.weighted = len(columns) > len(self.variables)
+        self._width = len(columns)
+        self._strands = self._plan(columns)
+        self.notes = (*stacking.notes, *self._vet(options))
+        chunkings = [self._chunk_edges(dim) for dim in stacking.sizes]
+        self._cut = cut_boxes(list(stacking.sizes.values()), chunkings, len(self.variables))
+        self._scattered = None if self._cut.in_row_order else self._cut.sizes
+        self.bounds = self._cut.bounds()
+
+    def part(self, first: int, last: int) -> BoxBlocks | Delayed:
+        boxes = self._cut.boxes(first, last)
+        blocks = BoxBlocks(list(self._strands.values()), boxes, self._width, self._scattered)
+        readers = [
+            field.reader([strand.selection(box) for box in boxes.tolist()])
+            for field, strand in self._strands.items()
+        ]
+        if not any(isinstance(reader, Delayed) for reader in readers):
+            return _with_readers(blocks, *readers)
+        wrapped = [dask.delayed(item, traverse=False) for item in [blocks, *readers]]
+        return dask.delayed(_with_readers)(*wrapped)
+
+    def fetch(self, rows: Integers, names: Sequence[str] | None) -> pd.DataFrame:
+        columns, groups = self._stacking.columns, self._stacking.groups
+        if names is None:
+            names = list(dict.fromkeys([*self.label_names, *columns]))
+        known = [*self._counters, *groups, *columns]
+        require_known(names, known, option="The request", owner=self.name)
+        names = expanded(names, groups)
+        if len(rows) == 0:
+            return pd.DataFrame(columns=names)
+        points = self._points(rows)
+        taken: dict[Field, Any] = {}
+        table = {name: points[name] for name in self._counters}
+        for name in (name for name in names if name in columns):
+            field = columns[name].field
+            if field not in taken:
+                axes = {axis: points[dim] for axis, dim in enumerate(field.dims) if dim in points}
+                taken[field] = field.take(axes)
+            table[name] = _for_pandas(taken[field], columns[name].number)
+        return pd.DataFrame({name: table[name] for name in names}, index=pd.RangeIndex(len(rows)))
+
+    def fingerprint(self) -> str:
+        digest = hashlib.sha256(repr((self.variables, self._stacking.sizes)).encode())
+        digest.update(self.bounds.tobytes())
+        for field, strand in self._strands.items():
+            places = [*strand.picks, strand.columns, strand.targets]
+            plan = [place if isinstance(place, slice) else place.tolist() for place in places]
+            digest.update(repr((field.stamp(), strand.axes, plan, strand.packing)).encode())
+        return digest.hexdigest()
+
+    def locate(self, row: int) -> str:
+        labels = self.labels(np.array([row]))
+        place = ", ".join(f"{name} {labels[name].iloc[0]}" for name in self.label_names[:6])
+        return f"row {row} ({place})" if place else f"row {row}"
+
+    @property
+    def n_chunks(self) -> int:
+        def count(field: Field) -> int:
+            cuts = (field.edges(axis) for axis in range(len(field.dims)))
+            return math.prod(len(edges) - 1 for edges in cuts if edges is not None)
+
+        return max(super().n_chunks, sum(map(count, self._strands)))
+
+    def read_bytes(self) -> int:
+        box = [[0, length] for length in self._cut.lengths]
+        n_rows = math.prod(self._cut.lengths)
+        # A piece as it is unpacked, as it is joined, and the one before; and their positions.
+        total = 8 * min(n_rows, 2 * rows_per_block(self._width)) * (3 * self._width + 2 * len(box))
+        for field, strand in self._strands.items():
+            selection = strand.selection(box)
+            others = [part for axis, part in enumerate(selection) if axis not in strand.axes]
+            width = math.prod(p.stop - p.start if isinstance(p, slice) else len(p) for p in others)
+            copies = 1 if strand.axes == tuple(range(len(box))) else 2
+            total += copies * n_rows * width * getattr(field.dtype, "itemsize", 8)
+        return total + max(field.scratch_bytes() for field in self._strands)
+
+    def _points(self, rows: Integers) -> dict[str, Integers]:
+        sizes = self._stacking.sizes
+        along = np.unravel_index(np.asarray(rows, dtype=np.int64), tuple(sizes.values()))
+        return dict(zip(sizes, along, strict=True))
+
+    def _dims_without_labels(self) -> list[str]:
+        """Their positions serve as labels. A lone dimension's are the rows themselves."""
+        stacking = self._stacking
+        bare = [
+            dim
+            for dim in stacking.sizes
+            if dim not in stacking.columns and dim not in stacking.groups
+        ]
+        return bare if len(stacking.sizes) > 1 else []
+
+    def _vet(self, options: PanelOptions) -> list[str]:
+        return list(dict.fromkeys(note for field in self._strands for note in field.vet(options)))
+
+    def _chunk_edges(self, dim: str) -> list[Integers]:
+        fields = [field for field in self._strands if dim in field.dims]
+        chunkings = (field.edges(field.dims.index(dim)) for field in fields)
+        return [edges for edges in chunkings if edges is not None]
+
+    def _plan(self, columns: list[Column]) -> dict[Field, Strand]:
+        """Each array is read once, however many columns it gives."""
+        targets: dict[Field, list[int]] = {}
+        for target, column in enumerate(columns):
+            targets.setdefault(column.field, []).append(target)
+        return {
+            field: self._strand(field, [columns[i].number for i in places], places)
+            for field, places in targets.items()
+        }
+
+    def _strand(self, field: Field, numbers: list[int], targets: list[int]) -> Strand:
+        sizes = self._stacking.sizes
+        axes = tuple(field.dims.index(dim) if dim in field.dims else None for dim in sizes)
+        others = [axis for axis in range(len(field.dims)) if axis not in axes]
+        picks: list[slice | Integers] = [slice(0, size) for size in field.shape]
+        columns = np.zeros(len(numbers), dtype=np.int64)
+        if others:
+            wanted = np.unravel_index(numbers, [field.shape[axis] for axis in others])
+            for axis, along in zip(others, wanted, strict=True):
+                read, among = np.unique(along, return_inverse=True)
+                picks[axis], columns = _compact(read), columns * len(read) + among
+        places = _compact(columns), _compact(np.array(targets))
+        return Strand(describe(field, self._cube), axes, tuple(picks), *places, field.packing)
+
+
+def _with_readers(blocks: BoxBlocks, *readers: Reader) -> BoxBlocks:
+    return replace(blocks, readers=readers)
+
+
+def _compact(positions: Integers) -> slice | Integers:
+    """A slice where there is one, since indexing with it copies nothing."""
+    is_run = (np.diff(positions) == 1).all()
+    return slice(int(positions[0]), int(positions[-1]) + 1) if is_run else positions
+
+
+def _for_pandas(taken: Any, number: int) -> Any:
+    if not isinstance(taken, np.ndarray):
+        return taken
+    column = taken.reshape(len(taken), -1)[:, number]
+    if column.dtype.kind in "ST":
+        return [
+            text.decode(errors="replace") if isinstance(text, bytes) else text for text in column
+        ]
+    return column if column.dtype.isnative else column.astype(column.dtype.newbyteorder("="))

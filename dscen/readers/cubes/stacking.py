@@ -1,0 +1,101 @@
+"""What a task runs: from boxes of a cube's arrays to blocks of rows."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dscen.arrays import Integers
+from dscen.panel.numbers import require_exact
+from dscen.panel.source import Scattered
+from dscen.readers.cubes.fields import Packing, Reader, Selection
+from dscen.storage.layout import rows_per_block
+
+
+@dataclass(frozen=True)
+class Strand:
+    """The columns that one array gives to the panel."""
+
+    what: str
+    """For messages."""
+    axes: tuple[int | None, ...]
+    """The array's axis for each sample dimension; `None` where it is repeated along one."""
+    picks: Selection
+    """What is read along the other axes."""
+    columns: slice | Integers
+    """The wanted ones among those read."""
+    targets: slice | Integers
+    """Their places in the panel."""
+    packing: Packing | None
+
+    def selection(self, box: Sequence[Sequence[int]]) -> Selection:
+        selection = list(self.picks)
+        for axis, span in zip(self.axes, box, strict=True):
+            if axis is not None:
+                selection[axis] = slice(*span)
+        return tuple(selection)
+
+    def rows(self, reader: Reader, box: Sequence[Sequence[int]]) -> NDArray[Any]:
+        """The box as a 2-D array of stored values."""
+        values = reader.read(self.selection(box))
+        present = [axis for axis in self.axes if axis is not None]
+        values = values.transpose(present + [i for i in range(values.ndim) if i not in present])
+        lengths = [stop - start for start, stop in box]
+        if None in self.axes:
+            values = np.expand_dims(values, [i for i, axis in enumerate(self.axes) if axis is None])
+            values = np.broadcast_to(values, (*lengths, *values.shape[len(lengths) :]))
+        return values.reshape(math.prod(lengths), -1)
+
+    def values(self, rows: NDArray[Any]) -> NDArray[Any]:
+        stored = rows[:, self.columns]
+        if self.packing is None:
+            require_exact(stored, self.what)
+            return stored
+        return self.packing.unpack(stored, self.what)
+
+
+@dataclass(frozen=True, repr=False)
+class BoxBlocks:
+    """Some consecutive blocks of a cube, read as they are iterated."""
+
+    strands: Sequence[Strand]
+    boxes: Integers
+    width: int
+    sizes: tuple[int, ...] | None
+    """Those of the sample dimensions, if the boxes' rows are not neighbours."""
+    readers: Sequence[Reader] = ()
+
+    def __iter__(self) -> Iterator[NDArray[Any] | Scattered]:
+        for box in self.boxes.tolist():
+            yield from self._blocks(box)
+
+    def _blocks(self, box: list[list[int]]) -> Iterator[NDArray[Any] | Scattered]:
+        parts = [s.rows(reader, box) for s, reader in zip(self.strands, self.readers, strict=True)]
+        n_rows, step = len(parts[0]), 2 * rows_per_block(self.width)
+        for start in range(0, n_rows, step):
+            values = self._joined([part[start : start + step] for part in parts])
+            if n_rows > step and start + step >= n_rows:
+                # The caller still holds the last piece when the next box is read, and a view
+                # would keep all of this one alive.
+                values = values.copy(order="K")
+            if self.sizes is None:
+                yield values
+            else:
+                yield Scattered(values, _positions(box, self.sizes, start, len(values)))
+
+    def _joined(self, pieces: list[NDArray[Any]]) -> NDArray[Any]:
+        if len(pieces) == 1 and isinstance(self.strands[0].targets, slice):
+            return self.strands[0].values(pieces[0])
+        values = np.empty((self.width, len(pieces[0]))).T
+        for strand, piece in zip(self.strands, pieces, strict=True):
+            values[:, strand.targets] = strand.values(piece)
+        return values
+
+
+def _positions(box: list[list[int]], sizes: tuple[int, ...], start: int, count: int) -> Integers:
+    inside = np.unravel_index(np.arange(start, start + count), [b - a for a, b in box])
+    points = [along + first for along, (first, _) in zip(inside, box, strict=True)]
+    return np.asarray(np.ravel_multi_index(points, sizes), dtype=np.int64)

@@ -1,0 +1,224 @@
+"""xarray objects, and the NetCDF files that xarray opens."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from dscen.arrays import Integers
+from dscen.errors import DscenError, import_extra
+from dscen.panel import PanelOptions, even_bounds
+from dscen.panel.names import as_name
+from dscen.panel.numbers import is_a
+from dscen.readers.cubes.conventions import auxiliary_names, decoded_times, is_time, packing_of
+from dscen.readers.cubes.fields import (
+    Cube,
+    Field,
+    MemoryField,
+    Selection,
+    covering,
+    hash_by_reading,
+)
+from dscen.readers.cubes.grids import take_by_chunk
+from dscen.readers.cubes.origins import Origin
+from dscen.storage import Location, redact
+from dscen.storage.retries import with_retries
+
+_CLASSIC = (b"CDF\x01", b"CDF\x02")
+_PACKING = {"scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"}
+
+
+def xarray_cube(source: xr.Dataset | xr.DataArray, file: Location | None = None) -> Cube:
+    """`file` is given where dscen opened it, so that the object is known to be all of it."""
+    name = str(file) if file else f"the {type(source).__name__}"
+    if isinstance(source, xr.DataArray):
+        lone = "" if source.name is None or source.name in source.coords else source.name
+        source = source.to_dataset(name=lone)
+    variables = {as_name(key): _unpacked(variable) for key, variable in source.variables.items()}
+    origins = {
+        key: Origin(variable._data, variable.encoding) for key, variable in variables.items()
+    }
+    fields = {key: _field(key, variables[key], origins[key], file) for key in variables}
+    auxiliary = auxiliary_names(v.encoding | v.attrs for v in variables.values())
+    data = {key: fields[key] for key in map(as_name, source.data_vars) if key not in auxiliary}
+    coordinates = {key: field for key, field in fields.items() if key not in data}
+    stacked = [as_name(dim) for dim, index in source.indexes.items() if _is_stack(dim, index)]
+    places = [file.url] if file else [path for key in data for path in origins[key].locations()]
+    return Cube(
+        name, data, coordinates, stacked=tuple(stacked), locations=tuple(dict.fromkeys(places))
+    )
+
+
+def netcdf_cube(location: Location) -> Cube:
+    signature = location.read(length=4)
+    engine = _engine(location, signature)
+    try:
+        if signature in _CLASSIC and location.is_local:
+            # The netCDF library reads the missing end of a classic file as zeros; SciPy refuses.
+            from scipy.io import netcdf_file
+
+            netcdf_file(location.path, mmap=True).close()
+        with warnings.catch_warnings():
+            # Many packed files declare NaN as the fill value of integers, to no effect.
+            warnings.simplefilter("ignore", xr.SerializationWarning)
+            opened = location.path if location.is_local else location.open()
+            # Times are decoded for the chosen rows, and an odd unit must not stop the rest.
+            dataset = xr.open_dataset(
+                opened, engine=engine, cache=False, decode_times=False, decode_timedelta=False
+            )
+    except DscenError:
+        raise
+    except (OSError, ValueError, TypeError, IndexError, KeyError, RuntimeError):
+        raise _damaged(location) from None
+    if signature == b"CDF\x05" and _stored_bytes(dataset) > location.size():
+        raise _damaged(location)
+    if not dataset.variables:
+        raise DscenError(
+            f"{location} has no variables at its top level.\nIf they are in a group, pass "
+            "xarray.open_dataset(path, group=NAME) to dscen in Python."
+        )
+    cube = xarray_cube(dataset, location)
+    if location.is_local:
+        # xarray opens it again when it reads, and until then others may write to it.
+        dataset.close()
+    return cube
+
+
+def _engine(location: Location, signature: bytes | None) -> Any:
+    if signature in _CLASSIC and not location.is_local:
+        return "scipy"
+    modules = ["netCDF4"] if location.is_local else ["h5py", "h5netcdf"]
+    for module in modules:
+        import_extra(module, extra="netcdf", purpose="Reading NetCDF")
+    return modules[-1].lower()
+
+
+def _stored_bytes(dataset: xr.Dataset) -> int:
+    variables = dataset.variables.values()
+    return sum(v.size * np.dtype(v.encoding.get("dtype", "u1")).itemsize for v in variables)
+
+
+def _damaged(location: Location) -> DscenError:
+    return DscenError(
+        f"{location} cannot be read as NetCDF: it is cut short, corrupt or of another format.\n"
+        "Copy it again."
+    )
+
+
+def _is_stack(dim: Any, index: pd.Index) -> bool:
+    return isinstance(index, pd.MultiIndex) and dim not in index.names
+
+
+def _unpacked(variable: xr.Variable) -> xr.Variable:
+    """An object that was opened without decoding still has these among its attributes."""
+    if (
+        not _PACKING & set(variable.attrs)
+        or packing_of(variable.attrs, variable.dtype, "an array") is None
+    ):
+        return variable
+    raw = xr.Dataset({"values": variable.to_base_variable()})
+    return xr.decode_cf(
+        raw, decode_times=False, decode_timedelta=False, decode_coords=False
+    ).variables["values"]
+
+
+def _field(name: str, variable: xr.Variable, origin: Origin, file: Location | None) -> Field:
+    dims = [as_name(dim) for dim in variable.dims]
+    field: Field
+    if isinstance(variable, xr.IndexVariable):
+        index = variable.to_index()
+        plain = isinstance(index.dtype, np.dtype)
+        field = MemoryField(name, dims, variable.to_numpy() if plain else index.array)
+        field.is_time = isinstance(index, xr.CFTimeIndex)
+    elif is_a(variable._data, "dask.array", "Array"):
+        from dscen.readers.cubes.dask_arrays import DaskField
+
+        field = DaskField(name, dims, variable.data, origin)
+    elif variable._in_memory or not isinstance(variable.dtype, np.dtype):
+        plain = isinstance(variable.dtype, np.dtype)
+        field = MemoryField(name, dims, variable.to_numpy() if plain else pd.array(variable.data))
+    else:
+        field = _LazyField(name, variable, origin, file)
+    if is_time(variable.attrs) and variable.dtype.kind in "iuf":
+        return _EncodedTimes(field, variable.attrs)
+    return field
+
+
+class _EncodedTimes(Field):
+    is_time = True
+
+    def __init__(self, stored: Field, attributes: Mapping[str, Any]):
+        self.name, self.dims = stored.name, stored.dims
+        self.shape, self.dtype = stored.shape, stored.dtype
+        self._stored, self._attributes = stored, attributes
+
+    def reader(self, selections: Sequence[Selection]) -> Any:
+        return self._stored.reader(selections)
+
+    def take(self, points: Mapping[int, Integers]) -> NDArray[Any]:
+        return decoded_times(self._stored.take(points), self._attributes)
+
+    def stamp(self) -> str:
+        return self._stored.stamp()
+
+
+class _LazyField(Field):
+    """A variable that xarray reads from its file when it is indexed."""
+
+    def __init__(self, name: str, variable: xr.Variable, origin: Origin, file: Location | None):
+        self.name, self.dims = name, tuple(as_name(dim) for dim in variable.dims)
+        self.shape, self.dtype = variable.shape, variable.dtype
+        self._origin, self._file = origin, file
+        self._reader = _LazyReader(name, variable, file.url if file else "an xarray object")
+        stored = variable.encoding.get("preferred_chunks") or {}
+        self._steps = [
+            n if isinstance(n := stored.get(dim), int) else None for dim in variable.dims
+        ]
+
+    def edges(self, axis: int) -> Integers | None:
+        step = self._steps[axis]
+        return even_bounds(self.shape[axis], step) if step else None
+
+    def scratch_bytes(self) -> int:
+        # Decoding copies the values a few times, and HDF5 keeps a cache of chunks.
+        return 3 * 8 * math.prod(step or 1 for step in self._steps) + 64 * 2**20
+
+    def vet(self, options: PanelOptions) -> list[str]:
+        return self._origin.vet(self.name, options)
+
+    def reader(self, selections: Sequence[Selection]) -> "_LazyReader":
+        return self._reader
+
+    def take(self, points: Mapping[int, Integers]) -> NDArray[Any]:
+        return take_by_chunk(self._reader, self.shape, [step or 1 for step in self._steps], points)
+
+    def stamp(self) -> str:
+        # A user's object may be any part of its file, so the file alone does not identify it.
+        return str((self.name, self._file.stamps())) if self._file else hash_by_reading(self)
+
+
+@dataclass(frozen=True, repr=False)
+class _LazyReader:
+    name: str
+    variable: xr.Variable
+    place: str
+
+    def read(self, selection: Selection) -> NDArray[Any]:
+        return with_retries(partial(self._read, selection), verb="read", url=self.place)
+
+    def _read(self, selection: Selection) -> NDArray[Any]:
+        try:
+            return self.variable[selection].to_numpy()
+        except RuntimeError as error:
+            spans = ", ".join(f"{cut.start}:{cut.stop}" for cut in covering(selection))
+            raise DscenError(
+                f'The elements [{spans}] of "{self.name}" in {redact(self.place)} cannot be '
+                f"decoded: {redact(error)}.\nThe file is corrupt. Copy it again."
+            ) from None

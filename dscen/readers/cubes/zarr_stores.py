@@ -1,0 +1,196 @@
+"""Zarr arrays and groups, read with xarray's conventions but without its overhead."""
+
+import base64
+import struct
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from numpy.typing import NDArray
+
+from dscen.arrays import Integers
+from dscen.errors import DscenError, warn
+from dscen.panel import PanelOptions, even_bounds
+from dscen.phrases import listing
+from dscen.readers.cubes.arrays import unnamed_dims
+from dscen.readers.cubes.conventions import auxiliary_names, decoded_times, is_time, packing_of
+from dscen.readers.cubes.fields import Cube, Field, Selection
+from dscen.readers.cubes.grids import assemble, take_by_chunk
+from dscen.storage import Location, layout
+from dscen.storage.label_codec import LabelCodec
+from dscen.storage.zarr_array import ZarrArray
+from dscen.storage.zarr_files import Files, locations_of
+from dscen.storage.zarr_nodes import Node, read_node
+
+_DIMENSIONS = "_ARRAY_DIMENSIONS"
+
+
+def zarr_cube(node: Node, options: PanelOptions) -> Cube:
+    if node.is_array:
+        return _lone_array(node, options)
+    members = node.members()
+    if options.variables is None and (lost := node.lost_members(members)):
+        raise DscenError(
+            f"{node.files} lacks {listing(lost)}, which its consolidated metadata lists.\nCopy the "
+            "store again. If they were removed on purpose, run zarr.consolidate_metadata on it, "
+            "or name the others with --variables (variables=)."
+        )
+    return _group(node, members, options)
+
+
+def _group(node: Node, members: dict[str, Node], options: PanelOptions) -> Cube:
+    files = node.files
+    arrays = {name: member for name, member in members.items() if member.is_array}
+    if not arrays:
+        raise DscenError(
+            f"The Zarr group {files} holds no arrays; its groups are: {listing(members)}.\n"
+            "Give the path of the group or array to read."
+        )
+    noted = layout.description(node.attributes, str(files))
+    coordinate_names = _coordinate_names(node, arrays)
+    label_names = {key: name for name, key in noted.get("labels", [])}
+    fields = {
+        name: ZarrField(name, arrays[name], options)
+        for name in [*label_names, *arrays]
+        if name in arrays
+    }
+    auxiliary = auxiliary_names(member.attributes for member in arrays.values())
+    coordinates: dict[str, Field] = {
+        name: array
+        for name, array in fields.items()
+        if name in coordinate_names | auxiliary or array.dims == (name,)
+    }
+    data: dict[str, Field] = {name: f for name, f in fields.items() if name not in coordinates}
+    return Cube(str(files), data, coordinates, label_names, locations_of(files))
+
+
+def _coordinate_names(group: Node, arrays: dict[str, Node]) -> set[str]:
+    listed = (node.attributes.get("coordinates", "") for node in [group, *arrays.values()])
+    return {name for names in listed if isinstance(names, str) for name in names.split()}
+
+
+def _lone_array(node: Node, options: PanelOptions) -> Cube:
+    """An array inside a group keeps the coordinates that lie beside it."""
+    group = _group_above(node.files) if _dims(node) else None
+    name = node.files.url.rpartition("/")[2]
+    if group is not None:
+        whole = _group(group, group.members() | {name: node}, options)
+        if name in whole.data:
+            return replace(whole, name=str(node.files), data={name: whole.data[name]})
+    lone: dict[str, Field] = {"": ZarrField("", node, options)}
+    return Cube(str(node.files), lone, locations=locations_of(node.files))
+
+
+def _group_above(files: Files) -> Node | None:
+    if files.key:
+        above: Files = replace(files, key=files.key.rpartition("/")[0])
+    elif isinstance(files, Location) and not files.url.startswith("http"):
+        above = replace(files, root=files.root.rpartition("/")[0] or "/")
+    else:
+        return None
+    # What lies above a store need not be open to its reader.
+    with suppress(DscenError):
+        node = read_node(above)
+        return None if node is None or node.is_array else node
+    return None
+
+
+def _dims(node: Node) -> tuple[str, ...]:
+    dims = node.metadata.get("dimension_names") or node.attributes.get(_DIMENSIONS) or ()
+    named = all(dims) and len(set(dims)) == len(node.metadata["shape"])
+    return tuple(map(str, dims)) if named else ()
+
+
+class ZarrField(Field):
+    def __init__(self, name: str, node: Node, options: PanelOptions):
+        try:
+            self._array = ZarrArray(
+                node.files, node.metadata, fill_absent=options.absent_chunks == "fill"
+            )
+        except DscenError:
+            raise
+        except (KeyError, TypeError, ValueError) as error:
+            raise DscenError(
+                f"The metadata of {node.files} is not valid ({error!r}). Write the store again."
+            ) from None
+        self.name, self.shape, self.dtype = name, self._array.shape, self._array.dtype
+        self.dims = _dims(node) or unnamed_dims(len(self.shape))
+        self._node = node
+        self.is_time = is_time(node.attributes)
+        self._attributes = {**node.attributes, "_FillValue": self._missing_mark()}
+        self.packing = packing_of(self._attributes, self.dtype, str(node.files))
+
+    def edges(self, axis: int) -> Integers:
+        return even_bounds(self.shape[axis], self._array.chunks[axis])
+
+    def scratch_bytes(self) -> int:
+        return self._array.scratch_bytes()
+
+    def vet(self, options: PanelOptions) -> list[str]:
+        if self.packing is not None and 0 in self.packing.missing:
+            return [f"The zeros of {self._array.files} are missing values, as its attributes say."]
+        if not self._masks_by_fill_value() or self._node.metadata["fill_value"] != 0:
+            return []
+        if self.packing is not None and not self.packing.missing:
+            doubt = (
+                f"{self._array.files} is packed, and its fill value is 0. Stored zeros are read as "
+                "values; if they mean missing, give it the attribute missing_value = 0."
+            )
+            warn(doubt)
+        return ["Zeros are read as values, though 0 is also the store's fill value."]
+
+    def reader(self, selections: Sequence[Selection]) -> "_ZarrReader":
+        return _ZarrReader(self._array)
+
+    def take(self, points: Mapping[int, Integers]) -> Any:
+        # Zarr leaves out a chunk that holds only the first date, stored as 0. No other chunk of
+        # a dimension's coordinate can equal the fill value, since its entries differ.
+        lone_first = self.dims == (self.name,) and 1 in (self.shape[0], self._array.chunks[0])
+        array = self._array.filling((0,)) if lone_first else self._array
+        stored = take_by_chunk(_ZarrReader(array), self.shape, array.chunks, points)
+        if codec := LabelCodec.stored_in(self._attributes):
+            return codec.decode(stored).array
+        if self.is_time:
+            return decoded_times(stored, self._attributes)
+        if self._attributes.get("dtype") == "bool":
+            return stored.astype(bool)
+        return stored if self.packing is None else self.packing.unpack(stored)
+
+    def stamp(self) -> str:
+        files = self._array.files
+        listable = not files.url.startswith(("http://", "https://"))
+        if not listable:
+            doubt = f"A web server does not tell whether the chunks of {files} have changed."
+            warn(doubt)
+        return str(
+            (files.stamps() if listable else str(files), self._node.metadata, self._attributes)
+        )
+
+    def _masks_by_fill_value(self) -> bool:
+        """In format 2, xarray keeps the mark for a missing value as the array's fill value."""
+        conventional = {_DIMENSIONS, "scale_factor", "add_offset"} & set(self._node.attributes)
+        return self._node.metadata["zarr_format"] == 2 and bool(conventional)
+
+    def _missing_mark(self) -> Any:
+        mark = self._node.attributes.get("_FillValue")
+        if mark is None and self._masks_by_fill_value():
+            # 0 is also what Zarr chooses when nobody asks for a fill value.
+            mark = self._node.metadata.get("fill_value") or None
+        if mark in ("NaN", "Infinity", "-Infinity"):
+            return float(mark)
+        if isinstance(mark, str) and self.dtype.kind == "f" and mark.endswith("="):
+            return struct.unpack("<d", base64.b64decode(mark))[0]
+        return mark
+
+
+@dataclass(frozen=True, repr=False)
+class _ZarrReader:
+    array: ZarrArray
+    shard_indexes: dict[str, Any] = field(default_factory=dict)
+
+    def read(self, selection: Selection) -> NDArray[Any]:
+        array = self.array
+        return assemble(
+            selection, array.chunks, lambda cells: array.read_chunks(cells, self.shard_indexes)
+        )

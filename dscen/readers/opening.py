@@ -1,0 +1,125 @@
+"""From whatever the user has to a `Panel`."""
+
+from collections.abc import Sequence
+from dataclasses import fields, replace
+from typing import Any, Literal
+
+import pandas as pd
+
+from dscen.panel import Panel, PanelOptions, Source
+from dscen.panel.names import require_known
+from dscen.panel.weight_labels import in_row_order
+from dscen.panel.weighting import WeightedSource
+from dscen.readers.cubes.fields import Cube
+from dscen.readers.cubes.source import CubeSource
+from dscen.readers.doubts import remarks_on_roles
+from dscen.readers.recognition import recognise
+from dscen.readers.tables.opening import open_table
+from dscen.readers.tables.options import TableOptions
+from dscen.results.scenarios import Scenarios
+
+_OWN_OPTIONS = [option.name for option in fields(PanelOptions) if option.name != "na_values"]
+
+
+def open_panel(
+    source: Any,
+    *,
+    variables: str | Sequence[Any] | None = None,
+    index: str | Sequence[Any] | None = None,
+    sample_dims: str | Sequence[str | int] | None = None,
+    row_weights: Any = None,
+    missing: Literal["error", "drop"] = "error",
+    absent_chunks: Literal["error", "fill"] = "error",
+    **table_options: Any,
+) -> Panel:
+    """Open rows of numeric variables lazily, for `extract`, `check`, `moments` or `plan`.
+
+    Args:
+        source: The path or URL of a Zarr store, a table, a NetCDF or .npy file; or an xarray,
+            Dask, Zarr, NumPy or pandas object; or `Scenarios`, weighted by their probabilities.
+        variables: The columns or data variables to match. They keep the source's order.
+            Default: all numeric ones.
+        index: The columns that label rows.
+        sample_dims: The dimensions that are stacked into rows, in C order. Default: of one 2-D
+            array, its time dimension, else its first; of 1-D variables, their dimension.
+        row_weights: The rows' non-negative weights: a column's or variable's name, or an array.
+            A Series is matched to the rows by its index.
+        missing: "drop" leaves out the rows with NaN or infinity.
+        absent_chunks: "fill" accepts a Zarr store that leaves out chunks on purpose.
+        **table_options: Overrides for what is guessed about a table, such as `table`,
+            `na_values`, `pivot`, `separator` and `decimal`. See docs/tables.md.
+
+    Raises:
+        DscenError: The source cannot be read, or an option does not fit it.
+    """
+    options = PanelOptions(variables, index, sample_dims, row_weights, missing, absent_chunks)
+    known = [*_OWN_OPTIONS, *(option.name for option in fields(TableOptions))]
+    require_known(table_options, known, option="A keyword", owner="open_panel")
+    for_tables = TableOptions(**table_options)
+    if isinstance(source, Panel):
+        return _unchanged(source, options, for_tables)
+    options = replace(options, na_values=for_tables.na_values)
+    if isinstance(source, Scenarios):
+        source, options = _as_weighted_rows(source, options)
+    is_long = isinstance(source, pd.DataFrame) and for_tables.pivot
+    found = None if is_long else recognise(source, options)
+    if isinstance(found, Cube):
+        for_tables.refuse_all_but((), found.name)
+        opened: Source = CubeSource(found, options)
+    else:
+        opened = _open_rows(source, found, options, for_tables)
+    opened.notes += remarks_on_roles(opened, options).speak()
+    return Panel(opened, missing, _is_reordered(options.variables or (), opened.variables))
+
+
+def as_panel(source: Any) -> Panel:
+    """A panel as it is, and anything else opened with the defaults."""
+    return source if isinstance(source, Panel) else open_panel(source)
+
+
+def _as_weighted_rows(
+    scenarios: Scenarios, options: PanelOptions
+) -> tuple[pd.DataFrame, PanelOptions]:
+    """Scenarios as a panel: their points, weighted by their probabilities."""
+    options.refuse("row_weights", "scenarios, which have their probabilities")
+    points = pd.DataFrame(scenarios.points, columns=list(scenarios.variables))
+    labels = points[[]] if scenarios.labels is None else scenarios.labels.reset_index(drop=True)
+    index = [*labels.columns, *(options.index or ())]
+    variables = options.variables or [name for name in points.columns if name not in index]
+    index = [name for name in dict.fromkeys(index) if name not in variables]
+    options = replace(options, variables=variables, index=index, row_weights=scenarios.weights)
+    return pd.concat([labels, points], axis=1), options
+
+
+def _is_reordered(listed: Sequence[str], variables: Sequence[str]) -> bool:
+    """A cube's array, such as "z", stands where its first column does."""
+    places = {name.partition("/")[0]: i for i, name in reversed(list(enumerate(variables)))}
+    places |= {name: i for i, name in enumerate(variables)}
+    order = [places[name] for name in listed if name in places]
+    return order != sorted(order)
+
+
+def _unchanged(panel: Panel, options: PanelOptions, for_tables: TableOptions) -> Panel:
+    name = "a panel that is already open"
+    for_tables.refuse_all_but((), name)
+    for option in _OWN_OPTIONS:
+        options.refuse(option, name)
+    return panel
+
+
+def _open_rows(
+    source: Any, table: Source | None, options: PanelOptions, for_tables: TableOptions
+) -> Source:
+    options.refuse("sample_dims", "a table, whose rows are given")
+    options.refuse("absent_chunks", "a table, which has no chunks")
+    if table is None:
+        table = open_table(source, options.request, for_tables)
+    else:
+        for_tables.refuse_all_but(["na_values"], table.name)
+    weights = options.row_weights
+    if weights is None or options.weights_name is not None:
+        return table
+    has_index = isinstance(source, pd.DataFrame | pd.Series) and not for_tables.pivot
+    n_rows = int(table.bounds[-1])
+    weights = in_row_order(weights, n_rows, table.labels, source.index if has_index else None)
+    return WeightedSource(table, weights)

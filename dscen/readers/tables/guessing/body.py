@@ -1,0 +1,121 @@
+"""What a table's rows look like, and whether another line looks like them."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice, pairwise
+
+from dscen.readers.tables.cells import MISSING, is_date, is_number
+from dscen.readers.tables.outline import Row
+
+_PROSE = re.compile(
+    r".*:(?:\s|$)|[*©#(\[]|(?:\S+\s+){5}|(?:sources?|notes?|quelle|copyright)\b", re.IGNORECASE
+)
+_BODY_ROWS = 12
+
+
+@dataclass(frozen=True)
+class Body:
+    """Some first rows of a table, against which other rows are judged."""
+
+    rows: Sequence[Row]
+
+    @classmethod
+    def of(cls, rows: Sequence[Row]) -> "Body":
+        return cls(list(islice((row for row in rows if row.has_figure), _BODY_ROWS)) or rows[:1])
+
+    @classmethod
+    def after_first(cls, rows: Sequence[Row]) -> "Body":
+        """Without the first row, which may be a header, unless no other has figures."""
+        return cls.of(rows[1:] if any(row.has_figure for row in rows[1:]) else rows)
+
+    @cached_property
+    def width(self) -> int:
+        return Counter(len(row.cells) for row in self.rows).most_common(1)[0][0]
+
+    @cached_property
+    def columns(self) -> list[tuple[str, ...]]:
+        return list(zip(*(r.cells for r in self.rows if len(r.cells) == self.width), strict=True))
+
+    @cached_property
+    def filled(self) -> int:
+        return max(row.filled for row in self.rows if len(row.cells) == self.width)
+
+    @cached_property
+    def numeric(self) -> list[int]:
+        """The positions of the columns of numbers."""
+        return [
+            position
+            for position, cells in enumerate(self.columns)
+            if (known := [cell for cell in cells if cell not in MISSING])
+            and 2 * sum(map(is_number, known)) > len(known)
+            and not (position == 0 and all(map(is_date, known)))
+        ]
+
+    @cached_property
+    def has_pattern(self) -> bool:
+        """Whether the first column holds dates, numbers or codes, rather than free text."""
+        known = [cell for cell in self.columns[0] if cell not in MISSING]
+        return bool(known) and all(map(has_digit, known))
+
+    def words_in(self, row: Row) -> list[str]:
+        """The row's cells that are text where the table has numbers."""
+        cells = [row.cells[position] for position in self.numeric if position < len(row.cells)]
+        return [cell for cell in cells if cell not in MISSING and not is_number(cell)]
+
+    def starts_like(self, row: Row) -> bool:
+        """Whether the row's first cell could stand in the first column."""
+        first = row.cells[0]
+        if 0 in self.numeric:
+            return first in MISSING or is_number(first)
+        if self.has_pattern:
+            shapes = set(map(_shape, self.columns[0]))
+            return _shape(first) in shapes or is_date(first) or is_number(first)
+        return first in self.columns[0] or not is_prose(first)
+
+    def is_hollow(self, row: Row) -> bool:
+        """Whether the row is as wide as the table, and has no word where that has numbers."""
+        wordless = not self.words_in(row) if self.numeric else MISSING.issuperset(row.cells[1:])
+        return len(row.cells) == self.width and wordless
+
+    def is_gap(self, row: Row) -> bool:
+        """Whether this is a row of the table in which every number is missing."""
+        return self.is_hollow(row) and self.starts_like(row)
+
+    def is_title(self, row: Row) -> bool:
+        lone = row.filled == 1 and self.filled > 1
+        return lone or row.is_remark or (row.cells[0].endswith(":") and row.filled < self.filled)
+
+    def could_be_named_by(self, row: Row) -> bool:
+        if row.filled == 1 and self.filled == 2 and not row.is_remark:
+            return len(row.cells) == 1 and self.has_row_names() and not is_prose(row.cells[0])
+        fits = self.filled - 1 <= len(row.cells) and row.filled <= self.width
+        return fits and not self.is_title(row)
+
+    def holds_years(self) -> bool:
+        return are_years(list(filter(is_number, self.rows[0].cells)))
+
+    def has_row_names(self) -> bool:
+        first = self.columns[0]
+        counts = any(all(b == str(a) for a, b in enumerate(first[:3], start)) for start in (0, 1))
+        return counts or (self.rows[0].text.startswith('"') and 0 not in self.numeric)
+
+
+def is_prose(cell: str) -> bool:
+    return bool(_PROSE.match(cell))
+
+
+def has_digit(cell: str) -> bool:
+    return any(character.isdigit() for character in cell)
+
+
+def _shape(cell: str) -> str:
+    return re.sub(r"[^\W\d]+", "a", re.sub(r"\d+", "9", cell))
+
+
+def are_years(cells: Sequence[str]) -> bool:
+    if len(cells) < 2 or not all(re.fullmatch("(?:1[89]|2[01])[0-9]{2}", cell) for cell in cells):
+        return False
+    return {int(b) - int(a) for a, b in pairwise(cells)} in ({1}, {-1}, {5}, {10})

@@ -1,0 +1,115 @@
+"""The options that override what dscen guesses about a table."""
+
+import codecs
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from dscen.arguments import is_whole
+from dscen.errors import DscenError
+
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_THOUSANDS_NAMES = {"none": "", "space": " "}
+
+
+def _option(metavar: str, kind: str, help: str) -> Any:
+    """`kind` tells the command line how to read the flag: "text", "integer" or "list"."""
+    return field(default=None, metadata={"help": help, "metavar": metavar, "kind": kind})
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableOptions:
+    """How to read a table. Whatever is left as `None` is guessed from the file."""
+
+    table: int | str | None = _option(
+        "K", "text", "Which of a file's tables to read, counting from 1, or the name of a sheet."
+    )
+    na_values: Sequence[str | float] | None = _option(
+        "V,W", "list", "More words or numbers that mean a missing value, such as -99.99."
+    )
+    pivot: Sequence[str] | None = _option(
+        "NAME,VALUE",
+        "list",
+        "For a long table: the column of the variables' names, and that of their values.",
+    )
+    encoding: str | None = _option("NAME", "text", "The text's encoding, such as utf-8 or cp1250.")
+    separator: str | None = _option(
+        "CHAR", "text", 'The character between cells, or "tab", or "space" for runs of blanks.'
+    )
+    quote: str | None = _option("CHAR", "text", 'The character around quoted cells, or "none".')
+    decimal: str | None = _option("CHAR", "text", 'The decimal mark: "." or ",".')
+    thousands: str | None = _option(
+        "CHAR", "text", 'The mark between groups of three digits, or "space", or "none".'
+    )
+    header_rows: int | None = _option("N", "integer", "The number of header rows; 0 for none.")
+    skip_rows: int | None = _option("N", "integer", "The number of lines above the header.")
+    skip_footer: int | None = _option("N", "integer", "The number of lines below the last row.")
+    undated: str | None = _option(
+        "keep|drop", "text", 'What to do with rows such as "Subtotal" in a table of dates.'
+    )
+
+    def __post_init__(self) -> None:
+        for name, value in self._normalised().items():
+            object.__setattr__(self, name, value)
+        for name in ("header_rows", "skip_rows", "skip_footer"):
+            count = getattr(self, name)
+            self._require(name, is_whole(count, least=0), "a whole number, 0 or more")
+        named = isinstance(self.table, str)
+        self._require("table", named or is_whole(self.table, least=1), "counted from 1")
+        self._require("pivot", len(set(self.pivot or ())) == 2, "two columns, as in name,value")
+        self._require("encoding", _is_encoding(self.encoding), "an encoding such as cp1252")
+        self._require("separator", _is_mark(self.separator), 'one character, "tab" or "space"')
+        self._require("quote", self.quote == "" or _is_mark(self.quote), 'one character or "none"')
+        self._require("decimal", self.decimal in (".", ","), '"." or ","')
+        self._require("undated", self.undated in ("keep", "drop"), '"keep" or "drop"')
+        marks = {"", ".", ",", " ", "'"} - {self.decimal}
+        self._require(
+            "thousands",
+            self.thousands in marks,
+            'one of . , \' "space" and "none", and not the decimal mark',
+        )
+
+    def refuse_all_but(self, allowed: Iterable[str], source: str) -> None:
+        """An option that cannot apply to this kind of source is an error; it is never ignored."""
+        for name in (option.name for option in fields(self)):
+            if getattr(self, name) is not None and name not in allowed:
+                raise DscenError(f"{flag(name)} does not apply to {source}. Leave it out.")
+
+    def _normalised(self) -> dict[str, Any]:
+        numbered = isinstance(self.table, str) and self.table.lstrip("-").isdecimal()
+        return {
+            "table": int(str(self.table)) if numbered else self.table,
+            "na_values": _texts(self.na_values),
+            "pivot": _texts(self.pivot.split(",") if isinstance(self.pivot, str) else self.pivot),
+            "separator": _SEPARATOR_NAMES.get(str(self.separator), self.separator),
+            "quote": "" if self.quote == "none" else self.quote,
+            "thousands": _THOUSANDS_NAMES.get(str(self.thousands), self.thousands),
+        }
+
+    def _require(self, name: str, holds: bool, wanted: str) -> None:
+        value = getattr(self, name)
+        if value is not None and not holds:
+            raise DscenError(f"{flag(name)} must be {wanted}; it is {value!r}.")
+
+
+def flag(name: str) -> str:
+    """An option as messages name it, for the command line and for Python."""
+    return f"--{name.replace('_', '-')} ({name}=)"
+
+
+def _texts(values: Any) -> tuple[str, ...] | None:
+    if values is None:
+        return None
+    several = isinstance(values, Iterable) and not isinstance(values, str)
+    return tuple(str(value).strip() for value in (values if several else [values]))
+
+
+def _is_mark(value: Any) -> bool:
+    return isinstance(value, str) and len(value) == 1 and value.isascii() and value not in "\r\n"
+
+
+def _is_encoding(name: Any) -> bool:
+    try:
+        return isinstance(codecs.lookup(name).decode(b"")[0], str)
+    except (LookupError, TypeError, ValueError):
+        return False

@@ -1,0 +1,192 @@
+"""Parquet files. Each worker reads its own row groups, so nothing is copied first."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+from urllib.parse import unquote
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dscen.arrays import Integers
+from dscen.errors import DscenError
+from dscen.panel import Request
+from dscen.panel.names import unique_names
+from dscen.phrases import listing
+from dscen.readers.tables.files import TableFile, damaged
+from dscen.readers.tables.limits import require_same_columns
+from dscen.readers.tables.options import TableOptions
+from dscen.readers.tables.source import Table
+from dscen.readers.tables.typed_columns import OPTIONS, is_real, typed_table
+from dscen.storage import Location
+from dscen.storage.layout import rows_per_block
+
+_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+
+
+@dataclass(frozen=True, repr=False)
+class ParquetPiece:
+    """One file."""
+
+    location: Location
+    group_sizes: tuple[int, ...]
+    stored_names: Mapping[str, str]
+    """What the file calls each of its columns."""
+    made: Mapping[str, str | range | None]
+    """The columns that are not stored: a folder's value, or the range of a pandas index."""
+    schema: pa.Schema
+    is_alone: bool = True
+
+    @property
+    def n_rows(self) -> int:
+        return sum(self.group_sizes)
+
+    def narrowed(self, columns: Sequence[str]) -> "ParquetPiece":
+        return replace(self, schema=pa.schema([self.schema.field(name) for name in columns]))
+
+    def read(self, start: int, stop: int) -> Iterator[pa.Table]:
+        bounds = np.cumsum([0, *self.group_sizes])
+        groups = np.flatnonzero((bounds[:-1] < stop) & (bounds[1:] > start))
+        for first, table in self._batches(groups):
+            if first + table.num_rows > start:
+                skipped = max(0, start - first)
+                yield table.slice(skipped, stop - first - skipped)
+            if first + table.num_rows >= stop:
+                return
+
+    def take(self, rows: Integers) -> pa.Table:
+        groups = np.unique(np.searchsorted(np.cumsum(self.group_sizes), rows, side="right"))
+        taken = []
+        for first, table in self._batches(groups):
+            begin, end = np.searchsorted(rows, [first, first + table.num_rows])
+            taken.append(table.take(rows[begin:end] - first))
+            if end == len(rows):
+                break
+        return pa.concat_tables(taken)
+
+    def locate(self, row: int) -> str | None:
+        return None if self.is_alone else f"row {row} of {self.location}"
+
+    def _batches(self, groups: Integers) -> Iterator[tuple[int, pa.Table]]:
+        """Each with the position of its first row."""
+        stored = [self.stored_names[name] for name in self.schema.names if name not in self.made]
+        starts, step = np.cumsum([0, *self.group_sizes]), rows_per_block(len(self.schema))
+        with _opened(self.location) as file:
+            if _group_sizes(file) != self.group_sizes:
+                raise DscenError(f"{self.location} changed while it was being read. Start again.")
+            for group in groups.tolist():
+                first = int(starts[group])
+                for batch in file.iter_batches(step, [group], stored, use_threads=False):
+                    yield first, self._completed(batch, first)
+                    first += batch.num_rows
+
+    def _completed(self, batch: pa.RecordBatch, first: int) -> pa.Table:
+        columns = []
+        for column in self.schema:
+            if column.name not in self.made:
+                values = batch[self.stored_names[column.name]]
+            elif isinstance(made := self.made[column.name], range):
+                values = pa.array(made.start + made.step * np.arange(first, first + len(batch)))
+            else:
+                values = pa.repeat(pa.scalar(made, pa.string()), len(batch))
+            columns.append(values.cast(column.type))
+        return pa.table(columns, schema=self.schema)
+
+
+def read_parquet(
+    files: Sequence[Location],
+    roots: Sequence[str],
+    name: str,
+    request: Request,
+    options: TableOptions,
+) -> Table:
+    """Folders below one of the `roots` that are named like year=2024 give a label each."""
+    options.refuse_all_but(OPTIONS, f"the Parquet table {name}")
+    described = [_describe(location, roots, len(files) == 1) for location in files]
+    pieces = [piece for piece, _ in described if piece.n_rows] or [described[0][0]]
+    require_same_columns([(str(piece.location), piece.schema.names) for piece in pieces])
+    schema = pa.schema([_common_field(column, pieces) for column in pieces[0].schema.names])
+    pieces = [replace(piece, schema=schema) for piece in pieces]
+    index = {column for _, columns in described for column in columns}
+    stamp = repr([(str(location), location.stamps()) for location in files])
+    return typed_table(name, pieces, schema, index, request, options, stamp)
+
+
+@contextmanager
+def _opened(location: Location) -> Iterator[pq.ParquetFile]:
+    file = TableFile(location, in_parts=True)
+    with file.open() as stream:
+        try:
+            # With a buffer, a row group of any size is read in bounded memory.
+            yield pq.ParquetFile(
+                stream, buffer_size=2**18, pre_buffer=False, page_checksum_verification=True
+            )
+        except pa.ArrowException as error:
+            raise damaged(file.name, error) from None
+
+
+def _group_sizes(file: pq.ParquetFile) -> tuple[int, ...]:
+    return tuple(file.metadata.row_group(i).num_rows for i in range(file.num_row_groups))
+
+
+def _describe(
+    location: Location, roots: Sequence[str], is_alone: bool
+) -> tuple[ParquetPiece, list[str]]:
+    """The file, and those of its columns that are an index or come from its folders."""
+    with _opened(location) as file:
+        stored, sizes = file.schema_arrow, _group_sizes(file)
+    if len(set(stored.names)) < len(stored):
+        repeated = {name for name in stored.names if stored.names.count(name) > 1}
+        raise DscenError(f"{location} has several columns named {listing(repeated)}. Rename them.")
+    described: list[Any] = (stored.pandas_metadata or {}).get("index_columns", [])
+    levels = [level for level in described if level in stored.names]
+    others = [name for name in stored.names if name not in levels]
+    level_names = unique_names(map(_level_name, levels), taken=others)
+    names = dict(zip([*level_names, *map(_column_name, others)], levels + others, strict=True))
+    made: dict[str, str | range | None] = {}
+    for level in described:
+        if isinstance(level, dict) and level["name"] is not None:
+            values = range(level["start"], level["stop"], level["step"])
+            made |= {str(level["name"]): values} if len(values) == sum(sizes) else {}
+    made = {k: v for k, v in (made | _partitions(location, roots)).items() if k not in names}
+    fields = [(k, pa.int64() if isinstance(v, range) else pa.string()) for k, v in made.items()]
+    fields += [(name, _plain(stored.field(given).type)) for name, given in names.items()]
+    piece = ParquetPiece(location, sizes, names, made, pa.schema(fields), is_alone)
+    return piece, [*made, *level_names]
+
+
+def _level_name(stored: str) -> str:
+    return "index" if stored.startswith(("__index_level_", "__null_dask_index__")) else stored
+
+
+def _column_name(stored: str) -> str:
+    """pandas stores the levels of a column's name as the text of a tuple."""
+    if stored.startswith("('") and stored.endswith("')") and "', '" in stored:
+        return "/".join(filter(None, stored[2:-2].split("', '")))
+    return stored
+
+
+def _partitions(location: Location, roots: Sequence[str]) -> dict[str, str | None]:
+    root = max((root for root in roots if location.url.startswith(root)), key=len, default=None)
+    folders = [] if root is None else location.url.removeprefix(root).split("/")[:-1]
+    pairs = (map(unquote, folder.split("=", 1)) for folder in folders if "=" in folder)
+    return {key: None if value == _HIVE_NULL else value for key, value in pairs}
+
+
+def _plain(kind: pa.DataType) -> pa.DataType:
+    """Categories as text, since each file has its own; they stay labels that way."""
+    return pa.string() if pa.types.is_dictionary(kind) else kind
+
+
+def _common_field(name: str, pieces: Sequence[ParquetPiece]) -> pa.Field:
+    kinds = {piece.schema.field(name).type: piece for piece in pieces}
+    if len(kinds) > 1 and all(map(is_real, kinds)) and not all(map(pa.types.is_integer, kinds)):
+        return pa.field(name, pa.float64())
+    try:
+        schemas = [pa.schema([(name, kind)]) for kind in kinds]
+        return pa.unify_schemas(schemas, promote_options="permissive").field(0)
+    except pa.ArrowException:
+        found = " but ".join(f"{kind} in {piece.location}" for kind, piece in kinds.items())
+        raise DscenError(f'Column "{name}" is {found}.\nGive it one type in all files.') from None

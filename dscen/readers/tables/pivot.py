@@ -1,0 +1,123 @@
+"""From a long table, with a row for each date and name, to one with a column for each name."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dscen.arrays import Integers
+from dscen.errors import DscenError
+from dscen.panel import Request, even_bounds
+from dscen.panel.names import unique_names
+from dscen.phrases import listing
+from dscen.readers.tables import limits
+from dscen.readers.tables.guessing.columns import NUMBERS, TEXT, file_roles
+from dscen.readers.tables.options import flag
+from dscen.readers.tables.pieces import ParsedPiece
+from dscen.readers.tables.source import Table, numbers_of
+from dscen.storage.layout import rows_per_block
+
+_CELLS_PER_VALUE = 1000
+"""A wide table that is emptier than this comes from a wrong choice of columns."""
+
+
+def long_request(request: Request, pivot: Sequence[str]) -> Request:
+    """What to read of the long table. The user's variables are names within it."""
+    return Request([pivot[1]], request.index, names=pivot[0])
+
+
+def pivoted(long: Table, request: Request, pivot: Sequence[str]) -> Table:
+    """Rows and variables come in the order in which they first appear."""
+    name_column, value_column = pivot
+    whole = pa.concat_tables(
+        long.parts([*long.roles.labels, value_column]), promote_options="permissive"
+    )
+    columns, found = _codes(whole[name_column])
+    keys = [key for key in long.roles.labels if key != name_column]
+    if request.index is None:
+        keys = [key for key in keys if _is_key(_codes(whole[key])[0], columns)]
+    if not keys:
+        raise DscenError(
+            f"No column of {long.name} says which of its values belong in one row.\n"
+            f"Name the date or key with {flag('index')}."
+        )
+    limits.require_few_columns(len(found), f"Pivoted, {long.name}")
+    rows = np.zeros(whole.num_rows, dtype=np.int64)
+    for key in keys:
+        codes, distinct = _codes(whole[key])
+        rows, _ = _codes(pa.chunked_array([rows * len(distinct) + codes]))
+    firsts = np.unique(rows, return_index=True)[1]
+    _require_one_value_each(long, rows * len(found) + columns, [*keys, name_column])
+    _require_shared_rows(long, len(firsts) * len(found), whole.num_rows, keys)
+    values = np.full((len(found), len(firsts)), np.nan)
+    values[columns, rows] = long.missing.blanked(numbers_of(whole.select([value_column])))[0]
+    texts = found.cast(pa.string()).fill_null("").to_pylist()
+    names = unique_names([text or "unnamed" for text in texts], taken=keys)
+    wide = pa.table([*whole.select(keys).take(firsts).columns, *values], [*keys, *names])
+    kinds = dict.fromkeys(keys, TEXT) | dict.fromkeys(names, NUMBERS)
+    roles = file_roles(kinds, request, f"{long.name}, once pivoted,")
+    long.remarks.notes.append(
+        f'Pivoted {whole.num_rows:,} values of "{value_column}": one row for each '
+        f'{listing(keys)}, one column for each "{name_column}".'
+    )
+    return Table(long.name, _pieces(wide, keys[0]), wide.column_names, roles, long.remarks)
+
+
+def hint_at_pivot(table: Table) -> None:
+    """Unpivoted, a long table gives scenarios of one variable that mixes them all."""
+    labels, variables = table.roles.labels, table.roles.variables
+    if len(variables) > 1 or len(labels) < 2:
+        return
+    head = next(table.parts(labels))
+    counts = {
+        name: len(pc.unique(head[name])) for name in labels if head[name].type.num_fields == 0
+    }
+    repeating = [name for name, count in counts.items() if 1 < count <= head.num_rows / 2]
+    if len(repeating) > 1:
+        table.remarks.notes.append(
+            "If this is a long table, with a row for each date and name, pass --pivot "
+            f"{min(repeating, key=counts.__getitem__)},{variables[0]} (pivot=)."
+        )
+
+
+def _pieces(wide: pa.Table, key: str) -> list[ParsedPiece]:
+    # Taken, not sliced: a slice pickles with all the rows of its table.
+    bounds = even_bounds(wide.num_rows, rows_per_block(wide.num_columns))
+    parts = [wide.take(np.arange(start, stop)) for start, stop in pairwise(bounds)]
+    return [ParsedPiece(part, part.num_rows, "the row of {}", key) for part in parts]
+
+
+def _codes(column: pa.ChunkedArray) -> tuple[Integers, pa.Array]:
+    """Each cell's place among the distinct values, and those in their order of appearance."""
+    distinct = pc.unique(column)
+    return pc.index_in(column, distinct).to_numpy().astype(np.int64), distinct
+
+
+def _is_key(codes: Integers, names: Integers) -> bool:
+    """A label that goes with the name, such as a unit, is no key; nor is a row counter."""
+    by_name = np.zeros(names.max() + 1, dtype=np.int64)
+    by_name[names] = codes
+    counts_rows = codes.max() + 1 == len(codes) and names.max() > 0
+    return not counts_rows and not (by_name[names] == codes).all()
+
+
+def _require_one_value_each(long: Table, cells: Integers, keys: Sequence[str]) -> None:
+    order = np.argsort(cells, kind="stable")
+    repeats = np.flatnonzero(np.diff(cells[order]) == 0)
+    if len(repeats):
+        at = repeats[order[repeats + 1].argmin()]
+        first, second = (long.locate(int(row)) for row in order[at : at + 2])
+        raise DscenError(
+            f"In {long.name}, {first} and {second} have the same {listing(keys)}, so the table "
+            f"cannot be pivoted.\nRemove one, or name more key columns with {flag('index')}."
+        )
+
+
+def _require_shared_rows(long: Table, n_cells: int, n_values: int, keys: Sequence[str]) -> None:
+    if n_cells > max(2**24, _CELLS_PER_VALUE * n_values):
+        raise DscenError(
+            f"Pivoted by {listing(keys)}, {long.name} would have {n_cells:,} cells for its "
+            f"{n_values:,} values.\nCheck {flag('pivot')}, and name the key with {flag('index')}."
+        )

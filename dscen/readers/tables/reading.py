@@ -1,0 +1,204 @@
+"""Reading text tables as one: guess from a sample, parse, and guess again if that was wrong."""
+
+from collections.abc import Iterable, Sequence
+from functools import partial
+
+import pyarrow as pa
+
+from dscen.panel import Request
+from dscen.phrases import counted, listing
+from dscen.readers.remarks import Remarks
+from dscen.readers.tables.cells import MissingMarks
+from dscen.readers.tables.guessing.columns import (
+    EMPTY,
+    NUMBERS,
+    ROW_NAMES,
+    Kind,
+    Marks,
+    file_roles,
+    guess_kinds,
+    remark_on_kinds,
+)
+from dscen.readers.tables.guessing.dates import Dates
+from dscen.readers.tables.guessing.evidence import Evidence, weigh
+from dscen.readers.tables.guessing.odd_values import OddValues
+from dscen.readers.tables.guessing.undated import SEARCHED_COLUMNS, Undated, first_dates
+from dscen.readers.tables.limits import require_same_columns
+from dscen.readers.tables.options import TableOptions, flag
+from dscen.readers.tables.parsing import Parser, WrongGuess
+from dscen.readers.tables.pieces import LINE, Spool
+from dscen.readers.tables.progress import report_rows
+from dscen.readers.tables.records import Records
+from dscen.readers.tables.source import Table, numbers_of
+from dscen.readers.tables.text import TextTable
+from dscen.readers.tables.threads import in_parallel
+
+
+def read_text(
+    tables: Sequence[TextTable], name: str, request: Request, options: TableOptions
+) -> Table:
+    missing = MissingMarks.including(options.na_values)
+    files = [_File(table, missing) for table in tables]
+    guess = _Guess(files, name, request)
+    try:
+        if guess.is_doubtful():
+            raise WrongGuess
+        return guess.read()
+    except WrongGuess:
+        for file in files:
+            file.weigh_all_rows(guess.unconfirmed(file))
+    return _Guess(files, name, request).read()
+
+
+def _holds_truths(seen: Evidence) -> bool:
+    """Among numbers, a lone True is a stray word."""
+    return seen["truths"] > seen["numbers"]
+
+
+class _File:
+    """A table, and what is known of its columns."""
+
+    def __init__(self, table: TextTable, missing: MissingMarks):
+        self.table, self.missing = table, missing
+        sample = table.sample()
+        self.is_known = len(sample) >= table.layout.n_rows
+        """Whether no more rows can change the guesses."""
+        self.evidence = self._weigh(range(len(table.names)), sample)
+
+    @property
+    def columns(self) -> list[str]:
+        """All but those that have neither name nor values, as a trailing separator leaves."""
+        names = zip(self.table.names, self.table.given_names, strict=True)
+        return [name for name, given in names if given or self.evidence[name]["filled"]]
+
+    def dates(self, labels: Sequence[int]) -> tuple[int, Dates] | None:
+        """The label in which to look for rows without a date."""
+        if not labels or self.table.text.options.undated == "keep":
+            return None
+        return first_dates(self.table.cells(self.table.sample(), labels[:SEARCHED_COLUMNS]))
+
+    def weigh_all_rows(self, positions: Iterable[int]) -> None:
+        positions = list(positions)
+        if positions:
+            totals = {self.table.names[position]: Evidence() for position in positions}
+            for seen in in_parallel(partial(self._weigh, positions), self.table.records()):
+                totals = {name: total + seen[name] for name, total in totals.items()}
+            self.evidence |= totals
+        self.is_known = True
+
+    def _weigh(self, positions: Sequence[int], records: Records) -> dict[str, Evidence]:
+        found = weigh(list(self.table.cells(records, positions).values()), self.missing)
+        return {self.table.names[p]: seen for p, seen in zip(positions, found, strict=True)}
+
+
+class _Guess:
+    """The roles and number styles that follow from the files' evidence so far."""
+
+    def __init__(self, files: Sequence[_File], name: str, request: Request):
+        require_same_columns([(file.table.name, file.columns) for file in files])
+        self._files, self._name, self._request = files, name, request
+        self._evidence = {
+            column: sum((file.evidence[column] for file in files), Evidence())
+            for column in files[0].columns
+        }
+        self._kinds = self._guess_kinds()
+        self._roles = file_roles(self._kinds, request, name)
+        # Other columns of numbers are kept for `fetch`, and a word in them is no fault.
+        self._numeric = set(self._roles.numeric) | {
+            column
+            for column, seen in self._evidence.items()
+            if self._kinds[column] == NUMBERS and seen.all_are("numbers")
+        }.difference(self._roles.labels)
+        overall = sum((self._evidence[column] for column in self._numeric), Evidence())
+        self._marks = {file: self._marks_of(file, overall) for file in files}
+
+    def is_doubtful(self) -> bool:
+        return any(marks.doubtful() and not file.is_known for file, marks in self._marks.items())
+
+    def unconfirmed(self, file: _File) -> dict[int, Kind]:
+        """The columns of which a sample may give a wrong idea, by position."""
+        if file.is_known:
+            return {}
+        settled = {*(self._request.index or ()), self._request.names}
+        for column in self._roles.numeric:
+            if file.evidence[column]["."] or file.evidence[column][","]:
+                settled.add(column)
+        return {
+            position: self._kinds.get(column, EMPTY)
+            for position, column in enumerate(file.table.names)
+            if column not in settled
+        }
+
+    def read(self) -> Table:
+        spool, remarks = Spool(), Remarks()
+        variables, columns = list(self._roles.variables), list(self._kinds)
+        odd_values = OddValues(variables)
+        done, total = 0, sum(file.table.layout.n_rows for file in self._files)
+        for file in self._files:
+            table, several = file.table, len(self._files) > 1
+            place = f"{table.text.line_word} {{}}" + (f" of {table.name}" if several else "")
+            parser = self._parser(file)
+            undated = Undated(table.names[parser.dates[0]] if parser.dates else "")
+            for parsed, odd in in_parallel(parser.parse, table.records()):
+                undated.add(odd.texts, odd.lines, f"{table.text.line_word} {{}}".format)
+                if not parsed.num_rows:
+                    continue
+                odd_values.watch(numbers_of(parsed.select(variables)))
+                spool.add(parsed.select([*columns, LINE]), place)
+                done += parsed.num_rows
+                report_rows(done, total)
+            remarks.extend(self._remarks_on(file, undated), f"{table.name}: " if several else "")
+        remark_on_kinds(self._kinds, self._evidence, self._request, remarks)
+        odd_values.remark_on_sentinels(remarks)
+        if self._files[-1].table.text.options.skip_footer is None:
+            odd_values.remark_on_totals(remarks)
+        if self._request.variables is None:
+            odd_values.remark_on_dates(remarks)
+            odd_values.remark_on_counters(remarks)
+        pa.default_memory_pool().release_unused()
+        return Table(self._name, spool.pieces, columns, self._roles, remarks, keeps=spool)
+
+    def _guess_kinds(self) -> dict[str, Kind]:
+        leading = next((column for column, seen in self._evidence.items() if seen["filled"]), None)
+        kinds = guess_kinds(self._evidence, leading)
+        indexes = [name for name in self._files[0].table.row_names if kinds.get(name) == NUMBERS]
+        return kinds | dict.fromkeys(indexes, ROW_NAMES)
+
+    def _marks_of(self, file: _File, overall: Evidence) -> Marks:
+        own = {column: seen for column, seen in file.evidence.items() if column in self._numeric}
+        text = file.table.text
+        return Marks(own, overall, text.dialect.separator, text.options, self._roles.numeric)
+
+    def _parser(self, file: _File) -> Parser:
+        numeric = {p: name for p, name in enumerate(file.table.names) if name in self._numeric}
+        styles = {p: self._marks[file].style(name) for p, name in numeric.items()}
+        required = set(self._roles.numeric)
+        return Parser(
+            file.table,
+            styles,
+            frozenset(p for p, name in numeric.items() if file.evidence[name]["dressed"]),
+            frozenset(p for p, name in numeric.items() if _holds_truths(file.evidence[name])),
+            self.unconfirmed(file),
+            frozenset(p for p, name in numeric.items() if name in required),
+            file.missing,
+            file.dates([p for p in range(len(file.table.names)) if p not in numeric]),
+        )
+
+    def _remarks_on(self, file: _File, undated: Undated) -> Remarks:
+        remarks = Remarks()
+        remarks.extend(file.table.remarks)
+        if file.table.text.options.undated == "drop":
+            undated.remark_on_dropped(remarks)
+        else:
+            undated.remark(remarks, f'Pass "drop" or "keep" to {flag("undated")}.')
+        if count := file.table.n_empty_lines:
+            remarks.notes.append(f"Left out {counted(count, 'empty row')} within the table.")
+        names = file.table.given_names
+        unnamed = [made for made, given in zip(file.table.names, names, strict=True) if not given]
+        if file.table.layout.header and (used := set(unnamed) & set(self._roles.variables)):
+            remarks.doubts.append(
+                f"The header has no name for the numbers in {listing(sorted(used))}. Check that "
+                "the other names stand above the right columns."
+            )
+        self._marks[file].remark(remarks)
+        return remarks

@@ -1,0 +1,188 @@
+"""A table's pieces as a source of blocks."""
+
+import hashlib
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from dask.delayed import Delayed
+from numpy.typing import NDArray
+
+from dscen.arrays import Floats, Integers
+from dscen.errors import DscenError
+from dscen.panel import Source, even_bounds
+from dscen.panel.names import require_known
+from dscen.panel.numbers import require_exact
+from dscen.panel.roles import Roles
+from dscen.readers.remarks import Remarks
+from dscen.readers.tables.cells import MissingMarks
+from dscen.readers.tables.pieces import Piece
+from dscen.storage.layout import rows_per_block
+
+
+@dataclass
+class Table:
+    """What each reader returns."""
+
+    name: str
+    pieces: Sequence[Piece]
+    columns: Sequence[str]
+    roles: Roles
+    remarks: Remarks = field(default_factory=Remarks)
+    missing: MissingMarks = field(default_factory=lambda: MissingMarks.including(None))
+    """Marks that are still to be blanked."""
+    stamp: str | None = None
+    """Changes with the data. Without one, the values themselves are hashed."""
+    keeps: object = None
+    """Whatever must live for as long as the pieces are read."""
+
+    def parts(self, columns: Sequence[str]) -> Iterator[pa.Table]:
+        for piece in self.pieces:
+            yield from piece.narrowed(columns).read(0, piece.n_rows)
+
+    def locate(self, row: int) -> str:
+        within = row
+        for piece in self.pieces:
+            if within < piece.n_rows:
+                break
+            within -= piece.n_rows
+        return piece.locate(within) or f"row {row}"
+
+
+@dataclass(frozen=True, repr=False)
+class Blocks:
+    """Rows of consecutive pieces, cut anew so that the blocks do not depend on the format."""
+
+    pieces: Sequence[Piece]
+    start: int
+    """Counted from the first piece's first row, like `stop`."""
+    stop: int
+    step: int
+    missing: MissingMarks
+
+    def __iter__(self) -> Iterator[Floats]:
+        held: list[Floats] = []
+        count = 0
+        for table in self._tables():
+            values = self.missing.blanked(numbers_of(table)).T
+            while count + len(values) >= self.step:
+                yield np.concatenate([*held, values[: self.step - count]])
+                held, values, count = [], values[self.step - count :], 0
+            held, count = [*held, values], count + len(values)
+        if count:
+            yield np.concatenate(held)
+
+    def _tables(self) -> Iterator[pa.Table]:
+        offset = 0
+        for piece in self.pieces:
+            yield from piece.read(
+                max(0, self.start - offset), min(piece.n_rows, self.stop - offset)
+            )
+            offset += piece.n_rows
+
+
+def numbers_of(table: pa.Table) -> Floats:
+    """One column on each line, with NaN for null."""
+    numbers = np.empty((table.num_columns, table.num_rows))
+    for line, name, column in zip(numbers, table.column_names, table.columns, strict=True):
+        if pa.types.is_integer(column.type):
+            require_exact(column.drop_null().to_numpy(), f'Column "{name}"')
+        elif pa.types.is_decimal(column.type):
+            # Arrow's own cast from decimals is not correctly rounded.
+            column = column.cast(pa.string())
+        elif pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
+            column = _truths(column, name)
+        line[:] = column.cast(pa.float64(), safe=False).to_numpy()
+    return numbers
+
+
+def _truths(column: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
+    cells = pc.utf8_trim_whitespace(column.cast(pa.string())).combine_chunks()
+    absent = pa.array(MissingMarks.including(None).among(cells))
+    try:
+        return pa.chunked_array([pc.if_else(absent, None, cells).cast(pa.bool_())])
+    except pa.ArrowInvalid as error:
+        raise DscenError(
+            f'Column "{name}" holds True and False, but other text too ({error}).\nCorrect it.'
+        ) from None
+
+
+class TableSource(Source):
+    def __init__(self, table: Table, locations: Sequence[str] = ()):
+        self._table = table
+        self._pieces = [piece for piece in table.pieces if piece.n_rows]
+        if not self._pieces:
+            raise DscenError(f"There are no rows in {table.name}. Check how it was made.")
+        self._starts = np.cumsum([0, *(piece.n_rows for piece in self._pieces)])
+        self.name = table.name
+        self.locations = tuple(locations)
+        self.variables = table.roles.variables
+        self.label_names = table.roles.labels
+        self.column_names = tuple(table.columns)
+        self.weighted = table.roles.weights is not None
+        self._step = rows_per_block(len(self.variables))
+        self.bounds = even_bounds(int(self._starts[-1]), self._step)
+        self.notes = table.remarks.speak()
+
+    def part(self, first: int, last: int) -> Iterable[NDArray[Any]] | Delayed:
+        start, stop = int(self.bounds[first]), int(self.bounds[last])
+        begin = int(np.searchsorted(self._starts, start, side="right")) - 1
+        end = int(np.searchsorted(self._starts, stop))
+        pieces = [piece.narrowed(self._table.roles.numeric) for piece in self._pieces[begin:end]]
+        offset = int(self._starts[begin])
+        return self._blocks(pieces, start - offset, stop - offset)
+
+    def fetch(self, rows: Integers, names: Sequence[str] | None) -> pd.DataFrame:
+        names = list(self._table.columns if names is None else names)
+        require_known(names, self._table.columns, option="The request", owner=self.name)
+        if not names or not len(rows):
+            return pd.DataFrame(index=pd.RangeIndex(len(rows)), columns=names)
+        order = np.argsort(rows, kind="stable")
+        ascending = np.asarray(rows)[order]
+        groups = np.split(ascending, np.searchsorted(ascending, self._starts[1:-1]))
+        wanted = [
+            (piece.narrowed(names), group - start)
+            for piece, group, start in zip(self._pieces, groups, self._starts, strict=False)
+            if len(group)
+        ]
+        table = pa.concat_tables(self._take(wanted), promote_options="permissive")
+        table = table if (ascending == rows).all() else table.take(np.argsort(order))
+        frame = _as_frame(table)
+        for name in set(names).intersection(self._table.roles.numeric):
+            frame[name] = self._table.missing.blanked(numbers_of(table.select([name]))[0])
+        return frame
+
+    def fingerprint(self) -> str:
+        table = self._table
+        digest = hashlib.sha256(repr((table.roles.numeric, table.missing, table.stamp)).encode())
+        if table.stamp is None:
+            pieces = [piece.narrowed(table.roles.numeric) for piece in self._pieces]
+            for block in Blocks(pieces, 0, int(self.bounds[-1]), self._step, table.missing):
+                digest.update(block.tobytes())
+        return digest.hexdigest()
+
+    def locate(self, row: int) -> str:
+        return self._table.locate(row)
+
+    def read_bytes(self) -> int:
+        # The piece as it is stored and as numbers, beside the block that is cut from it.
+        return 6 * super().read_bytes()
+
+    def _blocks(self, pieces: list[Any], start: int, stop: int) -> Iterable[Floats] | Delayed:
+        return Blocks(pieces, start, stop, self._step, self._table.missing)
+
+    def _take(self, wanted: list[tuple[Any, Integers]]) -> list[pa.Table]:
+        return [piece.take(rows) for piece, rows in wanted]
+
+
+def _as_frame(table: pa.Table) -> pd.DataFrame:
+    frame = table.to_pandas(ignore_metadata=True, date_as_object=False)
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        if pa.types.is_integer(column.type) and column.null_count:
+            # Floats would round an identifier.
+            frame[name] = column.to_pandas(types_mapper=pd.ArrowDtype)
+    return frame

@@ -1,0 +1,143 @@
+"""Checking the members of `Scenarios`, and keeping them from being changed."""
+
+import copy
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any, Generic, NoReturn, TypeVar
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dscen.arrays import Floats, Integers
+from dscen.errors import DscenError
+from dscen.phrases import plain
+from dscen.results.destination import identity
+
+SUM_TOLERANCE = 1e-9
+
+_Value = TypeVar("_Value")
+
+
+class CopiedOnRead(Generic[_Value]):
+    """A dataclass field, `None` by default, for a value that cannot be made read-only."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, instance: Any, owner: type) -> _Value:
+        value: Any = None if instance is None else copy.deepcopy(vars(instance)[self._name])
+        return value
+
+    def __set__(self, instance: Any, value: _Value | None) -> None:
+        vars(instance)[self._name] = value
+
+
+class Stats(dict[str, Any]):
+    """Read-only, yet a dict, so that `json` and `pickle` take it."""
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError("stats is read-only; change a copy made with dict(stats)")
+
+    __setitem__ = __delitem__ = __ior__ = _refuse
+    clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[type, tuple[dict[str, Any]]]:
+        return Stats, (dict(self),)
+
+
+def checked_members(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Private copies of the members in their promised types, in the order of the rows."""
+    points = _points(given["points"])
+    weights = _weights(given["weights"], len(points))
+    rows = _rows(given["rows"], len(points))
+    variables = _variables(given["variables"], points.shape[1])
+    labels = _labels(given["labels"], len(points), variables)
+    ascending = np.arange(len(points)) if rows is None else np.argsort(rows, kind="stable")
+    unlabelled = rows is None and labels.columns.empty
+    return {
+        "points": _read_only(points[ascending]),
+        "weights": _read_only(weights[ascending]),
+        "rows": None if rows is None else _read_only(rows[ascending]),
+        "variables": variables,
+        "labels": None if unlabelled else labels.iloc[ascending].reset_index(drop=True),
+        **{name: plain(given[name]) for name in ("order", "method", "moment_error", "exact")},
+        "stats": Stats(
+            {"effective_size": float(1 / np.sum(weights**2))} | plain(given["stats"] or {})
+        ),
+        "sources": tuple(map(identity, given["sources"])),
+    }
+
+
+def _points(given: Any) -> Floats:
+    points = _reals(given, "points")
+    if points.ndim != 2 or points.size == 0:
+        raise DscenError(
+            f"The points have shape {points.shape}. Give one row a scenario and one column a "
+            "variable, and at least one of each."
+        )
+    return points
+
+
+def _weights(given: Any, count: int) -> Floats:
+    weights = _reals(given, "weights")
+    if weights.shape != (count,):
+        raise DscenError(f"The weights have shape {weights.shape}. Give one for each of {count}.")
+    if weights.min() <= 0:
+        raise DscenError(
+            f"The smallest weight is {weights.min():g}, but each must be above zero. "
+            "Leave out scenarios that have no probability."
+        )
+    if abs(weights.sum() - 1) > SUM_TOLERANCE:
+        raise DscenError(f"The weights add up to {weights.sum():.12g}. Divide them by their sum.")
+    return weights
+
+
+def _reals(given: Any, name: str) -> Floats:
+    values = np.asarray(given)
+    if values.dtype.kind not in "biuf" or not np.isfinite(values).all():
+        raise DscenError(f"The {name} must be finite real numbers, without NaN or text.")
+    return values.astype(np.float64)
+
+
+def _rows(given: Any, count: int) -> Integers | None:
+    if given is None:
+        return None
+    rows = np.asarray(given)
+    if rows.shape != (count,) or rows.dtype.kind not in "iu" or rows.min() < 0:
+        raise DscenError(
+            f"The rows must be {count} whole numbers: each scenario's position in the panel, "
+            "from 0. Leave them out for points that are not rows of a panel."
+        )
+    return rows.astype(np.int64)
+
+
+def _variables(given: Any, count: int) -> tuple[str, ...]:
+    names = tuple(map(str, () if given is None else given)) or tuple(f"x{i}" for i in range(count))
+    if len(names) != count:
+        raise DscenError(f"There are {len(names)} names for {count} variables. Give one for each.")
+    name, uses = Counter(names).most_common(1)[0]
+    if uses > 1:
+        raise DscenError(f"{uses} variables are named {name!r}. Give each its own name.")
+    return names
+
+
+def _labels(given: pd.DataFrame | None, count: int, variables: tuple[str, ...]) -> pd.DataFrame:
+    columns: dict[str, pd.Series] = {}
+    for given_name, column in () if given is None else given.items():
+        if len(column) != count:
+            raise DscenError(f"There are {len(column)} labels for {count} scenarios.")
+        name = str(given_name)
+        # A column can be both matched and named as the index, and tables need distinct names.
+        while name in variables or name in columns:
+            name += "_label"
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            # The categories of a whole panel can be far larger than the result.
+            column = pd.Series(column.tolist())
+        columns[name] = column.reset_index(drop=True)
+    return pd.DataFrame(columns, index=pd.RangeIndex(count), copy=True)
+
+
+def _read_only(values: NDArray[Any]) -> NDArray[Any]:
+    """Backed by bytes, so that the flag cannot be turned on again."""
+    return np.frombuffer(values.tobytes(), dtype=values.dtype).reshape(values.shape)

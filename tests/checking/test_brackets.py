@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from dscen.checking.brackets import Brackets, merge_bins
+from dscen.numerics.scaling import Spread
+from tests import oracles
+
+LEVELS = np.array([0.05, 0.5, 0.95])
+ATOMS = st.lists(
+    st.tuples(st.floats(-1e6, 1e6) | st.sampled_from([0.0, 1.0]), st.integers(1, 5)),
+    min_size=1,
+    max_size=60,
+)
+
+
+def read(brackets, values, weights):
+    halves = []
+    for part in np.array_split(np.arange(len(values)), 2):
+        halves.append(brackets.empty_bins(0))
+        brackets.count(values[part][None], weights[part], halves[-1])
+    return brackets.read(merge_bins(*halves), weights.sum())
+
+
+@given(ATOMS, st.floats(-1e6, 1e6))
+def test_every_read_bounds_the_truth_and_any_first_guess_ends_at_it(atoms, guess):
+    values, weights = np.array(atoms, dtype=float).T
+    repeated = np.sort(np.repeat(values, weights.astype(int)))
+    quantiles = repeated[[-(-len(repeated) * percent // 100) - 1 for percent in (5, 50, 95)]]
+    cvars = np.ravel([oracles.cvar(values[:, None], weights / weights.sum(), a) for a in LEVELS])
+    brackets = Brackets.around(np.array([[guess]]), LEVELS, values.min()[None], values.max()[None])
+    for _ in range(len(values) + 2):
+        reading = read(brackets, values, weights)
+        assert np.all((reading.low <= quantiles) & (quantiles <= reading.high))
+        assert np.all((np.abs(reading.cvar - cvars) <= reading.cvar_doubt + 1e-6)[reading.found])
+        brackets = brackets.narrowed(reading)
+    assert reading.found.all()
+    assert np.array_equal(reading.quantile, quantiles)
+
+
+@given(st.integers(1, 99), st.sampled_from([0.0, 1e15]), st.sampled_from([1e-200, 1.0, 1e200]))
+def test_merged_spreads_standardise_the_whole(cut, offset, unit):
+    rng = np.random.default_rng(cut)
+    x = (np.sort(rng.integers(0, 50, (100, 2)), axis=0) + offset) * unit
+    weights = rng.exponential(size=100)
+    spread = Spread.of(x[:cut].T, weights[:cut]).merged(Spread.of(x[cut:].T, weights[cut:]))
+    expected = oracles.standardise(x, x, weights)[0].astype(float)
+    assert pytest.approx(expected, abs=1e-11) == spread.scaling.standardise(x.T.T).T.T

@@ -1,0 +1,62 @@
+"""A reduction and sources that are simple enough to be their own oracles."""
+
+import hashlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dscen.panel import Panel, PanelOptions, even_bounds
+from dscen.readers.tables.dataframes import DataFrameSource
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Sums whose last bits depend on their order, and the first and last row of each block."""
+
+    shift: Any = 0.0
+    transform: Any = None
+    name: str = "sums"
+
+    def chunk(self, blocks):
+        total, ends = np.zeros(()), []
+        for block in blocks:
+            values = block.values if self.transform is None else self.transform(block.values)
+            total = total + (values + np.sum(self.shift)).sum()
+            ends.append(block.positions(np.array([0, len(values) - 1])))
+        return {"total": np.asarray(total), "ends": np.array(ends, dtype=np.int64).reshape(-1, 2)}
+
+    def combine(self, left, right):
+        ends = np.concatenate([left["ends"], right["ends"]])
+        return {"total": np.asarray(left["total"] + right["total"]), "ends": ends}
+
+
+class CutSource(DataFrameSource):
+    """An array in blocks of any length, whose parts go through `wrap`."""
+
+    def __init__(self, values, block_rows, wrap=None):
+        super().__init__(pd.DataFrame(values).add_prefix("x"), PanelOptions(), "the DataFrame")
+        self.bounds = even_bounds(len(values), block_rows)
+        self.array, self.wrap = values, wrap
+
+    def part(self, first, last):
+        arrays = [self.array[self.bounds[i] : self.bounds[i + 1]] for i in range(first, last)]
+        return arrays if self.wrap is None else self.wrap(arrays, first)
+
+    def fingerprint(self):
+        return hashlib.sha256(self.array.tobytes()).hexdigest()
+
+
+def rough_values(n_rows, seed=0):
+    rng = np.random.default_rng(seed)
+    return rng.standard_normal((n_rows, 1)) * 10.0 ** rng.integers(-6, 6, (n_rows, 1))
+
+
+def cut_panel(values, block_rows=1000, wrap=None, missing="error"):
+    return Panel(CutSource(values, block_rows, wrap), missing)
+
+
+def covers_each_row_once(partial, n_rows):
+    first, last = partial["ends"].T
+    return first[0] == 0 and last[-1] == n_rows - 1 and np.array_equal(first[1:], last[:-1] + 1)

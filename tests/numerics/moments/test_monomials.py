@@ -1,0 +1,45 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from dscen.numerics.moments import MomentSums, Whitening, vandermonde
+from dscen.numerics.moments.monomials import exponents, moment_matrix, substitute
+from tests import oracles
+
+seeds = st.integers(0, 2**32 - 1)
+
+
+def test_monomials_come_in_the_order_of_the_paper():
+    assert exponents(2, 2).tolist() == [[0, 0], [1, 0], [0, 1], [2, 0], [1, 1], [0, 2]]
+
+
+@given(st.integers(1, 6), st.integers(0, 5), seeds)
+def test_vandermonde_and_exponents_match_plain_products(d, degree, seed):
+    x = np.random.default_rng(seed).standard_normal((7, d))
+    expected = oracles.monomials(x, degree)
+    np.testing.assert_allclose(vandermonde(x, degree), expected, rtol=1e-13)
+    np.testing.assert_allclose((x[:, None] ** exponents(d, degree)).prod(axis=2), expected)
+
+
+@given(st.integers(1, 7), st.integers(1, 4), st.integers(1, 700), st.booleans(), seeds)
+def test_the_tiled_kernel_gives_the_plain_moment_matrix(d, half, n, weighted, seed):
+    rng = np.random.default_rng(seed)
+    x, centre, scale = rng.standard_normal((n, d)), rng.standard_normal(d), 1 + rng.random(d)
+    weights = rng.random(n) if weighted else np.ones(n)
+    sums = MomentSums(Whitening.diagonal(centre, scale), half)
+    for part in np.array_split(np.arange(n), 2):
+        sums.add(x[part], weights[part] if weighted else None)
+    v = oracles.monomials((x - centre) / scale, half)
+    size = (np.abs(v).T * weights) @ np.abs(v)
+    assert np.all(
+        np.abs(moment_matrix(sums.sequence, d, half) - (v.T * weights) @ v) <= 1e-13 * size
+    )
+
+
+@given(st.integers(1, 4), st.integers(1, 4), st.integers(1, 3), seeds)
+def test_substituting_an_affine_map_gives_the_mapped_rows_moments(d, k, order, seed):
+    rng = np.random.default_rng(seed)
+    u, matrix, shift = rng.standard_normal((50, d)), rng.standard_normal((k, d)), rng.random(k)
+    found = substitute(oracles.monomials(u, 2 * order).mean(axis=0), matrix, shift, order)
+    expected = oracles.monomials(u @ matrix.T + shift, 2 * order).mean(axis=0)
+    np.testing.assert_allclose(found, expected, atol=1e-12 * np.abs(expected).max())
