@@ -75,6 +75,11 @@ class Checkpoint:
         self._saved_tasks = total.n_tasks
         return total
 
+    def is_next(self, work: Pass) -> bool:
+        """Whether some of this pass was saved as the next one."""
+        header, _ = self._read(self._folder / f"pass-{self._number + 1:05}.npz") or ({}, None)
+        return header.get("inputs") == digests([work.reduction, np.array(work.spans)])[0]
+
     def offer(self, total: Subtotal) -> None:
         """Save, unless the last save was too recent for its cost."""
         if time.monotonic() >= self._next_save or not self._saved_tasks:

@@ -63,6 +63,11 @@ class Runner:
             self.tally.raise_flaws(self.panel)
         return total.partial
 
+    def has_saved(self, reduction: Reduction) -> bool:
+        """Whether the checkpoint would resume this whole pass, if it came next."""
+        source, checkpoint = self.panel.source, self._checkpoint
+        return bool(checkpoint and checkpoint.is_next(Pass(source, reduction, task_spans(source))))
+
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
         """Add the time spent inside to `seconds[name]`."""
