@@ -12,6 +12,7 @@ import os
 import time
 import zipfile
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from dscen.engine.digest import digests
 from dscen.engine.tasks import Pass, Subtotal
 from dscen.errors import DscenError, warn
 from dscen.panel import Panel
-from dscen.storage import Location, write_atomically
+from dscen.storage import Location, stamps, write_atomically
 
 VERSION = 1
 """A change to what a pass computes from the same inputs needs a new version, and a migration."""
@@ -39,11 +40,12 @@ class Checkpoint:
         self._folder = Location.of(folder)
         _require_usable(self._folder, panel)
         options = json.loads(json.dumps({**job, "missing": panel.missing}))
-        shape = [panel.variables, panel.n_rows, panel.source.fingerprint()]
+        self._panel = panel
         self._header: dict[str, Any] = {
             "version": VERSION,
             "options": options,
-            "panel": digests(shape)[0],
+            "panel": _digest_of(panel),
+            "stamps": 2,
         }
         self._number = -1
         self._saved_tasks = 0
@@ -116,12 +118,31 @@ class Checkpoint:
                     f"The checkpoint {self._folder} was made with other options: {name} was "
                     f"{saved.get(name)!r:.80} and is now {wanted.get(name)!r:.80}.\n{_START_ANEW}"
                 )
-        if header["panel"] != self._header["panel"]:
+        if not self._is_of_this_panel(header):
             raise DscenError(
                 f"The checkpoint {self._folder} was made from other data, or the panel has "
                 f"changed since, or is read in another way.\n{_START_ANEW}"
             )
         return header, total
+
+    def _is_of_this_panel(self, header: Mapping[str, Any]) -> bool:
+        if header["panel"] == self._header["panel"]:
+            return True
+        if "stamps" in header or header["panel"] != self._by_first_stamps[0]:
+            return False
+        if weak := self._by_first_stamps[1]:
+            warn(
+                f"The checkpoint {self._folder} is from an earlier dscen, which could not tell "
+                f"whether the values in {min(weak)} have changed. If they have, the result is "
+                "wrong: delete the checkpoint then."
+            )
+            weak.clear()
+        return True
+
+    @cached_property
+    def _by_first_stamps(self) -> tuple[str, set[str]]:
+        with stamps.first_kind() as weak:
+            return _digest_of(self._panel), weak
 
     def _warn_of_divergence(self, work: Pass) -> None:
         if not self._has_diverged:
@@ -163,6 +184,10 @@ def decode(data: bytes, name: str) -> tuple[dict[str, Any], Subtotal]:
             f"The checkpoint {name} is damaged, or dscen did not write it.\n"
             "Delete that file to do its pass again, or name another checkpoint folder."
         ) from error
+
+
+def _digest_of(panel: Panel) -> str:
+    return digests([panel.variables, panel.n_rows, panel.source.fingerprint()])[0]
 
 
 def _require_usable(folder: Location, panel: Panel) -> None:

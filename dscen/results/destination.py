@@ -14,22 +14,22 @@ from dscen.storage.atomic import ROOT_METADATA
 
 def identity(path: str | Location) -> str:
     """One spelling for each place, free of links and of credentials."""
-    location = Location.of(path)
+    location = Location.of(path).container
     if location.is_local:
-        return str(Path(location.url).resolve())
-    return redact(location.url.rpartition("::")[2].partition("?")[0]).replace("***@", "")
+        return str(Path(location.resolved))
+    return redact(location.url.partition("?")[0]).replace("***@", "")
 
 
 def require_apart(target: Location, sources: Iterable[str]) -> None:
     """The target is none of the sources, lies in none and holds none."""
-    written = identity(target)
-    for source in sources:
-        read = identity(source)
-        if written == read or _is_same_file(written, read):
+    written = Location.of(identity(target))
+    for read in (Location.of(identity(source)) for source in sources):
+        is_inside, is_around = read.holds(written), written.holds(read)
+        if is_inside and is_around:
             raise DscenError(
                 f"{target} is the source, which is never replaced. Choose another name."
             )
-        if written.startswith(f"{read}/") or read.startswith(f"{written}/"):
+        if is_inside or is_around:
             raise DscenError(
                 f"Writing {target} would change the source {read}, as one lies inside the other. "
                 "Choose a place outside it."
@@ -73,11 +73,3 @@ def require_room(target: Location, n_bytes: int) -> None:
 
 def _nearest_existing(path: Path) -> Path:
     return next(folder for folder in path.parents if os.path.exists(folder))  # noqa: PTH110
-
-
-def _is_same_file(first: str, second: str) -> bool:
-    """Hard links, and disks that ignore case, give one file several names."""
-    try:
-        return Path(first).samefile(second)
-    except OSError:
-        return False

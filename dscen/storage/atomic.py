@@ -63,7 +63,7 @@ def atomic_store(destination: Destination) -> Iterator[Path]:
         with _scratch(stage) as draft:
             draft.mkdir()
             yield draft
-            for key in _metadata_last(list(Location.of(draft).stamps())):
+            for key in _metadata_last(Location.of(draft).all_keys()):
                 (stage / key).write((draft / key).read_bytes())
 
 
@@ -166,7 +166,7 @@ def _upload_and_rename(draft: Path, target: Location) -> None:
 
 def _copy_over(stage: Location, target: Location) -> None:
     """Replace a remote store. In between it has no root metadata, and so is no store."""
-    keys = _metadata_last(list(stage.stamps()))
+    keys = _metadata_last(stage.all_keys())
     try:
         for key in ROOT_METADATA:
             (target / key).remove()

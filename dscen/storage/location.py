@@ -9,21 +9,26 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import IO, Any, TypeVar
+from urllib.parse import unquote
 
 from dscen.errors import DscenError, import_extra
+from dscen.storage import filesystems
+from dscen.storage.read_ahead import MOST_REQUESTS
 from dscen.storage.redaction import redact, redact_about
 from dscen.storage.retries import with_retries
 
 T = TypeVar("T")
 
 _URL = re.compile(r"([a-zA-Z][\w+.-]*::)*[a-zA-Z][\w+.-]+://")
-_ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
-_VERSION_FIELDS = ("ETag", "etag", "md5Hash", "generation", "mtime", "LastModified", "created")
+_CACHE = re.compile(r"\w*cached?://")
 
 
 @dataclass(frozen=True, repr=False)
 class Location:
-    """An absolute path or a URL. It prints without credentials, and retries passing errors."""
+    """An absolute path or a URL. It prints without credentials, and retries passing errors.
+
+    A path has forward slashes, on Windows too, so that one logic serves paths and URLs.
+    """
 
     root: str
     key: str = ""
@@ -35,13 +40,15 @@ class Location:
     def of(cls, path: "str | os.PathLike[str] | Location") -> "Location":
         if isinstance(path, Location):
             return path
-        text = os.fspath(path).removeprefix("file://")
+        text = os.fspath(path)
+        if text.startswith("file://"):
+            text = _path_in(text)
         if _URL.match(text):
             return cls(text.rstrip("/"))
         if "\0" in text or not text:
             raise DscenError(f"{text!r} is not a path. Name a file, a folder or a URL.")
         # Not `resolve`: the name of a link, and so its extension, is what the user chose.
-        return cls(str(Path(os.path.expanduser(text)).absolute()))  # noqa: PTH111
+        return cls(Path(os.path.expanduser(text)).absolute().as_posix())  # noqa: PTH111
 
     def __truediv__(self, key: str) -> "Location":
         return replace(self, key=_join(self.key, key))
@@ -60,13 +67,61 @@ class Location:
         """The same for all paths that lead to one file."""
         return Path(self.path).resolve().as_posix() if self.is_local else self.url
 
+    @property
+    def container(self) -> "Location":
+        """The archive, or other file, that a chained URL reads; else this place."""
+        *links, last = self.root.split("::") if _URL.match(self.root) else [self.root]
+        # In an address like http://[::1]/a.zarr the colons chain nothing.
+        return Location.of(last) if links and "[" not in links[-1].rpartition("/")[2] else self
+
+    @property
+    def parent(self) -> "Location | None":
+        """The folder above, where the path tells of one."""
+        if self.key:
+            return replace(self, key=self.key.rpartition("/")[0])
+        if self.is_local:
+            return Location.of(Path(self.root).parent)
+        if self.root.startswith(("http://", "https://")):
+            return None
+        link = self._named_link
+        above = link.rpartition("/")[0]
+        if above.endswith(":/"):  # A bucket has no folder above it, but an archive's member has.
+            is_member = self.container is not self and not link.endswith("://")
+            above = f"{above}/" if is_member else ""
+        return replace(self, root=self.root.replace(link, above, 1)) if above else None
+
+    @property
+    def name(self) -> str:
+        """The last part of the path, without any query or credentials."""
+        if self.is_local:
+            return Path(self.url).name
+        return (self.key or redact(self._named_link).partition("?")[0]).rpartition("/")[2]
+
+    @property
+    def native_name(self) -> str:
+        """As it prints, but with the system's own separator in the root."""
+        return str(replace(self, root=str(Path(self.root))) if self.is_local else self)
+
     def holds(self, other: "Location") -> bool:
         """Whether the other place is this one, or lies inside it."""
-        return f"{other.resolved}/".startswith(f"{self.resolved}/")
+        outer, inner = self.container, other.container
+        if not (outer.is_local and inner.is_local):
+            return f"{inner.url}/".startswith(f"{outer.url}/")
+        folder, path = Path(outer.resolved), Path(inner.resolved)
+        return path.is_relative_to(folder) or any(
+            _is_same(folder, p) for p in (path, *path.parents)
+        )
 
     @property
     def is_local(self) -> bool:
         return self.given_fs is None and not _URL.match(self.root)
+
+    @property
+    def is_distant(self) -> bool:
+        """Whether requests may wait for a network, and several can be under way."""
+        if self.is_local or filesystems.archive_in(self.fs) is not None:
+            return False
+        return not filesystems.speaks(vars(self.fs).get("sync_fs", self.fs), "file", "memory")
 
     @property
     def url(self) -> str:
@@ -76,7 +131,7 @@ class Location:
     @property
     def suffix(self) -> str:
         """The extension, in lower case and with its dot."""
-        return Path(self.url if self.is_local else self.url.partition("?")[0]).suffix.lower()
+        return Path(self.name).suffix.lower()
 
     @property
     def fs(self) -> Any:
@@ -92,14 +147,14 @@ class Location:
         return with_retries(action, verb=verb, url=self.url)
 
     def exists(self) -> bool:
-        return self._info() is not None
+        return self.info() is not None
 
     def is_dir(self) -> bool:
-        return (self._info() or {}).get("type") == "directory"
+        return (self.info() or {}).get("type") == "directory"
 
     def size(self) -> int:
         """The bytes in this file; 0 for a folder or for nothing."""
-        return int((self._info() or {}).get("size") or 0)
+        return int((self.info() or {}).get("size") or 0)
 
     def read(self, key: str = "", start: int = 0, length: int | None = None) -> bytes | None:
         """The file at `key` below here, or `None` if it is absent.
@@ -111,10 +166,7 @@ class Location:
         def read() -> bytes:
             if self.is_local:
                 return _read_file(path, start, length)
-            end = None if length is None or start < 0 else start + length
-            data = bytes(self.fs.cat_file(path, start=start or None, end=end))
-            # Some web servers ignore a range, and send everything.
-            return data if length is None or len(data) <= length else data[start:end]
+            return filesystems.fetch(self.fs, path, start, length)
 
         return with_retries(partial(_unless_absent, read), verb="read", url=_join(self.url, key))
 
@@ -122,7 +174,13 @@ class Location:
         """For reading. Reads from the open file are not retried by dscen."""
         if self.is_local:
             return self.attempt("read", lambda: Path(self.path).open("rb"))
-        return self.attempt("read", lambda: self._fresh_fs().open(self.path, "rb"))
+        if filesystems.archive_in(self.fs) is None:
+            return self.attempt("read", lambda: self._fresh_fs().open(self.path, "rb"))
+        # Another thread may be reading, so the archive is opened anew, for as long as the member.
+        fs = replace(self).fs
+        file = self.attempt("read", lambda: fs.open(self.path, "rb"))
+        file.archive = fs
+        return file
 
     def write(self, data: bytes) -> None:
         """Write a file inside something unfinished. Elsewhere, use `write_atomically`."""
@@ -168,25 +226,19 @@ class Location:
 
         return sorted(self.attempt("list", lambda: _unless_absent(names) or []))
 
-    def stamps(self) -> dict[str, str]:
-        """The size and the time or ETag of each file here, by key; a lone file's key is ""."""
+    def all_keys(self) -> list[str]:
+        """Those of all files below, sorted; a lone file's is ""."""
+        return self.attempt("list", lambda: sorted(key for key, _ in self.entries()))
 
-        def stamps() -> dict[str, str]:
-            if self.is_local:
-                return dict(_local_stamps(Path(self.path), ""))
-            return self.stamps_of(self._fresh_fs().find(self.path, detail=True), self.path)
+    def entries(self) -> Iterator[filesystems.Entry]:
+        """The files below, one by one and in any order. Use it inside `attempt`."""
+        if self.is_local:
+            return _local_entries(Path(self.path), "")
+        return filesystems.entries(self.fs, self.path)
 
-        return dict(sorted(self.attempt("list", stamps).items()))
+    def info(self) -> dict[str, Any] | None:
+        """What the file system says of this place, or `None` if nothing is here."""
 
-    @staticmethod
-    def stamps_of(listing: dict[str, dict[str, Any]], root: str) -> dict[str, str]:
-        """The stamps in a detailed fsspec listing."""
-        return {
-            path.removeprefix(root).lstrip("/"): _remote_stamp(info)
-            for path, info in sorted(listing.items())
-        }
-
-    def _info(self) -> dict[str, Any] | None:
         def info() -> dict[str, Any]:
             if not self.is_local:
                 return dict(self._fresh_fs().info(self.path))
@@ -198,9 +250,14 @@ class Location:
     def _path_of(self, key: str) -> str:
         return _join(self.root if self.is_local else self._connection[1], _join(self.key, key))
 
+    @property
+    def _named_link(self) -> str:
+        """The link of a chained URL that holds the path: the first one that is no cache."""
+        links = [self.root] if self.container is self else self.root.split("::")
+        return next((x for x in links if "://" in x and not _CACHE.fullmatch(x)), links[-1])
+
     def _fresh_fs(self) -> Any:
-        # fsspec remembers listings, and another process may have written since.
-        self.fs.invalidate_cache()
+        filesystems.forget_listings(self.fs)
         return self.fs
 
     @cached_property
@@ -219,7 +276,7 @@ class Location:
 
         def connect() -> tuple[Any, str]:
             try:
-                return tuple(url_to_fs(self.root))
+                return tuple(url_to_fs(self.root, **_options_for(self.root)))
             except ImportError as error:
                 advice = redact_about(error, self.root)
             raise DscenError(f"Cannot open {self}: a package for its protocol is missing. {advice}")
@@ -227,8 +284,42 @@ class Location:
         return self.attempt("open", connect)
 
 
+def _path_in(url: str) -> str:
+    """The path that a file:// URL means."""
+    text = url.removeprefix("file://")
+    text = text.removeprefix("localhost") if text.startswith("localhost/") else text
+    if text.startswith("/"):
+        text = text[1:] if Path(text[1:]).drive else text
+    elif not Path(text).drive and Path(f"//{text}").drive:  # A share on another Windows machine.
+        text = f"//{text}"
+
+    def parts_found(path: Path) -> int:
+        return sum(map(os.path.exists, (path, *path.parents)))
+
+    # `Path.as_uri` writes a blank as %20, while fsspec takes a URL's percent signs as they are.
+    return max(text, unquote(text), key=lambda spelling: parts_found(Path(spelling)))
+
+
+def _options_for(url: str) -> dict[str, Any]:
+    """botocore opens only ten connections unless it is told otherwise."""
+    if not url.startswith(("s3://", "s3a://")):
+        return {}
+    from fsspec.config import conf
+
+    chosen = {**conf.get("s3", {}), **conf.get("s3a", {})}.get("config_kwargs") or {}
+    return {"config_kwargs": {"max_pool_connections": MOST_REQUESTS, **chosen}}
+
+
+def _is_same(first: Path, second: Path) -> bool:
+    """Hard links, and disks that ignore case, give one file several names."""
+    try:
+        return first.samefile(second)
+    except OSError:
+        return False
+
+
 def _unless_absent(request: Callable[[], T]) -> T | None:
-    with suppress(*_ABSENT):
+    with suppress(*filesystems.ABSENT):
         return request()
     return None
 
@@ -249,16 +340,11 @@ def _read_file(path: str, start: int, length: int | None) -> bytes:
         return file.read(length)
 
 
-def _local_stamps(path: "Path | os.DirEntry[str]", key: str) -> Iterator[tuple[str, str]]:
+def _local_entries(path: "Path | os.DirEntry[str]", key: str) -> Iterator[filesystems.Entry]:
     if path.is_dir():
         with os.scandir(path) as entries:
             for entry in entries:
-                yield from _local_stamps(entry, _join(key, entry.name))
+                yield from _local_entries(entry, _join(key, entry.name))
     elif path.is_file():
         status = path.stat()
-        yield key, f"{status.st_size} {status.st_mtime_ns}"
-
-
-def _remote_stamp(info: dict[str, Any]) -> str:
-    version = next((info[name] for name in _VERSION_FIELDS if name in info), "")
-    return f"{info.get('size')} {version}"
+        yield key, {"size": status.st_size, "mtime": status.st_mtime_ns}

@@ -216,4 +216,4 @@ def _is_abandoned(target: Location) -> bool:
     """Whether it holds nothing but chunks of a panel: those of a writer that was killed."""
     if layout.VALUES not in target.children() or (target / "zarr.json").exists():
         return False
-    return all(re.fullmatch(r"[^/]+/c\.\d+(\.0)?", key) for key in target.stamps())
+    return all(re.fullmatch(r"[^/]+/c\.\d+(\.0)?", key) for key in target.all_keys())

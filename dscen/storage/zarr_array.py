@@ -2,23 +2,47 @@
 
 import copy
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from itertools import groupby, islice
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dscen.errors import DscenError
+from dscen.storage import read_ahead
 from dscen.storage.redaction import redact
-from dscen.storage.zarr_codecs import ChunkDecoder
-from dscen.storage.zarr_files import Files, keys_of, map_requests
+from dscen.storage.retries import with_retries
+from dscen.storage.zarr_codecs import ChunkDecoder, named
+from dscen.storage.zarr_files import Files, keys_of
+from dscen.storage.zarr_shards import (
+    SHARDING,
+    Cell,
+    Shards,
+    SharedIndex,
+    holds_shards,
+    lacks_a_part,
+    read_spans,
+    used_of,
+)
 
-Cell: TypeAlias = tuple[int, ...]
-"""A chunk's place in the grid of chunks."""
+_REQUEST_BYTES = 4 * 2**20
+"""How much of a shard one request fetches, unless a single chunk is larger."""
+_INDEX_BYTES = 8 * 2**20
+"""How much of the latest shards' indexes is remembered."""
 
-_NOT_STORED = 2**64 - 1
-_REQUEST_BYTES = 16 * 2**20
-"""How much is fetched ahead of decoding."""
+
+@dataclass(frozen=True)
+class _Request:
+    """Chunks in one file."""
+
+    key: str
+    cells: list[Cell]
+    index: SharedIndex | None
+    detour: int
 
 
 class ZarrArray:
@@ -28,8 +52,8 @@ class ZarrArray:
         self.files = files
         self.shape = tuple(int(size) for size in metadata["shape"])
         self._fill_absent = fill_absent
-        self._optional: Cell | None = None
-        self._shards: _Shards | None = None
+        self._is_coordinate = False
+        self._shards: Shards | None = None
         self._prefix: list[str] = []
         if metadata["zarr_format"] == 2:
             self.chunks = tuple(metadata["chunks"])
@@ -37,48 +61,92 @@ class ZarrArray:
             codecs = [*(metadata.get("filters") or []), *filter(None, [metadata["compressor"]])]
         else:
             codecs = self._read_layout(metadata)
+        self._codecs = codecs
         self._decoder = ChunkDecoder(metadata, self.chunks, codecs)
         self.dtype = self._decoder.dtype
         self.chunk_bytes = max(1, math.prod(self.chunks) * self.dtype.itemsize)
 
-    def read_chunks(self, cells: Sequence[Cell], indexes: dict[str, Any]) -> Iterator[NDArray[Any]]:
-        """These chunks, each at its full size. `indexes` remembers those of the latest shards."""
-        batch = max(1, _REQUEST_BYTES // self.chunk_bytes)
-        for start in range(0, len(cells), batch):
-            wanted = cells[start : start + batch]
-            if self._shards is None:
-                keys = [self._key(cell) for cell in wanted]
-                stored = map_requests(self.files, self.files.read, keys)
-            else:
-                stored = self._read_from_shards(self._shards, wanted, indexes)
-            for cell in wanted:
-                yield self._decoded(cell, stored.pop(0))
+    def read_chunks(self, cells: Iterable[Cell], share: float = 1) -> Iterator[NDArray[Any]]:
+        """These chunks, each at its full size.
 
-    def filling(self, cell: Cell) -> "ZarrArray":
-        """The same array, in which this chunk may be absent."""
+        From a distant store the requests start at once, within this share of a task's room.
+        """
+        room = int(share * read_ahead.AHEAD_BYTES)
+        requests = self._requests(cells, room)
+        if not self.files.is_distant:
+            return self._decode_all(map(self._fetch, requests))
+        fetched = read_ahead.ReadAhead(
+            self._fetch, requests, lambda asked: len(asked.cells) * self.chunk_bytes, room
+        )
+        return self._decode_all(fetched)
+
+    def as_coordinate(self) -> "ZarrArray":
+        """The same array as a dimension's coordinate, where a chunk of one entry may be absent.
+
+        Zarr leaves such a chunk out if its entry is 0, as a first date or the equator is.
+        """
         lenient = copy.copy(self)
-        lenient._optional = cell
+        lenient._is_coordinate = True
         return lenient
 
     def scratch_bytes(self) -> int:
-        """What is fetched ahead, one decoded chunk, and for shards a copy of the former."""
-        fetched = max(self.chunk_bytes, _REQUEST_BYTES)
-        return fetched * (1 if self._shards is None else 2) + self.chunk_bytes
+        """One request's bytes, one decoded chunk, and for shards a copy of the former."""
+        if self._shards is None:
+            return 2 * self.chunk_bytes
+        return 2 * max(self.chunk_bytes, _REQUEST_BYTES) + self.chunk_bytes + _INDEX_BYTES
+
+    def ahead_bytes(self, share: float) -> int:
+        """The memory that `read_chunks` takes beyond that."""
+        if not self.files.is_distant:
+            return 0
+        planned = read_ahead.planned_bytes(self.chunk_bytes, int(share * read_ahead.AHEAD_BYTES))
+        return planned if self._shards is None else planned * 3 // 2  # With the detours.
 
     def require_every_chunk(self) -> None:
         """Refuse absent chunks by a listing, for an array that another library will read."""
-        present, indexes = keys_of(self.files), dict[str, Any]()
-        if not present:
-            return
         counts = [-(-size // step) for size, step in zip(self.shape, self.chunks, strict=True)]
-        for cell in np.ndindex(*counts):
-            if self._key(cell) not in present:
-                raise self._absent(cell)
-            if self._shards is not None and self._place(self._shards, cell, indexes) is None:
-                raise self._absent(cell)
+        per_file = self._shards.counts if self._shards else [1] * len(counts)
+        present = self._present([-(-n // step) for n, step in zip(counts, per_file, strict=True)])
+        if not present.all():
+            first = np.unravel_index(present.argmin(), present.shape)
+            raise self._absent(tuple(int(i) * n for i, n in zip(first, per_file, strict=True)))
+        if holds_shards(self._codecs):  # Their indexes lie inside the chunks.
+            for _ in self.read_chunks(np.ndindex(*counts)):
+                pass
+        elif self._shards is not None:
+            self._require_whole_shards(self._shards, present.shape, counts)
+
+    def _present(self, counts: list[int]) -> NDArray[np.bool_]:
+        """Which files of the grid a listing shows; all of them if there can be none."""
+
+        def listed() -> NDArray[np.bool_]:
+            present, is_listable = np.zeros(counts, dtype=bool), False
+            for key in keys_of(self.files):
+                is_listable = True
+                numbers = key.split(self._separator)[len(self._prefix) :] if counts else []
+                with suppress(ValueError, IndexError):
+                    if key == self._file_key(place := tuple(map(int, numbers))):
+                        present[place] |= len(place) == len(counts)
+            return present if is_listable else ~present
+
+        if not self.files.url.startswith(("http://", "https://")):
+            with suppress(DscenError):
+                return with_retries(listed, verb="list", url=self.files.url)
+        return np.ones(counts, dtype=bool)
+
+    def _require_whole_shards(self, shards: Shards, grid: Sequence[int], counts: list[int]) -> None:
+        def check(place: Cell) -> None:
+            index = self._read_index(shards, self._file_key(place))
+            for inner in np.ndindex(*used_of(place, shards.counts, counts)):
+                if shards.span(index, inner) is None:
+                    corner = np.multiply(place, shards.counts)
+                    raise self._absent(tuple((corner + inner).tolist()))
+
+        for _ in read_ahead.ReadAhead(check, np.ndindex(*grid), lambda _: shards.index_bytes):
+            pass
 
     def _read_layout(self, metadata: Mapping[str, Any]) -> list[Any]:
-        grid, naming = metadata["chunk_grid"], _named(metadata["chunk_key_encoding"])
+        grid, naming = metadata["chunk_grid"], named(metadata["chunk_key_encoding"])
         if grid["name"] != "regular" or metadata.get("storage_transformers"):
             raise DscenError(
                 f"{self.files} uses a Zarr extension that dscen does not read, such as chunks of "
@@ -87,70 +155,99 @@ class ZarrArray:
         self.chunks = tuple(grid["configuration"]["chunk_shape"])
         self._prefix, default = ([], ".") if naming["name"] == "v2" else (["c"], "/")
         self._separator = naming.get("configuration", {}).get("separator", default)
-        codecs = [_named(codec) for codec in metadata["codecs"]]
-        if [codec["name"] for codec in codecs] != ["sharding_indexed"]:
+        codecs = [named(codec) for codec in metadata["codecs"]]
+        if [codec["name"] for codec in codecs] != [SHARDING]:
             return codecs
-        settings = codecs[0]["configuration"]
-        self._shards = _Shards(self.chunks, settings)
-        self.chunks = tuple(settings["chunk_shape"])
-        return [_named(codec) for codec in settings["codecs"]]
+        self._shards = Shards(self.chunks, codecs[0]["configuration"])
+        self.chunks = self._shards.chunks
+        return self._shards.codecs
 
     def _key(self, cell: Cell) -> str:
         if self._shards is not None:
             cell = tuple(i // n for i, n in zip(cell, self._shards.counts, strict=True))
-        return self._separator.join([*self._prefix, *map(str, cell)]) or "0"
+        return self._file_key(cell)
 
-    def _read_from_shards(
-        self, shards: "_Shards", cells: Sequence[Cell], indexes: dict[str, Any]
-    ) -> list[bytes | None]:
-        """Neighbours in a shard are fetched in one request."""
-        places = [self._place(shards, cell, indexes) for cell in cells]
-        runs: list[list[Any]] = []
-        for key, start, length in sorted(set(filter(None, places))):
-            if runs and runs[-1][0] == key and runs[-1][1] + runs[-1][2] == start:
-                runs[-1][2] += length
-                runs[-1][3].append((key, start, length))
-            else:
-                runs.append([key, start, length, [(key, start, length)]])
-        fetched = map_requests(self.files, lambda run: self.files.read(*run[:3]), runs)
-        pieces = {
-            (key, start, length): (data or b"")[start - run[1] : start - run[1] + length]
-            for run, data in zip(runs, fetched, strict=True)
-            for key, start, length in run[3]
-        }
-        return [None if place is None else pieces[place] for place in places]
+    def _file_key(self, place: Cell) -> str:
+        return self._separator.join([*self._prefix, *map(str, place)]) or "0"
 
-    def _place(
-        self, shards: "_Shards", cell: Cell, indexes: dict[str, Any]
-    ) -> tuple[str, int, int] | None:
-        key = self._key(cell)
-        if key not in indexes:
-            if len(indexes) * shards.index_bytes > _REQUEST_BYTES:
-                indexes.clear()
-            stored = self.files.read(key, shards.index_start, shards.index_bytes)
-            try:
-                indexes[key] = None if stored is None else shards.decoder.decode(stored)
-            except ValueError as error:
-                raise self._corrupt(f"The index of shard {key}", error) from None
-        if indexes[key] is None:
-            return None
-        inner = tuple(i % n for i, n in zip(cell, shards.counts, strict=True))
-        start, length = indexes[key][inner].tolist()
-        return None if start == _NOT_STORED else (key, start, length)
+    def _requests(self, cells: Iterable[Cell], room: int) -> Iterator[_Request]:
+        shards, indexes = self._shards, dict[str, SharedIndex]()
+        if shards is None:
+            yield from (_Request(self._key(cell), [cell], None, 0) for cell in cells)
+            return
+        most, is_distant = (
+            max(1, min(_REQUEST_BYTES, room) // self.chunk_bytes),
+            self.files.is_distant,
+        )
+        for key, neighbours in groupby(cells, self._key):
+            if key not in indexes:
+                if len(indexes) * shards.index_bytes > _INDEX_BYTES:
+                    indexes.clear()
+                indexes[key] = SharedIndex(partial(self._read_index, shards, key))
+            while some := list(islice(neighbours, most)):
+                detour = len(some) * self.chunk_bytes if is_distant else 0
+                yield _Request(key, some, indexes[key], detour)
+
+    def _fetch(self, request: _Request) -> list[tuple[Cell, bytes | None]]:
+        if self._shards is None or request.index is None:
+            return [(request.cells[0], self.files.read(request.key))]
+        index = request.index.get()
+        spans = [self._shards.span(index, cell) for cell in request.cells]
+        stored = read_spans(partial(self.files.read, request.key), spans, request.detour)
+        return list(zip(request.cells, stored, strict=True))
+
+    def _read_index(self, shards: Shards, key: str) -> NDArray[Any] | None:
+        stored = self.files.read(key, shards.index_start, shards.index_bytes)
+        try:
+            return None if stored is None else shards.decoder.decode(stored)
+        except ValueError as error:
+            raise self._corrupt(f"The index of shard {key}", error) from None
+
+    def _decode_all(self, fetched: Iterator[list[Any]]) -> Iterator[NDArray[Any]]:
+        for chunks in fetched:
+            chunks.reverse()
+            while chunks:  # Each chunk's bytes, which may be huge, go as soon as it is decoded.
+                yield self._decoded(*chunks.pop())
 
     def _decoded(self, cell: Cell, stored: bytes | None) -> NDArray[Any]:
         if stored is None:
-            if self._fill_absent or cell == self._optional:
+            if self._fill_absent or (self._is_coordinate and self._is_left_out(cell[0])):
                 return self._decoder.filled()
             raise self._absent(cell)
         try:
-            return self._decoder.decode(stored)
+            if self._fill_absent or not self._lacks_a_part(cell, stored):
+                return self._decoder.decode(stored)
         except MemoryError:
             raise
         except DscenError as error:
             raise DscenError(f"Cannot read {self.files}: {error}. Store it as text.") from None
         except Exception as error:
             raise self._corrupt(self._describe(cell), error) from None
+        raise self._absent(cell, is_part=True)
+
+    def _lacks_a_part(self, cell: Cell, stored: bytes) -> bool:
+        """Zarr, which decodes shards inside a chunk, would fill that in without a word."""
+        return holds_shards(self._codecs) and lacks_a_part(
+            stored, self._codecs, self.chunks, used_of(cell, self.chunks, self.shape)
+        )
+
+    def _is_left_out(self, number: int) -> bool:
+        """Whether a coordinate's absent chunk is one entry, and the fill value fits there."""
+        (step,), (size,) = self.chunks, self.shape
+        at = number * step
+        if min(step, size - at) > 1 or at == 0:
+            return min(step, size - at) == 1
+        if self.dtype.kind not in "iuf":
+            return False
+        first, stop = max(0, number - (2 if step == 1 else 1)), min(number + 3, -(-size // step))
+        lenient = copy.copy(self)
+        lenient._fill_absent = True
+        near = np.concatenate(list(lenient.read_chunks((i,) for i in range(first, stop))))
+        near, place = near[: size - first * step], at - first * step
+        others = np.delete(near, place)
+        # A coordinate's entries differ, and if its others are in order, so is this one.
+        is_new = near[place] == near[place] and near[place] not in others
+        return is_new and (_is_sorted(near) or not _is_sorted(others))
 
     def _describe(self, cell: Cell) -> str:
         spans = ", ".join(
@@ -161,9 +258,10 @@ class ZarrArray:
             return f"Chunk {self._key(cell)} (elements [{spans}])"
         return f"Chunk {cell} (elements [{spans}]) in shard {self._key(cell)}"
 
-    def _absent(self, cell: Cell) -> DscenError:
+    def _absent(self, cell: Cell, *, is_part: bool = False) -> DscenError:
+        what = self._describe(cell) + (" is a shard itself, and a part of it" if is_part else "")
         return DscenError(
-            f"{self._describe(cell)} is absent from {self.files}. Either the store is incomplete, "
+            f"{what} is absent from {self.files}. Either the store is incomplete, "
             "or its writer left out chunks that equal the fill value.\nCopy it again, or, if it "
             'is sparse on purpose, pass --absent-chunks fill (absent_chunks="fill" to open_panel).'
         )
@@ -175,18 +273,5 @@ class ZarrArray:
         )
 
 
-class _Shards:
-    """How chunks are packed into files."""
-
-    def __init__(self, shape: tuple[int, ...], settings: Mapping[str, Any]):
-        self.counts = tuple(a // b for a, b in zip(shape, settings["chunk_shape"], strict=True))
-        codecs = [_named(codec) for codec in settings["index_codecs"]]
-        checksums = sum(codec["name"] == "crc32c" for codec in codecs)
-        self.index_bytes = 16 * math.prod(self.counts) + 4 * checksums
-        self.index_start = 0 if settings.get("index_location") == "start" else -self.index_bytes
-        metadata = {"zarr_format": 3, "data_type": "uint64"}
-        self.decoder = ChunkDecoder(metadata, (*self.counts, 2), codecs)
-
-
-def _named(extension: Any) -> dict[str, Any]:
-    return {"name": extension} if isinstance(extension, str) else dict(extension)
+def _is_sorted(values: NDArray[Any]) -> bool:
+    return bool((values[1:] > values[:-1]).all() or (values[1:] < values[:-1]).all())

@@ -85,17 +85,18 @@ class ChunkDecoder:
                 dtype = dtype.newbyteorder(">" if settings.get("endian") == "big" else "<")
             elif name == "vlen-utf8":
                 steps.append(numcodecs.VLenUTF8().decode)
-            elif name == "crc32c":
-                steps.append(verified)
-            elif name in _COMPRESSORS:
-                steps.append(_numcodec({"id": name}))
+            elif name in ("crc32c", *_COMPRESSORS):
+                steps.append(bytes_decoder(codec))
             else:
                 return None
         return [*reversed(steps), lambda data: self._shaped(data, dtype, order)]
 
     def _shaped(self, data: Any, dtype: np.dtype[Any], order: list[int]) -> NDArray[Any]:
         flat = data.reshape(-1, order="A") if isinstance(data, np.ndarray) else data
-        flat = flat if dtype.hasobject else np.frombuffer(flat, dtype)
+        if not (isinstance(flat, np.ndarray) and flat.dtype.hasobject):
+            flat = np.frombuffer(flat, dtype)
+        elif dtype.kind not in "OSU":  # A codec gave objects, whose bytes are only addresses.
+            flat = flat.astype(dtype)
         if flat.size != math.prod(self._shape):
             raise ValueError(f"it holds {flat.size:,} values, not {math.prod(self._shape):,}")
         stored = flat.reshape([self._shape[axis] for axis in order])
@@ -119,6 +120,20 @@ class ChunkDecoder:
         files = {document: json.dumps(metadata).encode()} | ({} if data is None else {key: data})
         buffers: Any = {name: cpu.Buffer.from_bytes(content) for name, content in files.items()}
         return zarr.open_array(zarr.storage.MemoryStore(buffers, read_only=True), mode="r")
+
+
+def named(extension: Any) -> dict[str, Any]:
+    """Format 3 may give a name alone in place of a name with its settings."""
+    return {"name": extension} if isinstance(extension, str) else dict(extension)
+
+
+def bytes_decoder(codec: Mapping[str, Any]) -> Callable[[Any], Any]:
+    """For a codec of format 3 from bytes to bytes."""
+    name = codec["name"]
+    if name == "crc32c":
+        return verified
+    settings = {} if name in _COMPRESSORS else codec.get("configuration", {})
+    return _numcodec({**settings, "id": name.removeprefix("numcodecs.")})
 
 
 def verified(data: Any) -> NDArray[np.uint8]:

@@ -1,20 +1,17 @@
 """The files of a Zarr store, whether it was given by its place or as one of Zarr's objects."""
 
-import hashlib
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias, TypeVar
 
-from dscen.errors import DscenError
+from dscen.storage import filesystems
 from dscen.storage.location import Location
+from dscen.storage.read_ahead import ReadAhead
 from dscen.storage.redaction import redact
 from dscen.storage.retries import with_retries
 
 T = TypeVar("T")
 R = TypeVar("R")
-
-_CONCURRENT_REQUESTS = 8
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,10 +35,30 @@ class StoreFiles:
         root = str(self.store) if fs is None else fs.unstrip_protocol(self.store.path)
         return f"{root}/{self.key}".rstrip("/")
 
+    @property
+    def name(self) -> str:
+        return self.url.rpartition("/")[2]
+
+    @property
+    def parent(self) -> "StoreFiles | None":
+        return replace(self, key=self.key.rpartition("/")[0]) if self.key else None
+
+    @property
+    def is_distant(self) -> bool:
+        from zarr.storage import MemoryStore, ZipStore
+
+        files = plainest(self)
+        if isinstance(files, Location):
+            return files.is_distant
+        return not isinstance(files.store, MemoryStore | ZipStore)
+
     def read(self, key: str = "", start: int = 0, length: int | None = None) -> bytes | None:
         from zarr.abc.store import RangeByteRequest, SuffixByteRequest
         from zarr.buffer import default_buffer_prototype
+        from zarr.storage import FsspecStore
 
+        if type(self.store) is FsspecStore:
+            return _through_fsspec(self).read(key, start, length)
         span: Any = None
         if length is not None:
             span = (
@@ -54,24 +71,14 @@ class StoreFiles:
         return None if found is None else found.to_bytes()
 
     def children(self) -> list[str]:
+        forget_listings(self)
         return sorted(self._run("list", lambda: _gathered(self.store.list_dir(self.key))))
 
-    def keys(self) -> list[str]:
+    def keys(self) -> Iterator[str]:
+        """Those of all files below, in any order."""
         prefix = f"{self.key}/".lstrip("/")
-        paths = self._run("list", lambda: _gathered(self.store.list_prefix(prefix)))
-        return sorted(path.lstrip("/").removeprefix(prefix) for path in paths)
-
-    def stamps(self) -> dict[str, str]:
-        fs = getattr(self.store, "fs", None)
-        if fs is not None:
-            fs.invalidate_cache()
-            path = f"{self.store.path}/{self.key}".rstrip("/")
-            found = self._run("list", lambda: fs._find(path, detail=True))
-            return Location.stamps_of(found, path)
-        if (wrapped := _wrapped(self.store)) is not None:
-            return (files_of(wrapped) / self.key).stamps()
-        # Zarr's interface tells neither times nor versions.
-        return {key: hashlib.sha256(self.read(key) or b"").hexdigest() for key in self.keys()}
+        for path in filesystems.pages_of(None, aiter(self.store.list_prefix(prefix))):
+            yield path.lstrip("/").removeprefix(prefix)
 
     def _run(self, verb: str, request: Callable[[], Any]) -> Any:
         from zarr.core.sync import sync
@@ -91,14 +98,26 @@ def files_of(node: Any) -> Files:
     return (Location.of(store.root) if type(store) is LocalStore else StoreFiles(store)) / path
 
 
-def keys_of(files: Files) -> set[str]:
-    """Those of all files below; none where listing is not possible."""
-    if files.url.startswith(("http://", "https://")):
-        return set()
-    try:
-        return set(files.stamps() if isinstance(files, Location) else files.keys())
-    except DscenError:
-        return set()
+def plainest(files: Files) -> Files:
+    """The same files without Zarr's wrappers: for listing, as a wrapper may alter reads."""
+    if isinstance(files, Location):
+        return files
+    if (wrapped := _wrapped(files.store)) is not None:
+        return plainest(files_of(wrapped) / files.key)
+    return _through_fsspec(files) if hasattr(files.store, "fs") else files
+
+
+def forget_listings(files: Files) -> None:
+    """So that another library, which reads next, takes no chunk for absent by an old listing."""
+    files = plainest(files)
+    if isinstance(files, Location) and not files.is_local:
+        filesystems.forget_listings(files.fs)
+
+
+def keys_of(files: Files) -> Iterator[str]:
+    """Those of all files below, in any order. Its errors are the library's."""
+    files = plainest(files)
+    return files.keys() if isinstance(files, StoreFiles) else (key for key, _ in files.entries())
 
 
 def locations_of(files: Files) -> tuple[str, ...]:
@@ -115,10 +134,13 @@ def locations_of(files: Files) -> tuple[str, ...]:
 
 def map_requests(files: Files, request: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """Several requests at once, where each waits for a network."""
-    if len(items) < 2 or (isinstance(files, Location) and files.is_local):
-        return [request(item) for item in items]
-    with ThreadPoolExecutor(_CONCURRENT_REQUESTS) as pool:
-        return list(pool.map(request, items))
+    return list(ReadAhead(request, items) if files.is_distant else map(request, items))
+
+
+def _through_fsspec(files: StoreFiles) -> Location:
+    fs, path = filesystems.of_zarr(files.store.fs), files.store.path
+    url = fs.unstrip_protocol(path)
+    return Location(url if fs._strip_protocol(url) == path else path, files.key, given_fs=fs)
 
 
 def _wrapped(store: Any) -> Any:

@@ -15,6 +15,7 @@ from dscen.panel.numbers import is_a
 from dscen.readers.cubes.fields import Cube, Field, MemoryField, Selection, covering, select, shift
 from dscen.readers.cubes.grids import take_by_chunk
 from dscen.storage import Location, StorageError
+from dscen.storage.stamps import file_stamp
 
 _WIDEST_GAP = 2**16
 """Unwanted bytes between two wanted runs that cost less to read than a second request."""
@@ -106,7 +107,7 @@ class _NpyField(Field):
         return 2 * _LONGEST_DETOUR
 
     def stamp(self) -> str:
-        return str(self.location.stamps())
+        return str(file_stamp(self.location))
 
     def _read_box(self, box: tuple[slice, ...], shape: tuple[int, ...], start: int) -> NDArray[Any]:
         """One read of whole slabs if little of it is wasted; else each half or slab by itself."""

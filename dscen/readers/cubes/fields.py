@@ -3,7 +3,7 @@
 import hashlib
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeAlias
 
@@ -27,6 +27,15 @@ class Reader(Protocol):
     def read(self, selection: Selection) -> NDArray[Any]: ...
 
 
+def read_each(
+    reader: Reader, selections: Sequence[Selection], share: float = 1
+) -> Iterator[NDArray[Any]]:
+    """One after another. A reader with such a method of its own fetches ahead, within its `share`
+    of a task's room for that."""
+    own = getattr(reader, "read_each", None)
+    return map(reader.read, selections) if own is None else own(selections, share)
+
+
 class Field(ABC):
     name: str
     dims: tuple[str, ...]
@@ -46,6 +55,10 @@ class Field(ABC):
 
     def scratch_bytes(self) -> int:
         """The memory that a read takes beyond its result."""
+        return 0
+
+    def ahead_bytes(self, share: float) -> int:
+        """The memory that `read_each` holds between reads."""
         return 0
 
     def vet(self, options: PanelOptions) -> list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dscen.arrays import Integers
-from dscen.readers.cubes.fields import Reader, Selection, select, shift, take_points
+from dscen.readers.cubes.fields import Reader, Selection, read_each, select, shift, take_points
 
 Cell = tuple[int, ...]
 Cuts = int | Integers
@@ -57,13 +57,15 @@ def take_by_chunk(
     cells = np.column_stack([positions // steps[axis] for axis, positions in points.items()])
     groups = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
     order = np.argsort(groups, kind="stable")
-    taken = []
+    selections, insides = [], []
     for members in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
         selection, inside = [slice(0, size) for size in shape], {}
         for axis, positions in points.items():
             first, last = int(positions[members].min()), int(positions[members].max())
             selection[axis], inside[axis] = slice(first, last + 1), positions[members] - first
-        taken.append(take_points(reader.read(tuple(selection)), inside))
+        selections.append(tuple(selection))
+        insides.append(inside)
+    taken = list(map(take_points, read_each(reader, selections), insides))
     return np.concatenate(taken)[np.argsort(order)]
 
 

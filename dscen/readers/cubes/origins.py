@@ -6,11 +6,14 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from dscen.errors import DscenError, warn
 from dscen.panel import PanelOptions
 from dscen.storage import Location
+from dscen.storage.stamps import store_stamp, warn_of_no_version
 from dscen.storage.zarr_array import ZarrArray
-from dscen.storage.zarr_files import Files, files_of, locations_of
+from dscen.storage.zarr_files import Files, files_of, forget_listings, locations_of
 from dscen.storage.zarr_nodes import read_node
 
 
@@ -22,8 +25,9 @@ class Origin:
 
     def vet(self, name: str, options: PanelOptions) -> list[str]:
         """Those libraries fill in absent chunks, and may mask zeros, without a word."""
-        for files in self._zarr_files if options.absent_chunks == "error" else ():
-            node = read_node(files)
+        for files in self._zarr_files:
+            forget_listings(files)
+            node = read_node(files) if options.absent_chunks == "error" else None
             if node and node.metadata.get("chunk_grid", {}).get("name", "regular") == "regular":
                 ZarrArray(files, node.metadata, fill_absent=False).require_every_chunk()
         if self._zarr_files and self.encoding.get("_FillValue") == 0:
@@ -35,7 +39,11 @@ class Origin:
         return []
 
     def stamp(self) -> str:
-        return str([files.stamps() for files in self._zarr_files or self._source_file()])
+        """For a Dask array, beside its name, which covers only the values inside its graph."""
+        found = self._zarr_files or self._source_file()
+        if not found and not _holds_its_values(self.lazy):
+            warn_of_no_version("what the Dask array reads")
+        return str([store_stamp(files) for files in found])
 
     def locations(self) -> list[str]:
         found = self._zarr_files or self._source_file()
@@ -54,6 +62,13 @@ class Origin:
         if "zarr" not in sys.modules:
             return []
         return [files_of(array) for array in _zarr_arrays(self.lazy)]
+
+
+def _holds_its_values(array: Any) -> bool:
+    graph = array.dask
+    roots = (graph.layers[name] for name, below in graph.dependencies.items() if not below)
+    firsts = (next(iter(layer.values()), None) for layer in roots)
+    return all(isinstance(getattr(first, "value", first), np.ndarray) for first in firsts)
 
 
 def _zarr_arrays(lazy: Any) -> Iterator[Any]:

@@ -113,6 +113,7 @@ class CubeSource(Source):
             width = math.prod(p.stop - p.start if isinstance(p, slice) else len(p) for p in others)
             copies = 1 if strand.axes == tuple(range(len(box))) else 2
             total += copies * n_rows * width * getattr(field.dtype, "itemsize", 8)
+            total += field.ahead_bytes(1 / len(self._strands))
         return total + max(field.scratch_bytes() for field in self._strands)
 
     def _points(self, rows: Integers) -> dict[str, Integers]:

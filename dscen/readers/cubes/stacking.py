@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from dscen.arrays import Integers
 from dscen.panel.numbers import require_exact
 from dscen.panel.source import Scattered
-from dscen.readers.cubes.fields import Packing, Reader, Selection
+from dscen.readers.cubes.fields import Packing, Reader, Selection, read_each
 from dscen.storage.layout import rows_per_block
 
 
@@ -38,9 +38,8 @@ class Strand:
                 selection[axis] = slice(*span)
         return tuple(selection)
 
-    def rows(self, reader: Reader, box: Sequence[Sequence[int]]) -> NDArray[Any]:
-        """The box as a 2-D array of stored values."""
-        values = reader.read(self.selection(box))
+    def rows(self, values: NDArray[Any], box: Sequence[Sequence[int]]) -> NDArray[Any]:
+        """What was read for a box, as a 2-D array of stored values."""
         present = [axis for axis in self.axes if axis is not None]
         values = values.transpose(present + [i for i in range(values.ndim) if i not in present])
         lengths = [stop - start for start, stop in box]
@@ -69,11 +68,18 @@ class BoxBlocks:
     readers: Sequence[Reader] = ()
 
     def __iter__(self) -> Iterator[NDArray[Any] | Scattered]:
-        for box in self.boxes.tolist():
-            yield from self._blocks(box)
+        boxes, share = self.boxes.tolist(), 1 / len(self.strands)
+        reads = [
+            read_each(reader, [strand.selection(box) for box in boxes], share)
+            for strand, reader in zip(self.strands, self.readers, strict=True)
+        ]
+        for box in boxes:
+            yield from self._blocks(box, reads)
 
-    def _blocks(self, box: list[list[int]]) -> Iterator[NDArray[Any] | Scattered]:
-        parts = [s.rows(reader, box) for s, reader in zip(self.strands, self.readers, strict=True)]
+    def _blocks(
+        self, box: list[list[int]], reads: list[Iterator[NDArray[Any]]]
+    ) -> Iterator[NDArray[Any] | Scattered]:
+        parts = [s.rows(next(read), box) for s, read in zip(self.strands, reads, strict=True)]
         n_rows, step = len(parts[0]), 2 * rows_per_block(self.width)
         for start in range(0, n_rows, step):
             values = self._joined([part[start : start + step] for part in parts])

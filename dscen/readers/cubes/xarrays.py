@@ -30,6 +30,7 @@ from dscen.readers.cubes.grids import take_by_chunk
 from dscen.readers.cubes.origins import Origin
 from dscen.storage import Location, redact
 from dscen.storage.retries import with_retries
+from dscen.storage.stamps import file_stamp
 
 _CLASSIC = (b"CDF\x01", b"CDF\x02")
 _PACKING = {"scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"}
@@ -201,7 +202,7 @@ class _LazyField(Field):
 
     def stamp(self) -> str:
         # A user's object may be any part of its file, so the file alone does not identify it.
-        return str((self.name, self._file.stamps())) if self._file else hash_by_reading(self)
+        return str((self.name, file_stamp(self._file))) if self._file else hash_by_reading(self)
 
 
 @dataclass(frozen=True, repr=False)

@@ -2,9 +2,9 @@
 
 import base64
 import struct
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from numpy.typing import NDArray
@@ -16,9 +16,10 @@ from dscen.phrases import listing
 from dscen.readers.cubes.arrays import unnamed_dims
 from dscen.readers.cubes.conventions import auxiliary_names, decoded_times, is_time, packing_of
 from dscen.readers.cubes.fields import Cube, Field, Selection
-from dscen.readers.cubes.grids import assemble, take_by_chunk
-from dscen.storage import Location, layout
+from dscen.readers.cubes.grids import assemble, cells_of, take_by_chunk
+from dscen.storage import layout
 from dscen.storage.label_codec import LabelCodec
+from dscen.storage.stamps import store_stamp
 from dscen.storage.zarr_array import ZarrArray
 from dscen.storage.zarr_files import Files, locations_of
 from dscen.storage.zarr_nodes import Node, read_node
@@ -73,7 +74,7 @@ def _coordinate_names(group: Node, arrays: dict[str, Node]) -> set[str]:
 def _lone_array(node: Node, options: PanelOptions) -> Cube:
     """An array inside a group keeps the coordinates that lie beside it."""
     group = _group_above(node.files) if _dims(node) else None
-    name = node.files.url.rpartition("/")[2]
+    name = node.files.name
     if group is not None:
         whole = _group(group, group.members() | {name: node}, options)
         if name in whole.data:
@@ -83,11 +84,7 @@ def _lone_array(node: Node, options: PanelOptions) -> Cube:
 
 
 def _group_above(files: Files) -> Node | None:
-    if files.key:
-        above: Files = replace(files, key=files.key.rpartition("/")[0])
-    elif isinstance(files, Location) and not files.url.startswith("http"):
-        above = replace(files, root=files.root.rpartition("/")[0] or "/")
-    else:
+    if (above := files.parent) is None:
         return None
     # What lies above a store need not be open to its reader.
     with suppress(DscenError):
@@ -127,6 +124,9 @@ class ZarrField(Field):
     def scratch_bytes(self) -> int:
         return self._array.scratch_bytes()
 
+    def ahead_bytes(self, share: float) -> int:
+        return self._array.ahead_bytes(share)
+
     def vet(self, options: PanelOptions) -> list[str]:
         if self.packing is not None and 0 in self.packing.missing:
             return [f"The zeros of {self._array.files} are missing values, as its attributes say."]
@@ -144,10 +144,7 @@ class ZarrField(Field):
         return _ZarrReader(self._array)
 
     def take(self, points: Mapping[int, Integers]) -> Any:
-        # Zarr leaves out a chunk that holds only the first date, stored as 0. No other chunk of
-        # a dimension's coordinate can equal the fill value, since its entries differ.
-        lone_first = self.dims == (self.name,) and 1 in (self.shape[0], self._array.chunks[0])
-        array = self._array.filling((0,)) if lone_first else self._array
+        array = self._array.as_coordinate() if self.dims == (self.name,) else self._array
         stored = take_by_chunk(_ZarrReader(array), self.shape, array.chunks, points)
         if codec := LabelCodec.stored_in(self._attributes):
             return codec.decode(stored).array
@@ -158,14 +155,8 @@ class ZarrField(Field):
         return stored if self.packing is None else self.packing.unpack(stored)
 
     def stamp(self) -> str:
-        files = self._array.files
-        listable = not files.url.startswith(("http://", "https://"))
-        if not listable:
-            doubt = f"A web server does not tell whether the chunks of {files} have changed."
-            warn(doubt)
-        return str(
-            (files.stamps() if listable else str(files), self._node.metadata, self._attributes)
-        )
+        stamp = store_stamp(self._array.files, first_by_name=True)
+        return str((stamp, self._node.metadata, self._attributes))
 
     def _masks_by_fill_value(self) -> bool:
         """In format 2, xarray keeps the mark for a missing value as the array's fill value."""
@@ -187,10 +178,12 @@ class ZarrField(Field):
 @dataclass(frozen=True, repr=False)
 class _ZarrReader:
     array: ZarrArray
-    shard_indexes: dict[str, Any] = field(default_factory=dict)
 
     def read(self, selection: Selection) -> NDArray[Any]:
-        array = self.array
-        return assemble(
-            selection, array.chunks, lambda cells: array.read_chunks(cells, self.shard_indexes)
-        )
+        return next(self.read_each([selection], 1))
+
+    def read_each(self, selections: Sequence[Selection], share: float) -> Iterator[NDArray[Any]]:
+        cuts = self.array.chunks
+        cells = (cell for selection in selections for cell in cells_of(selection, cuts))
+        chunks = self.array.read_chunks(cells, share)
+        return (assemble(selection, cuts, lambda _: chunks) for selection in selections)

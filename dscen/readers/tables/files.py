@@ -56,7 +56,7 @@ class TableFile:
     def __init__(self, location: Location, *, in_parts: bool = False):
         """A remote file is downloaded, unless it is Parquet or else to be read `in_parts`."""
         self.location = location
-        self.name = PurePosixPath(str(location).partition("?")[0]).name
+        self.name = location.name
         self._nearest = location
         self._content = _drain(location) if _is_pipe(location) else None
         if not location.is_local and (in_parts or location.suffix in PARQUET):
@@ -157,7 +157,7 @@ def doubts_on_repeats(files: Sequence[Location]) -> list[str]:
 
 def tables_in(folder: Location) -> list[Location]:
     """A folder's Parquet files at any depth, or failing those its other tables."""
-    keys = sorted(filter(_is_visible, folder.stamps()), key=_natural_order)
+    keys = sorted(filter(_is_visible, folder.all_keys()), key=_natural_order)
     parquet = [key for key in keys if _suffix(key) in PARQUET]
     others = [key for key in keys if has_table_suffix(key) and "/" not in key]
     # Beside CSV files, a .txt file is their description.
@@ -182,7 +182,8 @@ def matches_of(pattern: Location) -> list[str]:
         path, here = Path(pattern.path), Path.cwd()
         if path.is_relative_to(here):
             path = Path(glob.escape(str(here))) / path.relative_to(here)
-        paths = glob.glob(str(path), recursive=True)  # noqa: PTH207
+        found = glob.glob(str(path), recursive=True)  # noqa: PTH207
+        paths = [Path(match).as_posix() for match in found]
     else:
         found = pattern.attempt("list", lambda: pattern.fs.glob(pattern.path))
         # The URL's start may hold a host and credentials, which the listed paths lack.

@@ -22,6 +22,7 @@ from dscen.readers.tables.source import Table
 from dscen.readers.tables.typed_columns import OPTIONS, is_real, typed_table
 from dscen.storage import Location
 from dscen.storage.layout import rows_per_block
+from dscen.storage.stamps import FileStamps
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
@@ -110,8 +111,7 @@ def read_parquet(
     schema = pa.schema([_common_field(column, pieces) for column in pieces[0].schema.names])
     pieces = [replace(piece, schema=schema) for piece in pieces]
     index = {column for _, columns in described for column in columns}
-    stamp = repr([(str(location), location.stamps()) for location in files])
-    return typed_table(name, pieces, schema, index, request, options, stamp)
+    return typed_table(name, pieces, schema, index, request, options, FileStamps(files))
 
 
 @contextmanager

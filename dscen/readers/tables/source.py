@@ -35,8 +35,8 @@ class Table:
     remarks: Remarks = field(default_factory=Remarks)
     missing: MissingMarks = field(default_factory=lambda: MissingMarks.including(None))
     """Marks that are still to be blanked."""
-    stamp: str | None = None
-    """Changes with the data. Without one, the values themselves are hashed."""
+    stamp: object = None
+    """Its text changes with the data. Without one, the values themselves are hashed."""
     keeps: object = None
     """Whatever must live for as long as the pieces are read."""
 
@@ -158,7 +158,8 @@ class TableSource(Source):
 
     def fingerprint(self) -> str:
         table = self._table
-        digest = hashlib.sha256(repr((table.roles.numeric, table.missing, table.stamp)).encode())
+        stamp = None if table.stamp is None else str(table.stamp)
+        digest = hashlib.sha256(repr((table.roles.numeric, table.missing, stamp)).encode())
         if table.stamp is None:
             pieces = [piece.narrowed(table.roles.numeric) for piece in self._pieces]
             for block in Blocks(pieces, 0, int(self.bounds[-1]), self._step, table.missing):

@@ -45,7 +45,7 @@ def typed_table(
     index_columns: Collection[str],
     request: Request,
     options: TableOptions,
-    stamp: str,
+    stamp: object,
 ) -> Table:
     """`index_columns` are labels whatever their type."""
     limits.require_few_columns(len(schema), name)

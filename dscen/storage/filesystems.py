@@ -1,0 +1,151 @@
+"""What dscen must know of fsspec's file systems to read them safely and with few requests."""
+
+import errno
+import threading
+from collections.abc import AsyncIterator, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, TypeAlias
+
+Entry: TypeAlias = tuple[str, dict[str, Any]]
+"""A file's key below some place, and what the listing says of it."""
+
+ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
+
+_PAGE = 1000
+
+
+def speaks(fs: Any, *protocols: str) -> bool:
+    own = type(fs).protocol
+    return not {own}.isdisjoint(protocols) if isinstance(own, str) else own[0] in protocols
+
+
+def layers(fs: Any) -> Iterator[Any]:
+    """The file system and all that it reads through, as a cache or a list of references does."""
+    yield fs
+    fields = vars(fs)
+    for inner in (fields.get("fs"), fields.get("sync_fs"), *fields.get("fss", {}).values()):
+        if inner is not None:
+            yield from layers(inner)
+
+
+def archive_in(fs: Any) -> Any:
+    """The zip or tar file that it reads through, if any."""
+    return next((layer for layer in layers(fs) if speaks(layer, "zip", "tar", "libarchive")), None)
+
+
+def exclusive(fs: Any) -> AbstractContextManager[Any]:
+    """An archive's members share one open file, and so one position in it."""
+    archive = archive_in(fs)
+    if archive is None:
+        return nullcontext()
+    return vars(archive).setdefault("_dscen_lock", threading.RLock())
+
+
+def forget_listings(fs: Any) -> bool:
+    """Whether any was remembered. Another process may have written since."""
+    holders = [layer for layer in layers(fs) if not speaks(layer, "reference")]
+    remembered = any(len(vars(layer).get("dircache", ())) for layer in holders)
+    for layer in holders:
+        layer.invalidate_cache()
+    return remembered
+
+
+def of_zarr(fs: Any) -> Any:
+    """Note that a Zarr store uses it, so that its connections belong to Zarr's event loop."""
+    vars(fs)["_dscen_in_zarr"] = True
+    return fs
+
+
+def call(fs: Any, method: str, *arguments: Any, **options: Any) -> Any:
+    """A method by its synchronous name, also where only the asynchronous one works."""
+    fs = vars(fs).get("sync_fs", fs)
+    if not _is_in_zarr(fs):
+        return getattr(fs, method)(*arguments, **options)
+    return _awaited(fs, getattr(fs, f"_{method}"), *arguments, **options)
+
+
+def fetch(fs: Any, path: str, start: int, length: int | None) -> bytes:
+    """A file, or `length` bytes of it from `start`, which counts from the end if negative."""
+    end = None if length is None or start < 0 else start + length
+    if speaks(fs, "s3"):
+        return _fetch_from_s3(fs, path, start, end)
+    with exclusive(fs):
+        try:
+            data = bytes(call(fs, "cat_file", path, start=start or None, end=end))
+        except ABSENT:
+            if not forget_listings(fs):
+                raise
+            data = bytes(call(fs, "cat_file", path, start=start or None, end=end))
+    # Some web servers ignore a range, and send everything.
+    return data if length is None or len(data) <= length else data[start:end]
+
+
+def entries(fs: Any, path: str) -> Iterator[Entry]:
+    """The files at or below a path, in any order. A lone file's key is ""."""
+    forget_listings(fs)
+    found = (
+        _s3_objects(fs, path) if speaks(fs, "s3") else call(fs, "find", path, detail=True).items()
+    )
+    for name, info in found:
+        yield name.removeprefix(path).lstrip("/"), info
+
+
+def pages_of(fs: Any, items: AsyncIterator[Any]) -> Iterator[Any]:
+    """An asynchronous listing, a page at a time. Without `fs`, it runs in Zarr's event loop."""
+
+    async def page() -> list[Any]:
+        taken: list[Any] = []
+        async for item in items:
+            taken.append(item)
+            if len(taken) == _PAGE:
+                break
+        return taken
+
+    while len(taken := _awaited(fs, page)) == _PAGE:
+        yield from taken
+    yield from taken
+
+
+def _is_in_zarr(fs: Any) -> bool:
+    return bool(fs.async_impl and (fs.asynchronous or "_dscen_in_zarr" in vars(fs)))
+
+
+def _awaited(fs: Any, function: Any, *arguments: Any, **options: Any) -> Any:
+    if fs is None or _is_in_zarr(fs):
+        import zarr.core.sync
+
+        return zarr.core.sync.sync(function(*arguments, **options))
+    import fsspec.asyn
+
+    return fsspec.asyn.sync(fs.loop, function, *arguments, **options)
+
+
+def _fetch_from_s3(fs: Any, path: str, start: int, end: int | None) -> bytes:
+    """Always as a range. For a whole object, s3fs first asks for the size: that is a second
+    request, or else an answer from a listing that may be stale."""
+    try:
+        return bytes(call(fs, "cat_file", path, start=start, end=end))
+    except OSError as error:
+        if error.errno == errno.EINVAL and "not satisfiable" in str(error):
+            return b""
+        raise
+
+
+def _s3_objects(fs: Any, path: str) -> Iterator[Entry]:
+    """s3fs's `find` builds a tree of folders, in time that grows with the square of their count."""
+    from botocore.exceptions import ClientError
+    from s3fs.errors import translate_boto_error
+
+    bucket, key, _ = fs.split_path(path)
+    is_empty = True
+    try:
+        for info in pages_of(fs, fs._iterdir(bucket, delimiter="", prefix=key and f"{key}/")):
+            is_empty = False
+            yield info["name"], info
+    except ClientError as error:
+        raise translate_boto_error(error) from None
+    if is_empty and key:
+        try:
+            yield path, call(fs, "info", path)
+        except FileNotFoundError:
+            return

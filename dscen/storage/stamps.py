@@ -1,0 +1,211 @@
+"""Telling whether files have changed, without reading them.
+
+A stamp is a digest of each file's key, size and version. It takes one listing, in any order, and
+holds a page of it at a time. Checkpoints of dscen 0.1.0 hold stamps of another kind, which
+`first_kind` gives.
+"""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any
+
+from dscen.errors import warn
+from dscen.storage import filesystems
+from dscen.storage.location import Location
+from dscen.storage.read_ahead import ReadAhead
+from dscen.storage.retries import with_retries
+from dscen.storage.zarr_files import Files, StoreFiles, plainest
+
+_Version = tuple[str, Any]
+"""A file's key, and what changes with it; `None` where nothing does."""
+
+_VERSION_FIELDS = (
+    *("ETag", "etag", "e_tag", "md5Hash", "Content-MD5", "generation", "CRC", "blob_id", "sha"),
+    *("mtime", "LastModified", "Last-Modified", "last_modified", "modify", "modificationTime"),
+)
+_FIRST_FIELDS = ("ETag", "etag", "md5Hash", "generation", "mtime", "LastModified", "created")
+
+_first_kind: ContextVar[set[str] | None] = ContextVar("first_kind", default=None)
+
+
+@contextmanager
+def first_kind() -> Iterator[set[str]]:
+    """Inside, stamps are those of dscen 0.1.0. It gives the places that they know by size alone."""
+    weak: set[str] = set()
+    token = _first_kind.set(weak)
+    try:
+        yield weak
+    finally:
+        _first_kind.reset(token)
+
+
+def store_stamp(files: Files, *, first_by_name: bool = False) -> object:
+    """Of all files below. With `first_by_name`, the first kind knows a web server's by the URL."""
+    is_on_web = files.url.startswith(("http://", "https://"))
+    if _first_kind.get() is not None:
+        return str(files) if is_on_web and first_by_name else _first_stamps(files)
+    if is_on_web:
+        warn(f"A web server does not tell whether the chunks of {files} have changed.")
+        return str(files)
+    digest, is_sure = _digest(files, _versions_below)
+    if not is_sure:
+        warn_of_no_version(files)
+    return digest
+
+
+def file_stamp(file: Location) -> object:
+    return _file_stamps([file])[0][1]
+
+
+@dataclass(frozen=True)
+class FileStamps:
+    """As text, the names and stamps of some files. They are taken only if that is asked for."""
+
+    files: Sequence[Location]
+
+    def __str__(self) -> str:
+        return repr(_file_stamps(self.files))
+
+
+def _file_stamps(files: Sequence[Location]) -> list[tuple[str, object]]:
+    if _first_kind.get() is not None:
+        return [(file.native_name, _first_stamps(file)) for file in files]
+    found = list(ReadAhead(lambda file: _digest(file, _version_at), files))
+    if unknown := [file for file, (_, is_sure) in zip(files, found, strict=True) if not is_sure]:
+        warn_of_no_version(f"{unknown[0]}{' and other files' if unknown[1:] else ''}")
+    return [(str(file), digest) for file, (digest, _) in zip(files, found, strict=True)]
+
+
+def warn_of_no_version(what: object) -> None:
+    if _first_kind.get() is None:
+        warn(
+            f"Nothing tells the version of {what}, so the checkpoint may not notice a change in "
+            "its values. Delete the checkpoint whenever they change."
+        )
+
+
+def _digest(files: Files, versions: Any) -> tuple[str, bool]:
+    """And whether there are files, and each has a version."""
+
+    def add_up() -> tuple[str, bool]:
+        total, is_sure = 0, True
+        for key, version in versions(plainest(files)):
+            total += int.from_bytes(hashlib.sha256(repr((key, version)).encode()).digest())
+            is_sure = is_sure and version is not None and None not in version
+        return f"{total:x}", is_sure and total > 0
+
+    return with_retries(add_up, verb="list", url=files.url)
+
+
+def _version_at(file: Location) -> Iterator[_Version]:
+    if file.is_local or _references_in(file.fs) is not None:
+        yield from _versions_below(file)
+    elif (info := file.info()) is not None:
+        yield "", (*_version(file.fs, info), *_container_version(file.fs))
+
+
+def _versions_below(files: Files) -> Iterator[_Version]:
+    if isinstance(files, StoreFiles):
+        yield from _store_versions(files)
+    elif files.is_local:
+        yield from ((key, (info["size"], info["mtime"])) for key, info in files.entries())
+    elif (references := _references_in(files.fs)) is not None:
+        yield from _referenced_versions(references, files.path)
+    else:
+        container = _container_version(files.fs)
+        yield from ((key, (*_version(files.fs, info), *container)) for key, info in files.entries())
+
+
+def _version(fs: Any, info: dict[str, Any]) -> tuple[Any, ...]:
+    # Only in memory is a file made anew whenever it is written.
+    is_memory = any(filesystems.speaks(layer, "memory") for layer in filesystems.layers(fs))
+    names = (*_VERSION_FIELDS, "created") if is_memory else _VERSION_FIELDS
+    version = next((info[name] for name in names if info.get(name) not in (None, "")), None)
+    return info.get("size") or 0, None if version is None else str(version)
+
+
+def _container_version(fs: Any) -> tuple[Any, ...]:
+    """A tar file has no checksums of its members, and their times are often all set alike."""
+    archive = filesystems.archive_in(fs)
+    if archive is None or filesystems.speaks(archive, "zip"):
+        return ()
+    file: Any = getattr(archive, "of", None)
+    return _version(file.fs, file.fs.info(file.path)) if hasattr(file, "fs") else (None,)
+
+
+def _references_in(fs: Any) -> Any:
+    return next((f for f in filesystems.layers(fs) if filesystems.speaks(f, "reference")), None)
+
+
+def _referenced_versions(fs: Any, path: str) -> Iterator[_Version]:
+    """Kerchunk's references say where the bytes are, and the files there have versions."""
+    from fsspec.core import split_protocol
+
+    targets = set()
+    for key in fs.references:
+        if path and key != path and not key.startswith(f"{path}/"):
+            continue
+        try:
+            place = fs._cat_common(key)
+        except FileNotFoundError:  # References in Parquet list absent chunks too.
+            continue
+        yield key, (repr(place),)
+        if isinstance(place[0], str):
+            targets.add(place[0])
+
+    def version(url: str) -> _Version:
+        holder = fs.fss[split_protocol(url)[0]]
+        filesystems.forget_listings(holder)
+        with filesystems.exclusive(holder):
+            return url, _version(holder, filesystems.call(holder, "info", url))
+
+    yield from ReadAhead(version, targets)
+
+
+def _store_versions(files: StoreFiles) -> Iterator[_Version]:
+    from zarr.storage import ObjectStore, ZipStore
+
+    store, prefix = files.store, f"{files.key}/".lstrip("/")
+    if isinstance(store, ZipStore) and store._is_open:
+        for name, member in store._zf.NameToInfo.items():
+            if name.startswith(prefix):
+                yield name, (member.file_size, member.CRC)
+    elif isinstance(store, ObjectStore):
+        import obstore
+
+        for page in obstore.list(store.store, prefix or None, chunk_size=1000):
+            yield from ((i["path"], (i["size"], i["e_tag"] or i["last_modified"])) for i in page)
+    elif _is_snapshot(store):
+        yield prefix, (store.session.snapshot_id,)
+        if store.session.config.virtual_chunk_containers:  # Their files are no part of it.
+            yield "", None
+    else:  # Zarr's interface tells neither times nor versions.
+        yield from ((key, (digest,)) for key, digest in _content_digests(files))
+
+
+def _is_snapshot(store: Any) -> bool:
+    is_icechunk = type(store).__module__.partition(".")[0] == "icechunk"
+    return is_icechunk and not store.session.has_uncommitted_changes
+
+
+def _content_digests(files: StoreFiles) -> Iterator[tuple[str, str]]:
+    def digest(key: str) -> tuple[str, str]:
+        return key, hashlib.sha256(files.read(key) or b"").hexdigest()
+
+    return map(digest, files.keys())
+
+
+def _first_stamps(files: Files) -> dict[str, str]:
+    files = plainest(files)
+    if isinstance(files, StoreFiles):
+        return dict(sorted(_content_digests(files)))
+    stamps = {}
+    for key, info in files.attempt("list", lambda: list(files.entries())):
+        version = next((info[name] for name in _FIRST_FIELDS if name in info), "")
+        stamps[key] = f"{info.get('size')} {version}"
+        if not version and (weak := _first_kind.get()) is not None:
+            weak.add(str(files))
+    return dict(sorted(stamps.items()))
