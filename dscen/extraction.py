@@ -47,8 +47,9 @@ def extract(
         method: "omp" picks rows whose moments are exact. "omp-classic" is the paper's algorithm.
             "covariance" makes at most d + 1 new points. "maxvol", "ghtp" and "lasserre" are the
             paper's baselines.
-        n_scenarios: The most scenarios to return. With "omp" the mean stays exact, and so do all
-            moments if this reaches the rank of the moment matrix.
+        n_scenarios: The most scenarios to return, from 1 up. "omp" holds exactly as much as the
+            count allows: the mean from d + 1, and all moments from the rank of their matrix. A
+            count also lifts the limit of 12,000 moments.
         tails: Whether to pick, among the sets that match, one that keeps the tails. An array
             (k, d) of directions in the panel's units, such as portfolios, also favours those.
         seed: Chooses the random candidate rows and tail directions.

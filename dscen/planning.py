@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
+import psutil
 from dask.delayed import Delayed
 from dask.utils import format_bytes
 
@@ -14,7 +15,6 @@ from dscen.engine.schedulers import Capacity, Worker, current_capacity, machine_
 from dscen.engine.tasks import task_spans, tasks_per_leg
 from dscen.errors import DscenError, warn
 from dscen.matching import Job, Options, cost
-from dscen.matching.method import refuse_too_many_moments
 from dscen.methods.arguments import read_options
 from dscen.methods.registry import find_method
 from dscen.numerics.moments import n_monomials
@@ -90,7 +90,7 @@ def plan(
         options.pop(name, None)  # So that a call of `extract` can be planned as it stands.
     chosen = read_options(panel, order, **options)
     if n_monomials(panel.n_variables, 2 * chosen.order) > 10**15:
-        refuse_too_many_moments(panel.n_variables, chosen.order)
+        find_method(chosen.method).limits(panel, chosen)
     capacity = _capacity(workers, memory_limit)
     job = _job(panel, chosen)
     refusal = _beyond_limits(panel, chosen) or _shortage(job, capacity, certain=True)
@@ -118,8 +118,9 @@ def plan(
 
 def require_fit(panel: Panel, options: Options) -> list[str]:
     """Refuse a job that cannot fit, warn of one that may not, and return notes for its summary."""
+    find_method(options.method).limits(panel, options)
     job, capacity = _job(panel, options), current_capacity()
-    if refusal := _beyond_limits(panel, options) or _shortage(job, capacity, certain=True):
+    if refusal := _shortage(job, capacity, certain=True):
         raise DscenError(refusal)
     if doubt := _shortage(job, capacity, certain=False):
         warn(doubt)
@@ -151,6 +152,7 @@ def _job(panel: Panel, options: Options) -> Job:
         held_bytes=8 * task_rows * (width + source.weighted) if is_computed else 0,
         n_moments=count,
         n_sums=sums,
+        n_factors=count,
         pool_rows=panel.n_rows,
     )
     return find_method(options.method).cost(job, options)
@@ -189,15 +191,30 @@ def _shortage(job: Job, capacity: Capacity, *, certain: bool) -> str:
         )
     own = _client_memory(job, capacity, certain=certain)
     # Asking for the machine's limit loads `distributed`, which a small job should not wait for.
-    if _client_memory(job, capacity, certain=False) > _FITS_ANYWHERE and own > machine_memory():
+    if _client_memory(job, capacity, certain=False) > _FITS_ANYWHERE and own > _memory_here():
         return (
             f"The job {verdict} {_size(own)} of memory, and this machine has "
-            f"{_size(machine_memory())}.\n{_remedy(job)}, or use fewer threads or a larger machine."
+            f"{_size(_memory_here())} for it.\n"
+            f"{_remedy(job)}, or use fewer threads or a larger machine."
         )
     return ""
 
 
+def _memory_here() -> int:
+    """The machine's memory, or what a cap such as `ulimit -v` leaves this process."""
+    process, limits = psutil.Process(), [machine_memory()]
+    if hasattr(process, "rlimit"):
+        used = process.memory_info()
+        for kind, mapped in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            if (cap := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                # Address space that libraries have reserved counts against the cap.
+                limits.append(max(cap - max(mapped - used.rss, 0), 0))
+    return min(limits)
+
+
 def _remedy(job: Job) -> str:
+    if job.n_parts > 1 and job.pool_bytes > 8 * job.n_sums:
+        return "Ask for fewer scenarios with -n (n_scenarios=)"
     if _has_huge_chunks(job):
         return "The panel's chunks are too large to read. Write it again in chunks of a few MiB"
     return "Choose fewer variables or a lower order"

@@ -1,9 +1,10 @@
-"""Moment and tail errors of dscen beside PyRecombine, k-means medoids and random samples.
+"""Moment and tail errors of dscen beside its peers and random samples.
 
     python -m workflows.tail_benchmark --returns RETURNS.csv --weather WEATHER.csv
+    python -m workflows.tail_benchmark --panel STOCKS.parquet --counts 50,100
 
-Each figure is a median over the seeds, at order 1, as `dscen.check` measures it. PyRecombine has no
-seed and no choice of count. Made-up heavy-tailed returns come last, and need no file.
+Each figure is a median over the seeds, as `dscen.check` measures it. PyRecombine has no
+seed and no choice of count. Without --panel, made-up heavy-tailed returns come last.
 """
 
 import argparse
@@ -11,16 +12,17 @@ import importlib.util
 import math
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import islice
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.cluster.vq import kmeans2, vq
 
 import dscen
+from workflows.benchmarks import reducers
 from workflows.benchmarks.contenders import run_pyrecombine
 from workflows.benchmarks.isolation import GIB, isolated
 
@@ -35,6 +37,7 @@ class Case:
     count: int | None
     copies: int = 1
     """The panel is the rows this many times over, which has their distribution."""
+    order: int = 1
 
 
 def by_dscen(panel: np.ndarray, count: int | None, seed: int, **options: Any) -> tuple[Any, Any]:
@@ -42,23 +45,10 @@ def by_dscen(panel: np.ndarray, count: int | None, seed: int, **options: Any) ->
     return scenarios.points, scenarios.weights
 
 
-def by_medoids(panel: np.ndarray, count: int, seed: int) -> tuple[Any, Any]:
-    """The row nearest each k-means centre of the standardised rows, with its cluster's share."""
-    rng = np.random.default_rng(seed)
-    rows = panel[rng.permutation(len(panel))[:50_000]]
-    z = (rows - rows.mean(axis=0)) / rows.std(axis=0)
-    centres, members = kmeans2(z, z[:count].copy(), iter=30, minit="matrix")
-    shares = np.bincount(members, minlength=count) / len(z)
-    return rows[vq(centres, z)[0]][shares > 0], shares[shares > 0]
-
-
-def by_chance(panel: np.ndarray, count: int, seed: int) -> tuple[Any, Any]:
-    chosen = np.random.default_rng(seed).choice(len(panel), count, replace=False)
-    return panel[chosen], np.full(count, 1 / count)
-
-
 def figures(case: Case, points: np.ndarray, weights: np.ndarray, seconds: float) -> list[float]:
-    found = dscen.check(dscen.Scenarios(points=points, weights=weights), case.rows, order=1)
+    found = dscen.check(
+        dscen.Scenarios(points=points, weights=weights), case.rows, order=case.order
+    )
     errors = [found.moment_error, found.long_only.median, found.long_short.median]
     return [len(weights), *errors, found.effective_size, seconds]
 
@@ -76,15 +66,20 @@ def compare(case: Case, seeds: int, *, peer: bool) -> Iterator[tuple[str, np.nda
             taken.append(figures(case, points, weights, time.perf_counter() - started))
         return np.median(taken, axis=0)
 
-    yield "dscen", median(by_dscen, case.count)
+    yield "dscen", median(partial(by_dscen, order=case.order), case.count)
     if case.count is None and case.copies == 1:
         yield "dscen, `tails=False`", median(partial(by_dscen, tails=False), None)
         yield 'dscen, `"omp-classic"`', median(partial(by_dscen, method="omp-classic"), None)
-    if peer and len(panel) * n_moments <= PEER_CELLS and (case.count or n_moments) >= n_moments:
+    is_exact = case.order == 1 and (case.count or n_moments) >= n_moments
+    if peer and len(panel) * n_moments <= PEER_CELLS and is_exact:
         run = isolated(run_pyrecombine, panel, 1, cap=14 * GIB)[0]
         yield "PyRecombine", np.array(figures(case, run.points, run.weights, run.seconds))
-    yield "k-means medoids", median(by_medoids, case.count or n_moments)
-    yield "random sample", median(by_chance, case.count or n_moments)
+    count = case.count or n_moments
+    yield "k-means medoids", median(reducers.by_medoids, count)
+    yield "forward selection", median(reducers.by_forward_selection, count)
+    if peer:
+        yield "kernel thinning", median(reducers.by_kernel_thinning, count)
+    yield "random sample", median(reducers.by_chance, count)
 
 
 def heavy_tailed_returns(n_rows: int, n_assets: int) -> np.ndarray:
@@ -95,7 +90,8 @@ def heavy_tailed_returns(n_rows: int, n_assets: int) -> np.ndarray:
 
 
 def _read(path: str) -> np.ndarray:
-    return pd.read_csv(path, index_col=0).to_numpy(float)
+    table = pd.read_parquet(path) if path.endswith(".parquet") else pd.read_csv(path, index_col=0)
+    return table.to_numpy(float)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -103,9 +99,10 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--returns", help="a CSV of daily returns, after a column of dates")
     parser.add_argument("--weather", help="a CSV of hourly weather and load, after the times")
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument(
-        "--counts", help="only dscen on the first panel, at these counts: 26,50,100"
-    )
+    parser.add_argument("--panel", help="only this CSV or Parquet table, at --counts and --order")
+    parser.add_argument("--counts", default="100", help="such as 26,50,100")
+    parser.add_argument("--order", type=int, default=1)
+    parser.add_argument("--alone", action="store_true", help="only dscen's default")
     options = parser.parse_args(arguments)
     cases = []
     if options.returns:
@@ -115,14 +112,15 @@ def main(arguments: list[str] | None = None) -> None:
     if options.weather:
         cases += [Case("weather", _read(options.weather), 60)]
     cases += [Case("Student-t, d = 10", heavy_tailed_returns(200_000, 10), n) for n in (None, 300)]
-    if options.counts:
-        cases = [replace(cases[0], count=int(count)) for count in options.counts.split(",")]
-    peer = importlib.util.find_spec("pyrecombine") is not None
+    if options.panel:
+        rows, counts = _read(options.panel), map(int, options.counts.split(","))
+        cases = [Case(Path(options.panel).stem, rows, n, order=options.order) for n in counts]
+    peer = all(map(importlib.util.find_spec, ("pyrecombine", "goodpoints")))
     print("| Panel | `n_scenarios` | Method | Rows | Moment error | Long-only | Long-short", end="")
     print(" | Effective size | Seconds |\n" + "|---" * 9 + "|")
     for case in cases:
         for method, row in islice(
-            compare(case, options.seeds, peer=peer), 1 if options.counts else None
+            compare(case, options.seeds, peer=peer), 1 if options.alone else None
         ):
             cells = "{:.0f} | {:.2g} | {:.1%} | {:.1%} | {:.0f} | {:.1f}".format(*row)
             print(f"| {case.name} | {case.count or 'none'} | {method} | {cells} |", flush=True)

@@ -170,7 +170,7 @@ def lasserre_scenarios(runner: Runner, options: Options) -> Scenarios:
         rank = build_kernel(scan, 2 * options.order).basis.rank
     with runner.stage("selection"):
         measure = _flat_measure(scan, options)
-    whitening, weights = scan.terms.whitening, measure.weights / measure.weights.sum()
+    whitening, weights = scan.whitening, measure.weights / measure.weights.sum()
     points = whitening.anchor + (
         whitening.shift + measure.points @ whitening.factor[:, whitening.kept].T
     )
@@ -179,9 +179,8 @@ def lasserre_scenarios(runner: Runner, options: Options) -> Scenarios:
     found = mismatch(
         scan.scaling.standardise(points), weights, scan.standard_moments, options.order
     )
-    stats = runner.stats() | {"rank": rank}
-    stats["notes"] = [f"The moment matrix is flat at degree {measure.degree}."]
-    return from_points(runner, options, points[ascending], weights[ascending], found, stats=stats)
+    stats = {"rank": rank, "notes": [f"The moment matrix is flat at degree {measure.degree}."]}
+    return from_points(runner, options, points[ascending], weights[ascending], found, stats)
 
 
 def _limits(panel: Panel, options: Options) -> None:
@@ -197,7 +196,7 @@ def _limits(panel: Panel, options: Options) -> None:
 
 
 def _flat_measure(scan: Scan, options: Options) -> AtomicMeasure:
-    n_variables = scan.terms.whitening.rank
+    n_variables = scan.whitening.rank
     if n_variables == 0:
         return AtomicMeasure(np.empty((1, 0)), np.ones(1), options.order)
     measure = atomic_measure(scan.target, n_variables, options.order, seed=options.seed)

@@ -199,7 +199,8 @@ def _method_flags(parser: argparse.ArgumentParser) -> None:
         "--n-scenarios",
         type=values.count,
         metavar="M",
-        help="At most this many scenarios. Default: as many as an exact match takes.",
+        help="At most this many scenarios, from 1 up; a wide panel needs a count. "
+        "Default: as many as an exact match takes.",
     )
     add(
         "--method",

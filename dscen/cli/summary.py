@@ -49,11 +49,9 @@ def notes(sentences: Iterable[str]) -> list[Line]:
 
 
 def _accuracy(scenarios: Scenarios) -> str:
-    order = scenarios.order or 1
-    moments = (
-        "mean and covariance"
-        if order == 1 and scenarios.exact
-        else f"moments up to degree {2 * order}"
-    )
-    verdict = "exact" if scenarios.exact else "approximate"
-    return f"{verdict} {moments}; moment error {scenarios.moment_error:.2g}"
+    top = 2 * (scenarios.order or 1)
+    degree = top if scenarios.exact else min(scenarios.stats["exact_degree"], top - 1)
+    names = {1: "mean", 2: "mean and covariance"}
+    parts = [f"exact {names.get(degree, f'moments up to degree {degree}')}"] * (degree > 0)
+    parts += [f"approximate moments up to degree {top}"] * (degree < top)
+    return f"{', '.join(parts)}; moment error {scenarios.moment_error:.2g}"

@@ -7,6 +7,8 @@ against measured peaks.
 import math
 from dataclasses import dataclass
 
+from dscen.numerics.tails.search import n_rounds
+
 MIB = 2**20
 LIBRARIES = 400 * MIB
 """A process with NumPy, pandas, Dask, Zarr and Numba, while Numba compiles."""
@@ -35,9 +37,11 @@ class Job:
     held_bytes: int
     """What Dask computes for a task beforehand, if the panel is a Dask collection."""
     n_moments: int
-    """The side of the matrices on the client."""
+    """The side of the moment matrix that the client factors."""
     n_sums: int
     """The distinct moments that the pass sums."""
+    n_factors: int
+    """The monomials whose products those are."""
     pool_rows: int
     n_sweeps: int = 0
     n_reads: int = 2
@@ -55,6 +59,11 @@ class Job:
         return 8 * (self.n_variables + 3) * min(self.pool_rows, self.n_rows)
 
     @property
+    def search_bytes(self) -> int:
+        """The pool's copies, hashes and orderings while the client merges and ranks it."""
+        return 8 * (4 * self.n_variables + 48) * min(self.pool_rows, self.n_rows)
+
+    @property
     def partial_bytes(self) -> int:
         """One task's result, which is also the size of a checkpoint."""
         return 8 * self.n_sums + self.pool_bytes
@@ -63,7 +72,7 @@ class Job:
 def thread_memory(job: Job) -> int:
     """One running task, and the finished results that wait for their neighbours."""
     rows = 8 * job.slice_rows * (4 * job.n_variables + 12)
-    tiles = 3136 * job.n_moments + 24 * MIB
+    tiles = 3136 * job.n_factors + 24 * MIB
     results = (9 + math.ceil(math.log2(job.tasks_per_leg))) * job.partial_bytes
     return job.read_bytes + 3 * job.held_bytes + rows + tiles + results
 
@@ -80,8 +89,11 @@ def safe_limit(peak: int) -> int:
 def client_memory(job: Job) -> int:
     """Without the tasks, which share its process unless there is a cluster."""
     matrices = 8 * job.n_moments * (6 * job.n_moments + job.dense_rows)
-    matrices += 8 * job.n_weighed * (5 * job.n_weighed + 2 * job.n_costs + 2 * job.n_moments)
-    return LIBRARIES + matrices + 6 * job.partial_bytes + 256 * job.n_chunks + 4096 * job.n_tasks
+    matrices += 48 * job.n_factors**2 * (job.n_factors != job.n_moments)
+    costs = 2 * (job.n_costs + job.n_moments + job.n_factors)
+    matrices += 8 * job.n_weighed * (7 * job.n_weighed + costs)
+    gathered = 4 * job.partial_bytes + 16 * job.n_sums + job.search_bytes
+    return LIBRARIES + matrices + gathered + 256 * job.n_chunks + 4096 * job.n_tasks
 
 
 def least_worker_memory(job: Job, threads: int) -> int:
@@ -90,8 +102,8 @@ def least_worker_memory(job: Job, threads: int) -> int:
 
 
 def least_client_memory(job: Job) -> int:
-    """The moment matrix and its factor."""
-    return BARE_PROCESS + 16 * job.n_moments**2
+    """The moment matrix and its factor, the pool, or the sums as they are merged."""
+    return BARE_PROCESS + max(16 * job.n_moments**2, job.search_bytes, 24 * job.n_sums)
 
 
 def pass_seconds(job: Job) -> float:
@@ -99,7 +111,9 @@ def pass_seconds(job: Job) -> float:
     reading = (
         _ROW_SECONDS + _READ_SECONDS * job.n_variables + _CHUNK_SECONDS * job.n_chunks / job.n_rows
     )
-    summing = (2 * job.n_sums + 2 * job.n_variables**2) / _FLOPS
+    # A covariance is summed by its upper half, and without whitening.
+    is_plain = job.n_sums == job.n_variables**2
+    summing = (job.n_sums if is_plain else 2 * job.n_sums + 2 * job.n_variables**2) / _FLOPS
     steps = min(job.n_moments, 256)
     sweeping = 2 * job.n_moments * steps / _FLOPS + 4e-9 * (steps + job.n_moments)
     return job.n_rows * (reading + summing + job.n_sweeps * (reading + sweeping))
@@ -108,8 +122,10 @@ def pass_seconds(job: Job) -> float:
 def client_seconds(job: Job) -> float:
     """Factoring, pursuit and weights, none of which more workers speed up."""
     pursuit = 2 * job.n_moments**2 * (20 * job.n_moments + job.dense_rows)
-    rounds = min(12.0, max(1.0, 6e9 / max(job.n_weighed, 1) ** 3)) * job.n_parts
+    rounds = n_rounds(job.n_weighed) * job.n_parts
     shaping = rounds * job.n_weighed**2 * (job.n_costs + 8 * job.n_weighed)
+    shaping += 2 * rounds * job.n_weighed * job.n_factors**2 * (job.n_factors != job.n_moments)
+    shaping += job.pool_bytes // 20 * job.n_costs
     return 0.2 + (pursuit + shaping) / _FLOPS
 
 

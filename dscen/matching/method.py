@@ -1,5 +1,6 @@
 """What a method is: its options, its limits, its cost and its function."""
 
+import itertools
 import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
@@ -14,6 +15,8 @@ from dscen.results.scenarios import Scenarios
 
 MOST_MOMENTS = 12_000
 """The moment matrix has the square of this many entries: 1.15 GB."""
+MOST_VARIABLES, MOST_HALF_MOMENTS = 10_000, 3003
+"""With a count: at order 1, and the monomials up to a higher order. Tasks hold their squares."""
 
 
 @dataclass(frozen=True)
@@ -60,19 +63,50 @@ class Method:
     """Refuses values of options that make no sense for it."""
 
 
-def refuse_too_many_moments(n_variables: int, order: int) -> None:
+def is_wide(n_variables: int) -> bool:
+    """Whether even the covariance has too many moments to be held exactly."""
+    return math.comb(n_variables + 2, 2) > MOST_MOMENTS
+
+
+def refuse_too_many_moments(n_variables: int, order: int, *, count_helps: bool = False) -> None:
     """Stop before anything as large as the moment matrix is allocated."""
     count = math.comb(n_variables + 2 * order, n_variables)
     if count <= MOST_MOMENTS:
         return
-    widest = next(
-        d for d in range(n_variables) if math.comb(d + 1 + 2 * order, d + 1) > MOST_MOMENTS
+    shown = f"{count:,}" if count < 10**30 else "over 1e30"
+    symptom = f"{n_variables:,} variables at order {order} have {shown} moments"
+    ways = _ways_out(_widest(2 * order, MOST_MOMENTS), order)
+    if n_variables > _widest_with_count(order):
+        raise DscenError(f"{symptom}, and the limit is {MOST_MOMENTS:,}.\nYou can {ways}.")
+    method = "" if count_helps else ', with the method "omp"'
+    raise DscenError(
+        f"Give a count with -n (n_scenarios=){method}, such as -n 100: {symptom}, and the limit "
+        f"for matching them all is {MOST_MOMENTS:,}.\nYou can also {ways}."
     )
-    ways = [f"choose at most {widest} variables with --variables"] if widest else []
+
+
+def refuse_too_wide(n_variables: int, order: int) -> None:
+    """The limit where a count is given."""
+    widest = _widest_with_count(order)
+    if n_variables > widest:
+        raise DscenError(
+            f"The panel has {n_variables:,} variables, and with a count the limit at order {order} "
+            f"is {widest:,}.\nYou can {_ways_out(widest, order)}."
+        )
+
+
+def _widest_with_count(order: int) -> int:
+    if order == 1:
+        return MOST_VARIABLES
+    return max(_widest(order, MOST_HALF_MOMENTS), _widest(2 * order, MOST_MOMENTS))
+
+
+def _widest(degree: int, most: int) -> int:
+    return next(d for d in itertools.count() if math.comb(d + 1 + degree, d + 1) > most)
+
+
+def _ways_out(widest: int, order: int) -> str:
+    ways = [f"choose at most {widest:,} variables with --variables"] if widest else []
     ways += ["lower --order"] if order > 1 else []
     ways += ['use the method "covariance" (--method covariance), which has no such limit']
-    shown = f"{count:,}" if count < 10**30 else "over 1e30"
-    raise DscenError(
-        f"{n_variables:,} variables at order {order} have {shown} moments, and the limit is "
-        f"{MOST_MOMENTS:,}.\nYou can {', or '.join(ways)}."
-    )
+    return ", or ".join(ways)

@@ -25,12 +25,18 @@ def from_rows(runner: Runner, options: Options, scan: Scan, atoms: Rows, **stats
     with runner.stage("labels"):
         labels = runner.panel.source.labels(atoms.positions)
     found = scan.mismatch(atoms)
-    more = {"rows": atoms.positions, "labels": labels, "stats": runner.stats() | stats}
-    return from_points(runner, options, atoms.values, atoms.weights, found, **more)
+    rows = {"rows": atoms.positions, "labels": labels}
+    return from_points(runner, options, atoms.values, atoms.weights, found, stats, **rows)
 
 
 def from_points(
-    runner: Runner, options: Options, points: Floats, weights: Floats, found: Mismatch, **more: Any
+    runner: Runner,
+    options: Options,
+    points: Floats,
+    weights: Floats,
+    found: Mismatch,
+    stats: dict[str, Any],
+    **rows: Any,
 ) -> Scenarios:
     return Scenarios(
         points=points,
@@ -40,15 +46,16 @@ def from_points(
         method=options.method,
         moment_error=found.error,
         exact=found.exact,
+        stats=runner.stats() | stats | {"exact_degree": found.exact_degree},
         sources=runner.panel.source.locations,
-        **more,
+        **rows,
     )
 
 
 def paper_weights(scan: Scan, points: Floats) -> Floats:
     """The optimum of the paper's simplex problem, which is set in raw monomials."""
     with np.errstate(over="ignore", invalid="ignore"):
-        target = raw_moments(scan.terms.whitening, scan.sequence, scan.order)
+        target = raw_moments(scan.whitening, scan.sequence, scan.order)
     design = vandermonde(points, 2 * scan.order)
     if not (np.isfinite(target).all() and np.isfinite(design).all()):
         raise DscenError(

@@ -1,7 +1,8 @@
 """Stage 3: the distributed OMP loop. Steps run on the pool; a sweep refills it if they stall."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+
+import numpy as np
 
 from dscen.engine import Runner
 from dscen.numerics.moments import Kernel, MomentSums, n_monomials
@@ -36,10 +37,10 @@ def build_kernel(scan: Scan, degree: int, pool: Rows | None = None) -> Kernel:
     sequence = scan.sequence
     if _needs_pool(scan, degree):
         pool = scan.pool if pool is None else pool
-        sums = MomentSums(whitening, degree)
+        sums = MomentSums(scan.whitening, degree)
         sums.add(pool.values, pool.weights / pool.weights.sum())
         sequence = sums.sequence
-    matrix = moment_matrix(sequence, whitening.rank, degree)
+    matrix = moment_matrix(sequence, whitening.rank, degree) if degree else np.ones((1, 1))
     return Kernel(terms, orthonormal_basis(matrix, floor=WHITENED_FLOOR))
 
 
@@ -89,12 +90,12 @@ class _Goal:
     """The means that atoms must have, so that with the kept rows they have the panel's."""
 
     def __init__(self, scan: Scan, terms: Terms):
-        self.scan, self._measure = scan, gap_measure(scan, terms.degree)
+        self.scan, self._degree = scan, terms.degree
         # Less the kept rows' shares, the means are those of the other rows: still within reach.
         self.means = scan.means_of(terms) - scan.kept.weights @ terms(scan.kept.values)
 
     def gap(self, atoms: Rows) -> float:
-        return self._measure(self.scan.kept + atoms)
+        return self.scan.gap(self._degree, self.scan.kept + atoms)
 
     def every_row(self, kernel: Kernel) -> Selection:
         return Selection(kernel, self.scan.others, self.scan.pool, self.gap(self.scan.others))
@@ -104,8 +105,3 @@ class _Goal:
         full = pursuit.kernel.basis.rank + pursuit.kernel.terms.n_features
         atoms = pursuit.run(pool, lambda a: self.gap(a) <= EXACT / (4 if len(a) >= full else 100))
         return Selection(pursuit.kernel, atoms, pool, self.gap(atoms))
-
-
-def gap_measure(scan: Scan, degree: int) -> Callable[[Rows], float]:
-    """The worst error of a set's means up to this degree, on the scale of `EXACT`."""
-    return scan.mean_gap if degree == 1 else lambda atoms: scan.mismatch(atoms).worst

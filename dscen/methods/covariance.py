@@ -77,7 +77,7 @@ def _scenarios(
         method="covariance",
         moment_error=found.error,
         exact=found.exact,
-        stats=stats | {"rank": count, "notes": notes},
+        stats=stats | {"rank": count, "exact_degree": found.exact_degree, "notes": notes},
         sources=sources,
     )
 
@@ -120,7 +120,9 @@ def _valid_covariance(matrix: Floats) -> Floats:
 
 def _cost(job: Job, options: Options) -> Job:
     width = job.n_variables
-    return replace(job, n_moments=width + 1, n_sums=width**2, pool_rows=0, n_reads=1)
+    return replace(
+        job, n_moments=width + 1, n_sums=width**2, n_factors=width + 1, pool_rows=0, n_reads=1
+    )
 
 
 def _validate(panel: Panel, options: Options) -> None:

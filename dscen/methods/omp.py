@@ -6,45 +6,66 @@ import numpy as np
 
 from dscen.engine import Runner
 from dscen.errors import DscenError, warn
-from dscen.matching import Job, Method, Options, build_kernel, from_rows
-from dscen.matching.selection import Selection, gap_measure, pursue
-from dscen.numerics.moments import Kernel, n_monomials
+from dscen.matching import Job, Method, Options, from_rows
+from dscen.matching.counts import Reach, degrees, find_reach, hold_most
+from dscen.matching.method import MOST_MOMENTS, is_wide, refuse_too_many_moments, refuse_too_wide
+from dscen.matching.selection import Selection
+from dscen.matching.tails import moment_cost, moment_prices, tail_cost, tail_search
+from dscen.numerics.moments import n_monomials
 from dscen.numerics.moments.accuracy import EXACT
 from dscen.numerics.rows import Rows
-from dscen.numerics.streams import Stream
 from dscen.numerics.tails import tuning
-from dscen.numerics.tails.hinges import fit_hinges, most_hinges, tail_directions
-from dscen.numerics.tails.search import Cost, TailSearch, largest_part, n_candidates
+from dscen.numerics.tails.costs import CostSum
+from dscen.numerics.tails.hinges import most_hinges
+from dscen.numerics.tails.search import largest_part, n_candidates
 from dscen.panel import Panel
 from dscen.passes import Scan, ScanRequest, scan_panel
+from dscen.passes.wide_scan import scan_wide_panel
+from dscen.phrases import listing
 from dscen.results.scenarios import Scenarios
 
 _FEW = 40
 
 
 def match_moments(runner: Runner, options: Options) -> Scenarios:
-    scan = scan_panel(runner, scan_request(runner.panel.n_variables, options))
-    _refuse_too_few(runner.panel, options, len(scan.kept), scan.terms.n_features)
+    scan = scan_for(runner, options)
+    room = room_for(runner.panel, options, scan)
     with runner.stage("basis"):
-        kernel = build_kernel(scan, 2 * options.order)
+        reach = find_reach(scan, room, runner.tally.used)
     with runner.stage("selection"):
-        selection, rank = _select(runner, options, scan, kernel)
+        selection = hold_most(runner, scan, reach, room, options.seed)
     with runner.stage("weights"):
-        atoms = _keep_tails(runner, options, scan, selection, rank)
-    return _scenarios(runner, options, scan, atoms, selection.kernel.terms.degree, rank)
+        atoms = _keep_tails(runner, options, scan, selection, reach)
+    return finished(runner, options, scan, atoms, selection.kernel.terms.degree, reach)
 
 
-def scan_request(n_variables: int, options: Options) -> ScanRequest:
-    """The pool grows with the number of moments, and not with the panel."""
-    count = n_monomials(n_variables, 2 * options.order)
-    n_random = max(16 * count, 4096)
-    if options.tails:
-        n_random = max(n_random, tuning.SAMPLE_ROWS, 8 * (options.n_scenarios or 0))
+def scan_for(runner: Runner, options: Options) -> Scan:
+    width = runner.panel.n_variables
+    request = scan_request(width, options)
+    if is_wide(width):
+        return scan_wide_panel(runner, request)
+    # Checkpoints of format 1 may hold a scan that took no account of a small count.
+    blind = scan_request(width, replace(options, n_scenarios=None))
+    n_random = max(blind.n_random, 8 * options.tails * (options.n_scenarios or 0))
+    return scan_panel(runner, request, replace(blind, n_random=n_random))
+
+
+def scan_request(width: int, options: Options) -> ScanRequest:
+    """The pool grows with the moments that the count can hold, and not with the panel."""
+    n_moments, count = n_monomials(width, 2 * options.order), options.n_scenarios
+    n_held = min(n_moments, count or n_moments, MOST_MOMENTS)
+    n_random = max(16 * n_held, tuning.SAMPLE_ROWS if options.tails else 4096)
+    n_extreme = max(4 * n_held, 256)
+    if options.tails or n_held < n_moments:
+        n_random = max(n_random, 8 * (count or 0))
+    if is_wide(width):
+        n_random = min(n_random, max(tuning.SAMPLE_VALUES // width, 4 * (count or 0), 4096))
+        n_extreme = max(n_held, 256)
     return ScanRequest(
         options.order,
-        matrix=options.basis == "full",
+        matrix=options.basis == "full" and n_held == n_moments,
         n_random=n_random,
-        n_extreme=max(4 * count, 256),
+        n_extreme=n_extreme,
         seed=options.seed,
         features=options.features,
         keep=options.keep,
@@ -52,68 +73,70 @@ def scan_request(n_variables: int, options: Options) -> ScanRequest:
     )
 
 
-def _room(options: Options, scan: Scan) -> float:
-    """How many atoms may join the kept rows."""
-    return np.inf if options.n_scenarios is None else options.n_scenarios - len(scan.kept)
-
-
-def _select(runner: Runner, options: Options, scan: Scan, kernel: Kernel) -> tuple[Selection, int]:
-    """Match all moments where the count allows, and otherwise the mean. Also returns the rank."""
-    rank, room, n_features = kernel.basis.rank, _room(options, scan), scan.terms.n_features
-    if room >= rank + n_features:
-        selection = pursue(runner, scan, kernel, options.seed)
-        # Independent atoms prove a rank that rounding, or the pool, hid from the factorisation.
-        rank = max(selection.kernel.basis.rank, len(selection.atoms) - n_features)
-        if len(selection.atoms) <= room:
-            return selection, rank
-    return pursue(runner, scan, build_kernel(scan, 1), options.seed), rank
+def room_for(panel: Panel, options: Options, scan: Scan) -> float:
+    """The atoms that the count leaves for the moments, beside the kept rows and the features."""
+    n_kept, n_features = len(scan.kept), scan.terms.n_features
+    _refuse_too_few(panel, options, n_kept, n_features)
+    return max((options.n_scenarios or np.inf) - n_kept - n_features, 1)
 
 
 def _keep_tails(
-    runner: Runner, options: Options, scan: Scan, selection: Selection, rank: int
+    runner: Runner, options: Options, scan: Scan, selection: Selection, reach: Reach
 ) -> Rows:
-    """Spend the freedom that the held means leave on the tails, and on any moments not held."""
-    kernel, atoms, degree = selection.kernel, selection.atoms, 2 * options.order
-    needed = rank + scan.terms.n_features
-    size = needed if options.n_scenarios is None else int(_room(options, scan))
-    all_held = kernel.terms.degree == degree
-    if (all_held and not options.tails) or not len(atoms) or selection.gap > EXACT:
+    atoms, degree, n_features = (
+        selection.atoms,
+        selection.kernel.terms.degree,
+        scan.terms.n_features,
+    )
+    all_held, count = degree == 2 * options.order, options.n_scenarios
+    size = reach.ranks[degree] + n_features if count is None else count - len(scan.kept)
+    if all_held and not options.tails:
         return atoms
-    if scan.whole and size >= len(scan.sample):
+    if scan.fits_in(size + len(scan.kept)):
         return scan.others
-    hinges = None
-    if options.tails:
-        own = None if options.directions is None else options.directions * scan.scaling.scale
-        directions = tail_directions(atoms.values.shape[1], own, options.seed)
-        points = scan.scaling.standardise(scan.sample.values)
-        hinges = fit_hinges(points, scan.sample.weights, directions)
-    # The moments' price rises without bound towards the count that holds them: there is no cliff.
-    price = 0.0 if all_held else (1 - size / needed) ** -2
-    cost = Cost(scan.scaling, hinges, scan.standard_moments, degree, price)
-    held = scan.means_of(kernel.terms), gap_measure(scan, kernel.terms.degree)
-    search = TailSearch(kernel, *held, selection.pool, Stream.CANDIDATES.generator(options.seed))
-    atoms = search.run(cost, scan.kept, atoms, size)
+    if not len(atoms) or selection.gap > EXACT:
+        return atoms
+    costs = [tail_cost(scan, options)] if options.tails else []
+    if not all_held:
+        costs.append(moment_cost(scan, moment_prices(scan, degree, reach.ranks, size - n_features)))
+    search = tail_search(scan, selection, options.seed)
+    atoms = search.run(CostSum(costs), scan.kept, atoms, size)
     runner.notes += search.notes()
     return atoms
 
 
-def _scenarios(
-    runner: Runner, options: Options, scan: Scan, free: Rows, degree: int, rank: int
+def finished(
+    runner: Runner, options: Options, scan: Scan, free: Rows, degree: int, reach: Reach
 ) -> Scenarios:
+    """The scenarios of the kept rows and the free atoms, which should be exact up to `degree`."""
     # Only the free atoms take up the rounding of the sum, so that kept rows keep their shares.
     mass = 1 - scan.kept.weights.sum()
     atoms = scan.kept + free.weighing(free.weights * mass / (free.weights.sum() or 1.0))
-    gap = gap_measure(scan, degree)(atoms)
+    gap = scan.gap(degree, atoms)
     if missed := not gap <= EXACT:
+        what = {0: "features' means", 1: "mean"}.get(degree, "moments")
         warn(
-            f"The scenarios miss the {'moments' if degree > 1 else 'mean'} by up to {gap:.1e}, "
+            f"The scenarios miss the {what} by up to {gap:.1e}, "
             f"where {EXACT:.0e} is exact. No row lowers the error further in floating point, "
             "which happens when a few rows outweigh all others in the highest moments. Lower the "
             "order, or transform or leave out the most heavy-tailed variables or features."
         )
+    if degree == 0 and scan.gap(1, atoms) > EXACT:
+        runner.notes.append(_note_on_the_mean(runner.panel, scan, atoms, reach.ranks[1]))
     runner.notes += _notes(options, scan, atoms)
-    # A set that misses even the mean has broken a guarantee too.
-    return from_rows(runner, options, scan, atoms, rank=rank, exact_guaranteed=degree > 1 or missed)
+    promised = degree == 2 * options.order or missed  # A lesser promise that fails counts too.
+    rank = reach.ranks[2 * options.order]
+    return from_rows(runner, options, scan, atoms, rank=rank, exact_guaranteed=promised)
+
+
+def _note_on_the_mean(panel: Panel, scan: Scan, atoms: Rows, rank: int) -> str:
+    gaps = np.abs(atoms.weights @ scan.scaling.standardise(atoms.values))
+    enough = min(rank + len(scan.kept) + scan.terms.n_features, panel.n_rows)
+    return (
+        f"The means are off by a median of {np.median(gaps):.2g} standard deviations, and by "
+        f"{gaps.max():.2g} at worst, in {listing([panel.variables[gaps.argmax()]])}. "
+        f"They are exact from {enough:,} scenarios."
+    )
 
 
 def _notes(options: Options, scan: Scan, atoms: Rows) -> list[str]:
@@ -126,17 +149,21 @@ def _notes(options: Options, scan: Scan, atoms: Rows) -> list[str]:
 
 
 def _refuse_too_few(panel: Panel, options: Options, n_kept: int, n_features: int) -> None:
-    """Refuse a count that cannot hold the mean, the kept rows and the features."""
-    width = panel.n_variables
-    least = min(width + 1 + n_kept + n_features, panel.n_rows)
+    least = min(1 + n_kept + n_features, panel.n_rows)
     if options.n_scenarios is not None and options.n_scenarios < least:
-        needs = [f"the exact mean of {width} variables takes {width + 1}"]
-        needs += [f"the kept rows {n_kept}"] * bool(n_kept)
-        needs += [f"the features {n_features}"] * bool(n_features)
+        needs = [f"the kept rows take {n_kept}"] * bool(n_kept)
+        needs += [f"the features take {n_features}"] * bool(n_features)
         raise DscenError(
-            f"{options.n_scenarios} scenarios are too few: {', and '.join(needs)}. "
-            f"The smallest `n_scenarios` (-n) that works is {least}."
+            f"{options.n_scenarios} scenarios are too few: {', '.join(needs)}, and the other rows "
+            f"at least 1. The smallest `n_scenarios` (-n) that works is {least}."
         )
+
+
+def _limits(panel: Panel, options: Options) -> None:
+    if options.n_scenarios is None:
+        refuse_too_many_moments(panel.n_variables, options.order, count_helps=True)
+    else:
+        refuse_too_wide(panel.n_variables, options.order)
 
 
 def _validate(panel: Panel, options: Options) -> None:
@@ -146,22 +173,28 @@ def _validate(panel: Panel, options: Options) -> None:
 
 
 def _cost(job: Job, options: Options) -> Job:
-    request = scan_request(job.n_variables, options)
-    pool = request.n_random + request.n_extreme + len(options.keep)
-    job = replace(job, n_sums=job.n_sums if request.matrix else job.n_moments, pool_rows=pool)
+    width, request = job.n_variables, scan_request(job.n_variables, options)
     size = min(options.n_scenarios or job.n_moments, job.n_rows)
-    if not options.tails and size >= job.n_moments:
+    counts = [n_monomials(width, degree) for degree in degrees(options.order)]
+    held = next(count for count in counts if count <= min(size, max(MOST_MOMENTS, width + 1)))
+    job = replace(
+        job,
+        n_moments=held if options.n_scenarios else job.n_moments,
+        n_sums=job.n_sums if request.matrix else width**2 if is_wide(width) else job.n_moments,
+        n_factors=job.n_moments if request.matrix else n_monomials(width, options.order),
+        pool_rows=request.n_random + request.n_extreme + len(options.keep),
+    )
+    if (not options.tails and held == counts[0]) or (options.n_scenarios or 0) >= job.n_rows:
         return job
-    part = min(size, largest_part(job.n_moments))
+    part = min(size, largest_part(held))
     own = 0 if options.directions is None else len(options.directions)
-    hinges = most_hinges(job.n_variables, own) if options.tails else 0
     return replace(
         job,
         n_weighed=min(part + n_candidates(part), job.n_rows),
-        n_costs=hinges + job.n_moments * (size < job.n_moments),
+        n_costs=most_hinges(width, own) * options.tails + 2 * options.order * width,
         n_parts=-(-size // part),
     )
 
 
 _HONOURS = {"n_scenarios", "tails", "keep", "keep_extremes", "features", "basis"}
-METHOD = Method(match_moments, _cost, _HONOURS, validate=_validate)
+METHOD = Method(match_moments, _cost, _HONOURS, _limits, _validate)

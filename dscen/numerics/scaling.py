@@ -29,6 +29,12 @@ class Scaling:
         centred /= self.scale
         return centred
 
+    coordinates = standardise
+
+    @property
+    def rank(self) -> int:
+        return len(self.scale)
+
 
 @dataclass(frozen=True)
 class Spread:

@@ -34,10 +34,9 @@ class _SpacedRows:
         return self.ranking.combine(left, right)
 
 
-def first_rows(runner: Runner) -> Rows:
-    """A few thousand rows from all over the panel: its first blocks alone mislead if it drifts."""
+def first_rows(runner: Runner, wanted: int) -> Rows:
+    """So many rows from all over the panel: its first blocks alone mislead if it drifts."""
     panel = runner.panel
-    wanted = max(3072, 32 * panel.n_variables)
     enough = math.ceil(wanted * panel.n_blocks / panel.n_rows)
     count = min(panel.n_blocks, 128, max(3, min(panel.n_blocks // 16, 16), enough))
     blocks = np.unique(np.linspace(0, panel.n_blocks - 1, count).round().astype(int)).tolist()

@@ -1,13 +1,16 @@
 """What the scan learns of a panel, and how closely weighted rows match that."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from dscen.arrays import Floats
+from dscen.numerics.moments import Whitening
 from dscen.numerics.moments.accuracy import Mismatch, mismatch, worst_gap
 from dscen.numerics.moments.kernel import Terms
+from dscen.numerics.moments.monomials import n_monomials
 from dscen.numerics.rows import Rows
 from dscen.numerics.scaling import Scaling
 
@@ -19,9 +22,8 @@ class Scan:
     order: int
     terms: Terms
     sequence: Floats
-    """The moments in the whitening."""
-    target: Floats
-    """The means of the terms."""
+    """The moments in the terms' coordinates."""
+    feature_means: Floats
     scaling: Scaling
     standard_moments: Floats
     """The moments of the standardised variables."""
@@ -33,6 +35,12 @@ class Scan:
     total_weight: float
     whole: bool
     """Whether the sample is the whole panel."""
+    importance: Callable[[Floats], Floats]
+    """How much the sample over-draws rows of these values."""
+
+    @property
+    def target(self) -> Floats:
+        return self.means_of(self.terms)
 
     @cached_property
     def pool(self) -> Rows:
@@ -45,9 +53,19 @@ class Scan:
         rest = (self.sample + self.kept.weighing(-self.kept.weights)).merged()[: len(self.sample)]
         return rest[rest.weights > 1e-14 * self.sample.weights]
 
+    @property
+    def whitening(self) -> Whitening:
+        """Which only the scan of a narrow panel has."""
+        assert isinstance(self.terms.whitening, Whitening)
+        return self.terms.whitening
+
+    def fits_in(self, count: int) -> bool:
+        """Whether so many scenarios can be the panel itself."""
+        return self.whole and len(np.union1d(self.others.positions, self.kept.positions)) <= count
+
     def means_of(self, terms: Terms) -> Floats:
         """The panel's means of these terms, whose degree may be lower than the scan's."""
-        return np.append(self.target[: terms.n_monomials], self.target[self.terms.n_monomials :])
+        return np.append(self.sequence[: terms.n_monomials], self.feature_means)
 
     def mismatch(self, atoms: Rows) -> Mismatch:
         """How far these weighted rows are from the moments and the features' means."""
@@ -55,15 +73,19 @@ class Scan:
         found = mismatch(points, weights, self.standard_moments, self.order)
         return replace(found, worst=max(found.worst, self._feature_gap(atoms)))
 
-    def mean_gap(self, atoms: Rows) -> float:
-        """Like `mismatch(atoms).worst`, for the mean and the features alone."""
+    def gap(self, degree: int, atoms: Rows) -> float:
+        """Like `mismatch(atoms).worst`, up to this degree: 0, 1 or an even one."""
         points, weights = self.scaling.standardise(atoms.values), atoms.weights
-        gap = worst_gap(weights @ points, weights @ np.abs(points))
+        if degree > 1:
+            moments = self.standard_moments[: n_monomials(points.shape[1], degree)]
+            gap = mismatch(points, weights, moments, degree // 2).worst
+        else:
+            gap = degree * worst_gap(weights @ points, weights @ np.abs(points))
         return max(gap, abs(weights.sum() - 1), self._feature_gap(atoms))
 
     def _feature_gap(self, atoms: Rows) -> float:
         if not self.terms.features:
             return 0.0
         values = self.terms.features(atoms.values)
-        gaps = atoms.weights @ values - self.target[self.terms.n_monomials :]
+        gaps = atoms.weights @ values - self.feature_means
         return worst_gap(gaps, atoms.weights @ np.abs(values))

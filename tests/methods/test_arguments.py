@@ -18,7 +18,7 @@ X = np.random.default_rng(0).standard_normal((200, 3))
         ({"method": "kmeans"}, "Choose from: omp, omp-classic"),
         ({"basis": "half"}, "full, sample"),
         ({"n_scenarios": True}, "whole number"),
-        ({"n_scenarios": 3}, r"smallest .* is 4\."),
+        ({"n_scenarios": 3, "keep": [0, 1, 2]}, r"smallest .* is 4\."),
         ({"seed": -1}, "`seed`"),
         ({"tails": "yes"}, "True, False, or an array"),
         ({"tails": None}, "True, False, or an array"),
@@ -84,7 +84,7 @@ def test_directions_in_a_frame_are_aligned_by_name():
 
 def test_a_plan_refuses_the_count_that_extract_would():
     with pytest.raises(dscen.DscenError, match=r"smallest .* is 4\."):
-        dscen.plan(X, n_scenarios=2)
+        dscen.plan(X, n_scenarios=2, keep=[0, 1, 2])
 
 
 def test_positional_options_warn_where_variables_were_listed_in_another_order():

@@ -144,10 +144,12 @@ def test_keeping_every_row_gives_the_panel(returns):
 
 def test_the_smallest_count_in_the_message_works(returns):
     options = {"keep": [1], "keep_extremes": ["x0"], "features": lambda x: x[:, :2] > 1}
-    with pytest.raises(dscen.DscenError, match=r"smallest .* is 12\."):
-        dscen.extract(returns, n_scenarios=11, **options)
-    found = dscen.extract(returns, n_scenarios=12, **options)
-    _assert_exact_mean(found, returns)
+    with pytest.raises(dscen.DscenError, match=r"smallest .* is 6\."):
+        dscen.extract(returns, n_scenarios=5, **options)
+    _assert_exact_mean(dscen.extract(returns, n_scenarios=12, **options), returns)
+    found = dscen.extract(returns, n_scenarios=6, **options)
+    assert len(found) <= 6
+    assert found.weights[found.rows == 1] >= 1 / len(returns)
     np.testing.assert_allclose(
         found.weights @ (found.points[:, :2] > 1), (returns[:, :2] > 1).mean(axis=0), atol=1e-12
     )

@@ -6,7 +6,7 @@ import pytest
 import dscen
 from tests import oracles
 from workflows import speed_benchmark, tail_benchmark
-from workflows.benchmarks import contenders
+from workflows.benchmarks import contenders, reducers
 
 
 def test_the_benchmarks_own_moment_error_is_the_defined_one(tmp_path):
@@ -33,3 +33,14 @@ def test_dscen_leads_the_tail_comparison():
     for other in ("k-means medoids", "random sample"):
         assert table[other][1] > 1e-3
         assert table["dscen"][3] < table[other][3]
+
+
+def test_forward_selection_takes_the_rows_of_its_definition():
+    x = np.random.default_rng(0).standard_normal((60, 2))
+    z = x / x.std(axis=0)
+    distances, chosen = np.linalg.norm(z - z[:, None], axis=2), []
+    for _ in range(6):
+        chosen.append(min(range(60), key=lambda row: distances[[*chosen, row]].min(axis=0).sum()))
+    points, weights = reducers.by_forward_selection(x, 6, seed=0)
+    assert np.array_equal(points, x[chosen])
+    assert weights == pytest.approx(np.bincount(distances[chosen].argmin(axis=0)) / 60)

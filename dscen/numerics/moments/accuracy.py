@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dscen.arrays import Floats
-from dscen.numerics.moments.monomials import halves, vandermonde
+from dscen.numerics.moments.monomials import halves, n_monomials, vandermonde
 
 EXACT = 1e-10
 """The largest `Mismatch.worst` of an exact match."""
@@ -23,6 +23,8 @@ class Mismatch:
 
     error: float
     worst: float
+    exact_degree: int
+    """Every moment up to this degree is exact."""
 
     @property
     def exact(self) -> bool:
@@ -38,4 +40,7 @@ def mismatch(standardised: Floats, weights: Floats, sequence: Floats, order: int
     """Compare standardised points with the panel's moments in the same variables."""
     gaps = point_moments(standardised, weights, order) - sequence
     sizes = point_moments(np.abs(standardised), weights, order)
-    return Mismatch(float(np.linalg.norm(gaps) / np.linalg.norm(sequence)), worst_gap(gaps, sizes))
+    ends = [n_monomials(standardised.shape[1], degree) for degree in range(1, 2 * order + 1)]
+    worst = [worst_gap(gaps[:end], sizes[:end]) for end in ends]
+    error = float(np.linalg.norm(gaps) / np.linalg.norm(sequence))
+    return Mismatch(error, worst[-1], sum(gap <= EXACT for gap in worst))

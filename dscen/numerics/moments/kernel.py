@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -9,7 +10,6 @@ from dscen.arrays import Floats
 from dscen.errors import DscenError
 from dscen.numerics.moments.cholesky import Basis
 from dscen.numerics.moments.monomials import halves, n_monomials, vandermonde
-from dscen.numerics.moments.whitening import Whitening
 
 _TILE_BYTES = 2**19
 
@@ -91,13 +91,22 @@ def _checked_features(
     return values.astype(np.float64)
 
 
+class Coordinates(Protocol):
+    """Those in which monomials are formed: whitened ones, or on a wide panel standardised ones."""
+
+    @property
+    def rank(self) -> int: ...
+
+    def coordinates(self, rows: Floats) -> Floats: ...
+
+
 @dataclass(frozen=True)
 class Terms:
     """What is matched: the monomials of a whitening's coordinates, and then any features."""
 
     DIGEST = "Terms whitening degree features"
 
-    whitening: Whitening
+    whitening: Coordinates
     degree: int
     features: Features | None = None
 
@@ -110,8 +119,11 @@ class Terms:
         return len(self.features.centre) if self.features else 0
 
     def __call__(self, rows: Floats) -> Floats:
-        monomials = vandermonde(self.whitening.coordinates(rows), self.degree)
+        monomials = vandermonde(self.points(rows), self.degree)
         return np.hstack([monomials, self.features(rows)]) if self.features else monomials
+
+    def points(self, rows: Floats) -> Floats:
+        return self.whitening.coordinates(rows) if self.degree else rows[:, :0]
 
     def combine(self, rows: Floats, coefficients: Floats) -> Floats:
         """`self(rows) @ coefficients`, with never more than a tile of monomials in memory."""
@@ -132,7 +144,7 @@ class Terms:
         return result
 
     def _tiles(self, rows: Floats) -> Iterator[tuple[slice, Floats]]:
-        points = self.whitening.coordinates(rows)
+        points = self.points(rows)
         step = max(128, _TILE_BYTES // (8 * self.n_monomials))
         for first in range(0, len(rows), step):
             part = slice(first, first + step)
@@ -172,18 +184,24 @@ class Scorer:
 
     def __init__(self, terms: Terms, rows: Floats):
         self._count, half = terms.n_monomials, (terms.degree + 1) // 2
-        self._lower = vandermonde(terms.whitening.coordinates(rows), half)
-        self._places = tuple(part[: self._count] for part in halves(terms.whitening.rank, half))
+        self._lower = vandermonde(terms.points(rows), half)
+        self._shape = terms.whitening.rank, half
         self._features = terms.features(rows) if terms.features else None
 
     def __call__(self, coefficients: Floats) -> Floats:
+        polynomial = coefficients[: self._count]
+        is_linear = self._count == self._lower.shape[1]
+        values = self._lower @ polynomial if is_linear else self._quadratic_form(polynomial)
+        if self._features is not None:
+            values += self._features @ coefficients[self._count :]
+        return values
+
+    def _quadratic_form(self, polynomial: Floats) -> Floats:
         form = np.zeros((self._lower.shape[1],) * 2)
-        form[self._places] = coefficients[: self._count]
+        form[halves(*self._shape)] = polynomial
         values = np.empty(len(self._lower))
         step = max(64, _TILE_BYTES // (16 * len(form)))
         for first in range(0, len(values), step):
             tile = self._lower[first : first + step]
             np.einsum("ij,ij->i", tile @ form, tile, out=values[first : first + step])
-        if self._features is not None:
-            values += self._features @ coefficients[self._count :]
         return values

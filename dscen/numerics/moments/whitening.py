@@ -70,10 +70,7 @@ class Whitening:
         The tails and high moments depend on far rows, and the tails of all long-only mixes on the
         one common direction, which the length alone would hardly notice.
         """
-        return _importance(sizes, max(self.rank, 1))
-
-    def row_importance(self, rows: Floats) -> Floats:
-        return self.importance(self.sizes(rows))
+        return importance(sizes, max(self.rank, 1))
 
     def second_moments(self, sequence: Floats, squares: Floats) -> tuple[Floats, Floats]:
         """The mean and covariance of all coordinates, from the sums of a `MomentSums`."""
@@ -135,7 +132,7 @@ class Whitening:
 
 
 @compiled
-def _importance(sizes: Floats, rank: int) -> Floats:
+def importance(sizes: Floats, rank: int) -> Floats:
     result = np.empty(sizes.shape[1])
     for i in range(len(result)):
         result[i] = 1 + sizes[0, i] / rank + sizes[1, i] ** 2

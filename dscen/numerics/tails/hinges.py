@@ -33,12 +33,15 @@ def tail_directions(n_variables: int, own: Floats | None, seed: int) -> Directio
     density = min(1.0, tuning.HOLDINGS / n_variables)
     sparse = rng.dirichlet(np.full(n_variables, density), tuning.N_MIXES)
     count = min(tuning.MOST_LONG_SHORT, tuning.LONG_SHORT_PER_VARIABLE * n_variables)
+    long_short = rng.standard_normal((count, n_variables))
+    chosen = np.sort(rng.permutation(n_variables)[: tuning.MOST_AXES])
+    axes = (chosen[:, None] == np.arange(n_variables)).astype(float)
     kinds = [
         ("even", -even),
         ("sparse", -sparse),
         ("gains", np.vstack([even[: tuning.N_GAINS], sparse[: tuning.N_GAINS]])),
-        ("long-short", rng.standard_normal((count, n_variables))),
-        ("axes", np.vstack([np.eye(n_variables), -np.eye(n_variables)])),
+        ("long-short", long_short),
+        ("axes", np.vstack([axes, -axes])),
         *([] if own is None else [("own", -own), ("own", own)]),
     ]
     groups = [(vectors, tuning.SHARES[kind]) for kind, vectors in kinds]
@@ -50,7 +53,7 @@ def tail_directions(n_variables: int, own: Floats | None, seed: int) -> Directio
 
 def most_hinges(n_variables: int, n_own: int) -> int:
     random = 2 * (tuning.N_MIXES + tuning.N_GAINS) + tuning.MOST_LONG_SHORT
-    return len(TAIL_SIZES) * (random + 2 * (n_variables + n_own))
+    return len(TAIL_SIZES) * (random + 2 * (min(n_variables, tuning.MOST_AXES) + n_own))
 
 
 @dataclass(frozen=True)
@@ -80,7 +83,7 @@ class Hinges:
         """
         losses, tails = points @ self.directions.vectors.T, TAIL_SIZES[:, None]
         reached = np.zeros_like(self.thresholds)
-        _add_means(losses, weights, self.thresholds, reached)
+        _add_means(losses, weights, self.thresholds, reached, np.zeros(losses.shape[1]))
         shortfall = reached + tails * (
             self.thresholds - weighted_cvar(losses, weights, 1 - TAIL_SIZES)
         )
@@ -97,11 +100,11 @@ def fit_hinges(points: Floats, weights: Floats, directions: Directions) -> Hinge
     weights, vectors, tails = weights / weights.sum(), directions.vectors, TAIL_SIZES[:, None]
     thresholds = _rough_quantiles(points, weights, vectors)
     means = np.zeros_like(thresholds)
+    variances = np.zeros(len(vectors))
     for first in range(0, len(points), 256):
-        part = slice(first, first + 256)
-        _add_means(points[part] @ vectors.T, weights[part], thresholds, means)
-    variances = np.einsum("ij,ij->i", vectors @ ((points.T * weights) @ points), vectors)
-    spreads = np.sqrt(np.maximum(variances, 0))
+        losses, some = points[first : first + 256] @ vectors.T, weights[first : first + 256]
+        _add_means(losses, some, thresholds, means, variances)
+    spreads = np.sqrt(variances)
     sizes = np.maximum(thresholds + means / tails, tuning.LEAST_CVAR * spreads)
     sizes[:, spreads <= 1e-7 * np.linalg.norm(vectors, axis=1)] = np.inf
     emphasis = np.array(tuning.EMPHASIS) / np.sum(tuning.EMPHASIS)
@@ -119,9 +122,13 @@ def _rough_quantiles(points: Floats, weights: Floats, vectors: Floats) -> Floats
 
 
 @compiled
-def _add_means(losses: Floats, weights: Floats, thresholds: Floats, means: Floats) -> None:
+def _add_means(
+    losses: Floats, weights: Floats, thresholds: Floats, means: Floats, squares: Floats
+) -> None:
     for i in range(len(losses)):
         loss, weight = losses[i], weights[i]
+        for k in range(len(loss)):
+            squares[k] += weight * loss[k] * loss[k]
         for level in range(len(thresholds)):
             threshold, mean = thresholds[level], means[level]
             for k in range(len(loss)):

@@ -2,55 +2,48 @@
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.linalg import lstsq
 
 from dscen.arrays import Floats
-from dscen.numerics.moments import Kernel, vandermonde
+from dscen.numerics.moments import Kernel
 from dscen.numerics.moments.accuracy import EXACT
 from dscen.numerics.rows import Rows
-from dscen.numerics.scaling import Scaling
 from dscen.numerics.solvers.exchange import Exchange
 from dscen.numerics.solvers.simplex import held_weights
 from dscen.numerics.tails import tuning
-from dscen.numerics.tails.hinges import Hinges
+from dscen.numerics.tails.costs import Cost, Gram
 
 
 @dataclass(frozen=True)
-class Cost:
-    """The squared norm of the weighted sum of a vector per row: tail errors, and moment errors."""
+class Held:
+    """The means that must stay exact."""
 
-    scaling: Scaling
-    hinges: Hinges | None
-    moments: Floats
-    degree: int
-    moment_weight: float
-    """Zero where the moments are held exactly."""
+    vectors: Callable[[Floats], Floats]
+    """Of rows' values: what is held, in a well-conditioned basis that spans the constant."""
+    drift: Callable[[Rows], Floats]
+    """What a whole set lacks of the means, in that basis."""
+    gap: Callable[[Rows], float]
+    """How far a whole set is from the means, on the scale of `EXACT`."""
+    rank: int
+    """So many atoms fix their own weights."""
 
-    def __call__(self, rows: Rows) -> Floats:
-        points = self.scaling.standardise(rows.values)
-        parts = [self.hinges(points)] if self.hinges else []
-        if self.moment_weight:
-            scale = np.sqrt(self.moment_weight) / np.linalg.norm(self.moments)
-            parts.append((vandermonde(points, self.degree) - self.moments) * scale)
-        return parts[0] if len(parts) == 1 else np.hstack(parts)
+    @classmethod
+    def by_kernel(cls, kernel: Kernel, target: Floats, gap: Callable[[Rows], float]) -> "Held":
+        def drift(rows: Rows) -> Floats:
+            return kernel.evaluate(target - rows.weights @ kernel.terms(rows.values))
 
-    def total(self, rows: Rows) -> Floats:
-        """The weighted sum of the rows' vectors."""
-        parts = [rows[first : first + 1024] for first in range(0, max(len(rows), 1), 1024)]
-        return np.sum([part.weights @ self(part) for part in parts], axis=0)
-
-    def unbiased(self, rows: Rows) -> "Cost":
-        if not self.hinges:
-            return self
-        points = self.scaling.standardise(rows.values)
-        return replace(self, hinges=self.hinges.unbiased(points, rows.weights))
+        return cls(kernel, drift, gap, kernel.basis.rank + kernel.terms.n_features)
 
 
 def n_candidates(size: int) -> int:
     return int(np.clip(tuning.CANDIDATES_PER_ATOM * size, *tuning.CANDIDATE_RANGE))
+
+
+def n_rounds(n_weighed: int) -> int:
+    return int(np.clip(tuning.WORK / max(n_weighed, 1) ** 3, 1, tuning.MOST_ROUNDS))
 
 
 def largest_part(n_held: int) -> int:
@@ -59,13 +52,12 @@ def largest_part(n_held: int) -> int:
 
 @dataclass(frozen=True)
 class TailSearch:
-    """Trades atoms for rows of the pool, while the means of the kernel's terms stay exact."""
+    """Trades atoms for rows of the pool, while the held means stay exact."""
 
-    kernel: Kernel
-    target: Floats
-    gap: Callable[[Rows], float]
-    """How far a whole set is from those means, on the scale of `EXACT`."""
+    held: Held
     pool: Rows
+    appeal: Floats
+    """In proportion to this, the pool's rows are drawn as candidates."""
     rng: np.random.Generator
     rounds: Counter[str] = field(default_factory=Counter)
     """How many were "better", "no better", and "lost" to rounding."""
@@ -75,20 +67,18 @@ class TailSearch:
 
         A large set is the mean of several exact parts, each making up for the errors before it.
         """
-        n_parts = -(-size // largest_part(len(self.target)))
+        n_parts = -(-size // largest_part(self.held.rank))
         n_parts = max(1, min(n_parts, size // len(start)))
-        # As likely as a row is in the panel, with far rows over-drawn.
-        appeal = self.kernel.terms.whitening.row_importance(self.pool.values) * self.pool.weights
         chosen = start[:0]
         for count in range(1, n_parts + 1):
             chosen = chosen.weighing(chosen.weights * (count - 1) / count)
             fresh = np.where(np.isin(self.pool.positions, chosen.positions), tuning.REUSE, 1.0)
             atoms = start.weighing(start.weights / count)
-            chosen += self._part(cost, kept + chosen, atoms, size // n_parts, appeal * fresh)
+            chosen += self._part(cost, kept + chosen, atoms, size // n_parts, self.appeal * fresh)
         return chosen
 
     def notes(self) -> list[str]:
-        if self.rounds["better"] or len(self.pool) <= self.kernel.basis.rank:
+        if self.rounds["better"] or len(self.pool) <= self.held.rank:
             return []
         return [
             f"None of the {self.rounds.total()} rounds of the search for better tails improved on "
@@ -98,29 +88,31 @@ class TailSearch:
     def _part(self, cost: Cost, fixed: Rows, atoms: Rows, size: int, appeal: Floats) -> Rows:
         count = n_candidates(size)
         fewest = 2 + size // count if size > 1.1 * len(atoms) else 1
-        rounds = int(np.clip(tuning.WORK / (size + count) ** 3, fewest, tuning.MOST_ROUNDS))
+        rounds = max(fewest, n_rounds(size + count))
+        mass = float(atoms.weights.sum())
+        gram = cost.beside(fixed, mass)
         for turn in range(rounds):
             if turn in (rounds // 4, rounds // 2) and turn:
-                cost = cost.unbiased(fixed + atoms)
+                gram = cost.unbiased(fixed + atoms).beside(fixed, mass)
             chances = appeal / self.rng.random(len(appeal))
             chances[np.isin(self.pool.positions, atoms.positions)] = 0.0
             drawn = np.argsort(-chances)[: min(count, np.count_nonzero(chances))]
             growth = tuning.EARLY_GROWTH if turn < 2 else tuning.GROWTH
-            atoms = self._round(cost, fixed, atoms, self.pool[drawn], size, int(growth * size))
-        return self._final_weights(cost, fixed, atoms)
+            atoms = self._round(gram, fixed, atoms, self.pool[drawn], size, int(growth * size))
+        return self._final_weights(gram, fixed, atoms)
 
     def _round(
-        self, cost: Cost, fixed: Rows, atoms: Rows, drawn: Rows, size: int, peak: int
+        self, cost: Gram, fixed: Rows, atoms: Rows, drawn: Rows, size: int, peak: int
     ) -> Rows:
         candidates = atoms + drawn.weighing(0.0)
-        gram, ridge = _quadratic(cost, fixed, candidates)
+        gram, ridge = _quadratic(cost, candidates)
 
         def value(weights: Floats) -> float:
             return float(weights @ gram @ weights + ridge * weights @ weights)
 
         before = value(candidates.weights)
         try:
-            exchange = Exchange(gram, ridge, self.kernel(candidates.values), atoms.weights)
+            exchange = Exchange(gram, ridge, self.held.vectors(candidates.values), atoms.weights)
         except np.linalg.LinAlgError:  # Rounding left no curvature to steer by.
             self.rounds["lost"] += 1
             return atoms
@@ -135,36 +127,30 @@ class TailSearch:
         self.rounds["lost" if found is atoms else "better"] += 1
         return found
 
-    def _final_weights(self, cost: Cost, fixed: Rows, atoms: Rows) -> Rows:
+    def _final_weights(self, cost: Gram, fixed: Rows, atoms: Rows) -> Rows:
         """Stage 4: solve afresh on the gathered atoms, as the tableau's updates drift."""
-        if len(atoms) <= self.kernel.basis.rank:  # The equalities alone fix the weights.
+        if len(atoms) <= self.held.rank:  # The equalities alone fix the weights.
             return atoms
-        gram, ridge = _quadratic(cost, fixed, atoms)
+        gram, ridge = _quadratic(cost, atoms)
         gram[np.diag_indices_from(gram)] += ridge
-        weights = held_weights(gram, self.kernel(atoms.values), atoms.weights)
+        weights = held_weights(gram, self.held.vectors(atoms.values), atoms.weights)
         return self._exact(fixed, atoms.weighing(weights), otherwise=atoms)
 
     def _exact(self, fixed: Rows, atoms: Rows, *, otherwise: Rows) -> Rows:
         """The atoms with drift taken out of their weights. A tail never costs exactness."""
         atoms = atoms[atoms.weights > 0]
-        if self.gap(fixed + atoms) > EXACT / 1000:
-            both = fixed + atoms
-            reached = both.weights @ self.kernel.terms(both.values)
-            drift = self.kernel.evaluate(self.target - reached)
-            pulls = self.kernel(atoms.values).T * atoms.weights
+        if self.held.gap(fixed + atoms) > EXACT / 1000:
+            drift = self.held.drift(fixed + atoms)
+            pulls = self.held.vectors(atoms.values).T * atoms.weights
             change = lstsq(pulls, drift, cond=1e-10, lapack_driver="gelsy")[0]
             atoms = atoms.weighing(atoms.weights * (1 + change))
             atoms = atoms[atoms.weights > 0]
-        return atoms if self.gap(fixed + atoms) <= EXACT / 4 else otherwise
+        return atoms if self.held.gap(fixed + atoms) <= EXACT / 4 else otherwise
 
 
-def _quadratic(cost: Cost, fixed: Rows, candidates: Rows) -> tuple[Floats, float]:
+def _quadratic(cost: Gram, candidates: Rows) -> tuple[Floats, float]:
     """The cost as wᵀ·gram·w for weights of the same sum as these, and the price of Σw²."""
-    weights = candidates.weights
-    vectors = cost(candidates)
-    vectors += cost.total(fixed) / weights.sum()
-    error = weights @ vectors
-    gram = vectors @ vectors.T
+    gram, weights = cost(candidates.values), candidates.weights
+    ridge = tuning.EVENNESS * (weights @ gram @ weights) / (weights @ weights)
     gram[np.diag_indices_from(gram)] *= 1 + 1e-12
-    ridge = tuning.EVENNESS * (error @ error) / (weights @ weights)
     return gram, float(np.clip(ridge, *tuning.RIDGE_RANGE))

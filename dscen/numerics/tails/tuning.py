@@ -7,6 +7,8 @@
 
 SAMPLE_ROWS = 65_536
 """The hinges' targets come from this many rows, which leaves CVaR a sampling error under 1 %."""
+SAMPLE_VALUES = 2**24
+"""On a wide panel, the sample has at most this many values: 128 MiB."""
 TAIL_SIZES = (0.004, 0.01, 0.025, 0.05, 0.15)
 EMPHASIS = (0.3, 1.0, 0.6, 1.0, 0.3)
 """The levels 99 % and 95 % count most; their neighbours keep the quantile in place."""
@@ -20,6 +22,13 @@ LONG_SHORT_PER_VARIABLE, MOST_LONG_SHORT = 32, 416
 """Long-short directions differ most from each other, so they need to be many."""
 SHARES = {"even": 0.7, "sparse": 0.4, "gains": 0.3, "long-short": 1.0, "axes": 0.15, "own": 8.0}
 """Of the cost. Each side of the user's own directions outweighs all the random ones."""
+MOST_AXES = 128
+"""On a wider panel, random variables stand for the others: each has too little share to matter."""
+MOMENT_PRICE, MEAN_PRICE = 1.0, 1.0
+"""Of the squared moment error, and of the mean squared error of the standardised means, beside
+the squared tail error. Both hold far below the count that makes them exact."""
+WIDE_MOMENT_PRICE = 2.0
+"""Where no count makes them exact, their price hardly rises, so it starts higher."""
 
 # What is preferred among equally accurate sets
 

@@ -3,8 +3,9 @@ import pytest
 
 from dscen.numerics.scaling import Scaling
 from dscen.numerics.solvers.pursuit import Pursuit
+from dscen.numerics.tails.costs import HingeCost
 from dscen.numerics.tails.hinges import fit_hinges, tail_directions
-from dscen.numerics.tails.search import Cost, TailSearch
+from dscen.numerics.tails.search import Held, TailSearch
 from tests import oracles
 from tests.numerics.planted import kernel_and_pool
 
@@ -22,10 +23,12 @@ def search(size, gap=gap):
     kernel, pool = kernel_and_pool(X, 2)
     start = Pursuit(kernel, MOMENTS).run(pool, lambda _: False)
     hinges = fit_hinges(X, pool.weights, tail_directions(3, None, 0))
-    searcher = TailSearch(kernel, MOMENTS, gap, pool, np.random.default_rng(0))
+    searcher = TailSearch(
+        Held.by_kernel(kernel, MOMENTS, gap), pool, pool.weights, np.random.default_rng(0)
+    )
     return (
         start,
-        searcher.run(Cost(UNSCALED, hinges, MOMENTS, 2, 0.0), pool[:0], start, size),
+        searcher.run(HingeCost(UNSCALED, hinges), pool[:0], start, size),
         searcher,
     )
 

@@ -1,0 +1,52 @@
+"""Spending the freedom that the held means leave: on the tails, and on the other moments."""
+
+from functools import partial
+
+import numpy as np
+
+from dscen.arrays import Floats
+from dscen.matching.counts import degrees
+from dscen.matching.method import MOST_MOMENTS, Options
+from dscen.matching.selection import Selection
+from dscen.numerics.moments import n_monomials
+from dscen.numerics.streams import Stream
+from dscen.numerics.tails import tuning
+from dscen.numerics.tails.costs import Cost, HingeCost, MomentCost
+from dscen.numerics.tails.hinges import fit_hinges, tail_directions
+from dscen.numerics.tails.search import Held, TailSearch
+from dscen.passes import Scan
+
+
+def held_means(scan: Scan, selection: Selection) -> Held:
+    terms = selection.kernel.terms
+    return Held.by_kernel(selection.kernel, scan.means_of(terms), partial(scan.gap, terms.degree))
+
+
+def tail_search(scan: Scan, selection: Selection, seed: int) -> TailSearch:
+    # As likely as a row is in the panel, with far rows over-drawn.
+    appeal = scan.importance(selection.pool.values) * selection.pool.weights
+    rng = Stream.CANDIDATES.generator(seed)
+    return TailSearch(held_means(scan, selection), selection.pool, appeal, rng)
+
+
+def tail_cost(scan: Scan, options: Options) -> Cost:
+    own = None if options.directions is None else options.directions * scan.scaling.scale
+    directions = tail_directions(len(scan.scaling.scale), own, options.seed)
+    points = scan.scaling.standardise(scan.sample.values)
+    return HingeCost(scan.scaling, fit_hinges(points, scan.sample.weights, directions))
+
+
+def moment_prices(scan: Scan, held_degree: int, ranks: dict[int, int], room: int) -> Floats:
+    """For each degree. A price rises without bound towards the count that holds its moments, so
+    there is no cliff at that count."""
+    prices, width = np.zeros(2 * scan.order + 1), len(scan.scaling.scale)
+    for degree in (degree for degree in degrees(scan.order) if degree > held_degree):
+        moments = scan.standard_moments[: n_monomials(width, degree)]
+        base = tuning.WIDE_MOMENT_PRICE if len(moments) > MOST_MOMENTS else tuning.MOMENT_PRICE
+        base = tuning.MEAN_PRICE / width if degree == 1 else base / (moments @ moments)
+        prices[1 : degree + 1] += base / (1 - room / max(ranks[degree], room + 1)) ** 2
+    return prices
+
+
+def moment_cost(scan: Scan, prices: Floats) -> Cost:
+    return MomentCost(scan.scaling, scan.standard_moments, prices)

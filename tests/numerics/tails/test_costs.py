@@ -1,0 +1,24 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from dscen.numerics.rows import Rows
+from dscen.numerics.scaling import Scaling
+from dscen.numerics.tails.costs import CostSum, MomentCost, VectorCost
+from tests import oracles
+
+
+@given(st.integers(1, 5), st.integers(1, 3), st.integers(0, 3), st.integers(0, 999))
+def test_the_implicit_moment_cost_is_that_of_the_explicit_monomials(width, order, n_fixed, seed):
+    rng = np.random.default_rng(seed)
+    x, weights = rng.standard_normal((9, width)), rng.dirichlet(np.ones(9))
+    scaling = Scaling(rng.standard_normal(width), np.zeros(width), rng.uniform(1, 2, width))
+    aim = oracles.monomials(rng.standard_normal((30, width)), 2 * order).mean(axis=0)
+    prices = rng.random(2 * order + 1)
+    degrees = [len(factors) for factors in oracles.factor_lists(width, 2 * order)]
+    gaps = weights @ oracles.monomials((x - scaling.anchor) / scaling.scale, 2 * order) - aim
+    expected = prices[degrees] @ gaps**2 + np.sum((weights @ np.sin(x)) ** 2)
+    fixed, free = Rows(np.arange(9), x, weights)[:n_fixed], weights[n_fixed:]
+    cost = CostSum([MomentCost(scaling, aim, prices), VectorCost(np.sin)])
+    assert free @ cost.beside(fixed, free.sum())(x[n_fixed:]) @ free == pytest.approx(expected)
