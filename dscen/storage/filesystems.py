@@ -16,13 +16,13 @@ _PAGE = 1000
 
 def speaks(fs: Any, *protocols: str) -> bool:
     own = type(fs).protocol
-    return not {own}.isdisjoint(protocols) if isinstance(own, str) else own[0] in protocols
+    return (own if isinstance(own, str) else own[0]) in protocols
 
 
 def layers(fs: Any) -> Iterator[Any]:
     """The file system and all that it reads through, as a cache or a list of references does."""
     yield fs
-    fields = vars(fs)
+    fields = _fields(fs)
     for inner in (fields.get("fs"), fields.get("sync_fs"), *fields.get("fss", {}).values()):
         if inner is not None:
             yield from layers(inner)
@@ -33,18 +33,25 @@ def archive_in(fs: Any) -> Any:
     return next((layer for layer in layers(fs) if speaks(layer, "zip", "tar", "libarchive")), None)
 
 
+def is_distant(fs: Any) -> bool:
+    """Not behind a cache, where two requests could download into one file, nor in an archive."""
+    own = _fields(fs).get("sync_fs", fs)
+    near = ("file", "memory", "simplecache", "filecache", "blockcache")
+    return archive_in(fs) is None and not speaks(own, *near)
+
+
 def exclusive(fs: Any) -> AbstractContextManager[Any]:
     """An archive's members share one open file, and so one position in it."""
     archive = archive_in(fs)
     if archive is None:
         return nullcontext()
-    return vars(archive).setdefault("_dscen_lock", threading.RLock())
+    return _fields(archive).setdefault("_dscen_lock", threading.RLock())
 
 
 def forget_listings(fs: Any) -> bool:
     """Whether any was remembered. Another process may have written since."""
     holders = [layer for layer in layers(fs) if not speaks(layer, "reference")]
-    remembered = any(len(vars(layer).get("dircache", ())) for layer in holders)
+    remembered = any(len(_fields(layer).get("dircache", ())) for layer in holders)
     for layer in holders:
         layer.invalidate_cache()
     return remembered
@@ -52,13 +59,13 @@ def forget_listings(fs: Any) -> bool:
 
 def of_zarr(fs: Any) -> Any:
     """Note that a Zarr store uses it, so that its connections belong to Zarr's event loop."""
-    vars(fs)["_dscen_in_zarr"] = True
+    _fields(fs)["_dscen_in_zarr"] = True
     return fs
 
 
 def call(fs: Any, method: str, *arguments: Any, **options: Any) -> Any:
     """A method by its synchronous name, also where only the asynchronous one works."""
-    fs = vars(fs).get("sync_fs", fs)
+    fs = _fields(fs).get("sync_fs", fs)
     if not _is_in_zarr(fs):
         return getattr(fs, method)(*arguments, **options)
     return _awaited(fs, getattr(fs, f"_{method}"), *arguments, **options)
@@ -106,8 +113,13 @@ def pages_of(fs: Any, items: AsyncIterator[Any]) -> Iterator[Any]:
     yield from taken
 
 
+def _fields(fs: Any) -> dict[str, Any]:
+    """Its own: a cache answers `vars` with those of the file system below it."""
+    return object.__getattribute__(fs, "__dict__")
+
+
 def _is_in_zarr(fs: Any) -> bool:
-    return bool(fs.async_impl and (fs.asynchronous or "_dscen_in_zarr" in vars(fs)))
+    return bool(fs.async_impl and (fs.asynchronous or "_dscen_in_zarr" in _fields(fs)))
 
 
 def _awaited(fs: Any, function: Any, *arguments: Any, **options: Any) -> Any:

@@ -119,9 +119,7 @@ class Location:
     @property
     def is_distant(self) -> bool:
         """Whether requests may wait for a network, and several can be under way."""
-        if self.is_local or filesystems.archive_in(self.fs) is not None:
-            return False
-        return not filesystems.speaks(vars(self.fs).get("sync_fs", self.fs), "file", "memory")
+        return not self.is_local and filesystems.is_distant(self.fs)
 
     @property
     def url(self) -> str:

@@ -46,27 +46,30 @@ def test_an_array_inside_an_archive_keeps_its_coordinates(tmp_path):
     assert open_panel(f"zip://a::file://{archive}").variables == ("p", "q")
 
 
-@pytest.mark.parametrize(
-    "opened",
-    [
-        lambda: URL,
-        lambda: zarr.open_group(URL, mode="r"),
-        lambda: fsspec.get_mapper(URL),
-        lambda: xr.open_zarr(URL, consolidated=False),
-    ],
-)
 @pytest.mark.parametrize("absent_chunks", ["error", "fill"])
-def test_a_stale_listing_hides_no_chunk(served, tmp_path, opened, absent_chunks):
+def test_a_stale_listing_hides_no_chunk_from_xarray(served, tmp_path, absent_chunks):
     dataset = xr.Dataset({"a": (("t", "x"), VALUES)})
     dataset.to_zarr(tmp_path / "a.zarr", encoding={"a": {"chunks": (10, 2)}}, zarr_format=2)
     late = (tmp_path / "a.zarr/a/2.0").rename(tmp_path / "late")
     served.rescan()
-    source = opened()
-    fsspec.filesystem("s3").ls(f"{URL}/a")
+    source = xr.open_zarr(URL, consolidated=False)
     zarr.core.sync.sync(zarr.open_group(URL, mode="r").store.fs._ls(f"{URL}/a"))
     late.rename(tmp_path / "a.zarr/a/2.0")
     served.rescan()
     assert_array_equal(rows_of(open_panel(source, absent_chunks=absent_chunks)), VALUES)
+
+
+@pytest.mark.parametrize("opened", [str, zarr.open_array, "simplecache::{}".format])
+def test_a_chunk_that_arrives_after_a_listing_is_read(served, tmp_path, opened):
+    zarr.create_array(tmp_path / "a.zarr", data=VALUES, chunks=(10, 2), zarr_format=2)
+    late = (tmp_path / "a.zarr/2.0").rename(tmp_path / "late")
+    served.rescan()
+    panel = open_panel(opened(URL), absent_chunks="fill")
+    panel.source.fingerprint()
+    fsspec.filesystem("s3").ls(URL)
+    late.rename(tmp_path / "a.zarr/2.0")
+    served.rescan()
+    assert_array_equal(rows_of(panel), VALUES)
 
 
 @pytest.mark.parametrize("opened", [str, zarr.open_array])

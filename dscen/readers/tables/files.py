@@ -11,7 +11,7 @@ import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
@@ -65,12 +65,22 @@ class TableFile:
             copy = scratch_file(self)
             location.attempt("read", lambda: location.fs.get_file(location.path, copy))
             self._nearest = Location.of(copy)
+
+    @cached_property
+    def magic(self) -> bytes:
+        if self._nearest.is_distant and not self.is_held:
+            return self._nearest.read(length=16) or b""
         with self.open() as file:
-            self.magic = file.read(16)
+            return file.read(16)
+
+    @property
+    def is_held(self) -> bool:
+        """Whether all of it is in memory."""
+        return self._content is not None
 
     @property
     def is_parquet(self) -> bool:
-        return self.magic.startswith(b"PAR1") or self.location.suffix in PARQUET
+        return self.location.suffix in PARQUET or self.magic.startswith(b"PAR1")
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:

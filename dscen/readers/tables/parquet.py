@@ -1,8 +1,9 @@
 """Parquet files. Each worker reads its own row groups, so nothing is copied first."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from itertools import repeat
 from typing import Any
 from urllib.parse import unquote
 
@@ -18,13 +19,24 @@ from dscen.phrases import listing
 from dscen.readers.tables.files import TableFile, damaged
 from dscen.readers.tables.limits import require_same_columns
 from dscen.readers.tables.options import TableOptions
-from dscen.readers.tables.source import Table
+from dscen.readers.tables.parquet_ranges import (
+    BUFFER_BYTES,
+    Footer,
+    Wanted,
+    ahead_bytes,
+    open_in_turn,
+)
+from dscen.readers.tables.source import Rows, Table
 from dscen.readers.tables.typed_columns import OPTIONS, is_real, typed_table
 from dscen.storage import Location
 from dscen.storage.layout import rows_per_block
+from dscen.storage.planned_file import PlannedFile, changed
+from dscen.storage.read_ahead import ReadAhead
 from dscen.storage.stamps import FileStamps
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+_TRAVELLING_BYTES, _FOOTERS_BYTES = 2**18, 2**25
+"""The most that is kept of one footer, and of all."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,6 +51,10 @@ class ParquetPiece:
     """The columns that are not stored: a folder's value, or the range of a pandas index."""
     schema: pa.Schema
     is_alone: bool = True
+    footer: Footer | None = None
+    """That of a distant file, whose bytes are requested ahead."""
+    opened: tuple[PlannedFile, pq.FileMetaData] | None = None
+    """Where those requests are under way already."""
 
     @property
     def n_rows(self) -> int:
@@ -48,9 +64,7 @@ class ParquetPiece:
         return replace(self, schema=pa.schema([self.schema.field(name) for name in columns]))
 
     def read(self, start: int, stop: int) -> Iterator[pa.Table]:
-        bounds = np.cumsum([0, *self.group_sizes])
-        groups = np.flatnonzero((bounds[:-1] < stop) & (bounds[1:] > start))
-        for first, table in self._batches(groups):
+        for first, table in self._batches(range(start, stop)):
             if first + table.num_rows > start:
                 skipped = max(0, start - first)
                 yield table.slice(skipped, stop - first - skipped)
@@ -58,9 +72,8 @@ class ParquetPiece:
                 return
 
     def take(self, rows: Integers) -> pa.Table:
-        groups = np.unique(np.searchsorted(np.cumsum(self.group_sizes), rows, side="right"))
         taken = []
-        for first, table in self._batches(groups):
+        for first, table in self._batches(rows):
             begin, end = np.searchsorted(rows, [first, first + table.num_rows])
             taken.append(table.take(rows[begin:end] - first))
             if end == len(rows):
@@ -70,14 +83,34 @@ class ParquetPiece:
     def locate(self, row: int) -> str | None:
         return None if self.is_alone else f"row {row} of {self.location}"
 
-    def _batches(self, groups: Integers) -> Iterator[tuple[int, pa.Table]]:
-        """Each with the position of its first row."""
-        stored = [self.stored_names[name] for name in self.schema.names if name not in self.made]
+    def _groups(self, rows: Rows) -> list[int]:
+        bounds = np.cumsum([0, *self.group_sizes])
+        if isinstance(rows, range):
+            return np.flatnonzero((bounds[:-1] < rows.stop) & (bounds[1:] > rows.start)).tolist()
+        return np.unique(np.searchsorted(bounds[1:], rows, side="right")).tolist()
+
+    def _stored(self) -> list[str]:
+        return [self.stored_names[name] for name in self.schema.names if name not in self.made]
+
+    def _wanted(self, rows: Rows) -> Wanted:
+        assert self.footer is not None
+        groups = self._groups(rows)
+        before = sum(self.group_sizes[: groups[-1]])
+        share = (int(rows[-1]) + 1 - before) / self.group_sizes[groups[-1]]
+        return Wanted(self.footer, self._stored(), groups, share)
+
+    def _batches(self, rows: Rows) -> Iterator[tuple[int, pa.Table]]:
+        """Those of the row groups with these rows, each with the position of its first row."""
+        if not len(rows):
+            return
+        stored, opened = self._stored(), self.opened
+        if self.footer and not opened:
+            opened = next(open_in_turn([self._wanted(rows)]))
         starts, step = np.cumsum([0, *self.group_sizes]), rows_per_block(len(self.schema))
-        with _opened(self.location) as file:
+        with _opened(self.location, opened) as file:
             if _group_sizes(file) != self.group_sizes:
-                raise DscenError(f"{self.location} changed while it was being read. Start again.")
-            for group in groups.tolist():
+                raise changed(self.location)
+            for group in self._groups(rows):
                 first = int(starts[group])
                 for batch in file.iter_batches(step, [group], stored, use_threads=False):
                     yield first, self._completed(batch, first)
@@ -105,37 +138,74 @@ def read_parquet(
 ) -> Table:
     """Folders below one of the `roots` that are named like year=2024 give a label each."""
     options.refuse_all_but(OPTIONS, f"the Parquet table {name}")
-    described = [_describe(location, roots, len(files) == 1) for location in files]
+    described = list(_described(files, roots))
     pieces = [piece for piece, _ in described if piece.n_rows] or [described[0][0]]
     require_same_columns([(str(piece.location), piece.schema.names) for piece in pieces])
     schema = pa.schema([_common_field(column, pieces) for column in pieces[0].schema.names])
     pieces = [replace(piece, schema=schema) for piece in pieces]
     index = {column for _, columns in described for column in columns}
-    return typed_table(name, pieces, schema, index, request, options, FileStamps(files))
+    table = typed_table(name, pieces, schema, index, request, options, FileStamps(files))
+    if all(piece.footer for piece in pieces):
+        return replace(table, in_turn=_requested_ahead, ahead_bytes=ahead_bytes())
+    return table
+
+
+def _requested_ahead(pieces: Sequence[Any], rows: Sequence[Rows]) -> Iterator[ParquetPiece]:
+    files = open_in_turn(list(map(ParquetPiece._wanted, pieces, rows)))
+    return (replace(piece, opened=file) for piece, file in zip(pieces, files, strict=True))
 
 
 @contextmanager
-def _opened(location: Location) -> Iterator[pq.ParquetFile]:
-    file = TableFile(location, in_parts=True)
-    with file.open() as stream:
+def _opened(
+    location: Location, planned: tuple[PlannedFile, pq.FileMetaData] | None = None
+) -> Iterator[pq.ParquetFile]:
+    source, metadata = planned or (None, None)
+    with nullcontext(source) if planned else TableFile(location, in_parts=True).open() as stream:
         try:
             # With a buffer, a row group of any size is read in bounded memory.
             yield pq.ParquetFile(
-                stream, buffer_size=2**18, pre_buffer=False, page_checksum_verification=True
+                stream,
+                metadata=metadata,
+                buffer_size=BUFFER_BYTES,
+                pre_buffer=False,
+                page_checksum_verification=True,
             )
-        except pa.ArrowException as error:
-            raise damaged(file.name, error) from None
+        except DscenError:
+            raise
+        except (pa.ArrowException, OSError) as error:
+            if isinstance(error, OSError) and not planned:  # Perhaps the disk's; the file tells.
+                raise
+            raise damaged(location.name, error) from None
 
 
 def _group_sizes(file: pq.ParquetFile) -> tuple[int, ...]:
     return tuple(file.metadata.row_group(i).num_rows for i in range(file.num_row_groups))
 
 
+def _described(
+    files: Sequence[Location], roots: Sequence[str]
+) -> Iterator[tuple[ParquetPiece, list[str]]]:
+    def footer_of(location: Location) -> Footer | None:
+        in_ranges = location.is_distant and not TableFile(location, in_parts=True).is_held
+        return Footer.of(location) if in_ranges else None
+
+    is_distant = any(location.is_distant for location in files[:1])
+    footers = ReadAhead(footer_of, files) if is_distant else repeat(None)
+    for location, footer in zip(files, footers, strict=False):
+        piece, index = _describe(location, footer, roots, len(files) == 1)
+        if footer and footer.length > min(_TRAVELLING_BYTES, _FOOTERS_BYTES // len(files)):
+            footer = replace(footer, content=None)
+        yield replace(piece, footer=footer), index
+
+
 def _describe(
-    location: Location, roots: Sequence[str], is_alone: bool
+    location: Location, footer: Footer | None, roots: Sequence[str], is_alone: bool
 ) -> tuple[ParquetPiece, list[str]]:
     """The file, and those of its columns that are an index or come from its folders."""
-    with _opened(location) as file:
+    planned = None
+    if footer:
+        planned = PlannedFile(location, footer.file_size, [], iter([])), footer.metadata()
+    with _opened(location, planned) as file:
         stored, sizes = file.schema_arrow, _group_sizes(file)
     if len(set(stored.names)) < len(stored):
         repeated = {name for name in stored.names if stored.names.count(name) > 1}

@@ -1,9 +1,9 @@
 """A table's pieces as a source of blocks."""
 
 import hashlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,14 @@ from dscen.readers.tables.cells import MissingMarks
 from dscen.readers.tables.pieces import Piece
 from dscen.storage.layout import rows_per_block
 
+Rows: TypeAlias = range | Integers
+InTurn: TypeAlias = Callable[[Sequence[Piece], Sequence[Rows]], Iterable[Piece]]
+"""Given pieces and the rows that will be read of each, the pieces to read them from, in turn."""
+
+
+def _as_they_are(pieces: Sequence[Piece], rows: Sequence[Rows]) -> Iterable[Piece]:
+    return pieces
+
 
 @dataclass
 class Table:
@@ -39,10 +47,14 @@ class Table:
     """Its text changes with the data. Without one, the values themselves are hashed."""
     keeps: object = None
     """Whatever must live for as long as the pieces are read."""
+    in_turn: InTurn = _as_they_are
+    ahead_bytes: int = 0
+    """The memory that `in_turn` takes to fetch ahead."""
 
     def parts(self, columns: Sequence[str]) -> Iterator[pa.Table]:
-        for piece in self.pieces:
-            yield from piece.narrowed(columns).read(0, piece.n_rows)
+        pieces = [piece.narrowed(columns) for piece in self.pieces if piece.n_rows]
+        for piece in self.in_turn(pieces, [range(piece.n_rows) for piece in pieces]):
+            yield from piece.read(0, piece.n_rows)
 
     def locate(self, row: int) -> str:
         within = row
@@ -63,6 +75,7 @@ class Blocks:
     stop: int
     step: int
     missing: MissingMarks
+    in_turn: InTurn = _as_they_are
 
     def __iter__(self) -> Iterator[Floats]:
         held: list[Floats] = []
@@ -77,12 +90,12 @@ class Blocks:
             yield np.concatenate(held)
 
     def _tables(self) -> Iterator[pa.Table]:
-        offset = 0
+        offset, spans = 0, []
         for piece in self.pieces:
-            yield from piece.read(
-                max(0, self.start - offset), min(piece.n_rows, self.stop - offset)
-            )
+            spans.append(range(max(0, self.start - offset), min(piece.n_rows, self.stop - offset)))
             offset += piece.n_rows
+        for piece, span in zip(self.in_turn(self.pieces, spans), spans, strict=False):
+            yield from piece.read(span.start, span.stop)
 
 
 def numbers_of(table: pa.Table) -> Floats:
@@ -171,13 +184,15 @@ class TableSource(Source):
 
     def read_bytes(self) -> int:
         # The piece as it is stored and as numbers, beside the block that is cut from it.
-        return 6 * super().read_bytes()
+        return 6 * super().read_bytes() + self._table.ahead_bytes
 
     def _blocks(self, pieces: list[Any], start: int, stop: int) -> Iterable[Floats] | Delayed:
-        return Blocks(pieces, start, stop, self._step, self._table.missing)
+        return Blocks(pieces, start, stop, self._step, self._table.missing, self._table.in_turn)
 
     def _take(self, wanted: list[tuple[Any, Integers]]) -> list[pa.Table]:
-        return [piece.take(rows) for piece, rows in wanted]
+        pieces, rows = zip(*wanted, strict=True)
+        ready = self._table.in_turn(pieces, rows)
+        return [piece.take(some) for piece, some in zip(ready, rows, strict=True)]
 
 
 def _as_frame(table: pa.Table) -> pd.DataFrame:
