@@ -43,7 +43,7 @@ def moment_prices(scan: Scan, held_degree: int, ranks: dict[int, int], room: int
     for degree in (degree for degree in degrees(scan.order) if degree > held_degree):
         moments = scan.standard_moments[: n_monomials(width, degree)]
         base = tuning.WIDE_MOMENT_PRICE if len(moments) > MOST_MOMENTS else tuning.MOMENT_PRICE
-        base = tuning.MEAN_PRICE / width if degree == 1 else base / (moments @ moments)
+        base = tuning.MEAN_PRICE / width if degree == 1 else base / float(moments @ moments)
         prices[1 : degree + 1] += base / (1 - room / max(ranks[degree], room + 1)) ** 2
     return prices
 

@@ -44,7 +44,8 @@ def tail_directions(n_variables: int, own: Floats | None, seed: int) -> Directio
         ("axes", np.vstack([axes, -axes])),
         *([] if own is None else [("own", -own), ("own", own)]),
     ]
-    groups = [(vectors, tuning.SHARES[kind]) for kind, vectors in kinds]
+    boost = {"even": np.clip(n_variables, *tuning.EVEN_WIDTHS) / tuning.EVEN_WIDTHS[0]}
+    groups = [(vectors, tuning.SHARES[kind] * boost.get(kind, 1)) for kind, vectors in kinds]
     counts = [len(vectors) for vectors, _ in groups]
     shares = np.repeat([share / len(vectors) for vectors, share in groups], counts)
     vectors = np.vstack([vectors for vectors, _ in groups])

@@ -22,6 +22,8 @@ LONG_SHORT_PER_VARIABLE, MOST_LONG_SHORT = 32, 416
 """Long-short directions differ most from each other, so they need to be many."""
 SHARES = {"even": 0.7, "sparse": 0.4, "gains": 0.3, "long-short": 1.0, "axes": 0.15, "own": 8.0}
 """Of the cost. Each side of the user's own directions outweighs all the random ones."""
+EVEN_WIDTHS = (25, 75)
+"""Between these widths the even mixes' share grows in proportion: they grow alike, and so cheap."""
 MOST_AXES = 128
 """On a wider panel, random variables stand for the others: each has too little share to matter."""
 MOMENT_PRICE, MEAN_PRICE = 1.0, 1.0
