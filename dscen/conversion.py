@@ -11,12 +11,13 @@ from typing import Any, TypeAlias
 import dask
 import numpy as np
 import pandas as pd
-from dask.delayed import Delayed
 from numpy.typing import NDArray
 
 from dscen.engine import Progress
 from dscen.errors import DscenError
 from dscen.panel import Panel, Source
+from dscen.panel.outlying import Outlying
+from dscen.panel.suspects import speak_of_marks
 from dscen.readers.opening import as_panel, open_panel
 from dscen.readers.remarks import Remarks
 from dscen.readers.tables.files import doubts_on_repeats, find_files
@@ -66,7 +67,7 @@ def convert(
     with _spooling_beside(target), parsing_reported_to(partial(report, "parsing")):
         separate = _separate(sources)
         opened = [_open(source, options) for source in separate]
-    notes = [*(note for source in opened for note in source.notes), *_repeats(separate).speak()]
+    repeats = _repeats(separate).speak()
     _require_alike(opened, target)
     first = opened[0]
     total = sum(int(source.bounds[-1]) for source in opened)
@@ -84,6 +85,7 @@ def convert(
             for done in written:
                 report("writing", done, total)
     panel = open_panel(target.url)
+    notes = [*(note for source in opened for note in source.notes), *repeats]
     panel.source.notes = tuple(dict.fromkeys(notes))
     return panel
 
@@ -153,8 +155,11 @@ def _spans(source: Source, variables: Sequence[str]) -> Iterator[_Span]:
     rows = _SPAN_BYTES // (8 * (len(variables) + _LABEL_WIDTH * len(source.label_names)))
     cuts = np.searchsorted(source.bounds, np.arange(0, source.bounds[-1], max(1, rows)))
     edges = np.unique(np.append(cuts, len(source.bounds) - 1)).tolist()
+    outlying = Outlying.among(len(variables))
     for first, last in pairwise(edges):
-        part = source.part(first, last)
-        blocks = dask.delayed(list)(part).compute() if isinstance(part, Delayed) else part
+        blocks = list(source.read(first, last))
+        for block in blocks:
+            outlying.watch(block)
         labels = source.labels(np.arange(source.bounds[first], source.bounds[last]))
         yield [block[:, order] for block in blocks], labels
+    speak_of_marks(source, outlying)

@@ -17,7 +17,7 @@ from dscen.readers.tables.options import TableOptions
 KINDS = ("random-random", "random-equal", "unit-random", "unit-equal")
 
 _SOURCE = (
-    "A path or URL: a Zarr store, or a CSV, Parquet, Excel, NetCDF or .npy file. "
+    "A path or URL: a Zarr store, or a CSV, Parquet, Arrow, Excel, NetCDF or .npy file. "
     "Several tables are read as one."
 )
 _EXAMPLES = {
@@ -258,6 +258,13 @@ def _panel_flags(parser: argparse.ArgumentParser, *, copying: bool = False) -> N
         "--absent-chunks",
         choices=("error", "fill"),
         help="Refuse (default) a Zarr store that lacks chunks, or read them as its fill value.",
+    )
+    add("--group", type=values.name, metavar="NAME", help="A NetCDF file's or Zarr store's group.")
+    add(
+        "--masking",
+        choices=("netcdf", "xarray"),
+        help="Take default fill values and values outside a valid range as missing (default), "
+        "or as numbers.",
     )
     add = parser.add_argument_group("tables", "Each overrides a guess about the file.").add_argument
     kinds = {"list": _LIST, "integer": {"type": values.count}, "text": {"type": values.name}}

@@ -1,7 +1,7 @@
 """From a source's raw blocks to usable rows, with a tally of what was left out."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,7 +10,10 @@ from numpy.typing import NDArray
 from dscen.arrays import Floats, Integers
 from dscen.errors import DscenError
 from dscen.panel import Panel
+from dscen.panel.gaps import advice_on_gaps
+from dscen.panel.outlying import Outlying
 from dscen.panel.source import Scattered
+from dscen.panel.suspects import speak_of_marks
 from dscen.storage.layout import rows_per_block
 
 RawBlock: TypeAlias = NDArray[Any] | Scattered
@@ -49,6 +52,18 @@ class Tally:
     first_missing: list[int] = field(default_factory=lambda: [_NOWHERE, 0])
     """The row and the column."""
     first_bad_weight: int = _NOWHERE
+    outlying: Outlying | None = field(default=None, compare=False)
+    """`None` before the first row, and where a checkpoint does not have it for its rows."""
+
+    @classmethod
+    def from_plain(cls, saved: dict[str, Any]) -> "Tally":
+        tally, state = cls(**saved), saved.get("outlying")
+        return replace(tally, outlying=None if state is None else Outlying(np.array(state, float)))
+
+    def to_plain(self) -> dict[str, Any]:
+        """In the types of JSON."""
+        state = self.outlying and self.outlying.state.tolist()
+        return asdict(replace(self, outlying=None)) | {"outlying": state}
 
     def merge(self, other: "Tally") -> "Tally":
         return Tally(
@@ -57,17 +72,24 @@ class Tally:
             self.bad_weights + other.bad_weights,
             min(self.first_missing, other.first_missing),
             min(self.first_bad_weight, other.first_bad_weight),
+            self.outlying and other.outlying and self.outlying.merge(other.outlying),
         )
 
     def raise_flaws(self, panel: Panel) -> None:
-        """Refuse a panel whose full read ended with this tally, if it cannot be used."""
+        """Refuse a panel whose full read ended with this tally, if it cannot be used.
+
+        Values that may mark a missing one get their warning first.
+        """
         source, total = panel.source, panel.n_rows
+        if self.outlying:
+            speak_of_marks(source, self.outlying)
         if self.missing and panel.missing == "error":
             row, column = self.first_missing
             raise DscenError(
                 f"{self.missing:,} of {total:,} rows have missing or infinite values; the first "
                 f'is {source.locate(row)}, column "{panel.variables[column]}".\n'
                 'Pass --missing drop (missing="drop" to open_panel) to leave those rows out.'
+                + advice_on_gaps(source)
             )
         if self.bad_weights:
             raise DscenError(
@@ -77,8 +99,8 @@ class Tally:
             )
         if self.used == 0 and self.missing == total:
             raise DscenError(
-                f"No rows are left: all {total:,} have missing or infinite values.\n"
-                "Leave the empty columns out with --variables (variables=)."
+                f"No rows are left: all {total:,} have missing or infinite values."
+                + (advice_on_gaps(source) or "\nChoose others with --variables (variables=).")
             )
         if self.used == 0:
             raise DscenError("The row weights are all zero. Give at least one row some weight.")
@@ -123,10 +145,11 @@ def _usable_rows(raw: Block, weighted: bool, tally: Tally) -> Block:
     weights = np.array(raw.values[:, -1], dtype=np.float64) if weighted else None
     values = np.ascontiguousarray(raw.values[:, :-1] if weighted else raw.values, dtype=np.float64)
     usable = None
-    # A sum of squares is the quickest sign that all is finite; if it overflows, look closer.
-    with np.errstate(over="ignore", invalid="ignore"):
-        doubtful = not np.isfinite(np.vdot(values, values))
-    if doubtful and not (finite := np.isfinite(values)).all():
+    tally.outlying = tally.outlying or Outlying.among(values.shape[1])
+    # A weight of 0 is one way to set aside the rows that hold marks.
+    watched = values if weights is None or weights.all() else values[weights != 0]
+    all_finite = tally.outlying.watch(watched) and watched is values
+    if not all_finite and not (finite := np.isfinite(values)).all():
         usable = finite.all(axis=1)
         row = int(usable.argmin())
         tally.missing += int((~usable).sum())

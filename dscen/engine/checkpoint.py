@@ -5,13 +5,12 @@ them, asks for the same passes in the same order, and finds their running totals
 is one `.npz` file of numeric arrays with a JSON header.
 """
 
-import dataclasses
 import io
 import json
 import os
 import time
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -47,6 +46,8 @@ class Checkpoint:
             "panel": _digest_of(panel),
             "stamps": 2,
         }
+        if panel.source.masking:
+            self._header["masking"] = digests(panel.source.masking)[0]
         self._number = -1
         self._saved_tasks = 0
         self._next_save = 0.0
@@ -57,8 +58,11 @@ class Checkpoint:
                 self._read(self._folder / name)  # Another job's is refused before any work.
                 break
 
-    def begin(self, work: Pass) -> Subtotal | None:
-        """Turn to the next pass, and return what was saved of it."""
+    def begin(self, work: Pass, recount: Callable[[int], Tally]) -> Subtotal | None:
+        """Turn to the next pass, and return what was saved of it.
+
+        `recount` tallies the rows of so many of its first tasks, as they are read now.
+        """
         self._number += 1
         self._saved_tasks = 0
         data, functions = digests([work.reduction, np.array(work.spans)])
@@ -74,7 +78,12 @@ class Checkpoint:
         if (header["pass"], header["inputs"]) != (work.reduction.name, data):
             self._warn_of_divergence(work)
             return None
-        self._saved_tasks = total.n_tasks
+        if header.get("masking") == self._header.get("masking"):
+            self._saved_tasks = total.n_tasks
+        # One set of rules masks all that the other does, so equal counts mean equal rows.
+        elif recount(total.n_tasks) != total.tally:
+            self._warn_of_masking()
+            return None
         return total
 
     def is_next(self, work: Pass) -> bool:
@@ -144,6 +153,15 @@ class Checkpoint:
         with stamps.first_kind() as weak:
             return _digest_of(self._panel), weak
 
+    def _warn_of_masking(self) -> None:
+        if not self._has_diverged:
+            warn(
+                f"The passes in the checkpoint {self._folder} are done again, since other rows are "
+                "masked now than when it was made. Default fill values and valid ranges mark "
+                "missing values, but not under --masking xarray (masking=) or in an earlier dscen."
+            )
+        self._has_diverged = True
+
     def _warn_of_divergence(self, work: Pass) -> None:
         if not self._has_diverged:
             warn(
@@ -156,7 +174,7 @@ class Checkpoint:
 
 def encode(header: Mapping[str, Any], total: Subtotal) -> bytes:
     counts = {"tasks": total.n_tasks, "rows": total.n_rows}
-    text = json.dumps({**header, **counts, "tally": dataclasses.asdict(total.tally)})
+    text = json.dumps({**header, **counts, "tally": total.tally.to_plain()})
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         archive.writestr(_HEADER, text)
@@ -176,7 +194,8 @@ def decode(data: bytes, name: str) -> tuple[dict[str, Any], Subtotal]:
                     f"dscen reads only up to {VERSION}.\nUpgrade dscen. Or: {_START_ANEW}"
                 )
             partial = {key: archive[key] for key in archive.files if key != _HEADER}
-        return header, Subtotal(partial, Tally(**header["tally"]), header["tasks"], header["rows"])
+        tally = Tally.from_plain(header["tally"])
+        return header, Subtotal(partial, tally, header["tasks"], header["rows"])
     except DscenError:
         raise
     except Exception as error:  # Damage surfaces as almost any error of zipfile, json or NumPy.

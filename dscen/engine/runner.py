@@ -2,12 +2,13 @@
 
 import os
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-from dscen.engine.blocks import Tally
+from dscen.engine.blocks import Block, Tally
 from dscen.engine.checkpoint import Checkpoint
 from dscen.engine.local import run_locally
 from dscen.engine.schedulers import client_of, current_scheduler
@@ -23,6 +24,21 @@ class Progress:
     stage: str
     done: int
     total: int
+
+
+@dataclass(frozen=True)
+class _Count:
+    """Reads the rows for their tally alone."""
+
+    name: str = "count"
+
+    def chunk(self, blocks: Iterable[Block]) -> Partial:
+        for _ in blocks:
+            pass
+        return {}
+
+    def combine(self, left: Partial, right: Partial) -> Partial:
+        return {}
 
 
 class Runner:
@@ -93,7 +109,7 @@ class Runner:
 
     def _complete(self, work: Pass) -> Subtotal:
         checkpoint, n_rows = self._checkpoint, work.n_rows
-        total = checkpoint.begin(work) if checkpoint else None
+        total = checkpoint.begin(work, partial(self._recount, work)) if checkpoint else None
         self._resumed |= total is not None
 
         def advance(new: Subtotal) -> None:
@@ -117,6 +133,11 @@ class Runner:
         if checkpoint:
             checkpoint.save(total)
         return total
+
+    def _recount(self, work: Pass, n_tasks: int) -> Tally:
+        totals: list[Subtotal] = []
+        self._run(Pass(work.source, _Count(), work.spans[:n_tasks]), None, totals.append)
+        return totals[-1].tally
 
     def _run(self, work: Pass, done: Subtotal | None, report: Callable[[Subtotal], None]) -> None:
         get = current_scheduler()

@@ -1,6 +1,7 @@
 """The names of columns: as text, each once, and looked up with a helpful error."""
 
 import difflib
+import shlex
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -28,6 +29,12 @@ def unique_names(labels: Iterable[Any], *, taken: Iterable[str] = ()) -> list[st
         seen.add(names[position])
         reserved.add(names[position])
     return names
+
+
+def as_flag(entries: Iterable[str]) -> str:
+    """A list as it is typed after a flag, safe from the shell and from the split at commas."""
+    quoted = ('"' + e.replace('"', '""') + '"' if "," in e or '"' in e else e for e in entries)
+    return shlex.quote(",".join(quoted))
 
 
 def require_known(wanted: Iterable[str], known: Sequence[str], *, option: str, owner: str) -> None:

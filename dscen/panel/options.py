@@ -10,7 +10,11 @@ from dscen.panel.names import as_name
 from dscen.panel.roles import Request
 from dscen.phrases import listing
 
-_CHOICES = {"missing": ("error", "drop"), "absent_chunks": ("error", "fill")}
+_CHOICES = {
+    "missing": ("error", "drop"),
+    "absent_chunks": ("error", "fill"),
+    "masking": ("netcdf", "xarray"),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,8 +27,10 @@ class PanelOptions:
     row_weights: Any = None
     missing: Any = "error"
     absent_chunks: Any = "error"
+    group: Any = None
+    masking: Any = "netcdf"
     na_values: Any = None
-    """The one table option that a DataFrame takes, as `TableOptions` has validated it."""
+    """The one table option that every source takes, as `TableOptions` has validated it."""
 
     def __post_init__(self) -> None:
         for option in ("variables", "index", "sample_dims"):
@@ -35,6 +41,10 @@ class PanelOptions:
                 raise DscenError(
                     f'{option} must be "{choices[0]}" or "{choices[1]}"; it is {value!r}.'
                 )
+        if self.group is not None:
+            if not isinstance(self.group, str):
+                raise DscenError(f'group must be a name such as "posterior"; it is {self.group!r}.')
+            object.__setattr__(self, "group", self.group.strip("/"))
         if both := [name for name in self.variables or () if name in (self.index or ())]:
             raise DscenError(f"Both variables and index name {listing(both)}. Choose one.")
 
@@ -53,7 +63,7 @@ class PanelOptions:
     def refuse(self, option: str, source: str) -> None:
         """An option that cannot apply to this kind of source is an error; it is never ignored."""
         value = getattr(self, option)
-        if value is not None and not (option in _CHOICES and value == "error"):
+        if value is not None and not (option in _CHOICES and value == _CHOICES[option][0]):
             flag = option.replace("_", "-")
             raise DscenError(f"--{flag} ({option}=) does not apply to {source}. Leave it out.")
 

@@ -1,10 +1,12 @@
 """What every kind of input offers to a panel."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any
 
+import dask
 import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
@@ -51,6 +53,12 @@ class Source(ABC):
     """Sentences for the summary on how the input was read."""
     locations: tuple[str, ...] = ()
     """The paths or URLs that are read, which a result must never replace."""
+    origins: Mapping[str, str] = MappingProxyType({})
+    """The array of a cube, or the column of a long table, that each column comes from."""
+    masking: str = ""
+    """The rules that mask values, where the fingerprint does not cover them."""
+    is_searched: bool = False
+    """Whether all rows have been searched for marks that stand for a missing value."""
 
     @abstractmethod
     def part(self, first: int, last: int) -> Iterable[Any] | Delayed:
@@ -60,6 +68,11 @@ class Source(ABC):
         Where it can, it reads one block at a time as it is iterated. A long block may come as
         several arrays, and a cube's as `Scattered`.
         """
+
+    def read(self, first: int, last: int) -> Iterable[Any]:
+        """The blocks of `part`, in this process."""
+        part = self.part(first, last)
+        return dask.delayed(list)(part).compute() if isinstance(part, Delayed) else part
 
     def labels(self, rows: Integers) -> pd.DataFrame:
         """The dates or coordinates of these rows, one column each, read for them alone."""
@@ -86,3 +99,27 @@ class Source(ABC):
         """The most memory that reading one block takes."""
         longest = int((self.bounds[1:] - self.bounds[:-1]).max(initial=0))
         return 8 * longest * (len(self.variables) + self.weighted)
+
+
+class Derived(Source):
+    """The rows of another source, with a change to each block."""
+
+    def __init__(self, source: Source):
+        self._source = source
+        self.name, self.variables, self.bounds = source.name, source.variables, source.bounds
+        self.label_names, self.notes = source.label_names, source.notes
+        self.locations, self.column_names = source.locations, source.column_names
+        self.weighted, self.masking, self.origins = source.weighted, source.masking, source.origins
+
+    def fetch(self, rows: Integers, names: Sequence[str] | None) -> pd.DataFrame:
+        return self._source.fetch(rows, names)
+
+    def locate(self, row: int) -> str:
+        return self._source.locate(row)
+
+    @property
+    def n_chunks(self) -> int:
+        return self._source.n_chunks
+
+    def read_bytes(self) -> int:
+        return self._source.read_bytes() + super().read_bytes()

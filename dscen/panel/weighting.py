@@ -11,10 +11,10 @@ import pandas as pd
 from dask.delayed import Delayed
 from numpy.typing import NDArray
 
-from dscen.arrays import Floats, Integers
+from dscen.arrays import Floats
 from dscen.errors import DscenError
 from dscen.panel.numbers import REAL_KINDS, is_a, unmasked
-from dscen.panel.source import Source
+from dscen.panel.source import Derived, Source
 
 
 def weight_array(weights: Any) -> Any:
@@ -44,44 +44,27 @@ def require_shape(weights: Any, shapes: Sequence[tuple[int, ...]]) -> None:
         )
 
 
-class WeightedSource(Source):
+class WeightedSource(Derived):
     """A table with one more column."""
 
-    weighted = True
-
     def __init__(self, table: Source, weights: Any):
+        super().__init__(table)
         weights = weight_array(weights)
         require_shape(weights, [(int(table.bounds[-1]),)])
-        self._table = table
+        self.weighted = True
         self._weights = unmasked(np.asanyarray(weights)).astype(np.float64, copy=False)
-        self.name, self.variables, self.bounds = table.name, table.variables, table.bounds
-        self.label_names, self.notes = table.label_names, table.notes
-        self.locations, self.column_names = table.locations, table.column_names
 
     def part(self, first: int, last: int) -> "_Weighted | Delayed":
-        blocks = self._table.part(first, last)
+        blocks = self._source.part(first, last)
         weights = self._weights[self.bounds[first] : self.bounds[last]]
         if isinstance(blocks, Delayed):
             return dask.delayed(_Weighted)(blocks, weights)
         return _Weighted(blocks, weights)
 
-    def fetch(self, rows: Integers, names: Sequence[str] | None) -> pd.DataFrame:
-        return self._table.fetch(rows, names)
-
     def fingerprint(self) -> str:
-        digest = hashlib.sha256(self._table.fingerprint().encode())
+        digest = hashlib.sha256(self._source.fingerprint().encode())
         digest.update(np.ascontiguousarray(self._weights).data)
         return digest.hexdigest()
-
-    def locate(self, row: int) -> str:
-        return self._table.locate(row)
-
-    @property
-    def n_chunks(self) -> int:
-        return self._table.n_chunks
-
-    def read_bytes(self) -> int:
-        return self._table.read_bytes() + super().read_bytes()
 
 
 @dataclass(frozen=True, repr=False)

@@ -1,6 +1,6 @@
 """From whatever the user has to a `Panel`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any, Literal
 
@@ -8,17 +8,22 @@ import pandas as pd
 
 from dscen.panel import Panel, PanelOptions, Source
 from dscen.panel.names import require_known
+from dscen.panel.outlying import Outlying
+from dscen.panel.suspects import speak_of_marks
 from dscen.panel.weight_labels import in_row_order
 from dscen.panel.weighting import WeightedSource
 from dscen.readers.cubes.fields import Cube
 from dscen.readers.cubes.source import CubeSource
 from dscen.readers.doubts import remarks_on_roles
+from dscen.readers.marked import as_entries, with_marks
 from dscen.readers.recognition import recognise
 from dscen.readers.tables.opening import open_table
 from dscen.readers.tables.options import TableOptions
 from dscen.results.scenarios import Scenarios
 
 _OWN_OPTIONS = [option.name for option in fields(PanelOptions) if option.name != "na_values"]
+_SMALL_TABLE = 2**22
+"""A table of up to this many values is searched for marks at once, and not in its first pass."""
 
 
 def open_panel(
@@ -30,13 +35,16 @@ def open_panel(
     row_weights: Any = None,
     missing: Literal["error", "drop"] = "error",
     absent_chunks: Literal["error", "fill"] = "error",
+    group: str | None = None,
+    masking: Literal["netcdf", "xarray"] = "netcdf",
     **table_options: Any,
 ) -> Panel:
     """Open rows of numeric variables lazily, for `extract`, `check`, `moments` or `plan`.
 
     Args:
         source: The path or URL of a Zarr store, a table, a NetCDF or .npy file; or an xarray,
-            Dask, Zarr, NumPy or pandas object; or `Scenarios`, weighted by their probabilities.
+            Dask, Zarr, NumPy, pandas, Arrow, Polars or DuckDB object; or `Scenarios`, weighted by
+            their probabilities.
         variables: The columns or data variables to match. They keep the source's order.
             Default: all numeric ones.
         index: The columns that label rows.
@@ -46,16 +54,23 @@ def open_panel(
             A Series is matched to the rows by its index.
         missing: "drop" leaves out the rows with NaN or infinity.
         absent_chunks: "fill" accepts a Zarr store that leaves out chunks on purpose.
+        group: The group to read of a NetCDF file, a Zarr store or an xarray DataTree.
+        masking: "xarray" leaves NetCDF's default fill values, and values outside a valid range,
+            as numbers.
         **table_options: Overrides for what is guessed about a table, such as `table`,
-            `na_values`, `pivot`, `separator` and `decimal`. See docs/tables.md.
+            `na_values`, `pivot`, `separator` and `decimal`. See docs/tables.md. `na_values`
+            applies to every source, and may map variables' names to their own marks.
 
     Raises:
         DscenError: The source cannot be read, or an option does not fit it.
     """
-    options = PanelOptions(variables, index, sample_dims, row_weights, missing, absent_chunks)
+    options = PanelOptions(
+        variables, index, sample_dims, row_weights, missing, absent_chunks, group, masking
+    )
     known = [*_OWN_OPTIONS, *(option.name for option in fields(TableOptions))]
     require_known(table_options, known, option="A keyword", owner="open_panel")
-    for_tables = TableOptions(**table_options)
+    marks = table_options.get("na_values")
+    for_tables = TableOptions(**table_options | {"na_values": as_entries(marks)})
     if isinstance(source, Panel):
         return _unchanged(source, options, for_tables)
     options = replace(options, na_values=for_tables.na_values)
@@ -64,10 +79,16 @@ def open_panel(
     is_long = isinstance(source, pd.DataFrame) and for_tables.pivot
     found = None if is_long else recognise(source, options)
     if isinstance(found, Cube):
-        for_tables.refuse_all_but((), found.name)
+        for_tables.refuse_all_but(["na_values"], found.name)
         opened: Source = CubeSource(found, options)
     else:
         opened = _open_rows(source, found, options, for_tables)
+    is_cube = isinstance(found, Cube)
+    if options.na_values:
+        named = marks if isinstance(marks, Mapping) else ()
+        opened = with_marks(opened, options.na_values, named, options.weights_name, is_cube)
+    if not is_cube and opened.bounds[-1] * len(opened.variables) <= _SMALL_TABLE:
+        _search(opened)
     opened.notes += remarks_on_roles(opened, options).speak()
     return Panel(opened, missing, _is_reordered(options.variables or (), opened.variables))
 
@@ -75,6 +96,14 @@ def open_panel(
 def as_panel(source: Any) -> Panel:
     """A panel as it is, and anything else opened with the defaults."""
     return source if isinstance(source, Panel) else open_panel(source)
+
+
+def _search(source: Source) -> None:
+    width = len(source.variables)
+    outlying = Outlying.among(width)
+    for block in source.read(0, len(source.bounds) - 1):
+        outlying.watch(block[block[:, -1] != 0, :width] if source.weighted else block)
+    speak_of_marks(source, outlying)
 
 
 def _as_weighted_rows(
@@ -112,6 +141,8 @@ def _open_rows(
 ) -> Source:
     options.refuse("sample_dims", "a table, whose rows are given")
     options.refuse("absent_chunks", "a table, which has no chunks")
+    options.refuse("group", "a table")
+    options.refuse("masking", "a table")
     if table is None:
         table = open_table(source, options.request, for_tables)
     else:

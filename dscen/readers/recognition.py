@@ -12,16 +12,19 @@ import pandas as pd
 
 from dscen.errors import DscenError
 from dscen.panel import PanelOptions
+from dscen.panel.names import require_known
 from dscen.panel.numbers import is_a
+from dscen.phrases import listing
 from dscen.readers.cubes.arrays import array_cube, npy_cube, npy_records
 from dscen.readers.cubes.fields import Cube
 from dscen.readers.tables.dataframes import DataFrameSource
+from dscen.readers.tables.files import NETCDF_SIGNATURES
 from dscen.readers.tables.opening import is_table
+from dscen.readers.zipped_netcdf import zipped_netcdf_cube
 from dscen.storage import Location
 from dscen.storage.atomic import ROOT_METADATA
 
 _NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf", ".h5", ".hdf5")
-_NETCDF_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _KINDS = (
     "Give the path or URL of a Zarr store, a table, a NetCDF or .npy file, or an xarray, Dask, "
     "Zarr, NumPy or pandas object."
@@ -44,7 +47,10 @@ def recognise(source: Any, options: PanelOptions) -> Cube | DataFrameSource | No
     if is_a(source, "xarray", "Dataset", "DataArray", "DataTree"):
         from dscen.readers.cubes.xarrays import xarray_cube
 
-        return xarray_cube(source.to_dataset() if is_a(source, "xarray", "DataTree") else source)
+        if is_a(source, "xarray", "DataTree"):
+            return xarray_cube(_branch(source, options.group or ""))
+        options.refuse("group", f"a {type(source).__name__}")
+        return xarray_cube(source)
     if is_a(source, "zarr", "Array", "Group") or is_a(source, "zarr.abc.store", "Store"):
         from dscen.storage.zarr_files import files_of
 
@@ -52,6 +58,7 @@ def recognise(source: Any, options: PanelOptions) -> Cube | DataFrameSource | No
     if is_a(source, "fsspec", "FSMap"):
         return _zarr(Location(source.root, given_fs=source.fs), options)
     if is_a(source, "dask.array", "Array"):
+        _refuse_conventions(options, "a Dask array")
         return array_cube(source)
     if not isinstance(source, np.ndarray) and is_table(source):
         return None
@@ -60,6 +67,23 @@ def recognise(source: Any, options: PanelOptions) -> Cube | DataFrameSource | No
             raise DscenError(f"The list holds text, but not the paths of tables.\n{_SEVERAL}")
         return _at_location(source[0], options)
     return _in_memory(source, options)
+
+
+def _branch(tree: Any, group: str) -> Any:
+    nodes = {node.relative_to(tree): node for node in tree.subtree if node.data_vars}
+    others = [name for name in nodes if name != "."]
+    if not group and others and "." not in nodes:
+        raise DscenError(
+            f"The DataTree has no variables at its top level, but it has the groups "
+            f"{listing(others, 30)}.\nChoose one with --group (group=)."
+        )
+    require_known(filter(None, [group]), others, option="group", owner="the DataTree")
+    return (nodes[group] if group else tree).to_dataset()
+
+
+def _refuse_conventions(options: PanelOptions, source: str) -> None:
+    options.refuse("group", source)
+    options.refuse("masking", source)
 
 
 def _in_memory(source: Any, options: PanelOptions) -> Cube | DataFrameSource:
@@ -81,6 +105,7 @@ def _in_memory(source: Any, options: PanelOptions) -> Cube | DataFrameSource:
     if values.dtype == object and values.ndim == 2:
         return _objects(values, options)
     options.refuse("absent_chunks", "an array in memory")
+    _refuse_conventions(options, "an array in memory")
     return array_cube(values)
 
 
@@ -101,6 +126,8 @@ def _records(values: Any) -> pd.DataFrame:
 
 def _at_location(source: Any, options: PanelOptions) -> Cube | DataFrameSource | None:
     location = Location.of(source)
+    if _may_be_zipped(location) and (cube := zipped_netcdf_cube(location, options)):
+        return cube
     if location.suffix == ".zip" and not is_table(source) and location.exists():
         return _zipped_zarr(location, options)
     if location.suffix == ".zarr":
@@ -112,14 +139,15 @@ def _at_location(source: Any, options: PanelOptions) -> Cube | DataFrameSource |
     signature = _signature(location)
     if location.suffix == ".npy" or signature == b"\x93NUM":
         options.refuse("absent_chunks", "a .npy file")
+        _refuse_conventions(options, "a .npy file")
         if (records := npy_records(location)) is None:
             return npy_cube(location)
         return DataFrameSource(_records(records), options, str(location), [location.url])
-    if location.suffix in _NETCDF_SUFFIXES or signature in _NETCDF_SIGNATURES:
-        from dscen.readers.cubes.xarrays import netcdf_cube
+    if location.suffix in _NETCDF_SUFFIXES or signature in NETCDF_SIGNATURES:
+        from dscen.readers.cubes.netcdf import netcdf_cube
 
         options.refuse("absent_chunks", "a NetCDF file")
-        return netcdf_cube(location)
+        return netcdf_cube(location, options)
     if is_table(source):
         return None
     if not location.exists():
@@ -127,6 +155,14 @@ def _at_location(source: Any, options: PanelOptions) -> Cube | DataFrameSource |
     if location.is_dir():
         raise DscenError(f"The folder {location} is no Zarr store and holds no tables.\n{_SEVERAL}")
     raise DscenError(f"{location} is of no kind that dscen reads.\n{_KINDS}")
+
+
+def _may_be_zipped(location: Location) -> bool:
+    if location.is_local:
+        return _signature(location) == b"PK\x03\x04"
+    named = location.suffix in ("", ".zip", *_NETCDF_SUFFIXES)
+    is_asked = named and not location.name.endswith(".zarr.zip") and "*" not in location.url
+    return is_asked and location.size() > 0 and location.read(length=4) == b"PK\x03\x04"
 
 
 def _is_store(location: Location) -> bool:

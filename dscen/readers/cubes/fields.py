@@ -4,7 +4,7 @@ import hashlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field, replace
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -49,6 +49,17 @@ class Field(ABC):
         """Complex numbers count, so that they are refused and not passed over."""
         return self.dtype.kind in REAL_KINDS + "c" and not self.is_time
 
+    @property
+    def stamped_packing(self) -> "Packing | None":
+        """What a checkpoint's fingerprint has of the packing. The rest is in `masking`."""
+        unbounded = self.packing and replace(self.packing, least=None, most=None)
+        return None if unbounded == Packing() else unbounded
+
+    @property
+    def masking(self) -> str:
+        is_stamped = self.packing is None or self.packing == self.stamped_packing
+        return "" if is_stamped else repr((self.name, astuple(self.packing or Packing())))
+
     def edges(self, axis: int) -> Integers | None:
         """Where the chunks meet along an axis, from 0 to its size; `None` if any cut is as good."""
         return None
@@ -86,15 +97,23 @@ class Packing:
     scale: float | None = None
     offset: float | None = None
     unsigned: bool | None = None
+    # Fingerprints hash the `repr`, and so must not see these.
+    least: Any = field(default=None, repr=False)
+    most: Any = field(default=None, repr=False)
+    """The valid range, in stored numbers."""
+    single: bool = field(default=False, repr=False)
+    """Whether the scale and the offset are applied in single precision."""
 
     def unpack(self, stored: NDArray[Any], what: str | None = None) -> NDArray[Any]:
         """With `what`, the name of a variable, integers that would be rounded are refused."""
         masks = [stored == mark for mark in self.missing]
-        if what and masks and stored.dtype.kind in "iu" and stored.dtype.itemsize == 8:
-            require_exact(stored[~np.any(masks, axis=0)], what)
         if self.unsigned is not None:
             stored = stored.astype(f"{'u' if self.unsigned else 'i'}{stored.dtype.itemsize}")
-        values = stored.astype(np.float64)
+        masks += [] if self.least is None else [stored < self.least]
+        masks += [] if self.most is None else [stored > self.most]
+        if what and stored.dtype.kind in "iu" and stored.dtype.itemsize == 8:
+            require_exact(stored[~np.any(masks, axis=0)] if masks else stored, what)
+        values: NDArray[Any] = stored.astype(np.float32 if self.single else np.float64)
         if self.scale is not None:
             values *= self.scale
         if self.offset is not None:
@@ -102,6 +121,14 @@ class Packing:
         for mask in masks:
             values[mask] = np.nan
         return values
+
+    def taken(self, stored: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
+        """Values for a table of labels: of this type, unless one is missing and it has no NaN."""
+        values = self.unpack(stored)
+        if dtype.kind == "f":
+            return values.astype(dtype)
+        is_plain = self.scale is None and self.offset is None and not np.isnan(values).any()
+        return stored.astype(dtype) if is_plain else values
 
 
 @dataclass(frozen=True)
@@ -116,6 +143,9 @@ class Cube:
     locations: tuple[str, ...] = ()
     stacked: tuple[str, ...] = ()
     """The coordinates that only repeat their levels as tuples."""
+    notes: tuple[str, ...] = ()
+    keeps: object = None
+    """Whatever must live for as long as the fields are read."""
 
     @property
     def fields(self) -> dict[str, Field]:

@@ -33,6 +33,7 @@ class CubeSource(Source):
         self._counters = self._dims_without_labels()
         self.label_names = (*stacking.labels, *self._counters)
         self.column_names = tuple(dict.fromkeys([*self.label_names, *stacking.columns]))
+        self.origins = {key: c.field.name for key, c in stacking.columns.items() if c.field.name}
         columns = [stacking.columns[name] for name in stacking.variables]
         if stacking.weights is not None:
             columns.append(stacking.weights)
@@ -42,7 +43,8 @@ class CubeSource(Source):
         self.weighted = len(columns) > len(self.variables)
         self._width = len(columns)
         self._strands = self._plan(columns)
-        self.notes = (*stacking.notes, *self._vet(options))
+        self.masking = "".join(field.masking for field in self._strands)
+        self.notes = (*stacking.notes, *cube.notes, *self._vet(options))
         chunkings = [self._chunk_edges(dim) for dim in stacking.sizes]
         self._cut = cut_boxes(list(stacking.sizes.values()), chunkings, len(self.variables))
         self._scattered = None if self._cut.in_row_order else self._cut.sizes
@@ -86,7 +88,7 @@ class CubeSource(Source):
         for field, strand in self._strands.items():
             places = [*strand.picks, strand.columns, strand.targets]
             plan = [place if isinstance(place, slice) else place.tolist() for place in places]
-            digest.update(repr((field.stamp(), strand.axes, plan, strand.packing)).encode())
+            digest.update(repr((field.stamp(), strand.axes, plan, field.stamped_packing)).encode())
         return digest.hexdigest()
 
     def locate(self, row: int) -> str:

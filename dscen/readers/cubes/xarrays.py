@@ -1,7 +1,6 @@
-"""xarray objects, and the NetCDF files that xarray opens."""
+"""xarray objects."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -13,10 +12,11 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from dscen.arrays import Integers
-from dscen.errors import DscenError, import_extra
+from dscen.errors import DscenError
 from dscen.panel import PanelOptions, even_bounds
 from dscen.panel.names import as_name
 from dscen.panel.numbers import is_a
+from dscen.phrases import listing
 from dscen.readers.cubes.conventions import auxiliary_names, decoded_times, is_time, packing_of
 from dscen.readers.cubes.fields import (
     Cube,
@@ -28,16 +28,19 @@ from dscen.readers.cubes.fields import (
 )
 from dscen.readers.cubes.grids import take_by_chunk
 from dscen.readers.cubes.origins import Origin
+from dscen.readers.cubes.valid_ranges import RANGES
 from dscen.storage import Location, redact
 from dscen.storage.retries import with_retries
 from dscen.storage.stamps import file_stamp
 
-_CLASSIC = (b"CDF\x01", b"CDF\x02")
 _PACKING = {"scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"}
 
 
-def xarray_cube(source: xr.Dataset | xr.DataArray, file: Location | None = None) -> Cube:
-    """`file` is given where dscen opened it, so that the object is known to be all of it."""
+def xarray_cube(
+    source: xr.Dataset | xr.DataArray, file: Location | None = None, within: str = ""
+) -> Cube:
+    """`file` is given where dscen opened it, so that the object is known to be all of it, or all
+    of the group or member `within` it."""
     name = str(file) if file else f"the {type(source).__name__}"
     if isinstance(source, xr.DataArray):
         lone = "" if source.name is None or source.name in source.coords else source.name
@@ -46,71 +49,20 @@ def xarray_cube(source: xr.Dataset | xr.DataArray, file: Location | None = None)
     origins = {
         key: Origin(variable._data, variable.encoding) for key, variable in variables.items()
     }
-    fields = {key: _field(key, variables[key], origins[key], file) for key in variables}
+    fields = {key: _field(key, variables[key], origins[key], file, within) for key in variables}
     auxiliary = auxiliary_names(v.encoding | v.attrs for v in variables.values())
     data = {key: fields[key] for key in map(as_name, source.data_vars) if key not in auxiliary}
     coordinates = {key: field for key, field in fields.items() if key not in data}
     stacked = [as_name(dim) for dim, index in source.indexes.items() if _is_stack(dim, index)]
     places = [file.url] if file else [path for key in data for path in origins[key].locations()]
-    return Cube(
-        name, data, coordinates, stacked=tuple(stacked), locations=tuple(dict.fromkeys(places))
+    # Its values may have been converted since the range was written, so that is not applied.
+    ranged = [key for key in data if not file and set(RANGES) & set(variables[key].attrs)]
+    note = (
+        f"The valid range of {listing(ranged, 4)} is not applied to an xarray object. To mask "
+        "what lies outside it, give dscen the file's path."
     )
-
-
-def netcdf_cube(location: Location) -> Cube:
-    signature = location.read(length=4)
-    engine = _engine(location, signature)
-    try:
-        if signature in _CLASSIC and location.is_local:
-            # The netCDF library reads the missing end of a classic file as zeros; SciPy refuses.
-            from scipy.io import netcdf_file
-
-            netcdf_file(location.path, mmap=True).close()
-        with warnings.catch_warnings():
-            # Many packed files declare NaN as the fill value of integers, to no effect.
-            warnings.simplefilter("ignore", xr.SerializationWarning)
-            opened = location.path if location.is_local else location.open()
-            # Times are decoded for the chosen rows, and an odd unit must not stop the rest.
-            dataset = xr.open_dataset(
-                opened, engine=engine, cache=False, decode_times=False, decode_timedelta=False
-            )
-    except DscenError:
-        raise
-    except (OSError, ValueError, TypeError, IndexError, KeyError, RuntimeError):
-        raise _damaged(location) from None
-    if signature == b"CDF\x05" and _stored_bytes(dataset) > location.size():
-        raise _damaged(location)
-    if not dataset.variables:
-        raise DscenError(
-            f"{location} has no variables at its top level.\nIf they are in a group, pass "
-            "xarray.open_dataset(path, group=NAME) to dscen in Python."
-        )
-    cube = xarray_cube(dataset, location)
-    if location.is_local:
-        # xarray opens it again when it reads, and until then others may write to it.
-        dataset.close()
-    return cube
-
-
-def _engine(location: Location, signature: bytes | None) -> Any:
-    if signature in _CLASSIC and not location.is_local:
-        return "scipy"
-    modules = ["netCDF4"] if location.is_local else ["h5py", "h5netcdf"]
-    for module in modules:
-        import_extra(module, extra="netcdf", purpose="Reading NetCDF")
-    return modules[-1].lower()
-
-
-def _stored_bytes(dataset: xr.Dataset) -> int:
-    variables = dataset.variables.values()
-    return sum(v.size * np.dtype(v.encoding.get("dtype", "u1")).itemsize for v in variables)
-
-
-def _damaged(location: Location) -> DscenError:
-    return DscenError(
-        f"{location} cannot be read as NetCDF: it is cut short, corrupt or of another format.\n"
-        "Copy it again."
-    )
+    locations, notes = tuple(dict.fromkeys(places)), (note,) * bool(ranged)
+    return Cube(name, data, coordinates, stacked=tuple(stacked), locations=locations, notes=notes)
 
 
 def _is_stack(dim: Any, index: pd.Index) -> bool:
@@ -130,7 +82,9 @@ def _unpacked(variable: xr.Variable) -> xr.Variable:
     ).variables["values"]
 
 
-def _field(name: str, variable: xr.Variable, origin: Origin, file: Location | None) -> Field:
+def _field(
+    name: str, variable: xr.Variable, origin: Origin, file: Location | None, within: str
+) -> Field:
     dims = [as_name(dim) for dim in variable.dims]
     field: Field
     if isinstance(variable, xr.IndexVariable):
@@ -146,7 +100,7 @@ def _field(name: str, variable: xr.Variable, origin: Origin, file: Location | No
         plain = isinstance(variable.dtype, np.dtype)
         field = MemoryField(name, dims, variable.to_numpy() if plain else pd.array(variable.data))
     else:
-        field = _LazyField(name, variable, origin, file)
+        field = LazyField(name, variable, origin, file, within)
     if is_time(variable.attrs) and variable.dtype.kind in "iuf":
         return _EncodedTimes(field, variable.attrs)
     return field
@@ -170,13 +124,15 @@ class _EncodedTimes(Field):
         return self._stored.stamp()
 
 
-class _LazyField(Field):
+class LazyField(Field):
     """A variable that xarray reads from its file when it is indexed."""
 
-    def __init__(self, name: str, variable: xr.Variable, origin: Origin, file: Location | None):
+    def __init__(
+        self, name: str, variable: xr.Variable, origin: Origin, file: Location | None, within: str
+    ):
         self.name, self.dims = name, tuple(as_name(dim) for dim in variable.dims)
         self.shape, self.dtype = variable.shape, variable.dtype
-        self._origin, self._file = origin, file
+        self.origin, self.file, self.within = origin, file, within
         self._reader = _LazyReader(name, variable, file.url if file else "an xarray object")
         stored = variable.encoding.get("preferred_chunks") or {}
         self._steps = [
@@ -192,7 +148,7 @@ class _LazyField(Field):
         return 3 * 8 * math.prod(step or 1 for step in self._steps) + 64 * 2**20
 
     def vet(self, options: PanelOptions) -> list[str]:
-        return self._origin.vet(self.name, options)
+        return self.origin.vet(self.name, options)
 
     def reader(self, selections: Sequence[Selection]) -> "_LazyReader":
         return self._reader
@@ -202,7 +158,8 @@ class _LazyField(Field):
 
     def stamp(self) -> str:
         # A user's object may be any part of its file, so the file alone does not identify it.
-        return str((self.name, file_stamp(self._file))) if self._file else hash_by_reading(self)
+        name = f"{self.within}/{self.name}" if self.within else self.name
+        return str((name, file_stamp(self.file))) if self.file else hash_by_reading(self)
 
 
 @dataclass(frozen=True, repr=False)

@@ -7,16 +7,19 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from dscen.arrays import Integers
 from dscen.errors import DscenError, warn
 from dscen.panel import PanelOptions, even_bounds
+from dscen.panel.names import require_known
 from dscen.phrases import listing
 from dscen.readers.cubes.arrays import unnamed_dims
 from dscen.readers.cubes.conventions import auxiliary_names, decoded_times, is_time, packing_of
 from dscen.readers.cubes.fields import Cube, Field, Selection
 from dscen.readers.cubes.grids import assemble, cells_of, take_by_chunk
+from dscen.readers.cubes.valid_ranges import remarks_on_range, with_valid_range
 from dscen.storage import layout
 from dscen.storage.label_codec import LabelCodec
 from dscen.storage.stamps import store_stamp
@@ -28,6 +31,11 @@ _DIMENSIONS = "_ARRAY_DIMENSIONS"
 
 
 def zarr_cube(node: Node, options: PanelOptions) -> Cube:
+    for name in filter(None, (options.group or "").split("/")):
+        groups = {} if node.is_array else node.members()
+        groups = {key: member for key, member in groups.items() if not member.is_array}
+        require_known([name], list(groups), option="group", owner=str(node.files))
+        node = groups[name]
     if node.is_array:
         return _lone_array(node, options)
     members = node.members()
@@ -46,7 +54,7 @@ def _group(node: Node, members: dict[str, Node], options: PanelOptions) -> Cube:
     if not arrays:
         raise DscenError(
             f"The Zarr group {files} holds no arrays; its groups are: {listing(members)}.\n"
-            "Give the path of the group or array to read."
+            "Choose one with --group (group=), or give the path of the group or array to read."
         )
     noted = layout.description(node.attributes, str(files))
     coordinate_names = _coordinate_names(node, arrays)
@@ -62,6 +70,9 @@ def _group(node: Node, members: dict[str, Node], options: PanelOptions) -> Cube:
         for name, array in fields.items()
         if name in coordinate_names | auxiliary or array.dims == (name,)
     }
+    for coordinate in coordinates.values():
+        # Longitudes often lie outside the range that a file claims for them.
+        coordinate.packing = coordinate.stamped_packing
     data: dict[str, Field] = {name: f for name, f in fields.items() if name not in coordinates}
     return Cube(str(files), data, coordinates, label_names, locations_of(files))
 
@@ -117,6 +128,8 @@ class ZarrField(Field):
         self.is_time = is_time(node.attributes)
         self._attributes = {**node.attributes, "_FillValue": self._missing_mark()}
         self.packing = packing_of(self._attributes, self.dtype, str(node.files))
+        if options.masking == "netcdf" and not self.is_time:
+            self.packing = with_valid_range(self.packing, self._attributes, self.dtype)
 
     def edges(self, axis: int) -> Integers:
         return even_bounds(self.shape[axis], self._array.chunks[axis])
@@ -128,11 +141,18 @@ class ZarrField(Field):
         return self._array.ahead_bytes(share)
 
     def vet(self, options: PanelOptions) -> list[str]:
+        attributes = self._attributes if options.masking == "netcdf" else {}
+        return [
+            *self._remarks_on_zeros(),
+            *remarks_on_range(self, attributes, str(self._array.files)),
+        ]
+
+    def _remarks_on_zeros(self) -> list[str]:
         if self.packing is not None and 0 in self.packing.missing:
             return [f"The zeros of {self._array.files} are missing values, as its attributes say."]
         if not self._masks_by_fill_value() or self._node.metadata["fill_value"] != 0:
             return []
-        if self.packing is not None and not self.packing.missing:
+        if self.stamped_packing is not None and not self.stamped_packing.missing:
             doubt = (
                 f"{self._array.files} is packed, and its fill value is 0. Stored zeros are read as "
                 "values; if they mean missing, give it the attribute missing_value = 0."
@@ -152,7 +172,8 @@ class ZarrField(Field):
             return decoded_times(stored, self._attributes)
         if self._attributes.get("dtype") == "bool":
             return stored.astype(bool)
-        return stored if self.packing is None else self.packing.unpack(stored)
+        dtype = self.dtype if self.stamped_packing is None else np.dtype(np.float64)
+        return stored if self.packing is None else self.packing.taken(stored, dtype)
 
     def stamp(self) -> str:
         stamp = store_stamp(self._array.files, first_by_name=True)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -36,6 +36,8 @@ _RESPELLINGS = [
     (r"^(.*\d)-$", r"-\1"),
     (r"(\d)[dD]([-+]\d+)$", r"\1e\2"),
 ]
+FLAG = r"(?: +(?:[bcdefinprsuvz]{1,3}|[A-EPRU])| ?[(\[][a-zA-Z][)\]])"
+"""After a figure, statistics offices note that it is provisional, estimated and so on."""
 _PLAIN = re.compile(r"-?[0-9]+(?:[.,][0-9]+)?")
 _WORDY = re.compile(r"[abcghj-mo-suvwxz/:_]", re.IGNORECASE)
 """Letters and signs that no number has, be it 1e5, 1D+05 or Infinity."""
@@ -115,6 +117,25 @@ class MissingMarks:
                 numbers.append(float(re.sub(r",(?!\d{3}$)", ".", mark)))
         return cls(tuple(sorted(MISSING.union(extra))), tuple(numbers))
 
+    def own(self, name: str) -> "MissingMarks":
+        """With the usual ones, only those that were given for this column, as in WVHT=99."""
+        return self._by_name.get(name, _USUAL)
+
+    def of(self, name: str) -> "MissingMarks":
+        """All that apply to this column."""
+        if name not in self._by_name:
+            return self
+        own = self._by_name[name]
+        return MissingMarks(tuple(sorted({*self.words, *own.words})), self.numbers + own.numbers)
+
+    @cached_property
+    def _by_name(self) -> dict[str, "MissingMarks"]:
+        marks: dict[str, list[str]] = {}
+        for word in self.words:
+            for sign in re.finditer("=", word):
+                marks.setdefault(word[: sign.start()], []).append(word[sign.end() :])
+        return {name: self.including(given) for name, given in marks.items()}
+
     def among(self, cells: pa.Array) -> Flags:
         return _flags(pc.is_in(cells, pa.array(self.words)))
 
@@ -125,6 +146,16 @@ class MissingMarks:
         with np.errstate(over="ignore"):
             marks = np.append(self.numbers, np.array(self.numbers, dtype=np.float32))
         return np.where(np.isin(values, marks), np.nan, values)
+
+
+_USUAL = MissingMarks.including(None)
+
+
+def unflagged(cells: pa.Array) -> tuple[pa.Array, Flags]:
+    """The cells without the letters in "2.1 p" and ": c", and which of them had such letters."""
+    pattern = rf"^([-+−]?[\d.,' ]*\d|:){FLAG}$"
+    flagged = matches(cells, pattern)
+    return pc.replace_substring_regex(cells, pattern, r"\1") if flagged.any() else cells, flagged
 
 
 def undressed(cells: pa.Array) -> pa.Array:

@@ -96,7 +96,8 @@ class DataFrameSource(Source):
         """Numbers among which these marks stand become a numeric column."""
         for key in own if marks else ():
             column = self._columns[key]
-            if column.dtype == object and _is_numeric(blanked := column.mask(column.isin(marks))):
+            words = [mark.removeprefix(f"{key}=") for mark in marks]
+            if column.dtype == object and _is_numeric(blanked := column.mask(column.isin(words))):
                 self._columns[key] = blanked
 
     def _blanked(self, key: str, missing: MissingMarks) -> NDArray[Any]:
@@ -107,11 +108,9 @@ class DataFrameSource(Source):
         return values
 
     def _remark_on_rows(self, remarks: Remarks, chosen: bool) -> None:
-        odd_values = OddValues(self.variables)
-        for block in ColumnBlocks(self._values[: len(self.variables)], self._step):
-            odd_values.watch(block.T)
-        odd_values.remark_on_sentinels(remarks)
         if not chosen:
+            odd_values = OddValues(self.variables[:1])
+            odd_values.watch(np.array([self._values[0][:WEIGHED_ROWS]], dtype=np.float64))
             odd_values.remark_on_dates(remarks)
         columns = self._columns
         texts = [key for key in self.label_names if _may_be_text(columns[key])][:SEARCHED_COLUMNS]

@@ -22,7 +22,7 @@ _CELL_END, _BREAK, _MIDNIGHT = "\x1f", "\x1e", "\x1d"
 _UNCOMPUTED = re.compile(rb"(?:</f>|<f\b[^<>]*/>)(?:<v ?/>|<v></v>)?</c>")
 _MOST_ROWS = 2**20
 _OPTIONS = ("table", "na_values", "pivot", "decimal", "thousands")
-_LAYOUT_OPTIONS = ("header_rows", "skip_rows", "skip_footer", "undated")
+_LAYOUT_OPTIONS = ("header_rows", "skip_rows", "skip_footer", "undated", "part")
 
 
 def is_workbook(file: TableFile) -> bool:

@@ -19,12 +19,16 @@ import pyarrow as pa
 
 from dscen.errors import DscenError
 from dscen.readers.tables.scratch import scratch_file
+from dscen.readers.tables.table_logs import refuse_logs
 from dscen.storage import Location
+from dscen.storage.atomic import ROOT_METADATA
 from dscen.storage.retries import explain
 
 PARQUET = (".parquet", ".pq", ".parq")
 _TEXT = (".csv", ".tsv", ".tab", ".txt", ".dat")
 _WORKBOOKS = (".xlsx", ".xlsm", ".xls")
+ARROW = (".arrow", ".arrows", ".feather", ".ipc")
+NETCDF_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _PACKED = (".gz", ".bz2", ".xz", ".zst", ".lz4", ".zip")
 _UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
     rb"\x1f\x8b": gzip.open,
@@ -48,6 +52,10 @@ class Sheet:
     """Its name within the file."""
     settled: dict[str, str] | None = None
     """For a workbook's sheet, the options that need no guess. Its rows then count as lines."""
+    labels: tuple[str, ...] = ()
+    """The columns that its format makes labels."""
+    url: str | None = None
+    """Where it is, unless it is packed."""
 
 
 class TableFile:
@@ -102,9 +110,11 @@ class TableFile:
             return {entry.filename: entry.file_size for entry in archive.infolist()}
 
     def text_sheets(self) -> list[Sheet]:
-        names = [name for name in self.members() if _is_visible(name) and name[-1] != "/"]
+        names = [name for name in self.members() if is_visible(name) and name[-1] != "/"]
         if not names:
-            return [Sheet(self._chunks)]
+            is_packed = any(re.match(magic, self.magic) for magic in _UNPACKERS)
+            url = f"file://{self.location}" if self.location.is_local else str(self.location)
+            return [Sheet(self._chunks, url=None if is_packed else url)]
         names = [name for name in names if _suffix(name) in _TEXT] or names
         return [Sheet(partial(self._member_chunks, name), name) for name in names]
 
@@ -125,6 +135,16 @@ class TableFile:
         if isinstance(error, OSError) or not self._nearest.is_local:
             return explain(error, verb="read", url=self.location.url)
         return error
+
+
+def netcdf_members(file: TableFile) -> list[str]:
+    """Those of a zip archive, unless it holds tables too. A .txt file is their description."""
+    names = [name for name in file.members() if is_visible(name) and name[-1] != "/"]
+    is_table = (has_table_suffix(name) and _suffix(name) != ".txt" for name in names)
+    if not names or any(is_table) or not file.members().keys().isdisjoint(ROOT_METADATA):
+        return []
+    with file.open() as stream, zipfile.ZipFile(stream) as archive:
+        return [name for name in names if archive.open(name).read(4) in NETCDF_SIGNATURES]
 
 
 def read_chunks(stream: IO[bytes]) -> Iterator[bytes]:
@@ -167,12 +187,15 @@ def doubts_on_repeats(files: Sequence[Location]) -> list[str]:
 
 def tables_in(folder: Location) -> list[Location]:
     """A folder's Parquet files at any depth, or failing those its other tables."""
-    keys = sorted(filter(_is_visible, folder.all_keys()), key=_natural_order)
+    keys = folder.all_keys()
+    refuse_logs(folder, keys)
+    keys = sorted(filter(is_visible, keys), key=natural_order)
     parquet = [key for key in keys if _suffix(key) in PARQUET]
     others = [key for key in keys if has_table_suffix(key) and "/" not in key]
     # Beside CSV files, a .txt file is their description.
     proper = [key for key in others if _suffix(key) != ".txt"]
-    return [folder / key for key in parquet or proper or others]
+    rarer = [key for key in keys if _suffix(key) in (*ARROW, ".epw") and "/" not in key]
+    return [folder / key for key in parquet or proper or rarer or others]
 
 
 def has_table_suffix(path: str) -> bool:
@@ -201,21 +224,21 @@ def matches_of(pattern: Location) -> list[str]:
         paths = [
             pattern.fs.unstrip_protocol(p) if start == pattern.url else start + p for p in found
         ]
-    paths = [path for path in paths if _is_visible(PurePosixPath(path).name)]
+    paths = [path for path in paths if is_visible(PurePosixPath(path).name)]
     if not paths:
         raise DscenError(f"No file matches {pattern}. Check the path or the pattern.")
-    return sorted(paths, key=_natural_order)
+    return sorted(paths, key=natural_order)
 
 
 def _suffix(path: str) -> str:
     return PurePosixPath(path).suffix.lower()
 
 
-def _is_visible(key: str) -> bool:
+def is_visible(key: str) -> bool:
     return not any(part.startswith((".", "_", "~$")) for part in key.split("/"))
 
 
-def _natural_order(path: str) -> list[Any]:
+def natural_order(path: str) -> list[Any]:
     """So that part.2 comes before part.10."""
     return [int(run) if i % 2 else run for i, run in enumerate(re.split("([0-9]+)", path))]
 

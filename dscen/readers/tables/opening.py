@@ -10,8 +10,12 @@ import pandas as pd
 from dscen.errors import DscenError
 from dscen.panel import Request, Source
 from dscen.panel.numbers import is_a
+from dscen.phrases import counted
+from dscen.readers.tables.arrow import is_arrow, is_stream, read_arrow_files, read_stream
 from dscen.readers.tables.excel import is_workbook, workbook_sheets
 from dscen.readers.tables.files import (
+    ARROW,
+    NETCDF_SIGNATURES,
     PARQUET,
     TableFile,
     doubts_on_repeats,
@@ -19,23 +23,26 @@ from dscen.readers.tables.files import (
     has_table_suffix,
     is_glob,
     matches_of,
+    natural_order,
+    netcdf_members,
     tables_in,
 )
 from dscen.readers.tables.options import TableOptions
 from dscen.readers.tables.pivot import hint_at_pivot, long_request, pivoted
 from dscen.readers.tables.reading import read_text
 from dscen.readers.tables.source import Table, TableSource
+from dscen.readers.tables.table_logs import doubts_on_logs, is_delta, read_delta_log
 from dscen.readers.tables.text import TextTable, find_table
 from dscen.storage import Location
 from dscen.storage.atomic import ROOT_METADATA
 
 _ARRAY_SUFFIXES = (".zarr", ".nc", ".nc4", ".cdf", ".netcdf", ".h5", ".hdf5", ".npy", ".npz")
-_ARRAY_MAGIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF", b"\x93NUMPY")
+_ARRAY_MAGIC = (*NETCDF_SIGNATURES, b"\x93NUMPY")
 
 
 def is_table(source: Any) -> bool:
     """Whether `open_table` is the reader for this source. Any file of no other format is."""
-    if is_a(source, "dask.dataframe", "DataFrame", "Series"):
+    if is_a(source, "dask.dataframe", "DataFrame", "Series") or is_stream(source):
         return True
     paths = _paths(source)
     locations = [Location.of(path) for path in paths]
@@ -49,17 +56,22 @@ def open_table(source: Any, request: Request, options: TableOptions) -> Source:
     """Open files, folders and globs as one table, or a DataFrame."""
     stored = long_request(request, options.pivot) if options.pivot else request
     locations: list[Location] = []
+    given = [Location.of(path) for path in _paths(source)]
     if is_a(source, "dask.dataframe", "DataFrame", "Series") or isinstance(source, pd.DataFrame):
         from dscen.readers.tables.dask_frames import DaskFrameSource, read_dask_frame
 
         table = read_dask_frame(source, stored, options)
         if not options.pivot:
             return DaskFrameSource(table)
+    elif is_stream(source):
+        table = read_stream(source, stored, options)
+    elif len(given) == 1 and _is_delta(given[0]):
+        table, locations = _read_delta(given[0], stored, options), given
     else:
-        given = [Location.of(path) for path in _paths(source)]
         files = find_files(given)
         table = _read_files(files, given, stored, options)
         table.remarks.doubts += doubts_on_repeats(files)
+        table.remarks.doubts += doubts_on_logs(files[0]) if len(files) > 1 else []
         locations = [*given, *files]
     if options.pivot:
         table = pivoted(table, request, options.pivot)
@@ -71,20 +83,40 @@ def open_table(source: Any, request: Request, options: TableOptions) -> Source:
 def separate_tables(sources: Sequence[Any]) -> list[Any]:
     """The sources with globs expanded, and each run of tables of one format as one list."""
 
-    def table_format(source: Any) -> bool | None:
-        if not _paths([source]) or not is_table(source):
+    def table_format(source: Any) -> str | None:
+        if not _paths([source]) or not is_table(source) or _is_delta(Location.of(source)):
             return None
-        return find_files([source])[0].suffix in PARQUET
+        first = find_files([source])[0]
+        if first.suffix == ".zip" and netcdf_members(TableFile(first, in_parts=True)):
+            return None
+        return (
+            "Parquet" if first.suffix in PARQUET else "Arrow" if first.suffix in ARROW else "text"
+        )
 
     expanded: list[Any] = []
     for source in sources:
         is_pattern = _paths([source]) and is_glob(Location.of(source)) and not is_table(source)
         expanded += matches_of(Location.of(source)) if is_pattern else [source]
     separate: list[Any] = []
-    for is_parquet, group in groupby(expanded, table_format):
+    for kind, group in groupby(expanded, table_format):
         run = list(group)
-        separate += run if is_parquet is None else [run]
+        separate += run if kind is None else [run]
     return separate
+
+
+def _is_delta(location: Location) -> bool:
+    return location.is_dir() and is_delta(location)
+
+
+def _read_delta(folder: Location, request: Request, options: TableOptions) -> Table:
+    from dscen.readers.tables.parquet import read_parquet
+
+    log = read_delta_log(folder)
+    files = sorted(log.partitions, key=lambda file: natural_order(file.key))
+    table = read_parquet(files, [], folder.name, request, options, log)
+    note = f"Read version {log.version} of the Delta table, from {counted(len(files), 'file')}."
+    table.remarks.notes.insert(0, note)
+    return table
 
 
 def _read_files(
@@ -101,9 +133,12 @@ def _read_files(
         roots = [location.url.partition("*")[0].rpartition("/")[0] for location in given]
         roots += [location.url for location in given]
         table = read_parquet(locations, roots, name, request, options)
-    elif any(file.is_parquet for file in files):
+    elif all(map(is_arrow, files)):
+        table = read_arrow_files(files, name, request, options)
+    elif any(file.is_parquet or is_arrow(file) for file in files):
+        kind = "Parquet" if any(file.is_parquet for file in files) else "Arrow"
         raise DscenError(
-            f"Some of {name} are Parquet files and some are not.\n"
+            f"Some of {name} are {kind} files and some are not.\n"
             "Join them with dscen convert (dscen.convert), which takes any mix of formats."
         )
     else:
@@ -131,7 +166,7 @@ def _is_table_at(location: Location) -> bool:
         return all(_is_table_at(Location.of(path)) for path in matches_of(location))
     if location.is_dir():
         is_store = any(location.read(key) is not None for key in ROOT_METADATA)
-        return not is_store and bool(tables_in(location))
+        return not is_store and (is_delta(location) or bool(tables_in(location)))
     if not location.exists():
         return False
     if has_table_suffix(f"_{location.suffix}") and location.suffix != ".zip":

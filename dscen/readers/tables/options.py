@@ -24,8 +24,14 @@ class TableOptions:
     table: int | str | None = _option(
         "K", "text", "Which of a file's tables to read, counting from 1, or the name of a sheet."
     )
+    part: int | None = _option(
+        "K", "integer", "Where comments divide the rows, which part to read, counting from 1."
+    )
     na_values: Sequence[str | float] | None = _option(
-        "V,W", "list", "More words or numbers that mean a missing value, such as -99.99."
+        "V,W",
+        "list",
+        "More words or numbers that mean a missing value, in any source: -99.99, or NAME=99 for "
+        "one variable.",
     )
     pivot: Sequence[str] | None = _option(
         "NAME,VALUE",
@@ -56,6 +62,7 @@ class TableOptions:
             self._require(name, is_whole(count, least=0), "a whole number, 0 or more")
         named = isinstance(self.table, str)
         self._require("table", named or is_whole(self.table, least=1), "counted from 1")
+        self._require("part", is_whole(self.part, least=1), "counted from 1")
         self._require("pivot", len(set(self.pivot or ())) == 2, "two columns, as in name,value")
         self._require("encoding", _is_encoding(self.encoding), "an encoding such as cp1252")
         self._require("separator", _is_mark(self.separator), 'one character, "tab" or "space"')
@@ -68,6 +75,11 @@ class TableOptions:
             self.thousands in marks,
             'one of . , \' "space" and "none", and not the decimal mark',
         )
+
+    @property
+    def counts_tables(self) -> bool:
+        """Programs hold such numbers, so every run of figures keeps its own, even a preamble."""
+        return isinstance(self.table, int)
 
     def refuse_all_but(self, allowed: Iterable[str], source: str) -> None:
         """An option that cannot apply to this kind of source is an error; it is never ignored."""

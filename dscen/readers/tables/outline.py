@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import chain, pairwise
 
@@ -35,6 +35,11 @@ class Row:
     has_figure: bool
     after_blank: bool
     dialect: Dialect
+    is_aside: bool = False
+    """Whether it has been found to be a comment, and no header."""
+
+    def set_aside(self) -> "Row":
+        return replace(self, has_figure=False, is_aside=True)
 
     @cached_property
     def cells(self) -> list[str]:
@@ -43,7 +48,7 @@ class Row:
     @cached_property
     def is_remark(self) -> bool:
         """A comment or a ruled line."""
-        return bool(_REMARK.match(self.text))
+        return self.is_aside or bool(_REMARK.match(self.text))
 
     @property
     def filled(self) -> int:

@@ -14,7 +14,6 @@ import pyarrow.parquet as pq
 from dscen.arrays import Integers
 from dscen.errors import DscenError
 from dscen.panel import Request
-from dscen.panel.names import unique_names
 from dscen.phrases import listing
 from dscen.readers.tables.files import TableFile, damaged
 from dscen.readers.tables.limits import require_same_columns
@@ -27,7 +26,14 @@ from dscen.readers.tables.parquet_ranges import (
     open_in_turn,
 )
 from dscen.readers.tables.source import Rows, Table
-from dscen.readers.tables.typed_columns import OPTIONS, is_real, typed_table
+from dscen.readers.tables.table_logs import DeltaTable
+from dscen.readers.tables.typed_columns import (
+    OPTIONS,
+    is_real,
+    pandas_names,
+    plain_type,
+    typed_table,
+)
 from dscen.storage import Location
 from dscen.storage.layout import rows_per_block
 from dscen.storage.planned_file import PlannedFile, changed
@@ -123,6 +129,8 @@ class ParquetPiece:
                 values = batch[self.stored_names[column.name]]
             elif isinstance(made := self.made[column.name], range):
                 values = pa.array(made.start + made.step * np.arange(first, first + len(batch)))
+            elif made is None:
+                values = pa.nulls(len(batch), column.type)
             else:
                 values = pa.repeat(pa.scalar(made, pa.string()), len(batch))
             columns.append(values.cast(column.type))
@@ -135,11 +143,17 @@ def read_parquet(
     name: str,
     request: Request,
     options: TableOptions,
+    log: DeltaTable | None = None,
 ) -> Table:
-    """Folders below one of the `roots` that are named like year=2024 give a label each."""
+    """Folders below one of the `roots` that are named like year=2024 give a label each.
+
+    A Delta table's `log` has those labels instead, and the columns that older files lack.
+    """
     options.refuse_all_but(OPTIONS, f"the Parquet table {name}")
-    described = list(_described(files, roots))
+    partitions = log.partitions if log else {file: _partitions(file, roots) for file in files}
+    described = list(_described(files, partitions))
     pieces = [piece for piece, _ in described if piece.n_rows] or [described[0][0]]
+    pieces = [_with_later_columns(piece, log.schema) for piece in pieces] if log else pieces
     require_same_columns([(str(piece.location), piece.schema.names) for piece in pieces])
     schema = pa.schema([_common_field(column, pieces) for column in pieces[0].schema.names])
     pieces = [replace(piece, schema=schema) for piece in pieces]
@@ -183,7 +197,7 @@ def _group_sizes(file: pq.ParquetFile) -> tuple[int, ...]:
 
 
 def _described(
-    files: Sequence[Location], roots: Sequence[str]
+    files: Sequence[Location], partitions: Mapping[Location, Mapping[str, str | None]]
 ) -> Iterator[tuple[ParquetPiece, list[str]]]:
     def footer_of(location: Location) -> Footer | None:
         in_ranges = location.is_distant and not TableFile(location, in_parts=True).is_held
@@ -192,14 +206,14 @@ def _described(
     is_distant = any(location.is_distant for location in files[:1])
     footers = ReadAhead(footer_of, files) if is_distant else repeat(None)
     for location, footer in zip(files, footers, strict=False):
-        piece, index = _describe(location, footer, roots, len(files) == 1)
+        piece, index = _describe(location, footer, partitions[location], len(files) == 1)
         if footer and footer.length > min(_TRAVELLING_BYTES, _FOOTERS_BYTES // len(files)):
             footer = replace(footer, content=None)
         yield replace(piece, footer=footer), index
 
 
 def _describe(
-    location: Location, footer: Footer | None, roots: Sequence[str], is_alone: bool
+    location: Location, footer: Footer | None, partitions: Mapping[str, str | None], is_alone: bool
 ) -> tuple[ParquetPiece, list[str]]:
     """The file, and those of its columns that are an index or come from its folders."""
     planned = None
@@ -211,31 +225,25 @@ def _describe(
         repeated = {name for name in stored.names if stored.names.count(name) > 1}
         raise DscenError(f"{location} has several columns named {listing(repeated)}. Rename them.")
     described: list[Any] = (stored.pandas_metadata or {}).get("index_columns", [])
-    levels = [level for level in described if level in stored.names]
-    others = [name for name in stored.names if name not in levels]
-    level_names = unique_names(map(_level_name, levels), taken=others)
-    names = dict(zip([*level_names, *map(_column_name, others)], levels + others, strict=True))
+    names, level_names = pandas_names(stored)
     made: dict[str, str | range | None] = {}
     for level in described:
         if isinstance(level, dict) and level["name"] is not None:
             values = range(level["start"], level["stop"], level["step"])
             made |= {str(level["name"]): values} if len(values) == sum(sizes) else {}
-    made = {k: v for k, v in (made | _partitions(location, roots)).items() if k not in names}
+    made = {k: v for k, v in {**made, **partitions}.items() if k not in names}
     fields = [(k, pa.int64() if isinstance(v, range) else pa.string()) for k, v in made.items()]
-    fields += [(name, _plain(stored.field(given).type)) for name, given in names.items()]
+    fields += [(name, plain_type(stored.field(given).type)) for name, given in names.items()]
     piece = ParquetPiece(location, sizes, names, made, pa.schema(fields), is_alone)
     return piece, [*made, *level_names]
 
 
-def _level_name(stored: str) -> str:
-    return "index" if stored.startswith(("__index_level_", "__null_dask_index__")) else stored
-
-
-def _column_name(stored: str) -> str:
-    """pandas stores the levels of a column's name as the text of a tuple."""
-    if stored.startswith("('") and stored.endswith("')") and "', '" in stored:
-        return "/".join(filter(None, stored[2:-2].split("', '")))
-    return stored
+def _with_later_columns(piece: ParquetPiece, schema: pa.Schema) -> ParquetPiece:
+    own = {*piece.schema.names, *piece.stored_names.values()}
+    later = [column for column in schema if column.name not in own]
+    fields = [*piece.schema, *((column.name, plain_type(column.type)) for column in later)]
+    made = {**piece.made, **dict.fromkeys(column.name for column in later)}
+    return replace(piece, made=made, schema=pa.schema(fields))
 
 
 def _partitions(location: Location, roots: Sequence[str]) -> dict[str, str | None]:
@@ -243,11 +251,6 @@ def _partitions(location: Location, roots: Sequence[str]) -> dict[str, str | Non
     folders = [] if root is None else location.url.removeprefix(root).split("/")[:-1]
     pairs = (map(unquote, folder.split("=", 1)) for folder in folders if "=" in folder)
     return {key: None if value == _HIVE_NULL else value for key, value in pairs}
-
-
-def _plain(kind: pa.DataType) -> pa.DataType:
-    """Categories as text, since each file has its own; they stay labels that way."""
-    return pa.string() if pa.types.is_dictionary(kind) else kind
 
 
 def _common_field(name: str, pieces: Sequence[ParquetPiece]) -> pa.Field:

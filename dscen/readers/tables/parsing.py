@@ -1,7 +1,7 @@
 """Turning a chunk of records into typed columns, and checking the guesses against it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
@@ -9,7 +9,7 @@ import pyarrow as pa
 from dscen.arrays import Floats
 from dscen.errors import DscenError
 from dscen.phrases import excerpt
-from dscen.readers.tables.cells import MissingMarks, NumberStyle, matches
+from dscen.readers.tables.cells import MissingMarks, NumberStyle, matches, unflagged
 from dscen.readers.tables.guessing.columns import EMPTY, TEXT, Kind
 from dscen.readers.tables.guessing.dates import Dates
 from dscen.readers.tables.guessing.evidence import weigh
@@ -44,6 +44,8 @@ class Parser:
     missing: MissingMarks
     dates: tuple[int, Dates] | None
     """The label that every row should have a date in."""
+    flagged: dict[int, str] = field(default_factory=dict)
+    """Gathers a cell from each column in which figures lose their flag letters."""
 
     def parse(self, records: Records) -> tuple[pa.Table, Records]:
         """The rows, and the labels of those among them that lack a date."""
@@ -60,10 +62,13 @@ class Parser:
         for position, cells in columns.items():
             if position in self.styles:
                 values = self._numbers(position, cells, records)
-                columns[position] = pa.array(self.missing.blanked(values))
+                columns[position] = pa.array(self._missing(position).blanked(values))
             elif position in self.unconfirmed and len(cells):
-                self._confirm(cells, self.unconfirmed[position])
+                self._confirm(cells, self.unconfirmed[position], self._missing(position))
         return pa.table([*columns.values(), records.lines], [*self.table.names, LINE])
+
+    def _missing(self, position: int) -> MissingMarks:
+        return self.missing.of(self.table.names[position])
 
     def _read(self, records: Records) -> dict[int, pa.Array]:
         marks = [style.decimal for style in self.styles.values()]
@@ -88,8 +93,12 @@ class Parser:
         if position in self.truths:
             true, false = (matches(cells, f"(?i)^{word}$") for word in ("true", "false"))
             values[true], values[false], valid = 1, 0, valid | true | false
-        absent = self.missing.among(cells)
+        absent = self._missing(position).among(cells)
         stray = ~(valid | absent)
+        if stray.any() and (found := unflagged(cells))[1].any():
+            example = cells.filter(found[1])[0].as_py()
+            self.flagged[position] = min(example, self.flagged.get(position, example))
+            return self._numbers(position, found[0], records)
         if stray.any():
             row = int(stray.argmax())
             is_number = weigh([cells[row : row + 1]], self.missing)[0]["numbers"]
@@ -99,14 +108,14 @@ class Parser:
         values[absent] = np.nan
         return values
 
-    def _confirm(self, cells: pa.Array, kind: Kind) -> None:
+    def _confirm(self, cells: pa.Array, kind: Kind, missing: MissingMarks) -> None:
         if kind == TEXT:
             probed = cells.take(np.arange(0, len(cells), -(-len(cells) // _PROBED_CELLS)))
-            seen = weigh([probed], self.missing)[0]
+            seen = weigh([probed], missing)[0]
             if 2 * seen["numbers"] > seen["filled"]:
                 raise WrongGuess
         elif kind == EMPTY or kind.pattern:
-            fitting = self.missing.among(cells) | matches(cells, f"^(?:{kind.pattern})$")
+            fitting = missing.among(cells) | matches(cells, f"^(?:{kind.pattern})$")
             if not fitting.all():
                 raise WrongGuess
 

@@ -82,6 +82,8 @@ class ParsedPiece:
         return self._table().take(rows)
 
     def locate(self, row: int) -> str | None:
+        if not self.place:
+            return None
         return self.place.replace("{}", str(self._table()[self.marker][row].as_py()), 1)
 
     def _table(self) -> pa.Table:

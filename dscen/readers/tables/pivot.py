@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from dscen.arrays import Integers
 from dscen.errors import DscenError
 from dscen.panel import Request, even_bounds
-from dscen.panel.names import unique_names
+from dscen.panel.names import as_flag, unique_names
 from dscen.phrases import listing
 from dscen.readers.tables import limits
 from dscen.readers.tables.guessing.columns import NUMBERS, TEXT, file_roles
@@ -21,6 +21,7 @@ from dscen.storage.layout import rows_per_block
 
 _CELLS_PER_VALUE = 1000
 """A wide table that is emptier than this comes from a wrong choice of columns."""
+_MOST_CANDIDATES = 20
 
 
 def long_request(request: Request, pivot: Sequence[str]) -> Request:
@@ -49,7 +50,7 @@ def pivoted(long: Table, request: Request, pivot: Sequence[str]) -> Table:
         codes, distinct = _codes(whole[key])
         rows, _ = _codes(pa.chunked_array([rows * len(distinct) + codes]))
     firsts = np.unique(rows, return_index=True)[1]
-    _require_one_value_each(long, rows * len(found) + columns, [*keys, name_column])
+    _require_one_value_each(long, rows * len(found) + columns, keys, pivot, len(found))
     _require_shared_rows(long, len(firsts) * len(found), whole.num_rows, keys)
     values = np.full((len(found), len(firsts)), np.nan)
     values[columns, rows] = long.missing.blanked(numbers_of(whole.select([value_column])))[0]
@@ -62,7 +63,8 @@ def pivoted(long: Table, request: Request, pivot: Sequence[str]) -> Table:
         f'Pivoted {whole.num_rows:,} values of "{value_column}": one row for each '
         f'{listing(keys)}, one column for each "{name_column}".'
     )
-    return Table(long.name, _pieces(wide, keys[0]), wide.column_names, roles, long.remarks)
+    pieces, origins = _pieces(wide, keys[0]), dict.fromkeys(names, value_column)
+    return Table(long.name, pieces, wide.column_names, roles, long.remarks, origins=origins)
 
 
 def hint_at_pivot(table: Table) -> None:
@@ -103,16 +105,48 @@ def _is_key(codes: Integers, names: Integers) -> bool:
     return not counts_rows and not (by_name[names] == codes).all()
 
 
-def _require_one_value_each(long: Table, cells: Integers, keys: Sequence[str]) -> None:
+def _require_one_value_each(
+    long: Table, cells: Integers, keys: Sequence[str], pivot: Sequence[str], n_names: int
+) -> None:
     order = np.argsort(cells, kind="stable")
     repeats = np.flatnonzero(np.diff(cells[order]) == 0)
     if len(repeats):
         at = repeats[order[repeats + 1].argmin()]
         first, second = (long.locate(int(row)) for row in order[at : at + 2])
+        others = [name for name in long.columns if name not in (*keys, *pivot)]
+        advice = f"Remove one, or name more key columns with {flag('index')}."
+        if telling := _telling_apart(long, cells, others, len(cells) / min(n_names, 1.5)):
+            index = [name for name in long.columns if name in (*keys, *telling)]
+            advice = (
+                f"{listing(telling)} would tell all such rows apart: pass --index "
+                f"{as_flag(index)} (index=)."
+            )
         raise DscenError(
-            f"In {long.name}, {first} and {second} have the same {listing(keys)}, so the table "
-            f"cannot be pivoted.\nRemove one, or name more key columns with {flag('index')}."
+            f"In {long.name}, {first} and {second} have the same {listing([*keys, pivot[0]])}, so "
+            f"the table cannot be pivoted.\n{advice}"
         )
+
+
+def _telling_apart(long: Table, cells: Integers, others: Sequence[str], most: float) -> list[str]:
+    """Few more keys that leave no cell two values. A key has at `most` so many distinct values."""
+    candidates = {}
+    for name in others[:_MOST_CANDIDATES]:
+        column = pa.concat_tables(long.parts([name]), promote_options="permissive")[0]
+        is_measured = pa.types.is_floating(column.type) and (column.to_numpy() % 1 > 0).any()
+        if not is_measured and column.type.num_fields == 0 and len(pc.unique(column)) <= most:
+            candidates[name] = _codes(column)[0]
+    chosen: list[str] = []
+    count = len(np.unique(cells))
+    while candidates and count < len(cells):
+        split = {
+            name: np.unique(cells * (codes.max() + 1) + codes, return_inverse=True)[1]
+            for name, codes in candidates.items()
+        }
+        best = max(split, key=lambda name: (split[name].max(), -candidates[name].max()))
+        cells, count = split[best], int(split[best].max()) + 1
+        chosen.append(best)
+        del candidates[best]
+    return chosen if count == len(cells) else []
 
 
 def _require_shared_rows(long: Table, n_cells: int, n_values: int, keys: Sequence[str]) -> None:

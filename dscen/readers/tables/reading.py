@@ -6,9 +6,9 @@ from functools import partial
 import pyarrow as pa
 
 from dscen.panel import Request
-from dscen.phrases import counted, listing
+from dscen.phrases import counted, excerpt, listing
 from dscen.readers.remarks import Remarks
-from dscen.readers.tables.cells import MissingMarks
+from dscen.readers.tables.cells import MissingMarks, unflagged
 from dscen.readers.tables.guessing.columns import (
     EMPTY,
     NUMBERS,
@@ -55,6 +55,11 @@ def _holds_truths(seen: Evidence) -> bool:
     return seen["truths"] > seen["numbers"]
 
 
+def _mixes_flags(seen: Evidence) -> bool:
+    """Where every figure has a letter, as in "12 s", that is sooner a unit."""
+    return 0 < seen["flagged"] == seen["filled"] - seen["numbers"] < seen["filled"]
+
+
 class _File:
     """A table, and what is known of its columns."""
 
@@ -63,7 +68,14 @@ class _File:
         sample = table.sample()
         self.is_known = len(sample) >= table.layout.n_rows
         """Whether no more rows can change the guesses."""
+        self._has_flags = False
         self.evidence = self._weigh(range(len(table.names)), sample)
+        if any(map(_mixes_flags, self.evidence.values())):
+            self._has_flags = True
+            self.evidence |= self._weigh(self._flagged_columns(), sample)
+
+    def _flagged_columns(self) -> list[int]:
+        return [at for at, name in enumerate(self.table.names) if self.evidence[name]["flagged"]]
 
     @property
     def columns(self) -> list[str]:
@@ -87,8 +99,15 @@ class _File:
         self.is_known = True
 
     def _weigh(self, positions: Sequence[int], records: Records) -> dict[str, Evidence]:
-        found = weigh(list(self.table.cells(records, positions).values()), self.missing)
-        return {self.table.names[p]: seen for p, seen in zip(positions, found, strict=True)}
+        cells = self.table.cells(records, positions)
+        if self._has_flags:
+            cells = {position: unflagged(column)[0] for position, column in cells.items()}
+        columns = {self.table.names[position]: cells[position] for position in positions}
+        found = dict(zip(columns, weigh(list(columns.values()), self.missing), strict=True))
+        for name, column in columns.items():
+            if (own := self.missing.of(name)) is not self.missing:
+                found[name] = weigh([column], own)[0]
+        return found
 
 
 class _Guess:
@@ -147,9 +166,10 @@ class _Guess:
                 spool.add(parsed.select([*columns, LINE]), place)
                 done += parsed.num_rows
                 report_rows(done, total)
-            remarks.extend(self._remarks_on(file, undated), f"{table.name}: " if several else "")
+            remarks.extend(
+                self._remarks_on(file, undated, parser), f"{table.name}: " if several else ""
+            )
         remark_on_kinds(self._kinds, self._evidence, self._request, remarks)
-        odd_values.remark_on_sentinels(remarks)
         if self._files[-1].table.text.options.skip_footer is None:
             odd_values.remark_on_totals(remarks)
         if self._request.variables is None:
@@ -162,7 +182,10 @@ class _Guess:
         leading = next((column for column, seen in self._evidence.items() if seen["filled"]), None)
         kinds = guess_kinds(self._evidence, leading)
         indexes = [name for name in self._files[0].table.row_names if kinds.get(name) == NUMBERS]
-        return kinds | dict.fromkeys(indexes, ROW_NAMES)
+        codes = [
+            name for name in self._files[0].table.text.sheet.labels if kinds.get(name) == NUMBERS
+        ]
+        return kinds | dict.fromkeys(indexes, ROW_NAMES) | dict.fromkeys(codes, Kind("codes"))
 
     def _marks_of(self, file: _File, overall: Evidence) -> Marks:
         own = {column: seen for column, seen in file.evidence.items() if column in self._numeric}
@@ -184,9 +207,15 @@ class _Guess:
             file.dates([p for p in range(len(file.table.names)) if p not in numeric]),
         )
 
-    def _remarks_on(self, file: _File, undated: Undated) -> Remarks:
+    def _remarks_on(self, file: _File, undated: Undated, parser: Parser) -> Remarks:
         remarks = Remarks()
         remarks.extend(file.table.remarks)
+        if flagged := dict(sorted(parser.flagged.items())):
+            remarks.doubts.append(
+                f"In {listing([file.table.names[at] for at in flagged], 4)}, the letters after "
+                f"figures such as {excerpt(next(iter(flagged.values())))} were taken as flags, "
+                "and dropped. If they are units or factors, convert those figures."
+            )
         if file.table.text.options.undated == "drop":
             undated.remark_on_dropped(remarks)
         else:

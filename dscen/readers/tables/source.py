@@ -1,7 +1,7 @@
 """A table's pieces as a source of blocks."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -50,6 +50,7 @@ class Table:
     in_turn: InTurn = _as_they_are
     ahead_bytes: int = 0
     """The memory that `in_turn` takes to fetch ahead."""
+    origins: Mapping[str, str] = field(default_factory=dict)
 
     def parts(self, columns: Sequence[str]) -> Iterator[pa.Table]:
         pieces = [piece.narrowed(columns) for piece in self.pieces if piece.n_rows]
@@ -132,7 +133,7 @@ class TableSource(Source):
             raise DscenError(f"There are no rows in {table.name}. Check how it was made.")
         self._starts = np.cumsum([0, *(piece.n_rows for piece in self._pieces)])
         self.name = table.name
-        self.locations = tuple(locations)
+        self.locations, self.origins = tuple(locations), table.origins
         self.variables = table.roles.variables
         self.label_names = table.roles.labels
         self.column_names = tuple(table.columns)

@@ -14,10 +14,16 @@ from dscen.panel.names import unique_names
 from dscen.phrases import counted, excerpt, listing
 from dscen.readers.remarks import Remarks
 from dscen.readers.tables import limits
+from dscen.readers.tables.epw import as_weather_table
 from dscen.readers.tables.files import Sheet
+from dscen.readers.tables.guessing.comments import with_comments_settled
+from dscen.readers.tables.guessing.details import without_details
 from dscen.readers.tables.guessing.dialect import guess_dialect
 from dscen.readers.tables.guessing.encoding import Decoder
+from dscen.readers.tables.guessing.flags import without_flags
 from dscen.readers.tables.guessing.layout import Layout, guess_layouts
+from dscen.readers.tables.guessing.parts import chosen_part
+from dscen.readers.tables.json_text import refuse_json
 from dscen.readers.tables.options import TableOptions, flag
 from dscen.readers.tables.outline import Outline, outline_of
 from dscen.readers.tables.records import Dialect, Records, cut_records
@@ -29,16 +35,28 @@ class Text:
     """A sheet after its first read."""
 
     def __init__(self, sheet: Sheet, name: str, options: TableOptions):
-        self.sheet = sheet
         self.name = f'"{sheet.title}" in {name}' if sheet.title else name
         self.line_word = "line" if sheet.settled is None else "row"
         self.options = replace(options, **(sheet.settled or {}))  # type: ignore[arg-type]
         self.remarks = Remarks()
-        lines = Decoder(self.name, self.options.encoding, self.remarks).lines(sheet.chunks())
+        chunks = sheet.chunks()
+        start = next(chunks, b"")
+        refuse_json(start, self.name, sheet.url)
+        self.sheet = sheet if options.counts_tables else as_weather_table(sheet, start, options)
+        chunks = chain([start], chunks) if self.sheet is sheet else self.sheet.chunks()
+        lines = Decoder(self.name, self.options.encoding, self.remarks).lines(chunks)
         head = next(lines, b"")
         self.dialect: Dialect = guess_dialect(head, self.options, self.name)
         self.outline: Outline = outline_of(self._cut(chain([head], lines)), self.dialect)
-        self.layouts = guess_layouts(self.outline, self.options)
+        by_number = options.counts_tables
+        self.layouts = guess_layouts(self.outline, self.options) if by_number else self.settled()
+
+    def settled(self) -> list[Layout]:
+        """The tables that remain once comments, details and flag letters are known as such."""
+        rows = with_comments_settled(without_flags(self.outline.rows), self.options.header_rows)
+        layouts = guess_layouts(replace(self.outline, rows=rows), self.options)
+        is_given = self.options.header_rows is not None and len(layouts) == 1
+        return layouts if is_given else without_details(layouts)
 
     def records(self) -> Iterator[Records]:
         decoder = Decoder(self.name, self.options.encoding, Remarks())
@@ -176,8 +194,10 @@ def find_table(sheets: Sequence[Sheet], name: str, options: TableOptions) -> Tex
         )
     if isinstance(wanted, str):
         sheets, wanted = [sheet for sheet in sheets if sheet.title == wanted], None
-    texts = [Text(sheet, name, options) for sheet in sheets]
-    found = [(text, layout) for text in texts for layout in text.layouts]
+    texts, found = _tables(sheets, name, options)
+    if len(found) > 1 and wanted is None and not isinstance(options.table, str):
+        # The list must give the numbers that the option takes.
+        texts, found = _tables(sheets, name, replace(options, table=1))
     if not found:
         raise _no_table(texts, name)
     if wanted is not None and wanted > len(found) and str(wanted) in titles:
@@ -189,7 +209,33 @@ def find_table(sheets: Sequence[Sheet], name: str, options: TableOptions) -> Tex
     if len(found) > 1:
         remarks.notes.append(f"Read table {wanted} of {len(found)}: {_summary(text, layout)}.")
     remarks.extend(text.remarks)
+    if text.options.counts_tables:
+        _doubt_commented_header(text, layout, remarks)
+    layout = chosen_part(layout, text.outline.rows, options.part, text.name, remarks)
     return TextTable(text, layout, remarks)
+
+
+def _tables(
+    sheets: Sequence[Sheet], name: str, options: TableOptions
+) -> tuple[list[Text], list[tuple[Text, Layout]]]:
+    texts = [Text(sheet, name, options) for sheet in sheets]
+    return texts, [(text, layout) for text in texts for layout in text.layouts]
+
+
+def _doubt_commented_header(text: Text, layout: Layout, remarks: Remarks) -> None:
+    if not layout.header:
+        return
+    last = layout.header[-1]
+    written = next(row for row in text.outline.rows if row.line == last.line)
+    if not written.text.lstrip().startswith("#"):
+        return
+    twins = [other for other in text.settled() if other.first_line == layout.first_line]
+    if twins and [row.cells for row in twins[0].header] != [row.cells for row in layout.header]:
+        remarks.doubts.append(
+            f"The names come from the comment on line {last.line}, {excerpt(last.text, 30)}, and "
+            f"may not be the columns' own. Without a number in {flag('table')}, a comment is a "
+            "header only if it fits."
+        )
 
 
 def _no_table(texts: Sequence[Text], name: str) -> DscenError:

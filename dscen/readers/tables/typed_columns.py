@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from dscen.errors import DscenError
 from dscen.panel import Request
+from dscen.panel.names import unique_names
 from dscen.panel.numbers import not_real
 from dscen.panel.roles import Roles
 from dscen.readers.remarks import Remarks
@@ -68,13 +69,40 @@ def typed_table(
     remark_on_kinds(kinds, evidence, request, table.remarks)
     odd_values = OddValues(table.roles.variables)
     odd_values.watch(missing.blanked(numbers_of(head.select(table.roles.variables))))
-    odd_values.remark_on_sentinels(table.remarks, "in the first rows of")
     if request.variables is None:
         odd_values.remark_on_dates(table.remarks)
     labels = [column.name for column in head.schema if _is_text(column.type)][:SEARCHED_COLUMNS]
     texts = {label: as_text(head[label][:WEIGHED_ROWS]) for label in labels}
     remark_on_undated(texts, partial(_ends, table), table.locate, table.remarks)
     return table
+
+
+def pandas_names(stored: pa.Schema) -> tuple[dict[str, str], list[str]]:
+    """What a file calls each column, with a pandas index first; and the columns of that index."""
+    described = (stored.pandas_metadata or {}).get("index_columns", [])
+    levels = [level for level in described if level in stored.names]
+    others = [name for name in stored.names if name not in levels]
+    level_names = unique_names(map(_level_name, levels), taken=others)
+    names = zip([*level_names, *map(_column_name, others)], levels + others, strict=True)
+    return dict(names), level_names
+
+
+def _level_name(stored: str) -> str:
+    return "index" if stored.startswith(("__index_level_", "__null_dask_index__")) else stored
+
+
+def _column_name(stored: str) -> str:
+    """pandas stores the levels of a column's name as the text of a tuple."""
+    if stored.startswith("('") and stored.endswith("')") and "', '" in stored:
+        return "/".join(filter(None, stored[2:-2].split("', '")))
+    return stored
+
+
+def plain_type(kind: pa.DataType) -> pa.DataType:
+    """Categories as text, since each file has its own; they stay labels that way."""
+    if pa.types.is_binary_view(kind):
+        return pa.binary()
+    return pa.string() if pa.types.is_dictionary(kind) or pa.types.is_string_view(kind) else kind
 
 
 def _cells(table: Table, name: str) -> Iterator[pa.Array]:

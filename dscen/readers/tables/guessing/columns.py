@@ -13,7 +13,7 @@ from dscen.readers.tables.guessing.evidence import DIGIT_DATE, EPOCH, YEAR, Evid
 from dscen.readers.tables.guessing.header import DATE_NAME
 from dscen.readers.tables.options import TableOptions, flag
 
-_YEAR_NAME = re.compile(r"years?|jahr|année|año|anno", re.IGNORECASE)
+_YEAR_NAME = re.compile(r"years?|yy|yyyy|jahr|année|año|anno", re.IGNORECASE)
 _CALENDAR_NAME = re.compile(r"month|mo|day|dy|hour|hr|minute|monat|tag|stunde", re.IGNORECASE)
 _TIME_NAME = re.compile(r"(?:.*[ _])?(?:time|ts|epoch|unix)", re.IGNORECASE)
 _MARK_NAMES = {".": "point", ",": "comma"}
@@ -38,8 +38,11 @@ def guess_kinds(evidence: Mapping[str, Evidence], leading: str | None) -> dict[s
     kinds = {name: _kind(name, seen, name == leading) for name, seen in evidence.items()}
     # Without a year beside it, an hour or a month may well be meant as a variable.
     if any(kind.pattern == YEAR for kind in kinds.values()):
+        # Beside a column "Year", "mm" is sooner the rain.
+        coded = any(name.lower() in ("yy", "yyyy") for name in kinds)
         for name, seen in evidence.items():
-            if _CALENDAR_NAME.fullmatch(name) and seen.all_are("small"):
+            is_code = coded and name.lower() in ("mm", "dd", "hh", "mn", "ss")
+            if (is_code or _CALENDAR_NAME.fullmatch(name)) and seen.all_are("small"):
                 kinds[name] = Kind("parts of dates", r"\d\d?")
     return kinds
 

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import replace
+from itertools import dropwhile
 
 import pyarrow as pa
 
@@ -19,6 +20,10 @@ _SAMPLE_SPAN, _SAMPLE_LINES, _SAMPLE_BYTES = 5000, 300, 2**17
 def guess_dialect(head: bytes, options: TableOptions, name: str) -> Dialect:
     """From the first lines of a text."""
     lines = _sample(head, options.skip_rows or 0)
+    if not options.counts_tables:
+        # The last comment may be the header, which tells a decimal comma from a separator.
+        n_comments = len(lines) - len(list(dropwhile(lambda line: line[0] == "#", lines)))
+        lines = lines[n_comments - 1 :] if 1 < n_comments < len(lines) else lines
     for line in lines:
         _refuse_too_many_cells(line, name)
     quote = _guess_quote(lines) if options.quote is None else options.quote

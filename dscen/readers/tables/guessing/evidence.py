@@ -10,7 +10,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dscen.arrays import Flags
-from dscen.readers.tables.cells import UNITS, MissingMarks, NumberStyle, matches, undressed
+from dscen.readers.tables.cells import (
+    UNITS,
+    MissingMarks,
+    NumberStyle,
+    matches,
+    undressed,
+    unflagged,
+)
 
 YEAR = r"(?:1[6-9]|2[01])\d\d"
 EPOCH = r"1\d{9}(?:\d{3}){0,3}"
@@ -31,7 +38,10 @@ _KINDS_OF_NUMBER = {
     "small": r"^\d\d?$",
     "tens": r"^-?\d{2,3}$",
 }
-_QUANTITY = r"^(?:[<>~≈]|[A-Z]{3}) ?-?\d[\d.,]*$|^-?\d[\d.,]*(?: [^\d\s]\S*|[.,]\d+[^\d\s.,]+)$"
+_QUANTITY = (
+    r"^(?:[<>~≈] ?-?|[A-Z]{3}(?: -?|-|-?\d[.,]?))\d[\d.,]*$"
+    r"|^-?\d[\d.,]*(?: [^\d\s]\S*|[.,]\d+[^\d\s.,]+)$"
+)
 _FEW_WORDS = 3
 
 
@@ -45,6 +55,7 @@ class Evidence:
     ?. and ?,   numbers such as 1.115 and 1,115, whose mark may be either kind
     dressed     numbers with anything beyond a sign, digits, one mark and an exponent
     quantities  text such as "12 kg" or "<0.5"
+    flagged     text such as "2.1 p"
     truths      True and False, in any case
     and each unit's sign, and the keys of `_KINDS_OF_NUMBER`.
     """
@@ -108,6 +119,7 @@ def _flag(cells: pa.Array, missing: MissingMarks) -> dict[str, Flags]:
         "?,": among(point & comma, ","),
         "dressed": dressed,
         "truths": among(filled & ~numbers, "(?i)^(?:true|false)$"),
+        "flagged": unflagged(cells)[1],
         "quantities": among(filled & ~numbers, _QUANTITY),
         **{unit: among(dressed, re.escape(unit)) for unit in UNITS},
         **{

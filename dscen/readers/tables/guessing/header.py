@@ -9,7 +9,7 @@ from dscen.errors import DscenError
 from dscen.panel.names import unique_names
 from dscen.phrases import excerpt, listing
 from dscen.readers.remarks import Remarks
-from dscen.readers.tables.cells import MISSING, is_number
+from dscen.readers.tables.cells import MISSING, is_date, is_number
 from dscen.readers.tables.guessing.body import Body, are_years, has_digit, is_prose
 from dscen.readers.tables.options import flag
 from dscen.readers.tables.outline import Row
@@ -59,6 +59,19 @@ def _may_be_names(body: Body) -> bool:
     return ascends(first) and 2 * sum(map(ascends, others)) < len(others)
 
 
+def is_like_data(row: Row, body: Body) -> bool:
+    """Whether nothing about a row with figures speaks for a header."""
+    if not (row.has_figure and row.cells[0] and body.is_gap(row)):
+        return False
+    if is_date(row.cells[0]):
+        return True
+    rows = [each for each in [row, *body.rows] if len(each.cells) == body.width]
+    whole = [all(each.cells[at].isdecimal() for at in body.numeric) for each in rows]
+    differs = whole[0] and not any(whole[1:])
+    ascends = _may_be_names(Body([row, *body.rows]))
+    return not (differs or ascends or names_by_figures(row, body, strictly=False))
+
+
 def split_header(above: list[Row], body: Body) -> tuple[list[Row], list[Row]]:
     """Of the rows above the figures: the header, and the rows below it that lack all numbers."""
     rows = [row for row in above if not row.is_remark]
@@ -99,7 +112,7 @@ def _heads(upper: Row, lower: Row, body: Body) -> bool:
 
 def _commented_header(above: list[Row], body: Body) -> list[Row]:
     """NumPy writes its header as a comment."""
-    if not above or not above[-1].text.lstrip().startswith("#"):
+    if not above or above[-1].is_aside or not above[-1].text.lstrip().startswith("#"):
         return []
     last = above[-1]
     for row in (replace(last, text=last.text.lstrip("# \t")), last):

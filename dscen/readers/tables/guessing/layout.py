@@ -8,11 +8,12 @@ from functools import cached_property
 from dscen.phrases import counted, excerpt
 from dscen.readers.remarks import Remarks
 from dscen.readers.tables.cells import MISSING, is_date, is_number
-from dscen.readers.tables.guessing.body import Body, is_prose
+from dscen.readers.tables.guessing.body import Body, has_digit, is_prose
 from dscen.readers.tables.guessing.dates import SUMMARY
 from dscen.readers.tables.guessing.header import (
     column_names,
     doubt_headerless,
+    is_like_data,
     misfit_header,
     names_by_figures,
     split_header,
@@ -22,6 +23,9 @@ from dscen.readers.tables.options import TableOptions, flag
 from dscen.readers.tables.outline import Outline, Row
 
 _TOTAL = re.compile(f"{SUMMARY}[.:]?", re.IGNORECASE)
+_END = re.compile(
+    r"\W*(?:end|ende|eof|trailer)(?: (?:of|de[rs]) .*)?\W*|\(?\d+ (?:rows?|records?)\b.*", re.I
+)
 _FEW_ROWS = 12
 
 
@@ -42,6 +46,8 @@ class Layout:
     end: int | None = None
     """Its last line, where the user has said which that is."""
     header_is_doubtful: bool = False
+    spared: Row | None = None
+    """A row of data that the user's count of header rows would have taken."""
 
     @cached_property
     def body(self) -> Body:
@@ -58,6 +64,11 @@ class Layout:
     @property
     def n_rows(self) -> int:
         return self.rows[-1].count - self.rows[0].count + 1 - len(self.skipped)
+
+    @property
+    def outlined(self) -> list[Row]:
+        """All of its lines that the outline has, but those within it that are left out."""
+        return self.above + self.header + self.rows + self.undated + self.totals + self.below
 
     @property
     def title(self) -> str:
@@ -111,6 +122,15 @@ class Layout:
             remarks.doubts.append(
                 f"Line {self.header[-1].line}, {excerpt(self.header[-1].text, 30)}, was taken as "
                 f"a row of the header. If it is data, say so with {flag('header_rows')}."
+            )
+        if self.spared:
+            line, above = self.spared.line, (self.header or self.rows)[0].line - 1
+            advice = f" If it is a header, also pass {above} to {flag('skip_rows')}."
+            remarks.doubts.append(
+                f"Line {line}, {excerpt(self.spared.text, 30)}, is like the rows below it, so it "
+                f"was read as data, and the header has fewer rows than {flag('header_rows')} says."
+                + advice
+                * (not is_date(self.spared.cells[0]))
             )
         if not self.header and options.header_rows is None and options.separator is None:
             doubt_headerless(self.body, remarks)
@@ -190,14 +210,24 @@ def _start(above: list[Row], figures: list[Row], count: int | None, pinned: bool
     if pinned:
         rows = [row for row in above if not row.is_remark] + figures
         if count is not None:
-            return Layout([], rows[:count], rows[count:]) if rows[count:] else None
+            # Below a comment, the user may have meant that comment.
+            commented = any(row.is_remark for row in above)
+            doubted = [row for row in rows[:count] if commented or is_date(row.cells[0])]
+            spared = next((row for row in doubted if is_like_data(row, body)), None)
+            count = rows.index(spared) if spared else count
+            return Layout([], rows[:count], rows[count:], spared=spared) if rows[count:] else None
     header, gaps = split_header(above, body)
-    while not header and len(figures) > 1 and _is_detail(figures[0], body):
+    while not header and len(figures) > 1 and _is_preamble(figures[0], body):
         above, figures = [*above, figures[0]], figures[1:]
-    doubtful = False
+    doubtful, spared = False, None
     if count is not None:
         rows = header + gaps + figures
         spare = max(0, len(header) - count) if count else len(header)
+        taken = rows[spare : spare + count]
+        # Where a text has only figures, the user alone can know that the first are names.
+        doubted = [row for row in taken if above or row is not rows[0] or is_date(row.cells[0])]
+        spared = next((row for row in doubted if is_like_data(row, body)), None)
+        count = taken.index(spared) if spared else count
         header, rest = rows[spare : spare + count], rows[spare + count :]
     elif len(figures) > 1 and not gaps and _lacks_names(header, figures, body):
         header, rest = [*header, figures[0]], figures[1:]
@@ -226,7 +256,7 @@ def _start(above: list[Row], figures: list[Row], count: int | None, pinned: bool
     top = (header or rest)[0].line
     comments = [row.line for row in above if row.is_remark and row.line > rest[0].line]
     titles = [row for row in above if row.line < top]
-    return Layout(titles, header, rest, comments, header_is_doubtful=doubtful)
+    return Layout(titles, header, rest, comments, header_is_doubtful=doubtful, spared=spared)
 
 
 def _lacks_names(header: list[Row], figures: list[Row], body: Body) -> bool:
@@ -242,6 +272,13 @@ def _is_detail(row: Row, body: Body) -> bool:
     """Whether the row is a line such as "Latitude,52.5" or a date, and no row of this table."""
     narrow = len(row.cells) < body.filled - 1 or (row.filled <= 2 and not body.starts_like(row))
     return narrow and body.filled > 2 and (row.filled == 1 or not is_number(row.cells[0]))
+
+
+def _is_preamble(row: Row, body: Body) -> bool:
+    """Above all rows, a short line of numbers is one too, such as a station's coordinates."""
+    is_short = 2 * len(row.cells) <= body.filled and body.filled > 3
+    has_words = len(row.cells) < body.filled - 1 and bool(body.words_in(row))
+    return is_short or has_words or _is_detail(row, body)
 
 
 def _continue(table: Layout, above: list[Row], figures: list[Row]) -> bool:
@@ -338,7 +375,7 @@ def _drop_footers(table: Layout, undated: set[int], kept: set[int]) -> None:
         # Among names and tickers, "Max" or "SUM" is one more of them.
         plain = body.has_pattern or word.lower().rstrip(":") in ("total", "grand total", "summe")
         is_total = _TOTAL.fullmatch(word) and plain and row.has_figure and not usual
-        if _is_note(row, body):
+        if _is_note(row, body) or _is_end_line(row, body) or _is_footnote(row, body):
             into = table.below
         elif row.line in undated:
             into = table.undated
@@ -354,3 +391,25 @@ def _is_note(row: Row, body: Body) -> bool:
     """A note may hold a figure, as in "Exported:,2024-01-05"."""
     narrow = row.filled < body.filled or len(row.cells) != body.width
     return narrow and not body.starts_like(row) and is_prose(row.cells[0])
+
+
+def _is_end_line(row: Row, body: Body) -> bool:
+    """A row that was cut short starts as the others do. A line such as "C,END,43" does not."""
+    if row.filled >= body.filled or (row.has_figure and len(row.cells) == body.width):
+        return False
+    has_count = any(
+        is_number(cell) and not any(other in MISSING or has_digit(other) for other in column)
+        for cell, column in list(zip(row.cells, body.columns, strict=False))[1:]
+    )
+    says_so = any(_END.fullmatch(cell) for cell in row.cells[:2]) and not is_date(row.cells[0])
+    return says_so or (len(row.cells) < body.filled and has_count)
+
+
+def _is_footnote(row: Row, body: Body) -> bool:
+    """Sentences below the figures that they speak of, in a row that has no label."""
+    words = body.words_in(row)
+    is_labelled = row.cells[0] not in MISSING and 0 not in body.numeric and body.starts_like(row)
+    has_number = any(map(is_number, row.cells))
+    least = 2 if body.has_pattern and 0 not in body.numeric else 3
+    is_sentence = (len(word.split()) >= least or is_prose(word) for word in words)
+    return bool(words) and not is_labelled and not has_number and all(is_sentence)

@@ -1,7 +1,6 @@
 """Values that read well as numbers, and yet may not be data."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,24 +11,12 @@ from dscen.readers.remarks import Remarks
 from dscen.readers.tables.guessing.evidence import COMPACT_DATE
 from dscen.readers.tables.options import flag
 
-_NINES = [float("9" * whole + "." + "9" * part) for whole in range(2, 10) for part in range(5)]
-_FILLS = [1e20, 1e30, 1e36, 9.969209968386869e36, 32767.0, 32768.0, 8888.0, 7777.0]
-_CANDIDATES = np.array([sign * value for value in _NINES + _FILLS for sign in (1, -1)])
-# 99 and 99.9 are ordinary prices and percentages.
-_CANDIDATES = _CANDIDATES[(_CANDIDATES < 0) | (_CANDIDATES > 100)]
-with np.errstate(over="ignore"):
-    _SENTINELS = np.union1d(_CANDIDATES, _CANDIDATES.astype(np.float32))
-_GAP = 0.05
-"""A sentinel lies at least this share of its size away from its column's other values."""
-
 
 class OddValues:
     """Watches a table's variables go by, in order."""
 
     def __init__(self, names: Sequence[str]):
         self._names = list(names)
-        self._sentinels: Counter[tuple[int, float]] = Counter()
-        self._low = np.full(len(names), np.inf)
         self._high = np.full(len(names), -np.inf)
         self._sums = np.zeros(len(names))
         self._last = np.zeros(len(names))
@@ -38,37 +25,12 @@ class OddValues:
 
     def watch(self, columns: Floats) -> None:
         """Take the next rows, one variable on each line of `columns`."""
-        low, high = np.fmin.reduce(columns, axis=1), np.fmax.reduce(columns, axis=1)
-        for position in np.flatnonzero(np.isin(low, _SENTINELS) | np.isin(high, _SENTINELS)):
-            column = columns[position]
-            marked = np.isin(column, _SENTINELS)
-            for value, count in zip(*np.unique(column[marked], return_counts=True), strict=True):
-                self._sentinels[int(position), float(value)] += int(count)
-            low[position] = np.fmin.reduce(column[~marked], initial=np.inf)
-            high[position] = np.fmax.reduce(column[~marked], initial=-np.inf)
-        self._low, self._high = np.fmin(self._low, low), np.fmax(self._high, high)
+        self._high = np.fmax(self._high, np.fmax.reduce(columns, axis=1))
         with np.errstate(all="ignore"):
             self._sums += columns.sum(axis=1, where=~np.isnan(columns))
         self._last = columns[:, -1].copy()
         self._first = self._first if self._n_rows else columns[:, :100].copy()
         self._n_rows += columns.shape[1]
-
-    def remark_on_sentinels(self, remarks: Remarks, where: str = "in") -> None:
-        counts: Counter[str] = Counter()
-        names: dict[str, None] = {}
-        for (position, value), count in sorted(self._sentinels.items()):
-            gap = _GAP * abs(value)
-            if not self._low[position] - gap <= value <= self._high[position] + gap:
-                short = str(np.float32(value)) if np.float32(value) == np.float64(value) else ""
-                text = min(filter(None, [repr(value), short]), key=len).removesuffix(".0")
-                counts[text] += count
-                names[self._names[position]] = None
-        if repeated := [text for text, count in counts.items() if count > 1]:
-            times = " and ".join(f"{text} occurs {counts[text]:,} times" for text in repeated)
-            remarks.doubts.append(
-                f"The value {times} {where} {listing(names, 4)}, and was read as a number. If it "
-                f"marks a missing value, pass --na-values {','.join(repeated)} (na_values=)."
-            )
 
     def remark_on_totals(self, remarks: Remarks) -> None:
         with np.errstate(all="ignore"):

@@ -1,0 +1,179 @@
+"""NetCDF files. xarray opens them, and their numbers are decoded as a Zarr store's are."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import PurePosixPath
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dscen.arrays import Integers
+from dscen.errors import DscenError, import_extra
+from dscen.panel import PanelOptions
+from dscen.panel.names import require_known
+from dscen.phrases import listing
+from dscen.readers.cubes.conventions import packing_of
+from dscen.readers.cubes.fields import Cube, Packing
+from dscen.readers.cubes.valid_ranges import remarks_on_range, with_valid_range
+from dscen.readers.cubes.xarrays import LazyField, xarray_cube
+from dscen.storage import Location
+
+_CLASSIC = (b"CDF\x01", b"CDF\x02")
+_DEFAULT_FILLS = {
+    "i2": -(2**15) + 1,
+    "u2": 2**16 - 1,
+    "i4": -(2**31) + 1,
+    "u4": 2**32 - 1,
+    "i8": -(2**63) + 2,
+    "u8": 2**64 - 2,
+    "f4": 9.969209968386869e36,
+    "f8": 9.969209968386869e36,
+}
+"""What a cell holds that was never written. Bytes have too few values to spare one."""
+# Times are decoded for the chosen rows, and an odd unit must not stop the rest.
+_UNDECODED_TIMES: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
+
+
+@dataclass(frozen=True)
+class Member:
+    """What a copy was unpacked from."""
+
+    archive: Location
+    name: str
+
+
+def netcdf_cube(location: Location, options: PanelOptions, member: Member | None = None) -> Cube:
+    file = _File(location, f'"{member.name}" in {member.archive}' if member else str(location))
+    group = options.group or ""
+    stored = file.group(group)
+    with file.explained():
+        dataset = xr.decode_cf(stored, **_UNDECODED_TIMES)
+        has_data = any(variable.dims for variable in dataset.data_vars.values())
+    if not has_data and (others := [name for name in file.groups() if name != group]):
+        raise DscenError(
+            f"{file.name} has no variables {f'in {group}' if group else 'at its top level'}, but "
+            f"it has the groups {listing(others, 30)}.\nChoose one with --group (group=)."
+        )
+    if not dataset.variables:
+        raise DscenError(f"{file.name} has no variables. Check how it was made.")
+    origin = member.archive if member else location
+    within = "/".join(filter(None, [member.name if member else "", group]))
+    cube = xarray_cube(file.with_inherited(dataset, group), origin, within)
+    data = dict(cube.data)
+    for name, field in cube.data.items() if options.masking == "netcdf" else ():
+        if isinstance(field, LazyField) and stored[name].dtype.kind in "iuf" and field.is_numeric:
+            data[name] = _StoredField(field, stored.variables[name], file.name)
+    if location.is_local:
+        # xarray opens it again when it reads, and until then others may write to it.
+        stored.close()
+    return replace(cube, data=data)
+
+
+class _File:
+    def __init__(self, location: Location, name: str):
+        self._location, self.name = location, name
+        self._signature = location.read(length=4)
+        self._engine = _engine(location, self._signature)
+
+    def group(self, path: str) -> xr.Dataset:
+        """As it is stored."""
+        location = self._location
+        try:
+            with self.explained():
+                if self._signature in _CLASSIC and location.is_local:
+                    # The netCDF library reads a classic file's missing end as zeros; SciPy refuses.
+                    from scipy.io import netcdf_file
+
+                    netcdf_file(location.path, mmap=True).close()
+                stored = self._opened(xr.open_dataset, **({"group": path} if path else {}))
+        except DscenError:
+            if path:
+                require_known([path], self.groups(), option="group", owner=self.name)
+            raise
+        size = sum(variable.nbytes for variable in stored.variables.values())
+        if self._signature == b"CDF\x05" and size > location.size():
+            raise self._damaged()
+        return stored
+
+    def groups(self) -> list[str]:
+        """Those that hold variables."""
+        if not (self._signature or b"").startswith(b"\x89HDF"):
+            return []
+        with self.explained():
+            found = self._opened(xr.open_groups)
+        names = [path.strip("/") for path, dataset in found.items() if dataset.data_vars]
+        for dataset in found.values():
+            dataset.close()
+        return list(filter(None, names))
+
+    def with_inherited(self, dataset: xr.Dataset, group: str) -> xr.Dataset:
+        """A group shares the coordinates of those above it."""
+        for above in PurePosixPath("/", group).parents:
+            lacking = {dim: n for dim, n in dataset.sizes.items() if dim not in dataset.variables}
+            if not lacking:
+                break
+            with self.group(str(above).strip("/")) as parent, self.explained():
+                shared = [d for d in parent.indexes if parent.sizes[d] == lacking.get(d)]
+                found = xr.decode_cf(parent[shared], **_UNDECODED_TIMES)
+                dataset = dataset.assign_coords({dim: found.variables[dim] for dim in shared})
+        return dataset
+
+    @contextmanager
+    def explained(self) -> Iterator[None]:
+        try:
+            with warnings.catch_warnings():
+                # Many packed files declare NaN as the fill value of integers, to no effect.
+                warnings.simplefilter("ignore", xr.SerializationWarning)
+                yield
+        except DscenError:
+            raise
+        except (OSError, ValueError, TypeError, IndexError, KeyError, RuntimeError):
+            raise self._damaged() from None
+
+    def _opened(self, opener: Any, **options: Any) -> Any:
+        location = self._location
+        source = location.path if location.is_local else location.open()
+        return opener(source, engine=self._engine, cache=False, decode_cf=False, **options)
+
+    def _damaged(self) -> DscenError:
+        return DscenError(
+            f"{self.name} cannot be read as NetCDF: it is cut short, corrupt or of another "
+            "format.\nCopy it again."
+        )
+
+
+def _engine(location: Location, signature: bytes | None) -> Any:
+    if signature in _CLASSIC and not location.is_local:
+        return "scipy"
+    modules = ["netCDF4"] if location.is_local else ["h5py", "h5netcdf"]
+    for module in modules:
+        import_extra(module, extra="netcdf", purpose="Reading NetCDF")
+    return modules[-1].lower()
+
+
+class _StoredField(LazyField):
+    """A variable that xarray reads as it is stored, and that `Packing` decodes."""
+
+    def __init__(self, decoded: LazyField, stored: xr.Variable, file: str):
+        super().__init__(decoded.name, stored, decoded.origin, decoded.file, decoded.within)
+        self._attributes, self._decoded_type = stored.attrs, decoded.dtype
+        self._what = f'"{self.name}" in {file}'
+        fill = {"_FillValue": _DEFAULT_FILLS.get(self.dtype.str[1:])}
+        packing = packing_of(fill | stored.attrs, self.dtype, self._what) or Packing()
+        # Unpacked in the precision that its attributes have, as xarray and netCDF4 do.
+        packing = replace(packing, single=decoded.dtype == np.float32)
+        self.packing = with_valid_range(packing, stored.attrs, self.dtype)
+
+    @property
+    def stamped_packing(self) -> None:
+        return None
+
+    def vet(self, options: PanelOptions) -> list[str]:
+        return remarks_on_range(self, self._attributes, self._what)
+
+    def take(self, points: Mapping[int, Integers]) -> Any:
+        stored = super().take(points)
+        return stored if self.packing is None else self.packing.taken(stored, self._decoded_type)

@@ -1,0 +1,115 @@
+"""Which lines are comments, and which of those name the columns."""
+
+import re
+from dataclasses import replace
+
+from dscen.readers.tables.cells import MISSING, is_number
+from dscen.readers.tables.guessing.body import Body, are_years, is_prose
+from dscen.readers.tables.outline import Row
+
+_UNIT = re.compile(
+    r"[(\[].*|.*[%°^].*|[^/]{0,4}/[^/]{1,4}|deg.*|units?:?|-+|yr|mo|dy|hr|mn|min|sec|nmi|ft|pp[mb]"
+    r"|[nµumckhMG]?(?:m|s|g|K|Pa|bar|W|Wh|J|V|Hz)[23]?"
+)
+_SENTENCE = re.compile(
+    r"\s(?:the|of|in|for|by|and|with|is|are|was|at|on|per|from(?!\s+to\b))\s|\s=\s|[^\W\d]{3}[.:]$"
+)
+
+
+def with_comments_settled(rows: list[Row], header_rows: int | None) -> list[Row]:
+    """The rows with each comment set aside, or without its "#" where it is the header."""
+    plain = [row for row in rows if row.has_figure and not _has_hash(row)]
+    if not plain or not any(map(_has_hash, rows)):
+        return rows
+    body = Body.after_first(plain)
+    start = next(n for n, row in enumerate(rows) if _is_data(row, body) or row is plain[0])
+    above, below = rows[:start], rows[start:]
+    names = _names_among(above, body, header_rows)
+    repeats = {row.text for row in above if _has_hash(row) and not _is_column(row, body)}
+    labelled = any(_is_data(row, body) for row in rows if _has_hash(row))
+
+    def settled(row: Row) -> Row:
+        if row.line in names:
+            return names[row.line]
+        wordy = _has_hash(row) and not (labelled or row.has_figure or body.is_hollow(row))
+        is_comment = row.text in repeats or (wordy and not _is_column(row, body))
+        return row.set_aside() if is_comment else row
+
+    return list(map(settled, above + below))
+
+
+def is_commented_out(row: Row, body: Body) -> bool:
+    """Whether the comment is a row of the table that somebody has switched off."""
+    bare = _bare(row)
+    return body.is_gap(bare) and any(map(is_number, bare.cells))
+
+
+def _has_hash(row: Row) -> bool:
+    return row.text.lstrip().startswith("#") and row.cells[0] not in MISSING
+
+
+def _bare(row: Row) -> Row:
+    tabs = "\t" if row.dialect.separator == " " else ""
+    text = row.text.lstrip().lstrip("# " + tabs)
+    if row.dialect.separator == "\t" and text.count("\t") and row.cells[0] == "#":
+        text = text.removeprefix("\t")
+    return replace(row, text=text or "\n", has_figure=False)
+
+
+def _is_data(row: Row, body: Body) -> bool:
+    """A label may start with a "#", as a rank or a colour does."""
+    return row.has_figure and body.is_hollow(row)
+
+
+def _is_column(row: Row, body: Body) -> bool:
+    """Whether the line is a header whose first name is "#"."""
+    if row.cells[0] != "#" or len(row.cells) != body.width or row.filled == 1:
+        return False
+    # Between blanks, it is a name only if it stands above the rows' numbers.
+    return row.dialect.separator != " " or body.has_row_names()
+
+
+def _names_among(above: list[Row], body: Body, count: int | None) -> dict[int, Row]:
+    """The comments that are the header, by their lines."""
+    rows = [row for row in above if re.search(r"\w", row.text) and not _is_gap(row, body)]
+    lines: list[Row] = []
+    for row in reversed(rows):
+        if not _has_hash(row) or _is_column(row, body):
+            # A plain header wins, unless it has only the units, or the user counts more rows.
+            if lines or not (_unit_share(row) >= 0.5 or (count or 0) > 1):
+                break
+            lines.insert(0, row)
+        elif _fits(bare := _bare(row), body):
+            lines.insert(0, bare)
+        else:
+            break
+    if count == 0 or not lines:
+        return {}
+    if count is not None and count > 1:
+        return {row.line: row for row in lines[-count:]}
+    *upper, last = lines
+    if upper and _unit_share(last) >= 0.5 and _unit_share(upper[-1]) < _unit_share(last):
+        return {upper[-1].line: upper[-1], last.line: last.set_aside()}
+    return {last.line: last}
+
+
+def _is_gap(row: Row, body: Body) -> bool:
+    return not _has_hash(row) and body.is_gap(row)
+
+
+def _fits(row: Row, body: Body) -> bool:
+    if not body.filled <= len(row.cells) or row.filled > body.width or is_prose(row.cells[0]):
+        return False
+    if (figures := [row.cells[at] for at in body.numeric if is_number(row.cells[at])]) and (
+        body.starts_like(row) and not are_years(figures) and not body.words_in(row)
+    ):
+        return False
+    # Any sentence of the right length fits between blanks, or where it has a comma.
+    separator = row.dialect.separator
+    loose = separator == " " or f"{separator} " in row.text
+    return not (loose and _SENTENCE.search(row.text.rstrip()))
+
+
+def _unit_share(row: Row) -> float:
+    cells = [cell for cell in row.cells if cell]
+    return sum(bool(_UNIT.fullmatch(cell)) for cell in cells) / max(1, len(cells))
