@@ -44,10 +44,10 @@ def read_options(
         method=method,
         n_scenarios=None if n_scenarios is None else whole_number("n_scenarios", n_scenarios, 1),
         tails=bool(tails) if switch else True,
-        directions=None if switch else _directions(tails, panel),
+        directions=None if switch else read_directions(tails, panel),
         seed=whole_number("seed", seed, 0),
         keep=_positions(keep, panel),
-        keep_extremes=_columns(keep_extremes, panel),
+        keep_extremes=extreme_columns(keep_extremes, panel),
         features=features,
         basis=basis,
         tol=Options.tol if tol is None else float(tol),
@@ -67,7 +67,7 @@ def read_options(
             f'The method "{method}" cannot honour `{name}`. Leave it out, or use the method {able}.'
         )
     find_method(method).validate(panel, options)
-    if panel.reordered and (features is not None or not (switch or _is_named(tails))):
+    if panel.reordered and (features is not None or not (switch or is_named(tails))):
         warn(
             f"`features` and a `tails` array take the variables in the source's order, "
             f"{listing(panel.variables)}, which is not the order in which `variables` listed them."
@@ -75,37 +75,40 @@ def read_options(
     return options
 
 
-def _is_named(tails: Any) -> bool:
-    if isinstance(tails, pd.Series | pd.DataFrame):
-        return not isinstance(tails.keys(), pd.RangeIndex)
-    return isinstance(tails, Mapping)
+def is_named(directions: Any) -> bool:
+    if isinstance(directions, pd.Series | pd.DataFrame):
+        return not isinstance(directions.keys(), pd.RangeIndex)
+    return isinstance(directions, Mapping)
 
 
-def _by_name(tails: Any, panel: Panel) -> Any:
+def _by_name(given: Any, panel: Panel, option: str) -> Any:
     """The directions in the panel's order, with 0 for each variable that they leave out."""
-    table = tails if isinstance(tails, pd.DataFrame) else pd.Series(tails).to_frame().T
+    table = given if isinstance(given, pd.DataFrame) else pd.Series(given).to_frame().T
     table = table.set_axis([str(name) for name in table.columns], axis=1)
-    require_known(table.columns, panel.variables, option="`tails`", owner="the panel")
+    require_known(table.columns, panel.variables, option=option, owner="the panel")
     if not table.columns.is_unique:
-        raise DscenError("`tails` names a variable twice. Give each one column.")
+        raise DscenError(f"{option} names a variable twice. Give each one column.")
     return table.reindex(columns=list(panel.variables), fill_value=0).to_numpy()
 
 
-def _directions(tails: Any, panel: Panel) -> Floats:
-    tails = _by_name(tails, panel) if _is_named(tails) else tails
-    expected = f"True, False, or an array of directions with shape (k, {panel.n_variables})"
+def read_directions(
+    given: Any, panel: Panel, option: str = "`tails`", others: str = "True, False"
+) -> Floats:
+    """(k, d), from an array or by name. `others` is what else the option may be."""
+    given = _by_name(given, panel, option) if is_named(given) else given
+    expected = f"{others}, or an array of directions with shape (k, {panel.n_variables})"
     try:
-        directions = np.array(tails, ndmin=2)
+        directions = np.array(given, ndmin=2)
     except ValueError as error:
-        raise DscenError(f"`tails` must be {expected}; its rows differ in length.") from error
-    if np.ndim(tails) == 0 or directions.dtype.kind not in "biuf":
-        raise DscenError(f"`tails` must be {expected}; got {tails!r}.")
+        raise DscenError(f"{option} must be {expected}; its rows differ in length.") from error
+    if np.ndim(given) == 0 or directions.dtype.kind not in "biuf":
+        raise DscenError(f"{option} must be {expected}; got {given!r}.")
     if directions.shape[1:] != (panel.n_variables,) or not len(directions):
-        raise DscenError(f"`tails` must be {expected}; got shape {np.shape(tails)}.")
+        raise DscenError(f"{option} must be {expected}; got shape {np.shape(given)}.")
     usable = np.isfinite(directions).all(axis=1) & directions.any(axis=1)
     if not usable.all():
         raise DscenError(
-            f"Direction {usable.argmin()} of `tails` is all zero or not finite. Leave it out."
+            f"Direction {usable.argmin()} of {option} is all zero or not finite. Leave it out."
         )
     return directions.astype(np.float64)
 
@@ -128,7 +131,7 @@ def _positions(keep: Any, panel: Panel) -> tuple[int, ...]:
     return tuple(np.unique(positions).tolist())
 
 
-def _columns(keep_extremes: Any, panel: Panel) -> tuple[int, ...]:
+def extreme_columns(keep_extremes: Any, panel: Panel) -> tuple[int, ...]:
     if keep_extremes is None or isinstance(keep_extremes, bool | np.bool_):
         return tuple(range(panel.n_variables)) if keep_extremes else ()
     several = np.iterable(keep_extremes) and not isinstance(keep_extremes, str)

@@ -14,6 +14,8 @@ class Stream(IntEnum):
     PRIORITIES = 2
     TAIL_DIRECTIONS = 3
     CANDIDATES = 4
+    PERIOD_DIRECTIONS = 13
+    PERIOD_POOL = 14
 
     def seeds(self, seed: int, *part: int) -> np.random.SeedSequence:
         return np.random.SeedSequence(seed, spawn_key=(int(self), *part))
