@@ -47,6 +47,8 @@ class Source(ABC):
     weighted: bool = False
     """Whether each block has one more column, the last, with the rows' weights."""
     label_names: tuple[str, ...] = ()
+    named_labels: tuple[str, ...] = ()
+    """Those that the user named as the index."""
     column_names: tuple[str, ...] = ()
     """All that can be fetched."""
     notes: tuple[str, ...] = ()
@@ -77,6 +79,10 @@ class Source(ABC):
     def labels(self, rows: Integers) -> pd.DataFrame:
         """The dates or coordinates of these rows, one column each, read for them alone."""
         return self.fetch(rows, self.label_names)
+
+    def encoded_times(self, rows: Integers, name: str) -> NDArray[Any] | None:
+        """A label's stored numbers, if it is one such as "hours since 1850". Dates come slower."""
+        return None
 
     @abstractmethod
     def fetch(self, rows: Integers, names: Sequence[str] | None) -> pd.DataFrame:
@@ -113,6 +119,9 @@ class Derived(Source):
 
     def fetch(self, rows: Integers, names: Sequence[str] | None) -> pd.DataFrame:
         return self._source.fetch(rows, names)
+
+    def encoded_times(self, rows: Integers, name: str) -> NDArray[Any] | None:
+        return self._source.encoded_times(rows, name)
 
     def locate(self, row: int) -> str:
         return self._source.locate(row)

@@ -89,6 +89,7 @@ def open_panel(
         opened = with_marks(opened, options.na_values, named, options.weights_name, is_cube)
     if not is_cube and opened.bounds[-1] * len(opened.variables) <= _SMALL_TABLE:
         _search(opened)
+    opened.named_labels = options.index or ()
     opened.notes += remarks_on_roles(opened, options).speak()
     return Panel(opened, missing, _is_reordered(options.variables or (), opened.variables))
 

@@ -84,6 +84,10 @@ class Field(ABC):
     def take(self, points: Mapping[int, Integers]) -> Any:
         """The decoded values at points along some axes. The other axes follow the points' own."""
 
+    def encoded_times(self, points: Mapping[int, Integers]) -> NDArray[Any] | None:
+        """Like `take`, but the numbers that dates are decoded from, if they are."""
+        return None
+
     @abstractmethod
     def stamp(self) -> str:
         """Text that changes when the values do."""

@@ -82,6 +82,12 @@ class CubeSource(Source):
             table[name] = _for_pandas(taken[field], columns[name].number)
         return pd.DataFrame({name: table[name] for name in names}, index=pd.RangeIndex(len(rows)))
 
+    def encoded_times(self, rows: Integers, name: str) -> np.ndarray | None:
+        column = self._stacking.columns.get(name)
+        if column is None or len(dims := column.field.dims) != 1:
+            return None
+        return column.field.encoded_times({0: self._points(rows)[dims[0]]})
+
     def fingerprint(self) -> str:
         digest = hashlib.sha256(repr((self.variables, self._stacking.sizes)).encode())
         digest.update(self.bounds.tobytes())

@@ -120,6 +120,9 @@ class _EncodedTimes(Field):
     def take(self, points: Mapping[int, Integers]) -> NDArray[Any]:
         return decoded_times(self._stored.take(points), self._attributes)
 
+    def encoded_times(self, points: Mapping[int, Integers]) -> NDArray[Any]:
+        return self._stored.take(points)
+
     def stamp(self) -> str:
         return self._stored.stamp()
 

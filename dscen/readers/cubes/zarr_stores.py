@@ -163,9 +163,16 @@ class ZarrField(Field):
     def reader(self, selections: Sequence[Selection]) -> "_ZarrReader":
         return _ZarrReader(self._array)
 
-    def take(self, points: Mapping[int, Integers]) -> Any:
+    def encoded_times(self, points: Mapping[int, Integers]) -> NDArray[Any] | None:
+        is_plain = self.is_time and not LabelCodec.stored_in(self._attributes)
+        return self._stored_at(points) if is_plain else None
+
+    def _stored_at(self, points: Mapping[int, Integers]) -> NDArray[Any]:
         array = self._array.as_coordinate() if self.dims == (self.name,) else self._array
-        stored = take_by_chunk(_ZarrReader(array), self.shape, array.chunks, points)
+        return take_by_chunk(_ZarrReader(array), self.shape, array.chunks, points)
+
+    def take(self, points: Mapping[int, Integers]) -> Any:
+        stored = self._stored_at(points)
         if codec := LabelCodec.stored_in(self._attributes):
             return codec.decode(stored).array
         if self.is_time:
