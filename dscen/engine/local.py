@@ -3,10 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
+import dask.threaded
 from dask.callbacks import Callback
 from dask.delayed import Delayed
+from dask.local import get_sync
 from dask.task_spec import Task, TaskRef
 
+from dscen.engine.relay import Relay
+from dscen.engine.schedulers import current_capacity
 from dscen.engine.tasks import Key, Pass, Subtotal, merge
 from dscen.errors import DscenError
 from dscen.storage.retries import TASK_WAITS, retried
@@ -33,7 +37,9 @@ def run_locally(
 
     def attempt() -> None:
         nonlocal work
-        before, (tasks, key) = done, _graph(work, done)
+        relay = Relay(current_capacity().threads)
+        wrap = relay.add if get in (dask.threaded.get, get_sync) else None
+        before, (tasks, key) = done, _graph(work, done, wrap)
         try:
             callbacks = [*Callback.active, (None, None, None, advance, None)]
             advance(key, get(tasks, [key], callbacks=callbacks)[0])
@@ -42,14 +48,16 @@ def run_locally(
             work = Pass(work.source, work.reduction, work.spans)
             if done is before or not is_passing(error):  # Progress renews the retries.
                 raise
+        finally:
+            relay.close()
 
     while work.legs_after(done):
         retried(attempt, is_passing, TASK_WAITS)
 
 
-def _graph(work: Pass, total: Any) -> tuple[dict[Any, Any], Key]:
+def _graph(work: Pass, total: Any, wrap: Callable[[Any], Any] | None) -> tuple[dict[Any, Any], Key]:
     """One graph holds the running totals too, so that no thread waits at the end of a leg."""
-    graph = work.graph(work.legs_after(total), work.reduction)
+    graph = work.graph(work.legs_after(total), work.reduction, wrap)
     for number, leg in enumerate(graph.results):
         key = work.key(_TOTAL, number)
         graph.tasks[key] = Task(key, merge, work.reduction, total, TaskRef(leg))

@@ -7,7 +7,7 @@ every scheduler takes the same sums in the same order, and a pass can go on afte
 
 import itertools
 import secrets
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeAlias
 
@@ -109,20 +109,30 @@ class Pass:
     def abandon(self) -> None:
         _abandoned.add(self.token)
 
-    def graph(self, legs: Sequence[int], reduction: Reduction | TaskRef) -> "LegGraph":
+    def graph(
+        self,
+        legs: Sequence[int],
+        reduction: Reduction | TaskRef,
+        wrap: Callable[[Any], Any] | None = None,
+    ) -> "LegGraph":
+        """`wrap` gets each part that reads by itself, in order, and gives one in its place."""
         graph = LegGraph()
         for leg in legs:
             numbers = range(leg, min(leg + self.leg_length, len(self.spans)))
-            keys = [self._add_fold(graph, number, reduction) for number in numbers]
+            keys = [self._add_fold(graph, number, reduction, wrap) for number in numbers]
             graph.results.append(self._add_tree(graph, keys, reduction))
         return graph
 
-    def _add_fold(self, graph: "LegGraph", number: int, reduction: Reduction | TaskRef) -> Key:
+    def _add_fold(
+        self, graph: "LegGraph", number: int, reduction: Reduction | TaskRef, wrap: Any
+    ) -> Key:
         span = self.spans[number]
         part: Any = self.source.part(*span)
         if isinstance(part, Delayed):
             graph.inputs.append(part)
             part = TaskRef(part.key)
+        elif wrap:
+            part = wrap(part)
         fold = _Fold(
             int(self.source.bounds[span[0]]), self._rows(span), self.source.weighted, self.token
         )

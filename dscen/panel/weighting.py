@@ -73,7 +73,10 @@ class _Weighted:
     weights: Floats
 
     def __iter__(self) -> Iterator[NDArray[Any]]:
+        return self._beside(iter(self.blocks))
+
+    def _beside(self, blocks: Iterator[NDArray[Any]]) -> Iterator[NDArray[Any]]:
         start = 0
-        for block in self.blocks:
+        for block in blocks:
             yield np.column_stack([block, self.weights[start : start + len(block)]])
             start += len(block)

@@ -11,8 +11,8 @@ from typing import Generic, TypeVar
 T = TypeVar("T")
 R = TypeVar("R")
 
-AHEAD_BYTES = 64 * 2**20
-"""What one task fetches ahead: a core takes over a tenth of a second to work through as much."""
+AHEAD_BYTES = 48 * 2**20
+"""What one task fetches ahead: a core takes about a tenth of a second to work through as much."""
 REQUESTS_AHEAD = 32
 MOST_REQUESTS = 128
 """Under way in one process."""
@@ -83,8 +83,11 @@ class ReadAhead(Generic[T, R]):
 
 
 def planned_bytes(largest: int, room: int) -> int:
-    """The memory of reading ahead. An answer is held twice while its parts are being joined."""
-    return 0 if largest > AHEAD_BYTES else 2 * max(room, largest)
+    """The memory of reading ahead, for a task and for the next, whose requests may start early.
+
+    An answer is held twice while its parts are being joined.
+    """
+    return 0 if largest > AHEAD_BYTES else 2 * 2 * max(room, largest)
 
 
 @cache

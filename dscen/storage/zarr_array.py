@@ -99,7 +99,8 @@ class ZarrArray:
         """The memory that `read_chunks` takes beyond that."""
         if not self.files.is_distant:
             return 0
-        planned = read_ahead.planned_bytes(self.chunk_bytes, int(share * read_ahead.AHEAD_BYTES))
+        room = min(int(share * read_ahead.AHEAD_BYTES), math.prod(self.shape) * self.dtype.itemsize)
+        planned = read_ahead.planned_bytes(self.chunk_bytes, room)
         return planned if self._shards is None else planned * 3 // 2  # With the detours.
 
     def require_every_chunk(self) -> None:

@@ -13,7 +13,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from dscen import DscenError, open_panel
+from dscen.engine import Runner
 from dscen.storage import Location, layout
+from tests.engine.toys import Sums
 from tests.readers.reading import normal, rows_of
 
 VALUES = normal(6_000, 3)
@@ -68,7 +70,26 @@ def test_a_slow_reader_stays_within_the_planned_memory(served, tmp_path, monkeyp
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert row == len(values)
-    assert peak < source.read_bytes() < values.nbytes / 2
+    assert peak < source.read_bytes() < 0.8 * values.nbytes
+
+
+@pytest.mark.parametrize("name", ["chunks.zarr", "parquet"])
+def test_the_next_tasks_requests_start_while_one_runs(served, tmp_path, monkeypatch, name):
+    monkeypatch.setattr(layout, "BLOCK_BYTES", 1)
+    write(tmp_path / name)
+    served.rescan()
+    panel, seen = open_panel(f"s3://bucket/{name}"), []
+
+    class Slow(Sums):
+        def chunk(self, blocks):
+            blocks = list(blocks)
+            time.sleep(0.2)
+            seen.append(len({key for _, key in served.requests}))
+            return super().chunk(blocks)
+
+    served.requests.clear()
+    Runner(panel).reduce(Slow(), [0, 4, 6, 8])
+    assert seen == [2, 3, 4, 4]
 
 
 @pytest.mark.parametrize("footers_travel", [True, False])

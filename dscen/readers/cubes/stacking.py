@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -73,8 +74,8 @@ class BoxBlocks:
             read_each(reader, [strand.selection(box) for box in boxes], share)
             for strand, reader in zip(self.strands, self.readers, strict=True)
         ]
-        for box in boxes:
-            yield from self._blocks(box, reads)
+        # No generator itself, so that the first requests are sent now.
+        return chain.from_iterable(self._blocks(box, reads) for box in boxes)
 
     def _blocks(
         self, box: list[list[int]], reads: list[Iterator[NDArray[Any]]]

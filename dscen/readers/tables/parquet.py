@@ -159,8 +159,9 @@ def read_parquet(
     pieces = [replace(piece, schema=schema) for piece in pieces]
     index = {column for _, columns in described for column in columns}
     table = typed_table(name, pieces, schema, index, request, options, FileStamps(files))
-    if all(piece.footer for piece in pieces):
-        return replace(table, in_turn=_requested_ahead, ahead_bytes=ahead_bytes())
+    footers = [piece.footer for piece in pieces if piece.footer]
+    if len(footers) == len(pieces):
+        return replace(table, in_turn=_requested_ahead, ahead_bytes=ahead_bytes(footers))
     return table
 
 

@@ -76,7 +76,7 @@ class Wanted:
 
 
 def open_in_turn(files: Sequence[Wanted]) -> Iterator[tuple[PlannedFile, pq.FileMetaData]]:
-    """While one file is read, the requests for the next ones are under way."""
+    """The first requests start at once, and those for the next files while one is read."""
     room = read_ahead.AHEAD_BYTES // 8
     footers = ReadAhead(Footer.fetched, [f.footer for f in files], lambda f: f.length, room)
     # They are read in any case, to see that the files have not changed.
@@ -91,16 +91,21 @@ def open_in_turn(files: Sequence[Wanted]) -> Iterator[tuple[PlannedFile, pq.File
         ((location, part) for location, _, ranges in to_request for part in ranges),
         lambda asked: asked[1].length,
     )
-    for footer, (location, metadata, ranges) in zip(checked, to_read, strict=True):
-        file = PlannedFile(location, footer.file_size, ranges, answers)
-        yield file, metadata
-        file.finish()
+
+    def files_in_turn() -> Iterator[tuple[PlannedFile, pq.FileMetaData]]:
+        for footer, (location, metadata, ranges) in zip(checked, to_read, strict=True):
+            file = PlannedFile(location, footer.file_size, ranges, answers)
+            yield file, metadata
+            file.finish()
+
+    return files_in_turn()
 
 
-def ahead_bytes() -> int:
+def ahead_bytes(footers: Sequence[Footer]) -> int:
     """The requests under way, the answers that came before their turn, and the footers."""
-    room = read_ahead.AHEAD_BYTES
-    return read_ahead.planned_bytes(_RANGE_BYTES, room) + room + room // 2
+    total = sum(footer.file_size for footer in footers)
+    room = min(read_ahead.AHEAD_BYTES, total)
+    return read_ahead.planned_bytes(min(_RANGE_BYTES, total), room) + room + room // 2
 
 
 def _twice(items: Iterator[T]) -> tuple[Iterator[T], Iterator[T]]:

@@ -79,9 +79,13 @@ class Blocks:
     in_turn: InTurn = _as_they_are
 
     def __iter__(self) -> Iterator[Floats]:
+        # No generator itself, so that the first requests are sent now.
+        return self._cut(self._tables())
+
+    def _cut(self, tables: Iterator[pa.Table]) -> Iterator[Floats]:
         held: list[Floats] = []
         count = 0
-        for table in self._tables():
+        for table in tables:
             values = self.missing.blanked(numbers_of(table)).T
             while count + len(values) >= self.step:
                 yield np.concatenate([*held, values[: self.step - count]])
@@ -95,8 +99,8 @@ class Blocks:
         for piece in self.pieces:
             spans.append(range(max(0, self.start - offset), min(piece.n_rows, self.stop - offset)))
             offset += piece.n_rows
-        for piece, span in zip(self.in_turn(self.pieces, spans), spans, strict=False):
-            yield from piece.read(span.start, span.stop)
+        ready = zip(self.in_turn(self.pieces, spans), spans, strict=False)
+        return (table for piece, span in ready for table in piece.read(span.start, span.stop))
 
 
 def numbers_of(table: pa.Table) -> Floats:
