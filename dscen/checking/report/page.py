@@ -1,69 +1,34 @@
-"""The report: one HTML page that holds its own figures and asks nothing of the network."""
+"""The report of a check."""
 
-import base64
-import io
-import warnings
-from collections.abc import Callable
 from html import escape
-from importlib.resources import files
-from typing import Any
-
-from matplotlib import style
-from matplotlib.figure import Figure
 
 from dscen import __version__
 from dscen.checking import wording
 from dscen.checking.findings import Check
-from dscen.checking.report import OPENING, charts, figures
+from dscen.checking.report import charts, figures, layout
+from dscen.checking.report.layout import picture
 from dscen.checking.report.views import Scene
 
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _CLOSE_TAILS = 0.05
 _MOST_CURVES = 12
 _MOST_BARS = 50
-_MATPLOTLIB = {
-    # The browser sets the text, as it has fonts for names in any script.
-    "svg.fonttype": "none",
-    "svg.hashsalt": "dscen",
-    "font.sans-serif": ["DejaVu Sans", "Helvetica", "Arial"],
-    "figure.constrained_layout.h_pad": 0.09,
-    "figure.constrained_layout.w_pad": 0.07,
-    "font.size": 9,
-    "axes.titlesize": 10,
-    "axes.edgecolor": "0.5",
-}
 
 
 def render(check: Check, scene: Scene, source: str) -> str:
     headline, detail = wording.verdict(check)
     close = check.exact and wording.tail_error(check) <= _CLOSE_TAILS
     tone = "foreign" if check.from_panel is False else "close" if close else "apart"
-    notes = "".join(f"<li>{escape(note)}</li>" for note in check.notes)
-    return f"""{OPENING}<meta http-equiv="Content-Security-Policy" content="{_POLICY}">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<title>Scenario check: {escape(headline)}</title>
-<link rel="icon" href="data:,">
-<style>
-{files("dscen.checking.report").joinpath("page.css").read_text(encoding="utf-8")}</style>
-</head>
-<body>
-<main>
-<header class="{tone}">
-<h1>{escape(headline)}</h1>
-<p>{escape(detail)}</p>
-<p class="aside">{escape(wording.extent(check))}, from {escape(source)}.</p>
-{f"<ul>{notes}</ul>" if notes else ""}
-</header>
-{_cards(check)}
-{_planes(scene)}
-{_distributions(check, scene)}
-{_tails(check)}
-{_weights(check, scene)}
-{_measures(check)}
-</main>
-</body>
-</html>
-"""
+    extent = f"{wording.extent(check)}, from {source}."
+    return layout.document(
+        f"Scenario check: {headline}",
+        layout.header(tone, headline, detail, extent, check.notes),
+        _cards(check),
+        _planes(scene),
+        _distributions(check, scene),
+        _tails(check),
+        _weights(check, scene),
+        _measures(check),
+    )
 
 
 def _cards(check: Check) -> str:
@@ -75,8 +40,7 @@ def _cards(check: Check) -> str:
         ),
         ("Effective size", f"{check.effective_size:,.1f}", f"of {check.n_scenarios:,}"),
     ]
-    template = '<div class="card"><dt>{}</dt><dd>{}<small>{}</small></dd></div>'
-    return f'<dl class="cards">{"".join(template.format(*card) for card in cards)}</dl>'
+    return layout.cards(cards)
 
 
 def _planes(scene: Scene) -> str:
@@ -89,7 +53,7 @@ def _planes(scene: Scene) -> str:
     caption += " A cross on the edge is a scenario beyond it."
     if len(scene.views.components):
         caption += " Principal components are those of a sample of the standardised rows."
-    return "<h2>Scenarios over the panel</h2>" + _figure(caption, figures.draw_planes, scene)
+    return "<h2>Scenarios over the panel</h2>" + picture(caption, figures.draw_planes, scene)
 
 
 def _distributions(check: Check, scene: Scene) -> str:
@@ -100,14 +64,14 @@ def _distributions(check: Check, scene: Scene) -> str:
         )
         return furthest if count > limit else ""
 
-    curves = _figure(
+    curves = picture(
         "The probability of a value or less. The scale opens up the tails, so that a normal "
         f"distribution is a straight line.{which(_MOST_CURVES)}",
         figures.draw_distributions,
         scene,
         wording.furthest(check, _MOST_CURVES),
     )
-    bars = _figure(
+    bars = picture(
         "From thin to thick, the bars span the quantiles 1–99 %, 5–95 % and 25–75 %; the tick "
         f"is the median.{which(_MOST_BARS)}",
         charts.draw_quantiles,
@@ -143,7 +107,7 @@ def _tails(check: Check) -> str:
         f"{len(check.long_only.directions)} random portfolios of each kind, in the standardised "
         "variables. They are drawn apart from any that the extraction used."
     )
-    return "<h2>Tail errors</h2>" + _figure(caption, charts.draw_tails, check)
+    return "<h2>Tail errors</h2>" + picture(caption, charts.draw_tails, check)
 
 
 def _weights(check: Check, scene: Scene) -> str:
@@ -152,7 +116,7 @@ def _weights(check: Check, scene: Scene) -> str:
         f"effective size, 1 / Σw², is {check.effective_size:,.1f}; equal weights would give "
         f"{check.n_scenarios:,}."
     )
-    return "<h2>Weights</h2>" + _figure(caption, charts.draw_weights, scene.weights)
+    return "<h2>Weights</h2>" + picture(caption, charts.draw_weights, scene.weights)
 
 
 def _measures(check: Check) -> str:
@@ -165,17 +129,4 @@ def _measures(check: Check) -> str:
         f'<p class="aside">Measured by dscen {__version__} in {check.passes} reads of the panel, '
         f"with seed {check.seed}. Exact means that each standardised moment is right to 1e-10; it "
         "promises nothing about tails.</p>"
-    )
-
-
-def _figure(caption: str, draw: Callable[..., None], *arguments: Any) -> str:
-    image = io.BytesIO()
-    with style.context(["default", _MATPLOTLIB]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
-        figure = Figure(layout="constrained")
-        draw(figure, *arguments)
-        figure.savefig(image, format="svg", dpi=160, metadata={"Date": None})
-    return (
-        f'<p class="aside">{escape(caption)}</p><div class="wide"><img alt="{escape(caption)}" '
-        f'src="data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"></div>'
     )
