@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from dscen.methods.covariance import covariance_scenarios as covariance_scenarios
     from dscen.numerics.mixtures import gaussian_mixture as gaussian_mixture
     from dscen.panel.panel import Panel as Panel
+    from dscen.periods.result import Periods as Periods
+    from dscen.periods.typical import typical_periods as typical_periods
     from dscen.planning import Plan as Plan
     from dscen.planning import plan as plan
     from dscen.raw_moments import moments as moments
@@ -26,6 +28,7 @@ __version__ = "0.1.0"
 # Names load on first use, so that `dscen --help` does not wait for Dask and Numba.
 _HOMES = {
     "Panel": "dscen.panel.panel",
+    "Periods": "dscen.periods.result",
     "Plan": "dscen.planning",
     "Progress": "dscen.engine.runner",
     "Scenarios": "dscen.results.scenarios",
@@ -39,6 +42,7 @@ _HOMES = {
     "load": "dscen.results.files",
     "plan": "dscen.planning",
     "open_panel": "dscen.readers.opening",
+    "typical_periods": "dscen.periods.typical",
 }
 
 __all__ = ["DscenError", "DscenWarning"]

@@ -8,9 +8,9 @@ from functools import partial
 from typing import Any
 
 import dscen
-from dscen.checking.report import require_report_destination
+from dscen.checking.report import require_report_destination, write_report
 from dscen.cli import summary
-from dscen.cli.options import given, method_options, with_panel_options
+from dscen.cli.options import given, method_options, period_options, with_panel_options
 from dscen.cli.progress import parsing_watcher, shown_progress
 from dscen.cli.signals import shielding_children
 from dscen.cli.streams import Outcome
@@ -27,8 +27,8 @@ NOT_EXACT = 3
 
 
 def run(arguments: Namespace) -> Outcome:
-    commands = {command.__name__: command for command in (extract, check, plan, convert, generate)}
-    return commands[arguments.command](arguments)
+    commands = (extract, check, periods, plan, convert, generate)
+    return {command.__name__: command for command in commands}[arguments.command](arguments)
 
 
 def extract(arguments: Namespace) -> Outcome:
@@ -74,6 +74,45 @@ def check(arguments: Namespace) -> Outcome:
     return Outcome(text, result.to_dict())
 
 
+def periods(arguments: Namespace) -> Outcome:
+    from dscen.periods import wording
+    from dscen.periods.map_file import write_map
+
+    started = time.monotonic()
+    _require_outputs(arguments, arguments.sources)
+    with _running(arguments) as progress:
+        panel = with_panel_options(dscen.open_panel, arguments)
+        source = panel.source
+        _require_outputs(arguments, source.locations)
+        found = dscen.typical_periods(panel, progress=progress, **period_options(arguments, panel))
+    found.save(arguments.output)
+    if arguments.assignment is not None:
+        write_map(found, arguments.assignment)
+    if arguments.report is not None:
+        from dscen.periods.report import render
+
+        page = render(found, source.name, list(source.notes))
+        write_report(require_report_destination(arguments.report, source.locations), page)
+    stats, written = found.stats, given(arguments, "output", "assignment", "report")
+    lines = [
+        *summary.reading(panel, stats["n_dropped"]),
+        *wording.facts(found),
+        *summary.notes(stats["notes"]),
+        _wrote(started, *written.values()),
+    ]
+    members = ("variables", "positions", "weights", "counts", "exact")
+    facts = {
+        "n_periods": len(found),
+        "starts": list(map(str, found.starts)),
+        **{name: getattr(found, name) for name in members},
+        **stats,
+        **_panel_facts(panel, *stats["notes"]),
+        **written,
+    }
+    text = f"{summary.formatted(lines)}\n\n{wording.table_text(found)}"
+    return Outcome(text, facts, NOT_EXACT if stats["exact_guaranteed"] and not found.exact else 0)
+
+
 def plan(arguments: Namespace) -> Outcome:
     panel = with_panel_options(dscen.open_panel, arguments)
     options = method_options(arguments, panel) | given(arguments, "workers", "memory_limit")
@@ -106,11 +145,15 @@ def generate(arguments: Namespace) -> Outcome:
 
 def _require_outputs(arguments: Namespace, sources: Sequence[str]) -> None:
     require_destination(arguments.output, sources)
-    for flag, path in given(arguments, "checkpoint", "report").items():
+    for flag, path in given(arguments, "checkpoint", "assignment", "report").items():
         if Location.of(arguments.output).holds(Location.of(path)):
             raise DscenError(f"--{flag} is the output, or lies inside it. Name another place.")
     if arguments.report is not None:
         require_report_destination(arguments.report, sources)
+    if getattr(arguments, "assignment", None) is not None:
+        from dscen.periods.map_file import require_map_destination
+
+        require_map_destination(arguments.assignment, sources)
 
 
 @contextmanager

@@ -33,6 +33,9 @@ exit status:
   dscen extract load.csv -n 60 --keep-extremes --missing drop -o days.parquet
   dscen extract big.zarr --order 2 --workers 4 --checkpoint state -o big.parquet""",
     "check": "  dscen check scenarios.csv returns.csv --report report.html",
+    "periods": """\
+  dscen periods hours.csv -n 12 --stress demand=1,wind=-1.5,solar=-1.5 -o typical.csv
+  dscen periods hours.zarr -n 6 --period 7D -o weeks.csv --assignment map.csv --report w.html""",
     "plan": "  dscen plan big.zarr --order 2",
     "convert": "  dscen convert 2023.csv 2024.csv load.zarr",
     "generate": "  dscen generate big.zarr --rows 4e7 --dim 10",
@@ -87,6 +90,7 @@ def build_parser() -> tuple[_Parser, dict[str, _Parser]]:
     for name, usage, purpose, add_flags in (
         ("extract", "SOURCE... -o OUT", "Pick scenarios that match a panel.", _extract),
         ("check", "SCENARIOS SOURCE...", "Measure scenarios against the whole panel.", _check),
+        ("periods", "SOURCE... -n M -o OUT", "Pick typical days of a time series.", _periods),
         ("plan", "SOURCE...", "Project an extraction's memory and time from metadata.", _plan),
         ("convert", "SOURCE... DEST.zarr", "Copy files into a fast Zarr store.", _convert),
         ("generate", "DEST.zarr --rows N --dim D", "Write a Gaussian mixture to try.", _generate),
@@ -113,7 +117,7 @@ def _layout(command: str) -> dict[str, Any]:
     }
 
 
-def _extract(parser: argparse.ArgumentParser) -> None:
+def _source_and_output(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("sources", nargs="+", metavar="SOURCE", help=_SOURCE)
     add(
@@ -123,6 +127,11 @@ def _extract(parser: argparse.ArgumentParser) -> None:
         metavar="OUT",
         help="A .csv, .parquet or .zarr path or URL. Only an earlier result is ever replaced.",
     )
+
+
+def _extract(parser: argparse.ArgumentParser) -> None:
+    _source_and_output(parser)
+    add = parser.add_argument
     add("--report", metavar="FILE.html", help="Also check the result, and write a page on it.")
     add("--checkpoint", metavar="DIR", help="Save progress here, and go on from it when rerun.")
     _method_flags(parser)
@@ -147,6 +156,43 @@ def _check(parser: argparse.ArgumentParser) -> None:
     )
     add("--seed", type=values.count, metavar="S", help="Seeds the directions of the tail error.")
     _panel_flags(parser)
+    _scheduler_flags(parser)
+
+
+def _periods(parser: argparse.ArgumentParser) -> None:
+    _source_and_output(parser)
+    add = parser.add_argument
+    add("--assignment", metavar="FILE.csv", help="Write the typical period of every period.")
+    add("--report", metavar="FILE.html", help="Write a page of curves, profiles and the calendar.")
+    add = parser.add_argument_group("what to pick").add_argument
+    add(
+        "-n",
+        "--n-periods",
+        type=values.count,
+        required=True,
+        metavar="M",
+        help="How many periods, counting the kept ones.",
+    )
+    add("--period", metavar="LENGTH", help="As in 1D (default), 7D or 12h; or a number of rows.")
+    add(
+        "--stress",
+        action="append",
+        type=values.factors,
+        metavar="A=1,B=-1.5",
+        help="A mix of the series whose high values cost money, such as the residual load. Its "
+        "upper tail is favoured, and its peak is kept. Repeat the flag for several.",
+    )
+    add("--keep", metavar="DATE,I", help="Periods to keep, by date or by position from 0.", **_LIST)
+    add(
+        "--keep-extremes",
+        nargs="?",
+        const=True,
+        metavar="A,B",
+        help="Keep the periods of each series' minimum and maximum, or only of these series'.",
+        **_LIST,
+    )
+    add("--seed", type=values.count, metavar="S", help="Another seed, another set. Default: 0.")
+    _panel_flags(parser, weighing=False)
     _scheduler_flags(parser)
 
 
@@ -240,15 +286,18 @@ def _method_flags(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=values.count, metavar="S", help="Another seed, another set. Default: 0.")
 
 
-def _panel_flags(parser: argparse.ArgumentParser, *, copying: bool = False) -> None:
+def _panel_flags(
+    parser: argparse.ArgumentParser, *, copying: bool = False, weighing: bool = True
+) -> None:
     add = parser.add_argument_group(
         "how to read the panel", """Quote a name that holds a comma: '"Price, EUR",Load'."""
     ).add_argument
     add("--variables", metavar="A,B", help="The ones to match. Default: all numeric ones.", **_LIST)
     add("--index", metavar="COL", help="The columns that label rows, such as dates.", **_LIST)
     add("--sample-dims", metavar="A,B", help="The dimensions to stack into rows.", **_LIST)
-    if not copying:
+    if weighing and not copying:
         add("--row-weights", type=values.name, metavar="NAME", help="A column of row weights.")
+    if not copying:
         add(
             "--missing",
             choices=("error", "drop"),

@@ -46,14 +46,23 @@ def with_panel_options(read: Callable[..., _Opened], arguments: Namespace) -> _O
 
 
 def method_options(arguments: Namespace, panel: Panel) -> dict[str, Any]:
-    options = given(arguments, *_METHOD)
-    if texts := arguments.keep_extremes:
-        options["keep_extremes"] = True in texts or values.names(texts, panel.variables)
+    options = given(arguments, *_METHOD) | _extremes(arguments, panel)
     if arguments.tail_directions is not None:
         options["tails"] = named_table(arguments.tail_directions)
     if arguments.features is not None:
         options["features"] = _function(arguments.features)
     return options
+
+
+def period_options(arguments: Namespace, panel: Panel) -> dict[str, Any]:
+    keep = [int(text) if text.isdecimal() else text for text in values.names(arguments.keep or [])]
+    options = given(arguments, "n_periods", "period", "stress", "seed")
+    return options | {"keep": keep} | _extremes(arguments, panel)
+
+
+def _extremes(arguments: Namespace, panel: Panel) -> dict[str, Any]:
+    texts = arguments.keep_extremes
+    return {"keep_extremes": True in texts or values.names(texts, panel.variables)} if texts else {}
 
 
 def named_table(path: str) -> pd.DataFrame:

@@ -8,6 +8,8 @@ from collections.abc import Container
 from contextlib import suppress
 from decimal import Decimal, InvalidOperation
 
+_FACTOR = re.compile(r"(.+?)=\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(?:,|$)")
+
 
 def count(text: str) -> int:
     """A whole number, which may be written as 40000000, 40_000_000 or 4e7."""
@@ -20,6 +22,18 @@ def count(text: str) -> int:
 
 def counts(text: str) -> list[int]:
     return [count(piece) for piece in text.split(",")]
+
+
+def factors(text: str) -> dict[str, float]:
+    """From "a=1,b=-1.5". A name may hold commas, and one that stands alone has the factor 1."""
+    text = name(text)
+    pairs = _FACTOR.findall(text) if "=" in text else [(text, "1")]
+    found = {key.strip().strip('"'): float(value) for key, value in pairs}
+    if len(found) < len(pairs) or ("=" in text and _FACTOR.sub("", text).strip()):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} must give each name once, with a number, as in demand=1,wind=-1.5"
+        )
+    return found
 
 
 def name(text: str) -> str:

@@ -99,6 +99,7 @@ def _commands(folder):
     for command in (
         "extract @rows.csv -o @out.csv --report @out.html",
         "check @out.csv @rows.csv",
+        "periods @rows.csv -n 5 --period 10 -o @typical.csv --assignment @map.csv",
         "plan @rows.csv",
         "convert @rows.csv @rows.zarr",
         "generate @drawn.zarr --rows 50 --dim 2",

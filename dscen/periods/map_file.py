@@ -1,0 +1,37 @@
+"""The map as a CSV file, with a line for each of the panel's periods."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from dscen.errors import DscenError
+from dscen.periods.result import Periods
+from dscen.results.destination import require_apart, require_writable
+from dscen.storage import Location, write_atomically
+
+_COLUMNS = ("position", "start", "period", "regular")
+
+
+def require_map_destination(path: str, sources: Iterable[str]) -> Location:
+    """Refuse now what would fail, or do harm, after the work."""
+    target, header = Location.of(path), f"{','.join(_COLUMNS)}\n".encode()
+    require_apart(target, sources)
+    if target.suffix != ".csv":
+        raise DscenError(f"The map is a CSV file, but {target} does not end in .csv. Rename it.")
+    if target.is_dir() or target.read(length=len(header)) not in (None, b"", header):
+        raise DscenError(
+            f"{target} exists and is not a map of dscen, so it is not replaced. "
+            "Choose another name, or remove it."
+        )
+    require_writable(target)
+    return target
+
+
+def write_map(periods: Periods, path: str) -> None:
+    timeline = periods._timeline
+    positions = np.arange(len(timeline))
+    columns = (positions, timeline.starts(positions), periods.assignment, timeline.regular)
+    table = pd.DataFrame(dict(zip(_COLUMNS, columns, strict=True)))
+    text = table.to_csv(index=False, lineterminator="\n")
+    write_atomically(require_map_destination(path, periods._sources), text.encode())

@@ -1,0 +1,104 @@
+"""The options of `typical_periods`, validated once."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dscen.arguments import whole_number
+from dscen.arrays import Floats
+from dscen.errors import DscenError, warn
+from dscen.methods.arguments import extreme_columns, is_named, read_directions
+from dscen.panel import Panel
+from dscen.periods.timeline import Timeline, read_period
+from dscen.phrases import listing
+
+
+@dataclass(frozen=True)
+class Options:
+    n_periods: int
+    period: int | pd.Timedelta
+    stresses: Floats
+    """(k, series), in the panel's units."""
+    keep: tuple[Any, ...]
+    keep_extremes: tuple[int, ...]
+    """Columns."""
+    seed: int
+
+
+def read_options(
+    panel: Panel, n_periods: Any, period: Any, stress: Any, keep: Any, keep_extremes: Any, seed: Any
+) -> Options:
+    if panel.source.weighted:
+        raise DscenError(
+            "The panel has row weights, but each step of a time series counts the same. "
+            "Open it without `row_weights` (--row-weights)."
+        )
+    several = np.iterable(keep) and not isinstance(keep, str)
+    return Options(
+        whole_number("n_periods", n_periods, 1),
+        read_period(period),
+        _stresses(stress, panel),
+        () if keep is None else tuple(keep) if several else (keep,),
+        extreme_columns(keep_extremes, panel),
+        whole_number("seed", seed, 0),
+    )
+
+
+def _stresses(stress: Any, panel: Panel) -> Floats:
+    is_list = isinstance(stress, list | tuple) and (not stress or any(map(is_named, stress)))
+    given = [] if stress is None else stress if is_list else [stress]
+    if panel.reordered and not all(map(is_named, given)):
+        warn(
+            f"A `stress` array takes the series in the source's order, {listing(panel.variables)}, "
+            "which is not the order in which `variables` listed them."
+        )
+    others = "a dict of a factor for each series, a list of such dicts"
+    found = [read_directions(one, panel, "`stress`", others) for one in given]
+    return np.vstack([np.empty((0, panel.n_variables)), *found])
+
+
+def stress_name(direction: Floats, variables: tuple[str, ...]) -> str:
+    """As a formula, such as "demand - 1.5 wind"."""
+    terms = [
+        f"{'-' if factor < 0 else '+'} {'' if abs(factor) == 1 else f'{abs(factor):g} '}{name}"
+        for factor, name in zip(direction, variables, strict=True)
+        if factor
+    ]
+    return " ".join(terms).removeprefix("+ ")
+
+
+def kept_position(wanted: Any, timeline: Timeline) -> int:
+    """The period that an entry of `keep` names: a position, or a date within it."""
+    if isinstance(wanted, int | np.integer) and not isinstance(wanted, bool):
+        if not 0 <= wanted < len(timeline):
+            raise DscenError(
+                f"`keep` asks for period {wanted}, but positions run from 0 to "
+                f'{len(timeline) - 1}. Write a date as text, such as "2019-01-24".'
+            )
+        return int(wanted)
+    if timeline.axis is None:
+        raise DscenError(
+            f"`keep` has {wanted!r}, but the panel has no usable dates. Give positions, from 0."
+        )
+    # Pandas would take a float for nanoseconds, and guess the order of day and month.
+    is_dated = (
+        wanted.strip()[:4].isdecimal() if isinstance(wanted, str) else not np.isscalar(wanted)
+    )
+    try:
+        if not (is_dated or isinstance(wanted, np.datetime64)):
+            raise ValueError(wanted)
+        position = timeline.period_at(wanted)
+    except (ValueError, TypeError, AttributeError):
+        raise DscenError(
+            f"`keep` has {wanted!r}, which is neither a position nor a date such as "
+            '"2019-01-24", with the year first.'
+        ) from None
+    if position is None:
+        first, last = timeline.starts(np.array([0, len(timeline) - 1]))
+        raise DscenError(
+            f"`keep` asks for {wanted}, which is in none of the panel's periods. "
+            f"The first starts at {first}, and the last at {last}."
+        )
+    return position

@@ -1,0 +1,147 @@
+"""The result of `typical_periods`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dscen.arrays import Floats, Integers
+from dscen.errors import DscenError, import_extra
+from dscen.periods import wording
+from dscen.periods.durations import Durations
+from dscen.periods.time_axis import slabs
+from dscen.periods.timeline import Timeline
+from dscen.phrases import plain
+from dscen.results.scenarios import Scenarios
+from dscen.results.validation import Stats
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Periods:
+    """m real periods that stand for a panel's P. `typical_periods` makes them. Immutable."""
+
+    paths: Floats
+    """(m, steps, series): the panel's own values, in the order of time."""
+    variables: tuple[str, ...]
+    weights: Floats
+    """(m,) probabilities, each at least 1 / P."""
+    positions: Integers
+    """(m,) which of the panel's periods they are, from 0."""
+    assignment: Integers
+    """(P,) for each of the panel's periods, the typical one that stands for it, from 0 to m − 1."""
+    exact: bool
+    """Whether each series was measured to have the panel's mean."""
+    stats: Mapping[str, Any]
+    _timeline: Timeline
+    _labels: pd.DataFrame
+    _durations: Durations
+    _sources: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        for name in ("paths", "weights", "positions", "assignment"):
+            array = np.array(getattr(self, name))
+            array.flags.writeable = False
+            object.__setattr__(self, name, array)
+        object.__setattr__(self, "stats", Stats(plain(self.stats)))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickling and copying make arrays writable again.
+        vars(self).update(state)
+        self.__post_init__()
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def __repr__(self) -> str:
+        return wording.as_text(self)
+
+    @property
+    def starts(self) -> pd.Index:
+        """(m,) the time of each one's first step; where no label tells the time, its row."""
+        return self._timeline.starts(self.positions)
+
+    @property
+    def counts(self) -> Integers:
+        """(m,) how often each occurs in `assignment`: within 1 of `weights` × P."""
+        return np.bincount(self.assignment, minlength=len(self))
+
+    def expand(self, values: Any) -> Any:
+        """Results for each typical step, laid out over all the panel's rows.
+
+        `values` is (m, steps, ...), or (m · steps, ...) in the order of `to_pandas`. A Series or
+        DataFrame comes back as one, indexed by time; an index (period, step) may be in any order.
+        A row of an irregular period gets the step of its time of day.
+        """
+        timeline, (count, steps, _) = self._timeline, self.paths.shape
+        is_table = isinstance(values, pd.Series | pd.DataFrame)
+        values = self._in_order(values) if is_table else np.asarray(values)
+        if not is_table and values.shape[:2] == (count, steps):
+            values = values.reshape(count * steps, *values.shape[2:])
+        if values.shape[:1] != (count * steps,):
+            raise DscenError(
+                f"The values have shape {values.shape}, but there are {count:,} periods of "
+                f"{steps:,} steps. Give the shape ({count}, {steps}, ...) or "
+                f"({count * steps}, ...)."
+            )
+        places = np.empty(timeline.bounds[-1], np.int64)
+        for rows in slabs(len(places)):
+            places[rows] = self.assignment[timeline.period_of(rows)] * steps + timeline.step_of(
+                rows
+            )
+        if not is_table:
+            return values[places]
+        rows = np.arange(len(places))
+        return values.iloc[places].set_axis(timeline.axis.index(rows) if timeline.axis else rows)
+
+    def to_scenarios(self) -> Scenarios:
+        """The steps, with the labels `period`, from 0 to m − 1, and `step`, then the panel's."""
+        count, steps, width = self.paths.shape
+        own = self._steps().to_frame(index=False)
+        return Scenarios(
+            points=self.paths.reshape(count * steps, width),
+            weights=np.repeat(self.weights / steps, steps),
+            rows=self._timeline.rows_of(self.positions),
+            variables=self.variables,
+            labels=pd.concat([own, self._labels.reset_index(drop=True)], axis=1),
+            stats={key: self.stats[key] for key in ("n_rows", "n_dropped", "notes")},
+            sources=self._sources,
+        )
+
+    def to_pandas(self) -> pd.DataFrame:
+        """A row for each step. Its `probability` is its period's weight over the steps in one."""
+        return self.to_scenarios().to_pandas()
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write `to_scenarios()` to a .csv, .parquet or .zarr path or URL, without the map."""
+        self.to_scenarios().save(path)
+
+    def plot(self, panel: Any = None) -> Any:
+        """A Matplotlib figure of the profiles and the duration curves.
+
+        The curves stand beside those of the panel that was read, or of another that is given.
+        """
+        import_extra("matplotlib", extra="plot", purpose="Plotting")
+        from dscen.periods.figures import plot_periods
+
+        return plot_periods(self, panel)
+
+    def _steps(self) -> pd.MultiIndex:
+        return pd.MultiIndex.from_product(
+            map(range, self.paths.shape[:2]), names=["period", "step"]
+        )
+
+    def _in_order(self, table: Any) -> Any:
+        steps = self._steps()
+        if table.index.nlevels != 2 or len(table) != len(steps):
+            return table
+        if list(table.index.names) == ["step", "period"]:
+            table = table.swaplevel()
+        if not steps.isin(table.index).all():
+            raise DscenError(
+                "The index has two levels, but not every pair (period, step), counted from 0. If "
+                "the rows are in the order of to_pandas(), pass them with .reset_index(drop=True)."
+            )
+        return table.loc[steps]

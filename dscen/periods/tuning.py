@@ -1,0 +1,42 @@
+"""Every choice about typical periods that is a matter of degree, and why.
+
+`workflows/periods_benchmark.py` measures what a change does.
+"""
+
+# What is compared
+
+TAIL_SIZES = (0.9, 0.7, 0.5, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005, 0.002, 0.001)
+"""The share of the steps, or of the periods, beyond each hinge: a whole duration curve."""
+RARITY, RARITY_UNGUIDED = 0.25, 0.35
+"""A hinge counts by this power of 1 / its tail size, as capacity is built for the rare hours.
+Without a stress no peak is kept, so the hinges alone must bring in the hard periods."""
+PERIOD_MEANS = 3.0
+"""The hinges of periods' means count this many times those of steps, which a store evens out."""
+N_DIRECTIONS, FEWEST_DIRECTIONS = 64, 16
+"""Around the stresses, or else into the corners; and for each one that shares them with others."""
+STRESS_SPREAD, CORNER_SPREAD = 1.0, 0.7
+"""Of the logarithm of a direction's entries. A model may build far more of a plant than the stress
+supposes, or none, so only the signs are trusted."""
+SHARES = {"stress": 1.0, "corners": 1.0, "series": 0.05}
+BESIDE_STRESS = {"stress": 1.0, "corners": 0.01, "series": 0.003}
+"""Of the cost. A series' own duration curve says little about what a decision costs."""
+MEAN_PRICE = 30.0
+"""Of the squared errors of means that cannot be exact, against the hinges'."""
+
+# The candidates
+
+SAMPLE_PERIODS, SAMPLE_VALUES = 2048, 2**24
+"""The random candidates, which also place the hinges: 5.6 years of days, in at most 128 MiB."""
+HARD_SHARE = 0.25
+"""So many more are drawn from a longer panel in proportion to their squared hinges."""
+
+# Weights of at least one period each
+
+EVENNESS = (0.0, 0.3, 10.0, 300.0)
+"""Added prices of Σw², tried in turn until the set has exact means with such weights."""
+
+# The map
+
+MEAN_LIKENESS, STRESS_LIKENESS = 2.0, 2.0
+"""Beside the steps' squared distance, that of the periods' means, which is what a seasonal store
+feels; and beside that of all series together, the stresses'."""
