@@ -66,6 +66,7 @@ def test_every_argument_has_a_flag():
     functions = {
         "extract": [dscen.extract, dscen.open_panel],
         "check": [dscen.check, dscen.open_panel],
+        "periods": [dscen.typical_periods, dscen.open_panel],
         "plan": [dscen.plan, dscen.open_panel],
         "convert": [dscen.convert],
         "generate": [dscen.generate],
@@ -78,6 +79,7 @@ def test_every_argument_has_a_flag():
             if parameter.kind is not parameter.VAR_KEYWORD
         }
         wanted |= set() if name == "generate" else {option.name for option in fields(TableOptions)}
+        wanted -= {"row_weights"} if name == "periods" else set()
         offered = {action.dest for action in parser._actions}
         assert wanted - offered <= {"panel", "source", "progress"}, name
     assert flags.KINDS == KINDS
