@@ -51,9 +51,12 @@ def zarr_cube(node: Node, options: PanelOptions) -> Cube:
 def _group(node: Node, members: dict[str, Node], options: PanelOptions) -> Cube:
     files = node.files
     arrays = {name: member for name, member in members.items() if member.is_array}
-    if not arrays:
+    groups = [name for name in members if name not in arrays]
+    if not arrays or (
+        groups and all(_dims(arrays[name]) == (name,) for name in arrays) and not options.variables
+    ):
         raise DscenError(
-            f"The Zarr group {files} holds no arrays; its groups are: {listing(members)}.\n"
+            f"The Zarr group {files} holds no arrays to match; its groups are: {listing(groups)}.\n"
             "Choose one with --group (group=), or give the path of the group or array to read."
         )
     noted = layout.description(node.attributes, str(files))

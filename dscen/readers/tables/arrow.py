@@ -56,8 +56,10 @@ def read_stream(source: Any, request: Request, options: TableOptions) -> Table:
     try:
         reader = pa.RecordBatchReader.from_stream(source)
         copy.add(name, reader.schema, reader)
-    except (pa.ArrowException, OSError) as error:
-        raise DscenError(f"Reading the rows of {name} failed: {error}") from None
+    except (DscenError, MemoryError):
+        raise
+    except Exception as error:  # Each library has errors of its own.
+        raise DscenError(f"Reading the rows of {name} failed: {error}") from error
     return copy.table(name, request, options)
 
 

@@ -86,12 +86,8 @@ def separate_tables(sources: Sequence[Any]) -> list[Any]:
     def table_format(source: Any) -> str | None:
         if not _paths([source]) or not is_table(source) or _is_delta(Location.of(source)):
             return None
-        first = find_files([source])[0]
-        if first.suffix == ".zip" and netcdf_members(TableFile(first, in_parts=True)):
-            return None
-        return (
-            "Parquet" if first.suffix in PARQUET else "Arrow" if first.suffix in ARROW else "text"
-        )
+        suffix = find_files([source])[0].suffix
+        return "Parquet" if suffix in PARQUET else "Arrow" if suffix in ARROW else "text"
 
     expanded: list[Any] = []
     for source in sources:
@@ -174,6 +170,6 @@ def _is_table_at(location: Location) -> bool:
     if location.is_local and not os.path.isfile(location.path):  # noqa: PTH113
         return True  # A pipe, which a look at its first bytes would use up.
     file = TableFile(location)
-    return not file.magic.startswith(_ARRAY_MAGIC) and file.members().keys().isdisjoint(
-        ROOT_METADATA
-    )
+    if file.magic.startswith(_ARRAY_MAGIC) or netcdf_members(file):
+        return False
+    return file.members().keys().isdisjoint(ROOT_METADATA)

@@ -37,6 +37,8 @@ class Row:
     dialect: Dialect
     is_aside: bool = False
     """Whether it has been found to be a comment, and no header."""
+    was_comment: bool = False
+    """Whether it is a header that has lost its "#"."""
 
     def set_aside(self) -> "Row":
         return replace(self, has_figure=False, is_aside=True)
@@ -49,6 +51,10 @@ class Row:
     def is_remark(self) -> bool:
         """A comment or a ruled line."""
         return self.is_aside or bool(_REMARK.match(self.text))
+
+    @property
+    def is_commented(self) -> bool:
+        return self.is_remark or self.was_comment or self.text.startswith("#")
 
     @property
     def filled(self) -> int:

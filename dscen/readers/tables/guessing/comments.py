@@ -53,7 +53,7 @@ def _bare(row: Row) -> Row:
     text = row.text.lstrip().lstrip("# " + tabs)
     if row.dialect.separator == "\t" and text.count("\t") and row.cells[0] == "#":
         text = text.removeprefix("\t")
-    return replace(row, text=text or "\n", has_figure=False)
+    return replace(row, text=text or "\n", has_figure=False, was_comment=True)
 
 
 def _is_data(row: Row, body: Body) -> bool:
@@ -66,7 +66,8 @@ def _is_column(row: Row, body: Body) -> bool:
     if row.cells[0] != "#" or len(row.cells) != body.width or row.filled == 1:
         return False
     # Between blanks, it is a name only if it stands above the rows' numbers.
-    return row.dialect.separator != " " or body.has_row_names()
+    counters = [tuple(map(str, range(start, start + len(body.columns[0])))) for start in (1, 2)]
+    return row.dialect.separator != " " or body.columns[0] in counters
 
 
 def _names_among(above: list[Row], body: Body, count: int | None) -> dict[int, Row]:
@@ -74,13 +75,18 @@ def _names_among(above: list[Row], body: Body, count: int | None) -> dict[int, R
     rows = [row for row in above if re.search(r"\w", row.text) and not _is_gap(row, body)]
     lines: list[Row] = []
     for row in reversed(rows):
-        if not _has_hash(row) or _is_column(row, body):
-            # A plain header wins, unless it has only the units, or the user counts more rows.
-            if lines or not (_unit_share(row) >= 0.5 or (count or 0) > 1):
+        if _has_hash(row) and not _is_column(row, body):
+            if not _fits(bare := _bare(row), body):
                 break
-            lines.insert(0, row)
-        elif _fits(bare := _bare(row), body):
             lines.insert(0, bare)
+        elif lines:
+            # Below a plain header, a comment has the units, or says something else.
+            is_aside = rows[-1].is_remark or _unit_share(lines[0]) >= 0.5
+            if is_aside and (count or 1) == 1 and _fits(row, body):
+                return {}
+            break
+        elif _unit_share(row) >= 0.5 or (count or 0) > 1:
+            lines.append(row)
         else:
             break
     if count == 0 or not lines:
@@ -90,7 +96,7 @@ def _names_among(above: list[Row], body: Body, count: int | None) -> dict[int, R
     *upper, last = lines
     if upper and _unit_share(last) >= 0.5 and _unit_share(upper[-1]) < _unit_share(last):
         return {upper[-1].line: upper[-1], last.line: last.set_aside()}
-    return {last.line: last}
+    return {} if is_prose(last.cells[0]) else {last.line: last}
 
 
 def _is_gap(row: Row, body: Body) -> bool:
@@ -98,7 +104,9 @@ def _is_gap(row: Row, body: Body) -> bool:
 
 
 def _fits(row: Row, body: Body) -> bool:
-    if not body.filled <= len(row.cells) or row.filled > body.width or is_prose(row.cells[0]):
+    if len(row.cells) < body.filled or row.filled > body.width:
+        return False
+    if is_prose(row.cells[0]) and _unit_share(row) < 0.5:
         return False
     if (figures := [row.cells[at] for at in body.numeric if is_number(row.cells[at])]) and (
         body.starts_like(row) and not are_years(figures) and not body.words_in(row)

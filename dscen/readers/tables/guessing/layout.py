@@ -125,11 +125,14 @@ class Layout:
             )
         if self.spared:
             line, above = self.spared.line, (self.header or self.rows)[0].line - 1
+            is_dated = is_date(self.spared.cells[0])
+            may_insist = not is_dated and not any(row.is_commented for row in self.header)
             advice = f" If it is a header, also pass {above} to {flag('skip_rows')}."
             remarks.doubts.append(
                 f"Line {line}, {excerpt(self.spared.text, 30)}, is like the rows below it, so it "
                 f"was read as data, and the header has fewer rows than {flag('header_rows')} says."
                 + advice
+                * may_insist
                 * (not is_date(self.spared.cells[0]))
             )
         if not self.header and options.header_rows is None and options.separator is None:
@@ -211,7 +214,7 @@ def _start(above: list[Row], figures: list[Row], count: int | None, pinned: bool
         rows = [row for row in above if not row.is_remark] + figures
         if count is not None:
             # Below a comment, the user may have meant that comment.
-            commented = any(row.is_remark for row in above)
+            commented = any(row.is_commented for row in above)
             doubted = [row for row in rows[:count] if commented or is_date(row.cells[0])]
             spared = next((row for row in doubted if is_like_data(row, body)), None)
             count = rows.index(spared) if spared else count
