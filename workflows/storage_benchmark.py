@@ -59,9 +59,8 @@ def write(path: Path, rows: int, dim: int) -> None:
 
 
 def time_extraction(url: str) -> dict:
-    """From the URL to the scenarios, in a process that has loaded the code."""
-    dscen.extract(np.random.default_rng(0).normal(size=(5_000, 4)))
-    dscen.open_panel(url)
+    """From the URL to the scenarios, in a process that has loaded and compiled the code."""
+    dscen.extract(url.replace(f"{BUCKET}/", f"{BUCKET}/warm-up/", 1))
     started = time.perf_counter()
     rows = dscen.extract(url).rows.tolist()
     return {"seconds": time.perf_counter() - started, "rows": rows}
@@ -86,6 +85,8 @@ def latency(options: argparse.Namespace, claims: Claims) -> None:
     for form in options.forms:
         with scratch_folder(options.scratch, 5 * options.dim * options.rows) as folder:
             write(folder / form, options.rows, options.dim)
+            (folder / "warm-up").mkdir()
+            write(folder / "warm-up" / form, min(options.rows, 200_000), options.dim)
             os.sync()
             seconds, chosen = [], set()
             for delay in (0, options.delay):
