@@ -68,7 +68,10 @@ def test_a_scheduler_file_that_never_comes_is_named(tmp_path, impatient, text):
     file = tmp_path / "scheduler.json"
     if text is not None:
         file.write_text(text)
-    with pytest.raises(DscenError, match=r"scheduler\.json"), use_scheduler(scheduler_file=file):
+    with (
+        pytest.raises(ConnectionError, match=r"scheduler\.json"),
+        use_scheduler(scheduler_file=file),
+    ):
         pass
 
 
@@ -80,7 +83,7 @@ def test_an_unreachable_scheduler_is_named(impatient, listens):
             silent.listen()
         address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
         with (
-            pytest.raises(DscenError, match=f"Cannot connect .* {address}"),
+            pytest.raises(ConnectionError, match=f"Cannot connect .* {address}"),
             use_scheduler(address),
         ):
             pass
@@ -123,7 +126,7 @@ def test_a_scheduler_without_workers_is_refused(monkeypatch):
             pytest.raises(DscenError, match="has no workers"),
         ):
             dscen.extract(ROWS)
-        with pytest.raises(DscenError, match="has no workers"):
+        with pytest.raises(ConnectionError, match="has no workers"):
             use_scheduler(cluster.scheduler_address).__enter__()
 
 

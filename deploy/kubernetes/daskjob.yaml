@@ -53,7 +53,11 @@ spec:
                 - --no-dashboard
                 - --dashboard-address=127.0.0.1:0
               envFrom: *credentials
-              resources: *resources
+              # More than the worker's limit: its nanny lives here too, and must get to pause or
+              # restart the worker before Kubernetes kills the container.
+              resources:
+                requests: {cpu: "1", memory: 2560Mi}
+                limits: {memory: 2560Mi}
       scheduler:
         spec:
           containers:

@@ -1,13 +1,14 @@
 #!/bin/bash
 # Run `dscen extract` on a Dask cluster inside one SLURM job. From the clone's root:
 #
-#   sbatch --ntasks=65 deploy/slurm/extract.sbatch INTERFACE SOURCE -o OUT [flags of extract]
+#   sbatch --ntasks=66 deploy/slurm/extract.sbatch INTERFACE SOURCE -o OUT [flags of extract]
 #
-# One task is the scheduler, the others are workers, and the client runs in this script. Near the
-# time limit, and after a failure of the cluster, the job requeues and resumes from its checkpoint.
+# The first task leaves its processors and memory to the client, which runs in this script. The
+# second is the scheduler, and the others are workers. Near the time limit, and if the cluster fails
+# or never starts, the job requeues and resumes from its checkpoint.
 #
 #SBATCH --job-name=dscen
-#SBATCH --ntasks=3
+#SBATCH --ntasks=4
 #SBATCH --cpus-per-task=1
 #SBATCH --mem-per-cpu=2G
 #SBATCH --time=01:00:00
@@ -31,12 +32,17 @@ if [[ ! -f $recipe/start_cluster.py ]]; then
     echo "error: $recipe has no start_cluster.py. Set DSCEN_RECIPE to its folder." >&2
     exit 2
 fi
+if ((SLURM_NTASKS < 3)); then
+    echo "error: the client, the scheduler and a worker need a task each. Raise --ntasks." >&2
+    exit 2
+fi
 mkdir -p "$work" || exit 2
 export DASK_DSCEN__WORKER_TIMEOUT=${DASK_DSCEN__WORKER_TIMEOUT:-5m}
 export DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT=${DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT:-2m}
 
 # The step outlives a lost task or node: Dask gives that work to the other workers.
-srun --kill-on-bad-exit=0 --wait=0 --no-kill \
+# In SLURM 22.05 and 23.02, srun does not take the processors of a task from sbatch.
+srun --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" --kill-on-bad-exit=0 --wait=0 --no-kill \
     python "$recipe/start_cluster.py" "$interface" "$scheduler_file" &
 cluster=$!
 dscen extract --scheduler-file "$scheduler_file" --checkpoint "$work/checkpoint" "$@" &

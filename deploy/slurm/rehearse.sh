@@ -44,7 +44,7 @@ SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU_Memory
 SchedulerParameters=sched_interval=2
 SlurmdParameters=config_overrides
-NodeName=localhost NodeAddr=127.0.0.1 CPUs=3 RealMemory=8192
+NodeName=localhost NodeAddr=127.0.0.1 CPUs=4 RealMemory=8192
 PartitionName=all Nodes=localhost Default=YES State=UP
 CONF
 mungekey --create --keyfile="$scratch/munge.key"

@@ -1,4 +1,4 @@
-"""Under srun, make the first task a Dask scheduler and every other task a worker.
+"""Under srun, make the second task a Dask scheduler and every later task a worker.
 
 Usage: python start_cluster.py INTERFACE SCHEDULER_FILE
 """
@@ -10,6 +10,11 @@ from dask_jobqueue.slurm import SLURMRunner
 
 
 def main(interface: str, scheduler_file: str) -> None:
+    # The first task is on the batch script's node, where the client needs its memory.
+    if os.environ["SLURM_PROCID"] == "0":
+        return
+    for name in ("SLURM_PROCID", "SLURM_NTASKS"):
+        os.environ[name] = str(int(os.environ[name]) - 1)
     threads = int(os.environ.get("SLURM_CPUS_PER_TASK", "1"))
     mebibytes = int(os.environ.get("SLURM_MEM_PER_CPU", "0")) * threads
     # Without an address, Dask's HTTP servers would listen on every interface.

@@ -1,16 +1,19 @@
 import importlib.metadata
 import json
 import os
+import runpy
 import signal
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
 import pytest
 import yaml
 import zarr
+from dask.utils import parse_bytes
 
 import dscen
 from dscen.cli.flags import parse
@@ -56,6 +59,48 @@ def test_the_manifests_commands_parse():
     for command, arguments in ((dask_scheduler, scheduler), (dask_worker, worker)):
         found = command.main.make_context("dask", arguments[2:]).params
         assert (found["interface"], found["preload_argv"]) == ("eth0", ())
+
+
+def test_a_workers_container_has_room_for_its_nanny():
+    (worker,) = MANIFEST["spec"]["cluster"]["spec"]["worker"]["spec"]["containers"]
+    (limit,) = (word.partition("=")[2] for word in worker["args"] if "--memory-limit" in word)
+    assert parse_bytes(worker["resources"]["limits"]["memory"] + "B") >= parse_bytes(limit) + 2**28
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it runs a shell script")
+def test_a_slurm_job_whose_cluster_never_starts_is_requeued(tmp_path):
+    for command in ("srun", "scontrol"):
+        (tmp_path / command).write_text(f'#!/bin/bash\necho "$@" >{command}.words\n')
+        (tmp_path / command).chmod(0o755)
+    np.save(tmp_path / "a.npy", np.eye(3))
+    settings = {
+        "PATH": os.pathsep.join([str(tmp_path), str(Path(sys.executable).parent), os.defpath]),
+        "SLURM_SUBMIT_DIR": str(DEPLOY.parent),
+        "SLURM_JOB_ID": "7",
+        "SLURM_NTASKS": "4",
+        "SLURM_CPUS_PER_TASK": "8",
+        "DSCEN_WORK": str(tmp_path),
+        "DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "100ms",
+    }
+    command = ["bash", DEPLOY / "slurm" / "extract.sbatch", "lo", "a.npy", "-o", "out.csv"]
+    assert subprocess.run(command, cwd=tmp_path, env=os.environ | settings).returncode == 1
+    assert (tmp_path / "scontrol.words").read_text() == "requeue 7\n"
+    assert "--cpus-per-task=8" in (tmp_path / "srun.words").read_text().split()
+
+
+def test_the_first_slurm_task_is_left_to_the_client(monkeypatch):
+    started = []
+
+    def runner(**options):
+        started.append((os.environ["SLURM_PROCID"], os.environ["SLURM_NTASKS"]))
+
+    monkeypatch.setitem(sys.modules, "dask_jobqueue.slurm", SimpleNamespace(SLURMRunner=runner))
+    main = runpy.run_path(str(DEPLOY / "slurm" / "start_cluster.py"))["main"]
+    for rank in "012":
+        monkeypatch.setenv("SLURM_PROCID", rank)
+        monkeypatch.setenv("SLURM_NTASKS", "3")
+        main("lo", "scheduler.json")
+    assert started == [("0", "2"), ("1", "2")]
 
 
 @pytest.mark.cluster
