@@ -13,10 +13,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import dask
+import dask.base
 from dask.utils import parse_timedelta
 
 from dscen.arguments import whole_number
-from dscen.engine.schedulers import worker_bytes
+from dscen.engine.choices import chosen, settings_restored
+from dscen.engine.schedulers import ClusterError, worker_bytes
 from dscen.errors import DscenError
 from dscen.storage import redact
 
@@ -64,12 +66,18 @@ def use_scheduler(
         choice = _connection(_address_in(Path(scheduler_file)))
     elif scheduler is not None and scheduler not in _LOCAL:
         choice = _connection(scheduler)
-    else:
-        with dask.config.set({"scheduler": _LOCAL[scheduler]} if scheduler else {}):
+    elif scheduler is not None:
+        name = _LOCAL[scheduler]
+        with settings_restored(), chosen(name, dask.base.named_schedulers[name]):
             yield None
         return
+    else:
+        yield None
+        return
+    import distributed  # noqa: F401  (Its settings must be known to be restored.)
+
     # By name: a nanny pickles the configuration when it replaces a worker, and a client cannot be.
-    with choice as client, dask.config.set(scheduler="dask.distributed"):
+    with settings_restored(), choice as client, chosen("dask.distributed", client.get):
         yield client
 
 
@@ -123,7 +131,7 @@ def _connect(address: str) -> "Client":
     except Exception as error:  # A wrong address or certificate can raise almost anything.
         cause = re.sub("^in <.*?>: ", "", redact(error.__cause__ or error)).rstrip(".")
         cause = cause or "it does not answer as a Dask scheduler"
-    raise DscenError(
+    raise ClusterError(
         f"Cannot connect to the Dask scheduler at {redact(address)}: {cause}.\n"
         "Check that it runs, that this machine can reach its port, and for tls:// the "
         "certificates under distributed.comm.tls in Dask's configuration."
@@ -157,7 +165,7 @@ def _address_in(file: Path) -> str:
         except (ValueError, KeyError, TypeError):
             cause = "it holds no scheduler's address"
         if time.monotonic() > deadline:
-            raise DscenError(
+            raise ClusterError(
                 f"Cannot use the scheduler file {file} after {seconds:g} s: {cause}.\n"
                 f"Start the scheduler with `dask scheduler --scheduler-file {file}`, on a disk "
                 "that this machine shares."

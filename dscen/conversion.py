@@ -2,13 +2,12 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, closing, nullcontext
+from contextlib import AbstractContextManager, closing
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, TypeAlias
 
-import dask
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -24,6 +23,7 @@ from dscen.readers.tables.files import doubts_on_repeats, find_files
 from dscen.readers.tables.limits import require_same_columns
 from dscen.readers.tables.opening import is_table, separate_tables
 from dscen.readers.tables.progress import parsing_reported_to
+from dscen.readers.tables.scratch import scratch_in
 from dscen.readers.tables.threads import in_parallel
 from dscen.storage import Location
 from dscen.storage.atomic import Destination
@@ -104,9 +104,7 @@ def _require_free(target: Location, overwrite: bool) -> None:
 
 def _spooling_beside(target: Location) -> AbstractContextManager[Any]:
     """The disk that takes the store has room for a parsed table; /tmp may be small, or memory."""
-    if not target.is_local or dask.config.get("temporary-directory", None):
-        return nullcontext()
-    return dask.config.set({"temporary-directory": str(Path(target.path).parent)})
+    return scratch_in(Path(target.path).parent if target.is_local else None)
 
 
 def _separate(sources: Any) -> list[Any]:

@@ -1,9 +1,15 @@
 """The errors and warnings that dscen raises on purpose."""
 
+import re
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass
 from importlib import import_module
 from types import ModuleType
+from typing import Any
 
 
 class DscenError(ValueError):
@@ -14,12 +20,62 @@ class DscenWarning(UserWarning):
     """A doubt about the input or the result that does not stop the work."""
 
 
+_is_strict = ContextVar("is_strict", default=False)
+_silences: ContextVar[tuple["_OwnPattern", ...]] = ContextVar("silences", default=())
+
+
 def warn(message: str) -> None:
     """Voice a doubt, in the name of the nearest caller outside dscen."""
+    if _is_strict.get():
+        raise DscenWarning(message)
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "dscen":
         frame, level = frame.f_back, level + 1
     warnings.warn(message, DscenWarning, stacklevel=level)
+
+
+@contextmanager
+def doubts_raised() -> Iterator[None]:
+    """In this thread, `warn` raises its warning."""
+    token = _is_strict.set(True)
+    try:
+        yield
+    finally:
+        _is_strict.reset(token)
+
+
+@contextmanager
+def silenced(
+    message: str = "", category: type[Warning] = Warning, module: str = ""
+) -> Iterator[None]:
+    """Ignore a library's warning in this thread, and in the coroutines that it waits for.
+
+    `warnings.catch_warnings` would swap the filters of the whole process, and two threads that
+    overlap in it leave the wrong ones for good.
+    """
+    pattern = _OwnPattern(message)
+    entry = ("ignore", pattern, category, re.compile(module), 0)
+    filters: Any = warnings.filters
+    token = _silences.set((*_silences.get(), pattern))
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        _silences.reset(token)
+        current: Any = warnings.filters  # Another thread may have copied them since.
+        for holder in (filters, current):
+            with suppress(ValueError):
+                holder.remove(entry)
+
+
+@dataclass(frozen=True, eq=False)
+class _OwnPattern:
+    """It matches only inside the `silenced` that made it, wherever its filter ends up."""
+
+    pattern: str
+
+    def match(self, text: str) -> bool:
+        return self in _silences.get() and re.match(self.pattern, text) is not None
 
 
 def import_extra(module: str, *, extra: str, purpose: str) -> ModuleType:

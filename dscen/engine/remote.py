@@ -3,7 +3,6 @@
 The running total is kept on the client, so a lost worker costs only the legs under way.
 """
 
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
@@ -17,7 +16,9 @@ from distributed.comm import CommClosedError
 from distributed.worker import thread_state
 
 from dscen.engine import workers
+from dscen.engine.schedulers import ClusterError
 from dscen.engine.tasks import LegGraph, Pass, Subtotal, merge
+from dscen.errors import silenced
 from dscen.storage.retries import TASK_WAITS
 
 TASKS_AHEAD = 3
@@ -55,9 +56,8 @@ def _send_reduction(client: Client, work: Pass) -> Future:
     """As a task's result, which Dask makes anew if it is lost; scattered data would be gone."""
     key = work.key("dscen-reduction", 0)
     graph = LegGraph({key: DataNode(key, work.reduction)})
-    with warnings.catch_warnings():
-        # This is what that warning advises: one copy, which all tasks share.
-        warnings.filterwarnings("ignore", "Sending large graph")
+    # This is what that warning advises: one copy, which all tasks share.
+    with silenced("Sending large graph"):
         return client.get(graph.with_inputs(), key, sync=False, priority=1)
 
 
@@ -99,7 +99,7 @@ def _explained(client: Client) -> Iterator[None]:
         yield
     except KilledWorker as error:
         workers.require_same_dscen(client)
-        raise workers.ClusterError(
+        raise ClusterError(
             f"{error.allowed_failures + 1} workers in a row died on the same task, most likely "
             "for lack of memory; their logs say more.\nGive each the memory that `dscen plan` "
             f"projects, or fewer threads. {_RERUN}"
@@ -108,6 +108,6 @@ def _explained(client: Client) -> Iterator[None]:
         workers.require_same_dscen(client)
         raise
     except (CancelledError, CommClosedError) as error:
-        raise workers.ClusterError(
+        raise ClusterError(
             f"The Dask scheduler at {address} went away or cancelled the work.\n{_RERUN}"
         ) from error

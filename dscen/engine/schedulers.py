@@ -11,14 +11,21 @@ from dask.local import get_sync
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
+from dscen.engine.choices import contested_choice
 from dscen.errors import DscenError
 
 if TYPE_CHECKING:
     from distributed import Client
 
 
+class ClusterError(DscenError, ConnectionError):
+    """The cluster failed, or never came, though the job was sound."""
+
+
 def current_scheduler() -> Callable[..., Any]:
     """The `get` function that `dask.compute` would use, with threads as the default."""
+    if own := contested_choice():
+        return own
     setting = dask.config.get("scheduler", None)
     # Dask would import `distributed`, which is slow, just to see that it has no client.
     if "distributed" not in sys.modules:

@@ -8,6 +8,7 @@ from dask.utils import parse_timedelta
 from distributed import Client
 
 import dscen
+from dscen.engine.schedulers import ClusterError
 from dscen.errors import DscenError, warn
 from dscen.storage import redact
 
@@ -16,16 +17,12 @@ FIRST_WAIT, LATER_WAIT = 10.0, 600.0
 """Seconds to wait for a first worker, and for another once all have been lost."""
 
 
-class ClusterError(DscenError, ConnectionError):
-    """The cluster failed in the middle of a sound job."""
-
-
 def require_workers(client: Client) -> None:
     """Refuse a cluster without workers, or with any that lack this version of dscen."""
     deadline = time.monotonic() + patience(FIRST_WAIT)
     while not n_threads(client) and not _starts_workers(client):
         if time.monotonic() > deadline:
-            raise DscenError(
+            raise ClusterError(
                 f"The Dask scheduler at {address_of(client)} has no workers, and none came in "
                 f"{patience(FIRST_WAIT):g} s.\nStart some with `dask worker {address_of(client)}`"
                 ", or wait longer by setting DASK_DSCEN__WORKER_TIMEOUT=10m."

@@ -1,13 +1,12 @@
 """Saving and loading scenarios in the format that the extension names."""
 
 import csv
-import warnings
 from collections.abc import Iterable
 from importlib import import_module
 from os import PathLike
 from types import ModuleType
 
-from dscen.errors import DscenError
+from dscen.errors import DscenError, doubts_raised
 from dscen.results.destination import require_apart, require_writable
 from dscen.results.scenarios import Scenarios
 from dscen.storage import Location, StorageError, redact
@@ -63,7 +62,7 @@ def _is_replaceable(target: Location) -> bool:
     if not (target.children() if is_store else target.read(length=1)):
         return True
     try:
-        with warnings.catch_warnings(action="error"):
+        with doubts_raised():
             return bool(_format(target).is_result(target))
     except StorageError:
         raise

@@ -2,7 +2,6 @@
 
 import json
 import re
-import warnings
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from zarr.codecs import ZstdCodec
 from zarr.core.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore
 
-from dscen.errors import DscenError
+from dscen.errors import DscenError, silenced
 from dscen.results.dataset import POINTS, SCENARIO, VARIABLE, free_name
 from dscen.results.label_text import label_cells, label_type, load_cftime, restored_labels
 from dscen.results.metadata import KEY, metadata_of, noted_members
@@ -77,8 +76,7 @@ def _documents(scenarios: Scenarios) -> dict[str, Any]:
     _write_array(group, PROBABILITY, scenarios.weights, attached)
     _write_array(group, VARIABLE, np.array(scenarios.variables, dtype=object), dims=(VARIABLE,))
     group.attrs[KEY] = metadata_of(scenarios, notes) | {"has_rows": scenarios.rows is not None}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata")
+    with silenced("Consolidated metadata"):
         zarr.consolidate_metadata(group.store)
     return documents
 

@@ -1,7 +1,6 @@
 """Writing a panel as a Zarr store, row by row or chunk by chunk in parallel."""
 
 import re
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -16,7 +15,7 @@ from numpy.typing import DTypeLike, NDArray
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import MemoryStore
 
-from dscen.errors import DscenError
+from dscen.errors import DscenError, silenced
 from dscen.storage import layout
 from dscen.storage.atomic import Destination, staged_store
 from dscen.storage.label_codec import LabelCodec
@@ -155,9 +154,8 @@ class PanelWriter:
         _declare(group, names, {layout.VARIABLE: len(self._variables)}, {})
         for codec, appender in self._labels.values():
             _declare(group, appender.chunks, {layout.ROW: self.n_rows}, codec.attributes())
-        with warnings.catch_warnings():
-            # Zarr warns that its specification lacks this; xarray warns if a store does.
-            warnings.filterwarnings("ignore", "Consolidated metadata")
+        # Zarr warns that its specification lacks this; xarray warns if a store does.
+        with silenced("Consolidated metadata"):
             zarr.consolidate_metadata(store)
         return documents
 

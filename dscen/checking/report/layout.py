@@ -2,7 +2,7 @@
 
 import base64
 import io
-import warnings
+import threading
 from collections.abc import Callable, Iterable
 from html import escape
 from importlib.resources import files
@@ -12,7 +12,10 @@ from matplotlib import style
 from matplotlib.figure import Figure
 
 from dscen.checking.report import OPENING
+from dscen.errors import silenced
 
+_drawing = threading.Lock()
+"""Matplotlib has one style for the process."""
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _MATPLOTLIB = {
     # The browser sets the text, as it has fonts for names in any script.
@@ -66,8 +69,8 @@ def cards(contents: Iterable[tuple[str, str, str]]) -> str:
 
 def picture(caption: str, draw: Callable[..., None], *arguments: Any) -> str:
     image = io.BytesIO()
-    with style.context(["default", _MATPLOTLIB]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+    quiet = silenced("Glyph .* missing from|Matplotlib currently does not")
+    with _drawing, style.context(["default", _MATPLOTLIB]), quiet:
         figure = Figure(layout="constrained")
         draw(figure, *arguments)
         figure.savefig(image, format="svg", dpi=160, metadata={"Date": None})

@@ -1,13 +1,12 @@
 """The CF attributes that say what stored numbers mean."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dscen.errors import DscenError, import_extra
+from dscen.errors import DscenError, import_extra, silenced
 from dscen.readers.cubes.fields import Packing
 
 _TIME_ATTRIBUTES = ("units", "calendar", "dtype", "_FillValue", "scale_factor", "add_offset")
@@ -69,8 +68,7 @@ def decoded_times(stored: NDArray[Any], attributes: Mapping[str, Any]) -> NDArra
     known = {
         name: attributes[name] for name in _TIME_ATTRIBUTES if attributes.get(name) is not None
     }
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", xr.SerializationWarning)
+    with silenced(category=xr.SerializationWarning):
         try:
             decoded = xr.decode_cf(xr.Dataset({"times": ("points", stored.ravel(), known)}))
             return decoded["times"].to_numpy().reshape(stored.shape)

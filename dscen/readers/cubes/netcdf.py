@@ -1,6 +1,5 @@
 """NetCDF files. xarray opens them, and their numbers are decoded as a Zarr store's are."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -11,12 +10,13 @@ import numpy as np
 import xarray as xr
 
 from dscen.arrays import Integers
-from dscen.errors import DscenError, import_extra
+from dscen.errors import DscenError, import_extra, silenced
 from dscen.panel import PanelOptions
 from dscen.panel.names import require_known
 from dscen.phrases import listing
 from dscen.readers.cubes.conventions import packing_of
 from dscen.readers.cubes.fields import Cube, Packing
+from dscen.readers.cubes.netcdf_lock import NetcdfLock
 from dscen.readers.cubes.valid_ranges import remarks_on_range, with_valid_range
 from dscen.readers.cubes.xarrays import LazyField, xarray_cube
 from dscen.storage import Location
@@ -124,9 +124,8 @@ class _File:
     @contextmanager
     def explained(self) -> Iterator[None]:
         try:
-            with warnings.catch_warnings():
-                # Many packed files declare NaN as the fill value of integers, to no effect.
-                warnings.simplefilter("ignore", xr.SerializationWarning)
+            # Many packed files declare NaN as the fill value of integers, to no effect.
+            with silenced(category=xr.SerializationWarning):
                 yield
         except DscenError:
             raise
@@ -136,7 +135,11 @@ class _File:
     def _opened(self, opener: Any, **options: Any) -> Any:
         location = self._location
         source = location.path if location.is_local else location.open()
-        return opener(source, engine=self._engine, cache=False, decode_cf=False, **options)
+        options |= {"engine": self._engine, "cache": False, "decode_cf": False}
+        if not location.is_local:
+            return opener(source, **options)
+        with (lock := NetcdfLock()):
+            return opener(source, lock=lock, **options)
 
     def _damaged(self) -> DscenError:
         return DscenError(

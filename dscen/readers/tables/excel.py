@@ -3,14 +3,13 @@
 import datetime
 import re
 import tempfile
-import warnings
 import weakref
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import IO, Any
 
-from dscen.errors import DscenError, import_extra, warn
+from dscen.errors import DscenError, import_extra, silenced, warn
 from dscen.phrases import counted
 from dscen.readers.tables import files, limits
 from dscen.readers.tables.files import Sheet, TableFile
@@ -58,9 +57,8 @@ def _require_small(size: int, name: str) -> None:
 @contextmanager
 def _explained(file: TableFile) -> Iterator[None]:
     try:
-        with warnings.catch_warnings():
-            # They concern styles and extensions, and never the cells' values.
-            warnings.filterwarnings("ignore", module="openpyxl")
+        # They concern styles and extensions, and never the cells' values.
+        with silenced(module="openpyxl"):
             yield
     except (DscenError, MemoryError):
         raise

@@ -3,12 +3,27 @@
 import os
 import tempfile
 import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 import dask
 
 from dscen.errors import DscenError
 from dscen.storage.retries import explain
+
+_default: ContextVar[Path | None] = ContextVar("default", default=None)
+
+
+@contextmanager
+def scratch_in(folder: Path | None) -> Iterator[None]:
+    """This thread's folder, unless the user has configured one."""
+    token = _default.set(folder)
+    try:
+        yield
+    finally:
+        _default.reset(token)
 
 
 def scratch_file(owner: object) -> str:
@@ -29,4 +44,5 @@ def scratch_error(error: OSError) -> DscenError:
 
 
 def _folder() -> Path:
-    return Path(dask.config.get("temporary-directory", None) or tempfile.gettempdir()).absolute()
+    configured = dask.config.get("temporary-directory", None)
+    return Path(configured or _default.get() or tempfile.gettempdir()).absolute()

@@ -1,0 +1,140 @@
+"""dscen as a guest in a web service or a notebook: called from several threads at once."""
+
+import logging
+import os
+import signal
+import subprocess
+import sys
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import dask
+import distributed  # noqa: F401  (It sets its own logger when it is loaded.)
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+from threadpoolctl import threadpool_info
+
+import dscen
+from dscen.cluster import use_scheduler
+from dscen.engine.schedulers import current_scheduler
+from dscen.results import csv_file
+
+FRAME = pd.DataFrame(
+    np.random.default_rng(0).normal(size=(300, 2)),
+    pd.date_range("2020", periods=300, name="day"),
+    ["a", "b"],
+)
+
+
+def settings():
+    """All that belongs to the process, and that dscen or its libraries might set."""
+    return {
+        "dask": {
+            name: dask.config.get(name, None) for name in ("scheduler", "temporary-directory")
+        },
+        **{name: hash(value) for name, value in os.environ.items()},
+        "blas": [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"],
+        "matplotlib": dict(dict.items(matplotlib.rcParams)),
+        "logging": [logging.getLogger(name).level for name in ("", "distributed")],
+        "signals": [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)],
+        "random": np.random.get_state()[1].tolist(),  # noqa: NPY002
+        "raised warnings": [entry for entry in warnings.filters if entry[0] == "error"],
+    }
+
+
+def test_a_save_that_overlaps_another_leaves_the_warnings_alone(tmp_path, monkeypatch):
+    scenarios, is_result = dscen.extract(FRAME, tails=False), csv_file.is_result
+    gates = {name: (threading.Event(), threading.Event()) for name in ("a.csv", "b.csv")}
+    for name in gates:
+        scenarios.save(tmp_path / name)
+
+    def paused(target):
+        arrived, released = gates[target.url[-5:]]
+        arrived.set()
+        released.wait(10)
+        return is_result(target)
+
+    monkeypatch.setattr(csv_file, "is_result", paused)
+    before, saves = list(warnings.filters), []
+    with ThreadPoolExecutor(2) as pool:
+        for name, (arrived, _) in gates.items():
+            saves.append(pool.submit(scenarios.save, tmp_path / name))
+            arrived.wait(10)
+        meanwhile = list(warnings.filters)
+        for save, (_, released) in zip(saves, gates.values(), strict=True):
+            released.set()
+            save.result()
+    assert before == meanwhile == warnings.filters
+
+
+def test_a_silenced_warning_is_still_heard_from_other_threads():
+    from dscen.errors import silenced
+
+    with pytest.warns(UserWarning) as caught, ThreadPoolExecutor(1) as pool:
+        before = list(warnings.filters)
+        with silenced("noise"):
+            warnings.warn("noise here", stacklevel=1)
+            warnings.warn("news here", stacklevel=1)
+            pool.submit(warnings.warn, "noise there").result()
+        assert warnings.filters == before
+    assert [str(warning.message) for warning in caught] == ["news here", "noise there"]
+
+
+def test_each_thread_keeps_its_scheduler_and_none_is_left_behind():
+    with dask.config.set(scheduler="processes"), ThreadPoolExecutor(1) as other:
+        first, second = use_scheduler("sync"), use_scheduler("threads")
+        other.submit(first.__enter__).result()
+        with second:
+            assert other.submit(current_scheduler).result() is dask.get
+            assert current_scheduler() is dask.threaded.get
+            other.submit(first.__exit__, None, None, None).result()
+            assert current_scheduler() is dask.threaded.get
+        assert dask.config.get("scheduler") == "processes"
+
+
+@pytest.mark.cluster
+def test_a_local_cluster_leaves_no_setting_behind(monkeypatch):
+    for name in ("OMP_NUM_THREADS", "MALLOC_TRIM_THRESHOLD_"):
+        monkeypatch.delenv(name, raising=False)
+    before = settings()
+    with use_scheduler(workers=1):
+        pass
+    assert settings() == before
+
+
+OPEN_AT_ONCE = """
+import sys, dscen
+from concurrent.futures import ThreadPoolExecutor
+def read(_):
+    return len(next(iter(dscen.open_panel(sys.argv[1]).source.part(0, 1))))
+with ThreadPoolExecutor(6) as pool:
+    print(read(0), set(pool.map(read, range(100))))
+"""
+
+
+def test_netcdf_files_are_opened_in_several_threads_without_a_crash(tmp_path):
+    FRAME.to_xarray().to_netcdf(tmp_path / "a.nc")
+    command = [sys.executable, "-c", OPEN_AT_ONCE, tmp_path / "a.nc"]
+    assert subprocess.check_output(command, text=True, timeout=100) == "300 {300}\n"
+
+
+def test_whole_jobs_in_several_threads_agree_and_change_no_setting(tmp_path):
+    FRAME.to_csv(tmp_path / "a.csv")
+
+    def job(number):
+        folder = tmp_path / str(number)
+        with use_scheduler(["sync", "threads"][number % 2]):
+            panel = dscen.convert(tmp_path / "a.csv", folder / "panel.zarr")
+            found = dscen.extract(panel, tails=False, checkpoint=folder / "saved")
+            for name in 2 * ["out.csv", "out.parquet", "out.zarr"]:
+                found.save(folder / name)
+            dscen.check(found, panel, report=folder / "report.html")
+        return dscen.load(folder / name).weights.tolist()
+
+    alone, before = job(0), settings()
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(job, [1, 2])) == 2 * [alone]
+    assert settings() == before
