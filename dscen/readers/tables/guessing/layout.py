@@ -133,7 +133,6 @@ class Layout:
                 f"was read as data, and the header has fewer rows than {flag('header_rows')} says."
                 + advice
                 * may_insist
-                * (not is_date(self.spared.cells[0]))
             )
         if not self.header and options.header_rows is None and options.separator is None:
             doubt_headerless(self.body, remarks)
