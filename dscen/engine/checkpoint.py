@@ -82,7 +82,11 @@ class Checkpoint:
             self._saved_tasks = total.n_tasks
         # One set of rules masks all that the other does, so equal counts mean equal rows.
         elif recount(total.n_tasks) != total.tally:
-            self._warn_of_masking()
+            self._warn_of_redoing(
+                "other rows are masked now than when it was made. Default fill values and valid "
+                "ranges mark missing values, but not under --masking xarray (masking=) or in an "
+                "earlier dscen."
+            )
             return None
         return total
 
@@ -128,6 +132,9 @@ class Checkpoint:
                     f"{saved.get(name)!r:.80} and is now {wanted.get(name)!r:.80}.\n{_START_ANEW}"
                 )
         if not self._is_of_this_panel(header):
+            if "stamps" not in header and (revision := self._panel.source.revision):
+                self._warn_of_redoing(f"it is from an earlier dscen, and {revision}.")
+                return None
             raise DscenError(
                 f"The checkpoint {self._folder} was made from other data, or the panel has "
                 f"changed since, or is read in another way.\n{_START_ANEW}"
@@ -153,13 +160,9 @@ class Checkpoint:
         with stamps.first_kind() as weak:
             return _digest_of(self._panel), weak
 
-    def _warn_of_masking(self) -> None:
+    def _warn_of_redoing(self, reason: str) -> None:
         if not self._has_diverged:
-            warn(
-                f"The passes in the checkpoint {self._folder} are done again, since other rows are "
-                "masked now than when it was made. Default fill values and valid ranges mark "
-                "missing values, but not under --masking xarray (masking=) or in an earlier dscen."
-            )
+            warn(f"The passes in the checkpoint {self._folder} are done again, since {reason}")
         self._has_diverged = True
 
     def _warn_of_divergence(self, work: Pass) -> None:

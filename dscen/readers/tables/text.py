@@ -48,6 +48,8 @@ class Text:
         head = next(lines, b"")
         self.dialect: Dialect = guess_dialect(head, self.options, self.name)
         self.outline: Outline = outline_of(self._cut(chain([head], lines)), self.dialect)
+        self.is_revised = self.sheet is not sheet
+        """Whether it may be laid out otherwise than under a table's number."""
         by_number = options.counts_tables
         self.layouts = guess_layouts(self.outline, self.options) if by_number else self.settled()
 
@@ -56,7 +58,10 @@ class Text:
         rows = with_comments_settled(without_flags(self.outline.rows), self.options.header_rows)
         layouts = guess_layouts(replace(self.outline, rows=rows), self.options)
         is_given = self.options.header_rows is not None and len(layouts) == 1
-        return layouts if is_given else without_details(layouts)
+        settled = layouts if is_given else without_details(layouts)
+        headers = [[table.header for table in each] for each in (layouts, settled)]
+        self.is_revised |= rows != self.outline.rows or headers[0] != headers[1]
+        return settled
 
     def records(self) -> Iterator[Records]:
         decoder = Decoder(self.name, self.options.encoding, Remarks())
@@ -210,7 +215,7 @@ def find_table(sheets: Sequence[Sheet], name: str, options: TableOptions) -> Tex
         remarks.notes.append(f"Read table {wanted} of {len(found)}: {_summary(text, layout)}.")
     remarks.extend(text.remarks)
     if text.options.counts_tables:
-        _doubt_commented_header(text, layout, remarks)
+        _doubt_header(text, layout, remarks)
     layout = chosen_part(layout, text.outline.rows, options.part, text.name, remarks)
     return TextTable(text, layout, remarks)
 
@@ -222,19 +227,18 @@ def _tables(
     return texts, [(text, layout) for text in texts for layout in text.layouts]
 
 
-def _doubt_commented_header(text: Text, layout: Layout, remarks: Remarks) -> None:
+def _doubt_header(text: Text, layout: Layout, remarks: Remarks) -> None:
+    """Under its number, a table keeps a header that is a comment, or a row with flag letters."""
     if not layout.header:
         return
     last = layout.header[-1]
     written = next(row for row in text.outline.rows if row.line == last.line)
-    if not written.text.lstrip().startswith("#"):
-        return
-    twins = [other for other in text.settled() if other.first_line == layout.first_line]
-    if twins and [row.cells for row in twins[0].header] != [row.cells for row in layout.header]:
+    twin = next((each for each in text.settled() if each.last_line == layout.last_line), layout)
+    is_renamed = [row.cells for row in twin.header] != [row.cells for row in layout.header]
+    if twin.first_line <= last.line or (is_renamed and written.text.lstrip().startswith("#")):
         remarks.doubts.append(
-            f"The names come from the comment on line {last.line}, {excerpt(last.text, 30)}, and "
-            f"may not be the columns' own. Without a number in {flag('table')}, a comment is a "
-            "header only if it fits."
+            f"The names come from line {last.line}, {excerpt(last.text, 30)}, and may not be the "
+            f"columns' own. Without a number in {flag('table')}, that line is read otherwise."
         )
 
 

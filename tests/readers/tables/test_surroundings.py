@@ -9,6 +9,7 @@ from numpy.testing import assert_array_equal
 
 import dscen
 from dscen import DscenError
+from dscen.engine import checkpoint
 
 VALUES = [[1.5, 20.25], [2.5, 10.5], [4.5, 30.75], [3.5, 5.25]]
 PAIRS = "".join(f"{a} {b}\n" for a, b in VALUES)
@@ -50,6 +51,13 @@ DETAILS = '"Series","Two years","Ten years"\n"Unit:","%","%"\n"Multiplier:","1",
             + DATED,
             "a b",
         ),
+        (
+            ",a,b\n\nDecimals,2,2\nUnit,%,%\nAs of,1.2.2024 12:00 h,1.2.2024 12:00 h\n" + DATED,
+            "a b",
+        ),
+        ("C,2024/02/01\n# By hand\nk,j,day,a,b\n" + DATED.replace("2024", "D,x,2024"), "a b"),
+        ("C,2024/02/01\nk,j,day,a,10\n\n" + DATED.replace("2024", "D,x,2024"), "a 10"),
+        ("Light\n" + NUMBERED + "# day;a;b\n" + DATED.replace(",", ";"), "a b"),
         ("Lat,52.5,13\nday,a,b\n,MW,K\n" + DATED, "a/MW b/K"),
         ("day,a,b\n" + DATED + "END OF FILE\n", "a b"),
         ("day,a,b\n" + DATED + "(4 rows)\n", "a b"),
@@ -135,6 +143,24 @@ def test_comments_that_divide_the_rows_give_parts(mark, read, write, large):
     assert len(read([path, write(path.read_text(), "b.csv")], part=1).values) == 600
     with pytest.raises(DscenError, match="no part 4"):
         read(path, part=4)
+
+
+def test_an_earlier_versions_checkpoint_of_another_reading_is_redone(write, tmp_path):
+    path, options = (
+        write("# level\n" + PAIRS),
+        {"method": "covariance", "checkpoint": tmp_path / "c"},
+    )
+    with pytest.warns(dscen.DscenWarning, match="names come from line 1"):
+        dscen.extract(dscen.open_panel(path, table=1), **options)
+    with pytest.raises(DscenError, match="made from other data"):
+        dscen.extract(path, **options)
+    for file in options["checkpoint"].iterdir():
+        header, total = checkpoint.decode(file.read_bytes(), file.name)
+        del header["stamps"]
+        file.write_bytes(checkpoint.encode(header, total))
+    with pytest.warns(dscen.DscenWarning, match="done again, since .* comments"):
+        assert dscen.extract(path, **options).variables == ("x0", "x1")
+    assert dscen.extract(path, **options).stats["passes"] == 0
 
 
 def test_footnotes_in_a_workbook_are_no_figures(read, tmp_path):

@@ -24,7 +24,8 @@ def without_details(tables: list[Layout]) -> list[Layout]:
     after = [row for table in tables[at + 1 :] for row in table.outlined]
     above = sorted([*before, *main.above, *main.header], key=lambda row: row.line)
     block = _adjoining(above, main.body)
-    if not all(table is main or _is_details(table, main, block) for table in tables):
+    start = max((number for number, row in enumerate(block) if row.after_blank), default=0)
+    if not all(table is main or _is_details(table, main, block[start:]) for table in tables):
         return tables
     header = _header_among(block, main, was_split=bool(before))
     above = [row for row in above if row not in header]
@@ -32,14 +33,12 @@ def without_details(tables: list[Layout]) -> list[Layout]:
 
 
 def _adjoining(above: list[Row], body: Body) -> list[Row]:
-    """The rows just above the figures that are as wide as those."""
+    """The last rows above the figures that are as wide as those."""
     block: list[Row] = []
     for row in reversed([row for row in above if not row.is_remark]):
         if len(row.cells) != body.width:
             break
         block.insert(0, row)
-        if row.after_blank:
-            break
     return block
 
 

@@ -3,12 +3,12 @@
 import re
 from collections import Counter
 from dataclasses import replace
-from itertools import dropwhile
 
 import pyarrow as pa
 
 from dscen.readers.tables import limits
 from dscen.readers.tables.cells import MISSING, is_number
+from dscen.readers.tables.guessing.body import has_digit
 from dscen.readers.tables.options import TableOptions
 from dscen.readers.tables.records import NO_SEPARATOR, Dialect
 
@@ -21,9 +21,7 @@ def guess_dialect(head: bytes, options: TableOptions, name: str) -> Dialect:
     """From the first lines of a text."""
     lines = _sample(head, options.skip_rows or 0)
     if not options.counts_tables:
-        # The last comment may be the header, which tells a decimal comma from a separator.
-        n_comments = len(lines) - len(list(dropwhile(lambda line: line[0] == "#", lines)))
-        lines = lines[n_comments - 1 :] if 1 < n_comments < len(lines) else lines
+        lines = _without_preamble(lines)
     for line in lines:
         _refuse_too_many_cells(line, name)
     quote = _guess_quote(lines) if options.quote is None else options.quote
@@ -49,6 +47,14 @@ def _sample(head: bytes, skipped: int) -> list[str]:
     count = max(4, min(_SAMPLE_LINES, _SAMPLE_BYTES * len(lines) // max(1, size)) // 2)
     later = lines[count :: max(1, len(lines) // count)]
     return [line.decode() + "\n" for line in lines[:count] + later]
+
+
+def _without_preamble(lines: list[str]) -> list[str]:
+    """Of a block of comments at the top, only the last line stays, which may be the header."""
+    first = next((n for n, line in enumerate(lines[:3]) if line.startswith("#")), len(lines))
+    end = next((n for n in range(first, len(lines)) if not lines[n].startswith("#")), None)
+    is_above = end is not None and any(map(has_digit, lines[end:]))
+    return lines[:first] + lines[end - 1 :] if end and is_above else lines
 
 
 def _guess_quote(lines: list[str]) -> str:

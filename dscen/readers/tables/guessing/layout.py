@@ -290,6 +290,12 @@ def _continue(table: Layout, above: list[Row], figures: list[Row]) -> bool:
     skipped = [row for row in above if row.is_remark or (row.cells in names and not apart)]
     others = [row for row in above if row not in skipped]
     body = Body.after_first(figures)
+    if len(table.rows) == 1 and not table.header and _is_preamble(table.rows[0], body):
+        return False
+    if len(table.rows) == 1 and not table.header and not others and _heads(table.rows[0], body):
+        table.header, table.rows = table.rows, []
+        table.extend(figures)
+        return True
     if not all(map(table.body.is_gap, others)):
         header, _ = split_header(others, body)
         if body.width != table.body.width or (header and _is_new(table, header[-1], body, apart)):
@@ -303,6 +309,11 @@ def _continue(table: Layout, above: list[Row], figures: list[Row]) -> bool:
     table.extend(others + figures)
     table.skipped += [row.line for row in skipped]
     return True
+
+
+def _heads(row: Row, body: Body) -> bool:
+    """Whether a lone row of words and figures, with an empty line below it, is a header."""
+    return bool(body.words_in(row)) and names_by_figures(row, body, strictly=False)
 
 
 def _is_new(table: Layout, header: Row, body: Body, apart: bool) -> bool:
@@ -410,8 +421,9 @@ def _is_end_line(row: Row, body: Body) -> bool:
 def _is_footnote(row: Row, body: Body) -> bool:
     """Sentences below the figures that they speak of, in a row that has no label."""
     words = body.words_in(row)
+    if not words or any(map(is_number, row.cells)):
+        return False
+    if body.has_pattern and not row.cells[0]:
+        return True
     is_labelled = row.cells[0] not in MISSING and 0 not in body.numeric and body.starts_like(row)
-    has_number = any(map(is_number, row.cells))
-    least = 2 if body.has_pattern and 0 not in body.numeric else 3
-    is_sentence = (len(word.split()) >= least or is_prose(word) for word in words)
-    return bool(words) and not is_labelled and not has_number and all(is_sentence)
+    return not is_labelled and all(len(word.split()) > 2 or is_prose(word) for word in words)
