@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint install clean
+.PHONY: demo test test-oldest lint install clean
 
 install: $(VENV)/.has-plot
 
@@ -13,6 +13,14 @@ demo: $(VENV)/.has-plot
 
 test: $(VENV)/.has-test
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+
+# The tests with each dependency at its lower bound. pip takes very long to find the tools for that.
+test-oldest:
+	$(PYTHON) -m venv --clear $(VENV)/oldest
+	$(PYTHON) .ci/oldest.py >$(VENV)/oldest/versions.txt
+	$(VENV)/oldest/bin/python -m pip install --quiet uv
+	$(VENV)/oldest/bin/python -m uv pip install --quiet -c $(VENV)/oldest/versions.txt -e ".[test]"
+	$(VENV)/oldest/bin/pytest -n auto --maxprocesses 4 --dist loadfile
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -2,7 +2,6 @@
 
 import datetime
 import re
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +12,7 @@ import pandas as pd
 from dscen.arguments import is_whole
 from dscen.arrays import Flags, Integers
 from dscen.engine import Progress
-from dscen.errors import DscenError, warn
+from dscen.errors import DscenError, silenced, warn
 from dscen.panel import Panel, even_bounds
 from dscen.periods.clocks import BY_ROWS, Clock, find_clocks
 from dscen.periods.date_text import DAY
@@ -91,7 +90,7 @@ def read_period(period: Any) -> int | pd.Timedelta:
     if isinstance(period, str | datetime.timedelta | np.timedelta64):
         spelt = re.sub(r"^(?=[A-Za-z]+$)", "1", period) if isinstance(period, str) else period
         try:
-            with warnings.catch_warnings(action="ignore"):  # Pandas frowns on "1d" and "24H".
+            with silenced():  # Pandas frowns on "1d" and "24H".
                 length = pd.Timedelta(spelt)
         except (ValueError, OverflowError):
             pass

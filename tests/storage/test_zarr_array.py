@@ -3,6 +3,7 @@ import json
 import dask.array as da
 import numcodecs
 import numpy as np
+import pyarrow as pa
 import pytest
 import xarray as xr
 import zarr
@@ -56,6 +57,16 @@ def test_text_of_a_fixed_width_is_read_through_its_filter(tmp_path, dtype, codec
     (tmp_path / "x/.zarray").write_text(json.dumps(metadata))
     (tmp_path / "x/0").write_bytes(codec.encode(names))
     assert open_panel(tmp_path).variables == ("ab", "cd", "e")
+
+
+def test_zstd_frames_without_a_content_size_are_read(tmp_path):
+    """Streaming writers make them. numcodecs reads them from version 0.16.2 on."""
+    values = normal(50, 2)
+    zarr.create_array(tmp_path, data=values, chunks=(50, 2))
+    with pa.CompressedOutputStream(str(tmp_path / "c/0/0"), "zstd") as stream:
+        stream.write(values.tobytes())
+    assert (tmp_path / "c/0/0").read_bytes()[4] & 0b1110_0000 == 0
+    assert_array_equal(rows_of(open_panel(tmp_path)), values)
 
 
 def labels(folder, levels, step, lost=None):
