@@ -20,9 +20,12 @@ GAP_BELOW, GAP_ABOVE = 0.05, 1 / 3
 """A customary mark does so at this share of its own size. A positive one may be a price cap."""
 
 _NINES = [float("9" * whole + "." + "9" * part) for whole in range(2, 10) for part in range(5)]
-_CODES = [777, 888, 7777, 8888, 77777, 88888, 32767, 32768, 65535, 2**31, 2**32, 2**63, 2**64]
-_FILLS = [1e20, 1e30, 1e35, 1e36, 9.969209968386869e36, 1e37, 1e38, 3.4028234663852886e38]
-_CUSTOMARY = np.sort(np.array(_NINES + _CODES + _FILLS, dtype=np.float64))
+_CODES = [777, 888, 7777, 8888, 77777, 88888, 32767, 32768, 65535, 2**31 - 1, 2**31, 2**32 - 1]
+_FILLS = [2**63, 2**64, 1e20, 1e30, 1e35, 1e36, 9.96921e36, 1e37, 1e38, 3.4028234663852886e38]
+_DOUBLES = np.array(_NINES + _CODES + _FILLS, dtype=np.float64)
+# Single precision rounds 99999.9999 to 100000, which is sooner a cap.
+_SINGLES = [v for v in _DOUBLES.astype(np.float32).tolist() if v > 1e9 or v % 10]
+_CUSTOMARY = np.union1d(_DOUBLES, _SINGLES)
 _SLOTS = 2 * DEPTH + 1
 _LOW, _HIGH, _HELD, _VALUES, _COUNTS = 0, 1, 2, 3, 3 + _SLOTS
 _LANES = _RUN = 256
@@ -67,10 +70,10 @@ class Outlying:
 
 @compiled
 def is_customary(value: float) -> bool:
-    """Whether people write this for a missing value. It may have been through single precision."""
+    """Whether people write this for a missing value. Unpacking may have rounded it."""
     size = abs(value)
-    at = np.searchsorted(_CUSTOMARY, size * (1 - 1e-7))
-    return bool(at < len(_CUSTOMARY) and _CUSTOMARY[at] <= size * (1 + 1e-7))
+    at = np.searchsorted(_CUSTOMARY, size * (1 - 1e-14))
+    return bool(at < len(_CUSTOMARY) and _CUSTOMARY[at] <= size * (1 + 1e-14))
 
 
 @compiled

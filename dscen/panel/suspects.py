@@ -30,21 +30,28 @@ def speak_of_marks(source: Source, outlying: Outlying) -> None:
 def likely_marks(outlying: Outlying) -> dict[float, dict[int, int]]:
     """For each, its count in every variable where it lies apart."""
     outside = outlying.outside()
-    # One -999 in each of several columns is a repeat too.
+    # One -999 in each of several columns is a repeat too, unless others reach that far.
     totals: Counter[float] = Counter()
     for counts in outside.values():
         totals.update(counts)
+    shared = {
+        value for value, total in totals.items() if total > 1 and not _is_data(value, outlying)
+    }
     marks: dict[float, dict[int, int]] = {}
     for variable, counts in outside.items():
         low, high = outlying.ranges[variable].tolist()
-        for value in _apart(counts, totals, low, high):
+        for value in _apart(counts, shared, low, high):
             marks.setdefault(value, {})[variable] = counts[value]
     return marks
 
 
-def _apart(
-    counts: Mapping[float, int], totals: Mapping[float, int], low: float, high: float
-) -> list[float]:
+def _is_data(value: float, outlying: Outlying) -> bool:
+    """Whether it lies within the range of some variable."""
+    low, high = outlying.ranges.T
+    return bool(((low <= value) & (value <= high)).any())
+
+
+def _apart(counts: Mapping[float, int], shared: set[float], low: float, high: float) -> list[float]:
     customary = [value for value in counts if is_customary(value)]
     plain = [value for value in counts if value not in customary]
     ordinary = [low, high] if low <= high else []
@@ -53,7 +60,8 @@ def _apart(
     found = [
         value
         for value in customary
-        if (totals[value] > 1 or abs(value) > _IMPOSSIBLE) and _is_code(value, others)
+        if (counts[value] > 1 or value in shared or abs(value) > _IMPOSSIBLE)
+        and _is_code(value, others)
     ]
     for value in plain:
         # What lies much farther out is another fault, and must not hide this one.
@@ -83,8 +91,7 @@ def _doubt(marks: dict[float, dict[int, int]], names: Sequence[str], outlying: O
         times = "once" if count == 1 else f"{count:,} times"
         facts.append(f"{text} occurs {times} in {listing(where, 4)}")
         # 99 may mark a gap among wave heights, and be a true direction of the wind.
-        is_data = ((outlying.ranges[:, 0] <= value) & (value <= outlying.ranges[:, 1])).any()
-        by_name = is_data or (-99 < value < 1000 and len(where) <= _MOST_NAMES)
+        by_name = _is_data(value, outlying) or (-99 < value < 1000 and len(where) <= _MOST_NAMES)
         entries += [f"{name}={text}" for name in where[: 4 * _MOST_NAMES]] if by_name else [text]
     more = f" There are {len(marks) - len(shown):,} more such values." * (len(marks) > len(shown))
     return (

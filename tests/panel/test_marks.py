@@ -69,6 +69,11 @@ def test_a_mark_is_found_with_its_count(others, planted):
         assert marks_in(order) == {value: {0: count} for value, count in planted.items()}
 
 
+def test_one_mark_in_each_of_several_columns_is_a_repeat_unless_others_reach_it():
+    assert marks_in(np.append(NOISE, -99), np.append(-NOISE, -99)) == {-99: {0: 1, 1: 1}}
+    assert marks_in(*(40 * normal(500, 30)).round()) == {}
+
+
 def test_a_spike_beyond_a_mark_does_not_hide_it():
     assert marks_in(np.append(NOISE, [400, 400, 1e6])) == {400: {0: 2}}
 
@@ -86,6 +91,7 @@ def test_a_spike_beyond_a_mark_does_not_hide_it():
         np.minimum(np.exp(4 + 1.5 * NOISE), 999),
         np.clip(100 + 300 * NOISE, -500, 999.99),
         np.minimum(np.round(80 + 10 * NOISE), 99),
+        RNG.choice([0, 1, 2, 5, 10, 20, 50, 100, 200, 500, 1000], 2000),
         np.append(NOISE, -5000),
         np.append(NOISE, 9999),
         np.round(RNG.standard_t(2, 2000)),
