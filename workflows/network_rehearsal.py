@@ -13,6 +13,7 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
+import dask
 import numpy as np
 
 import dscen
@@ -76,7 +77,8 @@ def rehearse(folder: Path, rows: int) -> int:
     claims, cut = Claims(), {}
     with ExitStack() as stack:
         start_hosts(folder, stack)
-        client = stack.enter_context(use_scheduler(SCHEDULER))
+        with dask.config.set({"distributed.comm.timeouts.connect": "60s"}):  # It is still starting.
+            client = stack.enter_context(use_scheduler(SCHEDULER))
         client.wait_for_workers(2, timeout=60)
 
         def cut_off(at: dscen.Progress) -> None:

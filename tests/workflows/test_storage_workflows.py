@@ -1,3 +1,4 @@
+import os
 import shutil
 import subprocess
 
@@ -16,12 +17,11 @@ def has_namespaces():
 
 
 @pytest.mark.cluster
-def test_a_worker_that_is_cut_off_the_network_changes_no_scenario(monkeypatch, capfd):
+@pytest.mark.skipif("CI" not in os.environ, reason="it waits a minute for timeouts; set CI=true")
+def test_a_worker_that_is_cut_off_the_network_changes_no_scenario(capfd):
     if not has_namespaces():
         pytest.skip("it needs Linux, root, iproute2 and util-linux")
-    monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP", "3s")
-    monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT", "10s")
-    assert network_rehearsal.main(["--rows", "1e6", "--seconds", "300"]) == 0
+    assert network_rehearsal.main(["--rows", "1e6"]) == 0
     assert "ok     the scenarios are those of an unbroken" in capfd.readouterr().out
 
 
