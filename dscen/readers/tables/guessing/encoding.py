@@ -21,7 +21,7 @@ _MARKS = {
 }
 _WESTERN = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
 _CONTROLS = re.compile(rb"[\x00-\x08\x0e-\x19]")
-_READABLE = "dscen reads CSV, TSV, Excel, Parquet, NetCDF, .npy and Zarr"
+_READABLE = "dscen reads CSV, TSV, Excel, Parquet, Arrow, NetCDF, .npy and Zarr"
 
 
 class Decoder:
