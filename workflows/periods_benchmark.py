@@ -78,13 +78,17 @@ def regret_measure(hours: pd.DataFrame, name: str) -> Callable[[np.ndarray], flo
 def compare(
     panels: list[pd.DataFrame], counts: list[int], seeds: int, settings: list[str]
 ) -> dict[str, dict[str, list]]:
-    """For each contender: its regrets with a battery, with a seasonal store, and its curves."""
+    """For each contender: its regrets, and its errors in the curves and hour by hour."""
     found: dict[str, dict[str, list]] = defaultdict(lambda: defaultdict(list))
     for hours in panels:
         regret_of = {name: regret_measure(hours, name) for name in settings}
         for count in counts:
             for contender, typical in contenders(hours, count, seeds):
                 found[contender]["curves"].append(duration_errors(hours, typical))
+                misfit = typical.paths[typical.assignment].reshape(-1, 3) - hours.to_numpy()
+                found[contender]["hours"].append(
+                    np.sqrt(np.mean((misfit / np.ptp(hours.to_numpy(), 0)) ** 2))
+                )
                 for name in settings:
                     built = programme.build(*typical[:2], SETTINGS[name], typical.assignment)
                     kind = "seasonal" if SETTINGS[name].seasonal else "battery"
@@ -97,13 +101,14 @@ def print_table(title: str, found: dict[str, dict[str, list]]) -> None:
         marks = np.percentile(regrets, [50, 90, 100]) if regrets else []
         return " / ".join(f"{100 * mark:.2f}" for mark in marks)
 
-    print(f"\n{title}. Regrets in %: median / 90th percentile / worst. Curves: mean error in %.\n")
-    print("| Method | Regret | With a seasonal store | Curves of the series | Of the stress |")
-    print("|---|---|---|---|---|")
+    print(f"\n{title}. Regrets in %: median / 90th percentile / worst. Errors in % of ranges.\n")
+    print("| Method | Regret | With a seasonal store | Series' curves | Stress' curve | Hours |")
+    print("|---|---|---|---|---|---|")
     for contender, own in found.items():
         errors = 100 * np.mean(own["curves"], axis=0)
         cells = [spread(own["battery"]), spread(own["seasonal"])]
-        print(f"| {contender} | {' | '.join(cells)} | {errors[:3].mean():.2f} | {errors[3]:.2f} |")
+        cells += [f"{e:.2f}" for e in (errors[:3].mean(), errors[3], 100 * np.mean(own["hours"]))]
+        print(f"| {contender} | {' | '.join(cells)} |")
 
 
 def speed(hours: pd.DataFrame, counts: list[int], claims: Claims) -> None:

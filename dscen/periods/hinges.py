@@ -54,7 +54,8 @@ def fit_hinges(paths: Floats, scaling: Scaling, stresses: Floats, seed: int) -> 
     steps = paths.reshape(-1, paths.shape[2])
     points = scaling.standardise(steps[rng.permutation(len(steps))[:_QUANTILE_ROWS]])
     means = np.array([scaling.standardise(path).mean(axis=0) for path in paths])
-    groups = _directions(points, stresses * scaling.scale, rng)
+    shortage = np.where(np.abs(steps.min(axis=0)) < tuning.NEAR_ZERO * scaling.mean, -1.0, 1.0)
+    groups = _directions(points, stresses * scaling.scale, shortage, rng)
     vectors = np.vstack(list(groups.values())).T
     # The sun varies much within a day and little between days, but dark days matter as much.
     apart = np.maximum(means.std(axis=0), 0.05)[:, None]
@@ -76,7 +77,9 @@ def fit_hinges(paths: Floats, scaling: Scaling, stresses: Floats, seed: int) -> 
     return replace(plain, centres=centres, scales=scales)
 
 
-def _directions(points: Floats, stresses: Floats, rng: np.random.Generator) -> dict[str, Floats]:
+def _directions(
+    points: Floats, stresses: Floats, shortage: Floats, rng: np.random.Generator
+) -> dict[str, Floats]:
     """Around the stresses; into corners, where several series are extreme; along each series."""
     width = points.shape[1]
     few = points[:1024] / np.sqrt(len(points[:1024]))
@@ -94,13 +97,12 @@ def _directions(points: Floats, stresses: Floats, rng: np.random.Generator) -> d
         "corners": signs * np.exp(tuning.CORNER_SPREAD * normals(count)),
         "series": np.vstack([np.eye(width), -np.eye(width)]),
     }
-    if len(stresses):
-        count = max(tuning.N_DIRECTIONS // len(stresses), tuning.FEWEST_DIRECTIONS)
-        units = stresses / np.abs(stresses).max(axis=1, keepdims=True)
-        factors = np.exp(tuning.STRESS_SPREAD * normals(count * len(stresses)))
-        factors[::count] = 1.0
-        groups["stress"] = np.repeat(units, count, axis=0) * factors
-    return groups
+    centres = stresses if len(stresses) else shortage[None]
+    count = max(tuning.N_DIRECTIONS // len(centres), tuning.FEWEST_DIRECTIONS)
+    factors = np.exp(tuning.STRESS_SPREAD * normals(count * len(centres)))
+    factors[::count] = 1.0
+    units = np.repeat(centres / np.abs(centres).max(axis=1, keepdims=True), count, axis=0)
+    return groups | {"stress": units * factors}
 
 
 def _quantiles(points: Floats, directions: Floats) -> Floats:

@@ -7,7 +7,7 @@
 
 TAIL_SIZES = (0.9, 0.7, 0.5, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005, 0.002, 0.001)
 """The share of the steps, or of the periods, beyond each hinge: a whole duration curve."""
-RARITY, RARITY_UNGUIDED = 0.25, 0.35
+RARITY, RARITY_UNGUIDED = 0.2, 0.35
 """A hinge counts by this power of 1 / its tail size, as capacity is built for the rare hours.
 Without a stress no peak is kept, so the hinges alone must bring in the hard periods."""
 PERIOD_MEANS = 3.0
@@ -17,7 +17,11 @@ N_DIRECTIONS, FEWEST_DIRECTIONS = 64, 16
 STRESS_SPREAD, CORNER_SPREAD = 1.0, 0.7
 """Of the logarithm of a direction's entries. A model may build far more of a plant than the stress
 supposes, or none, so only the signs are trusted."""
-SHARES = {"stress": 1.0, "corners": 1.0, "series": 0.05}
+NEAR_ZERO = 0.15
+"""Without a stress, a series that comes this near to zero, as a share of its mean, is guessed to be
+a supply such as wind. The *shortage*, with those low and the others high, then stands in for the
+stress, as a few periods cannot reach every corner. In case it is wrong, the corners count more."""
+SHARES = {"stress": 0.5, "corners": 1.0, "series": 0.05}
 BESIDE_STRESS = {"stress": 1.0, "corners": 0.01, "series": 0.003}
 """Of the cost. A series' own duration curve says little about what a decision costs."""
 MEAN_PRICE = 30.0

@@ -124,7 +124,7 @@ def running_costs(capacities, days, setting):
     return _dispatch(cycles, edges, prices, setting.efficiency, *store) / cycles.shape[1]
 
 
-@numba.njit
+@numba.njit(cache=True)
 def _dispatch(cycles, edges, prices, eta, inward, outward, energy):
     """The value of the dispatch's dual, whose unknown is each hour's worth of stored energy.
 

@@ -1,0 +1,41 @@
+import re
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from workflows.studies import capacity_programme as programme
+
+PAGE = Path(__file__).parents[2] / "docs" / "periods.md"
+NEVER = 1e5  # The recipes have no baseload plant.
+
+
+@pytest.fixture(scope="module")
+def made():
+    names = {"__name__": __name__}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "CAUTION! You specified the 'tsa_parameters'")
+        for code in re.findall(r"```python\n(.*?)```", PAGE.read_text("utf-8"), re.DOTALL):
+            exec(code, names)
+    return names
+
+
+def test_solph_claims_the_cost_of_the_whole_year(made):
+    setting = programme.Setting((100, 35, NEVER, 55, 4 * 14), (15, 400, 10_000))
+    year = made["hours"].to_numpy().reshape(-1, 24, 3)
+    least = 8760 * programme.least_cost(year, setting, 1e-3)
+    assert made["yearly_cost"] == pytest.approx(least, rel=0.04)
+
+
+def test_the_seasonal_store_is_linked_through_the_map(made):
+    setting = programme.Setting((100, 35, NEVER, 55, 50, 60, 6), (15, 400, 10_000), seasonal=True)
+    days, filling = made["days"], made["filling"]
+    built = programme.build(days.paths, days.counts / 365, setting, days.assignment)
+    cost = 8760 * programme.total_cost(built, days.paths[days.assignment], setting)
+    # The dispatch of the days in a row may differ between repeats of a day, so it can be cheaper.
+    assert 0.999 * cost <= made["seasonal"].objective() <= 1.03 * cost
+    assert np.ptp(filling) == pytest.approx(100 * built[-1], rel=0.05)
+    assert np.ptp(filling) > 24 * 7
+    assert filling.index.equals(made["hours"].index)
+    assert filling.iloc[-1] == pytest.approx(0, abs=1e-4)
