@@ -90,4 +90,10 @@ def s3_bucket(s3_port, monkeypatch):
     assert connection.getresponse().status == 200
     connection.close()
     yield f"s3://{bucket}"
+    # Nothing closes those of Zarr's stores, and they would warn of that in some later test.
+    for fs in list(s3fs.S3FileSystem._cache.values()):
+        if fs.asynchronous and fs._s3 is not None:
+            from zarr.core.sync import sync
+
+            sync(fs._s3.close())
     s3fs.S3FileSystem.clear_instance_cache()

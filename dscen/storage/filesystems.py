@@ -1,17 +1,42 @@
 """What dscen must know of fsspec's file systems to read them safely and with few requests."""
 
 import errno
+import os
 import threading
 from collections.abc import AsyncIterator, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
+from functools import cache
 from typing import Any, TypeAlias
+
+from dscen.storage.read_ahead import MOST_REQUESTS
 
 Entry: TypeAlias = tuple[str, dict[str, Any]]
 """A file's key below some place, and what the listing says of it."""
 
 ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 
+_ARCHIVES = ("zip", "tar", "libarchive")
 _PAGE = 1000
+
+
+def connect(url: str) -> tuple[Any, str]:
+    """The file system for a URL, and what it calls that place."""
+    from fsspec.config import conf
+    from fsspec.core import url_to_fs
+
+    if not url.startswith(("s3://", "s3a://")):
+        return url_to_fs(url)
+    # botocore opens only ten connections unless it is told otherwise.
+    chosen = {**conf.get("s3", {}), **conf.get("s3a", {})}.get("config_kwargs") or {}
+    settings = {"max_pool_connections": MOST_REQUESTS, **chosen}
+    return _connector(os.getpid()).submit(url_to_fs, url, config_kwargs=settings).result()
+
+
+@cache
+def _connector(process: int) -> ThreadPoolExecutor:
+    """Older versions of fsspec build a client for each thread that asks, which is slow."""
+    return ThreadPoolExecutor(1, "dscen-connector")
 
 
 def speaks(fs: Any, *protocols: str) -> bool:
@@ -30,22 +55,22 @@ def layers(fs: Any) -> Iterator[Any]:
 
 def archive_in(fs: Any) -> Any:
     """The zip or tar file that it reads through, if any."""
-    return next((layer for layer in layers(fs) if speaks(layer, "zip", "tar", "libarchive")), None)
+    return next((layer for layer in layers(fs) if speaks(layer, *_ARCHIVES)), None)
 
 
 def is_distant(fs: Any) -> bool:
-    """Not behind a cache, where two requests could download into one file, nor in an archive."""
+    """Whether requests may overlap. Behind a cache, two could download into one file."""
     own = _fields(fs).get("sync_fs", fs)
-    near = ("file", "memory", "simplecache", "filecache", "blockcache")
+    near = ("file", "memory", "ftp", "simplecache", "filecache", "blockcache")
     return archive_in(fs) is None and not speaks(own, *near)
 
 
 def exclusive(fs: Any) -> AbstractContextManager[Any]:
-    """An archive's members share one open file, and so one position in it."""
-    archive = archive_in(fs)
-    if archive is None:
+    """An archive's members share one open file, and so one position in it. FTP has one line."""
+    shared = next((layer for layer in layers(fs) if speaks(layer, "ftp", *_ARCHIVES)), None)
+    if shared is None:
         return nullcontext()
-    return _fields(archive).setdefault("_dscen_lock", threading.RLock())
+    return _fields(shared).setdefault("_dscen_lock", threading.RLock())
 
 
 def forget_listings(fs: Any) -> bool:

@@ -13,7 +13,6 @@ from urllib.parse import unquote
 
 from dscen.errors import DscenError, import_extra
 from dscen.storage import filesystems
-from dscen.storage.read_ahead import MOST_REQUESTS
 from dscen.storage.redaction import redact, redact_about
 from dscen.storage.retries import with_retries
 
@@ -262,8 +261,6 @@ class Location:
     def _connection(self) -> tuple[Any, str]:
         if self.given_fs is not None:
             return self.given_fs, self.given_fs._strip_protocol(self.root)
-        from fsspec.core import url_to_fs
-
         if re.search(r"(^|::)s3a?://(?!arn:)[^/]*[:@]", self.root):
             raise DscenError(
                 f"{self} holds credentials, which an S3 URL cannot.\nSet AWS_ACCESS_KEY_ID and "
@@ -274,7 +271,7 @@ class Location:
 
         def connect() -> tuple[Any, str]:
             try:
-                return tuple(url_to_fs(self.root, **_options_for(self.root)))
+                return filesystems.connect(self.root)
             except ImportError as error:
                 advice = redact_about(error, self.root)
             raise DscenError(f"Cannot open {self}: a package for its protocol is missing. {advice}")
@@ -296,16 +293,6 @@ def _path_in(url: str) -> str:
 
     # `Path.as_uri` writes a blank as %20, while fsspec takes a URL's percent signs as they are.
     return max(text, unquote(text), key=lambda spelling: parts_found(Path(spelling)))
-
-
-def _options_for(url: str) -> dict[str, Any]:
-    """botocore opens only ten connections unless it is told otherwise."""
-    if not url.startswith(("s3://", "s3a://")):
-        return {}
-    from fsspec.config import conf
-
-    chosen = {**conf.get("s3", {}), **conf.get("s3a", {})}.get("config_kwargs") or {}
-    return {"config_kwargs": {"max_pool_connections": MOST_REQUESTS, **chosen}}
 
 
 def _is_same(first: Path, second: Path) -> bool:
