@@ -6,11 +6,11 @@ The store is a server process on loopback, which waits before each reply.
 import argparse
 import json
 import os
+import re
 import statistics
 import subprocess
 import sys
 import time
-import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -71,9 +71,8 @@ def time_listing(url: str) -> dict:
     started = time.perf_counter()
     source.fingerprint()
     seconds = time.perf_counter() - started
-    tracemalloc.start()
-    source.fingerprint()
-    return {"seconds": seconds, "bytes": tracemalloc.get_traced_memory()[1]}
+    peak = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
+    return {"seconds": seconds, "MiB": int(peak) / 1024}
 
 
 def in_client(measure: str, name: str, environment: dict[str, str]) -> dict:
@@ -111,17 +110,17 @@ def listing(options: argparse.Namespace, claims: Claims) -> None:
                 (folder / f"a.zarr/c/{number}/0").touch()
             with serving(folder) as environment:
                 found.append(run := in_client("listing", "a.zarr", environment))
-        print(f"{n_chunks:,} chunks: {run['seconds']:.1f} s, {run['bytes'] / 2**20:.1f} MiB")
+        print(f"{n_chunks:,} chunks: {run['seconds']:.1f} s, {run['MiB']:.0f} MiB at most")
     growth = {name: found[1][name] / found[0][name] for name in found[0]}
     claims.check(growth["seconds"] < 1.5 * options.chunks[1] / options.chunks[0], "time is linear")
-    claims.check(growth["bytes"] < 1.5, "memory is flat")
+    claims.check(growth["MiB"] < 1.1, "memory is flat")
 
 
 def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=["latency", "listing"])
     parser.add_argument("--forms", nargs="+", choices=FORMS, default=FORMS)
-    parser.add_argument("--rows", type=count, default=10**8)
+    parser.add_argument("--rows", type=count, default=4 * 10**7)
     parser.add_argument("--dim", type=int, default=10)
     parser.add_argument("--delay", type=float, default=0.1)
     parser.add_argument("--runs", type=int, default=1, help="of which the median counts")

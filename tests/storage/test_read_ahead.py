@@ -40,7 +40,8 @@ def test_requests_overlap_for_blocks_and_for_single_rows(served, tmp_path, monke
     monkeypatch.setattr(layout, "BLOCK_BYTES", 1)
     write(tmp_path / name)
     served.rescan()
-    panel, rows = open_panel(f"s3://bucket/{name}"), np.arange(5_999, 0, -499)
+    panel = open_panel(f"s3://bucket/{name}", variables=list("abc") if "arrays" in name else None)
+    rows = np.arange(5_999, 0, -499)
     served.delay, served.most_at_once = 0.15, 0
     assert_array_equal(rows_of(panel, blocks_per_part=100), VALUES)
     assert served.most_at_once >= 4
