@@ -56,8 +56,9 @@ def _holds_truths(seen: Evidence) -> bool:
 
 
 def _mixes_flags(seen: Evidence) -> bool:
-    """Where every figure has a letter, as in "12 s", that is sooner a unit."""
-    return 0 < seen["flagged"] == seen["filled"] - seen["numbers"] < seen["filled"]
+    """Where every figure has a letter, as in "12 s", that is sooner a unit; and "12 b" a code."""
+    is_mixed = 0 < seen["flagged"] == seen["filled"] - seen["numbers"] < seen["filled"]
+    return is_mixed and (seen["flagged"] <= seen["numbers"] or seen["digits"] < seen["numbers"])
 
 
 class _File:

@@ -31,9 +31,12 @@ DETAILS = '"Series","Two years","Ten years"\n"Unit:","%","%"\n"Multiplier:","1",
         ("speed height\n# m/s m\n" + PAIRS, "speed height"),
         ("#\tspeed\theight\n" + PAIRS.replace(" ", "\t"), "speed height"),
         ("# speed, height\n" + PAIRS.replace(" ", ","), "speed height"),
+        ("# temp. press.\n" + PAIRS, "temp. press."),
+        ("# 0 1\n" + PAIRS, "0 1"),
+        ("".join(f"Key {n}:,{n},{n}\n" for n in range(25)) + "day,a,b\n" + DATED, "a b"),
         ("# level\n" + PAIRS, "x0 x1"),
         ("# mean sea level\n" + PAIRS, "x0 x1"),
-        ("# Prices in euros, daily\n" + PAIRS.replace(" ", ","), "x0 x1"),
+        ("# Prices from the exchange, daily\n" + PAIRS.replace(" ", ","), "x0 x1"),
         ("# 0.5 7.5\n" + PAIRS, "x0 x1"),
         ("# Means of March\n" + DATED.replace(",", " "), "x1 x2"),
         ("#made by hand\nday,a,b\n" + DATED, "a b"),
@@ -71,6 +74,13 @@ def test_the_figures_keep_their_own_names(text, variables, read, write):
     assert (table.variables, table.values.tolist(), table.doubts) == (variables.split(), VALUES, "")
 
 
+def test_joined_files_repeat_their_comments_without_a_warning(read, write):
+    for head in ("#speed height\n#m/s m\n", "# speed height\n"):
+        table = read(write(2 * (head + PAIRS)))
+        assert (table.variables, table.doubts) == (["speed", "height"], "")
+        assert table.values.tolist() == 2 * VALUES
+
+
 def test_a_hash_may_be_a_column_or_start_a_label(read, write):
     counted = "".join(f"{n} {line}" for n, line in enumerate(PAIRS.splitlines(True), 1))
     assert read(write("# a b\n" + counted)).variables == ["#", "a", "b"]
@@ -82,7 +92,9 @@ def test_a_stations_coordinates_are_no_row(read, write):
     rows = np.arange(40.0).reshape(5, 8) ** 2
     text = "".join(" ".join(map(str, row)) + "\n" for row in rows)
     for details in (" Town\n 40.1 100.2 1500 m version 1\n", "40.1 100.2 1500\n"):
-        assert_array_equal(read(write(details + text)).values, rows)
+        table = read(write(details + text))
+        assert_array_equal(table.values, rows)
+        assert ("left out as a note" in table.doubts) == ("Town" not in details)
 
 
 def test_a_buoys_file_has_its_names_dates_and_marks(read, write):
@@ -195,6 +207,7 @@ def test_a_rare_flag_is_found_and_a_unit_is_no_flag(read, write, large):
     assert (table.variables, table.values[1111, 0]) == (["a", "wait"], 9.25)
     assert '"9.25 p"' in table.doubts
     assert read(write("a,wait\n1.5,2 s\n2.5,3 s\n")).variables == ["a"]
+    assert read(write("a,no\n1.5,12 b\n2.5,3 c\n3.5,7\n")).variables == ["a"]
     assert read(write("day,2 d,5 d\n" + DATED)).variables == ["2 d", "5 d"]
 
 

@@ -4,16 +4,17 @@ import re
 from dataclasses import replace
 
 from dscen.readers.tables.cells import MISSING, is_number
-from dscen.readers.tables.guessing.body import Body, are_years, is_prose
+from dscen.readers.tables.guessing.body import Body, is_prose
+from dscen.readers.tables.guessing.header import ascends, is_like_data
 from dscen.readers.tables.outline import Row
 
 _UNIT = re.compile(
     r"[(\[].*|.*[%°^].*|[^/]{0,4}/[^/]{1,4}|deg.*|units?:?|-+|yr|mo|dy|hr|mn|min|sec|nmi|ft|pp[mb]"
     r"|[nµumckhMG]?(?:m|s|g|K|Pa|bar|W|Wh|J|V|Hz)[23]?"
 )
-_SENTENCE = re.compile(
-    r"\s(?:the|of|in|for|by|and|with|is|are|was|at|on|per|from(?!\s+to\b))\s|\s=\s|[^\W\d]{3}[.:]$"
-)
+_SENTENCE = re.compile(r"\s(?:the|is|are|was|were|=|from(?!\s+to\b))\s|:$")
+_PHRASE = re.compile(r"\s(?:of|in|for|by|and|with|at|on|per)\s|^[^.]*[^\W\d]{4}\.$")
+"""A name may be one, as "Price in EUR" is, but not where blanks separate the names."""
 
 
 def with_comments_settled(rows: list[Row], header_rows: int | None) -> list[Row]:
@@ -108,14 +109,14 @@ def _fits(row: Row, body: Body) -> bool:
         return False
     if is_prose(row.cells[0]) and _unit_share(row) < 0.5:
         return False
-    if (figures := [row.cells[at] for at in body.numeric if is_number(row.cells[at])]) and (
-        body.starts_like(row) and not are_years(figures) and not body.words_in(row)
-    ):
+    has_figure = any(map(is_number, row.cells))
+    if is_like_data(replace(row, has_figure=has_figure), body) and not ascends(row, body):
         return False
     # Any sentence of the right length fits between blanks, or where it has a comma.
-    separator = row.dialect.separator
-    loose = separator == " " or f"{separator} " in row.text
-    return not (loose and _SENTENCE.search(row.text.rstrip()))
+    separator, text = row.dialect.separator, row.text.rstrip()
+    if separator == " ":
+        return not (_SENTENCE.search(text) or _PHRASE.search(text))
+    return not (f"{separator} " in text and _SENTENCE.search(text))
 
 
 def _unit_share(row: Row) -> float:

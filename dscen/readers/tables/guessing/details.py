@@ -18,7 +18,7 @@ def without_details(tables: list[Layout]) -> list[Layout]:
     """One table, if all the others only describe it."""
     if not tables:
         return tables
-    main = max(tables, key=lambda table: table.n_rows * table.body.filled)
+    main = max(tables, key=lambda table: (not _is_keyed(table), table.n_rows * table.body.filled))
     at = next(number for number, table in enumerate(tables) if table is main)
     before = [row for table in tables[:at] for row in table.outlined]
     after = [row for table in tables[at + 1 :] for row in table.outlined]
@@ -42,15 +42,19 @@ def _adjoining(above: list[Row], body: Body) -> list[Row]:
     return block
 
 
+def _is_keyed(table: Layout) -> bool:
+    n_keys = sum(row.cells[0].endswith(":") for row in table.rows)
+    return table.n_rows <= _MOST_DETAILS and 2 * n_keys > len(table.rows)
+
+
 def _is_details(table: Layout, main: Layout, block: list[Row]) -> bool:
     rows = table.rows
     if table.n_rows > _MOST_DETAILS or any(is_date(row.cells[0]) for row in rows):
         return False
-    is_keyed = 2 * sum(row.cells[0].endswith(":") for row in rows) > len(rows)
     is_ragged = 2 * sum(len(row.cells) == table.body.width for row in rows) <= len(rows)
     is_dated = all(map(is_date, main.body.columns[0]))
     heads_it = is_dated and rows[0] in block and not any(map(main.body.starts_like, rows))
-    return is_keyed or is_ragged or (heads_it and table.n_rows < main.n_rows)
+    return _is_keyed(table) or is_ragged or (heads_it and table.n_rows < main.n_rows)
 
 
 def _header_among(block: list[Row], main: Layout, was_split: bool) -> list[Row]:
@@ -60,7 +64,7 @@ def _header_among(block: list[Row], main: Layout, was_split: bool) -> list[Row]:
     if not was_split and not any(row.has_figure and row not in header for row in block):
         return header
     if any(_TIME_NAME.fullmatch(row.cells[0]) for row in own):
-        return own if was_split else header
+        return header[header.index(own[0]) :]
     is_plain = len(header) == 1 and _could_name(header[0], main.body)
     if block and _could_name(top := block[0], main.body):
         outranks = _TIME_NAME.fullmatch(top.cells[0]) and all(map(is_date, main.body.columns[0]))

@@ -46,17 +46,18 @@ def names_by_figures(row: Row, body: Body, *, strictly: bool) -> bool:
     return rising and fractions and len(below) > 4
 
 
+def ascends(row: Row, body: Body) -> bool:
+    """Whether the row's numbers rise, as maturities or quantiles would."""
+    with suppress(ValueError, IndexError):
+        numbers = [float(row.cells[position].replace(",", ".")) for position in body.numeric]
+        return len(numbers) > 2 and all(0 <= a < b for a, b in pairwise(numbers))
+    return False
+
+
 def _may_be_names(body: Body) -> bool:
-    """Whether the first row alone ascends, as maturities or quantiles would."""
-
-    def ascends(row: Row) -> bool:
-        with suppress(ValueError, IndexError):
-            numbers = [float(row.cells[position].replace(",", ".")) for position in body.numeric]
-            return len(numbers) > 2 and all(0 <= a < b for a, b in pairwise(numbers))
-        return False
-
-    first, *others = body.rows
-    return ascends(first) and 2 * sum(map(ascends, others)) < len(others)
+    """Whether the first row alone ascends."""
+    first, *others = (ascends(row, body) for row in body.rows)
+    return first and 2 * sum(others) < len(others)
 
 
 def is_like_data(row: Row, body: Body) -> bool:
@@ -68,8 +69,8 @@ def is_like_data(row: Row, body: Body) -> bool:
     rows = [each for each in [row, *body.rows] if len(each.cells) == body.width]
     whole = [all(each.cells[at].isdecimal() for at in body.numeric) for each in rows]
     differs = whole[0] and not any(whole[1:])
-    ascends = _may_be_names(Body([row, *body.rows]))
-    return not (differs or ascends or names_by_figures(row, body, strictly=False))
+    stands_out = differs or _may_be_names(Body([row, *body.rows]))
+    return not (stands_out or names_by_figures(row, body, strictly=False))
 
 
 def split_header(above: list[Row], body: Body) -> tuple[list[Row], list[Row]]:

@@ -8,8 +8,9 @@ from functools import cached_property
 from dscen.phrases import counted, excerpt
 from dscen.readers.remarks import Remarks
 from dscen.readers.tables.cells import MISSING, is_date, is_number
-from dscen.readers.tables.guessing.body import Body, has_digit, is_prose
+from dscen.readers.tables.guessing.body import Body
 from dscen.readers.tables.guessing.dates import SUMMARY
+from dscen.readers.tables.guessing.footers import is_footer
 from dscen.readers.tables.guessing.header import (
     column_names,
     doubt_headerless,
@@ -23,9 +24,6 @@ from dscen.readers.tables.options import TableOptions, flag
 from dscen.readers.tables.outline import Outline, Row
 
 _TOTAL = re.compile(f"{SUMMARY}[.:]?", re.IGNORECASE)
-_END = re.compile(
-    r"\W*(?:end|ende|eof|trailer)(?: (?:of|de[rs]) .*)?\W*|\(?\d+ (?:rows?|records?)\b.*", re.I
-)
 _FEW_ROWS = 12
 
 
@@ -101,7 +99,9 @@ class Layout:
                 lines, text = counted(len(rows), "line"), excerpt(rows[0].text)
                 remarks.notes.append(f"Left out {lines} {place} the table, from {text}.")
         for row in self.above + self.below:
-            if row.has_figure and row.filled >= self.body.filled and self.body.is_gap(row):
+            fits = row.filled >= self.body.filled and self.body.is_gap(row)
+            is_short = row.line == self.first_line - 1 and 1 < row.filled < self.body.filled
+            if row.has_figure and (fits or (is_short and all(map(is_number, row.cells)))):
                 remarks.doubts.append(
                     f"Line {row.line}, {excerpt(row.text, 30)}, was left out as a note. If it is "
                     f"data, mark off the table with {flag('skip_rows')} and {flag('skip_footer')}."
@@ -117,6 +117,8 @@ class Layout:
                 f"Line {row.line}, {excerpt(row.text, 30)}, was left out as a summary of the "
                 f"rows above. To keep it, pass 0 to {flag('skip_footer')}."
             )
+        if self.header and self.header[0].was_comment:
+            remarks.notes.append(f"The names are from the comment on line {self.header[0].line}.")
         remark_on_ends(self.undated, options, remarks)
         if self.header_is_doubtful:
             remarks.doubts.append(
@@ -388,7 +390,7 @@ def _drop_footers(table: Layout, undated: set[int], kept: set[int]) -> None:
         # Among names and tickers, "Max" or "SUM" is one more of them.
         plain = body.has_pattern or word.lower().rstrip(":") in ("total", "grand total", "summe")
         is_total = _TOTAL.fullmatch(word) and plain and row.has_figure and not usual
-        if _is_note(row, body) or _is_end_line(row, body) or _is_footnote(row, body):
+        if is_footer(row, body):
             into = table.below
         elif row.line in undated:
             into = table.undated
@@ -398,32 +400,3 @@ def _drop_footers(table: Layout, undated: set[int], kept: set[int]) -> None:
             return
         if not table.take_off(-1, into):
             return
-
-
-def _is_note(row: Row, body: Body) -> bool:
-    """A note may hold a figure, as in "Exported:,2024-01-05"."""
-    narrow = row.filled < body.filled or len(row.cells) != body.width
-    return narrow and not body.starts_like(row) and is_prose(row.cells[0])
-
-
-def _is_end_line(row: Row, body: Body) -> bool:
-    """A row that was cut short starts as the others do. A line such as "C,END,43" does not."""
-    if row.filled >= body.filled or (row.has_figure and len(row.cells) == body.width):
-        return False
-    has_count = any(
-        is_number(cell) and not any(other in MISSING or has_digit(other) for other in column)
-        for cell, column in list(zip(row.cells, body.columns, strict=False))[1:]
-    )
-    says_so = any(_END.fullmatch(cell) for cell in row.cells[:2]) and not is_date(row.cells[0])
-    return says_so or (len(row.cells) < body.filled and has_count)
-
-
-def _is_footnote(row: Row, body: Body) -> bool:
-    """Sentences below the figures that they speak of, in a row that has no label."""
-    words = body.words_in(row)
-    if not words or any(map(is_number, row.cells)):
-        return False
-    if body.has_pattern and not row.cells[0]:
-        return True
-    is_labelled = row.cells[0] not in MISSING and 0 not in body.numeric and body.starts_like(row)
-    return not is_labelled and all(len(word.split()) > 2 or is_prose(word) for word in words)

@@ -23,7 +23,10 @@ def chosen_part(
     sizes = [f"{each.n_rows:,}" for each in parts[:_LISTED_PARTS]]
     sizes += ["..."] * (len(parts) > _LISTED_PARTS)
     if part is None:
-        dividing = [row for row in comments if not is_commented_out(row, table.body)]
+        # Files that were joined repeat their heads.
+        head = {row.text for row in outlined if row.line < table.first_line}
+        dividing = [row for row in comments if row.text not in head]
+        dividing = [row for row in dividing if not is_commented_out(row, table.body)]
         if dividing and len(parts) > 1:
             remarks.doubts.append(
                 f"Comments such as line {dividing[0].line}, {excerpt(dividing[0].text, 30)}, "
