@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from importlib import import_module
 from pathlib import PurePosixPath
 from typing import Any
 
@@ -88,7 +89,7 @@ class _File:
                     from scipy.io import netcdf_file
 
                     netcdf_file(location.path, mmap=True).close()
-                stored = self._opened(xr.open_dataset, **({"group": path} if path else {}))
+                stored = self._opened(**({"group": path} if path else {}))
         except DscenError:
             if path:
                 require_known([path], self.groups(), option="group", owner=self.name)
@@ -102,12 +103,14 @@ class _File:
         """Those that hold variables."""
         if not (self._signature or b"").startswith(b"\x89HDF"):
             return []
-        with self.explained():
-            found = self._opened(xr.open_groups)
-        names = [path.strip("/") for path, dataset in found.items() if dataset.data_vars]
-        for dataset in found.values():
-            dataset.close()
-        return list(filter(None, names))
+        # Not by xarray's open_groups, which ignores the lock that it is given.
+        with self.explained(), NetcdfLock(), self._library_file() as root:
+            return list(_groups_with_data(root))
+
+    def _library_file(self) -> Any:
+        if self._location.is_local:
+            return import_module("netCDF4").Dataset(self._location.path)
+        return import_module("h5netcdf").File(self._location.open(), "r", phony_dims="access")
 
     def with_inherited(self, dataset: xr.Dataset, group: str) -> xr.Dataset:
         """A group shares the coordinates of those above it."""
@@ -132,20 +135,27 @@ class _File:
         except (OSError, ValueError, TypeError, IndexError, KeyError, RuntimeError):
             raise self._damaged() from None
 
-    def _opened(self, opener: Any, **options: Any) -> Any:
+    def _opened(self, **options: Any) -> xr.Dataset:
         location = self._location
         source = location.path if location.is_local else location.open()
         options |= {"engine": self._engine, "cache": False, "decode_cf": False}
         if not location.is_local:
-            return opener(source, **options)
+            return xr.open_dataset(source, **options)
         with (lock := NetcdfLock()):
-            return opener(source, lock=lock, **options)
+            return xr.open_dataset(source, lock=lock, **options)
 
     def _damaged(self) -> DscenError:
         return DscenError(
             f"{self.name} cannot be read as NetCDF: it is cut short, corrupt or of another "
             "format.\nCopy it again."
         )
+
+
+def _groups_with_data(parent: Any, above: str = "") -> Iterator[str]:
+    for name, group in parent.groups.items():
+        if set(group.variables) - set(group.dimensions):
+            yield above + name
+        yield from _groups_with_data(group, f"{above}{name}/")
 
 
 def _engine(location: Location, signature: bytes | None) -> Any:

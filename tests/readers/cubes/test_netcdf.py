@@ -151,7 +151,7 @@ def test_a_checkpoint_is_redone_only_if_other_rows_are_masked(method, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:Consolidated")
-@pytest.mark.parametrize("kind", ["nc", "zarr", "tree"])
+@pytest.mark.parametrize("kind", ["nc", "remote", "zarr", "tree"])
 def test_groups_are_listed_and_chosen(kind, tmp_path):
     values = normal(3, 5)
     branches = {
@@ -163,7 +163,10 @@ def test_groups_are_listed_and_chosen(kind, tmp_path):
     source = tree = xr.DataTree.from_dict(branches)
     if kind != "tree":
         source = tmp_path / f"a.{kind}"
-        (tree.to_netcdf if kind == "nc" else tree.to_zarr)(source)
+        (tree.to_zarr if kind == "zarr" else tree.to_netcdf)(source)
+    if kind == "remote":
+        fsspec.filesystem("memory").pipe("/groups/a.nc", source.read_bytes())
+        source = "memory://groups/a.nc"
     with pytest.raises(DscenError, match=r'(?s)"posterior", "prior".*--group'):
         open_panel(source)
     with pytest.raises(DscenError, match='Did you mean "posterior"'):
