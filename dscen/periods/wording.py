@@ -32,11 +32,16 @@ def table(periods: "Periods") -> pd.DataFrame:
     columns = {
         "period": list(map(str, range(len(periods)))),
         "start": dates(periods, periods.positions),
-        "weight": list(map(percent, periods.weights)),
+        "weight": [_share(weight) for weight in periods.weights],
         "stands for": [f"{count:,}" for count in periods.counts],
         "kept as": [shown("; ".join(why), 200) for why in periods.stats["reasons"]],
     }
     return pd.DataFrame({name: cells for name, cells in columns.items() if any(cells)})
+
+
+def _share(weight: float) -> str:
+    """To three digits, however rare the period."""
+    return f"{100 * weight:.{max(0, int(np.ceil(-np.log10(weight))))}f} %"
 
 
 def facts(periods: "Periods") -> list[tuple[str, str]]:

@@ -54,8 +54,8 @@ def take_by_chunk(
     reader: Reader, shape: Sequence[int], steps: Sequence[int], points: Mapping[int, Integers]
 ) -> NDArray[Any]:
     """`Field.take` that reads each chunk with a point in it once, and no other."""
-    cells = np.column_stack([positions // steps[axis] for axis, positions in points.items()])
-    groups = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
+    cells = [positions // steps[axis] for axis, positions in points.items()]
+    groups = np.ravel_multi_index(cells, [shape[axis] for axis in points])
     order = np.argsort(groups, kind="stable")
     selections, insides = [], []
     for members in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
@@ -66,7 +66,7 @@ def take_by_chunk(
         selections.append(tuple(selection))
         insides.append(inside)
     taken = list(map(take_points, read_each(reader, selections), insides))
-    return np.concatenate(taken)[np.argsort(order)]
+    return np.concatenate(taken)[np.argsort(order, kind="stable")]
 
 
 def _overlaps(part: slice | Integers, cuts: Cuts) -> list[tuple[int, Any, slice]]:
