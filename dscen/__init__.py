@@ -7,7 +7,9 @@ from dscen.errors import DscenError, DscenWarning
 
 if TYPE_CHECKING:
     from dscen.checking.check import check as check
+    from dscen.checking.evaluation import evaluate as evaluate
     from dscen.conversion import convert as convert
+    from dscen.decisions.refine import refine as refine
     from dscen.engine.runner import Progress as Progress
     from dscen.extraction import extract as extract
     from dscen.generation import generate as generate
@@ -36,6 +38,8 @@ _HOMES = {
     "covariance_scenarios": "dscen.methods.covariance",
     "moments": "dscen.raw_moments",
     "check": "dscen.checking.check",
+    "evaluate": "dscen.checking.evaluation",
+    "refine": "dscen.decisions.refine",
     "extract": "dscen.extraction",
     "gaussian_mixture": "dscen.numerics.mixtures",
     "generate": "dscen.generation",

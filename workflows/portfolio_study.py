@@ -4,6 +4,7 @@ import argparse
 import hashlib
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import partial
@@ -13,6 +14,7 @@ import dask
 import numpy as np
 import pandas as pd
 
+import dscen
 from workflows.studies.cvar_programme import Programme, cvar
 from workflows.studies.journal import (
     Journal,
@@ -28,6 +30,7 @@ from workflows.studies.trial import CAPPED, METHODS, Stopping, require_installed
 LEVELS = (0.95, 0.975, 0.99)
 TRADING_DAYS = 252
 EQUAL, ALL_ROWS, PLAIN = "equal weights", "all rows", "all rows, plain"
+REFINE = "refine"
 _MISSING_CODES = [-99.99, -999]
 
 
@@ -83,6 +86,18 @@ def backtest(
     return {"level": programme.level, "limit": programme.limit, **figures}
 
 
+def _refined(train: np.ndarray, seed: int, programme: Programme) -> np.ndarray | None:
+    """With 150 scenarios. Its time counts as that of solving."""
+
+    def solve(scenarios: dscen.Scenarios) -> np.ndarray:
+        best = programme.solve(scenarios.points, scenarios.weights)
+        return np.full(train.shape[1], 1 / train.shape[1]) if best is None else best
+
+    with warnings.catch_warnings(action="ignore", category=dscen.DscenWarning):
+        options = {"n_scenarios": 150, "level": programme.level, "seed": seed}
+        return dscen.refine(train, solve, **options).decision
+
+
 def measure(method: str, split: int, returns: np.ndarray, design: Design, limit: float) -> Record:
     train, test = split_days(returns, split, design.train)
     record = {"method": method, "split": split, "status": "done"}
@@ -90,6 +105,7 @@ def measure(method: str, split: int, returns: np.ndarray, design: Design, limit:
         EQUAL: lambda _: np.full(train.shape[1], 1 / train.shape[1]),
         ALL_ROWS: lambda programme: programme.solve_by_adding_rows(train),
         PLAIN: lambda programme: programme.solve(train, np.full(len(train), 1 / len(train))),
+        REFINE: partial(_refined, train, split),
     }
     if method not in rules:
         outcome = run_trial(method, train, design.order, design.stopping, limit)
@@ -159,6 +175,7 @@ def run_splits(
     limit, shared = args.time_limit or 600.0, dask.delayed(returns)
     counts = dict.fromkeys([EQUAL, ALL_ROWS, *args.methods], args.splits)
     counts[PLAIN] = min(args.splits, args.plain_splits)
+    counts[REFINE] = min(args.splits, args.refine_splits)
     waiting = [
         (method, split, shared, design, limit)
         for method, count in counts.items()
@@ -194,6 +211,7 @@ def main(argv: list[str] | None = None) -> int:
     add("--order", type=positive(int), default=1)
     add("--short", type=positive(float), default=0.0, help="largest short position in one asset")
     add("--plain-splits", type=positive(int), default=5, help="splits that time the plain solve")
+    add("--refine-splits", type=int, default=20, help="splits that also try refine")
     methods = [method for method in METHODS if method not in ("lasserre", CAPPED)]
     add_shared_flags(parser, output="output/portfolio", methods=methods)
     return run_command(partial(study, parser.parse_args(argv)))

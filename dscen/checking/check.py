@@ -2,14 +2,18 @@
 
 import os
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.linalg import norm
 
 from dscen.arguments import whole_number
-from dscen.arrays import Floats
-from dscen.checking.findings import Check, Marginals, TailErrors
+from dscen.arrays import Floats, Integers
+from dscen.checking.evaluation import evaluate_panel, evaluate_scenarios
+from dscen.checking.findings import Check, Marginals, OwnLosses, TailErrors
+from dscen.checking.losses import read_loss
 from dscen.checking.pairing import Pairing, as_scenarios, pair
 from dscen.checking.panel_figures import QUANTILE_LEVELS, TAIL_LEVELS, PanelFigures, measure_panel
 from dscen.checking.profile import Profile, profile_panel
@@ -39,6 +43,7 @@ def check(
     seed: int = 0,
     progress: Callable[[Progress], None] | None = None,
     report: str | os.PathLike[str] | None = None,
+    loss: Any = None,
 ) -> Check:
     """Measure how well scenarios stand for a panel, anew and on all its rows.
 
@@ -50,6 +55,7 @@ def check(
         seed: Draws the tail errors' directions, apart from those of any extraction.
         progress: Called with a `Progress` as the reads advance.
         report: Where to write a self-contained HTML page. It needs the `plot` extra.
+        loss: Your own holdings or loss function, as for `evaluate`, to measure on both sides.
     """
     if isinstance(panel, Scenarios):
         raise DscenError(
@@ -67,6 +73,7 @@ def check(
 
     runner = Runner(pairing.panel, progress=progress)
     with single_threaded_blas():
+        own = None if loss is None else _own_losses(runner, pairing, loss)
         profile = profile_panel(runner, pairing.columns, scenarios.rows)
         directions = draw_directions(len(pairing.columns), seed)
         # A constant variable counts as 0, even where the scenarios give it another value.
@@ -83,6 +90,7 @@ def check(
             **{key: stats[key] for key in ("n_rows", "n_dropped", "passes")},
             from_panel=from_panel,
             effective_size=float(1 / np.sum(scenarios.weights**2)),
+            loss=own,
             order=order,
             seed=seed,
             n_scenarios=len(scenarios),
@@ -104,6 +112,20 @@ def draw_directions(n_variables: int, seed: int) -> Floats:
     random = Stream.CHECK_DIRECTIONS.generator(seed)
     long_only = random.dirichlet(np.ones(n_variables), N_DIRECTIONS)
     return np.vstack([long_only, random.standard_normal((N_DIRECTIONS, n_variables))])
+
+
+def _own_losses(runner: Runner, pairing: Pairing, loss: Any) -> OwnLosses:
+    scenarios, levels = pairing.scenarios, np.array(TAIL_LEVELS)
+    is_by_name = set(scenarios.variables) == set(pairing.variables)
+    reordered = pairing.panel.reordered or (is_by_name and scenarios.variables != pairing.variables)
+    losses = read_loss(loss, pairing.variables, lambda: pairing.points, reordered=reordered)
+    on_scenarios = evaluate_scenarios(scenarios, pairing.points, losses, levels)
+    narrowed = replace(losses, function=partial(_on_columns, losses.function, pairing.columns))
+    return OwnLosses(panel=evaluate_panel(runner, narrowed, levels), scenarios=on_scenarios)
+
+
+def _on_columns(function: Callable[[Floats], Floats], columns: Integers, rows: Floats) -> Floats:
+    return function(rows if len(columns) == rows.shape[1] else rows.take(columns, axis=1))
 
 
 def _require_manageable(n_variables: int, order: int) -> None:

@@ -9,6 +9,8 @@ import pandas as pd
 
 from dscen.arrays import Floats
 from dscen.checking import wording
+from dscen.checking.evaluation import Evaluation
+from dscen.numerics.risk import risk_scale
 from dscen.phrases import plain
 
 _MEASURES = (
@@ -87,6 +89,31 @@ class Marginals(_ReadOnly):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class OwnLosses:
+    """The user's own losses, in the panel's units."""
+
+    panel: Evaluation
+    scenarios: Evaluation
+
+    @property
+    def errors(self) -> Floats:
+        """(levels, k): the relative errors of CVaR. Below zero, the risk is understated."""
+        size = risk_scale(self.panel.cvar, self.panel.std)
+        gaps = self.scenarios.cvar - self.panel.cvar
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(gaps == 0, 0.0, gaps / size)
+
+    def to_pandas(self) -> pd.DataFrame:
+        """For each loss, a row of the panel's figures and one of the scenarios'."""
+        sides = {"panel": self.panel.to_pandas(), "scenarios": self.scenarios.to_pandas()}
+        both = pd.concat(sides, names=["on"]).swaplevel()
+        return both.iloc[np.arange(len(both)).reshape(2, -1).T.ravel()]
+
+    def __repr__(self) -> str:
+        return repr(self.to_pandas())
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Check:
     """How well scenarios stand for a panel. Errors are fractions: 0.01 is 1 %."""
 
@@ -114,6 +141,7 @@ class Check:
     n_dropped: int
     passes: int
     notes: tuple[str, ...]
+    loss: OwnLosses | None = None
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -134,10 +162,12 @@ class Check:
         """The findings in the types of JSON. A number that overflowed is `None`."""
         tails = {"long_only": self.long_only, "long_short": self.long_short}
         sides = {"panel": self.panel, "scenarios": self.scenarios}
+        own = {} if self.loss is None else {"loss": self.loss.to_pandas().reset_index()}
         return plain(
             {"verdict": self.verdict}
             | {name: getattr(self, name) for name in _MEASURES}
             | {name: {"median": tail.median, "worst": tail.worst} for name, tail in tails.items()}
+            | {name: table.astype({"loss": str}).to_dict("records") for name, table in own.items()}
             | {name: side.to_pandas().to_dict("index") for name, side in sides.items()},
             strict=True,
         )

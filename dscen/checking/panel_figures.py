@@ -16,10 +16,10 @@ from dscen.numerics.moments.monomials import halves
 QUANTILE_LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 TAIL_LEVELS = (0.95, 0.99)
 
-_QUANTILE_PRECISION = 5e-4
-_CVAR_PRECISION = 1e-5
+QUANTILE_PRECISION = 5e-4
+CVAR_PRECISION = 1e-5
 # Each read shrinks a bracket at least 64-fold, so this many cross the whole range of floats.
-_MOST_READS = 360
+MOST_READS = 360
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ def measure_panel(
     riders: dict[str, Accumulator] = {"products": Products(n_variables, order)}
     riders |= {} if extra is None else {"extra": extra}
     kept: Partial = {}
-    for attempt in range(_MOST_READS):
+    for attempt in range(MOST_READS):
         accumulators = {
             key: search.accumulator() for key, search in searches.items() if len(search.brackets)
         }
@@ -117,7 +117,7 @@ class _QuantileSearch(_Search):
     def _judge(self, reading: Reading) -> tuple[Floats, Flags]:
         size = np.minimum(np.abs(reading.low), np.abs(reading.high))
         size = np.minimum(size, self._spread[self.brackets.series])
-        return reading.quantile, reading.high - reading.low <= _QUANTILE_PRECISION * size
+        return reading.quantile, reading.high - reading.low <= QUANTILE_PRECISION * size
 
 
 class _CvarSearch(_Search):
@@ -139,5 +139,5 @@ class _CvarSearch(_Search):
         return self.brackets.widened(self._noise[self.brackets.series] * size)
 
     def _judge(self, reading: Reading) -> tuple[Floats, Flags]:
-        allowed = _CVAR_PRECISION * np.abs(reading.cvar) + self._noise[self.brackets.series]
+        allowed = CVAR_PRECISION * np.abs(reading.cvar) + self._noise[self.brackets.series]
         return reading.cvar, reading.cvar_doubt <= allowed

@@ -8,6 +8,7 @@ from functools import reduce
 import numpy as np
 
 from dscen.arrays import Floats, Integers
+from dscen.checking.losses import Losses
 from dscen.engine import Block, Partial, Runner
 from dscen.errors import DscenError
 from dscen.numerics.rows import Rows
@@ -17,7 +18,7 @@ from dscen.passes import Ranking, Shortlist
 _SAMPLE_ROWS = 2**14
 _SAMPLE_VALUES = 2**21
 _SLICE_VALUES = 2**17
-_NO_ROWS: Floats = np.empty(0)
+NO_ROWS: Floats = np.empty(0)
 # The sample only guides the search for quantiles, so it needs no seed.
 _SAMPLE_KEY = 0x636865636B
 _IMPORTANCE = 2.0**-54
@@ -41,14 +42,16 @@ class Profile:
         return math.frexp(self.spread.mass)[0]
 
 
-def profile_panel(runner: Runner, columns: Integers, wanted: Integers | None = None) -> Profile:
-    """Read the panel once."""
+def profile_panel(
+    runner: Runner, columns: Integers, wanted: Integers | None = None, losses: Losses | None = None
+) -> Profile:
+    """Read the panel once. With `losses`, the columns are theirs."""
     width = len(columns)
     size = int(np.clip(_SAMPLE_VALUES // width, 1024, _SAMPLE_ROWS))
     positions = np.unique(np.empty(0, dtype=np.int64) if wanted is None else wanted)
     sample = Ranking("sample", width, size + 1, distinct=False)
     fetched = Ranking("fetched", width, len(positions), distinct=False)
-    found = runner.reduce(_ProfilePass(columns, positions, sample, fetched))
+    found = runner.reduce(_ProfilePass(columns, positions, sample, fetched, losses))
     spread = Spread.from_array(found["spread"])
     with np.errstate(all="ignore"):
         measurable = np.isfinite([*(spread.greatest - spread.least), spread.mass]).all()
@@ -58,10 +61,10 @@ def profile_panel(runner: Runner, columns: Integers, wanted: Integers | None = N
             "Rescale them; if such a value stands for a missing one, make it NaN."
         )
     drawn = sample.sample(found, lambda _: _IMPORTANCE)
-    return Profile(columns, spread, _equally_likely(drawn), fetched.rows(found))
+    return Profile(columns, spread, equally_likely(drawn), fetched.rows(found))
 
 
-def _equally_likely(drawn: Rows) -> Floats:
+def equally_likely(drawn: Rows) -> Floats:
     """The sample's rows, each repeated in proportion to the weight that it stands for."""
     drawn = drawn[np.argsort(drawn.positions)]
     reached = np.cumsum(drawn.weights / drawn.weights.max())
@@ -76,11 +79,12 @@ class _ProfilePass:
     sample: Ranking
     fetched: Ranking
     """All score alike, and so come in the order of their positions."""
+    losses: Losses | None
     name: str = "survey"
 
     def chunk(self, blocks: Iterable[Block]) -> Partial:
-        sample, fetched, spread = Shortlist(self.sample), [], _NO_ROWS
-        for block in blocks:
+        sample, fetched, spread = Shortlist(self.sample), [], NO_ROWS
+        for block in self.losses.of_blocks(blocks) if self.losses else blocks:
             if len(self.columns) < block.values.shape[1]:
                 block = replace(block, values=block.values.take(self.columns, axis=1))
             sample.draw(block, np.full(len(block.values), _IMPORTANCE), _SAMPLE_KEY)
@@ -88,15 +92,15 @@ class _ProfilePass:
             places = np.searchsorted(positions, self.wanted).clip(max=len(positions) - 1)
             places = places[positions[places] == self.wanted]
             fetched.append(self.fetched.take(block, places, np.zeros(len(places))))
-            spread = reduce(_merged, _spreads(block), spread)
+            spread = reduce(merge_spreads, spreads_of(block), spread)
         return sample.result() | self.fetched.combine(*fetched) | {"spread": spread}
 
     def combine(self, left: Partial, right: Partial) -> Partial:
         lists = self.sample.combine(left, right) | self.fetched.combine(left, right)
-        return lists | {"spread": _merged(left["spread"], right["spread"])}
+        return lists | {"spread": merge_spreads(left["spread"], right["spread"])}
 
 
-def _spreads(block: Block) -> Iterator[Floats]:
+def spreads_of(block: Block) -> Iterator[Floats]:
     weights = np.ones(len(block.values)) if block.weights is None else block.weights
     step = max(_SLICE_VALUES // block.values.shape[1], 64)
     for rows in (slice(first, first + step) for first in range(0, len(weights), step)):
@@ -105,7 +109,7 @@ def _spreads(block: Block) -> Iterator[Floats]:
         yield spread.to_array()
 
 
-def _merged(left: Floats, right: Floats) -> Floats:
+def merge_spreads(left: Floats, right: Floats) -> Floats:
     if not (left.size and right.size):
         return left if left.size else right
     with np.errstate(all="ignore"):

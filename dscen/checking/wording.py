@@ -8,7 +8,7 @@ import numpy as np
 from dscen.phrases import counted
 
 if TYPE_CHECKING:
-    from dscen.checking.findings import Check, TailErrors
+    from dscen.checking.findings import Check, OwnLosses, TailErrors
 
 _MOST_VARIABLES = 8
 _DEGREES = {1: "means", 2: "covariances", 3: "third moments", 4: "fourth moments"}
@@ -105,6 +105,9 @@ def as_text(check: "Check") -> str:
     lines = [*textwrap.wrap(check.verdict, 96), "", f"{extent(check)}:"]
     lines += [f"  {name:<24}{value}" for name, value in measures(check)]
     lines += ["", *_variable_lines(check)]
+    if check.loss is not None:
+        lines += ["", f"Your own losses{some_losses(check.loss, _MOST_VARIABLES)}:"]
+        lines += _aligned(loss_rows(check.loss, _MOST_VARIABLES, 28))
     if check.notes:
         lines += ["", *(f"Note: {note}" for note in check.notes)]
     return "\n".join(lines)
@@ -118,12 +121,33 @@ def _variable_lines(check: "Check") -> list[str]:
         name, spread = shown(check.variables[j], 28), check.panel.std[j]
         rows.append([name, "panel", *numbers(panel.iloc[j].to_numpy(), spread)])
         rows.append(["", "scenarios", *numbers(scenarios.iloc[j].to_numpy(), spread)])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    sides = "<<" + ">" * len(columns)
-    lines = ["".join(map("  {:{}{}}".format, row, sides, widths)) for row in rows]
+    lines = _aligned(rows)
     if len(check.variables) <= _MOST_VARIABLES:
         return ["Ranges and quantiles:", *lines]
     return [
         f"Ranges and quantiles of the {_MOST_VARIABLES} variables that are furthest off:",
         *lines,
     ]
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    sides = "<<" + ">" * (len(widths) - 2)
+    return ["".join(map("  {:{}{}}".format, row, sides, widths)) for row in rows]
+
+
+def some_losses(own: "OwnLosses", most: int) -> str:
+    count = len(own.panel.mean)
+    return f", the {most} of {count:,} that are furthest off" if count > most else ""
+
+
+def loss_rows(own: "OwnLosses", most: int, name_length: int) -> list[list[str]]:
+    """A header, and two rows for each of the losses whose CVaR is furthest off."""
+    panel, scenarios = own.panel.to_pandas(), own.scenarios.to_pandas()
+    rows = [["", "", *panel.columns, "error of cvar"]]
+    for j in sorted(np.argsort(-np.abs(own.errors).max(axis=0), kind="stable")[:most]):
+        name, spread = shown(str(panel.index[j]), name_length), own.panel.std[j]
+        errors = " / ".join("+-"[int(e < 0)] + percent(abs(e)) for e in own.errors[:, j])
+        rows.append([name, "panel", *numbers(panel.iloc[j].to_numpy(), spread), ""])
+        rows.append(["", "scenarios", *numbers(scenarios.iloc[j].to_numpy(), spread), errors])
+    return rows

@@ -10,7 +10,7 @@ from typing import Any
 import dscen
 from dscen.checking.report import require_report_destination, write_report
 from dscen.cli import summary
-from dscen.cli.options import given, method_options, period_options, with_panel_options
+from dscen.cli.options import given, method_options, named_table, period_options, with_panel_options
 from dscen.cli.progress import parsing_watcher, shown_progress
 from dscen.cli.signals import shielding_children
 from dscen.cli.streams import Outcome
@@ -67,6 +67,10 @@ def check(arguments: Namespace) -> Outcome:
     with _running(arguments) as progress:
         panel = with_panel_options(partial(open_for, scenarios), arguments)
         options = given(arguments, "order", "seed", "report")
+        if arguments.portfolios is not None:
+            if arguments.report is not None:
+                require_report_destination(arguments.report, [arguments.portfolios])
+            options["loss"] = named_table(arguments.portfolios)
         result = dscen.check(scenarios, panel, progress=progress, **options)
     text = f"{summary.formatted(summary.reading(panel, 0, arguments.row_weights))}\n\n{result}"
     if arguments.report is not None:

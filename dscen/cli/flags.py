@@ -147,6 +147,12 @@ def _check(parser: argparse.ArgumentParser) -> None:
         help='A result of dscen, or any CSV or Parquet table with a column "probability".',
     )
     add("sources", nargs="+", metavar="SOURCE", help=_SOURCE)
+    add(
+        "--portfolios",
+        metavar="FILE",
+        help="Also measure these: a table with a row for each portfolio, and a column for each "
+        "variable that it holds.",
+    )
     add("--report", metavar="FILE.html", help="Write one self-contained page with plots.")
     add(
         "--order",

@@ -68,7 +68,9 @@ def _extremes(arguments: Namespace, panel: Panel) -> dict[str, Any]:
 def named_table(path: str) -> pd.DataFrame:
     """The numbers in a small table, such as one of portfolios."""
     table = dscen.open_panel(path)
-    return table.source.fetch(np.arange(table.n_rows), table.variables)
+    rows = np.arange(table.n_rows)
+    numbers, labels = table.source.fetch(rows, table.variables), table.source.labels(rows)
+    return numbers.set_axis(list(labels.iloc[:, 0])) if labels.shape[1] else numbers
 
 
 def _function(reference: str) -> Any:

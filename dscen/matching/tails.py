@@ -1,5 +1,6 @@
 """Spending the freedom that the held means leave: on the tails, and on the other moments."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -29,11 +30,12 @@ def tail_search(scan: Scan, selection: Selection, seed: int) -> TailSearch:
     return TailSearch(held_means(scan, selection), selection.pool, appeal, rng)
 
 
-def tail_cost(scan: Scan, options: Options) -> Cost:
+def tail_cost(scan: Scan, options: Options, price: float = 1.0) -> Cost:
     own = None if options.directions is None else options.directions * scan.scaling.scale
     directions = tail_directions(len(scan.scaling.scale), own, options.seed)
     points = scan.scaling.standardise(scan.sample.values)
-    return HingeCost(scan.scaling, fit_hinges(points, scan.sample.weights, directions))
+    hinges = fit_hinges(points, scan.sample.weights, directions)
+    return HingeCost(scan.scaling, replace(hinges, scales=hinges.scales * price**0.5))
 
 
 def moment_prices(scan: Scan, held_degree: int, ranks: dict[int, int], room: int) -> Floats:

@@ -1,7 +1,7 @@
 """The options of `extract`, gathered and validated once."""
 
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -81,36 +81,42 @@ def is_named(directions: Any) -> bool:
     return isinstance(directions, Mapping)
 
 
-def _by_name(given: Any, panel: Panel, option: str) -> Any:
+def _by_name(given: Any, variables: Sequence[str], option: str) -> Any:
     """The directions in the panel's order, with 0 for each variable that they leave out."""
     table = given if isinstance(given, pd.DataFrame) else pd.Series(given).to_frame().T
     table = table.set_axis([str(name) for name in table.columns], axis=1)
-    require_known(table.columns, panel.variables, option=option, owner="the panel")
+    require_known(table.columns, variables, option=option, owner="the panel")
     if not table.columns.is_unique:
         raise DscenError(f"{option} names a variable twice. Give each one column.")
-    return table.reindex(columns=list(panel.variables), fill_value=0).to_numpy()
+    return table.reindex(columns=list(variables), fill_value=0).to_numpy()
 
 
-def read_directions(
-    given: Any, panel: Panel, option: str = "`tails`", others: str = "True, False"
-) -> Floats:
+def read_vectors(given: Any, variables: Sequence[str], option: str, others: str) -> Floats:
     """(k, d), from an array or by name. `others` is what else the option may be."""
-    given = _by_name(given, panel, option) if is_named(given) else given
-    expected = f"{others}, or an array of directions with shape (k, {panel.n_variables})"
+    given = _by_name(given, variables, option) if is_named(given) else given
+    expected = f"{others}, or an array of directions with shape (k, {len(variables)})"
     try:
         directions = np.array(given, ndmin=2)
     except ValueError as error:
         raise DscenError(f"{option} must be {expected}; its rows differ in length.") from error
     if np.ndim(given) == 0 or directions.dtype.kind not in "biuf":
         raise DscenError(f"{option} must be {expected}; got {given!r}.")
-    if directions.shape[1:] != (panel.n_variables,) or not len(directions):
+    if directions.shape[1:] != (len(variables),) or not len(directions):
         raise DscenError(f"{option} must be {expected}; got shape {np.shape(given)}.")
+    return directions.astype(np.float64)
+
+
+def read_directions(
+    given: Any, panel: Panel, option: str = "`tails`", others: str = "True, False"
+) -> Floats:
+    """Vectors that are finite, and not all zero."""
+    directions = read_vectors(given, panel.variables, option, others)
     usable = np.isfinite(directions).all(axis=1) & directions.any(axis=1)
     if not usable.all():
         raise DscenError(
             f"Direction {usable.argmin()} of {option} is all zero or not finite. Leave it out."
         )
-    return directions.astype(np.float64)
+    return directions
 
 
 def _positions(keep: Any, panel: Panel) -> tuple[int, ...]:

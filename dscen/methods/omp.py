@@ -35,7 +35,7 @@ def match_moments(runner: Runner, options: Options) -> Scenarios:
     with runner.stage("selection"):
         selection = hold_most(runner, scan, reach, room, options.seed)
     with runner.stage("weights"):
-        atoms = _keep_tails(runner, options, scan, selection, reach)
+        atoms = keep_tails(runner, options, scan, selection, reach)
     return finished(runner, options, scan, atoms, selection.kernel.terms.degree, reach)
 
 
@@ -80,7 +80,7 @@ def room_for(panel: Panel, options: Options, scan: Scan) -> float:
     return max((options.n_scenarios or np.inf) - n_kept - n_features, 1)
 
 
-def _keep_tails(
+def keep_tails(
     runner: Runner, options: Options, scan: Scan, selection: Selection, reach: Reach
 ) -> Rows:
     atoms, degree, n_features = (

@@ -47,6 +47,11 @@ def weighted_cvar(losses: ArrayLike, weights: ArrayLike, levels: ArrayLike) -> F
     return np.reshape(means, np.shape(levels) + np.shape(losses)[1:])
 
 
+def risk_scale(risk: ArrayLike, deviation: ArrayLike) -> Floats:
+    """What an error in a risk is relative to: the risk, unless that is near 0 by chance."""
+    return np.maximum(np.abs(risk), 0.1 * np.asarray(deviation))
+
+
 def _sorted_atoms(values: ArrayLike, weights: ArrayLike) -> tuple[Floats, Floats]:
     """Values in ascending order and their probabilities, both (k, m), without weightless atoms."""
     masses = np.asarray(weights, dtype=np.float64)

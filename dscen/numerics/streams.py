@@ -16,6 +16,7 @@ class Stream(IntEnum):
     CANDIDATES = 4
     PERIOD_DIRECTIONS = 13
     PERIOD_POOL = 14
+    PROBES = 9
 
     def seeds(self, seed: int, *part: int) -> np.random.SeedSequence:
         return np.random.SeedSequence(seed, spawn_key=(int(self), *part))

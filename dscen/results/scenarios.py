@@ -118,14 +118,14 @@ class Scenarios:
 
     def quantile(self, level: ArrayLike, of: Any = None) -> Any:
         """The smallest value x with P(X ≤ x) ≥ level: of each variable, or of the quantity `of`."""
-        return weighted_quantile(self._outcomes(of), self.weights, _levels(level))[()]
+        return weighted_quantile(self._outcomes(of), self.weights, read_levels(level))[()]
 
     def cvar(self, level: ArrayLike, of: Any = None) -> Any:
         """The mean of the largest values that hold probability 1 − level.
 
         Large is bad: for a portfolio of returns, pass the loss, `of=lambda x: -x @ holdings`.
         """
-        return weighted_cvar(self._outcomes(of), self.weights, _levels(level))[()]
+        return weighted_cvar(self._outcomes(of), self.weights, read_levels(level))[()]
 
     def _outcomes(self, of: str | Callable[[Floats], ArrayLike] | ArrayLike | None) -> Floats:
         if of is None:
@@ -149,7 +149,7 @@ class Scenarios:
         return outcomes.astype(np.float64)
 
 
-def _levels(level: ArrayLike) -> Floats:
+def read_levels(level: ArrayLike) -> Floats:
     levels = np.asarray(level)
     if levels.dtype.kind not in "iuf" or not np.all((levels >= 0) & (levels <= 1)):
         raise DscenError(f"A level is a probability from 0 to 1, such as 0.95; got {level!r}.")

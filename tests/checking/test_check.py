@@ -113,7 +113,7 @@ def test_row_weights_are_honoured(weigh):
 
 def test_a_misleading_sample_costs_reads_and_no_accuracy(monkeypatch):
     x = np.random.default_rng(0).standard_t(2, (20_000, 2))
-    monkeypatch.setattr("dscen.checking.profile._equally_likely", lambda *_: x[:1].T)
+    monkeypatch.setattr("dscen.checking.profile.equally_likely", lambda *_: x[:1].T)
     found = dscen.check(some_rows(x), x)
     assert found.passes > 3
     assert_like_sorting(found, x, some_rows(x))

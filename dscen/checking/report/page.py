@@ -26,6 +26,7 @@ def render(check: Check, scene: Scene, source: str) -> str:
         _planes(scene),
         _distributions(check, scene),
         _tails(check),
+        _own_losses(check),
         _weights(check, scene),
         _measures(check),
     )
@@ -105,9 +106,30 @@ def _tails(check: Check) -> str:
     caption = (
         "How far the scenarios' CVaR is from the panel's, for the losses of "
         f"{len(check.long_only.directions)} random portfolios of each kind, in the standardised "
-        "variables. They are drawn apart from any that the extraction used."
+        "variables. They are drawn apart from any that the extraction used. These are not the "
+        "errors at an optimiser's choice, as it seeks out where the scenarios are too kind: on 64 "
+        "stocks and 150 scenarios, it understated the risk of its long-only portfolio by about a "
+        "fifth, and with short positions by over half. Measure a decision with dscen.evaluate, or "
+        "fit the scenarios to your optimiser with dscen.refine."
     )
     return "<h2>Tail errors</h2>" + picture(caption, charts.draw_tails, check)
+
+
+def _own_losses(check: Check) -> str:
+    if check.loss is None:
+        return ""
+    head, *rows = wording.loss_rows(check.loss, _MOST_BARS, 200)
+    cells = ["".join(f"<td>{escape(cell)}</td>" for cell in row[1:]) for row in rows]
+    bodies = "".join(
+        f'<tbody><tr><th rowspan="2">{escape(row[0])}</th>{above}</tr><tr>{below}</tr></tbody>'
+        for row, above, below in zip(rows[::2], cells[::2], cells[1::2], strict=True)
+    )
+    return (
+        f"<h2>Your own losses{wording.some_losses(check.loss, _MOST_BARS)}</h2>"
+        '<p class="aside">In the panel\'s units. Below zero, the risk is understated.</p>'
+        f'<div class="wide"><table class="numbers"><thead><tr>'
+        f"{''.join(f'<th>{escape(name)}</th>' for name in head)}</tr></thead>{bodies}</table></div>"
+    )
 
 
 def _weights(check: Check, scene: Scene) -> str:

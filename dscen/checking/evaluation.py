@@ -1,0 +1,130 @@
+"""`evaluate`: the distribution of some losses over every row of a panel."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from dscen.arrays import Floats, Integers
+from dscen.checking.loss_reads import N_WORST, measure_losses
+from dscen.checking.losses import Losses, read_loss
+from dscen.checking.profile import profile_panel
+from dscen.engine import Progress, Runner
+from dscen.errors import DscenError
+from dscen.numerics.blas import single_threaded_blas
+from dscen.numerics.risk import weighted_cvar, weighted_quantile
+from dscen.numerics.scaling import Spread
+from dscen.panel.names import unique_names
+from dscen.passes.first_rows import first_rows
+from dscen.readers.opening import as_panel
+from dscen.results.scenarios import Scenarios, read_levels
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Evaluation:
+    """The figures of k losses. Large is bad."""
+
+    mean: Floats
+    std: Floats
+    """Both are (k,)."""
+    quantiles: Floats
+    cvar: Floats
+    """Both are (levels, k)."""
+    levels: tuple[float, ...]
+    worst: pd.DataFrame
+    """Each loss's worst rows, the worst first: `loss`, `row`, the rows' labels, and `value`."""
+    _names: tuple[Any, ...] = field(repr=False)
+
+    def to_pandas(self) -> pd.DataFrame:
+        """One row for each loss."""
+        columns = {"mean": self.mean, "std": self.std}
+        for name, figures in (("quantile", self.quantiles), ("cvar", self.cvar)):
+            levels = (f"{name} {100 * level:.10g}%" for level in self.levels)
+            columns |= dict(zip(levels, figures, strict=True))
+        return pd.DataFrame(columns, pd.Index(self._names, name="loss", tupleize_cols=False))
+
+    def __repr__(self) -> str:
+        return repr(self.to_pandas())
+
+
+def evaluate(
+    panel: Any,
+    loss: Any,
+    *,
+    levels: ArrayLike = (0.95, 0.99),
+    progress: Callable[[Progress], None] | None = None,
+) -> Evaluation:
+    """The mean, quantiles, CVaRs and worst rows of losses, over every row and out of core.
+
+    Args:
+        panel: A `Panel`, or anything that `open_panel` takes.
+        loss: Holdings p, which lose −x·p on the row x: a vector, a (k, d) array, or a Series or
+            DataFrame, aligned by name. Or a function from an (n, d) block to (n,) or (n, k) losses.
+        levels: Of the quantiles and CVaRs, from 0 to 1.
+        progress: Called with a `Progress` as the reads advance.
+    """
+    wanted = read_levels(levels)
+    if wanted.ndim > 1 or not wanted.size:
+        raise DscenError(f"`levels` must list at least one level, such as 0.95; got {levels!r}.")
+    panel = as_panel(panel)
+    runner = Runner(panel, progress=progress)
+    with single_threaded_blas():
+        losses = read_loss(
+            loss, panel.variables, lambda: first_rows(runner, 256).values, reordered=panel.reordered
+        )
+        return evaluate_panel(runner, losses, np.atleast_1d(wanted))
+
+
+def evaluate_panel(runner: Runner, losses: Losses, levels: Floats) -> Evaluation:
+    profile = profile_panel(runner, np.arange(len(losses.names)), losses=losses)
+    found = measure_losses(runner, losses, levels, profile.sample, profile.spread.mass)
+    worst = _worst_table(losses, found.worst, runner.panel.source.labels)
+    return _evaluation(found.spread, found.quantiles, found.cvars, levels, worst, losses)
+
+
+def evaluate_scenarios(
+    scenarios: Scenarios, points: Floats, losses: Losses, levels: Floats
+) -> Evaluation:
+    """`points` are the scenarios', in the order of variables that the losses take."""
+    values, weights = losses.function(points), scenarios.weights
+    orders = np.argsort(-values, axis=0, kind="stable")[:N_WORST].T
+    labels = (
+        pd.DataFrame(index=range(len(points))) if scenarios.labels is None else scenarios.labels
+    )
+    tops = [(order, values[order, j]) for j, order in enumerate(orders)]
+    worst = _worst_table(losses, tops, lambda places: labels.iloc[places])
+    if scenarios.rows is not None:
+        worst["row"] = scenarios.rows[worst["row"]]
+    quantiles, cvars = (f(values, weights, levels) for f in (weighted_quantile, weighted_cvar))
+    return _evaluation(Spread.of(values.T, weights), quantiles, cvars, levels, worst, losses)
+
+
+def _evaluation(
+    spread: Spread,
+    quantiles: Floats,
+    cvars: Floats,
+    levels: Floats,
+    worst: pd.DataFrame,
+    losses: Losses,
+) -> Evaluation:
+    figures = [spread.scaling.mean, spread.deviation.copy(), quantiles, cvars]
+    for array in figures:
+        array.flags.writeable = False
+    mean, std, quantiles, cvars = figures
+    return Evaluation(mean, std, quantiles, cvars, tuple(levels.tolist()), worst, losses.names)
+
+
+def _worst_table(
+    losses: Losses, tops: list[tuple[Integers, Floats]], labels: Callable[[Integers], pd.DataFrame]
+) -> pd.DataFrame:
+    rows, values = (np.concatenate(parts) for parts in zip(*tops, strict=True))
+    distinct, places = np.unique(rows, return_inverse=True)
+    table = labels(distinct).iloc[places].reset_index(drop=True)
+    table.columns = pd.Index(unique_names(table.columns, taken=["loss", "row", "value"]))
+    names = [name for name, top in zip(losses.names, tops, strict=True) for _ in top[0]]
+    return pd.concat([pd.DataFrame({"loss": names, "row": rows}), table], axis=1).assign(
+        value=values
+    )

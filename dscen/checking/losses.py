@@ -1,0 +1,122 @@
+"""A loss as the user gives it: holdings, or a function of a block of rows."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dscen.arrays import Floats
+from dscen.engine import Block
+from dscen.errors import DscenError, warn
+from dscen.methods.arguments import is_named, read_vectors
+from dscen.phrases import listing
+
+_SLICE_VALUES = 2**20
+
+
+@dataclass(frozen=True)
+class Losses:
+    """k losses of each row."""
+
+    function: Callable[[Floats], Floats]
+    """From (n, d) rows to (n, k) finite numbers."""
+    names: tuple[Any, ...]
+
+    def of_blocks(self, blocks: Iterable[Block]) -> Iterator[Block]:
+        """Blocks whose values are the losses, and short enough however many those are."""
+        for block in blocks:
+            for part in slices(block, len(self.names)):
+                yield Block(self.function(part.values), part.weights, part.start, part.offsets)
+
+
+def slices(block: Block, width: int) -> Iterator[Block]:
+    """Parts of the block for whose rows `width` numbers each take little memory."""
+    step = max(256, _SLICE_VALUES // width)
+    for first in range(0, len(block.values), step):
+        rows = slice(first, first + step)
+        weights = None if block.weights is None else block.weights[rows]
+        if block.offsets is None:
+            yield Block(block.values[rows], weights, block.start + first)
+        else:
+            yield Block(block.values[rows], weights, block.start, block.offsets[rows])
+
+
+@dataclass(frozen=True)
+class HoldingsLoss:
+    holdings: Floats
+    """(k, d)"""
+
+    def __call__(self, rows: Floats) -> Floats:
+        return rows @ -self.holdings.T
+
+
+@dataclass(frozen=True)
+class CheckedLoss:
+    """The user's function, which gets a copy of the rows and must give finite numbers."""
+
+    function: Callable[[Floats], Any]
+    count: int | None = None
+
+    def __call__(self, rows: Floats) -> Floats:
+        try:
+            values = np.asarray(self.function(rows.copy()))
+        except MemoryError:
+            raise
+        except Exception as error:
+            raise DscenError(
+                f"`loss` raised {type(error).__name__}: {error}\nIt was given a NumPy array of "
+                f"shape {rows.shape}, whose last axis has the panel's variables in their order."
+            ) from error
+        shape, values = values.shape, values[:, None] if values.ndim == 1 else values
+        fits = values.ndim == 2 and len(values) == len(rows) and values.shape[1]
+        if not fits or self.count not in (None, values.shape[1]) or values.dtype.kind not in "biuf":
+            wanted = f"({len(rows)},)" if self.count == 1 else f"({len(rows)}, {self.count or 'k'})"
+            raise DscenError(
+                f"`loss` returned {values.dtype} values of shape {shape} for a block of shape "
+                f"{rows.shape}. It must return real numbers, for each row: shape {wanted}."
+            )
+        if not (finite := np.isfinite(values)).all():
+            row, column = np.argwhere(~finite)[0]
+            raise DscenError(
+                f"`loss` is {values[row, column]} for the row {rows[row]}. Make it finite on every "
+                "row, with a large penalty where a decision fails."
+            )
+        return values.astype(np.float64)
+
+
+def read_loss(
+    loss: Any, variables: Sequence[str], some_rows: Callable[[], Floats], *, reordered: bool
+) -> Losses:
+    """A function is tried on `some_rows`. `reordered`: the user may expect another order."""
+    if reordered and not is_named(loss):
+        warn(
+            f"`loss` takes the variables in the source's order, {listing(variables)}, which is not "
+            "the order in which they were listed. Holdings in a Series are aligned by name."
+        )
+    if callable(loss):
+        count = row_wise(CheckedLoss(loss), some_rows()).shape[1]
+        return Losses(CheckedLoss(loss, count), tuple(range(count)))
+    holdings = read_vectors(loss, variables, "`loss`", "a function of a block of rows")
+    if not np.isfinite(holdings).all():
+        raise DscenError("`loss` has missing or infinite holdings. Write 0 for what is not held.")
+    if isinstance(loss, pd.Series) and loss.name is not None:
+        return Losses(HoldingsLoss(holdings), (loss.name,))
+    names = loss.index if isinstance(loss, pd.DataFrame) else range(len(holdings))
+    return Losses(HoldingsLoss(holdings), tuple(names))
+
+
+def row_wise(function: Callable[[Floats], Floats], rows: Floats) -> Floats:
+    """The losses of these rows, once it is seen that each depends on its own row alone."""
+    values, some = function(rows), slice(len(rows) // 2, None, 3)
+    again = function(rows[some])
+    if again.shape != values[some].shape or np.any(
+        np.abs(again - values[some]) > 1e-6 * np.abs(values).max(axis=0)
+    ):
+        raise DscenError(
+            "`loss` gave other values for the same rows in another block. It sees the panel in "
+            "pieces, so each row's loss must depend on that row alone: compute any means or "
+            "quantiles beforehand, and use no random numbers."
+        )
+    return values

@@ -1,0 +1,1 @@
+"""Fitting scenarios to the user's own optimiser."""

@@ -1,0 +1,83 @@
+"""`refine`: scenarios on which the user's optimiser takes the right decision."""
+
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from dscen.arguments import whole_number
+from dscen.arrays import Floats
+from dscen.decisions.rounds import Refinement, run_rounds
+from dscen.decisions.row_fitter import RowFitter
+from dscen.engine import Progress, Runner
+from dscen.errors import DscenError, warn
+from dscen.methods.arguments import read_options
+from dscen.phrases import listing
+from dscen.planning import require_fit
+from dscen.readers.opening import as_panel
+
+
+def refine(
+    panel: Any,
+    solve: Callable[[Any], Any],
+    *,
+    n_scenarios: int,
+    loss: Callable[[Any, Floats], Any] | None = None,
+    level: float | None = 0.95,
+    rounds: int = 10,
+    tolerance: float = 0.005,
+    seed: int = 0,
+    progress: Callable[[Progress], None] | None = None,
+    order: int = 1,
+    keep: ArrayLike | None = None,
+    keep_extremes: bool | str | Sequence[str] = False,
+) -> Refinement:
+    """Extract, solve, judge the decision on the whole panel, and fit the next scenarios around it.
+
+    Args:
+        panel: A `Panel`, or anything that `open_panel` takes.
+        solve: From `Scenarios` to a decision, a 1-D array or a Series. It runs in this process.
+        n_scenarios: The most scenarios in each round. About five for each free entry are needed.
+        loss: `None` if a decision is holdings. Else `loss(decision, block)` gives the (n,) losses
+            of a block of rows. It is also called on decisions that `solve` never returned.
+        level: The level of the CVaR that the problem cares about, or `None` for the mean loss.
+        rounds: The most rounds.
+        tolerance: It stops once the claimed risk is this close to the actual one, and that to the
+            one of the round before.
+        seed: Chooses the candidate rows and the decisions that are probed.
+        progress: Called with a `Progress` for each pass, and with the stage "rounds".
+        order, keep, keep_extremes: As for `extract`.
+
+    Raises:
+        DscenError: Also where a round fails; `partial` then holds the result so far, or `None`.
+    """
+    if not callable(solve):
+        raise DscenError(
+            f"`solve` must be a function from scenarios to a decision; got {solve!r:.80}."
+        )
+    if loss is not None and not callable(loss):
+        raise DscenError("`loss` must be a function of a decision and a block of rows, or None.")
+    if level is not None and not (_is_real(level) and 0 < level < 1):
+        raise DscenError(f"`level` lies between 0 and 1, or is None for the mean; got {level!r}.")
+    if not (_is_real(tolerance) and tolerance >= 0):
+        raise DscenError(f"`tolerance` is a relative error of 0 or more; got {tolerance!r}.")
+    rounds, count = whole_number("rounds", rounds, 1), whole_number("n_scenarios", n_scenarios, 1)
+    panel = as_panel(panel)
+    if panel.reordered:
+        warn(
+            f"Scenarios, blocks and holdings have the variables in the source's order, "
+            f"{listing(panel.variables)}, which is not the order in which `variables` listed them."
+        )
+    kept: dict[str, Any] = {"keep": keep, "keep_extremes": keep_extremes}
+    options = read_options(panel, order, n_scenarios=count, seed=seed, **kept)
+    require_fit(panel, options)
+    fitter = RowFitter(Runner(panel, progress=progress), options, loss, level)
+    holdings = panel.variables if loss is None else None
+    return run_rounds(
+        fitter, solve, holdings, rounds=rounds, tolerance=tolerance, progress=progress
+    )
+
+
+def _is_real(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)

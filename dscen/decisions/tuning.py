@@ -1,0 +1,37 @@
+"""Every choice in `refine` that is a matter of degree, and why.
+
+`workflows/refine_benchmark.py` measures what a change does.
+"""
+
+TAIL_FACTORS = (0.7, 1.0, 1.4)
+"""Hinges stand at these multiples of the level's tail, which keeps the quantile in place too."""
+TAIL_ROWS, RESAMPLE_RANGE = 300, (4096, 65_536)
+"""Thresholds come from a resample with about this many rows in the tail."""
+MOMENT_PRICE, MEAN_PRICE = 1e-6, 1e-2
+"""Times the prices in `extract`. The probes' errors are far smaller than the moments', and any
+more would spend scenarios on those. But an objective may well use the mean."""
+FUNCTION_PRICE = 1e-3
+"""Likewise for tails and moments, beside a loss function: its few probes leave much undecided."""
+CANDIDATE_TAIL, TAIL_APPEAL, REFILL_ROWS = 2.5, 30.0, 4096
+"""Rows within this multiple of the decision's tail are so much likelier to be candidates. On a long
+panel, each round fetches so many more of them."""
+
+# Holdings
+
+N_NEIGHBOURS = 400
+FIRST_RADIUS, RADIUS = 0.6, 0.2
+"""Of the neighbourhood, relative to the standard deviation of the centre's loss."""
+LINE_STEPS = (0.25, 0.5, 0.75, 1.0)
+LINE_SHARE = 0.15
+"""Points on the lines to earlier decisions close the holes that the optimiser has found."""
+TRUST = 0.02
+"""The centre moves towards a decision while the scenarios' risk is this close to the panel's."""
+RECENT = 3
+"""The decisions of so many rounds tell which holdings are free, and which rest on a bound."""
+
+# Loss functions
+
+N_COPIES, JITTER = 10, 0.08
+"""Copies of a decision, with each entry moved by about this share, cover its neighbourhood."""
+FADING, MEMORY = 0.6, 6
+"""Each round, an earlier decision keeps this share of its weight, for so many rounds."""

@@ -1,0 +1,112 @@
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import dscen
+from dscen import DscenError
+from dscen.cli import main
+from tests import oracles
+
+X = np.random.default_rng(0).standard_t(4, (50_000, 3))
+FRAME = pd.DataFrame(X, pd.date_range("1900", periods=len(X), name="day"), ["a", "b", "c"])
+SHAPES = {
+    "heavy": lambda x: x**3,
+    "offset": lambda x: 1e9 + x,
+    "tiny": lambda x: 1e-40 * x,
+    "atoms": np.round,
+    "mostly zero": lambda x: np.maximum(x - 3, 0),
+    "constant": lambda x: 0 * x - 2.5,
+}
+
+
+@given(
+    st.sampled_from(list(SHAPES)),
+    st.sampled_from([1, 20, 50_000]),
+    st.booleans(),
+    st.integers(0, 9),
+)
+def test_the_figures_are_those_of_sorting(shape, n_rows, weighted, seed):
+    weights = np.random.default_rng(seed).integers(1, 4 if weighted else 2, n_rows)
+    rows = da.from_array(X[:n_rows], chunks=(7000, 3))
+    panel = dscen.open_panel(rows, row_weights=1e200 * weights if weighted else None)
+    levels = [0, 0.3, 0.95, 0.999, 1]
+    found = dscen.evaluate(panel, lambda block: SHAPES[shape](block[:, :2]), levels=levels)
+    losses = np.repeat(SHAPES[shape](X[:n_rows, :2]), weights, axis=0)
+    offset, spread = losses[0], (losses - losses[0]).std(axis=0)
+    slack = 1e-12 * np.abs(offset)
+    assert np.all(
+        np.abs(found.mean - offset - (losses - offset).mean(axis=0)) <= slack + 1e-12 * spread
+    )
+    assert found.std == pytest.approx(spread, rel=1e-9, abs=0)
+    ranks = np.clip(np.ceil(np.round(np.array(levels) * len(losses), 6)) - 1, 0, None).astype(int)
+    assert np.all(np.abs(found.quantiles - np.sort(losses, axis=0)[ranks]) <= 5e-4 * spread + slack)
+    even = np.full(len(losses), 1 / len(losses))
+    cvars = [
+        *(oracles.cvar(losses - offset, even, a) for a in levels[:-1]),
+        (losses - offset).max(0),
+    ]
+    size = np.abs(np.array(cvars) + offset - losses.mean(axis=0)) + spread
+    assert np.all(np.abs(found.cvar - offset - cvars) <= 1e-5 * size + slack)
+
+
+def test_holdings_are_aligned_by_name_and_the_worst_rows_have_their_labels():
+    holdings = pd.DataFrame({"c": [1.0, 0.0], "a": [-2.0, 0.0]}, index=["spread", "cash"])
+    found = dscen.evaluate(FRAME, holdings)
+    losses = 2 * FRAME["a"] - FRAME["c"]
+    worst = found.worst[found.worst["loss"] == "spread"]
+    assert list(worst["day"]) == list(losses.nlargest(10).index) == list(FRAME.index[worst["row"]])
+    assert list(worst["value"]) == pytest.approx(list(losses.nlargest(10)))
+    table = found.to_pandas()
+    assert table.loc["spread", "cvar 99%"] == pytest.approx(losses.nlargest(500).mean(), rel=1e-5)
+    assert not table.loc["cash"].any()
+    assert dscen.evaluate(X, [-2, 0, 1]).cvar[:, 0] == pytest.approx(found.cvar[:, 0], rel=1e-5)
+
+
+def test_dropped_rows_keep_their_positions_among_many_losses():
+    x = X[:9000].copy()
+    x[::2, 1] = np.nan
+    holdings = np.random.default_rng(1).standard_normal((300, 3))
+    found = dscen.evaluate(dscen.open_panel(x, missing="drop"), holdings, levels=0.9)
+    assert list(found.worst["row"][::10]) == list(np.nanargmax(-x @ holdings.T, axis=0))
+
+
+@pytest.mark.parametrize(
+    ("loss", "options", "message"),
+    [
+        ([1, 2], {}, r"shape \(k, 3\)"),
+        ([1, np.nan, 0], {}, "missing or infinite holdings"),
+        (pd.Series({"A": 1.0}), {}, 'Did you mean "a"'),
+        (lambda x: x.sum(), {}, "for each row"),
+        (lambda x: x[:, 9], {}, "raised IndexError"),
+        (lambda x: np.where(x[:, 0] == X[:, 0].max(), np.inf, 0), {}, "is inf for the row"),
+        (lambda x: x[:, 0] - x[:, 0].mean(), {}, "that row alone"),
+        ([1, 0, 0], {"levels": [95]}, "from 0 to 1"),
+        ([1, 0, 0], {"levels": []}, "at least one"),
+    ],
+)
+def test_a_senseless_loss_is_refused(loss, options, message):
+    with pytest.raises(DscenError, match=message):
+        dscen.evaluate(FRAME, loss, **options)
+
+
+def test_check_sets_own_portfolios_side_by_side(tmp_path, capsys):
+    table, name = FRAME[:4000], "<b>mine</b>"
+    scenarios = dscen.extract(table, tails=False)
+    holdings = pd.DataFrame({"b": [0.5], "a": [0.5]}, index=pd.Index([name], name="fund"))
+    own = dscen.check(scenarios, table, loss=holdings).loss
+    actual = (-(table["a"] + table["b"]) / 2).nlargest(200).mean()
+    claimed = oracles.cvar(-scenarios.points @ [[0.5], [0.5], [0]], scenarios.weights, 0.95)[0]
+    assert own.errors[0, 0] == pytest.approx(claimed / actual - 1, abs=2e-5)
+    files = [str(tmp_path / f) for f in ("s.csv", "panel.csv", "own.csv", "report.html")]
+    scenarios.save(files[0])
+    table.to_csv(files[1])
+    holdings.to_csv(files[2])
+    assert main(["check", *files[:2], "--portfolios", files[2], "--report", files[3]]) == 0
+    printed, page = capsys.readouterr().out, (tmp_path / "report.html").read_text()
+    assert all(words in printed for words in (name, f"{actual:.4g}", f"{claimed:.4g}"))
+    assert "&lt;b&gt;mine" in page
+    assert name not in page
+    assert "dscen.refine" in page
