@@ -104,7 +104,8 @@ def measure_losses(
     quantiles = np.where(levels[:, None] == 0, spread.least, spread.greatest)
     cvars = np.where(levels[:, None] == 0, spread.scaling.mean, spread.greatest)
     if is_inner.any():
-        quantiles[is_inner], cvars[is_inner] = answers[0].T, answers[1].T
+        quantiles[is_inner] = answers[0].T
+        cvars[is_inner] = np.clip(answers[1].T, spread.least, spread.greatest)  # Against rounding.
     worst = [(ranking.rows(first).positions, ranking.scores(first)) for ranking in work.worst]
     return LossFigures(spread, quantiles, cvars, worst, first)
 

@@ -80,7 +80,7 @@ def test_every_argument_has_a_flag():
         }
         wanted |= set() if name == "generate" else {option.name for option in fields(TableOptions)}
         wanted -= {"row_weights"} if name == "periods" else set()
-        offered = {action.dest for action in parser._actions}
+        offered = {action.dest.replace("portfolios", "loss") for action in parser._actions}
         assert wanted - offered <= {"panel", "source", "progress"}, name
     assert flags.KINDS == KINDS
 

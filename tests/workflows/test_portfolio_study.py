@@ -54,7 +54,17 @@ def test_adding_rows_finds_the_optimum_of_the_plain_programme(seed, level, short
 
 
 def test_a_tiny_study_reports_what_an_oracle_measures(files):
-    flags = ["--train", "400", "--splits", "2", "--methods", "covariance", "omp-classic"]
+    flags = [
+        "--train",
+        "400",
+        "--splits",
+        "2",
+        "--refine-splits",
+        "0",
+        "--methods",
+        "covariance",
+        "omp-classic",
+    ]
     status, output = run(files, *flags)
     assert status == 0
     table = pd.read_csv(output / "portfolios.csv", index_col=["method", "split", "level"])
