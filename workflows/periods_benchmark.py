@@ -1,6 +1,7 @@
 """Typical days beside tsam's: the regret of a capacity programme, duration curves, time, memory."""
 
 import argparse
+import itertools
 import sys
 import time
 import warnings
@@ -21,7 +22,7 @@ from workflows.studies.climates import climate
 
 STRESS = {"demand": 1, "wind": -1.5, "solar": -1.5}
 SETTINGS = programme.SETTINGS | {"seasonal": programme.SEASONAL}
-PARTS = ("regret", "speed", "long")
+PARTS = ("regret", "refine", "speed", "long")
 
 
 class Days(NamedTuple):
@@ -96,11 +97,12 @@ def compare(
     return found
 
 
-def print_table(title: str, found: dict[str, dict[str, list]]) -> None:
-    def spread(regrets: list[float]) -> str:
-        marks = np.percentile(regrets, [50, 90, 100]) if regrets else []
-        return " / ".join(f"{100 * mark:.2f}" for mark in marks)
+def spread(regrets: list[float]) -> str:
+    marks = np.percentile(regrets, [50, 90, 100]) if regrets else []
+    return " / ".join(f"{100 * mark:.2f}" for mark in marks)
 
+
+def print_table(title: str, found: dict[str, dict[str, list]]) -> None:
     print(f"\n{title}. Regrets in %: median / 90th percentile / worst. Errors in % of ranges.\n")
     print("| Method | Regret | With a seasonal store | Series' curves | Stress' curve | Hours |")
     print("|---|---|---|---|---|---|")
@@ -109,6 +111,37 @@ def print_table(title: str, found: dict[str, dict[str, list]]) -> None:
         cells = [spread(own["battery"]), spread(own["seasonal"])]
         cells += [f"{e:.2f}" for e in (errors[:3].mean(), errors[3], 100 * np.mean(own["hours"]))]
         print(f"| {contender} | {' | '.join(cells)} |")
+
+
+def refined(hours: pd.DataFrame, name: str, count: int, seed: int):
+    setting = SETTINGS[name]
+    return dscen.refine(
+        hours,
+        lambda days: programme.build(days.paths, days.weights, setting),
+        loss=lambda built, days: (
+            setting.hourly @ built + programme.running_costs(built, days, setting)
+        ),
+        n_scenarios=count,
+        level=None,
+        period="1D",
+        seed=seed,
+    )
+
+
+def print_refined(title: str, panels: list[pd.DataFrame], seeds: int) -> None:
+    regrets, rounds, converged = [], [], []
+    for hours, name in itertools.product(panels, programme.SETTINGS):
+        regret_of = regret_measure(hours, name)
+        for seed in range(seeds):
+            with warnings.catch_warnings(action="ignore", category=dscen.DscenWarning):
+                found = refined(hours, name, 12, seed)
+            regrets.append(regret_of(found.decision))
+            rounds.append(len(found.history))
+            converged.append(found.converged)
+    print(
+        f"\n{title}, by refine with 12 days and no stress: regret {spread(regrets)} %; "
+        f"{np.mean(rounds):.1f} rounds on average, and {sum(converged)} of {len(rounds)} converged"
+    )
 
 
 def speed(hours: pd.DataFrame, counts: list[int], claims: Claims) -> None:
@@ -176,6 +209,8 @@ def main(arguments: list[str] | None = None) -> int:
         print("tsam is not installed, so it is left out: pip install tsam")
     for title, panels in groups.items() if "regret" in options.parts else ():
         print_table(title, compare(panels, options.counts, options.seeds, options.settings))
+    for title, panels in groups.items() if "refine" in options.parts else ():
+        print_refined(title, panels, options.seeds)
     if "speed" in options.parts:
         speed(next(iter(groups.values()))[0], options.counts, claims)
     if "long" in options.parts:

@@ -8,11 +8,14 @@ from numpy.typing import ArrayLike
 
 from dscen.arguments import whole_number
 from dscen.arrays import Floats
+from dscen.decisions.period_fitter import PeriodFitter
 from dscen.decisions.rounds import Refinement, run_rounds
 from dscen.decisions.row_fitter import RowFitter
 from dscen.engine import Progress, Runner
 from dscen.errors import DscenError, warn
 from dscen.methods.arguments import read_options
+from dscen.periods.options import read_options as read_period_options
+from dscen.periods.typical import warn_of_missed_means
 from dscen.phrases import listing
 from dscen.planning import require_fit
 from dscen.readers.opening import as_panel
@@ -25,6 +28,7 @@ def refine(
     n_scenarios: int,
     loss: Callable[[Any, Floats], Any] | None = None,
     level: float | None = 0.95,
+    period: Any = None,
     rounds: int = 10,
     tolerance: float = 0.005,
     seed: int = 0,
@@ -32,6 +36,7 @@ def refine(
     order: int = 1,
     keep: ArrayLike | None = None,
     keep_extremes: bool | str | Sequence[str] = False,
+    stress: Any = None,
 ) -> Refinement:
     """Extract, solve, judge the decision on the whole panel, and fit the next scenarios around it.
 
@@ -42,12 +47,15 @@ def refine(
         loss: `None` if a decision is holdings. Else `loss(decision, block)` gives the (n,) losses
             of a block of rows. It is also called on decisions that `solve` never returned.
         level: The level of the CVaR that the problem cares about, or `None` for the mean loss.
+        period: As for `typical_periods`. `solve` then takes `Periods`, and `loss` is required: its
+            block is (n, steps, series), and holds regular periods only.
         rounds: The most rounds.
         tolerance: It stops once the claimed risk is this close to the actual one, and that to the
             one of the round before.
         seed: Chooses the candidate rows and the decisions that are probed.
         progress: Called with a `Progress` for each pass, and with the stage "rounds".
-        order, keep, keep_extremes: As for `extract`.
+        order, keep, keep_extremes: As for `extract`; with `period`, as for `typical_periods`.
+        stress: With `period`, as for `typical_periods`.
 
     Raises:
         DscenError: Also where a round fails; `partial` then holds the result so far, or `None`.
@@ -69,14 +77,26 @@ def refine(
             f"Scenarios, blocks and holdings have the variables in the source's order, "
             f"{listing(panel.variables)}, which is not the order in which `variables` listed them."
         )
+    limits: dict[str, Any] = {"rounds": rounds, "tolerance": tolerance, "progress": progress}
+    if period is not None:
+        if loss is None or order != 1:
+            raise DscenError(
+                "With `period`, pass `loss(decision, block)`, which gives the loss of each period "
+                "in a block (n, steps, series), and leave out `order`."
+            )
+        wanted = read_period_options(panel, count, period, stress, keep, keep_extremes, seed)
+        result = run_rounds(
+            PeriodFitter(panel, wanted, loss, level, progress), solve, None, **limits
+        )
+        warn_of_missed_means(result.scenarios)
+        return result
+    if stress is not None:
+        raise DscenError('`stress` is for typical periods. Pass `period` too, such as "1D".')
     kept: dict[str, Any] = {"keep": keep, "keep_extremes": keep_extremes}
     options = read_options(panel, order, n_scenarios=count, seed=seed, **kept)
     require_fit(panel, options)
     fitter = RowFitter(Runner(panel, progress=progress), options, loss, level)
-    holdings = panel.variables if loss is None else None
-    return run_rounds(
-        fitter, solve, holdings, rounds=rounds, tolerance=tolerance, progress=progress
-    )
+    return run_rounds(fitter, solve, panel.variables if loss is None else None, **limits)
 
 
 def _is_real(value: Any) -> bool:

@@ -35,3 +35,10 @@ N_COPIES, JITTER = 10, 0.08
 """Copies of a decision, with each entry moved by about this share, cover its neighbourhood."""
 FADING, MEMORY = 0.6, 6
 """Each round, an earlier decision keeps this share of its weight, for so many rounds."""
+
+# Periods
+
+ORDINARY_PERIODS = 0.03
+"""The hinges of `typical_periods` count this much beside the losses. It matters little."""
+REFILL_PERIODS = 64
+"""So many of a decision's worst periods become candidates, where the panel is too long for all."""

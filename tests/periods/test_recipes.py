@@ -1,6 +1,7 @@
 import re
 import warnings
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -39,3 +40,10 @@ def test_the_seasonal_store_is_linked_through_the_map(made):
     assert np.ptp(filling) > 24 * 7
     assert filling.index.equals(made["hours"].index)
     assert filling.iloc[-1] == pytest.approx(0, abs=1e-4)
+
+
+def test_refine_finds_the_best_capacities_for_the_whole_year(made):
+    year, refined = made["hours"].to_numpy().reshape(-1, 24, 3), made["refined"]
+    best = made["solve"](SimpleNamespace(paths=year, weights=np.full(365, 1 / 365)))
+    assert refined.converged
+    assert refined.actual == pytest.approx(made["cost"](best, year).mean(), rel=0.005)
