@@ -152,7 +152,8 @@ class RowFitter:
         seed = int(self._rng.integers(2**32))
         search = tail_search(scan, replace(selection, pool=pool), seed)
         in_tail = self._centre_loss(pool.values)[:, 0] > latest.cut
-        search = replace(search, appeal=search.appeal * np.where(in_tail, tuning.TAIL_APPEAL, 1))
+        appeal = search.appeal * np.where(in_tail, tuning.TAIL_APPEAL, 1)
+        search = replace(search, appeal=appeal, evenness=tuning.EVENNESS)
         start = self._atoms if self._room <= largest_part(search.held.rank) else selection.atoms
         return search.run(CostSum([*costs, *self._ordinary_costs]), scan.kept, start, self._room)
 

@@ -12,6 +12,8 @@ MOMENT_PRICE, MEAN_PRICE = 1e-6, 1e-2
 more would spend scenarios on those. But an objective may well use the mean."""
 FUNCTION_PRICE = 1e-3
 """Likewise for tails and moments, beside a loss function: its few probes leave much undecided."""
+EVENNESS = 0.01
+"""Times that of `extract`: a few heavy scenarios can stand for all the harmless rows."""
 CANDIDATE_TAIL, TAIL_APPEAL, REFILL_ROWS = 2.5, 30.0, 4096
 """Rows within this multiple of the decision's tail are so much likelier to be candidates. On a long
 panel, each round fetches so many more of them."""

@@ -59,6 +59,8 @@ class TailSearch:
     appeal: Floats
     """In proportion to this, the pool's rows are drawn as candidates."""
     rng: np.random.Generator
+    evenness: float = 1.0
+    """Scales the price of uneven weights."""
     rounds: Counter[str] = field(default_factory=Counter)
     """How many were "better", "no better", and "lost" to rounding."""
 
@@ -105,7 +107,7 @@ class TailSearch:
         self, cost: Gram, fixed: Rows, atoms: Rows, drawn: Rows, size: int, peak: int
     ) -> Rows:
         candidates = atoms + drawn.weighing(0.0)
-        gram, ridge = _quadratic(cost, candidates)
+        gram, ridge = self._priced(cost, candidates)
 
         def value(weights: Floats) -> float:
             return float(weights @ gram @ weights + ridge * weights @ weights)
@@ -127,11 +129,15 @@ class TailSearch:
         self.rounds["lost" if found is atoms else "better"] += 1
         return found
 
+    def _priced(self, cost: Gram, rows: Rows) -> tuple[Floats, float]:
+        gram, ridge = _quadratic(cost, rows)
+        return gram, max(self.evenness * ridge, tuning.RIDGE_RANGE[0])
+
     def _final_weights(self, cost: Gram, fixed: Rows, atoms: Rows) -> Rows:
         """Stage 4: solve afresh on the gathered atoms, as the tableau's updates drift."""
         if len(atoms) <= self.held.rank:  # The equalities alone fix the weights.
             return atoms
-        gram, ridge = _quadratic(cost, atoms)
+        gram, ridge = self._priced(cost, atoms)
         gram[np.diag_indices_from(gram)] += ridge
         weights = held_weights(gram, self.held.vectors(atoms.values), atoms.weights)
         return self._exact(fixed, atoms.weighing(weights), otherwise=atoms)
