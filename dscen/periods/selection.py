@@ -116,7 +116,10 @@ def _search(
     lengths = gram.diagonal()[others]
     appeal = np.sqrt(lengths + lengths.mean() + 1e-300)
     search = TailSearch(means.held(), _rows(others, 0.0), appeal, rng)
-    atoms = np.unique(search.run(_KnownGram(gram), fixed, start, size).positions)
+    n_runs = tuning.RESTARTS if count <= tuning.FEW_PERIODS else 1
+    sets = [fixed + search.run(_KnownGram(gram), fixed, start, size) for _ in range(n_runs)]
+    best = min(sets, key=lambda s: s.weights @ gram[np.ix_(s.positions, s.positions)] @ s.weights)
+    atoms = np.setdiff1d(best.positions, fixed.positions)
     # Where more would not lower the cost, the most ordinary periods fill the count.
     ordinary = others[np.argsort(lengths, kind="stable")]
     spare = ordinary[~np.isin(ordinary, atoms)][: size - len(atoms)]

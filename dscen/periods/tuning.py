@@ -10,7 +10,7 @@ TAIL_SIZES = (0.9, 0.7, 0.5, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005, 0.002, 0.00
 RARITY, RARITY_UNGUIDED = 0.2, 0.35
 """A hinge counts by this power of 1 / its tail size, as capacity is built for the rare hours.
 Without a stress no peak is kept, so the hinges alone must bring in the hard periods."""
-PERIOD_MEANS = 3.0
+PERIOD_MEANS = 5.0
 """The hinges of periods' means count this many times those of steps, which a store evens out."""
 N_DIRECTIONS, FEWEST_DIRECTIONS = 64, 16
 """Around the stresses, or else into the corners; and for each one that shares them with others."""
@@ -33,6 +33,9 @@ SAMPLE_PERIODS, SAMPLE_VALUES = 2048, 2**24
 """The random candidates, which also place the hinges: 5.6 years of days, in at most 128 MiB."""
 HARD_SHARE = 0.25
 """So many more are drawn from a longer panel in proportion to their squared hinges."""
+
+RESTARTS, FEW_PERIODS = 3, 16
+"""Among so few periods, single swaps soon get stuck, so the best of several searches is taken."""
 
 # Weights of at least one period each
 
