@@ -109,7 +109,7 @@ TYPED = {
     "gappy": pd.array([1, None, 2**60], dtype="Int64"),
     "real": [-180.0, 0.1, np.nan],
     "flag": [True, False, True],
-    "days": pd.to_datetime(["1500-01-01", None, "2020-02-29"]).as_unit("s"),
+    "days": pd.DatetimeIndex(np.array(["1500-01-01", "NaT", "2020-02-29"], "M8[s]")),
     "fine": pd.to_datetime([1, 2, 10**18]),
     "utc": HOURS.tz_convert("UTC"),
     "fixed": HOURS.tz_convert(datetime.timezone(datetime.timedelta(hours=-5))),
