@@ -10,6 +10,7 @@ from typing import Any, TextIO
 from tqdm import tqdm
 
 from dscen.engine import Progress
+from dscen.numerics.compiled import when_compiling
 
 LOG_SECONDS = 10.0
 
@@ -17,13 +18,19 @@ LOG_SECONDS = 10.0
 @contextmanager
 def shown_progress() -> Iterator[Callable[[Progress], None]]:
     if not sys.stderr.isatty():
-        yield LogLines(sys.stderr)
+        with when_compiling(_say_compiling):
+            yield LogLines(sys.stderr)
         return
     bars = _Bars()
     try:
-        yield bars
+        with when_compiling(_say_compiling):
+            yield bars
     finally:
         bars.close()
+
+
+def _say_compiling() -> None:
+    tqdm.write("Compiling dscen's loops for this machine, which takes some seconds.", sys.stderr)
 
 
 def parsing_watcher(show: Callable[[Progress], None]) -> Callable[[int, int], None]:

@@ -3,16 +3,24 @@
 import hashlib
 import pickle
 import secrets
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cached_property
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from types import FunctionType
+from typing import Any, Generic, TypeVar, cast
 
 import numba
-from numba.core.caching import FunctionCache
+import numpy as np
+from numba.core.caching import FunctionCache, NullCache
+from numba.core.codegen import get_host_cpu_features
+from numba.core.dispatcher import Dispatcher
 from numba.core.serialize import dumps
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+_FEW_VALUES = 2**17
+"""Python takes a tenth of a second or two for so many."""
 
 
 def compiled(function: Function) -> Function:
@@ -29,11 +37,78 @@ def compiled_sum(function: Function) -> Function:
     return _compile(function, {"contract", "reassoc", "nsz"})
 
 
-def _compile(function: Function, fastmath: set[str]) -> Function:
-    dispatcher: Any = numba.njit(nogil=True, fastmath=fastmath, error_model="numpy")(function)
-    with suppress(Exception):  # No folder is writable, as in a read-only container.
-        dispatcher._cache = _Cache(function)
+def inner(function: Function) -> Function:
+    """Like `compiled`, for what only compiled code calls. It is spared an entry from Python."""
+    return _compile(function, {"contract"}, is_inner=True)
+
+
+def inner_sum(function: Function) -> Function:
+    """Both `inner` and `compiled_sum`."""
+    return _compile(function, {"contract", "reassoc", "nsz"}, is_inner=True)
+
+
+class Reluctant(Generic[Function]):
+    """A loop that Python runs until a process has given it enough values to repay compiling.
+
+    Only a loop that never adds a rounded product has the same bits either way.
+    """
+
+    def __init__(self, loop: Function):
+        self._loop, self._n_values = loop, 0
+
+    def for_values(self, count: int) -> Function:
+        self._n_values += count
+        return self._loop if self._n_values > _FEW_VALUES else self.interpreted
+
+    @cached_property
+    def interpreted(self) -> Function:
+        source: Any = getattr(self._loop, "py_func", self._loop)
+        names = dict(source.__globals__)
+        for name, value in source.__globals__.items():
+            if isinstance(value, Dispatcher) and value.__module__ == source.__module__:
+                names[name] = FunctionType(value.py_func.__code__, names)
+        return cast(Function, np.errstate(all="ignore")(FunctionType(source.__code__, names)))
+
+
+def has_few_registers() -> bool:
+    """Whether the processor has 16 vector registers, where others have 32."""
+    features = get_host_cpu_features().split(",")
+    return "+sse2" in features and "+avx512f" not in features
+
+
+@contextmanager
+def when_compiling(tell: Callable[[], None]) -> Iterator[None]:
+    """Call `tell` once, if this process meets a loop that is not in the cache."""
+    _waiting.append(tell)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):
+            _waiting.remove(tell)
+
+
+_waiting: list[Callable[[], None]] = []
+
+
+def _compile(function: Function, fastmath: set[str], *, is_inner: bool = False) -> Function:
+    entries = {"no_cfunc_wrapper": True, "no_cpython_wrapper": is_inner}
+    jit: Any = numba.njit
+    dispatcher = jit(nogil=True, fastmath=fastmath, error_model="numpy", **entries)(function)
+    if not is_inner:  # Its callers' entries hold its code.
+        dispatcher._cache = _NoCache()
+        with suppress(Exception):  # No folder is writable, as in a read-only container.
+            dispatcher._cache = _Cache(function)
     return cast(Function, dispatcher)
+
+
+def _missed() -> None:
+    while _waiting:  # Numba's lock is held.
+        _waiting.pop()()
+
+
+class _NoCache(NullCache):
+    def load_overload(self, sig: Any, target_context: Any) -> None:
+        _missed()
 
 
 class _Cache(FunctionCache):
@@ -46,7 +121,9 @@ class _Cache(FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with suppress(Exception):
-            return super().load_overload(sig, target_context)
+            if (found := super().load_overload(sig, target_context)) is not None:
+                return found
+        _missed()
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:

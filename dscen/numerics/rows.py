@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dscen.arrays import Floats, Integers
-from dscen.numerics.compiled import compiled
+from dscen.numerics.compiled import compiled, inner
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Rows:
         return self[first[order]].weighing(np.bincount(group, self.weights)[order])
 
 
-@compiled
+@inner
 def _mix(state: np.uint64) -> np.uint64:
     """The output function of the SplitMix64 generator."""
     state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dscen.arrays import Floats
-from dscen.numerics.compiled import compiled
+from dscen.numerics.compiled import Reluctant, compiled
 
 DEPTH = 3
 """The most marks for a missing value that one end of a variable may have."""
@@ -46,11 +46,11 @@ class Outlying:
         """Take in these rows, and return whether all their values are finite."""
         rows = np.ascontiguousarray(rows, dtype=np.float64).view()
         rows.flags.writeable = False  # Or the loops would be compiled for both kinds of array.
-        return _watch(rows, self.state)
+        return bool(_WATCH.for_values(rows.size)(rows, self.state))
 
     def merge(self, other: "Outlying") -> "Outlying":
         state = self.state.copy()
-        _merge(state, other.state)
+        _MERGE.for_values(state.size)(state, other.state)
         return Outlying(state)
 
     @property
@@ -243,3 +243,6 @@ def _merge(state: Floats, other: Floats) -> None:
         for i in range(int(theirs[_HELD])):
             if not line[_LOW] <= theirs[_VALUES + i] <= line[_HIGH]:
                 _counted(line, theirs[_VALUES + i], theirs[_COUNTS + i])
+
+
+_WATCH, _MERGE = Reluctant(_watch), Reluctant(_merge)

@@ -6,9 +6,11 @@ import subprocess
 import sys
 
 import numba
+import numpy as np
 import pytest
 
-from dscen.numerics.compiled import compiled
+from dscen.numerics.compiled import Reluctant, compiled, when_compiling
+from dscen.panel.outlying import Outlying, _watch
 
 pytestmark = pytest.mark.usefixtures("folder")
 
@@ -69,3 +71,30 @@ def test_unlike_processors_never_write_the_same_file(folder):
 
     own, other = files_written_alone(), files_written_alone(NUMBA_CPU_NAME="generic")
     assert own and other and not own & other
+
+
+def test_only_the_first_loop_that_is_not_cached_is_announced():
+    told = []
+    with when_compiling(lambda: told.append("first")):
+        is_cached(), compiled(double)(1.5)
+    with when_compiling(lambda: told.append("later")):
+        is_cached()
+    assert told == ["first"]
+
+
+def test_a_reluctant_loop_is_compiled_once_it_has_had_many_values():
+    loop = compiled(double)
+    reluctant = Reluctant(loop)
+    assert (reluctant.for_values(100_000)(21), loop.signatures) == (42, [])
+    assert reluctant.for_values(100_000) is loop
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_python_finds_the_outlying_values_that_compiled_code_does(seed):
+    rng = np.random.default_rng(seed)
+    rows = rng.standard_t(2, (700, 3)).round(seed)
+    rows.flat[rng.integers(0, rows.size, 9)] = rng.choice([-999, 1e308, np.nan, -np.inf], 9)
+    rows.flags.writeable = False
+    slow, fast = Outlying.among(3).state, Outlying.among(3).state
+    assert Reluctant(_watch).interpreted(rows, slow) == _watch(rows, fast)
+    assert np.array_equal(slow, fast)

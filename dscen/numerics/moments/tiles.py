@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dscen.arrays import Floats, Integers
-from dscen.numerics.compiled import compiled, compiled_sum
+from dscen.numerics.compiled import compiled, has_few_registers, inner, inner_sum
 from dscen.numerics.moments.monomials import n_monomials, recurrence, staircase
 
 if TYPE_CHECKING:
@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 _BAND = 96  # Left factors that stay in the level-2 cache while the right ones stream by.
 _SHORT_TILE, _LONG_TILE = 256, 384
 _PADDING = 8
+_ACROSS = 3 if has_few_registers() else 4
+"""The sums of a block must leave a few registers free. Each sum's order is the same either way."""
 _NO_WEIGHTS = np.empty(0)
 
 
@@ -46,9 +48,8 @@ def _transform(whitening: "Whitening") -> tuple[np.ndarray, ...]:
 def whiten(rows: Floats, whitening: "Whitening") -> Floats:
     """The rows in the whitening's coordinates, to the last bit as `MomentSums` sees them."""
     whitened = np.empty(rows.shape)
-    _whiten_rows(
-        _frozen(rows), _transform(whitening), _tile_storage(rows.shape[1], _SHORT_TILE), whitened
-    )
+    tile, reaches = _tile_storage(rows.shape[1], _SHORT_TILE), np.zeros(rows.shape[1], np.int64)
+    _whiten_rows(_frozen(rows), _transform(whitening), tile, reaches, whitened)
     return whitened
 
 
@@ -97,7 +98,7 @@ class MomentSums:
         return sizes
 
 
-@compiled
+@inner
 def _whiten_tile(rows: Floats, transform: tuple, tile: Floats, reaches: Integers) -> None:
     # A column is built in `work`: in the tile itself, the compiler would fear overlap, and not
     # use vector instructions.
@@ -132,8 +133,10 @@ def _whiten_tile(rows: Floats, transform: tuple, tile: Floats, reaches: Integers
 
 
 @compiled
-def _whiten_rows(rows: Floats, transform: tuple, tile: Floats, whitened: Floats) -> None:
-    reaches, length = np.zeros(len(tile), np.int64), tile.shape[1] - _PADDING
+def _whiten_rows(
+    rows: Floats, transform: tuple, tile: Floats, reaches: Integers, whitened: Floats
+) -> None:
+    length = tile.shape[1] - _PADDING
     for first in range(0, len(rows), length):
         part = rows[first : first + length]
         _whiten_tile(part, transform, tile, reaches)
@@ -172,7 +175,7 @@ def _add_rows(
             _add_tile(tile, n, every, table, squares)
 
 
-@compiled
+@inner
 def _measure_tile(tile: Floats, common: Floats, lengths: Floats, along: Floats) -> None:
     for t in range(len(lengths)):
         lengths[t] = along[t] = 0.0
@@ -191,7 +194,7 @@ def _measure_tile(tile: Floats, common: Floats, lengths: Floats, along: Floats) 
             along[t] += ca * ua
 
 
-@compiled
+@inner
 def _add_tile(tile: Floats, n: int, layout: tuple, table: Floats, sequence: Floats) -> None:
     parent, variable, by_start, start, offset = layout
     count = len(parent)
@@ -203,16 +206,16 @@ def _add_tile(tile: Floats, n: int, layout: tuple, table: Floats, sequence: Floa
         _add_band(table, n, by_start[band : band + _BAND], start, offset, sequence)
 
 
-@compiled_sum
+@inner_sum
 def _add_band(
     table: Floats, n: int, left: Integers, start: Integers, offset: Integers, sequence: Floats
 ) -> None:
-    """Add the staircase's entries for some left factors, in 4 × 4 blocks held in registers."""
+    """Add the staircase's entries for some left factors, in blocks that registers hold."""
     count, last = len(start), len(left) - 1
-    for b in range(start[left[0]], count, 4):
+    for b in range(start[left[0]], count, _ACROSS):
         b0, b1, b2, b3 = np.uint64(b), np.uint64(b + 1), np.uint64(b + 2), np.uint64(b + 3)
         for i in range(0, len(left), 4):
-            if start[left[i]] > b + 3:
+            if start[left[i]] >= b + _ACROSS:
                 break
             a0, a1 = np.uint64(left[i]), np.uint64(left[min(i + 1, last)])
             a2, a3 = np.uint64(left[min(i + 2, last)]), np.uint64(left[min(i + 3, last)])
@@ -229,19 +232,19 @@ def _add_band(
                 x = table[a3, t]
                 s30, s31, s32, s33 = s30 + x * y0, s31 + x * y1, s32 + x * y2, s33 + x * y3
             sums = (
-                (s00, s01, s02, s03),
-                (s10, s11, s12, s13),
-                (s20, s21, s22, s23),
-                (s30, s31, s32, s33),
+                (s00, s01, s02, s03 if _ACROSS == 4 else 0.0),
+                (s10, s11, s12, s13 if _ACROSS == 4 else 0.0),
+                (s20, s21, s22, s23 if _ACROSS == 4 else 0.0),
+                (s30, s31, s32, s33 if _ACROSS == 4 else 0.0),
             )
-            if i + 3 <= last and start[a3] <= b and b + 4 <= count:  # Wholly inside the staircase.
+            if i + 3 <= last and start[a3] <= b and b + _ACROSS <= count:  # Wholly inside.
                 for k in range(4):
                     corner = np.uint64(offset[left[i + k]] + b - start[left[i + k]])
-                    for c in range(4):
+                    for c in range(_ACROSS):
                         sequence[corner + np.uint64(c)] += sums[k][c]
                 continue
             for k in range(min(4, len(left) - i)):
                 a = left[i + k]
                 place = offset[a] + b - start[a]
-                for c in range(max(0, start[a] - b), min(4, count - b)):
+                for c in range(max(0, start[a] - b), min(_ACROSS, count - b)):
                     sequence[np.uint64(place + c)] += sums[k][c]
