@@ -13,11 +13,14 @@ from dscen.numerics.moments.monomials import moment_matrix
 from dscen.numerics.rows import Rows
 from dscen.numerics.solvers.pursuit import Pursuit
 from dscen.numerics.streams import priority_key
+from dscen.numerics.threads import sharing
 from dscen.passes import Scan
 from dscen.passes.sweep import signed_sweep
 
 MOST_SWEEPS = 60
 _PATIENCE = 3
+_MANY_MEANS = 800
+"""From here on, the pursuit is mostly large matrix products."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,12 @@ def pursue(runner: Runner, scan: Scan, kernel: Kernel, seed: int) -> Selection:
     goal = _Goal(scan, kernel.terms)
     if scan.whole and (len(scan.pool) <= kernel.basis.rank or not len(scan.others)):
         return goal.every_row(kernel)  # No row can be spared.
+    if len(goal.means) >= _MANY_MEANS:
+        with sharing():
+            found = goal.pursue(Pursuit(kernel, goal.means, frugal=True), scan.pool)
+        if found.gap <= EXACT / 2:
+            return found
+    # Checkpoints know a sweep by its residual's bits, so what leads to one keeps its arithmetic.
     pursuit = Pursuit(kernel, goal.means)
     if not scan.whole:
         return _swept(runner, goal, pursuit, seed)

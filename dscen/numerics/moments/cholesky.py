@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from dscen.arrays import Floats, Integers
+from dscen.numerics import dense
 
 WHITENED_FLOOR = 1e-6
 """The `floor` for monomials of whitened variables, whose mean squares are near 1 or above."""
@@ -39,13 +40,18 @@ class Basis:
 
     def evaluate(self, monomials: Floats) -> Floats:
         """φ and the remainders, for one vector of monomials or moments, or for rows of them."""
-        scaled = monomials.take(self.pivots, axis=-1) / self.scale
-        return self._solve(scaled.T, "N").T
+        if monomials.ndim == 1:
+            return dense.solve(self.triangle, self._scaled(monomials), lower=True)
+        scaled = dense.by_rows(self._scaled, monomials, len(self.pivots))
+        return dense.solve(self.triangle, scaled.T, lower=True).T
 
     def coefficients(self, combination: Floats) -> Floats:
         """The polynomial φ·ρ in monomials, for one ρ or for columns of them."""
         result = np.empty(combination.shape)
-        result[self.pivots] = (self._solve(combination.copy(), "T").T / self.scale).T
+        solved = solve_triangular(
+            self.triangle, combination, trans="T", lower=True, check_finite=False
+        )
+        result[self.pivots] = (solved.T / self.scale).T
         return result
 
     def moments(self, means: Floats) -> Floats:
@@ -54,10 +60,8 @@ class Basis:
         result[self.pivots] = ((self.triangle @ means).T * self.scale).T
         return result
 
-    def _solve(self, right: Floats, trans: str) -> Floats:
-        return solve_triangular(
-            self.triangle, right, trans=trans, lower=True, overwrite_b=True, check_finite=False
-        )
+    def _scaled(self, monomials: Floats) -> Floats:
+        return monomials.take(self.pivots, axis=-1) / self.scale
 
 
 def orthonormal_basis(matrix: Floats, *, floor: float = 0.0) -> Basis:

@@ -1,6 +1,6 @@
 """The implicit kernel K(x, y) = φ(x)·φ(y), of which only the feature map φ is ever evaluated."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -8,8 +8,10 @@ import numpy as np
 
 from dscen.arrays import Floats
 from dscen.errors import DscenError
+from dscen.numerics.moments.accuracy import point_moments
 from dscen.numerics.moments.cholesky import Basis
 from dscen.numerics.moments.monomials import halves, n_monomials, vandermonde
+from dscen.numerics.threads import share
 
 _TILE_BYTES = 2**19
 
@@ -122,6 +124,13 @@ class Terms:
         monomials = vandermonde(self.points(rows), self.degree)
         return np.hstack([monomials, self.features(rows)]) if self.features else monomials
 
+    def sums(self, rows: Floats, weights: Floats) -> Floats:
+        """`weights @ self(rows)`, from the far fewer monomials of half the degree."""
+        if self.degree < 2:
+            return weights @ self(rows)
+        sums = point_moments(self.points(rows), weights, self.degree // 2)
+        return np.append(sums, weights @ self.features(rows)) if self.features else sums
+
     def points(self, rows: Floats) -> Floats:
         return self.whitening.coordinates(rows) if self.degree else rows[:, :0]
 
@@ -129,8 +138,7 @@ class Terms:
         """`self(rows) @ coefficients`, with never more than a tile of monomials in memory."""
         count = self.n_monomials
         result = np.empty((len(rows), coefficients.shape[1]))
-        for part, tile in self._tiles(rows):
-            np.matmul(tile, coefficients[:count], out=result[part])
+        self._by_tiles(rows, lambda part, tile: np.matmul(tile, coefficients[:count], result[part]))
         if self.features:
             result += self.features(rows) @ coefficients[count:]
         return result
@@ -138,17 +146,19 @@ class Terms:
     def largest(self, rows: Floats, coefficients: Floats) -> Floats:
         """Each row's largest absolute value among some polynomials, given as columns."""
         result = np.empty(len(rows))
-        for part, tile in self._tiles(rows):
+
+        def measure(part: slice, tile: Floats) -> None:
             values = coefficients.T @ tile.T
             np.abs(values, out=values).max(axis=0, out=result[part])
+
+        self._by_tiles(rows, measure)
         return result
 
-    def _tiles(self, rows: Floats) -> Iterator[tuple[slice, Floats]]:
+    def _by_tiles(self, rows: Floats, work: Callable[[slice, Floats], object]) -> None:
         points = self.points(rows)
         step = max(128, _TILE_BYTES // (8 * self.n_monomials))
-        for first in range(0, len(rows), step):
-            part = slice(first, first + step)
-            yield part, vandermonde(points[part], self.degree)
+        parts = [slice(first, first + step) for first in range(0, len(rows), step)]
+        share(lambda part: work(part, vandermonde(points[part], self.degree)), parts)
 
 
 @dataclass(frozen=True)
@@ -201,7 +211,11 @@ class Scorer:
         form[halves(*self._shape)] = polynomial
         values = np.empty(len(self._lower))
         step = max(64, _TILE_BYTES // (16 * len(form)))
-        for first in range(0, len(values), step):
-            tile = self._lower[first : first + step]
-            np.einsum("ij,ij->i", tile @ form, tile, out=values[first : first + step])
+
+        def fill(start: int) -> None:
+            for first in range(start, min(start + 16 * step, len(values)), step):
+                tile = self._lower[first : first + step]
+                np.einsum("ij,ij->i", tile @ form, tile, out=values[first : first + step])
+
+        share(fill, range(0, len(values), 16 * step))
         return values

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dscen.arrays import Floats, Integers
-from dscen.numerics.compiled import compiled
+from dscen.numerics.compiled import Reluctant, compiled
+from dscen.numerics.threads import share, strips
 
 
 def n_monomials(n_variables: int, degree: int) -> int:
@@ -58,7 +59,9 @@ def vandermonde(points: Floats, degree: int) -> Floats:
     """The (n, m) values of the monomials at the points."""
     parent, variable = recurrence(points.shape[1], degree)
     values = np.empty((len(points), len(parent)))
-    _fill(np.require(points, np.float64, ["C", "W"]), parent, variable, values)
+    points = np.require(points, np.float64, ["C", "W"])
+    parts = strips(len(points), 16 * max(1, 2**14 // len(parent)))
+    share(lambda part: _fill(points[part], parent, variable, values[part]), parts)
     return values
 
 
@@ -113,7 +116,8 @@ def product_table(n_variables: int, degree: int) -> Integers:
         dtype=np.int64,
     )
     table = np.empty((len(parent), len(parent)), dtype=np.int32)
-    _rank_products(factors, after, n_monomials(n_variables, 2 * degree) - 1, table)
+    rank = _RANK_PRODUCTS.for_values(4 * degree * table.size)
+    rank(factors, after, n_monomials(n_variables, 2 * degree) - 1, table)
     return table  # type: ignore[return-value]
 
 
@@ -131,6 +135,9 @@ def _rank_products(factors: Integers, after: Integers, last: int, table: np.ndar
                     position -= after[place, factors[b, j]]
                     j += 1
             table[a, b] = table[b, a] = position
+
+
+_RANK_PRODUCTS = Reluctant(_rank_products)
 
 
 def moment_matrix(sequence: Floats, n_variables: int, degree: int) -> Floats:

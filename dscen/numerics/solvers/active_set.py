@@ -4,22 +4,29 @@ This is Lawson and Hanson's method with a QR factor that is updated, not recompu
 at a time, so that orthogonalising them is a matrix product.
 """
 
+from functools import partial
+
 import numpy as np
-from scipy.linalg import qr, solve_triangular
+from scipy.linalg import solve_triangular
 
 from dscen.arrays import Floats, Integers
-from dscen.numerics.compiled import compiled, compiled_sum
+from dscen.numerics import dense
+from dscen.numerics.compiled import compiled, inner, inner_sum
+from dscen.numerics.threads import share, strips
 
-_STRIP = 64
+_STRIP, _MOST_WAITING = 64, 32
+_ORTHOGONAL = 1e-13
 
 
 class ActiveSet:
     """The atoms with positive weight in the fit `weights @ atoms ≈ target`.
 
     An atom is refused if less than the share `independence` of it is new to the others.
+    A `frugal` set projects atoms a second time only where a test shows that once was too little.
     """
 
-    def __init__(self, target: Floats, *, independence: float):
+    def __init__(self, target: Floats, *, independence: float, frugal: bool = False):
+        self._frugal = frugal
         self._target = target
         self._independence = independence
         self.ids = np.empty(0, dtype=np.int64)
@@ -60,10 +67,10 @@ class ActiveSet:
         basis = self._q[:size]
         lengths = np.sqrt(np.einsum("ij,ij->i", atoms, atoms))
         fresh = atoms / lengths[:, None]
-        known = fresh @ basis.T
-        fresh -= known @ basis
+        known = dense.product(fresh, basis.T)
+        dense.subtract_product(fresh, known, basis)
         chosen = _choose(
-            fresh @ fresh.T,
+            dense.inner_products(fresh),
             fresh @ self.residual,
             weights is None,
             self._independence,
@@ -71,39 +78,64 @@ class ActiveSet:
         )
         if not len(chosen):
             return 0
-        # Project twice: one Gram-Schmidt pass loses orthogonality once atoms are nearly dependent.
-        first_q, first_r = qr(fresh[chosen].T, mode="economic", check_finite=False)
-        overlap = basis @ first_q
-        first_q -= basis.T @ overlap
-        second_r = np.linalg.cholesky(first_q.T @ first_q).T
         end = size + len(chosen)
         self._reserve(end)
-        self._q[size:end] = solve_triangular(second_r, first_q.T, trans="T", check_finite=False)
-        self._r[:size, size:end] = known[chosen].T + overlap @ first_r
         self._r[size:end, :size] = 0.0
-        self._r[size:end, size:end] = second_r @ first_r
+        self._r[:size, size:end] = known[chosen].T
+        self._orthonormalise(fresh[chosen], size)
         start = np.zeros(len(chosen)) if weights is None else (weights * lengths)[chosen]
         self.ids = np.append(self.ids, ids[chosen])
         self._lengths = np.append(self._lengths, lengths[chosen])
         self._unit_weights = np.append(self._unit_weights, start)
         return len(chosen)
 
+    def _orthonormalise(self, fresh: Floats, size: int) -> None:
+        """Extend Q and R by atoms that have been projected once."""
+        basis, new = self._q[:size], slice(size, size + len(fresh))
+        first_q, first_r = dense.thin_qr(fresh.T)
+        if self._frugal and _leak(basis, first_q) < _ORTHOGONAL:
+            self._q[new], self._r[new, new] = first_q.T, first_r
+            return
+        # Project twice: one Gram-Schmidt pass loses orthogonality once atoms are nearly dependent.
+        overlap = dense.product(basis, first_q)
+        dense.subtract_product(first_q, basis.T, overlap)
+        second_r = np.linalg.cholesky(first_q.T @ first_q).T
+        self._q[new] = solve_triangular(second_r, first_q.T, trans="T", check_finite=False)
+        self._r[:size, new] += overlap @ first_r
+        self._r[new, new] = second_r @ first_r
+
     def _reserve(self, count: int) -> None:
         if count > len(self._q):
-            size, capacity = len(self.ids), min(len(self._target), max(512, 2 * count))
+            size, most = len(self.ids), len(self._target)
+            capacity = most if self._frugal else min(most, max(512, 2 * count))
             q, r = np.empty((capacity, len(self._target))), np.empty((capacity, capacity))
             q[:size], r[:size, :size] = self._q[:size], self._r[:size, :size]
             self._q, self._r = q, r
 
     def _descend(self) -> None:
         """Move to the least-squares weights, dropping each atom that reaches zero on the way."""
-        projection = self._q[: len(self.ids)] @ self._target
-        live = _drop_until_positive(self._q, self._r, projection, self._unit_weights)
+        total = len(self.ids)
+        projection, live = dense.product(self._q[:total], self._target), np.arange(total)
+        turns, spans = np.empty((_MOST_WAITING, total, 2)), np.empty((_MOST_WAITING, 2), np.int64)
+        solution, n_dropped = np.zeros(total), _MOST_WAITING
+        while n_dropped == _MOST_WAITING:
+            n_dropped = _drop(self._r, projection, self._unit_weights, solution, live, turns, spans)
+            live = live[: len(live) - n_dropped]
+            if n_dropped:
+                rotate = partial(_rotate_strips, self._q, turns, spans[:n_dropped])
+                share(rotate, range(0, len(self._target), 8 * _STRIP))
+        _close_gaps(self._r, live)
         self.ids, self._lengths = self.ids[live], self._lengths[live]
-        self._unit_weights = self._unit_weights[live]
+        self._unit_weights = solution[live]
         basis = self._q[: len(live)]
-        self.residual = self._target - projection[: len(live)] @ basis
-        self.residual -= (basis @ self.residual) @ basis
+        self.residual = self._target - dense.product(basis.T, projection[: len(live)])
+        self.residual -= dense.product(basis.T, dense.product(basis, self.residual))
+
+
+def _leak(basis: Floats, columns: Floats) -> float:
+    """About how much of a typical one of these unit columns lies in the span of the basis."""
+    mix = np.random.default_rng(0).standard_normal(columns.shape[1])
+    return float(np.linalg.norm(dense.product(basis, columns @ mix)) / np.linalg.norm(mix))
 
 
 @compiled
@@ -148,7 +180,7 @@ def _choose(gram: Floats, pull: Floats, signed: bool, independence: float, most:
     return chosen
 
 
-@compiled_sum
+@inner_sum
 def _dot(left: Floats, right: Floats) -> float:
     total = 0.0
     for i in range(len(left)):
@@ -156,7 +188,7 @@ def _dot(left: Floats, right: Floats) -> float:
     return total
 
 
-@compiled
+@inner
 def _rotate(upper: Floats, lower: Floats, cosine: float, sine: float) -> None:
     for i in range(len(upper)):
         above, below = upper[i], lower[i]
@@ -165,19 +197,22 @@ def _rotate(upper: Floats, lower: Floats, cosine: float, sine: float) -> None:
 
 
 @compiled
-def _drop_until_positive(q: Floats, r: Floats, projection: Floats, weights: Floats) -> Integers:
-    """Update all four in place, and return the atoms that remain.
+def _drop(
+    r: Floats,
+    projection: Floats,
+    weights: Floats,
+    solution: Floats,
+    live: Integers,
+    turns: Floats,
+    spans: Integers,
+) -> int:
+    """Drop atoms until the solution is positive or `turns` is full; return how many. In place.
 
-    A dropped atom's column stays in R, with weight zero, until the end. Its Givens rotations reach
-    Q in bulk, strip by strip, while each strip is in the cache.
+    A dropped atom's column stays in R, with weight zero. Its Givens rotations are left in `turns`,
+    for the rows `spans` of Q.
     """
-    total = size = len(weights)
-    live = np.arange(total)
-    solution = np.zeros(total)
-    turns = np.empty((32, total, 2))
-    spans = np.empty((32, 2), dtype=np.int64)
-    waiting = 0
-    while True:
+    total, size = len(weights), len(live)
+    for waiting in range(len(turns)):
         for i in range(size - 1, -1, -1):
             a = live[i]
             solution[a] = (projection[i] - _dot(r[i, a + 1 : total], solution[a + 1 :])) / r[i, a]
@@ -188,16 +223,8 @@ def _drop_until_positive(q: Floats, r: Floats, projection: Floats, weights: Floa
                 reach = weights[a] / (weights[a] - solution[a]) if weights[a] > 0.0 else 0.0
                 if reach <= step:
                     step, blocked = reach, i
-        if blocked < 0 or waiting == len(turns):
-            for first in range(0, q.shape[1], _STRIP):
-                last = first + _STRIP
-                for k in range(waiting):
-                    for i in range(spans[k, 0], spans[k, 1]):
-                        cosine, sine = turns[k, i, 0], turns[k, i, 1]
-                        _rotate(q[i, first:last], q[i + 1, first:last], cosine, sine)
-            waiting = 0
         if blocked < 0:
-            break
+            return waiting
         for a in range(total):
             weights[a] += step * (solution[a] - weights[a])
         weights[live[blocked]] = solution[live[blocked]] = 0.0
@@ -210,12 +237,26 @@ def _drop_until_positive(q: Floats, r: Floats, projection: Floats, weights: Floa
             _rotate(projection[i : i + 1], projection[i + 1 : i + 2], cosine, sine)
             turns[waiting, i, 0], turns[waiting, i, 1] = cosine, sine
         spans[waiting, 0], spans[waiting, 1] = blocked, size
-        waiting += 1
-    moved = 0
-    while moved < size and live[moved] == moved:
-        moved += 1
-    for i in range(size):
-        weights[live[i]] = solution[live[i]]
-        for j in range(max(i, moved), size):
-            r[i, j] = r[i, np.uint64(live[j])]
-    return live[:size]
+    return len(turns)
+
+
+@compiled
+def _rotate_strips(q: Floats, turns: Floats, spans: Integers, start: int) -> None:
+    """Apply all the rotations to eight strips of columns, each while it is in the cache."""
+    for first in range(start, min(start + 8 * _STRIP, q.shape[1]), _STRIP):
+        last = first + _STRIP
+        for k in range(len(spans)):
+            for i in range(spans[k, 0], spans[k, 1]):
+                _rotate(q[i, first:last], q[i + 1, first:last], turns[k, i, 0], turns[k, i, 1])
+
+
+def _close_gaps(r: Floats, live: Integers) -> None:
+    """Move the columns of the atoms that remain to the front."""
+    size = len(live)
+    moved = int(np.count_nonzero(live == np.arange(size)))
+
+    def close(rows: slice) -> None:
+        first = max(rows.start, moved)
+        r[rows, first:size] = r[rows].take(live[first:], axis=1)
+
+    share(close, strips(size, 128) if moved < size else [])

@@ -14,8 +14,10 @@ import numpy as np
 from scipy.linalg import qr, solve_triangular
 
 from dscen.arrays import Flags, Floats, Integers
+from dscen.numerics import dense
 from dscen.numerics.compiled import compiled
 from dscen.numerics.solvers.simplex import RANK_TOLERANCE
+from dscen.numerics.solvers.spanning import Spanning
 from dscen.numerics.solvers.tableau import Tableau
 
 
@@ -33,15 +35,17 @@ class Exchange:
         self._size, self._rank = size, rank
         # An atom that the equalities cannot spare has a diagonal of zero, but for rounding.
         self._least_slack = 1e-18 / ridge
-        hessian = gram.take(self._order, axis=0).take(self._order, axis=1)
+        hessian = dense.submatrix(gram, self._order)
         hessian[np.diag_indices(count)] += ridge
         # The first `rank` atoms alone have no freedom: each other row displaces a mix of them.
         basic, other = slice(rank), slice(rank, None)
         origin = self._weights[basic] + trades @ self._weights[other]
-        moved = hessian[:, other] - hessian[:, basic] @ trades
-        hessian[other, other] = moved[other] - trades.T @ moved[basic]
-        hessian[basic, other], hessian[other, basic], hessian[basic, basic] = trades, trades.T, 0.0
-        self._tableau = Tableau(hessian, np.append(origin, -origin @ moved[basic]))
+        dense.subtract_product(hessian[basic, other], hessian[basic, basic], trades)
+        dense.subtract_lower(hessian[other, other], hessian[other, basic], trades)
+        dense.subtract_lower(hessian[other, other], trades.T, hessian[basic, other])
+        values = np.append(origin, -origin @ hessian[basic, other])
+        hessian[other, basic], hessian[basic, basic] = trades.T, 0.0
+        self._tableau = Tableau(hessian, values)
         if size > rank:
             self._tableau.sweep_block(slice(rank, size))
         self._settle()
@@ -77,21 +81,24 @@ class Exchange:
     def swap(self, size: int, rounds: int, least_gain: float) -> None:
         """Swap candidates for atoms while that pays. Each round prices all, and tries the best."""
         for _ in range(rounds):
-            candidates = np.flatnonzero(self._inviting())
-            gains = self._swap_gains(self._tableau.current(), candidates, candidates, size)
+            candidates, atoms = np.flatnonzero(self._inviting()), np.flatnonzero(self._active)
+            gains = self._swap_gains(self._tableau.block(candidates, atoms), candidates, size)
             best = np.argsort(-gains, kind="stable")[: min(12, np.sum(gains > least_gain))]
             if not len(best):
                 return
             for k in candidates[best]:
-                row, only = self._tableau.row(k)[None], np.array([k])
-                if self._swap_gains(row, only - k, only, size)[0] > gains[best[-1]] / 2:
+                row = self._tableau.row(k)[self._active][None]
+                if self._swap_gains(row, np.array([k]), size)[0] > gains[best[-1]] / 2:
                     self._toggle(k)
                     self._settle()
                     self.prune(size)
 
-    def _swap_gains(self, rows: Floats, places: Integers, ids: Integers, size: int) -> Floats:
-        state = (self._tableau.values, self._tableau.diagonal, np.flatnonzero(self._active))
-        return _swap_gains(rows, places, ids, *state, self._size >= size)
+    def _swap_gains(self, rows: Floats, candidates: Integers, size: int) -> Floats:
+        values, diagonal, atoms = self._tableau.values, self._tableau.diagonal, self._active
+        gains, state = np.zeros(len(candidates)), (values[atoms], diagonal[atoms])
+        own = (values[candidates], diagonal[candidates])
+        _swap_gains(np.ascontiguousarray(rows), *own, *state, self._size >= size, gains)
+        return gains
 
     def _inviting(self) -> Flags:
         return self._usable & ~self._active & (self._tableau.values > 0)
@@ -122,7 +129,9 @@ def _ratio(top: Floats, bottom: Floats, where: Flags, elsewhere: float) -> Float
 
 def _trades(held: Floats, size: int) -> tuple[Integers, int, Floats, Flags]:
     """Put independent atoms first, and write each later row as a mix of them, where it is one."""
-    lengths = np.linalg.norm(held, axis=1)
+    lengths = np.sqrt(np.einsum("ij,ij->i", held, held))
+    if spanning := Spanning.among(held, lengths, size):
+        return spanning.order, held.shape[1], spanning.mixes(), np.ones(len(held), dtype=bool)
     unit = held / lengths[:, None]
     q, r, pivots = qr(unit[:size].T, pivoting=True, check_finite=False)
     rank = int(np.count_nonzero(np.abs(np.diag(r)) > RANK_TOLERANCE / 10))
@@ -137,27 +146,29 @@ def _trades(held: Floats, size: int) -> tuple[Integers, int, Floats, Flags]:
 @compiled
 def _swap_gains(
     rows: Floats,
-    places: Integers,
-    ids: Integers,
-    values: Floats,
+    pulls: Floats,
+    curvatures: Floats,
+    weights: Floats,
     diagonal: Floats,
-    atoms: Integers,
     full: bool,
-) -> Floats:
-    """What each candidate gains, up to the first atom that it empties, or less a removal's cost."""
-    gains = np.zeros(len(ids))
-    for i in range(len(ids)):
-        row, value, curvature = rows[places[i]], values[ids[i]], diagonal[ids[i]]
-        if value <= 0.0 or curvature <= 0.0:
+    gains: Floats,
+) -> None:
+    """What each candidate gains, up to the first atom that it empties, or less a removal's cost.
+
+    `rows` has the tableau's entries between the candidates and the atoms.
+    """
+    for i in range(len(rows)):
+        pull, curvature = pulls[i], curvatures[i]
+        if pull <= 0.0 or curvature <= 0.0:
             continue
-        step = reach = value / curvature
+        step = reach = pull / curvature
         loss = np.inf if full else 0.0
-        for j in atoms:
-            if row[j] * reach > values[j] and row[j] > 0.0:
-                reach = values[j] / row[j]
-            left = (values[j] - row[j] * step) ** 2 * curvature
-            slack = row[j] * row[j] - diagonal[j] * curvature
+        for j in range(len(weights)):
+            trade = rows[i, j]
+            if trade * reach > weights[j] and trade > 0.0:
+                reach = weights[j] / trade
+            rest = weights[j] - trade * step
+            left, slack = rest * rest * curvature, trade * trade - diagonal[j] * curvature
             if left < loss * slack:
                 loss = left / slack
-        gains[i] = reach * (2.0 * value - reach * curvature) - (0.0 if reach < step else loss)
-    return gains
+        gains[i] = reach * (2.0 * pull - reach * curvature) - (0.0 if reach < step else loss)

@@ -21,12 +21,19 @@ _PROBES = 16
 
 
 class Pursuit:
-    """Seeks rows whose weighted terms have the means `target`."""
+    """Seeks rows whose weighted terms have the means `target`.
 
-    def __init__(self, kernel: Kernel, target: Floats, start: Rows | None = None):
+    A `frugal` pursuit takes nearly every row that it weighs, which halves the work on a large
+    kernel.
+    """
+
+    def __init__(
+        self, kernel: Kernel, target: Floats, start: Rows | None = None, *, frugal: bool = False
+    ):
         self.kernel = kernel
         self._target = target
-        self._fit = ActiveSet(kernel.evaluate(target), independence=RANK_TOLERANCE)
+        self._fit = ActiveSet(kernel.evaluate(target), independence=RANK_TOLERANCE, frugal=frugal)
+        self._frugal = frugal
         # ‖φ(x)‖ costs r² a row. A few random combinations estimate it well enough to rank rows.
         draws = np.random.default_rng(0).standard_normal((len(target), _PROBES))
         self.probes = kernel.coefficients(draws)
@@ -53,13 +60,16 @@ class Pursuit:
         score = Scorer(self.kernel.terms, pool.values)
         lengths = np.linalg.norm(self.kernel.terms.combine(pool.values, self.probes), axis=1)
         batch = int(np.clip(len(self._target) // 6, 8, 128))
+        count = 2 * batch
+        if self._frugal:
+            count = batch = min(len(self._target) // 8, 256)
         while True:
             if self.error < 1e-5 and good_enough(self._atoms(pool)):
                 break
             pull = score(self.residual) / lengths
             pull[self._fit.ids] = 0.0
             # The longer list is a second try: the best rows may all be near copies of the atoms.
-            if not (self._offer(pool, pull, 2 * batch, batch) or self._offer(pool, pull, 1024, 4)):
+            if not (self._offer(pool, pull, count, batch) or self._offer(pool, pull, 1024, 4)):
                 break
         return self._atoms(pool)
 
@@ -75,7 +85,9 @@ class Pursuit:
         """
         atoms, weights = pool[self._fit.ids], self._fit.weights
         if len(atoms):
-            gap = self._target - weights @ self.kernel.terms(atoms.values)
+            terms, values = self.kernel.terms, atoms.values
+            sums = terms.sums(values, weights) if self._frugal else weights @ terms(values)
+            gap = self._target - sums
             weights = weights + self._fit.correction(self.kernel.evaluate(gap))
         return atoms.weighing(weights)[weights > 0]
 

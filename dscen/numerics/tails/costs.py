@@ -7,6 +7,7 @@ from typing import Protocol, TypeAlias
 import numpy as np
 
 from dscen.arrays import Floats
+from dscen.numerics import dense
 from dscen.numerics.moments.accuracy import point_moments
 from dscen.numerics.moments.monomials import halves, n_monomials, vandermonde
 from dscen.numerics.rows import Rows
@@ -39,7 +40,7 @@ class VectorCost:
         def gram(values: Floats) -> Floats:
             vectors = self.vectors(values)
             vectors += offset
-            return vectors @ vectors.T
+            return dense.inner_products(vectors)
 
         return gram
 
@@ -111,7 +112,7 @@ def monomial_products(points: Floats, prices: Floats) -> Floats:
     total = np.full((len(points), len(points)), prices[0])
     for degree in range(1, len(prices)):
         powers = powers * points
-        sums.append(powers @ powers.T)
+        sums.append(dense.inner_products(powers))
         term = sums[-1].copy()
         for power_sum, lower in zip(sums, reversed(complete), strict=False):
             term += power_sum * lower

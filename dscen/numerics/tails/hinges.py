@@ -9,6 +9,7 @@ from dscen.numerics.compiled import compiled
 from dscen.numerics.risk import weighted_cvar
 from dscen.numerics.streams import Stream
 from dscen.numerics.tails import tuning
+from dscen.numerics.threads import share, sharing, strips
 
 TAIL_SIZES = np.array(tuning.TAIL_SIZES)
 """The probability beyond each threshold t."""
@@ -73,7 +74,12 @@ class Hinges:
 
     def __call__(self, points: Floats) -> Floats:
         values = np.empty((len(points), *self.thresholds.shape))
-        _fill(points @ self.directions.vectors.T, self.thresholds, self.aims, self.scales, values)
+
+        def fill(part: slice) -> None:
+            losses = points[part] @ self.directions.vectors.T
+            _fill(losses, self.thresholds, self.aims, self.scales, values[part])
+
+        share(fill, strips(len(points), 256))
         return values.reshape(len(points), self.thresholds.size)
 
     def unbiased(self, points: Floats, weights: Floats) -> "Hinges":
@@ -99,12 +105,20 @@ class Hinges:
 def fit_hinges(points: Floats, weights: Floats, directions: Directions) -> Hinges:
     """Hinges for a weighted sample of standardised points."""
     weights, vectors, tails = weights / weights.sum(), directions.vectors, TAIL_SIZES[:, None]
-    thresholds = _rough_quantiles(points, weights, vectors)
-    means = np.zeros_like(thresholds)
+    marks = (np.arange(tuning.QUANTILE_ROWS) + 0.5) / tuning.QUANTILE_ROWS
+    resample = points[np.minimum(np.searchsorted(np.cumsum(weights), marks), len(points) - 1)]
+    thresholds, means = np.empty((2, len(TAIL_SIZES), len(vectors)))
     variances = np.zeros(len(vectors))
-    for first in range(0, len(points), 256):
-        losses, some = points[first : first + 256] @ vectors.T, weights[first : first + 256]
-        _add_means(losses, some, thresholds, means, variances)
+
+    def fit(some: slice) -> None:
+        found = _rough_quantiles(resample, vectors[some])
+        sums, squares = np.zeros_like(found), np.zeros(found.shape[1])
+        for rows in strips(len(points), 512):
+            _add_means(points[rows] @ vectors[some].T, weights[rows], found, sums, squares)
+        thresholds[:, some], means[:, some], variances[some] = found, sums, squares
+
+    with sharing():
+        share(fit, strips(len(vectors), 128))
     spreads = np.sqrt(variances)
     sizes = np.maximum(thresholds + means / tails, tuning.LEAST_CVAR * spreads)
     sizes[:, spreads <= 1e-7 * np.linalg.norm(vectors, axis=1)] = np.inf
@@ -113,11 +127,9 @@ def fit_hinges(points: Floats, weights: Floats, directions: Directions) -> Hinge
     return Hinges(directions, thresholds, means, means, scales)
 
 
-def _rough_quantiles(points: Floats, weights: Floats, vectors: Floats) -> Floats:
+def _rough_quantiles(resample: Floats, vectors: Floats) -> Floats:
     # An evenly weighted resample needs just a sort of values, which is far faster than of indices.
-    marks = (np.arange(tuning.QUANTILE_ROWS) + 0.5) / tuning.QUANTILE_ROWS
-    chosen = np.minimum(np.searchsorted(np.cumsum(weights), marks), len(points) - 1)
-    losses = vectors @ points[chosen].T
+    losses = vectors @ resample.T
     losses.sort(axis=1)
     return losses[:, ((1 - TAIL_SIZES) * tuning.QUANTILE_ROWS).astype(int)].T.copy()
 

@@ -7,14 +7,16 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.linalg import lstsq
 
-from dscen.arrays import Floats
+from dscen.arrays import Floats, Integers
 from dscen.numerics.moments import Kernel
 from dscen.numerics.moments.accuracy import EXACT
 from dscen.numerics.rows import Rows
 from dscen.numerics.solvers.exchange import Exchange
 from dscen.numerics.solvers.simplex import held_weights
+from dscen.numerics.solvers.spanning import Spanning
 from dscen.numerics.tails import tuning
 from dscen.numerics.tails.costs import Cost, Gram
+from dscen.numerics.threads import sharing
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Held:
     @classmethod
     def by_kernel(cls, kernel: Kernel, target: Floats, gap: Callable[[Rows], float]) -> "Held":
         def drift(rows: Rows) -> Floats:
-            return kernel.evaluate(target - rows.weights @ kernel.terms(rows.values))
+            return kernel.evaluate(target - kernel.terms.sums(rows.values, rows.weights))
 
         return cls(kernel, drift, gap, kernel.basis.rank + kernel.terms.n_features)
 
@@ -75,8 +77,9 @@ class TailSearch:
         for count in range(1, n_parts + 1):
             chosen = chosen.weighing(chosen.weights * (count - 1) / count)
             fresh = np.where(np.isin(self.pool.positions, chosen.positions), tuning.REUSE, 1.0)
-            atoms = start.weighing(start.weights / count)
-            chosen += self._part(cost, kept + chosen, atoms, size // n_parts, self.appeal * fresh)
+            atoms, appeal = start.weighing(start.weights / count), self.appeal * fresh
+            with sharing():
+                chosen += self._part(cost, kept + chosen, atoms, size // n_parts, appeal)
         return chosen
 
     def notes(self) -> list[str]:
@@ -98,7 +101,7 @@ class TailSearch:
                 gram = cost.unbiased(fixed + atoms).beside(fixed, mass)
             chances = appeal / self.rng.random(len(appeal))
             chances[np.isin(self.pool.positions, atoms.positions)] = 0.0
-            drawn = np.argsort(-chances)[: min(count, np.count_nonzero(chances))]
+            drawn = _largest(chances, min(count, int(np.count_nonzero(chances))))
             growth = tuning.EARLY_GROWTH if turn < 2 else tuning.GROWTH
             atoms = self._round(gram, fixed, atoms, self.pool[drawn], size, int(growth * size))
         return self._final_weights(gram, fixed, atoms)
@@ -147,11 +150,25 @@ class TailSearch:
         atoms = atoms[atoms.weights > 0]
         if self.held.gap(fixed + atoms) > EXACT / 1000:
             drift = self.held.drift(fixed + atoms)
-            pulls = self.held.vectors(atoms.values).T * atoms.weights
-            change = lstsq(pulls, drift, cond=1e-10, lapack_driver="gelsy")[0]
+            change = _relative_change(self.held.vectors(atoms.values), atoms.weights, drift)
             atoms = atoms.weighing(atoms.weights * (1 + change))
             atoms = atoms[atoms.weights > 0]
         return atoms if self.held.gap(fixed + atoms) <= EXACT / 4 else otherwise
+
+
+def _largest(values: Floats, count: int) -> Integers:
+    """The places of so many of the largest, from the top down."""
+    places = np.argpartition(-values, count - 1)[:count] if count else np.arange(0)
+    return places[np.argsort(-values[places])]
+
+
+def _relative_change(held: Floats, weights: Floats, drift: Floats) -> Floats:
+    """The least by which the weights, each relative to itself, must change to make up the drift."""
+    if len(held) == len(drift):
+        lengths = np.sqrt(np.einsum("ij,ij->i", held, held))
+        if spanning := Spanning.among(held, lengths, len(held)):
+            return spanning.mix(drift)[np.argsort(spanning.order)] / weights
+    return lstsq(held.T * weights, drift, cond=1e-10, lapack_driver="gelsy")[0]
 
 
 def _quadratic(cost: Gram, candidates: Rows) -> tuple[Floats, float]:

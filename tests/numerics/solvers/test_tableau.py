@@ -22,7 +22,7 @@ def test_any_sweeps_solve_the_system_on_the_swept_indices(toggles, block, seed):
     assert tableau.values[swept] == pytest.approx(solution)
     assert tableau.values[~swept] == pytest.approx(right[~swept] - solution @ across)
     rows, diagonal = np.array([tableau.row(k) for k in range(12)]), tableau.diagonal.copy()
-    assert rows == pytest.approx(tableau.current())
+    assert rows == pytest.approx(tableau.block(np.arange(12), np.arange(12)))
     assert rows.diagonal() == pytest.approx(diagonal)
     assert rows[swept][:, swept] == pytest.approx(-inverse)
     remaining = matrix[~swept][:, ~swept] - across.T @ inverse @ across

@@ -1,0 +1,127 @@
+import threading
+
+import dask
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from dscen.numerics import dense, routines
+from dscen.numerics.solvers.spanning import Spanning
+from dscen.numerics.threads import is_sharing, share, sharing, strips
+
+
+def threads(count):
+    return dask.config.set(scheduler="threads", num_workers=count)
+
+
+def laid_out(matrix, layout):
+    if layout == "part":
+        return np.pad(matrix, 2)[2:-2, 2:-2]
+    if layout == "stepped":
+        return np.repeat(matrix, 2, axis=1)[:, ::2]
+    return np.array(matrix, order=layout)
+
+
+SIZES, TARGETS = st.integers(0, 9), st.sampled_from(["C", "F", "part"])
+LAYOUTS = TARGETS | st.just("stepped")
+
+
+@settings(max_examples=200)
+@given(st.tuples(SIZES, SIZES, SIZES), LAYOUTS, LAYOUTS, TARGETS, st.booleans(), st.booleans())
+def test_blas_takes_any_layout(sizes, first, second, third, lower, unit):
+    rng, (m, k, n) = np.random.default_rng(0), sizes
+    left, right, start = (rng.standard_normal(shape) for shape in ((m, k), (k, n), (m, n)))
+    target = laid_out(start, third)
+    routines.gemm(-2.0, laid_out(left, first), laid_out(right, second), 1.0, target)
+    assert target == pytest.approx(start - 2 * np.einsum("ik,kj->ij", left, right))
+    square, target = rng.standard_normal((m, m)) + 9 * np.eye(m), laid_out(start, third)
+    routines.trsm(laid_out(square, first), target, lower=lower, unit=unit)
+    triangle = np.tril(square, -1) if lower else np.triu(square, 1)
+    assert (triangle + np.diag(np.ones(m) if unit else square.diagonal())) @ target == (
+        pytest.approx(start)
+    )
+
+
+def test_blas_refuses_what_would_write_beyond_the_target():
+    ones = np.ones((4, 4))
+    with pytest.raises(ValueError, match="Shapes"):
+        routines.gemm(1.0, ones, ones, 0.0, np.empty((3, 4)))
+    with pytest.raises(ValueError, match="float64"):
+        routines.gemm(1.0, ones, ones, 0.0, np.empty((4, 4), np.float32))
+
+
+def test_tiled_results_are_right_and_have_the_same_bits_on_any_number_of_threads():
+    rng = np.random.default_rng(1)
+    tall, wide = rng.standard_normal((1301, 811)), rng.standard_normal((811, 277))
+    triangle = np.tril(tall[:811]) / 811 + np.eye(811)
+
+    def results(count):
+        with threads(count), sharing():
+            factors, q_and_r = tall.copy(), dense.thin_qr(wide)
+            order = dense.eliminate(factors, 1000)
+            lower = np.tril(factors, -1) + np.eye(*tall.shape)
+            assert np.abs(lower @ np.triu(factors[:811]) - tall[order]).max() < 1e-10
+            assert order[:811].max() < 1000
+            assert np.abs(q_and_r[0].T @ q_and_r[0] - np.eye(277)).max() < 1e-14
+            return [
+                dense.product(tall, wide),
+                dense.product(tall, wide[:, 0]),
+                dense.inner_products(tall),
+                dense.solve(triangle, wide.copy(), lower=True),
+                dense.solve(triangle.T, wide.copy(), lower=False),
+                q_and_r[0] @ np.triu(q_and_r[1]),
+                factors,
+            ]
+
+    alone, solved = results(1), [np.linalg.solve(each, wide) for each in (triangle, triangle.T)]
+    wanted = [tall @ wide, tall @ wide[:, 0], tall @ tall.T, *solved, wide]
+    for found, plain in zip(alone, wanted, strict=False):
+        assert np.abs(found - plain).max() < 1e-10
+    for found, first in zip(results(5), alone, strict=True):
+        assert np.array_equal(found, first)
+
+
+@pytest.mark.parametrize(("gap", "spans"), [(1e-2, True), (1e-9, False), (0.0, False)])
+def test_elimination_declines_rows_that_are_nearly_dependent(gap, spans):
+    rng = np.random.default_rng(2)
+    rows = rng.standard_normal((260, 210)) * rng.uniform(0.1, 10, (260, 1))
+    rows[:230, -1] = rows[:230, :-1].mean(axis=1) + gap * rows[:230, -1]
+    found = Spanning.among(rows, np.linalg.norm(rows, axis=1), 230)
+    assert (found is not None) == spans
+    if found:
+        first, others = rows[found.order[:210]], rows[found.order[210:]]
+        assert found.mixes().T @ first == pytest.approx(others, abs=1e-8)
+        assert found.mix(rows[-1]) @ first == pytest.approx(rows[-1], abs=1e-8)
+
+
+@given(st.integers(0, 5000), st.sampled_from([16, 128, 1024]))
+def test_strips_cover_a_range_once(length, most):
+    parts = [range(length)[part] for part in strips(length, most)]
+    assert [i for part in parts for i in part] == list(range(length))
+    assert all(0 < len(part) <= most for part in parts)
+
+
+def test_work_runs_on_as_many_threads_as_dask_would_use_and_they_end_with_it():
+    meeting, seen = threading.Barrier(3, timeout=20), set()
+    with threads(3), sharing():
+        share(lambda _: (meeting.wait(), seen.add(threading.current_thread())), range(6))
+    assert len(seen) == 3
+    assert [thread for thread in seen if thread.is_alive()] == [threading.current_thread()]
+    assert not is_sharing()
+    seen.clear()
+    with dask.config.set(scheduler="sync"), sharing():
+        share(lambda _: seen.add(threading.current_thread()), range(100))
+    assert seen == {threading.current_thread()}
+
+
+def test_a_failure_in_another_thread_reaches_the_caller():
+    meeting, caller = threading.Barrier(2, timeout=20), threading.current_thread()
+
+    def work(_):
+        meeting.wait()
+        if threading.current_thread() is not caller:
+            raise MemoryError
+
+    with threads(2), sharing(), pytest.raises(MemoryError):
+        share(work, range(2))
