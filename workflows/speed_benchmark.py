@@ -1,6 +1,7 @@
 """dscen from Zarr to weights, beside PyRecombine, the read floor and the arithmetic limit.
 
     python -m workflows.speed_benchmark [--parts peers,long,growth,classic] [--table FILE.csv]
+    python -m workflows.speed_benchmark --parts long,wide,paper,check --against OTHER_CHECKOUT
 
 Every measurement is a process of its own on all cores, with the store in the page cache, and the
 contenders take turns. It needs Linux, the `benchmark` extra, 12 GiB of memory and 8 GB of disk.
@@ -8,7 +9,9 @@ The exit status is 1 if any result of dscen's default method is not exact.
 """
 
 import argparse
+import itertools
 import math
+import os
 import shutil
 import statistics
 import subprocess
@@ -39,6 +42,7 @@ CASES = [
 FULL = {"tails": False}
 SAMPLE = {"tails": False, "basis": "sample"}
 PEER, FLOOR = "PyRecombine", "read floor"
+OTHER = ", other"
 CAP = 14 * GIB
 
 
@@ -60,7 +64,14 @@ class Bench:
     folder: Path
     repeats: int
     scale: float
+    against: Path | None = None
+    """The folder of another version of dscen, which then takes turns with this one."""
     inexact: bool = False
+
+    @property
+    def versions(self) -> dict[str, Path | None]:
+        """What is added to a contender's name, and the folder of its code."""
+        return {"": None} | ({OTHER: self.against} if self.against else {})
 
     @contextmanager
     def store(self, dim: int, rows: int) -> Iterator[Path]:
@@ -79,7 +90,8 @@ class Bench:
         with self.store(dim, rows) as store:
             for _ in range(self.repeats):
                 for name, options in entrants.items():
-                    taken[name].append(self._measure(name, store, order, options))
+                    for mark, code in ({"": None} if options is None else self.versions).items():
+                        taken[name + mark].append(self._measure(name, store, order, options, code))
             floors = [seconds for seconds, _ in taken.pop(FLOOR, [])]
             runs = [run for name in taken for run, _ in taken[name]]
             errors = iter(contenders.moment_errors(store, order, runs))
@@ -87,26 +99,29 @@ class Bench:
         for name, measured in taken.items():
             error = max(next(errors) for _ in measured)
             results[name] = self._report(name, measured, error)
-            self.inexact |= name != PEER and "method" not in entrants[name] and not error <= 1e-10
+            options = entrants.get(name)
+            self.inexact |= options is not None and "method" not in options and not error <= 1e-10
         if floors:
-            print(f"  {FLOOR:15} {spread(floors)}")
+            print(f"  {FLOOR:20} {spread(floors)}")
             results[FLOOR] = Result(statistics.median(floors))
         return results
 
-    def _measure(self, name: str, store: Path, order: int, options: Any) -> tuple[Any, int]:
+    def _measure(
+        self, name: str, store: Path, order: int, options: Any, code: Path | None
+    ) -> tuple[Any, int]:
         if name == FLOOR:
             return isolated(contenders.read_floor, store, cap=CAP)
         if name == PEER:
             return isolated(contenders.run_pyrecombine, store, order, cap=CAP)
-        warm_up = self.folder / "warm-up.zarr"
-        return isolated(contenders.run_dscen, store, warm_up, order, options, cap=CAP)
+        arguments = store, self.folder / "warm-up.zarr", order, options
+        return isolated(contenders.with_code, code, contenders.run_dscen, *arguments, cap=CAP)
 
     @staticmethod
     def _report(name: str, measured: list[tuple[Run, int]], error: float) -> Result:
         runs = sorted((run for run, _ in measured), key=lambda run: run.seconds)
         seconds, middle = [run.seconds for run in runs], runs[len(runs) // 2]
         peak = statistics.median(peak for _, peak in measured)
-        line = f"  {name:15} {spread(seconds)}, {peak / 2**20:,.0f} MiB, moment error {error:.0e}"
+        line = f"  {name:20} {spread(seconds)}, {peak / 2**20:,.0f} MiB, moment error {error:.0e}"
         if not middle.stats:
             print(line)
             return Result(statistics.median(seconds), peak)
@@ -131,11 +146,26 @@ def peers(bench: Bench, cases: list[tuple[int, int, int]], *, with_peer: bool) -
 
 
 def long_panel(bench: Bench) -> None:
-    entrants = {"sample basis": SAMPLE, "with tails": {"basis": "sample"}, "full basis": FULL}
+    entrants = {"sample basis": SAMPLE, "default": {}}
     results = bench.race(10, 1, 100_000_000, entrants | {FLOOR: None})
-    plain = results["sample basis"].seconds
-    print(f"  => the sample basis takes {plain / results[FLOOR].seconds:.2f} x the read floor")
-    print(f"  => tails take {results['with tails'].seconds / plain:.2f} x as long as none")
+    floor = results.pop(FLOOR).seconds
+    for name, result in results.items():
+        print(f"  => {name}: {result.seconds / floor:.2f} x the read floor")
+
+
+def checking(bench: Bench) -> None:
+    rows, seconds = int(10_000_000 * bench.scale), defaultdict(list)
+    with bench.store(10, rows) as store:
+        for _, (mark, code) in itertools.product(range(bench.repeats), bench.versions.items()):
+            taken = isolated(contenders.with_code, code, contenders.run_check, store, cap=CAP)[0]
+            seconds[f"check{mark}"].append(taken)
+    _print_times(f"d = 10, {rows:,} rows", seconds)
+
+
+def _print_times(title: str, seconds: dict[str, list[float]]) -> None:
+    print(f"\n{title}")
+    for name, taken in seconds.items():
+        print(f"  {name:20} {spread(taken)}")
 
 
 def growth(bench: Bench) -> None:
@@ -148,27 +178,22 @@ def growth(bench: Bench) -> None:
 
 
 def start_up(table: Path, bench: Bench) -> None:
-    """Whole processes, with the compiled kernels already in their cache."""
-    commands = {
-        "dscen extract": [
-            "-m",
-            "dscen",
-            "extract",
-            str(table),
-            "-o",
-            str(bench.folder / "out.csv"),
-        ],
-        "imports": ["-c", "import dask.array, xarray, zarr"],
-    }
+    """Whole processes: one that compiles, as the first after an install does, and the next."""
+    command = ["-m", "dscen", "extract", str(table.resolve()), "-o", str(bench.folder / "out.csv")]
     seconds = defaultdict(list)
-    for _ in range(bench.repeats + 1):
-        for name, command in commands.items():
+    for turn, (mark, code) in itertools.product(range(bench.repeats), bench.versions.items()):
+        settings = os.environ | {"NUMBA_CACHE_DIR": str(bench.folder / f"cache {turn}{mark}")}
+        for name in ("first command", "next command"):
             started = time.perf_counter()
-            subprocess.run([sys.executable, *command], check=True, capture_output=True)
-            seconds[name].append(time.perf_counter() - started)
-    print(f"\n{table.name}")
-    for name in commands:
-        print(f"  {name:15} {spread(seconds[name][1:])}")
+            subprocess.run(
+                [sys.executable, *command], check=True, capture_output=True, cwd=code, env=settings
+            )
+            seconds[name + mark].append(time.perf_counter() - started)
+    _print_times(table.name, seconds)
+
+
+def _folder(name: str) -> Path:
+    return Path(name).resolve()
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -176,6 +201,7 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("--parts", default="peers,long,growth,classic")
     parser.add_argument("--case", action="append", help="variables,order,rows in place of the six")
     parser.add_argument("--table", type=Path, help="also time the command on this small table")
+    parser.add_argument("--against", type=_folder, help="a checkout of another version of dscen")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies every row count")
     parser.add_argument("--no-peer", action="store_true", help="leave PyRecombine out")
@@ -183,11 +209,14 @@ def main(arguments: list[str] | None = None) -> int:
     options = parser.parse_args(arguments)
     cases = [tuple(map(int, case.split(","))) for case in options.case or []] or CASES
     with tempfile.TemporaryDirectory(dir=options.scratch) as folder:
-        bench = Bench(Path(folder), options.repeats, options.scale)
+        bench = Bench(Path(folder), options.repeats, options.scale, options.against)
         dscen.generate(bench.folder / "warm-up.zarr", rows=30_000, dim=3)
         parts = {
             "peers": lambda: peers(bench, cases, with_peer=not options.no_peer),
             "long": lambda: long_panel(bench),
+            "wide": lambda: bench.race(60, 1, 20_000, {"default": {}}),
+            "paper": lambda: bench.race(100, 1, 10_000, {"no tails": FULL, "default": {}}),
+            "check": lambda: checking(bench),
             "growth": lambda: growth(bench),
             "classic": lambda: bench.race(10, 1, 10**6, {"omp-classic": {"method": "omp-classic"}}),
         }

@@ -9,18 +9,19 @@ from functools import cached_property
 import numpy as np
 
 from dscen.arrays import Floats, Integers
-from dscen.checking.brackets import Brackets, merge_bins
+from dscen.checking.brackets import NARROW, Brackets, merge_bins
 from dscen.checking.profile import Profile
 from dscen.engine import Block, Partial, Runner
 from dscen.numerics.moments import n_monomials, vandermonde
 from dscen.numerics.scaling import Spread
 
-_TILE_ROWS = 512
+_TILE_ROWS, _NARROW_TILE_ROWS = 512, 2000
+"""Python's work for each tile, under the GIL, must stay small beside the loops'."""
 
 
 @dataclass(frozen=True)
 class Tile:
-    """A few hundred rows, variable by variable."""
+    """Some hundreds or thousands of rows, variable by variable."""
 
     values: Floats
     weights: Floats
@@ -56,7 +57,10 @@ class Products(Accumulator):
         return np.zeros((n_monomials(self.n_variables, self.order),) * 2)
 
     def add(self, total: Floats, tile: Tile) -> None:
-        lower = vandermonde(tile.standardised.T, self.order)
+        if self.order == 1:  # The monomials are at hand, and need no transposing.
+            lower = np.vstack([np.ones(len(tile.weights)), tile.standardised]).T
+        else:
+            lower = vandermonde(tile.standardised.T, self.order)
         lower *= np.sqrt(tile.weights)[:, None]
         total += lower.T @ lower
 
@@ -73,8 +77,8 @@ class BracketBins(Accumulator):
         return self.brackets.empty_bins(self.budget)
 
     def add(self, total: Floats, tile: Tile) -> None:
-        series = tile.values if self.projections is None else self.projections @ tile.standardised
-        self.brackets.count(series, tile.weights, total)
+        values = tile.values if self.projections is None else tile.standardised
+        self.brackets.count(values, tile.weights, total, self.projections)
 
     def merge(self, left: Floats, right: Floats) -> Floats:
         return merge_bins(left, right)
@@ -97,11 +101,12 @@ class _Accumulation:
     def chunk(self, blocks: Iterable[Block]) -> Partial:
         totals = {key: accumulator.start() for key, accumulator in self.accumulators.items()}
         exponent = math.frexp(self.spread.mass)[1]
+        step = _TILE_ROWS if len(self.columns) > NARROW else _NARROW_TILE_ROWS
         for block in blocks:
             given = np.ones(len(block.values)) if block.weights is None else block.weights
             weights = np.ldexp(given, -exponent)
-            for first in range(0, len(weights), _TILE_ROWS):
-                rows = slice(first, first + _TILE_ROWS)
+            for first in range(0, len(weights), step):
+                rows = slice(first, first + step)
                 values = np.ascontiguousarray(block.values[rows].T[self.columns])
                 tile = Tile(values, weights[rows], self.spread)
                 for key, accumulator in self.accumulators.items():

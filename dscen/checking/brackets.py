@@ -6,12 +6,16 @@ bracket. A sample only suggests the first one: a wrong guess costs a read, and n
 """
 
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import numpy as np
 
 from dscen.arrays import Flags, Floats, Integers
 from dscen.numerics.compiled import compiled
 
+NARROW = 32
+"""Up to so many variables, a projection takes longer to store than to compute."""
+_GROUP = 16
 _MASS, _SUM, _GREATEST, _MINUS_LEAST = range(4)
 _STANDARD_ERRORS = 5.0
 # Twenty weights of 0.05 must reach the level 0.95 with nineteen, however their sum is rounded.
@@ -71,11 +75,26 @@ class Brackets:
         bins[..., _GREATEST:] = -np.inf
         return bins
 
-    def count(self, values: Floats, weights: Floats, bins: Floats) -> None:
-        """Add a (k, n) tile of the series to the bins."""
+    def count(
+        self, values: Floats, weights: Floats, bins: Floats, projections: Floats | None = None
+    ) -> None:
+        """Add a (k, n) tile of the series to the bins; or of variables, if they are projected."""
         # Copies are writable even where the brackets came over the network, so one compiled
         # version serves.
-        _count(values, weights, self.series.copy(), self.low.copy(), self.high.copy(), bins)
+        edges = self.low.copy(), self.high.copy()
+        if projections is None:
+            _count(values, weights, self.series.copy(), *edges, bins)
+        else:
+            used, series = self._renumbered
+            group = _GROUP if len(values) <= NARROW else len(used)
+            values = np.ascontiguousarray(values)
+            _count_projected(projections[used], group, values, weights, series.copy(), *edges, bins)
+
+    @cached_property
+    def _renumbered(self) -> tuple[Integers, Integers]:
+        """The series that have brackets, and each bracket's place among them."""
+        used, places = np.unique(self.series, return_inverse=True)
+        return used, places
 
     def read(self, bins: Floats, total: float) -> Reading:
         """Interpret the bins of a whole stream whose weights add up to `total`."""
@@ -150,3 +169,26 @@ def _count(
             bins[i, b, _SUM] += weight * value
             bins[i, b, _GREATEST] = max(bins[i, b, _GREATEST], value)
             bins[i, b, _MINUS_LEAST] = max(bins[i, b, _MINUS_LEAST], -value)
+
+
+@compiled
+def _count_projected(
+    projections: Floats,
+    group: int,
+    values: Floats,
+    weights: Floats,
+    series: Integers,
+    lows: Floats,
+    highs: Floats,
+    bins: Floats,
+) -> None:
+    """The `series` ascend. A group of them is counted while its values are in the cache."""
+    projected, stop = np.empty((group, len(weights))), 0
+    for first in range(0, len(projections), group):
+        some, start = projections[first : first + group], stop
+        while stop < len(series) and series[stop] < first + group:
+            series[stop] -= first
+            stop += 1
+        np.dot(some, values, projected[: len(some)])
+        own = slice(start, stop)
+        _count(projected, weights, series[own], lows[own], highs[own], bins[own])

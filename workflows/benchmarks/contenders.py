@@ -1,7 +1,9 @@
 """What the speed benchmark times. Each function first warms up, so imports are not in its time."""
 
+import importlib
 import itertools
 import os
+import sys
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -32,6 +34,25 @@ def _array(store: Path) -> Any:
     import zarr
 
     return zarr.open_array(store / "panel", mode="r")
+
+
+def with_code(code: Path | None, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function that imports dscen, from the folder of another version if one is given."""
+    if code:
+        for name in [name for name in sys.modules if name.partition(".")[0] == "dscen"]:
+            del sys.modules[name]
+        sys.path.insert(0, str(code))
+        if not Path(importlib.import_module("dscen").__path__[0]).is_relative_to(code):
+            raise ValueError(f"{code} does not hold the package dscen.")
+    return function(*arguments)
+
+
+def run_check(store: Path) -> float:
+    import dscen
+
+    scenarios = dscen.extract(store, tails=False)
+    dscen.check(scenarios, scenarios.points)
+    return _timed(lambda: dscen.check(scenarios, store))[0]
 
 
 def run_dscen(store: Path, warm_up: Path, order: int, options: dict[str, Any]) -> Run:
