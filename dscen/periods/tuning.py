@@ -7,7 +7,7 @@
 
 TAIL_SIZES = (0.9, 0.7, 0.5, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005, 0.002, 0.001)
 """The share of the steps, or of the periods, beyond each hinge: a whole duration curve."""
-RARITY, RARITY_UNGUIDED = 0.2, 0.35
+RARITY, RARITY_UNGUIDED = 0.1, 0.35
 """A hinge counts by this power of 1 / its tail size, as capacity is built for the rare hours.
 Without a stress no peak is kept, so the hinges alone must bring in the hard periods."""
 PERIOD_MEANS = 5.0
