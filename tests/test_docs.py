@@ -26,6 +26,12 @@ def test_the_extraction_examples_give_exact_scenarios():
     assert len(scenarios) <= 40
 
 
+def test_the_decision_example_converges_and_evaluates_to_its_actual_risk():
+    made = _run("docs/decisions.md")
+    assert made["refined"].converged
+    assert made["figures"].cvar[0, 0] == pytest.approx(made["refined"].actual, rel=2e-5)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_to_files_and_headings(page):
     for target, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text("utf-8")):

@@ -5,13 +5,15 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
+from workflows.studies.least_cvar import LeastCvar
+
 PAGE = Path(__file__).parents[2] / "docs" / "recipes.md"
 
 
 def run_recipe(title):
     (section,) = (part for part in PAGE.read_text("utf-8").split("\n## ") if part.startswith(title))
     names = {"__name__": __name__}
-    exec(re.search("```python\n(.*?)```", section, re.DOTALL)[1], names)
+    exec("\n".join(re.findall("```python\n(.*?)```", section, re.DOTALL)), names)
     return names
 
 
@@ -41,6 +43,11 @@ def test_skfolio_finds_a_portfolio_that_is_nearly_the_best_for_the_panel():
     assert made["variance"] == pytest.approx(np.var(returns @ holdings), rel=1e-9)
     own = made["scenarios"].cvar(0.95, lambda x: -x @ holdings)
     assert made["portfolio"].cvar == pytest.approx(own, rel=1e-9)
+    with_shorts = LeastCvar(0.95, -0.5).solve_by_adding_rows(returns)
+    assert made["refined"].converged
+    assert plain_cvar(-returns @ made["refined"].decision) < 1.005 * plain_cvar(
+        -returns @ with_shorts
+    )
 
 
 def test_pyomo_finds_capacities_that_are_nearly_the_best_for_all_hours():
@@ -55,3 +62,6 @@ def test_pyomo_finds_capacities_that_are_nearly_the_best_for_all_hours():
     best = minimize(cost, [50, 50, 50], method="Nelder-Mead", bounds=[(0, None)] * 3)
     assert cost(list(made["capacities"].values())) == pytest.approx(best.fun, rel=0.01)
     assert made["model"].cost() == pytest.approx(best.fun, rel=0.02)
+    assert made["refined"].converged
+    assert made["refined"].actual == pytest.approx(cost(made["refined"].decision.to_numpy()))
+    assert made["refined"].actual < 1.005 * best.fun
