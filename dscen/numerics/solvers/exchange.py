@@ -24,7 +24,7 @@ from dscen.numerics.solvers.tableau import Tableau
 class Exchange:
     """Minimises wᵀ(gram + ridge·I)w over w ≥ 0, and keeps `w @ held` as it is.
 
-    The first `len(weights)` candidates start as the atoms, with these positive weights.
+    The first `len(weights)` candidates start as the atoms, with these weights of 0 or more.
     """
 
     def __init__(self, gram: Floats, ridge: float, held: Floats, weights: Floats):

@@ -116,8 +116,10 @@ class TailSearch:
             return float(weights @ gram @ weights + ridge * weights @ weights)
 
         before = value(candidates.weights)
+        # Atoms that met the means a little early do not span them, and could be traded for no row.
+        start = candidates.weights[: max(len(atoms), self.held.rank)]
         try:
-            exchange = Exchange(gram, ridge, self.held.vectors(candidates.values), atoms.weights)
+            exchange = Exchange(gram, ridge, self.held.vectors(candidates.values), start)
         except np.linalg.LinAlgError:  # Rounding left no curvature to steer by.
             self.rounds["lost"] += 1
             return atoms

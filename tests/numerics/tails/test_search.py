@@ -50,3 +50,16 @@ def test_a_search_whose_rounds_all_lose_exactness_keeps_the_start_and_says_so():
     assert np.array_equal(found.positions, start.positions)
     assert "None of the 12 rounds" in searcher.notes()[0]
     assert "12 lost exactness" in searcher.notes()[0]
+
+
+def test_a_start_with_fewer_atoms_than_held_means_is_still_improved():
+    x = np.vstack([X, -X])  # Any row and its opposite have the mean.
+    kernel, pool = kernel_and_pool(x, 1)
+    held = Held.by_kernel(kernel, np.eye(4)[0], lambda a: np.abs(a.weights @ a.values).max())
+    cost = HingeCost(UNSCALED, fit_hinges(x, pool.weights, tail_directions(3, None, 0)))
+    start = pool[np.array([0, len(X)])].weighing(0.5)
+    found = TailSearch(held, pool, pool.weights, np.random.default_rng(0)).run(
+        cost, pool[:0], start, 40
+    )
+    assert held.gap(found) < 1e-11
+    assert max(oracles.tail_errors(x, found.values, found.weights)) < 0.05
