@@ -67,6 +67,11 @@ def guessed_labels(cells: Sequence[str | None]) -> pd.Series:
 
 def _read_each(cells: Sequence[str | None], read: Callable[[str], Any]) -> pd.Series:
     values = [None if cell is None else read(cell) for cell in cells]
+    present = [value for value in values if value is not None]
+    if read is _moment and present and not any(moment.tz for moment in present):
+        # pandas 2 would take nanoseconds, which do not reach before 1677.
+        unit = max((moment.unit for moment in present), key=["s", "ms", "us", "ns"].index)
+        return pd.Series(values, dtype=f"datetime64[{unit}]")
     return pd.Series(values, dtype="Int64" if read is int and None in values else None)
 
 

@@ -139,7 +139,9 @@ def test_labels_keep_their_values_and_types(tmp_path, extension):
         assert found.map(str).equals(labels.map(str))
         assert [kind.kind for kind in found.dtypes] == [kind.kind for kind in labels.dtypes]
     else:
-        pd.testing.assert_frame_equal(found, labels)
+        # Beside pandas 2, Arrow gives a fixed offset as pytz's class, so compare its text.
+        pd.testing.assert_frame_equal(found.astype({"fixed": str}), labels.astype({"fixed": str}))
+        assert found["fixed"].dtype.kind == "M"
         assert type(found["model"][0]) is cftime.Datetime360Day
 
 
