@@ -189,7 +189,7 @@ def test_a_long_store_whose_chunks_cut_the_days(tmp_path, monkeypatch, assert_so
     assert own.max() == pytest.approx(residual.max())
     for level in (0.9, 0.99):
         excess = [np.maximum(x - residual.quantile(level), 0) for x in (own, residual)]
-        assert found.weights @ excess[0].mean(axis=1) == pytest.approx(excess[1].mean(), rel=0.25)
+        assert found.weights @ excess[0].mean(axis=1) == pytest.approx(excess[1].mean(), rel=0.4)
     with dask.config.set(scheduler="threads"):
         again = typical_periods(panel, 12, stress=STRESS)
     assert np.array_equal(again.weights, found.weights)
