@@ -7,7 +7,7 @@ TAIL_FACTORS = (0.7, 1.0, 1.4)
 """Hinges stand at these multiples of the level's tail, which keeps the quantile in place too."""
 TAIL_ROWS, RESAMPLE_RANGE = 300, (4096, 65_536)
 """Thresholds come from a resample with about this many rows in the tail."""
-MOMENT_PRICE, MEAN_PRICE = 1e-6, 1e-2
+MOMENT_PRICE, MEAN_PRICE = 1e-6, 1e-4
 """Times the prices in `extract`. The probes' errors are far smaller than the moments', and any
 more would spend scenarios on those. But an objective may well use the mean."""
 FUNCTION_PRICE = 1e-3
