@@ -14,6 +14,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import dask
+import distributed  # noqa: F401  (or undoing a setting of its would remove all its defaults)
 import numpy as np
 
 import dscen

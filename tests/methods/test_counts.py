@@ -117,9 +117,10 @@ def test_with_more_variables_than_rows_a_count_of_all_rows_is_exact(count):
 
 def test_own_directions_are_favoured_on_a_wide_panel():
     x, holdings = factor_returns(3000, WIDTH), np.eye(WIDTH)[0] - np.eye(WIDTH)[1]
-    found = dscen.extract(x, n_scenarios=40, tails=holdings)
     expected = oracles.cvar(x @ -holdings[:, None], np.full(len(x), 1 / len(x)), 0.95)[0]
-    assert found.cvar(0.95, found.points @ -holdings) == pytest.approx(expected, rel=0.03)
+    sets = (dscen.extract(x, n_scenarios=40, tails=tails) for tails in (holdings, True))
+    favoured, plain = (abs(s.cvar(0.95, s.points @ -holdings) / expected - 1) for s in sets)
+    assert favoured < min(0.05, plain)
 
 
 @pytest.mark.cluster
