@@ -51,7 +51,9 @@ def run_check(store: Path) -> float:
     import dscen
 
     scenarios = dscen.extract(store, tails=False)
-    dscen.check(scenarios, scenarios.points)
+    dscen.check(
+        dscen.Scenarios(points=scenarios.points, weights=scenarios.weights), scenarios.points
+    )
     return _timed(lambda: dscen.check(scenarios, store))[0]
 
 
