@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import zarr
+from scipy.optimize import linprog
 
 import dscen
 from dscen.cluster import use_scheduler
@@ -116,12 +117,22 @@ def long(options: argparse.Namespace) -> None:
         print("The same on a cluster:", np.array_equal(decisions[0], decisions[-1]))
 
 
+def _by_the_dual(x: np.ndarray) -> np.ndarray:
+    """Without bounds on the weights, the dual has constraints for assets, and none for rows."""
+    equalities = np.block([[x.T, np.ones((WIDTH, 1))], [np.ones(len(x)), 0]])
+    bounds = [(0, 1 / (1 - LEVEL))] * len(x) + [(None, None)]
+    aims = np.append(np.zeros(WIDTH), len(x))
+    found = linprog(np.append(np.zeros(len(x)), -1), A_eq=equalities, b_eq=aims, bounds=bounds)
+    return found.eqlin.marginals[:-1] / found.eqlin.marginals[:-1].sum()
+
+
 def race(options: argparse.Namespace) -> None:
     x, programme = _draw(options.rows, np.random.default_rng(1)), LeastCvar(LEVEL, None)
     refine = partial(dscen.refine, solve=_solver(programme), n_scenarios=COUNT)
     refine(x[:2000], rounds=2)  # Compiles.
     ways = {
         "refine": lambda: refine(x).decision,
+        "dual": lambda: _by_the_dual(x),
         "adding": lambda: programme.solve_by_adding_rows(x),
         "plain": lambda: programme.solve(x, np.full(len(x), 1 / len(x))),
     }
@@ -142,7 +153,7 @@ def main(arguments: list[str] | None = None) -> None:
     add("--within-limit", action="store_true", help="the most return within equal weights' CVaR")
     add("--seeds", type=int, default=3)
     add("--rows", type=count, default=100_000)
-    add("--ways", nargs="+", default=["refine", "adding", "plain"], help="for race")
+    add("--ways", nargs="+", default=["refine", "dual", "adding", "plain"], help="for race")
     add("--scratch", help="a folder for the store")
     options = parser.parse_args(arguments)
     with warnings.catch_warnings(action="ignore", category=dscen.DscenWarning):
