@@ -68,19 +68,11 @@ def s3_bucket(s3_port, monkeypatch):
     import fsspec.config
     import s3fs
 
+    from workflows.cluster import object_server
+
     for name in [name for name in os.environ if name.startswith(("AWS_", "FSSPEC_"))]:
         monkeypatch.delenv(name)
-    settings = {
-        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{s3_port}",
-        "AWS_ACCESS_KEY_ID": "dummy-access-key",
-        "AWS_SECRET_ACCESS_KEY": "dummy-secret-key",
-        "AWS_DEFAULT_REGION": "us-east-1",
-        "AWS_EC2_METADATA_DISABLED": "true",
-        "AWS_CONFIG_FILE": os.devnull,
-        "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
-        "no_proxy": "127.0.0.1",
-    }
-    for name, value in settings.items():
+    for name, value in object_server.environment("127.0.0.1", s3_port).items():
         monkeypatch.setenv(name, value)
     monkeypatch.setitem(fsspec.config.conf, "s3", {})
     s3fs.S3FileSystem.clear_instance_cache()

@@ -67,9 +67,8 @@ def profile_panel(
 def equally_likely(drawn: Rows) -> Floats:
     """The sample's rows, each repeated in proportion to the weight that it stands for."""
     drawn = drawn[np.argsort(drawn.positions)]
-    reached = np.cumsum(drawn.weights / drawn.weights.max())
-    steps = (np.arange(len(reached)) + 0.5) * (reached[-1] / len(reached))
-    return np.ascontiguousarray(drawn.values[np.searchsorted(reached, steps)].T)
+    scaled = drawn.weighing(drawn.weights / drawn.weights.max())
+    return np.ascontiguousarray(scaled.resampled(len(drawn)).T)
 
 
 @dataclass(frozen=True)

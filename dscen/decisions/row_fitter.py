@@ -164,5 +164,4 @@ def _resample(sample: Rows, level: float | None) -> Floats:
     size = int(min(size, max(_RESAMPLE_VALUES // sample.values.shape[1], 1024)))
     if len(sample) <= 2 * size and np.ptp(sample.weights) == 0:
         return sample.values
-    reached = np.cumsum(sample.weights)
-    return sample.values[np.searchsorted(reached, (np.arange(size) + 0.5) * (reached[-1] / size))]
+    return sample.resampled(size)

@@ -33,6 +33,11 @@ class Rows:
         """The same rows with other weights."""
         return Rows(self.positions, self.values, np.zeros(len(self)) + weights)
 
+    def resampled(self, size: int) -> Floats:
+        """So many equally likely values: each row repeated in proportion to its weight."""
+        reached = np.cumsum(self.weights)
+        return self.values[np.searchsorted(reached, (np.arange(size) + 0.5) * (reached[-1] / size))]
+
     def merged(self, keys: np.ndarray | None = None) -> "Rows":
         """The first row of each value, or of each key, with the weight of all that share it."""
         keys = content_hashes(self.values) if keys is None else keys
