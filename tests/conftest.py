@@ -89,3 +89,8 @@ def s3_bucket(s3_port, monkeypatch):
 
             sync(fs._s3.close())
     s3fs.S3FileSystem.clear_instance_cache()
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Bytes may hold the time of their making, and parallel workers must agree on every name."""
+    return argname if isinstance(val, bytes) else None

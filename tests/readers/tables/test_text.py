@@ -26,7 +26,8 @@ def zipped(members):
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
         for name, text in members.items():
-            archive.writestr(name, text)
+            # With a fixed time, as these bytes name test cases, which every process must agree on.
+            archive.writestr(zipfile.ZipInfo(name), text, zipfile.ZIP_DEFLATED)
     return buffer.getvalue()
 
 
@@ -344,7 +345,7 @@ def test_several_tables_are_listed_and_chosen_from_1(text, read, write):
         ("a,b\n1,5,2,5\n3,5,4,5\n", "has 2 cells, but the rows below it have 4"),
         ("date,a\n2024-01-01,1,5\n2024-01-02,2,5\n", "has 2 cells, but the rows below it have 3"),
         ('n,a\nx,1\n"y,2\nz,3\n', "quote that opens on line 3"),
-        (gzip.compress(CLEAN.encode())[:-12], "truncated or damaged"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "truncated or damaged"),
         (pa.compress(CLEAN.encode() * 9, "zstd", asbytes=True)[:-12], "truncated or damaged"),
         (zipped({"a.csv": CLEAN})[:-30], "truncated or damaged"),
         (CLEAN.encode("utf-16")[:-1], "not valid utf-16"),
