@@ -5,7 +5,7 @@ import pickle
 import secrets
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from types import FunctionType
 from typing import Any, Generic, TypeVar, cast
@@ -13,7 +13,8 @@ from typing import Any, Generic, TypeVar, cast
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache, NullCache
-from numba.core.codegen import get_host_cpu_features
+from numba.core.codegen import JITCodeLibrary, get_host_cpu_features
+from numba.core.compiler import Compiler
 from numba.core.dispatcher import Dispatcher
 from numba.core.serialize import dumps
 
@@ -92,13 +93,34 @@ _waiting: list[Callable[[], None]] = []
 
 def _compile(function: Function, fastmath: set[str], *, is_inner: bool = False) -> Function:
     entries = {"no_cfunc_wrapper": True, "no_cpython_wrapper": is_inner}
-    jit: Any = numba.njit
+    jit: Any = partial(numba.njit, pipeline_class=_Compiler)
     dispatcher = jit(nogil=True, fastmath=fastmath, error_model="numpy", **entries)(function)
     if not is_inner:  # Its callers' entries hold its code.
         dispatcher._cache = _NoCache()
         with suppress(Exception):  # No folder is writable, as in a read-only container.
             dispatcher._cache = _Cache(function)
     return cast(Function, dispatcher)
+
+
+class _Compiler(Compiler):
+    def compile_extra(self, func: Any) -> Any:
+        self.state.library = _Library(self.state.targetctx.codegen(), func.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(func)
+
+
+class _Library(JITCodeLibrary):
+    """Machine code that always calls its own copies of other functions.
+
+    Numba optimises each copy anew, which may regroup its sums, and then lets the first one that a
+    process loads stand for all. A process that compiles would round unlike one that has a cache.
+    """
+
+    def _optimize_final_module(self) -> None:
+        super()._optimize_final_module()
+        for function in self._final_module.functions:
+            if function.name.startswith("_ZN") and function.linkage.name == "linkonce_odr":
+                function.linkage = "internal"
 
 
 def _missed() -> None:

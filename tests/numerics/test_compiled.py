@@ -73,6 +73,36 @@ def test_unlike_processors_never_write_the_same_file(folder):
     assert own and other and not own & other
 
 
+SUMS = """
+import numpy as np
+from dscen.numerics.compiled import compiled_sum, inner_sum
+
+@inner_sum
+def sums(values, shares):
+    first = second = 0.0
+    for t in range(len(values)):
+        first += shares[t] * values[t]
+        second += shares[t] * values[t] * values[t]
+    return first, second
+
+@compiled_sum
+def twice(values, shares):
+    return sums(values, shares), sums(shares, values)
+
+rng = np.random.default_rng(0)
+print([twice(*rng.random((2, n))) for n in range(300)])
+print(len(twice.stats.cache_hits))
+"""
+
+
+def test_the_first_run_has_the_bits_of_those_that_find_a_cache(folder):
+    (folder / "sums.py").write_text(SUMS)
+    command = [sys.executable, folder / "sums.py"]
+    first, later = (subprocess.check_output(command, text=True).splitlines() for _ in range(2))
+    assert (first[1], later[1]) == ("0", "1")
+    assert first[0] == later[0]
+
+
 def test_only_the_first_loop_that_is_not_cached_is_announced():
     told = []
     with when_compiling(lambda: told.append("first")):
