@@ -1,7 +1,8 @@
 """Stopping promptly on SIGTERM and Ctrl-C, with no process left behind.
 
 A signal raises `Stopped` in the main thread, which saves checkpoints, removes unfinished files and
-closes the cluster as it unwinds. If that takes too long, a watcher ends everything by force.
+closes the cluster as it unwinds. A watcher has it raised again if it is swallowed, and ends
+everything by force if all that takes too long.
 """
 
 import atexit
@@ -12,13 +13,14 @@ import socket
 import sys
 import threading
 import time
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
 GRACE_SECONDS = 6.0
 
-_ECHO_SECONDS = 0.5
+_ECHO_SECONDS, _LOOK_SECONDS = 0.5, 0.05
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
@@ -27,41 +29,67 @@ class Stopped(KeyboardInterrupt):
         self.signal = signal.Signals(number)
 
 
+class _Stop:
+    """The first signal, and the exception that carries it."""
+
+    def __init__(self) -> None:
+        self.number = 0
+        self.has_arrived = False
+        self._raised: weakref.WeakSet[Stopped] = weakref.WeakSet()
+
+    @property
+    def is_owed(self) -> bool:
+        """Python drops what a finaliser or a collector's callback raises. So do some libraries."""
+        return not (self.has_arrived or self._raised)
+
+    def handle(self, number: int, _: Any) -> None:
+        self.number = self.number or number
+        # A second exception would cut the clearing up short.
+        if self.is_owed:
+            raise self._exception()
+
+    def _exception(self) -> Stopped:
+        # Not a variable of `handle`, whose frame the traceback would keep alive.
+        self._raised.add(stopped := Stopped(self.number))
+        return stopped
+
+
 @contextmanager
 def stopping_on_signals() -> Iterator[None]:
     """After a signal, the process ends by that signal at exit, as shells and schedulers expect."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    received: list[int] = []
+    stop, earlier_hook = _Stop(), sys.unraisablehook
 
-    def stop(number: int, _: Any) -> None:
-        # A second exception would cut the clearing up short.
-        if not received:
-            received.append(number)
-            raise Stopped(number)
+    def report_dropped(dropped: Any) -> None:
+        if not isinstance(dropped.exc_value, Stopped):
+            earlier_hook(dropped)
 
     def end() -> None:
         _end_children()
-        signal.signal(received[0], signal.SIG_DFL)
-        signal.raise_signal(received[0])
+        signal.signal(stop.number, signal.SIG_DFL)
+        signal.raise_signal(stop.number)
 
     # Registered before any library's, so that it runs after them.
     atexit.register(end)
     heard, wakeup = socket.socketpair()
     wakeup.setblocking(False)
-    threading.Thread(target=_watch, args=(heard,), daemon=True).start()
+    threading.Thread(target=_watch, args=(heard, stop), daemon=True).start()
     earlier_fd = signal.set_wakeup_fd(wakeup.fileno())
-    earlier = {number: signal.signal(number, stop) for number in _SIGNALS}
+    sys.unraisablehook = report_dropped
+    earlier = {number: signal.signal(number, stop.handle) for number in _SIGNALS}
     try:
         yield
     finally:
-        if received:
+        if stop.number:
+            stop.has_arrived = True
             wakeup.detach()  # The watcher stays, since a task's thread may hold up the exit.
-            raise Stopped(received[0])
+            raise Stopped(stop.number)
         atexit.unregister(end)
         for number, handler in earlier.items():
             signal.signal(number, handler)
+        sys.unraisablehook = earlier_hook
         signal.set_wakeup_fd(earlier_fd)
         wakeup.close()
 
@@ -86,21 +114,32 @@ def shielding_children() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, earlier)
 
 
-def _watch(heard: socket.socket) -> None:
+def _watch(heard: socket.socket, stop: _Stop) -> None:
     """Python runs a handler only between calls, and one call into BLAS can take minutes."""
     with heard:
         while (first := heard.recv(1)) and first[0] not in _SIGNALS:
             pass
         if not first:
             return
-        # A second Ctrl-C ends the wait, but not an echo: `timeout` sends its signal twice.
-        time.sleep(_ECHO_SECONDS)
-        while select.select([heard], [], [], 0)[0] and heard.recv(64):
-            pass
-        waiting = [heard] if first[0] == signal.SIGINT else []
-        select.select(waiting, [], [], max(0, GRACE_SECONDS - _ECHO_SECONDS))
+        start = time.monotonic()
+        while (waited := time.monotonic() - start) < GRACE_SECONDS:
+            time.sleep(_LOOK_SECONDS)
+            later = heard.recv(4096) if select.select([heard], [], [], 0)[0] else b""
+            # A second Ctrl-C ends the wait, but not an echo: `timeout` sends its signal twice.
+            if first[0] == signal.SIGINT and signal.SIGINT in later and waited > _ECHO_SECONDS:
+                break
+            if stop.number and stop.is_owed:
+                _signal_again()
     _end_children()
     os._exit(128 + first[0])
+
+
+def _signal_again() -> None:
+    """With SIGTERM, which the watcher cannot mistake for a second Ctrl-C."""
+    if hasattr(signal, "pthread_kill"):  # This also wakes a thread that waits.
+        signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGTERM)
+    else:
+        signal.raise_signal(signal.SIGTERM)
 
 
 def _end_children() -> None:

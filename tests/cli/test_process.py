@@ -101,6 +101,45 @@ def test_a_call_that_cannot_be_interrupted_is_ended_by_force(tmp_path):
         assert are_gone([child])
 
 
+SWALLOWING = """
+import contextlib, gc, signal, sys, time
+from dscen.cli import signals
+signals.GRACE_SECONDS = 60
+
+def send(*_):
+    gc.callbacks.clear()
+    signal.raise_signal(int(sys.argv[1]))
+
+try:
+    with signals.stopping_on_signals():
+        try:
+            exec(sys.argv[2])
+            time.sleep(60)
+        finally:
+            time.sleep(0.2)
+            print("cleared up", file=sys.stderr)
+except signals.Stopped as stop:
+    time.sleep(0.2)
+    print(stop.signal.name, file=sys.stderr)
+"""
+
+
+@pytest.mark.parametrize(
+    ("number", "swallow"),
+    [
+        (signal.SIGTERM, "gc.callbacks.append(send); gc.collect()"),
+        (signal.SIGINT, "type('Finalised', (), {'__del__': send})()"),
+        (signal.SIGINT, "with contextlib.suppress(BaseException): send()"),
+    ],
+)
+def test_a_stop_that_is_swallowed_is_raised_again(tmp_path, number, swallow):
+    with started(
+        [sys.executable, "-c", SWALLOWING, str(int(number)), swallow], tmp_path
+    ) as process:
+        assert process.wait(timeout=20) == -number
+        assert process.stderr.read() == f"cleared up\n{number.name}\n"
+
+
 @pytest.mark.cluster
 def test_workers_generate_the_same_rows(tmp_path):
     words = ["generate", "g.zarr", "--rows", "3e5", "--dim", "10", "--workers", "2"]
