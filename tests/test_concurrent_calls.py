@@ -1,5 +1,6 @@
 """dscen as a guest in a web service or a notebook: called from several threads at once."""
 
+import gc
 import logging
 import os
 import signal
@@ -108,6 +109,7 @@ def test_a_local_cluster_leaves_no_setting_behind(monkeypatch):
 OPEN_AT_ONCE = """
 import sys, dscen
 from concurrent.futures import ThreadPoolExecutor
+sys.setswitchinterval(1e-5)
 def read(_):
     return len(next(iter(dscen.open_panel(sys.argv[1]).source.part(0, 1))))
 with ThreadPoolExecutor(6) as pool:
@@ -119,6 +121,23 @@ def test_netcdf_files_are_opened_in_several_threads_without_a_crash(tmp_path):
     FRAME.to_xarray().to_netcdf(tmp_path / "a.nc")
     command = [sys.executable, "-c", OPEN_AT_ONCE, tmp_path / "a.nc"]
     assert subprocess.check_output(command, text=True, timeout=100) == "300 {300}\n"
+
+
+def test_a_forgotten_netcdf_file_is_not_closed_while_another_thread_is_in_the_library(tmp_path):
+    from xarray.backends.file_manager import FILE_CACHE
+    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+    FRAME.to_xarray().to_netcdf(tmp_path / "a.nc")
+    panel = dscen.open_panel(tmp_path / "a.nc")
+    list(panel.source.part(0, 1))
+    [key] = [key for key in FILE_CACHE if str(tmp_path / "a.nc") in key[1]]
+    first, last = NETCDF4_PYTHON_LOCK.locks
+    with last:
+        del panel
+        gc.collect()
+        assert FILE_CACHE[key].isopen()
+    assert not first.locked()
+    FILE_CACHE.pop(key).close()
 
 
 def test_whole_jobs_in_several_threads_agree_and_change_no_setting(tmp_path):

@@ -17,7 +17,7 @@ from dscen.panel.names import require_known
 from dscen.phrases import listing
 from dscen.readers.cubes.conventions import packing_of
 from dscen.readers.cubes.fields import Cube, Packing
-from dscen.readers.cubes.netcdf_lock import NetcdfLock
+from dscen.readers.cubes.netcdf_lock import NetcdfLock, locked_store
 from dscen.readers.cubes.valid_ranges import remarks_on_range, with_valid_range
 from dscen.readers.cubes.xarrays import LazyField, xarray_cube
 from dscen.storage import Location
@@ -137,12 +137,11 @@ class _File:
 
     def _opened(self, **options: Any) -> xr.Dataset:
         location = self._location
-        source = location.path if location.is_local else location.open()
-        options |= {"engine": self._engine, "cache": False, "decode_cf": False}
+        raw: dict[str, Any] = {"cache": False, "decode_cf": False}
         if not location.is_local:
-            return xr.open_dataset(source, **options)
-        with (lock := NetcdfLock()):
-            return xr.open_dataset(source, lock=lock, **options)
+            return xr.open_dataset(location.open(), engine=self._engine, **raw, **options)
+        with NetcdfLock():
+            return xr.open_dataset(locked_store(location.path, **options), **raw)
 
     def _damaged(self) -> DscenError:
         return DscenError(
