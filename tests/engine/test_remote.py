@@ -63,7 +63,9 @@ def assert_same(scenarios, expected):
 
 def test_all_that_a_local_cluster_starts_listens_on_loopback(client):
     processes = [psutil.Process(pid) for pid in client.run(lambda: psutil.Process().pid).values()]
-    sockets = [s for process in [psutil.Process(), *processes] for s in process.net_connections()]
+    # It was renamed in psutil 6.
+    sockets_of = getattr(psutil.Process, "net_connections", None) or psutil.Process.connections
+    sockets = [s for process in [psutil.Process(), *processes] for s in sockets_of(process)]
     hosts = [socket.laddr.ip for socket in sockets if socket.status == psutil.CONN_LISTEN]
     assert len(hosts) >= 6
     assert set(hosts) == {"127.0.0.1"}

@@ -38,7 +38,7 @@ def test_the_seasonal_store_is_linked_through_the_map(made):
     assert 0.999 * cost <= made["seasonal"].objective() <= 1.03 * cost
     assert np.ptp(filling) == pytest.approx(100 * built[-1], rel=0.05)
     assert np.ptp(filling) > 24 * 7
-    assert filling.index.equals(made["hours"].index)
+    assert list(filling.index) == list(made["hours"].index)
     assert filling.iloc[-1] == pytest.approx(0, abs=1e-4)
 
 
