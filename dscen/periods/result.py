@@ -15,8 +15,8 @@ from dscen.periods.durations import Durations
 from dscen.periods.time_axis import slabs
 from dscen.periods.timeline import Timeline
 from dscen.phrases import plain
+from dscen.results.members import Stats
 from dscen.results.scenarios import Scenarios
-from dscen.results.validation import Stats
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -14,7 +14,7 @@ from dscen.errors import DscenError, import_extra
 from dscen.numerics.risk import weighted_cvar, weighted_quantile
 from dscen.phrases import listed
 from dscen.results import dataset, display, table
-from dscen.results.validation import CopiedOnRead, checked_members
+from dscen.results.members import CopiedOnRead, checked_members
 
 if TYPE_CHECKING:
     import xarray

@@ -8,7 +8,7 @@ import pandas as pd
 
 from dscen.arrays import Floats
 from dscen.errors import DscenError, warn
-from dscen.results.validation import SUM_TOLERANCE
+from dscen.results.members import SUM_TOLERANCE
 
 if TYPE_CHECKING:
     from dscen.results.scenarios import Scenarios

@@ -2,6 +2,7 @@ import copy
 import json
 import pickle
 from dataclasses import FrozenInstanceError, replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -146,3 +147,11 @@ def test_a_series_is_aligned_by_number_row_or_label(index):
     assert found.expectation(pd.Series([100.0, 1.0, 10.0], index=index)) == pytest.approx(23.5)
     with pytest.raises(DscenError, match="cannot be aligned"):
         found.expectation(pd.Series([1.0, 2.0, 3.0], index=["x", "y", "z"]))
+
+
+def test_a_pickle_of_the_first_release_loads_whole():
+    found = pickle.loads((Path(__file__).parent / "version_1" / "scenarios.pickle").read_bytes())
+    assert (found.points.tolist(), found.weights.tolist()) == ([[1.5, -2], [0, 4]], [0.25, 0.75])
+    assert (found.rows.tolist(), found.variables) == ([3, 8], ("a", "b"))
+    assert (found.order, found.method, found.moment_error, found.exact) == (1, "omp", 1e-16, True)
+    assert found.stats == {"effective_size": 1.6, "n_rows": 10, "notes": ["kept"]}

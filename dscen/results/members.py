@@ -34,7 +34,10 @@ class CopiedOnRead(Generic[_Value]):
 
 
 class Stats(dict[str, Any]):
-    """Read-only, yet a dict, so that `json` and `pickle` take it."""
+    """Read-only, yet a dict, so that `json` and `pickle` take it.
+
+    Stored pickles of `Scenarios` name this class and its module, so neither may be renamed.
+    """
 
     def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise TypeError("stats is read-only; change a copy made with dict(stats)")
