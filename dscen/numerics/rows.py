@@ -7,6 +7,8 @@ import numpy as np
 from dscen.arrays import Floats, Integers
 from dscen.numerics.compiled import compiled, inner
 
+_NO_OFFSETS = np.empty(0, np.int64)
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -73,14 +75,38 @@ def content_hashes(values: Floats) -> np.ndarray:
     return hashes
 
 
-@compiled
-def priorities(importance: Floats, positions: Integers, key: np.uint64) -> Floats:
-    """Each row's importance over a uniform number that depends only on its position and the key.
+def draw_above(
+    floor: float, importance: Floats, start: int, offsets: Integers | None, key: int
+) -> tuple[Integers, Floats]:
+    """The places of the rows whose priority is above `floor`, and their priorities.
 
-    The rows of highest priority are a sample in proportion to importance, whatever the chunking.
+    A row's priority is its importance over a uniform number that depends only on the key and its
+    position, which is `start` plus its offset, or else its place. So the rows of highest priority
+    are a sample in proportion to importance, whatever the chunking.
     """
-    result = np.empty(len(positions))
-    for i in range(len(positions)):
-        bits = _mix(key + np.uint64(positions[i]) * np.uint64(0x9E3779B97F4A7C15))
-        result[i] = importance[i] * 2.0**53 / (np.int64(bits >> np.uint64(11)) + 1.0)
-    return result
+    places, found = np.empty(len(importance), np.int64), np.empty(len(importance))
+    offsets = _NO_OFFSETS if offsets is None else np.require(offsets, np.int64, ["C", "W"])
+    importance = np.require(importance, np.float64, ["C", "W"])
+    count = _draw(float(floor), importance, int(start), offsets, np.uint64(key), places, found)
+    return places[:count], found[:count]
+
+
+@compiled
+def _draw(
+    floor: float,
+    importance: Floats,
+    start: int,
+    offsets: Integers,
+    key: np.uint64,
+    places: Integers,
+    found: Floats,
+) -> int:
+    count = 0
+    for i in range(len(importance)):
+        position = np.uint64(start + (offsets[i] if len(offsets) else i))
+        bits = _mix(key + position * np.uint64(0x9E3779B97F4A7C15))
+        priority = importance[i] * 2.0**53 / (np.int64(bits >> np.uint64(11)) + 1.0)
+        if priority > floor:
+            places[count], found[count] = i, priority
+            count += 1
+    return count

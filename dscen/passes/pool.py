@@ -68,11 +68,16 @@ class PoolPass(ABC):
         lists = [Shortlist(ranking) for ranking in self.rankings]
         sample, extremes, first, kept, *ends = lists
         feature_sums = np.zeros((2, len(self.features.centre) if self.features else 0))
+        earliest = np.inf
 
         def offer(block: Block, lengths: Floats, importance: Floats) -> None:
+            nonlocal earliest
             extremes.offer(block, lengths)
             sample.draw(block, importance, self.key)
-            first.offer(block, -block.positions(np.array([0])).astype(float))
+            start = block.start + (0 if block.offsets is None else int(block.offsets[0]))
+            if start < earliest:
+                earliest = start
+                first.offer(block, np.array([-start], float))
             if self.keep:
                 kept.offer(block, np.where(np.isin(block.positions(), self.keep), 0.0, -np.inf))
             for shortlist, (column, sign, _) in zip(ends, self.ends, strict=True):

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from dscen.arrays import Floats, Integers
 from dscen.engine import Block, Partial
-from dscen.numerics.rows import Rows, content_hashes, priorities
+from dscen.numerics.rows import Rows, content_hashes, draw_above
 
 _PARTS = ("positions", "values", "weights", "scores")
 
@@ -68,7 +69,7 @@ class Ranking:
         drawn = self.rows(partial)[:size]
         return drawn.weighing(np.maximum(drawn.weights, threshold / importance(drawn.values)))
 
-    @property
+    @cached_property
     def _keys(self) -> list[str]:
         return [f"{self.name}_{part}" for part in _PARTS]
 
@@ -83,17 +84,30 @@ class Shortlist:
         self._count = 0
 
     def offer(self, block: Block, scores: Floats) -> None:
+        chosen = (scores > self._floor).nonzero()[0]
+        self._admit(block, chosen, scores[chosen])
+
+    def draw(self, block: Block, importance: Floats, key: int) -> None:
+        """Offer rows to a priority sample, in proportion to their weight times their importance."""
+        mass = importance if block.weights is None else importance * block.weights
+        self._admit(block, *draw_above(self._floor, mass, block.start, block.offsets, key))
+
+    def result(self) -> Partial:
+        return self._ranking.combine(*self._lists)
+
+    def _admit(self, block: Block, chosen: Integers, scores: Floats) -> None:
         ranking = self._ranking
-        chosen = np.flatnonzero(scores > self._floor)
         if len(chosen) > 2 * ranking.size:
             # `size` different scores are as many different rows.
-            top = np.partition(scores[chosen], -2 * ranking.size)[-2 * ranking.size :]
+            top = np.partition(scores, -2 * ranking.size)[-2 * ranking.size :]
             top = np.unique(top) if ranking.distinct else np.sort(top)
             if len(top) >= ranking.size:
                 self._floor = max(self._floor, np.nextafter(top[-ranking.size], -np.inf))
-                chosen = chosen[scores[chosen] > self._floor]
+                passing = scores > self._floor
+                chosen, scores = chosen[passing], scores[passing]
         if len(chosen):
-            self._lists.append(ranking.take(block, chosen, scores[chosen]))
+            # A copy, as the scores may be the start of an array as long as the block.
+            self._lists.append(ranking.take(block, chosen, scores.copy()))
             self._count += len(chosen)
         if self._count > 2 * ranking.size:
             self._lists = [self.result()]
@@ -101,15 +115,3 @@ class Shortlist:
             self._count = len(best)
             if len(best) == ranking.size:
                 self._floor = best[-1]
-
-    def draw(self, block: Block, importance: Floats, key: int) -> None:
-        """Offer rows to a priority sample, in proportion to their weight times their importance."""
-        mass = (
-            np.ascontiguousarray(importance)
-            if block.weights is None
-            else importance * block.weights
-        )
-        self.offer(block, priorities(mass, block.positions(), np.uint64(key)))
-
-    def result(self) -> Partial:
-        return self._ranking.combine(*self._lists)

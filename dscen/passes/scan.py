@@ -30,8 +30,7 @@ class _ScanPass(PoolPass):
     ) -> Partial:
         sums = MomentSums(self.whitening, self.half)
         for block in blocks:
-            sizes = sums.add(block.values, block.weights)
-            offer(block, sizes[0], self.whitening.importance(sizes))
+            offer(block, *sums.add(block.values, block.weights))
         return {"sequence": sums.sequence, "squares": sums.squares, "reach": sums.reach}
 
     def merge_moments(self, left: Partial, right: Partial) -> Partial:
@@ -39,7 +38,7 @@ class _ScanPass(PoolPass):
         return sums | {"reach": np.maximum(left["reach"], right["reach"])}
 
     def importance(self, rows: Floats) -> Floats:
-        return self.whitening.importance(self.whitening.sizes(rows))
+        return self.whitening.importance(rows)
 
 
 def scan_panel(runner: Runner, request: ScanRequest, *earlier: ScanRequest) -> Scan:

@@ -51,7 +51,7 @@ class _WideScanPass(PoolPass):
         return importance(self.sizes(rows), len(self.centre))
 
     def sizes(self, rows: Floats) -> Floats:
-        """As `Whitening.sizes`."""
+        """The rows' squared lengths, and their parts along the common direction."""
         rows = np.ascontiguousarray(rows).view()
         rows.flags.writeable = False  # One compiled version serves all callers.
         return _sizes(rows, self.centre.copy(), self.inverse_scale.copy(), self.common)

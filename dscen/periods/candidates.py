@@ -7,7 +7,7 @@ import numpy as np
 
 from dscen.arrays import Floats, Integers
 from dscen.engine import Partial, Runner
-from dscen.numerics.rows import Rows, priorities
+from dscen.numerics.rows import Rows, draw_above
 from dscen.numerics.scaling import Scaling
 from dscen.numerics.streams import priority_key
 from dscen.periods import tuning
@@ -60,8 +60,9 @@ class _HingeSums:
     def of(self, batch: Batch) -> Partial:
         vectors = self.hinges(self.scaling.standardise(batch.values), batch.bounds)
         hardness = np.einsum("ij,ij->i", vectors, vectors)
-        drawn = priorities(hardness, batch.numbers, np.uint64(self.key)) > self.bar
-        chosen = batch.regular & (drawn | np.isin(batch.numbers, self.wanted))
+        chosen = np.isin(batch.numbers, self.wanted)
+        chosen[draw_above(self.bar, hardness, 0, batch.numbers, self.key)[0]] = True
+        chosen &= batch.regular
         found = {"positions": batch.numbers[chosen], "paths": batch.paths(chosen)}
         return found | {"sums": batch.sizes @ vectors}
 

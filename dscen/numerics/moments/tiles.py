@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dscen.arrays import Floats, Integers
-from dscen.numerics.compiled import compiled, has_few_registers, inner, inner_sum
+from dscen.numerics.compiled import compiled, has_few_registers, inner_sum
+from dscen.numerics.lanes import WIDTH, each, farthest, gather, load, store
 from dscen.numerics.moments.monomials import n_monomials, recurrence, staircase
 
 if TYPE_CHECKING:
@@ -21,7 +22,7 @@ _SHORT_TILE, _LONG_TILE = 256, 384
 _PADDING = 8
 _ACROSS = 3 if has_few_registers() else 4
 """The sums of a block must leave a few registers free. Each sum's order is the same either way."""
-_NO_WEIGHTS = np.empty(0)
+_NO_WEIGHTS = np.empty((0, 0))
 
 
 def _tile_storage(n_rows: int, length: int) -> Floats:
@@ -32,24 +33,39 @@ def _tile_storage(n_rows: int, length: int) -> Floats:
     return raw[skip : skip + size].reshape(n_rows, length + _PADDING)
 
 
-def _frozen(rows: Floats) -> Floats:
-    """Always read-only, so that each loop is compiled for one type."""
+def _in_lanes(rows: Floats) -> tuple[Floats, Floats]:
+    """The rows, and those beyond the last full lanes with the very last repeated to fill them.
+
+    They are always read-only, so that the loop is compiled for one type.
+    """
     rows = np.ascontiguousarray(rows, dtype=np.float64).view()
     rows.flags.writeable = False
-    return rows
+    if not (n_left := len(rows) % WIDTH):
+        return rows, rows
+    last = rows[np.minimum(np.arange(WIDTH) - n_left, -1)]
+    last.flags.writeable = False
+    return rows, last
 
 
-def _transform(whitening: "Whitening") -> tuple[np.ndarray, ...]:
-    # Copies are writable even where the whitening came over the network.
-    parts = (whitening.columns, whitening.anchor, whitening.shift, whitening.factor)
-    return *(part.copy() for part in parts), _tile_storage(1, _LONG_TILE)[0]
+def _rounded_up(count: int) -> int:
+    return count + -count % WIDTH
+
+
+def _transform(whitening: "Whitening") -> tuple[Integers, Floats]:
+    """The columns, and for each its row of the factor, anchor, shift, and part in `common`."""
+    parts = (whitening.factor, whitening.anchor, whitening.shift, whitening.common)
+    return whitening.columns.astype(np.int64), np.ascontiguousarray(np.column_stack(parts))
 
 
 def whiten(rows: Floats, whitening: "Whitening") -> Floats:
     """The rows in the whitening's coordinates, to the last bit as `MomentSums` sees them."""
-    whitened = np.empty(rows.shape)
-    tile, reaches = _tile_storage(rows.shape[1], _SHORT_TILE), np.zeros(rows.shape[1], np.int64)
-    _whiten_rows(_frozen(rows), _transform(whitening), tile, reaches, whitened)
+    whitened, transform = np.empty(rows.shape), _transform(whitening)
+    tile = _tile_storage(rows.shape[1], min(_rounded_up(len(rows)), 8 * _SHORT_TILE))
+    reaches, step = np.zeros((len(tile), WIDTH)), max(tile.shape[1] - _PADDING, 1)
+    for first in range(0, len(rows), step):
+        part = rows[first : first + step]
+        _whiten_tile(*_in_lanes(part), *transform, tile, reaches)
+        whitened[first : first + step] = tile[:, : len(part)].T
     return whitened
 
 
@@ -57,194 +73,177 @@ class MomentSums:
     """Weighted sums of the monomials up to degree 2·half, in a whitening's kept coordinates.
 
     If it drops coordinates, `squares` holds the sums up to degree 2 of all of them, which
-    show whether it was right to. `reach` is each column's largest distance from the anchor.
+    show whether it was right to.
     """
 
     def __init__(self, whitening: "Whitening", half: int):
         n_variables = len(whitening.columns)
         self._transform = _transform(whitening)
-        self._common = whitening.common
-        self._kept = self._layout(whitening.kept, half)
-        self._all = self._layout(np.arange(n_variables), 1)
-        count = max(len(self._kept[0]), n_variables + 1)
+        self._rank = max(whitening.rank, 1)
+        layouts = [_layout(whitening.kept, half, 0)]
+        self._n_kept = n_sums = n_monomials(whitening.rank, 2 * half)
+        if whitening.rank < n_variables:
+            layouts.append(_layout(np.arange(n_variables), 1, n_sums))
+            n_sums += n_monomials(n_variables, 2)
+        self._layouts = np.ascontiguousarray(np.hstack(layouts))
+        self._ends = np.cumsum([0, *(layout.shape[1] for layout in layouts)], dtype=np.int64)
+        count = max(layouts[0].shape[1], n_variables + 1)
         # Short tiles keep a narrow panel in the level-1 cache; long ones repay a wide one's sums.
         length = _SHORT_TILE if count <= 32 else _LONG_TILE
         self._tile = _tile_storage(n_variables, length)
         self._table = _tile_storage(count + 3, length)
-        self.sequence = np.zeros(n_monomials(whitening.rank, 2 * half))
-        self.squares = np.zeros(n_monomials(n_variables, 2) if whitening.rank < n_variables else 0)
-        self.reach = np.zeros(n_variables)
+        self._reaches = np.zeros((n_variables, WIDTH))
+        self._sums = np.zeros(n_sums)
 
-    @staticmethod
-    def _layout(coordinates: Integers, half: int) -> tuple[Integers, ...]:
-        parent, variable = recurrence(len(coordinates), half)
-        start, offset = staircase(len(coordinates), half)
-        variable = np.append(-1, coordinates)[variable + 1]
-        return parent, variable, np.argsort(start, kind="stable"), start, offset
+    @property
+    def sequence(self) -> Floats:
+        return self._sums[: self._n_kept]
 
-    def add(self, rows: Floats, weights: Floats | None = None) -> Floats:
-        """Add rows, and return their `Whitening.sizes`."""
-        sizes = np.empty((2, len(rows)))
+    @property
+    def squares(self) -> Floats:
+        return self._sums[self._n_kept :]
+
+    @property
+    def reach(self) -> Floats:
+        """Each column's largest distance from the anchor."""
+        return self._reaches.max(axis=1)
+
+    def add(self, rows: Floats, weights: Floats | None = None) -> tuple[Floats, Floats]:
+        """Add rows, and return their squared lengths and their `Whitening.importance`."""
+        count = len(rows)
+        sizes = np.empty((2, _rounded_up(count)))
+        roots = _NO_WEIGHTS
+        if weights is not None:
+            roots = np.zeros((1, sizes.shape[1]))
+            np.sqrt(weights, out=roots[0, :count])
         # Summing each block apart keeps the rounding error from growing with the panel.
-        sequence, squares = np.zeros_like(self.sequence), np.zeros_like(self.squares)
-        roots = _NO_WEIGHTS if weights is None else np.sqrt(weights)
-        rows = _frozen(rows)
+        sums = np.zeros(len(self._sums))
         _add_rows(
-            rows, roots, self._transform, self._kept, self._all, self._tile, self._table,
-            sequence, squares, self._common, sizes, self.reach.view(np.int64),
+            *_in_lanes(rows), roots, *self._transform, 1 / self._rank, self._layouts, self._ends,
+            self._tile, self._table, self._reaches, sums, sizes,
         )  # fmt: skip
-        self.sequence += sequence
-        self.squares += squares
-        return sizes
+        self._sums += sums
+        return sizes[0, :count], sizes[1, :count]
 
 
-@inner
-def _whiten_tile(rows: Floats, transform: tuple, tile: Floats, reaches: Integers) -> None:
-    # A column is built in `work`: in the tile itself, the compiler would fear overlap, and not
-    # use vector instructions.
-    columns, anchor, shift, factor, work = transform
-    n = len(rows)
-    for j in range(len(columns)):
-        column, origin, centre = np.uint64(columns[j]), anchor[j], shift[j]
-        for t in range(n):
-            work[t] = rows[t, column]
-        reach = reaches[j]
-        for t in range(n):
-            distance = work[t] - origin
-            # Positive floats sort like their bits, and an integer maximum runs in vectors.
-            reach = max(reach, np.float64(abs(distance)).view(np.int64))
-            work[t] = distance - centre
-        reaches[j] = reach
-        # Forward substitution reproduces the rows to rounding however collinear the columns are,
-        # which a product with the factor's inverse would not.
-        for i in range(j // 4):
-            a, b, c, d = 4 * i, 4 * i + 1, 4 * i + 2, 4 * i + 3
-            fa, fb, fc, fd = factor[j, a], factor[j, b], factor[j, c], factor[j, d]
-            for t in range(n):
-                rest = work[t] - fa * tile[a, t] - fb * tile[b, t]
-                work[t] = rest - fc * tile[c, t] - fd * tile[d, t]
-        for a in range(j - j % 4, j):
-            fa = factor[j, a]
-            for t in range(n):
-                work[t] -= fa * tile[a, t]
-        scale = 1.0 / factor[j, j]
-        for t in range(n):
-            tile[j, t] = work[t] * scale
+def _layout(coordinates: Integers, half: int, first_sum: int) -> Integers:
+    """A column for each monomial up to degree `half`: how it is built, and where its sums go."""
+    parent, variable = recurrence(len(coordinates), half)
+    start, offset = staircase(len(coordinates), half)
+    variable = np.append(-1, coordinates)[variable + 1]
+    by_start = np.argsort(start, kind="stable")
+    return np.array([parent, variable, by_start, start, offset + first_sum], dtype=np.int64)
 
 
 @compiled
-def _whiten_rows(
-    rows: Floats, transform: tuple, tile: Floats, reaches: Integers, whitened: Floats
+def _whiten_tile(
+    rows: Floats, last: Floats, columns: Integers, transform: Floats, tile: Floats, reaches: Floats
 ) -> None:
-    length = tile.shape[1] - _PADDING
-    for first in range(0, len(rows), length):
-        part = rows[first : first + length]
-        _whiten_tile(part, transform, tile, reaches)
-        for t in range(len(part)):
-            for j in range(len(tile)):
-                whitened[first + t, j] = tile[j, t]
+    width = len(columns)
+    for t in range(0, len(rows), WIDTH):
+        source, first = (rows, t) if t + WIDTH <= len(rows) else (last, 0)
+        for j in range(width):
+            distance = gather(source, first, columns[j]) - each(transform[j, width])
+            store(reaches, j, 0, farthest(load(reaches, j, 0), distance))
+            rest = distance - each(transform[j, width + 1])
+            # Forward substitution reproduces the rows to rounding however collinear the columns
+            # are, which a product with the factor's inverse would not.
+            for a in range(j):
+                rest = rest - each(transform[j, a]) * load(tile, a, t)
+            store(tile, j, t, rest * each(1.0 / transform[j, j]))
 
 
 @compiled
 def _add_rows(
     rows: Floats,
+    last: Floats,
     roots: Floats,
-    transform: tuple,
-    kept: tuple,
-    every: tuple,
+    columns: Integers,
+    transform: Floats,
+    per_rank: float,
+    layouts: Integers,
+    ends: Integers,
     tile: Floats,
     table: Floats,
-    sequence: Floats,
-    squares: Floats,
-    common: Floats,
+    reaches: Floats,
+    sums: Floats,
     sizes: Floats,
-    reaches: Integers,
 ) -> None:
-    length = tile.shape[1] - _PADDING
+    width, length = len(columns), tile.shape[1] - _PADDING
     for first in range(0, len(rows), length):
         part = rows[first : first + length]
-        lengths, along = sizes[0, first : first + length], sizes[1, first : first + length]
-        n = len(part)
-        _whiten_tile(part, transform, tile, reaches)
-        _measure_tile(tile, common, lengths, along)
-        # Every monomial is a multiple of the first, so each product of two carries the weight.
-        for t in range(n):
-            table[0, t] = roots[first + t] if len(roots) else 1.0
-        _add_tile(tile, n, kept, table, sequence)
-        if len(squares):
-            _add_tile(tile, n, every, table, squares)
-
-
-@inner
-def _measure_tile(tile: Floats, common: Floats, lengths: Floats, along: Floats) -> None:
-    for t in range(len(lengths)):
-        lengths[t] = along[t] = 0.0
-    for i in range(len(tile) // 4):
-        a, b, c, d = 4 * i, 4 * i + 1, 4 * i + 2, 4 * i + 3
-        ca, cb, cc, cd = common[a], common[b], common[c], common[d]
-        for t in range(len(lengths)):
-            ua, ub, uc, ud = tile[a, t], tile[b, t], tile[c, t], tile[d, t]
-            lengths[t] = lengths[t] + ua * ua + ub * ub + uc * uc + ud * ud
-            along[t] = along[t] + ca * ua + cb * ub + cc * uc + cd * ud
-    for a in range(len(tile) - len(tile) % 4, len(tile)):
-        ca = common[a]
-        for t in range(len(lengths)):
-            ua = tile[a, t]
-            lengths[t] += ua * ua
-            along[t] += ca * ua
-
-
-@inner
-def _add_tile(tile: Floats, n: int, layout: tuple, table: Floats, sequence: Floats) -> None:
-    parent, variable, by_start, start, offset = layout
-    count = len(parent)
-    for a in range(1, count):
-        lower, factor = np.uint64(parent[a]), np.uint64(variable[a])
-        for t in range(n):
-            table[a, t] = table[lower, t] * tile[factor, t]
-    for band in range(0, count, _BAND):
-        _add_band(table, n, by_start[band : band + _BAND], start, offset, sequence)
+        _whiten_tile(part, last, columns, transform, tile, reaches)
+        for t in range(0, len(part), WIDTH):
+            square = along = each(0.0)
+            for j in range(width):
+                square = square + load(tile, j, t) * load(tile, j, t)
+            for j in range(width):
+                along = along + each(transform[j, width + 2]) * load(tile, j, t)
+            store(sizes, 0, first + t, square)
+            store(sizes, 1, first + t, each(1.0) + square * each(per_rank) + along * along)
+            # Every monomial is a multiple of the first, so each product of two carries the weight.
+            store(table, 0, t, load(roots, 0, first + t) if len(roots) else each(1.0))
+        for k in range(len(ends) - 1):
+            low, high = ends[k], ends[k + 1]
+            for a in range(1, high - low):
+                lower, factor = layouts[0, low + a], layouts[1, low + a]
+                for t in range(0, len(part), WIDTH):
+                    store(table, a, t, load(table, lower, t) * load(tile, factor, t))
+            _add_products(
+                table,
+                len(part),
+                layouts[2, low:high],
+                layouts[3, low:high],
+                layouts[4, low:high],
+                sums,
+            )
 
 
 @inner_sum
-def _add_band(
-    table: Floats, n: int, left: Integers, start: Integers, offset: Integers, sequence: Floats
+def _add_products(
+    table: Floats, n: int, by_start: Integers, start: Integers, offset: Integers, sums: Floats
 ) -> None:
-    """Add the staircase's entries for some left factors, in blocks that registers hold."""
-    count, last = len(start), len(left) - 1
-    for b in range(start[left[0]], count, _ACROSS):
-        b0, b1, b2, b3 = np.uint64(b), np.uint64(b + 1), np.uint64(b + 2), np.uint64(b + 3)
-        for i in range(0, len(left), 4):
-            if start[left[i]] >= b + _ACROSS:
-                break
-            a0, a1 = np.uint64(left[i]), np.uint64(left[min(i + 1, last)])
-            a2, a3 = np.uint64(left[min(i + 2, last)]), np.uint64(left[min(i + 3, last)])
-            s00 = s01 = s02 = s03 = s10 = s11 = s12 = s13 = 0.0
-            s20 = s21 = s22 = s23 = s30 = s31 = s32 = s33 = 0.0
-            for t in range(n):
-                y0, y1, y2, y3 = table[b0, t], table[b1, t], table[b2, t], table[b3, t]
-                x = table[a0, t]
-                s00, s01, s02, s03 = s00 + x * y0, s01 + x * y1, s02 + x * y2, s03 + x * y3
-                x = table[a1, t]
-                s10, s11, s12, s13 = s10 + x * y0, s11 + x * y1, s12 + x * y2, s13 + x * y3
-                x = table[a2, t]
-                s20, s21, s22, s23 = s20 + x * y0, s21 + x * y1, s22 + x * y2, s23 + x * y3
-                x = table[a3, t]
-                s30, s31, s32, s33 = s30 + x * y0, s31 + x * y1, s32 + x * y2, s33 + x * y3
-            sums = (
-                (s00, s01, s02, s03 if _ACROSS == 4 else 0.0),
-                (s10, s11, s12, s13 if _ACROSS == 4 else 0.0),
-                (s20, s21, s22, s23 if _ACROSS == 4 else 0.0),
-                (s30, s31, s32, s33 if _ACROSS == 4 else 0.0),
-            )
-            if i + 3 <= last and start[a3] <= b and b + _ACROSS <= count:  # Wholly inside.
-                for k in range(4):
-                    corner = np.uint64(offset[left[i + k]] + b - start[left[i + k]])
-                    for c in range(_ACROSS):
-                        sequence[corner + np.uint64(c)] += sums[k][c]
-                continue
-            for k in range(min(4, len(left) - i)):
-                a = left[i + k]
-                place = offset[a] + b - start[a]
-                for c in range(max(0, start[a] - b), min(_ACROSS, count - b)):
-                    sequence[np.uint64(place + c)] += sums[k][c]
+    """Add the staircase's entries, band by band of left factors, in blocks that registers hold.
+
+    Checkpoints know a whitening by its bits, which these sums decide: keep their order.
+    """
+    count = len(start)
+    for band in range(0, count, _BAND):
+        left = by_start[band : band + _BAND]
+        last = len(left) - 1
+        for b in range(start[left[0]], count, _ACROSS):
+            b0, b1, b2, b3 = np.uint64(b), np.uint64(b + 1), np.uint64(b + 2), np.uint64(b + 3)
+            for i in range(0, len(left), 4):
+                if start[left[i]] >= b + _ACROSS:
+                    break
+                a0, a1 = np.uint64(left[i]), np.uint64(left[min(i + 1, last)])
+                a2, a3 = np.uint64(left[min(i + 2, last)]), np.uint64(left[min(i + 3, last)])
+                s00 = s01 = s02 = s03 = s10 = s11 = s12 = s13 = 0.0
+                s20 = s21 = s22 = s23 = s30 = s31 = s32 = s33 = 0.0
+                for t in range(n):
+                    y0, y1, y2, y3 = table[b0, t], table[b1, t], table[b2, t], table[b3, t]
+                    x = table[a0, t]
+                    s00, s01, s02, s03 = s00 + x * y0, s01 + x * y1, s02 + x * y2, s03 + x * y3
+                    x = table[a1, t]
+                    s10, s11, s12, s13 = s10 + x * y0, s11 + x * y1, s12 + x * y2, s13 + x * y3
+                    x = table[a2, t]
+                    s20, s21, s22, s23 = s20 + x * y0, s21 + x * y1, s22 + x * y2, s23 + x * y3
+                    x = table[a3, t]
+                    s30, s31, s32, s33 = s30 + x * y0, s31 + x * y1, s32 + x * y2, s33 + x * y3
+                block = (
+                    (s00, s01, s02, s03 if _ACROSS == 4 else 0.0),
+                    (s10, s11, s12, s13 if _ACROSS == 4 else 0.0),
+                    (s20, s21, s22, s23 if _ACROSS == 4 else 0.0),
+                    (s30, s31, s32, s33 if _ACROSS == 4 else 0.0),
+                )
+                if i + 3 <= last and start[a3] <= b and b + _ACROSS <= count:  # Wholly inside.
+                    for k in range(4):
+                        corner = np.uint64(offset[left[i + k]] + b - start[left[i + k]])
+                        for c in range(_ACROSS):
+                            sums[corner + np.uint64(c)] += block[k][c]
+                    continue
+                for k in range(min(4, len(left) - i)):
+                    a = left[i + k]
+                    place = offset[a] + b - start[a]
+                    for c in range(max(0, start[a] - b), min(_ACROSS, count - b)):
+                        sums[np.uint64(place + c)] += block[k][c]

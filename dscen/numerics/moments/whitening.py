@@ -11,7 +11,6 @@ import numpy as np
 import scipy.linalg
 
 from dscen.arrays import Floats, Integers
-from dscen.numerics.compiled import compiled
 from dscen.numerics.moments.monomials import moment_matrix, substitute
 from dscen.numerics.moments.tiles import MomentSums, whiten
 from dscen.numerics.scaling import Scaling
@@ -59,17 +58,9 @@ class Whitening:
         vector[self.kept] = (rows / np.linalg.norm(rows, axis=1)[:, None]).sum(axis=0)[self.kept]
         return vector / (np.linalg.norm(vector) or 1.0)
 
-    def sizes(self, rows: Floats) -> Floats:
-        """(2, n): the rows' squared lengths, and their parts along `common`."""
+    def importance(self, rows: Floats) -> Floats:
         points = whiten(rows, self)
-        return np.array([np.einsum("ij,ij->i", points, points), points @ self.common])
-
-    def importance(self, sizes: Floats) -> Floats:
-        """How much to over-draw rows of these sizes: at least 1, and 3 on average.
-
-        The tails and high moments depend on far rows, and the tails of all long-only mixes on the
-        one common direction, which the length alone would hardly notice.
-        """
+        sizes = np.array([np.einsum("ij,ij->i", points, points), points @ self.common])
         return importance(sizes, max(self.rank, 1))
 
     def second_moments(self, sequence: Floats, squares: Floats) -> tuple[Floats, Floats]:
@@ -131,12 +122,15 @@ class Whitening:
         )
 
 
-@compiled
 def importance(sizes: Floats, rank: int) -> Floats:
-    result = np.empty(sizes.shape[1])
-    for i in range(len(result)):
-        result[i] = 1 + sizes[0, i] / rank + sizes[1, i] ** 2
-    return result
+    """How much to over-draw rows: at least 1, and 3 on average.
+
+    `sizes` has their squared lengths, and their parts along the common direction. The tails and
+    high moments depend on far rows, and the tails of all long-only mixes on that one direction,
+    which the length alone would hardly notice.
+    """
+    with np.errstate(over="ignore"):
+        return 1 + sizes[0] / rank + sizes[1] ** 2
 
 
 def fit_whitening(rows: Floats, weights: Floats | None = None) -> Whitening:

@@ -1,0 +1,142 @@
+"""`WIDTH` floats that a compiled loop holds in vector registers, and computes with as one.
+
+Numba vectorises only innermost loops, whose results then go through memory at every step. Lanes
+stay in registers across a loop, and compile faster. They take `+`, `-` and `*` among themselves.
+
+Each function's body says what it means, and runs where Numba is switched off. Compiled, it checks
+no bounds, and takes only C-contiguous matrices of float64.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from dscen.arrays import Floats
+
+WIDTH = 32
+"""Enough registers to hide an operation's latency, which LLVM splits as the processor needs."""
+Lanes: TypeAlias = Floats
+
+
+def load(matrix: Floats, row: int, first: int) -> Lanes:
+    return matrix[row, first : first + WIDTH].copy()
+
+
+def store(matrix: Floats, row: int, first: int, values: Lanes) -> None:
+    matrix[row, first : first + WIDTH] = values
+
+
+def gather(matrix: Floats, first: int, column: int) -> Lanes:
+    return matrix[first : first + WIDTH, column].copy()
+
+
+def each(value: float) -> Lanes:
+    return np.full(WIDTH, value)
+
+
+def farthest(bound: Lanes, values: Lanes) -> Lanes:
+    return np.where(np.abs(values) > bound, np.abs(values), bound)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+_LANES, _VECTOR = _LanesType(), ir.VectorType(ir.DoubleType(), WIDTH)
+_INDEX = ir.IntType(32)
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any):
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def _lowers(function: Any, result: Any, *kinds: Any) -> Callable[[Any], Any]:
+    """Compile calls of `function` with arguments of these Numba types to the code that follows."""
+
+    def typed(*given: Any) -> Any:
+        fits = len(given) == len(kinds) and all(map(isinstance, given, kinds))
+        matrices = [kind for kind in given if isinstance(kind, types.Array)]
+        plain = all((m.dtype, m.ndim, m.layout) == (types.float64, 2, "C") for m in matrices)
+        return result if fits and plain else None
+
+    by_count = {
+        1: lambda a: typed(a),
+        2: lambda a, b: typed(a, b),
+        3: lambda a, b, c: typed(a, b, c),
+        4: lambda a, b, c, d: typed(a, b, c, d),
+    }
+    type_callable(function)(lambda _: by_count[len(kinds)])  # Numba reads the typer's signature.
+    return lower_builtin(function, *kinds)
+
+
+def _entry(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple[Any, Any]:
+    """The address that the first three arguments give, and the length of the matrix's rows."""
+    matrix = context.make_array(signature.args[0])(context, builder, arguments[0])
+    row, column = (
+        context.cast(builder, arguments[i], signature.args[i], types.intp) for i in (1, 2)
+    )
+    length = builder.extract_value(matrix.shape, 1)
+    return builder.gep(matrix.data, [builder.add(builder.mul(row, length), column)]), length
+
+
+_ENTRY = (types.Array, types.Integer, types.Integer)
+
+
+@_lowers(load, _LANES, *_ENTRY)
+def _load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    address, _ = _entry(context, builder, signature, arguments)
+    return builder.load(builder.bitcast(address, _VECTOR.as_pointer()), align=8)
+
+
+@_lowers(store, types.none, *_ENTRY, _LanesType)
+def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    address, _ = _entry(context, builder, signature, arguments)
+    builder.store(arguments[3], builder.bitcast(address, _VECTOR.as_pointer()), align=8)
+    return context.get_dummy_value()
+
+
+@_lowers(gather, _LANES, *_ENTRY)
+def _gather(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    address, length = _entry(context, builder, signature, arguments)
+    values = _VECTOR(ir.Undefined)
+    for lane in range(WIDTH):
+        entry = builder.gep(address, [builder.mul(length, length.type(lane))])
+        values = builder.insert_element(values, builder.load(entry, align=1), _INDEX(lane))
+    return values
+
+
+@_lowers(each, _LANES, types.Float)
+def _each(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    value = context.cast(builder, arguments[0], signature.args[0], types.float64)
+    first = builder.insert_element(_VECTOR(ir.Undefined), value, _INDEX(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, WIDTH)(None))
+
+
+@_lowers(farthest, _LANES, _LanesType, _LanesType)
+def _farthest(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    bound, values = arguments
+    absolute = cgutils.get_or_insert_function(
+        builder.module, ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.fabs.v{WIDTH}f64"
+    )
+    sizes = builder.call(absolute, [values])
+    return builder.select(builder.fcmp_ordered(">", sizes, bound), sizes, bound)
+
+
+def _lower_operator(function: Any, instruction: str) -> None:
+    _lowers(function, _LANES, _LanesType, _LanesType)(
+        lambda context, builder, signature, arguments: getattr(builder, instruction)(*arguments)
+    )
+
+
+_lower_operator(operator.add, "fadd")
+_lower_operator(operator.sub, "fsub")
+_lower_operator(operator.mul, "fmul")
