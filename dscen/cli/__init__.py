@@ -1,5 +1,6 @@
 """The `dscen` command."""
 
+import gc
 import json
 import os
 import sys
@@ -26,6 +27,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             # Whatever a library prints must not get into the summary or the JSON.
             with stopping_on_signals(), redirect_stdout(sys.stderr):
                 from dscen.cli.commands import run
+
+                if argv is None:  # The process is ours, and the modules' objects never die.
+                    gc.freeze()
 
                 outcome = run(arguments)
             return _show(outcome, redactor, as_json=arguments.json)

@@ -91,7 +91,7 @@ class MomentSums:
         # Short tiles keep a narrow panel in the level-1 cache; long ones repay a wide one's sums.
         length = _SHORT_TILE if count <= 32 else _LONG_TILE
         self._tile = _tile_storage(n_variables, length)
-        self._table = _tile_storage(count + 3, length)
+        self._table = _tile_storage(count + 4, length)  # A block overshoots by 3; 1 is spare.
         self._reaches = np.zeros((n_variables, WIDTH))
         self._sums = np.zeros(n_sums)
 
@@ -207,7 +207,7 @@ def _add_products(
 
     Checkpoints know a whitening by its bits, which these sums decide: keep their order.
     """
-    count = len(start)
+    count, block = len(start), table[-1]
     for band in range(0, count, _BAND):
         left = by_start[band : band + _BAND]
         last = len(left) - 1
@@ -230,20 +230,14 @@ def _add_products(
                     s20, s21, s22, s23 = s20 + x * y0, s21 + x * y1, s22 + x * y2, s23 + x * y3
                     x = table[a3, t]
                     s30, s31, s32, s33 = s30 + x * y0, s31 + x * y1, s32 + x * y2, s33 + x * y3
-                block = (
-                    (s00, s01, s02, s03 if _ACROSS == 4 else 0.0),
-                    (s10, s11, s12, s13 if _ACROSS == 4 else 0.0),
-                    (s20, s21, s22, s23 if _ACROSS == 4 else 0.0),
-                    (s30, s31, s32, s33 if _ACROSS == 4 else 0.0),
-                )
-                if i + 3 <= last and start[a3] <= b and b + _ACROSS <= count:  # Wholly inside.
-                    for k in range(4):
-                        corner = np.uint64(offset[left[i + k]] + b - start[left[i + k]])
-                        for c in range(_ACROSS):
-                            sums[corner + np.uint64(c)] += block[k][c]
-                    continue
+                block[0], block[1], block[2], block[4] = s00, s01, s02, s10
+                block[5], block[6], block[8], block[9] = s11, s12, s20, s21
+                block[10], block[12], block[13], block[14] = s22, s30, s31, s32
+                if _ACROSS == 4:
+                    block[3], block[7], block[11], block[15] = s03, s13, s23, s33
                 for k in range(min(4, len(left) - i)):
-                    a = left[i + k]
+                    a = np.uint64(left[i + k])
                     place = offset[a] + b - start[a]
-                    for c in range(max(0, start[a] - b), min(_ACROSS, count - b)):
-                        sums[np.uint64(place + c)] += block[k][c]
+                    for c in range(_ACROSS):
+                        if start[a] <= b + c < count:
+                            sums[np.uint64(place + c)] += block[np.uint64(4 * k + c)]

@@ -117,9 +117,9 @@ class ActiveSet:
         total = len(self.ids)
         projection, live = dense.product(self._q[:total], self._target), np.arange(total)
         turns, spans = np.empty((_MOST_WAITING, total, 2)), np.empty((_MOST_WAITING, 2), np.int64)
-        solution, n_dropped = np.zeros(total), _MOST_WAITING
+        solution, column, n_dropped = np.zeros(total), projection.reshape(-1, 1), _MOST_WAITING
         while n_dropped == _MOST_WAITING:
-            n_dropped = _drop(self._r, projection, self._unit_weights, solution, live, turns, spans)
+            n_dropped = _drop(self._r, column, self._unit_weights, solution, live, turns, spans)
             live = live[: len(live) - n_dropped]
             if n_dropped:
                 rotate = partial(_rotate_strips, self._q, turns, spans[:n_dropped])
@@ -138,20 +138,29 @@ def _leak(basis: Floats, columns: Floats) -> float:
     return float(np.linalg.norm(dense.product(basis, columns @ mix)) / np.linalg.norm(mix))
 
 
-@compiled
 def _choose(gram: Floats, pull: Floats, signed: bool, independence: float, most: int) -> Integers:
     """Pivoted Cholesky on a batch: each pivot is the atom that cuts the residual most.
 
     Unless `signed`, it is the most independent one.
     """
-    count = len(gram)
-    remaining = np.empty(count)
-    least = np.empty(count)
-    for i in range(count):
-        remaining[i] = gram[i, i]
-        least[i] = max(independence**2, 1e-8 * gram[i, i])
-    factor = np.empty((min(most, count), count))
+    remaining = gram.diagonal().copy()
+    least = np.maximum(independence**2, 1e-8 * remaining)
+    factor = np.empty((min(most, len(gram)), len(gram)))
     chosen = np.empty(len(factor), dtype=np.int64)
+    return chosen[: _pivot(gram, pull, signed, remaining, least, factor, chosen)]
+
+
+@compiled
+def _pivot(
+    gram: Floats,
+    pull: Floats,
+    signed: bool,
+    remaining: Floats,
+    least: Floats,
+    factor: Floats,
+    chosen: Integers,
+) -> int:
+    count = len(gram)
     first = 0.0
     for step in range(len(factor)):
         best, pivot = 0.0, -1
@@ -160,9 +169,9 @@ def _choose(gram: Floats, pull: Floats, signed: bool, independence: float, most:
                 gain = pull[i] / np.sqrt(remaining[i]) if signed else remaining[i]
                 if gain > best:
                     best, pivot = gain, i
-        first = max(first, best)
+        first = best if best > first else first
         if pivot < 0 or (signed and best < 1e-8 * first):
-            return chosen[:step]
+            return step
         column, root = factor[step], np.sqrt(remaining[pivot])
         for i in range(count):
             column[i] = gram[pivot, i]
@@ -177,23 +186,26 @@ def _choose(gram: Floats, pull: Floats, signed: bool, independence: float, most:
             pull[i] -= along * column[i]
         remaining[pivot] = 0.0
         chosen[step] = pivot
-    return chosen
+    return len(factor)
 
 
+# These take places, not slices, of which each costs Numba a twentieth of a second to compile.
 @inner_sum
-def _dot(left: Floats, right: Floats) -> float:
+def _dot(matrix: Floats, row: int, vector: Floats, first: int) -> float:
     total = 0.0
-    for i in range(len(left)):
-        total += left[i] * right[i]
+    for k in range(len(vector) - first):
+        total += matrix[row, np.uint64(first + k)] * vector[np.uint64(first + k)]
     return total
 
 
 @inner
-def _rotate(upper: Floats, lower: Floats, cosine: float, sine: float) -> None:
-    for i in range(len(upper)):
-        above, below = upper[i], lower[i]
-        upper[i] = cosine * above + sine * below
-        lower[i] = cosine * below - sine * above
+def _rotate(matrix: Floats, row: int, first: int, last: int, cosine: float, sine: float) -> None:
+    """Mix some columns of a row and of the next."""
+    for k in range(last - first):
+        column = np.uint64(first + k)
+        above, below = matrix[row, column], matrix[row + 1, column]
+        matrix[row, column] = cosine * above + sine * below
+        matrix[row + 1, column] = cosine * below - sine * above
 
 
 @compiled
@@ -215,7 +227,7 @@ def _drop(
     for waiting in range(len(turns)):
         for i in range(size - 1, -1, -1):
             a = live[i]
-            solution[a] = (projection[i] - _dot(r[i, a + 1 : total], solution[a + 1 :])) / r[i, a]
+            solution[a] = (projection[i, 0] - _dot(r, i, solution, a + 1)) / r[i, a]
         step, blocked = 2.0, -1
         for i in range(size):
             a = live[i]
@@ -233,8 +245,8 @@ def _drop(
             a = live[i] = live[i + 1]
             length = np.hypot(r[i, a], r[i + 1, a])
             cosine, sine = r[i, a] / length, r[i + 1, a] / length
-            _rotate(r[i, a:total], r[i + 1, a:total], cosine, sine)
-            _rotate(projection[i : i + 1], projection[i + 1 : i + 2], cosine, sine)
+            _rotate(r, i, a, total, cosine, sine)
+            _rotate(projection, i, np.int64(0), np.int64(1), cosine, sine)
             turns[waiting, i, 0], turns[waiting, i, 1] = cosine, sine
         spans[waiting, 0], spans[waiting, 1] = blocked, size
     return len(turns)
@@ -244,10 +256,10 @@ def _drop(
 def _rotate_strips(q: Floats, turns: Floats, spans: Integers, start: int) -> None:
     """Apply all the rotations to eight strips of columns, each while it is in the cache."""
     for first in range(start, min(start + 8 * _STRIP, q.shape[1]), _STRIP):
-        last = first + _STRIP
+        last = min(first + _STRIP, q.shape[1])
         for k in range(len(spans)):
             for i in range(spans[k, 0], spans[k, 1]):
-                _rotate(q[i, first:last], q[i + 1, first:last], turns[k, i, 0], turns[k, i, 1])
+                _rotate(q, i, first, last, turns[k, i, 0], turns[k, i, 1])
 
 
 def _close_gaps(r: Floats, live: Integers) -> None:
