@@ -5,7 +5,7 @@ import pickle
 import secrets
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from pathlib import Path
 from types import FunctionType
 from typing import Any, Generic, TypeVar, cast
@@ -128,6 +128,13 @@ def _missed() -> None:
         _waiting.pop()()
 
 
+@cache
+def _shared_source() -> bytes:
+    """What a loop's machine code depends on beside its own file."""
+    files = (Path(__file__), Path(__file__).with_name("lanes.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()
+
+
 class _NoCache(NullCache):
     def load_overload(self, sig: Any, target_context: Any) -> None:
         _missed()
@@ -138,7 +145,7 @@ class _Cache(FunctionCache):
 
     def __init__(self, function: Callable[..., Any]):
         super().__init__(function)
-        stamp = (numba.__version__, self._impl.locator.get_source_stamp())
+        stamp = (numba.__version__, self._impl.locator.get_source_stamp(), _shared_source())
         self._cache_file = _Entries(Path(self.cache_path), self._impl.filename_base, stamp)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:

@@ -68,7 +68,7 @@ def _lowers(function: Any, result: Any, *kinds: Any) -> Callable[[Any], Any]:
         plain = all((m.dtype, m.ndim, m.layout) == (types.float64, 2, "C") for m in matrices)
         return result if fits and plain else None
 
-    by_count = {
+    by_count: dict[int, Any] = {
         1: lambda a: typed(a),
         2: lambda a, b: typed(a, b),
         3: lambda a, b, c: typed(a, b, c),

@@ -2,7 +2,8 @@
 
 A tile holds a few hundred rows side by side, so that every inner loop runs along them in vector
 registers and the tile's monomials stay in the cache. The loops index whole arrays, as each view
-of a row would cost two atomic updates of a reference count.
+of a row would cost two atomic updates of a reference count. Lanes run past a short tile's last
+row, into storage that is there and is never summed.
 """
 
 from typing import TYPE_CHECKING

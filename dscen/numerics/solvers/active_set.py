@@ -189,7 +189,7 @@ def _pivot(
     return len(factor)
 
 
-# These take places, not slices, of which each costs Numba a twentieth of a second to compile.
+# These take places, since slices are slow to compile.
 @inner_sum
 def _dot(matrix: Floats, row: int, vector: Floats, first: int) -> float:
     total = 0.0
@@ -224,6 +224,9 @@ def _drop(
     for the rows `spans` of Q.
     """
     total, size = len(weights), len(live)
+    left_edge = (
+        total - total
+    )  # A plain 0 has a type of its own, for which Numba would compile anew.
     for waiting in range(len(turns)):
         for i in range(size - 1, -1, -1):
             a = live[i]
@@ -246,7 +249,7 @@ def _drop(
             length = np.hypot(r[i, a], r[i + 1, a])
             cosine, sine = r[i, a] / length, r[i + 1, a] / length
             _rotate(r, i, a, total, cosine, sine)
-            _rotate(projection, i, np.int64(0), np.int64(1), cosine, sine)
+            _rotate(projection, i, left_edge, projection.shape[1], cosine, sine)
             turns[waiting, i, 0], turns[waiting, i, 1] = cosine, sine
         spans[waiting, 0], spans[waiting, 1] = blocked, size
     return len(turns)

@@ -1,9 +1,12 @@
+import math
+
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
 from dscen.numerics.moments import MomentSums, Whitening, vandermonde
 from dscen.numerics.moments.monomials import exponents, moment_matrix, substitute
+from dscen.numerics.moments.whitening import fit_whitening
 from tests import oracles
 
 seeds = st.integers(0, 2**32 - 1)
@@ -43,3 +46,22 @@ def test_substituting_an_affine_map_gives_the_mapped_rows_moments(d, k, order, s
     found = substitute(oracles.monomials(u, 2 * order).mean(axis=0), matrix, shift, order)
     expected = oracles.monomials(u @ matrix.T + shift, 2 * order).mean(axis=0)
     np.testing.assert_allclose(found, expected, atol=1e-12 * np.abs(expected).max())
+
+
+@given(st.integers(1, 9), st.integers(20, 2500), st.booleans(), seeds)
+def test_the_kernel_measures_each_row_as_a_plain_solve_does(d, n, repeated, seed):
+    rng = np.random.default_rng(seed)
+    x = rng.standard_normal((n, d)) @ (np.eye(d) + rng.random((d, d)) / d)
+    x = np.column_stack([x, x[:, 0]]) if repeated else x
+    whitening = fit_whitening(x)
+    distances = x[:, whitening.columns] - whitening.anchor
+    u = np.linalg.solve(whitening.factor, (distances - whitening.shift).T).T
+    np.testing.assert_allclose(whitening.coordinates(x), u[:, whitening.kept], atol=1e-11)
+
+    sums = MomentSums(whitening, 1)
+    lengths, importance = sums.add(x)
+    np.testing.assert_allclose(lengths, (u**2).sum(axis=1), atol=1e-4)
+    np.testing.assert_allclose(importance, 1 + lengths / d + (u @ whitening.common) ** 2)
+    np.testing.assert_allclose(importance, whitening.importance(x))
+    assert np.array_equal(sums.reach, np.abs(distances).max(axis=0))
+    assert len(sums.squares) == repeated * math.comb(d + 3, 2)

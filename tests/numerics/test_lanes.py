@@ -1,0 +1,30 @@
+import numba
+import numpy as np
+import pytest
+
+from dscen.numerics.lanes import WIDTH, each, farthest, gather, load, store
+
+
+def loop(rows, out):
+    column = gather(rows, 3, 1)
+    store(out, 0, 5, column * each(2.5))
+    store(out, 1, 0, farthest(load(out, 1, 0), column - load(out, 2, 1)))
+    store(out, 2, 2, column + each(-1.0))
+
+
+@pytest.mark.parametrize("run", [loop, numba.njit(loop)], ids=["python", "compiled"])
+def test_lanes_compute_as_slices_do_and_touch_nothing_else(run):
+    rng = np.random.default_rng(0)
+    rows, out = rng.standard_normal((WIDTH + 3, 7)), rng.standard_normal((3, WIDTH + 6))
+    wanted, column = out.copy(), rows[3:, 1]
+    wanted[0, 5:-1] = 2.5 * column
+    wanted[1, :WIDTH] = np.maximum(out[1, :WIDTH], np.abs(column - out[2, 1 : WIDTH + 1]))
+    wanted[2, 2:-4] = column - 1
+    run(rows, out)
+    assert np.array_equal(out, wanted)
+
+
+@pytest.mark.parametrize("kind", [{"order": "F"}, {"dtype": "f4"}], ids=["by columns", "single"])
+def test_a_matrix_that_would_be_misread_is_refused(kind):
+    with pytest.raises(numba.TypingError):
+        numba.njit(loop)(np.zeros((WIDTH + 3, 7), **kind), np.zeros((3, WIDTH + 6)))
