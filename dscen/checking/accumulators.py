@@ -4,32 +4,20 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from dscen.arrays import Floats, Integers
 from dscen.checking.brackets import NARROW, Brackets, merge_bins
 from dscen.checking.profile import Profile
+from dscen.checking.tiles import Tile, only, scaled_weights
 from dscen.engine import Block, Partial, Runner
 from dscen.numerics.moments import n_monomials, vandermonde
 from dscen.numerics.scaling import Spread
 
-_TILE_ROWS, _NARROW_TILE_ROWS = 512, 2000
-"""Python's work for each tile, under the GIL, must stay small beside the loops'."""
-
-
-@dataclass(frozen=True)
-class Tile:
-    """Some hundreds or thousands of rows, variable by variable."""
-
-    values: Floats
-    weights: Floats
-    spread: Spread
-
-    @cached_property
-    def standardised(self) -> Floats:
-        return self.spread.scaling.standardise(self.values.T).T
+_TILE_ROWS, _NARROW_TILE_ROWS = 512, 1984
+"""Python's work for each tile, under the GIL, must stay small beside the loops'. These
+take 64 rows at a time, and are slowed by a stride that is a large power of two."""
 
 
 class Accumulator(ABC):
@@ -57,12 +45,15 @@ class Products(Accumulator):
         return np.zeros((n_monomials(self.n_variables, self.order),) * 2)
 
     def add(self, total: Floats, tile: Tile) -> None:
+        roots = np.sqrt(tile.weights)
         if self.order == 1:  # The monomials are at hand, and need no transposing.
-            lower = np.vstack([np.ones(len(tile.weights)), tile.standardised]).T
+            lower = np.empty((len(total), len(roots)))
+            lower[0] = roots
+            np.multiply(tile.standardised, roots, out=lower[1:])
         else:
-            lower = vandermonde(tile.standardised.T, self.order)
-        lower *= np.sqrt(tile.weights)[:, None]
-        total += lower.T @ lower
+            lower = vandermonde(tile.standardised.T, self.order).T
+            lower *= roots
+        total += lower @ lower.T
 
 
 @dataclass(frozen=True)
@@ -103,11 +94,10 @@ class _Accumulation:
         exponent = math.frexp(self.spread.mass)[1]
         step = _TILE_ROWS if len(self.columns) > NARROW else _NARROW_TILE_ROWS
         for block in blocks:
-            given = np.ones(len(block.values)) if block.weights is None else block.weights
-            weights = np.ldexp(given, -exponent)
+            weights = scaled_weights(block, exponent)
             for first in range(0, len(weights), step):
                 rows = slice(first, first + step)
-                values = np.ascontiguousarray(block.values[rows].T[self.columns])
+                values = only(self.columns, block.values[rows]).T.copy()
                 tile = Tile(values, weights[rows], self.spread)
                 for key, accumulator in self.accumulators.items():
                     accumulator.add(totals[key], tile)

@@ -19,6 +19,7 @@ from dscen.checking.panel_figures import QUANTILE_LEVELS, TAIL_LEVELS, PanelFigu
 from dscen.checking.profile import Profile, profile_panel
 from dscen.checking.report import require_report_destination, write_report
 from dscen.checking.report.views import Scene, Views
+from dscen.checking.tiles import only
 from dscen.engine import Progress, Runner
 from dscen.errors import DscenError, warn
 from dscen.numerics.blas import single_threaded_blas
@@ -125,7 +126,7 @@ def _own_losses(runner: Runner, pairing: Pairing, loss: Any) -> OwnLosses:
 
 
 def _on_columns(function: Callable[[Floats], Floats], columns: Integers, rows: Floats) -> Floats:
-    return function(rows if len(columns) == rows.shape[1] else rows.take(columns, axis=1))
+    return function(only(columns, rows))
 
 
 def _require_manageable(n_variables: int, order: int) -> None:

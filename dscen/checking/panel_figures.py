@@ -125,8 +125,9 @@ class _CvarSearch(_Search):
         spread = profile.spread
         ends = spread.scaling.standardise(np.array([spread.least, spread.greatest])).T
         reach = 2 * np.abs(losses) @ np.abs(ends).max(axis=1)
-        sample = losses @ spread.scaling.standardise(profile.sample.T).T
-        super().__init__(Brackets.around(sample, np.array(TAIL_LEVELS), -reach, reach))
+        sample = spread.scaling.standardise(profile.sample.T).T
+        samples = (row for some in np.array_split(losses, 20) for row in some @ sample)
+        super().__init__(Brackets.around(samples, np.array(TAIL_LEVELS), -reach, reach))
         self._losses = losses
         # A loss is rounded differently in another product, or on another kind of processor.
         self._noise = 1e-13 * np.abs(losses).sum(axis=1)

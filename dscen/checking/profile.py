@@ -9,6 +9,7 @@ import numpy as np
 
 from dscen.arrays import Floats, Integers
 from dscen.checking.losses import Losses
+from dscen.checking.tiles import only
 from dscen.engine import Block, Partial, Runner
 from dscen.errors import DscenError
 from dscen.numerics.rows import Rows
@@ -84,8 +85,7 @@ class _ProfilePass:
     def chunk(self, blocks: Iterable[Block]) -> Partial:
         sample, fetched, spread = Shortlist(self.sample), [], NO_ROWS
         for block in self.losses.of_blocks(blocks) if self.losses else blocks:
-            if len(self.columns) < block.values.shape[1]:
-                block = replace(block, values=block.values.take(self.columns, axis=1))
+            block = replace(block, values=only(self.columns, block.values))
             sample.draw(block, np.full(len(block.values), _IMPORTANCE), _SAMPLE_KEY)
             positions = block.positions()
             places = np.searchsorted(positions, self.wanted).clip(max=len(positions) - 1)

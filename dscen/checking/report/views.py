@@ -6,7 +6,8 @@ from itertools import combinations
 import numpy as np
 
 from dscen.arrays import Floats, Integers
-from dscen.checking.accumulators import Accumulator, Tile
+from dscen.checking.accumulators import Accumulator
+from dscen.checking.tiles import Tile
 from dscen.numerics.scaling import Spread
 
 N_CELLS = 72
