@@ -77,12 +77,15 @@ class Bench:
     def store(self, dim: int, rows: int) -> Iterator[Path]:
         path = self.folder / "panel.zarr"
         dscen.generate(path, rows=rows, dim=dim)
+        os.sync()  # Or the kernel would write it out during the first measurements.
         try:
             yield path
         finally:
             shutil.rmtree(path)
 
-    def race(self, dim: int, order: int, rows: int, entrants: dict[str, Any]) -> dict[str, Result]:
+    def race(
+        self, dim: int, order: int, rows: int, entrants: dict[str, Any], *, with_tails: bool = False
+    ) -> dict[str, Result]:
         """Time the entrants in turns: `PEER`, `FLOOR`, or any other name with dscen's options."""
         rows = int(rows * self.scale)
         print(f"\nd = {dim}, order {order}, {rows:,} rows", flush=True)
@@ -95,10 +98,13 @@ class Bench:
             floors = [seconds for seconds, _ in taken.pop(FLOOR, [])]
             runs = [run for name in taken for run, _ in taken[name]]
             errors = iter(contenders.moment_errors(store, order, runs))
+            tails = {name: _tail_errors(store, taken[name][0][0]) for name in taken if with_tails}
         results = {}
         for name, measured in taken.items():
             error = max(next(errors) for _ in measured)
             results[name] = self._report(name, measured, error)
+            if with_tails:
+                print(f"  {'':20} {tails[name]}")
             options = entrants.get(name)
             self.inexact |= options is not None and "method" not in options and not error <= 1e-10
         if floors:
@@ -109,6 +115,7 @@ class Bench:
     def _measure(
         self, name: str, store: Path, order: int, options: Any, code: Path | None
     ) -> tuple[Any, int]:
+        contenders.fill_page_cache(store)
         if name == FLOOR:
             return isolated(contenders.read_floor, store, cap=CAP)
         if name == PEER:
@@ -130,6 +137,14 @@ class Bench:
         print(f"{line}, {middle.stats['passes']} passes; {shares}")
         passes = [run.stats["seconds"]["moments"] for run in runs]
         return Result(statistics.median(seconds), peak, statistics.median(passes))
+
+
+def _tail_errors(store: Path, run: Run) -> str:
+    found = dscen.check(dscen.Scenarios(points=run.points, weights=run.weights), store)
+    return (
+        f"tail errors {found.long_only.median:.3%} long-only, {found.long_short.median:.3%} "
+        f"long-short; effective size {found.effective_size:,.0f}"
+    )
 
 
 def peers(bench: Bench, cases: list[tuple[int, int, int]], *, with_peer: bool) -> None:
@@ -157,6 +172,7 @@ def checking(bench: Bench) -> None:
     rows, seconds = int(10_000_000 * bench.scale), defaultdict(list)
     with bench.store(10, rows) as store:
         for _, (mark, code) in itertools.product(range(bench.repeats), bench.versions.items()):
+            contenders.fill_page_cache(store)
             taken = isolated(contenders.with_code, code, contenders.run_check, store, cap=CAP)[0]
             seconds[f"check{mark}"].append(taken)
     _print_times(f"d = 10, {rows:,} rows", seconds)
@@ -214,8 +230,10 @@ def main(arguments: list[str] | None = None) -> int:
         parts = {
             "peers": lambda: peers(bench, cases, with_peer=not options.no_peer),
             "long": lambda: long_panel(bench),
-            "wide": lambda: bench.race(60, 1, 20_000, {"default": {}}),
-            "paper": lambda: bench.race(100, 1, 10_000, {"no tails": FULL, "default": {}}),
+            "wide": lambda: bench.race(60, 1, 20_000, {"default": {}}, with_tails=True),
+            "paper": lambda: bench.race(
+                100, 1, 10_000, {"no tails": FULL, "default": {}}, with_tails=True
+            ),
             "check": lambda: checking(bench),
             "growth": lambda: growth(bench),
             "classic": lambda: bench.race(10, 1, 10**6, {"omp-classic": {"method": "omp-classic"}}),
