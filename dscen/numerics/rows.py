@@ -85,8 +85,8 @@ def draw_above(
     are a sample in proportion to importance, whatever the chunking.
     """
     places, found = np.empty(len(importance), np.int64), np.empty(len(importance))
-    offsets = _NO_OFFSETS if offsets is None else np.require(offsets, np.int64, ["C", "W"])
-    importance = np.require(importance, np.float64, ["C", "W"])
+    offsets = _NO_OFFSETS if offsets is None else np.array(offsets, np.int64)
+    importance = np.ascontiguousarray(importance)
     count = _draw(float(floor), importance, int(start), offsets, np.uint64(key), places, found)
     return places[:count], found[:count]
 

@@ -319,10 +319,11 @@ def _join(base: str, key: str) -> str:
 
 
 def _read_file(path: str, start: int, length: int | None) -> bytes:
-    with open(path, "rb") as file:  # noqa: PTH123
+    # A buffer costs two more system calls, but without one a read of some length may stop short.
+    with open(path, "rb", buffering=0 if length is None else -1) as file:  # noqa: PTH123
         if start:
             file.seek(start if start > 0 else max(0, os.fstat(file.fileno()).st_size + start))
-        return file.read(length)
+        return file.read() if length is None else file.read(length)
 
 
 def _local_entries(path: "Path | os.DirEntry[str]", key: str) -> Iterator[filesystems.Entry]:

@@ -61,7 +61,7 @@ class ZarrArray:
             codecs = [*(metadata.get("filters") or []), *filter(None, [metadata["compressor"]])]
         else:
             codecs = self._read_layout(metadata)
-        self._codecs = codecs
+        self._codecs, self._holds_shards = codecs, holds_shards(codecs)
         self._decoder = ChunkDecoder(metadata, self.chunks, codecs)
         self.dtype = self._decoder.dtype
         self.chunk_bytes = max(1, math.prod(self.chunks) * self.dtype.itemsize)
@@ -111,7 +111,7 @@ class ZarrArray:
         if not present.all():
             first = np.unravel_index(present.argmin(), present.shape)
             raise self._absent(tuple(int(i) * n for i, n in zip(first, per_file, strict=True)))
-        if holds_shards(self._codecs):  # Their indexes lie inside the chunks.
+        if self._holds_shards:  # Their indexes lie inside the chunks.
             for _ in self.read_chunks(np.ndindex(*counts)):
                 pass
         elif self._shards is not None:
@@ -228,7 +228,7 @@ class ZarrArray:
 
     def _lacks_a_part(self, cell: Cell, stored: bytes) -> bool:
         """Zarr, which decodes shards inside a chunk, would fill that in without a word."""
-        return holds_shards(self._codecs) and lacks_a_part(
+        return self._holds_shards and lacks_a_part(
             stored, self._codecs, self.chunks, used_of(cell, self.chunks, self.shape)
         )
 

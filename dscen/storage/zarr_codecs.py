@@ -13,6 +13,7 @@ from typing import Any
 import google_crc32c
 import numcodecs
 import numpy as np
+from numcodecs import blosc
 from numpy.typing import NDArray
 
 from dscen.errors import DscenError
@@ -147,14 +148,12 @@ def verified(data: Any) -> NDArray[np.uint8]:
 
 
 def _numcodec(settings: Mapping[str, Any]) -> Callable[[Any], Any]:
-    decode = numcodecs.get_codec(dict(settings)).decode
-    if settings["id"] != "blosc":
-        return decode
+    return _unblosc if settings["id"] == "blosc" else numcodecs.get_codec(dict(settings)).decode
 
-    def decode_whole(data: Any) -> Any:
-        # Blosc trusts the length in its header, and would read beyond a truncated chunk.
-        if len(data) < 16 or int.from_bytes(bytes(data[12:16]), "little") > len(data):
-            raise ValueError("it is cut short")
-        return decode(data)
 
-    return decode_whole
+def _unblosc(data: Any) -> bytes:
+    content = memoryview(data).cast("B")
+    # Blosc trusts the length in its header, and would read beyond a truncated chunk.
+    if len(content) < 16 or int.from_bytes(content[12:16], "little") > len(content):
+        raise ValueError("it is cut short")
+    return blosc.decompress(content)

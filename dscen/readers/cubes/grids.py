@@ -21,6 +21,21 @@ def cells_of(selection: Selection, cuts: Sequence[Cuts]) -> list[Cell]:
     return list(itertools.product(*([cell for cell, _, _ in axis] for axis in overlaps)))
 
 
+def lone_cell(selection: Selection, steps: Sequence[int]) -> tuple[Cell, Selection] | None:
+    """For ranges that all lie in one chunk: that chunk, and the ranges inside it."""
+    cell, inside = [], []
+    for part, step in zip(selection, steps, strict=True):
+        if not isinstance(part, slice):
+            return None
+        number, first = divmod(part.start, step)
+        stop = part.stop - number * step
+        if not first < stop <= step:
+            return None
+        cell.append(number)
+        inside.append(slice(first, stop))
+    return tuple(cell), tuple(inside)
+
+
 def assemble(
     selection: Selection,
     cuts: Sequence[Cuts],

@@ -17,8 +17,8 @@ from dscen.panel.names import require_known
 from dscen.phrases import listing
 from dscen.readers.cubes.arrays import unnamed_dims
 from dscen.readers.cubes.conventions import auxiliary_names, decoded_times, is_time, packing_of
-from dscen.readers.cubes.fields import Cube, Field, Selection
-from dscen.readers.cubes.grids import assemble, cells_of, take_by_chunk
+from dscen.readers.cubes.fields import Cube, Field, Selection, select
+from dscen.readers.cubes.grids import assemble, cells_of, lone_cell, take_by_chunk
 from dscen.readers.cubes.valid_ranges import remarks_on_range, with_valid_range
 from dscen.storage import layout
 from dscen.storage.label_codec import LabelCodec
@@ -215,6 +215,10 @@ class _ZarrReader:
 
     def read_each(self, selections: Sequence[Selection], share: float) -> Iterator[NDArray[Any]]:
         cuts = self.array.chunks
+        lone = [place for selection in selections if (place := lone_cell(selection, cuts))]
+        if len(lone) == len(selections):  # The general way would slow a fast pass by a twentieth.
+            whole = self.array.read_chunks([cell for cell, _ in lone], share)
+            return map(select, whole, [inside for _, inside in lone])
         cells = (cell for selection in selections for cell in cells_of(selection, cuts))
         chunks = self.array.read_chunks(cells, share)
         return (assemble(selection, cuts, lambda _: chunks) for selection in selections)
