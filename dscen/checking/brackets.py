@@ -127,7 +127,7 @@ class Brackets:
 def _likely_range(sample: Floats, levels: Floats) -> Floats:
     size = len(sample)
     margin = _STANDARD_ERRORS * np.sqrt(levels * (1 - levels) * size) + 1
-    ranks = np.clip(levels * size + [[-1], [1]] * margin, 0, size - 1).astype(np.int64)
+    ranks = np.clip(levels * size + np.outer([-1, 1], margin), 0, size - 1).astype(np.int64)
     first = ranks.min()
     return np.sort(np.partition(sample, first)[first:])[ranks - first]
 

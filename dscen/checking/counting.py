@@ -88,7 +88,7 @@ def _list_reaching(
     for w in range(n_words):
         word = words[w]
         while word:
-            places[n_found] = w * _WORD + trailing_zeros(word)
+            places[n_found] = w * _WORD + trailing_zeros(word)  # type: ignore[call-arg]
             n_found += _ONE
             word &= word - _ONE
     for t in range(n_words * _WORD, size):

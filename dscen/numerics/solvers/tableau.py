@@ -6,7 +6,8 @@ from scipy.linalg import cho_solve, cholesky
 from dscen.arrays import Floats, Integers
 from dscen.numerics import dense
 
-_DELAY = 64
+_DELAY, _LARGE = 64, 4000
+"""A matrix of more rows than that comes from main memory, so twice as many updates wait."""
 
 
 class Tableau:
@@ -20,7 +21,8 @@ class Tableau:
         self._matrix = np.ascontiguousarray(matrix)
         self.values = values
         self.diagonal = matrix.diagonal().copy()
-        self._left, self._right = np.empty((2, _DELAY, len(matrix)))
+        delay = _DELAY * (2 if len(matrix) > _LARGE else 1)
+        self._left, self._right = np.empty((2, delay, len(matrix)))
         self._waiting = 0
 
     def row(self, k: int) -> Floats:

@@ -118,8 +118,9 @@ class TailSearch:
         before = value(candidates.weights)
         # Atoms that met the means a little early do not span them, and could be traded for no row.
         start = candidates.weights[: max(len(atoms), self.held.rank)]
+        held = self.held.vectors(candidates.values)
         try:
-            exchange = Exchange(gram, ridge, self.held.vectors(candidates.values), start)
+            exchange = Exchange(gram, ridge, held, start)
         except np.linalg.LinAlgError:  # Rounding left no curvature to steer by.
             self.rounds["lost"] += 1
             return atoms
@@ -130,7 +131,8 @@ class TailSearch:
         if np.count_nonzero(weights) > size or not value(weights) < before:
             self.rounds["no better"] += 1
             return atoms
-        found = self._exact(fixed, candidates.weighing(weights), otherwise=atoms)
+        del exchange
+        found = self._exact(fixed, candidates.weighing(weights), held, otherwise=atoms)
         self.rounds["lost" if found is atoms else "better"] += 1
         return found
 
@@ -144,15 +146,17 @@ class TailSearch:
             return atoms
         gram, ridge = self._priced(cost, atoms)
         gram[np.diag_indices_from(gram)] += ridge
-        weights = held_weights(gram, self.held.vectors(atoms.values), atoms.weights)
-        return self._exact(fixed, atoms.weighing(weights), otherwise=atoms)
+        held = self.held.vectors(atoms.values)
+        weights = held_weights(gram, held, atoms.weights)
+        return self._exact(fixed, atoms.weighing(weights), held, otherwise=atoms)
 
-    def _exact(self, fixed: Rows, atoms: Rows, *, otherwise: Rows) -> Rows:
+    def _exact(self, fixed: Rows, atoms: Rows, held: Floats, *, otherwise: Rows) -> Rows:
         """The atoms with drift taken out of their weights. A tail never costs exactness."""
-        atoms = atoms[atoms.weights > 0]
+        positive = atoms.weights > 0
+        atoms = atoms[positive]
         if self.held.gap(fixed + atoms) > EXACT / 1000:
             drift = self.held.drift(fixed + atoms)
-            change = _relative_change(self.held.vectors(atoms.values), atoms.weights, drift)
+            change = _relative_change(held[positive], atoms.weights, drift)
             atoms = atoms.weighing(atoms.weights * (1 + change))
             atoms = atoms[atoms.weights > 0]
         return atoms if self.held.gap(fixed + atoms) <= EXACT / 4 else otherwise
