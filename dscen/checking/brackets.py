@@ -13,6 +13,7 @@ import numpy as np
 
 from dscen.arrays import Flags, Floats, Integers
 from dscen.checking.counting import GREATEST, MASS, count
+from dscen.numerics.lanes import aligned
 
 NARROW = 20
 """Up to so many variables, BLAS takes longer to store a projection than to compute it."""
@@ -77,16 +78,22 @@ class Brackets:
     ) -> None:
         """Add a (k, n) tile of the series to the bins; or of variables, if they are projected."""
         series, factors = self.series, np.empty((0, 0))
+        rows = values = np.ascontiguousarray(values)
         if projections is not None:
             used, series = self._renumbered
             if len(values) <= NARROW:
-                factors = projections.take(used, axis=0)
+                factors, room = (
+                    projections.take(used, axis=0),
+                    aligned(len(values) + 2, len(weights)),
+                )
+                room[2:] = values
+                rows, values = room[:2], room[2:]
             else:
-                values = projections[used] @ values
+                rows = projections[used] @ values
         # Copies are writable even where the brackets came over the network, so one compiled
         # version serves.
         where = series.copy(), self.low.copy(), self.high.copy()
-        count(np.ascontiguousarray(values), weights, factors, *where, bins)
+        count(values, weights, factors, rows, *where, bins)
 
     @cached_property
     def _renumbered(self) -> tuple[Integers, Integers]:

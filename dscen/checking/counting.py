@@ -18,17 +18,17 @@ def count(
     values: Floats,
     weights: Floats,
     projections: Floats,
+    rows: Floats,
     series: Integers,
     lows: Floats,
     highs: Floats,
     bins: Floats,
 ) -> None:
-    """Bracket i counts row `series[i]` of `values`, or of `projections @ values` if there are any.
+    """Bracket i counts row `series[i]` of `rows`, or of `projections @ values` if there are any.
 
-    Those are made two at a time, and counted while they are in the cache.
+    Those are made into `rows` two at a time, and counted while they are in the cache.
     """
     size, n_bins = len(weights), bins.shape[1] - 1
-    rows = np.empty((2, size)) if len(projections) else values
     reaching, inside = np.empty(size, np.uint64), np.empty(size, np.uint64)
     n_reaching, is_listed, at_hand = _ZERO, False, -1
     for i in range(len(series)):

@@ -15,8 +15,12 @@ from dscen.errors import DscenError
 from dscen.numerics.rows import Rows
 from dscen.numerics.scaling import Spread
 from dscen.passes import Ranking, Shortlist
+from dscen.passes.pool import all_weigh_one
 
-_SAMPLE_ROWS = 2**14
+_SAMPLE_ROWS, _MOST_SAMPLE_ROWS = 2**14, 2**18
+_ROWS_PER_SAMPLED = 150
+"""A larger sample gives narrower brackets, with fewer values to count into bins. That repays its
+own cost from about so many rows of the panel for each of its own."""
 _SAMPLE_VALUES = 2**21
 _SLICE_VALUES = 2**17
 NO_ROWS: Floats = np.empty(0)
@@ -47,10 +51,13 @@ def profile_panel(
     runner: Runner, columns: Integers, wanted: Integers | None = None, losses: Losses | None = None
 ) -> Profile:
     """Read the panel once. With `losses`, the columns are theirs."""
-    width = len(columns)
-    size = int(np.clip(_SAMPLE_VALUES // width, 1024, _SAMPLE_ROWS))
+    width, n_rows = len(columns), runner.panel.n_rows
+    most = np.clip(n_rows // _ROWS_PER_SAMPLED, _SAMPLE_ROWS, _MOST_SAMPLE_ROWS)
+    size = int(np.clip(_SAMPLE_VALUES // width, 1024, most))
     positions = np.unique(np.empty(0, dtype=np.int64) if wanted is None else wanted)
-    sample = Ranking("sample", width, size + 1, distinct=False)
+    # Twice as many as are needed pass this floor, and tasks return just those.
+    floor = _IMPORTANCE * n_rows / (2 * size) if all_weigh_one(runner.panel) else -np.inf
+    sample = Ranking("sample", width, size + 1, floor, distinct=False)
     fetched = Ranking("fetched", width, len(positions), distinct=False)
     found = runner.reduce(_ProfilePass(columns, positions, sample, fetched, losses))
     spread = Spread.from_array(found["spread"])

@@ -3,8 +3,8 @@
 Numba vectorises only innermost loops, whose results then go through memory at every step. Lanes
 stay in registers across a loop, and compile faster. They take `+`, `-` and `*` among themselves.
 
-Each function's body says what it means, and runs where Numba is switched off. Compiled, it checks
-no bounds, and takes only C-contiguous matrices of float64.
+From `load` on, each function's body says what it means, and runs where Numba is switched off.
+Compiled, it checks no bounds, and takes only C-contiguous matrices of float64.
 """
 
 import operator
@@ -22,6 +22,13 @@ from dscen.arrays import Floats
 WIDTH = 32
 """Enough registers to hide an operation's latency, which LLVM splits as the processor needs."""
 Lanes: TypeAlias = Floats
+
+
+def aligned(n_rows: int, length: int) -> Floats:
+    """Zeros that start on a cache line: a vector that straddles two takes longer to load."""
+    raw = np.zeros(n_rows * length + 8)
+    skip = -raw.ctypes.data % 64 // 8
+    return raw[skip : skip + n_rows * length].reshape(n_rows, length)
 
 
 def load(matrix: Floats, row: int, first: int) -> Lanes:

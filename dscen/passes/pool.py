@@ -127,12 +127,16 @@ class PoolPass(ABC):
         }
 
 
+def all_weigh_one(panel: Panel) -> bool:
+    """Whether that is known of the rows before they are read."""
+    return panel.missing == "error" and not panel.source.weighted
+
+
 def pool_fields(panel: Panel, request: ScanRequest, features: Features | None) -> dict[str, Any]:
     """Those of a `PoolPass` that meets this request."""
     width, size = panel.n_variables, request.n_random
-    # Where every row is known to weigh 1, enough pass this floor, and tasks return just those.
-    even = panel.missing == "error" and not panel.source.weighted
-    floor = 2 * panel.n_rows / max(size, 1) if even and panel.n_rows > size else 0.0
+    # Enough rows pass this floor, and tasks return just those.
+    floor = 2 * panel.n_rows / max(size, 1) if all_weigh_one(panel) and panel.n_rows > size else 0.0
     return {
         "features": features,
         "key": priority_key(request.seed, 0),

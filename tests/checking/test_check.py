@@ -10,6 +10,8 @@ import xarray
 
 import dscen
 from dscen import DscenError, DscenWarning, Scenarios
+from dscen.checking import profile
+from dscen.engine import Runner
 from tests import awkward, oracles
 
 PERCENTS = (1, 5, 25, 50, 75, 95, 99)
@@ -353,3 +355,13 @@ def test_a_variable_in_front_of_the_probabilities_is_said_to_be_unchecked():
     panel = pd.DataFrame({"a": [1.0, 2.0], "b": [3.0, 5.0]})
     table = pd.DataFrame({"a": [999.0, 999.0], "probability": 0.5, "b": [3.0, 5.0]})
     assert 'not checked: "a"' in " ".join(dscen.check(table, panel).notes)
+
+
+@pytest.mark.parametrize("missing", ["error", "drop"])
+def test_a_long_panel_gets_a_larger_sample_that_is_still_fair(missing, monkeypatch):
+    monkeypatch.setattr(profile, "_ROWS_PER_SAMPLED", 5)
+    n_rows = 120_000
+    panel = dscen.open_panel(np.arange(n_rows, dtype=float)[:, None], missing=missing)
+    (sample,) = profile.profile_panel(Runner(panel), np.arange(1)).sample
+    assert len(np.unique(sample)) == len(sample) == n_rows // 5
+    assert np.abs(np.sort(sample) / n_rows - np.linspace(0, 1, len(sample))).max() < 0.012

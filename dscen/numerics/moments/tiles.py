@@ -12,7 +12,7 @@ import numpy as np
 
 from dscen.arrays import Floats, Integers
 from dscen.numerics.compiled import compiled, has_few_registers, inner_sum
-from dscen.numerics.lanes import WIDTH, each, farthest, gather, load, store
+from dscen.numerics.lanes import WIDTH, aligned, each, farthest, gather, load, store
 from dscen.numerics.moments.monomials import n_monomials, recurrence, staircase
 
 if TYPE_CHECKING:
@@ -28,10 +28,7 @@ _NO_WEIGHTS = np.empty((0, 0))
 
 def _tile_storage(n_rows: int, length: int) -> Floats:
     """Tile storage whose rows start on cache lines, and do not all share the same cache sets."""
-    size = n_rows * (length + _PADDING)
-    raw = np.zeros(size + 8)
-    skip = -raw.ctypes.data % 64 // 8
-    return raw[skip : skip + size].reshape(n_rows, length + _PADDING)
+    return aligned(n_rows, length + _PADDING)
 
 
 def _in_lanes(rows: Floats) -> tuple[Floats, Floats]:
