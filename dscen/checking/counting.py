@@ -29,7 +29,7 @@ def count(
     Those are made into `rows` two at a time, and counted while they are in the cache.
     """
     size, n_bins = len(weights), bins.shape[1] - 1
-    reaching, inside = np.empty(size, np.uint64), np.empty(size, np.uint64)
+    reaching, inside = np.empty(size + 1, np.uint64), np.empty(size, np.uint64)
     n_reaching, is_listed, at_hand = _ZERO, False, -1
     for i in range(len(series)):
         row, low, high = np.uint64(series[i]), lows[i], highs[i]
@@ -77,6 +77,7 @@ def _list_reaching(
     """List the places of a row's values from `low` up, and return their number. `words` is scratch.
 
     Vector instructions compare 64 values into the bits of a word; only its set bits are visited.
+    `places` needs room for one more than the row has.
     """
     size = np.uint64(rows.shape[1])
     n_words, n_found = size // _WORD, _ZERO
@@ -87,10 +88,13 @@ def _list_reaching(
         words[w] = word
     for w in range(n_words):
         word = words[w]
-        while word:
-            places[n_found] = w * _WORD + trailing_zeros(word)  # type: ignore[call-arg]
-            n_found += _ONE
-            word &= word - _ONE
+        while True:
+            for _ in range(6):  # Mostly enough, so the processor predicts the loop's end.
+                places[n_found] = w * _WORD + trailing_zeros(word)  # type: ignore[call-arg]
+                n_found += np.uint64(word != _ZERO)
+                word &= word - _ONE
+            if not word:
+                break
     for t in range(n_words * _WORD, size):
         places[n_found] = t
         n_found += np.uint64(rows[row, t] >= low)
