@@ -44,7 +44,7 @@ def build_kernel(scan: Scan, degree: int, pool: Rows | None = None) -> Kernel:
         sums.add(pool.values, pool.weights / pool.weights.sum())
         sequence = sums.sequence
     matrix = moment_matrix(sequence, whitening.rank, degree) if degree else np.ones((1, 1))
-    return Kernel(terms, orthonormal_basis(matrix, floor=WHITENED_FLOOR))
+    return Kernel(terms, orthonormal_basis(matrix, floor=WHITENED_FLOOR, overwrite=True))
 
 
 def _needs_pool(scan: Scan, degree: int) -> bool:

@@ -92,9 +92,10 @@ _waiting: list[Callable[[], None]] = []
 
 
 def _compile(function: Function, fastmath: set[str], *, is_inner: bool = False) -> Function:
-    entries = {"no_cfunc_wrapper": True, "no_cpython_wrapper": is_inner}
+    # Nothing needs the rewrites of array expressions, or a C entry, and both take time.
+    spared = {"no_rewrites": True, "no_cfunc_wrapper": True, "no_cpython_wrapper": is_inner}
     jit: Any = partial(numba.njit, pipeline_class=_Compiler)
-    dispatcher = jit(nogil=True, fastmath=fastmath, error_model="numpy", **entries)(function)
+    dispatcher = jit(nogil=True, fastmath=fastmath, error_model="numpy", **spared)(function)
     if not is_inner:  # Its callers' entries hold its code.
         dispatcher._cache = _NoCache()
         with suppress(Exception):  # No folder is writable, as in a read-only container.

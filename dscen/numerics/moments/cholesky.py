@@ -64,7 +64,7 @@ class Basis:
         return monomials.take(self.pivots, axis=-1) / self.scale
 
 
-def orthonormal_basis(matrix: Floats, *, floor: float = 0.0) -> Basis:
+def orthonormal_basis(matrix: Floats, *, floor: float = 0.0, overwrite: bool = False) -> Basis:
     """Factor a moment matrix, scaled to a unit diagonal.
 
     Diagonal entries below `floor` are not scaled up further: they may be rounding noise alone.
@@ -72,7 +72,7 @@ def orthonormal_basis(matrix: Floats, *, floor: float = 0.0) -> Basis:
     size = len(matrix)
     scale = np.sqrt(np.maximum(np.diag(matrix), floor))
     scale[scale == 0] = 1.0
-    scaled = matrix / scale
+    scaled = np.divide(matrix, scale, out=matrix if overwrite else None)
     scaled /= scale[:, None]
     tolerance = 1e-13 + size * np.finfo(float).eps
     triangle, pivots, rank, _ = lapack.dpstrf(scaled.T, tol=tolerance, lower=1, overwrite_a=1)
