@@ -108,7 +108,7 @@ def _tails(check: Check) -> str:
         f"{len(check.long_only.directions)} random portfolios of each kind, in the standardised "
         "variables. They are drawn apart from any that the extraction used. These are not the "
         "errors at an optimiser's choice, as it seeks out where the scenarios are too kind: on 64 "
-        "stocks, 150 scenarios understated the risk of the best long-only portfolio by 23 %, and "
+        "stocks, 150 scenarios understated the risk of the best long-only portfolio by 20 %, and "
         "400 that with short positions by 32 %. Measure a decision with dscen.evaluate, or "
         "fit the scenarios to your optimiser with dscen.refine."
     )
