@@ -29,6 +29,7 @@ import dscen
 from workflows.benchmarks import contenders
 from workflows.benchmarks.contenders import Run
 from workflows.benchmarks.isolation import GIB, isolated
+from workflows.cluster.gauges import plain_read
 
 CASES = [
     (4, 1, 4_000_000),
@@ -115,7 +116,7 @@ class Bench:
     def _measure(
         self, name: str, store: Path, order: int, options: Any, code: Path | None
     ) -> tuple[Any, int]:
-        contenders.fill_page_cache(store)
+        plain_read(store)  # Some virtual machines drop cached files after a short time without use.
         if name == FLOOR:
             return isolated(contenders.read_floor, store, cap=CAP)
         if name == PEER:
@@ -172,7 +173,7 @@ def checking(bench: Bench) -> None:
     rows, seconds = int(10_000_000 * bench.scale), defaultdict(list)
     with bench.store(10, rows) as store:
         for _, (mark, code) in itertools.product(range(bench.repeats), bench.versions.items()):
-            contenders.fill_page_cache(store)
+            plain_read(store)
             taken = isolated(contenders.with_code, code, contenders.run_check, store, cap=CAP)[0]
             seconds[f"check{mark}"].append(taken)
     _print_times(f"d = 10, {rows:,} rows", seconds)

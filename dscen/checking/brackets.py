@@ -82,10 +82,8 @@ class Brackets:
         if projections is not None:
             used, series = self._renumbered
             if len(values) <= NARROW:
-                factors, room = (
-                    projections.take(used, axis=0),
-                    aligned(len(values) + 2, len(weights)),
-                )
+                factors = projections.take(used, axis=0)
+                room = aligned(len(values) + 2, len(weights))
                 room[2:] = values
                 rows, values = room[:2], room[2:]
             else:

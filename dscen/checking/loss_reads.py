@@ -12,6 +12,7 @@ from dscen.checking.brackets import Brackets, merge_bins
 from dscen.checking.losses import Losses
 from dscen.checking.panel_figures import CVAR_PRECISION, MOST_READS, QUANTILE_PRECISION
 from dscen.checking.profile import NO_ROWS, merge_spreads, spreads_of
+from dscen.checking.tiles import scaled_weights
 from dscen.engine import Block, Partial, Runner
 from dscen.engine.tasks import Reduction
 from dscen.errors import DscenError
@@ -59,8 +60,7 @@ class _LossPass:
             for block in blocks:
                 for part in self.losses.of_blocks([block]):
                     series = np.ascontiguousarray(part.values.T)
-                    weights = np.ones(len(part.values)) if part.weights is None else part.weights
-                    self.brackets.count(series, np.ldexp(weights, -self.exponent), bins)
+                    self.brackets.count(series, scaled_weights(part, self.exponent), bins)
                     spread = reduce(merge_spreads, spreads_of(part), spread)
                     for shortlist, values in zip(lists, series, strict=True):
                         shortlist.offer(replace(part, values=part.values[:, :0]), values)

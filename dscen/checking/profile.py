@@ -14,8 +14,7 @@ from dscen.engine import Block, Partial, Runner
 from dscen.errors import DscenError
 from dscen.numerics.rows import Rows
 from dscen.numerics.scaling import Spread
-from dscen.passes import Ranking, Shortlist
-from dscen.passes.pool import all_weigh_one
+from dscen.passes import Ranking, Shortlist, all_weigh_one
 
 _SAMPLE_ROWS, _MOST_SAMPLE_ROWS = 2**14, 2**18
 _ROWS_PER_SAMPLED = 150

@@ -86,7 +86,7 @@ def draw_above(
     """
     places, found = np.empty(len(importance), np.int64), np.empty(len(importance))
     offsets = _NO_OFFSETS if offsets is None else np.array(offsets, np.int64)
-    importance = np.ascontiguousarray(importance)
+    importance = np.ascontiguousarray(importance, np.float64)
     count = _draw(float(floor), importance, int(start), offsets, np.uint64(key), places, found)
     return places[:count], found[:count]
 

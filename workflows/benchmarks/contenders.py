@@ -36,13 +36,6 @@ def _array(store: Path) -> Any:
     return zarr.open_array(store / "panel", mode="r")
 
 
-def fill_page_cache(store: Path) -> None:
-    """Read every file: some virtual machines drop cached files after a short time without use."""
-    for file in store.rglob("*"):
-        if file.is_file():
-            file.read_bytes()
-
-
 def with_code(code: Path | None, function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a function that imports dscen, from the folder of another version if one is given."""
     if code:

@@ -131,7 +131,7 @@ class TailSearch:
         if np.count_nonzero(weights) > size or not value(weights) < before:
             self.rounds["no better"] += 1
             return atoms
-        del exchange
+        del exchange  # Its tableau and the next step's factors are both large.
         found = self._exact(fixed, candidates.weighing(weights), held, otherwise=atoms)
         self.rounds["lost" if found is atoms else "better"] += 1
         return found

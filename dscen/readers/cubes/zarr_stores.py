@@ -216,7 +216,7 @@ class _ZarrReader:
     def read_each(self, selections: Sequence[Selection], share: float) -> Iterator[NDArray[Any]]:
         cuts = self.array.chunks
         lone = [place for selection in selections if (place := lone_cell(selection, cuts))]
-        if len(lone) == len(selections):  # The general way would slow a fast pass by a twentieth.
+        if len(lone) == len(selections):  # The usual case, for which a fast pass has little time.
             whole = self.array.read_chunks([cell for cell, _ in lone], share)
             return map(select, whole, [inside for _, inside in lone])
         cells = (cell for selection in selections for cell in cells_of(selection, cuts))
