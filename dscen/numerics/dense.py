@@ -142,8 +142,9 @@ def thin_qr(columns: Floats) -> tuple[Floats, Floats]:
             rows, triangle = columns.T.copy(), np.eye(columns.shape[1])
             for _ in range(2):
                 factor = cholesky(inner_products(rows), lower=True, check_finite=False)
-                rows, triangle = solve(factor, rows, lower=True), factor.T @ triangle
-            if np.abs(factor - np.eye(len(factor))).max() < 1e-6:
+                if (flaw := np.abs(factor - np.eye(len(factor))).max()) > 1e-14:
+                    rows, triangle = solve(factor, rows, lower=True), factor.T @ triangle
+            if flaw < 1e-6:
                 return rows.T, triangle
     q, r = qr(columns, mode="economic", check_finite=False)
     return q, r

@@ -43,6 +43,10 @@ def gather(matrix: Floats, first: int, column: int) -> Lanes:
     return matrix[first : first + WIDTH, column].copy()
 
 
+def expect(matrix: Floats, row: int, first: int) -> None:
+    """Have the processor fetch `WIDTH` entries ahead of their use. They need not exist."""
+
+
 def each(value: float) -> Lanes:
     return np.full(WIDTH, value)
 
@@ -119,6 +123,17 @@ def _gather(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         entry = builder.gep(address, [builder.mul(length, length.type(lane))])
         values = builder.insert_element(values, builder.load(entry, align=1), _INDEX(lane))
     return values
+
+
+@_lowers(expect, types.none, *_ENTRY)
+def _expect(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    address, _ = _entry(context, builder, signature, arguments)
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
+    prefetch = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+    for line in range(0, WIDTH, 8):
+        place = builder.bitcast(builder.gep(address, [_INDEX(line)]), cgutils.voidptr_t)
+        builder.call(prefetch, [place, _INDEX(0), _INDEX(3), _INDEX(1)])  # To read, keep, as data.
+    return context.get_dummy_value()
 
 
 @_lowers(each, _LANES, types.Float)

@@ -31,6 +31,7 @@ class _ScanPass(PoolPass):
         sums = MomentSums(self.whitening, self.half)
         for block in blocks:
             offer(block, *sums.add(block.values, block.weights))
+            del block  # The next is then decoded into the same memory, which the cache holds.
         return {"sequence": sums.sequence, "squares": sums.squares, "reach": sums.reach}
 
     def merge_moments(self, left: Partial, right: Partial) -> Partial:

@@ -2,10 +2,11 @@ import numba
 import numpy as np
 import pytest
 
-from dscen.numerics.lanes import WIDTH, each, farthest, gather, load, store
+from dscen.numerics.lanes import WIDTH, each, expect, farthest, gather, load, store
 
 
 def loop(rows, out):
+    expect(rows, 2**40, 0)
     column = gather(rows, 3, 1)
     store(out, 0, 5, column * each(2.5))
     store(out, 1, 0, farthest(load(out, 1, 0), column - load(out, 2, 1)))

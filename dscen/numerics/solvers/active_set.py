@@ -224,13 +224,14 @@ def _drop(
     for the rows `spans` of Q.
     """
     total, size = len(weights), len(live)
-    left_edge = (
-        total - total
-    )  # A plain 0 has a type of its own, for which Numba would compile anew.
+    # A plain 0 has a type of its own, for which Numba would compile anew.
+    left_edge = total - total
     for waiting in range(len(turns)):
         for i in range(size - 1, -1, -1):
             a = live[i]
             solution[a] = (projection[i, 0] - _dot(r, i, solution, a + 1)) / r[i, a]
+            if solution[a] <= 0.0 and weights[a] <= 0.0:
+                break  # It leaves before any weight moves, whatever the rest of the solution is.
         step, blocked = 2.0, -1
         for i in range(size):
             a = live[i]

@@ -59,19 +59,25 @@ class Pursuit:
         self._pool = pool
         score = Scorer(self.kernel.terms, pool.values)
         lengths = np.linalg.norm(self.kernel.terms.combine(pool.values, self.probes), axis=1)
-        batch = int(np.clip(len(self._target) // 6, 8, 128))
-        count = 2 * batch
-        if self._frugal:
-            count = batch = min(len(self._target) // 8, 256)
         while True:
             if self.error < 1e-5 and good_enough(self._atoms(pool)):
                 break
             pull = score(self.residual) / lengths
             pull[self._fit.ids] = 0.0
             # The longer list is a second try: the best rows may all be near copies of the atoms.
-            if not (self._offer(pool, pull, count, batch) or self._offer(pool, pull, 1024, 4)):
+            if not (self._offer(pool, pull, *self._batch()) or self._offer(pool, pull, 1024, 4)):
                 break
         return self._atoms(pool)
+
+    def _batch(self) -> tuple[int, int]:
+        """How many rows to weigh next, and how many of them to take at most."""
+        size = len(self._target)
+        if not self._frugal:
+            most = int(np.clip(size // 6, 8, 128))
+            return 2 * most, most
+        room = self.kernel.basis.rank + self.kernel.terms.n_features - len(self._fit.ids)
+        count = min(size // 8, 256, max(room + room // 4, 48))
+        return count, count
 
     def _offer(self, pool: Rows, pull: Floats, count: int, most: int) -> bool:
         best = _largest_positive(pull, count)
