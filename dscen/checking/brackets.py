@@ -8,15 +8,16 @@ bracket. A sample only suggests the first one: a wrong guess costs a read, and n
 from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from dscen.arrays import Flags, Floats, Integers
-from dscen.checking.counting import GREATEST, MASS, count
+from dscen.checking.counting import GREATEST, MASS, WORD, count, count_projected
 from dscen.numerics.lanes import aligned
 
-NARROW = 20
-"""Up to so many variables, BLAS takes longer to store a projection than to compute it."""
+NARROW = 32
+"""Up to so many variables, `count_projected` is well ahead of a product by BLAS."""
 _STANDARD_ERRORS = 5.0
 # Twenty weights of 0.05 must reach the level 0.95 with nineteen, however their sum is rounded.
 _ROUNDING = 1e-12
@@ -77,27 +78,25 @@ class Brackets:
         self, values: Floats, weights: Floats, bins: Floats, projections: Floats | None = None
     ) -> None:
         """Add a (k, n) tile of the series to the bins; or of variables, if they are projected."""
-        series, factors = self.series, np.empty((0, 0))
-        rows = values = np.ascontiguousarray(values)
-        if projections is not None:
-            used, series = self._renumbered
-            if len(values) <= NARROW:
-                factors = projections.take(used, axis=0)
-                room = aligned(len(values) + 2, len(weights))
-                room[2:] = values
-                rows, values = room[:2], room[2:]
-            else:
-                rows = projections[used] @ values
+        values = np.ascontiguousarray(values)
         # Copies are writable even where the brackets came over the network, so one compiled
         # version serves.
-        where = series.copy(), self.low.copy(), self.high.copy()
-        count(values, weights, factors, rows, *where, bins)
+        starts, series, ends = self._runs
+        starts, series, ends = starts.copy(), series.copy(), ends.copy()
+        if projections is None:
+            count(values, weights, starts, series, ends, bins)
+        elif len(values) > NARROW:
+            count(projections[series] @ values, weights, starts, np.arange(len(series)), ends, bins)
+        else:
+            rough = aligned(len(values), -(-len(weights) // WORD) * WORD // 2).view(np.float32)
+            count_projected(values, weights, starts, projections[series], ends, bins, rough)
 
     @cached_property
-    def _renumbered(self) -> tuple[Integers, Integers]:
-        """The series that have brackets, and each bracket's place among them."""
-        used, places = np.unique(self.series, return_inverse=True)
-        return used, places
+    def _runs(self) -> tuple[Integers, Integers, Floats]:
+        """Where the brackets of each series start, those series, and the ends as `count` wants."""
+        starts = np.flatnonzero(np.diff(self.series, prepend=-1, append=-1))
+        floors = [np.minimum.accumulate(self.low[a:b][::-1])[::-1] for a, b in pairwise(starts)]
+        return starts, self.series[starts[:-1]], np.array([self.low, self.high, np.hstack(floors)])
 
     def read(self, bins: Floats, total: float) -> Reading:
         """Interpret the bins of a whole stream whose weights add up to `total`."""

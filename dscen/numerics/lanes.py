@@ -4,10 +4,12 @@ Numba vectorises only innermost loops, whose results then go through memory at e
 stay in registers across a loop, and compile faster. They take `+`, `-` and `*` among themselves.
 
 From `load` on, each function's body says what it means, and runs where Numba is switched off.
-Compiled, it checks no bounds, and takes only C-contiguous matrices of float64.
+Compiled, it checks no bounds, and takes only C-contiguous matrices. Lanes have the precision
+of what they were made from, and the two precisions do not mix.
 """
 
 import operator
+import sys
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -15,13 +17,15 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import lower_builtin, models, register_model, type_callable
+from numba.cpython.unsafe.numbers import trailing_zeros
+from numba.extending import lower_builtin, models, overload, register_model, type_callable
+from numpy.typing import NDArray
 
 from dscen.arrays import Floats
 
 WIDTH = 32
 """Enough registers to hide an operation's latency, which LLVM splits as the processor needs."""
-Lanes: TypeAlias = Floats
+Lanes: TypeAlias = NDArray[np.floating]
 
 
 def aligned(n_rows: int, length: int) -> Floats:
@@ -47,7 +51,7 @@ def expect(matrix: Floats, row: int, first: int) -> None:
     """Have the processor fetch `WIDTH` entries ahead of their use. They need not exist."""
 
 
-def each(value: float) -> Lanes:
+def each(value: float | np.floating) -> Lanes:
     return np.full(WIDTH, value)
 
 
@@ -55,29 +59,44 @@ def farthest(bound: Lanes, values: Lanes) -> Lanes:
     return np.where(np.abs(values) > bound, np.abs(values), bound)
 
 
+def not_below(values: Lanes, bound: Lanes) -> np.uint64:
+    """A word with a bit set for each such lane, the first lowest. NaN is not below anything."""
+    return np.uint64(sum(1 << int(lane) for lane in np.flatnonzero(~(values < bound))))
+
+
+def lowest_bit(word: np.uint64) -> np.uint64:
+    """The place of the first bit that is set; 64 if there is none."""
+    return np.uint64((int(word) & -int(word) or 2**64).bit_length() - 1)
+
+
 class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+    def __init__(self, dtype: Any):
+        self.dtype = dtype
+        super().__init__(name=f"Lanes({dtype})")
 
 
-_LANES, _VECTOR = _LanesType(), ir.VectorType(ir.DoubleType(), WIDTH)
 _INDEX = ir.IntType(32)
 
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any):
-        super().__init__(manager, numba_type, _VECTOR)
+        entry = manager.lookup(numba_type.dtype).get_value_type()
+        super().__init__(manager, numba_type, ir.VectorType(entry, WIDTH))
 
 
 def _lowers(function: Any, result: Any, *kinds: Any) -> Callable[[Any], Any]:
     """Compile calls of `function` with arguments of these Numba types to the code that follows."""
 
     def typed(*given: Any) -> Any:
-        fits = len(given) == len(kinds) and all(map(isinstance, given, kinds))
+        if len(given) != len(kinds) or not all(map(isinstance, given, kinds)):
+            return None
         matrices = [kind for kind in given if isinstance(kind, types.Array)]
-        plain = all((m.dtype, m.ndim, m.layout) == (types.float64, 2, "C") for m in matrices)
-        return result if fits and plain else None
+        floats = {getattr(k, "dtype", k) for k in given if not isinstance(k, types.Integer)}
+        plain = all((matrix.ndim, matrix.layout) == (2, "C") for matrix in matrices)
+        if not (plain and floats in ({types.float32}, {types.float64})):
+            return None
+        return _LanesType(*floats) if result is _LanesType else result
 
     by_count: dict[int, Any] = {
         1: lambda a: typed(a),
@@ -102,23 +121,24 @@ def _entry(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple[
 _ENTRY = (types.Array, types.Integer, types.Integer)
 
 
-@_lowers(load, _LANES, *_ENTRY)
+@_lowers(load, _LanesType, *_ENTRY)
 def _load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     address, _ = _entry(context, builder, signature, arguments)
-    return builder.load(builder.bitcast(address, _VECTOR.as_pointer()), align=8)
+    vector = context.get_value_type(signature.return_type)
+    return builder.load(builder.bitcast(address, vector.as_pointer()), align=4)
 
 
 @_lowers(store, types.none, *_ENTRY, _LanesType)
 def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     address, _ = _entry(context, builder, signature, arguments)
-    builder.store(arguments[3], builder.bitcast(address, _VECTOR.as_pointer()), align=8)
+    builder.store(arguments[3], builder.bitcast(address, arguments[3].type.as_pointer()), align=4)
     return context.get_dummy_value()
 
 
-@_lowers(gather, _LANES, *_ENTRY)
+@_lowers(gather, _LanesType, *_ENTRY)
 def _gather(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     address, length = _entry(context, builder, signature, arguments)
-    values = _VECTOR(ir.Undefined)
+    values = context.get_value_type(signature.return_type)(ir.Undefined)
     for lane in range(WIDTH):
         entry = builder.gep(address, [builder.mul(length, length.type(lane))])
         values = builder.insert_element(values, builder.load(entry, align=1), _INDEX(lane))
@@ -136,25 +156,42 @@ def _expect(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return context.get_dummy_value()
 
 
-@_lowers(each, _LANES, types.Float)
+@_lowers(each, _LanesType, types.Float)
 def _each(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    value = context.cast(builder, arguments[0], signature.args[0], types.float64)
-    first = builder.insert_element(_VECTOR(ir.Undefined), value, _INDEX(0))
+    vector = context.get_value_type(signature.return_type)
+    first = builder.insert_element(vector(ir.Undefined), arguments[0], _INDEX(0))
     return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, WIDTH)(None))
 
 
-@_lowers(farthest, _LANES, _LanesType, _LanesType)
+@_lowers(farthest, _LanesType, _LanesType, _LanesType)
 def _farthest(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     bound, values = arguments
-    absolute = cgutils.get_or_insert_function(
-        builder.module, ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.fabs.v{WIDTH}f64"
-    )
+    name = f"llvm.fabs.v{WIDTH}f{signature.return_type.dtype.bitwidth}"
+    kind = ir.FunctionType(values.type, [values.type])
+    absolute = cgutils.get_or_insert_function(builder.module, kind, name)
     sizes = builder.call(absolute, [values])
     return builder.select(builder.fcmp_ordered(">", sizes, bound), sizes, bound)
 
 
+@_lowers(not_below, types.uint64, _LanesType, _LanesType)
+def _not_below(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    flags = builder.fcmp_unordered(">=", *arguments)
+    if sys.byteorder == "big":  # There LLVM makes the first lane the highest bit.
+        backwards = ir.VectorType(_INDEX, WIDTH)(list(reversed(range(WIDTH))))
+        flags = builder.shuffle_vector(flags, flags, backwards)
+    return builder.zext(builder.bitcast(flags, ir.IntType(WIDTH)), ir.IntType(64))
+
+
+@overload(lowest_bit)
+def _lowest_bit(word: Any) -> Any:
+    def compiled(word: Any) -> Any:
+        return trailing_zeros(word)  # type: ignore[call-arg]
+
+    return compiled
+
+
 def _lower_operator(function: Any, instruction: str) -> None:
-    _lowers(function, _LANES, _LanesType, _LanesType)(
+    _lowers(function, _LanesType, _LanesType, _LanesType)(
         lambda context, builder, signature, arguments: getattr(builder, instruction)(*arguments)
     )
 

@@ -9,6 +9,7 @@ import numba
 import numpy as np
 import pytest
 
+import dscen
 from dscen.numerics.compiled import Reluctant, compiled, when_compiling
 from dscen.panel.outlying import Outlying, _watch
 
@@ -101,6 +102,25 @@ def test_the_first_run_has_the_bits_of_those_that_find_a_cache(folder):
     first, later = (subprocess.check_output(command, text=True).splitlines() for _ in range(2))
     assert (first[1], later[1]) == ("0", "1")
     assert first[0] == later[0]
+
+
+CHECK = """
+import dscen, numpy as np
+rows = np.random.default_rng(0).standard_normal((70, 2))
+print(dscen.check(dscen.Scenarios(points=rows[:9], weights=np.ones(9) / 9), rows).long_short.median)
+found = dscen.extract(rows, tails=False)
+print(np.abs(found.weights @ found.points**2 - (rows**2).mean(axis=0)).max())
+"""
+
+
+def test_the_loops_run_where_numba_is_switched_off():
+    settings = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    command = [sys.executable, "-W", "ignore", "-c", CHECK]
+    tail_error, moment_error = map(float, subprocess.check_output(command, env=settings).split())
+    rows = np.random.default_rng(0).standard_normal((70, 2))
+    compiled_check = dscen.check(dscen.Scenarios(points=rows[:9], weights=np.ones(9) / 9), rows)
+    assert tail_error == pytest.approx(compiled_check.long_short.median)
+    assert moment_error < 1e-10
 
 
 def test_only_the_first_loop_that_is_not_cached_is_announced():

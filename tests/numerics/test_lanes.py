@@ -2,7 +2,7 @@ import numba
 import numpy as np
 import pytest
 
-from dscen.numerics.lanes import WIDTH, each, expect, farthest, gather, load, store
+from dscen.numerics.lanes import WIDTH, each, expect, farthest, gather, load, not_below, store
 
 
 def loop(rows, out):
@@ -23,6 +23,18 @@ def test_lanes_compute_as_slices_do_and_touch_nothing_else(run):
     wanted[2, 2:-4] = column - 1
     run(rows, out)
     assert np.array_equal(out, wanted)
+
+
+def marks(values):
+    return not_below(load(values, 0, 1) + load(values, 0, 1), each(values[0, 0]))
+
+
+@pytest.mark.parametrize("run", [marks, numba.njit(marks)], ids=["python", "compiled"])
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_a_word_marks_the_lanes_that_are_not_below_a_bound(run, dtype):
+    values = np.zeros((1, WIDTH + 1), dtype)
+    values[0, [0, 1, 3, 4, WIDTH]] = 2, 1, np.nan, 0.75, 5
+    assert run(values) == 2**0 + 2**2 + 2 ** (WIDTH - 1)
 
 
 @pytest.mark.parametrize("kind", [{"order": "F"}, {"dtype": "f4"}], ids=["by columns", "single"])
