@@ -20,8 +20,8 @@ from numba.core.serialize import dumps
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_FEW_VALUES = 2**17
-"""Python takes a tenth of a second or two for so many."""
+_FEW_VALUES, _FEW_FOR_NUMPY = 2**17, 2**20
+"""Python takes a tenth of a second or two for so many, and NumPy as long as loading a loop does."""
 
 
 def compiled(function: Function) -> Function:
@@ -51,15 +51,18 @@ def inner_sum(function: Function) -> Function:
 class Reluctant(Generic[Function]):
     """A loop that Python runs until a process has given it enough values to repay compiling.
 
-    Only a loop that never adds a rounded product has the same bits either way.
+    Python runs the same code, unless the work is also given `in_numpy`. Only a loop that never adds
+    a rounded product has the same bits either way.
     """
 
-    def __init__(self, loop: Function):
-        self._loop, self._n_values = loop, 0
+    def __init__(self, loop: Function, in_numpy: Function | None = None):
+        self._loop, self._in_numpy, self._n_values = loop, in_numpy, 0
 
     def for_values(self, count: int) -> Function:
         self._n_values += count
-        return self._loop if self._n_values > _FEW_VALUES else self.interpreted
+        if self._n_values > (_FEW_FOR_NUMPY if self._in_numpy else _FEW_VALUES):
+            return self._loop
+        return self._in_numpy or self.interpreted
 
     @cached_property
     def interpreted(self) -> Function:
@@ -116,6 +119,16 @@ class _Library(JITCodeLibrary):
     Numba optimises each copy anew, which may regroup its sums, and then lets the first one that a
     process loads stand for all. A process that compiles would round unlike one that has a cache.
     """
+
+    def _optimize_functions(self, ll_module: Any) -> None:
+        entries = [f for f in ll_module.functions if f.name.startswith("_ZN7cpython")]
+        for entry in entries:  # It only unpacks Python's arguments, and is slow to optimise.
+            entry.add_function_attribute("noinline")
+            entry.add_function_attribute("optnone")
+        if entries:
+            ll_module.data_layout = self._codegen._data_layout
+        else:
+            super()._optimize_functions(ll_module)
 
     def _optimize_final_module(self) -> None:
         super()._optimize_final_module()

@@ -1,13 +1,15 @@
 """Rows gathered from a panel, and the hashes that draw and tell them apart."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from dscen.arrays import Floats, Integers
-from dscen.numerics.compiled import compiled, inner
+from dscen.numerics.compiled import Reluctant, compiled, inner
 
 _NO_OFFSETS = np.empty(0, np.int64)
+_STEP = np.uint64(0x9E3779B97F4A7C15)
 
 
 @dataclass(frozen=True)
@@ -50,12 +52,14 @@ class Rows:
         return self[first[order]].weighing(np.bincount(group, self.weights)[order])
 
 
-@inner
-def _mix(state: np.uint64) -> np.uint64:
-    """The output function of the SplitMix64 generator."""
+def _mix_each(state: Any) -> Any:
+    """The output function of the SplitMix64 generator, for one state or an array of them."""
     state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return state ^ (state >> np.uint64(31))
+
+
+_mix = inner(_mix_each)
 
 
 @compiled
@@ -63,15 +67,22 @@ def _hash_rows(bits: np.ndarray, hashes: np.ndarray) -> None:
     for i in range(len(bits)):
         state = np.uint64(0)
         for j in range(bits.shape[1]):
-            state = _mix(state + bits[i, j] + np.uint64(0x9E3779B97F4A7C15))
+            state = _mix(state + bits[i, j] + _STEP)
         hashes[i] = state
+
+
+def _hash_columns(bits: np.ndarray, hashes: np.ndarray) -> None:
+    hashes[:] = 0
+    for column in bits.T:
+        hashes[:] = _mix_each(hashes + column + _STEP)
 
 
 def content_hashes(values: Floats) -> np.ndarray:
     """A 64-bit number for each row that is equal for equal rows."""
     hashes = np.empty(len(values), dtype=np.uint64)
+    fill = _HASH.for_values(values.size + 1024 * values.shape[1])  # NumPy's calls count too.
     # Adding zero turns -0.0 into 0.0.
-    _hash_rows(np.add(values, 0.0, order="C").view(np.uint64), hashes)
+    fill(np.add(values, 0.0, order="C").view(np.uint64), hashes)
     return hashes
 
 
@@ -87,7 +98,8 @@ def draw_above(
     places, found = np.empty(len(importance), np.int64), np.empty(len(importance))
     offsets = _NO_OFFSETS if offsets is None else np.array(offsets, np.int64)
     importance = np.ascontiguousarray(importance, np.float64)
-    count = _draw(float(floor), importance, int(start), offsets, np.uint64(key), places, found)
+    draw = _DRAW.for_values(len(importance))
+    count = draw(float(floor), importance, int(start), offsets, np.uint64(key), places, found)
     return places[:count], found[:count]
 
 
@@ -104,9 +116,30 @@ def _draw(
     count = 0
     for i in range(len(importance)):
         position = np.uint64(start + (offsets[i] if len(offsets) else i))
-        bits = _mix(key + position * np.uint64(0x9E3779B97F4A7C15))
+        bits = _mix(key + position * _STEP)
         priority = importance[i] * 2.0**53 / (np.int64(bits >> np.uint64(11)) + 1.0)
         if priority > floor:
             places[count], found[count] = i, priority
             count += 1
     return count
+
+
+def _draw_at_once(
+    floor: float,
+    importance: Floats,
+    start: int,
+    offsets: Integers,
+    key: np.uint64,
+    places: Integers,
+    found: Floats,
+) -> int:
+    positions = start + (offsets if len(offsets) else np.arange(len(importance)))
+    bits = _mix_each(key + positions.astype(np.uint64) * _STEP)
+    with np.errstate(over="ignore"):
+        priorities = importance * 2.0**53 / ((bits >> np.uint64(11)) + 1.0)
+    chosen = np.flatnonzero(priorities > floor)
+    places[: len(chosen)], found[: len(chosen)] = chosen, priorities[chosen]
+    return len(chosen)
+
+
+_HASH, _DRAW = Reluctant(_hash_rows, _hash_columns), Reluctant(_draw, _draw_at_once)

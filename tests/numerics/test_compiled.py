@@ -10,7 +10,9 @@ import numpy as np
 import pytest
 
 import dscen
+from dscen.numerics import rows as gathered
 from dscen.numerics.compiled import Reluctant, compiled, when_compiling
+from dscen.numerics.moments import monomials
 from dscen.panel.outlying import Outlying, _watch
 
 pytestmark = pytest.mark.usefixtures("folder")
@@ -137,6 +139,23 @@ def test_a_reluctant_loop_is_compiled_once_it_has_had_many_values():
     reluctant = Reluctant(loop)
     assert (reluctant.for_values(100_000)(21), loop.signatures) == (42, [])
     assert reluctant.for_values(100_000) is loop
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_numpy_gives_the_bits_of_the_loops_that_it_stands_in_for(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    points = rng.standard_t(1, (300, seed + 1)) * 10.0 ** rng.choice([0, 0, 200], (300, 1))
+    offsets = np.cumsum(rng.integers(1, 9, 300)) if seed % 2 else None
+
+    def results(n_given):
+        for loop in (monomials._FILL, gathered._HASH, gathered._DRAW):
+            monkeypatch.setattr(loop, "_n_values", n_given)
+            assert hasattr(loop.for_values(0), "py_func") == (n_given > 0)
+        drawn = gathered.draw_above(3.0, np.abs(points[:, 0]), 2**40, offsets, 2**64 - 1 - seed)
+        return monomials.vandermonde(points, 3), gathered.content_hashes(points), *drawn
+
+    for in_numpy, in_loops in zip(results(0), results(2**30), strict=True):
+        np.testing.assert_array_equal(in_numpy, in_loops)
 
 
 @pytest.mark.parametrize("seed", range(4))

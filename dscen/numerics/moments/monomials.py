@@ -61,7 +61,8 @@ def vandermonde(points: Floats, degree: int) -> Floats:
     values = np.empty((len(points), len(parent)))
     points = np.require(points, np.float64, ["C", "W"])
     parts = strips(len(points), 16 * max(1, 2**14 // len(parent)))
-    share(lambda part: _fill(points[part], parent, variable, values[part]), parts)
+    fill = _FILL.for_values(values.size + 256 * len(parent))  # NumPy's calls count too.
+    share(lambda part: fill(points[part], parent, variable, values[part]), parts)
     return values
 
 
@@ -71,6 +72,16 @@ def _fill(points: Floats, parent: Integers, variable: Integers, values: Floats) 
         values[i, 0] = 1.0
         for a in range(1, len(parent)):
             values[i, a] = values[i, np.uint64(parent[a])] * points[i, np.uint64(variable[a])]
+
+
+def _fill_columns(points: Floats, parent: Integers, variable: Integers, values: Floats) -> None:
+    values[:, 0] = 1.0
+    with np.errstate(all="ignore"):
+        for a in range(1, len(parent)):
+            values[:, a] = values[:, parent[a]] * points[:, variable[a]]
+
+
+_FILL = Reluctant(_fill, _fill_columns)
 
 
 class Staircase(NamedTuple):

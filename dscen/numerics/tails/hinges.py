@@ -7,6 +7,7 @@ import numpy as np
 from dscen.arrays import Floats, Integers
 from dscen.numerics.compiled import compiled
 from dscen.numerics.risk import weighted_cvar
+from dscen.numerics.rows import Rows
 from dscen.numerics.streams import Stream
 from dscen.numerics.tails import tuning
 from dscen.numerics.threads import share, sharing, strips
@@ -105,8 +106,7 @@ class Hinges:
 def fit_hinges(points: Floats, weights: Floats, directions: Directions) -> Hinges:
     """Hinges for a weighted sample of standardised points."""
     weights, vectors, tails = weights / weights.sum(), directions.vectors, TAIL_SIZES[:, None]
-    marks = (np.arange(tuning.QUANTILE_ROWS) + 0.5) / tuning.QUANTILE_ROWS
-    resample = points[np.minimum(np.searchsorted(np.cumsum(weights), marks), len(points) - 1)]
+    resample = Rows(np.arange(len(points)), points, weights).resampled(tuning.QUANTILE_ROWS)
     thresholds, means = np.empty((2, len(TAIL_SIZES), len(vectors)))
     variances = np.zeros(len(vectors))
 
@@ -139,13 +139,13 @@ def _add_means(
     losses: Floats, weights: Floats, thresholds: Floats, means: Floats, squares: Floats
 ) -> None:
     for i in range(len(losses)):
-        loss, weight = losses[i], weights[i]
-        for k in range(len(loss)):
-            squares[k] += weight * loss[k] * loss[k]
+        weight = weights[i]
+        for k in range(len(squares)):
+            squares[k] += weight * losses[i, k] * losses[i, k]
         for level in range(len(thresholds)):
-            threshold, mean = thresholds[level], means[level]
-            for k in range(len(loss)):
-                mean[k] += weight * max(loss[k] - threshold[k], 0.0)
+            for k in range(len(squares)):
+                excess = losses[i, k] - thresholds[level, k]
+                means[level, k] += weight * (0.0 if excess < 0.0 else excess)
 
 
 @compiled
@@ -153,5 +153,6 @@ def _fill(losses: Floats, thresholds: Floats, aims: Floats, scales: Floats, valu
     for i in range(len(losses)):
         for level in range(len(thresholds)):
             for k in range(losses.shape[1]):
-                excess = max(losses[i, k] - thresholds[level, k], 0.0)
+                excess = losses[i, k] - thresholds[level, k]
+                excess = 0.0 if excess < 0.0 else excess
                 values[i, level, k] = (excess - aims[level, k]) * scales[level, k]
