@@ -177,7 +177,7 @@ def test_the_default_rules_sweep_survives_a_killed_worker_and_a_stop(client, tmp
 
     def stop_after_the_death(at):
         panel.source.watch(at)
-        if at.stage == "sweep" and at.total * 0.6 < at.done < at.total:
+        if at.stage == "sweep" and 0 < at.done < at.total and before - set(client.nthreads()):
             raise KeyboardInterrupt
 
     job, reports = {"tails": False, "checkpoint": tmp_path / "state"}, []
