@@ -20,7 +20,7 @@ test-oldest:
 	$(PYTHON) .ci/oldest.py >$(VENV)/oldest/versions.txt
 	$(VENV)/oldest/bin/python -m pip install --quiet uv
 	$(VENV)/oldest/bin/python -m uv pip install --quiet -c $(VENV)/oldest/versions.txt -e ".[test]"
-	$(VENV)/oldest/bin/pytest -n auto --maxprocesses 4 --dist loadfile
+	$(VENV)/oldest/bin/pytest -n auto --maxprocesses 4 --dist loadfile --maxfail 10
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

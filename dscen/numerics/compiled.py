@@ -120,12 +120,15 @@ class _Library(JITCodeLibrary):
     process loads stand for all. A process that compiles would round unlike one that has a cache.
     """
 
+    def add_ir_module(self, ir_module: Any) -> None:
+        # Once the module is parsed, llvmlite 0.44 would put these on the entry's return value.
+        for entry in _entries_from_python(ir_module):
+            entry.attributes.add("noinline")
+            entry.attributes.add("optnone")
+        super().add_ir_module(ir_module)
+
     def _optimize_functions(self, ll_module: Any) -> None:
-        entries = [f for f in ll_module.functions if f.name.startswith("_ZN7cpython")]
-        for entry in entries:  # It only unpacks Python's arguments, and is slow to optimise.
-            entry.add_function_attribute("noinline")
-            entry.add_function_attribute("optnone")
-        if entries:
+        if _entries_from_python(ll_module):
             ll_module.data_layout = self._codegen._data_layout
         else:
             super()._optimize_functions(ll_module)
@@ -135,6 +138,11 @@ class _Library(JITCodeLibrary):
         for function in self._final_module.functions:
             if function.name.startswith("_ZN") and function.linkage.name == "linkonce_odr":
                 function.linkage = "internal"
+
+
+def _entries_from_python(module: Any) -> list[Any]:
+    """They only unpack Python's arguments, and are slow to optimise."""
+    return [function for function in module.functions if function.name.startswith("_ZN7cpython")]
 
 
 def _missed() -> None:
