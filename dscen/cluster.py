@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import logging
 import os
 import re
 import time
@@ -27,7 +26,6 @@ if TYPE_CHECKING:
 
 __all__ = ["use_scheduler"]
 
-LOOPBACK = "127.0.0.1"
 CONNECT_SECONDS = 10.0
 
 _LOCAL = {"sync": "synchronous", "synchronous": "synchronous", "threads": "threads"}
@@ -84,23 +82,12 @@ def use_scheduler(
 @contextmanager
 def _local_cluster(workers: int, memory_limit: str | int | None) -> Iterator["Client"]:
     workers = whole_number("--workers", workers, 1)
-    limit = "auto" if memory_limit is None else worker_bytes(memory_limit)
-    from distributed import Client, LocalCluster
-    from distributed.system import MEMORY_LIMIT
+    limit = None if memory_limit is None else worker_bytes(memory_limit)
+    from distributed import Client
 
-    cluster = LocalCluster(
-        n_workers=workers,
-        threads_per_worker=1,
-        # Dask's own default gives each worker one core's share, however few workers there are.
-        memory_limit=MEMORY_LIMIT // workers if limit == "auto" else limit,
-        host=LOOPBACK,
-        # Even without a dashboard there are HTTP servers, by default on every interface.
-        dashboard_address=f"{LOOPBACK}:0",
-        worker_dashboard_address=f"{LOOPBACK}:0",
-        scheduler_kwargs={"dashboard": False},
-        silence_logs=logging.ERROR,
-    )
-    with cluster, Client(cluster) as client:
+    from dscen.engine.local_cluster import start_cluster
+
+    with start_cluster(workers, limit) as cluster, Client(cluster) as client:
         yield client
 
 

@@ -191,6 +191,17 @@ def test_the_default_rules_sweep_survives_a_killed_worker_and_a_stop(client, tmp
     assert np.array_equal(found.weights, expected.weights)
 
 
+def test_a_local_worker_is_replaced_however_long_that_takes(client):
+    address, pid = client.run(lambda: psutil.Process().pid).popitem()
+    with dask.config.set({"distributed.deploy.lost-worker-timeout": "0s"}):
+        psutil.Process(pid).kill()
+        deadline = time.monotonic() + 60
+        while len(set(client.nthreads()) - {address}) < 2:
+            assert time.monotonic() < deadline
+            time.sleep(0.05)
+    assert [nanny.status.name for nanny in client.cluster.workers.values()] == ["running"] * 2
+
+
 def test_a_worker_added_midway_takes_over_and_changes_nothing(client, store, undisturbed):
     before = set(client.nthreads())
 
