@@ -1,3 +1,4 @@
+import asyncio
 import logging
 import socket
 import time
@@ -5,7 +6,7 @@ import time
 import dask
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster, Security
+from distributed import Client, LocalCluster, Security, Worker
 
 import dscen
 from dscen import DscenError
@@ -154,6 +155,43 @@ def test_losing_every_worker_for_good_is_no_bad_input(monkeypatch):
         pytest.raises(ConnectionError, match="no workers for"),
     ):
         dscen.extract(ROWS, progress=lose)
+
+
+@pytest.mark.cluster
+@pytest.mark.parametrize("patience", ["0s", "1h"])
+@pytest.mark.filterwarnings("error:.*; waiting")
+def test_workers_that_their_cluster_will_not_start_again_are_not_awaited(monkeypatch, patience):
+    monkeypatch.setattr(workers, "FIRST_WAIT", 3.0)
+    monkeypatch.setattr(workers, "LATER_WAIT", 0.2)
+
+    def lose(at):
+        if at.stage == "moments" and at.done == 0:
+            for worker in list(cluster.workers.values()):
+                cluster.sync(worker.close)
+
+    settings = {"distributed.deploy.lost-worker-timeout": patience, "scheduler": "dask.distributed"}
+    with (
+        threads_cluster() as cluster,
+        Client(cluster),
+        dask.config.set(settings),
+        pytest.raises(ConnectionError, match="no workers for"),
+    ):
+        dscen.extract(ROWS, progress=lose)
+
+
+class SlowWorker(Worker):
+    async def start_unsafe(self):
+        await asyncio.sleep(2)
+        return await super().start_unsafe()
+
+
+@pytest.mark.cluster
+def test_a_requested_worker_is_awaited_beyond_the_timeout():
+    settings = {workers.WAIT_SETTING: "500ms", "scheduler": "dask.distributed"}
+    with threads_cluster(0, worker_class=SlowWorker) as cluster, Client(cluster):
+        cluster.scale(1)
+        with dask.config.set(settings):
+            assert ran_on(cluster)
 
 
 @pytest.mark.cluster

@@ -5,7 +5,7 @@ from typing import Any
 
 import dask
 from dask.utils import parse_timedelta
-from distributed import Client
+from distributed import Client, SpecCluster, Status
 
 import dscen
 from dscen.engine.schedulers import ClusterError
@@ -102,4 +102,12 @@ def address_of(client: Client) -> str:
 def _starts_workers(client: Client) -> bool:
     """Whether workers are on their way, as from a batch queue, or will come once there is work."""
     cluster = client.cluster
-    return bool(getattr(cluster, "_adaptive", None) or getattr(cluster, "worker_spec", None))
+    if getattr(cluster, "_adaptive", None):
+        return True
+    if not isinstance(cluster, SpecCluster) or not cluster.worker_spec:
+        return False
+    # A lost worker stays in the spec, but nothing starts it again. The lock is held during starts.
+    return cluster._lock.locked() or any(
+        worker.status not in (Status.closed, Status.failed)
+        for worker in list(cluster.workers.values())
+    )
