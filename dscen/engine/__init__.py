@@ -2,6 +2,6 @@
 
 from dscen.engine.blocks import Block
 from dscen.engine.runner import Progress, Runner
-from dscen.engine.tasks import Partial
+from dscen.engine.statistic import Partial, Prepared, Statistic, Sum, Together
 
-__all__ = ["Block", "Partial", "Progress", "Runner"]
+__all__ = ["Block", "Partial", "Prepared", "Progress", "Runner", "Statistic", "Sum", "Together"]

@@ -12,7 +12,8 @@ from dscen.engine.blocks import Block, Tally
 from dscen.engine.checkpoint import Checkpoint
 from dscen.engine.local import run_locally
 from dscen.engine.schedulers import client_of, current_scheduler
-from dscen.engine.tasks import Partial, Pass, Reduction, Subtotal, task_spans
+from dscen.engine.statistic import Partial, Statistic
+from dscen.engine.tasks import Pass, Reduction, StatisticReduction, Subtotal, task_spans
 from dscen.errors import DscenError
 from dscen.panel import Panel
 
@@ -66,6 +67,13 @@ class Runner:
         self._rows_read = 0
         self._resumed = False
         self._checked_workers = False
+
+    def read(self, statistic: Statistic, name: str, blocks: Sequence[int] | None = None) -> Any:
+        """Make one pass over the whole panel, or over these blocks, and finish the statistic.
+
+        Progress reports call the pass by `name`. Only a whole pass refuses flawed rows.
+        """
+        return statistic.finish(self.reduce(StatisticReduction(statistic, name), blocks))
 
     def reduce(self, reduction: Reduction, blocks: Sequence[int] | None = None) -> Partial:
         """Reduce the whole panel, or only these blocks. Only a whole pass refuses flawed rows."""

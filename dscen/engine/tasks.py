@@ -15,18 +15,16 @@ import numpy as np
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
-from numpy.typing import NDArray
 
 import dscen
 from dscen.engine.allocator import keep_freed_memory
 from dscen.engine.blocks import Block, RawBlock, Tally, n_rows_of, usable_blocks
+from dscen.engine.statistic import Partial, Statistic
 from dscen.errors import DscenError
 from dscen.numerics.blas import single_threaded_blas
 from dscen.panel import Source
 from dscen.storage.retries import TASK_WAITS, retried
 
-Partial: TypeAlias = dict[str, NDArray[Any]]
-"""What a reduction knows of some rows. Only numeric arrays, so that a checkpoint can hold it."""
 Span: TypeAlias = tuple[int, int]
 """A first block, and the one after the last."""
 Key: TypeAlias = tuple[str, int]
@@ -52,6 +50,20 @@ class Reduction(Protocol):
 
     def combine(self, left: Partial, right: Partial) -> Partial:
         """Merge the results for earlier and later rows, changing neither."""
+
+
+@dataclass(frozen=True)
+class StatisticReduction:
+    """A statistic in the form that tasks take."""
+
+    statistic: Statistic
+    name: str
+
+    def chunk(self, blocks: Iterable[Block]) -> Partial:
+        return self.statistic.fold(blocks)
+
+    def combine(self, left: Partial, right: Partial) -> Partial:
+        return self.statistic.merge(left, right)
 
 
 @dataclass(frozen=True)
