@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PARALLEL := -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-oldest lint install clean
+.PHONY: demo test test-all test-oldest lint install clean
 
 install: $(VENV)/.has-plot
 
@@ -12,7 +13,11 @@ demo: $(VENV)/.has-plot
 	$(BIN)/dscen extract demo/panel.zarr --workers 2 -o demo/scenarios.csv --report demo/report.html
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest $(PARALLEL) -m "not slow"
+
+# The quick tests, and then the slow ones.
+test-all: test
+	$(BIN)/pytest $(PARALLEL) -m slow
 
 # The tests with each dependency at its lower bound. pip takes very long to find the tools for that.
 test-oldest:
@@ -20,7 +25,7 @@ test-oldest:
 	$(PYTHON) .ci/oldest.py >$(VENV)/oldest/versions.txt
 	$(VENV)/oldest/bin/python -m pip install --quiet uv
 	$(VENV)/oldest/bin/python -m uv pip install --quiet -c $(VENV)/oldest/versions.txt -e ".[test]"
-	$(VENV)/oldest/bin/pytest -n auto --maxprocesses 4 --dist loadfile --maxfail 10
+	$(VENV)/oldest/bin/pytest $(PARALLEL) --maxfail 10
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -46,6 +46,15 @@ def use_scheduler(
     wrote; `workers` starts that many single-threaded processes on loopback, each held to
     `memory_limit`. With none of them, Dask's configuration decides: its `scheduler-address`
     (DASK_SCHEDULER_ADDRESS) or `scheduler-file`, else this machine's cores.
+
+    >>> import numpy as np
+    >>> import dscen
+    >>> from dscen.cluster import use_scheduler
+    >>> panel = np.random.default_rng(0).normal(size=(1000, 2))
+    >>> with use_scheduler("threads"):  # Or workers=4, or "tcp://HOST:8786".
+    ...     scenarios = dscen.extract(panel, tails=False)
+    >>> scenarios.exact
+    True
     """
     if sum(choice is not None for choice in (scheduler, workers, scheduler_file)) > 1:
         raise DscenError("Give only one of --scheduler, --scheduler-file and --workers.")

@@ -13,6 +13,7 @@ def test_too_small_a_disk_is_refused_and_left_clean(tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.slow
 def test_the_separate_check_passes_a_true_result_and_fails_a_wrong_one(tmp_path, capsys):
     store, other = tmp_path / "a.zarr", tmp_path / "b.zarr"
     for seed, path in enumerate((store, other)):

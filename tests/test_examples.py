@@ -1,0 +1,34 @@
+"""The `>>>` examples in the package's docstrings run, and print what they show."""
+
+import doctest
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+
+import dscen
+
+PACKAGE = Path(dscen.__file__).parent
+
+
+def _modules_with_examples():
+    for file in sorted(PACKAGE.rglob("*.py")):
+        if ">>> " in file.read_text("utf-8"):
+            parts = file.relative_to(PACKAGE.parent).with_suffix("").parts
+            yield ".".join(parts).removesuffix(".__init__")
+
+
+@pytest.mark.parametrize("name", list(_modules_with_examples()))
+def test_the_examples_print_what_they_show(name, tmp_path, monkeypatch):
+    runner = doctest.DocTestRunner(
+        verbose=False, optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+    )
+    report = []
+    # An example starts with no names and no files, as it would for a reader who copies it.
+    for docstring in doctest.DocTestFinder().find(import_module(name), globs={}):
+        folder = tmp_path / docstring.name
+        folder.mkdir()
+        monkeypatch.chdir(folder)
+        runner.run(docstring, out=report.append)
+    assert not runner.failures, "".join(report)
+    assert runner.tries, "The examples are in a place where doctest does not find them."
