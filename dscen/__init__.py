@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from dscen.errors import DscenError, DscenWarning
+from dscen.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from dscen.checking.check import check as check
@@ -24,8 +25,6 @@ if TYPE_CHECKING:
     from dscen.readers.opening import open_panel as open_panel
     from dscen.results.files import load as load
     from dscen.results.scenarios import Scenarios as Scenarios
-
-__version__ = "0.1.0"
 
 # Names load on first use, so that `dscen --help` does not wait for Dask and Numba.
 _HOMES = {

@@ -20,8 +20,8 @@ from dscen.errors import DscenError
 from dscen.numerics.mixtures import GaussianMixture, float_dtype, gaussian_mixture
 from dscen.panel import Panel
 from dscen.readers.opening import open_panel
-from dscen.results.destination import require_room, require_writable
 from dscen.storage import Location
+from dscen.storage.destination import require_room, require_writable
 from dscen.storage.panel_writer import ChunkWriter, write_panel
 
 _Run: TypeAlias = Callable[[dict[Any, Any], list[Any]], Any]

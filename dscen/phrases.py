@@ -26,6 +26,19 @@ def listing(names: Iterable[Any], limit: int = 12) -> str:
     return ", ".join(quoted[:limit]) + more if quoted else "none"
 
 
+def percent(share: float) -> str:
+    value = 100 * share
+    if value >= 1e6:
+        return f"{value:.1e} %"
+    return f"{value:,.{0 if value >= 9.95 else 1 if value >= 0.995 else 2}f} %"
+
+
+def shown(name: str, limit: int) -> str:
+    """Put a name on one line. A long one loses its middle, as names tend to differ at the ends."""
+    name = "".join(letter if letter.isprintable() else " " for letter in name)
+    return name if len(name) <= limit else f"{name[: limit // 2]}…{name[-((limit - 1) // 2) :]}"
+
+
 def excerpt(text: str, length: int = 50) -> str:
     """A file's text, quoted and cut short, with nothing in it that a terminal would obey."""
     shown = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text.strip()[:length])

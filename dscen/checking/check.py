@@ -7,21 +7,18 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.linalg import norm
 
 from dscen.arguments import whole_number
 from dscen.arrays import Floats, Integers
 from dscen.checking.evaluation import evaluate_panel, evaluate_scenarios
 from dscen.checking.findings import Check, Marginals, OwnLosses, TailErrors
-from dscen.checking.losses import read_loss
-from dscen.checking.pairing import Pairing, as_scenarios, pair
 from dscen.checking.panel_figures import QUANTILE_LEVELS, TAIL_LEVELS, PanelFigures, measure_panel
-from dscen.checking.profile import Profile, profile_panel
-from dscen.checking.report import require_report_destination, write_report
-from dscen.checking.report.views import Scene, Views
-from dscen.checking.tiles import only
+from dscen.checking.wording import page_contents
 from dscen.engine import Progress, Runner
 from dscen.errors import DscenError, warn
+from dscen.losses.reading import read_loss
 from dscen.numerics.blas import single_threaded_blas
 from dscen.numerics.moments import n_monomials
 from dscen.numerics.moments.accuracy import mismatch, point_moments
@@ -29,6 +26,12 @@ from dscen.numerics.moments.monomials import moment_matrix, substitute
 from dscen.numerics.risk import weighted_cvar, weighted_quantile
 from dscen.numerics.scaling import Spread
 from dscen.numerics.streams import Stream
+from dscen.passes.profile import Profile, profile_panel
+from dscen.passes.tiles import only
+from dscen.reports import require_report_destination, write_report
+from dscen.reports.views import Scene, Views
+from dscen.results.files import load
+from dscen.results.pairing import Pairing, pair
 from dscen.results.scenarios import Scenarios
 
 N_DIRECTIONS = 200
@@ -62,7 +65,7 @@ def check(
         raise DscenError(
             "The second argument holds scenarios, but the panel comes second. Swap them."
         )
-    given, scenarios = scenarios, as_scenarios(scenarios)
+    given, scenarios = scenarios, _as_scenarios(scenarios)
     order = whole_number("order", (scenarios.order or 1) if order is None else order, 1)
     seed = whole_number("seed", seed, 0)
     pairing = pair(scenarios, panel)
@@ -98,13 +101,27 @@ def check(
             notes=(*notes, *_lost_exactness(pairing, moments["exact"], order), *pairing.notes),
         )
     if target and views:
-        from dscen.checking.report.page import render
+        from dscen.reports.check_page import render
 
         scene = Scene(pairing.variables, pairing.points, scenarios.weights, views, figures.extra)
-        write_report(target, render(findings, scene, source.name))
+        write_report(target, render(page_contents(findings, scene, source.name)))
     if from_panel is False:
         warn(notes[0])
     return findings
+
+
+def _as_scenarios(given: Any) -> Scenarios:
+    if isinstance(given, Scenarios):
+        return given
+    if isinstance(given, pd.DataFrame):
+        return Scenarios.from_pandas(given)
+    if isinstance(given, str | os.PathLike):
+        return load(given)
+    raise DscenError(
+        f"The first argument is a {type(given).__name__}, not scenarios. "
+        'Give Scenarios, the path of a saved result, or a table with a column "probability". '
+        "For arrays, use dscen.Scenarios(points=..., weights=...)."
+    )
 
 
 def draw_directions(n_variables: int, seed: int) -> Floats:

@@ -9,16 +9,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from dscen.arrays import Floats, Integers
-from dscen.checking.loss_reads import N_WORST, measure_losses
-from dscen.checking.losses import Losses, read_loss
-from dscen.checking.profile import profile_panel
 from dscen.engine import Progress, Runner
 from dscen.errors import DscenError
+from dscen.losses.measuring import N_WORST, measure_losses
+from dscen.losses.reading import Losses, read_loss
 from dscen.numerics.blas import single_threaded_blas
 from dscen.numerics.risk import weighted_cvar, weighted_quantile
 from dscen.numerics.scaling import Spread
 from dscen.panel.names import unique_names
 from dscen.passes.first_rows import first_rows
+from dscen.passes.profile import profile_panel
 from dscen.readers.opening import as_panel
 from dscen.results.scenarios import Scenarios, read_levels
 
@@ -79,7 +79,7 @@ def evaluate(
 
 
 def evaluate_panel(runner: Runner, losses: Losses, levels: Floats) -> Evaluation:
-    profile = profile_panel(runner, np.arange(len(losses.names)), losses=losses)
+    profile = profile_panel(runner, np.arange(len(losses.names)), losses=losses.of_blocks)
     found = measure_losses(runner, losses, levels, profile.sample, profile.spread.mass)
     worst = _worst_table(losses, found.worst, runner.panel.source.labels)
     return _evaluation(found.spread, found.quantiles, found.cvars, levels, worst, losses)

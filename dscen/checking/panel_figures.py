@@ -6,20 +6,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from dscen.arrays import Flags, Floats
-from dscen.checking.accumulators import Accumulator, BracketBins, Products, accumulate
-from dscen.checking.brackets import Brackets, Reading
-from dscen.checking.profile import Profile
 from dscen.engine import Partial, Runner
 from dscen.errors import DscenError
+from dscen.losses.brackets import (
+    CVAR_PRECISION,
+    MOST_READS,
+    QUANTILE_PRECISION,
+    Brackets,
+    Reading,
+    merge_bins,
+)
 from dscen.numerics.moments.monomials import halves
+from dscen.passes.accumulators import Accumulator, Products, accumulate
+from dscen.passes.profile import Profile
+from dscen.passes.tiles import Tile
 
 QUANTILE_LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 TAIL_LEVELS = (0.95, 0.99)
-
-QUANTILE_PRECISION = 5e-4
-CVAR_PRECISION = 1e-5
-# Each read shrinks a bracket at least 64-fold, so this many cross the whole range of floats.
-MOST_READS = 360
 
 
 @dataclass(frozen=True)
@@ -142,3 +145,22 @@ class _CvarSearch(_Search):
     def _judge(self, reading: Reading) -> tuple[Floats, Flags]:
         allowed = CVAR_PRECISION * np.abs(reading.cvar) + self._noise[self.brackets.series]
         return reading.cvar, reading.cvar_doubt <= allowed
+
+
+@dataclass(frozen=True)
+class BracketBins(Accumulator):
+    """The bins of brackets on the variables, or on projections of the standardised ones."""
+
+    brackets: Brackets
+    budget: int
+    projections: Floats | None = None
+
+    def start(self) -> Floats:
+        return self.brackets.empty_bins(self.budget)
+
+    def add(self, total: Floats, tile: Tile) -> None:
+        values = tile.values if self.projections is None else tile.standardised
+        self.brackets.count(values, tile.weights, total, self.projections)
+
+    def merge(self, left: Floats, right: Floats) -> Floats:
+        return merge_bins(left, right)

@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any
 
 import dscen
-from dscen.checking.report import require_report_destination, write_report
 from dscen.cli import summary
 from dscen.cli.options import given, method_options, named_table, period_options, with_panel_options
 from dscen.cli.progress import parsing_watcher, shown_progress
@@ -20,6 +19,7 @@ from dscen.errors import DscenError
 from dscen.panel import Panel
 from dscen.phrases import counted
 from dscen.readers.tables.progress import parsing_reported_to
+from dscen.reports import require_report_destination, write_report
 from dscen.results.files import require_destination
 from dscen.storage import Location
 
@@ -61,7 +61,7 @@ def extract(arguments: Namespace) -> Outcome:
 
 
 def check(arguments: Namespace) -> Outcome:
-    from dscen.checking.pairing import open_for
+    from dscen.results.pairing import open_for
 
     scenarios = dscen.load(arguments.scenarios)
     with _running(arguments) as progress:
@@ -79,8 +79,8 @@ def check(arguments: Namespace) -> Outcome:
 
 
 def periods(arguments: Namespace) -> Outcome:
-    from dscen.periods import wording
     from dscen.periods.map_file import write_map
+    from dscen.periods.result import describe
 
     started = time.monotonic()
     _require_outputs(arguments, arguments.sources)
@@ -90,17 +90,18 @@ def periods(arguments: Namespace) -> Outcome:
         _require_outputs(arguments, source.locations)
         found = dscen.typical_periods(panel, progress=progress, **period_options(arguments, panel))
     found.save(arguments.output)
+    description = describe(found)
     if arguments.assignment is not None:
         write_map(found, arguments.assignment)
     if arguments.report is not None:
-        from dscen.periods.report import render
+        from dscen.reports.periods_page import render
 
-        page = render(found, source.name, list(source.notes))
+        page = render(description.page_contents(source.name, source.notes))
         write_report(require_report_destination(arguments.report, source.locations), page)
     stats, written = found.stats, given(arguments, "output", "assignment", "report")
     lines = [
         *summary.reading(panel, stats["n_dropped"]),
-        *wording.facts(found),
+        *description.facts(),
         *summary.notes(stats["notes"]),
         _wrote(started, *written.values()),
     ]
@@ -113,7 +114,7 @@ def periods(arguments: Namespace) -> Outcome:
         **_panel_facts(panel, *stats["notes"]),
         **written,
     }
-    text = f"{summary.formatted(lines)}\n\n{wording.table_text(found)}"
+    text = f"{summary.formatted(lines)}\n\n{description.table_text()}"
     return Outcome(text, facts, NOT_EXACT if stats["exact_guaranteed"] and not found.exact else 0)
 
 

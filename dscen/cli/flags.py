@@ -9,10 +9,10 @@ import sys
 from dataclasses import fields
 from typing import Any, NoReturn
 
-from dscen import __version__
 from dscen.cli import values
 from dscen.methods.registry import METHODS
 from dscen.readers.tables.options import TableOptions
+from dscen.version import __version__
 
 KINDS = ("random-random", "random-equal", "unit-random", "unit-equal")
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dscen.arrays import Floats
-from dscen.checking.losses import slices
 from dscen.decisions import tuning
 from dscen.engine import Block, Partial
+from dscen.losses.reading import slices
 from dscen.numerics.compiled import compiled
 from dscen.numerics.risk import risk_scale
 from dscen.passes import Ranking, Shortlist

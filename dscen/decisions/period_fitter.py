@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from dscen.arrays import Floats, Integers
-from dscen.checking.losses import row_wise
 from dscen.decisions import probes, tuning
 from dscen.decisions.rounds import Judgement
 from dscen.engine import Partial, Progress
+from dscen.losses.reading import row_wise
 from dscen.numerics.blas import single_threaded_blas
 from dscen.numerics.risk import weighted_cvar
 from dscen.numerics.rows import Rows

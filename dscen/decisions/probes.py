@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from dscen.arrays import Floats
-from dscen.checking.losses import CheckedLoss, HoldingsLoss
 from dscen.decisions import tuning
 from dscen.errors import DscenError
+from dscen.losses.reading import CheckedLoss, HoldingsLoss
 
 
 def around_holdings(

@@ -12,8 +12,8 @@ import pandas as pd
 from dscen.arrays import Floats
 from dscen.engine import Progress
 from dscen.errors import DscenError, warn
-from dscen.methods.arguments import is_named, read_vectors
 from dscen.numerics.risk import risk_scale
+from dscen.panel.vectors import is_named, read_vectors
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from dscen.arrays import Floats
-from dscen.checking.loss_reads import measure_losses
-from dscen.checking.losses import HoldingsLoss, Losses, row_wise
 from dscen.decisions import probes, tuning
 from dscen.decisions.aims import AimPass, Aims
 from dscen.decisions.rounds import Judgement
 from dscen.engine import Runner
+from dscen.losses.measuring import measure_losses
+from dscen.losses.reading import HoldingsLoss, Losses, row_wise
 from dscen.matching import Options
 from dscen.matching.counts import find_reach, hold_most
 from dscen.matching.tails import moment_cost, moment_prices, tail_cost, tail_search

@@ -16,7 +16,6 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
-import dscen
 from dscen.engine.allocator import keep_freed_memory
 from dscen.engine.blocks import Block, RawBlock, Tally, n_rows_of, usable_blocks
 from dscen.engine.statistic import Partial, Statistic
@@ -24,6 +23,7 @@ from dscen.errors import DscenError
 from dscen.numerics.blas import single_threaded_blas
 from dscen.panel import Source
 from dscen.storage.retries import TASK_WAITS, retried
+from dscen.version import __version__
 
 Span: TypeAlias = tuple[int, int]
 """A first block, and the one after the last."""
@@ -200,12 +200,12 @@ class _Fold:
     n_rows: int
     weighted: bool
     token: str
-    version: str = field(default_factory=lambda: dscen.__version__)
+    version: str = field(default_factory=lambda: __version__)
 
     def run(self, reduction: Reduction, part: Iterable[RawBlock]) -> Subtotal:
-        if self.version != dscen.__version__:  # A worker may join after all have been checked.
+        if self.version != __version__:  # A worker may join after all have been checked.
             raise DscenError(
-                f"A worker has dscen {dscen.__version__}, but the client has {self.version}.\n"
+                f"A worker has dscen {__version__}, but the client has {self.version}.\n"
                 "Install the same version everywhere."
             )
         keep_freed_memory()

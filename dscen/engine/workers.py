@@ -7,10 +7,10 @@ import dask
 from dask.utils import parse_timedelta
 from distributed import Client, SpecCluster, Status
 
-import dscen
 from dscen.engine.schedulers import ClusterError
 from dscen.errors import DscenError, warn
 from dscen.storage import redact
+from dscen.version import __version__
 
 WAIT_SETTING = "dscen.worker-timeout"
 FIRST_WAIT, LATER_WAIT = 10.0, 600.0
@@ -43,13 +43,13 @@ def require_same_dscen(client: Client) -> None:
     versions = {f"worker {address}": version for address, version in sorted(found.items())}
     # The scheduler needs dscen too, since it unpickles the tasks.
     versions[f"scheduler {address_of(client)}"] = client.run_on_scheduler(installed_version)
-    wrong = [(who, version) for who, version in versions.items() if version != dscen.__version__]
+    wrong = [(who, version) for who, version in versions.items() if version != __version__]
     if wrong:
         who, version = wrong[0]
         symptom = f"has dscen version {version}" if version else "does not have dscen installed"
         others = f" ({len(wrong) - 1} more in the cluster differ too)" if wrong[1:] else ""
         raise DscenError(
-            f"The Dask {who} {symptom}, but this client has version {dscen.__version__}{others}.\n"
+            f"The Dask {who} {symptom}, but this client has version {__version__}{others}.\n"
             "Install the same version of dscen for the scheduler and all workers, and restart them."
         )
 

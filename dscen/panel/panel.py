@@ -1,8 +1,9 @@
 """The lazy panel that every method reads."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
+from dscen.arrays import Floats
 from dscen.panel.source import Source
 from dscen.phrases import listing
 
@@ -41,3 +42,13 @@ class Panel:
     @property
     def n_blocks(self) -> int:
         return len(self.source.bounds) - 1
+
+
+class WeightedPoints:
+    """Points in memory with probabilities, which open as a panel. `Scenarios` are such points."""
+
+    points: Floats
+    weights: Floats
+    variables: tuple[str, ...]
+    labels: Any
+    """A DataFrame with a row for each point, or `None`."""

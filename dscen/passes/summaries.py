@@ -83,7 +83,9 @@ class BestRows(Statistic):
         chosen = (rows.scores > state.floor).nonzero()[0]
         return self.admit(state, rows.block, chosen, rows.scores[chosen])
 
-    def admit(self, state: _Shortlist, block: Block, chosen: Integers, scores: Floats) -> _Shortlist:
+    def admit(
+        self, state: _Shortlist, block: Block, chosen: Integers, scores: Floats
+    ) -> _Shortlist:
         """Add only the chosen rows of a block, which have these scores."""
         if len(chosen) > 2 * self.size:
             top = np.partition(scores, -2 * self.size)[-2 * self.size :]

@@ -7,8 +7,8 @@ import pandas as pd
 
 from dscen.errors import DscenError
 from dscen.periods.result import Periods
-from dscen.results.destination import require_apart, require_writable
 from dscen.storage import Location, write_atomically
+from dscen.storage.destination import require_apart, require_writable
 
 _COLUMNS = ("position", "start", "period", "regular")
 

@@ -9,8 +9,9 @@ import pandas as pd
 from dscen.arguments import whole_number
 from dscen.arrays import Floats
 from dscen.errors import DscenError, warn
-from dscen.methods.arguments import extreme_columns, is_named, read_directions
+from dscen.methods.arguments import extreme_columns
 from dscen.panel import Panel
+from dscen.panel.vectors import is_named, read_directions
 from dscen.periods.timeline import Timeline, read_period
 from dscen.phrases import listing
 

@@ -9,13 +9,19 @@ import numpy as np
 import pandas as pd
 
 from dscen.arrays import Floats, Integers
+from dscen.engine import Runner
 from dscen.errors import DscenError, import_extra
-from dscen.periods import wording
-from dscen.periods.durations import Durations
+from dscen.numerics.scaling import Spread
+from dscen.panel import Panel
+from dscen.periods.batches import measure
+from dscen.periods.description import Description
+from dscen.periods.durations import Durations, Histograms
+from dscen.periods.survey import Ranges
 from dscen.periods.time_axis import slabs
 from dscen.periods.timeline import Timeline
-from dscen.phrases import plain
+from dscen.phrases import listing, plain
 from dscen.results.members import Stats
+from dscen.results.pairing import open_for
 from dscen.results.scenarios import Scenarios
 
 
@@ -56,7 +62,7 @@ class Periods:
         return len(self.weights)
 
     def __repr__(self) -> str:
-        return wording.as_text(self)
+        return describe(self).as_text()
 
     @property
     def starts(self) -> pd.Index:
@@ -88,9 +94,8 @@ class Periods:
             )
         places = np.empty(timeline.bounds[-1], np.int64)
         for rows in slabs(len(places)):
-            places[rows] = self.assignment[timeline.period_of(rows)] * steps + timeline.step_of(
-                rows
-            )
+            typical = self.assignment[timeline.period_of(rows)]
+            places[rows] = typical * steps + timeline.step_of(rows)
         if not is_table:
             return values[places]
         rows = np.arange(len(places))
@@ -124,9 +129,9 @@ class Periods:
         The curves stand beside those of the panel that was read, or of another that is given.
         """
         import_extra("matplotlib", extra="plot", purpose="Plotting")
-        from dscen.periods.figures import plot_periods
+        from dscen.reports.periods_figures import plot_periods
 
-        return plot_periods(self, panel)
+        return plot_periods(describe(self, panel).curves())
 
     def _steps(self) -> pd.MultiIndex:
         return pd.MultiIndex.from_product(
@@ -145,3 +150,23 @@ class Periods:
                 "the rows are in the order of to_pandas(), pass them with .reset_index(drop=True)."
             )
         return table.loc[steps]
+
+
+def describe(periods: Periods, panel: Any = None) -> Description:
+    """Describe the periods beside their own panel, or beside another, which is read twice."""
+    durations = periods._durations if panel is None else _durations_of(periods, panel)
+    return Description(periods, periods._timeline, durations)
+
+
+def _durations_of(periods: Periods, source: Any) -> Durations:
+    panel = source if isinstance(source, Panel) else open_for(periods.to_scenarios(), source)
+    if panel.variables != periods.variables:
+        raise DscenError(
+            f"The periods have the series {listing(periods.variables)}, but the panel has "
+            f"{listing(panel.variables)}. Give a panel with the same, in the same order."
+        )
+    runner, stresses = Runner(panel), periods._durations.histograms.stresses
+    timeline = Timeline.of_rows(panel.n_rows, periods.paths.shape[1])
+    found = measure(runner, timeline, "ranges", it=Ranges(stresses))["it"]
+    histograms = Histograms(stresses, Spread.from_array(found["spread"]))
+    return Durations(histograms, measure(runner, timeline, "curves", it=histograms)["it"]["masses"])

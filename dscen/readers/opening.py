@@ -9,6 +9,7 @@ import pandas as pd
 from dscen.panel import Panel, PanelOptions, Source
 from dscen.panel.names import require_known
 from dscen.panel.outlying import Outlying
+from dscen.panel.panel import WeightedPoints
 from dscen.panel.suspects import speak_of_marks
 from dscen.panel.weight_labels import in_row_order
 from dscen.panel.weighting import WeightedSource
@@ -19,7 +20,6 @@ from dscen.readers.marked import as_entries, with_marks
 from dscen.readers.recognition import recognise
 from dscen.readers.tables.opening import open_table
 from dscen.readers.tables.options import TableOptions
-from dscen.results.scenarios import Scenarios
 
 _OWN_OPTIONS = [option.name for option in fields(PanelOptions) if option.name != "na_values"]
 _SMALL_TABLE = 2**22
@@ -74,7 +74,7 @@ def open_panel(
     if isinstance(source, Panel):
         return _unchanged(source, options, for_tables)
     options = replace(options, na_values=for_tables.na_values)
-    if isinstance(source, Scenarios):
+    if isinstance(source, WeightedPoints):
         source, options = _as_weighted_rows(source, options)
     is_long = isinstance(source, pd.DataFrame) and for_tables.pivot
     found = None if is_long else recognise(source, options)
@@ -108,7 +108,7 @@ def _search(source: Source) -> None:
 
 
 def _as_weighted_rows(
-    scenarios: Scenarios, options: PanelOptions
+    scenarios: WeightedPoints, options: PanelOptions
 ) -> tuple[pd.DataFrame, PanelOptions]:
     """Scenarios as a panel: their points, weighted by their probabilities."""
     options.refuse("row_weights", "scenarios, which have their probabilities")

@@ -7,9 +7,9 @@ from os import PathLike
 from types import ModuleType
 
 from dscen.errors import DscenError, doubts_raised
-from dscen.results.destination import require_apart, require_writable
 from dscen.results.scenarios import Scenarios
 from dscen.storage import Location, StorageError, redact
+from dscen.storage.destination import require_apart, require_writable
 
 _FORMATS = {".csv": "csv_file", ".parquet": "parquet_file", ".zarr": "zarr_file"}
 # What the formats' libraries raise for bytes that are not what they expect.

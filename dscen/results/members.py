@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from dscen.arrays import Floats, Integers
 from dscen.errors import DscenError
 from dscen.phrases import plain
-from dscen.results.destination import identity
+from dscen.storage.destination import identity
 
 SUM_TOLERANCE = 1e-9
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from dscen.arrays import Floats, Integers
 from dscen.errors import DscenError, import_extra
 from dscen.numerics.risk import weighted_cvar, weighted_quantile
+from dscen.panel.panel import WeightedPoints
 from dscen.phrases import listed
 from dscen.results import dataset, display, table
 from dscen.results.members import CopiedOnRead, checked_members
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Scenarios:
+class Scenarios(WeightedPoints):
     """A few points with probabilities. Immutable; its arrays are read-only copies."""
 
     points: Floats
@@ -87,13 +88,19 @@ class Scenarios:
     def plot(self, panel: Any = None) -> Any:
         """A Matplotlib figure of the scenarios, over the panel's density if one is given."""
         import_extra("matplotlib", extra="plot", purpose="Plotting")
-        from dscen.checking.report.figures import plot_scenarios
+        from dscen.reports.scenario_figures import plot_scenarios
+        from dscen.reports.views import Scene
+        from dscen.results.pairing import pair
 
-        return plot_scenarios(self, panel)
+        if panel is None:
+            return plot_scenarios(Scene.alone(self.variables, self.points, self.weights))
+        paired = pair(self, panel)
+        scene = Scene.over_panel(paired.panel, paired.columns, paired.points, self.weights)
+        return plot_scenarios(scene)
 
     def fetch(self, panel: Any, variables: str | Sequence[str] | None = None) -> pd.DataFrame:
         """Any columns or variables of the panel at the scenarios' rows; all of them by default."""
-        from dscen.checking.fetching import fetch_rows
+        from dscen.results.pairing import fetch_rows
 
         return fetch_rows(self, panel, variables)
 

@@ -10,8 +10,8 @@ import xarray
 
 import dscen
 from dscen import DscenError, DscenWarning, Scenarios
-from dscen.checking import profile
 from dscen.engine import Runner
+from dscen.passes import profile
 from tests import awkward, oracles
 
 PERCENTS = (1, 5, 25, 50, 75, 95, 99)
@@ -115,7 +115,7 @@ def test_row_weights_are_honoured(weigh):
 
 def test_a_misleading_sample_costs_reads_and_no_accuracy(monkeypatch):
     x = np.random.default_rng(0).standard_t(2, (20_000, 2))
-    monkeypatch.setattr("dscen.checking.profile.equally_likely", lambda *_: x[:1].T)
+    monkeypatch.setattr("dscen.passes.profile.equally_likely", lambda *_: x[:1].T)
     found = dscen.check(some_rows(x), x)
     assert found.passes > 3
     assert_like_sorting(found, x, some_rows(x))

@@ -6,8 +6,7 @@ import pytest
 
 from dscen import DscenError
 from dscen.readers.cubes import zarr_stores
-from dscen.results import destination
-from dscen.storage import Location, location
+from dscen.storage import Location, destination, location
 
 
 class WindowsPath(PureWindowsPath):

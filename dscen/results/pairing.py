@@ -1,6 +1,6 @@
-"""Putting scenarios and a panel side by side: the same variables, in the same order."""
+"""Finding scenarios in a panel: their variables by name, and their rows by position."""
 
-import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from dscen.arrays import Floats, Integers
-from dscen.errors import DscenError
+from dscen.errors import DscenError, warn
 from dscen.numerics.rows import Rows
-from dscen.panel import Panel
+from dscen.panel import Panel, Source
 from dscen.phrases import listing
-from dscen.readers.opening import open_panel
-from dscen.results.files import load
+from dscen.readers.opening import as_panel, open_panel
+from dscen.results.label_text import label_cells
 from dscen.results.scenarios import Scenarios
 
 # Spreadsheets, and some CSV readers, keep only 15 digits.
@@ -43,20 +43,6 @@ class Pairing:
         places = np.searchsorted(fetched.positions, rows).clip(max=len(fetched) - 1)
         same = np.isclose(self.points, fetched.values[places], rtol=_SAME_VALUE, atol=0)
         return rows[~same.all(axis=1) | (fetched.positions[places] != rows)]
-
-
-def as_scenarios(given: Any) -> Scenarios:
-    if isinstance(given, Scenarios):
-        return given
-    if isinstance(given, pd.DataFrame):
-        return Scenarios.from_pandas(given)
-    if isinstance(given, str | os.PathLike):
-        return load(given)
-    raise DscenError(
-        f"The first argument is a {type(given).__name__}, not scenarios. "
-        'Give Scenarios, the path of a saved result, or a table with a column "probability". '
-        "For arrays, use dscen.Scenarios(points=..., weights=...)."
-    )
 
 
 def pair(scenarios: Scenarios, source: Any) -> Pairing:
@@ -104,3 +90,41 @@ def open_for(scenarios: Scenarios, source: Any, **options: Any) -> Panel:
 def _is_nameless(names: tuple[str, ...]) -> bool:
     """Whether these are the names that an array's or a bare DataFrame's columns get."""
     return all(name in (f"x{j}", str(j)) for j, name in enumerate(names))
+
+
+def fetch_rows(
+    scenarios: Scenarios, panel: Any, variables: str | Sequence[str] | None
+) -> pd.DataFrame:
+    rows = scenarios.rows
+    if rows is None:
+        raise DscenError(
+            "These scenarios are new points, not rows of a panel, so there is nothing to fetch. "
+            'Extract with a method that picks rows, such as "omp".'
+        )
+    panel = as_panel(panel)
+    if rows[-1] >= panel.n_rows:
+        raise DscenError(
+            f"The scenarios reach row {rows[-1]:,}, but {panel.source.name} has only "
+            f"{panel.n_rows:,} rows. Pass the panel that they came from, opened in the same way."
+        )
+    fetched = panel.source.fetch(rows, [variables] if isinstance(variables, str) else variables)
+    if name := _first_difference(scenarios, panel.source, rows):
+        warn(
+            f"{panel.source.name} has other values of {name!r} at these rows than the scenarios. "
+            "Rows are found by position: if the panel has been sorted, cut or extended since, "
+            "the wrong ones were fetched."
+        )
+    return fetched.reset_index(drop=True)
+
+
+def _first_difference(scenarios: Scenarios, source: Source, rows: Integers) -> str | None:
+    own = scenarios.labels
+    for name, column in source.labels(rows).items():
+        if own is not None and name in own and label_cells(column) != label_cells(own[name]):
+            return str(name)
+    shared = set(source.variables).intersection(scenarios.variables)
+    for name, column in source.fetch(rows, sorted(shared)).items() if shared else ():
+        values = column.to_numpy(np.float64, na_value=np.nan)
+        if not np.allclose(values, scenarios.points[:, scenarios.variables.index(name)], atol=0):
+            return str(name)
+    return None

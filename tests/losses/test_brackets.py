@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dscen.checking.brackets import NARROW, Brackets, merge_bins
-from dscen.checking.counting import GREATEST, MASS, SUM
+from dscen.losses.brackets import NARROW, Brackets, merge_bins
+from dscen.losses.counting import GREATEST, MASS, SUM
 from dscen.numerics.scaling import Spread
 from tests import oracles
 

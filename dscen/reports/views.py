@@ -6,9 +6,12 @@ from itertools import combinations
 import numpy as np
 
 from dscen.arrays import Floats, Integers
-from dscen.checking.accumulators import Accumulator
-from dscen.checking.tiles import Tile
+from dscen.engine import Runner
 from dscen.numerics.scaling import Spread
+from dscen.panel import Panel
+from dscen.passes.accumulators import Accumulator, accumulate
+from dscen.passes.profile import profile_panel
+from dscen.passes.tiles import Tile
 
 N_CELLS = 72
 """Along each side of a plane. One more at either end takes the rows beyond the limits."""
@@ -133,3 +136,20 @@ class Scene:
     views: Views
     masses: Floats | None
     """The total of `views` over the panel, if there is one."""
+
+    @classmethod
+    def alone(cls, variables: tuple[str, ...], points: Floats, weights: Floats) -> "Scene":
+        """Show scenarios without a panel."""
+        views = Views.choose(Spread.of(points.T, weights), points.T, points)
+        return cls(variables, points, weights, views, None)
+
+    @classmethod
+    def over_panel(
+        cls, panel: Panel, columns: Integers, points: Floats, weights: Floats
+    ) -> "Scene":
+        """Show scenarios over these columns of a panel, which is read twice."""
+        runner = Runner(panel)
+        profile = profile_panel(runner, columns)
+        views = Views.choose(profile.spread, profile.sample, points)
+        masses = accumulate(runner, profile, {"views": views}, "density")["views"]
+        return cls(tuple(panel.variables[j] for j in columns), points, weights, views, masses)

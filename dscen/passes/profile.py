@@ -1,20 +1,19 @@
 """The first read of a check: each variable's spread, a sample, and the scenarios' own rows."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
 
 from dscen.arrays import Floats, Integers
-from dscen.checking.losses import Losses
-from dscen.checking.tiles import only
 from dscen.engine import Block, Partial, Runner
 from dscen.errors import DscenError
 from dscen.numerics.rows import Rows
 from dscen.numerics.scaling import Spread
 from dscen.passes import Ranking, Shortlist, all_weigh_one
+from dscen.passes.tiles import only
 
 _SAMPLE_ROWS, _MOST_SAMPLE_ROWS = 2**14, 2**18
 _ROWS_PER_SAMPLED = 150
@@ -47,7 +46,10 @@ class Profile:
 
 
 def profile_panel(
-    runner: Runner, columns: Integers, wanted: Integers | None = None, losses: Losses | None = None
+    runner: Runner,
+    columns: Integers,
+    wanted: Integers | None = None,
+    losses: Callable[[Iterable[Block]], Iterable[Block]] | None = None,
 ) -> Profile:
     """Read the panel once. With `losses`, the columns are theirs."""
     width, n_rows = len(columns), runner.panel.n_rows
@@ -85,12 +87,12 @@ class _ProfilePass:
     sample: Ranking
     fetched: Ranking
     """All score alike, and so come in the order of their positions."""
-    losses: Losses | None
+    losses: Callable[[Iterable[Block]], Iterable[Block]] | None
     name: str = "survey"
 
     def chunk(self, blocks: Iterable[Block]) -> Partial:
         sample, fetched, spread = Shortlist(self.sample), [], NO_ROWS
-        for block in self.losses.of_blocks(blocks) if self.losses else blocks:
+        for block in self.losses(blocks) if self.losses else blocks:
             block = replace(block, values=only(self.columns, block.values))
             sample.draw(block, np.full(len(block.values), _IMPORTANCE), _SAMPLE_KEY)
             positions = block.positions()

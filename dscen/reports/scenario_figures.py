@@ -1,7 +1,6 @@
 """Scenarios drawn over a panel: on planes, and variable by variable."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,14 +9,8 @@ from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from dscen.arrays import Floats
-from dscen.checking.accumulators import accumulate
-from dscen.checking.pairing import pair
-from dscen.checking.profile import profile_panel
-from dscen.checking.report.style import PANEL, SCENARIOS, WIDTH, grid_of, name_axis
-from dscen.checking.report.views import Scene, Views
-from dscen.engine import Runner
-from dscen.numerics.scaling import Spread
-from dscen.results.scenarios import Scenarios
+from dscen.reports.layout import PANEL, SCENARIOS, WIDTH, grid_of, name_axis
+from dscen.reports.views import Scene
 
 _PROBABILITIES = (0.001, 0.01, 0.1, 0.5, 0.9, 0.99, 0.999)
 _RAREST = 0.0004
@@ -25,27 +18,13 @@ _FEW_DOTS = 40
 _MOST_VECTOR_DOTS = 400
 
 
-def plot_scenarios(scenarios: Scenarios, panel: Any = None) -> Figure:
-    """A pyplot figure of the scenarios, over the density of a panel, which is read twice."""
+def plot_scenarios(scene: Scene) -> Figure:
+    """Draw the planes on a new figure of pyplot."""
     from matplotlib import pyplot  # It chooses a backend, which a report must not.
 
-    scene = _scene(scenarios, panel)
     figure = pyplot.figure(layout="constrained")
     draw_planes(figure, scene)
     return figure
-
-
-def _scene(scenarios: Scenarios, panel: Any) -> Scene:
-    points, weights = scenarios.points, scenarios.weights
-    if panel is None:
-        views = Views.choose(Spread.of(points.T, weights), points.T, points)
-        return Scene(scenarios.variables, points, weights, views, None)
-    pairing = pair(scenarios, panel)
-    runner = Runner(pairing.panel)
-    profile = profile_panel(runner, pairing.columns)
-    views = Views.choose(profile.spread, profile.sample, pairing.points)
-    masses = accumulate(runner, profile, {"views": views}, "density")["views"]
-    return Scene(pairing.variables, pairing.points, weights, views, masses)
 
 
 def draw_planes(figure: Figure, scene: Scene) -> None:

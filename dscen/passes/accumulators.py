@@ -8,12 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from dscen.arrays import Floats, Integers
-from dscen.checking.brackets import NARROW, Brackets, merge_bins
-from dscen.checking.profile import Profile
-from dscen.checking.tiles import Tile, only, scaled_weights
 from dscen.engine import Block, Partial, Runner
 from dscen.numerics.moments import n_monomials, vandermonde
 from dscen.numerics.scaling import Spread
+from dscen.passes.profile import Profile
+from dscen.passes.tiles import Tile, only, scaled_weights
 
 _TILE_ROWS, _NARROW_TILE_ROWS = 512, 1984
 """Python's work for each tile, under the GIL, must stay small beside the loops'. These
@@ -56,25 +55,6 @@ class Products(Accumulator):
         total += lower @ lower.T
 
 
-@dataclass(frozen=True)
-class BracketBins(Accumulator):
-    """The bins of brackets on the variables, or on projections of the standardised ones."""
-
-    brackets: Brackets
-    budget: int
-    projections: Floats | None = None
-
-    def start(self) -> Floats:
-        return self.brackets.empty_bins(self.budget)
-
-    def add(self, total: Floats, tile: Tile) -> None:
-        values = tile.values if self.projections is None else tile.standardised
-        self.brackets.count(values, tile.weights, total, self.projections)
-
-    def merge(self, left: Floats, right: Floats) -> Floats:
-        return merge_bins(left, right)
-
-
 def accumulate(
     runner: Runner, profile: Profile, accumulators: Mapping[str, Accumulator], name: str
 ) -> Partial:
@@ -92,7 +72,7 @@ class _Accumulation:
     def chunk(self, blocks: Iterable[Block]) -> Partial:
         totals = {key: accumulator.start() for key, accumulator in self.accumulators.items()}
         exponent = math.frexp(self.spread.mass)[1]
-        step = _TILE_ROWS if len(self.columns) > NARROW else _NARROW_TILE_ROWS
+        step = _TILE_ROWS if len(self.columns) > 32 else _NARROW_TILE_ROWS
         for block in blocks:
             weights = scaled_weights(block, exponent)
             for first in range(0, len(weights), step):

@@ -13,9 +13,13 @@ from itertools import pairwise
 import numpy as np
 
 from dscen.arrays import Flags, Floats, Integers
-from dscen.checking.counting import GREATEST, MASS, WORD, count, count_projected
+from dscen.losses.counting import GREATEST, MASS, WORD, count, count_projected
 from dscen.numerics.lanes import aligned
 
+QUANTILE_PRECISION = 5e-4
+CVAR_PRECISION = 1e-5
+# Each read shrinks a bracket at least 64-fold, so this many cross the whole range of floats.
+MOST_READS = 360
 NARROW = 32
 """Up to so many variables, `count_projected` is well ahead of a product by BLAS."""
 _STANDARD_ERRORS = 5.0

@@ -8,16 +8,21 @@ from functools import reduce
 import numpy as np
 
 from dscen.arrays import Floats
-from dscen.checking.brackets import Brackets, merge_bins
-from dscen.checking.losses import Losses
-from dscen.checking.panel_figures import CVAR_PRECISION, MOST_READS, QUANTILE_PRECISION
-from dscen.checking.profile import NO_ROWS, merge_spreads, spreads_of
-from dscen.checking.tiles import scaled_weights
 from dscen.engine import Block, Partial, Runner
 from dscen.engine.tasks import Reduction
 from dscen.errors import DscenError
+from dscen.losses.brackets import (
+    CVAR_PRECISION,
+    MOST_READS,
+    QUANTILE_PRECISION,
+    Brackets,
+    merge_bins,
+)
+from dscen.losses.reading import Losses
 from dscen.numerics.scaling import Spread
 from dscen.passes import Ranking, Shortlist
+from dscen.passes.profile import NO_ROWS, merge_spreads, spreads_of
+from dscen.passes.tiles import scaled_weights
 
 N_WORST = 10
 _BINS = 2**16

@@ -1,12 +1,16 @@
-"""Pages of figures, and where they may be written. The modules that draw need Matplotlib."""
+"""Figures and pages, and where a page may be written.
+
+They are drawn from the plain data in `contents.py` and `views.py`, so results can draw themselves.
+The other modules need Matplotlib, and are imported only when something is drawn.
+"""
 
 import os
 from collections.abc import Iterable
 from typing import Any
 
 from dscen.errors import DscenError, import_extra
-from dscen.results.destination import require_apart, require_writable
 from dscen.storage import Location, write_atomically
+from dscen.storage.destination import require_apart, require_writable
 
 # Every report starts so, which tells it from a file that must not be replaced.
 OPENING = """<!DOCTYPE html>

@@ -10,7 +10,7 @@ import pandas as pd
 from dscen.arrays import Floats
 from dscen.engine import Block
 from dscen.errors import DscenError, warn
-from dscen.methods.arguments import is_named, read_vectors
+from dscen.panel.vectors import is_named, read_vectors
 from dscen.phrases import listing
 
 _SLICE_VALUES = 2**20

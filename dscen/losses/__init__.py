@@ -1,0 +1,1 @@
+"""Reading a user's losses, and finding their quantiles and CVaRs over a whole panel."""
