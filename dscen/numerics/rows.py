@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dscen.arrays import Floats, Integers
-from dscen.numerics.compiled import Reluctant, compiled, inner
+from dscen.numerics.compiled import DeferredJit, compiled, inner
 
 _NO_OFFSETS = np.empty(0, np.int64)
 _STEP = np.uint64(0x9E3779B97F4A7C15)
@@ -142,4 +142,4 @@ def _draw_at_once(
     return len(chosen)
 
 
-_HASH, _DRAW = Reluctant(_hash_rows, _hash_columns), Reluctant(_draw, _draw_at_once)
+_HASH, _DRAW = DeferredJit(_hash_rows, _hash_columns), DeferredJit(_draw, _draw_at_once)

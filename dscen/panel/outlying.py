@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dscen.arrays import Floats
-from dscen.numerics.compiled import Reluctant, compiled
+from dscen.numerics.compiled import DeferredJit, compiled
 
 DEPTH = 3
 """The most marks for a missing value that one end of a variable may have."""
@@ -245,4 +245,4 @@ def _merge(state: Floats, other: Floats) -> None:
                 _counted(line, theirs[_VALUES + i], theirs[_COUNTS + i])
 
 
-_WATCH, _MERGE = Reluctant(_watch), Reluctant(_merge)
+_WATCH, _MERGE = DeferredJit(_watch), DeferredJit(_merge)

@@ -11,7 +11,7 @@ import pytest
 
 import dscen
 from dscen.numerics import rows as gathered
-from dscen.numerics.compiled import Reluctant, compiled, when_compiling
+from dscen.numerics.compiled import DeferredJit, compiled, when_compiling
 from dscen.numerics.moments import monomials
 from dscen.panel.outlying import Outlying, _watch
 
@@ -134,11 +134,11 @@ def test_only_the_first_loop_that_is_not_cached_is_announced():
     assert told == ["first"]
 
 
-def test_a_reluctant_loop_is_compiled_once_it_has_had_many_values():
+def test_a_deferred_loop_is_compiled_once_it_has_had_many_values():
     loop = compiled(double)
-    reluctant = Reluctant(loop)
-    assert (reluctant.for_values(100_000)(21), loop.signatures) == (42, [])
-    assert reluctant.for_values(100_000) is loop
+    deferred = DeferredJit(loop)
+    assert (deferred.for_values(100_000)(21), loop.signatures) == (42, [])
+    assert deferred.for_values(100_000) is loop
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -165,5 +165,5 @@ def test_python_finds_the_outlying_values_that_compiled_code_does(seed):
     rows.flat[rng.integers(0, rows.size, 9)] = rng.choice([-999, 1e308, np.nan, -np.inf], 9)
     rows.flags.writeable = False
     slow, fast = Outlying.among(3).state, Outlying.among(3).state
-    assert Reluctant(_watch).interpreted(rows, slow) == _watch(rows, fast)
+    assert DeferredJit(_watch).interpreted(rows, slow) == _watch(rows, fast)
     assert np.array_equal(slow, fast)

@@ -2,11 +2,12 @@ import numba
 import numpy as np
 import pytest
 
-from dscen.numerics.lanes import WIDTH, each, expect, farthest, gather, load, not_below, store
+from dscen.numerics import compiled  # noqa: F401  (It teaches Numba the lanes.)
+from dscen.numerics.lanes import WIDTH, each, farthest, gather, load, not_below, prefetch, store
 
 
 def loop(rows, out):
-    expect(rows, 2**40, 0)
+    prefetch(rows, 2**40, 0)
     column = gather(rows, 3, 1)
     store(out, 0, 5, column * each(2.5))
     store(out, 1, 0, farthest(load(out, 1, 0), column - load(out, 2, 1)))

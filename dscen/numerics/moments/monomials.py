@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dscen.arrays import Floats, Integers
-from dscen.numerics.compiled import Reluctant, compiled
+from dscen.numerics.compiled import DeferredJit, compiled
 from dscen.numerics.threads import share, strips
 
 
@@ -81,7 +81,7 @@ def _fill_columns(points: Floats, parent: Integers, variable: Integers, values: 
             values[:, a] = values[:, parent[a]] * points[:, variable[a]]
 
 
-_FILL = Reluctant(_fill, _fill_columns)
+_FILL = DeferredJit(_fill, _fill_columns)
 
 
 class Staircase(NamedTuple):
@@ -148,7 +148,7 @@ def _rank_products(factors: Integers, after: Integers, last: int, table: np.ndar
             table[a, b] = table[b, a] = position
 
 
-_RANK_PRODUCTS = Reluctant(_rank_products)
+_RANK_PRODUCTS = DeferredJit(_rank_products)
 
 
 def moment_matrix(sequence: Floats, n_variables: int, degree: int) -> Floats:

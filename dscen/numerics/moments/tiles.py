@@ -12,7 +12,7 @@ import numpy as np
 
 from dscen.arrays import Floats, Integers
 from dscen.numerics.compiled import compiled, has_few_registers, inner_sum
-from dscen.numerics.lanes import WIDTH, aligned, each, expect, farthest, gather, load, store
+from dscen.numerics.lanes import WIDTH, aligned, each, farthest, gather, load, prefetch, store
 from dscen.numerics.moments.monomials import n_monomials, recurrence, staircase
 
 if TYPE_CHECKING:
@@ -141,7 +141,7 @@ def _whiten_tile(
     for t in range(0, len(rows), WIDTH):
         source, first = (rows, t) if t + WIDTH <= len(rows) else (last, 0)
         for j in range(width):
-            expect(rows, t + 2 * WIDTH, j * WIDTH)
+            prefetch(rows, t + 2 * WIDTH, j * WIDTH)
             distance = gather(source, first, columns[j]) - each(transform[j, width])
             store(reaches, j, 0, farthest(load(reaches, j, 0), distance))
             rest = distance - each(transform[j, width + 1])
