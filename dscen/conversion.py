@@ -22,7 +22,7 @@ from dscen.readers.remarks import Remarks
 from dscen.readers.tables.files import doubts_on_repeats, find_files
 from dscen.readers.tables.limits import require_same_columns
 from dscen.readers.tables.opening import is_table, separate_tables
-from dscen.readers.tables.progress import parsing_reported_to
+from dscen.readers.tables.reading import parsing_reported_to
 from dscen.readers.tables.scratch import scratch_in
 from dscen.readers.tables.threads import in_parallel
 from dscen.storage import Location

@@ -18,7 +18,7 @@ from dscen.engine import Progress
 from dscen.errors import DscenError
 from dscen.panel import Panel
 from dscen.phrases import counted
-from dscen.readers.tables.progress import parsing_reported_to
+from dscen.readers.tables.reading import parsing_reported_to
 from dscen.reports import require_report_destination, write_report
 from dscen.results.files import require_destination
 from dscen.storage import Location

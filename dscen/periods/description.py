@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from dscen.arrays import Floats, Integers
-from dscen.periods.date_text import DAY, HOUR
 from dscen.periods.durations import Durations
 from dscen.periods.timeline import Timeline
 from dscen.phrases import counted, listed, percent, shown
@@ -20,6 +19,7 @@ from dscen.reports.contents import (
     PeriodsContents,
     Summary,
 )
+from dscen.times.calendars import DAY, HOUR
 
 if TYPE_CHECKING:
     from dscen.periods.result import Periods

@@ -14,14 +14,17 @@ from dscen.arrays import Flags, Integers
 from dscen.engine import Progress
 from dscen.errors import DscenError, silenced, warn
 from dscen.panel import Panel, even_bounds
-from dscen.periods.clocks import BY_ROWS, Clock, find_clocks
-from dscen.periods.date_text import DAY
-from dscen.periods.time_axis import OutOfOrderError, TimeAxis, duration, read_axis, slabs
+from dscen.periods.time_axis import OutOfOrderError, read_axis, slabs
 from dscen.phrases import counted, listing
+from dscen.times.axis import TimeAxis
+from dscen.times.calendars import DAY, duration
+from dscen.times.clocks import BY_ROWS, Clock, find_clocks
 
 
 @dataclass(frozen=True)
 class Timeline:
+    """The periods into which a panel's rows are cut, and their times if labels tell them."""
+
     bounds: Integers
     """Period i has the rows from `bounds[i]` up to `bounds[i + 1]`."""
     steps: int
@@ -45,22 +48,22 @@ class Timeline:
         return np.searchsorted(self.bounds, rows, "right") - 1
 
     def rows_of(self, periods: Integers) -> Integers:
-        """Of regular periods."""
+        """Return the rows of these periods, which must be regular."""
         return (self.bounds[periods, None] + np.arange(self.steps)).ravel()
 
     def step_of(self, rows: Integers) -> Integers:
-        """By the clock, so that noon is the same step on a day of 23 hours."""
+        """Return each row's step within its period. Noon is the same step on a day of 23 hours."""
         if self.axis is None or self.origin is None:
             return rows % self.steps
         return (self.axis.wall(rows) - self.origin) // self.axis.step % self.steps
 
     def starts(self, periods: Integers) -> pd.Index:
-        """Their first times; without a clock, their first rows."""
+        """Return the first time of each period, or its first row if there is no clock."""
         rows = self.bounds[periods]
         return pd.Index(rows) if self.axis is None else self.axis.labels(rows)
 
     def period_at(self, moment: Any) -> int | None:
-        """The period in which a date falls. Needs an axis."""
+        """Find the period in which a date falls. The timeline must have an axis."""
         assert self.axis is not None
         wall, step = self.axis.wall_of(moment), self.axis.step
         starts = self.axis.wall(self.bounds[:-1])
@@ -74,14 +77,14 @@ class Timeline:
 
     @property
     def length(self) -> str:
-        """Of a period, in words."""
+        """The length of a period, in words."""
         if self.axis is None or self.origin is None:
             return counted(self.steps, "row")
         return f"{duration(self.steps * self.axis.step)}, in steps of {duration(self.axis.step)}"
 
 
 def read_period(period: Any) -> int | pd.Timedelta:
-    """A number of rows, or a length of time."""
+    """Read the user's `period` as a number of rows or a length of time."""
     if isinstance(period, str) and period.strip().isdecimal():
         period = int(period)
     if not isinstance(period, np.timedelta64) and is_whole(period, 1):
@@ -105,8 +108,8 @@ def read_period(period: Any) -> int | pd.Timedelta:
 def cut(
     panel: Panel, period: int | pd.Timedelta, notes: list[str], progress: Callable[[Progress], None]
 ) -> Timeline:
-    """The panel's periods. What a user should know of how they were found joins `notes`."""
-    clocks = find_clocks(panel)
+    """Cut the panel into periods. What a user should know of how they were found joins `notes`."""
+    clocks = find_clocks(panel.source)
     if isinstance(period, int):
         return _by_rows(panel, period, clocks, progress)
     if not clocks:
@@ -133,7 +136,9 @@ def _by_clock(axis: TimeAxis, length: int, clock: Clock, notes: list[str]) -> Ti
             f"of {duration(length)} is no whole number of such steps.\n"
             f"Choose a multiple with --period (period=), {BY_ROWS}."
         )
-    origin, latest, firsts = int(axis.walls[0] // DAY * DAY), -1, [np.zeros(1, np.int64)]
+    origin = int(axis.walls[0] // DAY * DAY)
+    latest = -1
+    firsts = [np.zeros(1, np.int64)]
     for rows in slabs(axis.n_rows):
         # A clock that is put back must not return to an earlier period.
         numbers = np.maximum.accumulate(np.maximum((axis.wall(rows) - origin) // length, latest))
@@ -142,7 +147,8 @@ def _by_clock(axis: TimeAxis, length: int, clock: Clock, notes: list[str]) -> Ti
     bounds, steps = np.concatenate([*firsts, [axis.n_rows]]), length // axis.step
     runs = np.searchsorted(axis.breaks, [bounds[:-1], bounds[1:] - 1], "right")
     regular = (np.diff(bounds) == steps) & (runs[0] == runs[1])
-    if absent := latest - (int(axis.walls[0]) - origin) // length + 1 - len(regular):
+    earliest = (int(axis.walls[0]) - origin) // length
+    if absent := latest - earliest + 1 - len(regular):
         notes.append(f"The times skip {counted(absent, 'whole period')}, which the map leaves out.")
     return Timeline(bounds, steps, regular, axis, origin, clock.columns)
 
@@ -150,7 +156,7 @@ def _by_clock(axis: TimeAxis, length: int, clock: Clock, notes: list[str]) -> Ti
 def _by_rows(
     panel: Panel, steps: int, clocks: list[Clock], progress: Callable[[Progress], None]
 ) -> Timeline:
-    """The way out for times that cannot be used, so they can only be a cause for a warning."""
+    """Cut every `steps` rows. This is the way out for faulty times, so they are never refused."""
     try:
         axis = read_axis(panel.source, clocks[0], progress) if clocks else None
     except OutOfOrderError as error:

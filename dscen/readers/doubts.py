@@ -1,6 +1,5 @@
 """Columns that are numbers, and yet may not be meant as variables: in any kind of source."""
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,13 +8,8 @@ import pandas as pd
 from dscen.panel import PanelOptions, Source
 from dscen.phrases import listing
 from dscen.readers.remarks import Remarks
+from dscen.times.column_names import sounds_like_calendar
 
-_CALENDAR_NAME = re.compile(
-    r"(?:settlement[ _]?)?(?:year|quarter|month|week|day|hour|minute|period|date|time)"
-    r"(?:[ _]?of[ _]?(?:year|month|week|day))?|weekday|timestamp|datetime"
-    r"|jahr|monat|woche|tag|stunde",
-    re.IGNORECASE,
-)
 _MOST_SCENARIOS = 100_000
 
 
@@ -45,7 +39,7 @@ def remarks_on_roles(source: Source, options: PanelOptions) -> Remarks:
 
 def _calendar_columns(source: Source, variables: Sequence[str]) -> list[str]:
     """Their first values must be whole numbers: DAY is also a ticker."""
-    names = list(filter(_CALENDAR_NAME.fullmatch, variables))
+    names = list(filter(sounds_like_calendar, variables))
     if not names:
         return []
     head = source.fetch(np.arange(min(10, source.bounds[-1])), names)

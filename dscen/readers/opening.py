@@ -11,8 +11,7 @@ from dscen.panel.names import require_known
 from dscen.panel.outlying import Outlying
 from dscen.panel.panel import WeightedPoints
 from dscen.panel.suspects import speak_of_marks
-from dscen.panel.weight_labels import in_row_order
-from dscen.panel.weighting import WeightedSource
+from dscen.panel.weighting import WeightedSource, in_row_order
 from dscen.readers.cubes.fields import Cube
 from dscen.readers.cubes.source import CubeSource
 from dscen.readers.doubts import remarks_on_roles

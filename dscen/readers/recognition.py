@@ -1,11 +1,14 @@
 """Telling what kind of source the user gave, without importing the libraries of the others."""
 
 import difflib
+import errno
 import os
+import shutil
+import zipfile
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
@@ -18,9 +21,9 @@ from dscen.phrases import listing
 from dscen.readers.cubes.arrays import array_cube, npy_cube, npy_records
 from dscen.readers.cubes.fields import Cube
 from dscen.readers.tables.dataframes import DataFrameSource
-from dscen.readers.tables.files import NETCDF_SIGNATURES
+from dscen.readers.tables.files import NETCDF_SIGNATURES, TableFile, netcdf_members
 from dscen.readers.tables.opening import is_table
-from dscen.readers.zipped_netcdf import zipped_netcdf_cube
+from dscen.readers.tables.scratch import scratch_error, scratch_file
 from dscen.storage import Location
 from dscen.storage.atomic import ROOT_METADATA
 
@@ -126,7 +129,7 @@ def _records(values: Any) -> pd.DataFrame:
 
 def _at_location(source: Any, options: PanelOptions) -> Cube | DataFrameSource | None:
     location = Location.of(source)
-    if _may_be_zipped(location) and (cube := zipped_netcdf_cube(location, options)):
+    if _may_be_zipped(location) and (cube := _zipped_netcdf(location, options)):
         return cube
     if location.suffix == ".zip" and not is_table(source) and location.exists():
         return _zipped_zarr(location, options)
@@ -208,3 +211,33 @@ def _not_found(location: Location) -> DscenError:
         near = difflib.get_close_matches(name, Location.of(folder).children(), n=1, cutoff=0.8)
         hint = f" Did you mean {near[0]}?" if near else ""
     return DscenError(f"{location} does not exist. Check the path or URL.{hint}")
+
+
+def _zipped_netcdf(location: Location, options: PanelOptions) -> Cube | None:
+    """`None` for an archive of anything else. Its members are unpacked, to be read in any order."""
+    file = TableFile(location, in_parts=True)
+    copies = {name: scratch_file(file) for name in netcdf_members(file)}
+    if not copies:
+        return None
+    with file.open() as stream, zipfile.ZipFile(stream) as archive:
+        for name, copy in copies.items():
+            _unpack(archive.open(name), copy)
+    from dscen.readers.cubes.joining import joined
+    from dscen.readers.cubes.netcdf import Member, netcdf_cube
+
+    options.refuse("absent_chunks", "NetCDF files")
+    cubes = [
+        netcdf_cube(Location.of(copy), options, Member(location, name))
+        for name, copy in copies.items()
+    ]
+    return replace(joined(cubes), keeps=file)
+
+
+def _unpack(member: IO[bytes], path: str) -> None:
+    try:
+        with Path(path).open("wb") as copy:
+            shutil.copyfileobj(member, copy)
+    except OSError as error:
+        if error.filename != path and error.errno != errno.ENOSPC:
+            raise
+        raise scratch_error(error) from None

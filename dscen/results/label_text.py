@@ -3,15 +3,13 @@
 import datetime
 import re
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import pandas as pd
 
-from dscen.errors import import_extra
+from dscen.times.calendars import load_cftime
 
 _MOMENT = re.compile(r"(-?\d{4,})-(\d\d)-(\d\d)(?: (\d\d):(\d\d):(\d\d)(?:\.(\d+))?)?")
-load_cftime = partial(import_extra, "cftime", extra="netcdf", purpose="A model's calendar")
 
 
 def label_cells(column: pd.Series) -> list[str | None]:

@@ -14,12 +14,13 @@ from zarr.storage import MemoryStore
 
 from dscen.errors import DscenError, silenced
 from dscen.results.dataset import POINTS, SCENARIO, VARIABLE, free_name
-from dscen.results.label_text import label_cells, label_type, load_cftime, restored_labels
+from dscen.results.label_text import label_cells, label_type, restored_labels
 from dscen.results.metadata import KEY, metadata_of, noted_members
 from dscen.results.scenarios import Scenarios
 from dscen.results.table import PROBABILITY, ROW
 from dscen.storage import Location, atomic_store
 from dscen.storage.label_codec import LabelCodec
+from dscen.times.calendars import load_cftime
 
 _ROOT = "zarr.json"
 _CALENDAR_UNITS = "microseconds since 1970-01-01"

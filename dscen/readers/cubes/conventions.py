@@ -1,16 +1,21 @@
-"""The CF attributes that say what stored numbers mean."""
+"""The CF attributes that say what stored numbers mean: packing, valid ranges and times."""
 
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dscen.errors import DscenError, import_extra, silenced
-from dscen.readers.cubes.fields import Packing
+from dscen.errors import DscenError, import_extra, silenced, warn
+from dscen.readers.cubes.fields import Field, Packing
 
 _TIME_ATTRIBUTES = ("units", "calendar", "dtype", "_FillValue", "scale_factor", "add_offset")
 _STANDARD_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
+RANGES = ("valid_range", "valid_min", "valid_max")
+_WINDOWS, _WINDOW_VALUES = 5, 2**16
 
 
 def packing_of(attributes: Mapping[str, Any], dtype: np.dtype[Any], what: str) -> Packing | None:
@@ -22,7 +27,7 @@ def packing_of(attributes: Mapping[str, Any], dtype: np.dtype[Any], what: str) -
     try:
         given = [attributes.get(name) for name in ("_FillValue", "missing_value")]
         marks = [mark for marks in given if marks is not None for mark in np.ravel(marks).tolist()]
-        missing = [_as_stored(mark, dtype, unsigned) for mark in marks]
+        missing = [_stored_mark(mark, dtype, unsigned) for mark in marks]
         scale, offset = (_number(attributes.get(name)) for name in ("scale_factor", "add_offset"))
     except (TypeError, ValueError):
         raise DscenError(
@@ -37,7 +42,7 @@ def _number(value: Any) -> float | None:
     return None if value is None else float(np.asarray(value).item())
 
 
-def _as_stored(mark: Any, dtype: np.dtype[Any], unsigned: bool | None) -> Any:
+def _stored_mark(mark: Any, dtype: np.dtype[Any], unsigned: bool | None) -> Any:
     """The mark in the array's own type; `None` if no stored value can equal it."""
     try:
         mark = float(mark) if isinstance(mark, str) else mark
@@ -84,3 +89,79 @@ def auxiliary_names(attribute_sets: Iterable[Mapping[str, Any]]) -> set[str]:
         for name in ("bounds", "climatology", "grid_mapping", "cell_measures")
         for word in str(attributes.get(name, "")).split()
     }
+
+
+def with_valid_range(
+    packing: Packing | None, attributes: Mapping[str, Any], dtype: np.dtype[Any]
+) -> Packing | None:
+    """`None` where the stored numbers are still the values."""
+    if dtype.kind not in "iuf":
+        return packing
+    packing = packing or Packing()
+    pair = [
+        _stored_bound(bound, dtype, packing) for bound in np.ravel(attributes.get(RANGES[0], ()))
+    ]
+    if len(pair) != 2 or None in pair:
+        pair = [_stored_bound(attributes.get(name), dtype, packing) for name in RANGES[1:]]
+    packing = replace(packing, least=pair[0], most=pair[1])
+    return None if replace(packing, single=False) == Packing() else packing
+
+
+def _stored_bound(bound: Any, dtype: np.dtype[Any], packing: Packing) -> Any:
+    """`None` for a bound that the stored type cannot hold: that one is meant for other units."""
+    try:
+        bound = np.asarray(bound).item()
+        bound = float(bound) if isinstance(bound, str) else bound
+        if math.isnan(bound):
+            return None
+    except (TypeError, ValueError):
+        return None
+    if dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            return dtype.type(bound).item()
+    limits = np.iinfo(dtype)
+    if packing.unsigned and limits.min <= bound < 2**limits.bits and bound == int(bound):
+        return int(bound) % 2**limits.bits
+    if packing.unsigned is False and -(limits.max + 1) / 2 <= bound <= limits.max:
+        return (int(bound) + 2 ** (limits.bits - 1)) % 2**limits.bits - 2 ** (limits.bits - 1)
+    return int(bound) if limits.min <= bound <= limits.max and bound == int(bound) else None
+
+
+def remarks_on_range(field: Field, attributes: Mapping[str, Any], what: str) -> list[str]:
+    """Warns if a sample lies mostly outside the range."""
+    packing = field.packing or Packing()
+    if packing.least is None and packing.most is None:
+        unfit = any(name in attributes for name in RANGES)
+        return [f"The valid range of {what} does not fit its type, and is not applied."] * unfit
+    unbounded = replace(packing, least=None, most=None)
+    windows = [np.empty(0, field.dtype), *_windows(field)]
+    stored = np.concatenate([window[~np.isnan(unbounded.unpack(window))] for window in windows])
+    outside = stored[np.isnan(packing.unpack(stored))]
+    # The range may be there for one or two marks, such as that of the land in a map of the sea.
+    are_marks = len(np.unique(outside)) <= 2 and len(outside) < len(stored)
+    if 2 * len(outside) <= len(stored) or are_marks:
+        return []
+    low, high = (-math.inf if packing.least is None else packing.least), packing.most
+    doubt = (
+        f"The valid range of {what}, {low:g} to {math.inf if high is None else high:g}, masks "
+        f"{len(outside) / len(stored):.0%} of a sample of it, whose stored numbers run from "
+        f"{stored.min():g} to {stored.max():g}. The range is probably in the wrong units; to "
+        "ignore it, pass --masking xarray (masking=)."
+    )
+    warn(doubt)
+    return [doubt]
+
+
+def _windows(field: Field) -> Iterator[NDArray[Any]]:
+    """Small boxes along the array's diagonal, each within one chunk."""
+    side = max(2, round(_WINDOW_VALUES ** (1 / max(1, len(field.shape)))))
+    starts = {tuple(size * step // _WINDOWS for size in field.shape) for step in range(_WINDOWS)}
+    for start in sorted(starts) if math.prod(field.shape) else ():
+        selection = []
+        for axis, (first, size) in enumerate(zip(start, field.shape, strict=True)):
+            edges = field.edges(axis)
+            end = size if edges is None else int(edges[np.searchsorted(edges, first, "right")])
+            selection.append(slice(first, min(first + side, first + -(-size // _WINDOWS), end)))
+        # A damaged chunk gets its error when the rows are read.
+        with suppress(DscenError):
+            yield field.reader([tuple(selection)]).read(tuple(selection)).ravel()

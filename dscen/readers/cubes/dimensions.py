@@ -16,9 +16,9 @@ from dscen.panel.numbers import REAL_KINDS, not_real
 from dscen.panel.roles import assign_roles
 from dscen.phrases import listing
 from dscen.readers.cubes.fields import Cube, Field
+from dscen.times.column_names import TIME_DIMENSIONS
 
 MOST_COLUMNS = 1_000_000
-_TIME_NAMES = {"time", "times", "date", "dates", "datetime", "timestamp", "valid_time"}
 
 
 @dataclass(frozen=True)
@@ -182,9 +182,9 @@ def _shapes(arrays: list[Field]) -> str:
 def _is_time(cube: Cube, dim: str) -> bool:
     coordinate = cube.coordinates.get(dim)
     if coordinate is None:
-        return dim.lower() in _TIME_NAMES
+        return dim.lower() in TIME_DIMENSIONS
     dated = coordinate.dtype.kind == "M" or isinstance(coordinate.dtype, pd.PeriodDtype)
-    return dated or coordinate.is_time or dim.lower() in _TIME_NAMES
+    return dated or coordinate.is_time or dim.lower() in TIME_DIMENSIONS
 
 
 def _stacking_note(sizes: dict[str, int]) -> str:

@@ -15,10 +15,9 @@ from dscen.errors import DscenError, import_extra, silenced
 from dscen.panel import PanelOptions
 from dscen.panel.names import require_known
 from dscen.phrases import listing
-from dscen.readers.cubes.conventions import packing_of
+from dscen.readers.cubes.conventions import packing_of, remarks_on_range, with_valid_range
 from dscen.readers.cubes.fields import Cube, Packing
 from dscen.readers.cubes.netcdf_lock import NetcdfLock, locked_store
-from dscen.readers.cubes.valid_ranges import remarks_on_range, with_valid_range
 from dscen.readers.cubes.xarrays import LazyField, xarray_cube
 from dscen.storage import Location
 

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,14 +12,19 @@ import pandas as pd
 from dask.delayed import Delayed
 
 from dscen.arrays import Integers
+from dscen.errors import DscenError
 from dscen.panel import PanelOptions, Source
 from dscen.panel.names import require_known
+from dscen.panel.weighting import in_row_order, require_shape, weight_array
+from dscen.phrases import listing
+from dscen.readers.cubes.arrays import array_field
 from dscen.readers.cubes.boxes import cut_boxes
 from dscen.readers.cubes.dimensions import Column, choose_stacking, describe, expanded
 from dscen.readers.cubes.fields import Cube, Field, Reader
 from dscen.readers.cubes.stacking import BoxBlocks, Strand
-from dscen.readers.cubes.weights import weights_field
 from dscen.storage.layout import rows_per_block
+
+_WEIGHTS_NAME = "row_weights"
 
 
 class CubeSource(Source):
@@ -38,7 +43,7 @@ class CubeSource(Source):
         if stacking.weights is not None:
             columns.append(stacking.weights)
         elif options.row_weights is not None:
-            given = weights_field(options.row_weights, stacking.sizes, cube, self.labels)
+            given = _weights_field(options.row_weights, stacking.sizes, cube, self.labels)
             columns.append(Column(given))
         self.weighted = len(columns) > len(self.variables)
         self._width = len(columns)
@@ -191,3 +196,38 @@ def _for_pandas(taken: Any, number: int) -> Any:
             text.decode(errors="replace") if isinstance(text, bytes) else text for text in column
         ]
     return column if column.dtype.isnative else column.astype(column.dtype.newbyteorder("="))
+
+
+def _weights_field(
+    weights: Any, sizes: dict[str, int], cube: Cube, labels: Callable[[Integers], pd.DataFrame]
+) -> Field:
+    """A DataArray is matched by its dimensions, a Series by its index, an array by its shape."""
+    if hasattr(weights, "dims") and set(weights.dims) & set(sizes):
+        return _weights_by_dimension(weights, sizes, cube)
+    shape = tuple(sizes.values())
+    index = None
+    if (
+        isinstance(weights, pd.Series)
+        and len(sizes) == 1
+        and (coordinate := cube.coordinates.get(next(iter(sizes))))
+    ):
+        index = pd.Index(coordinate.take({0: np.arange(shape[0])}))
+    values = weight_array(in_row_order(weights, math.prod(shape), labels, index))
+    require_shape(values, [(math.prod(shape),), shape])
+    return array_field(_WEIGHTS_NAME, sizes, values.reshape(shape))
+
+
+def _weights_by_dimension(weights: Any, sizes: dict[str, int], cube: Cube) -> Field:
+    if foreign := [dim for dim, size in weights.sizes.items() if sizes.get(dim) != size]:
+        raise DscenError(
+            f"row_weights does not fit the rows along {listing(foreign)}: it has the sizes "
+            f"{dict(weights.sizes)}, and the sample dimensions have {sizes}."
+        )
+    for dim in set(weights.indexes) & set(sizes) & set(cube.coordinates):
+        own = cube.coordinates[dim].take({0: np.arange(sizes[dim])})
+        if not np.array_equal(np.asarray(own), np.asarray(weights.indexes[dim])):
+            raise DscenError(
+                f'row_weights has other "{dim}" coordinates than {cube.name}, or has them in '
+                "another order.\nAlign it first, for instance with reindex_like."
+            )
+    return array_field(_WEIGHTS_NAME, weights.dims, weight_array(weights))

@@ -17,7 +17,13 @@ from dscen.panel import PanelOptions, even_bounds
 from dscen.panel.names import as_name
 from dscen.panel.numbers import is_a
 from dscen.phrases import listing
-from dscen.readers.cubes.conventions import auxiliary_names, decoded_times, is_time, packing_of
+from dscen.readers.cubes.conventions import (
+    RANGES,
+    auxiliary_names,
+    decoded_times,
+    is_time,
+    packing_of,
+)
 from dscen.readers.cubes.fields import (
     Cube,
     Field,
@@ -28,7 +34,6 @@ from dscen.readers.cubes.fields import (
 )
 from dscen.readers.cubes.grids import take_by_chunk
 from dscen.readers.cubes.origins import Origin
-from dscen.readers.cubes.valid_ranges import RANGES
 from dscen.storage import Location, redact
 from dscen.storage.retries import with_retries
 from dscen.storage.stamps import file_stamp

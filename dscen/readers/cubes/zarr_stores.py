@@ -16,10 +16,16 @@ from dscen.panel import PanelOptions, even_bounds
 from dscen.panel.names import require_known
 from dscen.phrases import listing
 from dscen.readers.cubes.arrays import unnamed_dims
-from dscen.readers.cubes.conventions import auxiliary_names, decoded_times, is_time, packing_of
+from dscen.readers.cubes.conventions import (
+    auxiliary_names,
+    decoded_times,
+    is_time,
+    packing_of,
+    remarks_on_range,
+    with_valid_range,
+)
 from dscen.readers.cubes.fields import Cube, Field, Selection, select
 from dscen.readers.cubes.grids import assemble, cells_of, lone_cell, take_by_chunk
-from dscen.readers.cubes.valid_ranges import remarks_on_range, with_valid_range
 from dscen.storage import layout
 from dscen.storage.label_codec import LabelCodec
 from dscen.storage.stamps import store_stamp

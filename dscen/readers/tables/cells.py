@@ -41,10 +41,6 @@ FLAG = r"(?: +(?:[bcdefinprsuvz]{1,3}|[A-EPRU])| ?[(\[][a-zA-Z][)\]])"
 _PLAIN = re.compile(r"-?[0-9]+(?:[.,][0-9]+)?")
 _WORDY = re.compile(r"[abcghj-mo-suvwxz/:_]", re.IGNORECASE)
 """Letters and signs that no number has, be it 1e5, 1D+05 or Infinity."""
-_DATE = re.compile(
-    r"[0-9]{1,4}([-/.])[0-9]{1,2}\1[0-9]{1,4}.*|[0-9]+[-/:][0-9][-+/:0-9TZ .]*"
-    r"|(?:1[6-9]|2[01])[0-9]{2}(?:0[1-9]|1[0-2])(?:[0-3][0-9])?"
-)
 
 
 def is_number(cell: str) -> bool:
@@ -58,8 +54,8 @@ def is_number(cell: str) -> bool:
     return any(re.match(_pattern(mark, None), cell, re.ASCII) for mark in ".,")
 
 
-def is_date(cell: str) -> bool:
-    return bool(_DATE.fullmatch(cell))
+def has_digit(cell: str) -> bool:
+    return any(character.isdigit() for character in cell)
 
 
 def figure_pattern(separator: str) -> str:

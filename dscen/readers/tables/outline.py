@@ -9,7 +9,7 @@ from itertools import chain, pairwise
 import numpy as np
 
 from dscen.arrays import Flags
-from dscen.readers.tables.cells import figure_pattern, matches
+from dscen.readers.tables.cells import FLAG, figure_pattern, has_digit, matches
 from dscen.readers.tables.records import Dialect, Records
 from dscen.readers.tables.threads import in_parallel
 
@@ -118,3 +118,24 @@ def _landmarks(irregular: Flags, room: int) -> Flags:
     kept &= (np.cumsum(kept) <= room) | (np.arange(len(kept)) >= len(kept) - 50)
     kept[:_ROWS_AFTER] = kept[-_ROWS_BEFORE:] = True
     return kept
+
+
+def without_flags(rows: list[Row]) -> list[Row]:
+    """Drop the flag letters from rows such as "NL,2.1 p,: c", so that their figures show."""
+    if not rows:
+        return rows
+    delimiter = rows[0].dialect.delimiter
+    edge = re.escape(delimiter)
+    figure = re.escape(".,".replace(delimiter, ""))
+    flagged = re.compile(rf'(?<={edge})([ "]*(?:[-+−]?[\d{figure}]*\d|:)){FLAG}(?=[ "]*[{edge}\n])')
+    settled, has_header = [], False
+    for row in rows:
+        text, count = flagged.subn(r"\1", row.text)
+        # In a header, "2 d" and "5 d" are horizons.
+        is_header = not has_header and not row.has_figure and not has_digit(row.cells[0])
+        if count and not row.is_remark and not is_header:
+            has_figure = bool(re.search(figure_pattern(delimiter), text))
+            row = replace(row, text=text, has_figure=has_figure)
+        has_header = has_header or (row.filled > 1 and not row.is_remark)
+        settled.append(row)
+    return settled

@@ -11,8 +11,8 @@ from dscen.errors import DscenError
 from dscen.phrases import excerpt
 from dscen.readers.tables.cells import MissingMarks, NumberStyle, matches, unflagged
 from dscen.readers.tables.guessing.columns import EMPTY, TEXT, Kind
-from dscen.readers.tables.guessing.dates import Dates
 from dscen.readers.tables.guessing.evidence import weigh
+from dscen.readers.tables.guessing.undated import Dates
 from dscen.readers.tables.options import flag
 from dscen.readers.tables.pieces import LINE
 from dscen.readers.tables.records import Records

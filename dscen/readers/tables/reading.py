@@ -1,6 +1,8 @@
 """Reading text tables as one: guess from a sample, parse, and guess again if that was wrong."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 
 import pyarrow as pa
@@ -19,19 +21,19 @@ from dscen.readers.tables.guessing.columns import (
     guess_kinds,
     remark_on_kinds,
 )
-from dscen.readers.tables.guessing.dates import Dates
 from dscen.readers.tables.guessing.evidence import Evidence, weigh
 from dscen.readers.tables.guessing.odd_values import OddValues
-from dscen.readers.tables.guessing.undated import SEARCHED_COLUMNS, Undated, first_dates
+from dscen.readers.tables.guessing.undated import SEARCHED_COLUMNS, Dates, Undated, first_dates
 from dscen.readers.tables.limits import require_same_columns
 from dscen.readers.tables.options import TableOptions, flag
 from dscen.readers.tables.parsing import Parser, WrongGuess
 from dscen.readers.tables.pieces import LINE, Spool
-from dscen.readers.tables.progress import report_rows
 from dscen.readers.tables.records import Records
 from dscen.readers.tables.source import Table, numbers_of
 from dscen.readers.tables.text import TextTable
 from dscen.readers.tables.threads import in_parallel
+
+_WATCHER: ContextVar[Callable[[int, int], None] | None] = ContextVar("watcher", default=None)
 
 
 def read_text(
@@ -166,7 +168,7 @@ class _Guess:
                 odd_values.watch(numbers_of(parsed.select(variables)))
                 spool.add(parsed.select([*columns, LINE]), place)
                 done += parsed.num_rows
-                report_rows(done, total)
+                _report_rows(done, total)
             remarks.extend(
                 self._remarks_on(file, undated, parser), f"{table.name}: " if several else ""
             )
@@ -232,3 +234,18 @@ class _Guess:
             )
         self._marks[file].remark(remarks)
         return remarks
+
+
+@contextmanager
+def parsing_reported_to(watcher: Callable[[int, int], None] | None) -> Iterator[None]:
+    """While tables are opened inside, `watcher` gets the rows parsed so far and their total."""
+    token = _WATCHER.set(watcher)
+    try:
+        yield
+    finally:
+        _WATCHER.reset(token)
+
+
+def _report_rows(done: int, total: int) -> None:
+    if watcher := _WATCHER.get():
+        watcher(done, total)

@@ -16,16 +16,13 @@ from dscen.readers.remarks import Remarks
 from dscen.readers.tables import limits
 from dscen.readers.tables.epw import as_weather_table
 from dscen.readers.tables.files import Sheet
-from dscen.readers.tables.guessing.comments import with_comments_settled
+from dscen.readers.tables.guessing.comments import chosen_part, with_comments_settled
 from dscen.readers.tables.guessing.details import without_details
-from dscen.readers.tables.guessing.dialect import guess_dialect
+from dscen.readers.tables.guessing.dialect import guess_dialect, refuse_json
 from dscen.readers.tables.guessing.encoding import Decoder
-from dscen.readers.tables.guessing.flags import without_flags
 from dscen.readers.tables.guessing.layout import Layout, guess_layouts
-from dscen.readers.tables.guessing.parts import chosen_part
-from dscen.readers.tables.json_text import refuse_json
 from dscen.readers.tables.options import TableOptions, flag
-from dscen.readers.tables.outline import Outline, outline_of
+from dscen.readers.tables.outline import Outline, outline_of, without_flags
 from dscen.readers.tables.records import Dialect, Records, cut_records
 
 _LISTED_TABLES = 30

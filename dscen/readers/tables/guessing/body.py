@@ -7,13 +7,17 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice, pairwise
 
-from dscen.readers.tables.cells import MISSING, is_date, is_number
+from dscen.readers.tables.cells import MISSING, has_digit, is_number
 from dscen.readers.tables.outline import Row
+from dscen.times.grammar import is_date_in_digits
 
 _PROSE = re.compile(
     r".*:(?:\s|$)|[*©#(\[]|(?:\S+\s+){5}|(?:sources?|notes?|quelle|copyright)\b", re.IGNORECASE
 )
 _BODY_ROWS = 12
+_END_LINE = re.compile(
+    r"\W*(?:end|ende|eof|trailer)(?: (?:of|de[rs]) .*)?\W*|\(?\d+ (?:rows?|records?)\b.*", re.I
+)
 
 
 @dataclass(frozen=True)
@@ -51,7 +55,7 @@ class Body:
             for position, cells in enumerate(self.columns)
             if (known := [cell for cell in cells if cell not in MISSING])
             and 2 * sum(map(is_number, known)) > len(known)
-            and not (position == 0 and all(map(is_date, known)))
+            and not (position == 0 and all(map(is_date_in_digits, known)))
         ]
 
     @cached_property
@@ -72,7 +76,7 @@ class Body:
             return first in MISSING or is_number(first)
         if self.has_pattern:
             shapes = set(map(_shape, self.columns[0]))
-            return _shape(first) in shapes or is_date(first) or is_number(first)
+            return _shape(first) in shapes or is_date_in_digits(first) or is_number(first)
         return first in self.columns[0] or not is_prose(first)
 
     def is_hollow(self, row: Row) -> bool:
@@ -107,10 +111,6 @@ def is_prose(cell: str) -> bool:
     return bool(_PROSE.match(cell))
 
 
-def has_digit(cell: str) -> bool:
-    return any(character.isdigit() for character in cell)
-
-
 def _shape(cell: str) -> str:
     return re.sub(r"[^\W\d]+", "a", re.sub(r"\d+", "9", cell))
 
@@ -119,3 +119,39 @@ def are_years(cells: Sequence[str]) -> bool:
     if len(cells) < 2 or not all(re.fullmatch("(?:1[89]|2[01])[0-9]{2}", cell) for cell in cells):
         return False
     return {int(b) - int(a) for a, b in pairwise(cells)} in ({1}, {-1}, {5}, {10})
+
+
+def is_footer(row: Row, body: Body) -> bool:
+    """Tell a note at a table's end from its last rows, which may be faulty or cut short."""
+    return _is_note(row, body) or _is_end_line(row, body) or _is_footnote(row, body)
+
+
+def _is_note(row: Row, body: Body) -> bool:
+    """A note may hold a figure, as in "Exported:,2024-01-05"."""
+    narrow = row.filled < body.filled or len(row.cells) != body.width
+    return narrow and not body.starts_like(row) and is_prose(row.cells[0])
+
+
+def _is_end_line(row: Row, body: Body) -> bool:
+    """A row that was cut short starts as the others do. A line such as "C,END,43" does not."""
+    if row.filled >= body.filled or (row.has_figure and len(row.cells) == body.width):
+        return False
+    has_count = any(
+        is_number(cell) and not any(other in MISSING or has_digit(other) for other in column)
+        for cell, column in list(zip(row.cells, body.columns, strict=False))[1:]
+    )
+    says_so = any(_END_LINE.fullmatch(cell) for cell in row.cells[:2]) and not is_date_in_digits(
+        row.cells[0]
+    )
+    return says_so or (len(row.cells) < body.filled and has_count)
+
+
+def _is_footnote(row: Row, body: Body) -> bool:
+    """Sentences below the figures that they speak of, in a row that has no label."""
+    words = body.words_in(row)
+    if not words or any(map(is_number, row.cells)):
+        return False
+    if body.has_pattern and not row.cells[0]:
+        return True
+    is_labelled = row.cells[0] not in MISSING and 0 not in body.numeric and body.starts_like(row)
+    return not is_labelled and all(len(word.split()) > 2 or is_prose(word) for word in words)

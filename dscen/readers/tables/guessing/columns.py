@@ -1,6 +1,5 @@
 """Which columns are labels and which variables, and how their numbers are written."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -9,13 +8,11 @@ from dscen.panel.roles import Roles, assign_roles
 from dscen.phrases import excerpt, listing
 from dscen.readers.remarks import Remarks
 from dscen.readers.tables.cells import UNITS, NumberStyle
-from dscen.readers.tables.guessing.evidence import DIGIT_DATE, EPOCH, YEAR, Evidence
-from dscen.readers.tables.guessing.header import DATE_NAME
+from dscen.readers.tables.guessing.evidence import Evidence
 from dscen.readers.tables.options import TableOptions, flag
+from dscen.times.column_names import DATE_NAME, UNIX_TIME_NAME, calendar_part, is_year_code
+from dscen.times.grammar import DIGIT_DATE, UNIX_TIME, YEAR
 
-_YEAR_NAME = re.compile(r"years?|yy|yyyy|jahr|année|año|anno", re.IGNORECASE)
-_CALENDAR_NAME = re.compile(r"month|mo|day|dy|hour|hr|minute|monat|tag|stunde", re.IGNORECASE)
-_TIME_NAME = re.compile(r"(?:.*[ _])?(?:time|ts|epoch|unix)", re.IGNORECASE)
 _MARK_NAMES = {".": "point", ",": "comma"}
 
 
@@ -38,11 +35,10 @@ def guess_kinds(evidence: Mapping[str, Evidence], leading: str | None) -> dict[s
     kinds = {name: _kind(name, seen, name == leading) for name, seen in evidence.items()}
     # Without a year beside it, an hour or a month may well be meant as a variable.
     if any(kind.pattern == YEAR for kind in kinds.values()):
-        # Beside a column "Year", "mm" is sooner the rain.
-        coded = any(name.lower() in ("yy", "yyyy") for name in kinds)
+        coded = any(map(is_year_code, kinds))
         for name, seen in evidence.items():
-            is_code = coded and name.lower() in ("mm", "dd", "hh", "mn", "ss")
-            if (is_code or _CALENDAR_NAME.fullmatch(name)) and seen.all_are("small"):
+            part = calendar_part(name, codes=coded, ambiguous=False)
+            if part not in (None, "year") and seen.all_are("small"):
                 kinds[name] = Kind("parts of dates", r"\d\d?")
     return kinds
 
@@ -59,10 +55,10 @@ def _kind(name: str, seen: Evidence, leading: bool) -> Kind:
         return Kind("dates")
     if seen.all_are("dates") and (leading or seen["filled"] >= 10):
         return Kind("dates", DIGIT_DATE)
-    if seen.all_are("years") and _YEAR_NAME.fullmatch(name):
+    if seen.all_are("years") and calendar_part(name, ambiguous=False) == "year":
         return Kind("years", YEAR)
-    if seen.all_are("epochs") and _TIME_NAME.fullmatch(name):
-        return Kind("Unix times", EPOCH)
+    if seen.all_are("epochs") and UNIX_TIME_NAME.fullmatch(name):
+        return Kind("Unix times", UNIX_TIME)
     if seen["zero_led"] and seen["digits"] == seen["numbers"]:
         return Kind("codes with leading zeros", r"[^.,]*")
     return NUMBERS

@@ -1,11 +1,16 @@
-"""Which lines are comments, and which of those name the columns."""
+"""Which lines are comments, which of those name the columns, and which divide the rows."""
 
 import re
 from dataclasses import replace
 
+from dscen.errors import DscenError
+from dscen.phrases import counted, excerpt
+from dscen.readers.remarks import Remarks
 from dscen.readers.tables.cells import MISSING, is_number
 from dscen.readers.tables.guessing.body import Body, is_prose
 from dscen.readers.tables.guessing.header import ascends, is_like_data
+from dscen.readers.tables.guessing.layout import Layout
+from dscen.readers.tables.options import flag
 from dscen.readers.tables.outline import Row
 
 _UNIT = re.compile(
@@ -15,6 +20,7 @@ _UNIT = re.compile(
 _SENTENCE = re.compile(r"\s(?:the|is|are|was|were|=|from(?!\s+to\b))\s|:$")
 _PHRASE = re.compile(r"\s(?:of|in|for|by|and|with|at|on|per)\s|^[^.]*[^\W\d]{4}\.$")
 """A name may be one, as "Price in EUR" is, but not where blanks separate the names."""
+_LISTED_PARTS = 6
 
 
 def with_comments_settled(rows: list[Row], header_rows: int | None) -> list[Row]:
@@ -39,7 +45,7 @@ def with_comments_settled(rows: list[Row], header_rows: int | None) -> list[Row]
     return list(map(settled, above + below))
 
 
-def is_commented_out(row: Row, body: Body) -> bool:
+def _is_commented_out(row: Row, body: Body) -> bool:
     """Whether the comment is a row of the table that somebody has switched off."""
     bare = _bare(row)
     return body.is_gap(bare) and any(map(is_number, bare.cells))
@@ -122,3 +128,59 @@ def _fits(row: Row, body: Body) -> bool:
 def _unit_share(row: Row) -> float:
     cells = [cell for cell in row.cells if cell]
     return sum(bool(_UNIT.fullmatch(cell)) for cell in cells) / max(1, len(cells))
+
+
+def chosen_part(
+    table: Layout, outlined: list[Row], part: int | None, name: str, remarks: Remarks
+) -> Layout:
+    """The whole table, unless the user has chosen a part of it."""
+    skipped = set(table.skipped)
+    comments = [row for row in outlined if row.line in skipped and row.text.lstrip()[0] in "#/"]
+    parts = _cut_at(table, comments)
+    sizes = [f"{each.n_rows:,}" for each in parts[:_LISTED_PARTS]]
+    sizes += ["..."] * (len(parts) > _LISTED_PARTS)
+    if part is None:
+        # Files that were joined repeat their heads.
+        head = {row.text for row in outlined if row.line < table.first_line}
+        dividing = [row for row in comments if row.text not in head]
+        dividing = [row for row in dividing if not _is_commented_out(row, table.body)]
+        if dividing and len(parts) > 1:
+            remarks.doubts.append(
+                f"Comments such as line {dividing[0].line}, {excerpt(dividing[0].text, 30)}, "
+                f"divide the rows into {len(parts):,} parts of {', '.join(sizes)} rows, and all "
+                f"were read. To take one, pass its number, from 1, to {flag('part')}."
+            )
+        return table
+    if part > len(parts):
+        raise DscenError(
+            f"Comments divide the rows of {name} into {counted(len(parts), 'part')}, of "
+            f"{', '.join(sizes)} rows, so there is no part {part}.\nGive {flag('part')} a number "
+            f"from 1 to {len(parts):,}."
+        )
+    chosen = parts[part - 1]
+    remarks.notes.append(
+        f"Read part {part} of {len(parts):,}: lines {chosen.first_line} to {chosen.last_line}."
+    )
+    return chosen
+
+
+def _cut_at(table: Layout, comments: list[Row]) -> list[Layout]:
+    lines, skipped = {row.line for row in comments}, set(table.skipped)
+    rows = [row for row in table.rows if row.line not in skipped]
+    runs: list[tuple[list[Row], list[int]]] = [([], [])]
+    by_line = {row.line: row for row in rows}
+    for line in sorted({*by_line, *skipped}):
+        if line in by_line:
+            runs[-1][0].append(by_line[line])
+        elif line in lines:
+            runs += [([], [])] * bool(runs[-1][0])
+        elif runs[-1][0]:
+            runs[-1][1].append(line)
+    runs = [run for run in runs if run[0]]
+    parts = []
+    for own, within in runs:
+        end = table.end if own is runs[-1][0] else None
+        within = [line for line in within if line < own[-1].line]
+        parts.append(replace(table, rows=own, skipped=within, end=end))
+        vars(parts[-1])["body"] = table.body  # A short part would give a poorer idea of it.
+    return parts

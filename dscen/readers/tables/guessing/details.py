@@ -1,16 +1,14 @@
 """Telling a block of details, such as a series' unit and source, from a table and its header."""
 
-import re
 from dataclasses import replace
 
-from dscen.readers.tables.cells import MISSING, is_date, is_number
+from dscen.readers.tables.cells import MISSING, is_number
 from dscen.readers.tables.guessing.body import Body
 from dscen.readers.tables.guessing.layout import Layout
 from dscen.readers.tables.outline import Row
+from dscen.times.column_names import TIME_HEADING
+from dscen.times.grammar import is_date_in_digits
 
-_TIME_NAME = re.compile(
-    r"|(?:(?:obs\w*|time)[ _])?(?:dates?|datum|time|timestamp|period|day|tag|zeit|fecha)", re.I
-)
 _MOST_DETAILS = 30
 
 
@@ -49,10 +47,10 @@ def _is_keyed(table: Layout) -> bool:
 
 def _is_details(table: Layout, main: Layout, block: list[Row]) -> bool:
     rows = table.rows
-    if table.n_rows > _MOST_DETAILS or any(is_date(row.cells[0]) for row in rows):
+    if table.n_rows > _MOST_DETAILS or any(is_date_in_digits(row.cells[0]) for row in rows):
         return False
     is_ragged = 2 * sum(len(row.cells) == table.body.width for row in rows) <= len(rows)
-    is_dated = all(map(is_date, main.body.columns[0]))
+    is_dated = all(map(is_date_in_digits, main.body.columns[0]))
     heads_it = is_dated and rows[0] in block and not any(map(main.body.starts_like, rows))
     return _is_keyed(table) or is_ragged or (heads_it and table.n_rows < main.n_rows)
 
@@ -63,11 +61,13 @@ def _header_among(block: list[Row], main: Layout, was_split: bool) -> list[Row]:
     own = [row for row in header if not row.cells[0].endswith(":")]
     if not was_split and not any(row.has_figure and row not in header for row in block):
         return header
-    if any(_TIME_NAME.fullmatch(row.cells[0]) for row in own):
+    if any(TIME_HEADING.fullmatch(row.cells[0]) for row in own):
         return header[header.index(own[0]) :]
     is_plain = len(header) == 1 and _could_name(header[0], main.body)
     if block and _could_name(top := block[0], main.body):
-        outranks = _TIME_NAME.fullmatch(top.cells[0]) and all(map(is_date, main.body.columns[0]))
+        outranks = TIME_HEADING.fullmatch(top.cells[0]) and all(
+            map(is_date_in_digits, main.body.columns[0])
+        )
         if (outranks and not (is_plain and header[0].filled >= top.filled)) or (
             was_split and not own
         ):
@@ -79,5 +79,7 @@ def _could_name(row: Row, body: Body) -> bool:
     if len(row.cells) != body.width:
         return False
     names = [row.cells[position] for position in body.numeric]
-    is_word = (not (name in MISSING or is_number(name) or is_date(name)) for name in names)
+    is_word = (
+        not (name in MISSING or is_number(name) or is_date_in_digits(name)) for name in names
+    )
     return all(is_word) and len(set(names)) == len(names)

@@ -1,20 +1,25 @@
-"""Which character separates the cells, and which one quotes them."""
+"""The syntax of a text: its separator and its quote, unless it is JSON and no table."""
 
+import json
 import re
 from collections import Counter
 from dataclasses import replace
 
 import pyarrow as pa
 
+from dscen.errors import DscenError
+from dscen.phrases import excerpt
 from dscen.readers.tables import limits
-from dscen.readers.tables.cells import MISSING, is_number
-from dscen.readers.tables.guessing.body import has_digit
+from dscen.readers.tables.cells import MISSING, has_digit, is_number
 from dscen.readers.tables.options import TableOptions
 from dscen.readers.tables.records import NO_SEPARATOR, Dialect
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 """The less often a character stands inside a cell, the earlier it comes."""
 _SAMPLE_SPAN, _SAMPLE_LINES, _SAMPLE_BYTES = 5000, 300, 2**17
+_JSON_OPENING = re.compile(r'\s*(?:\{\s*"|\[\s*[\[{])')
+_ZARR_KEY = re.compile(r'"(?:[^"]*/)?(?:\.zgroup|\.zarray|zarr\.json)"\s*:|"refs"\s*:')
+_SEARCHED_BYTES = 2**20
 
 
 def guess_dialect(head: bytes, options: TableOptions, name: str) -> Dialect:
@@ -149,3 +154,33 @@ def _is_one_column(lines: list[str], quote: str, fits: list[_Fit], options: Tabl
     if any(re.search(r",0[0-9]", line) for line in lines):
         return not fits[0].has_header
     return fits[0].has_words_above and not fits[0].has_header and not fits[0].counts_rows
+
+
+def refuse_json(start: bytes, name: str, url: str | None) -> None:
+    """`start` is the first bytes of a text, and `url` its place if it is a plain file."""
+    sample = start[:_SEARCHED_BYTES]
+    text = sample.decode(json.detect_encoding(sample), errors="replace").strip()
+    if not _is_json(text):
+        return
+    if _ZARR_KEY.search(text):
+        raise DscenError(
+            f"{name} holds kerchunk references to a Zarr store, and no table.\nOpen that store "
+            f"by the URL reference://::{url or 'URL, once this file is unpacked to there'}"
+        )
+    raise DscenError(
+        f"{name} starts with {excerpt(text)}: it is JSON, and no table.\nIf it is an error from "
+        "a download, fetch the file again. Else read it with pandas.read_json, and pass the "
+        "DataFrame or save it as CSV."
+    )
+
+
+def _is_json(text: str) -> bool:
+    if not text.startswith(("{", "[")):
+        return False
+    try:
+        end = json.JSONDecoder().raw_decode(text)[1]
+    except (ValueError, RecursionError):  # It goes on beyond the sample, or is cut short.
+        return bool(_JSON_OPENING.match(text) or re.fullmatch(r"\[[-+\d\s.,eE]+", text))
+    # A table may have a line of JSON above it, or names such as [1] and [2].
+    rest = text[end:].lstrip(" \t")
+    return not rest or (rest[0] in "\r\n" and rest.lstrip()[0] == text[0])

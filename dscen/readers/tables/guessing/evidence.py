@@ -18,23 +18,15 @@ from dscen.readers.tables.cells import (
     undressed,
     unflagged,
 )
+from dscen.times.grammar import DIGIT_DATE, UNIX_TIME, YEAR
 
-YEAR = r"(?:1[6-9]|2[01])\d\d"
-EPOCH = r"1\d{9}(?:\d{3}){0,3}"
-COMPACT_DATE = (
-    rf"{YEAR}(?:0[1-9]|1[0-2])(?:(?:0[1-9]|[12]\d|3[01])(?:(?:[01]\d|2[0-4])(?:[0-5]\d){{0,2}})?)?"
-    r"(?:\.0)?"
-)
-_GROUPED_DATE = r"(?:1[6-9]|2[01])_\d\d(?:0_[1-9]|1_[0-2])(?:0[1-9]|[12]\d|3[01])"
-DIGIT_DATE = f"(?:{COMPACT_DATE}|{_GROUPED_DATE})".replace("_", "[,.' ’\u00a0\u202f]")
-"""Also as a spreadsheet writes it that takes it for a number: 19,260,701."""
 _KINDS_OF_NUMBER = {
     "digits": r"^\d+$",
     "zeros": "^0$",
     "zero_led": r"^0\d+$",
     "years": f"^{YEAR}$",
     "dates": f"^{DIGIT_DATE}$",
-    "epochs": f"^{EPOCH}$",
+    "epochs": f"^{UNIX_TIME}$",
     "small": r"^\d\d?$",
     "tens": r"^-?\d{2,3}$",
 }

@@ -9,12 +9,13 @@ from dscen.errors import DscenError
 from dscen.panel.names import unique_names
 from dscen.phrases import excerpt, listing
 from dscen.readers.remarks import Remarks
-from dscen.readers.tables.cells import MISSING, is_date, is_number
-from dscen.readers.tables.guessing.body import Body, are_years, has_digit, is_prose
+from dscen.readers.tables.cells import MISSING, has_digit, is_number
+from dscen.readers.tables.guessing.body import Body, are_years, is_prose
 from dscen.readers.tables.options import flag
 from dscen.readers.tables.outline import Row
+from dscen.times.column_names import DATE_NAME
+from dscen.times.grammar import is_date_in_digits
 
-DATE_NAME = re.compile(r"date|dates|datum|datetime|date[ _]time|timestamp|fecha", re.IGNORECASE)
 _UNNAMED = re.compile(r"Unnamed: \d+(?:_level_\d+)?")
 
 
@@ -64,7 +65,7 @@ def is_like_data(row: Row, body: Body) -> bool:
     """Whether nothing about a row with figures speaks for a header."""
     if not (row.has_figure and row.cells[0] and body.is_gap(row)):
         return False
-    if is_date(row.cells[0]):
+    if is_date_in_digits(row.cells[0]):
         return True
     rows = [each for each in [row, *body.rows] if len(each.cells) == body.width]
     whole = [all(each.cells[at].isdecimal() for at in body.numeric) for each in rows]

@@ -7,10 +7,8 @@ from functools import cached_property
 
 from dscen.phrases import counted, excerpt
 from dscen.readers.remarks import Remarks
-from dscen.readers.tables.cells import MISSING, is_date, is_number
-from dscen.readers.tables.guessing.body import Body
-from dscen.readers.tables.guessing.dates import SUMMARY
-from dscen.readers.tables.guessing.footers import is_footer
+from dscen.readers.tables.cells import MISSING, is_number
+from dscen.readers.tables.guessing.body import Body, is_footer
 from dscen.readers.tables.guessing.header import (
     column_names,
     doubt_headerless,
@@ -19,9 +17,10 @@ from dscen.readers.tables.guessing.header import (
     names_by_figures,
     split_header,
 )
-from dscen.readers.tables.guessing.undated import remark_on_ends, undated_ends
+from dscen.readers.tables.guessing.undated import SUMMARY, remark_on_ends, undated_ends
 from dscen.readers.tables.options import TableOptions, flag
 from dscen.readers.tables.outline import Outline, Row
+from dscen.times.grammar import is_date_in_digits
 
 _TOTAL = re.compile(f"{SUMMARY}[.:]?", re.IGNORECASE)
 _FEW_ROWS = 12
@@ -127,7 +126,7 @@ class Layout:
             )
         if self.spared:
             line, above = self.spared.line, (self.header or self.rows)[0].line - 1
-            is_dated = is_date(self.spared.cells[0])
+            is_dated = is_date_in_digits(self.spared.cells[0])
             may_insist = not is_dated and not any(row.is_commented for row in self.header)
             advice = f" If it is a header, also pass {above} to {flag('skip_rows')}."
             remarks.doubts.append(
@@ -192,7 +191,7 @@ def _is_header_level(above: list[Row], row: Row, below: Row) -> bool:
     width = len(row.cells)
     if below.has_figure or below.after_blank or len(below.cells) != width or row.filled < 3:
         return False
-    if is_number(row.cells[0]) or is_date(row.cells[0]):
+    if is_number(row.cells[0]) or is_date_in_digits(row.cells[0]):
         return False
     if below.filled == 1:
         names = [cell for cell in above[-1].cells if cell not in MISSING] if above else []
@@ -216,7 +215,7 @@ def _start(above: list[Row], figures: list[Row], count: int | None, pinned: bool
         if count is not None:
             # Below a comment, the user may have meant that comment.
             commented = any(row.is_commented for row in above)
-            doubted = [row for row in rows[:count] if commented or is_date(row.cells[0])]
+            doubted = [row for row in rows[:count] if commented or is_date_in_digits(row.cells[0])]
             spared = next((row for row in doubted if is_like_data(row, body)), None)
             count = rows.index(spared) if spared else count
             return Layout([], rows[:count], rows[count:], spared=spared) if rows[count:] else None
@@ -229,7 +228,9 @@ def _start(above: list[Row], figures: list[Row], count: int | None, pinned: bool
         spare = max(0, len(header) - count) if count else len(header)
         taken = rows[spare : spare + count]
         # Where a text has only figures, the user alone can know that the first are names.
-        doubted = [row for row in taken if above or row is not rows[0] or is_date(row.cells[0])]
+        doubted = [
+            row for row in taken if above or row is not rows[0] or is_date_in_digits(row.cells[0])
+        ]
         spared = next((row for row in doubted if is_like_data(row, body)), None)
         count = taken.index(spared) if spared else count
         header, rest = rows[spare : spare + count], rows[spare + count :]
@@ -376,7 +377,9 @@ def _describes(table: Layout, main: Layout) -> bool:
     if table.n_rows == 1 and main.n_rows >= 5:
         return True
     pairs = table.body.filled <= 2 and not any(is_number(row.cells[0]) for row in table.rows)
-    pairs = pairs and not any(is_date(row.cells[0]) for row in table.rows if row.filled > 1)
+    pairs = pairs and not any(
+        is_date_in_digits(row.cells[0]) for row in table.rows if row.filled > 1
+    )
     return pairs and table.n_rows <= (5 if table.header else 30)
 
 

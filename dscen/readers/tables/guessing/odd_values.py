@@ -8,8 +8,8 @@ import numpy as np
 from dscen.arrays import Floats
 from dscen.phrases import listing
 from dscen.readers.remarks import Remarks
-from dscen.readers.tables.guessing.evidence import COMPACT_DATE
 from dscen.readers.tables.options import flag
+from dscen.times.grammar import COMPACT_DATE
 
 
 class OddValues:

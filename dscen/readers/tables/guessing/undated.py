@@ -1,22 +1,90 @@
-"""Finding the rows that lack a date, and telling the user of them."""
+"""Finding the rows without a date in a table of dates, such as totals, and speaking of them."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
+import numpy as np
 import pyarrow as pa
 
+from dscen.arrays import Flags
 from dscen.phrases import counted, excerpt
 from dscen.readers.remarks import Remarks
-from dscen.readers.tables.cells import MISSING, is_number
-from dscen.readers.tables.guessing.dates import Dates
+from dscen.readers.tables.cells import MISSING, MissingMarks, is_number, matches
 from dscen.readers.tables.options import TableOptions, flag
 from dscen.readers.tables.outline import Row
+from dscen.times.grammar import DATED, UNIX_TIME, YEAR
 
+SUMMARY = (
+    r"(?:(?:grand |sub)?totals?|sum|summe|gesamt(?:summe|ergebnis)?|insgesamt|totale|totaal|suma"
+    r"|somme|mean|average|avg|median|mittelwert|durchschnitt|min|max|std|count|ergebnis)\b"
+)
+_NUMERAL = r"^\d+(?:\.\d+)?$"
+_DIGITS_ALIKE = bytes.maketrans(b"012345678", b"999999999")
+_LEAST_SHARE, _MOST_MISSING = 0.7, 0.1
 SEARCHED_COLUMNS = 8
 """A table's dates are among this many of its first labels."""
 _END_ROWS = 60
 _Key = TypeVar("_Key")
+
+
+@dataclass(frozen=True)
+class Dates:
+    """The way in which a column tells the time."""
+
+    pattern: str = DATED
+
+    @classmethod
+    def of(cls, cells: pa.Array, *, numerals: bool = True) -> "Dates | None":
+        """`None` unless nearly all these cells are dates, but for a few at either end.
+
+        `numerals` admits years and Unix times, which only a label can be trusted to hold.
+        """
+        if _prevail(~cls().lacking(cells), cells):
+            return cls()
+        if numerals and _prevail(matches(cells, f"^(?:{YEAR}|{UNIX_TIME})$"), cells):
+            return cls(_NUMERAL)
+        return None
+
+    def lacking(self, cells: pa.Array) -> Flags:
+        """Which of these trimmed cells are no date."""
+        if _have_one_shape(cells) and not self._lacking(cells[:1])[0]:
+            return np.zeros(len(cells), dtype=bool)
+        return self._lacking(cells)
+
+    def _lacking(self, cells: pa.Array) -> Flags:
+        lacking = ~matches(cells, self.pattern)
+        if _stored(cells)[0].translate(None, b"0123456789-/.:+ TZ"):
+            lacking |= matches(cells, rf"(?i)\b{SUMMARY}")
+        return lacking
+
+
+def _prevail(dated: Flags, cells: pa.Array) -> bool:
+    places = np.flatnonzero(dated)
+    if len(places) < 2 or 2 * len(places) <= len(dated):
+        return False
+    inner = cells[places[0] : places[-1] + 1]
+    # Where a date is written once for several rows, an empty cell is no sign of anything.
+    missing = MissingMarks.including(None).among(inner).sum()
+    return len(places) >= _LEAST_SHARE * len(inner) and missing <= max(
+        1, _MOST_MISSING * len(inner)
+    )
+
+
+def _stored(cells: pa.Array) -> tuple[bytes, Flags]:
+    """The cells' bytes, and which cells are as long as the first."""
+    offsets = np.frombuffer(cells.buffers()[1], np.int32)[cells.offset :][: len(cells) + 1]
+    lengths = np.diff(offsets)
+    return cells.buffers()[2][offsets[0] : offsets[-1]].to_pybytes(), lengths == lengths[:1]
+
+
+def _have_one_shape(cells: pa.Array) -> bool:
+    """Whether they differ in their digits alone, which is much quicker to see than a match."""
+    text, alike = _stored(cells)
+    if not text or not alike.all():
+        return False
+    shapes = text.translate(_DIGITS_ALIKE)
+    return shapes == shapes[: len(text) // len(cells)] * len(cells)
 
 
 def first_dates(columns: Mapping[_Key, pa.Array]) -> tuple[_Key, Dates] | None:

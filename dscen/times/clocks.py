@@ -1,6 +1,5 @@
 """Which labels of a source tell the time, and what they say."""
 
-import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache, partial
@@ -11,103 +10,135 @@ import pandas as pd
 
 from dscen.arrays import Floats, Integers
 from dscen.errors import DscenError
-from dscen.panel import Panel, Source
-from dscen.periods import date_text
-from dscen.periods.date_text import DAY, HOUR, MINUTE, SECOND, Fields
+from dscen.panel import Source
 from dscen.phrases import excerpt
-from dscen.results.label_text import load_cftime
+from dscen.times import grammar
+from dscen.times.calendars import DAY, HOUR, MINUTE, SECOND, civil_days, load_cftime
+from dscen.times.column_names import calendar_part
+from dscen.times.grammar import Fields
 
 BY_ROWS = "or give the period as a number of rows, as in --period 24 (period=24)"
 _HEAD = 2048
-_PARTS = {
-    "year": "year|yr|yyyy|jahr|année|annee|año|anno",
-    "month": "month|mo|mon|monat|mois|mes|mese",
-    "day": "day|dy|dd|day[ _]?of[ _]?month|tag|jour|día|dia|giorno",
-    "hour": "hour|hr|hh|he|hour[ _]?(?:of[ _]?day|ending|beginning)|stunde|heure|hora|ora",
-    "minute": "minute|min",
-}
 
 
 class Reading(NamedTuple):
-    """What a clock shows at some rows, in microseconds. NaN in `within` marks what is no time."""
+    """What a clock shows at some rows, in microseconds. The time is `base` plus `within`."""
 
     base: Integers
-    """Since 1970. The time is its sum with `within`, in which an hour 24 still shows."""
+    """The microseconds since 1970; for a written date, those of its midnight."""
     within: Floats
+    """The rest, kept apart so that an hour 24 still shows. NaN marks a cell that is no time."""
     offset: Floats | None = None
-    """Ahead of UTC, where the labels say."""
+    """How far the clock is ahead of UTC, where the labels say."""
 
 
 @dataclass(frozen=True)
 class Clock:
+    """Some labels that together tell the time, and the function that reads them at any rows."""
+
     columns: tuple[str, ...]
     read: Callable[[Integers], Reading]
     zone: Any = None
     calendar: str | None = None
-    """That of a climate model's dates."""
+    """The calendar of a climate model's dates."""
     notes: list[str] = field(default_factory=list)
 
 
-def find_clocks(panel: Panel) -> list[Clock]:
-    """All the ways in which the labels tell the time, the one to use first."""
-    source = panel.source
-    head = source.labels(np.arange(min(_HEAD, panel.n_rows)))
-    names = sorted(source.label_names, key=lambda name: name not in panel.source.named_labels)
-    clocks = list(_clocks(source, head[names]))
+def find_clocks(source: Source) -> list[Clock]:
+    """Find all the ways in which the labels tell the time, with the one to use first."""
+    head = source.labels(np.arange(min(_HEAD, source.bounds[-1])))
+    head = head[sorted(source.label_names, key=lambda name: name not in source.named_labels)]
+    parts = _calendar_columns(head)
+    hours = _time_of_day_columns(head, parts)
+    clocks = []
+    for clock in _date_clocks(source, head, parts):
+        dates_repeat = head[list(clock.columns)].duplicated().mean() >= 0.5
+        clocks.append(_with_hours(source, clock, hours) if hours and dates_repeat else clock)
 
     def rank(clock: Clock) -> tuple[bool, bool]:
         # A date that stands beside a full time cannot tell the steps apart.
         coarse = 2 * len(head[list(clock.columns)].drop_duplicates()) <= len(head)
-        return set(clock.columns).isdisjoint(panel.source.named_labels), coarse
+        return set(clock.columns).isdisjoint(source.named_labels), coarse
 
     return sorted(clocks, key=rank)
 
 
-def _clocks(source: Source, head: pd.DataFrame) -> Iterator[Clock]:
-    parts = {
-        part: name
-        for part, pattern in _PARTS.items()
-        for name in reversed(head.columns)
-        if re.fullmatch(pattern, name.strip(), re.IGNORECASE) and _are_numbers(head[name])
-    }
-    hours = [name for name in head if _holds_times_of_day(head[name])][:1]
-    hours = hours or [parts[part] for part in ("hour", "minute") if {"hour", part} <= set(parts)]
-    dates = [clock for name in head if (clock := _dated(source, name, head[name]))]
+def _calendar_columns(head: pd.DataFrame) -> dict[str, str]:
+    """Map parts of a date, such as "year", to the first label of numbers that is named so."""
+    parts: dict[str, str] = {}
+    for name in head.columns:
+        part = calendar_part(name.strip())
+        if part is not None and _are_numbers(head[name]):
+            parts.setdefault(part, name)
+    return parts
+
+
+def _time_of_day_columns(head: pd.DataFrame, parts: dict[str, str]) -> list[str]:
+    """Find one label with times of day, or else the hour's label and perhaps the minute's."""
+    for name in head.columns:
+        if _holds_times_of_day(head[name]):
+            return [name]
+    if "hour" not in parts:
+        return []
+    return [parts[part] for part in ("hour", "minute") if part in parts]
+
+
+def _date_clocks(source: Source, head: pd.DataFrame, parts: dict[str, str]) -> Iterator[Clock]:
+    """Yield a clock for each label that holds dates, and one for a year, a month and a day."""
+    for name in head.columns:
+        for recognise in (_typed_clock, _written_clock, _unix_clock):
+            if clock := recognise(source, name, head[name]):
+                yield clock
+                break
     if {"year", "month", "day"} <= set(parts):
         columns = (parts["year"], parts["month"], parts["day"])
-        dates.append(Clock(columns, partial(_split_dates, source, columns)))
-    for clock in dates:
-        lacks_hours = hours and head[list(clock.columns)].duplicated().mean() >= 0.5
-        yield _with_hours(source, clock, hours) if lacks_hours else clock
+        yield Clock(columns, partial(_split_dates, source, columns))
 
 
-def _dated(source: Source, name: str, head: pd.Series) -> Clock | None:
-    def column(rows: Integers) -> pd.Series:
-        return source.fetch(rows, [name])[name]
-
+def _typed_clock(source: Source, name: str, head: pd.Series) -> Clock | None:
+    """Recognise a label whose type is a date: NumPy's, a pandas period or a climate model's."""
     first = next(iter(head.dropna()), None)
     is_model = type(first).__module__.startswith("cftime")
-    if is_model or head.dtype.kind == "M" or isinstance(first, pd.Period):
-        typed = _model_times if is_model else _typed_times
-        read = _decoder(source, name) or (lambda rows: typed(column(rows)))
-        return Clock(
-            (name,), read, getattr(first, "tzinfo", None), getattr(first, "calendar", None)
-        )
-    if pattern := date_text.date_pattern(_as_text(head)):
-        day_first = cache(partial(_is_day_first, source, name, pattern))
+    if not (is_model or head.dtype.kind == "M" or isinstance(first, pd.Period)):
+        return None
 
-        def written(rows: Integers) -> Reading:
-            fields = Fields.of(_as_text(column(rows)), pattern)
-            days, offset = date_text.days_of(fields, day_first), date_text.utc_offset(fields)
-            return _on_days(days, date_text.time_of_day(fields), offset)
+    def read(rows: Integers) -> Reading:
+        column = source.fetch(rows, [name])[name]
+        return _model_times(column) if is_model else _typed_times(column)
 
-        # A Unix time looks like a date such as 2019010100 only now and then.
-        if not _unix_unit(head) or Fields.of(_as_text(head), pattern).share > 0.99:
-            return Clock((name,), written)
-    if unit := _unix_unit(head):
-        note = f'The numbers in "{name}" were read as Unix times, so days begin at midnight UTC.'
-        return Clock((name,), lambda rows: _scaled(0, _numbers(column(rows)) * unit), notes=[note])
-    return None
+    zone, calendar = getattr(first, "tzinfo", None), getattr(first, "calendar", None)
+    return Clock((name,), _decoder(source, name) or read, zone, calendar)
+
+
+def _written_clock(source: Source, name: str, head: pd.Series) -> Clock | None:
+    """Recognise a label whose cells are dates by the grammar."""
+    pattern = grammar.date_pattern(_as_text(head))
+    if pattern is None:
+        return None
+    # A Unix time looks like a date such as 2019010100 only now and then.
+    if _unix_unit(head) and Fields.of(_as_text(head), pattern).share <= 0.99:
+        return None
+    day_first = cache(partial(_is_day_first, source, name, pattern))
+
+    def read(rows: Integers) -> Reading:
+        fields = Fields.of(_as_text(source.fetch(rows, [name])[name]), pattern)
+        days = grammar.days_of(fields, day_first)
+        return _on_days(days, grammar.time_of_day(fields), grammar.utc_offset(fields))
+
+    return Clock((name,), read)
+
+
+def _unix_clock(source: Source, name: str, head: pd.Series) -> Clock | None:
+    """Recognise a label that counts seconds, or fractions of them, since 1970."""
+    unit = _unix_unit(head)
+    if unit is None:
+        return None
+
+    def read(rows: Integers) -> Reading:
+        return _after(0, _numbers(source.fetch(rows, [name])[name]) * unit)
+
+    note = f'The numbers in "{name}" were read as Unix times, so days begin at midnight UTC.'
+    return Clock((name,), read, notes=[note])
 
 
 def _typed_times(column: pd.Series) -> Reading:
@@ -132,7 +163,10 @@ def _model_times(column: pd.Series) -> Reading:
 
 
 def _decoder(source: Source, name: str) -> Callable[[Integers], Reading] | None:
-    """Times are linear in the numbers that a store holds, which spares an object for each row."""
+    """Return a quick way to read a label such as "hours since 1850", if this is one.
+
+    Times are linear in the stored numbers, which spares making an object for each row.
+    """
     ends = np.array([0, source.bounds[-1] - 1])
     stored = source.encoded_times(ends, name)
     if stored is None or not stored[0] < stored[1]:
@@ -146,12 +180,12 @@ def _decoder(source: Source, name: str) -> Callable[[Integers], Reading] | None:
     def read(rows: Integers) -> Reading:
         numbers: Any = source.encoded_times(rows, name)
         wide = np.float64 if numbers.dtype.kind == "f" else np.int64
-        return _scaled(first, (numbers.astype(wide) - stored.astype(wide)[0]) * unit)
+        return _after(first, (numbers.astype(wide) - stored.astype(wide)[0]) * unit)
 
     return read
 
 
-def _scaled(start: int, elapsed: Floats) -> Reading:
+def _after(start: int, elapsed: Floats) -> Reading:
     known = np.abs(elapsed) < 2**62
     base = start + np.rint(np.where(known, elapsed, 0)).astype(np.int64)
     return Reading(base, np.where(known, 0.0, np.nan))
@@ -160,15 +194,17 @@ def _scaled(start: int, elapsed: Floats) -> Reading:
 def _on_days(days: Floats, within: Floats, offset: Floats | None = None) -> Reading:
     stated = offset is not None and not np.isnan(offset).all()
     base = np.nan_to_num(days).astype(np.int64) * DAY
-    return Reading(base, within + 0 * days, offset if stated else None)
+    return Reading(base, np.where(np.isnan(days), np.nan, within), offset if stated else None)
 
 
 def _split_dates(source: Source, columns: Sequence[str], rows: Integers) -> Reading:
     table = source.fetch(rows, columns)
-    return _on_days(date_text.civil_days(*(_numbers(table[c]) for c in columns)), np.zeros(1))
+    return _on_days(civil_days(*(_numbers(table[c]) for c in columns)), np.zeros(1))
 
 
 def _with_hours(source: Source, dates: Clock, columns: Sequence[str]) -> Clock:
+    """Add the time of day in `columns` to a clock that tells only the date."""
+
     def read(rows: Integers) -> Reading:
         table, days = source.fetch(rows, columns), dates.read(rows)
         hours = table[columns[0]]
@@ -178,7 +214,7 @@ def _with_hours(source: Source, dates: Clock, columns: Sequence[str]) -> Clock:
             units = zip(columns, (HOUR, MINUTE), strict=False)
             within = np.sum([_numbers(table[name]) * unit for name, unit in units], axis=0)
         else:
-            within = date_text.times_of_day(hours)
+            within = grammar.times_of_day(hours)
         within = np.where((within >= 0) & (within <= 25 * HOUR), within, np.nan)
         return Reading(days.base, days.within + within)
 
@@ -186,6 +222,7 @@ def _with_hours(source: Source, dates: Clock, columns: Sequence[str]) -> Clock:
 
 
 def _is_day_first(source: Source, name: str, pattern: str) -> bool:
+    """Tell from rows all over the source whether 01/02/2019 is the first of February."""
     rows = np.unique(np.linspace(0, source.bounds[-1] - 1, 4 * _HEAD).astype(np.int64))
     cells = source.fetch(rows, [name])[name]
     fields = Fields.of(cells, pattern)
@@ -207,11 +244,11 @@ def _is_day_first(source: Source, name: str, pattern: str) -> bool:
 
 
 def _holds_times_of_day(head: pd.Series) -> bool:
-    return head.dtype.kind == "m" or (head.dtype.kind == "O" and date_text.holds_times_of_day(head))
+    return head.dtype.kind == "m" or (head.dtype.kind == "O" and grammar.holds_times_of_day(head))
 
 
 def _unix_unit(head: pd.Series) -> float | None:
-    """Microseconds in a unit of these numbers, if they are Unix times from 1973 to 2096."""
+    """Return the microseconds in their unit, if these numbers are Unix times of 1973 to 2096."""
     if not _are_numbers(head):
         return None
     middle = np.nanmedian(_numbers(head))
