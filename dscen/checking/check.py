@@ -14,7 +14,7 @@ from dscen.arguments import whole_number
 from dscen.arrays import Floats, Integers
 from dscen.checking.evaluation import evaluate_panel, evaluate_scenarios
 from dscen.checking.findings import Check, Marginals, OwnLosses, TailErrors
-from dscen.checking.panel_figures import QUANTILE_LEVELS, TAIL_LEVELS, PanelFigures, measure_panel
+from dscen.checking.panel_figures import QUANTILE_LEVELS, PanelFigures, measure_panel
 from dscen.checking.wording import page_contents
 from dscen.engine import Progress, Runner
 from dscen.errors import DscenError, warn
@@ -26,14 +26,14 @@ from dscen.numerics.moments.monomials import moment_matrix, substitute
 from dscen.numerics.risk import weighted_cvar, weighted_quantile
 from dscen.numerics.scaling import Spread
 from dscen.numerics.streams import Stream
-from dscen.passes.profile import Profile, profile_panel
-from dscen.passes.tiles import only
+from dscen.passes.profile import Profile, profile_panel, take_columns
 from dscen.reports import require_report_destination, write_report
 from dscen.reports.views import Scene, Views
 from dscen.results.files import load
 from dscen.results.pairing import Pairing, pair
 from dscen.results.scenarios import Scenarios
 
+TAIL_LEVELS = (0.95, 0.99)
 N_DIRECTIONS = 200
 _MOST_MONOMIALS = 8_000
 """Above order 1. Each task holds the square of this many numbers, half a gigabyte."""
@@ -77,15 +77,15 @@ def check(
 
     runner = Runner(pairing.panel, progress=progress)
     with single_threaded_blas():
-        own = None if loss is None else _own_losses(runner, pairing, loss)
+        own = None if loss is None else _own_losses(runner, pairing, loss, np.array(TAIL_LEVELS))
         profile = profile_panel(runner, pairing.columns, scenarios.rows)
         directions = draw_directions(len(pairing.columns), seed)
         # A constant variable counts as 0, even where the scenarios give it another value.
         losses = -directions * (profile.spread.deviation > 0)
         views = Views.choose(profile.spread, profile.sample, pairing.points) if target else None
-        figures = measure_panel(runner, profile, order, losses, views)
+        figures = measure_panel(runner, profile, order, losses, TAIL_LEVELS, views)
         stats = runner.stats()
-        moments = _moment_errors(pairing, profile.spread, figures.sequence, order)
+        moments = _moment_errors(pairing, profile.spread, figures.moments, order)
         from_panel, notes = _origin(pairing, profile, stats["n_rows"])
         findings = Check(
             **moments,
@@ -103,7 +103,9 @@ def check(
     if target and views:
         from dscen.reports.check_page import render
 
-        scene = Scene(pairing.variables, pairing.points, scenarios.weights, views, figures.extra)
+        scene = Scene(
+            pairing.variables, pairing.points, scenarios.weights, views, figures.alongside
+        )
         write_report(target, render(page_contents(findings, scene, source.name)))
     if from_panel is False:
         warn(notes[0])
@@ -132,8 +134,8 @@ def draw_directions(n_variables: int, seed: int) -> Floats:
     return np.vstack([long_only, random.standard_normal((N_DIRECTIONS, n_variables))])
 
 
-def _own_losses(runner: Runner, pairing: Pairing, loss: Any) -> OwnLosses:
-    scenarios, levels = pairing.scenarios, np.array(TAIL_LEVELS)
+def _own_losses(runner: Runner, pairing: Pairing, loss: Any, levels: Floats) -> OwnLosses:
+    scenarios = pairing.scenarios
     is_by_name = set(scenarios.variables) == set(pairing.variables)
     reordered = pairing.panel.reordered or (is_by_name and scenarios.variables != pairing.variables)
     losses = read_loss(loss, pairing.variables, lambda: pairing.points, reordered=reordered)
@@ -143,7 +145,7 @@ def _own_losses(runner: Runner, pairing: Pairing, loss: Any) -> OwnLosses:
 
 
 def _on_columns(function: Callable[[Floats], Floats], columns: Integers, rows: Floats) -> Floats:
-    return function(only(columns, rows))
+    return function(take_columns(columns, rows))
 
 
 def _require_manageable(n_variables: int, order: int) -> None:
@@ -199,14 +201,14 @@ def _tail_errors(
     # A few directions at a time, since another tool's set may be a large sample.
     cvars = np.vstack(
         [
-            weighted_cvar((some @ standardised).T, weights, TAIL_LEVELS).T
+            weighted_cvar((some @ standardised).T, weights, figures.tail_levels).T
             for some in np.array_split(losses, 20)
         ]
     )
     families = {"long_only": slice(N_DIRECTIONS), "long_short": slice(N_DIRECTIONS, None)}
     return {
         name: TailErrors(
-            levels=TAIL_LEVELS,
+            levels=figures.tail_levels,
             directions=directions[family],
             panel=figures.cvars[family],
             scenarios=cvars[family],
@@ -237,7 +239,7 @@ def _both_marginals(pairing: Pairing, spread: Spread, figures: PanelFigures) -> 
 
 def _origin(pairing: Pairing, profile: Profile, n_rows: int) -> tuple[bool | None, list[str]]:
     """Whether the scenarios are rows of the panel, and any signs that it is another one."""
-    foreign, notes = pairing.foreign_rows(profile.fetched), []
+    foreign, notes = pairing.foreign_rows(profile.wanted), []
     if foreign is not None and len(foreign):
         notes.append(
             f"At {len(foreign):,} of the {len(pairing.points):,} scenarios' positions, first at "

@@ -18,7 +18,7 @@ from dscen.numerics.risk import weighted_cvar, weighted_quantile
 from dscen.numerics.scaling import Spread
 from dscen.panel.names import unique_names
 from dscen.passes.first_rows import first_rows
-from dscen.passes.profile import profile_panel
+from dscen.passes.profile import profile_columns
 from dscen.readers.opening import as_panel
 from dscen.results.scenarios import Scenarios, read_levels
 
@@ -79,7 +79,7 @@ def evaluate(
 
 
 def evaluate_panel(runner: Runner, losses: Losses, levels: Floats) -> Evaluation:
-    profile = profile_panel(runner, np.arange(len(losses.names)), losses=losses.of_blocks)
+    profile = profile_columns(runner, losses.of_block, len(losses.names))
     found = measure_losses(runner, losses, levels, profile.sample, profile.spread.mass)
     worst = _worst_table(losses, found.worst, runner.panel.source.labels)
     return _evaluation(found.spread, found.quantiles, found.cvars, levels, worst, losses)

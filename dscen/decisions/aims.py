@@ -1,17 +1,19 @@
 """What the next scenarios aim at: the risks of some probe decisions, over every row."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from dscen.arrays import Floats
 from dscen.decisions import tuning
-from dscen.engine import Block, Partial
+from dscen.engine import Block, Partial, Statistic
 from dscen.losses.reading import slices
 from dscen.numerics.compiled import compiled
 from dscen.numerics.risk import risk_scale
-from dscen.passes import Ranking, Shortlist
+from dscen.numerics.rows import Rows
+from dscen.passes.summaries import RandomRows, Scored
 
 
 @dataclass(frozen=True)
@@ -63,28 +65,36 @@ class Aims:
 
 
 @dataclass(frozen=True)
-class AimPass:
+class AimPass(Statistic):
     """Sums the hinges, and draws candidates from the centre's tail."""
 
     aims: Aims
-    tail: Ranking
-    key: int
-    name: str = "aims"
+    tail: RandomRows
 
-    def chunk(self, blocks: Iterable[Block]) -> Partial:
-        aims, tail = self.aims, Shortlist(self.tail)
-        sums, mass, thresholds = np.zeros(aims.means.shape), np.zeros(()), aims.thresholds.copy()
-        for part in (part for block in blocks for part in slices(block, 8 * len(sums.T))):
+    def start(self) -> dict[str, Any]:
+        sums = {"hinges": np.zeros(self.aims.means.shape), "mass": np.zeros(())}
+        return {"sums": sums, "tail": self.tail.start()}
+
+    def add(self, state: dict[str, Any], rows: Block) -> dict[str, Any]:
+        aims, sums, thresholds = self.aims, state["sums"], self.aims.thresholds.copy()
+        for part in slices(rows, 8 * aims.means.shape[1]):
             losses = np.ascontiguousarray(aims.losses(part.values))
             weights = np.ones(len(losses)) if part.weights is None else part.weights.copy()
-            _add_hinges(losses, weights, thresholds, aims.floor, sums)
-            mass += weights.sum()
-            tail.draw(part, (losses[:, 0] > aims.cut).astype(float), self.key)
-        return tail.result() | {"hinges": sums, "mass": mass}
+            _add_hinges(losses, weights, thresholds, aims.floor, sums["hinges"])
+            sums["mass"] += weights.sum()
+            in_tail = (losses[:, 0] > aims.cut).astype(float)
+            state["tail"] = self.tail.add(state["tail"], Scored(part, in_tail))
+        return state
 
-    def combine(self, left: Partial, right: Partial) -> Partial:
+    def pack(self, state: dict[str, Any]) -> Partial:
+        return self.tail.pack(state["tail"]) | state["sums"]
+
+    def merge(self, left: Partial, right: Partial) -> Partial:
         sums = {key: left[key] + right[key] for key in ("hinges", "mass")}
-        return self.tail.combine(left, right) | sums
+        return self.tail.merge(left, right) | sums
+
+    def finish(self, total: Partial) -> tuple[Aims, Rows]:
+        return self.aims.over_all_rows(total), self.tail.finish(total).weighted(1.0)
 
 
 @compiled

@@ -26,7 +26,7 @@ from dscen.numerics.rows import Rows
 from dscen.numerics.streams import Stream
 from dscen.numerics.tails.costs import Cost, CostSum, VectorCost
 from dscen.numerics.tails.search import largest_part
-from dscen.passes import Ranking
+from dscen.passes.summaries import RandomRows
 from dscen.results.scenarios import Scenarios
 
 _RESAMPLE_VALUES = 2**23
@@ -82,20 +82,20 @@ class RowFitter:
         function = probes.decision_loss(self._loss, decision, index)
         with single_threaded_blas():
             sample = row_wise(function, self._even).T
-            aims, rider = None if is_last else self._next_aims(index), None
+            aims, aim_pass = None if is_last else self._next_aims(index), None
             if aims is not None:
                 size = 0 if scan.whole else tuning.REFILL_ROWS
-                tail = Ranking("tail", runner.panel.n_variables, size + 1, 0.0, distinct=False)
-                rider = AimPass(aims, tail, int(self._rng.integers(2**63)))
+                tail = RandomRows(runner.panel.n_variables, size, int(self._rng.integers(2**63)))
+                aim_pass = AimPass(aims, tail)
             levels = np.array([self._level or 0.0])
             found = measure_losses(
-                runner, Losses(function, (0,)), levels, sample, scan.total_weight, rider
+                runner, Losses(function, (0,)), levels, sample, scan.total_weight, aim_pass
             )
             claimed = weighted_cvar(function(latest.points), latest.weights, levels)
-        if aims is not None and rider is not None:
+        if found.alongside is not None:
+            aims, drawn = found.alongside
             earlier = [] if self._loss is None else self._aims[: tuning.MEMORY - 1]
-            self._aims = [aims.over_all_rows(found.rider), *earlier]
-            drawn = rider.tail.sample(found.rider, lambda _: 1.0)
+            self._aims = [aims, *earlier]
             self._tail = drawn.weighing(drawn.weights / scan.total_weight)
         return Judgement(claimed.item(), found.cvars.item(), found.spread.deviation.item())
 

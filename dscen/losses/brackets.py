@@ -16,10 +16,6 @@ from dscen.arrays import Flags, Floats, Integers
 from dscen.losses.counting import GREATEST, MASS, WORD, count, count_projected
 from dscen.numerics.lanes import aligned
 
-QUANTILE_PRECISION = 5e-4
-CVAR_PRECISION = 1e-5
-# Each read shrinks a bracket at least 64-fold, so this many cross the whole range of floats.
-MOST_READS = 360
 NARROW = 32
 """Up to so many variables, `count_projected` is well ahead of a product by BLAS."""
 _STANDARD_ERRORS = 5.0
@@ -36,7 +32,7 @@ class Reading:
     low: Floats
     high: Floats
     quantile: Floats
-    """`low` or `high`, so a value that occurs in the stream."""
+    """It is `low` or `high`, and so a value that occurs in the stream."""
     cvar: Floats
     cvar_doubt: Floats
     """The true CVaR is at most this far from `cvar`."""
@@ -58,7 +54,7 @@ class Brackets:
     def around(
         cls, samples: Iterable[Floats], levels: Floats, floor: Floats, ceiling: Floats
     ) -> "Brackets":
-        """Brackets, series by series, from a sample of equally likely values of each."""
+        """Guess brackets, series by series, from a sample of equally likely values of each."""
         low, high = np.hstack([_likely_range(sample, levels) for sample in samples])
         series = np.repeat(np.arange(len(floor)), len(levels))
         return cls(series, np.tile(levels, len(floor)), low, high, floor[series], ceiling[series])
@@ -73,7 +69,7 @@ class Brackets:
         return replace(self, low=self.low - margin, high=self.high + margin)
 
     def empty_bins(self, budget: int) -> Floats:
-        """About `budget` bins in all. Each bracket's last one is for everything above it."""
+        """Make about `budget` bins in all. Each bracket's last one is for everything above it."""
         bins = np.zeros((len(self), int(np.clip(budget // len(self), 64, 8192)) + 1, 4))
         bins[..., GREATEST:] = -np.inf
         return bins
@@ -97,7 +93,7 @@ class Brackets:
 
     @cached_property
     def _runs(self) -> tuple[Integers, Integers, Floats]:
-        """Where the brackets of each series start, those series, and the ends as `count` wants."""
+        """Where each series' brackets start, those series, and the ends as `count` takes them."""
         starts = np.flatnonzero(np.diff(self.series, prepend=-1, append=-1))
         floors = [np.minimum.accumulate(self.low[a:b][::-1])[::-1] for a, b in pairwise(starts)]
         return starts, self.series[starts[:-1]], np.array([self.low, self.high, np.hstack(floors)])

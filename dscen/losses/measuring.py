@@ -1,91 +1,48 @@
-"""Reading a panel until the quantiles and CVaRs of some losses are settled."""
+"""The spread, quantiles, CVaRs and worst rows of some losses, over a whole panel."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from dscen.arrays import Floats
-from dscen.engine import Block, Partial, Runner
-from dscen.engine.tasks import Reduction
-from dscen.errors import DscenError
-from dscen.losses.brackets import (
-    CVAR_PRECISION,
-    MOST_READS,
-    QUANTILE_PRECISION,
-    Brackets,
-    merge_bins,
+from dscen.arrays import Floats, Integers
+from dscen.engine import Block, Partial, Prepared, Runner, Statistic, Together
+from dscen.losses.brackets import Brackets
+from dscen.losses.narrowing import (
+    FIRST_STAGE,
+    NARROWING_STAGE,
+    Precision,
+    QuantileSearch,
+    Series,
+    changing_values,
+    narrow,
+    typical_widths,
 )
 from dscen.losses.reading import Losses
 from dscen.numerics.scaling import Spread
-from dscen.passes import Ranking, Shortlist
-from dscen.passes.profile import NO_ROWS, merge_spreads, spreads_of
-from dscen.passes.tiles import scaled_weights
+from dscen.passes.profile import Tile
+from dscen.passes.summaries import BestRows, ColumnSpread, Scored
 
 N_WORST = 10
-_BINS = 2**16
-_NOISE = 1e-13
-"""A loss is rounded differently on another kind of processor."""
+_LOSS_SERIES = Series(budget=2**16)
+_WORST_OF_ONE = BestRows(n_variables=0, size=N_WORST, distinct=False)
 
 
 @dataclass(frozen=True)
 class LossFigures:
+    """What `measure_losses` finds of k losses."""
+
     spread: Spread
     quantiles: Floats
     cvars: Floats
-    """Both are (levels, k)."""
-    worst: list[tuple[np.ndarray, Floats]]
-    """For each loss, its worst rows' positions and losses."""
-    rider: Partial
-
-
-@dataclass(frozen=True)
-class _LossPass:
-    losses: Losses
-    brackets: Brackets
-    exponent: int
-    """Weights are divided by this power of two, so that their sums cannot overflow."""
-    rider: Reduction | None
-    """Another reduction, which shares the read."""
-    name: str
-
-    @property
-    def worst(self) -> list[Ranking]:
-        count = len(self.losses.names)
-        return [Ranking(f"worst{j}", 0, N_WORST, distinct=False) for j in range(count)]
-
-    def chunk(self, blocks: Iterable[Block]) -> Partial:
-        bins, spread = self.brackets.empty_bins(_BINS), NO_ROWS
-        lists = [Shortlist(ranking) for ranking in self.worst]
-
-        def measured() -> Iterator[Block]:
-            nonlocal spread
-            for block in blocks:
-                for part in self.losses.of_blocks([block]):
-                    series = np.ascontiguousarray(part.values.T)
-                    self.brackets.count(series, scaled_weights(part, self.exponent), bins)
-                    spread = reduce(merge_spreads, spreads_of(part), spread)
-                    for shortlist, values in zip(lists, series, strict=True):
-                        shortlist.offer(replace(part, values=part.values[:, :0]), values)
-                yield block
-
-        partial = self.rider.chunk(measured()) if self.rider else {}
-        for _ in () if self.rider else measured():
-            pass
-        for shortlist in lists:
-            partial |= shortlist.result()
-        return partial | {"loss_bins": bins, "loss_spread": spread}
-
-    def combine(self, left: Partial, right: Partial) -> Partial:
-        partial = self.rider.combine(left, right) if self.rider else {}
-        for ranking in self.worst:
-            partial |= ranking.combine(left, right)
-        return partial | {
-            "loss_bins": merge_bins(left["loss_bins"], right["loss_bins"]),
-            "loss_spread": merge_spreads(left["loss_spread"], right["loss_spread"]),
-        }
+    """Both have the shape (levels, k)."""
+    worst: list[tuple[Integers, Floats]]
+    """For each loss, the positions of its worst rows and their losses."""
+    alongside: Any
+    """The finished result of the statistic that shared the first read, or `None`."""
 
 
 def measure_losses(
@@ -94,60 +51,90 @@ def measure_losses(
     levels: Floats,
     sample: Floats,
     mass: float,
-    rider: Reduction | None = None,
+    alongside: Statistic | None = None,
 ) -> LossFigures:
-    """`sample` has (k, n) equally likely losses, which suggest where to look; `mass` is about the
-    sum of the row weights. The rider shares the first read."""
-    count, is_inner = len(sample), (levels > 0) & (levels < 1)
-    inner = levels[is_inner] if is_inner.any() else np.array([0.5])
-    brackets = Brackets.around(sample, inner, np.zeros(count), np.zeros(count))
-    work = _LossPass(losses, _blurred(brackets), math.frexp(mass)[1], rider, "measure")
-    first = runner.reduce(work)
-    spread = Spread.from_array(first["loss_spread"])
-    answers = _settled(runner, work, first, spread, sample).reshape(2, count, len(inner))
+    """Read the panel until the losses' quantiles and CVaRs are settled, at levels from 0 to 1.
+
+    `sample` has (k, n) equally likely losses, which suggest where to look, and `mass` is about the
+    sum of the row weights. `alongside` is a statistic of the panel's blocks that shares the first
+    read.
+    """
+    count, exponent = len(sample), math.frexp(mass)[1]
+    is_inner = (levels > 0) & (levels < 1)
+    inner_levels = levels[is_inner] if is_inner.any() else np.array([0.5])
+    # The losses' ranges are not known until the first read has ended.
+    unknown = np.full(count, np.inf)
+    brackets = Brackets.around(sample, inner_levels, -unknown, unknown)
+    of_tiles = {"bins": _LOSS_SERIES.bins(brackets), "worst": _WorstRows(count)}
+    parts = {"losses": _of_losses(losses, exponent, of_tiles)}
+    if alongside is not None:
+        parts["alongside"] = alongside
+    first = runner.read(Together(parts), FIRST_STAGE)
+    spread, tiles = first["losses"]["spread"], first["losses"]["tiles"]
+    mean = spread.scaling.mean
+
+    def read_again(bins: Mapping[str, Statistic]) -> Mapping[str, Floats]:
+        found = runner.read(_of_losses(losses, exponent, bins), NARROWING_STAGE)
+        drift = np.abs(found["spread"].scaling.mean - mean)
+        if np.any(drift > 1e-9 * (spread.deviation + np.abs(mean))):
+            raise changing_values()
+        return found["tiles"]
+
+    series = brackets.series
+    brackets = replace(brackets, floor=spread.least[series], ceiling=spread.greatest[series])
+    search = QuantileSearch(_LOSS_SERIES, brackets, Precision(typical_widths(spread, sample), mean))
+    narrow({"bins": search}, tiles, math.ldexp(spread.mass, -exponent), read_again)
+
     # The levels 0 and 1 need no search.
     quantiles = np.where(levels[:, None] == 0, spread.least, spread.greatest)
-    cvars = np.where(levels[:, None] == 0, spread.scaling.mean, spread.greatest)
+    cvars = np.where(levels[:, None] == 0, mean, spread.greatest)
     if is_inner.any():
-        quantiles[is_inner] = answers[0].T
-        cvars[is_inner] = np.clip(answers[1].T, spread.least, spread.greatest)  # Against rounding.
-    worst = [(ranking.rows(first).positions, ranking.scores(first)) for ranking in work.worst]
-    return LossFigures(spread, quantiles, cvars, worst, first)
+        quantiles[is_inner] = search.quantiles.reshape(count, -1).T
+        # Rounding must not carry a CVaR out of the range.
+        cvars[is_inner] = search.cvars.reshape(count, -1).T.clip(spread.least, spread.greatest)
+    return LossFigures(spread, quantiles, cvars, tiles["worst"], first.get("alongside"))
 
 
-def _settled(
-    runner: Runner, work: _LossPass, partial: Partial, spread: Spread, sample: Floats
-) -> Floats:
-    """Each bracket's quantile and CVaR, after as many further reads as they need."""
-    series, mean = work.brackets.series, spread.scaling.mean
-    brackets = replace(work.brackets, floor=spread.least[series], ceiling=spread.greatest[series])
-    answers, unsettled = np.empty((2, len(brackets))), np.arange(len(brackets))
-    # Beside an offset of 1e9, a share of the value itself would say nothing.
-    low, high = np.quantile(sample, [0.05, 0.95], axis=1, method="inverted_cdf")
-    widths = np.minimum(spread.deviation, high - low)
-    for _ in range(MOST_READS):
-        again = Spread.from_array(partial["loss_spread"])
-        if np.any(np.abs(again.scaling.mean - mean) > 1e-9 * (spread.deviation + np.abs(mean))):
-            break
-        reading = brackets.read(partial["loss_bins"], math.ldexp(spread.mass, -work.exponent))
-        answers[:, unsettled] = reading.quantile, reading.cvar
-        size = np.minimum(np.abs(reading.low), np.abs(reading.high))
-        noise = 4 * _NOISE * size
-        span = QUANTILE_PRECISION * np.minimum(size, widths[brackets.series]) + noise
-        excess = np.minimum(np.abs(reading.cvar), np.abs(reading.cvar - mean[brackets.series]))
-        # In a bin of one value, the doubt is only the rounding of its sums.
-        doubt = np.minimum(reading.cvar_doubt, reading.high - reading.low)
-        is_precise = doubt <= CVAR_PRECISION * excess + noise
-        is_open = ~(reading.found & is_precise & (reading.high - reading.low <= span))
-        if not is_open.any():
-            return answers
-        brackets, unsettled = _blurred(brackets.narrowed(reading)[is_open]), unsettled[is_open]
-        partial = runner.reduce(replace(work, brackets=brackets, rider=None, name="refine"))
-    raise DscenError(
-        "The losses had other values each time that the panel was read. Wait until nothing writes "
-        "to it; if it or `loss` uses random numbers, fix their seed."
-    )
+def _of_losses(losses: Losses, exponent: int, of_tiles: Mapping[str, Statistic]) -> Statistic:
+    """Make the statistic of the losses' "spread", and of their "tiles" by name."""
+    tiles = Prepared(partial(_as_one_tile, exponent), Together(of_tiles))
+    return Prepared(losses.of_block, Together({"spread": ColumnSpread(), "tiles": tiles}))
 
 
-def _blurred(brackets: Brackets) -> Brackets:
-    return brackets.widened(_NOISE * np.minimum(np.abs(brackets.low), np.abs(brackets.high)))
+def _as_one_tile(exponent: int, block: Block) -> Iterator[Tile]:
+    yield Tile.of(block, exponent)
+
+
+@dataclass(frozen=True)
+class _WorstRows(Statistic):
+    """The positions and values of each column's highest rows. It takes tiles."""
+
+    n_columns: int
+
+    def start(self) -> list[Any]:
+        return [_WORST_OF_ONE.start() for _ in range(self.n_columns)]
+
+    def add(self, state: list[Any], rows: Tile) -> list[Any]:
+        without_values = replace(rows.rows, values=rows.rows.values[:, :0])
+        return [
+            _WORST_OF_ONE.add(worst, Scored(without_values, column))
+            for worst, column in zip(state, rows.values, strict=True)
+        ]
+
+    def pack(self, state: list[Any]) -> Partial:
+        return self._stacked(map(_WORST_OF_ONE.pack, state))
+
+    def merge(self, left: Partial, right: Partial) -> Partial:
+        return self._stacked(map(_WORST_OF_ONE.merge, self._columns(left), self._columns(right)))
+
+    def finish(self, total: Partial) -> list[tuple[Integers, Floats]]:
+        ranked = map(_WORST_OF_ONE.finish, self._columns(total))
+        return [(rows.positions, scores) for rows, scores in ranked]
+
+    def _stacked(self, columns: Iterable[Partial]) -> Partial:
+        """Stack the columns' results, which are equally long since every value is finite."""
+        every = list(columns)
+        return {key: np.stack([column[key] for column in every]) for key in every[0]}
+
+    def _columns(self, stacked: Partial) -> list[Partial]:
+        return [{key: array[j] for key, array in stacked.items()} for j in range(self.n_columns)]

@@ -1,6 +1,6 @@
 """A loss as the user gives it: holdings, or a function of a block of rows."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,7 @@ from dscen.arrays import Floats
 from dscen.engine import Block
 from dscen.errors import DscenError, warn
 from dscen.panel.vectors import is_named, read_vectors
+from dscen.passes.profile import split_block
 from dscen.phrases import listing
 
 _SLICE_VALUES = 2**20
@@ -18,35 +19,28 @@ _SLICE_VALUES = 2**20
 
 @dataclass(frozen=True)
 class Losses:
-    """k losses of each row."""
+    """A function that gives k losses for each row, and their names."""
 
     function: Callable[[Floats], Floats]
-    """From (n, d) rows to (n, k) finite numbers."""
+    """It maps (n, d) rows to (n, k) finite numbers."""
     names: tuple[Any, ...]
 
-    def of_blocks(self, blocks: Iterable[Block]) -> Iterator[Block]:
-        """Blocks whose values are the losses, and short enough however many those are."""
-        for block in blocks:
-            for part in slices(block, len(self.names)):
-                yield Block(self.function(part.values), part.weights, part.start, part.offsets)
+    def of_block(self, block: Block) -> Iterator[Block]:
+        """Yield blocks whose values are the losses, short enough however many those are."""
+        for part in slices(block, len(self.names)):
+            yield Block(self.function(part.values), part.weights, part.start, part.offsets)
 
 
 def slices(block: Block, width: int) -> Iterator[Block]:
-    """Parts of the block for whose rows `width` numbers each take little memory."""
-    step = max(256, _SLICE_VALUES // width)
-    for first in range(0, len(block.values), step):
-        rows = slice(first, first + step)
-        weights = None if block.weights is None else block.weights[rows]
-        if block.offsets is None:
-            yield Block(block.values[rows], weights, block.start + first)
-        else:
-            yield Block(block.values[rows], weights, block.start, block.offsets[rows])
+    """Cut a block into parts so short that `width` numbers for each row take little memory."""
+    return split_block(block, max(256, _SLICE_VALUES // width))
 
 
 @dataclass(frozen=True)
 class HoldingsLoss:
+    """The losses −x·p on a row x of returns, for each row p of the (k, d) holdings."""
+
     holdings: Floats
-    """(k, d)"""
 
     def __call__(self, rows: Floats) -> Floats:
         return rows @ -self.holdings.T
@@ -69,7 +63,9 @@ class CheckedLoss:
                 f"`loss` raised {type(error).__name__}: {error}\nIt was given a NumPy array of "
                 f"shape {rows.shape}, whose last axis has the panel's variables in their order."
             ) from error
-        shape, values = values.shape, values[:, None] if values.ndim == 1 else values
+        shape = values.shape
+        if values.ndim == 1:
+            values = values[:, None]
         fits = values.ndim == 2 and len(values) == len(rows) and values.shape[1]
         if not fits or self.count not in (None, values.shape[1]) or values.dtype.kind not in "biuf":
             wanted = f"({len(rows)},)" if self.count == 1 else f"({len(rows)}, {self.count or 'k'})"
@@ -89,7 +85,10 @@ class CheckedLoss:
 def read_loss(
     loss: Any, variables: Sequence[str], some_rows: Callable[[], Floats], *, reordered: bool
 ) -> Losses:
-    """A function is tried on `some_rows`. `reordered`: the user may expect another order."""
+    """Read the argument `loss`: holdings, or a function, which is tried on `some_rows`.
+
+    `reordered` tells that the user listed the variables in another order than they have here.
+    """
     if reordered and not is_named(loss):
         warn(
             f"`loss` takes the variables in the source's order, {listing(variables)}, which is not "
@@ -108,7 +107,7 @@ def read_loss(
 
 
 def row_wise(function: Callable[[Floats], Floats], rows: Floats) -> Floats:
-    """The losses of these rows, once it is seen that each depends on its own row alone."""
+    """Return the losses of these rows, after checking that each depends on its own row alone."""
     values, some = function(rows), slice(len(rows) // 2, None, 3)
     again = function(rows[some])
     if again.shape != values[some].shape or np.any(

@@ -1,67 +1,113 @@
-"""The first read of a check: each variable's spread, a sample, and the scenarios' own rows."""
+"""A first read that gives each column's spread and a sample, and the later reads that it guides.
+
+The columns are some of a panel's variables, or anything computed from its rows, such as losses.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from dscen.arrays import Floats, Integers
-from dscen.engine import Block, Partial, Runner
+from dscen.engine import Block, Prepared, Runner, Statistic, Together
 from dscen.errors import DscenError
 from dscen.numerics.rows import Rows
-from dscen.numerics.scaling import Spread
-from dscen.passes import Ranking, Shortlist, all_weigh_one
-from dscen.passes.tiles import only
+from dscen.numerics.scaling import Scaling, Spread
+from dscen.passes import all_weigh_one
+from dscen.passes.summaries import ColumnSpread, RandomRows, Scored, WantedRows
 
 _SAMPLE_ROWS, _MOST_SAMPLE_ROWS = 2**14, 2**18
 _ROWS_PER_SAMPLED = 150
 """A larger sample gives narrower brackets, with fewer values to count into bins. That repays its
 own cost from about so many rows of the panel for each of its own."""
 _SAMPLE_VALUES = 2**21
-_SLICE_VALUES = 2**17
-NO_ROWS: Floats = np.empty(0)
 # The sample only guides the search for quantiles, so it needs no seed.
 _SAMPLE_KEY = 0x636865636B
 _IMPORTANCE = 2.0**-54
-"""So small that no row weight makes a priority overflow."""
+"""Every row has this importance, which is so small that no row weight makes a priority overflow."""
+_TILE_ROWS, _NARROW_TILE_ROWS, _NARROW_COLUMNS = 512, 1984, 32
+"""Python's work for each tile, under the GIL, must stay small beside the loops'. These
+take 64 rows at a time, and are slowed by a stride that is a large power of two."""
+
+
+@dataclass(frozen=True)
+class Tile:
+    """Some rows, transposed for the loops that run along each column."""
+
+    rows: Block
+    values: Floats
+    """The values, with the shape (columns, rows)."""
+    weights: Floats
+    """The rows' weights over a power of two, which is exact, and keeps their sums in range."""
+    scaling: Scaling | None = None
+
+    @classmethod
+    def of(cls, rows: Block, exponent: int, scaling: Scaling | None = None) -> "Tile":
+        """Transpose a block, and divide its weights by 2 to the power of `exponent`."""
+        if rows.weights is None:
+            weights = np.full(len(rows.values), 2.0**-exponent)
+        else:
+            weights = np.ldexp(rows.weights, -exponent)
+        return cls(rows, rows.values.T.copy(), weights, scaling)
+
+    @cached_property
+    def standardised(self) -> Floats:
+        assert self.scaling is not None
+        return self.scaling.standardise(self.values.T).T
 
 
 @dataclass(frozen=True)
 class Profile:
-    """A first look at some of a panel's variables."""
+    """What the first read found of some columns."""
 
-    columns: Integers
+    prepare: Callable[[Block], Iterable[Block]]
+    """It turns a block of the panel into blocks of the columns."""
     spread: Spread
     sample: Floats
-    """(d, n) values of equally likely rows."""
-    fetched: Rows
+    """The values of equally likely rows, with the shape (columns, rows)."""
+    wanted: Rows
     """Those of the wanted rows that the panel has and uses, by ascending position."""
 
     @property
     def total_weight(self) -> float:
-        """Of the rows in later reads, which are scaled exactly, by a power of two."""
+        """The sum of the weights of all tiles."""
         return math.frexp(self.spread.mass)[0]
 
+    def read_tiles(self, runner: Runner, statistic: Statistic, name: str) -> Any:
+        """Read the panel again, for a statistic that takes tiles of the columns."""
+        length = _TILE_ROWS if len(self.sample) > _NARROW_COLUMNS else _NARROW_TILE_ROWS
+        tiles = partial(_tiles, length, math.frexp(self.spread.mass)[1], self.spread.scaling)
+        return runner.read(Prepared(self.prepare, Prepared(tiles, statistic)), name)
 
-def profile_panel(
+
+def profile_panel(runner: Runner, columns: Integers, wanted: Integers | None = None) -> Profile:
+    """Profile these ascending columns of the panel, and fetch the rows at the wanted positions."""
+    return profile_columns(runner, partial(_selected, columns), len(columns), wanted)
+
+
+def profile_columns(
     runner: Runner,
-    columns: Integers,
+    prepare: Callable[[Block], Iterable[Block]],
+    width: int,
     wanted: Integers | None = None,
-    losses: Callable[[Iterable[Block]], Iterable[Block]] | None = None,
 ) -> Profile:
-    """Read the panel once. With `losses`, the columns are theirs."""
-    width, n_rows = len(columns), runner.panel.n_rows
+    """Read the panel once, to profile the `width` columns that `prepare` makes of its blocks."""
+    n_rows = runner.panel.n_rows
     most = np.clip(n_rows // _ROWS_PER_SAMPLED, _SAMPLE_ROWS, _MOST_SAMPLE_ROWS)
     size = int(np.clip(_SAMPLE_VALUES // width, 1024, most))
-    positions = np.unique(np.empty(0, dtype=np.int64) if wanted is None else wanted)
-    # Twice as many as are needed pass this floor, and tasks return just those.
+    positions = np.empty(0, dtype=np.int64) if wanted is None else np.unique(wanted)
+    # Twice as many rows as are needed pass this floor, and tasks return just those.
     floor = _IMPORTANCE * n_rows / (2 * size) if all_weigh_one(runner.panel) else -np.inf
-    sample = Ranking("sample", width, size + 1, floor, distinct=False)
-    fetched = Ranking("fetched", width, len(positions), distinct=False)
-    found = runner.reduce(_ProfilePass(columns, positions, sample, fetched, losses))
-    spread = Spread.from_array(found["spread"])
+    parts = {
+        "spread": ColumnSpread(),
+        "sample": Prepared(_equally_important, RandomRows(width, size, _SAMPLE_KEY, floor)),
+        "wanted": WantedRows(width, positions),
+    }
+    found = runner.read(Prepared(prepare, Together(parts)), "survey")
+    spread = found["spread"]
     with np.errstate(all="ignore"):
         measurable = np.isfinite([*(spread.greatest - spread.least), spread.mass]).all()
     if not measurable:
@@ -69,55 +115,41 @@ def profile_panel(
             "The panel's ranges, or the sum of its row weights, exceed 1e308 and overflow. "
             "Rescale them; if such a value stands for a missing one, make it NaN."
         )
-    drawn = sample.sample(found, lambda _: _IMPORTANCE)
-    return Profile(columns, spread, equally_likely(drawn), fetched.rows(found))
+    sample = equally_likely(found["sample"].weighted(_IMPORTANCE))
+    return Profile(prepare, spread, sample, found["wanted"])
 
 
 def equally_likely(drawn: Rows) -> Floats:
-    """The sample's rows, each repeated in proportion to the weight that it stands for."""
+    """Repeat each of the sample's rows in proportion to the weight that it stands for."""
     drawn = drawn[np.argsort(drawn.positions)]
     scaled = drawn.weighing(drawn.weights / drawn.weights.max())
     return np.ascontiguousarray(scaled.resampled(len(drawn)).T)
 
 
-@dataclass(frozen=True)
-class _ProfilePass:
-    columns: Integers
-    wanted: Integers
-    sample: Ranking
-    fetched: Ranking
-    """All score alike, and so come in the order of their positions."""
-    losses: Callable[[Iterable[Block]], Iterable[Block]] | None
-    name: str = "survey"
-
-    def chunk(self, blocks: Iterable[Block]) -> Partial:
-        sample, fetched, spread = Shortlist(self.sample), [], NO_ROWS
-        for block in self.losses(blocks) if self.losses else blocks:
-            block = replace(block, values=only(self.columns, block.values))
-            sample.draw(block, np.full(len(block.values), _IMPORTANCE), _SAMPLE_KEY)
-            positions = block.positions()
-            places = np.searchsorted(positions, self.wanted).clip(max=len(positions) - 1)
-            places = places[positions[places] == self.wanted]
-            fetched.append(self.fetched.take(block, places, np.zeros(len(places))))
-            spread = reduce(merge_spreads, spreads_of(block), spread)
-        return sample.result() | self.fetched.combine(*fetched) | {"spread": spread}
-
-    def combine(self, left: Partial, right: Partial) -> Partial:
-        lists = self.sample.combine(left, right) | self.fetched.combine(left, right)
-        return lists | {"spread": merge_spreads(left["spread"], right["spread"])}
+def take_columns(columns: Integers, rows: Floats) -> Floats:
+    """Return the rows' values in these ascending columns, without a copy if that is all of them."""
+    return rows if len(columns) == rows.shape[1] else rows.take(columns, axis=1)
 
 
-def spreads_of(block: Block) -> Iterator[Floats]:
-    weights = np.ones(len(block.values)) if block.weights is None else block.weights
-    step = max(_SLICE_VALUES // block.values.shape[1], 64)
-    for rows in (slice(first, first + step) for first in range(0, len(weights), step)):
-        with np.errstate(all="ignore"):
-            spread = Spread.of(block.values[rows].T.copy(), weights[rows])
-        yield spread.to_array()
+def split_block(block: Block, length: int) -> Iterator[Block]:
+    """Cut a block into blocks of at most `length` rows."""
+    for first in range(0, len(block.values), length):
+        rows = slice(first, first + length)
+        weights = None if block.weights is None else block.weights[rows]
+        if block.offsets is None:
+            yield Block(block.values[rows], weights, block.start + first)
+        else:
+            yield Block(block.values[rows], weights, block.start, block.offsets[rows])
 
 
-def merge_spreads(left: Floats, right: Floats) -> Floats:
-    if not (left.size and right.size):
-        return left if left.size else right
-    with np.errstate(all="ignore"):
-        return Spread.from_array(left).merged(Spread.from_array(right)).to_array()
+def _selected(columns: Integers, block: Block) -> Iterator[Block]:
+    yield replace(block, values=take_columns(columns, block.values))
+
+
+def _equally_important(block: Block) -> Iterator[Scored]:
+    yield Scored(block, np.full(len(block.values), _IMPORTANCE))
+
+
+def _tiles(length: int, exponent: int, scaling: Scaling, block: Block) -> Iterator[Tile]:
+    for rows in split_block(block, length):
+        yield Tile.of(rows, exponent, scaling)

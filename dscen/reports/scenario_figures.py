@@ -28,7 +28,7 @@ def plot_scenarios(scene: Scene) -> Figure:
 
 
 def draw_planes(figure: Figure, scene: Scene) -> None:
-    """Each scenario as a dot whose area follows its probability, over the panel's density."""
+    """Draw each scenario as a dot whose area follows its probability, over the panel's density."""
     planes = scene.views.planes
     if len(planes) == 0:
         _draw_line(figure, scene)
@@ -37,24 +37,24 @@ def draw_planes(figure: Figure, scene: Scene) -> None:
     height = 5.0 if len(planes) == 1 else 3.2
     for plane, axes in enumerate(grid_of(figure, len(planes), columns=3, height=height)):
         if scene.masses is not None:
-            _draw_density(axes, scene, plane, scene.views.split(scene.masses)[1][plane])
+            _draw_density(axes, scene, plane, scene.masses.cells[plane])
         _draw_dots(axes, scene, planes[plane], coordinates[planes[plane]])
 
 
 def draw_distributions(figure: Figure, scene: Scene, variables: Sequence[int]) -> None:
-    """Distribution functions on a scale that opens the tails: a normal one is a straight line."""
+    """Draw distribution functions on the probit scale, on which a normal one is a straight line."""
     assert scene.masses is not None
     views, count = scene.views, len(variables)
     columns, height = (2, 3.0) if count in (1, 2, 4) else (3, 2.6) if count <= 9 else (4, 2.4)
     grid = grid_of(figure, count, columns=columns, height=height, sharey=True)
     for j, axes in zip(variables, grid, strict=True):
-        masses = views.split(scene.masses)[0][j]
+        masses = scene.masses.steps[j]
         edges = views.step_edges(j)
         below = masses.cumsum()[:-1] / masses.sum()
-        axes.plot(edges, _opened(below), color=PANEL, linewidth=3.5, label="panel")
+        axes.plot(edges, _probit(below), color=PANEL, linewidth=3.5, label="panel")
         order = np.argsort(scene.points[:, j])
         values = np.clip(np.r_[-np.inf, scene.points[order, j], np.inf], edges[0], edges[-1])
-        reached = _opened(np.r_[0, scene.weights[order].cumsum(), 1])
+        reached = _probit(np.r_[0, scene.weights[order].cumsum(), 1])
         axes.step(values, reached, where="post", color=SCENARIOS, linewidth=1.2, label="scenarios")
         axes.set(xlim=edges[[0, -1]], ylim=ndtri([_RAREST, 1 - _RAREST]))
         axes.set_yticks(ndtri(_PROBABILITIES), [f"{100 * p:g} %" for p in _PROBABILITIES])
@@ -65,7 +65,7 @@ def draw_distributions(figure: Figure, scene: Scene, variables: Sequence[int]) -
     )
 
 
-def _opened(probabilities: Floats) -> Floats:
+def _probit(probabilities: Floats) -> Floats:
     return ndtri(np.clip(probabilities, _RAREST / 10, 1 - _RAREST / 10))
 
 
@@ -89,8 +89,9 @@ def _draw_density(axes: Axes, scene: Scene, plane: int, masses: Floats) -> None:
 
 def _draw_dots(axes: Axes, scene: Scene, plane: Sequence[int], coordinates: Floats) -> None:
     views, weights, limits = scene.views, scene.weights, scene.views.limits[plane]
-    across, up = held = np.clip(coordinates, limits[:, :1], limits[:, 1:])
-    beyond = (held != coordinates).any(axis=0)
+    clipped = np.clip(coordinates, limits[:, :1], limits[:, 1:])
+    across, up = clipped
+    beyond = (clipped != coordinates).any(axis=0)
     # A scenario of almost no probability must still be seen.
     smallest = np.clip(120 / np.sqrt(len(weights)), 1, 22)
     areas = smallest + weights * min(300 / weights.max(), 3000 / np.sqrt(len(views.planes)))
@@ -111,7 +112,7 @@ def _draw_dots(axes: Axes, scene: Scene, plane: Sequence[int], coordinates: Floa
 
 
 def _draw_line(figure: Figure, scene: Scene) -> None:
-    """A single variable: the scenarios' probabilities as stems, over the panel's histogram."""
+    """Draw the scenarios of a single variable as stems, over the panel's histogram."""
     figure.set_size_inches(WIDTH, 3.6)
     axes, views = figure.subplots(), scene.views
     low, high = views.limits[0]
@@ -121,7 +122,7 @@ def _draw_line(figure: Figure, scene: Scene) -> None:
     axes.plot(values[~beyond], scene.weights[~beyond], "o", color=SCENARIOS, clip_on=False)
     axes.plot(values[beyond], scene.weights[beyond], "x", color=SCENARIOS, clip_on=False)
     if scene.masses is not None:
-        masses = views.split(scene.masses)[0][0, 1:-1].reshape(-1, 4).sum(axis=1)
+        masses = scene.masses.steps[0, 1:-1].reshape(-1, 4).sum(axis=1)
         edges = views.step_edges(0)[::4]
         # A density has no height in common with probabilities, so it is fitted to them.
         heights = masses * (scene.weights.max() / (masses.max() or 1.0))

@@ -2,44 +2,51 @@
 
 from dataclasses import dataclass
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
 from dscen.arrays import Floats, Integers
-from dscen.engine import Runner
+from dscen.engine import Partial, Runner, Sum
 from dscen.numerics.scaling import Spread
 from dscen.panel import Panel
-from dscen.passes.accumulators import Accumulator, accumulate
-from dscen.passes.profile import profile_panel
-from dscen.passes.tiles import Tile
+from dscen.passes.profile import Tile, profile_panel
 
 N_CELLS = 72
-"""Along each side of a plane. One more at either end takes the rows beyond the limits."""
+"""A plane has so many cells a side. One more at either end takes the rows beyond the limits."""
 N_STEPS = 240
-"""Likewise, along each variable's distribution function."""
+"""A distribution function has so many steps, and likewise one more at either end."""
 _MOST_PLANES = 6
 _N_COMPONENTS = 4
 
 
-@dataclass(frozen=True)
-class Views(Accumulator):
-    """Axes 0 to d − 1 are the variables; any others are principal components.
+class Masses(NamedTuple):
+    """A panel's weight by variable and step, and by plane and cell."""
 
-    Variables keep their units: standardised beside a wild value, the rest would lose every digit.
+    steps: Floats
+    cells: Floats
+
+
+@dataclass(frozen=True)
+class Views(Sum):
+    """The grids of the figures. As a statistic it takes tiles, and finishes as `Masses`.
+
+    Axes 0 to d − 1 are the variables; any others are principal components. Variables keep
+    their units: standardised beside a wild value, the rest would lose every digit.
     """
 
     spread: Spread
     components: Floats
     planes: Integers
-    """(k, 2) pairs of axes."""
+    """Each row is the pair of axes of one plane."""
     limits: Floats
-    """(axes, 2): what the planes show."""
+    """The planes show each axis between these two ends."""
     cores: Floats
-    """(d, 2): what the distribution functions show."""
+    """The distribution functions show each variable between these two ends."""
 
     @classmethod
     def choose(cls, spread: Spread, sample: Floats, points: Floats) -> "Views":
-        """Views for a (d, n) sample of a panel and (m, d) scenarios."""
+        """Choose views for a (d, n) sample of a panel and (m, d) scenarios."""
         varying = np.flatnonzero(spread.deviation > 0)
         shown = varying if len(varying) >= 2 else np.arange(len(sample))
         planes = list(combinations(shown[:5].tolist(), 2))
@@ -63,28 +70,29 @@ class Views(Accumulator):
         )
 
     def on_axes(self, points: Floats) -> Floats:
-        """(axes, m) coordinates of (m, d) points."""
+        """Return the (axes, m) coordinates of (m, d) points."""
         return _on_axes(points.T, self.spread, self.components)
 
     def step_edges(self, variable: int) -> Floats:
-        """Where a variable's distribution function is known."""
+        """Return the values at which a variable's distribution function is known."""
         low, high = self.cores[variable]
         return np.linspace(low, high, N_STEPS + 1)
 
-    def start(self) -> Floats:
-        return np.zeros(len(self.cores) * (N_STEPS + 2) + len(self.planes) * (N_CELLS + 2) ** 2)
+    def start(self) -> Partial:
+        return {
+            "steps": np.zeros((len(self.cores), N_STEPS + 2)),
+            "cells": np.zeros((len(self.planes), N_CELLS + 2, N_CELLS + 2)),
+        }
 
-    def split(self, total: Floats) -> tuple[Floats, Floats]:
-        """The masses by variable and step, and by plane and cell."""
-        steps, cells = np.split(total, [len(self.cores) * (N_STEPS + 2)])
-        return steps.reshape(-1, N_STEPS + 2), cells.reshape(-1, N_CELLS + 2, N_CELLS + 2)
-
-    def add(self, total: Floats, tile: Tile) -> None:
-        steps, cells = self.split(total)
-        axes = _on_axes(tile.values, self.spread, self.components)
+    def add(self, state: Partial, rows: Tile) -> Partial:
+        axes = _on_axes(rows.values, self.spread, self.components)
         across, up = (_cells(axes[side], self.limits[side], N_CELLS) for side in self.planes.T)
-        _scatter(steps, _cells(tile.values, self.cores, N_STEPS), tile.weights)
-        _scatter(cells, across * (N_CELLS + 2) + up, tile.weights)
+        _scatter(state["steps"], _cells(rows.values, self.cores, N_STEPS), rows.weights)
+        _scatter(state["cells"], across * (N_CELLS + 2) + up, rows.weights)
+        return state
+
+    def finish(self, total: Partial) -> Masses:
+        return Masses(total["steps"], total["cells"])
 
 
 def _on_axes(values: Floats, spread: Spread, components: Floats) -> Floats:
@@ -99,14 +107,14 @@ def _principal_components(standardised: Floats) -> Floats:
 
 
 def _scattered_pairs(variables: Integers, count: int) -> list[tuple[int, ...]]:
-    """Pairs from all over the list, as neighbouring columns tend to be alike."""
+    """Pick pairs from all over the list, as neighbouring columns tend to be alike."""
     picks = np.unique(np.linspace(0, len(variables) - 1, 2 * count).round().astype(int))
     ring = variables[picks].tolist()
     return [(ring[i], ring[(i + len(ring) // 2) % len(ring)]) for i in range(min(count, len(ring)))]
 
 
 def _padded(limits: Floats) -> Floats:
-    """Limits with a margin, which is wide enough to draw even around a single value."""
+    """Add a margin to the limits, which is wide enough to draw even around a single value."""
     width, size = np.diff(limits), np.abs(limits).max(axis=1, keepdims=True)
     margin = np.select(
         [width > 0, size > 0], [np.maximum(0.04 * width, 1e-12 * size), size / 10], 1
@@ -128,14 +136,14 @@ def _scatter(grids: Floats, places: Integers, weights: Floats) -> None:
 
 @dataclass(frozen=True)
 class Scene:
-    """All that the figures need."""
+    """Scenarios with all else that their figures need."""
 
     variables: tuple[str, ...]
     points: Floats
     weights: Floats
     views: Views
-    masses: Floats | None
-    """The total of `views` over the panel, if there is one."""
+    masses: Masses | None
+    """The panel on the grids of `views`, if there is a panel."""
 
     @classmethod
     def alone(cls, variables: tuple[str, ...], points: Floats, weights: Floats) -> "Scene":
@@ -151,5 +159,5 @@ class Scene:
         runner = Runner(panel)
         profile = profile_panel(runner, columns)
         views = Views.choose(profile.spread, profile.sample, points)
-        masses = accumulate(runner, profile, {"views": views}, "density")["views"]
+        masses = profile.read_tiles(runner, views, "density")
         return cls(tuple(panel.variables[j] for j in columns), points, weights, views, masses)
