@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from dscen.arrays import Floats
 from dscen.engine import Progress, Runner
 from dscen.errors import DscenError
+from dscen.matching import Options
 from dscen.methods.arguments import read_options
 from dscen.methods.registry import find_method
 from dscen.numerics.blas import single_threaded_blas
@@ -71,7 +72,13 @@ def extract(
     panel = as_panel(panel)
     options = read_options(panel, **arguments)
     notes = require_fit(panel, options)
-    runner = Runner(panel, progress=progress, checkpoint=checkpoint, job=options.describe())
+    runner = Runner(
+        panel,
+        progress=progress,
+        checkpoint=checkpoint,
+        job=options.describe(),
+        job_defaults=Options().describe(),
+    )
     runner.notes += notes
     with single_threaded_blas():
         return find_method(method).run(runner, options)

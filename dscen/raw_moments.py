@@ -1,6 +1,5 @@
 """A panel's moments in its own units."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -9,12 +8,13 @@ import numpy as np
 
 from dscen.arguments import whole_number
 from dscen.arrays import Floats, Integers
-from dscen.engine import Block, Partial, Runner
+from dscen.engine import Runner
 from dscen.errors import DscenError
 from dscen.matching.method import refuse_too_many_moments
-from dscen.numerics.moments import MomentSums, Whitening
+from dscen.numerics.moments import Whitening
 from dscen.numerics.moments.monomials import exponents, moment_matrix
 from dscen.panel import Panel
+from dscen.passes.moment_sums import WhitenedMoments
 from dscen.readers.opening import as_panel
 
 
@@ -30,40 +30,37 @@ class Moments:
 
     @cached_property
     def matrix(self) -> Floats:
-        """M: the mean of the product of each two monomials. The first use reads the panel again."""
+        """The moment matrix M, with the mean of the product of each two monomials.
+
+        Its first use reads the panel again.
+        """
         degree = 2 * self.order
-        return moment_matrix(_raw(self._panel, degree), len(self.variables), degree)
+        return moment_matrix(_read_moments(self._panel, degree), len(self.variables), degree)
 
 
 def moments(panel: Any, order: int = 1) -> Moments:
-    """The moments up to degree 2·order, by one Dask map-reduce over the panel."""
+    """Compute the moments up to degree 2·order, by one Dask map-reduce over the panel.
+
+    >>> import numpy as np
+    >>> import dscen
+    >>> found = dscen.moments(np.array([[1.0], [3.0]]))
+    >>> found.exponents.tolist()
+    [[0], [1], [2]]
+    >>> found.sequence.tolist()
+    [1.0, 2.0, 5.0]
+    """
     order, panel = whole_number("order", order, 1), as_panel(panel)
     refuse_too_many_moments(panel.n_variables, order)
     powers = exponents(panel.n_variables, 2 * order)
-    return Moments(order, panel.variables, powers, _raw(panel, order), panel)
+    return Moments(order, panel.variables, powers, _read_moments(panel, order), panel)
 
 
-def _raw(panel: Panel, order: int) -> Floats:
-    sums = Runner(panel).reduce(_MomentPass(panel.n_variables, order))["sequence"]
+def _read_moments(panel: Panel, order: int) -> Floats:
+    identity = Whitening.diagonal(np.zeros(panel.n_variables), np.ones(panel.n_variables))
+    sums: Floats = Runner(panel).read(WhitenedMoments(identity, order), "moments").sequence
     if not np.isfinite(sums).all():
         raise DscenError(
             f"The moments of degree {2 * order} overflow floating point. "
             "Rescale the variables, or lower the order."
         )
     return sums / sums[0]
-
-
-@dataclass(frozen=True)
-class _MomentPass:
-    width: int
-    half: int
-    name: str = "moments"
-
-    def chunk(self, blocks: Iterable[Block]) -> Partial:
-        sums = MomentSums(Whitening.diagonal(np.zeros(self.width), np.ones(self.width)), self.half)
-        for block in blocks:
-            sums.add(block.values, block.weights)
-        return {"sequence": sums.sequence}
-
-    def combine(self, left: Partial, right: Partial) -> Partial:
-        return {"sequence": left["sequence"] + right["sequence"]}

@@ -9,63 +9,102 @@ from typing import Any
 
 import numpy as np
 
+from dscen.panel import Source
+
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, np.dtype)
 
 
 def digests(value: Any) -> tuple[str, str]:
-    """One digest of the data in `value`, and one of the functions; both hold across processes."""
-    functions: list[Any] = []
-    return _digest(_Walk(functions).pieces(value)), _digest(_Walk(None).pieces(functions))
+    """Return one digest of the data in `value`, and one of the user's functions in it.
+
+    Both are the same in any process, and neither depends on the code of dscen.
+    """
+    data = DataWalk()
+    return data.digest(value), FunctionWalk().digest(data.functions)
 
 
-def _digest(pieces: Iterator[bytes]) -> str:
-    digest = hashlib.sha256()
-    for piece in pieces:
-        digest.update(len(piece).to_bytes(8, "little"))
-        digest.update(piece)
-    return digest.hexdigest()
+def belongs_to_dscen(value: Any) -> bool:
+    """Tell whether this is one of dscen's functions, methods or classes, or an object of those."""
+    is_definition = isinstance(value, types.FunctionType | types.MethodType | type)
+    module = (value if is_definition else type(value)).__module__
+    return str(module).startswith("dscen.")
 
 
-class _Walk:
-    """Turns a value into bytes. A pickle would not do: equal values can pickle differently."""
+class Walk:
+    """Turns a value into bytes. A pickle would not do, as equal values can pickle differently."""
 
-    def __init__(self, functions: list[Any] | None):
-        self._functions = functions
-        """Where to set functions aside; `None` to look into them."""
+    def __init__(self) -> None:
         self._enclosing: set[int] = set()
 
-    def pieces(self, value: Any) -> Iterator[bytes]:
+    def digest(self, value: Any) -> str:
+        digest = hashlib.sha256()
+        for piece in self._pieces(value):
+            digest.update(len(piece).to_bytes(8, "little"))
+            digest.update(piece)
+        return digest.hexdigest()
+
+    def describe(self, value: Any) -> tuple[str, list[Any]] | None:
+        """Return the name and the members of a compound value, or `None` to leave it out."""
+        return type(value).__name__, _members(value)
+
+    def _pieces(self, value: Any) -> Iterator[bytes]:
         if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
             yield f"{value.dtype.str}{value.shape}".encode()
             yield value.tobytes()
         elif isinstance(value, _PLAIN):
             yield repr(value).encode()
-        elif callable(value) and self._functions is not None:
-            self._functions.append(value)
-        elif id(value) not in self._enclosing:
+        elif id(value) not in self._enclosing and (description := self.describe(value)):
+            name, members = description
             self._enclosing.add(id(value))
-            tag, members = _tagged(value) or (type(value).__name__, _members(value))
-            yield f"{tag}{len(members)}".encode()
+            yield f"{name}{len(members)}".encode()
             for member in members:
-                yield from self.pieces(member)
+                yield from self._pieces(member)
             self._enclosing.remove(id(value))
 
 
-def _tagged(value: Any) -> tuple[str, list[Any]] | None:
-    """A dataclass in a checkpointed pass states `DIGEST`: a tag, then its fields, as released.
+class DataWalk(Walk):
+    """Walks through the inputs of a pass, and sets the user's functions aside."""
 
-    So its name and the order of its fields are free to change. A field that is not listed there
-    was added later, and counts wherever it is not at its default.
-    """
-    if not (dataclasses.is_dataclass(value) and hasattr(type(value), "DIGEST")):
+    def __init__(self) -> None:
+        super().__init__()
+        self.functions: list[Any] = []
+
+    def describe(self, value: Any) -> tuple[str, list[Any]] | None:
+        if not callable(value):
+            return super().describe(value)
+        if belongs_to_dscen(value):
+            return "dscen", _public_members(value)
+        if not any(value is function for function in self.functions):
+            self.functions.append(value)
         return None
-    tag, *names = value.DIGEST.split()  # type: ignore[union-attr]
-    later = [
-        (field.name, getattr(value, field.name))
-        for field in dataclasses.fields(value)
-        if field.name not in names and getattr(value, field.name) is not field.default
-    ]
-    return tag, [getattr(value, name) for name in names] + later
+
+
+class FunctionWalk(Walk):
+    """Walks through a user's function, and knows what it takes from dscen by names and data."""
+
+    def describe(self, value: Any) -> tuple[str, list[Any]] | None:
+        if belongs_to_dscen(value):
+            return "dscen", _public_members(value)
+        return super().describe(value)
+
+
+def _public_members(value: Any) -> list[Any]:
+    """Return what identifies something of dscen's, and stays the same when its code changes."""
+    if isinstance(value, types.MethodType):
+        return [value.__name__, value.__self__]
+    if isinstance(value, types.FunctionType | type):
+        return [value.__name__]
+    if isinstance(value, Source):
+        return [value.fingerprint()]
+    if not dataclasses.is_dataclass(value):
+        return _members(value)
+    members = []
+    for field in sorted(dataclasses.fields(value), key=lambda field: field.name):
+        member = getattr(value, field.name)
+        # A result's stats hold timings, and a field at its default may be new in this release.
+        if not (field.name.startswith("_") or field.name == "stats" or member is field.default):
+            members.append((field.name, member))
+    return members
 
 
 def _members(value: Any) -> list[Any]:
@@ -91,7 +130,7 @@ def _members(value: Any) -> list[Any]:
 
 
 def _function_members(function: types.FunctionType) -> list[Any]:
-    """The code, and the values that it takes from outside, but not the insides of libraries."""
+    """Return the code and the values that it takes from outside, but no library's insides."""
     code = function.__code__
     if "-packages" in code.co_filename or str(function.__module__).startswith("dscen."):
         outside = {}

@@ -46,6 +46,7 @@ class Runner:
     """Reads one panel, as often as a method needs, and keeps the account.
 
     `job` holds the options, as JSON values, that a rerun must share to use the `checkpoint`.
+    `job_defaults` has the values that stand in for options which a checkpoint does not name.
     """
 
     def __init__(
@@ -55,6 +56,7 @@ class Runner:
         progress: Callable[[Progress], None] | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
         job: Mapping[str, Any] | None = None,
+        job_defaults: Mapping[str, Any] | None = None,
     ):
         self.panel = panel
         self.tally = Tally()
@@ -63,7 +65,9 @@ class Runner:
         self.notes: list[str] = []
         """Sentences for the summary."""
         self._progress = progress or (lambda _: None)
-        self._checkpoint = None if checkpoint is None else Checkpoint(checkpoint, panel, job or {})
+        self._checkpoint: Checkpoint | None = None
+        if checkpoint is not None:
+            self._checkpoint = Checkpoint(checkpoint, panel, job or {}, job_defaults or {})
         self._rows_read = 0
         self._resumed = False
         self._checked_workers = False
@@ -87,10 +91,11 @@ class Runner:
             self.tally.raise_flaws(self.panel)
         return total.partial
 
-    def has_saved(self, reduction: Reduction) -> bool:
-        """Whether the checkpoint would resume this whole pass, if it came next."""
-        source, checkpoint = self.panel.source, self._checkpoint
-        return bool(checkpoint and checkpoint.is_next(Pass(source, reduction, task_spans(source))))
+    def as_saved(self, scan: Statistic) -> Statistic:
+        """Return the scan that comes next, with the sizes under which the checkpoint holds it."""
+        if self._checkpoint is None:
+            return scan
+        return self._checkpoint.scan_as_saved(scan, task_spans(self.panel.source))
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
@@ -112,7 +117,7 @@ class Runner:
             "passes": -(-self._rows_read // self.panel.n_rows),
             "resumed": self._resumed,
             "seconds": dict(self.seconds),
-            "notes": list(self.notes),
+            "notes": [*self.notes, *(self._checkpoint.notes if self._checkpoint else ())],
         }
 
     def _complete(self, work: Pass) -> Subtotal:

@@ -11,10 +11,10 @@ from dscen.engine import Runner
 from dscen.errors import DscenError
 from dscen.matching.cost import Job
 from dscen.panel import Panel
+from dscen.passes import MOST_MOMENTS as MOST_MOMENTS
+from dscen.passes import is_wide as is_wide
 from dscen.results.scenarios import Scenarios
 
-MOST_MOMENTS = 12_000
-"""The moment matrix has the square of this many entries: 1.15 GB."""
 MOST_VARIABLES, MOST_HALF_MOMENTS = 10_000, 3003
 """With a count: at order 1, and the monomials up to a higher order. Tasks hold their squares."""
 
@@ -61,11 +61,6 @@ class Method:
     """Refuses a panel that is too large for it on any machine."""
     validate: Callable[[Panel, Options], None] = lambda panel, options: None
     """Refuses values of options that make no sense for it."""
-
-
-def is_wide(n_variables: int) -> bool:
-    """Whether even the covariance has too many moments to be held exactly."""
-    return math.comb(n_variables + 2, 2) > MOST_MOMENTS
 
 
 def refuse_too_many_moments(n_variables: int, order: int, *, count_helps: bool = False) -> None:

@@ -61,7 +61,6 @@ def pursue(runner: Runner, scan: Scan, kernel: Kernel, seed: int) -> Selection:
             found = goal.pursue(Pursuit(kernel, goal.means, frugal=True), scan.pool)
         if found.gap <= EXACT / 2:
             return found
-    # Checkpoints know a sweep by its residual's bits, so what leads to one keeps its arithmetic.
     pursuit = Pursuit(kernel, goal.means)
     if not scan.whole:
         return _swept(runner, goal, pursuit, seed)

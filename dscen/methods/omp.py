@@ -20,7 +20,6 @@ from dscen.numerics.tails.hinges import most_hinges
 from dscen.numerics.tails.search import largest_part, n_candidates
 from dscen.panel import Panel
 from dscen.passes import Scan, ScanRequest, scan_panel
-from dscen.passes.wide_scan import scan_wide_panel
 from dscen.phrases import listing
 from dscen.results.scenarios import Scenarios
 
@@ -40,14 +39,7 @@ def match_moments(runner: Runner, options: Options) -> Scenarios:
 
 
 def scan_for(runner: Runner, options: Options) -> Scan:
-    width = runner.panel.n_variables
-    request = scan_request(width, options)
-    if is_wide(width):
-        return scan_wide_panel(runner, request)
-    # Checkpoints of format 1 may hold a scan that took no account of a small count.
-    blind = scan_request(width, replace(options, n_scenarios=None))
-    n_random = max(blind.n_random, 8 * options.tails * (options.n_scenarios or 0))
-    return scan_panel(runner, request, replace(blind, n_random=n_random))
+    return scan_panel(runner, scan_request(runner.panel.n_variables, options))
 
 
 def scan_request(width: int, options: Options) -> ScanRequest:

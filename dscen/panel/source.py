@@ -59,8 +59,6 @@ class Source(ABC):
     """The array of a cube, or the column of a long table, that each column comes from."""
     masking: str = ""
     """The rules that mask values, where the fingerprint does not cover them."""
-    revision: str = ""
-    """Why the checkpoint of an earlier dscen may be of other rows, though the input is the same."""
     is_searched: bool = False
     """Whether all rows have been searched for marks that stand for a missing value."""
 
@@ -116,7 +114,6 @@ class Derived(Source):
         self._source = source
         self.name, self.variables, self.bounds = source.name, source.variables, source.bounds
         self.label_names, self.notes = source.label_names, source.notes
-        self.revision = source.revision
         self.locations, self.column_names = source.locations, source.column_names
         self.weighted, self.masking, self.origins = source.weighted, source.masking, source.origins
 

@@ -1,12 +1,13 @@
 """The mean and covariance of a panel of any width."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from dscen.arrays import Floats
-from dscen.engine import Block, Partial, Runner
+from dscen.engine import Block, Partial, Runner, Statistic
 from dscen.errors import DscenError
 from dscen.numerics.scaling import Scaling
 
@@ -30,25 +31,60 @@ class Covariance:
         return np.concatenate([[1.0], np.zeros(len(scale)), *upper])
 
 
-class CovarianceSums:
-    """Centres each batch of rows on its own mean, and merges batches by Chan's update."""
+@dataclass
+class _Batches:
+    """The sums of the finished batches, and the blocks that wait to fill the next one."""
 
-    def __init__(self) -> None:
-        self._waiting: list[Block] = []
-        self._total: Partial = {}
+    total: Partial = field(default_factory=dict)
+    waiting: list[Block] = field(default_factory=list)
+    n_waiting_rows: int = 0
 
-    def add(self, block: Block) -> None:
-        self._waiting.append(block)
+
+@dataclass(frozen=True)
+class CovarianceSums(Statistic):
+    """Centres each batch of rows on its own mean, and merges batches by Chan's update.
+
+    `covariance_of` turns its total into a `Covariance`.
+    """
+
+    def inputs(self) -> dict[str, Any]:
+        return {}
+
+    def start(self) -> _Batches:
+        return _Batches()
+
+    def add(self, state: _Batches, rows: Block) -> _Batches:
+        state.waiting.append(rows)
+        state.n_waiting_rows += len(rows.values)
         # With few rows, adding up d × d matrices would take longer than forming them.
-        if sum(len(held.values) for held in self._waiting) >= min(4 * block.values.shape[1], 4096):
-            self.result()
+        if state.n_waiting_rows >= min(4 * rows.values.shape[1], 4096):
+            state.total = self.pack(state)
+            state.waiting, state.n_waiting_rows = [], 0
+        return state
 
-    def result(self) -> Partial:
-        if self._waiting:
-            with np.errstate(over="ignore", invalid="ignore"):
-                self._total = merge_covariances(self._total, _of_batch(self._waiting))
-            self._waiting = []
-        return self._total
+    def pack(self, state: _Batches) -> Partial:
+        if not state.waiting:
+            return state.total
+        with np.errstate(over="ignore", invalid="ignore"):
+            return self.merge(state.total, _of_batch(state.waiting))
+
+    def merge(self, left: Partial, right: Partial) -> Partial:
+        if not (left and right):
+            return left or right
+        mass = left["mass"] + right["mass"]
+        share = right["mass"] / mass
+        gap = (right["anchor"] - left["anchor"]) + (right["shift"] - left["shift"])
+        root = gap * np.sqrt(left["mass"] * share)
+        scatter = np.outer(root, root)
+        scatter += left["scatter"]
+        scatter += right["scatter"]
+        return {
+            "mass": mass,
+            "anchor": left["anchor"],
+            "shift": left["shift"] + share * gap,
+            "scatter": scatter,
+            "varies": left["varies"] | right["varies"] | (gap != 0),
+        }
 
 
 def _of_batch(blocks: list[Block]) -> Partial:
@@ -68,28 +104,8 @@ def _of_batch(blocks: list[Block]) -> Partial:
     return {"mass": mass, "anchor": anchor, "shift": shift, "scatter": scatter, "varies": varies}
 
 
-def merge_covariances(left: Partial, right: Partial) -> Partial:
-    """The sums of two runs of rows, either of which may have none."""
-    if "mass" not in left or "mass" not in right:
-        return left if "mass" in left else right
-    mass = left["mass"] + right["mass"]
-    share = right["mass"] / mass
-    gap = (right["anchor"] - left["anchor"]) + (right["shift"] - left["shift"])
-    root = gap * np.sqrt(left["mass"] * share)
-    scatter = np.outer(root, root)
-    scatter += left["scatter"]
-    scatter += right["scatter"]
-    return {
-        "mass": mass,
-        "anchor": left["anchor"],
-        "shift": left["shift"] + share * gap,
-        "scatter": scatter,
-        "varies": left["varies"] | right["varies"] | (gap != 0),
-    }
-
-
 def covariance_of(partial: Partial, variables: Sequence[str]) -> Covariance:
-    """It divides by N."""
+    """Divide the sums by the total weight, which is N and not N − 1 for unweighted rows."""
     covariance = partial["scatter"] / partial["mass"]
     variances = np.diag(covariance)
     lost = ~np.isfinite(variances) | (partial["varies"] & (variances < 1e-290))
@@ -101,21 +117,5 @@ def covariance_of(partial: Partial, variables: Sequence[str]) -> Covariance:
     return Covariance.about(partial["anchor"], partial["shift"], covariance)
 
 
-@dataclass(frozen=True)
-class _CovariancePass:
-    DIGEST = "_CovariancePass name"
-
-    name: str = "moments"
-
-    def chunk(self, blocks: Iterable[Block]) -> Partial:
-        sums = CovarianceSums()
-        for block in blocks:
-            sums.add(block)
-        return sums.result()
-
-    def combine(self, left: Partial, right: Partial) -> Partial:
-        return merge_covariances(left, right)
-
-
 def panel_covariance(runner: Runner) -> Covariance:
-    return covariance_of(runner.reduce(_CovariancePass()), runner.panel.variables)
+    return covariance_of(runner.read(CovarianceSums(), "moments"), runner.panel.variables)

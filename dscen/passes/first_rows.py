@@ -1,47 +1,57 @@
 """Stage 0: rows from a few blocks spread over the store, to which the whitening is fitted."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 
-from dscen.engine import Block, Partial, Runner
+from dscen.engine import Block, Partial, Runner, Statistic
 from dscen.numerics.rows import Rows
-from dscen.passes.ranking import Ranking
+from dscen.passes.summaries import BestRows
 
 
 @dataclass(frozen=True)
-class _SpacedRows:
-    """Evenly spaced rows of each block."""
+class _SpacedRows(Statistic):
+    """Up to `size` rows, evenly spaced within each block. It finishes as `Rows`."""
 
-    DIGEST = "_Glance ranking per_block name"
-
-    ranking: Ranking
+    n_variables: int
+    size: int
     per_block: int
-    name: str = "frame"
 
-    def chunk(self, blocks: Iterable[Block]) -> Partial:
-        partial = self.ranking.combine()
-        for block in blocks:
-            # Golden-ratio steps spread over the block, and cannot lock on to a daily period.
-            steps = np.arange(self.per_block) * (math.sqrt(5) - 1) / 2 % 1
-            chosen, rank = np.unique((steps * len(block.values)).astype(int), return_index=True)
-            partial = self.combine(partial, self.ranking.take(block, chosen, -rank.astype(float)))
-        return partial
+    @property
+    def _best(self) -> BestRows:
+        return BestRows(self.n_variables, self.size, distinct=False)
 
-    def combine(self, left: Partial, right: Partial) -> Partial:
-        return self.ranking.combine(left, right)
+    def inputs(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def start(self) -> Partial:
+        return self._best.fold([])
+
+    def add(self, state: Partial, rows: Block) -> Partial:
+        # Golden-ratio steps spread over the block, and cannot lock on to a daily period.
+        steps = np.arange(self.per_block) * (math.sqrt(5) - 1) / 2 % 1
+        chosen, rank = np.unique((steps * len(rows.values)).astype(int), return_index=True)
+        listed = self._best.admit(self._best.start(), rows, chosen, -rank.astype(float))
+        return self.merge(state, self._best.pack(listed))
+
+    def merge(self, left: Partial, right: Partial) -> Partial:
+        return self._best.merge(left, right)
+
+    def finish(self, total: Partial) -> Rows:
+        return self._best.finish(total).rows
 
 
 def first_rows(runner: Runner, wanted: int) -> Rows:
-    """So many rows from all over the panel: its first blocks alone mislead if it drifts."""
+    """Take so many rows from all over the panel, as its first blocks mislead if it drifts."""
     panel = runner.panel
     enough = math.ceil(wanted * panel.n_blocks / panel.n_rows)
     count = min(panel.n_blocks, 128, max(3, min(panel.n_blocks // 16, 16), enough))
     blocks = np.unique(np.linspace(0, panel.n_blocks - 1, count).round().astype(int)).tolist()
-    ranking = Ranking("glance", panel.n_variables, wanted, distinct=False)
-    reduction = _SpacedRows(ranking, math.ceil(wanted / count))
-    rows = ranking.rows(runner.reduce(reduction, blocks))
-    # Those blocks may hold no usable row. A whole pass finds some, or says why there are none.
-    return rows if len(rows) else ranking.rows(runner.reduce(reduction))
+    spaced = _SpacedRows(panel.n_variables, wanted, math.ceil(wanted / count))
+    rows: Rows = runner.read(spaced, "frame", blocks)
+    if not len(rows):
+        # Those blocks may hold no usable row. A whole pass finds some, or says why there are none.
+        rows = runner.read(spaced, "frame")
+    return rows

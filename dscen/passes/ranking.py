@@ -20,8 +20,6 @@ class Ranking:
     With `distinct`, a repeated row is listed once, so that it cannot crowd out the others.
     """
 
-    DIGEST = "Ranking name n_variables size floor distinct"
-
     name: str
     n_variables: int
     size: int

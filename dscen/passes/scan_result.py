@@ -1,6 +1,5 @@
 """What the scan learns of a panel, and how closely weighted rows match that."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -13,6 +12,7 @@ from dscen.numerics.moments.kernel import Terms
 from dscen.numerics.moments.monomials import n_monomials
 from dscen.numerics.rows import Rows
 from dscen.numerics.scaling import Scaling
+from dscen.passes.importance import Importance
 
 
 @dataclass(frozen=True)
@@ -33,10 +33,11 @@ class Scan:
     first: Rows
     kept: Rows
     total_weight: float
+    n_rows: int
+    """The number of usable rows."""
     whole: bool
     """Whether the sample is the whole panel."""
-    importance: Callable[[Floats], Floats]
-    """How much the sample over-draws rows of these values."""
+    importance: Importance
 
     @property
     def target(self) -> Floats:
@@ -55,26 +56,26 @@ class Scan:
 
     @property
     def whitening(self) -> Whitening:
-        """Which only the scan of a narrow panel has."""
+        """The whitening of a narrow panel. The scan of a wide one has none."""
         assert isinstance(self.terms.whitening, Whitening)
         return self.terms.whitening
 
     def fits_in(self, count: int) -> bool:
-        """Whether so many scenarios can be the panel itself."""
+        """Tell whether so many scenarios can be the panel itself."""
         return self.whole and len(np.union1d(self.others.positions, self.kept.positions)) <= count
 
     def means_of(self, terms: Terms) -> Floats:
-        """The panel's means of these terms, whose degree may be lower than the scan's."""
+        """Return the panel's means of these terms, whose degree may be lower than the scan's."""
         return np.append(self.sequence[: terms.n_monomials], self.feature_means)
 
     def mismatch(self, atoms: Rows) -> Mismatch:
-        """How far these weighted rows are from the moments and the features' means."""
+        """Measure how far these weighted rows are from the moments and the features' means."""
         points, weights = self.scaling.standardise(atoms.values), atoms.weights
         found = mismatch(points, weights, self.standard_moments, self.order)
         return replace(found, worst=max(found.worst, self._feature_gap(atoms)))
 
     def gap(self, degree: int, atoms: Rows) -> float:
-        """Like `mismatch(atoms).worst`, up to this degree: 0, 1 or an even one."""
+        """Return the worst error in the moments up to this degree, which is 0, 1 or even."""
         points, weights = self.scaling.standardise(atoms.values), atoms.weights
         if degree > 1:
             moments = self.standard_moments[: n_monomials(points.shape[1], degree)]

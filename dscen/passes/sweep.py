@@ -3,94 +3,108 @@
 The residual is one polynomial, so a sweep sends only its coefficients, and workers keep no state.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from dscen.arrays import Floats
-from dscen.engine import Block, Partial, Runner
+from dscen.engine import Block, Partial, Prepared, Runner, Statistic, Together
 from dscen.numerics.moments.kernel import Terms
 from dscen.numerics.rows import Rows
 from dscen.numerics.solvers.pursuit import Pursuit
-from dscen.passes.ranking import Ranking, Shortlist
+from dscen.passes.summaries import BestRows, RandomRows, Scored
 
-_SLAB = 4096
+_SLICE_ROWS = 4096
 
 
 @dataclass(frozen=True)
-class _SignedSweep:
-    DIGEST = "_SignedSweep terms coefficients key best drawn name"
+class _SignedSweep(Statistic):
+    """The rows of the best residual for their length, and rows drawn in proportion to it."""
 
     terms: Terms
     coefficients: Floats
-    """The residual, and then the probes that estimate ‖φ‖."""
-    key: int
-    best: Ranking
-    drawn: Ranking
-    name: str = "sweep"
+    """The first column is the residual. The others are the probes that estimate ‖φ‖."""
+    lists: Together
 
-    def chunk(self, blocks: Iterable[Block]) -> Partial:
-        best, drawn = Shortlist(self.best), Shortlist(self.drawn)
-        for block in blocks:
-            values = self.terms.combine(block.values, self.coefficients)
-            residual, probes = values[:, 0], values[:, 1:]
-            best.offer(block, residual / np.sqrt(np.einsum("ij,ij->i", probes, probes)))
-            drawn.draw(block, residual, self.key)
-        return best.result() | drawn.result()
+    def start(self) -> dict[str, Any]:
+        return self.lists.start()
 
-    def combine(self, left: Partial, right: Partial) -> Partial:
-        return self.best.combine(left, right) | self.drawn.combine(left, right)
+    def add(self, state: dict[str, Any], rows: Block) -> dict[str, Any]:
+        values = self.terms.combine(rows.values, self.coefficients)
+        residual, probes = values[:, 0], values[:, 1:]
+        lengths = np.sqrt(np.einsum("ij,ij->i", probes, probes))
+        for name, scores in (("best", residual / lengths), ("drawn", residual)):
+            state[name] = self.lists.parts[name].add(state[name], Scored(rows, scores))
+        return state
+
+    def pack(self, state: dict[str, Any]) -> Partial:
+        return self.lists.pack(state)
+
+    def merge(self, left: Partial, right: Partial) -> Partial:
+        return self.lists.merge(left, right)
+
+    def finish(self, total: Partial) -> Rows:
+        found = self.lists.finish(total)
+        rows: Rows = found["best"].rows + found["drawn"].rows
+        return rows.merged()
 
 
 def signed_sweep(runner: Runner, pursuit: Pursuit, size: int, key: int) -> Rows:
-    """Rows with a positive residual: the best, and as these tend to be alike, random ones too."""
+    """Find rows with a positive residual: the best, and random ones, as the best are much alike."""
     width = runner.panel.n_variables
-    best = Ranking("best", width, size, 0.0)
-    drawn = Ranking("drawn", width, size, 0.0, distinct=False)
+    lists = Together({"best": BestRows(width, size, 0.0), "drawn": RandomRows(width, size, key)})
     coefficients = np.column_stack([pursuit.residual, pursuit.probes])
-    partial = runner.reduce(_SignedSweep(pursuit.kernel.terms, coefficients, key, best, drawn))
-    return (best.rows(partial) + drawn.rows(partial)).merged()
+    rows: Rows = runner.read(_SignedSweep(pursuit.kernel.terms, coefficients, lists), "sweep")
+    return rows
 
 
 @dataclass(frozen=True)
-class _ClassicSweep:
-    DIGEST = "_ClassicSweep terms coefficients near name"
+class _LargestValues:
+    """Scores each row by its largest absolute value among some polynomials, one in each column."""
 
     terms: Terms
     coefficients: Floats
-    near: Ranking
-    name: str = "sweep"
 
-    def chunk(self, blocks: Iterable[Block]) -> Partial:
-        steps = np.arange(self.coefficients.shape[1])
-        near = Shortlist(self.near)
-        winners = {
-            "peaks": np.zeros(len(steps)),
-            "positions": np.zeros(len(steps), dtype=np.int64),
-            "values": np.zeros((len(steps), self.near.n_variables)),
+    def __call__(self, block: Block) -> list[Scored]:
+        return [Scored(block, self.terms.largest(block.values, self.coefficients))]
+
+
+@dataclass(frozen=True)
+class _Peaks(Statistic):
+    """Each polynomial's largest absolute value and its row, among the rows that score over 1."""
+
+    terms: Terms
+    coefficients: Floats
+    n_variables: int
+
+    def start(self) -> Partial:
+        count = self.coefficients.shape[1]
+        return {
+            "peaks": np.zeros(count),
+            "positions": np.zeros(count, dtype=np.int64),
+            "values": np.zeros((count, self.n_variables)),
         }
-        for block in blocks:
-            scores = self.terms.largest(block.values, self.coefficients)
-            beyond = np.flatnonzero(scores > 1)
-            for first in range(0, len(beyond), _SLAB):
-                slab = beyond[first : first + _SLAB]
-                sizes = np.abs(self.terms.combine(block.values[slab], self.coefficients))
-                better = steps[sizes.max(axis=0) > winners["peaks"]]
-                rows = sizes[:, better].argmax(axis=0)
-                winners["peaks"][better] = sizes[rows, better]
-                winners["positions"][better] = block.positions(slab[rows])
-                winners["values"][better] = block.values[slab[rows]]
-            near.offer(block, scores)
-        return winners | near.result()
 
-    def combine(self, left: Partial, right: Partial) -> Partial:
+    def add(self, state: Partial, rows: Scored) -> Partial:
+        block, beyond = rows.block, np.flatnonzero(rows.scores > 1)
+        for first in range(0, len(beyond), _SLICE_ROWS):
+            chosen = beyond[first : first + _SLICE_ROWS]
+            sizes = np.abs(self.terms.combine(block.values[chosen], self.coefficients))
+            improved = np.flatnonzero(sizes.max(axis=0) > state["peaks"])
+            best = sizes[:, improved].argmax(axis=0)
+            state["peaks"][improved] = sizes[best, improved]
+            state["positions"][improved] = block.positions(chosen[best])
+            state["values"][improved] = block.values[chosen[best]]
+        return state
+
+    def merge(self, left: Partial, right: Partial) -> Partial:
         later = right["peaks"] > left["peaks"]
-        winners = {
-            key: np.where(later, right[key].T, left[key].T).T
-            for key in ("peaks", "positions", "values")
-        }
-        return winners | self.near.combine(left, right)
+        return {key: np.where(later, right[key].T, left[key].T).T for key in left}
+
+    def finish(self, total: Partial) -> tuple[Floats, Rows]:
+        peaks = total["peaks"]
+        return peaks, Rows(total["positions"], total["values"], np.ones(len(peaks)))
 
 
 def classic_sweep(
@@ -98,10 +112,11 @@ def classic_sweep(
 ) -> tuple[Floats, Rows, Rows]:
     """Check many steps at once, each a column of coefficients scaled to a largest |h| of 1 so far.
 
-    Returns each step's largest |h| and its row, where that exceeds 1; and the `size` rows that come
-    closest in any step.
+    It returns each step's largest |h| and its row, where that exceeds 1, and then the `size` rows
+    that come closest in any step.
     """
-    near = Ranking("near", runner.panel.n_variables, size)
-    partial = runner.reduce(_ClassicSweep(terms, coefficients, near))
-    winners = Rows(partial["positions"], partial["values"], np.ones(coefficients.shape[1]))
-    return partial["peaks"], winners, near.rows(partial)
+    width = runner.panel.n_variables
+    both = Together({"peaks": _Peaks(terms, coefficients, width), "near": BestRows(width, size)})
+    found = runner.read(Prepared(_LargestValues(terms, coefficients), both), "sweep")
+    peaks, winners = found["peaks"]
+    return peaks, winners, found["near"].rows

@@ -1,8 +1,7 @@
 """Telling whether files have changed, without reading them.
 
 A stamp is a digest of each file's key, size and version. It takes one listing, in any order, and
-holds a page of it at a time. Checkpoints of dscen 0.1.0 hold stamps of another kind, which
-`first_kind` gives.
+holds a page of it at a time.
 """
 
 import hashlib
@@ -26,69 +25,76 @@ _VERSION_FIELDS = (
     *("ETag", "etag", "e_tag", "md5Hash", "Content-MD5", "generation", "CRC", "blob_id", "sha"),
     *("mtime", "LastModified", "Last-Modified", "last_modified", "modify", "modificationTime"),
 )
-_FIRST_FIELDS = ("ETag", "etag", "md5Hash", "generation", "mtime", "LastModified", "created")
-
-_first_kind: ContextVar[set[str] | None] = ContextVar("first_kind", default=None)
 
 
-@contextmanager
-def first_kind() -> Iterator[set[str]]:
-    """Inside, stamps are those of dscen 0.1.0. It gives the places that they know by size alone."""
-    weak: set[str] = set()
-    token = _first_kind.set(weak)
-    try:
-        yield weak
-    finally:
-        _first_kind.reset(token)
+class Stamper:
+    """Takes the stamps that a source's fingerprint asks for."""
 
+    def of_store(self, files: Files) -> object:
+        if is_on_web(files):
+            warn(f"A web server does not tell whether the chunks of {files} have changed.")
+            return str(files)
+        digest, is_sure = _digest(files, _versions_below)
+        if not is_sure:
+            self.warn_of_no_version(files)
+        return digest
 
-def store_stamp(files: Files, *, first_by_name: bool = False) -> object:
-    """Of all files below. With `first_by_name`, the first kind knows a web server's by the URL."""
-    is_on_web = files.url.startswith(("http://", "https://"))
-    if _first_kind.get() is not None:
-        return str(files) if is_on_web and first_by_name else _first_stamps(files)
-    if is_on_web:
-        warn(f"A web server does not tell whether the chunks of {files} have changed.")
-        return str(files)
-    digest, is_sure = _digest(files, _versions_below)
-    if not is_sure:
-        warn_of_no_version(files)
-    return digest
+    def of_files(self, files: Sequence[Location]) -> list[tuple[str, object]]:
+        found = list(ReadAhead(lambda file: _digest(file, _version_at), files))
+        unknown = [file for file, (_, is_sure) in zip(files, found, strict=True) if not is_sure]
+        if unknown:
+            self.warn_of_no_version(f"{unknown[0]}{' and other files' if unknown[1:] else ''}")
+        return [(str(file), digest) for file, (digest, _) in zip(files, found, strict=True)]
 
-
-def file_stamp(file: Location) -> object:
-    return _file_stamps([file])[0][1]
-
-
-@dataclass(frozen=True)
-class FileStamps:
-    """As text, the names and stamps of some files. They are taken only if that is asked for."""
-
-    files: Sequence[Location]
-
-    def __str__(self) -> str:
-        return repr(_file_stamps(self.files))
-
-
-def _file_stamps(files: Sequence[Location]) -> list[tuple[str, object]]:
-    if _first_kind.get() is not None:
-        return [(file.native_name, _first_stamps(file)) for file in files]
-    found = list(ReadAhead(lambda file: _digest(file, _version_at), files))
-    if unknown := [file for file, (_, is_sure) in zip(files, found, strict=True) if not is_sure]:
-        warn_of_no_version(f"{unknown[0]}{' and other files' if unknown[1:] else ''}")
-    return [(str(file), digest) for file, (digest, _) in zip(files, found, strict=True)]
-
-
-def warn_of_no_version(what: object) -> None:
-    if _first_kind.get() is None:
+    def warn_of_no_version(self, what: object) -> None:
         warn(
             f"Nothing tells the version of {what}, so the checkpoint may not notice a change in "
             "its values. Delete the checkpoint whenever they change."
         )
 
 
+_stamper: ContextVar[Stamper] = ContextVar("stamper")
+
+
+@contextmanager
+def stamped_by(stamper: Stamper) -> Iterator[None]:
+    """Let another stamper take the stamps that this thread asks for inside."""
+    token = _stamper.set(stamper)
+    try:
+        yield
+    finally:
+        _stamper.reset(token)
+
+
+def store_stamp(files: Files) -> object:
+    """Return one stamp for all the files below this place."""
+    return _stamper.get(Stamper()).of_store(files)
+
+
+def file_stamp(file: Location) -> object:
+    return _stamper.get(Stamper()).of_files([file])[0][1]
+
+
+@dataclass(frozen=True)
+class FileStamps:
+    """Its text has the names and stamps of some files. They are taken only when it is asked for."""
+
+    files: Sequence[Location]
+
+    def __str__(self) -> str:
+        return repr(_stamper.get(Stamper()).of_files(self.files))
+
+
+def warn_of_no_version(what: object) -> None:
+    _stamper.get(Stamper()).warn_of_no_version(what)
+
+
+def is_on_web(files: Files) -> bool:
+    return files.url.startswith(("http://", "https://"))
+
+
 def _digest(files: Files, versions: Any) -> tuple[str, bool]:
-    """And whether there are files, and each has a version."""
+    """Return the stamp, and whether there are files and each of them has a version."""
 
     def add_up() -> tuple[str, bool]:
         total, is_sure = 0, True
@@ -183,7 +189,7 @@ def _store_versions(files: StoreFiles) -> Iterator[_Version]:
         if store.session.config.virtual_chunk_containers:  # Their files are no part of it.
             yield "", None
     else:  # Zarr's interface tells neither times nor versions.
-        yield from ((key, (digest,)) for key, digest in _content_digests(files))
+        yield from ((key, (digest,)) for key, digest in content_digests(files))
 
 
 def _is_snapshot(store: Any) -> bool:
@@ -191,21 +197,8 @@ def _is_snapshot(store: Any) -> bool:
     return is_icechunk and not store.session.has_uncommitted_changes
 
 
-def _content_digests(files: StoreFiles) -> Iterator[tuple[str, str]]:
+def content_digests(files: StoreFiles) -> Iterator[tuple[str, str]]:
     def digest(key: str) -> tuple[str, str]:
         return key, hashlib.sha256(files.read(key) or b"").hexdigest()
 
     return map(digest, files.keys())
-
-
-def _first_stamps(files: Files) -> dict[str, str]:
-    files = plainest(files)
-    if isinstance(files, StoreFiles):
-        return dict(sorted(_content_digests(files)))
-    stamps = {}
-    for key, info in files.attempt("list", lambda: list(files.entries())):
-        version = next((info[name] for name in _FIRST_FIELDS if name in info), "")
-        stamps[key] = f"{info.get('size')} {version}"
-        if not version and (weak := _first_kind.get()) is not None:
-            weak.add(str(files))
-    return dict(sorted(stamps.items()))

@@ -109,9 +109,9 @@ def test_a_damaged_checkpoint_is_refused(tmp_path, damage):
 
 def test_a_later_format_is_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as later:
-        later.setattr(checkpoint, "VERSION", 2)
+        later.setattr(checkpoint, "VERSION", 3)
         run(tmp_path)
-    with pytest.raises(DscenError, match="format version 2"):
+    with pytest.raises(DscenError, match="format version 3"):
         run(tmp_path)
 
 

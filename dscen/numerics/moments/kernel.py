@@ -18,10 +18,7 @@ _TILE_BYTES = 2**19
 
 @dataclass(frozen=True)
 class Features:
-    """The user's extra functions of a row, centred and scaled.
-
-    Checkpoints know it by its name, its fields and the bytecode of `__call__`: keep all three.
-    """
+    """The user's extra functions of a row, centred and scaled."""
 
     function: Callable[[Floats], Floats]
     centre: Floats
@@ -33,7 +30,7 @@ class Features:
         return (_checked_features(self.function, rows, len(self.centre)) - self.centre) / self.scale
 
     def rescaled(self, means: Floats, squares: Floats) -> tuple["Features", Floats]:
-        """These features with variance 1, given their means and mean squares; and the new means."""
+        """Given their means and mean squares, return them with variance 1, and their new means."""
         spread = np.sqrt(np.maximum(squares - means**2, 0.0)) * self.scale
         scale = _feature_scale(self.centre + means * self.scale, spread)
         return Features(self.function, self.centre, scale), means * self.scale / scale
@@ -64,7 +61,7 @@ def fit_features(function: Callable[[Floats], Floats], rows: Floats) -> Features
 def _checked_features(
     function: Callable[[Floats], Floats], rows: Floats, count: int | None = None
 ) -> Floats:
-    """The user's features of some rows, checked; `count` is how many it gave before."""
+    """Call the user's function and check its values. `count` is how many it gave before."""
     try:
         values = np.asarray(function(rows.copy()))
     except MemoryError:
@@ -94,7 +91,7 @@ def _checked_features(
 
 
 class Coordinates(Protocol):
-    """Those in which monomials are formed: whitened ones, or on a wide panel standardised ones."""
+    """The variables of the monomials. They are whitened, or on a wide panel standardised."""
 
     @property
     def rank(self) -> int: ...
@@ -105,8 +102,6 @@ class Coordinates(Protocol):
 @dataclass(frozen=True)
 class Terms:
     """What is matched: the monomials of a whitening's coordinates, and then any features."""
-
-    DIGEST = "Terms whitening degree features"
 
     whitening: Coordinates
     degree: int
@@ -125,7 +120,7 @@ class Terms:
         return np.hstack([monomials, self.features(rows)]) if self.features else monomials
 
     def sums(self, rows: Floats, weights: Floats) -> Floats:
-        """`weights @ self(rows)`, from the far fewer monomials of half the degree."""
+        """Return `weights @ self(rows)`, from the far fewer monomials of half the degree."""
         if self.degree < 2:
             return weights @ self(rows)
         sums = point_moments(self.points(rows), weights, self.degree // 2)
@@ -135,7 +130,7 @@ class Terms:
         return self.whitening.coordinates(rows) if self.degree else rows[:, :0]
 
     def combine(self, rows: Floats, coefficients: Floats) -> Floats:
-        """`self(rows) @ coefficients`, with never more than a tile of monomials in memory."""
+        """Return `self(rows) @ coefficients`, holding only a tile of monomials at a time."""
         count = self.n_monomials
         result = np.empty((len(rows), coefficients.shape[1]))
         self._by_tiles(rows, lambda part, tile: np.matmul(tile, coefficients[:count], result[part]))
@@ -144,7 +139,7 @@ class Terms:
         return result
 
     def largest(self, rows: Floats, coefficients: Floats) -> Floats:
-        """Each row's largest absolute value among some polynomials, given as columns."""
+        """Return each row's largest absolute value among some polynomials, given as columns."""
         result = np.empty(len(rows))
 
         def measure(part: slice, tile: Floats) -> None:
@@ -163,7 +158,7 @@ class Terms:
 
 @dataclass(frozen=True)
 class Kernel:
-    """φ: the terms in an orthonormal basis. Features are only scaled."""
+    """The feature map φ, which is the terms in an orthonormal basis. Features are only scaled."""
 
     terms: Terms
     basis: Basis
@@ -172,7 +167,7 @@ class Kernel:
         return self.evaluate(self.terms(rows))
 
     def evaluate(self, terms: Floats) -> Floats:
-        """φ, from the terms of rows or from their means."""
+        """Return φ, given the terms of rows or their means."""
         count = self.terms.n_monomials
         orthonormal = self.basis.evaluate(terms[..., :count])
         if terms.shape[-1] == count:
@@ -180,7 +175,7 @@ class Kernel:
         return np.concatenate([orthonormal, terms[..., count:]], axis=-1)
 
     def coefficients(self, combination: Floats) -> Floats:
-        """The function φ·ρ as a combination of terms, for one ρ or for columns of them."""
+        """Write the function φ·ρ as a combination of terms, for one ρ or for columns of them."""
         count = self.terms.n_monomials
         return np.concatenate([self.basis.coefficients(combination[:count]), combination[count:]])
 

@@ -59,10 +59,10 @@ def whiten(rows: Floats, whitening: "Whitening") -> Floats:
     """The rows in the whitening's coordinates, to the last bit as `MomentSums` sees them."""
     whitened, transform = np.empty(rows.shape), _transform(whitening)
     tile = _tile_storage(rows.shape[1], min(_rounded_up(len(rows)), 8 * _SHORT_TILE))
-    reaches, step = np.zeros((len(tile), WIDTH)), max(tile.shape[1] - _PADDING, 1)
+    max_distances, step = np.zeros((len(tile), WIDTH)), max(tile.shape[1] - _PADDING, 1)
     for first in range(0, len(rows), step):
         part = rows[first : first + step]
-        _whiten_tile(*_in_lanes(part), *transform, tile, reaches)
+        _whiten_tile(*_in_lanes(part), *transform, tile, max_distances)
         whitened[first : first + step] = tile[:, : len(part)].T
     return whitened
 
@@ -90,7 +90,7 @@ class MomentSums:
         length = _SHORT_TILE if count <= 32 else _LONG_TILE
         self._tile = _tile_storage(n_variables, length)
         self._table = _tile_storage(count + 4, length)  # A block overshoots by 3; 1 is spare.
-        self._reaches = np.zeros((n_variables, WIDTH))
+        self._max_distances = np.zeros((n_variables, WIDTH))
         self._sums = np.zeros(n_sums)
 
     @property
@@ -102,9 +102,9 @@ class MomentSums:
         return self._sums[self._n_kept :]
 
     @property
-    def reach(self) -> Floats:
+    def max_distances(self) -> Floats:
         """Each column's largest distance from the anchor."""
-        return self._reaches.max(axis=1)
+        return self._max_distances.max(axis=1)
 
     def add(self, rows: Floats, weights: Floats | None = None) -> tuple[Floats, Floats]:
         """Add rows, and return their squared lengths and their `Whitening.importance`."""
@@ -118,7 +118,7 @@ class MomentSums:
         sums = np.zeros(len(self._sums))
         _add_rows(
             *_in_lanes(rows), roots, *self._transform, 1 / self._rank, self._layouts, self._ends,
-            self._tile, self._table, self._reaches, sums, sizes,
+            self._tile, self._table, self._max_distances, sums, sizes,
         )  # fmt: skip
         self._sums += sums
         return sizes[0, :count], sizes[1, :count]
@@ -135,7 +135,12 @@ def _layout(coordinates: Integers, half: int, first_sum: int) -> Integers:
 
 @compiled
 def _whiten_tile(
-    rows: Floats, last: Floats, columns: Integers, transform: Floats, tile: Floats, reaches: Floats
+    rows: Floats,
+    last: Floats,
+    columns: Integers,
+    transform: Floats,
+    tile: Floats,
+    max_distances: Floats,
 ) -> None:
     width = len(columns)
     for t in range(0, len(rows), WIDTH):
@@ -143,7 +148,7 @@ def _whiten_tile(
         for j in range(width):
             prefetch(rows, t + 2 * WIDTH, j * WIDTH)
             distance = gather(source, first, columns[j]) - each(transform[j, width])
-            store(reaches, j, 0, farthest(load(reaches, j, 0), distance))
+            store(max_distances, j, 0, farthest(load(max_distances, j, 0), distance))
             rest = distance - each(transform[j, width + 1])
             # Forward substitution reproduces the rows to rounding however collinear the columns
             # are, which a product with the factor's inverse would not.
@@ -164,14 +169,14 @@ def _add_rows(
     ends: Integers,
     tile: Floats,
     table: Floats,
-    reaches: Floats,
+    max_distances: Floats,
     sums: Floats,
     sizes: Floats,
 ) -> None:
     width, length = len(columns), tile.shape[1] - _PADDING
     for first in range(0, len(rows), length):
         part = rows[first : first + length]
-        _whiten_tile(part, last, columns, transform, tile, reaches)
+        _whiten_tile(part, last, columns, transform, tile, max_distances)
         for t in range(0, len(part), WIDTH):
             square = along = each(0.0)
             for j in range(width):
@@ -204,7 +209,7 @@ def _add_products(
 ) -> None:
     """Add the staircase's entries, band by band of left factors, in blocks that registers hold.
 
-    Checkpoints know a whitening by its bits, which these sums decide: keep their order.
+    The order of these sums decides a whitening's last bits, which `tests/promises` pins.
     """
     count, block = len(start), table[-1]
     for band in range(0, count, _BAND):

@@ -25,8 +25,6 @@ _RESOLUTION = 1e-6
 class Whitening:
     """The map `x[columns] - anchor - shift = factor @ u`, with a lower-triangular factor."""
 
-    DIGEST = "Frame columns anchor shift factor kept"
-
     columns: Integers
     anchor: Floats
     """A row of the panel, so that constant columns and exact relations cancel exactly."""
@@ -78,7 +76,7 @@ class Whitening:
         return size * np.sqrt(np.maximum(np.einsum("ij,ij->i", unit @ covariance, unit), 0))
 
     def suits(self, mean: Floats, covariance: Floats, *, slack: float) -> bool:
-        """Whether rows with these moments are white within a factor, and lose nothing."""
+        """Tell whether rows of these moments are white within `slack`, and keep all that varies."""
         if not np.isfinite(covariance).all():
             return False
         remainders = np.diag(self.factor) * np.sqrt(np.maximum(np.diag(covariance), 0))
@@ -92,7 +90,7 @@ class Whitening:
         )
 
     def refined(self, mean: Floats, covariance: Floats) -> "Whitening":
-        """The whitening that whitens rows with these moments in this one."""
+        """Return the whitening of rows that have this mean and covariance under this one."""
         spreads = self.spreads(covariance)
         step = np.zeros_like(covariance)
         kept = []
@@ -112,13 +110,13 @@ class Whitening:
         shift = self.shift + self.factor @ mean
         return replace(self, shift=shift, factor=factor, kept=np.array(kept, dtype=np.int64))
 
-    def rescaled(self, reach: Floats) -> "Whitening":
-        """One that only keeps squares from overflowing, for rows this far from the anchor."""
+    def rescaled(self, max_distances: Floats) -> "Whitening":
+        """Return a plain scaling under which rows this far from the anchor cannot overflow."""
         return replace(
             self,
-            shift=np.zeros(len(reach)),
-            factor=np.diag(np.where(reach > 0, reach, 1.0)),
-            kept=np.flatnonzero(reach > 0),
+            shift=np.zeros(len(max_distances)),
+            factor=np.diag(np.where(max_distances > 0, max_distances, 1.0)),
+            kept=np.flatnonzero(max_distances > 0),
         )
 
 
@@ -134,10 +132,10 @@ def importance(sizes: Floats, rank: int) -> Floats:
 
 
 def fit_whitening(rows: Floats, weights: Floats | None = None) -> Whitening:
-    """The whitening of rows in memory."""
+    """Find the whitening of some rows in memory."""
     middle = np.median(rows[:: max(1, len(rows) // 256)], axis=0)
-    reach = np.abs(rows - middle).max(axis=0)
-    scaled = (rows - middle) / np.where(reach > 0, reach, 1.0)
+    max_distances = np.abs(rows - middle).max(axis=0)
+    scaled = (rows - middle) / np.where(max_distances > 0, max_distances, 1.0)
     anchor = rows[np.einsum("ij,ij->i", scaled, scaled).argmin()]
     scaled -= scaled.mean(axis=0)
     lengths = np.linalg.norm(scaled, axis=0)

@@ -192,7 +192,7 @@ class ZarrField(Field):
         return stored if self.packing is None else self.packing.taken(stored, dtype)
 
     def stamp(self) -> str:
-        stamp = store_stamp(self._array.files, first_by_name=True)
+        stamp = store_stamp(self._array.files)
         return str((stamp, self._node.metadata, self._attributes))
 
     def _masks_by_fill_value(self) -> bool:

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
@@ -75,7 +74,7 @@ def open_table(source: Any, request: Request, options: TableOptions) -> Source:
         table.remarks.doubts += doubts_on_logs(files[0]) if len(files) > 1 else []
         locations = [*given, *files]
     if options.pivot:
-        table = replace(pivoted(table, request, options.pivot), revision=table.revision)
+        table = pivoted(table, request, options.pivot)
     else:
         hint_at_pivot(table)
     return TableSource(table, list(dict.fromkeys(location.url for location in locations)))
@@ -113,7 +112,6 @@ def _read_delta(folder: Location, request: Request, options: TableOptions) -> Ta
     table = read_parquet(files, [], folder.name, request, options, log)
     note = f"Read version {log.version} of the Delta table, from {counted(len(files), 'file')}."
     table.remarks.notes.insert(0, note)
-    table.revision = "a Delta table is now read through its log"
     return table
 
 
@@ -142,8 +140,6 @@ def _read_files(
     else:
         texts = [_text_table(file, options) for file in files]
         table = read_text(texts, name, request, options)
-        if any(each.text.is_revised or each.layout.spared for each in texts):
-            table.revision = "the header is now told from comments, details and data by other rules"
     if len(files) > 1:
         order = f"from {files[0].name} to {files[-1].name}"
         table.remarks.notes.insert(0, f"Read {len(files):,} files as one table, {order}.")

@@ -51,7 +51,6 @@ class Table:
     ahead_bytes: int = 0
     """The memory that `in_turn` takes to fetch ahead."""
     origins: Mapping[str, str] = field(default_factory=dict)
-    revision: str = ""
 
     def parts(self, columns: Sequence[str]) -> Iterator[pa.Table]:
         pieces = [piece.narrowed(columns) for piece in self.pieces if piece.n_rows]
@@ -139,7 +138,6 @@ class TableSource(Source):
         self._starts = np.cumsum([0, *(piece.n_rows for piece in self._pieces)])
         self.name = table.name
         self.locations, self.origins = tuple(locations), table.origins
-        self.revision = table.revision
         self.variables = table.roles.variables
         self.label_names = table.roles.labels
         self.column_names = tuple(table.columns)

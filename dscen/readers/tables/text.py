@@ -45,8 +45,6 @@ class Text:
         head = next(lines, b"")
         self.dialect: Dialect = guess_dialect(head, self.options, self.name)
         self.outline: Outline = outline_of(self._cut(chain([head], lines)), self.dialect)
-        self.is_revised = self.sheet is not sheet
-        """Whether it may be laid out otherwise than under a table's number."""
         by_number = options.counts_tables
         self.layouts = guess_layouts(self.outline, self.options) if by_number else self.settled()
 
@@ -55,10 +53,7 @@ class Text:
         rows = with_comments_settled(without_flags(self.outline.rows), self.options.header_rows)
         layouts = guess_layouts(replace(self.outline, rows=rows), self.options)
         is_given = self.options.header_rows is not None and len(layouts) == 1
-        settled = layouts if is_given else without_details(layouts)
-        headers = [[table.header for table in each] for each in (layouts, settled)]
-        self.is_revised |= rows != self.outline.rows or headers[0] != headers[1]
-        return settled
+        return layouts if is_given else without_details(layouts)
 
     def records(self) -> Iterator[Records]:
         decoder = Decoder(self.name, self.options.encoding, Remarks())

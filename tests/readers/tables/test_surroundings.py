@@ -168,7 +168,7 @@ def test_an_earlier_versions_checkpoint_of_another_reading_is_redone(write, tmp_
         dscen.extract(path, **options)
     for file in options["checkpoint"].iterdir():
         header, total = checkpoint.decode(file.read_bytes(), file.name)
-        del header["stamps"]
+        header["version"] = 1
         file.write_bytes(checkpoint.encode(header, total))
     with pytest.warns(dscen.DscenWarning, match="done again, since .* comments"):
         assert dscen.extract(path, **options).variables == ("x0", "x1")
