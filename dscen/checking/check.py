@@ -36,7 +36,7 @@ from dscen.results.scenarios import Scenarios
 TAIL_LEVELS = (0.95, 0.99)
 N_DIRECTIONS = 200
 _MOST_MONOMIALS = 8_000
-"""Above order 1. Each task holds the square of this many numbers, half a gigabyte."""
+"""This limit holds above order 1. Each task holds its square in numbers, half a gigabyte."""
 
 
 def check(
@@ -60,18 +60,27 @@ def check(
         progress: Called with a `Progress` as the reads advance.
         report: Where to write a self-contained HTML page. It needs the `plot` extra.
         loss: Your own holdings or loss function, as for `evaluate`, to measure on both sides.
+
+    Two points can have the mean and the variance of a panel, and still miss its tails:
+
+    >>> import dscen, numpy as np
+    >>> panel = np.random.default_rng(0).standard_normal((10_000, 1))
+    >>> points = panel.mean() + panel.std() * np.array([[-1], [1]])
+    >>> found = dscen.check(dscen.Scenarios(points=points, weights=[0.5, 0.5]), panel)
+    >>> found.exact, round(found.long_only.median, 1)
+    (True, 0.6)
     """
     if isinstance(panel, Scenarios):
         raise DscenError(
             "The second argument holds scenarios, but the panel comes second. Swap them."
         )
-    given, scenarios = scenarios, _as_scenarios(scenarios)
+    saved = [os.fspath(scenarios)] if isinstance(scenarios, str | os.PathLike) else []
+    scenarios = _as_scenarios(scenarios)
     order = whole_number("order", (scenarios.order or 1) if order is None else order, 1)
     seed = whole_number("seed", seed, 0)
     pairing = pair(scenarios, panel)
     _require_manageable(len(pairing.columns), order)
     source = pairing.panel.source
-    saved = [os.fspath(given)] if isinstance(given, str | os.PathLike) else []
     inputs = [*source.locations, *scenarios.sources, *saved]
     target = None if report is None else require_report_destination(report, inputs)
 
@@ -127,7 +136,7 @@ def _as_scenarios(given: Any) -> Scenarios:
 
 
 def draw_directions(n_variables: int, seed: int) -> Floats:
-    """The long-only directions, then as many long-short ones."""
+    """Draw the long-only directions, and then as many long-short ones."""
     # Extraction draws from other streams, so no pair of seeds gives it these directions.
     random = Stream.CHECK_DIRECTIONS.generator(seed)
     long_only = random.dirichlet(np.ones(n_variables), N_DIRECTIONS)
@@ -140,8 +149,8 @@ def _own_losses(runner: Runner, pairing: Pairing, loss: Any, levels: Floats) -> 
     reordered = pairing.panel.reordered or (is_by_name and scenarios.variables != pairing.variables)
     losses = read_loss(loss, pairing.variables, lambda: pairing.points, reordered=reordered)
     on_scenarios = evaluate_scenarios(scenarios, pairing.points, losses, levels)
-    narrowed = replace(losses, function=partial(_on_columns, losses.function, pairing.columns))
-    return OwnLosses(panel=evaluate_panel(runner, narrowed, levels), scenarios=on_scenarios)
+    on_panel = replace(losses, function=partial(_on_columns, losses.function, pairing.columns))
+    return OwnLosses(panel=evaluate_panel(runner, on_panel, levels), scenarios=on_scenarios)
 
 
 def _on_columns(function: Callable[[Floats], Floats], columns: Integers, rows: Floats) -> Floats:
@@ -178,7 +187,7 @@ def _moment_errors(
 
 
 def _raw_norm(sequence: Floats, spread: Spread, order: int) -> float:
-    """‖M‖ in the panel's units from moments of z, up to a factor that keeps it from overflowing."""
+    """Compute ‖M‖ in the panel's units from moments of z, up to a factor that prevents overflow."""
     n_variables = len(spread.scaling.mean)
     unit = max(1.0, np.abs(spread.scaling.mean).max(), spread.deviation.max())
     scale, mean = spread.scaling.scale / unit, spread.scaling.mean / unit
@@ -238,7 +247,7 @@ def _both_marginals(pairing: Pairing, spread: Spread, figures: PanelFigures) -> 
 
 
 def _origin(pairing: Pairing, profile: Profile, n_rows: int) -> tuple[bool | None, list[str]]:
-    """Whether the scenarios are rows of the panel, and any signs that it is another one."""
+    """Tell whether the scenarios are rows of the panel, and note any signs that it is another."""
     foreign, notes = pairing.foreign_rows(profile.wanted), []
     if foreign is not None and len(foreign):
         notes.append(

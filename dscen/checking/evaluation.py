@@ -29,17 +29,17 @@ class Evaluation:
 
     mean: Floats
     std: Floats
-    """Both are (k,)."""
+    """Both have an entry for each loss."""
     quantiles: Floats
     cvar: Floats
-    """Both are (levels, k)."""
+    """Both have the shape (levels, k)."""
     levels: tuple[float, ...]
     worst: pd.DataFrame
     """Each loss's worst rows, the worst first: `loss`, `row`, the rows' labels, and `value`."""
     _names: tuple[Any, ...] = field(repr=False)
 
     def to_pandas(self) -> pd.DataFrame:
-        """One row for each loss."""
+        """Make a table with one row for each loss."""
         columns = {"mean": self.mean, "std": self.std}
         for name, figures in (("quantile", self.quantiles), ("cvar", self.cvar)):
             levels = (f"{name} {100 * level:.10g}%" for level in self.levels)
@@ -57,14 +57,21 @@ def evaluate(
     levels: ArrayLike = (0.95, 0.99),
     progress: Callable[[Progress], None] | None = None,
 ) -> Evaluation:
-    """The mean, quantiles, CVaRs and worst rows of losses, over every row and out of core.
+    """Find the mean, quantiles, CVaRs and worst rows of losses, over every row and out of core.
 
     Args:
         panel: A `Panel`, or anything that `open_panel` takes.
         loss: Holdings p, which lose −x·p on the row x: a vector, a (k, d) array, or a Series or
             DataFrame, aligned by name. Or a function from an (n, d) block to (n,) or (n, k) losses.
-        levels: Of the quantiles and CVaRs, from 0 to 1.
+        levels: The levels of the quantiles and CVaRs, from 0 to 1.
         progress: Called with a `Progress` as the reads advance.
+
+    >>> import dscen, numpy as np
+    >>> rows = np.arange(1.0, 101.0)[:, None]
+    >>> dscen.evaluate(rows, lambda x: 2 * x[:, 0], levels=[0.9])
+           mean       std  quantile 90%  cvar 90%
+    loss
+    0     101.0  57.73214         180.0     191.0
     """
     wanted = read_levels(levels)
     if wanted.ndim > 1 or not wanted.size:
@@ -79,6 +86,7 @@ def evaluate(
 
 
 def evaluate_panel(runner: Runner, losses: Losses, levels: Floats) -> Evaluation:
+    """Evaluate the losses on the runner's panel, which is read at least twice."""
     profile = profile_columns(runner, losses.of_block, len(losses.names))
     found = measure_losses(runner, losses, levels, profile.sample, profile.spread.mass)
     worst = _worst_table(losses, found.worst, runner.panel.source.labels)
@@ -88,7 +96,7 @@ def evaluate_panel(runner: Runner, losses: Losses, levels: Floats) -> Evaluation
 def evaluate_scenarios(
     scenarios: Scenarios, points: Floats, losses: Losses, levels: Floats
 ) -> Evaluation:
-    """`points` are the scenarios', in the order of variables that the losses take."""
+    """Evaluate the scenarios, whose `points` have the variables in the order of the losses."""
     values, weights = losses.function(points), scenarios.weights
     orders = np.argsort(-values, axis=0, kind="stable")[:N_WORST].T
     labels = (
@@ -98,7 +106,8 @@ def evaluate_scenarios(
     worst = _worst_table(losses, tops, lambda places: labels.iloc[places])
     if scenarios.rows is not None:
         worst["row"] = scenarios.rows[worst["row"]]
-    quantiles, cvars = (f(values, weights, levels) for f in (weighted_quantile, weighted_cvar))
+    quantiles = weighted_quantile(values, weights, levels)
+    cvars = weighted_cvar(values, weights, levels)
     return _evaluation(Spread.of(values.T, weights), quantiles, cvars, levels, worst, losses)
 
 

@@ -21,7 +21,7 @@ _MEASURES = (
 
 
 class _ReadOnly:
-    """Locks the arrays of a dataclass."""
+    """A dataclass whose arrays cannot be changed."""
 
     def __post_init__(self) -> None:
         for member in fields(self):  # type: ignore[arg-type]
@@ -35,15 +35,14 @@ class TailErrors(_ReadOnly):
 
     levels: tuple[float, ...]
     directions: Floats
-    """(k, d)"""
+    """Each of the k rows is one direction."""
     panel: Floats
-    """(k, levels)"""
     scenarios: Floats
-    """(k, levels)"""
+    """Both hold CVaRs, with the shape (k, levels)."""
 
     @property
     def errors(self) -> Floats:
-        """(k, levels): CVaR(scenarios) / CVaR(panel) − 1. Below zero, the risk is understated."""
+        """Each CVaR(scenarios) / CVaR(panel) − 1. Below zero, the risk is understated."""
         # Only a constant loss has a CVaR of 0; the floor is what rounding leaves of one.
         floor = 1e-13 * np.abs(self.directions).sum(axis=1, keepdims=True)
         gaps = self.scenarios - self.panel
@@ -73,10 +72,10 @@ class Marginals(_ReadOnly):
     maximum: Floats
     levels: tuple[float, ...]
     quantiles: Floats
-    """(d, levels): the smallest value x with P(X ≤ x) ≥ level."""
+    """For each variable and level, the smallest value x with P(X ≤ x) ≥ level."""
 
     def to_pandas(self) -> pd.DataFrame:
-        """One row a variable."""
+        """Make a table with one row for each variable."""
         quantiles = {f"{level:.0%}": self.quantiles[:, i] for i, level in enumerate(self.levels)}
         columns = {"mean": self.mean, "std": self.std, "min": self.minimum}
         return pd.DataFrame(
@@ -97,14 +96,14 @@ class OwnLosses:
 
     @property
     def errors(self) -> Floats:
-        """(levels, k): the relative errors of CVaR. Below zero, the risk is understated."""
+        """The relative errors of CVaR, by level and loss. Below zero, the risk is understated."""
         size = risk_scale(self.panel.cvar, self.panel.std)
         gaps = self.scenarios.cvar - self.panel.cvar
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(gaps == 0, 0.0, gaps / size)
 
     def to_pandas(self) -> pd.DataFrame:
-        """For each loss, a row of the panel's figures and one of the scenarios'."""
+        """Make a table with two rows for each loss: on the panel, and on the scenarios."""
         sides = {"panel": self.panel.to_pandas(), "scenarios": self.scenarios.to_pandas()}
         both = pd.concat(sides, names=["on"]).swaplevel()
         return both.iloc[np.arange(len(both)).reshape(2, -1).T.ravel()]
@@ -154,23 +153,21 @@ class Check:
 
     @property
     def quantile_gaps(self) -> Floats:
-        """(d,) each variable's largest gap between quantiles, in standard deviations."""
+        """Each variable's largest gap between quantiles, in standard deviations."""
         gaps = np.abs(self.scenarios.quantiles - self.panel.quantiles).max(axis=1)
         return gaps / np.where(self.panel.std > 0, self.panel.std, 1.0)
 
     def to_dict(self) -> dict[str, Any]:
-        """The findings in the types of JSON. A number that overflowed is `None`."""
-        tails = {"long_only": self.long_only, "long_short": self.long_short}
-        sides = {"panel": self.panel, "scenarios": self.scenarios}
-        own = {} if self.loss is None else {"loss": self.loss.to_pandas().reset_index()}
-        return plain(
-            {"verdict": self.verdict}
-            | {name: getattr(self, name) for name in _MEASURES}
-            | {name: {"median": tail.median, "worst": tail.worst} for name, tail in tails.items()}
-            | {name: table.astype({"loss": str}).to_dict("records") for name, table in own.items()}
-            | {name: side.to_pandas().to_dict("index") for name, side in sides.items()},
-            strict=True,
-        )
+        """Return the findings in the types of JSON. A number that overflowed is `None`."""
+        found = {name: getattr(self, name) for name in ("verdict", *_MEASURES)}
+        for name, tail in (("long_only", self.long_only), ("long_short", self.long_short)):
+            found[name] = {"median": tail.median, "worst": tail.worst}
+        if self.loss is not None:
+            losses = self.loss.to_pandas().reset_index()
+            found["loss"] = losses.astype({"loss": str}).to_dict("records")
+        found["panel"] = self.panel.to_pandas().to_dict("index")
+        found["scenarios"] = self.scenarios.to_pandas().to_dict("index")
+        return plain(found, strict=True)
 
     def __repr__(self) -> str:
         return wording.as_text(self)

@@ -46,7 +46,7 @@ def count_projected(
     bins: Floats,
     rough: np.ndarray,
 ) -> None:
-    """As `count`, for the rows of `projections @ values`, whose brackets few values reach.
+    """Do as `count` for the rows of `projections @ values`, whose brackets few values reach.
 
     Single precision, at twice the speed, marks the rows that may; only those are projected in full.
     `rough` is room for the values in it, up to a whole number of words.
@@ -74,13 +74,13 @@ def count_projected(
 
 @inner
 def _room(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """For two series' marks, and for two lists of places."""
+    """Allocate room for two series' marks, and for two lists of places."""
     return np.empty((2, size // WORD + 1), np.uint64), np.empty((2, size + 4), np.uint64)
 
 
 @inner
 def _normalise(projection: Floats, floor: float, doubt: float, factors: np.ndarray) -> None:
-    """Factors whose sizes add up to 1, and after them the bound that goes with them."""
+    """Scale the factors so that their sizes add up to 1, and put their bound after them."""
     total = 0.0
     for factor in projection:
         total += abs(factor)
@@ -127,7 +127,7 @@ def _list_marked(words: np.ndarray, size: int, places: np.ndarray) -> np.uint64:
 def _project(
     projection: Floats, by_rows: Floats, places: np.ndarray, n_places: np.uint64, row: Floats
 ) -> None:
-    """The listed rows, four at a time, so that no sum waits for its own last step."""
+    """Project the listed rows four at a time, so that no sum waits for its own last step."""
     for k in range(np.int64(n_places), np.int64(n_places) + 3):
         places[k] = 0
     for k in range(0, np.int64(n_places), 4):

@@ -30,14 +30,14 @@ class Periods:
     """m real periods that stand for a panel's P. `typical_periods` makes them. Immutable."""
 
     paths: Floats
-    """(m, steps, series): the panel's own values, in the order of time."""
+    """The panel's own values in the order of time, with the shape (m, steps, series)."""
     variables: tuple[str, ...]
     weights: Floats
-    """(m,) probabilities, each at least 1 / P."""
+    """The m probabilities, each at least 1 / P."""
     positions: Integers
-    """(m,) which of the panel's periods they are, from 0."""
+    """Their m positions among the panel's periods, from 0."""
     assignment: Integers
-    """(P,) for each of the panel's periods, the typical one that stands for it, from 0 to m − 1."""
+    """For each of the panel's periods, the typical one that stands for it, from 0 to m − 1."""
     exact: bool
     """Whether each series was measured to have the panel's mean."""
     stats: Mapping[str, Any]
@@ -66,16 +66,16 @@ class Periods:
 
     @property
     def starts(self) -> pd.Index:
-        """(m,) the time of each one's first step; where no label tells the time, its row."""
+        """The time of each period's first step; where no label tells the time, its row."""
         return self._timeline.starts(self.positions)
 
     @property
     def counts(self) -> Integers:
-        """(m,) how often each occurs in `assignment`: within 1 of `weights` × P."""
+        """How often each period occurs in `assignment`: within 1 of `weights` × P."""
         return np.bincount(self.assignment, minlength=len(self))
 
     def expand(self, values: Any) -> Any:
-        """Results for each typical step, laid out over all the panel's rows.
+        """Lay results for each typical step out over all the panel's rows.
 
         `values` is (m, steps, ...), or (m · steps, ...) in the order of `to_pandas`. A Series or
         DataFrame comes back as one, indexed by time; an index (period, step) may be in any order.
@@ -102,7 +102,7 @@ class Periods:
         return values.iloc[places].set_axis(timeline.axis.index(rows) if timeline.axis else rows)
 
     def to_scenarios(self) -> Scenarios:
-        """The steps, with the labels `period`, from 0 to m − 1, and `step`, then the panel's."""
+        """Return the steps, labelled by `period` (0 to m − 1), `step` and the panel's labels."""
         count, steps, width = self.paths.shape
         own = self._steps().to_frame(index=False)
         return Scenarios(
@@ -116,7 +116,7 @@ class Periods:
         )
 
     def to_pandas(self) -> pd.DataFrame:
-        """A row for each step. Its `probability` is its period's weight over the steps in one."""
+        """Make a row for each step, whose `probability` is its period's weight over its steps."""
         return self.to_scenarios().to_pandas()
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -124,12 +124,12 @@ class Periods:
         self.to_scenarios().save(path)
 
     def plot(self, panel: Any = None) -> Any:
-        """A Matplotlib figure of the profiles and the duration curves.
+        """Draw a Matplotlib figure of the profiles and the duration curves.
 
         The curves stand beside those of the panel that was read, or of another that is given.
         """
         import_extra("matplotlib", extra="plot", purpose="Plotting")
-        from dscen.reports.periods_figures import plot_periods
+        from dscen.reports.periods_page import plot_periods
 
         return plot_periods(describe(self, panel).curves())
 

@@ -1,16 +1,26 @@
-"""The page on typical periods, for planners."""
+"""The page on typical periods, and its figures: duration curves, profiles and the calendar."""
 
+from collections.abc import Sequence
 from html import escape
 
+import numpy as np
 import pandas as pd
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure, SubFigure
+from matplotlib.lines import Line2D
 
+from dscen.arrays import Floats, Integers
 from dscen.phrases import percent, shown
 from dscen.reports import layout
-from dscen.reports import periods_figures as figures
 from dscen.reports.contents import MOST_YEARS, Calendar, PeriodCurves, PeriodsContents
+from dscen.reports.layout import LITERAL, PANEL, SCENARIOS, WIDTH
 from dscen.version import __version__
 
 _MOST_CURVES = 12
+_MOST_IN_LEGEND = 24
+_MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
 
 
 def render(contents: PeriodsContents) -> str:
@@ -33,7 +43,7 @@ def _periods(table: pd.DataFrame) -> str:
 
 
 def _figures(periods: PeriodCurves, calendar: Calendar) -> str:
-    columns, count = figures.shown_columns(periods, _MOST_CURVES), len(periods.names)
+    columns, count = _shown_columns(periods, _MOST_CURVES), len(periods.names)
     which = ""
     if len(columns) < count:
         which = f" Shown are {len(columns)} of {count:,}: stresses, and the series furthest off."
@@ -50,9 +60,9 @@ def _figures(periods: PeriodCurves, calendar: Calendar) -> str:
     )
     return (
         "<h2>Duration curves</h2>"
-        f"{layout.picture(curves, figures.draw_durations, periods, columns)}"
-        f"<h2>Profiles</h2>{layout.picture(profiles, figures.draw_profiles, periods, columns)}"
-        f"<h2>Calendar</h2>{layout.picture(colours, figures.draw_calendar, periods, calendar)}"
+        f"{layout.picture(curves, _draw_durations, periods, columns)}"
+        f"<h2>Profiles</h2>{layout.picture(profiles, _draw_profiles, periods, columns)}"
+        f"<h2>Calendar</h2>{layout.picture(colours, _draw_calendar, periods, calendar)}"
     )
 
 
@@ -78,3 +88,141 @@ def _table(head: list[str], rows: list[list[str]]) -> str:
 
     body = "".join(line("td", row) for row in rows)
     return f'<div class="wide"><table class="measures">{line("th", head)}{body}</table></div>'
+
+
+def plot_periods(periods: PeriodCurves) -> Figure:
+    """Draw the profiles and the duration curves on a new figure of pyplot."""
+    from matplotlib import pyplot  # It chooses a backend, which a report must not.
+
+    columns = _shown_columns(periods, 6)
+    figure = pyplot.figure(layout="constrained")
+    figure.set_size_inches(WIDTH, 0.8 + 1.9 * len(columns))
+    left, right = figure.subfigures(1, 2, squeeze=False)[0]
+    profiles, curves = (side.subplots(len(columns), squeeze=False)[:, 0] for side in (left, right))
+    for column, profile, curve in zip(columns, profiles, curves, strict=True):
+        _profiles(profile, periods, column)
+        _curves(curve, periods, column)
+    _curve_legend(right)
+    left.suptitle("Each line is a typical period, as thick as it is heavy", fontsize="medium")
+    return figure
+
+
+def _shown_columns(periods: PeriodCurves, most: int) -> list[int]:
+    """Choose the stresses, then the series; of many, those whose curves are furthest off."""
+    stresses = list(range(periods.n_series, len(periods.names)))[: most // 2]
+    furthest = np.argsort(-periods.errors[: periods.n_series], kind="stable")
+    return stresses + sorted(furthest[: most - len(stresses)].tolist())
+
+
+def _draw_durations(figure: Figure, periods: PeriodCurves, columns: Sequence[int]) -> None:
+    """Draw each column's whole duration curve, and its top on a logarithmic scale."""
+    figure.set_size_inches(WIDTH, 0.4 + 2.1 * len(columns))
+    grid = figure.subplots(len(columns), 2, squeeze=False, width_ratios=[3, 2])
+    for column, (whole, top) in zip(columns, grid, strict=True):
+        _curves(whole, periods, column)
+        _curves(top, periods, column)
+        shares, values = periods.panel_curves[column]
+        top.set(xscale="log", xlim=(min(max(0.5 / periods.n_rows, 1e-5), 0.01), 0.1))
+        top.xaxis.set_major_formatter(lambda share, _: f"{100 * share:g} %")
+        top.set_title("its highest tenth", loc="left", color="0.4")
+        low, high = np.interp(0.1, shares, values), values[0]
+        if high > low:
+            top.set_ylim(low - 0.25 * (high - low), high + 0.08 * (high - low))
+    _curve_legend(figure)
+
+
+def _curves(axes: Axes, periods: PeriodCurves, column: int) -> None:
+    axes.plot(*periods.panel_curves[column], color=PANEL, linewidth=3.5)
+    values, steps = periods.values[..., column].ravel(), len(periods.step_times)
+    order = np.argsort(-values, kind="stable")
+    shares = np.append(0, np.repeat(periods.weights / steps, steps)[order].cumsum())
+    axes.stairs(values[order], shares, baseline=None, color=SCENARIOS, linewidth=1.2, zorder=3)
+    axes.set(xlim=(-0.01, 1.01), xlabel="share of the time")
+    axes.xaxis.set_major_formatter(lambda share, _: f"{100 * share:.0f} %")
+    _title(axes, periods, column)
+
+
+def _curve_legend(figure: Figure | SubFigure) -> None:
+    lines = [Line2D([], [], color=PANEL, linewidth=3.5), Line2D([], [], color=SCENARIOS)]
+    names = ["panel", "typical periods"]
+    figure.legend(lines, names, loc="outside upper right", ncols=2, frameon=False)
+
+
+def _draw_profiles(figure: Figure, periods: PeriodCurves, columns: Sequence[int]) -> None:
+    across = min(2, len(columns))
+    down = -(-len(columns) // across)
+    figure.set_size_inches(WIDTH, 0.8 + 2.6 * down)
+    for place, column in enumerate(columns, 1):
+        _profiles(figure.add_subplot(down, across, place), periods, column)
+    _period_legend(figure, periods)
+
+
+def _profiles(axes: Axes, periods: PeriodCurves, column: int) -> None:
+    times, values = periods.step_times, periods.values[..., column]
+    widths = 0.8 + 2.7 * periods.weights / periods.weights.max() * min(1, 16 / len(periods.weights))
+    marker = "o" if len(times) == 1 else ""
+    lines = zip(values, _colours(periods), widths, periods.is_kept, strict=True)
+    for path, colour, width, is_kept in lines:
+        axes.plot(times, path, "--" if is_kept else "-", color=colour, lw=width, marker=marker)
+    axes.set_xlabel(periods.time_unit)
+    axes.margins(x=0.01)
+    _title(axes, periods, column)
+
+
+def _draw_calendar(figure: Figure, periods: PeriodCurves, calendar: Calendar) -> None:
+    """Draw each of the panel's periods in the colour of its typical one."""
+    cells = calendar.cells
+    figure.set_size_inches(WIDTH, 1.5 + len(cells) * (0.7 if len(cells) <= 4 else 0.25))
+    axes = figure.subplots()
+    axes.pcolormesh(
+        np.ma.masked_where(cells < 0, calendar.assignment[cells]),
+        cmap=ListedColormap(_colours(periods)),
+        vmin=-0.5,
+        vmax=len(periods.weights) - 0.5,
+        rasterized=True,
+    )
+    axes.hlines(np.arange(1, len(cells)), 0, cells.shape[1], color="white", linewidth=3)
+    marked = [(calendar.typical, "o"), (calendar.irregular, "X")]
+    for positions, marker in marked:
+        for position in np.intersect1d(positions, cells)[:1000]:
+            rows, places = np.nonzero(cells == position)
+            middle = places[rows == rows[0]].mean() + 0.5, rows[0] + 0.5
+            axes.plot(*middle, marker, color="white", mec="black", markersize=6, clip_on=False)
+    axes.set_yticks(np.arange(len(cells)) + 0.5, calendar.row_names)
+    if calendar.is_by_year:
+        axes.set_xticks(
+            np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30]), _MONTHS, ha="left"
+        )
+    axes.invert_yaxis()
+    axes.tick_params(axis="y", length=0)
+    axes.spines[:].set_visible(False)
+    _period_legend(figure, periods)
+
+
+def _order(periods: PeriodCurves) -> Integers:
+    """Order the periods as their colours run."""
+    return np.argsort(periods.values[..., periods.colour_column].mean(axis=1), kind="stable")
+
+
+def _colours(periods: PeriodCurves) -> Floats:
+    return colormaps["turbo"](
+        np.linspace(0.04, 0.98, len(periods.weights))[np.argsort(_order(periods))]
+    )
+
+
+def _period_legend(figure: Figure, periods: PeriodCurves) -> None:
+    if len(periods.weights) > _MOST_IN_LEGEND:
+        return
+    colours, dates, order = _colours(periods), periods.starts, _order(periods)
+    figure.legend(
+        [Line2D([], [], color=colours[i], linewidth=5) for i in order],
+        [f"{i}: {dates[i]}" for i in order],
+        loc="outside lower center",
+        ncols=6 if len(dates[0]) <= 12 else 4,
+        frameon=False,
+    )
+
+
+def _title(axes: Axes, periods: PeriodCurves, column: int) -> None:
+    axes.set_title(shown(periods.names[column], 56), loc="left", **LITERAL)
+    axes.spines[["top", "right"]].set_visible(False)

@@ -23,9 +23,14 @@ def save(scenarios: Scenarios, path: str | PathLike[str]) -> None:
 
 
 def load(path: str | PathLike[str]) -> Scenarios:
-    """Scenarios from a .csv, .parquet or .zarr path or URL, with their numbers bit for bit.
+    """Read scenarios from a .csv, .parquet or .zarr path or URL, with their numbers bit for bit.
 
     A table from another tool works too, if it has a column `probability`.
+
+    >>> import dscen
+    >>> dscen.Scenarios(points=[[1, 10], [3, 30]], weights=[0.75, 0.25]).save("scenarios.csv")
+    >>> dscen.load("scenarios.csv").weights
+    array([0.75, 0.25])
     """
     source = _location(path)
     if not source.exists() and not (source / "zarr.json").exists():

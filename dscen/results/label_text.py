@@ -13,7 +13,7 @@ _MOMENT = re.compile(r"(-?\d{4,})-(\d\d)-(\d\d)(?: (\d\d):(\d\d):(\d\d)(?:\.(\d+
 
 
 def label_cells(column: pd.Series) -> list[str | None]:
-    """Each label as text, with `None` for a missing one. Dates are in ISO form."""
+    """Write each label as text, with `None` for a missing one. Dates are in ISO form."""
     dates = pd.api.types.is_datetime64_dtype(column.dtype)
     if dates and column.dropna().eq(column.dropna().dt.normalize()).all():
         column = column.map(lambda day: str(day).partition(" ")[0], na_action="ignore")
@@ -22,7 +22,7 @@ def label_cells(column: pd.Series) -> list[str | None]:
 
 
 def label_type(column: pd.Series) -> dict[str, Any]:
-    """What `restored_labels` must know, beside the text, to give the column back."""
+    """Note what `restored_labels` must know, beside the text, to give the column back."""
     present = list(column.dropna())
     if isinstance(column.dtype, pd.PeriodDtype):
         return {"type": "period", "dtype": str(column.dtype)}
@@ -52,7 +52,7 @@ def restored_labels(cells: Sequence[str | None], noted: Mapping[str, Any]) -> pd
 
 
 def guessed_labels(cells: Sequence[str | None]) -> pd.Series:
-    """The column of a type that would be written as exactly this text; so "007" stays text."""
+    """Find the type that would be written as exactly this text, so that "007" stays text."""
     for read in (int, float, {"True": True, "False": False}.__getitem__, _moment, _duration):
         try:
             column = _read_each(cells, read)

@@ -1,9 +1,9 @@
-"""Checking the members of `Scenarios`, and keeping them from being changed."""
+"""The members of `Scenarios`: checked, kept from being changed, and noted in files' metadata."""
 
 import copy
 from collections import Counter
 from collections.abc import Mapping
-from typing import Any, Generic, NoReturn, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, NoReturn, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,15 @@ from dscen.errors import DscenError
 from dscen.phrases import plain
 from dscen.storage.destination import identity
 
+if TYPE_CHECKING:
+    from dscen.results.scenarios import Scenarios
+
 SUM_TOLERANCE = 1e-9
+KEY = "dscen_scenarios"
+"""Parquet and Zarr files hold their metadata under this key."""
+FORMAT_VERSION = 1
+
+_IN_METADATA = ("order", "method", "moment_error", "exact", "stats")
 
 _Value = TypeVar("_Value")
 
@@ -34,7 +42,7 @@ class CopiedOnRead(Generic[_Value]):
 
 
 class Stats(dict[str, Any]):
-    """Read-only, yet a dict, so that `json` and `pickle` take it.
+    """A mapping that is read-only, yet a dict, so that `json` and `pickle` take it.
 
     Stored pickles of `Scenarios` name this class and its module, so neither may be renamed.
     """
@@ -50,7 +58,7 @@ class Stats(dict[str, Any]):
 
 
 def checked_members(given: Mapping[str, Any]) -> dict[str, Any]:
-    """Private copies of the members in their promised types, in the order of the rows."""
+    """Copy the members into their promised types, in the order of the rows."""
     points = _points(given["points"])
     weights = _weights(given["weights"], len(points))
     rows = _rows(given["rows"], len(points))
@@ -70,6 +78,22 @@ def checked_members(given: Mapping[str, Any]) -> dict[str, Any]:
         ),
         "sources": tuple(map(identity, given["sources"])),
     }
+
+
+def metadata_of(scenarios: "Scenarios", labels: list[dict[str, Any]]) -> dict[str, Any]:
+    """Gather what a file holds beside the table. `labels` says how it stores each label."""
+    members = {name: getattr(scenarios, name) for name in _IN_METADATA}
+    return {"format_version": FORMAT_VERSION, **members, "labels": labels}
+
+
+def noted_members(metadata: Mapping[str, Any], name: str) -> dict[str, Any]:
+    """Read the members in the metadata of the file of this name."""
+    if metadata["format_version"] != FORMAT_VERSION:
+        raise DscenError(
+            f"{name} has format version {metadata['format_version']}, but this dscen reads only "
+            f"up to version {FORMAT_VERSION}. Update dscen."
+        )
+    return {member: metadata[member] for member in _IN_METADATA}
 
 
 def _points(given: Any) -> Floats:
@@ -127,7 +151,8 @@ def _variables(given: Any, count: int) -> tuple[str, ...]:
 
 def _labels(given: pd.DataFrame | None, count: int, variables: tuple[str, ...]) -> pd.DataFrame:
     columns: dict[str, pd.Series] = {}
-    for given_name, column in () if given is None else given.items():
+    table = pd.DataFrame() if given is None else given
+    for given_name, column in table.items():
         if len(column) != count:
             raise DscenError(f"There are {len(column)} labels for {count} scenarios.")
         name = str(given_name)
@@ -142,5 +167,5 @@ def _labels(given: pd.DataFrame | None, count: int, variables: tuple[str, ...]) 
 
 
 def _read_only(values: NDArray[Any]) -> NDArray[Any]:
-    """Backed by bytes, so that the flag cannot be turned on again."""
+    """Copy the values into bytes, so that the flag cannot be turned on again."""
     return np.frombuffer(values.tobytes(), dtype=values.dtype).reshape(values.shape)

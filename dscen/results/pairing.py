@@ -22,6 +22,8 @@ _SAME_VALUE = 1e-14
 
 @dataclass(frozen=True)
 class Pairing:
+    """Scenarios and a panel with the same variables, in the same order."""
+
     scenarios: Scenarios
     panel: Panel
     columns: Integers
@@ -36,7 +38,7 @@ class Pairing:
         return tuple(names[j] for j in self.columns)
 
     def foreign_rows(self, fetched: Rows) -> Integers | None:
-        """The positions at which the panel does not have the scenarios' points."""
+        """Return the positions at which the panel does not have the scenarios' points."""
         rows = self.scenarios.rows
         if rows is None or len(fetched) == 0:
             return rows
@@ -70,7 +72,7 @@ def pair(scenarios: Scenarios, source: Any) -> Pairing:
 
 
 def _numeric_labels(scenarios: Scenarios, panel: Panel) -> list[str]:
-    """Columns before `probability` that look like variables and are no label of the panel."""
+    """List the scenarios' labels that look like variables, and that the panel lacks as labels."""
     labels = pd.DataFrame() if scenarios.labels is None else scenarios.labels
     names = map(str, labels.select_dtypes("floating").columns)
     return [name for name in names if name and name not in panel.source.label_names]
@@ -88,13 +90,14 @@ def open_for(scenarios: Scenarios, source: Any, **options: Any) -> Panel:
 
 
 def _is_nameless(names: tuple[str, ...]) -> bool:
-    """Whether these are the names that an array's or a bare DataFrame's columns get."""
+    """Tell whether these are the names that an array's or a bare DataFrame's columns get."""
     return all(name in (f"x{j}", str(j)) for j, name in enumerate(names))
 
 
 def fetch_rows(
     scenarios: Scenarios, panel: Any, variables: str | Sequence[str] | None
 ) -> pd.DataFrame:
+    """Read the panel at the scenarios' rows, and warn if it seems to have changed."""
     rows = scenarios.rows
     if rows is None:
         raise DscenError(
@@ -123,7 +126,9 @@ def _first_difference(scenarios: Scenarios, source: Source, rows: Integers) -> s
         if own is not None and name in own and label_cells(column) != label_cells(own[name]):
             return str(name)
     shared = set(source.variables).intersection(scenarios.variables)
-    for name, column in source.fetch(rows, sorted(shared)).items() if shared else ():
+    if not shared:
+        return None
+    for name, column in source.fetch(rows, sorted(shared)).items():
         values = column.to_numpy(np.float64, na_value=np.nan)
         if not np.allclose(values, scenarios.points[:, scenarios.variables.index(name)], atol=0):
             return str(name)

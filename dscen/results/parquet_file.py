@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dscen.results.label_text import label_cells, label_type, restored_labels
-from dscen.results.metadata import KEY, metadata_of, noted_members
+from dscen.results.members import KEY, metadata_of, noted_members
 from dscen.results.scenarios import Scenarios
 from dscen.results.table import PROBABILITY, column_name, members_of
 from dscen.storage import Location

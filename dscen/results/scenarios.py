@@ -1,5 +1,6 @@
 """The result of an extraction."""
 
+import html
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from os import PathLike
@@ -13,24 +14,35 @@ from dscen.arrays import Floats, Integers
 from dscen.errors import DscenError, import_extra
 from dscen.numerics.risk import weighted_cvar, weighted_quantile
 from dscen.panel.panel import WeightedPoints
-from dscen.phrases import listed
-from dscen.results import dataset, display, table
+from dscen.phrases import counted, listed
+from dscen.results import table
 from dscen.results.members import CopiedOnRead, checked_members
 
 if TYPE_CHECKING:
     import xarray
 
+_MOST_ROWS = 10
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Scenarios(WeightedPoints):
-    """A few points with probabilities. Immutable; its arrays are read-only copies."""
+    """A few points with probabilities. Immutable; its arrays are read-only copies.
+
+    >>> import dscen
+    >>> dscen.Scenarios(points=[[1, 10], [3, 30]], weights=[0.75, 0.25], variables=["wind", "load"])
+    Scenarios: 2 points, 2 variables
+    effective size 1.6
+     probability  wind  load
+            0.75   1.0  10.0
+            0.25   3.0  30.0
+    """
 
     points: Floats
-    """(m, d), in the panel's units."""
+    """The m points of d variables, with the shape (m, d) and in the panel's units."""
     weights: Floats
-    """(m,) probabilities, each above zero, with sum 1."""
+    """The m probabilities, which are above zero and add up to 1."""
     rows: Integers | None = None
-    """(m,) ascending positions in the source, or `None` for new points."""
+    """The m ascending positions in the source, or `None` for new points."""
     variables: tuple[str, ...] = ()
     labels: CopiedOnRead[pd.DataFrame | None] = CopiedOnRead()  # noqa: RUF009
     """Each row's dates or coordinates, or `None` for new points."""
@@ -50,43 +62,96 @@ class Scenarios(WeightedPoints):
         return len(self.weights)
 
     def __repr__(self) -> str:
-        return display.as_text(self)
+        frame = self.to_pandas()
+        rows = frame.to_string(index=False, max_rows=_MOST_ROWS, max_cols=8, max_colwidth=32)
+        return "\n".join([*self._headlines(), rows])
 
     def _repr_html_(self) -> str:
-        return display.as_html(self)
+        title, facts = map(html.escape, self._headlines())
+        rows = self.to_pandas().to_html(index=False, max_rows=_MOST_ROWS, max_cols=14, border=0)
+        # The classes keep a notebook from typesetting the text between two dollar signs in names.
+        return (
+            '<div class="tex2jax_ignore mathjax_ignore">'
+            f"<p><strong>{title}</strong><br>{facts}</p>{rows}</div>"
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Pickling and copying make arrays writable again.
         vars(self).update(state)
         self.__post_init__()
 
+    def _headlines(self) -> tuple[str, str]:
+        stats, noun = self.stats, "point" if self.rows is None else "row"
+        title = f"Scenarios: {counted(len(self), noun)}, {counted(len(self.variables), 'variable')}"
+        if stats.get("n_rows"):
+            title += f", from a panel of {counted(stats['n_rows'], 'row')}"
+        facts = []
+        if self.method is not None:
+            facts.append(f"method {self.method}, order {self.order}")
+        if self.moment_error is not None:
+            verdict = "exact" if self.exact else "not exact"
+            facts.append(f"moment error {self.moment_error:.2g} ({verdict})")
+        facts.append(f"effective size {stats['effective_size']:.1f}")
+        return title, "; ".join(facts)
+
     def _members(self) -> dict[str, Any]:
         return {member.name: getattr(self, member.name) for member in fields(self)}
 
     @classmethod
     def from_pandas(cls, frame: pd.DataFrame) -> "Scenarios":
-        """Scenarios from any table with a `probability` column; the inverse of `to_pandas`."""
+        """Read any table with a `probability` column. This is the inverse of `to_pandas`.
+
+        >>> import dscen, pandas as pd
+        >>> table = pd.DataFrame({"probability": [0.75, 0.25], "load": [10, 30]})
+        >>> dscen.Scenarios.from_pandas(table).mean()
+        array([15.])
+        """
         return cls(**table.members_of(frame, "The table"))
 
     def to_pandas(self) -> pd.DataFrame:
-        """The columns `row` (for rows of a panel), the labels, `probability` and the variables."""
+        """Make a table of `row` (for rows of a panel), the labels, `probability` and the variables.
+
+        >>> import dscen
+        >>> s = dscen.Scenarios(points=[[1, 10], [3, 30]], weights=[0.75, 0.25])
+        >>> s.to_pandas()
+           probability   x0    x1
+        0         0.75  1.0  10.0
+        1         0.25  3.0  30.0
+        """
         return table.frame_of(self)
 
     def to_xarray(self) -> "xarray.Dataset":
-        """`points` (scenario, variable) and `probability`, with rows and labels as coordinates."""
-        return dataset.dataset_of(self)
+        """Make a Dataset of `points` and `probability`, with any rows and labels as coordinates.
+
+        >>> import dscen
+        >>> s = dscen.Scenarios(points=[[1, 10], [3, 30]], weights=[0.75, 0.25])
+        >>> s.to_xarray()["points"].dims
+        ('scenario', 'variable')
+        """
+        return table.dataset_of(self)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write atomically to a path or URL that ends in .csv, .parquet or .zarr.
 
         An earlier result there is replaced. The source, and anything else, never is.
+
+        >>> import dscen
+        >>> s = dscen.Scenarios(points=[[1, 10], [3, 30]], weights=[0.75, 0.25])
+        >>> s.save("scenarios.parquet")
+        >>> dscen.load("scenarios.parquet").weights
+        array([0.75, 0.25])
         """
         from dscen.results.files import save
 
         save(self, path)
 
     def plot(self, panel: Any = None) -> Any:
-        """A Matplotlib figure of the scenarios, over the panel's density if one is given."""
+        """Draw a Matplotlib figure of the scenarios, over the panel's density if one is given.
+
+        >>> import dscen
+        >>> s = dscen.Scenarios(points=[[1, 10], [3, 30]], weights=[0.75, 0.25])
+        >>> s.plot().savefig("scenarios.png")
+        """
         import_extra("matplotlib", extra="plot", purpose="Plotting")
         from dscen.reports.scenario_figures import plot_scenarios
         from dscen.reports.views import Scene
@@ -99,38 +164,78 @@ class Scenarios(WeightedPoints):
         return plot_scenarios(scene)
 
     def fetch(self, panel: Any, variables: str | Sequence[str] | None = None) -> pd.DataFrame:
-        """Any columns or variables of the panel at the scenarios' rows; all of them by default."""
+        """Read any columns or variables of the panel at the scenarios' rows; by default all.
+
+        >>> import dscen, pandas as pd
+        >>> panel = pd.DataFrame({"load": [10.0, 20.0, 30.0], "price": [4.0, 5.0, 9.0]})
+        >>> s = dscen.Scenarios(
+        ...     points=[[10], [30]], weights=[0.5, 0.5], rows=[0, 2], variables=["load"]
+        ... )
+        >>> s.fetch(panel, "price")
+           price
+        0    4.0
+        1    9.0
+        """
         from dscen.results.pairing import fetch_rows
 
         return fetch_rows(self, panel, variables)
 
     def mean(self) -> Floats:
-        """(d,)"""
+        """Return each variable's weighted mean.
+
+        >>> import dscen
+        >>> s = dscen.Scenarios(points=[[1, 10], [3, 30]], weights=[0.75, 0.25])
+        >>> s.mean()
+        array([ 1.5, 15. ])
+        """
         # About a scenario, so that a large offset does not multiply the rounding of Σw.
         return self.points[0] + self.weights @ (self.points - self.points[0])
 
     def covariance(self) -> Floats:
-        """(d, d), without a correction for bias: the panel's own divides by N."""
+        """Return the (d, d) covariance. Like the panel's own, it has no correction for bias.
+
+        >>> import dscen
+        >>> s = dscen.Scenarios(points=[[1, 10], [3, 30]], weights=[0.75, 0.25])
+        >>> s.covariance()
+        array([[ 0.75,  7.5 ],
+               [ 7.5 , 75.  ]])
+        """
         shifted = self.points - self.points[0]
         spread = np.sqrt(self.weights)[:, None] * (shifted - self.weights @ shifted)
         return spread.T @ spread
 
     def expectation(self, of: Any) -> Any:
-        """The weighted mean of a quantity.
+        """Return the weighted mean of a quantity.
 
         `of` is a function from the (m, d) points to an array with m rows, such an array itself,
         or a variable's name. A Series or DataFrame is aligned by its index.
+
+        >>> import dscen
+        >>> s = dscen.Scenarios(points=[[1, 10], [3, 30]], weights=[0.75, 0.25])
+        >>> print(s.expectation(lambda x: x[:, 0] * x[:, 1]))
+        30.0
         """
         return np.tensordot(self.weights, self._outcomes(of), axes=1)[()]
 
     def quantile(self, level: ArrayLike, of: Any = None) -> Any:
-        """The smallest value x with P(X ≤ x) ≥ level: of each variable, or of the quantity `of`."""
+        """Return the least x with P(X ≤ x) ≥ level, of each variable or of the quantity `of`.
+
+        >>> import dscen
+        >>> s = dscen.Scenarios(points=[[1, 10], [3, 30]], weights=[0.75, 0.25])
+        >>> s.quantile(0.9)
+        array([ 3., 30.])
+        """
         return weighted_quantile(self._outcomes(of), self.weights, read_levels(level))[()]
 
     def cvar(self, level: ArrayLike, of: Any = None) -> Any:
-        """The mean of the largest values that hold probability 1 − level.
+        """Return the mean of the largest values that hold probability 1 − level.
 
         Large is bad: for a portfolio of returns, pass the loss, `of=lambda x: -x @ holdings`.
+
+        >>> import dscen
+        >>> s = dscen.Scenarios(points=[[1, 10], [3, 30]], weights=[0.75, 0.25])
+        >>> print(s.cvar(0.5, of="x1"))
+        20.0
         """
         return weighted_cvar(self._outcomes(of), self.weights, read_levels(level))[()]
 
@@ -157,6 +262,7 @@ class Scenarios(WeightedPoints):
 
 
 def read_levels(level: ArrayLike) -> Floats:
+    """Read one level or several, each a probability from 0 to 1."""
     levels = np.asarray(level)
     if levels.dtype.kind not in "iuf" or not np.all((levels >= 0) & (levels <= 1)):
         raise DscenError(f"A level is a probability from 0 to 1, such as 0.95; got {level!r}.")

@@ -1,6 +1,10 @@
-"""Scenarios as one table: `row`, the labels, `probability`, then the variables."""
+"""Scenarios as a pandas table or an xarray Dataset, and a table read as scenarios.
+
+The table has the columns `row`, the labels, `probability`, and then the variables.
+"""
 
 import re
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,11 +15,15 @@ from dscen.errors import DscenError, warn
 from dscen.results.members import SUM_TOLERANCE
 
 if TYPE_CHECKING:
+    import xarray
+
     from dscen.results.scenarios import Scenarios
 
 ROW, PROBABILITY = "row", "probability"
+POINTS, SCENARIO, VARIABLE = "points", "scenario", "variable"
 
 _RESERVED = re.compile(f"({ROW}|{PROBABILITY})_*")
+_DATASET_NAMES = (POINTS, SCENARIO, VARIABLE, PROBABILITY, ROW)
 _ROUNDED_SUM = 0.01
 
 
@@ -35,18 +43,18 @@ def column_name(name: str) -> str:
 
 
 def members_of(frame: pd.DataFrame, subject: str) -> dict[str, Any]:
-    """The members of `Scenarios` that a table holds, which may come from another tool."""
+    """Read the members of `Scenarios` that a table holds, which may come from another tool."""
     frame = frame.rename(columns=str)
     labels, variables = _split_columns(frame, subject)
     weights = _numbers(frame, PROBABILITY, subject)
     points = np.column_stack([_numbers(frame, name, subject) for name in variables])
-    held = weights > 0
+    is_possible = weights > 0
     return {
-        "points": points[held],
-        "weights": _probabilities(weights, subject)[held],
-        "rows": frame[ROW].to_numpy()[held] if ROW in frame else None,
+        "points": points[is_possible],
+        "weights": _probabilities(weights, subject)[is_possible],
+        "rows": frame[ROW].to_numpy()[is_possible] if ROW in frame else None,
         "variables": tuple(map(_own_name, variables)),
-        "labels": frame.loc[held, labels].rename(columns=_own_name),
+        "labels": frame.loc[is_possible, labels].rename(columns=_own_name),
     }
 
 
@@ -55,7 +63,7 @@ def _own_name(column: str) -> str:
 
 
 def _split_columns(frame: pd.DataFrame, subject: str) -> tuple[list[str], list[str]]:
-    """The names of the labels, and those of the variables."""
+    """Return the names of the labels, and those of the variables."""
     if frame.columns.has_duplicates:
         twice = frame.columns[frame.columns.duplicated()][0]
         raise DscenError(f"{subject} has two columns named {twice!r}. Rename one.")
@@ -126,14 +134,16 @@ def _probabilities(weights: Floats, subject: str) -> Floats:
 
 
 def in_scenario_order(quantity: Any, scenarios: "Scenarios") -> Any:
-    """A Series or DataFrame, aligned by the scenarios' numbers, their rows or their labels."""
+    """Align a Series or DataFrame by the scenarios' numbers, their rows or their labels."""
     keys = [pd.RangeIndex(len(scenarios))]
     if scenarios.rows is not None:
         keys.append(pd.Index(scenarios.rows))
     labels = scenarios.labels
     if labels is not None and labels.shape[1]:
         keys += [pd.MultiIndex.from_frame(labels), *(pd.Index(labels[name]) for name in labels)]
-    for key in (key for key in keys if key.nlevels == quantity.index.nlevels):
+    for key in keys:
+        if key.nlevels != quantity.index.nlevels:
+            continue
         if key.equals(quantity.index):
             return quantity
         if key.is_unique and set(key) == set(quantity.index):
@@ -142,3 +152,33 @@ def in_scenario_order(quantity: Any, scenarios: "Scenarios") -> Any:
         "The quantity's index holds neither the scenarios' numbers, nor their rows, nor their "
         "labels, so it cannot be aligned. If it is in their order, pass it with .to_numpy()."
     )
+
+
+def dataset_of(scenarios: "Scenarios") -> "xarray.Dataset":
+    import xarray
+
+    coordinates: dict[str, Any] = {VARIABLE: np.array(scenarios.variables, dtype=object)}
+    if scenarios.rows is not None:
+        coordinates[ROW] = SCENARIO, scenarios.rows.copy()
+    labels = pd.DataFrame() if scenarios.labels is None else scenarios.labels
+    for name, column in labels.items():
+        # xarray holds a time zone only in a pandas array.
+        values = column.array if getattr(column.dtype, "tz", None) else column.to_numpy(copy=True)
+        coordinates[free_name(str(name), coordinates)] = SCENARIO, values
+    facts = {name: getattr(scenarios, name) for name in ("order", "method", "moment_error")}
+    return xarray.Dataset(
+        {
+            POINTS: ((SCENARIO, VARIABLE), scenarios.points.copy()),
+            PROBABILITY: (SCENARIO, scenarios.weights.copy()),
+        },
+        coords=coordinates,
+        attrs={name: value for name, value in facts.items() if value is not None},
+    )
+
+
+def free_name(name: str, taken: Iterable[str]) -> str:
+    """Add underscores to a name until it differs from the others on a disk that ignores case."""
+    others = {other.lower() for other in (*_DATASET_NAMES, *taken)}
+    while name.lower() in others:
+        name += "_"
+    return name

@@ -13,11 +13,10 @@ from zarr.core.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore
 
 from dscen.errors import DscenError, silenced
-from dscen.results.dataset import POINTS, SCENARIO, VARIABLE, free_name
 from dscen.results.label_text import label_cells, label_type, restored_labels
-from dscen.results.metadata import KEY, metadata_of, noted_members
+from dscen.results.members import KEY, metadata_of, noted_members
 from dscen.results.scenarios import Scenarios
-from dscen.results.table import PROBABILITY, ROW
+from dscen.results.table import POINTS, PROBABILITY, ROW, SCENARIO, VARIABLE, free_name
 from dscen.storage import Location, atomic_store
 from dscen.storage.label_codec import LabelCodec
 from dscen.times.calendars import load_cftime
