@@ -16,7 +16,7 @@ from dscen.engine import Progress
 from dscen.errors import DscenError
 from dscen.panel import Panel, Source
 from dscen.panel.outlying import Outlying
-from dscen.panel.suspects import speak_of_marks
+from dscen.panel.suspects import warn_of_marks
 from dscen.readers.opening import as_panel, open_panel
 from dscen.readers.remarks import Remarks
 from dscen.readers.tables.files import doubts_on_repeats, find_files
@@ -50,6 +50,15 @@ def convert(
     aligned by name, in the order of the first source. Every row is kept, with NaN for a missing
     value. The store appears only once it is complete; `overwrite` lets it replace a panel that
     dscen wrote. Returns the new panel.
+
+    Example:
+        >>> import dscen
+        >>> import pandas as pd
+        >>> june = pd.DataFrame({"load": [51.2, 48.9], "wind": [8.4, 12.0]})
+        >>> july = pd.DataFrame({"wind": [9.7], "load": [50.3]})
+        >>> panel = dscen.convert([june, july], "summer.zarr")
+        >>> panel.n_rows, panel.variables
+        (3, ('load', 'wind'))
     """
     for option in ("missing", "row_weights"):
         if options.pop(option, None) is not None:
@@ -67,7 +76,7 @@ def convert(
     with _spooling_beside(target), parsing_reported_to(partial(report, "parsing")):
         separate = _separate(sources)
         opened = [_open(source, options) for source in separate]
-    repeats = _repeats(separate).speak()
+    repeats = _repeats(separate).issue()
     _require_alike(opened, target)
     first = opened[0]
     total = sum(int(source.bounds[-1]) for source in opened)
@@ -103,12 +112,15 @@ def _require_free(target: Location, overwrite: bool) -> None:
 
 
 def _spooling_beside(target: Location) -> AbstractContextManager[Any]:
-    """The disk that takes the store has room for a parsed table; /tmp may be small, or memory."""
+    """Keep temporary files beside the store. Its disk has room; /tmp may be small, or memory."""
     return scratch_in(Path(target.path).parent if target.is_local else None)
 
 
 def _separate(sources: Any) -> list[Any]:
-    """Tables of one format stay together, so that their columns are judged over all of them."""
+    """Split the sources.
+
+    Tables of one format stay together, to have their columns judged as one.
+    """
     if not isinstance(sources, list | tuple):
         return separate_tables([sources])
     if not sources:
@@ -136,7 +148,7 @@ def _require_alike(sources: Sequence[Source], target: Location) -> None:
 
 
 def _repeats(sources: Sequence[Any]) -> Remarks:
-    """Of files in several of these sources. One that a table has twice is known to that table."""
+    """Warn of files in several sources. A table warns by itself of one that it has twice."""
     files: list[Location] = []
     for source in sources:
         if isinstance(source, list) and is_table(source):
@@ -147,7 +159,7 @@ def _repeats(sources: Sequence[Any]) -> Remarks:
 
 
 def _spans(source: Source, variables: Sequence[str]) -> Iterator[_Span]:
-    """Some blocks at a time, with their columns in the order of `variables`, and their labels."""
+    """Yield some blocks at a time, with columns in the order of `variables`, and their labels."""
     positions = {name: position for position, name in enumerate(source.variables)}
     order = slice(None) if source.variables == variables else [positions[v] for v in variables]
     rows = _SPAN_BYTES // (8 * (len(variables) + _LABEL_WIDTH * len(source.label_names)))
@@ -160,4 +172,4 @@ def _spans(source: Source, variables: Sequence[str]) -> Iterator[_Span]:
             outlying.watch(block)
         labels = source.labels(np.arange(source.bounds[first], source.bounds[last]))
         yield [block[:, order] for block in blocks], labels
-    speak_of_marks(source, outlying)
+    warn_of_marks(source, outlying)

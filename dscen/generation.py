@@ -47,6 +47,12 @@ def generate(
     """Write `gaussian_mixture(dim, ...).sample(rows)` to a Zarr store, on the caller's scheduler.
 
     The values are the same on every scheduler. Only a store that `generate` wrote is replaced.
+
+    Example:
+        >>> import dscen
+        >>> panel = dscen.generate("mixture.zarr", rows=1000, dim=3)
+        >>> panel.n_rows, panel.variables
+        (1000, ('x0', 'x1', 'x2'))
     """
     rows = whole_number("rows", rows, 1)
     mixture = gaussian_mixture(dim, clusters=clusters, kind=kind, seed=seed)
@@ -102,7 +108,7 @@ def _write_rows(mixture: GaussianMixture, chunks: ChunkWriter, start: int, stop:
 
 @contextmanager
 def _executor() -> Iterator[tuple[_Run, Callable[[], int]]]:
-    """A way to run a graph, and to count threads.
+    """Yield a function that runs a graph, and one that counts the threads.
 
     After an error it waits for running tasks, which would write into the store as it is removed.
     """

@@ -67,7 +67,7 @@ def parse(words: list[str]) -> argparse.Namespace:
 
 
 def _with_values_joined(words: list[str], flags: dict[str, argparse.Action]) -> list[str]:
-    """argparse takes a value such as -99.99,-999 for a flag, unless it follows an equals sign."""
+    """Join flags to values such as -99.99,-999, which argparse would otherwise take for flags."""
     joined: list[str] = []
     for word in words:
         wants_value = bool(joined) and joined[-1] in flags and flags[joined[-1]].nargs is None
@@ -198,7 +198,7 @@ def _periods(parser: argparse.ArgumentParser) -> None:
         **_LIST,
     )
     add("--seed", type=values.count, metavar="S", help="Another seed, another set. Default: 0.")
-    _panel_flags(parser, weighing=False)
+    _panel_flags(parser, with_weights=False)
     _scheduler_flags(parser)
 
 
@@ -214,7 +214,7 @@ def _convert(parser: argparse.ArgumentParser) -> None:
     add("sources", nargs="+", metavar="SOURCE", help="Files or URLs with the same columns.")
     add("dest", metavar="DEST.zarr", help="The path or URL of the new store.")
     add("--overwrite", action="store_true", help="Replace a panel that dscen wrote before.")
-    _panel_flags(parser, copying=True)
+    _panel_flags(parser, converting=True)
     _scheduler_flags(parser)
 
 
@@ -293,7 +293,7 @@ def _method_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def _panel_flags(
-    parser: argparse.ArgumentParser, *, copying: bool = False, weighing: bool = True
+    parser: argparse.ArgumentParser, *, converting: bool = False, with_weights: bool = True
 ) -> None:
     add = parser.add_argument_group(
         "how to read the panel", """Quote a name that holds a comma: '"Price, EUR",Load'."""
@@ -301,9 +301,9 @@ def _panel_flags(
     add("--variables", metavar="A,B", help="The ones to match. Default: all numeric ones.", **_LIST)
     add("--index", metavar="COL", help="The columns that label rows, such as dates.", **_LIST)
     add("--sample-dims", metavar="A,B", help="The dimensions to stack into rows.", **_LIST)
-    if weighing and not copying:
+    if with_weights and not converting:
         add("--row-weights", type=values.name, metavar="NAME", help="A column of row weights.")
-    if not copying:
+    if not converting:
         add(
             "--missing",
             choices=("error", "drop"),

@@ -24,7 +24,7 @@ _METHOD = ("order", "method", "n_scenarios", "tails", "keep", "basis", "tol", "s
 
 
 def given(arguments: Namespace, *names: str) -> dict[str, Any]:
-    """Those of these flags that the user set."""
+    """Return those of these flags that the user set."""
     return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
 
 
@@ -33,7 +33,8 @@ def with_panel_options(read: Callable[..., _Opened], arguments: Namespace) -> _O
     sources = arguments.sources[0] if len(arguments.sources) == 1 else arguments.sources
     options = given(arguments, *_PANEL, *(option.name for option in fields(TableOptions)))
     typed = given(arguments, *_NAME_LISTS)
-    options |= {key: values.names(v) for key, v in given(arguments, *typed, *_TABLE_LISTS).items()}
+    for name, texts in given(arguments, *_NAME_LISTS, *_TABLE_LISTS).items():
+        options[name] = values.names(texts)
     try:
         return read(sources, **options)
     except DscenError as error:
@@ -62,11 +63,15 @@ def period_options(arguments: Namespace, panel: Panel) -> dict[str, Any]:
 
 def _extremes(arguments: Namespace, panel: Panel) -> dict[str, Any]:
     texts = arguments.keep_extremes
-    return {"keep_extremes": True in texts or values.names(texts, panel.variables)} if texts else {}
+    if not texts:
+        return {}
+    if True in texts:  # The flag was given without names.
+        return {"keep_extremes": True}
+    return {"keep_extremes": values.names(texts, panel.variables)}
 
 
 def named_table(path: str) -> pd.DataFrame:
-    """The numbers in a small table, such as one of portfolios."""
+    """Return the numbers in a small table, such as one of portfolios."""
     table = dscen.open_panel(path)
     rows = np.arange(table.n_rows)
     numbers, labels = table.source.fetch(rows, table.variables), table.source.labels(rows)

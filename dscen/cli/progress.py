@@ -34,7 +34,7 @@ def _say_compiling() -> None:
 
 
 def parsing_watcher(show: Callable[[Progress], None]) -> Callable[[int, int], None]:
-    """Shows the parsing of a table, unless one step has finished it."""
+    """Return a function that shows the parsing of a table, unless one step has finished it."""
     is_under_way = False
 
     def watch(done: int, total: int) -> None:
@@ -51,7 +51,7 @@ def _starts_anew(previous: Progress | None, now: Progress) -> bool:
 
 
 class LogLines:
-    """A line as a pass starts and ends, and at most one every `LOG_SECONDS` in between."""
+    """Logs a line as a pass starts and ends, and at most one every `LOG_SECONDS` in between."""
 
     def __init__(self, stream: TextIO, clock: Callable[[], float] = time.monotonic):
         self._stream, self._clock = stream, clock

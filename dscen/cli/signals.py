@@ -34,18 +34,21 @@ class _Stop:
 
     def __init__(self) -> None:
         self.number = 0
-        self.has_arrived = False
+        self.has_unwound = False
         self._raised: weakref.WeakSet[Stopped] = weakref.WeakSet()
 
     @property
-    def is_owed(self) -> bool:
-        """Python drops what a finaliser or a collector's callback raises. So do some libraries."""
-        return not (self.has_arrived or self._raised)
+    def must_raise(self) -> bool:
+        """Whether no `Stopped` is under way, so that a signal must raise one.
+
+        Python drops what a finaliser or a collector's callback raises. So do some libraries.
+        """
+        return not (self.has_unwound or self._raised)
 
     def handle(self, number: int, _: Any) -> None:
         self.number = self.number or number
         # A second exception would cut the clearing up short.
-        if self.is_owed:
+        if self.must_raise:
             raise self._exception()
 
     def _exception(self) -> Stopped:
@@ -56,7 +59,10 @@ class _Stop:
 
 @contextmanager
 def stopping_on_signals() -> Iterator[None]:
-    """After a signal, the process ends by that signal at exit, as shells and schedulers expect."""
+    """Raise `Stopped` on SIGTERM and Ctrl-C.
+
+    After a signal, the process ends by that signal at exit, as shells and schedulers expect.
+    """
     if threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -73,9 +79,9 @@ def stopping_on_signals() -> Iterator[None]:
 
     # Registered before any library's, so that it runs after them.
     atexit.register(end)
-    heard, wakeup = socket.socketpair()
+    receiver, wakeup = socket.socketpair()
     wakeup.setblocking(False)
-    threading.Thread(target=_watch, args=(heard, stop), daemon=True).start()
+    threading.Thread(target=_watch, args=(receiver, stop), daemon=True).start()
     earlier_fd = signal.set_wakeup_fd(wakeup.fileno())
     sys.unraisablehook = report_dropped
     earlier = {number: signal.signal(number, stop.handle) for number in _SIGNALS}
@@ -83,7 +89,7 @@ def stopping_on_signals() -> Iterator[None]:
         yield
     finally:
         if stop.number:
-            stop.has_arrived = True
+            stop.has_unwound = True
             wakeup.detach()  # The watcher stays, since a task's thread may hold up the exit.
             raise Stopped(stop.number)
         atexit.unregister(end)
@@ -114,28 +120,31 @@ def shielding_children() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, earlier)
 
 
-def _watch(heard: socket.socket, stop: _Stop) -> None:
-    """Python runs a handler only between calls, and one call into BLAS can take minutes."""
-    with heard:
-        while (first := heard.recv(1)) and first[0] not in _SIGNALS:
+def _watch(receiver: socket.socket, stop: _Stop) -> None:
+    """Wait for a signal, and end the process by force if it has not stopped after a grace period.
+
+    Python runs a handler only between calls, and one call into BLAS can take minutes.
+    """
+    with receiver:
+        while (first := receiver.recv(1)) and first[0] not in _SIGNALS:
             pass
         if not first:
             return
         start = time.monotonic()
         while (waited := time.monotonic() - start) < GRACE_SECONDS:
             time.sleep(_LOOK_SECONDS)
-            later = heard.recv(4096) if select.select([heard], [], [], 0)[0] else b""
+            later = receiver.recv(4096) if select.select([receiver], [], [], 0)[0] else b""
             # A second Ctrl-C ends the wait, but not an echo: `timeout` sends its signal twice.
             if first[0] == signal.SIGINT and signal.SIGINT in later and waited > _ECHO_SECONDS:
                 break
-            if stop.number and stop.is_owed:
+            if stop.number and stop.must_raise:
                 _signal_again()
     _end_children()
     os._exit(128 + first[0])
 
 
 def _signal_again() -> None:
-    """With SIGTERM, which the watcher cannot mistake for a second Ctrl-C."""
+    """Signal the main thread with SIGTERM, which the watcher cannot mistake for a second Ctrl-C."""
     if hasattr(signal, "pthread_kill"):  # This also wakes a thread that waits.
         signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGTERM)
     else:

@@ -58,7 +58,8 @@ def guarded_stderr(redactor: Redactor) -> Iterator[None]:
             elif str(message) not in shown:
                 shown.add(str(message))
                 # On a terminal, a progress bar may be on this line.
-                print("\r\x1b[K" * stream.isatty() + f"warning: {message}", file=stream)
+                erase_line = "\r\x1b[K" if stream.isatty() else ""
+                print(f"{erase_line}warning: {message}", file=stream)
 
         warnings.showwarning = show
         warnings.simplefilter("always", DscenWarning)

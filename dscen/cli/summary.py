@@ -17,7 +17,7 @@ def formatted(lines: Iterable[Line]) -> str:
 
 
 def columns(panel: Panel) -> list[Line]:
-    """Which columns were taken as what."""
+    """Return the lines that say which columns were taken as what."""
     source = panel.source
     lines = [("Variables", f"{panel.n_variables:,}: {listed(panel.variables)}")]
     lines.append(("Labels", listed(source.label_names) or "none"))
@@ -52,6 +52,9 @@ def _accuracy(scenarios: Scenarios) -> str:
     top = 2 * (scenarios.order or 1)
     degree = top if scenarios.exact else min(scenarios.stats["exact_degree"], top - 1)
     names = {1: "mean", 2: "mean and covariance"}
-    parts = [f"exact {names.get(degree, f'moments up to degree {degree}')}"] * (degree > 0)
-    parts += [f"approximate moments up to degree {top}"] * (degree < top)
+    parts = []
+    if degree > 0:
+        parts.append("exact " + names.get(degree, f"moments up to degree {degree}"))
+    if degree < top:
+        parts.append(f"approximate moments up to degree {top}")
     return f"{', '.join(parts)}; moment error {scenarios.moment_error:.2g}"

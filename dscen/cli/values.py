@@ -12,7 +12,7 @@ _FACTOR = re.compile(r"(.+?)=\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(?
 
 
 def count(text: str) -> int:
-    """A whole number, which may be written as 40000000, 40_000_000 or 4e7."""
+    """Parse a whole number, which may be written as 40000000, 40_000_000 or 4e7."""
     with suppress(InvalidOperation):
         number = Decimal(text)
         if number.is_finite() and number.adjusted() < 40 and number == int(number):
@@ -25,7 +25,7 @@ def counts(text: str) -> list[int]:
 
 
 def factors(text: str) -> dict[str, float]:
-    """From "a=1,b=-1.5". A name may hold commas, and one that stands alone has the factor 1."""
+    """Parse "a=1,b=-1.5". A name may hold commas, and one that stands alone has the factor 1."""
     text = name(text)
     pairs = _FACTOR.findall(text) if "=" in text else [(text, "1")]
     found = {key.strip().strip('"'): float(value) for key, value in pairs}
@@ -37,7 +37,7 @@ def factors(text: str) -> dict[str, float]:
 
 
 def name(text: str) -> str:
-    """In an ASCII locale, Python cannot decode a name with accents that a terminal sent."""
+    """Decode accents that a terminal sent, which Python cannot do in an ASCII locale."""
     if re.search("[\udc80-\udcff]", text):
         with suppress(UnicodeError):
             return os.fsencode(text).decode("utf-8")
@@ -45,7 +45,7 @@ def name(text: str) -> str:
 
 
 def names(texts: list[str], known: Container[str] = ()) -> list[str]:
-    """The names in each use of a flag: split at commas, unless quoted or known as a whole."""
+    """Split each use of a flag at its commas, unless it is quoted or known as a whole."""
     return [piece for text in texts for piece in ([text] if text in known else _split(text))]
 
 

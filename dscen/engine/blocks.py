@@ -13,7 +13,7 @@ from dscen.panel import Panel
 from dscen.panel.gaps import advice_on_gaps
 from dscen.panel.outlying import Outlying
 from dscen.panel.source import Scattered
-from dscen.panel.suspects import speak_of_marks
+from dscen.panel.suspects import warn_of_marks
 from dscen.storage.layout import rows_per_block
 
 RawBlock: TypeAlias = NDArray[Any] | Scattered
@@ -82,7 +82,7 @@ class Tally:
         """
         source, total = panel.source, panel.n_rows
         if self.outlying:
-            speak_of_marks(source, self.outlying)
+            warn_of_marks(source, self.outlying)
         if self.missing and panel.missing == "error":
             row, column = self.first_missing
             raise DscenError(

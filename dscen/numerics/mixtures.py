@@ -75,6 +75,14 @@ def gaussian_mixture(
     Means are uniform on (−50, 50). `kind` names the covariances, "random" or "unit", then the
     proportions, "random" or "equal". Random covariances have uniformly rotated axes and the
     absolute values of N(1, 1) draws as eigenvalues; random proportions are uniform on the simplex.
+
+    Example:
+        >>> import dscen
+        >>> mixture = dscen.gaussian_mixture(3, clusters=2, kind="unit-equal")
+        >>> mixture.proportions
+        array([0.5, 0.5])
+        >>> mixture.sample(1000).shape
+        (1000, 3)
     """
     whole_number("dim", dim, 1)
     whole_number("clusters", clusters, 1)

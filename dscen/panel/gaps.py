@@ -13,7 +13,7 @@ _MOST_NAMES = 8
 
 
 def advice_on_gaps(source: Source) -> str:
-    """A line on the variables with the most gaps, and on the rows that would stay without them."""
+    """Say which variables have the most gaps, and how many rows would stay without them."""
     width = len(source.variables)
     if width == 1:
         return ""
@@ -26,10 +26,11 @@ def advice_on_gaps(source: Source) -> str:
     needed = [np.where(p.any(axis=1), width - p[:, order[::-1]].argmax(axis=1), 0) for p in gaps]
     staying = np.cumsum(np.bincount(np.concatenate(needed), minlength=width + 1))
     # Of the choices that keep more rows, the one that keeps the most values.
-    kept = (staying * np.arange(width, -1, -1) * (staying > staying[0]))[:width]
+    n_values = staying * np.arange(width, -1, -1)
+    kept = np.where(staying > staying[0], n_values, 0)[:width]
     n_out = int(kept.argmax()) or width
     worst = [f'"{source.variables[i]}" ({counts[i]:,})' for i in order[: min(n_out, _MOST_NAMES)]]
-    more = f" and {n_out - len(worst):,} more" * (n_out > len(worst))
+    more = f" and {n_out - len(worst):,} more" if n_out > len(worst) else ""
     lead = "The" if staying[-1] == source.bounds[-1] else "In a sample of the rows, the"
     fact = f"{lead} most gaps are in {', '.join(worst)}{more}"
     if n_out == width:

@@ -1,6 +1,7 @@
 """The names of columns: as text, each once, and looked up with a helpful error."""
 
 import difflib
+import itertools
 import shlex
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -10,29 +11,28 @@ from dscen.phrases import listing
 
 
 def as_name(label: Any) -> str:
-    """A column label as text. The levels of a tuple are joined by slashes."""
+    """Return a column label as text. The levels of a tuple are joined by slashes."""
     if isinstance(label, tuple):
         return "/".join(filter(None, map(as_name, label)))
     return label.decode(errors="replace") if isinstance(label, bytes) else str(label)
 
 
 def unique_names(labels: Iterable[Any], *, taken: Iterable[str] = ()) -> list[str]:
-    """The labels as text; a repeated one gets ".1", ".2" and so on, as pandas does it."""
+    """Return the labels as text; a repeated one gets ".1", ".2" and so on, as pandas does it."""
     names = [as_name(label) for label in labels]
     seen = set(taken)
     reserved = seen | set(names)
     for position, name in enumerate(names):
-        count = 0
-        while names[position] in (reserved if count else seen):
-            count += 1
-            names[position] = f"{name}.{count}"
+        if name in seen:
+            numbered = (f"{name}.{count}" for count in itertools.count(1))
+            names[position] = next(other for other in numbered if other not in reserved)
         seen.add(names[position])
         reserved.add(names[position])
     return names
 
 
 def as_flag(entries: Iterable[str]) -> str:
-    """A list as it is typed after a flag, safe from the shell and from the split at commas."""
+    """Write a list as it is typed after a flag, safe from the shell and the split at commas."""
     quoted = ('"' + e.replace('"', '""') + '"' if "," in e or '"' in e else e for e in entries)
     return shlex.quote(",".join(quoted))
 

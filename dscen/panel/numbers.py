@@ -13,7 +13,7 @@ _CONTENTS = {"c": "complex numbers", "M": "dates", "m": "durations", "V": "recor
 
 
 def not_real(what: str, dtype: Any) -> DscenError:
-    """The error for a column or an array that cannot be a variable."""
+    """Return the error for a column or an array that cannot be a variable."""
     kind = getattr(dtype, "kind", "O")
     advice = "Convert it to numbers, or choose others with --variables (variables=)."
     if kind == "c":
@@ -41,7 +41,7 @@ def require_exact(values: NDArray[Any], what: str) -> None:
 
 
 def unmasked(values: NDArray[Any]) -> NDArray[Any]:
-    """Masked values as NaN."""
+    """Replace masked values by NaN."""
     if np.ma.is_masked(values):
         require_exact(np.ma.compressed(values), "The masked array")
         return np.ma.filled(values.astype(np.float64), np.nan)
@@ -49,6 +49,9 @@ def unmasked(values: NDArray[Any]) -> NDArray[Any]:
 
 
 def is_a(source: Any, module: str, *classes: str) -> bool:
-    """Without importing the module, which takes long: nobody holds one before it is loaded."""
+    """Tell whether the source is an instance of one of a module's classes.
+
+    The module is not imported, which would take long. No instance can exist before it is loaded.
+    """
     loaded = sys.modules.get(module)
     return loaded is not None and isinstance(source, tuple(getattr(loaded, c) for c in classes))

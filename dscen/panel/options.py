@@ -19,7 +19,7 @@ _CHOICES = {
 
 @dataclass(frozen=True, eq=False)
 class PanelOptions:
-    """The first three become tuples of names, or stay `None`."""
+    """How to open a source. The first three fields become tuples of names, or stay `None`."""
 
     variables: Any = None
     index: Any = None
@@ -61,7 +61,7 @@ class PanelOptions:
         return Request(self.variables, self.index, self.weights_name)
 
     def refuse(self, option: str, source: str) -> None:
-        """An option that cannot apply to this kind of source is an error; it is never ignored."""
+        """Refuse an option that cannot apply to this source, so that it is never ignored."""
         value = getattr(self, option)
         if value is not None and not (option in _CHOICES and value == _CHOICES[option][0]):
             flag = option.replace("_", "-")

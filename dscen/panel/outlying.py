@@ -23,7 +23,7 @@ _NINES = [float("9" * whole + "." + "9" * part) for whole in range(2, 10) for pa
 _CODES = [777, 888, 7777, 8888, 77777, 88888, 32767, 32768, 65535, 2**31 - 1, 2**31, 2**32 - 1]
 _FILLS = [2**63, 2**64, 1e20, 1e30, 1e35, 1e36, 9.96921e36, 1e37, 1e38, 3.4028234663852886e38]
 _DOUBLES = np.array(_NINES + _CODES + _FILLS, dtype=np.float64)
-# Single precision rounds 99999.9999 to 100000, which is sooner a cap.
+# Single precision rounds 99999.9999 to 100000, which is more likely a cap.
 _SINGLES = [v for v in _DOUBLES.astype(np.float32).tolist() if v > 1e9 or v % 10]
 _CUSTOMARY = np.union1d(_DOUBLES, _SINGLES)
 _SLOTS = 2 * DEPTH + 1
@@ -59,7 +59,7 @@ class Outlying:
         return self.state[:, :_HELD]
 
     def outside(self) -> dict[int, dict[float, int]]:
-        """By variable, how often each of the other values occurs."""
+        """Count, by variable, how often each value outside the ordinary range occurs."""
         found = {}
         for variable in np.flatnonzero(self.state[:, _HELD]).tolist():
             line = self.state[variable].tolist()
@@ -70,7 +70,7 @@ class Outlying:
 
 @compiled
 def is_customary(value: float) -> bool:
-    """Whether people write this for a missing value. Unpacking may have rounded it."""
+    """Tell whether people write this for a missing value. Unpacking may have rounded it."""
     size = abs(value)
     at = np.searchsorted(_CUSTOMARY, size * (1 - 1e-14))
     return bool(at < len(_CUSTOMARY) and _CUSTOMARY[at] <= size * (1 + 1e-14))
@@ -78,7 +78,7 @@ def is_customary(value: float) -> bool:
 
 @compiled
 def lies_apart(value: float, low: float, high: float) -> bool:
-    """From values that range from `low` to `high`."""
+    """Tell whether the value lies far from others that range from `low` to `high`."""
     gap = max(low - value, value - high)
     if gap <= 0:
         return False
@@ -136,7 +136,7 @@ def _add(line: Floats, slot: int, run: Floats, sign: int) -> int:
 
 @compiled
 def _take_in(line: Floats, run: Floats, least: float, most: float) -> bool:
-    """One value at a time, until the range covers the block that the run is from, if it does."""
+    """Add the values one by one. Return True once the range covers the run's whole block."""
     for value in run:
         if line[_LOW] <= value <= line[_HIGH] or not np.isfinite(value):
             continue
@@ -147,7 +147,7 @@ def _take_in(line: Floats, run: Floats, least: float, most: float) -> bool:
 
 @compiled
 def _extremes(rows: Floats) -> tuple[Floats, Floats, bool]:
-    """Each column's least and greatest value but NaN, and whether all values are finite."""
+    """Return each column's least and greatest value but NaN, and whether all values are finite."""
     width = rows.shape[1]
     # Several short rows side by side fill the vector registers.
     lanes = width * (1 if width >= _LANES else 8 * -(-_LANES // (8 * width)))
@@ -188,7 +188,10 @@ def _greater(value: float, bound: float) -> float:
 
 @compiled
 def _covers(line: Floats, least: float, most: float) -> bool:
-    """Whether a block with these extremes is all ordinary. The range grows to those that are."""
+    """Tell whether a block with these extremes is all ordinary.
+
+    The range grows to those that are.
+    """
     for value in (least, most, least):
         if np.isfinite(value) and not line[_LOW] <= value <= line[_HIGH] and _is_near(line, value):
             _widen(line, value, value)

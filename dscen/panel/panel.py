@@ -10,7 +10,14 @@ from dscen.phrases import listing
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """Rows of numeric variables, read block by block. `dscen.open_panel` makes one."""
+    """Rows of numeric variables, read block by block. `dscen.open_panel` makes one.
+
+    Example:
+        >>> import dscen
+        >>> panel = dscen.open_panel({"load": [51.2, 48.9, 50.3], "wind": [8.4, 12.0, 9.7]})
+        >>> panel.n_rows, panel.variables
+        (3, ('load', 'wind'))
+    """
 
     source: Source
     missing: Literal["error", "drop"] = "error"

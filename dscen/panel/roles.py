@@ -21,12 +21,20 @@ class Request:
 
     @property
     def numeric(self) -> list[str]:
-        return [*(self.variables or ()), *([] if self.weights is None else [self.weights])]
+        names = list(self.variables or ())
+        if self.weights is not None:
+            names.append(self.weights)
+        return names
 
     def require_known(self, columns: Sequence[str], owner: str) -> None:
         pivot = [] if self.names is None else [self.names, *self.numeric]
-        asked = {"pivot": pivot, "variables": self.variables, "index": self.index}
-        for option, wanted in (asked | {"row_weights": self.numeric}).items():
+        asked = {
+            "pivot": pivot,
+            "variables": self.variables,
+            "index": self.index,
+            "row_weights": self.numeric,
+        }
+        for option, wanted in asked.items():
             require_known(wanted or (), columns, option=option, owner=owner)
 
 
@@ -39,7 +47,7 @@ class Roles:
     @property
     def numeric(self) -> list[str]:
         """The columns of a block."""
-        return [*self.variables, *([] if self.weights is None else [self.weights])]
+        return list(self.variables) if self.weights is None else [*self.variables, self.weights]
 
 
 def assign_roles(
@@ -52,7 +60,7 @@ def assign_roles(
     owner: str,
     advice: str,
 ) -> Roles:
-    """What the user asked for, and for the rest what the reader guessed: `numbers` and `labels`.
+    """Give the columns the roles that the user asked for, and else those that the reader guessed.
 
     The user's index replaces the labels guessed for a file. It adds to those of a DataFrame or a
     cube, which come with an index of their own.
@@ -67,5 +75,6 @@ def assign_roles(
         )
     guessed = () if index == "replaces" and request.index is not None else labels
     chosen = [name for name in (*guessed, *(request.index or ())) if name not in wanted]
-    chosen += [] if request.names is None else [request.names]
+    if request.names is not None:
+        chosen.append(request.names)
     return Roles(variables, tuple(dict.fromkeys(chosen)), request.weights)

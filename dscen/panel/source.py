@@ -16,7 +16,7 @@ from dscen.arrays import Integers
 
 
 def even_bounds(n_rows: int, step: int) -> Integers:
-    """The bounds of blocks of `step` rows; the last may be shorter."""
+    """Return the bounds of blocks of `step` rows; the last may be shorter."""
     return np.append(np.arange(0, n_rows, step, dtype=np.int64), n_rows)
 
 
@@ -26,7 +26,7 @@ class Scattered:
 
     values: NDArray[Any]
     positions: Integers
-    """Ascending."""
+    """The rows' positions, in ascending order."""
 
 
 class Source(ABC):
@@ -37,7 +37,7 @@ class Source(ABC):
     """
 
     name: str
-    """For messages. It never holds credentials."""
+    """The source's name in messages. It never holds credentials."""
     variables: tuple[str, ...]
     bounds: Integers
     """Block i holds the row positions from `bounds[i]` up to `bounds[i + 1]`.
@@ -48,9 +48,9 @@ class Source(ABC):
     """Whether each block has one more column, the last, with the rows' weights."""
     label_names: tuple[str, ...] = ()
     named_labels: tuple[str, ...] = ()
-    """Those that the user named as the index."""
+    """The labels that the user named as the index."""
     column_names: tuple[str, ...] = ()
-    """All that can be fetched."""
+    """All the columns that can be fetched."""
     notes: tuple[str, ...] = ()
     """Sentences for the summary on how the input was read."""
     locations: tuple[str, ...] = ()
@@ -64,7 +64,7 @@ class Source(ABC):
 
     @abstractmethod
     def part(self, first: int, last: int) -> Iterable[Any] | Delayed:
-        """Blocks `first` up to `last` as 2-D real arrays, with NaN for a missing value.
+        """Return blocks `first` up to `last` as 2-D real arrays, with NaN for a missing value.
 
         The value goes into a Dask task, so it must pickle and hold no more than its own rows.
         Where it can, it reads one block at a time as it is iterated. A long block may come as
@@ -72,25 +72,25 @@ class Source(ABC):
         """
 
     def read(self, first: int, last: int) -> Iterable[Any]:
-        """The blocks of `part`, in this process."""
+        """Return the blocks of `part`, in this process."""
         part = self.part(first, last)
         return dask.delayed(list)(part).compute() if isinstance(part, Delayed) else part
 
     def labels(self, rows: Integers) -> pd.DataFrame:
-        """The dates or coordinates of these rows, one column each, read for them alone."""
+        """Return the dates or coordinates of these rows, one column each, read for them alone."""
         return self.fetch(rows, self.label_names)
 
     def encoded_times(self, rows: Integers, name: str) -> NDArray[Any] | None:
-        """A label's stored numbers, if it is one such as "hours since 1850". Dates come slower."""
+        """Return the stored numbers of a label such as "hours since 1850", undecoded."""
         return None
 
     @abstractmethod
     def fetch(self, rows: Integers, names: Sequence[str] | None) -> pd.DataFrame:
-        """Any of the input's columns or variables at these rows; all of them for `None`."""
+        """Return any of the input's columns at these rows, or all of them for `None`."""
 
     @abstractmethod
     def fingerprint(self) -> str:
-        """A digest that changes when the data, or the way that it is read, does."""
+        """Return a digest that changes when the data, or the way that it is read, does."""
 
     @property
     def n_chunks(self) -> int:
@@ -98,13 +98,14 @@ class Source(ABC):
         return len(self.bounds) - 1
 
     def locate(self, row: int) -> str:
-        """Where a user finds this row."""
+        """Say where a user finds this row."""
         return f"row {row}"
 
     def read_bytes(self) -> int:
-        """The most memory that reading one block takes."""
+        """Return the most memory that reading one block takes."""
         longest = int((self.bounds[1:] - self.bounds[:-1]).max(initial=0))
-        return 8 * longest * (len(self.variables) + self.weighted)
+        width = len(self.variables) + (1 if self.weighted else 0)
+        return 8 * longest * width
 
 
 class Derived(Source):

@@ -16,19 +16,19 @@ _IMPOSSIBLE = 9e18
 _MOST_VALUES, _MOST_NAMES = 6, 8
 
 
-def speak_of_marks(source: Source, outlying: Outlying) -> None:
+def warn_of_marks(source: Source, outlying: Outlying) -> None:
     """Warn of the likely marks among all the rows of a source, once for that source."""
     if source.is_searched:
         return
     source.is_searched = True
     if marks := likely_marks(outlying):
-        doubt = _doubt(marks, source.variables, outlying)
+        doubt = _warning_text(marks, source.variables, outlying)
         source.notes += (doubt,)
         warn(doubt)
 
 
 def likely_marks(outlying: Outlying) -> dict[float, dict[int, int]]:
-    """For each, its count in every variable where it lies apart."""
+    """Map each likely mark to its count in every variable where it lies apart."""
     outside = outlying.outside()
     # One -999 in each of several columns is a repeat too, unless others reach that far.
     totals: Counter[float] = Counter()
@@ -40,18 +40,20 @@ def likely_marks(outlying: Outlying) -> dict[float, dict[int, int]]:
     marks: dict[float, dict[int, int]] = {}
     for variable, counts in outside.items():
         low, high = outlying.ranges[variable].tolist()
-        for value in _apart(counts, shared, low, high):
+        for value in _marks_among(counts, shared, low, high):
             marks.setdefault(value, {})[variable] = counts[value]
     return marks
 
 
 def _is_data(value: float, outlying: Outlying) -> bool:
-    """Whether it lies within the range of some variable."""
+    """Tell whether the value lies within the range of some variable."""
     low, high = outlying.ranges.T
     return bool(((low <= value) & (value <= high)).any())
 
 
-def _apart(counts: Mapping[float, int], shared: set[float], low: float, high: float) -> list[float]:
+def _marks_among(
+    counts: Mapping[float, int], shared: set[float], low: float, high: float
+) -> list[float]:
     customary = [value for value in counts if is_customary(value)]
     plain = [value for value in counts if value not in customary]
     ordinary = [low, high] if low <= high else []
@@ -71,18 +73,23 @@ def _apart(counts: Mapping[float, int], shared: set[float], low: float, high: fl
             is_mark = bool(rest) and abs(value) > 1e6 * max(map(abs, rest)) > 0
         else:
             is_mark = counts[value] > 1 and low < high and lies_apart(value, min(rest), max(rest))
-        found += [value] * is_mark
+        if is_mark:
+            found.append(value)
     return found
 
 
 def _is_code(value: float, others: Sequence[float]) -> bool:
-    if not others or min(others) < max(others):
-        return not others or lies_apart(value, min(others), max(others))
-    # All is far from a range of no width, so lend it one.
+    if not others:
+        return True
+    if min(others) < max(others):
+        return lies_apart(value, min(others), max(others))
+    # Every value is far from a range of no width, so widen the range a little.
     return lies_apart(value, others[0] - abs(value) / 100, others[0] + abs(value) / 100)
 
 
-def _doubt(marks: dict[float, dict[int, int]], names: Sequence[str], outlying: Outlying) -> str:
+def _warning_text(
+    marks: dict[float, dict[int, int]], names: Sequence[str], outlying: Outlying
+) -> str:
     shown = sorted(marks, key=lambda value: -sum(marks[value].values()))[:_MOST_VALUES]
     facts, entries = [], []
     for value in (value for value in marks if value in shown):
@@ -93,7 +100,8 @@ def _doubt(marks: dict[float, dict[int, int]], names: Sequence[str], outlying: O
         # 99 may mark a gap among wave heights, and be a true direction of the wind.
         by_name = _is_data(value, outlying) or (-99 < value < 1000 and len(where) <= _MOST_NAMES)
         entries += [f"{name}={text}" for name in where[: 4 * _MOST_NAMES]] if by_name else [text]
-    more = f" There are {len(marks) - len(shown):,} more such values." * (len(marks) > len(shown))
+    n_hidden = len(marks) - len(shown)
+    more = f" There are {n_hidden:,} more such values." if n_hidden else ""
     return (
         f"The value {' and '.join(facts)}, far from the others, and was read as a number. If it "
         f"marks a missing value, pass --na-values {as_flag(entries)} (na_values=).{more}"
@@ -101,8 +109,10 @@ def _doubt(marks: dict[float, dict[int, int]], names: Sequence[str], outlying: O
 
 
 def _written(value: float) -> str:
-    """The shortest text that `na_values` matches it by."""
+    """Return the shortest text by which `na_values` matches the value."""
     with np.errstate(over="ignore"):
         single = np.float32(value)
-    texts = [repr(value), *[str(single)] * (float(single) == value)]
+    texts = [repr(value)]
+    if float(single) == value:
+        texts.append(str(single))
     return min((text.removesuffix(".0") for text in texts), key=len)

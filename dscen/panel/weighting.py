@@ -19,7 +19,10 @@ from dscen.panel.source import Derived, Source
 
 
 def weight_array(weights: Any) -> Any:
-    """A NumPy or Dask array of real numbers. The values are judged when the rows are read."""
+    """Return a NumPy or Dask array of real numbers.
+
+    The values are judged when the rows are read.
+    """
     values = weights.data if hasattr(weights, "dims") else weights
     if isinstance(values, pd.Series | pd.Index) and values.dtype.kind in REAL_KINDS:
         values = values.to_numpy(np.float64, na_value=np.nan)
@@ -46,7 +49,7 @@ def require_shape(weights: Any, shapes: Sequence[tuple[int, ...]]) -> None:
 
 
 class WeightedSource(Derived):
-    """A table with one more column."""
+    """A table with its rows' weights as one more column."""
 
     def __init__(self, table: Source, weights: Any):
         super().__init__(table)
@@ -74,9 +77,9 @@ class _Weighted:
     weights: Floats
 
     def __iter__(self) -> Iterator[NDArray[Any]]:
-        return self._beside(iter(self.blocks))
+        return self._with_weights(iter(self.blocks))
 
-    def _beside(self, blocks: Iterator[NDArray[Any]]) -> Iterator[NDArray[Any]]:
+    def _with_weights(self, blocks: Iterator[NDArray[Any]]) -> Iterator[NDArray[Any]]:
         start = 0
         for block in blocks:
             yield np.column_stack([block, self.weights[start : start + len(block)]])
@@ -89,7 +92,7 @@ def in_row_order(
     labels: Callable[[Integers], pd.DataFrame],
     index: pd.Index | None = None,
 ) -> Any:
-    """Labelled weights in the order of the rows; others as they are.
+    """Put labelled weights in the order of the rows, and return others as they are.
 
     `index` is the source's own, which decides as it would in pandas.
     """
@@ -125,7 +128,7 @@ def _as_series(weights: Any) -> pd.Series | None:
 
 
 def _order(own: pd.Index, rows: pd.Index) -> Integers | None:
-    """Where each row is in the weights' index, if the two hold the same labels."""
+    """Find each row in the weights' index, if the two hold the same labels."""
     # pandas would parse text as dates by itself, and guess the order of day and month.
     if _text_levels(own) != _text_levels(rows):
         return None
@@ -143,7 +146,7 @@ def _text_levels(index: pd.Index) -> list[bool]:
 
 
 def _keys(labels: pd.DataFrame, own: pd.Index) -> Iterator[pd.Index]:
-    """The labels that the weights' index may stand for: those of its names, or else any."""
+    """Yield the labels that the weights' index may stand for: those of its names, or else any."""
     levels = [own.get_level_values(level) for level in range(own.nlevels)]
     if all(name in labels.columns for name in own.names):
         choices = [list(own.names)]
@@ -152,12 +155,14 @@ def _keys(labels: pd.DataFrame, own: pd.Index) -> Iterator[pd.Index]:
     else:
         choices = [list(labels.columns)] if labels.shape[1] == own.nlevels else []
     for names in choices:
-        keys = [_like(level, labels[name]) for level, name in zip(levels, names, strict=True)]
+        keys = [
+            _parsed_like(level, labels[name]) for level, name in zip(levels, names, strict=True)
+        ]
         yield pd.MultiIndex.from_arrays(keys) if isinstance(own, pd.MultiIndex) else keys[0]
 
 
-def _like(own: pd.Index, column: pd.Series) -> pd.Index:
-    """A text table's labels are text. Only ISO dates are parsed: 1/2/2020 is two dates."""
+def _parsed_like(own: pd.Index, column: pd.Series) -> pd.Index:
+    """Parse text labels to the index's type. Only ISO dates are parsed: 1/2/2020 is ambiguous."""
     if pd.api.types.is_string_dtype(column.dtype):
         with suppress(ValueError, TypeError):
             if isinstance(own, pd.DatetimeIndex):

@@ -14,31 +14,39 @@ _MOST_SCENARIOS = 100_000
 
 
 def remarks_on_roles(source: Source, options: PanelOptions) -> Remarks:
+    """Point out the variables that may be meant as labels or as weights."""
     remarks = Remarks()
-    unasked = source.variables if options.variables is None else ()
-    if calendar := _calendar_columns(source, unasked):
+    guessed = source.variables if options.variables is None else ()
+    if calendar := _calendar_columns(source, guessed):
         remarks.notes.append(
             f"Taken as variables, though named like parts of a date: {listing(calendar)}. "
             "To label the rows with them, pass --index (index=)."
         )
     named = {*(options.variables or ()), *(options.index or ())}
     unweighted = options.row_weights is None and "probability" not in named
-    if (unweighted or "row" in unasked) and _holds_scenarios(source):
-        faults = ["its rows were weighted equally"] * unweighted
-        if misread := [name for name in ("row", "probability") if name in unasked]:
-            faults.append(f"the variables include {listing(misread)}")
-        labels = source.column_names[: source.column_names.index("probability")]
-        index = [name for name in labels if name == "row" or name in unasked]
-        remarks.doubts.append(
-            f"{source.name} looks like a table of scenarios, but {' and '.join(faults)}. Pass "
-            f"--row-weights probability{' --index ' * bool(index)}{','.join(index)} "
-            "(row_weights=, index=), or open the result of dscen.load."
-        )
+    if (unweighted or "row" in guessed) and _holds_scenarios(source):
+        remarks.doubts.append(_advice_on_scenarios(source, guessed, unweighted))
     return remarks
 
 
+def _advice_on_scenarios(source: Source, guessed: Sequence[str], unweighted: bool) -> str:
+    faults = []
+    if unweighted:
+        faults.append("its rows were weighted equally")
+    if misread := [name for name in ("row", "probability") if name in guessed]:
+        faults.append(f"the variables include {listing(misread)}")
+    flags = "--row-weights probability"
+    labels = source.column_names[: source.column_names.index("probability")]
+    if index := [name for name in labels if name == "row" or name in guessed]:
+        flags += f" --index {','.join(index)}"
+    return (
+        f"{source.name} looks like a table of scenarios, but {' and '.join(faults)}. Pass "
+        f"{flags} (row_weights=, index=), or open the result of dscen.load."
+    )
+
+
 def _calendar_columns(source: Source, variables: Sequence[str]) -> list[str]:
-    """Their first values must be whole numbers: DAY is also a ticker."""
+    """List the variables named like parts of a date. Only whole numbers count: DAY is a ticker."""
     names = list(filter(sounds_like_calendar, variables))
     if not names:
         return []
@@ -47,11 +55,16 @@ def _calendar_columns(source: Source, variables: Sequence[str]) -> list[str]:
 
 
 def _holds_scenarios(source: Source) -> bool:
-    """New points have no column "row", so they are told by the sum of their probabilities."""
+    """Tell whether the source looks like a saved table of scenarios.
+
+    New points have no column "row", so they are told by the sum of their probabilities.
+    """
     n_rows = int(source.bounds[-1])
     if "probability" not in source.column_names:
         return False
-    if source.column_names[0] == "row" or n_rows > _MOST_SCENARIOS:
-        return source.column_names[0] == "row"
+    if source.column_names[0] == "row":
+        return True
+    if n_rows > _MOST_SCENARIOS:
+        return False
     column = source.fetch(np.arange(n_rows), ["probability"])["probability"]
     return bool(abs(pd.to_numeric(column, errors="coerce").sum() - 1) < 1e-6)

@@ -21,32 +21,33 @@ from dscen.readers.tables.options import flag
 
 
 def as_entries(na_values: Any) -> Any:
-    """A mapping in the form that the flag has: one NAME=MARK for each mark."""
+    """Turn a mapping into the form that the flag has: one NAME=MARK for each mark."""
     if not isinstance(na_values, Mapping):
         return na_values
-    return [
-        f"{as_name(name)}={str(mark).strip()}"
-        for name, marks in na_values.items()
-        for mark in (
-            marks if isinstance(marks, Iterable) and not isinstance(marks, str) else [marks]
-        )
-    ]
+    entries = []
+    for name, marks in na_values.items():
+        several = isinstance(marks, Iterable) and not isinstance(marks, str)
+        given = marks if several else [marks]
+        entries += [f"{as_name(name)}={str(mark).strip()}" for mark in given]
+    return entries
 
 
 def with_marks(
     source: Source, entries: Sequence[str], named: Iterable[Any], weights: str | None, cube: bool
 ) -> Source:
-    """A table has dealt with words, and with the marks for all columns. A cube has with none.
+    """Blank the user's marks for a missing value, as far as the source's reader has not.
+
+    A table's reader has blanked words, and the marks for all columns; a cube's has blanked none.
 
     `named` are the names that the user has surely meant as such.
     """
     missing = MissingMarks.including(entries)
-    columns = [*source.variables, *([weights] if weights else [])]
+    columns = [*source.variables, weights] if weights else list(source.variables)
     owners = {name: {name, source.origins.get(name, name)} for name in columns}
     known = list(dict.fromkeys([*source.column_names, *source.origins.values()]))
     require_known(map(as_name, named), known, option="na_values", owner=source.name)
     for entry in entries:
-        _vet(entry, known, source.name, cube)
+        _validate(entry, known, source.name, cube)
     common = missing.numbers if cube else ()
     numbers = {
         name: tuple(sorted({*common, *(n for key in keys for n in missing.own(key).numbers)}))
@@ -55,7 +56,7 @@ def with_marks(
     return _MarkedSource(source, columns, numbers) if any(numbers.values()) else source
 
 
-def _vet(entry: str, known: Sequence[str], owner: str, cube: bool) -> None:
+def _validate(entry: str, known: Sequence[str], owner: str, cube: bool) -> None:
     name, _, mark = entry.rpartition("=")
     if not cube:
         if name and name not in known and is_number(mark):
@@ -64,7 +65,8 @@ def _vet(entry: str, known: Sequence[str], owner: str, cube: bool) -> None:
                 f"{excerpt(name)}, so all of it was taken as a word that marks a missing value."
             )
         return
-    require_known(filter(None, [name]), known, option="na_values", owner=owner)
+    if name:
+        require_known([name], known, option="na_values", owner=owner)
     if not MissingMarks.including([mark]).numbers:
         raise DscenError(
             f"{flag('na_values')} has {excerpt(entry)}, but {owner} holds only numbers. "

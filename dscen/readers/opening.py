@@ -10,7 +10,7 @@ from dscen.panel import Panel, PanelOptions, Source
 from dscen.panel.names import require_known
 from dscen.panel.outlying import Outlying
 from dscen.panel.panel import WeightedPoints
-from dscen.panel.suspects import speak_of_marks
+from dscen.panel.suspects import warn_of_marks
 from dscen.panel.weighting import WeightedSource, in_row_order
 from dscen.readers.cubes.fields import Cube
 from dscen.readers.cubes.source import CubeSource
@@ -62,6 +62,17 @@ def open_panel(
 
     Raises:
         DscenError: The source cannot be read, or an option does not fit it.
+
+    Example:
+        >>> import dscen
+        >>> from pathlib import Path
+        >>> lines = ["Datum;Last;Wind", "01.06.2024;51,2;8,4", "02.06.2024;48,9;12,0"]
+        >>> _ = Path("load.csv").write_text("\\n".join(lines))
+        >>> dscen.open_panel("load.csv")
+        Panel of 2 rows and 2 variables from load.csv
+          variables: "Last", "Wind"
+          labels: "Datum"
+          Numbers were read with a decimal comma.
     """
     options = PanelOptions(
         variables, index, sample_dims, row_weights, missing, absent_chunks, group, masking
@@ -87,29 +98,29 @@ def open_panel(
         named = marks if isinstance(marks, Mapping) else ()
         opened = with_marks(opened, options.na_values, named, options.weights_name, is_cube)
     if not is_cube and opened.bounds[-1] * len(opened.variables) <= _SMALL_TABLE:
-        _search(opened)
+        _search_for_marks(opened)
     opened.named_labels = options.index or ()
-    opened.notes += remarks_on_roles(opened, options).speak()
+    opened.notes += remarks_on_roles(opened, options).issue()
     return Panel(opened, missing, _is_reordered(options.variables or (), opened.variables))
 
 
 def as_panel(source: Any) -> Panel:
-    """A panel as it is, and anything else opened with the defaults."""
+    """Return a panel as it is, and open anything else with the defaults."""
     return source if isinstance(source, Panel) else open_panel(source)
 
 
-def _search(source: Source) -> None:
+def _search_for_marks(source: Source) -> None:
     width = len(source.variables)
     outlying = Outlying.among(width)
     for block in source.read(0, len(source.bounds) - 1):
         outlying.watch(block[block[:, -1] != 0, :width] if source.weighted else block)
-    speak_of_marks(source, outlying)
+    warn_of_marks(source, outlying)
 
 
 def _as_weighted_rows(
     scenarios: WeightedPoints, options: PanelOptions
 ) -> tuple[pd.DataFrame, PanelOptions]:
-    """Scenarios as a panel: their points, weighted by their probabilities."""
+    """Turn scenarios into a table of their points, weighted by their probabilities."""
     options.refuse("row_weights", "scenarios, which have their probabilities")
     points = pd.DataFrame(scenarios.points, columns=list(scenarios.variables))
     labels = points[[]] if scenarios.labels is None else scenarios.labels.reset_index(drop=True)
@@ -121,7 +132,10 @@ def _as_weighted_rows(
 
 
 def _is_reordered(listed: Sequence[str], variables: Sequence[str]) -> bool:
-    """A cube's array, such as "z", stands where its first column does."""
+    """Tell whether the user listed the variables in another order than the source's.
+
+    A cube's array, such as "z", stands where its first column does.
+    """
     places = {name.partition("/")[0]: i for i, name in reversed(list(enumerate(variables)))}
     places |= {name: i for i, name in enumerate(variables)}
     order = [places[name] for name in listed if name in places]

@@ -39,7 +39,7 @@ _SEVERAL = (
 
 
 def recognise(source: Any, options: PanelOptions) -> Cube | DataFrameSource | None:
-    """`None` for what `open_table` reads."""
+    """Open a cube or a table in memory. Return `None` for what `open_table` reads."""
     if isinstance(source, str | os.PathLike):
         return _at_location(source, options)
     if isinstance(source, pd.DataFrame):
@@ -80,8 +80,10 @@ def _branch(tree: Any, group: str) -> Any:
             f"The DataTree has no variables at its top level, but it has the groups "
             f"{listing(others, 30)}.\nChoose one with --group (group=)."
         )
-    require_known(filter(None, [group]), others, option="group", owner="the DataTree")
-    return (nodes[group] if group else tree).to_dataset()
+    if not group:
+        return tree.to_dataset()
+    require_known([group], others, option="group", owner="the DataTree")
+    return nodes[group].to_dataset()
 
 
 def _refuse_conventions(options: PanelOptions, source: str) -> None:
@@ -113,7 +115,7 @@ def _in_memory(source: Any, options: PanelOptions) -> Cube | DataFrameSource:
 
 
 def _objects(values: Any, options: PanelOptions) -> DataFrameSource:
-    """Unlike a table's, an array's columns are all variables unless the user says otherwise."""
+    """Open an array of objects. All its columns are variables, unless the user says otherwise."""
     frame = pd.DataFrame(values).add_prefix("x")
     aside = [*(options.index or ()), options.weights_name]
     variables = options.variables or [name for name in frame.columns if name not in aside]
@@ -175,7 +177,7 @@ def _is_store(location: Location) -> bool:
 
 
 def _signature(location: Location) -> bytes | None:
-    """The first bytes of a file. A remote one with an extension is taken at its word."""
+    """Return the first bytes of a file. A remote one with an extension is taken at its word."""
     if location.is_local:
         # Reading from a pipe would take bytes from the reader that follows.
         return location.read(length=4) if Path(location.path).is_file() else None
@@ -214,7 +216,10 @@ def _not_found(location: Location) -> DscenError:
 
 
 def _zipped_netcdf(location: Location, options: PanelOptions) -> Cube | None:
-    """`None` for an archive of anything else. Its members are unpacked, to be read in any order."""
+    """Unpack a zip archive of NetCDF files, as climate services send them, and join those.
+
+    Return `None` for an archive of anything else.
+    """
     file = TableFile(location, in_parts=True)
     copies = {name: scratch_file(file) for name in netcdf_members(file)}
     if not copies:
@@ -230,7 +235,7 @@ def _zipped_netcdf(location: Location, options: PanelOptions) -> Cube | None:
         netcdf_cube(Location.of(copy), options, Member(location, name))
         for name, copy in copies.items()
     ]
-    return replace(joined(cubes), keeps=file)
+    return replace(joined(cubes), keep_alive=file)
 
 
 def _unpack(member: IO[bytes], path: str) -> None:

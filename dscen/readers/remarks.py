@@ -18,7 +18,7 @@ class Remarks:
         self.notes += [prefix + note for note in other.notes]
         self.doubts += [prefix + doubt for doubt in other.doubts]
 
-    def speak(self) -> tuple[str, ...]:
+    def issue(self) -> tuple[str, ...]:
         """Issue the warnings, and return every sentence."""
         doubts = _abridged(self.doubts, "doubts")
         for doubt in doubts:

@@ -49,7 +49,7 @@ def npy_cube(location: Location) -> Cube:
 
 
 def npy_records(location: Location) -> NDArray[Any] | None:
-    """The records of a structured .npy file, which is a table and not a cube."""
+    """Return the records of a structured .npy file, which is a table and not a cube."""
     if _NpyField.at(location).dtype.names is None:
         return None
     if location.is_local:
@@ -59,7 +59,7 @@ def npy_records(location: Location) -> NDArray[Any] | None:
 
 @dataclass(eq=False, repr=False)
 class _NpyField(Field):
-    """Read by byte ranges. A memory map would count the whole file against a worker's memory."""
+    """A .npy file, read by byte ranges. A memory map would count against a worker's memory."""
 
     location: Location
     shape: tuple[int, ...]
@@ -110,7 +110,7 @@ class _NpyField(Field):
         return str(file_stamp(self.location))
 
     def _read_box(self, box: tuple[slice, ...], shape: tuple[int, ...], start: int) -> NDArray[Any]:
-        """One read of whole slabs if little of it is wasted; else each half or slab by itself."""
+        """Read whole slabs at once if that wastes little, and else each half or slab by itself."""
         first, count = box[0].start, box[0].stop - box[0].start
         slab = math.prod(shape[1:]) * self.dtype.itemsize
         wanted = math.prod(cut.stop - cut.start for cut in box[1:]) * self.dtype.itemsize

@@ -14,13 +14,13 @@ from dscen.storage.layout import rows_per_block
 LARGEST_BOX_BYTES = 64 * 2**20
 """Up to this size, as float64, a box spans further chunks so that its rows are neighbours."""
 MOST_CHUNKS_PER_BOX = 32
-"""Along one dimension. Each chunk costs a read, and a box cannot be shared between tasks."""
+"""This limit holds along each dimension. A chunk costs a read, and tasks cannot share a box."""
 
 
 @dataclass(frozen=True)
 class Cut:
     edges: list[Integers]
-    """For each sample dimension, from 0 to its size."""
+    """The boxes' edges along each sample dimension, from 0 to its size."""
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -28,7 +28,7 @@ class Cut:
 
     @property
     def lengths(self) -> list[int]:
-        """Those of the largest box."""
+        """The largest box's length along each dimension."""
         return [_longest(edges) for edges in self.edges]
 
     @property
@@ -42,7 +42,9 @@ class Cut:
         return np.append(0, np.cumsum(rows))
 
     def boxes(self, first: int, last: int) -> Integers:
-        """The start and the stop of these boxes along each dimension, as (box, dimension, 2)."""
+        """Return the start and the stop of these boxes along each dimension, as (box, dimension,
+        2).
+        """
         cells = np.unravel_index(np.arange(first, last), [len(edges) - 1 for edges in self.edges])
         spans = [
             [edges[cell], edges[cell + 1]] for edges, cell in zip(self.edges, cells, strict=True)
@@ -51,7 +53,10 @@ class Cut:
 
 
 def cut_boxes(sizes: Sequence[int], chunkings: Sequence[Sequence[Integers]], width: int) -> Cut:
-    """`chunkings` has, for each dimension, the chunks' edges in every array that has any."""
+    """Cut the sample dimensions into boxes of about one block, along the edges of chunks.
+
+    `chunkings` has, for each dimension, the chunks' edges in every array that has any.
+    """
     most_rows = LARGEST_BOX_BYTES // (8 * width)
     units = [_shared_edges(edges) for edges in chunkings]
     if _rows(units) > most_rows:

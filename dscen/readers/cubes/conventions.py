@@ -19,11 +19,15 @@ _WINDOWS, _WINDOW_VALUES = 5, 2**16
 
 
 def packing_of(attributes: Mapping[str, Any], dtype: np.dtype[Any], what: str) -> Packing | None:
-    """`None` where the stored numbers are the values."""
+    """Read the packing from the attributes. Return `None` where stored numbers are the values."""
     if dtype.kind not in "iuf":
         return None
     flag = str(attributes.get("_Unsigned")).lower()
-    unsigned = {("i", "true"): True, ("u", "false"): False}.get((dtype.kind, flag))
+    unsigned = None
+    if dtype.kind == "i" and flag == "true":
+        unsigned = True
+    elif dtype.kind == "u" and flag == "false":
+        unsigned = False
     try:
         given = [attributes.get(name) for name in ("_FillValue", "missing_value")]
         marks = [mark for marks in given if marks is not None for mark in np.ravel(marks).tolist()]
@@ -43,7 +47,7 @@ def _number(value: Any) -> float | None:
 
 
 def _stored_mark(mark: Any, dtype: np.dtype[Any], unsigned: bool | None) -> Any:
-    """The mark in the array's own type; `None` if no stored value can equal it."""
+    """Return the mark in the array's own type; `None` if no stored value can equal it."""
     try:
         mark = float(mark) if isinstance(mark, str) else mark
     except ValueError:
@@ -65,7 +69,7 @@ def is_time(attributes: Mapping[str, Any]) -> bool:
 
 
 def decoded_times(stored: NDArray[Any], attributes: Mapping[str, Any]) -> NDArray[Any]:
-    """As xarray decodes them; as they are stored where it cannot, as with "months since"."""
+    """Decode times as xarray does. Where it cannot, as with "months since", keep the numbers."""
     import xarray as xr
 
     if str(attributes.get("calendar", "standard")).lower() not in _STANDARD_CALENDARS:
@@ -82,7 +86,7 @@ def decoded_times(stored: NDArray[Any], attributes: Mapping[str, Any]) -> NDArra
 
 
 def auxiliary_names(attribute_sets: Iterable[Mapping[str, Any]]) -> set[str]:
-    """The arrays that describe a grid, such as the bounds of its cells, and are no variables."""
+    """Return the arrays that only describe a grid, such as the bounds of its cells."""
     return {
         word
         for attributes in attribute_sets
@@ -94,7 +98,7 @@ def auxiliary_names(attribute_sets: Iterable[Mapping[str, Any]]) -> set[str]:
 def with_valid_range(
     packing: Packing | None, attributes: Mapping[str, Any], dtype: np.dtype[Any]
 ) -> Packing | None:
-    """`None` where the stored numbers are still the values."""
+    """Add the valid range to a packing. Return `None` where stored numbers are still the values."""
     if dtype.kind not in "iuf":
         return packing
     packing = packing or Packing()
@@ -108,7 +112,10 @@ def with_valid_range(
 
 
 def _stored_bound(bound: Any, dtype: np.dtype[Any], packing: Packing) -> Any:
-    """`None` for a bound that the stored type cannot hold: that one is meant for other units."""
+    """Convert a bound to the stored type.
+
+    One that does not fit is meant for other units: `None`.
+    """
     try:
         bound = np.asarray(bound).item()
         bound = float(bound) if isinstance(bound, str) else bound
@@ -128,11 +135,12 @@ def _stored_bound(bound: Any, dtype: np.dtype[Any], packing: Packing) -> Any:
 
 
 def remarks_on_range(field: Field, attributes: Mapping[str, Any], what: str) -> list[str]:
-    """Warns if a sample lies mostly outside the range."""
+    """Return notes on the valid range, and warn if a sample lies mostly outside it."""
     packing = field.packing or Packing()
     if packing.least is None and packing.most is None:
-        unfit = any(name in attributes for name in RANGES)
-        return [f"The valid range of {what} does not fit its type, and is not applied."] * unfit
+        if any(name in attributes for name in RANGES):
+            return [f"The valid range of {what} does not fit its type, and is not applied."]
+        return []
     unbounded = replace(packing, least=None, most=None)
     windows = [np.empty(0, field.dtype), *_windows(field)]
     stored = np.concatenate([window[~np.isnan(unbounded.unpack(window))] for window in windows])
@@ -141,9 +149,10 @@ def remarks_on_range(field: Field, attributes: Mapping[str, Any], what: str) -> 
     are_marks = len(np.unique(outside)) <= 2 and len(outside) < len(stored)
     if 2 * len(outside) <= len(stored) or are_marks:
         return []
-    low, high = (-math.inf if packing.least is None else packing.least), packing.most
+    low = -math.inf if packing.least is None else packing.least
+    high = math.inf if packing.most is None else packing.most
     doubt = (
-        f"The valid range of {what}, {low:g} to {math.inf if high is None else high:g}, masks "
+        f"The valid range of {what}, {low:g} to {high:g}, masks "
         f"{len(outside) / len(stored):.0%} of a sample of it, whose stored numbers run from "
         f"{stored.min():g} to {stored.max():g}. The range is probably in the wrong units; to "
         "ignore it, pass --masking xarray (masking=)."
@@ -153,15 +162,19 @@ def remarks_on_range(field: Field, attributes: Mapping[str, Any], what: str) -> 
 
 
 def _windows(field: Field) -> Iterator[NDArray[Any]]:
-    """Small boxes along the array's diagonal, each within one chunk."""
+    """Yield small boxes along the array's diagonal, each within one chunk."""
+    if 0 in field.shape:
+        return
     side = max(2, round(_WINDOW_VALUES ** (1 / max(1, len(field.shape)))))
     starts = {tuple(size * step // _WINDOWS for size in field.shape) for step in range(_WINDOWS)}
-    for start in sorted(starts) if math.prod(field.shape) else ():
+    for start in sorted(starts):
         selection = []
         for axis, (first, size) in enumerate(zip(start, field.shape, strict=True)):
             edges = field.edges(axis)
             end = size if edges is None else int(edges[np.searchsorted(edges, first, "right")])
-            selection.append(slice(first, min(first + side, first + -(-size // _WINDOWS), end)))
+            selection.append(
+                slice(first, min(first + side, first + math.ceil(size / _WINDOWS), end))
+            )
         # A damaged chunk gets its error when the rows are read.
         with suppress(DscenError):
             yield field.reader([tuple(selection)]).read(tuple(selection)).ravel()

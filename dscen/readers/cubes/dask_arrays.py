@@ -40,13 +40,13 @@ class DaskField(Field):
     def scratch_bytes(self) -> int:
         return 2 * math.prod(self._array.chunksize) * self.dtype.itemsize
 
-    def vet(self, options: PanelOptions) -> list[str]:
-        return self._origin.vet(self.name, options)
+    def validate(self, options: PanelOptions) -> list[str]:
+        return self._origin.validate(self.name, options)
 
     def reader(self, selections: Sequence[Selection]) -> Delayed:
         cells = sorted({cell for part in selections for cell in cells_of(part, self._edges)})
         held = dask.delayed(_Computed(self._edges, cells), traverse=False)
-        return dask.delayed(_holding)(held, *(self._chunks[cell] for cell in cells))
+        return dask.delayed(_with_chunks)(held, *(self._chunks[cell] for cell in cells))
 
     def take(self, points: Mapping[int, Integers]) -> NDArray[Any]:
         array = da.moveaxis(self._array, list(points), list(range(len(points))))
@@ -76,7 +76,7 @@ class _Computed:
         return assemble(selection, self.edges, lambda cells: map(chunks.__getitem__, cells))
 
 
-def _holding(empty: _Computed, *chunks: Any) -> _Computed:
+def _with_chunks(empty: _Computed, *chunks: Any) -> _Computed:
     values = [unmasked(chunk) for chunk in chunks]
     for cell, chunk in zip(empty.cells, values, strict=True):
         shape = tuple(int(e[i + 1] - e[i]) for e, i in zip(empty.edges, cell, strict=True))

@@ -23,11 +23,11 @@ MOST_COLUMNS = 1_000_000
 
 @dataclass(frozen=True)
 class Column:
-    """One value for each row."""
+    """One column of an array, which has a value for each row."""
 
     field: Field
     number: int = 0
-    """In C order over the field's dimensions that are not sample dimensions."""
+    """Its position in C order over the field's dimensions that are not sample dimensions."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Stacking:
     sizes: dict[str, int]
     """The sample dimensions, in the order of stacking."""
     columns: dict[str, Column]
-    """All that can be fetched."""
+    """All the columns that can be fetched."""
     groups: dict[str, list[str]]
     """The columns of each array that has several."""
     variables: tuple[str, ...]
@@ -45,7 +45,9 @@ class Stacking:
 
 
 def choose_stacking(cube: Cube, options: PanelOptions) -> Stacking:
-    aside = [*(options.index or ()), *filter(None, [options.weights_name])]
+    aside = list(options.index or ())
+    if options.weights_name:
+        aside.append(options.weights_name)
     arrays = _arrays_to_match(cube, options.variables, aside)
     sizes = _sample_sizes(cube, arrays, options.sample_dims)
     stacked = [field for field in arrays if set(sizes) <= set(field.dims)]
@@ -75,7 +77,7 @@ def choose_stacking(cube: Cube, options: PanelOptions) -> Stacking:
 
 
 def expanded(names: Sequence[str], groups: dict[str, list[str]]) -> list[str]:
-    """The columns that these names of columns or of whole arrays stand for."""
+    """Return the columns that these names of columns or of whole arrays stand for."""
     return [column for name in names for column in groups.get(name, [name])]
 
 
@@ -113,7 +115,7 @@ def _require_real(field: Field, cube: Cube) -> None:
 
 
 def describe(field: Field, cube: Cube) -> str:
-    """An array at the start of a message."""
+    """Name an array for the start of a message."""
     return f'"{field.name}" in {cube.name}' if field.name else f"The input ({cube.name})"
 
 
@@ -194,7 +196,7 @@ def _stacking_note(sizes: dict[str, int]) -> str:
 def _columns(
     cube: Cube, sizes: dict[str, int], arrays: list[Field], asked: Sequence[str]
 ) -> tuple[dict[str, Column], dict[str, list[str]]]:
-    """Every column of the cube. Those of its only array go by their coordinates alone.
+    """Name every column of the cube. Those of its only array go by their coordinates alone.
 
     The names must not depend on what is chosen, or `check` would not know a panel's own scenarios.
     """
@@ -237,7 +239,7 @@ def _column_names(
 
 
 def _entries(cube: Cube, dim: str, size: int) -> list[str]:
-    """A dimension's coordinate as text, if it has one."""
+    """Return a dimension's coordinate as text, if it has one."""
     coordinate = cube.coordinates.get(dim)
     if coordinate is None or coordinate.shape != (size,) or size == 0:
         return []

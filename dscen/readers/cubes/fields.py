@@ -22,7 +22,7 @@ Selection: TypeAlias = tuple[slice | Integers, ...]
 
 
 class Reader(Protocol):
-    """What a task holds of a field."""
+    """The part of a field that a task needs to read its selections."""
 
     def read(self, selection: Selection) -> NDArray[Any]: ...
 
@@ -30,8 +30,10 @@ class Reader(Protocol):
 def read_each(
     reader: Reader, selections: Sequence[Selection], share: float = 1
 ) -> Iterator[NDArray[Any]]:
-    """One after another. A reader with such a method of its own fetches ahead, within its `share`
-    of a task's room for that."""
+    """Read the selections in turn.
+
+    A reader with a `read_each` of its own fetches ahead, within its `share` of the task's memory.
+    """
     own = getattr(reader, "read_each", None)
     return map(reader.read, selections) if own is None else own(selections, share)
 
@@ -46,12 +48,15 @@ class Field(ABC):
 
     @property
     def is_numeric(self) -> bool:
-        """Complex numbers count, so that they are refused and not passed over."""
+        """Whether it holds numbers.
+
+        Complex ones count, so that they are refused and not skipped.
+        """
         return self.dtype.kind in REAL_KINDS + "c" and not self.is_time
 
     @property
     def stamped_packing(self) -> "Packing | None":
-        """What a checkpoint's fingerprint has of the packing. The rest is in `masking`."""
+        """The part of the packing that the fingerprint covers. The rest is in `masking`."""
         unbounded = self.packing and replace(self.packing, least=None, most=None)
         return None if unbounded == Packing() else unbounded
 
@@ -61,36 +66,39 @@ class Field(ABC):
         return "" if is_stamped else repr((self.name, astuple(self.packing or Packing())))
 
     def edges(self, axis: int) -> Integers | None:
-        """Where the chunks meet along an axis, from 0 to its size; `None` if any cut is as good."""
+        """Return the chunks' edges along an axis, from 0 to its size; `None` if any cut will do."""
         return None
 
     def scratch_bytes(self) -> int:
-        """The memory that a read takes beyond its result."""
+        """Return the memory that a read takes beyond its result."""
         return 0
 
     def ahead_bytes(self, share: float) -> int:
-        """The memory that `read_each` holds between reads."""
+        """Return the memory that `read_each` holds between reads."""
         return 0
 
-    def vet(self, options: PanelOptions) -> list[str]:
-        """Raise what speaks against matching this array, and return notes on how it is read."""
+    def validate(self, options: PanelOptions) -> list[str]:
+        """Refuse an array that cannot be matched, and return notes on how it is read."""
         return []
 
     @abstractmethod
     def reader(self, selections: Sequence[Selection]) -> Reader | Delayed:
-        """Something to send to a task that will read these selections only."""
+        """Return a reader to send to a task, which will read these selections only."""
 
     @abstractmethod
     def take(self, points: Mapping[int, Integers]) -> Any:
-        """The decoded values at points along some axes. The other axes follow the points' own."""
+        """Return the decoded values at points along some axes.
+
+        The other axes follow the points' own.
+        """
 
     def encoded_times(self, points: Mapping[int, Integers]) -> NDArray[Any] | None:
-        """Like `take`, but the numbers that dates are decoded from, if they are."""
+        """Return the stored numbers at these points, if dates are decoded from them."""
         return None
 
     @abstractmethod
     def stamp(self) -> str:
-        """Text that changes when the values do."""
+        """Return text that changes when the values do."""
 
 
 @dataclass(frozen=True)
@@ -109,12 +117,17 @@ class Packing:
     """Whether the scale and the offset are applied in single precision."""
 
     def unpack(self, stored: NDArray[Any], what: str | None = None) -> NDArray[Any]:
-        """With `what`, the name of a variable, integers that would be rounded are refused."""
+        """Turn stored numbers into values, with NaN for a missing one.
+
+        With `what`, the name of a variable, integers that would be rounded are refused.
+        """
         masks = [stored == mark for mark in self.missing]
         if self.unsigned is not None:
             stored = stored.astype(f"{'u' if self.unsigned else 'i'}{stored.dtype.itemsize}")
-        masks += [] if self.least is None else [stored < self.least]
-        masks += [] if self.most is None else [stored > self.most]
+        if self.least is not None:
+            masks.append(stored < self.least)
+        if self.most is not None:
+            masks.append(stored > self.most)
         if what and stored.dtype.kind in "iu" and stored.dtype.itemsize == 8:
             require_exact(stored[~np.any(masks, axis=0)] if masks else stored, what)
         values: NDArray[Any] = stored.astype(np.float32 if self.single else np.float64)
@@ -127,7 +140,7 @@ class Packing:
         return values
 
     def taken(self, stored: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
-        """Values for a table of labels: of this type, unless one is missing and it has no NaN."""
+        """Unpack labels to this type, unless one is missing and the type has no NaN."""
         values = self.unpack(stored)
         if dtype.kind == "f":
             return values.astype(dtype)
@@ -148,7 +161,7 @@ class Cube:
     stacked: tuple[str, ...] = ()
     """The coordinates that only repeat their levels as tuples."""
     notes: tuple[str, ...] = ()
-    keeps: object = None
+    keep_alive: object = None
     """Whatever must live for as long as the fields are read."""
 
     @property
@@ -219,7 +232,7 @@ def covering(selection: Selection) -> tuple[slice, ...]:
 
 
 def hash_by_reading(source: Field) -> str:
-    """For values whose origin says nothing about whether they changed."""
+    """Hash the values themselves, where their origin says nothing of whether they changed."""
     digest = hashlib.sha256(f"{source.shape} {source.dtype}".encode())
     rest = tuple(slice(0, size) for size in source.shape[1:])
     step = max(1, BLOCK_BYTES // (8 * math.prod(source.shape[1:])))

@@ -16,13 +16,13 @@ Cuts = int | Integers
 
 
 def cells_of(selection: Selection, cuts: Sequence[Cuts]) -> list[Cell]:
-    """The chunks that hold some of the selection."""
+    """Return the chunks that hold some of the selection."""
     overlaps = map(_overlaps, selection, cuts)
     return list(itertools.product(*([cell for cell, _, _ in axis] for axis in overlaps)))
 
 
 def lone_cell(selection: Selection, steps: Sequence[int]) -> tuple[Cell, Selection] | None:
-    """For ranges that all lie in one chunk: that chunk, and the ranges inside it."""
+    """Return the one chunk that holds all these ranges, if any, and the ranges inside it."""
     cell, inside = [], []
     for part, step in zip(selection, steps, strict=True):
         if not isinstance(part, slice):
@@ -41,7 +41,7 @@ def assemble(
     cuts: Sequence[Cuts],
     chunks_at: Callable[[list[Cell]], Iterable[NDArray[Any]]],
 ) -> NDArray[Any]:
-    """The selection's values. Those inside one chunk are a view of it."""
+    """Return the selection's values. Those inside one chunk are a view of it."""
     axes = list(map(_overlaps, selection, cuts))
     pieces = [tuple(zip(*piece, strict=True)) for piece in itertools.product(*axes)]
     chunks = iter(chunks_at([cell for cell, _, _ in pieces]))
@@ -68,7 +68,7 @@ def assemble(
 def take_by_chunk(
     reader: Reader, shape: Sequence[int], steps: Sequence[int], points: Mapping[int, Integers]
 ) -> NDArray[Any]:
-    """`Field.take` that reads each chunk with a point in it once, and no other."""
+    """Take points as `Field.take` does, reading only their chunks, and each once."""
     cells = [positions // steps[axis] for axis, positions in points.items()]
     groups = np.ravel_multi_index(cells, [shape[axis] for axis in points])
     order = np.argsort(groups, kind="stable")
@@ -85,7 +85,7 @@ def take_by_chunk(
 
 
 def _overlaps(part: slice | Integers, cuts: Cuts) -> list[tuple[int, Any, slice]]:
-    """For each chunk met along an axis: its number, what is wanted of it, and where that goes."""
+    """List the chunks met along an axis: the number, what is wanted of it, and where that goes."""
     if not isinstance(part, slice):
         numbers, firsts = np.unique(_chunk_at(part, cuts), return_index=True)
         places = map(slice, firsts.tolist(), [*firsts[1:].tolist(), len(part)])

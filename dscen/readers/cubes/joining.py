@@ -15,16 +15,16 @@ from dscen.readers.cubes.fields import Cube, Field, Packing, Reader, Selection, 
 
 
 def joined(cubes: Sequence[Cube]) -> Cube:
-    """They have one name, that of their archive."""
+    """Join the cubes of one archive, which all bear its name."""
     stretches: dict[frozenset[str], list[Cube]] = {}
     for cube in cubes:
         stretches.setdefault(frozenset(cube.data), []).append(cube)
     whole, *others = map(_in_sequence, stretches.values())
     for other in others:
         sizes = _sizes(whole)
-        for name in (name for name in other.fields if name in whole.fields):
+        for name, field in other.fields.items():
             # A lone value, such as the height of a sensor, labels no row.
-            if other.fields[name].dims and not _are_equal(whole.fields[name], other.fields[name]):
+            if name in whole.fields and field.dims and not _are_equal(whole.fields[name], field):
                 raise _misfit(whole, f'"{name}" differs between them')
         if unlike := [dim for dim, size in _sizes(other).items() if sizes.get(dim, size) != size]:
             raise _misfit(whole, f'the length of "{unlike[0]}" differs between them')
@@ -94,7 +94,7 @@ def _misfit(cube: Cube, cause: str) -> DscenError:
 
 
 class _JoinedField(Field):
-    """Each part may be packed in its own way, so this one's reader gives the values."""
+    """An array in several files. Each has its own packing, so the reader gives unpacked values."""
 
     def __init__(self, parts: Sequence[Field], axis: int):
         first = parts[0]
@@ -122,8 +122,8 @@ class _JoinedField(Field):
     def scratch_bytes(self) -> int:
         return max(part.scratch_bytes() for part in self._parts)
 
-    def vet(self, options: PanelOptions) -> list[str]:
-        return [note for part in self._parts for note in part.vet(options)]
+    def validate(self, options: PanelOptions) -> list[str]:
+        return [note for part in self._parts for note in part.validate(options)]
 
     def reader(self, selections: Sequence[Selection]) -> Reader:
         readers: list[Any] = [

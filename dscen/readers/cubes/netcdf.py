@@ -39,7 +39,7 @@ _UNDECODED_TIMES: dict[str, Any] = {"decode_times": False, "decode_timedelta": F
 
 @dataclass(frozen=True)
 class Member:
-    """What a copy was unpacked from."""
+    """The member of an archive from which a temporary copy was unpacked."""
 
     archive: Location
     name: str
@@ -63,9 +63,14 @@ def netcdf_cube(location: Location, options: PanelOptions, member: Member | None
     within = "/".join(filter(None, [member.name if member else "", group]))
     cube = xarray_cube(file.with_inherited(dataset, group), origin, within)
     data = dict(cube.data)
-    for name, field in cube.data.items() if options.masking == "netcdf" else ():
-        if isinstance(field, LazyField) and stored[name].dtype.kind in "iuf" and field.is_numeric:
-            data[name] = _StoredField(field, stored.variables[name], file.name)
+    if options.masking == "netcdf":
+        for name, field in cube.data.items():
+            if (
+                isinstance(field, LazyField)
+                and field.is_numeric
+                and stored[name].dtype.kind in "iuf"
+            ):
+                data[name] = _StoredField(field, stored.variables[name], file.name)
     if location.is_local:
         # xarray opens it again when it reads, and until then others may write to it.
         stored.close()
@@ -79,7 +84,7 @@ class _File:
         self._engine = _engine(location, self._signature)
 
     def group(self, path: str) -> xr.Dataset:
-        """As it is stored."""
+        """Open a group as it is stored, without decoding it."""
         location = self._location
         try:
             with self.explained():
@@ -99,7 +104,7 @@ class _File:
         return stored
 
     def groups(self) -> list[str]:
-        """Those that hold variables."""
+        """List the groups that hold variables."""
         if not (self._signature or b"").startswith(b"\x89HDF"):
             return []
         # Not by xarray's open_groups, which ignores the lock that it is given.
@@ -112,7 +117,7 @@ class _File:
         return import_module("h5netcdf").File(self._location.open(), "r", phony_dims="access")
 
     def with_inherited(self, dataset: xr.Dataset, group: str) -> xr.Dataset:
-        """A group shares the coordinates of those above it."""
+        """Add the coordinates that a group inherits from those above it."""
         for above in PurePosixPath("/", group).parents:
             lacking = {dim: n for dim, n in dataset.sizes.items() if dim not in dataset.variables}
             if not lacking:
@@ -182,7 +187,7 @@ class _StoredField(LazyField):
     def stamped_packing(self) -> None:
         return None
 
-    def vet(self, options: PanelOptions) -> list[str]:
+    def validate(self, options: PanelOptions) -> list[str]:
         return remarks_on_range(self, self._attributes, self._what)
 
     def take(self, points: Mapping[int, Integers]) -> Any:

@@ -23,7 +23,7 @@ class Origin:
     """A Dask array, or one of xarray's lazy wrappers."""
     encoding: Mapping[str, Any] = field(default_factory=dict)
 
-    def vet(self, name: str, options: PanelOptions) -> list[str]:
+    def validate(self, name: str, options: PanelOptions) -> list[str]:
         """Those libraries fill in absent chunks, and may mask zeros, without a word."""
         for files in self._zarr_files:
             forget_listings(files)

@@ -21,7 +21,7 @@ from dscen.readers.cubes.arrays import array_field
 from dscen.readers.cubes.boxes import cut_boxes
 from dscen.readers.cubes.dimensions import Column, choose_stacking, describe, expanded
 from dscen.readers.cubes.fields import Cube, Field, Reader
-from dscen.readers.cubes.stacking import BoxBlocks, Strand
+from dscen.readers.cubes.stacking import ArrayColumns, BoxBlocks
 from dscen.storage.layout import rows_per_block
 
 _WEIGHTS_NAME = "row_weights"
@@ -47,9 +47,9 @@ class CubeSource(Source):
             columns.append(Column(given))
         self.weighted = len(columns) > len(self.variables)
         self._width = len(columns)
-        self._strands = self._plan(columns)
-        self.masking = "".join(field.masking for field in self._strands)
-        self.notes = (*stacking.notes, *cube.notes, *self._vet(options))
+        self._arrays = self._plan(columns)
+        self.masking = "".join(field.masking for field in self._arrays)
+        self.notes = (*stacking.notes, *cube.notes, *self._validate(options))
         chunkings = [self._chunk_edges(dim) for dim in stacking.sizes]
         self._cut = cut_boxes(list(stacking.sizes.values()), chunkings, len(self.variables))
         self._scattered = None if self._cut.in_row_order else self._cut.sizes
@@ -57,10 +57,10 @@ class CubeSource(Source):
 
     def part(self, first: int, last: int) -> BoxBlocks | Delayed:
         boxes = self._cut.boxes(first, last)
-        blocks = BoxBlocks(list(self._strands.values()), boxes, self._width, self._scattered)
+        blocks = BoxBlocks(list(self._arrays.values()), boxes, self._width, self._scattered)
         readers = [
-            field.reader([strand.selection(box) for box in boxes.tolist()])
-            for field, strand in self._strands.items()
+            field.reader([array.selection(box) for box in boxes.tolist()])
+            for field, array in self._arrays.items()
         ]
         if not any(isinstance(reader, Delayed) for reader in readers):
             return _with_readers(blocks, *readers)
@@ -79,7 +79,9 @@ class CubeSource(Source):
         points = self._points(rows)
         taken: dict[Field, Any] = {}
         table = {name: points[name] for name in self._counters}
-        for name in (name for name in names if name in columns):
+        for name in names:
+            if name not in columns:
+                continue
             field = columns[name].field
             if field not in taken:
                 axes = {axis: points[dim] for axis, dim in enumerate(field.dims) if dim in points}
@@ -96,10 +98,10 @@ class CubeSource(Source):
     def fingerprint(self) -> str:
         digest = hashlib.sha256(repr((self.variables, self._stacking.sizes)).encode())
         digest.update(self.bounds.tobytes())
-        for field, strand in self._strands.items():
-            places = [*strand.picks, strand.columns, strand.targets]
+        for field, array in self._arrays.items():
+            places = [*array.picks, array.columns, array.targets]
             plan = [place if isinstance(place, slice) else place.tolist() for place in places]
-            digest.update(repr((field.stamp(), strand.axes, plan, field.stamped_packing)).encode())
+            digest.update(repr((field.stamp(), array.axes, plan, field.stamped_packing)).encode())
         return digest.hexdigest()
 
     def locate(self, row: int) -> str:
@@ -113,21 +115,21 @@ class CubeSource(Source):
             cuts = (field.edges(axis) for axis in range(len(field.dims)))
             return math.prod(len(edges) - 1 for edges in cuts if edges is not None)
 
-        return max(super().n_chunks, sum(map(count, self._strands)))
+        return max(super().n_chunks, sum(map(count, self._arrays)))
 
     def read_bytes(self) -> int:
         box = [[0, length] for length in self._cut.lengths]
         n_rows = math.prod(self._cut.lengths)
         # A piece as it is unpacked, as it is joined, and the one before; and their positions.
         total = 8 * min(n_rows, 2 * rows_per_block(self._width)) * (3 * self._width + 2 * len(box))
-        for field, strand in self._strands.items():
-            selection = strand.selection(box)
-            others = [part for axis, part in enumerate(selection) if axis not in strand.axes]
+        for field, array in self._arrays.items():
+            selection = array.selection(box)
+            others = [part for axis, part in enumerate(selection) if axis not in array.axes]
             width = math.prod(p.stop - p.start if isinstance(p, slice) else len(p) for p in others)
-            copies = 1 if strand.axes == tuple(range(len(box))) else 2
+            copies = 1 if array.axes == tuple(range(len(box))) else 2
             total += copies * n_rows * width * getattr(field.dtype, "itemsize", 8)
-            total += field.ahead_bytes(1 / len(self._strands))
-        return total + max(field.scratch_bytes() for field in self._strands)
+            total += field.ahead_bytes(1 / len(self._arrays))
+        return total + max(field.scratch_bytes() for field in self._arrays)
 
     def _points(self, rows: Integers) -> dict[str, Integers]:
         sizes = self._stacking.sizes
@@ -135,7 +137,7 @@ class CubeSource(Source):
         return dict(zip(sizes, along, strict=True))
 
     def _dims_without_labels(self) -> list[str]:
-        """Their positions serve as labels. A lone dimension's are the rows themselves."""
+        """List the dimensions whose positions serve as labels. A lone one needs none."""
         stacking = self._stacking
         bare = [
             dim
@@ -144,25 +146,27 @@ class CubeSource(Source):
         ]
         return bare if len(stacking.sizes) > 1 else []
 
-    def _vet(self, options: PanelOptions) -> list[str]:
-        return list(dict.fromkeys(note for field in self._strands for note in field.vet(options)))
+    def _validate(self, options: PanelOptions) -> list[str]:
+        return list(
+            dict.fromkeys(note for field in self._arrays for note in field.validate(options))
+        )
 
     def _chunk_edges(self, dim: str) -> list[Integers]:
-        fields = [field for field in self._strands if dim in field.dims]
+        fields = [field for field in self._arrays if dim in field.dims]
         chunkings = (field.edges(field.dims.index(dim)) for field in fields)
         return [edges for edges in chunkings if edges is not None]
 
-    def _plan(self, columns: list[Column]) -> dict[Field, Strand]:
-        """Each array is read once, however many columns it gives."""
+    def _plan(self, columns: list[Column]) -> dict[Field, ArrayColumns]:
+        """Group the columns by array, so that each array is read once."""
         targets: dict[Field, list[int]] = {}
         for target, column in enumerate(columns):
             targets.setdefault(column.field, []).append(target)
         return {
-            field: self._strand(field, [columns[i].number for i in places], places)
+            field: self._columns_of(field, [columns[i].number for i in places], places)
             for field, places in targets.items()
         }
 
-    def _strand(self, field: Field, numbers: list[int], targets: list[int]) -> Strand:
+    def _columns_of(self, field: Field, numbers: list[int], targets: list[int]) -> ArrayColumns:
         sizes = self._stacking.sizes
         axes = tuple(field.dims.index(dim) if dim in field.dims else None for dim in sizes)
         others = [axis for axis in range(len(field.dims)) if axis not in axes]
@@ -174,7 +178,7 @@ class CubeSource(Source):
                 read, among = np.unique(along, return_inverse=True)
                 picks[axis], columns = _compact(read), columns * len(read) + among
         places = _compact(columns), _compact(np.array(targets))
-        return Strand(describe(field, self._cube), axes, tuple(picks), *places, field.packing)
+        return ArrayColumns(describe(field, self._cube), axes, tuple(picks), *places, field.packing)
 
 
 def _with_readers(blocks: BoxBlocks, *readers: Reader) -> BoxBlocks:
@@ -182,7 +186,7 @@ def _with_readers(blocks: BoxBlocks, *readers: Reader) -> BoxBlocks:
 
 
 def _compact(positions: Integers) -> slice | Integers:
-    """A slice where there is one, since indexing with it copies nothing."""
+    """Return a slice where there is one, since indexing with it copies nothing."""
     is_run = (np.diff(positions) == 1).all()
     return slice(int(positions[0]), int(positions[-1]) + 1) if is_run else positions
 
@@ -201,7 +205,10 @@ def _for_pandas(taken: Any, number: int) -> Any:
 def _weights_field(
     weights: Any, sizes: dict[str, int], cube: Cube, labels: Callable[[Integers], pd.DataFrame]
 ) -> Field:
-    """A DataArray is matched by its dimensions, a Series by its index, an array by its shape."""
+    """Turn the user's row weights into an array of the cube.
+
+    A DataArray is matched by its dimensions, a Series by its index, an array by its shape.
+    """
     if hasattr(weights, "dims") and set(weights.dims) & set(sizes):
         return _weights_by_dimension(weights, sizes, cube)
     shape = tuple(sizes.values())

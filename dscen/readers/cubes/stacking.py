@@ -17,17 +17,17 @@ from dscen.storage.layout import rows_per_block
 
 
 @dataclass(frozen=True)
-class Strand:
+class ArrayColumns:
     """The columns that one array gives to the panel."""
 
     what: str
-    """For messages."""
+    """The array's name in messages."""
     axes: tuple[int | None, ...]
     """The array's axis for each sample dimension; `None` where it is repeated along one."""
     picks: Selection
     """What is read along the other axes."""
     columns: slice | Integers
-    """The wanted ones among those read."""
+    """The wanted columns among those that are read."""
     targets: slice | Integers
     """Their places in the panel."""
     packing: Packing | None
@@ -40,7 +40,7 @@ class Strand:
         return tuple(selection)
 
     def rows(self, values: NDArray[Any], box: Sequence[Sequence[int]]) -> NDArray[Any]:
-        """What was read for a box, as a 2-D array of stored values."""
+        """Reshape what was read for a box into a 2-D array of stored values."""
         present = [axis for axis in self.axes if axis is not None]
         values = values.transpose(present + [i for i in range(values.ndim) if i not in present])
         lengths = [stop - start for start, stop in box]
@@ -61,26 +61,26 @@ class Strand:
 class BoxBlocks:
     """Some consecutive blocks of a cube, read as they are iterated."""
 
-    strands: Sequence[Strand]
+    arrays: Sequence[ArrayColumns]
     boxes: Integers
     width: int
     sizes: tuple[int, ...] | None
-    """Those of the sample dimensions, if the boxes' rows are not neighbours."""
+    """The sizes of the sample dimensions, if the boxes' rows are not neighbours."""
     readers: Sequence[Reader] = ()
 
     def __iter__(self) -> Iterator[NDArray[Any] | Scattered]:
-        boxes, share = self.boxes.tolist(), 1 / len(self.strands)
+        boxes, share = self.boxes.tolist(), 1 / len(self.arrays)
         reads = [
-            read_each(reader, [strand.selection(box) for box in boxes], share)
-            for strand, reader in zip(self.strands, self.readers, strict=True)
+            read_each(reader, [array.selection(box) for box in boxes], share)
+            for array, reader in zip(self.arrays, self.readers, strict=True)
         ]
-        # No generator itself, so that the first requests are sent now.
+        # This is no generator, so that the first requests are sent now.
         return chain.from_iterable(self._blocks(box, reads) for box in boxes)
 
     def _blocks(
         self, box: list[list[int]], reads: list[Iterator[NDArray[Any]]]
     ) -> Iterator[NDArray[Any] | Scattered]:
-        parts = [s.rows(next(read), box) for s, read in zip(self.strands, reads, strict=True)]
+        parts = [s.rows(next(read), box) for s, read in zip(self.arrays, reads, strict=True)]
         n_rows, step = len(parts[0]), 2 * rows_per_block(self.width)
         for start in range(0, n_rows, step):
             values = self._joined([part[start : start + step] for part in parts])
@@ -94,11 +94,11 @@ class BoxBlocks:
                 yield Scattered(values, _positions(box, self.sizes, start, len(values)))
 
     def _joined(self, pieces: list[NDArray[Any]]) -> NDArray[Any]:
-        if len(pieces) == 1 and isinstance(self.strands[0].targets, slice):
-            return self.strands[0].values(pieces[0])
+        if len(pieces) == 1 and isinstance(self.arrays[0].targets, slice):
+            return self.arrays[0].values(pieces[0])
         values = np.empty((self.width, len(pieces[0]))).T
-        for strand, piece in zip(self.strands, pieces, strict=True):
-            values[:, strand.targets] = strand.values(piece)
+        for array, piece in zip(self.arrays, pieces, strict=True):
+            values[:, array.targets] = array.values(piece)
         return values
 
 

@@ -44,8 +44,11 @@ _PACKING = {"scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsig
 def xarray_cube(
     source: xr.Dataset | xr.DataArray, file: Location | None = None, within: str = ""
 ) -> Cube:
-    """`file` is given where dscen opened it, so that the object is known to be all of it, or all
-    of the group or member `within` it."""
+    """Wrap an xarray object as a cube.
+
+    `file` is given where dscen opened it, so that the object is known to be all of it, or all of
+    the group or member `within` it.
+    """
     name = str(file) if file else f"the {type(source).__name__}"
     if isinstance(source, xr.DataArray):
         lone = "" if source.name is None or source.name in source.coords else source.name
@@ -66,7 +69,8 @@ def xarray_cube(
         f"The valid range of {listing(ranged, 4)} is not applied to an xarray object. To mask "
         "what lies outside it, give dscen the file's path."
     )
-    locations, notes = tuple(dict.fromkeys(places)), (note,) * bool(ranged)
+    notes = (note,) if ranged else ()
+    locations = tuple(dict.fromkeys(places))
     return Cube(name, data, coordinates, stacked=tuple(stacked), locations=locations, notes=notes)
 
 
@@ -75,7 +79,7 @@ def _is_stack(dim: Any, index: pd.Index) -> bool:
 
 
 def _unpacked(variable: xr.Variable) -> xr.Variable:
-    """An object that was opened without decoding still has these among its attributes."""
+    """Decode a variable that was opened without decoding, and so still has packing attributes."""
     if (
         not _PACKING & set(variable.attrs)
         or packing_of(variable.attrs, variable.dtype, "an array") is None
@@ -155,8 +159,8 @@ class LazyField(Field):
         # Decoding copies the values a few times, and HDF5 keeps a cache of chunks.
         return 3 * 8 * math.prod(step or 1 for step in self._steps) + 64 * 2**20
 
-    def vet(self, options: PanelOptions) -> list[str]:
-        return self.origin.vet(self.name, options)
+    def validate(self, options: PanelOptions) -> list[str]:
+        return self.origin.validate(self.name, options)
 
     def reader(self, selections: Sequence[Selection]) -> "_LazyReader":
         return self._reader

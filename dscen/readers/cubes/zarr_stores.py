@@ -37,7 +37,8 @@ _DIMENSIONS = "_ARRAY_DIMENSIONS"
 
 
 def zarr_cube(node: Node, options: PanelOptions) -> Cube:
-    for name in filter(None, (options.group or "").split("/")):
+    path = (options.group or "").split("/")
+    for name in filter(None, path):
         groups = {} if node.is_array else node.members()
         groups = {key: member for key, member in groups.items() if not member.is_array}
         require_known([name], list(groups), option="group", owner=str(node.files))
@@ -92,7 +93,7 @@ def _coordinate_names(group: Node, arrays: dict[str, Node]) -> set[str]:
 
 
 def _lone_array(node: Node, options: PanelOptions) -> Cube:
-    """An array inside a group keeps the coordinates that lie beside it."""
+    """Open one array as a cube. Inside a group, it keeps the coordinates that lie beside it."""
     group = _group_above(node.files) if _dims(node) else None
     name = node.files.name
     if group is not None:
@@ -149,7 +150,7 @@ class ZarrField(Field):
     def ahead_bytes(self, share: float) -> int:
         return self._array.ahead_bytes(share)
 
-    def vet(self, options: PanelOptions) -> list[str]:
+    def validate(self, options: PanelOptions) -> list[str]:
         attributes = self._attributes if options.masking == "netcdf" else {}
         return [
             *self._remarks_on_zeros(),
@@ -196,7 +197,7 @@ class ZarrField(Field):
         return str((stamp, self._node.metadata, self._attributes))
 
     def _masks_by_fill_value(self) -> bool:
-        """In format 2, xarray keeps the mark for a missing value as the array's fill value."""
+        """Tell whether the fill value marks a missing value, as in xarray's stores of format 2."""
         conventional = {_DIMENSIONS, "scale_factor", "add_offset"} & set(self._node.attributes)
         return self._node.metadata["zarr_format"] == 2 and bool(conventional)
 

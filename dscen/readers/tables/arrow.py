@@ -28,7 +28,10 @@ def is_arrow(file: TableFile) -> bool:
 
 
 def is_stream(source: Any) -> bool:
-    """What is in memory already, as an Arrow table or a Polars Series is, converts more simply."""
+    """Tell whether the source should be read as a stream of Arrow batches.
+
+    What is in memory already, as an Arrow table or a Polars Series is, converts more simply.
+    """
     kind = type(source)
     is_lazy = not hasattr(kind, "to_pandas") and not hasattr(kind, "__array__")
     return is_a(source, "polars", "LazyFrame") or (is_lazy and hasattr(kind, "__arrow_c_stream__"))
@@ -46,7 +49,7 @@ def read_arrow_files(
 
 
 def read_stream(source: Any, request: Request, options: TableOptions) -> Table:
-    """It is read once and kept, since a query may give its rows in another order each time."""
+    """Copy the stream, since a query may give its rows in another order each time."""
     name = f"the {type(source).__name__}"
     options.refuse_all_but(OPTIONS, name)
     if is_a(source, "polars", "LazyFrame"):
@@ -80,7 +83,7 @@ def _batches(file: TableFile) -> Iterator[tuple[pa.Schema, Any]]:
 
 
 class _Copy:
-    """Batches of any size, as pieces of about a block. All take the types of the first file."""
+    """Copies batches into pieces of about a block, all with the types of the first file."""
 
     def __init__(self) -> None:
         self._spool = Spool()
@@ -92,7 +95,9 @@ class _Copy:
         )
         names, index = pandas_names(stored)
         own = pa.schema([(new, plain_type(stored.field(old).type)) for new, old in names.items()])
-        self._first = first_name, schema, _ = self._first or (name, own, index)
+        if self._first is None:
+            self._first = (name, own, index)
+        first_name, schema, _ = self._first
         require_same_columns([(first_name, schema.names), (name, own.names)])
         step, held = rows_per_block(len(schema)), []
         for batch in batches:
@@ -112,7 +117,7 @@ class _Copy:
         assert self._first is not None
         _, schema, index = self._first
         table = typed_table(name, self._spool.pieces, schema, index, request, options, None)
-        return replace(table, keeps=self._spool)
+        return replace(table, keep_alive=self._spool)
 
     def _keep(self, held: list[pa.Table]) -> None:
         if held:

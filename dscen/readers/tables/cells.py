@@ -44,7 +44,7 @@ _WORDY = re.compile(r"[abcghj-mo-suvwxz/:_]", re.IGNORECASE)
 
 
 def is_number(cell: str) -> bool:
-    """Whether one cell is a number in any style."""
+    """Tell whether one cell is a number in any style."""
     if _PLAIN.fullmatch(cell):
         return True
     if _WORDY.search(cell):
@@ -59,7 +59,7 @@ def has_digit(cell: str) -> bool:
 
 
 def figure_pattern(separator: str) -> str:
-    """Matches a line with a cell that is all number, date or time."""
+    """Return a pattern for a line with a cell that is all number, date or time."""
     edge = re.escape(separator)
     inner = re.escape("".join(c for c in f".,'’{_BLANKS} /:TZ+-" if c != separator))
     figure = rf"[-+−–($€£¥]{{0,3}} ?[.,]?[0-9][0-9{inner}]*(?:[eEdD][-+]?[0-9]+)? ?[{UNITS})]*"
@@ -80,8 +80,8 @@ class NumberStyle:
         return matches(bare, _pattern(self.decimal, self.thousands))
 
     def parse(self, cells: pa.Array) -> tuple[Floats, Flags]:
-        """The correctly rounded values of trimmed cells, and which cells are numbers at all."""
-        bare = undressed(cells)
+        """Return the correctly rounded values of trimmed cells, and which cells are numbers."""
+        bare = without_units(cells)
         valid = self.admits(bare)
         if self.unit:
             valid &= matches(cells, rf"{re.escape(self.unit)}|^0$")
@@ -114,11 +114,11 @@ class MissingMarks:
         return cls(tuple(sorted(MISSING.union(extra))), tuple(numbers))
 
     def own(self, name: str) -> "MissingMarks":
-        """With the usual ones, only those that were given for this column, as in WVHT=99."""
+        """Return the usual marks and those that were given for this column alone, as in WVHT=99."""
         return self._by_name.get(name, _USUAL)
 
     def of(self, name: str) -> "MissingMarks":
-        """All that apply to this column."""
+        """Return all the marks that apply to this column."""
         if name not in self._by_name:
             return self
         own = self._by_name[name]
@@ -148,21 +148,21 @@ _USUAL = MissingMarks.including(None)
 
 
 def unflagged(cells: pa.Array) -> tuple[pa.Array, Flags]:
-    """The cells without the letters in "2.1 p" and ": c", and which of them had such letters."""
+    """Drop the letters in "2.1 p" and ": c". Return the cells, and which had such letters."""
     pattern = rf"^([-+−]?[\d.,' ]*\d|:){FLAG}$"
     flagged = matches(cells, pattern)
     return pc.replace_substring_regex(cells, pattern, r"\1") if flagged.any() else cells, flagged
 
 
-def undressed(cells: pa.Array) -> pa.Array:
-    """Without units, and with a plain sign in front: "($1,200)" becomes "-1,200"."""
-    dressed = matches(cells, r"[^0-9.,eE+-]|-$")
-    if not dressed.any():
+def without_units(cells: pa.Array) -> pa.Array:
+    """Drop units, and put a plain sign in front: "($1,200)" becomes "-1,200"."""
+    formatted = matches(cells, r"[^0-9.,eE+-]|-$")
+    if not formatted.any():
         return cells
-    bare = cells.filter(dressed)
+    bare = cells.filter(formatted)
     for pattern, replacement in _RESPELLINGS:
         bare = pc.replace_substring_regex(bare, pattern, replacement)
-    return pc.replace_with_mask(cells, pa.array(dressed), bare)
+    return pc.replace_with_mask(cells, pa.array(formatted), bare)
 
 
 def matches(cells: pa.Array, pattern: str) -> Flags:

@@ -57,7 +57,10 @@ class DaskFrameSource(TableSource):
 
 
 def read_dask_frame(frame: Any, request: Request, options: TableOptions) -> Table:
-    """Computes the frame once, since Dask does not know the lengths of its partitions."""
+    """Describe the frame.
+
+    That computes it once, since Dask does not know its partitions' lengths.
+    """
     options.refuse_all_but(OPTIONS, _NAME)
     frame = frame.to_frame() if frame.ndim == 1 else frame
     own = unique_names(frame.columns)

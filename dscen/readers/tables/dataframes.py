@@ -22,10 +22,15 @@ from dscen.readers.tables.cells import MissingMarks
 from dscen.readers.tables.guessing.columns import NUMBERS, ROW_NAMES, remark_on_kinds
 from dscen.readers.tables.guessing.odd_values import OddValues
 from dscen.readers.tables.guessing.undated import SEARCHED_COLUMNS
-from dscen.readers.tables.typed_columns import WEIGHED_ROWS, as_text, remark_on_undated, typed_kinds
+from dscen.readers.tables.typed_columns import (
+    EXAMINED_ROWS,
+    as_text,
+    remark_on_undated,
+    typed_kinds,
+)
 from dscen.storage.layout import rows_per_block
 
-_WEIGHED_CELLS = 2**17
+_EXAMINED_CELLS = 2**17
 _NUMBER_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
 
 
@@ -71,7 +76,7 @@ class DataFrameSource(Source):
         if renamed:
             remarks.notes.append(f"Repeated column names were numbered: {listing(renamed)}.")
         self._remark_on_rows(remarks, chosen=request.variables is not None)
-        self.notes = remarks.speak()
+        self.notes = remarks.issue()
 
     def part(self, first: int, last: int) -> ColumnBlocks:
         rows = slice(self.bounds[first], self.bounds[last])
@@ -93,8 +98,10 @@ class DataFrameSource(Source):
         return 2 * super().read_bytes()
 
     def _blank_words(self, own: Sequence[str], marks: Sequence[str]) -> None:
-        """Numbers among which these marks stand become a numeric column."""
-        for key in own if marks else ():
+        """Blank these marks in each column that holds only numbers beside them."""
+        if not marks:
+            return
+        for key in own:
             column = self._columns[key]
             words = [mark.removeprefix(f"{key}=") for mark in marks]
             if column.dtype == object and _is_numeric(blanked := column.mask(column.isin(words))):
@@ -110,20 +117,21 @@ class DataFrameSource(Source):
     def _remark_on_rows(self, remarks: Remarks, chosen: bool) -> None:
         if not chosen:
             odd_values = OddValues(self.variables[:1])
-            odd_values.watch(np.array([self._values[0][:WEIGHED_ROWS]], dtype=np.float64))
+            odd_values.watch(np.array([self._values[0][:EXAMINED_ROWS]], dtype=np.float64))
             odd_values.remark_on_dates(remarks)
         columns = self._columns
         texts = [key for key in self.label_names if _may_be_text(columns[key])][:SEARCHED_COLUMNS]
-        head = {key: _cells(columns[key].iloc[:WEIGHED_ROWS]) for key in texts}
+        head = {key: _cells(columns[key].iloc[:EXAMINED_ROWS]) for key in texts}
         remark_on_undated(head, lambda key: [(0, _cells(columns[key]))], self.locate, remarks)
 
     def _roles(self, own: list[str], request: Request, remarks: Remarks) -> Roles:
         columns = {key: self._columns[key] for key in own}
         numbers = {key for key in own if _is_numeric(columns[key])}
         numbers -= _numeric_labels(columns, numbers, request, remarks) - {request.weights}
-        for key in own if request.variables is None else ():
-            if key not in (*(request.index or ()), request.weights):
-                self._refuse_stray_words(key)
+        if request.variables is None:
+            for key in own:
+                if key not in (*(request.index or ()), request.weights):
+                    self._refuse_stray_words(key)
         names, advice = self.column_names, "Convert the variables from text to numbers."
         labels = [key for key in names if key not in numbers]
         return assign_roles(
@@ -131,7 +139,7 @@ class DataFrameSource(Source):
         )
 
     def _refuse_stray_words(self, key: str) -> None:
-        """Numbers with a word among them would otherwise become a label, unnoticed."""
+        """Refuse numbers with a word among them, which would otherwise become a label unnoticed."""
         column = self._columns[key]
         if _is_numeric(column) or not pd.api.types.is_string_dtype(column.dtype):
             return
@@ -169,7 +177,7 @@ class DataFrameSource(Source):
 
 
 def _is_numeric(column: pd.Series) -> bool:
-    """Complex numbers count, so that they are refused and do not become labels."""
+    """Tell whether it holds numbers. Complex ones count, so that they are refused, and no label."""
     if column.dtype == object:
         return pd.api.types.infer_dtype(column.dropna()) in _NUMBER_OBJECTS
     return column.dtype.kind in REAL_KINDS + "c" or pd.api.types.is_numeric_dtype(column.dtype)
@@ -181,7 +189,7 @@ def _are_words(column: pd.Series) -> Flags:
 
 
 def _index_levels(index: pd.Index, taken: Sequence[str]) -> dict[str, pd.Series]:
-    """The index as columns; none if it only counts the rows."""
+    """Return the index as columns; none if it only counts the rows."""
     if index.name is None and index.dtype.kind == "i" and index.equals(pd.RangeIndex(len(index))):
         return {}
     unnamed = ["index"] if index.nlevels == 1 else [f"level_{i}" for i in range(index.nlevels)]
@@ -193,18 +201,19 @@ def _index_levels(index: pd.Index, taken: Sequence[str]) -> dict[str, pd.Series]
 def _numeric_labels(
     columns: dict[str, pd.Series], numeric: set[str], request: Request, remarks: Remarks
 ) -> set[str]:
-    """The columns of whole numbers that are dates or counters. Speaks of numbers kept as text."""
-    weighed = [key for key in columns if key not in numeric and _may_be_text(columns[key])]
-    weighed += [key for key in columns if columns[key].dtype.kind in "iu"]
-    n_rows = min(WEIGHED_ROWS, max(10, _WEIGHED_CELLS // max(1, len(weighed))))
-    head = pa.table({key: _cells(columns[key].iloc[:n_rows]) for key in weighed})
+    """Find the columns of whole numbers that are dates or counters, and note numbers in text."""
+    examined = [key for key in columns if key not in numeric and _may_be_text(columns[key])]
+    examined += [key for key in columns if columns[key].dtype.kind in "iu"]
+    n_rows = min(EXAMINED_ROWS, max(10, _EXAMINED_CELLS // max(1, len(examined))))
+    head = pa.table({key: _cells(columns[key].iloc[:n_rows]) for key in examined})
 
     def distinct(key: str) -> Iterator[pa.Array]:
         yield _cells(columns[key].drop_duplicates())
 
     missing = MissingMarks.including(None)
     kinds, evidence = typed_kinds(head, list(columns), numeric, missing, distinct)
-    kinds |= {"Unnamed: 0": ROW_NAMES} if "Unnamed: 0" in numeric else {}
+    if "Unnamed: 0" in numeric:
+        kinds["Unnamed: 0"] = ROW_NAMES
     if all(kinds[key] != NUMBERS for key in numeric):
         kinds |= dict.fromkeys(numeric, NUMBERS)  # There is nothing else that could be meant.
     remark_on_kinds(kinds, evidence, request, remarks)

@@ -54,7 +54,7 @@ _EXACT_MARKS = {"Aerosol Optical Depth": (0.999, 999), "Zenith Luminance": (9999
 
 
 def as_weather_table(sheet: Sheet, head: bytes, options: TableOptions) -> Sheet:
-    """Any other text stays as it is, and so does one whose layout the user has given."""
+    """Name the columns of an EPW file. Return other text as it is, or if its layout is given."""
     laid_out = options.skip_rows is not None or options.header_rows is not None
     if laid_out or not _START.match(head):
         return sheet
@@ -63,7 +63,7 @@ def as_weather_table(sheet: Sheet, head: bytes, options: TableOptions) -> Sheet:
 
 
 def _chunks(sheet: Sheet) -> Iterator[bytes]:
-    """A file holds a few years of hours at most."""
+    """Yield the whole file as CSV in one chunk, since it holds a few years of hours at most."""
     lines = b"".join(sheet.chunks()).splitlines()[_HEADER_LINES:]
     width = lines[0].count(b",") + 1 if lines else len(_FIELDS)
     # The empty lines keep every row on the line that it has in the file.

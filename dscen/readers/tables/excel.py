@@ -32,7 +32,7 @@ def is_workbook(file: TableFile) -> bool:
 
 
 def workbook_sheets(file: TableFile, options: TableOptions) -> list[Sheet]:
-    """Its visible sheets; only the one that the options name, if they do."""
+    """Return the workbook's visible sheets, or only the one that the options name."""
     options.refuse_all_but(_OPTIONS + _LAYOUT_OPTIONS, f"the workbook {file.name}")
     _require_small(sum(file.members().values()), file.name)
     read = _old_sheets if file.magic.startswith(_OLD_MAGIC) else _new_sheets
@@ -84,9 +84,10 @@ def _new_sheets(file: TableFile) -> Iterator[tuple[str, bool, Iterable[Sequence[
 
 
 def _may_lack_results(stream: IO[bytes]) -> bool:
-    """A quick look, which spares most workbooks a second reading."""
+    """Search quickly for formulas without a result, which spares most workbooks a second read."""
     with zipfile.ZipFile(stream) as archive:
-        for name in (name for name in archive.namelist() if name.startswith("xl/worksheets/")):
+        sheets = [name for name in archive.namelist() if name.startswith("xl/worksheets/")]
+        for name in sheets:
             with archive.open(name) as member:
                 if any(map(_UNCOMPUTED.search, files.read_chunks(member))):
                     return True
@@ -94,7 +95,7 @@ def _may_lack_results(stream: IO[bytes]) -> bool:
 
 
 def _explaining_gaps(values: Any, formulas: Any, name: str) -> Iterator[Sequence[Any]]:
-    """The rows of values. Warns at once, since the gaps may leave no table to speak of."""
+    """Yield the rows, and warn at once of formulas without results, which may leave no table."""
     formulas.reset_dimensions()
     first, count = "", 0
     for row, written in zip(values.iter_rows(), formulas.iter_rows(), strict=True):

@@ -101,7 +101,10 @@ class TableFile:
                 raise self._explained(error) from None
 
     def members(self) -> dict[str, int]:
-        """The unpacked size of each file in a zip archive; none if this is no such archive."""
+        """Return the unpacked size of each file in a zip archive.
+
+        None if this is no such archive.
+        """
         if not self.magic.startswith(b"PK\x03\x04"):
             return {}
         with self.open() as file, zipfile.ZipFile(file) as archive:
@@ -112,16 +115,22 @@ class TableFile:
     def text_sheets(self) -> list[Sheet]:
         names = [name for name in self.members() if is_visible(name) and name[-1] != "/"]
         if not names:
-            is_packed = any(re.match(magic, self.magic) for magic in _UNPACKERS)
+            is_packed = self._unpacker() is not None
             url = f"file://{self.location}" if self.location.is_local else str(self.location)
             return [Sheet(self._chunks, url=None if is_packed else url)]
         names = [name for name in names if _suffix(name) in _TEXT] or names
         return [Sheet(partial(self._member_chunks, name), name) for name in names]
 
     def _chunks(self) -> Iterator[bytes]:
-        unpackers = (unpack for magic, unpack in _UNPACKERS.items() if re.match(magic, self.magic))
+        unpack = self._unpacker()
         with self.open() as file:
-            yield from read_chunks(next(unpackers, lambda plain: plain)(file))
+            yield from read_chunks(unpack(file) if unpack else file)
+
+    def _unpacker(self) -> Callable[[Any], Any] | None:
+        for magic, unpack in _UNPACKERS.items():
+            if re.match(magic, self.magic):
+                return unpack
+        return None
 
     def _member_chunks(self, name: str) -> Iterator[bytes]:
         with self.open() as file, zipfile.ZipFile(file) as archive:
@@ -138,7 +147,7 @@ class TableFile:
 
 
 def netcdf_members(file: TableFile) -> list[str]:
-    """Those of a zip archive, unless it holds tables too. A .txt file is their description."""
+    """List an archive's NetCDF files, unless it holds tables too. A .txt file is a description."""
     names = [name for name in file.members() if is_visible(name) and name[-1] != "/"]
     is_table = (has_table_suffix(name) and _suffix(name) != ".txt" for name in names)
     if not names or any(is_table) or not file.members().keys().isdisjoint(ROOT_METADATA):
@@ -158,7 +167,7 @@ def damaged(name: str, cause: object) -> DscenError:
 
 
 def find_files(paths: Sequence[Any]) -> list[Location]:
-    """The files that these paths, URLs, folders and globs stand for."""
+    """Return the files that these paths, URLs, folders and globs stand for."""
     found = []
     for location in map(Location.of, paths):
         if location.is_dir():
@@ -186,7 +195,7 @@ def doubts_on_repeats(files: Sequence[Location]) -> list[str]:
 
 
 def tables_in(folder: Location) -> list[Location]:
-    """A folder's Parquet files at any depth, or failing those its other tables."""
+    """Return a folder's Parquet files at any depth, or failing those its other tables."""
     keys = folder.all_keys()
     refuse_logs(folder, keys)
     keys = sorted(filter(is_visible, keys), key=natural_order)
@@ -239,12 +248,12 @@ def is_visible(key: str) -> bool:
 
 
 def natural_order(path: str) -> list[Any]:
-    """So that part.2 comes before part.10."""
+    """Return a key for sorting by which part.2 comes before part.10."""
     return [int(run) if i % 2 else run for i, run in enumerate(re.split("([0-9]+)", path))]
 
 
 def _unless_ranges_work(location: Location) -> bytes | None:
-    """The whole file, from a web server that sends it when asked for a part."""
+    """Return the whole file if the web server sends it when asked for a part, and else `None`."""
     if not location.url.startswith(("http://", "https://")):
         return None
     data = location.attempt("read", lambda: location.fs.cat_file(location.path, start=0, end=4))

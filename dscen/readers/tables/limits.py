@@ -8,7 +8,7 @@ from dscen.phrases import listing
 LINE_BYTES = 16 * 2**20
 COLUMNS = 100_000
 WORKBOOK_BYTES = 4 * 2**30
-"""Unpacked. A full sheet of a million rows and fifty columns takes about half of it."""
+"""This is the unpacked size. A million rows of fifty columns take about half of it."""
 
 
 def require_few_columns(count: int, name: str) -> None:
@@ -20,7 +20,7 @@ def require_few_columns(count: int, name: str) -> None:
 
 
 def require_same_columns(files: Sequence[tuple[str, Sequence[str]]], what: str = "columns") -> None:
-    """Files, each given by its name and its columns, are one table only if those agree."""
+    """Refuse files whose columns differ. Each file is given by its name and its columns."""
     first_name, first = files[0]
     for name, columns in files[1:]:
         if others := set(columns) ^ set(first):

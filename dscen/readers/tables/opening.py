@@ -41,14 +41,15 @@ _ARRAY_MAGIC = (*NETCDF_SIGNATURES, b"\x93NUMPY")
 
 
 def is_table(source: Any) -> bool:
-    """Whether `open_table` is the reader for this source. Any file of no other format is."""
+    """Tell whether `open_table` is the reader for this source. Any file of no other format is."""
     if is_a(source, "dask.dataframe", "DataFrame", "Series") or is_stream(source):
         return True
     paths = _paths(source)
     locations = [Location.of(path) for path in paths]
-    for location in locations if len(locations) > 1 else ():
-        if not location.exists() and not is_glob(location):
-            raise DscenError(f"{location} does not exist. Check the path or URL.")
+    if len(locations) > 1:
+        for location in locations:
+            if not location.exists() and not is_glob(location):
+                raise DscenError(f"{location} does not exist. Check the path or URL.")
     return bool(locations) and all(map(_is_table_at, locations))
 
 
@@ -71,7 +72,8 @@ def open_table(source: Any, request: Request, options: TableOptions) -> Source:
         files = find_files(given)
         table = _read_files(files, given, stored, options)
         table.remarks.doubts += doubts_on_repeats(files)
-        table.remarks.doubts += doubts_on_logs(files[0]) if len(files) > 1 else []
+        if len(files) > 1:
+            table.remarks.doubts += doubts_on_logs(files[0])
         locations = [*given, *files]
     if options.pivot:
         table = pivoted(table, request, options.pivot)
@@ -81,13 +83,15 @@ def open_table(source: Any, request: Request, options: TableOptions) -> Source:
 
 
 def separate_tables(sources: Sequence[Any]) -> list[Any]:
-    """The sources with globs expanded, and each run of tables of one format as one list."""
+    """Return the sources with globs expanded, and each run of tables of one format as one list."""
 
     def table_format(source: Any) -> str | None:
         if not _paths([source]) or not is_table(source) or _is_delta(Location.of(source)):
             return None
         suffix = find_files([source])[0].suffix
-        return "Parquet" if suffix in PARQUET else "Arrow" if suffix in ARROW else "text"
+        if suffix in PARQUET:
+            return "Parquet"
+        return "Arrow" if suffix in ARROW else "text"
 
     expanded: list[Any] = []
     for source in sources:

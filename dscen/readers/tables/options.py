@@ -13,7 +13,7 @@ _THOUSANDS_NAMES = {"none": "", "space": " "}
 
 
 def _option(metavar: str, kind: str, help: str) -> Any:
-    """`kind` tells the command line how to read the flag: "text", "integer" or "list"."""
+    """Declare an option. `kind` says how its flag is read: as "text", "integer" or "list"."""
     return field(default=None, metadata={"help": help, "metavar": metavar, "kind": kind})
 
 
@@ -78,11 +78,14 @@ class TableOptions:
 
     @property
     def counts_tables(self) -> bool:
-        """Programs hold such numbers, so every run of figures keeps its own, even a preamble."""
+        """Whether the table is chosen by its number.
+
+        Programs hold such numbers, so every run of figures keeps its own, even a preamble.
+        """
         return isinstance(self.table, int)
 
     def refuse_all_but(self, allowed: Iterable[str], source: str) -> None:
-        """An option that cannot apply to this kind of source is an error; it is never ignored."""
+        """Refuse the options that cannot apply to this source, so that none is ignored."""
         for name in (option.name for option in fields(self)):
             if getattr(self, name) is not None and name not in allowed:
                 raise DscenError(f"{flag(name)} does not apply to {source}. Leave it out.")
@@ -105,7 +108,7 @@ class TableOptions:
 
 
 def flag(name: str) -> str:
-    """An option as messages name it, for the command line and for Python."""
+    """Return an option as messages name it, for the command line and for Python."""
     return f"--{name.replace('_', '-')} ({name}=)"
 
 

@@ -1,5 +1,6 @@
 """A first read of a text, which keeps only the lines that show its structure."""
 
+import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -49,7 +50,7 @@ class Row:
 
     @cached_property
     def is_remark(self) -> bool:
-        """A comment or a ruled line."""
+        """Whether it is a comment or a ruled line."""
         return self.is_aside or bool(_REMARK.match(self.text))
 
     @property
@@ -85,23 +86,25 @@ def outline_of(chunks: Iterable[Records], dialect: Dialect) -> Outline:
         if blank.all():
             continue
         records, figure, breaks = records.where(~blank), figure[~blank], breaks[:-1][~blank]
-        room = (_MOST_ROWS - len(outline.rows)) * (kept_bytes < _MOST_BYTES)
-        kept = _landmarks(~figure | breaks, room)
-        kept[:_END_ROWS] |= number == 0
-        kept[-_END_ROWS:] |= following is None
-        landmarks = records.where(kept)
-        for at, text in zip(np.flatnonzero(kept), landmarks.texts.to_pylist(), strict=True):
+        room = _MOST_ROWS - len(outline.rows) if kept_bytes < _MOST_BYTES else 0
+        kept = _rows_to_keep(~figure | breaks, room)
+        if number == 0:
+            kept[:_END_ROWS] = True
+        if following is None:
+            kept[-_END_ROWS:] = True
+        kept_records = records.where(kept)
+        for at, text in zip(np.flatnonzero(kept), kept_records.texts.to_pylist(), strict=True):
             line, facts = int(records.lines[at]), (bool(figure[at]), bool(breaks[at]))
             outline.rows.append(Row(text, line, count + int(at), *facts, dialect))
-        step = -(-records.texts.nbytes * (number + 1) // _SAMPLE_BYTES)
+        step = math.ceil(records.texts.nbytes * (number + 1) / _SAMPLE_BYTES)
         outline.sample.append(records.where(kept | (np.arange(len(records)) % step == 0)))
-        count, kept_bytes = count + len(records), kept_bytes + landmarks.texts.nbytes
+        count, kept_bytes = count + len(records), kept_bytes + kept_records.texts.nbytes
         outline.last_line = int(records.lines[-1])
     return outline
 
 
 def _marked(dialect: Dialect, records: Records) -> tuple[Records, Flags, Flags]:
-    """The records, those that hold a figure, and those that are blank."""
+    """Return the records, those that hold a figure, and those that are blank."""
     figure = matches(records.texts, figure_pattern(dialect.delimiter))
     suspect = np.isin(records.first_bytes(), list(b"#/ \t"))
     figure[suspect] &= ~matches(records.texts.filter(suspect), r"^\s*(?:#[\s#]|//\s)")
@@ -110,8 +113,8 @@ def _marked(dialect: Dialect, records: Records) -> tuple[Records, Flags, Flags]:
     return records, figure, blank
 
 
-def _landmarks(irregular: Flags, room: int) -> Flags:
-    """The rows to keep. What there is no room for is taken as data, and checked when read."""
+def _rows_to_keep(irregular: Flags, room: int) -> Flags:
+    """Flag the rows to keep. Those that find no room are taken as data, and checked when read."""
     kept = np.zeros(len(irregular), dtype=bool)
     near = np.flatnonzero(irregular)[:, None] + np.arange(-_ROWS_BEFORE, _ROWS_AFTER + 1)
     kept[near.clip(0, len(kept) - 1)] = True

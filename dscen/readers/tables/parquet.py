@@ -47,7 +47,7 @@ _TRAVELLING_BYTES, _FOOTERS_BYTES = 2**18, 2**25
 
 @dataclass(frozen=True, repr=False)
 class ParquetPiece:
-    """One file."""
+    """One Parquet file, as a piece of a table."""
 
     location: Location
     group_sizes: tuple[int, ...]
@@ -58,9 +58,9 @@ class ParquetPiece:
     schema: pa.Schema
     is_alone: bool = True
     footer: Footer | None = None
-    """That of a distant file, whose bytes are requested ahead."""
+    """The footer of a distant file, whose bytes are requested ahead."""
     opened: tuple[PlannedFile, pq.FileMetaData] | None = None
-    """Where those requests are under way already."""
+    """The open file, if those requests are under way already."""
 
     @property
     def n_rows(self) -> int:
@@ -106,7 +106,7 @@ class ParquetPiece:
         return Wanted(self.footer, self._stored(), groups, share)
 
     def _batches(self, rows: Rows) -> Iterator[tuple[int, pa.Table]]:
-        """Those of the row groups with these rows, each with the position of its first row."""
+        """Yield the batches of these rows' groups, each with its first row's position."""
         if not len(rows):
             return
         stored, opened = self._stored(), self.opened
@@ -145,7 +145,7 @@ def read_parquet(
     options: TableOptions,
     log: DeltaTable | None = None,
 ) -> Table:
-    """Folders below one of the `roots` that are named like year=2024 give a label each.
+    """Describe Parquet files as one table. A folder such as year=2024 below a root gives a label.
 
     A Delta table's `log` has those labels instead, and the columns that older files lack.
     """
@@ -153,7 +153,8 @@ def read_parquet(
     partitions = log.partitions if log else {file: _partitions(file, roots) for file in files}
     described = list(_described(files, partitions))
     pieces = [piece for piece, _ in described if piece.n_rows] or [described[0][0]]
-    pieces = [_with_later_columns(piece, log.schema) for piece in pieces] if log else pieces
+    if log:
+        pieces = [_with_later_columns(piece, log.schema) for piece in pieces]
     require_same_columns([(str(piece.location), piece.schema.names) for piece in pieces])
     schema = pa.schema([_common_field(column, pieces) for column in pieces[0].schema.names])
     pieces = [replace(piece, schema=schema) for piece in pieces]
@@ -204,8 +205,7 @@ def _described(
         in_ranges = location.is_distant and not TableFile(location, in_parts=True).is_held
         return Footer.of(location) if in_ranges else None
 
-    is_distant = any(location.is_distant for location in files[:1])
-    footers = ReadAhead(footer_of, files) if is_distant else repeat(None)
+    footers = ReadAhead(footer_of, files) if files[0].is_distant else repeat(None)
     for location, footer in zip(files, footers, strict=False):
         piece, index = _describe(location, footer, partitions[location], len(files) == 1)
         if footer and footer.length > min(_TRAVELLING_BYTES, _FOOTERS_BYTES // len(files)):
@@ -216,7 +216,7 @@ def _described(
 def _describe(
     location: Location, footer: Footer | None, partitions: Mapping[str, str | None], is_alone: bool
 ) -> tuple[ParquetPiece, list[str]]:
-    """The file, and those of its columns that are an index or come from its folders."""
+    """Return the file, and those of its columns that are an index or come from its folders."""
     planned = None
     if footer:
         planned = PlannedFile(location, footer.file_size, [], iter([])), footer.metadata()
@@ -231,7 +231,8 @@ def _describe(
     for level in described:
         if isinstance(level, dict) and level["name"] is not None:
             values = range(level["start"], level["stop"], level["step"])
-            made |= {str(level["name"]): values} if len(values) == sum(sizes) else {}
+            if len(values) == sum(sizes):
+                made[str(level["name"])] = values
     made = {k: v for k, v in {**made, **partitions}.items() if k not in names}
     fields = [(k, pa.int64() if isinstance(v, range) else pa.string()) for k, v in made.items()]
     fields += [(name, plain_type(stored.field(given).type)) for name, given in names.items()]

@@ -1,7 +1,6 @@
 """Which bytes of distant Parquet files will be read, so that they can be requested ahead."""
 
 import hashlib
-import itertools
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -36,7 +35,7 @@ class Footer:
     length: int
     digest: bytes
     content: bytes | None
-    """Where it is small enough to travel with each task, which then starts one request sooner."""
+    """The bytes, if they are few enough to send with each task, which saves it a request."""
 
     @classmethod
     def of(cls, location: Location) -> "Footer":
@@ -59,7 +58,7 @@ class Footer:
             raise damaged(self.location.name, error) from None
 
     def fetched(self) -> "Footer":
-        """With its content as it is now, which must be as it was."""
+        """Fetch the footer's content again, and refuse it if it has changed."""
         content = read_range(self.location, self.file_size - self.length, self.length)
         if hashlib.sha256(content).digest() != self.digest:
             raise changed(self.location)
@@ -76,7 +75,7 @@ class Wanted:
 
 
 def open_in_turn(files: Sequence[Wanted]) -> Iterator[tuple[PlannedFile, pq.FileMetaData]]:
-    """The first requests start at once, and those for the next files while one is read."""
+    """Open the files in turn. Requests start at once, and run ahead while each file is read."""
     room = read_ahead.AHEAD_BYTES // 8
     footers = ReadAhead(Footer.fetched, [f.footer for f in files], lambda f: f.length, room)
     # They are read in any case, to see that the files have not changed.
@@ -84,8 +83,8 @@ def open_in_turn(files: Sequence[Wanted]) -> Iterator[tuple[PlannedFile, pq.File
     if all(file.footer.content for file in files):
         known, checked = (file.footer for file in files), iter(footers)
     else:
-        known, checked = _twice(footers)
-    to_request, to_read = _twice(map(_plan, files, known))
+        known, checked = _tee(footers)
+    to_request, to_read = _tee(map(_plan, files, known))
     answers = ReadAhead(
         lambda asked: read_range(asked[0], asked[1].start, asked[1].length),
         ((location, part) for location, _, ranges in to_request for part in ranges),
@@ -102,23 +101,25 @@ def open_in_turn(files: Sequence[Wanted]) -> Iterator[tuple[PlannedFile, pq.File
 
 
 def ahead_bytes(footers: Sequence[Footer]) -> int:
-    """The requests under way, the answers that came before their turn, and the footers."""
+    """Count the memory of the requests under way, of early answers, and of the footers."""
     total = sum(footer.file_size for footer in footers)
     room = min(read_ahead.AHEAD_BYTES, total)
     return read_ahead.planned_bytes(min(_RANGE_BYTES, total), room) + room + room // 2
 
 
-def _twice(items: Iterator[T]) -> tuple[Iterator[T], Iterator[T]]:
-    """Like `itertools.tee`, which would keep dozens of items that both have passed."""
+def _tee(items: Iterator[T]) -> tuple[Iterator[T], Iterator[T]]:
+    """Iterate twice. `itertools.tee` would keep dozens of items that both iterators have passed."""
     queues: list[deque[T]] = [deque(), deque()]
 
     def follow(own: deque[T]) -> Iterator[T]:
         while True:
-            for item in () if own else itertools.islice(items, 1):
+            if not own:
+                try:
+                    item = next(items)
+                except StopIteration:
+                    return
                 for queue in queues:
                     queue.append(item)
-            if not own:
-                return
             yield own.popleft()
 
     return follow(queues[0]), follow(queues[1])
@@ -135,10 +136,8 @@ def _plan(file: Wanted, footer: Footer) -> tuple[Location, pq.FileMetaData, list
         detour = _DETOUR_BYTES if _fits(chunks) else 0
         for part in _in_order(chunks, file.share_of_last if group == file.groups[-1] else 1):
             last = ranges[-1] if ranges else Range(-_RANGE_BYTES, 0, 0)
-            gap, length = (
-                part.start - last.start - last.length,
-                part.start + part.length - last.start,
-            )
+            gap = part.start - last.start - last.length
+            length = part.start + part.length - last.start
             if length <= _RANGE_BYTES and 0 <= gap <= detour:
                 ranges[-1] = Range(last.start, length, last.used + part.used)
             else:
@@ -151,7 +150,7 @@ def _fits(chunks: Sequence[pq.ColumnChunkMetaData]) -> bool:
 
 
 def _in_order(chunks: Sequence[pq.ColumnChunkMetaData], share: float) -> list[Range]:
-    """A row group's columns are read side by side, so a large one's are requested so too."""
+    """Order a row group's ranges. A large one's columns are requested side by side, as read."""
     fits, fair = _fits(chunks), read_ahead.AHEAD_BYTES // (2 * max(1, len(chunks)))
     step = _RANGE_BYTES if fits else min(_RANGE_BYTES, max(BUFFER_BYTES, fair))
     timed = []

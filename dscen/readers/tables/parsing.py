@@ -1,5 +1,6 @@
 """Turning a chunk of records into typed columns, and checking the guesses against it."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -11,7 +12,7 @@ from dscen.errors import DscenError
 from dscen.phrases import excerpt
 from dscen.readers.tables.cells import MissingMarks, NumberStyle, matches, unflagged
 from dscen.readers.tables.guessing.columns import EMPTY, TEXT, Kind
-from dscen.readers.tables.guessing.evidence import weigh
+from dscen.readers.tables.guessing.evidence import gather_evidence
 from dscen.readers.tables.guessing.undated import Dates
 from dscen.readers.tables.options import flag
 from dscen.readers.tables.pieces import LINE
@@ -28,15 +29,15 @@ class WrongGuess(Exception):
 
 @dataclass(frozen=True)
 class Parser:
-    """Each mapping is keyed by a column's position."""
+    """Parses the records of one table. Each mapping is keyed by a column's position."""
 
     table: TextTable
     styles: Mapping[int, NumberStyle]
     """The columns of numbers. The others stay text."""
-    dressed: frozenset[int]
-    """Those of them that Arrow's reader could not convert by itself."""
-    truths: frozenset[int]
-    """Those of them that hold True and False."""
+    formatted: frozenset[int]
+    """The columns of numbers that Arrow's reader could not convert by itself."""
+    booleans: frozenset[int]
+    """The columns of numbers that hold True and False."""
     unconfirmed: Mapping[int, Kind]
     """The columns whose guess more rows may overturn."""
     required: frozenset[int]
@@ -48,12 +49,15 @@ class Parser:
     """Gathers a cell from each column in which figures lose their flag letters."""
 
     def parse(self, records: Records) -> tuple[pa.Table, Records]:
-        """The rows, and the labels of those among them that lack a date."""
+        """Return the rows, and the labels of those among them that lack a date."""
         columns = self._read(records)
         undated = Records(pa.array([], pa.string()), records.lines[:0])
-        if self.dates and (lacking := self.dates[1].lacking(columns[self.dates[0]])).any():
-            undated = Records(columns[self.dates[0]], records.lines).where(lacking)
-            if self.table.text.options.undated == "drop":
+        if self.dates:
+            label, dates = self.dates
+            lacking = dates.lacking(columns[label])
+            if lacking.any():
+                undated = Records(columns[label], records.lines).where(lacking)
+            if lacking.any() and self.table.text.options.undated == "drop":
                 columns = {position: cells.filter(~lacking) for position, cells in columns.items()}
                 records = records.where(~lacking)
         return self._typed(columns, records), undated
@@ -77,7 +81,7 @@ class Parser:
         types = dict.fromkeys(range(len(self.table.names)), pa.string())
         quick = {None: pa.int64(), decimal: pa.float64()}
         for position, style in self.styles.items():
-            if position not in self.dressed and position not in self.truths:
+            if position not in self.formatted and position not in self.booleans:
                 types[position] = quick.get(style.decimal, pa.string())
         try:
             # Arrow builds a table of these for each column, which takes 50 kB with all of them.
@@ -90,18 +94,19 @@ class Parser:
         if cells.type != pa.string():
             return np.asarray(cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
         values, valid = self.styles[position].parse(cells)
-        if position in self.truths:
+        if position in self.booleans:
             true, false = (matches(cells, f"(?i)^{word}$") for word in ("true", "false"))
             values[true], values[false], valid = 1, 0, valid | true | false
         absent = self._missing(position).among(cells)
         stray = ~(valid | absent)
-        if stray.any() and (found := unflagged(cells))[1].any():
-            example = cells.filter(found[1])[0].as_py()
-            self.flagged[position] = min(example, self.flagged.get(position, example))
-            return self._numbers(position, found[0], records)
         if stray.any():
+            figures, had_flags = unflagged(cells)
+            if had_flags.any():
+                example = cells.filter(had_flags)[0].as_py()
+                self.flagged[position] = min(example, self.flagged.get(position, example))
+                return self._numbers(position, figures, records)
             row = int(stray.argmax())
-            is_number = weigh([cells[row : row + 1]], self.missing)[0]["numbers"]
+            is_number = gather_evidence([cells[row : row + 1]], self.missing)[0]["numbers"]
             if position in self.unconfirmed and (is_number or position not in self.required):
                 raise WrongGuess
             raise self._stray(position, cells[row].as_py(), int(records.lines[row]), is_number)
@@ -110,8 +115,8 @@ class Parser:
 
     def _confirm(self, cells: pa.Array, kind: Kind, missing: MissingMarks) -> None:
         if kind == TEXT:
-            probed = cells.take(np.arange(0, len(cells), -(-len(cells) // _PROBED_CELLS)))
-            seen = weigh([probed], missing)[0]
+            probed = cells.take(np.arange(0, len(cells), math.ceil(len(cells) / _PROBED_CELLS)))
+            seen = gather_evidence([probed], missing)[0]
             if 2 * seen["numbers"] > seen["filled"]:
                 raise WrongGuess
         elif kind == EMPTY or kind.pattern:

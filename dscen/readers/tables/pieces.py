@@ -19,22 +19,22 @@ LINE = "\0line"
 
 
 class Piece(Protocol):
-    """It pickles, and holds no rows but its own."""
+    """A run of a table's rows. It pickles, and holds no rows but its own."""
 
     @property
     def n_rows(self) -> int: ...
 
     def narrowed(self, columns: Sequence[str]) -> "Piece":
-        """The same rows, with only these columns."""
+        """Return the same rows, with only these columns."""
 
     def read(self, start: int, stop: int) -> Iterator[pa.Table]:
-        """These rows, in parts of bounded size."""
+        """Yield these rows, in parts of bounded size."""
 
     def take(self, rows: Integers) -> pa.Table:
-        """These rows, which ascend."""
+        """Return these rows, whose positions ascend."""
 
     def locate(self, row: int) -> str | None:
-        """Where a user finds the row, if that is more than its position in the table."""
+        """Say where a user finds the row, if there is more to say than its position."""
 
 
 @dataclass(frozen=True)

@@ -25,12 +25,12 @@ _MOST_CANDIDATES = 20
 
 
 def long_request(request: Request, pivot: Sequence[str]) -> Request:
-    """What to read of the long table. The user's variables are names within it."""
+    """Say what to read of the long table. The user's variables are names within it."""
     return Request([pivot[1]], request.index, names=pivot[0])
 
 
 def pivoted(long: Table, request: Request, pivot: Sequence[str]) -> Table:
-    """Rows and variables come in the order in which they first appear."""
+    """Pivot a long table. Rows and variables come in the order in which they first appear."""
     name_column, value_column = pivot
     whole = pa.concat_tables(
         long.parts([*long.roles.labels, value_column]), promote_options="permissive"
@@ -68,7 +68,7 @@ def pivoted(long: Table, request: Request, pivot: Sequence[str]) -> Table:
 
 
 def hint_at_pivot(table: Table) -> None:
-    """Unpivoted, a long table gives scenarios of one variable that mixes them all."""
+    """Suggest --pivot for a long table, whose one column of values would mix all its variables."""
     labels, variables = table.roles.labels, table.roles.variables
     if len(variables) > 1 or len(labels) < 2:
         return
@@ -92,13 +92,13 @@ def _pieces(wide: pa.Table, key: str) -> list[ParsedPiece]:
 
 
 def _codes(column: pa.ChunkedArray) -> tuple[Integers, pa.Array]:
-    """Each cell's place among the distinct values, and those in their order of appearance."""
+    """Return each cell's place among the distinct values, and those in order of appearance."""
     distinct = pc.unique(column)
     return pc.index_in(column, distinct).to_numpy().astype(np.int64), distinct
 
 
 def _is_key(codes: Integers, names: Integers) -> bool:
-    """A label that goes with the name, such as a unit, is no key; nor is a row counter."""
+    """Tell whether a label is a key. A row counter is none, nor is a unit that follows the name."""
     by_name = np.zeros(names.max() + 1, dtype=np.int64)
     by_name[names] = codes
     counts_rows = codes.max() + 1 == len(codes) and names.max() > 0
@@ -115,10 +115,10 @@ def _require_one_value_each(
         first, second = (long.locate(int(row)) for row in order[at : at + 2])
         others = [name for name in long.columns if name not in (*keys, *pivot)]
         advice = f"Remove one, or name more key columns with {flag('index')}."
-        if telling := _telling_apart(long, cells, others, len(cells) / min(n_names, 1.5)):
-            index = [name for name in long.columns if name in (*keys, *telling)]
+        if more_keys := _distinguishing_keys(long, cells, others, len(cells) / min(n_names, 1.5)):
+            index = [name for name in long.columns if name in (*keys, *more_keys)]
             advice = (
-                f"{listing(telling)} would tell all such rows apart: pass --index "
+                f"{listing(more_keys)} would tell all such rows apart: pass --index "
                 f"{as_flag(index)} (index=)."
             )
         raise DscenError(
@@ -127,8 +127,10 @@ def _require_one_value_each(
         )
 
 
-def _telling_apart(long: Table, cells: Integers, others: Sequence[str], most: float) -> list[str]:
-    """Few more keys that leave no cell two values. A key has at `most` so many distinct values."""
+def _distinguishing_keys(
+    long: Table, cells: Integers, others: Sequence[str], most: float
+) -> list[str]:
+    """Find a few more keys that leave each cell one value. None has over `most` distinct values."""
     candidates = {}
     for name in others[:_MOST_CANDIDATES]:
         column = pa.concat_tables(long.parts([name]), promote_options="permissive")[0]

@@ -1,7 +1,7 @@
 """Reading text tables as one: guess from a sample, parse, and guess again if that was wrong."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import partial
 
@@ -16,12 +16,12 @@ from dscen.readers.tables.guessing.columns import (
     NUMBERS,
     ROW_NAMES,
     Kind,
-    Marks,
+    NumberStyles,
     file_roles,
     guess_kinds,
     remark_on_kinds,
 )
-from dscen.readers.tables.guessing.evidence import Evidence, weigh
+from dscen.readers.tables.guessing.evidence import Evidence, gather_evidence
 from dscen.readers.tables.guessing.odd_values import OddValues
 from dscen.readers.tables.guessing.undated import SEARCHED_COLUMNS, Dates, Undated, first_dates
 from dscen.readers.tables.limits import require_same_columns
@@ -42,23 +42,24 @@ def read_text(
     missing = MissingMarks.including(options.na_values)
     files = [_File(table, missing) for table in tables]
     guess = _Guess(files, name, request)
-    try:
-        if guess.is_doubtful():
-            raise WrongGuess
-        return guess.read()
-    except WrongGuess:
-        for file in files:
-            file.weigh_all_rows(guess.unconfirmed(file))
+    if not guess.is_doubtful():
+        with suppress(WrongGuess):
+            return guess.read()
+    for file in files:
+        file.examine_all_rows(guess.unconfirmed(file))
     return _Guess(files, name, request).read()
 
 
-def _holds_truths(seen: Evidence) -> bool:
-    """Among numbers, a lone True is a stray word."""
-    return seen["truths"] > seen["numbers"]
+def _holds_booleans(seen: Evidence) -> bool:
+    """Tell whether the column holds True and False. Among numbers, a lone True is a stray word."""
+    return seen["booleans"] > seen["numbers"]
 
 
 def _mixes_flags(seen: Evidence) -> bool:
-    """Where every figure has a letter, as in "12 s", that is sooner a unit; and "12 b" a code."""
+    """Tell whether some of the column's figures have flag letters.
+
+    Where every figure has a letter, as in "12 s", that is more likely a unit; and "12 b" a code.
+    """
     is_mixed = 0 < seen["flagged"] == seen["filled"] - seen["numbers"] < seen["filled"]
     return is_mixed and (seen["flagged"] <= seen["numbers"] or seen["digits"] < seen["numbers"])
 
@@ -72,44 +73,46 @@ class _File:
         self.is_known = len(sample) >= table.layout.n_rows
         """Whether no more rows can change the guesses."""
         self._has_flags = False
-        self.evidence = self._weigh(range(len(table.names)), sample)
+        self.evidence = self._evidence_in(range(len(table.names)), sample)
         if any(map(_mixes_flags, self.evidence.values())):
             self._has_flags = True
-            self.evidence |= self._weigh(self._flagged_columns(), sample)
+            self.evidence |= self._evidence_in(self._flagged_columns(), sample)
 
     def _flagged_columns(self) -> list[int]:
         return [at for at, name in enumerate(self.table.names) if self.evidence[name]["flagged"]]
 
     @property
     def columns(self) -> list[str]:
-        """All but those that have neither name nor values, as a trailing separator leaves."""
+        """The columns, but for those without name or values that a trailing separator leaves."""
         names = zip(self.table.names, self.table.given_names, strict=True)
         return [name for name, given in names if given or self.evidence[name]["filled"]]
 
     def dates(self, labels: Sequence[int]) -> tuple[int, Dates] | None:
-        """The label in which to look for rows without a date."""
+        """Return the label in which to look for rows without a date."""
         if not labels or self.table.text.options.undated == "keep":
             return None
         return first_dates(self.table.cells(self.table.sample(), labels[:SEARCHED_COLUMNS]))
 
-    def weigh_all_rows(self, positions: Iterable[int]) -> None:
+    def examine_all_rows(self, positions: Iterable[int]) -> None:
         positions = list(positions)
         if positions:
             totals = {self.table.names[position]: Evidence() for position in positions}
-            for seen in in_parallel(partial(self._weigh, positions), self.table.records()):
+            for seen in in_parallel(partial(self._evidence_in, positions), self.table.records()):
                 totals = {name: total + seen[name] for name, total in totals.items()}
             self.evidence |= totals
         self.is_known = True
 
-    def _weigh(self, positions: Sequence[int], records: Records) -> dict[str, Evidence]:
+    def _evidence_in(self, positions: Sequence[int], records: Records) -> dict[str, Evidence]:
         cells = self.table.cells(records, positions)
         if self._has_flags:
             cells = {position: unflagged(column)[0] for position, column in cells.items()}
         columns = {self.table.names[position]: cells[position] for position in positions}
-        found = dict(zip(columns, weigh(list(columns.values()), self.missing), strict=True))
+        found = dict(
+            zip(columns, gather_evidence(list(columns.values()), self.missing), strict=True)
+        )
         for name, column in columns.items():
             if (own := self.missing.of(name)) is not self.missing:
-                found[name] = weigh([column], own)[0]
+                found[name] = gather_evidence([column], own)[0]
         return found
 
 
@@ -132,13 +135,13 @@ class _Guess:
             if self._kinds[column] == NUMBERS and seen.all_are("numbers")
         }.difference(self._roles.labels)
         overall = sum((self._evidence[column] for column in self._numeric), Evidence())
-        self._marks = {file: self._marks_of(file, overall) for file in files}
+        self._styles = {file: self._styles_of(file, overall) for file in files}
 
     def is_doubtful(self) -> bool:
-        return any(marks.doubtful() and not file.is_known for file, marks in self._marks.items())
+        return any(styles.doubtful() and not file.is_known for file, styles in self._styles.items())
 
     def unconfirmed(self, file: _File) -> dict[int, Kind]:
-        """The columns of which a sample may give a wrong idea, by position."""
+        """Return the columns of which a sample may give a wrong idea, by position."""
         if file.is_known:
             return {}
         settled = {*(self._request.index or ()), self._request.names}
@@ -179,7 +182,7 @@ class _Guess:
             odd_values.remark_on_dates(remarks)
             odd_values.remark_on_counters(remarks)
         pa.default_memory_pool().release_unused()
-        return Table(self._name, spool.pieces, columns, self._roles, remarks, keeps=spool)
+        return Table(self._name, spool.pieces, columns, self._roles, remarks, keep_alive=spool)
 
     def _guess_kinds(self) -> dict[str, Kind]:
         leading = next((column for column, seen in self._evidence.items() if seen["filled"]), None)
@@ -190,20 +193,20 @@ class _Guess:
         ]
         return kinds | dict.fromkeys(indexes, ROW_NAMES) | dict.fromkeys(codes, Kind("codes"))
 
-    def _marks_of(self, file: _File, overall: Evidence) -> Marks:
+    def _styles_of(self, file: _File, overall: Evidence) -> NumberStyles:
         own = {column: seen for column, seen in file.evidence.items() if column in self._numeric}
         text = file.table.text
-        return Marks(own, overall, text.dialect.separator, text.options, self._roles.numeric)
+        return NumberStyles(own, overall, text.dialect.separator, text.options, self._roles.numeric)
 
     def _parser(self, file: _File) -> Parser:
         numeric = {p: name for p, name in enumerate(file.table.names) if name in self._numeric}
-        styles = {p: self._marks[file].style(name) for p, name in numeric.items()}
+        styles = {p: self._styles[file].style(name) for p, name in numeric.items()}
         required = set(self._roles.numeric)
         return Parser(
             file.table,
             styles,
-            frozenset(p for p, name in numeric.items() if file.evidence[name]["dressed"]),
-            frozenset(p for p, name in numeric.items() if _holds_truths(file.evidence[name])),
+            frozenset(p for p, name in numeric.items() if file.evidence[name]["formatted"]),
+            frozenset(p for p, name in numeric.items() if _holds_booleans(file.evidence[name])),
             self.unconfirmed(file),
             frozenset(p for p, name in numeric.items() if name in required),
             file.missing,
@@ -232,7 +235,7 @@ class _Guess:
                 f"The header has no name for the numbers in {listing(sorted(used))}. Check that "
                 "the other names stand above the right columns."
             )
-        self._marks[file].remark(remarks)
+        self._styles[file].remark(remarks)
         return remarks
 
 

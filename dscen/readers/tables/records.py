@@ -19,7 +19,7 @@ from dscen.readers.tables.cells import matches
 from dscen.readers.tables.options import flag
 
 NO_SEPARATOR = "\x1f"
-"""That of a table with one column."""
+"""This stands in for the separator of a table with one column."""
 
 
 @dataclass(frozen=True)
@@ -50,11 +50,11 @@ class Dialect:
         return texts
 
     def is_closed(self, text: str) -> bool:
-        """Whether each quote that opens a cell of this record is closed."""
+        """Tell whether each quote that opens a cell of this record is closed."""
         return not self.quote or not _opening(self.quote, self.delimiter).match(text.encode())
 
     def split(self, text: str) -> list[str]:
-        """The trimmed cells of one tidied record."""
+        """Return the trimmed cells of one tidied record."""
         text, quote = text.removesuffix("\n"), self.quote
         if not quote or quote not in text:
             return [cell.strip() for cell in text.split(self.delimiter)]
@@ -72,7 +72,7 @@ class Records:
 
     @classmethod
     def joined(cls, parts: "list[Records]") -> "Records":
-        """In the order of their lines, and each once."""
+        """Join these records in the order of their lines, each once."""
         lines, first = np.unique(np.concatenate([part.lines for part in parts]), return_index=True)
         return cls(pa.concat_arrays([part.texts for part in parts]).take(first), lines)
 
@@ -86,9 +86,8 @@ class Records:
         return np.frombuffer(self.texts.buffers()[2], np.uint8)[self._offsets()[:-1]]
 
     def _offsets(self) -> NDArray[np.int32]:
-        return np.frombuffer(self.texts.buffers()[1], np.int32)[self.texts.offset :][
-            : len(self) + 1
-        ]
+        start = self.texts.offset
+        return np.frombuffer(self.texts.buffers()[1], np.int32)[start : start + len(self) + 1]
 
     def blank(self, dialect: Dialect) -> Flags:
         # In a single column, a pair of quotes is how a missing value is written.
@@ -98,7 +97,7 @@ class Records:
     def read(
         self, dialect: Dialect, width: int, types: Mapping[int, pa.DataType], **conversion: Any
     ) -> dict[int, pa.Array]:
-        """The columns at these positions. Raises `ArrowInvalid` if a record does not fit."""
+        """Read the columns at these positions. Raise `ArrowInvalid` if a record does not fit."""
         data, (start, end) = self.texts.buffers()[2], self._offsets()[[0, -1]]
         table = pyarrow.csv.read_csv(
             pa.BufferReader(data[start:end]),
@@ -128,7 +127,7 @@ class Records:
 def cut_records(
     chunks: Iterable[bytes], dialect: Dialect, name: str, skipped: int = 0
 ) -> Iterator[Records]:
-    """The records below the first `skipped` lines."""
+    """Yield the records below the first `skipped` lines."""
     rest, line = b"", 1
     for chunk in chunks:
         text = rest + chunk
@@ -152,7 +151,7 @@ def cut_records(
 
 
 def _outside_quotes(text: bytes, bounds: Integers, starts: Integers, dialect: Dialect) -> Integers:
-    """Those of the lines' starts that do not lie within a quoted cell."""
+    """Keep those of the lines' starts that do not lie within a quoted cell."""
     quotes = np.flatnonzero(np.frombuffer(text, np.uint8) == ord(dialect.quote))
     uneven = np.flatnonzero(np.diff(np.searchsorted(quotes, bounds)) % 2)
     opens = _opening(dialect.quote, " \t" if dialect.separator == " " else dialect.separator)
@@ -172,7 +171,7 @@ def _outside_quotes(text: bytes, bounds: Integers, starts: Integers, dialect: Di
 
 @cache
 def _opening(quote: str, separators: str) -> re.Pattern[bytes]:
-    """Matches a line that ends within quotes. One inside a cell, as in 5" disk, opens nothing."""
+    """Return a pattern for a line that ends within quotes. The quote in 5" disk opens nothing."""
     quote, edge = re.escape(quote), re.escape(separators)
     opened = f" *+{quote}(?:[^{quote}]|{quote}{quote})*+"
     cell = f"(?:{opened}{quote}|(?! *{quote}))[^{edge}]*+"

@@ -18,7 +18,7 @@ _default: ContextVar[Path | None] = ContextVar("default", default=None)
 
 @contextmanager
 def scratch_in(folder: Path | None) -> Iterator[None]:
-    """This thread's folder, unless the user has configured one."""
+    """Keep this thread's temporary files in a folder, unless the user has configured one."""
     token = _default.set(folder)
     try:
         yield
@@ -27,7 +27,7 @@ def scratch_in(folder: Path | None) -> Iterator[None]:
 
 
 def scratch_file(owner: object) -> str:
-    """The path of a new, empty file that lasts as long as `owner`."""
+    """Create an empty file that lasts as long as `owner`, and return its path."""
     try:
         _folder().mkdir(parents=True, exist_ok=True)
         handle, path = tempfile.mkstemp(".tmp", ".dscen-", _folder())

@@ -34,7 +34,7 @@ def _as_they_are(pieces: Sequence[Piece], rows: Sequence[Rows]) -> Iterable[Piec
 
 @dataclass
 class Table:
-    """What each reader returns."""
+    """The pieces and the columns' roles of a table, as each reader returns them."""
 
     name: str
     pieces: Sequence[Piece]
@@ -42,10 +42,10 @@ class Table:
     roles: Roles
     remarks: Remarks = field(default_factory=Remarks)
     missing: MissingMarks = field(default_factory=lambda: MissingMarks.including(None))
-    """Marks that are still to be blanked."""
+    """NumberStyles that are still to be blanked."""
     stamp: object = None
     """Its text changes with the data. Without one, the values themselves are hashed."""
-    keeps: object = None
+    keep_alive: object = None
     """Whatever must live for as long as the pieces are read."""
     in_turn: InTurn = _as_they_are
     ahead_bytes: int = 0
@@ -79,7 +79,7 @@ class Blocks:
     in_turn: InTurn = _as_they_are
 
     def __iter__(self) -> Iterator[Floats]:
-        # No generator itself, so that the first requests are sent now.
+        # This is no generator, so that the first requests are sent now.
         return self._cut(self._tables())
 
     def _cut(self, tables: Iterator[pa.Table]) -> Iterator[Floats]:
@@ -104,7 +104,7 @@ class Blocks:
 
 
 def numbers_of(table: pa.Table) -> Floats:
-    """One column on each line, with NaN for null."""
+    """Return the table as float64, transposed, with NaN for null."""
     numbers = np.empty((table.num_columns, table.num_rows))
     for line, name, column in zip(numbers, table.column_names, table.columns, strict=True):
         if pa.types.is_integer(column.type):
@@ -113,12 +113,12 @@ def numbers_of(table: pa.Table) -> Floats:
             # Arrow's own cast from decimals is not correctly rounded.
             column = column.cast(pa.string())
         elif pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
-            column = _truths(column, name)
+            column = _booleans(column, name)
         line[:] = column.cast(pa.float64(), safe=False).to_numpy()
     return numbers
 
 
-def _truths(column: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
+def _booleans(column: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
     cells = pc.utf8_trim_whitespace(column.cast(pa.string())).combine_chunks()
     absent = pa.array(MissingMarks.including(None).among(cells))
     try:
@@ -144,7 +144,7 @@ class TableSource(Source):
         self.weighted = table.roles.weights is not None
         self._step = rows_per_block(len(self.variables))
         self.bounds = even_bounds(int(self._starts[-1]), self._step)
-        self.notes = table.remarks.speak()
+        self.notes = table.remarks.issue()
 
     def part(self, first: int, last: int) -> Iterable[NDArray[Any]] | Delayed:
         start, stop = int(self.bounds[first]), int(self.bounds[last])

@@ -31,7 +31,7 @@ _WAYS_OUT = {
 
 @dataclass(frozen=True)
 class DeltaTable:
-    """Its latest version."""
+    """The latest version of a Delta table."""
 
     version: int
     partitions: Mapping[Location, Mapping[str, str | None]]
@@ -44,7 +44,7 @@ def is_delta(folder: Location) -> bool:
 
 
 def refuse_logs(folder: Location, keys: Sequence[str]) -> None:
-    """`keys` are all the files below the folder."""
+    """Refuse a folder that holds a table with a log. `keys` are all the files below it."""
     for kind, mark in _MARKS.items():
         if found := next(filter(None, map(mark.fullmatch, keys)), None):
             place = f'holds {kind} in "{found[1]}"' if found[1] else f"is {kind}"
@@ -55,7 +55,7 @@ def refuse_logs(folder: Location, keys: Sequence[str]) -> None:
 
 
 def doubts_on_logs(file: Location) -> list[str]:
-    """For a file that was not found through a log, though one lies above it."""
+    """Return warnings for a file that was not found through a log, though one lies above it."""
     folder = file.parent
     while folder is not None and "=" in folder.name:
         folder = folder.parent
@@ -76,7 +76,7 @@ def doubts_on_logs(file: Location) -> list[str]:
 def read_delta_log(folder: Location) -> DeltaTable:
     deltalake = import_extra("deltalake", extra="delta", purpose=f"The Delta table {folder}")
     try:
-        with _near(folder) as path:
+        with _local_copy(folder) as path:
             table = deltalake.DeltaTable(path)
             actions = pa.table(table.get_add_actions(flatten=True))
             schema, metadata = pa.schema(table.schema().to_arrow()), table.metadata()
@@ -124,8 +124,8 @@ def _place(folder: Location, path: str) -> Location:
 
 
 @contextmanager
-def _near(folder: Location) -> Iterator[Any]:
-    """A remote log is copied, so that it is reached as any URL is, with the same credentials."""
+def _local_copy(folder: Location) -> Iterator[Any]:
+    """Yield a local path to the log. A remote one is copied, with the credentials of any URL."""
     if folder.is_local:
         yield folder.path
         return

@@ -49,7 +49,7 @@ class Text:
         self.layouts = guess_layouts(self.outline, self.options) if by_number else self.settled()
 
     def settled(self) -> list[Layout]:
-        """The tables that remain once comments, details and flag letters are known as such."""
+        """Return the tables that remain once comments, details and flag letters are known."""
         rows = with_comments_settled(without_flags(self.outline.rows), self.options.header_rows)
         layouts = guess_layouts(replace(self.outline, rows=rows), self.options)
         is_given = self.options.header_rows is not None and len(layouts) == 1
@@ -87,7 +87,7 @@ class TextTable:
 
     @cached_property
     def names(self) -> list[str]:
-        """With a name made up for each column that has none."""
+        """The columns' names, with one made up for each column that has none."""
         made = [f"x{position}" for position in range(len(self.given_names))]
         made[0] = "index" if self.layout.header else made[0]
         spare = unique_names(made, taken=self.given_names)
@@ -130,14 +130,14 @@ class TextTable:
         }
 
     def cells(self, records: Records, positions: Sequence[int]) -> dict[int, pa.Array]:
-        """These columns as trimmed text."""
+        """Return these columns as trimmed text."""
         types = dict.fromkeys(positions, pa.string())
         try:
             return self.read(records, types, null_values=[])
         except pa.ArrowInvalid:
-            return self.read(self._evened(records), types, null_values=[])
+            return self.read(self._padded_to_width(records), types, null_values=[])
 
-    def _evened(self, records: Records) -> Records:
+    def _padded_to_width(self, records: Records) -> Records:
         """Mend rows that differ only in empty cells beyond the last named column."""
         dialect, width = self.text.dialect, len(self.names)
         named = [count for count, name in enumerate(self.given_names, 1) if name]
@@ -181,7 +181,7 @@ class TextTable:
 
 
 def find_table(sheets: Sequence[Sheet], name: str, options: TableOptions) -> TextTable:
-    """The one table among these sheets, or the one that the options name."""
+    """Return the one table among these sheets, or the one that the options name."""
     wanted = options.table
     titles = [sheet.title for sheet in sheets if sheet.title]
     if isinstance(wanted, str) and wanted not in titles:
@@ -199,7 +199,8 @@ def find_table(sheets: Sequence[Sheet], name: str, options: TableOptions) -> Tex
         raise _no_table(texts, name)
     if wanted is not None and wanted > len(found) and str(wanted) in titles:
         found, wanted = [pair for pair in found if pair[0].sheet.title == str(wanted)], None
-    if (wanted or len(found)) > (len(found) if wanted else 1) or not found:
+    is_settled = wanted <= len(found) if wanted else len(found) == 1
+    if not is_settled:
         raise _choice(found, name, options)
     text, layout = found[(wanted or 1) - 1]
     remarks = Remarks()
@@ -220,7 +221,7 @@ def _tables(
 
 
 def _doubt_header(text: Text, layout: Layout, remarks: Remarks) -> None:
-    """Under its number, a table keeps a header that is a comment, or a row with flag letters."""
+    """Warn if a table that was chosen by number has a comment or a row of data as its header."""
     if not layout.header:
         return
     last = layout.header[-1]
@@ -251,7 +252,8 @@ def _no_table(texts: Sequence[Text], name: str) -> DscenError:
 
 def _choice(found: Sequence[tuple[Text, Layout]], name: str, options: TableOptions) -> DscenError:
     lines = [f"  {n}: {_summary(*pair)}" for n, pair in enumerate(found[:_LISTED_TABLES], 1)]
-    lines += ["  ..."] * (len(found) > _LISTED_TABLES)
+    if len(found) > _LISTED_TABLES:
+        lines.append("  ...")
     absent = f", so there is no table {options.table}" if isinstance(options.table, int) else ""
     return DscenError(
         f"{name} holds {counted(len(found), 'table')}{absent}:\n" + "\n".join(lines) + "\n"

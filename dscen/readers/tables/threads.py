@@ -14,7 +14,7 @@ T = TypeVar("T")
 def in_parallel(
     work: Callable[[Chunk], T], chunks: Iterable[Chunk], threads: int = min(4, CPU_COUNT)
 ) -> Generator[T, None, None]:
-    """In order, and with only a few chunks in memory, which `Executor.map` would not do."""
+    """Map in order on threads, with only a few chunks in memory, unlike `Executor.map`."""
     pending: deque[Future[T]] = deque()
     with ThreadPoolExecutor(threads) as pool:
         for chunk in chunks:

@@ -26,7 +26,7 @@ from dscen.readers.tables.guessing.columns import (
     guess_kinds,
     remark_on_kinds,
 )
-from dscen.readers.tables.guessing.evidence import Evidence, weigh
+from dscen.readers.tables.guessing.evidence import Evidence, gather_evidence
 from dscen.readers.tables.guessing.odd_values import OddValues
 from dscen.readers.tables.guessing.undated import SEARCHED_COLUMNS, Undated, first_dates
 from dscen.readers.tables.options import TableOptions
@@ -34,8 +34,8 @@ from dscen.readers.tables.pieces import Piece
 from dscen.readers.tables.source import Table, numbers_of
 
 OPTIONS = ("na_values", "pivot")
-"""Those that apply to a table with types."""
-_SAMPLE_CELLS, WEIGHED_ROWS = 2**20, 1000
+"""These options apply to a table with types."""
+_SAMPLE_CELLS, EXAMINED_ROWS = 2**20, 1000
 _END_ROWS = 5_000_000
 
 
@@ -48,7 +48,7 @@ def typed_table(
     options: TableOptions,
     stamp: object,
 ) -> Table:
-    """`index_columns` are labels whatever their type."""
+    """Give typed columns their roles. `index_columns` are labels whatever their type."""
     limits.require_few_columns(len(schema), name)
     pieces = [piece for piece in pieces if piece.n_rows]
     if not pieces:
@@ -63,8 +63,8 @@ def typed_table(
     kinds |= {name: ROW_NAMES for name in kinds if name in (*index_columns, "Unnamed: 0")}
     table = replace(table, roles=file_roles(kinds, request, name))
     for column in map(schema.field, table.roles.numeric):
-        is_truth = column.name in evidence and evidence[column.name].all_are("truths")
-        if not (is_real(column.type) or pa.types.is_null(column.type) or is_truth):
+        is_boolean = column.name in evidence and evidence[column.name].all_are("booleans")
+        if not (is_real(column.type) or pa.types.is_null(column.type) or is_boolean):
             raise not_real(f'Column "{column.name}" of {name}', column.type)
     remark_on_kinds(kinds, evidence, request, table.remarks)
     odd_values = OddValues(table.roles.variables)
@@ -72,13 +72,13 @@ def typed_table(
     if request.variables is None:
         odd_values.remark_on_dates(table.remarks)
     labels = [column.name for column in head.schema if _is_text(column.type)][:SEARCHED_COLUMNS]
-    texts = {label: as_text(head[label][:WEIGHED_ROWS]) for label in labels}
+    texts = {label: as_text(head[label][:EXAMINED_ROWS]) for label in labels}
     remark_on_undated(texts, partial(_ends, table), table.locate, table.remarks)
     return table
 
 
 def pandas_names(stored: pa.Schema) -> tuple[dict[str, str], list[str]]:
-    """What a file calls each column, with a pandas index first; and the columns of that index."""
+    """Map each column to its stored name, with a pandas index first; and list that index."""
     described = (stored.pandas_metadata or {}).get("index_columns", [])
     levels = [level for level in described if level in stored.names]
     others = [name for name in stored.names if name not in levels]
@@ -92,14 +92,14 @@ def _level_name(stored: str) -> str:
 
 
 def _column_name(stored: str) -> str:
-    """pandas stores the levels of a column's name as the text of a tuple."""
+    """Join the levels of a column's name, which pandas stores as the text of a tuple."""
     if stored.startswith("('") and stored.endswith("')") and "', '" in stored:
         return "/".join(filter(None, stored[2:-2].split("', '")))
     return stored
 
 
 def plain_type(kind: pa.DataType) -> pa.DataType:
-    """Categories as text, since each file has its own; they stay labels that way."""
+    """Turn categories into text, since each file has its own; they stay labels that way."""
     if pa.types.is_binary_view(kind):
         return pa.binary()
     return pa.string() if pa.types.is_dictionary(kind) or pa.types.is_string_view(kind) else kind
@@ -110,13 +110,17 @@ def _cells(table: Table, name: str) -> Iterator[pa.Array]:
 
 
 def _ends(table: Table, name: str) -> Iterator[tuple[int, pa.Array]]:
-    """A vast table is searched at its ends: all of it would be a pass on one core."""
+    """Yield the cells at a table's ends.
+
+    To search all of a vast one would be a pass on one core.
+    """
     start, n_rows = 0, sum(piece.n_rows for piece in table.pieces)
     for piece in table.pieces:
         for first, last in [(0, _END_ROWS), (max(_END_ROWS, n_rows - _END_ROWS), n_rows)]:
             row, stop = max(first, start), min(last, start + piece.n_rows)
-            parts = piece.narrowed([name]).read(row - start, stop - start) if row < stop else ()
-            for part in parts:
+            if row >= stop:
+                continue
+            for part in piece.narrowed([name]).read(row - start, stop - start):
                 yield row, as_text(part[0])
                 row += len(part)
         start += piece.n_rows
@@ -128,11 +132,15 @@ def remark_on_undated(
     locate: Callable[[int], str],
     remarks: Remarks,
 ) -> None:
-    """`head` has the first cells of text labels; `runs` gives more, each with its first row."""
+    """Warn of rows without a date in the first label that holds dates.
+
+    `head` has the first cells of text labels; `runs` gives more, each with its first row.
+    """
     if found := first_dates(head):
-        undated = Undated(found[0])
-        for row, cells in runs(found[0]):
-            lacking = found[1].lacking(cells)
+        label, dates = found
+        undated = Undated(label)
+        for row, cells in runs(label):
+            lacking = dates.lacking(cells)
             undated.add(cells.filter(lacking), row + np.flatnonzero(lacking), locate)
         undated.remark(remarks, "Remove rows that are totals or notes, or correct their labels.")
 
@@ -155,10 +163,13 @@ def typed_kinds(
     missing: MissingMarks,
     all_cells: Callable[[str], Iterable[pa.Array]],
 ) -> tuple[dict[str, Kind], dict[str, Evidence]]:
-    """Whole numbers may be dates, and text may be numbers. The first rows tell, and all confirm."""
+    """Guess what each typed column holds.
+
+    Whole numbers may be dates, and text may be numbers. The first rows tell, and all confirm.
+    """
     names = [c.name for c in head.schema if pa.types.is_integer(c.type) or _is_text(c.type)]
-    cells = [as_text(head[name][:WEIGHED_ROWS]) for name in names]
-    evidence = dict(zip(names, weigh(cells, missing), strict=True))
+    cells = [as_text(head[name][:EXAMINED_ROWS]) for name in names]
+    evidence = dict(zip(names, gather_evidence(cells, missing), strict=True))
     kinds = dict.fromkeys(columns, NUMBERS) | guess_kinds(evidence, next(iter(columns), None))
     for name, kind in kinds.items():
         found = (matches(cells, f"^(?:{kind.pattern})?$").all() for cells in all_cells(name))

@@ -32,7 +32,7 @@ class Body:
 
     @classmethod
     def after_first(cls, rows: Sequence[Row]) -> "Body":
-        """Without the first row, which may be a header, unless no other has figures."""
+        """Skip the first row, which may be a header, unless no other has figures."""
         return cls.of(rows[1:] if any(row.has_figure for row in rows[1:]) else rows)
 
     @cached_property
@@ -65,12 +65,12 @@ class Body:
         return bool(known) and all(map(has_digit, known))
 
     def words_in(self, row: Row) -> list[str]:
-        """The row's cells that are text where the table has numbers."""
+        """Return the row's cells that are text where the table has numbers."""
         cells = [row.cells[position] for position in self.numeric if position < len(row.cells)]
         return [cell for cell in cells if cell not in MISSING and not is_number(cell)]
 
     def starts_like(self, row: Row) -> bool:
-        """Whether the row's first cell could stand in the first column."""
+        """Tell whether the row's first cell could stand in the first column."""
         first = row.cells[0]
         if 0 in self.numeric:
             return first in MISSING or is_number(first)
@@ -79,14 +79,14 @@ class Body:
             return _shape(first) in shapes or is_date_in_digits(first) or is_number(first)
         return first in self.columns[0] or not is_prose(first)
 
-    def is_hollow(self, row: Row) -> bool:
-        """Whether the row is as wide as the table, and has no word where that has numbers."""
+    def fits_without_words(self, row: Row) -> bool:
+        """Tell whether the row is as wide as the table, and has no word where that has numbers."""
         wordless = not self.words_in(row) if self.numeric else MISSING.issuperset(row.cells[1:])
         return len(row.cells) == self.width and wordless
 
     def is_gap(self, row: Row) -> bool:
-        """Whether this is a row of the table in which every number is missing."""
-        return self.is_hollow(row) and self.starts_like(row)
+        """Tell whether this is a row of the table in which every number is missing."""
+        return self.fits_without_words(row) and self.starts_like(row)
 
     def is_title(self, row: Row) -> bool:
         lone = row.filled == 1 and self.filled > 1
@@ -127,13 +127,13 @@ def is_footer(row: Row, body: Body) -> bool:
 
 
 def _is_note(row: Row, body: Body) -> bool:
-    """A note may hold a figure, as in "Exported:,2024-01-05"."""
+    """Tell whether the row is a note, which may hold a figure, as in "Exported:,2024-01-05"."""
     narrow = row.filled < body.filled or len(row.cells) != body.width
     return narrow and not body.starts_like(row) and is_prose(row.cells[0])
 
 
 def _is_end_line(row: Row, body: Body) -> bool:
-    """A row that was cut short starts as the others do. A line such as "C,END,43" does not."""
+    """Tell a line such as "C,END,43" from a row that was cut short, which starts as others do."""
     if row.filled >= body.filled or (row.has_figure and len(row.cells) == body.width):
         return False
     has_count = any(
@@ -147,7 +147,7 @@ def _is_end_line(row: Row, body: Body) -> bool:
 
 
 def _is_footnote(row: Row, body: Body) -> bool:
-    """Sentences below the figures that they speak of, in a row that has no label."""
+    """Tell whether the row has no label, and has sentences where the table has figures."""
     words = body.words_in(row)
     if not words or any(map(is_number, row.cells)):
         return False

@@ -31,7 +31,7 @@ ROW_NAMES = Kind("row names")
 
 
 def guess_kinds(evidence: Mapping[str, Evidence], leading: str | None) -> dict[str, Kind]:
-    """`leading` is the table's first column."""
+    """Guess what each column holds. `leading` is the table's first column."""
     kinds = {name: _kind(name, seen, name == leading) for name, seen in evidence.items()}
     # Without a year beside it, an hour or a month may well be meant as a variable.
     if any(kind.pattern == YEAR for kind in kinds.values()):
@@ -77,7 +77,7 @@ def file_roles(kinds: Mapping[str, Kind], request: Request, owner: str) -> Roles
 def remark_on_kinds(
     kinds: Mapping[str, Kind], evidence: Mapping[str, Evidence], request: Request, remarks: Remarks
 ) -> None:
-    """Speak of each column that the user may have meant as a variable, and that is none."""
+    """Point out each column that is no variable, though the user may have meant it as one."""
     if request.variables is not None:
         return
     others = {name: kind for name, kind in kinds.items() if name not in (request.index or ())}
@@ -92,7 +92,7 @@ def remark_on_kinds(
                 f"variable. If it should be one, convert it to numbers, or name its marks for a "
                 f"missing value with {flag('na_values')}."
             )
-        elif kind == TEXT and seen.all_are("truths"):
+        elif kind == TEXT and seen.all_are("booleans"):
             remarks.notes.append(
                 f'Column "{name}" holds True and False as text, so it is no variable. Name it in '
                 f"{flag('variables')} to match it as 1 and 0."
@@ -103,7 +103,7 @@ def remark_on_kinds(
         remarks.doubts.append(f"Columns without any value were left out: {listing(empty)}.")
 
 
-class Marks:
+class NumberStyles:
     """The number style of each numeric column of one file.
 
     A column's own cells decide; failing that the file's other columns, and then the other files.
@@ -130,7 +130,7 @@ class Marks:
         return NumberStyle(self._decimal(seen), self._options.thousands, unit)
 
     def doubtful(self) -> list[str]:
-        """The columns in which nothing shows whether 1.115 is about one or about a thousand."""
+        """Return the columns in which 1.115 may be about one or about a thousand."""
         unanimous = bool(self._around["."]) != bool(self._around[","])
         if self._given or self._options.thousands is not None or unanimous:
             return []

@@ -24,7 +24,7 @@ _LISTED_PARTS = 6
 
 
 def with_comments_settled(rows: list[Row], header_rows: int | None) -> list[Row]:
-    """The rows with each comment set aside, or without its "#" where it is the header."""
+    """Return the rows with each comment set aside, or without its "#" where it is the header."""
     plain = [row for row in rows if row.has_figure and not _has_hash(row)]
     if not plain or not any(map(_has_hash, rows)):
         return rows
@@ -38,7 +38,7 @@ def with_comments_settled(rows: list[Row], header_rows: int | None) -> list[Row]
     def settled(row: Row) -> Row:
         if row.line in names:
             return names[row.line]
-        wordy = _has_hash(row) and not (labelled or row.has_figure or body.is_hollow(row))
+        wordy = _has_hash(row) and not (labelled or row.has_figure or body.fits_without_words(row))
         is_comment = row.text in repeats or (wordy and not _is_column(row, body))
         return row.set_aside() if is_comment else row
 
@@ -46,7 +46,7 @@ def with_comments_settled(rows: list[Row], header_rows: int | None) -> list[Row]
 
 
 def _is_commented_out(row: Row, body: Body) -> bool:
-    """Whether the comment is a row of the table that somebody has switched off."""
+    """Tell whether the comment is a row of the table that somebody has switched off."""
     bare = _bare(row)
     return body.is_gap(bare) and any(map(is_number, bare.cells))
 
@@ -64,12 +64,12 @@ def _bare(row: Row) -> Row:
 
 
 def _is_data(row: Row, body: Body) -> bool:
-    """A label may start with a "#", as a rank or a colour does."""
-    return row.has_figure and body.is_hollow(row)
+    """Tell whether the row is data. A label may start with a "#", as a rank or a colour does."""
+    return row.has_figure and body.fits_without_words(row)
 
 
 def _is_column(row: Row, body: Body) -> bool:
-    """Whether the line is a header whose first name is "#"."""
+    """Tell whether the line is a header whose first name is "#"."""
     if row.cells[0] != "#" or len(row.cells) != body.width or row.filled == 1:
         return False
     # Between blanks, it is a name only if it stands above the rows' numbers.
@@ -78,7 +78,7 @@ def _is_column(row: Row, body: Body) -> bool:
 
 
 def _names_among(above: list[Row], body: Body, count: int | None) -> dict[int, Row]:
-    """The comments that are the header, by their lines."""
+    """Return the comments that are the header, by their lines."""
     rows = [row for row in above if re.search(r"\w", row.text) and not _is_gap(row, body)]
     lines: list[Row] = []
     for row in reversed(rows):
@@ -133,12 +133,13 @@ def _unit_share(row: Row) -> float:
 def chosen_part(
     table: Layout, outlined: list[Row], part: int | None, name: str, remarks: Remarks
 ) -> Layout:
-    """The whole table, unless the user has chosen a part of it."""
+    """Return the whole table, unless the user has chosen a part of it."""
     skipped = set(table.skipped)
     comments = [row for row in outlined if row.line in skipped and row.text.lstrip()[0] in "#/"]
     parts = _cut_at(table, comments)
     sizes = [f"{each.n_rows:,}" for each in parts[:_LISTED_PARTS]]
-    sizes += ["..."] * (len(parts) > _LISTED_PARTS)
+    if len(parts) > _LISTED_PARTS:
+        sizes.append("...")
     if part is None:
         # Files that were joined repeat their heads.
         head = {row.text for row in outlined if row.line < table.first_line}
@@ -167,20 +168,11 @@ def chosen_part(
 def _cut_at(table: Layout, comments: list[Row]) -> list[Layout]:
     lines, skipped = {row.line for row in comments}, set(table.skipped)
     rows = [row for row in table.rows if row.line not in skipped]
-    runs: list[tuple[list[Row], list[int]]] = [([], [])]
     by_line = {row.line: row for row in rows}
-    for line in sorted({*by_line, *skipped}):
+    runs: list[list[Row]] = [[]]
+    for line in sorted({*by_line, *lines}):
         if line in by_line:
-            runs[-1][0].append(by_line[line])
-        elif line in lines:
-            runs += [([], [])] * bool(runs[-1][0])
-        elif runs[-1][0]:
-            runs[-1][1].append(line)
-    runs = [run for run in runs if run[0]]
-    parts = []
-    for own, within in runs:
-        end = table.end if own is runs[-1][0] else None
-        within = [line for line in within if line < own[-1].line]
-        parts.append(replace(table, rows=own, skipped=within, end=end))
-        vars(parts[-1])["body"] = table.body  # A short part would give a poorer idea of it.
-    return parts
+            runs[-1].append(by_line[line])
+        else:
+            runs.append([])
+    return [table.part(run, is_last=run[-1] is rows[-1]) for run in runs if run]

@@ -13,7 +13,7 @@ _MOST_DETAILS = 30
 
 
 def without_details(tables: list[Layout]) -> list[Layout]:
-    """One table, if all the others only describe it."""
+    """Return only the main table if all the others describe it, and else all of them."""
     if not tables:
         return tables
     main = max(tables, key=lambda table: (not _is_keyed(table), table.n_rows * table.body.filled))
@@ -31,7 +31,7 @@ def without_details(tables: list[Layout]) -> list[Layout]:
 
 
 def _adjoining(above: list[Row], body: Body) -> list[Row]:
-    """The last rows above the figures that are as wide as those."""
+    """Return the last rows above the figures that are as wide as those."""
     block: list[Row] = []
     for row in reversed([row for row in above if not row.is_remark]):
         if len(row.cells) != body.width:
@@ -56,7 +56,7 @@ def _is_details(table: Layout, main: Layout, block: list[Row]) -> bool:
 
 
 def _header_among(block: list[Row], main: Layout, was_split: bool) -> list[Row]:
-    """Among details, one line has the names: the first, or one that names the dates too."""
+    """Find the line of names among details: the first, or one that names the dates too."""
     header = main.header
     own = [row for row in header if not row.cells[0].endswith(":")]
     if not was_split and not any(row.has_figure and row not in header for row in block):

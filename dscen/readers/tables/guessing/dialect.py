@@ -23,7 +23,7 @@ _SEARCHED_BYTES = 2**20
 
 
 def guess_dialect(head: bytes, options: TableOptions, name: str) -> Dialect:
-    """From the first lines of a text."""
+    """Guess the separator and the quote from the first lines of a text."""
     lines = _sample(head, options.skip_rows or 0)
     if not options.counts_tables:
         lines = _without_preamble(lines)
@@ -36,7 +36,7 @@ def guess_dialect(head: bytes, options: TableOptions, name: str) -> Dialect:
 
 
 def _refuse_too_many_cells(line: str, name: str) -> None:
-    """Before any line is cut into cells, which would be slow for millions of them."""
+    """Refuse an overlong line before it is cut into cells, which is slow for millions of them."""
     if len(line) > limits.COLUMNS:
         unquoted = "".join(line.split('"')[::2])
         counts = [unquoted.count(mark) for mark in _SEPARATORS[:-1]]
@@ -44,7 +44,7 @@ def _refuse_too_many_cells(line: str, name: str) -> None:
 
 
 def _sample(head: bytes, skipped: int) -> list[str]:
-    """The first lines, and as many from further down in case those are all preamble."""
+    """Return the first lines, and as many from further down in case those are all preamble."""
     *lines, rest = head.split(b"\n", skipped + _SAMPLE_SPAN)
     size = len(head) - len(rest)
     lines = [line for line in lines[skipped:] if line.strip()]
@@ -55,7 +55,7 @@ def _sample(head: bytes, skipped: int) -> list[str]:
 
 
 def _without_preamble(lines: list[str]) -> list[str]:
-    """Of a block of comments at the top, only the last line stays, which may be the header."""
+    """Drop a block of comments at the top, but for its last line, which may be the header."""
     first = next((n for n, line in enumerate(lines[:3]) if line.startswith("#")), len(lines))
     end = next((n for n in range(first, len(lines)) if not lines[n].startswith("#")), None)
     is_above = end is not None and any(map(has_digit, lines[end:]))
@@ -135,14 +135,17 @@ def _is_several_numbers(cell: str) -> bool:
 
 
 def _has_other_separator(line: str, dialect: Dialect) -> bool:
-    """Blanks stand in dates and names, and so separate only where nothing else could."""
+    """Tell whether the line has a separator other than blanks.
+
+    Blanks stand in dates and names, and so separate only where nothing else could.
+    """
     words = re.sub(dialect.quoted, "", line).split()
     marked = (word for word in words if re.search("[,;|]", word))
     return any(word.endswith(",") or not is_number(word) for word in marked)
 
 
 def _is_one_column(lines: list[str], quote: str, fits: list[_Fit], options: TableOptions) -> bool:
-    """Whether each line is one number, even if that holds a comma or a space."""
+    """Tell whether each line is one number, even if that holds a comma or a space."""
     numbers = [line for line in lines if is_number(line.strip().strip(quote))]
     whole = len(numbers)
     if whole == 0 or any(whole < fit.support for fit in fits):
@@ -157,7 +160,10 @@ def _is_one_column(lines: list[str], quote: str, fits: list[_Fit], options: Tabl
 
 
 def refuse_json(start: bytes, name: str, url: str | None) -> None:
-    """`start` is the first bytes of a text, and `url` its place if it is a plain file."""
+    """Refuse JSON, whose commas and numbers would pass for a table's.
+
+    `start` is the first bytes of a text, and `url` its place if it is a plain file.
+    """
     sample = start[:_SEARCHED_BYTES]
     text = sample.decode(json.detect_encoding(sample), errors="replace").strip()
     if not _is_json(text):

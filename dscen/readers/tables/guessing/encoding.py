@@ -34,7 +34,7 @@ class Decoder:
         self._seen_utf8 = self._western = False
 
     def lines(self, chunks: Iterable[bytes]) -> Iterator[bytes]:
-        """Runs of whole lines, each of which ends in a line feed alone."""
+        """Yield runs of whole lines, each of which ends in a line feed alone."""
         chunks = iter(chunks)
         head = next(chunks, b"")
         self._encoding = self._encoding or _marked_encoding(head)
@@ -92,10 +92,10 @@ class Decoder:
                 # Files that were joined have a byte-order mark at each seam.
                 return text.replace(codecs.BOM_UTF8, b"")
             except UnicodeDecodeError as error:
-                self._turn_western(text, error.start)
+                self._switch_to_windows_1252(text, error.start)
         return codecs.charmap_decode(text, "strict", _WESTERN)[0].encode()  # type: ignore[arg-type]
 
-    def _turn_western(self, text: bytes, fault: int) -> None:
+    def _switch_to_windows_1252(self, text: bytes, fault: int) -> None:
         start = max(text.rfind(b"\n", 0, fault) + 1, fault - 20)
         around = text[start : text.find(b"\n", fault)]
         lenient = text.decode(errors="replace")

@@ -15,8 +15,8 @@ from dscen.readers.tables.cells import (
     MissingMarks,
     NumberStyle,
     matches,
-    undressed,
     unflagged,
+    without_units,
 )
 from dscen.times.grammar import DIGIT_DATE, UNIX_TIME, YEAR
 
@@ -39,16 +39,16 @@ _FEW_WORDS = 3
 
 @dataclass(frozen=True)
 class Evidence:
-    """The keys of `counts`:
+    """Counts of what one column's cells look like, under these keys:
 
     filled      cells that are no mark for a missing value
     numbers     those that are a number in some style
     . and ,     numbers whose decimal mark can only be this one
     ?. and ?,   numbers such as 1.115 and 1,115, whose mark may be either kind
-    dressed     numbers with anything beyond a sign, digits, one mark and an exponent
+    formatted   numbers with anything beyond a sign, digits, one mark and an exponent
     quantities  text such as "12 kg" or "<0.5"
     flagged     text such as "2.1 p"
-    truths      True and False, in any case
+    booleans    True and False, in any case
     and each unit's sign, and the keys of `_KINDS_OF_NUMBER`.
     """
 
@@ -69,8 +69,8 @@ class Evidence:
         return 0 < self[key] == self["filled"]
 
 
-def weigh(columns: Sequence[pa.Array], missing: MissingMarks) -> list[Evidence]:
-    """The evidence in equally long columns of trimmed text."""
+def gather_evidence(columns: Sequence[pa.Array], missing: MissingMarks) -> list[Evidence]:
+    """Return the evidence in equally long columns of trimmed text."""
     if not columns:
         return []
     # As one array: a call for each pattern and column is slow on a table of 500 columns.
@@ -92,7 +92,7 @@ def weigh(columns: Sequence[pa.Array], missing: MissingMarks) -> list[Evidence]:
 
 def _flag(cells: pa.Array, missing: MissingMarks) -> dict[str, Flags]:
     filled = ~missing.among(cells)
-    bare = undressed(cells)
+    bare = without_units(cells)
     point, comma = (NumberStyle(mark).admits(bare) & filled for mark in ".,")
     numbers = point | comma
 
@@ -101,7 +101,7 @@ def _flag(cells: pa.Array, missing: MissingMarks) -> dict[str, Flags]:
         found[chosen] = matches(cells.filter(chosen), pattern)
         return found
 
-    dressed = among(numbers, r"[^0-9.,eE+-]|-$|[.,].*[.,]")
+    formatted = among(numbers, r"[^0-9.,eE+-]|-$|[.,].*[.,]")
     return {
         "filled": filled,
         "numbers": numbers,
@@ -109,11 +109,11 @@ def _flag(cells: pa.Array, missing: MissingMarks) -> dict[str, Flags]:
         ",": comma & ~point,
         "?.": among(point & comma, r"\."),
         "?,": among(point & comma, ","),
-        "dressed": dressed,
-        "truths": among(filled & ~numbers, "(?i)^(?:true|false)$"),
+        "formatted": formatted,
+        "booleans": among(filled & ~numbers, "(?i)^(?:true|false)$"),
         "flagged": unflagged(cells)[1],
         "quantities": among(filled & ~numbers, _QUANTITY),
-        **{unit: among(dressed, re.escape(unit)) for unit in UNITS},
+        **{unit: among(formatted, re.escape(unit)) for unit in UNITS},
         **{
             kind: among(numbers if kind == "dates" else point & comma, pattern)
             for kind, pattern in _KINDS_OF_NUMBER.items()

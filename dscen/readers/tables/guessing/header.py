@@ -20,7 +20,7 @@ _UNNAMED = re.compile(r"Unnamed: \d+(?:_level_\d+)?")
 
 
 def names_by_figures(row: Row, body: Body, *, strictly: bool) -> bool:
-    """Whether a row that holds figures, such as years or maturities, is a header all the same.
+    """Tell whether a row that holds figures, such as years or maturities, is a header all the same.
 
     `strictly` asks for more than a word among numbers, which may be a fault in a row of data.
     """
@@ -48,7 +48,7 @@ def names_by_figures(row: Row, body: Body, *, strictly: bool) -> bool:
 
 
 def ascends(row: Row, body: Body) -> bool:
-    """Whether the row's numbers rise, as maturities or quantiles would."""
+    """Tell whether the row's numbers rise, as maturities or quantiles would."""
     with suppress(ValueError, IndexError):
         numbers = [float(row.cells[position].replace(",", ".")) for position in body.numeric]
         return len(numbers) > 2 and all(0 <= a < b for a, b in pairwise(numbers))
@@ -56,13 +56,13 @@ def ascends(row: Row, body: Body) -> bool:
 
 
 def _may_be_names(body: Body) -> bool:
-    """Whether the first row alone ascends."""
+    """Tell whether the first row alone ascends."""
     first, *others = (ascends(row, body) for row in body.rows)
     return first and 2 * sum(others) < len(others)
 
 
 def is_like_data(row: Row, body: Body) -> bool:
-    """Whether nothing about a row with figures speaks for a header."""
+    """Tell whether nothing about a row with figures suggests a header."""
     if not (row.has_figure and row.cells[0] and body.is_gap(row)):
         return False
     if is_date_in_digits(row.cells[0]):
@@ -75,7 +75,7 @@ def is_like_data(row: Row, body: Body) -> bool:
 
 
 def split_header(above: list[Row], body: Body) -> tuple[list[Row], list[Row]]:
-    """Of the rows above the figures: the header, and the rows below it that lack all numbers."""
+    """Find the header among the rows above the figures, and the rows of gaps below it."""
     rows = [row for row in above if not row.is_remark]
     end = len(rows)
     while end > 1 and (body.is_gap(rows[end - 1]) or _is_named_gap(rows[end - 1], body)):
@@ -84,7 +84,7 @@ def split_header(above: list[Row], body: Body) -> tuple[list[Row], list[Row]]:
         # Below a header of several rows, pandas names the index on a row of its own.
         padded = len(rows[end - 1].cells) == body.width or rows[0].dialect.separator == " "
         named = padded and body.could_be_named_by(rows[end - 2])
-        start = end - 1 - named
+        start = end - 2 if named else end - 1
     else:
         start = end - 1
     if not rows or not body.could_be_named_by(rows[start]):
@@ -93,18 +93,22 @@ def split_header(above: list[Row], body: Body) -> tuple[list[Row], list[Row]]:
         return _commented_header(above, body), []
     if body.is_gap(rows[start]) and all(cell in MISSING for cell in rows[start].cells):
         return [], rows[start:]
-    while start and not rows[start].after_blank and _heads(rows[start - 1], rows[start], body):
+    while (
+        start
+        and not rows[start].after_blank
+        and _is_header_above(rows[start - 1], rows[start], body)
+    ):
         start -= 1
     return rows[start:end], rows[end:]
 
 
 def _is_named_gap(row: Row, body: Body) -> bool:
-    """Just below a header, a row without numbers is data even if its label reads like a note."""
-    return not body.has_pattern and not row.after_blank and body.is_hollow(row)
+    """Tell whether a row just below a header is data without numbers, whatever its label says."""
+    return not body.has_pattern and not row.after_blank and body.fits_without_words(row)
 
 
-def _heads(upper: Row, lower: Row, body: Body) -> bool:
-    """Whether the upper row is more of the header, and no title that happens to hold commas."""
+def _is_header_above(upper: Row, lower: Row, body: Body) -> bool:
+    """Tell whether the upper row is more of the header, and no title with commas."""
     spaced = f"{upper.dialect.delimiter} "
     prose = spaced in upper.text and spaced not in lower.text
     prose |= upper.dialect.separator == " " and not all(map(_is_unit, lower.cells[1:]))
@@ -113,7 +117,7 @@ def _heads(upper: Row, lower: Row, body: Body) -> bool:
 
 
 def _commented_header(above: list[Row], body: Body) -> list[Row]:
-    """NumPy writes its header as a comment."""
+    """Find a header that is written as a comment, as NumPy writes it."""
     if not above or above[-1].is_aside or not above[-1].text.lstrip().startswith("#"):
         return []
     last = above[-1]
@@ -124,11 +128,11 @@ def _commented_header(above: list[Row], body: Body) -> list[Row]:
 
 
 def column_names(header: list[Row], body: Body, name: str, remarks: Remarks) -> list[str]:
-    """One name for each column; an empty one where the header has none."""
+    """Return one name for each column; an empty one where the header has none."""
     if not header:
         remarks.notes.append("There is no header, so the columns are numbered from x0.")
         return [""] * body.width
-    levels = [_aligned(row, body, name, remarks) for row in header[:1]]
+    levels = [_aligned(header[0], body, name, remarks)]
     for row in header[1:]:
         names_index = row.filled == 1 and row is header[-1]
         spare = [""] * (body.width - 1)
@@ -183,7 +187,7 @@ def misfit_header(row: Row, body: Body, name: str) -> DscenError:
 
 
 def _merged_levels(levels: list[list[str]]) -> list[list[str]]:
-    """The rows of a header, such that joining each column's cells gives its name."""
+    """Return the rows of a header, such that joining each column's cells gives its name."""
     *upper, last = levels
     if last[0] and not any(last[1:]):
         return [last, *(["", *level[1:]] for level in _merged_levels(upper))] if upper else [last]
@@ -201,7 +205,7 @@ def _merged_levels(levels: list[list[str]]) -> list[list[str]]:
 
 
 def _spread(level: list[str], last: list[str]) -> list[str]:
-    """A spreadsheet writes a merged cell's text into its first column alone."""
+    """Repeat a merged cell's text, which a spreadsheet writes into its first column alone."""
     spread = list(level)
     for position in range(2, len(level)):
         if last[position]:

@@ -2,8 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 
 from dscen.phrases import counted, excerpt
 from dscen.readers.remarks import Remarks
@@ -45,10 +44,24 @@ class Layout:
     header_is_doubtful: bool = False
     spared: Row | None = None
     """A row of data that the user's count of header rows would have taken."""
+    _body: Body | None = field(default=None, init=False, repr=False, compare=False)
 
-    @cached_property
+    @property
     def body(self) -> Body:
-        return Body.of(self.rows)
+        """The table's first rows, against which others are judged. It lasts until `forget_body`."""
+        if self._body is None:
+            self._body = Body.of(self.rows)
+        return self._body
+
+    def forget_body(self) -> None:
+        self._body = None
+
+    def part(self, rows: list[Row], *, is_last: bool) -> "Layout":
+        """Return the table that a run of these rows makes, under the same header."""
+        skipped = sorted({line for line in self.skipped if rows[0].line < line < rows[-1].line})
+        part = replace(self, rows=rows, skipped=skipped, end=self.end if is_last else None)
+        part._body = self.body  # A short part would give a poorer idea of it.
+        return part
 
     @property
     def first_line(self) -> int:
@@ -64,7 +77,7 @@ class Layout:
 
     @property
     def outlined(self) -> list[Row]:
-        """All of its lines that the outline has, but those within it that are left out."""
+        """All its lines that the outline has, except for those within it that are left out."""
         return self.above + self.header + self.rows + self.undated + self.totals + self.below
 
     @property
@@ -73,10 +86,10 @@ class Layout:
 
     def extend(self, rows: list[Row]) -> None:
         if len(self.rows) < _FEW_ROWS:
-            vars(self).pop("body", None)  # It was judged on too few rows.
+            self.forget_body()  # It was judged on too few rows.
         self.rows += rows
 
-    def take_off(self, end: int, into: list[Row]) -> bool:
+    def remove_row(self, end: int, into: list[Row]) -> bool:
         """Move the first row (0) or the last (-1), unless the outline lacks its neighbour."""
         upper, lower = self.rows[-2:] if end else self.rows[:2]
         between = [line for line in self.skipped if upper.line < line < lower.line]
@@ -87,12 +100,20 @@ class Layout:
         return True
 
     def names(self, name: str, options: TableOptions, remarks: Remarks) -> list[str]:
-        """The columns' names. Says what was left out, and refuses a header that does not fit."""
+        """Return the columns' names, note what was left out, and refuse a header that is unfit."""
         if not self.header and self.above and options.header_rows is None:
             nearest = self.above[-1]
             prose = nearest.is_remark or nearest.dialect.separator == " " or nearest.has_figure
             if nearest.filled > 1 and not prose and not self.rows[0].after_blank:
                 raise misfit_header(nearest, self.body, name)
+        self._remark_on_left_out_lines(remarks)
+        if self.header and self.header[0].was_comment:
+            remarks.notes.append(f"The names are from the comment on line {self.header[0].line}.")
+        remark_on_ends(self.undated, options, remarks)
+        self._remark_on_header(options, remarks)
+        return column_names(self.header, self.body, name, remarks)
+
+    def _remark_on_left_out_lines(self, remarks: Remarks) -> None:
         for place, rows in (("above", self.above), ("below", self.below)):
             if rows:
                 lines, text = counted(len(rows), "line"), excerpt(rows[0].text)
@@ -116,9 +137,8 @@ class Layout:
                 f"Line {row.line}, {excerpt(row.text, 30)}, was left out as a summary of the "
                 f"rows above. To keep it, pass 0 to {flag('skip_footer')}."
             )
-        if self.header and self.header[0].was_comment:
-            remarks.notes.append(f"The names are from the comment on line {self.header[0].line}.")
-        remark_on_ends(self.undated, options, remarks)
+
+    def _remark_on_header(self, options: TableOptions, remarks: Remarks) -> None:
         if self.header_is_doubtful:
             remarks.doubts.append(
                 f"Line {self.header[-1].line}, {excerpt(self.header[-1].text, 30)}, was taken as "
@@ -127,41 +147,40 @@ class Layout:
         if self.spared:
             line, above = self.spared.line, (self.header or self.rows)[0].line - 1
             is_dated = is_date_in_digits(self.spared.cells[0])
-            may_insist = not is_dated and not any(row.is_commented for row in self.header)
-            advice = f" If it is a header, also pass {above} to {flag('skip_rows')}."
+            advice = ""
+            if not is_dated and not any(row.is_commented for row in self.header):
+                advice = f" If it is a header, also pass {above} to {flag('skip_rows')}."
             remarks.doubts.append(
                 f"Line {line}, {excerpt(self.spared.text, 30)}, is like the rows below it, so it "
                 f"was read as data, and the header has fewer rows than {flag('header_rows')} says."
                 + advice
-                * may_insist
             )
         if not self.header and options.header_rows is None and options.separator is None:
             doubt_headerless(self.body, remarks)
-        return column_names(self.header, self.body, name, remarks)
 
 
 def guess_layouts(outline: Outline, options: TableOptions) -> list[Layout]:
-    """Every table of a text, from the top."""
+    """Find every table of a text, from the top."""
     end = outline.last_line - (options.skip_footer or 0)
     rows = [row for row in outline.rows if row.line <= end]
     tables: list[Layout] = []
     for above, figures in _stretches(rows):
         if not figures:
             if tables:
-                _close(tables[-1], above)
-        elif not tables or not _continue(tables[-1], above, figures):
+                _close_table(tables[-1], above)
+        elif not tables or not _continue_table(tables[-1], above, figures):
             if tables:
                 above = _take_gaps(tables[-1], above)
-            pinned = options.skip_rows is not None and not tables
-            if table := _start(above, figures, options.header_rows, pinned):
+            starts_at_top = options.skip_rows is not None and not tables
+            if table := _start_table(above, figures, options.header_rows, starts_at_top):
                 tables.append(table)
-    tables = _without_details(tables)
+    tables = _without_small_tables(tables)
     for table in tables:
         open_ended = options.skip_footer is None or table is not tables[-1]
         lines = undated_ends(table.rows, table.body.width)
         dropped, kept = (set(), lines) if options.undated == "keep" else (lines, set())
-        while table.rows[0].line in dropped and table.take_off(0, table.undated):
-            vars(table).pop("body", None)
+        while table.rows[0].line in dropped and table.remove_row(0, table.undated):
+            table.forget_body()
         if open_ended:
             _drop_footers(table, dropped, kept)
         else:
@@ -170,7 +189,7 @@ def guess_layouts(outline: Outline, options: TableOptions) -> list[Layout]:
 
 
 def _stretches(rows: list[Row]) -> Iterator[tuple[list[Row], list[Row]]]:
-    """Each unbroken run of rows with figures, with the other rows just above it."""
+    """Yield each unbroken run of rows with figures, with the other rows just above it."""
     above: list[Row] = []
     figures: list[Row] = []
     lone = False
@@ -181,13 +200,17 @@ def _stretches(rows: list[Row]) -> Iterator[tuple[list[Row], list[Row]]]:
         if figures and (row.after_blank or not row.has_figure) and not joins:
             yield above, figures
             above, figures = [], []
-        lone = not figures if row.has_figure else lone
-        (figures if row.has_figure or joins else above).append(row)
+        if row.has_figure:
+            lone = not figures
+        if row.has_figure or joins:
+            figures.append(row)
+        else:
+            above.append(row)
     yield above, figures
 
 
 def _is_header_level(above: list[Row], row: Row, below: Row) -> bool:
-    """Whether a row of figures, such as horizons, is one of several rows of a header."""
+    """Tell whether a row of figures, such as horizons, is one of several rows of a header."""
     width = len(row.cells)
     if below.has_figure or below.after_blank or len(below.cells) != width or row.filled < 3:
         return False
@@ -200,7 +223,10 @@ def _is_header_level(above: list[Row], row: Row, below: Row) -> bool:
 
 
 def _follows_on(first: Row, row: Row) -> bool:
-    """One row of figures is too little to judge, so no gap below it ends its run."""
+    """Tell whether the row continues a run that has only one row of figures so far.
+
+    One row of figures is too little to judge, so no gap below it ends its run.
+    """
     if len(row.cells) != len(first.cells) or row.is_remark:
         return False
     numeric = Body([first]).numeric
@@ -208,9 +234,11 @@ def _follows_on(first: Row, row: Row) -> bool:
     return row.has_figure or (hollow and not row.after_blank)
 
 
-def _start(above: list[Row], figures: list[Row], count: int | None, pinned: bool) -> Layout | None:
+def _start_table(
+    above: list[Row], figures: list[Row], count: int | None, starts_at_top: bool
+) -> Layout | None:
     body = Body.after_first(figures)
-    if pinned:
+    if starts_at_top:
         rows = [row for row in above if not row.is_remark] + figures
         if count is not None:
             # Below a comment, the user may have meant that comment.
@@ -245,7 +273,7 @@ def _start(above: list[Row], figures: list[Row], count: int | None, pinned: bool
         wordy = len(body.words_in(header[-1])) > 1
         doubtful = header[-1].cells[0] != "" and 0 in body.numeric and not wordy
     else:
-        # With one variable, "Albania,unknown" is sooner a faulty row than a row of units.
+        # With one variable, "Albania,unknown" is more likely a faulty row than a row of units.
         lone = len(body.numeric) == 1 and len(header) > 1 and not body.is_title(header[-1])
         lone = lone and not re.fullmatch(r"[(\[].*|unit.*", header[-1].cells[0], re.IGNORECASE)
         if (
@@ -265,7 +293,7 @@ def _start(above: list[Row], figures: list[Row], count: int | None, pinned: bool
 
 
 def _lacks_names(header: list[Row], figures: list[Row], body: Body) -> bool:
-    """Whether the first row with figures belongs to the header."""
+    """Tell whether the first row with figures belongs to the header."""
     if header:
         names = header[-1].cells[1 : body.filled]
         if all(names) and len(set(names)) == len(names):
@@ -274,19 +302,19 @@ def _lacks_names(header: list[Row], figures: list[Row], body: Body) -> bool:
 
 
 def _is_detail(row: Row, body: Body) -> bool:
-    """Whether the row is a line such as "Latitude,52.5" or a date, and no row of this table."""
+    """Tell whether the row is a line such as "Latitude,52.5" or a date, and no data."""
     narrow = len(row.cells) < body.filled - 1 or (row.filled <= 2 and not body.starts_like(row))
     return narrow and body.filled > 2 and (row.filled == 1 or not is_number(row.cells[0]))
 
 
 def _is_preamble(row: Row, body: Body) -> bool:
-    """Above all rows, a short line of numbers is one too, such as a station's coordinates."""
+    """Tell whether a line above all rows is a detail, as a station's coordinates are."""
     is_short = 2 * len(row.cells) <= body.filled and body.filled > 3
     has_words = len(row.cells) < body.filled - 1 and bool(body.words_in(row))
     return is_short or has_words or _is_detail(row, body)
 
 
-def _continue(table: Layout, above: list[Row], figures: list[Row]) -> bool:
+def _continue_table(table: Layout, above: list[Row], figures: list[Row]) -> bool:
     """Add these rows to the table unless they start another. Reading them finds any fault."""
     names = [row.cells for row in table.header]
     apart = any(row.after_blank for row in [*above, figures[0]])
@@ -295,7 +323,12 @@ def _continue(table: Layout, above: list[Row], figures: list[Row]) -> bool:
     body = Body.after_first(figures)
     if len(table.rows) == 1 and not table.header and _is_preamble(table.rows[0], body):
         return False
-    if len(table.rows) == 1 and not table.header and not others and _heads(table.rows[0], body):
+    if (
+        len(table.rows) == 1
+        and not table.header
+        and not others
+        and _is_header_above(table.rows[0], body)
+    ):
         table.header, table.rows = table.rows, []
         table.extend(figures)
         return True
@@ -314,13 +347,13 @@ def _continue(table: Layout, above: list[Row], figures: list[Row]) -> bool:
     return True
 
 
-def _heads(row: Row, body: Body) -> bool:
-    """Whether a lone row of words and figures, with an empty line below it, is a header."""
+def _is_header_above(row: Row, body: Body) -> bool:
+    """Tell whether a lone row of words and figures, with an empty line below it, is a header."""
     return bool(body.words_in(row)) and names_by_figures(row, body, strictly=False)
 
 
 def _is_new(table: Layout, header: Row, body: Body, apart: bool) -> bool:
-    """Whether a line of words within a table is the header of another, and no faulty row."""
+    """Tell whether a line of words within a table is the header of another, and no faulty row."""
     words = body.words_in(header)
     if not words or apart or body.has_pattern != table.body.has_pattern:
         return bool(words)
@@ -337,7 +370,7 @@ def _take_gaps(table: Layout, rows: list[Row]) -> list[Row]:
     return rows[count:]
 
 
-def _close(table: Layout, rows: list[Row]) -> None:
+def _close_table(table: Layout, rows: list[Row]) -> None:
     """Tell the notes at the end of a text from its last rows, which may be faulty or cut short."""
     body = table.body
     last = 0
@@ -348,14 +381,14 @@ def _close(table: Layout, rows: list[Row]) -> None:
         lone_word = body.width == 1 and " " not in row.cells[0]
         if body.starts_like(row) or lone_word:
             last = number
-        elif not body.is_hollow(row):
+        elif not body.fits_without_words(row):
             break
     table.extend(rows[:last])
     table.below = rows[last:]
 
 
-def _without_details(tables: list[Layout]) -> list[Layout]:
-    """A few lines of names and values around a real table describe it."""
+def _without_small_tables(tables: list[Layout]) -> list[Layout]:
+    """Treat a few lines of names and values around a real table as notes on it."""
     if len(tables) < 2:
         return tables
     main = max(tables, key=lambda table: table.n_rows * table.body.filled)
@@ -384,7 +417,10 @@ def _describes(table: Layout, main: Layout) -> bool:
 
 
 def _drop_footers(table: Layout, undated: set[int], kept: set[int]) -> None:
-    """The sets hold the lines of rows without a date: to leave out, and to keep."""
+    """Move the notes, totals and undated rows off the table's end.
+
+    The sets hold the lines of rows without a date: to leave out, and to keep.
+    """
     body = table.body
     while len(table.rows) > 1:
         row = table.rows[-1]
@@ -401,5 +437,5 @@ def _drop_footers(table: Layout, undated: set[int], kept: set[int]) -> None:
             into = table.totals
         else:
             return
-        if not table.take_off(-1, into):
+        if not table.remove_row(-1, into):
             return

@@ -29,7 +29,8 @@ class OddValues:
         with np.errstate(all="ignore"):
             self._sums += columns.sum(axis=1, where=~np.isnan(columns))
         self._last = columns[:, -1].copy()
-        self._first = self._first if self._n_rows else columns[:, :100].copy()
+        if self._n_rows == 0:
+            self._first = columns[:, :100].copy()
         self._n_rows += columns.shape[1]
 
     def remark_on_totals(self, remarks: Remarks) -> None:
@@ -44,7 +45,7 @@ class OddValues:
             )
 
     def remark_on_dates(self, remarks: Remarks) -> None:
-        """Dates that were stored as floats, or written as 192,607, show only in their values."""
+        """Warn of dates that were stored as floats or written as 192,607, as their values show."""
         values = self._first[0][~np.isnan(self._first[0])].tolist()
         if len(set(values)) > 2 and all(re.fullmatch(COMPACT_DATE, repr(v)) for v in values):
             remarks.doubts.append(

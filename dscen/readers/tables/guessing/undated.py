@@ -36,18 +36,18 @@ class Dates:
 
     @classmethod
     def of(cls, cells: pa.Array, *, numerals: bool = True) -> "Dates | None":
-        """`None` unless nearly all these cells are dates, but for a few at either end.
+        """Return `None` unless nearly all these cells are dates, but for a few at either end.
 
         `numerals` admits years and Unix times, which only a label can be trusted to hold.
         """
-        if _prevail(~cls().lacking(cells), cells):
+        if _are_mostly_dated(~cls().lacking(cells), cells):
             return cls()
-        if numerals and _prevail(matches(cells, f"^(?:{YEAR}|{UNIX_TIME})$"), cells):
+        if numerals and _are_mostly_dated(matches(cells, f"^(?:{YEAR}|{UNIX_TIME})$"), cells):
             return cls(_NUMERAL)
         return None
 
     def lacking(self, cells: pa.Array) -> Flags:
-        """Which of these trimmed cells are no date."""
+        """Flag those of these trimmed cells that are no date."""
         if _have_one_shape(cells) and not self._lacking(cells[:1])[0]:
             return np.zeros(len(cells), dtype=bool)
         return self._lacking(cells)
@@ -59,27 +59,26 @@ class Dates:
         return lacking
 
 
-def _prevail(dated: Flags, cells: pa.Array) -> bool:
+def _are_mostly_dated(dated: Flags, cells: pa.Array) -> bool:
     places = np.flatnonzero(dated)
     if len(places) < 2 or 2 * len(places) <= len(dated):
         return False
     inner = cells[places[0] : places[-1] + 1]
     # Where a date is written once for several rows, an empty cell is no sign of anything.
     missing = MissingMarks.including(None).among(inner).sum()
-    return len(places) >= _LEAST_SHARE * len(inner) and missing <= max(
-        1, _MOST_MISSING * len(inner)
-    )
+    most_missing = max(1, _MOST_MISSING * len(inner))
+    return len(places) >= _LEAST_SHARE * len(inner) and missing <= most_missing
 
 
 def _stored(cells: pa.Array) -> tuple[bytes, Flags]:
-    """The cells' bytes, and which cells are as long as the first."""
+    """Return the cells' bytes, and which cells are as long as the first."""
     offsets = np.frombuffer(cells.buffers()[1], np.int32)[cells.offset :][: len(cells) + 1]
     lengths = np.diff(offsets)
     return cells.buffers()[2][offsets[0] : offsets[-1]].to_pybytes(), lengths == lengths[:1]
 
 
 def _have_one_shape(cells: pa.Array) -> bool:
-    """Whether they differ in their digits alone, which is much quicker to see than a match."""
+    """Tell whether the cells differ in digits alone, which is much quicker than matching each."""
     text, alike = _stored(cells)
     if not text or not alike.all():
         return False
@@ -88,13 +87,13 @@ def _have_one_shape(cells: pa.Array) -> bool:
 
 
 def first_dates(columns: Mapping[_Key, pa.Array]) -> tuple[_Key, Dates] | None:
-    """The first of these labels that holds dates, judged by a sample of its cells."""
+    """Return the first of these labels that holds dates, judged by a sample of its cells."""
     found = ((key, Dates.of(cells)) for key, cells in columns.items())
     return next(((key, dates) for key, dates in found if dates), None)
 
 
 def undated_ends(rows: Sequence[Row], width: int) -> set[int]:
-    """The lines of those among a table's first and last rows that surely have no date."""
+    """Return the lines of those among a table's first and last rows that surely have no date."""
     ends = [*rows[:_END_ROWS], *rows[_END_ROWS:][-_END_ROWS:]]
     ends = [row for row in ends if len(row.cells) == width]
     for position in range(min(width, SEARCHED_COLUMNS)):
@@ -113,12 +112,12 @@ def undated_ends(rows: Sequence[Row], width: int) -> set[int]:
 
 
 def _is_plain(cell: str) -> bool:
-    """A number, and no quantile's name such as 25%."""
+    """Tell whether the cell is a number, and no quantile's name such as 25%."""
     return is_number(cell) and not cell.endswith("%")
 
 
 def _is_gap(row: Row, position: int) -> bool:
-    """A row with another label before its missing date may well be data."""
+    """Tell whether the row has another label before its missing date, and so may well be data."""
     return row.cells[position] in MISSING and row.cells[0] not in MISSING
 
 
