@@ -68,7 +68,12 @@ def _results():
     """The members of what functions return, where the class has no public name."""
     scenarios = dscen.extract(ROWS)
     checked = dscen.check(scenarios, ROWS)
+    periods = dscen.typical_periods(ROWS, 5, period=10)
+    refined = dscen.refine(ROWS, lambda _: np.array([0.5, 0.5]), n_scenarios=10, rounds=1)
+    evaluated, planned = dscen.evaluate(ROWS, [0.5, 0.5]), dscen.plan(ROWS)
     results = {
+        "evaluate()": evaluated,
+        "refine()": refined,
         "check()": checked,
         "check().long_only": checked.long_only,
         "check().panel": checked.panel,
@@ -77,6 +82,18 @@ def _results():
     }
     for path, result in results.items():
         yield from _members(path, type(result))
+    tables = {
+        "evaluate().worst": evaluated.worst,
+        "evaluate().to_pandas()": evaluated.to_pandas(),
+        "refine().history": refined.history,
+        "typical_periods().to_pandas()": periods.to_pandas(),
+    }
+    for path, table in tables.items():
+        names = [*table.index.names, *table.columns]
+        yield from (f"column of {path}: {name}" for name in names if name is not None)
+    yield from _keys("stats of typical_periods", periods.stats)
+    yield from _keys("stats of refine", refined.scenarios.stats)
+    yield from _keys("plan().to_dict()", planned.to_dict())
     for method in ("omp", "omp-classic", "covariance", "maxvol", "ghtp", "lasserre"):
         reports = []
         stats = dscen.extract(ROWS, method=method, progress=reports.append).stats

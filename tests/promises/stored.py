@@ -1,7 +1,8 @@
 """Panels, results and checkpoints as a release stored them.
 
-`python -m tests.promises.stored FILE.tar.gz` records them with the dscen that is installed. An
-archive keeps the files' times, by which a checkpoint knows its panel.
+`python -m tests.promises.stored FILE.tar.xz` records them with the dscen that is installed. Names
+of jobs after the file record only those checkpoints. An archive keeps the files' times, by which a
+checkpoint knows its panel.
 """
 
 import contextlib
@@ -24,6 +25,7 @@ import zarr
 from llvmlite.binding import get_host_cpu_name
 
 import dscen
+from dscen import cli, covariance_scenarios
 
 ROWS = np.round(np.random.default_rng(0).standard_t(5, (420, 3)) * [1, 2, 50] + [0, 5, 100], 2)
 FORMATS = ("csv", "parquet", "zarr")
@@ -33,22 +35,34 @@ def call_payoff(block):
     return np.maximum(block[:, :1] - 1, 0)
 
 
-# The source, the options of `extract`, and whether the job is cut off within its whole pass.
+def payoff_by_dscen(block):
+    return np.maximum(block[:, :1] - covariance_scenarios([0], [[1]]).points.max(), 0)
+
+
+# The source, the options of `extract`, and the pass within which the job is cut off.
 JOBS = {
-    "default": ("tiny_chunks.zarr", {}, True),
-    "count": ("tiny_chunks.zarr", {"n_scenarios": 6}, True),
-    "kept": ("tiny_chunks.zarr", {"keep": [7], "keep_extremes": ["x1"], "basis": "sample"}, True),
-    "features": ("tiny_chunks.zarr", {"features": call_payoff, "tails": False}, True),
-    "classic": ("tiny_chunks.zarr", {"method": "omp-classic"}, True),
-    "covariance": ("tiny_chunks.zarr", {"method": "covariance"}, True),
-    "text": ("table.csv", {"order": 2}, False),
-    "parquet": ("table.parquet", {}, False),
-    "converted": ("converted.zarr", {}, False),
-    "packed": ("packed.nc", {}, False),
-    "packed store": ("packed.zarr", {}, False),
-    "zipped": ("zipped.zarr.zip", {}, False),
-    "npy": ("rows.npy", {}, False),
-    "frame": ("a DataFrame", {}, False),
+    "default": ("tiny_chunks.zarr", {}, "moments"),
+    "count": ("tiny_chunks.zarr", {"n_scenarios": 6}, "moments"),
+    "kept": (
+        "tiny_chunks.zarr",
+        {"keep": [7], "keep_extremes": ["x1"], "basis": "sample"},
+        "moments",
+    ),
+    "features": ("tiny_chunks.zarr", {"features": call_payoff, "tails": False}, "moments"),
+    "classic": ("tiny_chunks.zarr", {"method": "omp-classic"}, "moments"),
+    "covariance": ("tiny_chunks.zarr", {"method": "covariance"}, "moments"),
+    "text": ("table.csv", {"order": 2}, None),
+    "parquet": ("table.parquet", {}, None),
+    "converted": ("converted.zarr", {}, None),
+    "packed": ("packed.nc", {}, None),
+    "packed store": ("packed.zarr", {}, None),
+    "zipped": ("zipped.zarr.zip", {}, None),
+    "npy": ("rows.npy", {}, None),
+    "frame": ("a DataFrame", {}, None),
+    "signed sweep": ("a rare level", {"tails": False}, None),
+    "classic sweep": ("grid.zarr", {"method": "omp-classic"}, "sweep"),
+    "wide": ("wide.zarr", {"n_scenarios": 5, "keep": [7], "features": call_payoff}, "moments"),
+    "calls dscen": ("tiny_chunks.zarr", {"features": payoff_by_dscen, "tails": False}, "moments"),
 }
 
 
@@ -65,7 +79,23 @@ def frame():
     return pd.DataFrame(ROWS, days, ["a", "b", "c"])
 
 
+def rows_of(name):
+    """The values of a source. Whole numbers keep the archives small."""
+    if name == "wide.zarr":
+        return np.random.default_rng(1).integers(-2, 4, (130, 154)).astype(float)
+    if name == "grid.zarr":  # It has just more distinct rows than the classic rule's pool.
+        return np.column_stack(np.divmod(np.arange(20_200.0), 143))
+    if name == "a rare level":  # The pool misses the three zeros, so a sweep must find them.
+        rng = np.random.default_rng(2)
+        rows = np.column_stack([rng.integers(-200, 200, 200_000), rng.choice([-1.0, 1.0], 200_000)])
+        rows[[11, 90_000, 170_000]] = 0
+        return rows
+    return ROWS
+
+
 def source(folder, name):
+    if name == "a rare level":
+        return rows_of(name)
     if name == "a DataFrame":
         return frame()
     if not name.endswith(".parquet"):
@@ -79,6 +109,8 @@ def source(folder, name):
 
 
 def _write_panels(folder):
+    zarr.create_array(folder / "wide.zarr", data=rows_of("wide.zarr"), chunks=(1, 154))
+    zarr.create_array(folder / "grid.zarr", data=rows_of("grid.zarr"), chunks=(100, 2))
     zarr.create_array(folder / "tiny_chunks.zarr", data=ROWS, chunks=(3, 3))
     zarr.create_array(folder / "zipped.zarr", data=ROWS, chunks=(200, 3))
     shutil.make_archive(str(folder / "zipped.zarr"), "zip", folder / "zipped.zarr")
@@ -93,12 +125,38 @@ def _write_panels(folder):
     dscen.convert(folder / "table.csv", folder / "converted.zarr")
 
 
-def _stop_midway(at):
-    if at.stage == "moments" and 0 < at.done < at.total:
-        raise KeyboardInterrupt
+def _stop_within(stage):
+    def progress(at):
+        if at.stage == stage and 0 < at.done < at.total:
+            raise KeyboardInterrupt
+
+    return progress
 
 
-def record(archive):
+def _write_results(folder):
+    """Save scenarios and typical periods, and return what they hold."""
+    scenarios = dscen.extract(folder / "table.parquet")
+    periods = dscen.typical_periods(folder / "table.parquet", 6, period=7)
+    for suffix in FORMATS:
+        scenarios.save(folder / f"scenarios.{suffix}")
+        periods.save(folder / f"periods.{suffix}")
+    assert save_periods_by_command(folder) == 0
+    return {
+        "rows": scenarios.rows.tolist(),
+        "weights": scenarios.weights.tolist(),
+        "stats": scenarios.stats,
+        "periods": {"positions": periods.positions.tolist(), "weights": periods.weights.tolist()},
+    }
+
+
+def save_periods_by_command(folder):
+    outputs = ["-o", str(folder / "typical.csv"), "--assignment", str(folder / "map.csv")]
+    return cli.main(
+        ["periods", str(folder / "table.parquet"), "-n", "6", "--period", "7", *outputs]
+    )
+
+
+def record(archive, jobs):
     with tempfile.TemporaryDirectory() as work:
         made, folder = Path(work, "made"), Path(work, "stored")
         made.mkdir()
@@ -106,27 +164,27 @@ def record(archive):
         # Through an archive first, which rounds the files' times as the last one will.
         shutil.make_archive(str(made), "tar", made)
         shutil.unpack_archive(f"{made}.tar", folder, filter="data")
-        for job, (name, options, is_cut) in JOBS.items():
-            state, progress = folder / "checkpoints" / job, _stop_midway if is_cut else None
+        for job in jobs or JOBS:
+            name, options, cut = JOBS[job]
+            state, progress = folder / "checkpoints" / job, _stop_within(cut)
             with contextlib.suppress(KeyboardInterrupt):
                 dscen.extract(source(folder, name), checkpoint=state, progress=progress, **options)
-        scenarios = dscen.extract(folder / "table.parquet")
-        for suffix in FORMATS:
-            scenarios.save(folder / f"scenarios.{suffix}")
-        facts = {
-            "processor": processor(),
-            "python": sys.version_info[:2],
-            "rows": scenarios.rows.tolist(),
-            "weights": scenarios.weights.tolist(),
-            "stats": scenarios.stats,
-        }
+        facts = {"processor": processor(), "python": sys.version_info[:2]}
+        if not jobs:
+            facts |= _write_results(folder)
         (folder / "facts.json").write_text(json.dumps(facts))
-        with tarfile.open(archive, "w:gz") as tar:
-            tar.add(folder, ".")
+        with tarfile.open(archive, "w:xz") as tar:
+            for path in sorted(folder.iterdir()):
+                if not jobs or path.name in {
+                    "checkpoints",
+                    "facts.json",
+                    *(JOBS[j][0] for j in jobs),
+                }:
+                    tar.add(path, f"./{path.name}")
 
 
 if __name__ == "__main__":
     from tests.promises import stored  # The digest of `features` holds its module's name.
 
     with dask.config.set(scheduler="synchronous"), warnings.catch_warnings(action="ignore"):
-        stored.record(sys.argv[1])
+        stored.record(sys.argv[1], sys.argv[2:])
