@@ -1,16 +1,13 @@
 """The reads of a panel that the methods make."""
 
 from dscen.passes.pool import all_weigh_one
-from dscen.passes.ranking import Ranking, Shortlist
 from dscen.passes.scan import MOST_MOMENTS, ScanRequest, is_wide, scan_panel
 from dscen.passes.scan_result import Scan
 
 __all__ = [
     "MOST_MOMENTS",
-    "Ranking",
     "Scan",
     "ScanRequest",
-    "Shortlist",
     "all_weigh_one",
     "is_wide",
     "scan_panel",

@@ -14,6 +14,8 @@ import dscen
 from dscen import DscenError, DscenWarning
 from dscen.engine import Runner, checkpoint
 from dscen.engine.digest import digests
+from dscen.numerics.moments import Whitening
+from dscen.numerics.moments.kernel import Features, Terms
 from tests.engine.toys import Sums, covers_each_row_once, cut_panel, rough_values
 
 pytestmark = pytest.mark.usefixtures("small_tasks")
@@ -208,3 +210,42 @@ def test_a_digest_is_the_same_in_another_process():
         for seed in "12"
     }
     assert len(outputs) == 1
+
+
+def test_an_option_that_is_not_saved_matches_only_at_its_default(tmp_path):
+    def rerun(start):
+        job, defaults = JOB | {"start": start}, {"start": False}
+        runner = Runner(cut_panel(VALUES), checkpoint=tmp_path, job=job, job_defaults=defaults)
+        runner.reduce(Sums())
+        return runner.stats()["resumed"]
+
+    run(tmp_path)
+    assert rerun(False)
+    with pytest.raises(DscenError, match="start was False and is now True"):
+        rerun(True)
+
+
+def test_no_change_to_the_code_of_dscen_changes_a_digest(monkeypatch):
+    make = dscen.covariance_scenarios
+    features = Features(lambda block: block - make([0], [[1]]).points[0], np.zeros(1), np.ones(1))
+    sweep = Sums(transform=Terms(Whitening.diagonal(np.zeros(1), np.ones(1)), 2, features))
+    before = digests(sweep)
+    for function in (make, Features.__call__, Terms.__call__):
+        monkeypatch.setattr(function, "__code__", (lambda: None).__code__)
+    assert digests(sweep) == before
+
+
+def test_a_function_knows_scenarios_by_their_points_and_not_by_their_timings():
+    def digest(point, seconds):
+        known = dscen.Scenarios(points=[[point]], weights=[1.0], stats={"seconds": {"a": seconds}})
+        return digests(lambda block: block - known.points)[1]
+
+    assert digest(1.0, 0.1) == digest(1.0, 0.2) != digest(2.0, 0.1)
+
+
+def test_a_function_that_another_python_compiled_is_not_called_another(tmp_path, monkeypatch):
+    with monkeypatch.context() as older:
+        older.setattr(sys.implementation, "cache_tag", "cpython-30")
+        run(tmp_path, Sums(transform=np.abs))
+    with pytest.warns(DscenWarning, match="another version of Python"):
+        assert not run(tmp_path, Sums(transform=np.fabs))[1]["resumed"]

@@ -172,6 +172,7 @@ def test_an_earlier_versions_checkpoint_of_another_reading_is_redone(write, tmp_
         file.write_bytes(checkpoint.encode(header, total))
     with pytest.warns(dscen.DscenWarning, match="done again, since .* comments"):
         assert dscen.extract(path, **options).variables == ("x0", "x1")
+    assert (options["checkpoint"] / "earlier-pass-00000.npz").exists()
     assert dscen.extract(path, **options).stats["passes"] == 0
 
 
