@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import logging
 import os
 import re
 import time
@@ -12,11 +13,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import dask
-import dask.base
+import dask.threaded
 from dask.utils import parse_timedelta
 
 from dscen.arguments import whole_number
 from dscen.engine.choices import chosen, settings_restored
+from dscen.engine.dask_internals import local_cluster_class, machine_memory
 from dscen.engine.schedulers import ClusterError, worker_bytes
 from dscen.errors import DscenError
 from dscen.storage import redact
@@ -29,7 +31,9 @@ __all__ = ["use_scheduler"]
 CONNECT_SECONDS = 10.0
 
 _LOCAL = {"sync": "synchronous", "synchronous": "synchronous", "threads": "threads"}
-_CONNECT_SETTING, _DASKS_DEFAULT = "distributed.comm.timeouts.connect", "30s"
+_LOOPBACK = "127.0.0.1"
+_CONNECT_SETTING = "distributed.comm.timeouts.connect"
+_DASKS_DEFAULT = "30s"
 
 
 @contextmanager
@@ -66,24 +70,26 @@ def use_scheduler(
     if scheduler is None and workers is None and scheduler_file is None:
         scheduler = dask.config.get("scheduler-address", None) or None
         scheduler_file = None if scheduler else dask.config.get("scheduler-file", None) or None
+    if scheduler in _LOCAL:
+        name = _LOCAL[scheduler]
+        get = dask.threaded.get if name == "threads" else dask.get
+        with settings_restored(), chosen(name, get):
+            yield None
+        return
     choice: AbstractContextManager[Any]
     if workers is not None:
         choice = _local_cluster(workers, memory_limit)
     elif scheduler_file is not None:
         choice = _connection(_address_in(Path(scheduler_file)))
-    elif scheduler is not None and scheduler not in _LOCAL:
-        choice = _connection(scheduler)
     elif scheduler is not None:
-        name = _LOCAL[scheduler]
-        with settings_restored(), chosen(name, dask.base.named_schedulers[name]):
-            yield None
-        return
+        choice = _connection(scheduler)
     else:
         yield None
         return
     import distributed  # noqa: F401  (Its settings must be known to be restored.)
 
-    # By name: a nanny pickles the configuration when it replaces a worker, and a client cannot be.
+    # The setting holds a name and not the client, which cannot be pickled: a nanny pickles the
+    # configuration when it replaces a worker.
     with settings_restored(), choice as client, chosen("dask.distributed", client.get):
         yield client
 
@@ -91,12 +97,22 @@ def use_scheduler(
 @contextmanager
 def _local_cluster(workers: int, memory_limit: str | int | None) -> Iterator["Client"]:
     workers = whole_number("--workers", workers, 1)
-    limit = None if memory_limit is None else worker_bytes(memory_limit)
+    # Dask's own default gives each worker one core's share, however few workers there are.
+    limit = machine_memory() // workers if memory_limit is None else worker_bytes(memory_limit)
     from distributed import Client
 
-    from dscen.engine.local_cluster import start_cluster
-
-    with start_cluster(workers, limit) as cluster, Client(cluster) as client:
+    cluster = local_cluster_class()(
+        n_workers=workers,
+        threads_per_worker=1,
+        memory_limit=limit,
+        host=_LOOPBACK,
+        # Even without a dashboard there are HTTP servers, by default on every interface.
+        dashboard_address=f"{_LOOPBACK}:0",
+        worker_dashboard_address=f"{_LOOPBACK}:0",
+        scheduler_kwargs={"dashboard": False},
+        silence_logs=logging.ERROR,
+    )
+    with cluster, Client(cluster) as client:
         yield client
 
 
@@ -117,7 +133,7 @@ def _connect(address: str) -> "Client":
             f'The scheduler "{redact(address)}" is neither "sync", "threads" nor an address.\n'
             "An address has a port, as in tcp://HOST:8786 or tls://HOST:8786."
         )
-    # A thread, since the caller may be inside an event loop, as in a notebook.
+    # The greeting runs in a thread, since the caller may be inside an event loop, as in a notebook.
     pool = ThreadPoolExecutor(1)
     try:
         greeting = pool.submit(asyncio.run, _greet(address, _connect_seconds()))
@@ -135,7 +151,7 @@ def _connect(address: str) -> "Client":
 
 
 async def _greet(address: str, seconds: float) -> None:
-    """A client would wait for ever on a port that accepts the connection and then stays silent."""
+    """Connect once, since a client would wait for ever on a port that accepts and stays silent."""
     from distributed import Security, connect
 
     arguments = Security().get_connection_args("client")
@@ -144,13 +160,13 @@ async def _greet(address: str, seconds: float) -> None:
 
 
 def _connect_seconds() -> float:
-    """What the user configured, but less than Dask's default of half a minute."""
+    """Return the timeout that the user configured, or one below Dask's default of 30 s."""
     configured = dask.config.get(_CONNECT_SETTING, _DASKS_DEFAULT)
     return CONNECT_SECONDS if configured == _DASKS_DEFAULT else float(parse_timedelta(configured))
 
 
 def _address_in(file: Path) -> str:
-    """Dask would wait for the file for ever. A scheduler may still be starting, so wait a while."""
+    """Read a scheduler file. It may still be on its way, so wait, but not for ever as Dask does."""
     seconds = _connect_seconds()
     deadline = time.monotonic() + seconds
     while True:

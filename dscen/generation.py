@@ -4,18 +4,21 @@ import secrets
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from functools import partial
 from os import PathLike
 from typing import Any, TypeAlias
 
 import dask
 import dask.threaded
 from dask.system import CPU_COUNT
-from dask.task_spec import DataNode, Task, TaskRef
+from dask.task_spec import TaskRef
 from numpy.typing import DTypeLike
 
 from dscen.arguments import whole_number
 from dscen.engine import Progress
+from dscen.engine.dask_internals import plain_task
 from dscen.engine.schedulers import client_of, current_capacity, current_scheduler
+from dscen.engine.tasks import MakeTask, identity
 from dscen.errors import DscenError
 from dscen.numerics.mixtures import GaussianMixture, float_dtype, gaussian_mixture
 from dscen.panel import Panel
@@ -85,21 +88,21 @@ def _write_all(
     step = _CHUNKS_PER_TASK * chunks.shape[0]
     name, done = f"dscen-generate-{secrets.token_hex(16)}", 0
     report(Progress("generate", 0, n_rows))
-    with _executor() as (run, n_threads):
+    with _executor() as (run, make_task, n_threads):
         while done < n_rows:
             end = min(n_rows, done + step * _TASKS_PER_THREAD * n_threads())
             shared = f"{name}-mixture-{done}"
-            tasks = [
-                Task((name, row), _write_rows, TaskRef(shared), chunks, row, min(row + step, end))
-                for row in range(done, end, step)
-            ]
-            graph: dict[Any, Any] = {task.key: task for task in tasks}
-            run(graph | {shared: DataNode(shared, mixture)}, list(graph))
+            graph: dict[Any, Any] = {shared: make_task(shared, partial(identity, mixture))}
+            keys = [(name, row) for row in range(done, end, step)]
+            for key in keys:
+                write = partial(_write_rows, chunks, key[1], min(key[1] + step, end))
+                graph[key] = make_task(key, write, TaskRef(shared))
+            run(graph, keys)
             done = end
             report(Progress("generate", done, n_rows))
 
 
-def _write_rows(mixture: GaussianMixture, chunks: ChunkWriter, start: int, stop: int) -> None:
+def _write_rows(chunks: ChunkWriter, start: int, stop: int, mixture: GaussianMixture) -> None:
     length = chunks.shape[0]
     for first in range(start, stop, length):
         values = mixture.sample(min(length, stop - first), start=first, dtype=chunks.dtype)
@@ -107,24 +110,30 @@ def _write_rows(mixture: GaussianMixture, chunks: ChunkWriter, start: int, stop:
 
 
 @contextmanager
-def _executor() -> Iterator[tuple[_Run, Callable[[], int]]]:
-    """Yield a function that runs a graph, and one that counts the threads.
+def _executor() -> Iterator[tuple[_Run, MakeTask, Callable[[], int]]]:
+    """Yield functions that run a graph, make its tasks, and count the threads.
 
     After an error it waits for running tasks, which would write into the store as it is removed.
     """
     get = current_scheduler()
     client = client_of(get)
     if client is not None:
-        from dscen.engine.workers import n_threads, require_workers
+        from dscen.engine.workers import (
+            guarded_task,
+            n_threads,
+            other_builds_named,
+            require_workers,
+        )
 
         require_workers(client)
-        yield _on_cluster(client), lambda: max(1, n_threads(client))
+        with other_builds_named(client):
+            yield _on_cluster(client), guarded_task, lambda: max(1, n_threads(client))
     elif get is dask.threaded.get:
         count = current_capacity().threads
         with ThreadPoolExecutor(count) as pool:
-            yield lambda graph, keys: get(graph, keys, pool=pool), lambda: count
+            yield lambda graph, keys: get(graph, keys, pool=pool), plain_task, lambda: count
     else:
-        yield get, lambda: CPU_COUNT
+        yield get, plain_task, lambda: CPU_COUNT
 
 
 def _on_cluster(client: Any) -> _Run:

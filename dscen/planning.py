@@ -11,7 +11,8 @@ from dask.utils import format_bytes
 
 from dscen.arguments import whole_number
 from dscen.engine.blocks import slice_rows
-from dscen.engine.schedulers import Capacity, Worker, current_capacity, machine_memory, worker_bytes
+from dscen.engine.dask_internals import machine_memory
+from dscen.engine.schedulers import Capacity, Worker, current_capacity, worker_bytes
 from dscen.engine.tasks import task_spans, tasks_per_leg
 from dscen.errors import DscenError, warn
 from dscen.matching import Job, Options, cost

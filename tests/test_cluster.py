@@ -179,6 +179,36 @@ def test_workers_that_their_cluster_will_not_start_again_are_not_awaited(monkeyp
         dscen.extract(ROWS, progress=lose)
 
 
+@pytest.mark.cluster
+def test_an_adaptive_cluster_that_was_stopped_is_not_awaited(monkeypatch):
+    monkeypatch.setattr(workers, "FIRST_WAIT", 0.2)
+    with threads_cluster(0) as cluster, Client(cluster):
+        cluster.adapt(minimum=0, maximum=1).stop()
+        assert cluster._adaptive is not None and not cluster._lock.locked()
+        with (
+            dask.config.set(scheduler="dask.distributed"),
+            pytest.raises(ConnectionError, match="has no workers"),
+        ):
+            dscen.extract(ROWS)
+
+
+@pytest.mark.cluster
+def test_without_dasks_names_a_cluster_still_adapts_and_still_times_out(hide):
+    hide(LocalCluster, "_adaptive", "_lock")
+    with (
+        threads_cluster(0) as cluster,
+        Client(cluster),
+        dask.config.set(scheduler="dask.distributed"),
+    ):
+        with (
+            dask.config.set({workers.WAIT_SETTING: "200ms"}),
+            pytest.raises(ConnectionError, match="no workers for"),
+        ):
+            dscen.extract(ROWS)
+        cluster.adapt(minimum=0, maximum=1, interval="100ms", wait_count=50)
+        assert ran_on(cluster)
+
+
 class SlowWorker(Worker):
     async def start_unsafe(self):
         await asyncio.sleep(2)

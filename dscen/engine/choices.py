@@ -25,7 +25,7 @@ class _Choice:
 
 @dataclass
 class _Blocks:
-    """Those under way, and what the process had before the first of them."""
+    """The `use_scheduler` blocks under way, and what the process had before the first of them."""
 
     count: int = 0
     choices: list[_Choice] = field(default_factory=list)
@@ -40,8 +40,11 @@ _own: ContextVar[tuple[_Choice, ...]] = ContextVar("own", default=())
 
 @contextmanager
 def settings_restored() -> Iterator[None]:
-    """Around anything that sets Dask's scheduler, as a new client does, or starts a nanny, which
-    puts its workers' limits on threads and memory into this process's environment."""
+    """Restore Dask's scheduler and the environment once the last such block has ended.
+
+    A new client sets the scheduler. A nanny puts its workers' limits on threads and memory into
+    this process's environment.
+    """
     with _lock:
         if _blocks.count == 0:
             names = [*_NANNY_NAMES, *dask.config.get("distributed.nanny.pre-spawn-environ", {})]
@@ -54,16 +57,21 @@ def settings_restored() -> Iterator[None]:
         with _lock:
             _blocks.count -= 1
             _configure()
-            for name, value in _blocks.environment.items() if _blocks.count == 0 else ():
-                if value is None:
-                    os.environ.pop(name, None)
-                else:
-                    os.environ[name] = value
+            if _blocks.count == 0:
+                _restore_environment()
+
+
+def _restore_environment() -> None:
+    for name, value in _blocks.environment.items():
+        if value is None:
+            os.environ.pop(name, None)
+        else:
+            os.environ[name] = value
 
 
 @contextmanager
 def chosen(name: str, get: Callable[..., Any]) -> Iterator[None]:
-    """Inside `settings_restored`: make a scheduler Dask's default, and this thread's own."""
+    """Make a scheduler Dask's default and this thread's own. Use it in `settings_restored`."""
     choice, earlier = _Choice(name, get), _own.get()
     with _lock:
         _blocks.choices.append(choice)
@@ -79,7 +87,7 @@ def chosen(name: str, get: Callable[..., Any]) -> Iterator[None]:
 
 
 def contested_choice() -> Callable[..., Any] | None:
-    """This thread's scheduler, if another thread has chosen one too."""
+    """Return this thread's scheduler, if another thread has chosen one too."""
     with _lock:
         own = [choice for choice in _own.get() if choice in _blocks.choices]
         return own[-1].get if own and len(own) < len(_blocks.choices) else None

@@ -3,26 +3,28 @@
 The running total is kept on the client, so a lost worker costs only the legs under way.
 """
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from functools import partial
 from typing import Any
 
 import distributed
-from dask.task_spec import DataNode, TaskRef
+from dask.task_spec import TaskRef
 from distributed import Client, Future, KilledWorker
 from distributed.comm import CommClosedError
-from distributed.worker import thread_state
 
 from dscen.engine import workers
+from dscen.engine.dask_internals import is_adapting
 from dscen.engine.schedulers import ClusterError
-from dscen.engine.tasks import LegGraph, Pass, Subtotal, merge
+from dscen.engine.tasks import LegGraph, Pass, Subtotal, identity, merge
 from dscen.errors import silenced
 from dscen.storage.retries import TASK_WAITS
 
 TASKS_AHEAD = 3
-"""For each thread: enough that none waits, and few enough that results do not pile up."""
+"""With so many tasks for each thread none waits, and results do not pile up."""
 
 _RERUN = "With --checkpoint (checkpoint=), a rerun goes on where this one stopped."
 
@@ -33,16 +35,14 @@ def run_remotely(
     """Run the legs after `done`, and `report` the running total as it grows."""
     waiting = deque(work.legs_after(done))
     running: deque[Future] = deque()
-    # Called from a task, this must give up its thread, which may be the cluster's only one.
-    in_task = getattr(thread_state, "key", None)
-    with _explained(client), distributed.worker_client() if in_task else nullcontext():
+    with _explained(client), workers.other_builds_named(client), _own_thread_freed():
         reduction = _send_reduction(client, work)
         watch = workers.WorkerWatch(client)
         try:
             while waiting or running:
                 running.extend(_submit(client, work, waiting, len(running)))
                 if not _is_ready(running[0]):
-                    watch.look()
+                    watch.check()
                     continue
                 done = merge(work.reduction, done, running[0].result())
                 running.popleft().release()  # Not left to the garbage collector, which may be late.
@@ -52,10 +52,21 @@ def run_remotely(
                 future.release()
 
 
+def _own_thread_freed() -> AbstractContextManager[Any]:
+    """Inside a task, give up the task's thread, which may be the cluster's only one."""
+    try:
+        distributed.get_worker()
+    except ValueError:
+        return nullcontext()
+    return distributed.worker_client()
+
+
 def _send_reduction(client: Client, work: Pass) -> Future:
-    """As a task's result, which Dask makes anew if it is lost; scattered data would be gone."""
+    """Send it as a task's result, which Dask makes anew if it is lost, unlike scattered data."""
     key = work.key("dscen-reduction", 0)
-    graph = LegGraph({key: DataNode(key, work.reduction)})
+    graph = LegGraph(
+        {key: workers.guarded_task(key, partial(identity, work.reduction), reads=True)}
+    )
     # This is what that warning advises: one copy, which all tasks share.
     with silenced("Sending large graph"):
         return client.get(graph.with_inputs(), key, sync=False, priority=1)
@@ -66,13 +77,14 @@ def _submit(client: Client, work: Pass, waiting: deque[int], n_running: int) -> 
     if not waiting:
         return []
     reduction = TaskRef(work.key("dscen-reduction", 0))
-    room = 1 + -(-TASKS_AHEAD * max(workers.n_threads(client), 1) // work.leg_length) - n_running
-    if client.cluster is not None and getattr(client.cluster, "_adaptive", None):
-        room = len(waiting)  # It grows only with the work that it can see.
+    n_tasks = TASKS_AHEAD * max(workers.n_threads(client), 1)
+    room = 1 + math.ceil(n_tasks / work.leg_length) - n_running
+    if is_adapting(client.cluster):
+        room = len(waiting)  # Such a cluster grows only with the work that it can see.
     futures: list[Future] = []
     while waiting and len(futures) < room:
         leg = waiting.popleft()
-        graph = work.graph([leg], reduction)
+        graph = work.graph([leg], reduction, workers.guarded_task)
         if graph.inputs:
             legs = [leg, *(waiting.popleft() for _ in range(len(waiting)))]
             return _submit_together(client, work, legs, reduction)
@@ -81,8 +93,8 @@ def _submit(client: Client, work: Pass, waiting: deque[int], n_running: int) -> 
 
 
 def _submit_together(client: Client, work: Pass, legs: list[int], reduction: Any) -> list[Future]:
-    """The legs of a user's Dask graph may share work, which separate graphs would repeat."""
-    graph = work.graph(legs, reduction)
+    """Submit legs as one graph: those of a user's Dask graph may share work."""
+    graph = work.graph(legs, reduction, workers.guarded_task)
     return client.get(graph.with_inputs(), graph.results, sync=False, retries=len(TASK_WAITS))
 
 
@@ -98,15 +110,11 @@ def _explained(client: Client) -> Iterator[None]:
     try:
         yield
     except KilledWorker as error:
-        workers.require_same_dscen(client)
         raise ClusterError(
             f"{error.allowed_failures + 1} workers in a row died on the same task, most likely "
             "for lack of memory; their logs say more.\nGive each the memory that `dscen plan` "
             f"projects, or fewer threads. {_RERUN}"
         ) from error
-    except ImportError:
-        workers.require_same_dscen(client)
-        raise
     except (CancelledError, CommClosedError) as error:
         raise ClusterError(
             f"The Dask scheduler at {address} went away or cancelled the work.\n{_RERUN}"

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import dask.base
 import dask.threaded
-from dask.local import get_sync
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
@@ -23,7 +22,7 @@ class ClusterError(DscenError, ConnectionError):
 
 
 def current_scheduler() -> Callable[..., Any]:
-    """The `get` function that `dask.compute` would use, with threads as the default."""
+    """Return the `get` function that `dask.compute` would use, with threads as the default."""
     if own := contested_choice():
         return own
     setting = dask.config.get("scheduler", None)
@@ -37,7 +36,7 @@ def current_scheduler() -> Callable[..., Any]:
 
 
 def client_of(get: Callable[..., Any]) -> "Client | None":
-    """The client behind a `get` function, if it is a cluster's."""
+    """Return the client behind a `get` function, if it is a cluster's."""
     owner = getattr(get, "__self__", None)
     distributed = sys.modules.get("distributed")
     return owner if distributed and isinstance(owner, distributed.Client) else None
@@ -47,12 +46,12 @@ def client_of(get: Callable[..., Any]) -> "Client | None":
 class Worker:
     threads: int
     memory: int
-    """In bytes; 0 for no limit."""
+    """The limit in bytes, or 0 if there is none."""
 
 
 @dataclass(frozen=True)
 class Capacity:
-    """The workers of a cluster, or `None` where tasks run in the client's own threads."""
+    """What a scheduler has. `workers` is `None` where tasks run in the client's own threads."""
 
     threads: int
     workers: tuple[Worker, ...] | None = None
@@ -68,21 +67,14 @@ def current_capacity() -> Capacity:
     get = current_scheduler()
     client = client_of(get)
     if client is None:
-        return Capacity(1 if get is get_sync else dask.config.get("num_workers", None) or CPU_COUNT)
+        return Capacity(1 if get is dask.get else dask.config.get("num_workers", None) or CPU_COUNT)
     found: Any = client.scheduler_info(n_workers=-1)["workers"].values()
     workers = tuple(Worker(info["nthreads"], info["memory_limit"] or 0) for info in found)
     return Capacity(max(1, sum(worker.threads for worker in workers)), workers)
 
 
-def machine_memory() -> int:
-    """What this process may use, which a container or a batch system may hold down."""
-    from distributed.system import memory_limit
-
-    return memory_limit()
-
-
 def worker_bytes(memory_limit: str | int) -> int:
-    """The size that --memory-limit names."""
+    """Return the size that --memory-limit names."""
     try:
         size = parse_bytes(memory_limit)
     except (TypeError, ValueError, OverflowError):

@@ -5,10 +5,14 @@ tree, and the legs are added up from first to last. All of this depends on the s
 every scheduler takes the same sums in the same order, and a pass can go on after any leg.
 """
 
+import ctypes
 import itertools
+import os
+import platform
 import secrets
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cache, partial
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -16,23 +20,31 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
-from dscen.engine.allocator import keep_freed_memory
 from dscen.engine.blocks import Block, RawBlock, Tally, n_rows_of, usable_blocks
 from dscen.engine.statistic import Partial, Statistic
 from dscen.errors import DscenError
 from dscen.numerics.blas import single_threaded_blas
 from dscen.panel import Source
 from dscen.storage.retries import TASK_WAITS, retried
-from dscen.version import __version__
+from dscen.version import source_digest
 
 Span: TypeAlias = tuple[int, int]
 """A first block, and the one after the last."""
 Key: TypeAlias = tuple[str, int]
 
+MakeTask: TypeAlias = Callable[..., Task]
+"""A function with the arguments of `dask_internals.plain_task`."""
+
 MOST_BLOCKS_PER_TASK = 256
 MOST_TASKS_PER_LEG = 256
 LEGS = 64
-"""At most this many, until they are full."""
+"""A pass has at most this many legs, unless each already has `MOST_TASKS_PER_LEG`."""
+
+_DASKS_TRIM_THRESHOLD = "65536"
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+# The source is digested while it is being loaded, since it may be replaced on disk later.
+source_digest()
 
 _abandoned: set[str] = set()
 """The passes whose tasks in this process should stop: a thread cannot be interrupted."""
@@ -77,7 +89,7 @@ class Subtotal:
 
 
 def task_spans(source: Source) -> list[Span]:
-    """The blocks that each task of a whole pass folds."""
+    """Return the blocks that each task of a whole pass folds."""
     n_rows, width = int(source.bounds[-1]), len(source.variables)
     # A row's cost grows with the square of the width or faster; a task should take seconds.
     longest = min(2**25 // width, max(2**27 // width**2, 2**17))
@@ -125,42 +137,45 @@ class Pass:
         self,
         legs: Sequence[int],
         reduction: Reduction | TaskRef,
+        make_task: MakeTask,
         wrap: Callable[[Any], Any] | None = None,
     ) -> "LegGraph":
-        """`wrap` gets each part that reads by itself, in order, and gives one in its place."""
+        """Make these legs' tasks. `wrap` replaces each part that is no Dask object, in order."""
         graph = LegGraph()
+
+        def add_fold(number: int) -> Key:
+            key, span = self.key("dscen-fold", number), self.spans[number]
+            start = int(self.source.bounds[span[0]])
+            fold = _FoldTask(start, self._rows(span), self.source.weighted, self.token)
+            part: Any = self.source.part(*span)
+            if isinstance(part, Delayed):
+                graph.inputs.append(part)
+                graph.tasks[key] = make_task(key, fold.run, TaskRef(part.key), reduction)
+            else:
+                run = partial(fold.run, wrap(part) if wrap else part)
+                graph.tasks[key] = make_task(key, run, reduction, reads=True)
+            return key
+
         for leg in legs:
             numbers = range(leg, min(leg + self.leg_length, len(self.spans)))
-            keys = [self._add_fold(graph, number, reduction, wrap) for number in numbers]
-            graph.results.append(self._add_tree(graph, keys, reduction))
+            keys = [add_fold(number) for number in numbers]
+            graph.results.append(self._add_tree(graph, keys, reduction, make_task))
         return graph
 
-    def _add_fold(
-        self, graph: "LegGraph", number: int, reduction: Reduction | TaskRef, wrap: Any
+    def _add_tree(
+        self,
+        graph: "LegGraph",
+        keys: list[Key],
+        reduction: Reduction | TaskRef,
+        make_task: MakeTask,
     ) -> Key:
-        span = self.spans[number]
-        part: Any = self.source.part(*span)
-        if isinstance(part, Delayed):
-            graph.inputs.append(part)
-            part = TaskRef(part.key)
-        elif wrap:
-            part = wrap(part)
-        fold = _Fold(
-            int(self.source.bounds[span[0]]), self._rows(span), self.source.weighted, self.token
-        )
-        key = self.key("dscen-fold", number)
-        # Unless told that it reads data, Dask would send it to whoever holds the reduction.
-        reads = not isinstance(part, TaskRef)
-        graph.tasks[key] = Task(key, fold.run, reduction, part, _data_producer=reads)
-        return key
-
-    def _add_tree(self, graph: "LegGraph", keys: list[Key], reduction: Reduction | TaskRef) -> Key:
         if len(keys) == 1:
             return keys[0]
         half = len(keys) // 2
-        halves = [self._add_tree(graph, side, reduction) for side in (keys[:half], keys[half:])]
+        left = self._add_tree(graph, keys[:half], reduction, make_task)
+        right = self._add_tree(graph, keys[half:], reduction, make_task)
         key = self.key("dscen-merge", keys[half][1])
-        graph.tasks[key] = Task(key, merge, reduction, *map(TaskRef, halves))
+        graph.tasks[key] = make_task(key, merge, reduction, TaskRef(left), TaskRef(right))
         return key
 
     def _rows(self, span: Span) -> int:
@@ -176,18 +191,23 @@ class LegGraph:
     inputs: list[Any] = field(default_factory=list)
 
     def with_inputs(self) -> HighLevelGraph:
-        """The form to send to a cluster, where Dask would hash a plain mapping, data and all."""
+        """Return the form to send to a cluster. Dask would hash a plain mapping, data and all."""
         name = f"dscen-{secrets.token_hex(16)}"
         return HighLevelGraph.from_collections(name, self.tasks, dependencies=self.inputs)
+
+
+def identity(value: Any) -> Any:
+    """Return the value, as the task does whose result many other tasks share."""
+    return value
 
 
 def merge(reduction: Reduction, left: Subtotal | None, right: Subtotal) -> Subtotal:
     if left is None:
         return right
     with single_threaded_blas():
-        partial = reduction.combine(left.partial, right.partial)
+        merged = reduction.combine(left.partial, right.partial)
     return Subtotal(
-        partial,
+        merged,
         left.tally.merge(right.tally),
         left.n_tasks + right.n_tasks,
         left.n_rows + right.n_rows,
@@ -195,27 +215,23 @@ def merge(reduction: Reduction, left: Subtotal | None, right: Subtotal) -> Subto
 
 
 @dataclass(frozen=True)
-class _Fold:
+class _FoldTask:
+    """The task that folds `n_rows` rows from the row `start` on."""
+
     start: int
     n_rows: int
     weighted: bool
     token: str
-    version: str = field(default_factory=lambda: __version__)
 
-    def run(self, reduction: Reduction, part: Iterable[RawBlock]) -> Subtotal:
-        if self.version != __version__:  # A worker may join after all have been checked.
-            raise DscenError(
-                f"A worker has dscen {__version__}, but the client has {self.version}.\n"
-                "Install the same version everywhere."
-            )
+    def run(self, part: Iterable[RawBlock], reduction: Reduction) -> Subtotal:
         keep_freed_memory()
         tally = Tally()
         with single_threaded_blas():
             blocks = usable_blocks(self._counted(part), self.start, self.weighted, tally)
-            partial = reduction.chunk(map(self._if_wanted, blocks))
-        return Subtotal(partial, tally, 1, self.n_rows)
+            folded = reduction.chunk(map(self._unless_abandoned, blocks))
+        return Subtotal(folded, tally, 1, self.n_rows)
 
-    def _if_wanted(self, block: Block) -> Block:
+    def _unless_abandoned(self, block: Block) -> Block:
         if self.token in _abandoned:
             raise InterruptedError("The pass was abandoned.")
         return block
@@ -235,13 +251,15 @@ class _Fold:
 
 
 def _read_with_retries(part: Iterable[RawBlock]) -> Iterator[RawBlock]:
-    """Each array once. After a failure, read again and pass over those already given."""
+    """Yield each array once. After a failure, read again and pass over those already given."""
     n_given, arrays = 0, None
 
     def following() -> RawBlock | None:
         nonlocal arrays
-        reading, arrays = arrays or itertools.islice(part, n_given, None), None
-        array, arrays = next(reading, None), reading
+        reading = arrays or itertools.islice(part, n_given, None)
+        arrays = None  # It stays so if the read fails, and the next attempt starts anew.
+        array = next(reading, None)
+        arrays = reading
         return array
 
     waits = () if isinstance(part, Iterator) else TASK_WAITS
@@ -249,3 +267,19 @@ def _read_with_retries(part: Iterable[RawBlock]) -> Iterator[RawBlock]:
         yield array
         del array
         n_given += 1
+
+
+@cache
+def keep_freed_memory() -> bool:
+    """Have glibc keep up to 64 MiB of freed memory, unless the user chose a threshold.
+
+    A nanny starts its worker with a setting that returns every freed array to the system. Faulting
+    the pages in again for each chunk can take longer than all the work on it.
+    """
+    if (
+        os.environ.get("MALLOC_TRIM_THRESHOLD_") != _DASKS_TRIM_THRESHOLD
+        or platform.libc_ver()[0] != "glibc"
+    ):
+        return False
+    mallopt = ctypes.CDLL(None).mallopt
+    return bool(mallopt(_M_TRIM_THRESHOLD, 2**26) and mallopt(_M_MMAP_THRESHOLD, 2**24))

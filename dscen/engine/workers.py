@@ -1,16 +1,27 @@
 """Checking that a cluster can do dscen's work."""
 
+import operator
+import pickle
 import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
+import cloudpickle
 import dask
+import numpy as np
+from dask.task_spec import Task
 from dask.utils import parse_timedelta
-from distributed import Client, SpecCluster, Status
+from distributed import Client
+from distributed.comm import CommClosedError
 
+from dscen.engine.dask_internals import expects_workers, plain_task
 from dscen.engine.schedulers import ClusterError
 from dscen.errors import DscenError, warn
 from dscen.storage import redact
-from dscen.version import __version__
+from dscen.version import call_on_build, this_build
 
 WAIT_SETTING = "dscen.worker-timeout"
 FIRST_WAIT, LATER_WAIT = 10.0, 600.0
@@ -18,9 +29,10 @@ FIRST_WAIT, LATER_WAIT = 10.0, 600.0
 
 
 def require_workers(client: Client) -> None:
-    """Refuse a cluster without workers, or with any that lack this version of dscen."""
+    """Refuse a cluster without workers, or with any that lack this build of dscen."""
     deadline = time.monotonic() + patience(FIRST_WAIT)
-    while not n_threads(client) and not _starts_workers(client):
+    # Where Dask does not tell whether workers will come, the later and longer wait applies.
+    while not n_threads(client) and expects_workers(client.cluster) is False:
         if time.monotonic() > deadline:
             raise ClusterError(
                 f"The Dask scheduler at {address_of(client)} has no workers, and none came in "
@@ -31,38 +43,81 @@ def require_workers(client: Client) -> None:
     require_same_dscen(client)
 
 
-def require_same_dscen(client: Client) -> None:
-    # Nested, so that it is sent as code and runs where dscen is not installed.
-    def installed_version() -> str:
-        try:
-            return str(__import__("dscen").__version__)
-        except (ImportError, AttributeError):
-            return ""
+def require_same_dscen(client: Client, addresses: list[str] | None = None) -> None:
+    """Refuse a scheduler, or any of these workers or of all, that has another build of dscen."""
 
-    found = client.run(installed_version, on_error="ignore")
-    versions = {f"worker {address}": version for address, version in sorted(found.items())}
-    # The scheduler needs dscen too, since it unpickles the tasks.
-    versions[f"scheduler {address_of(client)}"] = client.run_on_scheduler(installed_version)
-    wrong = [(who, version) for who, version in versions.items() if version != __version__]
+    # It is nested, so that it is sent as code and runs where dscen is not installed.
+    def installed_build() -> str:
+        try:
+            dscen = __import__("dscen")
+        except ImportError:
+            return ""
+        try:
+            return f"{dscen.__version__}+{dscen.version.source_digest()}"
+        except AttributeError:  # Version 0.1.0 has no digest.
+            return str(getattr(dscen, "__version__", ""))
+
+    found = client.run(installed_build, workers=addresses, on_error="ignore")
+    builds = {f"worker {address}": build for address, build in sorted(found.items())}
+    # The scheduler needs dscen too, since it unpickles the graphs.
+    builds[f"scheduler {address_of(client)}"] = client.run_on_scheduler(installed_build)
+    wrong = [(who, build) for who, build in builds.items() if build != this_build()]
     if wrong:
-        who, version = wrong[0]
-        symptom = f"has dscen version {version}" if version else "does not have dscen installed"
-        others = f" ({len(wrong) - 1} more in the cluster differ too)" if wrong[1:] else ""
+        who, build = wrong[0]
+        symptom = f"has dscen version {build}" if build else "does not have dscen installed"
+        others = f" ({len(wrong) - 1} more in the cluster differ too)" if len(wrong) > 1 else ""
         raise DscenError(
-            f"The Dask {who} {symptom}, but this client has version {__version__}{others}.\n"
-            "Install the same version of dscen for the scheduler and all workers, and restart them."
+            f"The Dask {who} {symptom}, but this client has version {this_build()}{others}.\n"
+            "Install the same build of dscen for the scheduler and all workers, and restart them. "
+            "What follows the + is a digest of the source."
         )
 
 
+def guarded_task(
+    key: Any, function: Callable[..., Any], *arguments: Any, reads: bool = False
+) -> Task:
+    """Make a task that fails on a worker with another build, which may join at any time.
+
+    The function is unpickled inside the task, since a worker that cannot unpickle the task itself
+    shuts down without telling why. Its arrays travel beside the pickle, so they are not copied.
+    """
+    buffers: list[pickle.PickleBuffer] = []
+    guarded = partial(call_on_build, this_build(), function)
+    pickled = cloudpickle.dumps(guarded, protocol=5, buffer_callback=buffers.append)
+    arrays = [np.frombuffer(buffer.raw(), np.uint8) for buffer in buffers]
+    unpickle = Task(None, partial(pickle.loads, pickled, buffers=arrays))
+    return plain_task(key, operator.call, unpickle, *arguments, reads=reads)
+
+
+@contextmanager
+def other_builds_named(client: Client) -> Iterator[None]:
+    """Where the work fails, name any worker whose build of dscen may be the cause."""
+    try:
+        yield
+    except (CancelledError, CommClosedError, ClusterError):
+        raise
+    except Exception:
+        with suppress(OSError, RuntimeError, CancelledError):  # The scheduler may be gone.
+            if client.status == "running":
+                require_same_dscen(client)
+        raise
+
+
 class WorkerWatch:
-    """Notices when a running job has been left without workers."""
+    """Notices when a running job has no workers left, or gains one with another build."""
 
     def __init__(self, client: Client):
         self._client = client
         self._last_seen = time.monotonic()
         self._warned = False
+        self._known = _addresses(client)
 
-    def look(self) -> None:
+    def check(self) -> None:
+        """Raise an error if waiting longer would be in vain."""
+        # A worker that cannot unpickle a task's inputs waits for them for ever.
+        if newcomers := _addresses(self._client) - self._known:
+            require_same_dscen(self._client, sorted(newcomers))
+            self._known |= newcomers
         # A few workers' details are enough nearly always, and a thousand's are slow to send.
         states = self._states(5)
         states = states if "running" in states else self._states(-1)
@@ -72,7 +127,7 @@ class WorkerWatch:
         absent = time.monotonic() - self._last_seen
         state = "only workers paused by a lack of memory" if "paused" in states else "no workers"
         symptom = f"The Dask scheduler at {address_of(self._client)} has had {state} for"
-        if absent > patience(LATER_WAIT) and (states or not _starts_workers(self._client)):
+        if absent > patience(LATER_WAIT) and (states or not expects_workers(self._client.cluster)):
             raise ClusterError(
                 f"{symptom} {absent:.0f} s.\nStart workers with the memory that `dscen plan` "
                 "advises. With --checkpoint (checkpoint=), a rerun goes on where this one stopped."
@@ -95,19 +150,10 @@ def n_threads(client: Client) -> int:
     return sum(threads.values())
 
 
+def _addresses(client: Client) -> set[str]:
+    threads: Any = client.nthreads()
+    return set(threads)
+
+
 def address_of(client: Client) -> str:
     return redact(getattr(client.scheduler, "address", "an unknown address"))
-
-
-def _starts_workers(client: Client) -> bool:
-    """Whether workers are on their way, as from a batch queue, or will come once there is work."""
-    cluster = client.cluster
-    if getattr(cluster, "_adaptive", None):
-        return True
-    if not isinstance(cluster, SpecCluster) or not cluster.worker_spec:
-        return False
-    # A lost worker stays in the spec, but nothing starts it again. The lock is held during starts.
-    return cluster._lock.locked() or any(
-        worker.status not in (Status.closed, Status.failed)
-        for worker in list(cluster.workers.values())
-    )

@@ -1,4 +1,7 @@
-"""What dscen must know of fsspec's file systems to read them safely and with few requests."""
+"""What dscen must know of fsspec's file systems to read them safely and with few requests.
+
+The private names of fsspec and s3fs are used only here, each with a fallback.
+"""
 
 import errno
 import os
@@ -10,6 +13,7 @@ from functools import cache
 from typing import Any, TypeAlias
 
 from dscen.storage.read_ahead import MOST_REQUESTS
+from dscen.storage.zarr_internals import run_in_zarrs_loop
 
 Entry: TypeAlias = tuple[str, dict[str, Any]]
 """A file's key below some place, and what the listing says of it."""
@@ -37,6 +41,31 @@ def connect(url: str) -> tuple[Any, str]:
 def _connector(process: int) -> ThreadPoolExecutor:
     """Older versions of fsspec build a client for each thread that asks, which is slow."""
     return ThreadPoolExecutor(1, "dscen-connector")
+
+
+def path_in(fs: Any, url: str) -> str:
+    """Return what a file system calls the place at a URL."""
+    if hasattr(fs, "_strip_protocol"):
+        return fs._strip_protocol(url)
+    from fsspec.core import strip_protocol
+
+    return strip_protocol(url) if "://" in url else url
+
+
+def referenced_bytes(fs: Any, key: str) -> tuple[Any, int | None, int | None]:
+    """Return a Kerchunk reference's URL, start and end. Inline bytes stand in place of the URL."""
+    if hasattr(fs, "_cat_common"):
+        return fs._cat_common(key)
+    try:
+        reference = fs.references[key]
+    except KeyError:
+        raise FileNotFoundError(key) from None
+    if isinstance(reference, str | bytes):
+        return reference.encode() if isinstance(reference, str) else reference, None, None
+    url = reference[0] or fs.target
+    if len(reference) == 1:
+        return url, None, None
+    return url, reference[1], reference[1] + reference[2]
 
 
 def speaks(fs: Any, *protocols: str) -> bool:
@@ -115,9 +144,10 @@ def fetch(fs: Any, path: str, start: int, length: int | None) -> bytes:
 def entries(fs: Any, path: str) -> Iterator[Entry]:
     """The files at or below a path, in any order. A lone file's key is ""."""
     forget_listings(fs)
-    found = (
-        _s3_objects(fs, path) if speaks(fs, "s3") else call(fs, "find", path, detail=True).items()
-    )
+    if speaks(fs, "s3") and hasattr(fs, "_iterdir"):
+        found = _s3_objects(fs, path)
+    else:
+        found = call(fs, "find", path, detail=True).items()
     for name, info in found:
         yield name.removeprefix(path).lstrip("/"), info
 
@@ -149,9 +179,7 @@ def _is_in_zarr(fs: Any) -> bool:
 
 def _awaited(fs: Any, function: Any, *arguments: Any, **options: Any) -> Any:
     if fs is None or _is_in_zarr(fs):
-        import zarr.core.sync
-
-        return zarr.core.sync.sync(function(*arguments, **options))
+        return run_in_zarrs_loop(function(*arguments, **options))
     import fsspec.asyn
 
     return fsspec.asyn.sync(fs.loop, function, *arguments, **options)

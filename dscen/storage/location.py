@@ -260,7 +260,7 @@ class Location:
     @cached_property
     def _connection(self) -> tuple[Any, str]:
         if self.given_fs is not None:
-            return self.given_fs, self.given_fs._strip_protocol(self.root)
+            return self.given_fs, filesystems.path_in(self.given_fs, self.root)
         if re.search(r"(^|::)s3a?://(?!arn:)[^/]*[:@]", self.root):
             raise DscenError(
                 f"{self} holds credentials, which an S3 URL cannot.\nSet AWS_ACCESS_KEY_ID and "

@@ -17,6 +17,7 @@ from dscen.storage.location import Location
 from dscen.storage.read_ahead import ReadAhead
 from dscen.storage.retries import with_retries
 from dscen.storage.zarr_files import Files, StoreFiles, plainest
+from dscen.storage.zarr_internals import zip_members
 
 _Version = tuple[str, Any]
 """A file's key, and what changes with it; `None` where nothing does."""
@@ -155,7 +156,7 @@ def _referenced_versions(fs: Any, path: str) -> Iterator[_Version]:
         if path and key != path and not key.startswith(f"{path}/"):
             continue
         try:
-            place = fs._cat_common(key)
+            place = filesystems.referenced_bytes(fs, key)
         except FileNotFoundError:  # References in Parquet list absent chunks too.
             continue
         yield key, (repr(place),)
@@ -172,11 +173,11 @@ def _referenced_versions(fs: Any, path: str) -> Iterator[_Version]:
 
 
 def _store_versions(files: StoreFiles) -> Iterator[_Version]:
-    from zarr.storage import ObjectStore, ZipStore
+    from zarr.storage import ObjectStore
 
     store, prefix = files.store, f"{files.key}/".lstrip("/")
-    if isinstance(store, ZipStore) and store._is_open:
-        for name, member in store._zf.NameToInfo.items():
+    if (members := zip_members(store)) is not None:
+        for name, member in members.items():
             if name.startswith(prefix):
                 yield name, (member.file_size, member.CRC)
     elif isinstance(store, ObjectStore):

@@ -9,6 +9,7 @@ from dscen.storage.location import Location
 from dscen.storage.read_ahead import ReadAhead
 from dscen.storage.redaction import redact
 from dscen.storage.retries import with_retries
+from dscen.storage.zarr_internals import run_in_zarrs_loop, wrapped_store
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -81,9 +82,7 @@ class StoreFiles:
             yield path.lstrip("/").removeprefix(prefix)
 
     def _run(self, verb: str, request: Callable[[], Any]) -> Any:
-        from zarr.core.sync import sync
-
-        return with_retries(lambda: sync(request()), verb=verb, url=self.url)
+        return with_retries(lambda: run_in_zarrs_loop(request()), verb=verb, url=self.url)
 
 
 Files: TypeAlias = Location | StoreFiles
@@ -102,7 +101,7 @@ def plainest(files: Files) -> Files:
     """The same files without Zarr's wrappers: for listing, as a wrapper may alter reads."""
     if isinstance(files, Location):
         return files
-    if (wrapped := _wrapped(files.store)) is not None:
+    if (wrapped := wrapped_store(files.store)) is not None:
         return plainest(files_of(wrapped) / files.key)
     return _through_fsspec(files) if hasattr(files.store, "fs") else files
 
@@ -124,7 +123,7 @@ def locations_of(files: Files) -> tuple[str, ...]:
     """The path or URL of the whole store, if it has one."""
     if isinstance(files, Location):
         return (files.root if files.given_fs is None else files.fs.unstrip_protocol(files.root),)
-    if (wrapped := _wrapped(files.store)) is not None:
+    if (wrapped := wrapped_store(files.store)) is not None:
         return locations_of(files_of(wrapped))
     if hasattr(files.store, "fs"):
         return (StoreFiles(files.store).url,)
@@ -140,13 +139,8 @@ def map_requests(files: Files, request: Callable[[T], R], items: Sequence[T]) ->
 def _through_fsspec(files: StoreFiles) -> Location:
     fs, path = filesystems.of_zarr(files.store.fs), files.store.path
     url = fs.unstrip_protocol(path)
-    return Location(url if fs._strip_protocol(url) == path else path, files.key, given_fs=fs)
-
-
-def _wrapped(store: Any) -> Any:
-    from zarr.storage import WrapperStore
-
-    return store._store if isinstance(store, WrapperStore) else None
+    root = url if filesystems.path_in(fs, url) == path else path
+    return Location(root, files.key, given_fs=fs)
 
 
 async def _gathered(names: Any) -> list[str]:

@@ -7,7 +7,7 @@ import pytest
 
 COUNT_FAULTS = """
 import resource
-from dscen.engine.allocator import keep_freed_memory
+from dscen.engine.tasks import keep_freed_memory
 keep_freed_memory()
 before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
 for _ in range(200):

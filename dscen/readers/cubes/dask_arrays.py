@@ -9,6 +9,7 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
+from dask.array.utils import meta_from_array
 from dask.delayed import Delayed
 from numpy.typing import NDArray
 
@@ -50,7 +51,7 @@ class DaskField(Field):
 
     def take(self, points: Mapping[int, Integers]) -> NDArray[Any]:
         array = da.moveaxis(self._array, list(points), list(range(len(points))))
-        if np.ma.isMaskedArray(array._meta):
+        if np.ma.isMaskedArray(meta_from_array(array)):
             # Dask drops the mask when it picks points.
             array = da.ma.filled(array.astype(np.float64), np.nan)
         if len(points) == 1:

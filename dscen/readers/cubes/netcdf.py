@@ -17,7 +17,7 @@ from dscen.panel.names import require_known
 from dscen.phrases import listing
 from dscen.readers.cubes.conventions import packing_of, remarks_on_range, with_valid_range
 from dscen.readers.cubes.fields import Cube, Packing
-from dscen.readers.cubes.netcdf_lock import NetcdfLock, locked_store
+from dscen.readers.cubes.xarray_internals import NetcdfLock, locked_store
 from dscen.readers.cubes.xarrays import LazyField, xarray_cube
 from dscen.storage import Location
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from dscen.errors import DscenError, warn
 from dscen.panel import PanelOptions
+from dscen.readers.cubes.xarray_internals import wrapped_array
 from dscen.storage import Location
 from dscen.storage.stamps import store_stamp, warn_of_no_version
 from dscen.storage.zarr_array import ZarrArray
@@ -81,4 +82,4 @@ def _zarr_arrays(lazy: Any) -> Iterator[Any]:
                 for value in layer.values():
                     yield from _zarr_arrays(getattr(value, "value", value))
     elif type(lazy).__module__.startswith("xarray."):
-        yield from _zarr_arrays(getattr(lazy, "_array", getattr(lazy, "array", None)))
+        yield from _zarr_arrays(wrapped_array(lazy))

@@ -34,6 +34,7 @@ from dscen.readers.cubes.fields import (
 )
 from dscen.readers.cubes.grids import take_by_chunk
 from dscen.readers.cubes.origins import Origin
+from dscen.readers.cubes.xarray_internals import backing_array, is_in_memory
 from dscen.storage import Location, redact
 from dscen.storage.retries import with_retries
 from dscen.storage.stamps import file_stamp
@@ -55,7 +56,8 @@ def xarray_cube(
         source = source.to_dataset(name=lone)
     variables = {as_name(key): _unpacked(variable) for key, variable in source.variables.items()}
     origins = {
-        key: Origin(variable._data, variable.encoding) for key, variable in variables.items()
+        key: Origin(backing_array(variable), variable.encoding)
+        for key, variable in variables.items()
     }
     fields = {key: _field(key, variables[key], origins[key], file, within) for key in variables}
     auxiliary = auxiliary_names(v.encoding | v.attrs for v in variables.values())
@@ -101,11 +103,11 @@ def _field(
         plain = isinstance(index.dtype, np.dtype)
         field = MemoryField(name, dims, variable.to_numpy() if plain else index.array)
         field.is_time = isinstance(index, xr.CFTimeIndex)
-    elif is_a(variable._data, "dask.array", "Array"):
+    elif variable.chunks is not None and is_a(origin.lazy, "dask.array", "Array"):
         from dscen.readers.cubes.dask_arrays import DaskField
 
         field = DaskField(name, dims, variable.data, origin)
-    elif variable._in_memory or not isinstance(variable.dtype, np.dtype):
+    elif is_in_memory(variable) or not isinstance(variable.dtype, np.dtype):
         plain = isinstance(variable.dtype, np.dtype)
         field = MemoryField(name, dims, variable.to_numpy() if plain else pd.array(variable.data))
     else:

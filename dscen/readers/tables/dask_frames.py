@@ -65,7 +65,12 @@ def read_dask_frame(frame: Any, request: Request, options: TableOptions) -> Tabl
     frame = frame.to_frame() if frame.ndim == 1 else frame
     own = unique_names(frame.columns)
     is_lazy = not isinstance(frame, pd.DataFrame)
-    index = frame._meta.index if is_lazy else frame.index
+    if is_lazy:
+        from dask.dataframe.utils import make_meta
+
+        index = make_meta(frame).index
+    else:
+        index = frame.index
     # An unnamed integer index only counts the rows, and often anew in each partition.
     counts = index.name is None and index.dtype.kind == "i"
     levels = [] if counts else ["index" if name is None else name for name in index.names]
