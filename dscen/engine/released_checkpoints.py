@@ -24,7 +24,7 @@ from dscen.engine.tasks import Span, Subtotal
 from dscen.errors import DscenError, warn
 from dscen.panel import Panel
 from dscen.storage import Location, stamps
-from dscen.storage.zarr_files import Files, StoreFiles, plainest
+from dscen.storage.zarr_files import Files, StoreFiles, unwrapped
 
 Header = Mapping[str, Any]
 
@@ -271,7 +271,7 @@ class _FirstReleaseStamper(stamps.Stamper):
         """Stay silent, as today's stamps of the same files have warned already."""
 
     def _listing(self, files: Files) -> dict[str, str]:
-        files = plainest(files)
+        files = unwrapped(files)
         if isinstance(files, StoreFiles):
             return dict(sorted(stamps.content_digests(files)))
         listing = {}

@@ -34,7 +34,7 @@ def single_threaded_blas() -> Iterator[None]:
         with _lock:
             if _threaded_libraries():
                 _in_another_thread(_limit, _shared_limits)
-                _limit(own_limits)  # Of those that the other thread's call did not reach.
+                _limit(own_limits)  # These libraries have one limit for each thread.
         yield
     finally:
         with _lock:
@@ -72,7 +72,7 @@ def _set_threads(library: Any, count: int) -> None:
 
 
 def _in_another_thread(change: Callable[[dict[Any, int]], None], limits: dict[Any, int]) -> None:
-    """Only a limit for the whole process outlasts the thread that sets it."""
+    """Change limits in a short-lived thread, so that only those of the whole process last."""
     thread = threading.Thread(target=change, args=(limits,))
     thread.start()
     thread.join()

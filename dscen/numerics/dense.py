@@ -16,19 +16,19 @@ from dscen.numerics.routines import gemm, trsm
 from dscen.numerics.threads import is_sharing, share, strips
 
 _SMALL = 2**24
-"""Multiplications that take about as long as waking a few threads."""
+"""So many multiplications take about as long as waking a few threads."""
 _TILE, _PANEL = 1024, 384
 
 
-def _is_plain(multiplications: int) -> bool:
+def _is_left_to_numpy(multiplications: int) -> bool:
     return multiplications <= _SMALL or not is_sharing()
 
 
 def product(left: Floats, right: Floats) -> Floats:
-    """`left @ right`, where `right` may be a vector."""
+    """Return `left @ right`, where `right` may be a vector."""
     if right.ndim == 1:
         return _times_vector(left, right)
-    if _is_plain(left.size * right.shape[1]):
+    if _is_left_to_numpy(left.size * right.shape[1]):
         return left @ right
     result = np.empty((len(left), right.shape[1]))
     _by_tiles(1.0, left, right, 0.0, result)
@@ -36,7 +36,7 @@ def product(left: Floats, right: Floats) -> Floats:
 
 
 def _times_vector(matrix: Floats, vector: Floats) -> Floats:
-    if _is_plain(16 * matrix.size):  # Each entry comes from memory for one multiplication.
+    if _is_left_to_numpy(16 * matrix.size):  # Each entry comes from memory for one multiplication.
         return matrix @ vector
     result = np.empty(len(matrix))
     share(lambda rows: np.matmul(matrix[rows], vector, result[rows]), strips(len(matrix), 768))
@@ -44,8 +44,8 @@ def _times_vector(matrix: Floats, vector: Floats) -> Floats:
 
 
 def subtract_product(target: Floats, left: Floats, right: Floats) -> None:
-    """`target -= left @ right`"""
-    if _is_plain(left.size * right.shape[1]):
+    """Subtract `left @ right` from `target` in place."""
+    if _is_left_to_numpy(left.size * right.shape[1]):
         target -= left @ right
     else:
         _by_tiles(-1.0, left, right, 1.0, target)
@@ -63,8 +63,8 @@ def _by_tiles(factor: float, left: Floats, right: Floats, keep: float, target: F
 
 
 def by_rows(function: Callable[[np.ndarray], Floats], rows: np.ndarray, width: int) -> Floats:
-    """`function(rows)`, for one that makes `width` values from each row alone."""
-    if _is_plain(64 * len(rows) * width):
+    """Return `function(rows)`, for a function that makes `width` values from each row alone."""
+    if _is_left_to_numpy(64 * len(rows) * width):
         return function(rows)
     result = np.empty((len(rows), width))
     share(lambda part: np.copyto(result[part], function(rows[part])), strips(len(rows), 32))
@@ -72,7 +72,7 @@ def by_rows(function: Callable[[np.ndarray], Floats], rows: np.ndarray, width: i
 
 
 def subtract_lower(target: Floats, left: Floats, right: Floats) -> None:
-    """`target -= left @ right` on and below the diagonal. What lies above is left undefined."""
+    """Subtract `left @ right` on and below the diagonal. What lies above is left undefined."""
     _lower(-1.0, left, right, 1.0, target)
 
 
@@ -81,7 +81,7 @@ def _lower(factor: float, left: Floats, right: Floats, keep: float, target: Floa
         gemm(factor, left[rows], right[:, : rows.stop], keep, target[rows, : rows.stop])
 
     longest_first = strips(len(target), 256)[::-1]
-    if _is_plain(left.size * len(target)):
+    if _is_left_to_numpy(left.size * len(target)):
         for rows in longest_first:
             fill(rows)
     else:
@@ -100,8 +100,8 @@ def mirror(matrix: Floats) -> None:
 
 
 def inner_products(rows: Floats) -> Floats:
-    """`rows @ rows.T`"""
-    if _is_plain(rows.size * len(rows) // 8):
+    """Return `rows @ rows.T`."""
+    if _is_left_to_numpy(rows.size * len(rows) // 8):
         return rows @ rows.T
     result = np.empty((len(rows), len(rows)))
     _lower(1.0, rows, rows.T, 0.0, result)
@@ -110,13 +110,13 @@ def inner_products(rows: Floats) -> Floats:
 
 
 def submatrix(matrix: Floats, order: Integers) -> Floats:
-    """`matrix[order][:, order]`"""
+    """Return `matrix[order][:, order]`."""
     return by_rows(lambda rows: matrix.take(rows, axis=0).take(order, axis=1), order, len(order))
 
 
 def solve(triangle: Floats, right: Floats, *, lower: bool, unit: bool = False) -> Floats:
-    """`inv(triangle) @ right`, for which `right` may be overwritten."""
-    if right.ndim == 1 or _is_plain(right.size * len(right) // 2):
+    """Return `inv(triangle) @ right`. The array `right` may be overwritten."""
+    if right.ndim == 1 or _is_left_to_numpy(right.size * len(right) // 2):
         return solve_triangular(
             triangle, right, lower=lower, unit_diagonal=unit, overwrite_b=True, check_finite=False
         )
@@ -135,9 +135,9 @@ def _solve_panel(triangle: Floats, right: Floats, *, lower: bool, unit: bool) ->
 
 
 def thin_qr(columns: Floats) -> tuple[Floats, Floats]:
-    """Orthonormal Q and upper triangular R, whose product is these independent columns."""
-    if not _is_plain(columns.size * columns.shape[1]):
-        # Cholesky's way is all matrix products. Twice is exact unless the columns are close.
+    """Factor independent columns into an orthonormal Q and an upper triangular R."""
+    if not _is_left_to_numpy(columns.size * columns.shape[1]):
+        # CholeskyQR2 is all matrix products, and exact unless the columns are nearly dependent.
         with suppress(np.linalg.LinAlgError):
             rows, triangle = columns.T.copy(), np.eye(columns.shape[1])
             for _ in range(2):

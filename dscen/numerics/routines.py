@@ -14,12 +14,12 @@ from numba.extending import get_cython_function_address
 
 from dscen.arrays import Floats
 
-# Builds differ in the size of their integers, and a long one's low half comes first but on IBM's.
+# BLAS builds take integers of 32 or 64 bits. On a little-endian machine, 64 bits serve for both.
 _Integer = ctypes.c_int64 if sys.byteorder == "little" else ctypes.c_int
 
 
 def gemm(factor: float, left: Floats, right: Floats, keep: float, target: Floats) -> None:
-    """`target = factor * left @ right + keep * target`, which is not read if `keep` is 0."""
+    """Set `target` to `factor * left @ right + keep * target`. It is not read if `keep` is 0."""
     if (len(left), right.shape[1]) != target.shape or left.shape[1] != len(right):
         raise ValueError(f"Shapes {left.shape} and {right.shape} do not give {target.shape}.")
     if not _is_by_columns(target):
@@ -30,7 +30,7 @@ def gemm(factor: float, left: Floats, right: Floats, keep: float, target: Floats
 
 
 def trsm(triangle: Floats, target: Floats, *, lower: bool, unit: bool) -> None:
-    """`target = inv(triangle) @ target`. With `unit`, the diagonal is taken to be 1."""
+    """Set `target` to `inv(triangle) @ target`. With `unit`, the diagonal is taken to be 1."""
     if triangle.shape != (len(target),) * 2:
         raise ValueError(f"Shape {triangle.shape} does not solve for {target.shape}.")
     side = b"L"
@@ -48,7 +48,7 @@ def _is_by_columns(matrix: Floats) -> bool:
 
 
 def _operand(matrix: Floats) -> tuple[Floats, bytes]:
-    """As Fortran lays it out, and whether that is its transpose."""
+    """Return the matrix or its transpose in Fortran's layout, with BLAS's flag for which."""
     if _is_by_columns(matrix):
         return matrix, b"N"
     if _is_by_columns(matrix.T):

@@ -8,8 +8,6 @@ from contextlib import contextmanager
 from typing import TypeVar
 
 import dask
-from dask.base import named_schedulers
-from dask.local import get_sync
 from dask.system import CPU_COUNT
 
 from dscen.numerics.blas import single_threaded_blas
@@ -20,12 +18,14 @@ MOST_THREADS = 32
 """OpenBLAS has buffers for only so many callers beside its own threads and Dask's."""
 
 
-class _Team(threading.local):
+class _OwnPool(threading.local):
+    """The pool with which this thread shares work. `size` counts this thread too."""
+
     pool: ThreadPoolExecutor | None = None
     size = 1
 
 
-_team = _Team()
+_own = _OwnPool()
 
 
 @contextmanager
@@ -34,25 +34,26 @@ def sharing() -> Iterator[None]:
 
     No pass may start inside: a task would round differently here than on a worker.
     """
-    before, size = (_team.pool, _team.size), _allowed_threads()
+    before, size = (_own.pool, _own.size), _allowed_threads()
     with single_threaded_blas(), ThreadPoolExecutor(max(size - 1, 1), "dscen") as pool:
-        _team.pool, _team.size = pool, size
+        _own.pool, _own.size = pool, size
         try:
             yield
         finally:
-            _team.pool, _team.size = before
+            _own.pool, _own.size = before
 
 
 def is_sharing() -> bool:
-    """Also where the team is this thread alone."""
-    return _team.pool is not None
+    """Tell whether this thread is inside `sharing`, even if no other thread is allowed."""
+    return _own.pool is not None
 
 
 def _allowed_threads() -> int:
-    """As many as Dask's own threads would be, whether or not the passes run on a cluster."""
+    """Count the threads that Dask would use here, whether or not the passes run on a cluster."""
     scheduler = dask.config.get("scheduler", None)
-    named = named_schedulers.get(scheduler.lower()) if isinstance(scheduler, str) else scheduler
-    if named is get_sync:
+    if isinstance(scheduler, str):
+        scheduler = scheduler.lower()
+    if scheduler in (dask.get, "sync", "synchronous", "single-threaded"):
         return 1
     return min(dask.config.get("num_workers", None) or CPU_COUNT, MOST_THREADS)
 
@@ -63,35 +64,32 @@ def share(work: Callable[[Part], object], parts: Iterable[Part]) -> None:
 
     def take_parts() -> None:
         try:
-            while part := _next(waiting):
-                work(*part)
+            while True:
+                try:
+                    part = waiting.popleft()
+                except IndexError:
+                    return
+                work(part)
         finally:
             waiting.clear()  # After a failure or an interrupt, the others stop too.
 
-    def assist() -> None:
+    def take_parts_in_pool() -> None:
         with single_threaded_blas():
             take_parts()
 
-    pool, n_helpers = _team.pool, min(_team.size, len(waiting)) - 1
-    helpers = [pool.submit(assist) for _ in range(n_helpers)] if pool else []
+    pool, n_others = _own.pool, min(_own.size, len(waiting)) - 1
+    futures = [pool.submit(take_parts_in_pool) for _ in range(n_others)] if pool else []
     try:
         take_parts()
     finally:
-        started = [helper for helper in helpers if not helper.cancel()]
+        started = [future for future in futures if not future.cancel()]
         wait(started)
-    for helper in started:
-        helper.result()
-
-
-def _next(waiting: deque[Part]) -> tuple[Part] | None:
-    try:
-        return (waiting.popleft(),)
-    except IndexError:
-        return None
+    for future in started:
+        future.result()
 
 
 def strips(length: int, most: int) -> list[slice]:
-    """About equal slices of at most `most`, which is a multiple of 16, as their starts are too."""
+    """Cut a length into about equal slices of at most `most`. It and their starts divide by 16."""
     count = max(1, -(-length // most))
     step = max(16, -(-length // (16 * count)) * 16)
     return [slice(first, min(first + step, length)) for first in range(0, length, step)]

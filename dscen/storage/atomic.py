@@ -33,7 +33,7 @@ def write_atomically(destination: Destination, data: bytes) -> None:
 
 @contextmanager
 def atomic_file(destination: Destination) -> Iterator[IO[bytes]]:
-    """A local binary file that becomes `destination` when the block ends without an error."""
+    """Give a local binary file that becomes `destination` if the block ends without an error."""
     target = _target(destination)
     if target.is_local and target.exists() and not Path(target.path).is_file():
         raise DscenError(f"Cannot write {target}: it is not a regular file. Choose another name.")
@@ -55,7 +55,7 @@ def atomic_file(destination: Destination) -> Iterator[IO[bytes]]:
 
 @contextmanager
 def atomic_store(destination: Destination) -> Iterator[Path]:
-    """An empty local folder that becomes the Zarr store `destination`. For small stores."""
+    """Give an empty local folder that becomes the Zarr store `destination`, for small stores."""
     with staged_store(destination) as stage:
         if stage.is_local:
             yield Path(stage.path)
@@ -69,7 +69,7 @@ def atomic_store(destination: Destination) -> Iterator[Path]:
 
 @contextmanager
 def staged_store(destination: Destination) -> Iterator[Location]:
-    """An empty place, beside or at `destination`, to write a store to, its root metadata last."""
+    """Give an empty place for the store `destination`. Write its root metadata there last."""
     target = _target(destination)
     with _explained(target):
         if target.is_local:
@@ -109,7 +109,7 @@ def _explained(target: Location) -> Iterator[None]:
 
 @contextmanager
 def _scratch(target: Location) -> Iterator[Path]:
-    """A free local path, on the target's disk if it is local, that is cleared afterwards."""
+    """Give a free local path, on the target's disk if that is local, and clear it afterwards."""
     beside = Path(target.path) if target.is_local else Path(tempfile.gettempdir(), "dscen")
     beside.parent.mkdir(parents=True, exist_ok=True)
     draft = beside.with_name(f"{_draft_prefix(beside)}{os.getpid()}.{secrets.token_hex(4)}.partial")

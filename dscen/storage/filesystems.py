@@ -25,7 +25,7 @@ _PAGE = 1000
 
 
 def connect(url: str) -> tuple[Any, str]:
-    """The file system for a URL, and what it calls that place."""
+    """Return the file system for a URL, and what it calls that place."""
     from fsspec.config import conf
     from fsspec.core import url_to_fs
 
@@ -39,7 +39,7 @@ def connect(url: str) -> tuple[Any, str]:
 
 @cache
 def _connector(process: int) -> ThreadPoolExecutor:
-    """Older versions of fsspec build a client for each thread that asks, which is slow."""
+    """Return the one thread that connects: an older fsspec slowly builds a client for each."""
     return ThreadPoolExecutor(1, "dscen-connector")
 
 
@@ -68,13 +68,13 @@ def referenced_bytes(fs: Any, key: str) -> tuple[Any, int | None, int | None]:
     return url, reference[1], reference[1] + reference[2]
 
 
-def speaks(fs: Any, *protocols: str) -> bool:
+def has_protocol(fs: Any, *protocols: str) -> bool:
     own = type(fs).protocol
     return (own if isinstance(own, str) else own[0]) in protocols
 
 
 def layers(fs: Any) -> Iterator[Any]:
-    """The file system and all that it reads through, as a cache or a list of references does."""
+    """Yield the file system, and all that it reads through, as a cache does."""
     yield fs
     fields = _fields(fs)
     for inner in (fields.get("fs"), fields.get("sync_fs"), *fields.get("fss", {}).values()):
@@ -83,42 +83,42 @@ def layers(fs: Any) -> Iterator[Any]:
 
 
 def archive_in(fs: Any) -> Any:
-    """The zip or tar file that it reads through, if any."""
-    return next((layer for layer in layers(fs) if speaks(layer, *_ARCHIVES)), None)
+    """Return the zip or tar file that it reads through, if any."""
+    return next((layer for layer in layers(fs) if has_protocol(layer, *_ARCHIVES)), None)
 
 
 def is_distant(fs: Any) -> bool:
-    """Whether requests may overlap. Behind a cache, two could download into one file."""
+    """Tell whether requests may overlap. Behind a cache, two could download into one file."""
     own = _fields(fs).get("sync_fs", fs)
     near = ("file", "memory", "ftp", "simplecache", "filecache", "blockcache")
-    return archive_in(fs) is None and not speaks(own, *near)
+    return archive_in(fs) is None and not has_protocol(own, *near)
 
 
 def exclusive(fs: Any) -> AbstractContextManager[Any]:
-    """An archive's members share one open file, and so one position in it. FTP has one line."""
-    shared = next((layer for layer in layers(fs) if speaks(layer, "ftp", *_ARCHIVES)), None)
+    """Return a lock where reads share a file position or a connection, as in archives and FTP."""
+    shared = next((layer for layer in layers(fs) if has_protocol(layer, "ftp", *_ARCHIVES)), None)
     if shared is None:
         return nullcontext()
     return _fields(shared).setdefault("_dscen_lock", threading.RLock())
 
 
 def forget_listings(fs: Any) -> bool:
-    """Whether any was remembered. Another process may have written since."""
-    holders = [layer for layer in layers(fs) if not speaks(layer, "reference")]
+    """Drop cached listings, which another writer may have outdated. Tell if there were any."""
+    holders = [layer for layer in layers(fs) if not has_protocol(layer, "reference")]
     remembered = any(len(_fields(layer).get("dircache", ())) for layer in holders)
     for layer in holders:
         layer.invalidate_cache()
     return remembered
 
 
-def of_zarr(fs: Any) -> Any:
+def mark_as_zarrs(fs: Any) -> Any:
     """Note that a Zarr store uses it, so that its connections belong to Zarr's event loop."""
     _fields(fs)["_dscen_in_zarr"] = True
     return fs
 
 
 def call(fs: Any, method: str, *arguments: Any, **options: Any) -> Any:
-    """A method by its synchronous name, also where only the asynchronous one works."""
+    """Call a method by its synchronous name, also where only the asynchronous one works."""
     fs = _fields(fs).get("sync_fs", fs)
     if not _is_in_zarr(fs):
         return getattr(fs, method)(*arguments, **options)
@@ -126,9 +126,9 @@ def call(fs: Any, method: str, *arguments: Any, **options: Any) -> Any:
 
 
 def fetch(fs: Any, path: str, start: int, length: int | None) -> bytes:
-    """A file, or `length` bytes of it from `start`, which counts from the end if negative."""
+    """Read a file, or `length` bytes of it from `start`, which counts from the end if negative."""
     end = None if length is None or start < 0 else start + length
-    if speaks(fs, "s3"):
+    if has_protocol(fs, "s3"):
         return _fetch_from_s3(fs, path, start, end)
     with exclusive(fs):
         try:
@@ -142,9 +142,9 @@ def fetch(fs: Any, path: str, start: int, length: int | None) -> bytes:
 
 
 def entries(fs: Any, path: str) -> Iterator[Entry]:
-    """The files at or below a path, in any order. A lone file's key is ""."""
+    """Yield the files at or below a path, in any order. A lone file's key is ""."""
     forget_listings(fs)
-    if speaks(fs, "s3") and hasattr(fs, "_iterdir"):
+    if has_protocol(fs, "s3") and hasattr(fs, "_iterdir"):
         found = _s3_objects(fs, path)
     else:
         found = call(fs, "find", path, detail=True).items()
@@ -153,7 +153,7 @@ def entries(fs: Any, path: str) -> Iterator[Entry]:
 
 
 def pages_of(fs: Any, items: AsyncIterator[Any]) -> Iterator[Any]:
-    """An asynchronous listing, a page at a time. Without `fs`, it runs in Zarr's event loop."""
+    """Yield an asynchronous listing by pages. Without `fs`, it runs in Zarr's event loop."""
 
     async def page() -> list[Any]:
         taken: list[Any] = []
@@ -169,7 +169,7 @@ def pages_of(fs: Any, items: AsyncIterator[Any]) -> Iterator[Any]:
 
 
 def _fields(fs: Any) -> dict[str, Any]:
-    """Its own: a cache answers `vars` with those of the file system below it."""
+    """Return its own attributes. A cache answers `vars` with those of the file system below it."""
     return object.__getattribute__(fs, "__dict__")
 
 
@@ -186,8 +186,11 @@ def _awaited(fs: Any, function: Any, *arguments: Any, **options: Any) -> Any:
 
 
 def _fetch_from_s3(fs: Any, path: str, start: int, end: int | None) -> bytes:
-    """Always as a range. For a whole object, s3fs first asks for the size: that is a second
-    request, or else an answer from a listing that may be stale."""
+    """Read an object, always as a range.
+
+    For a whole object, s3fs first asks for the size. That is a second request, or else an answer
+    from a listing that may be stale.
+    """
     try:
         return bytes(call(fs, "cat_file", path, start=start, end=end))
     except OSError as error:
@@ -197,7 +200,7 @@ def _fetch_from_s3(fs: Any, path: str, start: int, end: int | None) -> bytes:
 
 
 def _s3_objects(fs: Any, path: str) -> Iterator[Entry]:
-    """s3fs's `find` builds a tree of folders, in time that grows with the square of their count."""
+    """List objects directly: s3fs's `find` takes time that grows with the square of the folders."""
     from botocore.exceptions import ClientError
     from s3fs.errors import translate_boto_error
 

@@ -90,7 +90,7 @@ class LabelCodec:
 
 
 def _plain(column: pd.Series) -> pd.Series:
-    """Categories as their values, and Arrow's and Python's dates as pandas' own."""
+    """Turn categories into their values, and Arrow's and Python's dates into pandas' own."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.astype(object).infer_objects()
     if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind in "Mm":

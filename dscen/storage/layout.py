@@ -19,12 +19,12 @@ BLOCK_BYTES = 4 * 2**20
 
 
 def rows_per_block(n_columns: int) -> int:
-    """The largest power of two of rows that fits `BLOCK_BYTES`, and at least 256."""
+    """Return the largest power of two of rows that fits `BLOCK_BYTES`, and at least 256."""
     return max(256, 1 << (max(1, BLOCK_BYTES // (8 * max(1, n_columns))).bit_length() - 1))
 
 
 def description(attributes: Mapping[str, Any], name: str) -> Mapping[str, Any]:
-    """What dscen noted in a group's attributes; nothing if another program wrote the group."""
+    """Return what dscen noted in a group's attributes, which is nothing in another's group."""
     noted = attributes.get(ATTRIBUTE)
     if not isinstance(noted, Mapping):
         return {}

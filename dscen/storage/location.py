@@ -24,7 +24,7 @@ _CACHE = re.compile(r"\w*cached?://")
 
 @dataclass(frozen=True, repr=False)
 class Location:
-    """An absolute path or a URL. It prints without credentials, and retries passing errors.
+    """An absolute path or a URL. It prints without credentials, and retries transient errors.
 
     A path has forward slashes, on Windows too, so that one logic serves paths and URLs.
     """
@@ -46,7 +46,7 @@ class Location:
             return cls(text.rstrip("/"))
         if "\0" in text or not text:
             raise DscenError(f"{text!r} is not a path. Name a file, a folder or a URL.")
-        # Not `resolve`: the name of a link, and so its extension, is what the user chose.
+        # Links are not resolved: a link's name, and so its extension, is what the user chose.
         return cls(Path(os.path.expanduser(text)).absolute().as_posix())  # noqa: PTH111
 
     def __truediv__(self, key: str) -> "Location":
@@ -63,7 +63,7 @@ class Location:
 
     @property
     def resolved(self) -> str:
-        """The same for all paths that lead to one file."""
+        """A name that is the same for all paths that lead to one file."""
         return Path(self.path).resolve().as_posix() if self.is_local else self.url
 
     @property
@@ -98,11 +98,11 @@ class Location:
 
     @property
     def native_name(self) -> str:
-        """As it prints, but with the system's own separator in the root."""
+        """The name as it prints, but with the system's own separator in the root."""
         return str(replace(self, root=str(Path(self.root))) if self.is_local else self)
 
     def holds(self, other: "Location") -> bool:
-        """Whether the other place is this one, or lies inside it."""
+        """Tell whether the other place is this one, or lies inside it."""
         outer, inner = self.container, other.container
         if not (outer.is_local and inner.is_local):
             return f"{inner.url}/".startswith(f"{outer.url}/")
@@ -122,7 +122,7 @@ class Location:
 
     @property
     def url(self) -> str:
-        """With any credentials that it holds: never for a message."""
+        """The URL with any credentials that it holds. Never put it in a message."""
         return _join(self.root, self.key)
 
     @property
@@ -150,13 +150,13 @@ class Location:
         return (self.info() or {}).get("type") == "directory"
 
     def size(self) -> int:
-        """The bytes in this file; 0 for a folder or for nothing."""
+        """Return the bytes in this file, or 0 for a folder or an absent file."""
         return int((self.info() or {}).get("size") or 0)
 
     def read(self, key: str = "", start: int = 0, length: int | None = None) -> bytes | None:
-        """The file at `key` below here, or `None` if it is absent.
+        """Read the file at `key` below here, or return `None` if it is absent.
 
-        With `length`, only that many bytes from `start`, which counts from the end if negative.
+        With `length`, read only so many bytes from `start`, which counts from the end if negative.
         """
         path = self._path_of(key)
 
@@ -168,7 +168,7 @@ class Location:
         return with_retries(partial(_unless_absent, read), verb="read", url=_join(self.url, key))
 
     def open(self) -> IO[bytes]:
-        """For reading. Reads from the open file are not retried by dscen."""
+        """Open the file for reading. Reads from the open file are not retried by dscen."""
         if self.is_local:
             return self.attempt("read", lambda: Path(self.path).open("rb"))
         if filesystems.archive_in(self.fs) is None:
@@ -213,7 +213,7 @@ class Location:
             self.attempt("remove", remove)
 
     def children(self) -> list[str]:
-        """The sorted names in this folder; none if it is absent."""
+        """Return the sorted names in this folder. An absent folder has none."""
 
         def names() -> list[str]:
             if self.is_local:
@@ -224,17 +224,17 @@ class Location:
         return sorted(self.attempt("list", lambda: _unless_absent(names) or []))
 
     def all_keys(self) -> list[str]:
-        """Those of all files below, sorted; a lone file's is ""."""
+        """Return the sorted keys of all files below. A lone file's key is ""."""
         return self.attempt("list", lambda: sorted(key for key, _ in self.entries()))
 
     def entries(self) -> Iterator[filesystems.Entry]:
-        """The files below, one by one and in any order. Use it inside `attempt`."""
+        """Yield the files below, in any order. Use it inside `attempt`."""
         if self.is_local:
             return _local_entries(Path(self.path), "")
         return filesystems.entries(self.fs, self.path)
 
     def info(self) -> dict[str, Any] | None:
-        """What the file system says of this place, or `None` if nothing is here."""
+        """Return what the file system says of this place, or `None` if nothing is here."""
 
         def info() -> dict[str, Any]:
             if not self.is_local:
@@ -280,7 +280,7 @@ class Location:
 
 
 def _path_in(url: str) -> str:
-    """The path that a file:// URL means."""
+    """Return the path that a file:// URL means."""
     text = url.removeprefix("file://")
     text = text.removeprefix("localhost") if text.startswith("localhost/") else text
     if text.startswith("/"):
@@ -296,7 +296,7 @@ def _path_in(url: str) -> str:
 
 
 def _is_same(first: Path, second: Path) -> bool:
-    """Hard links, and disks that ignore case, give one file several names."""
+    """Tell whether two paths name one file, as hard links and disks that ignore case allow."""
     try:
         return first.samefile(second)
     except OSError:

@@ -187,7 +187,7 @@ def write_panel(
     n_rows: int | None = None,
     attributes: Mapping[str, Any] | None = None,
 ) -> Iterator[PanelWriter]:
-    """A writer whose panel becomes `destination` when the block ends without an error.
+    """Give a writer whose panel becomes `destination` if the block ends without an error.
 
     Tasks that write chunks need `n_rows`. Only a panel that dscen wrote is ever replaced.
     """
@@ -211,7 +211,7 @@ def _require_replaceable(target: Location) -> None:
 
 
 def _is_abandoned(target: Location) -> bool:
-    """Whether it holds nothing but chunks of a panel: those of a writer that was killed."""
+    """Tell whether it holds nothing but a panel's chunks, as a killed writer leaves them."""
     if layout.VALUES not in target.children() or (target / "zarr.json").exists():
         return False
     return all(re.fullmatch(r"[^/]+/c\.\d+(\.0)?", key) for key in target.all_keys())

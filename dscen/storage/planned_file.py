@@ -30,7 +30,7 @@ def changed(location: Location) -> DscenError:
 
 
 class PlannedFile(io.RawIOBase):
-    """`answers` gives the bytes of the `ranges`, which do not overlap, in their order.
+    """A file whose `ranges`, which do not overlap, come from `answers` in their order.
 
     A wrong plan costs time alone: what it lacks, or has far later, is read directly.
     """
@@ -52,7 +52,8 @@ class PlannedFile(io.RawIOBase):
         return True
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._position = offset + (0, self._position, self._size)[whence]
+        origins = {io.SEEK_SET: 0, io.SEEK_CUR: self._position, io.SEEK_END: self._size}
+        self._position = origins[whence] + offset
         return self._position
 
     def read(self, size: int = -1) -> bytes:

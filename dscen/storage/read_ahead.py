@@ -15,7 +15,7 @@ AHEAD_BYTES = 48 * 2**20
 """What one task fetches ahead: a core takes about a tenth of a second to work through as much."""
 REQUESTS_AHEAD = 32
 MOST_REQUESTS = 128
-"""Under way in one process."""
+"""At most so many requests are under way in one process."""
 
 _NAME = "dscen-request"
 
@@ -83,7 +83,7 @@ class ReadAhead(Generic[T, R]):
 
 
 def planned_bytes(largest: int, room: int) -> int:
-    """The memory of reading ahead, for a task and for the next, whose requests may start early.
+    """Return the memory of reading ahead for a task and the next, whose requests may start early.
 
     An answer is held twice while its parts are being joined.
     """
@@ -92,5 +92,5 @@ def planned_bytes(largest: int, room: int) -> int:
 
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    """One for each process, since a forked one has none of its parent's threads."""
+    """Return this process's pool. A forked process has none of its parent's threads."""
     return ThreadPoolExecutor(MOST_REQUESTS, _NAME)

@@ -16,14 +16,14 @@ _SHORTEST_SECRET = 6
 
 
 def redact(text: object) -> str:
-    """The text without URLs' user names, passwords and queries, or the environment's secrets."""
+    """Hide URLs' user names, passwords and queries, and the environment's secrets."""
     result = _USER_INFO.sub(_HIDDEN, str(text))
     result = _QUERY.sub(rf"\1{_HIDDEN}", result)
     return _hide(result, _environment_secrets())
 
 
 def redact_about(text: object, url: str) -> str:
-    """Like `redact`, for a library's message that may quote the URL's credentials in pieces."""
+    """Redact a library's message, which may quote the URL's credentials in pieces."""
     pieces = [piece for info in _USER_INFO.findall(url) for piece in re.split("[:/]", info)]
     for _, query in _QUERY.findall(url):
         pairs = (pair.partition("=") for pair in query.split("&"))

@@ -1,4 +1,4 @@
-"""Trying again after a passing error, and explaining a lasting one."""
+"""Trying again after a transient error, and explaining a lasting one."""
 
 import errno
 import math
@@ -16,7 +16,7 @@ WAITS = (0.1, 0.4, 1.5, 4.0)
 PATIENCE = 20.0
 """No attempt starts later than this after the first: most clients have retried by themselves."""
 TASK_WAITS = (0.05, 0.25, 1.0)
-"""Likewise for a task's read that fails outside any request of ours, as in a user's Dask graph."""
+"""The waits after a task's read fails outside any request of ours, as in a user's Dask graph."""
 
 _NO_ROOM = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
 _WRONG_REQUEST = {errno.EINVAL, errno.EROFS, errno.ENAMETOOLONG, errno.ELOOP, errno.ENOTEMPTY}
@@ -56,9 +56,9 @@ def retried(
 
 
 def with_retries(action: Callable[[], T], *, verb: str, url: str) -> T:
-    """Make a request, again after a passing error. What it raises at last holds no credentials."""
+    """Make a request, and retry transient errors. What it raises at last holds no credentials."""
     try:
-        return retried(action, is_passing, WAITS, PATIENCE)
+        return retried(action, is_transient, WAITS, PATIENCE)
     except (DscenError, MemoryError):
         raise
     except Exception as error:
@@ -66,8 +66,8 @@ def with_retries(action: Callable[[], T], *, verb: str, url: str) -> T:
     raise failure  # Out here, so that the library's own message is not chained to it.
 
 
-def is_passing(error: Exception) -> bool:
-    """Whether the same request may succeed a moment later."""
+def is_transient(error: Exception) -> bool:
+    """Tell whether the same request may succeed a moment later."""
     status = getattr(error, "status", None)
     if isinstance(status, int):
         return status >= 500 or status in (408, 429)
@@ -81,12 +81,12 @@ def is_passing(error: Exception) -> bool:
 
 
 def explain(error: Exception, *, verb: str, url: str) -> DscenError:
-    """The error to show for a library's or the system's."""
+    """Return the error to show in place of a library's or the system's."""
     cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
     symptom = f"Cannot {verb} {redact(url)}: {redact_about(cause, url).rstrip('.')}."
     if getattr(error, "errno", None) in _NO_ROOM:
         advice = "Free some space, or write elsewhere. What was there before is unchanged."
-    elif is_passing(error):
+    elif is_transient(error):
         advice = "Trying again did not help. Check the disk, or the network and the endpoint."
     elif _is_refusal(error):
         access = "credentials; docs/storage.md tells how" if "://" in url else "permissions"

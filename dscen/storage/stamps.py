@@ -16,7 +16,7 @@ from dscen.storage import filesystems
 from dscen.storage.location import Location
 from dscen.storage.read_ahead import ReadAhead
 from dscen.storage.retries import with_retries
-from dscen.storage.zarr_files import Files, StoreFiles, plainest
+from dscen.storage.zarr_files import Files, StoreFiles, unwrapped
 from dscen.storage.zarr_internals import zip_members
 
 _Version = tuple[str, Any]
@@ -99,7 +99,7 @@ def _digest(files: Files, versions: Any) -> tuple[str, bool]:
 
     def add_up() -> tuple[str, bool]:
         total, is_sure = 0, True
-        for key, version in versions(plainest(files)):
+        for key, version in versions(unwrapped(files)):
             total += int.from_bytes(hashlib.sha256(repr((key, version)).encode()).digest())
             is_sure = is_sure and version is not None and None not in version
         return f"{total:x}", is_sure and total > 0
@@ -128,7 +128,7 @@ def _versions_below(files: Files) -> Iterator[_Version]:
 
 def _version(fs: Any, info: dict[str, Any]) -> tuple[Any, ...]:
     # Only in memory is a file made anew whenever it is written.
-    is_memory = any(filesystems.speaks(layer, "memory") for layer in filesystems.layers(fs))
+    is_memory = any(filesystems.has_protocol(layer, "memory") for layer in filesystems.layers(fs))
     names = (*_VERSION_FIELDS, "created") if is_memory else _VERSION_FIELDS
     version = next((info[name] for name in names if info.get(name) not in (None, "")), None)
     return info.get("size") or 0, None if version is None else str(version)
@@ -137,14 +137,16 @@ def _version(fs: Any, info: dict[str, Any]) -> tuple[Any, ...]:
 def _container_version(fs: Any) -> tuple[Any, ...]:
     """A tar file has no checksums of its members, and their times are often all set alike."""
     archive = filesystems.archive_in(fs)
-    if archive is None or filesystems.speaks(archive, "zip"):
+    if archive is None or filesystems.has_protocol(archive, "zip"):
         return ()
     file: Any = getattr(archive, "of", None)
     return _version(file.fs, file.fs.info(file.path)) if hasattr(file, "fs") else (None,)
 
 
 def _references_in(fs: Any) -> Any:
-    return next((f for f in filesystems.layers(fs) if filesystems.speaks(f, "reference")), None)
+    return next(
+        (f for f in filesystems.layers(fs) if filesystems.has_protocol(f, "reference")), None
+    )
 
 
 def _referenced_versions(fs: Any, path: str) -> Iterator[_Version]:

@@ -37,7 +37,7 @@ _INDEX_BYTES = 8 * 2**20
 
 @dataclass(frozen=True)
 class _Request:
-    """Chunks in one file."""
+    """A request for chunks that lie in one file."""
 
     key: str
     cells: list[Cell]
@@ -46,7 +46,7 @@ class _Request:
 
 
 class ZarrArray:
-    """It pickles as its place and metadata, so a worker reads nothing but chunks."""
+    """A Zarr array. It pickles as its place and metadata, so a worker reads nothing but chunks."""
 
     def __init__(self, files: Files, metadata: Mapping[str, Any], *, fill_absent: bool):
         self.files = files
@@ -67,7 +67,7 @@ class ZarrArray:
         self.chunk_bytes = max(1, math.prod(self.chunks) * self.dtype.itemsize)
 
     def read_chunks(self, cells: Iterable[Cell], share: float = 1) -> Iterator[NDArray[Any]]:
-        """These chunks, each at its full size.
+        """Read these chunks, each at its full size.
 
         From a distant store the requests start at once, within this share of a task's room.
         """
@@ -81,7 +81,7 @@ class ZarrArray:
         return self._decode_all(fetched)
 
     def as_coordinate(self) -> "ZarrArray":
-        """The same array as a dimension's coordinate, where a chunk of one entry may be absent.
+        """Return the array as a dimension's coordinate, where a chunk of one entry may be absent.
 
         Zarr leaves such a chunk out if its entry is 0, as a first date or the equator is.
         """
@@ -90,13 +90,13 @@ class ZarrArray:
         return lenient
 
     def scratch_bytes(self) -> int:
-        """One request's bytes, one decoded chunk, and for shards a copy of the former."""
+        """Count the bytes of one request, which shards hold twice, and of one decoded chunk."""
         if self._shards is None:
             return 2 * self.chunk_bytes
         return 2 * max(self.chunk_bytes, _REQUEST_BYTES) + self.chunk_bytes + _INDEX_BYTES
 
     def ahead_bytes(self, share: float) -> int:
-        """The memory that `read_chunks` takes beyond that."""
+        """Count the bytes that `read_chunks` takes beyond `scratch_bytes`."""
         if not self.files.is_distant:
             return 0
         room = min(int(share * read_ahead.AHEAD_BYTES), math.prod(self.shape) * self.dtype.itemsize)
@@ -118,7 +118,7 @@ class ZarrArray:
             self._require_whole_shards(self._shards, present.shape, counts)
 
     def _present(self, counts: list[int]) -> NDArray[np.bool_]:
-        """Which files of the grid a listing shows; all of them if there can be none."""
+        """Mark the files of the grid that a listing shows, or all if the store cannot be listed."""
 
         def listed() -> NDArray[np.bool_]:
             present, is_listable = np.zeros(counts, dtype=bool), False
@@ -176,10 +176,8 @@ class ZarrArray:
         if shards is None:
             yield from (_Request(self._key(cell), [cell], None, 0) for cell in cells)
             return
-        most, is_distant = (
-            max(1, min(_REQUEST_BYTES, room) // self.chunk_bytes),
-            self.files.is_distant,
-        )
+        most = max(1, min(_REQUEST_BYTES, room) // self.chunk_bytes)
+        is_distant = self.files.is_distant
         for key, neighbours in groupby(cells, self._key):
             if key not in indexes:
                 if len(indexes) * shards.index_bytes > _INDEX_BYTES:
@@ -227,13 +225,13 @@ class ZarrArray:
         raise self._absent(cell, is_part=True)
 
     def _lacks_a_part(self, cell: Cell, stored: bytes) -> bool:
-        """Zarr, which decodes shards inside a chunk, would fill that in without a word."""
+        """Tell whether a shard inside this chunk lacks a part, which Zarr silently fills in."""
         return self._holds_shards and lacks_a_part(
             stored, self._codecs, self.chunks, used_of(cell, self.chunks, self.shape)
         )
 
     def _is_left_out(self, number: int) -> bool:
-        """Whether a coordinate's absent chunk is one entry, and the fill value fits there."""
+        """Tell whether a coordinate's absent chunk is one entry, and the fill value fits there."""
         (step,), (size,) = self.chunks, self.shape
         at = number * step
         if min(step, size - at) > 1 or at == 0:
@@ -247,7 +245,7 @@ class ZarrArray:
         near, place = near[: size - first * step], at - first * step
         others = np.delete(near, place)
         # A coordinate's entries differ, and if its others are in order, so is this one.
-        is_new = near[place] == near[place] and near[place] not in others
+        is_new = not np.isnan(near[place]) and near[place] not in others
         return is_new and (_is_sorted(near) or not _is_sorted(others))
 
     def _describe(self, cell: Cell) -> str:

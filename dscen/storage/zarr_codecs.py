@@ -24,7 +24,7 @@ _REAL_TYPES |= {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32,
 
 
 class ChunkDecoder:
-    """For an array's chunks, or for those inside its shards."""
+    """Decodes an array's chunks, or those inside its shards."""
 
     def __init__(self, metadata: Mapping[str, Any], shape: tuple[int, ...], codecs: list[Any]):
         self._metadata = {key: value for key, value in metadata.items() if key != "attributes"}
@@ -56,7 +56,7 @@ class ChunkDecoder:
         return chunk
 
     def filled(self) -> NDArray[Any]:
-        """What an absent chunk stands for."""
+        """Return what an absent chunk stands for."""
         return np.broadcast_to(self._fill_value, self._shape)
 
     @cached_property
@@ -104,7 +104,7 @@ class ChunkDecoder:
         return stored.transpose([order.index(axis) for axis in range(len(order))])
 
     def _lone_chunk(self, data: bytes | None) -> Any:
-        """A Zarr array in memory that consists of this chunk."""
+        """Make a Zarr array in memory that consists of this chunk."""
         import zarr
         from zarr.buffer import cpu
 
@@ -124,12 +124,12 @@ class ChunkDecoder:
 
 
 def named(extension: Any) -> dict[str, Any]:
-    """Format 3 may give a name alone in place of a name with its settings."""
+    """Return an extension as a dict. Format 3 may give its name alone, without settings."""
     return {"name": extension} if isinstance(extension, str) else dict(extension)
 
 
 def bytes_decoder(codec: Mapping[str, Any]) -> Callable[[Any], Any]:
-    """For a codec of format 3 from bytes to bytes."""
+    """Return the decoder of a format 3 codec from bytes to bytes."""
     name = codec["name"]
     if name == "crc32c":
         return verified
@@ -138,7 +138,7 @@ def bytes_decoder(codec: Mapping[str, Any]) -> Callable[[Any], Any]:
 
 
 def verified(data: Any) -> NDArray[np.uint8]:
-    """The bytes before a CRC-32C, if it is theirs."""
+    """Check the CRC-32C at the end of the data, and return the bytes before it."""
     content = np.frombuffer(data, np.uint8)
     # The checksum of any bytes followed by their own checksum is this constant. Using it saves a
     # copy, since the library takes only `bytes` and no slice of them.

@@ -48,7 +48,7 @@ class StoreFiles:
     def is_distant(self) -> bool:
         from zarr.storage import MemoryStore, ZipStore
 
-        files = plainest(self)
+        files = unwrapped(self)
         if isinstance(files, Location):
             return files.is_distant
         return not isinstance(files.store, MemoryStore | ZipStore)
@@ -76,7 +76,7 @@ class StoreFiles:
         return sorted(self._run("list", lambda: _gathered(self.store.list_dir(self.key))))
 
     def keys(self) -> Iterator[str]:
-        """Those of all files below, in any order."""
+        """Yield the keys of all files below, in any order."""
         prefix = f"{self.key}/".lstrip("/")
         for path in filesystems.pages_of(None, aiter(self.store.list_prefix(prefix))):
             yield path.lstrip("/").removeprefix(prefix)
@@ -89,7 +89,7 @@ Files: TypeAlias = Location | StoreFiles
 
 
 def files_of(node: Any) -> Files:
-    """The files of a Zarr store, group or array."""
+    """Return the files of a Zarr store, group or array."""
     from zarr.abc.store import Store
     from zarr.storage import LocalStore
 
@@ -97,30 +97,30 @@ def files_of(node: Any) -> Files:
     return (Location.of(store.root) if type(store) is LocalStore else StoreFiles(store)) / path
 
 
-def plainest(files: Files) -> Files:
-    """The same files without Zarr's wrappers: for listing, as a wrapper may alter reads."""
+def unwrapped(files: Files) -> Files:
+    """Return the files without Zarr's wrappers. Only list them: a wrapper may alter reads."""
     if isinstance(files, Location):
         return files
     if (wrapped := wrapped_store(files.store)) is not None:
-        return plainest(files_of(wrapped) / files.key)
+        return unwrapped(files_of(wrapped) / files.key)
     return _through_fsspec(files) if hasattr(files.store, "fs") else files
 
 
 def forget_listings(files: Files) -> None:
-    """So that another library, which reads next, takes no chunk for absent by an old listing."""
-    files = plainest(files)
+    """Drop cached listings, by which the library that reads next might take a chunk for absent."""
+    files = unwrapped(files)
     if isinstance(files, Location) and not files.is_local:
         filesystems.forget_listings(files.fs)
 
 
 def keys_of(files: Files) -> Iterator[str]:
-    """Those of all files below, in any order. Its errors are the library's."""
-    files = plainest(files)
+    """Yield the keys of all files below, in any order. Its errors are the library's."""
+    files = unwrapped(files)
     return files.keys() if isinstance(files, StoreFiles) else (key for key, _ in files.entries())
 
 
 def locations_of(files: Files) -> tuple[str, ...]:
-    """The path or URL of the whole store, if it has one."""
+    """Return the path or URL of the whole store, if it has one."""
     if isinstance(files, Location):
         return (files.root if files.given_fs is None else files.fs.unstrip_protocol(files.root),)
     if (wrapped := wrapped_store(files.store)) is not None:
@@ -132,12 +132,12 @@ def locations_of(files: Files) -> tuple[str, ...]:
 
 
 def map_requests(files: Files, request: Callable[[T], R], items: Sequence[T]) -> list[R]:
-    """Several requests at once, where each waits for a network."""
+    """Make the requests, several at once where each waits for a network."""
     return list(ReadAhead(request, items) if files.is_distant else map(request, items))
 
 
 def _through_fsspec(files: StoreFiles) -> Location:
-    fs, path = filesystems.of_zarr(files.store.fs), files.store.path
+    fs, path = filesystems.mark_as_zarrs(files.store.fs), files.store.path
     url = fs.unstrip_protocol(path)
     root = url if filesystems.path_in(fs, url) == path else path
     return Location(root, files.key, given_fs=fs)

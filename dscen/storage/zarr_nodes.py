@@ -22,7 +22,7 @@ class Node:
         return "shape" in self.metadata
 
     def members(self) -> dict[str, "Node"]:
-        """A group's members, each by its own metadata: a consolidated copy can be stale."""
+        """Read a group's members, each by its own metadata, as a consolidated copy can be stale."""
         consolidated = self._consolidated_names()
         try:
             listed = [name for name in self.files.children() if name not in _DOCUMENTS]
@@ -42,7 +42,7 @@ class Node:
         return {name: node for name, node in zip(names, nodes, strict=True) if node is not None}
 
     def lost_members(self, members: dict[str, "Node"]) -> list[str]:
-        """The names that the consolidated metadata lists, but that are not there."""
+        """Return the names that the consolidated metadata lists, but that are not there."""
         return [name for name in self._consolidated_names() if name not in members]
 
     def _consolidated_names(self) -> list[str]:
@@ -55,7 +55,7 @@ class Node:
 
 
 def read_node(files: Files) -> Node | None:
-    """The array or group that is here, if any."""
+    """Read the array or group that is here, if any."""
     metadata = _first_document(files, ["zarr.json", ".zarray", ".zgroup"])
     if metadata is None:
         return None

@@ -35,7 +35,7 @@ class Shards:
         self.decoder = ChunkDecoder(metadata, (*self.counts, 2), codecs)
 
     def span(self, index: NDArray[Any] | None, cell: Cell) -> Span | None:
-        """Where a chunk lies in its shard, if it is stored."""
+        """Return where a chunk lies in its shard, if it is stored."""
         if index is None:
             return None
         start, length = index[tuple(i % n for i, n in zip(cell, self.counts, strict=True))].tolist()
@@ -47,18 +47,21 @@ class SharedIndex:
 
     def __init__(self, read: Callable[[], NDArray[Any] | None]):
         self._read, self._lock = read, threading.Lock()
-        self._found: list[NDArray[Any] | None] = []
+        self._is_read = False
+        self._index: NDArray[Any] | None = None
 
     def get(self) -> NDArray[Any] | None:
         with self._lock:
-            self._found = self._found or [self._read()]
-            return self._found[0]
+            if not self._is_read:
+                self._index = self._read()
+                self._is_read = True
+            return self._index
 
 
 def read_spans(
     read: Callable[[int, int], bytes | None], spans: Sequence[Span | None], detour: int
 ) -> list[bytes | None]:
-    """Neighbours are fetched in one request, and so are others at up to `detour` bytes in vain."""
+    """Read spans, joining neighbours into one request if that wastes at most `detour` bytes."""
     runs: list[list[Span]] = []
     wasted = 0
     for start, length in sorted(set(filter(None, spans))):
@@ -83,7 +86,7 @@ def holds_shards(codecs: Sequence[Mapping[str, Any]]) -> bool:
 def lacks_a_part(
     data: bytes, codecs: Sequence[Mapping[str, Any]], shape: Sequence[int], used: Sequence[int]
 ) -> bool:
-    """Whether a chunk that is itself a shard, at any depth, lacks one of its own chunks.
+    """Tell whether a chunk that is itself a shard, at any depth, lacks one of its own chunks.
 
     Only the first `used` elements along each axis count: the others lie beyond the array's end.
     """
@@ -111,5 +114,5 @@ def lacks_a_part(
 
 
 def used_of(cell: Cell, chunks: Sequence[int], shape: Sequence[int]) -> list[int]:
-    """How much of a chunk lies inside the array, along each axis."""
+    """Return how much of a chunk lies inside the array, along each axis."""
     return [min(step, n - i * step) for i, step, n in zip(cell, chunks, shape, strict=True)]

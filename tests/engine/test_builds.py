@@ -80,7 +80,7 @@ def test_a_worker_of_another_build_that_joins_late_is_named(tmp_path, monkeypatc
             stack.callback(late[0].wait)
             stack.callback(late[0].kill)
             client.wait_for_workers(2, timeout=60)
-            client.retire_workers([worker.address for worker in cluster.workers.values()])
+            cluster.sync(cluster.workers[0].close)
 
     late, rows = [], np.random.default_rng(0).standard_normal((2_000_000, 2))
     version = r"0\.1\.0" if build == "0.1.0" else r"\S+\+\w+"
