@@ -18,6 +18,7 @@ def test_the_benchmarks_own_moment_error_is_the_defined_one(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="peak memory is read from /proc")
+@pytest.mark.slow
 def test_the_speed_benchmark_runs_and_finds_its_results_exact(capsys):
     flags = ["--parts", "peers", "--case", "3,1,20000", "--repeats", "1", "--no-peer"]
     assert speed_benchmark.main(flags) == 0
@@ -26,6 +27,7 @@ def test_the_speed_benchmark_runs_and_finds_its_results_exact(capsys):
         assert words in printed
 
 
+@pytest.mark.slow
 def test_dscen_leads_the_tail_comparison():
     case = tail_benchmark.Case("made up", tail_benchmark.heavy_tailed_returns(4000, 4), 80)
     table = dict(tail_benchmark.compare(case, 1, peer=False))

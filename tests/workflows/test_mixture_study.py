@@ -30,6 +30,7 @@ def no_plots(monkeypatch):
     monkeypatch.setattr(mixture_study, "plot_contours", lambda *_: None)
 
 
+@pytest.mark.slow
 def test_a_tiny_study_reports_what_an_oracle_measures(tmp_path):
     methods = ["covariance", "omp-classic", "omp-classic-capped", "ghtp", "maxvol", "lasserre"]
     assert run(tmp_path, "--methods", *methods, "--cap", "10") == 0
@@ -57,6 +58,7 @@ def test_the_exact_methods_match_with_six_rows(method):
 
 
 @pytest.mark.usefixtures("no_plots")
+@pytest.mark.slow
 def test_a_killed_run_resumes_without_repeating_a_trial(tmp_path):
     run(tmp_path, "--methods", "covariance")
     path, whole = tmp_path / "trials.jsonl", trials(tmp_path)
@@ -73,6 +75,7 @@ def test_other_settings_are_not_mixed_into_a_run(tmp_path, capsys):
     assert '"cap": 7' in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_refusal_and_the_time_limit_are_outcomes():
     rows = np.random.default_rng(0).normal(size=(3000, 30))
     refused = run_trial("lasserre", rows, 1, Stopping(), 60)
@@ -101,6 +104,7 @@ def test_repeats_go_only_where_there_is_time(tmp_path, statuses, seconds, limit,
 
 @pytest.mark.cluster
 @pytest.mark.usefixtures("no_plots")
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_figures(tmp_path):
     run(tmp_path / "here", "--methods", "covariance")
     options = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}

@@ -17,6 +17,7 @@ def test_the_programme_and_the_dual_dispatch_find_one_optimum(name):
     assert programme.total_cost(built, days, setting) == pytest.approx(least, rel=2e-5)
 
 
+@pytest.mark.slow
 def test_typical_days_lead_to_good_decisions():
     found = periods_benchmark.compare(
         [climate(11, 1), climate(12, 1)], [24], 1, list(programme.SETTINGS)

@@ -53,6 +53,7 @@ def test_adding_rows_finds_the_optimum_of_the_plain_programme(seed, level, short
     np.testing.assert_allclose(programme.solve_by_adding_rows(returns), plain, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_tiny_study_reports_what_an_oracle_measures(files):
     flags = [
         "--train",
@@ -103,6 +104,7 @@ def test_unusable_files_get_a_message(files, capsys, text, message):
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_default_scenarios_come_close_to_all_rows_on_the_fama_french_returns(real_file):
     names = ("ff25_daily.csv", "ff_factors_daily.csv")
     returns = portfolio_study.excess_returns(*map(real_file, names))

@@ -18,6 +18,7 @@ def has_namespaces():
 
 @pytest.mark.cluster
 @pytest.mark.skipif("CI" not in os.environ, reason="it waits a minute for timeouts; set CI=true")
+@pytest.mark.slow
 def test_a_worker_that_is_cut_off_the_network_changes_no_scenario(capfd):
     if not has_namespaces():
         pytest.skip("it needs Linux, root, iproute2 and util-linux")
