@@ -141,6 +141,7 @@ def test_an_adaptive_cluster_may_start_without_workers(monkeypatch):
 
 
 @pytest.mark.cluster
+@pytest.mark.slow
 def test_losing_every_worker_for_good_is_no_bad_input(monkeypatch):
     monkeypatch.setattr(workers, "LATER_WAIT", 0.2)
 
@@ -160,6 +161,7 @@ def test_losing_every_worker_for_good_is_no_bad_input(monkeypatch):
 @pytest.mark.cluster
 @pytest.mark.parametrize("patience", ["0s", "1h"])
 @pytest.mark.filterwarnings("error:.*; waiting")
+@pytest.mark.slow
 def test_workers_that_their_cluster_will_not_start_again_are_not_awaited(monkeypatch, patience):
     monkeypatch.setattr(workers, "FIRST_WAIT", 3.0)
     monkeypatch.setattr(workers, "LATER_WAIT", 0.2)
@@ -193,6 +195,7 @@ def test_an_adaptive_cluster_that_was_stopped_is_not_awaited(monkeypatch):
 
 
 @pytest.mark.cluster
+@pytest.mark.slow
 def test_without_dasks_names_a_cluster_still_adapts_and_still_times_out(hide):
     hide(LocalCluster, "_adaptive", "_lock")
     with (
@@ -216,6 +219,7 @@ class SlowWorker(Worker):
 
 
 @pytest.mark.cluster
+@pytest.mark.slow
 def test_a_requested_worker_is_awaited_beyond_the_timeout():
     settings = {workers.WAIT_SETTING: "500ms", "scheduler": "dask.distributed"}
     with threads_cluster(0, worker_class=SlowWorker) as cluster, Client(cluster):
@@ -225,6 +229,7 @@ def test_a_requested_worker_is_awaited_beyond_the_timeout():
 
 
 @pytest.mark.cluster
+@pytest.mark.slow
 def test_workers_that_stay_paused_for_lack_of_memory_end_the_job(monkeypatch):
     monkeypatch.setattr(workers, "LATER_WAIT", 0.2)
     tight = {"distributed.worker.memory.pause": 0.001}

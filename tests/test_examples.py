@@ -1,6 +1,7 @@
 """The `>>>` examples in the package's docstrings run, and print what they show."""
 
 import doctest
+import inspect
 from importlib import import_module
 from pathlib import Path
 
@@ -32,3 +33,12 @@ def test_the_examples_print_what_they_show(name, tmp_path, monkeypatch):
         runner.run(docstring, out=report.append)
     assert not runner.failures, "".join(report)
     assert runner.tries, "The examples are in a place where doctest does not find them."
+
+
+@pytest.mark.parametrize("name", ["dscen", "dscen.stages", "dscen.cluster"])
+def test_every_public_function_has_an_example(name):
+    module = import_module(name)
+    public = {key: getattr(module, key) for key in module.__all__}
+    functions = {key: value for key, value in public.items() if inspect.isfunction(value)}
+    assert functions
+    assert [key for key, value in functions.items() if ">>> " not in (value.__doc__ or "")] == []

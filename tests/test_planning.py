@@ -105,7 +105,7 @@ def test_a_job_that_may_fit_runs_with_a_warning(monkeypatch):
     monkeypatch.setattr(planning, "_FITS_ANYWHERE", 0)
     monkeypatch.setattr(planning, "machine_memory", lambda: 2**28)
     with pytest.warns(DscenWarning, match="may not fit"):
-        assert dscen.extract(ROWS).exact
+        assert dscen.extract(ROWS, tails=False).exact
 
 
 def test_more_threads_take_more_memory_and_less_time(tmp_path):

@@ -317,6 +317,7 @@ def chunked_check():
 
 
 @pytest.mark.cluster
+@pytest.mark.slow
 def test_the_answer_is_the_same_on_every_scheduler():
     from distributed import Client, LocalCluster
 

@@ -15,6 +15,7 @@ import xarray as xr
 import dscen
 
 DSCEN = [sys.executable, "-m", "dscen"]
+WITH_WORKERS = [pytest.mark.cluster, pytest.mark.slow]
 LONG_JOB = ["generate", "g.zarr", "--rows", "1e8", "--dim", "2", "--clusters", "20000"]
 
 
@@ -66,8 +67,8 @@ def are_gone(processes):
     ("send", "number", "where"),
     [
         (os.kill, signal.SIGTERM, ["--scheduler", "sync"]),
-        pytest.param(os.kill, signal.SIGTERM, ["--workers", "1"], marks=pytest.mark.cluster),
-        pytest.param(os.killpg, signal.SIGINT, ["--workers", "1"], marks=pytest.mark.cluster),
+        pytest.param(os.kill, signal.SIGTERM, ["--workers", "1"], marks=WITH_WORKERS),
+        pytest.param(os.killpg, signal.SIGINT, ["--workers", "1"], marks=WITH_WORKERS),
     ],
 )
 def test_a_signal_leaves_no_process_and_no_file(tmp_path, send, number, where):
@@ -141,6 +142,7 @@ def test_a_stop_that_is_swallowed_is_raised_again(tmp_path, number, swallow):
 
 
 @pytest.mark.cluster
+@pytest.mark.slow
 def test_workers_generate_the_same_rows(tmp_path):
     words = ["generate", "g.zarr", "--rows", "3e5", "--dim", "10", "--workers", "2"]
     subprocess.run([*DSCEN, *words, "--memory-limit", "1GiB"], cwd=tmp_path, check=True)

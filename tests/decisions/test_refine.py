@@ -153,6 +153,7 @@ def test_a_senseless_option_is_named(options):
 
 
 @pytest.mark.cluster
+@pytest.mark.slow
 def test_a_long_panel_takes_one_read_a_round_and_gives_the_same_on_a_cluster(tmp_path):
     x = np.random.default_rng(3).standard_t(5, (300_000, 4)) * [1, 2, 3, 4]
     zarr.create_array(tmp_path / "x.zarr", data=x, chunks=(20_000, 4))

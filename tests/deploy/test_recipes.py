@@ -105,6 +105,7 @@ def test_the_first_slurm_task_is_left_to_the_client(monkeypatch):
 
 @pytest.mark.cluster
 @pytest.mark.skipif(sys.platform != "linux", reason="the loopback interface is named lo on Linux")
+@pytest.mark.slow
 def test_the_plain_host_recipe_extracts_and_leaves_no_process(tmp_path):
     rows = np.random.default_rng(0).standard_normal((200_000, 3))
     zarr.create_array(tmp_path / "a panel.zarr", data=rows, chunks=(10_000, 3))

@@ -91,6 +91,7 @@ def test_a_dask_array_gives_the_scenarios_of_its_store(client, store, undisturbe
     assert_same(dscen.extract(da.from_zarr(store).persist()), undisturbed["omp"])
 
 
+@pytest.mark.slow
 def test_extract_runs_inside_a_task(client, store, undisturbed):
     futures = client.map(dscen.extract, [store, store], pure=False)
     for future in futures:
@@ -110,6 +111,7 @@ def test_a_workers_refusal_arrives_as_itself_and_is_not_retried(client, store, t
     assert len(list(tmp_path.iterdir())) == 1
 
 
+@pytest.mark.slow
 def test_a_killed_client_is_resumed_within_the_moment_pass(client, store, undisturbed, tmp_path):
     script = (
         "import os, sys, dscen, distributed\n"
@@ -129,6 +131,7 @@ def test_a_killed_client_is_resumed_within_the_moment_pass(client, store, undist
     assert 0 < next(at.done for at in reports if at.stage == "moments") < len(ROWS)
 
 
+@pytest.mark.slow
 def test_100000_chunks_make_no_large_graph(client, tmp_path):
     array = zarr.create_array(tmp_path / "tiny.zarr", shape=(400_000, 1), chunks=(4, 1), dtype="f8")
     array[-4:] = 1.0
@@ -158,6 +161,7 @@ def test_a_worker_without_this_dscen_is_named(client, store, change, message):
 
 
 @pytest.mark.parametrize(("method", "stage"), [("omp", "moments"), ("omp-classic", "sweep")])
+@pytest.mark.slow
 def test_a_killed_worker_changes_nothing(client, store, undisturbed, tmp_path, method, stage):
     before = set(client.nthreads())
     panel = faults.faulty_panel(store, stage, faults.die, tmp_path)
@@ -166,6 +170,7 @@ def test_a_killed_worker_changes_nothing(client, store, undisturbed, tmp_path, m
     assert len(before - set(client.nthreads())) == 1
 
 
+@pytest.mark.slow
 def test_the_default_rules_sweep_survives_a_killed_worker_and_a_stop(client, tmp_path):
     x = PANELS["rare inner level"]()
     store, marks = tmp_path / "rare.zarr", tmp_path / "marks"
@@ -191,6 +196,7 @@ def test_the_default_rules_sweep_survives_a_killed_worker_and_a_stop(client, tmp
     assert np.array_equal(found.weights, expected.weights)
 
 
+@pytest.mark.slow
 def test_a_local_worker_is_replaced_however_long_that_takes(client):
     address, pid = client.run(lambda: psutil.Process().pid).popitem()
     with dask.config.set({"distributed.deploy.lost-worker-timeout": "0s"}):
@@ -202,6 +208,7 @@ def test_a_local_worker_is_replaced_however_long_that_takes(client):
     assert [nanny.status.name for nanny in client.cluster.workers.values()] == ["running"] * 2
 
 
+@pytest.mark.slow
 def test_a_worker_added_midway_takes_over_and_changes_nothing(client, store, undisturbed):
     before = set(client.nthreads())
 

@@ -124,6 +124,7 @@ def test_own_directions_are_favoured_on_a_wide_panel():
 
 
 @pytest.mark.cluster
+@pytest.mark.slow
 def test_a_wide_panel_gives_the_same_answer_on_every_scheduler_and_after_a_stop(tmp_path):
     store = tmp_path / "wide.zarr"
     zarr.create_array(store, data=factor_returns(9000, WIDTH), chunks=(500, WIDTH))

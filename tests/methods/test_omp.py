@@ -168,6 +168,7 @@ def test_usable_rows_that_the_first_rows_miss_are_found():
 
 
 @pytest.mark.cluster
+@pytest.mark.slow
 def test_every_scheduler_gives_the_same_scenarios(tmp_path):
     from distributed import Client, LocalCluster, get_task_stream
 

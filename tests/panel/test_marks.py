@@ -198,7 +198,9 @@ def test_a_resumed_pass_remembers_the_marks(tmp_path):
 def test_rows_of_weight_zero_may_hold_anything():
     weights = ROWS[:, 0] != 99
     for source in (ROWS, FRAME):
-        assert not warnings_of(lambda s=source: dscen.extract(open_panel(s, row_weights=weights)))
+        assert not warnings_of(
+            lambda s=source: dscen.extract(open_panel(s, row_weights=weights), tails=False)
+        )
 
 
 def test_the_flag_in_the_warning_can_be_pasted_into_a_shell():
@@ -242,7 +244,7 @@ def test_the_error_on_gaps_names_the_columns_to_leave_out(missing):
     frame.loc[15:, "old"] = frame.loc[:19, "new"] = frame.loc[3, "a"] = np.nan
     with pytest.raises(DscenError, match=r'"old" \(25\), "new" \(20\)\. .* 39 of 40 rows .*--var'):
         dscen.extract(open_panel(frame, missing=missing))
-    found = dscen.extract(open_panel(frame, variables=["a", "b"], missing="drop"))
+    found = dscen.extract(open_panel(frame, variables=["a", "b"], missing="drop"), tails=False)
     assert_allclose(found.weights @ found.points, frame[["a", "b"]].dropna().mean())
 
 

@@ -123,4 +123,6 @@ def test_names_in_a_cube_do_not_depend_on_the_choice():
     assert panel.variables == ("t/50.1", "t/51.1")
     assert open_panel(cube[["t"]], variables="t").variables == open_panel(cube[["t"]]).variables
     with warnings.catch_warnings(action="ignore"):
-        assert dscen.check(dscen.extract(panel), open_panel(cube, sample_dims="time")).exact
+        assert dscen.check(
+            dscen.extract(panel, tails=False), open_panel(cube, sample_dims="time")
+        ).exact

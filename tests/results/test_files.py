@@ -267,7 +267,7 @@ def test_a_result_that_served_as_the_source_is_not_replaced(tmp_path):
     SAMPLE.save(source)
     (tmp_path / "link.csv").symlink_to(source)
     (tmp_path / "twin.csv").hardlink_to(source)
-    second = dscen.extract(dscen.open_panel(source, variables=["probability"]))
+    second = dscen.extract(dscen.open_panel(source, variables=["probability"]), tails=False)
     for name in ("first.csv", "link.csv", "twin.csv", "absent/../first.csv"):
         with pytest.raises(DscenError, match="is the source"):
             second.save(tmp_path / name)

@@ -176,7 +176,7 @@ def test_a_missing_value_is_located_by_its_coordinates(cube, tmp_path, small_box
 def test_scenarios_of_a_cube_that_is_read_out_of_order_are_its_rows(cube, tmp_path, small_boxes):
     cube.t[1, 2, 3] = np.nan
     panel = open_panel(in_form(cube, "zarr 3", tmp_path), sample_dims=DIMS, missing="drop")
-    scenarios, table = dscen.extract(panel, keep=[41]), cube.to_dataframe(DIMS)
+    scenarios, table = dscen.extract(panel, keep=[41], tails=False), cube.to_dataframe(DIMS)
     assert 41 in scenarios.rows
     assert_array_equal(scenarios.points, table.to_numpy()[scenarios.rows])
     assert_allclose(scenarios.weights @ scenarios.points, table.dropna().mean())
