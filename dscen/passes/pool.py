@@ -64,24 +64,27 @@ class CandidatePool(Statistic):
         return Together(parts)
 
     def start(self) -> dict[str, Any]:
-        return self._lists.start()
+        return self._lists.start() | {"earliest": np.inf}
 
     def add(self, state: dict[str, Any], rows: Measured) -> dict[str, Any]:
         block = rows.block
-        first_position = block.start + (0 if block.offsets is None else int(block.offsets[0]))
-        offers = {
+        offers: dict[str, Scored | Block] = {
             "sample": Scored(block, rows.importance),
             "extremes": Scored(block, rows.lengths),
-            # A single score offers the block's first row alone.
-            "first": Scored(block, np.array([-float(first_position)])),
-            "kept": block,
             "count": block,
         }
+        position = block.start + (0 if block.offsets is None else int(block.offsets[0]))
+        if position < state["earliest"]:
+            state["earliest"] = position
+            # A single score offers the block's first row alone.
+            offers["first"] = Scored(block, np.array([-float(position)]))
+        if self.keep:
+            offers["kept"] = block
         for column in self.keep_extremes:
             offers[f"least{column}"] = Scored(block, -block.values[:, column])
             offers[f"greatest{column}"] = Scored(block, block.values[:, column])
-        for name, part in self._lists.parts.items():
-            state[name] = part.add(state[name], offers[name])
+        for name, offer in offers.items():
+            state[name] = self._lists.parts[name].add(state[name], offer)
         return state
 
     def pack(self, state: dict[str, Any]) -> Partial:

@@ -1,6 +1,7 @@
 """The statistics that many passes share: the spread, and the best, random and wanted rows."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -155,7 +156,7 @@ class RandomRows(Statistic):
     key: int
     floor: float = 0.0
 
-    @property
+    @cached_property
     def _highest_priorities(self) -> BestRows:
         # The priority of one row more gives each of the others its chance of being drawn.
         return BestRows(self.n_variables, self.size + 1, self.floor, distinct=False)
