@@ -110,14 +110,14 @@ class WorkerWatch:
         self._client = client
         self._last_seen = time.monotonic()
         self._warned = False
-        self._known = _addresses(client)
+        self._checked: set[str] = set()  # A worker may also have joined between two passes.
 
     def check(self) -> None:
         """Raise an error if waiting longer would be in vain."""
         # A worker that cannot unpickle a task's inputs waits for them for ever.
-        if newcomers := _addresses(self._client) - self._known:
-            require_same_dscen(self._client, sorted(newcomers))
-            self._known |= newcomers
+        if unchecked := _addresses(self._client) - self._checked:
+            require_same_dscen(self._client, sorted(unchecked))
+            self._checked |= unchecked
         # A few workers' details are enough nearly always, and a thousand's are slow to send.
         states = self._states(5)
         states = states if "running" in states else self._states(-1)

@@ -56,7 +56,7 @@ def test_a_task_runs_only_on_the_build_that_made_it(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.cluster
-@pytest.mark.parametrize("job", ["extract", "generate"])
+@pytest.mark.parametrize("job", ["extract", "generate", "extract beside a good worker"])
 @pytest.mark.parametrize("build", ["edited", "0.1.0"])
 def test_a_worker_of_another_build_that_joins_late_is_named(tmp_path, monkeypatch, build, job):
     monkeypatch.setattr("dscen.generation._TASKS_PER_THREAD", 1)
@@ -73,14 +73,15 @@ def test_a_worker_of_another_build_that_joins_late_is_named(tmp_path, monkeypatc
         "asyncio.run(work())"
     )
 
-    def replace_the_worker(at):
+    def add_the_worker(at):
         if at.done and not late:
             command = [sys.executable, "-c", code, cluster.scheduler_address]
             late.append(subprocess.Popen(command, cwd=tmp_path))
             stack.callback(late[0].wait)
             stack.callback(late[0].kill)
             client.wait_for_workers(2, timeout=60)
-            cluster.sync(cluster.workers[0].close)
+            if job != "extract beside a good worker":
+                cluster.sync(cluster.workers[0].close)
 
     late, rows = [], np.random.default_rng(0).standard_normal((2_000_000, 2))
     version = r"0\.1\.0" if build == "0.1.0" else r"\S+\+\w+"
@@ -91,7 +92,7 @@ def test_a_worker_of_another_build_that_joins_late_is_named(tmp_path, monkeypatc
         dask.config.set(scheduler="dask.distributed"),
         pytest.raises(dscen.DscenError, match=f"worker tcp://\\S+ has dscen version {version},"),
     ):
-        if job == "extract":
-            dscen.extract(rows, progress=replace_the_worker)
+        if job.startswith("extract"):
+            dscen.extract(rows, progress=add_the_worker)
         else:
-            dscen.generate(tmp_path / "a.zarr", rows=5 * 10**6, dim=1, progress=replace_the_worker)
+            dscen.generate(tmp_path / "a.zarr", rows=5 * 10**6, dim=1, progress=add_the_worker)
