@@ -17,8 +17,6 @@ from dscen.planning import require_fit
 from dscen.readers.opening import as_panel
 from dscen.results.scenarios import Scenarios
 
-_NOT_OPTIONS = ("panel", "checkpoint", "progress", "unknown")
-
 
 def extract(
     panel: Any,
@@ -61,6 +59,16 @@ def extract(
         tol: The relative residual at which "omp-classic" and "ghtp" stop; 1e-8 by default.
         checkpoint: A folder or URL that saves the work, so that a rerun goes on from there.
         progress: Called with a `Progress` as each pass advances.
+
+    Examples:
+        >>> import numpy as np
+        >>> import dscen
+        >>> returns = np.random.default_rng(0).standard_t(5, size=(5_000, 3))
+        >>> scenarios = dscen.extract(returns, n_scenarios=30)
+        >>> len(scenarios), scenarios.exact
+        (30, True)
+        >>> np.allclose(scenarios.covariance(), np.cov(returns.T, bias=True))
+        True
     """
     if unknown:
         raise DscenError(
@@ -68,9 +76,20 @@ def extract(
             "such as `variables`, `missing` and `row_weights`, belong to the panel: "
             "dscen.extract(dscen.open_panel(source, ...))."
         )
-    arguments = {name: value for name, value in locals().items() if name not in _NOT_OPTIONS}
     panel = as_panel(panel)
-    options = read_options(panel, **arguments)
+    options = read_options(
+        panel,
+        order,
+        method=method,
+        n_scenarios=n_scenarios,
+        tails=tails,
+        seed=seed,
+        keep=keep,
+        keep_extremes=keep_extremes,
+        features=features,
+        basis=basis,
+        tol=tol,
+    )
     notes = require_fit(panel, options)
     runner = Runner(
         panel,

@@ -15,7 +15,7 @@ from dscen.engine.dask_internals import machine_memory
 from dscen.engine.schedulers import Capacity, Worker, current_capacity, worker_bytes
 from dscen.engine.tasks import task_spans, tasks_per_leg
 from dscen.errors import DscenError, warn
-from dscen.matching import Job, Options, cost
+from dscen.matching import Job, Options, resources
 from dscen.methods.arguments import read_options
 from dscen.methods.registry import find_method
 from dscen.numerics.moments import n_monomials
@@ -56,7 +56,7 @@ class Plan:
         return asdict(self) | {"advice": list(self.advice)}
 
     def __str__(self) -> str:
-        limit = f"give each {_size(cost.safe_limit(self.worker_memory))}"
+        limit = f"give each {_size(resources.safe_limit(self.worker_memory))}"
         lines = [
             ("Job", f'"{self.method}" at order {self.order}, with {self.n_moments:,} moments'),
             ("Panel", f"{self.n_rows:,} × {self.n_variables:,}; chunks: {self.n_chunks:,}"),
@@ -85,6 +85,13 @@ def plan(
 
     The plan is for the caller's scheduler or client. To plan for a cluster that does not exist
     yet, give its number of single-threaded `workers`, and each one's `memory_limit` if it has one.
+
+    Examples:
+        >>> import numpy as np
+        >>> import dscen
+        >>> plan = dscen.plan(np.zeros((10_000, 4)), order=2)
+        >>> plan.n_moments, plan.fits
+        (70, True)
     """
     panel = as_panel(panel)
     for name in ("checkpoint", "progress"):
@@ -107,9 +114,9 @@ def plan(
         n_tasks=job.n_tasks,
         passes=job.n_reads + job.n_sweeps,
         threads=capacity.threads,
-        worker_memory=cost.worker_memory(job, capacity.threads_per_worker),
+        worker_memory=resources.worker_memory(job, capacity.threads_per_worker),
         client_memory=_client_memory(job, capacity, certain=False),
-        seconds=cost.wall_seconds(job, capacity.threads),
+        seconds=resources.wall_seconds(job, capacity.threads),
         fits=not refusal,
         advice=tuple(
             text.replace("\n", " ") for text in ([refusal] if refusal else advice) if text
@@ -126,7 +133,8 @@ def require_fit(panel: Panel, options: Options) -> list[str]:
     if doubt := _shortage(job, capacity, certain=False):
         warn(doubt)
     is_choice = "basis" in find_method(options.method).honours
-    return [note] if is_choice and (note := _cheaper_way(panel, options, capacity)) else []
+    note = _cheaper_way(panel, options, capacity) if is_choice else ""
+    return [note] if note else []
 
 
 def _capacity(workers: int | None, memory_limit: str | int | None) -> Capacity:
@@ -169,23 +177,23 @@ def _beyond_limits(panel: Panel, options: Options) -> str:
 
 
 def _client_memory(job: Job, capacity: Capacity, *, certain: bool) -> int:
-    own = cost.least_client_memory(job) if certain else cost.client_memory(job)
+    own = resources.least_client_memory(job) if certain else resources.client_memory(job)
     if capacity.workers is not None:
         return own
     if certain:
-        return max(own, cost.least_worker_memory(job, capacity.threads))
-    return own + cost.worker_memory(job, capacity.threads) - cost.LIBRARIES
+        return max(own, resources.least_worker_memory(job, capacity.threads))
+    return own + resources.worker_memory(job, capacity.threads) - resources.LIBRARIES
 
 
 def _shortage(job: Job, capacity: Capacity, *, certain: bool) -> str:
     """Why the job cannot fit, or if not `certain` why it may not; empty if there is room."""
-    need = cost.least_worker_memory if certain else cost.worker_memory
+    need = resources.least_worker_memory if certain else resources.worker_memory
     verdict = "cannot fit: it needs at least" if certain else "may not fit: it needs up to"
     workers = capacity.workers or ()
     short = [worker for worker in workers if 0 < worker.memory < need(job, worker.threads)]
     if short and (len(short) == len(workers) or not certain):
         worker = short[0]
-        wanted = _size(cost.safe_limit(cost.worker_memory(job, worker.threads)))
+        wanted = _size(resources.safe_limit(resources.worker_memory(job, worker.threads)))
         return (
             f"The job {verdict} {_size(need(job, worker.threads))} of memory per worker, and a "
             f"worker has {_size(worker.memory)}.\n{_remedy(job)}, or give each worker {wanted}."
@@ -222,7 +230,7 @@ def _remedy(job: Job) -> str:
 
 
 def _has_huge_chunks(job: Job) -> bool:
-    return job.read_bytes > max(256 * cost.MIB, job.partial_bytes)
+    return job.read_bytes > max(256 * resources.MIB, job.partial_bytes)
 
 
 def _layout_advice(job: Job, capacity: Capacity) -> list[str]:
@@ -230,34 +238,36 @@ def _layout_advice(job: Job, capacity: Capacity) -> list[str]:
     chunk_bytes = 8 * job.n_variables * job.n_rows // job.n_chunks
     if _has_huge_chunks(job):
         advice.append(f"Reading one chunk takes up to {_size(job.read_bytes)}. {_RECHUNK}.")
-    elif job.n_chunks > 1000 and chunk_bytes < cost.MIB // 4:
+    elif job.n_chunks > 1000 and chunk_bytes < resources.MIB // 4:
         advice.append(f"Chunks of {_size(chunk_bytes)} cost more to open than to read. {_RECHUNK}.")
-    if cost.wall_seconds(job, capacity.threads) < _WORTH_ADVICE:
+    if resources.wall_seconds(job, capacity.threads) < _WORTH_ADVICE:
         return advice
     # Beyond this many, the passes take less time than the client's own work, or than ten seconds.
-    useful = int(min(job.n_tasks, cost.pass_seconds(job) / max(cost.client_seconds(job), 10.0)))
+    useful = int(min(job.n_tasks, resources.pass_seconds(job) / max(resources.client_seconds(job), 10.0)))
     if useful >= 2 * capacity.threads:
-        time = _duration(cost.wall_seconds(job, useful))
+        time = _duration(resources.wall_seconds(job, useful))
         advice.append(f"More workers would help: {useful:,} would take roughly {time}.")
     elif capacity.threads > job.n_tasks:
         advice.append(f"A pass has work for only {job.n_tasks:,} threads; the others would idle.")
-    if cost.wall_seconds(job, capacity.threads) > 600:
+    if resources.wall_seconds(job, capacity.threads) > 600:
         advice.append("With --checkpoint (checkpoint=), a job that is stopped can go on later.")
     return advice
 
 
 def _cheaper_way(panel: Panel, options: Options, capacity: Capacity) -> str:
     def seconds(other: Options) -> float:
-        return cost.wall_seconds(_job(panel, other), capacity.threads)
+        return resources.wall_seconds(_job(panel, other), capacity.threads)
 
     cheaper = replace(options, method="omp", basis="sample")
     is_refused = _beyond_limits(panel, options) or _beyond_limits(panel, cheaper)
     if is_refused or seconds(options) < _WORTH_ADVICE / 4:
         return ""
     gain = seconds(options) / seconds(cheaper)
+    if gain < 2:
+        return ""
     way = '--basis sample (basis="sample")'
     way = way if options.method == cheaper.method else f'The method "omp" with {way}'
-    return f"{way} matches every moment exactly, roughly {gain:.0f} times as fast." * (gain >= 2)
+    return f"{way} matches every moment exactly, roughly {gain:.0f} times as fast."
 
 
 def _size(n_bytes: int) -> str:

@@ -1,6 +1,7 @@
 """The stages of the method, one at a time. Stage 1 is `dscen.moments`."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -10,14 +11,16 @@ from dscen.arguments import one_of, whole_number
 from dscen.arrays import Floats, Integers, real_array
 from dscen.engine import Runner
 from dscen.errors import DscenError
-from dscen.matching import selection
+from dscen.matching import build_kernel
 from dscen.matching.method import refuse_too_many_moments
+from dscen.matching.pursuit import match_means
 from dscen.methods import classic, omp
 from dscen.methods.arguments import read_options
 from dscen.numerics.blas import single_threaded_blas
 from dscen.numerics.moments import cholesky, monomials
 from dscen.numerics.solvers import simplex
 from dscen.passes import scan_panel
+from dscen.passes.sweep import signed_sweep
 from dscen.readers.opening import as_panel
 
 __all__ = ["Atoms", "Factors", "pivoted_cholesky", "select_atoms", "simplex_weights", "vandermonde"]
@@ -41,12 +44,25 @@ class Atoms:
 
 
 def vandermonde(points: ArrayLike, degree: int) -> Floats:
-    """V: the monomials up to `degree` at (n, d) points, in the order of `moments().exponents`."""
+    """Return V, the monomials up to `degree` at (n, d) points, ordered as `moments().exponents`.
+
+    Examples:
+        >>> from dscen import stages
+        >>> stages.vandermonde([[2.0, 3.0]], 2)
+        array([[1., 2., 3., 4., 6., 9.]])
+    """
     return monomials.vandermonde(real_array("points", points, 2), whole_number("degree", degree, 0))
 
 
 def pivoted_cholesky(matrix: ArrayLike) -> Factors:
-    """Stage 2: factor a symmetric, positive semi-definite matrix, with its biorthogonal basis."""
+    """Stage 2: factor a symmetric, positive semi-definite matrix, with its biorthogonal basis.
+
+    Examples:
+        >>> from dscen import stages
+        >>> factors = stages.pivoted_cholesky([[4.0, 2.0], [2.0, 1.0]])
+        >>> factors.factor.tolist()
+        [[2.0], [1.0]]
+    """
     square = real_array("matrix", matrix, 2)
     if square.shape != (len(square),) * 2 or not square.size:
         raise DscenError(f"The matrix has shape {square.shape}, and must be square.")
@@ -66,6 +82,13 @@ def select_atoms(
 
     The kernel does not depend on the variables' units, so this forms its own basis in whitened
     ones, which lose no digits.
+
+    Examples:
+        >>> import numpy as np
+        >>> from dscen import stages
+        >>> panel = np.random.default_rng(0).standard_normal((1_000, 2))
+        >>> stages.select_atoms(panel).points.shape
+        (6, 2)
     """
     one_of("rule", rule, ("signed", "classic"))
     runner = Runner(as_panel(panel))
@@ -77,16 +100,22 @@ def select_atoms(
     )
     with single_threaded_blas():
         scan = scan_panel(runner, request)
-        kernel = selection.build_kernel(scan, 2 * options.order)
+        kernel = build_kernel(scan, 2 * options.order)
         if rule == "signed":
-            atoms = selection.pursue(runner, scan, kernel, options.seed).atoms
+            atoms = match_means(scan, kernel, options.seed, partial(signed_sweep, runner)).atoms
         else:
             atoms = classic.select_pivots(runner, options, scan, kernel)
     return Atoms(atoms.positions, atoms.values)
 
 
 def simplex_weights(design: ArrayLike, target: ArrayLike) -> Floats:
-    """Stage 4: the probabilities w that minimise ‖w @ design − target‖, by ADMM and a polish."""
+    """Stage 4: the probabilities w that minimise ‖w @ design − target‖, by ADMM and a polish.
+
+    Examples:
+        >>> from dscen import stages
+        >>> stages.simplex_weights([[0.0], [4.0]], [1.0]).round(9).tolist()
+        [0.75, 0.25]
+    """
     rows, aim = real_array("design", design, 2), real_array("target", target, 1)
     if not rows.size or rows.shape[1] != len(aim):
         raise DscenError(

@@ -74,7 +74,7 @@ def test_a_small_job_gets_no_advice_and_no_warning():
 
 
 def test_a_slow_jobs_summary_names_the_faster_basis(monkeypatch):
-    monkeypatch.setattr(planning.cost, "pass_seconds", lambda job: job.n_sums)
+    monkeypatch.setattr(planning.resources, "pass_seconds", lambda job: job.n_sums)
     assert "--basis sample" in dscen.extract(ROWS).stats["notes"][0]
     assert "--basis" not in str(dscen.extract(ROWS, basis="sample").stats["notes"])
 

@@ -1,6 +1,6 @@
 """Typical periods as the scenarios of each round."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,41 +8,52 @@ import numpy as np
 import pandas as pd
 
 from dscen.arrays import Floats, Integers
-from dscen.decisions import probes, tuning
-from dscen.decisions.rounds import Judgement
-from dscen.engine import Partial, Progress
 from dscen.losses.reading import row_wise
+from dscen.decisions import probes, tuning
+from dscen.decisions.aims import probe_hinges
+from dscen.decisions.rounds import Judgement
+from dscen.engine import Partial, Prepared, Progress, Statistic, Together
+from dscen.engine.statistic import Listing
 from dscen.numerics.blas import single_threaded_blas
 from dscen.numerics.risk import weighted_cvar
-from dscen.numerics.rows import Rows
 from dscen.numerics.streams import Stream
 from dscen.panel import Panel
-from dscen.periods.batches import Batch, measure
+from dscen.passes.summaries import BestRows, Scored
+from dscen.periods.batches import Batch, as_paths, read_periods
 from dscen.periods.options import Options
 from dscen.periods.result import Periods
-from dscen.periods.typical import Chooser
+from dscen.periods.typical import PeriodReduction
 
 _TRIED_PERIODS = 8
 
 
 @dataclass(frozen=True)
-class _PeriodLosses:
-    """The losses of every regular period, and the paths of those worst for the first decision."""
+class _WithLosses:
+    """Gives the regular periods of a batch their losses, one for each probe, as scores."""
 
     losses: Callable[[Floats], Floats]
 
-    def of(self, batch: Batch) -> Partial:
-        if not batch.regular.any():
-            return {}
-        positions, paths = batch.numbers[batch.regular], batch.paths(batch.regular)
-        losses = self.losses(paths)
-        worst = {"worst": positions, "worst_paths": paths, "worst_losses": losses[:, 0]}
-        return {"positions": positions, "losses": losses} | worst
+    def __call__(self, batch: Batch) -> Iterator[Scored]:
+        for block in batch.regular_periods():
+            paths = block.values.reshape(len(block.values), batch.timeline.steps, -1)
+            yield Scored(block, self.losses(paths))
 
-    def merge(self, parts: Sequence[Partial]) -> Partial:
-        total = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-        top = np.lexsort((total["worst"], -total["worst_losses"]))[: tuning.REFILL_PERIODS]
-        return total | {key: total[key][top] for key in total if key.startswith("worst")}
+
+@dataclass(frozen=True)
+class _EveryLoss(Listing):
+    def entries(self, rows: Scored) -> Partial:
+        return {"losses": rows.scores}
+
+
+def _scored_by_first_loss(rows: Scored) -> Iterator[Scored]:
+    yield Scored(rows.block, rows.scores[:, 0])
+
+
+def _period_losses(losses: Callable[[Floats], Floats], n_values: int) -> Statistic:
+    """Gather "every" regular period's losses, and the periods "worst" for the first probe."""
+    worst = BestRows(n_values, tuning.REFILL_PERIODS, distinct=False)
+    both = Together({"every": _EveryLoss(), "worst": Prepared(_scored_by_first_loss, worst)})
+    return Prepared(_WithLosses(losses), both)
 
 
 class PeriodFitter:
@@ -57,9 +68,9 @@ class PeriodFitter:
         progress: Callable[[Progress], None] | None,
     ):
         with single_threaded_blas():
-            chooser = Chooser(panel, options, progress)
-        self._chooser, self._loss, self._level = chooser, loss, level
-        self._regular = np.flatnonzero(chooser.survey.timeline.regular)
+            reduction = PeriodReduction(panel, options, progress)
+        self._reduction, self._loss, self._level = reduction, loss, level
+        self._regular = np.flatnonzero(reduction.survey.timeline.regular)
         self.n_atoms = len(self._regular)
         self._rng = Stream.PROBES.generator(options.seed)
         self._decisions: list[Floats] = []
@@ -68,20 +79,20 @@ class PeriodFitter:
 
     def scenarios(self) -> Periods:
         with single_threaded_blas():
-            self._latest = self._chooser.choose(self._gram() if self._probed else None)
+            self._latest = self._reduction.choose(self._gram() if self._probed else None)
         return self._latest
 
     def judge(self, decision: Floats, index: pd.Index | None, *, is_last: bool) -> Judgement:
-        chooser, latest = self._chooser, self._latest
+        reduction, latest = self._reduction, self._latest
         self._decisions.append(decision)
         probed = decision[None] if is_last else probes.around_decision(self._decisions, self._rng)
-        wanted = _PeriodLosses(probes.DecisionLosses(self._loss, probed, index))
+        timeline, tried = reduction.survey.timeline, reduction.candidates.paths[:_TRIED_PERIODS]
+        statistic = _period_losses(probes.DecisionLosses(self._loss, probed, index), tried[0].size)
         with single_threaded_blas():
-            tried = chooser.candidates.paths[:_TRIED_PERIODS]
             row_wise(probes.decision_loss(self._loss, decision, index), tried)
-            found = measure(chooser.runner, chooser.survey.timeline, "losses", it=wanted)["it"]
-            chooser.admit(Rows(found["worst"], found["worst_paths"], found["worst_losses"]))
-        losses = found["losses"][np.argsort(found["positions"])]
+            found = read_periods(reduction.runner, timeline, statistic, "losses")
+            reduction.admit(as_paths(found["worst"].rows, timeline.steps))
+        losses = found["every"]["losses"]
         self._probed = [losses, *self._probed[: tuning.MEMORY - 1]]
         own, level = losses[:, 0], self._level or 0.0
         claimed = weighted_cvar(own[self._places(latest.positions)], latest.weights, level)
@@ -89,8 +100,8 @@ class PeriodFitter:
         return Judgement(claimed.item(), actual.item(), float(own.std()))
 
     def _gram(self) -> Floats:
-        """The ordinary cost, beside a much larger one for missing the risks of the probes."""
-        candidates = self._chooser.candidates
+        """Add to the ordinary cost a much larger one for missing the risks of the probes."""
+        candidates = self._reduction.candidates
         places = self._places(candidates.positions)
         shares = tuning.FADING ** np.arange(len(self._probed))
         vectors = np.hstack(
@@ -107,14 +118,13 @@ class PeriodFitter:
 
 
 def _vectors(losses: Floats, level: float | None) -> Floats:
-    """For each period, centred, and of mean squared length 1 unless the losses never vary.
+    """Give each period a centred vector, of mean squared length 1 unless the losses never vary.
 
-    Beside each probe's risk they hold its change from the decision's own, which steers the solver.
+    It holds each probe's risk, and its change from the decision's own, which steers the solver.
     """
-    terms = losses[:, None, np.isfinite(losses).all(axis=0)]
-    if level is not None:
-        tails = np.minimum((1 - level) * np.array(tuning.TAIL_FACTORS), 1)
-        terms = np.maximum(terms - np.quantile(terms[:, 0], 1 - tails, axis=0), 0.0)
+    losses = losses[:, np.isfinite(losses).all(axis=0)]
+    hinges = probe_hinges(np.asarray, np.sort(losses, axis=0), level)
+    terms = hinges.vectors(losses).reshape(len(losses), *hinges.thresholds.shape)
     vectors = np.concatenate([terms, terms[..., 1:] - terms[..., :1]], axis=2)
     vectors = vectors.reshape(len(losses), -1)
     vectors -= vectors.mean(axis=0)

@@ -59,6 +59,20 @@ def refine(
 
     Raises:
         DscenError: Also where a round fails; `partial` then holds the result so far, or `None`.
+
+    Examples:
+        An order is placed before the demand is known. It costs 1 a unit, and a sale earns 4.
+
+        >>> import numpy as np
+        >>> import dscen
+        >>> demand = np.random.default_rng(0).gamma(4, 25, size=(5_000, 1))
+        >>> def solve(scenarios):
+        ...     return scenarios.quantile(0.75)
+        >>> def loss(order, rows):
+        ...     return order[0] - 4 * np.minimum(order[0], rows[:, 0])
+        >>> result = dscen.refine(demand, solve, n_scenarios=30, loss=loss, level=None)
+        >>> result.converged, round(float(result.decision[0]), -1)
+        (True, 130.0)
     """
     if not callable(solve):
         raise DscenError(

@@ -103,16 +103,14 @@ def run_rounds(
             failure.partial = so_far()
             raise failure from error.__cause__ or error
         # One round alone cannot show that the decision has settled, unless it saw the whole panel.
-        before = (
-            lines[-1][1]
-            if lines
-            else judged.actual
-            if len(scenarios) >= fitter.n_atoms
-            else math.inf
-        )
+        if lines:
+            before = lines[-1][1]
+        elif len(scenarios) >= fitter.n_atoms:
+            before = judged.actual
+        else:
+            before = math.inf
         change = max(abs(judged.claimed - judged.actual), abs(judged.actual - before))
-        size = float(risk_scale(judged.actual, judged.deviation))
-        gap = change / size if size else 0.0 if change == 0 else math.inf
+        gap = _relative(change, float(risk_scale(judged.actual, judged.deviation)))
         lines.append((judged.claimed, judged.actual, gap))
         if best is None or gap <= best[0]:
             best = gap, scenarios, decision, judged
@@ -124,6 +122,12 @@ def run_rounds(
     if not result.converged:
         warn(_doubt(result, best[3], reader.n_free, tolerance, fitter.n_atoms))
     return result
+
+
+def _relative(change: float, scale: float) -> float:
+    if change == 0:
+        return 0.0
+    return change / scale if scale else math.inf
 
 
 def _solved(solve: Callable[[Any], Any], scenarios: Any) -> Any:
@@ -161,11 +165,12 @@ class _DecisionReader:
                 "real numbers."
             )
         if len(values) != (self._length or len(values)):
-            expected = "the panel's variables" if self._holdings else "the first round's"
+            symptom = f"`solve` returned {len(values)} numbers, against"
+            if self._holdings is None:
+                raise DscenError(f"{symptom} the first round's {self._length}.")
             raise DscenError(
-                f"`solve` returned {len(values)} numbers, against {expected} {self._length}. "
-                + "If a decision is not holdings, say what it loses with `loss`."
-                * bool(self._holdings)
+                f"{symptom} the panel's variables {self._length}. "
+                "If a decision is not holdings, say what it loses with `loss`."
             )
         if not np.isfinite(values).all():
             raise DscenError(

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+import numpy as np
 from numpy.typing import NDArray
 
 Partial: TypeAlias = dict[str, NDArray[Any]]
@@ -113,6 +114,29 @@ class Sum(Statistic):
 
     def merge(self, left: Partial, right: Partial) -> Partial:
         return {key: left[key] + right[key] for key in left}
+
+
+class Listing(Statistic):
+    """A statistic that lists entries for its rows, one after another."""
+
+    @abstractmethod
+    def entries(self, rows: Any) -> Partial:
+        """Return arrays whose first axis runs over the entries for these rows."""
+
+    def start(self) -> list[Partial]:
+        return []
+
+    def add(self, state: list[Partial], rows: Any) -> list[Partial]:
+        state.append(self.entries(rows))
+        return state
+
+    def pack(self, state: list[Partial]) -> Partial:
+        if len(state) <= 1:
+            return state[0] if state else {}
+        return {key: np.concatenate([part[key] for part in state]) for key in state[0]}
+
+    def merge(self, left: Partial, right: Partial) -> Partial:
+        return self.pack([side for side in (left, right) if side])
 
 
 def nested(partials: Mapping[str, Partial]) -> Partial:

@@ -9,7 +9,7 @@ from typing import Any
 from dscen.arrays import Floats
 from dscen.engine import Runner
 from dscen.errors import DscenError
-from dscen.matching.cost import Job
+from dscen.matching.resources import Job
 from dscen.panel import Panel
 from dscen.passes import MOST_MOMENTS as MOST_MOMENTS
 from dscen.passes import is_wide as is_wide

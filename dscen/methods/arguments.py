@@ -61,11 +61,9 @@ def read_options(
         "basis": basis != "full",
         "tol": tol is not None,
     }
-    for name in (name for name in given if given[name] and name not in find_method(method).honours):
-        able = " or ".join(f'"{other}"' for other in METHODS if name in find_method(other).honours)
-        raise DscenError(
-            f'The method "{method}" cannot honour `{name}`. Leave it out, or use the method {able}.'
-        )
+    for name, is_given in given.items():
+        if is_given:
+            _require_honoured(method, name)
     find_method(method).validate(panel, options)
     if panel.reordered and (features is not None or not (switch or is_named(tails))):
         warn(
@@ -73,6 +71,14 @@ def read_options(
             f"{listing(panel.variables)}, which is not the order in which `variables` listed them."
         )
     return options
+
+
+def _require_honoured(method: str, name: str) -> None:
+    if name not in find_method(method).honours:
+        able = " or ".join(f'"{other}"' for other in METHODS if name in find_method(other).honours)
+        raise DscenError(
+            f'The method "{method}" cannot honour `{name}`. Leave it out, or use the method {able}.'
+        )
 
 
 def _positions(keep: Any, panel: Panel) -> tuple[int, ...]:

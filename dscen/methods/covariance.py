@@ -35,6 +35,12 @@ def covariance_scenarios(
 
     The covariance may be singular. Pandas objects give the variables their names, and are aligned
     by them.
+
+    Examples:
+        >>> import dscen
+        >>> scenarios = dscen.covariance_scenarios([1.0, 2.0], [[4.0, 1.0], [1.0, 9.0]])
+        >>> len(scenarios), scenarios.covariance().round(9).tolist()
+        (3, [[4.0, 1.0], [1.0, 9.0]])
     """
     names, covariance = _by_name(mean, covariance)
     centre, matrix = real_array("mean", mean, 1), real_array("covariance", covariance, 2)
@@ -133,4 +139,4 @@ def _validate(panel: Panel, options: Options) -> None:
         )
 
 
-METHOD = Method(panel_covariance_scenarios, _cost, limits=lambda *_: None, validate=_validate)
+METHOD = Method(panel_covariance_scenarios, _cost, limits=lambda panel, options: None, validate=_validate)

@@ -1,49 +1,48 @@
 """The default method: rows whose moments are exact, chosen to keep the tails."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from dscen.engine import Runner
 from dscen.errors import DscenError, warn
 from dscen.matching import Job, Method, Options, from_rows
-from dscen.matching.counts import Reach, degrees, find_reach, hold_most
+from dscen.matching.bases import holdable_degrees
+from dscen.matching.chooser import Choice, Chooser
+from dscen.matching.costs import ScenarioCosts
 from dscen.matching.method import MOST_MOMENTS, is_wide, refuse_too_many_moments, refuse_too_wide
-from dscen.matching.selection import Selection
-from dscen.matching.tails import moment_cost, moment_prices, tail_cost, tail_search
 from dscen.numerics.moments import n_monomials
 from dscen.numerics.moments.accuracy import EXACT
 from dscen.numerics.rows import Rows
 from dscen.numerics.tails import tuning
-from dscen.numerics.tails.costs import CostSum
-from dscen.numerics.tails.hinges import most_hinges
+from dscen.numerics.tails.portfolios import TailSizes, most_hinges
 from dscen.numerics.tails.search import largest_part, n_candidates
 from dscen.panel import Panel
 from dscen.passes import Scan, ScanRequest, scan_panel
+from dscen.passes.sweep import signed_sweep
 from dscen.phrases import listing
 from dscen.results.scenarios import Scenarios
 
-_FEW = 40
+_FEW_SCENARIOS = 40
 
 
 def match_moments(runner: Runner, options: Options) -> Scenarios:
-    scan = scan_for(runner, options)
-    room = room_for(runner.panel, options, scan)
+    """Sum the moments, form an orthonormal basis, pursue atoms, and find their weights."""
+    scan = scan_panel(runner, scan_request(runner.panel.n_variables, options))
+    chooser = chooser_for(runner, options, scan)
     with runner.stage("basis"):
-        reach = find_reach(scan, room, runner.tally.used)
+        bases = chooser.orthonormal_bases()
     with runner.stage("selection"):
-        selection = hold_most(runner, scan, reach, room, options.seed)
+        choice = chooser.pursue(bases)
     with runner.stage("weights"):
-        atoms = keep_tails(runner, options, scan, selection, reach)
-    return finished(runner, options, scan, atoms, selection.kernel.terms.degree, reach)
-
-
-def scan_for(runner: Runner, options: Options) -> Scan:
-    return scan_panel(runner, scan_request(runner.panel.n_variables, options))
+        if options.tails or choice.degree < 2 * options.order:
+            choice = chooser.improve(choice, ScenarioCosts(chooser, options).usual)
+    return scenarios_of(runner, options, scan, choice)
 
 
 def scan_request(width: int, options: Options) -> ScanRequest:
-    """The pool grows with the moments that the count can hold, and not with the panel."""
+    """Ask for a pool that grows with the moments that the count can hold, and not with the panel."""
     n_moments, count = n_monomials(width, 2 * options.order), options.n_scenarios
     n_held = min(n_moments, count or n_moments, MOST_MOMENTS)
     n_random = max(16 * n_held, tuning.SAMPLE_ROWS if options.tails else 4096)
@@ -65,60 +64,37 @@ def scan_request(width: int, options: Options) -> ScanRequest:
     )
 
 
-def room_for(panel: Panel, options: Options, scan: Scan) -> float:
-    """The atoms that the count leaves for the moments, beside the kept rows and the features."""
-    n_kept, n_features = len(scan.kept), scan.terms.n_features
-    _refuse_too_few(panel, options, n_kept, n_features)
-    return max((options.n_scenarios or np.inf) - n_kept - n_features, 1)
+def chooser_for(runner: Runner, options: Options, scan: Scan) -> Chooser:
+    """Make a chooser that sweeps the runner's panel where its pool falls short."""
+    _refuse_too_few(runner.panel, options, len(scan.kept), scan.terms.n_features)
+    return Chooser(scan, options.n_scenarios, options.seed, partial(signed_sweep, runner))
 
 
-def keep_tails(
-    runner: Runner, options: Options, scan: Scan, selection: Selection, reach: Reach
-) -> Rows:
-    atoms, degree, n_features = (
-        selection.atoms,
-        selection.kernel.terms.degree,
-        scan.terms.n_features,
-    )
-    all_held, count = degree == 2 * options.order, options.n_scenarios
-    size = reach.ranks[degree] + n_features if count is None else count - len(scan.kept)
-    if all_held and not options.tails:
-        return atoms
-    if scan.fits_in(size + len(scan.kept)):
-        return scan.others
-    if not len(atoms) or selection.gap > EXACT:
-        return atoms
-    costs = [tail_cost(scan, options)] if options.tails else []
-    if not all_held:
-        costs.append(moment_cost(scan, moment_prices(scan, degree, reach.ranks, size - n_features)))
-    search = tail_search(scan, selection, options.seed)
-    atoms = search.run(CostSum(costs), scan.kept, atoms, size)
-    runner.notes += search.notes()
-    return atoms
-
-
-def finished(
-    runner: Runner, options: Options, scan: Scan, free: Rows, degree: int, reach: Reach
-) -> Scenarios:
-    """The scenarios of the kept rows and the free atoms, which should be exact up to `degree`."""
-    # Only the free atoms take up the rounding of the sum, so that kept rows keep their shares.
-    mass = 1 - scan.kept.weights.sum()
-    atoms = scan.kept + free.weighing(free.weights * mass / (free.weights.sum() or 1.0))
-    gap = scan.gap(degree, atoms)
-    if missed := not gap <= EXACT:
-        what = {0: "features' means", 1: "mean"}.get(degree, "moments")
+def scenarios_of(runner: Runner, options: Options, scan: Scan, choice: Choice) -> Scenarios:
+    """Measure and label the chosen rows, and warn if they miss what they should hold."""
+    atoms, notes = choice.rows, list(choice.notes)
+    gap = scan.gap(choice.degree, atoms)
+    is_missed = not gap <= EXACT
+    if is_missed:
+        what = {0: "features' means", 1: "mean"}.get(choice.degree, "moments")
         warn(
             f"The scenarios miss the {what} by up to {gap:.1e}, "
             f"where {EXACT:.0e} is exact. No row lowers the error further in floating point, "
             "which happens when a few rows outweigh all others in the highest moments. Lower the "
             "order, or transform or leave out the most heavy-tailed variables or features."
         )
-    if degree == 0 and scan.gap(1, atoms) > EXACT:
-        runner.notes.append(_note_on_the_mean(runner.panel, scan, atoms, reach.ranks[1]))
-    runner.notes += _notes(options, scan, atoms)
-    promised = degree == 2 * options.order or missed  # A lesser promise that fails counts too.
-    rank = reach.ranks[2 * options.order]
-    return from_rows(runner, options, scan, atoms, rank=rank, exact_guaranteed=promised)
+    if choice.degree == 0 and scan.gap(1, atoms) > EXACT:
+        notes.append(_note_on_the_mean(runner.panel, scan, atoms, choice.ranks[1]))
+    return from_rows(
+        runner,
+        options,
+        scan,
+        atoms,
+        rank=choice.ranks[2 * options.order],
+        # A lesser promise that fails counts as a broken guarantee too.
+        exact_guaranteed=choice.degree == 2 * options.order or is_missed,
+        notes=[*runner.notes, *notes, *_notes_on_the_count(options, scan, atoms)],
+    )
 
 
 def _note_on_the_mean(panel: Panel, scan: Scan, atoms: Rows, rank: int) -> str:
@@ -131,11 +107,12 @@ def _note_on_the_mean(panel: Panel, scan: Scan, atoms: Rows, rank: int) -> str:
     )
 
 
-def _notes(options: Options, scan: Scan, atoms: Rows) -> list[str]:
+def _notes_on_the_count(options: Options, scan: Scan, atoms: Rows) -> list[str]:
     if scan.whole and len(atoms.merged()) == len(scan.sample):
         count = f"{len(scan.sample):,}"
         return [f"Every one of the {count} distinct rows is a scenario: the panel is not reduced."]
-    if options.tails and options.n_scenarios is None and len(atoms) < _FEW < len(scan.sample):
+    are_few = len(atoms) < _FEW_SCENARIOS < len(scan.sample)
+    if are_few and options.tails and options.n_scenarios is None:
         return ["So few scenarios keep the tails only roughly. Ask for more with -n (n_scenarios)."]
     return []
 
@@ -143,8 +120,8 @@ def _notes(options: Options, scan: Scan, atoms: Rows) -> list[str]:
 def _refuse_too_few(panel: Panel, options: Options, n_kept: int, n_features: int) -> None:
     least = min(1 + n_kept + n_features, panel.n_rows)
     if options.n_scenarios is not None and options.n_scenarios < least:
-        needs = [f"the kept rows take {n_kept}"] * bool(n_kept)
-        needs += [f"the features take {n_features}"] * bool(n_features)
+        counts = {"the kept rows": n_kept, "the features": n_features}
+        needs = [f"{name} take {count}" for name, count in counts.items() if count]
         raise DscenError(
             f"{options.n_scenarios} scenarios are too few: {', '.join(needs)}, and the other rows "
             f"at least 1. The smallest `n_scenarios` (-n) that works is {least}."
@@ -167,12 +144,18 @@ def _validate(panel: Panel, options: Options) -> None:
 def _cost(job: Job, options: Options) -> Job:
     width, request = job.n_variables, scan_request(job.n_variables, options)
     size = min(options.n_scenarios or job.n_moments, job.n_rows)
-    counts = [n_monomials(width, degree) for degree in degrees(options.order)]
+    counts = [n_monomials(width, degree) for degree in holdable_degrees(2 * options.order)]
     held = next(count for count in counts if count <= min(size, max(MOST_MOMENTS, width + 1)))
+    if request.matrix:
+        n_sums = job.n_sums
+    elif is_wide(width):
+        n_sums = width**2
+    else:
+        n_sums = job.n_moments
     job = replace(
         job,
         n_moments=held if options.n_scenarios else job.n_moments,
-        n_sums=job.n_sums if request.matrix else width**2 if is_wide(width) else job.n_moments,
+        n_sums=n_sums,
         n_factors=job.n_moments if request.matrix else n_monomials(width, options.order),
         pool_rows=request.n_random + request.n_extreme + len(options.keep),
     )
@@ -180,10 +163,11 @@ def _cost(job: Job, options: Options) -> Job:
         return job
     part = min(size, largest_part(held))
     own = 0 if options.directions is None else len(options.directions)
+    n_hinges = most_hinges(width, own, TailSizes()) if options.tails else 0
     return replace(
         job,
         n_weighed=min(part + n_candidates(part), job.n_rows),
-        n_costs=most_hinges(width, own) * options.tails + 2 * options.order * width,
+        n_costs=n_hinges + 2 * options.order * width,
         n_parts=-(-size // part),
     )
 

@@ -52,6 +52,39 @@ class Rows:
         return self[first[order]].weighing(np.bincount(group, self.weights)[order])
 
 
+@dataclass(frozen=True)
+class Selection:
+    """Some of a list of candidates, by their indices in it, with a weight each."""
+
+    indices: Integers
+    weights: Floats
+
+    @classmethod
+    def of(cls, indices: Any, weights: np.ndarray | float) -> "Selection":
+        """Make one from any sequence of indices, and a weight for each or for all."""
+        return cls(np.asarray(indices, np.int64), np.zeros(len(indices)) + weights)
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    def __getitem__(self, chosen: np.ndarray | slice) -> "Selection":
+        return Selection(self.indices[chosen], self.weights[chosen])
+
+    def __add__(self, other: "Selection") -> "Selection":
+        return Selection(
+            np.concatenate([self.indices, other.indices]),
+            np.concatenate([self.weights, other.weights]),
+        )
+
+    def weighing(self, weights: np.ndarray | float) -> "Selection":
+        """Return the same candidates with other weights."""
+        return Selection.of(self.indices, weights)
+
+    def rows_of(self, candidates: Rows) -> Rows:
+        """Return the selected rows, with these weights."""
+        return candidates[self.indices].weighing(self.weights)
+
+
 def _mix_each(state: Any) -> Any:
     """The output function of the SplitMix64 generator, for one state or an array of them."""
     state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)

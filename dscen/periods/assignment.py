@@ -7,29 +7,31 @@ import numpy as np
 
 from dscen.arrays import Floats, Integers
 from dscen.engine import Partial, Runner
+from dscen.engine.statistic import Listing
 from dscen.numerics.scaling import Scaling
 from dscen.periods import tuning
-from dscen.periods.batches import Batch, Listed, measure
+from dscen.periods.batches import Batch, read_periods
 from dscen.periods.survey import Survey
 from dscen.periods.transport import transport, whole_shares
 
 
 @dataclass(frozen=True)
-class _Distances(Listed):
-    """From each period to each typical one, over the steps that it has."""
+class _Distances(Listing):
+    """Lists the squared distance from each period to each typical one, over the steps it has."""
 
     scaling: Scaling
     stresses: Floats
     """(series, k), from standardised steps, and already weighed."""
     paths: Floats
 
-    def of(self, batch: Batch) -> Partial:
+    def entries(self, batch: Batch) -> Partial:
         distances = np.empty((len(batch.numbers), len(self.paths)), np.float32)
-        distances[batch.regular] = _apart(self._views(batch.paths(batch.regular)), self._typical)
+        distances[batch.regular] = _squared_distances(self._views(batch.paths(batch.regular)), self._typical)
         for i in np.flatnonzero(~batch.regular):
             rows = slice(*batch.bounds[i : i + 2])
             steps = batch.timeline.step_of(batch.positions[rows])
-            distances[i] = _apart(self._views(batch.values[None, rows]), self._typical[:, steps])
+            views = self._views(batch.values[None, rows])
+            distances[i] = _squared_distances(views, self._typical[:, steps])
         return {"positions": batch.numbers, "distances": distances}
 
     @cached_property
@@ -41,7 +43,7 @@ class _Distances(Listed):
         return np.concatenate([points / np.sqrt(paths.shape[2]), points @ self.stresses], axis=2)
 
 
-def _apart(some: Floats, others: Floats) -> Floats:
+def _squared_distances(some: Floats, others: Floats) -> Floats:
     def flat(views: Floats) -> Floats:
         # Stretching the mean makes its squared distance count so many times more.
         stretched = views + (np.sqrt(1 + tuning.MEAN_LIKENESS) - 1) * views.mean(1, keepdims=True)
@@ -59,12 +61,12 @@ def assign(
     paths: Floats,
     weights: Floats,
 ) -> Integers:
-    """The least sum of squared distances, with each typical period used as its weight says."""
+    """Minimise the sum of squared distances, using each typical period as its weight says."""
     timeline, width = survey.timeline, paths.shape[2]
     spreads = survey.spread.deviation[width:, None]
     units = stresses * survey.scaling.scale / np.where(spreads > 0, spreads, np.inf)
     weighed = units.T * np.sqrt(tuning.STRESS_LIKENESS / max(len(stresses), 1))
-    found = measure(runner, timeline, "map", it=_Distances(survey.scaling, weighed, paths))["it"]
+    found = read_periods(runner, timeline, _Distances(survey.scaling, weighed, paths), "map")
     # A period whose rows were all dropped is as near to one as to another.
     distances = np.zeros((len(timeline), len(paths)), np.float32)
     distances[found["positions"]] = found.pop("distances")

@@ -1,19 +1,21 @@
-"""A pass over whole periods, which blocks and tasks cut anywhere."""
+"""Statistics of whole periods, which blocks and tasks cut anywhere."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import Any
 
 import numpy as np
 
 from dscen.arrays import Flags, Floats, Integers
-from dscen.engine import Block, Partial, Runner
+from dscen.engine import Block, Partial, Runner, Statistic
+from dscen.engine.statistic import member, nested
 from dscen.errors import DscenError
+from dscen.numerics.rows import Rows
 from dscen.periods.timeline import Timeline
 
 _BATCH_ROWS = 4096
-"""A measure makes some hundred numbers of each row, and they should stay near the cache."""
+"""A statistic makes some hundred numbers of each row, and they should stay near the cache."""
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Batch:
     timeline: Timeline
     numbers: Integers
     bounds: Integers
-    """Of each period, among these rows."""
+    """Where each period starts among these rows, and where the last one ends."""
     positions: Integers
     values: Floats
 
@@ -33,84 +35,81 @@ class Batch:
 
     @cached_property
     def regular(self) -> Flags:
-        """By the clock, and with no row dropped."""
+        """Which periods are regular by the clock, and have had no row dropped."""
         return self.timeline.regular[self.numbers] & (self.sizes == self.timeline.steps)
 
     def paths(self, chosen: Flags) -> Floats:
-        """(periods, steps, series), of regular periods."""
+        """Return the values of some regular periods as (periods, steps, series)."""
         return self.values[self.bounds[:-1][chosen, None] + np.arange(self.timeline.steps)]
 
-
-class Measure(Protocol):
-    """What a pass learns. Batches come in no promised order, but always in the same one."""
-
-    def of(self, batch: Batch) -> Partial: ...
-
-    def merge(self, parts: Sequence[Partial]) -> Partial: ...
+    def regular_periods(self) -> Iterator[Block]:
+        """Yield the regular periods, if there are any, as a block with one long row for each."""
+        if self.regular.any():
+            paths = self.paths(self.regular)
+            yield Block(paths.reshape(len(paths), -1), None, 0, self.numbers[self.regular])
 
 
-class Summed:
-    def merge(self, parts: Sequence[Partial]) -> Partial:
-        return {key: np.sum([part[key] for part in parts], axis=0) for key in parts[0]}
+def as_paths(periods: Rows, n_steps: int) -> Rows:
+    """Give periods that were gathered as long rows their shape (periods, steps, series) again."""
+    shape = (len(periods), n_steps, periods.values.shape[1] // n_steps)
+    return Rows(periods.positions, periods.values.reshape(shape), periods.weights)
 
 
-class Listed:
-    def merge(self, parts: Sequence[Partial]) -> Partial:
-        return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-
-
-def measure(
-    runner: Runner, timeline: Timeline, stage: str, **measures: Measure
-) -> dict[str, Partial]:
-    """Read the panel once, for all of these."""
-    reduction = _ByPeriod(stage, timeline, measures)
+def read_periods(runner: Runner, timeline: Timeline, statistic: Statistic, stage: str) -> Any:
+    """Read the panel once, and finish a statistic that takes each `Batch`."""
     with runner.stage(stage):
-        total = runner.reduce(reduction)
-        total = reduction.merged([total, *reduction.measured(total["positions"], total["values"])])
-    return {name: _part(total, name) for name in measures}
+        return runner.read(ByPeriod(timeline, statistic), stage)
 
 
 @dataclass(frozen=True)
-class _ByPeriod:
-    """A result holds the rows of its first and last period, which may go on beyond it."""
+class ByPeriod(Statistic):
+    """Hands whole periods to another statistic, in the order of time, a `Batch` at a time.
 
-    name: str
+    The first and the last period of some rows may go on beyond them. So their rows, the *edges*,
+    are held back until the rows on either side are known.
+    """
+
     timeline: Timeline
-    measures: Mapping[str, Measure]
+    statistic: Statistic
 
-    def chunk(self, blocks: Iterable[Block]) -> Partial:
-        total: Partial = {}
-        for block in blocks:
-            total = self._joined([total, {"positions": block.positions(), "values": block.values}])
-        return total
+    def start(self) -> tuple[Any, Partial]:
+        return self.statistic.start(), {}
 
-    def combine(self, left: Partial, right: Partial) -> Partial:
-        return self._joined([left, right]) if left and right else left or right
+    def add(self, state: tuple[Any, Partial], rows: Block) -> tuple[Any, Partial]:
+        inner, edges = state
+        whole, edges = self._split(edges, {"positions": rows.positions(), "values": rows.values})
+        for batch in self._batches(whole):
+            inner = self.statistic.add(inner, batch)
+        return inner, edges
 
-    def measured(self, positions: Integers, values: Floats) -> Iterator[Partial]:
-        numbers = self.timeline.period_of(positions)
-        bounds = np.append(np.flatnonzero(np.diff(numbers, prepend=-1)), len(numbers))
-        count = max(1, _BATCH_ROWS // self.timeline.steps)
-        for first in range(0, len(bounds) - 1, count):
-            own = bounds[first : first + count + 1]
-            rows = slice(own[0], own[-1])
-            batch = Batch(
-                self.timeline, numbers[own[:-1]], own - own[0], positions[rows], values[rows]
-            )
-            for name, wanted in self.measures.items():
-                yield _named(wanted.of(batch), name)
+    def pack(self, state: tuple[Any, Partial]) -> Partial:
+        inner, edges = state
+        return nested({"inner": self.statistic.pack(inner), "edges": edges})
 
-    def merged(self, partials: Sequence[Partial]) -> Partial:
-        total: Partial = {}
-        for name, wanted in self.measures.items():
-            if parts := [part for partial in partials if (part := _part(partial, name))]:
-                total |= _named(wanted.merge(parts), name)
-        return total
+    def merge(self, left: Partial, right: Partial) -> Partial:
+        whole, edges = self._split(member(left, "edges"), member(right, "edges"))
+        inner = self.statistic.merge(member(left, "inner"), self._folded(whole))
+        inner = self.statistic.merge(inner, member(right, "inner"))
+        return nested({"inner": inner, "edges": edges})
 
-    def _joined(self, sides: Sequence[Partial]) -> Partial:
-        positions, values = (
-            np.concatenate([side[key] for side in sides if side]) for key in ("positions", "values")
-        )
+    def finish(self, total: Partial) -> Any:
+        edges = member(total, "edges")
+        numbers = self.timeline.period_of(edges["positions"])
+        first = {key: array[numbers == numbers[0]] for key, array in edges.items()}
+        last = {key: array[numbers != numbers[0]] for key, array in edges.items()}
+        inner = self.statistic.merge(self._folded(first), member(total, "inner"))
+        return self.statistic.finish(self.statistic.merge(inner, self._folded(last)))
+
+    def _folded(self, rows: Partial) -> Partial:
+        return self.statistic.fold(self._batches(rows))
+
+    def _split(self, earlier: Partial, later: Partial) -> tuple[Partial, Partial]:
+        """Join two runs of rows, and split them into whole periods and the edges."""
+        sides = [side for side in (earlier, later) if side]
+        if not sides:
+            return {}, {}
+        rows = {key: np.concatenate([side[key] for side in sides]) for key in sides[0]}
+        positions = rows["positions"]
         if (np.diff(positions) <= 0).any():
             raise DscenError(
                 "The rows are stacked from several dimensions, and the chunks do not follow them "
@@ -118,18 +117,18 @@ class _ByPeriod:
             )
         first, last = self.timeline.period_of(positions[[0, -1]])
         start, stop = np.searchsorted(positions, self.timeline.bounds[[first + 1, last]])
-        inner = slice(start, max(start, stop))
-        total = self.merged([*sides, *self.measured(positions[inner], values[inner])])
-        return total | {
-            "positions": np.delete(positions, inner),
-            "values": np.delete(values, inner, axis=0),
-        }
+        middle = slice(start, max(start, stop))
+        whole = {key: array[middle] for key, array in rows.items()}
+        return whole, {key: np.delete(array, middle, axis=0) for key, array in rows.items()}
 
-
-def _named(partial: Partial, name: str) -> Partial:
-    return {f"{name}.{key}": value for key, value in partial.items()}
-
-
-def _part(partial: Partial, name: str) -> Partial:
-    prefix = f"{name}."
-    return {key[len(prefix) :]: value for key, value in partial.items() if key.startswith(prefix)}
+    def _batches(self, rows: Partial) -> Iterator[Batch]:
+        if not rows:
+            return
+        positions, values = rows["positions"], rows["values"]
+        numbers = self.timeline.period_of(positions)
+        bounds = np.append(np.flatnonzero(np.diff(numbers, prepend=-1)), len(numbers))
+        count = max(1, _BATCH_ROWS // self.timeline.steps)
+        for first in range(0, len(bounds) - 1, count):
+            own = bounds[first : first + count + 1]
+            part = slice(own[0], own[-1])
+            yield Batch(self.timeline, numbers[own[:-1]], own - own[0], positions[part], values[part])

@@ -1,19 +1,20 @@
 """The second pass: the hinges' means over every step, and the periods to choose from."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from dscen.arrays import Floats, Integers
-from dscen.engine import Partial, Runner
-from dscen.numerics.rows import Rows, draw_above
+from dscen.engine import Partial, Prepared, Runner, Sum, Together
+from dscen.numerics.rows import Rows
 from dscen.numerics.scaling import Scaling
 from dscen.numerics.streams import priority_key
+from dscen.passes.summaries import RandomRows, Scored, WantedRows
 from dscen.periods import tuning
-from dscen.periods.batches import Batch, Listed, Summed, measure
+from dscen.periods.batches import Batch, as_paths, read_periods
 from dscen.periods.durations import Durations, Histograms
-from dscen.periods.hinges import PeriodHinges, fit_hinges
+from dscen.periods.hinges import PeriodVectors, fit_vectors
 from dscen.periods.options import Options
 from dscen.periods.survey import Survey
 
@@ -25,66 +26,81 @@ class Candidates:
     positions: Integers
     paths: Floats
     means: Floats
-    """Standardised, so the panel's are zero."""
+    """They are standardised, so the panel's are zero."""
     gram: Floats
     """The inner products of their hinges, each less the panel's mean."""
 
 
 @dataclass(frozen=True)
 class Targets:
+    """What the typical periods should have in common with the panel."""
+
     scaling: Scaling
-    hinges: PeriodHinges
-    means: Floats
-    """Of the hinges, over all the panel's steps."""
+    vectors: PeriodVectors
+    mean_vector: Floats
+    """The mean of the periods' vectors, over all the panel's steps."""
     durations: Durations
 
     def candidates(self, periods: Rows) -> Candidates:
+        """Prepare these periods, whose values are their paths, to be chosen from."""
         positions, firsts = np.unique(periods.positions, return_index=True)
         paths = periods.values[firsts]
-        vectors = self.hinges.of_paths(paths, self.scaling)
-        vectors -= self.means
+        vectors = self.vectors.of_paths(paths)
+        vectors -= self.mean_vector
         means = np.array([self.scaling.standardise(path).mean(axis=0) for path in paths])
         return Candidates(positions, paths, means, vectors @ vectors.T)
-
-
-@dataclass(frozen=True)
-class _HingeSums:
-    """Also gathers the wanted periods, and those whose priority is above the bar."""
-
-    scaling: Scaling
-    hinges: PeriodHinges
-    wanted: Integers
-    bar: float
-    key: int
-
-    def of(self, batch: Batch) -> Partial:
-        vectors = self.hinges(self.scaling.standardise(batch.values), batch.bounds)
-        hardness = np.einsum("ij,ij->i", vectors, vectors)
-        chosen = np.isin(batch.numbers, self.wanted)
-        chosen[draw_above(self.bar, hardness, 0, batch.numbers, self.key)[0]] = True
-        chosen &= batch.regular
-        found = {"positions": batch.numbers[chosen], "paths": batch.paths(chosen)}
-        return found | {"sums": batch.sizes @ vectors}
-
-    def merge(self, parts: Sequence[Partial]) -> Partial:
-        lists = [{key: part[key] for key in ("positions", "paths")} for part in parts]
-        return Listed().merge(lists) | Summed().merge([{"sums": part["sums"]} for part in parts])
 
 
 def find_targets(
     runner: Runner, survey: Survey, options: Options, kept: Sequence[int]
 ) -> tuple[Targets, Rows]:
-    """Also returns the sample, with the kept periods and more of the hard ones."""
-    sample, scaling = survey.sample, survey.scaling
-    hinges = fit_hinges(sample.values, scaling, options.stresses, options.seed)
-    n_regular, bar = int(survey.timeline.regular.sum()), np.inf
+    """Return the targets, and the survey's sample with the kept periods and more hard ones.
+
+    A period is hard in proportion to the squared length of its vector.
+    """
+    sample, timeline = survey.sample, survey.timeline
+    vectors = fit_vectors(sample.values, survey.scaling, options.stresses, options.seed)
+    n_regular, least_priority = int(timeline.regular.sum()), np.inf
     if len(sample) < n_regular:
-        hardness = np.square(hinges.of_paths(sample.values, scaling)).sum(axis=1).mean()
-        bar = hardness * n_regular / (tuning.HARD_SHARE * len(sample)) or np.inf
-    wanted = np.setdiff1d(np.array(kept, np.int64), sample.positions)
-    sums = _HingeSums(scaling, hinges, wanted, bar, priority_key(options.seed, 0))
-    histograms = Histograms(options.stresses, survey.spread)
-    found = measure(runner, survey.timeline, "targets", hinges=sums, histograms=histograms)
-    more, durations = found["hinges"], Durations(histograms, found["histograms"]["masses"])
-    targets = Targets(scaling, hinges, more["sums"] / runner.tally.used, durations)
-    return targets, sample + Rows(more["positions"], more["paths"], np.ones(len(more["paths"])))
+        hardness = np.square(vectors.of_paths(sample.values)).sum(axis=1).mean()
+        least_priority = hardness * n_regular / (tuning.HARD_SHARE * len(sample)) or np.inf
+    length = timeline.steps * runner.panel.n_variables
+    hard = RandomRows(length, n_regular, priority_key(options.seed, 0), least_priority)
+    lacking = np.setdiff1d(np.array(kept, np.int64), sample.positions)
+    by_vector = Together({"sum": _VectorSum(), "hard": Prepared(_scored_by_hardness, hard)})
+    statistics = {
+        "vectors": Prepared(_WithVectors(vectors), by_vector),
+        "kept": Prepared(Batch.regular_periods, WantedRows(length, lacking)),
+        "durations": Histograms(options.stresses, survey.spread),
+    }
+    found = read_periods(runner, timeline, Together(statistics), "targets")
+    mean_vector = found["vectors"]["sum"]["sum"] / runner.tally.used
+    more = as_paths(found["kept"] + found["vectors"]["hard"].rows, timeline.steps)
+    return Targets(survey.scaling, vectors, mean_vector, found["durations"]), sample + more
+
+
+@dataclass(frozen=True)
+class _WithVectors:
+    vectors: PeriodVectors
+
+    def __call__(self, batch: Batch) -> Iterator[tuple[Batch, Floats]]:
+        yield batch, self.vectors.of_runs(batch.values, batch.bounds)
+
+
+@dataclass(frozen=True)
+class _VectorSum(Sum):
+    """Sums the periods' vectors, each as often as it has steps."""
+
+    def start(self) -> Partial:
+        return {"sum": np.zeros(())}
+
+    def add(self, state: Partial, rows: tuple[Batch, Floats]) -> Partial:
+        batch, vectors = rows
+        return {"sum": state["sum"] + batch.sizes @ vectors}
+
+
+def _scored_by_hardness(rows: tuple[Batch, Floats]) -> Iterator[Scored]:
+    batch, vectors = rows
+    hardness = np.einsum("ij,ij->i", vectors, vectors)[batch.regular]
+    for block in batch.regular_periods():
+        yield Scored(block, hardness)

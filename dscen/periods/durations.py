@@ -1,33 +1,52 @@
 """Duration curves: the values of a series or a stress, sorted from the highest down."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from dscen.arrays import Floats
-from dscen.engine import Partial
+from dscen.engine import Block, Partial, Prepared, Statistic, Sum
 from dscen.numerics.scaling import Spread
-from dscen.periods.batches import Batch, Summed
+from dscen.passes.summaries import ColumnSpread
+from dscen.periods.batches import Batch
 
 _BINS = 2048
 
 
+def spread_with_stresses(stresses: Floats) -> Statistic:
+    """Gather the `Spread` of each series and then of each stress, from blocks or from batches."""
+    return Prepared(partial(_with_stresses, stresses), ColumnSpread())
+
+
+def _with_stresses(stresses: Floats, rows: Block | Batch) -> Iterator[Block]:
+    yield Block(np.hstack([rows.values, rows.values @ stresses.T]), None, 0)
+
+
 @dataclass(frozen=True)
-class Histograms(Summed):
-    """Of each series and then each stress, between its least and its greatest value."""
+class Histograms(Sum):
+    """Bins each series and then each stress over its range. It finishes as `Durations`."""
 
     stresses: Floats
     spread: Spread
 
-    def of(self, batch: Batch) -> Partial:
-        return {"masses": self.masses(batch.values)}
+    def start(self) -> Partial:
+        return {"masses": np.zeros((len(self.spread.least), _BINS))}
+
+    def add(self, state: Partial, rows: Block | Batch) -> Partial:
+        state["masses"] += self.masses(rows.values)
+        return state
+
+    def finish(self, total: Partial) -> "Durations":
+        return Durations(self, total["masses"])
 
     def columns(self, steps: Floats) -> Floats:
         return np.hstack([steps, steps @ self.stresses.T])
 
     def masses(self, steps: Floats, weights: Floats | None = None) -> Floats:
-        least, reach = self.spread.least, self.spread.greatest - self.spread.least
-        places = (self.columns(steps) - least) / np.where(reach > 0, reach, 1.0) * _BINS
+        least, width = self.spread.least, self.spread.greatest - self.spread.least
+        places = (self.columns(steps) - least) / np.where(width > 0, width, 1.0) * _BINS
         cells = places.clip(0, _BINS - 1).astype(np.int64) + _BINS * np.arange(len(least))
         each = None if weights is None else np.repeat(weights, len(least))
         return np.bincount(cells.ravel(), each, _BINS * len(least)).reshape(-1, _BINS).astype(float)

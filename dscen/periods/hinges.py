@@ -6,12 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dscen.arrays import Floats, Integers
-from dscen.numerics.compiled import compiled
 from dscen.numerics.scaling import Scaling
 from dscen.numerics.streams import Stream
+from dscen.numerics.tails.hinges import Hinges, Projection
 from dscen.periods import tuning
 
-_TAILS = np.array(tuning.TAIL_SIZES)
 _SLAB_ROWS = 4096
 _QUANTILE_ROWS = 2**15
 _FLAT = 1e-9
@@ -19,68 +18,75 @@ _FLAT = 1e-9
 
 
 @dataclass(frozen=True)
-class PeriodHinges:
-    """Of standardised steps. The first axis of each array is for steps, then for periods' means."""
+class PeriodVectors:
+    """Gives each period its cost vector, from the hinges of its steps and those of its mean."""
 
-    directions: Floats
-    """(2, series, directions)"""
-    thresholds: Floats
-    """(2, tail sizes, directions), like the next two."""
-    centres: Floats
-    scales: Floats
+    of_steps: Hinges
+    of_means: Hinges
 
-    def __call__(self, points: Floats, bounds: Integers) -> Floats:
-        """A vector for each of the periods that these bounds cut."""
-        values = np.zeros((len(bounds) - 1, *self.thresholds.shape))
-        means = np.add.reduceat(points, bounds[:-1]) / np.diff(bounds)[:, None]
-        _mean_hinges(points @ self.directions[0], bounds, self.thresholds, 0, values)
-        _mean_hinges(means @ self.directions[1], np.arange(len(bounds)), self.thresholds, 1, values)
-        values -= self.centres
-        values *= self.scales
-        return values.reshape(len(values), -1)
+    def of_runs(self, steps: Floats, bounds: Integers) -> Floats:
+        """Return a vector for each of the periods that these bounds cut from the steps."""
+        # The mean is taken about a step, so that a large offset costs no digits.
+        offsets = np.add.reduceat(steps - steps[0], bounds[:-1]) / np.diff(bounds)[:, None]
+        means = self.of_means.vectors(steps[0] + offsets)
+        return np.hstack([self.of_steps.mean_vectors(steps, bounds), means])
 
-    def of_paths(self, paths: Floats, scaling: Scaling) -> Floats:
-        count, steps, width = paths.shape
-        vectors, size = np.empty((count, self.thresholds.size)), max(1, _SLAB_ROWS // steps)
+    def of_paths(self, paths: Floats) -> Floats:
+        """Return a vector for each period of an array (periods, steps, series)."""
+        count, n_steps, width = paths.shape
+        vectors = np.empty((count, self.of_steps.means.size + self.of_means.means.size))
+        size = max(1, _SLAB_ROWS // n_steps)
         for first in range(0, count, size):
-            points = scaling.standardise(paths[first : first + size].reshape(-1, width))
-            vectors[first : first + size] = self(points, np.arange(0, len(points) + 1, steps))
+            steps = paths[first : first + size].reshape(-1, width)
+            bounds = np.arange(0, len(steps) + 1, n_steps)
+            vectors[first : first + size] = self.of_runs(steps, bounds)
         return vectors
 
 
-def fit_hinges(paths: Floats, scaling: Scaling, stresses: Floats, seed: int) -> PeriodHinges:
-    """Hinges for a sample of periods. A vector's squared length is then a few units."""
-    rng = Stream.PERIOD_DIRECTIONS.generator(seed)
+def fit_vectors(paths: Floats, scaling: Scaling, stresses: Floats, seed: int) -> PeriodVectors:
+    """Place hinges on a sample of periods, so that a vector's squared length is a few units."""
+    rng, tails = Stream.PERIOD_DIRECTIONS.generator(seed), np.array(tuning.TAIL_SIZES)
     steps = paths.reshape(-1, paths.shape[2])
     points = scaling.standardise(steps[rng.permutation(len(steps))[:_QUANTILE_ROWS]])
     means = np.array([scaling.standardise(path).mean(axis=0) for path in paths])
     shortage = np.where(np.abs(steps.min(axis=0)) < tuning.NEAR_ZERO * scaling.mean, -1.0, 1.0)
-    groups = _directions(points, stresses * scaling.scale, shortage, rng)
-    vectors = np.vstack(list(groups.values())).T
+    families = _directions(points, stresses * scaling.scale, shortage, rng)
+    directions = np.vstack(list(families.values()))
+
+    def placed(vectors: Floats, sample: Floats) -> Hinges:
+        units = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+        return Hinges.at(Projection(scaling, units), tails, _quantiles(sample, units, tails))
+
     # The sun varies much within a day and little between days, but dark days matter as much.
-    apart = np.maximum(means.std(axis=0), 0.05)[:, None]
-    directions = np.array([vectors, vectors / apart])
-    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    thresholds = np.array([_quantiles(points, directions[0]), _quantiles(means, directions[1])])
-    plain = PeriodHinges(directions, thresholds, np.zeros(1), np.ones(1))
-    values = plain.of_paths(paths, scaling).reshape(len(paths), *thresholds.shape)
-    centres = values.mean(axis=0)
-    values -= centres
-    spreads = np.sqrt(np.einsum("i...,i...", values, values) / len(paths))
-    shares = tuning.BESIDE_STRESS if len(stresses) else tuning.SHARES
-    each = np.concatenate([np.full(len(v), shares[kind] / len(v)) for kind, v in groups.items()])
+    between_periods = np.maximum(means.std(axis=0), 0.05)
+    plain = PeriodVectors(placed(directions, points), placed(directions / between_periods, means))
+    of_steps, of_means = np.hsplit(plain.of_paths(paths), 2)
+    family_shares = tuning.SHARES_WITH_STRESS if len(stresses) else tuning.SHARES
+    shares = np.concatenate(
+        [np.full(len(some), family_shares[kind] / len(some)) for kind, some in families.items()]
+    )
+    rarity = tuning.RARITY if len(stresses) else tuning.RARITY_UNGUIDED
+    return PeriodVectors(
+        _scaled(plain.of_steps, of_steps, shares, rarity, len(steps)),
+        _scaled(plain.of_means, of_means, shares * tuning.PERIOD_MEANS, rarity, len(paths)),
+    )
+
+
+def _scaled(hinges: Hinges, values: Floats, shares: Floats, rarity: float, n_rows: int) -> Hinges:
+    """Centre and scale hinges by the values that they take on a sample of periods."""
+    values = values.reshape(len(values), *hinges.thresholds.shape)
+    spreads = values.std(axis=0)
     # No tail is thinner than one step, or one period.
-    tails = np.maximum(_TAILS, 1 / np.array([[len(steps)], [len(paths)]]))
-    rarity = tails ** -(tuning.RARITY if len(stresses) else tuning.RARITY_UNGUIDED)
-    emphasis = rarity * np.sqrt(np.array([[1], [tuning.PERIOD_MEANS]]) / len(_TAILS))
-    scales = emphasis[:, :, None] * np.sqrt(each) / np.where(spreads > _FLAT, spreads, np.inf)
-    return replace(plain, centres=centres, scales=scales)
+    emphasis = np.maximum(hinges.tails, 1 / n_rows) ** -rarity / np.sqrt(len(hinges.tails))
+    scales = np.outer(emphasis, np.sqrt(shares)) / np.where(spreads > _FLAT, spreads, np.inf)
+    return replace(hinges, means=values.mean(axis=0), scales=scales)
 
 
 def _directions(
     points: Floats, stresses: Floats, shortage: Floats, rng: np.random.Generator
 ) -> dict[str, Floats]:
-    """Around the stresses; into corners, where several series are extreme; along each series."""
+    """Draw directions around the stresses, along each series, and into the corners, where several
+    series are extreme at once."""
     width = points.shape[1]
     few = points[:1024] / np.sqrt(len(points[:1024]))
 
@@ -105,27 +111,13 @@ def _directions(
     return groups | {"stress": units * factors}
 
 
-def _quantiles(points: Floats, directions: Floats) -> Floats:
-    """Between two points, so that the highest is beyond every threshold."""
-    places = (1 - _TAILS) * (len(points) - 1)
+def _quantiles(points: Floats, directions: Floats, tails: Floats) -> Floats:
+    """Place each threshold between two points, so that the highest is beyond them all."""
+    places = (1 - tails) * (len(points) - 1)
     below, above = np.floor(places).astype(int), np.ceil(places).astype(int)
     parts = []
-    for first in range(0, directions.shape[1], 64):
-        values = directions[:, first : first + 64].T @ points.T
+    for first in range(0, len(directions), 64):
+        values = directions[first : first + 64] @ points.T
         values.sort(axis=1)
         parts.append(values[:, below] + (places - below) * (values[:, above] - values[:, below]))
     return np.vstack(parts).T
-
-
-@compiled
-def _mean_hinges(
-    heights: Floats, bounds: Integers, thresholds: Floats, view: int, values: Floats
-) -> None:
-    for i in range(len(bounds) - 1):
-        share = 1.0 / (bounds[i + 1] - bounds[i])
-        for row in range(bounds[i], bounds[i + 1]):
-            height = heights[row]
-            for level in range(thresholds.shape[1]):
-                threshold, value = thresholds[view, level], values[i, view, level]
-                for k in range(len(height)):
-                    value[k] += share * max(height[k] - threshold[k], 0.0)

@@ -17,16 +17,19 @@ def asked_periods(options: Options, timeline: Timeline) -> list[int]:
 def kept_periods(
     runner: Runner, survey: Survey, asked: list[int], n_periods: int
 ) -> dict[int, list[str]]:
-    """The reasons for each, by its position."""
+    """Return the reasons for keeping each period, by its position."""
     timeline, reasons = survey.timeline, {position: ["asked for"] for position in asked}
-    for position in (position for position in asked if not timeline.regular[position]):
+    irregular = [position for position in asked if not timeline.regular[position]]
+    if irregular:
         raise DscenError(
-            f"`keep` asks for the period from {_start(timeline, position)}, which is irregular: it "
-            f"does not have {timeline.steps:,} evenly spaced, usable rows.\n"
+            f"`keep` asks for the period from {_start(timeline, irregular[0])}, which is "
+            f"irregular: it does not have {timeline.steps:,} evenly spaced, usable rows.\n"
             "Leave it out, or complete it in the source."
         )
     varies = survey.spread.deviation[: len(survey.scaling.scale)] > 0
-    for peak in (peak for peak in survey.peaks if peak.direction[varies].any()):
+    for peak in survey.peaks:
+        if not peak.direction[varies].any():
+            continue
         reasons.setdefault(_holder(survey, peak, list(reasons)), []).append(peak.name)
         if peak.highest_value > peak.value:
             runner.notes.append(

@@ -36,12 +36,15 @@ def read_options(
             "The panel has row weights, but each step of a time series counts the same. "
             "Open it without `row_weights` (--row-weights)."
         )
-    several = np.iterable(keep) and not isinstance(keep, str)
+    if keep is None:
+        keep = ()
+    elif isinstance(keep, str) or not np.iterable(keep):
+        keep = (keep,)
     return Options(
         whole_number("n_periods", n_periods, 1),
         read_period(period),
         _stresses(stress, panel),
-        () if keep is None else tuple(keep) if several else (keep,),
+        tuple(keep),
         extreme_columns(keep_extremes, panel),
         whole_number("seed", seed, 0),
     )
@@ -49,7 +52,9 @@ def read_options(
 
 def _stresses(stress: Any, panel: Panel) -> Floats:
     is_list = isinstance(stress, list | tuple) and (not stress or any(map(is_named, stress)))
-    given = [] if stress is None else stress if is_list else [stress]
+    given = stress if is_list else [stress]
+    if stress is None:
+        given = []
     if panel.reordered and not all(map(is_named, given)):
         warn(
             f"A `stress` array takes the series in the source's order, {listing(panel.variables)}, "

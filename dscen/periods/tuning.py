@@ -22,10 +22,10 @@ NEAR_ZERO = 0.15
 a supply such as wind. The *shortage*, with those low and the others high, then stands in for the
 stress, as a few periods cannot reach every corner. In case it is wrong, the corners count more."""
 SHARES = {"stress": 0.5, "corners": 1.0, "series": 0.05}
-BESIDE_STRESS = {"stress": 1.0, "corners": 0.01, "series": 0.003}
-"""Of the cost. A series' own duration curve says little about what a decision costs."""
-MEAN_PRICE = 30.0
-"""Of the squared errors of means that cannot be exact, against the hinges'."""
+SHARES_WITH_STRESS = {"stress": 1.0, "corners": 0.01, "series": 0.003}
+"""These are parts of the cost. A series' own duration curve says little about what a decision costs."""
+INEXACT_MEAN_PRICE = 30.0
+"""The squared errors of means that cannot be exact cost so many times the hinges'."""
 
 # The candidates
 
@@ -39,8 +39,8 @@ RESTARTS, FEW_PERIODS = 3, 16
 
 # Weights of at least one period each
 
-EVENNESS = (0.0, 0.3, 10.0, 300.0)
-"""Added prices of Σw², tried in turn until the set has exact means with such weights."""
+ADDED_RIDGES = (0.0, 0.3, 10.0, 300.0)
+"""These prices of Σw² are tried in turn until the set has exact means with such weights."""
 
 # The map
 

@@ -18,7 +18,7 @@ from dscen.periods.candidates import find_targets
 from dscen.periods.keeping import asked_periods, kept_periods
 from dscen.periods.options import Options, read_options, stress_name
 from dscen.periods.result import Periods
-from dscen.periods.selection import Choice, select
+from dscen.periods.selection import Chosen, select
 from dscen.periods.survey import survey_panel
 from dscen.periods.timeline import cut
 from dscen.phrases import counted
@@ -55,6 +55,17 @@ def typical_periods(
         keep_extremes: True, or names of series: keep the periods of their minima and maxima.
         seed: Chooses the random candidates and directions.
         progress: Called with a `Progress` as each pass advances.
+
+    Examples:
+        >>> import numpy as np
+        >>> import pandas as pd
+        >>> import dscen
+        >>> hours = pd.date_range("2030-01-01", periods=24 * 100, freq="h")
+        >>> values = np.random.default_rng(0).random((len(hours), 2))
+        >>> series = pd.DataFrame(values, hours, ["demand", "wind"])
+        >>> days = dscen.typical_periods(series, 8, stress={"demand": 1, "wind": -1.5})
+        >>> days.paths.shape, days.exact
+        ((8, 24, 2), True)
     """
     if unknown:
         raise DscenError(
@@ -65,7 +76,7 @@ def typical_periods(
     panel = as_panel(panel)
     options = read_options(panel, n_periods, period, stress, keep, keep_extremes, seed)
     with single_threaded_blas():
-        periods = Chooser(panel, options, progress).choose()
+        periods = PeriodReduction(panel, options, progress).choose()
     warn_of_missed_means(periods)
     return periods
 
@@ -79,8 +90,8 @@ def warn_of_missed_means(periods: Periods) -> None:
         )
 
 
-class Chooser:
-    """Reads the panel twice, and can then choose any number of times, at one more read each."""
+class PeriodReduction:
+    """Reads the panel twice, and can then choose periods again and again, at one read each."""
 
     def __init__(self, panel: Panel, options: Options, progress: Callable[[Progress], None] | None):
         self.runner = runner = Runner(panel, progress=progress)
@@ -103,7 +114,7 @@ class Chooser:
             self.candidates = self._targets.candidates(pool + periods)
 
     def choose(self, gram: Floats | None = None) -> Periods:
-        """By the candidates' own Gram matrix, or by that of other cost vectors."""
+        """Choose by the candidates' own Gram matrix, or by that of other cost vectors."""
         candidates, options = self.candidates, self._options
         with self.runner.stage("selection"):
             choice = select(
@@ -114,7 +125,7 @@ class Chooser:
                 1 / len(self.survey.timeline),
                 self._rng,
             )
-        positions, paths = candidates.positions[choice.chosen], candidates.paths[choice.chosen]
+        positions, paths = candidates.positions[choice.indices], candidates.paths[choice.indices]
         typical = (positions, paths, choice.weights)
         assignment = assign(self.runner, self.survey, options.stresses, *typical)
         return Periods(
@@ -131,13 +142,13 @@ class Chooser:
             _sources=self.runner.panel.source.locations,
         )
 
-    def _stats(self, choice: Choice) -> dict[str, Any]:
+    def _stats(self, choice: Chosen) -> dict[str, Any]:
         timeline, variables = self.survey.timeline, self.runner.panel.variables
-        positions, paths = self.candidates.positions, self.candidates.paths[choice.chosen]
+        positions, paths = self.candidates.positions, self.candidates.paths[choice.indices]
         steps = paths.reshape(-1, len(variables))
         shares = np.repeat(choice.weights / timeline.steps, timeline.steps)
         errors = self._targets.durations.errors(steps, shares)
-        needed, count = len(variables) + 1 + len(self._reasons), len(choice.chosen)
+        needed, count = len(variables) + 1 + len(self._reasons), len(choice.indices)
         stats = self.runner.stats()
         if count < self._options.n_periods:
             stats["notes"].append(f"The panel has only {counted(count, 'regular period')}.")
@@ -149,7 +160,7 @@ class Chooser:
             "mean_error": choice.gap,
             "duration_errors": errors,
             "stresses": [stress_name(stress, variables) for stress in self._options.stresses],
-            "reasons": [self._reasons.get(int(i), []) for i in positions[choice.chosen]],
+            "reasons": [self._reasons.get(int(i), []) for i in positions[choice.indices]],
             "n_irregular": int(np.count_nonzero(~timeline.regular)),
             "time_labels": timeline.columns,
         }

@@ -1,13 +1,15 @@
 """Stage 4: weights for the gathered atoms, by ADMM and an active-set polish."""
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, lstsq, qr
+from scipy.linalg import cho_factor, cho_solve, cholesky, lstsq, qr
 
 from dscen.arrays import Floats
 from dscen.numerics.solvers.active_set import ActiveSet
 
 RANK_TOLERANCE = 1e-7
 """Held quantities, in an orthonormal basis, count as dependent below this share."""
+_FIRM = 1e5
+"""In a least-squares problem, rows of this weight act as equations."""
 
 
 def admm(gram: Floats, held: Floats, start: Floats, *, iterations: int = 200) -> Floats:
@@ -92,6 +94,25 @@ def held_weights(gram: Floats, held: Floats, start: Floats) -> Floats:
         reach = weights[falling] / (weights[falling] - optimum[falling])
         weights = np.maximum(weights + reach.min() * (optimum - weights), 0.0)
         weights[falling[reach.argmin()]] = 0.0
+
+
+def weights_above(least: float, gram: Floats, held: Floats, target: Floats) -> Floats:
+    """Minimise wᵀ·gram·w over w ≥ least, with `w @ held == target` if any such weights have it.
+
+    `gram` must be positive definite with entries near 1, and `held` must have entries near 1.
+    """
+    from scipy.optimize import nnls  # It is slow to load, and most jobs never get here.
+
+    _, sizes, axes = np.linalg.svd(held / np.sqrt(len(held)), full_matrices=False)
+    independent = sizes > 1e-12
+    basis = axes[independent].T / sizes[independent]
+    vectors, floors, root = held @ basis, np.full(len(held), least), cholesky(gram)
+    design = np.vstack([_FIRM * vectors.T, root])
+    aim = np.append(_FIRM * (target - floors @ held) @ basis, -root @ floors)
+    extra = nnls(design, aim, maxiter=50 * len(held) + 1000)[0]
+    drift = (target - (floors + extra) @ held) @ basis
+    corrected = extra * (1 + lstsq(vectors.T * extra, drift, cond=1e-10)[0])
+    return floors + (corrected if corrected.min() >= 0 else extra)
 
 
 def _optimum_on(support: np.ndarray, gram: Floats, normals: Floats, start: Floats) -> Floats:

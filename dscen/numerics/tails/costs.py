@@ -1,83 +1,137 @@
-"""What a set of weighted rows costs: the squared norm of the weighted sum of a vector per row."""
+"""What a weighted selection of candidates costs.
 
+Each candidate has a vector, and the cost is the squared norm of their weighted sum. The search
+needs only the vectors' inner products, which it asks for by the candidates' indices.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
-from dscen.arrays import Floats
+from dscen.arrays import Floats, Integers
 from dscen.numerics import dense
 from dscen.numerics.moments.accuracy import point_moments
 from dscen.numerics.moments.monomials import halves, n_monomials, vandermonde
-from dscen.numerics.rows import Rows
+from dscen.numerics.risk import weighted_cvar
+from dscen.numerics.rows import Selection
 from dscen.numerics.scaling import Scaling
 from dscen.numerics.tails.hinges import Hinges
 
-Gram: TypeAlias = Callable[[Floats], Floats]
-"""From the values of candidates to the inner products of their vectors."""
+Gram: TypeAlias = Callable[[Integers], Floats]
+"""Gives the inner products of some candidates' vectors, in a new array."""
 _SLAB = 1024
 
 
-class Cost(Protocol):
-    def beside(self, fixed: Rows, mass: float) -> Gram:
-        """With weights w that add up to `mass`, candidates and the fixed rows cost wᵀ·gram·w."""
+class Cost(ABC):
+    """A quadratic cost of the candidates' weights."""
 
-    def unbiased(self, rows: Rows) -> "Cost":
-        """The cost for later rounds, which may learn from how this set falls short."""
+    @abstractmethod
+    def given(self, fixed: Selection, mass: float) -> Gram:
+        """Fix some candidates. With others whose weights w sum to `mass`, they cost wᵀ·gram·w."""
+
+    def unbiased(self, selection: Selection) -> "Cost":
+        """Return the cost for later rounds, which may learn from how this set falls short."""
+        return self
+
+    def of(self, selection: Selection) -> float:
+        """Return what a whole set costs."""
+        gram = self.given(selection[:0], 1.0)(selection.indices)
+        return float(selection.weights @ gram @ selection.weights)
 
 
 @dataclass(frozen=True)
-class VectorCost:
-    """Any vectors, each centred on its aim, in a new array with a row for each row."""
+class VectorCost(Cost):
+    """The cost of any vectors."""
 
-    vectors: Callable[[Floats], Floats]
+    vectors: Callable[[Integers], Floats]
+    """Gives a new array with a row for each of these candidates, centred on its aim."""
 
-    def beside(self, fixed: Rows, mass: float) -> Gram:
+    def given(self, fixed: Selection, mass: float) -> Gram:
         parts = (fixed[first : first + _SLAB] for first in range(0, len(fixed), _SLAB))
-        offset = sum(part.weights @ self.vectors(part.values) for part in parts) / mass
+        offset = sum(part.weights @ self.vectors(part.indices) for part in parts) / mass
 
-        def gram(values: Floats) -> Floats:
-            vectors = self.vectors(values)
-            vectors += offset
+        def gram(indices: Integers) -> Floats:
+            vectors = self.vectors(indices)
+            if len(fixed):
+                vectors += offset
             return dense.inner_products(vectors)
 
         return gram
 
-    def unbiased(self, rows: Rows) -> "VectorCost":
-        return self
+
+@dataclass(frozen=True)
+class GramCost(Cost):
+    """The cost of candidates that are few enough for all their inner products to be known."""
+
+    gram: Floats
+
+    def given(self, fixed: Selection, mass: float) -> Gram:
+        shares = fixed.weights / mass
+        along = shares @ self.gram[fixed.indices]
+        along += along[fixed.indices] @ shares / 2
+
+        def gram(indices: Integers) -> Floats:
+            return self.gram[indices].take(indices, axis=1) + along[indices] + along[indices, None]
+
+        return gram
 
 
 @dataclass(frozen=True)
-class HingeCost:
+class HingeCost(Cost):
     """The squared relative errors of many CVaRs."""
 
-    scaling: Scaling
     hinges: Hinges
+    candidates: Floats
+    """The rows that the hinges take, one for each candidate."""
+    families: Integers
+    """For each loss. Those of one family fall short by about as much."""
+    shortfall: Floats | float = 0.0
+    """By so much the set aims above the hinges' means."""
 
-    def beside(self, fixed: Rows, mass: float) -> Gram:
-        cost = VectorCost(lambda values: self.hinges(self.scaling.standardise(values)))
-        return cost.beside(fixed, mass)
+    def given(self, fixed: Selection, mass: float) -> Gram:
+        hinges = replace(self.hinges, means=self.hinges.means + self.shortfall)
+        cost = VectorCost(lambda indices: hinges.vectors(self.candidates[indices]))
+        return cost.given(fixed, mass)
 
-    def unbiased(self, rows: Rows) -> "HingeCost":
-        points = self.scaling.standardise(rows.values)
-        return replace(self, hinges=self.hinges.unbiased(points, rows.weights))
+    def unbiased(self, selection: Selection) -> "HingeCost":
+        """Aim higher by as much as sets like this one fall short.
+
+        CVaR is the minimum over t of t + mean hinge / tail size. A few points with the right hinge
+        mean at the panel's t have their own minimum elsewhere, so they understate the risk.
+        """
+        hinges, weights = self.hinges, selection.weights
+        losses = hinges.losses(self.candidates[selection.indices])
+        cvars = weighted_cvar(losses, weights, 1 - hinges.tails)
+        shortfall = hinges.sums(losses, weights) + hinges.tails[:, None] * (
+            hinges.thresholds - cvars
+        )
+        relative = shortfall * hinges.scales
+        for family in np.unique(self.families):
+            members = self.families == family
+            relative[:, members] = np.median(relative[:, members], axis=1)[:, None]
+        typical = np.zeros_like(relative)
+        np.divide(relative, hinges.scales, out=typical, where=hinges.scales > 0)
+        return replace(self, shortfall=typical)
 
 
 @dataclass(frozen=True)
-class MomentCost:
+class MomentCost(Cost):
     """The squared errors of the standardised moments, without forming any row's monomials."""
 
+    candidates: Floats
     scaling: Scaling
     moments: Floats
     prices: Floats
     """For each degree, from 0 to an even one."""
 
-    def beside(self, fixed: Rows, mass: float) -> Gram:
+    def given(self, fixed: Selection, mass: float) -> Gram:
         width, order = len(self.scaling.scale), len(self.prices) // 2
         aim = self.moments
         if len(fixed):
-            aim = aim - point_moments(self.scaling.standardise(fixed.values), fixed.weights, order)
+            aim = aim - point_moments(self._points(fixed.indices), fixed.weights, order)
         counts = np.diff([0, *(n_monomials(width, degree) for degree in range(2 * order + 1))])
         priced = np.repeat(self.prices / mass, counts) * aim
         constant = priced @ aim / mass
@@ -85,8 +139,8 @@ class MomentCost:
         form = np.zeros((n_monomials(width, order),) * 2)
         form[halves(width, order)] = priced
 
-        def gram(values: Floats) -> Floats:
-            points = self.scaling.standardise(values)
+        def gram(indices: Integers) -> Floats:
+            points = self._points(indices)
             lower = vandermonde(points, order)
             along = np.einsum("ij,ij->i", lower @ form, lower) - constant / 2
             products = monomial_products(points, self.prices)
@@ -96,8 +150,8 @@ class MomentCost:
 
         return gram
 
-    def unbiased(self, rows: Rows) -> "MomentCost":
-        return self
+    def _points(self, indices: Integers) -> Floats:
+        return self.scaling.standardise(self.candidates[indices])
 
 
 def monomial_products(points: Floats, prices: Floats) -> Floats:
@@ -123,12 +177,21 @@ def monomial_products(points: Floats, prices: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class CostSum:
+class CostSum(Cost):
+    """Several costs of the same candidates, added up."""
+
     parts: Sequence[Cost]
 
-    def beside(self, fixed: Rows, mass: float) -> Gram:
-        first, *others = (part.beside(fixed, mass) for part in self.parts)
-        return lambda values: sum((gram(values) for gram in others), first(values))
+    def given(self, fixed: Selection, mass: float) -> Gram:
+        first, *others = (part.given(fixed, mass) for part in self.parts)
 
-    def unbiased(self, rows: Rows) -> "CostSum":
-        return CostSum([part.unbiased(rows) for part in self.parts])
+        def gram(indices: Integers) -> Floats:
+            total = first(indices)
+            for other in others:
+                total += other(indices)
+            return total
+
+        return gram
+
+    def unbiased(self, selection: Selection) -> "CostSum":
+        return CostSum([part.unbiased(selection) for part in self.parts])

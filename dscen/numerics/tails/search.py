@@ -1,4 +1,7 @@
-"""Among the many sets that hold the same means, finding one that costs little: grow, then prune."""
+"""Among the many sets that hold the same means, finding one that costs little: grow, then prune.
+
+The search knows its candidates only by their indices, so they may be rows or whole periods.
+"""
 
 from collections import Counter
 from collections.abc import Callable
@@ -8,9 +11,8 @@ import numpy as np
 from scipy.linalg import lstsq
 
 from dscen.arrays import Floats, Integers
-from dscen.numerics.moments import Kernel
 from dscen.numerics.moments.accuracy import EXACT
-from dscen.numerics.rows import Rows
+from dscen.numerics.rows import Selection
 from dscen.numerics.solvers.exchange import Exchange
 from dscen.numerics.solvers.simplex import held_weights
 from dscen.numerics.solvers.spanning import Spanning
@@ -20,54 +22,49 @@ from dscen.numerics.threads import sharing
 
 
 @dataclass(frozen=True)
-class Held:
+class HeldMeans:
     """The means that must stay exact."""
 
-    vectors: Callable[[Floats], Floats]
-    """Of rows' values: what is held, in a well-conditioned basis that spans the constant."""
-    drift: Callable[[Rows], Floats]
-    """What a whole set lacks of the means, in that basis."""
-    gap: Callable[[Rows], float]
-    """How far a whole set is from the means, on the scale of `EXACT`."""
+    vectors: Callable[[Integers], Floats]
+    """Gives what is held of some candidates, in a well-conditioned basis that spans constants."""
+    drift: Callable[[Selection], Floats]
+    """Gives what a whole set lacks of the means, in that basis."""
+    gap: Callable[[Selection], float]
+    """Tells how far a whole set is from the means, on the scale of `EXACT`."""
     rank: int
     """So many atoms fix their own weights."""
 
-    @classmethod
-    def by_kernel(cls, kernel: Kernel, target: Floats, gap: Callable[[Rows], float]) -> "Held":
-        def drift(rows: Rows) -> Floats:
-            return kernel.evaluate(target - kernel.terms.sums(rows.values, rows.weights))
-
-        return cls(kernel, drift, gap, kernel.basis.rank + kernel.terms.n_features)
-
 
 def n_candidates(size: int) -> int:
+    """Tell how many fresh candidates a round draws for a set of this size."""
     return int(np.clip(tuning.CANDIDATES_PER_ATOM * size, *tuning.CANDIDATE_RANGE))
 
 
 def n_rounds(n_weighed: int) -> int:
+    """Tell how many rounds are worth their work, if each weighs so many atoms and candidates."""
     return int(np.clip(tuning.WORK / max(n_weighed, 1) ** 3, 1, tuning.MOST_ROUNDS))
 
 
 def largest_part(n_held: int) -> int:
+    """Tell how many atoms are chosen at once, beside so many held means."""
     return max(tuning.LARGEST_PART, n_held + n_held // 4)
 
 
 @dataclass(frozen=True)
 class TailSearch:
-    """Trades atoms for rows of the pool, while the held means stay exact."""
+    """Trades atoms for other candidates, while the held means stay exact."""
 
-    held: Held
-    pool: Rows
-    appeal: Floats
-    """In proportion to this, the pool's rows are drawn as candidates."""
+    held: HeldMeans
+    chances: Floats
+    """Each round draws candidates in proportion to these."""
     rng: np.random.Generator
     evenness: float = 1.0
     """Scales the price of uneven weights."""
     rounds: Counter[str] = field(default_factory=Counter)
     """How many were "better", "no better", and "lost" to rounding."""
 
-    def run(self, cost: Cost, kept: Rows, start: Rows, size: int) -> Rows:
-        """At most `size` atoms to go with the kept rows, in place of the exact ones `start`.
+    def run(self, cost: Cost, kept: Selection, start: Selection, size: int) -> Selection:
+        """Return at most `size` atoms to go with the kept ones, in place of the exact set `start`.
 
         A large set is the mean of several exact parts, each making up for the errors before it.
         """
@@ -76,41 +73,46 @@ class TailSearch:
         chosen = start[:0]
         for count in range(1, n_parts + 1):
             chosen = chosen.weighing(chosen.weights * (count - 1) / count)
-            fresh = np.where(np.isin(self.pool.positions, chosen.positions), tuning.REUSE, 1.0)
-            atoms, appeal = start.weighing(start.weights / count), self.appeal * fresh
+            chances = self.chances.copy()
+            chances[chosen.indices] *= tuning.REUSE
+            atoms = start.weighing(start.weights / count)
             with sharing():
-                chosen += self._part(cost, kept + chosen, atoms, size // n_parts, appeal)
+                chosen += self._part(cost, kept + chosen, atoms, size // n_parts, chances)
         return chosen
 
     def notes(self) -> list[str]:
-        if self.rounds["better"] or len(self.pool) <= self.held.rank:
+        """Say so if there was a choice, and no round has helped."""
+        if self.rounds["better"] or np.count_nonzero(self.chances) <= self.held.rank:
             return []
         return [
             f"None of the {self.rounds.total()} rounds of the search for better tails improved on "
             f"the first set ({self.rounds['lost']} lost exactness). `dscen check` measures them."
         ]
 
-    def _part(self, cost: Cost, fixed: Rows, atoms: Rows, size: int, appeal: Floats) -> Rows:
+    def _part(
+        self, cost: Cost, fixed: Selection, atoms: Selection, size: int, chances: Floats
+    ) -> Selection:
         count = n_candidates(size)
         fewest = 2 + size // count if size > 1.1 * len(atoms) else 1
         rounds = max(fewest, n_rounds(size + count))
         mass = float(atoms.weights.sum())
-        gram = cost.beside(fixed, mass)
+        gram = cost.given(fixed, mass)
         for turn in range(rounds):
-            if turn in (rounds // 4, rounds // 2) and turn:
-                gram = cost.unbiased(fixed + atoms).beside(fixed, mass)
-            chances = appeal / self.rng.random(len(appeal))
-            chances[np.isin(self.pool.positions, atoms.positions)] = 0.0
-            drawn = _largest(chances, min(count, int(np.count_nonzero(chances))))
+            if turn > 0 and turn in (rounds // 4, rounds // 2):
+                gram = cost.unbiased(fixed + atoms).given(fixed, mass)
+            priorities = chances / self.rng.random(len(chances))
+            priorities[atoms.indices] = 0.0
+            drawn = _largest(priorities, min(count, int(np.count_nonzero(priorities))))
             growth = tuning.EARLY_GROWTH if turn < 2 else tuning.GROWTH
-            atoms = self._round(gram, fixed, atoms, self.pool[drawn], size, int(growth * size))
+            atoms = self._round(gram, fixed, atoms, drawn, size, int(growth * size))
         return self._final_weights(gram, fixed, atoms)
 
     def _round(
-        self, cost: Gram, fixed: Rows, atoms: Rows, drawn: Rows, size: int, peak: int
-    ) -> Rows:
-        candidates = atoms + drawn.weighing(0.0)
-        gram, ridge = self._priced(cost, candidates)
+        self, cost: Gram, fixed: Selection, atoms: Selection, drawn: Integers, size: int, peak: int
+    ) -> Selection:
+        """Grow the set to `peak` atoms, prune it to `size`, and swap; keep it if it is better."""
+        candidates = atoms + Selection.of(drawn, 0.0)
+        gram, ridge = self._quadratic(cost, candidates)
 
         def value(weights: Floats) -> float:
             return float(weights @ gram @ weights + ridge * weights @ weights)
@@ -118,7 +120,7 @@ class TailSearch:
         before = value(candidates.weights)
         # Atoms that met the means a little early do not span them, and could be traded for no row.
         start = candidates.weights[: max(len(atoms), self.held.rank)]
-        held = self.held.vectors(candidates.values)
+        held = self.held.vectors(candidates.indices)
         try:
             exchange = Exchange(gram, ridge, held, start)
         except np.linalg.LinAlgError:  # Rounding left no curvature to steer by.
@@ -136,22 +138,28 @@ class TailSearch:
         self.rounds["lost" if found is atoms else "better"] += 1
         return found
 
-    def _priced(self, cost: Gram, rows: Rows) -> tuple[Floats, float]:
-        gram, ridge = _quadratic(cost, rows)
-        return gram, max(self.evenness * ridge, tuning.RIDGE_RANGE[0])
+    def _quadratic(self, cost: Gram, candidates: Selection) -> tuple[Floats, float]:
+        """Return the cost as a matrix, for weights of the same sum, and the price of Σw²."""
+        gram, weights = cost(candidates.indices), candidates.weights
+        ridge = tuning.UNEVENNESS_PRICE * (weights @ gram @ weights) / (weights @ weights)
+        ridge = self.evenness * float(np.clip(ridge, *tuning.RIDGE_RANGE))
+        gram[np.diag_indices_from(gram)] *= 1 + 1e-12
+        return gram, max(ridge, tuning.RIDGE_RANGE[0])
 
-    def _final_weights(self, cost: Gram, fixed: Rows, atoms: Rows) -> Rows:
-        """Stage 4: solve afresh on the gathered atoms, as the tableau's updates drift."""
+    def _final_weights(self, cost: Gram, fixed: Selection, atoms: Selection) -> Selection:
+        """Solve for the weights afresh by ADMM, as the tableau's updates drift."""
         if len(atoms) <= self.held.rank:  # The equalities alone fix the weights.
             return atoms
-        gram, ridge = self._priced(cost, atoms)
+        gram, ridge = self._quadratic(cost, atoms)
         gram[np.diag_indices_from(gram)] += ridge
-        held = self.held.vectors(atoms.values)
+        held = self.held.vectors(atoms.indices)
         weights = held_weights(gram, held, atoms.weights)
         return self._exact(fixed, atoms.weighing(weights), held, otherwise=atoms)
 
-    def _exact(self, fixed: Rows, atoms: Rows, held: Floats, *, otherwise: Rows) -> Rows:
-        """The atoms with drift taken out of their weights. A tail never costs exactness."""
+    def _exact(
+        self, fixed: Selection, atoms: Selection, held: Floats, *, otherwise: Selection
+    ) -> Selection:
+        """Take the drift out of the atoms' weights. A better tail never costs exactness."""
         positive = atoms.weights > 0
         atoms = atoms[positive]
         if self.held.gap(fixed + atoms) > EXACT / 1000:
@@ -163,23 +171,15 @@ class TailSearch:
 
 
 def _largest(values: Floats, count: int) -> Integers:
-    """The places of so many of the largest, from the top down."""
+    """Return the places of so many of the largest values, from the top down."""
     places = np.argpartition(-values, count - 1)[:count] if count else np.arange(0)
     return places[np.argsort(-values[places])]
 
 
 def _relative_change(held: Floats, weights: Floats, drift: Floats) -> Floats:
-    """The least by which the weights, each relative to itself, must change to make up the drift."""
+    """Find the least change of the weights, each relative to itself, that makes up the drift."""
     if len(held) == len(drift):
         lengths = np.sqrt(np.einsum("ij,ij->i", held, held))
         if spanning := Spanning.among(held, lengths, len(held)):
             return spanning.mix(drift)[np.argsort(spanning.order)] / weights
     return lstsq(held.T * weights, drift, cond=1e-10, lapack_driver="gelsy")[0]
-
-
-def _quadratic(cost: Gram, candidates: Rows) -> tuple[Floats, float]:
-    """The cost as wᵀ·gram·w for weights of the same sum as these, and the price of Σw²."""
-    gram, weights = cost(candidates.values), candidates.weights
-    ridge = tuning.EVENNESS * (weights @ gram @ weights) / (weights @ weights)
-    gram[np.diag_indices_from(gram)] *= 1 + 1e-12
-    return gram, float(np.clip(ridge, *tuning.RIDGE_RANGE))

@@ -34,7 +34,7 @@ WIDE_MOMENT_PRICE = 2.0
 
 # What is preferred among equally accurate sets
 
-EVENNESS = 0.3
+UNEVENNESS_PRICE = 0.3
 """A tenth less of Σw² is worth this many tenths more of the squared error."""
 RIDGE_RANGE = (1e-9, 0.03)
 """The price of Σw² keeps the problem convex, but must not be all that counts for a poor set."""

@@ -89,7 +89,8 @@ def safe_limit(peak: int) -> int:
 def client_memory(job: Job) -> int:
     """Without the tasks, which share its process unless there is a cluster."""
     matrices = 8 * job.n_moments * (6 * job.n_moments + job.dense_rows)
-    matrices += 48 * job.n_factors**2 * (job.n_factors != job.n_moments)
+    if job.n_factors != job.n_moments:
+        matrices += 48 * job.n_factors**2
     costs = 2 * (job.n_costs + job.n_moments + job.n_factors)
     matrices += 8 * job.n_weighed * (7 * job.n_weighed + costs)
     gathered = 4 * job.partial_bytes + 16 * job.n_sums + job.search_bytes
@@ -124,7 +125,8 @@ def client_seconds(job: Job) -> float:
     pursuit = 2 * job.n_moments**2 * (20 * job.n_moments + job.dense_rows)
     rounds = n_rounds(job.n_weighed) * job.n_parts
     shaping = rounds * job.n_weighed**2 * (job.n_costs + 8 * job.n_weighed)
-    shaping += 2 * rounds * job.n_weighed * job.n_factors**2 * (job.n_factors != job.n_moments)
+    if job.n_factors != job.n_moments:
+        shaping += 2 * rounds * job.n_weighed * job.n_factors**2
     shaping += job.pool_bytes // 20 * job.n_costs
     return 0.2 + (pursuit + shaping) / _FLOPS
 

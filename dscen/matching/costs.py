@@ -1,0 +1,97 @@
+"""What `extract` spends its freedom on, once the means are held: tails, and the other moments."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dscen.arrays import Floats
+from dscen.matching.bases import holdable_degrees
+from dscen.matching.chooser import Choice, Chooser
+from dscen.matching.method import MOST_MOMENTS, Options, is_wide
+from dscen.numerics.moments import n_monomials
+from dscen.numerics.tails import tuning
+from dscen.numerics.tails.costs import Cost, CostSum, HingeCost, MomentCost
+from dscen.numerics.tails.hinges import Hinges
+from dscen.numerics.tails.portfolios import Directions, TailSizes, fit_hinges, tail_directions
+from dscen.passes import Scan
+
+
+@dataclass(frozen=True)
+class ScenarioCosts:
+    """Makes the costs of a choice's candidates. The hinges are fitted once, on first use."""
+
+    chooser: Chooser
+    options: Options
+
+    def usual(self, choice: Choice) -> Cost:
+        """Price the tails, unless they are switched off, and the moments that are not held."""
+        costs = []
+        if self.options.tails:
+            costs.append(self.of_tails(choice))
+        if choice.degree < 2 * self.options.order:
+            costs.append(self.of_moments(choice, self.moment_prices(choice)))
+        return CostSum(costs)
+
+    def of_tails(self, choice: Choice, price: float = 1.0) -> Cost:
+        """Price the squared relative errors in the CVaRs of many portfolios."""
+        hinges = replace(self._hinges, scales=self._hinges.scales * price**0.5)
+        return HingeCost(hinges, choice.candidates.values, self._directions.families)
+
+    def of_moments(self, choice: Choice, prices: Floats) -> Cost:
+        """Price the squared errors of the standardised moments, by their degree."""
+        scan = self.chooser.scan
+        return MomentCost(choice.candidates.values, scan.scaling, scan.standard_moments, prices)
+
+    def moment_prices(self, choice: Choice) -> Floats:
+        """Give each degree that is not held a price.
+
+        It rises without bound towards the count that holds those moments, so that the error has
+        no cliff at that count.
+        """
+        scan = self.chooser.scan
+        n_atoms = self.chooser.most_atoms(choice) - scan.terms.n_features
+        prices, width = np.zeros(2 * scan.order + 1), len(scan.scaling.scale)
+        for degree in holdable_degrees(2 * scan.order):
+            if degree <= choice.degree:
+                break
+            moments = scan.standard_moments[: n_monomials(width, degree)]
+            if degree == 1:
+                base = tuning.MEAN_PRICE / width
+            elif len(moments) > MOST_MOMENTS:
+                base = tuning.WIDE_MOMENT_PRICE / float(moments @ moments)
+            else:
+                base = tuning.MOMENT_PRICE / float(moments @ moments)
+            share_of_rank = n_atoms / max(choice.ranks[degree], n_atoms + 1)
+            prices[1 : degree + 1] += base / (1 - share_of_rank) ** 2
+        return prices
+
+    @cached_property
+    def _directions(self) -> Directions:
+        scale, own = self.chooser.scan.scaling.scale, self.options.directions
+        return tail_directions(len(scale), None if own is None else own * scale, self.options.seed)
+
+    @cached_property
+    def _hinges(self) -> Hinges:
+        scan = self.chooser.scan
+        hinges = fit_hinges(scan.sample, scan.scaling, self._directions, TailSizes())
+        if is_wide(len(scan.scaling.scale)) and not scan.whole:
+            return _calibrated(hinges, self._directions.vectors, scan)
+        return hinges
+
+
+def _calibrated(hinges: Hinges, vectors: Floats, scan: Scan) -> Hinges:
+    """Give each direction the panel's mean and variance, since a wide panel's sample is small."""
+    points = scan.scaling.standardise(scan.sample.values)
+    weights = scan.sample.weights / scan.sample.weights.sum()
+    means, squares = vectors @ (weights @ points), np.zeros(len(vectors))
+    for first in range(0, len(points), 1024):
+        part = slice(first, first + 1024)
+        squares += weights[part] @ (points[part] @ vectors.T - means) ** 2
+    upper = np.zeros((points.shape[1],) * 2)
+    upper[np.triu_indices(len(upper))] = scan.standard_moments[len(upper) + 1 :]
+    exact = 2 * np.einsum("ij,ij->i", vectors @ upper, vectors) - vectors**2 @ upper.diagonal()
+    # A larger gap comes from a rare event that the sample missed, which no scaling restores.
+    ratios = np.sqrt(np.clip(exact / np.maximum(squares, 1e-300), 0.8, 1.25))
+    thresholds = (hinges.thresholds - means) * ratios
+    return replace(hinges, thresholds=thresholds, means=hinges.means * ratios)

@@ -1,0 +1,102 @@
+"""The random portfolios whose tails a set of scenarios should keep, and their hinges."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dscen.arrays import Floats, Integers
+from dscen.numerics.rows import Rows
+from dscen.numerics.scaling import Scaling
+from dscen.numerics.streams import Stream
+from dscen.numerics.tails import tuning
+from dscen.numerics.tails.hinges import Hinges, Projection
+from dscen.numerics.threads import share, sharing, strips
+
+
+@dataclass(frozen=True)
+class Directions:
+    """Directions in the standardised variables, in families of like ones."""
+
+    vectors: Floats
+    families: Integers
+    shares: Floats
+    """The part of the cost that each carries."""
+
+
+@dataclass(frozen=True)
+class TailSizes:
+    """The probabilities beyond the hinges' thresholds, and how much each counts."""
+
+    sizes: tuple[float, ...] = tuning.TAIL_SIZES
+    emphasis: tuple[float, ...] = tuning.EMPHASIS
+
+
+def tail_directions(n_variables: int, own: Floats | None, seed: int) -> Directions:
+    """Draw losses and gains of long-only mixes, long-short mixes and axes; add the user's own."""
+    rng = Stream.TAIL_DIRECTIONS.generator(seed)
+    even = rng.dirichlet(np.ones(n_variables), tuning.N_MIXES)
+    even[0] = 1 / n_variables
+    # Optimisers end at mixes of a few variables, which an even Dirichlet draw never visits.
+    density = min(1.0, tuning.HOLDINGS / n_variables)
+    sparse = rng.dirichlet(np.full(n_variables, density), tuning.N_MIXES)
+    count = min(tuning.MOST_LONG_SHORT, tuning.LONG_SHORT_PER_VARIABLE * n_variables)
+    long_short = rng.standard_normal((count, n_variables))
+    chosen = np.sort(rng.permutation(n_variables)[: tuning.MOST_AXES])
+    axes = (chosen[:, None] == np.arange(n_variables)).astype(float)
+    even_boost = np.clip(n_variables, *tuning.EVEN_WIDTHS) / tuning.EVEN_WIDTHS[0]
+    gains = np.vstack([even[: tuning.N_GAINS], sparse[: tuning.N_GAINS]])
+    families = [
+        (-even, tuning.SHARES["even"] * even_boost),
+        (-sparse, tuning.SHARES["sparse"]),
+        (gains, tuning.SHARES["gains"]),
+        (long_short, tuning.SHARES["long-short"]),
+        (np.vstack([axes, -axes]), tuning.SHARES["axes"]),
+    ]
+    if own is not None:
+        families += [(-own, tuning.SHARES["own"]), (own, tuning.SHARES["own"])]
+    counts = [len(vectors) for vectors, _ in families]
+    shares = np.repeat([share / len(vectors) for vectors, share in families], counts)
+    vectors = np.vstack([vectors for vectors, _ in families])
+    return Directions(vectors, np.repeat(np.arange(len(families)), counts), shares / shares.sum())
+
+
+def most_hinges(n_variables: int, n_own: int, tail_sizes: TailSizes) -> int:
+    """Bound the number of hinges from above."""
+    random = 2 * (tuning.N_MIXES + tuning.N_GAINS) + tuning.MOST_LONG_SHORT
+    return len(tail_sizes.sizes) * (random + 2 * (min(n_variables, tuning.MOST_AXES) + n_own))
+
+
+def fit_hinges(
+    sample: Rows, scaling: Scaling, directions: Directions, tail_sizes: TailSizes
+) -> Hinges:
+    """Place hinges on a weighted sample, scaled so that their errors are relative ones of CVaR."""
+    points, weights = scaling.standardise(sample.values), sample.weights / sample.weights.sum()
+    vectors, tails = directions.vectors, np.array(tail_sizes.sizes)
+    resample = Rows(sample.positions, points, weights).resampled(tuning.QUANTILE_ROWS)
+    thresholds, means = np.empty((2, len(tails), len(vectors)))
+    variances = np.zeros(len(vectors))
+
+    def fit(some: slice) -> None:
+        hinges = Hinges.at(np.asarray, tails, _rough_quantiles(resample, vectors[some], tails))
+        sums = np.zeros(hinges.thresholds.shape)
+        for rows in strips(len(points), 512):
+            losses = points[rows] @ vectors[some].T
+            hinges.add_sums(losses, weights[rows], sums)
+            variances[some] += weights[rows] @ np.square(losses, out=losses)
+        thresholds[:, some], means[:, some] = hinges.thresholds, sums
+
+    with sharing():
+        share(fit, strips(len(vectors), 128))
+    spreads = np.sqrt(variances)
+    cvars = np.maximum(thresholds + means / tails[:, None], tuning.LEAST_CVAR * spreads)
+    cvars[:, spreads <= 1e-7 * np.linalg.norm(vectors, axis=1)] = np.inf
+    emphasis = np.array(tail_sizes.emphasis) / np.sum(tail_sizes.emphasis)
+    scales = np.sqrt(np.outer(emphasis, directions.shares)) / (tails[:, None] * cvars)
+    return Hinges(Projection(scaling, vectors), tails, thresholds, means, scales)
+
+
+def _rough_quantiles(resample: Floats, vectors: Floats, tails: Floats) -> Floats:
+    # An evenly weighted resample needs just a sort of values, which is far faster than of indices.
+    losses = vectors @ resample.T
+    losses.sort(axis=1)
+    return losses[:, ((1 - tails) * len(resample)).astype(int)].T
