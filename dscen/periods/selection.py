@@ -6,10 +6,14 @@ import numpy as np
 
 from dscen.arrays import Floats, Integers
 from dscen.matching.chooser import Choice, Chooser
+from dscen.numerics.moments import Whitening
 from dscen.numerics.moments.accuracy import EXACT
+from dscen.numerics.moments.kernel import Terms
 from dscen.numerics.rows import Rows
+from dscen.numerics.scaling import Scaling
 from dscen.numerics.tails.costs import GramCost
 from dscen.passes import Scan
+from dscen.passes.importance import Importance
 from dscen.periods import tuning
 
 
@@ -33,7 +37,7 @@ def select(
     count = min(count, len(gram))
     periods = Rows(np.arange(len(means)), means, np.full(len(means), least))
     others = periods[np.setdiff1d(periods.positions, kept)]
-    scan = Scan.of_centred(others if len(others) else periods, periods[kept])
+    scan = _as_scan(others if len(others) else periods, periods[kept])
     chooser = Chooser(scan, count, seed=0)
     exact = chooser.pursue(chooser.orthonormal_bases())
     has_choice = len(kept) < count < len(gram)
@@ -70,6 +74,29 @@ def select(
     # The means can be exact by luck, as when the candidates repeat.
     chosen = weigh(indices, gram, held_degree=1)
     return chosen if chosen.gap <= EXACT else weigh(indices, priced, held_degree=0)
+
+
+def _as_scan(pool: Rows, kept: Rows) -> Scan:
+    """Describe the periods as rows whose values are their means, which should average to zero."""
+    width = pool.values.shape[1]
+    unchanged = Whitening.diagonal(np.zeros(width), np.ones(width))
+    moments = np.append(1.0, np.zeros(width))
+    return Scan(
+        order=1,
+        terms=Terms(unchanged, degree=1),
+        sequence=moments,
+        feature_means=np.empty(0),
+        scaling=Scaling(np.zeros(width), np.zeros(width), np.ones(width)),
+        standard_moments=moments,
+        sample=pool,
+        extremes=pool[:0],
+        first=pool[:1],
+        kept=kept,
+        total_weight=1.0,
+        n_rows=len(pool) + len(kept),
+        whole=False,
+        importance=Importance(unchanged),
+    )
 
 
 def _filled(indices: Integers, gram: Floats, count: int) -> Integers:

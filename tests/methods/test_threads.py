@@ -4,11 +4,11 @@ import dask
 import numpy as np
 
 import dscen
-from dscen.matching import selection
+from dscen.matching import pursuit
 
 
 def test_the_scenarios_are_exact_and_do_not_depend_on_the_number_of_threads(monkeypatch):
-    monkeypatch.setattr(selection, "_MANY_MEANS", 500)
+    monkeypatch.setattr(pursuit, "_MANY_MEANS", 500)
     monkeypatch.setattr("dscen.numerics.tails.tuning.WORK", 1)
     x = np.random.default_rng(0).standard_t(6, (1400, 31))
     alone = dscen.extract(x)

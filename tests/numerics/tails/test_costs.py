@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dscen.numerics.rows import Rows
+from dscen.numerics.rows import Selection
 from dscen.numerics.scaling import Scaling
-from dscen.numerics.tails.costs import CostSum, MomentCost, VectorCost
+from dscen.numerics.tails.costs import CostSum, GramCost, MomentCost, VectorCost
 from tests import oracles
 
 
@@ -19,6 +19,20 @@ def test_the_implicit_moment_cost_is_that_of_the_explicit_monomials(width, order
     degrees = [len(factors) for factors in oracles.factor_lists(width, 2 * order)]
     gaps = weights @ oracles.monomials((x - scaling.anchor) / scaling.scale, 2 * order) - aim
     expected = prices[degrees] @ gaps**2 + np.sum((weights @ np.sin(x)) ** 2)
-    fixed, free = Rows(np.arange(9), x, weights)[:n_fixed], weights[n_fixed:]
-    cost = CostSum([MomentCost(scaling, aim, prices), VectorCost(np.sin)])
-    assert free @ cost.beside(fixed, free.sum())(x[n_fixed:]) @ free == pytest.approx(expected)
+    fixed, free = Selection(np.arange(9), weights)[:n_fixed], weights[n_fixed:]
+    cost = CostSum([MomentCost(x, scaling, aim, prices), VectorCost(lambda i: np.sin(x[i]))])
+    gram = cost.given(fixed, free.sum())(np.arange(n_fixed, 9))
+    assert free @ gram @ free == pytest.approx(expected)
+
+
+@given(st.integers(0, 5), st.integers(0, 999))
+def test_known_inner_products_cost_what_their_vectors_do(n_fixed, seed):
+    rng = np.random.default_rng(seed)
+    vectors = rng.standard_normal((12, 4))
+    chosen = Selection(rng.permutation(12)[:7], rng.dirichlet(np.ones(7)))
+    fixed, free = chosen[:n_fixed], chosen[n_fixed:]
+    expected = np.sum((chosen.weights @ vectors[chosen.indices]) ** 2)
+    cost = GramCost(vectors @ vectors.T)
+    gram = cost.given(fixed, free.weights.sum())(free.indices)
+    assert free.weights @ gram @ free.weights == pytest.approx(expected)
+    assert cost.of(chosen) == pytest.approx(expected)
