@@ -13,10 +13,8 @@ from dscen.engine import Runner
 from dscen.errors import DscenError, import_extra
 from dscen.numerics.scaling import Spread
 from dscen.panel import Panel
-from dscen.periods.batches import measure
 from dscen.periods.description import Description
-from dscen.periods.durations import Durations, Histograms
-from dscen.periods.survey import Ranges
+from dscen.periods.durations import Durations, Histograms, spread_with_stresses
 from dscen.periods.time_axis import slabs
 from dscen.periods.timeline import Timeline
 from dscen.phrases import listing, plain
@@ -166,7 +164,5 @@ def _durations_of(periods: Periods, source: Any) -> Durations:
             f"{listing(panel.variables)}. Give a panel with the same, in the same order."
         )
     runner, stresses = Runner(panel), periods._durations.histograms.stresses
-    timeline = Timeline.of_rows(panel.n_rows, periods.paths.shape[1])
-    found = measure(runner, timeline, "ranges", it=Ranges(stresses))["it"]
-    histograms = Histograms(stresses, Spread.from_array(found["spread"]))
-    return Durations(histograms, measure(runner, timeline, "curves", it=histograms)["it"]["masses"])
+    spread = runner.read(spread_with_stresses(stresses), "ranges")
+    return runner.read(Histograms(stresses, spread), "curves")

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dscen
-from dscen.matching import selection
+from dscen.matching import pursuit
 from dscen.methods import omp
 from dscen.passes import ScanRequest
 from tests import oracles
@@ -119,9 +119,9 @@ def test_a_usual_run_reads_the_panel_at_most_twice():
 def test_a_starved_pool_is_refilled_by_several_sweeps(monkeypatch, basis):
     x = np.random.default_rng(0).standard_t(4, (30_000, 4))
     starved = ScanRequest(2, matrix=basis == "full", n_random=3, n_extreme=1)
-    sweep = selection.signed_sweep
+    sweep = omp.signed_sweep
     monkeypatch.setattr(omp, "scan_request", lambda *_: starved)
-    monkeypatch.setattr(selection, "signed_sweep", lambda a, b, _, key: sweep(a, b, 25, key))
+    monkeypatch.setattr(omp, "signed_sweep", lambda a, b, _, key: sweep(a, b, 25, key))
     found = dscen.extract(x, 2, tails=False, basis=basis)
     oracles.assert_exact_rows(found, x, 2)
     assert found.stats["passes"] >= 5
@@ -135,7 +135,7 @@ def test_a_rare_inner_value_is_found_by_a_sweep():
 
 
 def test_a_miss_is_reported_and_never_called_exact(monkeypatch):
-    monkeypatch.setattr(selection, "MOST_SWEEPS", 0)
+    monkeypatch.setattr(pursuit, "MOST_SWEEPS", 0)
     with pytest.warns(dscen.DscenWarning, match="miss the moments"):
         found = dscen.extract(PANELS["rare inner level"](), tails=False)
     assert not found.exact
