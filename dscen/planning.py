@@ -243,7 +243,9 @@ def _layout_advice(job: Job, capacity: Capacity) -> list[str]:
     if resources.wall_seconds(job, capacity.threads) < _WORTH_ADVICE:
         return advice
     # Beyond this many, the passes take less time than the client's own work, or than ten seconds.
-    useful = int(min(job.n_tasks, resources.pass_seconds(job) / max(resources.client_seconds(job), 10.0)))
+    useful = int(
+        min(job.n_tasks, resources.pass_seconds(job) / max(resources.client_seconds(job), 10.0))
+    )
     if useful >= 2 * capacity.threads:
         time = _duration(resources.wall_seconds(job, useful))
         advice.append(f"More workers would help: {useful:,} would take roughly {time}.")

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dscen.arrays import Floats
-from dscen.losses.reading import slices
 from dscen.decisions import tuning
 from dscen.engine import Block, Partial, Prepared, Statistic, Sum, Together
+from dscen.losses.reading import slices
 from dscen.numerics.risk import risk_scale
 from dscen.numerics.tails.hinges import Hinges
 from dscen.passes.summaries import RandomRows, Scored

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from dscen.arrays import Floats, Integers
-from dscen.losses.reading import row_wise
 from dscen.decisions import probes, tuning
 from dscen.decisions.aims import probe_hinges
 from dscen.decisions.rounds import Judgement
 from dscen.engine import Partial, Prepared, Progress, Statistic, Together
 from dscen.engine.statistic import Listing
+from dscen.losses.reading import row_wise
 from dscen.numerics.blas import single_threaded_blas
 from dscen.numerics.risk import weighted_cvar
 from dscen.numerics.streams import Stream

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from dscen.arrays import Floats, Integers
-from dscen.losses.measuring import measure_losses
-from dscen.losses.reading import HoldingsLoss, Losses, row_wise
 from dscen.decisions import probes, tuning
 from dscen.decisions.aims import Aims
 from dscen.decisions.rounds import Judgement
 from dscen.engine import Runner
+from dscen.losses.measuring import measure_losses
+from dscen.losses.reading import HoldingsLoss, Losses, row_wise
 from dscen.matching import Options
 from dscen.matching.chooser import Choice
 from dscen.matching.costs import ScenarioCosts

@@ -8,12 +8,12 @@ TAIL_FACTORS = (0.7, 1.0, 1.4)
 TAIL_ROWS, RESAMPLE_RANGE = 300, (4096, 65_536)
 """Thresholds come from a resample with about this many rows in the tail."""
 MOMENT_DISCOUNT, MEAN_DISCOUNT = 1e-6, 1e-4
-"""These multiply the prices in `extract`. The probes' errors are far smaller than the moments', and any
-more would spend scenarios on those. But an objective may well use the mean."""
+"""These multiply the prices in `extract`. The probes' errors are far smaller than the moments', and
+any more would spend scenarios on those. But an objective may well use the mean."""
 DISCOUNT_BESIDE_FUNCTION = 1e-3
 """Beside a loss function, whose few probes leave much undecided, tails and moments count more."""
 UNEVENNESS_DISCOUNT = 0.01
-"""This multiplies the price in `extract`: a few heavy scenarios can stand for all the harmless rows."""
+"""This multiplies the price in `extract`: a few heavy scenarios can stand for harmless rows."""
 CANDIDATE_TAIL, TAIL_PREFERENCE, REFILL_ROWS = 2.5, 30.0, 4096
 """Rows within this multiple of the decision's tail are so much likelier to be candidates. On a long
 panel, each round fetches so many more of them."""

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dscen.arrays import Floats, Integers
+from dscen.arrays import Floats
 from dscen.matching.bases import Bases, orthonormal_bases
 from dscen.matching.pursuit import Sweep, match_means
 from dscen.numerics.moments import Kernel
@@ -137,7 +137,9 @@ class Chooser:
     def chances(self, choice: Choice) -> Floats:
         """Make each row of the pool as likely as it is in the panel, with far rows over-drawn."""
         pool = choice.candidates[len(choice.kept) :]
-        return np.append(np.zeros(len(choice.kept)), self.scan.importance(pool.values) * pool.weights)
+        return np.append(
+            np.zeros(len(choice.kept)), self.scan.importance(pool.values) * pool.weights
+        )
 
     def weights_above(self, least: float, rows: Floats, gram: Floats, degree: int) -> Floats:
         """Weigh these rows, each at least `least`, so that wᵀ·gram·w is small.
@@ -149,7 +151,9 @@ class Chooser:
         gram, identity = gram / (gram.diagonal().mean() or 1.0), np.eye(len(gram))
         weights = weights_above(least, gram + ridge * identity, held, means)
         # As in the search, uneven weights are priced by the error, which is known only now.
-        ridge += tuning.UNEVENNESS_PRICE * abs(weights @ gram @ weights) / (weights @ weights)
+        ridge += tuning.UNEVENNESS_PRICE * float(
+            abs(weights @ gram @ weights) / (weights @ weights)
+        )
         return weights_above(least, gram + ridge * identity, held, means)
 
     def _held_means(self, choice: Choice) -> HeldMeans:

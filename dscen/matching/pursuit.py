@@ -87,7 +87,7 @@ class _Target:
 
     def __init__(self, scan: Scan, terms: Terms):
         self.scan, self._degree = scan, terms.degree
-        # Less the kept rows' shares, the means are those of the other rows, so some atoms have them.
+        # Less the kept rows' shares, the means are those of the other rows, which atoms can have.
         self.means = scan.means_of(terms) - scan.kept.weights @ terms(scan.kept.values)
 
     def gap(self, atoms: Rows) -> float:

@@ -139,4 +139,6 @@ def _validate(panel: Panel, options: Options) -> None:
         )
 
 
-METHOD = Method(panel_covariance_scenarios, _cost, limits=lambda panel, options: None, validate=_validate)
+METHOD = Method(
+    panel_covariance_scenarios, _cost, limits=lambda panel, options: None, validate=_validate
+)

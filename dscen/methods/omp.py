@@ -42,7 +42,7 @@ def match_moments(runner: Runner, options: Options) -> Scenarios:
 
 
 def scan_request(width: int, options: Options) -> ScanRequest:
-    """Ask for a pool that grows with the moments that the count can hold, and not with the panel."""
+    """Ask for a pool that grows with the moments that the count can hold, not with the panel."""
     n_moments, count = n_monomials(width, 2 * options.order), options.n_scenarios
     n_held = min(n_moments, count or n_moments, MOST_MOMENTS)
     n_random = max(16 * n_held, tuning.SAMPLE_ROWS if options.tails else 4096)

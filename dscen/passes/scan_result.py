@@ -46,7 +46,9 @@ class Scan:
     @cached_property
     def pool(self) -> Rows:
         """The distinct candidate rows."""
-        return self.sample if self.whole else (self.sample + self.extremes).merged()
+        if self.whole or not len(self.extremes):
+            return self.sample
+        return (self.sample + self.extremes).merged()
 
     @cached_property
     def others(self) -> Rows:

@@ -26,7 +26,9 @@ class _Distances(Listing):
 
     def entries(self, batch: Batch) -> Partial:
         distances = np.empty((len(batch.numbers), len(self.paths)), np.float32)
-        distances[batch.regular] = _squared_distances(self._views(batch.paths(batch.regular)), self._typical)
+        distances[batch.regular] = _squared_distances(
+            self._views(batch.paths(batch.regular)), self._typical
+        )
         for i in np.flatnonzero(~batch.regular):
             rows = slice(*batch.bounds[i : i + 2])
             steps = batch.timeline.step_of(batch.positions[rows])

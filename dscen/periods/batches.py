@@ -131,4 +131,6 @@ class ByPeriod(Statistic):
         for first in range(0, len(bounds) - 1, count):
             own = bounds[first : first + count + 1]
             part = slice(own[0], own[-1])
-            yield Batch(self.timeline, numbers[own[:-1]], own - own[0], positions[part], values[part])
+            yield Batch(
+                self.timeline, numbers[own[:-1]], own - own[0], positions[part], values[part]
+            )

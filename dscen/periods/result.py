@@ -11,7 +11,6 @@ import pandas as pd
 from dscen.arrays import Floats, Integers
 from dscen.engine import Runner
 from dscen.errors import DscenError, import_extra
-from dscen.numerics.scaling import Spread
 from dscen.panel import Panel
 from dscen.periods.description import Description
 from dscen.periods.durations import Durations, Histograms, spread_with_stresses

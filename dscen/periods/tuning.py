@@ -23,7 +23,7 @@ a supply such as wind. The *shortage*, with those low and the others high, then 
 stress, as a few periods cannot reach every corner. In case it is wrong, the corners count more."""
 SHARES = {"stress": 0.5, "corners": 1.0, "series": 0.05}
 SHARES_WITH_STRESS = {"stress": 1.0, "corners": 0.01, "series": 0.003}
-"""These are parts of the cost. A series' own duration curve says little about what a decision costs."""
+"""These are parts of the cost. A series' own duration curve says little about a decision's cost."""
 INEXACT_MEAN_PRICE = 30.0
 """The squared errors of means that cannot be exact cost so many times the hinges'."""
 

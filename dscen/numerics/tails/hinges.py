@@ -79,8 +79,10 @@ class Hinges:
     def add_sums(self, losses: Floats, weights: Floats, sums: Floats) -> None:
         """Add the weighted hinges of these losses to a table, without centring or scaling."""
         bounds = np.array([0, len(losses)])
-        arrays = _writable(losses, weights, self.thresholds)
-        _add_hinges(*arrays, _UNSCALED, _UNSCALED, bounds, self.floor, sums[None])
+        losses, weights, thresholds = map(_writable, (losses, weights, self.thresholds))
+        _add_hinges(
+            losses, weights, thresholds, _UNSCALED, _UNSCALED, bounds, self.floor, sums[None]
+        )
 
     def sums(self, losses: Floats, weights: Floats) -> Floats:
         """Return the table that `add_sums` makes from zeros."""
@@ -89,13 +91,14 @@ class Hinges:
         return sums
 
     def _fill(self, losses: Floats, weights: Floats, bounds: Integers, values: Floats) -> None:
-        arrays = _writable(losses, weights, self.thresholds, self.means, self.scales)
-        _add_hinges(*arrays, np.array(bounds, np.int64), self.floor, values)
+        thresholds, means, scales = map(_writable, (self.thresholds, self.means, self.scales))
+        losses, bounds = _writable(losses), np.array(bounds, np.int64)
+        _add_hinges(losses, weights, thresholds, means, scales, bounds, self.floor, values)
 
 
-def _writable(*arrays: Floats) -> list[Floats]:
+def _writable(array: Floats) -> Floats:
     """Arrays that came over the network are read-only, and Numba would compile anew for those."""
-    return [np.require(array, np.float64, ["C", "W"]) for array in arrays]
+    return np.require(array, np.float64, ["C", "W"])
 
 
 @compiled

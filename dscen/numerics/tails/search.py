@@ -141,7 +141,7 @@ class TailSearch:
     def _quadratic(self, cost: Gram, candidates: Selection) -> tuple[Floats, float]:
         """Return the cost as a matrix, for weights of the same sum, and the price of Σw²."""
         gram, weights = cost(candidates.indices), candidates.weights
-        ridge = tuning.UNEVENNESS_PRICE * (weights @ gram @ weights) / (weights @ weights)
+        ridge = float(tuning.UNEVENNESS_PRICE * (weights @ gram @ weights) / (weights @ weights))
         ridge = self.evenness * float(np.clip(ridge, *tuning.RIDGE_RANGE))
         gram[np.diag_indices_from(gram)] *= 1 + 1e-12
         return gram, max(ridge, tuning.RIDGE_RANGE[0])
