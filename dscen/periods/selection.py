@@ -62,7 +62,9 @@ def select(
     if has_choice and exact.degree == 1 and exact.gap <= EXACT:
         # An exact set may need a weight below the least one. More even sets are tried then.
         for ridge in tuning.ADDED_RIDGES:
-            even = gram + ridge * gram.diagonal().mean() / count * np.eye(len(gram))
+            # Prices that differ a little lead each try to another set.
+            prices = ridge * rng.uniform(0.5, 1.5, len(gram)) * gram.diagonal().mean() / count
+            even = gram + np.diag(prices)
             chosen = weigh(search(exact, even), gram, held_degree=1)
             if chosen.gap <= EXACT:
                 return chosen

@@ -39,8 +39,9 @@ RESTARTS, FEW_PERIODS = 3, 16
 
 # Weights of at least one period each
 
-ADDED_RIDGES = (0.0, 0.3, 10.0, 300.0)
-"""These prices of Σw² are tried in turn until the set has exact means with such weights."""
+ADDED_RIDGES = (0.0, 0.3, 10.0, 300.0, 300.0, 300.0, 300.0, 300.0)
+"""These prices of Σw² are tried in turn until the set has exact means with such weights. Where
+the count is hardly above the number of series, that takes luck, so the highest is tried again."""
 
 # The map
 
