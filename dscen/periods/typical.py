@@ -19,10 +19,10 @@ from dscen.periods.keeping import asked_periods, kept_periods
 from dscen.periods.options import Options, read_options, stress_name
 from dscen.periods.result import Periods
 from dscen.periods.selection import Chosen, select
+from dscen.periods.series import as_series
 from dscen.periods.survey import survey_panel
 from dscen.periods.timeline import cut
 from dscen.phrases import counted
-from dscen.readers.opening import as_panel
 
 _MANY_IRREGULAR = 0.25
 
@@ -73,7 +73,7 @@ def typical_periods(
             "the rows, such as `variables`, `index` and `missing`, belong to the panel: "
             "dscen.typical_periods(dscen.open_panel(source, ...), ...)."
         )
-    panel = as_panel(panel)
+    panel = as_series(panel)
     options = read_options(panel, n_periods, period, stress, keep, keep_extremes, seed)
     with single_threaded_blas():
         periods = PeriodReduction(panel, options, progress).choose()
