@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_info
 import dscen
 from dscen.cluster import use_scheduler
 from dscen.engine.schedulers import current_scheduler
-from dscen.results import csv_file
+from dscen.formats import csv_file
 
 FRAME = pd.DataFrame(
     np.random.default_rng(0).normal(size=(300, 2)),

@@ -94,8 +94,8 @@ class Checkpoint:
         """
         self._number += 1
         self._saved_tasks = 0
-        name = work.reduction.name
-        inputs = _inputs_of(getattr(work.reduction, "statistic", work.reduction))
+        name = work.name
+        inputs = _inputs_of(work.statistic)
         data, functions = digests([inputs, np.array(work.spans)])
         self._header |= {"pass": name, "inputs": data, "functions": functions}
         header, total = self._read(self._file(self._number)) or ({}, None)
@@ -206,7 +206,7 @@ class Checkpoint:
                 )
             self._has_diverged = True
             return False
-        name = work.reduction.name
+        name = work.name
         if header["pass"] != name or header["inputs"] != released.digest_of_pass(
             name, inputs, work.spans
         ):

@@ -49,7 +49,7 @@ def run_locally(
             advance(key, get(tasks, [key], callbacks=callbacks)[0])
         except BaseException as error:
             work.abandon()
-            work = Pass(work.source, work.reduction, work.spans)
+            work = Pass(work.source, work.statistic, work.name, work.spans)
             if done is before or not is_transient(error):  # Progress renews the retries.
                 raise
         finally:
@@ -61,10 +61,10 @@ def run_locally(
 
 def _graph(work: Pass, total: Any, wrap: Callable[[Any], Any] | None) -> tuple[dict[Any, Any], Key]:
     """Put the legs and their running totals in one graph, so that no thread waits for a leg."""
-    graph = work.graph(work.legs_after(total), work.reduction, plain_task, wrap)
+    graph = work.graph(work.legs_after(total), work.statistic, plain_task, wrap)
     for number, leg in enumerate(graph.results):
         key = work.key(_TOTAL, number)
-        graph.tasks[key] = Task(key, merge, work.reduction, total, TaskRef(leg))
+        graph.tasks[key] = Task(key, merge, work.statistic, total, TaskRef(leg))
         total = TaskRef(key)
     return dict(graph.with_inputs().cull({key})) if graph.inputs else graph.tasks, key
 

@@ -36,7 +36,7 @@ def run_remotely(
     waiting = deque(work.legs_after(done))
     running: deque[Future] = deque()
     with _explained(client), workers.other_builds_named(client), _own_thread_freed():
-        reduction = _send_reduction(client, work)
+        statistic = _send_statistic(client, work)
         watch = workers.WorkerWatch(client)
         try:
             while waiting or running:
@@ -44,11 +44,11 @@ def run_remotely(
                 if not _is_ready(running[0]):
                     watch.check()
                     continue
-                done = merge(work.reduction, done, running[0].result())
+                done = merge(work.statistic, done, running[0].result())
                 running.popleft().release()  # Not left to the garbage collector, which may be late.
                 report(done)
         finally:
-            for future in (*running, reduction):
+            for future in (*running, statistic):
                 future.release()
 
 
@@ -61,11 +61,11 @@ def _own_thread_freed() -> AbstractContextManager[Any]:
     return distributed.worker_client()
 
 
-def _send_reduction(client: Client, work: Pass) -> Future:
+def _send_statistic(client: Client, work: Pass) -> Future:
     """Send it as a task's result, which Dask makes anew if it is lost, unlike scattered data."""
-    key = work.key("dscen-reduction", 0)
+    key = work.key("dscen-statistic", 0)
     graph = LegGraph(
-        {key: workers.guarded_task(key, partial(identity, work.reduction), reads=True)}
+        {key: workers.guarded_task(key, partial(identity, work.statistic), reads=True)}
     )
     # This is what that warning advises: one copy, which all tasks share.
     with silenced("Sending large graph"):
@@ -76,7 +76,7 @@ def _submit(client: Client, work: Pass, waiting: deque[int], n_running: int) -> 
     """Start as many of the waiting legs as the workers of the moment have room for."""
     if not waiting:
         return []
-    reduction = TaskRef(work.key("dscen-reduction", 0))
+    statistic = TaskRef(work.key("dscen-statistic", 0))
     n_tasks = TASKS_AHEAD * max(workers.n_threads(client), 1)
     room = 1 + math.ceil(n_tasks / work.leg_length) - n_running
     if is_adapting(client.cluster):
@@ -84,17 +84,17 @@ def _submit(client: Client, work: Pass, waiting: deque[int], n_running: int) -> 
     futures: list[Future] = []
     while waiting and len(futures) < room:
         leg = waiting.popleft()
-        graph = work.graph([leg], reduction, workers.guarded_task)
+        graph = work.graph([leg], statistic, workers.guarded_task)
         if graph.inputs:
             legs = [leg, *(waiting.popleft() for _ in range(len(waiting)))]
-            return _submit_together(client, work, legs, reduction)
+            return _submit_together(client, work, legs, statistic)
         futures += client.get(graph.with_inputs(), graph.results, sync=False, priority=-leg)
     return futures
 
 
-def _submit_together(client: Client, work: Pass, legs: list[int], reduction: Any) -> list[Future]:
+def _submit_together(client: Client, work: Pass, legs: list[int], statistic: Any) -> list[Future]:
     """Submit legs as one graph: those of a user's Dask graph may share work."""
-    graph = work.graph(legs, reduction, workers.guarded_task)
+    graph = work.graph(legs, statistic, workers.guarded_task)
     return client.get(graph.with_inputs(), graph.results, sync=False, retries=len(TASK_WAITS))
 
 

@@ -1,4 +1,4 @@
-"""Running reductions over a panel on the caller's Dask scheduler."""
+"""Reading a panel's statistics on the caller's Dask scheduler."""
 
 import os
 import time
@@ -8,12 +8,14 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from dask.local import get_sync
+
 from dscen.engine.blocks import Block, Tally
 from dscen.engine.checkpoint import Checkpoint
 from dscen.engine.local import run_locally
 from dscen.engine.schedulers import client_of, current_scheduler
-from dscen.engine.statistic import Partial, Statistic
-from dscen.engine.tasks import Pass, Reduction, StatisticReduction, Subtotal, task_spans
+from dscen.engine.statistic import Partial, Statistic, Sum
+from dscen.engine.tasks import Pass, Subtotal, task_spans
 from dscen.errors import DscenError
 from dscen.panel import Panel
 
@@ -28,18 +30,14 @@ class Progress:
 
 
 @dataclass(frozen=True)
-class _Count:
-    """Reads the rows for their tally alone."""
+class _Nothing(Sum):
+    """A pass with this statistic reads the rows for their tally alone."""
 
-    name: str = "count"
-
-    def chunk(self, blocks: Iterable[Block]) -> Partial:
-        for _ in blocks:
-            pass
+    def start(self) -> Partial:
         return {}
 
-    def combine(self, left: Partial, right: Partial) -> Partial:
-        return {}
+    def add(self, state: Partial, rows: Block) -> Partial:
+        return state
 
 
 class Runner:
@@ -47,6 +45,7 @@ class Runner:
 
     `job` holds the options, as JSON values, that a rerun must share to use the `checkpoint`.
     `job_defaults` has the values that stand in for options which a checkpoint does not name.
+    With `in_this_thread`, no scheduler is asked, as suits rows in memory and code inside a task.
     """
 
     def __init__(
@@ -57,8 +56,10 @@ class Runner:
         checkpoint: str | os.PathLike[str] | None = None,
         job: Mapping[str, Any] | None = None,
         job_defaults: Mapping[str, Any] | None = None,
+        in_this_thread: bool = False,
     ):
         self.panel = panel
+        self._in_this_thread = in_this_thread
         self.tally = Tally()
         """That of the latest full pass."""
         self.seconds: dict[str, float] = {}
@@ -77,19 +78,15 @@ class Runner:
 
         Progress reports call the pass by `name`. Only a whole pass refuses flawed rows.
         """
-        return statistic.finish(self.reduce(StatisticReduction(statistic, name), blocks))
-
-    def reduce(self, reduction: Reduction, blocks: Sequence[int] | None = None) -> Partial:
-        """Reduce the whole panel, or only these blocks. Only a whole pass refuses flawed rows."""
         source = self.panel.source
         spans = task_spans(source) if blocks is None else [(int(i), int(i) + 1) for i in blocks]
         if not spans:
-            return reduction.chunk([])
-        total = self._complete(Pass(source, reduction, spans))
+            return statistic.finish(statistic.fold([]))
+        total = self._complete(Pass(source, statistic, name, spans))
         if blocks is None:
             self.tally = total.tally
             self.tally.raise_flaws(self.panel)
-        return total.partial
+        return statistic.finish(total.partial)
 
     def as_saved(self, scan: Statistic) -> Statistic:
         """Return the scan that comes next, with the sizes under which the checkpoint holds it."""
@@ -131,9 +128,9 @@ class Runner:
             total = new
             if checkpoint:
                 checkpoint.offer(total)
-            self._progress(Progress(work.reduction.name, total.n_rows, n_rows))
+            self._progress(Progress(work.name, total.n_rows, n_rows))
 
-        self._progress(Progress(work.reduction.name, total.n_rows if total else 0, n_rows))
+        self._progress(Progress(work.name, total.n_rows if total else 0, n_rows))
         try:
             if work.legs_after(total):
                 self._run(work, total, advance)
@@ -149,11 +146,11 @@ class Runner:
 
     def _recount(self, work: Pass, n_tasks: int) -> Tally:
         totals: list[Subtotal] = []
-        self._run(Pass(work.source, _Count(), work.spans[:n_tasks]), None, totals.append)
+        self._run(Pass(work.source, _Nothing(), "count", work.spans[:n_tasks]), None, totals.append)
         return totals[-1].tally
 
     def _run(self, work: Pass, done: Subtotal | None, report: Callable[[Subtotal], None]) -> None:
-        get = current_scheduler()
+        get = get_sync if self._in_this_thread else current_scheduler()
         client = client_of(get)
         if client is None:
             run_locally(get, work, done, report)

@@ -50,34 +50,6 @@ _abandoned: set[str] = set()
 """The passes whose tasks in this process should stop: a thread cannot be interrupted."""
 
 
-class Reduction(Protocol):
-    """One read of a panel. Instances are frozen dataclasses of arrays and plain values."""
-
-    @property
-    def name(self) -> str:
-        """What progress reports call this pass."""
-
-    def chunk(self, blocks: Iterable[Block]) -> Partial:
-        """Fold consecutive blocks, of which there may be none."""
-
-    def combine(self, left: Partial, right: Partial) -> Partial:
-        """Merge the results for earlier and later rows, changing neither."""
-
-
-@dataclass(frozen=True)
-class StatisticReduction:
-    """A statistic in the form that tasks take."""
-
-    statistic: Statistic
-    name: str
-
-    def chunk(self, blocks: Iterable[Block]) -> Partial:
-        return self.statistic.fold(blocks)
-
-    def combine(self, left: Partial, right: Partial) -> Partial:
-        return self.statistic.merge(left, right)
-
-
 @dataclass(frozen=True)
 class Subtotal:
     """The result for `n_tasks` consecutive tasks, which read `n_rows` rows."""
@@ -108,10 +80,12 @@ def tasks_per_leg(n_tasks: int) -> int:
 
 @dataclass(frozen=True)
 class Pass:
-    """A reduction over some blocks of a source. Legs are named by their first tasks."""
+    """A statistic over some blocks of a source. Legs are named by their first tasks."""
 
     source: Source
-    reduction: Reduction
+    statistic: Statistic
+    name: str
+    """Progress reports and checkpoints call the pass by this."""
     spans: Sequence[Span]
     # Random, since hashing the data to name the tasks would take longer than a small pass.
     token: str = field(default_factory=lambda: secrets.token_hex(16))
@@ -136,7 +110,7 @@ class Pass:
     def graph(
         self,
         legs: Sequence[int],
-        reduction: Reduction | TaskRef,
+        statistic: Statistic | TaskRef,
         make_task: MakeTask,
         wrap: Callable[[Any], Any] | None = None,
     ) -> "LegGraph":
@@ -150,32 +124,32 @@ class Pass:
             part: Any = self.source.part(*span)
             if isinstance(part, Delayed):
                 graph.inputs.append(part)
-                graph.tasks[key] = make_task(key, fold.run, TaskRef(part.key), reduction)
+                graph.tasks[key] = make_task(key, fold.run, TaskRef(part.key), statistic)
             else:
                 run = partial(fold.run, wrap(part) if wrap else part)
-                graph.tasks[key] = make_task(key, run, reduction, reads=True)
+                graph.tasks[key] = make_task(key, run, statistic, reads=True)
             return key
 
         for leg in legs:
             numbers = range(leg, min(leg + self.leg_length, len(self.spans)))
             keys = [add_fold(number) for number in numbers]
-            graph.results.append(self._add_tree(graph, keys, reduction, make_task))
+            graph.results.append(self._add_tree(graph, keys, statistic, make_task))
         return graph
 
     def _add_tree(
         self,
         graph: "LegGraph",
         keys: list[Key],
-        reduction: Reduction | TaskRef,
+        statistic: Statistic | TaskRef,
         make_task: MakeTask,
     ) -> Key:
         if len(keys) == 1:
             return keys[0]
         half = len(keys) // 2
-        left = self._add_tree(graph, keys[:half], reduction, make_task)
-        right = self._add_tree(graph, keys[half:], reduction, make_task)
+        left = self._add_tree(graph, keys[:half], statistic, make_task)
+        right = self._add_tree(graph, keys[half:], statistic, make_task)
         key = self.key("dscen-merge", keys[half][1])
-        graph.tasks[key] = make_task(key, merge, reduction, TaskRef(left), TaskRef(right))
+        graph.tasks[key] = make_task(key, merge, statistic, TaskRef(left), TaskRef(right))
         return key
 
     def _rows(self, span: Span) -> int:
@@ -201,11 +175,11 @@ def identity(value: Any) -> Any:
     return value
 
 
-def merge(reduction: Reduction, left: Subtotal | None, right: Subtotal) -> Subtotal:
+def merge(statistic: Statistic, left: Subtotal | None, right: Subtotal) -> Subtotal:
     if left is None:
         return right
     with single_threaded_blas():
-        merged = reduction.combine(left.partial, right.partial)
+        merged = statistic.merge(left.partial, right.partial)
     return Subtotal(
         merged,
         left.tally.merge(right.tally),
@@ -223,12 +197,12 @@ class _FoldTask:
     weighted: bool
     token: str
 
-    def run(self, part: Iterable[RawBlock], reduction: Reduction) -> Subtotal:
+    def run(self, part: Iterable[RawBlock], statistic: Statistic) -> Subtotal:
         keep_freed_memory()
         tally = Tally()
         with single_threaded_blas():
             blocks = usable_blocks(self._counted(part), self.start, self.weighted, tally)
-            folded = reduction.chunk(map(self._unless_abandoned, blocks))
+            folded = statistic.fold(map(self._unless_abandoned, blocks))
         return Subtotal(folded, tally, 1, self.n_rows)
 
     def _unless_abandoned(self, block: Block) -> Block:

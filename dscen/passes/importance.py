@@ -42,8 +42,9 @@ class ClippedScaling:
         sizes = _sizes(rows, self.centre.copy(), self.inverse_scale.copy(), self.common_deviation)
         return sizes[0], importance(sizes, len(self.centre))
 
-    def importance(self, rows: Floats) -> Floats:
-        return self.measure(rows)[1]
+    @property
+    def rank(self) -> int:
+        return len(self.centre)
 
 
 @dataclass(frozen=True)
@@ -51,9 +52,28 @@ class Importance:
     """Called on rows, it tells how much a scan's sample over-draws rows of those values."""
 
     coordinates: Whitening | ClippedScaling
+    far_tails: bool = False
 
     def __call__(self, rows: Floats) -> Floats:
-        return self.coordinates.importance(rows)
+        lengths, usual = self.coordinates.measure(rows)
+        return far_importance(lengths, usual, self.coordinates.rank) if self.far_tails else usual
+
+
+def far_importance(lengths: Floats, usual: Floats, rank: int) -> Floats:
+    """Turn the usual importance 1 + r + u² into 1 + r² + u⁴/3, which reaches much further out.
+
+    Here r is a row's squared length over the rank, and u its part along the common direction.
+    """
+    with np.errstate(over="ignore", invalid="ignore"):
+        radial = lengths / max(rank, 1)
+        common = usual - radial
+        common -= 1
+        common *= common
+        common /= 3
+        radial *= radial
+        radial += common
+        radial += 1
+    return radial
 
 
 @compiled_sum

@@ -25,7 +25,7 @@ from dscen.numerics.streams import priority_key
 from dscen.panel import Panel
 from dscen.passes.covariance import CovarianceSums, covariance_of
 from dscen.passes.first_rows import first_rows
-from dscen.passes.importance import ClippedScaling, Importance
+from dscen.passes.importance import ClippedScaling, Importance, far_importance
 from dscen.passes.moment_sums import FeatureSums, WhitenedMoments, WhitenedSums
 from dscen.passes.pool import CandidatePool, Measured, Pool, all_weigh_one
 from dscen.passes.scan_result import Scan
@@ -49,6 +49,8 @@ class ScanRequest:
     keep: tuple[int, ...] = ()
     keep_extremes: tuple[int, ...] = ()
     """The columns whose least and greatest rows are kept."""
+    far_tails: bool = False
+    """Whether the sample should reach tails of 0.1 % and less, at some cost to its middle."""
 
 
 def is_wide(n_variables: int) -> bool:
@@ -142,6 +144,7 @@ class ScanStatistic(Statistic):
             "half": self.moments.half if isinstance(self.moments, WhitenedMoments) else None,
             "features": dict(vars(self.features)) if self.features else None,
             "pool": asdict(self.pool),
+            "far_tails": self.request.far_tails,
         }
 
     def start(self) -> dict[str, Any]:
@@ -154,6 +157,8 @@ class ScanStatistic(Statistic):
         else:
             lengths, importance = self.coordinates.measure(rows.values)
             state["moments"] = self.moments.add(state["moments"], rows)
+        if self.request.far_tails:
+            importance = far_importance(lengths, importance, self.coordinates.rank)
         state["features"] = self.feature_sums.add(state["features"], rows)
         state["pool"] = self.pool.add(state["pool"], Measured(rows, lengths, importance))
         return state
@@ -211,7 +216,7 @@ class ScanTotals:
             coordinates = scaling = covariance.scaling
             sequence = standard_moments = covariance.standard_moments
         features, feature_means = statistic.feature_sums.standardised(self.feature_sums, total)
-        importance = Importance(statistic.coordinates)
+        importance = Importance(statistic.coordinates, statistic.request.far_tails)
         sample = pool.sample.weighted(importance(pool.sample.rows.values)).merged()
         return Scan(
             order=order,

@@ -7,19 +7,15 @@ from os import PathLike
 from types import ModuleType
 
 from dscen.errors import DscenError, doubts_raised
+from dscen.formats.files import DAMAGE, format_of, location_of, read_members
 from dscen.results.scenarios import Scenarios
 from dscen.storage import Location, StorageError, redact
 from dscen.storage.destination import require_apart, require_writable
 
-_FORMATS = {".csv": "csv_file", ".parquet": "parquet_file", ".zarr": "zarr_file"}
-# What the formats' libraries raise for bytes that are not what they expect.
-_DAMAGE = (ValueError, KeyError, TypeError, AttributeError, OSError, RuntimeError, csv.Error)
-
-
 def save(scenarios: Scenarios, path: str | PathLike[str]) -> None:
     require_destination(path, scenarios.sources)
-    target = _location(path)
-    _format(target).write(scenarios, target)
+    target = location_of(path)
+    format_of(target).write(scenarios, target)
 
 
 def load(path: str | PathLike[str]) -> Scenarios:
@@ -32,24 +28,13 @@ def load(path: str | PathLike[str]) -> Scenarios:
     >>> dscen.load("scenarios.csv").weights
     array([0.75, 0.25])
     """
-    source = _location(path)
-    if not source.exists() and not (source / "zarr.json").exists():
-        raise DscenError(f"{source} does not exist. Check the path.")
-    try:
-        return Scenarios(**_format(source).read(source))
-    except DscenError:
-        raise
-    except _DAMAGE as error:
-        raise DscenError(
-            f"{source} cannot be read as scenarios ({redact(error)}). It is damaged, or is not "
-            f"a {source.suffix} file: copy or save it again."
-        ) from None
+    return Scenarios(**read_members(path))
 
 
 def require_destination(path: str | PathLike[str], sources: Iterable[str] = ()) -> None:
     """Raise unless a result may be saved here. Cheap, so call it before the work as well."""
-    target = _location(path)
-    _format(target)
+    target = location_of(path)
+    format_of(target)
     require_apart(target, sources)
     if target.exists() and not _is_replaceable(target):
         raise DscenError(
@@ -68,23 +53,10 @@ def _is_replaceable(target: Location) -> bool:
         return True
     try:
         with doubts_raised():
-            return bool(_format(target).is_result(target))
+            return bool(format_of(target).is_result(target))
     except StorageError:
         raise
-    except (*_DAMAGE, Warning):
+    except (*DAMAGE, Warning):
         return False
 
 
-def _location(path: str | PathLike[str]) -> Location:
-    if not isinstance(path, str | PathLike):
-        raise DscenError(f"Scenario files are named by a path or URL, not a {type(path).__name__}.")
-    return Location.of(path)
-
-
-def _format(location: Location) -> ModuleType:
-    if location.suffix not in _FORMATS:
-        raise DscenError(
-            f"The format of {location} is unknown. The name of a file of scenarios ends in "
-            ".csv, .parquet or .zarr."
-        )
-    return import_module(f"dscen.results.{_FORMATS[location.suffix]}")

@@ -11,18 +11,9 @@ from numpy.typing import NDArray
 
 from dscen.arrays import Floats, Integers
 from dscen.errors import DscenError
+from dscen.formats.contents import SUM_TOLERANCE
 from dscen.phrases import plain
 from dscen.storage.destination import identity
-
-if TYPE_CHECKING:
-    from dscen.results.scenarios import Scenarios
-
-SUM_TOLERANCE = 1e-9
-KEY = "dscen_scenarios"
-"""Parquet and Zarr files hold their metadata under this key."""
-FORMAT_VERSION = 1
-
-_IN_METADATA = ("order", "method", "moment_error", "exact", "stats")
 
 _Value = TypeVar("_Value")
 
@@ -78,22 +69,6 @@ def checked_members(given: Mapping[str, Any]) -> dict[str, Any]:
         ),
         "sources": tuple(map(identity, given["sources"])),
     }
-
-
-def metadata_of(scenarios: "Scenarios", labels: list[dict[str, Any]]) -> dict[str, Any]:
-    """Gather what a file holds beside the table. `labels` says how it stores each label."""
-    members = {name: getattr(scenarios, name) for name in _IN_METADATA}
-    return {"format_version": FORMAT_VERSION, **members, "labels": labels}
-
-
-def noted_members(metadata: Mapping[str, Any], name: str) -> dict[str, Any]:
-    """Read the members in the metadata of the file of this name."""
-    if metadata["format_version"] != FORMAT_VERSION:
-        raise DscenError(
-            f"{name} has format version {metadata['format_version']}, but this dscen reads only "
-            f"up to version {FORMAT_VERSION}. Update dscen."
-        )
-    return {member: metadata[member] for member in _IN_METADATA}
 
 
 def _points(given: Any) -> Floats:

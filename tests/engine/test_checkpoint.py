@@ -34,7 +34,7 @@ def interrupt_at(rows):
 
 def run(folder, reduction=None, *, panel=None, job=JOB, progress=None):
     runner = Runner(panel or cut_panel(VALUES), checkpoint=folder, job=job, progress=progress)
-    return runner.reduce(reduction or Sums()), runner.stats()
+    return runner.read(reduction or Sums(), "sums"), runner.stats()
 
 
 @pytest.mark.parametrize("rows", [8000, 24000, 37500])
@@ -60,8 +60,8 @@ def test_a_first_run_is_not_resumed(tmp_path):
 def test_each_pass_is_saved_apart(tmp_path):
     def job():
         runner = Runner(cut_panel(VALUES), checkpoint=tmp_path)
-        first = runner.reduce(Sums(), [0, 5])["total"]
-        return first, runner.reduce(Sums(first))["total"], runner.stats()["passes"]
+        first = runner.read(Sums(), "sums", [0, 5])["total"]
+        return first, runner.read(Sums(first), "sums")["total"], runner.stats()["passes"]
 
     first, again = job(), job()
     assert (first[2], again) == (2, (*first[:2], 0))
@@ -216,7 +216,7 @@ def test_an_option_that_is_not_saved_matches_only_at_its_default(tmp_path):
     def rerun(start):
         job, defaults = JOB | {"start": start}, {"start": False}
         runner = Runner(cut_panel(VALUES), checkpoint=tmp_path, job=job, job_defaults=defaults)
-        runner.reduce(Sums())
+        runner.read(Sums(), "sums")
         return runner.stats()["resumed"]
 
     run(tmp_path)

@@ -76,9 +76,9 @@ def test_a_cluster_gives_the_same_bits_with_a_large_reduction_and_keeps_nothing(
     panel, reduction = cut_panel(rough_values(37_500)), Sums(np.zeros(2_000_000))
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
-        result = Runner(panel).reduce(reduction)
+        result = Runner(panel).read(reduction, "sums")
     with dask.config.set(scheduler="synchronous"):
-        assert result["total"] == Runner(panel).reduce(reduction)["total"]
+        assert result["total"] == Runner(panel).read(reduction, "sums")["total"]
     assert covers_each_row_once(result, 37_500)
     deadline = time.monotonic() + 10
     while left := [key for keys in client.has_what().values() for key in keys]:

@@ -41,11 +41,11 @@ class Flaky:
 @pytest.mark.usefixtures("small_tasks")
 @pytest.mark.parametrize("wrap", [None, as_delayed])
 def test_every_local_scheduler_gives_the_same_bits(wrap):
-    expected = Runner(cut_panel(VALUES)).reduce(Sums())
+    expected = Runner(cut_panel(VALUES)).read(Sums(), "sums")
     assert expected["total"] == pytest.approx(math.fsum(VALUES[:, 0]), rel=1e-12)
     for threads in (1, 2, 7):
         with dask.config.set(scheduler="threads", num_workers=threads):
-            result = Runner(cut_panel(VALUES, wrap=wrap)).reduce(Sums())
+            result = Runner(cut_panel(VALUES, wrap=wrap)).read(Sums(), "sums")
         assert result["total"] == expected["total"]
         assert covers_each_row_once(result, len(VALUES))
 
@@ -68,7 +68,7 @@ def test_the_callers_scheduler_is_called_once_even_if_it_knows_no_callbacks():
         return dask.get(graph, keys)
 
     with dask.config.set(scheduler=counting):
-        result = Runner(cut_panel(VALUES)).reduce(Sums())
+        result = Runner(cut_panel(VALUES)).read(Sums(), "sums")
     assert covers_each_row_once(result, len(VALUES))
     assert len(calls) == 1
 
@@ -81,34 +81,34 @@ def test_few_partials_are_alive_at_once(monkeypatch, legs, wrap):
     alive, counts = weakref.WeakValueDictionary(), []
 
     class Counted(Sums):
-        def chunk(self, blocks):
-            return self._noted(super().chunk(blocks))
+        def fold(self, blocks):
+            return self._noted(super().fold(blocks))
 
-        def combine(self, left, right):
-            return self._noted(super().combine(left, right))
+        def merge(self, left, right):
+            return self._noted(super().merge(left, right))
 
         def _noted(self, partial):
             alive[len(counts)] = partial["ends"]
             counts.append(len(alive))
             return partial
 
-    Runner(cut_panel(VALUES, 100, wrap)).reduce(Counted())
+    Runner(cut_panel(VALUES, 100, wrap)).read(Counted(), "sums")
     assert max(counts) <= 5 + math.log2(375 / legs)
 
 
 @pytest.mark.usefixtures("small_tasks")
 def test_progress_rises_from_zero_to_all_rows():
     reports = []
-    Runner(cut_panel(VALUES), progress=reports.append).reduce(Sums())
+    Runner(cut_panel(VALUES), progress=reports.append).read(Sums(), "sums")
     assert [report.done for report in reports] == [0, 8000, 16000, 24000, 32000, 37500]
     assert {(report.stage, report.total) for report in reports} == {("sums", 37500)}
 
 
 def test_a_look_at_some_blocks_counts_as_a_started_pass():
     runner = Runner(cut_panel(VALUES))
-    assert runner.reduce(Sums(), [2, 37])["ends"].tolist() == [[2000, 2999], [37000, 37499]]
-    assert len(runner.reduce(Sums(), [])["ends"]) == 0
-    runner.reduce(Sums())
+    assert runner.read(Sums(), "sums", [2, 37])["ends"].tolist() == [[2000, 2999], [37000, 37499]]
+    assert len(runner.read(Sums(), "sums", [])["ends"]) == 0
+    runner.read(Sums(), "sums")
     stats = runner.stats()
     assert (stats["passes"], stats["n_rows"], stats["resumed"]) == (2, 37500, False)
 
@@ -118,9 +118,9 @@ def test_missing_rows_are_counted_across_tasks():
     values = VALUES.copy()
     values[[30_000, 1234, 9999]] = np.nan
     with pytest.raises(DscenError, match=r"3 of 37,500 rows .* row 1234"):
-        Runner(cut_panel(values)).reduce(Sums())
+        Runner(cut_panel(values)).read(Sums(), "sums")
     runner = Runner(cut_panel(values, missing="drop"))
-    runner.reduce(Sums())
+    runner.read(Sums(), "sums")
     assert (runner.stats()["n_rows"], runner.stats()["n_dropped"]) == (37_497, 3)
 
 
@@ -133,7 +133,7 @@ def test_a_read_that_fails_twice_loses_and_repeats_no_row(in_graph):
         return dask.delayed(list)(part) if in_graph else part
 
     runner = Runner(cut_panel(VALUES, wrap=wrap))
-    assert runner.reduce(Sums())["total"] == Runner(cut_panel(VALUES)).reduce(Sums())["total"]
+    assert runner.read(Sums(), "sums")["total"] == Runner(cut_panel(VALUES)).read(Sums(), "sums")["total"]
     assert (runner.tally.used, failures) == (len(VALUES), [])
 
 
@@ -142,13 +142,13 @@ def test_a_lasting_failure_arrives_as_itself(monkeypatch, error, attempts):
     monkeypatch.setattr(tasks, "TASK_WAITS", (0, 0, 0))
     failures = [error] * 10
     with pytest.raises(type(error), match=str(error)):
-        Runner(cut_panel(VALUES, wrap=lambda arrays, _: Flaky(arrays, failures))).reduce(Sums())
+        Runner(cut_panel(VALUES, wrap=lambda arrays, _: Flaky(arrays, failures))).read(Sums(), "sums")
     assert len(failures) == 10 - attempts
 
 
 def test_a_part_with_the_wrong_number_of_rows_is_refused():
     with pytest.raises(DscenError, match="37,500 rows from row 0 on were read as 36,500"):
-        Runner(cut_panel(VALUES, wrap=lambda arrays, _: arrays[1:])).reduce(Sums())
+        Runner(cut_panel(VALUES, wrap=lambda arrays, _: arrays[1:])).read(Sums(), "sums")
 
 
 def test_a_failure_stops_the_other_threads(monkeypatch):
@@ -157,7 +157,7 @@ def test_a_failure_stops_the_other_threads(monkeypatch):
 
     @dataclass(frozen=True)
     class Slow(Sums):
-        def chunk(self, blocks):
+        def fold(self, blocks):
             try:
                 for block in blocks:
                     if block.start == 0:
@@ -170,7 +170,7 @@ def test_a_failure_stops_the_other_threads(monkeypatch):
                 stopped.set()
 
     with dask.config.set(scheduler="threads", num_workers=2), pytest.raises(KeyError):
-        Runner(cut_panel(VALUES, 100)).reduce(Slow())
+        Runner(cut_panel(VALUES, 100)).read(Slow(), "sums")
     assert stopped.wait(10)
     assert len(seen) < 374
 
@@ -179,14 +179,14 @@ def test_row_positions_beyond_32_bits_are_right():
     source = CutSource(np.zeros((1, 1)), 1)
     source.bounds = np.array([0, 2**31 - 2, 2**31 + 3, 2**33, 2**33 + 5])
     source.part = lambda first, last: [np.array([[np.nan], [1], [1], [1], [1]])]
-    ends = Runner(Panel(source)).reduce(Sums(), [1, 3])["ends"]
+    ends = Runner(Panel(source)).read(Sums(), "sums", [1, 3])["ends"]
     assert ends.tolist() == [[2**31 - 1, 2**31 + 2], [2**33 + 1, 2**33 + 4]]
 
 
 def test_a_local_pass_does_not_load_distributed():
     script = (
         "import sys; from dscen.engine.runner import Runner; from tests.engine.toys import *\n"
-        "Runner(cut_panel(rough_values(10))).reduce(Sums()); print('distributed' in sys.modules)"
+        "Runner(cut_panel(rough_values(10))).read(Sums(), 'sums'); print('distributed' in sys.modules)"
     )
     script = f"import sys; sys.path[:] = {sys.path!r}\n{script}"
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
@@ -199,6 +199,6 @@ def test_scattered_rows_keep_their_positions():
 
     values = np.array([[0.0, 2, 4, np.nan, np.nan, 3, 5, 7]]).T
     with pytest.raises(DscenError, match=r"2 of 8 rows .* row 1\b"):
-        Runner(cut_panel(values, 4, interleaved)).reduce(Sums())
-    result = Runner(cut_panel(values, 4, interleaved, "drop")).reduce(Sums())
+        Runner(cut_panel(values, 4, interleaved)).read(Sums(), "sums")
+    result = Runner(cut_panel(values, 4, interleaved, "drop")).read(Sums(), "sums")
     assert result["ends"].tolist() == [[0, 4], [3, 7]]

@@ -1,4 +1,4 @@
-"""A reduction and sources that are simple enough to be their own oracles."""
+"""A statistic and sources that are simple enough to be their own oracles."""
 
 import hashlib
 from dataclasses import dataclass
@@ -7,27 +7,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dscen.engine import Statistic
 from dscen.panel import Panel, PanelOptions, even_bounds
 from dscen.readers.tables.dataframes import DataFrameSource
 
 
 @dataclass(frozen=True)
-class Sums:
+class Sums(Statistic):
     """Sums whose last bits depend on their order, and the first and last row of each block."""
 
     shift: Any = 0.0
     transform: Any = None
-    name: str = "sums"
 
-    def chunk(self, blocks):
-        total, ends = np.zeros(()), []
-        for block in blocks:
-            values = block.values if self.transform is None else self.transform(block.values)
-            total = total + (values + np.sum(self.shift)).sum()
-            ends.append(block.positions(np.array([0, len(values) - 1])))
-        return {"total": np.asarray(total), "ends": np.array(ends, dtype=np.int64).reshape(-1, 2)}
+    def start(self):
+        return {"total": np.zeros(()), "ends": np.empty((0, 2), dtype=np.int64)}
 
-    def combine(self, left, right):
+    def add(self, state, block):
+        values = block.values if self.transform is None else self.transform(block.values)
+        ends = block.positions(np.array([0, len(values) - 1]))
+        total = (values + np.sum(self.shift)).sum()
+        return Sums.merge(self, state, {"total": total, "ends": ends[None]})
+
+    def merge(self, left, right):
         ends = np.concatenate([left["ends"], right["ends"]])
         return {"total": np.asarray(left["total"] + right["total"]), "ends": ends}
 

@@ -82,14 +82,14 @@ def test_the_next_tasks_requests_start_while_one_runs(served, tmp_path, monkeypa
     panel, seen = open_panel(f"s3://bucket/{name}"), []
 
     class Slow(Sums):
-        def chunk(self, blocks):
+        def fold(self, blocks):
             blocks = list(blocks)
             time.sleep(0.2)
             seen.append(len({key for _, key in served.requests}))
-            return super().chunk(blocks)
+            return super().fold(blocks)
 
     served.requests.clear()
-    Runner(panel).reduce(Slow(), [0, 4, 6, 8])
+    Runner(panel).read(Slow(), "sums", [0, 4, 6, 8])
     assert seen == [2, 3, 4, 4]
 
 

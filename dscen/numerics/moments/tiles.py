@@ -107,7 +107,7 @@ class MomentSums:
         return self._max_distances.max(axis=1)
 
     def add(self, rows: Floats, weights: Floats | None = None) -> tuple[Floats, Floats]:
-        """Add rows, and return their squared lengths and their `Whitening.importance`."""
+        """Add rows, and return their squared lengths and their importance."""
         count = len(rows)
         sizes = np.empty((2, _rounded_up(count)))
         roots = _NO_WEIGHTS

@@ -56,10 +56,11 @@ class Whitening:
         vector[self.kept] = (rows / np.linalg.norm(rows, axis=1)[:, None]).sum(axis=0)[self.kept]
         return vector / (np.linalg.norm(vector) or 1.0)
 
-    def importance(self, rows: Floats) -> Floats:
+    def measure(self, rows: Floats) -> tuple[Floats, Floats]:
+        """Return the rows' squared lengths and their importance."""
         points = whiten(rows, self)
         sizes = np.array([np.einsum("ij,ij->i", points, points), points @ self.common])
-        return importance(sizes, max(self.rank, 1))
+        return sizes[0], importance(sizes, max(self.rank, 1))
 
     def second_moments(self, sequence: Floats, squares: Floats) -> tuple[Floats, Floats]:
         """The mean and covariance of all coordinates, from the sums of a `MomentSums`."""

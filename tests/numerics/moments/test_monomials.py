@@ -62,6 +62,6 @@ def test_the_kernel_measures_each_row_as_a_plain_solve_does(d, n, repeated, seed
     lengths, importance = sums.add(x)
     np.testing.assert_allclose(lengths, (u**2).sum(axis=1), atol=1e-4)
     np.testing.assert_allclose(importance, 1 + lengths / d + (u @ whitening.common) ** 2)
-    np.testing.assert_allclose(importance, whitening.importance(x))
+    np.testing.assert_allclose(importance, whitening.measure(x)[1])
     assert np.array_equal(sums.max_distances, np.abs(distances).max(axis=0))
     assert len(sums.squares) == repeated * math.comb(d + 3, 2)

@@ -8,9 +8,9 @@ from typing import Any
 import pandas as pd
 
 from dscen.errors import DscenError
-from dscen.results.label_text import guessed_labels, label_cells
-from dscen.results.scenarios import Scenarios
-from dscen.results.table import PROBABILITY, ROW, members_of
+from dscen.formats.label_text import guessed_labels, label_cells
+from dscen.formats.contents import Contents
+from dscen.formats.table import PROBABILITY, ROW, members_of
 from dscen.storage import Location, write_atomically
 
 # Text that already has the guarding apostrophe gets another, so that one can always be taken off.
@@ -20,7 +20,7 @@ _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
 _HEADER_BYTES = 2**23
 
 
-def write(scenarios: Scenarios, target: Location) -> None:
+def write(scenarios: Contents, target: Location) -> None:
     columns = [
         [_text(str(name)), *_cells(column)] for name, column in scenarios.to_pandas().items()
     ]

@@ -12,12 +12,10 @@ import pandas as pd
 
 from dscen.arrays import Floats
 from dscen.errors import DscenError, warn
-from dscen.results.members import SUM_TOLERANCE
+from dscen.formats.contents import SUM_TOLERANCE, Contents
 
 if TYPE_CHECKING:
     import xarray
-
-    from dscen.results.scenarios import Scenarios
 
 ROW, PROBABILITY = "row", "probability"
 POINTS, SCENARIO, VARIABLE = "points", "scenario", "variable"
@@ -27,7 +25,7 @@ _DATASET_NAMES = (POINTS, SCENARIO, VARIABLE, PROBABILITY, ROW)
 _ROUNDED_SUM = 0.01
 
 
-def frame_of(scenarios: "Scenarios") -> pd.DataFrame:
+def frame_of(scenarios: Contents) -> pd.DataFrame:
     parts = [
         None if scenarios.rows is None else pd.DataFrame({ROW: scenarios.rows}),
         None if scenarios.labels is None else scenarios.labels.rename(columns=column_name),
@@ -133,7 +131,7 @@ def _probabilities(weights: Floats, subject: str) -> Floats:
     return weights / total
 
 
-def in_scenario_order(quantity: Any, scenarios: "Scenarios") -> Any:
+def in_scenario_order(quantity: Any, scenarios: Contents) -> Any:
     """Align a Series or DataFrame by the scenarios' numbers, their rows or their labels."""
     keys = [pd.RangeIndex(len(scenarios))]
     if scenarios.rows is not None:
@@ -154,7 +152,7 @@ def in_scenario_order(quantity: Any, scenarios: "Scenarios") -> Any:
     )
 
 
-def dataset_of(scenarios: "Scenarios") -> "xarray.Dataset":
+def dataset_of(scenarios: Contents) -> "xarray.Dataset":
     import xarray
 
     coordinates: dict[str, Any] = {VARIABLE: np.array(scenarios.variables, dtype=object)}

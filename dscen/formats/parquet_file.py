@@ -7,15 +7,15 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dscen.results.label_text import label_cells, label_type, restored_labels
-from dscen.results.members import KEY, metadata_of, noted_members
-from dscen.results.scenarios import Scenarios
-from dscen.results.table import PROBABILITY, column_name, members_of
+from dscen.formats.label_text import label_cells, label_type, restored_labels
+from dscen.formats.contents import KEY, metadata_of, noted_members
+from dscen.formats.contents import Contents
+from dscen.formats.table import PROBABILITY, column_name, members_of
 from dscen.storage import Location
 from dscen.storage.atomic import atomic_file
 
 
-def write(scenarios: Scenarios, target: Location) -> None:
+def write(scenarios: Contents, target: Location) -> None:
     frame, notes = scenarios.to_pandas(), []
     for name in map(column_name, () if scenarios.labels is None else scenarios.labels):
         column, noted = frame[name], {"type": "native"}

@@ -13,10 +13,10 @@ from zarr.codecs import ZstdCodec
 from zarr.storage import MemoryStore
 
 from dscen.errors import DscenError, silenced
-from dscen.results.label_text import label_cells, label_type, restored_labels
-from dscen.results.members import KEY, metadata_of, noted_members
-from dscen.results.scenarios import Scenarios
-from dscen.results.table import POINTS, PROBABILITY, ROW, SCENARIO, VARIABLE, free_name
+from dscen.formats.label_text import label_cells, label_type, restored_labels
+from dscen.formats.contents import KEY, metadata_of, noted_members
+from dscen.formats.contents import Contents
+from dscen.formats.table import POINTS, PROBABILITY, ROW, SCENARIO, VARIABLE, free_name
 from dscen.storage import Location, atomic_store
 from dscen.storage.label_codec import LabelCodec
 from dscen.times.calendars import load_cftime
@@ -25,7 +25,7 @@ _ROOT = "zarr.json"
 _CALENDAR_UNITS = "microseconds since 1970-01-01"
 
 
-def write(scenarios: Scenarios, target: Location) -> None:
+def write(scenarios: Contents, target: Location) -> None:
     with atomic_store(target) as folder:
         for key, content in _documents(scenarios).items():
             (folder / key).parent.mkdir(exist_ok=True)
@@ -59,7 +59,7 @@ def is_result(target: Location) -> bool:
     return all(name in own or name == ".DS_Store" for name in target.children())
 
 
-def _documents(scenarios: Scenarios) -> dict[str, Any]:
+def _documents(scenarios: Contents) -> dict[str, Any]:
     documents: dict[str, Any] = {}
     group = zarr.create_group(MemoryStore(documents), zarr_format=3)
     notes: list[dict[str, Any]] = []

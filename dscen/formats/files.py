@@ -1,0 +1,45 @@
+"""Reading a file of scenarios in the format that its extension names."""
+
+import csv
+from importlib import import_module
+from os import PathLike
+from types import ModuleType
+from typing import Any
+
+from dscen.errors import DscenError
+from dscen.storage import Location, redact
+
+_FORMATS = {".csv": "csv_file", ".parquet": "parquet_file", ".zarr": "zarr_file"}
+# What the formats' libraries raise for bytes that are not what they expect.
+DAMAGE = (ValueError, KeyError, TypeError, AttributeError, OSError, RuntimeError, csv.Error)
+
+
+def read_members(path: str | PathLike[str]) -> dict[str, Any]:
+    """Read the arguments of `Scenarios` from a path or URL."""
+    source = location_of(path)
+    if not source.exists() and not (source / "zarr.json").exists():
+        raise DscenError(f"{source} does not exist. Check the path.")
+    try:
+        return dict(format_of(source).read(source))
+    except DscenError:
+        raise
+    except DAMAGE as error:
+        raise DscenError(
+            f"{source} cannot be read as scenarios ({redact(error)}). It is damaged, or is not "
+            f"a {source.suffix} file: copy or save it again."
+        ) from None
+
+
+def location_of(path: str | PathLike[str]) -> Location:
+    if not isinstance(path, str | PathLike):
+        raise DscenError(f"Scenario files are named by a path or URL, not a {type(path).__name__}.")
+    return Location.of(path)
+
+
+def format_of(location: Location) -> ModuleType:
+    if location.suffix not in _FORMATS:
+        raise DscenError(
+            f"The format of {location} is unknown. The name of a file of scenarios ends in "
+            ".csv, .parquet or .zarr."
+        )
+    return import_module(f"dscen.formats.{_FORMATS[location.suffix]}")
