@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 
 from dscen.errors import DscenError
-from dscen.formats.label_text import guessed_labels, label_cells
 from dscen.formats.contents import Contents
+from dscen.formats.label_text import guessed_labels, label_cells
 from dscen.formats.table import PROBABILITY, ROW, members_of
 from dscen.storage import Location, write_atomically
 
@@ -55,10 +55,11 @@ def is_result(target: Location) -> bool:
     header = _header(target)
     if header[:1] not in ([ROW], [PROBABILITY]) or PROBABILITY not in header[:-1]:
         return False
-    found = Scenarios(**(members := read(target)))
-    if found.rows is None:  # With uneven probabilities, this is likelier the user's own table.
-        return bool(found.weights.min() == found.weights.max())
-    return found.rows.tolist() == members["rows"].tolist()
+    members = read(target)
+    rows, weights = members["rows"], members["weights"]
+    if rows is None:  # With uneven probabilities, this is likelier the user's own table.
+        return bool(weights.min() == weights.max())
+    return bool(rows.dtype.kind in "iu" and rows[0] >= 0 and (rows[1:] >= rows[:-1]).all())
 
 
 def _header(source: Location) -> list[str]:

@@ -7,9 +7,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from dscen.formats.contents import KEY, Contents, metadata_of, noted_members
 from dscen.formats.label_text import label_cells, label_type, restored_labels
-from dscen.formats.contents import KEY, metadata_of, noted_members
-from dscen.formats.contents import Contents
 from dscen.formats.table import PROBABILITY, column_name, members_of
 from dscen.storage import Location
 from dscen.storage.atomic import atomic_file

@@ -13,9 +13,8 @@ from zarr.codecs import ZstdCodec
 from zarr.storage import MemoryStore
 
 from dscen.errors import DscenError, silenced
+from dscen.formats.contents import KEY, Contents, metadata_of, noted_members
 from dscen.formats.label_text import label_cells, label_type, restored_labels
-from dscen.formats.contents import KEY, metadata_of, noted_members
-from dscen.formats.contents import Contents
 from dscen.formats.table import POINTS, PROBABILITY, ROW, SCENARIO, VARIABLE, free_name
 from dscen.storage import Location, atomic_store
 from dscen.storage.label_codec import LabelCodec

@@ -1,16 +1,14 @@
 """Saving and loading scenarios in the format that the extension names."""
 
-import csv
 from collections.abc import Iterable
-from importlib import import_module
 from os import PathLike
-from types import ModuleType
 
 from dscen.errors import DscenError, doubts_raised
 from dscen.formats.files import DAMAGE, format_of, location_of, read_members
 from dscen.results.scenarios import Scenarios
-from dscen.storage import Location, StorageError, redact
+from dscen.storage import Location, StorageError
 from dscen.storage.destination import require_apart, require_writable
+
 
 def save(scenarios: Scenarios, path: str | PathLike[str]) -> None:
     require_destination(path, scenarios.sources)
@@ -58,5 +56,3 @@ def _is_replaceable(target: Location) -> bool:
         raise
     except (*DAMAGE, Warning):
         return False
-
-

@@ -9,11 +9,11 @@ import pandas as pd
 
 from dscen.arrays import Floats, Integers
 from dscen.errors import DscenError, warn
+from dscen.formats.label_text import label_cells
 from dscen.numerics.rows import Rows
 from dscen.panel import Panel, Source
 from dscen.phrases import listing
 from dscen.readers.opening import as_panel, open_panel
-from dscen.formats.label_text import label_cells
 from dscen.results.scenarios import Scenarios
 
 # Spreadsheets, and some CSV readers, keep only 15 digits.

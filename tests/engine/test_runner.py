@@ -133,7 +133,10 @@ def test_a_read_that_fails_twice_loses_and_repeats_no_row(in_graph):
         return dask.delayed(list)(part) if in_graph else part
 
     runner = Runner(cut_panel(VALUES, wrap=wrap))
-    assert runner.read(Sums(), "sums")["total"] == Runner(cut_panel(VALUES)).read(Sums(), "sums")["total"]
+    assert (
+        runner.read(Sums(), "sums")["total"]
+        == Runner(cut_panel(VALUES)).read(Sums(), "sums")["total"]
+    )
     assert (runner.tally.used, failures) == (len(VALUES), [])
 
 
@@ -142,7 +145,9 @@ def test_a_lasting_failure_arrives_as_itself(monkeypatch, error, attempts):
     monkeypatch.setattr(tasks, "TASK_WAITS", (0, 0, 0))
     failures = [error] * 10
     with pytest.raises(type(error), match=str(error)):
-        Runner(cut_panel(VALUES, wrap=lambda arrays, _: Flaky(arrays, failures))).read(Sums(), "sums")
+        Runner(cut_panel(VALUES, wrap=lambda arrays, _: Flaky(arrays, failures))).read(
+            Sums(), "sums"
+        )
     assert len(failures) == 10 - attempts
 
 
@@ -186,7 +191,8 @@ def test_row_positions_beyond_32_bits_are_right():
 def test_a_local_pass_does_not_load_distributed():
     script = (
         "import sys; from dscen.engine.runner import Runner; from tests.engine.toys import *\n"
-        "Runner(cut_panel(rough_values(10))).read(Sums(), 'sums'); print('distributed' in sys.modules)"
+        "Runner(cut_panel(rough_values(10))).read(Sums(), 'sums')\n"
+        "print('distributed' in sys.modules)"
     )
     script = f"import sys; sys.path[:] = {sys.path!r}\n{script}"
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
