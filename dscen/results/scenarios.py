@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 
 from dscen.arrays import Floats, Integers
 from dscen.errors import DscenError, import_extra
+from dscen.formats import table
 from dscen.numerics.risk import weighted_cvar, weighted_quantile
 from dscen.panel.panel import WeightedPoints
 from dscen.phrases import counted, listed
-from dscen.results import table
 from dscen.results.members import CopiedOnRead, checked_members
 
 if TYPE_CHECKING:
