@@ -31,6 +31,8 @@ def extract(
     features: Callable[[Floats], Floats] | None = None,
     basis: str = "full",
     tol: float | None = None,
+    levels: ArrayLike | None = None,
+    loss: ArrayLike | Callable[[Floats], ArrayLike] | None = None,
     checkpoint: str | PathLike[str] | None = None,
     progress: Callable[[Progress], None] | None = None,
     **unknown: Never,
@@ -57,6 +59,9 @@ def extract(
         features: A function from an (n, d) block to (n, k) values whose means are matched too.
         basis: "sample" takes the moment matrix from the candidate rows: as exact, and faster.
         tol: The relative residual at which "omp-classic" and "ghtp" stop; 1e-8 by default.
+        levels: The levels whose VaR and CVaR matter, from 0.5 to 0.99999; by default 0.95 and 0.99.
+        loss: Holdings, or a function from an (n, d) block to (n, k) losses, as for `evaluate`.
+            Their upper tails come before all others. The function sees at most 150,000 rows.
         checkpoint: A folder or URL that saves the work, so that a rerun goes on from there.
         progress: Called with a `Progress` as each pass advances.
 
@@ -89,6 +94,8 @@ def extract(
         features=features,
         basis=basis,
         tol=tol,
+        levels=levels,
+        loss=loss,
     )
     notes = require_fit(panel, options)
     runner = Runner(

@@ -96,6 +96,8 @@ def plan(
     panel = as_panel(panel)
     for name in ("checkpoint", "progress"):
         options.pop(name, None)  # So that a call of `extract` can be planned as it stands.
+    if callable(options.get("loss")):
+        options["loss"] = np.ones(panel.n_variables)  # Trying the function would read rows.
     chosen = read_options(panel, order, **options)
     if n_monomials(panel.n_variables, 2 * chosen.order) > 10**15:
         find_method(chosen.method).limits(panel, chosen)

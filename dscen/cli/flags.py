@@ -269,6 +269,18 @@ def _method_flags(parser: argparse.ArgumentParser) -> None:
         help="Also favour these tails: a table with a row for each portfolio, and a column for "
         "each variable that it holds.",
     )
+    add(
+        "--levels",
+        type=values.levels,
+        metavar="A,B",
+        help="The levels whose VaR and CVaR matter, from 0.5 to 0.99999. Default: 0.95,0.99.",
+    )
+    add(
+        "--portfolios",
+        metavar="FILE",
+        help="Put the tails of these holdings' losses before all others: a table as for "
+        "--tail-directions.",
+    )
     add("--keep", type=values.counts, action="extend", metavar="I,J", help="Rows to keep, from 0.")
     add(
         "--keep-extremes",

@@ -20,7 +20,7 @@ _Opened = TypeVar("_Opened")
 _NAME_LISTS = ("variables", "index", "sample_dims")
 _TABLE_LISTS = tuple(f.name for f in fields(TableOptions) if f.metadata["kind"] == "list")
 _PANEL = (*_NAME_LISTS, "row_weights", "missing", "absent_chunks", "group", "masking")
-_METHOD = ("order", "method", "n_scenarios", "tails", "keep", "basis", "tol", "seed")
+_METHOD = ("order", "method", "n_scenarios", "tails", "keep", "basis", "tol", "seed", "levels")
 
 
 def given(arguments: Namespace, *names: str) -> dict[str, Any]:
@@ -48,6 +48,8 @@ def with_panel_options(read: Callable[..., _Opened], arguments: Namespace) -> _O
 
 def method_options(arguments: Namespace, panel: Panel) -> dict[str, Any]:
     options = given(arguments, *_METHOD) | _extremes(arguments, panel)
+    if arguments.portfolios is not None:
+        options["loss"] = named_table(arguments.portfolios)
     if arguments.tail_directions is not None:
         options["tails"] = named_table(arguments.tail_directions)
     if arguments.features is not None:

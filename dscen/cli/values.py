@@ -51,3 +51,11 @@ def names(texts: list[str], known: Container[str] = ()) -> list[str]:
 
 def _split(text: str) -> list[str]:
     return next(csv.reader([text], skipinitialspace=True)) if text and "\n" not in text else [text]
+
+
+def levels(text: str) -> list[float]:
+    """Parse probabilities such as "0.99,0.999"."""
+    try:
+        return [float(piece) for piece in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list such as 0.99,0.999") from None

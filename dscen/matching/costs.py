@@ -8,12 +8,14 @@ import numpy as np
 from dscen.arrays import Floats
 from dscen.matching.bases import holdable_degrees
 from dscen.matching.chooser import Choice, Chooser
+from dscen.matching.loss_cost import KnownLosses, LossTails
 from dscen.matching.method import MOST_MOMENTS, Options, is_wide
 from dscen.numerics.moments import n_monomials
 from dscen.numerics.tails import tuning
 from dscen.numerics.tails.costs import Cost, CostSum, HingeCost, MomentCost
 from dscen.numerics.tails.hinges import Hinges
-from dscen.numerics.tails.portfolios import Directions, TailSizes, fit_hinges, tail_directions
+from dscen.numerics.tails.levels import TailSizes
+from dscen.numerics.tails.portfolios import Directions, fit_hinges, tail_directions
 from dscen.passes import Scan
 
 
@@ -25,13 +27,26 @@ class ScenarioCosts:
     options: Options
 
     def usual(self, choice: Choice) -> Cost:
-        """Price the tails, unless they are switched off, and the moments that are not held."""
+        """Price the user's losses, the tails unless they are off, and the moments not held."""
         costs = []
+        if self.loss_tails:
+            costs.append(self.loss_tails.cost(choice.candidates))
         if self.options.tails:
             costs.append(self.of_tails(choice))
         if choice.degree < 2 * self.options.order:
             costs.append(self.of_moments(choice, self.moment_prices(choice)))
         return CostSum(costs)
+
+    def chances(self, choice: Choice) -> Floats:
+        """Tell how likely each candidate is to be tried. The tails of a `loss` are favoured."""
+        chances, pool = self.chooser.chances(choice), self.chooser.scan.pool
+        if not self.loss_tails:
+            return chances
+        # Rows that sweeps added are not tried, so that the function sees a bounded number.
+        first, share = len(choice.kept), tuning.LOSS_CANDIDATES
+        of_pool = chances[first : first + len(pool)]
+        mixed = (1 - share) * of_pool / of_pool.sum() + share * self.loss_tails.tail_shares(pool)
+        return np.pad(mixed, (first, len(chances) - first - len(pool)))
 
     def of_tails(self, choice: Choice, price: float = 1.0) -> Cost:
         """Price the squared relative errors in the CVaRs of many portfolios."""
@@ -67,14 +82,30 @@ class ScenarioCosts:
         return prices
 
     @cached_property
+    def levels(self) -> tuple[float, ...]:
+        """The levels to aim at. One beyond the panel's rows is moved back to its worst row."""
+        if not self.options.given_levels:
+            return self.options.levels
+        furthest = max(1 - float(self.chooser.scan.sample.weights.min()), 0.5)
+        return tuple(sorted({min(level, furthest) for level in self.options.levels}))
+
+    @cached_property
+    def loss_tails(self) -> LossTails | None:
+        """The tails of the user's losses in the sample, if there is a `loss`."""
+        if self.options.loss is None:
+            return None
+        tails = 1 - np.array(self.levels)
+        return LossTails.of(KnownLosses(self.options.loss), self.chooser.scan.sample, tails)
+
+    @cached_property
     def _directions(self) -> Directions:
         scale, own = self.chooser.scan.scaling.scale, self.options.directions
         return tail_directions(len(scale), None if own is None else own * scale, self.options.seed)
 
     @cached_property
     def _hinges(self) -> Hinges:
-        scan = self.chooser.scan
-        hinges = fit_hinges(scan.sample, scan.scaling, self._directions, TailSizes())
+        scan, sizes = self.chooser.scan, TailSizes.around(self.levels)
+        hinges = fit_hinges(scan.sample, scan.scaling, self._directions, sizes)
         if is_wide(len(scan.scaling.scale)) and not scan.whole:
             return _calibrated(hinges, self._directions.vectors, scan)
         return hinges

@@ -9,7 +9,9 @@ from typing import Any
 from dscen.arrays import Floats
 from dscen.engine import Runner
 from dscen.errors import DscenError
+from dscen.losses.reading import Losses
 from dscen.matching.resources import Job
+from dscen.numerics.tails import tuning
 from dscen.panel import Panel
 from dscen.passes import MOST_MOMENTS as MOST_MOMENTS
 from dscen.passes import is_wide as is_wide
@@ -36,6 +38,14 @@ class Options:
     features: Callable[[Floats], Floats] | None = None
     basis: str = "full"
     tol: float = 1e-8
+    given_levels: tuple[float, ...] = ()
+    """They ascend."""
+    loss: Losses | None = None
+
+    @property
+    def levels(self) -> tuple[float, ...]:
+        """The levels whose VaR and CVaR matter."""
+        return self.given_levels or tuning.LEVELS
 
     def describe(self) -> dict[str, Any]:
         """The options as plain values, which identify the job in a checkpoint."""
@@ -43,6 +53,8 @@ class Options:
         return vars(self) | {
             "directions": directions,
             "features": self.features is not None,
+            "given_levels": list(self.given_levels),
+            "loss": self.loss is not None,
             "keep": list(self.keep),
             "keep_extremes": list(self.keep_extremes),
         }

@@ -8,12 +8,15 @@ import numpy as np
 
 from dscen.arguments import one_of, whole_number
 from dscen.arrays import Floats
+from dscen.engine import Runner
 from dscen.errors import DscenError, warn
+from dscen.losses.reading import Losses, read_loss
 from dscen.matching import Options
 from dscen.methods.registry import METHODS, find_method
 from dscen.panel import Panel
 from dscen.panel.names import require_known
 from dscen.panel.vectors import is_named, read_directions
+from dscen.passes.first_rows import first_rows
 from dscen.phrases import listing
 
 
@@ -30,6 +33,8 @@ def read_options(
     features: Callable[[Floats], Floats] | None = None,
     basis: str = "full",
     tol: float | None = None,
+    levels: Any = None,
+    loss: Any = None,
 ) -> Options:
     """Validate the arguments of `extract` against the panel's metadata."""
     one_of("method", method, tuple(METHODS))
@@ -51,7 +56,14 @@ def read_options(
         features=features,
         basis=basis,
         tol=Options.tol if tol is None else float(tol),
+        given_levels=() if levels is None else _levels(levels),
+        loss=None if loss is None else _losses(loss, panel),
     )
+    if levels is not None and loss is None and not options.tails:
+        raise DscenError(
+            "`levels` says which tails to keep, but tails=False (--no-tails) keeps none. Leave one "
+            "of them out, or give a `loss` whose tails are to be kept."
+        )
     given = {
         "n_scenarios": n_scenarios is not None,
         "tails": options.directions is not None or not options.tails,
@@ -60,6 +72,8 @@ def read_options(
         "features": features is not None,
         "basis": basis != "full",
         "tol": tol is not None,
+        "levels": levels is not None,
+        "loss": loss is not None,
     }
     for name, is_given in given.items():
         if is_given:
@@ -79,6 +93,28 @@ def _require_honoured(method: str, name: str) -> None:
         raise DscenError(
             f'The method "{method}" cannot honour `{name}`. Leave it out, or use the method {able}.'
         )
+
+
+def _levels(levels: Any) -> tuple[float, ...]:
+    several = np.iterable(levels) and not isinstance(levels, str)
+    given = list(levels) if several else [levels]
+    if not given or not all(
+        isinstance(x, numbers.Real) and 0.5 <= float(x) <= 0.99999 for x in given
+    ):
+        raise DscenError(
+            f"`levels` must list probabilities from 0.5 to 0.99999, such as 0.995; got {levels!r}. "
+            "For the other end of a distribution, give a `loss` with the opposite sign."
+        )
+    return tuple(sorted({float(level) for level in given}))
+
+
+def _losses(loss: Any, panel: Panel) -> Losses:
+    """Read `loss`. A function is tried on a few rows now, rather than fail after a long pass."""
+
+    def some_rows() -> Floats:
+        return first_rows(Runner(panel), 256).values
+
+    return read_loss(loss, panel.variables, some_rows, reordered=panel.reordered)
 
 
 def _positions(keep: Any, panel: Panel) -> tuple[int, ...]:

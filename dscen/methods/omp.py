@@ -11,12 +11,14 @@ from dscen.matching import Job, Method, Options, from_rows
 from dscen.matching.bases import holdable_degrees
 from dscen.matching.chooser import Choice, Chooser
 from dscen.matching.costs import ScenarioCosts
+from dscen.matching.level_notes import notes_on_levels
 from dscen.matching.method import MOST_MOMENTS, is_wide, refuse_too_many_moments, refuse_too_wide
 from dscen.numerics.moments import n_monomials
 from dscen.numerics.moments.accuracy import EXACT
 from dscen.numerics.rows import Rows
 from dscen.numerics.tails import tuning
-from dscen.numerics.tails.portfolios import TailSizes, most_hinges
+from dscen.numerics.tails.levels import TailSizes
+from dscen.numerics.tails.portfolios import most_hinges
 from dscen.numerics.tails.search import largest_part, n_candidates
 from dscen.panel import Panel
 from dscen.passes import Scan, ScanRequest, scan_panel
@@ -36,9 +38,18 @@ def match_moments(runner: Runner, options: Options) -> Scenarios:
     with runner.stage("selection"):
         choice = chooser.pursue(bases)
     with runner.stage("weights"):
-        if options.tails or choice.degree < 2 * options.order:
-            choice = chooser.improve(choice, ScenarioCosts(chooser, options).usual)
+        costs = ScenarioCosts(chooser, options)
+        choice = best_choice(costs, choice)
+        runner.notes += notes_on_levels(costs, choice.rows, runner.stats()["n_rows"])
     return scenarios_of(runner, options, scan, choice)
+
+
+def best_choice(costs: ScenarioCosts, choice: Choice) -> Choice:
+    """Among the sets that hold the same means, find one that answers the user's question."""
+    options = costs.options
+    if options.tails or options.loss or choice.degree < 2 * options.order:
+        choice = costs.chooser.improve(choice, costs.usual, chances=costs.chances(choice))
+    return choice
 
 
 def scan_request(width: int, options: Options) -> ScanRequest:
@@ -49,9 +60,13 @@ def scan_request(width: int, options: Options) -> ScanRequest:
     n_extreme = max(4 * n_held, 256)
     if options.tails or n_held < n_moments:
         n_random = max(n_random, 8 * (count or 0))
+    if options.loss:
+        n_random = max(tuning.LOSS_ROWS - len(options.keep), 4096)
     if is_wide(width):
         n_random = min(n_random, max(tuning.SAMPLE_VALUES // width, 4 * (count or 0), 4096))
         n_extreme = max(n_held, 256)
+    if options.loss:
+        n_extreme = min(n_extreme, tuning.LOSS_EXTREMES)
     return ScanRequest(
         options.order,
         matrix=options.basis == "full" and n_held == n_moments,
@@ -91,6 +106,7 @@ def scenarios_of(runner: Runner, options: Options, scan: Scan, choice: Choice) -
         scan,
         atoms,
         rank=choice.ranks[2 * options.order],
+        levels=list(options.levels),
         # A lesser promise that fails counts as a broken guarantee too.
         exact_guaranteed=choice.degree == 2 * options.order or is_missed,
         notes=[*runner.notes, *notes, *_notes_on_the_count(options, scan, atoms)],
@@ -159,11 +175,14 @@ def _cost(job: Job, options: Options) -> Job:
         n_factors=job.n_moments if request.matrix else n_monomials(width, options.order),
         pool_rows=request.n_random + request.n_extreme + len(options.keep),
     )
-    if (not options.tails and held == counts[0]) or (options.n_scenarios or 0) >= job.n_rows:
+    has_aim = options.tails or options.loss or held != counts[0]
+    if not has_aim or (options.n_scenarios or 0) >= job.n_rows:
         return job
     part = min(size, largest_part(held))
     own = 0 if options.directions is None else len(options.directions)
-    n_hinges = most_hinges(width, own, TailSizes()) if options.tails else 0
+    n_hinges = most_hinges(width, own, TailSizes.around(options.levels)) if options.tails else 0
+    if options.loss:
+        n_hinges += len(options.loss.names) * len(options.levels) * len(tuning.LOSS_FACTORS)
     return replace(
         job,
         n_weighed=min(part + n_candidates(part), job.n_rows),
@@ -172,5 +191,5 @@ def _cost(job: Job, options: Options) -> Job:
     )
 
 
-_HONOURS = {"n_scenarios", "tails", "keep", "keep_extremes", "features", "basis"}
+_HONOURS = {"n_scenarios", "tails", "keep", "keep_extremes", "features", "basis", "levels", "loss"}
 METHOD = Method(match_moments, _cost, _HONOURS, _limits, _validate)

@@ -1,4 +1,4 @@
-"""A made-up risk model: a simulator of 20 factors, and 16 books whose losses are not linear in them.
+"""A made-up risk model: a simulator of 20 factors, and 16 books that are not linear in them.
 
 The factors are standardised moves, and a fall is bad. They form four sectors of five.
 """

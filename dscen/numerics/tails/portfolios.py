@@ -10,6 +10,7 @@ from dscen.numerics.scaling import Scaling
 from dscen.numerics.streams import Stream
 from dscen.numerics.tails import tuning
 from dscen.numerics.tails.hinges import Hinges, Projection
+from dscen.numerics.tails.levels import TailSizes, upper_tails
 from dscen.numerics.threads import share, sharing, strips
 
 
@@ -21,14 +22,6 @@ class Directions:
     families: Integers
     shares: Floats
     """The part of the cost that each carries."""
-
-
-@dataclass(frozen=True)
-class TailSizes:
-    """The probabilities beyond the hinges' thresholds, and how much each counts."""
-
-    sizes: tuple[float, ...] = tuning.TAIL_SIZES
-    emphasis: tuple[float, ...] = tuning.EMPHASIS
 
 
 def tail_directions(n_variables: int, own: Floats | None, seed: int) -> Directions:
@@ -75,9 +68,13 @@ def fit_hinges(
     resample = Rows(sample.positions, points, weights).resampled(tuning.QUANTILE_ROWS)
     thresholds, means = np.empty((2, len(tails), len(vectors)))
     variances = np.zeros(len(vectors))
+    is_far = tails < tuning.LEAST_ROUGH_TAIL
 
     def fit(some: slice) -> None:
-        hinges = Hinges.at(np.asarray, tails, _rough_quantiles(resample, vectors[some], tails))
+        quantiles = _rough_quantiles(resample, vectors[some], tails)
+        if is_far.any():
+            quantiles[is_far] = portfolio_tails(points, weights, vectors[some], tails[is_far])[0]
+        hinges = Hinges.at(np.asarray, tails, quantiles)
         sums = np.zeros(hinges.thresholds.shape)
         for rows in strips(len(points), 512):
             losses = points[rows] @ vectors[some].T
@@ -93,6 +90,14 @@ def fit_hinges(
     emphasis = np.array(tail_sizes.emphasis) / np.sum(tail_sizes.emphasis)
     scales = np.sqrt(np.outer(emphasis, directions.shares)) / (tails[:, None] * cvars)
     return Hinges(Projection(scaling, vectors), tails, thresholds, means, scales)
+
+
+def portfolio_tails(points: Floats, weights: Floats, vectors: Floats, tails: Floats) -> Floats:
+    """Return the VaRs and then the CVaRs of the losses along some vectors: (2, tails, vectors)."""
+    found = [
+        upper_tails(vectors[some] @ points.T, weights, tails) for some in strips(len(vectors), 16)
+    ]
+    return np.concatenate(found, axis=2)
 
 
 def _rough_quantiles(resample: Floats, vectors: Floats, tails: Floats) -> Floats:

@@ -9,6 +9,8 @@ SAMPLE_ROWS = 65_536
 """The hinges' targets come from this many rows, which leaves CVaR a sampling error under 1 %."""
 SAMPLE_VALUES = 2**24
 """On a wide panel, the sample has at most this many values: 128 MiB."""
+LEVELS = (0.95, 0.99)
+"""The default levels, whose hinges follow."""
 TAIL_SIZES = (0.004, 0.01, 0.025, 0.05, 0.15)
 EMPHASIS = (0.3, 1.0, 0.6, 1.0, 0.3)
 """The levels 99 % and 95 % count most; their neighbours keep the quantile in place."""
@@ -53,3 +55,31 @@ SWAP_ROUNDS, LEAST_ADDITION, LEAST_SWAP = 20, 1e-6, 1e-5
 """A step must gain these shares of the cost, or it chases rounding."""
 REUSE = 1e-6
 """A row of an earlier part is this much less likely to be drawn: it would waste a place."""
+
+# Levels other than the default ones
+
+NEIGHBOURS = ((0.5, 0.3), (2.0, 0.3))
+"""Beside each level, hinges at these multiples of its tail, with this emphasis."""
+BODY = (0.1, 0.2)
+"""The tail and emphasis of one more hinge, so that far levels do not leave the rest to chance."""
+WIDEST_TAIL, LEAST_SPACING = 0.75, 1.3
+"""Tails that differ by a smaller factor than the spacing share one hinge."""
+LEAST_ROUGH_TAIL = 0.004
+"""The resample has too few rows in a thinner tail, whose threshold then comes from all rows."""
+NOTED_ERROR = 0.05
+"""A level whose typical CVaR error is larger gets a note, as does a loss whose worst one is."""
+
+# The user's own losses
+
+LOSS_ROWS, LOSS_EXTREMES = 131_072, 4096
+"""The most random and far rows that the function sees. The pursuit's atoms may add 12,000."""
+LOSS_PRICE = 16.0
+"""Of the losses' mean squared error, beside that of the random portfolios."""
+LOSS_FACTORS = (0.7, 0.9, 1.0, 1.1, 1.4)
+BAND_PRICES = (0.1, 0.1, 0.1, 0.1)
+"""Hinges lie at these multiples of each tail. The quantiles between each two have these prices,
+beside the CVaR's of 1."""
+BELOW_CAP = 0.02
+"""No hinge is nearer to a loss's greatest value than this share of its CVaR less its mean."""
+LOSS_CANDIDATES = 0.5
+"""This share of the candidates is drawn from the losses' tails."""

@@ -7,7 +7,8 @@ from dscen.numerics.rows import Rows, Selection
 from dscen.numerics.scaling import Scaling
 from dscen.numerics.tails.costs import HingeCost
 from dscen.numerics.tails.hinges import Hinges
-from dscen.numerics.tails.portfolios import TailSizes, fit_hinges, most_hinges, tail_directions
+from dscen.numerics.tails.levels import TailSizes
+from dscen.numerics.tails.portfolios import fit_hinges, most_hinges, tail_directions
 from tests import oracles
 
 POINTS = np.random.default_rng(0).standard_t(5, (4000, 3))

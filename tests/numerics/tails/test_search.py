@@ -5,7 +5,8 @@ from dscen.numerics.rows import Selection
 from dscen.numerics.scaling import Scaling
 from dscen.numerics.solvers.pursuit import Pursuit
 from dscen.numerics.tails.costs import HingeCost
-from dscen.numerics.tails.portfolios import TailSizes, fit_hinges, tail_directions
+from dscen.numerics.tails.levels import TailSizes
+from dscen.numerics.tails.portfolios import fit_hinges, tail_directions
 from dscen.numerics.tails.search import HeldMeans, TailSearch
 from tests import oracles
 from tests.numerics.planted import kernel_and_pool
