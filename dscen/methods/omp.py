@@ -76,6 +76,7 @@ def scan_request(width: int, options: Options) -> ScanRequest:
         features=options.features,
         keep=options.keep,
         keep_extremes=options.keep_extremes,
+        far_tails=options.loss is not None or max(options.levels) > max(tuning.LEVELS),
     )
 
 
