@@ -20,6 +20,7 @@ from dscen.panel.numbers import is_a
 from dscen.phrases import listing
 from dscen.readers.cubes.arrays import array_cube, npy_cube, npy_records
 from dscen.readers.cubes.fields import Cube
+from dscen.readers.tables.arrow_types import with_plain_numbers
 from dscen.readers.tables.dataframes import DataFrameSource
 from dscen.readers.tables.files import NETCDF_SIGNATURES, TableFile, netcdf_members
 from dscen.readers.tables.opening import is_table
@@ -92,6 +93,7 @@ def _refuse_conventions(options: PanelOptions, source: str) -> None:
 
 
 def _in_memory(source: Any, options: PanelOptions) -> Cube | DataFrameSource:
+    source = with_plain_numbers(source)
     # Arrow and Polars tables, whose names and dates NumPy would lose.
     if hasattr(source, "to_pandas") and hasattr(source, "columns"):
         return DataFrameSource(source.to_pandas(), options, "the table")
@@ -207,6 +209,7 @@ def _zipped_zarr(location: Location, options: PanelOptions) -> Cube:
 def _not_found(location: Location) -> DscenError:
     if "*" in location.url:
         return DscenError(f"The pattern {location} matches no tables.\n{_SEVERAL}")
+    location.info()  # A web server's refusal is raised as such.
     hint = ""
     if location.is_local:
         folder, name = os.path.split(location.path)

@@ -5,6 +5,7 @@ The private names of fsspec and s3fs are used only here, each with a fallback.
 
 import errno
 import os
+import re
 import threading
 from collections.abc import AsyncIterator, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +13,7 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any, TypeAlias
 
+from dscen.storage import web
 from dscen.storage.read_ahead import MOST_REQUESTS
 from dscen.storage.zarr_internals import run_in_zarrs_loop
 
@@ -29,12 +31,27 @@ def connect(url: str) -> tuple[Any, str]:
     from fsspec.config import conf
     from fsspec.core import url_to_fs
 
+    if url.startswith(web.PREFIXES):
+        return url_to_fs(url, **web.settings())
+    if chain := re.fullmatch(r"(.*?::)((https?)://.*)", url):
+        links, address, protocol = chain.groups()
+        options = {protocol: web.settings()}
+        if "cache" not in links and not _can_seek(*connect(address)):
+            # An archive is read at many places. An earlier connection's copy may be stale.
+            url = f"{links}simplecache::{address}"
+            options["simplecache"] = {"skip_instance_cache": True}
+        return url_to_fs(url, **options)
     if not url.startswith(("s3://", "s3a://")):
         return url_to_fs(url)
     # botocore opens only ten connections unless it is told otherwise.
     chosen = {**conf.get("s3", {}), **conf.get("s3a", {})}.get("config_kwargs") or {}
     settings = {"max_pool_connections": MOST_REQUESTS, **chosen}
     return _connector(os.getpid()).submit(url_to_fs, url, config_kwargs=settings).result()
+
+
+def _can_seek(fs: Any, url: str) -> bool:
+    """Tell whether fsspec can move about in a file that it opens on a web server."""
+    return size_for_ranges(fs, url) is not None and bool(fs.info(url)["size"])
 
 
 @cache
@@ -130,6 +147,9 @@ def fetch(fs: Any, path: str, start: int, length: int | None) -> bytes:
     end = None if length is None or start < 0 else start + length
     if has_protocol(fs, "s3"):
         return _fetch_from_s3(fs, path, start, end)
+    if length and is_web(fs):
+        part = _awaited(fs, web.read_range, fs, path, start, length)
+        return fetch(fs, path, 0, None)[start:][:length] if part is None else part
     with exclusive(fs):
         try:
             data = bytes(call(fs, "cat_file", path, start=start or None, end=end))
@@ -137,8 +157,17 @@ def fetch(fs: Any, path: str, start: int, length: int | None) -> bytes:
             if not forget_listings(fs):
                 raise
             data = bytes(call(fs, "cat_file", path, start=start or None, end=end))
-    # Some web servers ignore a range, and send everything.
+    # A web server behind another file system may ignore a range, and send everything.
     return data if length is None or len(data) <= length else data[start:end]
+
+
+def is_web(fs: Any) -> bool:
+    return has_protocol(fs, "http", "https")
+
+
+def size_for_ranges(fs: Any, url: str) -> int | None:
+    """Return the size of a file on a web server that sends parts of it, and else `None`."""
+    return _awaited(fs, web.size_for_ranges, fs, url)
 
 
 def entries(fs: Any, path: str) -> Iterator[Entry]:

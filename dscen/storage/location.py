@@ -1,10 +1,10 @@
 """A path or URL that workers can use too."""
 
+import io
 import os
 import re
 import shutil
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -12,9 +12,9 @@ from typing import IO, Any, TypeVar
 from urllib.parse import unquote
 
 from dscen.errors import DscenError, import_extra
-from dscen.storage import filesystems
+from dscen.storage import filesystems, web
 from dscen.storage.redaction import redact, redact_about
-from dscen.storage.retries import with_retries
+from dscen.storage.retries import StorageError, true_cause, with_retries
 
 T = TypeVar("T")
 
@@ -80,7 +80,7 @@ class Location:
             return replace(self, key=self.key.rpartition("/")[0])
         if self.is_local:
             return Location.of(Path(self.root).parent)
-        if self.root.startswith(("http://", "https://")):
+        if self.root.startswith(web.PREFIXES):
             return None
         link = self._named_link
         above = link.rpartition("/")[0]
@@ -144,14 +144,26 @@ class Location:
         return with_retries(action, verb=verb, url=self.url)
 
     def exists(self) -> bool:
-        return self.info() is not None
+        return self._probe() is not None
 
     def is_dir(self) -> bool:
-        return (self.info() or {}).get("type") == "directory"
+        return (self._probe() or {}).get("type") == "directory"
 
     def size(self) -> int:
         """Return the bytes in this file, or 0 for a folder or an absent file."""
-        return int((self.info() or {}).get("size") or 0)
+        info = self.info()
+        if info and not info.get("size") and self._is_on_web:
+            return self._size_for_ranges() or len(self.read() or b"")
+        return int((info or {}).get("size") or 0)
+
+    def sends_parts(self) -> bool:
+        """Tell whether a part of the file can be read alone, which not every web server allows."""
+        return not self._is_on_web or self._size_for_ranges() is not None
+
+    def download(self, path: str) -> None:
+        """Copy a remote file to a local path."""
+        options = web.download_settings(self.fs) if self._is_on_web else {}
+        self.attempt("read", lambda: self.fs.get_file(self.path, path, **options))
 
     def read(self, key: str = "", start: int = 0, length: int | None = None) -> bytes | None:
         """Read the file at `key` below here, or return `None` if it is absent.
@@ -171,6 +183,10 @@ class Location:
         """Open the file for reading. Reads from the open file are not retried by dscen."""
         if self.is_local:
             return self.attempt("read", lambda: Path(self.path).open("rb"))
+        if self._is_on_web:
+            if (size := self._size_for_ranges()) is None:
+                return io.BytesIO(self.read() or b"")
+            return self.attempt("read", lambda: self.fs.open(self.path, "rb", size=size))
         if filesystems.archive_in(self.fs) is None:
             return self.attempt("read", lambda: self._fresh_fs().open(self.path, "rb"))
         # Another thread may be reading, so the archive is opened anew, for as long as the member.
@@ -225,7 +241,12 @@ class Location:
 
     def all_keys(self) -> list[str]:
         """Return the sorted keys of all files below. A lone file's key is ""."""
-        return self.attempt("list", lambda: sorted(key for key, _ in self.entries()))
+
+        def keys() -> list[str]:
+            # Some tools mark a folder in an object store by an empty object that ends in a slash.
+            return [key for key, info in self.entries() if not info.get("name", "").endswith("/")]
+
+        return sorted(self.attempt("list", keys))
 
     def entries(self) -> Iterator[filesystems.Entry]:
         """Yield the files below, in any order. Use it inside `attempt`."""
@@ -243,6 +264,25 @@ class Location:
             return {"type": "directory"} if path.is_dir() else {"size": path.stat().st_size}
 
         return self.attempt("reach", partial(_unless_absent, info))
+
+    def _probe(self) -> dict[str, Any] | None:
+        """Return `info`, but take a web server's refusal for absence.
+
+        Many answer 403 for a folder, or for any address but the one that was signed.
+        """
+        try:
+            return self.info()
+        except DscenError as error:
+            if isinstance(error, StorageError) or not self.root.startswith(web.PREFIXES):
+                raise
+        return None
+
+    @property
+    def _is_on_web(self) -> bool:
+        return not self.is_local and filesystems.is_web(self.fs)
+
+    def _size_for_ranges(self) -> int | None:
+        return self.attempt("read", lambda: filesystems.size_for_ranges(self.fs, self.path))
 
     def _path_of(self, key: str) -> str:
         return _join(self.root if self.is_local else self._connection[1], _join(self.key, key))
@@ -304,15 +344,18 @@ def _is_same(first: Path, second: Path) -> bool:
 
 
 def _unless_absent(request: Callable[[], T]) -> T | None:
-    with suppress(*filesystems.ABSENT):
+    try:
         return request()
+    except filesystems.ABSENT as error:
+        if true_cause(error) is not error:
+            raise
     return None
 
 
 def _join(base: str, key: str) -> str:
     if not base or not key:
         return base or key
-    if base.startswith(("http://", "https://")):
+    if base.startswith(web.PREFIXES):
         path, mark, query = base.partition("?")
         return f"{path.rstrip('/')}/{key}{mark}{query}"
     return f"{base}/{key}"

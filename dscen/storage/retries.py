@@ -23,6 +23,7 @@ _WRONG_REQUEST = {errno.EINVAL, errno.EROFS, errno.ENAMETOOLONG, errno.ELOOP, er
 _WRONG_PATH = (FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError)
 # By name, since the packages that define them are optional.
 _NO_ACCESS = {"NoCredentialsError", "PartialCredentialsError", "ProfileNotFound"}
+_MALFORMED = {"ParamValidationError", "InvalidURL", "InvalidUrlClientError"}
 _NETWORK_PACKAGES = {"aiobotocore", "aiohttp", "botocore", "gcsfs", "azure", "http", "urllib3"}
 
 
@@ -68,20 +69,29 @@ def with_retries(action: Callable[[], T], *, verb: str, url: str) -> T:
 
 def is_transient(error: Exception) -> bool:
     """Tell whether the same request may succeed a moment later."""
-    status = getattr(error, "status", None)
-    if isinstance(status, int):
+    error = true_cause(error)
+    if (status := _status(error)) is not None:
         return status >= 500 or status in (408, 429)
     if _is_refusal(error) or isinstance(error, _WRONG_PATH):
         return False
     if isinstance(error, OSError):
         return error.errno not in _NO_ROOM | _WRONG_REQUEST
-    kind = type(error)
-    from_network = kind.__module__.partition(".")[0] in _NETWORK_PACKAGES
-    return from_network and kind.__name__ not in ("ParamValidationError", "InvalidURL")
+    is_malformed = type(error).__name__ in _MALFORMED
+    return _package(error) in _NETWORK_PACKAGES and not is_malformed
+
+
+def true_cause(error: Exception) -> Exception:
+    """Return the failure that fsspec's HTTP file system reports as an absent file, if it is one."""
+    cause = error.__cause__
+    if not isinstance(error, FileNotFoundError) or not isinstance(cause, Exception):
+        return error
+    is_from_web = _package(cause) == "aiohttp" or isinstance(cause, TimeoutError | ConnectionError)
+    return cause if is_from_web and _status(cause) != 404 else error
 
 
 def explain(error: Exception, *, verb: str, url: str) -> DscenError:
     """Return the error to show in place of a library's or the system's."""
+    error = true_cause(error)
     cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
     symptom = f"Cannot {verb} {redact(url)}: {redact_about(cause, url).rstrip('.')}."
     if getattr(error, "errno", None) in _NO_ROOM:
@@ -102,5 +112,18 @@ def _is_refusal(error: Exception) -> bool:
     return (
         isinstance(error, PermissionError)
         or type(error).__name__ in _NO_ACCESS
-        or getattr(error, "status", None) in (401, 403)
+        or _status(error) in (401, 403)
     )
+
+
+def _status(error: BaseException) -> int | None:
+    """Return the HTTP status behind an error, as aiohttp, Azure's libraries and gcsfs give it."""
+    if type(error) is OSError and str(error).startswith("Forbidden"):
+        return 403
+    names = ["code"] if _package(error) == "gcsfs" else ["status", "status_code"]
+    found = (str(getattr(error, name, "")) for name in names)
+    return next((int(status) for status in found if status.isdecimal()), None)
+
+
+def _package(error: BaseException) -> str:
+    return type(error).__module__.partition(".")[0]

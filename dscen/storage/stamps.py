@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dscen.errors import warn
-from dscen.storage import filesystems
+from dscen.storage import filesystems, web
 from dscen.storage.location import Location
 from dscen.storage.read_ahead import ReadAhead
 from dscen.storage.retries import with_retries
@@ -91,7 +91,7 @@ def warn_of_no_version(what: object) -> None:
 
 
 def is_on_web(files: Files) -> bool:
-    return files.url.startswith(("http://", "https://"))
+    return files.url.startswith(web.PREFIXES)
 
 
 def _digest(files: Files, versions: Any) -> tuple[str, bool]:

@@ -1,6 +1,6 @@
 """Arrow IPC and Feather files, and objects that give a stream of Arrow batches."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -12,12 +12,18 @@ from dscen.errors import DscenError
 from dscen.panel import Request
 from dscen.panel.names import unique_names
 from dscen.panel.numbers import is_a
+from dscen.readers.tables.arrow_types import (
+    common_schema,
+    converted,
+    plain_type,
+    with_plain_numbers,
+)
 from dscen.readers.tables.files import TableFile
 from dscen.readers.tables.limits import require_same_columns
 from dscen.readers.tables.options import TableOptions
 from dscen.readers.tables.pieces import Spool
 from dscen.readers.tables.source import Table
-from dscen.readers.tables.typed_columns import OPTIONS, pandas_names, plain_type, typed_table
+from dscen.readers.tables.typed_columns import OPTIONS, pandas_names, typed_table
 from dscen.storage.layout import rows_per_block
 
 _FILE, _STREAM, _FIRST_FEATHER = b"ARROW1", b"\xff\xff\xff\xff", b"FEA1"
@@ -41,10 +47,14 @@ def read_arrow_files(
     files: Sequence[TableFile], name: str, request: Request, options: TableOptions
 ) -> Table:
     options.refuse_all_but(OPTIONS, f"the Arrow table {name}")
-    copy = _Copy()
+    schemas = {}
     for file in files:
-        with _batches(file) as (schema, batches):
-            copy.add(file.name, schema, batches)
+        with _batches(file) as (schema, _):
+            schemas[file.name] = schema
+    copy = _Copy(schemas)
+    for file in files:
+        with _batches(file) as (_, batches):
+            copy.add(file.name, batches)
     return copy.table(name, request, options)
 
 
@@ -54,11 +64,12 @@ def read_stream(source: Any, request: Request, options: TableOptions) -> Table:
     options.refuse_all_but(OPTIONS, name)
     if is_a(source, "polars", "LazyFrame"):
         streams = hasattr(source, "collect_batches")
+        source = with_plain_numbers(source)
         source = source.collect_batches() if streams else source.collect()
-    copy = _Copy()
     try:
         reader = pa.RecordBatchReader.from_stream(source)
-        copy.add(name, reader.schema, reader)
+        copy = _Copy({name: reader.schema})
+        copy.add(name, reader)
     except (DscenError, MemoryError):
         raise
     except Exception as error:  # Each library has errors of its own.
@@ -83,28 +94,31 @@ def _batches(file: TableFile) -> Iterator[tuple[pa.Schema, Any]]:
 
 
 class _Copy:
-    """Copies batches into pieces of about a block, all with the types of the first file."""
+    """Copies the batches of some files into pieces of about a block, all with the same types."""
 
-    def __init__(self) -> None:
+    def __init__(self, schemas: Mapping[str, pa.Schema]):
         self._spool = Spool()
-        self._first: tuple[str, pa.Schema, list[str]] | None = None
+        self._index: set[str] = set()
+        self._places: dict[str, dict[str, int]] = {}
+        plain = {}
+        for file, stored in schemas.items():
+            fields = map(pa.Field.with_name, stored, unique_names(stored.names))
+            stored = pa.schema(fields, stored.metadata)
+            names, index = pandas_names(stored)
+            self._index.update(index)
+            self._places[file] = {new: stored.get_field_index(old) for new, old in names.items()}
+            types = [plain_type(stored.field(old).type) for old in names.values()]
+            plain[file] = pa.schema(zip(names, types, strict=True))
+        require_same_columns([(file, schema.names) for file, schema in plain.items()])
+        self._schema = common_schema(plain)
 
-    def add(self, name: str, stored: pa.Schema, batches: Any) -> None:
-        stored = pa.schema(
-            map(pa.Field.with_name, stored, unique_names(stored.names)), stored.metadata
-        )
-        names, index = pandas_names(stored)
-        own = pa.schema([(new, plain_type(stored.field(old).type)) for new, old in names.items()])
-        if self._first is None:
-            self._first = (name, own, index)
-        first_name, schema, _ = self._first
-        require_same_columns([(first_name, schema.names), (name, own.names)])
-        step, held = rows_per_block(len(schema)), []
+    def add(self, file: str, batches: Iterable[pa.RecordBatch]) -> None:
+        schema, places = self._schema, self._places[file]
+        step = rows_per_block(len(schema))
+        held: list[pa.Table] = []
         for batch in batches:
-            columns = dict(zip(stored.names, batch.columns, strict=True))
-            whole = pa.table(
-                [_cast(columns[names[f.name]], f, name) for f in schema], schema=schema
-            )
+            columns = [converted(batch[places[field.name]], field, file) for field in schema]
+            whole = pa.table(columns, schema=schema)
             for start in range(0, len(whole), step):
                 # Taken, not sliced: a slice pickles with all the rows of its table.
                 rows = np.arange(start, min(start + step, len(whole)))
@@ -114,27 +128,11 @@ class _Copy:
         self._keep(held)
 
     def table(self, name: str, request: Request, options: TableOptions) -> Table:
-        assert self._first is not None
-        _, schema, index = self._first
-        table = typed_table(name, self._spool.pieces, schema, index, request, options, None)
+        pieces = self._spool.pieces
+        table = typed_table(name, pieces, self._schema, self._index, request, options, None)
         return replace(table, keep_alive=self._spool)
 
     def _keep(self, held: list[pa.Table]) -> None:
         if held:
             self._spool.add(pa.concat_tables(held).combine_chunks(), "")
             held.clear()
-
-
-def _cast(values: pa.Array, wanted: pa.Field, owner: str) -> pa.Array:
-    try:
-        if pa.types.is_dictionary(values.type):
-            values = values.dictionary.cast(wanted.type).take(values.indices)
-        is_narrowed = pa.types.is_floating(values.type) and values.type != wanted.type
-        if not is_narrowed or wanted.type == pa.float64():
-            return values.cast(wanted.type)
-    except pa.ArrowException:
-        pass
-    raise DscenError(
-        f'Column "{wanted.name}" is {values.type} in {owner}, but {wanted.type} in the first '
-        "file.\nGive it one type in all files."
-    )

@@ -68,10 +68,10 @@ class TableFile:
         self._nearest = location
         self._content = _drain(location) if _is_pipe(location) else None
         if not location.is_local and (in_parts or location.suffix in PARQUET):
-            self._content = _unless_ranges_work(location)
+            self._content = None if location.sends_parts() else location.read()
         elif not location.is_local:
             copy = scratch_file(self)
-            location.attempt("read", lambda: location.fs.get_file(location.path, copy))
+            location.download(copy)
             self._nearest = Location.of(copy)
 
     @cached_property
@@ -139,6 +139,8 @@ class TableFile:
     def _explained(self, error: Exception) -> Exception:
         # Unpackers raise plain OSErrors; those of a disk or a network have a number or a subclass.
         plain = type(error) in (OSError, gzip.BadGzipFile) and not getattr(error, "errno", None)
+        if isinstance(error, pa.ArrowNotImplementedError):
+            return damaged(self.name, error)
         if isinstance(error, DAMAGE) and (plain or not isinstance(error, OSError)):
             return damaged(self.name, error)
         if isinstance(error, OSError) or not self._nearest.is_local:
@@ -161,6 +163,13 @@ def read_chunks(stream: IO[bytes]) -> Iterator[bytes]:
 
 
 def damaged(name: str, cause: object) -> DscenError:
+    """Return the error for a file that cannot be decoded."""
+    if isinstance(cause, pa.ArrowNotImplementedError):
+        return DscenError(
+            f"{name} holds something that PyArrow cannot read: {str(cause).rstrip('.')}.\nWrite it "
+            "again with plainer types, such as Int64 for Polars' Int128, or pass the result of "
+            "polars.scan_parquet or polars.scan_ipc to dscen in Python."
+        )
     return DscenError(
         f"{name} is truncated or damaged: {str(cause).rstrip('.')}.\nDownload or export it again."
     )
@@ -250,14 +259,6 @@ def is_visible(key: str) -> bool:
 def natural_order(path: str) -> list[Any]:
     """Return a key for sorting by which part.2 comes before part.10."""
     return [int(run) if i % 2 else run for i, run in enumerate(re.split("([0-9]+)", path))]
-
-
-def _unless_ranges_work(location: Location) -> bytes | None:
-    """Return the whole file if the web server sends it when asked for a part, and else `None`."""
-    if not location.url.startswith(("http://", "https://")):
-        return None
-    data = location.attempt("read", lambda: location.fs.cat_file(location.path, start=0, end=4))
-    return data if len(data) > 4 else None
 
 
 def _is_pipe(location: Location) -> bool:

@@ -48,7 +48,7 @@ def is_table(source: Any) -> bool:
     locations = [Location.of(path) for path in paths]
     if len(locations) > 1:
         for location in locations:
-            if not location.exists() and not is_glob(location):
+            if not is_glob(location) and location.info() is None:
                 raise DscenError(f"{location} does not exist. Check the path or URL.")
     return bool(locations) and all(map(_is_table_at, locations))
 
@@ -112,7 +112,7 @@ def _read_delta(folder: Location, request: Request, options: TableOptions) -> Ta
     from dscen.readers.tables.parquet import read_parquet
 
     log = read_delta_log(folder)
-    files = sorted(log.partitions, key=lambda file: natural_order(file.key))
+    files = sorted(log.partitions, key=lambda file: (log.ages[file], natural_order(file.key)))
     table = read_parquet(files, [], folder.name, request, options, log)
     note = f"Read version {log.version} of the Delta table, from {counted(len(files), 'file')}."
     table.remarks.notes.insert(0, note)

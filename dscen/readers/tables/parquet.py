@@ -15,6 +15,7 @@ from dscen.arrays import Integers
 from dscen.errors import DscenError
 from dscen.panel import Request
 from dscen.phrases import listing
+from dscen.readers.tables.arrow_types import common_schema, converted, plain_type
 from dscen.readers.tables.files import TableFile, damaged
 from dscen.readers.tables.limits import require_same_columns
 from dscen.readers.tables.options import TableOptions
@@ -29,9 +30,7 @@ from dscen.readers.tables.source import Rows, Table
 from dscen.readers.tables.table_logs import DeltaTable
 from dscen.readers.tables.typed_columns import (
     OPTIONS,
-    is_real,
     pandas_names,
-    plain_type,
     typed_table,
 )
 from dscen.storage import Location
@@ -53,7 +52,7 @@ class ParquetPiece:
     group_sizes: tuple[int, ...]
     stored_names: Mapping[str, str]
     """What the file calls each of its columns."""
-    made: Mapping[str, str | range | None]
+    made: Mapping[str, pa.Scalar | range]
     """The columns that are not stored: a folder's value, or the range of a pandas index."""
     schema: pa.Schema
     is_alone: bool = True
@@ -61,6 +60,8 @@ class ParquetPiece:
     """The footer of a distant file, whose bytes are requested ahead."""
     opened: tuple[PlannedFile, pq.FileMetaData] | None = None
     """The open file, if those requests are under way already."""
+    int96_unit: str = "ns"
+    """The unit in which Parquet's old type for times is read."""
 
     @property
     def n_rows(self) -> int:
@@ -113,7 +114,7 @@ class ParquetPiece:
         if self.footer and not opened:
             opened = next(open_in_turn([self._wanted(rows)]))
         starts, step = np.cumsum([0, *self.group_sizes]), rows_per_block(len(self.schema))
-        with _opened(self.location, opened) as file:
+        with _opened(self.location, opened, self.int96_unit) as file:
             if _group_sizes(file) != self.group_sizes:
                 raise changed(self.location)
             for group in self._groups(rows):
@@ -129,11 +130,9 @@ class ParquetPiece:
                 values = batch[self.stored_names[column.name]]
             elif isinstance(made := self.made[column.name], range):
                 values = pa.array(made.start + made.step * np.arange(first, first + len(batch)))
-            elif made is None:
-                values = pa.nulls(len(batch), column.type)
             else:
-                values = pa.repeat(pa.scalar(made, pa.string()), len(batch))
-            columns.append(values.cast(column.type))
+                values = pa.repeat(made, len(batch))
+            columns.append(converted(values, column, self.location))
         return pa.table(columns, schema=self.schema)
 
 
@@ -147,19 +146,24 @@ def read_parquet(
 ) -> Table:
     """Describe Parquet files as one table. A folder such as year=2024 below a root gives a label.
 
-    A Delta table's `log` has those labels instead, and the columns that older files lack.
+    A Delta table's `log` has those labels instead, and says which columns there are.
     """
     options.refuse_all_but(OPTIONS, f"the Parquet table {name}")
     partitions = log.partitions if log else {file: _partitions(file, roots) for file in files}
     described = list(_described(files, partitions))
     pieces = [piece for piece, _ in described if piece.n_rows] or [described[0][0]]
-    if log:
-        pieces = [_with_later_columns(piece, log.schema) for piece in pieces]
-    require_same_columns([(str(piece.location), piece.schema.names) for piece in pieces])
-    schema = pa.schema([_common_field(column, pieces) for column in pieces[0].schema.names])
-    pieces = [replace(piece, schema=schema) for piece in pieces]
     index = {column for _, columns in described for column in columns}
+    if log:
+        index.update(log.partition_columns)
+        schema, logged = _logged_columns(log, pieces)
+        pieces = [_as_logged(piece, log, schema, logged) for piece in pieces]
+    else:
+        require_same_columns([(str(piece.location), piece.schema.names) for piece in pieces])
+        schema = common_schema({str(piece.location): piece.schema for piece in pieces})
+        pieces = [replace(piece, schema=schema) for piece in pieces]
     table = typed_table(name, pieces, schema, index, request, options, FileStamps(files))
+    if log and _takes_numbers_from_log(table, log, pieces):
+        table = replace(table, stamp=FileStamps([*files, log.commit]))
     footers = [piece.footer for piece in pieces if piece.footer]
     if len(footers) == len(pieces):
         return replace(table, in_turn=_requested_ahead, ahead_bytes=ahead_bytes(footers))
@@ -173,7 +177,7 @@ def _requested_ahead(pieces: Sequence[Any], rows: Sequence[Rows]) -> Iterator[Pa
 
 @contextmanager
 def _opened(
-    location: Location, planned: tuple[PlannedFile, pq.FileMetaData] | None = None
+    location: Location, planned: tuple[PlannedFile, pq.FileMetaData] | None, int96_unit: str = "ns"
 ) -> Iterator[pq.ParquetFile]:
     source, metadata = planned or (None, None)
     with nullcontext(source) if planned else TableFile(location, in_parts=True).open() as stream:
@@ -184,6 +188,7 @@ def _opened(
                 metadata=metadata,
                 buffer_size=BUFFER_BYTES,
                 pre_buffer=False,
+                coerce_int96_timestamp_unit=int96_unit,
                 page_checksum_verification=True,
             )
         except DscenError:
@@ -199,7 +204,7 @@ def _group_sizes(file: pq.ParquetFile) -> tuple[int, ...]:
 
 
 def _described(
-    files: Sequence[Location], partitions: Mapping[Location, Mapping[str, str | None]]
+    files: Sequence[Location], partitions: Mapping[Location, Mapping[str, pa.Scalar]]
 ) -> Iterator[tuple[ParquetPiece, list[str]]]:
     def footer_of(location: Location) -> Footer | None:
         in_ranges = location.is_distant and not TableFile(location, in_parts=True).is_held
@@ -214,7 +219,7 @@ def _described(
 
 
 def _describe(
-    location: Location, footer: Footer | None, partitions: Mapping[str, str | None], is_alone: bool
+    location: Location, footer: Footer | None, partitions: Mapping[str, pa.Scalar], is_alone: bool
 ) -> tuple[ParquetPiece, list[str]]:
     """Return the file, and those of its columns that are an index or come from its folders."""
     planned = None
@@ -227,41 +232,69 @@ def _describe(
         raise DscenError(f"{location} has several columns named {listing(repeated)}. Rename them.")
     described: list[Any] = (stored.pandas_metadata or {}).get("index_columns", [])
     names, level_names = pandas_names(stored)
-    made: dict[str, str | range | None] = {}
+    made: dict[str, pa.Scalar | range] = {}
     for level in described:
         if isinstance(level, dict) and level["name"] is not None:
             values = range(level["start"], level["stop"], level["step"])
             if len(values) == sum(sizes):
                 made[str(level["name"])] = values
     made = {k: v for k, v in {**made, **partitions}.items() if k not in names}
-    fields = [(k, pa.int64() if isinstance(v, range) else pa.string()) for k, v in made.items()]
+    fields = [(k, pa.int64() if isinstance(v, range) else v.type) for k, v in made.items()]
     fields += [(name, plain_type(stored.field(given).type)) for name, given in names.items()]
     piece = ParquetPiece(location, sizes, names, made, pa.schema(fields), is_alone)
     return piece, [*made, *level_names]
 
 
-def _with_later_columns(piece: ParquetPiece, schema: pa.Schema) -> ParquetPiece:
-    own = {*piece.schema.names, *piece.stored_names.values()}
-    later = [column for column in schema if column.name not in own]
-    fields = [*piece.schema, *((column.name, plain_type(column.type)) for column in later)]
-    made = {**piece.made, **dict.fromkeys(column.name for column in later)}
-    return replace(piece, made=made, schema=pa.schema(fields))
+def _logged_columns(
+    log: DeltaTable, pieces: Sequence[ParquetPiece]
+) -> tuple[pa.Schema, dict[str, str]]:
+    """Return a Delta table's columns, with the partitions first, and the log's name for each.
+
+    A column that pandas wrote, such as its index, keeps the name that it has in any Parquet file.
+    """
+    shown = {stored: name for piece in pieces for name, stored in piece.stored_names.items()}
+    in_order = dict.fromkeys([*log.partition_columns, *log.schema.names])
+    logged = {shown.get(name, name): name for name in in_order}
+    types = [plain_type(log.schema.field(name).type) for name in logged.values()]
+    return pa.schema(zip(logged, types, strict=True)), logged
 
 
-def _partitions(location: Location, roots: Sequence[str]) -> dict[str, str | None]:
+def _as_logged(
+    piece: ParquetPiece, log: DeltaTable, schema: pa.Schema, logged: Mapping[str, str]
+) -> ParquetPiece:
+    """Give a file the log's columns. Those that it lacks are null, and its others are left out."""
+    # Delta's names ignore case.
+    own = {stored.lower(): stored for stored in piece.stored_names.values()}
+    partitions = log.partitions[piece.location]
+    stored_names, made = {}, {}
+    for column in schema:
+        name = logged[column.name]
+        if name in partitions:
+            made[column.name] = partitions[name]
+        elif name.lower() in own:
+            stored_names[column.name] = own[name.lower()]
+        else:
+            made[column.name] = pa.scalar(None, column.type)
+    # Delta's times are microseconds. As nanoseconds, the year 9999 would overflow unnoticed.
+    return replace(piece, stored_names=stored_names, made=made, schema=schema, int96_unit="us")
+
+
+def _takes_numbers_from_log(table: Table, log: DeltaTable, pieces: Sequence[ParquetPiece]) -> bool:
+    """Tell whether the files alone do not settle the numbers, so a checkpoint must know the log."""
+    numeric = set(table.roles.numeric)
+    respelled = {
+        name
+        for piece in pieces
+        for name, stored in piece.stored_names.items()
+        if name != stored and name.lower() == stored.lower()
+    }
+    return not numeric.isdisjoint([*log.partition_columns, *respelled])
+
+
+def _partitions(location: Location, roots: Sequence[str]) -> dict[str, pa.Scalar]:
     root = max((root for root in roots if location.url.startswith(root)), key=len, default=None)
     folders = [] if root is None else location.url.removeprefix(root).split("/")[:-1]
     pairs = (map(unquote, folder.split("=", 1)) for folder in folders if "=" in folder)
-    return {key: None if value == _HIVE_NULL else value for key, value in pairs}
-
-
-def _common_field(name: str, pieces: Sequence[ParquetPiece]) -> pa.Field:
-    kinds = {piece.schema.field(name).type: piece for piece in pieces}
-    if len(kinds) > 1 and all(map(is_real, kinds)) and not all(map(pa.types.is_integer, kinds)):
-        return pa.field(name, pa.float64())
-    try:
-        schemas = [pa.schema([(name, kind)]) for kind in kinds]
-        return pa.unify_schemas(schemas, promote_options="permissive").field(0)
-    except pa.ArrowException:
-        found = " but ".join(f"{kind} in {piece.location}" for kind, piece in kinds.items())
-        raise DscenError(f'Column "{name}" is {found}.\nGive it one type in all files.') from None
+    return {
+        key: pa.scalar(None if value == _HIVE_NULL else value, pa.string()) for key, value in pairs
+    }

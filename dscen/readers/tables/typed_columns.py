@@ -15,6 +15,7 @@ from dscen.panel.numbers import not_real
 from dscen.panel.roles import Roles
 from dscen.readers.remarks import Remarks
 from dscen.readers.tables import limits
+from dscen.readers.tables.arrow_types import is_real
 from dscen.readers.tables.cells import MissingMarks, matches
 from dscen.readers.tables.guessing.columns import (
     EMPTY,
@@ -98,13 +99,6 @@ def _column_name(stored: str) -> str:
     return stored
 
 
-def plain_type(kind: pa.DataType) -> pa.DataType:
-    """Turn categories into text, since each file has its own; they stay labels that way."""
-    if pa.types.is_binary_view(kind):
-        return pa.binary()
-    return pa.string() if pa.types.is_dictionary(kind) or pa.types.is_string_view(kind) else kind
-
-
 def _cells(table: Table, name: str) -> Iterator[pa.Array]:
     return (as_text(part[0]) for part in table.parts([name]))
 
@@ -147,13 +141,6 @@ def remark_on_undated(
 
 def _is_text(kind: pa.DataType) -> bool:
     return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind))
-
-
-def is_real(kind: pa.DataType) -> bool:
-    if pa.types.is_dictionary(kind):
-        return False
-    tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
-    return any(test(kind) for test in tests)
 
 
 def typed_kinds(
