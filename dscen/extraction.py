@@ -33,6 +33,7 @@ def extract(
     tol: float | None = None,
     levels: ArrayLike | None = None,
     loss: ArrayLike | Callable[[Floats], ArrayLike] | None = None,
+    equal_weights: bool = False,
     checkpoint: str | PathLike[str] | None = None,
     progress: Callable[[Progress], None] | None = None,
     **unknown: Never,
@@ -62,6 +63,8 @@ def extract(
         levels: The levels whose VaR and CVaR matter, from 0.5 to 0.99999; by default 0.95 and 0.99.
         loss: Holdings, or a function from an (n, d) block to (n, k) losses, as for `evaluate`.
             Their upper tails come before all others. The function sees at most 150,000 rows.
+        equal_weights: Return exactly `n_scenarios` distinct rows, all equally likely. Their moments
+            are then only close.
         checkpoint: A folder or URL that saves the work, so that a rerun goes on from there.
         progress: Called with a `Progress` as each pass advances.
 
@@ -96,6 +99,7 @@ def extract(
         tol=tol,
         levels=levels,
         loss=loss,
+        equal_weights=equal_weights,
     )
     notes = require_fit(panel, options)
     runner = Runner(

@@ -296,6 +296,13 @@ def _method_flags(parser: argparse.ArgumentParser) -> None:
         help="An importable Python function of a block of rows, whose means are matched too.",
     )
     add(
+        "--equal-weights",
+        action="store_const",
+        const=True,
+        help="Exactly M equally likely rows, for tools that take no weights. The moments are "
+        "then only close.",
+    )
+    add(
         "--basis",
         choices=("full", "sample"),
         help="sample is as exact as full (default), and much faster for many variables.",

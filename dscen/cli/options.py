@@ -47,7 +47,7 @@ def with_panel_options(read: Callable[..., _Opened], arguments: Namespace) -> _O
 
 
 def method_options(arguments: Namespace, panel: Panel) -> dict[str, Any]:
-    options = given(arguments, *_METHOD) | _extremes(arguments, panel)
+    options = given(arguments, *_METHOD, "equal_weights") | _extremes(arguments, panel)
     if arguments.portfolios is not None:
         options["loss"] = named_table(arguments.portfolios)
     if arguments.tail_directions is not None:

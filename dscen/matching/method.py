@@ -41,6 +41,7 @@ class Options:
     given_levels: tuple[float, ...] = ()
     """They ascend."""
     loss: Losses | None = None
+    equal_weights: bool = False
 
     @property
     def levels(self) -> tuple[float, ...]:

@@ -35,6 +35,7 @@ def read_options(
     tol: float | None = None,
     levels: Any = None,
     loss: Any = None,
+    equal_weights: bool = False,
 ) -> Options:
     """Validate the arguments of `extract` against the panel's metadata."""
     one_of("method", method, tuple(METHODS))
@@ -43,6 +44,8 @@ def read_options(
         raise DscenError("`features` must be a function from an (n, d) array to an (n, k) array.")
     if tol is not None and not (isinstance(tol, numbers.Real) and 0 <= tol < 1):
         raise DscenError(f"`tol` is a relative error, at least 0 and below 1; got {tol!r}.")
+    if not isinstance(equal_weights, bool | np.bool_):
+        raise DscenError(f"`equal_weights` must be True or False; got {equal_weights!r}.")
     switch = isinstance(tails, bool | np.bool_)
     options = Options(
         order=whole_number("order", order, 1),
@@ -58,6 +61,7 @@ def read_options(
         tol=Options.tol if tol is None else float(tol),
         given_levels=() if levels is None else _levels(levels),
         loss=None if loss is None else _losses(loss, panel),
+        equal_weights=bool(equal_weights),
     )
     if levels is not None and loss is None and not options.tails:
         raise DscenError(
@@ -74,6 +78,7 @@ def read_options(
         "tol": tol is not None,
         "levels": levels is not None,
         "loss": loss is not None,
+        "equal_weights": options.equal_weights,
     }
     for name, is_given in given.items():
         if is_given:

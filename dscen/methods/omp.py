@@ -11,8 +11,10 @@ from dscen.matching import Job, Method, Options, from_rows
 from dscen.matching.bases import holdable_degrees
 from dscen.matching.chooser import Choice, Chooser
 from dscen.matching.costs import ScenarioCosts
+from dscen.matching.equal_weights import require_equal_count
 from dscen.matching.level_notes import notes_on_levels
 from dscen.matching.method import MOST_MOMENTS, is_wide, refuse_too_many_moments, refuse_too_wide
+from dscen.methods.equally_likely import equal_job, equally_likely
 from dscen.numerics.moments import n_monomials
 from dscen.numerics.moments.accuracy import EXACT
 from dscen.numerics.rows import Rows
@@ -32,6 +34,8 @@ _FEW_SCENARIOS = 40
 def match_moments(runner: Runner, options: Options) -> Scenarios:
     """Sum the moments, form an orthonormal basis, pursue atoms, and find their weights."""
     scan = scan_panel(runner, scan_request(runner.panel.n_variables, options))
+    if options.equal_weights:
+        return equally_likely(runner, options, scan)
     chooser = chooser_for(runner, options, scan)
     with runner.stage("basis"):
         bases = chooser.orthonormal_bases()
@@ -58,7 +62,7 @@ def scan_request(width: int, options: Options) -> ScanRequest:
     n_held = min(n_moments, count or n_moments, MOST_MOMENTS)
     n_random = max(16 * n_held, tuning.SAMPLE_ROWS if options.tails else 4096)
     n_extreme = max(4 * n_held, 256)
-    if options.tails or n_held < n_moments:
+    if options.tails or options.equal_weights or n_held < n_moments:
         n_random = max(n_random, 8 * (count or 0))
     if options.loss:
         n_random = max(tuning.LOSS_ROWS - len(options.keep), 4096)
@@ -69,7 +73,7 @@ def scan_request(width: int, options: Options) -> ScanRequest:
         n_extreme = min(n_extreme, tuning.LOSS_EXTREMES)
     return ScanRequest(
         options.order,
-        matrix=options.basis == "full" and n_held == n_moments,
+        matrix=options.basis == "full" and n_held == n_moments and not options.equal_weights,
         n_random=n_random,
         n_extreme=n_extreme,
         seed=options.seed,
@@ -154,7 +158,9 @@ def _limits(panel: Panel, options: Options) -> None:
 
 def _validate(panel: Panel, options: Options) -> None:
     # Only the scan can count extremes and features, and it is followed by the same check.
-    if not (options.keep_extremes or options.features):
+    if options.equal_weights:
+        require_equal_count(options.n_scenarios, panel.n_rows, len(options.keep))
+    elif not (options.keep_extremes or options.features):
         _refuse_too_few(panel, options, len(options.keep), 0)
 
 
@@ -176,7 +182,7 @@ def _cost(job: Job, options: Options) -> Job:
         n_factors=job.n_moments if request.matrix else n_monomials(width, options.order),
         pool_rows=request.n_random + request.n_extreme + len(options.keep),
     )
-    has_aim = options.tails or options.loss or held != counts[0]
+    has_aim = options.tails or options.loss or options.equal_weights or held != counts[0]
     if not has_aim or (options.n_scenarios or 0) >= job.n_rows:
         return job
     part = min(size, largest_part(held))
@@ -184,13 +190,15 @@ def _cost(job: Job, options: Options) -> Job:
     n_hinges = most_hinges(width, own, TailSizes.around(options.levels)) if options.tails else 0
     if options.loss:
         n_hinges += len(options.loss.names) * len(options.levels) * len(tuning.LOSS_FACTORS)
-    return replace(
+    job = replace(
         job,
         n_weighed=min(part + n_candidates(part), job.n_rows),
         n_costs=n_hinges + 2 * options.order * width,
         n_parts=-(-size // part),
     )
+    return equal_job(job, size) if options.equal_weights else job
 
 
 _HONOURS = {"n_scenarios", "tails", "keep", "keep_extremes", "features", "basis", "levels", "loss"}
+_HONOURS |= {"equal_weights"}
 METHOD = Method(match_moments, _cost, _HONOURS, _limits, _validate)

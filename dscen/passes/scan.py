@@ -217,7 +217,8 @@ class ScanTotals:
             sequence = standard_moments = covariance.standard_moments
         features, feature_means = statistic.feature_sums.standardised(self.feature_sums, total)
         importance = Importance(statistic.coordinates, statistic.request.far_tails)
-        sample = pool.sample.weighted(importance(pool.sample.rows.values)).merged()
+        drawn = pool.sample.weighted(importance(pool.sample.rows.values))
+        sample = drawn.merged()
         return Scan(
             order=order,
             terms=Terms(coordinates, 2 * order, features),
@@ -233,6 +234,7 @@ class ScanTotals:
             n_rows=pool.n_rows,
             whole=len(pool.sample.rows) == pool.n_rows,
             importance=importance,
+            repeats=_as_shares(drawn, total) if len(drawn) > len(sample) else None,
         )
 
 

@@ -38,6 +38,13 @@ class Scan:
     whole: bool
     """Whether the sample is the whole panel."""
     importance: Importance
+    repeats: Rows | None = field(default=None, repr=False)
+    """The sample before its rows of equal values were merged, if it had any."""
+
+    @property
+    def drawn(self) -> Rows:
+        """The random rows at their own positions, among which values may repeat."""
+        return self.sample if self.repeats is None else self.repeats
 
     @property
     def target(self) -> Floats:
