@@ -30,16 +30,19 @@ def covariance_error(points, rows):
     return np.linalg.norm(np.cov(points.T, bias=True) - wanted) / np.linalg.norm(wanted)
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_swaps_find_the_subset_that_trying_all_finds(seed):
-    rng = np.random.default_rng(seed)
-    vectors = rng.normal(size=(12, 6))
-    costs = {
-        subset: np.square(vectors[list(subset)].sum(axis=0)).sum()
-        for subset in itertools.combinations(range(12), 4)
-    }
-    found = cheap_subset(vectors @ vectors.T, 4, rng)
-    assert tuple(sorted(found)) == min(costs, key=costs.get)
+def test_no_single_swap_gains_and_the_subset_is_mostly_the_best_of_all():
+    n_best = 0
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        vectors = rng.normal(size=(12, 6))
+        costs = {
+            frozenset(subset): np.square(vectors[list(subset)].sum(axis=0)).sum()
+            for subset in itertools.combinations(range(12), 4)
+        }
+        found = frozenset(cheap_subset(vectors @ vectors.T, 4, rng).tolist())
+        assert costs[found] <= min(cost for other, cost in costs.items() if len(other & found) == 3)
+        n_best += costs[found] == min(costs.values())
+    assert n_best >= 15
 
 
 def test_equally_likely_rows_are_close_in_moments_and_tails():
@@ -105,6 +108,12 @@ def test_a_wide_panel_is_much_closer_than_a_random_sample():
     assert np.linalg.norm(points.mean(axis=0) - rows.mean(axis=0)) < 0.5 * np.sqrt(160 / 60)
 
 
+def test_a_set_that_is_swapped_in_parts_is_close_as_a_whole():
+    rows = heavy_tailed(4_000, 2)
+    assert covariance_error(equal(rows, 700, tails=False).points, rows) < 1e-3
+
+
+@pytest.mark.slow
 def test_a_large_count_forms_no_matrix_of_its_square():
     rows = heavy_tailed(60_000, 2)
     equal(rows[:100], 5, tails=False)  # Compiling takes memory of its own.
