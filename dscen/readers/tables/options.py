@@ -36,7 +36,8 @@ class TableOptions:
     pivot: Sequence[str] | None = _option(
         "NAME,VALUE",
         "list",
-        "For a long table: the column of the variables' names, and that of their values.",
+        "For a long table: the column of the variables' names, and that of their values. "
+        "Several value columns, as in step,rate,equity, give variables such as rate/1.",
     )
     encoding: str | None = _option("NAME", "text", "The text's encoding, such as utf-8 or cp1250.")
     separator: str | None = _option(
@@ -63,7 +64,9 @@ class TableOptions:
         named = isinstance(self.table, str)
         self._require("table", named or is_whole(self.table, least=1), "counted from 1")
         self._require("part", is_whole(self.part, least=1), "counted from 1")
-        self._require("pivot", len(set(self.pivot or ())) == 2, "two columns, as in name,value")
+        pivot = self.pivot or ()
+        are_distinct = len(set(pivot)) == len(pivot) >= 2
+        self._require("pivot", are_distinct, "two columns, as in name,value, or more, each once")
         self._require("encoding", _is_encoding(self.encoding), "an encoding such as cp1252")
         self._require("separator", _is_mark(self.separator), 'one character, "tab" or "space"')
         self._require("quote", self.quote == "" or _is_mark(self.quote), 'one character or "none"')

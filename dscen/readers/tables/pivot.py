@@ -1,7 +1,7 @@
 """From a long table, with a row for each date and name, to one with a column for each name."""
 
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 import pyarrow as pa
@@ -26,14 +26,17 @@ _MOST_CANDIDATES = 20
 
 def long_request(request: Request, pivot: Sequence[str]) -> Request:
     """Say what to read of the long table. The user's variables are names within it."""
-    return Request([pivot[1]], request.index, names=pivot[0])
+    return Request(pivot[1:], request.index, names=pivot[0])
 
 
 def pivoted(long: Table, request: Request, pivot: Sequence[str]) -> Table:
-    """Pivot a long table. Rows and variables come in the order in which they first appear."""
-    name_column, value_column = pivot
+    """Pivot a long table. Rows and variables come in the order in which they first appear.
+
+    With several value columns, each has a variable for every name, such as "rate/1".
+    """
+    name_column, *value_columns = pivot
     whole = pa.concat_tables(
-        long.parts([*long.roles.labels, value_column]), promote_options="permissive"
+        long.parts([*long.roles.labels, *value_columns]), promote_options="permissive"
     )
     columns, found = _codes(whole[name_column])
     keys = [key for key in long.roles.labels if key != name_column]
@@ -44,7 +47,7 @@ def pivoted(long: Table, request: Request, pivot: Sequence[str]) -> Table:
             f"No column of {long.name} says which of its values belong in one row.\n"
             f"Name the date or key with {flag('index')}."
         )
-    limits.require_few_columns(len(found), f"Pivoted, {long.name}")
+    limits.require_few_columns(len(value_columns) * len(found), f"Pivoted, {long.name}")
     rows = np.zeros(whole.num_rows, dtype=np.int64)
     for key in keys:
         codes, distinct = _codes(whole[key])
@@ -52,18 +55,18 @@ def pivoted(long: Table, request: Request, pivot: Sequence[str]) -> Table:
     firsts = np.unique(rows, return_index=True)[1]
     _require_one_value_each(long, rows * len(found) + columns, keys, pivot, len(found))
     _require_shared_rows(long, len(firsts) * len(found), whole.num_rows, keys)
-    values = np.full((len(found), len(firsts)), np.nan)
-    values[columns, rows] = long.missing.blanked(numbers_of(whole.select([value_column])))[0]
-    texts = found.cast(pa.string()).fill_null("").to_pylist()
-    names = unique_names([text or "unnamed" for text in texts], taken=keys)
-    wide = pa.table([*whole.select(keys).take(firsts).columns, *values], [*keys, *names])
+    values = np.full((len(value_columns), len(found), len(firsts)), np.nan)
+    values[:, columns, rows] = long.missing.blanked(numbers_of(whole.select(value_columns)))
+    origins = _variables(found, value_columns, keys)
+    names, key_columns = list(origins), whole.select(keys).take(firsts).columns
+    wide = pa.table([*key_columns, *values.reshape(len(names), len(firsts))], [*keys, *names])
     kinds = dict.fromkeys(keys, TEXT) | dict.fromkeys(names, NUMBERS)
     roles = file_roles(kinds, request, f"{long.name}, once pivoted,")
     long.remarks.notes.append(
-        f'Pivoted {whole.num_rows:,} values of "{value_column}": one row for each '
+        f"Pivoted {whole.num_rows:,} values of {listing(value_columns)}: one row for each "
         f'{listing(keys)}, one column for each "{name_column}".'
     )
-    pieces, origins = _pieces(wide, keys[0]), dict.fromkeys(names, value_column)
+    pieces = _pieces(wide, keys[0])
     return Table(long.name, pieces, wide.column_names, roles, long.remarks, origins=origins)
 
 
@@ -82,6 +85,14 @@ def hint_at_pivot(table: Table) -> None:
             "If this is a long table, with a row for each date and name, pass --pivot "
             f"{min(repeating, key=counts.__getitem__)},{variables[0]} (pivot=)."
         )
+
+
+def _variables(found: pa.Array, columns: Sequence[str], keys: Sequence[str]) -> dict[str, str]:
+    """Name the wide table's variables, and tell from which value column each one comes."""
+    texts = [text or "unnamed" for text in found.cast(pa.string()).fill_null("").to_pylist()]
+    pairs = list(product(columns, texts))
+    names = unique_names(pairs if len(columns) > 1 else texts, taken=keys)
+    return {name: column for name, (column, _) in zip(names, pairs, strict=True)}
 
 
 def _pieces(wide: pa.Table, key: str) -> list[ParsedPiece]:

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from dscen import DscenError
+from dscen import DscenError, DscenWarning, extract, open_panel
 
 
 @pytest.fixture
@@ -50,3 +50,29 @@ def test_two_values_for_one_cell_are_an_error_with_both_lines(read, write):
 def test_a_long_table_that_is_not_pivoted_gets_a_hint(long, read, tmp_path):
     long.to_csv(tmp_path / "long.csv", index=False)
     assert "--pivot name,value" in read(tmp_path / "long.csv").notes
+
+
+@pytest.mark.parametrize("form", ["csv", "parquet", "pandas", "indexed"])
+def test_several_value_columns_give_a_row_for_each_path(form, read, tmp_path):
+    steps = pd.MultiIndex.from_product([range(7), [1, 2, 10]], names=["path", "step"])
+    values = np.random.default_rng(0).normal(size=(21, 3))
+    indexed = pd.DataFrame(values, steps, ["equity", "unused", "rate"]).iloc[:-1]
+    source = indexed if form == "indexed" else indexed.reset_index()
+    if form in ("csv", "parquet"):
+        getattr(source, f"to_{form}")(source := tmp_path / f"long.{form}", index=False)
+    table = read(source, pivot=("step", "rate", "equity"), index="path")
+    assert table.variables == ["rate/1", "rate/2", "rate/10", "equity/1", "equity/2", "equity/10"]
+    assert_array_equal(table.values, indexed[["rate", "equity"]].unstack())
+
+
+def test_a_mark_for_one_value_column_leaves_the_other_alone(write):
+    path = write("path,step,a,b\nx,1,99,99\nx,2,1,2\ny,1,3,99\ny,2,5,6\n")
+    with pytest.warns(DscenWarning, match='99 occurs 2 times in "b/1"'):
+        panel = open_panel(path, pivot="step,a,b", na_values="a=99", missing="drop")
+    assert extract(panel).points.tolist() == [[3, 5, 99, 6]]
+
+
+@pytest.mark.parametrize("pivot", ["step", "step,a,a", "step,a,step"])
+def test_too_few_or_repeated_pivot_columns_are_refused(pivot, read, write):
+    with pytest.raises(DscenError, match="two columns, as in name,value, or more, each once"):
+        read(write("path,step,a\nx,1,2\n"), pivot=pivot)
