@@ -10,12 +10,12 @@ import numpy as np
 from dscen.arrays import Floats, Integers
 from dscen.errors import DscenError
 from dscen.matching.bases import build_kernel, holdable_degrees
-from dscen.matching.chooser import Choice, Chooser
+from dscen.matching.chooser import Choice
 from dscen.matching.costs import ScenarioCosts
-from dscen.matching.method import Options
 from dscen.numerics.moments import n_monomials
 from dscen.numerics.rows import Rows, Selection
 from dscen.numerics.streams import Stream
+from dscen.numerics.tails import tuning
 from dscen.numerics.tails.costs import Cost, CostSum, VectorCost
 from dscen.numerics.tails.equal_search import EqualSearch
 from dscen.passes import Scan
@@ -26,13 +26,51 @@ _MOMENT_PRICE = 2.0
 """Of the squared moment error. Both prices stand beside the squared tail error."""
 
 
-def choose_equally(chooser: Chooser, options: Options) -> Choice:
+class EqualCosts(ScenarioCosts):
+    """The usual costs, but with prices that do not rise with the count."""
+
+    def with_features(self, choice: Choice) -> Cost:
+        """Add the squared errors of the features' means to the usual cost."""
+        scan, usual = self.chooser.scan, self.usual(choice)
+        features = scan.terms.features
+        if features is None:
+            return usual
+        scale = np.sqrt(_MEAN_PRICE / max(scan.terms.n_features, 1))
+
+        def errors(indices: Integers) -> Floats:
+            return scale * (features(choice.candidates.values[indices]) - scan.feature_means)
+
+        return CostSum([usual, VectorCost(errors)])
+
+    def chances(self, choice: Choice) -> Floats:
+        chances = self.chooser.chances(choice)
+        if not self.loss_tails:
+            return chances
+        in_tails, share = self.loss_tails.tail_shares(choice.candidates), tuning.LOSS_CANDIDATES
+        return (1 - share) * chances / chances.sum() + share * in_tails
+
+    def moment_prices(self, choice: Choice) -> Floats:
+        scan = self.chooser.scan
+        prices, width = np.zeros(2 * scan.order + 1), len(scan.scaling.scale)
+        prices[1] = _MEAN_PRICE / width
+        for degree in range(2, len(prices), 2):
+            moments = scan.standard_moments[: n_monomials(width, degree)]
+            prices[1 : degree + 1] += _MOMENT_PRICE / float(moments @ moments)
+        return prices
+
+
+def choose_equally(costs: EqualCosts) -> Choice:
     """Choose exactly the chooser's count of rows, at distinct positions and with equal weights."""
-    scan, count = chooser.scan, chooser.count
+    scan, count = costs.chooser.scan, costs.chooser.count
     assert count is not None
     require_equal_count(count, scan.n_rows, len(scan.kept))
     candidates, n_kept = _candidates(scan), len(scan.kept)
-    rng = Stream.CANDIDATES.generator(chooser.seed)
+    if count > len(candidates):
+        raise DscenError(
+            f"With a `loss`, only {len(candidates):,} rows are candidates, which is too few for "
+            f"{count:,} equally likely scenarios. Ask for fewer, or leave out `loss`."
+        )
+    rng = Stream.CANDIDATES.generator(costs.chooser.seed)
     drawn = n_kept + _proportional_draw(candidates.weights[n_kept:], count - n_kept, rng)
     choice = Choice(
         candidates=candidates,
@@ -43,8 +81,7 @@ def choose_equally(chooser: Chooser, options: Options) -> Choice:
         gap=np.inf,
     )
     if n_kept < count < len(candidates):
-        cost = _EqualCosts(chooser, options).with_features(choice)
-        search = EqualSearch(chooser.chances(choice), rng)
+        cost, search = costs.with_features(choice), EqualSearch(costs.chances(choice), rng)
         choice = replace(choice, atoms=search.run(cost, choice.kept, choice.atoms))
     return choice
 
@@ -71,31 +108,6 @@ def require_equal_count(count: int | None, n_rows: int, n_kept: int) -> None:
 def excess_probability(scan: Scan, count: int) -> float:
     """Tell how much probability the panel's rows have beyond the 1 / count that each can get."""
     return float(np.maximum(scan.drawn.weights - 1 / count, 0.0).sum())
-
-
-class _EqualCosts(ScenarioCosts):
-    """The usual costs, but with prices that do not rise with the count."""
-
-    def with_features(self, choice: Choice) -> Cost:
-        scan, usual = self.chooser.scan, self.usual(choice)
-        features = scan.terms.features
-        if features is None:
-            return usual
-        scale = np.sqrt(_MEAN_PRICE / max(scan.terms.n_features, 1))
-
-        def errors(indices: Integers) -> Floats:
-            return scale * (features(choice.candidates.values[indices]) - scan.feature_means)
-
-        return CostSum([usual, VectorCost(errors)])
-
-    def moment_prices(self, choice: Choice) -> Floats:
-        scan = self.chooser.scan
-        prices, width = np.zeros(2 * scan.order + 1), len(scan.scaling.scale)
-        prices[1] = _MEAN_PRICE / width
-        for degree in range(2, len(prices), 2):
-            moments = scan.standard_moments[: n_monomials(width, degree)]
-            prices[1 : degree + 1] += _MOMENT_PRICE / float(moments @ moments)
-        return prices
 
 
 def _candidates(scan: Scan) -> Rows:

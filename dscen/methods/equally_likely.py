@@ -6,7 +6,8 @@ from dscen.engine import Runner
 from dscen.errors import warn
 from dscen.matching import Job, Options, from_rows
 from dscen.matching.chooser import Chooser
-from dscen.matching.equal_weights import choose_equally, excess_probability
+from dscen.matching.equal_weights import EqualCosts, choose_equally, excess_probability
+from dscen.matching.level_notes import notes_on_levels
 from dscen.numerics.tails.equal_search import LARGEST_PART, n_swap_rounds
 from dscen.numerics.tails.search import n_candidates, n_rounds
 from dscen.passes import Scan
@@ -18,8 +19,9 @@ _MOST_EXCESS = 0.05
 
 def equally_likely(runner: Runner, options: Options, scan: Scan) -> Scenarios:
     """Choose, measure and label exactly `n_scenarios` rows of the same probability."""
+    costs = EqualCosts(Chooser(scan, options.n_scenarios, options.seed), options)
     with runner.stage("selection"):
-        choice = choose_equally(Chooser(scan, options.n_scenarios, options.seed), options)
+        choice = choose_equally(costs)
     rows = choice.rows
     if (excess := excess_probability(scan, len(rows))) > _MOST_EXCESS:
         warn(
@@ -33,9 +35,10 @@ def equally_likely(runner: Runner, options: Options, scan: Scan) -> Scenarios:
         scan,
         rows.weighing(1 / len(rows)),
         rank=choice.ranks[2 * options.order],
+        levels=list(options.levels),
         exact_guaranteed=False,
         equal_weights=True,
-        notes=list(runner.notes),
+        notes=[*runner.notes, *notes_on_levels(costs, rows, runner.stats()["n_rows"])],
     )
 
 

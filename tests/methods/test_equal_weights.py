@@ -64,6 +64,29 @@ def test_higher_moments_and_features_are_close():
     assert (points**4).mean(axis=0) == pytest.approx((rows**4).mean(axis=0), rel=0.02)
 
 
+def test_a_loss_keeps_its_tail_at_the_given_level():
+    rows = heavy_tailed(10_000, 3)
+
+    def straddle(x):
+        return np.abs(x[:, 0] - x[:, 1]) * (x[:, 2] > 0)
+
+    scenarios = equal(rows, 100, loss=straddle, levels=0.9, tails=False)
+    ours, all_losses = np.sort(straddle(scenarios.points)), np.sort(straddle(rows))
+    assert ours[-10:].mean() == pytest.approx(all_losses[-1000:].mean(), rel=0.01)
+    assert ours[-11] == pytest.approx(all_losses[-1001], rel=0.05)
+    assert scenarios.stats["levels"] == [0.9]
+
+
+def test_a_level_beyond_the_count_gets_a_note():
+    scenarios = equal(heavy_tailed(10_000, 2), 10, levels=0.999)
+    assert "The count is too small for the level 0.999" in " ".join(scenarios.stats["notes"])
+
+
+def test_a_count_above_the_rows_that_a_loss_may_see_is_refused():
+    with pytest.raises(DscenError, match="Ask for fewer, or leave out `loss`"):
+        equal(heavy_tailed(150_000, 1), 140_000, loss=[1.0])
+
+
 def test_kept_rows_are_among_the_scenarios_and_the_others_make_up_for_them():
     rows = np.random.default_rng(0).normal(size=(3_000, 2))
     scenarios = equal(rows, 60, keep=[5, 7], keep_extremes=["x0"], tails=False)
