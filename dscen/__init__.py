@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from dscen.readers.opening import open_panel as open_panel
     from dscen.results.files import load as load
     from dscen.results.scenarios import Scenarios as Scenarios
+    from dscen.sketches.merging import merge as merge
+    from dscen.sketches.sketching import sketch as sketch
 
 # Names load on first use, so that `dscen --help` does not wait for Dask and Numba.
 _HOMES = {
@@ -45,6 +47,8 @@ _HOMES = {
     "load": "dscen.results.files",
     "plan": "dscen.planning",
     "open_panel": "dscen.readers.opening",
+    "merge": "dscen.sketches.merging",
+    "sketch": "dscen.sketches.sketching",
     "typical_periods": "dscen.periods.typical",
 }
 

@@ -15,6 +15,7 @@ from dscen.methods.registry import find_method
 from dscen.numerics.blas import single_threaded_blas
 from dscen.planning import require_fit
 from dscen.readers.opening import as_panel
+from dscen.results.from_sketch import for_original_panel
 from dscen.results.scenarios import Scenarios
 
 
@@ -111,4 +112,7 @@ def extract(
     )
     runner.notes += notes
     with single_threaded_blas():
-        return find_method(method).run(runner, options)
+        scenarios = find_method(method).run(runner, options)
+    return for_original_panel(
+        scenarios, panel.source.sketched, kept_extremes=bool(options.keep_extremes)
+    )

@@ -180,6 +180,7 @@ def lasserre_scenarios(runner: Runner, options: Options) -> Scenarios:
         scan.scaling.standardise(points), weights, scan.standard_moments, options.order
     )
     stats = {"rank": rank, "notes": [f"The moment matrix is flat at degree {measure.degree}."]}
+    stats["total_weight"] = scan.total_weight
     return from_points(runner, options, points[ascending], weights[ascending], found, stats)
 
 

@@ -106,11 +106,17 @@ class Runner:
     def stats(self) -> dict[str, Any]:
         """The entries of `Scenarios.stats` that every method shares.
 
-        `passes` is the rows that this run read, in panels and rounded up.
+        `passes` is the rows that this run read, in panels and rounded up. Of a sketch, the
+        counts of rows are those of its original panel.
         """
-        return {
+        counts = {
             "n_rows": self.tally.used,
             "n_dropped": self.tally.missing,
+            "n_positions": self.panel.n_rows,
+        }
+        if sketched := self.panel.source.sketched:
+            counts = {key: sketched.stats.get(key, count) for key, count in counts.items()}
+        return counts | {
             "passes": -(-self._rows_read // self.panel.n_rows),
             "resumed": self._resumed,
             "seconds": dict(self.seconds),

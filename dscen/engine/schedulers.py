@@ -35,6 +35,18 @@ def current_scheduler() -> Callable[..., Any]:
     return dask.base.get_scheduler() or dask.threaded.get
 
 
+def is_inside_task() -> bool:
+    """Tell whether this thread runs a task for a worker, and so must not wait for others."""
+    distributed = sys.modules.get("distributed")
+    if distributed is None:
+        return False
+    try:
+        distributed.get_worker()
+    except ValueError:
+        return False
+    return True
+
+
 def client_of(get: Callable[..., Any]) -> "Client | None":
     """Return the client behind a `get` function, if it is a cluster's."""
     owner = getattr(get, "__self__", None)

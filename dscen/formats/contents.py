@@ -11,6 +11,8 @@ from dscen.errors import DscenError
 KEY = "dscen_scenarios"
 """Parquet and Zarr files hold their metadata under this key."""
 FORMAT_VERSION = 1
+SKETCH = "sketch"
+"""The `method` of a sketch."""
 SUM_TOLERANCE = 1e-9
 """Probabilities add up to 1 within this."""
 

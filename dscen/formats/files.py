@@ -7,6 +7,7 @@ from types import ModuleType
 from typing import Any
 
 from dscen.errors import DscenError
+from dscen.formats.contents import SKETCH
 from dscen.storage import Location, redact
 
 _FORMATS = {".csv": "csv_file", ".parquet": "parquet_file", ".zarr": "zarr_file"}
@@ -14,7 +15,7 @@ _FORMATS = {".csv": "csv_file", ".parquet": "parquet_file", ".zarr": "zarr_file"
 DAMAGE = (ValueError, KeyError, TypeError, AttributeError, OSError, RuntimeError, csv.Error)
 
 
-def read_members(path: str | PathLike[str]) -> dict[str, Any]:
+def read_members(path: str | PathLike[str] | Location) -> dict[str, Any]:
     """Read the arguments of `Scenarios` from a path or URL."""
     source = location_of(path)
     if not source.exists() and not (source / "zarr.json").exists():
@@ -30,8 +31,19 @@ def read_members(path: str | PathLike[str]) -> dict[str, Any]:
         ) from None
 
 
-def location_of(path: str | PathLike[str]) -> Location:
-    if not isinstance(path, str | PathLike):
+def holds_sketch(location: Location) -> bool:
+    """Tell from its metadata whether this is a sketch's file. Whatever is unreadable is none."""
+    if location.suffix not in (".parquet", ".zarr"):
+        return False
+    try:
+        metadata = format_of(location).read_metadata(location)
+    except DAMAGE:
+        return False  # It fails again for whoever reads it next, who can tell more.
+    return bool(metadata and metadata.get("method") == SKETCH)
+
+
+def location_of(path: str | PathLike[str] | Location) -> Location:
+    if not isinstance(path, str | PathLike | Location):
         raise DscenError(f"Scenario files are named by a path or URL, not a {type(path).__name__}.")
     return Location.of(path)
 

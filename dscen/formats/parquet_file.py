@@ -50,8 +50,12 @@ def read(source: Location) -> dict[str, Any]:
 
 
 def is_result(target: Location) -> bool:
-    with target.open() as file:
-        return _metadata(pq.ParquetFile(file)) is not None
+    return read_metadata(target) is not None
+
+
+def read_metadata(source: Location) -> dict[str, Any] | None:
+    with source.open() as file:
+        return _metadata(pq.ParquetFile(file))
 
 
 def _metadata(parquet: pq.ParquetFile) -> dict[str, Any] | None:

@@ -32,7 +32,7 @@ def write(scenarios: Contents, target: Location) -> None:
 
 
 def read(source: Location) -> dict[str, Any]:
-    metadata = _metadata(source)
+    metadata = read_metadata(source)
     if metadata is None:
         raise DscenError(
             f"{source} is not a store of scenarios that dscen finished writing. If it is a panel, "
@@ -51,7 +51,7 @@ def read(source: Location) -> dict[str, Any]:
 
 def is_result(target: Location) -> bool:
     """A store to which the user has added arrays or files is more than a result."""
-    metadata = _metadata(target)
+    metadata = read_metadata(target)
     if metadata is None:
         return False
     own = {_ROOT, POINTS, PROBABILITY, ROW, VARIABLE, *(n["array"] for n in metadata["labels"])}
@@ -145,5 +145,5 @@ def _read_label(source: Location, noted: dict[str, Any]) -> pd.Series:
     return pd.Series(stored)
 
 
-def _metadata(source: Location) -> dict[str, Any] | None:
+def read_metadata(source: Location) -> dict[str, Any] | None:
     return json.loads(source.read(_ROOT) or "{}").get("attributes", {}).get(KEY)

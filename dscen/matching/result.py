@@ -25,6 +25,7 @@ def from_rows(runner: Runner, options: Options, scan: Scan, atoms: Rows, **stats
     with runner.stage("labels"):
         labels = runner.panel.source.labels(atoms.positions)
     found = scan.mismatch(atoms)
+    stats["total_weight"] = scan.total_weight
     rows = {"rows": atoms.positions, "labels": labels}
     return from_points(runner, options, atoms.values, atoms.weights, found, stats, **rows)
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from dscen.arguments import one_of, whole_number
-from dscen.arrays import Floats
 from dscen.engine import Runner
+from dscen.arrays import Floats, Integers
 from dscen.errors import DscenError, warn
 from dscen.losses.reading import Losses, read_loss
 from dscen.matching import Options
@@ -17,6 +17,7 @@ from dscen.panel import Panel
 from dscen.panel.names import require_known
 from dscen.panel.vectors import is_named, read_directions
 from dscen.passes.first_rows import first_rows
+from dscen.panel.sketched import Sketched
 from dscen.phrases import listing
 
 
@@ -131,6 +132,8 @@ def _positions(keep: Any, panel: Panel) -> tuple[int, ...]:
             f"`keep` must list row positions as whole numbers, counting from 0; got "
             f"{positions.dtype} values. For dates, pass numpy.flatnonzero(dates.isin(wanted))."
         )
+    if panel.source.sketched:
+        return _places_in_sketch(positions.astype(np.int64), panel.source.sketched)
     outside = positions[(positions < 0) | (positions >= panel.n_rows)]
     if outside.size:
         raise DscenError(
@@ -138,6 +141,16 @@ def _positions(keep: Any, panel: Panel) -> tuple[int, ...]:
             "It takes positions, not dates or other labels."
         )
     return tuple(np.unique(positions).tolist())
+
+
+def _places_in_sketch(positions: Integers, sketched: Sketched) -> tuple[int, ...]:
+    places = sketched.places_of(positions)
+    if (places < 0).any():
+        raise DscenError(
+            f"`keep` asks for row {positions[places < 0][0]} of the panel, which the sketch does "
+            "not have. Choose among the sketch's `rows`, or extract from the panel itself."
+        )
+    return tuple(np.unique(places).tolist())
 
 
 def extreme_columns(keep_extremes: Any, panel: Panel) -> tuple[int, ...]:

@@ -21,11 +21,11 @@ from dscen.results.scenarios import Scenarios
 
 def panel_covariance_scenarios(runner: Runner, options: Options) -> Scenarios:
     with runner.stage("moments"):
-        moments = panel_covariance(runner)
+        moments, total_weight = panel_covariance(runner)
     with runner.stage("basis"):
         root = covariance_root(moments.matrix)
-    source = runner.panel.source
-    return _scenarios(moments, root, source.variables, runner.stats(), source.locations)
+    source, stats = runner.panel.source, runner.stats() | {"total_weight": total_weight}
+    return _scenarios(moments, root, source.variables, stats, source.locations)
 
 
 def covariance_scenarios(

@@ -119,6 +119,12 @@ def content_hashes(values: Floats) -> np.ndarray:
     return hashes
 
 
+def uniform_numbers(positions: Integers, key: int) -> Floats:
+    """Give each position a random number from (0, 1], which depends only on it and on the key."""
+    bits = _mix_each(np.uint64(key) + positions.astype(np.uint64) * _STEP)
+    return ((bits >> np.uint64(11)) + 1.0) * 2.0**-53
+
+
 def draw_above(
     floor: float, importance: Floats, start: int, offsets: Integers | None, key: int
 ) -> tuple[Integers, Floats]:

@@ -26,6 +26,6 @@ class Stream(IntEnum):
         return np.random.default_rng(self.seeds(seed, *part))
 
 
-def priority_key(seed: int, n_sweeps: int) -> int:
-    """The key of the rows' priorities in the scan, which is sweep 0, or in a later sweep."""
-    return int(Stream.PRIORITIES.seeds(seed, n_sweeps).generate_state(1, np.uint64)[0])
+def priority_key(seed: int, draw: int) -> int:
+    """Return the key of the rows' priorities in a draw: 0 for the scan, or a sweep's number."""
+    return int(Stream.PRIORITIES.seeds(seed, draw).generate_state(1, np.uint64)[0])

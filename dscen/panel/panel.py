@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from dscen.arrays import Floats
+from dscen.arrays import Floats, Integers
 from dscen.panel.source import Source
 from dscen.phrases import listing
 
@@ -59,3 +59,7 @@ class WeightedPoints:
     variables: tuple[str, ...]
     labels: Any
     """A DataFrame with a row for each point, or `None`."""
+    rows: Integers | None
+    method: str | None
+    stats: Any
+    sources: tuple[str, ...]

@@ -13,6 +13,7 @@ from dask.delayed import Delayed
 from numpy.typing import NDArray
 
 from dscen.arrays import Integers
+from dscen.panel.sketched import Sketched
 
 
 def even_bounds(n_rows: int, step: int) -> Integers:
@@ -59,6 +60,10 @@ class Source(ABC):
     """The array of a cube, or the column of a long table, that each column comes from."""
     masking: str = ""
     """The rules that mask values, where the fingerprint does not cover them."""
+    is_cube: bool = False
+    """Whether the rows come from arrays, and not from a table."""
+    sketched: Sketched | None = None
+    """What the rows stand for, if they are those of a sketch."""
     is_searched: bool = False
     """Whether all rows have been searched for marks that stand for a missing value."""
 
@@ -112,7 +117,7 @@ class Derived(Source):
     """The rows of another source, with a change to each block."""
 
     def __init__(self, source: Source):
-        self._source = source
+        self._source, self.sketched = source, source.sketched
         self.name, self.variables, self.bounds = source.name, source.variables, source.bounds
         self.label_names, self.notes = source.label_names, source.notes
         self.locations, self.column_names = source.locations, source.column_names

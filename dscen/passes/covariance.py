@@ -117,5 +117,7 @@ def covariance_of(partial: Partial, variables: Sequence[str]) -> Covariance:
     return Covariance.about(partial["anchor"], partial["shift"], covariance)
 
 
-def panel_covariance(runner: Runner) -> Covariance:
-    return covariance_of(runner.read(CovarianceSums(), "moments"), runner.panel.variables)
+def panel_covariance(runner: Runner) -> tuple[Covariance, float]:
+    """Read the panel once, for its covariance and its total weight."""
+    sums = runner.read(CovarianceSums(), "moments")
+    return covariance_of(sums, runner.panel.variables), float(sums["mass"][0])

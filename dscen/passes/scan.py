@@ -20,7 +20,7 @@ from dscen.errors import DscenError
 from dscen.numerics.moments import Whitening
 from dscen.numerics.moments.kernel import Coordinates, Features, Terms, fit_features
 from dscen.numerics.moments.whitening import fit_whitening, standardise
-from dscen.numerics.rows import Rows
+from dscen.numerics.rows import Rows, content_hashes
 from dscen.numerics.streams import priority_key
 from dscen.panel import Panel
 from dscen.passes.covariance import CovarianceSums, covariance_of
@@ -51,6 +51,8 @@ class ScanRequest:
     """The columns whose least and greatest rows are kept."""
     far_tails: bool = False
     """Whether the sample should reach tails of 0.1 % and less, at some cost to its middle."""
+    seed_by_content: bool = False
+    """Whether panels of the same length should draw other positions, as suits parts of a whole."""
 
 
 def is_wide(n_variables: int) -> bool:
@@ -123,11 +125,16 @@ class ScanStatistic(Statistic):
         if self.n_equal_rows is not None and self.n_equal_rows > request.n_random:
             # Enough rows pass this floor to fill the sample, and tasks return only those.
             floor = 2 * self.n_equal_rows / max(request.n_random, 1)
+        salt = 0
+        if request.seed_by_content:
+            fit = self.coordinates
+            centre = fit.anchor if isinstance(fit, Whitening) else fit.centre
+            salt = int(content_hashes(centre[None])[0])
         return CandidatePool(
             n_variables=len(self.variables),
             n_random=request.n_random,
             n_extreme=request.n_extreme,
-            key=priority_key(request.seed, 0),
+            key=priority_key(request.seed, salt),
             floor=floor,
             keep=request.keep,
             keep_extremes=request.keep_extremes,
@@ -219,6 +226,9 @@ class ScanTotals:
         importance = Importance(statistic.coordinates, statistic.request.far_tails)
         drawn = pool.sample.weighted(importance(pool.sample.rows.values))
         sample = drawn.merged()
+        chances = None
+        if statistic.request.far_tails:
+            chances = pool.sample.rows.merged().weights / sample.weights
         return Scan(
             order=order,
             terms=Terms(coordinates, 2 * order, features),
@@ -235,6 +245,7 @@ class ScanTotals:
             whole=len(pool.sample.rows) == pool.n_rows,
             importance=importance,
             repeats=_as_shares(drawn, total) if len(drawn) > len(sample) else None,
+            sample_chances=chances,
         )
 
 

@@ -38,6 +38,8 @@ class Scan:
     whole: bool
     """Whether the sample is the whole panel."""
     importance: Importance
+    sample_chances: Floats | None = field(default=None, repr=False)
+    """Each sampled row's chance of being drawn, if the sample was to reach the far tails."""
     repeats: Rows | None = field(default=None, repr=False)
     """The sample before its rows of equal values were merged, if it had any."""
 

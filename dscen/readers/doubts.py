@@ -8,6 +8,7 @@ import pandas as pd
 from dscen.panel import PanelOptions, Source
 from dscen.phrases import listing
 from dscen.readers.remarks import Remarks
+from dscen.readers.scenario_sets import ADVICE_TO_MERGE
 from dscen.times.column_names import sounds_like_calendar
 
 _MOST_SCENARIOS = 100_000
@@ -24,7 +25,11 @@ def remarks_on_roles(source: Source, options: PanelOptions) -> Remarks:
         )
     named = {*(options.variables or ()), *(options.index or ())}
     unweighted = options.row_weights is None and "probability" not in named
-    if (unweighted or "row" in guessed) and _holds_scenarios(source):
+    if _holds_several_sets(source):
+        remarks.doubts.append(
+            f"{source.name} looks like several sets of scenarios. {ADVICE_TO_MERGE}"
+        )
+    elif (unweighted or "row" in guessed) and _holds_scenarios(source):
         remarks.doubts.append(_advice_on_scenarios(source, guessed, unweighted))
     return remarks
 
@@ -59,12 +64,28 @@ def _holds_scenarios(source: Source) -> bool:
 
     New points have no column "row", so they are told by the sum of their probabilities.
     """
-    n_rows = int(source.bounds[-1])
     if "probability" not in source.column_names:
         return False
-    if source.column_names[0] == "row":
-        return True
-    if n_rows > _MOST_SCENARIOS:
+    return source.column_names[0] == "row" or abs(_total_probability(source) - 1) < 1e-6
+
+
+def _holds_several_sets(source: Source) -> bool:
+    """Tell whether the source looks like several tables of scenarios, one after another."""
+    if "probability" not in source.column_names:
         return False
+    total, has_rows = _total_probability(source), source.column_names[0] == "row"
+    if np.isnan(total):
+        return has_rows and len(source.locations) > 1
+    n_sets = round(total)
+    is_count = n_sets > 1 and abs(total - n_sets) < 1e-6
+    return is_count and (has_rows or len(source.locations) >= n_sets)
+
+
+def _total_probability(source: Source) -> float:
+    """Add up the column "probability", or return NaN if the source is too long for that."""
+    n_rows = int(source.bounds[-1])
+    if n_rows > _MOST_SCENARIOS:
+        return np.nan
     column = source.fetch(np.arange(n_rows), ["probability"])["probability"]
-    return bool(abs(pd.to_numeric(column, errors="coerce").sum() - 1) < 1e-6)
+    total = float(pd.to_numeric(column, errors="coerce").sum())
+    return total if np.isfinite(total) else np.nan

@@ -6,12 +6,15 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from dscen.errors import DscenError
+from dscen.formats.contents import SKETCH
 from dscen.panel import Panel, PanelOptions, Source
 from dscen.panel.names import require_known
 from dscen.panel.outlying import Outlying
 from dscen.panel.panel import WeightedPoints
 from dscen.panel.suspects import warn_of_marks
 from dscen.panel.weighting import WeightedSource, in_row_order
+from dscen.readers import scenario_sets
 from dscen.readers.cubes.fields import Cube
 from dscen.readers.cubes.source import CubeSource
 from dscen.readers.doubts import remarks_on_roles
@@ -84,8 +87,42 @@ def open_panel(
     if isinstance(source, Panel):
         return _unchanged(source, options, for_tables)
     options = replace(options, na_values=for_tables.na_values)
-    if isinstance(source, WeightedPoints):
-        source, options = _as_weighted_rows(source, options)
+    scenario_sets.refuse_several_sets(source)
+    if not isinstance(source, WeightedPoints):
+        opened = _open_unless_sketch(source, options, for_tables, marks)
+        if isinstance(opened, Source):
+            return _as_checked_panel(opened, options)
+        source = opened
+    table, options = scenario_sets.as_weighted_rows(source, options)
+    opened = _open(table, options, for_tables, marks)
+    if source.method == SKETCH:
+        scenario_sets.mark_as_sketch(opened, source)
+    return _as_checked_panel(opened, options)
+
+
+def _open_unless_sketch(
+    source: Any, options: PanelOptions, for_tables: TableOptions, marks: Any
+) -> Source | WeightedPoints:
+    """Open the source, or read it as a sketch if its metadata say that it is one."""
+    location = scenario_sets.location_named(source)
+    if location and not location.is_distant and (sketch := scenario_sets.stored_sketch(source)):
+        return sketch
+    # Distant storage is asked for those metadata only where the contents suggest a sketch.
+    try:
+        opened = _open(source, options, for_tables, marks)
+    except DscenError as error:
+        if isinstance(error, OSError) or not (sketch := scenario_sets.stored_sketch(source)):
+            raise
+        return sketch
+    if "probability" not in opened.column_names or not opened.locations:
+        return opened
+    if sketch := scenario_sets.stored_sketch(source):
+        return sketch
+    scenario_sets.refuse_sketches_among(opened.locations)
+    return opened
+
+
+def _open(source: Any, options: PanelOptions, for_tables: TableOptions, marks: Any) -> Source:
     is_long = isinstance(source, pd.DataFrame) and for_tables.pivot
     found = None if is_long else recognise(source, options)
     if isinstance(found, Cube):
@@ -97,11 +134,18 @@ def open_panel(
     if options.na_values:
         named = marks if isinstance(marks, Mapping) else ()
         opened = with_marks(opened, options.na_values, named, options.weights_name, is_cube)
-    if not is_cube and opened.bounds[-1] * len(opened.variables) <= _SMALL_TABLE:
+    opened.is_cube = is_cube
+    return opened
+
+
+def _as_checked_panel(opened: Source, options: PanelOptions) -> Panel:
+    """Voice the doubts on a source that need no pass over it, or only a short one."""
+    is_small = opened.bounds[-1] * len(opened.variables) <= _SMALL_TABLE
+    if is_small and not (opened.is_cube or opened.sketched):
         _search_for_marks(opened)
     opened.named_labels = options.index or ()
     opened.notes += remarks_on_roles(opened, options).issue()
-    return Panel(opened, missing, _is_reordered(options.variables or (), opened.variables))
+    return Panel(opened, options.missing, _is_reordered(options.variables or (), opened.variables))
 
 
 def as_panel(source: Any) -> Panel:
@@ -115,20 +159,6 @@ def _search_for_marks(source: Source) -> None:
     for block in source.read(0, len(source.bounds) - 1):
         outlying.watch(block[block[:, -1] != 0, :width] if source.weighted else block)
     warn_of_marks(source, outlying)
-
-
-def _as_weighted_rows(
-    scenarios: WeightedPoints, options: PanelOptions
-) -> tuple[pd.DataFrame, PanelOptions]:
-    """Turn scenarios into a table of their points, weighted by their probabilities."""
-    options.refuse("row_weights", "scenarios, which have their probabilities")
-    points = pd.DataFrame(scenarios.points, columns=list(scenarios.variables))
-    labels = points[[]] if scenarios.labels is None else scenarios.labels.reset_index(drop=True)
-    index = [*labels.columns, *(options.index or ())]
-    variables = options.variables or [name for name in points.columns if name not in index]
-    index = [name for name in dict.fromkeys(index) if name not in variables]
-    options = replace(options, variables=variables, index=index, row_weights=scenarios.weights)
-    return pd.concat([labels, points], axis=1), options
 
 
 def _is_reordered(listed: Sequence[str], variables: Sequence[str]) -> bool:

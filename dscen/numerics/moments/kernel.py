@@ -201,6 +201,28 @@ class Scorer:
             values += self._features @ coefficients[self._count :]
         return values
 
+    def sums(self, weights: Floats) -> Floats:
+        """Return the weighted sum of each monomial over the rows."""
+        return self._sums(weights, lambda tile: tile)
+
+    def absolute_sums(self, weights: Floats) -> Floats:
+        """Return the weighted sum of each monomial's absolute value."""
+        return self._sums(weights, np.abs)
+
+    def square_sums(self, weights: Floats) -> Floats:
+        """Return the weighted sum of each monomial's square."""
+        return self._sums(weights, np.square)
+
+    def _sums(self, weights: Floats, transform: Callable[[Floats], Floats]) -> Floats:
+        if self._count == self._lower.shape[1]:
+            return weights @ transform(self._lower)
+        step = max(512, _TILE_BYTES // (16 * self._lower.shape[1]))
+        products = np.zeros((self._lower.shape[1],) * 2)
+        for first in range(0, len(weights), step):
+            tile = transform(self._lower[first : first + step])
+            products += (tile.T * weights[first : first + step]) @ tile
+        return products[halves(*self._shape)]
+
     def _quadratic_form(self, polynomial: Floats) -> Floats:
         form = np.zeros((self._lower.shape[1],) * 2)
         form[halves(*self._shape)] = polynomial

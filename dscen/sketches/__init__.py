@@ -1,0 +1,1 @@
+"""Sketches: large sets of scenarios that stand in for their panels, and can be merged."""

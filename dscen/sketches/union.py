@@ -1,0 +1,212 @@
+"""The union of any number of weighted rows in flat memory, thinned whenever they grow too many.
+
+A union of sets that each have their own rows' moments has the moments of all those rows. So
+thinning again and again loses no exactness.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dscen.arrays import Floats, Integers
+from dscen.engine import Runner
+from dscen.numerics.moments import Whitening
+from dscen.numerics.moments.accuracy import Mismatch
+from dscen.numerics.moments.monomials import moment_matrix
+from dscen.numerics.rows import Rows, uniform_numbers
+from dscen.numerics.streams import priority_key
+from dscen.panel import Panel, Source
+from dscen.passes import Scan, is_wide, scan_panel
+from dscen.passes.importance import Importance
+from dscen.passes.sweep import signed_sweep
+from dscen.sketches.thinning import Thinning
+
+_MOST_VALUES = 2**24
+"""The union is thinned once its rows take 128 MiB, if they are at least twice its size."""
+_POOL_ROWS = 4096
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Weighted rows with their labels, and a random number from (0, 1] for each."""
+
+    rows: Rows
+    uniforms: Floats
+    labels: pd.DataFrame
+
+    def __getitem__(self, chosen: Integers) -> "Piece":
+        return Piece(self.rows[chosen], self.uniforms[chosen], self.labels.iloc[chosen])
+
+
+class Union:
+    """Takes pieces one after another, and gives at most `thinning.size` rows for them all."""
+
+    def __init__(self, variables: tuple[str, ...], thinning: Thinning):
+        self.variables, self.thinning = variables, thinning
+        self.is_whole = True
+        """Whether no row has been left out so far."""
+        self.mismatch = Mismatch(0.0, 0.0, 2 * thinning.order)
+        """The errors of all thinnings so far, added up."""
+        self.promised_degree = 2 * thinning.order
+        self._pieces: list[Piece] = []
+        self._n_rows = 0
+
+    def add(self, piece: Piece) -> None:
+        # Beside its values, a row takes a position, a weight, a random number and a priority.
+        most_rows = max(_MOST_VALUES // (len(self.variables) + 4), 2 * self.thinning.size)
+        if self._n_rows + len(piece.rows) > most_rows and self._n_rows > self.thinning.size:
+            self._thin()
+        self._pieces.append(piece)
+        self._n_rows += len(piece.rows)
+
+    def lower_order(self, order: int) -> None:
+        """Keep no moments above this order from now on, since the next piece does not have them."""
+        self.thinning = replace(self.thinning, order=min(self.thinning.order, order))
+        self.promised_degree = min(self.promised_degree, 2 * order)
+        degree = min(self.mismatch.exact_degree, 2 * order)
+        self.mismatch = replace(self.mismatch, exact_degree=degree)
+
+    def result(self) -> Piece:
+        """Return the rows in the order in which they came. Their weights have the same sum."""
+        if self._n_rows > self.thinning.size:
+            self._thin()
+        return _joined(self._pieces)
+
+    def _thin(self) -> None:
+        thinning, source = self.thinning, _Pieces(self._pieces, self.variables)
+        runner = Runner(Panel(source), in_this_thread=True)
+        request = thinning.request(self._n_rows)
+        if thinning.can_tilt:
+            request = replace(request, n_random=_POOL_ROWS)
+        scan = scan_panel(runner, request)
+        if thinning.can_tilt:
+            scan = self._with_own_sample(scan, source)
+        rows, degree = thinning.thin(scan, partial(signed_sweep, runner))
+        rows = rows[np.argsort(rows.positions)]
+        piece = source.take(rows.positions)
+        piece = Piece(
+            piece.rows.weighing(rows.weights * scan.total_weight),
+            self._next_uniforms(piece, rows.positions, scan),
+            piece.labels,
+        )
+        self._pieces, self._n_rows, self.is_whole = [piece], len(rows), False
+        self.promised_degree = min(self.promised_degree, degree)
+        before, found = self.mismatch, scan.mismatch(rows)
+        self.mismatch = Mismatch(
+            before.error + found.error,
+            before.worst + found.worst,
+            min(before.exact_degree, found.exact_degree),
+        )
+
+    def _with_own_sample(self, scan: Scan, source: "_Pieces") -> Scan:
+        """Draw the sample by the rows' own random numbers, and by their exact whitening.
+
+        A row is then about as likely to stay whichever other parts are merged with its own, so
+        two windows that share most of their parts share most of their rows.
+        """
+        importance = scan.importance if is_wide(len(self.variables)) else _exact_importance(scan)
+        priorities = np.concatenate(
+            [
+                piece.rows.weights * importance(piece.rows.values) / piece.uniforms
+                for piece in self._pieces
+            ]
+        )
+        size = self.thinning.sample_size
+        best = np.argpartition(-priorities, size)[: size + 1]
+        places, threshold = np.sort(best[:size]), priorities[best[size]]
+        drawn = source.take(places)
+        chances = np.minimum(priorities[places] * drawn.uniforms / threshold, 1.0)
+        shares = drawn.rows.weights / chances / scan.total_weight
+        return replace(
+            scan,
+            sample=Rows(places, drawn.rows.values, shares),
+            sample_chances=chances,
+            importance=importance,
+            whole=False,
+        )
+
+    def _next_uniforms(self, piece: Piece, places: Integers, scan: Scan) -> Floats:
+        """Give the rows that stayed random numbers for the next thinning.
+
+        A row stayed because its number was below its chance. Their ratio is uniform again, and
+        keeps the row's priority, so it hardly matters where the thinnings fall.
+        """
+        key = priority_key(self.thinning.seed, int(piece.uniforms.sum()))
+        uniforms = uniform_numbers(places, key)
+        if self.thinning.can_tilt and scan.sample_chances is not None:
+            _, own, drawn = np.intersect1d(places, scan.sample.positions, return_indices=True)
+            uniforms[own] = np.minimum(piece.uniforms[own] / scan.sample_chances[drawn], 1.0)
+        return uniforms
+
+
+def _exact_importance(scan: Scan) -> Importance:
+    scaling = scan.scaling
+    width = len(scaling.scale)
+    correlations = moment_matrix(scan.standard_moments, width, 1)[1:, 1:]
+    standard = replace(Whitening.diagonal(scaling.anchor, scaling.scale), shift=scaling.shift)
+    return Importance(standard.refined(np.zeros(width), correlations), far_tails=True)
+
+
+def _joined(pieces: Sequence[Piece]) -> Piece:
+    rows = Rows(
+        np.concatenate([piece.rows.positions for piece in pieces]),
+        np.concatenate([piece.rows.values for piece in pieces]),
+        np.concatenate([piece.rows.weights for piece in pieces]),
+    )
+    uniforms = np.concatenate([piece.uniforms for piece in pieces])
+    return Piece(rows, uniforms, _joined_labels([piece.labels for piece in pieces]))
+
+
+def _joined_labels(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Stack the labels. Whole numbers that only some pieces have must not become floats."""
+    shared = set.intersection(*(set(table.columns) for table in tables))
+    nullable = []
+    for table in tables:
+        whole = [name for name in table if name not in shared and table[name].dtype.kind in "iu"]
+        nullable.append(table.astype(dict.fromkeys(whole, "Int64")) if whole else table)
+    return pd.concat(nullable, ignore_index=True)
+
+
+class _Pieces(Source):
+    """Pieces in memory as a weighted panel, with a block for each."""
+
+    def __init__(self, pieces: Sequence[Piece], variables: tuple[str, ...]):
+        self.name, self.variables, self.weighted = "the merged rows", variables, True
+        self.bounds = np.cumsum([0, *(len(piece.rows) for piece in pieces)])
+        self.is_searched = True
+        self._pieces = pieces
+
+    def part(self, first: int, last: int) -> "_Blocks":
+        return _Blocks([piece.rows for piece in self._pieces[first:last]])
+
+    def take(self, places: Integers) -> Piece:
+        """Return the rows at these ascending places."""
+        groups = np.split(places, np.searchsorted(places, self.bounds[1:-1]))
+        owners = zip(self._pieces, groups, self.bounds, strict=False)
+        return _joined([piece[own - start] for piece, own, start in owners if len(own)])
+
+    def fetch(self, rows: Integers, names: Sequence[str] | None) -> pd.DataFrame:
+        labels = self.take(rows).labels
+        return labels if names is None else labels[list(names)]
+
+    def fingerprint(self) -> str:
+        raise TypeError("Rows in memory are never checkpointed.")
+
+
+@dataclass(frozen=True, repr=False)
+class _Blocks:
+    """Puts each piece's weights beside its values only when that piece is read."""
+
+    rows: Sequence[Rows]
+
+    def __iter__(self) -> Any:
+        return map(_with_weights, self.rows)
+
+
+def _with_weights(rows: Rows) -> NDArray[Any]:
+    return np.column_stack([rows.values, rows.weights])
