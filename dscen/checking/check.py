@@ -9,26 +9,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.linalg import norm
+from numpy.typing import ArrayLike
 
 from dscen.arguments import whole_number
 from dscen.arrays import Floats, Integers
 from dscen.checking.evaluation import evaluate_panel, evaluate_scenarios
-from dscen.checking.findings import Check, Marginals, OwnLosses, TailErrors
+from dscen.checking.features import FeatureComparison
+from dscen.checking.findings import Check, Marginals, OwnLosses, TailErrors, relative_gaps
 from dscen.checking.panel_figures import QUANTILE_LEVELS, PanelFigures, measure_panel
 from dscen.checking.wording import page_contents
-from dscen.engine import Progress, Runner
+from dscen.engine import Progress, Runner, Statistic
 from dscen.errors import DscenError, warn
+from dscen.losses.narrowing import ROUNDING
 from dscen.losses.reading import read_loss
 from dscen.numerics.blas import single_threaded_blas
 from dscen.numerics.moments import n_monomials
-from dscen.numerics.moments.accuracy import mismatch, point_moments
+from dscen.numerics.moments.accuracy import Mismatch, mismatch, point_moments
 from dscen.numerics.moments.monomials import moment_matrix, substitute
-from dscen.numerics.risk import weighted_cvar, weighted_quantile
+from dscen.numerics.risk import risk_scale, weighted_cvar, weighted_quantile
 from dscen.numerics.scaling import Spread
 from dscen.numerics.streams import Stream
 from dscen.passes.profile import Profile, profile_panel, take_columns
 from dscen.reports import require_report_destination, write_report
+from dscen.reports.contents import LossCurves
 from dscen.reports.views import Scene, Views
+from dscen.results.display import Exactness
 from dscen.results.files import load
 from dscen.results.pairing import Pairing, pair
 from dscen.results.scenarios import Scenarios
@@ -48,6 +53,8 @@ def check(
     progress: Callable[[Progress], None] | None = None,
     report: str | os.PathLike[str] | None = None,
     loss: Any = None,
+    levels: ArrayLike | None = None,
+    features: Callable[[Floats], Floats] | None = None,
 ) -> Check:
     """Measure how well scenarios stand for a panel, anew and on all its rows.
 
@@ -60,6 +67,8 @@ def check(
         progress: Called with a `Progress` as the reads advance.
         report: Where to write a self-contained HTML page. It needs the `plot` extra.
         loss: Your own holdings or loss function, as for `evaluate`, to measure on both sides.
+        levels: The levels of every VaR and CVaR. By default the scenarios' own, or 0.95 and 0.99.
+        features: A function from an (n, d) block to (n, k) values, whose means are compared too.
 
     Two points can have the mean and the variance of a panel, and still miss its tails:
 
@@ -67,8 +76,8 @@ def check(
     >>> panel = np.random.default_rng(0).standard_normal((10_000, 1))
     >>> points = panel.mean() + panel.std() * np.array([[-1], [1]])
     >>> found = dscen.check(dscen.Scenarios(points=points, weights=[0.5, 0.5]), panel)
-    >>> found.exact, round(found.long_only.median, 1)
-    (True, 0.6)
+    >>> found.exact, round(found.long_only.median, 1), found.grade
+    (True, 0.6, 'amber')
     """
     if isinstance(panel, Scenarios):
         raise DscenError(
@@ -78,6 +87,7 @@ def check(
     scenarios = _as_scenarios(scenarios)
     order = whole_number("order", (scenarios.order or 1) if order is None else order, 1)
     seed = whole_number("seed", seed, 0)
+    tail_levels = _read_levels(scenarios.stats.get("levels") if levels is None else levels)
     pairing = pair(scenarios, panel)
     _require_manageable(len(pairing.columns), order)
     source = pairing.panel.source
@@ -86,18 +96,23 @@ def check(
 
     runner = Runner(pairing.panel, progress=progress)
     with single_threaded_blas():
-        own = None if loss is None else _own_losses(runner, pairing, loss, np.array(TAIL_LEVELS))
+        compared = None if features is None else FeatureComparison.of(features, pairing)
+        own, curves = _own_losses(runner, pairing, loss, tail_levels, with_curves=bool(target))
         profile = profile_panel(runner, pairing.columns, scenarios.rows)
         directions = draw_directions(len(pairing.columns), seed)
         # A constant variable counts as 0, even where the scenarios give it another value.
         losses = -directions * (profile.spread.deviation > 0)
         views = Views.choose(profile.spread, profile.sample, pairing.points) if target else None
-        figures = measure_panel(runner, profile, order, losses, TAIL_LEVELS, views)
+        alongside: dict[str, Statistic] = {"masses": views} if views else {}
+        if compared:
+            alongside["features"] = compared.statistic()
+        figures = measure_panel(runner, profile, order, losses, tail_levels, alongside)
         stats = runner.stats()
-        moments = _moment_errors(pairing, profile.spread, figures.moments, order)
+        overall, moments = _moment_errors(pairing, profile.spread, figures.moments, order)
         from_panel, notes = _origin(pairing, profile, stats["n_rows"])
         findings = Check(
             **moments,
+            **_exactness(scenarios, order, overall, compared, figures),
             **_tail_errors(pairing, profile.spread, figures, directions, losses),
             **_both_marginals(pairing, profile.spread, figures),
             **{key: stats[key] for key in ("n_rows", "n_dropped", "passes")},
@@ -107,15 +122,15 @@ def check(
             order=order,
             seed=seed,
             n_scenarios=len(scenarios),
-            notes=(*notes, *_lost_exactness(pairing, moments["exact"], order), *pairing.notes),
+            notes=(*notes, *_lost_exactness(scenarios, overall, order), *pairing.notes),
         )
     if target and views:
         from dscen.reports.check_page import render
 
         scene = Scene(
-            pairing.variables, pairing.points, scenarios.weights, views, figures.alongside
+            pairing.variables, pairing.points, scenarios.weights, views, figures.alongside["masses"]
         )
-        write_report(target, render(page_contents(findings, scene, source.name)))
+        write_report(target, render(page_contents(findings, scene, curves, source.name)))
     if from_panel is False:
         warn(notes[0])
     return findings
@@ -135,6 +150,18 @@ def _as_scenarios(given: Any) -> Scenarios:
     )
 
 
+def _read_levels(levels: ArrayLike | None) -> tuple[float, ...]:
+    if levels is None:
+        return TAIL_LEVELS
+    wanted = np.atleast_1d(levels)
+    is_list = wanted.ndim == 1 and wanted.size and wanted.dtype.kind == "f"
+    if not (is_list and np.all((wanted > 0) & (wanted < 1))):
+        raise DscenError(
+            f"`levels` must list probabilities between 0 and 1, such as 0.995; got {levels!r}."
+        )
+    return tuple(dict.fromkeys(wanted.tolist()))
+
+
 def draw_directions(n_variables: int, seed: int) -> Floats:
     """Draw the long-only directions, and then as many long-short ones."""
     # Extraction draws from other streams, so no pair of seeds gives it these directions.
@@ -143,14 +170,27 @@ def draw_directions(n_variables: int, seed: int) -> Floats:
     return np.vstack([long_only, random.standard_normal((N_DIRECTIONS, n_variables))])
 
 
-def _own_losses(runner: Runner, pairing: Pairing, loss: Any, levels: Floats) -> OwnLosses:
-    scenarios = pairing.scenarios
-    is_by_name = set(scenarios.variables) == set(pairing.variables)
-    reordered = pairing.panel.reordered or (is_by_name and scenarios.variables != pairing.variables)
-    losses = read_loss(loss, pairing.variables, lambda: pairing.points, reordered=reordered)
-    on_scenarios = evaluate_scenarios(scenarios, pairing.points, losses, levels)
-    on_panel = replace(losses, function=partial(_on_columns, losses.function, pairing.columns))
-    return OwnLosses(panel=evaluate_panel(runner, on_panel, levels), scenarios=on_scenarios)
+def _own_losses(
+    runner: Runner, pairing: Pairing, loss: Any, levels: tuple[float, ...], *, with_curves: bool
+) -> tuple[OwnLosses | None, LossCurves | None]:
+    if loss is None:
+        return None, None
+    points, wanted = pairing.points, np.array(levels)
+    losses = read_loss(loss, pairing.variables, lambda: points, reordered=pairing.is_reordered)
+    values = losses.function(points)
+    of_rows = replace(losses, function=partial(_on_columns, losses.function, pairing.columns))
+    on_panel, curves = evaluate_panel(runner, of_rows, wanted, with_curves=with_curves)
+    own = OwnLosses(
+        panel=on_panel,
+        scenarios=evaluate_scenarios(pairing.scenarios, values, losses, wanted),
+        n_beyond=_n_beyond(values, on_panel.quantiles),
+    )
+    return own, None if curves is None else LossCurves(losses.names, levels, *curves, values.T)
+
+
+def _n_beyond(losses: Floats, quantiles: Floats) -> Integers:
+    """Count the (m, k) losses above each of the (levels, k) quantiles by more than rounding."""
+    return np.array([(losses > row + ROUNDING * np.abs(row)).sum(axis=0) for row in quantiles])
 
 
 def _on_columns(function: Callable[[Floats], Floats], columns: Integers, rows: Floats) -> Floats:
@@ -167,7 +207,7 @@ def _require_manageable(n_variables: int, order: int) -> None:
 
 def _moment_errors(
     pairing: Pairing, spread: Spread, sequence: Floats, order: int
-) -> dict[str, Any]:
+) -> tuple[Mismatch, dict[str, Any]]:
     weights = pairing.scenarios.weights
     ends = [n_monomials(len(pairing.columns), degree) for degree in range(2 * order)]
     # The powers of points far from the panel may overflow; the errors are then not finite.
@@ -177,12 +217,30 @@ def _moment_errors(
         gaps = point_moments(standardised, weights, order) - sequence
         by_degree = [norm(part) / norm(sequence) for part in np.split(gaps, ends)[1:]]
         paper = _raw_norm(gaps, spread, order) / _raw_norm(sequence, spread, order)
-    return {
+    return overall, {
         "exact": overall.exact,
         "moment_error": overall.error,
         "worst_moment_error": overall.worst,
         "moment_error_by_degree": dict(enumerate(map(float, by_degree), start=1)),
         "paper_error": paper,
+    }
+
+
+def _exactness(
+    scenarios: Scenarios,
+    order: int,
+    moments: Mismatch,
+    compared: FeatureComparison | None,
+    figures: PanelFigures,
+) -> dict[str, Any]:
+    promised = Exactness.promised(scenarios.stats, scenarios.order, order)
+    if compared is None:
+        return {"_promised": Exactness(promised.degree), "_measured": Exactness(moments.exact_degree)}
+    spread = figures.alongside["features"]
+    return {
+        "feature_error": compared.error(spread),
+        "_promised": promised,
+        "_measured": Exactness(moments.exact_degree, compared.is_exact(spread)),
     }
 
 
@@ -207,13 +265,14 @@ def _tail_errors(
     pairing: Pairing, spread: Spread, figures: PanelFigures, directions: Floats, losses: Floats
 ) -> dict[str, Any]:
     standardised, weights = spread.scaling.standardise(pairing.points).T, pairing.scenarios.weights
+    levels, actual, parts = figures.tail_levels, figures.loss_quantiles, []
     # A few directions at a time, since another tool's set may be a large sample.
-    cvars = np.vstack(
-        [
-            weighted_cvar((some @ standardised).T, weights, figures.tail_levels).T
-            for some in np.array_split(losses, 20)
-        ]
-    )
+    for some in np.array_split(np.arange(len(losses)), 20):
+        values = (losses[some] @ standardised).T
+        risks = (risk(values, weights, levels) for risk in (weighted_cvar, weighted_quantile))
+        parts.append((*risks, _n_beyond(values, actual[some].T)))
+    cvars, quantiles, n_beyond = (np.hstack(figure).T for figure in zip(*parts, strict=True))
+    errors = relative_gaps(quantiles - actual, risk_scale(actual, figures.cvars), directions)
     families = {"long_only": slice(N_DIRECTIONS), "long_short": slice(N_DIRECTIONS, None)}
     return {
         name: TailErrors(
@@ -221,6 +280,8 @@ def _tail_errors(
             directions=directions[family],
             panel=figures.cvars[family],
             scenarios=cvars[family],
+            quantile_errors=errors[family],
+            n_beyond=n_beyond[family],
         )
         for name, family in families.items()
     }
@@ -261,8 +322,7 @@ def _origin(pairing: Pairing, profile: Profile, n_rows: int) -> tuple[bool | Non
     return None if foreign is None else len(foreign) == 0, notes
 
 
-def _lost_exactness(pairing: Pairing, exact: bool, order: int) -> list[str]:
-    scenarios = pairing.scenarios
-    if exact or not scenarios.exact or order > (scenarios.order or 1):
+def _lost_exactness(scenarios: Scenarios, moments: Mismatch, order: int) -> list[str]:
+    if moments.exact or not scenarios.exact or order > (scenarios.order or 1):
         return []
     return ["The scenarios were exact when made, so this panel has other rows or row weights."]

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from dscen.arrays import Floats, Integers
 from dscen.engine import Progress, Runner
 from dscen.errors import DscenError
+from dscen.losses.exceedance import Curves, Exceedance
 from dscen.losses.measuring import N_WORST, measure_losses
 from dscen.losses.reading import Losses, read_loss
 from dscen.numerics.blas import single_threaded_blas
@@ -82,25 +83,31 @@ def evaluate(
         losses = read_loss(
             loss, panel.variables, lambda: first_rows(runner, 256).values, reordered=panel.reordered
         )
-        return evaluate_panel(runner, losses, np.atleast_1d(wanted))
+        return evaluate_panel(runner, losses, np.atleast_1d(wanted))[0]
 
 
-def evaluate_panel(runner: Runner, losses: Losses, levels: Floats) -> Evaluation:
+def evaluate_panel(
+    runner: Runner, losses: Losses, levels: Floats, *, with_curves: bool = False
+) -> tuple[Evaluation, Curves | None]:
     """Evaluate the losses on the runner's panel, which is read at least twice."""
     profile = profile_columns(runner, losses.of_block, len(losses.names))
-    found = measure_losses(runner, losses, levels, profile.sample, profile.spread.mass)
+    exceedance = Exceedance.of(profile) if with_curves else None
+    found = measure_losses(
+        runner, losses, levels, profile.sample, profile.spread.mass, exceedance=exceedance
+    )
     worst = _worst_table(losses, found.worst, runner.panel.source.labels)
-    return _evaluation(found.spread, found.quantiles, found.cvars, levels, worst, losses)
+    figures = _evaluation(found.spread, found.quantiles, found.cvars, levels, worst, losses)
+    return figures, found.curves
 
 
 def evaluate_scenarios(
-    scenarios: Scenarios, points: Floats, losses: Losses, levels: Floats
+    scenarios: Scenarios, values: Floats, losses: Losses, levels: Floats
 ) -> Evaluation:
-    """Evaluate the scenarios, whose `points` have the variables in the order of the losses."""
-    values, weights = losses.function(points), scenarios.weights
+    """Evaluate the scenarios, whose losses are the (m, k) `values`."""
+    weights = scenarios.weights
     orders = np.argsort(-values, axis=0, kind="stable")[:N_WORST].T
     labels = (
-        pd.DataFrame(index=range(len(points))) if scenarios.labels is None else scenarios.labels
+        pd.DataFrame(index=range(len(values))) if scenarios.labels is None else scenarios.labels
     )
     tops = [(order, values[order, j]) for j, order in enumerate(orders)]
     worst = _worst_table(losses, tops, lambda places: labels.iloc[places])

@@ -1,23 +1,28 @@
 """The result of `dscen.check`."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dscen.arrays import Floats
-from dscen.checking import wording
+from dscen.arrays import Floats, Integers
+from dscen.checking import grading, wording
 from dscen.checking.evaluation import Evaluation
 from dscen.numerics.risk import risk_scale
 from dscen.phrases import plain
+from dscen.results.display import Exactness
 
 _MEASURES = (
     "exact", "moment_error", "worst_moment_error", "moment_error_by_degree", "paper_error",
     "from_panel", "effective_size", "order", "seed", "n_scenarios", "n_rows", "n_dropped",
-    "passes", "variables", "notes",
+    "passes", "variables", "notes", "grade", "levels", "feature_error",
 )  # fmt: skip
+
+
+def _unmeasured() -> Any:
+    return np.empty((0, 0))
 
 
 class _ReadOnly:
@@ -27,6 +32,13 @@ class _ReadOnly:
         for member in fields(self):  # type: ignore[arg-type]
             if isinstance(value := getattr(self, member.name), np.ndarray):
                 value.flags.writeable = False
+
+
+def relative_gaps(gaps: Floats, sizes: Floats, directions: Floats) -> Floats:
+    """Divide the (k, levels) gaps in the risks of k directions by those risks' sizes."""
+    # Only a constant loss has a CVaR of 0; the floor is what rounding leaves of one.
+    floor = 1e-13 * np.abs(directions).sum(axis=1, keepdims=True)
+    return np.where(np.abs(gaps) <= floor, 0.0, gaps) / np.maximum(sizes, floor)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -39,14 +51,15 @@ class TailErrors(_ReadOnly):
     panel: Floats
     scenarios: Floats
     """Both hold CVaRs, with the shape (k, levels)."""
+    quantile_errors: Floats = field(default_factory=_unmeasured)
+    """What `errors` is to CVaR, for VaR. A VaR near 0 counts as a tenth of its CVaR."""
+    n_beyond: Integers = field(default_factory=_unmeasured)
+    """How many scenarios lose more than the panel's VaR."""
 
     @property
     def errors(self) -> Floats:
         """Each CVaR(scenarios) / CVaR(panel) − 1. Below zero, the risk is understated."""
-        # Only a constant loss has a CVaR of 0; the floor is what rounding leaves of one.
-        floor = 1e-13 * np.abs(self.directions).sum(axis=1, keepdims=True)
-        gaps = self.scenarios - self.panel
-        return np.where(np.abs(gaps) <= floor, 0.0, gaps) / np.maximum(self.panel, floor)
+        return relative_gaps(self.scenarios - self.panel, self.panel, self.directions)
 
     @property
     def median(self) -> float:
@@ -88,17 +101,26 @@ class Marginals(_ReadOnly):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class OwnLosses:
+class OwnLosses(_ReadOnly):
     """The user's own losses, in the panel's units."""
 
     panel: Evaluation
     scenarios: Evaluation
+    n_beyond: Integers = field(default_factory=_unmeasured)
+    """How many scenarios lose more than the panel's VaR, by level and loss."""
 
     @property
     def errors(self) -> Floats:
         """The relative errors of CVaR, by level and loss. Below zero, the risk is understated."""
-        size = risk_scale(self.panel.cvar, self.panel.std)
-        gaps = self.scenarios.cvar - self.panel.cvar
+        return self._relative(self.scenarios.cvar, self.panel.cvar)
+
+    @property
+    def quantile_errors(self) -> Floats:
+        """The same for VaR."""
+        return self._relative(self.scenarios.quantiles, self.panel.quantiles)
+
+    def _relative(self, claimed: Floats, actual: Floats) -> Floats:
+        gaps, size = claimed - actual, risk_scale(actual, self.panel.std)
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(gaps == 0, 0.0, gaps / size)
 
@@ -141,6 +163,20 @@ class Check:
     passes: int
     notes: tuple[str, ...]
     loss: OwnLosses | None = None
+    feature_error: float | None = None
+    """The largest error of a feature's mean, in its standard deviations; `None` without any."""
+    _promised: Exactness = Exactness(0)
+    _measured: Exactness = Exactness(0)
+
+    @property
+    def grade(self) -> grading.Grade:
+        """The colour of the report: "green", "amber" or "red"."""
+        return grading.grade(self)
+
+    @property
+    def levels(self) -> tuple[float, ...]:
+        """The levels of every VaR and CVaR."""
+        return self.long_only.levels
 
     @property
     def variables(self) -> tuple[str, ...]:

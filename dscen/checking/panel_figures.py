@@ -36,9 +36,10 @@ class PanelFigures:
     """Each variable's quantiles at `QUANTILE_LEVELS`."""
     tail_levels: tuple[float, ...]
     cvars: Floats
-    """Each loss's CVaRs at the tail levels."""
-    alongside: Any
-    """The finished result of the statistic that shared the first read, or `None`."""
+    loss_quantiles: Floats
+    """Both hold each loss's figures at the tail levels."""
+    alongside: Mapping[str, Any]
+    """The finished results of the statistics that shared the first read."""
 
 
 def measure_panel(
@@ -47,11 +48,11 @@ def measure_panel(
     order: int,
     losses: Floats,
     tail_levels: Sequence[float],
-    alongside: Statistic | None = None,
+    alongside: Mapping[str, Statistic],
 ) -> PanelFigures:
-    """Read the panel until every quantile, and the CVaRs of each of `losses @ z`, are settled.
+    """Read the panel until every quantile, and the tails of each of `losses @ z`, are settled.
 
-    The levels lie strictly between 0 and 1. `alongside` is a statistic of the profile's tiles.
+    The levels lie strictly between 0 and 1. `alongside` has statistics of the profile's tiles.
     """
     n_variables, n_used = len(profile.sample), runner.tally.used
 
@@ -67,8 +68,7 @@ def measure_panel(
     }
     parts: dict[str, Statistic] = {name: search.bins() for name, search in searches.items()}
     parts["products"] = _Products(n_variables, order)
-    if alongside is not None:
-        parts["alongside"] = alongside
+    parts["alongside"] = Together(alongside)
     first = read(parts, FIRST_STAGE)
     products = first["products"] / profile.total_weight
     if not _is_standardised(products, profile):
@@ -79,7 +79,8 @@ def measure_panel(
         quantiles=searches["variables"].quantiles.reshape(n_variables, -1),
         tail_levels=tuple(tail_levels),
         cvars=searches["losses"].cvars.reshape(len(losses), -1),
-        alongside=first.get("alongside"),
+        loss_quantiles=searches["losses"].quantiles.reshape(len(losses), -1),
+        alongside=first["alongside"],
     )
 
 
@@ -102,7 +103,7 @@ def _loss_search(profile: Profile, losses: Floats, levels: Floats) -> QuantileSe
     return QuantileSearch(
         Series(budget=2**16, projections=losses),
         Brackets.around(samples, levels, -bound, bound),
-        Precision(means=np.zeros(len(losses))),
+        Precision(widths=np.full(len(losses), np.inf), means=np.zeros(len(losses))),
     )
 
 

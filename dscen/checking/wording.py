@@ -2,19 +2,23 @@
 
 import textwrap
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from itertools import product
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from dscen.arrays import Floats, Integers
+from dscen.checking import grading
 from dscen.phrases import counted, percent, shown
-from dscen.reports.contents import Card, CheckContents, PairedTable, Summary, TailChart
+from dscen.reports.contents import Card, CheckContents, LossCurves, PairedTable, Summary, TailChart
 from dscen.reports.views import Scene
 
 if TYPE_CHECKING:
     from dscen.checking.findings import Check, OwnLosses, TailErrors
 
-_CLOSE_TAILS = 0.05
+_TONES: dict[grading.Grade, Literal["close", "apart", "foreign"]] = {
+    "green": "close", "amber": "apart", "red": "foreign",
+}  # fmt: skip
 _MOST_PRINTED, _MOST_ON_PAGE = 8, 50
 """A table lists so many variables or losses, though the page lists every variable."""
 _PRINTED_NAME, _PAGE_NAME = 28, 200
@@ -23,44 +27,96 @@ _DEGREES = {1: "means", 2: "covariances", 3: "third moments", 4: "fourth moments
 
 
 def verdict(check: "Check") -> tuple[str, str]:
-    """Return a headline, and what it rests on."""
+    """Return a headline, and what it rests on. The user's own losses lead both."""
+    parts = [_on_moments(check), _on_tails(check)]
+    if check.loss is not None:
+        parts.insert(0, _on_losses(check.loss))
+    headline = "; ".join(head for head, _ in parts)
+    headline = f"{headline[0].upper()}{headline[1:]}."
+    if check.from_panel is False:
+        headline = "The scenarios are not rows of this panel."
+    return headline, " ".join(detail for _, detail in parts)
+
+
+def _on_losses(own: "OwnLosses") -> tuple[str, str]:
+    gaps, panel = grading.loss_gaps(own), own.panel
+    is_cvar, level, j = np.unravel_index(gaps.argmax(), gaps.shape)
+    sides = [side.cvar if is_cvar else side.quantiles for side in (own.scenarios, panel)]
+    claimed, actual = _numbers(np.array(sides)[:, level, j], panel.std[j])
+    figure = f"{'CVaR' if is_cvar else 'VaR'} at {_level(panel.levels[level])}"
+    subject = "your loss is"
+    if len(panel.mean) > 1:
+        subject = "your losses are"
+        figure += f' of the loss "{shown(str(panel.to_pandas().index[j]), _PRINTED_NAME)}"'
+    detail = f"Furthest off is the {figure}: {claimed} on the scenarios, {actual} on the panel."
+    if np.isinf(gaps.max()):
+        return f"{subject} off", f"{detail} There, that loss is constant."
+    gap = percent(gaps.max())
+    return f"{subject} off by up to {gap}", f"{detail} The gap is {gap} of the CVaR less the mean."
+
+
+def _on_moments(check: "Check") -> tuple[str, str]:
     moments = "means and covariances"
     if check.order > 1:
         moments = f"moments up to degree {2 * check.order}"
+    promised, detail = check._promised, f"The error in the {moments} is {check.moment_error:.2g}."
     if check.exact:
-        headline, detail = "Moments exact", f"The scenarios have the panel's {moments}."
+        headline, detail = "moments exact", f"The scenarios have the panel's {moments}."
+    elif check._measured.degree < promised.degree:
+        headline = "moments not exact"
+    elif grading.keeps_promise(check) and promised.in_words():
+        headline = f"{promised.in_words()} exact, as promised"
     else:
-        headline = "Moments not exact"
-        detail = f"The error in the {moments} is {check.moment_error:.2g}."
-    headline += f"; tails typically off by {percent(_tail_error(check))}."
-    if check.from_panel is False:
-        headline = "The scenarios are not rows of this panel."
+        headline = "moments approximate"
+    if check.feature_error is None:
+        return headline, detail
+    if check._measured.features:
+        return headline, f"{detail} The features' means are exact."
+    if promised.features or check.feature_error > grading.CLOSE:
+        headline += ", features' means off"
+    return headline, f"{detail} The features' means are off by {_feature_error(check)}."
+
+
+def _on_tails(check: "Check") -> tuple[str, str]:
+    typical, by_level = grading.tail_error(check), grading.level_errors(check)
+    headline = f"tails typically off by {percent(typical)}"
+    if by_level.max() > max(grading.FAR, 1.5 * typical):
+        furthest = check.levels[by_level.argmax()]
+        headline += f", and by {percent(by_level.max())} at {_level(furthest)}"
     worst = max(check.long_only.worst, check.long_short.worst)
     return headline, (
-        f"{detail} The CVaR of a random portfolio is typically off by "
-        f"{percent(check.long_only.median)} (long-only) and {percent(check.long_short.median)} "
-        f"(long-short), and at worst by {percent(worst)}."
+        f"The CVaR of a random portfolio is typically off by {percent(check.long_only.median)} "
+        f"(long-only) and {percent(check.long_short.median)} (long-short), and at worst by "
+        f"{percent(worst)}."
     )
+
+
+def _level(level: float) -> str:
+    return f"{100 * level:.10g} %"
+
+
+def _feature_error(check: "Check") -> str:
+    return f"up to {check.feature_error:.2g} standard deviations"
 
 
 def as_text(check: "Check") -> str:
     """Return what a check prints."""
     lines = [*textwrap.wrap(check.verdict, 96), "", f"{_extent(check)}:"]
     lines += [f"  {name:<24}{value}" for name, value in _measures(check)]
+    if check.loss is not None:
+        lines += ["", *_lines(_loss_table(check.loss, _MOST_PRINTED, _PRINTED_NAME))]
     title = "Ranges and quantiles"
     if len(check.variables) > _MOST_PRINTED:
         title += f" of the {_MOST_PRINTED} variables that are furthest off"
     furthest = sorted(_furthest_first(check)[:_MOST_PRINTED])
     columns = ["min", "1%", "50%", "99%", "max"]
     lines += ["", *_lines(_variable_table(check, title, furthest, columns, _PRINTED_NAME))]
-    if check.loss is not None:
-        lines += ["", *_lines(_loss_table(check.loss, _MOST_PRINTED, _PRINTED_NAME))]
     if check.notes:
         lines += ["", *(f"Note: {note}" for note in check.notes)]
     return "\n".join(lines)
 
 
-def page_contents(check: "Check", scene: Scene, source: str) -> CheckContents:
+def page_contents(check: "Check", scene: Scene, curves: LossCurves | None, source: str) -> CheckContents:
     """Gather what the report shows of a check against the panel named `source`."""
     panel, losses = check.panel, check.loss
     centre, unit = panel.mean[:, None], np.where(panel.std > 0, panel.std, 1)[:, None]
@@ -77,6 +133,8 @@ def page_contents(check: "Check", scene: Scene, source: str) -> CheckContents:
             for name, tail in _tails(check).items()
         ],
         losses=None if losses is None else _loss_table(losses, _MOST_ON_PAGE, _PAGE_NAME),
+        loss_curves=curves,
+        furthest_losses=[] if losses is None else _furthest_losses(losses),
         measures=_measures(check),
         n_passes=check.passes,
         seed=check.seed,
@@ -85,13 +143,12 @@ def page_contents(check: "Check", scene: Scene, source: str) -> CheckContents:
 
 def _summary(check: "Check", source: str) -> Summary:
     headline, detail = verdict(check)
-    is_close = check.exact and _tail_error(check) <= _CLOSE_TAILS
     tail_cards = [
         Card(f"Tail error, {name}", percent(tail.median), f"median; worst {percent(tail.worst)}")
         for name, tail in _tails(check).items()
     ]
     return Summary(
-        tone="foreign" if check.from_panel is False else "close" if is_close else "apart",
+        tone=_TONES[check.grade],
         headline=headline,
         detail=detail,
         extent=f"{_extent(check)}, from {source}.",
@@ -102,11 +159,6 @@ def _summary(check: "Check", source: str) -> Summary:
             Card("Effective size", f"{check.effective_size:,.1f}", f"of {check.n_scenarios:,}"),
         ],
     )
-
-
-def _tail_error(check: "Check") -> float:
-    """Return one figure for the tails: the larger of the two medians."""
-    return max(check.long_only.median, check.long_short.median)
 
 
 def _extent(check: "Check") -> str:
@@ -135,15 +187,37 @@ def _measures(check: "Check") -> list[tuple[str, str]]:
     by_family = [
         (f"Tail error, {name}", _median_and_worst(tail)) for name, tail in _tails(check).items()
     ]
+    by_level = [
+        (f"  at {_level(level)}", _at_level(check, i)) for i, level in enumerate(check.levels)
+    ]
+    features = [] if check.feature_error is None else [("Feature error", _feature_error(check))]
     origin = {True: "yes", False: "no", None: "not known (no row positions)"}
     return [
+        ("Grade", check.grade),
         ("Moment error", f"{check.moment_error:.2g} at order {check.order}"),
         *by_degree,
         ("The paper's error", f"{check.paper_error:.2g}"),
+        *features,
         *by_family,
+        ("Medians by level", "long-only / long-short"),
+        *by_level,
         ("Effective size", f"{check.effective_size:,.1f} of {check.n_scenarios:,}"),
         ("Rows of this panel", origin[check.from_panel]),
     ]
+
+
+def _at_level(check: "Check", i: int) -> str:
+    """Give the median errors at one level, and the median count of scenarios beyond it."""
+    tails = _tails(check).values()
+    cvar = " / ".join(percent(np.median(np.abs(tail.errors[:, i]))) for tail in tails)
+    var = " / ".join(percent(np.median(np.abs(tail.quantile_errors[:, i]))) for tail in tails)
+    beyond = " / ".join(f"{np.median(tail.n_beyond[:, i]):,.0f}" for tail in tails)
+    return f"CVaR {cvar}; VaR {var}; scenarios beyond it {beyond}"
+
+
+def _furthest_losses(own: "OwnLosses") -> list[int]:
+    """Order the losses by how far their VaRs and CVaRs are off."""
+    return np.argsort(-grading.loss_gaps(own).max(axis=(0, 1)), kind="stable").tolist()
 
 
 def _furthest_first(check: "Check") -> Integers:
@@ -165,18 +239,21 @@ def _variable_table(
 
 
 def _loss_table(own: "OwnLosses", most: int, name_length: int) -> PairedTable:
-    """Tabulate the losses whose CVaR is furthest off."""
-    panel, scenarios = own.panel.to_pandas(), own.scenarios.to_pandas()
-    title = "Your own losses"
-    if len(panel) > most:
-        title += f", the {most} of {len(panel):,} that are furthest off"
-    rows = []
-    for j in sorted(np.argsort(-np.abs(own.errors).max(axis=0), kind="stable")[:most]):
-        name, spread = shown(str(panel.index[j]), name_length), own.panel.std[j]
-        errors = " / ".join(_signed_percent(error) for error in own.errors[:, j])
-        rows.append([name, "panel", *_numbers(panel.iloc[j].to_numpy(), spread), ""])
-        rows.append(["", "scenarios", *_numbers(scenarios.iloc[j].to_numpy(), spread), errors])
-    return PairedTable(title, ["", "", *panel.columns, "error of cvar"], rows)
+    """Tabulate the losses that are furthest off, with two rows for each level."""
+    names, title = own.panel.to_pandas().index, "Your own losses"
+    if len(names) > most:
+        title += f", the {most} of {len(names):,} that are furthest off"
+    errors, rows = np.array([own.quantile_errors, own.errors]), []
+    for j, i in product(sorted(_furthest_losses(own)[:most]), range(len(own.panel.levels))):
+        actual, claimed = (
+            _numbers(np.array([on.mean[j], on.quantiles[i, j], on.cvar[i, j]]), own.panel.std[j])
+            for on in (own.panel, own.scenarios)
+        )
+        name = f"{shown(str(names[j]), name_length)} at {_level(own.panel.levels[i])}"
+        found = [*map(_signed_percent, errors[:, i, j]), f"{own.n_beyond[i, j]:,}"]
+        rows += [[name, "panel", *actual, "", "", ""], ["", "scenarios", *claimed, *found]]
+    head = ["", "", "mean", "VaR", "CVaR", "error of VaR", "error of CVaR", "beyond VaR"]
+    return PairedTable(title, head, rows)
 
 
 def _lines(table: PairedTable) -> list[str]:

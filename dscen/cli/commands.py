@@ -9,7 +9,7 @@ from typing import Any
 
 import dscen
 from dscen.cli import summary
-from dscen.cli.options import given, method_options, named_table, period_options, with_panel_options
+from dscen.cli.options import features, given, method_options, named_table, period_options, with_panel_options
 from dscen.cli.progress import parsing_watcher, shown_progress
 from dscen.cli.signals import shielding_children
 from dscen.cli.streams import Outcome
@@ -42,7 +42,8 @@ def extract(arguments: Namespace) -> Outcome:
         scenarios = dscen.extract(panel, progress=progress, **options)
         scenarios.save(arguments.output)
         if arguments.report is not None:
-            dscen.check(scenarios, panel, report=arguments.report, progress=progress)
+            own = {name: options[name] for name in ("features", "loss") if name in options}
+            dscen.check(scenarios, panel, report=arguments.report, progress=progress, **own)
     stats = scenarios.stats
     lines = [
         *summary.reading(panel, stats["n_dropped"], arguments.row_weights),
@@ -66,7 +67,7 @@ def check(arguments: Namespace) -> Outcome:
     scenarios = dscen.load(arguments.scenarios)
     with _running(arguments) as progress:
         panel = with_panel_options(partial(open_for, scenarios), arguments)
-        options = given(arguments, "order", "seed", "report")
+        options = given(arguments, "order", "seed", "report", "levels") | features(arguments)
         if arguments.portfolios is not None:
             if arguments.report is not None:
                 require_report_destination(arguments.report, [arguments.portfolios])

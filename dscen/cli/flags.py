@@ -153,6 +153,17 @@ def _check(parser: argparse.ArgumentParser) -> None:
         help="Also measure these: a table with a row for each portfolio, and a column for each "
         "variable that it holds.",
     )
+    add(
+        "--levels",
+        type=values.levels,
+        metavar="A,B",
+        help="The levels of VaR and CVaR. Default: the scenarios' own, else 0.95,0.99.",
+    )
+    add(
+        "--features",
+        metavar="MODULE:FUNCTION",
+        help="An importable Python function of a block of rows, whose means are compared too.",
+    )
     add("--report", metavar="FILE.html", help="Write one self-contained page with plots.")
     add(
         "--order",

@@ -52,9 +52,12 @@ def method_options(arguments: Namespace, panel: Panel) -> dict[str, Any]:
         options["loss"] = named_table(arguments.portfolios)
     if arguments.tail_directions is not None:
         options["tails"] = named_table(arguments.tail_directions)
-    if arguments.features is not None:
-        options["features"] = _function(arguments.features)
+    options |= features(arguments)
     return options
+
+
+def features(arguments: Namespace) -> dict[str, Any]:
+    return {} if arguments.features is None else {"features": _function(arguments.features)}
 
 
 def period_options(arguments: Namespace, panel: Panel) -> dict[str, Any]:

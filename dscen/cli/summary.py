@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 from dscen.panel import Panel
 from dscen.phrases import counted, listed
+from dscen.results.display import accuracy
 from dscen.results.scenarios import Scenarios
 
 Line = tuple[str, str]
@@ -32,13 +33,14 @@ def reading(panel: Panel, n_dropped: int = 0, row_weights: str | None = None) ->
 
 
 def finding(scenarios: Scenarios) -> list[Line]:
-    stats = scenarios.stats
+    stats, error = scenarios.stats, scenarios.moment_error
+    assert error is not None
     count = counted(len(scenarios), "new point" if scenarios.rows is None else "row")
     passes = f"{stats['passes']} {'pass' if stats['passes'] == 1 else 'passes'}"
     resumed = ", after resuming from the checkpoint" if stats.get("resumed") else ""
     return [
         ("Scenarios", f"{count}; effective size {stats['effective_size']:.1f}"),
-        ("Accuracy", _accuracy(scenarios)),
+        ("Accuracy", accuracy(stats, scenarios.order, scenarios.exact, error)),
         ("Method", f"{scenarios.method}, in {passes} over the panel{resumed}"),
         *notes(stats.get("notes", ())),
     ]
@@ -46,15 +48,3 @@ def finding(scenarios: Scenarios) -> list[Line]:
 
 def notes(sentences: Iterable[str]) -> list[Line]:
     return [("Note", sentence) for sentence in sentences]
-
-
-def _accuracy(scenarios: Scenarios) -> str:
-    top = 2 * (scenarios.order or 1)
-    degree = top if scenarios.exact else min(scenarios.stats["exact_degree"], top - 1)
-    names = {1: "mean", 2: "mean and covariance"}
-    parts = []
-    if degree > 0:
-        parts.append("exact " + names.get(degree, f"moments up to degree {degree}"))
-    if degree < top:
-        parts.append(f"approximate moments up to degree {top}")
-    return f"{', '.join(parts)}; moment error {scenarios.moment_error:.2g}"

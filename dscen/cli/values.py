@@ -24,6 +24,14 @@ def counts(text: str) -> list[int]:
     return [count(piece) for piece in text.split(",")]
 
 
+def levels(text: str) -> list[float]:
+    """Parse probabilities, such as "0.99,0.999"."""
+    try:
+        return [float(piece) for piece in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} must list levels, as in 0.99,0.999") from None
+
+
 def factors(text: str) -> dict[str, float]:
     """Parse "a=1,b=-1.5". A name may hold commas, and one that stands alone has the factor 1."""
     text = name(text)

@@ -11,6 +11,7 @@ import numpy as np
 from dscen.arrays import Floats, Integers
 from dscen.engine import Block, Partial, Prepared, Runner, Statistic, Together
 from dscen.losses.brackets import Brackets
+from dscen.losses.exceedance import Curves, Exceedance
 from dscen.losses.narrowing import (
     FIRST_STAGE,
     NARROWING_STAGE,
@@ -43,6 +44,7 @@ class LossFigures:
     """For each loss, the positions of its worst rows and their losses."""
     alongside: Any
     """The finished result of the statistic that shared the first read, or `None`."""
+    curves: Curves | None
 
 
 def measure_losses(
@@ -52,12 +54,13 @@ def measure_losses(
     sample: Floats,
     mass: float,
     alongside: Statistic | None = None,
+    exceedance: Exceedance | None = None,
 ) -> LossFigures:
     """Read the panel until the losses' quantiles and CVaRs are settled, at levels from 0 to 1.
 
     `sample` has (k, n) equally likely losses, which suggest where to look, and `mass` is about the
     sum of the row weights. `alongside` is a statistic of the panel's blocks that shares the first
-    read.
+    read, as `exceedance` does.
     """
     count, exponent = len(sample), math.frexp(mass)[1]
     is_inner = (levels > 0) & (levels < 1)
@@ -66,6 +69,8 @@ def measure_losses(
     unknown = np.full(count, np.inf)
     brackets = Brackets.around(sample, inner_levels, -unknown, unknown)
     of_tiles = {"bins": _LOSS_SERIES.bins(brackets), "worst": _WorstRows(count)}
+    if exceedance is not None:
+        of_tiles["curves"] = exceedance
     parts = {"losses": _of_losses(losses, exponent, of_tiles)}
     if alongside is not None:
         parts["alongside"] = alongside
@@ -92,7 +97,8 @@ def measure_losses(
         quantiles[is_inner] = search.quantiles.reshape(count, -1).T
         # Rounding must not carry a CVaR out of the range.
         cvars[is_inner] = search.cvars.reshape(count, -1).T.clip(spread.least, spread.greatest)
-    return LossFigures(spread, quantiles, cvars, tiles["worst"], first.get("alongside"))
+    extras = first.get("alongside"), tiles.get("curves")
+    return LossFigures(spread, quantiles, cvars, tiles["worst"], *extras)
 
 
 def _of_losses(losses: Losses, exponent: int, of_tiles: Mapping[str, Statistic]) -> Statistic:

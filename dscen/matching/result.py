@@ -9,7 +9,7 @@ from dscen.engine import Runner
 from dscen.errors import DscenError
 from dscen.matching.method import Options
 from dscen.numerics.moments import vandermonde
-from dscen.numerics.moments.accuracy import Mismatch
+from dscen.numerics.moments.accuracy import EXACT, Mismatch
 from dscen.numerics.moments.whitening import raw_moments
 from dscen.numerics.rows import Rows
 from dscen.numerics.solvers.simplex import simplex_weights
@@ -26,6 +26,8 @@ def from_rows(runner: Runner, options: Options, scan: Scan, atoms: Rows, **stats
         labels = runner.panel.source.labels(atoms.positions)
     found = scan.mismatch(atoms)
     stats["total_weight"] = scan.total_weight
+    if scan.terms.features:
+        stats["exact_features"] = scan.feature_gap(atoms) <= EXACT
     rows = {"rows": atoms.positions, "labels": labels}
     return from_points(runner, options, atoms.values, atoms.weights, found, stats, **rows)
 

@@ -83,7 +83,7 @@ class Scan:
         """Measure how far these weighted rows are from the moments and the features' means."""
         points, weights = self.scaling.standardise(atoms.values), atoms.weights
         found = mismatch(points, weights, self.standard_moments, self.order)
-        return replace(found, worst=max(found.worst, self._feature_gap(atoms)))
+        return replace(found, worst=max(found.worst, self.feature_gap(atoms)))
 
     def gap(self, degree: int, atoms: Rows) -> float:
         """Return the worst error in the moments up to this degree, which is 0, 1 or even."""
@@ -93,9 +93,10 @@ class Scan:
             gap = mismatch(points, weights, moments, degree // 2).worst
         else:
             gap = degree * worst_gap(weights @ points, weights @ np.abs(points))
-        return max(gap, abs(weights.sum() - 1), self._feature_gap(atoms))
+        return max(gap, abs(weights.sum() - 1), self.feature_gap(atoms))
 
-    def _feature_gap(self, atoms: Rows) -> float:
+    def feature_gap(self, atoms: Rows) -> float:
+        """Return the worst error in the features' means, or 0 without features."""
         if not self.terms.features:
             return 0.0
         values = self.terms.features(atoms.values)

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from html import escape
+from itertools import cycle
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,7 +12,7 @@ from matplotlib.figure import Figure
 from dscen.arrays import Floats
 from dscen.phrases import shown
 from dscen.reports import layout, scenario_figures
-from dscen.reports.contents import CheckContents, PairedTable, TailChart
+from dscen.reports.contents import CheckContents, LossCurves, PairedTable, TailChart
 from dscen.reports.layout import LITERAL, PANEL, SCENARIOS, WIDTH, grid_of, picture
 from dscen.reports.views import Scene
 from dscen.version import __version__
@@ -18,6 +20,8 @@ from dscen.version import __version__
 _MOST_CURVES = 12
 _MOST_BARS = 50
 _MOST_STEPS = 2000
+_FIRST_LEVEL: dict[str, Any] = {"fill": True, "color": SCENARIOS, "alpha": 0.35}
+_LEVEL_COLOURS = ("#8f2d07", "#3d5673", "#2a7d4f", "#7b4fa0", "#b97a00")
 
 
 def render(check: CheckContents) -> str:
@@ -25,10 +29,10 @@ def render(check: CheckContents) -> str:
     return layout.document(
         f"Scenario check: {check.summary.headline}",
         layout.top(check.summary),
+        _own_losses(check),
         _planes(check.scene),
         _distributions(check),
         _tails(check.tails),
-        _own_losses(check.losses),
         _weights(check.scene.weights),
         _measures(check),
     )
@@ -106,13 +110,22 @@ def _tails(tails: Sequence[TailChart]) -> str:
     return "<h2>Tail errors</h2>" + picture(caption, _draw_tails, tails)
 
 
-def _own_losses(losses: PairedTable | None) -> str:
-    if losses is None:
+def _own_losses(check: CheckContents) -> str:
+    if check.losses is None or check.loss_curves is None:
         return ""
+    caption = (
+        "The probability of a greater loss, on a logarithmic scale. Each curve meets a level's "
+        "dotted line at its VaR."
+    )
+    if (count := len(check.furthest_losses)) > _MOST_CURVES:
+        caption += f" Shown are the {_MOST_CURVES} of {count:,} losses that are furthest off."
+    chosen = sorted(check.furthest_losses[:_MOST_CURVES])
+    curves = picture(caption, _draw_exceedance, check.loss_curves, check.scene.weights, chosen)
     return (
-        f"<h2>{losses.title}</h2>"
-        '<p class="aside">In the panel\'s units. Below zero, the risk is understated.</p>'
-        f"{_table(losses)}"
+        f"<h2>{check.losses.title}</h2>{curves}"
+        '<p class="aside">In the panel\'s units. Below zero, the risk is understated. The last '
+        "column counts the scenarios beyond the panel's VaR.</p>"
+        f"{_table(check.losses)}"
     )
 
 
@@ -168,15 +181,47 @@ def _draw_tails(figure: Figure, tails: Sequence[TailChart]) -> None:
     edges = np.linspace(-largest, largest, 51)
     grid = grid_of(figure, len(tails), columns=2, height=3.0)
     for axes, tail in zip(grid, tails, strict=True):
-        usual, rare = (np.histogram(100 * errors, edges)[0] for errors in tail.errors.T)
-        labels = [f"CVaR at {100 * level:g} %" for level in tail.levels]
-        axes.stairs(usual, edges, fill=True, color=SCENARIOS, alpha=0.35, label=labels[0])
-        axes.stairs(rare, edges, color="#8f2d07", linewidth=1.3, label=labels[1])
+        colours = cycle(_LEVEL_COLOURS)
+        for i, level in enumerate(tail.levels):
+            counts = np.histogram(100 * tail.errors[:, i], edges)[0]
+            look = _FIRST_LEVEL if i == 0 else {"color": next(colours), "linewidth": 1.3}
+            axes.stairs(counts, edges, label=f"CVaR at {100 * level:.10g} %", **look)
         axes.locator_params(axis="y", integer=True)
         axes.axvline(0, color="0.2", linewidth=0.8)
         axes.set_title(tail.title, loc="left")
         axes.set(xlim=(-largest, largest), ylabel="portfolios")
         axes.set_xlabel("error in %: below zero, the risk is understated")
+    figure.legend(
+        *grid[0].get_legend_handles_labels(), loc="outside upper right", ncols=4, frameon=False
+    )
+
+
+def _draw_exceedance(
+    figure: Figure, curves: LossCurves, weights: Floats, chosen: Sequence[int]
+) -> None:
+    """Draw each loss's upper tail, to a hundred times rarer than the highest level."""
+    tails, count = 1 - np.array(curves.levels), len(chosen)
+    rarest = tails.min() / 100
+    columns, height = (2, 3.2) if count in (1, 2, 4) else (3, 2.6)
+    grid = grid_of(figure, count, columns=columns, height=height, sharey=True)
+    for j, axes in zip(chosen, grid, strict=True):
+        edges, actual = curves.thresholds[j], curves.probabilities[j]
+        order = np.argsort(curves.scenarios[j])
+        values = curves.scenarios[j, order]
+        claimed = np.append(weights[order][::-1].cumsum()[::-1], 0)
+        # Each curve leaves the chart at its foot, and what lies further out is not drawn.
+        right = max(edges[np.argmax(actual <= rarest)], values[np.argmax(claimed[1:] <= rarest)])
+        margin = 0.03 * (right - edges[0]) or 0.1 * abs(right) or 1.0
+        left, right = edges[0] - margin, right + margin
+        axes.step(edges, actual.clip(rarest / 2), color=PANEL, linewidth=3.5, label="panel")
+        steps = np.append(left, values).clip(left, right), claimed.clip(rarest / 2)
+        axes.step(*steps, where="post", color=SCENARIOS, linewidth=1.2, label="scenarios")
+        axes.hlines(tails, left, right, "0.3", linestyles=":", linewidth=0.9)
+        axes.set(xlim=(left, right), yscale="log", ylim=(rarest, 1))
+        axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g} %")
+        axes.minorticks_off()
+        name = curves.names[j]
+        layout.name_axis(axes.xaxis, name if isinstance(name, str) else f"loss {name}", 34)
     figure.legend(
         *grid[0].get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False
     )

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import pandas as pd
 
@@ -43,6 +43,18 @@ class TailChart(NamedTuple):
     errors: Floats
 
 
+class LossCurves(NamedTuple):
+    """The upper tails of k losses on the panel, and the same losses at the scenarios."""
+
+    names: Sequence[Any]
+    levels: Sequence[float]
+    thresholds: Floats
+    probabilities: Floats
+    """Both have the shape (k, steps): each threshold is exceeded with its probability."""
+    scenarios: Floats
+    """The shape is (k, scenarios)."""
+
+
 class PairedTable(NamedTuple):
     """A table of text whose rows come in pairs: the panel's figures, then the scenarios'."""
 
@@ -65,6 +77,9 @@ class CheckContents:
     variables: PairedTable
     tails: Sequence[TailChart]
     losses: PairedTable | None
+    loss_curves: LossCurves | None
+    furthest_losses: Sequence[int]
+    """The losses, ordered by how far they are off."""
     measures: Sequence[tuple[str, str]]
     n_passes: int
     seed: int

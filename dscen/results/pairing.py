@@ -37,6 +37,12 @@ class Pairing:
         names = self.panel.variables
         return tuple(names[j] for j in self.columns)
 
+    @property
+    def is_reordered(self) -> bool:
+        """Whether the user listed the variables in another order than they have here."""
+        own = self.scenarios.variables
+        return self.panel.reordered or (set(own) == set(self.variables) and own != self.variables)
+
     def foreign_rows(self, fetched: Rows) -> Integers | None:
         """Return the positions at which the panel does not have the scenarios' points."""
         rows = self.scenarios.rows

@@ -16,6 +16,7 @@ from dscen.formats import table
 from dscen.numerics.risk import weighted_cvar, weighted_quantile
 from dscen.panel.panel import WeightedPoints
 from dscen.phrases import counted, listed
+from dscen.results.display import short_accuracy
 from dscen.results.members import CopiedOnRead, checked_members
 
 if TYPE_CHECKING:
@@ -89,8 +90,7 @@ class Scenarios(WeightedPoints):
         if self.method is not None:
             facts.append(f"method {self.method}, order {self.order}")
         if self.moment_error is not None:
-            verdict = "exact" if self.exact else "not exact"
-            facts.append(f"moment error {self.moment_error:.2g} ({verdict})")
+            facts.append(short_accuracy(stats, self.order, self.exact, self.moment_error))
         facts.append(f"effective size {stats['effective_size']:.1f}")
         return title, "; ".join(facts)
 

@@ -32,12 +32,12 @@ class Features:
     def rescaled(self, means: Floats, squares: Floats) -> tuple["Features", Floats]:
         """Given their means and mean squares, return them with variance 1, and their new means."""
         spread = np.sqrt(np.maximum(squares - means**2, 0.0)) * self.scale
-        scale = _feature_scale(self.centre + means * self.scale, spread)
+        scale = feature_scale(self.centre + means * self.scale, spread)
         return Features(self.function, self.centre, scale), means * self.scale / scale
 
 
-def _feature_scale(mean: Floats, spread: Floats) -> Floats:
-    # A feature that is constant but for rounding must not have that noise blown up.
+def feature_scale(mean: Floats, spread: Floats) -> Floats:
+    """Return the features' spreads, with a floor that keeps rounding from being blown up."""
     scale = np.maximum(spread, 1e-4 * np.abs(mean))
     return np.where(scale > 0, scale, 1.0)
 
@@ -46,7 +46,7 @@ def fit_features(function: Callable[[Floats], Floats], rows: Floats) -> Features
     """Centre and scale the features on some rows, and check that each depends on its row alone."""
     values = _checked_features(function, rows)
     centre = values.mean(axis=0)
-    scale = _feature_scale(centre, values.std(axis=0))
+    scale = feature_scale(centre, values.std(axis=0))
     some = slice(len(rows) // 2, None, 3)
     again = _checked_features(function, rows[some], values.shape[1])
     if np.any(np.abs(again - values[some]) > 1e-9 * (scale + np.abs(again))):

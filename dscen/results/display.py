@@ -1,0 +1,68 @@
+"""What scenarios hold exactly, for the summaries that say so first."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Exactness:
+    """The moments up to `degree` are exact, and perhaps the means of the features."""
+
+    degree: int
+    features: bool = False
+
+    @classmethod
+    def recorded(cls, stats: Mapping[str, Any]) -> "Exactness":
+        """Read what was measured when the scenarios were made."""
+        return cls(stats.get("exact_degree", 0), bool(stats.get("exact_features")))
+
+    @classmethod
+    def promised(cls, stats: Mapping[str, Any], own_order: int | None, order: int) -> "Exactness":
+        """Read what a check at `order` must find exact in scenarios of `own_order`."""
+        if stats.get("equal_weights"):
+            return cls(0)
+        if "exact_degree" not in stats:
+            return cls(2 * order)
+        if stats.get("exact_guaranteed"):
+            return cls(2 * min(order, own_order or order), "exact_features" in stats)
+        return cls(min(stats["exact_degree"], 2 * order), bool(stats.get("exact_features")))
+
+    def covers(self, other: "Exactness") -> bool:
+        """Tell whether all that is exact in the other is exact here."""
+        return self.degree >= other.degree and self.features >= other.features
+
+    def in_words(self) -> str:
+        """Name what is exact, as in "mean and covariance". It is empty if nothing is."""
+        lowest = {0: [], 1: ["mean"], 2: ["mean", "covariance"]}
+        names = lowest.get(self.degree, [f"moments up to degree {self.degree}"])
+        if self.features:
+            names.append("features' means")
+        return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else "".join(names)
+
+
+def accuracy(stats: Mapping[str, Any], order: int | None, exact: bool | None, error: float) -> str:
+    """Say what is exact, then what is not, and then the moment error."""
+    top, held = 2 * (order or 1), Exactness.recorded(stats)
+    misses_features = stats.get("exact_features") is False
+    if exact:
+        held = Exactness(top, held.features)
+    elif not misses_features:
+        held = Exactness(min(held.degree, top - 1), held.features)
+    parts = [f"exact {held.in_words()}"] if held.in_words() else []
+    if held.degree < top:
+        parts.append(f"approximate moments up to degree {top}")
+    if misses_features:
+        parts.append("approximate features' means")
+    return f"{', '.join(parts)}; moment error {error:.2g}"
+
+
+def short_accuracy(
+    stats: Mapping[str, Any], order: int | None, exact: bool | None, error: float
+) -> str:
+    """Give the moment error, and before it what is exact if that is only a part."""
+    if exact:
+        return f"moment error {error:.2g} (exact)"
+    if Exactness.recorded(stats).in_words() and not stats.get("exact_guaranteed"):
+        return accuracy(stats, order, exact, error)
+    return f"moment error {error:.2g} (not exact)"
