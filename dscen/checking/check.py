@@ -235,7 +235,10 @@ def _exactness(
 ) -> dict[str, Any]:
     promised = Exactness.promised(scenarios.stats, scenarios.order, order)
     if compared is None:
-        return {"_promised": Exactness(promised.degree), "_measured": Exactness(moments.exact_degree)}
+        return {
+            "_promised": Exactness(promised.degree),
+            "_measured": Exactness(moments.exact_degree),
+        }
     spread = figures.alongside["features"]
     return {
         "feature_error": compared.error(spread),

@@ -165,8 +165,8 @@ class Check:
     loss: OwnLosses | None = None
     feature_error: float | None = None
     """The largest error of a feature's mean, in its standard deviations; `None` without any."""
-    _promised: Exactness = Exactness(0)
-    _measured: Exactness = Exactness(0)
+    _promised: Exactness = field(default_factory=Exactness)
+    _measured: Exactness = field(default_factory=Exactness)
 
     @property
     def grade(self) -> grading.Grade:

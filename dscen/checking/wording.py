@@ -116,7 +116,9 @@ def as_text(check: "Check") -> str:
     return "\n".join(lines)
 
 
-def page_contents(check: "Check", scene: Scene, curves: LossCurves | None, source: str) -> CheckContents:
+def page_contents(
+    check: "Check", scene: Scene, curves: LossCurves | None, source: str
+) -> CheckContents:
     """Gather what the report shows of a check against the panel named `source`."""
     panel, losses = check.panel, check.loss
     centre, unit = panel.mean[:, None], np.where(panel.std > 0, panel.std, 1)[:, None]

@@ -9,7 +9,14 @@ from typing import Any
 
 import dscen
 from dscen.cli import summary
-from dscen.cli.options import features, given, method_options, named_table, period_options, with_panel_options
+from dscen.cli.options import (
+    features,
+    given,
+    method_options,
+    named_table,
+    period_options,
+    with_panel_options,
+)
 from dscen.cli.progress import parsing_watcher, shown_progress
 from dscen.cli.signals import shielding_children
 from dscen.cli.streams import Outcome

@@ -37,7 +37,9 @@ class Exceedance(Sum):
         return {"masses": np.zeros(np.add(self.thresholds.shape, (0, 1)))}
 
     def add(self, state: Partial, rows: Tile) -> Partial:
-        for masses, edges, values in zip(state["masses"], self.thresholds, rows.values, strict=True):
+        for masses, edges, values in zip(
+            state["masses"], self.thresholds, rows.values, strict=True
+        ):
             masses += np.bincount(np.searchsorted(edges, values), rows.weights, len(masses))
         return state
 

@@ -9,7 +9,7 @@ from typing import Any
 class Exactness:
     """The moments up to `degree` are exact, and perhaps the means of the features."""
 
-    degree: int
+    degree: int = 0
     features: bool = False
 
     @classmethod

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 import dscen
 from dscen import DscenError, Scenarios
+from dscen.checking.evaluation import evaluate_panel
 from dscen.cli import main
 from dscen.engine import Runner
-from dscen.checking.evaluation import evaluate_panel
 from dscen.losses.reading import Losses
 from tests import oracles
 from tests.reports.test_page import Page
@@ -178,7 +178,9 @@ def test_exceedance_curves_count_every_row_by_its_weight():
 @pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 def test_the_report_leads_with_each_losss_curve(tmp_path):
     path = tmp_path / "report.html"
-    found = dscen.check(ITSELF, X, loss=lambda x: x * [1, 0], levels=(0.9, 0.99, 0.999), report=path)
+    found = dscen.check(
+        ITSELF, X, loss=lambda x: x * [1, 0], levels=(0.9, 0.99, 0.999), report=path
+    )
     page = Page(path)
     assert (found.grade, page.within("h2")[0]) == ("green", "Your own losses")
     assert '<header class="close">' in path.read_text()
