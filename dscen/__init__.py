@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from dscen.numerics.mixtures import gaussian_mixture as gaussian_mixture
     from dscen.panel.panel import Panel as Panel
     from dscen.periods.result import Periods as Periods
+    from dscen.periods.segmentation import segments as segments
     from dscen.periods.typical import typical_periods as typical_periods
     from dscen.planning import Plan as Plan
     from dscen.planning import plan as plan
@@ -49,6 +50,7 @@ _HOMES = {
     "open_panel": "dscen.readers.opening",
     "merge": "dscen.sketches.merging",
     "sketch": "dscen.sketches.sketching",
+    "segments": "dscen.periods.segmentation",
     "typical_periods": "dscen.periods.typical",
 }
 

@@ -202,16 +202,16 @@ def _shortage(job: Job, capacity: Capacity, *, certain: bool) -> str:
         )
     own = _client_memory(job, capacity, certain=certain)
     # Asking for the machine's limit loads `distributed`, which a small job should not wait for.
-    if _client_memory(job, capacity, certain=False) > _FITS_ANYWHERE and own > _memory_here():
+    if _client_memory(job, capacity, certain=False) > _FITS_ANYWHERE and own > memory_here():
         return (
             f"The job {verdict} {_size(own)} of memory, and this machine has "
-            f"{_size(_memory_here())} for it.\n"
+            f"{_size(memory_here())} for it.\n"
             f"{_remedy(job)}, or use fewer threads or a larger machine."
         )
     return ""
 
 
-def _memory_here() -> int:
+def memory_here() -> int:
     """The machine's memory, or what a cap such as `ulimit -v` leaves this process."""
     process, limits = psutil.Process(), [machine_memory()]
     if hasattr(process, "rlimit"):

@@ -34,7 +34,7 @@ NOT_EXACT = 3
 
 
 def run(arguments: Namespace) -> Outcome:
-    commands = (extract, check, periods, plan, convert, generate)
+    commands = (extract, check, periods, segments, plan, convert, generate)
     return {command.__name__: command for command in commands}[arguments.command](arguments)
 
 
@@ -87,7 +87,19 @@ def check(arguments: Namespace) -> Outcome:
 
 
 def periods(arguments: Namespace) -> Outcome:
-    from dscen.periods.map_file import write_map
+    def reduce(panel: Panel, progress: Callable[[Progress], None]) -> "dscen.Periods":
+        return dscen.typical_periods(panel, progress=progress, **period_options(arguments, panel))
+
+    return _reduced_time(arguments, reduce)
+
+
+def segments(arguments: Namespace) -> Outcome:
+    options = given(arguments, "n_segments", "stress", "seed")
+    return _reduced_time(arguments, partial(dscen.segments, **options))
+
+
+def _reduced_time(arguments: Namespace, reduce: Callable[..., "dscen.Periods"]) -> Outcome:
+    from dscen.periods.map_file import map_written, require_map_destination
     from dscen.periods.result import describe
 
     started = time.monotonic()
@@ -96,11 +108,13 @@ def periods(arguments: Namespace) -> Outcome:
         panel = with_panel_options(dscen.open_panel, arguments)
         source = panel.source
         _require_outputs(arguments, source.locations)
-        found = dscen.typical_periods(panel, progress=progress, **period_options(arguments, panel))
-    found.save(arguments.output)
+        found = reduce(panel, progress=progress)
     description = describe(found)
-    if arguments.assignment is not None:
-        write_map(found, arguments.assignment)
+    with ExitStack() as stack:
+        if getattr(arguments, "assignment", None) is not None:
+            target = require_map_destination(arguments.assignment, source.locations)
+            stack.enter_context(map_written(description.layout, target))
+        found.save(arguments.output)
     if arguments.report is not None:
         from dscen.reports.periods_page import render
 
@@ -116,13 +130,14 @@ def periods(arguments: Namespace) -> Outcome:
     members = ("variables", "positions", "weights", "counts", "exact")
     facts = {
         "n_periods": len(found),
+        "n_segments": found.paths.shape[1],
         "starts": list(map(str, found.starts)),
         **{name: getattr(found, name) for name in members},
         **stats,
         **_panel_facts(panel, *stats["notes"]),
         **written,
     }
-    text = f"{summary.formatted(lines)}\n\n{description.table_text()}"
+    text = f"{summary.formatted(lines)}\n\n{description.table_text()}".rstrip()
     return Outcome(text, facts, NOT_EXACT if stats["exact_guaranteed"] and not found.exact else 0)
 
 

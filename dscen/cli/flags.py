@@ -36,11 +36,19 @@ exit status:
     "periods": """\
   dscen periods hours.csv -n 12 --stress demand=1,wind=-1.5,solar=-1.5 -o typical.csv
   dscen periods hours.zarr -n 6 --period 7D -o weeks.csv --assignment map.csv --report w.html""",
+    "segments": "  dscen segments hours.csv -n 400 --stress demand=1,wind=-1.5 -o segments.csv",
     "plan": "  dscen plan big.zarr --order 2",
     "convert": "  dscen convert 2023.csv 2024.csv load.zarr",
     "generate": "  dscen generate big.zarr --rows 4e7 --dim 10",
 }
 _LIST: dict[str, Any] = {"action": "append", "type": values.name}
+_STRESS: dict[str, Any] = {
+    "action": "append",
+    "type": values.factors,
+    "metavar": "A=1,B=-1.5",
+    "help": "A mix of the series whose high values cost money, such as the residual load. Its "
+    "upper tail and its peak are favoured. Repeat the flag for several.",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -91,6 +99,7 @@ def build_parser() -> tuple[_Parser, dict[str, _Parser]]:
         ("extract", "SOURCE... -o OUT", "Pick scenarios that match a panel.", _extract),
         ("check", "SCENARIOS SOURCE...", "Measure scenarios against the whole panel.", _check),
         ("periods", "SOURCE... -n M -o OUT", "Pick typical days of a time series.", _periods),
+        ("segments", "SOURCE... -n M -o OUT", "Merge a time series' steps, in order.", _segments),
         ("plan", "SOURCE...", "Project an extraction's memory and time from metadata.", _plan),
         ("convert", "SOURCE... DEST.zarr", "Copy files into a fast Zarr store.", _convert),
         ("generate", "DEST.zarr --rows N --dim D", "Write a Gaussian mixture to try.", _generate),
@@ -191,14 +200,8 @@ def _periods(parser: argparse.ArgumentParser) -> None:
         help="How many periods, counting the kept ones.",
     )
     add("--period", metavar="LENGTH", help="As in 1D (default), 7D or 12h; or a number of rows.")
-    add(
-        "--stress",
-        action="append",
-        type=values.factors,
-        metavar="A=1,B=-1.5",
-        help="A mix of the series whose high values cost money, such as the residual load. Its "
-        "upper tail is favoured, and its peak is kept. Repeat the flag for several.",
-    )
+    add("--n-segments", type=values.count, metavar="K", help="Merge each period into K segments.")
+    add("--stress", **_STRESS)
     add("--keep", metavar="DATE,I", help="Periods to keep, by date or by position from 0.", **_LIST)
     add(
         "--keep-extremes",
@@ -209,6 +212,17 @@ def _periods(parser: argparse.ArgumentParser) -> None:
         **_LIST,
     )
     add("--seed", type=values.count, metavar="S", help="Another seed, another set. Default: 0.")
+    _panel_flags(parser, with_weights=False)
+    _scheduler_flags(parser)
+
+
+def _segments(parser: argparse.ArgumentParser) -> None:
+    _source_and_output(parser)
+    parser.add_argument("--report", metavar="FILE.html", help="Write a page of curves.")
+    add = parser.add_argument_group("how to merge").add_argument
+    add("-n", "--n-segments", type=values.count, required=True, metavar="M", help="How many.")
+    add("--stress", **_STRESS)
+    add("--seed", type=values.count, metavar="S", help="Another seed, other cuts. Default: 0.")
     _panel_flags(parser, with_weights=False)
     _scheduler_flags(parser)
 

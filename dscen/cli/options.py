@@ -62,7 +62,7 @@ def features(arguments: Namespace) -> dict[str, Any]:
 
 def period_options(arguments: Namespace, panel: Panel) -> dict[str, Any]:
     keep = [int(text) if text.isdecimal() else text for text in values.names(arguments.keep or [])]
-    options = given(arguments, "n_periods", "period", "stress", "seed")
+    options = given(arguments, "n_periods", "period", "n_segments", "stress", "seed")
     return options | {"keep": keep} | _extremes(arguments, panel)
 
 

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
@@ -20,12 +21,16 @@ _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
 _HEADER_BYTES = 2**23
 
 
-def write(scenarios: Contents, target: Location) -> None:
+def write(scenarios: Contents, target: Location, attached: Mapping[str, Any]) -> None:
     columns = [
         [_text(str(name)), *_cells(column)] for name, column in scenarios.to_pandas().items()
     ]
     lines = (",".join(cells) + "\n" for cells in zip(*columns, strict=True))
     write_atomically(target, "".join(lines).encode("utf-8", "backslashreplace"))
+
+
+def read_metadata(source: Location) -> None:
+    """A CSV file holds nothing but the table."""
 
 
 def read(source: Location) -> dict[str, Any]:

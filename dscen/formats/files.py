@@ -1,6 +1,8 @@
 """Reading a file of scenarios in the format that its extension names."""
 
 import csv
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from os import PathLike
 from types import ModuleType
@@ -20,8 +22,15 @@ def read_members(path: str | PathLike[str] | Location) -> dict[str, Any]:
     source = location_of(path)
     if not source.exists() and not (source / "zarr.json").exists():
         raise DscenError(f"{source} does not exist. Check the path.")
-    try:
+    with damage_explained(source):
         return dict(format_of(source).read(source))
+
+
+@contextmanager
+def damage_explained(source: Location) -> Iterator[None]:
+    """Turn the errors of reading unexpected bytes into one that names the file."""
+    try:
+        yield
     except DscenError:
         raise
     except DAMAGE as error:

@@ -1,6 +1,7 @@
 """Scenarios as a Parquet table, with the other members in its metadata."""
 
 import json
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
@@ -14,7 +15,7 @@ from dscen.storage import Location
 from dscen.storage.atomic import atomic_file
 
 
-def write(scenarios: Contents, target: Location) -> None:
+def write(scenarios: Contents, target: Location, attached: Mapping[str, Any]) -> None:
     frame, notes = scenarios.to_pandas(), []
     for name in map(column_name, () if scenarios.labels is None else scenarios.labels):
         column, noted = frame[name], {"type": "native"}
@@ -26,7 +27,7 @@ def write(scenarios: Contents, target: Location) -> None:
             noted["unit"] = column.dt.unit
         notes.append({"column": name, **noted})
     table = pa.Table.from_pandas(frame, preserve_index=False)
-    metadata = table.schema.metadata | {KEY: json.dumps(metadata_of(scenarios, notes))}
+    metadata = table.schema.metadata | {KEY: json.dumps({**metadata_of(scenarios, notes), **attached})}
     with atomic_file(target) as file:
         pq.write_table(table.replace_schema_metadata(metadata), file, write_page_checksum=True)
 

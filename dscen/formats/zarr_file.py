@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -24,9 +25,9 @@ _ROOT = "zarr.json"
 _CALENDAR_UNITS = "microseconds since 1970-01-01"
 
 
-def write(scenarios: Contents, target: Location) -> None:
+def write(scenarios: Contents, target: Location, attached: Mapping[str, Any]) -> None:
     with atomic_store(target) as folder:
-        for key, content in _documents(scenarios).items():
+        for key, content in _documents(scenarios, attached).items():
             (folder / key).parent.mkdir(exist_ok=True)
             (folder / key).write_bytes(content.to_bytes())
 
@@ -58,7 +59,7 @@ def is_result(target: Location) -> bool:
     return all(name in own or name == ".DS_Store" for name in target.children())
 
 
-def _documents(scenarios: Contents) -> dict[str, Any]:
+def _documents(scenarios: Contents, more_metadata: Mapping[str, Any]) -> dict[str, Any]:
     documents: dict[str, Any] = {}
     group = zarr.create_group(MemoryStore(documents), zarr_format=3)
     notes: list[dict[str, Any]] = []
@@ -74,7 +75,7 @@ def _documents(scenarios: Contents) -> dict[str, Any]:
     _write_array(group, POINTS, scenarios.points, attached, dims=(SCENARIO, VARIABLE))
     _write_array(group, PROBABILITY, scenarios.weights, attached)
     _write_array(group, VARIABLE, np.array(scenarios.variables, dtype=object), dims=(VARIABLE,))
-    group.attrs[KEY] = metadata_of(scenarios, notes) | {"has_rows": scenarios.rows is not None}
+    group.attrs[KEY] = metadata_of(scenarios, notes) | {"has_rows": scenarios.rows is not None, **more_metadata}
     with silenced("Consolidated metadata"):
         zarr.consolidate_metadata(group.store)
     return documents

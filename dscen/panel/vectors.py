@@ -8,7 +8,7 @@ import pandas as pd
 
 from dscen.arrays import Floats
 from dscen.errors import DscenError
-from dscen.panel.names import require_known
+from dscen.panel.names import as_name, require_known
 from dscen.panel.panel import Panel
 
 
@@ -21,8 +21,11 @@ def is_named(directions: Any) -> bool:
 
 def _by_name(given: Any, variables: Sequence[str], option: str) -> Any:
     """Put the directions in the panel's order, with 0 for each variable that they leave out."""
-    table = given if isinstance(given, pd.DataFrame) else pd.Series(given).to_frame().T
-    table = table.set_axis([str(name) for name in table.columns], axis=1)
+    if isinstance(given, Mapping):
+        # Tuples of unlike lengths would not survive as the levels of an index.
+        given = pd.Series(list(given.values()), list(map(as_name, given)))
+    table = given if isinstance(given, pd.DataFrame) else given.to_frame().T
+    table = table.set_axis(list(map(as_name, table.columns)), axis=1)
     require_known(table.columns, variables, option=option, owner="the panel")
     if not table.columns.is_unique:
         raise DscenError(f"{option} names a variable twice. Give each one column.")

@@ -42,6 +42,10 @@ class Batch:
         """Return the values of some regular periods as (periods, steps, series)."""
         return self.values[self.bounds[:-1][chosen, None] + np.arange(self.timeline.steps)]
 
+    def rows(self) -> Iterator[Block]:
+        """Yield all these rows as one block."""
+        yield Block(self.values, None, 0, self.positions)
+
     def regular_periods(self) -> Iterator[Block]:
         """Yield the regular periods, if there are any, as a block with one long row for each."""
         if self.regular.any():

@@ -13,9 +13,9 @@ from dscen.numerics.streams import priority_key
 from dscen.passes.summaries import RandomRows, Scored, WantedRows
 from dscen.periods import tuning
 from dscen.periods.batches import Batch, as_paths, read_periods
-from dscen.periods.durations import Durations, Histograms
 from dscen.periods.hinges import PeriodVectors, fit_vectors
 from dscen.periods.options import Options
+from dscen.periods.reference import Reference, reference_of
 from dscen.periods.survey import Survey
 
 
@@ -39,7 +39,7 @@ class Targets:
     vectors: PeriodVectors
     mean_vector: Floats
     """The mean of the periods' vectors, over all the panel's steps."""
-    durations: Durations
+    reference: Reference
 
     def candidates(self, periods: Rows) -> Candidates:
         """Prepare these periods, whose values are their paths, to be chosen from."""
@@ -71,12 +71,12 @@ def find_targets(
     statistics = {
         "vectors": Prepared(_WithVectors(vectors), by_vector),
         "kept": Prepared(Batch.regular_periods, WantedRows(length, lacking)),
-        "durations": Histograms(options.stresses, survey.spread),
+        "reference": Prepared(Batch.rows, reference_of(timeline, options.stresses, survey.spread)),
     }
     found = read_periods(runner, timeline, Together(statistics), "targets")
     mean_vector = found["vectors"]["sum"]["sum"] / runner.tally.used
     more = as_paths(found["kept"] + found["vectors"]["hard"].rows, timeline.steps)
-    return Targets(survey.scaling, vectors, mean_vector, found["durations"]), sample + more
+    return Targets(survey.scaling, vectors, mean_vector, found["reference"]), sample + more
 
 
 @dataclass(frozen=True)

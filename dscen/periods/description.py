@@ -8,13 +8,16 @@ import numpy as np
 import pandas as pd
 
 from dscen.arrays import Floats, Integers
-from dscen.periods.durations import Durations
+from dscen.periods import tuning
+from dscen.periods.layout import Layout
+from dscen.periods.reference import Reference
 from dscen.periods.timeline import Timeline
 from dscen.phrases import counted, listed, percent, shown
 from dscen.reports.contents import (
     MOST_YEARS,
     Calendar,
     Card,
+    Course,
     PeriodCurves,
     PeriodsContents,
     Summary,
@@ -24,7 +27,7 @@ from dscen.times.calendars import DAY, HOUR
 if TYPE_CHECKING:
     from dscen.periods.result import Periods
 
-_MOST_ROWS, _MOST_DATES = 60, 4
+_MOST_ROWS, _MOST_DATES, _LONGEST_LULL = 60, 4, 30
 
 
 @dataclass(frozen=True)
@@ -32,21 +35,35 @@ class Description:
     """Typical periods, with the way their panel was cut and the curves to show beside them."""
 
     periods: "Periods"
-    timeline: Timeline
-    durations: Durations
+    layout: Layout
+    reference: Reference
+
+    @property
+    def timeline(self) -> Timeline:
+        return self.layout.timeline
+
+    @property
+    def is_whole_series(self) -> bool:
+        return len(self.timeline) == 1 and self._is_merged
 
     def as_text(self) -> str:
         """Return what the periods print at a prompt."""
         lines = [*self.facts(), *(("Note", note) for note in self.periods.stats["notes"])]
-        return "\n".join([*(f"{head}: {text}" for head, text in lines), self.table_text()])
+        return "\n".join([*(f"{head}: {text}" for head, text in lines), self.table_text()]).rstrip()
 
     def facts(self) -> list[tuple[str, str]]:
         """Say what was cut and how close the result is, each under a heading."""
         timeline = self.timeline
         cut = f"{len(self.periods):,} of {len(timeline):,}, each {timeline.length}"
+        durations = self.periods.durations
+        merged = f"from {durations.min():,} to {counted(int(durations.max()), 'step')} long"
+        if self.is_whole_series:
+            cut = f"{durations.size:,} for {counted(timeline.steps, 'row')}, {merged}"
         if timeline.columns:
             cut += f"; times from {listed(timeline.columns)}"
-        lines = [("Periods", cut)]
+        lines = [("Segments" if self.is_whole_series else "Periods", cut)]
+        if self._is_merged and not self.is_whole_series:
+            lines.append(("Segments", f"{durations.shape[1]:,} in each period, {merged}"))
         if len(irregular := np.flatnonzero(~timeline.regular)):
             some = ", ".join(self._dates(irregular[:_MOST_DATES]))
             if len(irregular) > _MOST_DATES:
@@ -60,6 +77,8 @@ class Description:
 
     def table_text(self) -> str:
         """Return a line for each of the first typical periods, in aligned columns."""
+        if self.is_whole_series:
+            return ""
         cells = self._table()
         rows = [list(cells.columns), *cells.to_numpy().tolist()[:_MOST_ROWS]]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -70,8 +89,9 @@ class Description:
 
     def curves(self) -> PeriodCurves:
         """Gather what the profiles and the duration curves are drawn from."""
-        periods, histograms = self.periods, self.durations.histograms
-        step_times, time_unit = _step_times(self.timeline)
+        periods, curves = self.periods, self.reference.curves
+        histograms = curves.histograms
+        step_length, time_unit = _step_length(self.timeline)
         return PeriodCurves(
             names=self._names,
             n_series=len(periods.variables),
@@ -79,10 +99,11 @@ class Description:
             weights=periods.weights,
             is_kept=np.array([bool(reasons) for reasons in periods.stats["reasons"]]),
             starts=self._dates(periods.positions),
-            step_times=step_times,
+            durations=periods.durations,
+            step_length=step_length,
             time_unit=time_unit,
             panel_spread=histograms.spread,
-            panel_curves=[self.durations.curve(j) for j in range(len(self._names))],
+            panel_curves=[curves.curve(j) for j in range(len(self._names))],
             errors=self._errors,
             n_rows=periods.stats["n_rows"],
         )
@@ -94,8 +115,34 @@ class Description:
             source=source,
             table=self._table(),
             curves=self.curves(),
-            calendar=self._calendar(),
+            calendar=None if self.is_whole_series else self._calendar(),
+            course=self._course(),
         )
+
+    def _course(self) -> Course | None:
+        own = self.reference.chronology
+        if own is None or len(own.means) < 2:
+            return None
+        mapped, axis = own.mapped(self.layout, self.periods.paths), self.timeline.axis
+        step_length, unit = (1.0, "steps") if axis is None else (axis.step / DAY, "days")
+        longest = max(1, min(_LONGEST_LULL, len(own.means) // 4))
+        lengths = np.arange(1, longest + 1)
+        supplies = np.array(self.periods.variables)[own.directions[-1] > 0]
+        return Course(
+            times=step_length * own.bounds,
+            time_unit=unit,
+            stresses=self.periods.stats["stresses"],
+            panel_sums=step_length * own.running_sums(),
+            mapped_sums=step_length * mapped.running_sums(),
+            supplies=supplies.tolist(),
+            lull_lengths=step_length * np.median(np.diff(own.bounds)) * lengths,
+            panel_lulls=own.lulls(lengths),
+            mapped_lulls=mapped.lulls(lengths),
+        )
+
+    @property
+    def _is_merged(self) -> bool:
+        return bool(self.periods.durations.max() > 1)
 
     @property
     def _names(self) -> list[str]:
@@ -136,20 +183,35 @@ class Description:
         if "Irregular" in facts:
             notes.append(f"Irregular periods: {facts['Irregular']}.")
         mean_error, worst_curve = f"{stats['mean_error']:.2g}", percent(errors.max())
-        return Summary(
-            tone="close" if self.periods.exact else "apart",
-            headline=f"{counted(count, 'typical period')} for {total:,}; {self._means()}.",
-            detail="Each is a real period with the panel's own values, and nothing is rescaled.",
-            extent=f"{facts['Periods']}, in {source}.",
-            notes=[*notes, *stats["notes"]],
-            cards=[
-                Card("Error of the means", mean_error, "the worst, in standard deviations"),
-                Card(
-                    "Duration curves", percent(errors.mean()), f"of the range; worst {worst_curve}"
-                ),
+        cards = [
+            Card("Error of the means", mean_error, "the worst, in standard deviations"),
+            Card("Duration curves", percent(errors.mean()), f"of the range; worst {worst_curve}"),
+        ]
+        swing = max(stats.get("swing_errors", ()), key=abs, default=0.0)
+        if stats.get("swing_errors"):
+            cards.append(
+                Card("Summed stress", f"{100 * swing:+.0f} %", "its swing, beside the panel's")
+            )
+        detail = "Each is a real period with the panel's own values, and nothing is rescaled."
+        if self._is_merged:
+            detail = "Each segment is the mean of the panel's own steps, and nothing is rescaled."
+        if self.is_whole_series:
+            what = (
+                f"{counted(self.periods.durations.size, 'segment')} for {stats['n_rows']:,} steps"
+            )
+        else:
+            what = f"{counted(count, 'typical period')} for {total:,}"
+            cards += [
                 Card("Kept periods", f"{sum(map(bool, stats['reasons'])):,}", f"of {count:,}"),
                 Card("Irregular periods", f"{stats['n_irregular']:,}", f"of {total:,}"),
-            ],
+            ]
+        return Summary(
+            tone="close" if self.periods.exact and abs(swing) <= tuning.FAR_SWING else "apart",
+            headline=f"{what}; {self._means()}.",
+            detail=detail,
+            extent=f"{self.facts()[0][1]}, in {source}.",
+            notes=[*notes, *stats["notes"]],
+            cards=cards,
         )
 
     def _calendar(self) -> Calendar:
@@ -171,14 +233,13 @@ def _share(weight: float) -> str:
     return f"{100 * weight:.{max(0, int(np.ceil(-np.log10(weight))))}f} %"
 
 
-def _step_times(timeline: Timeline) -> tuple[Floats, str]:
-    """Return how far into its period each step lies, and the unit."""
-    steps = np.arange(timeline.steps, dtype=np.float64)
-    if timeline.axis is None or timeline.origin is None:
-        return steps, "step"
+def _step_length(timeline: Timeline) -> tuple[float, str]:
+    """Return the length of a step, in the unit that suits a period, and that unit."""
+    if timeline.axis is None:
+        return 1.0, "step"
     if timeline.steps * timeline.axis.step > 2 * DAY:
-        return steps * (timeline.axis.step / DAY), "days"
-    return steps * (timeline.axis.step / HOUR), "hours"
+        return timeline.axis.step / DAY, "days"
+    return timeline.axis.step / HOUR, "hours"
 
 
 def _fills_a_calendar(timeline: Timeline) -> bool:

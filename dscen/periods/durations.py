@@ -8,7 +8,7 @@ import numpy as np
 
 from dscen.arrays import Floats
 from dscen.engine import Block, Partial, Prepared, Statistic, Sum
-from dscen.numerics.scaling import Spread
+from dscen.numerics.scaling import Scaling, Spread
 from dscen.passes.summaries import ColumnSpread
 from dscen.periods.batches import Batch
 
@@ -18,6 +18,11 @@ _BINS = 2048
 def spread_with_stresses(stresses: Floats) -> Statistic:
     """Gather the `Spread` of each series and then of each stress, from blocks or from batches."""
     return Prepared(partial(_with_stresses, stresses), ColumnSpread())
+
+
+def series_scaling(spread: Spread, n_series: int) -> Scaling:
+    """Return the scaling of the series alone, from the spread of series and stresses."""
+    return Spread.from_array(spread.to_array()[:, :n_series]).scaling
 
 
 def _with_stresses(stresses: Floats, rows: Block | Batch) -> Iterator[Block]:
@@ -34,7 +39,7 @@ class Histograms(Sum):
     def start(self) -> Partial:
         return {"masses": np.zeros((len(self.spread.least), _BINS))}
 
-    def add(self, state: Partial, rows: Block | Batch) -> Partial:
+    def add(self, state: Partial, rows: Block) -> Partial:
         state["masses"] += self.masses(rows.values)
         return state
 

@@ -45,31 +45,64 @@ class PeriodVectors:
 
 def fit_vectors(paths: Floats, scaling: Scaling, stresses: Floats, seed: int) -> PeriodVectors:
     """Place hinges on a sample of periods, so that a vector's squared length is a few units."""
-    rng, tails = Stream.PERIOD_DIRECTIONS.generator(seed), np.array(tuning.TAIL_SIZES)
+    rng = Stream.PERIOD_DIRECTIONS.generator(seed)
     steps = paths.reshape(-1, paths.shape[2])
     points = scaling.standardise(steps[rng.permutation(len(steps))[:_QUANTILE_ROWS]])
     means = np.array([scaling.standardise(path).mean(axis=0) for path in paths])
-    shortage = np.where(np.abs(steps.min(axis=0)) < tuning.NEAR_ZERO * scaling.mean, -1.0, 1.0)
-    families = _directions(points, stresses * scaling.scale, shortage, rng)
+    families = _families(steps, points, scaling, stresses, rng)
     directions = np.vstack(list(families.values()))
-
-    def placed(vectors: Floats, sample: Floats) -> Hinges:
-        units = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
-        return Hinges.at(Projection(scaling, units), tails, _quantiles(sample, units, tails))
 
     # The sun varies much within a day and little between days, but dark days matter as much.
     between_periods = np.maximum(means.std(axis=0), 0.05)
-    plain = PeriodVectors(placed(directions, points), placed(directions / between_periods, means))
-    of_steps, of_means = np.hsplit(plain.of_paths(paths), 2)
-    family_shares = tuning.SHARES_WITH_STRESS if len(stresses) else tuning.SHARES
-    shares = np.concatenate(
-        [np.full(len(some), family_shares[kind] / len(some)) for kind, some in families.items()]
+    plain = PeriodVectors(
+        _placed(directions, points, scaling), _placed(directions / between_periods, means, scaling)
     )
+    of_steps, of_means = np.hsplit(plain.of_paths(paths), 2)
+    shares = _shares(families, stresses)
     rarity = tuning.RARITY if len(stresses) else tuning.RARITY_UNGUIDED
     return PeriodVectors(
         _scaled(plain.of_steps, of_steps, shares, rarity, len(steps)),
         _scaled(plain.of_means, of_means, shares * tuning.PERIOD_MEANS, rarity, len(paths)),
     )
+
+
+def segment_hinges(steps: Floats, scaling: Scaling, stresses: Floats, seed: int) -> Hinges:
+    """Place hinges on a sample of steps. Their `scales` weigh them in a segment's price."""
+    rng = Stream.PERIOD_DIRECTIONS.generator(seed)
+    points = scaling.standardise(steps[rng.permutation(len(steps))[:_QUANTILE_ROWS]])
+    families = _families(steps, points, scaling, stresses, rng)
+    del families["series"]  # They count for little, and 300 series would have 600.
+    directions = np.vstack(list(families.values()))
+    spreads = (points @ directions.T).std(axis=0)
+    directions /= np.where(spreads > _FLAT, spreads, np.inf)[:, None]
+    tails = np.array(tuning.TAIL_SIZES)
+    hinges = Hinges.at(
+        Projection(scaling, directions), tails, _quantiles(points, directions, tails)
+    )
+    emphasis = np.maximum(tails, 1 / len(steps)) ** -tuning.SEGMENT_RARITY
+    return replace(hinges, scales=np.outer(emphasis, _shares(families, stresses)))
+
+
+def _families(
+    steps: Floats, points: Floats, scaling: Scaling, stresses: Floats, rng: np.random.Generator
+) -> dict[str, Floats]:
+    """Draw the directions for these steps, of which `points` are a standardised sample."""
+    shortage = np.where(np.abs(steps.min(axis=0)) < tuning.NEAR_ZERO * scaling.mean, -1.0, 1.0)
+    return _directions(points, stresses * scaling.scale, shortage, rng)
+
+
+def _shares(families: dict[str, Floats], stresses: Floats) -> Floats:
+    """Return each direction's part of the cost."""
+    shares = tuning.SHARES_WITH_STRESS if len(stresses) else tuning.SHARES
+    return np.concatenate(
+        [np.full(len(some), shares[kind] / len(some)) for kind, some in families.items()]
+    )
+
+
+def _placed(directions: Floats, sample: Floats, scaling: Scaling) -> Hinges:
+    units = directions / np.linalg.norm(directions, axis=1, keepdims=True)
+    tails = np.array(tuning.TAIL_SIZES)
+    return Hinges.at(Projection(scaling, units), tails, _quantiles(sample, units, tails))
 
 
 def _scaled(hinges: Hinges, values: Floats, shares: Floats, rarity: float, n_rows: int) -> Hinges:

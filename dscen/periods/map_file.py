@@ -1,12 +1,13 @@
 """The map as a CSV file, with a line for each of the panel's periods."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 
 import numpy as np
 import pandas as pd
 
 from dscen.errors import DscenError
-from dscen.periods.result import Periods
+from dscen.periods.layout import Layout
 from dscen.storage import Location, write_atomically
 from dscen.storage.destination import require_apart, require_writable
 
@@ -28,10 +29,20 @@ def require_map_destination(path: str, sources: Iterable[str]) -> Location:
     return target
 
 
-def write_map(periods: Periods, path: str) -> None:
-    timeline = periods._timeline
+@contextmanager
+def map_written(layout: Layout, target: Location) -> Iterator[None]:
+    """Write the map, and put back what was there if the block fails to write its partner."""
+    timeline, earlier = layout.timeline, target.read()
     positions = np.arange(len(timeline))
-    columns = (positions, timeline.starts(positions), periods.assignment, timeline.regular)
+    columns = (positions, timeline.starts(positions), layout.assignment, timeline.regular)
     table = pd.DataFrame(dict(zip(_COLUMNS, columns, strict=True)))
-    text = table.to_csv(index=False, lineterminator="\n")
-    write_atomically(require_map_destination(path, periods._sources), text.encode())
+    write_atomically(target, table.to_csv(index=False, lineterminator="\n").encode())
+    try:
+        yield
+    except BaseException:
+        with suppress(DscenError):  # The first failure is the one to show.
+            if earlier is None:
+                target.remove()
+            else:
+                write_atomically(target, earlier)
+        raise

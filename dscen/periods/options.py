@@ -1,5 +1,6 @@
 """The options of `typical_periods`, validated once."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from dscen.arrays import Floats
 from dscen.errors import DscenError, warn
 from dscen.methods.arguments import extreme_columns
 from dscen.panel import Panel
+from dscen.panel.names import unique_names
 from dscen.panel.vectors import is_named, read_directions
 from dscen.periods.timeline import Timeline, read_period
 from dscen.phrases import listing
@@ -22,20 +24,25 @@ class Options:
     period: int | pd.Timedelta
     stresses: Floats
     """(k, series), in the panel's units."""
+    stress_names: tuple[str, ...]
     keep: tuple[Any, ...]
     keep_extremes: tuple[int, ...]
     """Columns."""
     seed: int
+    n_segments: int | None
 
 
 def read_options(
-    panel: Panel, n_periods: Any, period: Any, stress: Any, keep: Any, keep_extremes: Any, seed: Any
+    panel: Panel,
+    n_periods: Any,
+    period: Any,
+    stress: Any,
+    keep: Any,
+    keep_extremes: Any,
+    seed: Any,
+    n_segments: Any = None,
 ) -> Options:
-    if panel.source.weighted:
-        raise DscenError(
-            "The panel has row weights, but each step of a time series counts the same. "
-            "Open it without `row_weights` (--row-weights)."
-        )
+    refuse_row_weights(panel)
     if keep is None:
         keep = ()
     elif isinstance(keep, str) or not np.iterable(keep):
@@ -43,26 +50,63 @@ def read_options(
     return Options(
         whole_number("n_periods", n_periods, 1),
         read_period(period),
-        _stresses(stress, panel),
+        *_stresses(stress, panel),
         tuple(keep),
         extreme_columns(keep_extremes, panel),
         whole_number("seed", seed, 0),
+        None if n_segments is None else whole_number("n_segments", n_segments, 1),
     )
 
 
-def _stresses(stress: Any, panel: Panel) -> Floats:
-    is_list = isinstance(stress, list | tuple) and (not stress or any(map(is_named, stress)))
-    given = stress if is_list else [stress]
-    if stress is None:
-        given = []
+def read_segment_options(panel: Panel, n_segments: Any, stress: Any, seed: Any) -> Options:
+    """Read the options for the whole series as a single period."""
+    count = whole_number("n_segments", n_segments, 1)
+    return read_options(panel, 1, panel.n_rows, stress, None, False, seed, count)
+
+
+def refuse_unknown(function: str, unknown: Mapping[str, Any]) -> None:
+    if unknown:
+        raise DscenError(
+            f"`{function}` has no argument `{next(iter(unknown))}`. Options on how to read "
+            "the rows, such as `variables`, `index` and `missing`, belong to the panel: "
+            f"dscen.{function}(dscen.open_panel(source, ...), ...)."
+        )
+
+
+def refuse_row_weights(panel: Panel) -> None:
+    if panel.source.weighted:
+        raise DscenError(
+            "The panel has row weights, but each step of a time series counts the same. "
+            "Open it without `row_weights` (--row-weights)."
+        )
+
+
+def _stresses(stress: Any, panel: Panel) -> tuple[Floats, tuple[str, ...]]:
+    """Return the stresses and their names. One that has no name is called by its formula."""
+    has_names = isinstance(stress, Mapping) and any(map(_is_several_factors, stress.values()))
+    if has_names:
+        given = list(stress.values())
+    elif isinstance(stress, list | tuple) and (not stress or any(map(is_named, stress))):
+        given = list(stress)
+    else:
+        given = [] if stress is None else [stress]
     if panel.reordered and not all(map(is_named, given)):
         warn(
             f"A `stress` array takes the series in the source's order, {listing(panel.variables)}, "
             "which is not the order in which `variables` listed them."
         )
-    others = "a dict of a factor for each series, a list of such dicts"
+    others = "a dict of a factor for each series, a list or a dict of such dicts"
     found = [read_directions(one, panel, "`stress`", others) for one in given]
-    return np.vstack([np.empty((0, panel.n_variables)), *found])
+    stresses = np.vstack([np.empty((0, panel.n_variables)), *found])
+    if not has_names:
+        return stresses, tuple(stress_name(one, panel.variables) for one in stresses)
+    if len(stresses) != len(given):
+        raise DscenError("Each name in `stress` must have one stress. Give each its own name.")
+    return stresses, tuple(unique_names(stress))
+
+
+def _is_several_factors(value: Any) -> bool:
+    return np.iterable(value) and not isinstance(value, str)
 
 
 def stress_name(direction: Floats, variables: tuple[str, ...]) -> str:

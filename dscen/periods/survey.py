@@ -14,8 +14,8 @@ from dscen.numerics.streams import Stream
 from dscen.passes.summaries import WantedRows
 from dscen.periods import tuning
 from dscen.periods.batches import Batch, as_paths, read_periods
-from dscen.periods.durations import spread_with_stresses
-from dscen.periods.options import Options, stress_name
+from dscen.periods.durations import series_scaling, spread_with_stresses
+from dscen.periods.options import Options
 from dscen.periods.timeline import Timeline
 from dscen.phrases import counted
 
@@ -107,7 +107,7 @@ def survey_panel(runner: Runner, timeline: Timeline, options: Options) -> Survey
         Peak(name, direction, -int(own[2]), own[0], -int(highest[2]), highest[0])
         for (name, direction), own, highest in zip(named.items(), regular, every, strict=True)
     ]
-    scaling = Spread.from_array(spread.to_array()[:, : len(variables)]).scaling
+    scaling = series_scaling(spread, len(variables))
     return Survey(timeline, spread, scaling, peaks, as_paths(sample, timeline.steps))
 
 
@@ -130,7 +130,8 @@ def _random_periods(timeline: Timeline, n_series: int, size: int, seed: int) -> 
 
 
 def _peak_directions(options: Options, variables: tuple[str, ...]) -> dict[str, Floats]:
-    named = {f"peak of {stress_name(stress, variables)}": stress for stress in options.stresses}
+    stresses = zip(options.stress_names, options.stresses, strict=True)
+    named = {f"peak of {name}": stress for name, stress in stresses}
     for side, sign in (("maximum", 1), ("minimum", -1)):
         for j in options.keep_extremes:
             named[f"{side} of {variables[j]}"] = sign * np.eye(1, len(variables), j)[0]

@@ -43,6 +43,26 @@ ADDED_RIDGES = (0.0, 0.3, 10.0, 300.0, 300.0, 300.0, 300.0, 300.0)
 """These prices of Σw² are tried in turn until the set has exact means with such weights. Where
 the count is hardly above the number of series, that takes luck, so the highest is tried again."""
 
+# Segments
+
+SAMPLE_STEPS = 2**14
+"""So many random steps place the hinges by which a whole series is cut."""
+SEGMENT_RARITY = 0.5
+"""A hinge counts by this power of 1 / its tail size."""
+EXACT_PIECES = 192
+"""Steps are merged greedily down to so many pieces, among which the best cuts are then found."""
+PRICE_SHARE = 4.0
+"""Averaging over unlike marginal prices counts so many times what it takes from the hinges."""
+
+# What the summary remarks on
+
+FAR_SWING, SLIGHT_SWING = 0.25, 0.05
+"""A stress's *swing* is the range of its running sum: the size of a store that would even it out.
+It is far off beyond the first share. A swing counts as at least the second, in standard deviations
+times the panel's steps."""
+LOPSIDED = 0.15
+"""A stress is nearly one series alone if the others together vary less than this share of it."""
+
 # The map
 
 MEAN_LIKENESS, STRESS_LIKENESS = 2.0, 2.0

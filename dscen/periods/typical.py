@@ -1,11 +1,12 @@
 """`typical_periods`: cut the panel, survey it, choose among its periods, and map the rest."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, Never
 
 import numpy as np
 
-from dscen.arrays import Floats
+from dscen.arrays import Floats, Integers
 from dscen.engine import Progress, Runner
 from dscen.errors import DscenError, warn
 from dscen.numerics.blas import single_threaded_blas
@@ -15,16 +16,20 @@ from dscen.numerics.streams import Stream
 from dscen.panel import Panel
 from dscen.periods.assignment import assign
 from dscen.periods.candidates import find_targets
+from dscen.periods.cutting import Cutter
+from dscen.periods.hinges import segment_hinges
 from dscen.periods.keeping import asked_periods, kept_periods
-from dscen.periods.options import Options, read_options, stress_name
+from dscen.periods.layout import Layout, step_shares
+from dscen.periods.limits import require_room_for_map
+from dscen.periods.options import Options, read_options, refuse_unknown
 from dscen.periods.result import Periods
 from dscen.periods.selection import Chosen, select
 from dscen.periods.series import as_series
 from dscen.periods.survey import survey_panel
-from dscen.periods.timeline import cut
-from dscen.phrases import counted
+from dscen.periods.timeline import Timeline, cut
+from dscen.phrases import counted, percent
 
-_MANY_IRREGULAR = 0.25
+_MANY_IRREGULAR, _NOTICEABLE_EXCESS = 0.25, 0.005
 
 
 def typical_periods(
@@ -32,6 +37,7 @@ def typical_periods(
     n_periods: int,
     *,
     period: Any = "1D",
+    n_segments: int | None = None,
     stress: Any = None,
     keep: Any = None,
     keep_extremes: bool | str | Sequence[str] = False,
@@ -48,9 +54,10 @@ def typical_periods(
         n_periods: How many to return, counting the kept ones.
         period: A length of time, such as "1D" or "7D", by the clock of the panel's time label; or
             a number of rows.
+        n_segments: Merge each period's steps into so many segments, of its own lengths.
         stress: A mix of the series whose high values cost money, such as the residual load
-            `{"demand": 1, "wind": -1.5, "solar": -1.5}`; a dict, a vector, or a list of several.
-            Their upper tails are favoured, and each one's peak period is kept.
+            `{"demand": 1, "wind": -1.5, "solar": -1.5}`; a dict or a vector, or a list of several,
+            or a dict of them by name. Their upper tails are favoured, and their peaks are kept.
         keep: Periods that must be among them, by a date within each, or by position from 0.
         keep_extremes: True, or names of series: keep the periods of their minima and maxima.
         seed: Chooses the random candidates and directions.
@@ -67,14 +74,9 @@ def typical_periods(
         >>> days.paths.shape, days.exact
         ((8, 24, 2), True)
     """
-    if unknown:
-        raise DscenError(
-            f"`typical_periods` has no argument `{next(iter(unknown))}`. Options on how to read "
-            "the rows, such as `variables`, `index` and `missing`, belong to the panel: "
-            "dscen.typical_periods(dscen.open_panel(source, ...), ...)."
-        )
+    refuse_unknown("typical_periods", unknown)
     panel = as_series(panel)
-    options = read_options(panel, n_periods, period, stress, keep, keep_extremes, seed)
+    options = read_options(panel, n_periods, period, stress, keep, keep_extremes, seed, n_segments)
     with single_threaded_blas():
         periods = PeriodReduction(panel, options, progress).choose()
     warn_of_missed_means(periods)
@@ -90,6 +92,36 @@ def warn_of_missed_means(periods: Periods) -> None:
         )
 
 
+def _require_steps_for(n_segments: int | None, timeline: Timeline) -> None:
+    if n_segments is not None and n_segments > timeline.steps:
+        raise DscenError(
+            f"`n_segments` (--n-segments) counts the segments of each period, and is {n_segments:,}, "
+            f"but a period has only {counted(timeline.steps, 'step')}. Ask for fewer."
+        )
+
+
+def _cut_off_ends(timeline: Timeline) -> list[str]:
+    """Note where periods that are cut off make a linked model noticeably too long."""
+    lacking = np.maximum(timeline.steps - np.diff(timeline.bounds)[[0, -1]], 0).sum()
+    excess = lacking / timeline.bounds[-1]
+    if excess < _NOTICEABLE_EXCESS:
+        return []
+    return [
+        f"The first or last period is cut off, by {counted(int(lacking), 'step')} in all. The map "
+        f"counts it as whole, so a model that links periods through it runs {percent(excess)} too "
+        "long. The weights and `expand` follow the true length."
+    ]
+
+
+def _segment_means(paths: Floats, first_steps: Integers) -> Floats:
+    count, n_steps, width = paths.shape
+    steps = paths.reshape(-1, width)
+    firsts = (first_steps + n_steps * np.arange(count)[:, None]).ravel()
+    means = np.add.reduceat(steps, firsts) / np.diff(firsts, append=len(steps))[:, None]
+    # Rounding must not lift a constant capacity factor above its limit.
+    return means.clip(steps.min(axis=0), steps.max(axis=0)).reshape(count, -1, width)
+
+
 class PeriodReduction:
     """Reads the panel twice, and can then choose periods again and again, at one read each."""
 
@@ -98,6 +130,8 @@ class PeriodReduction:
         self._options = options
         with runner.stage("times"):
             timeline = cut(panel, options.period, runner.notes, progress or (lambda _: None))
+        require_room_for_map(len(timeline), options.n_periods)
+        _require_steps_for(options.n_segments, timeline)
         asked = asked_periods(options, timeline)
         self.survey = survey_panel(runner, timeline, options)
         self._remark_on_irregular()
@@ -113,8 +147,11 @@ class PeriodReduction:
             pool = Rows(known.positions, known.paths, np.ones(len(known.paths)))
             self.candidates = self._targets.candidates(pool + periods)
 
-    def choose(self, gram: Floats | None = None) -> Periods:
-        """Choose by the candidates' own Gram matrix, or by that of other cost vectors."""
+    def choose(self, gram: Floats | None = None, prices: Floats | None = None) -> Periods:
+        """Choose by the candidates' own Gram matrix, or by that of other cost vectors.
+
+        Segments also end where these marginal prices of the panel's rows change.
+        """
         candidates, options = self.candidates, self._options
         with self.runner.stage("selection"):
             choice = select(
@@ -128,26 +165,59 @@ class PeriodReduction:
         positions, paths = candidates.positions[choice.indices], candidates.paths[choice.indices]
         typical = (positions, paths, choice.weights)
         assignment = assign(self.runner, self.survey, options.stresses, *typical)
+        timeline, source = self.survey.timeline, self.runner.panel.source
+        first_steps = self._first_steps(positions, paths, prices)
+        durations = np.diff(first_steps, append=timeline.steps)
+        paths = _segment_means(paths, first_steps)
+        layout, shares = (
+            Layout(timeline, assignment, first_steps),
+            step_shares(choice.weights, durations),
+        )
+        names = [*self.runner.panel.variables, *options.stress_names]
+        compared, notes = self._targets.reference.compare(layout, paths, shares, names)
+        stats = self._stats(choice) | compared
+        stats["notes"] += [*_cut_off_ends(timeline), *notes]
         return Periods(
             paths=paths,
+            durations=durations,
             variables=self.runner.panel.variables,
             weights=choice.weights,
             positions=positions,
             assignment=assignment,
             exact=choice.gap <= EXACT,
-            stats=self._stats(choice),
-            _timeline=self.survey.timeline,
-            _labels=self.runner.panel.source.labels(self.survey.timeline.rows_of(positions)),
-            _durations=self._targets.durations,
-            _sources=self.runner.panel.source.locations,
+            stats=stats,
+            _timeline=timeline,
+            _first_steps=None if options.n_segments is None else first_steps,
+            _labels=source.labels((timeline.bounds[positions, None] + first_steps).ravel()),
+            _reference=self._targets.reference,
+            _sources=source.locations,
         )
+
+    def _first_steps(self, positions: Integers, paths: Floats, prices: Floats | None) -> Integers:
+        """Return the step at which each segment of each of these periods starts."""
+        count, timeline = self._options.n_segments, self.survey.timeline
+        if count is None:
+            return np.tile(np.arange(timeline.steps), (len(paths), 1))
+        cutter = self._cutter
+        losses = np.array([cutter.hinges.losses(path) for path in paths])
+        firsts = np.array([cutter.first_steps(own, count) for own in losses])
+        if prices is None:
+            return firsts
+        prices = prices[timeline.rows_of(positions)]
+        in_a_row = (firsts + timeline.steps * np.arange(len(paths))[:, None]).ravel()
+        cutter = cutter.weighing_prices(np.vstack(losses), prices, in_a_row)
+        both = zip(losses, np.split(prices, len(paths)), strict=True)
+        return np.array([cutter.first_steps(own, count, own_prices) for own, own_prices in both])
+
+    @cached_property
+    def _cutter(self) -> Cutter:
+        paths, options = self.survey.sample.values, self._options
+        steps = paths.reshape(-1, paths.shape[2])
+        return Cutter(segment_hinges(steps, self.survey.scaling, options.stresses, options.seed))
 
     def _stats(self, choice: Chosen) -> dict[str, Any]:
         timeline, variables = self.survey.timeline, self.runner.panel.variables
-        positions, paths = self.candidates.positions, self.candidates.paths[choice.indices]
-        steps = paths.reshape(-1, len(variables))
-        shares = np.repeat(choice.weights / timeline.steps, timeline.steps)
-        errors = self._targets.durations.errors(steps, shares)
+        positions = self.candidates.positions
         needed, count = len(variables) + 1 + len(self._reasons), len(choice.indices)
         stats = self.runner.stats()
         if count < self._options.n_periods:
@@ -158,8 +228,6 @@ class PeriodReduction:
             "effective_size": 1 / np.sum(choice.weights**2),
             "exact_guaranteed": self._options.n_periods >= needed,
             "mean_error": choice.gap,
-            "duration_errors": errors,
-            "stresses": [stress_name(stress, variables) for stress in self._options.stresses],
             "reasons": [self._reasons.get(int(i), []) for i in positions[choice.indices]],
             "n_irregular": int(np.count_nonzero(~timeline.regular)),
             "time_labels": timeline.columns,

@@ -92,11 +92,12 @@ class PeriodCurves:
     names: Sequence[str]
     n_series: int
     values: Floats
-    """(periods, steps, columns)"""
+    """(periods, segments, columns)"""
+    durations: Integers
     weights: Floats
     is_kept: Flags
     starts: Sequence[str]
-    step_times: Floats
+    step_length: float
     time_unit: str
     panel_spread: Spread
     panel_curves: Sequence[tuple[Floats, Floats]]
@@ -104,6 +105,11 @@ class PeriodCurves:
     errors: Floats
     """Each duration curve's error, as a share of its range."""
     n_rows: int
+
+    @property
+    def shares(self) -> Floats:
+        """(periods, segments): the share of the time that each segment stands for."""
+        return self.weights[:, None] * self.durations / self.durations[0].sum()
 
     @property
     def colour_column(self) -> int:
@@ -127,6 +133,24 @@ class Calendar:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Course:
+    """What a store feels in the order of time: in the panel, and as the map lays it out."""
+
+    times: Floats
+    time_unit: str
+    stresses: Sequence[str]
+    panel_sums: Floats
+    mapped_sums: Floats
+    """Both are (times, stresses): running sums of each stress less its mean."""
+    supplies: Sequence[str]
+    """The series, such as wind and sun, whose lulls follow."""
+    lull_lengths: Floats
+    panel_lulls: Floats
+    mapped_lulls: Floats
+    """Both are the least supply over each length of time, as a share of its mean."""
+
+
+@dataclass(frozen=True, kw_only=True)
 class PeriodsContents:
     """What the page on typical periods shows."""
 
@@ -135,4 +159,6 @@ class PeriodsContents:
     table: pd.DataFrame
     """A row of text for each typical period."""
     curves: PeriodCurves
-    calendar: Calendar
+    calendar: Calendar | None
+    """It is `None` for the segments of a whole series."""
+    course: Course | None

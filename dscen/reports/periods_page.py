@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from html import escape
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,10 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 
 from dscen.arrays import Floats, Integers
-from dscen.phrases import percent, shown
+from dscen.phrases import listing, percent, shown
 from dscen.reports import layout
 from dscen.reports.contents import MOST_YEARS, Calendar, PeriodCurves, PeriodsContents
+from dscen.reports.course_figure import course_section
 from dscen.reports.layout import LITERAL, PANEL, SCENARIOS, WIDTH
 from dscen.version import __version__
 
@@ -25,13 +27,16 @@ _MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct",
 
 def render(contents: PeriodsContents) -> str:
     """Return the page as HTML."""
-    return layout.document(
-        f"Typical periods of {contents.source}",
-        layout.top(contents.summary),
-        _periods(contents.table),
-        _figures(contents.curves, contents.calendar),
-        _errors(contents.curves),
-    )
+    curves, calendar = contents.curves, contents.calendar
+    if calendar is None:
+        title, parts = "Segments", [_figures(curves)]
+    else:
+        title = "Typical periods"
+        parts = [_periods(contents.table), _figures(curves), _calendar(curves, calendar)]
+    if contents.course is not None:
+        parts.append(course_section(contents.course))
+    top = layout.top(contents.summary)
+    return layout.document(f"{title} of {contents.source}", top, *parts, _errors(curves))
 
 
 def _periods(table: pd.DataFrame) -> str:
@@ -42,33 +47,38 @@ def _periods(table: pd.DataFrame) -> str:
     )
 
 
-def _figures(periods: PeriodCurves, calendar: Calendar) -> str:
-    columns, count = _shown_columns(periods, _MOST_CURVES), len(periods.names)
+def _figures(periods: PeriodCurves) -> str:
+    columns = _shown_columns(periods, _MOST_CURVES)
     which = ""
-    if len(columns) < count:
-        which = f" Shown are {len(columns)} of {count:,}: stresses, and the series furthest off."
+    if len(columns) < len(periods.names):
+        which = f" Shown are {len(columns)} of {len(periods.names):,}: stresses, and the series furthest off."
     key = shown(periods.names[periods.colour_column], 80)
     curves = f"The value that is exceeded for each share of the time, over every step.{which}"
     profiles = (
         "A line is as thick as its period is heavy, and dashed if it was kept. Colours run from "
         f"blue to red with the period's mean of {key}.{which}"
     )
+    if len(periods.weights) == 1:
+        profiles = f"The segments' means, in the order of time.{which}"
+    return (
+        "<h2>Duration curves</h2>"
+        f"{layout.picture(curves, _draw_durations, periods, columns)}"
+        f"<h2>Profiles</h2>{layout.picture(profiles, _draw_profiles, periods, columns)}"
+    )
+
+
+def _calendar(periods: PeriodCurves, calendar: Calendar) -> str:
     colours = (
         "Each of the panel's periods has the colour of the typical one that stands for it. Dots "
         f"mark the typical periods, and crosses irregular ones. Of a long panel, the first "
         f"{MOST_YEARS} years are shown."
     )
-    return (
-        "<h2>Duration curves</h2>"
-        f"{layout.picture(curves, _draw_durations, periods, columns)}"
-        f"<h2>Profiles</h2>{layout.picture(profiles, _draw_profiles, periods, columns)}"
-        f"<h2>Calendar</h2>{layout.picture(colours, _draw_calendar, periods, calendar)}"
-    )
+    return f"<h2>Calendar</h2>{layout.picture(colours, _draw_calendar, periods, calendar)}"
 
 
 def _errors(periods: PeriodCurves) -> str:
     panel = periods.panel_spread
-    means, peaks = periods.weights @ periods.values.mean(axis=1), periods.values.max(axis=(0, 1))
+    means, peaks = np.tensordot(periods.shares, periods.values), periods.values.max(axis=(0, 1))
     sides = [panel.scaling.mean, means, panel.greatest, peaks]
     rows = [
         [shown(name, 200), *(f"{side[j]:,.6g}" for side in sides), percent(periods.errors[j])]
@@ -103,7 +113,12 @@ def plot_periods(periods: PeriodCurves) -> Figure:
         _profiles(profile, periods, column)
         _curves(curve, periods, column)
     _curve_legend(right)
-    left.suptitle("Each line is a typical period, as thick as it is heavy", fontsize="medium")
+    if len(periods.weights) > 1:
+        left.suptitle("Each line is a typical period, as thick as it is heavy", fontsize="medium")
+    if others := [name for j, name in enumerate(periods.names) if j not in columns]:
+        some = listing((shown(name, 20) for name in others), 4)
+        left_out = f"Shown are the stresses and the series furthest off.\nLeft out: {some}"
+        figure.supxlabel(left_out, fontsize="small", **LITERAL)
     return figure
 
 
@@ -133,9 +148,9 @@ def _draw_durations(figure: Figure, periods: PeriodCurves, columns: Sequence[int
 
 def _curves(axes: Axes, periods: PeriodCurves, column: int) -> None:
     axes.plot(*periods.panel_curves[column], color=PANEL, linewidth=3.5)
-    values, steps = periods.values[..., column].ravel(), len(periods.step_times)
+    values = periods.values[..., column].ravel()
     order = np.argsort(-values, kind="stable")
-    shares = np.append(0, np.repeat(periods.weights / steps, steps)[order].cumsum())
+    shares = np.append(0, periods.shares.ravel()[order].cumsum())
     axes.stairs(values[order], shares, baseline=None, color=SCENARIOS, linewidth=1.2, zorder=3)
     axes.set(xlim=(-0.01, 1.01), xlabel="share of the time")
     axes.xaxis.set_major_formatter(lambda share, _: f"{100 * share:.0f} %")
@@ -144,7 +159,7 @@ def _curves(axes: Axes, periods: PeriodCurves, column: int) -> None:
 
 def _curve_legend(figure: Figure | SubFigure) -> None:
     lines = [Line2D([], [], color=PANEL, linewidth=3.5), Line2D([], [], color=SCENARIOS)]
-    names = ["panel", "typical periods"]
+    names = ["panel", "reduced"]
     figure.legend(lines, names, loc="outside upper right", ncols=2, frameon=False)
 
 
@@ -158,12 +173,19 @@ def _draw_profiles(figure: Figure, periods: PeriodCurves, columns: Sequence[int]
 
 
 def _profiles(axes: Axes, periods: PeriodCurves, column: int) -> None:
-    times, values = periods.step_times, periods.values[..., column]
+    values, is_merged = periods.values[..., column], periods.durations.max() > 1
     widths = 0.8 + 2.7 * periods.weights / periods.weights.max() * min(1, 16 / len(periods.weights))
-    marker = "o" if len(times) == 1 else ""
-    lines = zip(values, _colours(periods), widths, periods.is_kept, strict=True)
-    for path, colour, width, is_kept in lines:
-        axes.plot(times, path, "--" if is_kept else "-", color=colour, lw=width, marker=marker)
+    colours: Any = _colours(periods)
+    if len(values) == 1:
+        widths, colours = np.array([0.8]), [SCENARIOS]
+    marker = "o" if values.shape[1] == 1 else ""
+    for i, path in enumerate(values):
+        style = {"ls": "--" if periods.is_kept[i] else "-", "color": colours[i], "lw": widths[i]}
+        edges = periods.step_length * np.append(0, periods.durations[i].cumsum())
+        if is_merged:
+            axes.stairs(path, edges, baseline=None, **style)
+        else:
+            axes.plot(edges[:-1], path, marker=marker, **style)
     axes.set_xlabel(periods.time_unit)
     axes.margins(x=0.01)
     _title(axes, periods, column)
@@ -201,7 +223,9 @@ def _draw_calendar(figure: Figure, periods: PeriodCurves, calendar: Calendar) ->
 
 def _order(periods: PeriodCurves) -> Integers:
     """Order the periods as their colours run."""
-    return np.argsort(periods.values[..., periods.colour_column].mean(axis=1), kind="stable")
+    return np.argsort(
+        (periods.durations * periods.values[..., periods.colour_column]).sum(axis=1), kind="stable"
+    )
 
 
 def _colours(periods: PeriodCurves) -> Floats:
@@ -211,7 +235,7 @@ def _colours(periods: PeriodCurves) -> Floats:
 
 
 def _period_legend(figure: Figure, periods: PeriodCurves) -> None:
-    if len(periods.weights) > _MOST_IN_LEGEND:
+    if not 1 < len(periods.weights) <= _MOST_IN_LEGEND:
         return
     colours, dates, order = _colours(periods), periods.starts, _order(periods)
     figure.legend(

@@ -1,7 +1,8 @@
 """Saving and loading scenarios in the format that the extension names."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from os import PathLike
+from typing import Any
 
 from dscen.errors import DscenError, doubts_raised
 from dscen.formats.files import DAMAGE, format_of, location_of, read_members
@@ -10,10 +11,13 @@ from dscen.storage import Location, StorageError
 from dscen.storage.destination import require_apart, require_writable
 
 
-def save(scenarios: Scenarios, path: str | PathLike[str]) -> None:
+def save(
+    scenarios: Scenarios, path: str | PathLike[str], attached: Mapping[str, Any] | None = None
+) -> None:
+    """Write the scenarios. What is `attached` joins the metadata, in a format that has any."""
     require_destination(path, scenarios.sources)
     target = location_of(path)
-    format_of(target).write(scenarios, target)
+    format_of(target).write(scenarios, target, attached or {})
 
 
 def load(path: str | PathLike[str]) -> Scenarios:

@@ -36,8 +36,11 @@ def test_the_command_writes_the_periods_the_map_and_a_report(command, frame, tmp
     assert "<b>" not in page
     assert "peak of demand - 1.5 &lt;b&gt;$wind$" in page
     images = [base64.b64decode(code) for code in re.findall(r'base64,([^"]+)"', page)]
-    curves, profiles, calendar = ("".join(ET.fromstring(image).itertext()) for image in images)
+    curves, profiles, calendar, course = (
+        "".join(ET.fromstring(image).itertext()) for image in images
+    )
     assert NAME in curves and NAME in profiles and "2030-02-03" in calendar
+    assert f"Running sum of demand - 1.5 {NAME}" in course
 
 
 def test_json_and_a_second_run_over_the_first(command, frame):

@@ -1,0 +1,87 @@
+"""The stresses and the supply in the order of time, which is what a seasonal store feels."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dscen.arrays import Floats, Integers
+from dscen.engine import Block, Partial
+from dscen.engine.statistic import Listing
+from dscen.numerics.scaling import Spread
+from dscen.panel import even_bounds
+from dscen.periods import tuning
+from dscen.periods.layout import Layout
+from dscen.periods.timeline import Timeline
+from dscen.times.calendars import DAY
+
+_MOST_SPANS = 2**15
+
+
+@dataclass(frozen=True)
+class Chronology:
+    """Means over spans of rows. The spans are the periods, or the days of a single period."""
+
+    bounds: Integers
+    directions: Floats
+    """The stresses, and last the *supply*, such as wind and sun, which may be all zero."""
+    means: Floats
+    """(spans, directions). A span without a usable row has the panel's means."""
+
+    def mapped(self, layout: Layout, paths: Floats) -> "Chronology":
+        """Return the same of the series that the map lays out."""
+        steps, values = layout.timeline.steps, paths @ self.directions.T
+        totals = values * np.diff(layout.first_steps, append=steps)[..., None]
+        if len(layout.timeline) > 1:
+            means = totals.sum(axis=1)[layout.assignment] / steps
+        else:
+            ends = np.append(layout.first_steps[0], steps)
+            sums = [np.interp(self.bounds, ends, np.append(0, t.cumsum())) for t in totals[0].T]
+            means = (np.diff(sums) / np.diff(self.bounds)).T
+        return Chronology(self.bounds, self.directions, means)
+
+    def running_sums(self) -> Floats:
+        """Sum each stress, less its mean, over the steps up to each bound."""
+        sizes, stresses = np.diff(self.bounds)[:, None], self.means[:, :-1]
+        excess = sizes * (stresses - (sizes * stresses).sum(axis=0) / sizes.sum())
+        return np.vstack([np.zeros(stresses.shape[1]), excess.cumsum(axis=0)])
+
+    def lulls(self, lengths: Integers) -> Floats:
+        """Return the least mean supply over each of these numbers of spans in a row."""
+        sums = np.append(0, (np.diff(self.bounds) * self.means[:, -1]).cumsum())
+        rows = self.bounds
+        return np.array([((sums[n:] - sums[:-n]) / (rows[n:] - rows[:-n])).min() for n in lengths])
+
+
+@dataclass(frozen=True)
+class SpanMeans(Listing):
+    """Finishes as a `Chronology`."""
+
+    bounds: Integers
+    directions: Floats
+
+    @classmethod
+    def of(cls, timeline: Timeline, stresses: Floats, spread: Spread) -> "SpanMeans":
+        """Follow these stresses, given the spread of the series and then of the stresses."""
+        bounds, width = timeline.bounds, stresses.shape[1]
+        if len(timeline) == 1:
+            day = 1 if timeline.axis is None else DAY // timeline.axis.step
+            bounds = even_bounds(int(bounds[-1]), max(day, int(bounds[-1]) // _MOST_SPANS, 1))
+        means = spread.scaling.mean[:width]
+        if len(stresses):
+            supply = np.where((stresses[0] < 0) & (means > 0), -stresses[0], 0.0)
+        else:
+            comes_near_zero = np.abs(spread.least[:width]) < tuning.NEAR_ZERO * means
+            supply = 1 / np.where(comes_near_zero, means, np.inf)
+        return cls(bounds, np.vstack([stresses, supply / (supply @ means or 1.0)]))
+
+    def entries(self, rows: Block) -> Partial:
+        spans = np.searchsorted(self.bounds, rows.positions(), "right") - 1
+        firsts = np.flatnonzero(np.diff(spans, prepend=-1))
+        values = np.column_stack([np.ones(len(spans)), rows.values @ self.directions.T])
+        return {"spans": spans[firsts], "sums": np.add.reduceat(values, firsts)}
+
+    def finish(self, total: Partial) -> Chronology:
+        sums = np.zeros((len(self.bounds) - 1, 1 + len(self.directions)))
+        np.add.at(sums, total["spans"], total["sums"])
+        sums[sums[:, 0] == 0] = sums.sum(axis=0)
+        return Chronology(self.bounds, self.directions, sums[:, 1:] / sums[:, :1])
