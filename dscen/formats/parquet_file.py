@@ -27,7 +27,9 @@ def write(scenarios: Contents, target: Location, attached: Mapping[str, Any]) ->
             noted["unit"] = column.dt.unit
         notes.append({"column": name, **noted})
     table = pa.Table.from_pandas(frame, preserve_index=False)
-    metadata = table.schema.metadata | {KEY: json.dumps({**metadata_of(scenarios, notes), **attached})}
+    metadata = table.schema.metadata | {
+        KEY: json.dumps({**metadata_of(scenarios, notes), **attached})
+    }
     with atomic_file(target) as file:
         pq.write_table(table.replace_schema_metadata(metadata), file, write_page_checksum=True)
 

@@ -75,7 +75,10 @@ def _documents(scenarios: Contents, more_metadata: Mapping[str, Any]) -> dict[st
     _write_array(group, POINTS, scenarios.points, attached, dims=(SCENARIO, VARIABLE))
     _write_array(group, PROBABILITY, scenarios.weights, attached)
     _write_array(group, VARIABLE, np.array(scenarios.variables, dtype=object), dims=(VARIABLE,))
-    group.attrs[KEY] = metadata_of(scenarios, notes) | {"has_rows": scenarios.rows is not None, **more_metadata}
+    group.attrs[KEY] = metadata_of(scenarios, notes) | {
+        "has_rows": scenarios.rows is not None,
+        **more_metadata,
+    }
     with silenced("Consolidated metadata"):
         zarr.consolidate_metadata(group.store)
     return documents

@@ -25,7 +25,7 @@ def members_for(
     durations: Integers,
     stresses: dict[str, Floats],
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Read the panel twice. Return the members of `Periods` that change, and the `stats` that do."""
+    """Read the panel twice. Return the members of `Periods` that change, and the new `stats`."""
     refuse_row_weights(panel)
     _require_same_times(panel, layout.timeline)
     runner, directions = Runner(panel), np.reshape([*stresses.values()], (-1, panel.n_variables))

@@ -129,7 +129,7 @@ class Description:
         lengths = np.arange(1, longest + 1)
         supplies = np.array(self.periods.variables)[own.directions[-1] > 0]
         return Course(
-            times=step_length * own.bounds,
+            times=step_length * own.bounds.astype(np.float64),
             time_unit=unit,
             stresses=self.periods.stats["stresses"],
             panel_sums=step_length * own.running_sums(),

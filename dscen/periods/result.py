@@ -104,9 +104,10 @@ class Periods:
         if not is_table and values.shape[:2] == (count, steps):
             values = values.reshape(count * steps, *values.shape[2:])
         if values.shape[:1] != (count * steps,):
+            noun = "steps" if self._first_steps is None else "segments"
             raise DscenError(
                 f"The values have shape {values.shape}, but there are {count:,} periods of "
-                f"{steps:,} {'steps' if self._first_steps is None else 'segments'}. Give the shape ({count}, {steps}, ...) or "
+                f"{steps:,} {noun}. Give the shape ({count}, {steps}, ...) or "
                 f"({count * steps}, ...)."
             )
         places = np.empty(timeline.bounds[-1], np.int64)

@@ -95,8 +95,8 @@ def warn_of_missed_means(periods: Periods) -> None:
 def _require_steps_for(n_segments: int | None, timeline: Timeline) -> None:
     if n_segments is not None and n_segments > timeline.steps:
         raise DscenError(
-            f"`n_segments` (--n-segments) counts the segments of each period, and is {n_segments:,}, "
-            f"but a period has only {counted(timeline.steps, 'step')}. Ask for fewer."
+            f"`n_segments` (--n-segments) counts the segments of each period. It is "
+            f"{n_segments:,}, but a period has only {counted(timeline.steps, 'step')}."
         )
 
 
@@ -199,7 +199,7 @@ class PeriodReduction:
         if count is None:
             return np.tile(np.arange(timeline.steps), (len(paths), 1))
         cutter = self._cutter
-        losses = np.array([cutter.hinges.losses(path) for path in paths])
+        losses = [cutter.hinges.losses(path) for path in paths]
         firsts = np.array([cutter.first_steps(own, count) for own in losses])
         if prices is None:
             return firsts

@@ -48,10 +48,10 @@ def _periods(table: pd.DataFrame) -> str:
 
 
 def _figures(periods: PeriodCurves) -> str:
-    columns = _shown_columns(periods, _MOST_CURVES)
+    columns, count = _shown_columns(periods, _MOST_CURVES), len(periods.names)
     which = ""
-    if len(columns) < len(periods.names):
-        which = f" Shown are {len(columns)} of {len(periods.names):,}: stresses, and the series furthest off."
+    if len(columns) < count:
+        which = f" Shown are {len(columns)} of {count:,}: stresses, and the series furthest off."
     key = shown(periods.names[periods.colour_column], 80)
     curves = f"The value that is exceeded for each share of the time, over every step.{which}"
     profiles = (
