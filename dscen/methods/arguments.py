@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from dscen.arguments import one_of, whole_number
-from dscen.engine import Runner
 from dscen.arrays import Floats, Integers
+from dscen.engine import Runner
 from dscen.errors import DscenError, warn
 from dscen.losses.reading import Losses, read_loss
 from dscen.matching import Options
 from dscen.methods.registry import METHODS, find_method
 from dscen.panel import Panel
 from dscen.panel.names import require_known
+from dscen.panel.sketched import Sketched
 from dscen.panel.vectors import is_named, read_directions
 from dscen.passes.first_rows import first_rows
-from dscen.panel.sketched import Sketched
 from dscen.phrases import listing
 
 
