@@ -106,6 +106,8 @@ def plan(
     refusal = _beyond_limits(panel, chosen) or _shortage(job, capacity, certain=True)
     doubt = _shortage(job, capacity, certain=False)
     advice = [doubt, *_layout_advice(job, capacity), _cheaper_way(panel, chosen, capacity)]
+    if panel.source.sketched:
+        advice.append("The panel is a sketch, so the plan is for its own rows alone.")
     return Plan(
         method=chosen.method,
         order=chosen.order,

@@ -9,13 +9,14 @@ import numpy as np
 from dscen.arguments import whole_number
 from dscen.arrays import Floats, Integers
 from dscen.engine import Runner
-from dscen.errors import DscenError
+from dscen.errors import DscenError, warn
 from dscen.matching.method import refuse_too_many_moments
 from dscen.numerics.moments import Whitening
 from dscen.numerics.moments.monomials import exponents, moment_matrix
 from dscen.panel import Panel
 from dscen.passes.moment_sums import WhitenedMoments
 from dscen.readers.opening import as_panel
+from dscen.results.from_sketch import doubt_on
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +52,8 @@ def moments(panel: Any, order: int = 1) -> Moments:
     """
     order, panel = whole_number("order", order, 1), as_panel(panel)
     refuse_too_many_moments(panel.n_variables, order)
+    if panel.source.sketched and not panel.source.sketched.holds_degree(2 * order):
+        warn(doubt_on([f"all moments up to degree {2 * order}"]))
     powers = exponents(panel.n_variables, 2 * order)
     return Moments(order, panel.variables, powers, _read_moments(panel, order), panel)
 

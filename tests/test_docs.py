@@ -32,6 +32,14 @@ def test_the_decision_example_converges_and_evaluates_to_its_actual_risk():
     assert made["figures"].cvar[0, 0] == pytest.approx(made["refined"].actual, rel=2e-5)
 
 
+def test_the_recipes_for_sketches_stand_for_their_batches():
+    made = _run("docs/sketches.md")
+    assert (made["everything"].exact, made["everything"].stats["n_rows"]) == (True, 240_000)
+    assert set(made["window"].labels["source"]) == {f"batch {day}" for day in range(2, 6)}
+    assert (made["today"].exact, made["today"].stats["n_rows"]) == (True, 160_000)
+    assert max(made["errors"][90]) < min(made["errors"][10])
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_to_files_and_headings(page):
     for target, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text("utf-8")):

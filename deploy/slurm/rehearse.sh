@@ -1,6 +1,6 @@
 #!/bin/bash
 # Try extract.sbatch on a throwaway one-node SLURM: interrupt the job in its moment pass, and check
-# that it requeues, resumes, and writes the scenarios of an unbroken run.
+# that it requeues, resumes, and writes the scenarios of an unbroken run. Then try sketches.sh.
 #
 # It needs root, dscen with the extra "slurm" on PATH, and Debian's slurmctld, slurmd, slurm-client,
 # munge and iproute2. All of it runs in a network namespace of its own, which has only loopback.
@@ -87,3 +87,18 @@ scontrol show job "$job" | grep -o 'Restarts=1'
 grep -o '"resumed": true' "slurm-$job.out"
 cmp unbroken.csv resumed.csv
 echo "The requeued job wrote the scenarios of an unbroken run."
+
+for seed in 1 2 3; do
+    dscen generate "batch $seed.zarr" --rows 200000 --dim 5 --seed "$seed"
+    dscen sketch "batch $seed.zarr" --order 2 -o "own-$seed.parquet"
+done
+dscen merge own-{1,2,3}.parquet -o own.parquet
+job=$("$DSCEN_RECIPE/sketches.sh" merged.parquet batch*.zarr -- --order 2)
+until_true has_ended
+
+cat "slurm-$job.out"
+scontrol show job "$job" | grep -o 'JobState=COMPLETED'
+python -c 'import dscen, sys
+own, merged = (dscen.load(name).to_pandas() for name in ("own.parquet", "merged.parquet"))
+sys.exit(not own.equals(merged))'
+echo "The job array wrote the sketch of a run by hand."

@@ -20,6 +20,7 @@ from dscen.checking.panel_figures import QUANTILE_LEVELS, PanelFigures, measure_
 from dscen.checking.wording import page_contents
 from dscen.engine import Progress, Runner, Statistic
 from dscen.errors import DscenError, warn
+from dscen.formats.contents import SKETCH
 from dscen.losses.narrowing import ROUNDING
 from dscen.losses.reading import read_loss
 from dscen.numerics.blas import single_threaded_blas
@@ -34,12 +35,15 @@ from dscen.reports import require_report_destination, write_report
 from dscen.reports.contents import LossCurves
 from dscen.reports.views import Scene, Views
 from dscen.results.display import Exactness
+from dscen.panel.sketched import Sketched
+from dscen.results.from_sketch import doubt_on
 from dscen.results.files import load
 from dscen.results.pairing import Pairing, pair
 from dscen.results.scenarios import Scenarios
 
 TAIL_LEVELS = (0.95, 0.99)
 N_DIRECTIONS = 200
+_LOST_EXACTNESS = "The scenarios were exact when made, so this panel has other rows or row weights."
 _MOST_MONOMIALS = 8_000
 """This limit holds above order 1. Each task holds its square in numbers, half a gigabyte."""
 
@@ -79,7 +83,7 @@ def check(
     >>> found.exact, round(found.long_only.median, 1), found.grade
     (True, 0.6, 'amber')
     """
-    if isinstance(panel, Scenarios):
+    if isinstance(panel, Scenarios) and panel.method != SKETCH:
         raise DscenError(
             "The second argument holds scenarios, but the panel comes second. Swap them."
         )
@@ -98,7 +102,7 @@ def check(
     with single_threaded_blas():
         compared = None if features is None else FeatureComparison.of(features, pairing)
         own, curves = _own_losses(runner, pairing, loss, tail_levels, with_curves=bool(target))
-        profile = profile_panel(runner, pairing.columns, scenarios.rows)
+        profile = profile_panel(runner, pairing.columns, pairing.places)
         directions = draw_directions(len(pairing.columns), seed)
         # A constant variable counts as 0, even where the scenarios give it another value.
         losses = -directions * (profile.spread.deviation > 0)
@@ -124,6 +128,8 @@ def check(
             n_scenarios=len(scenarios),
             notes=(*notes, *_lost_exactness(scenarios, overall, order), *pairing.notes),
         )
+    if source.sketched:
+        findings = _against_sketch(findings, source.sketched, with_features=features is not None)
     if target and views:
         from dscen.reports.check_page import render
 
@@ -134,6 +140,24 @@ def check(
     if from_panel is False:
         warn(notes[0])
     return findings
+
+
+def _against_sketch(findings: Check, sketched: Sketched, *, with_features: bool) -> Check:
+    """Say that the figures are a sketch's, and call exact only what that holds of its panel."""
+    if sketched.is_whole:
+        return findings
+    notes, lacking = [note for note in findings.notes if note != _LOST_EXACTNESS], []
+    if not sketched.holds_degree(2 * findings.order):
+        lacking.append(f"all moments up to degree {2 * findings.order}")
+        findings = replace(findings, exact=False)
+    elif len(notes) < len(findings.notes):
+        notes.append(_LOST_EXACTNESS)
+    if with_features:
+        lacking.append("the features' means")
+    if lacking:
+        notes.append(doubt_on(lacking))
+        warn(notes[-1])
+    return replace(findings, notes=(*notes, sketched.note), _of_sketch=True)
 
 
 def _as_scenarios(given: Any) -> Scenarios:
@@ -328,4 +352,4 @@ def _origin(pairing: Pairing, profile: Profile, n_rows: int) -> tuple[bool | Non
 def _lost_exactness(scenarios: Scenarios, moments: Mismatch, order: int) -> list[str]:
     if moments.exact or not scenarios.exact or order > (scenarios.order or 1):
         return []
-    return ["The scenarios were exact when made, so this panel has other rows or row weights."]
+    return [_LOST_EXACTNESS]

@@ -1,7 +1,7 @@
 """`evaluate`: the distribution of some losses over every row of a panel."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from dscen.losses.reading import Losses, read_loss
 from dscen.numerics.blas import single_threaded_blas
 from dscen.numerics.risk import weighted_cvar, weighted_quantile
 from dscen.numerics.scaling import Spread
+from dscen.panel.sketched import Sketched
 from dscen.panel.names import unique_names
 from dscen.passes.first_rows import first_rows
 from dscen.passes.profile import profile_columns
@@ -38,6 +39,8 @@ class Evaluation:
     worst: pd.DataFrame
     """Each loss's worst rows, the worst first: `loss`, `row`, the rows' labels, and `value`."""
     _names: tuple[Any, ...] = field(repr=False)
+    notes: tuple[str, ...] = ()
+    """They say so if the figures are those of a sketch."""
 
     def to_pandas(self) -> pd.DataFrame:
         """Make a table with one row for each loss."""
@@ -48,7 +51,7 @@ class Evaluation:
         return pd.DataFrame(columns, pd.Index(self._names, name="loss", tupleize_cols=False))
 
     def __repr__(self) -> str:
-        return repr(self.to_pandas())
+        return "\n".join([repr(self.to_pandas()), *(f"Note: {note}" for note in self.notes)])
 
 
 def evaluate(
@@ -97,7 +100,19 @@ def evaluate_panel(
     )
     worst = _worst_table(losses, found.worst, runner.panel.source.labels)
     figures = _evaluation(found.spread, found.quantiles, found.cvars, levels, worst, losses)
+    if sketched := runner.panel.source.sketched:
+        figures = _of_sketch(figures, sketched)
     return figures, found.curves
+
+
+def _of_sketch(figures: Evaluation, sketched: Sketched) -> Evaluation:
+    """Give the worst rows their positions in the original panel, and say what the figures are."""
+    positions = sketched.positions
+    rows = pd.NA if positions is None else positions[figures.worst["row"]]
+    figures = replace(figures, worst=figures.worst.assign(row=rows))
+    if sketched.is_whole:
+        return figures
+    return replace(figures, notes=(f"{sketched.note} The worst rows are the worst that it has.",))
 
 
 def evaluate_scenarios(

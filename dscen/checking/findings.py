@@ -168,6 +168,9 @@ class Check:
     _promised: Exactness = field(default_factory=Exactness)
     _measured: Exactness = field(default_factory=Exactness)
 
+    _of_sketch: bool = False
+    """Whether a sketch stood in for the panel."""
+
     @property
     def grade(self) -> grading.Grade:
         """The colour of the report: "green", "amber" or "red"."""

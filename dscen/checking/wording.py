@@ -32,6 +32,8 @@ def verdict(check: "Check") -> tuple[str, str]:
     if check.loss is not None:
         parts.insert(0, _on_losses(check.loss))
     headline = "; ".join(head for head, _ in parts)
+    if check._of_sketch:
+        headline = f"against a sketch of the panel: {headline}"
     headline = f"{headline[0].upper()}{headline[1:]}."
     if check.from_panel is False:
         headline = "The scenarios are not rows of this panel."

@@ -28,13 +28,14 @@ from dscen.phrases import counted
 from dscen.readers.tables.reading import parsing_reported_to
 from dscen.reports import require_report_destination, write_report
 from dscen.results.files import require_destination
+from dscen.results.scenarios import Scenarios
 from dscen.storage import Location
 
 NOT_EXACT = 3
 
 
 def run(arguments: Namespace) -> Outcome:
-    commands = (extract, check, periods, segments, plan, convert, generate)
+    commands = (extract, sketch, merge, check, periods, segments, plan, convert, generate)
     return {command.__name__: command for command in commands}[arguments.command](arguments)
 
 
@@ -51,21 +52,50 @@ def extract(arguments: Namespace) -> Outcome:
         if arguments.report is not None:
             own = {name: options[name] for name in ("features", "loss") if name in options}
             dscen.check(scenarios, panel, report=arguments.report, progress=progress, **own)
-    stats = scenarios.stats
-    lines = [
-        *summary.reading(panel, stats["n_dropped"], arguments.row_weights),
-        *summary.finding(scenarios),
-        _wrote(started, *given(arguments, "output", "report").values()),
-    ]
+    return _written_scenarios(scenarios, panel, arguments, started)
+
+
+def sketch(arguments: Namespace) -> Outcome:
+    started = time.monotonic()
+    require_destination(arguments.output, is_sketch=True)
+    _require_outputs(arguments, arguments.sources)
+    with _running(arguments) as progress:
+        panel = with_panel_options(dscen.open_panel, arguments)
+        _require_outputs(arguments, panel.source.locations)
+        options = given(arguments, "order", "size", "name", "seed", "checkpoint")
+        found = dscen.sketch(panel, progress=progress, **options)
+        found.save(arguments.output)
+    return _written_scenarios(found, panel, arguments, started)
+
+
+def merge(arguments: Namespace) -> Outcome:
+    started = time.monotonic()
+    require_destination(arguments.output, arguments.sources, is_sketch=True)
+    found = dscen.merge(arguments.sources, **given(arguments, "weights", "size", "seed"))
+    found.save(arguments.output)
+    return _written_scenarios(found, None, arguments, started)
+
+
+def _written_scenarios(
+    scenarios: Scenarios, panel: Panel | None, arguments: Namespace, started: float
+) -> Outcome:
+    """Sum up a result, which comes from a merge if there is no panel."""
+    stats, written = scenarios.stats, given(arguments, "output", "report")
     facts = {
         "n_scenarios": len(scenarios),
         **{name: getattr(scenarios, name) for name in ("moment_error", "exact", "order", "method")},
         **stats,
-        **_panel_facts(panel, *stats.get("notes", ())),
-        **given(arguments, "output", "report"),
     }
+    if panel is None:
+        lines = summary.merging(scenarios)
+        facts["variables"] = scenarios.variables
+    else:
+        n_dropped = 0 if panel.source.sketched else stats["n_dropped"]
+        lines = summary.reading(panel, n_dropped, arguments.row_weights)
+        facts |= _panel_facts(panel, *stats.get("notes", ()))
+    lines += [*summary.finding(scenarios), _wrote(started, *written.values())]
     missed = stats.get("exact_guaranteed") and not scenarios.exact
-    return Outcome(summary.formatted(lines), facts, NOT_EXACT if missed else 0)
+    return Outcome(summary.formatted(lines), facts | written, NOT_EXACT if missed else 0)
 
 
 def check(arguments: Namespace) -> Outcome:
@@ -176,7 +206,7 @@ def _require_outputs(arguments: Namespace, sources: Sequence[str]) -> None:
     for flag, path in given(arguments, "checkpoint", "assignment", "report").items():
         if Location.of(arguments.output).holds(Location.of(path)):
             raise DscenError(f"--{flag} is the output, or lies inside it. Name another place.")
-    if arguments.report is not None:
+    if getattr(arguments, "report", None) is not None:
         require_report_destination(arguments.report, sources)
     if getattr(arguments, "assignment", None) is not None:
         from dscen.periods.map_file import require_map_destination

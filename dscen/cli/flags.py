@@ -10,6 +10,7 @@ from dataclasses import fields
 from typing import Any, NoReturn
 
 from dscen.cli import values
+from dscen.cli.sketch_flags import add_merge_flags, add_sketch_flags
 from dscen.methods.registry import METHODS
 from dscen.readers.tables.options import TableOptions
 from dscen.version import __version__
@@ -32,6 +33,10 @@ exit status:
   dscen extract returns.csv -o scenarios.csv
   dscen extract load.csv -n 60 --keep-extremes --missing drop -o days.parquet
   dscen extract big.zarr --order 2 --workers 4 --checkpoint state -o big.parquet""",
+    "sketch": "  dscen sketch monday.zarr -o monday.parquet --name monday",
+    "merge": """\
+  dscen merge monday.parquet tuesday.parquet -o week.parquet
+  dscen extract week.parquet -n 500 -o scenarios.csv""",
     "check": "  dscen check scenarios.csv returns.csv --report report.html",
     "periods": """\
   dscen periods hours.csv -n 12 --stress demand=1,wind=-1.5,solar=-1.5 -o typical.csv
@@ -97,6 +102,8 @@ def build_parser() -> tuple[_Parser, dict[str, _Parser]]:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name, usage, purpose, add_flags in (
         ("extract", "SOURCE... -o OUT", "Pick scenarios that match a panel.", _extract),
+        ("sketch", "SOURCE... -o OUT", "Read a panel once, and keep a stand-in for it.", _sketch),
+        ("merge", "PART... -o OUT", "Join sketches into that of all their panels.", add_merge_flags),
         ("check", "SCENARIOS SOURCE...", "Measure scenarios against the whole panel.", _check),
         ("periods", "SOURCE... -n M -o OUT", "Pick typical days of a time series.", _periods),
         ("segments", "SOURCE... -n M -o OUT", "Merge a time series' steps, in order.", _segments),
@@ -148,6 +155,15 @@ def _extract(parser: argparse.ArgumentParser) -> None:
     _scheduler_flags(parser)
 
 
+def _sketch(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("sources", nargs="+", metavar="SOURCE", help=_SOURCE)
+    add("--checkpoint", metavar="DIR", help="Save progress here, and go on from it when rerun.")
+    add_sketch_flags(parser)
+    _panel_flags(parser)
+    _scheduler_flags(parser)
+
+
 def _check(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
@@ -164,7 +180,7 @@ def _check(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--levels",
-        type=values.levels,
+        type=values.numbers,
         metavar="A,B",
         help="The levels of VaR and CVaR. Default: the scenarios' own, else 0.95,0.99.",
     )
@@ -296,7 +312,7 @@ def _method_flags(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--levels",
-        type=values.levels,
+        type=values.numbers,
         metavar="A,B",
         help="The levels whose VaR and CVaR matter, from 0.5 to 0.99999. Default: 0.95,0.99.",
     )

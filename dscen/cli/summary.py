@@ -32,16 +32,27 @@ def reading(panel: Panel, n_dropped: int = 0, row_weights: str | None = None) ->
     return [("Read", read), *columns(panel)]
 
 
+def merging(merged: Scenarios) -> list[Line]:
+    """Say what went into a merge."""
+    stats, variables = merged.stats, merged.variables
+    rows = f", which stand for {counted(stats['n_rows'], 'row')}" if "n_rows" in stats else ""
+    return [
+        ("Merged", f"{counted(stats['n_parts'], 'part')}{rows}"),
+        ("Variables", f"{len(variables):,}: {listed(variables)}"),
+    ]
+
+
 def finding(scenarios: Scenarios) -> list[Line]:
     stats, error = scenarios.stats, scenarios.moment_error
     assert error is not None
     count = counted(len(scenarios), "new point" if scenarios.rows is None else "row")
     passes = f"{stats['passes']} {'pass' if stats['passes'] == 1 else 'passes'}"
+    source = "sketch" if stats.get("from_sketch") else "panel"
     resumed = ", after resuming from the checkpoint" if stats.get("resumed") else ""
     return [
         ("Scenarios", f"{count}; effective size {stats['effective_size']:.1f}"),
         ("Accuracy", accuracy(stats, scenarios.order, scenarios.exact, error)),
-        ("Method", f"{scenarios.method}, in {passes} over the panel{resumed}"),
+        ("Method", f"{scenarios.method}, in {passes} over the {source}{resumed}"),
         *notes(stats.get("notes", ())),
     ]
 

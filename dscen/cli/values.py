@@ -24,12 +24,12 @@ def counts(text: str) -> list[int]:
     return [count(piece) for piece in text.split(",")]
 
 
-def levels(text: str) -> list[float]:
-    """Parse probabilities, such as "0.99,0.999"."""
+def numbers(text: str) -> list[float]:
+    """Read numbers with commas between them."""
     try:
-        return [float(piece) for piece in text.split(",")]
+        return [float(part) for part in text.split(",")]
     except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} must list levels, as in 0.99,0.999") from None
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list such as 0.99,0.999") from None
 
 
 def factors(text: str) -> dict[str, float]:
@@ -59,11 +59,3 @@ def names(texts: list[str], known: Container[str] = ()) -> list[str]:
 
 def _split(text: str) -> list[str]:
     return next(csv.reader([text], skipinitialspace=True)) if text and "\n" not in text else [text]
-
-
-def levels(text: str) -> list[float]:
-    """Parse probabilities such as "0.99,0.999"."""
-    try:
-        return [float(piece) for piece in text.split(",")]
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a list such as 0.99,0.999") from None

@@ -32,9 +32,10 @@ class Refinement:
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
+        where = " on the sketch" if self.scenarios.stats.get("from_sketch") else ""
         return (
             f"Refinement: {state} after {len(self.history)} rounds; {len(self.scenarios):,} "
-            f"scenarios claim a risk of {self.claimed:.5g}, and it is {self.actual:.5g}"
+            f"scenarios claim a risk of {self.claimed:.5g}, and it is {self.actual:.5g}{where}"
         )
 
 

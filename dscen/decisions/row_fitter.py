@@ -1,6 +1,7 @@
 """Rows of a panel as the scenarios of each round."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -26,6 +27,8 @@ from dscen.numerics.tails.costs import Cost, CostSum, VectorCost
 from dscen.numerics.tails.hinges import Hinges
 from dscen.numerics.tails.search import largest_part
 from dscen.passes import scan_panel
+from dscen.errors import silenced
+from dscen.results.from_sketch import for_original_panel
 from dscen.results.scenarios import Scenarios
 
 _RESAMPLE_VALUES = 2**23
@@ -66,7 +69,13 @@ class RowFitter:
                 else:
                     self._choice = self._chooser.improve(self._choice, self._costs.usual)
             self._latest = omp.scenarios_of(self._runner, self._options, self._scan, self._choice)
-        return self._latest
+        # Each round has the same doubts, so only the first voices them.
+        with silenced("The sketch does not hold") if self._decisions else nullcontext():
+            return for_original_panel(
+                self._latest,
+                self._runner.panel.source.sketched,
+                kept_extremes=bool(self._options.keep_extremes),
+            )
 
     def judge(self, decision: Floats, index: pd.Index | None, *, is_last: bool) -> Judgement:
         runner, scan, latest = self._runner, self._scan, self._latest

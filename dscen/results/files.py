@@ -5,6 +5,7 @@ from os import PathLike
 from typing import Any
 
 from dscen.errors import DscenError, doubts_raised
+from dscen.formats.contents import SKETCH
 from dscen.formats.files import DAMAGE, format_of, location_of, read_members
 from dscen.results.scenarios import Scenarios
 from dscen.storage import Location, StorageError
@@ -15,7 +16,7 @@ def save(
     scenarios: Scenarios, path: str | PathLike[str], attached: Mapping[str, Any] | None = None
 ) -> None:
     """Write the scenarios. What is `attached` joins the metadata, in a format that has any."""
-    require_destination(path, scenarios.sources)
+    require_destination(path, scenarios.sources, is_sketch=scenarios.method == SKETCH)
     target = location_of(path)
     format_of(target).write(scenarios, target, attached or {})
 
@@ -33,10 +34,15 @@ def load(path: str | PathLike[str]) -> Scenarios:
     return Scenarios(**read_members(path))
 
 
-def require_destination(path: str | PathLike[str], sources: Iterable[str] = ()) -> None:
+def require_destination(path: str | PathLike[str], sources: Iterable[str] = (), *, is_sketch: bool = False) -> None:
     """Raise unless a result may be saved here. Cheap, so call it before the work as well."""
     target = location_of(path)
     format_of(target)
+    if is_sketch and target.suffix == ".csv":
+        raise DscenError(
+            f"{target} would lose the sketch's totals, without which it cannot be merged or stand "
+            "for its panel. Save it as .parquet or .zarr."
+        )
     require_apart(target, sources)
     if target.exists() and not _is_replaceable(target):
         raise DscenError(

@@ -43,14 +43,25 @@ class Pairing:
         own = self.scenarios.variables
         return self.panel.reordered or (set(own) == set(self.variables) and own != self.variables)
 
+    @property
+    def places(self) -> Integers | None:
+        """Where passes find the scenarios' rows; `None` if they have none, or a sketch lacks some."""
+        rows, sketched = self.scenarios.rows, self.panel.source.sketched
+        if rows is None or sketched is None:
+            return rows
+        places = sketched.places_of(rows)
+        return None if (places < 0).any() else places
+
     def foreign_rows(self, fetched: Rows) -> Integers | None:
         """Return the positions at which the panel does not have the scenarios' points."""
-        rows = self.scenarios.rows
-        if rows is None or len(fetched) == 0:
+        rows, wanted = self.scenarios.rows, self.places
+        if rows is None or wanted is None:
+            return None
+        if len(fetched) == 0:
             return rows
-        places = np.searchsorted(fetched.positions, rows).clip(max=len(fetched) - 1)
+        places = np.searchsorted(fetched.positions, wanted).clip(max=len(fetched) - 1)
         same = np.isclose(self.points, fetched.values[places], rtol=_SAME_VALUE, atol=0)
-        return rows[~same.all(axis=1) | (fetched.positions[places] != rows)]
+        return rows[~same.all(axis=1) | (fetched.positions[places] != wanted)]
 
 
 def pair(scenarios: Scenarios, source: Any) -> Pairing:
@@ -111,6 +122,13 @@ def fetch_rows(
             'Extract with a method that picks rows, such as "omp".'
         )
     panel = as_panel(panel)
+    if sketched := panel.source.sketched:
+        rows = sketched.places_of(rows)
+        if (rows < 0).any():
+            raise DscenError(
+                f"{panel.source.name} is a sketch that lacks some of the scenarios' rows. "
+                "Fetch them from the panel itself."
+            )
     if rows[-1] >= panel.n_rows:
         raise DscenError(
             f"The scenarios reach row {rows[-1]:,}, but {panel.source.name} has only "

@@ -95,9 +95,9 @@ def _parts(given: Any) -> Iterator[_Part]:
 
 
 def _read_weights(weights: Any) -> list[float]:
-    given = list(weights) if isinstance(weights, Iterable) else [None]
-    is_mapping = isinstance(weights, dict)
-    if is_mapping or not all(isinstance(w, numbers.Real) and 0 < w < np.inf for w in given):
+    is_list = isinstance(weights, Iterable) and not isinstance(weights, dict)
+    given: list[Any] = list(weights) if is_list else [None]
+    if not all(isinstance(w, numbers.Real) and 0 < float(w) < np.inf for w in given):
         raise DscenError(
             f"`weights` must list a finite number above 0 for each part; got {weights!r:.80}. "
             "Leave out a part that should not count."

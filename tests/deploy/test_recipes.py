@@ -131,3 +131,35 @@ def test_the_plain_host_recipe_extracts_and_leaves_no_process(tmp_path):
     assert (tmp_path / "second").exists()
     expected = dscen.extract(tmp_path / "a panel.zarr")
     assert np.array_equal(dscen.load(tmp_path / "out.parquet").weights, expected.weights)
+
+
+# In place of SLURM: this runs a job at once, and an array's tasks one after another.
+SBATCH = """#!/bin/bash
+last=0
+while [[ $1 == --* ]]; do
+    [[ $1 == --array=* ]] && last=${1##*-}
+    echo "$1" >>sbatch.words
+    shift
+done
+for task in $(seq 0 "$last"); do SLURM_ARRAY_TASK_ID=$task "$@" >&2 || exit 1; done
+echo 7
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="it runs a script that needs a recent Bash")
+def test_the_job_array_sketches_each_source_and_merges_them_in_order(tmp_path):
+    (tmp_path / "sbatch").write_text(SBATCH)
+    (tmp_path / "sbatch").chmod(0o755)
+    rows = np.random.default_rng(0).standard_normal((3000, 2))
+    np.save(tmp_path / "z $(first).npy", rows[:2500])
+    np.save(tmp_path / "a second.npy", rows[2500:])
+    path = os.pathsep.join([str(tmp_path), str(Path(sys.executable).parent), os.defpath])
+    command = [DEPLOY / "slurm" / "sketches.sh", "all.parquet", "z $(first).npy", "a second.npy"]
+    flags = ["--", "--size", "200"]
+    subprocess.run([*command, *flags], cwd=tmp_path, env=os.environ | {"PATH": path}, check=True)
+    merged = dscen.load(tmp_path / "all.parquet")
+    assert len(merged) <= 400
+    assert np.array_equal(merged.points, rows[merged.rows])
+    assert np.allclose(merged.covariance(), np.cov(rows.T, bias=True), rtol=1e-12)
+    assert "--dependency=afterok:7" in (tmp_path / "sbatch.words").read_text().split()

@@ -117,6 +117,8 @@ def _commands(folder):
         "extract @rows.csv -o @out.csv --report @out.html",
         "check @out.csv @rows.csv",
         "periods @rows.csv -n 5 --period 10 -o @typical.csv --assignment @map.csv",
+        "sketch @rows.csv -o @sketch.parquet --name monday",
+        "merge @sketch.parquet -o @merged.parquet",
         "plan @rows.csv",
         "convert @rows.csv @rows.zarr",
         "generate @drawn.zarr --rows 50 --dim 2",
