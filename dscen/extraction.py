@@ -1,6 +1,6 @@
 """`extract`: validate, then hand over to the chosen method."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from typing import Any, Never
 
@@ -11,9 +11,11 @@ from dscen.engine import Progress, Runner
 from dscen.errors import DscenError
 from dscen.matching import Options
 from dscen.methods.arguments import read_options
+from dscen.methods.by_groups import match_groups
 from dscen.methods.registry import find_method
 from dscen.numerics.blas import single_threaded_blas
 from dscen.planning import require_fit
+from dscen.readers.grouping import with_groups
 from dscen.readers.opening import as_panel
 from dscen.results.from_sketch import for_original_panel
 from dscen.results.scenarios import Scenarios
@@ -24,7 +26,7 @@ def extract(
     order: int = 1,
     *,
     method: str = "omp",
-    n_scenarios: int | None = None,
+    n_scenarios: int | Mapping[Any, int] | None = None,
     tails: bool | ArrayLike = True,
     seed: int = 0,
     keep: ArrayLike | None = None,
@@ -35,6 +37,7 @@ def extract(
     levels: ArrayLike | None = None,
     loss: ArrayLike | Callable[[Floats], ArrayLike] | None = None,
     equal_weights: bool = False,
+    by: str | Sequence[str] | None = None,
     checkpoint: str | PathLike[str] | None = None,
     progress: Callable[[Progress], None] | None = None,
     **unknown: Never,
@@ -66,6 +69,9 @@ def extract(
             Their upper tails come before all others. The function sees at most 150,000 rows.
         equal_weights: Return exactly `n_scenarios` distinct rows, all equally likely. Their moments
             are then only close.
+        by: The labels, or parts of a time label such as "date.month", whose values make groups.
+            Each group has its exact share, and within it whatever its count makes exact.
+            `n_scenarios` is then their total, or a dict by group.
         checkpoint: A folder or URL that saves the work, so that a rerun goes on from there.
         progress: Called with a `Progress` as each pass advances.
 
@@ -85,7 +91,7 @@ def extract(
             "such as `variables`, `missing` and `row_weights`, belong to the panel: "
             "dscen.extract(dscen.open_panel(source, ...))."
         )
-    panel = as_panel(panel)
+    panel = with_groups(as_panel(panel), by)
     options = read_options(
         panel,
         order,
@@ -112,7 +118,8 @@ def extract(
     )
     runner.notes += notes
     with single_threaded_blas():
-        scenarios = find_method(method).run(runner, options)
+        run = match_groups if options.by else find_method(method).run
+        scenarios = run(runner, options)
     return for_original_panel(
         scenarios, panel.source.sketched, kept_extremes=bool(options.keep_extremes)
     )

@@ -17,9 +17,11 @@ from dscen.engine.tasks import task_spans, tasks_per_leg
 from dscen.errors import DscenError, warn
 from dscen.matching import Job, Options, resources
 from dscen.methods.arguments import read_options
+from dscen.methods.by_groups import groups_job
 from dscen.methods.registry import find_method
 from dscen.numerics.moments import n_monomials
 from dscen.panel import Panel
+from dscen.readers.grouping import count_some_groups, with_groups
 from dscen.readers.opening import as_panel
 
 _WORTH_ADVICE = 20.0
@@ -85,6 +87,7 @@ def plan(
 
     The plan is for the caller's scheduler or client. To plan for a cluster that does not exist
     yet, give its number of single-threaded `workers`, and each one's `memory_limit` if it has one.
+    With `by`, the labels of a few thousand rows are read to count the groups.
 
     Examples:
         >>> import numpy as np
@@ -93,7 +96,7 @@ def plan(
         >>> plan.n_moments, plan.fits
         (70, True)
     """
-    panel = as_panel(panel)
+    panel = with_groups(as_panel(panel), options.pop("by", None))
     for name in ("checkpoint", "progress"):
         options.pop(name, None)  # So that a call of `extract` can be planned as it stands.
     if callable(options.get("loss")):
@@ -168,6 +171,8 @@ def _job(panel: Panel, options: Options) -> Job:
         n_factors=count,
         pool_rows=panel.n_rows,
     )
+    if options.by:
+        return groups_job(job, options, count_some_groups(panel))
     return find_method(options.method).cost(job, options)
 
 
@@ -264,6 +269,8 @@ def _cheaper_way(panel: Panel, options: Options, capacity: Capacity) -> str:
     def seconds(other: Options) -> float:
         return resources.wall_seconds(_job(panel, other), capacity.threads)
 
+    if options.by:
+        return ""  # Groups always take their basis from the sample.
     cheaper = replace(options, method="omp", basis="sample")
     is_refused = _beyond_limits(panel, options) or _beyond_limits(panel, cheaper)
     if is_refused or seconds(options) < _WORTH_ADVICE / 4:

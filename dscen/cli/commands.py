@@ -25,6 +25,7 @@ from dscen.engine import Progress
 from dscen.errors import DscenError
 from dscen.panel import Panel
 from dscen.phrases import counted
+from dscen.readers.grouping import with_groups
 from dscen.readers.tables.reading import parsing_reported_to
 from dscen.reports import require_report_destination, write_report
 from dscen.results.files import require_destination
@@ -47,12 +48,13 @@ def extract(arguments: Namespace) -> Outcome:
         # Only now is it known which files a pattern or a folder stands for.
         _require_outputs(arguments, panel.source.locations)
         options = method_options(arguments, panel) | given(arguments, "checkpoint")
-        scenarios = dscen.extract(panel, progress=progress, **options)
+        grouped = with_groups(panel, options.get("by"))
+        scenarios = dscen.extract(grouped, progress=progress, **options)
         scenarios.save(arguments.output)
         if arguments.report is not None:
             own = {name: options[name] for name in ("features", "loss") if name in options}
             dscen.check(scenarios, panel, report=arguments.report, progress=progress, **own)
-    return _written_scenarios(scenarios, panel, arguments, started)
+    return _written_scenarios(scenarios, grouped, arguments, started)
 
 
 def sketch(arguments: Namespace) -> Outcome:
@@ -176,6 +178,7 @@ def plan(arguments: Namespace) -> Outcome:
     options = method_options(arguments, panel) | given(arguments, "workers", "memory_limit")
     cluster = given(arguments, "scheduler", "scheduler_file")
     with nullcontext() if "workers" in options else use_scheduler(**cluster):
+        panel = with_groups(panel, options.get("by"))
         projection = dscen.plan(panel, **options)
     lines = summary.reading(panel, 0, arguments.row_weights)
     return Outcome(f"{summary.formatted(lines)}\n\n{projection}", projection.to_dict())

@@ -290,11 +290,12 @@ def _method_flags(parser: argparse.ArgumentParser) -> None:
     add(
         "-n",
         "--n-scenarios",
-        type=values.count,
+        type=values.count_or_counts,
         metavar="M",
         help="At most this many scenarios, from 1 up; a wide panel needs a count. "
-        "Default: as many as an exact match takes.",
+        "Default: as many as an exact match takes. With --by: the total, or A=20,B=40.",
     )
+    add_by_flag(add, "Give each group its exact share, and match its own moments.")
     add(
         "--method",
         choices=METHODS,
@@ -350,6 +351,15 @@ def _method_flags(parser: argparse.ArgumentParser) -> None:
     )
     add("--tol", type=float, help="The residual at which omp-classic stops. Default: 1e-8.")
     add("--seed", type=values.count, metavar="S", help="Another seed, another set. Default: 0.")
+
+
+def add_by_flag(add: Any, purpose: str) -> None:
+    add(
+        "--by",
+        metavar="LABEL",
+        help=f"{purpose} Groups are made by labels, or by a part of a time as in date.month.",
+        **_LIST,
+    )
 
 
 def _panel_flags(

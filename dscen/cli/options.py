@@ -50,6 +50,7 @@ def method_options(arguments: Namespace, panel: Panel) -> dict[str, Any]:
     options = given(arguments, *_METHOD, "equal_weights") | _extremes(arguments, panel)
     if arguments.portfolios is not None:
         options["loss"] = named_table(arguments.portfolios)
+    options |= by_option(arguments, panel)
     if arguments.tail_directions is not None:
         options["tails"] = named_table(arguments.tail_directions)
     options |= features(arguments)
@@ -58,6 +59,10 @@ def method_options(arguments: Namespace, panel: Panel) -> dict[str, Any]:
 
 def features(arguments: Namespace) -> dict[str, Any]:
     return {} if arguments.features is None else {"features": _function(arguments.features)}
+
+
+def by_option(arguments: Namespace, panel: Panel) -> dict[str, Any]:
+    return {"by": values.names(arguments.by, panel.source.column_names)} if arguments.by else {}
 
 
 def period_options(arguments: Namespace, panel: Panel) -> dict[str, Any]:

@@ -32,6 +32,13 @@ def numbers(text: str) -> list[float]:
         raise argparse.ArgumentTypeError(f"{text!r} is not a list such as 0.99,0.999") from None
 
 
+def count_or_counts(text: str) -> int | dict[str, int]:
+    """Parse one count, or one for each group, as in "north=20,south=40"."""
+    if "=" not in text:
+        return count(text)
+    return {group: count(repr(number)) for group, number in factors(text).items()}
+
+
 def factors(text: str) -> dict[str, float]:
     """Parse "a=1,b=-1.5". A name may hold commas, and one that stands alone has the factor 1."""
     text = name(text)

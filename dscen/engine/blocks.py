@@ -12,11 +12,11 @@ from dscen.errors import DscenError
 from dscen.panel import Panel
 from dscen.panel.gaps import advice_on_gaps
 from dscen.panel.outlying import Outlying
-from dscen.panel.source import Scattered
+from dscen.panel.source import Keyed, Scattered
 from dscen.panel.suspects import warn_of_marks
 from dscen.storage.layout import rows_per_block
 
-RawBlock: TypeAlias = NDArray[Any] | Scattered
+RawBlock: TypeAlias = NDArray[Any] | Scattered | Keyed
 
 _NOWHERE = np.iinfo(np.int64).max
 
@@ -32,6 +32,8 @@ class Block:
     start: int
     offsets: Integers | None = None
     """Each row's distance from `start`, where rows were left out or are not neighbours."""
+    groups: Integers | None = None
+    """The key of each row's group, if the panel has groups."""
 
     def positions(self, chosen: Integers | None = None) -> Integers:
         """The positions in the source of the chosen rows, or of all."""
@@ -40,6 +42,14 @@ class Block:
         chosen = np.arange(len(self.values)) if chosen is None else chosen
         offsets = chosen if self.offsets is None else self.offsets[chosen]
         return offsets.astype(np.int64) + self.start
+
+    def subset(self, chosen: Integers) -> "Block":
+        """Return the rows at these ascending places."""
+        values = self.values.take(chosen, axis=0)
+        values.flags.writeable = False
+        weights = None if self.weights is None else self.weights[chosen]
+        groups = None if self.groups is None else self.groups[chosen]
+        return Block(values, weights, 0, self.positions(chosen), groups)
 
 
 @dataclass
@@ -121,6 +131,8 @@ def usable_blocks(
 
 
 def n_rows_of(array: RawBlock) -> int:
+    if isinstance(array, Keyed):
+        return len(array.keys)
     return len(array.values if isinstance(array, Scattered) else array)
 
 
@@ -131,14 +143,19 @@ def slice_rows(n_columns: int) -> int:
 
 def _slices(array: RawBlock, start: int) -> Iterator[Block]:
     """Blocks that may yet hold flawed rows, any type of number, and their weights as a column."""
+    keys = None
+    if isinstance(array, Keyed):
+        keys = array.keys
+        array = array.block
     values = array.values if isinstance(array, Scattered) else array
     step = slice_rows(values.shape[1])
     for first in range(0, len(values), step):
         rows = slice(first, first + step)
+        groups = None if keys is None else keys[rows]
         if isinstance(array, Scattered):
-            yield Block(values[rows], None, 0, array.positions[rows])
+            yield Block(values[rows], None, 0, array.positions[rows], groups)
         else:
-            yield Block(values[rows], None, start + first)
+            yield Block(values[rows], None, start + first, None, groups)
 
 
 def _usable_rows(raw: Block, weighted: bool, tally: Tally) -> Block:
@@ -162,12 +179,13 @@ def _usable_rows(raw: Block, weighted: bool, tally: Tally) -> Block:
             tally.bad_weights += int(bad.sum())
             tally.first_bad_weight = min(tally.first_bad_weight, int(raw.positions()[bad][0]))
         usable = usable & ~bad & (weights > 0)
-    offsets = raw.offsets
+    offsets, groups = raw.offsets, raw.groups
     if usable is not None and not usable.all():
         offsets = np.flatnonzero(usable) if offsets is None else offsets[usable]
         values = values[usable]
         weights = None if weights is None else weights[usable]
+        groups = None if groups is None else groups[usable]
     tally.used += len(values)
     values = values.view()
     values.flags.writeable = False
-    return Block(values, weights, raw.start, offsets)
+    return Block(values, weights, raw.start, offsets, groups)

@@ -94,6 +94,10 @@ class Runner:
             return scan
         return self._checkpoint.scan_as_saved(scan, task_spans(self.panel.source))
 
+    def report(self, stage: str, done: int, total: int) -> None:
+        """Tell of the progress of long work between passes, counted in rows."""
+        self._progress(Progress(stage, done, total))
+
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
         """Add the time spent inside to `seconds[name]`."""

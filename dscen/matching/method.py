@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,6 +38,9 @@ class Options:
     features: Callable[[Floats], Floats] | None = None
     basis: str = "full"
     tol: float = 1e-8
+    by: tuple[str, ...] = ()
+    group_counts: Mapping[Any, int] | None = None
+    """The counts by the groups' values, if the user listed them. `n_scenarios` is their sum."""
     given_levels: tuple[float, ...] = ()
     """They ascend."""
     loss: Losses | None = None
@@ -53,6 +56,8 @@ class Options:
         directions = None if self.directions is None else self.directions.tolist()
         return vars(self) | {
             "directions": directions,
+            "by": list(self.by),
+            "group_counts": self.group_counts and sorted(map(str, self.group_counts.items())),
             "features": self.features is not None,
             "given_levels": list(self.given_levels),
             "loss": self.loss is not None,

@@ -7,6 +7,8 @@ against measured peaks.
 import math
 from dataclasses import dataclass
 
+from dask.system import CPU_COUNT
+
 from dscen.numerics.tails.search import n_rounds
 
 MIB = 2**20
@@ -53,6 +55,8 @@ class Job:
     n_costs: int = 0
     """The hinges and moments that such a round compares them by."""
     n_parts: int = 1
+    n_groups: int = 1
+    """Each has these sums, this pool and this work on the client."""
 
     @property
     def pool_bytes(self) -> int:
@@ -66,7 +70,7 @@ class Job:
     @property
     def partial_bytes(self) -> int:
         """One task's result, which is also the size of a checkpoint."""
-        return 8 * self.n_sums + self.pool_bytes
+        return self.n_groups * (8 * self.n_sums + self.pool_bytes)
 
 
 def thread_memory(job: Job) -> int:
@@ -93,6 +97,7 @@ def client_memory(job: Job) -> int:
         matrices += 48 * job.n_factors**2
     costs = 2 * (job.n_costs + job.n_moments + job.n_factors)
     matrices += 8 * job.n_weighed * (7 * job.n_weighed + costs)
+    matrices *= min(job.n_groups, CPU_COUNT)
     gathered = 4 * job.partial_bytes + 16 * job.n_sums + job.search_bytes
     return LIBRARIES + matrices + gathered + 256 * job.n_chunks + 4096 * job.n_tasks
 
@@ -104,7 +109,9 @@ def least_worker_memory(job: Job, threads: int) -> int:
 
 def least_client_memory(job: Job) -> int:
     """The moment matrix and its factor, the pool, or the sums as they are merged."""
-    return BARE_PROCESS + max(16 * job.n_moments**2, job.search_bytes, 24 * job.n_sums)
+    return BARE_PROCESS + max(
+        16 * job.n_moments**2, job.search_bytes, 24 * job.n_sums * job.n_groups
+    )
 
 
 def pass_seconds(job: Job) -> float:
@@ -132,4 +139,5 @@ def client_seconds(job: Job) -> float:
 
 
 def wall_seconds(job: Job, threads: int) -> float:
-    return pass_seconds(job) / min(threads, job.n_tasks) + client_seconds(job)
+    turns = math.ceil(job.n_groups / min(threads, CPU_COUNT))
+    return pass_seconds(job) / min(threads, job.n_tasks) + turns * client_seconds(job)

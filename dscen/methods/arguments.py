@@ -12,6 +12,7 @@ from dscen.engine import Runner
 from dscen.errors import DscenError, warn
 from dscen.losses.reading import Losses, read_loss
 from dscen.matching import Options
+from dscen.methods.group_counts import read_counts
 from dscen.methods.registry import METHODS, find_method
 from dscen.panel import Panel
 from dscen.panel.names import require_known
@@ -19,6 +20,7 @@ from dscen.panel.sketched import Sketched
 from dscen.panel.vectors import is_named, read_directions
 from dscen.passes.first_rows import first_rows
 from dscen.phrases import listing
+from dscen.readers.grouping import groups_named_by
 
 
 def read_options(
@@ -26,7 +28,7 @@ def read_options(
     order: int = 1,
     *,
     method: str = "omp",
-    n_scenarios: int | None = None,
+    n_scenarios: Any = None,
     tails: Any = True,
     seed: int = 0,
     keep: Any = None,
@@ -48,10 +50,14 @@ def read_options(
     if not isinstance(equal_weights, bool | np.bool_):
         raise DscenError(f"`equal_weights` must be True or False; got {equal_weights!r}.")
     switch = isinstance(tails, bool | np.bool_)
+    by = groups_named_by(panel)
+    total, group_counts = read_counts(n_scenarios, by)
     options = Options(
         order=whole_number("order", order, 1),
         method=method,
-        n_scenarios=None if n_scenarios is None else whole_number("n_scenarios", n_scenarios, 1),
+        n_scenarios=total,
+        by=by,
+        group_counts=group_counts,
         tails=bool(tails) if switch else True,
         directions=None if switch else read_directions(tails, panel),
         seed=whole_number("seed", seed, 0),
@@ -70,6 +76,7 @@ def read_options(
             "of them out, or give a `loss` whose tails are to be kept."
         )
     given = {
+        "by": bool(by),
         "n_scenarios": n_scenarios is not None,
         "tails": options.directions is not None or not options.tails,
         "keep": bool(options.keep),

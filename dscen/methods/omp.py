@@ -160,7 +160,7 @@ def _validate(panel: Panel, options: Options) -> None:
     # Only the scan can count extremes and features, and it is followed by the same check.
     if options.equal_weights:
         require_equal_count(options.n_scenarios, panel.n_rows, len(options.keep))
-    elif not (options.keep_extremes or options.features):
+    elif not (options.keep_extremes or options.features or options.by):
         _refuse_too_few(panel, options, len(options.keep), 0)
 
 
@@ -199,6 +199,16 @@ def _cost(job: Job, options: Options) -> Job:
     return equal_job(job, size) if options.equal_weights else job
 
 
-_HONOURS = {"n_scenarios", "tails", "keep", "keep_extremes", "features", "basis", "levels", "loss"}
+_HONOURS = {
+    "by",
+    "n_scenarios",
+    "tails",
+    "keep",
+    "keep_extremes",
+    "features",
+    "basis",
+    "levels",
+    "loss",
+}
 _HONOURS |= {"equal_weights"}
 METHOD = Method(match_moments, _cost, _HONOURS, _limits, _validate)

@@ -1,5 +1,6 @@
 """Rows gathered from a panel, and the hashes that draw and tell them apart."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +21,15 @@ class Rows:
     values: Floats
     weights: Floats
 
+    @classmethod
+    def joined(cls, parts: Sequence["Rows"]) -> "Rows":
+        """Put many sets of rows one after another."""
+        return cls(
+            np.concatenate([part.positions for part in parts]),
+            np.concatenate([part.values for part in parts]),
+            np.concatenate([part.weights for part in parts]),
+        )
+
     def __len__(self) -> int:
         return len(self.positions)
 
@@ -27,11 +37,7 @@ class Rows:
         return Rows(self.positions[chosen], self.values[chosen], self.weights[chosen])
 
     def __add__(self, other: "Rows") -> "Rows":
-        return Rows(
-            np.concatenate([self.positions, other.positions]),
-            np.concatenate([self.values, other.values]),
-            np.concatenate([self.weights, other.weights]),
-        )
+        return Rows.joined([self, other])
 
     def weighing(self, weights: np.ndarray | float) -> "Rows":
         """The same rows with other weights."""

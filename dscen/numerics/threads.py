@@ -2,7 +2,7 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import TypeVar
@@ -13,6 +13,7 @@ from dask.system import CPU_COUNT
 from dscen.numerics.blas import single_threaded_blas
 
 Part = TypeVar("Part")
+Result = TypeVar("Result")
 
 MOST_THREADS = 32
 """OpenBLAS has buffers for only so many callers beside its own threads and Dask's."""
@@ -23,6 +24,8 @@ class _OwnPool(threading.local):
 
     pool: ThreadPoolExecutor | None = None
     size = 1
+    most = MOST_THREADS
+    """What is left for this thread, where it is one of several that work apart."""
 
 
 _own = _OwnPool()
@@ -55,7 +58,7 @@ def _allowed_threads() -> int:
         scheduler = scheduler.lower()
     if scheduler in (dask.get, "sync", "synchronous", "single-threaded"):
         return 1
-    return min(dask.config.get("num_workers", None) or CPU_COUNT, MOST_THREADS)
+    return min(dask.config.get("num_workers", None) or CPU_COUNT, _own.most)
 
 
 def share(work: Callable[[Part], object], parts: Iterable[Part]) -> None:
@@ -86,6 +89,25 @@ def share(work: Callable[[Part], object], parts: Iterable[Part]) -> None:
         wait(started)
     for future in started:
         future.result()
+
+
+def each_apart(work: Callable[[Part], Result], parts: Sequence[Part]) -> Iterator[Result]:
+    """Yield the results for long, independent parts in order. Each rounds as it would alone."""
+    n_threads = _allowed_threads()
+    if n_threads == 1 or len(parts) <= 1:
+        yield from map(work, parts)
+        return
+
+    def work_apart(part: Part) -> Result:
+        _own.most = max(n_threads // len(parts), 1)
+        with single_threaded_blas():
+            return work(part)
+
+    with ThreadPoolExecutor(n_threads, "dscen") as pool:
+        try:
+            yield from pool.map(work_apart, parts)
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 def strips(length: int, most: int) -> list[slice]:

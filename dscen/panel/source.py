@@ -13,6 +13,7 @@ from dask.delayed import Delayed
 from numpy.typing import NDArray
 
 from dscen.arrays import Integers
+from dscen.panel.keys import Encode, HeldKeys, LabelKeys
 from dscen.panel.sketched import Sketched
 
 
@@ -28,6 +29,14 @@ class Scattered:
     values: NDArray[Any]
     positions: Integers
     """The rows' positions, in ascending order."""
+
+
+@dataclass(frozen=True)
+class Keyed:
+    """A block with the key of each row's group."""
+
+    block: NDArray[Any] | Scattered
+    keys: Integers
 
 
 class Source(ABC):
@@ -85,6 +94,11 @@ class Source(ABC):
         """Return the dates or coordinates of these rows, one column each, read for them alone."""
         return self.fetch(rows, self.label_names)
 
+    def label_keys(self, name: str, encode: Encode) -> LabelKeys:
+        """Return the keys of a column's cells. A source that is not in memory reads them lazily."""
+        cells = self.fetch(np.arange(self.bounds[-1]), [name])[name]
+        return HeldKeys(encode(cells), self.bounds)
+
     def encoded_times(self, rows: Integers, name: str) -> NDArray[Any] | None:
         """Return the stored numbers of a label such as "hours since 1850", undecoded."""
         return None
@@ -125,6 +139,9 @@ class Derived(Source):
 
     def fetch(self, rows: Integers, names: Sequence[str] | None) -> pd.DataFrame:
         return self._source.fetch(rows, names)
+
+    def label_keys(self, name: str, encode: Encode) -> LabelKeys:
+        return self._source.label_keys(name, encode)
 
     def encoded_times(self, rows: Integers, name: str) -> NDArray[Any] | None:
         return self._source.encoded_times(rows, name)

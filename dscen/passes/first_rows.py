@@ -8,6 +8,7 @@ import numpy as np
 
 from dscen.engine import Block, Partial, Runner, Statistic
 from dscen.numerics.rows import Rows
+from dscen.panel import Panel
 from dscen.passes.summaries import BestRows
 
 
@@ -43,13 +44,18 @@ class _SpacedRows(Statistic):
         return self._best.finish(total).rows
 
 
+def first_blocks(panel: Panel, wanted: int) -> list[int]:
+    """Choose a few blocks from all over the panel, which hold at least so many rows."""
+    enough = math.ceil(wanted * panel.n_blocks / panel.n_rows)
+    count = min(panel.n_blocks, 128, max(3, min(panel.n_blocks // 16, 16), enough))
+    return np.unique(np.linspace(0, panel.n_blocks - 1, count).round().astype(int)).tolist()
+
+
 def first_rows(runner: Runner, wanted: int) -> Rows:
     """Take so many rows from all over the panel, as its first blocks mislead if it drifts."""
     panel = runner.panel
-    enough = math.ceil(wanted * panel.n_blocks / panel.n_rows)
-    count = min(panel.n_blocks, 128, max(3, min(panel.n_blocks // 16, 16), enough))
-    blocks = np.unique(np.linspace(0, panel.n_blocks - 1, count).round().astype(int)).tolist()
-    spaced = _SpacedRows(panel.n_variables, wanted, math.ceil(wanted / count))
+    blocks = first_blocks(panel, wanted)
+    spaced = _SpacedRows(panel.n_variables, wanted, math.ceil(wanted / len(blocks)))
     rows: Rows = runner.read(spaced, "frame", blocks)
     if not len(rows):
         # Those blocks may hold no usable row. A whole pass finds some, or says why there are none.

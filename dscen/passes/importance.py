@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dscen.arrays import Floats
+from dscen.arrays import Floats, Integers
 from dscen.numerics.compiled import compiled_sum
 from dscen.numerics.moments import Whitening
 from dscen.numerics.moments.whitening import importance
@@ -59,13 +59,13 @@ class Importance:
         return far_importance(lengths, usual, self.coordinates.rank) if self.far_tails else usual
 
 
-def far_importance(lengths: Floats, usual: Floats, rank: int) -> Floats:
+def far_importance(lengths: Floats, usual: Floats, rank: int | Integers) -> Floats:
     """Turn the usual importance 1 + r + u² into 1 + r² + u⁴/3, which reaches much further out.
 
     Here r is a row's squared length over the rank, and u its part along the common direction.
     """
     with np.errstate(over="ignore", invalid="ignore"):
-        radial = lengths / max(rank, 1)
+        radial = lengths / np.maximum(rank, 1)
         common = usual - radial
         common -= 1
         common *= common

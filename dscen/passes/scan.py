@@ -32,7 +32,7 @@ from dscen.passes.scan_result import Scan
 
 MOST_MOMENTS = 12_000
 """The moment matrix has the square of this many entries: 1.15 GB."""
-_MOST_SCANS = 6
+MOST_SCANS = 6
 
 
 @dataclass(frozen=True)
@@ -69,13 +69,13 @@ def scan_panel(runner: Runner, request: ScanRequest) -> Scan:
         statistic = ScanStatistic.fit(request, panel.variables, rows, n_equal_rows)
     with runner.stage("moments"), np.errstate(over="ignore", invalid="ignore"):
         totals: ScanTotals = runner.read(runner.as_saved(statistic), "moments")
-        for _ in range(_MOST_SCANS - 1):
+        for _ in range(MOST_SCANS - 1):
             whitening = totals.better_whitening()
             if whitening is None:
                 break
             totals = runner.read(replace(totals.statistic, coordinates=whitening), "moments")
     scan = totals.to_scan()
-    _require_kept_rows(panel, request.keep, scan.kept)
+    require_kept_rows(panel, request.keep, scan.kept)
     return scan
 
 
@@ -261,7 +261,7 @@ def _refuse_overflow(sums: WhitenedSums, order: int) -> None:
         )
 
 
-def _require_kept_rows(panel: Panel, keep: tuple[int, ...], found: Rows) -> None:
+def require_kept_rows(panel: Panel, keep: tuple[int, ...], found: Rows) -> None:
     absent = np.setdiff1d(np.array(keep, dtype=np.int64), found.positions)
     if len(absent):
         raise DscenError(

@@ -52,11 +52,15 @@ class _SignedSweep(Statistic):
 
 def signed_sweep(runner: Runner, pursuit: Pursuit, size: int, key: int) -> Rows:
     """Find rows with a positive residual: the best, and random ones, as the best are much alike."""
-    width = runner.panel.n_variables
+    rows: Rows = runner.read(sweep_statistic(runner.panel.n_variables, pursuit, size, key), "sweep")
+    return rows
+
+
+def sweep_statistic(width: int, pursuit: Pursuit, size: int, key: int) -> Statistic:
+    """Return the statistic of a `signed_sweep`, which finishes as `Rows`."""
     lists = Together({"best": BestRows(width, size, 0.0), "drawn": RandomRows(width, size, key)})
     coefficients = np.column_stack([pursuit.residual, pursuit.probes])
-    rows: Rows = runner.read(_SignedSweep(pursuit.kernel.terms, coefficients, lists), "sweep")
-    return rows
+    return _SignedSweep(pursuit.kernel.terms, coefficients, lists)
 
 
 @dataclass(frozen=True)

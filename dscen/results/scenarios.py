@@ -180,6 +180,23 @@ class Scenarios(WeightedPoints):
 
         return fetch_rows(self, panel, variables)
 
+    def groups(self, by: str | Sequence[str] | None = None) -> dict[Any, "Scenarios"]:
+        """Map each group's value to its own scenarios, whose weights add up to 1.
+
+        Several labels give tuples, and a missing value is `None`. `by` defaults to the one that
+        `extract` was given, which a CSV file does not keep. Each part's `stats["share"]` is its
+        group's probability.
+
+        >>> import dscen, pandas as pd
+        >>> table = pd.DataFrame({"zone": ["N", "S", "N"], "load": [10.0, 20.0, 30.0]})
+        >>> groups = dscen.extract(table, by="zone").groups()
+        >>> list(groups), groups["N"].weights
+        (['N', 'S'], array([0.5, 0.5]))
+        """
+        from dscen.results.groups import split
+
+        return split(self, by)
+
     def mean(self) -> Floats:
         """Return each variable's weighted mean.
 

@@ -32,6 +32,9 @@ class Reading(NamedTuple):
     """How far the clock is ahead of UTC, where the labels say."""
 
 
+CellReader = Callable[[pd.Series], Reading]
+
+
 @dataclass(frozen=True)
 class Clock:
     """Some labels that together tell the time, and the function that reads them at any rows."""
@@ -139,6 +142,26 @@ def _unix_clock(source: Source, name: str, head: pd.Series) -> Clock | None:
 
     note = f'The numbers in "{name}" were read as Unix times, so days begin at midnight UTC.'
     return Clock((name,), read, notes=[note])
+
+
+def cell_reader(source: Source, name: str, head: pd.Series) -> CellReader | None:
+    """Return what reads any cells of this label in a task, if its `head` holds dates."""
+    if head.dtype.kind == "M" or isinstance(next(iter(head.dropna()), None), pd.Period):
+        return _typed_times
+    pattern, unit = grammar.date_pattern(_as_text(head)), _unix_unit(head)
+    if pattern is not None and _written_clock(source, name, head):
+        is_open = "first" in Fields.of(_as_text(head), pattern)
+        return partial(_written_times, pattern, is_open and _is_day_first(source, name, pattern))
+    return None if unit is None else partial(_unix_times, unit)
+
+
+def _written_times(pattern: str, day_first: bool, column: pd.Series) -> Reading:
+    fields = Fields.of(_as_text(column), pattern)
+    return _on_days(grammar.days_of(fields, lambda: day_first), grammar.time_of_day(fields))
+
+
+def _unix_times(unit: float, column: pd.Series) -> Reading:
+    return _after(0, _numbers(column) * unit)
 
 
 def _typed_times(column: pd.Series) -> Reading:

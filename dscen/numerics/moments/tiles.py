@@ -6,6 +6,7 @@ of a row would cost two atomic updates of a reference count. Lanes run past a sh
 row, into storage that is there and is never summed.
 """
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -124,6 +125,41 @@ class MomentSums:
         return sizes[0, :count], sizes[1, :count]
 
 
+class GroupedMomentSums:
+    """Sums the monomials of each group of a block's rows, under that group's own whitening.
+
+    Unlike `MomentSums` it drops no coordinate, so that all groups' sums have one length.
+    """
+
+    def __init__(self, whitenings: Sequence["Whitening"], half: int):
+        columns, transforms = zip(*map(_transform, whitenings), strict=True)
+        self._columns, self._transforms = np.array(columns), np.array(transforms)
+        self._per_rank = np.array([1 / max(whitening.rank, 1) for whitening in whitenings])
+        width = self._columns.shape[1]
+        self._layout = _layout(np.arange(width), half, 0)
+        self._n_sums = n_monomials(width, 2 * half)
+
+    def of(
+        self, rows: Floats, weights: Floats | None, order: Integers, bounds: Integers, own: Integers
+    ) -> tuple[Floats, Floats, Floats]:
+        """Return the groups' sums and largest distances, and the rows' lengths and importance.
+
+        Group k has the rows `order[bounds[k] : bounds[k + 1]]`, and the whitening `own[k]`.
+        """
+        width, count = rows.shape[1], self._layout.shape[1]
+        length = _SHORT_TILE if count <= 32 else _LONG_TILE
+        sums, sizes = np.zeros((len(own), self._n_sums)), np.empty((2, len(rows)))
+        max_distances = np.zeros((len(own), width, WIDTH))
+        roots = np.empty(0) if weights is None else np.sqrt(weights)
+        _add_groups(
+            _in_lanes(rows)[0], roots, order, bounds, own, self._columns, self._transforms,
+            self._per_rank, self._layout, np.array([0, count]), _tile_storage(width, length),
+            _tile_storage(count + 4, length), np.zeros((length + WIDTH, width)),
+            np.zeros((1, length)), np.zeros((2, length)), max_distances, sums, sizes,
+        )  # fmt: skip
+        return sums, max_distances.max(axis=2), sizes
+
+
 def _layout(coordinates: Integers, half: int, first_sum: int) -> Integers:
     """A column for each monomial up to degree `half`: how it is built, and where its sums go."""
     parent, variable = recurrence(len(coordinates), half)
@@ -201,6 +237,48 @@ def _add_rows(
                 layouts[4, low:high],
                 sums,
             )
+
+
+@compiled
+def _add_groups(
+    rows: Floats,
+    roots: Floats,
+    order: Integers,
+    bounds: Integers,
+    own: Integers,
+    columns: Integers,
+    transforms: Floats,
+    per_rank: Floats,
+    layout: Integers,
+    ends: Integers,
+    tile: Floats,
+    table: Floats,
+    part: Floats,
+    part_roots: Floats,
+    part_sizes: Floats,
+    max_distances: Floats,
+    sums: Floats,
+    sizes: Floats,
+) -> None:
+    """Copy each group's rows into `part`, a tile at a time, and sum them there."""
+    length, used_roots = part_sizes.shape[1], part_roots[: min(len(roots), 1)]
+    for k in range(len(own)):
+        for first in range(bounds[k], bounds[k + 1], length):
+            count = min(length, bounds[k + 1] - first)
+            for t in range(count + -count % WIDTH):
+                row = np.uint64(order[first + min(t, count - 1)])
+                for j in range(rows.shape[1]):
+                    part[t, j] = rows[row, j]
+                if len(roots):
+                    part_roots[0, t] = roots[row]
+            _add_rows(
+                part[:count], part[count - count % WIDTH :], used_roots, columns[own[k]],
+                transforms[own[k]], per_rank[own[k]], layout, ends, tile, table,
+                max_distances[k], sums[k], part_sizes,
+            )  # fmt: skip
+            for t in range(count):
+                row = np.uint64(order[first + t])
+                sizes[0, row], sizes[1, row] = part_sizes[0, t], part_sizes[1, t]
 
 
 @inner_sum

@@ -3,7 +3,7 @@
 import hashlib
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import astuple, dataclass, field, replace
 from typing import Any, Protocol, TypeAlias
 
@@ -95,6 +95,12 @@ class Field(ABC):
     def encoded_times(self, points: Mapping[int, Integers]) -> NDArray[Any] | None:
         """Return the stored numbers at these points, if dates are decoded from them."""
         return None
+
+    def label_decoder(self) -> Callable[[NDArray[Any]], Any] | None:
+        """Return what turns a reader's values into labels in a task; `None` if only `take` can."""
+        if self.is_time and self.dtype.kind not in "MO":
+            return None
+        return np.asarray if self.packing is None else self.packing.unpack
 
     @abstractmethod
     def stamp(self) -> str:
@@ -191,6 +197,9 @@ class MemoryField(Field):
         if not isinstance(self._values, np.ndarray):
             return self._values[points[0]]
         return unmasked(take_points(self._values, points))
+
+    def label_decoder(self) -> None:
+        return None
 
     def stamp(self) -> str:
         return hash_by_reading(self)

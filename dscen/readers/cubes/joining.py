@@ -145,6 +145,9 @@ class _JoinedField(Field):
             taken.append(np.asarray(self._parts[number].take(own)))
         return np.concatenate(taken)[np.argsort(np.argsort(owners, kind="stable"))]
 
+    def label_decoder(self) -> Any:
+        return super().label_decoder() if self.is_numeric else None
+
     def stamp(self) -> str:
         return str([part.stamp() for part in self._parts])
 

@@ -14,6 +14,7 @@ from dask.delayed import Delayed
 from dscen.arrays import Integers
 from dscen.errors import DscenError
 from dscen.panel import PanelOptions, Source
+from dscen.panel.keys import Encode, LabelKeys
 from dscen.panel.names import require_known
 from dscen.panel.weighting import in_row_order, require_shape, weight_array
 from dscen.phrases import listing
@@ -21,6 +22,7 @@ from dscen.readers.cubes.arrays import array_field
 from dscen.readers.cubes.boxes import cut_boxes
 from dscen.readers.cubes.dimensions import Column, choose_stacking, describe, expanded
 from dscen.readers.cubes.fields import Cube, Field, Reader
+from dscen.readers.cubes.label_keys import FieldKeys, held_keys, is_held
 from dscen.readers.cubes.stacking import ArrayColumns, BoxBlocks
 from dscen.storage.layout import rows_per_block
 
@@ -88,6 +90,20 @@ class CubeSource(Source):
                 taken[field] = field.take(axes)
             table[name] = _for_pandas(taken[field], columns[name].number)
         return pd.DataFrame({name: table[name] for name in names}, index=pd.RangeIndex(len(rows)))
+
+    def label_keys(self, name: str, encode: Encode) -> LabelKeys:
+        column, sizes = self._stacking.columns.get(name), self._stacking.sizes
+        if column is not None and not is_held(column.field):
+            array = self._columns_of(column.field, [column.number], [0])
+            return FieldKeys(column.field, array, self._cut, encode)
+
+        def keys_at(points: dict[str, Integers]) -> Integers:
+            rows = np.ravel_multi_index([points.get(dim, 0) for dim in sizes], list(sizes.values()))
+            return encode(self.fetch(np.asarray(rows), [name])[name])
+
+        dims = [name] if column is None else column.field.dims
+        field = held_keys(name, {dim: sizes[dim] for dim in sizes if dim in dims}, keys_at)
+        return FieldKeys(field, self._columns_of(field, [0], [0]), self._cut, None)
 
     def encoded_times(self, rows: Integers, name: str) -> np.ndarray | None:
         column = self._stacking.columns.get(name)

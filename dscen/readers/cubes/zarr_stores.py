@@ -5,6 +5,7 @@ import struct
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -191,6 +192,13 @@ class ZarrField(Field):
             return stored.astype(bool)
         dtype = self.dtype if self.stamped_packing is None else np.dtype(np.float64)
         return stored if self.packing is None else self.packing.taken(stored, dtype)
+
+    def label_decoder(self) -> Any:
+        if codec := LabelCodec.stored_in(self._attributes):
+            return codec.decode
+        if self.is_time:
+            return partial(decoded_times, attributes=self._attributes)
+        return super().label_decoder()
 
     def stamp(self) -> str:
         stamp = store_stamp(self._array.files)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
+import dask
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -15,6 +16,7 @@ from numpy.typing import NDArray
 from dscen.arrays import Floats, Integers
 from dscen.errors import DscenError
 from dscen.panel import Source, even_bounds
+from dscen.panel.keys import Encode, LabelKeys
 from dscen.panel.names import require_known
 from dscen.panel.numbers import require_exact
 from dscen.panel.roles import Roles
@@ -80,7 +82,7 @@ class Blocks:
 
     def __iter__(self) -> Iterator[Floats]:
         # This is no generator, so that the first requests are sent now.
-        return self._cut(self._tables())
+        return self._cut(self.tables())
 
     def _cut(self, tables: Iterator[pa.Table]) -> Iterator[Floats]:
         held: list[Floats] = []
@@ -94,7 +96,8 @@ class Blocks:
         if count:
             yield np.concatenate(held)
 
-    def _tables(self) -> Iterator[pa.Table]:
+    def tables(self) -> Iterator[pa.Table]:
+        """Return the same rows as they are stored, in parts of any length."""
         offset, spans = 0, []
         for piece in self.pieces:
             spans.append(range(max(0, self.start - offset), min(piece.n_rows, self.stop - offset)))
@@ -147,10 +150,17 @@ class TableSource(Source):
         self.notes = table.remarks.issue()
 
     def part(self, first: int, last: int) -> Iterable[NDArray[Any]] | Delayed:
+        return self.columns_part(first, last, self._table.roles.numeric)
+
+    def label_keys(self, name: str, encode: Encode) -> LabelKeys:
+        return _ColumnKeys(self, name, encode, is_stamped=self._table.stamp is not None)
+
+    def columns_part(self, first: int, last: int, names: Sequence[str]) -> Blocks | Delayed:
+        """Return what reads these columns of some blocks."""
         start, stop = int(self.bounds[first]), int(self.bounds[last])
         begin = int(np.searchsorted(self._starts, start, side="right")) - 1
         end = int(np.searchsorted(self._starts, stop))
-        pieces = [piece.narrowed(self._table.roles.numeric) for piece in self._pieces[begin:end]]
+        pieces = [piece.narrowed(names) for piece in self._pieces[begin:end]]
         offset = int(self._starts[begin])
         return self._blocks(pieces, start - offset, stop - offset)
 
@@ -191,13 +201,43 @@ class TableSource(Source):
         # The piece as it is stored and as numbers, beside the block that is cut from it.
         return 6 * super().read_bytes() + self._table.ahead_bytes
 
-    def _blocks(self, pieces: list[Any], start: int, stop: int) -> Iterable[Floats] | Delayed:
+    def _blocks(self, pieces: list[Any], start: int, stop: int) -> Blocks | Delayed:
         return Blocks(pieces, start, stop, self._step, self._table.missing, self._table.in_turn)
 
     def _take(self, wanted: list[tuple[Any, Integers]]) -> list[pa.Table]:
         pieces, rows = zip(*wanted, strict=True)
         ready = self._table.in_turn(pieces, rows)
         return [piece.take(some) for piece, some in zip(ready, rows, strict=True)]
+
+
+@dataclass(frozen=True, repr=False)
+class _ColumnKeys:
+    source: TableSource
+    name: str
+    encode: Encode
+    is_stamped: bool
+
+    def part(self, first: int, last: int) -> "_Encoded | Delayed":
+        blocks = self.source.columns_part(first, last, [self.name])
+        if isinstance(blocks, Delayed):
+            return dask.delayed(_Encoded)(blocks, dask.delayed(self.encode, traverse=False))
+        return _Encoded(blocks, self.encode)
+
+    def stamp(self) -> str:
+        digest = hashlib.sha256()
+        if not self.is_stamped:
+            for keys in self.part(0, len(self.source.bounds) - 1):
+                digest.update(keys.data)
+        return digest.hexdigest()
+
+
+@dataclass(frozen=True, repr=False)
+class _Encoded:
+    blocks: Blocks
+    encode: Encode
+
+    def __iter__(self) -> Iterator[Integers]:
+        return (self.encode(_as_frame(table).iloc[:, 0]) for table in self.blocks.tables())
 
 
 def _as_frame(table: pa.Table) -> pd.DataFrame:

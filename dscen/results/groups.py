@@ -1,0 +1,71 @@
+"""Splitting scenarios into those of each group."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from dscen.arrays import Integers
+from dscen.errors import DscenError
+from dscen.panel.keys import group_values, in_group_order
+from dscen.readers.grouping import label_names, with_groups
+from dscen.readers.opening import open_panel
+
+if TYPE_CHECKING:
+    from dscen.results.scenarios import Scenarios
+
+_ZERO = "\0zero"
+
+
+def places_in_groups(scenarios: "Scenarios", by: Any) -> dict[Any, Integers]:
+    """Map each group's value to the places of its scenarios, in the order of the values."""
+    names = label_names(scenarios.stats.get("by") if by is None else by)
+    if not names:
+        raise DscenError(
+            "These scenarios do not say how they are grouped: they were extracted without `by`, or "
+            'saved as CSV. Name the labels, as in groups("product").'
+        )
+    places: dict[Any, list[int]] = {}
+    for place, value in enumerate(group_values(_labels(scenarios, names))):
+        places.setdefault(value, []).append(place)
+    values = list(places)
+    return {values[i]: np.array(places[values[i]]) for i in in_group_order(values)}
+
+
+def split(scenarios: "Scenarios", by: Any) -> dict[Any, "Scenarios"]:
+    """Return each group's own scenarios, whose `stats` hold its share."""
+    labels, stats = scenarios.labels, scenarios.stats
+    is_as_made = "by" in stats and (by is None or list(label_names(by)) == stats["by"])
+    facts = {}
+    if is_as_made and "exact_degree_in_groups" in stats:
+        facts["exact_degree"] = stats["exact_degree_in_groups"]
+    is_exact = facts.get("exact_degree") == 2 * (scenarios.order or 1)
+    found = {}
+    for value, places in places_in_groups(scenarios, by).items():
+        share = float(scenarios.weights[places].sum())
+        found[value] = type(scenarios)(
+            points=scenarios.points[places],
+            weights=scenarios.weights[places] / share,
+            rows=None if scenarios.rows is None else scenarios.rows[places],
+            variables=scenarios.variables,
+            labels=None if labels is None else labels.iloc[places],
+            order=scenarios.order,
+            method=scenarios.method,
+            exact=True if is_exact else None,
+            stats=facts | {"share": share},
+            sources=scenarios.sources,
+        )
+    return found
+
+
+def _labels(scenarios: "Scenarios", names: tuple[str, ...]) -> pd.DataFrame:
+    table = scenarios.to_pandas().iloc[:, :0] if scenarios.labels is None else scenarios.labels
+    if set(names) <= set(table.columns):
+        return table[list(names)]
+    # A variable, or a part of a time label, is found as it is in a panel.
+    points = pd.DataFrame(scenarios.points, columns=list(scenarios.variables))
+    table = pd.concat([table, points], axis=1).assign(**{_ZERO: 0.0})
+    panel = open_panel(table, variables=[_ZERO])
+    panel.source.name = "the table of scenarios"
+    panel.source.label_names = panel.source.column_names = panel.source.column_names[:-1]
+    return with_groups(panel, names).source.fetch(np.arange(len(table)), names)
