@@ -12,8 +12,17 @@ Integers: TypeAlias = NDArray[np.int64]
 Flags: TypeAlias = NDArray[np.bool_]
 
 
+def require_unmasked(values: Any, name: str) -> None:
+    """Refuse masked entries, whose hidden values `numpy.asarray` would silently bring back."""
+    if np.ma.isMaskedArray(values) and np.ma.is_masked(values):
+        raise DscenError(
+            f"There are masked entries in {name}. Say what they stand for, as with `.filled(0)`."
+        )
+
+
 def real_array(name: str, value: Any, ndim: int) -> Floats:
     """The value as a float64 array, if it is a finite real one with at most `ndim` dimensions."""
+    require_unmasked(value, f"`{name}`")
     try:
         array = np.array(value, ndmin=ndim)
     except ValueError as error:

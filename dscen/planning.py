@@ -5,14 +5,12 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
-import psutil
 from dask.delayed import Delayed
 from dask.utils import format_bytes
 
 from dscen.arguments import whole_number
 from dscen.engine.blocks import slice_rows
-from dscen.engine.dask_internals import machine_memory
-from dscen.engine.schedulers import Capacity, Worker, current_capacity, worker_bytes
+from dscen.engine.schedulers import Capacity, Worker, current_capacity, memory_here, worker_bytes
 from dscen.engine.tasks import task_spans, tasks_per_leg
 from dscen.errors import DscenError, warn
 from dscen.matching import Job, Options, resources
@@ -216,18 +214,6 @@ def _shortage(job: Job, capacity: Capacity, *, certain: bool) -> str:
             f"{_remedy(job)}, or use fewer threads or a larger machine."
         )
     return ""
-
-
-def memory_here() -> int:
-    """The machine's memory, or what a cap such as `ulimit -v` leaves this process."""
-    process, limits = psutil.Process(), [machine_memory()]
-    if hasattr(process, "rlimit"):
-        used = process.memory_info()
-        for kind, mapped in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
-            if (cap := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
-                # Address space that libraries have reserved counts against the cap.
-                limits.append(max(cap - max(mapped - used.rss, 0), 0))
-    return min(limits)
 
 
 def _remedy(job: Job) -> str:

@@ -103,7 +103,7 @@ def test_a_plan_for_future_workers_judges_their_memory(tmp_path):
 
 def test_a_job_that_may_fit_runs_with_a_warning(monkeypatch):
     monkeypatch.setattr(planning, "_FITS_ANYWHERE", 0)
-    monkeypatch.setattr(planning, "machine_memory", lambda: 2**28)
+    monkeypatch.setattr("dscen.engine.schedulers.machine_memory", lambda: 2**28)
     with pytest.warns(DscenWarning, match="may not fit"):
         assert dscen.extract(ROWS, tails=False).exact
 

@@ -16,6 +16,7 @@ from dscen.arrays import Floats, Integers
 from dscen.checking.evaluation import evaluate_panel, evaluate_scenarios
 from dscen.checking.features import FeatureComparison
 from dscen.checking.findings import Check, Marginals, OwnLosses, TailErrors, relative_gaps
+from dscen.checking.limits import require_manageable
 from dscen.checking.panel_figures import QUANTILE_LEVELS, PanelFigures, measure_panel
 from dscen.checking.wording import page_contents
 from dscen.engine import Progress, Runner, Statistic
@@ -30,22 +31,20 @@ from dscen.numerics.moments.monomials import moment_matrix, substitute
 from dscen.numerics.risk import risk_scale, weighted_cvar, weighted_quantile
 from dscen.numerics.scaling import Spread
 from dscen.numerics.streams import Stream
+from dscen.panel.sketched import Sketched
 from dscen.passes.profile import Profile, profile_panel, take_columns
 from dscen.reports import require_report_destination, write_report
 from dscen.reports.contents import LossCurves
 from dscen.reports.views import Scene, Views
 from dscen.results.display import Exactness
-from dscen.panel.sketched import Sketched
-from dscen.results.from_sketch import doubt_on
 from dscen.results.files import load
+from dscen.results.from_sketch import doubt_on
 from dscen.results.pairing import Pairing, pair
 from dscen.results.scenarios import Scenarios
 
 TAIL_LEVELS = (0.95, 0.99)
 N_DIRECTIONS = 200
 _LOST_EXACTNESS = "The scenarios were exact when made, so this panel has other rows or row weights."
-_MOST_MONOMIALS = 8_000
-"""This limit holds above order 1. Each task holds its square in numbers, half a gigabyte."""
 
 
 def check(
@@ -93,7 +92,7 @@ def check(
     seed = whole_number("seed", seed, 0)
     tail_levels = _read_levels(scenarios.stats.get("levels") if levels is None else levels)
     pairing = pair(scenarios, panel)
-    _require_manageable(len(pairing.columns), order)
+    require_manageable(len(pairing.columns), order)
     source = pairing.panel.source
     inputs = [*source.locations, *scenarios.sources, *saved]
     target = None if report is None else require_report_destination(report, inputs)
@@ -219,14 +218,6 @@ def _n_beyond(losses: Floats, quantiles: Floats) -> Integers:
 
 def _on_columns(function: Callable[[Floats], Floats], columns: Integers, rows: Floats) -> Floats:
     return function(take_columns(columns, rows))
-
-
-def _require_manageable(n_variables: int, order: int) -> None:
-    if order > 1 and n_monomials(n_variables, order) > _MOST_MONOMIALS:
-        raise DscenError(
-            f"At order {order}, {n_variables:,} variables have too many moments to hold in memory. "
-            "Check at a lower order (--order, order=); order 1 works at any width."
-        )
 
 
 def _moment_errors(

@@ -17,8 +17,8 @@ from dscen.losses.reading import Losses, read_loss
 from dscen.numerics.blas import single_threaded_blas
 from dscen.numerics.risk import weighted_cvar, weighted_quantile
 from dscen.numerics.scaling import Spread
-from dscen.panel.sketched import Sketched
 from dscen.panel.names import unique_names
+from dscen.panel.sketched import Sketched
 from dscen.passes.first_rows import first_rows
 from dscen.passes.profile import profile_columns
 from dscen.readers.opening import as_panel

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from dscen.arrays import Floats
+from dscen.arrays import Floats, require_unmasked
 from dscen.engine import Progress
 from dscen.errors import DscenError, warn
 from dscen.numerics.risk import risk_scale
@@ -156,6 +156,7 @@ class _DecisionReader:
             decision = self._in_first_order(decision)
         elif isinstance(decision, pd.Series) and self._holdings and is_named(decision):
             decision = read_vectors(decision, self._holdings, "The decision", "a Series")[0]
+        require_unmasked(decision, "what `solve` returned")
         try:
             values = np.asarray(decision)
         except ValueError:

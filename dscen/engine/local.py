@@ -6,13 +6,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-import dask.threaded
 from dask.callbacks import Callback
 from dask.delayed import Delayed
 from dask.task_spec import Task, TaskRef
 
 from dscen.engine.dask_internals import plain_task
-from dscen.engine.schedulers import current_capacity
+from dscen.engine.schedulers import current_capacity, shares_memory
 from dscen.engine.tasks import Key, Pass, Subtotal, merge
 from dscen.errors import DscenError
 from dscen.storage.retries import TASK_WAITS, retried
@@ -40,7 +39,7 @@ def run_locally(
     def attempt() -> None:
         nonlocal work
         prefetcher = _Prefetcher(current_capacity().threads)
-        wrap = prefetcher.add if get in (dask.threaded.get, dask.get) else None
+        wrap = prefetcher.add if shares_memory(get) else None
         before = done
         tasks, key = _graph(work, done, wrap)
         try:

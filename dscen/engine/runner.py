@@ -3,7 +3,7 @@
 import os
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,7 +13,8 @@ from dask.local import get_sync
 from dscen.engine.blocks import Block, Tally
 from dscen.engine.checkpoint import Checkpoint
 from dscen.engine.local import run_locally
-from dscen.engine.schedulers import client_of, current_scheduler
+from dscen.engine.schedulers import client_of, current_scheduler, shares_memory
+from dscen.engine.sending import sending_explained
 from dscen.engine.statistic import Partial, Statistic, Sum
 from dscen.engine.tasks import Pass, Subtotal, task_spans
 from dscen.errors import DscenError
@@ -161,6 +162,16 @@ class Runner:
 
     def _run(self, work: Pass, done: Subtotal | None, report: Callable[[Subtotal], None]) -> None:
         get = get_sync if self._in_this_thread else current_scheduler()
+        with nullcontext() if shares_memory(get) else sending_explained(work.statistic):
+            self._run_on(get, work, done, report)
+
+    def _run_on(
+        self,
+        get: Callable[..., Any],
+        work: Pass,
+        done: Subtotal | None,
+        report: Callable[[Subtotal], None],
+    ) -> None:
         client = client_of(get)
         if client is None:
             run_locally(get, work, done, report)

@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import dask.base
 import dask.threaded
+import psutil
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
 from dscen.engine.choices import contested_choice
+from dscen.engine.dask_internals import machine_memory
 from dscen.errors import DscenError
 
 if TYPE_CHECKING:
@@ -54,6 +56,11 @@ def client_of(get: Callable[..., Any]) -> "Client | None":
     return owner if distributed and isinstance(owner, distributed.Client) else None
 
 
+def shares_memory(get: Callable[..., Any]) -> bool:
+    """Tell whether a `get` function is sure to run its tasks in this process."""
+    return get in (dask.threaded.get, dask.get)
+
+
 @dataclass(frozen=True)
 class Worker:
     threads: int
@@ -83,6 +90,18 @@ def current_capacity() -> Capacity:
     found: Any = client.scheduler_info(n_workers=-1)["workers"].values()
     workers = tuple(Worker(info["nthreads"], info["memory_limit"] or 0) for info in found)
     return Capacity(max(1, sum(worker.threads for worker in workers)), workers)
+
+
+def memory_here() -> int:
+    """Return the machine's memory, or what a cap such as `ulimit -v` leaves this process."""
+    process, limits = psutil.Process(), [machine_memory()]
+    if hasattr(process, "rlimit"):
+        used = process.memory_info()
+        for kind, mapped in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            if (cap := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                # Address space that libraries have reserved counts against the cap.
+                limits.append(max(cap - max(mapped - used.rss, 0), 0))
+    return min(limits)
 
 
 def worker_bytes(memory_limit: str | int) -> int:

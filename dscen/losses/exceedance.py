@@ -31,7 +31,9 @@ class Exceedance(Sum):
         tails = np.geomspace(0.5, 0.5 / profile.sample.shape[1], _N_STEPS)
         likely = np.quantile(profile.sample, 1 - tails, axis=1, method="inverted_cdf")
         even = np.linspace(likely[0], profile.spread.greatest, _N_STEPS)
-        return cls(np.sort(np.vstack([likely, even]).T))
+        # The curve then shows an atom at the median, as where most losses are 0.
+        below = np.nextafter(likely[0], -np.inf)
+        return cls(np.sort(np.vstack([below, likely, even]).T))
 
     def start(self) -> Partial:
         return {"masses": np.zeros(np.add(self.thresholds.shape, (0, 1)))}

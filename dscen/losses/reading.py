@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dscen.arrays import Floats
+from dscen.arrays import Floats, require_unmasked
 from dscen.engine import Block
 from dscen.errors import DscenError, warn
 from dscen.panel.vectors import is_named, read_vectors
@@ -55,7 +55,7 @@ class CheckedLoss:
 
     def __call__(self, rows: Floats) -> Floats:
         try:
-            values = np.asarray(self.function(rows.copy()))
+            values = np.asanyarray(self.function(rows.copy()))
         except MemoryError:
             raise
         except Exception as error:
@@ -63,7 +63,8 @@ class CheckedLoss:
                 f"`loss` raised {type(error).__name__}: {error}\nIt was given a NumPy array of "
                 f"shape {rows.shape}, whose last axis has the panel's variables in their order."
             ) from error
-        shape = values.shape
+        require_unmasked(values, "what `loss` returned")
+        values, shape = np.asarray(values), values.shape
         if values.ndim == 1:
             values = values[:, None]
         fits = values.ndim == 2 and len(values) == len(rows) and values.shape[1]

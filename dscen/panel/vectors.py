@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dscen.arrays import Floats
+from dscen.arrays import Floats, require_unmasked
 from dscen.errors import DscenError
 from dscen.panel.names import as_name, require_known
 from dscen.panel.panel import Panel
@@ -34,6 +34,7 @@ def _by_name(given: Any, variables: Sequence[str], option: str) -> Any:
 
 def read_vectors(given: Any, variables: Sequence[str], option: str, others: str) -> Floats:
     """Read (k, d) vectors from an array or by name. `others` says what else the option may be."""
+    require_unmasked(given, option)
     given = _by_name(given, variables, option) if is_named(given) else given
     expected = f"{others}, or an array of directions with shape (k, {len(variables)})"
     try:

@@ -1,7 +1,7 @@
 """Refusing, before the work, what would not fit in the client's memory."""
 
+from dscen.engine.schedulers import memory_here
 from dscen.errors import DscenError
-from dscen.planning import memory_here
 
 _GIB = 2**30
 _FITS_ANYWHERE = 2**28

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dscen.arrays import Floats, Integers
+from dscen.arrays import Floats, Integers, require_unmasked
 from dscen.errors import DscenError
 from dscen.formats.contents import SUM_TOLERANCE
 from dscen.phrases import plain
@@ -96,6 +96,7 @@ def _weights(given: Any, count: int) -> Floats:
 
 
 def _reals(given: Any, name: str) -> Floats:
+    require_unmasked(given, f"the {name}")
     values = np.asarray(given)
     if values.dtype.kind not in "biuf" or not np.isfinite(values).all():
         raise DscenError(f"The {name} must be finite real numbers, without NaN or text.")

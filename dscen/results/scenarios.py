@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from dscen.arrays import Floats, Integers
+from dscen.arrays import Floats, Integers, require_unmasked
 from dscen.errors import DscenError, import_extra
 from dscen.formats import table
 from dscen.numerics.risk import weighted_cvar, weighted_quantile
@@ -266,7 +266,9 @@ class Scenarios(WeightedPoints):
             return self.points[:, self.variables.index(of)]
         if isinstance(of, pd.Series | pd.DataFrame) and len(of) == len(self):
             of = table.in_scenario_order(of, self)
-        outcomes = np.asarray(of(self.points.copy()) if callable(of) else of)
+        given = of(self.points.copy()) if callable(of) else of
+        require_unmasked(given, "the quantity")
+        outcomes = np.asarray(given)
         if outcomes.shape[:1] != (len(self),) or outcomes.dtype.kind not in "biuf":
             raise DscenError(
                 f"The quantity has shape {outcomes.shape} and type {outcomes.dtype}, but needs one "

@@ -185,3 +185,11 @@ def test_the_report_leads_with_each_losss_curve(tmp_path):
     assert (found.grade, page.within("h2")[0]) == ("green", "Your own losses")
     assert '<header class="close">' in path.read_text()
     assert {"loss 0", "loss 1", "0.01 %"} <= set(page.figures()[0])
+
+
+def test_a_check_that_cannot_fit_is_refused_before_any_row_is_read(monkeypatch):
+    monkeypatch.setattr("dscen.checking.limits.memory_here", lambda: 6 * 10**9)
+    wide = np.random.default_rng(0).standard_normal((20, 40_000))
+    scenarios = Scenarios(points=wide, weights=np.full(20, 0.05))
+    with pytest.raises(DscenError, match=r"40,000 variables needs .* GiB"):
+        dscen.check(scenarios, wide, progress=lambda _: pytest.fail("the panel was read"))

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from dscen.arrays import Floats
+from dscen.arrays import Floats, require_unmasked
 from dscen.errors import DscenError
 from dscen.numerics.moments.accuracy import point_moments
 from dscen.numerics.moments.cholesky import Basis
@@ -63,7 +63,7 @@ def _checked_features(
 ) -> Floats:
     """Call the user's function and check its values. `count` is how many it gave before."""
     try:
-        values = np.asarray(function(rows.copy()))
+        values = np.asanyarray(function(rows.copy()))
     except MemoryError:
         raise
     except Exception as error:
@@ -71,6 +71,8 @@ def _checked_features(
             f"`features` raised {type(error).__name__}: {error}\nIt is called with NumPy arrays of "
             f"shape (n, {rows.shape[1]}), whose columns are the panel's variables in their order."
         ) from error
+    require_unmasked(values, "what `features` returned")
+    values = np.asarray(values)
     if values.ndim == 1:
         values = values[:, None]
     if values.ndim != 2 or len(values) != len(rows) or count not in (None, values.shape[1]):
