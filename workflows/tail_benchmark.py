@@ -38,6 +38,7 @@ class Case:
     copies: int = 1
     """The panel is the rows this many times over, which has their distribution."""
     order: int = 1
+    equal_weights: bool = False
 
 
 def by_dscen(panel: np.ndarray, count: int | None, seed: int, **options: Any) -> tuple[Any, Any]:
@@ -66,7 +67,8 @@ def compare(case: Case, seeds: int, *, peer: bool) -> Iterator[tuple[str, np.nda
             taken.append(figures(case, points, weights, time.perf_counter() - started))
         return np.median(taken, axis=0)
 
-    yield "dscen", median(partial(by_dscen, order=case.order), case.count)
+    ours = partial(by_dscen, order=case.order, equal_weights=case.equal_weights)
+    yield "dscen", median(ours, case.count)
     if case.count is None and case.copies == 1:
         yield "dscen, `tails=False`", median(partial(by_dscen, tails=False), None)
         yield 'dscen, `"omp-classic"`', median(partial(by_dscen, method="omp-classic"), None)
@@ -102,6 +104,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--panel", help="only this CSV or Parquet table, at --counts and --order")
     parser.add_argument("--counts", default="100", help="such as 26,50,100")
     parser.add_argument("--order", type=int, default=1)
+    parser.add_argument("--equal-weights", action="store_true", help="for --panel")
     parser.add_argument("--alone", action="store_true", help="only dscen's default")
     options = parser.parse_args(arguments)
     cases = []
@@ -114,7 +117,8 @@ def main(arguments: list[str] | None = None) -> None:
     cases += [Case("Student-t, d = 10", heavy_tailed_returns(200_000, 10), n) for n in (None, 300)]
     if options.panel:
         rows, counts = _read(options.panel), map(int, options.counts.split(","))
-        cases = [Case(Path(options.panel).stem, rows, n, order=options.order) for n in counts]
+        settings = {"order": options.order, "equal_weights": options.equal_weights}
+        cases = [Case(Path(options.panel).stem, rows, n, **settings) for n in counts]
     peer = all(map(importlib.util.find_spec, ("pyrecombine", "goodpoints")))
     print("| Panel | `n_scenarios` | Method | Rows | Moment error | Long-only | Long-short", end="")
     print(" | Effective size | Seconds |\n" + "|---" * 9 + "|")

@@ -21,6 +21,10 @@ def plain_cvar(losses):
     return np.sort(losses)[-len(losses) // 20 :].mean()
 
 
+def mean_difference(values):
+    return sum(np.abs(values - value).sum() for value in values) / len(values) / (len(values) - 1)
+
+
 def test_risk_figures_are_near_those_of_the_panel():
     made = run_recipe("Risk figures")
     losses = -made["returns"] @ [0.5, 0.2, 0.3]
@@ -28,6 +32,32 @@ def test_risk_figures_are_near_those_of_the_panel():
     assert made["value_at_risk"] == pytest.approx(np.quantile(losses, 0.95), rel=0.15)
     dates = made["scenarios"].labels["date"]
     assert made["volumes"]["volume"].tolist() == made["history"]["volume"][dates].tolist()
+
+
+def test_a_view_and_a_stress_move_the_scenarios_as_they_move_the_rows():
+    made = run_recipe("A stress or a view")
+    returns = made["returns"]
+    assert made["under_view"].mean()[0] == pytest.approx(-0.005, rel=1e-8)
+    under_view = np.cov(returns.T, aweights=made["view"], bias=True)
+    assert made["under_view"].covariance() == pytest.approx(under_view, rel=1e-8)
+    repeated = np.vstack([returns, *[returns[made["is_crash"]]] * 3])
+    assert made["under_stress"].mean() == pytest.approx(repeated.mean(axis=0), rel=1e-8)
+
+
+def test_the_long_table_of_chosen_paths_has_the_prices_of_all_paths():
+    made = run_recipe("Whole paths")
+    long, chosen = made["long"], made["chosen"]
+
+    def prices(table):
+        discount = np.exp(-table.groupby("scenario")["rate"].cumsum())
+        payoffs = table[["equity"]].assign(bond=1, put=(1 - table["equity"]).clip(lower=0))
+        return payoffs.mul(discount * table["probability"], axis=0).groupby(table["step"]).sum()
+
+    assert len(chosen) == 10 * len(made["paths"]) <= 1000
+    assert len(chosen.merge(long, on=["scenario", "step", "rate", "equity"])) == len(chosen)
+    wanted = prices(long.assign(probability=1 / 4_000))
+    assert prices(chosen).to_numpy() == pytest.approx(wanted.to_numpy(), rel=1e-9)
+    assert wanted["equity"].to_numpy() == pytest.approx(1, abs=0.04)
 
 
 def test_skfolio_finds_a_portfolio_that_is_nearly_the_best_for_the_panel():
@@ -43,6 +73,8 @@ def test_skfolio_finds_a_portfolio_that_is_nearly_the_best_for_the_panel():
     assert made["variance"] == pytest.approx(np.var(returns @ holdings), rel=1e-9)
     own = made["scenarios"].cvar(0.95, lambda x: -x @ holdings)
     assert made["portfolio"].cvar == pytest.approx(own, rel=1e-9)
+    ignoring_weights = mean_difference(made["scenarios"].points @ holdings)
+    assert made["portfolio"].gini_mean_difference == pytest.approx(ignoring_weights, rel=1e-9)
     with_shorts = LeastCvar(0.95, -0.5).solve_by_adding_rows(returns)
     assert made["refined"].converged
     assert plain_cvar(-returns @ made["refined"].decision) < 1.005 * plain_cvar(
