@@ -47,7 +47,7 @@ def equal_job(job: Job, size: int) -> Job:
     part = min(size, LARGEST_PART)
     n_weighed = min(part + n_candidates(part), job.n_rows)
     # Each round also sums the costs of the atoms that stay, which for large sets takes longest.
-    work = n_swap_rounds(size) * (1 + size / (4 * n_weighed))
+    work = n_swap_rounds(size) * (1 + size / (32 * n_weighed))
     return replace(
         job, n_moments=1, n_weighed=n_weighed, n_parts=round(work / n_rounds(n_weighed) + 0.5)
     )

@@ -112,6 +112,13 @@ def test_row_weights_set_the_aim_and_weightless_rows_are_never_taken():
     assert scenarios.points.mean(axis=0) == pytest.approx(mean, abs=0.005)
 
 
+def test_rows_from_a_sketch_are_the_panel_s_and_close_to_it():
+    rows = heavy_tailed(10_000, 2)
+    scenarios = equal(dscen.sketch(rows, size=1_000), 40, tails=False)
+    assert np.array_equal(scenarios.points, rows[scenarios.rows])
+    assert covariance_error(scenarios.points, rows) < 0.01
+
+
 def test_a_row_too_heavy_for_one_scenario_gets_a_warning():
     panel = dscen.open_panel(heavy_tailed(101, 2), row_weights=[100.0] + [1.0] * 100)
     with pytest.warns(DscenWarning, match="about 40% of the probability"):

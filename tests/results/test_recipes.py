@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
+import dscen
 from workflows.studies.least_cvar import LeastCvar
 
 PAGE = Path(__file__).parents[2] / "docs" / "recipes.md"
@@ -75,6 +76,9 @@ def test_skfolio_finds_a_portfolio_that_is_nearly_the_best_for_the_panel():
     assert made["portfolio"].cvar == pytest.approx(own, rel=1e-9)
     ignoring_weights = mean_difference(made["scenarios"].points @ holdings)
     assert made["portfolio"].gini_mean_difference == pytest.approx(ignoring_weights, rel=1e-9)
+    equal = dscen.extract(returns, n_scenarios=80, equal_weights=True)
+    true_difference = mean_difference(returns @ holdings)
+    assert mean_difference(equal.points @ holdings) == pytest.approx(true_difference, rel=0.03)
     with_shorts = LeastCvar(0.95, -0.5).solve_by_adding_rows(returns)
     assert made["refined"].converged
     assert plain_cvar(-returns @ made["refined"].decision) < 1.005 * plain_cvar(

@@ -22,7 +22,7 @@ from dscen.numerics.tails.hinges import Hinges
 
 Gram: TypeAlias = Callable[[Integers], Floats]
 """Gives the inner products of some candidates' vectors, in a new array."""
-_SLAB = 1024
+_SLAB, _MOMENT_SLAB = 1024, 8192
 
 
 class Cost(ABC):
@@ -130,8 +130,9 @@ class MomentCost(Cost):
     def given(self, fixed: Selection, mass: float) -> Gram:
         width, order = len(self.scaling.scale), len(self.prices) // 2
         aim = self.moments
-        if len(fixed):
-            aim = aim - point_moments(self._points(fixed.indices), fixed.weights, order)
+        for first in range(0, len(fixed), _MOMENT_SLAB):
+            part = fixed[first : first + _MOMENT_SLAB]
+            aim = aim - point_moments(self._points(part.indices), part.weights, order)
         counts = np.diff([0, *(n_monomials(width, degree) for degree in range(2 * order + 1))])
         priced = np.repeat(self.prices / mass, counts) * aim
         constant = priced @ aim / mass
