@@ -1,7 +1,7 @@
 """Measuring any scenarios against a whole panel."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -16,6 +16,7 @@ from dscen.arrays import Floats, Integers
 from dscen.checking.evaluation import evaluate_panel, evaluate_scenarios
 from dscen.checking.features import FeatureComparison
 from dscen.checking.findings import Check, Marginals, OwnLosses, TailErrors, relative_gaps
+from dscen.checking.groups import GroupCheck
 from dscen.checking.limits import require_manageable
 from dscen.checking.panel_figures import QUANTILE_LEVELS, PanelFigures, measure_panel
 from dscen.checking.wording import page_contents
@@ -31,15 +32,17 @@ from dscen.numerics.moments.monomials import moment_matrix, substitute
 from dscen.numerics.risk import risk_scale, weighted_cvar, weighted_quantile
 from dscen.numerics.scaling import Spread
 from dscen.numerics.streams import Stream
+from dscen.panel import Panel
 from dscen.panel.sketched import Sketched
 from dscen.passes.profile import Profile, profile_panel, take_columns
+from dscen.readers.grouping import with_groups
 from dscen.reports import require_report_destination, write_report
 from dscen.reports.contents import LossCurves
 from dscen.reports.views import Scene, Views
 from dscen.results.display import Exactness
 from dscen.results.files import load
 from dscen.results.from_sketch import doubt_on
-from dscen.results.pairing import Pairing, pair
+from dscen.results.pairing import Pairing, open_for, pair
 from dscen.results.scenarios import Scenarios
 
 TAIL_LEVELS = (0.95, 0.99)
@@ -58,6 +61,7 @@ def check(
     loss: Any = None,
     levels: ArrayLike | None = None,
     features: Callable[[Floats], Floats] | None = None,
+    by: str | Sequence[str] | None = None,
 ) -> Check:
     """Measure how well scenarios stand for a panel, anew and on all its rows.
 
@@ -72,6 +76,7 @@ def check(
         loss: Your own holdings or loss function, as for `evaluate`, to measure on both sides.
         levels: The levels of every VaR and CVaR. By default the scenarios' own, or 0.95 and 0.99.
         features: A function from an (n, d) block to (n, k) values, whose means are compared too.
+        by: Labels that make groups, as for `extract`. Each group is then measured too.
 
     Two points can have the mean and the variance of a panel, and still miss its tails:
 
@@ -91,7 +96,8 @@ def check(
     order = whole_number("order", (scenarios.order or 1) if order is None else order, 1)
     seed = whole_number("seed", seed, 0)
     tail_levels = _read_levels(scenarios.stats.get("levels") if levels is None else levels)
-    pairing = pair(scenarios, panel)
+    panel = panel if isinstance(panel, Panel) else open_for(scenarios, panel)
+    pairing = pair(scenarios, with_groups(panel, by, scenarios.variables))
     require_manageable(len(pairing.columns), order)
     source = pairing.panel.source
     inputs = [*source.locations, *scenarios.sources, *saved]
@@ -113,7 +119,12 @@ def check(
         stats = runner.stats()
         overall, moments = _moment_errors(pairing, profile.spread, figures.moments, order)
         from_panel, notes = _origin(pairing, profile, stats["n_rows"])
+        of_groups: dict[str, Any] = {}
+        if by is not None:
+            of_groups = GroupCheck(pairing, order, directions, tail_levels).findings(runner, from_panel)
+            notes, stats = [*notes, *of_groups.pop("notes")], runner.stats()
         findings = Check(
+            **of_groups,
             **moments,
             **_exactness(scenarios, order, overall, compared, figures),
             **_tail_errors(pairing, profile.spread, figures, directions, losses),

@@ -11,6 +11,7 @@ from dscen.arrays import Floats, Integers
 from dscen.checking import grading, wording
 from dscen.checking.evaluation import Evaluation
 from dscen.numerics.risk import risk_scale
+from dscen.panel.keys import group_name
 from dscen.phrases import plain
 from dscen.results.display import Exactness
 
@@ -165,6 +166,10 @@ class Check:
     loss: OwnLosses | None = None
     feature_error: float | None = None
     """The largest error of a feature's mean, in its standard deviations; `None` without any."""
+    groups: pd.DataFrame | None = None
+    """With `by`: each group's shares, its count of scenarios, and its moment and tail errors."""
+    _keeps_groups: bool | None = None
+    """Whether the groups are as exact as the scenarios promise; `None` if they promise nothing."""
     _promised: Exactness = field(default_factory=Exactness)
     _measured: Exactness = field(default_factory=Exactness)
 
@@ -204,6 +209,12 @@ class Check:
         if self.loss is not None:
             losses = self.loss.to_pandas().reset_index()
             found["loss"] = losses.astype({"loss": str}).to_dict("records")
+        if self.groups is not None:
+            names = map(group_name, self.groups.index)
+            found["groups"] = [
+                {"group": name} | row
+                for name, row in zip(names, self.groups.to_dict("records"), strict=True)
+            ]
         found["panel"] = self.panel.to_pandas().to_dict("index")
         found["scenarios"] = self.scenarios.to_pandas().to_dict("index")
         return plain(found, strict=True)

@@ -22,6 +22,7 @@ def grade(check: "Check") -> Grade:
         return "red"
     is_green = (
         keeps_promise(check)
+        and check._keeps_groups is not False
         and tail_error(check) <= CLOSE
         and level_errors(check).max() <= FAR
         and (check.feature_error is None or check.feature_error <= CLOSE)

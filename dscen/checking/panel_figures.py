@@ -64,10 +64,10 @@ def measure_panel(
 
     searches = {
         "variables": _variable_search(profile),
-        "losses": _loss_search(profile, losses, np.array(tail_levels)),
+        "losses": loss_search(profile, losses, np.array(tail_levels)),
     }
     parts: dict[str, Statistic] = {name: search.bins() for name, search in searches.items()}
-    parts["products"] = _Products(n_variables, order)
+    parts["products"] = Products(n_variables, order)
     parts["alongside"] = Together(alongside)
     first = read(parts, FIRST_STAGE)
     products = first["products"] / profile.total_weight
@@ -93,7 +93,8 @@ def _variable_search(profile: Profile) -> QuantileSearch:
     )
 
 
-def _loss_search(profile: Profile, losses: Floats, levels: Floats) -> QuantileSearch:
+def loss_search(profile: Profile, losses: Floats, levels: Floats, budget: int = 2**16) -> QuantileSearch:
+    """Begin the search for the tails of each of `losses @ z`, with about `budget` bins."""
     spread = profile.spread
     ends = spread.scaling.standardise(np.array([spread.least, spread.greatest])).T
     bound = 2 * np.abs(losses) @ np.abs(ends).max(axis=1)
@@ -101,7 +102,7 @@ def _loss_search(profile: Profile, losses: Floats, levels: Floats) -> QuantileSe
     # Only a few losses' samples are in memory at a time.
     samples = (row for some in np.array_split(losses, 20) for row in some @ sample)
     return QuantileSearch(
-        Series(budget=2**16, projections=losses),
+        Series(budget=budget, projections=losses),
         Brackets.around(samples, levels, -bound, bound),
         Precision(widths=np.full(len(losses), np.inf), means=np.zeros(len(losses))),
     )
@@ -115,7 +116,7 @@ def _is_standardised(products: Floats, profile: Profile) -> bool:
 
 
 @dataclass(frozen=True)
-class _Products(Sum):
+class Products(Sum):
     """All products of two monomials of the standardised variables up to degree `order`."""
 
     n_variables: int

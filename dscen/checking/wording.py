@@ -6,9 +6,12 @@ from itertools import product
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
+import pandas as pd
 
 from dscen.arrays import Floats, Integers
 from dscen.checking import grading
+from dscen.numerics.moments.accuracy import EXACT
+from dscen.panel.keys import group_name
 from dscen.phrases import counted, percent, shown
 from dscen.reports.contents import Card, CheckContents, LossCurves, PairedTable, Summary, TailChart
 from dscen.reports.views import Scene
@@ -21,6 +24,7 @@ _TONES: dict[grading.Grade, Literal["close", "apart", "foreign"]] = {
 }  # fmt: skip
 _MOST_PRINTED, _MOST_ON_PAGE = 8, 50
 """A table lists so many variables or losses, though the page lists every variable."""
+_MOST_PRINTED_GROUPS = 12
 _PRINTED_NAME, _PAGE_NAME = 28, 200
 """Names are cut to so many characters."""
 _DEGREES = {1: "means", 2: "covariances", 3: "third moments", 4: "fourth moments"}
@@ -31,6 +35,8 @@ def verdict(check: "Check") -> tuple[str, str]:
     parts = [_on_moments(check), _on_tails(check)]
     if check.loss is not None:
         parts.insert(0, _on_losses(check.loss))
+    if check.groups is not None:
+        parts.append(_on_groups(check.groups, check._keeps_groups))
     headline = "; ".join(head for head, _ in parts)
     if check._of_sketch:
         headline = f"against a sketch of the panel: {headline}"
@@ -93,6 +99,22 @@ def _on_tails(check: "Check") -> tuple[str, str]:
     )
 
 
+def _on_groups(table: pd.DataFrame, keeps_promise: bool | None) -> tuple[str, str]:
+    gap = (table["scenario_share"] - table["share"]).abs().max()
+    headline = {
+        True: "groups exact, as promised",
+        False: "groups not as exact as promised",
+        None: "groups' shares exact" if gap <= EXACT else f"groups' shares off by up to {100 * gap:.2g} points",
+    }[keeps_promise]
+    tails = table[["long_only", "long_short"]].max(axis=1)
+    if tails.isna().all():
+        return headline, "No group has a scenario."
+    return headline, (
+        f"Within {counted(len(table), 'group')}, the moment error is at most "
+        f"{table['moment_error'].max():.2g}, and the tail error at most {percent(tails.max())}."
+    )
+
+
 def _level(level: float) -> str:
     return f"{100 * level:.10g} %"
 
@@ -107,6 +129,8 @@ def as_text(check: "Check") -> str:
     lines += [f"  {name:<24}{value}" for name, value in _measures(check)]
     if check.loss is not None:
         lines += ["", *_lines(_loss_table(check.loss, _MOST_PRINTED, _PRINTED_NAME))]
+    if check.groups is not None:
+        lines += ["", *_lines(_group_table(check.groups, _MOST_PRINTED_GROUPS, _PRINTED_NAME))]
     title = "Ranges and quantiles"
     if len(check.variables) > _MOST_PRINTED:
         title += f" of the {_MOST_PRINTED} variables that are furthest off"
@@ -137,6 +161,7 @@ def page_contents(
             for name, tail in _tails(check).items()
         ],
         losses=None if losses is None else _loss_table(losses, _MOST_ON_PAGE, _PAGE_NAME),
+        groups=None if check.groups is None else _group_table(check.groups, _MOST_ON_PAGE, _PAGE_NAME),
         loss_curves=curves,
         furthest_losses=[] if losses is None else _furthest_losses(losses),
         measures=_measures(check),
@@ -257,6 +282,25 @@ def _loss_table(own: "OwnLosses", most: int, name_length: int) -> PairedTable:
         found = [*map(_signed_percent, errors[:, i, j]), f"{own.n_beyond[i, j]:,}"]
         rows += [[name, "panel", *actual, "", "", ""], ["", "scenarios", *claimed, *found]]
     head = ["", "", "mean", "VaR", "CVaR", "error of VaR", "error of CVaR", "beyond VaR"]
+    return PairedTable(title, head, rows)
+
+
+def _group_table(table: pd.DataFrame, most: int, name_length: int) -> PairedTable:
+    """Tabulate the groups whose tails are furthest off, and before them any without a scenario."""
+    title = f"Groups by {', '.join(shown(name, name_length) for name in table.index.names)}"
+    if len(table) > most:
+        title += f", the {most} of {len(table):,} that are furthest off"
+    badness = table[["long_only", "long_short"]].max(axis=1).fillna(np.inf).to_numpy()
+    chosen, rows = table.iloc[np.sort(np.argsort(-badness, kind="stable")[:most])], []
+    for value, own in zip(chosen.index, chosen.to_dict("records"), strict=True):
+        errors = ["", "", ""]
+        if own["n_scenarios"]:
+            tails = map(percent, (own["long_only"], own["long_short"]))
+            errors = [f"{own['moment_error']:.2g}", *tails]
+        name, count = shown(group_name(value), name_length), f"{own['n_scenarios']:,}"
+        rows.append([name, "panel", f"{own['share']:.4g}", "", "", "", ""])
+        rows.append(["", "scenarios", f"{own['scenario_share']:.4g}", count, *errors])
+    head = ["", "", "share", "count", "moment error", "tails, long-only", "tails, long-short"]
     return PairedTable(title, head, rows)
 
 

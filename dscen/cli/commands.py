@@ -10,7 +10,7 @@ from typing import Any
 import dscen
 from dscen.cli import summary
 from dscen.cli.options import (
-    features,
+by_option,     features,
     given,
     method_options,
     named_table,
@@ -52,7 +52,7 @@ def extract(arguments: Namespace) -> Outcome:
         scenarios = dscen.extract(grouped, progress=progress, **options)
         scenarios.save(arguments.output)
         if arguments.report is not None:
-            own = {name: options[name] for name in ("features", "loss") if name in options}
+            own = {name: options[name] for name in ("features", "loss", "by") if name in options}
             dscen.check(scenarios, panel, report=arguments.report, progress=progress, **own)
     return _written_scenarios(scenarios, grouped, arguments, started)
 
@@ -96,7 +96,9 @@ def _written_scenarios(
         lines = summary.reading(panel, n_dropped, arguments.row_weights)
         facts |= _panel_facts(panel, *stats.get("notes", ()))
     lines += [*summary.finding(scenarios), _wrote(started, *written.values())]
-    missed = stats.get("exact_guaranteed") and not scenarios.exact
+    top = 2 * (scenarios.order or 1)
+    is_exact = scenarios.exact and stats.get("exact_degree_in_groups", top) >= top
+    missed = stats.get("exact_guaranteed") and not is_exact
     return Outcome(summary.formatted(lines), facts | written, NOT_EXACT if missed else 0)
 
 
@@ -107,6 +109,7 @@ def check(arguments: Namespace) -> Outcome:
     with _running(arguments) as progress:
         panel = with_panel_options(partial(open_for, scenarios), arguments)
         options = given(arguments, "order", "seed", "report", "levels") | features(arguments)
+        options |= by_option(arguments, panel)
         if arguments.portfolios is not None:
             if arguments.report is not None:
                 require_report_destination(arguments.report, [arguments.portfolios])

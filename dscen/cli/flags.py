@@ -189,6 +189,7 @@ def _check(parser: argparse.ArgumentParser) -> None:
         metavar="MODULE:FUNCTION",
         help="An importable Python function of a block of rows, whose means are compared too.",
     )
+    add_by_flag(add, "Also measure each group.")
     add("--report", metavar="FILE.html", help="Write one self-contained page with plots.")
     add(
         "--order",

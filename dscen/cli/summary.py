@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from dscen.panel import Panel
 from dscen.phrases import counted, listed
-from dscen.results.display import accuracy
+from dscen.results.display import accuracy, in_groups
 from dscen.results.scenarios import Scenarios
 
 Line = tuple[str, str]
@@ -49,9 +49,12 @@ def finding(scenarios: Scenarios) -> list[Line]:
     passes = f"{stats['passes']} {'pass' if stats['passes'] == 1 else 'passes'}"
     source = "sketch" if stats.get("from_sketch") else "panel"
     resumed = ", after resuming from the checkpoint" if stats.get("resumed") else ""
+    groups = [("Groups", in_groups(stats, scenarios.order))] if stats.get("by") else []
+    held = accuracy(stats, scenarios.order, scenarios.exact, error)
     return [
         ("Scenarios", f"{count}; effective size {stats['effective_size']:.1f}"),
-        ("Accuracy", accuracy(stats, scenarios.order, scenarios.exact, error)),
+        *groups,
+        ("Accuracy", f"overall, {held}" if groups else held),
         ("Method", f"{scenarios.method}, in {passes} over the {source}{resumed}"),
         *notes(stats.get("notes", ())),
     ]

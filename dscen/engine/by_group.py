@@ -1,7 +1,7 @@
 """Running a statistic on each group of a panel's rows apart."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,9 @@ from dscen.arrays import Integers
 from dscen.engine.blocks import Block
 from dscen.engine.statistic import Partial, Statistic, nested
 from dscen.panel.keys import refuse_too_many_groups
+
+_WAITING_VALUES = 2**21
+"""Blocks are gathered up to this size, so that a call for a group seldom gets only a few rows."""
 
 
 def group_codes(keys: Integers) -> tuple[Integers, Integers]:
@@ -35,31 +38,35 @@ def places_by_group(keys: Integers) -> Iterator[tuple[int, Integers]]:
         yield key, order[bounds[code] : bounds[code + 1]]
 
 
+@dataclass
+class _Groups:
+    states: dict[int, Any] = field(default_factory=dict)
+    waiting: list[Block] = field(default_factory=list)
+
+
 @dataclass(frozen=True)
 class ByGroup(Statistic):
     """A statistic for each group, by its key. It finishes as a dict of the groups that have rows.
 
-    Groups without a statistic of their own take `others`, or are passed over.
+    Groups without a statistic of their own take `others`, or are passed over. The rows that a
+    statistic gets at once may come from several blocks, so their positions need not ascend.
     """
 
     parts: Mapping[int, Statistic]
     others: Statistic | None = None
 
-    def start(self) -> dict[int, Any]:
-        return {}
+    def start(self) -> _Groups:
+        return _Groups()
 
-    def add(self, state: dict[int, Any], rows: Block) -> dict[int, Any]:
-        assert rows.groups is not None
-        for key, places in places_by_group(rows.groups):
-            if key in self.parts or self.others is not None:
-                part = self._part(key)
-                own = state[key] if key in state else part.start()
-                state[key] = part.add(own, rows.subset(places))
-        refuse_too_many_groups(len(state))
+    def add(self, state: _Groups, rows: Block) -> _Groups:
+        state.waiting.append(rows)
+        if sum(block.values.size for block in state.waiting) >= _WAITING_VALUES:
+            self._hand_out(state)
         return state
 
-    def pack(self, state: dict[int, Any]) -> Partial:
-        return nested({str(key): self._part(key).pack(own) for key, own in state.items()})
+    def pack(self, state: _Groups) -> Partial:
+        self._hand_out(state)
+        return nested({str(key): self._part(key).pack(own) for key, own in state.states.items()})
 
     def merge(self, left: Partial, right: Partial) -> Partial:
         merged = _apart(left)
@@ -71,10 +78,36 @@ class ByGroup(Statistic):
     def finish(self, total: Partial) -> dict[int, Any]:
         return {key: self._part(key).finish(own) for key, own in _apart(total).items()}
 
+    def _hand_out(self, state: _Groups) -> None:
+        """Give each group's statistic its share of the waiting rows."""
+        if not state.waiting:
+            return
+        rows, states, state.waiting = _joined(state.waiting), state.states, []
+        assert rows.groups is not None
+        for key, places in places_by_group(rows.groups):
+            if key in self.parts or self.others is not None:
+                part = self._part(key)
+                own = states[key] if key in states else part.start()
+                states[key] = part.add(own, rows.subset(places))
+        refuse_too_many_groups(len(states))
+
     def _part(self, key: int) -> Statistic:
         part = self.parts.get(key, self.others)
         assert part is not None
         return part
+
+
+def _joined(blocks: list[Block]) -> Block:
+    if len(blocks) == 1:
+        return blocks[0]
+    weights = [block.weights for block in blocks if block.weights is not None]
+    return Block(
+        np.concatenate([block.values for block in blocks]),
+        np.concatenate(weights) if weights else None,
+        0,
+        np.concatenate([block.positions() for block in blocks]),
+        np.concatenate([block.groups for block in blocks if block.groups is not None]),
+    )
 
 
 def _apart(partial: Partial) -> dict[int, Partial]:

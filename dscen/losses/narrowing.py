@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -129,19 +130,21 @@ class QuantileSearch:
 
 
 def narrow(
-    searches: Mapping[str, QuantileSearch],
-    first_bins: Mapping[str, Floats],
-    total_weight: float,
-    read_again: Callable[[Mapping[str, Statistic]], Mapping[str, Floats]],
+    searches: Mapping[Any, QuantileSearch],
+    first_bins: Mapping[Any, Floats],
+    total_weight: float | Mapping[Any, float],
+    read_again: Callable[[Mapping[Any, Statistic]], Mapping[Any, Floats]],
 ) -> None:
     """Settle the searches, from the bins of their first read and as many more as they need.
 
     `read_again` gathers the given statistics of tiles in one pass, and returns them by name.
+    Searches that see different rows, as those of groups do, each have a total weight.
     """
+    weights = total_weight if isinstance(total_weight, Mapping) else dict.fromkeys(searches, total_weight)
     bins = first_bins
     for _ in range(_MOST_READS):
         for name, search in searches.items():
-            search.advance(bins[name], total_weight)
+            search.advance(bins[name], weights[name])
         searches = {name: search for name, search in searches.items() if not search.is_settled}
         if not searches:
             return

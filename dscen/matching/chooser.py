@@ -68,6 +68,8 @@ class Chooser:
     count: int | None
     seed: int
     read_again: Sweep | None = None
+    most_rounds: int = tuning.MOST_ROUNDS
+    """Of the search for a set that costs little."""
 
     @property
     def atoms_for_moments(self) -> float:
@@ -128,7 +130,8 @@ class Chooser:
             return choice
         cost, held = cost_of(choice), self._held_means(choice)
         chances = self.chances(choice) if chances is None else chances
-        search = TailSearch(held, chances, rng or Stream.CANDIDATES.generator(self.seed), evenness)
+        rng = rng or Stream.CANDIDATES.generator(self.seed)
+        search = TailSearch(held, chances, rng, evenness, self.most_rounds)
         found = [search.run(cost, choice.kept, choice.atoms, size) for _ in range(attempts)]
         if attempts > 1:
             found.sort(key=lambda atoms: cost.of(choice.kept + atoms))

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from dask.system import CPU_COUNT
 
 from dscen.numerics.tails.search import n_rounds
+from dscen.numerics.tails.tuning import MOST_ROUNDS
 
 MIB = 2**20
 LIBRARIES = 400 * MIB
@@ -55,6 +56,7 @@ class Job:
     n_costs: int = 0
     """The hinges and moments that such a round compares them by."""
     n_parts: int = 1
+    most_rounds: int = MOST_ROUNDS
     n_groups: int = 1
     """Each has these sums, this pool and this work on the client."""
 
@@ -130,7 +132,7 @@ def pass_seconds(job: Job) -> float:
 def client_seconds(job: Job) -> float:
     """Factoring, pursuit and weights, none of which more workers speed up."""
     pursuit = 2 * job.n_moments**2 * (20 * job.n_moments + job.dense_rows)
-    rounds = n_rounds(job.n_weighed) * job.n_parts
+    rounds = min(n_rounds(job.n_weighed), job.most_rounds) * job.n_parts
     shaping = rounds * job.n_weighed**2 * (job.n_costs + 8 * job.n_weighed)
     if job.n_factors != job.n_moments:
         shaping += 2 * rounds * job.n_weighed * job.n_factors**2

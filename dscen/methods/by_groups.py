@@ -29,6 +29,8 @@ from dscen.phrases import listing, percent
 from dscen.results.scenarios import Scenarios
 
 _MOST_NOTES = 3
+_ALL_ROUNDS, _LEAST_ROUNDS = 600, 3
+"""The groups share so many rounds of the search for tails, of which the first gain the most."""
 
 
 @dataclass(frozen=True)
@@ -55,16 +57,16 @@ def match_groups(runner: Runner, options: Options) -> Scenarios:
 
     def choose(group: Group, sweep: Sweep) -> GroupChoice:
         own = replace(options, n_scenarios=counts[group.key], by=(), group_counts=None)
-        return choose_in_group(group, own, sweep)
+        return choose_in_group(group, own, sweep, _most_rounds(len(groups)))
 
     with runner.stage("selection"):
         choices = solve_groups(runner, groups, choose)
     return scenarios_of_groups(runner, options, groups, choices)
 
 
-def choose_in_group(group: Group, options: Options, sweep: Sweep) -> GroupChoice:
+def choose_in_group(group: Group, options: Options, sweep: Sweep, most_rounds: int = tuning.MOST_ROUNDS) -> GroupChoice:
     """Choose as for a panel that holds this group alone."""
-    chooser = Chooser(group.scan, options.n_scenarios, options.seed, sweep)
+    chooser = Chooser(group.scan, options.n_scenarios, options.seed, sweep, most_rounds)
     costs: ScenarioCosts
     if options.equal_weights:
         costs = EqualCosts(chooser, options)
@@ -124,7 +126,11 @@ def groups_job(job: Job, options: Options, n_groups: int) -> Job:
     one = METHOD.cost(job, replace(options, n_scenarios=count, basis="sample"))
     room = _room(job.n_variables, options)
     n_pooled = min(room.sample.in_all(n_groups) + room.extremes.in_all(n_groups), job.n_rows)
-    return replace(one, pool_rows=-(-n_pooled // n_groups), n_groups=n_groups)
+    return replace(one, pool_rows=-(-n_pooled // n_groups), n_groups=n_groups, most_rounds=_most_rounds(n_groups))
+
+
+def _most_rounds(n_groups: int) -> int:
+    return int(np.clip(_ALL_ROUNDS // n_groups, _LEAST_ROUNDS, tuning.MOST_ROUNDS))
 
 
 def _room(width: int, options: Options) -> Room:

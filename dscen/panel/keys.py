@@ -83,7 +83,7 @@ def group_values(labels: pd.DataFrame) -> list[Any]:
 
 def group_name(value: Any) -> str:
     """Write a group's value as text. The values of several labels are joined by slashes."""
-    return "/".join(map(str, value)) if isinstance(value, tuple) else str(value)
+    return "/".join(map(group_name, value)) if isinstance(value, tuple) else str(_plain(value))
 
 
 def in_group_order(values: Sequence[Any]) -> list[int]:
@@ -94,6 +94,15 @@ def in_group_order(values: Sequence[Any]) -> list[int]:
         return [_rank(part) for part in parts]
 
     return sorted(range(len(values)), key=rank)
+
+
+def places_of_values(values: Sequence[Any]) -> dict[Any, Integers]:
+    """Map each distinct one of these groups' values to its places, in the groups' order."""
+    places: dict[Any, list[int]] = {}
+    for place, value in enumerate(values):
+        places.setdefault(value, []).append(place)
+    distinct = list(places)
+    return {distinct[i]: np.array(places[distinct[i]]) for i in in_group_order(distinct)}
 
 
 def refuse_too_many_groups(count: int) -> None:

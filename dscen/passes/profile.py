@@ -26,7 +26,7 @@ own cost from about so many rows of the panel for each of its own."""
 _SAMPLE_VALUES = 2**21
 # The sample only guides the search for quantiles, so it needs no seed.
 _SAMPLE_KEY = 0x636865636B
-_IMPORTANCE = 2.0**-54
+IMPORTANCE = 2.0**-54
 """Every row has this importance, which is so small that no row weight makes a priority overflow."""
 _TILE_ROWS, _NARROW_TILE_ROWS, _NARROW_COLUMNS = 512, 1984, 32
 """Python's work for each tile, under the GIL, must stay small beside the loops'. These
@@ -78,14 +78,18 @@ class Profile:
 
     def read_tiles(self, runner: Runner, statistic: Statistic, name: str) -> Any:
         """Read the panel again, for a statistic that takes tiles of the columns."""
+        return runner.read(self.of_tiles(statistic), name)
+
+    def of_tiles(self, statistic: Statistic) -> Statistic:
+        """Turn a statistic that takes tiles of the columns into one that takes blocks."""
         length = _TILE_ROWS if len(self.sample) > _NARROW_COLUMNS else _NARROW_TILE_ROWS
         tiles = partial(_tiles, length, math.frexp(self.spread.mass)[1], self.spread.scaling)
-        return runner.read(Prepared(self.prepare, Prepared(tiles, statistic)), name)
+        return Prepared(self.prepare, Prepared(tiles, statistic))
 
 
 def profile_panel(runner: Runner, columns: Integers, wanted: Integers | None = None) -> Profile:
     """Profile these ascending columns of the panel, and fetch the rows at the wanted positions."""
-    return profile_columns(runner, partial(_selected, columns), len(columns), wanted)
+    return profile_columns(runner, partial(selected, columns), len(columns), wanted)
 
 
 def profile_columns(
@@ -100,7 +104,7 @@ def profile_columns(
     size = int(np.clip(_SAMPLE_VALUES // width, 1024, most))
     positions = np.empty(0, dtype=np.int64) if wanted is None else np.unique(wanted)
     # Twice as many rows as are needed pass this floor, and tasks return just those.
-    floor = _IMPORTANCE * n_rows / (2 * size) if all_weigh_one(runner.panel) else -np.inf
+    floor = IMPORTANCE * n_rows / (2 * size) if all_weigh_one(runner.panel) else -np.inf
     parts = {
         "spread": ColumnSpread(),
         "sample": Prepared(_equally_important, RandomRows(width, size, _SAMPLE_KEY, floor)),
@@ -115,7 +119,7 @@ def profile_columns(
             "The panel's ranges, or the sum of its row weights, exceed 1e308 and overflow. "
             "Rescale them; if such a value stands for a missing one, make it NaN."
         )
-    sample = equally_likely(found["sample"].weighted(_IMPORTANCE))
+    sample = equally_likely(found["sample"].weighted(IMPORTANCE))
     return Profile(prepare, spread, sample, found["wanted"])
 
 
@@ -142,12 +146,13 @@ def split_block(block: Block, length: int) -> Iterator[Block]:
             yield Block(block.values[rows], weights, block.start, block.offsets[rows])
 
 
-def _selected(columns: Integers, block: Block) -> Iterator[Block]:
+def selected(columns: Integers, block: Block) -> Iterator[Block]:
+    """Yield the block with only these ascending columns."""
     yield replace(block, values=take_columns(columns, block.values))
 
 
 def _equally_important(block: Block) -> Iterator[Scored]:
-    yield Scored(block, np.full(len(block.values), _IMPORTANCE))
+    yield Scored(block, np.full(len(block.values), IMPORTANCE))
 
 
 def _tiles(length: int, exponent: int, scaling: Scaling, block: Block) -> Iterator[Tile]:

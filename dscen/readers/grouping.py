@@ -35,12 +35,15 @@ def label_names(by: Any) -> tuple[str, ...]:
     return tuple(dict.fromkeys(map(as_name, names)))
 
 
-def with_groups(panel: Panel, by: Any) -> Panel:
-    """Return the panel with its rows in groups, or as it is if `by` is `None`."""
+def with_groups(panel: Panel, by: Any, still_variables: Sequence[str] = ()) -> Panel:
+    """Return the panel with its rows in groups, or as it is if `by` is `None`.
+
+    The columns that `by` names cease to be variables, but for those in `still_variables`.
+    """
     names = label_names(by)
     if not names or groups_named_by(panel) == names:
         return panel
-    return replace(panel, source=GroupedSource(panel.source, names))
+    return replace(panel, source=GroupedSource(panel.source, names, still_variables))
 
 
 def groups_named_by(panel: Panel) -> tuple[str, ...]:
@@ -89,17 +92,20 @@ class _Grouper:
 class GroupedSource(Derived):
     """Its blocks are `Keyed`. The columns that make the groups are labels, whatever they were."""
 
-    def __init__(self, source: Source, by: tuple[str, ...]):
+    def __init__(self, source: Source, by: tuple[str, ...], still_variables: Sequence[str]):
         super().__init__(source)
         self.by = by
         self._groupers = {name: _Grouper.named(name, source) for name in by}
         columns = [grouper.column for grouper in self._groupers.values()]
-        self.variables = tuple(name for name in source.variables if name not in columns)
+        taken = set(columns) - set(still_variables)
+        self.variables = tuple(name for name in source.variables if name not in taken)
+        self._taken = [place for place, name in enumerate(source.variables) if name in taken]
         if not self.variables:
             raise DscenError(
                 f"--by (by=) takes every variable of {source.name}, so none is left to match."
             )
-        self.label_names = tuple(dict.fromkeys([*source.label_names, *columns, *by]))
+        labels = dict.fromkeys([*source.label_names, *columns, *by])
+        self.label_names = tuple(name for name in labels if name not in self.variables)
         self.column_names = tuple(dict.fromkeys([*source.column_names, *by]))
         self.named_labels, self.is_searched = source.named_labels, source.is_searched
         self._in_blocks = [
@@ -116,12 +122,12 @@ class GroupedSource(Derived):
     def part(self, first: int, last: int) -> "_KeyedBlocks | Delayed":
         parts = [self._source.part(first, last), *(keys.part(first, last) for keys in self._labels)]
         if not any(isinstance(part, Delayed) for part in parts):
-            return _keyed_blocks(self._in_blocks, *parts)
-        wrapped = [dask.delayed(item, traverse=False) for item in [self._in_blocks, *parts]]
+            return _keyed_blocks(self._in_blocks, self._taken, *parts)
+        wrapped = [dask.delayed(item, traverse=False) for item in [self._in_blocks, self._taken, *parts]]
         return dask.delayed(_keyed_blocks)(*wrapped)
 
     def read(self, first: int, last: int) -> Iterable[Any]:
-        return (_without(self._in_blocks, block) for block in self._source.read(first, last))
+        return (_without(self._taken, block) for block in self._source.read(first, last))
 
     def fetch(self, rows: Integers, names: Sequence[str] | None) -> pd.DataFrame:
         if names is None:
@@ -141,6 +147,8 @@ class GroupedSource(Derived):
 @dataclass(frozen=True, repr=False)
 class _KeyedBlocks:
     in_blocks: Sequence[tuple[int, _Grouper]]
+    """The groupers that find their cells in the blocks, each with its column there."""
+    taken: Sequence[int]
     blocks: Iterable[Any]
     labels: Sequence[Iterable[Integers]]
 
@@ -154,7 +162,7 @@ class _KeyedBlocks:
             keys = [queue.take(len(values)) for queue in queues]
             for place, grouper in self.in_blocks:
                 keys.append(grouper(pd.Series(values[:, place].astype(np.float64))))
-            yield Keyed(_without(self.in_blocks, block), joint_keys(keys))
+            yield Keyed(_without(self.taken, block), joint_keys(keys))
             del block, values
 
 
@@ -173,14 +181,14 @@ class _Queue:
         return taken
 
 
-def _keyed_blocks(in_blocks: Sequence[tuple[int, _Grouper]], *parts: Any) -> _KeyedBlocks:
-    return _KeyedBlocks(in_blocks, parts[0], parts[1:])
+def _keyed_blocks(in_blocks: Sequence[tuple[int, _Grouper]], taken: Sequence[int], *parts: Any) -> _KeyedBlocks:
+    return _KeyedBlocks(in_blocks, taken, parts[0], parts[1:])
 
 
-def _without(in_blocks: Sequence[tuple[int, _Grouper]], block: Any) -> Any:
-    """Take the columns that make groups out of a block."""
-    if not in_blocks:
+def _without(columns: Sequence[int], block: Any) -> Any:
+    """Take these columns out of a block."""
+    if not columns:
         return block
     if isinstance(block, Scattered):
-        return replace(block, values=_without(in_blocks, block.values))
-    return np.delete(block, [place for place, _ in in_blocks], axis=1)
+        return replace(block, values=_without(columns, block.values))
+    return np.delete(block, columns, axis=1)

@@ -30,6 +30,7 @@ def render(check: CheckContents) -> str:
         f"Scenario check: {check.summary.headline}",
         layout.top(check.summary),
         _own_losses(check),
+        _groups(check.groups),
         _planes(check.scene),
         _distributions(check),
         _tails(check.tails),
@@ -126,6 +127,16 @@ def _own_losses(check: CheckContents) -> str:
         '<p class="aside">In the panel\'s units. Below zero, the risk is understated. The last '
         "column counts the scenarios beyond the panel's VaR.</p>"
         f"{_table(check.losses)}"
+    )
+
+
+def _groups(table: PairedTable | None) -> str:
+    if table is None:
+        return ""
+    return (
+        f"<h2>{escape(table.title)}</h2>"
+        '<p class="aside">Each group\'s scenarios against its own rows, in its own standardised '
+        f"variables. The tail errors are medians over random portfolios.</p>{_table(table)}"
     )
 
 

@@ -77,6 +77,7 @@ class CheckContents:
     variables: PairedTable
     tails: Sequence[TailChart]
     losses: PairedTable | None
+    groups: PairedTable | None
     loss_curves: LossCurves | None
     furthest_losses: Sequence[int]
     """The losses, ordered by how far they are off."""

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from dscen.phrases import counted, listed
+
 
 @dataclass(frozen=True)
 class Exactness:
@@ -55,6 +57,19 @@ def accuracy(stats: Mapping[str, Any], order: int | None, exact: bool | None, er
     if misses_features:
         parts.append("approximate features' means")
     return f"{', '.join(parts)}; moment error {error:.2g}"
+
+
+def in_groups(stats: Mapping[str, Any], order: int | None) -> str:
+    """Say how scenarios with `stats["by"]` are grouped, and what is exact within every group."""
+    count = counted(stats["n_groups"], "group") if "n_groups" in stats else "groups"
+    which = f"{count} by {listed(stats['by'])}"
+    if stats.get("equal_weights"):
+        return f"{which}, whose shares are as near as the count allows"
+    degree = min(stats.get("exact_degree_in_groups", 0), 2 * (order or 1))
+    held = Exactness(degree, bool(stats.get("exact_features"))).in_words()
+    if not held and stats.get("from_sketch"):
+        return f"{which}, with the shares that they have in the sketch"
+    return f"{which}, each with its exact share" + (f", and exact {held}" if held else "")
 
 
 def short_accuracy(

@@ -7,7 +7,7 @@ import pandas as pd
 
 from dscen.arrays import Integers
 from dscen.errors import DscenError
-from dscen.panel.keys import group_values, in_group_order
+from dscen.panel.keys import group_values, places_of_values
 from dscen.readers.grouping import label_names, with_groups
 from dscen.readers.opening import open_panel
 
@@ -25,11 +25,7 @@ def places_in_groups(scenarios: "Scenarios", by: Any) -> dict[Any, Integers]:
             "These scenarios do not say how they are grouped: they were extracted without `by`, or "
             'saved as CSV. Name the labels, as in groups("product").'
         )
-    places: dict[Any, list[int]] = {}
-    for place, value in enumerate(group_values(_labels(scenarios, names))):
-        places.setdefault(value, []).append(place)
-    values = list(places)
-    return {values[i]: np.array(places[values[i]]) for i in in_group_order(values)}
+    return places_of_values(group_values(_labels(scenarios, names)))
 
 
 def split(scenarios: "Scenarios", by: Any) -> dict[Any, "Scenarios"]:
@@ -59,7 +55,7 @@ def split(scenarios: "Scenarios", by: Any) -> dict[Any, "Scenarios"]:
 
 
 def _labels(scenarios: "Scenarios", names: tuple[str, ...]) -> pd.DataFrame:
-    table = scenarios.to_pandas().iloc[:, :0] if scenarios.labels is None else scenarios.labels
+    table = pd.DataFrame(index=range(len(scenarios))) if scenarios.labels is None else scenarios.labels
     if set(names) <= set(table.columns):
         return table[list(names)]
     # A variable, or a part of a time label, is found as it is in a panel.

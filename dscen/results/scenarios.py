@@ -16,7 +16,7 @@ from dscen.formats import table
 from dscen.numerics.risk import weighted_cvar, weighted_quantile
 from dscen.panel.panel import WeightedPoints
 from dscen.phrases import counted, listed
-from dscen.results.display import short_accuracy
+from dscen.results.display import in_groups, short_accuracy
 from dscen.results.members import CopiedOnRead, checked_members
 
 if TYPE_CHECKING:
@@ -91,6 +91,8 @@ class Scenarios(WeightedPoints):
             facts.append(f"method {self.method}, order {self.order}")
         if self.moment_error is not None:
             facts.append(short_accuracy(stats, self.order, self.exact, self.moment_error))
+        if stats.get("by"):
+            facts.append(in_groups(stats, self.order))
         facts.append(f"effective size {stats['effective_size']:.1f}")
         return title, "; ".join(facts)
 

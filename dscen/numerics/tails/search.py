@@ -60,6 +60,7 @@ class TailSearch:
     rng: np.random.Generator
     evenness: float = 1.0
     """Scales the price of uneven weights."""
+    most_rounds: int = tuning.MOST_ROUNDS
     rounds: Counter[str] = field(default_factory=Counter)
     """How many were "better", "no better", and "lost" to rounding."""
 
@@ -94,7 +95,7 @@ class TailSearch:
     ) -> Selection:
         count = n_candidates(size)
         fewest = 2 + size // count if size > 1.1 * len(atoms) else 1
-        rounds = max(fewest, n_rounds(size + count))
+        rounds = max(fewest, min(n_rounds(size + count), self.most_rounds))
         mass = float(atoms.weights.sum())
         gram = cost.given(fixed, mass)
         for turn in range(rounds):

@@ -56,7 +56,7 @@ def first_look(runner: Runner, wanted: int) -> dict[int, Glimpse]:
     """Glimpse the groups of a few blocks, by their keys, with up to `wanted` rows of each."""
     panel, width = runner.panel, runner.panel.n_variables
     budget = Budget(_MOST_VALUES // (width + 4), min(max(64, 4 * width), 256), wanted)
-    look, blocks = _FirstLook(BestInGroups(width, budget, key=0)), first_blocks(panel, wanted)
+    look, blocks = _FirstLook(BestInGroups(budget, key=0)), first_blocks(panel, wanted)
     totals, samples = runner.read(look, "frame", blocks)
     factor = panel.n_rows / np.diff(panel.source.bounds)[blocks].sum()
     if not totals:

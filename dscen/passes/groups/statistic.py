@@ -79,8 +79,8 @@ class GroupedScan(Statistic):
         width, request = self._width, self.request
         parts: dict[str, Statistic] = {
             "totals": _Totals(),
-            "sample": BestInGroups(width, self.sample_budget, priority_key(request.seed, 0)),
-            "extremes": BestInGroups(width, self.extremes_budget),
+            "sample": BestInGroups(self.sample_budget, priority_key(request.seed, 0)),
+            "extremes": BestInGroups(self.extremes_budget),
         }
         if is_wide(width):
             parts["covariances"] = ByGroup({}, CovarianceSums())

@@ -111,7 +111,6 @@ class BestInGroups(Statistic):
     repeated row is listed once.
     """
 
-    n_variables: int
     budget: Budget
     key: int | None = None
 
