@@ -121,7 +121,9 @@ def check(
         from_panel, notes = _origin(pairing, profile, stats["n_rows"])
         of_groups: dict[str, Any] = {}
         if by is not None:
-            of_groups = GroupCheck(pairing, order, directions, tail_levels).findings(runner, from_panel)
+            of_groups = GroupCheck(pairing, order, directions, tail_levels).findings(
+                runner, from_panel
+            )
             notes, stats = [*notes, *of_groups.pop("notes")], runner.stats()
         findings = Check(
             **of_groups,

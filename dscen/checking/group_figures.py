@@ -20,7 +20,7 @@ from dscen.passes.summaries import ColumnSpread, Draw
 
 _SAMPLE_VALUES = 2**22
 _ALL_DIRECTIONS, _LEAST_DIRECTIONS = 6400, 8
-"""Of each family, the groups share so many, since each direction's bins take memory in every task."""
+"""Of each family, the groups share so many, as their bins take memory in every task."""
 _ALL_BINS = 2**20
 
 

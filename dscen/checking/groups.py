@@ -53,7 +53,7 @@ class GroupCheck:
         }
 
     def _places(self, from_panel: bool | None) -> dict[Any, Integers]:
-        """Find each group's scenarios: by the panel's labels if they are its rows, else by theirs."""
+        """Group the scenarios by the panel's labels if they are its rows, and else by their own."""
         pairing, by = self.pairing, groups_named_by(self.pairing.panel)
         if from_panel and pairing.places is not None:
             return places_of_values(group_values(pairing.panel.source.fetch(pairing.places, by)))
@@ -72,7 +72,9 @@ class GroupCheck:
         claimed = weighted_cvar(points @ losses.T, weights, self.levels).T
         halves = (np.split(array, 2) for array in (figures.directions, figures.cvars, claimed))
         tails = [
-            TailErrors(levels=self.levels, directions=directions, panel=actual, scenarios=own).median
+            TailErrors(
+                levels=self.levels, directions=directions, panel=actual, scenarios=own
+            ).median
             for directions, actual, own in zip(*halves, strict=True)
         ]
         errors = dict(zip(_ERRORS, [found.error, *tails], strict=True))

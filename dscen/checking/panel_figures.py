@@ -93,7 +93,9 @@ def _variable_search(profile: Profile) -> QuantileSearch:
     )
 
 
-def loss_search(profile: Profile, losses: Floats, levels: Floats, budget: int = 2**16) -> QuantileSearch:
+def loss_search(
+    profile: Profile, losses: Floats, levels: Floats, budget: int = 2**16
+) -> QuantileSearch:
     """Begin the search for the tails of each of `losses @ z`, with about `budget` bins."""
     spread = profile.spread
     ends = spread.scaling.standardise(np.array([spread.least, spread.greatest])).T

@@ -104,7 +104,9 @@ def _on_groups(table: pd.DataFrame, keeps_promise: bool | None) -> tuple[str, st
     headline = {
         True: "groups exact, as promised",
         False: "groups not as exact as promised",
-        None: "groups' shares exact" if gap <= EXACT else f"groups' shares off by up to {100 * gap:.2g} points",
+        None: "groups' shares exact"
+        if gap <= EXACT
+        else f"groups' shares off by up to {100 * gap:.2g} points",
     }[keeps_promise]
     tails = table[["long_only", "long_short"]].max(axis=1)
     if tails.isna().all():
@@ -161,7 +163,9 @@ def page_contents(
             for name, tail in _tails(check).items()
         ],
         losses=None if losses is None else _loss_table(losses, _MOST_ON_PAGE, _PAGE_NAME),
-        groups=None if check.groups is None else _group_table(check.groups, _MOST_ON_PAGE, _PAGE_NAME),
+        groups=None
+        if check.groups is None
+        else _group_table(check.groups, _MOST_ON_PAGE, _PAGE_NAME),
         loss_curves=curves,
         furthest_losses=[] if losses is None else _furthest_losses(losses),
         measures=_measures(check),

@@ -10,7 +10,8 @@ from typing import Any
 import dscen
 from dscen.cli import summary
 from dscen.cli.options import (
-by_option,     features,
+    by_option,
+    features,
     given,
     method_options,
     named_table,

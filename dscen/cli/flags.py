@@ -103,7 +103,12 @@ def build_parser() -> tuple[_Parser, dict[str, _Parser]]:
     for name, usage, purpose, add_flags in (
         ("extract", "SOURCE... -o OUT", "Pick scenarios that match a panel.", _extract),
         ("sketch", "SOURCE... -o OUT", "Read a panel once, and keep a stand-in for it.", _sketch),
-        ("merge", "PART... -o OUT", "Join sketches into that of all their panels.", add_merge_flags),
+        (
+            "merge",
+            "PART... -o OUT",
+            "Join sketches into that of all their panels.",
+            add_merge_flags,
+        ),
         ("check", "SCENARIOS SOURCE...", "Measure scenarios against the whole panel.", _check),
         ("periods", "SOURCE... -n M -o OUT", "Pick typical days of a time series.", _periods),
         ("segments", "SOURCE... -n M -o OUT", "Merge a time series' steps, in order.", _segments),

@@ -140,7 +140,9 @@ def narrow(
     `read_again` gathers the given statistics of tiles in one pass, and returns them by name.
     Searches that see different rows, as those of groups do, each have a total weight.
     """
-    weights = total_weight if isinstance(total_weight, Mapping) else dict.fromkeys(searches, total_weight)
+    weights = (
+        total_weight if isinstance(total_weight, Mapping) else dict.fromkeys(searches, total_weight)
+    )
     bins = first_bins
     for _ in range(_MOST_READS):
         for name, search in searches.items():

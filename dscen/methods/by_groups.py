@@ -64,7 +64,9 @@ def match_groups(runner: Runner, options: Options) -> Scenarios:
     return scenarios_of_groups(runner, options, groups, choices)
 
 
-def choose_in_group(group: Group, options: Options, sweep: Sweep, most_rounds: int = tuning.MOST_ROUNDS) -> GroupChoice:
+def choose_in_group(
+    group: Group, options: Options, sweep: Sweep, most_rounds: int = tuning.MOST_ROUNDS
+) -> GroupChoice:
     """Choose as for a panel that holds this group alone."""
     chooser = Chooser(group.scan, options.n_scenarios, options.seed, sweep, most_rounds)
     costs: ScenarioCosts
@@ -126,7 +128,12 @@ def groups_job(job: Job, options: Options, n_groups: int) -> Job:
     one = METHOD.cost(job, replace(options, n_scenarios=count, basis="sample"))
     room = _room(job.n_variables, options)
     n_pooled = min(room.sample.in_all(n_groups) + room.extremes.in_all(n_groups), job.n_rows)
-    return replace(one, pool_rows=-(-n_pooled // n_groups), n_groups=n_groups, most_rounds=_most_rounds(n_groups))
+    return replace(
+        one,
+        pool_rows=-(-n_pooled // n_groups),
+        n_groups=n_groups,
+        most_rounds=_most_rounds(n_groups),
+    )
 
 
 def _most_rounds(n_groups: int) -> int:

@@ -123,7 +123,9 @@ class GroupedSource(Derived):
         parts = [self._source.part(first, last), *(keys.part(first, last) for keys in self._labels)]
         if not any(isinstance(part, Delayed) for part in parts):
             return _keyed_blocks(self._in_blocks, self._taken, *parts)
-        wrapped = [dask.delayed(item, traverse=False) for item in [self._in_blocks, self._taken, *parts]]
+        wrapped = [
+            dask.delayed(item, traverse=False) for item in [self._in_blocks, self._taken, *parts]
+        ]
         return dask.delayed(_keyed_blocks)(*wrapped)
 
     def read(self, first: int, last: int) -> Iterable[Any]:
@@ -181,7 +183,9 @@ class _Queue:
         return taken
 
 
-def _keyed_blocks(in_blocks: Sequence[tuple[int, _Grouper]], taken: Sequence[int], *parts: Any) -> _KeyedBlocks:
+def _keyed_blocks(
+    in_blocks: Sequence[tuple[int, _Grouper]], taken: Sequence[int], *parts: Any
+) -> _KeyedBlocks:
     return _KeyedBlocks(in_blocks, taken, parts[0], parts[1:])
 
 

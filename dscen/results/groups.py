@@ -55,7 +55,9 @@ def split(scenarios: "Scenarios", by: Any) -> dict[Any, "Scenarios"]:
 
 
 def _labels(scenarios: "Scenarios", names: tuple[str, ...]) -> pd.DataFrame:
-    table = pd.DataFrame(index=range(len(scenarios))) if scenarios.labels is None else scenarios.labels
+    table = (
+        pd.DataFrame(index=range(len(scenarios))) if scenarios.labels is None else scenarios.labels
+    )
     if set(names) <= set(table.columns):
         return table[list(names)]
     # A variable, or a part of a time label, is found as it is in a panel.

@@ -21,7 +21,9 @@ def scenarios(table):
 def test_each_group_is_measured_as_by_plain_loops(table, small_blocks):
     weights, rows = np.random.default_rng(1).exponential(size=3000), np.arange(0, 3000, 20)
     x = table[ABC].to_numpy()
-    pooled = dscen.Scenarios(points=x[rows], weights=np.full(150, 1 / 150), rows=rows, variables=ABC)
+    pooled = dscen.Scenarios(
+        points=x[rows], weights=np.full(150, 1 / 150), rows=rows, variables=ABC
+    )
     found = dscen.check(pooled, dscen.open_panel(table, row_weights=weights), by="zone").groups
     assert list(found.index) == ["north", "south", "west"]
     for zone, row in found.iterrows():
@@ -32,7 +34,9 @@ def test_each_group_is_measured_as_by_plain_loops(table, small_blocks):
         assert (row.n_scenarios, row.scenario_share) == pytest.approx((len(own), len(own) / 150))
         error = oracles.moment_gaps(x[inside], x[own], equal, 2, weights[inside])[0]
         assert row.moment_error == pytest.approx(error)
-        z, points, shares = (a.astype(float) for a in oracles.standardise(x[inside], x[own], weights[inside]))
+        z, points, shares = (
+            a.astype(float) for a in oracles.standardise(x[inside], x[own], weights[inside])
+        )
         ratios = [
             oracles.cvar(-points @ p, equal, level) / oracles.cvar(-z @ p, shares, level)
             for p in draw_directions(3, 0)[200:]
