@@ -43,9 +43,10 @@ def real(options: argparse.Namespace) -> None:
     programme: Any = LeastCvar(LEVEL, options.least)
     programme = Programme(LEVEL, limit, -options.least) if options.within_limit else programme
     best, solve, lines = programme.solve_by_adding_rows(x), _solver(programme), []
+    prefer = "gap" if options.within_limit else "actual"
     for seed in range(options.seeds):
         plain = dscen.extract(x, n_scenarios=options.count, seed=seed)
-        refined = dscen.refine(x, solve, n_scenarios=options.count, seed=seed)
+        refined = dscen.refine(x, solve, n_scenarios=options.count, seed=seed, prefer=prefer)
         for name, scenarios in {"extract": plain, "refine": refined.scenarios}.items():
             holdings = solve(scenarios)
             actual, claimed = (
@@ -57,8 +58,8 @@ def real(options: argparse.Namespace) -> None:
                 lost = 1 - x.mean(axis=0) @ holdings / (x.mean(axis=0) @ best)
                 figures = {"over the limit": actual / limit - 1, "return lost": lost}
             lines.append({"by": name, **figures, "understated": 1 - claimed / actual})
-        print(f"seed {seed}: {refined}")
-    print((100 * pd.DataFrame(lines).groupby("by").median()).round(2))
+        print(f"seed {seed}: {refined}", flush=True)
+    print((100 * pd.DataFrame(lines).groupby("by").agg(["median", "max"])).round(2))
 
 
 def _root() -> np.ndarray:
@@ -88,7 +89,9 @@ def refine_store(store: Path, seed: int, workers: int | None) -> tuple[Any, floa
     warnings.simplefilter("ignore", dscen.DscenWarning)
     with use_scheduler(workers=workers):
         started, solve = time.perf_counter(), _solver(LeastCvar(LEVEL, None))
-        found = dscen.refine(store, solve, n_scenarios=COUNT, seed=seed, progress=reports.append)
+        found = dscen.refine(
+            store, solve, n_scenarios=COUNT, seed=seed, progress=reports.append, prefer="actual"
+        )
     rows = sum(at.done for at in reports if at.stage != "rounds" and at.done == at.total)
     reads = rows / found.scenarios.stats["n_rows"] / len(found.history)
     return found, reads, time.perf_counter() - started

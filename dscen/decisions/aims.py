@@ -7,9 +7,11 @@ import numpy as np
 
 from dscen.arrays import Floats
 from dscen.decisions import tuning
+from dscen.decisions.gaps import ProbeRisks, risks_and_scales
 from dscen.engine import Block, Partial, Prepared, Statistic, Sum, Together
 from dscen.losses.reading import slices
-from dscen.numerics.risk import risk_scale
+from dscen.numerics.risk import weighted_quantile
+from dscen.numerics.rows import Rows
 from dscen.numerics.tails.hinges import Hinges
 from dscen.passes.summaries import RandomRows, Scored
 
@@ -22,22 +24,22 @@ class Aims:
     """Their scales make the error of a hinge's mean a relative error of the risk."""
     tail_start: float
     """Rows on which the centre loses more than this are in its tail."""
+    scales: Floats
+    """What an error in each probe's risk is relative to."""
 
     @classmethod
     def on_sample(
-        cls, losses: Callable[[Floats], Floats], shares: Floats, rows: Floats, level: float | None
+        cls, losses: Callable[[Floats], Floats], shares: Floats, rows: Rows, level: float | None
     ) -> "Aims":
-        """Place the hinges on equally likely rows. `shares` weigh the probes, which may be NaN."""
-        ordered = np.sort(losses(rows).T, axis=1).T
-        hinges = probe_hinges(losses, ordered, level)
-        means = hinges.sums(ordered, np.full(len(rows), 1 / len(rows)))
-        spread, tails = ordered.std(axis=0), hinges.tails[:, None]
-        sizes = tails * risk_scale(hinges.thresholds + means / tails, spread)
-        usable = (sizes > 0) & (spread > 1e-12 * np.abs(hinges.thresholds))
-        scales = np.sqrt(shares / len(tails)) / np.where(usable, sizes, np.inf)
-        tail = min(0.5, tuning.CANDIDATE_TAIL * (0.05 if level is None else 1 - level))
-        tail_start = float(ordered[min(int((1 - tail) * len(rows)), len(rows) - 1), 0])
-        return cls(replace(hinges, means=means, scales=scales), tail_start)
+        """Place the hinges on weighted rows. `shares` weigh the probes, which may be NaN."""
+        values, weights = losses(rows.values), rows.weights / rows.weights.sum()
+        hinges = probe_hinges(losses, values, weights, level)
+        risks, scales = risks_and_scales(values, weights, level)
+        usable = scales > 1e-12 * np.abs(risks)
+        # No tail is thinner than one row.
+        sizes = np.maximum(hinges.tails, weights.min())[:, None] * np.where(usable, scales, np.inf)
+        priced = replace(hinges, scales=np.sqrt(shares / len(hinges.tails)) / sizes)
+        return cls(priced, _tail_start(values[:, 0], weights, level), scales)
 
     def statistic(self, n_variables: int, n_tail_rows: int, key: int) -> Statistic:
         """Gather the "hinges" with their means over all rows, and a draw from the "tail"."""
@@ -53,18 +55,46 @@ class Aims:
         yield Scored(rows.block, (rows.scores[:, 0] > self.tail_start).astype(float))
 
 
+def _tail_start(losses: Floats, weights: Floats, level: float | None) -> float:
+    """Find a value that the tail exceeds, even if it is thinner than a row or all at a cap."""
+    tail = min(0.5, tuning.CANDIDATE_TAIL * (0.05 if level is None else 1 - level))
+    count = min(tuning.FEWEST_CANDIDATES, len(losses) // 2)
+    start = min(float(weighted_quantile(losses, weights, 1 - tail)), np.sort(losses)[-1 - count])
+    below_cap = losses[losses < losses.max()]
+    return min(start, below_cap.max()) if len(below_cap) else start
+
+
 def probe_hinges(
-    losses: Callable[[Floats], Floats], ordered: Floats, level: float | None
+    losses: Callable[[Floats], Floats], values: Floats, weights: Floats, level: float | None
 ) -> Hinges:
-    """Place hinges around the level, given equally likely losses that ascend in each column.
+    """Place hinges around the level, with their means on (n, k) losses of these probabilities.
 
     For the mean, where the level is `None`, a hinge is the loss less a constant.
     """
+    means = values[0] + np.array([weights @ (column - column[0]) for column in values.T])
     if level is None:
-        return Hinges.at(losses, np.ones(1), ordered.mean(axis=0)[None], floor=-np.inf)
-    tails = np.minimum((1 - level) * np.array(tuning.TAIL_FACTORS), 1)
-    places = np.minimum((1 - tails) * len(ordered), len(ordered) - 1).astype(int)
-    return Hinges.at(losses, tails, ordered[places])
+        hinges = Hinges.at(losses, np.ones(1), means[None], floor=-np.inf)
+    else:
+        tails = np.minimum((1 - level) * np.array(tuning.TAIL_FACTORS), 1)
+        quantiles = np.array([weighted_quantile(each, weights, 1 - tails) for each in values.T]).T
+        greatest = values.max(axis=0)
+        lowered = greatest - np.outer(tuning.DEPTHS, greatest - means)
+        hinges = Hinges.at(losses, tails, np.where(quantiles < greatest, quantiles, lowered))
+    return replace(hinges, means=hinges.sums(values, weights))
+
+
+def probe_risks(
+    hinges: Hinges, scales: Floats, losses: Floats, weights: Floats, level: float | None
+) -> ProbeRisks:
+    """Set the probes' risks on the scenarios, where they have these losses, beside the panel's.
+
+    Both come from the hinges, by the formula of Rockafellar and Uryasev at its best threshold.
+    """
+    claimed, actual = (
+        np.min(hinges.thresholds + means / (1 - (level or 0)), axis=0)
+        for means in (hinges.sums(losses, weights), hinges.means)
+    )
+    return ProbeRisks(claimed, actual, scales)
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from dscen.arrays import Floats, Integers
-from dscen.decisions import probes, tuning
-from dscen.decisions.aims import probe_hinges
-from dscen.decisions.rounds import Judgement
+from dscen.decisions import tuning
+from dscen.decisions.aims import probe_hinges, probe_risks
+from dscen.decisions.gaps import Judgement, judgement, risks_and_scales
+from dscen.decisions.neighbours import Decision, DecisionLosses, Neighbours
 from dscen.engine import Partial, Prepared, Progress, Statistic, Together
 from dscen.engine.statistic import Listing
 from dscen.losses.reading import row_wise
@@ -72,8 +73,7 @@ class PeriodFitter:
         self._reduction, self._loss, self._level = reduction, loss, level
         self._regular = np.flatnonzero(reduction.survey.timeline.regular)
         self.n_atoms = len(self._regular)
-        self._rng = Stream.PROBES.generator(options.seed)
-        self._decisions: list[Floats] = []
+        self._neighbours = Neighbours(loss, Stream.PROBES.generator(options.seed))
         self._probed: list[Floats] = []
         """The regular periods' losses at each round's probes, the latest first."""
 
@@ -82,22 +82,27 @@ class PeriodFitter:
             self._latest = self._reduction.choose(self._gram() if self._probed else None)
         return self._latest
 
-    def judge(self, decision: Floats, index: pd.Index | None, *, is_last: bool) -> Judgement:
-        reduction, latest = self._reduction, self._latest
-        self._decisions.append(decision)
-        probed = decision[None] if is_last else probes.around_decision(self._decisions, self._rng)
-        timeline, tried = reduction.survey.timeline, reduction.candidates.paths[:_TRIED_PERIODS]
-        statistic = _period_losses(probes.DecisionLosses(self._loss, probed, index), tried[0].size)
+    def judge(self, decision: Decision, index: pd.Index | None) -> Judgement:
+        reduction, latest, level = self._reduction, self._latest, self._level
+        timeline, paths = reduction.survey.timeline, reduction.candidates.paths
         with single_threaded_blas():
-            row_wise(probes.decision_loss(self._loss, decision, index), tried)
+            row_wise(DecisionLosses(self._loss, decision[None], index), paths[:_TRIED_PERIODS])
+            probes = self._neighbours.around(decision, index, paths)
+            statistic = _period_losses(probes, paths[0].size)
             found = read_periods(reduction.runner, timeline, statistic, "losses")
             reduction.admit(as_paths(found["worst"].rows, timeline.steps))
         losses = found["every"]["losses"]
         self._probed = [losses, *self._probed[: tuning.MEMORY - 1]]
-        own, level = losses[:, 0], self._level or 0.0
-        claimed = weighted_cvar(own[self._places(latest.positions)], latest.weights, level)
-        actual = weighted_cvar(own, np.full(len(own), 1 / len(own)), level)
-        return Judgement(claimed.item(), actual.item(), float(own.std()))
+        chosen, even = losses[self._places(latest.positions)], _even(losses)
+        risks, scales = risks_and_scales(losses, even, level)
+        hinges = probe_hinges(np.asarray, losses, even, level)
+        return judgement(
+            weighted_cvar(chosen[:, 0], latest.weights, level or 0.0).item(),
+            risks[0].item(),
+            scales[0].item(),
+            probe_risks(hinges, scales, chosen, latest.weights, level),
+            self._neighbours.unprobed(probes, np.isfinite(losses).all(axis=0)),
+        )
 
     def _gram(self) -> Floats:
         """Add to the ordinary cost a much larger one for missing the risks of the probes."""
@@ -117,13 +122,17 @@ class PeriodFitter:
         return np.searchsorted(self._regular, positions)
 
 
+def _even(losses: Floats) -> Floats:
+    return np.full(len(losses), 1 / len(losses))
+
+
 def _vectors(losses: Floats, level: float | None) -> Floats:
     """Give each period a centred vector, of mean squared length 1 unless the losses never vary.
 
     It holds each probe's risk, and its change from the decision's own, which steers the solver.
     """
     losses = losses[:, np.isfinite(losses).all(axis=0)]
-    hinges = probe_hinges(np.asarray, np.sort(losses, axis=0), level)
+    hinges = probe_hinges(np.asarray, losses, _even(losses), level)
     terms = hinges.vectors(losses).reshape(len(losses), *hinges.thresholds.shape)
     vectors = np.concatenate([terms, terms[..., 1:] - terms[..., :1]], axis=2)
     vectors = vectors.reshape(len(losses), -1)

@@ -1,21 +1,13 @@
-"""Decisions near the optimiser's, at which the next scenarios must have the panel's risk.
+"""Holdings near the optimiser's, at which the next scenarios must have the panel's risk.
 
 An optimiser goes where the scenarios are too kind. Fitting them at its earlier answers alone only
 moves it to the next hole, so the probes cover a neighbourhood.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
-
 import numpy as np
-import pandas as pd
 
 from dscen.arrays import Floats
 from dscen.decisions import tuning
-from dscen.errors import DscenError
-from dscen.losses.reading import CheckedLoss, HoldingsLoss
 
 
 def around_holdings(
@@ -77,42 +69,3 @@ def _on_bound(decision: Floats) -> np.ndarray:
     """Several entries that share the least value show a lower bound."""
     least = decision <= decision.min() + 1e-5 * np.abs(decision).max()
     return least & (least.sum() > 1)
-
-
-def around_decision(decisions: list[Floats], rng: np.random.Generator) -> Floats:
-    """The last decision, and copies with each entry moved a little, but never across zero."""
-    last = decisions[-1]
-    moves = tuning.JITTER * rng.standard_normal((tuning.N_COPIES, len(last)))
-    # An entry of 0 takes its size and its sign from the rounds in which it was not.
-    largest = np.take_along_axis(np.array(decisions), np.abs(decisions).argmax(axis=0)[None], 0)
-    return np.vstack([last, np.where(last == 0, np.abs(moves) * largest, last * np.exp(moves))])
-
-
-@dataclass(frozen=True)
-class DecisionLosses:
-    """The user's loss at some decisions. Only the first is sure to be one that it can take."""
-
-    loss: Callable[[Any, Floats], Any]
-    decisions: Floats
-    index: pd.Index | None
-    """That of the Series that `solve` returned, if it was one."""
-
-    def __call__(self, rows: Floats) -> Floats:
-        values = np.full((len(rows), len(self.decisions)), np.nan)
-        for j, entries in enumerate(self.decisions):
-            decision = entries.copy() if self.index is None else pd.Series(entries, self.index)
-            try:
-                values[:, j : j + 1] = CheckedLoss(partial(self.loss, decision), 1)(rows)
-            except DscenError:
-                if j == 0:
-                    raise
-        return values
-
-
-def decision_loss(
-    loss: Callable[[Any, Floats], Any] | None, decision: Floats, index: pd.Index | None
-) -> Callable[[Floats], Floats]:
-    """From rows to their (n, 1) losses."""
-    if loss is None:
-        return HoldingsLoss(decision[None])
-    return DecisionLosses(loss, decision[None], index)

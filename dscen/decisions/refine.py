@@ -6,7 +6,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from dscen.arguments import whole_number
+from dscen.arguments import one_of, whole_number
 from dscen.arrays import Floats
 from dscen.decisions.period_fitter import PeriodFitter
 from dscen.decisions.rounds import Refinement, run_rounds
@@ -37,6 +37,7 @@ def refine(
     keep: ArrayLike | None = None,
     keep_extremes: bool | str | Sequence[str] = False,
     stress: Any = None,
+    prefer: str = "gap",
 ) -> Refinement:
     """Extract, solve, judge the decision on the whole panel, and fit the next scenarios around it.
 
@@ -51,7 +52,10 @@ def refine(
             block is (n, steps, series), and holds regular periods only.
         rounds: The most rounds.
         tolerance: It stops once the claimed risk is this close to the actual one, and that to the
-            one of the round before.
+            one of the round before: as a share of the CVaR less the mean, or for the mean loss of
+            its mean absolute deviation.
+        prefer: "gap" returns the round of least gap. "actual" returns that of least actual risk,
+            for a `solve` that minimises this very risk.
         seed: Chooses the candidate rows and the decisions that are probed.
         progress: Called with a `Progress` for each pass, and with the stage "rounds".
         order, keep, keep_extremes: As for `extract`; with `period`, as for `typical_periods`.
@@ -59,6 +63,7 @@ def refine(
 
     Raises:
         DscenError: Also where a round fails; `partial` then holds the result so far, or `None`.
+            A `KeyboardInterrupt` gets that member too.
 
     Examples:
         An order is placed before the demand is known. It costs 1 a unit, and a sale earns 4.
@@ -80,6 +85,7 @@ def refine(
         )
     if loss is not None and not callable(loss):
         raise DscenError("`loss` must be a function of a decision and a block of rows, or None.")
+    one_of("prefer", prefer, ("gap", "actual"))
     if level is not None and not (_is_real(level) and 0 < level < 1):
         raise DscenError(f"`level` lies between 0 and 1, or is None for the mean; got {level!r}.")
     if not (_is_real(tolerance) and tolerance >= 0):
@@ -92,6 +98,7 @@ def refine(
             f"{listing(panel.variables)}, which is not the order in which `variables` listed them."
         )
     limits: dict[str, Any] = {"rounds": rounds, "tolerance": tolerance, "progress": progress}
+    limits |= {"level": level, "prefer": prefer}
     if period is not None:
         if loss is None or order != 1:
             raise DscenError(

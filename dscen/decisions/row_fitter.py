@@ -10,9 +10,11 @@ import pandas as pd
 
 from dscen.arrays import Floats, Integers
 from dscen.decisions import probes, tuning
-from dscen.decisions.aims import Aims
-from dscen.decisions.rounds import Judgement
-from dscen.engine import Runner
+from dscen.decisions.aims import Aims, probe_risks
+from dscen.decisions.deviation import AbsoluteDeviation
+from dscen.decisions.gaps import Judgement, judgement, judgement_of_holdings, risks_and_scales
+from dscen.decisions.neighbours import Decision, DecisionLosses, Neighbours
+from dscen.engine import Prepared, Runner, Statistic, Together
 from dscen.losses.measuring import measure_losses
 from dscen.losses.reading import HoldingsLoss, Losses, row_wise
 from dscen.matching import Options
@@ -20,7 +22,7 @@ from dscen.matching.chooser import Choice
 from dscen.matching.costs import ScenarioCosts
 from dscen.methods import omp
 from dscen.numerics.blas import single_threaded_blas
-from dscen.numerics.risk import risk_scale, weighted_cvar
+from dscen.numerics.risk import weighted_cvar
 from dscen.numerics.rows import Rows
 from dscen.numerics.streams import Stream
 from dscen.numerics.tails.costs import Cost, CostSum, VectorCost
@@ -54,6 +56,9 @@ class RowFitter:
         self.n_atoms = len(scan.sample) if scan.whole else scan.n_rows
         self._rng = Stream.PROBES.generator(options.seed)
         self._even_rows = _equally_likely(scan.sample, level)
+        self._placing = _placing_rows(scan.sample, self._even_rows, level)
+        """The weighted rows on which hinges are placed."""
+        self._neighbours = None if loss is None else Neighbours(loss, self._rng)
         self._decisions: list[Floats] = []
         self._hinges: list[Hinges] = []
         """Those of the recent rounds' probes, the latest first."""
@@ -77,48 +82,80 @@ class RowFitter:
                 kept_extremes=bool(self._options.keep_extremes),
             )
 
-    def judge(self, decision: Floats, index: pd.Index | None, *, is_last: bool) -> Judgement:
-        runner, scan, latest = self._runner, self._scan, self._latest
-        self._decisions.append(decision)
-        function = probes.decision_loss(self._loss, decision, index)
-        levels, next_aims = np.array([self._level or 0.0]), None
+    def judge(self, decision: Decision, index: pd.Index | None) -> Judgement:
+        latest, level = self._latest, self._level
+        self._decisions.append(decision.astype(np.float64))
+        function: Callable[[Floats], Floats] = HoldingsLoss(self._decisions[-1][None])
+        if self._loss is not None:
+            function = DecisionLosses(self._loss, decision[None], index)
         with single_threaded_blas():
             sample = row_wise(function, self._even_rows).T
-            if not is_last:
-                aims = self._next_aims(index)
-                n_tail_rows = 0 if scan.whole else tuning.REFILL_ROWS
-                key = int(self._rng.integers(2**63))
-                next_aims = aims.statistic(runner.panel.n_variables, n_tail_rows, key)
-                self._tail_start = aims.tail_start
-            found = measure_losses(
-                runner, Losses(function, (0,)), levels, sample, scan.total_weight, next_aims
+            aims = self._next_aims(decision, index, function)
+            actual, scale, hinges, tail = self._read(Losses(function, (0,)), sample, aims)
+            claimed = weighted_cvar(function(latest.points), latest.weights, level or 0.0).item()
+            probed = hinges.losses(latest.points)
+            risks = probe_risks(hinges, aims.scales, probed, latest.weights, level)
+            self._learn(hinges, tail, aims.tail_start)
+        if self._neighbours is None:
+            spread = np.abs(self._decisions[-1]).sum() * self._even_rows.std(axis=0).max()
+            return judgement_of_holdings(
+                claimed, actual, scale, risks.beside(claimed, actual), spread
             )
-            claimed = weighted_cvar(function(latest.points), latest.weights, levels)
-        if next_aims is not None:
-            self._learn(found.alongside["hinges"], found.alongside["tail"].weighted(1.0))
-        return Judgement(claimed.item(), found.cvars.item(), found.spread.deviation.item())
+        assert isinstance(hinges.losses, DecisionLosses)
+        unprobed = self._neighbours.unprobed(hinges.losses, np.isfinite(hinges.means).all(axis=0))
+        return judgement(claimed, actual, scale, risks, unprobed)
 
-    def _learn(self, hinges: Hinges, tail: Rows) -> None:
+    def _read(
+        self, losses: Losses, sample: Floats, aims: Aims
+    ) -> tuple[float, float, Hinges, Rows]:
+        """Find the risk and its scale, the hinges with their means, and more rows of the tail."""
+        runner, scan = self._runner, self._scan
+        n_tail_rows, key = 0 if scan.whole else tuning.REFILL_ROWS, int(self._rng.integers(2**63))
+        parts: dict[str, Statistic] = {
+            "aims": aims.statistic(runner.panel.n_variables, n_tail_rows, key)
+        }
+        if self._level is None:
+            means, _ = risks_and_scales(
+                losses.function(scan.sample.values), scan.sample.weights, None
+            )
+            parts["deviation"] = Prepared(losses.of_block, AbsoluteDeviation(means.item()))
+        levels = np.array([self._level or 0.0])
+        found = measure_losses(runner, losses, levels, sample, scan.total_weight, Together(parts))
+        risk, gathered = found.cvars.item(), found.alongside
+        scale = gathered.get("deviation", risk - found.spread.scaling.mean.item())
+        tail = gathered["aims"]["tail"].weighted(1.0)
+        return (
+            risk,
+            scale,
+            gathered["aims"]["hinges"],
+            tail.weighing(tail.weights / scan.total_weight),
+        )
+
+    def _learn(self, hinges: Hinges, tail: Rows, tail_start: float) -> None:
         # The probes of holdings pass through all earlier decisions, so they need no memory.
         earlier = [] if self._loss is None else self._hinges[: tuning.MEMORY - 1]
-        self._hinges = [hinges, *earlier]
-        shares = tail.weights / self._scan.total_weight
-        self._choice = self._choice.with_candidates(tail.weighing(shares))
+        self._hinges, self._tail_start = [hinges, *earlier], tail_start
+        self._choice = self._choice.with_candidates(tail)
+        if len(tail) and _is_thin(self._level, self._even_rows):
+            # The fetched rows stand for the tail far better than the sample's few.
+            is_body = self._centre_loss(self._placing.values)[:, 0] <= tail_start
+            self._placing = self._placing[is_body] + tail
 
-    def _next_aims(self, index: pd.Index | None) -> Aims:
+    def _next_aims(
+        self, decision: Decision, index: pd.Index | None, function: Callable[[Floats], Floats]
+    ) -> Aims:
         losses: Callable[[Floats], Floats]
-        if self._loss is None:
+        if self._neighbours is None:
             self._move_centre()
             holdings, shares = probes.around_holdings(
                 self._centre, self._decisions, self._even_rows, self._rng
             )
             losses, self._centre_loss = HoldingsLoss(holdings), HoldingsLoss(holdings[:1])
         else:
-            copies = probes.around_decision(self._decisions, self._rng)
-            losses = probes.DecisionLosses(self._loss, copies, index)
-            self._centre_loss = probes.decision_loss(self._loss, copies[0], index)
-            shares = np.full(len(copies), 1 / len(copies))
-        return Aims.on_sample(losses, shares, self._even_rows, self._level)
+            losses = self._neighbours.around(decision, index, self._even_rows)
+            self._centre_loss = function
+            shares = np.full(len(losses.decisions), 1 / len(losses.decisions))
+        return Aims.on_sample(losses, shares, self._placing, self._level)
 
     def _move_centre(self) -> None:
         """Move towards the decision as far as the scenarios can be trusted, and at least a bit."""
@@ -127,10 +164,9 @@ class RowFitter:
             self._centre = np.full(len(decision), decision.mean())
         steps = np.linspace(0, 1, 11)
         line = HoldingsLoss(self._centre + steps[:, None] * (decision - self._centre))
-        losses, level = line(sample.values), self._level or 0.0
-        actual = weighted_cvar(losses, sample.weights, level)
-        claimed = weighted_cvar(line(latest.points), latest.weights, level)
-        is_off = actual - claimed > tuning.TRUST * risk_scale(actual, losses.std(axis=0))
+        actual, scales = risks_and_scales(line(sample.values), sample.weights, self._level)
+        claimed = weighted_cvar(line(latest.points), latest.weights, self._level or 0.0)
+        is_off = actual - claimed > tuning.TRUST * scales
         trusted = steps[max(int(np.append(is_off, True).argmax()) - 1, 0)]
         step = max(trusted, 1 / (len(self._decisions) + 0.5))
         self._centre = self._centre + step * (decision - self._centre)
@@ -141,14 +177,26 @@ class RowFitter:
         if chooser.most_atoms(choice) > largest_part(rank):
             # So large a set is built in parts, each of which starts from the fewest atoms.
             choice = replace(choice, atoms=self._fewest_atoms)
-        in_tail = self._centre_loss(choice.candidates.values)[:, 0] > self._tail_start
         return chooser.improve(
             choice,
             self._cost_of,
-            chances=chooser.chances(choice) * np.where(in_tail, tuning.TAIL_PREFERENCE, 1),
+            chances=self._chances(choice),
             evenness=tuning.UNEVENNESS_DISCOUNT,
             rng=Stream.CANDIDATES.generator(int(self._rng.integers(2**32))),
         )
+
+    def _chances(self, choice: Choice) -> Floats:
+        """Favour the candidates in the decision's tail, and those that matter to some probe."""
+        chances, candidates = self._chooser.chances(choice), choice.candidates.values
+        in_tail = self._centre_loss(candidates)[:, 0] > self._tail_start
+        if chances[in_tail].any():
+            odds = chances[in_tail].sum() / chances.sum()
+            chances[in_tail] *= max(tuning.TAIL_PREFERENCE, tuning.TAIL_ODDS * (1 - odds) / odds)
+        if self._loss is None:
+            return chances
+        sizes = np.square(np.nan_to_num(self._hinges[0].vectors(candidates))).sum(axis=1)
+        sizes *= choice.candidates.weights * (chances > 0)
+        return chances + tuning.UNUSUAL_SHARE * chances.sum() * sizes / (sizes.sum() or 1.0)
 
     def _cost_of(self, choice: Choice) -> Cost:
         """Price the errors in the probes' risks, and at a discount those that `extract` prices."""
@@ -176,6 +224,18 @@ def _probe_cost(hinges: Hinges, price: float, candidates: Floats) -> Cost:
         return np.nan_to_num(priced.vectors(candidates[indices]), copy=False)
 
     return VectorCost(vectors)
+
+
+def _is_thin(level: float | None, even_rows: Floats) -> bool:
+    """Tell whether too few of the equally likely rows lie in the tail to place hinges."""
+    return (1 - (level or 0)) * len(even_rows) < tuning.FEWEST_TAIL_ROWS
+
+
+def _placing_rows(sample: Rows, even_rows: Floats, level: float | None) -> Rows:
+    if _is_thin(level, even_rows):
+        return sample
+    count = len(even_rows)
+    return Rows(np.arange(count), even_rows, np.full(count, 1 / count))
 
 
 def _equally_likely(sample: Rows, level: float | None) -> Floats:

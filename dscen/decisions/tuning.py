@@ -7,6 +7,11 @@ TAIL_FACTORS = (0.7, 1.0, 1.4)
 """Hinges stand at these multiples of the level's tail, which keeps the quantile in place too."""
 TAIL_ROWS, RESAMPLE_RANGE = 300, (4096, 65_536)
 """Thresholds come from a resample with about this many rows in the tail."""
+FEWEST_TAIL_ROWS = 100
+"""Where it has fewer, they come from the weighted sample, and from the tails fetched so far."""
+DEPTHS = (0.02, 0.05, 0.15)
+"""A hinge at a loss's greatest value would be 0 on every row. It moves down by these shares of the
+way to the mean."""
 MOMENT_DISCOUNT, MEAN_DISCOUNT = 1e-6, 1e-4
 """These multiply the prices in `extract`. The probes' errors are far smaller than the moments', and
 any more would spend scenarios on those. But an objective may well use the mean."""
@@ -17,6 +22,8 @@ UNEVENNESS_DISCOUNT = 0.01
 CANDIDATE_TAIL, TAIL_PREFERENCE, REFILL_ROWS = 2.5, 30.0, 4096
 """Rows within this multiple of the decision's tail are so much likelier to be candidates. On a long
 panel, each round fetches so many more of them."""
+FEWEST_CANDIDATES, TAIL_ODDS = 64, 3.0
+"""However thin the tail, so many rows count as in it, and they have at least these odds."""
 
 # Holdings
 
@@ -35,6 +42,14 @@ RECENT = 3
 
 N_COPIES, JITTER = 10, 0.08
 """Copies of a decision, with each entry moved by about this share, cover its neighbourhood."""
+IDLE, MOST_RAISED = 1e-3, 20
+"""An entry below this share of the largest is idle. So many probes share the idle entries."""
+RAISES = tuple(10 ** (half / 2) for half in range(-8, 13))
+CLEAR_CHANGE = 0.3
+"""An idle entry rises by these multiples of the largest, until the change in the loss has this
+share of the loss's own spread."""
+UNUSUAL_SHARE = 0.25
+"""So much of the chances goes to rows that matter to some probe, as where a rare sale pays."""
 FADING, MEMORY = 0.6, 6
 """Each round, an earlier decision keeps this share of its weight, for so many rounds."""
 

@@ -54,7 +54,8 @@ def test_real_stocks_get_nearly_the_best_portfolio_and_its_true_risk(stock_retur
     assert oracles.moment_gaps(x, scenarios.points, scenarios.weights, 1)[1] < 1e-10
     history = found.history
     changes = np.maximum((history.claimed - history.actual).abs(), history.actual.diff().abs())
-    assert list(history.gap[1:]) == pytest.approx(list((changes / history.actual)[1:]))
+    means = [-x.mean(axis=0) @ decision[returns.columns] for _, decision in answers]
+    assert list(history.gap[1:]) == pytest.approx(list((changes / (history.actual - means))[1:]))
 
 
 def test_a_wide_long_only_problem_needs_fewer_scenarios_than_assets():
@@ -112,7 +113,7 @@ def test_too_few_scenarios_end_with_a_warning_that_names_a_count():
     with pytest.warns(DscenWarning, match=r"understate .* Try n_scenarios=(8|15|20|25),") as caught:
         found = dscen.refine(X, least_cvar(-1), n_scenarios=4, rounds=3)
     assert not found.converged
-    shortfall = (found.actual - found.claimed) / found.actual
+    shortfall = (found.actual - found.claimed) / (found.actual + X.mean(axis=0) @ found.decision)
     assert f"by {shortfall:.1%}" in str(caught[0].message)
 
 
@@ -150,6 +151,11 @@ def test_a_failed_round_is_named_and_nothing_is_lost(fault, message):
 def test_a_senseless_option_is_named(options):
     with pytest.raises(DscenError, match=f"`{next(iter(options))}`"):
         dscen.refine(X, least_cvar(0), **{"n_scenarios": 9} | options)
+
+
+def test_an_unknown_preference_is_refused():
+    with pytest.raises(DscenError, match="prefer 'best'"):
+        dscen.refine(X, least_cvar(0), n_scenarios=9, prefer="best")
 
 
 @pytest.mark.cluster
