@@ -12,6 +12,9 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
+# PyPSA reads this on import. Without it, loading a file asks the web for a newer version.
+os.environ["PYPSA_GENERAL__ALLOW_NETWORK_REQUESTS"] = "false"
+
 # It ends when its standard input does, so it never outlives the tests.
 S3_SERVER = """
 import sys

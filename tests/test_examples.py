@@ -35,7 +35,7 @@ def test_the_examples_print_what_they_show(name, tmp_path, monkeypatch):
     assert runner.tries, "The examples are in a place where doctest does not find them."
 
 
-@pytest.mark.parametrize("name", ["dscen", "dscen.stages", "dscen.cluster"])
+@pytest.mark.parametrize("name", ["dscen", "dscen.stages", "dscen.cluster", "dscen.pypsa"])
 def test_every_public_function_has_an_example(name):
     module = import_module(name)
     public = {key: getattr(module, key) for key in module.__all__}

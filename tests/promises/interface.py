@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 import dscen
-from dscen import cli, cluster, stages
+from dscen import cli, cluster, pypsa, stages
 from dscen.cli.flags import build_parser
 
 RECORD = Path(__file__).with_name("interface.txt")
@@ -29,7 +29,7 @@ def describe():
 
 
 def _names():
-    for module in (dscen, stages, cluster):
+    for module in (dscen, stages, cluster, pypsa):
         for name in module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
             yield path

@@ -1,0 +1,97 @@
+"""A network's time series as a panel, and a rough stress on them."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+from pypsa import Network
+
+from dscen.errors import DscenError
+from dscen.pypsa.refusals import require_reducible, varying
+
+_CAPACITY_PER_LOAD = 3.0
+"""A guess at the capacity of wind and sun together, as a multiple of the mean load."""
+
+
+def series(network: Network) -> pd.DataFrame:
+    """Return the inputs that vary over the snapshots, under names like "Load/town/p_set".
+
+    >>> import pypsa
+    >>> import dscen.pypsa
+    >>> network = pypsa.Network(snapshots=range(3))
+    >>> network.add("Bus", "bus")
+    >>> network.add("Load", "town", bus="bus", p_set=[4, 4, 7])
+    >>> dscen.pypsa.series(network).to_dict("list")
+    {'Load/town/p_set': [4.0, 4.0, 7.0]}
+    """
+    require_reducible(network)
+    columns = {
+        series_name(component.name, name, attribute): table[name]
+        for component, attribute, table in input_tables(network)
+        for name in varying(table)
+    }
+    if not columns:
+        raise DscenError("No input of the network varies in time, so there is nothing to reduce.")
+    frame = pd.DataFrame(columns, dtype=float)
+    for name, is_finite in frame.abs().lt(float("inf")).items():
+        if not is_finite.all():
+            raise DscenError(
+                f'"{name}" is {frame[name][~is_finite].iloc[0]} at {is_finite.idxmin()}, so it has '
+                "no mean.\nGive it a number at every snapshot, or remove it."
+            )
+    return frame
+
+
+def stress(network: Network) -> dict[str, float] | None:
+    """Return a rough residual load, as a factor for some of the `series`; `None` if there is none.
+
+    It is the loads less the output of the generators whose availability varies. Those that are
+    extendable get what the others lack of three times the mean load, in equal parts for each
+    carrier and within their own limits.
+
+    >>> import pypsa
+    >>> import dscen.pypsa
+    >>> network = pypsa.Network(snapshots=range(3))
+    >>> network.add("Bus", "bus")
+    >>> network.add("Load", "town", bus="bus", p_set=[4, 4, 7])
+    >>> network.add("Generator", "wind", bus="bus", p_nom_extendable=True, p_max_pu=[1, 0.5, 0])
+    >>> dscen.pypsa.stress(network)
+    {'Load/town/p_set': 1.0, 'Generator/wind/p_max_pu': -15.0}
+    """
+    require_reducible(network)
+    loads, generators = network.loads.query("active"), network.generators.query("active")
+    demand = -loads.sign * network.get_switchable_as_dense("Load", "p_set")[loads.index].mean()
+    plants = generators[generators.index.isin(varying(network.generators_t.p_max_pu))]
+    new = plants.query("p_nom_extendable")
+    existing = plants.p_nom.drop(new.index)
+    lacking = max(0, _CAPACITY_PER_LOAD * demand.clip(lower=0).sum() - existing.sum())
+    shares = 1 / (new.carrier.nunique() * new.groupby("carrier").carrier.transform("size"))
+    built = (lacking * shares).clip(new.p_nom_min, new.p_nom_max)
+    output = {**existing, **built}
+    factors = {
+        series_name("Load", name, "p_set"): -float(loads.sign[name])
+        for name in loads.index.intersection(varying(network.loads_t.p_set))
+    }
+    for name, capacity in output.items():
+        if capacity:
+            factors[series_name("Generator", name, "p_max_pu")] = -float(
+                capacity * plants.sign[name]
+            )
+    return factors or None
+
+
+def series_name(component: str, name: str, attribute: str) -> str:
+    return f"{component}/{name}/{attribute}"
+
+
+def input_tables(network: Network) -> Iterator[tuple[Any, str, pd.DataFrame]]:
+    """Yield each table of time series that is no result, with its component and attribute."""
+    for component in network.components:
+        for attribute, table in component.dynamic.items():
+            if not table.empty and not is_result(component, attribute):
+                yield component, attribute, table
+
+
+def is_result(component: Any, attribute: str) -> bool:
+    status = str(component.defaults["status"].get(attribute, ""))
+    return status.startswith("Output") or attribute.startswith("mu_")
