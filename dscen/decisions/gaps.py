@@ -15,7 +15,7 @@ ROUNDING = 1e-13
 def risks_and_scales(losses: Floats, weights: Floats, level: float | None) -> tuple[Floats, Floats]:
     """Return the risks of (n, k) losses, and what errors in them are relative to.
 
-    That is the CVaR less the mean; for the mean, whose level is `None`, the mean absolute deviation.
+    That is the CVaR less the mean, or where the level is `None` the mean absolute deviation.
     """
     shares, risks, scales = weights / weights.sum(), [], []
     for column in losses.T:
@@ -76,9 +76,8 @@ class Judgement:
     def gap(self, before: float, tolerance: float) -> float:
         """Return the round's gap, given the actual risk of the round before."""
         change = max(abs(self.claimed - self.actual), abs(self.actual - before))
-        if change <= self.noise:
-            gap = 0.0
-        else:
+        gap = 0.0
+        if change > self.noise:
             gap = change / self.scale if self.scale else math.inf
         return max(gap, self.probe_gap) if self.probe_gap > tolerance else gap
 
@@ -94,14 +93,13 @@ def judgement(
 
 
 def judgement_of_holdings(
-    claimed: float, actual: float, scale: float, probes: ProbeRisks, gross_spread: float
+    claimed: float, actual: float, scale: float, probes: ProbeRisks, crumbs: float
 ) -> Judgement:
-    """Judge holdings. `gross_spread` is the sum of their sizes, times the variables' largest spread.
+    """Judge holdings, of which a risk up to `crumbs` is only the solver's imprecision.
 
     Their probes are too many for all to agree, so at a scale of 0 none may hide a gain.
     """
-    # A solver that holds only cash leaves crumbs in the other assets, whose risk is no measure.
-    noise = ROUNDING * abs(actual) + 1e-7 * gross_spread
+    noise = ROUNDING * abs(actual) + crumbs
     if scale <= noise:
         return Judgement(claimed, actual, 0.0, probes.missed_gain(0.0), noise=noise)
-    return Judgement(claimed, actual, scale, 0.0, noise=ROUNDING * abs(actual))
+    return Judgement(claimed, actual, scale, 0.0, noise=noise)

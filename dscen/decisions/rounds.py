@@ -38,7 +38,8 @@ class Refinement:
         where = " on the sketch" if self.scenarios.stats.get("from_sketch") else ""
         return (
             f"Refinement: {state} after {len(self.history)} rounds; {len(self.scenarios):,} "
-            f"scenarios claim a {self._noun} of {self.claimed:.5g}, and it is {self.actual:.5g}{where}"
+            f"scenarios claim a {self._noun} of {self.claimed:.5g}, "
+            f"and it is {self.actual:.5g}{where}"
         )
 
 

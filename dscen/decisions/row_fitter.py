@@ -15,6 +15,7 @@ from dscen.decisions.deviation import AbsoluteDeviation
 from dscen.decisions.gaps import Judgement, judgement, judgement_of_holdings, risks_and_scales
 from dscen.decisions.neighbours import Decision, DecisionLosses, Neighbours
 from dscen.engine import Prepared, Runner, Statistic, Together
+from dscen.errors import silenced
 from dscen.losses.measuring import measure_losses
 from dscen.losses.reading import HoldingsLoss, Losses, row_wise
 from dscen.matching import Options
@@ -29,7 +30,6 @@ from dscen.numerics.tails.costs import Cost, CostSum, VectorCost
 from dscen.numerics.tails.hinges import Hinges
 from dscen.numerics.tails.search import largest_part
 from dscen.passes import scan_panel
-from dscen.errors import silenced
 from dscen.results.from_sketch import for_original_panel
 from dscen.results.scenarios import Scenarios
 
@@ -97,10 +97,9 @@ class RowFitter:
             risks = probe_risks(hinges, aims.scales, probed, latest.weights, level)
             self._learn(hinges, tail, aims.tail_start)
         if self._neighbours is None:
-            spread = np.abs(self._decisions[-1]).sum() * self._even_rows.std(axis=0).max()
-            return judgement_of_holdings(
-                claimed, actual, scale, risks.beside(claimed, actual), spread
-            )
+            crumbs = _risk_of_crumbs(self._decisions[-1], self._scan.sample.values)
+            risks = risks.beside(claimed, actual)
+            return judgement_of_holdings(claimed, actual, scale, risks, crumbs)
         assert isinstance(hinges.losses, DecisionLosses)
         unprobed = self._neighbours.unprobed(hinges.losses, np.isfinite(hinges.means).all(axis=0))
         return judgement(claimed, actual, scale, risks, unprobed)
@@ -115,21 +114,17 @@ class RowFitter:
             "aims": aims.statistic(runner.panel.n_variables, n_tail_rows, key)
         }
         if self._level is None:
-            means, _ = risks_and_scales(
-                losses.function(scan.sample.values), scan.sample.weights, None
+            guess = np.average(
+                losses.function(scan.sample.values)[:, 0], weights=scan.sample.weights
             )
-            parts["deviation"] = Prepared(losses.of_block, AbsoluteDeviation(means.item()))
+            parts["deviation"] = Prepared(losses.of_block, AbsoluteDeviation(float(guess)))
         levels = np.array([self._level or 0.0])
         found = measure_losses(runner, losses, levels, sample, scan.total_weight, Together(parts))
         risk, gathered = found.cvars.item(), found.alongside
         scale = gathered.get("deviation", risk - found.spread.scaling.mean.item())
         tail = gathered["aims"]["tail"].weighted(1.0)
-        return (
-            risk,
-            scale,
-            gathered["aims"]["hinges"],
-            tail.weighing(tail.weights / scan.total_weight),
-        )
+        tail = tail.weighing(tail.weights / scan.total_weight)
+        return risk, scale, gathered["aims"]["hinges"], tail
 
     def _learn(self, hinges: Hinges, tail: Rows, tail_start: float) -> None:
         # The probes of holdings pass through all earlier decisions, so they need no memory.
@@ -224,6 +219,13 @@ def _probe_cost(hinges: Hinges, price: float, candidates: Floats) -> Cost:
         return np.nan_to_num(priced.vectors(candidates[indices]), copy=False)
 
     return VectorCost(vectors)
+
+
+def _risk_of_crumbs(holdings: Floats, rows: Floats) -> float:
+    """Bound the risk of what a solver leaves in other assets when it means to hold only cash."""
+    sizes, ranges = np.abs(holdings), np.ptp(rows, axis=0)
+    is_cash = not ranges[sizes > tuning.CRUMB * sizes.max()].any()
+    return float(sizes @ ranges) if is_cash else 0.0
 
 
 def _is_thin(level: float | None, even_rows: Floats) -> bool:

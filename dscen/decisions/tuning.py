@@ -35,6 +35,8 @@ LINE_SHARE = 0.15
 """Points on the lines to earlier decisions close the holes that the optimiser has found."""
 TRUST = 0.02
 """The centre moves towards a decision while the scenarios' risk is this close to the panel's."""
+CRUMB = 1e-7
+"""Beside cash, a holding of at most this share is taken for the solver's imprecision."""
 RECENT = 3
 """The decisions of so many rounds tell which holdings are free, and which rest on a bound."""
 

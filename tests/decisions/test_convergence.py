@@ -222,6 +222,12 @@ def test_holding_cash_converges_despite_a_solvers_crumbs():
     assert found.converged
 
 
+def test_a_large_variable_that_is_not_held_excuses_no_error():
+    with pytest.warns(DscenWarning, match="did not reach"):
+        found = dscen.refine(NORMAL * [1, 1, 1e12], lambda _: [1.0, 1, 0], n_scenarios=1, rounds=2)
+    assert not found.converged
+
+
 def test_the_round_of_least_actual_loss_can_be_preferred():
     def run(**options):
         answers = iter([[1.0], [3.0], [2.0]])
