@@ -137,11 +137,12 @@ def segments(arguments: Namespace) -> Outcome:
 def _reduced_time(arguments: Namespace, reduce: Callable[..., "dscen.Periods"]) -> Outcome:
     from dscen.periods.map_file import map_written, require_map_destination
     from dscen.periods.result import describe
+    from dscen.periods.series import as_series
 
     started = time.monotonic()
     _require_outputs(arguments, arguments.sources)
     with _running(arguments) as progress:
-        panel = with_panel_options(dscen.open_panel, arguments)
+        panel = as_series(with_panel_options(dscen.open_panel, arguments))
         source = panel.source
         _require_outputs(arguments, source.locations)
         found = reduce(panel, progress=progress)

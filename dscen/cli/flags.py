@@ -382,8 +382,9 @@ def _panel_flags(
     if not converting:
         add(
             "--missing",
-            choices=("error", "drop"),
-            help="Refuse (default) or leave out rows with missing or infinite values.",
+            choices=("error", "drop", "drop-empty"),
+            help="Refuse (default) or leave out rows with missing or infinite values. "
+            "drop-empty first leaves out the variables that have no value at all.",
         )
     add(
         "--absent-chunks",

@@ -15,6 +15,7 @@ from dscen.engine import Progress, Runner
 from dscen.errors import DscenError, warn
 from dscen.methods.arguments import read_options
 from dscen.periods.options import read_options as read_period_options
+from dscen.periods.series import as_series
 from dscen.periods.typical import warn_of_missed_means
 from dscen.phrases import listing
 from dscen.planning import require_fit
@@ -91,7 +92,7 @@ def refine(
     if not (_is_real(tolerance) and tolerance >= 0):
         raise DscenError(f"`tolerance` is a relative error of 0 or more; got {tolerance!r}.")
     rounds, count = whole_number("rounds", rounds, 1), whole_number("n_scenarios", n_scenarios, 1)
-    panel = as_panel(panel)
+    panel = as_panel(panel) if period is None else as_series(panel)
     if panel.reordered:
         warn(
             f"Scenarios, blocks and holdings have the variables in the source's order, "

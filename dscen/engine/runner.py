@@ -60,6 +60,7 @@ class Runner:
         in_this_thread: bool = False,
     ):
         self.panel = panel
+        panel.source.warn_of_suspicion()
         self._in_this_thread = in_this_thread
         self.tally = Tally()
         """That of the latest full pass."""

@@ -35,10 +35,16 @@ def advice_on_gaps(source: Source) -> str:
     fact = f"{lead} most gaps are in {', '.join(worst)}{more}"
     if n_out == width:
         return f"\n{fact}, and leaving out some of them would keep no more rows."
-    return (
-        f"\n{fact}. Without {'that variable' if n_out == 1 else 'those'}, {staying[n_out]:,} of "
-        f"{staying[-1]:,} rows would stay: name the others with --variables (variables=)."
+    gain = (
+        f"Without {'that variable' if n_out == 1 else 'those'}, {staying[n_out]:,} of "
+        f"{staying[-1]:,} rows would stay"
     )
+    blamed = {source.variables[i] for i in order[:n_out]}
+    if source.suspicion is not None and blamed <= set(source.suspicion.names):
+        return f"\n{fact}, among ids or codes. {gain}: make them labels with --index (index=)."
+    if (counts[order[:n_out]] == staying[-1]).all():
+        return f'\n{fact}, which have no value. {gain}: pass --missing drop-empty (missing=).'
+    return f"\n{fact}. {gain}: name the others with --variables (variables=)."
 
 
 def _gaps(source: Source) -> Iterator[Flags]:

@@ -11,7 +11,7 @@ from dscen.panel.roles import Request
 from dscen.phrases import listing
 
 _CHOICES = {
-    "missing": ("error", "drop"),
+    "missing": ("error", "drop", "drop-empty"),
     "absent_chunks": ("error", "fill"),
     "masking": ("netcdf", "xarray"),
 }
@@ -38,9 +38,8 @@ class PanelOptions:
         for option, choices in _CHOICES.items():
             value = getattr(self, option)
             if not isinstance(value, str) or value not in choices:
-                raise DscenError(
-                    f'{option} must be "{choices[0]}" or "{choices[1]}"; it is {value!r}.'
-                )
+                allowed = f'{listing(choices[:-1])} or "{choices[-1]}"'
+                raise DscenError(f"{option} must be {allowed}; it is {value!r}.")
         if self.group is not None:
             if not isinstance(self.group, str):
                 raise DscenError(f'group must be a name such as "posterior"; it is {self.group!r}.')

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from dscen.arrays import Integers
 from dscen.panel.keys import Encode, HeldKeys, LabelKeys
 from dscen.panel.sketched import Sketched
+from dscen.errors import warn
 
 
 def even_bounds(n_rows: int, step: int) -> Integers:
@@ -37,6 +38,14 @@ class Keyed:
 
     block: NDArray[Any] | Scattered
     keys: Integers
+
+
+@dataclass(frozen=True)
+class Suspicion:
+    """Variables that look like ids, codes or times, and the warning on them."""
+
+    names: tuple[str, ...]
+    warning: str
 
 
 class Source(ABC):
@@ -75,6 +84,17 @@ class Source(ABC):
     """What the rows stand for, if they are those of a sketch."""
     is_searched: bool = False
     """Whether all rows have been searched for marks that stand for a missing value."""
+    has_named_variables: bool = False
+    """Whether the user chose the variables, which are then never doubted."""
+    suspicion: Suspicion | None = None
+    is_series: bool = False
+    """Whether the columns that tell the time have been made labels, for periods and segments."""
+
+    def warn_of_suspicion(self) -> None:
+        """Warn of the variables that may be meant as labels, once for this source."""
+        if self.suspicion is not None and self.suspicion.warning not in self.notes:
+            self.notes += (self.suspicion.warning,)
+            warn(self.suspicion.warning)
 
     @abstractmethod
     def part(self, first: int, last: int) -> Iterable[Any] | Delayed:
@@ -136,6 +156,9 @@ class Derived(Source):
         self.label_names, self.notes = source.label_names, source.notes
         self.locations, self.column_names = source.locations, source.column_names
         self.weighted, self.masking, self.origins = source.weighted, source.masking, source.origins
+        self.is_cube = source.is_cube
+        self.named_labels, self.is_searched = source.named_labels, source.is_searched
+        self.has_named_variables, self.suspicion = source.has_named_variables, source.suspicion
 
     def fetch(self, rows: Integers, names: Sequence[str] | None) -> pd.DataFrame:
         return self._source.fetch(rows, names)

@@ -6,23 +6,23 @@ Pickled periods of version 0.1.0 look for `TimeAxis` in this module, so its impo
 import datetime
 import zoneinfo
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from dscen.arrays import Integers
 from dscen.engine import Progress
-from dscen.errors import DscenError
 from dscen.panel import Source
-from dscen.phrases import excerpt, listing
+from dscen.periods import time_faults
+from dscen.phrases import counted, listing
 from dscen.times.axis import MICROSECOND, TimeAxis
 from dscen.times.calendars import DAY, HOUR, MINUTE, SECOND
-from dscen.times.clocks import BY_ROWS, Clock, Reading
+from dscen.times.clocks import Clock, Reading, horizon_columns
+from dscen.times.column_names import speaks_of_ends
+from dscen.times.readings import as_one_year, changes_only_the_year, stamps_end_steps
 
 _SLAB = 2**18
-
-
-class OutOfOrderError(DscenError):
-    """The times repeat or run backwards."""
+_NEARBY = 1000
 
 
 def slabs(n_rows: int) -> Iterator[Integers]:
@@ -40,7 +40,31 @@ def read_axis(source: Source, clock: Clock, progress: Callable[[Progress], None]
     progress(Progress("times", n_rows, n_rows))
     breaks, walls, offsets = np.concatenate(runs, axis=1)
     stated = offsets if reader.has_offsets else None
-    return TimeAxis(n_rows, reader.step, breaks, walls, stated, clock.zone, clock.calendar)
+    restarts = tuple(reader.restarts)
+    axis = TimeAxis(n_rows, reader.step, breaks, walls, stated, clock.zone, clock.calendar, restarts)
+    are_ends = reader.end_shift > 0
+    may_be_ends = not are_ends and clock.positions_per_day is None
+    if may_be_ends and stamps_end_steps(axis, speaks_of_ends(clock.columns[-1])):
+        axis, are_ends = replace(axis, walls=walls - axis.step), True
+        clock.notes.append(
+            f"Each time in {listing(clock.columns)} was read as the end of its step, so 00:00 "
+            "belongs to the day before."
+        )
+    if one_year := as_one_year(axis):
+        axis = one_year
+        clock.notes.append(
+            "The months come from several years, so they were read as one typical year, in the "
+            f"order of the rows, and are dated {axis.dates(axis.walls[:1])[0].year}."
+        )
+    elif reader.earlier_year is not None:
+        raise reader.earlier_year
+    if restarts:
+        clock.notes.append(
+            f"The times start again where {listing(reader.horizon_names)} changes, so the rows "
+            f"were read as {counted(len(restarts) + 1, 'horizon')}, one after another."
+        )
+    time_faults.require_one_step(source, clock, axis, are_ends=are_ends)
+    return axis
 
 
 class _AxisReader:
@@ -50,8 +74,12 @@ class _AxisReader:
         self._source, self._clock = source, clock
         self.step = 0
         self.has_offsets = False
-        self._end_shift = 0
+        self.end_shift = 0
         """How far a label lies after its step's start, where the labels end their steps."""
+        self.restarts: list[int] = []
+        self.horizon_names: list[str] = []
+        self.earlier_year: Exception | None = None
+        """The error for a step back to an earlier year, which stands unless the year is typical."""
         self._zones: list[zoneinfo.ZoneInfo] | None = None
 
     def runs(self, rows: Integers) -> Integers:
@@ -62,10 +90,49 @@ class _AxisReader:
         wall, offset = self._times(rows, reading)
         elapsed = np.diff(wall - offset)
         for place in np.flatnonzero(elapsed <= 0) + 1:
-            if not self._is_clock_change(wall[place], -elapsed[place - 1]):
-                raise self._disorder(int(rows[place]), wall[place] in wall[:place], elapsed)
+            self._account_for(int(rows[place]), wall[: place + 1], elapsed)
         starts = np.append(rows[0] == 0, (elapsed != self.step) | (np.diff(offset) != 0))
         return np.array([rows[starts], wall[starts], offset[starts]])
+
+    def _account_for(self, row: int, walls: Integers, elapsed: Integers) -> None:
+        """Refuse a time that is not after the one before, unless there is a reason for it.
+
+        `walls` has the slab's times up to that row, and `elapsed` all the slab's gaps.
+        """
+        back = -elapsed[len(walls) - 2]
+        if self._is_clock_change(walls[-1], back):
+            return
+        changed = self._changing_columns(row)
+        error = time_faults.disorder(
+            self._source,
+            self._clock,
+            row,
+            elapsed,
+            repeated=walls[-1] in walls[:-1],
+            changed=changed,
+        )
+        if changes_only_the_year(walls[-2:-1], walls[-1:], self.step)[0]:
+            self.earlier_year = self.earlier_year or error
+            return
+        known = {*horizon_columns(self._source), *self._source.named_labels}
+        horizons = [name for name in changed if name in known]
+        if not horizons or back < DAY - self.step or np.mean(elapsed <= 0) >= 0.4:
+            raise error
+        self.restarts.append(row)
+        self.horizon_names = horizons[:1]
+
+    def _changing_columns(self, row: int) -> list[str]:
+        """List the other labels that change at this row, and not at every row as a counter does."""
+        source = self._source
+        others = dict.fromkeys([*source.label_names, *horizon_columns(source)])
+        names = [name for name in others if name not in self._clock.columns]
+        if not names:
+            return []
+        rows = np.arange(max(row - _NEARBY, 0), min(row + _NEARBY, source.bounds[-1]))
+        cells = source.fetch(rows, names).astype(str)
+        before, after = cells.iloc[row - rows[0] - 1], cells.iloc[row - rows[0]]
+        changed = [name for name in names if before[name] != after[name]]
+        return [name for name in changed if 2 * cells[name].nunique() <= len(rows)]
 
     def _learn(self, rows: Integers, reading: Reading) -> None:
         self.has_offsets = reading.offset is not None
@@ -76,7 +143,7 @@ class _AxisReader:
         steps, counts = np.unique(elapsed[elapsed > 0], return_counts=True)
         self.step = int(steps[counts.argmax()]) if len(steps) else DAY
         if reading.within.max() >= DAY and reading.within.min() > 0:
-            self._end_shift = round(reading.within.min())
+            self.end_shift = round(reading.within.min())
             self._clock.notes.append(
                 "The hours run up to 24, so each label was read as the end of its step."
             )
@@ -86,13 +153,9 @@ class _AxisReader:
         if (reading.offset is not None) != self.has_offsets:
             offset = np.full(len(rows), np.nan)
         if (unread := np.isnan(reading.within + offset)).any():
-            row = int(rows[unread.argmax()])
-            raise DscenError(
-                f"The time of {self._source.locate(row)} is {self._shown(row)}, which is missing, "
-                f"no date, or not written like the others.\nCorrect it, {BY_ROWS}."
-            )
-        within = np.rint(reading.within).astype(np.int64) - self._end_shift
-        if self._end_shift:
+            raise time_faults.unreadable(self._source, self._clock, int(rows[unread.argmax()]))
+        within = np.rint(reading.within).astype(np.int64) - self.end_shift
+        if self.end_shift:
             # An hour numbered 25 stays in its day, within the last step.
             within = np.where(within == DAY, DAY - self.step // 2, within)
         wall = reading.base + within
@@ -111,25 +174,6 @@ class _AxisReader:
         times = (time, time - self.step * MICROSECOND)
         self._zones = [zone for zone in self._zones if any(_is_twice(t, zone) for t in times)]
         return bool(self._zones)
-
-    def _disorder(self, row: int, repeated: bool, elapsed: Integers) -> OutOfOrderError:
-        if np.mean(elapsed < 0) > 0.9:
-            fault, cure = "run backwards, from the newest to the oldest", "Reverse the rows"
-        elif np.mean(elapsed == 0) >= 0.4:
-            fault = "are repeated, for several rows each"
-            cure = "Name the column of hours too with --index, spread a long table with --pivot"
-        elif repeated:
-            fault, cure = "are repeated", "Remove the repeated rows"
-        else:
-            fault, cure = "are not in order", "Sort the rows by time"
-        return OutOfOrderError(
-            f"The times in {listing(self._clock.columns)} {fault}: {self._source.locate(row)} has "
-            f"{self._shown(row)}, after {self._shown(row - 1)}.\n{cure}, {BY_ROWS}."
-        )
-
-    def _shown(self, row: int) -> str:
-        cells = self._source.fetch(np.array([row]), self._clock.columns)
-        return excerpt(" ".join(str(cells[name].iloc[0]) for name in cells), 60)
 
 
 def _whole_seconds(times: Integers) -> Integers:

@@ -3,7 +3,8 @@
 import datetime
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,14 @@ from dscen.arrays import Flags, Integers
 from dscen.engine import Progress
 from dscen.errors import DscenError, silenced, warn
 from dscen.panel import Panel, even_bounds
-from dscen.periods.time_axis import OutOfOrderError, read_axis, slabs
+from dscen.panel.subsets import SomeRows, complete_rows
+from dscen.periods.time_axis import read_axis, slabs
+from dscen.periods.time_faults import ChangeOfStepError, MisleadingTimesError, jitter
 from dscen.phrases import counted, listing
 from dscen.times.axis import TimeAxis
-from dscen.times.calendars import DAY, duration
+from dscen.times.calendars import DAY, MINUTE, duration
 from dscen.times.clocks import BY_ROWS, Clock, find_clocks
+from dscen.times.positions import DayPositions
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,10 @@ class Timeline:
     """The wall time from which periods are counted; `None` if they are counted in rows."""
     columns: tuple[str, ...] = ()
     """The labels that tell the time."""
+    n_after: int = 0
+    """The rows after the last period. None of them is usable."""
+    panel_rows: Integers | None = None
+    """Each row's position in the panel, where the rows between the steps were left out."""
 
     def __len__(self) -> int:
         return len(self.regular)
@@ -50,6 +58,10 @@ class Timeline:
     def rows_of(self, periods: Integers) -> Integers:
         """Return the rows of these periods, which must be regular."""
         return (self.bounds[periods, None] + np.arange(self.steps)).ravel()
+
+    def in_panel(self, rows: Integers) -> Integers:
+        """Return the positions that these rows have in the panel as it was opened."""
+        return rows if self.panel_rows is None else self.panel_rows[rows]
 
     def step_of(self, rows: Integers) -> Integers:
         """Return each row's step within its period. Noon is the same step on a day of 23 hours."""
@@ -90,7 +102,7 @@ def read_period(period: Any) -> int | pd.Timedelta:
     if not isinstance(period, np.timedelta64) and is_whole(period, 1):
         return int(period)
     length = pd.NaT
-    if isinstance(period, str | datetime.timedelta | np.timedelta64):
+    if isinstance(period, str | datetime.timedelta | np.timedelta64) and not _is_misread(period):
         spelt = re.sub(r"^(?=[A-Za-z]+$)", "1", period) if isinstance(period, str) else period
         try:
             with silenced():  # Pandas frowns on "1d" and "24H".
@@ -105,18 +117,58 @@ def read_period(period: Any) -> int | pd.Timedelta:
     return length
 
 
+def _is_misread(period: Any) -> bool:
+    """Tell whether pandas would take a period for another length than is meant.
+
+    It reads "1MS", from the start of a month, as a millisecond, "P1M" as a minute, and "1,5h" as
+    15 hours.
+    """
+    if not isinstance(period, str):
+        return isinstance(period, np.timedelta64) and np.datetime_data(period.dtype)[0] in "MY"
+    text = period.strip()
+    if text.startswith("P"):
+        return bool(re.search("[MY]", text.partition("T")[0]))
+    return bool(re.search(r"M[Ss]?(?![A-Za-z])|\d[, ]+\d", text))
+
+
 def cut(
     panel: Panel, period: int | pd.Timedelta, notes: list[str], progress: Callable[[Progress], None]
 ) -> Timeline:
     """Cut the panel into periods. What a user should know of how they were found joins `notes`."""
     clocks = find_clocks(panel.source)
     if isinstance(period, int):
-        return _by_rows(panel, period, clocks, progress)
+        timeline = _by_rows(panel, period, clocks, notes, progress)
+    else:
+        timeline = _by_first_clock(panel, period, clocks, notes, progress)
+    if isinstance(panel.source, SomeRows):
+        return replace(timeline, panel_rows=panel.source.rows)
+    return _without_empty_end(panel, timeline, notes) if panel.missing == "drop" else timeline
+
+
+def _without_empty_end(panel: Panel, timeline: Timeline, notes: list[str]) -> Timeline:
+    """Leave out the periods after the last complete row, such as a running year's days to come."""
+    blocks = (complete_rows(panel.source, number) for number in reversed(range(panel.n_blocks)))
+    rows = next((rows for rows in blocks if rows is None or len(rows)), None)
+    count = len(timeline) if rows is None else int(timeline.period_of(rows[-1:])[0]) + 1
+    if count == len(timeline):
+        return timeline
+    notes.append(f"Left out {counted(len(timeline) - count, 'period')} at the end with no usable row.")
+    bounds, regular = timeline.bounds[: count + 1], timeline.regular[:count]
+    return replace(timeline, bounds=bounds, regular=regular, n_after=panel.n_rows - int(bounds[-1]))
+
+
+def _by_first_clock(
+    panel: Panel,
+    period: pd.Timedelta,
+    clocks: list[Clock],
+    notes: list[str],
+    progress: Callable[[Progress], None],
+) -> Timeline:
     if not clocks:
         raise DscenError(
             f"No label of {panel.source.name} tells the date and time, so it cannot be cut by the "
             f"clock. Its labels are: {listing(panel.source.label_names)}.\n"
-            f"Name the columns of the time with --index (index=), {BY_ROWS}."
+            f"{_advice_on_labels(panel)}, {BY_ROWS}."
         )
     clock, *others = clocks
     axis = read_axis(panel.source, clock, progress)
@@ -126,46 +178,81 @@ def cut(
             f"Periods follow the clock of {listing(clock.columns)}. For that of "
             f"{listing(others[0].columns)}, name it with --index (index=)."
         )
+    if axis.step == DAY:
+        _doubt_hours_as_columns(panel, clock)
     return _by_clock(axis, period // pd.Timedelta(1, "us"), clock, notes)
+
+
+def _advice_on_labels(panel: Panel) -> str:
+    if panel.source.named_labels:
+        return 'Let --index (index=) name a column of times such as "2030-01-31 14:00"'
+    return 'Give it a label of times such as "2030-01-31 14:00"'
+
+
+def _doubt_hours_as_columns(panel: Panel, clock: Clock) -> None:
+    """Warn if the names of the series count through a day, as 1 to 24 do."""
+    names = pd.DataFrame({"name": panel.variables[: DAY // MINUTE] * 2})
+    positions = DayPositions.of(np.repeat([0, 1], len(names) // 2), names)
+    if positions and positions.count >= 24 and not names["name"].str.match(r"x\d").all():
+        warn(
+            f"Each row is a day, and the {positions.count} columns from "
+            f'"{panel.variables[0]}" were read as separate series. If they are the steps of one, '
+            "give each step a row. In pandas, that is "
+            f'frame.set_index({list(clock.columns)}).stack().rename("value").'
+        )
 
 
 def _by_clock(axis: TimeAxis, length: int, clock: Clock, notes: list[str]) -> Timeline:
     if length % axis.step:
         raise DscenError(
-            f"The rows of {listing(clock.columns)} are {duration(axis.step)} apart, and a period "
+            jitter(axis, clock)
+            or f"The rows of {listing(clock.columns)} are {duration(axis.step)} apart, and a period "
             f"of {duration(length)} is no whole number of such steps.\n"
             f"Choose a multiple with --period (period=), {BY_ROWS}."
         )
     origin = int(axis.walls[0] // DAY * DAY)
-    latest = -1
-    firsts = [np.zeros(1, np.int64)]
-    for rows in slabs(axis.n_rows):
-        # A clock that is put back must not return to an earlier period.
-        numbers = np.maximum.accumulate(np.maximum((axis.wall(rows) - origin) // length, latest))
-        firsts.append(rows[1:][np.diff(numbers) > 0])
-        latest = int(numbers[-1])
+    firsts, n_spanned = [], 0
+    for start, stop in pairwise([0, *axis.restarts, axis.n_rows]):
+        earliest = latest = (int(axis.wall(np.array([start]))[0]) - origin) // length
+        firsts.append(np.array([start]))
+        for rows in (start + slab for slab in slabs(stop - start)):
+            # A clock that is put back must not return to an earlier period.
+            numbers = np.maximum.accumulate(np.maximum((axis.wall(rows) - origin) // length, latest))
+            firsts.append(rows[1:][np.diff(numbers) > 0])
+            latest = int(numbers[-1])
+        n_spanned += latest - earliest + 1
     bounds, steps = np.concatenate([*firsts, [axis.n_rows]]), length // axis.step
     runs = np.searchsorted(axis.breaks, [bounds[:-1], bounds[1:] - 1], "right")
     regular = (np.diff(bounds) == steps) & (runs[0] == runs[1])
-    earliest = (int(axis.walls[0]) - origin) // length
-    if absent := latest - earliest + 1 - len(regular):
+    if regular.mean() < 0.5 and (advice := jitter(axis, clock)):
+        if not regular.any():
+            raise DscenError(advice)
+        warn(advice.replace("\n", " "))
+    if absent := n_spanned - len(regular):
         notes.append(f"The times skip {counted(absent, 'whole period')}, which the map leaves out.")
     return Timeline(bounds, steps, regular, axis, origin, clock.columns)
 
 
 def _by_rows(
-    panel: Panel, steps: int, clocks: list[Clock], progress: Callable[[Progress], None]
+    panel: Panel, steps: int, clocks: list[Clock], notes: list[str], progress: Callable[[Progress], None]
 ) -> Timeline:
-    """Cut every `steps` rows. This is the way out for faulty times, so they are never refused."""
+    """Cut every `steps` rows. This is the way out for faulty times, which get only a warning.
+
+    Segments take all the rows as one period. They have no other way to be cut, so for them a
+    change of step is refused.
+    """
     try:
         axis = read_axis(panel.source, clocks[0], progress) if clocks else None
-    except OutOfOrderError as error:
+    except MisleadingTimesError as error:
+        if isinstance(error, ChangeOfStepError) and steps == panel.n_rows:
+            raise
         warn(f"{str(error).splitlines()[0]} The rows were cut into periods as they stand.")
         axis = None
     except DscenError:
         axis = None
     if axis is None:
         return Timeline.of_rows(panel.n_rows, steps)
+    notes += clocks[0].notes
     timeline = Timeline.of_rows(panel.n_rows, steps, axis=axis, columns=clocks[0].columns)
     phases = axis.wall(timeline.bounds[:-1]) % DAY
     if axis.step < DAY and steps * axis.step % DAY == 0 and (moved := phases != phases[0]).any():

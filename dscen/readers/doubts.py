@@ -1,4 +1,4 @@
-"""Columns that are numbers, and yet may not be meant as variables: in any kind of source."""
+"""A saved table of scenarios that was opened as a plain table."""
 
 from collections.abc import Sequence
 
@@ -9,20 +9,14 @@ from dscen.panel import PanelOptions, Source
 from dscen.phrases import listing
 from dscen.readers.remarks import Remarks
 from dscen.readers.scenario_sets import ADVICE_TO_MERGE
-from dscen.times.column_names import sounds_like_calendar
 
 _MOST_SCENARIOS = 100_000
 
 
 def remarks_on_roles(source: Source, options: PanelOptions) -> Remarks:
-    """Point out the variables that may be meant as labels or as weights."""
+    """Point out a saved table of scenarios whose labels or weights were not named."""
     remarks = Remarks()
     guessed = source.variables if options.variables is None else ()
-    if calendar := _calendar_columns(source, guessed):
-        remarks.notes.append(
-            f"Taken as variables, though named like parts of a date: {listing(calendar)}. "
-            "To label the rows with them, pass --index (index=)."
-        )
     named = {*(options.variables or ()), *(options.index or ())}
     unweighted = options.row_weights is None and "probability" not in named
     if _holds_several_sets(source):
@@ -48,15 +42,6 @@ def _advice_on_scenarios(source: Source, guessed: Sequence[str], unweighted: boo
         f"{source.name} looks like a table of scenarios, but {' and '.join(faults)}. Pass "
         f"{flags} (row_weights=, index=), or open the result of dscen.load."
     )
-
-
-def _calendar_columns(source: Source, variables: Sequence[str]) -> list[str]:
-    """List the variables named like parts of a date. Only whole numbers count: DAY is a ticker."""
-    names = list(filter(sounds_like_calendar, variables))
-    if not names:
-        return []
-    head = source.fetch(np.arange(min(10, source.bounds[-1])), names)
-    return [name for name in names if (head[name].dropna().astype(float) % 1 == 0).all()]
 
 
 def _holds_scenarios(source: Source) -> bool:

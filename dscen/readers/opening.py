@@ -12,12 +12,15 @@ from dscen.panel import Panel, PanelOptions, Source
 from dscen.panel.names import require_known
 from dscen.panel.outlying import Outlying
 from dscen.panel.panel import WeightedPoints
+from dscen.panel.subsets import SomeVariables, variables_with_values
 from dscen.panel.suspects import warn_of_marks
 from dscen.panel.weighting import WeightedSource, in_row_order
 from dscen.readers import scenario_sets
+from dscen.phrases import counted, listing
 from dscen.readers.cubes.fields import Cube
 from dscen.readers.cubes.source import CubeSource
 from dscen.readers.doubts import remarks_on_roles
+from dscen.readers.identifiers import suspect_identifiers
 from dscen.readers.marked import as_entries, with_marks
 from dscen.readers.recognition import recognise
 from dscen.readers.tables.opening import open_table
@@ -35,7 +38,7 @@ def open_panel(
     index: str | Sequence[Any] | None = None,
     sample_dims: str | Sequence[str | int] | None = None,
     row_weights: Any = None,
-    missing: Literal["error", "drop"] = "error",
+    missing: Literal["error", "drop", "drop-empty"] = "error",
     absent_chunks: Literal["error", "fill"] = "error",
     group: str | None = None,
     masking: Literal["netcdf", "xarray"] = "netcdf",
@@ -54,7 +57,8 @@ def open_panel(
             array, its time dimension, else its first; of 1-D variables, their dimension.
         row_weights: The rows' non-negative weights: a column's or variable's name, or an array.
             A Series is matched to the rows by its index.
-        missing: "drop" leaves out the rows with NaN or infinity.
+        missing: "drop" leaves out the rows with NaN or infinity. "drop-empty" first leaves out
+            the variables that have no value at all.
         absent_chunks: "fill" accepts a Zarr store that leaves out chunks on purpose.
         group: The group to read of a NetCDF file, a Zarr store or an xarray DataTree.
         masking: "xarray" leaves NetCDF's default fill values, and values outside a valid range,
@@ -140,10 +144,15 @@ def _open(source: Any, options: PanelOptions, for_tables: TableOptions, marks: A
 
 def _as_checked_panel(opened: Source, options: PanelOptions) -> Panel:
     """Voice the doubts on a source that need no pass over it, or only a short one."""
+    if options.missing == "drop-empty":
+        opened, options = _without_empty_variables(opened), replace(options, missing="drop")
     is_small = opened.bounds[-1] * len(opened.variables) <= _SMALL_TABLE
-    if is_small and not (opened.is_cube or opened.sketched):
+    is_small_table = is_small and not (opened.is_cube or opened.sketched)
+    if is_small_table:
         _search_for_marks(opened)
     opened.named_labels = options.index or ()
+    opened.has_named_variables = options.variables is not None
+    suspect_identifiers(opened, search_all=is_small_table)
     opened.notes += remarks_on_roles(opened, options).issue()
     return Panel(opened, options.missing, _is_reordered(options.variables or (), opened.variables))
 
@@ -151,6 +160,16 @@ def _as_checked_panel(opened: Source, options: PanelOptions) -> Panel:
 def as_panel(source: Any) -> Panel:
     """Return a panel as it is, and open anything else with the defaults."""
     return source if isinstance(source, Panel) else open_panel(source)
+
+
+def _without_empty_variables(source: Source) -> Source:
+    filled = variables_with_values(source)
+    if len(filled) in (0, len(source.variables)):
+        return source
+    empty = sorted(set(source.variables) - set(filled), key=source.variables.index)
+    narrower = SomeVariables(source, filled)
+    narrower.notes += (f"Left out {counted(len(empty), 'variable')} with no value: {listing(empty, 4)}.",)
+    return narrower
 
 
 def _search_for_marks(source: Source) -> None:

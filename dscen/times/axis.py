@@ -27,6 +27,8 @@ class TimeAxis:
     """How far each run's clock is ahead of UTC, where the labels say."""
     zone: Any
     calendar: str | None
+    restarts: tuple[int, ...] = ()
+    """The rows at which the times start again, for another horizon."""
 
     def wall(self, rows: Integers) -> Integers:
         """Return the wall times of these rows."""

@@ -15,15 +15,16 @@ DAY = 24 * HOUR
 
 
 def civil_days(year: Floats, month: Floats, day: Floats) -> Floats:
-    """Count the days since 1970, with NaN where there is no such date.
-
-    A year below 100 is taken to lie between 1969 and 2068.
-    """
-    year = year + np.select([year < 69, year < 100], [2000, 1900], 0)
+    """Count the days since 1970, with NaN where there is no such date."""
     valid = (month >= 1) & (month <= 12) & (day >= 1) & (year < 10**5)
     months = np.where(valid, 12 * (year - 1970) + month - 1, 0).astype("M8[M]")
     first, following = (m.astype("M8[D]").astype(np.int64) for m in (months, months + 1))
     return np.where(valid & (first + day <= following), first + day - 1, np.nan)
+
+
+def full_years(year: Floats, n_digits: Floats) -> Floats:
+    """Place a year that is written with one or two digits between 1969 and 2068."""
+    return np.where(n_digits > 2, year, year + np.where(year < 69, 2000, 1900))
 
 
 def duration(microseconds: int) -> str:

@@ -1,8 +1,9 @@
-"""Which labels of a source tell the time, and what they say."""
+"""Which columns of a source tell the time, and what they say."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,14 +12,20 @@ import pandas as pd
 from dscen.arrays import Floats, Integers
 from dscen.errors import DscenError
 from dscen.panel import Source
-from dscen.phrases import excerpt
+from dscen.phrases import excerpt, listing
 from dscen.times import grammar
-from dscen.times.calendars import DAY, HOUR, MINUTE, SECOND, civil_days, load_cftime
-from dscen.times.column_names import calendar_part
+from dscen.times.calendars import DAY, HOUR, MINUTE, SECOND, civil_days, duration, full_years, load_cftime
+from dscen.times.column_names import calendar_part, names_horizons, speaks_of_time
 from dscen.times.grammar import Fields
+from dscen.times.positions import DayPositions
 
-BY_ROWS = "or give the period as a number of rows, as in --period 24 (period=24)"
+BY_ROWS = "or give the period in rows, such as --period 24 (period=24) for days of hourly rows"
 _HEAD = 2048
+_MOST_NUMERIC_COLUMNS = 8
+"""Beside the labels, so many of a table's first columns may hold a part of the time."""
+_SPREADSHEET_DAYS = (10_000, 80_000)
+"""These are the day numbers of 1927 and of 2119."""
+_SPREADSHEET_1970 = 25_569
 
 
 class Reading(NamedTuple):
@@ -45,25 +52,72 @@ class Clock:
     calendar: str | None = None
     """The calendar of a climate model's dates."""
     notes: list[str] = field(default_factory=list)
+    positions_per_day: int | None = None
+    """How many positions a usual day has, where a column counts through each day."""
 
 
 def find_clocks(source: Source) -> list[Clock]:
-    """Find all the ways in which the labels tell the time, with the one to use first."""
-    head = source.labels(np.arange(min(_HEAD, source.bounds[-1])))
-    head = head[sorted(source.label_names, key=lambda name: name not in source.named_labels)]
-    parts = _calendar_columns(head)
-    hours = _time_of_day_columns(head, parts)
-    clocks = []
-    for clock in _date_clocks(source, head, parts):
-        dates_repeat = head[list(clock.columns)].duplicated().mean() >= 0.5
-        clocks.append(_with_hours(source, clock, hours) if hours and dates_repeat else clock)
+    """Find all the ways in which the columns tell the time, with the one to use first.
 
-    def rank(clock: Clock) -> tuple[bool, bool]:
+    Columns that are no labels are searched only for what the labels lack.
+    """
+    labels = sorted(source.label_names, key=lambda name: name not in source.named_labels)
+    head = _head(source, labels)
+    dates = list(_date_clocks(source, head)) or list(_day_number_clocks(source, head))
+    ranked = []
+    for clock in dates:
         # A date that stands beside a full time cannot tell the steps apart.
-        coarse = 2 * len(head[list(clock.columns)].drop_duplicates()) <= len(head)
-        return set(clock.columns).isdisjoint(source.named_labels), coarse
+        is_coarse = _mostly_repeat(_head(source, clock.columns))
+        if is_coarse and (finer := _with_time_of_day(source, clock, head)):
+            clock, is_coarse = finer, False
+        ranked.append((set(clock.columns).isdisjoint(source.named_labels), is_coarse, clock))
+    return [clock for *_, clock in sorted(ranked, key=lambda entry: entry[:2])]
 
-    return sorted(clocks, key=rank)
+
+def clock_variables(source: Source) -> list[str]:
+    """List the variables that are a part of the first clock."""
+    head = _head(source, [name for name in _other_columns(source) if name in source.variables])
+    # Most panels have no variable that repeats or rises, and are spared the search.
+    if not any(_mostly_repeat(head[[n]]) or _advancing_numbers(head[n]) is not None for n in head):
+        return []
+    clocks = find_clocks(source)
+    return [name for name in clocks[0].columns if name in source.variables] if clocks else []
+
+
+def horizon_columns(source: Source) -> list[str]:
+    """List the columns that hold the years of a plan, under a name such as "period"."""
+    head = _head(source, [name for name in source.column_names if names_horizons(name)])
+    years = {name: _numbers(head[name]) for name in head if _are_numbers(head[name])}
+    return [name for name, cells in years.items() if np.isin(cells, range(1900, 2201)).all()]
+
+
+def _head(source: Source, names: Sequence[str]) -> pd.DataFrame:
+    rows = np.arange(min(_HEAD, source.bounds[-1]))
+    if not names:
+        return pd.DataFrame(index=rows)
+    head = source.fetch(rows, names)
+    return head[[name for name in names if _holds_plain_cells(head[name])]]
+
+
+def _holds_plain_cells(column: pd.Series) -> bool:
+    """Bytes, lists and the like tell no time, and cannot be compared or read as text."""
+    if column.dtype.kind not in "OSV":
+        return True
+    return not any(isinstance(cell, bytes) or not isinstance(cell, Hashable) for cell in column)
+
+
+def _other_columns(source: Source) -> list[str]:
+    """List the columns that are no labels, but may hold a part of the time."""
+    if source.is_cube:
+        return []
+    labels = set(source.label_names)
+    others = [name for name in source.column_names if name not in labels]
+    first, later = others[:_MOST_NUMERIC_COLUMNS], others[_MOST_NUMERIC_COLUMNS:]
+    return first + list(filter(speaks_of_time, later))[:_MOST_NUMERIC_COLUMNS]
+
+
+def _mostly_repeat(cells: pd.DataFrame) -> bool:
+    return bool(cells.duplicated().mean() >= 0.4)
 
 
 def _calendar_columns(head: pd.DataFrame) -> dict[str, str]:
@@ -76,26 +130,43 @@ def _calendar_columns(head: pd.DataFrame) -> dict[str, str]:
     return parts
 
 
-def _time_of_day_columns(head: pd.DataFrame, parts: dict[str, str]) -> list[str]:
-    """Find one label with times of day, or else the hour's label and perhaps the minute's."""
-    for name in head.columns:
-        if _holds_times_of_day(head[name]):
-            return [name]
-    if "hour" not in parts:
-        return []
-    return [parts[part] for part in ("hour", "minute") if part in parts]
-
-
-def _date_clocks(source: Source, head: pd.DataFrame, parts: dict[str, str]) -> Iterator[Clock]:
+def _date_clocks(source: Source, head: pd.DataFrame) -> Iterator[Clock]:
     """Yield a clock for each label that holds dates, and one for a year, a month and a day."""
     for name in head.columns:
         for recognise in (_typed_clock, _written_clock, _unix_clock):
             if clock := recognise(source, name, head[name]):
                 yield clock
                 break
+    parts = _calendar_columns(head)
     if {"year", "month", "day"} <= set(parts):
         columns = (parts["year"], parts["month"], parts["day"])
         yield Clock(columns, partial(_split_dates, source, columns))
+
+
+def _day_number_clocks(source: Source, head: pd.DataFrame) -> Iterator[Clock]:
+    """Yield a clock for each column that counts days as a spreadsheet does."""
+    others = [n for n in _other_columns(source) if n == source.column_names[0] or speaks_of_time(n)]
+    for name, column in [*head.items(), *_head(source, others).items()]:
+        if _are_day_numbers(str(name), column):
+            note = f'The numbers in "{name}" were read as a spreadsheet\'s days since 1900.'
+            yield Clock((str(name),), partial(_day_numbers, source, str(name)), notes=[note])
+
+
+def _are_day_numbers(name: str, head: pd.Series) -> bool:
+    """Whole numbers may count anything, so they need a name that speaks of time."""
+    numbers = _advancing_numbers(head)
+    if numbers is None or not _SPREADSHEET_DAYS[0] <= np.median(numbers) < _SPREADSHEET_DAYS[1]:
+        return False
+    minutes = np.diff(np.unique(np.rint(numbers * (DAY / MINUTE))))
+    step = np.median(minutes) * MINUTE if len(minutes) else 0
+    is_even = step > 0 and DAY % step == 0 and np.mean(minutes * MINUTE == step) > 0.5
+    return bool(is_even and (step < DAY or speaks_of_time(name)))
+
+
+def _day_numbers(source: Source, name: str, rows: Integers) -> Reading:
+    days = _numbers(source.fetch(rows, [name])[name]) - _SPREADSHEET_1970
+    # A day's fraction is often written with too few digits to tell the second.
+    return _after(0, np.rint(days * (DAY / MINUTE)) * MINUTE)
 
 
 def _typed_clock(source: Source, name: str, head: pd.Series) -> Clock | None:
@@ -222,24 +293,78 @@ def _on_days(days: Floats, within: Floats, offset: Floats | None = None) -> Read
 
 def _split_dates(source: Source, columns: Sequence[str], rows: Integers) -> Reading:
     table = source.fetch(rows, columns)
-    return _on_days(civil_days(*(_numbers(table[c]) for c in columns)), np.zeros(1))
+    year, month, day = (_numbers(table[name]) for name in columns)
+    if (year < 100).any():
+        n_digits = _as_text(table[columns[0]]).str.len().to_numpy(np.float64, na_value=np.nan)
+        year = full_years(year, n_digits)
+    return _on_days(civil_days(year, month, day), np.zeros(1))
 
 
-def _with_hours(source: Source, dates: Clock, columns: Sequence[str]) -> Clock:
-    """Add the time of day in `columns` to a clock that tells only the date."""
+def _with_time_of_day(source: Source, dates: Clock, labels: pd.DataFrame) -> Clock | None:
+    """Complete a clock that tells only the date, by the first columns that tell its rows apart."""
+    head = pd.concat([labels, _head(source, _other_columns(source))], axis=1)
+    days = head.groupby(list(dates.columns), sort=False, dropna=False).ngroup().to_numpy()
+    head = head.drop(columns=list(dates.columns))
+    choices = [[name] for name in head.columns if _holds_times_of_day(head[name])]
+    parts = _calendar_columns(head)
+    if "hour" in parts and np.nanmax(_numbers(head[parts["hour"]])) <= 25:
+        choices.append([parts[part] for part in ("hour", "minute") if part in parts])
+    for columns in choices:
+        if not _mostly_repeat(pd.concat([pd.Series(days), head[columns]], axis=1)):
+            hours = partial(_hours, is_midnight_last=_is_midnight_last(days, head[columns]))
+            return _joined(source, dates, columns, hours)
+    names = [name for name in head.columns if head[name].nunique() <= DAY // MINUTE]
+    for columns in [*([name] for name in names), *map(list, pairwise(names))]:
+        positions = DayPositions.of(days, head[columns])
+        if positions and _may_be_positions(source, head[columns], positions.count):
+            clock = _joined(source, dates, columns, positions.times_of)
+            note = (
+                f"The count in {listing(columns)} starts again each day, so it was read as "
+                f"{positions.count} steps of {duration(DAY // positions.count)} from midnight."
+            )
+            return replace(clock, notes=[*dates.notes, note], positions_per_day=positions.count)
+    # A long table repeats even its full times, and the error on that should quote them whole.
+    return _joined(source, dates, choices[0], _hours) if choices else None
+
+
+def _may_be_positions(source: Source, cells: pd.DataFrame, count: int) -> bool:
+    """A short count may as well be one of zones or members, so it needs more to speak for it."""
+    return count >= 24 or all(
+        speaks_of_time(name) or (name in source.named_labels and _are_numbers(cells[name]))
+        for name in cells.columns
+    )
+
+
+def _is_midnight_last(days: Integers, cells: pd.DataFrame) -> bool:
+    """Tell whether 00:00 follows the evening of the same date, and so stands for 24:00."""
+    within = _hours(cells)
+    follows_evening = ((np.diff(days) == 0) & (within[:-1] >= 12 * HOUR))[within[1:] == 0]
+    return bool(len(follows_evening) and follows_evening.all())
+
+
+def _hours(cells: pd.DataFrame, *, is_midnight_last: bool = False) -> Floats:
+    """Read times of day, or hours and perhaps minutes, as microseconds since midnight."""
+    hours = cells.iloc[:, 0]
+    if hours.dtype.kind == "m":
+        within = (hours / pd.Timedelta(1, "us")).to_numpy(np.float64, na_value=np.nan)
+    elif _are_numbers(hours.iloc[:_HEAD]):
+        units = zip(cells.columns, (HOUR, MINUTE), strict=False)
+        within = np.sum([_numbers(cells[name]) * unit for name, unit in units], axis=0)
+    else:
+        within = grammar.times_of_day(hours)
+    if is_midnight_last:
+        within = np.where(within == 0, DAY, within)
+    return np.where((within >= 0) & (within <= 25 * HOUR), within, np.nan)
+
+
+def _joined(
+    source: Source, dates: Clock, columns: list[str], times: Callable[[pd.DataFrame], Floats]
+) -> Clock:
+    """Add the time of day that `times` reads from `columns` to a clock that tells the date."""
 
     def read(rows: Integers) -> Reading:
-        table, days = source.fetch(rows, columns), dates.read(rows)
-        hours = table[columns[0]]
-        if hours.dtype.kind == "m":
-            within = (hours / pd.Timedelta(1, "us")).to_numpy(np.float64, na_value=np.nan)
-        elif _are_numbers(hours.iloc[:_HEAD]):
-            units = zip(columns, (HOUR, MINUTE), strict=False)
-            within = np.sum([_numbers(table[name]) * unit for name, unit in units], axis=0)
-        else:
-            within = grammar.times_of_day(hours)
-        within = np.where((within >= 0) & (within <= 25 * HOUR), within, np.nan)
-        return Reading(days.base, days.within + within)
+        days = dates.read(rows)
+        return Reading(days.base, days.within + times(source.fetch(rows, columns)[columns]))
 
     return Clock((*dates.columns, *columns), read, None, dates.calendar, dates.notes)
 
@@ -272,10 +397,24 @@ def _holds_times_of_day(head: pd.Series) -> bool:
 
 def _unix_unit(head: pd.Series) -> float | None:
     """Return the microseconds in their unit, if these numbers are Unix times of 1973 to 2096."""
+    numbers = _advancing_numbers(head)
+    if numbers is None:
+        return None
+    middle = np.median(numbers)
+    return next((unit for unit in (1e6, 1e3, 1.0, 1e-3) if 1e14 <= middle * unit < 4e15), None)
+
+
+def _advancing_numbers(head: pd.Series) -> Floats | None:
+    """Return a column's numbers if they move as times do: one way, and by small steps."""
     if not _are_numbers(head):
         return None
-    middle = np.nanmedian(_numbers(head))
-    return next((unit for unit in (1e6, 1e3, 1.0, 1e-3) if 1e14 <= middle * unit < 4e15), None)
+    numbers = _numbers(head)
+    numbers = numbers[np.isfinite(numbers)]
+    changes = np.diff(numbers)
+    changes = changes[changes != 0]
+    if not len(changes) or abs(np.sign(changes).mean()) < 0.8:
+        return None
+    return numbers if np.median(np.abs(changes)) < np.median(numbers) / 100 else None
 
 
 def _are_numbers(column: pd.Series) -> bool:
@@ -283,7 +422,7 @@ def _are_numbers(column: pd.Series) -> bool:
 
 
 def _numbers(column: pd.Series) -> Floats:
-    plain = column if column.dtype.kind in "iuf" else column.astype("string")
+    plain = column if column.dtype.kind in "iuf" else column.astype("string").str.replace(",", ".")
     return pd.to_numeric(plain, errors="coerce").to_numpy(np.float64, na_value=np.nan)
 
 

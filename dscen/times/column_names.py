@@ -46,6 +46,7 @@ _CALENDAR = {
 _OTHER_WORDS = "quarter|week|woche|weekday|period|date|time|timestamp|datetime"
 _ALL_WORDS = "|".join([*(names.words for names in _CALENDAR.values() if names.words), _OTHER_WORDS])
 _CALENDAR_PHRASE = rf"(?:settlement[ _]?)?(?:{_ALL_WORDS})(?:[ _]?of[ _]?(?:year|month|week|day))?"
+_TIME_WORDS = rf"(?:{_ALL_WORDS}|datum|zeit|fecha|heure|hora|ora|block|step|timestep|slot|interval)s?"
 
 
 def calendar_part(name: str, *, codes: bool = True, ambiguous: bool = True) -> str | None:
@@ -72,6 +73,28 @@ def is_year_code(name: str) -> bool:
 def sounds_like_calendar(name: str) -> bool:
     """Tell whether the name spells out a part of a date, as "Week" and "hour_of_day" do."""
     return _matches(_CALENDAR_PHRASE, name)
+
+
+def words_of(name: str) -> str:
+    """Split a name such as "EventId" or "INTERVAL_END" into words in lower case."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+    return " ".join(re.findall(r"[^\W_]+", spaced.lower()))
+
+
+def speaks_of_time(name: str) -> bool:
+    """Tell whether some word of the name is one for a time, or for a part of the day."""
+    return any(_matches(_TIME_WORDS, word) for word in words_of(name).split())
+
+
+def speaks_of_ends(name: str) -> bool:
+    """Tell whether the name says that its times end their steps, as "INTERVAL_END" does."""
+    words = set(words_of(name).split())
+    return bool(words & {"end", "ending", "ende"}) and not words & {"start", "begin"}
+
+
+def names_horizons(name: str) -> bool:
+    """Tell whether the name is one for the years of a plan, as "investment_period" is."""
+    return _matches(r"(?:.* )?(?:period|horizon|year)", words_of(name))
 
 
 def _matches(pattern: str | None, name: str) -> bool:

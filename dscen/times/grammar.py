@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dscen.arrays import Floats
-from dscen.times.calendars import HOUR, MINUTE, SECOND, civil_days
+from dscen.times.calendars import HOUR, MINUTE, SECOND, civil_days, full_years
 
 # Digits alone may be any number, so a reader takes them for a time only from 1600 to 2199.
 YEAR = r"(?:1[6-9]|2[01])\d\d"
@@ -57,6 +57,7 @@ _DAYS = [
     (rf"(?P<day>\d\d?)\.?[-/ ]?{_MONTH}[-/ ]?{_ANY_YEAR}", "[:, ]+"),
     (rf"{_MONTH}[-/ ](?P<day>\d\d?),?[-/ ]{_ANY_YEAR}", "[, ]+"),
     (rf"(?P<year>\d{{4}})\.?[-/ ]?{_MONTH}[-/ ]?(?P<day>\d\d?)", "[t_, ]+"),
+    (r"(?P<year>\d{4})[年년] ?(?P<month>\d\d?)[月월] ?(?P<day>\d\d?)[日일]", " *"),
 ]
 _PARTIAL_DATES = [
     # These name no day, so they mark a row as dated, but no clock reads them.
@@ -68,8 +69,8 @@ _PARTIAL_DATES = [
 ]
 
 _TIME = (
-    r"(?P<hour>\d\d?)(?:[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:\.\d+)?))?)?"
-    r" ?(?P<half>[ap]m)?"
+    r"(?P<hour>\d\d?)(?:[:.h時时시] ?(?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:\.\d+)?))?)?"
+    r"[時时시分분]? ?(?:(?P<half>[ap])\.? ?m\.?)?"
 )
 _COMPACT_STAMP = (
     rf"(?P<year>[12]\d{{3}})(?P<month>{_MM})(?P<day>[0-3]\d)"
@@ -77,9 +78,12 @@ _COMPACT_STAMP = (
 )
 _OFFSET = r" ?(?:(?:utc|gmt)?(?P<sign>[+-])(?P<ahead>\d\d):?(?P<minutes_ahead>\d\d)?|(?P<utc>z))"
 _STAMPS = [*(f"{day}(?:{joint}{_TIME})?" for day, joint in _DAYS), _COMPACT_STAMP]
-# A weekday may come first. A range, as in "00:00 - 00:15", counts by its start.
-_FORMS = [rf"^(?:\pL+\.?,? )??{stamp}(?:{_OFFSET})?(?: [-–(\pL].*)?$" for stamp in _STAMPS]
-_TIME_OF_DAY = rf"^{_TIME}(?: ?[-–].*)?$"
+_WEEKDAY = r"(?:\pL+\.?,? )??"
+# A range, as in "00:00 - 00:15", counts by its start.
+_FORMS = [rf"^{_WEEKDAY}{stamp}(?:{_OFFSET})?(?: [-–(\pL].*|–.*)?$" for stamp in _STAMPS]
+_RANGE_FORMS = [rf"^{_WEEKDAY}{stamp} ?-\d.*$" for stamp in _STAMPS]
+"""These read "00:00-01:00" as a range, where the other forms see an offset from UTC."""
+_TIME_OF_DAY = rf"^{_TIME}(?: ?[-–~].*)?$"
 
 
 def _any_of(*patterns: str) -> str:
@@ -118,6 +122,8 @@ class Fields:
         cells = pa.array(column.astype("string"), pa.string())
         if isinstance(cells, pa.ChunkedArray):
             cells = cells.combine_chunks()
+        for no_break_space in "\u00a0\u202f":
+            cells = pc.replace_substring(cells, no_break_space, " ")
         return cls(pc.extract_regex(pc.utf8_lower(pc.utf8_trim_whitespace(cells)), pattern))
 
     @property
@@ -134,6 +140,11 @@ class Fields:
         numbers = pc.if_else(pc.equal(cells, ""), "0", cells).cast(pa.float64())
         return numbers.to_numpy(zero_copy_only=False)
 
+    def length(self, name: str) -> Floats:
+        """Count the characters of a group, with NaN where a cell does not fit."""
+        lengths = pc.utf8_length(pc.struct_field(self.parts, name))
+        return lengths.cast(pa.float64()).to_numpy(zero_copy_only=False)
+
     def coded(self, name: str, codes: dict[str, int]) -> Floats:
         """Look a group up in `codes`, with NaN for any other text."""
         places = pc.index_in(pc.struct_field(self.parts, name), pa.array(list(codes)))
@@ -142,11 +153,25 @@ class Fields:
 
 def date_pattern(column: pd.Series) -> str | None:
     """Return the form of date that most of these cells have, if there is one."""
-    return next((form for form in _FORMS if Fields.of(column, form).share > 0.5), None)
+    for form, range_form in zip(_FORMS, _RANGE_FORMS, strict=True):
+        fields = Fields.of(column, form)
+        if fields.share > 0.5 and not _are_ends_of_ranges(utc_offset(fields)):
+            return form
+        if Fields.of(column, range_form).share > 0.5:
+            return range_form
+    return None
+
+
+def _are_ends_of_ranges(offsets: Floats) -> bool:
+    """No zone is over 12 hours behind UTC, and none has more than a few offsets."""
+    behind = offsets[offsets < 0]
+    return len(np.unique(behind)) > 3 or bool((behind < -12 * HOUR).any())
 
 
 def holds_times_of_day(column: pd.Series) -> bool:
-    return Fields.of(column, r"^(?P<time>\d\d?(?::\d\d| ?[ap]m))").share > 0.5
+    """Tell whether most cells are such as "14:30", "2 pm" or "14 - 15"."""
+    pattern = r"^(?P<time>\d\d?(?::\d\d|[時时시]| ?[ap]\.? ?m| ?[-–] ?\d\d?$))"
+    return Fields.of(column, pattern).share > 0.5
 
 
 def times_of_day(column: pd.Series) -> Floats:
@@ -158,7 +183,7 @@ def time_of_day(fields: Fields) -> Floats:
     """Return the microseconds since midnight, with NaN where a cell is no time."""
     hour, minute, second = map(fields.number, ("hour", "minute", "second"))
     if "half" in fields:
-        half = fields.coded("half", {"am": 0, "pm": 12})
+        half = fields.coded("half", {"a": 0, "p": 12})
         hour = np.where(np.isnan(half), hour, hour % 12 + half)
     valid = (hour <= 25) & (minute < 60) & (second < 60)
     return np.where(valid, hour * HOUR + minute * MINUTE + second * SECOND, np.nan)
@@ -166,6 +191,8 @@ def time_of_day(fields: Fields) -> Floats:
 
 def utc_offset(fields: Fields) -> Floats:
     """Return how far the clock is ahead of UTC, with NaN where the text does not say."""
+    if "sign" not in fields:
+        return np.full(len(fields.parts), np.nan)
     ahead = fields.number("ahead") * HOUR + fields.number("minutes_ahead") * MINUTE
     signed = fields.coded("sign", {"+": 1, "-": -1}) * ahead
     return np.where(np.isnan(signed), fields.coded("utc", {"z": 0}), signed)
@@ -183,4 +210,4 @@ def days_of(fields: Fields, day_first: Callable[[], bool]) -> Floats:
         day, month = fields.number("first"), fields.number("then")
     else:
         month, day = fields.number("first"), fields.number("then")
-    return civil_days(fields.number("year"), month, day)
+    return civil_days(full_years(fields.number("year"), fields.length("year")), month, day)

@@ -13,11 +13,14 @@ from dscen.panel import Request, even_bounds
 from dscen.panel.names import as_flag, unique_names
 from dscen.phrases import listing
 from dscen.readers.tables import limits
+from dscen.readers.tables.cells import matches
 from dscen.readers.tables.guessing.columns import NUMBERS, TEXT, file_roles
 from dscen.readers.tables.options import flag
 from dscen.readers.tables.pieces import ParsedPiece
 from dscen.readers.tables.source import Table, numbers_of
 from dscen.storage.layout import rows_per_block
+from dscen.times.column_names import calendar_part, speaks_of_time
+from dscen.times.grammar import DATED
 
 _CELLS_PER_VALUE = 1000
 """A wide table that is emptier than this comes from a wrong choice of columns."""
@@ -80,10 +83,11 @@ def hint_at_pivot(table: Table) -> None:
         name: len(pc.unique(head[name])) for name in labels if head[name].type.num_fields == 0
     }
     repeating = [name for name, count in counts.items() if 1 < count <= head.num_rows / 2]
-    if len(repeating) > 1:
+    names = [name for name in repeating if not _tells_the_time(name, head[name])]
+    if len(repeating) > 1 and names:
         table.remarks.notes.append(
             "If this is a long table, with a row for each date and name, pass --pivot "
-            f"{min(repeating, key=counts.__getitem__)},{variables[0]} (pivot=)."
+            f"{min(names, key=counts.__getitem__)},{variables[0]} (pivot=)."
         )
 
 
@@ -93,6 +97,13 @@ def _variables(found: pa.Array, columns: Sequence[str], keys: Sequence[str]) -> 
     pairs = list(product(columns, texts))
     names = unique_names(pairs if len(columns) > 1 else texts, taken=keys)
     return {name: column for name, (column, _) in zip(names, pairs, strict=True)}
+
+
+def _tells_the_time(name: str, cells: pa.ChunkedArray) -> bool:
+    if pa.types.is_temporal(cells.type) or speaks_of_time(name) or calendar_part(name):
+        return True
+    head = cells.drop_null()[:100].combine_chunks()
+    return pa.types.is_string(cells.type) and bool(matches(head, DATED).all())
 
 
 def _pieces(wide: pa.Table, key: str) -> list[ParsedPiece]:

@@ -11,6 +11,8 @@ from dscen.readers.remarks import Remarks
 from dscen.readers.tables.options import flag
 from dscen.times.grammar import COMPACT_DATE
 
+EQUAL_STEPS = "rise in equal steps"
+
 
 class OddValues:
     """Watches a table's variables go by, in order."""
@@ -61,6 +63,6 @@ class OddValues:
         even = (steps == steps[:, :1]).all(axis=1) & (steps[:, 0] >= 1)
         if names := [self._names[position] for position in np.flatnonzero(even)]:
             remarks.doubts.append(
-                f"The values of {listing(names)} rise in equal steps, and were taken as data. If "
+                f"The values of {listing(names)} {EQUAL_STEPS}, and were taken as data. If "
                 f"they are times or count the rows, name the labels with {flag('index')}."
             )
