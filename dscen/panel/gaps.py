@@ -43,7 +43,7 @@ def advice_on_gaps(source: Source) -> str:
     if source.suspicion is not None and blamed <= set(source.suspicion.names):
         return f"\n{fact}, among ids or codes. {gain}: make them labels with --index (index=)."
     if (counts[order[:n_out]] == staying[-1]).all():
-        return f'\n{fact}, which have no value. {gain}: pass --missing drop-empty (missing=).'
+        return f"\n{fact}, which have no value. {gain}: pass --missing drop-empty (missing=)."
     return f"\n{fact}. {gain}: name the others with --variables (variables=)."
 
 

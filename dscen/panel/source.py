@@ -13,9 +13,9 @@ from dask.delayed import Delayed
 from numpy.typing import NDArray
 
 from dscen.arrays import Integers
+from dscen.errors import warn
 from dscen.panel.keys import Encode, HeldKeys, LabelKeys
 from dscen.panel.sketched import Sketched
-from dscen.errors import warn
 
 
 def even_bounds(n_rows: int, step: int) -> Integers:

@@ -1,5 +1,6 @@
 """`Periods.apply`: the same periods, segments and map, with the values of other series."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from dscen.engine import Runner, Together
 from dscen.errors import DscenError
 from dscen.numerics.moments.accuracy import EXACT
 from dscen.panel import Panel
+from dscen.panel.subsets import SomeRows
 from dscen.periods.durations import series_scaling, spread_with_stresses
 from dscen.periods.layout import Layout, SegmentMeans, mean_error, step_shares
 from dscen.periods.options import refuse_row_weights
@@ -28,6 +30,8 @@ def members_for(
     """Read the panel twice. Return the members of `Periods` that change, and the new `stats`."""
     refuse_row_weights(panel)
     _require_same_times(panel, layout.timeline)
+    if layout.timeline.n_after:
+        panel = replace(panel, source=SomeRows(panel.source, np.arange(layout.timeline.bounds[-1])))
     runner, directions = Runner(panel), np.reshape([*stresses.values()], (-1, panel.n_variables))
     statistics = {
         "spread": spread_with_stresses(directions),
@@ -60,7 +64,7 @@ def members_for(
 
 def _require_same_times(panel: Panel, timeline: Timeline) -> None:
     """Compare the times where both sides have a clock, and else only the number of rows."""
-    n_rows, own = int(timeline.bounds[-1]), timeline.axis
+    n_rows, own = int(timeline.bounds[-1]) + timeline.n_after, timeline.axis
     if panel.n_rows != n_rows:
         raise DscenError(
             f"The periods were cut from {n_rows:,} rows, but the other series have "

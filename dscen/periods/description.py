@@ -245,7 +245,7 @@ def _step_length(timeline: Timeline) -> tuple[float, str]:
 def _fills_a_calendar(timeline: Timeline) -> bool:
     """Tell whether the periods are whole days, and the panel has 50 days or more."""
     axis = timeline.axis
-    if axis is None or timeline.origin is None:
+    if axis is None or timeline.origin is None or axis.restarts:
         return False
     return timeline.steps * axis.step % DAY == 0 and 2 * axis.n_rows * axis.step >= 100 * DAY
 

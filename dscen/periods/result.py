@@ -96,7 +96,8 @@ class Periods:
 
         `values` is (m, steps, ...), or (m · steps, ...) in the order of `to_pandas`. A Series or
         DataFrame comes back as one, indexed by time; an index (period, step) may be in any order.
-        A row of an irregular period gets the step of its time of day.
+        A row of an irregular period gets the step of its time of day. Rows after the last period,
+        none of which was usable, get NaN.
         """
         timeline, layout, (count, steps, _) = self._timeline, self._layout, self.paths.shape
         is_table = isinstance(values, pd.Series | pd.DataFrame)
@@ -113,10 +114,15 @@ class Periods:
         places = np.empty(timeline.bounds[-1], np.int64)
         for rows in slabs(len(places)):
             places[rows] = layout.segment_of(rows)
-        if not is_table:
+        rows = np.arange(len(places) + timeline.n_after)
+        if is_table:
+            laid_out = values.iloc[places].reset_index(drop=True).reindex(rows)
+            return laid_out.set_axis(timeline.axis.index(rows) if timeline.axis else rows)
+        if not timeline.n_after:
             return values[places]
-        rows = np.arange(len(places))
-        return values.iloc[places].set_axis(timeline.axis.index(rows) if timeline.axis else rows)
+        return np.concatenate(
+            [values[places], np.full((timeline.n_after, *values.shape[1:]), np.nan)]
+        )
 
     def apply(self, other: Any) -> "Periods":
         """Give the same periods, segments, weights and map the values of other series.
@@ -150,7 +156,7 @@ class Periods:
         own, labels = self._steps().to_frame(index=False), self._labels.reset_index(drop=True)
         rows, variables = None, self.variables
         if self._first_steps is None:
-            rows = self._timeline.rows_of(self.positions)
+            rows = self._timeline.in_panel(self._timeline.rows_of(self.positions))
         else:
             own[_DURATION] = self.durations.ravel()
             labels = labels.rename(columns=_beside_duration)

@@ -41,7 +41,9 @@ def read_axis(source: Source, clock: Clock, progress: Callable[[Progress], None]
     breaks, walls, offsets = np.concatenate(runs, axis=1)
     stated = offsets if reader.has_offsets else None
     restarts = tuple(reader.restarts)
-    axis = TimeAxis(n_rows, reader.step, breaks, walls, stated, clock.zone, clock.calendar, restarts)
+    axis = TimeAxis(
+        n_rows, reader.step, breaks, walls, stated, clock.zone, clock.calendar, restarts
+    )
     are_ends = reader.end_shift > 0
     may_be_ends = not are_ends and clock.positions_per_day is None
     if may_be_ends and stamps_end_steps(axis, speaks_of_ends(clock.columns[-1])):

@@ -36,9 +36,13 @@ def _shown_time(source: Source, clock: Clock, row: int) -> str:
 
 def unreadable(source: Source, clock: Clock, row: int) -> DscenError:
     """Explain a row whose time cannot be read."""
-    fact = f"The time of {source.locate(row)} is {_shown_time(source, clock, row)}, which is missing"
+    fact = (
+        f"The time of {source.locate(row)} is {_shown_time(source, clock, row)}, which is missing"
+    )
     if clock.positions_per_day is None:
-        return DscenError(f"{fact}, no date, or not written like the others.\nCorrect it, {BY_ROWS}.")
+        return DscenError(
+            f"{fact}, no date, or not written like the others.\nCorrect it, {BY_ROWS}."
+        )
     return DscenError(
         f"{fact}, no date, or none of the {clock.positions_per_day} positions that the first days "
         "have.\nCorrect it. If the step changes there, average the shorter steps to the longer one."

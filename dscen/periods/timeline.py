@@ -152,7 +152,9 @@ def _without_empty_end(panel: Panel, timeline: Timeline, notes: list[str]) -> Ti
     count = len(timeline) if rows is None else int(timeline.period_of(rows[-1:])[0]) + 1
     if count == len(timeline):
         return timeline
-    notes.append(f"Left out {counted(len(timeline) - count, 'period')} at the end with no usable row.")
+    notes.append(
+        f"Left out {counted(len(timeline) - count, 'period')} at the end with no usable row."
+    )
     bounds, regular = timeline.bounds[: count + 1], timeline.regular[:count]
     return replace(timeline, bounds=bounds, regular=regular, n_after=panel.n_rows - int(bounds[-1]))
 
@@ -206,8 +208,8 @@ def _by_clock(axis: TimeAxis, length: int, clock: Clock, notes: list[str]) -> Ti
     if length % axis.step:
         raise DscenError(
             jitter(axis, clock)
-            or f"The rows of {listing(clock.columns)} are {duration(axis.step)} apart, and a period "
-            f"of {duration(length)} is no whole number of such steps.\n"
+            or f"The rows of {listing(clock.columns)} are {duration(axis.step)} apart, and a "
+            f"period of {duration(length)} is no whole number of such steps.\n"
             f"Choose a multiple with --period (period=), {BY_ROWS}."
         )
     origin = int(axis.walls[0] // DAY * DAY)
@@ -217,7 +219,9 @@ def _by_clock(axis: TimeAxis, length: int, clock: Clock, notes: list[str]) -> Ti
         firsts.append(np.array([start]))
         for rows in (start + slab for slab in slabs(stop - start)):
             # A clock that is put back must not return to an earlier period.
-            numbers = np.maximum.accumulate(np.maximum((axis.wall(rows) - origin) // length, latest))
+            numbers = np.maximum.accumulate(
+                np.maximum((axis.wall(rows) - origin) // length, latest)
+            )
             firsts.append(rows[1:][np.diff(numbers) > 0])
             latest = int(numbers[-1])
         n_spanned += latest - earliest + 1
@@ -234,7 +238,11 @@ def _by_clock(axis: TimeAxis, length: int, clock: Clock, notes: list[str]) -> Ti
 
 
 def _by_rows(
-    panel: Panel, steps: int, clocks: list[Clock], notes: list[str], progress: Callable[[Progress], None]
+    panel: Panel,
+    steps: int,
+    clocks: list[Clock],
+    notes: list[str],
+    progress: Callable[[Progress], None],
 ) -> Timeline:
     """Cut every `steps` rows. This is the way out for faulty times, which get only a warning.
 

@@ -27,6 +27,7 @@ from dscen.periods.selection import Chosen, select
 from dscen.periods.series import as_series
 from dscen.periods.survey import survey_panel
 from dscen.periods.timeline import Timeline, cut
+from dscen.periods.unreachable import NO_COUNT, blame_irregular
 from dscen.phrases import counted, percent
 
 _MANY_IRREGULAR, _NOTICEABLE_EXCESS = 0.25, 0.005
@@ -85,10 +86,12 @@ def typical_periods(
 
 def warn_of_missed_means(periods: Periods) -> None:
     if periods.stats["exact_guaranteed"] and not periods.exact:
+        causes = (note for note in periods.stats["notes"] if note.startswith(NO_COUNT))
+        advice = next(causes, "Ask for more (-n, n_periods).")
         warn(
             f"No {counted(len(periods), 'period')} were found that give every series its mean "
             "with weights of at least one period each. The means are off by up to "
-            f"{periods.stats['mean_error']:.1e} standard deviations. Ask for more (-n, n_periods)."
+            f"{periods.stats['mean_error']:.1e} standard deviations. {advice}"
         )
 
 
@@ -222,8 +225,14 @@ class PeriodReduction:
         stats = self.runner.stats()
         if count < self._options.n_periods:
             stats["notes"].append(f"The panel has only {counted(count, 'regular period')}.")
-        elif count < needed and choice.gap > EXACT:
-            stats["notes"].append(f"Exact means take {needed} periods or more (-n, n_periods).")
+        if choice.gap > EXACT:
+            are_all_taken = count == len(positions)
+            if cause := blame_irregular(
+                timeline, self.candidates.means, are_all_taken=are_all_taken
+            ):
+                stats["notes"].append(cause)
+            elif self._options.n_periods == count < needed:
+                stats["notes"].append(f"Exact means take {needed} periods or more (-n, n_periods).")
         return stats | {
             "effective_size": 1 / np.sum(choice.weights**2),
             "exact_guaranteed": self._options.n_periods >= needed,

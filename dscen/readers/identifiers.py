@@ -31,7 +31,9 @@ _ID_NAME = re.compile(
 )
 _NUMBER_NAME = re.compile(r".* (?:no|nr|number)")
 """Such a name may be that of a count too, so its values must be distinct."""
-_COUNT_NAME = re.compile(r"(?:n|num|number|count|total|is|has) .*|.* (?:per|a|last|this) (?:year|yr)")
+_COUNT_NAME = re.compile(
+    r"(?:n|num|number|count|total|is|has) .*|.* (?:per|a|last|this) (?:year|yr)"
+)
 _WEIGHT_NAME = re.compile(r"(?:.* )?(?:weight|probability|prob)")
 _CALENDAR_NOTE = "Taken as variables, though named like parts of a date"
 

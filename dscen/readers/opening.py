@@ -15,8 +15,8 @@ from dscen.panel.panel import WeightedPoints
 from dscen.panel.subsets import SomeVariables, variables_with_values
 from dscen.panel.suspects import warn_of_marks
 from dscen.panel.weighting import WeightedSource, in_row_order
-from dscen.readers import scenario_sets
 from dscen.phrases import counted, listing
+from dscen.readers import scenario_sets
 from dscen.readers.cubes.fields import Cube
 from dscen.readers.cubes.source import CubeSource
 from dscen.readers.doubts import remarks_on_roles
@@ -168,7 +168,9 @@ def _without_empty_variables(source: Source) -> Source:
         return source
     empty = sorted(set(source.variables) - set(filled), key=source.variables.index)
     narrower = SomeVariables(source, filled)
-    narrower.notes += (f"Left out {counted(len(empty), 'variable')} with no value: {listing(empty, 4)}.",)
+    narrower.notes += (
+        f"Left out {counted(len(empty), 'variable')} with no value: {listing(empty, 4)}.",
+    )
     return narrower
 
 

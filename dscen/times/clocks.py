@@ -14,8 +14,17 @@ from dscen.errors import DscenError
 from dscen.panel import Source
 from dscen.phrases import excerpt, listing
 from dscen.times import grammar
-from dscen.times.calendars import DAY, HOUR, MINUTE, SECOND, civil_days, duration, full_years, load_cftime
-from dscen.times.column_names import calendar_part, names_horizons, speaks_of_time
+from dscen.times.calendars import (
+    DAY,
+    HOUR,
+    MINUTE,
+    SECOND,
+    civil_days,
+    duration,
+    full_years,
+    load_cftime,
+)
+from dscen.times.column_names import calendar_part, names_horizons, names_series, speaks_of_time
 from dscen.times.grammar import Fields
 from dscen.times.positions import DayPositions
 
@@ -313,7 +322,9 @@ def _with_time_of_day(source: Source, dates: Clock, labels: pd.DataFrame) -> Clo
         if not _mostly_repeat(pd.concat([pd.Series(days), head[columns]], axis=1)):
             hours = partial(_hours, is_midnight_last=_is_midnight_last(days, head[columns]))
             return _joined(source, dates, columns, hours)
-    names = [name for name in head.columns if head[name].nunique() <= DAY // MINUTE]
+    names = [name for name in head.columns if not names_series(name)]
+    if not _tells_whole_days(dates, len(head)):
+        names = []
     for columns in [*([name] for name in names), *map(list, pairwise(names))]:
         positions = DayPositions.of(days, head[columns])
         if positions and _may_be_positions(source, head[columns], positions.count):
@@ -325,6 +336,14 @@ def _with_time_of_day(source: Source, dates: Clock, labels: pd.DataFrame) -> Clo
             return replace(clock, notes=[*dates.notes, note], positions_per_day=positions.count)
     # A long table repeats even its full times, and the error on that should quote them whole.
     return _joined(source, dates, choices[0], _hours) if choices else None
+
+
+def _tells_whole_days(dates: Clock, n_rows: int) -> bool:
+    try:
+        reading = dates.read(np.arange(n_rows))
+    except DscenError:
+        return True  # The order of day and month is open, which is refused in its own place.
+    return pd.Series(reading.base % DAY + reading.within).nunique() <= 1
 
 
 def _may_be_positions(source: Source, cells: pd.DataFrame, count: int) -> bool:

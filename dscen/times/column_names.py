@@ -46,7 +46,9 @@ _CALENDAR = {
 _OTHER_WORDS = "quarter|week|woche|weekday|period|date|time|timestamp|datetime"
 _ALL_WORDS = "|".join([*(names.words for names in _CALENDAR.values() if names.words), _OTHER_WORDS])
 _CALENDAR_PHRASE = rf"(?:settlement[ _]?)?(?:{_ALL_WORDS})(?:[ _]?of[ _]?(?:year|month|week|day))?"
-_TIME_WORDS = rf"(?:{_ALL_WORDS}|datum|zeit|fecha|heure|hora|ora|block|step|timestep|slot|interval)s?"
+_TIME_WORDS = (
+    rf"(?:{_ALL_WORDS}|datum|zeit|fecha|heure|hora|ora|block|step|timestep|slot|interval)s?"
+)
 
 
 def calendar_part(name: str, *, codes: bool = True, ambiguous: bool = True) -> str | None:
@@ -90,6 +92,12 @@ def speaks_of_ends(name: str) -> bool:
     """Tell whether the name says that its times end their steps, as "INTERVAL_END" does."""
     words = set(words_of(name).split())
     return bool(words & {"end", "ending", "ende"}) and not words & {"start", "begin"}
+
+
+def names_series(name: str) -> bool:
+    """Tell whether the name is one for what a long table sets side by side, such as "zone"."""
+    kinds = "zone|area|region|node|station|site|member|scenario|run|trial|reali[sz]ation"
+    return _matches(f"(?:{kinds})(?: id| no| number)?", words_of(name))
 
 
 def names_horizons(name: str) -> bool:

@@ -34,7 +34,7 @@ class DayPositions:
         keys = _keys(cells)
         by_day = np.split(keys, np.flatnonzero(np.diff(days)) + 1)
         whole_days = Counter(tuple(np.sort(day)) for day in by_day if _counts_through_a_day(day))
-        if len(by_day) < 2 or not whole_days:
+        if not whole_days:
             return None
         usual = np.array(max(whole_days, key=lambda day: (whole_days[day], len(day))))
         if np.isin(keys, usual).mean() <= 0.5 or not _starts_at_the_beginning(cells, keys, usual):

@@ -40,7 +40,8 @@ def as_one_year(axis: TimeAxis) -> TimeAxis | None:
     if axis.calendar is not None or len(axis.breaks) == 1:
         return None
     ends = axis.wall(np.append(axis.breaks[1:], axis.n_rows) - 1)
-    if not changes_only_the_year(ends[:-1], axis.walls[1:], axis.step).any():
+    # A single change of year may as well come from two files in the wrong order.
+    if changes_only_the_year(ends[:-1], axis.walls[1:], axis.step).sum() < 2:
         return None
     walls = _in_year(axis.walls, _year_for(axis.walls, ends))
     gaps = walls[1:] - (walls + ends - axis.walls)[:-1]

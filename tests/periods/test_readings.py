@@ -86,7 +86,9 @@ def test_a_position_within_the_day_needs_no_flag(written, kind):
     assert_times(frame, times, variables="load")
 
 
-@given(st.sampled_from([24, 48, 96]), st.integers(0, 1), st.integers(1, 6), st.sampled_from([-1, 1]))
+@given(
+    st.sampled_from([24, 48, 96]), st.integers(0, 1), st.integers(1, 6), st.sampled_from([-1, 1])
+)
 def test_a_day_with_an_hour_more_or_less_is_irregular_and_shifts_none(steps, first, odd, sign):
     sizes = np.full(8, steps)
     sizes[odd] += sign * steps // 24
@@ -100,6 +102,15 @@ def test_a_day_with_an_hour_more_or_less_is_irregular_and_shifts_none(steps, fir
 def test_a_few_numbered_zones_are_no_positions(names):
     with pytest.raises(DscenError, match="several rows each"):
         read(table(date=np.repeat(days(HOURS[::24]), 4), zone=names * 10))
+
+
+def test_members_of_an_ensemble_are_no_positions():
+    for labels in (
+        {"date": days(HOURS), "member": HOURS.hour},
+        {"t": np.repeat(HOURS[:10], 24), "k": HOURS.hour},
+    ):
+        with pytest.raises(DscenError, match="several rows each"):
+            read(table(**labels))
 
 
 def test_a_position_that_is_named_as_a_variable_stays_one():
@@ -160,7 +171,9 @@ def test_a_typical_year_keeps_its_order_and_its_weeks(years, shift):
     assert "one typical year" in notes
     assert timeline.bounds.tolist() == [*range(0, len(year), 168), len(year)]
     assert timeline.regular[:-1].all()
-    assert list(timeline.starts(np.arange(13)).strftime("%m%d")) == list(year[::168].strftime("%m%d"))
+    assert list(timeline.starts(np.arange(13)).strftime("%m%d")) == list(
+        year[::168].strftime("%m%d")
+    )
 
 
 def test_horizons_follow_one_another_and_leave_the_name_period_free(written):
@@ -193,13 +206,26 @@ def test_some_rows_of_many_blocks(wanted):
     assert np.array_equal(np.concatenate(blocks)[:, 0], values[rows, 0] + 0.5)
 
 
-def test_the_days_to_come_are_no_periods():
+def test_the_days_to_come_are_no_periods(tmp_path):
     frame = table(t=HOURS)
     frame.loc[24 * 7 + 5 :, "load"] = np.nan
     found = assert_days(frame, 8, frame["load"].mean(), missing="drop")
     laid_out = found.expand(found.paths)[:, 0]
     assert np.array_equal(np.isnan(laid_out), np.arange(240) >= 24 * 8)
     assert list(found.expand(found.to_pandas()["load"]).dropna().index) == list(HOURS[: 24 * 8])
+    found.save(tmp_path / "days.parquet")
+    applied = dscen.Periods.load(tmp_path / "days.parquet").apply(table(t=HOURS))
+    assert np.array_equal(applied.expand(applied.paths)[:, 0], laid_out, equal_nan=True)
+
+
+def test_segments_get_the_same_readings():
+    frame = table(date=days(HALVES), SP=HALF + 1)
+    frame.loc[1::2, "load"] = np.nan
+    found = dscen.segments(dscen.open_panel(frame, missing="drop"), 5)
+    assert (found.variables, found.durations.sum()) == (("load",), 240)
+    assert found.expand(found.to_pandas()["load"]).index.tolist() == list(HOURS)
+    with pytest.raises(DscenError, match="changes from 1 hour to 15 minutes"):
+        dscen.segments(table(t=HOURS.append(QUARTERS)), 5)
 
 
 @pytest.mark.parametrize("period", ["1MS", "MS", "3MS", "1ME", "QS", "1YS", "P1M", "1,5h", "1B"])
@@ -245,7 +271,6 @@ def test_a_change_of_step_is_refused_and_resampling_gives_the_mean_over_time(n_q
     assert_days(mended, 10 + n_quarters // 96, np.average(frame["load"], weights=lengths))
     with pytest.warns(DscenWarning, match="changes from 1 hour to 15 minutes"):
         read(frame, 24)
-    refusal(frame, "changes from 1 hour", period=len(frame))
 
 
 @pytest.mark.parametrize("sizes", [[24] * 7 + [96], [24] * 3 + [96] * 5, [96] * 6 + [24] * 2])
@@ -332,6 +357,16 @@ def test_advice_on_a_column_for_each_hour(written):
     assert_days(by_recipe(str(caught[0].message), pd.read_csv(path)), 10, ORDERLY["load"].mean())
 
 
+@pytest.mark.parametrize("count", [4, 9])
+def test_advice_on_an_irregular_period_that_no_count_makes_up_for(count):
+    frame = pd.DataFrame({"north": ORDERLY["load"], "south": 2 * ORDERLY["load"]})[:-12]
+    frame.loc[216:, "south"] += 1
+    with pytest.warns(DscenWarning, match="No count .* row 216.* Remove their rows") as caught:
+        dscen.typical_periods(frame, count, period=24)
+    assert "Ask for more" not in str(caught[0].message)
+    assert_days(frame[:216], 9, frame["north"][:216].mean(), period=24)
+
+
 def test_a_date_and_a_time_beside_one_series_are_no_long_table(written):
     frame = table(A=days(HOURS), B=HOURS.strftime("%H:%M"))
     assert dscen.open_panel(written(frame)).source.notes == ()
@@ -363,6 +398,9 @@ def test_advice_on_files_in_the_shape_of_downloads(real_file):
     path = real_file("../cases/step_change.csv")
     frame = pd.read_csv(path, index_col="time", parse_dates=True)
     assert_days(by_recipe(refusal(path, "2031-10-01"), frame), 66, 502.0953283)
+    zones = dscen.open_panel(real_file("../cases/proportional_zones.csv"), index="Time_Index")
+    with pytest.warns(DscenWarning, match="No count .* row 1,680"):
+        dscen.typical_periods(zones, 10, period=168)
     path = real_file("../cases/row_per_day.csv")
     with pytest.warns(DscenWarning, match="24 columns") as caught:
         read(path)

@@ -184,7 +184,10 @@ def _is_numeric(column: pd.Series) -> bool:
 
 
 def _are_words(column: pd.Series) -> Flags:
-    numbers = pd.to_numeric(column.astype("string"), errors="coerce")
+    try:
+        numbers = pd.to_numeric(column.astype("string"), errors="coerce")
+    except UnicodeError:  # Raw bytes, or half a character
+        return column.notna().to_numpy()
     return (numbers.isna() & column.notna()).to_numpy(dtype=bool)
 
 
