@@ -38,7 +38,7 @@ class PanelOptions:
         for option, choices in _CHOICES.items():
             value = getattr(self, option)
             if not isinstance(value, str) or value not in choices:
-                allowed = f'{listing(choices[:-1])} or "{choices[-1]}"'
+                allowed = " or ".join(f'"{choice}"' for choice in choices)
                 raise DscenError(f"{option} must be {allowed}; it is {value!r}.")
         if self.group is not None:
             if not isinstance(self.group, str):

@@ -12,6 +12,7 @@ from dask.delayed import Delayed
 from numpy.typing import NDArray
 
 from dscen.arrays import Flags, Integers
+from dscen.panel.keys import Encode, LabelKeys
 from dscen.panel.source import Derived, Scattered, Source
 
 
@@ -54,6 +55,9 @@ class SomeRows(Derived):
 
     def fetch(self, rows: Integers, names: Sequence[str] | None) -> pd.DataFrame:
         return self._source.fetch(self.rows[rows], names)
+
+    def label_keys(self, name: str, encode: Encode) -> LabelKeys:
+        return Source.label_keys(self, name, encode)
 
     def encoded_times(self, rows: Integers, name: str) -> NDArray[Any] | None:
         return self._source.encoded_times(self.rows[rows], name)

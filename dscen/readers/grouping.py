@@ -16,7 +16,9 @@ from dscen.panel import Panel, Source
 from dscen.panel.keys import joint_keys, keys_of, refuse_too_many_groups
 from dscen.panel.names import as_name, require_known
 from dscen.panel.source import Derived, Keyed, Scattered
+from dscen.panel.subsets import SomeVariables
 from dscen.phrases import listing
+from dscen.readers.identifiers import suspect_identifiers
 from dscen.times.parts import PARTS, TimePart
 
 _N_RUNS, _RUN_ROWS = 4, 4096
@@ -107,7 +109,10 @@ class GroupedSource(Derived):
         labels = dict.fromkeys([*source.label_names, *columns, *by])
         self.label_names = tuple(name for name in labels if name not in self.variables)
         self.column_names = tuple(dict.fromkeys([*source.column_names, *by]))
-        self.named_labels, self.is_searched = source.named_labels, source.is_searched
+        if source.suspicion is not None and set(columns) & set(source.suspicion.names):
+            others = SomeVariables(source, self.variables)
+            suspect_identifiers(others, search_all=False)
+            self.suspicion, self.notes = others.suspicion, others.notes
         self._in_blocks = [
             (source.variables.index(grouper.column), grouper)
             for grouper in self._groupers.values()

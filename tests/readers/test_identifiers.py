@@ -58,6 +58,11 @@ def test_counts_indicators_and_prices_get_no_warning():
     assert len(extracted(frame).variables) == 11
 
 
+def test_a_column_that_makes_groups_is_not_doubted():
+    found = dscen.extract(BASE.assign(fyear=2020 + WHOLE % 2), by="fyear", tails=False)
+    assert found.variables == ("loss",)
+
+
 def test_a_row_counter_gets_one_warning(tmp_path):
     BASE.assign(Trial=range(N)).to_csv(tmp_path / "a.csv", index=False)
     assert '"Trial"' in only_warning(tmp_path / "a.csv")
