@@ -32,6 +32,13 @@ def synchronous_scheduler():
         yield
 
 
+@pytest.fixture(autouse=True)
+def short_tail_search(request, monkeypatch):
+    """Two rounds run all of the search's code. Only tests of how good it is need all twelve."""
+    if not any(request.node.get_closest_marker(name) for name in ("tails", "slow", "cluster")):
+        monkeypatch.setattr("dscen.numerics.tails.tuning.MOST_ROUNDS", 2)
+
+
 @pytest.fixture(scope="session")
 def real_file():
     """Finds a real panel by name. Their licences keep them out of the repository."""
