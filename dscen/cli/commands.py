@@ -66,6 +66,7 @@ def sketch(arguments: Namespace) -> Outcome:
         panel = with_panel_options(dscen.open_panel, arguments)
         _require_outputs(arguments, panel.source.locations)
         options = given(arguments, "order", "size", "name", "seed", "checkpoint")
+        options |= by_option(arguments, panel)
         found = dscen.sketch(panel, progress=progress, **options)
         found.save(arguments.output)
     return _written_scenarios(found, panel, arguments, started)

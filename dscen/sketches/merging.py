@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dscen.arguments import whole_number
+from dscen.arrays import Integers
 from dscen.errors import DscenError, warn
 from dscen.numerics.blas import single_threaded_blas
 from dscen.numerics.rows import Rows, content_hashes, uniform_numbers
@@ -18,6 +19,7 @@ from dscen.numerics.streams import priority_key
 from dscen.phrases import listing
 from dscen.readers.tables.files import is_glob, matches_of
 from dscen.results.files import load
+from dscen.results.groups import places_in_groups
 from dscen.results.scenarios import Scenarios
 from dscen.sketches.result import Totals, sketch_of_union
 from dscen.sketches.thinning import Thinning, default_size
@@ -118,6 +120,8 @@ class _Merger:
     """For the digest of each part so far, and of each that those were merged from: its title."""
     names: set[str] = field(default_factory=set)
     n_parts: int = 0
+    group_numbers: dict[Any, int] = field(default_factory=dict)
+    has_mixed_groups: bool = False
 
     def add(self, part: _Part, weight: float | None) -> None:
         scenarios, stats = part.scenarios, part.scenarios.stats
@@ -132,7 +136,7 @@ class _Merger:
         key = priority_key(self.seed, int(digest, 16))
         uniforms = uniform_numbers(np.arange(len(rows)), key)
         union.lower_order(scenarios.order or 1)
-        union.add(Piece(rows, uniforms, self._labels(part, digest)))
+        union.add(Piece(rows, uniforms, self._labels(part, digest), self._groups(union, scenarios)))
         self.totals.add_scenarios(scenarios, weight, part.path)
         self.n_given += 1
         self.n_parts += stats.get("n_parts", 1)
@@ -140,13 +144,27 @@ class _Merger:
     def result(self) -> Scenarios:
         if self.union is None:
             raise DscenError("There are no parts to merge. Give at least one sketch.")
+        if self.has_mixed_groups:
+            self.totals.notes.append(
+                "The parts were not all made by the same groups, so the merge holds none."
+            )
         digests = list(self.titles)[-_REMEMBERED_PARTS:]
         return sketch_of_union(self.union, self.totals, n_parts=self.n_parts, parts=digests)
 
     def _union_for(self, first: Scenarios) -> Union:
         width = len(first.variables)
         size = self.size or default_size(width)
-        return Union(first.variables, Thinning(width, first.order or 1, size, self.seed))
+        return Union(first.variables, Thinning(width, first.order or 1, size, self.seed), _by(first))
+
+    def _groups(self, union: Union, scenarios: Scenarios) -> Integers:
+        """Number the rows' groups, unless the parts turn out to be grouped in different ways."""
+        if set(_by(scenarios)) != set(union.by):
+            union.by, self.has_mixed_groups = (), True
+        numbers = np.zeros(len(scenarios), np.int64)
+        if union.by:
+            for value, places in places_in_groups(scenarios, union.by).items():
+                numbers[places] = self.group_numbers.setdefault(value, len(self.group_numbers))
+        return numbers
 
     def _require_new(self, part: _Part, digests: Sequence[str]) -> None:
         for digest in digests:
@@ -164,6 +182,11 @@ class _Merger:
         labels = pd.DataFrame(index=range(len(scenarios))) if labels is None else labels
         if "n_parts" in scenarios.stats:  # It has been merged before, and has both labels.
             return labels
+        if {SOURCE, SOURCE_ROW} & {name.rstrip("_") for name in _by(scenarios)}:
+            raise DscenError(
+                f"{part.title} is grouped by a label named like those that a merge adds, "
+                f'"{SOURCE}" and "{SOURCE_ROW}". Rename that column, and sketch it again.'
+            )
         labels = labels.rename(columns=_unless_reserved)
         labels[_reserved(SOURCE, scenarios)] = self._name(part, digest)
         unknown = pd.array([None] * len(scenarios), "Int64") if scenarios.rows is None else None
@@ -179,6 +202,10 @@ class _Merger:
                 name = f"{name or 'part'}-{digest[:8]}"
         self.names.add(name)
         return str(name)
+
+
+def _by(scenarios: Scenarios) -> tuple[str, ...]:
+    return tuple(scenarios.stats.get("by") or ())
 
 
 def _unless_reserved(label: str) -> str:

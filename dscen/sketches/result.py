@@ -1,8 +1,11 @@
 """From a union of rows to the `Scenarios` that stand for all that went into it."""
 
+import math
 import time
 from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from dscen.errors import warn
 from dscen.formats.contents import SKETCH
@@ -22,8 +25,10 @@ class Totals:
     is_whole: bool = True
     exact_degree: int | None = None
     """The least of the parts', or `None` where the rows were the panels' own."""
+    degree_in_groups: float = math.inf
     moment_error: float = 0.0
     """The largest of the parts'."""
+    notes: list[str] = field(default_factory=list)
     sources: list[str] = field(default_factory=list)
     started: float = field(default_factory=time.perf_counter)
 
@@ -38,6 +43,7 @@ class Totals:
         # The first release did not note the degree.
         degree = stats.get("exact_degree", 2 * (scenarios.order or 1) if scenarios.exact else 0)
         self.exact_degree = degree if self.exact_degree is None else min(self.exact_degree, degree)
+        self.degree_in_groups = min(self.degree_in_groups, stats.get("exact_degree_in_groups", 0))
         self.moment_error = max(self.moment_error, scenarios.moment_error or 0.0)
         self.sources += [*scenarios.sources, *([path] if path else [])]
 
@@ -53,12 +59,15 @@ def sketch_of_union(union: Union, totals: Totals, **stats: Any) -> Scenarios:
     if degree < union.promised_degree:
         warn_of_missed_moments(union.mismatch.worst)
     is_guaranteed = degree < union.promised_degree or degree == 2 * order
-    notes = notes_on_degree(union.promised_degree, order)
+    notes = totals.notes + notes_on_degree(union.promised_degree, order)
     if totals.exact_degree is not None and totals.exact_degree < degree:
         degree, is_guaranteed = totals.exact_degree, False
         notes.append(
             f"A part is not known to be exact above degree {degree}, so the merge is not either."
         )
+    if union.by:
+        stats["by"], stats["n_groups"] = list(union.by), len(np.unique(piece.groups))
+        stats["exact_degree_in_groups"] = min(union.degree_in_groups, totals.degree_in_groups)
     counts = {"n_rows": totals.n_rows, "n_positions": totals.n_positions}
     stats |= {key: count for key, count in counts.items() if count is not None}
     stats |= {

@@ -1,10 +1,12 @@
 """`sketch`: a stand-in for a panel, from one read of it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from os import PathLike
 from typing import Any, Never
+
+import numpy as np
 
 from dscen.arguments import whole_number
 from dscen.engine import Progress, Runner
@@ -13,10 +15,15 @@ from dscen.errors import DscenError
 from dscen.formats.contents import SKETCH
 from dscen.matching import Options, from_rows
 from dscen.matching.method import refuse_too_wide
+from dscen.matching.pursuit import Sweep
+from dscen.matching.shares import most_scenarios
+from dscen.methods.by_groups import GroupChoice, scenarios_of_groups
 from dscen.numerics.blas import single_threaded_blas
 from dscen.numerics.moments.accuracy import EXACT
 from dscen.panel import Panel
 from dscen.passes import scan_panel
+from dscen.passes.groups import Group, Room, scan_groups, solve_groups
+from dscen.readers.grouping import groups_named_by, label_names, with_groups
 from dscen.passes.sweep import signed_sweep
 from dscen.readers.opening import as_panel
 from dscen.results.from_sketch import for_original_panel
@@ -32,6 +39,7 @@ def sketch(
     order: int = 1,
     *,
     size: int | None = None,
+    by: str | Sequence[str] | None = None,
     name: str | None = None,
     seed: int = 0,
     checkpoint: str | PathLike[str] | None = None,
@@ -48,6 +56,7 @@ def sketch(
             batches or panels), which is read once in this thread.
         order: 1 keeps the mean and covariance; 2 also the third and fourth moments.
         size: The most rows. By default 65,536, or fewer on a wide panel.
+        by: Labels whose groups each keep their share and their moments, as for `extract`.
         name: What to call the source in merged results. By default its file's name.
         seed: Draws the rows.
         checkpoint: A folder or URL that saves the work, so that a rerun goes on from there.
@@ -86,15 +95,16 @@ def sketch(
                 "batch instead, and join them with dscen.merge."
             )
         with single_threaded_blas():
-            return sketch_stream(source, thinning_for, progress, **names)
-    panel = as_panel(source)
+            return sketch_stream(source, thinning_for, label_names(by), progress, **names)
+    panel = with_groups(as_panel(source), by)
     thinning = thinning_for(panel.n_variables)
-    job = {"method": SKETCH, "order": order, "size": thinning.size, "seed": seed}
+    job = {"method": SKETCH, "order": order, "size": thinning.size, "seed": seed, "by": label_names(by)}
     runner = Runner(
         panel, progress=progress, checkpoint=checkpoint, job=job, in_this_thread=is_inside_task()
     )
     with single_threaded_blas():
-        found = for_original_panel(_sketch_panel(runner, thinning), panel.source.sketched)
+        found = _sketch_groups(runner, thinning) if label_names(by) else _sketch_panel(runner, thinning)
+    found = for_original_panel(found, panel.source.sketched)
     return replace(found, stats={**found.stats, **names}) if names else found
 
 
@@ -115,6 +125,27 @@ def _sketch_panel(runner: Runner, thinning: Thinning) -> Scenarios:
         is_whole=scan.fits_in(thinning.size),
         **_file_name(runner.panel),
     )
+
+
+def _sketch_groups(runner: Runner, thinning: Thinning) -> Scenarios:
+    request = thinning.request(runner.panel.n_rows)
+    groups = scan_groups(runner, request, Room.of_at_least(thinning.n_variables, request, thinning.size))
+    shares = np.array([group.share for group in groups])
+    n_rows = np.array([most_scenarios(group.scan) for group in groups])
+    thinnings = dict(zip((g.key for g in groups), thinning.of_groups(shares, n_rows), strict=True))
+
+    def thin(group: Group, sweep: Sweep) -> GroupChoice:
+        rows, degree = thinnings[group.key].thin(group.scan, sweep)
+        return GroupChoice(rows, len(rows), degree)
+
+    with runner.stage("weights"):
+        choices = solve_groups(runner, groups, thin)
+    runner.notes += notes_on_degree(min(choice.degree for choice in choices), thinning.order)
+    options = Options(order=thinning.order, method=SKETCH, by=groups_named_by(runner.panel))
+    found = scenarios_of_groups(runner, options, groups, choices)
+    stats = {key: value for key, value in found.stats.items() if key not in ("rank", "levels")}
+    stats["is_whole"] = all(group.scan.fits_in(thinnings[group.key].size) for group in groups)
+    return replace(found, stats=stats | _file_name(runner.panel))
 
 
 def _file_name(panel: Panel) -> dict[str, str]:

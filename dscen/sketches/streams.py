@@ -4,8 +4,10 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import dask
 import numpy as np
 import pandas as pd
+from dask.delayed import Delayed
 
 from dscen.engine import Block, Progress
 from dscen.engine.blocks import Tally, usable_blocks
@@ -14,6 +16,7 @@ from dscen.numerics.rows import Rows, content_hashes, uniform_numbers
 from dscen.numerics.streams import priority_key
 from dscen.panel import Panel
 from dscen.phrases import listing
+from dscen.readers.grouping import with_groups
 from dscen.readers.opening import open_panel
 from dscen.results.scenarios import Scenarios
 from dscen.sketches.result import Totals, sketch_of_union
@@ -27,6 +30,7 @@ _BATCH_VALUES = 2**20
 def sketch_stream(
     blocks: Iterator[Any],
     thinning_for: Callable[[int], Thinning],
+    by: tuple[str, ...],
     progress: Callable[[Progress], None] | None,
     **stats: Any,
 ) -> Scenarios:
@@ -35,8 +39,8 @@ def sketch_stream(
     for batch in _batches(blocks):
         start = reader.n_positions if reader else 0
         try:
-            panel = _opened(batch, reader.union.variables if reader else None)
-            reader = reader or _Reader(Union(panel.variables, thinning_for(panel.n_variables)))
+            panel = with_groups(_opened(batch, reader.union.variables if reader else None), by)
+            reader = reader or _Reader(Union(panel.variables, thinning_for(panel.n_variables), by))
             reader.read(panel)
         except DscenError as error:
             if isinstance(error, OSError):
@@ -74,7 +78,8 @@ class _Reader:
                 f"{listing(self.union.variables)}."
             )
         for number in range(panel.n_blocks):
-            arrays = source.read(number, number + 1)
+            part = source.part(number, number + 1)
+            arrays = dask.delayed(list)(part).compute() if isinstance(part, Delayed) else part
             for block in usable_blocks(arrays, int(source.bounds[number]), source.weighted, tally):
                 self._add(panel, block)
         # A block with no usable row is no fault, as long as some other has one.
@@ -95,7 +100,8 @@ class _Reader:
         positions = own_positions + self.n_positions
         labels = panel.source.labels(own_positions).copy()
         uniforms = uniform_numbers(positions, self.key)
-        self.union.add(Piece(Rows(positions, values, weights), uniforms, labels))
+        groups = np.zeros(len(values), np.int64) if block.groups is None else block.groups.copy()
+        self.union.add(Piece(Rows(positions, values, weights), uniforms, labels, groups))
         self.total_weight += float(weights.sum())
 
 

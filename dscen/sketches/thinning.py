@@ -8,16 +8,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dscen.arrays import Floats
-from dscen.errors import warn
+from dscen.arrays import Floats, Integers
+from dscen.errors import DscenError, warn
 from dscen.matching import Options
 from dscen.matching.bases import holdable_degrees
 from dscen.matching.chooser import Chooser
 from dscen.matching.costs import ScenarioCosts
 from dscen.matching.pursuit import Sweep
+from dscen.matching.shares import share_count
 from dscen.numerics.moments import n_monomials
 from dscen.numerics.moments.accuracy import EXACT
-from dscen.numerics.rows import Rows
+from dscen.numerics.rows import Rows, uniform_numbers
+from dscen.numerics.streams import priority_key
 from dscen.numerics.solvers.tilting import tilt
 from dscen.numerics.tails import tuning
 from dscen.passes import MOST_MOMENTS, Scan, ScanRequest
@@ -31,6 +33,14 @@ _GOAL = EXACT / 1000
 def default_size(n_variables: int) -> int:
     """Return 65,536, or on a wide panel as many rows as take 128 MiB."""
     return int(np.clip(tuning.SAMPLE_VALUES // n_variables, 4096, tuning.SAMPLE_ROWS))
+
+
+def priority_sample(masses: Floats, uniforms: Floats, size: int) -> tuple[Integers, Floats]:
+    """Draw `size` of more rows in proportion to their masses. Return their places and chances."""
+    priorities = masses / uniforms
+    best = np.argpartition(-priorities, size)[: size + 1]
+    places, threshold = np.sort(best[:size]), priorities[best[size]]
+    return places, np.minimum(masses[places] / threshold, 1.0)
 
 
 @dataclass(frozen=True)
@@ -80,6 +90,8 @@ class Thinning:
             return scan.sample, 2 * self.order
         if not self.can_tilt:
             return self._chosen(scan, self.size, read_again)
+        if len(scan.sample) > self.sample_size:
+            scan = self._with_smaller_sample(scan)
         assert scan.sample_chances is not None
         # A row moves the less, the likelier it was to be drawn: a sure one keeps its weight.
         importance = scan.importance(scan.sample.values)
@@ -87,6 +99,33 @@ class Thinning:
         if scan.gap(self.degree, rows) <= _GOAL:
             return rows, self.degree
         return self._tilted_with_exact_set(scan, read_again)
+
+    def of_groups(self, shares: Floats, n_rows: Integers) -> list["Thinning"]:
+        """Share the size among groups: first for their means, then for their other moments."""
+        if self.size < len(shares):
+            raise DscenError(
+                f"A sketch of {self.size:,} rows cannot hold {len(shares):,} groups. The smallest "
+                f"`size` (--size) that works is {len(shares):,}."
+            )
+        needs = [n_monomials(self.n_variables, k) for k in reversed(holdable_degrees(self.degree))]
+        needs.append(_ROWS_PER_MOMENT * needs[-1])
+        sizes = share_count(self.size, shares, [np.full(len(shares), n) for n in needs], n_rows)
+        return [replace(self, size=size) for size in sizes.tolist()]
+
+    def _with_smaller_sample(self, scan: Scan) -> Scan:
+        """Draw again from a group's sample, which was gathered before its size was known."""
+        sample = scan.sample
+        uniforms = uniform_numbers(sample.positions, priority_key(self.seed, len(sample)))
+        masses = sample.weights * scan.importance(sample.values)
+        places, chances = priority_sample(masses, uniforms, self.sample_size)
+        assert scan.sample_chances is not None
+        return replace(
+            scan,
+            sample=sample[places].weighing(sample.weights[places] / chances),
+            sample_chances=scan.sample_chances[places] * chances,
+            extremes=(scan.extremes + sample).merged(),
+            whole=False,
+        )
 
     def _tilted_with_exact_set(self, scan: Scan, read_again: Sweep | None) -> tuple[Rows, int]:
         """The sample lacks some rows, as of a rare event. With an exact set in it, it has them."""
