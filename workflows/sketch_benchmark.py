@@ -48,7 +48,7 @@ def three_ways(batches: list[np.ndarray], order: int) -> dict[str, dscen.Scenari
 
 
 def worst_gap(panel: np.ndarray, scenarios: dscen.Scenarios, order: int) -> float:
-    """Measure the standardised moments with plain NumPy, as products of those of half the degree."""
+    """Measure the standardised moments with NumPy, as products of those of half the degree."""
     mean, scale = panel.mean(axis=0), panel.std(axis=0)
 
     def products(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -61,7 +61,9 @@ def worst_gap(panel: np.ndarray, scenarios: dscen.Scenarios, order: int) -> floa
     return float(np.max(np.abs(gaps) / np.maximum(1, np.abs(wanted))))
 
 
-def accuracy(simulate: Callable[..., np.ndarray], n_batches: int, rows: int, claims: Claims) -> None:
+def accuracy(
+    simulate: Callable[..., np.ndarray], n_batches: int, rows: int, claims: Claims
+) -> None:
     panel = np.vstack([simulate(batch, rows) for batch in range(n_batches)])
     batches = np.split(panel, n_batches)
     sketches = three_ways(batches, 1)
@@ -85,7 +87,9 @@ def accuracy(simulate: Callable[..., np.ndarray], n_batches: int, rows: int, cla
     print(f"500 scenarios from all rows: {from_all.round(2)}")
     for name, sketch in sketches.items():
         errors = tail_errors(sketch)
-        claims.check((errors <= from_all + 0.5).all(), f"500 from the sketch {name}: {errors.round(2)}")
+        claims.check(
+            (errors <= from_all + 0.5).all(), f"500 from the sketch {name}: {errors.round(2)}"
+        )
     for name, sketch in three_ways([batch[:, :8] for batch in batches], 2).items():
         gap = worst_gap(panel[:, :8], sketch, 2)
         claims.check(gap <= 1e-10, f"order 2 on 8 variables, {name}: gap {gap:.0e}")
@@ -141,7 +145,12 @@ def _wide(width: int, rows: int) -> tuple[int, int, float, float]:
     panel = rng.standard_t(5, (rows, width)) + rng.standard_normal((rows, 1))
     started = time.perf_counter()
     sketch = dscen.sketch(panel)
-    return len(sketch), sketch.stats["exact_degree"], sketch.moment_error, time.perf_counter() - started
+    return (
+        len(sketch),
+        sketch.stats["exact_degree"],
+        sketch.moment_error,
+        time.perf_counter() - started,
+    )
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -165,7 +174,7 @@ def main(arguments: list[str] | None = None) -> int:
         (is_exact, seconds), peak = isolated(_long_stream, options.stream_rows, cap=4 * GIB)
         claims.check(
             is_exact and peak < GIB,
-            f"a stream of {options.stream_rows:,} × 4 takes {seconds:.0f} s and {peak / GIB:.2f} GiB",
+            f"a stream of {options.stream_rows:,} × 4 takes {seconds:.0f} s, {peak / GIB:.2f} GiB",
         )
     if "wide" in options.parts:
         for width, degree in ((100, 2), (1000, 1)):

@@ -165,7 +165,7 @@ def _sketch(parser: argparse.ArgumentParser) -> None:
     add("sources", nargs="+", metavar="SOURCE", help=_SOURCE)
     add("--checkpoint", metavar="DIR", help="Save progress here, and go on from it when rerun.")
     add_sketch_flags(parser)
-    add_by_flag(parser, "Keep each group's share and moments.")
+    add_by_flag(parser.add_argument, "Keep each group's share and moments.")
     _panel_flags(parser)
     _scheduler_flags(parser)
 

@@ -34,7 +34,9 @@ def load(path: str | PathLike[str]) -> Scenarios:
     return Scenarios(**read_members(path))
 
 
-def require_destination(path: str | PathLike[str], sources: Iterable[str] = (), *, is_sketch: bool = False) -> None:
+def require_destination(
+    path: str | PathLike[str], sources: Iterable[str] = (), *, is_sketch: bool = False
+) -> None:
     """Raise unless a result may be saved here. Cheap, so call it before the work as well."""
     target = location_of(path)
     format_of(target)

@@ -45,7 +45,8 @@ class Pairing:
 
     @property
     def places(self) -> Integers | None:
-        """Where passes find the scenarios' rows; `None` if they have none, or a sketch lacks some."""
+        """Where passes find the scenarios' rows. It is `None` without rows, or if a sketch lacks
+        some."""
         rows, sketched = self.scenarios.rows, self.panel.source.sketched
         if rows is None or sketched is None:
             return rows

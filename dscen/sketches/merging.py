@@ -154,7 +154,9 @@ class _Merger:
     def _union_for(self, first: Scenarios) -> Union:
         width = len(first.variables)
         size = self.size or default_size(width)
-        return Union(first.variables, Thinning(width, first.order or 1, size, self.seed), _by(first))
+        return Union(
+            first.variables, Thinning(width, first.order or 1, size, self.seed), _by(first)
+        )
 
     def _groups(self, union: Union, scenarios: Scenarios) -> Integers:
         """Number the rows' groups, unless the parts turn out to be grouped in different ways."""

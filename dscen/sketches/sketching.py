@@ -23,8 +23,8 @@ from dscen.numerics.moments.accuracy import EXACT
 from dscen.panel import Panel
 from dscen.passes import scan_panel
 from dscen.passes.groups import Group, Room, scan_groups, solve_groups
-from dscen.readers.grouping import groups_named_by, label_names, with_groups
 from dscen.passes.sweep import signed_sweep
+from dscen.readers.grouping import groups_named_by, label_names, with_groups
 from dscen.readers.opening import as_panel
 from dscen.results.from_sketch import for_original_panel
 from dscen.results.scenarios import Scenarios
@@ -98,12 +98,20 @@ def sketch(
             return sketch_stream(source, thinning_for, label_names(by), progress, **names)
     panel = with_groups(as_panel(source), by)
     thinning = thinning_for(panel.n_variables)
-    job = {"method": SKETCH, "order": order, "size": thinning.size, "seed": seed, "by": label_names(by)}
+    job = {
+        "method": SKETCH,
+        "order": order,
+        "size": thinning.size,
+        "seed": seed,
+        "by": label_names(by),
+    }
     runner = Runner(
         panel, progress=progress, checkpoint=checkpoint, job=job, in_this_thread=is_inside_task()
     )
     with single_threaded_blas():
-        found = _sketch_groups(runner, thinning) if label_names(by) else _sketch_panel(runner, thinning)
+        found = (
+            _sketch_groups(runner, thinning) if label_names(by) else _sketch_panel(runner, thinning)
+        )
     found = for_original_panel(found, panel.source.sketched)
     return replace(found, stats={**found.stats, **names}) if names else found
 
@@ -129,7 +137,9 @@ def _sketch_panel(runner: Runner, thinning: Thinning) -> Scenarios:
 
 def _sketch_groups(runner: Runner, thinning: Thinning) -> Scenarios:
     request = thinning.request(runner.panel.n_rows)
-    groups = scan_groups(runner, request, Room.of_at_least(thinning.n_variables, request, thinning.size))
+    groups = scan_groups(
+        runner, request, Room.of_at_least(thinning.n_variables, request, thinning.size)
+    )
     shares = np.array([group.share for group in groups])
     n_rows = np.array([most_scenarios(group.scan) for group in groups])
     thinnings = dict(zip((g.key for g in groups), thinning.of_groups(shares, n_rows), strict=True))

@@ -19,8 +19,8 @@ from dscen.matching.shares import share_count
 from dscen.numerics.moments import n_monomials
 from dscen.numerics.moments.accuracy import EXACT
 from dscen.numerics.rows import Rows, uniform_numbers
-from dscen.numerics.streams import priority_key
 from dscen.numerics.solvers.tilting import tilt
+from dscen.numerics.streams import priority_key
 from dscen.numerics.tails import tuning
 from dscen.passes import MOST_MOMENTS, Scan, ScanRequest
 

@@ -21,8 +21,8 @@ from dscen.numerics.moments.monomials import moment_matrix
 from dscen.numerics.rows import Rows, uniform_numbers
 from dscen.numerics.streams import priority_key
 from dscen.numerics.threads import each_apart
-from dscen.panel.keys import refuse_too_many_groups
 from dscen.panel import Panel, Source
+from dscen.panel.keys import refuse_too_many_groups
 from dscen.passes import Scan, ScanRequest, is_wide, scan_panel
 from dscen.passes.importance import Importance
 from dscen.passes.sweep import signed_sweep
@@ -44,7 +44,9 @@ class Piece:
     """A number for each row's group, which is 0 where there are no groups."""
 
     def __getitem__(self, chosen: Integers) -> "Piece":
-        return Piece(self.rows[chosen], self.uniforms[chosen], self.labels.iloc[chosen], self.groups[chosen])
+        return Piece(
+            self.rows[chosen], self.uniforms[chosen], self.labels.iloc[chosen], self.groups[chosen]
+        )
 
 
 class Union:

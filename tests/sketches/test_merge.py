@@ -36,7 +36,10 @@ def test_parts_of_any_size_scale_and_mean_merge_exactly(sizes, seed):
         for size in sizes
     ]
     panels[0][:, 1] = 7.0
-    merged, x = dscen.merge([dscen.sketch(p, size=300) for p in panels], size=300), np.vstack(panels)
+    merged, x = (
+        dscen.merge([dscen.sketch(p, size=300) for p in panels], size=300),
+        np.vstack(panels),
+    )
     assert merged.exact
     assert worst_gap(merged, x) < 1e-10
     assert np.array_equal(merged.points, x[merged.rows])
@@ -147,14 +150,14 @@ def test_several_results_read_as_one_table_name_merge_and_its_advice_works(parts
         dscen.extract(panel, tails=False).save(tmp_path / f"result-{name}.parquet")
     pattern = str(tmp_path / "result-*.parquet")
     for options in ({}, {"row_weights": "probability", "index": "row"}):
-        with pytest.warns(dscen.DscenWarning, match="count the same.*dscen merge") as caught:
+        with pytest.warns(dscen.DscenWarning, match=r"count the same.*dscen merge") as caught:
             dscen.open_panel(pattern, **options)
         assert not any("--row-weights" in str(warning.message) for warning in caught)
     assert worst_gap(dscen.merge(pattern), BOTH) < 1e-10
     for number, part in enumerate(parts):
         part.save(tmp_path / f"sketch-{number}.parquet")
     for source in (parts, str(tmp_path / "sketch-*.parquet")):
-        with pytest.raises(dscen.DscenError, match="count the same.*dscen merge"):
+        with pytest.raises(dscen.DscenError, match=r"count the same.*dscen merge"):
             dscen.extract(source)
 
 

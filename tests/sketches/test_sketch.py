@@ -16,7 +16,11 @@ X = np.random.default_rng(0).standard_t(5, (60_000, 3))
 
 
 def assert_stands_for(sketch, x, order=1, row_weights=None):
-    assert (sketch.method, sketch.exact, sketch.stats["exact_degree"]) == ("sketch", True, 2 * order)
+    assert (sketch.method, sketch.exact, sketch.stats["exact_degree"]) == (
+        "sketch",
+        True,
+        2 * order,
+    )
     assert np.array_equal(sketch.points, x[sketch.rows])
     assert oracles.moment_gaps(x, sketch.points, sketch.weights, 2 * order, row_weights)[1] < 1e-10
 
@@ -49,7 +53,9 @@ def test_row_weights_and_dropped_rows_are_counted():
     x, weights = X.copy(), np.random.default_rng(1).exponential(3, len(X))
     x[:10, 0], weights[10:30] = np.nan, 0
     halves = [slice(30_000), slice(30_000, None)]
-    blocks = (dscen.open_panel(x[half], row_weights=weights[half], missing="drop") for half in halves)
+    blocks = (
+        dscen.open_panel(x[half], row_weights=weights[half], missing="drop") for half in halves
+    )
     for source in (dscen.open_panel(x, row_weights=weights, missing="drop"), blocks):
         sketch = dscen.sketch(source, size=500)
         assert_stands_for(sketch, X, row_weights=np.append(np.zeros(10), weights[10:]))
