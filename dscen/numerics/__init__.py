@@ -1,1 +1,1 @@
-"""Arrays in, arrays out: nothing here knows of Dask, files or labels."""
+"""Arrays in, arrays out: nothing here knows of files or labels. Only `threads` asks Dask anything."""

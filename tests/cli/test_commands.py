@@ -65,6 +65,8 @@ def test_json_holds_the_promised_keys(command):
 def test_every_argument_has_a_flag():
     functions = {
         "extract": [dscen.extract, dscen.open_panel],
+        "sketch": [dscen.sketch, dscen.open_panel],
+        "merge": [dscen.merge],
         "check": [dscen.check, dscen.open_panel],
         "periods": [dscen.typical_periods, dscen.open_panel],
         "plan": [dscen.plan, dscen.open_panel],
@@ -78,10 +80,10 @@ def test_every_argument_has_a_flag():
             for parameter in inspect.signature(function).parameters.values()
             if parameter.kind is not parameter.VAR_KEYWORD
         }
-        wanted |= set() if name == "generate" else {option.name for option in fields(TableOptions)}
+        wanted |= set() if name in ("generate", "merge") else {option.name for option in fields(TableOptions)}
         wanted -= {"row_weights"} if name == "periods" else set()
         offered = {action.dest.replace("portfolios", "loss") for action in parser._actions}
-        assert wanted - offered <= {"panel", "source", "progress"}, name
+        assert wanted - offered <= {"panel", "source", "parts", "progress"}, name
     assert flags.KINDS == KINDS
 
 
