@@ -16,6 +16,7 @@ from dscen.decisions.gaps import Judgement, judgement, judgement_of_holdings, ri
 from dscen.decisions.neighbours import Decision, DecisionLosses, Neighbours
 from dscen.engine import Prepared, Runner, Statistic, Together
 from dscen.errors import silenced
+from dscen.errors import silenced
 from dscen.losses.measuring import measure_losses
 from dscen.losses.reading import HoldingsLoss, Losses, row_wise
 from dscen.matching import Options
