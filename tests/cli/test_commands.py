@@ -69,6 +69,7 @@ def test_every_argument_has_a_flag():
         "merge": [dscen.merge],
         "check": [dscen.check, dscen.open_panel],
         "periods": [dscen.typical_periods, dscen.open_panel],
+        "segments": [dscen.segments, dscen.open_panel],
         "plan": [dscen.plan, dscen.open_panel],
         "convert": [dscen.convert],
         "generate": [dscen.generate],
@@ -81,7 +82,7 @@ def test_every_argument_has_a_flag():
             if parameter.kind is not parameter.VAR_KEYWORD
         }
         wanted |= set() if name in ("generate", "merge") else {option.name for option in fields(TableOptions)}
-        wanted -= {"row_weights"} if name == "periods" else set()
+        wanted -= {"row_weights"} if name in ("periods", "segments") else set()
         offered = {action.dest.replace("portfolios", "loss") for action in parser._actions}
         assert wanted - offered <= {"panel", "source", "parts", "progress"}, name
     assert flags.KINDS == KINDS
