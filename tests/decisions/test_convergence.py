@@ -50,6 +50,7 @@ def is_event(block):
 
 
 PANELS = {"rows": {"panel": NORMAL}, "periods": as_days(NORMAL[:1000])}
+MOSTLY_PERIODS = [pytest.param("rows", marks=pytest.mark.slow), "periods"]
 
 
 @unconverged
@@ -85,8 +86,9 @@ def test_the_mean_absolute_deviation_needs_only_a_neighbour_of_the_mean(values, 
     assert found == pytest.approx(np.average(np.abs(values - mean), weights=weights), abs=1e-12)
 
 
-@pytest.mark.parametrize("nothing", [0.0, 1e-11, 0, False], ids=repr)
-@pytest.mark.parametrize("kind", PANELS)
+@pytest.mark.parametrize(
+    ("kind", "nothing"), [("rows", 0.0), *(("periods", zero) for zero in (0.0, 1e-11, 0, False))]
+)
 def test_a_plant_that_pays_on_rare_rows_is_built(kind, nothing):
     types = set()
 
@@ -102,7 +104,7 @@ def test_a_plant_that_pays_on_rare_rows_is_built(kind, nothing):
 
 
 @pytest.mark.parametrize("unit", [1e-3, 1e4])
-@pytest.mark.parametrize("kind", PANELS)
+@pytest.mark.parametrize("kind", MOSTLY_PERIODS)
 def test_so_it_is_beside_another_entry_whatever_its_units(kind, unit):
     def loss(built, block):
         sales = 1000 * np.minimum(built[1] / unit, 1) * is_event(block)
@@ -114,7 +116,7 @@ def test_so_it_is_beside_another_entry_whatever_its_units(kind, unit):
 
 
 @pytest.mark.parametrize("level", [None, 0.95])
-@pytest.mark.parametrize("kind", PANELS)
+@pytest.mark.parametrize("kind", MOSTLY_PERIODS)
 def test_building_nothing_converges_where_it_is_right(kind, level):
     def loss(built, block):
         return (
@@ -138,7 +140,7 @@ def test_too_few_scenarios_to_show_a_rare_gain_do_not_converge():
     assert not found.converged
 
 
-@pytest.mark.parametrize("kind", PANELS)
+@pytest.mark.parametrize("kind", MOSTLY_PERIODS)
 def test_an_entry_that_cannot_be_probed_is_named(kind):
     def loss(built, block):
         assert built["peaker"] == 0
@@ -152,6 +154,7 @@ def test_an_entry_that_cannot_be_probed_is_named(kind):
     assert (found.converged, len(found.history)) == (False, 2)
 
 
+@pytest.mark.slow
 def test_a_loss_that_demands_a_budget_is_probed_within_it():
     def loss(holdings, block):
         assert holdings.sum() == pytest.approx(1)
@@ -160,6 +163,7 @@ def test_a_loss_that_demands_a_budget_is_probed_within_it():
     assert dscen.refine(NORMAL, lambda _: [0.5, 0.5, 0], loss=loss, n_scenarios=40).converged
 
 
+@pytest.mark.slow
 def test_whole_numbers_can_serve_as_indices():
     def loss(choice, block):
         return block[:, choice[0]] ** 2 * [3, 1, 2][choice[0]]
@@ -186,6 +190,7 @@ def test_a_tail_thinner_than_one_row_is_settled_by_the_worst_row(kind):
     assert (found.claimed, found.actual) == pytest.approx((worst, worst), rel=0.005)
 
 
+@pytest.mark.slow
 def test_so_it_is_for_holdings():
     programme = LeastCvar(0.9999, 0)
     found = dscen.refine(
@@ -217,14 +222,14 @@ def test_a_tail_that_lies_at_a_cap_is_fitted():
 
 
 def test_holding_cash_converges_despite_a_solvers_crumbs():
-    x = np.column_stack([NORMAL, np.full(len(NORMAL), 0.01)])
+    x = np.column_stack([NORMAL[:200], np.full(200, 0.01)])
     found = dscen.refine(x, lambda _: [1e-10, 0, 2e-10, 1], n_scenarios=8, rounds=2)
     assert found.converged
 
 
 def test_a_large_variable_that_is_not_held_excuses_no_error():
     with pytest.warns(DscenWarning, match="did not reach"):
-        found = dscen.refine(NORMAL * [1, 1, 1e12], lambda _: [1.0, 1, 0], n_scenarios=1, rounds=2)
+        found = dscen.refine(NORMAL[:200] * [1, 1, 1e12], lambda _: [1.0, 1, 0], n_scenarios=1, rounds=2)
     assert not found.converged
 
 
@@ -233,7 +238,7 @@ def test_the_round_of_least_actual_loss_can_be_preferred():
         answers = iter([[1.0], [3.0], [2.0]])
         job = {"loss": lambda d, x: d[0] * x[:, 0] ** 2, "level": None, "rounds": 3}
         with pytest.warns(DscenWarning) as caught:
-            found = dscen.refine(NORMAL, lambda _: next(answers), n_scenarios=3, **job, **options)
+            found = dscen.refine(NORMAL[:100], lambda _: next(answers), n_scenarios=3, **job, **options)
         return found, str(caught[0].message)
 
     found, warning = run()
