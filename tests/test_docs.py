@@ -26,6 +26,15 @@ def test_the_extraction_examples_give_exact_scenarios():
     assert len(scenarios) <= 40
 
 
+def test_the_recipes_for_groups_hold_totals_and_regimes():
+    made = _run("docs/groups.md")
+    by_product = made["policies"].groupby("product")
+    assert made["counts"].to_numpy() == pytest.approx(by_product.size().to_numpy(), rel=1e-10)
+    assert made["totals"].to_numpy() == pytest.approx(by_product.sum().to_numpy(), rel=1e-10)
+    assert made["by_regime"]["moment_error"].max() < 1e-10
+    assert made["sliced"]["moment_error"].max() > 0.05
+
+
 def test_the_decision_example_converges_and_evaluates_to_its_actual_risk():
     made = _run("docs/decisions.md")
     assert made["refined"].converged
