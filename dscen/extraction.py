@@ -36,6 +36,7 @@ def extract(
     tol: float | None = None,
     levels: ArrayLike | None = None,
     loss: ArrayLike | Callable[[Floats], ArrayLike] | None = None,
+    start: Scenarios | str | PathLike[str] | None = None,
     equal_weights: bool = False,
     by: str | Sequence[str] | None = None,
     checkpoint: str | PathLike[str] | None = None,
@@ -67,6 +68,8 @@ def extract(
         levels: The levels whose VaR and CVaR matter, from 0.5 to 0.99999; by default 0.95 and 0.99.
         loss: Holdings, or a function from an (n, d) block to (n, k) losses, as for `evaluate`.
             Their upper tails come before all others. The function sees at most 150,000 rows.
+        start: Earlier scenarios, or their path. As many of their rows stay as can, at weights near
+            their old ones. `stats["n_carried"]` counts them.
         equal_weights: Return exactly `n_scenarios` distinct rows, all equally likely. Their moments
             are then only close.
         by: The labels, or parts of a time label such as "date.month", whose values make groups.
@@ -106,6 +109,7 @@ def extract(
         tol=tol,
         levels=levels,
         loss=loss,
+        start=start,
         equal_weights=equal_weights,
     )
     notes = require_fit(panel, options)

@@ -330,6 +330,7 @@ def _method_flags(parser: argparse.ArgumentParser) -> None:
         help="Put the tails of these holdings' losses before all others: a table as for "
         "--tail-directions.",
     )
+    add("--start", metavar="FILE", help="Earlier scenarios, of which as many stay as can.")
     add("--keep", type=values.counts, action="extend", metavar="I,J", help="Rows to keep, from 0.")
     add(
         "--keep-extremes",

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dscen.arrays import Floats
+from dscen.losses.reading import Losses
 from dscen.matching.bases import holdable_degrees
 from dscen.matching.chooser import Choice, Chooser
 from dscen.matching.loss_cost import KnownLosses, LossTails
@@ -15,6 +16,7 @@ from dscen.numerics.tails import tuning
 from dscen.numerics.tails.costs import Cost, CostSum, HingeCost, MomentCost
 from dscen.numerics.tails.hinges import Hinges
 from dscen.numerics.tails.levels import TailSizes
+from dscen.numerics.tails.payoffs import OptionBooks
 from dscen.numerics.tails.portfolios import Directions, fit_hinges, tail_directions
 from dscen.passes import Scan
 
@@ -26,11 +28,23 @@ class ScenarioCosts:
     chooser: Chooser
     options: Options
 
+    @property
+    def evenness(self) -> float:
+        """Scales the price of uneven weights."""
+        return tuning.FAR_EVENNESS if self.options.has_far_tails else 1.0
+
+    def has_aim(self, choice: Choice) -> bool:
+        """Tell whether the usual cost prices anything at all."""
+        options = self.options
+        return options.tails or options.loss is not None or choice.degree < 2 * options.order
+
     def usual(self, choice: Choice) -> Cost:
         """Price the user's losses, the tails unless they are off, and the moments not held."""
         costs = []
         if self.loss_tails:
-            costs.append(self.loss_tails.cost(choice.candidates))
+            costs.append(self.loss_tails.cost(choice.candidates, tuning.LOSS_PRICE))
+        if self.options.has_option_books:
+            costs.append(self._book_tails.cost(choice.candidates, tuning.BOOK_PRICE))
         if self.options.tails:
             costs.append(self.of_tails(choice))
         if choice.degree < 2 * self.options.order:
@@ -98,9 +112,17 @@ class ScenarioCosts:
         return LossTails.of(KnownLosses(self.options.loss), self.chooser.scan.sample, tails)
 
     @cached_property
+    def _book_tails(self) -> LossTails:
+        scan, tails = self.chooser.scan, 1 - np.array(self.levels)
+        books = OptionBooks.draw(scan.scaling, self.options.seed)
+        losses = KnownLosses(Losses(books, tuple(range(len(books)))))
+        return LossTails.of(losses, scan.sample, tails, tuning.LEAST_BOOK_RISK)
+
+    @cached_property
     def _directions(self) -> Directions:
         scale, own = self.chooser.scan.scaling.scale, self.options.directions
-        return tail_directions(len(scale), None if own is None else own * scale, self.options.seed)
+        own = None if own is None else own * scale
+        return tail_directions(len(scale), own, self.options.seed, far=self.options.has_far_tails)
 
     @cached_property
     def _hinges(self) -> Hinges:

@@ -50,13 +50,14 @@ class LossTails:
     """They take losses, and lie at each of `tuning.LOSS_FACTORS` times each tail."""
 
     @classmethod
-    def of(cls, losses: KnownLosses, sample: Rows, tails: Floats) -> "LossTails":
+    def of(cls, losses: KnownLosses, sample: Rows, tails: Floats, least_size: float = 0.0) -> "LossTails":
+        """Measure the tails. Errors are never relative to less than `least_size`."""
         values, weights = losses(sample), sample.weights / sample.weights.sum()
         around = np.outer(tails, tuning.LOSS_FACTORS).ravel()
         thresholds, cvars = upper_tails(np.ascontiguousarray(values.T), weights, around)
         at_levels = slice(tuning.LOSS_FACTORS.index(1.0), None, len(tuning.LOSS_FACTORS))
         quantiles, cvars = thresholds[at_levels], cvars[at_levels]
-        sizes = cvars - weights @ values
+        sizes = np.maximum(cvars - weights @ values, least_size)
         is_constant = sizes <= 1e-12 * np.abs(cvars)
         # A hinge at a loss's greatest value, such as its cap, would be 0 on every row.
         highest = values.max(axis=0) - tuning.BELOW_CAP * sizes.max(axis=0)
@@ -64,7 +65,7 @@ class LossTails:
         hinges = replace(hinges, means=hinges.sums(values, weights))
         return cls(losses, tails, quantiles, cvars, np.where(is_constant, np.inf, sizes), hinges)
 
-    def cost(self, candidates: Rows) -> Cost:
+    def cost(self, candidates: Rows, price: float) -> Cost:
         """Price each CVaR's squared error, and those of the quantiles around each VaR.
 
         The error in a hinge's mean, over its tail, is that of the CVaR. The error in the difference
@@ -72,8 +73,8 @@ class LossTails:
         """
         factors = np.array(tuning.LOSS_FACTORS)
         bands = np.diff(np.eye(len(factors)), axis=0) / np.diff(factors)[:, None]
-        mixes = np.vstack([factors == 1.0, np.sqrt(tuning.BAND_PRICES)[:, None] * bands])
-        scales = np.sqrt(tuning.LOSS_PRICE / self.sizes.size) / (self.tails[:, None] * self.sizes)
+        mixes = np.vstack([factors == 1.0, np.sqrt(tuning.BAND_PRICE) * bands])
+        scales = np.sqrt(price / self.sizes.size) / (self.tails[:, None] * self.sizes)
 
         def vectors(indices: Integers) -> Floats:
             hinges = self.hinges.vectors(self.losses(candidates[indices]))

@@ -44,12 +44,24 @@ class Options:
     given_levels: tuple[float, ...] = ()
     """They ascend."""
     loss: Losses | None = None
+    start: Scenarios | None = None
+    """Its variables are in the panel's order."""
     equal_weights: bool = False
 
     @property
     def levels(self) -> tuple[float, ...]:
         """The levels whose VaR and CVaR matter."""
         return self.given_levels or tuning.LEVELS
+
+    @property
+    def has_far_tails(self) -> bool:
+        """Whether the aim is a level beyond the default ones."""
+        return max(self.levels) > max(tuning.LEVELS)
+
+    @property
+    def has_option_books(self) -> bool:
+        """Whether random books of options stand in for a `loss` at the user's own levels."""
+        return self.tails and self.loss is None and self.levels != tuning.LEVELS
 
     def describe(self) -> dict[str, Any]:
         """The options as plain values, which identify the job in a checkpoint."""
@@ -61,6 +73,7 @@ class Options:
             "features": self.features is not None,
             "given_levels": list(self.given_levels),
             "loss": self.loss is not None,
+            "start": self.start is not None,
             "keep": list(self.keep),
             "keep_extremes": list(self.keep_extremes),
         }

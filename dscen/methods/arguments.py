@@ -14,6 +14,7 @@ from dscen.losses.reading import Losses, read_loss
 from dscen.matching import Options
 from dscen.methods.group_counts import read_counts
 from dscen.methods.registry import METHODS, find_method
+from dscen.methods.starting import read_start
 from dscen.panel import Panel
 from dscen.panel.names import require_known
 from dscen.panel.sketched import Sketched
@@ -38,6 +39,7 @@ def read_options(
     tol: float | None = None,
     levels: Any = None,
     loss: Any = None,
+    start: Any = None,
     equal_weights: bool = False,
 ) -> Options:
     """Validate the arguments of `extract` against the panel's metadata."""
@@ -68,6 +70,7 @@ def read_options(
         tol=Options.tol if tol is None else float(tol),
         given_levels=() if levels is None else _levels(levels),
         loss=None if loss is None else _losses(loss, panel),
+        start=None if start is None else read_start(start, panel),
         equal_weights=bool(equal_weights),
     )
     if levels is not None and loss is None and not options.tails:
@@ -75,6 +78,8 @@ def read_options(
             "`levels` says which tails to keep, but tails=False (--no-tails) keeps none. Leave one "
             "of them out, or give a `loss` whose tails are to be kept."
         )
+    if start is not None and (by or equal_weights):
+        raise DscenError("`start` cannot go with `by` or `equal_weights`. Leave one of them out.")
     given = {
         "by": bool(by),
         "n_scenarios": n_scenarios is not None,
@@ -86,6 +91,7 @@ def read_options(
         "tol": tol is not None,
         "levels": levels is not None,
         "loss": loss is not None,
+        "start": start is not None,
         "equal_weights": options.equal_weights,
     }
     for name, is_given in given.items():

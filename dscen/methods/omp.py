@@ -9,12 +9,14 @@ from dscen.engine import Runner
 from dscen.errors import DscenError, warn
 from dscen.matching import Job, Method, Options, from_rows
 from dscen.matching.bases import holdable_degrees
+from dscen.matching.carrying import carry_over
 from dscen.matching.chooser import Choice, Chooser
 from dscen.matching.costs import ScenarioCosts
 from dscen.matching.equal_weights import require_equal_count
 from dscen.matching.level_notes import notes_on_levels
 from dscen.matching.method import MOST_MOMENTS, is_wide, refuse_too_many_moments, refuse_too_wide
 from dscen.methods.equally_likely import equal_job, equally_likely
+from dscen.methods.starting import with_carried_count, with_rows_of
 from dscen.numerics.moments import n_monomials
 from dscen.numerics.moments.accuracy import EXACT
 from dscen.numerics.rows import Rows
@@ -41,19 +43,24 @@ def match_moments(runner: Runner, options: Options) -> Scenarios:
         bases = chooser.orthonormal_bases()
     with runner.stage("selection"):
         choice = chooser.pursue(bases)
+        if options.start is not None:
+            choice = with_rows_of(options.start, runner, scan, choice)
     with runner.stage("weights"):
         costs = ScenarioCosts(chooser, options)
         choice = best_choice(costs, choice)
         runner.notes += notes_on_levels(costs, choice.rows, runner.stats()["n_rows"])
-    return scenarios_of(runner, options, scan, choice)
+    scenarios = scenarios_of(runner, options, scan, choice)
+    return scenarios if options.start is None else with_carried_count(scenarios, options.start)
 
 
 def best_choice(costs: ScenarioCosts, choice: Choice) -> Choice:
     """Among the sets that hold the same means, find one that answers the user's question."""
-    options = costs.options
-    if options.tails or options.loss or choice.degree < 2 * options.order:
-        choice = costs.chooser.improve(choice, costs.usual, chances=costs.chances(choice))
-    return choice
+    chooser, start = costs.chooser, costs.options.start
+    if start is not None:
+        return carry_over(costs, choice, start)
+    if not costs.has_aim(choice):
+        return choice
+    return chooser.improve(choice, costs.usual, chances=costs.chances(choice), evenness=costs.evenness)
 
 
 def scan_request(width: int, options: Options) -> ScanRequest:
@@ -65,7 +72,7 @@ def scan_request(width: int, options: Options) -> ScanRequest:
     if options.tails or options.equal_weights or n_held < n_moments:
         n_random = max(n_random, 8 * (count or 0))
     if options.loss:
-        n_random = max(tuning.LOSS_ROWS - len(options.keep), 4096)
+        n_random = max(tuning.LOSS_ROWS - len(options.keep) - len(options.start or ()), 4096)
     if is_wide(width):
         n_random = min(n_random, max(tuning.SAMPLE_VALUES // width, 4 * (count or 0), 4096))
         n_extreme = max(n_held, 256)
@@ -80,7 +87,7 @@ def scan_request(width: int, options: Options) -> ScanRequest:
         features=options.features,
         keep=options.keep,
         keep_extremes=options.keep_extremes,
-        far_tails=options.loss is not None or max(options.levels) > max(tuning.LEVELS),
+        far_tails=options.loss is not None or options.has_far_tails,
     )
 
 
@@ -182,14 +189,19 @@ def _cost(job: Job, options: Options) -> Job:
         n_factors=job.n_moments if request.matrix else n_monomials(width, options.order),
         pool_rows=request.n_random + request.n_extreme + len(options.keep),
     )
-    has_aim = options.tails or options.loss or options.equal_weights or held != counts[0]
-    if not has_aim or (options.n_scenarios or 0) >= job.n_rows:
+    if options.start and job.n_rows > request.n_random:
+        job = replace(job, n_reads=job.n_reads + 1)
+    aims = (options.tails, options.loss, options.start, options.equal_weights, held != counts[0])
+    if not any(aims) or (options.n_scenarios or 0) >= job.n_rows:
         return job
-    part = min(size, largest_part(held))
+    part = min(size, largest_part(held) * (2 if options.start else 1))
     own = 0 if options.directions is None else len(options.directions)
-    n_hinges = most_hinges(width, own, TailSizes.around(options.levels)) if options.tails else 0
-    if options.loss:
-        n_hinges += len(options.loss.names) * len(options.levels) * len(tuning.LOSS_FACTORS)
+    sizes, far = TailSizes.around(options.levels), options.has_far_tails
+    n_hinges = most_hinges(width, own, sizes, far=far) if options.tails else 0
+    n_losses = len(options.loss.names) if options.loss else 0
+    if options.has_option_books:
+        n_losses = (1 + len(tuning.STRIKES)) * tuning.BOOKS_PER_PAYOFF
+    n_hinges += n_losses * len(options.levels) * len(tuning.LOSS_FACTORS)
     job = replace(
         job,
         n_weighed=min(part + n_candidates(part), job.n_rows),
@@ -208,7 +220,7 @@ _HONOURS = {
     "features",
     "basis",
     "levels",
-    "loss",
+    "loss", "start",
 }
 _HONOURS |= {"equal_weights"}
 METHOD = Method(match_moments, _cost, _HONOURS, _limits, _validate)

@@ -131,6 +131,15 @@ def uniform_numbers(positions: Integers, key: int) -> Floats:
     return ((bits >> np.uint64(11)) + 1.0) * 2.0**-53
 
 
+def places_of(values: Floats, among: Floats) -> Integers:
+    """Return the first place at which `among` has each of these rows, or −1 if it has none."""
+    known, firsts = np.unique(content_hashes(among), return_index=True)
+    if not len(known):
+        return np.full(len(values), -1)
+    places = firsts[np.searchsorted(known, content_hashes(values)).clip(max=len(known) - 1)]
+    return np.where((among[places] == values).all(axis=1), places, -1)
+
+
 def draw_above(
     floor: float, importance: Floats, start: int, offsets: Integers | None, key: int
 ) -> tuple[Integers, Floats]:

@@ -178,6 +178,31 @@ def monomial_products(points: Floats, prices: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
+class AnchorCost(Cost):
+    """The squared distances of the weights from given ones. Both arrays cover all candidates."""
+
+    aims: Floats
+    prices: Floats
+
+    @classmethod
+    def around(cls, anchors: Selection, n_candidates: int, price: float) -> "AnchorCost":
+        """Price the mean squared relative change, so that losing any anchor costs the same."""
+        aims, prices = np.zeros((2, n_candidates))
+        aims[anchors.indices] = anchors.weights
+        prices[anchors.indices] = price / (len(anchors) * np.maximum(anchors.weights, 1e-8) ** 2)
+        return cls(aims, prices)
+
+    def given(self, fixed: Selection, mass: float) -> Gram:
+        shares = (self.aims - np.bincount(fixed.indices, fixed.weights, len(self.aims))) / mass
+        along = self.prices * shares - self.prices @ shares**2 / 2
+
+        def gram(indices: Integers) -> Floats:
+            return np.diag(self.prices[indices]) - along[indices] - along[indices, None]
+
+        return gram
+
+
+@dataclass(frozen=True)
 class CostSum(Cost):
     """Several costs of the same candidates, added up."""
 

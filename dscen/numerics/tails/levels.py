@@ -18,14 +18,12 @@ class TailSizes:
 
     @classmethod
     def around(cls, levels: Sequence[float]) -> "TailSizes":
-        """Put a hinge at each level, and lesser ones beside it that keep its quantile in place."""
+        """Put a hinge at each level, and a lesser one beside it that keeps its quantile in place."""
         if tuple(levels) == tuning.LEVELS:
             return cls()
         wanted = [(1 - level, 1.0) for level in levels]
-        for factor, emphasis in tuning.NEIGHBOURS:
-            wanted += [
-                (min(factor * (1 - level), tuning.WIDEST_TAIL), emphasis) for level in levels
-            ]
+        factor, emphasis = tuning.NEIGHBOUR
+        wanted += [(min(factor * (1 - level), tuning.WIDEST_TAIL), emphasis) for level in levels]
         wanted.append(tuning.BODY)
         placed: dict[float, float] = {}
         for size, emphasis in wanted:

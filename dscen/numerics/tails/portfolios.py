@@ -24,8 +24,11 @@ class Directions:
     """The part of the cost that each carries."""
 
 
-def tail_directions(n_variables: int, own: Floats | None, seed: int) -> Directions:
-    """Draw losses and gains of long-only mixes, long-short mixes and axes; add the user's own."""
+def tail_directions(n_variables: int, own: Floats | None, seed: int, *, far: bool = False) -> Directions:
+    """Draw losses and gains of long-only mixes, long-short mixes and axes; add the user's own.
+
+    For `far` levels there are more long-short ones.
+    """
     rng = Stream.TAIL_DIRECTIONS.generator(seed)
     even = rng.dirichlet(np.ones(n_variables), tuning.N_MIXES)
     even[0] = 1 / n_variables
@@ -33,7 +36,8 @@ def tail_directions(n_variables: int, own: Floats | None, seed: int) -> Directio
     density = min(1.0, tuning.HOLDINGS / n_variables)
     sparse = rng.dirichlet(np.full(n_variables, density), tuning.N_MIXES)
     count = min(tuning.MOST_LONG_SHORT, tuning.LONG_SHORT_PER_VARIABLE * n_variables)
-    long_short = rng.standard_normal((count, n_variables))
+    times, boost = (tuning.MORE_LONG_SHORT, tuning.LONG_SHORT_BOOST) if far else (1, 1.0)
+    long_short = rng.standard_normal((times * count, n_variables))
     chosen = np.sort(rng.permutation(n_variables)[: tuning.MOST_AXES])
     axes = (chosen[:, None] == np.arange(n_variables)).astype(float)
     even_boost = np.clip(n_variables, *tuning.EVEN_WIDTHS) / tuning.EVEN_WIDTHS[0]
@@ -42,7 +46,7 @@ def tail_directions(n_variables: int, own: Floats | None, seed: int) -> Directio
         (-even, tuning.SHARES["even"] * even_boost),
         (-sparse, tuning.SHARES["sparse"]),
         (gains, tuning.SHARES["gains"]),
-        (long_short, tuning.SHARES["long-short"]),
+        (long_short, tuning.SHARES["long-short"] * boost),
         (np.vstack([axes, -axes]), tuning.SHARES["axes"]),
     ]
     if own is not None:
@@ -53,9 +57,10 @@ def tail_directions(n_variables: int, own: Floats | None, seed: int) -> Directio
     return Directions(vectors, np.repeat(np.arange(len(families)), counts), shares / shares.sum())
 
 
-def most_hinges(n_variables: int, n_own: int, tail_sizes: TailSizes) -> int:
+def most_hinges(n_variables: int, n_own: int, tail_sizes: TailSizes, *, far: bool = False) -> int:
     """Bound the number of hinges from above."""
-    random = 2 * (tuning.N_MIXES + tuning.N_GAINS) + tuning.MOST_LONG_SHORT
+    long_short = tuning.MOST_LONG_SHORT * (tuning.MORE_LONG_SHORT if far else 1)
+    random = 2 * (tuning.N_MIXES + tuning.N_GAINS) + long_short
     return len(tail_sizes.sizes) * (random + 2 * (min(n_variables, tuning.MOST_AXES) + n_own))
 
 

@@ -3,6 +3,8 @@
 `workflows/tail_benchmark.py` measures what a change does.
 """
 
+from math import inf
+
 # What is compared
 
 SAMPLE_ROWS = 65_536
@@ -58,8 +60,19 @@ REUSE = 1e-6
 
 # Levels other than the default ones
 
-NEIGHBOURS = ((0.5, 0.3), (2.0, 0.3))
-"""Beside each level, hinges at these multiples of its tail, with this emphasis."""
+NEIGHBOUR = (2.5, 0.3)
+"""Beside each level, a hinge at this multiple of its tail, with this emphasis."""
+MORE_LONG_SHORT, LONG_SHORT_BOOST = 2, 1.5
+"""Few rows lie in a far tail, and they would fit the usual number of long-short directions by
+chance. So there are this many times more of those, with this many times their share."""
+FAR_EVENNESS = 0.2
+"""Scales the price of uneven weights, which would keep atoms in the middle of the distribution."""
+STRIKES = ((-1.0, inf), (-2.5, inf), (-inf, 1.0), (-inf, 2.5), (0.0, 0.0))
+"""The random books' options pay a standardised variable's distance from these ranges."""
+BOOKS_PER_PAYOFF, BOOK_HOLDINGS, BOOK_PRICE = 24, 6, 1.0
+"""The books of each kind; a sparse one's variables; their price beside the random portfolios."""
+LEAST_BOOK_RISK = 0.25
+"""In standard deviations: a book that hardly ever pays must not have a huge relative error."""
 BODY = (0.1, 0.2)
 """The tail and emphasis of one more hinge, so that far levels do not leave the rest to chance."""
 WIDEST_TAIL, LEAST_SPACING = 0.75, 1.3
@@ -76,10 +89,19 @@ LOSS_ROWS, LOSS_EXTREMES = 131_072, 4096
 LOSS_PRICE = 16.0
 """Of the losses' mean squared error, beside that of the random portfolios."""
 LOSS_FACTORS = (0.7, 0.9, 1.0, 1.1, 1.4)
-BAND_PRICES = (0.1, 0.1, 0.1, 0.1)
-"""Hinges lie at these multiples of each tail. The quantiles between each two have these prices,
+BAND_PRICE = 0.2
+"""Hinges lie at these multiples of each tail. The quantiles between each two have this price,
 beside the CVaR's of 1."""
 BELOW_CAP = 0.02
 """No hinge is nearer to a loss's greatest value than this share of its CVaR less its mean."""
 LOSS_CANDIDATES = 0.5
 """This share of the candidates is drawn from the losses' tails."""
+
+# Going on from earlier scenarios
+
+STIFFNESS = 2.0
+"""Changing every earlier weight by its own size costs this many times the error so far."""
+LEAST_ERROR = 1e-8
+"""Without this floor, weights would be free to move once the error is 0."""
+LEAST_TILT = 0.01
+"""A tilt that leaves a row less than this share of its weight has in effect dropped it."""
