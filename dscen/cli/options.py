@@ -20,7 +20,18 @@ _Opened = TypeVar("_Opened")
 _NAME_LISTS = ("variables", "index", "sample_dims")
 _TABLE_LISTS = tuple(f.name for f in fields(TableOptions) if f.metadata["kind"] == "list")
 _PANEL = (*_NAME_LISTS, "row_weights", "missing", "absent_chunks", "group", "masking")
-_METHOD = ("order", "method", "n_scenarios", "tails", "keep", "basis", "tol", "seed", "levels", "start")
+_METHOD = (
+    "order",
+    "method",
+    "n_scenarios",
+    "tails",
+    "keep",
+    "basis",
+    "tol",
+    "seed",
+    "levels",
+    "start",
+)
 
 
 def given(arguments: Namespace, *names: str) -> dict[str, Any]:

@@ -26,7 +26,7 @@ from dscen.results.scenarios import Scenarios
 
 
 def carry_over(costs: ScenarioCosts, choice: Choice, start: Scenarios) -> Choice:
-    """Improve an exact choice towards `start`, whose rows must be candidates if they are to stay."""
+    """Improve an exact choice towards `start`, whose rows can stay only as candidates."""
     chooser = costs.chooser
     size, rng = chooser.most_atoms(choice), Stream.CARRYING.generator(chooser.seed)
     chances = costs.chances(choice)
@@ -97,7 +97,9 @@ def _tilted(chooser: Chooser, choice: Choice, anchors: Selection) -> Choice | No
     if choice.degree > 0:
         rows = (choice.kept + anchors).rows_of(choice.candidates)
         is_anchor = np.arange(len(rows)) >= len(choice.kept)
-        weights = tilt(terms, rows.values, rows.weights, is_anchor * 1.0, scan.means_of(terms))
+        weights = tilt(
+            terms, rows.values, rows.weights, is_anchor.astype(np.float64), scan.means_of(terms)
+        )
         is_spared = (weights[is_anchor] > tuning.LEAST_TILT * anchors.weights).all()
         if not is_spared:
             return None

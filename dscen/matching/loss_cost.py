@@ -50,7 +50,9 @@ class LossTails:
     """They take losses, and lie at each of `tuning.LOSS_FACTORS` times each tail."""
 
     @classmethod
-    def of(cls, losses: KnownLosses, sample: Rows, tails: Floats, least_size: float = 0.0) -> "LossTails":
+    def of(
+        cls, losses: KnownLosses, sample: Rows, tails: Floats, least_size: float = 0.0
+    ) -> "LossTails":
         """Measure the tails. Errors are never relative to less than `least_size`."""
         values, weights = losses(sample), sample.weights / sample.weights.sum()
         around = np.outer(tails, tuning.LOSS_FACTORS).ravel()

@@ -60,7 +60,9 @@ def best_choice(costs: ScenarioCosts, choice: Choice) -> Choice:
         return carry_over(costs, choice, start)
     if not costs.has_aim(choice):
         return choice
-    return chooser.improve(choice, costs.usual, chances=costs.chances(choice), evenness=costs.evenness)
+    return chooser.improve(
+        choice, costs.usual, chances=costs.chances(choice), evenness=costs.evenness
+    )
 
 
 def scan_request(width: int, options: Options) -> ScanRequest:
@@ -220,7 +222,8 @@ _HONOURS = {
     "features",
     "basis",
     "levels",
-    "loss", "start",
+    "loss",
+    "start",
 }
 _HONOURS |= {"equal_weights"}
 METHOD = Method(match_moments, _cost, _HONOURS, _limits, _validate)

@@ -81,7 +81,11 @@ def test_every_argument_has_a_flag():
             for parameter in inspect.signature(function).parameters.values()
             if parameter.kind is not parameter.VAR_KEYWORD
         }
-        wanted |= set() if name in ("generate", "merge") else {option.name for option in fields(TableOptions)}
+        wanted |= (
+            set()
+            if name in ("generate", "merge")
+            else {option.name for option in fields(TableOptions)}
+        )
         wanted -= {"row_weights"} if name in ("periods", "segments") else set()
         offered = {action.dest.replace("portfolios", "loss") for action in parser._actions}
         assert wanted - offered <= {"panel", "source", "parts", "progress"}, name
@@ -100,6 +104,14 @@ def test_only_the_flags_given_reach_extract(command, calls):
         **{"keep": [3, 4, 9], "basis": "sample", "tol": 1e-3, "checkpoint": "state"},
         **{"features": np.abs, "keep_extremes": True},
     }
+
+
+def test_levels_portfolios_and_a_start_reach_extract(command, calls):
+    Path("own.csv").write_text("fund,b,a\nfirst,0.25,0.75\n")
+    command(f"{EXTRACT} --levels 0.99,0.999 --portfolios own.csv --start earlier.csv")
+    assert list(calls[0]["levels"]) == [0.99, 0.999]
+    assert calls[0]["loss"].to_dict("list") == {"b": [0.25], "a": [0.75]}
+    assert calls[0]["start"] == "earlier.csv"
 
 
 def test_tail_directions_are_aligned_by_name(command, calls):

@@ -60,3 +60,14 @@ def by_kernel_thinning(panel: np.ndarray, count: int, seed: int) -> tuple[np.nda
 def by_chance(panel: np.ndarray, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     chosen = np.random.default_rng(seed).choice(len(panel), count, replace=False)
     return panel[chosen], np.full(count, 1 / count)
+
+
+def by_strata(panel: np.ndarray, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """One random row from each stratum of the radius. The strata shrink geometrically outwards."""
+    z = (panel - panel.mean(axis=0)) / panel.std(axis=0)
+    order = np.argsort(-np.einsum("ij,ij->i", z, z))
+    # Each stratum gets one row more than its share, so that none is empty.
+    edges = np.geomspace(count / 4, len(panel) - count + count / 4, count + 1) - count / 4
+    edges = edges.round().astype(int) + np.arange(count + 1)
+    chosen = np.random.default_rng(seed).integers(edges[:-1], edges[1:])
+    return panel[order[chosen]], np.diff(edges) / len(panel)

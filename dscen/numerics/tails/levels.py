@@ -18,7 +18,7 @@ class TailSizes:
 
     @classmethod
     def around(cls, levels: Sequence[float]) -> "TailSizes":
-        """Put a hinge at each level, and a lesser one beside it that keeps its quantile in place."""
+        """Put a hinge at each level, and a lesser one beside it to keep its quantile in place."""
         if tuple(levels) == tuning.LEVELS:
             return cls()
         wanted = [(1 - level, 1.0) for level in levels]

@@ -12,7 +12,7 @@ from dscen.numerics.tails import tuning
 
 @dataclass(frozen=True)
 class OptionBooks:
-    """Long-only mixes of a payoff in each standardised variable. Called on rows, it gives losses."""
+    """Long-only mixes of payoffs in the standardised variables. It maps rows to their losses."""
 
     scaling: Scaling
     holdings: Floats

@@ -24,7 +24,9 @@ class Directions:
     """The part of the cost that each carries."""
 
 
-def tail_directions(n_variables: int, own: Floats | None, seed: int, *, far: bool = False) -> Directions:
+def tail_directions(
+    n_variables: int, own: Floats | None, seed: int, *, far: bool = False
+) -> Directions:
     """Draw losses and gains of long-only mixes, long-short mixes and axes; add the user's own.
 
     For `far` levels there are more long-short ones.
