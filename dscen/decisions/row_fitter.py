@@ -16,7 +16,6 @@ from dscen.decisions.gaps import Judgement, judgement, judgement_of_holdings, ri
 from dscen.decisions.neighbours import Decision, DecisionLosses, Neighbours
 from dscen.engine import Prepared, Runner, Statistic, Together
 from dscen.errors import silenced
-from dscen.errors import silenced
 from dscen.losses.measuring import measure_losses
 from dscen.losses.reading import HoldingsLoss, Losses, row_wise
 from dscen.matching import Options
@@ -102,7 +101,7 @@ class RowFitter:
             risks = risks.beside(claimed, actual)
             return judgement_of_holdings(claimed, actual, scale, risks, crumbs)
         assert isinstance(hinges.losses, DecisionLosses)
-        unprobed = self._neighbours.unprobed(hinges.losses, np.isfinite(hinges.means).all(axis=0))
+        unprobed = self._neighbours.unprobed(hinges.losses, np.isfinite(risks.actual))
         return judgement(claimed, actual, scale, risks, unprobed)
 
     def _read(

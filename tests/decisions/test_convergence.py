@@ -229,7 +229,9 @@ def test_holding_cash_converges_despite_a_solvers_crumbs():
 
 def test_a_large_variable_that_is_not_held_excuses_no_error():
     with pytest.warns(DscenWarning, match="did not reach"):
-        found = dscen.refine(NORMAL[:200] * [1, 1, 1e12], lambda _: [1.0, 1, 0], n_scenarios=1, rounds=2)
+        found = dscen.refine(
+            NORMAL[:200] * [1, 1, 1e12], lambda _: [1.0, 1, 0], n_scenarios=1, rounds=2
+        )
     assert not found.converged
 
 
@@ -238,7 +240,9 @@ def test_the_round_of_least_actual_loss_can_be_preferred():
         answers = iter([[1.0], [3.0], [2.0]])
         job = {"loss": lambda d, x: d[0] * x[:, 0] ** 2, "level": None, "rounds": 3}
         with pytest.warns(DscenWarning) as caught:
-            found = dscen.refine(NORMAL[:100], lambda _: next(answers), n_scenarios=3, **job, **options)
+            found = dscen.refine(
+                NORMAL[:100], lambda _: next(answers), n_scenarios=3, **job, **options
+            )
         return found, str(caught[0].message)
 
     found, warning = run()
