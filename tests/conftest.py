@@ -9,6 +9,8 @@ import dask
 import pytest
 from hypothesis import settings
 
+from dscen.numerics.tails import search
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
@@ -36,7 +38,8 @@ def synchronous_scheduler():
 def short_tail_search(request, monkeypatch):
     """Two rounds run all of the search's code. Only tests of how good it is need all twelve."""
     if not any(request.node.get_closest_marker(name) for name in ("tails", "slow", "cluster")):
-        monkeypatch.setattr("dscen.numerics.tails.tuning.MOST_ROUNDS", 2)
+        usual = search.n_rounds
+        monkeypatch.setattr(search, "n_rounds", lambda n_weighed: min(usual(n_weighed), 2))
 
 
 @pytest.fixture(scope="session")

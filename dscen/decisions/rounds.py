@@ -103,7 +103,9 @@ class _Record:
     def add(self, scenarios: Any, decision: Any, judged: Judgement, *, is_whole: bool) -> None:
         """Add a round. `is_whole` tells that its scenarios are the panel, and so need no probes."""
         # One round alone cannot show that the decision has settled, unless it saw the whole panel.
-        before = self._lines[-1][1] if self._lines else judged.actual if is_whole else math.inf
+        before = judged.actual if is_whole else math.inf
+        if self._lines:
+            before = self._lines[-1][1]
         new = _Round(scenarios, decision, judged, judged.gap(before, self.tolerance))
         self._lines.append((judged.claimed, judged.actual, new.gap))
         self.is_settled = new.gap <= self.tolerance
