@@ -29,6 +29,8 @@ def carry_over(costs: ScenarioCosts, choice: Choice, start: Scenarios) -> Choice
     """Improve an exact choice towards `start`, whose rows can stay only as candidates."""
     chooser = costs.chooser
     size, rng = chooser.most_atoms(choice), Stream.CARRYING.generator(chooser.seed)
+    if chooser.scan.fits_in(size + len(choice.kept)):
+        return chooser.improve(choice, costs.usual)  # The panel itself is the answer.
     chances = costs.chances(choice)
     anchors = _anchors(chooser.scan.scaling, choice, start, chances > 0, size, rng)
     chances[anchors.indices] = np.inf

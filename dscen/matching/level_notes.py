@@ -24,13 +24,15 @@ def notes_on_levels(costs: ScenarioCosts, atoms: Rows, n_rows: int) -> list[str]
             f"The panel's {n_rows:,} rows do not reach {_named(beyond)}: less than one row lies "
             "beyond, so VaR and CVaR there are just the worst row's loss. Give more rows."
         )
-    levels = np.array(options.levels)
+    levels, advice = np.array(options.levels), _ADVICE
+    if options.start is not None:
+        advice += " If the panel has changed much, leave out `start`."
     if options.given_levels and options.tails:
         errors = _typical_errors(scan, atoms, levels, options.seed)
         if (is_missed := errors > tuning.NOTED_ERROR).any():
             notes.append(
                 f"The count is too small for {_named(levels[is_missed])}: the CVaR of a typical "
-                f"portfolio is off by about {100 * errors.max():.0f} %. {_ADVICE}"
+                f"portfolio is off by about {100 * errors.max():.0f} %. {advice}"
             )
     if costs.loss_tails:
         errors = _worst_errors(costs.loss_tails, atoms)
@@ -39,7 +41,7 @@ def notes_on_levels(costs: ScenarioCosts, atoms: Rows, n_rows: int) -> list[str]
             missed = levels[is_missed[np.arange(len(levels)).clip(max=len(errors) - 1)]]
             notes.append(
                 f"The count is too small for `loss` at {_named(missed)}: a VaR or CVaR is off by "
-                f"about {100 * errors.max():.0f} % of that loss's CVaR less its mean. {_ADVICE}"
+                f"about {100 * errors.max():.0f} % of that loss's CVaR less its mean. {advice}"
             )
     return notes
 

@@ -87,6 +87,12 @@ def test_a_large_set_is_carried_in_parts(earlier, monkeypatch):
     assert later.stats["n_carried"] >= 45
 
 
+def test_a_count_that_holds_the_whole_panel_returns_it(earlier):
+    later = dscen.extract(BEFORE, n_scenarios=2000, start=earlier)
+    assert np.allclose(later.weights, 1 / 2000)
+    assert later.stats["n_carried"] == len(earlier)
+
+
 def test_a_wide_panel_carries_rows_too():
     rows = np.random.default_rng(0).standard_normal((420, 160))
     first = dscen.extract(rows[:400], n_scenarios=30, tails=False)
