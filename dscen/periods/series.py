@@ -5,15 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from dscen.errors import warn
+from dscen.arrays import Integers
+from dscen.errors import DscenError, warn
 from dscen.panel import Panel, Source
 from dscen.panel.subsets import SomeRows, SomeVariables, complete_rows
 from dscen.phrases import counted, listing
 from dscen.readers.identifiers import suspect_identifiers
 from dscen.readers.opening import as_panel
+from dscen.times.calendars import DAY
 from dscen.times.clocks import find_clocks, horizon_columns
 
 _OWN_COLUMNS = ("period", "step")
+_LONG_STRETCH = 24
 
 
 def as_series(source: Any) -> Panel:
@@ -60,21 +63,37 @@ def _with_time_as_labels(source: Source) -> Source:
 
 
 def _without_rows_between_steps(source: Source) -> Source:
-    """Keep only the complete rows, if they stand evenly apart, as half hours among quarters do."""
-    if not source.label_names:
-        return source
-    first = complete_rows(source, 0)
-    if first is None or len(first) < 3:
-        return source
-    stride = int(np.gcd.reduce(np.diff(first[: len(first) // 2 + 1])))
-    is_even = np.mean(np.diff(first) == stride) > 0.5
-    if stride == 1 or not is_even or not find_clocks(source):
+    """Keep only the complete rows, if they stand evenly apart, as half hours among quarters do.
+
+    If they do so only for a time, the times of the kept rows then show a change of step.
+    """
+    first = complete_rows(source, 0) if source.label_names else None
+    if first is None or (pair := _evenly_apart(first)) is None or not _within_a_day(source, pair):
         return source
     blocks = (complete_rows(source, number) for number in range(1, len(source.bounds) - 1))
     series = SomeRows(source, np.concatenate([first, *(b for b in blocks if b is not None)]))
     n_blank = int(source.bounds[-1] - series.bounds[-1])
     series.notes += (
-        f"One row in {stride} has values, so those are the steps. "
+        f"One row in {pair[1] - pair[0]} has values, so those are the steps. "
         f"Left out {counted(n_blank, 'row')} with missing values.",
     )
     return series
+
+
+def _evenly_apart(rows: Integers) -> Integers | None:
+    """Return two of the rows from a long stretch in which they are equally far apart."""
+    gaps = np.diff(rows)
+    firsts = np.flatnonzero(np.diff(gaps, prepend=0))
+    lasting = firsts[(np.diff(firsts, append=len(gaps)) >= _LONG_STRETCH) & (gaps[firsts] > 1)]
+    return rows[lasting[0] : lasting[0] + 2] if len(lasting) else None
+
+
+def _within_a_day(source: Source, pair: Integers) -> bool:
+    clocks = find_clocks(source)
+    if not clocks:
+        return False
+    try:
+        reading = clocks[0].read(pair)
+    except DscenError:
+        return False  # Unreadable times are explained when the panel is cut.
+    return bool(0 < np.diff(reading.base + reading.within)[0] < DAY)

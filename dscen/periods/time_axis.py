@@ -44,10 +44,15 @@ def read_axis(source: Source, clock: Clock, progress: Callable[[Progress], None]
     axis = TimeAxis(
         n_rows, reader.step, breaks, walls, stated, clock.zone, clock.calendar, restarts
     )
+    return _as_meant(source, clock, axis, reader)
+
+
+def _as_meant(source: Source, clock: Clock, axis: TimeAxis, reader: "_AxisReader") -> TimeAxis:
+    """Take the readings that only all the rows together can show, and note each."""
     are_ends = reader.end_shift > 0
     may_be_ends = not are_ends and clock.positions_per_day is None
     if may_be_ends and stamps_end_steps(axis, speaks_of_ends(clock.columns[-1])):
-        axis, are_ends = replace(axis, walls=walls - axis.step), True
+        axis, are_ends = replace(axis, walls=axis.walls - axis.step), True
         clock.notes.append(
             f"Each time in {listing(clock.columns)} was read as the end of its step, so 00:00 "
             "belongs to the day before."
@@ -60,10 +65,10 @@ def read_axis(source: Source, clock: Clock, progress: Callable[[Progress], None]
         )
     elif reader.earlier_year is not None:
         raise reader.earlier_year
-    if restarts:
+    if axis.restarts:
         clock.notes.append(
             f"The times start again where {listing(reader.horizon_names)} changes, so the rows "
-            f"were read as {counted(len(restarts) + 1, 'horizon')}, one after another."
+            f"were read as {counted(len(axis.restarts) + 1, 'horizon')}, one after another."
         )
     time_faults.require_one_step(source, clock, axis, are_ends=are_ends)
     return axis

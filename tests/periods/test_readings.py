@@ -193,6 +193,14 @@ def test_values_on_every_other_row(written):
     assert np.array_equal(frame["load"][found.to_scenarios().rows], found.paths.ravel())
 
 
+@pytest.mark.parametrize("blank", [slice(1, 96, 2), slice(385, None, 2)])
+def test_values_on_every_other_row_for_a_time_are_a_change_of_step(blank):
+    frame = table(t=HALVES)
+    frame.loc[blank, "load"] = np.nan
+    with pytest.raises(DscenError, match=r"step .* changes from"):
+        read(frame, missing="drop")
+
+
 @given(st.sets(st.integers(0, 39), min_size=1))
 def test_some_rows_of_many_blocks(wanted):
     values, rows = np.arange(80.0).reshape(40, 2), np.array(sorted(wanted))
