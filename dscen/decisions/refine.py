@@ -8,9 +8,11 @@ from numpy.typing import ArrayLike
 
 from dscen.arguments import one_of, whole_number
 from dscen.arrays import Floats
+from dscen.decisions.operating import run_operated_rounds
 from dscen.decisions.period_fitter import PeriodFitter
 from dscen.decisions.rounds import Refinement, run_rounds
 from dscen.decisions.row_fitter import RowFitter
+from dscen.decisions.time_reducers import time_reducer
 from dscen.engine import Progress, Runner
 from dscen.errors import DscenError, warn
 from dscen.methods.arguments import read_options
@@ -26,7 +28,7 @@ def refine(
     panel: Any,
     solve: Callable[[Any], Any],
     *,
-    n_scenarios: int,
+    n_scenarios: int | None = None,
     loss: Callable[[Any, Floats], Any] | None = None,
     level: float | None = 0.95,
     period: Any = None,
@@ -39,6 +41,8 @@ def refine(
     keep_extremes: bool | str | Sequence[str] = False,
     stress: Any = None,
     prefer: str = "gap",
+    operate: Callable[[Any], Any] | None = None,
+    n_segments: int | None = None,
 ) -> Refinement:
     """Extract, solve, judge the decision on the whole panel, and fit the next scenarios around it.
 
@@ -60,7 +64,12 @@ def refine(
         seed: Chooses the candidate rows and the decisions that are probed.
         progress: Called with a `Progress` for each pass, and with the stage "rounds".
         order, keep, keep_extremes: As for `extract`; with `period`, as for `typical_periods`.
-        stress: With `period`, as for `typical_periods`.
+        stress: With `period` or `n_segments`, as for `typical_periods`.
+        operate: For a model that can only be run on the whole series, in order. It is called once
+            a round, on what `solve` returned, and gives each row's cost, (N,), or a pair of that
+            and marginal prices, (N, k). The round of least mean cost is returned.
+        n_segments: With `operate`, the segments of each period, or without `period` those of the
+            whole series.
 
     Raises:
         DscenError: Also where a round fails; `partial` then holds the result so far, or `None`.
@@ -91,14 +100,29 @@ def refine(
         raise DscenError(f"`level` lies between 0 and 1, or is None for the mean; got {level!r}.")
     if not (_is_real(tolerance) and tolerance >= 0):
         raise DscenError(f"`tolerance` is a relative error of 0 or more; got {tolerance!r}.")
-    rounds, count = whole_number("rounds", rounds, 1), whole_number("n_scenarios", n_scenarios, 1)
-    panel = as_panel(panel) if period is None else as_series(panel)
+    rounds = whole_number("rounds", rounds, 1)
+    panel = as_panel(panel) if period is None and operate is None else as_series(panel)
     if panel.reordered:
         warn(
             f"Scenarios, blocks and holdings have the variables in the source's order, "
             f"{listing(panel.variables)}, which is not the order in which `variables` listed them."
         )
     limits: dict[str, Any] = {"rounds": rounds, "tolerance": tolerance, "progress": progress}
+    if operate is not None:
+        if not callable(operate) or loss is not None or order != 1:
+            raise DscenError(
+                "`operate` must be a function from a decision to each row's cost. It takes the "
+                "place of `loss`, so leave out `loss` and `order`."
+            )
+        reducer = time_reducer(
+            panel, n_scenarios, period, n_segments, stress, keep, keep_extremes, seed, progress
+        )
+        result = run_operated_rounds(reducer, solve, operate, panel.n_rows, **limits)
+        warn_of_missed_means(result.scenarios)
+        return result
+    if n_segments is not None:
+        raise DscenError("`n_segments` needs `operate`, which runs a decision on the whole series.")
+    count = whole_number("n_scenarios", n_scenarios, 1)
     limits |= {"level": level, "prefer": prefer}
     if period is not None:
         if loss is None or order != 1:

@@ -35,6 +35,11 @@ class Refinement:
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
+        if math.isnan(self.claimed):
+            return (
+                f"Refinement: {state} after {len(self.history)} rounds; the cheapest decision "
+                f"has a mean cost of {self.actual:.5g} on the whole series"
+            )
         where = " on the sketch" if self.scenarios.stats.get("from_sketch") else ""
         return (
             f"Refinement: {state} after {len(self.history)} rounds; {len(self.scenarios):,} "

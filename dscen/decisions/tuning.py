@@ -61,3 +61,17 @@ ORDINARY_PERIODS = 0.03
 """The hinges of `typical_periods` count this much beside the losses. It matters little."""
 REFILL_PERIODS = 64
 """So many of a decision's worst periods become candidates, where the panel is too long for all."""
+
+# Models that run in order; `workflows/network_benchmark.py` measures these
+
+IDLE_ROUNDS = 3
+"""Rounds do not improve steadily, so it takes so many without a gain to stop."""
+COST_LEVELS = (0.7, 0.9, 0.97)
+"""The periods' costs get hinges at these quantiles."""
+RUN_SHARE, SLOPE_SHARE = 3.0, 2 / 3
+"""What the runs have shown counts so many times the hinges of `typical_periods`. This part of it
+goes to the marginal prices, which tell how the cost would change with the decision."""
+PRICE_COLUMNS = 32
+"""The marginal prices of all rounds are kept as so many principal components."""
+SLOPE_PARTS = {"price": 1.0, "stores": 1.0, "lines": 0.25, "plants": 2.25}
+"""How the marginal prices' part is shared. Plants are most of what a model builds."""

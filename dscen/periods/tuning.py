@@ -54,6 +54,16 @@ EXACT_PIECES = 192
 PRICE_SHARE = 4.0
 """Averaging over unlike marginal prices counts so many times what it takes from the hinges."""
 
+# A map for a seasonal store
+
+BALANCE_TAILS, N_BALANCES = (0.9, 0.5, 0.2), 8
+"""A store feels the bulk of the steps, so only these hinges count, in so many principal mixes."""
+SWAP_SWEEPS, SWAP_REACH = 4, 400
+"""So many times, each period may swap with one of so many after it."""
+SWAP_LIKENESS = 10.0
+"""A period's squared distance from its typical one counts as much as that error in the running
+sums does over so many periods."""
+
 # What the summary remarks on
 
 FAR_SWING, SLIGHT_SWING = 0.25, 0.05

@@ -23,6 +23,7 @@ from dscen.periods.layout import Layout, step_shares
 from dscen.periods.limits import require_room_for_map
 from dscen.periods.options import Options, read_options, refuse_unknown
 from dscen.periods.result import Periods
+from dscen.periods.seasons import Seasons
 from dscen.periods.selection import Chosen, select
 from dscen.periods.series import as_series
 from dscen.periods.survey import survey_panel
@@ -141,6 +142,7 @@ class PeriodReduction:
         self._reasons = kept_periods(runner, self.survey, asked, options.n_periods)
         self._targets, pool = find_targets(runner, self.survey, options, list(self._reasons))
         self.candidates = self._targets.candidates(pool)
+        self._seasons: Seasons | None = None
         self._rng = Stream.CANDIDATES.generator(options.seed)
 
     def admit(self, periods: Rows) -> None:
@@ -149,6 +151,16 @@ class PeriodReduction:
         if not np.isin(periods.positions, known.positions).all():
             pool = Rows(known.positions, known.paths, np.ones(len(known.paths)))
             self.candidates = self._targets.candidates(pool + periods)
+
+    def follow_seasons(self) -> None:
+        """Read the panel once more, and from now on mend each map for a seasonal store."""
+        survey, hinges = self.survey, self._cutter.hinges
+        self._seasons = Seasons(self.runner, survey.timeline, hinges, survey.sample.values)
+
+    def keep(self, position: int, reason: str) -> None:
+        """Keep this candidate from now on, unless half of the count is taken by kept periods."""
+        if position in self._reasons or 2 * len(self._reasons) < self._options.n_periods:
+            self._reasons.setdefault(position, []).append(reason)
 
     def choose(self, gram: Floats | None = None, prices: Floats | None = None) -> Periods:
         """Choose by the candidates' own Gram matrix, or by that of other cost vectors.
@@ -172,6 +184,11 @@ class PeriodReduction:
         first_steps = self._first_steps(positions, paths, prices)
         durations = np.diff(first_steps, append=timeline.steps)
         paths = _segment_means(paths, first_steps)
+        if self._seasons is not None:
+            steps = np.array(
+                [np.repeat(*pair, axis=0) for pair in zip(paths, durations, strict=True)]
+            )
+            assignment = self._seasons.mended(assignment, positions, steps)
         layout, shares = (
             Layout(timeline, assignment, first_steps),
             step_shares(choice.weights, durations),

@@ -9,8 +9,8 @@ from functools import cached_property
 
 import numba
 import numpy as np
-from scipy import sparse
-from scipy.optimize import linprog
+
+from workflows.studies.linear_programme import LinearProgramme
 
 
 @dataclass(frozen=True)
@@ -50,44 +50,10 @@ SETTINGS = {
 SEASONAL = Setting((100, 35, 900, 55, 50, 60, 6), (15, 400, 10_000), seasonal=True)
 
 
-class _Programme:
-    """A linear programme in non-negative variables, which are named by arrays of their numbers."""
-
-    def __init__(self):
-        self._costs, self._rows = [], {"==": [], "<=": []}
-
-    def variables(self, costs):
-        first = sum(map(len, self._costs))
-        self._costs.append(np.ravel(costs))
-        return first + np.arange(np.size(costs)).reshape(np.shape(costs))
-
-    def require(self, terms, sense, bound=0.0):
-        """Σ factor · variables against the bound, for each element; the arrays broadcast."""
-        bound, *parts = np.broadcast_arrays(bound, *(part for term in terms for part in term))
-        factors, columns = (np.stack(parts[i::2], axis=-1).reshape(-1, len(terms)) for i in (0, 1))
-        self._rows[sense].append((factors, columns, bound.ravel()))
-
-    def minimise(self):
-        costs, sides = np.concatenate(self._costs), []
-        for rows in (self._rows["<="], self._rows["=="]):
-            blocks = [
-                sparse.coo_array(
-                    (factors.ravel(), (np.indices(columns.shape)[0].ravel(), columns.ravel())),
-                    shape=(len(bound), len(costs)),
-                )
-                for factors, columns, bound in rows
-            ]
-            sides += [sparse.vstack(blocks), np.concatenate([bound for *_, bound in rows])]
-        found = linprog(costs, *sides)
-        if not found.success:
-            raise RuntimeError(found.message)
-        return found.x
-
-
 def build(days, weights, setting, assignment=None):
     """The cheapest capacities for the weighted days. A seasonal store follows the `assignment`."""
     demand, wind, sun = np.moveaxis(days, 2, 0)
-    lp, free, eta = _Programme(), np.zeros(demand.shape), setting.efficiency
+    lp, free, eta = LinearProgramme(), np.zeros(demand.shape), setting.efficiency
     # An average hour counts 1, so that the solver's tolerances mean the same for any count.
     built = lp.variables(setting.hourly * demand.size)
     hours = free + len(days) * np.asarray(weights)[:, None]
@@ -112,7 +78,7 @@ def build(days, weights, setting, assignment=None):
         lp.require([(1, floor), (1, level[assignment, -1]), *tomorrow], "==")
     else:
         lp.require([(1, level), *energy], "<=")
-    return np.maximum(lp.minimise()[built], 0.0)
+    return np.maximum(lp.minimise().values[built], 0.0)
 
 
 def running_costs(capacities, days, setting):

@@ -182,5 +182,8 @@ class _Model:
         in_order = [array[self._time.assignment] for array in (self._lengths, made, burnt)]
         lengths, made, burnt = in_order if len(made) == 1 else (array.T for array in in_order)
         level = self._limited(f"{node} cavern", np.zeros(made.shape[1]))
-        change = [*zip(-ELECTROLYSER * lengths, made, strict=True), *zip(lengths, burnt, strict=True)]
+        change = [
+            *zip(-ELECTROLYSER * lengths, made, strict=True),
+            *zip(lengths, burnt, strict=True),
+        ]
         self.programme.require([(1, np.roll(level, -1)), (-1, level), *change], "==")
