@@ -11,7 +11,7 @@ import pandas as pd
 
 from dscen.arrays import Floats, require_unmasked
 from dscen.decisions import tuning
-from dscen.decisions.rounds import Refinement, rounds_kept
+from dscen.decisions.rounds import Refinement, called, rounds_kept
 from dscen.engine import Progress
 from dscen.errors import DscenError, warn
 from dscen.periods.result import Periods
@@ -53,9 +53,9 @@ def run_operated_rounds(
     for number in range(1, rounds + 1):
         with rounds_kept(number, record.result):
             periods = reducer.periods()
-            decision = _called("solve", solve, periods)
+            decision = called("solve", solve, periods)
             kept = _safe_from_reuse(decision)
-            operation = _read_operation(_called("operate", operate, decision), n_rows)
+            operation = _read_operation(called("operate", operate, decision), n_rows)
             record.add(periods, kept, float(operation.costs.mean()))
             report(Progress("rounds", number, rounds))
             if record.has_converged or number == rounds:
@@ -105,15 +105,6 @@ class _Record:
         return Refinement(*self._best, math.nan, min(self._costs), self.has_converged, history)
 
 
-def _called(name: str, function: Callable[[Any], Any], argument: Any) -> Any:
-    try:
-        return function(argument)
-    except MemoryError:
-        raise
-    except Exception as error:
-        raise DscenError(f"`{name}` raised {type(error).__name__}: {error}") from error
-
-
 def _safe_from_reuse(decision: Any) -> Any:
     """Copy plain numbers, which a solver may overwrite. A whole model is kept as it is."""
     is_plain = isinstance(decision, np.ndarray | pd.Series | pd.DataFrame | dict | list)
@@ -138,7 +129,7 @@ def _read_operation(answer: Any, n_rows: int) -> Operation:
 
 
 def _numbers(given: Any, what: str, n_rows: int) -> Floats:
-    require_unmasked(given, f"The {what} from `operate`")
+    require_unmasked(given, f"the {what} from `operate`")
     try:
         values = np.asarray(given)
     except ValueError:

@@ -168,14 +168,19 @@ def run_rounds(
     return result
 
 
-def _solved(solve: Callable[[Any], Any], scenarios: Any) -> Any:
+def called(name: str, function: Callable[[Any], Any], argument: Any) -> Any:
+    """Call the user's function of this name, and name it if it fails."""
     try:
-        # A copy, since a solver may write its next answer into the same array.
-        return copy.copy(solve(scenarios))
+        return function(argument)
     except MemoryError:
         raise
     except Exception as error:
-        raise DscenError(f"`solve` raised {type(error).__name__}: {error}") from error
+        raise DscenError(f"`{name}` raised {type(error).__name__}: {error}") from error
+
+
+def _solved(solve: Callable[[Any], Any], scenarios: Any) -> Any:
+    # A copy, since a solver may write its next answer into the same array.
+    return called("solve", lambda given: copy.copy(solve(given)), scenarios)
 
 
 class _DecisionReader:
