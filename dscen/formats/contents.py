@@ -1,5 +1,6 @@
 """What a file of scenarios holds."""
 
+import json
 from collections.abc import Mapping
 from typing import Any, Protocol
 
@@ -7,6 +8,7 @@ import pandas as pd
 
 from dscen.arrays import Floats, Integers
 from dscen.errors import DscenError
+from dscen.storage import Location
 
 KEY = "dscen_scenarios"
 """Parquet and Zarr files hold their metadata under this key."""
@@ -56,3 +58,8 @@ def noted_members(metadata: Mapping[str, Any], name: str) -> dict[str, Any]:
             f"up to version {FORMAT_VERSION}. Update dscen."
         )
     return {member: metadata[member] for member in _IN_METADATA}
+
+
+def store_metadata(store: Location) -> dict[str, Any] | None:
+    """Read the metadata in a Zarr store of scenarios, without loading Zarr, which is slow."""
+    return json.loads(store.read("zarr.json") or "{}").get("attributes", {}).get(KEY)

@@ -9,7 +9,7 @@ from types import ModuleType
 from typing import Any
 
 from dscen.errors import DscenError
-from dscen.formats.contents import SKETCH
+from dscen.formats.contents import SKETCH, store_metadata
 from dscen.storage import Location, redact
 
 _FORMATS = {".csv": "csv_file", ".parquet": "parquet_file", ".zarr": "zarr_file"}
@@ -45,7 +45,10 @@ def holds_sketch(location: Location) -> bool:
     if location.suffix not in (".parquet", ".zarr"):
         return False
     try:
-        metadata = format_of(location).read_metadata(location)
+        if location.suffix == ".zarr":
+            metadata = store_metadata(location)
+        else:
+            metadata = format_of(location).read_metadata(location)
     except DAMAGE:
         return False  # It fails again for whoever reads it next, who can tell more.
     return bool(metadata and metadata.get("method") == SKETCH)

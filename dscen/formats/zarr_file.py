@@ -1,6 +1,5 @@
 """Scenarios as a Zarr group of format 3, which xarray opens as `Scenarios.to_xarray` gives it."""
 
-import json
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -14,7 +13,7 @@ from zarr.codecs import ZstdCodec
 from zarr.storage import MemoryStore
 
 from dscen.errors import DscenError, silenced
-from dscen.formats.contents import KEY, Contents, metadata_of, noted_members
+from dscen.formats.contents import KEY, Contents, metadata_of, noted_members, store_metadata
 from dscen.formats.label_text import label_cells, label_type, restored_labels
 from dscen.formats.table import POINTS, PROBABILITY, ROW, SCENARIO, VARIABLE, free_name
 from dscen.storage import Location, atomic_store
@@ -33,7 +32,7 @@ def write(scenarios: Contents, target: Location, attached: Mapping[str, Any]) ->
 
 
 def read(source: Location) -> dict[str, Any]:
-    metadata = read_metadata(source)
+    metadata = store_metadata(source)
     if metadata is None:
         raise DscenError(
             f"{source} is not a store of scenarios that dscen finished writing. If it is a panel, "
@@ -52,7 +51,7 @@ def read(source: Location) -> dict[str, Any]:
 
 def is_result(target: Location) -> bool:
     """A store to which the user has added arrays or files is more than a result."""
-    metadata = read_metadata(target)
+    metadata = store_metadata(target)
     if metadata is None:
         return False
     own = {_ROOT, POINTS, PROBABILITY, ROW, VARIABLE, *(n["array"] for n in metadata["labels"])}
@@ -147,7 +146,3 @@ def _read_label(source: Location, noted: dict[str, Any]) -> pd.Series:
         calendar = {"calendar": noted["calendar"], "has_year_zero": noted["year_zero"]}
         return pd.Series(load_cftime().num2date(stored, _CALENDAR_UNITS, **calendar))
     return pd.Series(stored)
-
-
-def read_metadata(source: Location) -> dict[str, Any] | None:
-    return json.loads(source.read(_ROOT) or "{}").get("attributes", {}).get(KEY)

@@ -1,1 +1,1 @@
-"""Arrays in, arrays out: nothing here knows of files or labels. Only `threads` asks Dask anything."""
+"""Arrays in, arrays out: nothing here knows of files or labels, and only `threads` of Dask."""
