@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 import dscen
+from dscen.cluster import use_scheduler
 from dscen.times.parts import PARTS
 from tests.groups.exactness import assert_exact_in_groups
 
@@ -97,3 +98,18 @@ def test_parts_follow_the_labels_own_clock(part):
         scenarios = dscen.extract(frame, by=f"t.{part}", tails=False)
         assert scenarios.labels[f"t.{part}"].tolist() == expected[scenarios.rows].tolist()
         assert set(scenarios.groups()) == set(expected.tolist())
+
+
+@pytest.mark.cluster
+@pytest.mark.slow
+def test_workers_give_the_same_bits_as_one_thread(table, tmp_path, small_blocks):
+    options = {"by": ["zone", "date.year"], "n_scenarios": 40, "tails": False}
+    sources = [SOURCES[kind](table, tmp_path) for kind in (".csv", ".zarr", "dask")]
+    alone = [dscen.extract(source, **options) for source in sources]
+    with use_scheduler(workers=2):
+        for source, expected in zip(sources, alone, strict=True):
+            found = dscen.extract(source, **options)
+            assert np.array_equal(found.rows, expected.rows)
+            assert np.array_equal(found.weights, expected.weights)
+        groups = dscen.check(found, sources[0], by="zone").groups
+    assert groups["exact_degree"].min() >= 1
