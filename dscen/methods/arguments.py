@@ -78,8 +78,8 @@ def read_options(
             "`levels` says which tails to keep, but tails=False (--no-tails) keeps none. Leave one "
             "of them out, or give a `loss` whose tails are to be kept."
         )
-    if start is not None and (by or equal_weights):
-        raise DscenError("`start` cannot go with `by` or `equal_weights`. Leave one of them out.")
+    if start is not None and equal_weights:
+        raise DscenError("`start` cannot go with `equal_weights`. Leave one of them out.")
     given = {
         "by": bool(by),
         "n_scenarios": n_scenarios is not None,

@@ -20,6 +20,7 @@ from dscen.matching.pursuit import Sweep
 from dscen.matching.result import from_points
 from dscen.methods.group_counts import counts_for, listed_count
 from dscen.methods.omp import METHOD, best_choice, scan_request
+from dscen.methods.starting import starts_of_groups, with_carried_count, with_found_rows
 from dscen.numerics.moments.accuracy import EXACT
 from dscen.numerics.rows import Rows
 from dscen.numerics.tails import tuning
@@ -51,32 +52,35 @@ def match_groups(runner: Runner, options: Options) -> Scenarios:
         runner, scan_request(width, options), _room(width, options), partial(_n_random, options)
     )
     with runner.stage("basis"):
-        counts = dict(
-            zip((group.key for group in groups), counts_for(groups, options), strict=True)
-        )
+        keys = [group.key for group in groups]
+        counts = dict(zip(keys, counts_for(groups, options), strict=True))
+    starts = {} if options.start is None else starts_of_groups(options.start, runner, groups)
 
     def choose(group: Group, sweep: Sweep) -> GroupChoice:
-        own = replace(options, n_scenarios=counts[group.key], by=(), group_counts=None)
-        return choose_in_group(group, own, sweep, _most_rounds(len(groups)))
+        count, (start, found) = counts[group.key], starts.get(group.key, (None, None))
+        own = replace(options, n_scenarios=count, by=(), group_counts=None, start=start)
+        chooser = Chooser(group.scan, count, options.seed, sweep, _most_rounds(len(groups)))
+        return _choose_in_group(chooser, own, found)
 
     with runner.stage("selection"):
         choices = solve_groups(runner, groups, choose)
-    return scenarios_of_groups(runner, options, groups, choices)
+    scenarios = scenarios_of_groups(runner, options, groups, choices)
+    return scenarios if options.start is None else with_carried_count(scenarios, options.start)
 
 
-def choose_in_group(
-    group: Group, options: Options, sweep: Sweep, most_rounds: int = tuning.MOST_ROUNDS
-) -> GroupChoice:
-    """Choose as for a panel that holds this group alone."""
-    chooser = Chooser(group.scan, options.n_scenarios, options.seed, sweep, most_rounds)
+def _choose_in_group(chooser: Chooser, options: Options, earlier: Rows | None) -> GroupChoice:
+    """Choose as for a panel that holds this group alone. `earlier` has its rows of `start`."""
     costs: ScenarioCosts
     if options.equal_weights:
         costs = EqualCosts(chooser, options)
         choice = choose_equally(costs)
     else:
         costs = ScenarioCosts(chooser, options)
-        choice = best_choice(costs, chooser.pursue(chooser.orthonormal_bases()))
-    notes = notes_on_levels(costs, choice.rows, group.scan.n_rows)
+        choice = chooser.pursue(chooser.orthonormal_bases())
+        if earlier is not None:
+            choice = with_found_rows(earlier, chooser.scan, choice)
+        choice = best_choice(costs, choice)
+    notes = notes_on_levels(costs, choice.rows, chooser.scan.n_rows)
     return GroupChoice(choice.rows, choice.ranks[2 * options.order], choice.degree, notes)
 
 

@@ -176,6 +176,15 @@ def test_a_group_with_a_large_count_gets_a_larger_sample(table, small_blocks, mo
     assert sizes(extract(panel, n_scenarios=counts, equal_weights=True)) == counts
 
 
+def test_each_group_goes_on_from_its_own_earlier_scenarios(table, small_blocks):
+    earlier = extract(table[:2950][table.zone[:2950] != "west"])
+    scenarios = extract(table, start=earlier, n_scenarios={"north": 14, "south": 14, "west": 10})
+    assert_exact_in_groups(scenarios, table[ABC], table.zone)
+    assert scenarios.stats["n_carried"] >= 0.8 * len(earlier)
+    with pytest.raises(dscen.DscenError, match="lacks the labels"):
+        extract(table, start=earlier, by="date.year")
+
+
 def test_a_loss_function_sees_no_more_rows_for_more_groups(table, monkeypatch):
     monkeypatch.setattr("dscen.numerics.tails.tuning.LOSS_ROWS", 900)
     seen = []
