@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import dscen
 from dscen.cli import main
 from dscen.matching.shares import apportion, share_count
+from tests.awkward import PANELS
 from tests.groups.exactness import assert_exact_in_groups
 from tests.oracles import moment_gaps
 
@@ -268,3 +269,12 @@ def test_a_total_is_used_up_and_meets_the_needs_in_turn(groups, data):
 def test_equal_shares_differ_by_at_most_one():
     counts = apportion(10, np.full(4, 0.25), np.ones(4, int), np.full(4, 99))
     assert counts.tolist() == [3, 3, 2, 2]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PANELS)
+def test_awkward_panels_are_exact_in_groups(name, monkeypatch):
+    monkeypatch.setattr("dscen.passes.groups.reading.SAMPLE_VALUES", 20_000)
+    x = np.asarray(PANELS[name](), float)[:60_000]
+    zone = np.arange(len(x)) % 3
+    assert_exact_in_groups(extract(pd.DataFrame(x).assign(zone=zone)), x, zone)
