@@ -146,3 +146,7 @@ def _read_label(source: Location, noted: dict[str, Any]) -> pd.Series:
         calendar = {"calendar": noted["calendar"], "has_year_zero": noted["year_zero"]}
         return pd.Series(load_cftime().num2date(stored, _CALENDAR_UNITS, **calendar))
     return pd.Series(stored)
+
+
+def read_metadata(source: Location) -> dict[str, Any] | None:
+    return store_metadata(source)
