@@ -299,6 +299,7 @@ def test_the_manuals_refinement_reports_the_cost_of_its_capacities(network):
     names = {"network": network, "dscen": dscen}
     names |= {"series": dscen.pypsa.series(network), "stress": dscen.pypsa.stress(network)}
     exec(examples()[1], names)
+    assert names["refined"].converged
     fixed = {name.split("/")[1]: value for name, value in names["capacities"].items()}
     whole = reduced_time(network, None, DAYS * STEPS)
     actual = programme(whole, closed=(), fixed=fixed, lost_load=10_000)
