@@ -47,18 +47,24 @@ def three_ways(batches: list[np.ndarray], order: int) -> dict[str, dscen.Scenari
     }
 
 
-def worst_gap(panel: np.ndarray, scenarios: dscen.Scenarios, order: int) -> float:
-    """Measure the standardised moments with NumPy, as products of those of half the degree."""
-    mean, scale = panel.mean(axis=0), panel.std(axis=0)
+class Moments:
+    """The standardised moments of all rows, summed with NumPy as products of lower monomials."""
 
-    def products(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        lower = stages.vandermonde((rows - mean) / scale, order)
+    def __init__(self, batches: list[np.ndarray], order: int):
+        self._order = order
+        self._mean = np.mean([batch.mean(axis=0) for batch in batches], axis=0)
+        self._scale = batches[0].std(axis=0)
+        parts = [part for batch in batches for part in np.array_split(batch, 20)]
+        n_rows = sum(map(len, parts))
+        self._wanted = sum(self._products(part, np.full(len(part), 1 / n_rows)) for part in parts)
+
+    def worst_gap(self, scenarios: dscen.Scenarios) -> float:
+        gaps = self._products(scenarios.points, scenarios.weights) - self._wanted
+        return float(np.max(np.abs(gaps) / np.maximum(1, np.abs(self._wanted))))
+
+    def _products(self, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        lower = stages.vandermonde((rows - self._mean) / self._scale, self._order)
         return (lower.T * weights) @ lower
-
-    parts = np.array_split(panel, max(1, len(panel) // 50_000))
-    wanted = sum(products(part, np.full(len(part), 1 / len(panel))) for part in parts)
-    gaps = products(scenarios.points, scenarios.weights) - wanted
-    return float(np.max(np.abs(gaps) / np.maximum(1, np.abs(wanted))))
 
 
 def accuracy(
@@ -68,6 +74,7 @@ def accuracy(
     batches = np.split(panel, n_batches)
     sketches = three_ways(batches, 1)
     truth = Truth(panel, sketches["merged at once"])
+    moments = Moments(batches, 1)
     sample = panel[:65_536]
     plain = dscen.Scenarios(points=sample, weights=np.full(len(sample), 1 / len(sample)))
     print("Median CVaR errors in %, long-only / long-short, at", *LEVELS)
@@ -75,7 +82,7 @@ def accuracy(
         medians = np.median(truth.errors(sketch), axis=1)
         print(f"{name:<20}", *(f"{long:.2f} / {short:.2f}" for long, short in medians.T), sep="  ")
         if sketch is not plain:
-            gap = worst_gap(panel, sketch, 1)
+            gap = moments.worst_gap(sketch)
             claims.check(gap <= 1e-10 and medians.max() <= 0.7, f"{name}: gap {gap:.0e}")
 
     def tail_errors(source: object) -> np.ndarray:
@@ -90,8 +97,10 @@ def accuracy(
         claims.check(
             (errors <= from_all + 0.5).all(), f"500 from the sketch {name}: {errors.round(2)}"
         )
-    for name, sketch in three_ways([batch[:, :8] for batch in batches], 2).items():
-        gap = worst_gap(panel[:, :8], sketch, 2)
+    narrow = [batch[:, :8] for batch in batches]
+    moments = Moments(narrow, 2)
+    for name, sketch in three_ways(narrow, 2).items():
+        gap = moments.worst_gap(sketch)
         claims.check(gap <= 1e-10, f"order 2 on 8 variables, {name}: gap {gap:.0e}")
 
 
