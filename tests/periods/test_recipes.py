@@ -47,3 +47,17 @@ def test_refine_finds_the_best_capacities_for_the_whole_year(made):
     best = made["solve"](SimpleNamespace(paths=year, weights=np.full(365, 1 / 365)))
     assert refined.converged
     assert refined.actual == pytest.approx(made["cost"](best, year).mean(), rel=0.005)
+
+
+def test_runs_in_order_find_the_cheapest_gas_capacity(made):
+    operated = made["operated"]
+    least = min(made["operate"](gas)[0].mean() for gas in np.linspace(0.6, 1.3, 15))
+    assert operated.converged
+    assert operated.actual <= 1.01 * least
+
+
+def test_the_weather_years_start_at_new_year_and_have_the_means(made):
+    years, decades = made["years"], made["decades"]
+    assert set(years.starts.strftime("%m-%d %H")) == {"01-01 00"}
+    assert (decades @ [1, -1.5, -1.5]).idxmax().year in years.starts.year
+    assert years.to_scenarios().mean() == pytest.approx(decades.mean().to_numpy())
