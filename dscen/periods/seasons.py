@@ -69,7 +69,7 @@ def swapped(assignment: Integers, fixed: Integers, own: Floats, typical: Floats)
     errors = (gaps - gaps.mean(axis=0)).cumsum(axis=0)
     mean_error = errors.mean(axis=0)
     for _ in range(tuning.SWAP_SWEEPS):
-        for first in np.flatnonzero(is_free[:-1]):
+        for first in np.flatnonzero(is_free[:-1]).tolist():
             later = np.arange(first + 1, min(first + tuning.SWAP_REACH, total))
             # A swap shifts the errors from the first period up to the later one.
             shifts, spans = typical[assignment[later]] - typical[assignment[first]], later - first
