@@ -1,5 +1,6 @@
 """Applying periods to other series, and saving them with their map."""
 
+import gzip
 import pickle
 from pathlib import Path
 
@@ -60,6 +61,19 @@ def test_a_file_of_the_first_format_opens_whole():
     own = np.isin(np.arange(70) // 7, found.positions)
     assert np.vstack(found.paths) == pytest.approx(days[own].groupby(segments[own]).mean())
     assert found.apply(days).stats["swing_errors"] == pytest.approx(found.stats["swing_errors"])
+
+
+def test_a_pickle_from_before_segments_opens_whole(tmp_path):
+    """It holds 4 weeks of the 70 days in `values`."""
+    pytest.importorskip("pandas", "3", reason="its labels were pickled by pandas 3")
+    values = np.column_stack([np.arange(70.0) % 11, np.arange(70.0) % 4])
+    found = pickle.loads(gzip.decompress(STORED.with_name("periods-0.pickle.gz").read_bytes()))
+    assert np.array_equal(found.paths, values.reshape(10, 7, 2)[found.positions])
+    assert np.array_equal(found.durations, np.ones((4, 7)))
+    assert np.array_equal(found.expand(found.paths), np.vstack(found.paths[found.assignment]))
+    assert np.array_equal(found.apply(2 * values).paths, 2 * found.paths)
+    found.save(tmp_path / "p.parquet")
+    assert_same(dscen.Periods.load(tmp_path / "p.parquet"), found)
 
 
 def test_files_without_a_readable_map_are_refused(hours, tmp_path, monkeypatch):
