@@ -66,10 +66,11 @@ class Options:
     def describe(self) -> dict[str, Any]:
         """The options as plain values, which identify the job in a checkpoint."""
         directions = None if self.directions is None else self.directions.tolist()
+        counts = sorted(map(str, self.group_counts.items())) if self.group_counts else None
         return vars(self) | {
             "directions": directions,
             "by": list(self.by),
-            "group_counts": self.group_counts and sorted(map(str, self.group_counts.items())),
+            "group_counts": counts,
             "features": self.features is not None,
             "given_levels": list(self.given_levels),
             "loss": self.loss is not None,

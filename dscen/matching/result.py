@@ -41,6 +41,8 @@ def from_points(
     stats: dict[str, Any],
     **rows: Any,
 ) -> Scenarios:
+    shared = runner.stats()
+    notes = [*shared["notes"], *stats.get("notes", ())]
     return Scenarios(
         points=points,
         weights=weights,
@@ -49,7 +51,7 @@ def from_points(
         method=options.method,
         moment_error=found.error,
         exact=found.exact,
-        stats=runner.stats() | stats | {"exact_degree": found.exact_degree},
+        stats=shared | stats | {"exact_degree": found.exact_degree, "notes": notes},
         sources=runner.panel.source.locations,
         **rows,
     )

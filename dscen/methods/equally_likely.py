@@ -38,7 +38,7 @@ def equally_likely(runner: Runner, options: Options, scan: Scan) -> Scenarios:
         levels=list(options.levels),
         exact_guaranteed=False,
         equal_weights=True,
-        notes=[*runner.notes, *notes_on_levels(costs, rows, runner.stats()["n_rows"])],
+        notes=notes_on_levels(costs, rows, runner.stats()["n_rows"]),
     )
 
 

@@ -123,7 +123,7 @@ def scenarios_of(runner: Runner, options: Options, scan: Scan, choice: Choice) -
         levels=list(options.levels),
         # A lesser promise that fails counts as a broken guarantee too.
         exact_guaranteed=choice.degree == 2 * options.order or is_missed,
-        notes=[*runner.notes, *notes, *_notes_on_the_count(options, scan, atoms)],
+        notes=[*notes, *_notes_on_the_count(options, scan, atoms)],
     )
 
 
@@ -224,6 +224,6 @@ _HONOURS = {
     "levels",
     "loss",
     "start",
+    "equal_weights",
 }
-_HONOURS |= {"equal_weights"}
 METHOD = Method(match_moments, _cost, _HONOURS, _limits, _validate)

@@ -109,6 +109,7 @@ def test_the_whole_panel_converges_at_once_and_holding_nothing_is_a_decision():
     assert (found.converged, found.actual, len(found.history)) == (True, 0, 2)
 
 
+@pytest.mark.tails
 def test_too_few_scenarios_end_with_a_warning_that_names_a_count():
     with pytest.warns(DscenWarning, match=r"understate .* Try n_scenarios=(8|15|20|25),") as caught:
         found = dscen.refine(X, least_cvar(-1), n_scenarios=4, rounds=3)

@@ -52,6 +52,7 @@ def test_the_search_cuts_the_tail_errors_and_holds_the_moments(size):
     assert searcher.notes() == []
 
 
+@pytest.mark.tails
 def test_a_search_whose_rounds_all_lose_exactness_keeps_the_start_and_says_so():
     start, found, searcher = search(40, gap=lambda _: 1.0)
     assert np.array_equal(found.indices, start.indices)
