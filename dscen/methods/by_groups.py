@@ -106,7 +106,7 @@ def scenarios_of_groups(
         "rank": sum(own.rank for own in choices),
         "levels": list(options.levels),
         "total_weight": pooled.total_weight,
-        "notes": [*runner.stats()["notes"], *_notes_of_groups(pairs)],
+        "notes": _notes_of_groups(pairs),
     }
     if options.equal_weights:
         stats |= {"exact_guaranteed": False, "equal_weights": True}

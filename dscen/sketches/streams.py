@@ -39,7 +39,8 @@ def sketch_stream(
     for batch in _batches(blocks):
         start = reader.n_positions if reader else 0
         try:
-            panel = with_groups(_opened(batch, reader.union.variables if reader else None), by)
+            panel = _opened(batch, reader.union.variables if reader else None)
+            panel = with_groups(panel, by or None)
             reader = reader or _Reader(Union(panel.variables, thinning_for(panel.n_variables), by))
             reader.read(panel)
         except DscenError as error:
