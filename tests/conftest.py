@@ -28,6 +28,17 @@ sys.stdin.read()
 """
 
 
+SLOW_FIXTURES = {"real_file", "stock_returns", "s3_port"}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Studies of real panels are slow, and so are tests that start workers or a server."""
+    for item in items:
+        if SLOW_FIXTURES.intersection(item.fixturenames) or item.get_closest_marker("cluster"):
+            item.add_marker("slow")
+
+
 @pytest.fixture(autouse=True)
 def synchronous_scheduler():
     with dask.config.set(scheduler="synchronous"):
@@ -37,7 +48,7 @@ def synchronous_scheduler():
 @pytest.fixture(autouse=True)
 def short_tail_search(request, monkeypatch):
     """Two rounds run all of the search's code. Only tests of how good it is need all twelve."""
-    if not any(request.node.get_closest_marker(name) for name in ("tails", "slow", "cluster")):
+    if not any(request.node.get_closest_marker(name) for name in ("tails", "slow")):
         usual = search.n_rounds
         monkeypatch.setattr(search, "n_rounds", lambda n_weighed: min(usual(n_weighed), 2))
 

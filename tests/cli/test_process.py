@@ -31,6 +31,7 @@ def test_help_loads_nothing_heavy():
     assert not modules & {"numpy", "pandas", "dask"}
 
 
+@pytest.mark.slow
 def test_an_ascii_locale_changes_nothing(tmp_path, table):
     ascii_only = {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}
     words = ["extract", "data.csv", "-o", "out.csv", "--variables", '"Größe, €"'.encode()]
@@ -63,6 +64,7 @@ def are_gone(processes):
     return True
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("send", "number", "where"),
     [

@@ -58,6 +58,7 @@ def test_real_stocks_get_nearly_the_best_portfolio_and_its_true_risk(stock_retur
     assert list(history.gap[1:]) == pytest.approx(list((changes / (history.actual - means))[1:]))
 
 
+@pytest.mark.slow
 def test_a_wide_long_only_problem_needs_fewer_scenarios_than_assets():
     rng = np.random.default_rng(1)
     x = rng.standard_t(5, (1000, 1)) * rng.uniform(0.3, 2, 200)

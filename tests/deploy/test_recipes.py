@@ -33,6 +33,7 @@ def closed(schema):
     return schema
 
 
+@pytest.mark.slow
 def test_the_manifest_meets_the_operators_schema():
     jsonschema = pytest.importorskip("jsonschema")
     try:
@@ -67,6 +68,7 @@ def test_a_workers_container_has_room_for_its_nanny():
     assert parse_bytes(worker["resources"]["limits"]["memory"] + "B") >= parse_bytes(limit) + 2**28
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="it runs a shell script")
 def test_a_slurm_job_whose_cluster_never_starts_is_requeued(tmp_path):
     for command in ("srun", "scontrol"):

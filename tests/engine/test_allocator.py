@@ -22,6 +22,7 @@ def _page_faults(threshold):
     return int(subprocess.check_output([sys.executable, "-c", COUNT_FAULTS], env=environment))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the setting is glibc's")
 def test_freed_memory_is_reused_under_dasks_default_but_not_against_the_users_choice():
     assert 20 * _page_faults("65536") < _page_faults("0")

@@ -200,6 +200,7 @@ def test_functions_differ_by_their_code_and_by_the_values_that_they_use(make):
     assert (first[0] == other[0], first[1] == other[1]) == (True, False)
 
 
+@pytest.mark.slow
 def test_a_digest_is_the_same_in_another_process():
     script = (
         "import numpy as np; from dscen.engine.digest import digests\n"

@@ -141,6 +141,7 @@ def test_100000_chunks_make_no_large_graph(client, tmp_path):
         assert dscen.moments(panel).sequence == pytest.approx([1, 1e-5, 1e-5], rel=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "message"),
     [

@@ -188,6 +188,7 @@ def test_row_positions_beyond_32_bits_are_right():
     assert ends.tolist() == [[2**31 - 1, 2**31 + 2], [2**33 + 1, 2**33 + 4]]
 
 
+@pytest.mark.slow
 def test_a_local_pass_does_not_load_distributed():
     script = (
         "import sys; from dscen.engine.runner import Runner; from tests.engine.toys import *\n"

@@ -51,6 +51,7 @@ def test_a_count_holds_all_that_it_can(width, order, count, seed):
     assert found.stats["exact_guaranteed"] == (promised == 2 * order)
 
 
+@pytest.mark.slow
 def test_accuracy_grows_with_the_count_across_the_exact_mean():
     x = factor_returns(1500, WIDTH)
     found = [dscen.extract(x, n_scenarios=n) for n in (1, 10, 60, WIDTH, WIDTH + 1, 300)]
@@ -65,6 +66,7 @@ def test_accuracy_grows_with_the_count_across_the_exact_mean():
     assert found[0].stats["rank"] == 1500
 
 
+@pytest.mark.slow
 def test_order_2_holds_the_covariance_beyond_12000_moments():
     x = factor_returns(2000, 21)
     found, lower = (dscen.extract(x, order, n_scenarios=300) for order in (2, 1))
@@ -182,6 +184,7 @@ def test_the_limits_on_width_say_what_to_do():
     assert dscen.plan(wide(64), 2, n_scenarios=10).fits
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems do not enforce the cap")
 def test_a_count_that_cannot_fit_under_a_memory_cap_is_refused_before_any_read():
     script = (

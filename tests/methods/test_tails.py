@@ -73,6 +73,7 @@ def test_own_directions_are_favoured_in_the_panels_units(returns):
     assert error(favoured) < min(0.015, error(dscen.extract(x, n_scenarios=40)) / 2)
 
 
+@pytest.mark.slow
 def test_accuracy_rises_with_the_count_and_has_no_cliff_at_the_rank(returns):
     found = {n: dscen.extract(returns, n_scenarios=n) for n in (7, 12, 20, 27, 28, 100, 300)}
     for n, scenarios in found.items():

@@ -61,6 +61,7 @@ def test_a_full_disk_costs_only_the_cache(folder, monkeypatch):
     assert not [path for path in folder.rglob("*") if path.is_file()]
 
 
+@pytest.mark.slow
 def test_unlike_processors_never_write_the_same_file(folder):
     script = folder / "loop.py"
     script.write_text("from dscen.numerics.compiled import compiled\ncompiled(lambda x: x)(1)")
@@ -98,6 +99,7 @@ print(len(twice.stats.cache_hits))
 """
 
 
+@pytest.mark.slow
 def test_the_first_run_has_the_bits_of_those_that_find_a_cache(folder):
     (folder / "sums.py").write_text(SUMS)
     command = [sys.executable, folder / "sums.py"]
@@ -115,6 +117,7 @@ print(np.abs(found.weights @ found.points**2 - (rows**2).mean(axis=0)).max())
 """
 
 
+@pytest.mark.slow
 def test_the_loops_run_where_numba_is_switched_off():
     settings = os.environ | {"NUMBA_DISABLE_JIT": "1"}
     command = [sys.executable, "-W", "ignore", "-c", CHECK]

@@ -22,6 +22,7 @@ def made():
     return names
 
 
+@pytest.mark.slow
 def test_solph_claims_the_cost_of_the_whole_year(made):
     setting = programme.Setting((100, 35, NEVER, 55, 4 * 14), (15, 400, 10_000))
     year = made["hours"].to_numpy().reshape(-1, 24, 3)

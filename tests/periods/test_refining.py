@@ -20,6 +20,7 @@ def solve(days):
     return pd.Series({"plant": residual})
 
 
+@pytest.mark.slow
 def test_the_model_picks_its_own_hard_days():
     hours = climate(11, 1)
     found = periods_benchmark.refined(hours, "green", 12, seed=0)
