@@ -16,6 +16,24 @@ def _run(page):
     return names
 
 
+def test_the_first_screen_runs_in_an_empty_folder(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert len(_run("README.md")["scenarios"]) == 60
+    assert capsys.readouterr().out.startswith("Moments exact; tails typically off by")
+    assert (tmp_path / "scenarios.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_the_tutorial_ends_with_a_better_decision_and_its_true_risk(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    made = _run("docs/tutorial.md")
+    refined = made["refined"]
+    losses = sorted(-made["returns"] @ refined.decision)
+    assert refined.actual == pytest.approx(sum(losses[-2500:]) / 2500, rel=1e-4)
+    assert refined.claimed == pytest.approx(refined.actual, rel=0.01)
+    assert made["claimed"] < refined.actual < made["actual"]
+
+
 def test_the_stages_example_gives_probabilities():
     assert _run("docs/stages.md")["weights"].sum() == pytest.approx(1)
 
