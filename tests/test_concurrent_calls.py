@@ -117,6 +117,7 @@ with ThreadPoolExecutor(6) as pool:
 """
 
 
+@pytest.mark.slow
 def test_netcdf_files_are_opened_in_several_threads_without_a_crash(tmp_path):
     FRAME.to_xarray().to_netcdf(tmp_path / "a.nc")
     command = [sys.executable, "-c", OPEN_AT_ONCE, tmp_path / "a.nc"]
@@ -140,6 +141,7 @@ def test_a_forgotten_netcdf_file_is_not_closed_while_another_thread_is_in_the_li
     FILE_CACHE.pop(key).close()
 
 
+@pytest.mark.slow
 def test_whole_jobs_in_several_threads_agree_and_change_no_setting(tmp_path):
     FRAME.to_csv(tmp_path / "a.csv")
 

@@ -17,6 +17,7 @@ def share_count(total: int, shares: Floats, needs: Iterable[Integers], most: Int
     first need.
 
     >>> import numpy as np
+    >>> from dscen.matching.shares import share_count
     >>> needs = [np.array([1, 1]), np.array([4, 4]), np.array([10, 10])]
     >>> share_count(16, np.array([0.9, 0.1]), needs, np.array([500, 500]))
     array([10,  6])

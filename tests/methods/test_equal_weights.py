@@ -138,6 +138,7 @@ def test_a_wide_panel_is_much_closer_than_a_random_sample():
     assert np.linalg.norm(points.mean(axis=0) - rows.mean(axis=0)) < 0.5 * np.sqrt(160 / 60)
 
 
+@pytest.mark.slow
 def test_a_set_that_is_swapped_in_parts_is_close_as_a_whole():
     rows = heavy_tailed(4_000, 2)
     assert covariance_error(equal(rows, 700, tails=False).points, rows) < 1e-3

@@ -49,6 +49,7 @@ def test_tails_cost_no_rows_and_no_pass_and_cut_the_error(returns):
     assert sum(after) < 0.6 * sum(before)
 
 
+@pytest.mark.slow
 def test_tail_targets_from_a_bounded_sample_stand_for_a_long_panel(returns):
     found = dscen.extract(np.tile(returns, (60, 1)), n_scenarios=200)
     assert max(oracles.tail_errors(returns, found.points, found.weights)) < 0.02

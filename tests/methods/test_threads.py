@@ -2,11 +2,13 @@
 
 import dask
 import numpy as np
+import pytest
 
 import dscen
 from dscen.matching import pursuit
 
 
+@pytest.mark.slow
 def test_the_scenarios_are_exact_and_do_not_depend_on_the_number_of_threads(monkeypatch):
     monkeypatch.setattr(pursuit, "_MANY_MEANS", 500)
     monkeypatch.setattr("dscen.numerics.tails.tuning.WORK", 1)

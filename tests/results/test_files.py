@@ -293,6 +293,7 @@ for path in sys.argv[1:]:
 """
 
 
+@pytest.mark.slow
 def test_a_write_that_runs_out_of_room_leaves_the_earlier_result(tmp_path):
     paths = [tmp_path / f"s.{extension}" for extension in FORMATS]
     for path in paths:

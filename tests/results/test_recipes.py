@@ -61,6 +61,7 @@ def test_the_long_table_of_chosen_paths_has_the_prices_of_all_paths():
     assert wanted["equity"].to_numpy() == pytest.approx(1, abs=0.04)
 
 
+@pytest.mark.slow
 def test_skfolio_finds_a_portfolio_that_is_nearly_the_best_for_the_panel():
     made = run_recipe("A portfolio in skfolio")
     returns, holdings = made["returns"], made["holdings"]
@@ -86,6 +87,7 @@ def test_skfolio_finds_a_portfolio_that_is_nearly_the_best_for_the_panel():
     )
 
 
+@pytest.mark.slow
 def test_pyomo_finds_capacities_that_are_nearly_the_best_for_all_hours():
     made = run_recipe("A two-stage")
     load, wind, solar = made["hours"].to_numpy().T

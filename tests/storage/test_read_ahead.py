@@ -35,6 +35,7 @@ def write(path):
             FRAME[start : start + 500].to_parquet(path / f"{start}.parquet", index=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["chunks.zarr", "shards.zarr", "arrays.zarr", "parquet"])
 def test_requests_overlap_for_blocks_and_for_single_rows(served, tmp_path, monkeypatch, name):
     monkeypatch.setattr(layout, "BLOCK_BYTES", 1)
@@ -50,6 +51,7 @@ def test_requests_overlap_for_blocks_and_for_single_rows(served, tmp_path, monke
     assert served.most_at_once >= 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["a.zarr", "a.parquet"])
 def test_a_slow_reader_stays_within_the_planned_memory(served, tmp_path, monkeypatch, name):
     monkeypatch.setattr(layout, "BLOCK_BYTES", 2**16)

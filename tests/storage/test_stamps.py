@@ -156,6 +156,7 @@ def test_a_released_checkpoint_is_compared_by_its_own_stamps(tmp_path):
         resume("converted.zarr", "converted")
 
 
+@pytest.mark.slow
 def test_listing_a_bucket_takes_flat_memory(served, tmp_path):
     zarr.create_array(tmp_path / "a.zarr", shape=(10_000, 2), chunks=(1, 2), dtype="f8")
     served.rescan()

@@ -6,6 +6,7 @@ from workflows.studies import capacity_programme as programme
 from workflows.studies.climates import climate
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", periods_benchmark.SETTINGS)
 def test_the_programme_and_the_dual_dispatch_find_one_optimum(name):
     days, setting = (
