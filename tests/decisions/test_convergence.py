@@ -86,6 +86,7 @@ def test_the_mean_absolute_deviation_needs_only_a_neighbour_of_the_mean(values, 
     assert found == pytest.approx(np.average(np.abs(values - mean), weights=weights), abs=1e-12)
 
 
+@pytest.mark.tails
 @pytest.mark.parametrize(
     ("kind", "nothing"), [("rows", 0.0), *(("periods", zero) for zero in (0.0, 1e-11, 0, False))]
 )

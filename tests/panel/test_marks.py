@@ -253,5 +253,5 @@ def test_a_large_panels_gaps_are_counted_in_a_sample(monkeypatch):
     monkeypatch.setattr(gaps, "_MOST_VALUES", 1024)
     rows = normal(2560, 2)
     rows[:, 1] = np.nan
-    with pytest.raises(DscenError, match=r'In a sample .* "x1" \(512\)\. .* 512 of 512 rows'):
+    with pytest.raises(DscenError, match=r'In a sample .* "x1" \(512\), .* 512 of 512 rows'):
         dscen.extract(rows, method="covariance")
