@@ -95,23 +95,21 @@ def sketch(
                 "batch instead, and join them with dscen.merge."
             )
         with single_threaded_blas():
-            return sketch_stream(source, thinning_for, label_names(by), progress, **names)
+            return sketch_stream(source, thinning_for, by, progress, **names)
     panel = with_groups(as_panel(source), by)
-    thinning = thinning_for(panel.n_variables)
+    thinning, by_names = thinning_for(panel.n_variables), label_names(by)
     job = {
         "method": SKETCH,
         "order": order,
         "size": thinning.size,
         "seed": seed,
-        "by": label_names(by),
+        "by": by_names,
     }
     runner = Runner(
         panel, progress=progress, checkpoint=checkpoint, job=job, in_this_thread=is_inside_task()
     )
     with single_threaded_blas():
-        found = (
-            _sketch_groups(runner, thinning) if label_names(by) else _sketch_panel(runner, thinning)
-        )
+        found = _sketch_groups(runner, thinning) if by_names else _sketch_panel(runner, thinning)
     found = for_original_panel(found, panel.source.sketched)
     return replace(found, stats={**found.stats, **names}) if names else found
 

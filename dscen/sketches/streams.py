@@ -16,7 +16,7 @@ from dscen.numerics.rows import Rows, content_hashes, uniform_numbers
 from dscen.numerics.streams import priority_key
 from dscen.panel import Panel
 from dscen.phrases import listing
-from dscen.readers.grouping import with_groups
+from dscen.readers.grouping import label_names, with_groups
 from dscen.readers.opening import open_panel
 from dscen.results.scenarios import Scenarios
 from dscen.sketches.result import Totals, sketch_of_union
@@ -30,18 +30,20 @@ _BATCH_VALUES = 2**20
 def sketch_stream(
     blocks: Iterator[Any],
     thinning_for: Callable[[int], Thinning],
-    by: tuple[str, ...],
+    by: str | Sequence[str] | None,
     progress: Callable[[Progress], None] | None,
     **stats: Any,
 ) -> Scenarios:
     """Sketch the blocks' rows. `thinning_for` is called with the number of variables."""
+    by_names = label_names(by)
     reader: _Reader | None = None
     for batch in _batches(blocks):
         start = reader.n_positions if reader else 0
         try:
             panel = _opened(batch, reader.union.variables if reader else None)
-            panel = with_groups(panel, by or None)
-            reader = reader or _Reader(Union(panel.variables, thinning_for(panel.n_variables), by))
+            panel = with_groups(panel, by)
+            if reader is None:
+                reader = _Reader(Union(panel.variables, thinning_for(panel.n_variables), by_names))
             reader.read(panel)
         except DscenError as error:
             if isinstance(error, OSError):
