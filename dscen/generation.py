@@ -50,6 +50,7 @@ def generate(
     """Write `gaussian_mixture(dim, ...).sample(rows)` to a Zarr store, on the caller's scheduler.
 
     The values are the same on every scheduler. Only a store that `generate` wrote is replaced.
+    Memory does not grow with the rows, and a disk with too little free space is refused first.
 
     Example:
         >>> import dscen

@@ -57,6 +57,8 @@ def vandermonde(points: ArrayLike, degree: int) -> Floats:
 def pivoted_cholesky(matrix: ArrayLike) -> Factors:
     """Stage 2: factor a symmetric, positive semi-definite matrix, with its biorthogonal basis.
 
+    It stops where the rest of the diagonal, scaled to 1, is below about 1e-13.
+
     Examples:
         >>> from dscen import stages
         >>> factors = stages.pivoted_cholesky([[4.0, 2.0], [2.0, 1.0]])
@@ -110,6 +112,8 @@ def select_atoms(
 
 def simplex_weights(design: ArrayLike, target: ArrayLike) -> Floats:
     """Stage 4: the probabilities w that minimise ‖w @ design − target‖, by ADMM and a polish.
+
+    Atoms that are not used get exact zeros.
 
     Examples:
         >>> from dscen import stages

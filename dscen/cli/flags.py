@@ -357,7 +357,7 @@ def _method_flags(parser: argparse.ArgumentParser) -> None:
         choices=("full", "sample"),
         help="sample is as exact as full (default), and much faster for many variables.",
     )
-    add("--tol", type=float, help="The residual at which omp-classic stops. Default: 1e-8.")
+    add("--tol", type=float, help="omp-classic and ghtp stop at this residual. Default: 1e-8.")
     add("--seed", type=values.count, metavar="S", help="Another seed, another set. Default: 0.")
 
 

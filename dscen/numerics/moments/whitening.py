@@ -16,7 +16,10 @@ from dscen.numerics.moments.tiles import MomentSums, whiten
 from dscen.numerics.scaling import Scaling
 
 NEGLIGIBLE = 1e-12
-"""A column is dropped if the others explain it up to this share of its own spread."""
+"""A column is dropped if the others explain it up to this share of its own spread.
+
+It is measured on the whitened rows, so a sum of two columns that was rounded to float32 stays.
+"""
 _RESOLUTION = 1e-6
 """The smallest such share that one reading of the second moments can tell from zero."""
 

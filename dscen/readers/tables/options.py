@@ -22,7 +22,7 @@ class TableOptions:
     """How to read a table. Whatever is left as `None` is guessed from the file."""
 
     table: int | str | None = _option(
-        "K", "text", "Which of a file's tables to read, counting from 1, or the name of a sheet."
+        "K", "text", "Which table to read, counting from 1, or the name of a sheet or a zip member."
     )
     part: int | None = _option(
         "K", "integer", "Where comments divide the rows, which part to read, counting from 1."
@@ -31,7 +31,7 @@ class TableOptions:
         "V,W",
         "list",
         "More words or numbers that mean a missing value, in any source: -99.99, or NAME=99 for "
-        "one variable.",
+        "one variable. Write numbers with a decimal point.",
     )
     pivot: Sequence[str] | None = _option(
         "NAME,VALUE",
@@ -48,9 +48,13 @@ class TableOptions:
     thousands: str | None = _option(
         "CHAR", "text", 'The mark between groups of three digits, or "space", or "none".'
     )
-    header_rows: int | None = _option("N", "integer", "The number of header rows; 0 for none.")
+    header_rows: int | None = _option(
+        "N", "integer", "The number of header rows; 0 for none. A row like the data stays data."
+    )
     skip_rows: int | None = _option("N", "integer", "The number of lines above the header.")
-    skip_footer: int | None = _option("N", "integer", "The number of lines below the last row.")
+    skip_footer: int | None = _option(
+        "N", "integer", "The number of lines below the last row, without empty ones at the end."
+    )
     undated: str | None = _option(
         "keep|drop", "text", 'What to do with rows such as "Subtotal" in a table of dates.'
     )
