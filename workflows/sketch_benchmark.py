@@ -18,7 +18,7 @@ from workflows.benchmarks.isolation import GIB, isolated
 from workflows.cluster.runs import Claims, count, scratch_folder
 
 LEVELS = (0.95, 0.99, 0.995, 0.999, 0.9999)
-PARTS = ("accuracy", "speed", "stream", "wide")
+PARTS = ("tails", "accuracy", "speed", "stream", "wide")
 
 
 class Truth:
@@ -67,6 +67,22 @@ class Moments:
         return (lower.T * weights) @ lower
 
 
+def show_tails(truth: Truth, panel: np.ndarray, sketches: dict[str, dscen.Scenarios]) -> None:
+    sample = panel[:65_536]
+    plain = dscen.Scenarios(points=sample, weights=np.full(len(sample), 1 / len(sample)))
+    print("Median CVaR errors in %, long-only / long-short, at", *LEVELS)
+    for name, sketch in ({"a plain sample": plain} | sketches).items():
+        medians = np.median(truth.errors(sketch), axis=1)
+        print(f"{name:<20}", *(f"{long:.2f} / {short:.2f}" for long, short in medians.T), sep="  ")
+
+
+def tails(simulate: Callable[..., np.ndarray], n_batches: int, rows: int) -> None:
+    """The quick part of `accuracy`: one merged sketch beside a plain sample."""
+    panel = np.vstack([simulate(batch, rows) for batch in range(n_batches)])
+    merged = dscen.merge([dscen.sketch(batch) for batch in np.split(panel, n_batches)])
+    show_tails(Truth(panel, merged), panel, {"merged at once": merged})
+
+
 def accuracy(
     simulate: Callable[..., np.ndarray], n_batches: int, rows: int, claims: Claims
 ) -> None:
@@ -75,15 +91,10 @@ def accuracy(
     sketches = three_ways(batches, 1)
     truth = Truth(panel, sketches["merged at once"])
     moments = Moments(batches, 1)
-    sample = panel[:65_536]
-    plain = dscen.Scenarios(points=sample, weights=np.full(len(sample), 1 / len(sample)))
-    print("Median CVaR errors in %, long-only / long-short, at", *LEVELS)
-    for name, sketch in ({"a plain sample": plain} | sketches).items():
-        medians = np.median(truth.errors(sketch), axis=1)
-        print(f"{name:<20}", *(f"{long:.2f} / {short:.2f}" for long, short in medians.T), sep="  ")
-        if sketch is not plain:
-            gap = moments.worst_gap(sketch)
-            claims.check(gap <= 1e-10 and medians.max() <= 0.7, f"{name}: gap {gap:.0e}")
+    show_tails(truth, panel, sketches)
+    for name, sketch in sketches.items():
+        gap, medians = moments.worst_gap(sketch), np.median(truth.errors(sketch), axis=1)
+        claims.check(gap <= 1e-10 and medians.max() <= 0.7, f"{name}: gap {gap:.0e}")
 
     def tail_errors(source: object) -> np.ndarray:
         """Return the two tail errors of 500 scenarios at 95 and 99 %, as medians over seeds."""
@@ -165,7 +176,7 @@ def _wide(width: int, rows: int) -> tuple[int, int, float, float]:
 def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    add("--parts", nargs="+", choices=PARTS, default=list(PARTS[1:]))
     add("--simulator", default="workflows.studies.risk_books", help="has simulate(batch, rows)")
     add("--batches", type=int, default=20)
     add("--rows", type=count, default=500_000, help="in each batch")
@@ -174,8 +185,10 @@ def main(arguments: list[str] | None = None) -> int:
     add("--scratch", help="a folder for the store")
     options, claims = parser.parse_args(arguments), Claims()
     warnings.simplefilter("error", dscen.DscenWarning)
+    simulate = importlib.import_module(options.simulator).simulate
+    if "tails" in options.parts:
+        tails(simulate, options.batches, options.rows)
     if "accuracy" in options.parts:
-        simulate = importlib.import_module(options.simulator).simulate
         accuracy(simulate, options.batches, options.rows, claims)
     if "speed" in options.parts:
         speed(options, claims)

@@ -14,7 +14,6 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -54,7 +53,9 @@ def figures(case: Case, points: np.ndarray, weights: np.ndarray, seconds: float)
     return [len(weights), *errors, found.effective_size, seconds]
 
 
-def compare(case: Case, seeds: int, *, peer: bool) -> Iterator[tuple[str, np.ndarray]]:
+def compare(
+    case: Case, seeds: int, *, peer: bool, alone: bool = False
+) -> Iterator[tuple[str, np.ndarray]]:
     """For each method: rows, moment error, both tail errors, effective size and seconds."""
     panel = np.tile(case.rows, (case.copies, 1))
     n_moments = math.comb(panel.shape[1] + 2, 2)
@@ -72,6 +73,8 @@ def compare(case: Case, seeds: int, *, peer: bool) -> Iterator[tuple[str, np.nda
     if case.count is None and case.copies == 1:
         yield "dscen, `tails=False`", median(partial(by_dscen, tails=False), None)
         yield 'dscen, `"omp-classic"`', median(partial(by_dscen, method="omp-classic"), None)
+    if alone:
+        return
     is_exact = case.order == 1 and (case.count or n_moments) >= n_moments
     if peer and len(panel) * n_moments <= PEER_CELLS and is_exact:
         run = isolated(run_pyrecombine, panel, 1, cap=14 * GIB)[0]
@@ -102,10 +105,10 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--weather", help="a CSV of hourly weather and load, after the times")
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--panel", help="only this CSV or Parquet table, at --counts and --order")
-    parser.add_argument("--counts", default="100", help="such as 26,50,100")
+    parser.add_argument("--counts", default="100", help="such as 26,100,none")
     parser.add_argument("--order", type=int, default=1)
     parser.add_argument("--equal-weights", action="store_true", help="for --panel")
-    parser.add_argument("--alone", action="store_true", help="only dscen's default")
+    parser.add_argument("--alone", action="store_true", help="leave the other tools out")
     options = parser.parse_args(arguments)
     cases = []
     if options.returns:
@@ -116,16 +119,15 @@ def main(arguments: list[str] | None = None) -> None:
         cases += [Case("weather", _read(options.weather), 60)]
     cases += [Case("Student-t, d = 10", heavy_tailed_returns(200_000, 10), n) for n in (None, 300)]
     if options.panel:
-        rows, counts = _read(options.panel), map(int, options.counts.split(","))
+        rows = _read(options.panel)
+        counts = [None if word == "none" else int(word) for word in options.counts.split(",")]
         settings = {"order": options.order, "equal_weights": options.equal_weights}
         cases = [Case(Path(options.panel).stem, rows, n, **settings) for n in counts]
     peer = all(map(importlib.util.find_spec, ("pyrecombine", "goodpoints")))
     print("| Panel | `n_scenarios` | Method | Rows | Moment error | Long-only | Long-short", end="")
     print(" | Effective size | Seconds |\n" + "|---" * 9 + "|")
     for case in cases:
-        for method, row in islice(
-            compare(case, options.seeds, peer=peer), 1 if options.alone else None
-        ):
+        for method, row in compare(case, options.seeds, peer=peer, alone=options.alone):
             cells = "{:.0f} | {:.2g} | {:.1%} | {:.1%} | {:.0f} | {:.1f}".format(*row)
             print(f"| {case.name} | {case.count or 'none'} | {method} | {cells} |", flush=True)
 
