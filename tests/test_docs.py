@@ -1,12 +1,23 @@
 """The examples in the manual run, and its links lead somewhere."""
 
 import re
+import shlex
+from importlib.util import find_spec
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
+
+import dscen
+from dscen.cli import main
+from dscen.cluster import use_scheduler
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+TEXTS = {page.name: page.read_text("utf-8") for page in PAGES}
+BUCKET, SCHEDULER = "s3://bucket", "tcp://head:8786"
 
 
 def _run(page):
@@ -35,7 +46,7 @@ def test_the_tutorial_ends_with_a_better_decision_and_its_true_risk(tmp_path, mo
 
 
 def test_the_stages_example_gives_probabilities():
-    assert _run("docs/stages.md")["weights"].sum() == pytest.approx(1)
+    assert _run("docs/method.md")["weights"].sum() == pytest.approx(1)
 
 
 def test_the_extraction_examples_give_exact_scenarios():
@@ -65,6 +76,85 @@ def test_the_recipes_for_sketches_stand_for_their_batches():
     assert set(made["window"].labels["source"]) == {f"batch {day}" for day in range(2, 6)}
     assert (made["today"].exact, made["today"].stats["n_rows"]) == (True, 160_000)
     assert max(made["errors"][90]) < min(made["errors"][10])
+
+
+def test_the_check_example_measures_its_own_loss_and_writes_a_report(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    made = _run("docs/check.md")
+    losses = np.sort(-made["returns"] @ [0.5, 0.5, 0])
+    assert made["found"].loss.panel.cvar[0, 0] == pytest.approx(losses[-1000:].mean(), rel=1e-4)
+    assert "<html" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_the_cube_example_weighs_its_rows_by_area():
+    made = _run("docs/panels.md")
+    means = made["cube"].weighted(made["area"]).mean().to_array().to_numpy()
+    assert dscen.moments(made["panel"]).sequence[1:3] == pytest.approx(means)
+
+
+def test_every_page_with_python_is_run_by_some_test():
+    tests = "".join(file.read_text("utf-8") for file in (ROOT / "tests").rglob("test_*.py"))
+    with_python = [name for name, text in TEXTS.items() if "```python" in text]
+    assert [name for name in with_python if f'{name}"' not in tests] == []
+
+
+def _commands(name):
+    scripts = "".join(re.findall(r"```sh\n(.*?)```", TEXTS[name], re.DOTALL))
+    return re.findall(r"^dscen (.*)", scripts, re.MULTILINE)
+
+
+def _pages_with_commands(*, remote):
+    lines = {name: " ".join(_commands(name)) for name in TEXTS}
+    return [name for name, words in lines.items() if words and ("://" in words) == remote]
+
+
+@pytest.fixture
+def named_files(tmp_path, monkeypatch):
+    """Makes up the files that the manual's commands read, in the working folder."""
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(0)
+    days = pd.date_range("2020-01-01", periods=400, name="date")
+    returns = pd.DataFrame(rng.standard_t(5, (400, 3)), days, ["a", "b", "c"])
+    returns.to_csv("returns.csv")
+    returns.where(returns > -3, -99.99).to_csv("industries.zip")
+    long = returns.reset_index().melt("date", var_name="ticker", value_name="close")
+    long.to_parquet("prices_long.parquet")
+    Path("load").mkdir()
+    returns.to_csv("load/2020.csv.gz")
+    hours = pd.date_range("2030-01-01", periods=60 * 24, freq="h", name="time")
+    series = pd.DataFrame(rng.random((len(hours), 3)), hours, ["demand", "wind", "solar"])
+    series.to_csv("hours.csv")
+    for seed, name in enumerate(["monday", "tuesday", "big"]):
+        dscen.generate(f"{name}.zarr", rows=400, dim=3, seed=seed)
+
+
+def _run_command(line):
+    words = shlex.split(line, comments=True)
+    assert main(words) == 0, line
+    if "-o" in words:
+        assert dscen.load(words[words.index("-o") + 1]).weights.sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("name", _pages_with_commands(remote=False))
+def test_the_commands_run_and_write_scenarios(name, named_files):
+    for line in _commands(name):
+        _run_command(line)
+
+
+@pytest.mark.cluster
+@pytest.mark.parametrize("name", _pages_with_commands(remote=True))
+def test_the_commands_run_with_a_bucket_and_a_cluster(name, named_files, s3_bucket):
+    dscen.convert("returns.csv", f"{s3_bucket}/returns.zarr")
+    with use_scheduler(workers=1) as client:
+        address = client.scheduler.address
+        for line in _commands(name):
+            _run_command(line.replace(BUCKET, s3_bucket).replace(SCHEDULER, address))
+
+
+def test_the_workflows_that_the_manual_names_exist():
+    names = set(re.findall(r"(?:workflows\.|`)(\w+_(?:benchmark|study))", "".join(TEXTS.values())))
+    assert names
+    assert [name for name in names if find_spec(f"workflows.{name}") is None] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
