@@ -26,7 +26,7 @@ from dscen.numerics.blas import single_threaded_blas
 from dscen.numerics.risk import weighted_cvar
 from dscen.numerics.rows import Rows
 from dscen.numerics.streams import Stream
-from dscen.numerics.tails.costs import Cost, CostSum, VectorCost
+from dscen.numerics.tails.costs import Cost, CostSum, HingeCost, VectorCost
 from dscen.numerics.tails.hinges import Hinges
 from dscen.numerics.tails.search import largest_part
 from dscen.passes import scan_panel
@@ -213,6 +213,8 @@ class RowFitter:
 
 def _probe_cost(hinges: Hinges, price: float, candidates: Floats) -> Cost:
     priced = replace(hinges, scales=hinges.scales * price**0.5)
+    if hinges.floor == 0:
+        return HingeCost(priced, candidates)
 
     def vectors(indices: Integers) -> Floats:
         # A probe at which the user's loss fails counts for nothing.

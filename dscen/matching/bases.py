@@ -7,14 +7,16 @@ from scipy.linalg import lapack
 
 from dscen.matching.method import MOST_MOMENTS
 from dscen.numerics.moments import Kernel, MomentSums, n_monomials
-from dscen.numerics.moments.cholesky import WHITENED_FLOOR, orthonormal_basis
-from dscen.numerics.moments.monomials import moment_matrix
+from dscen.numerics.moments.cholesky import WHITENED_FLOOR, basis_of_few_rows, orthonormal_basis
+from dscen.numerics.moments.monomials import moment_matrix, vandermonde
 from dscen.numerics.rows import Rows
 from dscen.numerics.tails.costs import monomial_products
 from dscen.passes import Scan
 
 _FEW_MOMENTS = 1000
 """Up to this many, the pool's moment matrix takes no time to form."""
+_MOMENTS_PER_ROW = 4
+"""With more moments for each row of the pool, factoring the rows is faster than their matrix."""
 
 
 @dataclass(frozen=True)
@@ -60,8 +62,12 @@ def build_kernel(scan: Scan, degree: int, pool: Rows | None = None) -> Kernel:
     terms, sequence = replace(scan.terms, degree=degree), scan.sequence
     if basis_needs_pool(scan, degree):
         pool = scan.pool if pool is None else pool
+        weights = pool.weights / pool.weights.sum()
+        if terms.n_monomials > max(_FEW_MOMENTS, _MOMENTS_PER_ROW * len(pool)):
+            monomials = vandermonde(terms.points(pool.values), degree)
+            return Kernel(terms, basis_of_few_rows(monomials, weights, floor=WHITENED_FLOOR))
         sums = MomentSums(scan.whitening, degree)
-        sums.add(pool.values, pool.weights / pool.weights.sum())
+        sums.add(pool.values, weights)
         sequence = sums.sequence
     matrix = moment_matrix(sequence, terms.whitening.rank, degree) if degree else np.ones((1, 1))
     return Kernel(terms, orthonormal_basis(matrix, floor=WHITENED_FLOOR, overwrite=True))

@@ -1,9 +1,10 @@
 """Stage 2: pivoted Cholesky of the moment matrix, and the orthonormal polynomials it gives."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import lapack, qr, solve_triangular
 
 from dscen.arrays import Floats, Integers
 from dscen.numerics import dense
@@ -25,13 +26,20 @@ class Basis:
     """All monomials, with the r pivots first."""
     scale: Floats
     triangle: Floats
-    """(m, m). Its first r columns are L, in pivot order and divided by `scale`."""
-    rank: int
+    """(r, r). The pivots' rows of L, divided by `scale`."""
+    below: Floats
+    """(m − r, r). The other rows of L, likewise."""
+
+    @property
+    def rank(self) -> int:
+        return len(self.triangle)
 
     @property
     def factor(self) -> Floats:
         """L, (m, r)."""
-        return self.moments(np.eye(len(self.pivots), self.rank))
+        result = np.empty((len(self.pivots), self.rank))
+        result[self.pivots] = np.vstack([self.triangle, self.below]) * self.scale[:, None]
+        return result
 
     @property
     def dual(self) -> Floats:
@@ -41,27 +49,32 @@ class Basis:
     def evaluate(self, monomials: Floats) -> Floats:
         """φ and the remainders, for one vector of monomials or moments, or for rows of them."""
         if monomials.ndim == 1:
-            return dense.solve(self.triangle, self._scaled(monomials), lower=True)
-        scaled = dense.by_rows(self._scaled, monomials, len(self.pivots))
-        return dense.solve(self.triangle, scaled.T, lower=True).T
+            return self._solve(self._scaled(monomials))
+        return self._solve(dense.by_rows(self._scaled, monomials, len(self.pivots)).T).T
 
     def coefficients(self, combination: Floats) -> Floats:
         """The polynomial φ·ρ in monomials, for one ρ or for columns of them."""
+        others = combination[self.rank :] / self._remainder_scale
+        rest = combination[: self.rank] - self.below.T @ others
+        solved = solve_triangular(self.triangle, rest, trans="T", lower=True, check_finite=False)
         result = np.empty(combination.shape)
-        solved = solve_triangular(
-            self.triangle, combination, trans="T", lower=True, check_finite=False
-        )
-        result[self.pivots] = (solved.T / self.scale).T
+        result[self.pivots] = (np.concatenate([solved, others]).T / self.scale).T
         return result
 
-    def moments(self, means: Floats) -> Floats:
-        """The moments that belong to these means of φ: the inverse of `evaluate`, by columns."""
-        result = np.empty(means.shape)
-        result[self.pivots] = ((self.triangle @ means).T * self.scale).T
-        return result
+    @property
+    def _remainder_scale(self) -> float:
+        return math.sqrt(_tolerance(len(self.pivots)))
 
     def _scaled(self, monomials: Floats) -> Floats:
         return monomials.take(self.pivots, axis=-1) / self.scale
+
+    def _solve(self, scaled: Floats) -> Floats:
+        orthonormal = dense.solve(self.triangle, scaled[: self.rank], lower=True)
+        if not len(self.below):
+            return orthonormal
+        remainders = scaled[self.rank :] - dense.product(self.below, orthonormal)
+        scaled[: self.rank], scaled[self.rank :] = orthonormal, remainders / self._remainder_scale
+        return scaled
 
 
 def orthonormal_basis(matrix: Floats, *, floor: float = 0.0, overwrite: bool = False) -> Basis:
@@ -69,16 +82,39 @@ def orthonormal_basis(matrix: Floats, *, floor: float = 0.0, overwrite: bool = F
 
     Diagonal entries below `floor` are not scaled up further: they may be rounding noise alone.
     """
-    size = len(matrix)
-    scale = np.sqrt(np.maximum(np.diag(matrix), floor))
-    scale[scale == 0] = 1.0
+    scale = _scale(np.diag(matrix), floor)
     scaled = np.divide(matrix, scale, out=matrix if overwrite else None)
     scaled /= scale[:, None]
-    tolerance = 1e-13 + size * np.finfo(float).eps
-    triangle, pivots, rank, _ = lapack.dpstrf(scaled.T, tol=tolerance, lower=1, overwrite_a=1)
-    for j in range(size):
-        triangle[: j if j < rank else size, j] = 0.0
-    rest = np.arange(rank, size)
-    triangle[rest, rest] = np.sqrt(tolerance)
-    pivots = pivots.astype(np.int64) - 1
-    return Basis(pivots, scale[pivots], triangle, int(rank))
+    tolerance = _tolerance(len(matrix))
+    lower, pivots, rank, _ = lapack.dpstrf(scaled.T, tol=tolerance, lower=1, overwrite_a=1)
+    for j in range(rank):
+        lower[:j, j] = 0.0
+    return _basis(lower[:, :rank], pivots.astype(np.int64) - 1, scale)
+
+
+def basis_of_few_rows(monomials: Floats, weights: Floats, *, floor: float = 0.0) -> Basis:
+    """Factor the moment matrix of far fewer rows than monomials, without forming it.
+
+    The matrix is AᵀA for the weighted rows A, so their pivoted QR gives its pivoted Cholesky.
+    """
+    scale = _scale(weights @ np.square(monomials), floor)
+    scaled = monomials * np.sqrt(weights)[:, None] / scale
+    upper, pivots = qr(scaled, mode="r", pivoting=True, overwrite_a=True, check_finite=False)
+    rank = np.count_nonzero(upper.diagonal() ** 2 > _tolerance(len(scale)))
+    return _basis(upper[:rank].T * np.sign(upper.diagonal()[:rank]), pivots.astype(np.int64), scale)
+
+
+def _basis(lower: Floats, pivots: Integers, scale: Floats) -> Basis:
+    triangle, below = map(np.asfortranarray, np.split(lower, [lower.shape[1]]))
+    return Basis(pivots, scale[pivots], triangle, below)
+
+
+def _scale(mean_squares: Floats, floor: float) -> Floats:
+    scale = np.sqrt(np.maximum(mean_squares, floor))
+    scale[scale == 0] = 1.0
+    return scale
+
+
+def _tolerance(size: int) -> float:
+    """Bound what rounding leaves on the unit diagonal of a matrix of this size."""
+    return 1e-13 + size * float(np.finfo(float).eps)

@@ -124,7 +124,7 @@ class Exchange:
 
 
 def _ratio(top: Floats, bottom: Floats, where: Flags, elsewhere: float) -> Floats:
-    return np.divide(top, bottom, out=np.full(len(top), elsewhere), where=where)
+    return np.where(where, top / np.where(where, bottom, 1.0), elsewhere)
 
 
 def _trades(held: Floats, size: int) -> tuple[Integers, int, Floats, Flags]:
@@ -133,13 +133,14 @@ def _trades(held: Floats, size: int) -> tuple[Integers, int, Floats, Flags]:
     if spanning := Spanning.among(held, lengths, size):
         return spanning.order, held.shape[1], spanning.mixes(), np.ones(len(held), dtype=bool)
     unit = held / lengths[:, None]
-    q, r, pivots = qr(unit[:size].T, pivoting=True, check_finite=False)
+    q, r, pivots = qr(unit[:size].T, mode="economic", pivoting=True, check_finite=False)
     rank = int(np.count_nonzero(np.abs(np.diag(r)) > RANK_TOLERANCE / 10))
     order = np.append(pivots, np.arange(size, len(held)))
-    parts = q.T @ unit[order[rank:]].T
+    basis, others = q[:, :rank], unit[order[rank:]].T
+    parts = basis.T @ others
     usable = order < size
-    usable[rank:] |= np.linalg.norm(parts[rank:], axis=0) < RANK_TOLERANCE
-    trades = solve_triangular(r[:rank, :rank], parts[:rank], check_finite=False)
+    usable[rank:] |= np.linalg.norm(others - basis @ parts, axis=0) < RANK_TOLERANCE
+    trades = solve_triangular(r[:rank, :rank], parts, check_finite=False)
     return order, rank, trades * lengths[order[rank:]] / lengths[order[:rank], None], usable
 
 

@@ -5,9 +5,13 @@ from scipy.linalg import cho_solve, cholesky
 
 from dscen.arrays import Floats, Integers
 from dscen.numerics import dense
+from dscen.numerics.compiled import compiled
+from dscen.numerics.threads import share, strips
 
 _DELAY, _LARGE = 64, 4000
 """A matrix of more rows than that comes from main memory, so twice as many updates wait."""
+_GATHERED = 2**17
+"""So many entries are worth a thread of their own."""
 
 
 class Tableau:
@@ -27,30 +31,19 @@ class Tableau:
 
     def row(self, k: int) -> Floats:
         stored = np.concatenate([self._matrix[k, :k], self._matrix[k:, k]])
-        return stored - self._left[: self._waiting, k] @ self._right[: self._waiting]
+        return stored - self._waiting_in_row(k)
 
     def block(self, rows: Integers, columns: Integers) -> Floats:
-        """The entries in these rows and in these columns, which ascend."""
+        """Return the entries in these rows and columns."""
         self._catch_up()
-
-        def gather(some: Integers) -> Floats:
-            below = self._matrix[some[:, None], columns]
-            return np.where(columns <= some[:, None], below, self._matrix[columns[:, None], some].T)
-
-        return dense.by_rows(gather, rows, len(columns))
+        entries = np.empty((len(rows), len(columns)))
+        parts = strips(len(rows), max(_GATHERED // max(len(columns), 1), 16))
+        share(lambda part: _gather(self._matrix, rows[part], columns, entries[part]), parts)
+        return entries
 
     def sweep(self, k: int, *, back: bool = False) -> None:
-        row, pivot, value, slot = self.row(k), self.diagonal[k], self.values[k], self._waiting
-        multiples = row / pivot
-        self.values -= value * multiples
-        self.diagonal -= row * multiples
-        self._left[slot], self._right[slot] = multiples, row
-        self._left[: slot + 1, k] = self._right[: slot + 1, k] = 0.0
-        sign = -1.0 if back else 1.0
-        multiples *= sign
-        self._matrix[k, :k], self._matrix[k:, k] = multiples[:k], multiples[k:]
-        self._matrix[k, k] = self.diagonal[k] = -1.0 / pivot
-        self.values[k] = sign * value / pivot
+        updates, sign = (self._left, self._right, self._waiting), -1.0 if back else 1.0
+        _sweep(self._matrix, self.values, self.diagonal, *updates, self._waiting_in_row(k), k, sign)
         self._waiting += 1
         if self._waiting == len(self._left):
             self._catch_up()
@@ -72,8 +65,46 @@ class Tableau:
         matrix[part], matrix[:, part] = solved, solved.T
         self.diagonal = matrix.diagonal().copy()
 
+    def _waiting_in_row(self, k: int) -> Floats:
+        return self._left[: self._waiting, k] @ self._right[: self._waiting]
+
     def _catch_up(self) -> None:
         if self._waiting:
             left, right = self._left[: self._waiting], self._right[: self._waiting]
             dense.subtract_lower(self._matrix, left.T, right)
             self._waiting = 0
+
+
+@compiled
+def _gather(lower: Floats, rows: Integers, columns: Integers, entries: Floats) -> None:
+    for i in range(len(rows)):
+        for j in range(len(columns)):
+            entries[i, j] = lower[max(rows[i], columns[j]), min(rows[i], columns[j])]
+
+
+@compiled
+def _sweep(
+    lower: Floats,
+    values: Floats,
+    diagonal: Floats,
+    left: Floats,
+    right: Floats,
+    slot: int,
+    waiting_in_row: Floats,
+    k: int,
+    sign: float,
+) -> None:
+    """Write row k anew. The update of the other rows waits at `slot` of `left` and `right`."""
+    pivot, value = diagonal[k], values[k]
+    for i in range(len(values)):
+        row, column = max(i, k), min(i, k)
+        entry = lower[row, column] - waiting_in_row[i]
+        multiple = entry / pivot
+        values[i] -= value * multiple
+        diagonal[i] -= entry * multiple
+        left[slot, i], right[slot, i] = multiple, entry
+        lower[row, column] = sign * multiple
+    for earlier in range(slot + 1):
+        left[earlier, k] = right[earlier, k] = 0.0
+    lower[k, k] = diagonal[k] = -1.0 / pivot
+    values[k] = sign * value / pivot

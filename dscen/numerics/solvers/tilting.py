@@ -8,7 +8,6 @@ Its steps are solved by conjugate gradients, which need only products with the r
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import solve_triangular
 from scipy.sparse.linalg import LinearOperator, cg
 
 from dscen.arrays import Floats
@@ -106,16 +105,12 @@ def _preconditioner(
         hessian = moment_matrix(sums.sequence, terms.whitening.rank, terms.degree)
     # A monomial that is zero but for rounding must not be scaled up to look like the others.
     basis = orthonormal_basis(hessian, floor=1e-20 * hessian[0, 0], overwrite=True)
-    size = len(hessian) if with_remainders else basis.rank
-    pivots, scale = basis.pivots[:size], basis.scale[:size]
-    factor = np.ascontiguousarray(basis.triangle[:size, :size])
+    n_used = len(hessian) if with_remainders else basis.rank
 
     def solve(vector: Floats) -> Floats:
-        half = solve_triangular(factor, vector[pivots] / scale, lower=True, check_finite=False)
-        result = np.zeros(len(vector))
-        result[pivots] = solve_triangular(factor, half, lower=True, trans="T", check_finite=False)
-        result[pivots] /= scale
-        return result
+        half = basis.evaluate(vector)
+        half[n_used:] = 0.0
+        return basis.coefficients(half)
 
     return solve
 

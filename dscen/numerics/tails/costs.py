@@ -18,7 +18,9 @@ from dscen.numerics.moments.monomials import halves, n_monomials, vandermonde
 from dscen.numerics.risk import weighted_cvar
 from dscen.numerics.rows import Selection
 from dscen.numerics.scaling import Scaling
+from dscen.numerics.sparse import shifted_inner_products
 from dscen.numerics.tails.hinges import Hinges
+from dscen.numerics.threads import share, strips
 
 Gram: TypeAlias = Callable[[Integers], Floats]
 """Gives the inner products of some candidates' vectors, in a new array."""
@@ -86,15 +88,28 @@ class HingeCost(Cost):
     hinges: Hinges
     candidates: Floats
     """The rows that the hinges take, one for each candidate."""
-    families: Integers
-    """For each loss. Those of one family fall short by about as much."""
+    families: Integers | None = None
+    """For each loss. Those of one family fall short by about as much. Without them, the cost
+    does not learn from a shortfall."""
     shortfall: Floats | float = 0.0
     """By so much the set aims above the hinges' means."""
 
     def given(self, fixed: Selection, mass: float) -> Gram:
-        hinges = replace(self.hinges, means=self.hinges.means + self.shortfall)
-        cost = VectorCost(lambda indices: hinges.vectors(self.candidates[indices]))
-        return cost.given(fixed, mass)
+        hinges, sums = self.hinges, np.zeros(self.hinges.means.shape)
+        for first in range(0, len(fixed), _SLAB):
+            part = fixed[first : first + _SLAB]
+            hinges.add_sums(hinges.losses(self.candidates[part.indices]), part.weights, sums)
+        aims = (hinges.means + self.shortfall) * (mass + fixed.weights.sum())
+        shift = (sums - aims) * hinges.scales / mass
+        # A loss that failed on some row has NaN for its mean, and counts for nothing.
+        is_usable = np.isfinite(shift)
+        hinges = replace(hinges, thresholds=np.where(is_usable, hinges.thresholds, np.inf))
+        shift = np.where(is_usable, shift, 0.0).ravel()
+
+        def gram(indices: Integers) -> Floats:
+            return shifted_inner_products(hinges.sparse_vectors(self.candidates[indices]), shift)
+
+        return gram
 
     def unbiased(self, selection: Selection) -> "HingeCost":
         """Aim higher by as much as sets like this one fall short.
@@ -102,6 +117,8 @@ class HingeCost(Cost):
         CVaR is the minimum over t of t + mean hinge / tail size. A few points with the right hinge
         mean at the panel's t have their own minimum elsewhere, so they understate the risk.
         """
+        if self.families is None:
+            return self
         hinges, weights = self.hinges, selection.weights
         losses = hinges.losses(self.candidates[selection.indices])
         cvars = weighted_cvar(losses, weights, 1 - hinges.tails)
@@ -161,19 +178,28 @@ def monomial_products(points: Floats, prices: Floats) -> Floats:
     Those of degree k add up to the complete symmetric polynomial hₖ of the products xᵢyᵢ, which
     Newton's identities give from the power sums pⱼ = Σ (xᵢyᵢ)ʲ: k·hₖ = Σ pⱼ·hₖ₋ⱼ.
     """
-    powers = np.ones(points.shape)
-    sums: list[Floats] = []
-    complete: list[Floats] = []
-    total = np.full((len(points), len(points)), prices[0])
-    for degree in range(1, len(prices)):
-        powers = powers * points
-        sums.append(dense.inner_products(powers))
-        term = sums[-1].copy()
-        for power_sum, lower in zip(sums, reversed(complete), strict=False):
-            term += power_sum * lower
-        term /= degree
-        complete.append(term)
-        total += prices[degree] * term
+    powers = [points]
+    for _ in prices[2:]:
+        powers.append(powers[-1] * points)
+    total = np.empty((len(points), len(points)))
+
+    def fill(rows: slice) -> None:
+        strip = total[rows, : rows.stop]
+        strip[:] = prices[0]
+        sums: list[Floats] = []
+        complete: list[Floats] = []
+        for degree, power in enumerate(powers[: len(prices) - 1], 1):
+            sums.append(power[rows] @ power[: rows.stop].T)
+            term = sums[-1].copy()
+            for power_sum, lower in zip(sums, reversed(complete), strict=False):
+                term += power_sum * lower
+            term /= degree
+            complete.append(term)
+            strip += prices[degree] * term
+
+    # Strips of the lower half stay in the cache through all of these steps.
+    share(fill, strips(len(points), max(64, points.shape[1] // 4))[::-1])
+    dense.mirror(total)
     return total
 
 

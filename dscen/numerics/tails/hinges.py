@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from dscen.arrays import Floats, Integers
 from dscen.numerics.compiled import compiled
@@ -68,6 +69,18 @@ class Hinges:
         else:
             fill(slice(None))
         return values.reshape(len(rows), self.thresholds.size)
+
+    def sparse_vectors(self, rows: Floats) -> csr_array:
+        """Return each row's scaled hinges without centring them, so that most are 0."""
+        losses, (n_levels, n_losses) = self.losses(rows), self.thresholds.shape
+        is_beyond = (losses[:, None] > self.thresholds).reshape(len(rows), n_levels * n_losses)
+        places = np.flatnonzero(is_beyond)
+        starts = np.searchsorted(places, np.arange(len(rows) + 1) * is_beyond.shape[1])
+        row = np.repeat(np.arange(len(rows)), np.diff(starts))
+        hinge = places - row * is_beyond.shape[1]
+        loss = np.tile(np.arange(n_losses), n_levels).take(hinge)
+        excess = losses.take(row * n_losses + loss) - self.thresholds.take(hinge)
+        return csr_array((excess * self.scales.take(hinge), hinge, starts), shape=is_beyond.shape)
 
     def mean_vectors(self, rows: Floats, bounds: Integers) -> Floats:
         """Return the mean of `vectors` over each run of rows from one bound to the next."""

@@ -109,6 +109,7 @@ def portfolio_tails(points: Floats, weights: Floats, vectors: Floats, tails: Flo
 
 def _rough_quantiles(resample: Floats, vectors: Floats, tails: Floats) -> Floats:
     # An evenly weighted resample needs just a sort of values, which is far faster than of indices.
-    losses = vectors @ resample.T
-    losses.sort(axis=1)
-    return losses[:, ((1 - tails) * len(resample)).astype(int)].T
+    losses, places = vectors @ resample.T, ((1 - tails) * len(resample)).astype(int)
+    losses.partition(places.min(), axis=1)
+    losses[:, places.min() :].sort(axis=1)
+    return losses[:, places].T
