@@ -9,6 +9,7 @@ from dscen.engine import Runner
 from dscen.errors import DscenError
 from dscen.matching import Method, Options
 from dscen.numerics.moments import n_monomials
+from dscen.numerics.steps import tell
 from dscen.panel import Panel
 from dscen.results.scenarios import Scenarios
 
@@ -27,6 +28,7 @@ def graded_pursuit(vectors: Floats, target: Floats, *, steps: int, tol: float) -
     lengths = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
     support, coefficients, residual = np.empty(0, dtype=np.int64), np.empty(0), target
     for size in range(1, steps + 1):
+        tell(size - 1, steps, next_work=8 * vectors.size + size**2 * len(target))
         stepped = (vectors @ residual) / lengths
         stepped[support] += coefficients
         support = _largest(np.abs(stepped), size)

@@ -11,6 +11,7 @@ from dscen.errors import DscenError
 from dscen.matching import Job, Options, build_kernel, from_rows
 from dscen.matching.method import refuse_too_many_moments
 from dscen.matching.result import paper_weights
+from dscen.numerics import steps
 from dscen.numerics.moments import n_monomials
 from dscen.panel import Panel
 from dscen.passes import ScanRequest, scan_panel
@@ -49,6 +50,7 @@ def row_baseline(
         rank = min(kernel.basis.rank, len(rows))
         vectors = np.empty((len(rows), rank))
         for first in range(0, len(rows), _TILE_ROWS):
+            steps.tell(first, len(rows), next_work=min(_TILE_ROWS, len(rows)) * rank**2)
             tile = slice(first, first + _TILE_ROWS)
             vectors[tile] = kernel(rows.values[tile])[:, :rank]
     with runner.stage("selection"):

@@ -17,6 +17,7 @@ from dscen.engine import Runner
 from dscen.errors import DscenError, import_extra
 from dscen.matching import Method, Options, build_kernel
 from dscen.matching.result import from_points
+from dscen.numerics import steps
 from dscen.numerics.moments import n_monomials, vandermonde
 from dscen.numerics.moments.accuracy import mismatch
 from dscen.numerics.moments.monomials import exponents, product_table
@@ -78,6 +79,7 @@ def _extensions(
         # turn flat only at high degrees. The whole trace in a generic basis has no such symmetry.
         basis = np.random.default_rng(seed).standard_normal(table.shape)
         for weighting in (last_block, basis @ basis.T / len(basis)):
+            steps.tell(degree - order - 1, degree - order, next_work=len(table) ** 6)
             extended = _least_trace(sequence, table, weighting)
             if np.isfinite(extended).all():
                 yield extended[table], degree

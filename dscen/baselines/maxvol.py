@@ -7,6 +7,7 @@ from dscen.arrays import Floats, Integers
 from dscen.baselines.in_memory import dense_cost, refuse_long_panel, row_baseline
 from dscen.engine import Runner
 from dscen.matching import Method, Options
+from dscen.numerics import steps
 from dscen.results.scenarios import Scenarios
 
 
@@ -22,6 +23,7 @@ def maximum_volume_rows(vectors: Floats, count: int) -> Integers:
         return np.arange(n_rows)
     # With many pivots on few rows, LAPACK's blocked Cholesky beats a sweep of the rows per pivot.
     if n_rows <= 3 * count:
+        steps.tell(0, 1, next_work=n_rows * vectors.size)
         kernel = scipy.linalg.blas.dsyrk(1.0, vectors.T, trans=1)
         pivots = scipy.linalg.lapack.dpstrf(kernel, overwrite_a=True)[1]
         return pivots[:count].astype(np.int64) - 1
@@ -29,6 +31,7 @@ def maximum_volume_rows(vectors: Floats, count: int) -> Integers:
     directions = np.empty((count, rank))
     chosen = np.empty(count, dtype=np.int64)
     for step in range(count):
+        steps.tell(step, count, next_work=8 * vectors.size)
         chosen[step] = distances.argmax()
         direction, earlier = vectors[chosen[step]], directions[:step]
         for _ in range(2):  # One Gram-Schmidt pass loses orthogonality on nearly dependent rows.

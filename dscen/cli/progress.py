@@ -9,7 +9,7 @@ from typing import Any, TextIO
 
 from tqdm import tqdm
 
-from dscen.engine import Progress
+from dscen.engine import Progress, StepProgress
 from dscen.numerics.compiled import when_compiling
 
 LOG_SECONDS = 10.0
@@ -74,6 +74,8 @@ class LogLines:
 
     def _state(self, progress: Progress, seconds: float) -> str:
         done, total = progress.done, progress.total
+        if isinstance(progress, StepProgress):
+            return f"{done:,} of {total:,} steps"
         parts = [
             f"{done:,} of {total:,} rows ({100 * done // total}%)" if total else f"{done:,} rows"
         ]
@@ -93,12 +95,13 @@ class _Bars:
     def __call__(self, progress: Progress) -> None:
         if _starts_anew(self._previous, progress):
             self.close()
+            is_pass = not isinstance(progress, StepProgress)
             self._bar = tqdm(
                 desc=progress.stage,
                 initial=progress.done,
                 total=progress.total or None,
-                unit=" rows",
-                unit_scale=True,
+                unit=" rows" if is_pass else " steps",
+                unit_scale=is_pass,
                 leave=False,
                 dynamic_ncols=True,
             )

@@ -13,6 +13,7 @@ from dscen.losses.reading import slices
 from dscen.numerics.risk import weighted_quantile
 from dscen.numerics.rows import Rows
 from dscen.numerics.tails.hinges import Hinges
+from dscen.numerics.tails.levels import upper_tails
 from dscen.passes.summaries import RandomRows, Scored
 
 
@@ -71,12 +72,12 @@ def probe_hinges(
 
     For the mean, where the level is `None`, a hinge is the loss less a constant.
     """
-    means = values[0] + np.array([weights @ (column - column[0]) for column in values.T])
+    means = values[0] + weights @ (values - values[0])
     if level is None:
         hinges = Hinges.at(losses, np.ones(1), means[None], floor=-np.inf)
     else:
         tails = np.minimum((1 - level) * np.array(tuning.TAIL_FACTORS), 1)
-        quantiles = np.array([weighted_quantile(each, weights, 1 - tails) for each in values.T]).T
+        quantiles = upper_tails(np.ascontiguousarray(values.T), weights, tails)[0]
         greatest = values.max(axis=0)
         lowered = greatest - np.outer(tuning.DEPTHS, greatest - means)
         hinges = Hinges.at(losses, tails, np.where(quantiles < greatest, quantiles, lowered))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dscen.arrays import Floats
-from dscen.numerics.risk import weighted_cvar
+from dscen.numerics.tails.levels import upper_tails
 
 ROUNDING = 1e-13
 """Risks that differ by less than this share of their size are equal."""
@@ -17,13 +17,14 @@ def risks_and_scales(losses: Floats, weights: Floats, level: float | None) -> tu
 
     That is the CVaR less the mean, or where the level is `None` the mean absolute deviation.
     """
-    shares, risks, scales = weights / weights.sum(), [], []
-    for column in losses.T:
-        mean = column[0] + shares @ (column - column[0])
-        excess = 0.0 if level is None else float(weighted_cvar(column - mean, shares, level))
-        risks.append(mean + excess)
-        scales.append(shares @ np.abs(column - mean) if level is None else excess)
-    return np.array(risks), np.array(scales)
+    shares, centred = weights / weights.sum(), np.subtract(losses.T, losses[0, :, None], order="C")
+    offsets = centred @ shares
+    centred -= offsets[:, None]
+    means = losses[0] + offsets
+    if level is None:
+        return means, np.abs(centred, out=centred) @ shares
+    excess = upper_tails(centred, shares, np.array([1 - level]))[1][0]
+    return means + excess, excess
 
 
 @dataclass(frozen=True)

@@ -18,16 +18,46 @@ from dscen.engine.sending import sending_explained
 from dscen.engine.statistic import Partial, Statistic, Sum
 from dscen.engine.tasks import Pass, Subtotal, task_spans
 from dscen.errors import DscenError
+from dscen.numerics import steps
 from dscen.panel import Panel
+
+_LONG_WORK = 5e9
+"""So many multiplications take up to a second. A stage with fewer reports no steps."""
 
 
 @dataclass(frozen=True)
 class Progress:
-    """How far a pass has come, in rows. Its first report says where it starts: 0 unless resumed."""
+    """How far a pass has come, in rows. Its first report says where it starts: 0 unless resumed.
+
+    The stages "basis", "selection" and "weights" report only when they are long, and count steps.
+    """
 
     stage: str
     done: int
     total: int
+
+
+class StepProgress(Progress):
+    """The progress of work on the client, in steps that may differ in length."""
+
+
+class _StageSteps:
+    """Reports a stage's steps, once their work adds up to enough for anyone to be waiting."""
+
+    def __init__(self, stage: str, report: Callable[[Progress], None]):
+        self._stage, self._report = stage, report
+        self._work = 0.0
+        self._latest: Progress | None = None
+
+    def __call__(self, done: int, total: int, next_work: float) -> None:
+        self._work += next_work
+        if self._work > _LONG_WORK:
+            self._latest = StepProgress(self._stage, done, total)
+            self._report(self._latest)
+
+    def finish(self) -> None:
+        if self._latest and self._latest.done < self._latest.total:
+            self(self._latest.total, self._latest.total, 0.0)
 
 
 @dataclass(frozen=True)
@@ -102,10 +132,12 @@ class Runner:
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
-        """Add the time spent inside to `seconds[name]`."""
-        started = time.perf_counter()
+        """Add the time spent inside to `seconds[name]`, and report its steps if it is long."""
+        started, listener = time.perf_counter(), _StageSteps(name, self._progress)
         try:
-            yield
+            with steps.heard_by(listener):
+                yield
+            listener.finish()
         finally:
             self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - started
 

@@ -5,10 +5,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import lapack
 
+from dscen.arrays import Integers
 from dscen.matching.method import MOST_MOMENTS
+from dscen.numerics import steps
 from dscen.numerics.moments import Kernel, MomentSums, n_monomials
-from dscen.numerics.moments.cholesky import WHITENED_FLOOR, basis_of_few_rows, orthonormal_basis
-from dscen.numerics.moments.monomials import moment_matrix, vandermonde
+from dscen.numerics.moments.cholesky import (
+    WHITENED_FLOOR,
+    Basis,
+    basis_of_few_rows,
+    orthonormal_basis,
+)
+from dscen.numerics.moments.kernel import Scorer, Terms
+from dscen.numerics.moments.monomials import moment_matrix
 from dscen.numerics.rows import Rows
 from dscen.numerics.tails.costs import monomial_products
 from dscen.passes import Scan
@@ -16,7 +24,7 @@ from dscen.passes import Scan
 _FEW_MOMENTS = 1000
 """Up to this many, the pool's moment matrix takes no time to form."""
 _MOMENTS_PER_ROW = 4
-"""With more moments for each row of the pool, factoring the rows is faster than their matrix."""
+"""With more moments for each row, factoring the rows is faster than their matrix."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +56,7 @@ def orthonormal_bases(scan: Scan, highest_degree: int, n_atoms: float) -> Bases:
         may_be_too_many = bound > max(n_atoms, _FEW_MOMENTS)
         if may_be_too_many and _rank_exceeds(scan, degree, int(n_atoms)):
             continue
-        kernel = build_kernel(scan, degree)
+        kernel = build_kernel(scan, degree, likely_rank=int(min(bound, n_atoms)))
         ranks[degree] = kernel.basis.rank
         if kernel.basis.rank <= n_atoms:
             kernels.append(kernel)
@@ -57,20 +65,49 @@ def orthonormal_bases(scan: Scan, highest_degree: int, n_atoms: float) -> Bases:
     return Bases(ranks, kernels)
 
 
-def build_kernel(scan: Scan, degree: int, pool: Rows | None = None) -> Kernel:
+def build_kernel(
+    scan: Scan, degree: int, pool: Rows | None = None, likely_rank: int = MOST_MOMENTS
+) -> Kernel:
     """Build the kernel of the monomials up to `degree`, from the panel's M or else the pool's."""
     terms, sequence = replace(scan.terms, degree=degree), scan.sequence
     if basis_needs_pool(scan, degree):
         pool = scan.pool if pool is None else pool
-        weights = pool.weights / pool.weights.sum()
-        if terms.n_monomials > max(_FEW_MOMENTS, _MOMENTS_PER_ROW * len(pool)):
-            monomials = vandermonde(terms.points(pool.values), degree)
-            return Kernel(terms, basis_of_few_rows(monomials, weights, floor=WHITENED_FLOOR))
+        if basis := _basis_of_low_rank(terms, pool, likely_rank):
+            return Kernel(terms, basis)
+        steps.tell(0, 2, next_work=len(pool) * n_monomials(scan.whitening.rank, 2 * degree))
         sums = MomentSums(scan.whitening, degree)
-        sums.add(pool.values, weights)
+        sums.add(pool.values, pool.weights / pool.weights.sum())
         sequence = sums.sequence
+    steps.tell(1, 2, next_work=terms.n_monomials**3 / 2)
     matrix = moment_matrix(sequence, terms.whitening.rank, degree) if degree else np.ones((1, 1))
     return Kernel(terms, orthonormal_basis(matrix, floor=WHITENED_FLOOR, overwrite=True))
+
+
+def _basis_of_low_rank(terms: Terms, pool: Rows, likely_rank: int) -> Basis | None:
+    """Factor a few rows that span the whole pool, or return `None` if that takes too many."""
+    terms, rank = replace(terms, features=None), 0
+    chosen = _spread_over(pool, likely_rank)
+    while terms.n_monomials > max(_FEW_MOMENTS, _MOMENTS_PER_ROW * len(chosen)):
+        rows = pool[chosen]
+        steps.tell(0, 2, next_work=8 * len(rows) ** 2 * terms.n_monomials)
+        weights = rows.weights / rows.weights.sum()
+        basis = basis_of_few_rows(terms(rows.values), weights, floor=WHITENED_FLOOR)
+        # A random mix of the remainders is negligible on just the rows that the basis spans.
+        mix = np.random.default_rng(0).standard_normal(terms.n_monomials)
+        mix[: basis.rank] = 0.0
+        sizes = np.abs(Scorer(terms, pool.values)(basis.coefficients(mix)))
+        sizes[chosen] = 0.0
+        outside = np.flatnonzero(sizes > 1)
+        if not len(outside) or basis.rank == rank:
+            return basis
+        chosen = np.union1d(chosen, outside[_spread_over(pool[outside], likely_rank // 2)])
+        rank = basis.rank
+    return None
+
+
+def _spread_over(pool: Rows, count: int) -> Integers:
+    """Return the places of a few more rows than `count`, from all over the pool."""
+    return np.linspace(0, len(pool) - 1, min(len(pool), count + count // 4 + 64)).astype(int)
 
 
 def basis_needs_pool(scan: Scan, degree: int) -> bool:
@@ -80,8 +117,8 @@ def basis_needs_pool(scan: Scan, degree: int) -> bool:
 
 def _rank_exceeds(scan: Scan, degree: int, count: int) -> bool:
     """Try to prove that the rank exceeds `count`, from about that many rows of the pool."""
-    size = min(len(scan.pool), count + count // 4 + 64)
-    rows = scan.pool.values[np.linspace(0, len(scan.pool) - 1, size).astype(int)]
+    rows = scan.pool.values[_spread_over(scan.pool, count)]
+    steps.tell(0, 2, next_work=len(rows) ** 3 / 2)
     gram = monomial_products(scan.terms.points(rows), np.ones(degree + 1))
     lengths = np.sqrt(np.diag(gram))
     return bool(lapack.dpstrf(gram / lengths / lengths[:, None], tol=1e-10)[2] > count)

@@ -13,6 +13,7 @@ import numpy as np
 from dscen.arrays import Floats
 from dscen.matching.bases import Bases, orthonormal_bases
 from dscen.matching.pursuit import Sweep, match_means
+from dscen.numerics import steps
 from dscen.numerics.moments import Kernel
 from dscen.numerics.moments.accuracy import EXACT
 from dscen.numerics.rows import Rows, Selection
@@ -70,6 +71,8 @@ class Chooser:
     read_again: Sweep | None = None
     most_rounds: int = tuning.MOST_ROUNDS
     """Of the search for a set that costs little."""
+    least_gain: float = tuning.LEAST_GAIN
+    """That search ends early, once two rounds lower the cost by less than this share."""
 
     @property
     def atoms_for_moments(self) -> float:
@@ -125,17 +128,24 @@ class Chooser:
         """
         scan, size = self.scan, self.most_atoms(choice)
         if scan.fits_in(size + len(scan.kept)):
-            return replace(choice, atoms=_selection(scan.others, scan.pool, len(scan.kept)))
+            return replace(choice, atoms=self.candidates_among(scan.others))
         if not len(choice.atoms) or choice.gap > EXACT:
             return choice
         cost, held = cost_of(choice), self._held_means(choice)
         chances = self.chances(choice) if chances is None else chances
         rng = rng or Stream.CANDIDATES.generator(self.seed)
-        search = TailSearch(held, chances, rng, evenness, self.most_rounds)
-        found = [search.run(cost, choice.kept, choice.atoms, size) for _ in range(attempts)]
+        search = TailSearch(held, chances, rng, evenness, self.most_rounds, self.least_gain)
+        found = []
+        for attempt in range(attempts):
+            with steps.as_part(attempt, attempts):
+                found.append(search.run(cost, choice.kept, choice.atoms, size))
         if attempts > 1:
             found.sort(key=lambda atoms: cost.of(choice.kept + atoms))
         return replace(choice, atoms=found[0], notes=tuple(search.notes()))
+
+    def candidates_among(self, rows: Rows) -> Selection:
+        """Find rows of the scan's pool among a choice's candidates, and keep their weights."""
+        return _selection(rows, self.scan.pool, len(self.scan.kept))
 
     def chances(self, choice: Choice) -> Floats:
         """Make each row of the pool as likely as it is in the panel, with far rows over-drawn."""

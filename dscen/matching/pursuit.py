@@ -40,7 +40,7 @@ def match_means(scan: Scan, kernel: Kernel, seed: int, sweep: Sweep | None) -> M
     target = _Target(scan, kernel.terms)
     if scan.whole and (len(scan.pool) <= kernel.basis.rank or not len(scan.others)):
         return target.every_row(kernel)  # No row can be spared.
-    if len(target.means) >= _MANY_MEANS:
+    if kernel.basis.rank >= _MANY_MEANS:
         with sharing():
             found = target.pursue(Pursuit(kernel, target.means, frugal=True), scan.pool)
         if found.gap <= EXACT / 2:
@@ -78,7 +78,7 @@ def _wider_kernel(scan: Scan, kernel: Kernel, pool: Rows) -> Kernel | None:
     """Build a new kernel if new rows span directions that a basis from the pool lacked."""
     if not basis_needs_pool(scan, kernel.terms.degree):
         return None
-    wider = build_kernel(scan, kernel.terms.degree, pool)
+    wider = build_kernel(scan, kernel.terms.degree, pool, kernel.basis.rank)
     return wider if wider.basis.rank > kernel.basis.rank else None
 
 

@@ -13,6 +13,7 @@ from dscen.matching.carrying import carry_over
 from dscen.matching.chooser import Choice, Chooser
 from dscen.matching.costs import ScenarioCosts
 from dscen.matching.equal_weights import require_equal_count
+from dscen.matching.large_counts import reweighed_sample
 from dscen.matching.level_notes import notes_on_levels
 from dscen.matching.method import MOST_MOMENTS, is_wide, refuse_too_many_moments, refuse_too_wide
 from dscen.methods.equally_likely import equal_job, equally_likely
@@ -60,7 +61,7 @@ def best_choice(costs: ScenarioCosts, choice: Choice) -> Choice:
         return carry_over(costs, choice, start)
     if not costs.has_aim(choice):
         return choice
-    return chooser.improve(
+    return reweighed_sample(costs, choice) or chooser.improve(
         choice, costs.usual, chances=costs.chances(choice), evenness=costs.evenness
     )
 

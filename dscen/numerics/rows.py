@@ -131,6 +131,14 @@ def uniform_numbers(positions: Integers, key: int) -> Floats:
     return ((bits >> np.uint64(11)) + 1.0) * 2.0**-53
 
 
+def priority_sample(masses: Floats, uniforms: Floats, size: int) -> tuple[Integers, Floats]:
+    """Draw `size` of more rows in proportion to their masses. Return their places and chances."""
+    priorities = masses / uniforms
+    best = np.argpartition(-priorities, size)[: size + 1]
+    places, threshold = np.sort(best[:size]), priorities[best[size]]
+    return places, np.minimum(masses[places] / threshold, 1.0)
+
+
 def places_of(values: Floats, among: Floats) -> Integers:
     """Return the first place at which `among` has each of these rows, or −1 if it has none."""
     known, firsts = np.unique(content_hashes(among), return_index=True)

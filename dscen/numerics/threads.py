@@ -4,12 +4,13 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import TypeVar
 
 import dask
 from dask.system import CPU_COUNT
 
+from dscen.numerics import steps
 from dscen.numerics.blas import single_threaded_blas
 
 Part = TypeVar("Part")
@@ -95,7 +96,11 @@ def each_apart(work: Callable[[Part], Result], parts: Sequence[Part]) -> Iterato
     """Yield the results for long, independent parts in order. Each rounds as it would alone."""
     n_threads = _allowed_threads()
     if n_threads == 1 or len(parts) <= 1:
-        yield from map(work, parts)
+        for part in parts:
+            # Several parts report as they finish, so their own steps would only interrupt that.
+            with steps.heard_by(None) if len(parts) > 1 else nullcontext():
+                result = work(part)
+            yield result
         return
 
     def work_apart(part: Part) -> Result:

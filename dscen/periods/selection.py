@@ -38,7 +38,8 @@ def select(
     periods = Rows(np.arange(len(means)), means, np.full(len(means), least))
     others = periods[np.setdiff1d(periods.positions, kept)]
     scan = _as_scan(others if len(others) else periods, periods[kept])
-    chooser = Chooser(scan, count, seed=0)
+    # Rounds are cheap here, since all inner products are known.
+    chooser = Chooser(scan, count, seed=0, least_gain=0.0)
     exact = chooser.pursue(chooser.orthonormal_bases())
     has_choice = len(kept) < count < len(gram)
 

@@ -18,7 +18,7 @@ from dscen.matching.pursuit import Sweep
 from dscen.matching.shares import share_count
 from dscen.numerics.moments import n_monomials
 from dscen.numerics.moments.accuracy import EXACT
-from dscen.numerics.rows import Rows, uniform_numbers
+from dscen.numerics.rows import Rows, priority_sample, uniform_numbers
 from dscen.numerics.solvers.tilting import tilt
 from dscen.numerics.streams import priority_key
 from dscen.numerics.tails import tuning
@@ -33,14 +33,6 @@ _GOAL = EXACT / 1000
 def default_size(n_variables: int) -> int:
     """Return 65,536, or on a wide panel as many rows as take 128 MiB."""
     return int(np.clip(tuning.SAMPLE_VALUES // n_variables, 4096, tuning.SAMPLE_ROWS))
-
-
-def priority_sample(masses: Floats, uniforms: Floats, size: int) -> tuple[Integers, Floats]:
-    """Draw `size` of more rows in proportion to their masses. Return their places and chances."""
-    priorities = masses / uniforms
-    best = np.argpartition(-priorities, size)[: size + 1]
-    places, threshold = np.sort(best[:size]), priorities[best[size]]
-    return places, np.minimum(masses[places] / threshold, 1.0)
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from dscen.engine import Runner
 from dscen.numerics.moments import Whitening
 from dscen.numerics.moments.accuracy import Mismatch
 from dscen.numerics.moments.monomials import moment_matrix
-from dscen.numerics.rows import Rows, uniform_numbers
+from dscen.numerics.rows import Rows, priority_sample, uniform_numbers
 from dscen.numerics.streams import priority_key
 from dscen.numerics.threads import each_apart
 from dscen.panel import Panel, Source
@@ -26,7 +26,7 @@ from dscen.panel.keys import refuse_too_many_groups
 from dscen.passes import Scan, ScanRequest, is_wide, scan_panel
 from dscen.passes.importance import Importance
 from dscen.passes.sweep import signed_sweep
-from dscen.sketches.thinning import Thinning, priority_sample
+from dscen.sketches.thinning import Thinning
 
 _MOST_VALUES = 2**24
 """The union is thinned once its rows take 128 MiB, if they are at least twice its size."""

@@ -4,6 +4,7 @@ from datetime import datetime
 
 from dscen import Progress
 from dscen.cli.progress import LogLines, parsing_watcher, shown_progress
+from dscen.engine import StepProgress
 
 
 def logged(*reports):
@@ -31,6 +32,11 @@ def test_a_repeated_stage_starts_its_own_clock():
     done = {0: 0, 1: 500, 100: 0, 102: 500}
     lines = logged(*((time, Progress("sweep", rows, 500)) for time, rows in done.items()))
     assert "250 rows/s" in lines[-1]
+
+
+def test_work_on_the_client_is_counted_in_steps():
+    reports = (0, StepProgress("weights", 3, 48)), (4, StepProgress("weights", 48, 48))
+    assert logged(*reports) == ("weights: 3 of 48 steps", "weights: 48 of 48 steps")
 
 
 def test_only_a_long_parse_is_shown():

@@ -6,6 +6,7 @@ from dscen.arrays import Floats
 from dscen.numerics.moments import Kernel
 from dscen.numerics.moments.kernel import Scorer
 from dscen.numerics.rows import Rows
+from dscen.numerics.steps import tell
 
 
 class ClassicPursuit:
@@ -64,6 +65,7 @@ class ClassicPursuit:
         polynomials: list[Floats] = []
         peaks: list[float] = []
         while len(peaks) < steps and not self.finished:
+            tell(len(self.pivots), self._most, next_work=4 * len(padded) * (len(pool) + self._rank))
             padded[: self._rank] = self._residual
             polynomial = self._kernel.coefficients(padded)
             sizes = np.abs(score(polynomial))

@@ -11,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dscen.arrays import Floats, Integers
+from dscen.numerics import steps
 from dscen.numerics.moments import Kernel
 from dscen.numerics.moments.kernel import Scorer
 from dscen.numerics.rows import Rows
@@ -34,6 +35,7 @@ class Pursuit:
         self._target = target
         self._fit = ActiveSet(kernel.evaluate(target), independence=RANK_TOLERANCE, frugal=frugal)
         self._frugal = frugal
+        self._rank = kernel.basis.rank + kernel.terms.n_features
         # ‖φ(x)‖ costs r² a row. A few random combinations estimate it well enough to rank rows.
         draws = np.random.default_rng(0).standard_normal((len(target), _PROBES))
         self.probes = kernel.coefficients(draws)
@@ -59,7 +61,11 @@ class Pursuit:
         self._pool = pool
         score = Scorer(self.kernel.terms, pool.values)
         lengths = np.linalg.norm(self.kernel.terms.combine(pool.values, self.probes), axis=1)
+        n_means, most_atoms = len(self._target), 0
         while True:
+            most_atoms = max(most_atoms, len(self._fit.ids))
+            work = n_means * (2 * len(pool) + 4 * self._batch()[0] * self.kernel.basis.rank)
+            steps.tell(most_atoms, max(self._rank, most_atoms) + 1, next_work=work)
             if self.error < 1e-5 and good_enough(self._atoms(pool)):
                 break
             pull = score(self.residual) / lengths
@@ -75,7 +81,7 @@ class Pursuit:
         if not self._frugal:
             most = int(np.clip(size // 6, 8, 128))
             return 2 * most, most
-        room = self.kernel.basis.rank + self.kernel.terms.n_features - len(self._fit.ids)
+        room = self._rank - len(self._fit.ids)
         count = min(size // 8, 256, max(room + room // 4, 48))
         return count, count
 

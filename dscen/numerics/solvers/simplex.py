@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve, cholesky, lstsq, qr
 
 from dscen.arrays import Floats
+from dscen.numerics import steps
 from dscen.numerics.solvers.active_set import ActiveSet
 
 RANK_TOLERANCE = 1e-7
@@ -46,6 +47,7 @@ def simplex_weights(design: Floats, target: Floats) -> Floats:
     Atoms that the optimum does not use get exactly zero.
     """
     count = len(design)
+    steps.tell(0, 1, next_work=4 * count * design.size)
     # As the weights sum to 1, this is the point nearest to 0 in the convex hull of the gaps.
     gaps = design - target
     gaps /= np.median(np.abs(gaps).max(axis=1)) or np.abs(gaps).max() or 1.0

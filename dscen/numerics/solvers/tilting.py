@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from dscen.arrays import Floats
-from dscen.numerics import dense
+from dscen.numerics import dense, steps
 from dscen.numerics.moments import MomentSums, Whitening
 from dscen.numerics.moments.cholesky import orthonormal_basis
 from dscen.numerics.moments.kernel import Scorer, Terms
@@ -35,7 +35,8 @@ def tilt(terms: Terms, rows: Floats, weights: Floats, mobility: Floats, means: F
     sizes[sizes < 1e-3] = 1e-3
     best, least_error, n_idle = weights, np.inf, 0
     precondition, with_remainders = None, False
-    for _ in range(_MOST_STEPS):
+    for number in range(_MOST_STEPS):
+        steps.tell(number, _MOST_STEPS, next_work=20 * len(rows) * len(means))
         lack = means - monomials.sums(weights)
         error = float(np.abs(lack / sizes).max())
         n_idle = 0 if error < 0.9 * least_error else n_idle + 1

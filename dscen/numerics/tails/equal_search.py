@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dscen.arrays import Floats, Integers
+from dscen.numerics import steps
 from dscen.numerics.compiled import compiled
 from dscen.numerics.rows import Selection
 from dscen.numerics.tails.costs import Cost
@@ -38,9 +39,11 @@ class EqualSearch:
     def run(self, cost: Cost, kept: Selection, start: Selection) -> Selection:
         """Return as many distinct atoms as `start` has, with its weights, to go with the kept."""
         atoms, aimed = start[self.rng.permutation(len(start))], cost
-        rounds = n_swap_rounds(len(start))
+        rounds, part = n_swap_rounds(len(start)), min(len(start), LARGEST_PART)
+        n_weighed = part + n_candidates(part)
         with sharing():
             for turn in range(rounds):
+                steps.tell(turn, rounds, next_work=n_weighed**3)
                 if turn in (rounds // 4, rounds // 2) and len(atoms) <= _MOST_BIASED:
                     aimed = cost.unbiased(kept + atoms)
                 leaving, staying = atoms[:LARGEST_PART], atoms[LARGEST_PART:]

@@ -8,6 +8,9 @@ import numpy as np
 from dscen.arrays import Floats
 from dscen.numerics.tails import tuning
 
+_ROWS_BEYOND_GUESS = 50
+"""A first guess at where a tail begins comes from a few rows, with about so many in the tail."""
+
 
 @dataclass(frozen=True)
 class TailSizes:
@@ -39,7 +42,8 @@ def upper_tails(losses: Floats, weights: Floats, tails: Floats) -> tuple[Floats,
     Only the largest losses are sorted, which is several times as fast as sorting all.
     """
     quantiles, cvars = np.empty((2, len(tails), len(losses)))
-    step = max(1, len(weights) // tuning.QUANTILE_ROWS)
+    n_guessing = min(_ROWS_BEYOND_GUESS / tails.max(), tuning.QUANTILE_ROWS)
+    step = max(1, int(len(weights) / n_guessing))
     some_weights = weights[::step] / weights[::step].sum()
     for k, loss in enumerate(losses):
         ordered, reached = _from_the_top(loss[::step], some_weights)

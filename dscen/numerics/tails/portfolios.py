@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dscen.arrays import Floats, Integers
+from dscen.numerics import steps
 from dscen.numerics.rows import Rows
 from dscen.numerics.scaling import Scaling
 from dscen.numerics.streams import Stream
@@ -89,6 +90,7 @@ def fit_hinges(
             variances[some] += weights[rows] @ np.square(losses, out=losses)
         thresholds[:, some], means[:, some] = hinges.thresholds, sums
 
+    steps.tell(0, 1, next_work=len(points) * len(vectors) * (points.shape[1] + 30))
     with sharing():
         share(fit, strips(len(vectors), 128))
     spreads = np.sqrt(variances)

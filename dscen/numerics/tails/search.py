@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import lstsq
 
 from dscen.arrays import Floats, Integers
+from dscen.numerics import steps
 from dscen.numerics.moments.accuracy import EXACT
 from dscen.numerics.rows import Selection
 from dscen.numerics.solvers.exchange import Exchange
@@ -61,6 +62,8 @@ class TailSearch:
     evenness: float = 1.0
     """Scales the price of uneven weights."""
     most_rounds: int = tuning.MOST_ROUNDS
+    least_gain: float = tuning.LEAST_GAIN
+    """The search may end once two rounds lower the cost by less than this share."""
     rounds: Counter[str] = field(default_factory=Counter)
     """How many were "better", "no better", and "lost" to rounding."""
 
@@ -69,6 +72,8 @@ class TailSearch:
 
         A large set is the mean of several exact parts, each making up for the errors before it.
         """
+        if len(np.union1d(np.flatnonzero(self.chances), start.indices)) <= self.held.rank:
+            return start  # The held means leave nothing to choose.
         n_parts = -(-size // largest_part(self.held.rank))
         n_parts = max(1, min(n_parts, size // len(start)))
         chosen = start[:0]
@@ -77,7 +82,7 @@ class TailSearch:
             chances = self.chances.copy()
             chances[chosen.indices] *= tuning.REUSE
             atoms = start.weighing(start.weights / count)
-            with sharing():
+            with sharing(), steps.as_part(count - 1, n_parts):
                 chosen += self._part(cost, kept + chosen, atoms, size // n_parts, chances)
         return chosen
 
@@ -98,21 +103,32 @@ class TailSearch:
         rounds = max(fewest, min(n_rounds(size + count), self.most_rounds))
         mass = float(atoms.weights.sum())
         gram = cost.given(fixed, mass)
+        corrections = np.minimum([rounds // 4, rounds // 2], tuning.LAST_CORRECTIONS)
+        gains: list[float] = []
         for turn in range(rounds):
-            if turn > 0 and turn in (rounds // 4, rounds // 2):
+            has_settled = any(gains) and sum(gains[-2:]) < self.least_gain
+            if has_settled and turn >= tuning.FEWEST_ROUNDS:
+                break
+            if turn > 0 and turn in corrections:
                 gram = cost.unbiased(fixed + atoms).given(fixed, mass)
             priorities = chances / self.rng.random(len(chances))
             priorities[atoms.indices] = 0.0
             drawn = _largest(priorities, min(count, int(np.count_nonzero(priorities))))
             growth = tuning.EARLY_GROWTH if turn < 2 else tuning.GROWTH
-            atoms = self._round(gram, fixed, atoms, drawn, size, int(growth * size))
+            with steps.as_part(turn, rounds):
+                atoms, gain = self._round(gram, fixed, atoms, drawn, size, int(growth * size))
+            gains.append(gain)
         return self._final_weights(gram, fixed, atoms)
 
     def _round(
         self, cost: Gram, fixed: Selection, atoms: Selection, drawn: Integers, size: int, peak: int
-    ) -> Selection:
-        """Grow the set to `peak` atoms, prune it to `size`, and swap; keep it if it is better."""
+    ) -> tuple[Selection, float]:
+        """Grow the set to `peak` atoms, prune it to `size`, and swap.
+
+        Return the better of the two sets, and the share of the cost that was gained.
+        """
         candidates = atoms + Selection.of(drawn, 0.0)
+        steps.tell(0, 4, next_work=2 * len(candidates) ** 3)
         gram, ridge = self._quadratic(cost, candidates)
 
         def value(weights: Floats) -> float:
@@ -126,18 +142,22 @@ class TailSearch:
             exchange = Exchange(gram, ridge, held, start)
         except np.linalg.LinAlgError:  # Rounding left no curvature to steer by.
             self.rounds["lost"] += 1
-            return atoms
+            return atoms, 0.0
+        steps.tell(1, 4)
         exchange.grow(peak + 4, tuning.LEAST_ADDITION * before)
+        steps.tell(2, 4)
         exchange.prune(size)
+        steps.tell(3, 4)
         exchange.swap(size, tuning.SWAP_ROUNDS, tuning.LEAST_SWAP * value(exchange.weights))
         weights = exchange.weights
-        if np.count_nonzero(weights) > size or not value(weights) < before:
+        after = value(weights)
+        if np.count_nonzero(weights) > size or not after < before:
             self.rounds["no better"] += 1
-            return atoms
+            return atoms, 0.0
         del exchange  # Its tableau and the next step's factors are both large.
         found = self._exact(fixed, candidates.weighing(weights), held, otherwise=atoms)
         self.rounds["lost" if found is atoms else "better"] += 1
-        return found
+        return found, 0.0 if found is atoms else (before - after) / before
 
     def _quadratic(self, cost: Gram, candidates: Selection) -> tuple[Floats, float]:
         """Return the cost as a matrix, for weights of the same sum, and the price of Σw²."""

@@ -51,12 +51,26 @@ LARGEST_PART = 1000
 """Atoms that are chosen at once, unless the held means need more."""
 WORK, MOST_ROUNDS = 6e9, 12
 """Rounds go on until the cubes of their candidate counts add up to this: a few seconds."""
+LEAST_GAIN, FEWEST_ROUNDS = 0.04, 6
+"""After so many rounds, the search ends once two of them lower the cost by less than this share.
+Such gains are mostly fitted to the search's own hinges, and hardly show in other portfolios."""
+LAST_CORRECTIONS = (2, 4)
+"""Before these rounds at the latest, the aims are raised by what the set falls short."""
 EARLY_GROWTH, GROWTH = 2.0, 1.3
 """How far a round overshoots the count. The first two must get away from the poor start."""
 SWAP_ROUNDS, LEAST_ADDITION, LEAST_SWAP = 20, 1e-6, 1e-5
 """A step must gain these shares of the cost, or it chases rounding."""
 REUSE = 1e-6
 """A row of an earlier part is this much less likely to be drawn: it would waste a place."""
+
+# Large counts
+
+LARGE_COUNT, LARGE_COUNT_PER_MEAN = 6000, 10
+"""From so many atoms, and so many for each held mean, a sample does as well as a search."""
+PART_PER_MEAN = 3
+"""Each part keeps its own sums of the held means, so it needs several atoms for each."""
+CHANGE_PRICE = 0.1
+"""Changing every weight by its own size costs this share of the error that a sample has."""
 
 # Levels other than the default ones
 

@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 
 from dscen.numerics.rows import Selection
 from dscen.numerics.scaling import Scaling
-from dscen.numerics.tails.costs import CostSum, GramCost, MomentCost, VectorCost
+from dscen.numerics.tails.costs import CostSum, GramCost, HingeCost, MomentCost, VectorCost
+from dscen.numerics.tails.hinges import Hinges
 from tests import oracles
 
 
@@ -36,3 +37,19 @@ def test_known_inner_products_cost_what_their_vectors_do(n_fixed, seed):
     gram = cost.given(fixed, free.weights.sum())(free.indices)
     assert free.weights @ gram @ free.weights == pytest.approx(expected)
     assert cost.of(chosen) == pytest.approx(expected)
+
+
+@given(st.integers(0, 5), st.booleans(), st.integers(0, 999))
+def test_hinges_cost_their_squared_errors_and_a_failed_loss_nothing(n_fixed, has_failed, seed):
+    rng = np.random.default_rng(seed)
+    losses, (thresholds, means, scales) = rng.standard_normal((12, 3)), rng.random((3, 2, 3))
+    chosen = Selection(rng.permutation(12)[:7], rng.dirichlet(np.ones(7)))
+    excess = np.maximum(losses[chosen.indices, None] - thresholds, 0)
+    errors = (np.tensordot(chosen.weights, excess, 1) - means) * scales
+    if has_failed:
+        losses[::2, 0] = means[:, 0] = np.nan
+        errors[:, 0] = 0
+    cost = HingeCost(Hinges(np.asarray, np.array([0.1, 0.2]), thresholds, means, scales), losses)
+    fixed, free = chosen[:n_fixed], chosen[n_fixed:]
+    gram = cost.given(fixed, free.weights.sum())(free.indices)
+    assert free.weights @ gram @ free.weights == pytest.approx(np.sum(errors**2))
