@@ -1,11 +1,11 @@
 """Carrying earlier scenarios over to a new panel, so that a small change in it stays small.
 
 Each earlier row that the panel lacks hands its weight to its nearest neighbour there. These
-*anchors* are tilted to the new moments. The usual search then goes on from them, with a price on
-each anchor's change of weight, so that the tails cannot drift away over many such steps.
+*anchors* are given the new moments. The usual search then goes on from them, with a price on each
+anchor's change of weight, so that the tails cannot drift away over many such steps.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -19,7 +19,7 @@ from dscen.numerics.scaling import Scaling
 from dscen.numerics.solvers.tilting import tilt
 from dscen.numerics.streams import Stream
 from dscen.numerics.tails import tuning
-from dscen.numerics.tails.costs import AnchorCost, Cost, CostSum
+from dscen.numerics.tails.costs import AnchorCost, Cost, CostSum, Gram
 from dscen.numerics.tails.search import largest_part
 from dscen.numerics.threads import strips
 from dscen.results.scenarios import Scenarios
@@ -32,14 +32,21 @@ def carry_over(costs: ScenarioCosts, choice: Choice, start: Scenarios) -> Choice
     if chooser.scan.fits_in(size + len(choice.kept)):
         return chooser.improve(choice, costs.usual)  # The panel itself is the answer.
     chances = costs.chances(choice)
-    anchors = _anchors(chooser.scan.scaling, choice, start, chances > 0, size, rng)
+    anchors, likeness = _anchors(chooser.scan.scaling, choice, start, chances > 0, size, rng)
     chances[anchors.indices] = np.inf
-    cost_of = partial(_anchored_cost, costs, anchors)
-    improve = partial(Chooser.improve, cost_of=cost_of, evenness=costs.evenness, rng=rng)
+    improve = partial(Chooser.improve, evenness=costs.evenness, rng=rng)
+    changes = AnchorCost.around(anchors, len(chances), 1.0)
     tilted = _tilted(chooser, choice, anchors) if 2 * len(anchors) > size else None
-    choice = tilted or improve(chooser, choice, chances=chances)
+    choice = tilted or improve(chooser, choice, lambda _: changes, chances=chances)
     if not costs.has_aim(choice):
         return choice
+    # A distant neighbour is an arbitrary row. Holding it in place would steady nothing, and the
+    # set would fill with such rows, step by step.
+    changes = AnchorCost.around(anchors, len(chances), tuning.STIFFNESS * likeness)
+
+    def cost_of(choice: Choice) -> Cost:
+        return _AnchoredCost.at(choice.kept + choice.atoms, costs.usual(choice), changes)
+
     # A large set is improved in parts, each while the others stay as they are.
     n_parts = max(1, size // largest_part(choice.kernel.basis.rank))
     for _ in range(n_parts):
@@ -51,6 +58,7 @@ def carry_over(costs: ScenarioCosts, choice: Choice, start: Scenarios) -> Choice
         found = improve(
             replace(chooser, count=count),
             replace(choice, kept=choice.kept + others, atoms=part),
+            cost_of,
             chances=of_part,
         )
         choice = replace(choice, atoms=others + found.atoms)
@@ -64,8 +72,11 @@ def _anchors(
     is_offered: Flags,
     size: int,
     rng: np.random.Generator,
-) -> Selection:
-    """Find at most `size` candidates that stand for the earlier rows, with those rows' weights."""
+) -> tuple[Selection, Floats]:
+    """Find at most `size` candidates that stand for the earlier rows, with those rows' weights.
+
+    Return also how like its earlier row each is: 1 for the row itself, and near 0 for a far one.
+    """
     n_kept, candidates = len(choice.kept), choice.candidates.values
     order = rng.permutation(len(start))
     order = order[places_of(start.points[order], candidates[:n_kept]) < 0]
@@ -78,10 +89,14 @@ def _anchors(
     free, lost = np.flatnonzero(is_free), start.points[order[places < 0]]
     if len(free):
         places[places < 0] = free[_nearest(*map(scaling.standardise, (lost, candidates[free])))]
-    places, weights = places[places >= 0], start.weights[order][places >= 0]
+    order, places = order[places >= 0], places[places >= 0]
+    gaps = scaling.standardise(start.points[order]) - scaling.standardise(candidates[places])
+    likeness = np.exp(-np.sum(gaps**2, axis=1) / tuning.NEIGHBOURHOOD**2)
     indices, firsts, which = np.unique(places, return_index=True, return_inverse=True)
-    weights = np.bincount(which, weights) * (1 - choice.kept.weights.sum()) / (weights.sum() or 1)
-    return Selection.of(indices, weights)[np.argsort(firsts)]
+    weights = np.bincount(which, start.weights[order])
+    weights = weights * (1 - choice.kept.weights.sum()) / (weights.sum() or 1)
+    likeness, as_drawn = np.bincount(which, likeness) / np.bincount(which), np.argsort(firsts)
+    return Selection.of(indices, weights)[as_drawn], likeness[as_drawn]
 
 
 def _nearest(points: Floats, among: Floats) -> Integers:
@@ -110,12 +125,27 @@ def _tilted(chooser: Chooser, choice: Choice, anchors: Selection) -> Choice | No
     return tilted if scan.gap(choice.degree, tilted.rows) <= EXACT / 4 else None
 
 
-def _anchored_cost(costs: ScenarioCosts, anchors: Selection, choice: Choice) -> Cost:
-    """Add a price on the anchors' changes of weight, in proportion to the usual cost so far."""
-    n_candidates = len(choice.candidates)
-    if not costs.has_aim(choice):
-        return AnchorCost.around(anchors, n_candidates, 1.0)
-    usual, weights = costs.usual(choice), choice.atoms.weights
-    error = weights @ usual.given(choice.kept, weights.sum())(choice.atoms.indices) @ weights
-    price = tuning.STIFFNESS * max(float(error), tuning.LEAST_ERROR)
-    return CostSum([usual, AnchorCost.around(anchors, n_candidates, price)])
+@dataclass(frozen=True)
+class _AnchoredCost(Cost):
+    """The usual cost, and a price on the anchors' changes in proportion to the error so far."""
+
+    usual: Cost
+    changes: AnchorCost
+    error: float
+
+    @classmethod
+    def at(cls, selection: Selection, usual: Cost, changes: AnchorCost) -> "_AnchoredCost":
+        """Take the error from this set."""
+        # With all rows but one fixed, a large set needs no matrix of all its pairs.
+        is_free = np.arange(len(selection)) == selection.weights.argmax()
+        weight = float(selection.weights.max())
+        gram = usual.given(selection[~is_free], weight)(selection.indices[is_free])
+        return cls(usual, changes, max(weight**2 * float(gram[0, 0]), tuning.LEAST_ERROR))
+
+    def given(self, fixed: Selection, mass: float) -> Gram:
+        changes = replace(self.changes, prices=self.error * self.changes.prices)
+        return CostSum([self.usual, changes]).given(fixed, mass)
+
+    def unbiased(self, selection: Selection) -> "_AnchoredCost":
+        """Lower the price with the error, which is at its worst just after rows have left."""
+        return self.at(selection, self.usual.unbiased(selection), self.changes)

@@ -113,6 +113,25 @@ def test_a_start_that_shares_no_row_warns(earlier):
     assert later.stats["n_carried"] == 0
 
 
+def test_near_neighbours_keep_the_weights_of_the_rows_that_they_replace(earlier):
+    with pytest.warns(dscen.DscenWarning, match="no row of `start`"):
+        later = dscen.extract(BEFORE.round(3), n_scenarios=60, start=earlier)
+    rounded = dscen.Scenarios(points=earlier.points.round(3), weights=earlier.weights)
+    assert len(changes(rounded, later)) >= 54
+    assert np.median(changes(rounded, later)) < 0.05
+
+
+def test_distant_neighbours_are_replaced_by_better_rows():
+    rows = np.random.default_rng(0).standard_t(5, (3300, 15))
+    first, panel = dscen.extract(rows[:1800], n_scenarios=60), rows[1500:]
+    later, fresh = (
+        dscen.check(dscen.extract(panel, n_scenarios=60, start=start), panel)
+        for start in (first, None)
+    )
+    assert later.moment_error < 1.5 * fresh.moment_error
+    assert later.long_short.median < 1.5 * fresh.long_short.median
+
+
 def test_starts_that_cannot_work_are_refused(earlier):
     for panel, options, message in [
         (AFTER, {"start": AFTER[:5]}, "must be earlier Scenarios"),

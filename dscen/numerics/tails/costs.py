@@ -211,8 +211,8 @@ class AnchorCost(Cost):
     prices: Floats
 
     @classmethod
-    def around(cls, anchors: Selection, n_candidates: int, price: float) -> "AnchorCost":
-        """Price the mean squared relative change, so that losing any anchor costs the same."""
+    def around(cls, anchors: Selection, n_candidates: int, price: Floats | float) -> "AnchorCost":
+        """Price the mean squared relative change, at one price or at one for each anchor."""
         aims, prices = np.zeros((2, n_candidates))
         aims[anchors.indices] = anchors.weights
         prices[anchors.indices] = price / (len(anchors) * np.maximum(anchors.weights, 1e-8) ** 2)

@@ -113,8 +113,10 @@ LOSS_CANDIDATES = 0.5
 
 # Going on from earlier scenarios
 
-STIFFNESS = 2.0
+STIFFNESS = 1.5
 """Changing every earlier weight by its own size costs this many times the error so far."""
+NEIGHBOURHOOD = 1.0
+"""In standard deviations: a row this far from the one that it replaces has 1/e of that price."""
 LEAST_ERROR = 1e-8
 """Without this floor, weights would be free to move once the error is 0."""
 LEAST_TILT = 0.01
