@@ -3,14 +3,16 @@
     python -m workflows.levels_benchmark [far] [books] [rolling]
 
 Each figure is a median over the seeds, with 500 scenarios. --model names another module with the
-functions `simulate(batch, rows)` and `books(x)`.
+functions `simulate(batch, rows)` and `books(x)`. --sketches names a folder that keeps the rolling
+window's sketches for the next run; empty it when the model, `sketch` or `merge` changes.
 """
 
 import argparse
 import importlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -20,6 +22,8 @@ import dscen
 from workflows.benchmarks.reducers import by_strata
 
 FAR_LEVELS, BOOK_LEVELS = (0.99, 0.999, 0.9999), (0.975, 0.995, 0.999)
+N_FRESH_DAYS = 3
+"""Fresh extractions do not depend on earlier days, so the last few days tell how they move."""
 Reducer = Callable[[np.ndarray, int, int], tuple[np.ndarray, np.ndarray]]
 Line = tuple[str, np.ndarray]
 
@@ -38,6 +42,9 @@ class Study:
     n_days: int = 20
     count: int = 500
     n_seeds: int = 3
+    """The seeds are those of the extractions. All of them read the same panels and sketches."""
+    folder: Path | None = None
+    """Keeps the sketches."""
 
     def far(self) -> Iterator[Line]:
         """Yield the CVaR errors at each far level, long-only and then long-short."""
@@ -62,37 +69,64 @@ class Study:
             figures = []
             for seed in range(self.n_seeds):
                 points, weights = reduce(panel, self.count, seed)
-                of_var, of_cvar = np.abs(_risks(books(points), weights, BOOK_LEVELS) / actual - 1)
-                errors = np.array([of_cvar[0], of_var[1], of_var[2]])
+                errors = _book_errors(books(points), weights, actual)
                 figures.append(np.append(np.median(errors, axis=1), errors.max(axis=1)))
             yield name, np.median(figures, axis=0)
 
     def rolling(self) -> Iterator[Line]:
-        """Yield the books' daily move of VaR, the fewest rows that stay, and the last errors."""
-        for name, carries in (("afresh", False), ("`start`", True)):
-            figures = [self._rolled(seed, carries=carries) for seed in range(self.n_seeds)]
-            yield name, np.median(figures, axis=0)
+        """Yield the books' daily move of VaR, the fewest rows that stay, and the last errors.
 
-    def _rolled(self, seed: int, *, carries: bool) -> list[float]:
-        extract = partial(dscen.extract, n_scenarios=self.count, levels=BOOK_LEVELS, seed=seed)
-        days = [extract(self._windows[0])]
+        The last line is the median of each seed's ratio between the two ways.
+        """
+        seeds, last = range(self.n_seeds), self._windows[-1]
+        actual = _risks(self.model.books(last.points), last.weights, BOOK_LEVELS)
+        fresh = np.array([self._figures(self._afresh(seed), actual) for seed in seeds])
+        yield "afresh", np.median(fresh, axis=0)
+        carried = np.array([self._figures(self._carried(seed), actual) for seed in seeds])
+        yield "`start`", np.median(carried, axis=0)
+        yield "`start`, in % of afresh", np.median(carried / fresh, axis=0)
+
+    def _afresh(self, seed: int) -> list[dscen.Scenarios]:
+        return [self._extract(window, seed) for window in self._windows[-N_FRESH_DAYS:]]
+
+    def _carried(self, seed: int) -> list[dscen.Scenarios]:
+        days = [self._extract(self._windows[0], seed)]
         for window in self._windows[1:]:
-            days.append(extract(window, start=days[-1] if carries else None))
-        quantiles = np.array(
-            [_risks(self.model.books(day.points), day.weights, (0.995,))[0] for day in days]
+            days.append(self._extract(window, seed, start=days[-1]))
+        return days
+
+    def _extract(self, window: dscen.Scenarios, seed: int, **options: Any) -> dscen.Scenarios:
+        return dscen.extract(
+            window, n_scenarios=self.count, levels=BOOK_LEVELS, seed=seed, **options
         )
-        n_staying = min(day.stats.get("n_carried", np.nan) for day in days[1:])
-        found = dscen.check(days[-1], self._windows[-1])
-        move = float(np.median(np.abs(quantiles[1:] / quantiles[:-1] - 1)))
-        return [move, n_staying / self.count, found.long_only.median, found.long_short.median]
+
+    def _figures(self, days: list[dscen.Scenarios], actual: np.ndarray) -> list[float]:
+        books, last = self.model.books, days[-1]
+        quantiles = np.array([_risks(books(day.points), day.weights, (0.995,))[0] for day in days])
+        moves = np.abs(quantiles[1:] / quantiles[:-1] - 1)
+        staying = min(day.stats.get("n_carried", np.nan) for day in days[1:]) / self.count
+        found = dscen.check(last, self._windows[-1])
+        linear = [found.long_only.median, found.long_short.median]
+        of_books = np.median(_book_errors(books(last.points), last.weights, actual), axis=1)
+        return [float(np.median(moves)), float(moves.mean()), staying, *linear, *of_books]
 
     @cached_property
     def _windows(self) -> list[dscen.Scenarios]:
-        batches = range(self.n_batches + self.n_days)
-        parts = [
-            dscen.sketch(self.model.simulate(b, self.batch_rows), name=str(b)) for b in batches
-        ]
-        return [dscen.merge(parts[day : day + self.n_batches]) for day in range(self.n_days + 1)]
+        @cache
+        def part(batch: int) -> dscen.Scenarios:
+            return dscen.sketch(self.model.simulate(batch, self.batch_rows), name=str(batch))
+
+        def window(batches: range) -> dscen.Scenarios:
+            if self.folder is None:
+                return dscen.merge(map(part, batches))
+            folder = self.folder / f"{self.model.__name__}-{self.batch_rows}"
+            path = folder / f"batches-{batches[0]}-to-{batches[-1]}.parquet"
+            if not path.exists():
+                folder.mkdir(parents=True, exist_ok=True)
+                dscen.merge(map(part, batches)).save(path)
+            return dscen.load(path)
+
+        return [window(range(day, day + self.n_batches)) for day in range(self.n_days + 1)]
 
     def _methods(self, levels: tuple[float, ...]) -> dict[str, Reducer]:
         return {
@@ -116,14 +150,24 @@ def _risks(losses: np.ndarray, weights: np.ndarray, levels: tuple[float, ...]) -
     return found
 
 
+def _book_errors(losses: np.ndarray, weights: np.ndarray, actual: np.ndarray) -> np.ndarray:
+    """Return each book's relative errors in the `_BOOK_RISKS`, as (3, books)."""
+    of_var, of_cvar = np.abs(_risks(losses, weights, BOOK_LEVELS) / actual - 1)
+    return np.array([of_cvar[0], of_var[1], of_var[2]])
+
+
+_BOOK_RISKS = ("CVaR 0.975", "VaR 0.995", "VaR 0.999")
 _HEADS = {
     "far": [f"{side} {level}" for side in ("Long-only", "Long-short") for level in FAR_LEVELS],
-    "books": [
-        f"{which} {risk}"
-        for which in ("Median", "Worst")
-        for risk in ("CVaR 0.975", "VaR 0.995", "VaR 0.999")
+    "books": [f"{which} {risk}" for which in ("Median", "Worst") for risk in _BOOK_RISKS],
+    "rolling": [
+        "Median daily move of VaR 0.995",
+        "Mean daily move",
+        "Fewest carried",
+        "Long-only",
+        "Long-short",
+        *(f"Books' {risk}" for risk in _BOOK_RISKS),
     ],
-    "rolling": ["Daily move of VaR 0.995", "Fewest carried", "Long-only", "Long-short"],
 }
 
 
@@ -132,12 +176,16 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("tables", nargs="*", default=list(_HEADS), help=", ".join(_HEADS))
     parser.add_argument("--model", default="workflows.studies.risk_books")
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--rows", type=int, default=Study.batch_rows, help="in each batch")
+    parser.add_argument("--sketches", type=Path, metavar="FOLDER")
     options = parser.parse_args(arguments)
-    study = Study(importlib.import_module(options.model), n_seeds=options.seeds)
+    model = importlib.import_module(options.model)
+    study = Study(model, options.rows, n_seeds=options.seeds, folder=options.sketches)
     for table in options.tables:
         print(f"\n| Method | {' | '.join(_HEADS[table])} |\n|---{'|---' * len(_HEADS[table])}|")
         for name, figures in getattr(study, table)():
-            print(f"| {name} | {' | '.join(f'{100 * x:.1f}' for x in figures)} |", flush=True)
+            cells = ("" if np.isnan(x) else f"{100 * x:.2f}" for x in figures)
+            print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

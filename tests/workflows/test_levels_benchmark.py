@@ -21,4 +21,4 @@ def test_each_argument_helps_with_its_own_question():
     assert far["`levels`"][2] < far["default"][2]
     assert np.all(books["`levels` and `loss`"][:3] < books["stratified sample"][:3])
     assert rolling["`start`"][0] < rolling["afresh"][0]
-    assert rolling["`start`"][1] > 0.6
+    assert rolling["`start`"][2] > 0.6
