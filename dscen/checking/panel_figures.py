@@ -24,6 +24,8 @@ from dscen.numerics.moments.monomials import halves
 from dscen.passes.profile import Profile, Tile
 
 QUANTILE_LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
+_LOSS_BINS = 2**18
+"""With so many, one read settles nearly every VaR at two levels, and no later read projects."""
 
 
 @dataclass(frozen=True)
@@ -94,7 +96,7 @@ def _variable_search(profile: Profile) -> QuantileSearch:
 
 
 def loss_search(
-    profile: Profile, losses: Floats, levels: Floats, budget: int = 2**16
+    profile: Profile, losses: Floats, levels: Floats, budget: int = _LOSS_BINS
 ) -> QuantileSearch:
     """Begin the search for the tails of each of `losses @ z`, with about `budget` bins."""
     spread = profile.spread

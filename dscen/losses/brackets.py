@@ -13,7 +13,7 @@ from itertools import pairwise
 import numpy as np
 
 from dscen.arrays import Flags, Floats, Integers
-from dscen.losses.counting import GREATEST, MASS, WORD, count, count_projected
+from dscen.losses.counting import GREATEST, MASS, WORD, count, count_projected, merge
 from dscen.numerics.lanes import aligned
 
 NARROW = 32
@@ -70,9 +70,9 @@ class Brackets:
 
     def empty_bins(self, budget: int) -> Floats:
         """Make about `budget` bins in all. Each bracket's last one is for everything above it."""
-        bins = np.zeros((len(self), int(np.clip(budget // len(self), 64, 8192)) + 1, 4))
-        bins[..., GREATEST:] = -np.inf
-        return bins
+        of_one = np.zeros((int(np.clip(budget // len(self), 64, 8192)) + 1, 4))
+        of_one[:, GREATEST:] = -np.inf
+        return np.tile(of_one, (len(self), 1, 1))
 
     def count(
         self, values: Floats, weights: Floats, bins: Floats, projections: Floats | None = None
@@ -137,6 +137,9 @@ def _likely_range(sample: Floats, levels: Floats) -> Floats:
 
 
 def merge_bins(left: Floats, right: Floats) -> Floats:
-    merged = np.maximum(left, right)
-    merged[..., :GREATEST] = left[..., :GREATEST] + right[..., :GREATEST]
+    merged = np.empty(left.shape)
+    sides = left.reshape(-1, 4), right.reshape(-1, 4)
+    for side in sides:
+        side.flags.writeable = False  # As after a network, so that one compiled version serves.
+    merge(*sides, merged.reshape(-1, 4))
     return merged

@@ -72,6 +72,16 @@ def count_projected(
         _count_listed(row, weights, places, n_marked, starts[k], starts[k + 1], ends, bins)
 
 
+@compiled
+def merge(left: Floats, right: Floats, merged: Floats) -> None:
+    """Combine two lists of bins, each of the shape (bins, 4)."""
+    for b in range(len(merged)):
+        merged[b, MASS] = left[b, MASS] + right[b, MASS]
+        merged[b, SUM] = left[b, SUM] + right[b, SUM]
+        merged[b, GREATEST] = max(left[b, GREATEST], right[b, GREATEST])
+        merged[b, MINUS_LEAST] = max(left[b, MINUS_LEAST], right[b, MINUS_LEAST])
+
+
 @inner
 def _room(size: int) -> tuple[np.ndarray, np.ndarray]:
     """Allocate room for two series' marks, and for two lists of places."""
