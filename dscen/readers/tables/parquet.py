@@ -1,8 +1,10 @@
 """Parquet files. Each worker reads its own row groups, so nothing is copied first."""
 
+import io
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import repeat
 from typing import Any
 from urllib.parse import unquote
@@ -40,6 +42,7 @@ from dscen.storage.read_ahead import ReadAhead
 from dscen.storage.stamps import FileStamps
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+_DISK_BUFFER_BYTES = 2**14
 _TRAVELLING_BYTES, _FOOTERS_BYTES = 2**18, 2**25
 """The most that is kept of one footer, and of all."""
 
@@ -67,14 +70,17 @@ class ParquetPiece:
     def n_rows(self) -> int:
         return sum(self.group_sizes)
 
+    @cached_property
+    def _is_stored_as_shown(self) -> bool:
+        return self._stored() == self.schema.names
+
     def narrowed(self, columns: Sequence[str]) -> "ParquetPiece":
         return replace(self, schema=pa.schema([self.schema.field(name) for name in columns]))
 
     def read(self, start: int, stop: int) -> Iterator[pa.Table]:
         for first, table in self._batches(range(start, stop)):
-            if first + table.num_rows > start:
-                skipped = max(0, start - first)
-                yield table.slice(skipped, stop - first - skipped)
+            skipped = max(0, start - first)
+            yield table.slice(skipped, stop - first - skipped)
             if first + table.num_rows >= stop:
                 return
 
@@ -120,10 +126,14 @@ class ParquetPiece:
             for group in self._groups(rows):
                 first = int(starts[group])
                 for batch in file.iter_batches(step, [group], stored, use_threads=False):
-                    yield first, self._completed(batch, first)
+                    # Arrow cannot start inside a group, so earlier rows are decoded too.
+                    if first + batch.num_rows > rows[0]:
+                        yield first, self._completed(batch, first)
                     first += batch.num_rows
 
     def _completed(self, batch: pa.RecordBatch, first: int) -> pa.Table:
+        if self._is_stored_as_shown and batch.schema.equals(self.schema):
+            return pa.Table.from_batches([batch], self.schema)
         columns = []
         for column in self.schema:
             if column.name not in self.made:
@@ -181,16 +191,19 @@ def _opened(
 ) -> Iterator[pq.ParquetFile]:
     source, metadata = planned or (None, None)
     with nullcontext(source) if planned else TableFile(location, in_parts=True).open() as stream:
+        # Arrow reads a disk by itself without the GIL, and a page goes past a small buffer.
+        is_on_disk = location.is_local and isinstance(stream, io.BufferedReader)
         try:
             # With a buffer, a row group of any size is read in bounded memory.
-            yield pq.ParquetFile(
-                stream,
-                metadata=metadata,
-                buffer_size=BUFFER_BYTES,
-                pre_buffer=False,
-                coerce_int96_timestamp_unit=int96_unit,
-                page_checksum_verification=True,
-            )
+            with pa.OSFile(location.path) if is_on_disk else nullcontext(stream) as content:
+                yield pq.ParquetFile(
+                    content,
+                    metadata=metadata,
+                    buffer_size=_DISK_BUFFER_BYTES if is_on_disk else BUFFER_BYTES,
+                    pre_buffer=False,
+                    coerce_int96_timestamp_unit=int96_unit,
+                    page_checksum_verification=True,
+                )
         except DscenError:
             raise
         except (pa.ArrowException, OSError) as error:

@@ -29,6 +29,8 @@ Rows: TypeAlias = range | Integers
 InTurn: TypeAlias = Callable[[Sequence[Piece], Sequence[Rows]], Iterable[Piece]]
 """Given pieces and the rows that will be read of each, the pieces to read them from, in turn."""
 
+_FLOAT64 = pa.float64()
+
 
 def _as_they_are(pieces: Sequence[Piece], rows: Sequence[Rows]) -> Iterable[Piece]:
     return pieces
@@ -85,16 +87,23 @@ class Blocks:
         return self._cut(self.tables())
 
     def _cut(self, tables: Iterator[pa.Table]) -> Iterator[Floats]:
-        held: list[Floats] = []
-        count = 0
+        """Copy each column once, straight into its place in a block."""
+        block, count = None, 0
         for table in tables:
-            values = self.missing.blanked(numbers_of(table)).T
-            while count + len(values) >= self.step:
-                yield np.concatenate([*held, values[: self.step - count]])
-                held, values, count = [], values[self.step - count :], 0
-            held, count = [*held, values], count + len(values)
-        if count:
-            yield np.concatenate(held)
+            first = 0
+            while first < table.num_rows:
+                if block is None:
+                    length = min(self.step, self.stop - self.start)
+                    # Columns that are a power of two apart would share their sets in the cache.
+                    block = np.empty((table.num_columns, length + 8)).T[:length]
+                part = table.slice(first, len(block) - count)
+                _copy_numbers(part, block[count : count + part.num_rows].T)
+                first, count = first + part.num_rows, count + part.num_rows
+                if count == len(block):
+                    yield self.missing.blanked(block)
+                    block, count = None, 0
+        if block is not None:
+            yield self.missing.blanked(block[:count])
 
     def tables(self) -> Iterator[pa.Table]:
         """Return the same rows as they are stored, in parts of any length."""
@@ -109,16 +118,25 @@ class Blocks:
 def numbers_of(table: pa.Table) -> Floats:
     """Return the table as float64, transposed, with NaN for null."""
     numbers = np.empty((table.num_columns, table.num_rows))
-    for line, name, column in zip(numbers, table.column_names, table.columns, strict=True):
-        if pa.types.is_integer(column.type):
-            require_exact(column.drop_null().to_numpy(), f'Column "{name}"')
-        elif pa.types.is_decimal(column.type):
-            # Arrow's own cast from decimals is not correctly rounded.
-            column = column.cast(pa.string())
-        elif pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
-            column = _booleans(column, name)
-        line[:] = column.cast(pa.float64(), safe=False).to_numpy()
+    _copy_numbers(table, numbers)
     return numbers
+
+
+def _copy_numbers(table: pa.Table, lines: Floats) -> None:
+    for line, name, column in zip(lines, table.column_names, table.columns, strict=True):
+        is_plain = column.type == _FLOAT64
+        line[:] = (column if is_plain else _as_float64(column, name)).to_numpy()
+
+
+def _as_float64(column: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
+    if pa.types.is_integer(column.type):
+        require_exact(column.drop_null().to_numpy(), f'Column "{name}"')
+    elif pa.types.is_decimal(column.type):
+        # Arrow's own cast from decimals is not correctly rounded.
+        column = column.cast(pa.string())
+    elif pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
+        column = _booleans(column, name)
+    return column.cast(_FLOAT64, safe=False)
 
 
 def _booleans(column: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
