@@ -17,7 +17,7 @@ from zarr.storage import MemoryStore, WrapperStore, ZipStore
 import dscen
 from dscen.engine import dask_internals
 from dscen.readers.cubes import xarray_internals
-from dscen.storage import Location, filesystems, zarr_internals
+from dscen.storage import Location, c_functions, filesystems, zarr_internals
 from dscen.storage.stamps import store_stamp
 from dscen.storage.zarr_files import files_of
 
@@ -52,6 +52,7 @@ def test_the_libraries_still_have_the_private_names(tmp_path):
     variable = xr.Variable(("row", "x"), ROWS)
     assert variable._data is ROWS and variable._in_memory
     assert NETCDF4_PYTHON_LOCK.locks
+    assert c_functions.are_linked() or sys.platform != "linux"
 
 
 def test_passes_run_without_dasks_names(monkeypatch):

@@ -12,11 +12,11 @@ from dscen.errors import DscenError
 from dscen.panel import Panel
 from dscen.panel.gaps import advice_on_gaps
 from dscen.panel.outlying import Outlying
-from dscen.panel.source import Keyed, Scattered
+from dscen.panel.source import Keyed, Run, Scattered
 from dscen.panel.suspects import warn_of_marks
 from dscen.storage.layout import rows_per_block
 
-RawBlock: TypeAlias = NDArray[Any] | Scattered | Keyed
+RawBlock: TypeAlias = NDArray[Any] | Scattered | Keyed | Run
 
 _NOWHERE = np.iinfo(np.int64).max
 
@@ -34,6 +34,8 @@ class Block:
     """Each row's distance from `start`, where rows were left out or are not neighbours."""
     groups: Integers | None = None
     """The key of each row's group, if the panel has groups."""
+    block_rows: int | None = None
+    """The length of each of the source's blocks, if these rows are a run of several."""
 
     def positions(self, chosen: Integers | None = None) -> Integers:
         """The positions in the source of the chosen rows, or of all."""
@@ -74,6 +76,11 @@ class Tally:
         """In the types of JSON."""
         state = self.outlying and self.outlying.state.tolist()
         return asdict(replace(self, outlying=None)) | {"outlying": state}
+
+    def watch(self, values: Floats) -> bool:
+        """Note the outlying values among these rows, and return whether all are finite."""
+        self.outlying = self.outlying or Outlying.among(values.shape[1])
+        return self.outlying.watch(values)
 
     def merge(self, other: "Tally") -> "Tally":
         return Tally(
@@ -121,11 +128,14 @@ def usable_blocks(
 ) -> Iterator[Block]:
     """Yield the usable rows of consecutive raw blocks, and count the others into `tally`."""
     for array in arrays:
-        for raw in _slices(array, start):
-            block = _usable_rows(raw, weighted, tally)
-            if len(block.values):
-                yield block
-            del raw, block
+        if isinstance(array, Run):
+            yield from _usable_run(array, start, tally)
+        else:
+            for raw in _slices(array, start):
+                block = _usable_rows(raw, weighted, tally)
+                if len(block.values):
+                    yield block
+                del raw, block
         start += n_rows_of(array)
         del array  # Or it would stay in memory while the next is read.
 
@@ -133,7 +143,7 @@ def usable_blocks(
 def n_rows_of(array: RawBlock) -> int:
     if isinstance(array, Keyed):
         return len(array.keys)
-    return len(array.values if isinstance(array, Scattered) else array)
+    return len(array.values if isinstance(array, Scattered | Run) else array)
 
 
 def slice_rows(n_columns: int) -> int:
@@ -141,7 +151,7 @@ def slice_rows(n_columns: int) -> int:
     return 2 * rows_per_block(n_columns)
 
 
-def _slices(array: RawBlock, start: int) -> Iterator[Block]:
+def _slices(array: NDArray[Any] | Scattered | Keyed, start: int) -> Iterator[Block]:
     """Blocks that may yet hold flawed rows, any type of number, and their weights as a column."""
     keys = None
     if isinstance(array, Keyed):
@@ -158,15 +168,35 @@ def _slices(array: RawBlock, start: int) -> Iterator[Block]:
             yield Block(values[rows], None, start + first, None, groups)
 
 
+def _usable_run(run: Run, start: int, tally: Tally) -> Iterator[Block]:
+    """Yield a run whole, or block by block if rows must be left out. A run has no weights."""
+    values = np.ascontiguousarray(run.values, dtype=np.float64).view()
+    values.flags.writeable = False
+    if tally.watch(values):
+        tally.used += len(values)
+        yield Block(values, None, start, block_rows=run.block_rows)
+        return
+    for first in range(0, len(values), run.block_rows):
+        raw = Block(values[first : first + run.block_rows], None, start + first)
+        block = _without_flaws(raw, tally, is_finite=False)
+        if len(block.values):
+            yield block
+
+
 def _usable_rows(raw: Block, weighted: bool, tally: Tally) -> Block:
     weights = np.array(raw.values[:, -1], dtype=np.float64) if weighted else None
     values = np.ascontiguousarray(raw.values[:, :-1] if weighted else raw.values, dtype=np.float64)
-    usable = None
-    tally.outlying = tally.outlying or Outlying.among(values.shape[1])
     # A weight of 0 is one way to set aside the rows that hold marks.
     watched = values if weights is None or weights.all() else values[weights != 0]
-    all_finite = tally.outlying.watch(watched) and watched is values
-    if not all_finite and not (finite := np.isfinite(values)).all():
+    is_finite = tally.watch(watched) and watched is values
+    numbers = Block(values, weights, raw.start, raw.offsets, raw.groups)
+    return _without_flaws(numbers, tally, is_finite=is_finite)
+
+
+def _without_flaws(raw: Block, tally: Tally, *, is_finite: bool) -> Block:
+    """Leave out and count the unusable rows. `is_finite` is whether the values are known to be."""
+    values, weights, usable = raw.values, raw.weights, None
+    if not is_finite and not (finite := np.isfinite(values)).all():
         usable = finite.all(axis=1)
         row = int(usable.argmin())
         tally.missing += int((~usable).sum())

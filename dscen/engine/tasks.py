@@ -116,12 +116,13 @@ class Pass:
     ) -> "LegGraph":
         """Make these legs' tasks. `wrap` replaces each part that is no Dask object, in order."""
         graph = LegGraph()
+        part_of = self.source.part_in_runs if self.statistic.takes_runs else self.source.part
 
         def add_fold(number: int) -> Key:
             key, span = self.key("dscen-fold", number), self.spans[number]
             start = int(self.source.bounds[span[0]])
             fold = _FoldTask(start, self._rows(span), self.source.weighted, self.token)
-            part: Any = self.source.part(*span)
+            part: Any = part_of(*span)
             if isinstance(part, Delayed):
                 graph.inputs.append(part)
                 graph.tasks[key] = make_task(key, fold.run, TaskRef(part.key), statistic)
@@ -256,4 +257,4 @@ def keep_freed_memory() -> bool:
     ):
         return False
     mallopt = ctypes.CDLL(None).mallopt
-    return bool(mallopt(_M_TRIM_THRESHOLD, 2**26) and mallopt(_M_MMAP_THRESHOLD, 2**24))
+    return bool(mallopt(_M_TRIM_THRESHOLD, 2**26) and mallopt(_M_MMAP_THRESHOLD, 2**25))

@@ -17,7 +17,7 @@ import numpy as np
 from dscen.arrays import Floats
 from dscen.engine import Block, Partial, Runner, Statistic, Together
 from dscen.errors import DscenError
-from dscen.numerics.moments import Whitening
+from dscen.numerics.moments import Whitening, n_monomials
 from dscen.numerics.moments.kernel import Coordinates, Features, Terms, fit_features
 from dscen.numerics.moments.whitening import fit_whitening, standardise
 from dscen.numerics.rows import Rows, content_hashes
@@ -33,6 +33,8 @@ from dscen.passes.scan_result import Scan
 MOST_MOMENTS = 12_000
 """The moment matrix has the square of this many entries: 1.15 GB."""
 MOST_SCANS = 6
+_MOST_SUMS_IN_RUNS = 4096
+"""With more, Python's share of a block's time is small anyway, and a run would delay a stop."""
 
 
 @dataclass(frozen=True)
@@ -144,6 +146,12 @@ class ScanStatistic(Statistic):
     def _together(self) -> Together:
         return Together({"moments": self.moments, "features": self.feature_sums, "pool": self.pool})
 
+    @property
+    def takes_runs(self) -> bool:
+        if self.features or not isinstance(self.moments, WhitenedMoments):
+            return False
+        return n_monomials(len(self.variables), 2 * self.moments.half) <= _MOST_SUMS_IN_RUNS
+
     def inputs(self) -> dict[str, Any]:
         """Return all that the arrays depend on, by which a checkpoint knows this pass."""
         return {
@@ -160,7 +168,7 @@ class ScanStatistic(Statistic):
     def add(self, state: dict[str, Any], rows: Block) -> dict[str, Any]:
         if isinstance(self.coordinates, Whitening):
             # The compiled loop that sums whitened rows also measures them, at almost no cost.
-            lengths, importance = state["moments"].add(rows.values, rows.weights)
+            lengths, importance = state["moments"].add(rows.values, rows.weights, rows.block_rows)
         else:
             lengths, importance = self.coordinates.measure(rows.values)
             state["moments"] = self.moments.add(state["moments"], rows)

@@ -12,6 +12,8 @@ from dscen.numerics.rows import Rows, content_hashes, draw_above
 from dscen.numerics.scaling import Spread
 
 _SLICE_VALUES = 2**17
+_FIRST_LOOK = 64
+"""A task's first floor comes from so many rows for each wanted one, and spares listing them all."""
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,8 @@ class BestRows(Statistic):
         return _Shortlist(self.floor)
 
     def add(self, state: _Shortlist, rows: Scored) -> _Shortlist:
+        if not state.count and len(rows.scores) > _FIRST_LOOK * self.size:
+            self._raise_floor(state, rows.scores[: _FIRST_LOOK * self.size])
         chosen = (rows.scores > state.floor).nonzero()[0]
         return self.admit(state, rows.block, chosen, rows.scores[chosen])
 
@@ -89,13 +93,9 @@ class BestRows(Statistic):
     ) -> _Shortlist:
         """Add only the chosen rows of a block, which have these scores."""
         if len(chosen) > 2 * self.size:
-            top = np.partition(scores, -2 * self.size)[-2 * self.size :]
-            # So many different scores belong to as many different rows.
-            top = np.unique(top) if self.distinct else np.sort(top)
-            if len(top) >= self.size:
-                state.floor = max(state.floor, np.nextafter(top[-self.size], -np.inf))
-                passing = scores > state.floor
-                chosen, scores = chosen[passing], scores[passing]
+            self._raise_floor(state, scores)
+            passing = scores > state.floor
+            chosen, scores = chosen[passing], scores[passing]
         if len(chosen):
             # The scores are copied, as they may be the start of an array as long as the block.
             state.lists.append(_listed(block, chosen) | {"scores": scores.copy()})
@@ -115,6 +115,15 @@ class BestRows(Statistic):
 
     def finish(self, total: Partial) -> Ranked:
         return Ranked(_rows_of(total), total["scores"])
+
+    def _raise_floor(self, state: _Shortlist, scores: Floats) -> None:
+        """Raise the floor as far as these scores, which number over twice the size, allow."""
+        top = np.partition(scores, -2 * self.size)[-2 * self.size :]
+        top = top[top > state.floor]  # This also leaves out NaN.
+        # So many different scores belong to as many different rows.
+        top = np.unique(top) if self.distinct else np.sort(top)
+        if len(top) >= self.size:
+            state.floor = max(state.floor, np.nextafter(top[-self.size], -np.inf))
 
     def _best(self, lists: list[Partial]) -> Partial:
         every = _joined([_no_rows(self.n_variables) | {"scores": np.empty(0)}, *lists])

@@ -6,14 +6,16 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import groupby, islice
+from itertools import chain, compress, groupby, islice
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dscen.errors import DscenError
-from dscen.storage import read_ahead
+from dscen.storage import layout, read_ahead
+from dscen.storage.blosc_files import c_paths, can_unpack_files, unpack_files
+from dscen.storage.location import Location
 from dscen.storage.redaction import redact
 from dscen.storage.retries import with_retries
 from dscen.storage.zarr_codecs import ChunkDecoder, named
@@ -79,6 +81,21 @@ class ZarrArray:
             self._fetch, requests, lambda asked: len(asked.cells) * self.chunk_bytes, room
         )
         return self._decode_all(fetched)
+
+    def read_stacks(self, stacks: Sequence[range], share: float = 1) -> Iterator[NDArray[Any]]:
+        """Read each range of chunks along the first axis into one array, as `read_chunks` would.
+
+        Along every other axis the array must have only one chunk.
+        """
+        others = (0,) * (len(self.shape) - 1)
+        cells = [[(i, *others) for i in stack] for stack in stacks]
+        # Only a run of several blocks repays the compiling.
+        if max(map(len, stacks)) * self.chunk_bytes > layout.BLOCK_BYTES and self._is_local_blosc():
+            folder = self.files.url
+            paths = [c_paths([f"{folder}/{self._key(cell)}" for cell in some]) for some in cells]
+            return map(self._unpacked, cells, paths)
+        chunks = self.read_chunks(chain.from_iterable(cells), share)
+        return (self._stacked(chunks, len(stack)) for stack in stacks)
 
     def as_coordinate(self) -> "ZarrArray":
         """Return the array as a dimension's coordinate, where a chunk of one entry may be absent.
@@ -170,6 +187,26 @@ class ZarrArray:
 
     def _file_key(self, place: Cell) -> str:
         return self._separator.join([*self._prefix, *map(str, place)]) or "0"
+
+    def _stacked(self, chunks: Iterator[NDArray[Any]], count: int) -> NDArray[Any]:
+        stack = np.empty((count, *self.chunks), self.dtype)
+        for place in stack:
+            place[...] = next(chunks)
+        return stack.reshape(-1, *self.chunks[1:])
+
+    def _is_local_blosc(self) -> bool:
+        is_local = isinstance(self.files, Location) and self.files.is_local
+        is_plain = self._shards is None and self._decoder.blosc_codecs is not None
+        return is_local and is_plain and can_unpack_files()
+
+    def _unpacked(self, cells: list[Cell], paths: NDArray[np.uint8]) -> NDArray[Any]:
+        """Stack local chunks of Blosc's, which need no copy."""
+        stack = np.empty((len(cells), *self.chunks), self.dtype)
+        has_checksum = "crc32c" in (self._decoder.blosc_codecs or ())
+        failed = unpack_files(paths, stack, has_checksum=has_checksum)
+        for place in compress(range(len(cells)), failed.tolist()):
+            stack[place] = next(self.read_chunks([cells[place]]))
+        return stack.reshape(-1, *self.chunks[1:])
 
     def _requests(self, cells: Iterable[Cell], room: int) -> Iterator[_Request]:
         shards, indexes = self._shards, dict[str, SharedIndex]()

@@ -6,6 +6,7 @@ loop. So the usual codecs are called directly here, and Zarr decodes only the ot
 
 import json
 import math
+import sys
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
@@ -17,6 +18,11 @@ from numcodecs import blosc
 from numpy.typing import NDArray
 
 from dscen.errors import DscenError
+
+BLOSC_HEADER_BYTES = 16
+CHECKSUM_OF_CHECKED = 0x48674BC7
+"""The CRC-32C of any bytes followed by their own. Testing for it saves a copy, since the library
+takes only `bytes` and no slice of them."""
 
 _COMPRESSORS = ("blosc", "zstd", "gzip")
 _REAL_TYPES = {"bool", "float16", "float32", "float64"}
@@ -58,6 +64,20 @@ class ChunkDecoder:
     def filled(self) -> NDArray[Any]:
         """Return what an absent chunk stands for."""
         return np.broadcast_to(self._fill_value, self._shape)
+
+    @cached_property
+    def blosc_codecs(self) -> list[str] | None:
+        """The codecs' names, if Blosc unpacks a chunk to the very bytes of its array of numbers."""
+        if self.dtype.kind not in "biuf":
+            return None
+        if self._metadata["zarr_format"] == 2:
+            names = [codec["id"] for codec in self._codecs]
+            return names if names == ["blosc"] and self._metadata.get("order") != "F" else None
+        names = [codec["name"] for codec in self._codecs]
+        if names not in (["bytes", "blosc"], ["bytes", "blosc", "crc32c"]):
+            return None
+        endian = self._codecs[0].get("configuration", {}).get("endian", "little")
+        return names if endian == sys.byteorder else None
 
     @cached_property
     def _fill_value(self) -> NDArray[Any]:
@@ -140,9 +160,7 @@ def bytes_decoder(codec: Mapping[str, Any]) -> Callable[[Any], Any]:
 def verified(data: Any) -> NDArray[np.uint8]:
     """Check the CRC-32C at the end of the data, and return the bytes before it."""
     content = np.frombuffer(data, np.uint8)
-    # The checksum of any bytes followed by their own checksum is this constant. Using it saves a
-    # copy, since the library takes only `bytes` and no slice of them.
-    if google_crc32c.value(bytes(data)) != 0x48674BC7:
+    if google_crc32c.value(bytes(data)) != CHECKSUM_OF_CHECKED:
         raise ValueError("its checksum does not match")
     return content[:-4]
 
@@ -154,6 +172,6 @@ def _numcodec(settings: Mapping[str, Any]) -> Callable[[Any], Any]:
 def _unblosc(data: Any) -> bytes:
     content = memoryview(data).cast("B")
     # Blosc trusts the length in its header, and would read beyond a truncated chunk.
-    if len(content) < 16 or int.from_bytes(content[12:16], "little") > len(content):
+    if len(content) < BLOSC_HEADER_BYTES or int.from_bytes(content[12:16], "little") > len(content):
         raise ValueError("it is cut short")
     return blosc.decompress(content)

@@ -69,6 +69,11 @@ class Field(ABC):
         """Return the chunks' edges along an axis, from 0 to its size; `None` if any cut will do."""
         return None
 
+    @property
+    def stacks_chunks(self) -> bool:
+        """Whether chunks that follow each other along the first axis decode into one array."""
+        return False
+
     def scratch_bytes(self) -> int:
         """Return the memory that a read takes beyond its result."""
         return 0

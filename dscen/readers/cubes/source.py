@@ -4,6 +4,7 @@ import hashlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import dask
@@ -24,7 +25,7 @@ from dscen.readers.cubes.dimensions import Column, choose_stacking, describe, ex
 from dscen.readers.cubes.fields import Cube, Field, Reader
 from dscen.readers.cubes.label_keys import FieldKeys, held_keys, is_held
 from dscen.readers.cubes.stacking import ArrayColumns, BoxBlocks
-from dscen.storage.layout import rows_per_block
+from dscen.storage.layout import rows_per_block, rows_per_run
 
 _WEIGHTS_NAME = "row_weights"
 
@@ -58,8 +59,32 @@ class CubeSource(Source):
         self.bounds = self._cut.bounds()
 
     def part(self, first: int, last: int) -> BoxBlocks | Delayed:
-        boxes = self._cut.boxes(first, last)
-        blocks = BoxBlocks(list(self._arrays.values()), boxes, self._width, self._scattered)
+        return self._part_of(self._cut.boxes(first, last))
+
+    def part_in_runs(self, first: int, last: int) -> BoxBlocks | Delayed:
+        if not self.run_rows:
+            return self.part(first, last)
+        block_rows = int(self.bounds[1])
+        n_runs = math.ceil((last - first) / (self.run_rows // block_rows))
+        edges = self.bounds[first + (last - first) * np.arange(n_runs + 1) // n_runs]
+        return self._part_of(np.column_stack([edges[:-1], edges[1:]])[:, None], block_rows)
+
+    @cached_property
+    def run_rows(self) -> int:
+        (field, array), *others = self._arrays.items()
+        if others or self.weighted or array.axes != (0,) or not field.stacks_chunks:
+            return 0
+        if self._width < math.prod(field.shape[1:]):  # The other columns would be held too.
+            return 0
+        block_rows = int(self.bounds[1])
+        n_blocks = min(rows_per_run(self._width) // block_rows, len(self.bounds) - 1)
+        # A longer block is cut into slices, whose sums are taken apart.
+        is_sliced = block_rows > 2 * rows_per_block(self._width)
+        return 0 if is_sliced or n_blocks < 2 else n_blocks * block_rows
+
+    def _part_of(self, boxes: Integers, block_rows: int | None = None) -> BoxBlocks | Delayed:
+        arrays = list(self._arrays.values())
+        blocks = BoxBlocks(arrays, boxes, self._width, self._scattered, block_rows)
         readers = [
             field.reader([array.selection(box) for box in boxes.tolist()])
             for field, array in self._arrays.items()

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from dscen.arrays import Integers
 from dscen.panel.numbers import require_exact
-from dscen.panel.source import Scattered
+from dscen.panel.source import Run, Scattered
 from dscen.readers.cubes.fields import Packing, Reader, Selection, read_each
 from dscen.storage.layout import rows_per_block
 
@@ -66,9 +66,11 @@ class BoxBlocks:
     width: int
     sizes: tuple[int, ...] | None
     """The sizes of the sample dimensions, if the boxes' rows are not neighbours."""
+    block_rows: int | None = None
+    """The length of a block, if each box is a run of several."""
     readers: Sequence[Reader] = ()
 
-    def __iter__(self) -> Iterator[NDArray[Any] | Scattered]:
+    def __iter__(self) -> Iterator[NDArray[Any] | Scattered | Run]:
         boxes, share = self.boxes.tolist(), 1 / len(self.arrays)
         reads = [
             read_each(reader, [array.selection(box) for box in boxes], share)
@@ -79,8 +81,11 @@ class BoxBlocks:
 
     def _blocks(
         self, box: list[list[int]], reads: list[Iterator[NDArray[Any]]]
-    ) -> Iterator[NDArray[Any] | Scattered]:
+    ) -> Iterator[NDArray[Any] | Scattered | Run]:
         parts = [s.rows(next(read), box) for s, read in zip(self.arrays, reads, strict=True)]
+        if self.block_rows:
+            yield Run(self._joined(parts), self.block_rows)
+            return
         n_rows, step = len(parts[0]), 2 * rows_per_block(self.width)
         for start in range(0, n_rows, step):
             values = self._joined([part[start : start + step] for part in parts])

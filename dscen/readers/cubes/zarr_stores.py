@@ -15,6 +15,7 @@ from dscen.arrays import Integers
 from dscen.errors import DscenError, warn
 from dscen.panel import PanelOptions, even_bounds
 from dscen.panel.names import require_known
+from dscen.panel.numbers import REAL_KINDS
 from dscen.phrases import listing
 from dscen.readers.cubes.arrays import unnamed_dims
 from dscen.readers.cubes.conventions import (
@@ -145,6 +146,10 @@ class ZarrField(Field):
     def edges(self, axis: int) -> Integers:
         return even_bounds(self.shape[axis], self._array.chunks[axis])
 
+    @property
+    def stacks_chunks(self) -> bool:
+        return _stacks_chunks(self._array)
+
     def scratch_bytes(self) -> int:
         return self._array.scratch_bytes()
 
@@ -234,6 +239,29 @@ class _ZarrReader:
         if len(lone) == len(selections):  # The usual case, for which a fast pass has little time.
             whole = self.array.read_chunks([cell for cell, _ in lone], share)
             return map(select, whole, [inside for _, inside in lone])
+        if _stacks_chunks(self.array) and all(map(self._takes_whole_chunks, selections)):
+            return self._read_stacked(selections, share)
         cells = (cell for selection in selections for cell in cells_of(selection, cuts))
         chunks = self.array.read_chunks(cells, share)
         return (assemble(selection, cuts, lambda _: chunks) for selection in selections)
+
+    def _takes_whole_chunks(self, selection: Selection) -> bool:
+        """Tell whether a selection starts where a chunk does, and takes all of each row."""
+        rows, *others = selection
+        if not all(isinstance(part, slice) for part in selection):
+            return False
+        assert isinstance(rows, slice)
+        is_whole = others == [slice(0, size) for size in self.array.shape[1:]]
+        return is_whole and rows.start % self.array.chunks[0] == 0
+
+    def _read_stacked(self, selections: Sequence[Any], share: float) -> Iterator[NDArray[Any]]:
+        step, spans = self.array.chunks[0], [selection[0] for selection in selections]
+        stacks = [range(span.start // step, -(-span.stop // step)) for span in spans]
+        insides = [(slice(0, span.stop - span.start),) for span in spans]
+        return map(select, self.array.read_stacks(stacks, share), insides)
+
+
+def _stacks_chunks(array: ZarrArray) -> bool:
+    """Tell whether the array holds numbers, and is cut along its first axis alone."""
+    is_uncut = array.chunks[1:] == array.shape[1:]
+    return is_uncut and array.dtype.kind in REAL_KINDS and len(array.shape) > 0
