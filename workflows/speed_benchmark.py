@@ -1,15 +1,15 @@
 """dscen from Zarr to weights, beside PyRecombine, the read floor and the arithmetic limit.
 
     python -m workflows.speed_benchmark [--parts peers,long,growth,classic] [--table FILE.csv]
-    python -m workflows.speed_benchmark --parts long,wide,paper,check --against OTHER_CHECKOUT
+    python -m workflows.speed_benchmark --parts long,gil,parquet,check --against OTHER_CHECKOUT
 
 Every measurement is a process of its own on all cores, with the store in the page cache, and the
 contenders take turns. It needs Linux, the `benchmark` extra, 12 GiB of memory and 8 GB of disk.
+The parts "wide" and "paper" time wide panels. "gil" needs the right to attach py-spy to a process.
 The exit status is 1 if any result of dscen's default method is not exact.
 """
 
 import argparse
-import itertools
 import math
 import os
 import shutil
@@ -20,10 +20,14 @@ import tempfile
 import time
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import zarr
 
 import dscen
 from workflows.benchmarks import contenders
@@ -43,8 +47,13 @@ CASES = [
 FULL = {"tails": False}
 SAMPLE = {"tails": False, "basis": "sample"}
 PEER, FLOOR = "PyRecombine", "read floor"
+FIRST_READ, THIRD_READ = "PyArrow's first read", "PyArrow's third read"
+READS = (FLOOR, FIRST_READ, THIRD_READ)
 OTHER = ", other"
 CAP = 14 * GIB
+LONG_ROWS = 100_000_000
+GROUP_ROWS = 2**20
+"""The length of PyArrow's own row groups."""
 
 
 def spread(seconds: list[float]) -> str:
@@ -68,38 +77,52 @@ class Bench:
     against: Path | None = None
     """The folder of another version of dscen, which then takes turns with this one."""
     inexact: bool = False
+    _stored: tuple[int, int] | None = None
 
     @property
     def versions(self) -> dict[str, Path | None]:
         """What is added to a contender's name, and the folder of its code."""
         return {"": None} | ({OTHER: self.against} if self.against else {})
 
-    @contextmanager
-    def store(self, dim: int, rows: int) -> Iterator[Path]:
+    def store(self, dim: int, rows: int) -> Path:
+        """Write a panel in place of the last one, unless that is the same."""
         path = self.folder / "panel.zarr"
-        dscen.generate(path, rows=rows, dim=dim)
-        os.sync()  # Or the kernel would write it out during the first measurements.
-        try:
-            yield path
-        finally:
-            shutil.rmtree(path)
+        if self._stored != (dim, rows):
+            shutil.rmtree(path, ignore_errors=True)
+            dscen.generate(path, rows=rows, dim=dim)
+            os.sync()  # Or the kernel would write it out during the first measurements.
+            self._stored = dim, rows
+        return path
+
+    def turns(self) -> Iterator[tuple[str, Path | None]]:
+        """Yield each of the `versions` in turn, as often as measurements are repeated."""
+        for _ in range(self.repeats):
+            yield from self.versions.items()
 
     def race(
-        self, dim: int, order: int, rows: int, entrants: dict[str, Any], *, with_tails: bool = False
+        self,
+        dim: int,
+        order: int,
+        rows: int,
+        entrants: dict[str, Any],
+        *,
+        with_tails: bool = False,
+        from_parquet: bool = False,
     ) -> dict[str, Result]:
-        """Time the entrants in turns: `PEER`, `FLOOR`, or any other name with dscen's options."""
+        """Time the entrants in turns: `PEER`, one of `READS`, or any name with dscen's options."""
         rows = int(rows * self.scale)
         print(f"\nd = {dim}, order {order}, {rows:,} rows", flush=True)
         taken: dict[str, list[tuple[Any, int]]] = defaultdict(list)
-        with self.store(dim, rows) as store:
-            for _ in range(self.repeats):
-                for name, options in entrants.items():
-                    for mark, code in ({"": None} if options is None else self.versions).items():
-                        taken[name + mark].append(self._measure(name, store, order, options, code))
-            floors = [seconds for seconds, _ in taken.pop(FLOOR, [])]
-            runs = [run for name in taken for run, _ in taken[name]]
-            errors = iter(contenders.moment_errors(store, order, runs))
-            tails = {name: _tail_errors(store, taken[name][0][0]) for name in taken if with_tails}
+        store = self.store(dim, rows)
+        source = _as_parquet(store) if from_parquet else store
+        for _ in range(self.repeats):
+            for name, options in entrants.items():
+                for mark, code in ({"": None} if options is None else self.versions).items():
+                    taken[name + mark].append(self._measure(name, source, order, options, code))
+        reads = {name: [took for took, _ in taken.pop(name)] for name in READS if name in taken}
+        runs = [run for name in taken for run, _ in taken[name]]
+        errors = iter(contenders.moment_errors(store, order, runs))
+        tails = {name: _tail_errors(store, taken[name][0][0]) for name in taken if with_tails}
         results = {}
         for name, measured in taken.items():
             error = max(next(errors) for _ in measured)
@@ -108,9 +131,9 @@ class Bench:
                 print(f"  {'':20} {tails[name]}")
             options = entrants.get(name)
             self.inexact |= options is not None and "method" not in options and not error <= 1e-10
-        if floors:
-            print(f"  {FLOOR:20} {spread(floors)}")
-            results[FLOOR] = Result(statistics.median(floors))
+        for name, seconds in reads.items():
+            print(f"  {name:20} {spread(seconds)}")
+            results[name] = Result(statistics.median(seconds))
         return results
 
     def _measure(
@@ -119,6 +142,8 @@ class Bench:
         plain_read(store)  # Some virtual machines drop cached files after a short time without use.
         if name == FLOOR:
             return isolated(contenders.read_floor, store, cap=CAP)
+        if name in (FIRST_READ, THIRD_READ):
+            return isolated(contenders.parquet_read, store, 2 if name == THIRD_READ else 0, cap=CAP)
         if name == PEER:
             return isolated(contenders.run_pyrecombine, store, order, cap=CAP)
         arguments = store, self.folder / "warm-up.zarr", order, options
@@ -138,6 +163,18 @@ class Bench:
         print(f"{line}, {middle.stats['passes']} passes; {shares}")
         passes = [run.stats["seconds"]["moments"] for run in runs]
         return Result(statistics.median(seconds), peak, statistics.median(passes))
+
+
+def _as_parquet(store: Path) -> Path:
+    """Write a store's rows beside it, as PyArrow's defaults would have them."""
+    array, path = zarr.open_array(store / "panel", mode="r"), store.with_suffix(".parquet")
+    schema = pa.schema([(f"x{j}", pa.float64()) for j in range(array.shape[1])])
+    with pq.ParquetWriter(path, schema) as writer:
+        for first in range(0, array.shape[0], GROUP_ROWS):
+            columns = np.asarray(array[first : first + GROUP_ROWS]).T
+            writer.write_table(pa.table(list(columns), schema=schema))
+    os.sync()
+    return path
 
 
 def _tail_errors(store: Path, run: Run) -> str:
@@ -163,19 +200,39 @@ def peers(bench: Bench, cases: list[tuple[int, int, int]], *, with_peer: bool) -
 
 def long_panel(bench: Bench) -> None:
     entrants = {"sample basis": SAMPLE, "default": {}}
-    results = bench.race(10, 1, 100_000_000, entrants | {FLOOR: None})
-    floor = results.pop(FLOOR).seconds
+    _print_over_reads(bench.race(10, 1, LONG_ROWS, entrants | {FLOOR: None}))
+
+
+def from_parquet(bench: Bench) -> None:
+    entrants = {"from Parquet": SAMPLE, FIRST_READ: None, THIRD_READ: None}
+    _print_over_reads(bench.race(10, 1, 20_000_000, entrants, from_parquet=True))
+
+
+def _print_over_reads(results: dict[str, Result]) -> None:
+    reads = {name: results.pop(name).seconds for name in READS if name in results}
     for name, result in results.items():
-        print(f"  => {name}: {result.seconds / floor:.2f} x the read floor")
+        ratios = (f"{result.seconds / seconds:.2f} x {read}" for read, seconds in reads.items())
+        print(f"  => {name}: {', '.join(ratios)}")
+
+
+def under_the_gil(bench: Bench) -> None:
+    rows, shares = int(LONG_ROWS * bench.scale), defaultdict(list)
+    store = bench.store(10, rows)
+    for mark, code in bench.turns():
+        share = isolated(contenders.with_code, code, contenders.gil_share, store, SAMPLE, cap=CAP)
+        shares[f"sample basis{mark}"].append(share[0])
+    print(f"\nd = 10, {rows:,} rows, the share of the processor time under the GIL")
+    for name, found in shares.items():
+        print(f"  {name:20} {statistics.median(found):.1%} ({min(found):.1%} to {max(found):.1%})")
 
 
 def checking(bench: Bench) -> None:
     rows, seconds = int(10_000_000 * bench.scale), defaultdict(list)
-    with bench.store(10, rows) as store:
-        for _, (mark, code) in itertools.product(range(bench.repeats), bench.versions.items()):
-            plain_read(store)
-            taken = isolated(contenders.with_code, code, contenders.run_check, store, cap=CAP)[0]
-            seconds[f"check{mark}"].append(taken)
+    store = bench.store(10, rows)
+    for mark, code in bench.turns():
+        plain_read(store)
+        taken = isolated(contenders.with_code, code, contenders.run_check, store, cap=CAP)[0]
+        seconds[f"check{mark}"].append(taken)
     _print_times(f"d = 10, {rows:,} rows", seconds)
 
 
@@ -198,7 +255,7 @@ def start_up(table: Path, bench: Bench) -> None:
     """Whole processes: one that compiles, as the first after an install does, and the next."""
     command = ["-m", "dscen", "extract", str(table.resolve()), "-o", str(bench.folder / "out.csv")]
     seconds = defaultdict(list)
-    for turn, (mark, code) in itertools.product(range(bench.repeats), bench.versions.items()):
+    for turn, (mark, code) in enumerate(bench.turns()):
         settings = os.environ | {"NUMBA_CACHE_DIR": str(bench.folder / f"cache {turn}{mark}")}
         for name in ("first command", "next command"):
             started = time.perf_counter()
@@ -231,6 +288,8 @@ def main(arguments: list[str] | None = None) -> int:
         parts = {
             "peers": lambda: peers(bench, cases, with_peer=not options.no_peer),
             "long": lambda: long_panel(bench),
+            "gil": lambda: under_the_gil(bench),
+            "parquet": lambda: from_parquet(bench),
             "wide": lambda: bench.race(60, 1, 20_000, {"default": {}}, with_tails=True),
             "paper": lambda: bench.race(
                 100, 1, 10_000, {"no tails": FULL, "default": {}}, with_tails=True

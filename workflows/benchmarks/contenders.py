@@ -3,7 +3,12 @@
 import importlib
 import itertools
 import os
+import re
+import shutil
+import signal
+import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -14,6 +19,7 @@ from typing import Any
 import numpy as np
 
 CORES = os.cpu_count() or 1
+_SAMPLES_A_SECOND = 200
 
 
 @dataclass(frozen=True)
@@ -66,6 +72,34 @@ def run_dscen(store: Path, warm_up: Path, order: int, options: dict[str, Any]) -
     return Run(seconds, found.points, found.weights, dict(found.stats))
 
 
+def gil_share(store: Path, options: dict[str, Any]) -> float:
+    """The share of an extraction's processor time for which py-spy finds the GIL held.
+
+    py-spy samples by the clock, so the share is too high unless nothing else runs.
+    """
+    import dscen
+
+    dscen.extract(store, **options)
+    with tempfile.TemporaryDirectory() as folder:
+        samples = Path(folder) / "samples.txt"
+        program = shutil.which("py-spy", path=Path(sys.executable).parent) or "py-spy"
+        flags = f"--gil --nonblocking --format raw --rate {_SAMPLES_A_SECOND} --pid {os.getpid()}"
+        command = [program, "record", *flags.split(), "--output", str(samples)]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as spy:
+            assert spy.stdout is not None
+            if "Sampling" not in spy.stdout.readline():
+                raise RuntimeError("py-spy could not attach. It may need root.")
+            started = time.process_time()
+            dscen.extract(store, **options)
+            seconds = time.process_time() - started
+            spy.send_signal(signal.SIGINT)
+            report = spy.communicate()[0]
+    # A sample that fails was taken while the GIL's holder changed its stack, and counts too.
+    counts = re.search(r"Samples: (\d+) Errors: (\d+)", report)
+    assert counts is not None, report
+    return sum(map(int, counts.groups())) / _SAMPLES_A_SECOND / seconds
+
+
 def run_pyrecombine(rows: Path | np.ndarray, order: int) -> Run:
     """On rows that are already in memory."""
     import pyrecombine
@@ -97,6 +131,16 @@ def read_floor(store: Path) -> float:
             _timed(lambda: list(pool.map(through_zarr, range(0, array.shape[0], step))))[0],
             _timed(lambda: list(pool.map(straight, range(CORES))))[0],
         )
+
+
+def parquet_read(path: Path, n_before: int) -> float:
+    """PyArrow's read of a whole file. Only a process's first must wait for fresh memory."""
+    import pyarrow.parquet as pq
+
+    pq.read_table(path, columns=[])
+    for _ in range(n_before):
+        pq.read_table(path)
+    return _timed(lambda: pq.read_table(path))[0]
 
 
 def product_rate() -> tuple[float, str]:

@@ -38,7 +38,7 @@ def scheduling_seconds() -> float:
 
 def plain_read(store: Path) -> tuple[float, int]:
     """The seconds that two threads take to read a store's files, and their bytes."""
-    files = [file for file in store.rglob("*") if file.is_file()]
+    files = [file for file in [store, *store.rglob("*")] if file.is_file()]
     started = time.perf_counter()
     with ThreadPoolExecutor(2) as pool:
         n_bytes = sum(pool.map(lambda file: len(file.read_bytes()), files))
