@@ -40,9 +40,10 @@ def layers(x):
 
 @settings(max_examples=30, derandomize=True, deadline=None)
 @given(st.integers(0, 1000), st.sampled_from([1, 7, 300, 20_000]), st.floats(1e-5, 0.75))
-def test_upper_tails_are_those_of_a_full_sort(seed, n_rows, tail):
+@pytest.mark.parametrize("unevenness", [0, 8])
+def test_upper_tails_are_those_of_a_full_sort(unevenness, seed, n_rows, tail):
     rng = np.random.default_rng(seed)
-    losses, weights = rng.standard_t(3, (2, n_rows)).round(1), rng.random(n_rows) ** 8
+    losses, weights = rng.standard_t(3, (2, n_rows)).round(1), rng.random(n_rows) ** unevenness
     weights /= weights.sum()
     found = np.array(upper_tails(losses, weights, np.array([tail])))[:, 0].T
     assert np.allclose(found, [risks(loss, weights, 1 - tail) for loss in losses])

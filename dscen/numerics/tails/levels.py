@@ -10,6 +10,8 @@ from dscen.numerics.tails import tuning
 
 _ROWS_BEYOND_GUESS = 50
 """A first guess at where a tail begins comes from a few rows, with about so many in the tail."""
+_JUST_OVER = 1 + 1e-9
+"""1 − 0.9 is a little less than 0.1, and must not stop short of a row that ends there."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,8 @@ def upper_tails(losses: Floats, weights: Floats, tails: Floats) -> tuple[Floats,
 
     Only the largest losses are sorted, which is several times as fast as sorting all.
     """
+    if np.ptp(weights) == 0:
+        return _even_upper_tails(losses, tails)
     quantiles, cvars = np.empty((2, len(tails), len(losses)))
     n_guessing = min(_ROWS_BEYOND_GUESS / tails.max(), tuning.QUANTILE_ROWS)
     step = max(1, int(len(weights) / n_guessing))
@@ -52,12 +56,21 @@ def upper_tails(losses: Floats, weights: Floats, tails: Floats) -> tuple[Floats,
         if weights[top].sum() <= 1.001 * tails.max():
             top = np.arange(len(loss))
         ordered, reached = _from_the_top(loss[top], weights[top])
-        # 1 − 0.9 is a little less than 0.1, and must not stop short of a row that ends there.
-        places = np.searchsorted(reached, tails * (1 + 1e-9)).clip(max=len(top) - 1)
+        places = np.searchsorted(reached, tails * _JUST_OVER).clip(max=len(top) - 1)
         quantiles[:, k] = ordered[places]
         excess = np.maximum(loss[top] - quantiles[:, k, None], 0) @ weights[top]
         cvars[:, k] = quantiles[:, k] + excess / tails
     return quantiles, cvars
+
+
+def _even_upper_tails(losses: Floats, tails: Floats) -> tuple[Floats, Floats]:
+    """Without weights only the values are sorted, which is far faster than sorting their places."""
+    n_rows = losses.shape[1]
+    places = np.maximum(n_rows - np.ceil(n_rows * tails * _JUST_OVER).astype(int), 0)
+    top = np.sort(np.partition(losses, places.min(), axis=1)[:, places.min() :], axis=1)
+    quantiles = top[:, places - places.min()].T
+    excess = [np.maximum(top - quantile[:, None], 0).sum(axis=1) for quantile in quantiles]
+    return quantiles, quantiles + np.array(excess) / (n_rows * tails[:, None])
 
 
 def _from_the_top(loss: Floats, weights: Floats) -> tuple[Floats, Floats]:

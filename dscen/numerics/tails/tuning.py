@@ -51,7 +51,7 @@ LARGEST_PART = 1000
 """Atoms that are chosen at once, unless the held means need more."""
 WORK, MOST_ROUNDS = 6e9, 12
 """Rounds go on until the cubes of their candidate counts add up to this: a few seconds."""
-LEAST_GAIN, FEWEST_ROUNDS = 0.04, 6
+LEAST_GAIN, FEWEST_ROUNDS = 0.02, 7
 """After so many rounds, the search ends once two of them lower the cost by less than this share.
 Such gains are mostly fitted to the search's own hinges, and hardly show in other portfolios."""
 LAST_CORRECTIONS = (2, 4)
