@@ -28,6 +28,11 @@ def is_large(count: int, rank: int) -> bool:
     return count >= max(tuning.LARGE_COUNT, tuning.LARGE_COUNT_PER_MEAN * rank)
 
 
+def part_size(rank: int) -> int:
+    """Tell how many weights of such a sample change at once."""
+    return max(tuning.LARGEST_PART, tuning.PART_PER_MEAN * rank)
+
+
 def reweighed_sample(costs: ScenarioCosts, choice: Choice) -> Choice | None:
     """Replace the atoms by a sample, or return `None` where only a search will do."""
     chooser, terms = costs.chooser, choice.kernel.terms
@@ -69,14 +74,14 @@ def _tilted(scan: Scan, choice: Choice) -> Choice | None:
 
 def _reweighed(cost: Cost, choice: Choice) -> Selection:
     """Lower the cost, part by part. Each part takes an even share of the error that is left."""
-    atoms, rank = choice.atoms, choice.kernel.basis.rank
-    part_size = max(tuning.LARGEST_PART, tuning.PART_PER_MEAN * rank)
-    parts = np.array_split(np.arange(len(atoms)), max(len(atoms) // part_size, 1))
+    atoms = choice.atoms
+    n_parts = -(-len(atoms) // part_size(choice.kernel.basis.rank))
+    parts = np.array_split(np.arange(len(atoms)), n_parts)
     weights = atoms.weights.copy()
     for number, part in enumerate(parts):
-        steps.tell(number, len(parts), next_work=2 * len(part) ** 3)
+        steps.tell(number, n_parts, next_work=2 * len(part) ** 3)
         # The part is weighed as if all that are left were copies of it.
-        n_left = len(parts) - number
+        n_left = n_parts - number
         copies = atoms[part].weighing(n_left * weights[part])
         fixed = choice.kept + atoms.weighing(weights) + copies.weighing(-copies.weights)
         weights[part] = _best_weights(cost, choice, fixed, copies) / n_left

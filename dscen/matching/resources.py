@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from dask.system import CPU_COUNT
 
 from dscen.numerics.tails.search import n_rounds
-from dscen.numerics.tails.tuning import MOST_ROUNDS
+from dscen.numerics.tails.tuning import FEWEST_ROUNDS, MOST_ROUNDS
 
 MIB = 2**20
 LIBRARIES = 400 * MIB
@@ -22,6 +22,8 @@ _READ_SECONDS = 4e-9
 """For each value: decoding a compressed chunk from a local disk, and checking it."""
 _ROW_SECONDS = 2.5e-8
 _CHUNK_SECONDS = 3e-4
+_NONZERO_SHARE = 0.1
+"""Of the hinges, on a typical candidate."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,8 @@ class Job:
     n_costs: int = 0
     """The hinges and moments that such a round compares them by."""
     n_parts: int = 1
+    n_reweighed: int = 0
+    """The atoms in each part of a large set, if a sample is likely to spare the search."""
     most_rounds: int = MOST_ROUNDS
     n_groups: int = 1
     """Each has these sums, this pool and this work on the client."""
@@ -136,10 +140,11 @@ def pass_seconds(job: Job) -> float:
 def client_seconds(job: Job) -> float:
     """Factoring, pursuit and weights, none of which more workers speed up."""
     pursuit = 2 * job.n_moments**2 * (20 * job.n_moments + job.dense_rows)
-    rounds = min(n_rounds(job.n_weighed), job.most_rounds) * job.n_parts
-    shaping = rounds * job.n_weighed**2 * (job.n_costs + 8 * job.n_weighed)
+    rounds = min(n_rounds(job.n_weighed), job.most_rounds, FEWEST_ROUNDS) * job.n_parts
+    size = job.n_reweighed or job.n_weighed
+    shaping = rounds * size**2 * (_NONZERO_SHARE * job.n_costs + 6 * size)
     if job.n_factors != job.n_moments:
-        shaping += 2 * rounds * job.n_weighed * job.n_factors**2
+        shaping += 2 * rounds * size * job.n_factors**2
     shaping += job.pool_bytes // 20 * job.n_costs
     return 0.2 + (pursuit + shaping) / _FLOPS
 

@@ -13,7 +13,7 @@ from dscen.matching.carrying import carry_over
 from dscen.matching.chooser import Choice, Chooser
 from dscen.matching.costs import ScenarioCosts
 from dscen.matching.equal_weights import require_equal_count
-from dscen.matching.large_counts import reweighed_sample
+from dscen.matching.large_counts import is_large, part_size, reweighed_sample
 from dscen.matching.level_notes import notes_on_levels
 from dscen.matching.method import MOST_MOMENTS, is_wide, refuse_too_many_moments, refuse_too_wide
 from dscen.methods.equally_likely import equal_job, equally_likely
@@ -211,7 +211,13 @@ def _cost(job: Job, options: Options) -> Job:
         n_costs=n_hinges + 2 * options.order * width,
         n_parts=-(-size // part),
     )
-    return equal_job(job, size) if options.equal_weights else job
+    if options.equal_weights:
+        return equal_job(job, size)
+    if held == counts[0] and is_large(size, held) and not (options.start or options.features):
+        n_reweighed = part_size(held)
+        n_weighed = max(job.n_weighed, n_reweighed)
+        return replace(job, n_weighed=n_weighed, n_reweighed=n_reweighed)
+    return job
 
 
 _HONOURS = {

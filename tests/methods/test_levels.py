@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dscen
+from dscen.numerics.tails import tuning
 from dscen.numerics.tails.levels import TailSizes, upper_tails
 
 
@@ -47,6 +48,13 @@ def test_upper_tails_are_those_of_a_full_sort(unevenness, seed, n_rows, tail):
     weights /= weights.sum()
     found = np.array(upper_tails(losses, weights, np.array([tail])))[:, 0].T
     assert np.allclose(found, [risks(loss, weights, 1 - tail) for loss in losses])
+
+
+def test_every_part_of_a_large_set_may_use_the_few_rows_of_a_far_tail(monkeypatch):
+    monkeypatch.setattr(tuning, "LARGEST_PART", 100)
+    rows, holdings = heavy_rows(30_000, 2), np.random.default_rng(1).standard_normal((2, 9))
+    found = dscen.extract(rows, n_scenarios=300, levels=(0.99, 0.9995))
+    assert np.median(errors(found, rows, lambda x: x @ holdings, 0.9995)[1]) < 0.01
 
 
 def test_hinges_lie_at_the_levels_and_are_few_however_many_those_are():

@@ -76,11 +76,14 @@ class TailSearch:
             return start  # The held means leave nothing to choose.
         n_parts = -(-size // largest_part(self.held.rank))
         n_parts = max(1, min(n_parts, size // len(start)))
+        # No other row is like one so far out that most rounds draw it. Each part may need it.
+        n_draws = self.chances * n_candidates(size // n_parts)
+        is_replaceable = n_draws < tuning.SURE_DRAW * self.chances[np.isfinite(n_draws)].sum()
         chosen = start[:0]
         for count in range(1, n_parts + 1):
             chosen = chosen.weighing(chosen.weights * (count - 1) / count)
             chances = self.chances.copy()
-            chances[chosen.indices] *= tuning.REUSE
+            chances[chosen.indices[is_replaceable[chosen.indices]]] *= tuning.REUSE
             atoms = start.weighing(start.weights / count)
             with sharing(), steps.as_part(count - 1, n_parts):
                 chosen += self._part(cost, kept + chosen, atoms, size // n_parts, chances)

@@ -62,6 +62,8 @@ SWAP_ROUNDS, LEAST_ADDITION, LEAST_SWAP = 20, 1e-6, 1e-5
 """A step must gain these shares of the cost, or it chases rounding."""
 REUSE = 1e-6
 """A row of an earlier part is this much less likely to be drawn: it would waste a place."""
+SURE_DRAW = 0.5
+"""That does not hold for a row which a round would draw with at least this chance."""
 
 # Large counts
 
