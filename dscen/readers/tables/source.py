@@ -87,23 +87,21 @@ class Blocks:
         return self._cut(self.tables())
 
     def _cut(self, tables: Iterator[pa.Table]) -> Iterator[Floats]:
-        """Copy each column once, straight into its place in a block."""
-        block, count = None, 0
-        for table in tables:
-            first = 0
-            while first < table.num_rows:
-                if block is None:
-                    length = min(self.step, self.stop - self.start)
-                    # Columns that are a power of two apart would share their sets in the cache.
-                    block = np.empty((table.num_columns, length + 8)).T[:length]
-                part = table.slice(first, len(block) - count)
-                _copy_numbers(part, block[count : count + part.num_rows].T)
-                first, count = first + part.num_rows, count + part.num_rows
-                if count == len(block):
-                    yield self.missing.blanked(block)
-                    block, count = None, 0
-        if block is not None:
-            yield self.missing.blanked(block[:count])
+        held: list[pa.Table] = []
+        count = 0
+        for table in map(_in_float64, tables):
+            while count + len(table) >= self.step:
+                yield self._joined([*held, table.slice(0, self.step - count)])
+                held, table, count = [], table.slice(self.step - count), 0
+            if len(table):
+                held, count = [*held, table], count + len(table)
+        if count:
+            yield self._joined(held)
+
+    def _joined(self, tables: list[pa.Table]) -> Floats:
+        # Arrow turns columns into rows with one copy and without the GIL, where NumPy takes two.
+        (batch,) = pa.concat_tables(tables).combine_chunks().to_batches()
+        return self.missing.blanked(batch.to_tensor(null_to_nan=True).to_numpy())
 
     def tables(self) -> Iterator[pa.Table]:
         """Return the same rows as they are stored, in parts of any length."""
@@ -118,17 +116,19 @@ class Blocks:
 def numbers_of(table: pa.Table) -> Floats:
     """Return the table as float64, transposed, with NaN for null."""
     numbers = np.empty((table.num_columns, table.num_rows))
-    _copy_numbers(table, numbers)
+    for line, column in zip(numbers, _in_float64(table).columns, strict=True):
+        line[:] = column.to_numpy()
     return numbers
 
 
-def _copy_numbers(table: pa.Table, lines: Floats) -> None:
-    for line, name, column in zip(lines, table.column_names, table.columns, strict=True):
-        is_plain = column.type == _FLOAT64
-        line[:] = (column if is_plain else _as_float64(column, name)).to_numpy()
+def _in_float64(table: pa.Table) -> pa.Table:
+    names = table.column_names
+    return pa.Table.from_arrays(list(map(_as_float64, table.columns, names)), names)
 
 
 def _as_float64(column: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
+    if column.type == _FLOAT64:
+        return column
     if pa.types.is_integer(column.type):
         require_exact(column.drop_null().to_numpy(), f'Column "{name}"')
     elif pa.types.is_decimal(column.type):
