@@ -20,9 +20,9 @@ from dscen.passes import all_weigh_one
 from dscen.passes.summaries import ColumnSpread, RandomRows, Scored, WantedRows
 
 _SAMPLE_ROWS, _MOST_SAMPLE_ROWS = 2**14, 2**18
-_ROWS_PER_SAMPLED = 150
-"""A larger sample gives narrower brackets, with fewer values to count into bins. That repays its
-own cost from about so many rows of the panel for each of its own."""
+_SAMPLE_FACTOR = 2
+"""A sample takes time in proportion to its size, and the values that its brackets leave to be
+counted into bins fall with the root of that. The sum is least near so many times rows^(2/3)."""
 _SAMPLE_VALUES = 2**21
 # The sample only guides the search for quantiles, so it needs no seed.
 _SAMPLE_KEY = 0x636865636B
@@ -100,7 +100,7 @@ def profile_columns(
 ) -> Profile:
     """Read the panel once, to profile the `width` columns that `prepare` makes of its blocks."""
     n_rows = runner.panel.n_rows
-    most = np.clip(n_rows // _ROWS_PER_SAMPLED, _SAMPLE_ROWS, _MOST_SAMPLE_ROWS)
+    most = np.clip(round(_SAMPLE_FACTOR * n_rows ** (2 / 3)), _SAMPLE_ROWS, _MOST_SAMPLE_ROWS)
     size = int(np.clip(_SAMPLE_VALUES // width, 1024, most))
     positions = np.empty(0, dtype=np.int64) if wanted is None else np.unique(wanted)
     # Twice as many rows as are needed pass this floor, and tasks return just those.

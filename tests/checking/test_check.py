@@ -360,8 +360,8 @@ def test_a_variable_in_front_of_the_probabilities_is_said_to_be_unchecked():
 
 @pytest.mark.parametrize("missing", ["error", "drop"])
 def test_a_long_panel_gets_a_larger_sample_that_is_still_fair(missing, monkeypatch):
-    monkeypatch.setattr(profile, "_ROWS_PER_SAMPLED", 5)
-    n_rows = 120_000
+    monkeypatch.setattr(profile, "_SAMPLE_FACTOR", 10)
+    n_rows = 125_000
     panel = dscen.open_panel(np.arange(n_rows, dtype=float)[:, None], missing=missing)
     (sample,) = profile.profile_panel(Runner(panel), np.arange(1)).sample
     assert len(np.unique(sample)) == len(sample) == n_rows // 5
