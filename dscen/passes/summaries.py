@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dscen.arrays import Floats, Integers
+from dscen.arrays import Flags, Floats, Integers
 from dscen.engine import Block, Partial, Statistic
 from dscen.numerics.rows import Rows, content_hashes, draw_above
 from dscen.numerics.scaling import Spread
@@ -126,19 +126,25 @@ class BestRows(Statistic):
             state.floor = max(state.floor, np.nextafter(top[-self.size], -np.inf))
 
     def _best(self, lists: list[Partial]) -> Partial:
-        every = _joined([_no_rows(self.n_variables) | {"scores": np.empty(0)}, *lists])
-        scores = every["scores"]
-        order = np.argsort(-scores)
-        same = scores[order[1:]] == scores[order[:-1]]
-        # Ties are rare, and only they can be repeats, since equal rows have equal scores.
+        every = _joined(lists or [_no_rows(self.n_variables) | {"scores": np.empty(0)}])
+        order = np.argsort(-every["scores"])
+        descending = every["scores"][order]
+        same = descending[1:] == descending[:-1]
+        if same.any():
+            order = self._with_ties_settled(every, order, same)
+        best = order[: self.size]
+        return {key: array.take(best, axis=0) for key, array in every.items()}
+
+    def _with_ties_settled(self, every: Partial, order: Integers, same: Flags) -> Integers:
+        """Order equal scores by position, and drop repeated rows, whose scores are equal too."""
         places = np.flatnonzero(np.append(same, False) | np.append(False, same))
         tied = order[places]
-        tied = tied[np.lexsort((every["positions"][tied], -scores[tied]))]
+        tied = tied[np.lexsort((every["positions"][tied], -every["scores"][tied]))]
         order[places] = tied
-        if self.distinct and len(tied):
-            firsts = np.unique(content_hashes(every["values"][tied]), return_index=True)[1]
-            order = np.delete(order, np.delete(places, firsts))
-        return {key: array.take(order[: self.size], axis=0) for key, array in every.items()}
+        if not self.distinct:
+            return order
+        firsts = np.unique(content_hashes(every["values"][tied]), return_index=True)[1]
+        return np.delete(order, np.delete(places, firsts))
 
 
 class Draw(NamedTuple):
