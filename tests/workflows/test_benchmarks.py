@@ -27,6 +27,13 @@ def test_the_speed_benchmark_runs_and_finds_its_results_exact(capsys):
         assert words in printed
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="peak memory is read from /proc")
+@pytest.mark.slow
+def test_the_speed_benchmark_finds_its_result_from_parquet_exact(capsys):
+    assert speed_benchmark.main(["--parts", "parquet", "--scale", "0.002", "--repeats", "1"]) == 0
+    assert "x PyArrow's first read" in capsys.readouterr().out
+
+
 @pytest.mark.slow
 def test_dscen_leads_the_tail_comparison():
     case = tail_benchmark.Case("made up", tail_benchmark.heavy_tailed_returns(4000, 4), 80)

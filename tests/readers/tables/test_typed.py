@@ -127,3 +127,20 @@ def test_a_dask_frame_that_changes_between_reads_is_refused(frame, read):
     )
     with pytest.raises(DscenError, match="had 700 rows, and now has 699"):
         read(changing)
+
+
+@pytest.mark.usefixtures("small_blocks")
+@pytest.mark.parametrize("group_rows", [100, 256, 700, 2000])
+def test_blocks_that_start_inside_a_row_group_hold_their_own_rows(tmp_path, group_rows):
+    rows = np.random.default_rng(0).integers(-99, 99, (1500, 3)).astype(float)
+    rows[[0, 255, 256, 900], [0, 1, 2, 0]] = np.nan
+    columns = [pa.array(column, from_pandas=True) for column in rows.T]
+    table = pa.table(
+        {"a": columns[0], "b": columns[1].cast("int16"), "c": columns[2].cast("float32")}
+    )
+    pq.write_table(table, tmp_path / "a.parquet", row_group_size=group_rows)
+    source = dscen.open_panel(tmp_path / "a.parquet", variables=["a", "b", "c"]).source
+    for first, last in [(0, 6), (1, 2), (3, 6)]:
+        blocks = list(source.read(first, last))
+        assert [len(block) for block in blocks] == np.diff(source.bounds)[first:last].tolist()
+        np.testing.assert_array_equal(np.vstack(blocks), rows[256 * first : 256 * last])
