@@ -7,6 +7,8 @@ from numpy.testing import assert_array_equal
 import dscen
 from dscen import DscenError, conversion
 
+pytestmark = pytest.mark.filterwarnings("error::dscen.DscenWarning")
+
 
 @pytest.fixture(autouse=True)
 def several_chunks(monkeypatch):

@@ -297,6 +297,16 @@ def test_totals_are_spoken_of(read, write):
     assert "sum of the others" in read(write("a,b\n1,2\n4,2\n2,3\n7,1\n14,8\n")).doubts
 
 
+@pytest.mark.parametrize(
+    ("cell", "is_figure"),
+    [("0042 Oslo", False), ("0 kg", True), ("0.5 kg", True), ("042.5 kg", True), ("-07 C", True)],
+)
+def test_a_code_with_a_name_is_no_figure_with_a_unit(read, write, cell, is_figure):
+    table = read(write(f"a,b\n1.5,{cell}\n2.5,{cell}\n"))
+    assert table.variables == ["a"]
+    assert ("holds figures" in table.doubts) == is_figure
+
+
 def test_a_column_that_is_no_variable_after_all_is_spoken_of(read, write):
     table = read(write("a,b,c\n1.5,,12 kg\n2.5,NA,3.5 kg\n"))
     assert table.variables == ["a"]

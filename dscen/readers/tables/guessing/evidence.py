@@ -32,8 +32,10 @@ _KINDS_OF_NUMBER = {
 }
 _QUANTITY = (
     r"^(?:[<>~≈] ?-?|[A-Z]{3}(?: -?|-|-?\d[.,]?))\d[\d.,]*$"
-    r"|^-?\d[\d.,]*(?: [^\d\s]\S*|[.,]\d+[^\d\s.,]+)$"
+    r"|^-?\d[\d.,]*[.,]\d+[^\d\s.,]+$"
+    r"|^(?:0|(?:-\d|[1-9]|\d+[.,])[\d.,]*) [^\d\s]\S*$"
 )
+"""A figure with a sign or currency in front, or a unit behind. "0042 Oslo" is a code and a name."""
 _FEW_WORDS = 3
 
 
