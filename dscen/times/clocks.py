@@ -87,7 +87,7 @@ def clock_variables(source: Source) -> list[str]:
     """List the variables that are a part of the first clock."""
     head = _head(source, [name for name in _other_columns(source) if name in source.variables])
     # Most panels have no variable that repeats or rises, and are spared the search.
-    if not any(_mostly_repeat(head[[n]]) or _advancing_numbers(head[n]) is not None for n in head):
+    if not any(_mostly_repeat(c) or _advancing_numbers(c) is not None for _, c in head.items()):
         return []
     clocks = find_clocks(source)
     return [name for name in clocks[0].columns if name in source.variables] if clocks else []
@@ -105,12 +105,13 @@ def _head(source: Source, names: Sequence[str]) -> pd.DataFrame:
     if not names:
         return pd.DataFrame(index=rows)
     head = source.fetch(rows, names)
-    return head[[name for name in names if _holds_plain_cells(head[name])]]
+    plain = [name for name in names if _holds_plain_cells(head[name])]
+    return head if plain == list(head.columns) else head[plain]
 
 
 def _holds_plain_cells(column: pd.Series) -> bool:
     """Bytes, lists and the like tell no time, and cannot be compared or read as text."""
-    if column.dtype.kind not in "OSV":
+    if column.dtype.kind not in "OSV" or isinstance(column.dtype, pd.StringDtype):
         return True
     return not any(isinstance(cell, bytes) or not isinstance(cell, Hashable) for cell in column)
 
@@ -125,7 +126,7 @@ def _other_columns(source: Source) -> list[str]:
     return first + list(filter(speaks_of_time, later))[:_MOST_NUMERIC_COLUMNS]
 
 
-def _mostly_repeat(cells: pd.DataFrame) -> bool:
+def _mostly_repeat(cells: pd.DataFrame | pd.Series) -> bool:
     return bool(cells.duplicated().mean() >= 0.4)
 
 
@@ -178,9 +179,15 @@ def _day_numbers(source: Source, name: str, rows: Integers) -> Reading:
     return _after(0, np.rint(days * (DAY / MINUTE)) * MINUTE)
 
 
+def _first_cell(column: pd.Series) -> Any:
+    """Return the first cell that is not missing. Iterating would first convert all of them."""
+    present = column.dropna()
+    return present.iloc[0] if len(present) else None
+
+
 def _typed_clock(source: Source, name: str, head: pd.Series) -> Clock | None:
     """Recognise a label whose type is a date: NumPy's, a pandas period or a climate model's."""
-    first = next(iter(head.dropna()), None)
+    first = _first_cell(head)
     is_model = type(first).__module__.startswith("cftime")
     if not (is_model or head.dtype.kind == "M" or isinstance(first, pd.Period)):
         return None
@@ -226,7 +233,7 @@ def _unix_clock(source: Source, name: str, head: pd.Series) -> Clock | None:
 
 def cell_reader(source: Source, name: str, head: pd.Series) -> CellReader | None:
     """Return what reads any cells of this label in a task, if its `head` holds dates."""
-    if head.dtype.kind == "M" or isinstance(next(iter(head.dropna()), None), pd.Period):
+    if head.dtype.kind == "M" or isinstance(_first_cell(head), pd.Period):
         return _typed_times
     pattern, unit = grammar.date_pattern(_as_text(head)), _unix_unit(head)
     if pattern is not None and _written_clock(source, name, head):

@@ -2,7 +2,7 @@ r"""The one grammar of dates: how they are spelt, and what a spelling means.
 
 Each way to write a day is a row of `_DAYS`. The readers recognise dates by those rows, and the
 clocks parse them by the same rows, so a new spelling is entered once. The patterns are in lower
-case and in the syntax of RE2, which Arrow uses; `\pL` is any letter.
+case and in the syntax of RE2, which Arrow uses; `[\pL]` is any letter.
 """
 
 import re
@@ -45,7 +45,7 @@ _MONTH_NUMBERS = {
     start: number for number, starts in _MONTH_STARTS.items() for start in starts.split()
 }
 # The longest start is tried first. A bare "jui" is June or July: a month, but with no number.
-_MONTH = rf"(?P<name>{'|'.join(sorted(_MONTH_NUMBERS, key=len, reverse=True))}|jui)\pL*\.?"
+_MONTH = rf"(?P<name>{'|'.join(sorted(_MONTH_NUMBERS, key=len, reverse=True))}|jui)[\pL]*\.?"
 
 _ANY_YEAR = r"(?P<year>\d{4}|\d\d)"
 _YEAR_FIRST = r"(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)"
@@ -78,11 +78,13 @@ _COMPACT_STAMP = (
 )
 _OFFSET = r" ?(?:(?:utc|gmt)?(?P<sign>[+-])(?P<ahead>\d\d):?(?P<minutes_ahead>\d\d)?|(?P<utc>z))"
 _STAMPS = [*(f"{day}(?:{joint}{_TIME})?" for day, joint in _DAYS), _COMPACT_STAMP]
-_WEEKDAY = r"(?:\pL+\.?,? )??"
+_WEEKDAY = r"(?:[\pL]+\.?,? )??"
 # A range, as in "00:00 - 00:15", counts by its start.
 _FORMS = [rf"^{_WEEKDAY}{stamp}(?:{_OFFSET})?(?: [-–(\pL].*|–.*)?$" for stamp in _STAMPS]
 _RANGE_FORMS = [rf"^{_WEEKDAY}{stamp} ?-\d.*$" for stamp in _STAMPS]
 """These read "00:00-01:00" as a range, where the other forms see an offset from UTC."""
+_LIKE_DATE = r"(?P<digits>\d\D*\d\D*\d)"
+"""Every form has at least three digits, so most other labels are ruled out by one search."""
 _TIME_OF_DAY = rf"^{_TIME}(?: ?[-–~].*)?$"
 
 
@@ -106,6 +108,15 @@ _IN_DIGITS = re.compile(
 )
 
 
+def narrowed_to(cells: pa.Array, pattern: str) -> str:
+    """Return a pattern that matches these cells as the given one does, but compiles sooner.
+
+    Arrow compiles a pattern anew in each call, and a class of all letters takes milliseconds.
+    """
+    is_ascii = pc.all(pc.string_is_ascii(cells), min_count=0).as_py()
+    return pattern.replace(r"\pL", "a-zA-Z") if is_ascii else pattern
+
+
 def is_date_in_digits(cell: str) -> bool:
     """Tell whether a cell is a date or a time without words, which could pass for a figure."""
     return bool(_IN_DIGITS.fullmatch(cell))
@@ -124,7 +135,8 @@ class Fields:
             cells = cells.combine_chunks()
         for no_break_space in "\u00a0\u202f":
             cells = pc.replace_substring(cells, no_break_space, " ")
-        return cls(pc.extract_regex(pc.utf8_lower(pc.utf8_trim_whitespace(cells)), pattern))
+        cells = pc.utf8_lower(pc.utf8_trim_whitespace(cells))
+        return cls(pc.extract_regex(cells, narrowed_to(cells, pattern)))
 
     @property
     def share(self) -> float:
@@ -153,6 +165,8 @@ class Fields:
 
 def date_pattern(column: pd.Series) -> str | None:
     """Return the form of date that most of these cells have, if there is one."""
+    if Fields.of(column, _LIKE_DATE).share <= 0.5:
+        return None
     for form, range_form in zip(_FORMS, _RANGE_FORMS, strict=True):
         fields = Fields.of(column, form)
         if fields.share > 0.5 and not _are_ends_of_ranges(utc_offset(fields)):

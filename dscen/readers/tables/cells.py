@@ -39,7 +39,9 @@ _RESPELLINGS = [
 FLAG = r"(?: +(?:[bcdefinprsuvz]{1,3}|[A-EPRU])| ?[(\[][a-zA-Z][)\]])"
 """After a figure, statistics offices note that it is provisional, estimated and so on."""
 _PLAIN = re.compile(r"-?[0-9]+(?:[.,][0-9]+)?")
-_WORDY = re.compile(r"[abcghj-mo-suvwxz/:_]", re.IGNORECASE)
+_FORMATTED = re.compile(r"[^0-9.,eE+-]|-$")
+"""Only a cell with one of these needs respelling."""
+_WORDY = re.compile(r"[abcghj-mo-suvwxz/:_;|\t\"]", re.IGNORECASE)
 """Letters and signs that no number has, be it 1e5, 1D+05 or Infinity."""
 
 
@@ -49,8 +51,9 @@ def is_number(cell: str) -> bool:
         return True
     if _WORDY.search(cell):
         return False
-    for pattern, replacement in _RESPELLINGS:
-        cell = re.sub(pattern, replacement, cell)
+    if _FORMATTED.search(cell):
+        for pattern, replacement in _RESPELLINGS:
+            cell = re.sub(pattern, replacement, cell)
     return any(re.match(_pattern(mark, None), cell, re.ASCII) for mark in ".,")
 
 
@@ -156,7 +159,7 @@ def unflagged(cells: pa.Array) -> tuple[pa.Array, Flags]:
 
 def without_units(cells: pa.Array) -> pa.Array:
     """Drop units, and put a plain sign in front: "($1,200)" becomes "-1,200"."""
-    formatted = matches(cells, r"[^0-9.,eE+-]|-$")
+    formatted = matches(cells, _FORMATTED.pattern)
     if not formatted.any():
         return cells
     bare = cells.filter(formatted)
@@ -166,6 +169,8 @@ def without_units(cells: pa.Array) -> pa.Array:
 
 
 def matches(cells: pa.Array, pattern: str) -> Flags:
+    if len(cells) == 0:  # Arrow would still compile the pattern.
+        return np.zeros(0, dtype=bool)
     return _flags(pc.match_substring_regex(cells, pattern))
 
 

@@ -20,7 +20,7 @@ from dscen.readers.tables.pieces import ParsedPiece
 from dscen.readers.tables.source import Table, numbers_of
 from dscen.storage.layout import rows_per_block
 from dscen.times.column_names import calendar_part, speaks_of_time
-from dscen.times.grammar import DATED
+from dscen.times.grammar import DATED, narrowed_to
 
 _CELLS_PER_VALUE = 1000
 """A wide table that is emptier than this comes from a wrong choice of columns."""
@@ -103,7 +103,7 @@ def _tells_the_time(name: str, cells: pa.ChunkedArray) -> bool:
     if pa.types.is_temporal(cells.type) or speaks_of_time(name) or calendar_part(name):
         return True
     head = cells.drop_null()[:100].combine_chunks()
-    return pa.types.is_string(cells.type) and bool(matches(head, DATED).all())
+    return pa.types.is_string(cells.type) and bool(matches(head, narrowed_to(head, DATED)).all())
 
 
 def _pieces(wide: pa.Table, key: str) -> list[ParsedPiece]:

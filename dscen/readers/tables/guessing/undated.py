@@ -13,7 +13,7 @@ from dscen.readers.remarks import Remarks
 from dscen.readers.tables.cells import MISSING, MissingMarks, is_number, matches
 from dscen.readers.tables.options import TableOptions, flag
 from dscen.readers.tables.outline import Row
-from dscen.times.grammar import DATED, UNIX_TIME, YEAR
+from dscen.times.grammar import DATED, UNIX_TIME, YEAR, narrowed_to
 
 SUMMARY = (
     r"(?:(?:grand |sub)?totals?|sum|summe|gesamt(?:summe|ergebnis)?|insgesamt|totale|totaal|suma"
@@ -53,7 +53,7 @@ class Dates:
         return self._lacking(cells)
 
     def _lacking(self, cells: pa.Array) -> Flags:
-        lacking = ~matches(cells, self.pattern)
+        lacking = ~matches(cells, narrowed_to(cells, self.pattern))
         if _stored(cells)[0].translate(None, b"0123456789-/.:+ TZ"):
             lacking |= matches(cells, rf"(?i)\b{SUMMARY}")
         return lacking
