@@ -31,9 +31,8 @@ def integer_rank(matrix, prime=2**31 - 1):
 
 def standardise(x, points, row_weights=None):
     """The panel and the points in the panel's standardised variables, and the rows' shares."""
-    x, points = (
-        np.asarray(a, np.longdouble) - np.asarray(x[0], np.longdouble) for a in (x, points)
-    )
+    origin = np.asarray(x[0], np.longdouble)
+    x, points = (np.asarray(a, np.longdouble, order="F") - origin for a in (x, points))
     shares = np.ones(len(x)) if row_weights is None else row_weights
     shares = np.asarray(shares, np.longdouble) / np.sum(shares, dtype=np.longdouble)
     mean = shares @ x
@@ -42,11 +41,21 @@ def standardise(x, points, row_weights=None):
     return (x - mean) / scale, (points - mean) / scale, shares
 
 
+def _weighted_moments(z, shares, degree):
+    """Each monomial is an earlier one times one variable, as extended precision is slow."""
+    terms, sums = {(): shares}, [shares.sum()]
+    for *first, last in factor_lists(z.shape[1], degree)[1:]:
+        term = terms[tuple(first)] * z[:, last]
+        sums.append(term.sum())
+        if len(first) + 1 < degree:
+            terms[*first, last] = term
+    return np.array(sums)
+
+
 def moment_gaps(x, points, weights, degree, row_weights=None):
     """The moment error, and the worst gap in the sense of exactness, in extended precision."""
     z, atoms, shares = standardise(x, points, row_weights)
-    z = np.asfortranarray(z)
-    wanted = np.array([shares @ z[:, f].prod(axis=1) for f in factor_lists(x.shape[1], degree)])
+    wanted = _weighted_moments(z, shares, degree)
     values = monomials(atoms, degree)
     gaps = weights @ values - wanted
     worst = np.max(np.abs(gaps) / np.maximum(1, weights @ np.abs(values)))
@@ -91,10 +100,14 @@ def dense_pivots(x, order, tol=1e-8, most=None):
 
 def cvar(losses, weights, level):
     """Rockafellar and Uryasev's CVaR of each column, splitting the atom at the quantile."""
-    order = np.argsort(-losses, axis=0)
-    mass = np.minimum(np.cumsum(weights[order], axis=0), 1 - level)
-    shares = np.diff(mass, axis=0, prepend=0)
-    return (shares * np.take_along_axis(losses, order, axis=0)).sum(axis=0) / (1 - level)
+    columns = np.ascontiguousarray(np.transpose(losses))
+    if np.ptp(weights) == 0:  # Sorting the values alone is far faster.
+        worst_first = np.sort(columns)[..., ::-1]
+    else:
+        order = np.argsort(-columns)
+        worst_first, weights = np.take_along_axis(columns, order, axis=-1), weights[order]
+    mass = np.minimum(np.cumsum(weights, axis=-1), 1 - level)
+    return (np.diff(mass, prepend=0) * worst_first).sum(axis=-1) / (1 - level)
 
 
 def tail_errors(x, points, weights, count=200):
