@@ -1,15 +1,18 @@
+import gc
 import http.client
 import os
 import secrets
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import dask
 import pytest
 from hypothesis import settings
 
-from dscen.numerics.tails import search
+from dscen.numerics.blas import single_threaded_blas
+from tests import sparing
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -39,6 +42,24 @@ def pytest_collection_modifyitems(items):
             item.add_marker("slow")
 
 
+def pytest_configure():
+    """Collect garbage less often, since imports make many objects and hardly any garbage."""
+    gc.set_threshold(20_000, 10, 10)
+
+
+def pytest_collection_finish():
+    """Spare each later collection of garbage the objects of all the imported libraries."""
+    gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def one_blas_thread(request):
+    """Idle BLAS threads spin, and take the processor from the other pytest workers."""
+    is_left_alone = any(request.node.get_closest_marker(name) for name in ("blas", "slow"))
+    with nullcontext() if is_left_alone else single_threaded_blas():
+        yield
+
+
 @pytest.fixture(autouse=True)
 def synchronous_scheduler():
     with dask.config.set(scheduler="synchronous"):
@@ -47,10 +68,21 @@ def synchronous_scheduler():
 
 @pytest.fixture(autouse=True)
 def short_tail_search(request, monkeypatch):
-    """Two rounds run all of the search's code. Only tests of how good it is need all twelve."""
+    """Only tests of how good the search is need all its rounds."""
     if not any(request.node.get_closest_marker(name) for name in ("tails", "slow")):
-        usual = search.n_rounds
-        monkeypatch.setattr(search, "n_rounds", lambda n_weighed: min(usual(n_weighed), 2))
+        sparing.shorten_search(monkeypatch)
+
+
+@pytest.fixture
+def narrow_search(monkeypatch):
+    """For tests that run the search for tails, but never judge the tails."""
+    sparing.narrow_search(monkeypatch)
+
+
+@pytest.fixture
+def blank_figures(monkeypatch):
+    """For tests that read only a report's text."""
+    sparing.blank_figures(monkeypatch)
 
 
 @pytest.fixture(scope="session")

@@ -23,6 +23,8 @@ from dscen.cluster import use_scheduler
 from dscen.engine.schedulers import current_scheduler
 from dscen.formats import csv_file
 
+pytestmark = pytest.mark.blas
+
 FRAME = pd.DataFrame(
     np.random.default_rng(0).normal(size=(300, 2)),
     pd.date_range("2020", periods=300, name="day"),

@@ -168,8 +168,8 @@ def test_all_periods_linked_are_the_original_which_may_be_solved_and_stays_as_it
     assert periods.expand(twin.loads_t.p).equals(network.loads_t.p)
 
 
-def test_each_weighting_is_scaled_from_the_networks_own():
-    network = make_network()
+def test_each_weighting_is_scaled_from_the_networks_own(network):
+    network = network.copy()
     network.snapshot_weightings["objective"] = 100.0
     periods = reduced_time(network, 7, 2)
     small = dscen.pypsa.reduce(network, periods)
@@ -191,8 +191,8 @@ def test_periods_of_other_series_take_the_networks_values_and_warn_of_its_means(
             dscen.pypsa.reduce(network, wrong)
 
 
-def test_the_stress_counts_existing_plants_and_keeps_to_the_limits():
-    network = make_network()
+def test_the_stress_counts_existing_plants_and_keeps_to_the_limits(network):
+    network = network.copy()
     load = network.loads_t.p_set["town"].mean()
     assert dscen.pypsa.stress(network) == pytest.approx(
         {LOAD: 1, WIND: -1.5 * load, SUN: -1.5 * load}

@@ -13,7 +13,7 @@ from dscen.numerics.mixtures import KINDS
 from dscen.readers.tables.options import TableOptions
 from dscen.storage import StorageError
 
-pytestmark = pytest.mark.usefixtures("table")
+pytestmark = pytest.mark.usefixtures("table", "narrow_search", "blank_figures")
 EXTRACT = "extract data.csv -o out.csv"
 
 

@@ -255,6 +255,7 @@ def test_the_round_of_least_actual_loss_can_be_preferred():
 
 
 @pytest.mark.parametrize("where", ["solve", "read", "rounds"])
+@pytest.mark.usefixtures("narrow_search")
 def test_an_interrupt_keeps_the_rounds_so_far(where):
     calls = []
 

@@ -103,6 +103,7 @@ def test_a_loss_that_refuses_the_probes_still_serves():
     assert found.actual == pytest.approx(cvar(-X @ found.decision, 0.95), rel=1e-5)
 
 
+@pytest.mark.usefixtures("narrow_search")
 def test_the_whole_panel_converges_at_once_and_holding_nothing_is_a_decision():
     found = dscen.refine(X[:50], least_cvar(0), n_scenarios=50)
     assert (found.converged, len(found.history)) == (True, 1)
@@ -129,6 +130,7 @@ def test_too_few_scenarios_end_with_a_warning_that_names_a_count():
         (lambda: pd.Series({"y": 1.0}), 'names "y"'),
     ],
 )
+@pytest.mark.usefixtures("narrow_search")
 def test_a_failed_round_is_named_and_nothing_is_lost(fault, message):
     buffer, rounds = np.zeros(5), []
 

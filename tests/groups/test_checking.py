@@ -37,9 +37,9 @@ def test_each_group_is_measured_as_by_plain_loops(table, small_blocks):
         z, points, shares = (
             a.astype(float) for a in oracles.standardise(x[inside], x[own], weights[inside])
         )
+        p = draw_directions(3, 0)[200:].T
         ratios = [
             oracles.cvar(-points @ p, equal, level) / oracles.cvar(-z @ p, shares, level)
-            for p in draw_directions(3, 0)[200:]
             for level in (0.95, 0.99)
         ]
         assert row.long_short == pytest.approx(np.median(np.abs(np.array(ratios) - 1)), abs=1e-4)
@@ -75,6 +75,7 @@ def test_groups_by_a_variable_a_missing_label_and_one_row():
     assert [row["group"] for row in found.to_dict()["groups"]] == ["0/u", "0/None", "1/u"]
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_the_commands_say_what_is_exact_in_groups(table, tmp_path, capsys):
     source, output, page = (str(tmp_path / name) for name in ("t.csv", "s.csv", "r.html"))
     table[:600].replace("west", "<b>west").to_csv(source, index=False)

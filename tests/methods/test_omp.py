@@ -29,6 +29,7 @@ def test_awkward_panels_are_matched_exactly_with_either_basis_and_with_tails(nam
 
 
 @given(st.lists(st.integers(2, 7), min_size=1, max_size=4), st.integers(1, 2), st.integers(0, 99))
+@pytest.mark.usefixtures("narrow_search")
 def test_there_are_at_most_as_many_scenarios_as_the_rank_in_exact_arithmetic(levels, order, seed):
     x = np.random.default_rng(seed).integers(0, levels, (400, len(levels)))
     x = np.column_stack([x, x.sum(axis=1)])

@@ -43,6 +43,7 @@ def assert_resumes(store, folder, stage, **options):
         ("sweep", {"method": "omp-classic"}),
     ],
 )
+@pytest.mark.usefixtures("narrow_search")
 def test_a_stopped_extraction_ends_as_an_unbroken_one(store, tmp_path, stage, options):
     assert_resumes(store, tmp_path / "saved", stage, **options)
 

@@ -9,6 +9,8 @@ import dscen
 from dscen.numerics import blas
 from dscen.numerics.blas import single_threaded_blas
 
+pytestmark = pytest.mark.blas
+
 
 def counts():
     return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}

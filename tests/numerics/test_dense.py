@@ -10,6 +10,8 @@ from dscen.numerics import dense, routines
 from dscen.numerics.solvers.spanning import Spanning
 from dscen.numerics.threads import is_sharing, share, sharing, strips
 
+pytestmark = pytest.mark.blas
+
 
 def threads(count):
     return dask.config.set(scheduler="threads", num_workers=count)

@@ -69,6 +69,8 @@ def test_periods_come_to_have_the_cost_of_the_whole_series(hours):
 
 def test_the_dearest_period_of_a_long_panel_becomes_a_candidate(hours, monkeypatch):
     monkeypatch.setattr(tuning, "SAMPLE_PERIODS", 1)
+    monkeypatch.setattr(tuning, "SWAP_REACH", 2)  # The map is not judged here.
+    monkeypatch.setattr(tuning, "SWAP_SWEEPS", 1)
     costs = np.ones(len(hours))
     costs[1500] = 100.0
     _, (_, second) = scripted(hours, [costs, costs], period=1, n_scenarios=8, n_segments=None)

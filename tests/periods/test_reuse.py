@@ -37,7 +37,7 @@ def assert_same(copy, found):
     assert (copy.stats, copy.exact, repr(copy)) == (found.stats, found.exact, repr(found))
     pd.testing.assert_frame_equal(copy.to_pandas(), found.to_pandas())
     numbers = pd.Series(range(found.durations.size))
-    pd.testing.assert_series_equal(copy.expand(numbers), found.expand(numbers))
+    pd.testing.assert_series_equal(copy.expand(numbers), found.expand(numbers), check_exact=True)
 
 
 @pytest.mark.parametrize("suffix", ["parquet", "zarr"])

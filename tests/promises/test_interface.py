@@ -5,12 +5,18 @@ import inspect
 import pytest
 
 import dscen
+from tests import sparing
 from tests.promises import interface
 
 
 @pytest.fixture(scope="module")
 def lines():
-    return interface.describe(), set(interface.RECORD.read_text("utf-8").splitlines())
+    with pytest.MonkeyPatch.context() as patch:
+        sparing.shorten_search(patch)
+        sparing.narrow_search(patch)
+        sparing.blank_figures(patch)
+        today = interface.describe()
+    return today, set(interface.RECORD.read_text("utf-8").splitlines())
 
 
 def test_nothing_recorded_is_gone_or_changed(lines):

@@ -134,6 +134,7 @@ def resume(folder, facts, job, tmp_path):
 
 
 @checkpoints(*stored.JOBS)
+@pytest.mark.usefixtures("narrow_search")
 def test_a_checkpoint_resumes(resume, job):
     name, options, cut = stored.JOBS[job]
     found, reports, said = resume()
@@ -157,6 +158,7 @@ def test_a_checkpoint_resumes(resume, job):
 
 
 @checkpoints("count", "signed sweep")
+@pytest.mark.usefixtures("narrow_search")
 def test_a_checkpoint_that_was_taken_over_needs_no_further_read(resume):
     first, _, _ = resume()
     again, _, said = resume()

@@ -96,6 +96,7 @@ def test_evaluate_gives_the_panels_worst_row_and_close_figures(sketch):
     assert says_sketch([repr(figures)])
 
 
+@pytest.mark.usefixtures("narrow_search")
 def test_refine_and_plan_say_so_too(sketch):
     refined = dscen.refine(sketch, lambda _: np.array([0.5, 0.5]), n_scenarios=20, tolerance=0.05)
     assert np.array_equal(refined.scenarios.points, X[refined.scenarios.rows])

@@ -1,0 +1,22 @@
+"""Ways to spare a test the work that it does not judge. Each takes a `pytest.MonkeyPatch`."""
+
+from dscen.numerics.tails import search, tuning
+
+
+def shorten_search(patch):
+    """Cut the search for tails to two rounds, which run all of its code."""
+    usual = search.n_rounds
+    patch.setattr(search, "n_rounds", lambda n_weighed: min(usual(n_weighed), 2))
+
+
+def narrow_search(patch):
+    """Give the search for tails few portfolios and candidates."""
+    patch.setattr(tuning, "N_MIXES", 8)
+    patch.setattr(tuning, "N_GAINS", 2)
+    patch.setattr(tuning, "MOST_LONG_SHORT", 16)
+    patch.setattr(tuning, "CANDIDATE_RANGE", (150, tuning.CANDIDATE_RANGE[1]))
+
+
+def blank_figures(patch):
+    """Let figures be built, but not rendered."""
+    patch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
