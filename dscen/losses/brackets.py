@@ -7,7 +7,7 @@ bracket. A sample only suggests the first one: a wrong guess costs a read, and n
 
 from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -129,11 +129,17 @@ class Brackets:
 
 
 def _likely_range(sample: Floats, levels: Floats) -> Floats:
-    size = len(sample)
-    margin = _STANDARD_ERRORS * np.sqrt(levels * (1 - levels) * size) + 1
-    ranks = np.clip(levels * size + np.outer([-1, 1], margin), 0, size - 1).astype(np.int64)
+    ranks = _likely_ranks(len(sample), tuple(levels))
     first = ranks.min()
     return np.sort(np.partition(sample, first)[first:])[ranks - first]
+
+
+@lru_cache(maxsize=1)
+def _likely_ranks(size: int, levels: tuple[float, ...]) -> Integers:
+    """Return the ranks in a sample between which each quantile lies. Hundreds of series ask."""
+    shares = np.array(levels)
+    margin = _STANDARD_ERRORS * np.sqrt(shares * (1 - shares) * size) + 1
+    return np.clip(shares * size + np.outer([-1, 1], margin), 0, size - 1).astype(np.int64)
 
 
 def merge_bins(left: Floats, right: Floats) -> Floats:

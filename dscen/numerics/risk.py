@@ -58,5 +58,8 @@ def _sorted_atoms(values: ArrayLike, weights: ArrayLike) -> tuple[Floats, Floats
     held = masses > 0
     columns = np.asarray(values, dtype=np.float64).reshape(len(masses), -1)[held]
     by_row = np.ascontiguousarray(columns.T)
+    shares = masses[held] / masses.sum()
+    if np.all(shares == shares[:1]):  # Sorting the values alone is several times as fast.
+        return np.sort(by_row, axis=1), np.tile(shares, (len(by_row), 1))
     order = np.argsort(by_row, axis=1)
-    return np.take_along_axis(by_row, order, axis=1), (masses[held] / masses.sum())[order]
+    return np.take_along_axis(by_row, order, axis=1), shares[order]

@@ -20,6 +20,8 @@ SUMMARY = (
     r"|somme|mean|average|avg|median|mittelwert|durchschnitt|min|max|std|count|ergebnis)\b"
 )
 _NUMERAL = r"^\d+(?:\.\d+)?$"
+_SURELY_NO_DATE = r"^(?:-?\d{1,3}(?:[.,]\d+)?|\D*)$"
+"""A small figure, or no digit at all. This compiles far sooner than the pattern of all dates."""
 _DIGITS_ALIKE = bytes.maketrans(b"012345678", b"999999999")
 _LEAST_SHARE, _MOST_MISSING = 0.7, 0.1
 SEARCHED_COLUMNS = 8
@@ -40,6 +42,8 @@ class Dates:
 
         `numerals` admits years and Unix times, which only a label can be trusted to hold.
         """
+        if 2 * matches(cells, _SURELY_NO_DATE).sum() >= len(cells):
+            return None
         if _are_mostly_dated(~cls().lacking(cells), cells):
             return cls()
         if numerals and _are_mostly_dated(matches(cells, f"^(?:{YEAR}|{UNIX_TIME})$"), cells):
