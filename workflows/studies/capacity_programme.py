@@ -87,26 +87,31 @@ def running_costs(capacities, days, setting):
     cycles = residual.reshape(1, -1) if setting.seasonal else residual
     edges = np.array([0.0, capacities[2], capacities[2] + capacities[3], np.inf])
     prices, store = np.array(setting.running, float), setting.store @ capacities[4:]
-    return _dispatch(cycles, edges, prices, setting.efficiency, *store) / cycles.shape[1]
+    eta = setting.efficiency
+    # NumPy does this, because Numba would take seconds to compile it.
+    worths = np.sort(np.concatenate([[0.0], prices * eta, prices / eta]))
+    middles = (worths[:-1, None] + worths[1:, None]) / 2
+    tops = edges[np.sum(prices * eta < middles, axis=1)]
+    bottoms = edges[np.sum(prices / eta < middles, axis=1)]
+    costs = _dispatch(cycles, edges, prices, worths, tops, bottoms, eta, *store)
+    return costs / cycles.shape[1]
 
 
 @numba.njit(cache=True)
-def _dispatch(cycles, edges, prices, eta, inward, outward, energy):
+def _dispatch(cycles, edges, prices, worths, tops, bottoms, eta, inward, outward, energy):
     """The value of the dispatch's dual, whose unknown is each hour's worth of stored energy.
 
     At a worth of zero the store only discharges. Between two prices at which its behaviour changes,
     the dual picks the hours whose worth is higher: it gains what they draw from the store, and pays
     the store's size for each run of such hours.
     """
-    worths = np.sort(np.concatenate((np.zeros(1), prices * eta, prices / eta)))
     costs = np.zeros(len(cycles))
     for c, loads in enumerate(cycles):
         for load in loads:
             for j in range(3):
                 costs[c] += prices[j] * max(min(load - outward, edges[j + 1]) - edges[j], 0.0)
         for k in range(len(worths) - 1):
-            worth = (worths[k] + worths[k + 1]) / 2
-            top, bottom = edges[np.sum(prices * eta < worth)], edges[np.sum(prices / eta < worth)]
+            top, bottom = tops[k], bottoms[k]
             # The best gain so far, by whether the cycle's last hour and this one are in a run.
             out_out, out_in, in_out, in_in = 0.0, -np.inf, -np.inf, 0.0
             for load in loads:
