@@ -29,16 +29,27 @@ def integer_rank(matrix, prime=2**31 - 1):
     return rank
 
 
-def standardise(x, points, row_weights=None):
-    """The panel and the points in the panel's standardised variables, and the rows' shares."""
+def _standardised(x, row_weights):
+    """The panel in its standardised variables, the map to those, and the rows' shares."""
     origin = np.asarray(x[0], np.longdouble)
-    x, points = (np.asarray(a, np.longdouble, order="F") - origin for a in (x, points))
+    x = np.asarray(x, np.longdouble, order="F") - origin
     shares = np.ones(len(x)) if row_weights is None else row_weights
     shares = np.asarray(shares, np.longdouble) / np.sum(shares, dtype=np.longdouble)
     mean = shares @ x
-    scale = np.sqrt(shares @ (x - mean) ** 2)
+    centred = x - mean
+    scale = np.sqrt(shares @ (centred * centred))
     scale[scale == 0] = 1
-    return (x - mean) / scale, (points - mean) / scale, shares
+
+    def mapped(points):
+        return (np.asarray(points, np.longdouble) - origin - mean) / scale
+
+    return centred / scale, mapped, shares
+
+
+def standardise(x, points, row_weights=None):
+    """The panel and the points in the panel's standardised variables, and the rows' shares."""
+    z, mapped, shares = _standardised(x, row_weights)
+    return z, mapped(points), shares
 
 
 def _weighted_moments(z, shares, degree):
@@ -52,23 +63,36 @@ def _weighted_moments(z, shares, degree):
     return np.array(sums)
 
 
+class PanelMoments:
+    """A panel's standardised moments in extended precision, by which many sets can be judged."""
+
+    def __init__(self, x, degree, row_weights=None):
+        self.x, self.degree = x, degree
+        z, self.standardise, shares = _standardised(x, row_weights)
+        self.wanted = _weighted_moments(z, shares, degree)
+
+    def gaps(self, points, weights):
+        """The moment error, and the worst gap in the sense of exactness."""
+        values = monomials(self.standardise(points), self.degree)
+        gaps = weights @ values - self.wanted
+        worst = np.max(np.abs(gaps) / np.maximum(1, weights @ np.abs(values)))
+        return float(np.sqrt(gaps @ gaps / (self.wanted @ self.wanted))), float(worst)
+
+    def assert_exact_rows(self, scenarios):
+        assert np.array_equal(scenarios.points, np.asarray(self.x, float)[scenarios.rows])
+        assert np.all(np.diff(scenarios.rows) > 0)
+        assert np.all(scenarios.weights > 0)
+        assert abs(scenarios.weights.sum() - 1) < 1e-13
+        assert self.gaps(scenarios.points, scenarios.weights)[1] <= 1e-10
+        assert scenarios.exact
+
+
 def moment_gaps(x, points, weights, degree, row_weights=None):
-    """The moment error, and the worst gap in the sense of exactness, in extended precision."""
-    z, atoms, shares = standardise(x, points, row_weights)
-    wanted = _weighted_moments(z, shares, degree)
-    values = monomials(atoms, degree)
-    gaps = weights @ values - wanted
-    worst = np.max(np.abs(gaps) / np.maximum(1, weights @ np.abs(values)))
-    return float(np.sqrt(gaps @ gaps / (wanted @ wanted))), float(worst)
+    return PanelMoments(x, degree, row_weights).gaps(points, weights)
 
 
 def assert_exact_rows(scenarios, x, order, row_weights=None):
-    assert np.array_equal(scenarios.points, np.asarray(x, float)[scenarios.rows])
-    assert np.all(np.diff(scenarios.rows) > 0)
-    assert np.all(scenarios.weights > 0)
-    assert abs(scenarios.weights.sum() - 1) < 1e-13
-    assert moment_gaps(x, scenarios.points, scenarios.weights, 2 * order, row_weights)[1] <= 1e-10
-    assert scenarios.exact
+    PanelMoments(x, 2 * order, row_weights).assert_exact_rows(scenarios)
 
 
 def paper_error(x, points, weights, order=1):

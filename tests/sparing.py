@@ -1,5 +1,6 @@
 """Ways to spare a test the work that it does not judge. Each takes a `pytest.MonkeyPatch`."""
 
+from dscen.decisions import tuning as refine_tuning
 from dscen.numerics.tails import search, tuning
 
 
@@ -10,11 +11,12 @@ def shorten_search(patch):
 
 
 def narrow_search(patch):
-    """Give the search for tails few portfolios and candidates."""
+    """Give the search for tails few portfolios, probes and candidates."""
     patch.setattr(tuning, "N_MIXES", 8)
     patch.setattr(tuning, "N_GAINS", 2)
     patch.setattr(tuning, "MOST_LONG_SHORT", 16)
     patch.setattr(tuning, "CANDIDATE_RANGE", (150, tuning.CANDIDATE_RANGE[1]))
+    patch.setattr(refine_tuning, "N_NEIGHBOURS", 40)
 
 
 def blank_figures(patch):

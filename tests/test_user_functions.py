@@ -65,6 +65,7 @@ def test_a_function_that_cannot_reach_the_workers_is_explained(monkeypatch):
             dscen.evaluate(X, module.first)
 
 
+@pytest.mark.slow
 def test_so_is_one_on_the_scheduler_of_processes_and_threads_take_it():
     with dask.config.set(scheduler="processes"), pytest.raises(DscenError, match="does not pickle"):
         dscen.evaluate(X, locked())

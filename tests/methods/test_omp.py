@@ -22,9 +22,10 @@ def test_awkward_panels_are_matched_exactly_with_either_basis_and_with_tails(nam
     x = PANELS[name]()
     for order in (1, 2) if len(x) <= 200_000 else (1,):
         settings = [{"tails": False}, {"tails": False, "basis": "sample"}] + [{}] * (order == 1)
+        moments = oracles.PanelMoments(x, 2 * order)
         for options in settings:
             found = dscen.extract(x, order, **options)
-            oracles.assert_exact_rows(found, x, order)
+            moments.assert_exact_rows(found)
             assert len(found) <= found.stats["rank"] <= math.comb(x.shape[1] + 2 * order, 2 * order)
 
 

@@ -101,6 +101,7 @@ def test_a_panel_shows_what_was_read():
     assert all(part in shown for part in ("1,200 rows", 'variables: "a"', 'labels: "site"'))
 
 
+@pytest.mark.slow
 def test_reading_a_store_loads_no_heavy_library(tmp_path):
     zarr.create_array(tmp_path / "a.zarr", data=normal(3, 2))
     script = (
