@@ -53,7 +53,12 @@ class FaultySource:
         self._armed = report.stage == self._stage
 
     def part(self, first, last):
-        part = self._source.part(first, last)
+        return self._with_fault(self._source.part(first, last), first, last)
+
+    def part_in_runs(self, first, last):
+        return self._with_fault(self._source.part_in_runs(first, last), first, last)
+
+    def _with_fault(self, part, first, last):
         is_middle = first <= len(self._source.bounds) // 2 < last
         return FaultyPart(part, *self._fault) if self._armed and is_middle else part
 
