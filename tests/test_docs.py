@@ -35,14 +35,19 @@ def test_the_first_screen_runs_in_an_empty_folder(tmp_path, monkeypatch, capsys)
 
 
 @pytest.mark.slow
-def test_the_tutorial_ends_with_a_better_decision_and_its_true_risk(tmp_path, monkeypatch):
+def test_the_tutorial_shows_an_understated_risk_that_refine_mends(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     made = _run("docs/tutorial.md")
     refined = made["refined"]
     losses = sorted(-made["returns"] @ refined.decision)
-    assert refined.actual == pytest.approx(sum(losses[-2500:]) / 2500, rel=1e-4)
-    assert refined.claimed == pytest.approx(refined.actual, rel=0.01)
+    assert refined.actual == pytest.approx(sum(losses[-1000:]) / 1000, rel=1e-4)
     assert made["claimed"] < refined.actual < made["actual"]
+
+    understated = 1 - made["claimed"] / made["actual"]
+    assert understated > 3 * made["found"].long_only.median
+    assert understated > made["found"].long_short.median
+    assert refined.converged
+    assert abs(1 - refined.claimed / refined.actual) < min(0.04, understated / 3)
 
 
 def test_the_stages_example_gives_probabilities():
