@@ -167,7 +167,7 @@ class RowFitter:
         self._centre = self._centre + step * (decision - self._centre)
 
     def _fitted_to_probes(self, choice: Choice) -> Choice:
-        chooser = self._chooser
+        chooser = replace(self._chooser, most_rounds=tuning.SEARCH_ROUNDS)
         rank = choice.kernel.basis.rank + choice.kernel.terms.n_features
         if chooser.most_atoms(choice) > largest_part(rank):
             # So large a set is built in parts, each of which starts from the fewest atoms.

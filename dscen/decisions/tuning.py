@@ -19,6 +19,9 @@ DISCOUNT_BESIDE_FUNCTION = 1e-3
 """Beside a loss function, whose few probes leave much undecided, tails and moments count more."""
 UNEVENNESS_DISCOUNT = 0.01
 """This multiplies the price in `extract`: a few heavy scenarios can stand for harmless rows."""
+SEARCH_ROUNDS = 5
+"""The search goes on from the last scenarios. After so many of its rounds, the probes' risks are
+far closer than those of the decisions between them, and more rounds gain nothing there."""
 CANDIDATE_TAIL, TAIL_PREFERENCE, REFILL_ROWS = 2.5, 30.0, 4096
 """Rows within this multiple of the decision's tail are so much likelier to be candidates. On a long
 panel, each round fetches so many more of them."""

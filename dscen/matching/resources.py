@@ -22,6 +22,8 @@ _READ_SECONDS = 4e-9
 """For each value: decoding a compressed chunk from a local disk, and checking it."""
 _ROW_SECONDS = 2.5e-8
 _CHUNK_SECONDS = 3e-4
+_POOL_SECONDS = 1e-8
+"""For each byte of the pool: merging the tasks' parts of it, and finding its repeated rows."""
 _NONZERO_SHARE = 0.1
 """Of the hinges, on a typical candidate."""
 
@@ -146,7 +148,7 @@ def client_seconds(job: Job) -> float:
     if job.n_factors != job.n_moments:
         shaping += 2 * rounds * size * job.n_factors**2
     shaping += job.pool_bytes // 20 * job.n_costs
-    return 0.2 + (pursuit + shaping) / _FLOPS
+    return 0.2 + _POOL_SECONDS * job.pool_bytes + (pursuit + shaping) / _FLOPS
 
 
 def wall_seconds(job: Job, threads: int) -> float:
