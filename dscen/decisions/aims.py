@@ -7,13 +7,14 @@ import numpy as np
 
 from dscen.arrays import Floats
 from dscen.decisions import tuning
-from dscen.decisions.gaps import ProbeRisks, risks_and_scales
+from dscen.decisions.gaps import PROBES_AT_ONCE, ProbeRisks, risks_and_scales
 from dscen.engine import Block, Partial, Prepared, Statistic, Sum, Together
 from dscen.losses.reading import slices
 from dscen.numerics.risk import weighted_quantile
 from dscen.numerics.rows import Rows
 from dscen.numerics.tails.hinges import Hinges
 from dscen.numerics.tails.levels import upper_tails
+from dscen.numerics.threads import share, sharing, strips
 from dscen.passes.summaries import RandomRows, Scored
 
 
@@ -34,8 +35,9 @@ class Aims:
     ) -> "Aims":
         """Place the hinges on weighted rows. `shares` weigh the probes, which may be NaN."""
         values, weights = losses(rows.values), rows.weights / rows.weights.sum()
-        hinges = probe_hinges(losses, values, weights, level)
-        risks, scales = risks_and_scales(values, weights, level)
+        with sharing():
+            hinges = probe_hinges(losses, values, weights, level)
+            risks, scales = risks_and_scales(values, weights, level)
         usable = scales > 1e-12 * np.abs(risks)
         # No tail is thinner than one row.
         sizes = np.maximum(hinges.tails, weights.min())[:, None] * np.where(usable, scales, np.inf)
@@ -72,15 +74,22 @@ def probe_hinges(
 
     For the mean, where the level is `None`, a hinge is the loss less a constant.
     """
-    means = values[0] + weights @ (values - values[0])
-    if level is None:
-        hinges = Hinges.at(losses, np.ones(1), means[None], floor=-np.inf)
-    else:
-        tails = np.minimum((1 - level) * np.array(tuning.TAIL_FACTORS), 1)
-        quantiles = upper_tails(np.ascontiguousarray(values.T), weights, tails)[0]
-        greatest = values.max(axis=0)
+    factors = np.ones(1) if level is None else np.array(tuning.TAIL_FACTORS)
+    tails = np.minimum((1 - (level or 0)) * factors, 1)
+    thresholds = np.empty((len(tails), values.shape[1]))
+
+    def place(some: slice) -> None:
+        by_probe = np.ascontiguousarray(values[:, some].T)
+        means = by_probe[:, 0] + (by_probe - by_probe[:, :1]) @ weights
+        if level is None:
+            thresholds[:, some] = means
+            return
+        quantiles, greatest = upper_tails(by_probe, weights, tails)[0], by_probe.max(axis=1)
         lowered = greatest - np.outer(tuning.DEPTHS, greatest - means)
-        hinges = Hinges.at(losses, tails, np.where(quantiles < greatest, quantiles, lowered))
+        thresholds[:, some] = np.where(quantiles < greatest, quantiles, lowered)
+
+    share(place, strips(values.shape[1], PROBES_AT_ONCE))
+    hinges = Hinges.at(losses, tails, thresholds, floor=-np.inf if level is None else 0.0)
     return replace(hinges, means=hinges.sums(values, weights))
 
 

@@ -7,9 +7,12 @@ import numpy as np
 
 from dscen.arrays import Floats
 from dscen.numerics.tails.levels import upper_tails
+from dscen.numerics.threads import share, strips
 
 ROUNDING = 1e-13
 """Risks that differ by less than this share of their size are equal."""
+PROBES_AT_ONCE = 16
+"""The losses of so many stay in the cache while they are sorted."""
 
 
 def risks_and_scales(losses: Floats, weights: Floats, level: float | None) -> tuple[Floats, Floats]:
@@ -17,14 +20,22 @@ def risks_and_scales(losses: Floats, weights: Floats, level: float | None) -> tu
 
     That is the CVaR less the mean, or where the level is `None` the mean absolute deviation.
     """
-    shares, centred = weights / weights.sum(), np.subtract(losses.T, losses[0, :, None], order="C")
-    offsets = centred @ shares
-    centred -= offsets[:, None]
-    means = losses[0] + offsets
-    if level is None:
-        return means, np.abs(centred, out=centred) @ shares
-    excess = upper_tails(centred, shares, np.array([1 - level]))[1][0]
-    return means + excess, excess
+    shares = weights / weights.sum()
+    risks, scales = np.empty((2, losses.shape[1]))
+
+    def measure(some: slice) -> None:
+        centred = np.subtract(losses[:, some].T, losses[0, some, None], order="C")
+        offsets = centred @ shares
+        centred -= offsets[:, None]
+        risks[some] = losses[0, some] + offsets
+        if level is None:
+            scales[some] = np.abs(centred) @ shares
+        else:
+            scales[some] = upper_tails(centred, shares, np.array([1 - level]))[1][0]
+            risks[some] += scales[some]
+
+    share(measure, strips(losses.shape[1], PROBES_AT_ONCE))
+    return risks, scales
 
 
 @dataclass(frozen=True)

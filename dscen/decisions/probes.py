@@ -17,7 +17,8 @@ def around_holdings(
     centred = rows - rows.mean(axis=0)
 
     def lengths(holdings: Floats) -> Floats:
-        return np.sqrt(np.mean((centred @ holdings.T) ** 2, axis=0))
+        losses = centred @ holdings.T
+        return np.sqrt(np.einsum("ij,ij->j", losses, losses) / len(losses))
 
     steps = _steps(centre, decisions[-tuning.RECENT :], centred, rng)
     radius = tuning.RADIUS if len(decisions) > 1 else tuning.FIRST_RADIUS
@@ -53,14 +54,14 @@ def _steps(
     steps[:, free] = draws @ axes.T / np.where(scale > 0, scale, np.inf)
     if resting.any():
         others, deviations = np.flatnonzero(resting), centred.std(axis=0)
+        deviations[deviations == 0] = np.inf
+        is_funded = abs(centre.sum()) > 0.1 * np.abs(centre).sum()
         for step in steps[count // 4 :]:
             joining = rng.choice(others, min(len(others), int(rng.integers(1, 4))), replace=False)
-            amounts = (
-                rng.random(len(joining)) / np.where(deviations > 0, deviations, np.inf)[joining]
-            )
+            amounts = rng.random(len(joining)) / deviations[joining]
             step *= rng.random()
             step[joining] += amounts
-            if abs(centre.sum()) > 0.1 * np.abs(centre).sum():  # Paid for by selling the rest.
+            if is_funded:  # Paid for by selling the rest.
                 step -= amounts.sum() * centre / centre.sum()
     return steps
 

@@ -113,8 +113,7 @@ class Exchange:
         """Move the weights to the optimum, dropping each atom that reaches zero on the way."""
         while True:
             optimum = self._tableau.values * self._active
-            falling = np.flatnonzero(optimum < 0)
-            falling = falling[self._tableau.diagonal[falling] < 0]
+            (falling,) = (np.maximum(optimum, self._tableau.diagonal) < 0).nonzero()
             if not len(falling) or self._size <= self._rank:
                 self._weights = np.maximum(optimum, 0.0)
                 return
