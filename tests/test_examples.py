@@ -10,13 +10,16 @@ import pytest
 import dscen
 
 PACKAGE = Path(dscen.__file__).parent
+SOLVING = {"dscen.pypsa.runs"}
+"""These examples solve a model in PyPSA, which takes seconds."""
 
 
 def _modules_with_examples():
     for file in sorted(PACKAGE.rglob("*.py")):
         if ">>> " in file.read_text("utf-8"):
             parts = file.relative_to(PACKAGE.parent).with_suffix("").parts
-            yield ".".join(parts).removesuffix(".__init__")
+            name = ".".join(parts).removesuffix(".__init__")
+            yield pytest.param(name, marks=[pytest.mark.slow] if name in SOLVING else [])
 
 
 @pytest.mark.parametrize("name", list(_modules_with_examples()))

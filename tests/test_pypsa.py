@@ -1,6 +1,6 @@
 """`dscen.pypsa` with the real PyPSA, against a programme that shares no code with either.
 
-PyPSA takes seconds to build even the smallest model, so most tests that solve one are slow.
+PyPSA takes seconds to build even the smallest model, so the tests that solve one are slow.
 """
 
 import logging
@@ -286,6 +286,7 @@ def examples():
     return re.findall(r"```python\n(.*?)```", page, re.DOTALL)
 
 
+@pytest.mark.slow
 def test_the_manuals_five_lines_reach_the_programmes_objective(network):
     assert not pypsa.options.general.allow_network_requests
     names = {"network": network}

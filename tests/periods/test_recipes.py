@@ -1,3 +1,5 @@
+"""A rehearsal of the manual's page on periods, which builds and solves two models in solph."""
+
 import re
 import warnings
 from pathlib import Path
@@ -11,6 +13,8 @@ from workflows.studies import capacity_programme as programme
 PAGE = Path(__file__).parents[2] / "docs" / "periods.md"
 NEVER = 1e5  # The recipes have no baseload plant.
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def made():
@@ -22,7 +26,6 @@ def made():
     return names
 
 
-@pytest.mark.slow
 def test_solph_claims_the_cost_of_the_whole_year(made):
     setting = programme.Setting((100, 35, NEVER, 55, 4 * 14), (15, 400, 10_000))
     year = made["hours"].to_numpy().reshape(-1, 24, 3)
