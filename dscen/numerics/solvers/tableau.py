@@ -5,7 +5,7 @@ from scipy.linalg import cho_solve, cholesky
 
 from dscen.arrays import Floats, Integers
 from dscen.numerics import dense
-from dscen.numerics.compiled import compiled
+from dscen.numerics.compiled import DeferredJit, compiled
 from dscen.numerics.threads import share, strips
 
 _DELAY, _LARGE = 64, 4000
@@ -38,7 +38,8 @@ class Tableau:
         self._catch_up()
         entries = np.empty((len(rows), len(columns)))
         parts = strips(len(rows), max(_GATHERED // max(len(columns), 1), 16))
-        share(lambda part: _gather(self._matrix, rows[part], columns, entries[part]), parts)
+        gather = _GATHER.for_values(entries.size)
+        share(lambda part: gather(self._matrix, rows[part], columns, entries[part]), parts)
         return entries
 
     def sweep(self, k: int, *, back: bool = False) -> None:
@@ -80,6 +81,13 @@ def _gather(lower: Floats, rows: Integers, columns: Integers, entries: Floats) -
     for i in range(len(rows)):
         for j in range(len(columns)):
             entries[i, j] = lower[max(rows[i], columns[j]), min(rows[i], columns[j])]
+
+
+def _gather_at_once(lower: Floats, rows: Integers, columns: Integers, entries: Floats) -> None:
+    entries[:] = lower[np.maximum.outer(rows, columns), np.minimum.outer(rows, columns)]
+
+
+_GATHER = DeferredJit(_gather, _gather_at_once)
 
 
 @compiled

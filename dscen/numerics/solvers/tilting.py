@@ -8,7 +8,6 @@ Its steps are solved by conjugate gradients, which need only products with the r
 from collections.abc import Callable
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
 
 from dscen.arrays import Floats
 from dscen.numerics import dense, steps
@@ -61,6 +60,8 @@ def _newton_step(
     monomials: Scorer, curvatures: Floats, lack: Floats, precondition: Callable[[Floats], Floats]
 ) -> tuple[Floats, int]:
     """Solve for the coefficients of h to three digits, and count the products that this took."""
+    from scipy.sparse.linalg import LinearOperator, cg  # It is slow to load, and few jobs tilt.
+
     n_products = 0
 
     def hessian_times(coefficients: Floats) -> Floats:
