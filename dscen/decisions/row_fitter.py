@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dscen.arrays import Floats, Integers
+from dscen.arrays import Floats
 from dscen.decisions import probes, tuning
 from dscen.decisions.aims import Aims, probe_risks
 from dscen.decisions.deviation import AbsoluteDeviation
@@ -26,7 +26,7 @@ from dscen.numerics.blas import single_threaded_blas
 from dscen.numerics.risk import weighted_cvar
 from dscen.numerics.rows import Rows
 from dscen.numerics.streams import Stream
-from dscen.numerics.tails.costs import Cost, CostSum, HingeCost, VectorCost
+from dscen.numerics.tails.costs import Cost, CostSum, HingeCost
 from dscen.numerics.tails.hinges import Hinges
 from dscen.numerics.tails.search import largest_part
 from dscen.passes import scan_panel
@@ -212,15 +212,7 @@ class RowFitter:
 
 
 def _probe_cost(hinges: Hinges, price: float, candidates: Floats) -> Cost:
-    priced = replace(hinges, scales=hinges.scales * price**0.5)
-    if hinges.floor == 0:
-        return HingeCost(priced, candidates)
-
-    def vectors(indices: Integers) -> Floats:
-        # A probe at which the user's loss fails counts for nothing.
-        return np.nan_to_num(priced.vectors(candidates[indices]), copy=False)
-
-    return VectorCost(vectors)
+    return HingeCost(replace(hinges, scales=hinges.scales * price**0.5), candidates)
 
 
 def _risk_of_crumbs(holdings: Floats, rows: Floats) -> float:

@@ -13,10 +13,8 @@ import numpy as np
 from dscen.arrays import Flags, Floats, Integers
 from dscen.matching.chooser import Choice, Chooser
 from dscen.matching.costs import ScenarioCosts
-from dscen.numerics.moments.accuracy import EXACT
 from dscen.numerics.rows import Selection, places_of
 from dscen.numerics.scaling import Scaling
-from dscen.numerics.solvers.tilting import tilt
 from dscen.numerics.streams import Stream
 from dscen.numerics.tails import tuning
 from dscen.numerics.tails.costs import AnchorCost, Cost, CostSum, Gram
@@ -107,22 +105,13 @@ def _nearest(points: Floats, among: Floats) -> Integers:
 
 
 def _tilted(chooser: Chooser, choice: Choice, anchors: Selection) -> Choice | None:
-    """Give the anchors the held means by the least change of their weights, if any does so."""
-    scan, terms = chooser.scan, choice.kernel.terms
-    if terms.n_features or len(anchors) < choice.kernel.basis.rank:
+    """Tilt the anchors to the held means, unless that would in effect drop one of them."""
+    if choice.kernel.terms.n_features or len(anchors) < choice.kernel.basis.rank:
         return None
-    if choice.degree > 0:
-        rows = (choice.kept + anchors).rows_of(choice.candidates)
-        is_anchor = np.arange(len(rows)) >= len(choice.kept)
-        weights = tilt(
-            terms, rows.values, rows.weights, is_anchor.astype(np.float64), scan.means_of(terms)
-        )
-        is_spared = (weights[is_anchor] > tuning.LEAST_TILT * anchors.weights).all()
-        if not is_spared:
-            return None
-        anchors = anchors.weighing(weights[is_anchor])
-    tilted = replace(choice, atoms=anchors)
-    return tilted if scan.gap(choice.degree, tilted.rows) <= EXACT / 4 else None
+    tilted = chooser.tilted(replace(choice, atoms=anchors), np.ones(len(anchors)))
+    if tilted is None or choice.degree == 0:
+        return tilted
+    return tilted if (tilted.atoms.weights > tuning.LEAST_TILT * anchors.weights).all() else None
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from dscen.numerics.moments import Kernel
 from dscen.numerics.moments.accuracy import EXACT
 from dscen.numerics.rows import Rows, Selection
 from dscen.numerics.solvers.simplex import weights_above
+from dscen.numerics.solvers.tilting import tilt
 from dscen.numerics.streams import Stream
 from dscen.numerics.tails import tuning
 from dscen.numerics.tails.costs import Cost
@@ -142,6 +143,18 @@ class Chooser:
         if attempts > 1:
             found.sort(key=lambda atoms: cost.of(choice.kept + atoms))
         return replace(choice, atoms=found[0], notes=tuple(search.notes()))
+
+    def tilted(self, choice: Choice, mobility: Floats) -> Choice | None:
+        """Give the atoms the held moments by the least change of their weights, if any does so.
+
+        `mobility` says how freely each atom's weight moves. The kept rows stay as they are.
+        """
+        if choice.degree > 0:
+            rows, n_kept = (choice.kept + choice.atoms).rows_of(choice.candidates), len(choice.kept)
+            terms, mobility = choice.kernel.terms, np.append(np.zeros(n_kept), mobility)
+            weights = tilt(terms, rows.values, rows.weights, mobility, self.scan.means_of(terms))
+            choice = replace(choice, atoms=choice.atoms.weighing(weights[n_kept:]))
+        return choice if self.scan.gap(choice.degree, choice.rows) <= EXACT / 4 else None
 
     def candidates_among(self, rows: Rows) -> Selection:
         """Find rows of the scan's pool among a choice's candidates, and keep their weights."""

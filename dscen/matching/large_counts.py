@@ -9,18 +9,15 @@ from dataclasses import replace
 import numpy as np
 
 from dscen.arrays import Floats
-from dscen.matching.chooser import Choice
+from dscen.matching.chooser import Choice, Chooser
 from dscen.matching.costs import ScenarioCosts
 from dscen.numerics import steps
-from dscen.numerics.moments.accuracy import EXACT
 from dscen.numerics.rows import Selection, priority_sample
 from dscen.numerics.solvers.exchange import Exchange
-from dscen.numerics.solvers.tilting import tilt
 from dscen.numerics.streams import Stream
 from dscen.numerics.tails import tuning
 from dscen.numerics.tails.costs import AnchorCost, Cost
 from dscen.numerics.threads import sharing
-from dscen.passes import Scan
 
 
 def is_large(count: int, rank: int) -> bool:
@@ -44,12 +41,12 @@ def reweighed_sample(costs: ScenarioCosts, choice: Choice) -> Choice | None:
     if size >= len(scan.others) or scan.fits_in(size + len(scan.kept)):
         return None
     with sharing():
-        drawn = _tilted(scan, replace(choice, atoms=_sample(costs, choice, size)))
+        drawn = _tilted(chooser, replace(choice, atoms=_sample(costs, choice, size)))
     if drawn is None:
         return None
     cost = costs.usual(drawn)
     with sharing():
-        return _tilted(scan, replace(drawn, atoms=_reweighed(cost, drawn))) or drawn
+        return _tilted(chooser, replace(drawn, atoms=_reweighed(cost, drawn))) or drawn
 
 
 def _sample(costs: ScenarioCosts, choice: Choice, size: int) -> Selection:
@@ -62,14 +59,11 @@ def _sample(costs: ScenarioCosts, choice: Choice, size: int) -> Selection:
     return rows[places].weighing(rows.weights[places] / chances)[rng.permutation(size)]
 
 
-def _tilted(scan: Scan, choice: Choice) -> Choice | None:
-    """Give the atoms the exact moments by a small change of their weights, if there is one."""
-    rows, n_kept = (choice.kept + choice.atoms).rows_of(choice.candidates), len(choice.kept)
-    mobility = 1 / scan.importance(rows.values)
-    mobility[:n_kept] = 0.0
-    weights = tilt(scan.terms, rows.values, rows.weights, mobility, scan.target)[n_kept:]
-    tilted = replace(choice, atoms=choice.atoms.weighing(weights)[weights > 0])
-    return tilted if scan.gap(choice.degree, tilted.rows) <= EXACT / 4 else None
+def _tilted(chooser: Chooser, choice: Choice) -> Choice | None:
+    """Tilt the atoms to the exact moments. The likelier one was to be drawn, the less it moves."""
+    importance = chooser.scan.importance(choice.candidates.values[choice.atoms.indices])
+    tilted = chooser.tilted(choice, 1 / importance)
+    return tilted and replace(tilted, atoms=tilted.atoms[tilted.atoms.weights > 0])
 
 
 def _reweighed(cost: Cost, choice: Choice) -> Selection:

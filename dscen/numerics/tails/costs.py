@@ -95,19 +95,23 @@ class HingeCost(Cost):
     """By so much the set aims above the hinges' means."""
 
     def given(self, fixed: Selection, mass: float) -> Gram:
-        hinges, sums = self.hinges, np.zeros(self.hinges.means.shape)
+        # A loss that failed on some row has NaN for its mean, and counts for nothing.
+        hinges = replace(self.hinges, means=self.hinges.means + self.shortfall)
+        if hinges.floor != 0:  # Such hinges are not mostly zero.
+            cost = VectorCost(lambda i: np.nan_to_num(hinges.vectors(self.candidates[i])))
+            return cost.given(fixed, mass)
+        sums = np.zeros(hinges.means.shape)
         for first in range(0, len(fixed), _SLAB):
             part = fixed[first : first + _SLAB]
             hinges.add_sums(hinges.losses(self.candidates[part.indices]), part.weights, sums)
-        aims = (hinges.means + self.shortfall) * (mass + fixed.weights.sum())
+        aims = hinges.means * (mass + fixed.weights.sum())
         shift = (sums - aims) * hinges.scales / mass
-        # A loss that failed on some row has NaN for its mean, and counts for nothing.
         is_usable = np.isfinite(shift)
-        hinges = replace(hinges, thresholds=np.where(is_usable, hinges.thresholds, np.inf))
+        usable = replace(hinges, thresholds=np.where(is_usable, hinges.thresholds, np.inf))
         shift = np.where(is_usable, shift, 0.0).ravel()
 
         def gram(indices: Integers) -> Floats:
-            return shifted_inner_products(hinges.sparse_vectors(self.candidates[indices]), shift)
+            return shifted_inner_products(usable.sparse_vectors(self.candidates[indices]), shift)
 
         return gram
 
