@@ -72,8 +72,8 @@ class Chooser:
     read_again: Sweep | None = None
     most_rounds: int = tuning.MOST_ROUNDS
     """Of the search for a set that costs little."""
-    least_gain: float = tuning.LEAST_GAIN
-    """That search ends early, once two rounds lower the cost by less than this share."""
+    ends_early: bool = True
+    """Whether that search may end once its rounds gain little."""
 
     @property
     def atoms_for_moments(self) -> float:
@@ -135,7 +135,10 @@ class Chooser:
         cost, held = cost_of(choice), self._held_means(choice)
         chances = self.chances(choice) if chances is None else chances
         rng = rng or Stream.CANDIDATES.generator(self.seed)
-        search = TailSearch(held, chances, rng, evenness, self.most_rounds, self.least_gain)
+        # Where a lower degree fixes every weight, gains are rare, and may still come late.
+        is_tight = choice.degree < scan.terms.degree and size <= held.rank
+        ends_early = self.ends_early and not is_tight
+        search = TailSearch(held, chances, rng, evenness, self.most_rounds, ends_early)
         found = []
         for attempt in range(attempts):
             with steps.as_part(attempt, attempts):

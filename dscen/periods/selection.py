@@ -39,7 +39,7 @@ def select(
     others = periods[np.setdiff1d(periods.positions, kept)]
     scan = _as_scan(others if len(others) else periods, periods[kept])
     # Rounds are cheap here, since all inner products are known.
-    chooser = Chooser(scan, count, seed=0, least_gain=0.0)
+    chooser = Chooser(scan, count, seed=0, ends_early=False)
     exact = chooser.pursue(chooser.orthonormal_bases())
     has_choice = len(kept) < count < len(gram)
 

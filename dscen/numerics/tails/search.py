@@ -62,8 +62,8 @@ class TailSearch:
     evenness: float = 1.0
     """Scales the price of uneven weights."""
     most_rounds: int = tuning.MOST_ROUNDS
-    least_gain: float = tuning.LEAST_GAIN
-    """The search may end once two rounds lower the cost by less than this share."""
+    ends_early: bool = True
+    """Whether the search may end once its rounds gain little."""
     rounds: Counter[str] = field(default_factory=Counter)
     """How many were "better", "no better", and "lost" to rounding."""
 
@@ -106,11 +106,13 @@ class TailSearch:
         rounds = max(fewest, min(n_rounds(size + count), self.most_rounds))
         mass = float(atoms.weights.sum())
         gram = cost.given(fixed, mass)
-        corrections = np.minimum([rounds // 4, rounds // 2], tuning.LAST_CORRECTIONS)
+        corrections = np.array([rounds // 4, rounds // 2])
+        if self.ends_early:
+            corrections = np.minimum(corrections, tuning.LAST_CORRECTIONS)
         gains: list[float] = []
         for turn in range(rounds):
-            has_settled = any(gains) and sum(gains[-2:]) < self.least_gain
-            if has_settled and turn >= tuning.FEWEST_ROUNDS:
+            has_settled = any(gains) and sum(gains[-2:]) < tuning.LEAST_GAIN
+            if self.ends_early and has_settled and turn >= tuning.FEWEST_ROUNDS:
                 break
             if turn > 0 and turn in corrections:
                 gram = cost.unbiased(fixed + atoms).given(fixed, mass)

@@ -55,7 +55,7 @@ LEAST_GAIN, FEWEST_ROUNDS = 0.02, 7
 """After so many rounds, the search ends once two of them lower the cost by less than this share.
 Such gains are mostly fitted to the search's own hinges, and hardly show in other portfolios."""
 LAST_CORRECTIONS = (2, 4)
-"""Before these rounds at the latest, the aims are raised by what the set falls short."""
+"""The aims are raised twice by what the set falls short: by these rounds, if it may end early."""
 EARLY_GROWTH, GROWTH = 2.0, 1.3
 """How far a round overshoots the count. The first two must get away from the poor start."""
 SWAP_ROUNDS, LEAST_ADDITION, LEAST_SWAP = 20, 1e-6, 1e-5
