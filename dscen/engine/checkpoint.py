@@ -82,10 +82,15 @@ class Checkpoint:
         self._next_save = 0.0
         self._has_saved = False
         self._has_diverged = False
+        self.has_rounded_tasks = True
+        """A job keeps the tasks that it began with, or its saved sums could not be continued."""
         for name in self._folder.children():
             if name.startswith("pass-") and name.endswith(".npz"):
-                self._read(self._folder / name)  # Another job's is refused before any work.
+                # Another job's is refused here, before any work.
+                if saved := self._read(self._folder / name):
+                    self.has_rounded_tasks = saved[0].get("rounded_tasks", False)
                 break
+        self._header["rounded_tasks"] = self.has_rounded_tasks
 
     def begin(self, work: Pass, recount: Callable[[int], Tally]) -> Subtotal | None:
         """Turn to the next pass, and return what was saved of it.

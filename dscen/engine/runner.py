@@ -16,7 +16,7 @@ from dscen.engine.local import run_locally
 from dscen.engine.schedulers import client_of, current_scheduler, shares_memory
 from dscen.engine.sending import sending_explained
 from dscen.engine.statistic import Partial, Statistic, Sum
-from dscen.engine.tasks import Pass, Subtotal, task_spans
+from dscen.engine.tasks import Pass, Span, Subtotal, task_spans
 from dscen.errors import DscenError
 from dscen.numerics import steps
 from dscen.panel import Panel
@@ -110,11 +110,10 @@ class Runner:
 
         Progress reports call the pass by `name`. Only a whole pass refuses flawed rows.
         """
-        source = self.panel.source
-        spans = task_spans(source) if blocks is None else [(int(i), int(i) + 1) for i in blocks]
+        spans = self._task_spans() if blocks is None else [(int(i), int(i) + 1) for i in blocks]
         if not spans:
             return statistic.finish(statistic.fold([]))
-        total = self._complete(Pass(source, statistic, name, spans))
+        total = self._complete(Pass(self.panel.source, statistic, name, spans))
         if blocks is None:
             self.tally = total.tally
             self.tally.raise_flaws(self.panel)
@@ -124,7 +123,7 @@ class Runner:
         """Return the scan that comes next, with the sizes under which the checkpoint holds it."""
         if self._checkpoint is None:
             return scan
-        return self._checkpoint.scan_as_saved(scan, task_spans(self.panel.source))
+        return self._checkpoint.scan_as_saved(scan, self._task_spans())
 
     def report(self, stage: str, done: int, total: int) -> None:
         """Tell of the progress of long work between passes, counted in rows."""
@@ -160,6 +159,10 @@ class Runner:
             "seconds": dict(self.seconds),
             "notes": [*self.notes, *(self._checkpoint.notes if self._checkpoint else ())],
         }
+
+    def _task_spans(self) -> list[Span]:
+        rounded = self._checkpoint is None or self._checkpoint.has_rounded_tasks
+        return task_spans(self.panel.source, rounded=rounded)
 
     def _complete(self, work: Pass) -> Subtotal:
         checkpoint, n_rows = self._checkpoint, work.n_rows

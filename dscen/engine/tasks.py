@@ -39,6 +39,9 @@ MOST_BLOCKS_PER_TASK = 256
 MOST_TASKS_PER_LEG = 256
 LEGS = 64
 """A pass has at most this many legs, unless each already has `MOST_TASKS_PER_LEG`."""
+ROUND_ROWS = 2**20
+"""Long tasks are a multiple of this, which is the length of PyArrow's row groups. A task that
+starts inside such a group has to decode its earlier rows as well."""
 
 _DASKS_TRIM_THRESHOLD = "65536"
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
@@ -60,14 +63,19 @@ class Subtotal:
     n_rows: int
 
 
-def task_spans(source: Source) -> list[Span]:
-    """Return the blocks that each task of a whole pass folds."""
+def task_spans(source: Source, *, rounded: bool = True) -> list[Span]:
+    """Return the blocks that each task of a whole pass folds.
+
+    Only the checkpoints of dscen 0.1.0 hold tasks that are not `rounded`.
+    """
     n_rows, width = int(source.bounds[-1]), len(source.variables)
     # A row's cost grows with the square of the width or faster; a task should take seconds.
     longest = min(2**25 // width, max(2**27 // width**2, 2**17))
     # A task is worth its own cost from a MiB of values on, or from a few dozen reads.
     shortest = min(2**17 // width, 64 * n_rows // source.n_chunks)
     rows = max(shortest, min(n_rows // 16, longest), 1)
+    if rounded and rows > ROUND_ROWS:
+        rows -= rows % ROUND_ROWS
     # Even a tiny block costs a read.
     cost = np.cumsum(np.maximum(np.diff(source.bounds), -(-rows // MOST_BLOCKS_PER_TASK)))
     starts = np.unique(np.append(0, cost[:-1]) // rows, return_index=True)[1].tolist()

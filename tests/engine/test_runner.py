@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dscen import DscenError
-from dscen.engine import Runner, tasks
+from dscen.engine import Runner, checkpoint, tasks
 from dscen.panel import Panel
 from dscen.panel.source import Scattered
 from tests.engine.toys import CutSource, Sums, covers_each_row_once, cut_panel, rough_values
@@ -57,6 +57,42 @@ def test_tasks_cover_each_block_once(lengths, width):
     spans = tasks.task_spans(source)
     assert [block for span in spans for block in range(*span)] == list(range(len(lengths)))
     assert all(0 < last - first <= tasks.MOST_BLOCKS_PER_TASK for first, last in spans)
+
+
+@pytest.mark.parametrize(("n_rows", "width"), [(20_000_000, 10), (10**9, 4), (77_777_777, 3)])
+def test_long_tasks_start_where_pyarrows_row_groups_do(n_rows, width):
+    source = CutSource(np.zeros((1, width)), 1)
+    source.bounds = np.append(np.arange(0, n_rows, 2**15), n_rows)
+    starts = source.bounds[[first for first, _ in tasks.task_spans(source)]]
+    assert len(starts) >= 16
+    assert not (starts % 2**20).any()
+
+
+def test_a_checkpoint_from_before_tasks_were_rounded_keeps_its_tasks(tmp_path, monkeypatch):
+    panel = cut_panel(rough_values(400_000))
+
+    def run(stop=math.inf):
+        def progress(report):
+            if report.done >= stop:
+                raise KeyboardInterrupt
+
+        runner = Runner(panel, checkpoint=tmp_path, progress=progress)
+        return runner.read(Sums(), "sums"), runner.stats()["resumed"]
+
+    expected, spans = Runner(panel).read(Sums(), "sums"), tasks.task_spans(panel.source)
+    with pytest.raises(KeyboardInterrupt):
+        run(stop=1)
+    file = tmp_path / "pass-00000.npz"
+    header, total = checkpoint.decode(file.read_bytes(), file.name)
+    del header["rounded_tasks"]
+    file.write_bytes(checkpoint.encode(header, total))
+    monkeypatch.setattr(tasks, "ROUND_ROWS", 10_000)
+    assert tasks.task_spans(panel.source) != spans
+    with pytest.raises(KeyboardInterrupt):
+        run(stop=200_000)
+    result, resumed = run()
+    assert (result["total"], resumed) == (expected["total"], True)
+    assert covers_each_row_once(result, 400_000)
 
 
 @pytest.mark.usefixtures("small_tasks")
@@ -157,7 +193,7 @@ def test_a_part_with_the_wrong_number_of_rows_is_refused():
 
 
 def test_a_failure_stops_the_other_threads(monkeypatch):
-    monkeypatch.setattr("dscen.engine.runner.task_spans", lambda _: [(0, 1), (1, 375)])
+    monkeypatch.setattr("dscen.engine.runner.task_spans", lambda *_, **__: [(0, 1), (1, 375)])
     started, stopped, seen = threading.Event(), threading.Event(), []
 
     @dataclass(frozen=True)
