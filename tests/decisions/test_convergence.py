@@ -217,9 +217,14 @@ def test_a_tail_that_lies_at_a_cap_is_fitted():
     def loss(decision, block):
         return decision[0] * np.minimum(1 / np.abs(block[:, 0] - 0.3), 80)
 
-    found = dscen.refine(NORMAL, lambda _: [1.0], loss=loss, level=0.995, n_scenarios=12)
-    assert found.history.claimed[1] < 79
-    assert (found.converged, found.actual) == (True, pytest.approx(80))
+    first_claims = []
+    for seed in range(3):
+        found = dscen.refine(
+            NORMAL, lambda _: [1.0], loss=loss, level=0.995, n_scenarios=12, seed=seed
+        )
+        assert (found.converged, found.actual) == (True, pytest.approx(80))
+        first_claims.append(found.history.claimed[1])
+    assert min(first_claims) < 79  # A first set may hit the cap by chance, and then shows nothing.
 
 
 def test_holding_cash_converges_despite_a_solvers_crumbs():

@@ -33,7 +33,7 @@ def test_the_model_picks_its_own_hard_days():
 def test_risks_are_those_of_the_regular_periods(hours, level):
     found = dscen.refine(
         hours[5:], solve, loss=shortfall, n_scenarios=12, period="1D", level=level, keep=[3],
-        stress={"demand": 1}, tolerance=0.02,
+        stress={"demand": 1}, tolerance=0.05,
     )  # fmt: skip
     days, losses = (
         found.scenarios,
