@@ -187,9 +187,15 @@ def test_a_long_store_whose_chunks_cut_the_days(tmp_path, monkeypatch, assert_so
     assert found.stats["passes"] == 3
     residual, own = frame @ pd.Series(STRESS), found.paths @ [1, -1.5, -1.5]
     assert own.max() == pytest.approx(residual.max())
-    for level in (0.9, 0.99):
-        excess = [np.maximum(x - residual.quantile(level), 0) for x in (own, residual)]
-        assert found.weights @ excess[0].mean(axis=1) == pytest.approx(excess[1].mean(), rel=0.4)
+    # One set of twelve days can be far off in the top percent, so several seeds are averaged.
+    sets = [found, *(typical_periods(panel, 12, stress=STRESS, seed=seed) for seed in range(1, 8))]
+    for threshold in residual.quantile([0.9, 0.99]):
+        excesses = [
+            days.weights @ np.maximum(days.paths @ [1, -1.5, -1.5] - threshold, 0).mean(axis=1)
+            for days in sets
+        ]
+        expected = np.maximum(residual - threshold, 0).mean()
+        assert np.mean(excesses) == pytest.approx(expected, rel=0.4)
     with dask.config.set(scheduler="threads"):
         again = typical_periods(panel, 12, stress=STRESS)
     assert np.array_equal(again.weights, found.weights)
