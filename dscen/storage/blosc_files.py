@@ -37,16 +37,22 @@ def unpack_files(paths: NDArray[np.uint8], chunks: NDArray[Any], *, has_checksum
     rooms = np.ndarray((len(chunks), chunks.nbytes // len(chunks)), np.uint8, buffer=chunks)
     # Blosc stores plainly what it cannot shorten, so no sound file is longer than this.
     data = np.empty(BLOSC_HEADER_BYTES + rooms.shape[1] + _CHECKSUM_BYTES, np.uint8)
-    return _unpack(paths, _FLAGS, has_checksum, data, rooms)
+    failed = np.ones(len(paths), np.bool_)
+    _unpack(paths, _FLAGS, has_checksum, data, rooms, failed)
+    return failed
 
 
 @compiled
 def _unpack(
-    paths: np.ndarray, flags: int, has_checksum: bool, data: np.ndarray, rooms: np.ndarray
-) -> Flags:
+    paths: np.ndarray,
+    flags: int,
+    has_checksum: bool,
+    data: np.ndarray,
+    rooms: np.ndarray,
+    failed: Flags,
+) -> None:
     """The caller owns every array, as Numba may free its own once only their address is used."""
     size = rooms.shape[1]
-    failed = np.ones(len(paths), np.bool_)
     for i in range(len(paths)):
         file = c_open(paths[i].ctypes.data, flags)
         if file < 0:
@@ -62,4 +68,3 @@ def _unpack(
         if has_checksum and crc32c(data.ctypes.data, length) != CHECKSUM_OF_CHECKED:
             continue
         failed[i] = unblosc(data.ctypes.data, rooms[i].ctypes.data, size, 1) != size
-    return failed

@@ -16,7 +16,7 @@ VALUES, ROW, VARIABLE = "panel", "row", "variable"
 
 BLOCK_BYTES = 4 * 2**20
 """The size, as float64, of the blocks that dscen cuts where the input has none of its own."""
-_RUN_BYTES, _RUN_ROWS = 24 * 2**20, 2**19
+_RUN_BYTES, _RUN_ROWS = 30 * 2**20, 2**19
 """glibc would map an array of 32 MiB anew each time, and a scan holds some numbers for each row."""
 
 
