@@ -56,7 +56,7 @@ def extract(
             paper's baselines.
         n_scenarios: The most scenarios to return, from 1 up. "omp" holds exactly as much as the
             count allows: the mean from d + 1, and all moments from the rank of their matrix. A
-            count also lifts the limit of 12,000 moments.
+            panel with over 12,000 moments needs a count, and gets only lower moments exact.
         tails: Whether to pick, among the sets that match, one that keeps the tails. An array
             (k, d) of directions in the panel's units, such as portfolios, also favours those.
         seed: Chooses the random candidate rows and tail directions.
