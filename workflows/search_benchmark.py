@@ -73,6 +73,8 @@ def time_extract(case: Case) -> list[dict[str, float]]:
     planned = dscen.plan(panel, n_scenarios=case.count).seconds
     for seed in range(case.n_seeds):
         found, line = _with_times(dscen.extract, panel, n_scenarios=case.count, seed=seed)
+        plain = _with_times(dscen.extract, panel, n_scenarios=case.count, seed=seed, tails=False)[1]
+        line["s without tails"] = plain["s"]
         line |= {"planned s": planned, "moment error": found.moment_error}
         if case.make is student:
             checked = dscen.check(found, panel)
