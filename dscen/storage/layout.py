@@ -16,8 +16,9 @@ VALUES, ROW, VARIABLE = "panel", "row", "variable"
 
 BLOCK_BYTES = 4 * 2**20
 """The size, as float64, of the blocks that dscen cuts where the input has none of its own."""
-_RUN_BYTES, _RUN_ROWS = 30 * 2**20, 2**19
-"""glibc would map an array of 32 MiB anew each time, and a scan holds some numbers for each row."""
+_RUN_BYTES, _RUN_ROWS = 24 * 2**20, 2**19
+"""From about 30 MiB, glibc maps a run's memory anew too often, which costs more than a longer run
+saves. A scan also holds some numbers for each row."""
 
 
 def rows_per_block(n_columns: int) -> int:
