@@ -187,15 +187,16 @@ def test_a_long_store_whose_chunks_cut_the_days(tmp_path, monkeypatch, assert_so
     assert found.stats["passes"] == 3
     residual, own = frame @ pd.Series(STRESS), found.paths @ [1, -1.5, -1.5]
     assert own.max() == pytest.approx(residual.max())
+
+    def share_of_excess(days, level):
+        threshold = residual.quantile(level)
+        excess = np.maximum(days.paths @ [1, -1.5, -1.5] - threshold, 0).mean(axis=1)
+        return days.weights @ excess / np.maximum(residual - threshold, 0).mean()
+
+    assert share_of_excess(found, 0.9) == pytest.approx(1, rel=0.4)
     # One set of twelve days can be far off in the top percent, so several seeds are averaged.
     sets = [found, *(typical_periods(panel, 12, stress=STRESS, seed=seed) for seed in range(1, 8))]
-    for threshold in residual.quantile([0.9, 0.99]):
-        excesses = [
-            days.weights @ np.maximum(days.paths @ [1, -1.5, -1.5] - threshold, 0).mean(axis=1)
-            for days in sets
-        ]
-        expected = np.maximum(residual - threshold, 0).mean()
-        assert np.mean(excesses) == pytest.approx(expected, rel=0.4)
+    assert np.mean([share_of_excess(days, 0.99) for days in sets]) == pytest.approx(1, rel=0.4)
     with dask.config.set(scheduler="threads"):
         again = typical_periods(panel, 12, stress=STRESS)
     assert np.array_equal(again.weights, found.weights)
