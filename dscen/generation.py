@@ -18,7 +18,7 @@ from dscen.arguments import whole_number
 from dscen.engine import Progress
 from dscen.engine.dask_internals import plain_task
 from dscen.engine.schedulers import client_of, current_capacity, current_scheduler
-from dscen.engine.tasks import MakeTask, identity
+from dscen.engine.tasks import MakeTask, abandon, identity, is_abandoned
 from dscen.errors import DscenError
 from dscen.numerics.mixtures import GaussianMixture, float_dtype, gaussian_mixture
 from dscen.panel import Panel
@@ -89,29 +89,36 @@ def _write_all(
     step = _CHUNKS_PER_TASK * chunks.shape[0]
     name, done = f"dscen-generate-{secrets.token_hex(16)}", 0
     report(Progress("generate", 0, n_rows))
-    with _executor() as (run, make_task, n_threads):
+    with _executor(name) as (run, make_task, n_threads):
         while done < n_rows:
             end = min(n_rows, done + step * _TASKS_PER_THREAD * n_threads())
             shared = f"{name}-mixture-{done}"
             graph: dict[Any, Any] = {shared: make_task(shared, partial(identity, mixture))}
             keys = [(name, row) for row in range(done, end, step)]
             for key in keys:
-                write = partial(_write_rows, chunks, key[1], min(key[1] + step, end))
+                write = partial(_write_rows, name, chunks, key[1], min(key[1] + step, end))
                 graph[key] = make_task(key, write, TaskRef(shared))
             run(graph, keys)
             done = end
             report(Progress("generate", done, n_rows))
 
 
-def _write_rows(chunks: ChunkWriter, start: int, stop: int, mixture: GaussianMixture) -> None:
+def _write_rows(
+    token: str, chunks: ChunkWriter, start: int, stop: int, mixture: GaussianMixture
+) -> None:
     length = chunks.shape[0]
     for first in range(start, stop, length):
+        if is_abandoned(token):
+            return
         values = mixture.sample(min(length, stop - first), start=first, dtype=chunks.dtype)
+        # The store may have been removed during a long draw, and a write would make it anew.
+        if is_abandoned(token):
+            return
         chunks.write(first // length, values)
 
 
 @contextmanager
-def _executor() -> Iterator[tuple[_Run, MakeTask, Callable[[], int]]]:
+def _executor(token: str) -> Iterator[tuple[_Run, MakeTask, Callable[[], int]]]:
     """Yield functions that run a graph, make its tasks, and count the threads.
 
     After an error it waits for running tasks, which would write into the store as it is removed.
@@ -128,7 +135,7 @@ def _executor() -> Iterator[tuple[_Run, MakeTask, Callable[[], int]]]:
 
         require_workers(client)
         with other_builds_named(client):
-            yield _on_cluster(client), guarded_task, lambda: max(1, n_threads(client))
+            yield _on_cluster(client, token), guarded_task, lambda: max(1, n_threads(client))
     elif get is dask.threaded.get:
         count = current_capacity().threads
         with ThreadPoolExecutor(count) as pool:
@@ -137,16 +144,21 @@ def _executor() -> Iterator[tuple[_Run, MakeTask, Callable[[], int]]]:
         yield get, plain_task, lambda: CPU_COUNT
 
 
-def _on_cluster(client: Any) -> _Run:
+def _on_cluster(client: Any, token: str) -> _Run:
     from distributed import wait
 
     def run(graph: dict[Any, Any], keys: list[Any]) -> None:
-        futures = client.get(graph, keys, sync=False)
+        futures = []
         try:
+            futures = client.get(graph, keys, sync=False)
+            wait(futures)  # An interrupted `gather` would log a traceback for each future.
             client.gather(futures)
         except BaseException:
+            # Cancelling does not stop a task that has begun, and Dask would not tell when it ends.
             with suppress(Exception):
-                wait(futures, timeout=_SETTLING_SECONDS)
+                if client.status == "running":
+                    client.run(abandon, token, on_error="ignore")
+                    wait(futures, timeout=_SETTLING_SECONDS)
             client.cancel(futures)
             raise
 

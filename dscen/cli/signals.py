@@ -6,6 +6,7 @@ everything by force if all that takes too long.
 """
 
 import atexit
+import logging
 import os
 import select
 import signal
@@ -47,6 +48,8 @@ class _Stop:
 
     def handle(self, number: int, _: Any) -> None:
         self.number = self.number or number
+        # Dask's threads log a traceback for a call that is cut short, as if something had failed.
+        logging.disable()
         # A second exception would cut the clearing up short.
         if self.must_raise:
             raise self._exception()

@@ -12,7 +12,7 @@ from dask.task_spec import Task, TaskRef
 
 from dscen.engine.dask_internals import plain_task
 from dscen.engine.schedulers import current_capacity, shares_memory
-from dscen.engine.tasks import Key, Pass, Subtotal, merge
+from dscen.engine.tasks import Key, Pass, Subtotal, abandon, merge
 from dscen.errors import DscenError
 from dscen.storage.retries import TASK_WAITS, retried
 
@@ -47,7 +47,7 @@ def run_locally(
             callbacks = [*Callback.active, (None, None, None, advance, None)]
             advance(key, get(tasks, [key], callbacks=callbacks)[0])
         except BaseException as error:
-            work.abandon()
+            abandon(work.token)
             work = Pass(work.source, work.statistic, work.name, work.spans)
             if done is before or not is_transient(error):  # Progress renews the retries.
                 raise

@@ -50,7 +50,16 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 source_digest()
 
 _abandoned: set[str] = set()
-"""The passes whose tasks in this process should stop: a thread cannot be interrupted."""
+"""The tokens of the work whose tasks in this process should stop."""
+
+
+def abandon(token: str) -> None:
+    """Ask this process's tasks with that token to stop, since a thread cannot be interrupted."""
+    _abandoned.add(token)
+
+
+def is_abandoned(token: str) -> bool:
+    return token in _abandoned
 
 
 @dataclass(frozen=True)
@@ -111,9 +120,6 @@ class Pass:
 
     def key(self, kind: str, number: int) -> Key:
         return f"{kind}-{self.token}", number
-
-    def abandon(self) -> None:
-        _abandoned.add(self.token)
 
     def graph(
         self,
@@ -215,7 +221,7 @@ class _FoldTask:
         return Subtotal(folded, tally, 1, self.n_rows)
 
     def _unless_abandoned(self, block: Block) -> Block:
-        if self.token in _abandoned:
+        if is_abandoned(self.token):
             raise InterruptedError("The pass was abandoned.")
         return block
 

@@ -85,6 +85,41 @@ def test_a_signal_leaves_no_process_and_no_file(tmp_path, send, number, where):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.cluster
+@pytest.mark.slow
+def test_workers_that_are_stopped_while_they_write_leave_no_file(tmp_path):
+    with started([*DSCEN, *LONG_JOB, "--workers", "1"], tmp_path) as process:
+        while not list(tmp_path.glob(".*.partial/panel/c.*")):
+            assert process.poll() is None
+            time.sleep(0.01)
+        os.killpg(process.pid, signal.SIGINT)
+        assert process.wait(timeout=20) == -signal.SIGINT
+        lines = process.stderr.read().splitlines()
+    assert [line for line in lines if " generate: " not in line] == ["Stopped by SIGINT."]
+    assert not list(tmp_path.iterdir())
+
+
+COMPLAINING = """
+import logging, signal, sys
+from dscen.cli import signals
+log = logging.getLogger("tornado.application")
+try:
+    with signals.stopping_on_signals():
+        try:
+            log.error("before the signal")
+            signal.raise_signal(signal.SIGINT)
+        finally:
+            log.error("about the interrupted call")
+except signals.Stopped:
+    print("stopped", file=sys.stderr)
+"""
+
+
+def test_libraries_do_not_complain_of_being_interrupted(tmp_path):
+    with started([sys.executable, "-c", COMPLAINING], tmp_path) as process:
+        assert process.stderr.read() == "before the signal\nstopped\n"
+
+
 STUCK = """
 import hashlib, subprocess, sys, psutil
 from dscen.cli import signals
