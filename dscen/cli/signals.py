@@ -72,7 +72,8 @@ def stopping_on_signals() -> Iterator[None]:
     stop, earlier_hook = _Stop(), sys.unraisablehook
 
     def report_dropped(dropped: Any) -> None:
-        if not isinstance(dropped.exc_value, Stopped):
+        # After a signal it is `Stopped` itself, or the protest of a cluster that was half started.
+        if not stop.number:
             earlier_hook(dropped)
 
     def end() -> None:

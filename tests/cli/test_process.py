@@ -100,13 +100,14 @@ def test_workers_that_are_stopped_while_they_write_leave_no_file(tmp_path):
 
 
 COMPLAINING = """
-import logging, signal, sys
+import atexit, logging, signal, sys
 from dscen.cli import signals
 log = logging.getLogger("tornado.application")
 try:
     with signals.stopping_on_signals():
         try:
             log.error("before the signal")
+            atexit.register(int, "a cluster that cannot be closed")
             signal.raise_signal(signal.SIGINT)
         finally:
             log.error("about the interrupted call")
