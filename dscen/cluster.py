@@ -101,6 +101,8 @@ def _local_cluster(workers: int, memory_limit: str | int | None) -> Iterator["Cl
     limit = machine_memory() // workers if memory_limit is None else worker_bytes(memory_limit)
     from distributed import Client
 
+    from dscen.engine.workers import QuietClosing
+
     cluster = local_cluster_class()(
         n_workers=workers,
         threads_per_worker=1,
@@ -111,6 +113,7 @@ def _local_cluster(workers: int, memory_limit: str | int | None) -> Iterator["Cl
         worker_dashboard_address=f"{_LOOPBACK}:0",
         scheduler_kwargs={"dashboard": False},
         silence_logs=logging.ERROR,
+        plugins=[QuietClosing()],
     )
     with cluster, Client(cluster) as client:
         yield client

@@ -251,3 +251,22 @@ def test_a_job_too_large_for_the_workers_is_refused_before_it_starts():
         with pytest.raises(DscenError, match=r"cannot fit.* a worker has 256"):
             dscen.extract(wide)
         assert cluster.scheduler.n_tasks == 0
+
+
+@pytest.mark.cluster
+def test_local_workers_log_errors_until_they_close(capfd):
+    def complain(dask_worker):
+        log, close = logging.getLogger("distributed.worker"), dask_worker.rpc.close
+
+        async def close_noisily():
+            log.error("a heartbeat was cut off")
+            await close()
+
+        dask_worker.rpc.close = close_noisily
+        log.error("a true failure")
+
+    with use_scheduler(workers=1) as client:
+        client.run(complain)
+    logged = capfd.readouterr().err
+    assert "a true failure" in logged
+    assert "heartbeat" not in logged

@@ -1,5 +1,6 @@
-"""Checking that a cluster can do dscen's work."""
+"""Looking after a cluster's workers: that they are there, and can do dscen's work."""
 
+import logging
 import operator
 import pickle
 import time
@@ -14,7 +15,7 @@ import dask
 import numpy as np
 from dask.task_spec import Task
 from dask.utils import parse_timedelta
-from distributed import Client
+from distributed import Client, Worker, WorkerPlugin
 from distributed.comm import CommClosedError
 
 from dscen.engine.dask_internals import expects_workers, plain_task
@@ -139,6 +140,13 @@ class WorkerWatch:
     def _states(self, n_workers: int) -> set[str]:
         info: Any = self._client.scheduler_info(n_workers)
         return {worker["status"] for worker in info["workers"].values()}
+
+
+class QuietClosing(WorkerPlugin):
+    """Silences a closing worker, which would log a traceback if a heartbeat were under way."""
+
+    def teardown(self, worker: Worker) -> None:
+        logging.getLogger("distributed.worker").disabled = True
 
 
 def patience(default: float) -> float:
