@@ -75,11 +75,15 @@ class Subtotal:
 def task_spans(source: Source, *, rounded: bool = True) -> list[Span]:
     """Return the blocks that each task of a whole pass folds.
 
-    Only the checkpoints of dscen 0.1.0 hold tasks that are not `rounded`.
+    Only the checkpoints of dscen 0.1.0 hold tasks that are not `rounded`. Those may be shorter.
     """
     n_rows, width = int(source.bounds[-1]), len(source.variables)
     # A row's cost grows with the square of the width or faster; a task should take seconds.
-    longest = min(2**25 // width, max(2**27 // width**2, 2**17))
+    longest = max(2**27 // width**2, 2**17)
+    if rounded:
+        # Under 16 columns, rows are so cheap that starting and merging tasks would hold up threads.
+        longest = max(longest, 2**35 // width**4)
+    longest = min(longest, 2**25 // width)
     # A task is worth its own cost from a MiB of values on, or from a few dozen reads.
     shortest = min(2**17 // width, 64 * n_rows // source.n_chunks)
     rows = max(shortest, min(n_rows // 16, longest), 1)

@@ -68,6 +68,14 @@ def test_long_tasks_start_where_pyarrows_row_groups_do(n_rows, width):
     assert not (starts % 2**20).any()
 
 
+def test_the_tasks_of_a_released_checkpoint_stay_as_dscen_0_1_0_cut_them():
+    source = CutSource(np.zeros((1, 10)), 1)
+    source.bounds = np.append(np.arange(0, 10**8, 2**15), 10**8)
+    released = tasks.task_spans(source, rounded=False)
+    assert (len(released), released[1], released[-1]) == (75, (41, 82), (3032, 3052))
+    assert len(tasks.task_spans(source)) == 32
+
+
 def test_a_checkpoint_from_before_tasks_were_rounded_keeps_its_tasks(tmp_path, monkeypatch):
     panel = cut_panel(rough_values(400_000))
 
