@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,11 @@ class HoldingsLoss:
     holdings: Floats
 
     def __call__(self, rows: Floats) -> Floats:
-        return rows @ -self.holdings.T
+        return rows @ self._loss_per_return
+
+    @cached_property
+    def _loss_per_return(self) -> Floats:
+        return -self.holdings.T
 
 
 @dataclass(frozen=True)

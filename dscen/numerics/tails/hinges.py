@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dscen.arrays import Floats, Integers
-from dscen.numerics.compiled import compiled
+from dscen.numerics.compiled import compiled, inner
 from dscen.numerics.scaling import Scaling
 from dscen.numerics.threads import share, strips
 
@@ -114,6 +114,13 @@ def _writable(array: Floats) -> Floats:
     return np.require(array, np.float64, ["C", "W"])
 
 
+@inner
+def _hinge(loss: float, threshold: float, floor: float) -> float:
+    """Unlike `max`, this keeps a loss of NaN as NaN."""
+    excess = loss - threshold
+    return floor if excess < floor else excess
+
+
 @compiled
 def _add_hinges(
     losses: Floats,
@@ -128,13 +135,25 @@ def _add_hinges(
     """Add each run's weighted hinges to its table, and centre and scale it if scales are given."""
     n_levels, n_losses = thresholds.shape
     for run in range(len(bounds) - 1):
-        for row in range(bounds[run], bounds[run + 1]):
+        first, stop = bounds[run], bounds[run + 1]
+        rest = stop - (stop - first) % 4
+        # Taking four rows at once spares most loads and stores of the sums.
+        for row in range(first, rest, 4):
+            a, b, c, d = weights[row], weights[row + 1], weights[row + 2], weights[row + 3]
+            for level in range(n_levels):
+                for k in range(n_losses):
+                    threshold, total = thresholds[level, k], sums[run, level, k]
+                    total += a * _hinge(losses[row, k], threshold, floor)
+                    total += b * _hinge(losses[row + 1, k], threshold, floor)
+                    total += c * _hinge(losses[row + 2, k], threshold, floor)
+                    total += d * _hinge(losses[row + 3, k], threshold, floor)
+                    sums[run, level, k] = total
+        for row in range(rest, stop):
             weight = weights[row]
             for level in range(n_levels):
                 for k in range(n_losses):
-                    excess = losses[row, k] - thresholds[level, k]
-                    # Written so that a loss of NaN stays NaN.
-                    sums[run, level, k] += weight * (floor if excess < floor else excess)
+                    hinge = _hinge(losses[row, k], thresholds[level, k], floor)
+                    sums[run, level, k] += weight * hinge
         for level in range(len(scales)):
             for k in range(n_losses):
                 sums[run, level, k] = (sums[run, level, k] - means[level, k]) * scales[level, k]
