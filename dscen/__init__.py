@@ -7,49 +7,49 @@ from dscen.errors import DscenError, DscenWarning
 from dscen.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from dscen.checking.check import check as check
-    from dscen.checking.evaluation import evaluate as evaluate
-    from dscen.conversion import convert as convert
     from dscen.decisions.refine import refine as refine
+    from dscen.engine.panel.panel import Panel as Panel
     from dscen.engine.runner import Progress as Progress
-    from dscen.extraction import extract as extract
-    from dscen.generation import generate as generate
-    from dscen.methods.covariance import covariance_scenarios as covariance_scenarios
+    from dscen.extraction.extract import extract as extract
+    from dscen.extraction.methods.covariance import covariance_scenarios as covariance_scenarios
+    from dscen.extraction.planning import Plan as Plan
+    from dscen.extraction.planning import plan as plan
+    from dscen.extraction.raw_moments import moments as moments
+    from dscen.extraction.sketches.merging import merge as merge
+    from dscen.extraction.sketches.sketching import sketch as sketch
+    from dscen.measures.checking.check import check as check
+    from dscen.measures.checking.evaluation import evaluate as evaluate
     from dscen.numerics.mixtures import gaussian_mixture as gaussian_mixture
-    from dscen.panel.panel import Panel as Panel
     from dscen.periods.result import Periods as Periods
     from dscen.periods.segmentation import segments as segments
     from dscen.periods.typical import typical_periods as typical_periods
-    from dscen.planning import Plan as Plan
-    from dscen.planning import plan as plan
-    from dscen.raw_moments import moments as moments
-    from dscen.readers.opening import open_panel as open_panel
     from dscen.results.files import load as load
     from dscen.results.scenarios import Scenarios as Scenarios
-    from dscen.sketches.merging import merge as merge
-    from dscen.sketches.sketching import sketch as sketch
+    from dscen.sources.conversion import convert as convert
+    from dscen.sources.generation import generate as generate
+    from dscen.sources.opening import open_panel as open_panel
 
 # Names load on first use, so that `dscen --help` does not wait for Dask and Numba.
 _HOMES = {
-    "Panel": "dscen.panel.panel",
+    "Panel": "dscen.engine.panel.panel",
     "Periods": "dscen.periods.result",
-    "Plan": "dscen.planning",
+    "Plan": "dscen.extraction.planning",
     "Progress": "dscen.engine.runner",
     "Scenarios": "dscen.results.scenarios",
-    "convert": "dscen.conversion",
-    "covariance_scenarios": "dscen.methods.covariance",
-    "moments": "dscen.raw_moments",
-    "check": "dscen.checking.check",
-    "evaluate": "dscen.checking.evaluation",
+    "convert": "dscen.sources.conversion",
+    "covariance_scenarios": "dscen.extraction.methods.covariance",
+    "moments": "dscen.extraction.raw_moments",
+    "check": "dscen.measures.checking.check",
+    "evaluate": "dscen.measures.checking.evaluation",
     "refine": "dscen.decisions.refine",
-    "extract": "dscen.extraction",
+    "extract": "dscen.extraction.extract",
     "gaussian_mixture": "dscen.numerics.mixtures",
-    "generate": "dscen.generation",
+    "generate": "dscen.sources.generation",
     "load": "dscen.results.files",
-    "plan": "dscen.planning",
-    "open_panel": "dscen.readers.opening",
-    "merge": "dscen.sketches.merging",
-    "sketch": "dscen.sketches.sketching",
+    "plan": "dscen.extraction.planning",
+    "open_panel": "dscen.sources.opening",
+    "merge": "dscen.extraction.sketches.merging",
+    "sketch": "dscen.extraction.sketches.sketching",
     "segments": "dscen.periods.segmentation",
     "typical_periods": "dscen.periods.typical",
 }

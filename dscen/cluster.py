@@ -21,7 +21,7 @@ from dscen.engine.choices import chosen, settings_restored
 from dscen.engine.dask_internals import local_cluster_class, machine_memory
 from dscen.engine.schedulers import ClusterError, worker_bytes
 from dscen.errors import DscenError
-from dscen.storage import redact
+from dscen.io import redact
 
 if TYPE_CHECKING:
     from distributed import Client

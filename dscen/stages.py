@@ -8,20 +8,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dscen.arguments import one_of, whole_number
-from dscen.arrays import Floats, Integers, real_array
 from dscen.engine import Runner
+from dscen.engine.passes import scan_panel
+from dscen.engine.passes.sweep import signed_sweep
 from dscen.errors import DscenError
-from dscen.matching import build_kernel
-from dscen.matching.method import refuse_too_many_moments
-from dscen.matching.pursuit import match_means
-from dscen.methods import classic, omp
-from dscen.methods.arguments import read_options
+from dscen.extraction.matching import build_kernel
+from dscen.extraction.matching.method import refuse_too_many_moments
+from dscen.extraction.matching.pursuit import match_means
+from dscen.extraction.methods import classic, omp
+from dscen.extraction.methods.arguments import read_options
+from dscen.numerics.arrays import Floats, Integers, real_array
 from dscen.numerics.blas import single_threaded_blas
 from dscen.numerics.moments import cholesky, monomials
 from dscen.numerics.solvers import simplex
-from dscen.passes import scan_panel
-from dscen.passes.sweep import signed_sweep
-from dscen.readers.opening import as_panel
+from dscen.sources.opening import as_panel
 
 __all__ = ["Atoms", "Factors", "pivoted_cholesky", "select_atoms", "simplex_weights", "vandermonde"]
 

@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_info
 import dscen
 from dscen.cluster import use_scheduler
 from dscen.engine.schedulers import current_scheduler
-from dscen.formats import csv_file
+from dscen.results.formats import csv_file
 
 pytestmark = pytest.mark.blas
 

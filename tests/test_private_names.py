@@ -16,10 +16,10 @@ from zarr.storage import MemoryStore, WrapperStore, ZipStore
 
 import dscen
 from dscen.engine import dask_internals
-from dscen.readers.cubes import xarray_internals
-from dscen.storage import Location, c_functions, filesystems, zarr_internals
-from dscen.storage.stamps import store_stamp
-from dscen.storage.zarr_files import files_of
+from dscen.io import Location, c_functions, filesystems, zarr_internals
+from dscen.io.stamps import store_stamp
+from dscen.io.zarr_files import files_of
+from dscen.sources.cubes import xarray_internals
 
 ROWS = np.random.default_rng(0).standard_normal((400, 2))
 

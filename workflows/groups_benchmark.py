@@ -11,7 +11,7 @@ import pandas as pd
 from dask.system import CPU_COUNT
 
 import dscen
-from dscen.storage.panel_writer import write_panel
+from dscen.sources.panel_writer import write_panel
 from workflows.benchmarks.isolation import GIB, isolated
 from workflows.cluster.runs import Claims, count, scratch_folder
 

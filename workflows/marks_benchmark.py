@@ -18,7 +18,7 @@ import numpy as np
 
 import dscen
 from dscen.engine import Progress
-from dscen.panel.outlying import Outlying
+from dscen.engine.panel.outlying import Outlying
 
 SHAPES = [(4_000_000, 4), (2_000_000, 10), (20_000, 50), (40_000, 500), (4_096, 5_000)]
 REPEATS, LIMIT = 3, 0.05

@@ -23,15 +23,15 @@ from dscen.cli.signals import shielding_children
 from dscen.cli.streams import Outcome
 from dscen.cluster import use_scheduler
 from dscen.engine import Progress
+from dscen.engine.panel import Panel
 from dscen.errors import DscenError
-from dscen.panel import Panel
+from dscen.io import Location
+from dscen.measures.reports import require_report_destination, write_report
 from dscen.phrases import counted
-from dscen.readers.grouping import with_groups
-from dscen.readers.tables.reading import parsing_reported_to
-from dscen.reports import require_report_destination, write_report
 from dscen.results.files import require_destination
 from dscen.results.scenarios import Scenarios
-from dscen.storage import Location
+from dscen.sources.grouping import with_groups
+from dscen.sources.tables.reading import parsing_reported_to
 
 NOT_EXACT = 3
 
@@ -154,7 +154,7 @@ def _reduced_time(arguments: Namespace, reduce: Callable[..., "dscen.Periods"]) 
             stack.enter_context(map_written(description.layout, target))
         found.save(arguments.output)
     if arguments.report is not None:
-        from dscen.reports.periods_page import render
+        from dscen.measures.reports.periods_page import render
 
         page = render(description.page_contents(source.name, source.notes))
         write_report(require_report_destination(arguments.report, source.locations), page)

@@ -11,8 +11,8 @@ from typing import Any, NoReturn
 
 from dscen.cli import values
 from dscen.cli.sketch_flags import add_merge_flags, add_sketch_flags
-from dscen.methods.registry import METHODS
-from dscen.readers.tables.options import TableOptions
+from dscen.extraction.methods.registry import METHODS
+from dscen.sources.tables.options import TableOptions
 from dscen.version import __version__
 
 KINDS = ("random-random", "random-equal", "unit-random", "unit-equal")

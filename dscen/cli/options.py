@@ -11,9 +11,9 @@ import pandas as pd
 
 import dscen
 from dscen.cli import values
+from dscen.engine.panel import Panel
 from dscen.errors import DscenError
-from dscen.panel import Panel
-from dscen.readers.tables.options import TableOptions
+from dscen.sources.tables.options import TableOptions
 
 _Opened = TypeVar("_Opened")
 

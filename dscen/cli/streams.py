@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dscen.errors import DscenWarning
-from dscen.storage.redaction import redact, redact_about
+from dscen.io.redaction import redact, redact_about
 
 
 @dataclass(frozen=True)

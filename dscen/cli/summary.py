@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Iterable
 
-from dscen.panel import Panel
+from dscen.engine.panel import Panel
 from dscen.phrases import counted, listed
 from dscen.results.display import accuracy, in_groups
 from dscen.results.scenarios import Scenarios

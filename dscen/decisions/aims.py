@@ -5,17 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dscen.arrays import Floats
 from dscen.decisions import tuning
 from dscen.decisions.gaps import PROBES_AT_ONCE, ProbeRisks, risks_and_scales
 from dscen.engine import Block, Partial, Prepared, Statistic, Sum, Together
-from dscen.losses.reading import slices
+from dscen.engine.passes.summaries import RandomRows, Scored
+from dscen.measures.losses.reading import slices
+from dscen.numerics.arrays import Floats
 from dscen.numerics.risk import weighted_quantile
 from dscen.numerics.rows import Rows
 from dscen.numerics.tails.hinges import Hinges
 from dscen.numerics.tails.levels import upper_tails
 from dscen.numerics.threads import share, sharing, strips
-from dscen.passes.summaries import RandomRows, Scored
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dscen.arrays import Floats
+from dscen.numerics.arrays import Floats
 from dscen.numerics.tails.levels import upper_tails
 from dscen.numerics.threads import share, strips
 

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dscen.arrays import Flags, Floats, Integers
 from dscen.decisions import tuning
 from dscen.errors import DscenError
-from dscen.losses.reading import CheckedLoss
+from dscen.measures.losses.reading import CheckedLoss
+from dscen.numerics.arrays import Flags, Floats, Integers
 from dscen.phrases import listing
 
 Decision: TypeAlias = NDArray[Any]

@@ -9,11 +9,11 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from dscen.arrays import Floats, require_unmasked
 from dscen.decisions import tuning
 from dscen.decisions.rounds import Refinement, called, rounds_kept
 from dscen.engine import Progress
 from dscen.errors import DscenError, warn
+from dscen.numerics.arrays import Floats, require_unmasked
 from dscen.periods.result import Periods
 
 

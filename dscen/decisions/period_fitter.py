@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dscen.arrays import Floats, Integers
 from dscen.decisions import tuning
 from dscen.decisions.aims import probe_hinges, probe_risks
 from dscen.decisions.gaps import Judgement, judgement, risks_and_scales
 from dscen.decisions.neighbours import Decision, DecisionLosses, Neighbours
 from dscen.engine import Partial, Prepared, Progress, Statistic, Together
+from dscen.engine.panel import Panel
+from dscen.engine.passes.summaries import BestRows, Scored
 from dscen.engine.statistic import Listing
-from dscen.losses.reading import row_wise
+from dscen.measures.losses.reading import row_wise
+from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.blas import single_threaded_blas
 from dscen.numerics.risk import weighted_cvar
 from dscen.numerics.streams import Stream
-from dscen.panel import Panel
-from dscen.passes.summaries import BestRows, Scored
 from dscen.periods.batches import Batch, as_paths, read_periods
 from dscen.periods.options import Options
 from dscen.periods.result import Periods

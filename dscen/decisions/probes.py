@@ -6,8 +6,8 @@ moves it to the next hole, so the probes cover a neighbourhood.
 
 import numpy as np
 
-from dscen.arrays import Floats
 from dscen.decisions import tuning
+from dscen.numerics.arrays import Floats
 
 
 def around_holdings(

@@ -7,7 +7,6 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from dscen.arguments import one_of, whole_number
-from dscen.arrays import Floats
 from dscen.decisions.operating import run_operated_rounds
 from dscen.decisions.period_fitter import PeriodFitter
 from dscen.decisions.rounds import Refinement, run_rounds
@@ -15,13 +14,14 @@ from dscen.decisions.row_fitter import RowFitter
 from dscen.decisions.time_reducers import time_reducer
 from dscen.engine import Progress, Runner
 from dscen.errors import DscenError, warn
-from dscen.methods.arguments import read_options
+from dscen.extraction.methods.arguments import read_options
+from dscen.extraction.planning import require_fit
+from dscen.numerics.arrays import Floats
 from dscen.periods.options import read_options as read_period_options
 from dscen.periods.series import as_series
 from dscen.periods.typical import warn_of_missed_means
 from dscen.phrases import listing
-from dscen.planning import require_fit
-from dscen.readers.opening import as_panel
+from dscen.sources.opening import as_panel
 
 
 def refine(

@@ -10,12 +10,12 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from dscen.arrays import require_unmasked
 from dscen.decisions.gaps import Judgement
 from dscen.decisions.neighbours import Decision
 from dscen.engine import Progress
 from dscen.errors import DscenError, warn
-from dscen.panel.vectors import is_named, read_vectors
+from dscen.numerics.arrays import require_unmasked
+from dscen.sources.vectors import is_named, read_vectors
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,20 +8,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dscen.arrays import Floats
 from dscen.decisions import probes, tuning
 from dscen.decisions.aims import Aims, probe_risks
 from dscen.decisions.deviation import AbsoluteDeviation
 from dscen.decisions.gaps import Judgement, judgement, judgement_of_holdings, risks_and_scales
 from dscen.decisions.neighbours import Decision, DecisionLosses, Neighbours
 from dscen.engine import Prepared, Runner, Statistic, Together
+from dscen.engine.passes import scan_panel
 from dscen.errors import silenced
-from dscen.losses.measuring import measure_losses
-from dscen.losses.reading import HoldingsLoss, Losses, row_wise
-from dscen.matching import Options
-from dscen.matching.chooser import Choice
-from dscen.matching.costs import ScenarioCosts
-from dscen.methods import omp
+from dscen.extraction.matching import Options
+from dscen.extraction.matching.chooser import Choice
+from dscen.extraction.matching.costs import ScenarioCosts
+from dscen.extraction.methods import omp
+from dscen.measures.losses.measuring import measure_losses
+from dscen.measures.losses.reading import HoldingsLoss, Losses, row_wise
+from dscen.numerics.arrays import Floats
 from dscen.numerics.blas import single_threaded_blas
 from dscen.numerics.risk import weighted_cvar
 from dscen.numerics.rows import Rows
@@ -29,7 +30,6 @@ from dscen.numerics.streams import Stream
 from dscen.numerics.tails.costs import Cost, CostSum, HingeCost
 from dscen.numerics.tails.hinges import Hinges
 from dscen.numerics.tails.search import largest_part
-from dscen.passes import scan_panel
 from dscen.results.from_sketch import for_original_panel
 from dscen.results.scenarios import Scenarios
 

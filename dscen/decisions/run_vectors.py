@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dscen.arrays import Floats, Integers
 from dscen.decisions import tuning
 from dscen.decisions.operating import Operation
 from dscen.engine import Partial
 from dscen.engine.statistic import Listing
+from dscen.numerics.arrays import Floats, Integers
 from dscen.periods.batches import Batch
 from dscen.periods.survey import Survey
 from dscen.periods.timeline import Timeline

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from dscen.arguments import whole_number
-from dscen.arrays import Floats
 from dscen.decisions import tuning
 from dscen.decisions.operating import Operation, Reducer
 from dscen.decisions.run_vectors import Earnings, dearest_first, run_vectors, signed_roots
 from dscen.engine import Prepared, Progress, Together
+from dscen.engine.panel import Panel
+from dscen.engine.passes.summaries import WantedRows
 from dscen.errors import DscenError
+from dscen.numerics.arrays import Floats
 from dscen.numerics.blas import single_threaded_blas
-from dscen.panel import Panel
-from dscen.passes.summaries import WantedRows
 from dscen.periods.batches import Batch, as_paths, read_periods
 from dscen.periods.options import Options, read_options, read_segment_options
 from dscen.periods.result import Periods

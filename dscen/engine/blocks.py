@@ -7,14 +7,14 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from dscen.arrays import Floats, Integers
+from dscen.engine.panel import Panel
+from dscen.engine.panel.gaps import advice_on_gaps
+from dscen.engine.panel.outlying import Outlying
+from dscen.engine.panel.source import Keyed, Run, Scattered
+from dscen.engine.panel.suspects import warn_of_marks
 from dscen.errors import DscenError
-from dscen.panel import Panel
-from dscen.panel.gaps import advice_on_gaps
-from dscen.panel.outlying import Outlying
-from dscen.panel.source import Keyed, Run, Scattered
-from dscen.panel.suspects import warn_of_marks
-from dscen.storage.layout import rows_per_block
+from dscen.io.layout import rows_per_block
+from dscen.numerics.arrays import Floats, Integers
 
 RawBlock: TypeAlias = NDArray[Any] | Scattered | Keyed | Run
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dscen.arrays import Integers
 from dscen.engine.blocks import Block
+from dscen.engine.panel.keys import refuse_too_many_groups
 from dscen.engine.statistic import Partial, Statistic, nested
-from dscen.panel.keys import refuse_too_many_groups
+from dscen.numerics.arrays import Integers
 
 _WAITING_VALUES = 2**21
 """Blocks are gathered up to this size, so that a call for a group seldom gets only a few rows."""

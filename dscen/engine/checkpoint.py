@@ -22,11 +22,11 @@ import numpy as np
 from dscen.engine import released_checkpoints as released
 from dscen.engine.blocks import Tally
 from dscen.engine.digest import digests
+from dscen.engine.panel import Panel
 from dscen.engine.statistic import Statistic
 from dscen.engine.tasks import Pass, Span, Subtotal
 from dscen.errors import DscenError, warn
-from dscen.panel import Panel
-from dscen.storage import Location, write_atomically
+from dscen.io import Location, write_atomically
 
 VERSION = 2
 """A change to what a pass computes from the same inputs needs a new version, and a migration."""

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dscen.panel import Source
+from dscen.engine.panel import Source
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, np.dtype)
 

@@ -14,7 +14,7 @@ from dscen.engine.dask_internals import plain_task
 from dscen.engine.schedulers import current_capacity, shares_memory
 from dscen.engine.tasks import Key, Pass, Subtotal, abandon, merge
 from dscen.errors import DscenError
-from dscen.storage.retries import TASK_WAITS, retried
+from dscen.io.retries import TASK_WAITS, retried
 
 _TOTAL = "dscen-total"
 

@@ -19,12 +19,12 @@ from typing import Any
 import numpy as np
 
 from dscen.engine.digest import Walk, belongs_to_dscen
+from dscen.engine.panel import Panel
 from dscen.engine.statistic import Partial
 from dscen.engine.tasks import Span, Subtotal
 from dscen.errors import DscenError, warn
-from dscen.panel import Panel
-from dscen.storage import Location, stamps
-from dscen.storage.zarr_files import Files, StoreFiles, unwrapped
+from dscen.io import Location, stamps
+from dscen.io.zarr_files import Files, StoreFiles, unwrapped
 
 Header = Mapping[str, Any]
 
@@ -225,8 +225,8 @@ class FirstReleasePanel:
     def may_be_read_differently(self) -> bool:
         """Tell whether it is text or a Delta table, in which that release could see other rows."""
         # Imported late, since workers that read no table need not load these.
-        from dscen.readers.tables.files import ARROW, PARQUET
-        from dscen.readers.tables.opening import is_table
+        from dscen.sources.tables.files import ARROW, PARQUET
+        from dscen.sources.tables.opening import is_table
 
         if not self._panel.source.locations:
             return False

@@ -21,7 +21,7 @@ from dscen.engine.dask_internals import is_adapting
 from dscen.engine.schedulers import ClusterError
 from dscen.engine.tasks import LegGraph, Pass, Subtotal, identity, merge
 from dscen.errors import silenced
-from dscen.storage.retries import TASK_WAITS
+from dscen.io.retries import TASK_WAITS
 
 TASKS_AHEAD = 3
 """With so many tasks for each thread none waits, and results do not pile up."""

@@ -13,13 +13,13 @@ from dask.local import get_sync
 from dscen.engine.blocks import Block, Tally
 from dscen.engine.checkpoint import Checkpoint
 from dscen.engine.local import run_locally
+from dscen.engine.panel import Panel
 from dscen.engine.schedulers import client_of, current_scheduler, shares_memory
 from dscen.engine.sending import sending_explained
 from dscen.engine.statistic import Partial, Statistic, Sum
 from dscen.engine.tasks import Pass, Span, Subtotal, task_spans
 from dscen.errors import DscenError
 from dscen.numerics import steps
-from dscen.panel import Panel
 
 _LONG_WORK = 5e9
 """So many multiplications take up to a second. A stage with fewer reports no steps."""

@@ -21,11 +21,11 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
 from dscen.engine.blocks import Block, RawBlock, Tally, n_rows_of, usable_blocks
+from dscen.engine.panel import Source
 from dscen.engine.statistic import Partial, Statistic
 from dscen.errors import DscenError
+from dscen.io.retries import TASK_WAITS, retried
 from dscen.numerics.blas import single_threaded_blas
-from dscen.panel import Source
-from dscen.storage.retries import TASK_WAITS, retried
 from dscen.version import source_digest
 
 Span: TypeAlias = tuple[int, int]

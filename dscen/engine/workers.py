@@ -21,7 +21,7 @@ from distributed.comm import CommClosedError
 from dscen.engine.dask_internals import expects_workers, plain_task
 from dscen.engine.schedulers import ClusterError
 from dscen.errors import DscenError, warn
-from dscen.storage import redact
+from dscen.io import redact
 from dscen.version import call_on_build, this_build
 
 WAIT_SETTING = "dscen.worker-timeout"

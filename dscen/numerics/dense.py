@@ -11,7 +11,7 @@ from itertools import product as pairs
 import numpy as np
 from scipy.linalg import cholesky, lapack, qr, solve_triangular
 
-from dscen.arrays import Floats, Integers
+from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.routines import gemm, trsm
 from dscen.numerics.threads import is_sharing, share, strips
 

@@ -14,7 +14,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from dscen.arrays import Floats
+from dscen.numerics.arrays import Floats
 
 WIDTH = 32
 """LLVM splits lanes into the processor's registers. So many hide an operation's latency."""

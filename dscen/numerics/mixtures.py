@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from dscen.arguments import whole_number
-from dscen.arrays import Floats
 from dscen.errors import DscenError
+from dscen.numerics.arrays import Floats
 from dscen.numerics.blas import single_threaded_blas
 from dscen.numerics.streams import Stream
 

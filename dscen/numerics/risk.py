@@ -7,7 +7,7 @@ weights of any positive sum. The result has the shape of `levels`, then (k,) if 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dscen.arrays import Floats
+from dscen.numerics.arrays import Floats
 
 # Eight weights of 0.1 add up to just under 0.8, and must still reach that level.
 _ROUNDING = 8 * np.finfo(np.float64).eps

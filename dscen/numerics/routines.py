@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numba.extending import get_cython_function_address
 
-from dscen.arrays import Floats
+from dscen.numerics.arrays import Floats
 
 # BLAS builds take integers of 32 or 64 bits. On a little-endian machine, 64 bits serve for both.
 _Integer = ctypes.c_int64 if sys.byteorder == "little" else ctypes.c_int

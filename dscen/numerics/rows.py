@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dscen.arrays import Floats, Integers
+from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.compiled import DeferredJit, compiled, inner
 
 _NO_OFFSETS = np.empty(0, np.int64)

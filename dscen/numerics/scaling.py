@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dscen.arrays import Floats
+from dscen.numerics.arrays import Floats
 from dscen.numerics.compiled import compiled_sum
 
 

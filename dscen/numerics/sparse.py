@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from dscen.arrays import Floats, Integers
 from dscen.numerics import lanes
+from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.compiled import compiled
 from dscen.numerics.threads import share
 

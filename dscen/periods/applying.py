@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from dscen.arrays import Floats, Integers
 from dscen.engine import Runner, Together
+from dscen.engine.panel import Panel
 from dscen.errors import DscenError
+from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.moments.accuracy import EXACT
-from dscen.panel import Panel
-from dscen.panel.subsets import SomeRows
 from dscen.periods.durations import series_scaling, spread_with_stresses
 from dscen.periods.layout import Layout, SegmentMeans, mean_error, step_shares
 from dscen.periods.options import refuse_row_weights
 from dscen.periods.reference import reference_of
 from dscen.periods.time_axis import slabs
 from dscen.periods.timeline import Timeline, cut
+from dscen.sources.subsets import SomeRows
 
 
 def members_for(

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from dscen.arrays import Floats, Integers
 from dscen.engine import Partial, Runner
 from dscen.engine.statistic import Listing
+from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.scaling import Scaling
 from dscen.periods import tuning
 from dscen.periods.batches import Batch, read_periods

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from dscen.arrays import Flags, Floats, Integers
 from dscen.engine import Block, Partial, Runner, Statistic
 from dscen.engine.statistic import member, nested
 from dscen.errors import DscenError
+from dscen.numerics.arrays import Flags, Floats, Integers
 from dscen.numerics.rows import Rows
 from dscen.periods.timeline import Timeline
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dscen.arrays import Floats, Integers
 from dscen.engine import Partial, Prepared, Runner, Sum, Together
+from dscen.engine.passes.summaries import RandomRows, Scored, WantedRows
+from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.rows import Rows
 from dscen.numerics.scaling import Scaling
 from dscen.numerics.streams import priority_key
-from dscen.passes.summaries import RandomRows, Scored, WantedRows
 from dscen.periods import tuning
 from dscen.periods.batches import Batch, as_paths, read_periods
 from dscen.periods.hinges import PeriodVectors, fit_vectors

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dscen.arrays import Floats, Integers
 from dscen.engine import Block, Partial
+from dscen.engine.panel import even_bounds
 from dscen.engine.statistic import Listing
+from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.scaling import Spread
-from dscen.panel import even_bounds
 from dscen.periods import tuning
 from dscen.periods.layout import Layout
 from dscen.periods.timeline import Timeline
-from dscen.times.calendars import DAY
+from dscen.sources.times.calendars import DAY
 
 _MOST_SPANS = 2**15
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dscen.arrays import Floats, Integers
+from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.compiled import compiled, inner_sum
 from dscen.numerics.tails.hinges import Hinges
 from dscen.periods import tuning

@@ -7,13 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from dscen.arrays import Floats, Integers
-from dscen.periods import tuning
-from dscen.periods.layout import Layout
-from dscen.periods.reference import Reference
-from dscen.periods.timeline import Timeline
-from dscen.phrases import counted, listed, percent, shown
-from dscen.reports.contents import (
+from dscen.measures.reports.contents import (
     MOST_YEARS,
     Calendar,
     Card,
@@ -22,7 +16,13 @@ from dscen.reports.contents import (
     PeriodsContents,
     Summary,
 )
-from dscen.times.calendars import DAY, HOUR
+from dscen.numerics.arrays import Floats, Integers
+from dscen.periods import tuning
+from dscen.periods.layout import Layout
+from dscen.periods.reference import Reference
+from dscen.periods.timeline import Timeline
+from dscen.phrases import counted, listed, percent, shown
+from dscen.sources.times.calendars import DAY, HOUR
 
 if TYPE_CHECKING:
     from dscen.periods.result import Periods

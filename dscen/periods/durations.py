@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from dscen.arrays import Floats
 from dscen.engine import Block, Partial, Prepared, Statistic, Sum
+from dscen.engine.passes.summaries import ColumnSpread
+from dscen.numerics.arrays import Floats
 from dscen.numerics.scaling import Scaling, Spread
-from dscen.passes.summaries import ColumnSpread
 from dscen.periods.batches import Batch
 
 _BINS = 2048

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dscen.arrays import Floats, Integers
+from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.scaling import Scaling
 from dscen.numerics.streams import Stream
 from dscen.numerics.tails.hinges import Hinges, Projection

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dscen.arrays import Floats, Integers
 from dscen.engine import Block, Partial
 from dscen.engine.statistic import Listing
+from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.scaling import Scaling
 from dscen.periods.timeline import Timeline
 

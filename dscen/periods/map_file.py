@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from dscen.errors import DscenError
+from dscen.io import Location, write_atomically
+from dscen.io.destination import require_apart, require_writable
 from dscen.periods.layout import Layout
-from dscen.storage import Location, write_atomically
-from dscen.storage.destination import require_apart, require_writable
 
 _COLUMNS = ("position", "start", "period", "regular")
 

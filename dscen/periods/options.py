@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from dscen.arguments import whole_number
-from dscen.arrays import Floats
+from dscen.engine.panel import Panel
+from dscen.engine.panel.names import unique_names
 from dscen.errors import DscenError, warn
-from dscen.methods.arguments import extreme_columns
-from dscen.panel import Panel
-from dscen.panel.names import unique_names
-from dscen.panel.vectors import is_named, read_directions
+from dscen.extraction.methods.arguments import extreme_columns
+from dscen.numerics.arrays import Floats
 from dscen.periods.timeline import Timeline, read_period
 from dscen.phrases import listing
+from dscen.sources.vectors import is_named, read_directions
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from dscen.arrays import Floats
 from dscen.engine import Statistic, Together
 from dscen.engine.statistic import Partial
+from dscen.numerics.arrays import Floats
 from dscen.numerics.scaling import Spread
 from dscen.periods import tuning
 from dscen.periods.chronology import Chronology, SpanMeans

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dscen.arrays import Floats, Integers
 from dscen.engine import Runner
+from dscen.engine.panel import Panel
 from dscen.errors import DscenError, import_extra
-from dscen.formats.files import damage_explained, format_of, location_of
-from dscen.panel import Panel
+from dscen.numerics.arrays import Floats, Integers
 from dscen.periods import stored
 from dscen.periods.applying import members_for
 from dscen.periods.description import Description
@@ -25,6 +24,7 @@ from dscen.periods.time_axis import slabs
 from dscen.periods.timeline import Timeline
 from dscen.phrases import listing, plain
 from dscen.results import files
+from dscen.results.formats.files import damage_explained, format_of, location_of
 from dscen.results.members import Stats
 from dscen.results.pairing import open_for
 from dscen.results.scenarios import Scenarios
@@ -202,7 +202,7 @@ class Periods:
         The curves stand beside those of the panel that was read, or of another that is given.
         """
         import_extra("matplotlib", extra="plot", purpose="Plotting")
-        from dscen.reports.periods_page import plot_periods
+        from dscen.measures.reports.periods_page import plot_periods
 
         return plot_periods(describe(self, panel).curves())
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dscen.arrays import Floats, Integers
 from dscen.engine import Partial, Runner
 from dscen.engine.statistic import Listing
+from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.tails.hinges import Hinges
 from dscen.periods import tuning
 from dscen.periods.batches import Batch, read_periods

@@ -6,16 +6,16 @@ from typing import Any, Never
 
 import numpy as np
 
-from dscen.arrays import Floats, Integers
 from dscen.engine import Block, Partial, Progress, Runner, Together
+from dscen.engine.panel import Panel
+from dscen.engine.passes.summaries import WantedRows
 from dscen.engine.statistic import Listing
 from dscen.errors import DscenError
+from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.blas import single_threaded_blas
 from dscen.numerics.moments.accuracy import EXACT
 from dscen.numerics.scaling import Spread
 from dscen.numerics.streams import Stream
-from dscen.panel import Panel
-from dscen.passes.summaries import WantedRows
 from dscen.periods import tuning
 from dscen.periods.cutting import Cutter
 from dscen.periods.durations import series_scaling, spread_with_stresses

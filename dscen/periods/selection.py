@@ -4,16 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dscen.arrays import Floats, Integers
-from dscen.matching.chooser import Choice, Chooser
+from dscen.engine.passes import Scan
+from dscen.engine.passes.importance import Importance
+from dscen.extraction.matching.chooser import Choice, Chooser
+from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.moments import Whitening
 from dscen.numerics.moments.accuracy import EXACT
 from dscen.numerics.moments.kernel import Terms
 from dscen.numerics.rows import Rows
 from dscen.numerics.scaling import Scaling
 from dscen.numerics.tails.costs import GramCost
-from dscen.passes import Scan
-from dscen.passes.importance import Importance
 from dscen.periods import tuning
 
 

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from dscen.arrays import Integers
+from dscen.engine.panel import Panel, Source
 from dscen.errors import DscenError, warn
-from dscen.panel import Panel, Source
-from dscen.panel.subsets import SomeRows, SomeVariables, complete_rows
+from dscen.numerics.arrays import Integers
 from dscen.phrases import counted, listing
-from dscen.readers.identifiers import suspect_identifiers
-from dscen.readers.opening import as_panel
-from dscen.times.calendars import DAY
-from dscen.times.clocks import find_clocks, horizon_columns
+from dscen.sources.identifiers import suspect_identifiers
+from dscen.sources.opening import as_panel
+from dscen.sources.subsets import SomeRows, SomeVariables, complete_rows
+from dscen.sources.times.calendars import DAY
+from dscen.sources.times.clocks import find_clocks, horizon_columns
 
 _OWN_COLUMNS = ("period", "step")
 _LONG_STRETCH = 24

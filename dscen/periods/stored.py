@@ -22,7 +22,7 @@ from dscen.periods.durations import Durations, Histograms
 from dscen.periods.reference import Reference
 from dscen.periods.timeline import Timeline
 from dscen.results.scenarios import Scenarios
-from dscen.times.axis import TimeAxis
+from dscen.sources.times.axis import TimeAxis
 
 KEY, FORMAT_VERSION = "periods", 1
 

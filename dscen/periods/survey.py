@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dscen.arrays import Floats
 from dscen.engine import Partial, Prepared, Runner, Statistic, Together
+from dscen.engine.passes.summaries import WantedRows
 from dscen.engine.statistic import Listing
 from dscen.errors import DscenError
+from dscen.numerics.arrays import Floats
 from dscen.numerics.rows import Rows
 from dscen.numerics.scaling import Scaling, Spread
 from dscen.numerics.streams import Stream
-from dscen.passes.summaries import WantedRows
 from dscen.periods import tuning
 from dscen.periods.batches import Batch, as_paths, read_periods
 from dscen.periods.durations import series_scaling, spread_with_stresses

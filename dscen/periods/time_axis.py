@@ -10,16 +10,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from dscen.arrays import Integers
 from dscen.engine import Progress
-from dscen.panel import Source
+from dscen.engine.panel import Source
+from dscen.numerics.arrays import Integers
 from dscen.periods import time_faults
 from dscen.phrases import counted, listing
-from dscen.times.axis import MICROSECOND, TimeAxis
-from dscen.times.calendars import DAY, HOUR, MINUTE, SECOND
-from dscen.times.clocks import Clock, Reading, horizon_columns
-from dscen.times.column_names import speaks_of_ends
-from dscen.times.readings import as_one_year, changes_only_the_year, stamps_end_steps
+from dscen.sources.times.axis import MICROSECOND, TimeAxis
+from dscen.sources.times.calendars import DAY, HOUR, MINUTE, SECOND
+from dscen.sources.times.clocks import Clock, Reading, horizon_columns
+from dscen.sources.times.column_names import speaks_of_ends
+from dscen.sources.times.readings import as_one_year, changes_only_the_year, stamps_end_steps
 
 _SLAB = 2**18
 _NEARBY = 1000

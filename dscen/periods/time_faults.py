@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from dscen.arrays import Integers
+from dscen.engine.panel import Source
+from dscen.engine.panel.names import as_flag
 from dscen.errors import DscenError
-from dscen.panel import Source
-from dscen.panel.names import as_flag
+from dscen.numerics.arrays import Integers
 from dscen.phrases import excerpt, listing
-from dscen.times.axis import TimeAxis
-from dscen.times.calendars import DAY, HOUR, MINUTE, SECOND, duration
-from dscen.times.clocks import BY_ROWS, Clock
+from dscen.sources.times.axis import TimeAxis
+from dscen.sources.times.calendars import DAY, HOUR, MINUTE, SECOND, duration
+from dscen.sources.times.clocks import BY_ROWS, Clock
 
 _LASTING = 8
 """So many equal gaps in a row are another step, and no longer rows that are lacking."""

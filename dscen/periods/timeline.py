@@ -11,18 +11,18 @@ import numpy as np
 import pandas as pd
 
 from dscen.arguments import is_whole
-from dscen.arrays import Flags, Integers
 from dscen.engine import Progress
+from dscen.engine.panel import Panel, even_bounds
 from dscen.errors import DscenError, silenced, warn
-from dscen.panel import Panel, even_bounds
-from dscen.panel.subsets import SomeRows, complete_rows
+from dscen.numerics.arrays import Flags, Integers
 from dscen.periods.time_axis import read_axis, slabs
 from dscen.periods.time_faults import ChangeOfStepError, MisleadingTimesError, jitter
 from dscen.phrases import counted, listing
-from dscen.times.axis import TimeAxis
-from dscen.times.calendars import DAY, MINUTE, duration
-from dscen.times.clocks import BY_ROWS, Clock, find_clocks
-from dscen.times.positions import DayPositions
+from dscen.sources.subsets import SomeRows, complete_rows
+from dscen.sources.times.axis import TimeAxis
+from dscen.sources.times.calendars import DAY, MINUTE, duration
+from dscen.sources.times.clocks import BY_ROWS, Clock, find_clocks
+from dscen.sources.times.positions import DayPositions
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dscen.arrays import Floats, Integers
+from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.compiled import compiled
 
 _THINNING = 8

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
-from dscen.arrays import Floats
 from dscen.errors import DscenError
+from dscen.numerics.arrays import Floats
 from dscen.periods.result import Periods
 from dscen.phrases import listing
 from dscen.pypsa.inputs import series_name

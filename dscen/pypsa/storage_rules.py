@@ -14,9 +14,9 @@ import pandas as pd
 import xarray as xr
 from pypsa import Network
 
-from dscen.arrays import Integers
+from dscen.engine.panel.names import require_known
 from dscen.errors import DscenError
-from dscen.panel.names import require_known
+from dscen.numerics.arrays import Integers
 from dscen.phrases import listing
 
 

@@ -5,11 +5,11 @@ from os import PathLike
 from typing import Any
 
 from dscen.errors import DscenError, doubts_raised
-from dscen.formats.contents import SKETCH
-from dscen.formats.files import DAMAGE, format_of, location_of, read_members
+from dscen.io import Location, StorageError
+from dscen.io.destination import require_apart, require_writable
+from dscen.results.formats.contents import SKETCH
+from dscen.results.formats.files import DAMAGE, format_of, location_of, read_members
 from dscen.results.scenarios import Scenarios
-from dscen.storage import Location, StorageError
-from dscen.storage.destination import require_apart, require_writable
 
 
 def save(

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from dscen.engine.panel.sketched import Sketched
 from dscen.errors import warn
-from dscen.panel.sketched import Sketched
 from dscen.results.scenarios import Scenarios
 
 _OF_THE_PANEL = (

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from dscen.arrays import Integers
+from dscen.engine.panel.keys import group_values, places_of_values
 from dscen.errors import DscenError
-from dscen.panel.keys import group_values, places_of_values
-from dscen.readers.grouping import label_names, with_groups
-from dscen.readers.opening import open_panel
+from dscen.numerics.arrays import Integers
+from dscen.sources.grouping import label_names, with_groups
+from dscen.sources.opening import open_panel
 
 if TYPE_CHECKING:
     from dscen.results.scenarios import Scenarios

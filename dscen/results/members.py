@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dscen.arrays import Floats, Integers, require_unmasked
 from dscen.errors import DscenError
-from dscen.formats.contents import SUM_TOLERANCE
+from dscen.io.destination import identity
+from dscen.numerics.arrays import Floats, Integers, require_unmasked
 from dscen.phrases import plain
-from dscen.storage.destination import identity
+from dscen.results.formats.contents import SUM_TOLERANCE
 
 _Value = TypeVar("_Value")
 

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dscen.arrays import Floats, Integers
+from dscen.engine.panel import Panel, Source
 from dscen.errors import DscenError, warn
-from dscen.formats.label_text import label_cells
+from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.rows import Rows
-from dscen.panel import Panel, Source
 from dscen.phrases import listing
-from dscen.readers.opening import as_panel, open_panel
+from dscen.results.formats.label_text import label_cells
 from dscen.results.scenarios import Scenarios
+from dscen.sources.opening import as_panel, open_panel
 
 # Spreadsheets, and some CSV readers, keep only 15 digits.
 _SAME_VALUE = 1e-14

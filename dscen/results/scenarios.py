@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from dscen.arrays import Floats, Integers, require_unmasked
+from dscen.engine.panel.panel import WeightedPoints
 from dscen.errors import DscenError, import_extra
-from dscen.formats import table
+from dscen.numerics.arrays import Floats, Integers, require_unmasked
 from dscen.numerics.risk import weighted_cvar, weighted_quantile
-from dscen.panel.panel import WeightedPoints
 from dscen.phrases import counted, listed
 from dscen.results.display import in_groups, short_accuracy
+from dscen.results.formats import table
 from dscen.results.members import CopiedOnRead, checked_members
 
 if TYPE_CHECKING:
@@ -155,8 +155,8 @@ class Scenarios(WeightedPoints):
         >>> s.plot().savefig("scenarios.png")
         """
         import_extra("matplotlib", extra="plot", purpose="Plotting")
-        from dscen.reports.scenario_figures import plot_scenarios
-        from dscen.reports.views import Scene
+        from dscen.measures.reports.scenario_figures import plot_scenarios
+        from dscen.measures.reports.views import Scene
         from dscen.results.pairing import pair
 
         if panel is None:

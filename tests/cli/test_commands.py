@@ -9,9 +9,9 @@ import pytest
 
 import dscen
 from dscen.cli import flags
+from dscen.io import StorageError
 from dscen.numerics.mixtures import KINDS
-from dscen.readers.tables.options import TableOptions
-from dscen.storage import StorageError
+from dscen.sources.tables.options import TableOptions
 
 pytestmark = pytest.mark.usefixtures("table", "narrow_search", "blank_figures")
 EXTRACT = "extract data.csv -o out.csv"

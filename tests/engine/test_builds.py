@@ -59,7 +59,7 @@ def test_a_task_runs_only_on_the_build_that_made_it(monkeypatch):
 @pytest.mark.parametrize("job", ["extract", "generate", "extract beside a good worker"])
 @pytest.mark.parametrize("build", ["edited", "0.1.0"])
 def test_a_worker_of_another_build_that_joins_late_is_named(tmp_path, monkeypatch, build, job):
-    monkeypatch.setattr("dscen.generation._TASKS_PER_THREAD", 1)
+    monkeypatch.setattr("dscen.sources.generation._TASKS_PER_THREAD", 1)
     if build == "edited":
         (copy_of_the_package(tmp_path) / "later.py").write_text("")
     else:  # Like a release, it lacks the modules that today's tasks name.

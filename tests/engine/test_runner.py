@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 
 from dscen import DscenError
 from dscen.engine import Runner, checkpoint, tasks
-from dscen.panel import Panel
-from dscen.panel.source import Scattered
+from dscen.engine.panel import Panel
+from dscen.engine.panel.source import Scattered
 from tests.engine.toys import CutSource, Sums, covers_each_row_once, cut_panel, rough_values
 
 VALUES = rough_values(37_500)

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from dscen.engine import Statistic
-from dscen.panel import Panel, PanelOptions, even_bounds
-from dscen.readers.tables.dataframes import DataFrameSource
+from dscen.engine.panel import Panel, even_bounds
+from dscen.sources.options import PanelOptions
+from dscen.sources.tables.dataframes import DataFrameSource
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 
 import dscen
+from dscen.engine.panel.outlying import Outlying, _watch
 from dscen.numerics import rows as gathered
 from dscen.numerics.compiled import DeferredJit, compiled, when_compiling
 from dscen.numerics.moments import monomials
-from dscen.panel.outlying import Outlying, _watch
 
 pytestmark = pytest.mark.usefixtures("folder")
 

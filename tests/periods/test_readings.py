@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 
 import dscen
 from dscen import DscenError, DscenWarning
-from dscen.panel.subsets import SomeRows
 from dscen.periods.series import as_series
 from dscen.periods.timeline import cut, read_period
+from dscen.sources.subsets import SomeRows
 
 pytestmark = pytest.mark.filterwarnings("error::dscen.DscenWarning")
 HOURS = pd.date_range("2031-05-08", periods=24 * 10, freq="h")
@@ -205,7 +205,7 @@ def test_values_on_every_other_row_for_a_time_are_a_change_of_step(blank):
 def test_some_rows_of_many_blocks(wanted):
     values, rows = np.arange(80.0).reshape(40, 2), np.array(sorted(wanted))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("dscen.readers.tables.source.rows_per_block", lambda _: 7)
+        patch.setattr("dscen.sources.tables.source.rows_per_block", lambda _: 7)
         whole = dscen.open_panel(pa.table({"a": values[:, 0] + 0.5}).to_reader()).source
     some = SomeRows(whole, rows)
     blocks = [np.concatenate(list(some.read(i, i + 1))) for i in range(len(some.bounds) - 1)]

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 import dscen
+from dscen.io import StorageError
 from dscen.periods import map_file, stored
 from dscen.results import files
-from dscen.storage import StorageError
 
 STRESS = {"demand": 1, "wind": -1.5, "solar": -1.5}
 STORED = Path(__file__).parents[1] / "promises" / "periods-1.parquet"

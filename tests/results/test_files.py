@@ -19,8 +19,8 @@ from hypothesis.extra.numpy import arrays
 
 import dscen
 from dscen import DscenError, DscenWarning, Scenarios
+from dscen.io import Location
 from dscen.results.files import require_destination
-from dscen.storage import Location
 
 SAMPLES = Path(__file__).parent / "version_1"
 FORMATS = ["csv", "parquet", "zarr"]

@@ -5,7 +5,7 @@ import subprocess
 import pytest
 
 import dscen
-from tests.readers.reading import rows_of
+from tests.sources.reading import rows_of
 from workflows import network_rehearsal, storage_benchmark
 
 

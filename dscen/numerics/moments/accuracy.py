@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dscen.arrays import Floats
+from dscen.numerics.arrays import Floats
 from dscen.numerics.moments.monomials import halves, n_monomials, vandermonde
 
 EXACT = 1e-10

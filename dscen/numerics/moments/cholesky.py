@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack, qr, solve_triangular
 
-from dscen.arrays import Floats, Integers
 from dscen.numerics import dense
+from dscen.numerics.arrays import Floats, Integers
 
 WHITENED_FLOOR = 1e-6
 """The `floor` for monomials of whitened variables, whose mean squares are near 1 or above."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dscen.arrays import Floats
+from dscen.numerics.arrays import Floats
 
 
 def covariance_root(covariance: Floats) -> Floats:

@@ -6,8 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-from dscen.arrays import Floats, require_unmasked
 from dscen.errors import DscenError
+from dscen.numerics.arrays import Floats, require_unmasked
 from dscen.numerics.moments.accuracy import point_moments
 from dscen.numerics.moments.cholesky import Basis
 from dscen.numerics.moments.monomials import halves, n_monomials, vandermonde

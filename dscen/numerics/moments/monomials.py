@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dscen.arrays import Floats, Integers
+from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.compiled import DeferredJit, compiled
 from dscen.numerics.threads import share, strips
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dscen.arrays import Floats, Integers
+from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.compiled import compiled, has_few_registers, inner_sum
 from dscen.numerics.lanes import WIDTH, aligned, each, farthest, gather, load, prefetch, store
 from dscen.numerics.moments.monomials import n_monomials, recurrence, staircase

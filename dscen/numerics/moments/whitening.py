@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
-from dscen.arrays import Floats, Integers
+from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.moments.monomials import moment_matrix, substitute
 from dscen.numerics.moments.tiles import MomentSums, whiten
 from dscen.numerics.scaling import Scaling

@@ -9,8 +9,8 @@ from functools import partial
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from dscen.arrays import Floats, Integers
 from dscen.numerics import dense
+from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.compiled import compiled, inner, inner_sum
 from dscen.numerics.threads import share, strips
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dscen.arrays import Floats
+from dscen.numerics.arrays import Floats
 from dscen.numerics.moments import Kernel
 from dscen.numerics.moments.kernel import Scorer
 from dscen.numerics.rows import Rows

@@ -13,8 +13,8 @@ So the worth of every addition, removal and swap can be read off, and making one
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from dscen.arrays import Flags, Floats, Integers
 from dscen.numerics import dense
+from dscen.numerics.arrays import Flags, Floats, Integers
 from dscen.numerics.compiled import compiled
 from dscen.numerics.solvers.simplex import RANK_TOLERANCE
 from dscen.numerics.solvers.spanning import Spanning

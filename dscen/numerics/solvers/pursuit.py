@@ -10,8 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dscen.arrays import Floats, Integers
 from dscen.numerics import steps
+from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.moments import Kernel
 from dscen.numerics.moments.kernel import Scorer
 from dscen.numerics.rows import Rows

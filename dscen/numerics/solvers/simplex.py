@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, cholesky, lstsq, qr
 
-from dscen.arrays import Floats
 from dscen.numerics import steps
+from dscen.numerics.arrays import Floats
 from dscen.numerics.solvers.active_set import ActiveSet
 
 RANK_TOLERANCE = 1e-7

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dscen.arrays import Floats, Integers
 from dscen.numerics import dense
+from dscen.numerics.arrays import Floats, Integers
 
 _LEAST_WIDTH = 200
 _CLEARLY_INDEPENDENT = 1e-6

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import cho_solve, cholesky
 
-from dscen.arrays import Floats, Integers
 from dscen.numerics import dense
+from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.compiled import DeferredJit, compiled
 from dscen.numerics.threads import share, strips
 

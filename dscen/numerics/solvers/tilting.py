@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dscen.arrays import Floats
 from dscen.numerics import dense, steps
+from dscen.numerics.arrays import Floats
 from dscen.numerics.moments import MomentSums, Whitening
 from dscen.numerics.moments.cholesky import orthonormal_basis
 from dscen.numerics.moments.kernel import Scorer, Terms

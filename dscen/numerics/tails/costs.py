@@ -11,8 +11,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from dscen.arrays import Floats, Integers
 from dscen.numerics import dense
+from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.moments.accuracy import point_moments
 from dscen.numerics.moments.monomials import halves, n_monomials, vandermonde
 from dscen.numerics.risk import weighted_cvar

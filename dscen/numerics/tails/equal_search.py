@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dscen.arrays import Floats, Integers
 from dscen.numerics import steps
+from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.compiled import compiled
 from dscen.numerics.rows import Selection
 from dscen.numerics.tails.costs import Cost

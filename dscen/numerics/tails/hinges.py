@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from dscen.arrays import Floats, Integers
+from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.compiled import compiled, inner
 from dscen.numerics.scaling import Scaling
 from dscen.numerics.threads import share, strips

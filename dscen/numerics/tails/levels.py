@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dscen.arrays import Floats
+from dscen.numerics.arrays import Floats
 from dscen.numerics.tails import tuning
 
 _ROWS_BEYOND_GUESS = 50

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dscen.arrays import Floats
+from dscen.numerics.arrays import Floats
 from dscen.numerics.scaling import Scaling
 from dscen.numerics.streams import Stream
 from dscen.numerics.tails import tuning

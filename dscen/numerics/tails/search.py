@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.linalg import lstsq
 
-from dscen.arrays import Floats, Integers
 from dscen.numerics import steps
+from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.moments.accuracy import EXACT
 from dscen.numerics.rows import Selection
 from dscen.numerics.solvers.exchange import Exchange

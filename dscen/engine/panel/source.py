@@ -1,0 +1,200 @@
+"""What every kind of input offers to a panel."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+from dask.delayed import Delayed
+from numpy.typing import NDArray
+
+from dscen.engine.panel.keys import Encode, HeldKeys, LabelKeys
+from dscen.engine.panel.sketched import Sketched
+from dscen.errors import warn
+from dscen.numerics.arrays import Integers
+
+
+def even_bounds(n_rows: int, step: int) -> Integers:
+    """Return the bounds of blocks of `step` rows; the last may be shorter."""
+    return np.append(np.arange(0, n_rows, step, dtype=np.int64), n_rows)
+
+
+@dataclass(frozen=True)
+class Scattered:
+    """A block of rows that are not neighbours: one box of a cube that is chunked several ways."""
+
+    values: NDArray[Any]
+    positions: Integers
+    """The rows' positions, in ascending order."""
+
+
+@dataclass(frozen=True)
+class Run:
+    """Consecutive blocks in one array. Each has `block_rows` rows, but the last may have fewer."""
+
+    values: NDArray[Any]
+    block_rows: int
+
+
+@dataclass(frozen=True)
+class Keyed:
+    """A block with the key of each row's group."""
+
+    block: NDArray[Any] | Scattered
+    keys: Integers
+
+
+@dataclass(frozen=True)
+class Suspicion:
+    """Variables that look like ids, codes or times, and the warning on them."""
+
+    names: tuple[str, ...]
+    warning: str
+
+
+class Source(ABC):
+    """Rows of numbers, cut into blocks that can be read independently.
+
+    The cut depends on the input alone, never on the scheduler: results are reproducible only if
+    sums are always taken in the same order.
+    """
+
+    name: str
+    """The source's name in messages. It never holds credentials."""
+    variables: tuple[str, ...]
+    bounds: Integers
+    """Block i holds the row positions from `bounds[i]` up to `bounds[i + 1]`.
+
+    A source that yields `Scattered` blocks has as many rows in each, but at other positions.
+    """
+    weighted: bool = False
+    """Whether each block has one more column, the last, with the rows' weights."""
+    label_names: tuple[str, ...] = ()
+    named_labels: tuple[str, ...] = ()
+    """The labels that the user named as the index."""
+    column_names: tuple[str, ...] = ()
+    """All the columns that can be fetched."""
+    notes: tuple[str, ...] = ()
+    """Sentences for the summary on how the input was read."""
+    locations: tuple[str, ...] = ()
+    """The paths or URLs that are read, which a result must never replace."""
+    origins: Mapping[str, str] = MappingProxyType({})
+    """The array of a cube, or the column of a long table, that each column comes from."""
+    masking: str = ""
+    """The rules that mask values, where the fingerprint does not cover them."""
+    is_cube: bool = False
+    """Whether the rows come from arrays, and not from a table."""
+    sketched: Sketched | None = None
+    """What the rows stand for, if they are those of a sketch."""
+    is_searched: bool = False
+    """Whether all rows have been searched for marks that stand for a missing value."""
+    has_named_variables: bool = False
+    """Whether the user chose the variables, which are then never doubted."""
+    suspicion: Suspicion | None = None
+    is_series: bool = False
+    """Whether the columns that tell the time have been made labels, for periods and segments."""
+
+    def warn_of_suspicion(self) -> None:
+        """Warn of the variables that may be meant as labels, once for this source."""
+        if self.suspicion is not None and self.suspicion.warning not in self.notes:
+            self.notes += (self.suspicion.warning,)
+            warn(self.suspicion.warning)
+
+    @abstractmethod
+    def part(self, first: int, last: int) -> Iterable[Any] | Delayed:
+        """Return blocks `first` up to `last` as 2-D real arrays, with NaN for a missing value.
+
+        The value goes into a Dask task, so it must pickle and hold no more than its own rows.
+        Where it can, it reads one block at a time as it is iterated. A long block may come as
+        several arrays, and a cube's as `Scattered`.
+        """
+
+    def part_in_runs(self, first: int, last: int) -> Iterable[Any] | Delayed:
+        """Return the blocks of `part`, several to a `Run` where that takes no further copy.
+
+        Python's work for each array holds the GIL, and so limits how many threads can share a pass.
+        """
+        return self.part(first, last)
+
+    def read(self, first: int, last: int) -> Iterable[Any]:
+        """Return the blocks of `part`, in this process."""
+        part = self.part(first, last)
+        return dask.delayed(list)(part).compute() if isinstance(part, Delayed) else part
+
+    def labels(self, rows: Integers) -> pd.DataFrame:
+        """Return the dates or coordinates of these rows, one column each, read for them alone."""
+        return self.fetch(rows, self.label_names)
+
+    def label_keys(self, name: str, encode: Encode) -> LabelKeys:
+        """Return the keys of a column's cells. A source that is not in memory reads them lazily."""
+        cells = self.fetch(np.arange(self.bounds[-1]), [name])[name]
+        return HeldKeys(encode(cells), self.bounds)
+
+    def encoded_times(self, rows: Integers, name: str) -> NDArray[Any] | None:
+        """Return the stored numbers of a label such as "hours since 1850", undecoded."""
+        return None
+
+    @abstractmethod
+    def fetch(self, rows: Integers, names: Sequence[str] | None) -> pd.DataFrame:
+        """Return any of the input's columns at these rows, or all of them for `None`."""
+
+    @abstractmethod
+    def fingerprint(self) -> str:
+        """Return a digest that changes when the data, or the way that it is read, does."""
+
+    @property
+    def n_chunks(self) -> int:
+        """The separate reads that one pass takes, at most."""
+        return len(self.bounds) - 1
+
+    def locate(self, row: int) -> str:
+        """Say where a user finds this row."""
+        return f"row {row}"
+
+    @property
+    def run_rows(self) -> int:
+        """The most rows in a `Run`, or 0 if the source makes none."""
+        return 0
+
+    def read_bytes(self) -> int:
+        """Return the most memory that reading one block takes."""
+        longest = int((self.bounds[1:] - self.bounds[:-1]).max(initial=0))
+        width = len(self.variables) + (1 if self.weighted else 0)
+        return 8 * longest * width
+
+
+class Derived(Source):
+    """The rows of another source, with a change to each block."""
+
+    def __init__(self, source: Source):
+        self._source, self.sketched = source, source.sketched
+        self.name, self.variables, self.bounds = source.name, source.variables, source.bounds
+        self.label_names, self.notes = source.label_names, source.notes
+        self.locations, self.column_names = source.locations, source.column_names
+        self.weighted, self.masking, self.origins = source.weighted, source.masking, source.origins
+        self.is_cube = source.is_cube
+        self.named_labels, self.is_searched = source.named_labels, source.is_searched
+        self.has_named_variables, self.suspicion = source.has_named_variables, source.suspicion
+
+    def fetch(self, rows: Integers, names: Sequence[str] | None) -> pd.DataFrame:
+        return self._source.fetch(rows, names)
+
+    def label_keys(self, name: str, encode: Encode) -> LabelKeys:
+        return self._source.label_keys(name, encode)
+
+    def encoded_times(self, rows: Integers, name: str) -> NDArray[Any] | None:
+        return self._source.encoded_times(rows, name)
+
+    def locate(self, row: int) -> str:
+        return self._source.locate(row)
+
+    @property
+    def n_chunks(self) -> int:
+        return self._source.n_chunks
+
+    def read_bytes(self) -> int:
+        return self._source.read_bytes() + super().read_bytes()

@@ -1,0 +1,104 @@
+"""What the scan learns of a panel, and how closely weighted rows match that."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from dscen.engine.passes.importance import Importance
+from dscen.numerics.arrays import Floats
+from dscen.numerics.moments import Whitening
+from dscen.numerics.moments.accuracy import Mismatch, mismatch, worst_gap
+from dscen.numerics.moments.kernel import Terms
+from dscen.numerics.moments.monomials import n_monomials
+from dscen.numerics.rows import Rows
+from dscen.numerics.scaling import Scaling
+
+
+@dataclass(frozen=True)
+class Scan:
+    """All that later stages know of the panel. Rows' weights are probabilities."""
+
+    order: int
+    terms: Terms
+    sequence: Floats
+    """The moments in the terms' coordinates."""
+    feature_means: Floats
+    scaling: Scaling
+    standard_moments: Floats
+    """The moments of the standardised variables."""
+    sample: Rows = field(repr=False)
+    """Distinct random rows, weighted to estimate any mean without bias."""
+    extremes: Rows = field(repr=False)
+    first: Rows
+    kept: Rows
+    total_weight: float
+    n_rows: int
+    """The number of usable rows."""
+    whole: bool
+    """Whether the sample is the whole panel."""
+    importance: Importance
+    sample_chances: Floats | None = field(default=None, repr=False)
+    """Each sampled row's chance of being drawn, if the sample was to reach the far tails."""
+    repeats: Rows | None = field(default=None, repr=False)
+    """The sample before its rows of equal values were merged, if it had any."""
+
+    @property
+    def drawn(self) -> Rows:
+        """The random rows at their own positions, among which values may repeat."""
+        return self.sample if self.repeats is None else self.repeats
+
+    @property
+    def target(self) -> Floats:
+        return self.means_of(self.terms)
+
+    @cached_property
+    def pool(self) -> Rows:
+        """The distinct candidate rows."""
+        if self.whole or not len(self.extremes):
+            return self.sample
+        return (self.sample + self.extremes).merged()
+
+    @cached_property
+    def others(self) -> Rows:
+        """The sample less the kept rows' shares. If it is whole, the two add up to the panel."""
+        rest = (self.sample + self.kept.weighing(-self.kept.weights)).merged()[: len(self.sample)]
+        return rest[rest.weights > 1e-14 * self.sample.weights]
+
+    @property
+    def whitening(self) -> Whitening:
+        """The whitening of a narrow panel. The scan of a wide one has none."""
+        assert isinstance(self.terms.whitening, Whitening)
+        return self.terms.whitening
+
+    def fits_in(self, count: int) -> bool:
+        """Tell whether so many scenarios can be the panel itself."""
+        return self.whole and len(np.union1d(self.others.positions, self.kept.positions)) <= count
+
+    def means_of(self, terms: Terms) -> Floats:
+        """Return the panel's means of these terms, whose degree may be lower than the scan's."""
+        return np.append(self.sequence[: terms.n_monomials], self.feature_means)
+
+    def mismatch(self, atoms: Rows) -> Mismatch:
+        """Measure how far these weighted rows are from the moments and the features' means."""
+        points, weights = self.scaling.standardise(atoms.values), atoms.weights
+        found = mismatch(points, weights, self.standard_moments, self.order)
+        return replace(found, worst=max(found.worst, self.feature_gap(atoms)))
+
+    def gap(self, degree: int, atoms: Rows) -> float:
+        """Return the worst error in the moments up to this degree, which is 0, 1 or even."""
+        points, weights = self.scaling.standardise(atoms.values), atoms.weights
+        if degree > 1:
+            moments = self.standard_moments[: n_monomials(points.shape[1], degree)]
+            gap = mismatch(points, weights, moments, degree // 2).worst
+        else:
+            gap = degree * worst_gap(weights @ points, weights @ np.abs(points))
+        return max(gap, abs(weights.sum() - 1), self.feature_gap(atoms))
+
+    def feature_gap(self, atoms: Rows) -> float:
+        """Return the worst error in the features' means, or 0 without features."""
+        if not self.terms.features:
+            return 0.0
+        values = self.terms.features(atoms.values)
+        gaps = atoms.weights @ values - self.feature_means
+        return worst_gap(gaps, atoms.weights @ np.abs(values))

@@ -1,0 +1,251 @@
+"""The statistics that many passes share: the spread, and the best, random and wanted rows."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dscen.engine import Block, Partial, Statistic
+from dscen.numerics.arrays import Flags, Floats, Integers
+from dscen.numerics.rows import Rows, content_hashes, draw_above
+from dscen.numerics.scaling import Spread
+
+_SLICE_VALUES = 2**17
+_FIRST_LOOK = 64
+"""A task's first floor comes from so many rows for each wanted one, and spares listing them all."""
+
+
+@dataclass(frozen=True)
+class ColumnSpread(Statistic):
+    """Each column's range, mean and standard deviation. It finishes as a `Spread`."""
+
+    def start(self) -> Partial:
+        return {}
+
+    def add(self, state: Partial, rows: Block) -> Partial:
+        weights = np.ones(len(rows.values)) if rows.weights is None else rows.weights
+        step = max(_SLICE_VALUES // rows.values.shape[1], 64)
+        for first in range(0, len(weights), step):
+            part = slice(first, first + step)
+            with np.errstate(all="ignore"):
+                spread = Spread.of(rows.values[part].T.copy(), weights[part])
+            state = self.merge(state, {"spread": spread.to_array()})
+        return state
+
+    def merge(self, left: Partial, right: Partial) -> Partial:
+        if not (left and right):
+            return left or right
+        with np.errstate(all="ignore"):
+            return {"spread": self.finish(left).merged(self.finish(right)).to_array()}
+
+    def finish(self, total: Partial) -> Spread:
+        return Spread.from_array(total["spread"])
+
+
+class Scored(NamedTuple):
+    """A block with a number for each row: what `BestRows` and `RandomRows` take."""
+
+    block: Block
+    scores: Floats
+
+
+class Ranked(NamedTuple):
+    """Rows with their scores, the highest first."""
+
+    rows: Rows
+    scores: Floats
+
+
+@dataclass
+class _Shortlist:
+    """The rows that may yet be among the best. Once it is full, few others pass its floor."""
+
+    floor: float
+    lists: list[Partial] = field(default_factory=list)
+    count: int = 0
+
+
+@dataclass(frozen=True)
+class BestRows(Statistic):
+    """The `size` rows of highest score above `floor`. Ties go to the lowest position.
+
+    With `distinct`, a repeated row is listed once, so that it cannot crowd out the others. It
+    takes `Scored` blocks, and finishes as `Ranked`.
+    """
+
+    n_variables: int
+    size: int
+    floor: float = -np.inf
+    distinct: bool = True
+
+    def start(self) -> _Shortlist:
+        return _Shortlist(self.floor)
+
+    def add(self, state: _Shortlist, rows: Scored) -> _Shortlist:
+        if not state.count and len(rows.scores) > _FIRST_LOOK * self.size:
+            self._raise_floor(state, rows.scores[: _FIRST_LOOK * self.size])
+        chosen = (rows.scores > state.floor).nonzero()[0]
+        return self.admit(state, rows.block, chosen, rows.scores[chosen])
+
+    def admit(
+        self, state: _Shortlist, block: Block, chosen: Integers, scores: Floats
+    ) -> _Shortlist:
+        """Add only the chosen rows of a block, which have these scores."""
+        if len(chosen) > 2 * self.size:
+            self._raise_floor(state, scores)
+            passing = scores > state.floor
+            chosen, scores = chosen[passing], scores[passing]
+        if len(chosen):
+            # The scores are copied, as they may be the start of an array as long as the block.
+            state.lists.append(_listed(block, chosen) | {"scores": scores.copy()})
+            state.count += len(chosen)
+        if state.count > 2 * self.size:
+            best = self.pack(state)
+            state.lists, state.count = [best], len(best["scores"])
+            if state.count == self.size:
+                state.floor = best["scores"][-1]
+        return state
+
+    def pack(self, state: _Shortlist) -> Partial:
+        return self._best(state.lists)
+
+    def merge(self, left: Partial, right: Partial) -> Partial:
+        return self._best([left, right])
+
+    def finish(self, total: Partial) -> Ranked:
+        return Ranked(_rows_of(total), total["scores"])
+
+    def _raise_floor(self, state: _Shortlist, scores: Floats) -> None:
+        """Raise the floor as far as these scores, which number over twice the size, allow."""
+        top = np.partition(scores, -2 * self.size)[-2 * self.size :]
+        top = top[top > state.floor]  # This also leaves out NaN.
+        # So many different scores belong to as many different rows.
+        top = np.unique(top) if self.distinct else np.sort(top)
+        if len(top) >= self.size:
+            state.floor = max(state.floor, np.nextafter(top[-self.size], -np.inf))
+
+    def _best(self, lists: list[Partial]) -> Partial:
+        every = _joined(lists or [_no_rows(self.n_variables) | {"scores": np.empty(0)}])
+        order = np.argsort(-every["scores"])
+        descending = every["scores"][order]
+        same = descending[1:] == descending[:-1]
+        if same.any():
+            order = self._with_ties_settled(every, order, same)
+        best = order[: self.size]
+        return {key: array.take(best, axis=0) for key, array in every.items()}
+
+    def _with_ties_settled(self, every: Partial, order: Integers, same: Flags) -> Integers:
+        """Order equal scores by position, and drop repeated rows, whose scores are equal too."""
+        places = np.flatnonzero(np.append(same, False) | np.append(False, same))
+        tied = order[places]
+        tied = tied[np.lexsort((every["positions"][tied], -every["scores"][tied]))]
+        order[places] = tied
+        if not self.distinct:
+            return order
+        firsts = np.unique(content_hashes(every["values"][tied]), return_index=True)[1]
+        return np.delete(order, np.delete(places, firsts))
+
+
+class Draw(NamedTuple):
+    """The rows of a priority sample with their own weights, and the priority that they beat."""
+
+    rows: Rows
+    threshold: float
+
+    def weighted(self, importance: Floats | float) -> Rows:
+        """Weigh the rows so that they estimate any sum without bias, given their importance."""
+        return self.rows.weighing(np.maximum(self.rows.weights, self.threshold / importance))
+
+
+@dataclass(frozen=True)
+class RandomRows(Statistic):
+    """A priority sample of up to `size` rows, drawn in proportion to weight times importance.
+
+    It takes `Scored` blocks whose scores are the importance, and finishes as a `Draw`. Rows whose
+    priority is not above `floor` are never drawn.
+    """
+
+    n_variables: int
+    size: int
+    key: int
+    floor: float = 0.0
+
+    @cached_property
+    def _highest_priorities(self) -> BestRows:
+        # The priority of one row more gives each of the others its chance of being drawn.
+        return BestRows(self.n_variables, self.size + 1, self.floor, distinct=False)
+
+    def start(self) -> _Shortlist:
+        return _Shortlist(self.floor)
+
+    def add(self, state: _Shortlist, rows: Scored) -> _Shortlist:
+        block, importance = rows
+        mass = importance if block.weights is None else importance * block.weights
+        chosen, priorities = draw_above(state.floor, mass, block.start, block.offsets, self.key)
+        return self._highest_priorities.admit(state, block, chosen, priorities)
+
+    def pack(self, state: _Shortlist) -> Partial:
+        return self._highest_priorities.pack(state)
+
+    def merge(self, left: Partial, right: Partial) -> Partial:
+        return self._highest_priorities.merge(left, right)
+
+    def finish(self, total: Partial) -> Draw:
+        priorities = total["scores"]
+        threshold = priorities[self.size] if len(priorities) > self.size else self.floor
+        return Draw(_rows_of(total)[: self.size], float(threshold))
+
+
+@dataclass(frozen=True)
+class WantedRows(Statistic):
+    """The usable rows at these ascending positions. It finishes as `Rows` in that order."""
+
+    n_variables: int
+    positions: Integers
+
+    def start(self) -> list[Partial]:
+        return [_no_rows(self.n_variables)]
+
+    def add(self, state: list[Partial], rows: Block) -> list[Partial]:
+        if not len(self.positions):
+            return state
+        present = rows.positions()
+        places = np.searchsorted(present, self.positions).clip(max=len(present) - 1)
+        places = places[present[places] == self.positions]
+        if len(places):
+            state.append(_listed(rows, places))
+        return state
+
+    def pack(self, state: list[Partial]) -> Partial:
+        return _joined(state)
+
+    def merge(self, left: Partial, right: Partial) -> Partial:
+        return _joined([left, right])
+
+    def finish(self, total: Partial) -> Rows:
+        return _rows_of(total)[np.argsort(total["positions"])]
+
+
+def _no_rows(n_variables: int) -> Partial:
+    return {
+        "positions": np.empty(0, np.int64),
+        "values": np.empty((0, n_variables)),
+        "weights": np.empty(0),
+    }
+
+
+def _listed(block: Block, chosen: Integers) -> Partial:
+    return {
+        "positions": block.positions(chosen),
+        "values": block.values.take(chosen, axis=0),
+        "weights": np.ones(len(chosen)) if block.weights is None else block.weights[chosen],
+    }
+
+
+def _joined(lists: list[Partial]) -> Partial:
+    return {key: np.concatenate([one[key] for one in lists]) for key in lists[0]}
+
+
+def _rows_of(total: Partial) -> Rows:
+    return Rows(total["positions"], total["values"], total["weights"])

@@ -1,0 +1,126 @@
+"""Stage 3 on the workers: apply the kernel chunk by chunk, and bring back the best rows.
+
+The residual is one polynomial, so a sweep sends only its coefficients, and workers keep no state.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dscen.engine import Block, Partial, Prepared, Runner, Statistic, Together
+from dscen.engine.passes.summaries import BestRows, RandomRows, Scored
+from dscen.numerics.arrays import Floats
+from dscen.numerics.moments.kernel import Terms
+from dscen.numerics.rows import Rows
+from dscen.numerics.solvers.pursuit import Pursuit
+
+_SLICE_ROWS = 4096
+
+
+@dataclass(frozen=True)
+class _SignedSweep(Statistic):
+    """The rows of the best residual for their length, and rows drawn in proportion to it."""
+
+    terms: Terms
+    coefficients: Floats
+    """The first column is the residual. The others are the probes that estimate ‖φ‖."""
+    lists: Together
+
+    def start(self) -> dict[str, Any]:
+        return self.lists.start()
+
+    def add(self, state: dict[str, Any], rows: Block) -> dict[str, Any]:
+        values = self.terms.combine(rows.values, self.coefficients)
+        residual, probes = values[:, 0], values[:, 1:]
+        lengths = np.sqrt(np.einsum("ij,ij->i", probes, probes))
+        for name, scores in (("best", residual / lengths), ("drawn", residual)):
+            state[name] = self.lists.parts[name].add(state[name], Scored(rows, scores))
+        return state
+
+    def pack(self, state: dict[str, Any]) -> Partial:
+        return self.lists.pack(state)
+
+    def merge(self, left: Partial, right: Partial) -> Partial:
+        return self.lists.merge(left, right)
+
+    def finish(self, total: Partial) -> Rows:
+        found = self.lists.finish(total)
+        rows: Rows = found["best"].rows + found["drawn"].rows
+        return rows.merged()
+
+
+def signed_sweep(runner: Runner, pursuit: Pursuit, size: int, key: int) -> Rows:
+    """Find rows with a positive residual: the best, and random ones, as the best are much alike."""
+    rows: Rows = runner.read(sweep_statistic(runner.panel.n_variables, pursuit, size, key), "sweep")
+    return rows
+
+
+def sweep_statistic(width: int, pursuit: Pursuit, size: int, key: int) -> Statistic:
+    """Return the statistic of a `signed_sweep`, which finishes as `Rows`."""
+    lists = Together({"best": BestRows(width, size, 0.0), "drawn": RandomRows(width, size, key)})
+    coefficients = np.column_stack([pursuit.residual, pursuit.probes])
+    return _SignedSweep(pursuit.kernel.terms, coefficients, lists)
+
+
+@dataclass(frozen=True)
+class _LargestValues:
+    """Scores each row by its largest absolute value among some polynomials, one in each column."""
+
+    terms: Terms
+    coefficients: Floats
+
+    def __call__(self, block: Block) -> list[Scored]:
+        return [Scored(block, self.terms.largest(block.values, self.coefficients))]
+
+
+@dataclass(frozen=True)
+class _Peaks(Statistic):
+    """Each polynomial's largest absolute value and its row, among the rows that score over 1."""
+
+    terms: Terms
+    coefficients: Floats
+    n_variables: int
+
+    def start(self) -> Partial:
+        count = self.coefficients.shape[1]
+        return {
+            "peaks": np.zeros(count),
+            "positions": np.zeros(count, dtype=np.int64),
+            "values": np.zeros((count, self.n_variables)),
+        }
+
+    def add(self, state: Partial, rows: Scored) -> Partial:
+        block, beyond = rows.block, np.flatnonzero(rows.scores > 1)
+        for first in range(0, len(beyond), _SLICE_ROWS):
+            chosen = beyond[first : first + _SLICE_ROWS]
+            sizes = np.abs(self.terms.combine(block.values[chosen], self.coefficients))
+            improved = np.flatnonzero(sizes.max(axis=0) > state["peaks"])
+            best = sizes[:, improved].argmax(axis=0)
+            state["peaks"][improved] = sizes[best, improved]
+            state["positions"][improved] = block.positions(chosen[best])
+            state["values"][improved] = block.values[chosen[best]]
+        return state
+
+    def merge(self, left: Partial, right: Partial) -> Partial:
+        later = right["peaks"] > left["peaks"]
+        return {key: np.where(later, right[key].T, left[key].T).T for key in left}
+
+    def finish(self, total: Partial) -> tuple[Floats, Rows]:
+        peaks = total["peaks"]
+        return peaks, Rows(total["positions"], total["values"], np.ones(len(peaks)))
+
+
+def classic_sweep(
+    runner: Runner, terms: Terms, coefficients: Floats, size: int
+) -> tuple[Floats, Rows, Rows]:
+    """Check many steps at once, each a column of coefficients scaled to a largest |h| of 1 so far.
+
+    It returns each step's largest |h| and its row, where that exceeds 1, and then the `size` rows
+    that come closest in any step.
+    """
+    width = runner.panel.n_variables
+    both = Together({"peaks": _Peaks(terms, coefficients, width), "near": BestRows(width, size)})
+    found = runner.read(Prepared(_LargestValues(terms, coefficients), both), "sweep")
+    peaks, winners = found["peaks"]
+    return peaks, winners, found["near"].rows

@@ -1,0 +1,1 @@
+"""Choosing scenarios: `extract`, `plan`, `sketch` and `merge`, and the methods behind them."""

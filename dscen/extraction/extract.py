@@ -1,0 +1,129 @@
+"""`extract`: validate, then hand over to the chosen method."""
+
+from collections.abc import Callable, Mapping, Sequence
+from os import PathLike
+from typing import Any, Never
+
+from numpy.typing import ArrayLike
+
+from dscen.engine import Progress, Runner
+from dscen.errors import DscenError
+from dscen.extraction.matching import Options
+from dscen.extraction.methods.arguments import read_options
+from dscen.extraction.methods.by_groups import match_groups
+from dscen.extraction.methods.registry import find_method
+from dscen.extraction.planning import require_fit
+from dscen.numerics.arrays import Floats
+from dscen.numerics.blas import single_threaded_blas
+from dscen.results.from_sketch import for_original_panel
+from dscen.results.scenarios import Scenarios
+from dscen.sources.grouping import with_groups
+from dscen.sources.opening import as_panel
+
+
+def extract(
+    panel: Any,
+    order: int = 1,
+    *,
+    method: str = "omp",
+    n_scenarios: int | Mapping[Any, int] | None = None,
+    tails: bool | ArrayLike = True,
+    seed: int = 0,
+    keep: ArrayLike | None = None,
+    keep_extremes: bool | str | Sequence[str] = False,
+    features: Callable[[Floats], Floats] | None = None,
+    basis: str = "full",
+    tol: float | None = None,
+    levels: ArrayLike | None = None,
+    loss: ArrayLike | Callable[[Floats], ArrayLike] | None = None,
+    start: Scenarios | str | PathLike[str] | None = None,
+    equal_weights: bool = False,
+    by: str | Sequence[str] | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    progress: Callable[[Progress], None] | None = None,
+    **unknown: Never,
+) -> Scenarios:
+    """A few weighted scenarios with the panel's moments up to degree 2·order.
+
+    It runs on the caller's Dask scheduler or client. An argument that the method cannot honour is
+    an error.
+
+    Args:
+        panel: A `Panel`, or anything that `open_panel` takes.
+        order: 1 matches the mean and covariance; 2 also the third and fourth moments.
+        method: "omp" picks rows whose moments are exact. "omp-classic" is the paper's algorithm.
+            "covariance" makes at most d + 1 new points. "maxvol", "ghtp" and "lasserre" are the
+            paper's baselines.
+        n_scenarios: The most scenarios to return, from 1 up. "omp" holds exactly as much as the
+            count allows: the mean from d + 1, and all moments from the rank of their matrix. A
+            panel with over 12,000 moments needs a count, and gets only lower moments exact.
+        tails: Whether to pick, among the sets that match, one that keeps the tails. An array
+            (k, d) of directions in the panel's units, such as portfolios, also favours those.
+        seed: Chooses the random candidate rows and tail directions.
+        keep: Positions of rows that must be among the scenarios.
+        keep_extremes: True, or variable names: keep the rows of their minima and maxima.
+        features: A function from an (n, d) block to (n, k) values whose means are matched too.
+        basis: "sample" takes the moment matrix from the candidate rows: as exact, and faster.
+        tol: The relative residual at which "omp-classic" and "ghtp" stop; 1e-8 by default.
+        levels: The levels whose VaR and CVaR matter, from 0.5 to 0.99999; by default 0.95 and 0.99.
+        loss: Holdings, or a function from an (n, d) block to (n, k) losses, as for `evaluate`.
+            Their upper tails come before all others. The function sees at most 150,000 rows.
+        start: Earlier scenarios, or their path. As many of their rows stay as can, at weights near
+            their old ones. `stats["n_carried"]` counts them.
+        equal_weights: Return exactly `n_scenarios` distinct rows, all equally likely. Their moments
+            are then only close.
+        by: The labels, or parts of a time label such as "date.month", whose values make groups.
+            Each group has its exact share, and within it whatever its count makes exact.
+            `n_scenarios` is then their total, or a dict by group.
+        checkpoint: A folder or URL that saves the work, so that a rerun goes on from there.
+        progress: Called with a `Progress` as each pass advances.
+
+    Examples:
+        >>> import numpy as np
+        >>> import dscen
+        >>> returns = np.random.default_rng(0).standard_t(5, size=(5_000, 3))
+        >>> scenarios = dscen.extract(returns, n_scenarios=30)
+        >>> len(scenarios), scenarios.exact
+        (30, True)
+        >>> np.allclose(scenarios.covariance(), np.cov(returns.T, bias=True))
+        True
+    """
+    if unknown:
+        raise DscenError(
+            f"`extract` has no argument `{next(iter(unknown))}`. Options on how to read the rows, "
+            "such as `variables`, `missing` and `row_weights`, belong to the panel: "
+            "dscen.extract(dscen.open_panel(source, ...))."
+        )
+    panel = with_groups(as_panel(panel), by)
+    options = read_options(
+        panel,
+        order,
+        method=method,
+        n_scenarios=n_scenarios,
+        tails=tails,
+        seed=seed,
+        keep=keep,
+        keep_extremes=keep_extremes,
+        features=features,
+        basis=basis,
+        tol=tol,
+        levels=levels,
+        loss=loss,
+        start=start,
+        equal_weights=equal_weights,
+    )
+    notes = require_fit(panel, options)
+    runner = Runner(
+        panel,
+        progress=progress,
+        checkpoint=checkpoint,
+        job=options.describe(),
+        job_defaults=Options().describe(),
+    )
+    runner.notes += notes
+    with single_threaded_blas():
+        run = match_groups if options.by else find_method(method).run
+        scenarios = run(runner, options)
+    return for_original_panel(
+        scenarios, panel.source.sketched, kept_extremes=bool(options.keep_extremes)
+    )

@@ -1,0 +1,129 @@
+"""Choosing rows that are equally likely, for tools that take no weights.
+
+No weight is free to hold a mean, so the moments and the features are priced beside the tails.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dscen.engine.passes import Scan
+from dscen.errors import DscenError
+from dscen.extraction.matching.bases import build_kernel, holdable_degrees
+from dscen.extraction.matching.chooser import Choice
+from dscen.extraction.matching.costs import ScenarioCosts
+from dscen.numerics.arrays import Floats, Integers
+from dscen.numerics.moments import n_monomials
+from dscen.numerics.rows import Rows, Selection
+from dscen.numerics.streams import Stream
+from dscen.numerics.tails import tuning
+from dscen.numerics.tails.costs import Cost, CostSum, VectorCost
+from dscen.numerics.tails.equal_search import EqualSearch
+
+_MEAN_PRICE = 10.0
+"""Of the mean squared error of the standardised means, and of the features' means."""
+_MOMENT_PRICE = 2.0
+"""Of the squared moment error. Both prices stand beside the squared tail error."""
+
+
+class EqualCosts(ScenarioCosts):
+    """The usual costs, but with prices that do not rise with the count."""
+
+    def with_features(self, choice: Choice) -> Cost:
+        """Add the squared errors of the features' means to the usual cost."""
+        scan, usual = self.chooser.scan, self.usual(choice)
+        features = scan.terms.features
+        if features is None:
+            return usual
+        scale = np.sqrt(_MEAN_PRICE / max(scan.terms.n_features, 1))
+
+        def errors(indices: Integers) -> Floats:
+            return scale * (features(choice.candidates.values[indices]) - scan.feature_means)
+
+        return CostSum([usual, VectorCost(errors)])
+
+    def chances(self, choice: Choice) -> Floats:
+        chances = self.chooser.chances(choice)
+        if not self.loss_tails:
+            return chances
+        in_tails, share = self.loss_tails.tail_shares(choice.candidates), tuning.LOSS_CANDIDATES
+        return (1 - share) * chances / chances.sum() + share * in_tails
+
+    def moment_prices(self, choice: Choice) -> Floats:
+        scan = self.chooser.scan
+        prices, width = np.zeros(2 * scan.order + 1), len(scan.scaling.scale)
+        prices[1] = _MEAN_PRICE / width
+        for degree in range(2, len(prices), 2):
+            moments = scan.standard_moments[: n_monomials(width, degree)]
+            prices[1 : degree + 1] += _MOMENT_PRICE / float(moments @ moments)
+        return prices
+
+
+def choose_equally(costs: EqualCosts) -> Choice:
+    """Choose exactly the chooser's count of rows, at distinct positions and with equal weights."""
+    scan, count = costs.chooser.scan, costs.chooser.count
+    assert count is not None
+    require_equal_count(count, scan.n_rows, len(scan.kept))
+    candidates, n_kept = _candidates(scan), len(scan.kept)
+    if count > len(candidates):
+        raise DscenError(
+            f"With a `loss`, only {len(candidates):,} rows are candidates, which is too few for "
+            f"{count:,} equally likely scenarios. Ask for fewer, or leave out `loss`."
+        )
+    rng = Stream.CANDIDATES.generator(costs.chooser.seed)
+    drawn = n_kept + _proportional_draw(candidates.weights[n_kept:], count - n_kept, rng)
+    choice = Choice(
+        candidates=candidates,
+        kept=Selection.of(np.arange(n_kept), 1 / count),
+        atoms=Selection.of(drawn, 1 / count),
+        kernel=build_kernel(scan, 0),
+        ranks=_rank_bounds(scan),
+        gap=np.inf,
+    )
+    if n_kept < count < len(candidates):
+        cost, search = costs.with_features(choice), EqualSearch(costs.chances(choice), rng)
+        choice = replace(choice, atoms=search.run(cost, choice.kept, choice.atoms))
+    return choice
+
+
+def require_equal_count(count: int | None, n_rows: int, n_kept: int) -> None:
+    """Refuse a count that no set of distinct, equally likely rows has."""
+    if count is None:
+        raise DscenError(
+            "`equal_weights` (--equal-weights) needs a count, since none makes the moments exact. "
+            "Give one with `n_scenarios` (-n)."
+        )
+    if count > n_rows:
+        raise DscenError(
+            f"With equal weights the scenarios are distinct rows, and {count:,} are more than the "
+            f"panel can give. The largest `n_scenarios` (-n) that works is {n_rows:,}."
+        )
+    if count < n_kept:
+        raise DscenError(
+            f"{count:,} scenarios are too few for the kept rows. "
+            f"The smallest `n_scenarios` (-n) that works is {n_kept:,}."
+        )
+
+
+def excess_probability(scan: Scan, count: int) -> float:
+    """Tell how much probability the panel's rows have beyond the 1 / count that each can get."""
+    return float(np.maximum(scan.drawn.weights - 1 / count, 0.0).sum())
+
+
+def _candidates(scan: Scan) -> Rows:
+    """List the kept rows and then the others. A value that is common may be needed many times."""
+    rows = scan.kept + scan.drawn + scan.extremes
+    return rows[np.sort(np.unique(rows.positions, return_index=True)[1])]
+
+
+def _proportional_draw(weights: Floats, count: int, rng: np.random.Generator) -> Integers:
+    """Draw distinct places, each nearly in proportion to its weight."""
+    return np.argsort(-weights / (1 - rng.random(len(weights))), kind="stable")[:count]
+
+
+def _rank_bounds(scan: Scan) -> dict[int, int]:
+    n_distinct = len(scan.sample) if scan.whole else scan.n_rows
+    return {
+        degree: min(replace(scan.terms, degree=degree).n_monomials, n_distinct)
+        for degree in holdable_degrees(2 * scan.order)
+    }

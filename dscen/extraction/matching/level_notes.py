@@ -1,0 +1,72 @@
+"""Notes on levels that the panel is too short for, or the scenarios too few."""
+
+import numpy as np
+
+from dscen.engine.passes import Scan
+from dscen.extraction.matching.costs import ScenarioCosts
+from dscen.extraction.matching.loss_cost import LossTails
+from dscen.numerics.arrays import Floats
+from dscen.numerics.risk import risk_scale, weighted_cvar, weighted_quantile
+from dscen.numerics.rows import Rows
+from dscen.numerics.streams import Stream
+from dscen.numerics.tails import tuning
+from dscen.numerics.tails.portfolios import portfolio_tails
+
+_N_PORTFOLIOS = 24
+_ADVICE = "Ask for more scenarios with -n (n_scenarios), or for fewer or nearer levels."
+
+
+def notes_on_levels(costs: ScenarioCosts, atoms: Rows, n_rows: int) -> list[str]:
+    """Say which of the user's levels lie beyond the panel's `n_rows`, and which the atoms miss."""
+    options, scan, notes = costs.options, costs.chooser.scan, []
+    if beyond := [level for level in options.given_levels if (1 - level) * n_rows < 1 - 1e-9]:
+        notes.append(
+            f"The panel's {n_rows:,} rows do not reach {_named(beyond)}: less than one row lies "
+            "beyond, so VaR and CVaR there are just the worst row's loss. Give more rows."
+        )
+    levels, advice = np.array(options.levels), _ADVICE
+    if options.start is not None:
+        advice += " If the panel has changed much, leave out `start`."
+    if options.given_levels and options.tails:
+        errors = _typical_errors(scan, atoms, levels, options.seed)
+        if (is_missed := errors > tuning.NOTED_ERROR).any():
+            notes.append(
+                f"The count is too small for {_named(levels[is_missed])}: the CVaR of a typical "
+                f"portfolio is off by about {100 * errors.max():.0f} %. {advice}"
+            )
+    if costs.loss_tails:
+        errors = _worst_errors(costs.loss_tails, atoms)
+        if (is_missed := errors > tuning.NOTED_ERROR).any():
+            # Levels beyond the panel's rows share the last tail.
+            missed = levels[is_missed[np.arange(len(levels)).clip(max=len(errors) - 1)]]
+            notes.append(
+                f"The count is too small for `loss` at {_named(missed)}: a VaR or CVaR is off by "
+                f"about {100 * errors.max():.0f} % of that loss's CVaR less its mean. {advice}"
+            )
+    return notes
+
+
+def _typical_errors(scan: Scan, atoms: Rows, levels: Floats, seed: int) -> Floats:
+    """Estimate each level's median CVaR error, on portfolios that the search has not seen."""
+    rng, width = Stream.NOTED_DIRECTIONS.generator(seed), atoms.values.shape[1]
+    long_only = rng.dirichlet(np.ones(width), _N_PORTFOLIOS)
+    vectors = -np.vstack([long_only, rng.standard_normal((_N_PORTFOLIOS, width))])
+    points, weights = scan.scaling.standardise(scan.sample.values), scan.sample.weights
+    actual = portfolio_tails(points, weights / weights.sum(), vectors, 1 - levels)[1]
+    losses = scan.scaling.standardise(atoms.values) @ vectors.T
+    gaps = np.abs(weighted_cvar(losses, atoms.weights, levels) - actual)
+    sizes = risk_scale(actual, np.sqrt(atoms.weights @ losses**2))
+    return np.median(gaps / np.where(sizes > 0, sizes, np.inf), axis=1)
+
+
+def _worst_errors(aim: LossTails, atoms: Rows) -> Floats:
+    """Estimate each level's worst error in a VaR or CVaR of the user's losses."""
+    losses, levels = aim.losses(atoms), 1 - aim.tails
+    of_var = np.abs(weighted_quantile(losses, atoms.weights, levels) - aim.quantiles)
+    of_cvar = np.abs(weighted_cvar(losses, atoms.weights, levels) - aim.cvars)
+    return (np.maximum(of_var, of_cvar) / aim.sizes).max(axis=1)
+
+
+def _named(levels: Floats | list[float]) -> str:
+    noun = "level" if len(levels) == 1 else "levels"
+    return f"the {noun} {', '.join(f'{level:.10g}' for level in levels)}"

@@ -1,0 +1,207 @@
+"""The default method for a panel in groups: each has its exact share, and its own scenarios."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dscen.engine import Runner
+from dscen.engine.panel.keys import group_name
+from dscen.engine.passes.groups import Group, Room, pooled_moments, scan_groups, solve_groups
+from dscen.errors import warn
+from dscen.extraction.matching import Job, Options
+from dscen.extraction.matching.chooser import Chooser
+from dscen.extraction.matching.costs import ScenarioCosts
+from dscen.extraction.matching.equal_weights import EqualCosts, choose_equally
+from dscen.extraction.matching.level_notes import notes_on_levels
+from dscen.extraction.matching.pursuit import Sweep
+from dscen.extraction.matching.result import from_points
+from dscen.extraction.methods.group_counts import counts_for, listed_count
+from dscen.extraction.methods.omp import METHOD, best_choice, scan_request
+from dscen.extraction.methods.starting import starts_of_groups, with_carried_count, with_found_rows
+from dscen.measures.losses.reading import CheckedLoss
+from dscen.numerics.arrays import Floats
+from dscen.numerics.moments.accuracy import EXACT
+from dscen.numerics.rows import Rows
+from dscen.numerics.tails import tuning
+from dscen.phrases import listing, percent
+from dscen.results.scenarios import Scenarios
+
+_MOST_NOTES = 3
+_ALL_ROUNDS, _LEAST_ROUNDS = 600, 3
+"""The groups share so many rounds of the search for tails, of which the first gain the most."""
+
+
+@dataclass(frozen=True)
+class GroupChoice:
+    """One group's scenarios, with probabilities within the group."""
+
+    rows: Rows
+    rank: int
+    degree: int
+    """The moments up to this degree should be exact."""
+    notes: Sequence[str] = ()
+
+
+def match_groups(runner: Runner, options: Options) -> Scenarios:
+    """Scan all groups in one pass, share the count among them, and choose in each."""
+    width = runner.panel.n_variables
+    groups = scan_groups(
+        runner, scan_request(width, options), _room(width, options), partial(_n_random, options)
+    )
+    with runner.stage("basis"):
+        keys = [group.key for group in groups]
+        counts = dict(zip(keys, counts_for(groups, options), strict=True))
+    starts = {} if options.start is None else starts_of_groups(options.start, runner, groups)
+
+    def choose(group: Group, sweep: Sweep) -> GroupChoice:
+        count, (start, found) = counts[group.key], starts.get(group.key, (None, None))
+        own = replace(options, n_scenarios=count, by=(), group_counts=None, start=start)
+        chooser = Chooser(group.scan, count, options.seed, sweep, _most_rounds(len(groups)))
+        return _choose_in_group(chooser, own, found)
+
+    with runner.stage("selection"):
+        choices = solve_groups(runner, groups, choose)
+    scenarios = scenarios_of_groups(runner, options, groups, choices)
+    return scenarios if options.start is None else with_carried_count(scenarios, options.start)
+
+
+def _choose_in_group(chooser: Chooser, options: Options, earlier: Rows | None) -> GroupChoice:
+    """Choose as for a panel that holds this group alone. `earlier` has its rows of `start`."""
+    costs: ScenarioCosts
+    if options.equal_weights:
+        costs = EqualCosts(chooser, options)
+        choice = choose_equally(costs)
+    else:
+        costs = ScenarioCosts(chooser, options)
+        choice = chooser.pursue(chooser.orthonormal_bases())
+        if earlier is not None:
+            choice = with_found_rows(earlier, chooser.scan, choice)
+        choice = best_choice(costs, choice)
+    notes = notes_on_levels(costs, choice.rows, chooser.scan.n_rows)
+    return GroupChoice(choice.rows, choice.ranks[2 * options.order], choice.degree, notes)
+
+
+def scenarios_of_groups(
+    runner: Runner, options: Options, groups: Sequence[Group], choices: Sequence[GroupChoice]
+) -> Scenarios:
+    """Join the groups' rows at their shares, and measure them within groups and overall."""
+    pairs = list(zip(groups, choices, strict=True))
+    atoms = Rows.joined([own.rows.weighing(own.rows.weights * group.share) for group, own in pairs])
+    atoms = atoms[atoms.weights > 0]
+    atoms = atoms.merged(atoms.positions)
+    atoms = atoms[np.argsort(atoms.positions)]
+    if options.equal_weights:
+        atoms = atoms.weighing(1 / len(atoms))
+    with runner.stage("labels"):
+        labels = runner.panel.source.labels(atoms.positions)
+    within = [group.scan.mismatch(own.rows) for group, own in pairs]
+    pooled = pooled_moments(groups)
+    stats: dict[str, Any] = {
+        "by": list(options.by),
+        "n_groups": len(groups),
+        "exact_degree_in_groups": min(found.exact_degree for found in within),
+        "rank": sum(own.rank for own in choices),
+        "levels": list(options.levels),
+        "total_weight": pooled.total_weight,
+        "notes": _notes_of_groups(pairs),
+    }
+    if options.equal_weights:
+        stats |= {"exact_guaranteed": False, "equal_weights": True}
+        stats["notes"] += _notes_on_shares(pairs, len(atoms))
+    else:
+        holds_all = min(own.degree for own in choices) == 2 * options.order
+        stats["exact_guaranteed"] = _warn_of_misses(pairs) or holds_all
+        stats["notes"] += _notes_on_means(pairs)
+    overall = pooled.mismatch(atoms)
+    feature_gap = max(group.scan.gap(0, own.rows) for group, own in pairs)
+    if options.equal_weights and options.features:
+        feature_gap = max(feature_gap, *np.abs(_share_errors(pairs, len(atoms))))
+    if options.features:
+        stats["exact_features"] = feature_gap <= EXACT
+    overall = replace(overall, worst=max(overall.worst, feature_gap))
+    rows = {"rows": atoms.positions, "labels": labels}
+    return from_points(runner, options, atoms.values, atoms.weights, overall, stats, **rows)
+
+
+def groups_job(job: Job, options: Options, n_groups: int) -> Job:
+    """Turn the sizes of a plain scan into those of an extraction from so many like groups."""
+    count = options.n_scenarios and -(-options.n_scenarios // n_groups)
+    one = METHOD.cost(job, replace(options, n_scenarios=count, basis="sample"))
+    room = _room(job.n_variables, options)
+    n_pooled = min(room.sample.in_all(n_groups) + room.extremes.in_all(n_groups), job.n_rows)
+    return replace(
+        one,
+        pool_rows=-(-n_pooled // n_groups),
+        n_groups=n_groups,
+        most_rounds=_most_rounds(n_groups),
+    )
+
+
+def _most_rounds(n_groups: int) -> int:
+    return int(np.clip(_ALL_ROUNDS // n_groups, _LEAST_ROUNDS, tuning.MOST_ROUNDS))
+
+
+def _room(width: int, options: Options) -> Room:
+    request = scan_request(width, options)
+    if options.loss and isinstance(options.loss.function, CheckedLoss):
+        # The user's function sees every row of the pools, so together they are as long as one.
+        return Room.of_exactly(request, tuning.LOSS_ROWS)
+    return Room.of_at_least(width, request, 8 * (options.n_scenarios or 0))
+
+
+def _n_random(options: Options, value: Any, share: float) -> int:
+    """Tell how many random rows a group's scenarios should have to choose from."""
+    if options.group_counts is not None:
+        return 3 * (listed_count(options.group_counts, value) or 0)
+    return int(3 * share * (options.n_scenarios or 0))
+
+
+def _warn_of_misses(pairs: Sequence[tuple[Group, GroupChoice]]) -> bool:
+    gaps = {group_name(group.value): group.scan.gap(own.degree, own.rows) for group, own in pairs}
+    missed = {name: gap for name, gap in gaps.items() if not gap <= EXACT}
+    if missed:
+        warn(
+            f"In the groups {listing(missed)}, the scenarios miss what their count should hold by "
+            f"up to {max(missed.values()):.1e}, where {EXACT:.0e} is exact. Lower the order, or "
+            "transform or leave out the most heavy-tailed variables or features."
+        )
+    return bool(missed)
+
+
+def _notes_of_groups(pairs: Sequence[tuple[Group, GroupChoice]]) -> list[str]:
+    notes = [f'Group "{group_name(g.value)}": {note}' for g, own in pairs for note in own.notes]
+    if len(notes) > _MOST_NOTES:
+        notes[_MOST_NOTES:] = [f"{len(notes) - _MOST_NOTES:,} more such notes are left out."]
+    return notes
+
+
+def _notes_on_means(pairs: Sequence[tuple[Group, GroupChoice]]) -> list[str]:
+    if not any(own.degree == 0 and group.scan.gap(1, own.rows) > EXACT for group, own in pairs):
+        return []
+    enough = sum(_count_for_the_mean(group) for group, _ in pairs)
+    return [f"Not every group has its exact mean. All do from a total of {enough:,} scenarios."]
+
+
+def _notes_on_shares(pairs: Sequence[tuple[Group, GroupChoice]], count: int) -> list[str]:
+    errors = np.abs(_share_errors(pairs, count))
+    if errors.max() <= 1 / count:
+        return []
+    group, own = pairs[int(errors.argmax())]
+    return [
+        f'With equal weights, the group "{group_name(group.value)}" has '
+        f"{percent(len(own.rows) / count)} of the probability, where the panel gives it "
+        f"{percent(group.share)}."
+    ]
+
+
+def _share_errors(pairs: Sequence[tuple[Group, GroupChoice]], count: int) -> Floats:
+    return np.array([len(own.rows) / count - group.share for group, own in pairs])
+
+
+def _count_for_the_mean(group: Group) -> int:
+    scan = group.scan
+    rank = scan.terms.whitening.rank + 1
+    return min(rank + len(scan.kept) + scan.terms.n_features, scan.n_rows)

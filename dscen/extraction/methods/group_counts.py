@@ -1,0 +1,92 @@
+"""How many scenarios each group gets: as the user lists them, or as a share of a total."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dscen.arguments import whole_number
+from dscen.engine.panel.keys import group_name
+from dscen.engine.passes.groups import Group
+from dscen.errors import DscenError
+from dscen.extraction.matching import Options
+from dscen.extraction.matching.equal_weights import require_equal_count
+from dscen.extraction.matching.shares import apportion, group_needs, most_scenarios, share_count
+from dscen.numerics.arrays import Integers
+from dscen.phrases import counted, listing
+
+
+def read_counts(n_scenarios: Any, by: Sequence[str]) -> tuple[int | None, dict[Any, int] | None]:
+    """Read `n_scenarios`, and return the total with any counts by group."""
+    if n_scenarios is None:
+        return None, None
+    if not isinstance(n_scenarios, Mapping | pd.Series):
+        return whole_number("n_scenarios", n_scenarios, 1), None
+    if not by or not len(n_scenarios):
+        raise DscenError(
+            "`n_scenarios` (-n) is one count, or with `by` (--by) a dict from each group's value "
+            "to its count."
+        )
+    counts = {value: whole_number("n_scenarios", n, 1) for value, n in n_scenarios.items()}
+    return sum(counts.values()), counts
+
+
+def listed_count(counts: Mapping[Any, int], value: Any) -> int | None:
+    """Look up a group's count by its value, or by that value's text, which a flag gives."""
+    return counts.get(value, counts.get(group_name(value)))
+
+
+def counts_for(groups: Sequence[Group], options: Options) -> list[int | None]:
+    """Give each group its count. Without a total, each one's rank decides."""
+    if options.n_scenarios is None:
+        return [None] * len(groups)
+    scans = [group.scan for group in groups]
+    total, shares = options.n_scenarios, np.array([group.share for group in groups])
+    if options.equal_weights:
+        most = np.array([scan.n_rows for scan in scans])
+        least = np.array([max(len(scan.kept), 1) for scan in scans])
+    else:
+        most = np.array([most_scenarios(scan) for scan in scans])
+        least = np.minimum(next(group_needs(scans, total)), most)
+    if options.group_counts is not None:
+        return _as_listed(groups, options.group_counts, least).tolist()
+    _require_total(total, int(least.sum()), len(groups))
+    if options.equal_weights:
+        require_equal_count(total, int(most.sum()), 0)
+        return apportion(total, shares, least, most).tolist()
+    return share_count(total, shares, group_needs(scans, total), most).tolist()
+
+
+def _require_total(total: int, least: int, n_groups: int) -> None:
+    """Refuse a total that leaves some group without a scenario."""
+    if total < least:
+        beside = ", beside its kept rows and features" if least > n_groups else ""
+        raise DscenError(
+            f"{counted(total, 'scenario')} cannot stand for {counted(n_groups, 'group')}: each "
+            f"takes at least 1{beside}. The smallest `n_scenarios` (-n) that works is {least:,}."
+        )
+
+
+def _as_listed(groups: Sequence[Group], counts: Mapping[Any, int], least: Integers) -> Integers:
+    values = [group.value for group in groups]
+    names = list(map(group_name, values))
+    known = {*values, *names}
+    if unknown := [group_name(value) for value in counts if value not in known]:
+        raise DscenError(
+            f"`n_scenarios` (-n) has a count for {listing(unknown)}, but no usable row is in such "
+            f"a group.\nThe groups are: {listing(names, 30)}."
+        )
+    found = [listed_count(counts, value) for value in values]
+    if absent := [name for name, count in zip(names, found, strict=True) if count is None]:
+        raise DscenError(
+            f"`n_scenarios` (-n) has no count for {listing(absent)}. Give every group one, with "
+            "the key None for rows whose label is missing."
+        )
+    for name, count, needed in zip(names, found, least.tolist(), strict=True):
+        if count < needed:
+            raise DscenError(
+                f'`n_scenarios` (-n) gives the group "{name}" {counted(count or 0, "scenario")}, '
+                f"too few for its kept rows and features. The smallest that works is {needed:,}."
+            )
+    return np.array(found)

@@ -1,0 +1,161 @@
+"""`sketch`: a stand-in for a panel, from one read of it."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from os import PathLike
+from typing import Any, Never
+
+import numpy as np
+
+from dscen.arguments import whole_number
+from dscen.engine import Progress, Runner
+from dscen.engine.panel import Panel
+from dscen.engine.passes import scan_panel
+from dscen.engine.passes.groups import Group, Room, scan_groups, solve_groups
+from dscen.engine.passes.sweep import signed_sweep
+from dscen.engine.schedulers import is_inside_task
+from dscen.errors import DscenError
+from dscen.extraction.matching import Options, from_rows
+from dscen.extraction.matching.method import refuse_too_wide
+from dscen.extraction.matching.pursuit import Sweep
+from dscen.extraction.matching.shares import most_scenarios
+from dscen.extraction.methods.by_groups import GroupChoice, scenarios_of_groups
+from dscen.extraction.sketches.result import notes_on_degree, warn_of_missed_moments
+from dscen.extraction.sketches.streams import sketch_stream
+from dscen.extraction.sketches.thinning import Thinning, default_size
+from dscen.io import Location
+from dscen.numerics.blas import single_threaded_blas
+from dscen.numerics.moments.accuracy import EXACT
+from dscen.results.formats.contents import SKETCH
+from dscen.results.from_sketch import for_original_panel
+from dscen.results.scenarios import Scenarios
+from dscen.sources.grouping import groups_named_by, label_names, with_groups
+from dscen.sources.opening import as_panel
+
+
+def sketch(
+    source: Any,
+    order: int = 1,
+    *,
+    size: int | None = None,
+    by: str | Sequence[str] | None = None,
+    name: str | None = None,
+    seed: int = 0,
+    checkpoint: str | PathLike[str] | None = None,
+    progress: Callable[[Progress], None] | None = None,
+    **unknown: Never,
+) -> Scenarios:
+    """Read a panel once, and keep real rows with its exact moments and close tails at every level.
+
+    `extract`, `refine`, `evaluate`, `check` and `plan` take the sketch in place of the panel, and
+    `merge` joins sketches.
+
+    Args:
+        source: Whatever `extract` takes; or an iterator of blocks (arrays, DataFrames, Arrow
+            batches or panels), which is read once in this thread.
+        order: 1 keeps the mean and covariance; 2 also the third and fourth moments.
+        size: The most rows. By default 65,536, or fewer on a wide panel.
+        by: Labels whose groups each keep their share and their moments, as for `extract`.
+        name: What to call the source in merged results. By default its file's name.
+        seed: Draws the rows.
+        checkpoint: A folder or URL that saves the work, so that a rerun goes on from there.
+        progress: Called with a `Progress` as the read advances.
+
+    Examples:
+        >>> import numpy as np
+        >>> import dscen
+        >>> rng = np.random.default_rng(0)
+        >>> blocks = (rng.standard_t(5, (10_000, 3)) for _ in range(5))
+        >>> stand_in = dscen.sketch(blocks, size=2_000)
+        >>> scenarios = dscen.extract(stand_in, tails=False)
+        >>> len(scenarios), scenarios.stats["n_rows"], scenarios.exact
+        (10, 50000, True)
+    """
+    if unknown:
+        raise DscenError(
+            f"`sketch` has no argument `{next(iter(unknown))}`. Options on how to read the rows, "
+            "such as `variables`, `missing` and `row_weights`, belong to the panel: "
+            "dscen.sketch(dscen.open_panel(source, ...))."
+        )
+    order, seed = whole_number("order", order, 1), whole_number("seed", seed, 0)
+    size = None if size is None else whole_number("size", size, 1)
+    if name is not None and not (isinstance(name, str) and name):
+        raise DscenError(f'`name` must be some text, such as "monday"; got {name!r}.')
+    names = {} if name is None else {"name": name}
+
+    def thinning_for(n_variables: int) -> Thinning:
+        refuse_too_wide(n_variables, order)
+        return Thinning(n_variables, order, size or default_size(n_variables), seed)
+
+    if isinstance(source, Iterator):
+        if checkpoint is not None:
+            raise DscenError(
+                "An iterator cannot be resumed, so it takes no `checkpoint`. Save a sketch of each "
+                "batch instead, and join them with dscen.merge."
+            )
+        with single_threaded_blas():
+            return sketch_stream(source, thinning_for, by, progress, **names)
+    panel = with_groups(as_panel(source), by)
+    thinning, by_names = thinning_for(panel.n_variables), label_names(by)
+    job = {
+        "method": SKETCH,
+        "order": order,
+        "size": thinning.size,
+        "seed": seed,
+        "by": by_names,
+    }
+    runner = Runner(
+        panel, progress=progress, checkpoint=checkpoint, job=job, in_this_thread=is_inside_task()
+    )
+    with single_threaded_blas():
+        found = _sketch_groups(runner, thinning) if by_names else _sketch_panel(runner, thinning)
+    found = for_original_panel(found, panel.source.sketched)
+    return replace(found, stats={**found.stats, **names}) if names else found
+
+
+def _sketch_panel(runner: Runner, thinning: Thinning) -> Scenarios:
+    scan = scan_panel(runner, thinning.request(runner.panel.n_rows))
+    with runner.stage("weights"):
+        rows, degree = thinning.thin(scan, partial(signed_sweep, runner))
+    gap = scan.gap(degree, rows)
+    if not gap <= EXACT:
+        warn_of_missed_moments(gap)
+    runner.notes += notes_on_degree(degree, thinning.order)
+    return from_rows(
+        runner,
+        Options(order=thinning.order, method=SKETCH),
+        scan,
+        rows,
+        exact_guaranteed=degree == 2 * thinning.order or not gap <= EXACT,
+        is_whole=scan.fits_in(thinning.size),
+        **_file_name(runner.panel),
+    )
+
+
+def _sketch_groups(runner: Runner, thinning: Thinning) -> Scenarios:
+    request = thinning.request(runner.panel.n_rows)
+    groups = scan_groups(
+        runner, request, Room.of_at_least(thinning.n_variables, request, thinning.size)
+    )
+    shares = np.array([group.share for group in groups])
+    n_rows = np.array([most_scenarios(group.scan) for group in groups])
+    thinnings = dict(zip((g.key for g in groups), thinning.of_groups(shares, n_rows), strict=True))
+
+    def thin(group: Group, sweep: Sweep) -> GroupChoice:
+        rows, degree = thinnings[group.key].thin(group.scan, sweep)
+        return GroupChoice(rows, len(rows), degree)
+
+    with runner.stage("weights"):
+        choices = solve_groups(runner, groups, thin)
+    runner.notes += notes_on_degree(min(choice.degree for choice in choices), thinning.order)
+    options = Options(order=thinning.order, method=SKETCH, by=groups_named_by(runner.panel))
+    found = scenarios_of_groups(runner, options, groups, choices)
+    stats = {key: value for key, value in found.stats.items() if key not in ("rank", "levels")}
+    stats["is_whole"] = all(group.scan.fits_in(thinnings[group.key].size) for group in groups)
+    return replace(found, stats=stats | _file_name(runner.panel))
+
+
+def _file_name(panel: Panel) -> dict[str, str]:
+    locations = panel.source.locations
+    return {"file_name": Location.of(locations[0]).name} if locations else {}

@@ -1,0 +1,8 @@
+"""Files and stores, on this machine or behind any fsspec URL."""
+
+from dscen.io.atomic import atomic_store, write_atomically
+from dscen.io.location import Location
+from dscen.io.redaction import redact
+from dscen.io.retries import StorageError
+
+__all__ = ["Location", "StorageError", "atomic_store", "redact", "write_atomically"]

@@ -1,0 +1,207 @@
+"""Telling whether files have changed, without reading them.
+
+A stamp is a digest of each file's key, size and version. It takes one listing, in any order, and
+holds a page of it at a time.
+"""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any
+
+from dscen.errors import warn
+from dscen.io import filesystems, web
+from dscen.io.location import Location
+from dscen.io.read_ahead import ReadAhead
+from dscen.io.retries import with_retries
+from dscen.io.zarr_files import Files, StoreFiles, unwrapped
+from dscen.io.zarr_internals import zip_members
+
+_Version = tuple[str, Any]
+"""A file's key, and what changes with it; `None` where nothing does."""
+
+_VERSION_FIELDS = (
+    *("ETag", "etag", "e_tag", "md5Hash", "Content-MD5", "generation", "CRC", "blob_id", "sha"),
+    *("mtime", "LastModified", "Last-Modified", "last_modified", "modify", "modificationTime"),
+)
+
+
+class Stamper:
+    """Takes the stamps that a source's fingerprint asks for."""
+
+    def of_store(self, files: Files) -> object:
+        if is_on_web(files):
+            warn(f"A web server does not tell whether the chunks of {files} have changed.")
+            return str(files)
+        digest, is_sure = _digest(files, _versions_below)
+        if not is_sure:
+            self.warn_of_no_version(files)
+        return digest
+
+    def of_files(self, files: Sequence[Location]) -> list[tuple[str, object]]:
+        found = list(ReadAhead(lambda file: _digest(file, _version_at), files))
+        unknown = [file for file, (_, is_sure) in zip(files, found, strict=True) if not is_sure]
+        if unknown:
+            self.warn_of_no_version(f"{unknown[0]}{' and other files' if unknown[1:] else ''}")
+        return [(str(file), digest) for file, (digest, _) in zip(files, found, strict=True)]
+
+    def warn_of_no_version(self, what: object) -> None:
+        warn(
+            f"Nothing tells the version of {what}, so the checkpoint may not notice a change in "
+            "its values. Delete the checkpoint whenever they change."
+        )
+
+
+_stamper: ContextVar[Stamper] = ContextVar("stamper")
+
+
+@contextmanager
+def stamped_by(stamper: Stamper) -> Iterator[None]:
+    """Let another stamper take the stamps that this thread asks for inside."""
+    token = _stamper.set(stamper)
+    try:
+        yield
+    finally:
+        _stamper.reset(token)
+
+
+def store_stamp(files: Files) -> object:
+    """Return one stamp for all the files below this place."""
+    return _stamper.get(Stamper()).of_store(files)
+
+
+def file_stamp(file: Location) -> object:
+    return _stamper.get(Stamper()).of_files([file])[0][1]
+
+
+@dataclass(frozen=True)
+class FileStamps:
+    """Its text has the names and stamps of some files. They are taken only when it is asked for."""
+
+    files: Sequence[Location]
+
+    def __str__(self) -> str:
+        return repr(_stamper.get(Stamper()).of_files(self.files))
+
+
+def warn_of_no_version(what: object) -> None:
+    _stamper.get(Stamper()).warn_of_no_version(what)
+
+
+def is_on_web(files: Files) -> bool:
+    return files.url.startswith(web.PREFIXES)
+
+
+def _digest(files: Files, versions: Any) -> tuple[str, bool]:
+    """Return the stamp, and whether there are files and each of them has a version."""
+
+    def add_up() -> tuple[str, bool]:
+        total, is_sure = 0, True
+        for key, version in versions(unwrapped(files)):
+            total += int.from_bytes(hashlib.sha256(repr((key, version)).encode()).digest())
+            is_sure = is_sure and version is not None and None not in version
+        return f"{total:x}", is_sure and total > 0
+
+    return with_retries(add_up, verb="list", url=files.url)
+
+
+def _version_at(file: Location) -> Iterator[_Version]:
+    if file.is_local or _references_in(file.fs) is not None:
+        yield from _versions_below(file)
+    elif (info := file.info()) is not None:
+        yield "", (*_version(file.fs, info), *_container_version(file.fs))
+
+
+def _versions_below(files: Files) -> Iterator[_Version]:
+    if isinstance(files, StoreFiles):
+        yield from _store_versions(files)
+    elif files.is_local:
+        yield from ((key, (info["size"], info["mtime"])) for key, info in files.entries())
+    elif (references := _references_in(files.fs)) is not None:
+        yield from _referenced_versions(references, files.path)
+    else:
+        container = _container_version(files.fs)
+        yield from ((key, (*_version(files.fs, info), *container)) for key, info in files.entries())
+
+
+def _version(fs: Any, info: dict[str, Any]) -> tuple[Any, ...]:
+    # Only in memory is a file made anew whenever it is written.
+    is_memory = any(filesystems.has_protocol(layer, "memory") for layer in filesystems.layers(fs))
+    names = (*_VERSION_FIELDS, "created") if is_memory else _VERSION_FIELDS
+    version = next((info[name] for name in names if info.get(name) not in (None, "")), None)
+    return info.get("size") or 0, None if version is None else str(version)
+
+
+def _container_version(fs: Any) -> tuple[Any, ...]:
+    """A tar file has no checksums of its members, and their times are often all set alike."""
+    archive = filesystems.archive_in(fs)
+    if archive is None or filesystems.has_protocol(archive, "zip"):
+        return ()
+    file: Any = getattr(archive, "of", None)
+    return _version(file.fs, file.fs.info(file.path)) if hasattr(file, "fs") else (None,)
+
+
+def _references_in(fs: Any) -> Any:
+    return next(
+        (f for f in filesystems.layers(fs) if filesystems.has_protocol(f, "reference")), None
+    )
+
+
+def _referenced_versions(fs: Any, path: str) -> Iterator[_Version]:
+    """Kerchunk's references say where the bytes are, and the files there have versions."""
+    from fsspec.core import split_protocol
+
+    targets = set()
+    for key in fs.references:
+        if path and key != path and not key.startswith(f"{path}/"):
+            continue
+        try:
+            place = filesystems.referenced_bytes(fs, key)
+        except FileNotFoundError:  # References in Parquet list absent chunks too.
+            continue
+        yield key, (repr(place),)
+        if isinstance(place[0], str):
+            targets.add(place[0])
+
+    def version(url: str) -> _Version:
+        holder = fs.fss[split_protocol(url)[0]]
+        filesystems.forget_listings(holder)
+        with filesystems.exclusive(holder):
+            return url, _version(holder, filesystems.call(holder, "info", url))
+
+    yield from ReadAhead(version, targets)
+
+
+def _store_versions(files: StoreFiles) -> Iterator[_Version]:
+    from zarr.storage import ObjectStore
+
+    store, prefix = files.store, f"{files.key}/".lstrip("/")
+    if (members := zip_members(store)) is not None:
+        for name, member in members.items():
+            if name.startswith(prefix):
+                yield name, (member.file_size, member.CRC)
+    elif isinstance(store, ObjectStore):
+        import obstore
+
+        for page in obstore.list(store.store, prefix or None, chunk_size=1000):
+            yield from ((i["path"], (i["size"], i["e_tag"] or i["last_modified"])) for i in page)
+    elif _is_snapshot(store):
+        yield prefix, (store.session.snapshot_id,)
+        if store.session.config.virtual_chunk_containers:  # Their files are no part of it.
+            yield "", None
+    else:  # Zarr's interface tells neither times nor versions.
+        yield from ((key, (digest,)) for key, digest in content_digests(files))
+
+
+def _is_snapshot(store: Any) -> bool:
+    is_icechunk = type(store).__module__.partition(".")[0] == "icechunk"
+    return is_icechunk and not store.session.has_uncommitted_changes
+
+
+def content_digests(files: StoreFiles) -> Iterator[tuple[str, str]]:
+    def digest(key: str) -> tuple[str, str]:
+        return key, hashlib.sha256(files.read(key) or b"").hexdigest()
+
+    return map(digest, files.keys())

@@ -1,0 +1,1 @@
+"""How good scenarios and decisions are: `check`, `evaluate`, quantiles and reports."""

@@ -1,0 +1,359 @@
+"""Measuring any scenarios against a whole panel."""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.linalg import norm
+from numpy.typing import ArrayLike
+
+from dscen.arguments import whole_number
+from dscen.engine import Progress, Runner, Statistic
+from dscen.engine.panel import Panel
+from dscen.engine.panel.sketched import Sketched
+from dscen.engine.passes.profile import Profile, profile_panel, take_columns
+from dscen.errors import DscenError, warn
+from dscen.measures.checking.evaluation import evaluate_panel, evaluate_scenarios
+from dscen.measures.checking.features import FeatureComparison
+from dscen.measures.checking.findings import Check, Marginals, OwnLosses, TailErrors, relative_gaps
+from dscen.measures.checking.groups import GroupCheck
+from dscen.measures.checking.limits import require_manageable
+from dscen.measures.checking.panel_figures import QUANTILE_LEVELS, PanelFigures, measure_panel
+from dscen.measures.checking.wording import page_contents
+from dscen.measures.losses.narrowing import ROUNDING
+from dscen.measures.losses.reading import read_loss
+from dscen.measures.reports import require_report_destination, write_report
+from dscen.measures.reports.contents import LossCurves
+from dscen.measures.reports.views import Scene, Views
+from dscen.numerics.arrays import Floats, Integers
+from dscen.numerics.blas import single_threaded_blas
+from dscen.numerics.moments import n_monomials
+from dscen.numerics.moments.accuracy import Mismatch, mismatch, point_moments
+from dscen.numerics.moments.monomials import moment_matrix, substitute
+from dscen.numerics.risk import risk_scale, weighted_cvar, weighted_quantile
+from dscen.numerics.scaling import Spread
+from dscen.numerics.streams import Stream
+from dscen.results.display import Exactness
+from dscen.results.files import load
+from dscen.results.formats.contents import SKETCH
+from dscen.results.from_sketch import doubt_on
+from dscen.results.pairing import Pairing, open_for, pair
+from dscen.results.scenarios import Scenarios
+from dscen.sources.grouping import with_groups
+
+TAIL_LEVELS = (0.95, 0.99)
+N_DIRECTIONS = 200
+_LOST_EXACTNESS = "The scenarios were exact when made, so this panel has other rows or row weights."
+
+
+def check(
+    scenarios: Any,
+    panel: Any,
+    *,
+    order: int | None = None,
+    seed: int = 0,
+    progress: Callable[[Progress], None] | None = None,
+    report: str | os.PathLike[str] | None = None,
+    loss: Any = None,
+    levels: ArrayLike | None = None,
+    features: Callable[[Floats], Floats] | None = None,
+    by: str | Sequence[str] | None = None,
+) -> Check:
+    """Measure how well scenarios stand for a panel, anew and on all its rows.
+
+    Args:
+        scenarios: `Scenarios`, the path of a saved result, or a DataFrame, CSV or Parquet file of
+            points with a column `probability`.
+        panel: A panel, or a source in which the scenarios' variables are found by name.
+        order: Moments are compared up to degree 2·order. By default the scenarios' own, or 1.
+        seed: Draws the tail errors' directions, apart from those of any extraction.
+        progress: Called with a `Progress` as the reads advance.
+        report: Where to write a self-contained HTML page. It needs the `plot` extra.
+        loss: Your own holdings or loss function, as for `evaluate`, to measure on both sides.
+        levels: The levels of every VaR and CVaR. By default the scenarios' own, or 0.95 and 0.99.
+        features: A function from an (n, d) block to (n, k) values, whose means are compared too.
+        by: Labels that make groups, as for `extract`. Each group is then measured too.
+
+    Two points can have the mean and the variance of a panel, and still miss its tails:
+
+    >>> import dscen, numpy as np
+    >>> panel = np.random.default_rng(0).standard_normal((10_000, 1))
+    >>> points = panel.mean() + panel.std() * np.array([[-1], [1]])
+    >>> found = dscen.check(dscen.Scenarios(points=points, weights=[0.5, 0.5]), panel)
+    >>> found.exact, round(found.long_only.median, 1), found.grade
+    (True, 0.6, 'amber')
+    """
+    if isinstance(panel, Scenarios) and panel.method != SKETCH:
+        raise DscenError(
+            "The second argument holds scenarios, but the panel comes second. Swap them."
+        )
+    saved = [os.fspath(scenarios)] if isinstance(scenarios, str | os.PathLike) else []
+    scenarios = _as_scenarios(scenarios)
+    order = whole_number("order", (scenarios.order or 1) if order is None else order, 1)
+    seed = whole_number("seed", seed, 0)
+    tail_levels = _read_levels(scenarios.stats.get("levels") if levels is None else levels)
+    panel = panel if isinstance(panel, Panel) else open_for(scenarios, panel)
+    pairing = pair(scenarios, with_groups(panel, by, scenarios.variables))
+    require_manageable(len(pairing.columns), order)
+    source = pairing.panel.source
+    inputs = [*source.locations, *scenarios.sources, *saved]
+    target = None if report is None else require_report_destination(report, inputs)
+
+    runner = Runner(pairing.panel, progress=progress)
+    with single_threaded_blas():
+        compared = None if features is None else FeatureComparison.of(features, pairing)
+        own, curves = _own_losses(runner, pairing, loss, tail_levels, with_curves=bool(target))
+        profile = profile_panel(runner, pairing.columns, pairing.places)
+        directions = draw_directions(len(pairing.columns), seed)
+        # A constant variable counts as 0, even where the scenarios give it another value.
+        losses = -directions * (profile.spread.deviation > 0)
+        views = Views.choose(profile.spread, profile.sample, pairing.points) if target else None
+        alongside: dict[str, Statistic] = {"masses": views} if views else {}
+        if compared:
+            alongside["features"] = compared.statistic()
+        figures = measure_panel(runner, profile, order, losses, tail_levels, alongside)
+        stats = runner.stats()
+        overall, moments = _moment_errors(pairing, profile.spread, figures.moments, order)
+        from_panel, notes = _origin(pairing, profile, stats["n_rows"])
+        of_groups: dict[str, Any] = {}
+        if by is not None:
+            of_groups = GroupCheck(pairing, order, directions, tail_levels).findings(
+                runner, from_panel
+            )
+            notes, stats = [*notes, *of_groups.pop("notes")], runner.stats()
+        findings = Check(
+            **of_groups,
+            **moments,
+            **_exactness(scenarios, order, overall, compared, figures),
+            **_tail_errors(pairing, profile.spread, figures, directions, losses),
+            **_both_marginals(pairing, profile.spread, figures),
+            **{key: stats[key] for key in ("n_rows", "n_dropped", "passes")},
+            from_panel=from_panel,
+            effective_size=float(1 / np.sum(scenarios.weights**2)),
+            loss=own,
+            order=order,
+            seed=seed,
+            n_scenarios=len(scenarios),
+            notes=(*notes, *_lost_exactness(scenarios, overall, order), *pairing.notes),
+        )
+    if source.sketched:
+        findings = _against_sketch(findings, source.sketched, with_features=features is not None)
+    if target and views:
+        from dscen.measures.reports.check_page import render
+
+        scene = Scene(
+            pairing.variables, pairing.points, scenarios.weights, views, figures.alongside["masses"]
+        )
+        write_report(target, render(page_contents(findings, scene, curves, source.name)))
+    if from_panel is False:
+        warn(notes[0])
+    return findings
+
+
+def _against_sketch(findings: Check, sketched: Sketched, *, with_features: bool) -> Check:
+    """Say that the figures are a sketch's, and call exact only what that holds of its panel."""
+    if sketched.is_whole:
+        return findings
+    notes, lacking = [note for note in findings.notes if note != _LOST_EXACTNESS], []
+    if not sketched.holds_degree(2 * findings.order):
+        lacking.append(f"all moments up to degree {2 * findings.order}")
+        findings = replace(findings, exact=False)
+    elif len(notes) < len(findings.notes):
+        notes.append(_LOST_EXACTNESS)
+    if with_features:
+        lacking.append("the features' means")
+    if lacking:
+        notes.append(doubt_on(lacking))
+        warn(notes[-1])
+    return replace(findings, notes=(*notes, sketched.note), _of_sketch=True)
+
+
+def _as_scenarios(given: Any) -> Scenarios:
+    if isinstance(given, Scenarios):
+        return given
+    if isinstance(given, pd.DataFrame):
+        return Scenarios.from_pandas(given)
+    if isinstance(given, str | os.PathLike):
+        return load(given)
+    raise DscenError(
+        f"The first argument is a {type(given).__name__}, not scenarios. "
+        'Give Scenarios, the path of a saved result, or a table with a column "probability". '
+        "For arrays, use dscen.Scenarios(points=..., weights=...)."
+    )
+
+
+def _read_levels(levels: ArrayLike | None) -> tuple[float, ...]:
+    if levels is None:
+        return TAIL_LEVELS
+    wanted = np.atleast_1d(levels)
+    is_list = wanted.ndim == 1 and wanted.size and wanted.dtype.kind == "f"
+    if not (is_list and np.all((wanted > 0) & (wanted < 1))):
+        raise DscenError(
+            f"`levels` must list probabilities between 0 and 1, such as 0.995; got {levels!r}."
+        )
+    return tuple(dict.fromkeys(wanted.tolist()))
+
+
+def draw_directions(n_variables: int, seed: int) -> Floats:
+    """Draw the long-only directions, and then as many long-short ones."""
+    # Extraction draws from other streams, so no pair of seeds gives it these directions.
+    random = Stream.CHECK_DIRECTIONS.generator(seed)
+    long_only = random.dirichlet(np.ones(n_variables), N_DIRECTIONS)
+    return np.vstack([long_only, random.standard_normal((N_DIRECTIONS, n_variables))])
+
+
+def _own_losses(
+    runner: Runner, pairing: Pairing, loss: Any, levels: tuple[float, ...], *, with_curves: bool
+) -> tuple[OwnLosses | None, LossCurves | None]:
+    if loss is None:
+        return None, None
+    points, wanted = pairing.points, np.array(levels)
+    losses = read_loss(loss, pairing.variables, lambda: points, reordered=pairing.is_reordered)
+    values = losses.function(points)
+    of_rows = replace(losses, function=partial(_on_columns, losses.function, pairing.columns))
+    on_panel, curves = evaluate_panel(runner, of_rows, wanted, with_curves=with_curves)
+    own = OwnLosses(
+        panel=on_panel,
+        scenarios=evaluate_scenarios(pairing.scenarios, values, losses, wanted),
+        n_beyond=_n_beyond(values, on_panel.quantiles),
+    )
+    return own, None if curves is None else LossCurves(losses.names, levels, *curves, values.T)
+
+
+def _n_beyond(losses: Floats, quantiles: Floats) -> Integers:
+    """Count the (m, k) losses above each of the (levels, k) quantiles by more than rounding."""
+    return np.array([(losses > row + ROUNDING * np.abs(row)).sum(axis=0) for row in quantiles])
+
+
+def _on_columns(function: Callable[[Floats], Floats], columns: Integers, rows: Floats) -> Floats:
+    return function(take_columns(columns, rows))
+
+
+def _moment_errors(
+    pairing: Pairing, spread: Spread, sequence: Floats, order: int
+) -> tuple[Mismatch, dict[str, Any]]:
+    weights = pairing.scenarios.weights
+    ends = [n_monomials(len(pairing.columns), degree) for degree in range(2 * order)]
+    # The powers of points far from the panel may overflow; the errors are then not finite.
+    with np.errstate(over="ignore", invalid="ignore"):
+        standardised = spread.scaling.standardise(pairing.points)
+        overall = mismatch(standardised, weights, sequence, order)
+        gaps = point_moments(standardised, weights, order) - sequence
+        by_degree = [norm(part) / norm(sequence) for part in np.split(gaps, ends)[1:]]
+        paper = _raw_norm(gaps, spread, order) / _raw_norm(sequence, spread, order)
+    return overall, {
+        "exact": overall.exact,
+        "moment_error": overall.error,
+        "worst_moment_error": overall.worst,
+        "moment_error_by_degree": dict(enumerate(map(float, by_degree), start=1)),
+        "paper_error": paper,
+    }
+
+
+def _exactness(
+    scenarios: Scenarios,
+    order: int,
+    moments: Mismatch,
+    compared: FeatureComparison | None,
+    figures: PanelFigures,
+) -> dict[str, Any]:
+    promised = Exactness.promised(scenarios.stats, scenarios.order, order)
+    if compared is None:
+        return {
+            "_promised": Exactness(promised.degree),
+            "_measured": Exactness(moments.exact_degree),
+        }
+    spread = figures.alongside["features"]
+    return {
+        "feature_error": compared.error(spread),
+        "_promised": promised,
+        "_measured": Exactness(moments.exact_degree, compared.is_exact(spread)),
+    }
+
+
+def _raw_norm(sequence: Floats, spread: Spread, order: int) -> float:
+    """Compute ‖M‖ in the panel's units from moments of z, up to a factor that prevents overflow."""
+    n_variables = len(spread.scaling.mean)
+    unit = max(1.0, np.abs(spread.scaling.mean).max(), spread.deviation.max())
+    scale, mean = spread.scaling.scale / unit, spread.scaling.mean / unit
+    if order == 1:  # The general way takes d³ steps, which thousands of variables cannot afford.
+        matrix = moment_matrix(sequence, n_variables, 1)
+        for side in (matrix, matrix.T):
+            side[1:] = scale[:, None] * side[1:] + np.outer(mean, side[0])
+            side[0] /= unit
+        return float(norm(matrix))
+    raw = substitute(sequence, np.diag(scale), mean, order)
+    for degree in range(2 * order):
+        raw[: n_monomials(n_variables, degree)] /= unit
+    return float(norm(moment_matrix(raw, n_variables, order)))
+
+
+def _tail_errors(
+    pairing: Pairing, spread: Spread, figures: PanelFigures, directions: Floats, losses: Floats
+) -> dict[str, Any]:
+    standardised, weights = spread.scaling.standardise(pairing.points).T, pairing.scenarios.weights
+    levels, actual, parts = figures.tail_levels, figures.loss_quantiles, []
+    # A few directions at a time, since another tool's set may be a large sample.
+    for some in np.array_split(np.arange(len(losses)), 20):
+        values = (losses[some] @ standardised).T
+        risks = (risk(values, weights, levels) for risk in (weighted_cvar, weighted_quantile))
+        parts.append((*risks, _n_beyond(values, actual[some].T)))
+    cvars, quantiles, n_beyond = (np.hstack(figure).T for figure in zip(*parts, strict=True))
+    errors = relative_gaps(quantiles - actual, risk_scale(actual, figures.cvars), directions)
+    families = {"long_only": slice(N_DIRECTIONS), "long_short": slice(N_DIRECTIONS, None)}
+    return {
+        name: TailErrors(
+            levels=figures.tail_levels,
+            directions=directions[family],
+            panel=figures.cvars[family],
+            scenarios=cvars[family],
+            quantile_errors=errors[family],
+            n_beyond=n_beyond[family],
+        )
+        for name, family in families.items()
+    }
+
+
+def _both_marginals(pairing: Pairing, spread: Spread, figures: PanelFigures) -> dict[str, Any]:
+    def marginals(summary: Spread, quantiles: Floats) -> Marginals:
+        return Marginals(
+            variables=pairing.variables,
+            mean=summary.scaling.mean,
+            std=summary.deviation,
+            minimum=summary.least,
+            maximum=summary.greatest,
+            levels=QUANTILE_LEVELS,
+            quantiles=quantiles,
+        )
+
+    points, weights = pairing.points, pairing.scenarios.weights
+    quantiles = weighted_quantile(points, weights, QUANTILE_LEVELS).T
+    return {
+        "panel": marginals(spread, figures.quantiles),
+        "scenarios": marginals(Spread.of(points.T, weights), quantiles),
+    }
+
+
+def _origin(pairing: Pairing, profile: Profile, n_rows: int) -> tuple[bool | None, list[str]]:
+    """Tell whether the scenarios are rows of the panel, and note any signs that it is another."""
+    foreign, notes = pairing.foreign_rows(profile.wanted), []
+    if foreign is not None and len(foreign):
+        notes.append(
+            f"At {len(foreign):,} of the {len(pairing.points):,} scenarios' positions, first at "
+            f"row {foreign[0]}, {pairing.panel.source.name} has other values or no usable row. "
+            "It is another panel, or has changed, or is read with other options than at extraction."
+        )
+    then = pairing.scenarios.stats.get("n_rows")
+    if then and then != n_rows:
+        notes.append(f"The scenarios were made from {then:,} rows, but this panel has {n_rows:,}.")
+    return None if foreign is None else len(foreign) == 0, notes
+
+
+def _lost_exactness(scenarios: Scenarios, moments: Mismatch, order: int) -> list[str]:
+    if moments.exact or not scenarios.exact or order > (scenarios.order or 1):
+        return []
+    return [_LOST_EXACTNESS]

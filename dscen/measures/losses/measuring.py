@@ -1,0 +1,146 @@
+"""The spread, quantiles, CVaRs and worst rows of some losses, over a whole panel."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dscen.engine import Block, Partial, Prepared, Runner, Statistic, Together
+from dscen.engine.passes.profile import Tile
+from dscen.engine.passes.summaries import BestRows, ColumnSpread, Scored
+from dscen.measures.losses.brackets import Brackets
+from dscen.measures.losses.exceedance import Curves, Exceedance
+from dscen.measures.losses.narrowing import (
+    FIRST_STAGE,
+    NARROWING_STAGE,
+    Precision,
+    QuantileSearch,
+    Series,
+    changing_values,
+    narrow,
+    typical_widths,
+)
+from dscen.measures.losses.reading import Losses
+from dscen.numerics.arrays import Floats, Integers
+from dscen.numerics.scaling import Spread
+
+N_WORST = 10
+_LOSS_SERIES = Series(budget=2**16)
+_WORST_OF_ONE = BestRows(n_variables=0, size=N_WORST, distinct=False)
+
+
+@dataclass(frozen=True)
+class LossFigures:
+    """What `measure_losses` finds of k losses."""
+
+    spread: Spread
+    quantiles: Floats
+    cvars: Floats
+    """Both have the shape (levels, k)."""
+    worst: list[tuple[Integers, Floats]]
+    """For each loss, the positions of its worst rows and their losses."""
+    alongside: Any
+    """The finished result of the statistic that shared the first read, or `None`."""
+    curves: Curves | None
+
+
+def measure_losses(
+    runner: Runner,
+    losses: Losses,
+    levels: Floats,
+    sample: Floats,
+    mass: float,
+    alongside: Statistic | None = None,
+    exceedance: Exceedance | None = None,
+) -> LossFigures:
+    """Read the panel until the losses' quantiles and CVaRs are settled, at levels from 0 to 1.
+
+    `sample` has (k, n) equally likely losses, which suggest where to look, and `mass` is about the
+    sum of the row weights. `alongside` is a statistic of the panel's blocks that shares the first
+    read, as `exceedance` does.
+    """
+    count, exponent = len(sample), math.frexp(mass)[1]
+    is_inner = (levels > 0) & (levels < 1)
+    inner_levels = levels[is_inner] if is_inner.any() else np.array([0.5])
+    # The losses' ranges are not known until the first read has ended.
+    unknown = np.full(count, np.inf)
+    brackets = Brackets.around(sample, inner_levels, -unknown, unknown)
+    of_tiles = {"bins": _LOSS_SERIES.bins(brackets), "worst": _WorstRows(count)}
+    if exceedance is not None:
+        of_tiles["curves"] = exceedance
+    parts = {"losses": _of_losses(losses, exponent, of_tiles)}
+    if alongside is not None:
+        parts["alongside"] = alongside
+    first = runner.read(Together(parts), FIRST_STAGE)
+    spread, tiles = first["losses"]["spread"], first["losses"]["tiles"]
+    mean = spread.scaling.mean
+
+    def read_again(bins: Mapping[str, Statistic]) -> Mapping[str, Floats]:
+        found = runner.read(_of_losses(losses, exponent, bins), NARROWING_STAGE)
+        drift = np.abs(found["spread"].scaling.mean - mean)
+        if np.any(drift > 1e-9 * (spread.deviation + np.abs(mean))):
+            raise changing_values()
+        return found["tiles"]
+
+    series = brackets.series
+    brackets = replace(brackets, floor=spread.least[series], ceiling=spread.greatest[series])
+    search = QuantileSearch(_LOSS_SERIES, brackets, Precision(typical_widths(spread, sample), mean))
+    narrow({"bins": search}, tiles, math.ldexp(spread.mass, -exponent), read_again)
+
+    # The levels 0 and 1 need no search.
+    quantiles = np.where(levels[:, None] == 0, spread.least, spread.greatest)
+    cvars = np.where(levels[:, None] == 0, mean, spread.greatest)
+    if is_inner.any():
+        quantiles[is_inner] = search.quantiles.reshape(count, -1).T
+        # Rounding must not carry a CVaR out of the range.
+        cvars[is_inner] = search.cvars.reshape(count, -1).T.clip(spread.least, spread.greatest)
+    extras = first.get("alongside"), tiles.get("curves")
+    return LossFigures(spread, quantiles, cvars, tiles["worst"], *extras)
+
+
+def _of_losses(losses: Losses, exponent: int, of_tiles: Mapping[str, Statistic]) -> Statistic:
+    """Make the statistic of the losses' "spread", and of their "tiles" by name."""
+    tiles = Prepared(partial(_as_one_tile, exponent), Together(of_tiles))
+    return Prepared(losses.of_block, Together({"spread": ColumnSpread(), "tiles": tiles}))
+
+
+def _as_one_tile(exponent: int, block: Block) -> Iterator[Tile]:
+    yield Tile.of(block, exponent)
+
+
+@dataclass(frozen=True)
+class _WorstRows(Statistic):
+    """The positions and values of each column's highest rows. It takes tiles."""
+
+    n_columns: int
+
+    def start(self) -> list[Any]:
+        return [_WORST_OF_ONE.start() for _ in range(self.n_columns)]
+
+    def add(self, state: list[Any], rows: Tile) -> list[Any]:
+        without_values = replace(rows.rows, values=rows.rows.values[:, :0])
+        return [
+            _WORST_OF_ONE.add(worst, Scored(without_values, column))
+            for worst, column in zip(state, rows.values, strict=True)
+        ]
+
+    def pack(self, state: list[Any]) -> Partial:
+        return self._stacked(map(_WORST_OF_ONE.pack, state))
+
+    def merge(self, left: Partial, right: Partial) -> Partial:
+        return self._stacked(map(_WORST_OF_ONE.merge, self._columns(left), self._columns(right)))
+
+    def finish(self, total: Partial) -> list[tuple[Integers, Floats]]:
+        ranked = map(_WORST_OF_ONE.finish, self._columns(total))
+        return [(rows.positions, scores) for rows, scores in ranked]
+
+    def _stacked(self, columns: Iterable[Partial]) -> Partial:
+        """Stack the columns' results, which are equally long since every value is finite."""
+        every = list(columns)
+        return {key: np.stack([column[key] for column in every]) for key in every[0]}
+
+    def _columns(self, stacked: Partial) -> list[Partial]:
+        return [{key: array[j] for key, array in stacked.items()} for j in range(self.n_columns)]

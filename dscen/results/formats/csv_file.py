@@ -1,0 +1,98 @@
+"""Scenarios as UTF-8 CSV text: just the table, with every digit."""
+
+import csv
+import io
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from dscen.errors import DscenError
+from dscen.io import Location, write_atomically
+from dscen.results.formats.contents import Contents
+from dscen.results.formats.label_text import guessed_labels, label_cells
+from dscen.results.formats.table import PROBABILITY, ROW, members_of
+
+# Text that already has the guarding apostrophe gets another, so that one can always be taken off.
+_FORMULA = re.compile(r"'*(?:[\t\r\n]|\s*[=+\-@＝＋－＠])")
+# Some spreadsheets also start a new cell at a semicolon or a tab.
+_NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
+_HEADER_BYTES = 2**23
+
+
+def write(scenarios: Contents, target: Location, attached: Mapping[str, Any]) -> None:
+    columns = [
+        [_text(str(name)), *_cells(column)] for name, column in scenarios.to_pandas().items()
+    ]
+    lines = (",".join(cells) + "\n" for cells in zip(*columns, strict=True))
+    write_atomically(target, "".join(lines).encode("utf-8", "backslashreplace"))
+
+
+def read_metadata(source: Location) -> None:
+    """A CSV file holds nothing but the table."""
+
+
+def read(source: Location) -> dict[str, Any]:
+    header = _header(source)
+    if PROBABILITY not in header:
+        raise DscenError(
+            f'{source} has no column "{PROBABILITY}", so it holds no scenarios. A CSV file of '
+            f'scenarios has commas between any labels, "{PROBABILITY}" and the variables.'
+        )
+    text = io.StringIO((source.read() or b"").decode("utf-8-sig"), newline="")
+    records = [record for record in csv.reader(text, strict=True) if record][1:]
+    for number, record in enumerate(records, start=1):
+        if len(record) != len(header):
+            raise DscenError(
+                f"Scenario {number} in {source} has {len(record)} cells, but the header has "
+                f"{len(header)}. The file may be cut short: save it again."
+            )
+    cut = header.index(PROBABILITY)
+    # Where the probability comes last, all that reads as numbers is a variable.
+    labels = [(cut < len(header) - 1 and i < cut) or name == ROW for i, name in enumerate(header)]
+    columns = [_column([record[i] for record in records], label) for i, label in enumerate(labels)]
+    return members_of(pd.concat(columns, axis=1).set_axis(header, axis=1), str(source))
+
+
+def is_result(target: Location) -> bool:
+    """A CSV file has no mark of its maker, so it must have a result's very layout."""
+    header = _header(target)
+    if header[:1] not in ([ROW], [PROBABILITY]) or PROBABILITY not in header[:-1]:
+        return False
+    members = read(target)
+    rows, weights = members["rows"], members["weights"]
+    if rows is None:  # With uneven probabilities, this is likelier the user's own table.
+        return bool(weights.min() == weights.max())
+    return bool(rows.dtype.kind in "iu" and rows[0] >= 0 and (rows[1:] >= rows[:-1]).all())
+
+
+def _header(source: Location) -> list[str]:
+    start = (source.read(length=_HEADER_BYTES) or b"").decode("utf-8-sig", "replace")
+    return [_unguarded(name) for name in next(csv.reader(io.StringIO(start, newline="")), [])]
+
+
+def _cells(column: pd.Series) -> list[str]:
+    cells = [cell or "" for cell in label_cells(column)]
+    return cells if column.dtype.kind in "iuf" else [_text(cell) for cell in cells]
+
+
+def _text(cell: str) -> str:
+    guarded = f"'{cell}" if _FORMULA.match(cell) else cell
+    return '"' + guarded.replace('"', '""') + '"' if _NEEDS_QUOTES.search(guarded) else guarded
+
+
+def _unguarded(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+
+
+def _column(cells: list[str], is_label: bool) -> pd.Series:
+    if not is_label:
+        try:
+            return pd.Series([float(cell or "nan") for cell in cells], dtype="float64")
+        except ValueError:
+            pass
+    texts = [_unguarded(cell) or None for cell in cells]
+    column = guessed_labels(texts)
+    was_guarded = any(cell.startswith("'") for cell in cells)
+    return pd.Series(texts) if was_guarded and column.dtype.kind in "iuf" else column

@@ -1,0 +1,182 @@
+"""Scenarios as a pandas table or an xarray Dataset, and a table read as scenarios.
+
+The table has the columns `row`, the labels, `probability`, and then the variables.
+"""
+
+import re
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from dscen.errors import DscenError, warn
+from dscen.numerics.arrays import Floats
+from dscen.results.formats.contents import SUM_TOLERANCE, Contents
+
+if TYPE_CHECKING:
+    import xarray
+
+ROW, PROBABILITY = "row", "probability"
+POINTS, SCENARIO, VARIABLE = "points", "scenario", "variable"
+
+_RESERVED = re.compile(f"({ROW}|{PROBABILITY})_*")
+_DATASET_NAMES = (POINTS, SCENARIO, VARIABLE, PROBABILITY, ROW)
+_ROUNDED_SUM = 0.01
+
+
+def frame_of(scenarios: Contents) -> pd.DataFrame:
+    parts = [
+        None if scenarios.rows is None else pd.DataFrame({ROW: scenarios.rows}),
+        None if scenarios.labels is None else scenarios.labels.rename(columns=column_name),
+        pd.DataFrame({PROBABILITY: scenarios.weights}),
+        pd.DataFrame(scenarios.points, columns=list(map(column_name, scenarios.variables))),
+    ]
+    return pd.concat([part for part in parts if part is not None], axis=1).copy()
+
+
+def column_name(name: str) -> str:
+    """`row` becomes `row_`, and `row_` becomes `row__`, so that the change can be undone."""
+    return f"{name}_" if _RESERVED.fullmatch(name) else name
+
+
+def members_of(frame: pd.DataFrame, subject: str) -> dict[str, Any]:
+    """Read the members of `Scenarios` that a table holds, which may come from another tool."""
+    frame = frame.rename(columns=str)
+    labels, variables = _split_columns(frame, subject)
+    weights = _numbers(frame, PROBABILITY, subject)
+    points = np.column_stack([_numbers(frame, name, subject) for name in variables])
+    is_possible = weights > 0
+    return {
+        "points": points[is_possible],
+        "weights": _probabilities(weights, subject)[is_possible],
+        "rows": frame[ROW].to_numpy()[is_possible] if ROW in frame else None,
+        "variables": tuple(map(_own_name, variables)),
+        "labels": frame.loc[is_possible, labels].rename(columns=_own_name),
+    }
+
+
+def _own_name(column: str) -> str:
+    return column.removesuffix("_") if _RESERVED.fullmatch(column) else column
+
+
+def _split_columns(frame: pd.DataFrame, subject: str) -> tuple[list[str], list[str]]:
+    """Return the names of the labels, and those of the variables."""
+    if frame.columns.has_duplicates:
+        twice = frame.columns[frame.columns.duplicated()][0]
+        raise DscenError(f"{subject} has two columns named {twice!r}. Rename one.")
+    names = [name for name in frame.columns if name != ROW]
+    if PROBABILITY not in names:
+        raise DscenError(
+            f'{subject} has no column "{PROBABILITY}", so it holds no scenarios. A table of '
+            f'scenarios has any labels, then "{PROBABILITY}", then the variables.'
+        )
+    cut = names.index(PROBABILITY)
+    labels, variables = names[:cut], names[cut + 1 :]
+    if not variables:
+        # Other tools tend to put the probability last, and pandas puts an unnamed index first.
+        numeric = [name for name in labels if _is_mostly_numbers(frame[name])]
+        variables = [name for name in numeric if name not in ("", "Unnamed: 0")]
+        labels = [name for name in labels if name not in variables]
+    if not variables or len(frame) == 0:
+        raise DscenError(f"{subject} has no scenarios: it needs a row, and a column of numbers.")
+    return labels, variables
+
+
+def _is_mostly_numbers(column: pd.Series) -> bool:
+    """A stray word among numbers is an error; it must not turn a variable into a label."""
+    if column.dtype.kind != "O":
+        return column.dtype.kind in "biuf"
+    return 2 * np.isfinite([_number(cell) for cell in column]).sum() >= len(column)
+
+
+def _numbers(frame: pd.DataFrame, name: str, subject: str) -> Floats:
+    column = frame[name]
+    if column.dtype.kind in "biuf":
+        numbers = column.to_numpy(dtype=np.float64, na_value=np.nan)
+    else:
+        numbers = np.array([_number(cell) for cell in column])
+    flawed = np.flatnonzero(~np.isfinite(numbers))
+    if len(flawed):
+        raise DscenError(
+            f'{subject} has "{column.iloc[flawed[0]]}" in the column {name!r} of scenario '
+            f"{flawed[0] + 1}, where a finite number belongs. Correct it, or if the column holds "
+            f'labels, move it in front of "{PROBABILITY}".'
+        )
+    return numbers
+
+
+def _number(cell: Any) -> float:
+    try:
+        return float(cell)
+    except (TypeError, ValueError):
+        return np.nan
+
+
+def _probabilities(weights: Floats, subject: str) -> Floats:
+    total = weights.sum()
+    if weights.min() < 0:
+        raise DscenError(f"{subject} has the negative probability {weights.min():g}. Correct it.")
+    if abs(total - 1) <= SUM_TOLERANCE:
+        return weights
+    if abs(total - 1) > _ROUNDED_SUM:
+        raise DscenError(
+            f"{subject} has probabilities that add up to {total:.6g}, not 1. Rows may be missing; "
+            "if the numbers are counts or percentages, divide them by their sum."
+        )
+    warn(
+        f"{subject} has probabilities that add up to {total:.12g}; they were scaled to 1. "
+        "They may have been rounded, or rows may be missing."
+    )
+    return weights / total
+
+
+def in_scenario_order(quantity: Any, scenarios: Contents) -> Any:
+    """Align a Series or DataFrame by the scenarios' numbers, their rows or their labels."""
+    keys = [pd.RangeIndex(len(scenarios))]
+    if scenarios.rows is not None:
+        keys.append(pd.Index(scenarios.rows))
+    labels = scenarios.labels
+    if labels is not None and labels.shape[1]:
+        keys += [pd.MultiIndex.from_frame(labels), *(pd.Index(labels[name]) for name in labels)]
+    for key in keys:
+        if key.nlevels != quantity.index.nlevels:
+            continue
+        if key.equals(quantity.index):
+            return quantity
+        if key.is_unique and set(key) == set(quantity.index):
+            return quantity.reindex(key)
+    raise DscenError(
+        "The quantity's index holds neither the scenarios' numbers, nor their rows, nor their "
+        "labels, so it cannot be aligned. If it is in their order, pass it with .to_numpy()."
+    )
+
+
+def dataset_of(scenarios: Contents) -> "xarray.Dataset":
+    import xarray
+
+    coordinates: dict[str, Any] = {VARIABLE: np.array(scenarios.variables, dtype=object)}
+    if scenarios.rows is not None:
+        coordinates[ROW] = SCENARIO, scenarios.rows.copy()
+    labels = pd.DataFrame() if scenarios.labels is None else scenarios.labels
+    for name, column in labels.items():
+        # xarray holds a time zone only in a pandas array.
+        values = column.array if getattr(column.dtype, "tz", None) else column.to_numpy(copy=True)
+        coordinates[free_name(str(name), coordinates)] = SCENARIO, values
+    facts = {name: getattr(scenarios, name) for name in ("order", "method", "moment_error")}
+    return xarray.Dataset(
+        {
+            POINTS: ((SCENARIO, VARIABLE), scenarios.points.copy()),
+            PROBABILITY: (SCENARIO, scenarios.weights.copy()),
+        },
+        coords=coordinates,
+        attrs={name: value for name, value in facts.items() if value is not None},
+    )
+
+
+def free_name(name: str, taken: Iterable[str]) -> str:
+    """Add underscores to a name until it differs from the others on a disk that ignores case."""
+    others = {other.lower() for other in (*_DATASET_NAMES, *taken)}
+    while name.lower() in others:
+        name += "_"
+    return name

@@ -1,0 +1,282 @@
+"""A cube as a source of rows."""
+
+import hashlib
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+from dask.delayed import Delayed
+
+from dscen.engine.panel import Source
+from dscen.engine.panel.keys import Encode, LabelKeys
+from dscen.engine.panel.names import require_known
+from dscen.errors import DscenError
+from dscen.io.layout import rows_per_block, rows_per_run
+from dscen.numerics.arrays import Integers
+from dscen.phrases import listing
+from dscen.sources.cubes.arrays import array_field
+from dscen.sources.cubes.boxes import cut_boxes
+from dscen.sources.cubes.dimensions import Column, choose_stacking, describe, expanded
+from dscen.sources.cubes.fields import Cube, Field, Reader
+from dscen.sources.cubes.label_keys import FieldKeys, held_keys, is_held
+from dscen.sources.cubes.stacking import ArrayColumns, BoxBlocks
+from dscen.sources.options import PanelOptions
+from dscen.sources.weighting import in_row_order, require_shape, weight_array
+
+_WEIGHTS_NAME = "row_weights"
+
+
+class CubeSource(Source):
+    """The sample dimensions are stacked into rows, in C order. All others give columns."""
+
+    def __init__(self, cube: Cube, options: PanelOptions):
+        self._cube = cube
+        self._stacking = stacking = choose_stacking(cube, options)
+        self.name, self.locations = cube.name, cube.locations
+        self.variables = stacking.variables
+        self._counters = self._dims_without_labels()
+        self.label_names = (*stacking.labels, *self._counters)
+        self.column_names = tuple(dict.fromkeys([*self.label_names, *stacking.columns]))
+        self.origins = {key: c.field.name for key, c in stacking.columns.items() if c.field.name}
+        columns = [stacking.columns[name] for name in stacking.variables]
+        if stacking.weights is not None:
+            columns.append(stacking.weights)
+        elif options.row_weights is not None:
+            given = _weights_field(options.row_weights, stacking.sizes, cube, self.labels)
+            columns.append(Column(given))
+        self.weighted = len(columns) > len(self.variables)
+        self._width = len(columns)
+        self._arrays = self._plan(columns)
+        self.masking = "".join(field.masking for field in self._arrays)
+        self.notes = (*stacking.notes, *cube.notes, *self._validate(options))
+        chunkings = [self._chunk_edges(dim) for dim in stacking.sizes]
+        self._cut = cut_boxes(list(stacking.sizes.values()), chunkings, len(self.variables))
+        self._scattered = None if self._cut.in_row_order else self._cut.sizes
+        self.bounds = self._cut.bounds()
+
+    def part(self, first: int, last: int) -> BoxBlocks | Delayed:
+        return self._part_of(self._cut.boxes(first, last))
+
+    def part_in_runs(self, first: int, last: int) -> BoxBlocks | Delayed:
+        if not self.run_rows:
+            return self.part(first, last)
+        block_rows = int(self.bounds[1])
+        n_runs = math.ceil((last - first) / (self.run_rows // block_rows))
+        edges = self.bounds[first + (last - first) * np.arange(n_runs + 1) // n_runs]
+        return self._part_of(np.column_stack([edges[:-1], edges[1:]])[:, None], block_rows)
+
+    @cached_property
+    def run_rows(self) -> int:
+        (field, array), *others = self._arrays.items()
+        if others or self.weighted or array.axes != (0,) or not field.stacks_chunks:
+            return 0
+        if self._width < math.prod(field.shape[1:]):  # The other columns would be held too.
+            return 0
+        block_rows = int(self.bounds[1])
+        n_blocks = min(rows_per_run(self._width) // block_rows, len(self.bounds) - 1)
+        # A longer block is cut into slices, whose sums are taken apart.
+        is_sliced = block_rows > 2 * rows_per_block(self._width)
+        return 0 if is_sliced or n_blocks < 2 else n_blocks * block_rows
+
+    def _part_of(self, boxes: Integers, block_rows: int | None = None) -> BoxBlocks | Delayed:
+        arrays = list(self._arrays.values())
+        blocks = BoxBlocks(arrays, boxes, self._width, self._scattered, block_rows)
+        readers = [
+            field.reader([array.selection(box) for box in boxes.tolist()])
+            for field, array in self._arrays.items()
+        ]
+        if not any(isinstance(reader, Delayed) for reader in readers):
+            return _with_readers(blocks, *readers)
+        wrapped = [dask.delayed(item, traverse=False) for item in [blocks, *readers]]
+        return dask.delayed(_with_readers)(*wrapped)
+
+    def fetch(self, rows: Integers, names: Sequence[str] | None) -> pd.DataFrame:
+        columns, groups = self._stacking.columns, self._stacking.groups
+        if names is None:
+            names = list(dict.fromkeys([*self.label_names, *columns]))
+        known = [*self._counters, *groups, *columns]
+        require_known(names, known, option="The request", owner=self.name)
+        names = expanded(names, groups)
+        if len(rows) == 0:
+            return pd.DataFrame(columns=names)
+        points = self._points(rows)
+        taken: dict[Field, Any] = {}
+        table = {name: points[name] for name in self._counters}
+        for name in names:
+            if name not in columns:
+                continue
+            field = columns[name].field
+            if field not in taken:
+                axes = {axis: points[dim] for axis, dim in enumerate(field.dims) if dim in points}
+                taken[field] = field.take(axes)
+            table[name] = _for_pandas(taken[field], columns[name].number)
+        return pd.DataFrame({name: table[name] for name in names}, index=pd.RangeIndex(len(rows)))
+
+    def label_keys(self, name: str, encode: Encode) -> LabelKeys:
+        column, sizes = self._stacking.columns.get(name), self._stacking.sizes
+        if column is not None and not is_held(column.field):
+            array = self._columns_of(column.field, [column.number], [0])
+            return FieldKeys(column.field, array, self._cut, encode)
+
+        def keys_at(points: dict[str, Integers]) -> Integers:
+            rows = np.ravel_multi_index([points.get(dim, 0) for dim in sizes], list(sizes.values()))
+            return encode(self.fetch(np.asarray(rows), [name])[name])
+
+        dims = [name] if column is None else column.field.dims
+        field = held_keys(name, {dim: sizes[dim] for dim in sizes if dim in dims}, keys_at)
+        return FieldKeys(field, self._columns_of(field, [0], [0]), self._cut, None)
+
+    def encoded_times(self, rows: Integers, name: str) -> np.ndarray | None:
+        column = self._stacking.columns.get(name)
+        if column is None or len(dims := column.field.dims) != 1:
+            return None
+        return column.field.encoded_times({0: self._points(rows)[dims[0]]})
+
+    def fingerprint(self) -> str:
+        digest = hashlib.sha256(repr((self.variables, self._stacking.sizes)).encode())
+        digest.update(self.bounds.tobytes())
+        for field, array in self._arrays.items():
+            places = [*array.picks, array.columns, array.targets]
+            plan = [place if isinstance(place, slice) else place.tolist() for place in places]
+            digest.update(repr((field.stamp(), array.axes, plan, field.stamped_packing)).encode())
+        return digest.hexdigest()
+
+    def locate(self, row: int) -> str:
+        labels = self.labels(np.array([row]))
+        place = ", ".join(f"{name} {labels[name].iloc[0]}" for name in self.label_names[:6])
+        return f"row {row} ({place})" if place else f"row {row}"
+
+    @property
+    def n_chunks(self) -> int:
+        def count(field: Field) -> int:
+            cuts = (field.edges(axis) for axis in range(len(field.dims)))
+            return math.prod(len(edges) - 1 for edges in cuts if edges is not None)
+
+        return max(super().n_chunks, sum(map(count, self._arrays)))
+
+    def read_bytes(self) -> int:
+        box = [[0, length] for length in self._cut.lengths]
+        n_rows = math.prod(self._cut.lengths)
+        # A piece as it is unpacked, as it is joined, and the one before; and their positions.
+        total = 8 * min(n_rows, 2 * rows_per_block(self._width)) * (3 * self._width + 2 * len(box))
+        for field, array in self._arrays.items():
+            selection = array.selection(box)
+            others = [part for axis, part in enumerate(selection) if axis not in array.axes]
+            width = math.prod(p.stop - p.start if isinstance(p, slice) else len(p) for p in others)
+            copies = 1 if array.axes == tuple(range(len(box))) else 2
+            total += copies * n_rows * width * getattr(field.dtype, "itemsize", 8)
+            total += field.ahead_bytes(1 / len(self._arrays))
+        return total + max(field.scratch_bytes() for field in self._arrays)
+
+    def _points(self, rows: Integers) -> dict[str, Integers]:
+        sizes = self._stacking.sizes
+        along = np.unravel_index(np.asarray(rows, dtype=np.int64), tuple(sizes.values()))
+        return dict(zip(sizes, along, strict=True))
+
+    def _dims_without_labels(self) -> list[str]:
+        """List the dimensions whose positions serve as labels. A lone one needs none."""
+        stacking = self._stacking
+        bare = [
+            dim
+            for dim in stacking.sizes
+            if dim not in stacking.columns and dim not in stacking.groups
+        ]
+        return bare if len(stacking.sizes) > 1 else []
+
+    def _validate(self, options: PanelOptions) -> list[str]:
+        return list(
+            dict.fromkeys(note for field in self._arrays for note in field.validate(options))
+        )
+
+    def _chunk_edges(self, dim: str) -> list[Integers]:
+        fields = [field for field in self._arrays if dim in field.dims]
+        chunkings = (field.edges(field.dims.index(dim)) for field in fields)
+        return [edges for edges in chunkings if edges is not None]
+
+    def _plan(self, columns: list[Column]) -> dict[Field, ArrayColumns]:
+        """Group the columns by array, so that each array is read once."""
+        targets: dict[Field, list[int]] = {}
+        for target, column in enumerate(columns):
+            targets.setdefault(column.field, []).append(target)
+        return {
+            field: self._columns_of(field, [columns[i].number for i in places], places)
+            for field, places in targets.items()
+        }
+
+    def _columns_of(self, field: Field, numbers: list[int], targets: list[int]) -> ArrayColumns:
+        sizes = self._stacking.sizes
+        axes = tuple(field.dims.index(dim) if dim in field.dims else None for dim in sizes)
+        others = [axis for axis in range(len(field.dims)) if axis not in axes]
+        picks: list[slice | Integers] = [slice(0, size) for size in field.shape]
+        columns = np.zeros(len(numbers), dtype=np.int64)
+        if others:
+            wanted = np.unravel_index(numbers, [field.shape[axis] for axis in others])
+            for axis, along in zip(others, wanted, strict=True):
+                read, among = np.unique(along, return_inverse=True)
+                picks[axis], columns = _compact(read), columns * len(read) + among
+        places = _compact(columns), _compact(np.array(targets))
+        return ArrayColumns(describe(field, self._cube), axes, tuple(picks), *places, field.packing)
+
+
+def _with_readers(blocks: BoxBlocks, *readers: Reader) -> BoxBlocks:
+    return replace(blocks, readers=readers)
+
+
+def _compact(positions: Integers) -> slice | Integers:
+    """Return a slice where there is one, since indexing with it copies nothing."""
+    is_run = (np.diff(positions) == 1).all()
+    return slice(int(positions[0]), int(positions[-1]) + 1) if is_run else positions
+
+
+def _for_pandas(taken: Any, number: int) -> Any:
+    if not isinstance(taken, np.ndarray):
+        return taken
+    column = taken.reshape(len(taken), -1)[:, number]
+    if column.dtype.kind in "ST":
+        return [
+            text.decode(errors="replace") if isinstance(text, bytes) else text for text in column
+        ]
+    return column if column.dtype.isnative else column.astype(column.dtype.newbyteorder("="))
+
+
+def _weights_field(
+    weights: Any, sizes: dict[str, int], cube: Cube, labels: Callable[[Integers], pd.DataFrame]
+) -> Field:
+    """Turn the user's row weights into an array of the cube.
+
+    A DataArray is matched by its dimensions, a Series by its index, an array by its shape.
+    """
+    if hasattr(weights, "dims") and set(weights.dims) & set(sizes):
+        return _weights_by_dimension(weights, sizes, cube)
+    shape = tuple(sizes.values())
+    index = None
+    if (
+        isinstance(weights, pd.Series)
+        and len(sizes) == 1
+        and (coordinate := cube.coordinates.get(next(iter(sizes))))
+    ):
+        index = pd.Index(coordinate.take({0: np.arange(shape[0])}))
+    values = weight_array(in_row_order(weights, math.prod(shape), labels, index))
+    require_shape(values, [(math.prod(shape),), shape])
+    return array_field(_WEIGHTS_NAME, sizes, values.reshape(shape))
+
+
+def _weights_by_dimension(weights: Any, sizes: dict[str, int], cube: Cube) -> Field:
+    if foreign := [dim for dim, size in weights.sizes.items() if sizes.get(dim) != size]:
+        raise DscenError(
+            f"row_weights does not fit the rows along {listing(foreign)}: it has the sizes "
+            f"{dict(weights.sizes)}, and the sample dimensions have {sizes}."
+        )
+    for dim in set(weights.indexes) & set(sizes) & set(cube.coordinates):
+        own = cube.coordinates[dim].take({0: np.arange(sizes[dim])})
+        if not np.array_equal(np.asarray(own), np.asarray(weights.indexes[dim])):
+            raise DscenError(
+                f'row_weights has other "{dim}" coordinates than {cube.name}, or has them in '
+                "another order.\nAlign it first, for instance with reindex_like."
+            )
+    return array_field(_WEIGHTS_NAME, weights.dims, weight_array(weights))

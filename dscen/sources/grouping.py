@@ -1,0 +1,203 @@
+"""A panel whose rows reach each pass together with the keys of their groups."""
+
+import hashlib
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+from dask.delayed import Delayed
+
+from dscen.engine.panel import Panel, Source
+from dscen.engine.panel.keys import joint_keys, keys_of, refuse_too_many_groups
+from dscen.engine.panel.names import as_name, require_known
+from dscen.engine.panel.source import Derived, Keyed, Scattered
+from dscen.errors import DscenError
+from dscen.numerics.arrays import Integers
+from dscen.phrases import listing
+from dscen.sources.identifiers import suspect_identifiers
+from dscen.sources.subsets import SomeVariables
+from dscen.sources.times.parts import PARTS, TimePart
+
+_N_RUNS, _RUN_ROWS = 4, 4096
+
+
+def label_names(by: Any) -> tuple[str, ...]:
+    """Read the argument `by`, which is `None`, one name or several."""
+    if by is None:
+        return ()
+    names = list(by) if isinstance(by, list | tuple) else [by]
+    if not names or not all(isinstance(name, str | int) for name in names) or len(names) > 32:
+        raise DscenError(
+            '`by` must name a column, such as "product" or "date.month", or list a few. To group '
+            "by values of your own, add them to the table as a column."
+        )
+    return tuple(dict.fromkeys(map(as_name, names)))
+
+
+def with_groups(panel: Panel, by: Any, still_variables: Sequence[str] = ()) -> Panel:
+    """Return the panel with its rows in groups, or as it is if `by` is `None`.
+
+    The columns that `by` names cease to be variables, but for those in `still_variables`.
+    """
+    names = label_names(by)
+    if not names or groups_named_by(panel) == names:
+        return panel
+    return replace(panel, source=GroupedSource(panel.source, names, still_variables))
+
+
+def groups_named_by(panel: Panel) -> tuple[str, ...]:
+    """Return the labels by which a panel is grouped: none, unless `with_groups` made it."""
+    return panel.source.by if isinstance(panel.source, GroupedSource) else ()
+
+
+def count_some_groups(panel: Panel) -> int:
+    """Count the groups in a few runs of rows, from their labels alone. Too many are refused."""
+    starts = np.linspace(0, max(panel.n_rows - _RUN_ROWS, 0), _N_RUNS).astype(np.int64)
+    rows = np.unique(starts[:, None] + np.arange(min(_RUN_ROWS, panel.n_rows)))
+    labels = panel.source.fetch(rows, groups_named_by(panel))
+    count = len(np.unique(joint_keys([keys_of(column) for _, column in labels.items()])))
+    refuse_too_many_groups(count)
+    return count
+
+
+@dataclass(frozen=True)
+class _Grouper:
+    """What one name in `by` stands for. Called on cells of its column, it returns their keys."""
+
+    column: str
+    part: TimePart | None = None
+
+    @classmethod
+    def named(cls, name: str, source: Source) -> "_Grouper":
+        known = list(dict.fromkeys([*source.label_names, *source.column_names]))
+        column, _, part = name.rpartition(".")
+        if name in known or column not in known:
+            require_known([name], known, option="--by (by=)", owner=source.name)
+            return cls(name)
+        if part not in PARTS:
+            raise DscenError(
+                f'--by (by=) names "{name}", but a time has no part "{part}".\n'
+                f"Choose among: {listing(PARTS)}."
+            )
+        return cls(column, TimePart.of(source, column, part))
+
+    def values(self, cells: pd.Series) -> pd.Series:
+        return cells if self.part is None else self.part(cells)
+
+    def __call__(self, cells: pd.Series) -> Integers:
+        return keys_of(self.values(cells))
+
+
+class GroupedSource(Derived):
+    """Its blocks are `Keyed`. The columns that make the groups are labels, whatever they were."""
+
+    def __init__(self, source: Source, by: tuple[str, ...], still_variables: Sequence[str]):
+        super().__init__(source)
+        self.by = by
+        self._groupers = {name: _Grouper.named(name, source) for name in by}
+        columns = [grouper.column for grouper in self._groupers.values()]
+        taken = set(columns) - set(still_variables)
+        self.variables = tuple(name for name in source.variables if name not in taken)
+        self._taken = [place for place, name in enumerate(source.variables) if name in taken]
+        if not self.variables:
+            raise DscenError(
+                f"--by (by=) takes every variable of {source.name}, so none is left to match."
+            )
+        labels = dict.fromkeys([*source.label_names, *columns, *by])
+        self.label_names = tuple(name for name in labels if name not in self.variables)
+        self.column_names = tuple(dict.fromkeys([*source.column_names, *by]))
+        if source.suspicion is not None and set(columns) & set(source.suspicion.names):
+            others = SomeVariables(source, self.variables)
+            suspect_identifiers(others, search_all=False)
+            self.suspicion, self.notes = others.suspicion, others.notes
+        self._in_blocks = [
+            (source.variables.index(grouper.column), grouper)
+            for grouper in self._groupers.values()
+            if grouper.column in source.variables
+        ]
+        self._labels = [
+            source.label_keys(grouper.column, grouper)
+            for grouper in self._groupers.values()
+            if grouper.column not in source.variables
+        ]
+
+    def part(self, first: int, last: int) -> "_KeyedBlocks | Delayed":
+        parts = [self._source.part(first, last), *(keys.part(first, last) for keys in self._labels)]
+        if not any(isinstance(part, Delayed) for part in parts):
+            return _keyed_blocks(self._in_blocks, self._taken, *parts)
+        wrapped = [
+            dask.delayed(item, traverse=False) for item in [self._in_blocks, self._taken, *parts]
+        ]
+        return dask.delayed(_keyed_blocks)(*wrapped)
+
+    def read(self, first: int, last: int) -> Iterable[Any]:
+        return (_without(self._taken, block) for block in self._source.read(first, last))
+
+    def fetch(self, rows: Integers, names: Sequence[str] | None) -> pd.DataFrame:
+        if names is None:
+            return self._source.fetch(rows, None)
+        groupers = {name: self._groupers.get(name, _Grouper(name)) for name in names}
+        stored = self._source.fetch(rows, list(dict.fromkeys(g.column for g in groupers.values())))
+        if all(grouper.part is None for grouper in groupers.values()):
+            return stored
+        return pd.DataFrame({name: g.values(stored[g.column]) for name, g in groupers.items()})
+
+    def fingerprint(self) -> str:
+        stamps = [labels.stamp() for labels in self._labels]
+        facts = repr((self._source.fingerprint(), self.by, stamps))
+        return hashlib.sha256(facts.encode()).hexdigest()
+
+
+@dataclass(frozen=True, repr=False)
+class _KeyedBlocks:
+    in_blocks: Sequence[tuple[int, _Grouper]]
+    """The groupers that find their cells in the blocks, each with its column there."""
+    taken: Sequence[int]
+    blocks: Iterable[Any]
+    labels: Sequence[Iterable[Integers]]
+
+    def __iter__(self) -> Iterator[Keyed]:
+        # This is no generator, so that the first requests are sent now.
+        return self._keyed(iter(self.blocks), [_Queue(iter(keys)) for keys in self.labels])
+
+    def _keyed(self, blocks: Iterator[Any], queues: list["_Queue"]) -> Iterator[Keyed]:
+        for block in blocks:
+            values = block.values if isinstance(block, Scattered) else block
+            keys = [queue.take(len(values)) for queue in queues]
+            for place, grouper in self.in_blocks:
+                keys.append(grouper(pd.Series(values[:, place].astype(np.float64))))
+            yield Keyed(_without(self.taken, block), joint_keys(keys))
+            del block, values
+
+
+class _Queue:
+    """Hands out keys in other lengths than those in which they come."""
+
+    def __init__(self, pieces: Iterator[Integers]):
+        self._pieces = pieces
+        self._held = np.empty(0, dtype=np.int64)
+
+    def take(self, count: int) -> Integers:
+        while len(self._held) < count:
+            piece = next(self._pieces)
+            self._held = np.concatenate([self._held, piece]) if len(self._held) else piece
+        taken, self._held = self._held[:count], self._held[count:]
+        return taken
+
+
+def _keyed_blocks(
+    in_blocks: Sequence[tuple[int, _Grouper]], taken: Sequence[int], *parts: Any
+) -> _KeyedBlocks:
+    return _KeyedBlocks(in_blocks, taken, parts[0], parts[1:])
+
+
+def _without(columns: Sequence[int], block: Any) -> Any:
+    """Take these columns out of a block."""
+    if not columns:
+        return block
+    if isinstance(block, Scattered):
+        return replace(block, values=_without(columns, block.values))
+    return np.delete(block, columns, axis=1)

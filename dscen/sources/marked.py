@@ -1,0 +1,117 @@
+"""The user's marks for a missing value, in any kind of source and for single variables."""
+
+import hashlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+from dask.delayed import Delayed
+
+from dscen.engine.panel import Source
+from dscen.engine.panel.names import as_name, require_known
+from dscen.engine.panel.source import Derived, Scattered
+from dscen.errors import DscenError, warn
+from dscen.numerics.arrays import Integers
+from dscen.phrases import excerpt
+from dscen.sources.tables.cells import MissingMarks, is_number
+from dscen.sources.tables.options import flag
+
+
+def as_entries(na_values: Any) -> Any:
+    """Turn a mapping into the form that the flag has: one NAME=MARK for each mark."""
+    if not isinstance(na_values, Mapping):
+        return na_values
+    entries = []
+    for name, marks in na_values.items():
+        several = isinstance(marks, Iterable) and not isinstance(marks, str)
+        given = marks if several else [marks]
+        entries += [f"{as_name(name)}={str(mark).strip()}" for mark in given]
+    return entries
+
+
+def with_marks(
+    source: Source, entries: Sequence[str], named: Iterable[Any], weights: str | None, cube: bool
+) -> Source:
+    """Blank the user's marks for a missing value, as far as the source's reader has not.
+
+    A table's reader has blanked words, and the marks for all columns; a cube's has blanked none.
+
+    `named` are the names that the user has surely meant as such.
+    """
+    missing = MissingMarks.including(entries)
+    columns = [*source.variables, weights] if weights else list(source.variables)
+    owners = {name: {name, source.origins.get(name, name)} for name in columns}
+    known = list(dict.fromkeys([*source.column_names, *source.origins.values()]))
+    require_known(map(as_name, named), known, option="na_values", owner=source.name)
+    for entry in entries:
+        _validate(entry, known, source.name, cube)
+    common = missing.numbers if cube else ()
+    numbers = {
+        name: tuple(sorted({*common, *(n for key in keys for n in missing.own(key).numbers)}))
+        for name, keys in owners.items()
+    }
+    return _MarkedSource(source, columns, numbers) if any(numbers.values()) else source
+
+
+def _validate(entry: str, known: Sequence[str], owner: str, cube: bool) -> None:
+    name, _, mark = entry.rpartition("=")
+    if not cube:
+        if name and name not in known and is_number(mark):
+            warn(
+                f"{flag('na_values')} has {excerpt(entry)}, but {owner} has no variable "
+                f"{excerpt(name)}, so all of it was taken as a word that marks a missing value."
+            )
+        return
+    if name:
+        require_known([name], known, option="na_values", owner=owner)
+    if not MissingMarks.including([mark]).numbers:
+        raise DscenError(
+            f"{flag('na_values')} has {excerpt(entry)}, but {owner} holds only numbers. "
+            "Give numbers, such as -9999."
+        )
+
+
+class _MarkedSource(Derived):
+    def __init__(
+        self, source: Source, columns: Sequence[str], numbers: Mapping[str, tuple[float, ...]]
+    ):
+        super().__init__(source)
+        self._marks = {name: MissingMarks((), found) for name, found in numbers.items() if found}
+        self._places: dict[MissingMarks, list[int]] = {}
+        for place, name in enumerate(columns):
+            if name in self._marks:
+                self._places.setdefault(self._marks[name], []).append(place)
+
+    def part(self, first: int, last: int) -> "_Blanked | Delayed":
+        blocks = self._source.part(first, last)
+        if isinstance(blocks, Delayed):
+            return dask.delayed(_Blanked)(blocks, dask.delayed(self._places, traverse=False))
+        return _Blanked(blocks, self._places)
+
+    def fetch(self, rows: Integers, names: Sequence[str] | None) -> pd.DataFrame:
+        frame = self._source.fetch(rows, names)
+        for name in self._marks.keys() & set(frame.columns):
+            frame[name] = self._marks[name].blanked(frame[name].to_numpy(float, na_value=np.nan))
+        return frame
+
+    def fingerprint(self) -> str:
+        marks = [(marks.numbers, places) for marks, places in self._places.items()]
+        return hashlib.sha256(repr((self._source.fingerprint(), marks)).encode()).hexdigest()
+
+
+@dataclass(frozen=True, repr=False)
+class _Blanked:
+    blocks: Iterable[Any]
+    places: Mapping[MissingMarks, list[int]]
+
+    def __iter__(self) -> Iterator[Any]:
+        for block in self.blocks:
+            is_scattered = isinstance(block, Scattered)
+            values = np.array(block.values if is_scattered else block, dtype=np.float64)
+            for marks, places in self.places.items():
+                chosen = slice(None) if len(places) == values.shape[1] else places
+                values[:, chosen] = marks.blanked(values[:, chosen])
+            yield replace(block, values=values) if is_scattered else values

@@ -1,0 +1,251 @@
+"""Telling what kind of source the user gave, without importing the libraries of the others."""
+
+import difflib
+import errno
+import os
+import shutil
+import zipfile
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+
+from dscen.engine.panel.names import require_known
+from dscen.errors import DscenError
+from dscen.io import Location
+from dscen.io.atomic import ROOT_METADATA
+from dscen.phrases import listing
+from dscen.sources.cubes.arrays import array_cube, npy_cube, npy_records
+from dscen.sources.cubes.fields import Cube
+from dscen.sources.numbers import is_a
+from dscen.sources.options import PanelOptions
+from dscen.sources.tables.arrow_types import with_plain_numbers
+from dscen.sources.tables.dataframes import DataFrameSource
+from dscen.sources.tables.files import NETCDF_SIGNATURES, TableFile, netcdf_members
+from dscen.sources.tables.opening import is_table
+from dscen.sources.tables.scratch import scratch_error, scratch_file
+
+_NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf", ".h5", ".hdf5")
+_KINDS = (
+    "Give the path or URL of a Zarr store, a table, a NetCDF or .npy file, or an xarray, Dask, "
+    "Zarr, NumPy or pandas object."
+)
+_SEVERAL = (
+    "Only tables can be read from several files. Join others in Python, for instance with "
+    "xarray.open_mfdataset, and pass the result."
+)
+
+
+def recognise(source: Any, options: PanelOptions) -> Cube | DataFrameSource | None:
+    """Open a cube or a table in memory. Return `None` for what `open_table` reads."""
+    if isinstance(source, str | os.PathLike):
+        return _at_location(source, options)
+    if isinstance(source, pd.DataFrame):
+        return DataFrameSource(source, options, "the DataFrame")
+    if isinstance(source, pd.Series):
+        frame = source.to_frame("x0" if source.name is None else source.name)
+        return DataFrameSource(frame, options, "the Series")
+    if is_a(source, "xarray", "Dataset", "DataArray", "DataTree"):
+        from dscen.sources.cubes.xarrays import xarray_cube
+
+        if is_a(source, "xarray", "DataTree"):
+            return xarray_cube(_branch(source, options.group or ""))
+        options.refuse("group", f"a {type(source).__name__}")
+        return xarray_cube(source)
+    if is_a(source, "zarr", "Array", "Group") or is_a(source, "zarr.abc.store", "Store"):
+        from dscen.io.zarr_files import files_of
+
+        return _zarr(files_of(source), options)
+    if is_a(source, "fsspec", "FSMap"):
+        return _zarr(Location(source.root, given_fs=source.fs), options)
+    if is_a(source, "dask.array", "Array"):
+        _refuse_conventions(options, "a Dask array")
+        return array_cube(source)
+    if not isinstance(source, np.ndarray) and is_table(source):
+        return None
+    if isinstance(source, list | tuple) and source and isinstance(source[0], str | os.PathLike):
+        if len(source) > 1:
+            raise DscenError(f"The list holds text, but not the paths of tables.\n{_SEVERAL}")
+        return _at_location(source[0], options)
+    return _in_memory(source, options)
+
+
+def _branch(tree: Any, group: str) -> Any:
+    nodes = {node.relative_to(tree): node for node in tree.subtree if node.data_vars}
+    others = [name for name in nodes if name != "."]
+    if not group and others and "." not in nodes:
+        raise DscenError(
+            f"The DataTree has no variables at its top level, but it has the groups "
+            f"{listing(others, 30)}.\nChoose one with --group (group=)."
+        )
+    if not group:
+        return tree.to_dataset()
+    require_known([group], others, option="group", owner="the DataTree")
+    return nodes[group].to_dataset()
+
+
+def _refuse_conventions(options: PanelOptions, source: str) -> None:
+    options.refuse("group", source)
+    options.refuse("masking", source)
+
+
+def _in_memory(source: Any, options: PanelOptions) -> Cube | DataFrameSource:
+    source = with_plain_numbers(source)
+    # Arrow and Polars tables, whose names and dates NumPy would lose.
+    if hasattr(source, "to_pandas") and hasattr(source, "columns"):
+        return DataFrameSource(source.to_pandas(), options, "the table")
+    try:
+        values: Any = (
+            pd.DataFrame(dict(source)) if isinstance(source, Mapping) else np.asanyarray(source)
+        )
+    except (TypeError, ValueError) as error:
+        raise DscenError(f"The {type(source).__name__} is not a table: {error}\n{_KINDS}") from None
+    if isinstance(values, pd.DataFrame):
+        return DataFrameSource(values, options, "the table")
+    if values.ndim == 0:
+        raise DscenError(f"A {type(source).__name__} cannot be read as a panel.\n{_KINDS}")
+    if values.dtype.names and values.ndim == 1:
+        return DataFrameSource(_records(values), options, "the array")
+    if values.dtype == object and values.ndim == 2:
+        return _objects(values, options)
+    options.refuse("absent_chunks", "an array in memory")
+    _refuse_conventions(options, "an array in memory")
+    return array_cube(values)
+
+
+def _objects(values: Any, options: PanelOptions) -> DataFrameSource:
+    """Open an array of objects. All its columns are variables, unless the user says otherwise."""
+    frame = pd.DataFrame(values).add_prefix("x")
+    aside = [*(options.index or ()), options.weights_name]
+    variables = options.variables or [name for name in frame.columns if name not in aside]
+    return DataFrameSource(frame, replace(options, variables=variables), "the array")
+
+
+def _records(values: Any) -> pd.DataFrame:
+    if any(values.dtype[name].shape or values.dtype[name].names for name in values.dtype.names):
+        raise DscenError("The records have nested fields. Give each variable a field of its own.")
+    native = values.astype(values.dtype.newbyteorder("="), copy=False)
+    return pd.DataFrame({name: native[name] for name in values.dtype.names}, copy=False)
+
+
+def _at_location(source: Any, options: PanelOptions) -> Cube | DataFrameSource | None:
+    location = Location.of(source)
+    if _may_be_zipped(location) and (cube := _zipped_netcdf(location, options)):
+        return cube
+    if location.suffix == ".zip" and not is_table(source) and location.exists():
+        return _zipped_zarr(location, options)
+    if location.suffix == ".zarr":
+        return _zarr(location, options)
+    if location.suffix in (*_NETCDF_SUFFIXES, ".npy") and not location.exists():
+        raise _not_found(location)
+    if _is_store(location):
+        return _zarr(location, options)
+    signature = _signature(location)
+    if location.suffix == ".npy" or signature == b"\x93NUM":
+        options.refuse("absent_chunks", "a .npy file")
+        _refuse_conventions(options, "a .npy file")
+        if (records := npy_records(location)) is None:
+            return npy_cube(location)
+        return DataFrameSource(_records(records), options, str(location), [location.url])
+    if location.suffix in _NETCDF_SUFFIXES or signature in NETCDF_SIGNATURES:
+        from dscen.sources.cubes.netcdf import netcdf_cube
+
+        options.refuse("absent_chunks", "a NetCDF file")
+        return netcdf_cube(location, options)
+    if is_table(source):
+        return None
+    if not location.exists():
+        raise _not_found(location)
+    if location.is_dir():
+        raise DscenError(f"The folder {location} is no Zarr store and holds no tables.\n{_SEVERAL}")
+    raise DscenError(f"{location} is of no kind that dscen reads.\n{_KINDS}")
+
+
+def _may_be_zipped(location: Location) -> bool:
+    if location.is_local:
+        return _signature(location) == b"PK\x03\x04"
+    named = location.suffix in ("", ".zip", *_NETCDF_SUFFIXES)
+    is_asked = named and not location.name.endswith(".zarr.zip") and "*" not in location.url
+    return is_asked and location.size() > 0 and location.read(length=4) == b"PK\x03\x04"
+
+
+def _is_store(location: Location) -> bool:
+    # A web server does not tell folders from files.
+    is_folder = location.is_dir() or not (location.is_local or location.suffix)
+    return is_folder and any((location / key).exists() for key in ROOT_METADATA)
+
+
+def _signature(location: Location) -> bytes | None:
+    """Return the first bytes of a file. A remote one with an extension is taken at its word."""
+    if location.is_local:
+        # Reading from a pipe would take bytes from the reader that follows.
+        return location.read(length=4) if Path(location.path).is_file() else None
+    return location.read(length=4) if not location.suffix and location.size() else None
+
+
+def _zarr(files: Any, options: PanelOptions) -> Cube:
+    from dscen.io.zarr_nodes import read_node
+    from dscen.sources.cubes.zarr_stores import zarr_cube
+
+    if (node := read_node(files)) is not None:
+        return zarr_cube(node, options)
+    if isinstance(files, Location) and not files.exists():
+        raise _not_found(files)
+    raise DscenError(
+        f"{files} is not a Zarr store: it has no zarr.json, .zarray or .zgroup.\n"
+        "If a write or a copy was interrupted, run it again."
+    )
+
+
+def _zipped_zarr(location: Location, options: PanelOptions) -> Cube:
+    archive = f"file://{location.url}" if location.is_local else location.url
+    cube = _zarr(Location(f"zip://::{archive}"), options)
+    return replace(cube, name=str(location), locations=(location.url,))
+
+
+def _not_found(location: Location) -> DscenError:
+    if "*" in location.url:
+        return DscenError(f"The pattern {location} matches no tables.\n{_SEVERAL}")
+    location.info()  # A web server's refusal is raised as such.
+    hint = ""
+    if location.is_local:
+        folder, name = os.path.split(location.path)
+        near = difflib.get_close_matches(name, Location.of(folder).children(), n=1, cutoff=0.8)
+        hint = f" Did you mean {near[0]}?" if near else ""
+    return DscenError(f"{location} does not exist. Check the path or URL.{hint}")
+
+
+def _zipped_netcdf(location: Location, options: PanelOptions) -> Cube | None:
+    """Unpack a zip archive of NetCDF files, as climate services send them, and join those.
+
+    Return `None` for an archive of anything else.
+    """
+    file = TableFile(location, in_parts=True)
+    copies = {name: scratch_file(file) for name in netcdf_members(file)}
+    if not copies:
+        return None
+    with file.open() as stream, zipfile.ZipFile(stream) as archive:
+        for name, copy in copies.items():
+            _unpack(archive.open(name), copy)
+    from dscen.sources.cubes.joining import joined
+    from dscen.sources.cubes.netcdf import Member, netcdf_cube
+
+    options.refuse("absent_chunks", "NetCDF files")
+    cubes = [
+        netcdf_cube(Location.of(copy), options, Member(location, name))
+        for name, copy in copies.items()
+    ]
+    return replace(joined(cubes), keep_alive=file)
+
+
+def _unpack(member: IO[bytes], path: str) -> None:
+    try:
+        with Path(path).open("wb") as copy:
+            shutil.copyfileobj(member, copy)
+    except OSError as error:
+        if error.filename != path and error.errno != errno.ENOSPC:
+            raise
+        raise scratch_error(error) from None

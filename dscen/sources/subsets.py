@@ -1,0 +1,130 @@
+"""Some of a source's variables or rows, and the searches for those that hold values."""
+
+import hashlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+from dask.delayed import Delayed
+from numpy.typing import NDArray
+
+from dscen.engine.panel.keys import Encode, LabelKeys
+from dscen.engine.panel.source import Derived, Scattered, Source
+from dscen.numerics.arrays import Flags, Integers
+
+
+class SomeVariables(Derived):
+    """The same rows with fewer variables. The others can still be fetched."""
+
+    def __init__(self, source: Source, variables: Sequence[str]):
+        super().__init__(source)
+        self.variables = tuple(variables)
+        places = {name: place for place, name in enumerate(source.variables)}
+        self._columns = [places[name] for name in variables]
+        if source.weighted:
+            self._columns.append(len(source.variables))
+
+    def part(self, first: int, last: int) -> Iterable[Any] | Delayed:
+        return _wrapped(_Columns, self._source.part(first, last), np.array(self._columns))
+
+    def fingerprint(self) -> str:
+        described = repr((self._source.fingerprint(), self._columns))
+        return hashlib.sha256(described.encode()).hexdigest()
+
+
+class SomeRows(Derived):
+    """Some rows of a source whose blocks are in row order. They are numbered anew, from 0."""
+
+    def __init__(self, source: Source, rows: Integers):
+        super().__init__(source)
+        self.rows = rows
+        """Their ascending positions in the other source."""
+        # A block without any of the rows joins the one before it.
+        starts = np.searchsorted(rows, source.bounds)
+        filled = np.flatnonzero(np.diff(starts))
+        self._blocks = np.append(filled, filled[-1] + 1)
+        self.bounds = starts[self._blocks]
+
+    def part(self, first: int, last: int) -> Iterable[Any] | Delayed:
+        begin, end = self._blocks[[first, last]].tolist()
+        wanted = self.rows[self.bounds[first] : self.bounds[last]] - self._source.bounds[begin]
+        return _wrapped(_Rows, self._source.part(begin, end), wanted)
+
+    def fetch(self, rows: Integers, names: Sequence[str] | None) -> pd.DataFrame:
+        return self._source.fetch(self.rows[rows], names)
+
+    def label_keys(self, name: str, encode: Encode) -> LabelKeys:
+        return Source.label_keys(self, name, encode)
+
+    def encoded_times(self, rows: Integers, name: str) -> NDArray[Any] | None:
+        return self._source.encoded_times(self.rows[rows], name)
+
+    def locate(self, row: int) -> str:
+        return self._source.locate(int(self.rows[row]))
+
+    def fingerprint(self) -> str:
+        return hashlib.sha256(self._source.fingerprint().encode() + self.rows.tobytes()).hexdigest()
+
+
+def variables_with_values(source: Source) -> list[str]:
+    """List the variables that have a value somewhere. The search ends once all have shown one."""
+    seen = np.zeros(len(source.variables), bool)
+    for number in range(len(source.bounds) - 1):
+        for block in source.read(number, number + 1):
+            seen |= _present(source, block).any(axis=0)
+        if seen.all():
+            break
+    return [name for name, has_value in zip(source.variables, seen, strict=True) if has_value]
+
+
+def complete_rows(source: Source, number: int) -> Integers | None:
+    """Return the positions of one block's complete rows, or `None` if its rows are scattered."""
+    blocks = list(source.read(number, number + 1))
+    if any(isinstance(block, Scattered) for block in blocks):
+        return None
+    is_complete = np.concatenate([_present(source, block).all(axis=1) for block in blocks])
+    return source.bounds[number] + np.flatnonzero(is_complete)
+
+
+def _present(source: Source, block: Any) -> Flags:
+    values = block.values if isinstance(block, Scattered) else block
+    return np.isfinite(values[:, : len(source.variables)])
+
+
+def _wrapped(
+    change: Callable[[Any, Integers], Iterable[Any]], blocks: Any, wanted: Integers
+) -> Iterable[Any] | Delayed:
+    if isinstance(blocks, Delayed):
+        return dask.delayed(change)(blocks, wanted)
+    return change(blocks, wanted)
+
+
+@dataclass(frozen=True, repr=False)
+class _Columns:
+    blocks: Iterable[Any]
+    wanted: Integers
+
+    def __iter__(self) -> Iterator[Any]:
+        for block in self.blocks:
+            if isinstance(block, Scattered):
+                yield replace(block, values=block.values[:, self.wanted])
+            else:
+                yield block[:, self.wanted]
+
+
+@dataclass(frozen=True, repr=False)
+class _Rows:
+    blocks: Iterable[Any]
+    wanted: Integers
+    """They are counted from the first block's first row."""
+
+    def __iter__(self) -> Iterator[Any]:
+        start = 0
+        for block in self.blocks:
+            first, last = np.searchsorted(self.wanted, [start, start + len(block)])
+            if first < last:
+                yield block[self.wanted[first:last] - start]
+            start += len(block)

@@ -1,0 +1,191 @@
+"""The ways in which numbers and missing values are written, and their conversion."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dscen.numerics.arrays import Flags, Floats
+
+_WORDS = ["na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nil", "missing", "nd", "n/e", "k.a."]
+_SIGNS = ["", "-", "--", "---", "–", "—", ".", "..", "...", "…", "?", ":"]
+_PROGRAMS = ["NaN", "-NaN", "NaT", "<NA>", "\\N", "k.A.", "1.#QNAN", "-1.#IND", "#N/A N/A", "#NA"]
+_ERRORS = ["#N/A", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?", "#NULL!", "#NV", "#WERT!"]
+MISSING = frozenset(
+    [spell(word) for word in _WORDS for spell in (str.lower, str.upper, str.title)]
+    + _SIGNS
+    + _PROGRAMS
+    + _ERRORS
+)
+
+UNITS = "%$€£¥"
+_BLANKS = "\u00a0\u202f\u2009"
+_RESPELLINGS = [
+    ("[−–]", "-"),
+    (f"[{_BLANKS}]", " "),
+    ("’", "'"),
+    (r"^\((.*)\)$", r"-\1"),
+    (r"^([-+]?)[$€£¥] *(.*)$", r"\1\2"),
+    (f" ?[{UNITS}]$", ""),
+    (r"^\((.*)\)$", r"-\1"),
+    (r"^(.*\d)-$", r"-\1"),
+    (r"(\d)[dD]([-+]\d+)$", r"\1e\2"),
+]
+FLAG = r"(?: +(?:[bcdefinprsuvz]{1,3}|[A-EPRU])| ?[(\[][a-zA-Z][)\]])"
+"""After a figure, statistics offices note that it is provisional, estimated and so on."""
+_PLAIN = re.compile(r"-?[0-9]+(?:[.,][0-9]+)?")
+_FORMATTED = re.compile(r"[^0-9.,eE+-]|-$")
+"""Only a cell with one of these needs respelling."""
+_WORDY = re.compile(r"[abcghj-mo-suvwxz/:_;|\t\"]", re.IGNORECASE)
+"""Letters and signs that no number has, be it 1e5, 1D+05 or Infinity."""
+
+
+def is_number(cell: str) -> bool:
+    """Tell whether one cell is a number in any style."""
+    if _PLAIN.fullmatch(cell):
+        return True
+    if _WORDY.search(cell):
+        return False
+    if _FORMATTED.search(cell):
+        for pattern, replacement in _RESPELLINGS:
+            cell = re.sub(pattern, replacement, cell)
+    return any(re.match(_pattern(mark, None), cell, re.ASCII) for mark in ".,")
+
+
+def has_digit(cell: str) -> bool:
+    return any(character.isdigit() for character in cell)
+
+
+def figure_pattern(separator: str) -> str:
+    """Return a pattern for a line with a cell that is all number, date or time."""
+    edge = re.escape(separator)
+    inner = re.escape("".join(c for c in f".,'’{_BLANKS} /:TZ+-" if c != separator))
+    figure = rf"[-+−–($€£¥]{{0,3}} ?[.,]?[0-9][0-9{inner}]*(?:[eEdD][-+]?[0-9]+)? ?[{UNITS})]*"
+    return rf"""(?:^|{edge})[ "']*{figure}[ "']*(?:{edge}|\n)"""
+
+
+@dataclass(frozen=True)
+class NumberStyle:
+    """How a column writes its numbers."""
+
+    decimal: str | None = None
+    """`None` while no cell has shown which mark it is. No cell may then have a point or comma."""
+    thousands: str | None = None
+    """`None` for any mark that is not the decimal one."""
+    unit: str = ""
+
+    def admits(self, bare: pa.Array) -> Flags:
+        return matches(bare, _pattern(self.decimal, self.thousands))
+
+    def parse(self, cells: pa.Array) -> tuple[Floats, Flags]:
+        """Return the correctly rounded values of trimmed cells, and which cells are numbers."""
+        bare = without_units(cells)
+        valid = self.admits(bare)
+        if self.unit:
+            valid &= matches(cells, rf"{re.escape(self.unit)}|^0$")
+        elif bare is not cells:
+            valid &= ~matches(cells, f"[{UNITS}]")
+        digits = bare.filter(valid)
+        for mark in {".", ",", " ", "'", "+"} - {self.decimal}:
+            if pc.any(pc.match_substring(digits, mark)).as_py():
+                digits = pc.replace_substring(digits, mark, "")
+        if self.decimal == ",":
+            digits = pc.replace_substring(digits, ",", ".")
+        values = np.full(len(cells), np.nan)
+        values[valid] = digits.cast(pa.float64()).to_numpy()
+        return values, valid
+
+
+@dataclass(frozen=True)
+class MissingMarks:
+    """The usual marks and the user's. Numbers match by value: -99.99 also means -99.990."""
+
+    words: tuple[str, ...]
+    numbers: tuple[float, ...]
+
+    @classmethod
+    def including(cls, given: Sequence[str | float] | None) -> "MissingMarks":
+        extra, numbers = list(map(str, given or ())), []
+        for mark in extra:
+            with suppress(ValueError):
+                numbers.append(float(re.sub(r",(?!\d{3}$)", ".", mark)))
+        return cls(tuple(sorted(MISSING.union(extra))), tuple(numbers))
+
+    def own(self, name: str) -> "MissingMarks":
+        """Return the usual marks and those that were given for this column alone, as in WVHT=99."""
+        return self._by_name.get(name, _USUAL)
+
+    def of(self, name: str) -> "MissingMarks":
+        """Return all the marks that apply to this column."""
+        if name not in self._by_name:
+            return self
+        own = self._by_name[name]
+        return MissingMarks(tuple(sorted({*self.words, *own.words})), self.numbers + own.numbers)
+
+    @cached_property
+    def _by_name(self) -> dict[str, "MissingMarks"]:
+        marks: dict[str, list[str]] = {}
+        for word in self.words:
+            for sign in re.finditer("=", word):
+                marks.setdefault(word[: sign.start()], []).append(word[sign.end() :])
+        return {name: self.including(given) for name, given in marks.items()}
+
+    def among(self, cells: pa.Array) -> Flags:
+        return _flags(pc.is_in(cells, pa.array(self.words)))
+
+    def blanked(self, values: Floats) -> Floats:
+        if not self.numbers:
+            return values
+        # A mark that once passed through single precision is still that mark.
+        with np.errstate(over="ignore"):
+            marks = np.append(self.numbers, np.array(self.numbers, dtype=np.float32))
+        return np.where(np.isin(values, marks), np.nan, values)
+
+
+_USUAL = MissingMarks.including(None)
+
+
+def unflagged(cells: pa.Array) -> tuple[pa.Array, Flags]:
+    """Drop the letters in "2.1 p" and ": c". Return the cells, and which had such letters."""
+    pattern = rf"^([-+−]?[\d.,' ]*\d|:){FLAG}$"
+    flagged = matches(cells, pattern)
+    return pc.replace_substring_regex(cells, pattern, r"\1") if flagged.any() else cells, flagged
+
+
+def without_units(cells: pa.Array) -> pa.Array:
+    """Drop units, and put a plain sign in front: "($1,200)" becomes "-1,200"."""
+    formatted = matches(cells, _FORMATTED.pattern)
+    if not formatted.any():
+        return cells
+    bare = cells.filter(formatted)
+    for pattern, replacement in _RESPELLINGS:
+        bare = pc.replace_substring_regex(bare, pattern, replacement)
+    return pc.replace_with_mask(cells, pa.array(formatted), bare)
+
+
+def matches(cells: pa.Array, pattern: str) -> Flags:
+    if len(cells) == 0:  # Arrow would still compile the pattern.
+        return np.zeros(0, dtype=bool)
+    return _flags(pc.match_substring_regex(cells, pattern))
+
+
+def _flags(booleans: pa.Array) -> Flags:
+    return np.array(booleans.to_numpy(zero_copy_only=False), dtype=bool)
+
+
+@cache
+def _pattern(decimal: str | None, thousands: str | None) -> str:
+    allowed = " '" + {".": ",", ",": ".", None: ""}[decimal]
+    marks = [re.escape(mark) for mark in allowed if thousands in (None, mark)]
+    wholes = [r"\d+", *(rf"[1-9]\d{{0,2}}(?:{mark}\d{{3}})+" for mark in marks)]
+    if "," in marks:
+        wholes.append(r"[1-9]\d?(?:,\d\d)+,\d{3}")  # Lakhs and crores
+    number = f"(?:{'|'.join(wholes)})"
+    if decimal:
+        number = rf"(?:{number}(?:[{decimal}]\d*)?|[{decimal}]\d+)"
+    return rf"^[-+]?(?:{number}(?:[eE][-+]?\d+)?|(?i:inf|infinity))$"

@@ -1,0 +1,276 @@
+"""Finding the files of a table, and reading the bytes inside them."""
+
+import bz2
+import glob
+import gzip
+import io
+import lzma
+import re
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property, partial
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
+
+import pyarrow as pa
+
+from dscen.errors import DscenError
+from dscen.io import Location
+from dscen.io.atomic import ROOT_METADATA
+from dscen.io.retries import explain
+from dscen.sources.tables.scratch import scratch_file
+from dscen.sources.tables.table_logs import refuse_logs
+
+PARQUET = (".parquet", ".pq", ".parq")
+_TEXT = (".csv", ".tsv", ".tab", ".txt", ".dat")
+_WORKBOOKS = (".xlsx", ".xlsm", ".xls")
+ARROW = (".arrow", ".arrows", ".feather", ".ipc")
+NETCDF_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+_PACKED = (".gz", ".bz2", ".xz", ".zst", ".lz4", ".zip")
+_UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9]1AY&SY": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+    rb"\x28\xb5\x2f\xfd": partial(pa.CompressedInputStream, compression="zstd"),
+    rb"\x04\x22\x4d\x18": partial(pa.CompressedInputStream, compression="lz4"),
+}
+DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowInvalid)
+_PIPE_BYTES = 256 * 2**20
+CHUNK_BYTES = 4 * 2**20
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """Text that may hold tables: a file, a member of an archive or a sheet of a workbook."""
+
+    chunks: Callable[[], Iterator[bytes]]
+    """Each call reads it anew."""
+    title: str = ""
+    """Its name within the file."""
+    settled: dict[str, str] | None = None
+    """For a workbook's sheet, the options that need no guess. Its rows then count as lines."""
+    labels: tuple[str, ...] = ()
+    """The columns that its format makes labels."""
+    url: str | None = None
+    """Where it is, unless it is packed."""
+
+
+class TableFile:
+    """A file that can be read more than once."""
+
+    def __init__(self, location: Location, *, in_parts: bool = False):
+        """A remote file is downloaded, unless it is Parquet or else to be read `in_parts`."""
+        self.location = location
+        self.name = location.name
+        self._nearest = location
+        self._content = _drain(location) if _is_pipe(location) else None
+        if not location.is_local and (in_parts or location.suffix in PARQUET):
+            self._content = None if location.sends_parts() else location.read()
+        elif not location.is_local:
+            copy = scratch_file(self)
+            location.download(copy)
+            self._nearest = Location.of(copy)
+
+    @cached_property
+    def magic(self) -> bytes:
+        if self._nearest.is_distant and not self.is_held:
+            return self._nearest.read(length=16) or b""
+        with self.open() as file:
+            return file.read(16)
+
+    @property
+    def is_held(self) -> bool:
+        """Whether all of it is in memory."""
+        return self._content is not None
+
+    @property
+    def is_parquet(self) -> bool:
+        return self.location.suffix in PARQUET or self.magic.startswith(b"PAR1")
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        with self._nearest.open() if self._content is None else io.BytesIO(self._content) as file:
+            try:
+                yield file
+            except DscenError:
+                raise
+            except Exception as error:
+                raise self._explained(error) from None
+
+    def members(self) -> dict[str, int]:
+        """Return the unpacked size of each file in a zip archive.
+
+        None if this is no such archive.
+        """
+        if not self.magic.startswith(b"PK\x03\x04"):
+            return {}
+        with self.open() as file, zipfile.ZipFile(file) as archive:
+            if any(entry.flag_bits & 1 for entry in archive.infolist()):
+                raise DscenError(f"{self.name} is locked with a password. Unpack it first.")
+            return {entry.filename: entry.file_size for entry in archive.infolist()}
+
+    def text_sheets(self) -> list[Sheet]:
+        names = [name for name in self.members() if is_visible(name) and name[-1] != "/"]
+        if not names:
+            is_packed = self._unpacker() is not None
+            url = f"file://{self.location}" if self.location.is_local else str(self.location)
+            return [Sheet(self._chunks, url=None if is_packed else url)]
+        names = [name for name in names if _suffix(name) in _TEXT] or names
+        return [Sheet(partial(self._member_chunks, name), name) for name in names]
+
+    def _chunks(self) -> Iterator[bytes]:
+        unpack = self._unpacker()
+        with self.open() as file:
+            yield from read_chunks(unpack(file) if unpack else file)
+
+    def _unpacker(self) -> Callable[[Any], Any] | None:
+        for magic, unpack in _UNPACKERS.items():
+            if re.match(magic, self.magic):
+                return unpack
+        return None
+
+    def _member_chunks(self, name: str) -> Iterator[bytes]:
+        with self.open() as file, zipfile.ZipFile(file) as archive:
+            yield from read_chunks(archive.open(name))
+
+    def _explained(self, error: Exception) -> Exception:
+        # Unpackers raise plain OSErrors; those of a disk or a network have a number or a subclass.
+        plain = type(error) in (OSError, gzip.BadGzipFile) and not getattr(error, "errno", None)
+        if isinstance(error, pa.ArrowNotImplementedError):
+            return damaged(self.name, error)
+        if isinstance(error, DAMAGE) and (plain or not isinstance(error, OSError)):
+            return damaged(self.name, error)
+        if isinstance(error, OSError) or not self._nearest.is_local:
+            return explain(error, verb="read", url=self.location.url)
+        return error
+
+
+def netcdf_members(file: TableFile) -> list[str]:
+    """List an archive's NetCDF files, unless it holds tables too. A .txt file is a description."""
+    names = [name for name in file.members() if is_visible(name) and name[-1] != "/"]
+    is_table = (has_table_suffix(name) and _suffix(name) != ".txt" for name in names)
+    if not names or any(is_table) or not file.members().keys().isdisjoint(ROOT_METADATA):
+        return []
+    with file.open() as stream, zipfile.ZipFile(stream) as archive:
+        return [name for name in names if archive.open(name).read(4) in NETCDF_SIGNATURES]
+
+
+def read_chunks(stream: IO[bytes]) -> Iterator[bytes]:
+    return iter(partial(stream.read, CHUNK_BYTES), b"")
+
+
+def damaged(name: str, cause: object) -> DscenError:
+    """Return the error for a file that cannot be decoded."""
+    if isinstance(cause, pa.ArrowNotImplementedError):
+        return DscenError(
+            f"{name} holds something that PyArrow cannot read: {str(cause).rstrip('.')}.\nWrite it "
+            "again with plainer types, such as Int64 for Polars' Int128, or pass the result of "
+            "polars.scan_parquet or polars.scan_ipc to dscen in Python."
+        )
+    return DscenError(
+        f"{name} is truncated or damaged: {str(cause).rstrip('.')}.\nDownload or export it again."
+    )
+
+
+def find_files(paths: Sequence[Any]) -> list[Location]:
+    """Return the files that these paths, URLs, folders and globs stand for."""
+    found = []
+    for location in map(Location.of, paths):
+        if location.is_dir():
+            files = tables_in(location)
+            if not files:
+                raise DscenError(f"The folder {location} holds no tables. Name a file in it.")
+            found += files
+        elif is_glob(location):
+            found += find_files(matches_of(location))
+        else:
+            found.append(location)
+    return found
+
+
+def doubts_on_repeats(files: Sequence[Location]) -> list[str]:
+    places: dict[str, list[Location]] = {}
+    for file in files:
+        places.setdefault(file.resolved, []).append(file)
+    return [
+        f"{same[0]} is given {len(same)} times, and its rows count as often. If that is not "
+        "meant, name it once; a folder or a glob may hold it too."
+        for same in places.values()
+        if len(same) > 1
+    ]
+
+
+def tables_in(folder: Location) -> list[Location]:
+    """Return a folder's Parquet files at any depth, or failing those its other tables."""
+    keys = folder.all_keys()
+    refuse_logs(folder, keys)
+    keys = sorted(filter(is_visible, keys), key=natural_order)
+    parquet = [key for key in keys if _suffix(key) in PARQUET]
+    others = [key for key in keys if has_table_suffix(key) and "/" not in key]
+    # Beside CSV files, a .txt file is their description.
+    proper = [key for key in others if _suffix(key) != ".txt"]
+    rarer = [key for key in keys if _suffix(key) in (*ARROW, ".epw") and "/" not in key]
+    return [folder / key for key in parquet or proper or rarer or others]
+
+
+def has_table_suffix(path: str) -> bool:
+    return _suffix(path) in PARQUET + _TEXT + _WORKBOOKS + _PACKED
+
+
+def is_glob(location: Location) -> bool:
+    # A question mark starts a URL's query, and brackets are common in the names of real files.
+    marks = "*?[" if location.is_local else "*["
+    path = location.url if location.is_local else location.url.partition("?")[0]
+    return any(mark in path for mark in marks) and not location.exists()
+
+
+def matches_of(pattern: Location) -> list[str]:
+    if pattern.is_local:
+        # The working folder's name is no pattern, whatever brackets it holds.
+        path, here = Path(pattern.path), Path.cwd()
+        if path.is_relative_to(here):
+            path = Path(glob.escape(str(here))) / path.relative_to(here)
+        found = glob.glob(str(path), recursive=True)  # noqa: PTH207
+        paths = [Path(match).as_posix() for match in found]
+    else:
+        found = pattern.attempt("list", lambda: pattern.fs.glob(pattern.path))
+        # The URL's start may hold a host and credentials, which the listed paths lack.
+        start = pattern.url.removesuffix(pattern.path)
+        paths = [
+            pattern.fs.unstrip_protocol(p) if start == pattern.url else start + p for p in found
+        ]
+    paths = [path for path in paths if is_visible(PurePosixPath(path).name)]
+    if not paths:
+        raise DscenError(f"No file matches {pattern}. Check the path or the pattern.")
+    return sorted(paths, key=natural_order)
+
+
+def _suffix(path: str) -> str:
+    return PurePosixPath(path).suffix.lower()
+
+
+def is_visible(key: str) -> bool:
+    return not any(part.startswith((".", "_", "~$")) for part in key.split("/"))
+
+
+def natural_order(path: str) -> list[Any]:
+    """Return a key for sorting by which part.2 comes before part.10."""
+    return [int(run) if i % 2 else run for i, run in enumerate(re.split("([0-9]+)", path))]
+
+
+def _is_pipe(location: Location) -> bool:
+    return location.is_local and Path(location.path).is_fifo()
+
+
+def _drain(location: Location) -> bytes:
+    with location.open() as pipe:
+        content = pipe.read(_PIPE_BYTES + 1)
+    if len(content) > _PIPE_BYTES:
+        raise DscenError(
+            f"{location} is a pipe with over {_PIPE_BYTES >> 20} MiB, and a table is read twice.\n"
+            "Write it to a file, which may be compressed, and name that."
+        )
+    return content

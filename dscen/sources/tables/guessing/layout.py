@@ -1,0 +1,441 @@
+"""Where a text's tables start and end, among titles, notes and totals."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+from dscen.phrases import counted, excerpt
+from dscen.sources.remarks import Remarks
+from dscen.sources.tables.cells import MISSING, is_number
+from dscen.sources.tables.guessing.body import Body, is_footer
+from dscen.sources.tables.guessing.header import (
+    column_names,
+    doubt_headerless,
+    is_like_data,
+    misfit_header,
+    names_by_figures,
+    split_header,
+)
+from dscen.sources.tables.guessing.undated import SUMMARY, remark_on_ends, undated_ends
+from dscen.sources.tables.options import TableOptions, flag
+from dscen.sources.tables.outline import Outline, Row
+from dscen.sources.times.grammar import is_date_in_digits
+
+_TOTAL = re.compile(f"{SUMMARY}[.:]?", re.IGNORECASE)
+_FEW_ROWS = 12
+
+
+@dataclass
+class Layout:
+    """One table of a text."""
+
+    above: list[Row]
+    header: list[Row]
+    rows: list[Row]
+    """Those of its rows that the outline has, the first and the last among them."""
+    skipped: list[int] = field(default_factory=list)
+    """The lines within it that are comments or repeat the header."""
+    below: list[Row] = field(default_factory=list)
+    totals: list[Row] = field(default_factory=list)
+    undated: list[Row] = field(default_factory=list)
+    """The rows at its ends that were left out because they have no date."""
+    end: int | None = None
+    """Its last line, where the user has said which that is."""
+    header_is_doubtful: bool = False
+    spared: Row | None = None
+    """A row of data that the user's count of header rows would have taken."""
+    _body: Body | None = field(default=None, init=False, repr=False, compare=False)
+
+    @property
+    def body(self) -> Body:
+        """The table's first rows, against which others are judged. It lasts until `forget_body`."""
+        if self._body is None:
+            self._body = Body.of(self.rows)
+        return self._body
+
+    def forget_body(self) -> None:
+        self._body = None
+
+    def part(self, rows: list[Row], *, is_last: bool) -> "Layout":
+        """Return the table that a run of these rows makes, under the same header."""
+        skipped = sorted({line for line in self.skipped if rows[0].line < line < rows[-1].line})
+        part = replace(self, rows=rows, skipped=skipped, end=self.end if is_last else None)
+        part._body = self.body  # A short part would give a poorer idea of it.
+        return part
+
+    @property
+    def first_line(self) -> int:
+        return self.rows[0].line
+
+    @property
+    def last_line(self) -> int:
+        return self.end or self.rows[-1].line
+
+    @property
+    def n_rows(self) -> int:
+        return self.rows[-1].count - self.rows[0].count + 1 - len(self.skipped)
+
+    @property
+    def outlined(self) -> list[Row]:
+        """All its lines that the outline has, except for those within it that are left out."""
+        return self.above + self.header + self.rows + self.undated + self.totals + self.below
+
+    @property
+    def title(self) -> str:
+        return " ".join(filter(None, self.above[-1].cells)) if self.above else ""
+
+    def extend(self, rows: list[Row]) -> None:
+        if len(self.rows) < _FEW_ROWS:
+            self.forget_body()  # It was judged on too few rows.
+        self.rows += rows
+
+    def remove_row(self, end: int, into: list[Row]) -> bool:
+        """Move the first row (0) or the last (-1), unless the outline lacks its neighbour."""
+        upper, lower = self.rows[-2:] if end else self.rows[:2]
+        between = [line for line in self.skipped if upper.line < line < lower.line]
+        if lower.count - upper.count > 1 + len(between):
+            return False
+        self.skipped = [line for line in self.skipped if line not in between]
+        into.insert(0, self.rows.pop(end))
+        return True
+
+    def names(self, name: str, options: TableOptions, remarks: Remarks) -> list[str]:
+        """Return the columns' names, note what was left out, and refuse a header that is unfit."""
+        if not self.header and self.above and options.header_rows is None:
+            nearest = self.above[-1]
+            prose = nearest.is_remark or nearest.dialect.separator == " " or nearest.has_figure
+            if nearest.filled > 1 and not prose and not self.rows[0].after_blank:
+                raise misfit_header(nearest, self.body, name)
+        self._remark_on_left_out_lines(remarks)
+        if self.header and self.header[0].was_comment:
+            remarks.notes.append(f"The names are from the comment on line {self.header[0].line}.")
+        remark_on_ends(self.undated, options, remarks)
+        self._remark_on_header(options, remarks)
+        return column_names(self.header, self.body, name, remarks)
+
+    def _remark_on_left_out_lines(self, remarks: Remarks) -> None:
+        for place, rows in (("above", self.above), ("below", self.below)):
+            if rows:
+                lines, text = counted(len(rows), "line"), excerpt(rows[0].text)
+                remarks.notes.append(f"Left out {lines} {place} the table, from {text}.")
+        for row in self.above + self.below:
+            fits = row.filled >= self.body.filled and self.body.is_gap(row)
+            is_short = row.line == self.first_line - 1 and 1 < row.filled < self.body.filled
+            if row.has_figure and (fits or (is_short and all(map(is_number, row.cells)))):
+                remarks.doubts.append(
+                    f"Line {row.line}, {excerpt(row.text, 30)}, was left out as a note. If it is "
+                    f"data, mark off the table with {flag('skip_rows')} and {flag('skip_footer')}."
+                )
+                break
+        if self.skipped:
+            remarks.notes.append(
+                f"Left out {counted(len(self.skipped), 'line')} of comments or repeated headers "
+                f"within the table; the first is line {self.skipped[0]}."
+            )
+        for row in self.totals:
+            remarks.doubts.append(
+                f"Line {row.line}, {excerpt(row.text, 30)}, was left out as a summary of the "
+                f"rows above. To keep it, pass 0 to {flag('skip_footer')}."
+            )
+
+    def _remark_on_header(self, options: TableOptions, remarks: Remarks) -> None:
+        if self.header_is_doubtful:
+            remarks.doubts.append(
+                f"Line {self.header[-1].line}, {excerpt(self.header[-1].text, 30)}, was taken as "
+                f"a row of the header. If it is data, say so with {flag('header_rows')}."
+            )
+        if self.spared:
+            line, above = self.spared.line, (self.header or self.rows)[0].line - 1
+            is_dated = is_date_in_digits(self.spared.cells[0])
+            advice = ""
+            if not is_dated and not any(row.is_commented for row in self.header):
+                advice = f" If it is a header, also pass {above} to {flag('skip_rows')}."
+            remarks.doubts.append(
+                f"Line {line}, {excerpt(self.spared.text, 30)}, is like the rows below it, so it "
+                f"was read as data, and the header has fewer rows than {flag('header_rows')} says."
+                + advice
+            )
+        if not self.header and options.header_rows is None and options.separator is None:
+            doubt_headerless(self.body, remarks)
+
+
+def guess_layouts(outline: Outline, options: TableOptions) -> list[Layout]:
+    """Find every table of a text, from the top."""
+    end = outline.last_line - (options.skip_footer or 0)
+    rows = [row for row in outline.rows if row.line <= end]
+    tables: list[Layout] = []
+    for above, figures in _stretches(rows):
+        if not figures:
+            if tables:
+                _close_table(tables[-1], above)
+        elif not tables or not _continue_table(tables[-1], above, figures):
+            if tables:
+                above = _take_gaps(tables[-1], above)
+            starts_at_top = options.skip_rows is not None and not tables
+            if table := _start_table(above, figures, options.header_rows, starts_at_top):
+                tables.append(table)
+    tables = _without_small_tables(tables)
+    for table in tables:
+        open_ended = options.skip_footer is None or table is not tables[-1]
+        lines = undated_ends(table.rows, table.body.width)
+        dropped, kept = (set(), lines) if options.undated == "keep" else (lines, set())
+        while table.rows[0].line in dropped and table.remove_row(0, table.undated):
+            table.forget_body()
+        if open_ended:
+            _drop_footers(table, dropped, kept)
+        else:
+            table.end, table.below = end, []
+    return tables
+
+
+def _stretches(rows: list[Row]) -> Iterator[tuple[list[Row], list[Row]]]:
+    """Yield each unbroken run of rows with figures, with the other rows just above it."""
+    above: list[Row] = []
+    figures: list[Row] = []
+    lone = False
+    for row in rows:
+        if len(figures) == 1 and _is_header_level(above, figures[0], row):
+            above, figures = above + figures, []
+        joins = bool(figures) and lone and _follows_on(figures[0], row)
+        if figures and (row.after_blank or not row.has_figure) and not joins:
+            yield above, figures
+            above, figures = [], []
+        if row.has_figure:
+            lone = not figures
+        if row.has_figure or joins:
+            figures.append(row)
+        else:
+            above.append(row)
+    yield above, figures
+
+
+def _is_header_level(above: list[Row], row: Row, below: Row) -> bool:
+    """Tell whether a row of figures, such as horizons, is one of several rows of a header."""
+    width = len(row.cells)
+    if below.has_figure or below.after_blank or len(below.cells) != width or row.filled < 3:
+        return False
+    if is_number(row.cells[0]) or is_date_in_digits(row.cells[0]):
+        return False
+    if below.filled == 1:
+        names = [cell for cell in above[-1].cells if cell not in MISSING] if above else []
+        return len(set(names)) < len(names) and len(above[-1].cells) == width
+    return len(set(row.cells)) < width and not above and not MISSING.issuperset(below.cells[1:])
+
+
+def _follows_on(first: Row, row: Row) -> bool:
+    """Tell whether the row continues a run that has only one row of figures so far.
+
+    One row of figures is too little to judge, so no gap below it ends its run.
+    """
+    if len(row.cells) != len(first.cells) or row.is_remark:
+        return False
+    numeric = Body([first]).numeric
+    hollow = bool(numeric) and all(row.cells[position] in MISSING for position in numeric)
+    return row.has_figure or (hollow and not row.after_blank)
+
+
+def _start_table(
+    above: list[Row], figures: list[Row], count: int | None, starts_at_top: bool
+) -> Layout | None:
+    body = Body.after_first(figures)
+    if starts_at_top:
+        rows = [row for row in above if not row.is_remark] + figures
+        if count is not None:
+            # Below a comment, the user may have meant that comment.
+            commented = any(row.is_commented for row in above)
+            doubted = [row for row in rows[:count] if commented or is_date_in_digits(row.cells[0])]
+            spared = next((row for row in doubted if is_like_data(row, body)), None)
+            count = rows.index(spared) if spared else count
+            return Layout([], rows[:count], rows[count:], spared=spared) if rows[count:] else None
+    header, gaps = split_header(above, body)
+    while not header and len(figures) > 1 and _is_preamble(figures[0], body):
+        above, figures = [*above, figures[0]], figures[1:]
+    doubtful, spared = False, None
+    if count is not None:
+        rows = header + gaps + figures
+        spare = max(0, len(header) - count) if count else len(header)
+        taken = rows[spare : spare + count]
+        # Where a text has only figures, the user alone can know that the first are names.
+        doubted = [
+            row for row in taken if above or row is not rows[0] or is_date_in_digits(row.cells[0])
+        ]
+        spared = next((row for row in doubted if is_like_data(row, body)), None)
+        count = taken.index(spared) if spared else count
+        header, rest = rows[spare : spare + count], rows[spare + count :]
+    elif len(figures) > 1 and not gaps and _lacks_names(header, figures, body):
+        header, rest = [*header, figures[0]], figures[1:]
+        while (
+            len(rest) > 2
+            and rest[0].has_figure
+            and _lacks_names(header, rest, Body.after_first(rest))
+        ):
+            header, rest = [*header, rest[0]], rest[1:]
+        wordy = len(body.words_in(header[-1])) > 1
+        doubtful = header[-1].cells[0] != "" and 0 in body.numeric and not wordy
+    else:
+        # With one variable, "Albania,unknown" is more likely a faulty row than a row of units.
+        lone = len(body.numeric) == 1 and len(header) > 1 and not body.is_title(header[-1])
+        lone = lone and not re.fullmatch(r"[(\[].*|unit.*", header[-1].cells[0], re.IGNORECASE)
+        if (
+            lone
+            and all(header[-2].cells[1 : body.filled])
+            and header[-1].cells[0]
+            and body.starts_like(header[-1])
+        ):
+            header, gaps = header[:-1], [header[-1], *gaps]
+        rest = gaps + figures
+    if not rest:
+        return None
+    top = (header or rest)[0].line
+    comments = [row.line for row in above if row.is_remark and row.line > rest[0].line]
+    titles = [row for row in above if row.line < top]
+    return Layout(titles, header, rest, comments, header_is_doubtful=doubtful, spared=spared)
+
+
+def _lacks_names(header: list[Row], figures: list[Row], body: Body) -> bool:
+    """Tell whether the first row with figures belongs to the header."""
+    if header:
+        names = header[-1].cells[1 : body.filled]
+        if all(names) and len(set(names)) == len(names):
+            return False
+    return names_by_figures(figures[0], body, strictly=bool(header))
+
+
+def _is_detail(row: Row, body: Body) -> bool:
+    """Tell whether the row is a line such as "Latitude,52.5" or a date, and no data."""
+    narrow = len(row.cells) < body.filled - 1 or (row.filled <= 2 and not body.starts_like(row))
+    return narrow and body.filled > 2 and (row.filled == 1 or not is_number(row.cells[0]))
+
+
+def _is_preamble(row: Row, body: Body) -> bool:
+    """Tell whether a line above all rows is a detail, as a station's coordinates are."""
+    is_short = 2 * len(row.cells) <= body.filled and body.filled > 3
+    has_words = len(row.cells) < body.filled - 1 and bool(body.words_in(row))
+    return is_short or has_words or _is_detail(row, body)
+
+
+def _continue_table(table: Layout, above: list[Row], figures: list[Row]) -> bool:
+    """Add these rows to the table unless they start another. Reading them finds any fault."""
+    names = [row.cells for row in table.header]
+    apart = any(row.after_blank for row in [*above, figures[0]])
+    skipped = [row for row in above if row.is_remark or (row.cells in names and not apart)]
+    others = [row for row in above if row not in skipped]
+    body = Body.after_first(figures)
+    if len(table.rows) == 1 and not table.header and _is_preamble(table.rows[0], body):
+        return False
+    if (
+        len(table.rows) == 1
+        and not table.header
+        and not others
+        and _is_header_above(table.rows[0], body)
+    ):
+        table.header, table.rows = table.rows, []
+        table.extend(figures)
+        return True
+    if not all(map(table.body.is_gap, others)):
+        header, _ = split_header(others, body)
+        if body.width != table.body.width or (header and _is_new(table, header[-1], body, apart)):
+            return False
+    if apart and len(figures) > 1 and names_by_figures(figures[0], body, strictly=True):
+        return False
+    if apart and body.width != table.body.width and len(figures) > 1:
+        return False
+    if apart and len(figures) <= _FEW_ROWS and all(_is_detail(r, table.body) for r in figures):
+        return False
+    table.extend(others + figures)
+    table.skipped += [row.line for row in skipped]
+    return True
+
+
+def _is_header_above(row: Row, body: Body) -> bool:
+    """Tell whether a lone row of words and figures, with an empty line below it, is a header."""
+    return bool(body.words_in(row)) and names_by_figures(row, body, strictly=False)
+
+
+def _is_new(table: Layout, header: Row, body: Body, apart: bool) -> bool:
+    """Tell whether a line of words within a table is the header of another, and no faulty row."""
+    words = body.words_in(header)
+    if not words or apart or body.has_pattern != table.body.has_pattern:
+        return bool(words)
+    like_the_first = not table.header or header.cells[0] == table.header[-1].cells[0]
+    return len(set(words)) > 1 and (like_the_first or not table.body.starts_like(header))
+
+
+def _take_gaps(table: Layout, rows: list[Row]) -> list[Row]:
+    """Give the table the rows without numbers that end it, and return the others."""
+    count = 0
+    while count < len(rows) and not rows[count].after_blank and table.body.is_gap(rows[count]):
+        count += 1
+    table.extend(rows[:count])
+    return rows[count:]
+
+
+def _close_table(table: Layout, rows: list[Row]) -> None:
+    """Tell the notes at the end of a text from its last rows, which may be faulty or cut short."""
+    body = table.body
+    last = 0
+    for number, row in enumerate(rows, 1):
+        patterned = body.has_pattern and body.is_gap(row)
+        if (row.after_blank and not patterned) or row.is_remark:
+            break
+        lone_word = body.width == 1 and " " not in row.cells[0]
+        if body.starts_like(row) or lone_word:
+            last = number
+        elif not body.fits_without_words(row):
+            break
+    table.extend(rows[:last])
+    table.below = rows[last:]
+
+
+def _without_small_tables(tables: list[Layout]) -> list[Layout]:
+    """Treat a few lines of names and values around a real table as notes on it."""
+    if len(tables) < 2:
+        return tables
+    main = max(tables, key=lambda table: table.n_rows * table.body.filled)
+    kept: list[Layout] = []
+    loose: list[Row] = []
+    for table in tables:
+        if table is not main and _describes(table, main):
+            loose += table.above + table.header + table.rows + table.below
+        else:
+            table.above = loose + table.above
+            kept, loose = [*kept, table], []
+    kept[-1].below += loose
+    return kept
+
+
+def _describes(table: Layout, main: Layout) -> bool:
+    if not table.header and table.body.width == main.body.width and table.body.filled > 2:
+        return False
+    if table.n_rows == 1 and main.n_rows >= 5:
+        return True
+    pairs = table.body.filled <= 2 and not any(is_number(row.cells[0]) for row in table.rows)
+    pairs = pairs and not any(
+        is_date_in_digits(row.cells[0]) for row in table.rows if row.filled > 1
+    )
+    return pairs and table.n_rows <= (5 if table.header else 30)
+
+
+def _drop_footers(table: Layout, undated: set[int], kept: set[int]) -> None:
+    """Move the notes, totals and undated rows off the table's end.
+
+    The sets hold the lines of rows without a date: to leave out, and to keep.
+    """
+    body = table.body
+    while len(table.rows) > 1:
+        row = table.rows[-1]
+        word = next((cell for cell in row.cells if cell not in MISSING), "")
+        usual = any(word in earlier.cells for earlier in table.rows[-6:-1])
+        # Among names and tickers, "Max" or "SUM" is one more of them.
+        plain = body.has_pattern or word.lower().rstrip(":") in ("total", "grand total", "summe")
+        is_total = _TOTAL.fullmatch(word) and plain and row.has_figure and not usual
+        if is_footer(row, body):
+            into = table.below
+        elif row.line in undated:
+            into = table.undated
+        elif is_total and row.line not in kept:
+            into = table.totals
+        else:
+            return
+        if not table.remove_row(-1, into):
+            return

@@ -1,0 +1,181 @@
+"""From the paths or URLs of tables, or a Dask DataFrame, to a source of rows."""
+
+import os
+from collections.abc import Sequence
+from itertools import groupby
+from typing import Any
+
+import pandas as pd
+
+from dscen.engine.panel import Source
+from dscen.errors import DscenError
+from dscen.io import Location
+from dscen.io.atomic import ROOT_METADATA
+from dscen.phrases import counted
+from dscen.sources.numbers import is_a
+from dscen.sources.roles import Request
+from dscen.sources.tables.arrow import is_arrow, is_stream, read_arrow_files, read_stream
+from dscen.sources.tables.excel import is_workbook, workbook_sheets
+from dscen.sources.tables.files import (
+    ARROW,
+    NETCDF_SIGNATURES,
+    PARQUET,
+    TableFile,
+    doubts_on_repeats,
+    find_files,
+    has_table_suffix,
+    is_glob,
+    matches_of,
+    natural_order,
+    netcdf_members,
+    tables_in,
+)
+from dscen.sources.tables.options import TableOptions
+from dscen.sources.tables.pivot import hint_at_pivot, long_request, pivoted
+from dscen.sources.tables.reading import read_text
+from dscen.sources.tables.source import Table, TableSource
+from dscen.sources.tables.table_logs import doubts_on_logs, is_delta, read_delta_log
+from dscen.sources.tables.text import TextTable, find_table
+
+_ARRAY_SUFFIXES = (".zarr", ".nc", ".nc4", ".cdf", ".netcdf", ".h5", ".hdf5", ".npy", ".npz")
+_ARRAY_MAGIC = (*NETCDF_SIGNATURES, b"\x93NUMPY")
+
+
+def is_table(source: Any) -> bool:
+    """Tell whether `open_table` is the reader for this source. Any file of no other format is."""
+    if is_a(source, "dask.dataframe", "DataFrame", "Series") or is_stream(source):
+        return True
+    paths = _paths(source)
+    locations = [Location.of(path) for path in paths]
+    if len(locations) > 1:
+        for location in locations:
+            if not is_glob(location) and location.info() is None:
+                raise DscenError(f"{location} does not exist. Check the path or URL.")
+    return bool(locations) and all(map(_is_table_at, locations))
+
+
+def open_table(source: Any, request: Request, options: TableOptions) -> Source:
+    """Open files, folders and globs as one table, or a DataFrame."""
+    stored = long_request(request, options.pivot) if options.pivot else request
+    locations: list[Location] = []
+    given = [Location.of(path) for path in _paths(source)]
+    if is_a(source, "dask.dataframe", "DataFrame", "Series") or isinstance(source, pd.DataFrame):
+        from dscen.sources.tables.dask_frames import DaskFrameSource, read_dask_frame
+
+        table = read_dask_frame(source, stored, options)
+        if not options.pivot:
+            return DaskFrameSource(table)
+    elif is_stream(source):
+        table = read_stream(source, stored, options)
+    elif len(given) == 1 and _is_delta(given[0]):
+        table, locations = _read_delta(given[0], stored, options), given
+    else:
+        files = find_files(given)
+        table = _read_files(files, given, stored, options)
+        table.remarks.doubts += doubts_on_repeats(files)
+        if len(files) > 1:
+            table.remarks.doubts += doubts_on_logs(files[0])
+        locations = [*given, *files]
+    if options.pivot:
+        table = pivoted(table, request, options.pivot)
+    else:
+        hint_at_pivot(table)
+    return TableSource(table, list(dict.fromkeys(location.url for location in locations)))
+
+
+def separate_tables(sources: Sequence[Any]) -> list[Any]:
+    """Return the sources with globs expanded, and each run of tables of one format as one list."""
+
+    def table_format(source: Any) -> str | None:
+        if not _paths([source]) or not is_table(source) or _is_delta(Location.of(source)):
+            return None
+        suffix = find_files([source])[0].suffix
+        if suffix in PARQUET:
+            return "Parquet"
+        return "Arrow" if suffix in ARROW else "text"
+
+    expanded: list[Any] = []
+    for source in sources:
+        is_pattern = _paths([source]) and is_glob(Location.of(source)) and not is_table(source)
+        expanded += matches_of(Location.of(source)) if is_pattern else [source]
+    separate: list[Any] = []
+    for kind, group in groupby(expanded, table_format):
+        run = list(group)
+        separate += run if kind is None else [run]
+    return separate
+
+
+def _is_delta(location: Location) -> bool:
+    return location.is_dir() and is_delta(location)
+
+
+def _read_delta(folder: Location, request: Request, options: TableOptions) -> Table:
+    from dscen.sources.tables.parquet import read_parquet
+
+    log = read_delta_log(folder)
+    files = sorted(log.partitions, key=lambda file: (log.ages[file], natural_order(file.key)))
+    table = read_parquet(files, [], folder.name, request, options, log)
+    note = f"Read version {log.version} of the Delta table, from {counted(len(files), 'file')}."
+    table.remarks.notes.insert(0, note)
+    return table
+
+
+def _read_files(
+    locations: list[Location], given: list[Location], request: Request, options: TableOptions
+) -> Table:
+    files = [TableFile(location) for location in locations]
+    if len({file.name for file in files}) < len(files):
+        for file in files:
+            file.name = str(file.location)
+    name = files[0].name if len(files) == 1 else f"{files[0].name} and {len(files) - 1:,} more"
+    if all(file.is_parquet for file in files):
+        from dscen.sources.tables.parquet import read_parquet
+
+        roots = [location.url.partition("*")[0].rpartition("/")[0] for location in given]
+        roots += [location.url for location in given]
+        table = read_parquet(locations, roots, name, request, options)
+    elif all(map(is_arrow, files)):
+        table = read_arrow_files(files, name, request, options)
+    elif any(file.is_parquet or is_arrow(file) for file in files):
+        kind = "Parquet" if any(file.is_parquet for file in files) else "Arrow"
+        raise DscenError(
+            f"Some of {name} are {kind} files and some are not.\n"
+            "Join them with dscen convert (dscen.convert), which takes any mix of formats."
+        )
+    else:
+        texts = [_text_table(file, options) for file in files]
+        table = read_text(texts, name, request, options)
+    if len(files) > 1:
+        order = f"from {files[0].name} to {files[-1].name}"
+        table.remarks.notes.insert(0, f"Read {len(files):,} files as one table, {order}.")
+    return table
+
+
+def _text_table(file: TableFile, options: TableOptions) -> TextTable:
+    sheets = workbook_sheets(file, options) if is_workbook(file) else file.text_sheets()
+    return find_table(sheets, file.name, options)
+
+
+def _paths(source: Any) -> list[Any]:
+    paths = list(source) if isinstance(source, list | tuple) else [source]
+    return paths if all(isinstance(p, str | os.PathLike | Location) for p in paths) else []
+
+
+def _is_table_at(location: Location) -> bool:
+    if location.suffix in _ARRAY_SUFFIXES or location.url.lower().endswith(".zarr.zip"):
+        return False
+    if is_glob(location):
+        return all(_is_table_at(Location.of(path)) for path in matches_of(location))
+    if location.is_dir():
+        is_store = any(location.read(key) is not None for key in ROOT_METADATA)
+        return not is_store and (is_delta(location) or bool(tables_in(location)))
+    if not location.exists():
+        return False
+    if has_table_suffix(f"_{location.suffix}") and location.suffix != ".zip":
+        return True
+    if location.is_local and not os.path.isfile(location.path):  # noqa: PTH113
+        return True  # A pipe, which a look at its first bytes would use up.
+    file = TableFile(location)
+    if file.magic.startswith(_ARRAY_MAGIC) or netcdf_members(file):
+        return False
+    return file.members().keys().isdisjoint(ROOT_METADATA)

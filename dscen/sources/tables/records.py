@@ -1,0 +1,178 @@
+"""From lines of text to records, each with its line number, and from records to cells."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+from numpy.typing import NDArray
+
+from dscen.errors import DscenError
+from dscen.numerics.arrays import Flags, Integers
+from dscen.sources.tables import limits
+from dscen.sources.tables.cells import matches
+from dscen.sources.tables.options import flag
+
+NO_SEPARATOR = "\x1f"
+"""This stands in for the separator of a table with one column."""
+
+
+@dataclass(frozen=True)
+class Dialect:
+    separator: str
+    """A space stands for any run of blanks."""
+    quote: str = '"'
+    padded: bool = False
+    """Whether blanks stand outside of quotes, which Arrow's reader would take for text."""
+
+    @property
+    def delimiter(self) -> str:
+        """The separator once the records are tidied."""
+        return "\t" if self.separator == " " else self.separator
+
+    @property
+    def quoted(self) -> str:
+        """The pattern of a quoted cell; one that matches nothing where there are no quotes."""
+        quote = re.escape(self.quote)
+        return f"{quote}(?:[^{quote}]|{quote}{quote})*{quote}" if quote else r"\x00"
+
+    def tidied(self, texts: pa.Array) -> pa.Array:
+        if self.separator == " ":
+            texts = pc.replace_substring_regex(texts, rf"({self.quoted}|[^ \t\n]+)[ \t]*", "\\1\t")
+            return pc.replace_substring_regex(texts, r"(?s)^[ \t]*(.*?)\t?\n$", "\\1\n")
+        if self.padded:
+            return pc.replace_substring_regex(texts, f" *({self.quoted}) *", r"\1")
+        return texts
+
+    def is_closed(self, text: str) -> bool:
+        """Tell whether each quote that opens a cell of this record is closed."""
+        return not self.quote or not _opening(self.quote, self.delimiter).match(text.encode())
+
+    def split(self, text: str) -> list[str]:
+        """Return the trimmed cells of one tidied record."""
+        text, quote = text.removesuffix("\n"), self.quote
+        if not quote or quote not in text:
+            return [cell.strip() for cell in text.split(self.delimiter)]
+        edge = re.escape(self.delimiter)
+        found = re.findall(f"({self.quoted})?([^{edge}]*){edge}", text + self.delimiter)
+        return [(inside[1:-1].replace(2 * quote, quote) + rest).strip() for inside, rest in found]
+
+
+@dataclass(frozen=True)
+class Records:
+    """Rows as text. Each ends in a line feed, and may hold more of them between quotes."""
+
+    texts: pa.Array
+    lines: Integers
+
+    @classmethod
+    def joined(cls, parts: "list[Records]") -> "Records":
+        """Join these records in the order of their lines, each once."""
+        lines, first = np.unique(np.concatenate([part.lines for part in parts]), return_index=True)
+        return cls(pa.concat_arrays([part.texts for part in parts]).take(first), lines)
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def where(self, chosen: Flags) -> "Records":
+        return self if chosen.all() else Records(self.texts.filter(chosen), self.lines[chosen])
+
+    def first_bytes(self) -> NDArray[np.uint8]:
+        return np.frombuffer(self.texts.buffers()[2], np.uint8)[self._offsets()[:-1]]
+
+    def _offsets(self) -> NDArray[np.int32]:
+        start = self.texts.offset
+        return np.frombuffer(self.texts.buffers()[1], np.int32)[start : start + len(self) + 1]
+
+    def blank(self, dialect: Dialect) -> Flags:
+        # In a single column, a pair of quotes is how a missing value is written.
+        quote = "" if dialect.separator == NO_SEPARATOR else dialect.quote
+        return matches(self.texts, rf"^[\s\x{{a0}}{re.escape(dialect.delimiter + quote)}]*$")
+
+    def read(
+        self, dialect: Dialect, width: int, types: Mapping[int, pa.DataType], **conversion: Any
+    ) -> dict[int, pa.Array]:
+        """Read the columns at these positions. Raise `ArrowInvalid` if a record does not fit."""
+        data, (start, end) = self.texts.buffers()[2], self._offsets()[[0, -1]]
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(data[start:end]),
+            pyarrow.csv.ReadOptions(
+                column_names=list(map(str, range(width))),
+                block_size=int(end - start) + 1,
+                use_threads=False,
+            ),
+            pyarrow.csv.ParseOptions(
+                delimiter=dialect.delimiter,
+                quote_char=dialect.quote or False,
+                newlines_in_values=True,
+            ),
+            pyarrow.csv.ConvertOptions(
+                column_types={str(position): kind for position, kind in types.items()},
+                include_columns=list(map(str, types)),
+                check_utf8=False,
+                **conversion,
+            ),
+        )
+        if table.num_rows != len(self):
+            raise pa.ArrowInvalid("quotes join several rows into one")
+        columns = (c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns)
+        return dict(zip(types, columns, strict=True))
+
+
+def cut_records(
+    chunks: Iterable[bytes], dialect: Dialect, name: str, skipped: int = 0
+) -> Iterator[Records]:
+    """Yield the records below the first `skipped` lines."""
+    rest, line = b"", 1
+    for chunk in chunks:
+        text = rest + chunk
+        data = np.frombuffer(text, np.uint8)
+        bounds = np.append(0, np.flatnonzero(data == ord("\n")) + 1)
+        starts = np.arange(min(max(0, skipped + 1 - line), len(bounds) - 1), len(bounds))
+        if dialect.quote and dialect.quote.encode() in text:
+            starts = _outside_quotes(text, bounds, starts, dialect)
+        offsets = pa.py_buffer(bounds[starts].astype(np.int32))
+        texts = pa.StringArray.from_buffers(len(starts) - 1, offsets, pa.py_buffer(text))
+        if len(texts):
+            yield Records(dialect.tidied(texts), line + starts[:-1])
+        rest, line = text[bounds[starts[-1]] :], line + int(starts[-1])
+        if len(rest) > limits.LINE_BYTES:
+            break
+    if rest:
+        raise DscenError(
+            f"The quote that opens on line {line} of {name} is not closed: the file is "
+            f'truncated, or the quote is plain text.\nIn that case pass "none" to {flag("quote")}.'
+        )
+
+
+def _outside_quotes(text: bytes, bounds: Integers, starts: Integers, dialect: Dialect) -> Integers:
+    """Keep those of the lines' starts that do not lie within a quoted cell."""
+    quotes = np.flatnonzero(np.frombuffer(text, np.uint8) == ord(dialect.quote))
+    uneven = np.flatnonzero(np.diff(np.searchsorted(quotes, bounds)) % 2)
+    opens = _opening(dialect.quote, " \t" if dialect.separator == " " else dialect.separator)
+    outside = np.ones(len(bounds), dtype=bool)
+    opened = None
+    for number in uneven[uneven >= starts[0]].tolist():
+        line = text[bounds[number] : bounds[number + 1]]
+        if opened is not None:
+            outside[opened + 1 : number + 1] = False
+            opened = None
+        elif not line.startswith(b"# ") and opens.match(line):
+            opened = number
+    if opened is not None:
+        outside[opened + 1 :] = False
+    return starts[outside[starts]]
+
+
+@cache
+def _opening(quote: str, separators: str) -> re.Pattern[bytes]:
+    """Return a pattern for a line that ends within quotes. The quote in 5" disk opens nothing."""
+    quote, edge = re.escape(quote), re.escape(separators)
+    opened = f" *+{quote}(?:[^{quote}]|{quote}{quote})*+"
+    cell = f"(?:{opened}{quote}|(?! *{quote}))[^{edge}]*+"
+    return re.compile(f"(?:{cell}[{edge}])*+{opened}$".encode())

@@ -1,0 +1,175 @@
+"""Row weights that are given as an array, or as a series with labels of its own."""
+
+import hashlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+from dask.delayed import Delayed
+from numpy.typing import NDArray
+
+from dscen.engine.panel.source import Derived, Source
+from dscen.errors import DscenError
+from dscen.numerics.arrays import Floats, Integers
+from dscen.sources.numbers import REAL_KINDS, is_a, unmasked
+
+
+def weight_array(weights: Any) -> Any:
+    """Return a NumPy or Dask array of real numbers.
+
+    The values are judged when the rows are read.
+    """
+    values = weights.data if hasattr(weights, "dims") else weights
+    if isinstance(values, pd.Series | pd.Index) and values.dtype.kind in REAL_KINDS:
+        values = values.to_numpy(np.float64, na_value=np.nan)
+    try:
+        values = values if is_a(values, "dask.array", "Array") else np.asanyarray(values)
+        if values.dtype == object and not any(isinstance(cell, str) for cell in values.flat):
+            values = values.astype(np.float64)
+    except (TypeError, ValueError):
+        values = np.array("")
+    if values.dtype.kind not in REAL_KINDS:
+        raise DscenError(
+            "row_weights must be the name of a column or variable, or an array of real numbers."
+        )
+    return values
+
+
+def require_shape(weights: Any, shapes: Sequence[tuple[int, ...]]) -> None:
+    if weights.shape not in shapes:
+        wanted = " or ".join(map(str, dict.fromkeys(shapes)))
+        raise DscenError(
+            f"row_weights has the shape {weights.shape}, but the panel has {shapes[0][0]:,} rows.\n"
+            f"Give one weight for each row, in the shape {wanted}."
+        )
+
+
+class WeightedSource(Derived):
+    """A table with its rows' weights as one more column."""
+
+    def __init__(self, table: Source, weights: Any):
+        super().__init__(table)
+        weights = weight_array(weights)
+        require_shape(weights, [(int(table.bounds[-1]),)])
+        self.weighted = True
+        self._weights = unmasked(np.asanyarray(weights)).astype(np.float64, copy=False)
+
+    def part(self, first: int, last: int) -> "_Weighted | Delayed":
+        blocks = self._source.part(first, last)
+        weights = self._weights[self.bounds[first] : self.bounds[last]]
+        if isinstance(blocks, Delayed):
+            return dask.delayed(_Weighted)(blocks, weights)
+        return _Weighted(blocks, weights)
+
+    def fingerprint(self) -> str:
+        digest = hashlib.sha256(self._source.fingerprint().encode())
+        digest.update(np.ascontiguousarray(self._weights).data)
+        return digest.hexdigest()
+
+
+@dataclass(frozen=True, repr=False)
+class _Weighted:
+    blocks: Iterable[NDArray[Any]]
+    weights: Floats
+
+    def __iter__(self) -> Iterator[NDArray[Any]]:
+        return self._with_weights(iter(self.blocks))
+
+    def _with_weights(self, blocks: Iterator[NDArray[Any]]) -> Iterator[NDArray[Any]]:
+        start = 0
+        for block in blocks:
+            yield np.column_stack([block, self.weights[start : start + len(block)]])
+            start += len(block)
+
+
+def in_row_order(
+    weights: Any,
+    n_rows: int,
+    labels: Callable[[Integers], pd.DataFrame],
+    index: pd.Index | None = None,
+) -> Any:
+    """Put labelled weights in the order of the rows, and return others as they are.
+
+    `index` is the source's own, which decides as it would in pandas.
+    """
+    series = _as_series(weights)
+    if series is None or len(series) != n_rows:
+        return weights
+    if index is not None and (order := _order(series.index, index)) is not None:
+        return series.iloc[order]
+    if series.index.equals(pd.RangeIndex(n_rows)):
+        return series
+    keys = _keys(labels(np.arange(n_rows)), series.index)
+    orders = [order for key in keys if (order := _order(series.index, key)) is not None]
+    if not orders or any((order != orders[0]).any() for order in orders):
+        raise DscenError(
+            "row_weights is a Series whose index differs from the rows' labels, or fits them in "
+            "more than one way.\nAlign it first, or pass its .to_numpy() to take the weights by "
+            "position."
+        )
+    return series.iloc[orders[0]]
+
+
+def _as_series(weights: Any) -> pd.Series | None:
+    if isinstance(weights, pd.Series):
+        return weights
+    if hasattr(weights, "dims") and weights.ndim == 1 and weights.indexes:
+        return weights.to_series()
+    if hasattr(weights, "npartitions") and hasattr(weights, "index") and weights.ndim == 1:
+        series = weights.compute()
+        # As in a Dask DataFrame, such an index only counts, often anew in each partition.
+        counts = series.index.name is None and series.index.dtype.kind == "i"
+        return series.reset_index(drop=True) if counts else series
+    return None
+
+
+def _order(own: pd.Index, rows: pd.Index) -> Integers | None:
+    """Find each row in the weights' index, if the two hold the same labels."""
+    # pandas would parse text as dates by itself, and guess the order of day and month.
+    if _text_levels(own) != _text_levels(rows):
+        return None
+    if own.equals(rows):
+        return np.arange(len(rows))
+    if not (own.is_unique and rows.is_unique):
+        return None
+    order = np.asarray(own.get_indexer(rows), dtype=np.int64)
+    return order if (order >= 0).all() else None
+
+
+def _text_levels(index: pd.Index) -> list[bool]:
+    levels = (index.get_level_values(level) for level in range(index.nlevels))
+    return [level.dropna()[:100].astype(object).inferred_type == "string" for level in levels]
+
+
+def _keys(labels: pd.DataFrame, own: pd.Index) -> Iterator[pd.Index]:
+    """Yield the labels that the weights' index may stand for: those of its names, or else any."""
+    levels = [own.get_level_values(level) for level in range(own.nlevels)]
+    if all(name in labels.columns for name in own.names):
+        choices = [list(own.names)]
+    elif own.nlevels == 1:
+        choices = [[name] for name in labels.columns]
+    else:
+        choices = [list(labels.columns)] if labels.shape[1] == own.nlevels else []
+    for names in choices:
+        keys = [
+            _parsed_like(level, labels[name]) for level, name in zip(levels, names, strict=True)
+        ]
+        yield pd.MultiIndex.from_arrays(keys) if isinstance(own, pd.MultiIndex) else keys[0]
+
+
+def _parsed_like(own: pd.Index, column: pd.Series) -> pd.Index:
+    """Parse text labels to the index's type. Only ISO dates are parsed: 1/2/2020 is ambiguous."""
+    if pd.api.types.is_string_dtype(column.dtype):
+        with suppress(ValueError, TypeError):
+            if isinstance(own, pd.DatetimeIndex):
+                moments = pd.to_datetime(column, format="ISO8601", utc=own.tz is not None)
+                has_zone = column.str.contains(r":\d\d(?:\.\d+)? ?(?:Z|[-+]\d\d:?\d*)$").all()
+                # A time without a zone is not known to be UTC.
+                return pd.Index(moments if has_zone or own.tz is None else column)
+            if own.dtype.kind in "iuf":
+                return pd.Index(pd.to_numeric(column))
+    return pd.Index(column)

@@ -1,0 +1,134 @@
+"""The scan reads several blocks of a Zarr store as one, which changes no bit of its result."""
+
+import numcodecs
+import numpy as np
+import pytest
+import zarr
+from numpy.testing import assert_array_equal
+from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec
+
+from dscen import DscenError, open_panel
+from dscen.engine import Runner
+from dscen.engine.panel.source import Run
+from dscen.engine.passes.scan import ScanRequest, ScanStatistic, scan_panel
+from dscen.io import c_functions, layout, zarr_array
+
+ROWS = np.random.default_rng(0).standard_t(4, (20_003, 3))
+CHECKED = {"compressors": [BloscCodec(), Crc32cCodec()]}
+VERSION_2 = {"zarr_format": 2, "compressors": numcodecs.Blosc()}
+LAYOUTS = {
+    "as dscen writes it": (CHECKED, True),
+    "without a checksum": ({"compressors": BloscCodec()}, True),
+    "stored plainly by Blosc": ({"compressors": [BloscCodec(clevel=0), Crc32cCodec()]}, True),
+    "single precision": (CHECKED | {"dtype": "f4"}, True),
+    "an odd length": (CHECKED | {"chunks": (301, 3)}, True),
+    "two chunks in a block": (CHECKED | {"chunks": (128, 3)}, True),
+    "format 2": (VERSION_2, True),
+    "format 2, big-endian": (VERSION_2 | {"dtype": ">f8"}, True),
+    "format 2, by columns": (VERSION_2 | {"order": "F"}, False),
+    "big-endian": (CHECKED | {"serializer": BytesCodec(endian="big")}, False),
+    "shards": (CHECKED | {"shards": (1024, 3)}, False),
+    "Zstandard": ({}, False),
+}
+
+
+@pytest.fixture(autouse=True)
+def small_blocks(monkeypatch):
+    monkeypatch.setattr(layout, "BLOCK_BYTES", 8 * 3 * 256)
+
+
+@pytest.fixture
+def unpacked(monkeypatch):
+    """Lists, for each chunk that the compiled loop was given, whether it failed."""
+    outcomes, unpack = [], zarr_array.unpack_files
+
+    def watched(*arguments, **options):
+        failed = unpack(*arguments, **options)
+        outcomes.extend(failed)
+        return failed
+
+    monkeypatch.setattr(zarr_array, "unpack_files", watched)
+    return outcomes
+
+
+def stored(path, rows=ROWS, **options):
+    options = {"chunks": (256, 3), "dtype": "f8"} | options
+    zarr.create_array(path, shape=rows.shape, **options)[:] = rows
+    return path
+
+
+def rows_in_runs(panel):
+    runs = list(panel.source.part_in_runs(0, panel.n_blocks))
+    assert all(isinstance(run, Run) for run in runs) and len(runs) < panel.n_blocks
+    return np.concatenate([run.values for run in runs])
+
+
+def assert_runs_change_nothing(panel, monkeypatch):
+    request = ScanRequest(1, n_random=200, n_extreme=20, keep=(7, 19_000), keep_extremes=(1,))
+    runners = Runner(panel), Runner(panel)
+    in_runs = scan_panel(runners[0], request)
+    monkeypatch.setattr(ScanStatistic, "takes_runs", False)
+    in_blocks = scan_panel(runners[1], request)
+    assert_array_equal(in_runs.sequence, in_blocks.sequence)
+    assert runners[0].tally == runners[1].tally
+    for name in ("sample", "extremes", "first", "kept"):
+        assert_array_equal(getattr(in_runs, name).positions, getattr(in_blocks, name).positions)
+        assert_array_equal(getattr(in_runs, name).weights, getattr(in_blocks, name).weights)
+
+
+@pytest.mark.parametrize("name", LAYOUTS)
+def test_runs_hold_the_stores_rows_and_change_no_bit(tmp_path, monkeypatch, unpacked, name):
+    options, is_compiled = LAYOUTS[name]
+    panel = open_panel(stored(tmp_path, **options))
+    assert_array_equal(rows_in_runs(panel), ROWS.astype(options.get("dtype", "f8")))
+    assert bool(unpacked) == (is_compiled and c_functions.are_linked())
+    assert not any(unpacked)
+    assert_runs_change_nothing(panel, monkeypatch)
+
+
+def test_missing_rows_are_left_out_of_a_run_and_named(tmp_path, monkeypatch):
+    rows = ROWS.copy()
+    rows[[700, 9000], [2, 0]] = np.nan, np.inf
+    rows[1024:1280] = np.nan
+    store = stored(tmp_path, rows, **CHECKED)
+    with pytest.raises(DscenError, match=r"258 of 20,003 rows.*row 700, column"):
+        scan_panel(Runner(open_panel(store)), ScanRequest(1))
+    assert_runs_change_nothing(open_panel(store, missing="drop"), monkeypatch)
+
+
+def flipped(data):
+    return data[:100] + bytes([data[100] ^ 1]) + data[101:]
+
+
+@pytest.mark.parametrize(
+    ("options", "damage", "symptom"),
+    [
+        (CHECKED, flipped, "checksum does not match"),
+        (CHECKED, lambda data: b"", "checksum does not match"),
+        (VERSION_2, lambda data: data[:-9], "cut short"),
+        (VERSION_2, lambda data: numcodecs.Blosc().encode(ROWS[:255]), "765 values, not 768"),
+        (VERSION_2, lambda data: numcodecs.Blosc().encode(np.ones(999)), "999 values, not 768"),
+    ],
+)
+def test_a_damaged_chunk_in_a_run_is_named(tmp_path, options, damage, symptom):
+    file = stored(tmp_path, **options) / ("5.0" if options is VERSION_2 else "c/5/0")
+    panel = open_panel(tmp_path)
+    file.write_bytes(damage(file.read_bytes()))
+    with pytest.raises(DscenError, match=rf"elements \[1280:1536, 0:3\].*{symptom}"):
+        rows_in_runs(panel)
+
+
+def test_an_absent_chunk_in_a_run_is_refused_or_filled(tmp_path):
+    rows = ROWS.copy()
+    rows[1280:1536] = 0
+    stored(tmp_path, rows, **CHECKED)
+    with pytest.raises(DscenError, match=r"c/5/0.*absent"):
+        rows_in_runs(open_panel(tmp_path))
+    assert_array_equal(rows_in_runs(open_panel(tmp_path, absent_chunks="fill")), rows)
+
+
+def test_runs_are_read_where_a_c_function_has_gone(tmp_path, monkeypatch, unpacked):
+    monkeypatch.setitem(c_functions.LIBRARIES, "no_such_function", "numcodecs.blosc")
+    monkeypatch.setattr("dscen.io.blosc_files.are_linked", c_functions.are_linked.__wrapped__)
+    assert_array_equal(rows_in_runs(open_panel(stored(tmp_path, **CHECKED))), ROWS)
+    assert not unpacked

@@ -1,0 +1,151 @@
+import datetime
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_array_equal
+
+from dscen import DscenError, open_panel
+from dscen.io import layout
+from dscen.sources.panel_writer import write_panel
+from tests.sources.reading import normal, rows_of
+
+
+@pytest.fixture
+def path(tmp_path, monkeypatch):
+    monkeypatch.setattr(layout, "BLOCK_BYTES", 1)
+    return tmp_path / "a.zarr"
+
+
+def write(path, values, labels=None):
+    with write_panel(path, ["b", "Größe/m"]) as writer:
+        for rows in np.array_split(np.arange(len(values)), 3):
+            writer.append(values[rows], None if labels is None else labels.iloc[rows])
+
+
+@pytest.mark.filterwarnings("error")
+def test_xarray_and_dscen_read_what_was_appended(path):
+    values, hours = normal(700, 2), pd.date_range("2020", periods=700, freq="h")
+    write(path, values, pd.DataFrame({"hour": hours, "site": "Zürich"}))
+    dataset = xr.open_zarr(path)
+    assert_array_equal(dataset.panel, values)
+    assert_array_equal(dataset.hour, hours)
+    assert list(dataset["variable"].values) == ["b", "Größe/m"]
+    assert dataset.site.values[699] == "Zürich"
+    for source in (path, dataset):
+        assert open_panel(source).variables == ("b", "Größe/m")
+        assert_array_equal(rows_of(open_panel(source)), values)
+
+
+@pytest.mark.parametrize(
+    "name", ["when", "row", "Panel", "a/b c", "..", "zarr.json", "Tag der Woche"]
+)
+def test_a_label_keeps_its_name(path, name):
+    write(path, normal(3, 2), pd.DataFrame({"z": [4, 5, 6], name: [1, 2, 3]}))
+    labels = open_panel(path).source.labels(np.array([2]))
+    assert list(labels.to_dict("list").items()) == [("z", [6]), (name, [3])]
+    assert xr.open_zarr(path).sizes["row"] == 3
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        pd.date_range("2024-10-27 01:00", periods=3, freq="h", tz="Europe/Berlin"),
+        pd.to_datetime(["2020-01-01 00:00+05:30", None, "2020-01-02 00:00+05:30"]),
+        pd.to_datetime([1, None, 3]),
+        pd.to_timedelta(["1h", None, "3s"]),
+        pd.array([2**62 + 1, None, 0]),
+        [True, False, True],
+        [0.5, np.nan, 1.0],
+        ["=1+1", None, "é"],
+        pd.Categorical(["a", "b", "a"]),
+    ],
+)
+def test_a_label_keeps_its_values(path, column):
+    labels = pd.DataFrame({"label": column})
+    write(path, normal(3, 2), labels)
+    found = open_panel(path).source.labels(np.arange(3))["label"]
+    assert list(map(str, found.dropna())) == list(map(str, labels["label"].dropna()))
+    assert_array_equal(found.isna(), labels["label"].isna())
+
+
+def test_dates_become_times(path):
+    write(path, normal(3, 2), pd.DataFrame({"day": [datetime.date(1600, 1, 2)] * 3}))
+    assert open_panel(path).source.labels(np.array([0]))["day"][0] == pd.Timestamp("1600-01-02")
+
+
+def test_a_label_that_changes_its_type_is_refused(path):
+    with pytest.raises(DscenError, match="one type"), write_panel(path, ["a"]) as writer:
+        for label in (1, 1.5):
+            writer.append(normal(1, 1), pd.DataFrame({"n": [label]}))
+    assert not list(path.parent.iterdir())
+
+
+@pytest.mark.parametrize("value", [0.0, np.nan])
+def test_no_chunk_is_omitted(path, value):
+    write(path, np.full((600, 2), value))
+    assert_array_equal(rows_of(open_panel(path)), np.full((600, 2), value))
+
+
+def test_tasks_write_their_own_chunks(path):
+    values = normal(300, 1).astype("f4")
+    with write_panel(path, ["a"], dtype="f4", n_rows=300) as writer:
+        chunks = pickle.loads(pickle.dumps(writer.chunks))
+        chunks.write(1, values[256:])
+        chunks.write(0, values[:256])
+        assert not path.exists()
+    assert_array_equal(xr.open_zarr(path).panel, values)
+
+
+def test_a_panel_that_lacks_a_chunk_is_not_kept(path):
+    with pytest.raises(DscenError, match="Chunk 1"), write_panel(path, ["a"], n_rows=300) as writer:
+        writer.chunks.write(0, normal(256, 1))
+    assert not list(path.parent.iterdir())
+
+
+def test_one_flipped_bit_is_noticed(path):
+    write(path, normal(300, 2))
+    chunk = bytearray((path / "panel/c.0.0").read_bytes())
+    chunk[500] ^= 1
+    (path / "panel/c.0.0").write_bytes(chunk)
+    with pytest.raises(DscenError, match=r"c\.0\.0.*checksum"):
+        rows_of(open_panel(path))
+
+
+def test_what_dscen_did_not_write_is_not_replaced(path):
+    path.mkdir()
+    (path / "notes.txt").write_text("mine")
+    with pytest.raises(DscenError, match="not replaced"):
+        write(path, normal(3, 2))
+    assert (path / "notes.txt").read_text() == "mine"
+
+
+def test_a_panel_of_version_1_is_read():
+    panel = open_panel(Path(__file__).parent / "panel-v1.zarr")
+    assert panel.variables == ("load", "price")
+    assert_array_equal(rows_of(panel), [[1, 0.5], [2, -0.25]])
+    labels = panel.source.labels(np.array([1])).astype(str).to_dict("list")
+    assert labels == {"local time": ["2024-01-02 00:00:00+01:00"], "site": ["Zürich"]}
+
+
+def test_a_later_version_is_refused(path):
+    write(path, normal(3, 2))
+    metadata = json.loads((path / "zarr.json").read_text())
+    metadata["attributes"]["dscen_panel"]["version"] = 2
+    (path / "zarr.json").write_text(json.dumps(metadata))
+    with pytest.raises(DscenError, match="version 2"):
+        open_panel(path)
+
+
+@pytest.mark.parametrize("name", ["panel", "row", "variable"])
+def test_a_variable_may_share_its_name_with_a_part_of_the_store(path, name):
+    values = normal(3, 2)
+    with write_panel(path, ["a", name]) as writer:
+        writer.append(values)
+    assert open_panel(path).variables == ("a", name)
+    assert_array_equal(rows_of(open_panel(path, variables=name)), values[:, 1:])
+    assert_array_equal(rows_of(open_panel(path, row_weights=name)), values)

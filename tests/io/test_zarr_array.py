@@ -1,0 +1,95 @@
+import json
+
+import dask.array as da
+import numcodecs
+import numpy as np
+import pyarrow as pa
+import pytest
+import xarray as xr
+import zarr
+from numpy.testing import assert_array_equal
+from zarr.codecs import BytesCodec, GzipCodec, ShardingCodec, TransposeCodec
+
+from dscen import DscenError, open_panel
+from tests.sources.reading import normal, rows_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning")
+
+SWAP = TransposeCodec(order=(1, 0))
+INNER = ShardingCodec(chunk_shape=(2, 2))
+HIDDEN_SHARDS = {
+    "nested": [ShardingCodec(chunk_shape=(4, 4), codecs=[INNER])],
+    "thrice": [
+        ShardingCodec(
+            chunk_shape=(8, 4), codecs=[ShardingCodec(chunk_shape=(4, 4), codecs=[INNER])]
+        )
+    ],
+    "transposed": [SWAP, INNER],
+    "transposed inside": [ShardingCodec(chunk_shape=(8, 4), codecs=[SWAP, INNER])],
+    "compressed whole": [ShardingCodec(chunk_shape=(2, 2), codecs=[BytesCodec()]), GzipCodec()],
+}
+
+
+@pytest.mark.parametrize("layout", HIDDEN_SHARDS)
+@pytest.mark.parametrize("opened", [str, da.from_zarr])
+def test_an_absent_chunk_is_noticed_in_a_shard_at_any_depth(tmp_path, layout, opened):
+    # The last shards reach beyond both ends, where chunks are absent by right.
+    values = normal(21, 5)
+    array = zarr.create((21, 5), chunks=(16, 4), codecs=HIDDEN_SHARDS[layout], store=tmp_path)
+    array[:] = values
+    assert_array_equal(rows_of(open_panel(opened(str(tmp_path)))), values)
+    values[18:20, 2:4] = 0
+    array[:] = values
+    with pytest.raises(DscenError, match=r'(?s)c/1/0.*absent.*absent_chunks="fill"'):
+        rows_of(open_panel(opened(str(tmp_path))))
+    assert_array_equal(rows_of(open_panel(opened(str(tmp_path)), absent_chunks="fill")), values)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "codec"), [("<U2", numcodecs.VLenUTF8()), ("|S2", numcodecs.VLenBytes())]
+)
+def test_text_of_a_fixed_width_is_read_through_its_filter(tmp_path, dtype, codec):
+    names = np.array(["ab", "cd", "e"], dtype).astype(object)
+    cube = xr.DataArray(normal(4, 3), {"x": ["ab", "cd", "e"]}, ["t", "x"], name="a")
+    cube.to_zarr(tmp_path, zarr_format=2, consolidated=False)
+    metadata = json.loads((tmp_path / "x/.zarray").read_text())
+    metadata |= {"dtype": dtype, "filters": [codec.get_config()], "compressor": None}
+    (tmp_path / "x/.zarray").write_text(json.dumps(metadata))
+    (tmp_path / "x/0").write_bytes(codec.encode(names))
+    assert open_panel(tmp_path).variables == ("ab", "cd", "e")
+
+
+def test_zstd_frames_without_a_content_size_are_read(tmp_path):
+    """Streaming writers make them. numcodecs reads them from version 0.16.2 on."""
+    values = normal(50, 2)
+    zarr.create_array(tmp_path, data=values, chunks=(50, 2))
+    with pa.CompressedOutputStream(str(tmp_path / "c/0/0"), "zstd") as stream:
+        stream.write(values.tobytes())
+    assert (tmp_path / "c/0/0").read_bytes()[4] & 0b1110_0000 == 0
+    assert_array_equal(rows_of(open_panel(tmp_path)), values)
+
+
+def labels(folder, levels, step, lost=None):
+    encoding = {"level": {"chunks": step}}
+    dataset = xr.Dataset({"a": ("level", 1 + normal(len(levels)))}, {"level": levels})
+    dataset.to_zarr(folder, encoding=encoding)
+    if lost is not None:
+        (folder / f"level/c/{lost}").unlink()
+    return open_panel(folder).source.labels(np.arange(len(levels)))["level"].tolist()
+
+
+@pytest.mark.parametrize(
+    ("levels", "step"),
+    [([30, 20, 5, 0], 3), ([-2, -1, 0], 2), ([-2, -1, 0, 1], 1), ([3, 1, 2, 0], 3), ([1, 0], 1)],
+)
+def test_a_coordinates_lone_zero_may_be_left_out(tmp_path, levels, step):
+    assert labels(tmp_path, levels, step) == levels
+
+
+@pytest.mark.parametrize(
+    ("levels", "step", "lost"),
+    [([5, 6, 7, 8], 3, 1), ([0, 1, 2], 2, 1), ([1, 2, 3], 1, 1), ([3, 2, 1, 0], 2, 1)],
+)
+def test_a_lost_chunk_of_a_coordinate_is_not_taken_for_a_zero(tmp_path, levels, step, lost):
+    with pytest.raises(DscenError, match="absent"):
+        labels(tmp_path, levels, step, lost)

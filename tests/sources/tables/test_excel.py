@@ -1,0 +1,102 @@
+import datetime
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from dscen import DscenError
+from dscen.sources.tables import limits
+
+openpyxl = pytest.importorskip("openpyxl")
+ROWS = [
+    ["Tag", "Ort", "Größe", "b"],
+    [datetime.datetime(2024, 1, 1), "two\nlines", 1.115, 2],
+    [datetime.datetime(2024, 1, 2), 'a, "b"', 2.225, None],
+    [datetime.datetime(2024, 1, 3), "007", 3.335, 4],
+]
+VALUES = [[1.115, 2], [2.225, np.nan], [3.335, 4]]
+LABELS = {"Tag": ["2024-01-01", "2024-01-02", "2024-01-03"], "Ort": ["two\nlines", 'a, "b"', "007"]}
+
+
+@pytest.fixture
+def workbook(tmp_path):
+    def save(**sheets):
+        book = openpyxl.Workbook()
+        book.remove(book.active)
+        for title, rows in sheets.items():
+            sheet = book.create_sheet(title)
+            sheet.sheet_state = "hidden" if title == "hidden" else "visible"
+            for row in rows:
+                sheet.append(row)
+        book.save(tmp_path / "book.xlsx")
+        return tmp_path / "book.xlsx"
+
+    return save
+
+
+def test_a_sheet_is_found_among_titles_notes_and_other_sheets(workbook, read):
+    rows = [[None, "Report"], [], *([None, *row] for row in ROWS), [], [None, "Source: us"]]
+    table = read(workbook(about=[["Words only"]], data=rows, hidden=ROWS, empty=[]))
+    assert (table.variables, table.labels, table.doubts) == (["Größe", "b"], LABELS, "")
+    assert_array_equal(table.values, VALUES)
+    assert table.source.locate(2) == "row 6"
+
+
+def test_sheets_are_listed_and_chosen_by_number_or_name(workbook, read):
+    path = workbook(one=ROWS, two=[["a", "b"], [1 / 8, 2], [3, 4]], hidden=ROWS)
+    with pytest.raises(DscenError, match=r'(?s)2 tables.*"one".*"two".*--table'):
+        read(path)
+    assert read(path, table=2).variables == read(path, table="two").variables == ["a", "b"]
+    assert read(path, table="hidden").labels == LABELS
+    with pytest.raises(DscenError, match='no sheet named "three"; its sheets are "one", "two"'):
+        read(path, table="three")
+
+
+def test_numbers_stored_as_text_are_judged_like_any_text(workbook, read):
+    table = read(workbook(data=[["a", "b"], ["1.234,5", 1], ["1.115", 2]]))
+    assert table.values.tolist() == [[1234.5, 1], [1115, 2]]
+
+
+def test_times_of_day_are_kept(workbook, read):
+    rows = [["t", "a"], *([datetime.datetime(2024, 1, 1, hour), 0.5] for hour in (0, 6))]
+    assert read(workbook(data=rows)).labels == {"t": ["2024-01-01 00:00:00", "2024-01-01 06:00:00"]}
+
+
+def test_the_old_format_reads_like_the_new(tmp_path, read):
+    xlwt = pytest.importorskip("xlwt")
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("data")
+    for i, row in enumerate(ROWS):
+        for j, cell in enumerate(row):
+            sheet.write(i, j, cell, xlwt.easyxf(num_format_str="General" if j else "YYYY-MM-DD"))
+    book.save(tmp_path / "book.xls")
+    table = read(tmp_path / "book.xls")
+    assert table.labels == LABELS
+    assert_array_equal(table.values, VALUES)
+
+
+def test_faults_are_explained(workbook, read, write, monkeypatch):
+    path = workbook(data=[*ROWS, [datetime.datetime(2024, 1, 4), "x", "word", 1]])
+    with pytest.raises(DscenError, match='row 5 has "word"'):
+        read(path)
+    with pytest.raises(DscenError, match=r"--separator .* does not apply to the workbook"):
+        read(path, separator=";")
+    with pytest.raises(DscenError, match="truncated or damaged"):
+        read(write(path.read_bytes()[:-200], "cut.xlsx"))
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    with pytest.raises(DscenError, match=r'pip install ".\[excel\]"'):
+        read(path)
+    monkeypatch.setattr(limits, "WORKBOOK_BYTES", 1000)
+    with pytest.raises(DscenError, match="limit for a workbook"):
+        read(path)
+
+
+def test_formulas_without_results_are_explained(read, tmp_path):
+    book = openpyxl.Workbook()
+    for row in [["a", "b", "c"], [1.5, 2, "=A2*B2"], [2.5, 3, "=A3*B3"]]:
+        book.active.append(row)
+    book.save(tmp_path / "made.xlsx")
+    table = read(tmp_path / "made.xlsx")
+    assert table.values.tolist() == [[1.5, 2], [2.5, 3]]
+    assert "2 formulas without a stored result, from cell C2" in table.doubts

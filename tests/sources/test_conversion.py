@@ -1,0 +1,101 @@
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_array_equal
+
+import dscen
+from dscen import DscenError
+from dscen.sources import conversion
+
+pytestmark = pytest.mark.filterwarnings("error::dscen.DscenWarning")
+
+
+@pytest.fixture(autouse=True)
+def several_chunks(monkeypatch):
+    monkeypatch.setattr("dscen.io.layout.BLOCK_BYTES", 1)
+    monkeypatch.setattr(conversion, "_SPAN_BYTES", 2**15)
+
+
+@pytest.fixture
+def frame():
+    rng = np.random.default_rng(0)
+    labels = [f"{n:04} é" for n in range(700)]
+    return pd.DataFrame({"Ort/Zeit": labels, "Größe": rng.normal(size=700), "b": rng.random(700)})
+
+
+def contents(panel):
+    rows = np.arange(panel.n_rows)
+    return panel.source.labels(rows).join(panel.source.fetch(rows, panel.variables))
+
+
+def test_files_of_any_format_and_column_order_become_one_store(frame, tmp_path):
+    frame.loc[5, "b"] = np.nan
+    paths = [tmp_path / name for name in ("1.csv", "2.csv.gz", "3.parquet")]
+    frame[:300].to_csv(paths[0], index=False)
+    frame[300:400].iloc[:, ::-1].to_csv(paths[1], index=False, sep=";", decimal=",")
+    frame[400:600].iloc[:, ::-1].to_parquet(paths[2], index=False)
+    reports = []
+    sources = [*paths, frame[600:].reset_index(drop=True)]
+    panel = dscen.convert(sources, tmp_path / "all.zarr", progress=reports.append)
+    assert "2.csv.gz: Numbers were read with a decimal comma." in panel.source.notes
+    last = {report.stage: (report.done, report.total) for report in reports}
+    assert last == {"parsing": (400, 400), "writing": (700, 700)}
+    pd.testing.assert_frame_equal(contents(dscen.open_panel(tmp_path / "all.zarr")), frame)
+    plain = xr.open_zarr(tmp_path / "all.zarr")["panel"]
+    assert_array_equal(plain.sel(variable=["Größe", "b"]), frame[["Größe", "b"]])
+    assert sorted(path.name for path in tmp_path.iterdir()) == [
+        *(p.name for p in paths),
+        "all.zarr",
+    ]
+
+
+def test_a_cube_keeps_its_variables_and_coordinates(tmp_path):
+    values = np.random.default_rng(0).normal(size=(2, 100, 4))
+    coordinates = {"time": pd.date_range("2024", periods=100), "x": [0.5, 1, 2, 3]}
+    cube = xr.Dataset(
+        {"u": (("time", "x"), values[0]), "v": (("time", "x"), values[1])}, coordinates
+    )
+    options = {"sample_dims": ["time", "x"]}
+    panel = dscen.convert(cube.chunk(time=30), tmp_path / "cube.zarr", **options)
+    expected = contents(dscen.open_panel(cube, **options))
+    pd.testing.assert_frame_equal(contents(panel), expected, check_dtype=False)
+
+
+def test_the_store_gives_the_scenarios_of_its_source(frame, tmp_path):
+    frame.to_csv(tmp_path / "a.csv", index=False)
+    dscen.convert(tmp_path / "a.csv", tmp_path / "a.zarr")
+    found, expected = (dscen.extract(tmp_path / name, tails=False) for name in ("a.zarr", "a.csv"))
+    pd.testing.assert_frame_equal(found.to_pandas(), expected.to_pandas(), check_exact=True)
+
+
+def test_an_interrupted_conversion_leaves_what_was_there(frame, tmp_path):
+    def interrupt(progress):
+        if progress.done > 300:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        dscen.convert(frame, tmp_path / "a.zarr", progress=interrupt)
+    assert not list(tmp_path.iterdir())
+    dscen.convert(frame[:10], tmp_path / "a.zarr")
+    with pytest.raises(KeyboardInterrupt):
+        dscen.convert(frame, tmp_path / "a.zarr", overwrite=True, progress=interrupt)
+    assert dscen.open_panel(tmp_path / "a.zarr").n_rows == 10
+    assert dscen.convert(frame, tmp_path / "a.zarr", overwrite=True).n_rows == 700
+
+
+def test_faults_are_refused_before_anything_is_written(frame, tmp_path):
+    store, new = tmp_path / "a.zarr", tmp_path / "b.zarr"
+    dscen.convert(frame, store)
+    for sources, dest, options, message in [
+        ([frame, frame.rename(columns={"b": "c"})], new, {}, 'lacks "b" and also has "c"'),
+        (frame, store, {}, "--overwrite"),
+        (store, store, {"overwrite": True}, "would replace a source"),
+        (frame, tmp_path / "b.csv", {}, "does not end in .zarr"),
+        (frame, new, {"row_weights": "b"}, "row_weights does not apply"),
+        (dscen.open_panel(frame, row_weights="b"), new, {}, "would lose"),
+        ([], new, {}, "nothing to convert"),
+    ]:
+        with pytest.raises(DscenError, match=message):
+            dscen.convert(sources, dest, **options)
+    assert list(tmp_path.iterdir()) == [store]

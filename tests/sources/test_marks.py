@@ -1,0 +1,257 @@
+"""Numbers that stand for a missing value are spoken of, and true extremes are not."""
+
+import shlex
+import warnings
+from functools import reduce
+
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+import zarr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+import dscen
+from dscen import DscenError, DscenWarning, open_panel
+from dscen.cli.values import names
+from dscen.engine.panel import gaps
+from dscen.engine.panel.outlying import Outlying
+from dscen.engine.panel.suspects import likely_marks
+from dscen.io import layout
+from dscen.sources import opening
+from tests.sources.reading import normal, rows_of
+
+RNG = np.random.default_rng(0)
+NOISE = normal(2000)
+
+
+def marks_in(*columns):
+    outlying = Outlying.among(len(columns))
+    outlying.watch(np.column_stack(columns))
+    return likely_marks(outlying)
+
+
+def warnings_of(action):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        action()
+    return [str(each.message) for each in caught if each.category is DscenWarning]
+
+
+@pytest.mark.parametrize(
+    ("others", "planted"),
+    [
+        (NOISE, {-9999: 2}),
+        (NOISE, {-9999: 3, -999: 2, -99.99: 5, 9999: 2}),
+        (NOISE, {float(np.float32(-99.9)): 2}),
+        (NOISE, {9.969209968386869e36: 1}),
+        (NOISE, {1e20: 1}),
+        (NOISE, {-4.2e33: 1}),
+        (NOISE, {-3276.7: 4}),
+        (NOISE, {500: 9000}),
+        (NOISE[:10], {99: 50}),
+        (1000 + 5 * NOISE, {-1: 2}),
+        (RNG.integers(0, 361, 2000), {999: 7}),
+        (RNG.integers(0, 2, 2000), {-99: 2}),
+        (RNG.integers(2, 5, 2000), {99: 2}),
+        (np.maximum(NOISE, 0), {32767: 2}),
+        (15 * NOISE, {-99.99: 2}),
+        (np.full(5, np.nan), {-999: 2}),
+    ],
+)
+def test_a_mark_is_found_with_its_count(others, planted):
+    column = np.concatenate([others, *(np.full(n, value) for value, n in planted.items())])
+    for order in (column, column[::-1], np.random.default_rng(1).permutation(column)):
+        assert marks_in(order) == {value: {0: count} for value, count in planted.items()}
+
+
+def test_one_mark_in_each_of_several_columns_is_a_repeat_unless_others_reach_it():
+    assert marks_in(np.append(NOISE, -99), np.append(-NOISE, -99)) == {-99: {0: 1, 1: 1}}
+    assert marks_in(*(40 * normal(500, 30)).round()) == {}
+
+
+def test_a_spike_beyond_a_mark_does_not_hide_it():
+    assert marks_in(np.append(NOISE, [400, 400, 1e6])) == {400: {0: 2}}
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        np.where(NOISE > 0, 0, 1000 + NOISE),
+        NOISE > 2,
+        255.0 * (NOISE > 2),
+        np.sign(NOISE),
+        np.where(NOISE > 2, 1, 1e-3 * NOISE),
+        RNG.choice([10, 20, 5000], 2000),
+        np.minimum(np.exp(4 + 1.5 * NOISE), 3000),
+        np.minimum(np.exp(4 + 1.5 * NOISE), 999),
+        np.clip(100 + 300 * NOISE, -500, 999.99),
+        np.minimum(np.round(80 + 10 * NOISE), 99),
+        RNG.choice([0, 1, 2, 5, 10, 20, 50, 100, 200, 500, 1000], 2000),
+        np.append(NOISE, -5000),
+        np.append(NOISE, 9999),
+        np.round(RNG.standard_t(2, 2000)),
+        1e30 * NOISE,
+        np.where(NOISE > 0, 6.022e23, 0),
+        np.full(2000, 42.0),
+        np.arange(2000),
+    ],
+)
+def test_zeros_indicators_caps_and_spikes_are_no_marks(column):
+    assert marks_in(column) == {}
+
+
+@settings(max_examples=150)
+@given(
+    st.lists(
+        st.sampled_from([0, 1, 2, 2.5, 3, 7, 50, 99, 400, -8, -99, -999, 1e20, np.nan, np.inf]),
+        min_size=1,
+        max_size=60,
+    ),
+    st.integers(1, 3),
+    st.integers(1, 200),
+    st.randoms(),
+)
+def test_the_counts_are_exact_however_the_rows_are_cut(values, width, repeats, random):
+    rows = np.column_stack([random.sample(values, len(values)) for _ in range(width)])
+    rows = np.repeat(rows, repeats, axis=0).astype(float)
+    whole, parts = Outlying.among(width), []
+    assert whole.watch(rows) == np.isfinite(rows).all()
+    for part in np.array_split(rows, random.randint(1, 5)):
+        parts.append(Outlying.among(width))
+        for block in np.array_split(part, 2):
+            parts[-1].watch(block)
+    for found in (whole, reduce(Outlying.merge, parts)):
+        assert_array_equal(found.ranges, whole.ranges)
+        for at, (low, high) in enumerate(found.ranges):
+            finite = rows[np.isfinite(rows[:, at]), at]
+            outside = np.unique(finite[(finite < low) | (finite > high)], return_counts=True)
+            assert found.outside().get(at, {}) == dict(zip(*outside, strict=True))
+
+
+ROWS = normal(1500, 3)
+ROWS[:, 1] = np.arange(1500) % 360
+ROWS[[900, 1400, 1499], 0] = 99
+FRAME = pd.DataFrame(ROWS, columns=["x0", "x1", "x2"])
+
+
+def _saved(path, save):
+    save(path)
+    return path
+
+
+SOURCES = {
+    "array": lambda _: ROWS,
+    "Dask array": lambda _: da.from_array(ROWS, chunks=(400, 2)),
+    "frame": lambda _: FRAME,
+    "Dask frame": lambda _: dd.from_pandas(FRAME, npartitions=3),
+    "Dataset": lambda _: FRAME.to_xarray(),
+    "npy": lambda at: _saved(at / "a.npy", lambda path: np.save(path, ROWS)),
+    "Zarr": lambda at: _saved(at / "a.zarr", lambda path: zarr.create_array(path, data=ROWS)),
+    "NetCDF": lambda at: _saved(at / "a.nc", FRAME.to_xarray().to_netcdf),
+    "Parquet": lambda at: _saved(at / "a.parquet", FRAME.to_parquet),
+    "Feather": lambda at: _saved(at / "a.feather", FRAME.to_feather),
+    "CSV": lambda at: _saved(at / "a.csv", FRAME.to_csv),
+}
+
+
+@pytest.mark.parametrize("kind", SOURCES)
+def test_every_source_gets_one_warning_whose_flag_settles_it(kind, tmp_path, monkeypatch):
+    monkeypatch.setattr(layout, "BLOCK_BYTES", 1)
+    monkeypatch.setattr(opening, "_SMALL_TABLE", 0)
+    source = SOURCES[kind](tmp_path)
+    panel = open_panel(source)
+    (doubt,) = warnings_of(lambda: [dscen.extract(panel, method="covariance") for _ in "12"])
+    assert '99 occurs 3 times in "x0"' in doubt
+    assert "--na-values x0=99 " in doubt
+    assert doubt in panel.source.notes
+    expected = ROWS.copy()
+    expected[[900, 1400, 1499], 0] = np.nan
+    for marks in (["x0=99"], {"x0": [99]}, {"x0": 99.0}):
+        settled = open_panel(source, na_values=marks, missing="drop")
+        assert_array_equal(rows_of(settled), expected)
+    assert np.isnan(settled.source.fetch(np.array([900]), ["x0"])["x0"][0])
+    assert settled.source.fingerprint() != panel.source.fingerprint()
+    assert not warnings_of(lambda: dscen.extract(settled, method="covariance"))
+    everywhere = rows_of(open_panel(source, na_values=99))
+    assert_array_equal(everywhere, np.where(ROWS == 99, np.nan, ROWS))
+
+
+def test_convert_speaks_of_marks_and_takes_them(tmp_path):
+    with pytest.warns(DscenWarning, match="99 occurs 3 times"):
+        dscen.convert(ROWS, tmp_path / "a.zarr")
+    panel = dscen.convert(ROWS, tmp_path / "b.zarr", na_values={"x0": [99]})
+    assert np.isnan(rows_of(panel)).sum(axis=0).tolist() == [3, 0, 0]
+
+
+def test_a_resumed_pass_remembers_the_marks(tmp_path):
+    for _ in range(2):
+        with pytest.warns(DscenWarning, match="99 occurs 3 times"):
+            found = dscen.extract(ROWS, method="covariance", checkpoint=tmp_path)
+    assert found.stats["passes"] == 0
+
+
+def test_rows_of_weight_zero_may_hold_anything():
+    weights = ROWS[:, 0] != 99
+    for source in (ROWS, FRAME):
+        assert not warnings_of(
+            lambda s=source: dscen.extract(open_panel(s, row_weights=weights), tails=False)
+        )
+
+
+def test_the_flag_in_the_warning_can_be_pasted_into_a_shell():
+    frame = FRAME.rename(columns={"x0": 'Height, "max" = $HOME'})
+    (doubt,) = warnings_of(lambda: open_panel(frame))
+    words = shlex.split(doubt.partition("--na-values")[2])
+    assert np.isnan(rows_of(open_panel(frame, na_values=names(words[:1])))).sum() == 3
+
+
+def test_a_name_stands_for_all_the_columns_of_its_array_or_long_table():
+    values = np.array([[9.0, 1], [2, 9]])
+    cube = xr.Dataset({"z": (("time", "level"), values), "u": (("time", "level"), values)})
+    rows = rows_of(open_panel(cube, sample_dims="time", na_values={"z": 9, "u/1": 1}))
+    assert_array_equal(rows, [[np.nan, 1, 9, np.nan], [2, np.nan, 2, 9]])
+    long = pd.DataFrame({"day": list("ppqq"), "name": list("abab"), "v": values.ravel()})
+    for marks, count in [({"v": 9}, 2), ({"a": 9}, 1)]:
+        panel = open_panel(long, pivot=("name", "v"), na_values=marks)
+        assert np.isnan(rows_of(panel)).sum() == count
+
+
+def test_a_word_may_be_one_variables_mark_and_hold_an_equals_sign(tmp_path):
+    (tmp_path / "a.csv").write_text("a,b\n1.5,2\nMM,3\nx=y,4\n2.5,5\n")
+    rows = rows_of(open_panel(tmp_path / "a.csv", na_values=["a=MM", "x=y"]))
+    assert_array_equal(rows[:, 0], [1.5, np.nan, np.nan, 2.5])
+    with pytest.raises(DscenError, match='has "MM"'):
+        open_panel(tmp_path / "a.csv", na_values=["b=MM", "x=y"])
+
+
+def test_a_mark_that_cannot_apply_is_spoken_of():
+    for source, marks in [(FRAME, {"X0": 99}), (ROWS, {"X0": 99}), (ROWS, ["X0=99"])]:
+        with pytest.raises(DscenError, match='Did you mean "x0"'):
+            open_panel(source, na_values=marks)
+    with pytest.raises(DscenError, match="holds only numbers"):
+        open_panel(ROWS, na_values="gone")
+    assert 'no variable "X0"' in warnings_of(lambda: open_panel(FRAME, na_values="X0=99"))[0]
+
+
+@pytest.mark.parametrize("missing", ["error", "drop"])
+def test_the_error_on_gaps_names_the_columns_to_leave_out(missing):
+    frame = pd.DataFrame(normal(40, 4), columns=["a", "old", "b", "new"])
+    frame.loc[15:, "old"] = frame.loc[:19, "new"] = frame.loc[3, "a"] = np.nan
+    with pytest.raises(DscenError, match=r'"old" \(25\), "new" \(20\)\. .* 39 of 40 rows .*--var'):
+        dscen.extract(open_panel(frame, missing=missing))
+    found = dscen.extract(open_panel(frame, variables=["a", "b"], missing="drop"), tails=False)
+    assert_allclose(found.weights @ found.points, frame[["a", "b"]].dropna().mean())
+
+
+def test_a_large_panels_gaps_are_counted_in_a_sample(monkeypatch):
+    monkeypatch.setattr(layout, "BLOCK_BYTES", 1)
+    monkeypatch.setattr(gaps, "_MOST_VALUES", 1024)
+    rows = normal(2560, 2)
+    rows[:, 1] = np.nan
+    with pytest.raises(DscenError, match=r'In a sample .* "x1" \(512\), .* 512 of 512 rows'):
+        dscen.extract(rows, method="covariance")

@@ -1,0 +1,121 @@
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+import zarr
+from numpy.testing import assert_array_equal
+
+from dscen import DscenError, open_panel
+from tests.sources.reading import normal, rows_of
+
+TABLE = {"a": [1.0, 2.0], "b": [3.0, 4.0]}
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        TABLE,
+        pa.table(TABLE),
+        np.array([(1, 3), (2, 4)], dtype=[("a", ">f8"), ("b", "i4")]),
+        [[1, 3], [2, 4]],
+        np.array([[1, 3], [2, 4]], dtype=object),
+    ],
+)
+def test_things_like_tables_are_read(source):
+    assert_array_equal(rows_of(open_panel(source)), [[1, 3], [2, 4]])
+
+
+def test_a_series_is_one_variable():
+    assert open_panel(pd.Series([1.0, 2.0], name="load")).variables == ("load",)
+
+
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        (np.empty((0, 3)), "no rows"),
+        (np.empty((3, 0)), "no columns of numbers"),
+        ([], "no rows"),
+        (np.array([["a", "b"]]), "text"),
+        (np.array([["a", 1.0]], dtype=object), '"x0".*text'),
+        (np.array([[1j]]), "complex"),
+        (np.array(["2020"], dtype="M8[D]"), "dates"),
+        (None, "NoneType"),
+        (3.5, "float"),
+        ([[1, 2], [3]], "not a table"),
+        ("", "not a path"),
+    ],
+)
+def test_bad_sources_are_refused(source, message):
+    with pytest.raises(DscenError, match=message):
+        open_panel(source)
+
+
+@pytest.mark.parametrize("name", ["a.zarr", "a.nc", "a.npy", "a.csv", "a", "no/folder/a.zarr"])
+def test_a_wrong_path_is_named_and_nothing_is_made(tmp_path, name):
+    with pytest.raises(DscenError, match=name):
+        open_panel(tmp_path / name)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_misspelt_path_gets_a_hint(tmp_path):
+    zarr.create_array(tmp_path / "returns.zarr", data=normal(3, 2))
+    with pytest.raises(DscenError, match=r"Did you mean returns\.zarr"):
+        open_panel(tmp_path / "return.zarr")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"missing": "skip"}, '"error" or "drop"'),
+        ({"missing": None}, '"error" or "drop"'),
+        ({"absent_chunks": True}, '"error" or "fill"'),
+        ({"absent_chunks": "fill"}, "does not apply"),
+        ({"variables": []}, "empty"),
+        ({"variables": ["x0", "x0"]}, "more than once"),
+        ({"variables": "x0", "index": "x0"}, "Both"),
+        ({"variables": "x9"}, '"x9"'),
+        ({"sample_dims": "time"}, '"time"'),
+        ({"sample_dims": {"a", "b"}}, "a set"),
+        ({"table": 2}, "does not apply"),
+        ({"variable": "x0"}, 'Did you mean "variables"'),
+    ],
+)
+@pytest.mark.parametrize("kind", [np.asarray, lambda x: pd.DataFrame(x).add_prefix("x")])
+def test_senseless_options_are_refused(kind, options, message):
+    with pytest.raises(DscenError, match=f"{message}|sample_dims=. does not apply"):
+        open_panel(kind(normal(4, 2)), **options)
+
+
+def test_an_open_panel_takes_no_more_options():
+    panel = open_panel(normal(4, 2))
+    assert open_panel(panel) is panel
+    with pytest.raises(DscenError, match="already open"):
+        open_panel(panel, row_weights=np.ones(4))
+
+
+def test_a_panel_shows_what_was_read():
+    shown = repr(open_panel(pd.DataFrame({"a": [1.0] * 1200, "site": "x"})))
+    assert all(part in shown for part in ("1,200 rows", 'variables: "a"', 'labels: "site"'))
+
+
+@pytest.mark.slow
+def test_reading_a_store_loads_no_heavy_library(tmp_path):
+    zarr.create_array(tmp_path / "a.zarr", data=normal(3, 2))
+    script = (
+        "import sys, dscen; list(dscen.open_panel(sys.argv[1]).source.part(0, 1));"
+        "print([m for m in ('xarray', 'zarr', 'distributed', 'dask.array') if m in sys.modules])"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script, tmp_path / "a.zarr"]) == b"[]\n"
+
+
+def test_several_cubes_get_the_way_to_join_them(tmp_path):
+    paths = [tmp_path / "a.nc", tmp_path / "b.nc"]
+    for path in paths:
+        pd.DataFrame(TABLE).to_xarray().to_netcdf(path)
+    for source in (paths, tmp_path / "*.nc", tmp_path):
+        with pytest.raises(DscenError, match="open_mfdataset"):
+            open_panel(source)
+    assert open_panel(paths[:1]).variables == ("a", "b")
