@@ -7,11 +7,11 @@ from typing import Any
 
 from dscen.errors import DscenError
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 
 def this_build() -> str:
-    """Name the version and its source, as in "0.2.0+3f9a1c0e5b7d"."""
+    """Name the version and its source, as in "0.3.0+3f9a1c0e5b7d"."""
     return f"{__version__}+{source_digest()}"
 
 

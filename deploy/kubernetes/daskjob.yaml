@@ -13,7 +13,7 @@ spec:
       restartPolicy: Never
       containers:
         - name: job
-          image: &image registry.example.com/dscen:0.2.0
+          image: &image registry.example.com/dscen:0.3.0
           # The operator sets DASK_SCHEDULER_ADDRESS, which dscen reads.
           args:
             - dscen
