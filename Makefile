@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+OLDEST := $(VENV)/oldest
+OLDEST_INSTALL := $(OLDEST)/bin/python -m uv pip install --quiet
 PARALLEL := -n auto --maxprocesses 4 --dist worksteal
 
 .PHONY: demo test test-all test-oldest lint install clean
@@ -19,13 +21,17 @@ test: $(VENV)/.has-test
 test-all: test
 	$(BIN)/pytest $(PARALLEL) -m slow
 
-# The tests with each dependency at its lower bound. pip takes very long to find the tools for that.
+# The quick tests with each dependency at its lower bound, and then those of PyPSA at its own, for
+# which pandas must be raised. pip takes very long to find test tools that fit such old versions.
 test-oldest:
-	$(PYTHON) -m venv --clear $(VENV)/oldest
-	$(PYTHON) .ci/oldest.py >$(VENV)/oldest/versions.txt
-	$(VENV)/oldest/bin/python -m pip install --quiet uv
-	$(VENV)/oldest/bin/python -m uv pip install --quiet -c $(VENV)/oldest/versions.txt -e ".[test]"
-	$(VENV)/oldest/bin/pytest $(PARALLEL) --maxfail 10
+	$(PYTHON) -m venv --clear $(OLDEST)
+	$(OLDEST)/bin/python -m pip install --quiet uv
+	$(PYTHON) .ci/oldest.py sdp plot excel netcdf delta s3 >$(OLDEST)/versions.txt
+	$(OLDEST_INSTALL) -c $(OLDEST)/versions.txt -e ".[test-without-pypsa]"
+	$(OLDEST)/bin/pytest $(PARALLEL) --maxfail 10 -m "not slow"
+	$(PYTHON) .ci/oldest.py pypsa | grep ^pypsa >$(OLDEST)/pypsa.txt
+	$(OLDEST_INSTALL) -r $(OLDEST)/pypsa.txt
+	$(OLDEST)/bin/pytest $(PARALLEL) --maxfail 10 -k pypsa
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -1,12 +1,12 @@
-"""Print each lower bound of the package and of its users' extras as an exact version."""
+"""Print the lower bounds of the package, and of the extras that are named, as exact versions."""
 
+import sys
 import tomllib
 from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
-extras = project["optional-dependencies"]
-chosen = [needs for name, needs in extras.items() if name not in ("test", "lint", "benchmark")]
-for needs in (project["dependencies"], *chosen):
+extras = [project["optional-dependencies"][name] for name in sys.argv[1:]]
+for needs in (project["dependencies"], *extras):
     for requirement in needs:
-        name, _, version = requirement.partition(">=")
-        print(f"{name.partition('[')[0]}=={version}")
+        name, _, bounds = requirement.partition(">=")
+        print(f"{name.partition('[')[0]}=={bounds.partition(',')[0]}")
