@@ -10,11 +10,10 @@ if TYPE_CHECKING:
     from dscen.decisions.refine import refine as refine
     from dscen.engine.panel.panel import Panel as Panel
     from dscen.engine.runner import Progress as Progress
+    from dscen.extraction.covariance import covariance_scenarios as covariance_scenarios
     from dscen.extraction.extract import extract as extract
-    from dscen.extraction.methods.covariance import covariance_scenarios as covariance_scenarios
     from dscen.extraction.planning import Plan as Plan
     from dscen.extraction.planning import plan as plan
-    from dscen.extraction.raw_moments import moments as moments
     from dscen.extraction.sketches.merging import merge as merge
     from dscen.extraction.sketches.sketching import sketch as sketch
     from dscen.measures.checking.check import check as check
@@ -28,6 +27,7 @@ if TYPE_CHECKING:
     from dscen.sources.conversion import convert as convert
     from dscen.sources.generation import generate as generate
     from dscen.sources.opening import open_panel as open_panel
+    from dscen.stages import moments as moments
 
 # Names load on first use, so that `dscen --help` does not wait for Dask and Numba.
 _HOMES = {
@@ -37,8 +37,8 @@ _HOMES = {
     "Progress": "dscen.engine.runner",
     "Scenarios": "dscen.results.scenarios",
     "convert": "dscen.sources.conversion",
-    "covariance_scenarios": "dscen.extraction.methods.covariance",
-    "moments": "dscen.extraction.raw_moments",
+    "covariance_scenarios": "dscen.extraction.covariance",
+    "moments": "dscen.stages",
     "check": "dscen.measures.checking.check",
     "evaluate": "dscen.measures.checking.evaluation",
     "refine": "dscen.decisions.refine",

@@ -1,7 +1,7 @@
-"""The stages of the method, one at a time. Stage 1 is `dscen.moments`."""
+"""The stages of the method, one at a time. The first, `moments`, is also `dscen.moments`."""
 
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
@@ -9,21 +9,75 @@ from numpy.typing import ArrayLike
 
 from dscen.arguments import one_of, whole_number
 from dscen.engine import Runner
+from dscen.engine.panel import Panel
 from dscen.engine.passes import scan_panel
+from dscen.engine.passes.moment_sums import WhitenedMoments
 from dscen.engine.passes.sweep import signed_sweep
-from dscen.errors import DscenError
-from dscen.extraction.matching import build_kernel
-from dscen.extraction.matching.method import refuse_too_many_moments
-from dscen.extraction.matching.pursuit import match_means
-from dscen.extraction.methods import classic, omp
-from dscen.extraction.methods.arguments import read_options
+from dscen.errors import DscenError, warn
+from dscen.extraction import omp, paper
+from dscen.extraction.arguments import read_options
+from dscen.extraction.bases import build_kernel
+from dscen.extraction.options import refuse_too_many_moments
+from dscen.extraction.pursuit import match_means
 from dscen.numerics.arrays import Floats, Integers, real_array
 from dscen.numerics.blas import single_threaded_blas
-from dscen.numerics.moments import cholesky, monomials
+from dscen.numerics.moments import Whitening, cholesky, monomials
+from dscen.numerics.moments.monomials import exponents, moment_matrix
 from dscen.numerics.solvers import simplex
+from dscen.results.from_sketch import doubt_on
 from dscen.sources.opening import as_panel
 
 __all__ = ["Atoms", "Factors", "pivoted_cholesky", "select_atoms", "simplex_weights", "vandermonde"]
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """`sequence[i]` is the mean of the product of the variables to the powers `exponents[i]`."""
+
+    order: int
+    variables: tuple[str, ...]
+    exponents: Integers = field(repr=False)
+    sequence: Floats
+    _panel: Panel = field(repr=False)
+
+    @cached_property
+    def matrix(self) -> Floats:
+        """The moment matrix M, with the mean of the product of each two monomials.
+
+        Its first use reads the panel again.
+        """
+        degree = 2 * self.order
+        return moment_matrix(_read_moments(self._panel, degree), len(self.variables), degree)
+
+
+def moments(panel: Any, order: int = 1) -> Moments:
+    """Stage 1: compute the moments up to degree 2·order, by one Dask map-reduce over the panel.
+
+    >>> import numpy as np
+    >>> import dscen
+    >>> found = dscen.moments(np.array([[1.0], [3.0]]))
+    >>> found.exponents.tolist()
+    [[0], [1], [2]]
+    >>> found.sequence.tolist()
+    [1.0, 2.0, 5.0]
+    """
+    order, panel = whole_number("order", order, 1), as_panel(panel)
+    refuse_too_many_moments(panel.n_variables, order)
+    if panel.source.sketched and not panel.source.sketched.holds_degree(2 * order):
+        warn(doubt_on([f"all moments up to degree {2 * order}"]))
+    powers = exponents(panel.n_variables, 2 * order)
+    return Moments(order, panel.variables, powers, _read_moments(panel, order), panel)
+
+
+def _read_moments(panel: Panel, order: int) -> Floats:
+    identity = Whitening.diagonal(np.zeros(panel.n_variables), np.ones(panel.n_variables))
+    sums: Floats = Runner(panel).read(WhitenedMoments(identity, order), "moments").sequence
+    if not np.isfinite(sums).all():
+        raise DscenError(
+            f"The moments of degree {2 * order} overflow floating point. "
+            "Rescale the variables, or lower the order."
+        )
+    return sums / sums[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,16 +151,14 @@ def select_atoms(
     options = read_options(runner.panel, order, tails=False)
     width = runner.panel.n_variables
     refuse_too_many_moments(width, options.order)
-    request = (
-        omp.scan_request(width, options) if rule == "signed" else classic.scan_request(options)
-    )
+    request = omp.scan_request(width, options) if rule == "signed" else paper.scan_request(options)
     with single_threaded_blas():
         scan = scan_panel(runner, request)
         kernel = build_kernel(scan, 2 * options.order)
         if rule == "signed":
             atoms = match_means(scan, kernel, options.seed, partial(signed_sweep, runner)).atoms
         else:
-            atoms = classic.select_pivots(runner, options, scan, kernel)
+            atoms = paper.select_pivots(runner, options, scan, kernel)
     return Atoms(atoms.positions, atoms.values)
 
 

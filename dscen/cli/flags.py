@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 from dscen.cli import values
 from dscen.cli.sketch_flags import add_merge_flags, add_sketch_flags
-from dscen.extraction.methods.registry import METHODS
+from dscen.extraction import METHODS
 from dscen.sources.tables.options import TableOptions
 from dscen.version import __version__
 

@@ -14,7 +14,7 @@ from dscen.decisions.row_fitter import RowFitter
 from dscen.decisions.time_reducers import time_reducer
 from dscen.engine import Progress, Runner
 from dscen.errors import DscenError, warn
-from dscen.extraction.methods.arguments import read_options
+from dscen.extraction.arguments import read_options
 from dscen.extraction.planning import require_fit
 from dscen.numerics.arrays import Floats
 from dscen.periods.options import read_options as read_period_options

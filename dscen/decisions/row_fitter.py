@@ -16,10 +16,10 @@ from dscen.decisions.neighbours import Decision, DecisionLosses, Neighbours
 from dscen.engine import Prepared, Runner, Statistic, Together
 from dscen.engine.passes import scan_panel
 from dscen.errors import silenced
-from dscen.extraction.matching import Options
-from dscen.extraction.matching.chooser import Choice
-from dscen.extraction.matching.costs import ScenarioCosts
-from dscen.extraction.methods import omp
+from dscen.extraction import omp
+from dscen.extraction.chooser import Choice
+from dscen.extraction.costs import ScenarioCosts
+from dscen.extraction.options import Options
 from dscen.measures.losses.measuring import measure_losses
 from dscen.measures.losses.reading import HoldingsLoss, Losses, row_wise
 from dscen.numerics.arrays import Floats

@@ -8,10 +8,9 @@ from numpy.typing import ArrayLike
 
 from dscen.engine import Progress, Runner
 from dscen.errors import DscenError
-from dscen.extraction.matching import Options
-from dscen.extraction.methods.arguments import read_options
-from dscen.extraction.methods.by_groups import match_groups
-from dscen.extraction.methods.registry import find_method
+from dscen.extraction.arguments import read_options
+from dscen.extraction.by_groups import match_groups
+from dscen.extraction.options import Options, find_method
 from dscen.extraction.planning import require_fit
 from dscen.numerics.arrays import Floats
 from dscen.numerics.blas import single_threaded_blas

@@ -14,10 +14,11 @@ from dscen.engine.panel import Panel
 from dscen.engine.schedulers import Capacity, Worker, current_capacity, memory_here, worker_bytes
 from dscen.engine.tasks import task_spans, tasks_per_leg
 from dscen.errors import DscenError, warn
-from dscen.extraction.matching import Job, Options, resources
-from dscen.extraction.methods.arguments import read_options
-from dscen.extraction.methods.by_groups import groups_job
-from dscen.extraction.methods.registry import find_method
+from dscen.extraction import resources
+from dscen.extraction.arguments import read_options
+from dscen.extraction.by_groups import groups_job
+from dscen.extraction.options import Options, find_method
+from dscen.extraction.resources import Job
 from dscen.numerics.moments import n_monomials
 from dscen.sources.grouping import count_some_groups, with_groups
 from dscen.sources.opening import as_panel

@@ -11,7 +11,7 @@ from dscen.arguments import whole_number
 from dscen.engine.panel import Panel
 from dscen.engine.panel.names import unique_names
 from dscen.errors import DscenError, warn
-from dscen.extraction.methods.arguments import extreme_columns
+from dscen.extraction.arguments import extreme_columns
 from dscen.numerics.arrays import Floats
 from dscen.periods.timeline import Timeline, read_period
 from dscen.phrases import listing

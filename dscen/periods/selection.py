@@ -6,7 +6,7 @@ import numpy as np
 
 from dscen.engine.passes import Scan
 from dscen.engine.passes.importance import Importance
-from dscen.extraction.matching.chooser import Choice, Chooser
+from dscen.extraction.chooser import Choice, Chooser
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.moments import Whitening
 from dscen.numerics.moments.accuracy import EXACT

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dscen.numerics import dense, routines
-from dscen.numerics.solvers.spanning import Spanning
+from dscen.numerics.solvers.exchange import Spanning
 from dscen.numerics.threads import is_sharing, share, sharing, strips
 
 pytestmark = pytest.mark.blas

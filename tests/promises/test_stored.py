@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 import dscen
-from dscen.extraction.matching import Options
+from dscen.extraction.options import Options
 from tests import oracles
 from tests.promises import stored
 

@@ -16,11 +16,11 @@ from dscen.engine.passes.groups import Group, Room, scan_groups, solve_groups
 from dscen.engine.passes.sweep import signed_sweep
 from dscen.engine.schedulers import is_inside_task
 from dscen.errors import DscenError
-from dscen.extraction.matching import Options, from_rows
-from dscen.extraction.matching.method import refuse_too_wide
-from dscen.extraction.matching.pursuit import Sweep
-from dscen.extraction.matching.shares import most_scenarios
-from dscen.extraction.methods.by_groups import GroupChoice, scenarios_of_groups
+from dscen.extraction.by_groups import GroupChoice, scenarios_of_groups
+from dscen.extraction.group_counts import most_scenarios
+from dscen.extraction.options import Options, refuse_too_wide
+from dscen.extraction.pursuit import Sweep
+from dscen.extraction.result import from_rows
 from dscen.extraction.sketches.result import notes_on_degree, warn_of_missed_moments
 from dscen.extraction.sketches.streams import sketch_stream
 from dscen.extraction.sketches.thinning import Thinning, default_size

@@ -10,12 +10,12 @@ import numpy as np
 
 from dscen.engine.passes import MOST_MOMENTS, Scan, ScanRequest
 from dscen.errors import DscenError, warn
-from dscen.extraction.matching import Options
-from dscen.extraction.matching.bases import holdable_degrees
-from dscen.extraction.matching.chooser import Chooser
-from dscen.extraction.matching.costs import ScenarioCosts
-from dscen.extraction.matching.pursuit import Sweep
-from dscen.extraction.matching.shares import share_count
+from dscen.extraction.bases import holdable_degrees
+from dscen.extraction.chooser import Chooser
+from dscen.extraction.costs import ScenarioCosts
+from dscen.extraction.group_counts import share_count
+from dscen.extraction.options import Options
+from dscen.extraction.pursuit import Sweep
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.moments import n_monomials
 from dscen.numerics.moments.accuracy import EXACT

@@ -10,15 +10,23 @@ One tableau holds everything about the optimum on the current atoms:
 So the worth of every addition, removal and swap can be read off, and making one is a sweep.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
-from scipy.linalg import qr, solve_triangular
+from scipy.linalg import cho_solve, cholesky, qr, solve_triangular
 
 from dscen.numerics import dense
 from dscen.numerics.arrays import Flags, Floats, Integers
 from dscen.numerics.compiled import compiled
 from dscen.numerics.solvers.simplex import RANK_TOLERANCE
-from dscen.numerics.solvers.spanning import Spanning
-from dscen.numerics.solvers.tableau import Tableau
+from dscen.numerics.threads import share, strips
+
+_DELAY, _LARGE = 64, 4000
+"""A matrix of more rows than that comes from main memory, so twice as many updates wait."""
+_GATHERED = 2**17
+"""So many entries are worth a thread of their own."""
+_LEAST_WIDTH = 200
+_CLEARLY_INDEPENDENT = 1e-6
 
 
 class Exchange:
@@ -172,3 +180,142 @@ def _swap_gains(
             if left < loss * slack:
                 loss = left / slack
         gains[i] = reach * (2.0 * pull - reach * curvature) - (0.0 if reach < step else loss)
+
+
+class Tableau:
+    """Sweeping index k exchanges its unknown with its right-hand side, and is a rank-one update.
+
+    Updates wait until enough have gathered for a matrix product. The `diagonal` and the `values`,
+    which are the right-hand side, are always current. Only the lower triangle is kept up.
+    """
+
+    def __init__(self, matrix: Floats, values: Floats):
+        self._matrix = np.ascontiguousarray(matrix)
+        self.values = values
+        self.diagonal = matrix.diagonal().copy()
+        delay = _DELAY * (2 if len(matrix) > _LARGE else 1)
+        self._left, self._right = np.empty((2, delay, len(matrix)))
+        self._waiting = 0
+
+    def row(self, k: int) -> Floats:
+        stored = np.concatenate([self._matrix[k, :k], self._matrix[k:, k]])
+        return stored - self._waiting_in_row(k)
+
+    def block(self, rows: Integers, columns: Integers) -> Floats:
+        """Return the entries in these rows and columns."""
+        self._catch_up()
+        entries = np.empty((len(rows), len(columns)))
+        parts = strips(len(rows), max(_GATHERED // max(len(columns), 1), 16))
+        share(lambda part: _gather(self._matrix, rows[part], columns, entries[part]), parts)
+        return entries
+
+    def sweep(self, k: int, *, back: bool = False) -> None:
+        updates, sign = (self._left, self._right, self._waiting), -1.0 if back else 1.0
+        _sweep(self._matrix, self.values, self.diagonal, *updates, self._waiting_in_row(k), k, sign)
+        self._waiting += 1
+        if self._waiting == len(self._left):
+            self._catch_up()
+
+    def sweep_block(self, part: slice) -> None:
+        """Sweep many indices at once."""
+        self._catch_up()
+        matrix = self._matrix
+        dense.mirror(matrix)
+        lower = cholesky(matrix[part, part], lower=True, check_finite=False)
+        rows = matrix[part].copy()
+        rows[:, part] = -np.eye(len(rows))  # Gives the block's own entries by the same solves.
+        half = dense.solve(lower, rows, lower=True)
+        steps = cho_solve((lower, True), self.values[part], check_finite=False)
+        self.values -= steps @ matrix[part]
+        self.values[part] = steps
+        dense.subtract_lower(matrix, half.T, half)
+        solved = dense.solve(lower.T, half, lower=False)
+        matrix[part], matrix[:, part] = solved, solved.T
+        self.diagonal = matrix.diagonal().copy()
+
+    def _waiting_in_row(self, k: int) -> Floats:
+        return self._left[: self._waiting, k] @ self._right[: self._waiting]
+
+    def _catch_up(self) -> None:
+        if self._waiting:
+            left, right = self._left[: self._waiting], self._right[: self._waiting]
+            dense.subtract_lower(self._matrix, left.T, right)
+            self._waiting = 0
+
+
+@compiled
+def _gather(lower: Floats, rows: Integers, columns: Integers, entries: Floats) -> None:
+    for i in range(len(rows)):
+        for j in range(len(columns)):
+            entries[i, j] = lower[max(rows[i], columns[j]), min(rows[i], columns[j])]
+
+
+@compiled
+def _sweep(
+    lower: Floats,
+    values: Floats,
+    diagonal: Floats,
+    left: Floats,
+    right: Floats,
+    slot: int,
+    waiting_in_row: Floats,
+    k: int,
+    sign: float,
+) -> None:
+    """Write row k anew. The update of the other rows waits at `slot` of `left` and `right`."""
+    pivot, value = diagonal[k], values[k]
+    for i in range(len(values)):
+        row, column = max(i, k), min(i, k)
+        entry = lower[row, column] - waiting_in_row[i]
+        multiple = entry / pivot
+        values[i] -= value * multiple
+        diagonal[i] -= entry * multiple
+        left[slot, i], right[slot, i] = multiple, entry
+        lower[row, column] = sign * multiple
+    for earlier in range(slot + 1):
+        left[earlier, k] = right[earlier, k] = 0.0
+    lower[k, k] = diagonal[k] = -1.0 / pivot
+    values[k] = sign * value / pivot
+
+
+@dataclass(frozen=True)
+class Spanning:
+    """In this order and divided by their lengths, the rows are L·U, and the first ones span all.
+
+    Pivoted QR finds any rank, but on a large matrix it takes ten times as long, and one thread.
+    """
+
+    order: Integers
+    lengths: Floats
+    factors: Floats
+
+    @classmethod
+    def among(cls, rows: Floats, lengths: Floats, n_eligible: int) -> "Spanning | None":
+        """From the first `n_eligible` rows. `None` if in doubt, or if they are too few to gain."""
+        width = rows.shape[1]
+        if not _LEAST_WIDTH <= width <= n_eligible:
+            return None
+        factors = rows / lengths[:, None]
+        order = dense.eliminate(factors, n_eligible)
+        if not np.abs(factors.diagonal()).min() > _CLEARLY_INDEPENDENT:
+            return None
+        found = cls(order, lengths[order], factors)
+        # Pivots can hide a dependence. A row that the others nearly give takes a huge multiple.
+        probes = np.random.default_rng(0).standard_normal((width, 4))
+        return found if np.abs(found._unit_mix(probes)).max() < 1 / _CLEARLY_INDEPENDENT else None
+
+    def mix(self, vector: Floats) -> Floats:
+        """The multiples of the spanning rows that add up to the vector."""
+        return self._unit_mix(vector[:, None].copy())[:, 0] / self.lengths[: len(vector)]
+
+    def mixes(self) -> Floats:
+        """Those for each of the other rows, as columns."""
+        width = self.factors.shape[1]
+        scaled = self.factors[width:] * self.lengths[width:, None]
+        mixes = dense.solve(self.factors[:width].T, scaled.T, lower=False, unit=True)
+        mixes /= self.lengths[:width, None]
+        return mixes
+
+    def _unit_mix(self, columns: Floats) -> Floats:
+        square = self.factors[: len(columns)].T
+        return dense.solve(square, dense.solve(square, columns, lower=True), lower=False, unit=True)

@@ -1,4 +1,4 @@
-"""The random portfolios whose tails a set of scenarios should keep, and their hinges."""
+"""The random portfolios and books of options whose tails a set of scenarios should keep."""
 
 from dataclasses import dataclass
 
@@ -115,3 +115,31 @@ def _rough_quantiles(resample: Floats, vectors: Floats, tails: Floats) -> Floats
     losses.partition(places.min(), axis=1)
     losses[:, places.min() :].sort(axis=1)
     return losses[:, places].T
+
+
+@dataclass(frozen=True)
+class OptionBooks:
+    """Long-only mixes of payoffs in the standardised variables. It maps rows to their losses."""
+
+    scaling: Scaling
+    holdings: Floats
+    """(kinds, variables, books). The first kind is linear, and the others have `tuning.STRIKES`."""
+
+    @classmethod
+    def draw(cls, scaling: Scaling, seed: int) -> "OptionBooks":
+        """Draw books of each kind, of which half hold all variables and half only a few."""
+        rng, width = Stream.OPTION_BOOKS.generator(seed), len(scaling.scale)
+        shape = (1 + len(tuning.STRIKES), tuning.BOOKS_PER_PAYOFF // 2)
+        even = rng.dirichlet(np.ones(width), shape)
+        sparse = rng.dirichlet(np.full(width, min(1.0, tuning.BOOK_HOLDINGS / width)), shape)
+        return cls(scaling, np.hstack([even, sparse]).transpose(0, 2, 1))
+
+    def __len__(self) -> int:
+        return self.holdings.shape[0] * self.holdings.shape[2]
+
+    def __call__(self, rows: Floats) -> Floats:
+        points = self.scaling.standardise(rows)
+        losses = [-points @ self.holdings[0]]
+        for (low, high), holdings in zip(tuning.STRIKES, self.holdings[1:], strict=True):
+            losses.append(np.abs(points - points.clip(low, high)) @ holdings)
+        return np.hstack(losses)

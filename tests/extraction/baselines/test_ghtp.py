@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dscen.extraction.baselines.ghtp import graded_pursuit
+from dscen.extraction.paper import graded_pursuit
 
 
 def textbook_supports(matrix, target, steps):
@@ -20,7 +20,7 @@ def test_every_step_is_the_textbook_one_and_some_drop_a_row():
     features, target = rng.normal(1.0, size=(300, 20)), rng.normal(size=20)
     supports = list(textbook_supports(features.T, target, 15))
     for steps, support in enumerate(supports, 1):
-        assert graded_pursuit(features, target, steps=steps, tol=0).tolist() == support
+        assert graded_pursuit(features, target, n_steps=steps, tol=0).tolist() == support
     assert not set().union(*supports) <= set(supports[-1])
 
 
@@ -30,10 +30,10 @@ def test_a_planted_support_is_recovered_and_ends_the_search(seed, sparsity):
     features = rng.normal(size=(200, 120)) * rng.uniform(0.1, 10, size=(200, 1))
     planted = np.sort(rng.choice(200, sparsity, replace=False))
     target = rng.uniform(1, 2, sparsity) @ features[planted]
-    assert graded_pursuit(features, target, steps=50, tol=1e-10).tolist() == planted.tolist()
+    assert graded_pursuit(features, target, n_steps=50, tol=1e-10).tolist() == planted.tolist()
 
 
 def test_repeated_rows_do_not_stop_the_fit():
     features = np.repeat(np.eye(3), 2, axis=0)
-    support = graded_pursuit(features, np.array([3.0, 2.0, 1.0]), steps=6, tol=1e-12)
+    support = graded_pursuit(features, np.array([3.0, 2.0, 1.0]), n_steps=6, tol=1e-12)
     assert set(support // 2) == {0, 1, 2}

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from dscen.extraction.baselines import lasserre
+from dscen.extraction import lasserre
 from dscen.numerics.moments.monomials import exponents
 
 pytest.importorskip("clarabel")

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import dscen
 from dscen.cli import main
-from dscen.extraction.matching.shares import apportion, share_count
+from dscen.extraction.group_counts import apportion, share_count
 from tests.awkward import PANELS
 from tests.extraction.groups.exactness import assert_exact_in_groups
 from tests.oracles import moment_gaps
@@ -168,9 +168,7 @@ def test_equal_weights_give_the_nearest_shares(table, small_blocks):
 
 
 def test_a_group_with_a_large_count_gets_a_larger_sample(table, small_blocks, monkeypatch):
-    monkeypatch.setattr(
-        "dscen.numerics.tails.equal_search.EqualSearch.run", lambda *given: given[3]
-    )
+    monkeypatch.setattr("dscen.numerics.tails.search.EqualSearch.run", lambda *given: given[3])
     frame = table.assign(zone=np.maximum(np.arange(3000) % 100 - 60, 0))
     counts = dict.fromkeys(range(40), 1) | {0: 500}
     panel = dscen.open_panel(frame, row_weights=np.ones(3000))

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import dscen
-from dscen.extraction.methods.arguments import read_options
+from dscen.extraction.arguments import read_options
 
 X = np.random.default_rng(0).standard_normal((200, 3))
 

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dscen
-from dscen.extraction.methods import classic
+from dscen.extraction import paper as classic
 from tests import oracles
 from tests.awkward import PANELS
 

@@ -9,7 +9,7 @@ import pytest
 import dscen
 from dscen import DscenError, DscenWarning
 from dscen.cli import main
-from dscen.numerics.tails.equal_search import cheap_subset
+from dscen.numerics.tails.search import cheap_subset
 
 
 def heavy_tailed(n_rows, width, seed=0):

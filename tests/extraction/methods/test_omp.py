@@ -11,8 +11,7 @@ from hypothesis import strategies as st
 
 import dscen
 from dscen.engine.passes import ScanRequest
-from dscen.extraction.matching import pursuit
-from dscen.extraction.methods import omp
+from dscen.extraction import omp, pursuit
 from tests import oracles
 from tests.awkward import PANELS
 

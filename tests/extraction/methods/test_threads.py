@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import dscen
-from dscen.extraction.matching import pursuit
+from dscen.extraction import pursuit
 
 
 @pytest.mark.slow

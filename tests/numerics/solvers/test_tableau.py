@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dscen.numerics.solvers.tableau import Tableau
+from dscen.numerics.solvers.exchange import Tableau
 
 
 @given(st.lists(st.integers(0, 11), max_size=120), st.integers(0, 4), st.integers(0, 999))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from dscen.engine.passes import Scan
-from dscen.extraction.matching.method import MOST_MOMENTS
+from dscen.extraction.options import MOST_MOMENTS
 from dscen.numerics import steps
 from dscen.numerics.arrays import Integers
 from dscen.numerics.moments import Kernel, MomentSums, n_monomials

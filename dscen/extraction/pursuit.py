@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from dscen.engine.passes import Scan
-from dscen.extraction.matching.bases import basis_needs_pool, build_kernel
+from dscen.extraction.bases import basis_needs_pool, build_kernel
 from dscen.numerics.moments import Kernel
 from dscen.numerics.moments.accuracy import EXACT
 from dscen.numerics.moments.kernel import Terms

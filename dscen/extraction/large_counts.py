@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from dscen.extraction.matching.chooser import Choice, Chooser
-from dscen.extraction.matching.costs import ScenarioCosts
+from dscen.extraction.chooser import Choice, Chooser
+from dscen.extraction.costs import ScenarioCosts
 from dscen.numerics import steps
 from dscen.numerics.arrays import Floats
 from dscen.numerics.rows import Selection, priority_sample

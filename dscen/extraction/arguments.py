@@ -13,10 +13,10 @@ from dscen.engine.panel.names import require_known
 from dscen.engine.panel.sketched import Sketched
 from dscen.engine.passes.first_rows import first_rows
 from dscen.errors import DscenError, warn
-from dscen.extraction.matching import Options
-from dscen.extraction.methods.group_counts import read_counts
-from dscen.extraction.methods.registry import METHODS, find_method
-from dscen.extraction.methods.starting import read_start
+from dscen.extraction import METHODS
+from dscen.extraction.group_counts import read_counts
+from dscen.extraction.options import Options, find_method
+from dscen.extraction.starting import read_start
 from dscen.measures.losses.reading import Losses, read_loss
 from dscen.numerics.arrays import Floats, Integers
 from dscen.phrases import listing

@@ -7,23 +7,36 @@ from dataclasses import replace
 
 import numpy as np
 
+from dscen.engine import Runner
 from dscen.engine.passes import Scan
-from dscen.errors import DscenError
-from dscen.extraction.matching.bases import build_kernel, holdable_degrees
-from dscen.extraction.matching.chooser import Choice
-from dscen.extraction.matching.costs import ScenarioCosts
+from dscen.errors import DscenError, warn
+from dscen.extraction.bases import build_kernel, holdable_degrees
+from dscen.extraction.chooser import Choice, Chooser
+from dscen.extraction.costs import ScenarioCosts
+from dscen.extraction.options import Options
+from dscen.extraction.resources import Job
+from dscen.extraction.result import from_rows, notes_on_levels
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.moments import n_monomials
 from dscen.numerics.rows import Rows, Selection
 from dscen.numerics.streams import Stream
 from dscen.numerics.tails import tuning
 from dscen.numerics.tails.costs import Cost, CostSum, VectorCost
-from dscen.numerics.tails.equal_search import EqualSearch
+from dscen.numerics.tails.search import (
+    MOST_SWAPPED,
+    EqualSearch,
+    n_candidates,
+    n_rounds,
+    n_swap_rounds,
+)
+from dscen.results.scenarios import Scenarios
 
 _MEAN_PRICE = 10.0
 """Of the mean squared error of the standardised means, and of the features' means."""
 _MOMENT_PRICE = 2.0
 """Of the squared moment error. Both prices stand beside the squared tail error."""
+_MOST_EXCESS = 0.05
+"""With more probability than this out of its place, the user is warned."""
 
 
 class EqualCosts(ScenarioCosts):
@@ -127,3 +140,39 @@ def _rank_bounds(scan: Scan) -> dict[int, int]:
         degree: min(replace(scan.terms, degree=degree).n_monomials, n_distinct)
         for degree in holdable_degrees(2 * scan.order)
     }
+
+
+def equally_likely(runner: Runner, options: Options, scan: Scan) -> Scenarios:
+    """Choose, measure and label exactly `n_scenarios` rows of the same probability."""
+    costs = EqualCosts(Chooser(scan, options.n_scenarios, options.seed), options)
+    with runner.stage("selection"):
+        choice = choose_equally(costs)
+    rows = choice.rows
+    if (excess := excess_probability(scan, len(rows))) > _MOST_EXCESS:
+        warn(
+            f"Some rows weigh more than the 1/{len(rows):,} that each scenario gets, so about "
+            f"{excess:.0%} of the probability had to move to other rows. Ask for fewer scenarios, "
+            "or leave out `equal_weights` (--equal-weights)."
+        )
+    return from_rows(
+        runner,
+        options,
+        scan,
+        rows.weighing(1 / len(rows)),
+        rank=choice.ranks[2 * options.order],
+        levels=list(options.levels),
+        exact_guaranteed=False,
+        equal_weights=True,
+        notes=notes_on_levels(costs, rows, runner.stats()["n_rows"]),
+    )
+
+
+def equal_job(job: Job, size: int) -> Job:
+    """Put rounds of swaps in place of a job's moment matrix and its search for weights."""
+    part = min(size, MOST_SWAPPED)
+    n_weighed = min(part + n_candidates(part), job.n_rows)
+    # Each round also sums the costs of the atoms that stay, which for large sets takes longest.
+    work = n_swap_rounds(size) * (1 + size / (32 * n_weighed))
+    return replace(
+        job, n_moments=1, n_weighed=n_weighed, n_parts=round(work / n_rounds(n_weighed) + 0.5)
+    )

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import pkgutil
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,8 @@ from dscen.engine.panel import Panel
 from dscen.engine.passes import MOST_MOMENTS as MOST_MOMENTS
 from dscen.engine.passes import is_wide as is_wide
 from dscen.errors import DscenError
-from dscen.extraction.matching.resources import Job
+from dscen.extraction import METHODS
+from dscen.extraction.resources import Job
 from dscen.measures.losses.reading import Losses
 from dscen.numerics.arrays import Floats
 from dscen.numerics.tails import tuning
@@ -93,6 +95,11 @@ class Method:
     """Refuses a panel that is too large for it on any machine."""
     validate: Callable[[Panel, Options], None] = lambda panel, options: None
     """Refuses values of options that make no sense for it."""
+
+
+def find_method(name: str) -> Method:
+    method: Method = pkgutil.resolve_name(f"dscen.extraction.{METHODS[name]}")
+    return method
 
 
 def refuse_too_many_moments(n_variables: int, order: int, *, count_helps: bool = False) -> None:

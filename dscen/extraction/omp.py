@@ -10,22 +10,22 @@ from dscen.engine.panel import Panel
 from dscen.engine.passes import Scan, ScanRequest, scan_panel
 from dscen.engine.passes.sweep import signed_sweep
 from dscen.errors import DscenError, warn
-from dscen.extraction.matching import Job, Method, Options, from_rows
-from dscen.extraction.matching.bases import holdable_degrees
-from dscen.extraction.matching.carrying import carry_over
-from dscen.extraction.matching.chooser import Choice, Chooser
-from dscen.extraction.matching.costs import ScenarioCosts
-from dscen.extraction.matching.equal_weights import require_equal_count
-from dscen.extraction.matching.large_counts import is_large, part_size, reweighed_sample
-from dscen.extraction.matching.level_notes import notes_on_levels
-from dscen.extraction.matching.method import (
+from dscen.extraction.bases import holdable_degrees
+from dscen.extraction.chooser import Choice, Chooser
+from dscen.extraction.costs import ScenarioCosts
+from dscen.extraction.equal_weights import equal_job, equally_likely, require_equal_count
+from dscen.extraction.large_counts import is_large, part_size, reweighed_sample
+from dscen.extraction.options import (
     MOST_MOMENTS,
+    Method,
+    Options,
     is_wide,
     refuse_too_many_moments,
     refuse_too_wide,
 )
-from dscen.extraction.methods.equally_likely import equal_job, equally_likely
-from dscen.extraction.methods.starting import with_carried_count, with_rows_of
+from dscen.extraction.resources import Job
+from dscen.extraction.result import from_rows, notes_on_levels
+from dscen.extraction.starting import carry_over, with_carried_count, with_rows_of
 from dscen.numerics.moments import n_monomials
 from dscen.numerics.moments.accuracy import EXACT
 from dscen.numerics.rows import Rows

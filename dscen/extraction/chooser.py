@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dscen.engine.passes import Scan
-from dscen.extraction.matching.bases import Bases, orthonormal_bases
-from dscen.extraction.matching.pursuit import Sweep, match_means
+from dscen.extraction.bases import Bases, orthonormal_bases
+from dscen.extraction.pursuit import Sweep, match_means
 from dscen.numerics import steps
 from dscen.numerics.arrays import Floats
 from dscen.numerics.moments import Kernel

@@ -16,9 +16,10 @@ from dscen.engine.panel import Panel
 from dscen.engine.passes import ScanRequest, scan_panel
 from dscen.engine.passes.scan import Scan
 from dscen.errors import DscenError, import_extra
-from dscen.extraction.baselines.in_memory import dense_cost, refuse_long_panel
-from dscen.extraction.matching import Method, Options, build_kernel
-from dscen.extraction.matching.result import from_points
+from dscen.extraction.bases import build_kernel
+from dscen.extraction.options import Method, Options
+from dscen.extraction.paper import dense_cost, refuse_long_panel
+from dscen.extraction.result import from_points
 from dscen.numerics import steps
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.moments import n_monomials, vandermonde

@@ -11,16 +11,16 @@ from dscen.engine import Runner
 from dscen.engine.panel.keys import group_name
 from dscen.engine.passes.groups import Group, Room, pooled_moments, scan_groups, solve_groups
 from dscen.errors import warn
-from dscen.extraction.matching import Job, Options
-from dscen.extraction.matching.chooser import Chooser
-from dscen.extraction.matching.costs import ScenarioCosts
-from dscen.extraction.matching.equal_weights import EqualCosts, choose_equally
-from dscen.extraction.matching.level_notes import notes_on_levels
-from dscen.extraction.matching.pursuit import Sweep
-from dscen.extraction.matching.result import from_points
-from dscen.extraction.methods.group_counts import counts_for, listed_count
-from dscen.extraction.methods.omp import METHOD, best_choice, scan_request
-from dscen.extraction.methods.starting import starts_of_groups, with_carried_count, with_found_rows
+from dscen.extraction.chooser import Chooser
+from dscen.extraction.costs import ScenarioCosts
+from dscen.extraction.equal_weights import EqualCosts, choose_equally
+from dscen.extraction.group_counts import counts_for, listed_count
+from dscen.extraction.omp import METHOD, best_choice, scan_request
+from dscen.extraction.options import Options
+from dscen.extraction.pursuit import Sweep
+from dscen.extraction.resources import Job
+from dscen.extraction.result import from_points, notes_on_levels
+from dscen.extraction.starting import starts_of_groups, with_carried_count, with_found_rows
 from dscen.measures.losses.reading import CheckedLoss
 from dscen.numerics.arrays import Floats
 from dscen.numerics.moments.accuracy import EXACT

@@ -11,7 +11,8 @@ from dscen.engine import Runner
 from dscen.engine.panel import Panel
 from dscen.engine.passes.covariance import Covariance, panel_covariance
 from dscen.errors import DscenError
-from dscen.extraction.matching import Job, Method, Options
+from dscen.extraction.options import Method, Options
+from dscen.extraction.resources import Job
 from dscen.numerics.arrays import Floats, real_array
 from dscen.numerics.blas import single_threaded_blas
 from dscen.numerics.moments.accuracy import mismatch

@@ -1,1 +1,0 @@
-"""The paper's baselines, for panels in memory."""
