@@ -2,7 +2,8 @@
 
 from dscen.io.atomic import atomic_store, write_atomically
 from dscen.io.location import Location
+from dscen.io.parallel import ordered_map
 from dscen.io.redaction import redact
 from dscen.io.retries import StorageError
 
-__all__ = ["Location", "StorageError", "atomic_store", "redact", "write_atomically"]
+__all__ = ["Location", "StorageError", "atomic_store", "ordered_map", "redact", "write_atomically"]

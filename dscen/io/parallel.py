@@ -1,0 +1,35 @@
+"""Hiding a network's latency, by making requests before their answers are needed."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from itertools import islice
+from typing import TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+MOST_AHEAD = 32
+
+
+def ordered_map(
+    function: Callable[[T], R], items: Iterable[T], ahead: int = MOST_AHEAD
+) -> Iterator[R]:
+    """Return `map(function, items)`, computed on threads at most `ahead` items before its reader.
+
+    The first calls start at once, and not when the first answer is asked for.
+    """
+    remaining = iter(items)
+    pool = ThreadPoolExecutor(ahead, "dscen-map")
+    pending = deque(pool.submit(function, item) for item in islice(remaining, ahead))
+
+    def answers() -> Iterator[R]:
+        try:
+            while pending:
+                answer = pending.popleft().result()
+                pending.extend(pool.submit(function, item) for item in islice(remaining, 1))
+                yield answer
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+    return answers()
