@@ -2,12 +2,13 @@
 
 `python -m tests.promises.stored FILE.tar.xz` records them with the dscen that is installed. Names
 of jobs after the file record only those checkpoints. An archive keeps the files' times, by which a
-checkpoint knows its panel.
+checkpoint knows its panel. Earlier releases run this file too, so it uses only public names.
 """
 
 import contextlib
 import datetime
 import json
+import pickle
 import shutil
 import sys
 import tarfile
@@ -16,6 +17,7 @@ import warnings
 from pathlib import Path
 
 import dask
+import dask.array as da
 import fsspec
 import numpy as np
 import pandas as pd
@@ -28,6 +30,8 @@ import dscen
 from dscen import cli, covariance_scenarios
 
 ROWS = np.round(np.random.default_rng(0).standard_t(5, (420, 3)) * [1, 2, 50] + [0, 5, 100], 2)
+LONG_ROWS = np.column_stack([np.arange(140_000.0) ** 2 % prime for prime in (11, 13, 17)])
+"""Enough rows for several tasks from any source. They repeat, which keeps the archives small."""
 FORMATS = ("csv", "parquet", "zarr")
 
 
@@ -63,6 +67,33 @@ JOBS = {
     "classic sweep": ("grid.zarr", {"method": "omp-classic"}, "sweep"),
     "wide": ("wide.zarr", {"n_scenarios": 5, "keep": [7], "features": call_payoff}, "moments"),
     "calls dscen": ("tiny_chunks.zarr", {"features": payoff_by_dscen, "tails": False}, "moments"),
+    "finished store": ("tiny_chunks.zarr", {}, None),
+    "cut text": ("long.csv", {"tails": False}, "moments"),
+    "cut parquet": ("long.parquet", {"tails": False}, "moments"),
+    "cut netcdf": ("long.nc", {"tails": False}, "moments"),
+    "cut array": ("a long array", {"tails": False}, "moments"),
+    "cut frame": ("a long DataFrame", {"tails": False}, "moments"),
+    "array": ("an array", {}, None),
+    "dask array": ("a Dask array", {}, "moments"),
+    "xarray": ("a Dataset", {}, None),
+    "some variables": ("tiny_chunks.zarr", {}, "moments"),
+    "weights": ("tiny_chunks.zarr", {}, "moments"),
+    "weights column": ("long.parquet", {"tails": False}, None),
+    "marked store": ("tiny_chunks.zarr", {}, "moments"),
+    "marked text": ("table.csv", {}, None),
+    "groups": ("table.parquet", {"by": "day.year"}, None),
+    "groups of a store": ("converted.zarr", {"by": "day.year", "n_scenarios": 40}, None),
+    "cut groups": ("long.parquet", {"by": "site", "tails": False}, "moments"),
+    "sketch": ("tiny_chunks.zarr", {"size": 50}, "moments"),
+    "sketch of groups": ("table.csv", {"size": 80, "by": "day.year"}, None),
+}
+# The options of `open_panel`, for the jobs that have any.
+OPENING = {
+    "some variables": {"variables": ["x0", "x2"]},
+    "weights": {"row_weights": 1.0 + np.arange(len(ROWS)) % 3},
+    "weights column": {"row_weights": "c"},
+    "marked store": {"na_values": [ROWS[5, 0]], "missing": "drop"},
+    "marked text": {"na_values": [ROWS[5, 0]], "missing": "drop"},
 }
 
 
@@ -79,8 +110,15 @@ def frame():
     return pd.DataFrame(ROWS, days, ["a", "b", "c"])
 
 
+def long_frame():
+    sites = np.array(["north", "south"])[np.arange(len(LONG_ROWS)) % 2]
+    return pd.DataFrame(LONG_ROWS, columns=["a", "b", "c"]).assign(site=sites)
+
+
 def rows_of(name):
     """The values of a source. Whole numbers keep the archives small."""
+    if "long" in name:
+        return LONG_ROWS
     if name == "wide.zarr":
         return np.random.default_rng(1).integers(-2, 4, (130, 154)).astype(float)
     if name == "grid.zarr":  # It has just more distinct rows than the classic rule's pool.
@@ -94,8 +132,14 @@ def rows_of(name):
 
 
 def source(folder, name):
-    if name == "a rare level":
+    if name in ("a rare level", "an array", "a long array"):
         return rows_of(name)
+    if name == "a Dask array":
+        return da.from_zarr(str(folder / "tiny_chunks.zarr"))
+    if name == "a Dataset":
+        return xr.Dataset.from_dataframe(frame())
+    if name == "a long DataFrame":
+        return long_frame()
     if name == "a DataFrame":
         return frame()
     if not name.endswith(".parquet"):
@@ -108,7 +152,17 @@ def source(folder, name):
     return f"memory://stored/{name}"
 
 
+def run(folder, job, **changes):
+    name, options, _ = JOBS[job]
+    panel = dscen.open_panel(source(folder, name), **OPENING.get(job, {}))
+    return (dscen.sketch if "size" in options else dscen.extract)(panel, **options | changes)
+
+
 def _write_panels(folder):
+    long_frame().to_csv(folder / "long.csv", index=False)
+    long_frame().to_parquet(folder / "long.parquet", row_group_size=20_000)
+    long_cube = xr.Dataset({"value": (("row", "variable"), LONG_ROWS)})
+    long_cube.to_netcdf(folder / "long.nc", encoding={"value": {"chunksizes": (10_000, 3)}})
     zarr.create_array(folder / "wide.zarr", data=rows_of("wide.zarr"), chunks=(1, 154))
     zarr.create_array(folder / "grid.zarr", data=rows_of("grid.zarr"), chunks=(100, 2))
     zarr.create_array(folder / "tiny_chunks.zarr", data=ROWS, chunks=(3, 3))
@@ -133,15 +187,48 @@ def _stop_within(stage):
     return progress
 
 
+def _other_results(folder):
+    table = folder / "table.parquet"
+    halves = [frame()[:200], frame()[200:]]
+    return {
+        "counted": dscen.extract(table, n_scenarios=30, loss=[1, 1, 0], levels=[0.9]),
+        "equal": dscen.extract(table, n_scenarios=20, equal_weights=True),
+        "grouped": dscen.extract(table, by="day.year"),
+        "sketch": dscen.sketch(table, size=60),
+        "grouped sketch": dscen.sketch(table, size=80, by="day.year"),
+        "merged sketch": dscen.merge([dscen.sketch(half, size=40) for half in halves], size=60),
+        "weeks": dscen.typical_periods(table, 6, period=7),
+        "segments": dscen.segments(table, 30),
+    }
+
+
+def contents(result):
+    """What a result holds, as JSON."""
+    if isinstance(result, dscen.Periods):
+        names = ("paths", "durations", "weights", "positions", "assignment")
+    else:
+        names = ("points", "weights", "rows")
+    arrays = {name: np.asarray(getattr(result, name)).tolist() for name in names}
+    held = arrays | {"variables": result.variables, "exact": result.exact, "stats": result.stats}
+    return json.loads(json.dumps(held, default=str))
+
+
 def _write_results(folder):
     """Save scenarios and typical periods, and return what they hold."""
     scenarios = dscen.extract(folder / "table.parquet")
     periods = dscen.typical_periods(folder / "table.parquet", 6, period=7)
+    held = {}
+    for kind, result in _other_results(folder).items():
+        for suffix in FORMATS[1:] if "sketch" in kind else FORMATS:
+            result.save(folder / f"{kind}.{suffix}")
+        (folder / f"{kind}.pickle").write_bytes(pickle.dumps(result))
+        held[kind] = contents(result)
     for suffix in FORMATS:
         scenarios.save(folder / f"scenarios.{suffix}")
         periods.save(folder / f"periods.{suffix}")
     assert save_periods_by_command(folder) == 0
     return {
+        "held": held,
         "rows": scenarios.rows.tolist(),
         "weights": scenarios.weights.tolist(),
         "stats": scenarios.stats,
@@ -165,10 +252,9 @@ def record(archive, jobs):
         shutil.make_archive(str(made), "tar", made)
         shutil.unpack_archive(f"{made}.tar", folder, filter="data")
         for job in jobs or JOBS:
-            name, options, cut = JOBS[job]
-            state, progress = folder / "checkpoints" / job, _stop_within(cut)
+            state, progress = folder / "checkpoints" / job, _stop_within(JOBS[job][2])
             with contextlib.suppress(KeyboardInterrupt):
-                dscen.extract(source(folder, name), checkpoint=state, progress=progress, **options)
+                run(folder, job, checkpoint=state, progress=progress)
         facts = {"processor": processor(), "python": sys.version_info[:2]}
         if not jobs:
             facts |= _write_results(folder)

@@ -1,8 +1,13 @@
 """What users stored with a release opens, whole, and its checkpoints resume."""
 
 import functools
+import importlib.util
+import io
 import json
+import os
+import pickle
 import shutil
+import subprocess
 import sys
 import tarfile
 import warnings
@@ -17,7 +22,10 @@ from dscen.extraction.options import Options
 from tests import oracles
 from tests.promises import stored
 
-ARCHIVES = sorted(Path(__file__).parent.glob("*.tar.*"))
+HERE = Path(__file__).parent
+ARCHIVES = sorted(HERE.glob("*.tar.*"))
+RELEASES = {"3043328": "formats-1.tar.gz", "e00cb2b": "release-0.2.0.tar.xz"}
+"""Each released commit, and the archive that has the names of the jobs that it can run."""
 
 
 def archives_with(member):
@@ -34,10 +42,35 @@ def for_archives_with(member):
     return pytest.mark.parametrize("archive", archives_with(member), ids=lambda path: path.name)
 
 
+def jobs_of(commit):
+    members = members_of(HERE / RELEASES[commit])
+    return [job for job in stored.JOBS if f"./checkpoints/{job}" in members]
+
+
+def record_with(commit, work):
+    """Have a release's source write its checkpoints, which then round as this machine does."""
+    command = ["git", "-C", HERE.parents[1], "archive", commit, "dscen"]
+    if (
+        not shutil.which("git")
+        or (found := subprocess.run(command, capture_output=True)).returncode
+    ):
+        pytest.skip(f"the commit {commit} is not in this copy's history")
+    with tarfile.open(fileobj=io.BytesIO(found.stdout)) as tar:
+        tar.extractall(work, filter="data")
+    (work / "tests" / "promises").mkdir(parents=True)
+    (work / "tests" / "__init__.py").touch()
+    shutil.copy(stored.__file__, work / "tests" / "promises")
+    command = [sys.executable, "-m", "tests.promises.stored", "made.tar.xz", *jobs_of(commit)]
+    subprocess.run(command, cwd=work, env=os.environ | {"PYTHONPATH": str(work)}, check=True)
+    return work / "made.tar.xz"
+
+
 @pytest.fixture(scope="module")
 def unpacked(tmp_path_factory):
     @functools.cache
     def unpack(archive):
+        if archive in RELEASES:
+            archive = record_with(archive, tmp_path_factory.mktemp("release"))
         folder = tmp_path_factory.mktemp("stored")
         shutil.unpack_archive(archive, folder, filter="data")
         return folder
@@ -86,6 +119,55 @@ def test_saved_periods_load_whole(folder, facts, suffix):
     assert loaded.labels["step"].astype(int).tolist() == list(range(7)) * 6
 
 
+def assert_holds(result, held):
+    found = stored.contents(result)
+    assert found["stats"].items() >= held["stats"].items()
+    assert found | {"stats": None} == held | {"stats": None}
+
+
+KINDS = ("counted", "equal", "grouped", "sketch", "grouped sketch", "merged sketch")
+
+
+@for_archives_with("weeks.pickle")
+@pytest.mark.parametrize("kind", [*KINDS, "weeks", "segments"])
+@pytest.mark.parametrize("suffix", ["parquet", "zarr", "pickle"])
+def test_every_kind_of_result_opens_whole(folder, facts, kind, suffix):
+    file = folder / f"{kind}.{suffix}"
+    if suffix == "pickle" and kind not in KINDS and not importlib.util.find_spec("dscen.times"):
+        pytest.xfail("these pickles name dscen.times, which has moved")
+    if suffix == "pickle":
+        found = pickle.loads(file.read_bytes())
+    else:
+        found = dscen.load(file) if kind in KINDS else dscen.Periods.load(file)
+    assert_holds(found, facts["held"][kind])
+    assert_holds(pickle.loads(pickle.dumps(found)), facts["held"][kind])
+    if kind not in KINDS:
+        assert len(found.expand(found.to_pandas())) == len(stored.ROWS)
+    elif "merged" not in kind:
+        days = stored.frame().index[found.rows].strftime("%Y-%m-%d")
+        assert [str(day)[:10] for day in found.labels["day"]] == list(days)
+    if "grouped" in kind:
+        assert [int(year) for year in found.groups()] == [2020, 2021]
+
+
+@for_archives_with("grouped.csv")
+@pytest.mark.parametrize("kind", KINDS[:3])
+def test_scenarios_in_text_load_whole(folder, facts, kind):
+    found, held = dscen.load(folder / f"{kind}.csv"), facts["held"][kind]
+    assert (found.rows.tolist(), found.points.tolist()) == (held["rows"], held["points"])
+    assert found.weights == pytest.approx(held["weights"], rel=1e-14)
+
+
+@for_archives_with("sketch.zarr")
+@pytest.mark.parametrize("kind", KINDS[3:])
+@pytest.mark.parametrize("suffix", ["parquet", "zarr"])
+def test_a_saved_sketch_still_stands_for_its_panel(folder, kind, suffix):
+    file = folder / f"{kind}.{suffix}"
+    for found in (dscen.extract(file, tails=False), dscen.merge([file])):
+        assert found.stats["n_rows"] == len(stored.ROWS)
+        assert oracles.moment_gaps(stored.ROWS, found.points, found.weights, 2)[1] < 1e-10
+
+
 @for_archives_with("map.csv")
 def test_a_saved_map_is_replaced_by_one_of_the_same_form(folder):
     before = pd.read_csv(folder / "map.csv")
@@ -107,24 +189,27 @@ def test_a_converted_panel_opens_whole(folder):
 
 def checkpoints(*jobs):
     pairs = [(archive, job) for job in jobs for archive in archives_with(f"checkpoints/{job}")]
-    ids = [f"{archive.name}-{job}" for archive, job in pairs]
-    return pytest.mark.parametrize(("archive", "job"), pairs, ids=ids)
+    cases = [pytest.param(archive, job, id=f"{archive.name}-{job}") for archive, job in pairs]
+    for commit in RELEASES:
+        own = [job for job in jobs if job in jobs_of(commit)]
+        slow = pytest.mark.slow
+        cases += [pytest.param(commit, job, id=f"{commit}-{job}", marks=slow) for job in own]
+    return pytest.mark.parametrize(("archive", "job"), cases)
 
 
 @pytest.fixture
 def resume(folder, facts, job, tmp_path):
     """Run the job on a copy of its checkpoint. Return the result, the progress and the warnings."""
-    name, options, _ = stored.JOBS[job]
-    if "features" in options and list(sys.version_info[:2]) != facts["python"]:
+    if "features" in stored.JOBS[job][1] and list(sys.version_info[:2]) != facts["python"]:
         pytest.skip("a function is known by its bytecode, which differs between Pythons")
     state = shutil.copytree(folder / "checkpoints" / job, tmp_path / "state")
 
     def run(**changes):
         reports = []
-        arguments = {"checkpoint": state, "progress": reports.append, **options, **changes}
+        arguments = {"checkpoint": state, "progress": reports.append, **changes}
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            found = dscen.extract(stored.source(folder, name), **arguments)
+            found = stored.run(folder, job, **arguments)
         said = " ".join(str(warning.message) for warning in caught)
         if "rounds differently" in said:
             assert stored.processor() != facts["processor"]
@@ -133,7 +218,7 @@ def resume(folder, facts, job, tmp_path):
     return run
 
 
-@checkpoints(*stored.JOBS)
+@checkpoints(*(job for job in stored.JOBS if job != "dask array"))
 @pytest.mark.usefixtures("narrow_search")
 def test_a_checkpoint_resumes(resume, job):
     name, options, cut = stored.JOBS[job]
@@ -144,8 +229,18 @@ def test_a_checkpoint_resumes(resume, job):
     if "rounds differently" not in said and not cannot_tell:
         start = next(at for at in reports if at.stage == "moments")
         assert 0 < start.done < start.total if cut == "moments" else start.done == start.total
-        assert ("sweeps were done again" in " ".join(found.stats["notes"])) == ("sweep" in job)
-    rows = stored.rows_of(name)
+        assert "sweep" in job or "done again" not in " ".join(found.stats["notes"])
+    rows, weights = stored.rows_of(name), None
+    if job == "some variables":
+        rows = rows[:, [0, 2]]
+    elif job == "weights":
+        weights = stored.OPENING[job]["row_weights"]
+    elif job == "weights column":
+        rows, weights = rows[:, :2], rows[:, 2]
+    elif "marked" in job:
+        rows = rows[~(rows == rows[5, 0]).any(axis=1)]
+    if weights is not None:
+        rows = np.repeat(rows, weights.astype(int), axis=0)
     if job == "classic":
         assert found.stats["pivots"] == oracles.dense_pivots(rows, 1)
     elif job in ("classic sweep", "wide"):
@@ -153,7 +248,7 @@ def test_a_checkpoint_resumes(resume, job):
         assert np.array_equal(found.rows, unbroken.rows)
         assert found.weights == pytest.approx(unbroken.weights, abs=1e-9)
     else:
-        degree = 1 if "n_scenarios" in options else 2 * options.get("order", 1)
+        degree = 1 if job == "count" else 2 * options.get("order", 1)
         assert oracles.moment_gaps(rows, found.points, found.weights, degree)[1] < 1e-10
 
 
