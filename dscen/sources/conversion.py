@@ -22,11 +22,11 @@ from dscen.io.atomic import Destination
 from dscen.sources.opening import as_panel, open_panel
 from dscen.sources.panel_writer import write_panel
 from dscen.sources.remarks import Remarks
+from dscen.sources.tables.chunks import scratch_in
 from dscen.sources.tables.files import doubts_on_repeats, find_files
-from dscen.sources.tables.limits import require_same_columns
 from dscen.sources.tables.opening import is_table, separate_tables
+from dscen.sources.tables.options import require_same_columns
 from dscen.sources.tables.reading import parsing_reported_to
-from dscen.sources.tables.scratch import scratch_in
 from dscen.sources.tables.threads import in_parallel
 
 _Span: TypeAlias = tuple[list[NDArray[Any]], pd.DataFrame]

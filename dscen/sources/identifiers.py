@@ -15,7 +15,7 @@ from dscen.engine.panel.names import as_flag
 from dscen.engine.panel.source import Suspicion
 from dscen.numerics.arrays import Integers
 from dscen.phrases import listing
-from dscen.sources.tables.guessing.odd_values import EQUAL_STEPS
+from dscen.sources.tables.odd_values import EQUAL_STEPS
 from dscen.sources.times.clocks import clock_variables
 from dscen.sources.times.column_names import sounds_like_calendar, words_of
 

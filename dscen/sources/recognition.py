@@ -22,11 +22,11 @@ from dscen.sources.cubes.arrays import array_cube, npy_cube, npy_records
 from dscen.sources.cubes.fields import Cube
 from dscen.sources.numbers import is_a
 from dscen.sources.options import PanelOptions
-from dscen.sources.tables.arrow_types import with_plain_numbers
+from dscen.sources.tables.chunks import scratch_error, scratch_file
 from dscen.sources.tables.dataframes import DataFrameSource
 from dscen.sources.tables.files import NETCDF_SIGNATURES, TableFile, netcdf_members
 from dscen.sources.tables.opening import is_table
-from dscen.sources.tables.scratch import scratch_error, scratch_file
+from dscen.sources.tables.typed import with_plain_numbers
 
 _NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf", ".h5", ".hdf5")
 _KINDS = (

@@ -13,18 +13,19 @@ from dscen.errors import DscenError
 from dscen.io.layout import rows_per_block
 from dscen.sources.numbers import is_a
 from dscen.sources.roles import Request
-from dscen.sources.tables.arrow_types import (
+from dscen.sources.tables.chunks import Spool
+from dscen.sources.tables.files import TableFile
+from dscen.sources.tables.options import TableOptions, require_same_columns
+from dscen.sources.tables.source import Table
+from dscen.sources.tables.typed import (
+    OPTIONS,
     common_schema,
     converted,
+    pandas_names,
     plain_type,
+    typed_table,
     with_plain_numbers,
 )
-from dscen.sources.tables.files import TableFile
-from dscen.sources.tables.limits import require_same_columns
-from dscen.sources.tables.options import TableOptions
-from dscen.sources.tables.pieces import Spool
-from dscen.sources.tables.source import Table
-from dscen.sources.tables.typed_columns import OPTIONS, pandas_names, typed_table
 
 _FILE, _STREAM, _FIRST_FEATHER = b"ARROW1", b"\xff\xff\xff\xff", b"FEA1"
 

@@ -14,10 +14,10 @@ from dscen.engine.panel.names import unique_names
 from dscen.errors import DscenError
 from dscen.numerics.arrays import Integers
 from dscen.sources.roles import Request
+from dscen.sources.tables.chunks import ParsedPiece
 from dscen.sources.tables.options import TableOptions
-from dscen.sources.tables.pieces import ParsedPiece
 from dscen.sources.tables.source import Blocks, Table, TableSource
-from dscen.sources.tables.typed_columns import OPTIONS, typed_table
+from dscen.sources.tables.typed import OPTIONS, typed_table
 
 _NAME = "the DataFrame"
 

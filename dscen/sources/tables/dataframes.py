@@ -21,15 +21,15 @@ from dscen.sources.options import PanelOptions
 from dscen.sources.remarks import Remarks
 from dscen.sources.roles import Request, Roles, assign_roles
 from dscen.sources.tables.cells import MissingMarks
-from dscen.sources.tables.guessing.columns import NUMBERS, ROW_NAMES, remark_on_kinds
-from dscen.sources.tables.guessing.odd_values import OddValues
-from dscen.sources.tables.guessing.undated import SEARCHED_COLUMNS
-from dscen.sources.tables.typed_columns import (
+from dscen.sources.tables.columns import NUMBERS, ROW_NAMES, remark_on_kinds
+from dscen.sources.tables.odd_values import OddValues
+from dscen.sources.tables.typed import (
     EXAMINED_ROWS,
     as_text,
     remark_on_undated,
     typed_kinds,
 )
+from dscen.sources.tables.undated import SEARCHED_COLUMNS
 
 _EXAMINED_CELLS = 2**17
 _NUMBER_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")

@@ -11,9 +11,9 @@ from typing import IO, Any
 
 from dscen.errors import DscenError, import_extra, silenced, warn
 from dscen.phrases import counted
-from dscen.sources.tables import files, limits
+from dscen.sources.tables import files
 from dscen.sources.tables.files import Sheet, TableFile
-from dscen.sources.tables.options import TableOptions
+from dscen.sources.tables.options import MOST_COLUMNS, WORKBOOK_BYTES, TableOptions
 
 _OLD_MAGIC = b"\xd0\xcf\x11\xe0"
 # Control characters, which `_text` keeps out of the cells.
@@ -47,9 +47,9 @@ def workbook_sheets(file: TableFile, options: TableOptions) -> list[Sheet]:
 
 
 def _require_small(size: int, name: str) -> None:
-    if size > limits.WORKBOOK_BYTES:
+    if size > WORKBOOK_BYTES:
         raise DscenError(
-            f"{name} unpacks to more than {limits.WORKBOOK_BYTES >> 30} GiB, which is the limit "
+            f"{name} unpacks to more than {WORKBOOK_BYTES >> 30} GiB, which is the limit "
             "for a workbook.\nSave the sheet as CSV, which has no such limit."
         )
 
@@ -136,7 +136,7 @@ class _Rendered:
         n_filled = 0
         self._file = tempfile.SpooledTemporaryFile(2**26)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
-        self._first, self._width = limits.COLUMNS, 0
+        self._first, self._width = MOST_COLUMNS, 0
         self._has_fractions = self._has_times = False
         for number, row in enumerate(rows):
             if number == _MOST_ROWS:

@@ -21,7 +21,7 @@ from dscen.errors import DscenError
 from dscen.io import Location
 from dscen.io.atomic import ROOT_METADATA
 from dscen.io.retries import explain
-from dscen.sources.tables.scratch import scratch_file
+from dscen.sources.tables.chunks import scratch_file
 from dscen.sources.tables.table_logs import refuse_logs
 
 PARQUET = (".parquet", ".pq", ".parq")

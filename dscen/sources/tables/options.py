@@ -1,4 +1,4 @@
-"""The options that override what dscen guesses about a table."""
+"""The options that override what dscen guesses about a table, and the limits on its shape."""
 
 import codecs
 from collections.abc import Iterable, Sequence
@@ -7,9 +7,15 @@ from typing import Any
 
 from dscen.arguments import is_whole
 from dscen.errors import DscenError
+from dscen.phrases import listing
 
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _THOUSANDS_NAMES = {"none": "", "space": " "}
+
+LINE_BYTES = 16 * 2**20
+MOST_COLUMNS = 100_000
+WORKBOOK_BYTES = 4 * 2**30
+"""This is the unpacked size. A million rows of fifty columns take about half of it."""
 
 
 def _option(metavar: str, kind: str, help: str) -> Any:
@@ -135,3 +141,25 @@ def _is_encoding(name: Any) -> bool:
         return isinstance(codecs.lookup(name).decode(b"")[0], str)
     except (LookupError, TypeError, ValueError):
         return False
+
+
+def require_few_columns(count: int, name: str) -> None:
+    if count > MOST_COLUMNS:
+        raise DscenError(
+            f"{name} has more than {MOST_COLUMNS:,} columns, which is the limit.\nIf each line "
+            "is a variable, transpose the table; if not, store it as a Zarr or .npy array."
+        )
+
+
+def require_same_columns(files: Sequence[tuple[str, Sequence[str]]], what: str = "columns") -> None:
+    """Refuse files whose columns differ. Each file is given by its name and its columns."""
+    first_name, first = files[0]
+    for name, columns in files[1:]:
+        if others := set(columns) ^ set(first):
+            sides = {"lacks": first, "also has": columns}
+            odd = {verb: [n for n in names if n in others] for verb, names in sides.items()}
+            found = " and ".join(f"{verb} {listing(names)}" for verb, names in odd.items() if names)
+            raise DscenError(
+                f"The {what} of {name} differ from those of {first_name}: it {found}.\n"
+                f"Give all files the same {what}, in any order, or read them apart."
+            )

@@ -1,18 +1,20 @@
-"""A first read of a text, which keeps only the lines that show its structure."""
+"""A first read of a text, which keeps the lines that show its structure, and how they compare."""
 
 import math
 import re
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from itertools import chain, pairwise
+from itertools import chain, islice, pairwise
 
 import numpy as np
 
+from dscen.io import ordered_map
 from dscen.numerics.arrays import Flags
-from dscen.sources.tables.cells import FLAG, figure_pattern, has_digit, matches
-from dscen.sources.tables.records import Dialect, Records
-from dscen.sources.tables.threads import in_parallel
+from dscen.sources.tables.cells import FLAG, MISSING, figure_pattern, has_digit, is_number, matches
+from dscen.sources.tables.records import THREADS, Dialect, Records
+from dscen.sources.times.grammar import is_date_in_digits
 
 _ROWS_AFTER, _ROWS_BEFORE = 12, 5
 """How many rows are kept on either side of a line that is not a row of figures."""
@@ -22,6 +24,14 @@ _MOST_ROWS, _MOST_BYTES = 30_000, 2**25
 _SAMPLE_BYTES = 2**19
 _REMARK = re.compile(
     r"\s*+(?:#(?:\s|$|#)|//\s)|(?:[\s,;|+:]*+[-=_*`~]{3,}+)++[\s,;|+:]*+(?:csv\s*)?$"
+)
+
+_PROSE = re.compile(
+    r".*:(?:\s|$)|[*©#(\[]|(?:\S+\s+){5}|(?:sources?|notes?|quelle|copyright)\b", re.IGNORECASE
+)
+_BODY_ROWS = 12
+_END_LINE = re.compile(
+    r"\W*(?:end|ende|eof|trailer)(?: (?:of|de[rs]) .*)?\W*|\(?\d+ (?:rows?|records?)\b.*", re.I
 )
 
 
@@ -75,7 +85,7 @@ class Outline:
 def outline_of(chunks: Iterable[Records], dialect: Dialect) -> Outline:
     outline = Outline()
     count, kept_bytes, after_blank = 0, 0, False
-    marked = in_parallel(partial(_marked, dialect), chunks)
+    marked = ordered_map(partial(_marked, dialect), chunks, THREADS)
     for number, (chunk, following) in enumerate(pairwise(chain(marked, [None]))):
         assert chunk is not None
         records, figure, blank = chunk
@@ -142,3 +152,140 @@ def without_flags(rows: list[Row]) -> list[Row]:
         has_header = has_header or (row.filled > 1 and not row.is_remark)
         settled.append(row)
     return settled
+
+
+@dataclass(frozen=True)
+class Body:
+    """Some first rows of a table, against which other rows are judged."""
+
+    rows: Sequence[Row]
+
+    @classmethod
+    def of(cls, rows: Sequence[Row]) -> "Body":
+        return cls(list(islice((row for row in rows if row.has_figure), _BODY_ROWS)) or rows[:1])
+
+    @classmethod
+    def after_first(cls, rows: Sequence[Row]) -> "Body":
+        """Skip the first row, which may be a header, unless no other has figures."""
+        return cls.of(rows[1:] if any(row.has_figure for row in rows[1:]) else rows)
+
+    @cached_property
+    def width(self) -> int:
+        return Counter(len(row.cells) for row in self.rows).most_common(1)[0][0]
+
+    @cached_property
+    def columns(self) -> list[tuple[str, ...]]:
+        return list(zip(*(r.cells for r in self.rows if len(r.cells) == self.width), strict=True))
+
+    @cached_property
+    def filled(self) -> int:
+        return max(row.filled for row in self.rows if len(row.cells) == self.width)
+
+    @cached_property
+    def numeric(self) -> list[int]:
+        """The positions of the columns of numbers."""
+        return [
+            position
+            for position, cells in enumerate(self.columns)
+            if (known := [cell for cell in cells if cell not in MISSING])
+            and 2 * sum(map(is_number, known)) > len(known)
+            and not (position == 0 and all(map(is_date_in_digits, known)))
+        ]
+
+    @cached_property
+    def has_pattern(self) -> bool:
+        """Whether the first column holds dates, numbers or codes, rather than free text."""
+        known = [cell for cell in self.columns[0] if cell not in MISSING]
+        return bool(known) and all(map(has_digit, known))
+
+    def words_in(self, row: Row) -> list[str]:
+        """Return the row's cells that are text where the table has numbers."""
+        cells = [row.cells[position] for position in self.numeric if position < len(row.cells)]
+        return [cell for cell in cells if cell not in MISSING and not is_number(cell)]
+
+    def starts_like(self, row: Row) -> bool:
+        """Tell whether the row's first cell could stand in the first column."""
+        first = row.cells[0]
+        if 0 in self.numeric:
+            return first in MISSING or is_number(first)
+        if self.has_pattern:
+            shapes = set(map(_shape, self.columns[0]))
+            return _shape(first) in shapes or is_date_in_digits(first) or is_number(first)
+        return first in self.columns[0] or not is_prose(first)
+
+    def fits_without_words(self, row: Row) -> bool:
+        """Tell whether the row is as wide as the table, and has no word where that has numbers."""
+        wordless = not self.words_in(row) if self.numeric else MISSING.issuperset(row.cells[1:])
+        return len(row.cells) == self.width and wordless
+
+    def is_gap(self, row: Row) -> bool:
+        """Tell whether this is a row of the table in which every number is missing."""
+        return self.fits_without_words(row) and self.starts_like(row)
+
+    def is_title(self, row: Row) -> bool:
+        lone = row.filled == 1 and self.filled > 1
+        return lone or row.is_remark or (row.cells[0].endswith(":") and row.filled < self.filled)
+
+    def could_be_named_by(self, row: Row) -> bool:
+        if row.filled == 1 and self.filled == 2 and not row.is_remark:
+            return len(row.cells) == 1 and self.has_row_names() and not is_prose(row.cells[0])
+        fits = self.filled - 1 <= len(row.cells) and row.filled <= self.width
+        return fits and not self.is_title(row)
+
+    def holds_years(self) -> bool:
+        return are_years(list(filter(is_number, self.rows[0].cells)))
+
+    def has_row_names(self) -> bool:
+        first = self.columns[0]
+        counts = any(all(b == str(a) for a, b in enumerate(first[:3], start)) for start in (0, 1))
+        return counts or (self.rows[0].text.startswith('"') and 0 not in self.numeric)
+
+
+def is_prose(cell: str) -> bool:
+    return bool(_PROSE.match(cell))
+
+
+def _shape(cell: str) -> str:
+    return re.sub(r"[^\W\d]+", "a", re.sub(r"\d+", "9", cell))
+
+
+def are_years(cells: Sequence[str]) -> bool:
+    if len(cells) < 2 or not all(re.fullmatch("(?:1[89]|2[01])[0-9]{2}", cell) for cell in cells):
+        return False
+    return {int(b) - int(a) for a, b in pairwise(cells)} in ({1}, {-1}, {5}, {10})
+
+
+def is_footer(row: Row, body: Body) -> bool:
+    """Tell a note at a table's end from its last rows, which may be faulty or cut short."""
+    return _is_note(row, body) or _is_end_line(row, body) or _is_footnote(row, body)
+
+
+def _is_note(row: Row, body: Body) -> bool:
+    """Tell whether the row is a note, which may hold a figure, as in "Exported:,2024-01-05"."""
+    narrow = row.filled < body.filled or len(row.cells) != body.width
+    return narrow and not body.starts_like(row) and is_prose(row.cells[0])
+
+
+def _is_end_line(row: Row, body: Body) -> bool:
+    """Tell a line such as "C,END,43" from a row that was cut short, which starts as others do."""
+    if row.filled >= body.filled or (row.has_figure and len(row.cells) == body.width):
+        return False
+    has_count = any(
+        is_number(cell) and not any(other in MISSING or has_digit(other) for other in column)
+        for cell, column in list(zip(row.cells, body.columns, strict=False))[1:]
+    )
+    says_so = any(_END_LINE.fullmatch(cell) for cell in row.cells[:2]) and not is_date_in_digits(
+        row.cells[0]
+    )
+    return says_so or (len(row.cells) < body.filled and has_count)
+
+
+def _is_footnote(row: Row, body: Body) -> bool:
+    """Tell whether the row has no label, and has sentences where the table has figures."""
+    words = body.words_in(row)
+    if not words or any(map(is_number, row.cells)):
+        return False
+    if body.has_pattern and not row.cells[0]:
+        return True
+    is_labelled = row.cells[0] not in MISSING and 0 not in body.numeric and body.starts_like(row)
+    return not is_labelled and all(len(word.split()) > 2 or is_prose(word) for word in words)

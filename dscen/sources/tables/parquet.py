@@ -22,10 +22,8 @@ from dscen.io.stamps import FileStamps
 from dscen.numerics.arrays import Integers
 from dscen.phrases import listing
 from dscen.sources.roles import Request
-from dscen.sources.tables.arrow_types import common_schema, converted, plain_type
 from dscen.sources.tables.files import TableFile, damaged
-from dscen.sources.tables.limits import require_same_columns
-from dscen.sources.tables.options import TableOptions
+from dscen.sources.tables.options import TableOptions, require_same_columns
 from dscen.sources.tables.parquet_ranges import (
     BUFFER_BYTES,
     Footer,
@@ -35,9 +33,12 @@ from dscen.sources.tables.parquet_ranges import (
 )
 from dscen.sources.tables.source import Rows, Table
 from dscen.sources.tables.table_logs import DeltaTable
-from dscen.sources.tables.typed_columns import (
+from dscen.sources.tables.typed import (
     OPTIONS,
+    common_schema,
+    converted,
     pandas_names,
+    plain_type,
     typed_table,
 )
 

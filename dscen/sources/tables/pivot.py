@@ -14,11 +14,13 @@ from dscen.io.layout import rows_per_block
 from dscen.numerics.arrays import Integers
 from dscen.phrases import listing
 from dscen.sources.roles import Request
-from dscen.sources.tables import limits
 from dscen.sources.tables.cells import matches
-from dscen.sources.tables.guessing.columns import NUMBERS, TEXT, file_roles
-from dscen.sources.tables.options import flag
-from dscen.sources.tables.pieces import ParsedPiece
+from dscen.sources.tables.chunks import ParsedPiece
+from dscen.sources.tables.columns import NUMBERS, TEXT, file_roles
+from dscen.sources.tables.options import (
+    flag,
+    require_few_columns,
+)
 from dscen.sources.tables.source import Table, numbers_of
 from dscen.sources.times.column_names import calendar_part, speaks_of_time
 from dscen.sources.times.grammar import DATED, narrowed_to
@@ -51,7 +53,7 @@ def pivoted(long: Table, request: Request, pivot: Sequence[str]) -> Table:
             f"No column of {long.name} says which of its values belong in one row.\n"
             f"Name the date or key with {flag('index')}."
         )
-    limits.require_few_columns(len(value_columns) * len(found), f"Pivoted, {long.name}")
+    require_few_columns(len(value_columns) * len(found), f"Pivoted, {long.name}")
     rows = np.zeros(whole.num_rows, dtype=np.int64)
     for key in keys:
         codes, distinct = _codes(whole[key])

@@ -10,14 +10,19 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
+from dask.system import CPU_COUNT
 from numpy.typing import NDArray
 
 from dscen.errors import DscenError
 from dscen.numerics.arrays import Flags, Integers
-from dscen.sources.tables import limits
 from dscen.sources.tables.cells import matches
-from dscen.sources.tables.options import flag
+from dscen.sources.tables.options import (
+    LINE_BYTES,
+    flag,
+)
 
+THREADS = 1 + min(4, CPU_COUNT)
+"""So many chunks of records are worked on at once. Arrow and NumPy release the GIL."""
 NO_SEPARATOR = "\x1f"
 """This stands in for the separator of a table with one column."""
 
@@ -141,7 +146,7 @@ def cut_records(
         if len(texts):
             yield Records(dialect.tidied(texts), line + starts[:-1])
         rest, line = text[bounds[starts[-1]] :], line + int(starts[-1])
-        if len(rest) > limits.LINE_BYTES:
+        if len(rest) > LINE_BYTES:
             break
     if rest:
         raise DscenError(

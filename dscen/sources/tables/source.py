@@ -23,7 +23,7 @@ from dscen.sources.numbers import require_exact
 from dscen.sources.remarks import Remarks
 from dscen.sources.roles import Roles
 from dscen.sources.tables.cells import MissingMarks
-from dscen.sources.tables.pieces import Piece
+from dscen.sources.tables.chunks import Piece
 
 Rows: TypeAlias = range | Integers
 InTurn: TypeAlias = Callable[[Sequence[Piece], Sequence[Rows]], Iterable[Piece]]

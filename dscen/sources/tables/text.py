@@ -13,15 +13,17 @@ from dscen.engine.panel.names import unique_names
 from dscen.errors import DscenError
 from dscen.phrases import counted, excerpt, listing
 from dscen.sources.remarks import Remarks
-from dscen.sources.tables import limits
+from dscen.sources.tables.comments import chosen_part, with_comments_settled, without_details
+from dscen.sources.tables.dialect import guess_dialect, refuse_json
+from dscen.sources.tables.encoding import Decoder
 from dscen.sources.tables.epw import as_weather_table
 from dscen.sources.tables.files import Sheet
-from dscen.sources.tables.guessing.comments import chosen_part, with_comments_settled
-from dscen.sources.tables.guessing.details import without_details
-from dscen.sources.tables.guessing.dialect import guess_dialect, refuse_json
-from dscen.sources.tables.guessing.encoding import Decoder
-from dscen.sources.tables.guessing.layout import Layout, guess_layouts
-from dscen.sources.tables.options import TableOptions, flag
+from dscen.sources.tables.layout import Layout, guess_layouts
+from dscen.sources.tables.options import (
+    TableOptions,
+    flag,
+    require_few_columns,
+)
 from dscen.sources.tables.outline import Outline, outline_of, without_flags
 from dscen.sources.tables.records import Dialect, Records, cut_records
 
@@ -77,7 +79,7 @@ class TextTable:
     remarks: Remarks
 
     def __post_init__(self) -> None:
-        limits.require_few_columns(self.layout.body.width, self.name)
+        require_few_columns(self.layout.body.width, self.name)
         self.given_names = self.layout.names(self.name, self.text.options, self.remarks)
         self.n_empty_lines = 0
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import dscen
-from dscen.sources.tables import files, outline, pieces
+from dscen.sources.tables import chunks, files, outline
 
 
 @pytest.fixture(scope="session")
@@ -49,4 +49,4 @@ def large(monkeypatch):
     """Makes a file of some kilobytes take the path of one of many gigabytes."""
     monkeypatch.setattr(files, "CHUNK_BYTES", 4096)
     monkeypatch.setattr(outline, "_SAMPLE_BYTES", 64)
-    monkeypatch.setattr(pieces, "MEMORY_BYTES", 4096)
+    monkeypatch.setattr(chunks, "MEMORY_BYTES", 4096)

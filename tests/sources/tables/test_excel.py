@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from dscen import DscenError
-from dscen.sources.tables import limits
 
 openpyxl = pytest.importorskip("openpyxl")
 ROWS = [
@@ -87,7 +86,7 @@ def test_faults_are_explained(workbook, read, write, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(DscenError, match=r'pip install ".\[excel\]"'):
         read(path)
-    monkeypatch.setattr(limits, "WORKBOOK_BYTES", 1000)
+    monkeypatch.setattr("dscen.sources.tables.excel.WORKBOOK_BYTES", 1000)
     with pytest.raises(DscenError, match="limit for a workbook"):
         read(path)
 

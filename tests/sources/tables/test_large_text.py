@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 
 import dscen
 from dscen import DscenError
-from dscen.sources.tables import pieces
+from dscen.sources.tables import chunks
 
 pytestmark = pytest.mark.usefixtures("large")
 ODD = 1717
@@ -88,7 +88,7 @@ def test_blocks_do_not_depend_on_chunks_or_format(read, write, monkeypatch):
     values = np.random.default_rng(0).integers(99, size=(600, 1100)) / 4
     text = "\n".join(";".join(map(str, row)).replace(".", ",") for row in values.tolist())
     monkeypatch.setattr("dscen.sources.tables.files.CHUNK_BYTES", 2**20)
-    monkeypatch.setattr(pieces, "MEMORY_BYTES", 2**21)
+    monkeypatch.setattr(chunks, "MEMORY_BYTES", 2**21)
     table, twin = read(write(text)), read(values)
     assert [len(block) for block in table.blocks] == [256, 256, 88]
     for block, expected in zip(table.blocks, twin.blocks, strict=True):

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 from dscen.phrases import excerpt, listing
 from dscen.sources.remarks import Remarks
 from dscen.sources.roles import Request, Roles, assign_roles
-from dscen.sources.tables.cells import UNITS, NumberStyle
-from dscen.sources.tables.guessing.evidence import Evidence
+from dscen.sources.tables.cells import UNITS, Evidence, NumberStyle
 from dscen.sources.tables.options import TableOptions, flag
 from dscen.sources.times.column_names import DATE_NAME, UNIX_TIME_NAME, calendar_part, is_year_code
 from dscen.sources.times.grammar import DIGIT_DATE, UNIX_TIME, YEAR

@@ -10,9 +10,8 @@ from dscen.errors import DscenError
 from dscen.phrases import excerpt, listing
 from dscen.sources.remarks import Remarks
 from dscen.sources.tables.cells import MISSING, has_digit, is_number
-from dscen.sources.tables.guessing.body import Body, are_years, is_prose
 from dscen.sources.tables.options import flag
-from dscen.sources.tables.outline import Row
+from dscen.sources.tables.outline import Body, Row, are_years, is_prose
 from dscen.sources.times.column_names import DATE_NAME
 from dscen.sources.times.grammar import is_date_in_digits
 

@@ -1,21 +1,29 @@
-"""Runs of a table's rows, kept in memory or in a temporary file."""
+"""The chunks of a table's rows, and the temporary files for those that do not stay in memory."""
 
+import os
+import tempfile
+import weakref
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Protocol
 
+import dask
 import numpy as np
 import pyarrow as pa
 
 from dscen.errors import DscenError
+from dscen.io.retries import explain
 from dscen.numerics.arrays import Integers
-from dscen.sources.tables.scratch import scratch_error, scratch_file
 
 MEMORY_BYTES = 256 * 2**20
 """A parsed table that outgrows this moves to a temporary file."""
 LINE = "\0line"
 """The column that holds each row's line. No text table can have this name."""
+
+_default: ContextVar[Path | None] = ContextVar("default", default=None)
 
 
 class Piece(Protocol):
@@ -119,3 +127,35 @@ def _stored(piece: ParsedPiece, path: str) -> ParsedPiece:
         with pa.ipc.new_stream(file, piece.content.schema) as stream:
             stream.write_table(piece.content)
         return replace(piece, content=Stored(path, offset, file.tell() - offset))
+
+
+@contextmanager
+def scratch_in(folder: Path | None) -> Iterator[None]:
+    """Keep this thread's temporary files in a folder, unless the user has configured one."""
+    token = _default.set(folder)
+    try:
+        yield
+    finally:
+        _default.reset(token)
+
+
+def scratch_file(owner: object) -> str:
+    """Create an empty file that lasts as long as `owner`, and return its path."""
+    try:
+        _folder().mkdir(parents=True, exist_ok=True)
+        handle, path = tempfile.mkstemp(".tmp", ".dscen-", _folder())
+    except OSError as error:
+        raise scratch_error(error) from None
+    os.close(handle)
+    weakref.finalize(owner, Path(path).unlink, missing_ok=True)
+    return path
+
+
+def scratch_error(error: OSError) -> DscenError:
+    failure = explain(error, verb="keep a copy of the table in", url=str(_folder()))
+    return type(failure)(f"{failure} DASK_TEMPORARY_DIRECTORY names another folder for it.")
+
+
+def _folder() -> Path:
+    configured = dask.config.get("temporary-directory", None)
+    return Path(configured or _default.get() or tempfile.gettempdir()).absolute()

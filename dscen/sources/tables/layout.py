@@ -7,8 +7,7 @@ from dataclasses import dataclass, field, replace
 from dscen.phrases import counted, excerpt
 from dscen.sources.remarks import Remarks
 from dscen.sources.tables.cells import MISSING, is_number
-from dscen.sources.tables.guessing.body import Body, is_footer
-from dscen.sources.tables.guessing.header import (
+from dscen.sources.tables.header import (
     column_names,
     doubt_headerless,
     is_like_data,
@@ -16,9 +15,9 @@ from dscen.sources.tables.guessing.header import (
     names_by_figures,
     split_header,
 )
-from dscen.sources.tables.guessing.undated import SUMMARY, remark_on_ends, undated_ends
 from dscen.sources.tables.options import TableOptions, flag
-from dscen.sources.tables.outline import Outline, Row
+from dscen.sources.tables.outline import Body, Outline, Row, is_footer
+from dscen.sources.tables.undated import SUMMARY, remark_on_ends, undated_ends
 from dscen.sources.times.grammar import is_date_in_digits
 
 _TOTAL = re.compile(f"{SUMMARY}[.:]?", re.IGNORECASE)

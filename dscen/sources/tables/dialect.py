@@ -9,9 +9,12 @@ import pyarrow as pa
 
 from dscen.errors import DscenError
 from dscen.phrases import excerpt
-from dscen.sources.tables import limits
 from dscen.sources.tables.cells import MISSING, has_digit, is_number
-from dscen.sources.tables.options import TableOptions
+from dscen.sources.tables.options import (
+    MOST_COLUMNS,
+    TableOptions,
+    require_few_columns,
+)
 from dscen.sources.tables.records import NO_SEPARATOR, Dialect
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
@@ -37,10 +40,10 @@ def guess_dialect(head: bytes, options: TableOptions, name: str) -> Dialect:
 
 def _refuse_too_many_cells(line: str, name: str) -> None:
     """Refuse an overlong line before it is cut into cells, which is slow for millions of them."""
-    if len(line) > limits.COLUMNS:
+    if len(line) > MOST_COLUMNS:
         unquoted = "".join(line.split('"')[::2])
         counts = [unquoted.count(mark) for mark in _SEPARATORS[:-1]]
-        limits.require_few_columns(max(counts) or len(unquoted.split(None, limits.COLUMNS)), name)
+        require_few_columns(max(counts) or len(unquoted.split(None, MOST_COLUMNS)), name)
 
 
 def _sample(head: bytes, skipped: int) -> list[str]:

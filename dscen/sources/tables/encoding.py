@@ -8,8 +8,10 @@ from itertools import chain
 from dscen.errors import DscenError
 from dscen.phrases import excerpt
 from dscen.sources.remarks import Remarks
-from dscen.sources.tables import limits
-from dscen.sources.tables.options import flag
+from dscen.sources.tables.options import (
+    LINE_BYTES,
+    flag,
+)
 
 # UTF-32 first: its little-endian mark begins with that of UTF-16.
 _MARKS = {
@@ -64,9 +66,9 @@ class Decoder:
                 text, rest = b"".join([rest, memoryview(chunk)[:end]]), chunk[end:]
             else:
                 text, rest = b"", rest + chunk
-            if len(rest) > limits.LINE_BYTES:
+            if len(rest) > LINE_BYTES:
                 raise DscenError(
-                    f"{self._name} has a line of over {limits.LINE_BYTES >> 20} MiB, which is the "
+                    f"{self._name} has a line of over {LINE_BYTES >> 20} MiB, which is the "
                     "limit.\nCheck that it is a table with one row on each line."
                 )
             if text:
