@@ -23,10 +23,10 @@ if TYPE_CHECKING:
     from dscen.periods.segmentation import segments as segments
     from dscen.periods.typical import typical_periods as typical_periods
     from dscen.results.files import load as load
+    from dscen.results.opening import open_panel as open_panel
     from dscen.results.scenarios import Scenarios as Scenarios
     from dscen.sources.conversion import convert as convert
     from dscen.sources.generation import generate as generate
-    from dscen.sources.opening import open_panel as open_panel
     from dscen.stages import moments as moments
 
 # Names load on first use, so that `dscen --help` does not wait for Dask and Numba.
@@ -47,7 +47,7 @@ _HOMES = {
     "generate": "dscen.sources.generation",
     "load": "dscen.results.files",
     "plan": "dscen.extraction.planning",
-    "open_panel": "dscen.sources.opening",
+    "open_panel": "dscen.results.opening",
     "merge": "dscen.extraction.sketches.merging",
     "sketch": "dscen.extraction.sketches.sketching",
     "segments": "dscen.periods.segmentation",

@@ -94,7 +94,7 @@ def _written_scenarios(
         lines = summary.merging(scenarios)
         facts["variables"] = scenarios.variables
     else:
-        n_dropped = 0 if panel.source.sketched else stats["n_dropped"]
+        n_dropped = 0 if panel.sketched else stats["n_dropped"]
         lines = summary.reading(panel, n_dropped, arguments.row_weights)
         facts |= _panel_facts(panel, *stats.get("notes", ()))
     lines += [*summary.finding(scenarios), _wrote(started, *written.values())]

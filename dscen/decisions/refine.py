@@ -21,7 +21,7 @@ from dscen.periods.options import read_options as read_period_options
 from dscen.periods.series import as_series
 from dscen.periods.typical import warn_of_missed_means
 from dscen.phrases import listing
-from dscen.sources.opening import as_panel
+from dscen.results.opening import as_panel
 
 
 def refine(

@@ -78,7 +78,7 @@ class RowFitter:
         with silenced("The sketch does not hold") if self._decisions else nullcontext():
             return for_original_panel(
                 self._latest,
-                self._runner.panel.source.sketched,
+                self._runner.panel,
                 kept_extremes=bool(self._options.keep_extremes),
             )
 

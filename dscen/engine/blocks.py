@@ -99,14 +99,14 @@ class Tally:
         """
         source, total = panel.source, panel.n_rows
         if self.outlying:
-            warn_of_marks(source, self.outlying)
+            warn_of_marks(panel, self.outlying)
         if self.missing and panel.missing == "error":
             row, column = self.first_missing
             raise DscenError(
                 f"{self.missing:,} of {total:,} rows have missing or infinite values; the first "
                 f'is {source.locate(row)}, column "{panel.variables[column]}".\n'
                 'Pass --missing drop (missing="drop" to open_panel) to leave those rows out.'
-                + advice_on_gaps(source)
+                + advice_on_gaps(panel)
             )
         if self.bad_weights:
             raise DscenError(
@@ -117,7 +117,7 @@ class Tally:
         if self.used == 0 and self.missing == total:
             raise DscenError(
                 f"No rows are left: all {total:,} have missing or infinite values."
-                + (advice_on_gaps(source) or "\nChoose others with --variables (variables=).")
+                + (advice_on_gaps(panel) or "\nChoose others with --variables (variables=).")
             )
         if self.used == 0:
             raise DscenError("The row weights are all zero. Give at least one row some weight.")

@@ -90,7 +90,8 @@ class Runner:
         in_this_thread: bool = False,
     ):
         self.panel = panel
-        panel.source.warn_of_suspicion()
+        if panel.suspicion:
+            panel.source.warn_once(panel.suspicion.warning)
         self._in_this_thread = in_this_thread
         self.tally = Tally()
         """That of the latest full pass."""
@@ -151,7 +152,7 @@ class Runner:
             "n_dropped": self.tally.missing,
             "n_positions": self.panel.n_rows,
         }
-        if sketched := self.panel.source.sketched:
+        if sketched := self.panel.sketched:
             counts = {key: sketched.stats.get(key, count) for key, count in counts.items()}
         return counts | {
             "passes": -(-self._rows_read // self.panel.n_rows),

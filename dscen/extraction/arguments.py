@@ -145,8 +145,8 @@ def _positions(keep: Any, panel: Panel) -> tuple[int, ...]:
             f"`keep` must list row positions as whole numbers, counting from 0; got "
             f"{positions.dtype} values. For dates, pass numpy.flatnonzero(dates.isin(wanted))."
         )
-    if panel.source.sketched:
-        return _places_in_sketch(positions.astype(np.int64), panel.source.sketched)
+    if panel.sketched:
+        return _places_in_sketch(positions.astype(np.int64), panel.sketched)
     outside = positions[(positions < 0) | (positions >= panel.n_rows)]
     if outside.size:
         raise DscenError(

@@ -15,9 +15,9 @@ from dscen.extraction.planning import require_fit
 from dscen.numerics.arrays import Floats
 from dscen.numerics.blas import single_threaded_blas
 from dscen.results.from_sketch import for_original_panel
+from dscen.results.opening import as_panel
 from dscen.results.scenarios import Scenarios
 from dscen.sources.grouping import with_groups
-from dscen.sources.opening import as_panel
 
 
 def extract(
@@ -123,6 +123,4 @@ def extract(
     with single_threaded_blas():
         run = match_groups if options.by else find_method(method).run
         scenarios = run(runner, options)
-    return for_original_panel(
-        scenarios, panel.source.sketched, kept_extremes=bool(options.keep_extremes)
-    )
+    return for_original_panel(scenarios, panel, kept_extremes=bool(options.keep_extremes))

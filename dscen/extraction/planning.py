@@ -20,8 +20,8 @@ from dscen.extraction.by_groups import groups_job
 from dscen.extraction.options import Options, find_method
 from dscen.extraction.resources import Job
 from dscen.numerics.moments import n_monomials
+from dscen.results.opening import as_panel
 from dscen.sources.grouping import count_some_groups, with_groups
-from dscen.sources.opening import as_panel
 
 _WORTH_ADVICE = 20.0
 """Seconds. A shorter job is not worth tuning."""
@@ -108,7 +108,7 @@ def plan(
     refusal = _beyond_limits(panel, chosen) or _shortage(job, capacity, certain=True)
     doubt = _shortage(job, capacity, certain=False)
     advice = [doubt, *_layout_advice(job, capacity), _cheaper_way(panel, chosen, capacity)]
-    if panel.source.sketched:
+    if panel.sketched:
         advice.append("The panel is a sketch, so the plan is for its own rows alone.")
     return Plan(
         method=chosen.method,

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from dscen.engine.panel import Panel, Source
+from dscen.engine.panel import Panel
 from dscen.errors import DscenError, warn
 from dscen.numerics.arrays import Integers
 from dscen.phrases import counted, listing
+from dscen.results.opening import as_panel
 from dscen.sources.identifiers import suspect_identifiers
-from dscen.sources.opening import as_panel
 from dscen.sources.subsets import SomeRows, SomeVariables, complete_rows
 from dscen.sources.times.calendars import DAY
 from dscen.sources.times.clocks import find_clocks, horizon_columns
@@ -25,9 +25,9 @@ def as_series(source: Any) -> Panel:
     Numbers that tell the time become labels, and rows between the steps are left out.
     """
     panel = as_panel(source)
-    if panel.source.is_series:
+    if panel.is_series:
         return panel
-    series = _with_time_as_labels(panel.source)
+    series = _with_time_as_labels(panel)
     if panel.missing == "drop":
         series = _without_rows_between_steps(series)
     if clashing := [name for name in _OWN_COLUMNS if name in series.variables]:
@@ -36,48 +36,44 @@ def as_series(source: Any) -> Panel:
             "which therefore gets another name there. If it is no series, name it among the "
             "labels with --index (index=)."
         )
-    if series is panel.source:
-        return panel
-    series.is_series = True
-    return replace(panel, source=series)
+    return panel if series is panel else replace(series, is_series=True)
 
 
-def _with_time_as_labels(source: Source) -> Source:
-    clocks = find_clocks(source)
+def _with_time_as_labels(panel: Panel) -> Panel:
+    source, clocks = panel.source, find_clocks(panel)
     if not clocks:
-        return source
+        return panel
     of_time = {*clocks[0].columns, *horizon_columns(source)}
-    if source.has_named_variables:
+    if panel.has_named_variables:
         of_time -= set(source.variables)
     of_time -= set(source.label_names)
     variables = [name for name in source.variables if name not in of_time]
     if not of_time or not variables:
-        return source
-    series = SomeVariables(source, variables)
-    labels = {*source.label_names, *of_time}
-    series.label_names = tuple(name for name in source.column_names if name in labels)
-    moved = [name for name in series.label_names if name in of_time]
-    suspect_identifiers(series, search_all=False)
-    series.notes += (f"Taken as labels, since they tell the time: {listing(moved)}.",)
-    return series
+        return panel
+    labels = tuple(name for name in source.column_names if name in {*source.label_names, *of_time})
+    moved = [name for name in labels if name in of_time]
+    series = SomeVariables(source, variables).described(label_names=labels)
+    series = series.with_notes(f"Taken as labels, since they tell the time: {listing(moved)}.")
+    return suspect_identifiers(replace(panel, source=series), search_all=False)
 
 
-def _without_rows_between_steps(source: Source) -> Source:
+def _without_rows_between_steps(panel: Panel) -> Panel:
     """Keep only the complete rows, if they stand evenly apart, as half hours among quarters do.
 
     If they do so only for a time, the times of the kept rows then show a change of step.
     """
+    source = panel.source
     first = complete_rows(source, 0) if source.label_names else None
-    if first is None or (pair := _evenly_apart(first)) is None or not _within_a_day(source, pair):
-        return source
+    if first is None or (pair := _evenly_apart(first)) is None or not _within_a_day(panel, pair):
+        return panel
     blocks = (complete_rows(source, number) for number in range(1, len(source.bounds) - 1))
     series = SomeRows(source, np.concatenate([first, *(b for b in blocks if b is not None)]))
     n_blank = int(source.bounds[-1] - series.bounds[-1])
-    series.notes += (
+    note = (
         f"One row in {pair[1] - pair[0]} has values, so those are the steps. "
-        f"Left out {counted(n_blank, 'row')} with missing values.",
+        f"Left out {counted(n_blank, 'row')} with missing values."
     )
-    return series
+    return replace(panel, source=series.with_notes(note))
 
 
 def _evenly_apart(rows: Integers) -> Integers | None:
@@ -88,8 +84,8 @@ def _evenly_apart(rows: Integers) -> Integers | None:
     return rows[lasting[0] : lasting[0] + 2] if len(lasting) else None
 
 
-def _within_a_day(source: Source, pair: Integers) -> bool:
-    clocks = find_clocks(source)
+def _within_a_day(panel: Panel, pair: Integers) -> bool:
+    clocks = find_clocks(panel)
     if not clocks:
         return False
     try:

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from dscen.engine import Progress
-from dscen.engine.panel import Source
+from dscen.engine.panel import Panel, Source
 from dscen.numerics.arrays import Integers
 from dscen.periods import time_faults
 from dscen.phrases import counted, listing
@@ -31,9 +31,9 @@ def slabs(n_rows: int) -> Iterator[Integers]:
         yield np.arange(first, min(first + _SLAB + 1, n_rows))
 
 
-def read_axis(source: Source, clock: Clock, progress: Callable[[Progress], None]) -> TimeAxis:
+def read_axis(panel: Panel, clock: Clock, progress: Callable[[Progress], None]) -> TimeAxis:
     """Read the clock at every row. What a user should know of that joins the clock's notes."""
-    reader, n_rows, runs = _AxisReader(source, clock), int(source.bounds[-1]), []
+    reader, n_rows, runs = _AxisReader(panel, clock), panel.n_rows, []
     for rows in slabs(n_rows):
         progress(Progress("times", int(rows[0]), n_rows))
         runs.append(reader.runs(rows))
@@ -44,7 +44,7 @@ def read_axis(source: Source, clock: Clock, progress: Callable[[Progress], None]
     axis = TimeAxis(
         n_rows, reader.step, breaks, walls, stated, clock.zone, clock.calendar, restarts
     )
-    return _as_meant(source, clock, axis, reader)
+    return _as_meant(panel.source, clock, axis, reader)
 
 
 def _as_meant(source: Source, clock: Clock, axis: TimeAxis, reader: "_AxisReader") -> TimeAxis:
@@ -77,8 +77,9 @@ def _as_meant(source: Source, clock: Clock, axis: TimeAxis, reader: "_AxisReader
 class _AxisReader:
     """Reads slab after slab. The first shows the step, and how the labels are written."""
 
-    def __init__(self, source: Source, clock: Clock):
-        self._source, self._clock = source, clock
+    def __init__(self, panel: Panel, clock: Clock):
+        self._source, self._clock = panel.source, clock
+        self._named_labels = panel.named_labels
         self.step = 0
         self.has_offsets = False
         self.end_shift = 0
@@ -121,7 +122,7 @@ class _AxisReader:
         if changes_only_the_year(walls[-2:-1], walls[-1:], self.step)[0]:
             self.earlier_year = self.earlier_year or error
             return
-        known = {*horizon_columns(self._source), *self._source.named_labels}
+        known = {*horizon_columns(self._source), *self._named_labels}
         horizons = [name for name in changed if name in known]
         if not horizons or back < DAY - self.step or np.mean(elapsed <= 0) >= 0.4:
             raise error

@@ -135,7 +135,7 @@ def cut(
     panel: Panel, period: int | pd.Timedelta, notes: list[str], progress: Callable[[Progress], None]
 ) -> Timeline:
     """Cut the panel into periods. What a user should know of how they were found joins `notes`."""
-    clocks = find_clocks(panel.source)
+    clocks = find_clocks(panel)
     if isinstance(period, int):
         timeline = _by_rows(panel, period, clocks, notes, progress)
     else:
@@ -173,9 +173,9 @@ def _by_first_clock(
             f"{_advice_on_labels(panel)}, {BY_ROWS}."
         )
     clock, *others = clocks
-    axis = read_axis(panel.source, clock, progress)
+    axis = read_axis(panel, clock, progress)
     notes += clock.notes
-    if others and set(clock.columns).isdisjoint(panel.source.named_labels):
+    if others and set(clock.columns).isdisjoint(panel.named_labels):
         notes.append(
             f"Periods follow the clock of {listing(clock.columns)}. For that of "
             f"{listing(others[0].columns)}, name it with --index (index=)."
@@ -186,7 +186,7 @@ def _by_first_clock(
 
 
 def _advice_on_labels(panel: Panel) -> str:
-    if panel.source.named_labels:
+    if panel.named_labels:
         return 'Let --index (index=) name a column of times such as "2030-01-31 14:00"'
     return 'Give it a label of times such as "2030-01-31 14:00"'
 
@@ -250,7 +250,7 @@ def _by_rows(
     change of step is refused.
     """
     try:
-        axis = read_axis(panel.source, clocks[0], progress) if clocks else None
+        axis = read_axis(panel, clocks[0], progress) if clocks else None
     except MisleadingTimesError as error:
         if isinstance(error, ChangeOfStepError) and steps == panel.n_rows:
             raise

@@ -15,7 +15,7 @@ from dscen.periods.result import Periods
 from dscen.pypsa.inputs import input_tables, is_result, series, series_name
 from dscen.pypsa.refusals import require_no_ties, varying
 from dscen.pypsa.storage_rules import StorageRules
-from dscen.sources.opening import open_panel
+from dscen.results.opening import open_panel
 
 
 def reduce(

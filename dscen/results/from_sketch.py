@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from dscen.engine.panel import Panel
 from dscen.engine.panel.sketched import Sketched
 from dscen.errors import warn
 from dscen.results.scenarios import Scenarios
@@ -14,14 +15,20 @@ _OF_THE_PANEL = (
 
 
 def for_original_panel(
-    scenarios: Scenarios, sketched: Sketched | None, *, kept_extremes: bool = False
+    scenarios: Scenarios, panel: Panel, *, kept_extremes: bool = False
 ) -> Scenarios:
     """Give the panel's positions and totals, and call exact only what the sketch held exactly.
 
-    It warns of whatever is true of the sketch alone. Without a sketch, it changes nothing.
+    It warns of whatever is true of the sketch alone. Of any other result that served as the panel,
+    it takes over only the total weight, by which `merge` weighs a part.
     """
-    if sketched is None:
+    if panel.result_stats is None:
         return scenarios
+    if (sketched := panel.sketched) is None:
+        stats = {key: value for key, value in scenarios.stats.items() if key != "total_weight"}
+        if "total_weight" in panel.result_stats:
+            stats["total_weight"] = panel.result_stats["total_weight"]
+        return replace(scenarios, stats=stats)
     stats = {key: value for key, value in scenarios.stats.items() if key not in _OF_THE_PANEL}
     stats |= {key: sketched.stats[key] for key in _OF_THE_PANEL if key in sketched.stats}
     stats["from_sketch"] = True

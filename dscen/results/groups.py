@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from dscen.engine.panel import Panel
 from dscen.engine.panel.keys import group_values, places_of_values
 from dscen.errors import DscenError
 from dscen.numerics.arrays import Integers
 from dscen.sources.grouping import label_names, with_groups
-from dscen.sources.opening import open_panel
+from dscen.sources.opening import open_rows
 
 if TYPE_CHECKING:
     from dscen.results.scenarios import Scenarios
@@ -63,7 +64,9 @@ def _labels(scenarios: "Scenarios", names: tuple[str, ...]) -> pd.DataFrame:
     # A variable, or a part of a time label, is found as it is in a panel.
     points = pd.DataFrame(scenarios.points, columns=list(scenarios.variables))
     table = pd.concat([table, points], axis=1).assign(**{_ZERO: 0.0})
-    panel = open_panel(table, variables=[_ZERO])
-    panel.source.name = "the table of scenarios"
-    panel.source.label_names = panel.source.column_names = panel.source.column_names[:-1]
+    source = open_rows(table, variables=[_ZERO]).source
+    own = source.column_names[:-1]
+    panel = Panel(
+        source.described(name="the table of scenarios", label_names=own, column_names=own)
+    )
     return with_groups(panel, names).source.fetch(np.arange(len(table)), names)

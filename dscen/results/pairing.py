@@ -13,8 +13,8 @@ from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.rows import Rows
 from dscen.phrases import listing
 from dscen.results.formats.label_text import label_cells
+from dscen.results.opening import as_panel, open_panel
 from dscen.results.scenarios import Scenarios
-from dscen.sources.opening import as_panel, open_panel
 
 # Spreadsheets, and some CSV readers, keep only 15 digits.
 _SAME_VALUE = 1e-14
@@ -47,7 +47,7 @@ class Pairing:
     def places(self) -> Integers | None:
         """Where passes find the scenarios' rows. It is `None` without rows, or if a sketch lacks
         some."""
-        rows, sketched = self.scenarios.rows, self.panel.source.sketched
+        rows, sketched = self.scenarios.rows, self.panel.sketched
         if rows is None or sketched is None:
             return rows
         places = sketched.places_of(rows)
@@ -123,7 +123,7 @@ def fetch_rows(
             'Extract with a method that picks rows, such as "omp".'
         )
     panel = as_panel(panel)
-    if sketched := panel.source.sketched:
+    if sketched := panel.sketched:
         rows = sketched.places_of(rows)
         if (rows < 0).any():
             raise DscenError(

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from dscen.engine.panel.panel import WeightedPoints
 from dscen.errors import DscenError, import_extra
 from dscen.numerics.arrays import Floats, Integers, require_unmasked
 from dscen.numerics.risk import weighted_cvar, weighted_quantile
@@ -26,7 +25,7 @@ _MOST_ROWS = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Scenarios(WeightedPoints):
+class Scenarios:
     """A few points with probabilities. Immutable; its arrays are read-only copies.
 
     >>> import dscen

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -19,7 +20,7 @@ from dscen.engine.panel.suspects import warn_of_marks
 from dscen.errors import DscenError
 from dscen.io import Location
 from dscen.io.atomic import Destination
-from dscen.sources.opening import as_panel, open_panel
+from dscen.sources.opening import open_rows
 from dscen.sources.panel_writer import write_panel
 from dscen.sources.remarks import Remarks
 from dscen.sources.tables.chunks import scratch_in
@@ -75,7 +76,8 @@ def convert(
 
     with _spooling_beside(target), parsing_reported_to(partial(report, "parsing")):
         separate = _separate(sources)
-        opened = [_open(source, options) for source in separate]
+        panels = [_open(source, options) for source in separate]
+    opened = [panel.source for panel in panels]
     repeats = _repeats(separate).issue()
     _require_alike(opened, target)
     first = opened[0]
@@ -88,15 +90,14 @@ def convert(
                 writer.append(block, labels.iloc[start : start + len(block)])
             return writer.n_rows
 
-        spans = (span for source in opened for span in _spans(source, first.variables))
+        spans = (span for panel in panels for span in _spans(panel, first.variables))
         # One span is compressed while the next is read. Closing waits for that thread.
         with closing(in_parallel(write, spans, threads=1)) as written:
             for done in written:
                 report("writing", done, total)
-    panel = open_panel(target.url)
+    panel = open_rows(target.url)
     notes = [*(note for source in opened for note in source.notes), *repeats]
-    panel.source.notes = tuple(dict.fromkeys(notes))
-    return panel
+    return replace(panel, source=panel.source.described(notes=tuple(dict.fromkeys(notes))))
 
 
 def _require_free(target: Location, overwrite: bool) -> None:
@@ -129,14 +130,14 @@ def _separate(sources: Any) -> list[Any]:
     return [sources] if is_matrix else separate_tables(sources)
 
 
-def _open(source: Any, options: dict[str, Any]) -> Source:
-    panel = open_panel(source, **options) if options else as_panel(source)
+def _open(source: Any, options: dict[str, Any]) -> Panel:
+    panel = open_rows(source, **options)
     if panel.source.weighted:
         raise DscenError(
             f"{panel.source.name} was opened with row weights, which convert would lose.\n"
             "Open it without them, so that their column is copied like any other."
         )
-    return panel.source
+    return panel
 
 
 def _require_alike(sources: Sequence[Source], target: Location) -> None:
@@ -158,8 +159,9 @@ def _repeats(sources: Sequence[Any]) -> Remarks:
     return Remarks(doubts=doubts_on_repeats(files))
 
 
-def _spans(source: Source, variables: Sequence[str]) -> Iterator[_Span]:
+def _spans(panel: Panel, variables: Sequence[str]) -> Iterator[_Span]:
     """Yield some blocks at a time, with columns in the order of `variables`, and their labels."""
+    source = panel.source
     positions = {name: position for position, name in enumerate(source.variables)}
     order = slice(None) if source.variables == variables else [positions[v] for v in variables]
     rows = _SPAN_BYTES // (8 * (len(variables) + _LABEL_WIDTH * len(source.label_names)))
@@ -172,4 +174,4 @@ def _spans(source: Source, variables: Sequence[str]) -> Iterator[_Span]:
             outlying.watch(block)
         labels = source.labels(np.arange(source.bounds[first], source.bounds[last]))
         yield [block[:, order] for block in blocks], labels
-    warn_of_marks(source, outlying)
+    warn_of_marks(panel, outlying)

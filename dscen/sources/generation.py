@@ -24,7 +24,7 @@ from dscen.errors import DscenError
 from dscen.io import Location
 from dscen.io.destination import require_room, require_writable
 from dscen.numerics.mixtures import GaussianMixture, float_dtype, gaussian_mixture
-from dscen.sources.opening import open_panel
+from dscen.sources.opening import open_rows
 from dscen.sources.panel_writer import ChunkWriter, write_panel
 
 _Run: TypeAlias = Callable[[dict[Any, Any], list[Any]], Any]
@@ -67,7 +67,7 @@ def generate(
     names = [f"x{i}" for i in range(dim)]
     with write_panel(target, names, dtype=dtype, n_rows=rows, attributes=noted) as writer:
         _write_all(mixture, writer.chunks, rows, progress or (lambda _: None))
-    return open_panel(target.url)
+    return open_rows(target.url)
 
 
 def _require_destination(target: Location, n_bytes: int) -> None:

@@ -45,7 +45,13 @@ def with_groups(panel: Panel, by: Any, still_variables: Sequence[str] = ()) -> P
     names = label_names(by)
     if not names or groups_named_by(panel) == names:
         return panel
-    return replace(panel, source=GroupedSource(panel.source, names, still_variables))
+    grouped = replace(panel, source=GroupedSource(panel.source, names, still_variables))
+    if panel.suspicion and not set(panel.suspicion.names) <= set(grouped.variables):
+        others = replace(panel, source=SomeVariables(panel.source, grouped.variables))
+        others = suspect_identifiers(others, search_all=False)
+        source = grouped.source.described(notes=others.source.notes)
+        return replace(grouped, source=source, suspicion=others.suspicion)
+    return grouped
 
 
 def groups_named_by(panel: Panel) -> tuple[str, ...]:
@@ -95,24 +101,23 @@ class GroupedSource(Derived):
     """Its blocks are `Keyed`. The columns that make the groups are labels, whatever they were."""
 
     def __init__(self, source: Source, by: tuple[str, ...], still_variables: Sequence[str]):
-        super().__init__(source)
         self.by = by
         self._groupers = {name: _Grouper.named(name, source) for name in by}
         columns = [grouper.column for grouper in self._groupers.values()]
         taken = set(columns) - set(still_variables)
-        self.variables = tuple(name for name in source.variables if name not in taken)
+        variables = tuple(name for name in source.variables if name not in taken)
         self._taken = [place for place, name in enumerate(source.variables) if name in taken]
-        if not self.variables:
+        if not variables:
             raise DscenError(
                 f"--by (by=) takes every variable of {source.name}, so none is left to match."
             )
         labels = dict.fromkeys([*source.label_names, *columns, *by])
-        self.label_names = tuple(name for name in labels if name not in self.variables)
-        self.column_names = tuple(dict.fromkeys([*source.column_names, *by]))
-        if source.suspicion is not None and set(columns) & set(source.suspicion.names):
-            others = SomeVariables(source, self.variables)
-            suspect_identifiers(others, search_all=False)
-            self.suspicion, self.notes = others.suspicion, others.notes
+        super().__init__(
+            source,
+            variables=variables,
+            label_names=tuple(name for name in labels if name not in variables),
+            column_names=tuple(dict.fromkeys([*source.column_names, *by])),
+        )
         self._in_blocks = [
             (source.variables.index(grouper.column), grouper)
             for grouper in self._groupers.values()

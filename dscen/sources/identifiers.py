@@ -6,13 +6,14 @@ read. It waits until then because periods and segments take the times among them
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from dscen.engine.panel import Source
+from dscen.engine.panel import Panel, Source
 from dscen.engine.panel.names import as_flag
-from dscen.engine.panel.source import Suspicion
+from dscen.engine.panel.panel import Suspicion
 from dscen.numerics.arrays import Integers
 from dscen.phrases import listing
 from dscen.sources.tables.odd_values import EQUAL_STEPS
@@ -38,32 +39,32 @@ _WEIGHT_NAME = re.compile(r"(?:.* )?(?:weight|probability|prob)")
 _CALENDAR_NOTE = "Taken as variables, though named like parts of a date"
 
 
-def suspect_identifiers(source: Source, *, search_all: bool) -> None:
-    """Note on the source which of its variables may be meant as labels, unless they were named.
+def suspect_identifiers(panel: Panel, *, search_all: bool) -> Panel:
+    """Note on the panel which of its variables may be meant as labels, unless they were named.
 
     Without `search_all`, only the first rows of the columns with a telling name are read.
     """
-    source.suspicion = None
-    source.notes = tuple(note for note in source.notes if not note.startswith(_CALENDAR_NOTE))
-    if source.has_named_variables or source.sketched:
-        return
+    if panel.has_named_variables:
+        return panel
+    notes = tuple(note for note in panel.source.notes if not note.startswith(_CALENDAR_NOTE))
+    source = panel.source.described(notes=notes)
     rows = np.arange(source.bounds[-1] if search_all else min(_HEAD, source.bounds[-1]))
     named = _values(source, rows, [name for name in source.variables if _may_identify(name)])
     found = {name for name in named if _identifies(name, named[name].dropna())}
     if calendar := [name for name in named if name in found and sounds_like_calendar(name)]:
-        source.notes += (
+        source = source.with_notes(
             f"{_CALENDAR_NOTE}: {listing(calendar)}. "
-            "To label the rows with them, pass --index (index=).",
+            "To label the rows with them, pass --index (index=)."
         )
     if search_all:
-        found.update(clock_variables(source))
+        found.update(clock_variables(panel))
     suspects = [name for name in source.variables if name in found]
     counters = " ".join(note for note in source.notes if EQUAL_STEPS in note)
     if all(listing([name]) in counters for name in suspects) or suspects == list(source.variables):
-        return
+        return replace(panel, source=source, suspicion=None)
     with_gaps = [name for name in named if name in found and named[name].isna().any()]
     text = _warning(source, suspects, with_gaps, _weights(source, rows))
-    source.suspicion = Suspicion(tuple(suspects), text)
+    return replace(panel, source=source, suspicion=Suspicion(tuple(suspects), text))
 
 
 def _may_identify(name: str) -> bool:

@@ -20,8 +20,7 @@ class SomeVariables(Derived):
     """The same rows with fewer variables. The others can still be fetched."""
 
     def __init__(self, source: Source, variables: Sequence[str]):
-        super().__init__(source)
-        self.variables = tuple(variables)
+        super().__init__(source, variables=tuple(variables))
         places = {name: place for place, name in enumerate(source.variables)}
         self._columns = [places[name] for name in variables]
         if source.weighted:
@@ -39,14 +38,13 @@ class SomeRows(Derived):
     """Some rows of a source whose blocks are in row order. They are numbered anew, from 0."""
 
     def __init__(self, source: Source, rows: Integers):
-        super().__init__(source)
         self.rows = rows
         """Their ascending positions in the other source."""
         # A block without any of the rows joins the one before it.
         starts = np.searchsorted(rows, source.bounds)
         filled = np.flatnonzero(np.diff(starts))
         self._blocks = np.append(filled, filled[-1] + 1)
-        self.bounds = starts[self._blocks]
+        super().__init__(source, bounds=starts[self._blocks])
 
     def part(self, first: int, last: int) -> Iterable[Any] | Delayed:
         begin, end = self._blocks[[first, last]].tolist()

@@ -52,10 +52,9 @@ class WeightedSource(Derived):
     """A table with its rows' weights as one more column."""
 
     def __init__(self, table: Source, weights: Any):
-        super().__init__(table)
+        super().__init__(table, weighted=True)
         weights = weight_array(weights)
         require_shape(weights, [(int(table.bounds[-1]),)])
-        self.weighted = True
         self._weights = unmasked(np.asanyarray(weights)).astype(np.float64, copy=False)
 
     def part(self, first: int, last: int) -> "_Weighted | Delayed":

@@ -39,7 +39,7 @@ class CutSource(DataFrameSource):
 
     def __init__(self, values, block_rows, wrap=None):
         super().__init__(pd.DataFrame(values).add_prefix("x"), PanelOptions(), "the DataFrame")
-        self.bounds = even_bounds(len(values), block_rows)
+        vars(self)["bounds"] = even_bounds(len(values), block_rows)
         self.array, self.wrap = values, wrap
 
     def part(self, first, last):

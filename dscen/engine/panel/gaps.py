@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dscen.engine.panel.panel import Panel
 from dscen.engine.panel.source import Scattered, Source
 from dscen.numerics.arrays import Flags
 
@@ -12,9 +13,9 @@ _MOST_VALUES, _MOST_BLOCKS = 2**25, 1024
 _MOST_NAMES = 8
 
 
-def advice_on_gaps(source: Source) -> str:
+def advice_on_gaps(panel: Panel) -> str:
     """Say which variables have the most gaps, and how many rows would stay without them."""
-    width = len(source.variables)
+    source, width = panel.source, panel.n_variables
     if width == 1:
         return ""
     gaps = list(_gaps(source))
@@ -40,7 +41,7 @@ def advice_on_gaps(source: Source) -> str:
         f"{staying[-1]:,} rows would stay"
     )
     blamed = {source.variables[i] for i in order[:n_out]}
-    if source.suspicion is not None and blamed <= set(source.suspicion.names):
+    if panel.suspicion is not None and blamed <= set(panel.suspicion.names):
         return f"\n{fact}, among ids or codes. {gain}: make them labels with --index (index=)."
     if (counts[order[:n_out]] == staying[-1]).all():
         return f"\n{fact}, which have no value. {gain}: pass --missing drop-empty (missing=)."

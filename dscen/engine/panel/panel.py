@@ -1,11 +1,20 @@
 """The lazy panel that every method reads."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from dscen.engine.panel.sketched import Sketched
 from dscen.engine.panel.source import Source
-from dscen.numerics.arrays import Floats, Integers
 from dscen.phrases import listing
+
+
+@dataclass(frozen=True)
+class Suspicion:
+    """Variables that look like ids, codes or times, and the warning on them."""
+
+    names: tuple[str, ...]
+    warning: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +30,19 @@ class Panel:
 
     source: Source
     missing: Literal["error", "drop"] = "error"
+    named_labels: tuple[str, ...] = ()
+    """The labels that the user named as the index."""
+    has_named_variables: bool = False
+    """Whether the user chose the variables, which are then never taken for labels."""
+    is_searched: bool = False
+    """Whether passes need not search the rows for marks that stand for a missing value."""
+    is_series: bool = False
+    """Whether the columns that tell the time have been made labels, for periods and segments."""
+    result_stats: Mapping[str, Any] | None = None
+    """The `stats` of the scenarios or the sketch whose points these rows are, if they are such."""
+    sketched: Sketched | None = None
+    """What the rows stand for, if they are those of a sketch."""
+    suspicion: Suspicion | None = None
     reordered: bool = False
     """Whether the user listed the variables in another order than the source's, which they keep."""
 
@@ -49,17 +71,3 @@ class Panel:
     @property
     def n_blocks(self) -> int:
         return len(self.source.bounds) - 1
-
-
-class WeightedPoints:
-    """Points in memory with probabilities, which open as a panel. `Scenarios` are such points."""
-
-    points: Floats
-    weights: Floats
-    variables: tuple[str, ...]
-    labels: Any
-    """A DataFrame with a row for each point, or `None`."""
-    rows: Integers | None
-    method: str | None
-    stats: Any
-    sources: tuple[str, ...]

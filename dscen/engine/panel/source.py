@@ -1,10 +1,10 @@
 """What every kind of input offers to a panel."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from types import MappingProxyType
-from typing import Any
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
 
 import dask
 import numpy as np
@@ -13,7 +13,6 @@ from dask.delayed import Delayed
 from numpy.typing import NDArray
 
 from dscen.engine.panel.keys import Encode, HeldKeys, LabelKeys
-from dscen.engine.panel.sketched import Sketched
 from dscen.errors import warn
 from dscen.numerics.arrays import Integers
 
@@ -48,19 +47,12 @@ class Keyed:
     keys: Integers
 
 
-@dataclass(frozen=True)
-class Suspicion:
-    """Variables that look like ids, codes or times, and the warning on them."""
-
-    names: tuple[str, ...]
-    warning: str
-
-
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Source(ABC):
     """Rows of numbers, cut into blocks that can be read independently.
 
-    The cut depends on the input alone, never on the scheduler: results are reproducible only if
-    sums are always taken in the same order.
+    A reader states these facts once, to `super().__init__`. The cut depends on the input alone,
+    never on the scheduler: results are reproducible only if sums are always taken in one order.
     """
 
     name: str
@@ -74,35 +66,32 @@ class Source(ABC):
     weighted: bool = False
     """Whether each block has one more column, the last, with the rows' weights."""
     label_names: tuple[str, ...] = ()
-    named_labels: tuple[str, ...] = ()
-    """The labels that the user named as the index."""
     column_names: tuple[str, ...] = ()
     """All the columns that can be fetched."""
     notes: tuple[str, ...] = ()
     """Sentences for the summary on how the input was read."""
     locations: tuple[str, ...] = ()
     """The paths or URLs that are read, which a result must never replace."""
-    origins: Mapping[str, str] = MappingProxyType({})
+    origins: Mapping[str, str] = field(default_factory=dict)
     """The array of a cube, or the column of a long table, that each column comes from."""
     masking: str = ""
     """The rules that mask values, where the fingerprint does not cover them."""
     is_cube: bool = False
     """Whether the rows come from arrays, and not from a table."""
-    sketched: Sketched | None = None
-    """What the rows stand for, if they are those of a sketch."""
-    is_searched: bool = False
-    """Whether all rows have been searched for marks that stand for a missing value."""
-    has_named_variables: bool = False
-    """Whether the user chose the variables, which are then never doubted."""
-    suspicion: Suspicion | None = None
-    is_series: bool = False
-    """Whether the columns that tell the time have been made labels, for periods and segments."""
 
-    def warn_of_suspicion(self) -> None:
-        """Warn of the variables that may be meant as labels, once for this source."""
-        if self.suspicion is not None and self.suspicion.warning not in self.notes:
-            self.notes += (self.suspicion.warning,)
-            warn(self.suspicion.warning)
+    def described(self, **facts: Any) -> Self:
+        """Return a source with the same blocks, but another name or other notes or labels."""
+        other = copy.copy(self)
+        vars(other).update(facts)
+        return other
+
+    def with_notes(self, *notes: str) -> Self:
+        return self.described(notes=(*self.notes, *notes))
+
+    def warn_once(self, warning: str) -> None:
+        if warning not in self.notes:
+            vars(self)["notes"] += (warning,)
+            warn(warning)
 
     @abstractmethod
     def part(self, first: int, last: int) -> Iterable[Any] | Delayed:
@@ -168,17 +157,12 @@ class Source(ABC):
 
 
 class Derived(Source):
-    """The rows of another source, with a change to each block."""
+    """The rows of another source, with a change to each block. It has its facts, but `changes`."""
 
-    def __init__(self, source: Source):
-        self._source, self.sketched = source, source.sketched
-        self.name, self.variables, self.bounds = source.name, source.variables, source.bounds
-        self.label_names, self.notes = source.label_names, source.notes
-        self.locations, self.column_names = source.locations, source.column_names
-        self.weighted, self.masking, self.origins = source.weighted, source.masking, source.origins
-        self.is_cube = source.is_cube
-        self.named_labels, self.is_searched = source.named_labels, source.is_searched
-        self.has_named_variables, self.suspicion = source.has_named_variables, source.suspicion
+    def __init__(self, source: Source, **changes: Any):
+        facts = {fact.name: getattr(source, fact.name) for fact in fields(Source)}
+        super().__init__(**facts | changes)
+        self._source = source
 
     def fetch(self, rows: Integers, names: Sequence[str] | None) -> pd.DataFrame:
         return self._source.fetch(rows, names)

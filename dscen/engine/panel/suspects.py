@@ -7,8 +7,7 @@ import numpy as np
 
 from dscen.engine.panel.names import as_flag
 from dscen.engine.panel.outlying import Outlying, is_customary, lies_apart
-from dscen.engine.panel.source import Source
-from dscen.errors import warn
+from dscen.engine.panel.panel import Panel
 from dscen.phrases import listing
 
 _IMPOSSIBLE = 9e18
@@ -16,15 +15,10 @@ _IMPOSSIBLE = 9e18
 _MOST_VALUES, _MOST_NAMES = 6, 8
 
 
-def warn_of_marks(source: Source, outlying: Outlying) -> None:
-    """Warn of the likely marks among all the rows of a source, once for that source."""
-    if source.is_searched:
-        return
-    source.is_searched = True
-    if marks := likely_marks(outlying):
-        doubt = _warning_text(marks, source.variables, outlying)
-        source.notes += (doubt,)
-        warn(doubt)
+def warn_of_marks(panel: Panel, outlying: Outlying) -> None:
+    """Warn of the likely marks among all the rows of a panel, once for that panel."""
+    if not panel.is_searched and (marks := likely_marks(outlying)):
+        panel.source.warn_once(_warning_text(marks, panel.variables, outlying))
 
 
 def likely_marks(outlying: Outlying) -> dict[float, dict[int, int]]:

@@ -29,9 +29,9 @@ from dscen.numerics.blas import single_threaded_blas
 from dscen.numerics.moments.accuracy import EXACT
 from dscen.results.formats.contents import SKETCH
 from dscen.results.from_sketch import for_original_panel
+from dscen.results.opening import as_panel
 from dscen.results.scenarios import Scenarios
 from dscen.sources.grouping import groups_named_by, label_names, with_groups
-from dscen.sources.opening import as_panel
 
 
 def sketch(
@@ -110,7 +110,7 @@ def sketch(
     )
     with single_threaded_blas():
         found = _sketch_groups(runner, thinning) if by_names else _sketch_panel(runner, thinning)
-    found = for_original_panel(found, panel.source.sketched)
+    found = for_original_panel(found, panel)
     return replace(found, stats={**found.stats, **names}) if names else found
 
 

@@ -19,9 +19,9 @@ from dscen.extraction.sketches.union import Piece, Union
 from dscen.numerics.rows import Rows, content_hashes, uniform_numbers
 from dscen.numerics.streams import priority_key
 from dscen.phrases import listing
+from dscen.results.opening import open_panel
 from dscen.results.scenarios import Scenarios
 from dscen.sources.grouping import label_names, with_groups
-from dscen.sources.opening import open_panel
 
 _BATCH_VALUES = 2**20
 """Small blocks are joined until they have so many values, since opening one takes milliseconds."""

@@ -119,7 +119,7 @@ class Union:
         degrees = [group.mismatch.exact_degree for group in groups]
         self.degree_in_groups = min(self.degree_in_groups, *degrees)
         piece = _joined([group.piece for group in groups])
-        runner = Runner(Panel(source), in_this_thread=True)
+        runner = Runner(Panel(source, is_searched=True), in_this_thread=True)
         scan = scan_panel(runner, ScanRequest(self.thinning.order, matrix=False, n_random=1))
         overall = scan.mismatch(piece.rows.weighing(piece.rows.weights / scan.total_weight))
         return _Thinned(piece, overall, min(group.promised_degree for group in groups))
@@ -133,7 +133,7 @@ class _Thinned(NamedTuple):
 
 def _thin(source: "_Pieces", thinning: Thinning) -> _Thinned:
     """Scan the rows in memory as any other panel, and thin them."""
-    runner = Runner(Panel(source), in_this_thread=True)
+    runner = Runner(Panel(source, is_searched=True), in_this_thread=True)
     request = thinning.request(runner.panel.n_rows)
     if thinning.can_tilt:
         scan = scan_panel(runner, replace(request, n_random=_POOL_ROWS))
@@ -197,9 +197,8 @@ class _Pieces(Source):
     """Pieces in memory as a weighted panel, with a block for each."""
 
     def __init__(self, pieces: Sequence[Piece], variables: tuple[str, ...]):
-        self.name, self.variables, self.weighted = "the merged rows", variables, True
-        self.bounds = np.cumsum([0, *(len(piece.rows) for piece in pieces)])
-        self.is_searched = True
+        bounds = np.cumsum([0, *(len(piece.rows) for piece in pieces)])
+        super().__init__(name="the merged rows", variables=variables, bounds=bounds, weighted=True)
         self.pieces = pieces
 
     def part(self, first: int, last: int) -> "_Blocks":

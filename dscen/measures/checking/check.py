@@ -140,8 +140,10 @@ def check(
             n_scenarios=len(scenarios),
             notes=(*notes, *_lost_exactness(scenarios, overall, order), *pairing.notes),
         )
-    if source.sketched:
-        findings = _against_sketch(findings, source.sketched, with_features=features is not None)
+    if pairing.panel.sketched:
+        findings = _against_sketch(
+            findings, pairing.panel.sketched, with_features=features is not None
+        )
     if target and views:
         from dscen.measures.reports.check_page import render
 

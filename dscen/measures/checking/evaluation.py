@@ -21,8 +21,8 @@ from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.blas import single_threaded_blas
 from dscen.numerics.risk import weighted_cvar, weighted_quantile
 from dscen.numerics.scaling import Spread
+from dscen.results.opening import as_panel
 from dscen.results.scenarios import Scenarios, read_levels
-from dscen.sources.opening import as_panel
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -100,7 +100,7 @@ def evaluate_panel(
     )
     worst = _worst_table(losses, found.worst, runner.panel.source.labels)
     figures = _evaluation(found.spread, found.quantiles, found.cvars, levels, worst, losses)
-    if sketched := runner.panel.source.sketched:
+    if sketched := runner.panel.sketched:
         figures = _of_sketch(figures, sketched)
     return figures, found.curves
 

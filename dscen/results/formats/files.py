@@ -10,7 +10,7 @@ from typing import Any
 
 from dscen.errors import DscenError
 from dscen.io import Location, redact
-from dscen.results.formats.contents import SKETCH, store_metadata
+from dscen.results.formats.contents import store_metadata
 
 _FORMATS = {".csv": "csv_file", ".parquet": "parquet_file", ".zarr": "zarr_file"}
 # What the formats' libraries raise for bytes that are not what they expect.
@@ -40,18 +40,18 @@ def damage_explained(source: Location) -> Iterator[None]:
         ) from None
 
 
-def holds_sketch(location: Location) -> bool:
-    """Tell from its metadata whether this is a sketch's file. Whatever is unreadable is none."""
-    if location.suffix not in (".parquet", ".zarr"):
-        return False
+def holds_result(location: Location) -> bool:
+    """Tell whether this is a file of scenarios, by its metadata or as CSV by its layout."""
     try:
         if location.suffix == ".zarr":
-            metadata = store_metadata(location)
-        else:
-            metadata = format_of(location).read_metadata(location)
+            return bool(store_metadata(location))
+        if location.suffix == ".parquet":
+            return bool(format_of(location).read_metadata(location))
+        # A look at a pipe would take bytes from the reader that follows.
+        is_csv = location.suffix == ".csv" and location.size() > 0
+        return is_csv and bool(format_of(location).is_result(location))
     except DAMAGE:
         return False  # It fails again for whoever reads it next, who can tell more.
-    return bool(metadata and metadata.get("method") == SKETCH)
 
 
 def location_of(path: str | PathLike[str] | Location) -> Location:

@@ -4,7 +4,7 @@ import hashlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import dask
@@ -37,27 +37,34 @@ class CubeSource(Source):
     def __init__(self, cube: Cube, options: PanelOptions):
         self._cube = cube
         self._stacking = stacking = choose_stacking(cube, options)
-        self.name, self.locations = cube.name, cube.locations
-        self.variables = stacking.variables
         self._counters = self._dims_without_labels()
-        self.label_names = (*stacking.labels, *self._counters)
-        self.column_names = tuple(dict.fromkeys([*self.label_names, *stacking.columns]))
-        self.origins = {key: c.field.name for key, c in stacking.columns.items() if c.field.name}
+        labels = (*stacking.labels, *self._counters)
         columns = [stacking.columns[name] for name in stacking.variables]
         if stacking.weights is not None:
             columns.append(stacking.weights)
         elif options.row_weights is not None:
-            given = _weights_field(options.row_weights, stacking.sizes, cube, self.labels)
+            fetch_labels = partial(self.fetch, names=labels)
+            given = _weights_field(options.row_weights, stacking.sizes, cube, fetch_labels)
             columns.append(Column(given))
-        self.weighted = len(columns) > len(self.variables)
         self._width = len(columns)
         self._arrays = self._plan(columns)
-        self.masking = "".join(field.masking for field in self._arrays)
-        self.notes = (*stacking.notes, *cube.notes, *self._validate(options))
+        notes = (*stacking.notes, *cube.notes, *self._validate(options))
         chunkings = [self._chunk_edges(dim) for dim in stacking.sizes]
-        self._cut = cut_boxes(list(stacking.sizes.values()), chunkings, len(self.variables))
+        self._cut = cut_boxes(list(stacking.sizes.values()), chunkings, len(stacking.variables))
         self._scattered = None if self._cut.in_row_order else self._cut.sizes
-        self.bounds = self._cut.bounds()
+        super().__init__(
+            name=cube.name,
+            variables=stacking.variables,
+            bounds=self._cut.bounds(),
+            weighted=len(columns) > len(stacking.variables),
+            label_names=labels,
+            column_names=tuple(dict.fromkeys([*labels, *stacking.columns])),
+            notes=notes,
+            locations=cube.locations,
+            origins={key: c.field.name for key, c in stacking.columns.items() if c.field.name},
+            masking="".join(field.masking for field in self._arrays),
+            is_cube=True,
+        )
 
     def part(self, first: int, last: int) -> BoxBlocks | Delayed:
         return self._part_of(self._cut.boxes(first, last))
@@ -100,7 +107,7 @@ class CubeSource(Source):
         if names is None:
             names = list(dict.fromkeys([*self.label_names, *columns]))
         known = [*self._counters, *groups, *columns]
-        require_known(names, known, option="The request", owner=self.name)
+        require_known(names, known, option="The request", owner=self._cube.name)
         names = expanded(names, groups)
         if len(rows) == 0:
             return pd.DataFrame(columns=names)

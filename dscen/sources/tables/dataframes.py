@@ -55,29 +55,34 @@ class DataFrameSource(Source):
         self, frame: pd.DataFrame, options: PanelOptions, name: str, locations: Sequence[str] = ()
     ):
         request, na_values = options.request, options.na_values
-        self.name = name
-        self.locations = tuple(locations)
+        self._name = name
         if len(frame) == 0:
             raise DscenError(f"There are no rows in {name}. Check how it was made or filtered.")
         own = unique_names(frame.columns)
         levels = _index_levels(frame.index, own)
         self._columns = levels | {key: frame.iloc[:, i] for i, key in enumerate(own)}
         request.require_known(list(self._columns), name)
-        self.column_names = tuple(self._columns)
         self._blank_words(own, na_values or ())
         remarks = Remarks()
         roles = self._roles(own, request, remarks)
-        self.variables, self.weighted = roles.variables, request.weights is not None
-        self.label_names = tuple(key for key in self._columns if key in roles.labels)
+        labels = tuple(key for key in self._columns if key in roles.labels)
         missing = MissingMarks.including(na_values)
         self._values = [self._blanked(key, missing) for key in roles.numeric]
-        self._step = rows_per_block(len(self.variables))
-        self.bounds = even_bounds(len(frame), self._step)
+        self._step = rows_per_block(len(roles.variables))
         renamed = [new for new, old in zip(own, frame.columns, strict=True) if new != as_name(old)]
         if renamed:
             remarks.notes.append(f"Repeated column names were numbered: {listing(renamed)}.")
-        self._remark_on_rows(remarks, chosen=request.variables is not None)
-        self.notes = remarks.issue()
+        self._remark_on_rows(roles.variables, labels, remarks, request.variables is not None)
+        super().__init__(
+            name=name,
+            variables=roles.variables,
+            bounds=even_bounds(len(frame), self._step),
+            weighted=request.weights is not None,
+            label_names=labels,
+            column_names=tuple(self._columns),
+            notes=remarks.issue(),
+            locations=tuple(locations),
+        )
 
     def part(self, first: int, last: int) -> ColumnBlocks:
         rows = slice(self.bounds[first], self.bounds[last])
@@ -85,7 +90,7 @@ class DataFrameSource(Source):
 
     def fetch(self, rows: Integers, names: Sequence[str] | None) -> pd.DataFrame:
         names = list(self._columns) if names is None else names
-        require_known(names, list(self._columns), option="The request", owner=self.name)
+        require_known(names, list(self._columns), option="The request", owner=self._name)
         columns = {key: self._columns[key].iloc[rows].reset_index(drop=True) for key in names}
         return pd.DataFrame(columns, index=pd.RangeIndex(len(rows)))
 
@@ -115,13 +120,15 @@ class DataFrameSource(Source):
             self._columns[key] = pd.Series(values)
         return values
 
-    def _remark_on_rows(self, remarks: Remarks, chosen: bool) -> None:
+    def _remark_on_rows(
+        self, variables: Sequence[str], labels: Sequence[str], remarks: Remarks, chosen: bool
+    ) -> None:
         if not chosen:
-            odd_values = OddValues(self.variables[:1])
+            odd_values = OddValues(variables[:1])
             odd_values.watch(np.array([self._values[0][:EXAMINED_ROWS]], dtype=np.float64))
             odd_values.remark_on_dates(remarks)
         columns = self._columns
-        texts = [key for key in self.label_names if _may_be_text(columns[key])][:SEARCHED_COLUMNS]
+        texts = [key for key in labels if _may_be_text(columns[key])][:SEARCHED_COLUMNS]
         head = {key: _cells(columns[key].iloc[:EXAMINED_ROWS]) for key in texts}
         remark_on_undated(head, lambda key: [(0, _cells(columns[key]))], self.locate, remarks)
 
@@ -133,10 +140,10 @@ class DataFrameSource(Source):
             for key in own:
                 if key not in (*(request.index or ()), request.weights):
                     self._refuse_stray_words(key)
-        names, advice = self.column_names, "Convert the variables from text to numbers."
+        names, advice = list(self._columns), "Convert the variables from text to numbers."
         labels = [key for key in names if key not in numbers]
         return assign_roles(
-            names, numbers, labels, request, index="adds", owner=self.name, advice=advice
+            names, numbers, labels, request, index="adds", owner=self._name, advice=advice
         )
 
     def _refuse_stray_words(self, key: str) -> None:
@@ -151,13 +158,13 @@ class DataFrameSource(Source):
         if words.any():
             row = int(words.argmax())
             raise DscenError(
-                f'Column "{key}" of {self.name} holds numbers, but {self.locate(row)} has the '
+                f'Column "{key}" of {self._name} holds numbers, but {self.locate(row)} has the '
                 f"text {column.iloc[row]!r}.\nCorrect it, or make the column a label with "
                 "--index (index=)."
             )
 
     def _numbers(self, key: str) -> NDArray[Any]:
-        column, what = self._columns[key], f'Column "{key}" of {self.name}'
+        column, what = self._columns[key], f'Column "{key}" of {self._name}'
         if isinstance(column.dtype, pd.CategoricalDtype):
             column = column.astype(object)
         if not _is_numeric(column) and pd.api.types.is_string_dtype(column.dtype):

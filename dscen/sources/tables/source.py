@@ -157,15 +157,18 @@ class TableSource(Source):
         if not self._pieces:
             raise DscenError(f"There are no rows in {table.name}. Check how it was made.")
         self._starts = np.cumsum([0, *(piece.n_rows for piece in self._pieces)])
-        self.name = table.name
-        self.locations, self.origins = tuple(locations), table.origins
-        self.variables = table.roles.variables
-        self.label_names = table.roles.labels
-        self.column_names = tuple(table.columns)
-        self.weighted = table.roles.weights is not None
-        self._step = rows_per_block(len(self.variables))
-        self.bounds = even_bounds(int(self._starts[-1]), self._step)
-        self.notes = table.remarks.issue()
+        self._step = rows_per_block(len(table.roles.variables))
+        super().__init__(
+            name=table.name,
+            variables=table.roles.variables,
+            bounds=even_bounds(int(self._starts[-1]), self._step),
+            weighted=table.roles.weights is not None,
+            label_names=table.roles.labels,
+            column_names=tuple(table.columns),
+            notes=table.remarks.issue(),
+            locations=tuple(locations),
+            origins=table.origins,
+        )
 
     def part(self, first: int, last: int) -> Iterable[NDArray[Any]] | Delayed:
         return self.columns_part(first, last, self._table.roles.numeric)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from dscen.engine.panel import Source
+from dscen.engine.panel import Panel, Source
 from dscen.errors import DscenError
 from dscen.numerics.arrays import Floats, Integers
 from dscen.phrases import excerpt, listing
@@ -70,31 +70,33 @@ class Clock:
     """How many positions a usual day has, where a column counts through each day."""
 
 
-def find_clocks(source: Source) -> list[Clock]:
+def find_clocks(panel: Panel) -> list[Clock]:
     """Find all the ways in which the columns tell the time, with the one to use first.
 
     Columns that are no labels are searched only for what the labels lack.
     """
-    labels = sorted(source.label_names, key=lambda name: name not in source.named_labels)
+    source = panel.source
+    labels = sorted(source.label_names, key=lambda name: name not in panel.named_labels)
     head = _head(source, labels)
     dates = list(_date_clocks(source, head)) or list(_day_number_clocks(source, head))
     ranked = []
     for clock in dates:
         # A date that stands beside a full time cannot tell the steps apart.
         is_coarse = _mostly_repeat(_head(source, clock.columns))
-        if is_coarse and (finer := _with_time_of_day(source, clock, head)):
+        if is_coarse and (finer := _with_time_of_day(panel, clock, head)):
             clock, is_coarse = finer, False
-        ranked.append((set(clock.columns).isdisjoint(source.named_labels), is_coarse, clock))
+        ranked.append((set(clock.columns).isdisjoint(panel.named_labels), is_coarse, clock))
     return [clock for *_, clock in sorted(ranked, key=lambda entry: entry[:2])]
 
 
-def clock_variables(source: Source) -> list[str]:
+def clock_variables(panel: Panel) -> list[str]:
     """List the variables that are a part of the first clock."""
+    source = panel.source
     head = _head(source, [name for name in _other_columns(source) if name in source.variables])
     # Most panels have no variable that repeats or rises, and are spared the search.
     if not any(_mostly_repeat(c) or _advancing_numbers(c) is not None for _, c in head.items()):
         return []
-    clocks = find_clocks(source)
+    clocks = find_clocks(panel)
     return [name for name in clocks[0].columns if name in source.variables] if clocks else []
 
 
@@ -321,8 +323,9 @@ def _split_dates(source: Source, columns: Sequence[str], rows: Integers) -> Read
     return _on_days(civil_days(year, month, day), np.zeros(1))
 
 
-def _with_time_of_day(source: Source, dates: Clock, labels: pd.DataFrame) -> Clock | None:
+def _with_time_of_day(panel: Panel, dates: Clock, labels: pd.DataFrame) -> Clock | None:
     """Complete a clock that tells only the date, by the first columns that tell its rows apart."""
+    source = panel.source
     head = pd.concat([labels, _head(source, _other_columns(source))], axis=1)
     days = head.groupby(list(dates.columns), sort=False, dropna=False).ngroup().to_numpy()
     head = head.drop(columns=list(dates.columns))
@@ -339,7 +342,7 @@ def _with_time_of_day(source: Source, dates: Clock, labels: pd.DataFrame) -> Clo
         names = []
     for columns in [*([name] for name in names), *map(list, pairwise(names))]:
         positions = DayPositions.of(days, head[columns])
-        if positions and _may_be_positions(source, head[columns], positions.count):
+        if positions and _may_be_positions(panel, head[columns], positions.count):
             clock = _joined(source, dates, columns, positions.times_of)
             note = (
                 f"The count in {listing(columns)} starts again each day, so it was read as "
@@ -358,10 +361,10 @@ def _tells_whole_days(dates: Clock, n_rows: int) -> bool:
     return pd.Series(reading.base % DAY + reading.within).nunique() <= 1
 
 
-def _may_be_positions(source: Source, cells: pd.DataFrame, count: int) -> bool:
+def _may_be_positions(panel: Panel, cells: pd.DataFrame, count: int) -> bool:
     """A short count may as well be one of zones or members, so it needs more to speak for it."""
     return count >= 24 or all(
-        speaks_of_time(name) or (name in source.named_labels and _are_numbers(cells[name]))
+        speaks_of_time(name) or (name in panel.named_labels and _are_numbers(cells[name]))
         for name in cells.columns
     )
 

@@ -1,0 +1,175 @@
+"""`open_panel`: a result of dscen becomes weighted rows, and all else is left to the readers.
+
+Scenarios open panels themselves, to fetch and to plot. So this module does not import their class,
+and works on their members, which is also what their files hold.
+"""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Literal
+
+import pandas as pd
+
+from dscen.engine.panel import Panel
+from dscen.engine.panel.sketched import Sketched
+from dscen.errors import DscenError
+from dscen.io import Location
+from dscen.results.formats.contents import SKETCH
+from dscen.results.formats.files import holds_result, read_members
+from dscen.results.formats.table import PROBABILITY, ROW
+from dscen.results.members import checked_members
+from dscen.sources.opening import open_as_given, searched
+from dscen.sources.options import PanelOptions
+
+ADVICE_TO_MERGE = (
+    "Read as one table, each set would count the same, however many rows it stands for. Join them "
+    "with `dscen merge` (dscen.merge), which weighs each by its panel, and use its result."
+)
+_UNSTATED = {"order": None, "method": None, "moment_error": None, "exact": None, "stats": None}
+"""The members that a CSV file does not hold."""
+
+
+def open_panel(
+    source: Any,
+    *,
+    variables: str | Sequence[Any] | None = None,
+    index: str | Sequence[Any] | None = None,
+    sample_dims: str | Sequence[str | int] | None = None,
+    row_weights: Any = None,
+    missing: Literal["error", "drop", "drop-empty"] = "error",
+    absent_chunks: Literal["error", "fill"] = "error",
+    group: str | None = None,
+    masking: Literal["netcdf", "xarray"] = "netcdf",
+    **table_options: Any,
+) -> Panel:
+    """Open rows of numeric variables lazily, for `extract`, `check`, `moments` or `plan`.
+
+    Args:
+        source: The path or URL of a Zarr store, a table, a NetCDF or .npy file; or an xarray,
+            Dask, Zarr, NumPy, pandas, Arrow, Polars or DuckDB object; or a result of dscen, saved
+            or not, whose rows are weighted by their probabilities.
+        variables: The columns or data variables to match. They keep the source's order.
+            Default: all numeric ones.
+        index: The columns that label rows.
+        sample_dims: The dimensions that are stacked into rows, in C order. Default: of one 2-D
+            array, its time dimension, else its first; of 1-D variables, their dimension.
+        row_weights: The rows' non-negative weights: a column's or variable's name, or an array.
+            A Series is matched to the rows by its index.
+        missing: "drop" leaves out the rows with NaN or infinity. "drop-empty" first leaves out
+            the variables that have no value at all.
+        absent_chunks: "fill" accepts a Zarr store that leaves out chunks on purpose.
+        group: The group to read of a NetCDF file, a Zarr store or an xarray DataTree.
+        masking: "xarray" leaves NetCDF's default fill values, and values outside a valid range,
+            as numbers.
+        **table_options: Overrides for what is guessed about a table, such as `table`,
+            `na_values`, `pivot`, `separator` and `decimal`. See docs/tables.md. `na_values`
+            applies to every source, and may map variables' names to their own marks.
+
+    Raises:
+        DscenError: The source cannot be read, or an option does not fit it.
+
+    Example:
+        >>> import dscen
+        >>> from pathlib import Path
+        >>> lines = ["Datum;Last;Wind", "01.06.2024;51,2;8,4", "02.06.2024;48,9;12,0"]
+        >>> _ = Path("load.csv").write_text("\\n".join(lines))
+        >>> dscen.open_panel("load.csv")
+        Panel of 2 rows and 2 variables from load.csv
+          variables: "Last", "Wind"
+          labels: "Datum"
+          Numbers were read with a decimal comma.
+    """
+    options = table_options | {
+        "variables": variables,
+        "index": index,
+        "sample_dims": sample_dims,
+        "row_weights": row_weights,
+        "missing": missing,
+        "absent_chunks": absent_chunks,
+        "group": group,
+        "masking": masking,
+    }
+    if isinstance(source, Panel):
+        return open_as_given(source, **options)
+    if _is_scenarios(source):
+        return _weighted_rows(source._members(), options)
+    if isinstance(source, list | tuple) and any(map(_is_scenarios, source[:2])):
+        raise DscenError(f"The list holds sets of scenarios, not rows. {ADVICE_TO_MERGE}")
+    return _open_unless_saved_result(source, options)
+
+
+def as_panel(source: Any) -> Panel:
+    """Return a panel as it is, and open anything else with the defaults."""
+    return source if isinstance(source, Panel) else open_panel(source)
+
+
+def _is_scenarios(source: Any) -> bool:
+    return hasattr(type(source), "_members")
+
+
+def _open_unless_saved_result(source: Any, options: Mapping[str, Any]) -> Panel:
+    location = _location_named(source)
+    if location and not location.is_distant and holds_result(location):
+        return _saved_result(location, options)
+    # Distant storage is asked for a result's metadata only where the contents suggest one.
+    try:
+        panel = open_as_given(source, **options)
+    except DscenError as error:
+        if isinstance(error, OSError) or not (location and holds_result(location)):
+            raise
+        return _saved_result(location, options)
+    if PROBABILITY in panel.source.column_names:
+        files = [Location.of(url) for url in panel.source.locations]
+        if len(files) == 1 and holds_result(files[0]):
+            return _saved_result(files[0], options)
+        if result := next(filter(holds_result, files[:1] + files[-1:]), None):
+            raise DscenError(f"{result} is a result of dscen, among other files. {ADVICE_TO_MERGE}")
+    return searched(panel)
+
+
+def _location_named(source: Any) -> Location | None:
+    """Return the one place that the source names, if it is a path or a list of one."""
+    if isinstance(source, list | tuple) and len(source) == 1:
+        source = source[0]
+    return Location.of(source) if isinstance(source, str | os.PathLike) else None
+
+
+def _saved_result(location: Location, options: Mapping[str, Any]) -> Panel:
+    members = checked_members(_UNSTATED | read_members(location) | {"sources": [location.url]})
+    panel = _weighted_rows(members, options)
+    return replace(panel, source=panel.source.described(name=str(location)))
+
+
+def _weighted_rows(members: Mapping[str, Any], options: Mapping[str, Any]) -> Panel:
+    """Open the points of some scenarios as a table, weighted by their probabilities."""
+    is_sketch = members["method"] == SKETCH
+    asked = PanelOptions(options["variables"], options["index"], row_weights=options["row_weights"])
+    if asked.weights_name != PROBABILITY:
+        asked.refuse("row_weights", "scenarios, which have their probabilities")
+    if is_sketch and options.get("na_values") is not None and options["na_values"] is not False:
+        raise DscenError(
+            "--na-values (na_values=) does not apply to a sketch, whose weights and moments count "
+            "the marks as numbers. Sketch the panel again, opened with that option."
+        )
+
+    points = pd.DataFrame(members["points"], columns=list(members["variables"]))
+    labels = points[[]] if members["labels"] is None else members["labels"]
+    table = pd.concat([labels, points], axis=1)
+    named = asked.index or ()
+    if ROW in named and ROW not in table and members["rows"] is not None:
+        table.insert(0, ROW, members["rows"])
+    variables = asked.variables or [name for name in points.columns if name not in named]
+    index = [name for name in dict.fromkeys([*labels.columns, *named]) if name not in variables]
+    roles = {"variables": variables, "index": index, "row_weights": members["weights"]}
+    panel = open_as_given(table, **{**options, **roles})
+
+    name, stats = "the sketch" if is_sketch else "the scenarios", members["stats"]
+    return replace(
+        panel,
+        source=panel.source.described(name=name, locations=members["sources"]),
+        # The panel behind them has been searched, and their many far rows would look like marks.
+        is_searched=True,
+        result_stats=stats,
+        sketched=Sketched(members["rows"], stats, len(table)) if is_sketch else None,
+    )
