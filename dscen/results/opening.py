@@ -9,15 +9,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from dscen.engine.panel import Panel
 from dscen.engine.panel.sketched import Sketched
 from dscen.errors import DscenError
 from dscen.io import Location
-from dscen.results.formats.contents import SKETCH
+from dscen.results.formats.contents import SKETCH, SUM_TOLERANCE
 from dscen.results.formats.files import holds_result, read_members
-from dscen.results.formats.table import PROBABILITY, ROW
+from dscen.results.formats.table import PROBABILITY, ROW, members_of
 from dscen.results.members import checked_members
 from dscen.sources.opening import open_as_given, searched
 from dscen.sources.options import PanelOptions
@@ -26,6 +27,8 @@ ADVICE_TO_MERGE = (
     "Read as one table, each set would count the same, however many rows it stands for. Join them "
     "with `dscen merge` (dscen.merge), which weighs each by its panel, and use its result."
 )
+_MOST_SCENARIOS = 2**20
+"""A longer table without metadata is not taken for a result."""
 _UNSTATED = {"order": None, "method": None, "moment_error": None, "exact": None, "stats": None}
 """The members that a CSV file does not hold."""
 
@@ -93,7 +96,9 @@ def open_panel(
     if isinstance(source, Panel):
         return open_as_given(source, **options)
     if _is_scenarios(source):
-        return _weighted_rows(source._members(), options)
+        return _weighted_rows(
+            source._members(), options, "the sketch" if source.method == SKETCH else "the scenarios"
+        )
     if isinstance(source, list | tuple) and any(map(_is_scenarios, source[:2])):
         raise DscenError(f"The list holds sets of scenarios, not rows. {ADVICE_TO_MERGE}")
     return _open_unless_saved_result(source, options)
@@ -125,7 +130,31 @@ def _open_unless_saved_result(source: Any, options: Mapping[str, Any]) -> Panel:
             return _saved_result(files[0], options)
         if result := next(filter(holds_result, files[:1] + files[-1:]), None):
             raise DscenError(f"{result} is a result of dscen, among other files. {ADVICE_TO_MERGE}")
+        if members := _table_of_scenarios(panel, options):
+            return _weighted_rows(members, options, panel.source.name)
     return searched(panel)
+
+
+def _table_of_scenarios(panel: Panel, options: Mapping[str, Any]) -> dict[str, Any] | None:
+    """Read a table that is laid out as by `Scenarios.to_pandas`, unless it is asked otherwise."""
+    source = panel.source
+    is_laid_out = source.column_names[0] == ROW and source.column_names[-1] != PROBABILITY
+    is_variable = panel.has_named_variables and PROBABILITY in panel.variables
+    if not is_laid_out or is_variable or panel.n_rows > _MOST_SCENARIOS:
+        return None
+    everywhere = np.arange(panel.n_rows)
+    numbers = source.fetch(everywhere, [ROW, PROBABILITY]).apply(pd.to_numeric, errors="coerce")
+    total = numbers[PROBABILITY].sum()
+    n_sets = np.round(total)
+    if not (n_sets >= 1 and abs(total - n_sets) <= SUM_TOLERANCE * n_sets):
+        return None
+    if n_sets > 1:
+        raise DscenError(f"{source.name} holds {n_sets:.0f} sets of scenarios. {ADVICE_TO_MERGE}")
+    if options["row_weights"] is not None or not (numbers[ROW] % 1 == 0).all():
+        return None
+    table = source.fetch(everywhere, None).assign(**{ROW: numbers[ROW].astype(np.int64)})
+    members = members_of(table, source.name)
+    return checked_members(_UNSTATED | members | {"sources": source.locations})
 
 
 def _location_named(source: Any) -> Location | None:
@@ -137,11 +166,10 @@ def _location_named(source: Any) -> Location | None:
 
 def _saved_result(location: Location, options: Mapping[str, Any]) -> Panel:
     members = checked_members(_UNSTATED | read_members(location) | {"sources": [location.url]})
-    panel = _weighted_rows(members, options)
-    return replace(panel, source=panel.source.described(name=str(location)))
+    return _weighted_rows(members, options, str(location))
 
 
-def _weighted_rows(members: Mapping[str, Any], options: Mapping[str, Any]) -> Panel:
+def _weighted_rows(members: Mapping[str, Any], options: Mapping[str, Any], name: str) -> Panel:
     """Open the points of some scenarios as a table, weighted by their probabilities."""
     is_sketch = members["method"] == SKETCH
     asked = PanelOptions(options["variables"], options["index"], row_weights=options["row_weights"])
@@ -164,7 +192,7 @@ def _weighted_rows(members: Mapping[str, Any], options: Mapping[str, Any]) -> Pa
     roles = {"variables": variables, "index": index, "row_weights": members["weights"]}
     panel = open_as_given(table, **{**options, **roles})
 
-    name, stats = "the sketch" if is_sketch else "the scenarios", members["stats"]
+    stats = members["stats"]
     return replace(
         panel,
         source=panel.source.described(name=name, locations=members["sources"]),

@@ -159,7 +159,7 @@ def test_a_folder_that_cannot_hold_a_checkpoint_is_refused(tmp_path):
     with pytest.raises(DscenError, match="Cannot write"):
         run(tmp_path / "file" / "below")
     panel = cut_panel(VALUES)
-    panel.source.locations = (str(tmp_path / "panel.zarr"),)
+    panel = type(panel)(panel.source.described(locations=(str(tmp_path / "panel.zarr"),)))
     with pytest.raises(DscenError, match="inside the panel"):
         run(tmp_path / "panel.zarr" / "saved", panel=panel)
 

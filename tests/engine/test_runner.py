@@ -53,7 +53,7 @@ def test_every_local_scheduler_gives_the_same_bits(wrap):
 @given(st.lists(st.integers(0, 10**7), min_size=1, max_size=2000), st.integers(1, 500))
 def test_tasks_cover_each_block_once(lengths, width):
     source = CutSource(np.zeros((1, width)), 1)
-    source.bounds = np.cumsum([0, *lengths])
+    source = source.described(bounds=np.cumsum([0, *lengths]))
     spans = tasks.task_spans(source)
     assert [block for span in spans for block in range(*span)] == list(range(len(lengths)))
     assert all(0 < last - first <= tasks.MOST_BLOCKS_PER_TASK for first, last in spans)
@@ -62,7 +62,7 @@ def test_tasks_cover_each_block_once(lengths, width):
 @pytest.mark.parametrize(("n_rows", "width"), [(20_000_000, 10), (10**9, 4), (77_777_777, 3)])
 def test_long_tasks_start_where_pyarrows_row_groups_do(n_rows, width):
     source = CutSource(np.zeros((1, width)), 1)
-    source.bounds = np.append(np.arange(0, n_rows, 2**15), n_rows)
+    source = source.described(bounds=np.append(np.arange(0, n_rows, 2**15), n_rows))
     starts = source.bounds[[first for first, _ in tasks.task_spans(source)]]
     assert len(starts) >= 16
     assert not (starts % 2**20).any()
@@ -70,7 +70,7 @@ def test_long_tasks_start_where_pyarrows_row_groups_do(n_rows, width):
 
 def test_the_tasks_of_a_released_checkpoint_stay_as_dscen_0_1_0_cut_them():
     source = CutSource(np.zeros((1, 10)), 1)
-    source.bounds = np.append(np.arange(0, 10**8, 2**15), 10**8)
+    source = source.described(bounds=np.append(np.arange(0, 10**8, 2**15), 10**8))
     released = tasks.task_spans(source, rounded=False)
     assert (len(released), released[1], released[-1]) == (75, (41, 82), (3032, 3052))
     assert len(tasks.task_spans(source)) == 32

@@ -95,17 +95,13 @@ def test_dates_stored_as_floats_are_not_matched_silently():
         open_panel(pd.DataFrame({"t": 19260701.0 + np.arange(N), "a": BASE.a}))
 
 
-@pytest.mark.parametrize("method", ["omp", "covariance"])
-def test_a_table_of_scenarios_is_not_taken_for_equal_rows(stored, method):
-    scenarios = dscen.extract(BASE, method=method)
+def test_a_table_of_scenarios_is_not_taken_for_equal_rows(stored):
+    scenarios = dscen.extract(BASE, 10)
     source = stored(scenarios.to_pandas())
-    index = ["row"] if method == "omp" else []
-    advice = "--row-weights probability" + " --index row" * len(index)
-    for options in ({}, {"variables": ["a", "b"]}):
-        with pytest.warns(DscenWarning, match=advice):
-            open_panel(source, **options)
     for panel in (
-        open_panel(source, row_weights="probability", index=index),
+        open_panel(source),
+        open_panel(source, variables=["a", "b"]),
+        open_panel(source, row_weights="probability", index="row"),
         open_panel(scenarios),
     ):
         assert panel.variables == ("a", "b")

@@ -150,9 +150,9 @@ def test_several_results_read_as_one_table_name_merge_and_its_advice_works(parts
         dscen.extract(panel, tails=False).save(tmp_path / f"result-{name}.parquet")
     pattern = str(tmp_path / "result-*.parquet")
     for options in ({}, {"row_weights": "probability", "index": "row"}):
-        with pytest.warns(dscen.DscenWarning, match=r"count the same.*dscen merge") as caught:
+        with pytest.raises(dscen.DscenError, match=r"count the same.*dscen merge") as caught:
             dscen.open_panel(pattern, **options)
-        assert not any("--row-weights" in str(warning.message) for warning in caught)
+        assert "--row-weights" not in str(caught.value)
     assert worst_gap(dscen.merge(pattern), BOTH) < 1e-10
     for number, part in enumerate(parts):
         part.save(tmp_path / f"sketch-{number}.parquet")
