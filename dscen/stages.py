@@ -20,10 +20,10 @@ from dscen.extraction.bases import build_kernel
 from dscen.extraction.options import refuse_too_many_moments
 from dscen.extraction.pursuit import match_means
 from dscen.numerics.arrays import Floats, Integers, real_array
-from dscen.numerics.blas import single_threaded_blas
 from dscen.numerics.moments import Whitening, cholesky, monomials
 from dscen.numerics.moments.monomials import exponents, moment_matrix
 from dscen.numerics.solvers import simplex
+from dscen.numerics.threads import single_threaded_blas
 from dscen.results.from_sketch import doubt_on
 from dscen.results.opening import as_panel
 

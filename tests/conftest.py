@@ -11,7 +11,7 @@ import dask
 import pytest
 from hypothesis import settings
 
-from dscen.numerics.blas import single_threaded_blas
+from dscen.numerics.threads import single_threaded_blas
 from tests import sparing
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)

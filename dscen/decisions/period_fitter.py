@@ -17,9 +17,9 @@ from dscen.engine.passes.summaries import BestRows, Scored
 from dscen.engine.statistic import Listing
 from dscen.measures.losses.reading import row_wise
 from dscen.numerics.arrays import Floats, Integers
-from dscen.numerics.blas import single_threaded_blas
 from dscen.numerics.risk import weighted_cvar
 from dscen.numerics.streams import Stream
+from dscen.numerics.threads import single_threaded_blas
 from dscen.periods.batches import Batch, as_paths, read_periods
 from dscen.periods.options import Options
 from dscen.periods.result import Periods

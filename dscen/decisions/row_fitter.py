@@ -23,13 +23,13 @@ from dscen.extraction.options import Options
 from dscen.measures.losses.measuring import measure_losses
 from dscen.measures.losses.reading import HoldingsLoss, Losses, row_wise
 from dscen.numerics.arrays import Floats
-from dscen.numerics.blas import single_threaded_blas
 from dscen.numerics.risk import weighted_cvar
 from dscen.numerics.rows import Rows
 from dscen.numerics.streams import Stream
 from dscen.numerics.tails.costs import Cost, CostSum, HingeCost
 from dscen.numerics.tails.hinges import Hinges
 from dscen.numerics.tails.search import largest_part
+from dscen.numerics.threads import single_threaded_blas
 from dscen.results.from_sketch import for_original_panel
 from dscen.results.scenarios import Scenarios
 

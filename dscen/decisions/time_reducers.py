@@ -14,7 +14,7 @@ from dscen.engine.panel import Panel
 from dscen.engine.passes.summaries import WantedRows
 from dscen.errors import DscenError
 from dscen.numerics.arrays import Floats
-from dscen.numerics.blas import single_threaded_blas
+from dscen.numerics.threads import single_threaded_blas
 from dscen.periods.batches import Batch, as_paths, read_periods
 from dscen.periods.options import Options, read_options, read_segment_options
 from dscen.periods.result import Periods

@@ -25,7 +25,7 @@ from dscen.engine.panel import Source
 from dscen.engine.statistic import Partial, Statistic
 from dscen.errors import DscenError
 from dscen.io.retries import TASK_WAITS, retried
-from dscen.numerics.blas import single_threaded_blas
+from dscen.numerics.threads import single_threaded_blas
 from dscen.version import source_digest
 
 Span: TypeAlias = tuple[int, int]

@@ -23,7 +23,7 @@ from dscen.extraction.result import from_points, notes_on_levels
 from dscen.extraction.starting import starts_of_groups, with_carried_count, with_found_rows
 from dscen.measures.losses.reading import CheckedLoss
 from dscen.numerics.arrays import Floats
-from dscen.numerics.moments.accuracy import EXACT
+from dscen.numerics.moments.monomials import EXACT
 from dscen.numerics.rows import Rows
 from dscen.numerics.tails import tuning
 from dscen.phrases import listing, percent

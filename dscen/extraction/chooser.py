@@ -16,7 +16,7 @@ from dscen.extraction.pursuit import Sweep, match_means
 from dscen.numerics import steps
 from dscen.numerics.arrays import Floats
 from dscen.numerics.moments import Kernel
-from dscen.numerics.moments.accuracy import EXACT
+from dscen.numerics.moments.monomials import EXACT
 from dscen.numerics.rows import Rows, Selection
 from dscen.numerics.solvers.simplex import weights_above
 from dscen.numerics.solvers.tilting import tilt

@@ -14,9 +14,9 @@ from dscen.errors import DscenError
 from dscen.extraction.options import Method, Options
 from dscen.extraction.resources import Job
 from dscen.numerics.arrays import Floats, real_array
-from dscen.numerics.blas import single_threaded_blas
-from dscen.numerics.moments.accuracy import mismatch
 from dscen.numerics.moments.householder import covariance_deviations, covariance_root
+from dscen.numerics.moments.monomials import mismatch
+from dscen.numerics.threads import single_threaded_blas
 from dscen.results.scenarios import Scenarios
 
 

@@ -13,7 +13,7 @@ from dscen.extraction.by_groups import match_groups
 from dscen.extraction.options import Options, find_method
 from dscen.extraction.planning import require_fit
 from dscen.numerics.arrays import Floats
-from dscen.numerics.blas import single_threaded_blas
+from dscen.numerics.threads import single_threaded_blas
 from dscen.results.from_sketch import for_original_panel
 from dscen.results.opening import as_panel
 from dscen.results.scenarios import Scenarios

@@ -23,8 +23,7 @@ from dscen.extraction.result import from_points
 from dscen.numerics import steps
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.moments import n_monomials, vandermonde
-from dscen.numerics.moments.accuracy import mismatch
-from dscen.numerics.moments.monomials import exponents, product_table
+from dscen.numerics.moments.monomials import exponents, mismatch, product_table
 from dscen.results.scenarios import Scenarios
 
 LARGEST_MATRIX = 70

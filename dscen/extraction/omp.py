@@ -27,7 +27,7 @@ from dscen.extraction.resources import Job
 from dscen.extraction.result import from_rows, notes_on_levels
 from dscen.extraction.starting import carry_over, with_carried_count, with_rows_of
 from dscen.numerics.moments import n_monomials
-from dscen.numerics.moments.accuracy import EXACT
+from dscen.numerics.moments.monomials import EXACT
 from dscen.numerics.rows import Rows
 from dscen.numerics.tails import tuning
 from dscen.numerics.tails.levels import TailSizes

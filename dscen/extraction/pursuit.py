@@ -7,8 +7,8 @@ from typing import TypeAlias
 from dscen.engine.passes import Scan
 from dscen.extraction.bases import basis_needs_pool, build_kernel
 from dscen.numerics.moments import Kernel
-from dscen.numerics.moments.accuracy import EXACT
 from dscen.numerics.moments.kernel import Terms
+from dscen.numerics.moments.monomials import EXACT
 from dscen.numerics.rows import Rows
 from dscen.numerics.solvers.pursuit import Pursuit
 from dscen.numerics.streams import priority_key

@@ -11,7 +11,7 @@ from dscen.extraction.costs import LossTails, ScenarioCosts
 from dscen.extraction.options import Options
 from dscen.numerics.arrays import Floats
 from dscen.numerics.moments import vandermonde
-from dscen.numerics.moments.accuracy import EXACT, Mismatch
+from dscen.numerics.moments.monomials import EXACT, Mismatch
 from dscen.numerics.moments.whitening import raw_moments
 from dscen.numerics.risk import risk_scale, weighted_cvar, weighted_quantile
 from dscen.numerics.rows import Rows

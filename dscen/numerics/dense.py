@@ -7,17 +7,23 @@ changes no bit. Small ones, and all outside `threads.sharing`, are left to NumPy
 from collections.abc import Callable
 from contextlib import suppress
 from itertools import product as pairs
+from typing import TypeAlias
 
 import numpy as np
-from scipy.linalg import cholesky, lapack, qr, solve_triangular
+from scipy.linalg import blas, cholesky, lapack, qr, solve_triangular
+from scipy.sparse import csr_array
 
+from dscen.numerics import lanes
 from dscen.numerics.arrays import Floats, Integers
-from dscen.numerics.routines import gemm, trsm
+from dscen.numerics.compiled import compiled
 from dscen.numerics.threads import is_sharing, share, strips
 
+_Update: TypeAlias = Callable[[Floats, Floats, Floats], object]
+"""Takes two factors, and the array that their product goes to."""
 _SMALL = 2**24
 """So many multiplications take about as long as waking a few threads."""
-_TILE, _PANEL = 1024, 384
+_TILE, _PANEL = 1024, 128
+_STRIPS_AT_ONCE = 4
 
 
 def _is_left_to_numpy(multiplications: int) -> bool:
@@ -31,7 +37,7 @@ def product(left: Floats, right: Floats) -> Floats:
     if _is_left_to_numpy(left.size * right.shape[1]):
         return left @ right
     result = np.empty((len(left), right.shape[1]))
-    _by_tiles(1.0, left, right, 0.0, result)
+    _by_tiles(np.matmul, left, right, result)
     return result
 
 
@@ -46,14 +52,19 @@ def _times_vector(matrix: Floats, vector: Floats) -> Floats:
 def subtract_product(target: Floats, left: Floats, right: Floats) -> None:
     """Subtract `left @ right` from `target` in place."""
     if _is_left_to_numpy(left.size * right.shape[1]):
-        target -= left @ right
+        _subtract(left, right, target)
     else:
-        _by_tiles(-1.0, left, right, 1.0, target)
+        _by_tiles(_subtract, left, right, target)
 
 
-def _by_tiles(factor: float, left: Floats, right: Floats, keep: float, target: Floats) -> None:
+def _subtract(left: Floats, right: Floats, target: Floats) -> None:
+    # The product gets the target's layout, so that the subtraction runs along memory.
+    target -= np.matmul(left, right, np.empty_like(target))
+
+
+def _by_tiles(update: _Update, left: Floats, right: Floats, target: Floats) -> None:
     def fill(tile: tuple[slice, ...]) -> None:
-        gemm(factor, left[tile[0]], right[:, tile[1]], keep, target[tile])
+        update(left[tile[0]], right[:, tile[1]], target[tile])
 
     # BLAS repacks both factors for each tile, so only a product of few tiles gets smaller ones.
     side = _TILE
@@ -73,12 +84,13 @@ def by_rows(function: Callable[[np.ndarray], Floats], rows: np.ndarray, width: i
 
 def subtract_lower(target: Floats, left: Floats, right: Floats) -> None:
     """Subtract `left @ right` on and below the diagonal. What lies above is left undefined."""
-    _lower(-1.0, left, right, 1.0, target)
+    _lower(_subtract, left, right, target)
 
 
-def _lower(factor: float, left: Floats, right: Floats, keep: float, target: Floats) -> None:
+def _lower(update: _Update, left: Floats, right: Floats, target: Floats) -> None:
     def fill(rows: slice) -> None:
-        gemm(factor, left[rows], right[:, : rows.stop], keep, target[rows, : rows.stop])
+        for columns in strips(rows.stop, _TILE):
+            update(left[rows], right[:, columns], target[rows, columns])
 
     longest_first = strips(len(target), 256)[::-1]
     if _is_left_to_numpy(left.size * len(target)):
@@ -104,9 +116,63 @@ def inner_products(rows: Floats) -> Floats:
     if _is_left_to_numpy(rows.size * len(rows) // 8):
         return rows @ rows.T
     result = np.empty((len(rows), len(rows)))
-    _lower(1.0, rows, rows.T, 0.0, result)
+    _lower(np.matmul, rows, rows.T, result)
     mirror(result)
     return result
+
+
+def shifted_inner_products(rows: csr_array, shift: Floats) -> Floats:
+    """Return `(rows + shift) @ (rows + shift).T`, for rows that are mostly zero.
+
+    Each product runs over the entries of the sparser of its two rows.
+    """
+    starts, columns = rows.indptr.astype(np.int64), rows.indices.astype(np.int64)
+    fullest_first = np.argsort(-np.diff(starts), kind="stable")
+    along = rows @ shift + shift @ shift / 2
+    count, step = len(along), _STRIPS_AT_ONCE * lanes.WIDTH
+    result = np.empty((count, count))
+
+    def fill(first: int) -> None:
+        strip, sums = lanes.aligned(len(shift), lanes.WIDTH), lanes.aligned(1, lanes.WIDTH)
+        for start in range(first, min(first + step, count), lanes.WIDTH):
+            _fill_strip(
+                starts, columns, rows.data, along, fullest_first[start:], strip, sums, result
+            )
+
+    share(fill, range(0, count, step))
+    return result
+
+
+@compiled
+def _fill_strip(
+    starts: Integers,
+    columns: Integers,
+    values: Floats,
+    along: Floats,
+    rows: Integers,
+    strip: Floats,
+    sums: Floats,
+    result: Floats,
+) -> None:
+    """Fill in the products of all these rows with the first of them, one in each lane.
+
+    `strip` holds those first rows side by side. It is zero before and after.
+    """
+    n_lanes = min(lanes.WIDTH, len(rows))
+    for lane in range(n_lanes):
+        for entry in range(starts[rows[lane]], starts[rows[lane] + 1]):
+            strip[columns[entry], lane] = values[entry]
+    for place in range(len(rows)):
+        row, total = rows[place], lanes.each(0.0)
+        for entry in range(starts[row], starts[row + 1]):
+            total = total + lanes.each(values[entry]) * lanes.load(strip, columns[entry], 0)
+        lanes.store(sums, 0, 0, total)
+        for lane in range(min(n_lanes, place + 1)):
+            other = rows[lane]
+            result[row, other] = result[other, row] = sums[0, lane] + along[row] + along[other]
+    for lane in range(n_lanes):
+        for entry in range(starts[rows[lane]], starts[rows[lane] + 1]):
+            strip[columns[entry], lane] = 0.0
 
 
 def submatrix(matrix: Floats, order: Integers) -> Floats:
@@ -120,18 +186,24 @@ def solve(triangle: Floats, right: Floats, *, lower: bool, unit: bool = False) -
         return solve_triangular(
             triangle, right, lower=lower, unit_diagonal=unit, overwrite_b=True, check_finite=False
         )
-    size = len(right)
-    panels = [slice(first, min(first + _PANEL, size)) for first in range(0, size, _PANEL)]
-    for panel in panels if lower else reversed(panels):
-        _solve_panel(triangle[panel, panel], right[panel], lower=lower, unit=unit)
-        rest = slice(panel.stop, size) if lower else slice(panel.start)
-        _by_tiles(-1.0, triangle[rest, panel], right[panel], 1.0, right[rest])
+    _substitute(triangle, right, lower=lower, unit=unit)
     return right
 
 
-def _solve_panel(triangle: Floats, right: Floats, *, lower: bool, unit: bool) -> None:
-    parts = strips(right.shape[1], 128)
-    share(lambda columns: trsm(triangle, right[:, columns], lower=lower, unit=unit), parts)
+def _substitute(triangle: Floats, right: Floats, *, lower: bool, unit: bool) -> None:
+    """Solve in place. SciPy holds the GIL, so it gets only small squares on the diagonal."""
+    panels = strips(len(right), _PANEL)
+
+    def solve_columns(columns: slice) -> None:
+        for panel in panels if lower else reversed(panels):
+            known = slice(panel.start) if lower else slice(panel.stop, None)
+            rest = right[panel, columns] - triangle[panel, known] @ right[known, columns]
+            square = triangle[panel, panel]
+            # Transposed, the rows lie as BLAS wants them.
+            solved = blas.dtrsm(1.0, square.T, rest.T, side=1, lower=not lower, diag=unit)
+            right[panel, columns] = solved.T
+
+    share(solve_columns, strips(right.shape[1], 256))
 
 
 def thin_qr(columns: Floats) -> tuple[Floats, Floats]:
@@ -163,7 +235,7 @@ def eliminate(matrix: Floats, n_eligible: int) -> Integers:
             matrix[[row, other]], order[[row, other]] = matrix[[other, row]], order[[other, row]]
         matrix[first:n_eligible, panel] = factors
         corner = matrix[panel, panel]
-        _solve_panel(corner.T, matrix[n_eligible:, panel].T, lower=True, unit=False)
-        _solve_panel(corner, matrix[panel, last:], lower=True, unit=True)
-        _by_tiles(-1.0, matrix[last:, panel], matrix[panel, last:], 1.0, matrix[last:, last:])
+        _substitute(corner.T, matrix[n_eligible:, panel].T, lower=True, unit=False)
+        _substitute(corner, matrix[panel, last:], lower=True, unit=True)
+        _by_tiles(_subtract, matrix[last:, panel], matrix[panel, last:], matrix[last:, last:])
     return order

@@ -9,8 +9,8 @@ from numpy.typing import DTypeLike, NDArray
 from dscen.arguments import whole_number
 from dscen.errors import DscenError
 from dscen.numerics.arrays import Floats
-from dscen.numerics.blas import single_threaded_blas
 from dscen.numerics.streams import Stream
+from dscen.numerics.threads import single_threaded_blas
 
 KINDS = ("random-random", "random-equal", "unit-random", "unit-equal")
 """The clusters' covariances, then their proportions, in the paper's order."""

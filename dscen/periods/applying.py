@@ -9,7 +9,7 @@ from dscen.engine import Runner, Together
 from dscen.engine.panel import Panel
 from dscen.errors import DscenError
 from dscen.numerics.arrays import Floats, Integers
-from dscen.numerics.moments.accuracy import EXACT
+from dscen.numerics.moments.monomials import EXACT
 from dscen.periods.durations import series_scaling, spread_with_stresses
 from dscen.periods.layout import Layout, SegmentMeans, mean_error, step_shares
 from dscen.periods.options import refuse_row_weights

@@ -12,10 +12,10 @@ from dscen.engine.passes.summaries import WantedRows
 from dscen.engine.statistic import Listing
 from dscen.errors import DscenError
 from dscen.numerics.arrays import Floats, Integers
-from dscen.numerics.blas import single_threaded_blas
-from dscen.numerics.moments.accuracy import EXACT
+from dscen.numerics.moments.monomials import EXACT
 from dscen.numerics.scaling import Spread
 from dscen.numerics.streams import Stream
+from dscen.numerics.threads import single_threaded_blas
 from dscen.periods import tuning
 from dscen.periods.cutting import Cutter
 from dscen.periods.durations import series_scaling, spread_with_stresses

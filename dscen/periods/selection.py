@@ -9,8 +9,8 @@ from dscen.engine.passes.importance import Importance
 from dscen.extraction.chooser import Choice, Chooser
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.moments import Whitening
-from dscen.numerics.moments.accuracy import EXACT
 from dscen.numerics.moments.kernel import Terms
+from dscen.numerics.moments.monomials import EXACT
 from dscen.numerics.rows import Rows
 from dscen.numerics.scaling import Scaling
 from dscen.numerics.tails.costs import GramCost

@@ -10,10 +10,10 @@ from dscen.engine import Progress, Runner
 from dscen.engine.panel import Panel
 from dscen.errors import DscenError, warn
 from dscen.numerics.arrays import Floats, Integers
-from dscen.numerics.blas import single_threaded_blas
-from dscen.numerics.moments.accuracy import EXACT
+from dscen.numerics.moments.monomials import EXACT
 from dscen.numerics.rows import Rows
 from dscen.numerics.streams import Stream
+from dscen.numerics.threads import single_threaded_blas
 from dscen.periods.assignment import assign
 from dscen.periods.candidates import find_targets
 from dscen.periods.cutting import Cutter

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from dscen.numerics.arrays import Floats
-from dscen.numerics.moments.accuracy import EXACT
+from dscen.numerics.moments.monomials import EXACT
 from dscen.periods.timeline import Timeline
 from dscen.phrases import counted
 

@@ -6,8 +6,8 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import dscen
-from dscen.numerics import blas
-from dscen.numerics.blas import single_threaded_blas
+from dscen.numerics import threads
+from dscen.numerics.threads import single_threaded_blas
 
 pytestmark = pytest.mark.blas
 
@@ -53,7 +53,7 @@ def test_a_limit_for_each_thread_is_set_and_restored_in_each(monkeypatch):
             self.count = count
 
     library = PerThread()
-    monkeypatch.setattr(blas, "_libraries", lambda: [library])
+    monkeypatch.setattr(threads, "_libraries", lambda: [library])
     assert overlap(library.get_num_threads) == [1, 1, 3, 3]
 
 

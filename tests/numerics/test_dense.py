@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.sparse import csr_array
 
-from dscen.numerics import dense, routines
+from dscen.numerics import dense
 from dscen.numerics.solvers.exchange import Spanning
 from dscen.numerics.threads import is_sharing, share, sharing, strips
 
@@ -25,32 +26,36 @@ def laid_out(matrix, layout):
     return np.array(matrix, order=layout)
 
 
-SIZES, TARGETS = st.integers(0, 9), st.sampled_from(["C", "F", "part"])
+TARGETS = st.sampled_from(["C", "F", "part"])
 LAYOUTS = TARGETS | st.just("stepped")
 
 
-@settings(max_examples=200)
-@given(st.tuples(SIZES, SIZES, SIZES), LAYOUTS, LAYOUTS, TARGETS, st.booleans(), st.booleans())
-def test_blas_takes_any_layout(sizes, first, second, third, lower, unit):
-    rng, (m, k, n) = np.random.default_rng(0), sizes
-    left, right, start = (rng.standard_normal(shape) for shape in ((m, k), (k, n), (m, n)))
+@settings(max_examples=20)
+@given(LAYOUTS, LAYOUTS, TARGETS, st.booleans(), st.booleans())
+def test_large_products_and_solves_take_any_layout(first, second, third, lower, unit):
+    rng = np.random.default_rng(0)
+    square, right, start = (rng.standard_normal((345, n)) for n in (345, 301, 301))
+    square = square / 345 + 2 * np.eye(345)
     target = laid_out(start, third)
-    routines.gemm(-2.0, laid_out(left, first), laid_out(right, second), 1.0, target)
-    assert target == pytest.approx(start - 2 * np.einsum("ik,kj->ij", left, right))
-    square, target = rng.standard_normal((m, m)) + 9 * np.eye(m), laid_out(start, third)
-    routines.trsm(laid_out(square, first), target, lower=lower, unit=unit)
+    with sharing():
+        dense.subtract_product(target, laid_out(square, first), laid_out(right, second))
+        solved = dense.solve(
+            laid_out(square, first), laid_out(start, third), lower=lower, unit=unit
+        )
+    assert np.abs(target - start + square @ right).max() < 1e-12
     triangle = np.tril(square, -1) if lower else np.triu(square, 1)
-    assert (triangle + np.diag(np.ones(m) if unit else square.diagonal())) @ target == (
-        pytest.approx(start)
-    )
+    triangle += np.diag(np.ones(345) if unit else square.diagonal())
+    assert np.abs(triangle @ solved - start).max() < 1e-12
 
 
-def test_blas_refuses_what_would_write_beyond_the_target():
-    ones = np.ones((4, 4))
-    with pytest.raises(ValueError, match="Shapes"):
-        routines.gemm(1.0, ones, ones, 0.0, np.empty((3, 4)))
-    with pytest.raises(ValueError, match="float64"):
-        routines.gemm(1.0, ones, ones, 0.0, np.empty((4, 4), np.float32))
+@given(st.integers(0, 150), st.integers(1, 20), st.floats(0, 1), st.integers(0, 999))
+def test_the_products_of_sparse_rows_are_those_of_the_dense_rows(n_rows, width, density, seed):
+    rng = np.random.default_rng(seed)
+    rows = rng.standard_normal((n_rows, width)) * (rng.random((n_rows, width)) < density)
+    shift = rng.standard_normal(width)
+    found = dense.shifted_inner_products(csr_array(rows), shift)
+    np.testing.assert_allclose(found, (rows + shift) @ (rows + shift).T, atol=1e-12)
+    assert np.array_equal(found, found.T)
 
 
 def test_tiled_results_are_right_and_have_the_same_bits_on_any_number_of_threads():

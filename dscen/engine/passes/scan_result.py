@@ -8,9 +8,8 @@ import numpy as np
 from dscen.engine.passes.importance import Importance
 from dscen.numerics.arrays import Floats
 from dscen.numerics.moments import Whitening
-from dscen.numerics.moments.accuracy import Mismatch, mismatch, worst_gap
 from dscen.numerics.moments.kernel import Terms
-from dscen.numerics.moments.monomials import n_monomials
+from dscen.numerics.moments.monomials import Mismatch, mismatch, n_monomials, worst_gap
 from dscen.numerics.rows import Rows
 from dscen.numerics.scaling import Scaling
 

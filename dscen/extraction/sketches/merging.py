@@ -17,9 +17,9 @@ from dscen.extraction.sketches.thinning import Thinning, default_size
 from dscen.extraction.sketches.union import Piece, Union
 from dscen.io import Location
 from dscen.numerics.arrays import Integers
-from dscen.numerics.blas import single_threaded_blas
 from dscen.numerics.rows import Rows, content_hashes, uniform_numbers
 from dscen.numerics.streams import priority_key
+from dscen.numerics.threads import single_threaded_blas
 from dscen.phrases import listing
 from dscen.results.files import load
 from dscen.results.groups import places_in_groups

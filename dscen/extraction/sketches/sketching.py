@@ -25,8 +25,8 @@ from dscen.extraction.sketches.result import notes_on_degree, warn_of_missed_mom
 from dscen.extraction.sketches.streams import sketch_stream
 from dscen.extraction.sketches.thinning import Thinning, default_size
 from dscen.io import Location
-from dscen.numerics.blas import single_threaded_blas
-from dscen.numerics.moments.accuracy import EXACT
+from dscen.numerics.moments.monomials import EXACT
+from dscen.numerics.threads import single_threaded_blas
 from dscen.results.formats.contents import SKETCH
 from dscen.results.from_sketch import for_original_panel
 from dscen.results.opening import as_panel

@@ -18,7 +18,7 @@ from dscen.extraction.options import Options
 from dscen.extraction.pursuit import Sweep
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.moments import n_monomials
-from dscen.numerics.moments.accuracy import EXACT
+from dscen.numerics.moments.monomials import EXACT
 from dscen.numerics.rows import Rows, priority_sample, uniform_numbers
 from dscen.numerics.solvers.tilting import tilt
 from dscen.numerics.streams import priority_key

@@ -22,8 +22,7 @@ from dscen.engine.passes.sweep import signed_sweep
 from dscen.extraction.sketches.thinning import Thinning
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.moments import Whitening
-from dscen.numerics.moments.accuracy import Mismatch
-from dscen.numerics.moments.monomials import moment_matrix
+from dscen.numerics.moments.monomials import Mismatch, moment_matrix
 from dscen.numerics.rows import Rows, priority_sample, uniform_numbers
 from dscen.numerics.streams import priority_key
 from dscen.numerics.threads import each_apart

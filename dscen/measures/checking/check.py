@@ -30,13 +30,18 @@ from dscen.measures.reports import require_report_destination, write_report
 from dscen.measures.reports.contents import LossCurves
 from dscen.measures.reports.views import Scene, Views
 from dscen.numerics.arrays import Floats, Integers
-from dscen.numerics.blas import single_threaded_blas
 from dscen.numerics.moments import n_monomials
-from dscen.numerics.moments.accuracy import Mismatch, mismatch, point_moments
-from dscen.numerics.moments.monomials import moment_matrix, substitute
+from dscen.numerics.moments.monomials import (
+    Mismatch,
+    mismatch,
+    moment_matrix,
+    point_moments,
+    substitute,
+)
 from dscen.numerics.risk import risk_scale, weighted_cvar, weighted_quantile
 from dscen.numerics.scaling import Spread
 from dscen.numerics.streams import Stream
+from dscen.numerics.threads import single_threaded_blas
 from dscen.results.display import Exactness
 from dscen.results.files import load
 from dscen.results.formats.contents import SKETCH

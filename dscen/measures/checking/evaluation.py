@@ -18,9 +18,9 @@ from dscen.measures.losses.exceedance import Curves, Exceedance
 from dscen.measures.losses.measuring import N_WORST, measure_losses
 from dscen.measures.losses.reading import Losses, read_loss
 from dscen.numerics.arrays import Floats, Integers
-from dscen.numerics.blas import single_threaded_blas
 from dscen.numerics.risk import weighted_cvar, weighted_quantile
 from dscen.numerics.scaling import Spread
+from dscen.numerics.threads import single_threaded_blas
 from dscen.results.opening import as_panel
 from dscen.results.scenarios import Scenarios, read_levels
 

@@ -11,8 +11,8 @@ from dscen.engine.passes.profile import Tile
 from dscen.engine.passes.summaries import ColumnSpread
 from dscen.errors import DscenError, warn
 from dscen.numerics.arrays import Floats
-from dscen.numerics.moments.accuracy import EXACT, worst_gap
 from dscen.numerics.moments.kernel import feature_scale, fit_features
+from dscen.numerics.moments.monomials import EXACT, worst_gap
 from dscen.numerics.scaling import Spread
 from dscen.phrases import listing
 from dscen.results.pairing import Pairing

@@ -12,7 +12,7 @@ from dscen.engine.panel.keys import group_name, group_values, in_group_order, pl
 from dscen.measures.checking.findings import TailErrors
 from dscen.measures.checking.group_figures import GroupFigures, measure_groups
 from dscen.numerics.arrays import Floats, Integers
-from dscen.numerics.moments.accuracy import EXACT, mismatch
+from dscen.numerics.moments.monomials import EXACT, mismatch
 from dscen.numerics.risk import weighted_cvar
 from dscen.phrases import listing
 from dscen.results.groups import places_in_groups

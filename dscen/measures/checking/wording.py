@@ -20,7 +20,7 @@ from dscen.measures.reports.contents import (
 )
 from dscen.measures.reports.views import Scene
 from dscen.numerics.arrays import Floats, Integers
-from dscen.numerics.moments.accuracy import EXACT
+from dscen.numerics.moments.monomials import EXACT
 from dscen.phrases import counted, percent, shown
 
 if TYPE_CHECKING:

@@ -8,9 +8,8 @@ import numpy as np
 
 from dscen.errors import DscenError
 from dscen.numerics.arrays import Floats, require_unmasked
-from dscen.numerics.moments.accuracy import point_moments
 from dscen.numerics.moments.cholesky import Basis
-from dscen.numerics.moments.monomials import halves, n_monomials, vandermonde
+from dscen.numerics.moments.monomials import halves, n_monomials, point_moments, vandermonde
 from dscen.numerics.threads import share
 
 _TILE_BYTES = 2**19

@@ -13,12 +13,11 @@ import numpy as np
 
 from dscen.numerics import dense
 from dscen.numerics.arrays import Floats, Integers
-from dscen.numerics.moments.accuracy import point_moments
-from dscen.numerics.moments.monomials import halves, n_monomials, vandermonde
+from dscen.numerics.dense import shifted_inner_products
+from dscen.numerics.moments.monomials import halves, n_monomials, point_moments, vandermonde
 from dscen.numerics.risk import weighted_cvar
 from dscen.numerics.rows import Selection
 from dscen.numerics.scaling import Scaling
-from dscen.numerics.sparse import shifted_inner_products
 from dscen.numerics.tails.hinges import Hinges
 from dscen.numerics.threads import share, strips
 

@@ -14,7 +14,7 @@ from scipy.linalg import lstsq
 from dscen.numerics import steps
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.compiled import compiled
-from dscen.numerics.moments.accuracy import EXACT
+from dscen.numerics.moments.monomials import EXACT
 from dscen.numerics.rows import Selection
 from dscen.numerics.solvers.exchange import Exchange, Spanning
 from dscen.numerics.solvers.simplex import held_weights

@@ -8,8 +8,7 @@ import numpy as np
 
 from dscen.engine.passes.scan_result import Scan
 from dscen.numerics.arrays import Floats
-from dscen.numerics.moments.accuracy import Mismatch, mismatch
-from dscen.numerics.moments.monomials import halves, substitute
+from dscen.numerics.moments.monomials import Mismatch, halves, mismatch, substitute
 from dscen.numerics.rows import Rows
 from dscen.numerics.scaling import Scaling, Spread
 
