@@ -3,34 +3,42 @@
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from datetime import datetime, timedelta
 from typing import Any, TextIO
 
+from numba.core.event import Event, Listener, install_listener
 from tqdm import tqdm
 
 from dscen.engine import Progress, StepProgress
-from dscen.numerics.compiled import when_compiling
 
 LOG_SECONDS = 10.0
 
 
 @contextmanager
 def shown_progress() -> Iterator[Callable[[Progress], None]]:
-    if not sys.stderr.isatty():
-        with when_compiling(_say_compiling):
+    """Yield a function that shows progress. A compilation is announced meanwhile, too."""
+    with install_listener("numba:compile", _SayCompiling()):
+        if sys.stderr.isatty():
+            with closing(_Bars()) as bars:
+                yield bars
+        else:
             yield LogLines(sys.stderr)
-        return
-    bars = _Bars()
-    try:
-        with when_compiling(_say_compiling):
-            yield bars
-    finally:
-        bars.close()
 
 
-def _say_compiling() -> None:
-    tqdm.write("Compiling dscen's loops for this machine, which takes some seconds.", sys.stderr)
+class _SayCompiling(Listener):
+    """Speaks once, when Numba first meets a loop that is not in its cache."""
+
+    has_spoken = False
+
+    def on_start(self, event: Event) -> None:
+        if not self.has_spoken:
+            self.has_spoken = True
+            message = "Compiling dscen's loops for this machine, which takes some seconds."
+            tqdm.write(message, sys.stderr)
+
+    def on_end(self, event: Event) -> None:
+        pass
 
 
 def parsing_watcher(show: Callable[[Progress], None]) -> Callable[[int, int], None]:

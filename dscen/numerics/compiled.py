@@ -1,128 +1,90 @@
-"""The one way in which dscen compiles a loop."""
+"""The one way in which dscen compiles a loop.
 
-import logging
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from functools import cached_property
-from types import FunctionType
-from typing import Any, Generic, TypeVar, cast
+Numba's cache notices a change only in a function's own file, so functions that call each other
+share a file. The exception is `lanes.py`, whose source is saved with every loop.
+"""
+
+import inspect
+import pickle
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, TypeVar
 
 import numba
-import numpy as np
-from llvmlite.binding import get_host_cpu_features
-from numba.extending import is_jitted, register_jitable
+from numba.core.serialize import dumps
+from numba.extending import is_jitted
 
 from dscen.numerics import lanes
 
-try:
-    from dscen.numerics import numba_internals
-except (ImportError, AttributeError) as _error:
-    USES_NUMBA_INTERNALS = False
-    logging.getLogger("dscen").warning(
-        "dscen runs more slowly with Numba %s, which lacks a part that it uses (%s). "
-        "Update dscen, or install an older Numba.",
-        numba.__version__,
-        _error,
-    )
-    for _operation in lanes.OPERATIONS:
-        register_jitable(_operation)
-else:
-    USES_NUMBA_INTERNALS = True
-
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_MOST_VALUES_FOR_PYTHON = 2**17
-"""Python takes a tenth of a second or two for so many."""
-_MOST_VALUES_FOR_NUMPY = 2**20
-"""NumPy takes as long for so many as loading a compiled loop does."""
-
-_listeners: list[Callable[[], None]] = []
+_IN_ORDER, _REGROUPED = {"contract"}, {"contract", "reassoc", "nsz"}
+# Nothing needs the rewrites of array expressions, or an entry from C, and both take time.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_rewrites": True, "no_cfunc_wrapper": True}
+_LANES_SOURCE = inspect.getsource(lanes)
 
 
 def compiled(function: Function) -> Function:
-    """Compile on first use, without the GIL, and cache on disk. Arithmetic keeps its order.
-
-    Numba's cache notices a change only in the function's own file, so functions that call each
-    other share a file.
-    """
-    return _compile(function, {"contract"})
+    """Compile on first use, without the GIL, and cache on disk. Arithmetic keeps its order."""
+    return _cached(function, _IN_ORDER)
 
 
 def compiled_sum(function: Function) -> Function:
     """Compile as `compiled` does, but let sums be regrouped for vector instructions."""
-    return _compile(function, {"contract", "reassoc", "nsz"})
+    return _cached(function, _REGROUPED)
 
 
 def inner(function: Function) -> Function:
-    """Compile a function that only compiled code calls, which needs no entry from Python."""
-    return _compile(function, {"contract"}, is_inner=True)
+    """Compile a function that only compiled code calls. Its callers' caches hold its code."""
+    return _njit(function, fastmath=_IN_ORDER, no_cpython_wrapper=True)
 
 
 def inner_sum(function: Function) -> Function:
     """Compile as `inner` does, but let sums be regrouped."""
-    return _compile(function, {"contract", "reassoc", "nsz"}, is_inner=True)
+    return _njit(function, fastmath=_REGROUPED, no_cpython_wrapper=True)
 
 
-class DeferredJit(Generic[Function]):
-    """A loop that is compiled only once the process has given it enough values to repay that.
+def _njit(function: Function, **options: Any) -> Any:
+    # Each caller has a copy of what it calls, optimised anew, and the first copy that a process
+    # loads would stand for all. Without inlining, a first run would round unlike later ones.
+    return numba.njit(forceinline=True, **_OPTIONS, **options)(function)
 
-    Until then `in_numpy` does the work, or without it Python runs the loop's own code. Only a loop
-    that never adds a rounded product gives the same bits either way.
+
+def _cached(function: Function, fastmath: set[str]) -> Any:
+    try:
+        loop = _njit(function, fastmath=fastmath, cache=True)
+    except RuntimeError:  # No folder can be written, as in a read-only container.
+        return _njit(function, fastmath=fastmath)
+    if is_jitted(loop):  # It is not where Numba is switched off.
+        # Numba has no public way in here, so pyproject.toml bounds its version.
+        loop._cache._cache_file = _CheckedFiles(loop._cache._cache_file)
+    return loop
+
+
+class _CheckedFiles:
+    """Numba's cache files, made to cost no more than a compilation if they are wrong.
+
+    Numba would run machine code that a crash left half written: zlib's checksum catches that. And
+    processes that save at once can be handed each other's code, so each entry holds its own key.
     """
 
-    def __init__(self, loop: Function, in_numpy: Function | None = None):
-        self._loop = loop
-        self._in_numpy = in_numpy
-        self._n_values = 0
+    def __init__(self, files: Any):
+        self._files = files
 
-    def for_values(self, count: int) -> Function:
-        """Return the function to call on `count` more values."""
-        self._n_values += count
-        most = _MOST_VALUES_FOR_NUMPY if self._in_numpy else _MOST_VALUES_FOR_PYTHON
-        if self._n_values > most:
-            return self._loop
-        return self._in_numpy or self.interpreted
+    def load(self, key: Any) -> Any:
+        try:
+            if (entry := self._files.load(key)) is not None:
+                *made_for, code = pickle.loads(zlib.decompress(entry))
+                return code if made_for == [key, _LANES_SOURCE] else None
+        except Exception:  # A damaged pickle can raise anything.
+            self.flush()
+        return None
 
-    @cached_property
-    def interpreted(self) -> Function:
-        """The loop as Python runs it, with the compiled functions of its file run by Python too."""
-        source: Any = getattr(self._loop, "py_func", self._loop)
-        names = dict(source.__globals__)
-        for name, value in source.__globals__.items():
-            if is_jitted(value) and value.__module__ == source.__module__:
-                names[name] = FunctionType(value.py_func.__code__, names)
-        return cast(Function, np.errstate(all="ignore")(FunctionType(source.__code__, names)))
+    def save(self, key: Any, code: Any) -> None:
+        with suppress(Exception):  # The disk may be full, or the index still damaged.
+            self._files.save(key, zlib.compress(dumps((key, _LANES_SOURCE, code)), 1))
 
-
-def has_few_registers() -> bool:
-    """Tell whether the processor has 16 vector registers, where others have 32."""
-    try:
-        features = get_host_cpu_features()
-    except RuntimeError:  # LLVM does not know this processor.
-        return False
-    return bool(features.get("sse2") and not features.get("avx512f"))
-
-
-@contextmanager
-def when_compiling(tell: Callable[[], None]) -> Iterator[None]:
-    """Call `tell` once, if this process meets a loop that is not in the cache."""
-    _listeners.append(tell)
-    try:
-        yield
-    finally:
-        with suppress(ValueError):
-            _listeners.remove(tell)
-
-
-def _tell_listeners() -> None:
-    while _listeners:  # Numba's lock is held, so no other thread is here.
-        tell = _listeners.pop()
-        tell()
-
-
-def _compile(function: Function, fastmath: set[str], *, is_inner: bool = False) -> Function:
-    options: dict[str, Any] = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
-    if USES_NUMBA_INTERNALS:
-        return numba_internals.jit(function, is_inner=is_inner, on_miss=_tell_listeners, **options)
-    # Numba's own cache is not used: code from it can round unlike code that was just compiled.
-    return cast(Function, numba.njit(**options)(function))
+    def flush(self) -> None:
+        with suppress(OSError):
+            self._files.flush()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dscen.numerics.arrays import Floats, Integers
-from dscen.numerics.compiled import DeferredJit, compiled, inner
+from dscen.numerics.compiled import compiled, inner
 
 _NO_OFFSETS = np.empty(0, np.int64)
 _STEP = np.uint64(0x9E3779B97F4A7C15)
@@ -110,18 +110,11 @@ def _hash_rows(bits: np.ndarray, hashes: np.ndarray) -> None:
         hashes[i] = state
 
 
-def _hash_columns(bits: np.ndarray, hashes: np.ndarray) -> None:
-    hashes[:] = 0
-    for column in bits.T:
-        hashes[:] = _mix_each(hashes + column + _STEP)
-
-
 def content_hashes(values: Floats) -> np.ndarray:
     """A 64-bit number for each row that is equal for equal rows."""
     hashes = np.empty(len(values), dtype=np.uint64)
-    fill = _HASH.for_values(values.size + 1024 * values.shape[1])  # NumPy's calls count too.
     # Adding zero turns -0.0 into 0.0.
-    fill(np.add(values, 0.0, order="C").view(np.uint64), hashes)
+    _hash_rows(np.add(values, 0.0, order="C").view(np.uint64), hashes)
     return hashes
 
 
@@ -160,8 +153,7 @@ def draw_above(
     places, found = np.empty(len(importance), np.int64), np.empty(len(importance))
     offsets = _NO_OFFSETS if offsets is None else np.array(offsets, np.int64)
     importance = np.ascontiguousarray(importance, np.float64)
-    draw = _DRAW.for_values(len(importance))
-    count = draw(float(floor), importance, int(start), offsets, np.uint64(key), places, found)
+    count = _draw(float(floor), importance, int(start), offsets, np.uint64(key), places, found)
     return places[:count], found[:count]
 
 
@@ -184,24 +176,3 @@ def _draw(
             places[count], found[count] = i, priority
             count += 1
     return count
-
-
-def _draw_at_once(
-    floor: float,
-    importance: Floats,
-    start: int,
-    offsets: Integers,
-    key: np.uint64,
-    places: Integers,
-    found: Floats,
-) -> int:
-    positions = start + (offsets if len(offsets) else np.arange(len(importance)))
-    bits = _mix_each(key + positions.astype(np.uint64) * _STEP)
-    with np.errstate(over="ignore"):
-        priorities = importance * 2.0**53 / ((bits >> np.uint64(11)) + 1.0)
-    chosen = np.flatnonzero(priorities > floor)
-    places[: len(chosen)], found[: len(chosen)] = chosen, priorities[chosen]
-    return len(chosen)
-
-
-_HASH, _DRAW = DeferredJit(_hash_rows, _hash_columns), DeferredJit(_draw, _draw_at_once)

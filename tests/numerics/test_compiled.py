@@ -10,10 +10,8 @@ import numpy as np
 import pytest
 
 import dscen
-from dscen.engine.panel.outlying import Outlying, _watch
-from dscen.numerics import rows as gathered
-from dscen.numerics.compiled import DeferredJit, compiled, when_compiling
-from dscen.numerics.moments import monomials
+from dscen.numerics import compiled as compiling
+from dscen.numerics.compiled import compiled
 
 pytestmark = pytest.mark.usefixtures("folder")
 
@@ -61,20 +59,27 @@ def test_a_full_disk_costs_only_the_cache(folder, monkeypatch):
     assert not [path for path in folder.rglob("*") if path.is_file()]
 
 
-@pytest.mark.slow
-def test_unlike_processors_never_write_the_same_file(folder):
-    script = folder / "loop.py"
-    script.write_text("from dscen.numerics.compiled import compiled\ncompiled(lambda x: x)(1)")
+def test_a_loop_runs_where_no_folder_can_be_written(folder, monkeypatch):
+    def refuse(*args, **options):
+        raise OSError(errno.EROFS, "Read-only file system")
 
-    def files_written_alone(**settings):
-        subprocess.run([sys.executable, script], env=os.environ | settings, check=True)
-        files = set(folder.rglob("*.nb?"))
-        for file in files:
-            file.unlink()
-        return files
+    monkeypatch.setattr(os, "makedirs", refuse)
+    assert [is_cached(), is_cached()] == [False, False]
 
-    own, other = files_written_alone(), files_written_alone(NUMBA_CPU_NAME="generic")
-    assert own and other and not own & other
+
+def test_code_that_was_saved_for_another_type_or_processor_is_not_run(folder):
+    """Two processes that save at once both take the number 1 for their files."""
+    loop = compiled(double)
+    assert (loop(21), loop(0.25)) == (42, 0.5)
+    first, second = sorted(folder.rglob("*.nbc"))
+    first.write_bytes(second.read_bytes())
+    assert [is_cached(), is_cached()] == [False, True]
+
+
+def test_a_change_in_the_lanes_compiles_every_loop_anew(monkeypatch):
+    assert [is_cached(), is_cached()] == [False, True]
+    monkeypatch.setattr(compiling, "_LANES_SOURCE", "WIDTH = 16")
+    assert [is_cached(), is_cached()] == [False, True]
 
 
 SUMS = """
@@ -126,47 +131,3 @@ def test_the_loops_run_where_numba_is_switched_off():
     compiled_check = dscen.check(dscen.Scenarios(points=rows[:9], weights=np.ones(9) / 9), rows)
     assert tail_error == pytest.approx(compiled_check.long_short.median)
     assert moment_error < 1e-10
-
-
-def test_only_the_first_loop_that_is_not_cached_is_announced():
-    told = []
-    with when_compiling(lambda: told.append("first")):
-        is_cached(), compiled(double)(1.5)
-    with when_compiling(lambda: told.append("later")):
-        is_cached()
-    assert told == ["first"]
-
-
-def test_a_deferred_loop_is_compiled_once_it_has_had_many_values():
-    loop = compiled(double)
-    deferred = DeferredJit(loop)
-    assert (deferred.for_values(100_000)(21), loop.signatures) == (42, [])
-    assert deferred.for_values(100_000) is loop
-
-
-@pytest.mark.parametrize("seed", range(4))
-def test_numpy_gives_the_bits_of_the_loops_that_it_stands_in_for(seed, monkeypatch):
-    rng = np.random.default_rng(seed)
-    points = rng.standard_t(1, (300, seed + 1)) * 10.0 ** rng.choice([0, 0, 200], (300, 1))
-    offsets = np.cumsum(rng.integers(1, 9, 300)) if seed % 2 else None
-
-    def results(n_given):
-        for loop in (monomials._FILL, gathered._HASH, gathered._DRAW):
-            monkeypatch.setattr(loop, "_n_values", n_given)
-            assert hasattr(loop.for_values(0), "py_func") == (n_given > 0)
-        drawn = gathered.draw_above(3.0, np.abs(points[:, 0]), 2**40, offsets, 2**64 - 1 - seed)
-        return monomials.vandermonde(points, 3), gathered.content_hashes(points), *drawn
-
-    for in_numpy, in_loops in zip(results(0), results(2**30), strict=True):
-        np.testing.assert_array_equal(in_numpy, in_loops)
-
-
-@pytest.mark.parametrize("seed", range(4))
-def test_python_finds_the_outlying_values_that_compiled_code_does(seed):
-    rng = np.random.default_rng(seed)
-    rows = rng.standard_t(2, (700, 3)).round(seed)
-    rows.flat[rng.integers(0, rows.size, 9)] = rng.choice([-999, 1e308, np.nan, -np.inf], 9)
-    rows.flags.writeable = False
-    slow, fast = Outlying.among(3).state, Outlying.among(3).state
-    assert DeferredJit(_watch).interpreted(rows, slow) == _watch(rows, fast)
-    assert np.array_equal(slow, fast)

@@ -2,7 +2,6 @@ import numba
 import numpy as np
 import pytest
 
-from dscen.numerics import compiled  # noqa: F401  (It teaches Numba the lanes.)
 from dscen.numerics.lanes import WIDTH, each, farthest, gather, load, not_below, prefetch, store
 
 

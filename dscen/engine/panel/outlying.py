@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dscen.numerics.arrays import Floats
-from dscen.numerics.compiled import DeferredJit, compiled
+from dscen.numerics.compiled import compiled, inner
 
 DEPTH = 3
 """The most marks for a missing value that one end of a variable may have."""
@@ -46,11 +46,11 @@ class Outlying:
         """Take in these rows, and return whether all their values are finite."""
         rows = np.ascontiguousarray(rows, dtype=np.float64).view()
         rows.flags.writeable = False  # Or the loops would be compiled for both kinds of array.
-        return bool(_WATCH.for_values(rows.size)(rows, self.state))
+        return bool(_watch(rows, self.state))
 
     def merge(self, other: "Outlying") -> "Outlying":
         state = self.state.copy()
-        _MERGE.for_values(state.size)(state, other.state)
+        _merge(state, other.state)
         return Outlying(state)
 
     @property
@@ -111,7 +111,7 @@ def _watch(rows: Floats, state: Floats) -> bool:
     return finite
 
 
-@compiled
+@inner
 def _all_known(line: Floats, run: Floats) -> bool:
     """Count the run's values if none is new. No branch depends on them, so this is quick."""
     low, high, n_outside = line[_LOW], line[_HIGH], 0
@@ -125,7 +125,7 @@ def _all_known(line: Floats, run: Floats) -> bool:
     return n_outside == 0
 
 
-@compiled
+@inner
 def _add(line: Floats, slot: int, run: Floats, sign: int) -> int:
     value, count = line[_VALUES + slot], 0
     for i in range(len(run)):
@@ -134,7 +134,7 @@ def _add(line: Floats, slot: int, run: Floats, sign: int) -> int:
     return count
 
 
-@compiled
+@inner
 def _take_in(line: Floats, run: Floats, least: float, most: float) -> bool:
     """Add the values one by one. Return True once the range covers the run's whole block."""
     for value in run:
@@ -145,7 +145,7 @@ def _take_in(line: Floats, run: Floats, least: float, most: float) -> bool:
     return False
 
 
-@compiled
+@inner
 def _extremes(rows: Floats) -> tuple[Floats, Floats, bool]:
     """Return each column's least and greatest value but NaN, and whether all values are finite."""
     width = rows.shape[1]
@@ -176,17 +176,17 @@ def _extremes(rows: Floats) -> tuple[Floats, Floats, bool]:
     return least, most, finite
 
 
-@compiled
+@inner
 def _lesser(value: float, bound: float) -> float:
     return value if value < bound else bound
 
 
-@compiled
+@inner
 def _greater(value: float, bound: float) -> float:
     return value if value > bound else bound
 
 
-@compiled
+@inner
 def _covers(line: Floats, least: float, most: float) -> bool:
     """Tell whether a block with these extremes is all ordinary.
 
@@ -198,12 +198,12 @@ def _covers(line: Floats, least: float, most: float) -> bool:
     return line[_LOW] <= least and most <= line[_HIGH]
 
 
-@compiled
+@inner
 def _is_near(line: Floats, value: float) -> bool:
     return value == 0 or value == 1 or not lies_apart(value, line[_LOW], line[_HIGH])
 
 
-@compiled
+@inner
 def _counted(line: Floats, value: float, count: float) -> bool:
     """Count a value from outside the range, and return whether it was known."""
     at = held = int(line[_HELD])
@@ -219,7 +219,7 @@ def _counted(line: Floats, value: float, count: float) -> bool:
     return False
 
 
-@compiled
+@inner
 def _widen(line: Floats, low: float, high: float) -> None:
     """Add to the range, and let it take in every value that this makes ordinary."""
     line[_LOW], line[_HIGH] = min(line[_LOW], low), max(line[_HIGH], high)
@@ -246,6 +246,3 @@ def _merge(state: Floats, other: Floats) -> None:
         for i in range(int(theirs[_HELD])):
             if not line[_LOW] <= theirs[_VALUES + i] <= line[_HIGH]:
                 _counted(line, theirs[_VALUES + i], theirs[_COUNTS + i])
-
-
-_WATCH, _MERGE = DeferredJit(_watch), DeferredJit(_merge)

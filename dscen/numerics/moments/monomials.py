@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dscen.numerics.arrays import Floats, Integers
-from dscen.numerics.compiled import DeferredJit, compiled
+from dscen.numerics.compiled import compiled
 from dscen.numerics.threads import share, strips
 
 EXACT = 1e-10
@@ -31,7 +31,7 @@ class Recurrence(NamedTuple):
     variable: Integers
 
 
-def _runs(starts: Integers, stop: int) -> tuple[Integers, Integers]:
+def _pairs_from(starts: Integers, stop: int) -> tuple[Integers, Integers]:
     """All pairs (i, j) with `starts[i] <= j < stop`, in order."""
     counts = stop - starts
     owner = np.repeat(np.arange(len(starts)), counts)
@@ -43,7 +43,7 @@ def recurrence(n_variables: int, degree: int) -> Recurrence:
     parents, variables = [np.array([0])], [np.array([-1])]
     first = 0
     for _ in range(degree):
-        owner, variable = _runs(np.maximum(variables[-1], 0), n_variables)
+        owner, variable = _pairs_from(np.maximum(variables[-1], 0), n_variables)
         parents.append(first + owner)
         first += len(variables[-1])
         variables.append(variable)
@@ -65,9 +65,8 @@ def vandermonde(points: Floats, degree: int) -> Floats:
     parent, variable = recurrence(points.shape[1], degree)
     values = np.empty((len(points), len(parent)))
     points = np.require(points, np.float64, ["C", "W"])
-    parts = strips(len(points), 16 * max(1, 2**14 // len(parent)))
-    fill = _FILL.for_values(values.size + 256 * len(parent))  # NumPy's calls count too.
-    share(lambda part: fill(points[part], parent, variable, values[part]), parts)
+    strips_of_rows = strips(len(points), 16 * max(1, 2**14 // len(parent)))
+    share(lambda rows: _fill(points[rows], parent, variable, values[rows]), strips_of_rows)
     return values
 
 
@@ -79,21 +78,11 @@ def _fill(points: Floats, parent: Integers, variable: Integers, values: Floats) 
             values[i, a] = values[i, np.uint64(parent[a])] * points[i, np.uint64(variable[a])]
 
 
-def _fill_columns(points: Floats, parent: Integers, variable: Integers, values: Floats) -> None:
-    values[:, 0] = 1.0
-    with np.errstate(all="ignore"):
-        for a in range(1, len(parent)):
-            values[:, a] = values[:, parent[a]] * points[:, variable[a]]
+class Partners(NamedTuple):
+    """Which monomials up to degree h to multiply, to get each one up to degree 2h exactly once.
 
-
-_FILL = DeferredJit(_fill, _fill_columns)
-
-
-class Staircase(NamedTuple):
-    """The monomials up to degree 2h, each as one product of two up to degree h.
-
-    The products of monomial a with those from `start[a]` on are, in order, the monomials from
-    `offset[a]` on.
+    Monomial a is multiplied by all from `start[a]` on: x₂ by x₂ and x₃, but not by x₁, as x₁ has
+    already made x₁x₂. These products are, in order, the monomials from `offset[a]` on.
     """
 
     start: Integers
@@ -101,19 +90,20 @@ class Staircase(NamedTuple):
 
 
 @lru_cache(maxsize=16)
-def staircase(n_variables: int, half: int) -> Staircase:
+def partners(n_variables: int, half: int) -> Partners:
+    """Pair the monomials up to degree `half`, so that no two pairs have the same product."""
     # Write a monomial as 2h sorted factors, padded in front with ones, and cut it in the middle:
     # no variable of the right half comes before the last variable of the left half.
     variable = recurrence(n_variables, half).variable
     later = [math.comb(n_variables - j + half - 1, half) for j in range(n_variables)]
     counts = np.array([len(variable), *later])[variable + 1]
-    return Staircase(len(variable) - counts, np.cumsum(counts) - counts)
+    return Partners(len(variable) - counts, np.cumsum(counts) - counts)
 
 
 def halves(n_variables: int, half: int) -> tuple[Integers, Integers]:
     """For each monomial up to degree 2h, two up to degree h whose product it is."""
-    start = staircase(n_variables, half).start
-    return _runs(start, len(start))
+    start = partners(n_variables, half).start
+    return _pairs_from(start, len(start))
 
 
 def product_table(n_variables: int, degree: int) -> Integers:
@@ -132,8 +122,7 @@ def product_table(n_variables: int, degree: int) -> Integers:
         dtype=np.int64,
     )
     table = np.empty((len(parent), len(parent)), dtype=np.int32)
-    rank = _RANK_PRODUCTS.for_values(4 * degree * table.size)
-    rank(factors, after, n_monomials(n_variables, 2 * degree) - 1, table)
+    _rank_products(factors, after, n_monomials(n_variables, 2 * degree) - 1, table)
     return table  # type: ignore[return-value]
 
 
@@ -151,9 +140,6 @@ def _rank_products(factors: Integers, after: Integers, last: int, table: np.ndar
                     position -= after[place, factors[b, j]]
                     j += 1
             table[a, b] = table[b, a] = position
-
-
-_RANK_PRODUCTS = DeferredJit(_rank_products)
 
 
 def moment_matrix(sequence: Floats, n_variables: int, degree: int) -> Floats:

@@ -7,24 +7,46 @@ row, into storage that is there and is never summed.
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
+from llvmlite.binding import get_host_cpu_features
 
 from dscen.numerics.arrays import Floats, Integers
-from dscen.numerics.compiled import compiled, has_few_registers, inner_sum
+from dscen.numerics.compiled import compiled, inner_sum
 from dscen.numerics.lanes import WIDTH, aligned, each, farthest, gather, load, prefetch, store
-from dscen.numerics.moments.monomials import n_monomials, recurrence, staircase
-
-if TYPE_CHECKING:
-    from dscen.numerics.moments.whitening import Whitening
+from dscen.numerics.moments.monomials import n_monomials, partners, recurrence
 
 _BAND = 96  # Left factors that stay in the level-2 cache while the right ones stream by.
 _SHORT_TILE, _LONG_TILE = 256, 384
 _PADDING = 8
-_ACROSS = 3 if has_few_registers() else 4
-"""The sums of a block must leave a few registers free. Each sum's order is the same either way."""
 _NO_WEIGHTS = np.empty((0, 0))
+
+
+def _has_few_registers() -> bool:
+    """Tell whether the processor has 16 vector registers, where others have 32."""
+    try:
+        features = get_host_cpu_features()
+    except RuntimeError:  # LLVM does not know this processor.
+        return False
+    return bool(features.get("sse2") and not features.get("avx512f"))
+
+
+_ACROSS = 3 if _has_few_registers() else 4
+"""Right factors taken at once, which leaves a few registers free. It changes no sum's order."""
+
+
+class Triangular(Protocol):
+    """What the loops need of a `Whitening`."""
+
+    @property
+    def columns(self) -> Integers: ...
+
+    @property
+    def kept(self) -> Integers: ...
+
+    @property
+    def transform(self) -> Floats: ...
 
 
 def _tile_storage(n_rows: int, length: int) -> Floats:
@@ -50,21 +72,16 @@ def _rounded_up(count: int) -> int:
     return count + -count % WIDTH
 
 
-def _transform(whitening: "Whitening") -> tuple[Integers, Floats]:
-    """The columns, and for each its row of the factor, anchor, shift, and part in `common`."""
-    parts = (whitening.factor, whitening.anchor, whitening.shift, whitening.common)
-    return whitening.columns.astype(np.int64), np.ascontiguousarray(np.column_stack(parts))
-
-
-def whiten(rows: Floats, whitening: "Whitening") -> Floats:
+def whiten(rows: Floats, whitening: Triangular) -> Floats:
     """The rows in the whitening's coordinates, to the last bit as `MomentSums` sees them."""
-    whitened, transform = np.empty(rows.shape), _transform(whitening)
+    whitened = np.empty(rows.shape)
+    transform = whitening.columns.astype(np.int64), whitening.transform
     tile = _tile_storage(rows.shape[1], min(_rounded_up(len(rows)), 8 * _SHORT_TILE))
     max_distances, step = np.zeros((len(tile), WIDTH)), max(tile.shape[1] - _PADDING, 1)
     for first in range(0, len(rows), step):
-        part = rows[first : first + step]
-        _whiten_tile(*_in_lanes(part), *transform, tile, max_distances)
-        whitened[first : first + step] = tile[:, : len(part)].T
+        some = rows[first : first + step]
+        _whiten_tile(*_in_lanes(some), *transform, tile, max_distances)
+        whitened[first : first + step] = tile[:, : len(some)].T
     return whitened
 
 
@@ -75,13 +92,14 @@ class MomentSums:
     show whether it was right to.
     """
 
-    def __init__(self, whitening: "Whitening", half: int):
+    def __init__(self, whitening: Triangular, half: int):
         n_variables = len(whitening.columns)
-        self._transform = _transform(whitening)
-        self._rank = max(whitening.rank, 1)
+        self._transform = whitening.columns.astype(np.int64), whitening.transform
+        rank = len(whitening.kept)
+        self._rank = max(rank, 1)
         layouts = [_layout(whitening.kept, half, 0)]
-        self._n_kept = n_sums = n_monomials(whitening.rank, 2 * half)
-        if whitening.rank < n_variables:
+        self._n_kept = n_sums = n_monomials(rank, 2 * half)
+        if rank < n_variables:
             layouts.append(_layout(np.arange(n_variables), 1, n_sums))
             n_sums += n_monomials(n_variables, 2)
         self._layouts = np.ascontiguousarray(np.hstack(layouts))
@@ -90,7 +108,7 @@ class MomentSums:
         # Short tiles keep a narrow panel in the level-1 cache; long ones repay a wide one's sums.
         length = _SHORT_TILE if count <= 32 else _LONG_TILE
         self._tile = _tile_storage(n_variables, length)
-        self._table = _tile_storage(count + 4, length)  # A block overshoots by 3; 1 is spare.
+        self._table = _tile_storage(count + 4, length)  # Reads overshoot by 3; 1 is scratch.
         self._max_distances = np.zeros((n_variables, WIDTH))
         self._sums = np.zeros(n_sums)
 
@@ -116,8 +134,8 @@ class MomentSums:
         """
         count = len(rows)
         if block_rows and block_rows % WIDTH:  # The loop can fill only the last block's lanes.
-            parts = [slice(first, first + block_rows) for first in range(0, count, block_rows)]
-            found = [self.add(rows[p], None if weights is None else weights[p]) for p in parts]
+            blocks = [slice(first, first + block_rows) for first in range(0, count, block_rows)]
+            found = [self.add(rows[b], None if weights is None else weights[b]) for b in blocks]
             lengths, importance = np.hstack(found)
             return lengths, importance
         block_rows = block_rows or max(count, 1)
@@ -143,10 +161,10 @@ class GroupedMomentSums:
     Unlike `MomentSums` it drops no coordinate, so that all groups' sums have one length.
     """
 
-    def __init__(self, whitenings: Sequence["Whitening"], half: int):
-        columns, transforms = zip(*map(_transform, whitenings), strict=True)
-        self._columns, self._transforms = np.array(columns), np.array(transforms)
-        self._per_rank = np.array([1 / max(whitening.rank, 1) for whitening in whitenings])
+    def __init__(self, whitenings: Sequence[Triangular], half: int):
+        self._columns = np.array([whitening.columns for whitening in whitenings])
+        self._transforms = np.array([whitening.transform for whitening in whitenings])
+        self._per_rank = np.array([1 / max(len(whitening.kept), 1) for whitening in whitenings])
         width = self._columns.shape[1]
         self._layout = _layout(np.arange(width), half, 0)
         self._n_sums = n_monomials(width, 2 * half)
@@ -175,7 +193,7 @@ class GroupedMomentSums:
 def _layout(coordinates: Integers, half: int, first_sum: int) -> Integers:
     """A column for each monomial up to degree `half`: how it is built, and where its sums go."""
     parent, variable = recurrence(len(coordinates), half)
-    start, offset = staircase(len(coordinates), half)
+    start, offset = partners(len(coordinates), half)
     variable = np.append(-1, coordinates)[variable + 1]
     by_start = np.argsort(start, kind="stable")
     return np.array([parent, variable, by_start, start, offset + first_sum], dtype=np.int64)
@@ -227,9 +245,9 @@ def _add_rows(
     first = 0
     while first < len(rows):
         block = first // block_rows
-        part = rows[first : min(first + length, (block + 1) * block_rows)]
-        _whiten_tile(part, last, columns, transform, tile, max_distances)
-        for t in range(0, len(part), WIDTH):
+        some = rows[first : min(first + length, (block + 1) * block_rows)]
+        _whiten_tile(some, last, columns, transform, tile, max_distances)
+        for t in range(0, len(some), WIDTH):
             square = along = each(0.0)
             for j in range(width):
                 square = square + load(tile, j, t) * load(tile, j, t)
@@ -243,17 +261,17 @@ def _add_rows(
             low, high = ends[k], ends[k + 1]
             for a in range(1, high - low):
                 lower, factor = layouts[0, low + a], layouts[1, low + a]
-                for t in range(0, len(part), WIDTH):
+                for t in range(0, len(some), WIDTH):
                     store(table, a, t, load(table, lower, t) * load(tile, factor, t))
             _add_products(
                 table,
-                len(part),
+                len(some),
                 layouts[2, low:high],
                 layouts[3, low:high],
                 layouts[4, low:high],
                 sums[block],
             )
-        first += len(part)
+        first += len(some)
 
 
 @compiled
@@ -270,43 +288,48 @@ def _add_groups(
     ends: Integers,
     tile: Floats,
     table: Floats,
-    part: Floats,
-    part_roots: Floats,
-    part_sizes: Floats,
+    some: Floats,
+    some_roots: Floats,
+    some_sizes: Floats,
     max_distances: Floats,
     sums: Floats,
     sizes: Floats,
 ) -> None:
-    """Copy each group's rows into `part`, a tile at a time, and sum them there."""
-    length, used_roots = part_sizes.shape[1], part_roots[: min(len(roots), 1)]
+    """Copy each group's rows into `some`, a tile at a time, and sum them there."""
+    length, used_roots = some_sizes.shape[1], some_roots[: min(len(roots), 1)]
     for k in range(len(own)):
         for first in range(bounds[k], bounds[k + 1], length):
             count = min(length, bounds[k + 1] - first)
             for t in range(count + -count % WIDTH):
                 row = np.uint64(order[first + min(t, count - 1)])
                 for j in range(rows.shape[1]):
-                    part[t, j] = rows[row, j]
+                    some[t, j] = rows[row, j]
                 if len(roots):
-                    part_roots[0, t] = roots[row]
+                    some_roots[0, t] = roots[row]
             _add_rows(
-                part[:count], part[count - count % WIDTH :], used_roots, columns[own[k]],
+                some[:count], some[count - count % WIDTH :], used_roots, columns[own[k]],
                 transforms[own[k]], per_rank[own[k]], layout, ends, tile, table,
-                max_distances[k], count, sums[k : k + 1], part_sizes,
+                max_distances[k], count, sums[k : k + 1], some_sizes,
             )  # fmt: skip
             for t in range(count):
                 row = np.uint64(order[first + t])
-                sizes[0, row], sizes[1, row] = part_sizes[0, t], part_sizes[1, t]
+                sizes[0, row], sizes[1, row] = some_sizes[0, t], some_sizes[1, t]
 
 
 @inner_sum
 def _add_products(
     table: Floats, n: int, by_start: Integers, start: Integers, offset: Integers, sums: Floats
 ) -> None:
-    """Add the staircase's entries, band by band of left factors, in blocks that registers hold.
+    """Add a tile's moments to `sums`: each is the inner product of two rows of `table`.
+
+    The table has the values of the monomials up to half the degree, at `n` rows of the panel.
+    Monomial a is a left factor to all those from `start[a]` on, and these sums go to `offset[a]`
+    and on. Left factors are taken in the order `by_start`, so that neighbours need much the same
+    right ones. Four left and four right ones at a time give 16 sums for 8 reads.
 
     The order of these sums decides a whitening's last bits, which `tests/promises` pins.
     """
-    count, block = len(start), table[-1]
+    count, found = len(start), table[-1]
     for band in range(0, count, _BAND):
         left = by_start[band : band + _BAND]
         last = len(left) - 1
@@ -329,14 +352,14 @@ def _add_products(
                     s20, s21, s22, s23 = s20 + x * y0, s21 + x * y1, s22 + x * y2, s23 + x * y3
                     x = table[a3, t]
                     s30, s31, s32, s33 = s30 + x * y0, s31 + x * y1, s32 + x * y2, s33 + x * y3
-                block[0], block[1], block[2], block[4] = s00, s01, s02, s10
-                block[5], block[6], block[8], block[9] = s11, s12, s20, s21
-                block[10], block[12], block[13], block[14] = s22, s30, s31, s32
+                found[0], found[1], found[2], found[4] = s00, s01, s02, s10
+                found[5], found[6], found[8], found[9] = s11, s12, s20, s21
+                found[10], found[12], found[13], found[14] = s22, s30, s31, s32
                 if _ACROSS == 4:
-                    block[3], block[7], block[11], block[15] = s03, s13, s23, s33
+                    found[3], found[7], found[11], found[15] = s03, s13, s23, s33
                 for k in range(min(4, len(left) - i)):
                     a = np.uint64(left[i + k])
                     place = offset[a] + b - start[a]
                     for c in range(_ACROSS):
                         if start[a] <= b + c < count:
-                            sums[np.uint64(place + c)] += block[np.uint64(4 * k + c)]
+                            sums[np.uint64(place + c)] += found[np.uint64(4 * k + c)]

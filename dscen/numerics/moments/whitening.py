@@ -59,6 +59,12 @@ class Whitening:
         vector[self.kept] = (rows / np.linalg.norm(rows, axis=1)[:, None]).sum(axis=0)[self.kept]
         return vector / (np.linalg.norm(vector) or 1.0)
 
+    @property
+    def transform(self) -> Floats:
+        """For the compiled loops: each column's row of the factor, anchor, shift and `common`."""
+        entries = (self.factor, self.anchor, self.shift, self.common)
+        return np.ascontiguousarray(np.column_stack(entries))
+
     def measure(self, rows: Floats) -> tuple[Floats, Floats]:
         """Return the rows' squared lengths and their importance."""
         points = whiten(rows, self)
