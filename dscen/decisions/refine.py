@@ -13,14 +13,13 @@ from dscen.decisions.rounds import Refinement, run_rounds
 from dscen.decisions.row_fitter import RowFitter
 from dscen.decisions.time_reducers import time_reducer
 from dscen.engine import Progress, Runner
-from dscen.errors import DscenError, warn
+from dscen.errors import DscenError
 from dscen.extraction.arguments import read_options
 from dscen.extraction.planning import require_fit
 from dscen.numerics.arrays import Floats
 from dscen.periods.options import read_options as read_period_options
 from dscen.periods.series import as_series
 from dscen.periods.typical import warn_of_missed_means
-from dscen.phrases import listing
 from dscen.results.opening import as_panel
 
 
@@ -102,11 +101,6 @@ def refine(
         raise DscenError(f"`tolerance` is a relative error of 0 or more; got {tolerance!r}.")
     rounds = whole_number("rounds", rounds, 1)
     panel = as_panel(panel) if period is None and operate is None else as_series(panel)
-    if panel.reordered:
-        warn(
-            f"Scenarios, blocks and holdings have the variables in the source's order, "
-            f"{listing(panel.variables)}, which is not the order in which `variables` listed them."
-        )
     limits: dict[str, Any] = {"rounds": rounds, "tolerance": tolerance, "progress": progress}
     if operate is not None:
         if not callable(operate) or loss is not None or order != 1:

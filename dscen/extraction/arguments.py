@@ -12,16 +12,15 @@ from dscen.engine.panel import Panel
 from dscen.engine.panel.names import require_known
 from dscen.engine.panel.sketched import Sketched
 from dscen.engine.passes.first_rows import first_rows
-from dscen.errors import DscenError, warn
+from dscen.errors import DscenError
 from dscen.extraction import METHODS
 from dscen.extraction.group_counts import read_counts
 from dscen.extraction.options import Options, find_method
 from dscen.extraction.starting import read_start
 from dscen.measures.losses.reading import Losses, read_loss
 from dscen.numerics.arrays import Floats, Integers
-from dscen.phrases import listing
 from dscen.sources.grouping import groups_named_by
-from dscen.sources.vectors import is_named, read_directions
+from dscen.sources.vectors import read_directions
 
 
 def read_options(
@@ -98,11 +97,6 @@ def read_options(
         if is_given:
             _require_honoured(method, name)
     find_method(method).validate(panel, options)
-    if panel.reordered and (features is not None or not (switch or is_named(tails))):
-        warn(
-            f"`features` and a `tails` array take the variables in the source's order, "
-            f"{listing(panel.variables)}, which is not the order in which `variables` listed them."
-        )
     return options
 
 

@@ -10,11 +10,10 @@ import pandas as pd
 from dscen.arguments import whole_number
 from dscen.engine.panel import Panel
 from dscen.engine.panel.names import unique_names
-from dscen.errors import DscenError, warn
+from dscen.errors import DscenError
 from dscen.extraction.arguments import extreme_columns
 from dscen.numerics.arrays import Floats
 from dscen.periods.timeline import Timeline, read_period
-from dscen.phrases import listing
 from dscen.sources.vectors import is_named, read_directions
 
 
@@ -90,11 +89,6 @@ def _stresses(stress: Any, panel: Panel) -> tuple[Floats, tuple[str, ...]]:
         given = list(stress)
     else:
         given = [] if stress is None else [stress]
-    if panel.reordered and not all(map(is_named, given)):
-        warn(
-            f"A `stress` array takes the series in the source's order, {listing(panel.variables)}, "
-            "which is not the order in which `variables` listed them."
-        )
     others = "a dict of a factor for each series, a list or a dict of such dicts"
     found = [read_directions(one, panel, "`stress`", others) for one in given]
     stresses = np.vstack([np.empty((0, panel.n_variables)), *found])

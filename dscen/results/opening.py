@@ -52,8 +52,8 @@ def open_panel(
         source: The path or URL of a Zarr store, a table, a NetCDF or .npy file; or an xarray,
             Dask, Zarr, NumPy, pandas, Arrow, Polars or DuckDB object; or a result of dscen, saved
             or not, whose rows are weighted by their probabilities.
-        variables: The columns or data variables to match. They keep the source's order.
-            Default: all numeric ones.
+        variables: The columns or data variables to match, in this order. Default: all numeric
+            ones, in the source's order.
         index: The columns that label rows.
         sample_dims: The dimensions that are stacked into rows, in C order. Default: of one 2-D
             array, its time dimension, else its first; of 1-D variables, their dimension.

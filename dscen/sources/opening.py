@@ -1,6 +1,6 @@
 """From a table or a cube to a `Panel`: it is recognised, opened, and searched for ids and marks."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import fields, replace
 from typing import Any
 
@@ -61,7 +61,6 @@ def open_as_given(source: Any, **keywords: Any) -> Panel:
         missing="error" if options.missing == "error" else "drop",
         named_labels=options.index or (),
         has_named_variables=options.variables is not None,
-        reordered=_is_reordered(options.variables or (), opened.variables),
     )
 
 
@@ -89,17 +88,6 @@ def _search_for_marks(panel: Panel) -> None:
     for block in source.read(0, len(source.bounds) - 1):
         outlying.watch(block[block[:, -1] != 0, :width] if source.weighted else block)
     warn_of_marks(panel, outlying)
-
-
-def _is_reordered(listed: Sequence[str], variables: Sequence[str]) -> bool:
-    """Tell whether the user listed the variables in another order than the source's.
-
-    A cube's array, such as "z", stands where its first column does.
-    """
-    places = {name.partition("/")[0]: i for i, name in reversed(list(enumerate(variables)))}
-    places |= {name: i for i, name in enumerate(variables)}
-    order = [places[name] for name in listed if name in places]
-    return order != sorted(order)
 
 
 def _unchanged(panel: Panel, options: PanelOptions, for_tables: TableOptions) -> Panel:

@@ -15,6 +15,7 @@ _CHOICES = {
     "absent_chunks": ("error", "fill"),
     "masking": ("netcdf", "xarray"),
 }
+_ORDERED = {"variables": "columns", "sample_dims": "rows"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +72,10 @@ def _names(option: str, given: Any) -> tuple[str, ...] | None:
     if given is None:
         return None
     several = isinstance(given, Iterable) and not isinstance(given, str | bytes)
-    if option == "sample_dims" and isinstance(given, set | frozenset):
-        raise DscenError("sample_dims is a set, but its order numbers the rows. Pass a list.")
+    if option in _ORDERED and isinstance(given, set | frozenset):
+        raise DscenError(
+            f"{option} is a set, but its order numbers the {_ORDERED[option]}. Pass a list."
+        )
     names = tuple(map(as_name, given if several else [given]))
     if not names and option != "index":
         raise DscenError(f"{option} is empty. Name at least one, or leave the option out.")

@@ -66,8 +66,11 @@ def assign_roles(
     cube, which come with an index of their own.
     """
     taken = {*(request.index or ()), request.weights}
-    wanted = set(numbers) - taken if request.variables is None else set(request.variables)
-    variables = tuple(name for name in columns if name in wanted)
+    if request.variables is None:
+        wanted = set(numbers) - taken
+        variables = tuple(name for name in columns if name in wanted)
+    else:
+        wanted, variables = set(request.variables), tuple(dict.fromkeys(request.variables))
     if not variables:
         raise DscenError(
             f"There are no columns of numbers to match in {owner}; its columns are "

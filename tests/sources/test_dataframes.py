@@ -4,7 +4,6 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
 from numpy.testing import assert_array_equal
 
 from dscen import DscenError, open_panel
@@ -24,19 +23,6 @@ def test_numbers_are_variables_and_the_rest_labels(frame):
     assert_array_equal(rows_of(panel), [[1, 4, 0.5], [2, 5, 1], [3, 6, 2]])
     expected = frame.reset_index().loc[[2, 0], ["day", "site"]].reset_index(drop=True)
     pd.testing.assert_frame_equal(panel.source.labels(np.array([2, 0])), expected)
-
-
-def test_chosen_variables_keep_the_source_order(frame):
-    assert open_panel(frame, variables=["w", "a"]).variables == ("a", "w")
-
-
-def test_a_panel_knows_that_its_variables_were_listed_in_another_order(frame):
-    assert open_panel(frame, variables=["w", "a"]).reordered
-    assert not open_panel(frame, variables=["a", "w"]).reordered
-    assert not open_panel(frame).reordered
-    cube = xr.Dataset({name: (("time", "level"), normal(3, 2)) for name in "zu"})
-    assert open_panel(cube, sample_dims="time", variables=["u", "z"]).reordered
-    assert not open_panel(cube, sample_dims="time", variables=["z/1", "u"]).reordered
 
 
 def test_a_label_or_a_weight_is_no_variable(frame):

@@ -43,8 +43,6 @@ class Panel:
     sketched: Sketched | None = None
     """What the rows stand for, if they are those of a sketch."""
     suspicion: Suspicion | None = None
-    reordered: bool = False
-    """Whether the user listed the variables in another order than the source's, which they keep."""
 
     def __repr__(self) -> str:
         source = self.source
@@ -67,6 +65,11 @@ class Panel:
     @property
     def n_variables(self) -> int:
         return len(self.source.variables)
+
+    @property
+    def reordered(self) -> bool:
+        """False, since the variables are always in the order in which the user listed them."""
+        return False
 
     @property
     def n_blocks(self) -> int:
