@@ -139,7 +139,7 @@ def test_values_may_start_with_a_minus(command, table):
     table.loc[[3, 4], "a"] = -99.99, -999
     table.rename(columns={"b": "-b"}).to_csv("data.csv", index=False)
     run = command(f"{EXTRACT} --na-values -99.99,-999 --variables -b,a --missing drop --json")
-    assert (run.facts()["n_dropped"], run.facts()["variables"]) == (2, ["a", "-b"])
+    assert (run.facts()["n_dropped"], run.facts()["variables"]) == (2, ["-b", "a"])
 
 
 @pytest.mark.parametrize(

@@ -83,8 +83,8 @@ def test_marks_weights_and_groups_follow_their_columns():
 
 
 def test_holdings_and_functions_take_the_columns_as_listed():
-    panel, losses = dscen.open_panel(FRAME, variables=LISTED), WANTED @ HOLDINGS
-    for loss in (HOLDINGS, lambda block: block @ HOLDINGS):
+    panel, losses = dscen.open_panel(FRAME, variables=LISTED), -WANTED @ HOLDINGS
+    for loss in (HOLDINGS, lambda block: -block @ HOLDINGS):
         assert_allclose(dscen.evaluate(panel, loss).mean, losses.mean())
     found = dscen.extract(panel, features=lambda block: abs(block[:, 0]), tails=False)
     assert_allclose(found.weights @ abs(found.points[:, 0]), abs(WANTED[:, 0]).mean())

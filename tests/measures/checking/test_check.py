@@ -233,7 +233,8 @@ def test_every_form_of_scenarios_gives_one_answer(tmp_path):
     table = scenarios.to_pandas()[["c", "a", "b", "probability"]]
     table.to_csv(tmp_path / "other.csv")
     for other in (table, str(tmp_path / "other.csv")):
-        assert dscen.check(other, panel).to_dict() == expected | {"from_panel": None}
+        found = dscen.check(other, dscen.open_panel(panel))
+        assert found.to_dict() == expected | {"from_panel": None}
 
 
 @pytest.mark.parametrize(
@@ -250,9 +251,9 @@ def test_only_the_scenarios_variables_are_read():
     panel = frame()
     scenarios = some_rows(panel[["c", "a"]], variables=("c", "a"))
     found = dscen.check(scenarios, panel.assign(b=np.nan))
-    assert found.variables == ("a", "c")
-    assert_like_sorting(found, panel[["a", "c"]], some_rows(panel[["a", "c"]]))
-    opened = dscen.check(scenarios, dscen.open_panel(panel))
+    assert found.variables == ("c", "a")
+    assert_like_sorting(found, panel[["c", "a"]], some_rows(panel[["c", "a"]]))
+    opened = dscen.check(scenarios, dscen.open_panel(panel, variables=["c", "b", "a"]))
     assert opened.long_short.median == pytest.approx(found.long_short.median)
     assert 'not checked: "b"' in opened.notes[0]
 

@@ -50,9 +50,9 @@ def test_a_cube_is_stacked_and_each_row_has_its_coordinates(cube, form, tmp_path
 def test_dimensions_that_are_not_stacked_give_variables(cube, form, tmp_path):
     source = in_form(cube, form, tmp_path)
     panel = open_panel(source, sample_dims=["lon", "time"], variables=["u", "t/20.0"])
-    assert panel.variables == ("t/20.0", "u/10.0", "u/20.0", "u/30.0")
+    assert panel.variables == ("u/10.0", "u/20.0", "u/30.0", "t/20.0")
     stacked = cube.stack(row=["lon", "time"]).transpose("row", "lat")
-    expected = np.column_stack([stacked.t[:, 1], stacked.u])
+    expected = np.column_stack([stacked.u, stacked.t[:, 1]])
     assert_array_equal(rows_of(panel), expected)
     assert_array_equal(panel.source.fetch(np.array([7, 2]), panel.variables), expected[[7, 2]])
 

@@ -59,7 +59,9 @@ def path(tmp_path):
 def test_every_layout_gives_the_stored_values(path, layout, small_boxes):
     zarr.create_array(path, data=VALUES, chunks=(8, 4), **LAYOUTS[layout])
     assert_array_equal(rows_of(open_panel(path)), VALUES)
-    assert_array_equal(rows_of(open_panel(path, variables=["x5", "x1", "x3"])), VALUES[:, 1::2])
+    assert_array_equal(
+        rows_of(open_panel(path, variables=["x5", "x1", "x3"])), VALUES[:, [5, 1, 3]]
+    )
     assert_array_equal(
         open_panel(path).source.fetch(np.array([49, 0, 9]), None), VALUES[[49, 0, 9]]
     )
