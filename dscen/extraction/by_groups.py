@@ -15,7 +15,7 @@ from dscen.extraction.chooser import Chooser
 from dscen.extraction.costs import ScenarioCosts
 from dscen.extraction.equal_weights import EqualCosts, choose_equally
 from dscen.extraction.group_counts import counts_for, listed_count
-from dscen.extraction.omp import METHOD, best_choice, scan_request
+from dscen.extraction.omp import best_choice, job_of, scan_request
 from dscen.extraction.options import Options
 from dscen.extraction.pursuit import Sweep
 from dscen.extraction.resources import Job
@@ -59,7 +59,8 @@ def match_groups(runner: Runner, options: Options) -> Scenarios:
     def choose(group: Group, sweep: Sweep) -> GroupChoice:
         count, (start, found) = counts[group.key], starts.get(group.key, (None, None))
         own = replace(options, n_scenarios=count, by=(), group_counts=None, start=start)
-        chooser = Chooser(group.scan, count, options.seed, sweep, _most_rounds(len(groups)))
+        rounds, least = _most_rounds(len(groups)), options.least_atoms(len(groups))
+        chooser = Chooser(group.scan, count, options.seed, sweep, rounds, least_atoms=least)
         return _choose_in_group(chooser, own, found)
 
     with runner.stage("selection"):
@@ -129,7 +130,7 @@ def scenarios_of_groups(
 def groups_job(job: Job, options: Options, n_groups: int) -> Job:
     """Turn the sizes of a plain scan into those of an extraction from so many like groups."""
     count = options.n_scenarios and -(-options.n_scenarios // n_groups)
-    one = METHOD.cost(job, replace(options, n_scenarios=count, basis="sample"))
+    one = job_of(job, replace(options, n_scenarios=count, basis="sample"), n_groups)
     room = _room(job.n_variables, options)
     n_pooled = min(room.sample.in_all(n_groups) + room.extremes.in_all(n_groups), job.n_rows)
     return replace(

@@ -64,7 +64,7 @@ class Choice:
 
 @dataclass(frozen=True)
 class Chooser:
-    """Chooses at most `count` rows, the kept ones among them. Without a count, the rank decides."""
+    """Chooses at most `count` rows, the kept ones among them."""
 
     scan: Scan
     count: int | None
@@ -74,6 +74,8 @@ class Chooser:
     """Of the search for a set that costs little."""
     ends_early: bool = True
     """Whether that search may end once its rounds gain little."""
+    least_atoms: int = 0
+    """Without a count, the moments get so many atoms or as many as their rank, if that is more."""
 
     @property
     def atoms_for_moments(self) -> float:
@@ -85,7 +87,7 @@ class Chooser:
     def most_atoms(self, choice: Choice) -> int:
         """Tell how many atoms may go with the kept rows."""
         if self.count is None:
-            return choice.ranks[choice.degree] + self.scan.terms.n_features
+            return max(choice.ranks[choice.degree], self.least_atoms) + self.scan.terms.n_features
         return self.count - len(self.scan.kept)
 
     def orthonormal_bases(self, highest_degree: int | None = None) -> Bases:

@@ -13,6 +13,7 @@ from dscen.engine.passes.covariance import Covariance, panel_covariance
 from dscen.errors import DscenError
 from dscen.extraction.options import Method, Options
 from dscen.extraction.resources import Job
+from dscen.extraction.result import provenance
 from dscen.numerics.arrays import Floats, real_array
 from dscen.numerics.moments.householder import covariance_deviations, covariance_root
 from dscen.numerics.moments.monomials import mismatch
@@ -25,7 +26,8 @@ def panel_covariance_scenarios(runner: Runner, options: Options) -> Scenarios:
         moments, total_weight = panel_covariance(runner)
     with runner.stage("basis"):
         root = covariance_root(moments.matrix)
-    source, stats = runner.panel.source, runner.stats() | {"total_weight": total_weight}
+    source = runner.panel.source
+    stats = runner.stats() | provenance(options) | {"total_weight": total_weight}
     return _scenarios(moments, root, source.variables, stats, source.locations)
 
 
@@ -55,6 +57,7 @@ def covariance_scenarios(
     with single_threaded_blas():
         moments = Covariance.about(centre, np.zeros(len(centre)), _valid_covariance(matrix))
         stats = {"n_rows": 0, "n_dropped": 0, "passes": 0, "resumed": False, "seconds": {}}
+        stats |= provenance(Options())
         return _scenarios(moments, covariance_root(moments.matrix), tuple(names or ()), stats, ())
 
 

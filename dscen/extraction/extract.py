@@ -55,7 +55,8 @@ def extract(
             paper's baselines.
         n_scenarios: The most scenarios to return, from 1 up. "omp" holds exactly as much as the
             count allows: the mean from d + 1, and all moments from the rank of their matrix. A
-            panel with over 12,000 moments needs a count, and gets only lower moments exact.
+            panel with over 12,000 moments needs a count, and gets only lower moments exact. By
+            default it is that rank, but at least 100 unless no tails are to be kept.
         tails: Whether to pick, among the sets that match, one that keeps the tails. An array
             (k, d) of directions in the panel's units, such as portfolios, also favours those.
         seed: Chooses the random candidate rows and tail directions.

@@ -40,7 +40,7 @@ def listed_count(counts: Mapping[Any, int], value: Any) -> int | None:
 
 
 def counts_for(groups: Sequence[Group], options: Options) -> list[int | None]:
-    """Give each group its count. Without a total, each one's rank decides."""
+    """Give each group its count. Without a total, that is left to each one's chooser."""
     if options.n_scenarios is None:
         return [None] * len(groups)
     scans = [group.scan for group in groups]

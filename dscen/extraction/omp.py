@@ -36,8 +36,6 @@ from dscen.numerics.tails.search import largest_part, n_candidates
 from dscen.phrases import listing
 from dscen.results.scenarios import Scenarios
 
-_FEW_SCENARIOS = 40
-
 
 def match_moments(runner: Runner, options: Options) -> Scenarios:
     """Sum the moments, form an orthonormal basis, pursue atoms, and find their weights."""
@@ -102,7 +100,8 @@ def scan_request(width: int, options: Options) -> ScanRequest:
 def chooser_for(runner: Runner, options: Options, scan: Scan) -> Chooser:
     """Make a chooser that sweeps the runner's panel where its pool falls short."""
     _refuse_too_few(runner.panel, options, len(scan.kept), scan.terms.n_features)
-    return Chooser(scan, options.n_scenarios, options.seed, partial(signed_sweep, runner))
+    sweep, least = partial(signed_sweep, runner), options.least_atoms()
+    return Chooser(scan, options.n_scenarios, options.seed, sweep, least_atoms=least)
 
 
 def scenarios_of(runner: Runner, options: Options, scan: Scan, choice: Choice) -> Scenarios:
@@ -129,7 +128,7 @@ def scenarios_of(runner: Runner, options: Options, scan: Scan, choice: Choice) -
         levels=list(options.levels),
         # A lesser promise that fails counts as a broken guarantee too.
         exact_guaranteed=choice.degree == 2 * options.order or is_missed,
-        notes=[*notes, *_notes_on_the_count(options, scan, atoms)],
+        notes=[*notes, *_notes_on_the_count(scan, atoms)],
     )
 
 
@@ -143,13 +142,10 @@ def _note_on_the_mean(panel: Panel, scan: Scan, atoms: Rows, rank: int) -> str:
     )
 
 
-def _notes_on_the_count(options: Options, scan: Scan, atoms: Rows) -> list[str]:
+def _notes_on_the_count(scan: Scan, atoms: Rows) -> list[str]:
     if scan.whole and len(atoms.merged()) == len(scan.sample):
         count = f"{len(scan.sample):,}"
         return [f"Every one of the {count} distinct rows is a scenario: the panel is not reduced."]
-    are_few = len(atoms) < _FEW_SCENARIOS < len(scan.sample)
-    if are_few and options.tails and options.n_scenarios is None:
-        return ["So few scenarios keep the tails only roughly. Ask for more with -n (n_scenarios)."]
     return []
 
 
@@ -179,9 +175,10 @@ def _validate(panel: Panel, options: Options) -> None:
         _refuse_too_few(panel, options, len(options.keep), 0)
 
 
-def _cost(job: Job, options: Options) -> Job:
+def job_of(job: Job, options: Options, n_groups: int = 1) -> Job:
+    """Turn the sizes of a plain scan into those of this method, in one of so many groups."""
     width, request = job.n_variables, scan_request(job.n_variables, options)
-    size = min(options.n_scenarios or job.n_moments, job.n_rows)
+    size = min(options.n_scenarios or max(job.n_moments, options.least_atoms(n_groups)), job.n_rows)
     counts = [n_monomials(width, degree) for degree in holdable_degrees(2 * options.order)]
     held = next(count for count in counts if count <= min(size, max(MOST_MOMENTS, width + 1)))
     if request.matrix:
@@ -238,4 +235,4 @@ _HONOURS = {
     "start",
     "equal_weights",
 }
-METHOD = Method(match_moments, _cost, _HONOURS, _limits, _validate)
+METHOD = Method(match_moments, job_of, _HONOURS, _limits, _validate)

@@ -65,6 +65,12 @@ class Options:
         """Whether random books of options stand in for a `loss` at the user's own levels."""
         return self.tails and self.loss is None and self.levels != tuning.LEVELS
 
+    def least_atoms(self, n_groups: int = 1) -> int:
+        """Tell how many atoms each group gets without a count, however low its rank is."""
+        if not self.tails and self.loss is None:
+            return 0
+        return min(tuning.LEAST_COUNT, tuning.LEAST_IN_ALL_GROUPS // n_groups)
+
     def describe(self) -> dict[str, Any]:
         """The options as plain values, which identify the job in a checkpoint."""
         directions = None if self.directions is None else self.directions.tolist()

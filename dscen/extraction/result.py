@@ -20,6 +20,7 @@ from dscen.numerics.streams import Stream
 from dscen.numerics.tails import tuning
 from dscen.numerics.tails.portfolios import portfolio_tails
 from dscen.results.scenarios import Scenarios
+from dscen.version import __version__
 
 _N_PORTFOLIOS = 24
 _ADVICE = "Ask for more scenarios with -n (n_scenarios), or for fewer or nearer levels."
@@ -49,7 +50,7 @@ def from_points(
     stats: dict[str, Any],
     **rows: Any,
 ) -> Scenarios:
-    shared = runner.stats()
+    shared = runner.stats() | provenance(options)
     notes = [*shared["notes"], *stats.get("notes", ())]
     return Scenarios(
         points=points,
@@ -63,6 +64,15 @@ def from_points(
         sources=runner.panel.source.locations,
         **rows,
     )
+
+
+def provenance(options: Options) -> dict[str, Any]:
+    """Return the entries of `stats` that tell how a result was asked for, and what made it."""
+    return {
+        "seed": options.seed,
+        "requested_count": options.n_scenarios,
+        "dscen_version": __version__,
+    }
 
 
 def paper_weights(scan: Scan, points: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """The plots of the mixture study."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -70,7 +71,8 @@ def plot_contours(n_rows: int, path: Path) -> None:
     tiles[0, 0].set_title("density, a shade for each factor of ten", fontsize=10)
     shown = [("omp-classic", 1), ("omp-classic", 2), ("covariance", 1), ("omp", 1), ("omp", 2)]
     for tile, (method, order) in zip(tiles.flat[1:], shown, strict=True):
-        scenarios = dscen.extract(rows, order, method=method)
+        count = math.comb(2 + 2 * order, 2) if method == "omp" else None
+        scenarios = dscen.extract(rows, order, method=method, n_scenarios=count)
         tile.contour(grid[..., 0], grid[..., 1], density, levels, colors="0.55", linewidths=0.5)
         tile.scatter(*scenarios.points.T, s=6 + 300 * scenarios.weights, c="red", zorder=3)
         tile.set_title(f"{method}, order {order}: {len(scenarios.weights)} scenarios", fontsize=10)

@@ -1,5 +1,6 @@
 """The process in which a method runs: pickled requests come in, and pickled outcomes go out."""
 
+import math
 import os
 import pickle
 import resource
@@ -24,6 +25,8 @@ def reduce_rows(rows: np.ndarray, order: int, method: str, **options: Any) -> tu
         return rows[chosen], weights / weights.sum()
     import dscen
 
+    if method == "omp":  # Like the others, it gets at most one row for each moment.
+        options = {"n_scenarios": math.comb(rows.shape[1] + 2 * order, 2 * order)} | options
     try:
         scenarios = dscen.extract(rows, order, method=method, **options)
     except dscen.DscenError as error:

@@ -124,7 +124,7 @@ def _sketch_panel(runner: Runner, thinning: Thinning) -> Scenarios:
     runner.notes += notes_on_degree(degree, thinning.order)
     return from_rows(
         runner,
-        Options(order=thinning.order, method=SKETCH),
+        Options(order=thinning.order, method=SKETCH, seed=thinning.seed),
         scan,
         rows,
         exact_guaranteed=degree == 2 * thinning.order or not gap <= EXACT,
@@ -149,7 +149,9 @@ def _sketch_groups(runner: Runner, thinning: Thinning) -> Scenarios:
     with runner.stage("weights"):
         choices = solve_groups(runner, groups, thin)
     runner.notes += notes_on_degree(min(choice.degree for choice in choices), thinning.order)
-    options = Options(order=thinning.order, method=SKETCH, by=groups_named_by(runner.panel))
+    options = Options(
+        order=thinning.order, method=SKETCH, seed=thinning.seed, by=groups_named_by(runner.panel)
+    )
     found = scenarios_of_groups(runner, options, groups, choices)
     stats = {key: value for key, value in found.stats.items() if key not in ("rank", "levels")}
     stats["is_whole"] = all(group.scan.fits_in(thinnings[group.key].size) for group in groups)

@@ -5,6 +5,13 @@
 
 from math import inf
 
+# How many scenarios there are, if the user gives no count
+
+LEAST_COUNT = 100
+"""The rank of a few variables is far too small a count for their tails."""
+LEAST_IN_ALL_GROUPS = 2000
+"""Groups that are too many for each to have that count share this one equally."""
+
 # What is compared
 
 SAMPLE_ROWS = 65_536

@@ -38,6 +38,62 @@ def errors(x, found, row_weights=None):
     return np.abs(means).max(), error
 
 
+@pytest.mark.parametrize(
+    ("width", "options", "count"),
+    [
+        (1, {}, 100),
+        (3, {"order": 2}, 100),
+        (14, {}, 120),
+        (3, {"keep": [5, 6], "features": lambda x: x[:, 0] > 1}, 103),
+        (3, {"tails": False}, 10),
+        (3, {"tails": False, "loss": [1, 2, 3]}, 100),
+    ],
+)
+def test_the_default_count_is_the_rank_or_100(width, options, count):
+    x = np.random.default_rng(0).standard_t(5, (5000, width))
+    found = dscen.extract(x, **options)
+    assert 0.98 * count <= len(found) <= count
+    assert found.exact
+    assert not found.stats["notes"]
+
+
+@pytest.mark.parametrize(("n_groups", "each"), [(3, 100), (40, 50), (400, 6)])
+@pytest.mark.usefixtures("narrow_search")
+def test_groups_get_100_each_by_default_or_share_2000(n_groups, each):
+    rows = np.random.default_rng(0).standard_t(5, (n_groups * 5 * each, 2))
+    table = pd.DataFrame(rows).assign(group=np.arange(len(rows)) % n_groups)
+    found = dscen.extract(table, by="group")
+    counts = found.labels["group"].value_counts()
+    assert counts.max() == each
+    assert counts.sum() >= 0.95 * each * n_groups
+    assert found.stats["exact_degree_in_groups"] == 2
+
+
+@pytest.mark.tails
+@pytest.mark.parametrize("width", [1, 2, 4])
+def test_few_variables_keep_their_value_at_risk_by_default(width):
+    x = np.random.default_rng(width).standard_t(4, (20_000, width))
+    found = dscen.extract(x)
+    order = np.argsort(found.points.sum(axis=1))
+    reached = np.searchsorted(np.cumsum(found.weights[order]), 0.05)
+    true_share = np.mean(x.sum(axis=1) < found.points[order[reached]].sum())
+    assert true_share == pytest.approx(0.05, abs=0.025)  # A scenario weighs up to about so much.
+    assert max(oracles.tail_errors(x, found.points, found.weights)) < 0.02
+
+
+def test_a_plan_counts_on_the_default_count():
+    x = np.zeros((10**5, 2))
+    assert dscen.plan(x).client_memory == dscen.plan(x, n_scenarios=100).client_memory
+
+
+@pytest.mark.parametrize(("method", "count"), [("omp", 7), ("omp", None), ("covariance", None)])
+def test_a_result_says_how_it_was_asked_for(method, count):
+    x = np.random.default_rng(0).standard_normal((50, 2))
+    stats = dscen.extract(x, method=method, n_scenarios=count, seed=4).stats
+    assert (stats["seed"], stats["requested_count"]) == (4, count)
+    assert stats["dscen_version"] == dscen.__version__
+
+
 @given(st.integers(1, 3), st.integers(1, 2), st.integers(1, 40), st.integers(0, 99))
 def test_a_count_holds_all_that_it_can(width, order, count, seed):
     x = np.random.default_rng(seed).standard_t(6, (300, width))

@@ -42,7 +42,7 @@ def test_real_panels_keep_their_tails(real_file, name, count, moment_error, long
 
 
 def test_tails_cost_no_rows_and_no_pass_and_cut_the_error(returns):
-    plain, kept = dscen.extract(returns, tails=False), dscen.extract(returns)
+    plain, kept = dscen.extract(returns, tails=False), dscen.extract(returns, n_scenarios=28)
     oracles.assert_exact_rows(kept, returns, 1)
     assert (len(kept), kept.stats["passes"]) == (len(plain), plain.stats["passes"])
     before, after = (oracles.tail_errors(returns, s.points, s.weights) for s in (plain, kept))
@@ -127,7 +127,7 @@ def test_kept_rows_are_there_with_at_least_their_share(returns, options):
     kept = np.unique(np.r_[0, 17, 7999, returns.argmin(axis=0), returns.argmax(axis=0)])
     assert np.isin(kept, found.rows).all()
     assert np.all(found.weights[np.isin(found.rows, kept)] >= 1 / 8000)
-    assert len(found) <= options.get("n_scenarios", 28 + len(kept))
+    assert len(found) <= options.get("n_scenarios", (28 if options else 100) + len(kept))
     _assert_exact_mean(found, returns)
     if options.get("n_scenarios", 100) >= 28 + len(kept):
         oracles.assert_exact_rows(found, returns, 1)
@@ -192,6 +192,6 @@ def test_features_are_matched_exactly_even_rare_and_redundant_ones(options):
     wanted = features(x).mean(axis=0)
     assert 0 < wanted[1] < 1e-4
     np.testing.assert_allclose(found.expectation(features), wanted, rtol=1e-10, atol=1e-12)
-    assert len(found) <= options.get("n_scenarios", 15)
+    assert len(found) <= options.get("n_scenarios", 15 if options else 105)
     if "n_scenarios" not in options:
         oracles.assert_exact_rows(found, x, 1)
