@@ -4,19 +4,21 @@ PyPSA takes seconds to build even the smallest model, so the tests that solve on
 """
 
 import logging
+import pickle
 import re
 from pathlib import Path
 
-import highspy
 import numpy as np
 import pandas as pd
-import pypsa
 import pytest
 from numpy.testing import assert_allclose
 
 import dscen
-import dscen.pypsa
 from dscen import DscenError
+
+pypsa = pytest.importorskip("pypsa")
+highspy = pytest.importorskip("highspy")
+pytest.importorskip("dscen.pypsa")
 
 DAYS, STEPS, HOURS = 12, 4, 6.0
 QUIET = {"log_to_console": False, "include_objective_constant": False}
@@ -78,7 +80,7 @@ def programme(periods, cyclic=True, closed=("battery",), fixed=None, lost_load=5
     for j, k in np.ndindex(periods.durations.shape):
         given = dict(zip(periods.variables, periods.paths[j, k].tolist(), strict=True))
         length = HOURS * float(periods.durations[j, k])
-        hours = length * float(periods.weights[j]) * len(periods.assignment)
+        hours = length * float(periods.counts[j])
         gas = model.addVariable(obj=hours * given[FUEL])
         short = model.addVariable(obj=hours * lost_load, ub=np.inf if fixed else 0)
         charge, discharge, made, burnt = (model.addVariable() for _ in range(4))
@@ -176,6 +178,9 @@ def test_each_weighting_is_scaled_from_the_networks_own(network):
     totals = small.snapshot_weightings.sum()
     assert_allclose(totals[["objective", "generators", "stores"]], [4800, 288, 7 * 24])
     assert list(small.snapshots[::2]) == list(periods.starts)
+    hours = small.snapshot_weightings
+    assert_allclose(hours.generators / hours.stores, periods.counts.repeat(2))
+    small = dscen.pypsa.reduce(network, periods, seasonal=[])
     energy = small.snapshot_weightings.generators @ small.loads_t.p_set["town"]
     assert energy == pytest.approx(HOURS * network.loads_t.p_set["town"].sum())
 
@@ -221,6 +226,144 @@ def test_operating_costs_what_the_programme_does_and_prices_the_shortage(network
         dscen.pypsa.operate(network, capacities.drop("Generator/wind/p_nom"))
     with pytest.raises(DscenError, match="price above 0"):
         dscen.pypsa.operate(network, capacities, lost_load=-1)
+
+
+def gas_network(n_days):
+    """Gas is bought at one price, may wait in a cheap store, and is burnt under a cap."""
+    rng = np.random.default_rng(1)
+    count = n_days * STEPS
+    network = pypsa.Network()
+    network.set_snapshots(pd.date_range("2030-01-01", periods=count, freq="6h"))
+    network.snapshot_weightings.loc[:, :] = HOURS
+    network.add("Carrier", ["AC", "wind", "gas"], co2_emissions=[0, 0, 1])
+    network.add("Bus", ["grid", "gas"])
+    network.add("Load", "town", bus="grid", p_set=8 + 4 * rng.random(count))
+    wind = rng.random(n_days).repeat(STEPS) * rng.uniform(0.7, 1, count)
+    built = {"p_nom_extendable": True, "capital_cost": 60 * n_days}
+    network.add("Generator", "wind", bus="grid", carrier="wind", p_max_pu=wind, **built)
+    network.add("Generator", "well", bus="gas", carrier="gas", p_nom=1e4, marginal_cost=3)
+    network.add("Link", "turbine", bus0="gas", bus1="grid", efficiency=0.5, p_nom=30)
+    network.add("Store", "tank", bus="gas", e_nom_extendable=True, capital_cost=1e-3, e_cyclic=True)
+    network.add("GlobalConstraint", "cap", sense="<=", constant=120 * n_days)
+    return network
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("n_days", "period", "count"), [(120, "1D", 16), (121, "3D", 12)])
+def test_a_linked_store_makes_no_energy(n_days, period, count):
+    network = gas_network(n_days)
+    series, stress = dscen.pypsa.series(network), dscen.pypsa.stress(network)
+    periods = dscen.typical_periods(series, count, period=period, stress=stress)
+    small = dscen.pypsa.reduce(network, periods)
+    small.optimize(**QUIET)
+    hours = small.snapshot_weightings.generators
+    burnt = hours @ small.links_t.p0["turbine"]
+    assert burnt == pytest.approx(hours @ small.generators_t.p["well"], rel=1e-7)
+    assert burnt == pytest.approx(120 * n_days, rel=1e-7)
+    assert hours.sum() == pytest.approx(24 * n_days)
+    network.optimize(**QUIET)
+    assert small.objective == pytest.approx(network.objective, rel=0.02)
+
+
+def test_a_store_that_is_added_after_the_weightings_were_set_is_refused():
+    network = gas_network(30)
+    network.remove("Store", "tank")
+    small = dscen.pypsa.reduce(network, reduced_time(network, 6, None))
+    assert list(small.global_constraints.index) == ["cap"]
+    small.add("Store", "tank", bus="gas", e_nom=1e4, e_cyclic=True)
+    with pytest.raises(DscenError, match="energy from nothing"):
+        small.optimize(**QUIET)
+
+
+def exported(network, method, path):
+    getattr(network, method)(path)
+    return pypsa.Network(path)
+
+
+def merged_into_another(network):
+    other = pypsa.Network(snapshots=network.snapshots)
+    other.snapshot_weightings = network.snapshot_weightings
+    return other.merge(network)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "copied",
+    [
+        lambda small, folder: exported(small, "export_to_netcdf", folder / "small.nc"),
+        lambda small, folder: exported(small, "export_to_csv_folder", folder),
+        lambda small, _: small.slice_network(buses=small.buses.index),
+        lambda small, _: small.copy(ignore_standard_types=True),
+        lambda small, _: small.copy(snapshots=small.snapshots),
+        lambda small, _: merged_into_another(small),
+    ],
+)
+def test_a_copy_without_the_storage_rules_fails_to_optimise(copied, network, tmp_path):
+    twin = copied(dscen.pypsa.reduce(network, reduced_time(network, 7, 2)), tmp_path)
+    with pytest.raises(KeyError, match=r"lost the rules of its storage.*dscen.pypsa.reduce"):
+        twin.optimize(**QUIET)
+    with pytest.raises(DscenError, match="typical periods already"):
+        dscen.pypsa.series(twin)
+
+
+@pytest.mark.slow
+def test_a_pickle_keeps_the_rules_and_a_file_keeps_the_results(network, tmp_path):
+    periods = reduced_time(network, 7, 2)
+    small = pickle.loads(pickle.dumps(dscen.pypsa.reduce(network, periods)))
+    for _ in range(2):
+        small.optimize(**QUIET)
+        assert small.objective == pytest.approx(programme(periods), rel=1e-7)
+    saved = exported(small, "export_to_netcdf", tmp_path / "small.nc")
+    assert_allclose(saved.stores_t.e, small.stores_t.e)
+    assert saved.global_constraints.mu["cap"] == small.global_constraints.mu["cap"]
+    with pytest.raises(KeyError, match="lost the rules"):
+        saved.optimize(**QUIET)
+
+
+def town(loads):
+    network = pypsa.Network(snapshots=range(len(loads)))
+    network.add("Bus", "town", v_nom=20)
+    network.add("Load", "town", bus="town", p_set=loads)
+    return network
+
+
+@pytest.mark.slow
+def test_operating_the_best_capacities_with_line_losses_costs_the_optimum():
+    network = town([40.0, 90.0, 60.0])
+    network.add("Bus", "plant", v_nom=20)
+    network.add("Generator", "gas", bus="plant", p_nom=500, marginal_cost=10)
+    line = {"s_nom_extendable": True, "s_nom_max": 400, "capital_cost": 1, "r": 0.3, "x": 1}
+    network.add("Line", "line", bus0="plant", bus1="town", **line)
+    losses = {"transmission_losses": {"mode": "tangents", "segments": 3}}
+    network.optimize(assign_all_duals=True, **losses, **QUIET)
+    assert list(dscen.pypsa.series(network)) == [LOAD]
+    capacities = {"Line/line/s_nom": network.lines.s_nom_opt["line"]}
+    costs, _ = dscen.pypsa.operate(network, capacities, lost_load=1e4, **losses)
+    assert costs.sum() == pytest.approx(network.objective, rel=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("curve", "costs", "prices"),
+    [
+        ({0: 10, 0.5: 10, 1: 30}, [20, 110, 40], [10, 30, 10]),
+        # A price that falls makes it an integer programme.
+        ({0: 30, 0.5: 30, 1: 10}, [60, 170, 120], [30, 10, 30]),
+    ],
+)
+def test_piecewise_costs_fall_on_their_own_snapshots_with_real_prices(curve, costs, prices):
+    network = town([2.0, 7.0, 4.0])
+    network.add("Generator", "gas", bus="town", p_nom=10, marginal_cost=curve)
+    found = dscen.pypsa.operate(network, {})
+    assert_allclose(found[0], costs)
+    assert_allclose(found[1][:, 0], prices)
+
+
+@pytest.mark.slow
+def test_quadratic_costs_fall_on_their_own_snapshots():
+    network = town([2.0, 7.0, 4.0])
+    network.add("Generator", "gas", bus="town", p_nom=9, marginal_cost=1, marginal_cost_quadratic=2)
+    assert_allclose(dscen.pypsa.operate(network, {})[0], [10, 105, 36], rtol=1e-6)
 
 
 ONCE = [1.0] + [np.nan] * (DAYS * STEPS - 1)

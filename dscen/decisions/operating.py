@@ -122,7 +122,8 @@ def _read_operation(answer: Any, n_rows: int) -> Operation:
         )
     if prices is not None:
         prices = _numbers(prices, "prices", n_rows).reshape(n_rows, -1)
-    if prices is None or not prices.size:
+    if prices is None or not prices.any():
+        # An integer programme gives zeros for prices.
         # The costs at least show when dear plants run, and when load is shed.
         prices = (costs - costs.min())[:, None]
     return Operation(costs, prices)

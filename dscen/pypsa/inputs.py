@@ -1,5 +1,6 @@
 """A network's time series as a panel, and a rough stress on them."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -93,5 +94,8 @@ def input_tables(network: Network) -> Iterator[tuple[Any, str, pd.DataFrame]]:
 
 
 def is_result(component: Any, attribute: str) -> bool:
-    status = str(component.defaults["status"].get(attribute, ""))
-    return status.startswith("Output") or attribute.startswith("mu_")
+    """Tell whether a table holds results. PyPSA's list of attributes lacks some that it writes."""
+    status = component.defaults["status"].get(attribute)
+    if status is None:
+        return re.fullmatch(r"loss|mu_.*|.*_opt|[pq]\d+", attribute) is not None
+    return str(status).startswith("Output") or attribute.startswith("mu_")

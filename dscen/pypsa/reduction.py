@@ -10,6 +10,7 @@ from pypsa import Network
 from pypsa.optimization import OptimizationAccessor
 
 from dscen.errors import DscenError, warn
+from dscen.numerics.arrays import Floats
 from dscen.periods.layout import step_shares
 from dscen.periods.result import Periods
 from dscen.pypsa.inputs import input_tables, is_result, series, series_name
@@ -23,7 +24,8 @@ def reduce(
 ) -> Network:
     """Return an unsolved copy of the network, with a snapshot for each step or segment.
 
-    Its own `optimize` adds the rules that storage needs between typical periods.
+    Its own `optimize` adds the rules that storage needs between typical periods. A file or a slice
+    of it lacks them, and fails to optimise.
 
     Args:
         network: It is left as it is.
@@ -67,22 +69,35 @@ def reduce(
         target[attribute] = target[attribute].astype(float)
         for name in varying(table):
             target[attribute][name] = values[series_name(component.name, name, attribute)]
-    # Costs and energy count as often as a step occurs, but a store sees only the step's length.
-    occurrences = len(network.snapshots) * step_shares(own.weights, own.durations).ravel()
-    counts = {"objective": occurrences, "stores": own.durations.ravel(), "generators": occurrences}
-    step = network.snapshot_weightings.iloc[0]
-    reduced.snapshot_weightings = pd.DataFrame(
-        {kind: count * float(step[kind]) for kind, count in counts.items()}, reduced.snapshots
-    )
     names = [seasonal] if isinstance(seasonal, str) else seasonal
-    rules = StorageRules(own.assignment, own.durations.shape, None if names is None else [*names])
+    lengths = np.diff(layout.timeline.bounds) / layout.timeline.steps
+    rules = StorageRules(
+        own.assignment, lengths, own.durations.shape, None if names is None else [*names]
+    )
+    reduced.snapshot_weightings = _weightings(network, own, own.weights).set_axis(snapshots)
+    if rules.links_any(reduced):
+        # Its level follows the map, so costs and energy must count the map's hours too.
+        shares = rules.occurrences / rules.occurrences.sum()
+        reduced.snapshot_weightings = _weightings(network, own, shares).set_axis(snapshots)
     rules.check(reduced)
+    rules.guard(reduced)
     reduced.optimize = _Optimizer(reduced, rules)
     return reduced
 
 
+def _weightings(network: Network, periods: Periods, shares: Floats) -> pd.DataFrame:
+    """Costs and energy count as often as a step occurs, but a store sees only the step's length."""
+    occurrences = len(network.snapshots) * step_shares(shares, periods.durations).ravel()
+    steps = {
+        "objective": occurrences,
+        "stores": periods.durations.ravel(),
+        "generators": occurrences,
+    }
+    return pd.DataFrame(steps) * network.snapshot_weightings.iloc[0]
+
+
 def unsolved_copy(network: Network) -> Network:
-    # PyPSA's own `copy` refuses a network that still holds its solver.
+    """Copy a network without its results. PyPSA's `copy` refuses one that holds its solver."""
     twin = copy.deepcopy(network, {id(network._model): None})
     twin._objective = twin._objective_constant = None
     for component in twin.components:
@@ -109,6 +124,7 @@ class _Optimizer(OptimizationAccessor):
             )
         require_no_ties(network)
         self._rules.check(network)
-        model = super().create_model(snapshots, *arguments, **options)
+        with self._rules.unguarded(network):
+            model = super().create_model(snapshots, *arguments, **options)
         self._rules.add_to(model, network)
         return model

@@ -7,6 +7,7 @@ from pypsa import Network
 
 from dscen.errors import DscenError
 from dscen.phrases import listing
+from dscen.pypsa.storage_rules import GUARD
 
 _TIED_TO_SNAPSHOTS = {
     "committable": "unit commitment follows the snapshots one by one",
@@ -21,6 +22,11 @@ _LEVEL_LIMITS = ("e_min_pu", "e_max_pu")
 
 def require_reducible(network: Network) -> None:
     require_one_timeline(network)
+    if GUARD in network.global_constraints.index:
+        raise DscenError(
+            "The network is on typical periods already.\nGive it as it was before its time was "
+            "reduced."
+        )
     for kind, weights in network.snapshot_weightings.items():
         if weights.nunique() > 1:
             raise DscenError(

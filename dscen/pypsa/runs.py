@@ -22,18 +22,7 @@ _CAPACITIES = {
     **dict.fromkeys(["Line", "Transformer"], "s_nom"),
     "Store": "e_nom",
 }
-_OUTPUTS = {
-    **dict.fromkeys(["Generator", "Store", "Link", "Process"], "p"),
-    "StorageUnit": "p_dispatch",
-}
-_RUNNING_COSTS = [
-    *((kind, "marginal_cost", output, 1) for kind, output in _OUTPUTS.items()),
-    *((kind, "marginal_cost_quadratic", output, 2) for kind, output in _OUTPUTS.items()),
-    ("Store", "marginal_cost_storage", "e", 1),
-    ("StorageUnit", "marginal_cost_storage", "state_of_charge", 1),
-    ("StorageUnit", "spill_cost", "spill", 1),
-]
-"""Each has a component, its price, the result that is priced, and that result's power."""
+_SOLVER_OPTIONS = ("solver_name", "solver_options", "log_to_console", "env")
 
 
 def solve(
@@ -80,7 +69,8 @@ def operate(
 
     Returns:
         Each snapshot's cost, with an even share of the capital costs, so that they sum to the
-        objective; and the marginal prices, (snapshots, buses with a load).
+        objective; and the marginal prices, (snapshots, buses with a load). Those of an integer
+        programme hold while its whole numbers stay as they are.
 
     Examples:
         >>> import pypsa
@@ -101,9 +91,14 @@ def operate(
         _allow_shortage(whole, buses, lost_load)
     advice = "If they do not meet every load, pass `lost_load`, the price of going short."
     _optimise(whole, options, "on all snapshots with these capacities", advice)
-    costs = _running_costs(whole)
+    costs = _running_costs(whole.model, len(whole.snapshots))
+    costs += (whole.objective - costs.sum()) / len(costs)
+    if _fix_discrete_choices(whole.model):
+        solver = {key: options[key] for key in _SOLVER_OPTIONS if key in options}
+        _, condition = whole.optimize.solve_model(**{"log_to_console": False} | solver)
+        _require_optimum(condition, "for the prices", "Tighten the solver's tolerances.")
     prices = whole.buses_t.marginal_price.reindex(columns=buses if len(buses) else None)
-    return costs + (whole.objective - costs.sum()) / len(costs), prices.fillna(0).to_numpy()
+    return costs, prices.fillna(0).to_numpy()
 
 
 def _extendable(network: Network) -> Iterator[tuple[str, pd.DataFrame, str, str]]:
@@ -114,7 +109,7 @@ def _extendable(network: Network) -> Iterator[tuple[str, pd.DataFrame, str, str]
 
 
 def _fix(network: Network, capacities: pd.Series) -> None:
-    """Pin the capacities by their limits. They stay extendable, so that PyPSA counts their cost."""
+    """Set the capacities. They stay extendable, so that PyPSA counts their cost."""
     assets = {
         series_name(kind, name, attribute): (static, name, attribute)
         for kind, static, name, attribute in _extendable(network)
@@ -126,9 +121,12 @@ def _fix(network: Network, capacities: pd.Series) -> None:
             f"dscen.pypsa.solve returns them. They differ in {listing(odd)}."
         )
     for key, (static, name, attribute) in assets.items():
-        static.loc[name, [f"{attribute}_min", f"{attribute}_max"]] = capacities[key]
-        # Whole modules would make it an integer programme, which has no prices.
-        static.loc[name, [f"{attribute}_mod", f"{attribute}_set"]] = [0, np.nan]
+        size, least, most = capacities[key], f"{attribute}_min", f"{attribute}_max"
+        # PyPSA linearises a line's losses up to its limit, so limits move only where they must.
+        static.loc[name, least] = min(static.at[name, least], size)
+        static.loc[name, most] = max(static.at[name, most], size)
+        # A capacity that is given need not come in whole modules.
+        static.loc[name, [f"{attribute}_mod", f"{attribute}_set"]] = [0, size]
 
 
 def _allow_shortage(network: Network, buses: pd.Index, price: Any) -> None:
@@ -148,15 +146,47 @@ def _allow_shortage(network: Network, buses: pd.Index, price: Any) -> None:
 def _optimise(network: Network, options: dict[str, Any], where: str, advice: str) -> None:
     defaults = {"include_objective_constant": False, "log_to_console": False}
     _, condition = network.optimize(**defaults | options)
+    _require_optimum(condition, where, advice)
+
+
+def _require_optimum(condition: str, where: str, advice: str) -> None:
     if condition != "optimal":
         raise DscenError(f'PyPSA found no optimum {where}, but ended as "{condition}".\n{advice}')
 
 
-def _running_costs(network: Network) -> Floats:
-    costs = np.zeros(len(network.snapshots))
-    for kind, price, result, power in _RUNNING_COSTS:
-        amounts = network.components[kind].dynamic[result]
-        if not amounts.empty:
-            prices = network.get_switchable_as_dense(kind, price)
-            costs += (prices * amounts**power).sum(axis=1).to_numpy()
-    return costs * network.snapshot_weightings["objective"].to_numpy()
+def _running_costs(model: Any, n_snapshots: int) -> Floats:
+    """Sum the terms of a solved model's objective by the snapshots of their variables."""
+    n_labels = 1 + max(int(variable.labels.max()) for _, variable in model.variables.items())
+    # The label -1, and so the last place, stands for no variable, as in a product with one factor.
+    values, snapshots = np.ones(n_labels + 1), np.full(n_labels + 1, -1)
+    for _, variable in model.variables.items():
+        labels = variable.labels.to_numpy()
+        exists = labels >= 0
+        values[labels[exists]] = variable.solution.to_numpy()[exists]
+        if "snapshot" in variable.dims:
+            places = np.indices(labels.shape)[variable.dims.index("snapshot")]
+            snapshots[labels[exists]] = places[exists]
+    terms = model.objective.flat
+    factors = terms.filter(like="vars").to_numpy()
+    costs, when = terms["coeffs"] * values[factors].prod(axis=1), snapshots[factors].max(axis=1)
+    return np.bincount(when[when >= 0], costs[when >= 0], n_snapshots).astype(np.float64)
+
+
+def _fix_discrete_choices(model: Any) -> bool:
+    """Hold a solved model's discrete choices, and tell whether it had any.
+
+    An integer programme has no prices, but the continuous one that is then left has.
+    """
+    whole = [*model.variables.integers, *model.variables.binaries]
+    ordered_sets = list(model.variables.sos)
+    solution = {name: model[name].solution.fillna(0) for name in (*whole, *ordered_sets)}
+    for name in whole:
+        model[name].fix(solution[name])
+        model[name].relax()
+    for name in ordered_sets:
+        variable, is_used = model[name], abs(solution[name]) > 1e-9
+        model.remove_sos_constraints(variable)
+        variable.update(
+            lower=variable.lower.where(is_used, 0), upper=variable.upper.where(is_used, 0)
+        )
+    return bool(solution)

@@ -6,6 +6,8 @@ loss, and before its flows. A battery's is what it ends with. A seasonal store h
 period, as in "Time series aggregation for energy system design: Modeling seasonal storage".
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,8 +18,15 @@ from pypsa import Network
 
 from dscen.engine.panel.names import require_known
 from dscen.errors import DscenError
-from dscen.numerics.arrays import Integers
+from dscen.numerics.arrays import Floats, Integers
 from dscen.phrases import listing
+
+GUARD = "storage rules of dscen"
+"""The name of a global constraint on which PyPSA's own `optimize` fails."""
+_RULES_ARE_LOST = (
+    "This copy or file of a network on typical periods has lost the rules of its storage, so it "
+    "cannot be optimised. Export or slice the original, and call dscen.pypsa.reduce on that."
+)
 
 
 @dataclass(frozen=True)
@@ -39,7 +48,11 @@ _UNIT = _Kind(
 
 @dataclass(frozen=True)
 class StorageRules:
+    """What a network on typical periods needs beside its components."""
+
     assignment: Integers
+    lengths: Floats
+    """Each real period's length as a share of a whole one. It is 1 unless that is irregular."""
     shape: tuple[int, ...]
     """The numbers of typical periods, and of snapshots in each."""
     seasonal: list[str] | None
@@ -49,7 +62,17 @@ class StorageRules:
         """Segments of the whole series are in their true order, so PyPSA's own rules hold."""
         return len(self.assignment) > 1
 
+    @property
+    def occurrences(self) -> Floats:
+        """How often a seasonal store goes through each typical period."""
+        return np.bincount(self.assignment, self.lengths)
+
+    def links_any(self, network: Network) -> bool:
+        """Tell whether some storage's level is followed through the real periods."""
+        return self.are_needed and any(len(self._linked(network, kind)) for kind in (_STORE, _UNIT))
+
     def check(self, network: Network) -> None:
+        """Refuse storage that these rules would get wrong."""
         known = [*network.stores.index, *network.storage_units.index]
         require_known(self.seasonal or (), known, option="`seasonal`", owner="the network")
         if not self.are_needed:
@@ -65,8 +88,31 @@ class StorageRules:
                     "Name it in `seasonal`."
                 )
             _refuse_limits_on_final_level(network, kind, open_ended)
+        if self.links_any(network):
+            self._require_same_hours(network.snapshot_weightings)
+
+    def guard(self, network: Network) -> None:
+        """Make every copy of the network that loses these rules fail to optimise.
+
+        Files and slices keep only components, and no component can state the rules. So they get a
+        limit on an attribute that no carrier has, and whose name is the message of the error.
+        """
+        has_storage = len(network.stores) or len(network.storage_units)
+        if self.are_needed and has_storage and GUARD not in network.global_constraints.index:
+            network.add("GlobalConstraint", GUARD, carrier_attribute=_RULES_ARE_LOST)
+
+    @contextmanager
+    def unguarded(self, network: Network) -> Iterator[None]:
+        """Lift the guard while a model is built that gets the rules."""
+        limits = network.components["GlobalConstraint"]
+        limits.static = limits.static.drop(GUARD, errors="ignore")
+        try:
+            yield
+        finally:
+            self.guard(network)
 
     def add_to(self, model: Any, network: Network) -> None:
+        """Replace PyPSA's passage from one period to the next in its linopy model."""
         for kind in (_STORE, _UNIT):
             if self.are_needed and len(_active(network, kind)):
                 storage = _Storage(model, network, kind, self.assignment, self.shape)
@@ -75,7 +121,18 @@ class StorageRules:
                 if len(closed := storage.names.difference(linked, sort=False)):
                     storage.close(closed)
                 if len(linked):
-                    storage.link(linked)
+                    storage.link(linked, self.lengths)
+
+    def _require_same_hours(self, weightings: pd.DataFrame) -> None:
+        """A store would gain by charging in a period that its level counts more often than costs."""
+        hours = weightings["stores"] * self.occurrences.repeat(self.shape[1])
+        ratios = weightings[["objective", "generators"]].div(hours, axis=0)
+        if not np.allclose(ratios, ratios.iloc[0], rtol=1e-9, atol=0):
+            raise DscenError(
+                "The snapshots' weightings do not count the hours that seasonal storage goes "
+                "through, so it would make energy from nothing.\nAdd storage and set weightings in "
+                "the original network, and reduce that anew."
+            )
 
     def _linked(self, network: Network, kind: _Kind) -> pd.Index:
         assets = _active(network, kind)
@@ -95,7 +152,7 @@ def _active(network: Network, kind: _Kind) -> pd.DataFrame:
 
 def _refuse_limits_on_final_level(network: Network, kind: _Kind, open_ended: pd.DataFrame) -> None:
     """PyPSA takes the level at the last snapshot for what is left at the end."""
-    for name, limit in network.global_constraints.iterrows():
+    for name, limit in network.global_constraints.drop(GUARD, errors="ignore").iterrows():
         if limit.type == "primary_energy":
             factors = network.carriers[limit.carrier_attribute]
             carriers = list(factors.index[factors != 0])
@@ -155,17 +212,19 @@ class _Storage:
         self._require("closed end", ends - common == 0)
         self._require("closed entry", self._entry.sel(name=names) - common * kept == 0)
 
-    def link(self, names: pd.Index) -> None:
+    def link(self, names: pd.Index, lengths: Floats) -> None:
         """Follow the level through the real periods, and keep it within its limits in all.
 
         A typical period's own levels are the means over the real periods that it stands for. Each
-        of those differs by an offset, of which the standing loss leaves less at each step.
+        of those differs by an offset, of which the standing loss leaves less at each step. A real
+        period that is cut off changes the level only by its share of the whole one's change.
         """
         assignment, real = self._assignment, self._real
         level, kept = self._level.sel(name=names), self._kept.sel(name=names)
         offset = self._variables("offset", real, names)
         groups = xr.DataArray(assignment, [real], name="typical")
-        self._require("mean offset", offset.to_linexpr().groupby(groups).sum() == 0)
+        length = xr.DataArray(lengths, [real])
+        self._require("mean offset", (offset * length).groupby(groups).sum() == 0)
 
         shares = kept.transpose("snapshot", "name").to_numpy().copy()
         shares[self._firsts] = 1
@@ -176,6 +235,7 @@ class _Storage:
         entries = _picked(self._entry.sel(name=names), "typical", assignment, real) + offset
         ends = _picked(level, "snapshot", lasts, real)
         ends += offset * _picked(remaining, "snapshot", lasts, real)
+        ends = ends * length + entries * (1 - length)
         is_initial = (xr.DataArray(real, [real]) == 0) & ~self._static(self._kind.cyclic, names)
         carried = _picked(kept, "snapshot", self._firsts[assignment], real).where(~is_initial, 0)
         initial = self._static(self._kind.initial, names).where(is_initial, 0)
