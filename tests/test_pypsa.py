@@ -131,7 +131,7 @@ def reduced_time(network, n_periods, n_segments):
     ("n_periods", "n_segments", "cyclic", "seasonal", "closed"),
     [
         (None, 20, False, None, []),
-        (7, None, True, None, ["battery"]),
+        (8, None, True, None, ["battery"]),
         (7, 3, False, None, ["battery"]),
         (7, 3, True, ["battery", "dam"], ["cavern"]),
         (1, 2, True, None, ["battery"]),

@@ -12,7 +12,7 @@ from dscen.numerics.scaling import Scaling
 from dscen.periods import tuning
 from dscen.periods.batches import Batch, read_periods
 from dscen.periods.survey import Survey
-from dscen.periods.transport import transport, whole_shares
+from dscen.periods.transport import transport
 
 
 @dataclass(frozen=True)
@@ -61,9 +61,9 @@ def assign(
     stresses: Floats,
     positions: Integers,
     paths: Floats,
-    weights: Floats,
+    counts: Integers,
 ) -> Integers:
-    """Minimise the sum of squared distances, using each typical period as its weight says."""
+    """Minimise the sum of squared distances, using each typical period as often as its count."""
     timeline, width = survey.timeline, paths.shape[2]
     spreads = survey.spread.deviation[width:, None]
     units = stresses * survey.scaling.scale / np.where(spreads > 0, spreads, np.inf)
@@ -77,7 +77,6 @@ def assign(
     others = np.setdiff1d(np.arange(len(timeline)), positions)
     if len(others):
         with runner.stage("map"):
-            shares = np.maximum(weights * len(timeline) - 1, 0)
             distances = distances[others]
-            assignment[others] = transport(distances, whole_shares(shares, len(others)))
+            assignment[others] = transport(distances, counts - 1)
     return assignment

@@ -26,7 +26,7 @@ from dscen.periods.options import Options, read_segment_options, refuse_unknown
 from dscen.periods.reference import reference_of
 from dscen.periods.result import Periods
 from dscen.periods.series import as_series
-from dscen.periods.timeline import Timeline, cut
+from dscen.periods.timeline import Timeline, cut, require_row_for_each_step
 from dscen.phrases import counted
 
 
@@ -87,6 +87,7 @@ class SeriesReduction:
         require_room_for_segments(panel.n_rows)
         with runner.stage("times"):
             self._timeline = cut(panel, panel.n_rows, runner.notes, progress or (lambda _: None))
+        require_row_for_each_step(panel, self._timeline)
         runner.notes += _uneven_times(self._timeline)
         with runner.stage("survey"):
             self._spread, sample = self._survey()

@@ -15,6 +15,10 @@ from dscen.numerics.rows import Rows
 from dscen.numerics.scaling import Scaling
 from dscen.numerics.tails.costs import GramCost
 from dscen.periods import tuning
+from dscen.periods.transport import whole_shares
+
+_WHOLE = 1e-9
+"""A count so near a whole number is that number."""
 
 
 @dataclass(frozen=True)
@@ -69,14 +73,45 @@ def select(
             chosen = weigh(search(exact, even), gram, held_degree=1)
             if chosen.gap <= EXACT:
                 return chosen
-    priced = means @ means.T
-    priced *= tuning.INEXACT_MEAN_PRICE * gram.diagonal().mean() / (priced.diagonal().mean() or 1.0)
-    priced += gram
+    priced = _with_means(gram, means, tuning.INEXACT_MEAN_PRICE)
     loose = chooser.pursue(chooser.orthonormal_bases(highest_degree=0))
     indices = search(loose, priced)
     # The means can be exact by luck, as when the candidates repeat.
     chosen = weigh(indices, gram, held_degree=1)
     return chosen if chosen.gap <= EXACT else weigh(indices, priced, held_degree=0)
+
+
+def whole_counts(chosen: Chosen, gram: Floats, means: Floats, total: int) -> Integers:
+    """Round each weight up or down to whole periods, so that the errors cancel in the means.
+
+    It starts from the nearest whole numbers, and moves one period at a time while that gains.
+    """
+    own = chosen.indices
+    if len(own) == total:
+        return np.ones(total, np.int64)
+    costs = _with_means(gram[np.ix_(own, own)], means[own], tuning.ROUNDED_MEAN_PRICE)
+    exact = np.maximum(chosen.weights * total, 1)
+    counts = 1 + whole_shares(exact - 1, total - len(own))
+    for _ in range(tuning.MOST_MOVES):
+        errors = counts - exact
+        givers, takers = np.flatnonzero(errors > _WHOLE), np.flatnonzero(errors < -_WHOLE)
+        slopes, lengths = 2 * costs @ errors, costs.diagonal()
+        changes = (lengths - slopes)[givers, None] + (lengths + slopes)[takers]
+        changes -= 2 * costs[np.ix_(givers, takers)]
+        if changes.min(initial=0) >= -_WHOLE * lengths.mean():
+            break
+        giver, taker = np.unravel_index(changes.argmin(), changes.shape)
+        counts[givers[giver]] -= 1
+        counts[takers[taker]] += 1
+    return counts
+
+
+def _with_means(gram: Floats, means: Floats, price: float) -> Floats:
+    """Add the cost of errors in the means, which count `price` times as much as the hinges'."""
+    priced = means @ means.T
+    priced *= price * gram.diagonal().mean() / (priced.diagonal().mean() or 1.0)
+    priced += gram
+    return priced
 
 
 def _as_scan(pool: Rows, kept: Rows) -> Scan:

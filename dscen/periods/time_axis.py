@@ -12,7 +12,7 @@ import numpy as np
 
 from dscen.engine import Progress
 from dscen.engine.panel import Panel, Source
-from dscen.numerics.arrays import Integers
+from dscen.numerics.arrays import Floats, Integers
 from dscen.periods import time_faults
 from dscen.phrases import counted, listing
 from dscen.sources.times.axis import MICROSECOND, TimeAxis
@@ -21,14 +21,14 @@ from dscen.sources.times.clocks import Clock, Reading, horizon_columns
 from dscen.sources.times.column_names import speaks_of_ends
 from dscen.sources.times.readings import as_one_year, changes_only_the_year, stamps_end_steps
 
-_SLAB = 2**18
+_ROWS_AT_ONCE = 2**18
 _NEARBY = 1000
 
 
 def slabs(n_rows: int) -> Iterator[Integers]:
     """Yield all rows, some at a time. Each slab starts with the last row of the one before."""
-    for first in range(0, max(n_rows - 1, 1), _SLAB):
-        yield np.arange(first, min(first + _SLAB + 1, n_rows))
+    for first in range(0, max(n_rows - 1, 1), _ROWS_AT_ONCE):
+        yield np.arange(first, min(first + _ROWS_AT_ONCE + 1, n_rows))
 
 
 def read_axis(panel: Panel, clock: Clock, progress: Callable[[Progress], None]) -> TimeAxis:
@@ -110,7 +110,7 @@ class _AxisReader:
         back = -elapsed[len(walls) - 2]
         if self._is_clock_change(walls[-1], back):
             return
-        changed = self._changing_columns(row)
+        changed = changing_columns(self._source, self._clock, row)
         error = time_faults.disorder(
             self._source,
             self._clock,
@@ -128,19 +128,6 @@ class _AxisReader:
             raise error
         self.restarts.append(row)
         self.horizon_names = horizons[:1]
-
-    def _changing_columns(self, row: int) -> list[str]:
-        """List the other labels that change at this row, and not at every row as a counter does."""
-        source = self._source
-        others = dict.fromkeys([*source.label_names, *horizon_columns(source)])
-        names = [name for name in others if name not in self._clock.columns]
-        if not names:
-            return []
-        rows = np.arange(max(row - _NEARBY, 0), min(row + _NEARBY, source.bounds[-1]))
-        cells = source.fetch(rows, names).astype(str)
-        before, after = cells.iloc[row - rows[0] - 1], cells.iloc[row - rows[0]]
-        changed = [name for name in names if before[name] != after[name]]
-        return [name for name in changed if 2 * cells[name].nunique() <= len(rows)]
 
     def _learn(self, rows: Integers, reading: Reading) -> None:
         self.has_offsets = reading.offset is not None
@@ -161,6 +148,7 @@ class _AxisReader:
         if (reading.offset is not None) != self.has_offsets:
             offset = np.full(len(rows), np.nan)
         if (unread := np.isnan(reading.within + offset)).any():
+            self._refuse_backwards(rows[~unread], (reading.base + reading.within)[~unread])
             raise time_faults.unreadable(self._source, self._clock, int(rows[unread.argmax()]))
         within = np.rint(reading.within).astype(np.int64) - self.end_shift
         if self.end_shift:
@@ -168,6 +156,15 @@ class _AxisReader:
             within = np.where(within == DAY, DAY - self.step // 2, within)
         wall = reading.base + within
         return _whole_seconds(wall) if self.step >= MINUTE else wall, offset.astype(np.int64)
+
+    def _refuse_backwards(self, rows: Integers, times: Floats) -> None:
+        """Counting rows gets round an unreadable time, and must not hide that the others fall."""
+        elapsed = np.diff(times)
+        if len(elapsed) and np.mean(elapsed < 0) > time_faults.MOSTLY:
+            row = int(rows[1:][elapsed < 0][0])
+            raise time_faults.disorder(
+                self._source, self._clock, row, elapsed, repeated=False, changed=[]
+            )
 
     def _is_clock_change(self, wall: int, back: int) -> bool:
         """Whether labels without offsets repeat just where some zone's clocks were put back."""
@@ -182,6 +179,40 @@ class _AxisReader:
         times = (time, time - self.step * MICROSECOND)
         self._zones = [zone for zone in self._zones if any(_is_twice(t, zone) for t in times)]
         return bool(self._zones)
+
+
+def changing_columns(source: Source, clock: Clock, row: int) -> list[str]:
+    """List the other labels that change at this row, and not at every row as a counter does."""
+    others = dict.fromkeys([*source.label_names, *horizon_columns(source)])
+    names = [name for name in others if name not in clock.columns]
+    if not names:
+        return []
+    rows = np.arange(max(row - _NEARBY, 0), min(row + _NEARBY, source.bounds[-1]))
+    cells = source.fetch(rows, names).astype(str)
+    before, after = cells.iloc[row - rows[0] - 1], cells.iloc[row - rows[0]]
+    changed = [name for name in names if before[name] != after[name]]
+    return [name for name in changed if 2 * cells[name].nunique() <= len(rows)]
+
+
+def dates_cover_rows(source: Source, clock: Clock) -> bool:
+    """Tell whether the labels are rising dates, each on the same number of rows.
+
+    Those rows are then the steps of a day, unless another label tells them apart as series.
+    """
+    firsts = [np.zeros(1, np.int64)]
+    for rows in slabs(int(source.bounds[-1])):
+        reading = clock.read(rows)
+        times = reading.base + reading.within
+        if (times % DAY != 0).any() or (np.diff(times) < 0).any():
+            return False
+        firsts.append(rows[1:][np.diff(times) > 0])
+    starts = np.concatenate(firsts)
+    # The first and the last day may be cut off.
+    sizes = np.diff(starts, append=source.bounds[-1])
+    whole = sizes[1:-1] if len(sizes) > 2 else sizes
+    if whole.min() < sizes.max() or sizes.max() == 1:
+        return False
+    return not changing_columns(source, clock, int(starts[sizes.argmax()]) + 1)
 
 
 def _whole_seconds(times: Integers) -> Integers:

@@ -5,7 +5,7 @@ import numpy as np
 from dscen.engine.panel import Source
 from dscen.engine.panel.names import as_flag
 from dscen.errors import DscenError
-from dscen.numerics.arrays import Integers
+from dscen.numerics.arrays import Floats, Integers
 from dscen.phrases import excerpt, listing
 from dscen.sources.times.axis import TimeAxis
 from dscen.sources.times.calendars import DAY, HOUR, MINUTE, SECOND, duration
@@ -13,6 +13,8 @@ from dscen.sources.times.clocks import BY_ROWS, Clock
 
 _LASTING = 8
 """So many equal gaps in a row are another step, and no longer rows that are lacking."""
+MOSTLY = 0.9
+"""Times run backwards if this share of them falls."""
 _SAMPLE = 4096
 _ROUND_TIMES = [
     *(count * HOUR for count in (24, 12, 6, 3, 2, 1)),
@@ -22,10 +24,6 @@ _ROUND_TIMES = [
 
 class MisleadingTimesError(DscenError):
     """The times can be read, and show that the rows are not even steps in order."""
-
-
-class ChangeOfStepError(MisleadingTimesError):
-    """Some rows last longer than others."""
 
 
 def _shown_time(source: Source, clock: Clock, row: int) -> str:
@@ -43,14 +41,20 @@ def unreadable(source: Source, clock: Clock, row: int) -> DscenError:
         return DscenError(
             f"{fact}, no date, or not written like the others.\nCorrect it, {BY_ROWS}."
         )
-    return DscenError(
+    return MisleadingTimesError(
         f"{fact}, no date, or none of the {clock.positions_per_day} positions that the first days "
         "have.\nCorrect it. If the step changes there, average the shorter steps to the longer one."
     )
 
 
 def disorder(
-    source: Source, clock: Clock, row: int, elapsed: Integers, *, repeated: bool, changed: list[str]
+    source: Source,
+    clock: Clock,
+    row: int,
+    elapsed: Integers | Floats,
+    *,
+    repeated: bool,
+    changed: list[str],
 ) -> MisleadingTimesError:
     """Explain a row whose time is not after that of the row before.
 
@@ -58,7 +62,7 @@ def disorder(
     """
     value = source.variables[0] if len(source.variables) == 1 else "VALUE"
     pivot = f"--pivot {as_flag([changed[0] if changed else 'NAME', value])} (pivot=)"
-    if np.mean(elapsed < 0) > 0.9:
+    if np.mean(elapsed < 0) > MOSTLY:
         fault, cure = "run backwards, from the newest to the oldest", "Reverse the rows."
     elif np.mean(elapsed == 0) >= 0.4:
         fault = "are repeated, for several rows each"
@@ -93,7 +97,7 @@ def require_one_step(source: Source, clock: Clock, axis: TimeAxis, *, are_ends: 
         return
     row, before, after = found
     sides = ', closed="right", label="right"' if are_ends else ""
-    raise ChangeOfStepError(
+    raise MisleadingTimesError(
         f"The step of {listing(clock.columns)} changes from {duration(before)} to "
         f"{duration(after)} at {source.locate(row)}, which has {_shown_time(source, clock, row)}, "
         "so a mean over the rows is not the mean over time.\nUse the rows on one side only, or "

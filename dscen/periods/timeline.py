@@ -15,13 +15,14 @@ from dscen.engine import Progress
 from dscen.engine.panel import Panel, even_bounds
 from dscen.errors import DscenError, silenced, warn
 from dscen.numerics.arrays import Flags, Integers
-from dscen.periods.time_axis import read_axis, slabs
-from dscen.periods.time_faults import ChangeOfStepError, MisleadingTimesError, jitter
+from dscen.periods.time_axis import dates_cover_rows, read_axis, slabs
+from dscen.periods.time_faults import MisleadingTimesError, jitter
 from dscen.phrases import counted, listing
 from dscen.sources.subsets import SomeRows, complete_rows
 from dscen.sources.times.axis import TimeAxis
 from dscen.sources.times.calendars import DAY, MINUTE, duration
 from dscen.sources.times.clocks import BY_ROWS, Clock, find_clocks
+from dscen.sources.times.column_names import names_series
 from dscen.sources.times.positions import DayPositions
 
 
@@ -180,8 +181,6 @@ def _by_first_clock(
             f"Periods follow the clock of {listing(clock.columns)}. For that of "
             f"{listing(others[0].columns)}, name it with --index (index=)."
         )
-    if axis.step == DAY:
-        _doubt_hours_as_columns(panel, clock)
     return _by_clock(axis, period // pd.Timedelta(1, "us"), clock, notes)
 
 
@@ -191,17 +190,33 @@ def _advice_on_labels(panel: Panel) -> str:
     return 'Give it a label of times such as "2030-01-31 14:00"'
 
 
-def _doubt_hours_as_columns(panel: Panel, clock: Clock) -> None:
-    """Warn if the names of the series count through a day, as 1 to 24 do."""
-    names = pd.DataFrame({"name": panel.variables[: DAY // MINUTE] * 2})
-    positions = DayPositions.of(np.repeat([0, 1], len(names) // 2), names)
-    if positions and positions.count >= 24 and not names["name"].str.match(r"x\d").all():
-        warn(
-            f"Each row is a day, and the {positions.count} columns from "
-            f'"{panel.variables[0]}" were read as separate series. If they are the steps of one, '
-            "give each step a row. In pandas, that is "
-            f'frame.set_index({list(clock.columns)}).stack().rename("value").'
-        )
+def require_row_for_each_step(panel: Panel, timeline: Timeline) -> None:
+    """Refuse a row for each day, if the names of its series count through a day as 1 to 24 do."""
+    if timeline.axis is None or timeline.axis.step != DAY:
+        return
+    numbered = [name for name in panel.variables[: DAY // MINUTE] if _may_name_a_step(name)]
+    # A last column may hold the extra hour of the day on which the clocks go back.
+    for names in (numbered, numbered[:-1]):
+        two_days = pd.DataFrame({"name": names * 2})
+        if len(names) >= 24 and DayPositions.of(np.repeat([0, 1], len(names)), two_days):
+            raise DscenError(
+                f'Each row is a day, and the {len(names)} columns from "{names[0]}" count through '
+                'it.\nIf they are separate series, give them names such as "site 1". If they are '
+                "the steps of one, give each step a row. In pandas, that is "
+                f"frame.set_index({list(timeline.columns)}){_picked(panel, numbered)}.stack()"
+                '.rename("value").'
+            )
+
+
+def _may_name_a_step(name: str) -> bool:
+    """Tell whether a name has a number, which is not that of a site or of an array's column."""
+    stem = re.match(r"(\D*)\d", name)
+    return stem is not None and stem[1] != "x" and not names_series(stem[1])
+
+
+def _picked(panel: Panel, names: list[str]) -> str:
+    others = [name for name in panel.variables if name not in names]
+    return f".drop(columns={others})" if others else ""
 
 
 def _by_clock(axis: TimeAxis, length: int, clock: Clock, notes: list[str]) -> Timeline:
@@ -244,17 +259,12 @@ def _by_rows(
     notes: list[str],
     progress: Callable[[Progress], None],
 ) -> Timeline:
-    """Cut every `steps` rows. This is the way out for faulty times, which get only a warning.
-
-    Segments take all the rows as one period. They have no other way to be cut, so for them a
-    change of step is refused.
-    """
+    """Cut every `steps` rows. The times may be unreadable, but must not speak against that."""
     try:
         axis = read_axis(panel, clocks[0], progress) if clocks else None
-    except MisleadingTimesError as error:
-        if isinstance(error, ChangeOfStepError) and steps == panel.n_rows:
+    except MisleadingTimesError:
+        if not dates_cover_rows(panel.source, clocks[0]):
             raise
-        warn(f"{str(error).splitlines()[0]} The rows were cut into periods as they stand.")
         axis = None
     except DscenError:
         axis = None

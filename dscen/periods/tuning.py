@@ -75,6 +75,9 @@ LOPSIDED = 0.15
 
 # The map
 
+ROUNDED_MEAN_PRICE, MOST_MOVES = 3.0, 64
+"""Where weights are rounded to whole periods, the means' squared errors cost so many times the
+hinges', and at most so many periods move."""
 MEAN_LIKENESS, STRESS_LIKENESS = 2.0, 2.0
 """Beside the steps' squared distance, that of the periods' means, which is what a seasonal store
 feels; and beside that of all series together, the stresses'."""

@@ -24,10 +24,10 @@ from dscen.periods.limits import require_room_for_map
 from dscen.periods.options import Options, read_options, refuse_unknown
 from dscen.periods.result import Periods
 from dscen.periods.seasons import Seasons
-from dscen.periods.selection import Chosen, select
+from dscen.periods.selection import Chosen, select, whole_counts
 from dscen.periods.series import as_series
 from dscen.periods.survey import survey_panel
-from dscen.periods.timeline import Timeline, cut
+from dscen.periods.timeline import Timeline, cut, require_row_for_each_step
 from dscen.periods.unreachable import NO_COUNT, blame_irregular
 from dscen.phrases import counted, percent
 
@@ -134,6 +134,8 @@ class PeriodReduction:
         self._options = options
         with runner.stage("times"):
             timeline = cut(panel, options.period, runner.notes, progress or (lambda _: None))
+        if options.period != 1:  # Whoever asks for periods of one row means its columns as series.
+            require_row_for_each_step(panel, timeline)
         require_room_for_map(len(timeline), options.n_periods)
         _require_steps_for(options.n_segments, timeline)
         asked = asked_periods(options, timeline)
@@ -168,17 +170,19 @@ class PeriodReduction:
         Segments also end where these marginal prices of the panel's rows change.
         """
         candidates, options = self.candidates, self._options
+        gram = candidates.gram if gram is None else gram
         with self.runner.stage("selection"):
             choice = select(
-                candidates.gram if gram is None else gram,
+                gram,
                 candidates.means,
                 np.flatnonzero(np.isin(candidates.positions, list(self._reasons))),
                 options.n_periods,
                 1 / len(self.survey.timeline),
                 self._rng,
             )
+            counts = whole_counts(choice, gram, candidates.means, len(self.survey.timeline))
         positions, paths = candidates.positions[choice.indices], candidates.paths[choice.indices]
-        typical = (positions, paths, choice.weights)
+        typical = (positions, paths, counts)
         assignment = assign(self.runner, self.survey, options.stresses, *typical)
         timeline, source = self.survey.timeline, self.runner.panel.source
         first_steps = self._first_steps(positions, paths, prices)

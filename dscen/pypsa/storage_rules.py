@@ -124,7 +124,7 @@ class StorageRules:
                     storage.link(linked, self.lengths)
 
     def _require_same_hours(self, weightings: pd.DataFrame) -> None:
-        """A store would gain by charging in a period that its level counts more often than costs."""
+        """A store would gain by charging where its level counts more hours than the costs do."""
         hours = weightings["stores"] * self.occurrences.repeat(self.shape[1])
         ratios = weightings[["objective", "generators"]].div(hours, axis=0)
         if not np.allclose(ratios, ratios.iloc[0], rtol=1e-9, atol=0):

@@ -12,9 +12,7 @@ from hypothesis import strategies as st
 
 import dscen
 from dscen import DscenError, DscenWarning
-from dscen.periods.series import as_series
-from dscen.periods.timeline import cut, read_period
-from dscen.sources.subsets import SomeRows
+from tests.periods.cuts import cuts_of
 
 pytestmark = pytest.mark.filterwarnings("error::dscen.DscenWarning")
 HOURS = pd.date_range("2031-05-08", periods=24 * 10, freq="h")
@@ -37,17 +35,13 @@ def written(tmp_path):
     return write
 
 
-def read(source, period="1D", **options):
-    series, notes = as_series(dscen.open_panel(source, **options)), []
-    return series, cut(series, read_period(period), notes, lambda _: None), " ".join(notes)
-
-
 def assert_times(source, times, **options):
-    series, timeline, notes = read(source, **options)
-    assert series.variables == ("load",)
-    assert list(timeline.axis.index(np.arange(len(times)))) == list(times)
-    assert len(timeline) == len(times) // timeline.steps == timeline.regular.sum()
-    return notes
+    cuts = cuts_of(source, **options)
+    assert cuts.found.variables == ("load",)
+    assert list(cuts.times) == list(times)
+    assert cuts.bounds == list(range(0, len(times) + 1, cuts.found.paths.shape[1]))
+    assert not cuts.irregular
+    return cuts.notes
 
 
 def assert_days(source, n_days, mean, period="1D", **options):
@@ -93,15 +87,15 @@ def test_a_day_with_an_hour_more_or_less_is_irregular_and_shifts_none(steps, fir
     sizes = np.full(8, steps)
     sizes[odd] += sign * steps // 24
     numbers = np.concatenate([first + np.arange(size) for size in sizes])
-    _, timeline, _ = read(table(date=np.repeat(days(HOURS[::24][:8]), sizes), n=numbers))
-    assert np.array_equal(np.diff(timeline.bounds), sizes)
-    assert np.flatnonzero(~timeline.regular).tolist() == [odd]
+    cuts = cuts_of(table(date=np.repeat(days(HOURS[::24][:8]), sizes), n=numbers))
+    assert np.array_equal(np.diff(cuts.bounds), sizes)
+    assert cuts.irregular == [odd]
 
 
 @pytest.mark.parametrize("names", [["NO1", "NO2", "NO3", "NO4"], [1, 2, 3, 4]])
 def test_a_few_numbered_zones_are_no_positions(names):
     with pytest.raises(DscenError, match="several rows each"):
-        read(table(date=np.repeat(days(HOURS[::24]), 4), zone=names * 10))
+        cuts_of(table(date=np.repeat(days(HOURS[::24]), 4), zone=names * 10))
 
 
 def test_members_of_an_ensemble_are_no_positions():
@@ -110,13 +104,13 @@ def test_members_of_an_ensemble_are_no_positions():
         {"t": np.repeat(HOURS[:10], 24), "k": HOURS.hour},
     ):
         with pytest.raises(DscenError, match="several rows each"):
-            read(table(**labels))
+            cuts_of(table(**labels), variables="load")
 
 
 def test_a_position_that_is_named_as_a_variable_stays_one():
     frame = table(date=days(HOURS), k=HOURS.hour)
-    series, timeline, _ = read(frame, variables=["k", "load"])
-    assert (series.variables, timeline.steps) == (("k", "load"), 24)
+    cuts = cuts_of(frame, variables=["k", "load"])
+    assert (cuts.found.variables, cuts.bounds[1]) == (("k", "load"), 24)
 
 
 SERIAL = (HOURS - pd.Timestamp("1899-12-30")) / pd.Timedelta("1D")
@@ -144,22 +138,23 @@ def test_a_year_of_four_digits_is_never_moved():
     found = dscen.typical_periods(table(t=HOURS.strftime("0004-%m-%d %H:%M")), 4, keep="0004-05-09")
     assert {start.year for start in found.starts} == {4}
     assert 1 in found.positions
-    assert read(table(t=HOURS.strftime("%b %d, 04 %H:%M")))[1].starts([0])[0].year == 2004
+    assert cuts_of(table(t=HOURS.strftime("%b %d, 04 %H:%M"))).times[0].year == 2004
 
 
 @pytest.mark.parametrize("codes", [[999_999_999] * 6, [999_999_999, 123_456_789, 555_555_555] * 2])
 def test_a_code_is_no_unix_time(codes):
     with pytest.raises(DscenError, match="No label"):
-        read(table(code=codes), index="code")
+        cuts_of(table(code=codes), index="code")
 
 
 def test_stamps_that_end_their_steps():
     assert "end of its step" in assert_times(table(t=HOURS + HOUR), HOURS)
-    _, timeline, _ = read(table(INTERVAL_END=(HOURS + HOUR)[5:-3]))
-    assert np.diff(timeline.bounds).tolist() == [19, *[24] * 8, 21]
+    cuts = cuts_of(table(INTERVAL_END=(HOURS + HOUR)[5:-3]))
+    assert np.diff(cuts.bounds).tolist() == [19, *[24] * 8, 21]
     for starts in ((HOURS + HOUR)[:-1], HOURS.tz_localize("UTC").tz_convert("Etc/GMT-1")):
-        _, timeline, notes = read(pd.DataFrame({"t": starts, "load": 0.5}))
-        assert (timeline.bounds[1], notes) == (23, "")
+        cuts = cuts_of(pd.DataFrame({"t": starts, "load": 0.5}))
+        assert cuts.bounds[1] == 23
+        assert "end of its step" not in cuts.notes
 
 
 @pytest.mark.parametrize("years", [(2014, 2008, 2011), (2008, 2012, 2019)])
@@ -167,13 +162,11 @@ def test_stamps_that_end_their_steps():
 def test_a_typical_year_keeps_its_order_and_its_weeks(years, shift):
     year = pd.date_range("2007-01-01", "2007-03-31 23:00", freq="h")
     frame = table(t=[t.replace(year=years[t.month - 1]) + shift for t in year])
-    _, timeline, notes = read(frame, "7D")
-    assert "one typical year" in notes
-    assert timeline.bounds.tolist() == [*range(0, len(year), 168), len(year)]
-    assert timeline.regular[:-1].all()
-    assert list(timeline.starts(np.arange(13)).strftime("%m%d")) == list(
-        year[::168].strftime("%m%d")
-    )
+    cuts = cuts_of(frame, "7D")
+    assert "one typical year" in cuts.notes
+    assert cuts.bounds == [*range(0, len(year), 168), len(year)]
+    assert cuts.irregular == [12]
+    assert list(cuts.times[::168].strftime("%m%d")) == list(year[::168].strftime("%m%d"))
 
 
 def test_horizons_follow_one_another_and_leave_the_name_period_free(written):
@@ -182,7 +175,7 @@ def test_horizons_follow_one_another_and_leave_the_name_period_free(written):
     assert "2 horizons" in found.stats["notes"][0]
     assert found.variables == ("load",)
     assert found.to_pandas()["period"].unique().tolist() == [0, 1, 2, 3]
-    assert read(frame, "7D")[1].bounds.tolist() == [0, 168, 240, 408, 480]
+    assert cuts_of(frame, "7D").bounds == [0, 168, 240, 408, 480]
 
 
 def test_values_on_every_other_row(written):
@@ -198,20 +191,16 @@ def test_values_on_every_other_row_for_a_time_are_a_change_of_step(blank):
     frame = table(t=HALVES)
     frame.loc[blank, "load"] = np.nan
     with pytest.raises(DscenError, match=r"step .* changes from"):
-        read(frame, missing="drop")
+        cuts_of(frame, missing="drop")
 
 
-@given(st.sets(st.integers(0, 39), min_size=1))
-def test_some_rows_of_many_blocks(wanted):
-    values, rows = np.arange(80.0).reshape(40, 2), np.array(sorted(wanted))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("dscen.sources.tables.source.rows_per_block", lambda _: 7)
-        whole = dscen.open_panel(pa.table({"a": values[:, 0] + 0.5}).to_reader()).source
-    some = SomeRows(whole, rows)
-    blocks = [np.concatenate(list(some.read(i, i + 1))) for i in range(len(some.bounds) - 1)]
-    assert len(whole.bounds) == 7
-    assert list(map(len, blocks)) == np.diff(some.bounds).tolist()
-    assert np.array_equal(np.concatenate(blocks)[:, 0], values[rows, 0] + 0.5)
+def test_values_on_every_other_row_of_many_blocks(monkeypatch):
+    monkeypatch.setattr("dscen.sources.tables.source.rows_per_block", lambda _: 77)
+    frame = table(t=HALVES)
+    frame.loc[1::2, "load"] = frame.loc[150:230, "load"] = np.nan
+    batches = pa.Table.from_pandas(frame).to_reader()
+    found = assert_days(batches, 10, frame["load"].mean(), missing="drop")
+    assert np.array_equal(frame["load"][found.to_scenarios().rows], found.paths.ravel())
 
 
 def test_the_days_to_come_are_no_periods(tmp_path):
@@ -239,12 +228,12 @@ def test_segments_get_the_same_readings():
 @pytest.mark.parametrize("period", ["1MS", "MS", "3MS", "1ME", "QS", "1YS", "P1M", "1,5h", "1B"])
 def test_a_length_that_pandas_would_misread_is_refused(period):
     with pytest.raises(DscenError, match="fixed length"):
-        read_period(period)
+        cuts_of(table(t=HOURS), period)
 
 
 @pytest.mark.parametrize("period", ["90min", "90MIN", "1h30m", "PT90M", "1.5h", "5400000ms"])
-def test_other_lengths_are_read(period):
-    assert read_period(period) == 1.5 * HOUR
+def test_other_lengths_are_cuts_of(period):
+    assert cuts_of(table(t=HALVES[:48]), period).bounds[1] == 3
 
 
 # Each test below follows the advice of a message, and must then get the right values.
@@ -252,7 +241,7 @@ def test_other_lengths_are_read(period):
 
 def refusal(source, cause, period="1D", **options):
     with pytest.raises(DscenError, match=cause) as caught:
-        read(source, period, **options)
+        cuts_of(source, period, **options)
     return str(caught.value)
 
 
@@ -277,8 +266,8 @@ def test_a_change_of_step_is_refused_and_resampling_gives_the_mean_over_time(n_q
     message = refusal(frame, "from 1 hour to 15 minutes .*2031-05-18 00:00")
     mended = by_recipe(message, frame.set_index(frame.columns[0]))
     assert_days(mended, 10 + n_quarters // 96, np.average(frame["load"], weights=lengths))
-    with pytest.warns(DscenWarning, match="changes from 1 hour to 15 minutes"):
-        read(frame, 24)
+    assert refusal(frame, "changes from", 24) == message
+    assert_days(mended, 10 + n_quarters // 96, np.average(frame["load"], weights=lengths), 24)
 
 
 @pytest.mark.parametrize("sizes", [[24] * 7 + [96], [24] * 3 + [96] * 5, [96] * 6 + [24] * 2])
@@ -286,6 +275,7 @@ def test_a_change_in_the_number_of_positions_is_refused(sizes):
     numbers = np.concatenate([1 + np.arange(size) for size in sizes])
     frame = table(date=np.repeat(days(HOURS[::24][:8]), sizes), n=numbers)
     assert "longer" in refusal(frame, "step changes|changes from")
+    assert "longer" in refusal(frame, "step changes|changes from", 24)
     per_hour = np.repeat(sizes, sizes) // 24
     mended = frame.assign(n=(numbers - 1) // per_hour).groupby(["date", "n"]).mean().reset_index()
     assert_days(mended, 8, np.average(frame["load"], weights=1 / per_hour))
@@ -357,12 +347,21 @@ def test_advice_on_a_period_that_is_no_multiple_of_the_step_or_too_long():
     assert_days(ORDERLY, 10, ORDERLY["load"].mean())
 
 
-def test_advice_on_a_column_for_each_hour(written):
-    wide = pd.DataFrame(ORDERLY["load"].to_numpy().reshape(10, 24), columns=range(1, 25))
-    path = written(pd.concat([pd.DataFrame({"Date": days(HOURS[::24])}), wide], axis=1))
-    with pytest.warns(DscenWarning, match="24 columns") as caught:
-        read(path)
-    assert_days(by_recipe(str(caught[0].message), pd.read_csv(path)), 10, ORDERLY["load"].mean())
+@pytest.mark.parametrize("name", ["{}", "HE{:02}", "{:02}:00"])
+@pytest.mark.parametrize("others", [{}, {"Peak": 2.5}])
+def test_advice_on_a_column_for_each_hour(written, name, others):
+    names = [name.format(hour) for hour in range(1, 25)]
+    wide = pd.DataFrame(ORDERLY["load"].to_numpy().reshape(10, 24), columns=names).assign(**others)
+    dates = pd.DataFrame({"Date": days(HOURS[::24])})
+    path = written(pd.concat([dates, wide], axis=1))
+    refusal(path, "24 columns", 24)
+    with pytest.raises(DscenError, match="24 columns"):
+        dscen.segments(path, 3)
+    message = refusal(path, '(?s)24 columns.*"site 1"')
+    assert_days(by_recipe(message, pd.read_csv(path)), 10, ORDERLY["load"].mean())
+    assert len(cuts_of(path, 1).found.variables) == wide.shape[1]
+    sites = wide[names].set_axis([f"site {number}" for number in range(1, 25)], axis=1)
+    assert len(cuts_of(written(pd.concat([dates, sites], axis=1))).found.variables) == 24
 
 
 @pytest.mark.parametrize("count", [4, 9])
@@ -410,6 +409,4 @@ def test_advice_on_files_in_the_shape_of_downloads(real_file):
     with pytest.warns(DscenWarning, match="No count .* row 1,680"):
         dscen.typical_periods(zones, 10, period=168)
     path = real_file("../cases/row_per_day.csv")
-    with pytest.warns(DscenWarning, match="24 columns") as caught:
-        read(path)
-    assert_days(by_recipe(str(caught[0].message), pd.read_csv(path)), 30, 503.3347222)
+    assert_days(by_recipe(refusal(path, "24 columns"), pd.read_csv(path)), 30, 503.3347222)

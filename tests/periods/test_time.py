@@ -5,16 +5,10 @@ import xarray as xr
 
 import dscen
 from dscen import DscenError, DscenWarning
-from dscen.periods import time_axis
-from dscen.periods.timeline import cut, read_period
+from tests.periods.cuts import cuts_of
 
 TIMES = pd.date_range("2020-02-20", periods=24 * 14, freq="h")  # With a leap day.
 BERLIN = pd.date_range("2019-03-28", "2019-10-29 23:00", freq="h", tz="Europe/Berlin")
-
-
-def timeline_of(source, period="1D", notes=None, **options):
-    panel = dscen.open_panel(source, **options)
-    return cut(panel, read_period(period), [] if notes is None else notes, lambda _: None)
 
 
 def table(**labels):
@@ -27,11 +21,11 @@ def written(tmp_path, **labels):
     return tmp_path / "hours.csv"
 
 
-def assert_whole_days(timeline):
-    assert timeline.bounds.tolist() == list(range(0, len(TIMES) + 1, 24))
-    assert timeline.regular.all()
-    starts = timeline.starts(np.arange(14))
-    assert [start.isoformat()[:19] for start in starts] == [t.isoformat() for t in TIMES[::24]]
+def assert_whole_days(cuts):
+    assert cuts.bounds == list(range(0, len(TIMES) + 1, 24))
+    assert not cuts.irregular
+    starts = [start.isoformat()[:19] for start in cuts.found.starts]
+    assert starts == [time.isoformat() for time in TIMES[::24]]
 
 
 @pytest.mark.parametrize(
@@ -52,7 +46,7 @@ def assert_whole_days(timeline):
     ],
 )
 def test_dates_as_text(tmp_path, form):
-    assert_whole_days(timeline_of(written(tmp_path, time=TIMES.strftime(form))))
+    assert_whole_days(cuts_of(written(tmp_path, time=TIMES.strftime(form))))
 
 
 DATES, PARTS = TIMES.strftime("%Y-%m-%d"), {"year": TIMES.year, "month": TIMES.month}
@@ -72,16 +66,16 @@ LABELS = {
 @pytest.mark.parametrize("kind", LABELS)
 def test_times_in_several_columns(tmp_path, kind):
     labels = LABELS[kind]
-    assert_whole_days(timeline_of(written(tmp_path, **labels), index=list(labels)))
-    assert_whole_days(timeline_of(table(**labels), index=list(labels)))
+    assert_whole_days(cuts_of(written(tmp_path, **labels), index=list(labels)))
+    assert_whole_days(cuts_of(table(**labels), index=list(labels)))
 
 
 def test_typed_times():
     wobbly = TIMES + pd.to_timedelta(np.resize([0, -3, 2], len(TIMES)), "ms")
     for index in (TIMES, TIMES.tz_localize("Asia/Kolkata"), TIMES.to_period("h"), wobbly):
-        assert_whole_days(timeline_of(table(day=TIMES)[["load"]].set_axis(index)))
-    assert_whole_days(timeline_of(table(day=TIMES.date, at=TIMES.time)))
-    assert_whole_days(timeline_of(table(day=TIMES.normalize(), at=TIMES - TIMES.normalize())))
+        assert_whole_days(cuts_of(table(day=TIMES)[["load"]].set_axis(index)))
+    assert_whole_days(cuts_of(table(day=TIMES.date, at=TIMES.time)))
+    assert_whole_days(cuts_of(table(day=TIMES.normalize(), at=TIMES - TIMES.normalize())))
 
 
 @pytest.mark.parametrize(
@@ -102,7 +96,7 @@ def test_a_models_calendar_in_memory_and_in_a_store(tmp_path, calendar, last):
 
 @pytest.mark.parametrize("form", ["zone", "offsets", "naive", "numbered"])
 def test_days_of_23_and_25_hours(tmp_path, monkeypatch, form):
-    monkeypatch.setattr(time_axis, "_SLAB", 1024)
+    monkeypatch.setattr("dscen.periods.time_axis._ROWS_AT_ONCE", 1024)
     days = BERLIN.strftime("%Y-%m-%d")
     labels = {
         "zone": {"time": BERLIN},
@@ -110,27 +104,28 @@ def test_days_of_23_and_25_hours(tmp_path, monkeypatch, form):
         "naive": {"time": BERLIN.tz_localize(None)},
         "numbered": {"date": days, "hour": pd.Series(1, days).groupby(days).cumsum().to_numpy()},
     }[form]
-    timeline = timeline_of(table(**labels), index=list(labels))
+    cuts = cuts_of(table(**labels), index=list(labels))
     sizes = days.value_counts().sort_index()
-    assert np.diff(timeline.bounds).tolist() == sizes.tolist()
-    assert sizes.index[~timeline.regular].tolist() == ["2019-03-31", "2019-10-27"]
+    assert np.diff(cuts.bounds).tolist() == sizes.tolist()
+    assert sizes.index[cuts.irregular].tolist() == ["2019-03-31", "2019-10-27"]
     if form != "numbered":
-        assert np.array_equal(timeline.step_of(np.arange(len(BERLIN))), BERLIN.hour)
+        assert np.array_equal(cuts.found.expand(np.tile(range(24), 214)), BERLIN.hour)
     if form in ("zone", "offsets"):
-        assert list(timeline.starts(np.arange(len(sizes)))) == list(BERLIN[BERLIN.hour == 0])
+        assert list(cuts.times) == list(BERLIN)
+        assert list(cuts.found.starts) == list(BERLIN[BERLIN.hour == 0][sizes == 24])
 
 
 def test_gaps_and_ends_make_periods_irregular_and_shift_none():
-    times, notes = TIMES[5:-3].delete([100, *range(24 * 9 - 5, 24 * 10 - 5)]), []
-    timeline = timeline_of(table(time=times), notes=notes)
-    assert np.diff(timeline.bounds).tolist() == [19, 24, 24, 24, 23, *[24] * 7, 21]
-    assert np.flatnonzero(~timeline.regular).tolist() == [0, 4, 12]
-    assert "skip 1 whole period" in notes[0]
+    times = TIMES[5:-3].delete([100, *range(24 * 9 - 5, 24 * 10 - 5)])
+    cuts = cuts_of(table(time=times))
+    assert np.diff(cuts.bounds).tolist() == [19, 24, 24, 24, 23, *[24] * 7, 21]
+    assert cuts.irregular == [0, 4, 12]
+    assert "skip 1 whole period" in cuts.notes
 
 
 def test_a_day_with_the_right_count_but_uneven_steps_is_irregular():
     times = TIMES.where(TIMES[30] != TIMES, TIMES[30] + pd.Timedelta("20min"))
-    assert np.flatnonzero(~timeline_of(table(time=times)).regular).tolist() == [1]
+    assert cuts_of(table(time=times)).irregular == [1]
 
 
 @pytest.mark.parametrize(
@@ -138,18 +133,19 @@ def test_a_day_with_the_right_count_but_uneven_steps_is_irregular():
     [("7D", 672), ("1W", 672), ("12h", 48), ("d", 96), (np.timedelta64(2, "D"), 192), ("50", 50)],
 )
 def test_lengths_of_periods(period, steps):
-    timeline = timeline_of(table(time=pd.date_range("2021", periods=1500, freq="15min")), period)
-    assert timeline.bounds.tolist() == [*range(0, 1500, steps), 1500]
-    assert timeline.regular.sum() == 1500 // steps
+    cuts = cuts_of(table(time=pd.date_range("2021", periods=1500, freq="15min")), period)
+    assert cuts.bounds == [*range(0, 1500, steps), 1500]
+    assert len(cuts.found) == 1500 // steps
 
 
 @pytest.mark.parametrize("make", [lambda tmp_path, **labels: table(**labels), written])
 def test_of_two_clocks_the_first_is_used_unless_the_other_is_named(tmp_path, make):
-    source, notes = make(tmp_path, utc=BERLIN.tz_convert("UTC"), local=BERLIN), []
-    assert timeline_of(source, notes=notes).bounds[1] == 1
-    assert '"utc"' in notes[0] and '"local"' in notes[0] and "--index" in notes[0]
-    chosen = timeline_of(source, index="local")
-    assert (chosen.columns, chosen.bounds[1]) == (("local",), 24)
+    source = make(tmp_path, utc=BERLIN.tz_convert("UTC"), local=BERLIN)
+    first = cuts_of(source)
+    assert first.bounds[1] == 1
+    assert '"utc"' in first.notes and '"local"' in first.notes and "--index" in first.notes
+    chosen = cuts_of(source, index="local")
+    assert (list(chosen.found.stats["time_labels"]), chosen.bounds[1]) == (["local"], 24)
 
 
 def swapped(cells):
@@ -178,27 +174,46 @@ FAULTS = {
 @pytest.mark.parametrize("cause", FAULTS)
 def test_unusable_times_are_refused_with_their_cause(tmp_path, cause):
     with pytest.raises(DscenError, match=cause):
-        timeline_of(written(tmp_path, time=FAULTS[cause]))
+        cuts_of(written(tmp_path, time=FAULTS[cause]))
 
 
 def test_disorder_between_two_slabs_is_found(monkeypatch):
-    monkeypatch.setattr(time_axis, "_SLAB", 64)
+    monkeypatch.setattr("dscen.periods.time_axis._ROWS_AT_ONCE", 64)
     for row in (63, 64, 65):
         with pytest.raises(DscenError, match="repeated"):
-            timeline_of(table(time=TIMES.insert(row, TIMES[row])))
+            cuts_of(table(time=TIMES.insert(row, TIMES[row])))
 
 
 @pytest.mark.parametrize("period", ["1M", "month", "1Y", 0, -24, 24.5, True, None, "0h", "-1D"])
 def test_a_period_must_be_a_fixed_length(period):
     with pytest.raises(DscenError, match="fixed length"):
-        read_period(period)
+        cuts_of(table(time=TIMES), period)
 
 
-def test_counting_rows_warns_of_shifted_days_and_of_disorder():
+def test_counting_rows_warns_of_shifted_days():
     with pytest.warns(DscenWarning, match="2019-04-01 01:00:00.* another time of day"):
-        timeline_of(table(time=BERLIN), 24)
-    with pytest.warns(DscenWarning, match="not in order"):
-        assert timeline_of(table(time=swapped(TIMES)), 24).regular.sum() == 14
+        cuts_of(table(time=BERLIN), 24)
+
+
+@pytest.mark.parametrize(
+    "reduce",
+    [lambda path: dscen.segments(path, 9), lambda path: dscen.typical_periods(path, 4, period=24)],
+)
+@pytest.mark.parametrize("cause", [*list(FAULTS)[:4], "backwards"])
+def test_counting_rows_is_no_way_round_times_that_are_out_of_order(tmp_path, reduce, cause):
+    with_bad_date = np.where(ISO[240] == ISO, "2020-02-30 00:00", ISO)[::-1]
+    with pytest.raises(DscenError, match=cause):
+        reduce(written(tmp_path, time=FAULTS.get(cause, with_bad_date)))
+
+
+@pytest.mark.filterwarnings("error::dscen.DscenWarning")
+def test_rows_that_share_their_date_are_counted_as_the_steps_of_its_day():
+    frame = table(date=DATES)
+    assert cuts_of(frame, 24).bounds == list(range(0, len(TIMES) + 1, 24))
+    assert dscen.segments(frame[5:-3], 1).paths.item() == pytest.approx(frame["load"][5:-3].mean())
+    for odd in (frame[::-1], frame.drop(50), frame.assign(zone=np.resize([*"abc"], len(frame)))):
+        with pytest.raises(DscenError, match="The times in"):
+            cuts_of(odd, 24)
 
 
 @pytest.mark.parametrize(
@@ -212,6 +227,6 @@ def test_counting_rows_warns_of_shifted_days_and_of_disorder():
     ],
 )
 def test_real_files(real_file, name, options, columns, total, n_irregular):
-    timeline = timeline_of(real_file(name), **options)
-    assert (list(timeline.columns), len(timeline)) == (columns, total)
-    assert np.count_nonzero(~timeline.regular) == n_irregular
+    found = dscen.typical_periods(dscen.open_panel(real_file(name), **options), 1)
+    assert (list(found.stats["time_labels"]), len(found.assignment)) == (columns, total)
+    assert found.stats["n_irregular"] == n_irregular

@@ -1,7 +1,6 @@
 """What users stored with a release opens, whole, and its checkpoints resume."""
 
 import functools
-import importlib.util
 import io
 import json
 import os
@@ -133,8 +132,6 @@ KINDS = ("counted", "equal", "grouped", "sketch", "grouped sketch", "merged sket
 @pytest.mark.parametrize("suffix", ["parquet", "zarr", "pickle"])
 def test_every_kind_of_result_opens_whole(folder, facts, kind, suffix):
     file = folder / f"{kind}.{suffix}"
-    if suffix == "pickle" and kind not in KINDS and not importlib.util.find_spec("dscen.times"):
-        pytest.xfail("these pickles name dscen.times, which has moved")
     if suffix == "pickle":
         found = pickle.loads(file.read_bytes())
     else:

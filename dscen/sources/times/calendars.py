@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from dscen.errors import import_extra
-from dscen.numerics.arrays import Floats
+from dscen.numerics.arrays import Floats, Integers
 from dscen.phrases import counted
 
 SECOND = 10**6
@@ -14,11 +14,16 @@ HOUR = 60 * MINUTE
 DAY = 24 * HOUR
 
 
+def first_days(months: Integers) -> Integers:
+    """Count the days since 1970 at which these months since 1970 begin."""
+    return months.astype("M8[M]").astype("M8[D]").astype(np.int64)
+
+
 def civil_days(year: Floats, month: Floats, day: Floats) -> Floats:
     """Count the days since 1970, with NaN where there is no such date."""
     valid = (month >= 1) & (month <= 12) & (day >= 1) & (year < 10**5)
-    months = np.where(valid, 12 * (year - 1970) + month - 1, 0).astype("M8[M]")
-    first, following = (m.astype("M8[D]").astype(np.int64) for m in (months, months + 1))
+    months = np.where(valid, 12 * (year - 1970) + month - 1, 0).astype(np.int64)
+    first, following = first_days(months), first_days(months + 1)
     return np.where(valid & (first + day <= following), first + day - 1, np.nan)
 
 

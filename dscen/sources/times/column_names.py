@@ -96,7 +96,7 @@ def speaks_of_ends(name: str) -> bool:
 
 def names_series(name: str) -> bool:
     """Tell whether the name is one for what a long table sets side by side, such as "zone"."""
-    kinds = "zone|area|region|node|station|site|member|scenario|run|trial|reali[sz]ation"
+    kinds = "zone|area|region|bus|node|station|site|member|scenario|run|trial|reali[sz]ation"
     return _matches(f"(?:{kinds})(?: id| no| number)?", words_of(name))
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from dscen.numerics.arrays import Flags, Integers
 from dscen.sources.times.axis import TimeAxis
-from dscen.sources.times.calendars import DAY, civil_days
+from dscen.sources.times.calendars import DAY, civil_days, first_days
 
 _LEAP_YEAR = 2000
 
@@ -73,8 +73,8 @@ def _year_for(starts: Integers, ends: Integers) -> int:
 
 def _in_year(walls: Integers, year: int) -> Integers:
     dates = _dates(walls)
-    months = (12 * (year - 1970) + dates.month.to_numpy(np.int64) - 1).astype("M8[M]")
-    days = months.astype("M8[D]").astype(np.int64) + dates.day.to_numpy(np.int64) - 1
+    months = 12 * (year - 1970) + dates.month.to_numpy(np.int64) - 1
+    days = first_days(months) + dates.day.to_numpy(np.int64) - 1
     return days * DAY + walls % DAY
 
 

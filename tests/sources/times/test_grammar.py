@@ -4,9 +4,8 @@ import pandas as pd
 import pytest
 
 import dscen
-from dscen.errors import DscenWarning
-from dscen.periods.timeline import cut, read_period
-from dscen.sources.times.column_names import calendar_part
+from dscen import DscenWarning
+from tests.periods.cuts import cuts_of
 
 HOURS = pd.date_range("2019-06-29", periods=96, freq="h")
 MONTHS = {
@@ -31,8 +30,7 @@ def opened(folder, cells):
 
 
 def times_of(panel):
-    timeline = cut(panel, read_period("1D"), [], lambda progress: None)
-    return list(timeline.axis.index(pd.RangeIndex(panel.n_rows).to_numpy()))
+    return list(cuts_of(panel).times)
 
 
 @pytest.mark.parametrize(
@@ -85,4 +83,6 @@ def test_calendar_columns_that_the_reader_makes_labels_tell_the_time(names):
 def test_an_ambiguous_name_stays_a_variable():
     frame = pd.DataFrame({"Year": 2019, "Day": HOURS.day, "mm": HOURS.hour, "min": HOURS.hour})
     assert dscen.open_panel(frame).variables == ("mm", "min")
-    assert calendar_part("min") == "minute"
+    halves = pd.date_range("2019-06-29", periods=96, freq="30min")
+    times = {"date": halves.strftime("%F"), "hour": halves.hour, "min": halves.minute}
+    assert times_of(pd.DataFrame(times).assign(load=0.5)) == list(halves)

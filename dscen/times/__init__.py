@@ -1,0 +1,1 @@
+"""This folder holds only a name that released pickles of `Periods` look up."""
