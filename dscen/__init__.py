@@ -22,9 +22,9 @@ if TYPE_CHECKING:
     from dscen.periods.result import Periods as Periods
     from dscen.periods.segmentation import segments as segments
     from dscen.periods.typical import typical_periods as typical_periods
-    from dscen.results.files import load as load
     from dscen.results.opening import open_panel as open_panel
     from dscen.results.scenarios import Scenarios as Scenarios
+    from dscen.results.scenarios import load as load
     from dscen.sources.conversion import convert as convert
     from dscen.sources.generation import generate as generate
     from dscen.stages import moments as moments
@@ -45,7 +45,7 @@ _HOMES = {
     "extract": "dscen.extraction.extract",
     "gaussian_mixture": "dscen.numerics.mixtures",
     "generate": "dscen.sources.generation",
-    "load": "dscen.results.files",
+    "load": "dscen.results.scenarios",
     "plan": "dscen.extraction.planning",
     "open_panel": "dscen.results.opening",
     "merge": "dscen.extraction.sketches.merging",

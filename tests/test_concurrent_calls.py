@@ -6,7 +6,6 @@ import os
 import signal
 import subprocess
 import sys
-import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -21,7 +20,6 @@ from threadpoolctl import threadpool_info
 import dscen
 from dscen.cluster import use_scheduler
 from dscen.engine.schedulers import current_scheduler
-from dscen.results.formats import csv_file
 
 pytestmark = pytest.mark.blas
 
@@ -46,31 +44,6 @@ def settings():
         "random": np.random.get_state()[1].tolist(),  # noqa: NPY002
         "raised warnings": [entry for entry in warnings.filters if entry[0] == "error"],
     }
-
-
-def test_a_save_that_overlaps_another_leaves_the_warnings_alone(tmp_path, monkeypatch):
-    scenarios, is_result = dscen.extract(FRAME, tails=False), csv_file.is_result
-    gates = {name: (threading.Event(), threading.Event()) for name in ("a.csv", "b.csv")}
-    for name in gates:
-        scenarios.save(tmp_path / name)
-
-    def paused(target):
-        arrived, released = gates[target.url[-5:]]
-        arrived.set()
-        released.wait(10)
-        return is_result(target)
-
-    monkeypatch.setattr(csv_file, "is_result", paused)
-    before, saves = list(warnings.filters), []
-    with ThreadPoolExecutor(2) as pool:
-        for name, (arrived, _) in gates.items():
-            saves.append(pool.submit(scenarios.save, tmp_path / name))
-            arrived.wait(10)
-        meanwhile = list(warnings.filters)
-        for save, (_, released) in zip(saves, gates.values(), strict=True):
-            released.set()
-            save.result()
-    assert before == meanwhile == warnings.filters
 
 
 def test_a_silenced_warning_is_still_heard_from_other_threads():

@@ -1,6 +1,7 @@
 """The time and memory of an extraction by interleaved groups, beside one without groups."""
 
 import argparse
+import shutil
 import sys
 import time
 from pathlib import Path
@@ -11,7 +12,6 @@ import pandas as pd
 from dask.system import CPU_COUNT
 
 import dscen
-from dscen.sources.panel_writer import write_panel
 from workflows.benchmarks.isolation import GIB, isolated
 from workflows.cluster.runs import Claims, count, scratch_folder
 
@@ -33,12 +33,16 @@ def write(store: Path, n_rows: int, width: int, n_groups: int) -> None:
     """Write Student's t rows in random groups, each with its own means and scales."""
     rng = np.random.default_rng(0)
     means, scales = rng.normal(0, 3, (n_groups, width)), rng.lognormal(0, 0.5, (n_groups, width))
-    with write_panel(store, [f"x{j}" for j in range(width)], n_rows=n_rows) as writer:
-        for start in range(0, n_rows, _ROWS_AT_ONCE):
-            groups = rng.integers(n_groups, size=min(_ROWS_AT_ONCE, n_rows - start))
-            spread = np.sqrt(8 / rng.chisquare(8, (len(groups), 1))) * scales[groups]
-            values = means[groups] + spread * rng.standard_normal((len(groups), width))
-            writer.append(values, pd.DataFrame({"group": groups}))
+    names, parts = [f"x{j}" for j in range(width)], store.with_suffix(".parts")
+    parts.mkdir()
+    for start in range(0, n_rows, _ROWS_AT_ONCE):
+        groups = rng.integers(n_groups, size=min(_ROWS_AT_ONCE, n_rows - start))
+        spread = np.sqrt(8 / rng.chisquare(8, (len(groups), 1))) * scales[groups]
+        values = means[groups] + spread * rng.standard_normal((len(groups), width))
+        table = pd.DataFrame(values, columns=names).assign(group=groups)
+        table.to_parquet(parts / f"{start:012}.parquet", use_dictionary=False)
+    dscen.convert(parts, store, index="group", overwrite=True)
+    shutil.rmtree(parts)
 
 
 def measure(store: Path, n_scenarios: int, by: str | None, tails: bool) -> Times:

@@ -2,7 +2,7 @@
 
 import time
 from argparse import Namespace
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
 from typing import Any
@@ -28,7 +28,8 @@ from dscen.errors import DscenError
 from dscen.io import Location
 from dscen.measures.reports import require_report_destination, write_report
 from dscen.phrases import counted
-from dscen.results.files import require_destination
+from dscen.results.files import PERIODS, SCENARIOS, require_destination
+from dscen.results.members import SKETCH
 from dscen.results.scenarios import Scenarios
 from dscen.sources.grouping import with_groups
 from dscen.sources.tables.reading import parsing_reported_to
@@ -43,40 +44,40 @@ def run(arguments: Namespace) -> Outcome:
 
 def extract(arguments: Namespace) -> Outcome:
     started = time.monotonic()
-    _require_outputs(arguments, arguments.sources)
+    _require_outputs(arguments, SCENARIOS)
     with _running(arguments) as progress:
         panel = with_panel_options(dscen.open_panel, arguments)
         # Only now is it known which files a pattern or a folder stands for.
-        _require_outputs(arguments, panel.source.locations)
+        _require_outputs(arguments, SCENARIOS, panel)
         options = method_options(arguments, panel) | given(arguments, "checkpoint")
         grouped = with_groups(panel, options.get("by"))
         scenarios = dscen.extract(grouped, progress=progress, **options)
-        scenarios.save(arguments.output)
+        scenarios.save(arguments.output, overwrite=arguments.overwrite)
         if arguments.report is not None:
-            own = {name: options[name] for name in ("features", "loss", "by") if name in options}
-            dscen.check(scenarios, panel, report=arguments.report, progress=progress, **own)
+            own = given(arguments, "report", "overwrite")
+            own |= {name: options[name] for name in ("features", "loss", "by") if name in options}
+            dscen.check(scenarios, panel, progress=progress, **own)
     return _written_scenarios(scenarios, grouped, arguments, started)
 
 
 def sketch(arguments: Namespace) -> Outcome:
     started = time.monotonic()
-    require_destination(arguments.output, is_sketch=True)
-    _require_outputs(arguments, arguments.sources)
+    _require_outputs(arguments, SKETCH)
     with _running(arguments) as progress:
         panel = with_panel_options(dscen.open_panel, arguments)
-        _require_outputs(arguments, panel.source.locations)
+        _require_outputs(arguments, SKETCH, panel)
         options = given(arguments, "order", "size", "name", "seed", "checkpoint")
         options |= by_option(arguments, panel)
         found = dscen.sketch(panel, progress=progress, **options)
-        found.save(arguments.output)
+        found.save(arguments.output, overwrite=arguments.overwrite)
     return _written_scenarios(found, panel, arguments, started)
 
 
 def merge(arguments: Namespace) -> Outcome:
     started = time.monotonic()
-    require_destination(arguments.output, arguments.sources, is_sketch=True)
+    _require_outputs(arguments, SKETCH)
     found = dscen.merge(arguments.sources, **given(arguments, "weights", "size", "seed"))
-    found.save(arguments.output)
+    found.save(arguments.output, overwrite=arguments.overwrite)
     return _written_scenarios(found, None, arguments, started)
 
 
@@ -110,11 +111,13 @@ def check(arguments: Namespace) -> Outcome:
     scenarios = dscen.load(arguments.scenarios)
     with _running(arguments) as progress:
         panel = with_panel_options(partial(open_for, scenarios), arguments)
-        options = given(arguments, "order", "seed", "report", "levels") | features(arguments)
-        options |= by_option(arguments, panel)
+        options = given(arguments, "order", "seed", "report", "levels", "overwrite")
+        options |= features(arguments) | by_option(arguments, panel)
         if arguments.portfolios is not None:
             if arguments.report is not None:
-                require_report_destination(arguments.report, [arguments.portfolios])
+                require_report_destination(
+                    arguments.report, [arguments.portfolios], overwrite=arguments.overwrite
+                )
             options["loss"] = named_table(arguments.portfolios)
         result = dscen.check(scenarios, panel, progress=progress, **options)
     text = f"{summary.formatted(summary.reading(panel, 0, arguments.row_weights))}\n\n{result}"
@@ -141,23 +144,28 @@ def _reduced_time(arguments: Namespace, reduce: Callable[..., "dscen.Periods"]) 
     from dscen.periods.series import as_series
 
     started = time.monotonic()
-    _require_outputs(arguments, arguments.sources)
+    _require_outputs(arguments, PERIODS)
     with _running(arguments) as progress:
         panel = as_series(with_panel_options(dscen.open_panel, arguments))
         source = panel.source
-        _require_outputs(arguments, source.locations)
+        _require_outputs(arguments, PERIODS, panel)
         found = reduce(panel, progress=progress)
     description = describe(found)
     with ExitStack() as stack:
         if getattr(arguments, "assignment", None) is not None:
-            target = require_map_destination(arguments.assignment, source.locations)
+            target = require_map_destination(
+                arguments.assignment, source.locations, overwrite=arguments.overwrite
+            )
             stack.enter_context(map_written(description.layout, target))
-        found.save(arguments.output)
+        found.save(arguments.output, overwrite=arguments.overwrite)
     if arguments.report is not None:
         from dscen.measures.reports.periods_page import render
 
         page = render(description.page_contents(source.name, source.notes))
-        write_report(require_report_destination(arguments.report, source.locations), page)
+        target = require_report_destination(
+            arguments.report, source.locations, overwrite=arguments.overwrite
+        )
+        write_report(target, page)
     stats, written = found.stats, given(arguments, "output", "assignment", "report")
     lines = [
         *summary.reading(panel, stats["n_dropped"]),
@@ -204,23 +212,27 @@ def convert(arguments: Namespace) -> Outcome:
 
 def generate(arguments: Namespace) -> Outcome:
     started = time.monotonic()
-    options = given(arguments, "rows", "dim", "clusters", "kind", "seed", "dtype")
+    options = given(arguments, "rows", "dim", "clusters", "kind", "seed", "dtype", "overwrite")
     with _running(arguments) as progress:
         panel = dscen.generate(arguments.dest, progress=progress, **options)
     return _written_panel(panel, arguments.dest, ("Drew", "a Gaussian mixture"), started)
 
 
-def _require_outputs(arguments: Namespace, sources: Sequence[str]) -> None:
-    require_destination(arguments.output, sources)
+def _require_outputs(arguments: Namespace, kind: str, panel: Panel | None = None) -> None:
+    """Refuse every output that can be refused already: before the panel is open, and after."""
+    sources = arguments.sources if panel is None else panel.source.locations
+    variables = None if panel is None else panel.variables
+    overwrite = arguments.overwrite
+    require_destination(arguments.output, kind, sources, overwrite=overwrite, variables=variables)
     for flag, path in given(arguments, "checkpoint", "assignment", "report").items():
         if Location.of(arguments.output).holds(Location.of(path)):
             raise DscenError(f"--{flag} is the output, or lies inside it. Name another place.")
     if getattr(arguments, "report", None) is not None:
-        require_report_destination(arguments.report, sources)
+        require_report_destination(arguments.report, sources, overwrite=overwrite)
     if getattr(arguments, "assignment", None) is not None:
         from dscen.periods.map_file import require_map_destination
 
-        require_map_destination(arguments.assignment, sources)
+        require_map_destination(arguments.assignment, sources, overwrite=overwrite)
 
 
 @contextmanager

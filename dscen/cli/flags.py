@@ -17,6 +17,7 @@ from dscen.version import __version__
 
 KINDS = ("random-random", "random-equal", "unit-random", "unit-equal")
 
+_OVERWRITE = "Replace any file, or a store of dscen, in an output's place; never a source."
 _SOURCE = (
     "A path or URL: a Zarr store, or a CSV, Parquet, Arrow, Excel, NetCDF or .npy file. "
     "Several tables are read as one."
@@ -125,6 +126,8 @@ def build_parser() -> tuple[_Parser, dict[str, _Parser]]:
             **_layout(name),
         )
         add_flags(command)
+        if name != "plan":
+            command.add_argument("--overwrite", action="store_true", help=_OVERWRITE)
         command.add_argument("--json", action="store_true", help="Print the summary as JSON.")
     return parser, commands.choices
 
@@ -146,7 +149,7 @@ def _source_and_output(parser: argparse.ArgumentParser) -> None:
         "--output",
         required=True,
         metavar="OUT",
-        help="A .csv, .parquet or .zarr path or URL. Only an earlier result is ever replaced.",
+        help="A .csv, .parquet or .zarr path or URL.",
     )
 
 
@@ -261,14 +264,13 @@ def _convert(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("sources", nargs="+", metavar="SOURCE", help="Files or URLs with the same columns.")
     add("dest", metavar="DEST.zarr", help="The path or URL of the new store.")
-    add("--overwrite", action="store_true", help="Replace a panel that dscen wrote before.")
     _panel_flags(parser, converting=True)
     _scheduler_flags(parser)
 
 
 def _generate(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("dest", metavar="DEST.zarr", help="A path or URL. Only a generated store is replaced.")
+    add("dest", metavar="DEST.zarr", help="The path or URL of the new store.")
     add("--rows", type=values.count, required=True, metavar="N", help="As in 1000000 or 1e6.")
     add("--dim", type=values.count, required=True, metavar="D", help="The number of variables.")
     add("--clusters", type=values.count, metavar="C", help="The mixture's components. Default: 5.")

@@ -36,7 +36,7 @@ def _add_shared_flags(parser: argparse.ArgumentParser) -> None:
         "--output",
         required=True,
         metavar="OUT",
-        help="A .parquet or .zarr path or URL. Only an earlier result is ever replaced.",
+        help="A .parquet or .zarr path or URL.",
     )
     add(
         "--size",

@@ -32,9 +32,8 @@ from dscen.numerics.tails.costs import AnchorCost, Cost, CostSum, Gram
 from dscen.numerics.tails.search import largest_part
 from dscen.numerics.threads import strips
 from dscen.phrases import listing
-from dscen.results.files import load
 from dscen.results.pairing import pair
-from dscen.results.scenarios import Scenarios
+from dscen.results.scenarios import Scenarios, load, split
 from dscen.sources.grouping import groups_named_by
 
 
@@ -82,7 +81,7 @@ def starts_of_groups(
     start: Scenarios, runner: Runner, groups: Sequence[Group]
 ) -> dict[int, tuple[Scenarios, Rows]]:
     """Give each group that has earlier scenarios, by its key, those and their rows in the panel."""
-    parts = start.groups(groups_named_by(runner.panel))
+    parts = split(start, groups_named_by(runner.panel))
     # A CSV file may have changed the type of a group's value, but not its text.
     named = {group_name(value): part for value, part in parts.items()}
     own = {g.key: named[name] for g in groups if (name := group_name(g.value)) in named}

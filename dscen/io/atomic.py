@@ -1,6 +1,6 @@
 """Writes that either complete or leave what was there before.
 
-Whether the destination may be replaced is for the caller to decide.
+Whether the destination may be replaced is decided in `destination.py`.
 """
 
 import os
@@ -8,13 +8,13 @@ import re
 import secrets
 import shutil
 import socket
-import tempfile
+import stat
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import IO, TypeAlias
+from typing import TypeAlias
 
 from dscen.errors import DscenError
 from dscen.io.location import Location
@@ -27,44 +27,19 @@ ROOT_METADATA = (".zarray", ".zgroup", ".zmetadata", "zarr.json")
 
 
 def write_atomically(destination: Destination, data: bytes) -> None:
-    with atomic_file(destination) as file:
-        file.write(data)
-
-
-@contextmanager
-def atomic_file(destination: Destination) -> Iterator[IO[bytes]]:
-    """Give a local binary file that becomes `destination` if the block ends without an error."""
+    """Write a file that appears only once it is whole. A replaced one keeps its permissions."""
     target = _target(destination)
-    if target.is_local and target.exists() and not Path(target.path).is_file():
-        raise DscenError(f"Cannot write {target}: it is not a regular file. Choose another name.")
-    with _explained(target), _scratch(target) as draft:
+    if not target.is_local:
+        _upload(data, target)
+        return
+    path = Path(target.path)
+    with _explained(target), _private_draft(path) as draft:
         with draft.open("wb") as file:
-            yield file
-        if target.is_local:
-            with draft.open("rb+") as file:  # A network disk may report that it is full only now.
-                os.fsync(file.fileno())
-            if target.exists():
-                shutil.copymode(target.path, draft)
-            draft.replace(target.path)
-        elif target.fs.async_impl:
-            # An object store shows an object only once it is whole.
-            target.attempt("write", lambda: target.fs.put_file(str(draft), target.path))
-        else:
-            _upload_and_rename(draft, target)
-
-
-@contextmanager
-def atomic_store(destination: Destination) -> Iterator[Path]:
-    """Give an empty local folder that becomes the Zarr store `destination`, for small stores."""
-    with staged_store(destination) as stage:
-        if stage.is_local:
-            yield Path(stage.path)
-            return
-        with _scratch(stage) as draft:
-            draft.mkdir()
-            yield draft
-            for key in _metadata_last(Location.of(draft).all_keys()):
-                (stage / key).write((draft / key).read_bytes())
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())  # A network disk may report that it is full only now.
+        _copy_permissions(path, draft)
+        draft.replace(path)
 
 
 @contextmanager
@@ -73,11 +48,12 @@ def staged_store(destination: Destination) -> Iterator[Location]:
     target = _target(destination)
     with _explained(target):
         if target.is_local:
-            _clear_abandoned(Path(target.path))
-            with _scratch(target) as draft:
+            path = Path(target.path)
+            _clear_abandoned(path)
+            with _private_draft(path) as draft:
                 draft.mkdir()
                 yield Location.of(draft)
-                _swap_folders(draft, Path(target.path))
+                _swap_folders(draft, path)
             return
         # An object store cannot rename, so a new store is written in place.
         stage = _remote_draft(target) if target.exists() else target
@@ -108,16 +84,16 @@ def _explained(target: Location) -> Iterator[None]:
 
 
 @contextmanager
-def _scratch(target: Location) -> Iterator[Path]:
-    """Give a free local path, on the target's disk if that is local, and clear it afterwards."""
-    beside = Path(target.path) if target.is_local else Path(tempfile.gettempdir(), "dscen")
-    beside.parent.mkdir(parents=True, exist_ok=True)
-    draft = beside.with_name(f"{_draft_prefix(beside)}{os.getpid()}.{secrets.token_hex(4)}.partial")
+def _private_draft(target: Path) -> Iterator[Path]:
+    """Give a free path on the target's disk, in a folder that nobody else can enter."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    name = f"{_draft_prefix(target)}{os.getpid()}.{secrets.token_hex(4)}.partial"
+    folder = target.with_name(name)
     try:
-        yield draft
+        folder.mkdir(mode=0o700)
+        yield folder / target.name
     finally:
-        with suppress(DscenError):
-            Location.of(draft).remove()
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def _draft_prefix(target: Path) -> str:
@@ -136,11 +112,28 @@ def _clear_abandoned(target: Path) -> None:
                 (folder / found[0]).remove()
 
 
+def _copy_permissions(earlier: Path, draft: Path) -> None:
+    """Let just those read the draft who could read what it replaces, if there is any such."""
+    if not earlier.exists():
+        return
+    status = earlier.stat()
+    mode = stat.S_IMODE(status.st_mode)
+    if draft.stat().st_gid != status.st_gid:
+        try:
+            os.chown(draft, -1, status.st_gid)
+        except PermissionError:
+            mode &= ~stat.S_IRWXG  # These rights were meant for another group.
+    draft.chmod(mode)
+
+
 def _swap_folders(draft: Path, target: Path) -> None:
     if not target.exists():
         draft.rename(target)
         return
-    earlier = draft.with_suffix(".earlier")
+    if target.is_dir():
+        for path in [*draft.rglob("*"), draft]:
+            _copy_permissions(target if path.is_dir() else target / "zarr.json", path)
+    earlier = draft.parent.with_suffix(".earlier")
     try:
         target.rename(earlier)
         draft.rename(target)
@@ -154,10 +147,13 @@ def _remote_draft(target: Location) -> Location:
     return Location(f"{target.url}.{secrets.token_hex(4)}.partial", given_fs=target.given_fs)
 
 
-def _upload_and_rename(draft: Path, target: Location) -> None:
+def _upload(data: bytes, target: Location) -> None:
+    if target.fs.async_impl:  # An object store shows an object only once it is whole.
+        target.write(data)
+        return
     stage = _remote_draft(target)
     try:
-        stage.write(draft.read_bytes())
+        stage.write(data)
         target.attempt("write", lambda: target.fs.mv(stage.path, target.path))
     finally:
         with suppress(DscenError):
@@ -166,7 +162,7 @@ def _upload_and_rename(draft: Path, target: Location) -> None:
 
 def _copy_over(stage: Location, target: Location) -> None:
     """Replace a remote store. In between it has no root metadata, and so is no store."""
-    keys = _metadata_last(stage.all_keys())
+    keys = sorted(stage.all_keys(), key=lambda key: key in ROOT_METADATA)
     try:
         for key in ROOT_METADATA:
             (target / key).remove()
@@ -178,7 +174,3 @@ def _copy_over(stage: Location, target: Location) -> None:
     except DscenError as error:
         raise type(error)(f"{error}\nThe new store is complete at {stage}.") from None
     stage.remove()
-
-
-def _metadata_last(keys: list[str]) -> list[str]:
-    return sorted(keys, key=lambda key: (key in ROOT_METADATA, key))

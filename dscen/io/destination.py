@@ -1,15 +1,89 @@
-"""Refusing a place to write that would harm the input, or fail after hours of work."""
+"""The rule on where an output may go, and what it may replace. Every writer follows it."""
 
 import os
 import secrets
 import shutil
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 from dscen.errors import DscenError
-from dscen.io import Location, redact
-from dscen.io.atomic import ROOT_METADATA
+from dscen.io import Location, redact, seals
+from dscen.io.atomic import ROOT_METADATA, write_atomically
+
+_STORE_MARKS = (b'"dscen_scenarios"', b'"dscen_panel"')
+
+
+@dataclass(frozen=True)
+class Output:
+    """A file or store that dscen is asked to write.
+
+    Without `overwrite`, it replaces only something empty, or dscen's own unchanged output of the
+    same `kind`. Even with it, it replaces no source, and no folder but one of dscen's stores.
+    """
+
+    target: Location
+    kind: str
+    """What is written, in the words of a message, such as "report".
+
+    It is empty for an output that gets no seal, and so always needs `overwrite`.
+    """
+    overwrite: bool = False
+    sources: Iterable[str] = ()
+    """The paths and URLs that the run reads."""
+
+    def require(self, is_expendable: Callable[[Location], bool] = lambda _: False) -> None:
+        """Refuse what would do harm, or fail. Call this before the work, and again after it.
+
+        `is_expendable` may vouch for something there that has no valid seal.
+        """
+        require_apart(self.target, self.sources)
+        if not _is_empty(self.target):
+            self._require_replaceable(is_expendable)
+        require_writable(self.target)
+
+    def write(self, content: bytes) -> None:
+        """Write a file that holds a blank seal. The caller has just called `require`."""
+        write_atomically(self.target, seals.sealed(content))
+
+    @contextmanager
+    def csv_written(self, content: bytes) -> Iterator[None]:
+        """Write a CSV file and its seal, and put back what was there if the block fails."""
+        target, beside = self.target, seals.seal_beside(self.target)
+        self.require(lambda _: target.size() == len(content) and target.read() == content)
+        earlier = {target: target.read(), beside: beside.read()}
+        # The seal goes first, and covers the earlier file too, so no crash blocks a rerun.
+        kept = seals.detached_seal(self.kind, earlier[target] or b"")
+        if kept not in (earlier[beside] or b""):
+            kept = b""
+        write_atomically(beside, kept + seals.detached_seal(self.kind, content))
+        try:
+            write_atomically(target, content)
+            yield
+        except BaseException:
+            with suppress(DscenError):  # The first failure is the one to show.
+                for place, held in earlier.items():
+                    _restore(place, held)
+            raise
+
+    def _require_replaceable(self, is_expendable: Callable[[Location], bool]) -> None:
+        target = self.target
+        is_foreign_folder = target.is_dir() and not _is_own_store(target)
+        if self.overwrite and not is_foreign_folder:
+            return
+        if seals.is_unchanged(target, self.kind) or is_expendable(target):
+            return
+        if is_foreign_folder:
+            raise DscenError(
+                f"{target} is a folder that is no store of dscen, so it is not replaced, even "
+                "with --overwrite. Choose another name, or remove it first."
+            )
+        why = f", and is not an unchanged {self.kind} of dscen" if self.kind else ""
+        raise DscenError(
+            f"{target} exists already{why}, so it is not replaced.\n"
+            "Choose another name, or pass --overwrite (overwrite=True)."
+        )
 
 
 def identity(path: str | Location) -> str:
@@ -20,8 +94,11 @@ def identity(path: str | Location) -> str:
     return redact(location.url.partition("?")[0]).replace("***@", "")
 
 
-def require_apart(target: Location, sources: Iterable[str]) -> None:
-    """The target is none of the sources, lies in none and holds none."""
+def require_apart(target: Location, sources: Iterable[str], *, around: bool = True) -> None:
+    """Refuse a target that is one of the sources, or lies in one.
+
+    With `around`, also refuse one that holds a source, as replacing it would delete that.
+    """
     written = Location.of(identity(target))
     for read in (Location.of(identity(source)) for source in sources):
         is_inside, is_around = read.holds(written), written.holds(read)
@@ -29,7 +106,7 @@ def require_apart(target: Location, sources: Iterable[str]) -> None:
             raise DscenError(
                 f"{target} is the source, which is never replaced. Choose another name."
             )
-        if is_inside or is_around:
+        if is_inside or (is_around and around):
             raise DscenError(
                 f"Writing {target} would change the source {read}, as one lies inside the other. "
                 "Choose a place outside it."
@@ -37,6 +114,7 @@ def require_apart(target: Location, sources: Iterable[str]) -> None:
 
 
 def require_writable(target: Location) -> None:
+    """Refuse a place where a write would fail, or would change another Zarr store."""
     if not target.is_local:
         # Only a write shows whether the bucket exists and the credentials allow one.
         probe = Location(f"{target.url}.{secrets.token_hex(4)}.partial")
@@ -46,6 +124,8 @@ def require_writable(target: Location) -> None:
             probe.remove()
         return
     path = Path(target.path).resolve()
+    if target.exists() and not (path.is_file() or path.is_dir()):
+        raise DscenError(f"Cannot write {target}: it is not a regular file. Choose another name.")
     for folder in path.parents:
         if any(os.path.isfile(folder / name) for name in ROOT_METADATA):  # noqa: PTH113
             raise DscenError(f"{target} lies inside the Zarr store {folder}. Write beside it.")
@@ -61,6 +141,7 @@ def require_writable(target: Location) -> None:
 
 
 def require_room(target: Location, n_bytes: int) -> None:
+    """Refuse a local place whose disk has less free space than this."""
     if not target.is_local:
         return
     free = shutil.disk_usage(_nearest_existing(Path(target.path).resolve())).free
@@ -69,6 +150,25 @@ def require_room(target: Location, n_bytes: int) -> None:
             f"{target} would take about {n_bytes / 1e9:,.1f} GB, but its disk has "
             f"{free / 1e9:,.1f} GB free. Ask for fewer rows or for float32, or write elsewhere."
         )
+
+
+def _is_empty(target: Location) -> bool:
+    """Tell whether nothing would be lost here, as with what `mktemp` makes."""
+    if target.is_dir():
+        return target.suffix == ".zarr" and not target.children()
+    return not target.exists() or target.size() == 0
+
+
+def _is_own_store(folder: Location) -> bool:
+    root = folder.read("zarr.json") or b""
+    return folder.suffix == ".zarr" and any(mark in root for mark in _STORE_MARKS)
+
+
+def _restore(place: Location, content: bytes | None) -> None:
+    if content is None:
+        place.remove()
+    elif place.read() != content:
+        write_atomically(place, content)
 
 
 def _nearest_existing(path: Path) -> Path:

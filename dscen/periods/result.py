@@ -12,6 +12,7 @@ import pandas as pd
 from dscen.engine import Runner
 from dscen.engine.panel import Panel
 from dscen.errors import DscenError, import_extra
+from dscen.io import Location
 from dscen.numerics.arrays import Floats, Integers
 from dscen.periods import stored
 from dscen.periods.applying import members_for
@@ -24,10 +25,9 @@ from dscen.periods.time_axis import slabs
 from dscen.periods.timeline import Timeline
 from dscen.phrases import listing, plain
 from dscen.results import files
-from dscen.results.formats.files import damage_explained, format_of, location_of
 from dscen.results.members import Stats
 from dscen.results.pairing import open_for
-from dscen.results.scenarios import Scenarios
+from dscen.results.scenarios import Scenarios, load
 
 _DURATION = "duration"
 
@@ -175,12 +175,14 @@ class Periods:
         """Make a row for each step or segment, with its share of the time as `probability`."""
         return self.to_scenarios().to_pandas()
 
-    def save(self, path: str | PathLike[str]) -> None:
+    def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write `to_scenarios()` to a .csv, .parquet or .zarr path or URL.
 
-        Parquet and Zarr also hold the map, and all else that `Periods.load` needs.
+        Parquet and Zarr also hold the map, and all else that `Periods.load` needs. Only
+        unchanged periods that dscen wrote there are replaced, unless you pass `overwrite`.
         """
-        files.save(self.to_scenarios(), path, {stored.KEY: stored.document_of(vars(self))})
+        document = stored.document_of(vars(self))
+        files.save(self.to_scenarios(), path, overwrite=overwrite, periods=document)
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "Periods":
@@ -191,9 +193,9 @@ class Periods:
         >>> dscen.Periods.load("segments.parquet").durations
         array([[2, 1]])
         """
-        table, source = files.load(path), location_of(path)
-        with damage_explained(source):
-            document = (format_of(source).read_metadata(source) or {}).get(stored.KEY)
+        table, source = load(path), Location.of(path)
+        with files.damage_explained(source):
+            document = (files.read_metadata(source) or {}).get(files.PERIODS_KEY)
             return cls(**stored.members_in(table, document, str(source)))
 
     def plot(self, panel: Any = None) -> Any:

@@ -24,7 +24,7 @@ from dscen.periods.timeline import Timeline
 from dscen.results.scenarios import Scenarios
 from dscen.sources.times.axis import TimeAxis
 
-KEY, FORMAT_VERSION = "periods", 1
+FORMAT_VERSION = 1
 
 
 def document_of(members: Mapping[str, Any]) -> dict[str, Any]:

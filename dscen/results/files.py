@@ -1,70 +1,167 @@
-"""Saving and loading scenarios in the format that the extension names."""
+"""Saving and reading scenarios in the format that the extension names.
 
-from collections.abc import Iterable, Mapping
+Each format's module has `read`, which gives the members of the table, and `read_metadata`.
+"""
+
+import csv
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
+from importlib import import_module
 from os import PathLike
+from types import ModuleType
 from typing import Any
 
-from dscen.errors import DscenError, doubts_raised
-from dscen.io import Location, StorageError
-from dscen.io.destination import require_apart, require_writable
-from dscen.results.formats.contents import SKETCH
-from dscen.results.formats.files import DAMAGE, format_of, location_of, read_members
-from dscen.results.scenarios import Scenarios
+from dscen.errors import DscenError
+from dscen.io import Location, redact
+from dscen.io.destination import Output, identity
+from dscen.results import csv_file
+from dscen.results.members import SKETCH, Members
+
+SCENARIOS, PERIODS = "set of scenarios", "set of periods"
+"""With `SKETCH`, the kinds of result. None replaces another without `overwrite`."""
+PERIODS_KEY = "periods"
+"""The entry of the metadata that holds what periods have beside their table."""
+
+_FORMAT_VERSION = 1
+_FORMATS = {".csv": "csv_file", ".parquet": "parquet_file", ".zarr": "zarr_file"}
+_IN_METADATA = ("order", "method", "moment_error", "exact", "stats")
+_DAMAGE = (ValueError, KeyError, TypeError, AttributeError, OSError, RuntimeError, csv.Error)
+"""What the formats' libraries raise for bytes that are not what they expect."""
 
 
 def save(
-    scenarios: Scenarios, path: str | PathLike[str], attached: Mapping[str, Any] | None = None
+    scenarios: Members,
+    path: str | PathLike[str],
+    *,
+    overwrite: bool,
+    periods: Mapping[str, Any] | None = None,
 ) -> None:
-    """Write the scenarios. What is `attached` joins the metadata, in a format that has any."""
-    require_destination(path, scenarios.sources, is_sketch=scenarios.method == SKETCH)
-    target = location_of(path)
-    format_of(target).write(scenarios, target, attached or {})
-
-
-def load(path: str | PathLike[str]) -> Scenarios:
-    """Read scenarios from a .csv, .parquet or .zarr path or URL, with their numbers bit for bit.
-
-    A table from another tool works too, if it has a column `probability`.
-
-    >>> import dscen
-    >>> dscen.Scenarios(points=[[1, 10], [3, 30]], weights=[0.75, 0.25]).save("scenarios.csv")
-    >>> dscen.load("scenarios.csv").weights
-    array([0.75, 0.25])
-    """
-    return Scenarios(**read_members(path))
+    """Write the scenarios. What is given as `periods` joins the metadata, where there is any."""
+    metadata = {name: getattr(scenarios, name) for name in _IN_METADATA}
+    metadata |= {"format_version": _FORMAT_VERSION, "is_sealed": True}
+    if periods is not None:
+        metadata[PERIODS_KEY] = periods
+    output = _output(path, _kind(metadata), scenarios.sources, overwrite)
+    if output.target.suffix == ".csv":
+        csv_file.write(scenarios, output)
+        return
+    output.require(partial(_is_from_before_seals, output.kind))
+    _format_of(output.target).write(scenarios, output, metadata)
 
 
 def require_destination(
-    path: str | PathLike[str], sources: Iterable[str] = (), *, is_sketch: bool = False
+    path: str | PathLike[str],
+    kind: str,
+    sources: Iterable[str],
+    *,
+    overwrite: bool,
+    variables: Sequence[str] | None = None,
 ) -> None:
-    """Raise unless a result may be saved here. Cheap, so call it before the work as well."""
-    target = location_of(path)
-    format_of(target)
-    if is_sketch and target.suffix == ".csv":
+    """Refuse before the work whatever `save` is sure to refuse after it.
+
+    A CSV file without a valid seal passes if it may prove to hold the new result, which has
+    these `variables`.
+    """
+    output = _output(path, kind, sources, overwrite)
+    if output.target.suffix == ".csv":
+        output.require(partial(csv_file.may_be_result, variables=variables))
+    else:
+        output.require(partial(_is_from_before_seals, kind))
+
+
+def read(path: str | PathLike[str] | Location) -> Members:
+    """Read the scenarios at a path or URL."""
+    source = _location_of(path)
+    if not source.exists() and not (source / "zarr.json").exists():
+        raise DscenError(f"{source} does not exist. Check the path.")
+    with damage_explained(source):
+        metadata = _format_of(source).read_metadata(source)
+        if metadata is not None and metadata["format_version"] != _FORMAT_VERSION:
+            raise DscenError(
+                f"{source} has format version {metadata['format_version']}, but this dscen reads "
+                f"only up to version {_FORMAT_VERSION}. Update dscen."
+            )
+        members = {} if metadata is None else {name: metadata[name] for name in _IN_METADATA}
+        members |= _format_of(source).read(source, metadata)
+    return Members(**members, _file=identity(source))
+
+
+def read_metadata(location: Location) -> dict[str, Any] | None:
+    """Return the metadata of a Parquet or Zarr result, and `None` for anything else."""
+    try:
+        metadata: dict[str, Any] | None = _format_of(location).read_metadata(location)
+    except _DAMAGE:
+        return None  # It fails again for whoever reads it next, who can tell more.
+    return metadata
+
+
+def holds_result(location: Location) -> bool:
+    """Tell whether this is a file of scenarios, by its metadata or as CSV by its layout."""
+    if location.suffix != ".csv":
+        return read_metadata(location) is not None
+    try:
+        # A look at a pipe would take bytes from the reader that follows.
+        return location.size() > 0 and csv_file.has_layout(location)
+    except _DAMAGE:
+        return False
+
+
+@contextmanager
+def damage_explained(source: Location) -> Iterator[None]:
+    """Turn the errors of reading unexpected bytes into one that names the file."""
+    try:
+        yield
+    except DscenError:
+        raise
+    except _DAMAGE as error:
+        raise DscenError(
+            f"{source} cannot be read as scenarios ({redact(error)}). It is damaged, or is not "
+            f"a {source.suffix} file: copy or save it again."
+        ) from None
+
+
+def _output(
+    path: str | PathLike[str], kind: str, sources: Iterable[str], overwrite: bool
+) -> Output:
+    target = _location_of(path)
+    _format_of(target)
+    if kind == SKETCH and target.suffix == ".csv":
         raise DscenError(
             f"{target} would lose the sketch's totals, without which it cannot be merged or stand "
             "for its panel. Save it as .parquet or .zarr."
         )
-    require_apart(target, sources)
-    if target.exists() and not _is_replaceable(target):
-        raise DscenError(
-            f"{target} exists and is not a result of dscen, so it is not replaced. "
-            "Choose another name, or remove it first."
-        )
-    require_writable(target)
+    return Output(target, kind, overwrite, sources)
 
 
-def _is_replaceable(target: Location) -> bool:
-    is_store = target.suffix == ".zarr"
-    if target.is_dir() != is_store:
+def _kind(metadata: Mapping[str, Any]) -> str:
+    if PERIODS_KEY in metadata:
+        return PERIODS
+    return SKETCH if metadata["method"] == SKETCH else SCENARIOS
+
+
+def _is_from_before_seals(kind: str, target: Location) -> bool:
+    """Tell whether a release up to 0.2.0 wrote this, and it still agrees with its metadata."""
+    metadata = read_metadata(target)
+    if metadata is None or "is_sealed" in metadata:
         return False
-    # Nothing is lost with an empty one, such as `mktemp` makes.
-    if not (target.children() if is_store else target.read(length=1)):
-        return True
     try:
-        with doubts_raised():
-            return bool(format_of(target).is_result(target))
-    except StorageError:
-        raise
-    except (*DAMAGE, Warning):
+        return _kind(metadata) == kind and _format_of(target).is_as_described(target, metadata)
+    except _DAMAGE:
         return False
+
+
+def _location_of(path: str | PathLike[str] | Location) -> Location:
+    if not isinstance(path, str | PathLike | Location):
+        raise DscenError(f"Scenario files are named by a path or URL, not a {type(path).__name__}.")
+    return Location.of(path)
+
+
+def _format_of(location: Location) -> ModuleType:
+    if location.suffix not in _FORMATS:
+        raise DscenError(
+            f"The format of {location} is unknown. The name of a file of scenarios ends in "
+            ".csv, .parquet or .zarr."
+        )
+    # PyArrow and Zarr are slow to load, so each waits until its format is used.
+    return import_module(f"dscen.results.{_FORMATS[location.suffix]}")

@@ -1,8 +1,9 @@
-"""The members of `Scenarios`: checked, kept from being changed, and noted in files' metadata."""
+"""The members of `Scenarios`, checked and kept from being changed."""
 
 import copy
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import dataclass, fields
 from typing import Any, Generic, NoReturn, TypeVar
 
 import numpy as np
@@ -13,8 +14,15 @@ from dscen.errors import DscenError
 from dscen.io.destination import identity
 from dscen.numerics.arrays import Floats, Integers, require_unmasked
 from dscen.phrases import plain
-from dscen.results.formats.contents import SUM_TOLERANCE
 
+SKETCH = "sketch"
+"""The `method` of a sketch."""
+METADATA_KEY = "dscen_scenarios"
+"""Parquet and Zarr files hold the members that are no part of the table under this key."""
+SUM_TOLERANCE = 1e-9
+"""Probabilities add up to 1 within this."""
+
+_PICKLE_VERSION = 1
 _Value = TypeVar("_Value")
 
 
@@ -28,14 +36,14 @@ class CopiedOnRead(Generic[_Value]):
         value: Any = None if instance is None else copy.deepcopy(vars(instance)[self._name])
         return value
 
-    def __set__(self, instance: Any, value: _Value | None) -> None:
+    def __set__(self, instance: Any, value: Any) -> None:
         vars(instance)[self._name] = value
 
 
 class Stats(dict[str, Any]):
     """A mapping that is read-only, yet a dict, so that `json` and `pickle` take it.
 
-    Stored pickles of `Scenarios` name this class and its module, so neither may be renamed.
+    Pickles from releases up to 0.2.0 name this class and its module, so neither may be renamed.
     """
 
     def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
@@ -48,7 +56,68 @@ class Stats(dict[str, Any]):
         return Stats, (dict(self),)
 
 
-def checked_members(given: Mapping[str, Any]) -> dict[str, Any]:
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Members:
+    """The data of `Scenarios`, which adds the methods.
+
+    Those save scenarios and open panels, so the code that does that work knows only this class.
+    """
+
+    points: Floats
+    """The m points of d variables, with the shape (m, d) and in the panel's units."""
+    weights: Floats
+    """The m probabilities, which are above zero and add up to 1."""
+    rows: Integers | None = None
+    """The m ascending positions in the source, or `None` for new points."""
+    variables: tuple[str, ...] = ()
+    labels: CopiedOnRead[pd.DataFrame | None] = CopiedOnRead()
+    """Each row's dates or coordinates, or `None` for new points."""
+    order: int | None = None
+    method: str | None = None
+    moment_error: float | None = None
+    exact: bool | None = None
+    stats: CopiedOnRead[Mapping[str, Any]] = CopiedOnRead()
+    sources: tuple[str, ...] = ()
+    """The paths or URLs that were read, which `save` refuses to replace. Never stored in a file."""
+    _file: str | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in _checked(self._members()).items():
+            object.__setattr__(self, name, value)
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self._members() | {"stats": dict(self.stats), "version": _PICKLE_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        members = dict(state)
+        # Releases up to 0.2.0 pickled the same members, without a version.
+        if members.pop("version", 0) > _PICKLE_VERSION:
+            raise DscenError("These scenarios were pickled by a later dscen. Update dscen.")
+        vars(self).update(members)
+        self.__post_init__()  # Pickling and copying make arrays writable again.
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The `sources`, and the file that these were loaded from.
+
+        Nothing that is computed with these scenarios as its panel may replace any of them.
+        """
+        return self.sources if self._file is None else (self._file, *self.sources)
+
+    def _members(self) -> dict[str, Any]:
+        return {member.name: getattr(self, member.name) for member in fields(self)}
+
+
+def has_its_rows(weights: Floats, stats: Mapping[str, Any]) -> bool:
+    """Tell whether these are all the weights that the stats were made with, and no others."""
+    is_whole = abs(weights.sum() - 1) <= SUM_TOLERANCE and weights.min() > 0
+    return bool(is_whole and np.isclose(1 / np.sum(weights**2), stats["effective_size"], rtol=1e-9))
+
+
+def _checked(given: Mapping[str, Any]) -> dict[str, Any]:
     """Copy the members into their promised types, in the order of the rows."""
     points = _points(given["points"])
     weights = _weights(given["weights"], len(points))

@@ -1,7 +1,7 @@
 """`open_panel`: a result of dscen becomes weighted rows, and all else is left to the readers.
 
 Scenarios open panels themselves, to fetch and to plot. So this module does not import their class,
-and works on their members, which is also what their files hold.
+and works on their `Members`, which is also what their files hold.
 """
 
 import os
@@ -16,10 +16,9 @@ from dscen.engine.panel import Panel
 from dscen.engine.panel.sketched import Sketched
 from dscen.errors import DscenError
 from dscen.io import Location
-from dscen.results.formats.contents import SKETCH, SUM_TOLERANCE
-from dscen.results.formats.files import holds_result, read_members
-from dscen.results.formats.table import PROBABILITY, ROW, members_of
-from dscen.results.members import checked_members
+from dscen.results.files import holds_result, read
+from dscen.results.members import SKETCH, SUM_TOLERANCE, Members
+from dscen.results.table import PROBABILITY, ROW, members_of
 from dscen.sources.opening import open_as_given, searched
 from dscen.sources.options import PanelOptions
 
@@ -29,8 +28,6 @@ ADVICE_TO_MERGE = (
 )
 _MOST_SCENARIOS = 2**20
 """A longer table without metadata is not taken for a result."""
-_UNSTATED = {"order": None, "method": None, "moment_error": None, "exact": None, "stats": None}
-"""The members that a CSV file does not hold."""
 
 
 def open_panel(
@@ -95,11 +92,10 @@ def open_panel(
     }
     if isinstance(source, Panel):
         return open_as_given(source, **options)
-    if _is_scenarios(source):
-        return _weighted_rows(
-            source._members(), options, "the sketch" if source.method == SKETCH else "the scenarios"
-        )
-    if isinstance(source, list | tuple) and any(map(_is_scenarios, source[:2])):
+    if isinstance(source, Members):
+        name = "the sketch" if source.method == SKETCH else "the scenarios"
+        return _weighted_rows(source, options, name)
+    if isinstance(source, list | tuple) and any(isinstance(s, Members) for s in source[:2]):
         raise DscenError(f"The list holds sets of scenarios, not rows. {ADVICE_TO_MERGE}")
     return _open_unless_saved_result(source, options)
 
@@ -107,10 +103,6 @@ def open_panel(
 def as_panel(source: Any) -> Panel:
     """Return a panel as it is, and open anything else with the defaults."""
     return source if isinstance(source, Panel) else open_panel(source)
-
-
-def _is_scenarios(source: Any) -> bool:
-    return hasattr(type(source), "_members")
 
 
 def _open_unless_saved_result(source: Any, options: Mapping[str, Any]) -> Panel:
@@ -135,7 +127,7 @@ def _open_unless_saved_result(source: Any, options: Mapping[str, Any]) -> Panel:
     return searched(panel)
 
 
-def _table_of_scenarios(panel: Panel, options: Mapping[str, Any]) -> dict[str, Any] | None:
+def _table_of_scenarios(panel: Panel, options: Mapping[str, Any]) -> Members | None:
     """Read a table that is laid out as by `Scenarios.to_pandas`, unless it is asked otherwise."""
     source = panel.source
     is_laid_out = source.column_names[0] == ROW and source.column_names[-1] != PROBABILITY
@@ -153,8 +145,7 @@ def _table_of_scenarios(panel: Panel, options: Mapping[str, Any]) -> dict[str, A
     if options["row_weights"] is not None or not (numbers[ROW] % 1 == 0).all():
         return None
     table = source.fetch(everywhere, None).assign(**{ROW: numbers[ROW].astype(np.int64)})
-    members = members_of(table, source.name)
-    return checked_members(_UNSTATED | members | {"sources": source.locations})
+    return Members(**members_of(table, source.name), sources=source.locations)
 
 
 def _location_named(source: Any) -> Location | None:
@@ -165,13 +156,12 @@ def _location_named(source: Any) -> Location | None:
 
 
 def _saved_result(location: Location, options: Mapping[str, Any]) -> Panel:
-    members = checked_members(_UNSTATED | read_members(location) | {"sources": [location.url]})
-    return _weighted_rows(members, options, str(location))
+    return _weighted_rows(read(location), options, str(location))
 
 
-def _weighted_rows(members: Mapping[str, Any], options: Mapping[str, Any], name: str) -> Panel:
+def _weighted_rows(members: Members, options: Mapping[str, Any], name: str) -> Panel:
     """Open the points of some scenarios as a table, weighted by their probabilities."""
-    is_sketch = members["method"] == SKETCH
+    is_sketch = members.method == SKETCH
     asked = PanelOptions(options["variables"], options["index"], row_weights=options["row_weights"])
     if asked.weights_name != PROBABILITY:
         asked.refuse("row_weights", "scenarios, which have their probabilities")
@@ -181,23 +171,23 @@ def _weighted_rows(members: Mapping[str, Any], options: Mapping[str, Any], name:
             "the marks as numbers. Sketch the panel again, opened with that option."
         )
 
-    points = pd.DataFrame(members["points"], columns=list(members["variables"]))
-    labels = points[[]] if members["labels"] is None else members["labels"]
+    points = pd.DataFrame(members.points, columns=list(members.variables))
+    labels = points[[]] if members.labels is None else members.labels
     table = pd.concat([labels, points], axis=1)
     named = asked.index or ()
-    if ROW in named and ROW not in table and members["rows"] is not None:
-        table.insert(0, ROW, members["rows"])
+    if ROW in named and ROW not in table and members.rows is not None:
+        table.insert(0, ROW, members.rows)
     variables = asked.variables or [name for name in points.columns if name not in named]
     index = [name for name in dict.fromkeys([*labels.columns, *named]) if name not in variables]
-    roles = {"variables": variables, "index": index, "row_weights": members["weights"]}
+    roles = {"variables": variables, "index": index, "row_weights": members.weights}
     panel = open_as_given(table, **{**options, **roles})
 
-    stats = members["stats"]
+    stats = members.stats
     return replace(
         panel,
-        source=panel.source.described(name=name, locations=members["sources"]),
+        source=panel.source.described(name=name, locations=members.inputs),
         # The panel behind them has been searched, and their many far rows would look like marks.
         is_searched=True,
         result_stats=stats,
-        sketched=Sketched(members["rows"], stats, len(table)) if is_sketch else None,
+        sketched=Sketched(members.rows, stats, len(table)) if is_sketch else None,
     )

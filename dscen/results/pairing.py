@@ -1,4 +1,4 @@
-"""Finding scenarios in a panel: their variables by name, and their rows by position."""
+"""Finding scenarios in a panel: their variables by name, rows by position and groups by label."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,23 +8,27 @@ import numpy as np
 import pandas as pd
 
 from dscen.engine.panel import Panel, Source
-from dscen.errors import DscenError, warn
+from dscen.engine.panel.keys import group_values, places_of_values
+from dscen.errors import DscenError
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.rows import Rows
 from dscen.phrases import listing
-from dscen.results.formats.label_text import label_cells
+from dscen.results.label_text import label_cells
+from dscen.results.members import Members
 from dscen.results.opening import as_panel, open_panel
-from dscen.results.scenarios import Scenarios
+from dscen.sources.grouping import label_names, with_groups
+from dscen.sources.opening import open_rows
 
 # Spreadsheets, and some CSV readers, keep only 15 digits.
 _SAME_VALUE = 1e-14
+_ZERO = "\0zero"
 
 
 @dataclass(frozen=True)
 class Pairing:
     """Scenarios and a panel with the same variables, in the same order."""
 
-    scenarios: Scenarios
+    scenarios: Members
     panel: Panel
     columns: Integers
     """The panel's variables that the scenarios have, ascending."""
@@ -65,7 +69,7 @@ class Pairing:
         return rows[~same.all(axis=1) | (fetched.positions[places] != wanted)]
 
 
-def pair(scenarios: Scenarios, source: Any) -> Pairing:
+def pair(scenarios: Members, source: Any) -> Pairing:
     """Find the scenarios' variables in a panel, or in a source that is opened for them."""
     panel = source if isinstance(source, Panel) else open_for(scenarios, source)
     own, theirs = scenarios.variables, panel.variables
@@ -89,14 +93,14 @@ def pair(scenarios: Scenarios, source: Any) -> Pairing:
     return Pairing(scenarios, panel, columns[order], scenarios.points[:, order], notes)
 
 
-def _numeric_labels(scenarios: Scenarios, panel: Panel) -> list[str]:
+def _numeric_labels(scenarios: Members, panel: Panel) -> list[str]:
     """List the scenarios' labels that look like variables, and that the panel lacks as labels."""
     labels = pd.DataFrame() if scenarios.labels is None else scenarios.labels
     names = map(str, labels.select_dtypes("floating").columns)
     return [name for name in names if name and name not in panel.source.label_names]
 
 
-def open_for(scenarios: Scenarios, source: Any, **options: Any) -> Panel:
+def open_for(scenarios: Members, source: Any, **options: Any) -> Panel:
     """Open only the scenarios' variables, so that gaps in other columns do not matter."""
     try:
         return open_panel(source, variables=scenarios.variables, **options)
@@ -113,9 +117,9 @@ def _is_nameless(names: tuple[str, ...]) -> bool:
 
 
 def fetch_rows(
-    scenarios: Scenarios, panel: Any, variables: str | Sequence[str] | None
+    scenarios: Members, panel: Any, variables: str | Sequence[str] | None
 ) -> pd.DataFrame:
-    """Read the panel at the scenarios' rows, and warn if it seems to have changed."""
+    """Read the panel at the scenarios' rows, unless it has changed there."""
     rows = scenarios.rows
     if rows is None:
         raise DscenError(
@@ -135,26 +139,61 @@ def fetch_rows(
             f"The scenarios reach row {rows[-1]:,}, but {panel.source.name} has only "
             f"{panel.n_rows:,} rows. Pass the panel that they came from, opened in the same way."
         )
-    fetched = panel.source.fetch(rows, [variables] if isinstance(variables, str) else variables)
-    if name := _first_difference(scenarios, panel.source, rows):
-        warn(
-            f"{panel.source.name} has other values of {name!r} at these rows than the scenarios. "
-            "Rows are found by position: if the panel has been sorted, cut or extended since, "
-            "the wrong ones were fetched."
+    if change := _change_in(panel.source, scenarios, rows):
+        raise DscenError(
+            f"{panel.source.name} has changed since the scenarios were made: {change}. Rows are "
+            "found by position, so the wrong ones would be fetched.\nPass the panel as it was, "
+            "opened in the same way, or join the tables on the scenarios' labels."
         )
+    fetched = panel.source.fetch(rows, [variables] if isinstance(variables, str) else variables)
     return fetched.reset_index(drop=True)
 
 
-def _first_difference(scenarios: Scenarios, source: Source, rows: Integers) -> str | None:
-    own = scenarios.labels
-    for name, column in source.labels(rows).items():
-        if own is not None and name in own and label_cells(column) != label_cells(own[name]):
-            return str(name)
-    shared = set(source.variables).intersection(scenarios.variables)
-    if not shared:
-        return None
-    for name, column in source.fetch(rows, sorted(shared)).items():
+def _change_in(source: Source, scenarios: Members, rows: Integers) -> str | None:
+    """Say what shows that these rows of the source are not the scenarios' own."""
+    own = pd.DataFrame() if scenarios.labels is None else scenarios.labels
+    labels = {name: column for name, column in source.labels(rows).items() if name in own}
+    for name, column in labels.items():
+        # Files do not all tell empty text from a missing label.
+        cells = zip(label_cells(column), label_cells(own[name]), strict=True)
+        if any((theirs or "") != (ours or "") for theirs, ours in cells):
+            return f"it has other values of {name!r} at their rows"
+    shared = sorted(set(source.variables).intersection(scenarios.variables))
+    for name, column in source.fetch(rows, shared).items() if shared else ():
         values = column.to_numpy(np.float64, na_value=np.nan)
         if not np.allclose(values, scenarios.points[:, scenarios.variables.index(name)], atol=0):
-            return str(name)
+            return f"it has other values of {name!r} at their rows"
+    # A panel may grow at its end, but only a column that both have can show that it did just that.
+    now = int(source.bounds[-1])
+    then = scenarios.stats.get("n_positions", now)
+    if now != then and not (labels or shared):
+        return f"it has {now:,} rows, and had {then:,}"
     return None
+
+
+def places_in_groups(scenarios: Members, by: Any) -> dict[Any, Integers]:
+    """Map each group's value to the places of its scenarios, in the order of the values."""
+    names = label_names(scenarios.stats.get("by") if by is None else by)
+    if not names:
+        raise DscenError(
+            "These scenarios do not say how they are grouped, so extract them with `by`. If you "
+            'did, a CSV file has lost it. Name the labels again, as in groups("product").'
+        )
+    return places_of_values(group_values(_group_labels(scenarios, names)))
+
+
+def _group_labels(scenarios: Members, names: tuple[str, ...]) -> pd.DataFrame:
+    table = (
+        pd.DataFrame(index=range(len(scenarios))) if scenarios.labels is None else scenarios.labels
+    )
+    if set(names) <= set(table.columns):
+        return table[list(names)]
+    # A variable, or a part of a time label, is found as it is in a panel.
+    points = pd.DataFrame(scenarios.points, columns=list(scenarios.variables))
+    table = pd.concat([table, points], axis=1).assign(**{_ZERO: 0.0})
+    source = open_rows(table, variables=[_ZERO]).source
+    own = source.column_names[:-1]
+    panel = Panel(
+        source.described(name="the table of scenarios", label_names=own, column_names=own)
+    )
+    return with_groups(panel, names).source.fetch(np.arange(len(table)), names)

@@ -1,8 +1,8 @@
 """The result of an extraction."""
 
 import html
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -11,12 +11,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from dscen.errors import DscenError, import_extra
-from dscen.numerics.arrays import Floats, Integers, require_unmasked
+from dscen.numerics.arrays import Floats, require_unmasked
 from dscen.numerics.risk import weighted_cvar, weighted_quantile
 from dscen.phrases import counted, listed
+from dscen.results import files, pairing, table
 from dscen.results.display import in_groups, short_accuracy
-from dscen.results.formats import table
-from dscen.results.members import CopiedOnRead, checked_members
+from dscen.results.members import Members
+from dscen.sources.grouping import label_names
 
 if TYPE_CHECKING:
     import xarray
@@ -25,7 +26,7 @@ _MOST_ROWS = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Scenarios:
+class Scenarios(Members):
     """A few points with probabilities. Immutable; its arrays are read-only copies.
 
     >>> import dscen
@@ -36,30 +37,6 @@ class Scenarios:
             0.75   1.0  10.0
             0.25   3.0  30.0
     """
-
-    points: Floats
-    """The m points of d variables, with the shape (m, d) and in the panel's units."""
-    weights: Floats
-    """The m probabilities, which are above zero and add up to 1."""
-    rows: Integers | None = None
-    """The m ascending positions in the source, or `None` for new points."""
-    variables: tuple[str, ...] = ()
-    labels: CopiedOnRead[pd.DataFrame | None] = CopiedOnRead()  # noqa: RUF009
-    """Each row's dates or coordinates, or `None` for new points."""
-    order: int | None = None
-    method: str | None = None
-    moment_error: float | None = None
-    exact: bool | None = None
-    stats: CopiedOnRead[Mapping[str, Any]] = CopiedOnRead()  # noqa: RUF009
-    sources: tuple[str, ...] = ()
-    """The paths or URLs that were read, which `save` refuses to replace. Never stored in a file."""
-
-    def __post_init__(self) -> None:
-        for name, value in checked_members(self._members()).items():
-            object.__setattr__(self, name, value)
-
-    def __len__(self) -> int:
-        return len(self.weights)
 
     def __repr__(self) -> str:
         frame = self.to_pandas()
@@ -75,11 +52,6 @@ class Scenarios:
             f"<p><strong>{title}</strong><br>{facts}</p>{rows}</div>"
         )
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Pickling and copying make arrays writable again.
-        vars(self).update(state)
-        self.__post_init__()
-
     def _headlines(self) -> tuple[str, str]:
         stats, noun = self.stats, "point" if self.rows is None else "row"
         title = f"Scenarios: {counted(len(self), noun)}, {counted(len(self.variables), 'variable')}"
@@ -94,9 +66,6 @@ class Scenarios:
             facts.append(in_groups(stats, self.order))
         facts.append(f"effective size {stats['effective_size']:.1f}")
         return title, "; ".join(facts)
-
-    def _members(self) -> dict[str, Any]:
-        return {member.name: getattr(self, member.name) for member in fields(self)}
 
     @classmethod
     def from_pandas(cls, frame: pd.DataFrame) -> "Scenarios":
@@ -131,10 +100,11 @@ class Scenarios:
         """
         return table.dataset_of(self)
 
-    def save(self, path: str | PathLike[str]) -> None:
+    def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write atomically to a path or URL that ends in .csv, .parquet or .zarr.
 
-        An earlier result there is replaced. The source, and anything else, never is.
+        Earlier scenarios that dscen wrote there are replaced, if they are unchanged. Any other
+        file needs `overwrite`. The source is never replaced, nor a folder that is not dscen's.
 
         >>> import dscen
         >>> s = dscen.Scenarios(points=[[1, 10], [3, 30]], weights=[0.75, 0.25])
@@ -142,9 +112,7 @@ class Scenarios:
         >>> dscen.load("scenarios.parquet").weights
         array([0.75, 0.25])
         """
-        from dscen.results.files import save
-
-        save(self, path)
+        files.save(self, path, overwrite=overwrite)
 
     def plot(self, panel: Any = None) -> Any:
         """Draw a Matplotlib figure of the scenarios, over the panel's density if one is given.
@@ -156,16 +124,17 @@ class Scenarios:
         import_extra("matplotlib", extra="plot", purpose="Plotting")
         from dscen.measures.reports.scenario_figures import plot_scenarios
         from dscen.measures.reports.views import Scene
-        from dscen.results.pairing import pair
 
         if panel is None:
             return plot_scenarios(Scene.alone(self.variables, self.points, self.weights))
-        paired = pair(self, panel)
+        paired = pairing.pair(self, panel)
         scene = Scene.over_panel(paired.panel, paired.columns, paired.points, self.weights)
         return plot_scenarios(scene)
 
     def fetch(self, panel: Any, variables: str | Sequence[str] | None = None) -> pd.DataFrame:
         """Read any columns or variables of the panel at the scenarios' rows; by default all.
+
+        A panel that has changed at those rows is refused.
 
         >>> import dscen, pandas as pd
         >>> panel = pd.DataFrame({"load": [10.0, 20.0, 30.0], "price": [4.0, 5.0, 9.0]})
@@ -177,16 +146,14 @@ class Scenarios:
         0    4.0
         1    9.0
         """
-        from dscen.results.pairing import fetch_rows
-
-        return fetch_rows(self, panel, variables)
+        return pairing.fetch_rows(self, panel, variables)
 
     def groups(self, by: str | Sequence[str] | None = None) -> dict[Any, "Scenarios"]:
         """Map each group's value to its own scenarios, whose weights add up to 1.
 
         Several labels give tuples, and a missing value is `None`. `by` defaults to the one that
         `extract` was given, which a CSV file does not keep. Each part's `stats["share"]` is its
-        group's probability.
+        group's probability. Scenarios that were extracted without these groups are refused.
 
         >>> import dscen, pandas as pd
         >>> table = pd.DataFrame({"zone": ["N", "S", "N"], "load": [10.0, 20.0, 30.0]})
@@ -194,8 +161,8 @@ class Scenarios:
         >>> list(groups), groups["N"].weights
         (['N', 'S'], array([0.5, 0.5]))
         """
-        from dscen.results.groups import split
-
+        if by is not None:
+            _require_made_with(self, label_names(by))
         return split(self, by)
 
     def mean(self) -> Floats:
@@ -279,6 +246,62 @@ class Scenarios:
         if not np.isfinite(outcomes).all():
             raise DscenError("The quantity is NaN or infinite in some scenarios. Make it finite.")
         return outcomes.astype(np.float64)
+
+
+def load(path: str | PathLike[str]) -> Scenarios:
+    """Read scenarios from a .csv, .parquet or .zarr path or URL, with their numbers bit for bit.
+
+    A table from another tool works too, if it has a column `probability`.
+
+    >>> import dscen
+    >>> dscen.Scenarios(points=[[1, 10], [3, 30]], weights=[0.75, 0.25]).save("scenarios.csv")
+    >>> dscen.load("scenarios.csv").weights
+    array([0.75, 0.25])
+    """
+    return Scenarios(**files.read(path)._members())
+
+
+def split(scenarios: Scenarios, by: Any) -> dict[Any, Scenarios]:
+    """Slice scenarios by these labels. Each group's `stats` hold its share."""
+    labels, stats = scenarios.labels, scenarios.stats
+    made_by = stats.get("by") or []
+    asked = made_by if by is None else list(label_names(by))
+    facts = {}
+    if asked == made_by and "exact_degree_in_groups" in stats:
+        facts["exact_degree"] = stats["exact_degree_in_groups"]
+    if finer := [name for name in made_by if name not in asked]:
+        facts |= {"by": finer, "equal_weights": stats.get("equal_weights", False)}
+    is_exact = facts.get("exact_degree") == 2 * (scenarios.order or 1)
+    found = {}
+    for value, places in pairing.places_in_groups(scenarios, by).items():
+        share = float(scenarios.weights[places].sum())
+        found[value] = replace(
+            scenarios,
+            points=scenarios.points[places],
+            weights=scenarios.weights[places] / share,
+            rows=None if scenarios.rows is None else scenarios.rows[places],
+            labels=None if labels is None else labels.iloc[places],
+            moment_error=None,
+            exact=True if is_exact else None,
+            stats=facts | {"share": share},
+        )
+    return found
+
+
+def _require_made_with(scenarios: Scenarios, names: Sequence[str]) -> None:
+    """Refuse groups that are not unions of those which the scenarios were chosen to match."""
+    stats = scenarios.stats
+    if scenarios.method is None or not ("n_rows" in stats or "share" in stats):
+        return  # Nothing tells how they were made, as after a CSV file.
+    made_by = stats.get("by") or []
+    # A part of a time, such as "date.year", is the same throughout a group of that time.
+    if all(name in made_by or name.rpartition(".")[0] in made_by for name in names):
+        return
+    made = f"by {listed(made_by)}" if made_by else "without `by`"
+    raise DscenError(
+        f"These scenarios were extracted {made}, so a slice by {listed(names)} would have neither "
+        f"the share nor the moments of its group.\nExtract them with by={list(names)!r}."
+    )
 
 
 def read_levels(level: ArrayLike) -> Floats:

@@ -20,8 +20,9 @@ from dscen.engine.panel.suspects import warn_of_marks
 from dscen.errors import DscenError
 from dscen.io import Location
 from dscen.io.atomic import Destination
+from dscen.io.destination import Output
 from dscen.sources.opening import open_rows
-from dscen.sources.panel_writer import write_panel
+from dscen.sources.panel_writer import require_replaceable, write_panel
 from dscen.sources.remarks import Remarks
 from dscen.sources.tables.chunks import scratch_in
 from dscen.sources.tables.files import doubts_on_repeats, find_files
@@ -79,10 +80,11 @@ def convert(
         panels = [_open(source, options) for source in separate]
     opened = [panel.source for panel in panels]
     repeats = _repeats(separate).issue()
-    _require_alike(opened, target)
+    _require_alike(opened)
+    output = Output(target, "", overwrite, [url for s in opened for url in s.locations])
     first = opened[0]
     total = sum(int(source.bounds[-1]) for source in opened)
-    with write_panel(target, first.variables, n_rows=total) as writer:
+    with write_panel(output, first.variables, n_rows=total) as writer:
 
         def write(span: _Span) -> int:
             blocks, labels = span
@@ -106,10 +108,7 @@ def _require_free(target: Location, overwrite: bool) -> None:
             f"The destination {target} does not end in .zarr.\n"
             "Name the sources first and the new store last, as in: convert data.csv data.zarr"
         )
-    if not overwrite and target.exists() and (not target.is_dir() or target.children()):
-        raise DscenError(
-            f"{target} exists already.\nChoose another name, or pass --overwrite (overwrite=True)."
-        )
+    require_replaceable(Output(target, "", overwrite))
 
 
 def _spooling_beside(target: Location) -> AbstractContextManager[Any]:
@@ -140,12 +139,9 @@ def _open(source: Any, options: dict[str, Any]) -> Panel:
     return panel
 
 
-def _require_alike(sources: Sequence[Source], target: Location) -> None:
+def _require_alike(sources: Sequence[Source]) -> None:
     require_same_columns([(source.name, source.variables) for source in sources], "variables")
     require_same_columns([(source.name, source.label_names) for source in sources], "labels")
-    for location in (Location.of(url) for source in sources for url in source.locations):
-        if target.holds(location):
-            raise DscenError(f"Writing {target} would replace a source. Choose another name.")
 
 
 def _repeats(sources: Sequence[Any]) -> Remarks:

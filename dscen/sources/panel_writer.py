@@ -17,10 +17,12 @@ from zarr.storage import MemoryStore
 
 from dscen.errors import DscenError, silenced
 from dscen.io import layout
-from dscen.io.atomic import Destination, staged_store
+from dscen.io.atomic import staged_store
+from dscen.io.destination import Output
 from dscen.io.label_codec import LabelCodec
 from dscen.io.location import Location
 from dscen.io.retries import StorageError
+from dscen.io.seals import SEAL_KEY, blank_seal, sealed_root, store_keys
 
 _BLOSC: dict[str, Any] = {"cname": "lz4", "clevel": 5}
 _PLAIN_NAME = re.compile(r"[^\W_][\w -]{0,60}(?<! )")
@@ -116,8 +118,12 @@ class PanelWriter:
         names = ChunkWriter(self._stage / layout.VARIABLE, (len(self._variables),), np.dtype("O"))
         names.write(0, np.array(self._variables, dtype=object))
         documents = self._metadata(names, attributes)
-        for key in sorted(documents, key=lambda key: key == "zarr.json"):
-            (self._stage / key).write(documents[key].to_bytes())
+        root = documents.pop("zarr.json").to_bytes()
+        for key, content in documents.items():
+            (self._stage / key).write(content.to_bytes())
+        if SEAL_KEY in attributes:
+            root = sealed_root(root, self._stage)
+        (self._stage / "zarr.json").write(root)
 
     def _start_labels(self, labels: pd.DataFrame) -> None:
         taken = {layout.VALUES, layout.ROW, layout.VARIABLE}
@@ -180,7 +186,7 @@ def _declare(
 
 @contextmanager
 def write_panel(
-    destination: Destination,
+    output: Output,
     variables: Sequence[str],
     *,
     dtype: DTypeLike = np.float64,
@@ -191,27 +197,31 @@ def write_panel(
 
     Tasks that write chunks need `n_rows`. Only a panel that dscen wrote is ever replaced.
     """
-    _require_replaceable(Location.of(destination))
-    with staged_store(destination) as stage:
+    require_replaceable(output)
+    if _is_abandoned(output.target):
+        output.target.remove()
+    if output.kind:
+        attributes = {**(attributes or {}), SEAL_KEY: blank_seal(output.kind)}
+    with staged_store(output.target) as stage:
         writer = PanelWriter(stage, variables, dtype, n_rows)
         yield writer
         writer.finish(attributes or {})
 
 
-def _require_replaceable(target: Location) -> None:
-    if not target.exists() or (target.is_dir() and not target.children()):
-        return
-    if not target.is_local and _is_abandoned(target):
-        target.remove()
-    elif f'"{layout.ATTRIBUTE}"'.encode() not in (target.read("zarr.json") or b""):
-        raise DscenError(
-            f"{target} exists, and is not a finished panel that dscen wrote, so it is not "
-            "replaced.\nChoose another name, or remove it first."
-        )
+def require_replaceable(output: Output) -> None:
+    output.require(lambda target: _is_abandoned(target) or (bool(output.kind) and _is_old(target)))
+
+
+def _is_old(target: Location) -> bool:
+    root = target.read("zarr.json") or b""
+    if b'"dscen_mixture"' not in root or SEAL_KEY.encode() in root:
+        return False
+    own = r"((panel|variable)/)?zarr\.json|panel/c\.\d+\.0|variable/c\.0"
+    return all(re.fullmatch(own, key) for key in store_keys(target))
 
 
 def _is_abandoned(target: Location) -> bool:
     """Tell whether it holds nothing but a panel's chunks, as a killed writer leaves them."""
-    if layout.VALUES not in target.children() or (target / "zarr.json").exists():
+    if target.is_local or layout.VALUES not in target.children() or (target / "zarr.json").exists():
         return False
     return all(re.fullmatch(r"[^/]+/c\.\d+(\.0)?", key) for key in target.all_keys())

@@ -176,7 +176,7 @@ def test_bad_input_gets_status_2_and_writes_nothing(command, line, message):
         ("-o data.csv", "is the source"),
         ("-o out.zarr --checkpoint out.zarr/state", "--checkpoint"),
         ("-o out.xlsx", ".csv, .parquet or .zarr"),
-        ("-o other.csv", "not a result"),
+        ("-o other.csv", "not replaced"),
         ("-o other.csv/out.csv", "not a folder"),
         ("-o out.csv --report data.csv", "data.csv"),
         ("-o out.csv --report other.csv/page.html", "not a folder"),

@@ -6,18 +6,23 @@ import sys
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 import pytest
+from fsspec.implementations.memory import MemoryFileSystem
 
-from dscen import DscenError
-from dscen.io import Location, StorageError, atomic_store, write_atomically
-from dscen.io.atomic import atomic_file
+import dscen
+from dscen import DscenError, Scenarios
+from dscen.io import StorageError
+
+SMALL = Scenarios(points=[[1.0]], weights=[1.0], variables=["old"])
+LARGE = Scenarios(points=np.random.default_rng(0).random((4096, 8)), weights=[2**-12] * 4096)
 
 
 @contextmanager
 def full_disk():
-    """The system refuses to let any file grow beyond a mebibyte."""
+    """The system refuses to let any file grow beyond 64 KiB."""
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (2**20, limits[1]))
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2**16, limits[1]))
     try:
         yield
     finally:
@@ -25,78 +30,85 @@ def full_disk():
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-def test_a_full_disk_leaves_the_earlier_file(tmp_path):
-    write_atomically(tmp_path / "a", b"old")
+@pytest.mark.parametrize("name", ["s.csv", "s.parquet", "s.zarr"])
+def test_a_full_disk_leaves_the_earlier_result(tmp_path, name):
+    SMALL.save(tmp_path / name)
+    before = contents(tmp_path)
     with pytest.raises(StorageError, match="Free some space") as caught, full_disk():
-        write_atomically(tmp_path / "a", bytes(2**21))
+        LARGE.save(tmp_path / name)
     assert caught.value.errno == errno.EFBIG
-    assert contents(tmp_path) == {"a": b"old"}
-
-
-def test_a_full_disk_leaves_the_earlier_store(tmp_path):
-    with atomic_store(tmp_path / "s") as folder:
-        (folder / "a").write_bytes(b"old")
-    with pytest.raises(StorageError), full_disk(), atomic_store(tmp_path / "s") as folder:
-        (folder / "b").write_bytes(bytes(2**21))
-    assert contents(tmp_path) == {"a": b"old"}
+    assert contents(tmp_path) == before
+    assert not list(tmp_path.glob("*.partial"))
 
 
 def test_a_failed_swap_puts_the_earlier_store_back(tmp_path, monkeypatch):
     def rename(self, target):
-        if self.suffix == ".partial":
+        if self.parent.suffix == ".partial":
             raise OSError(errno.ENOSPC, "No space left on device")
         os.rename(self, target)  # noqa: PTH104
 
-    write_atomically(tmp_path / "s" / "a", b"old")
+    SMALL.save(tmp_path / "s.zarr")
+    before = contents(tmp_path)
     monkeypatch.setattr(Path, "rename", rename)
-    with pytest.raises(StorageError), atomic_store(tmp_path / "s") as folder:
-        (folder / "b").write_bytes(b"new")
-    assert contents(tmp_path) == contents(tmp_path / "s") == {"a": b"old"}
+    with pytest.raises(StorageError):
+        LARGE.save(tmp_path / "s.zarr")
+    assert contents(tmp_path) == before
 
 
 def test_a_replaced_store_keeps_nothing_of_the_earlier(tmp_path):
-    for name in "ab":
-        with atomic_store(tmp_path / "s") as folder:
-            (folder / name).write_bytes(b"x")
-    assert contents(tmp_path) == {"b": b"x"}
+    Scenarios(points=[[1.0]], weights=[1.0], rows=[7]).save(tmp_path / "s.zarr")
+    assert (tmp_path / "s.zarr" / "row").exists()
+    SMALL.save(tmp_path / "s.zarr")
+    assert not (tmp_path / "s.zarr" / "row").exists()
+    assert list(tmp_path.iterdir()) == [tmp_path / "s.zarr"]
 
 
-@pytest.mark.parametrize("remote", [False, True])
-def test_a_file_appears_only_when_it_is_whole(tmp_path, remote):
-    target = Location.of(f"memory://{tmp_path}/a" if remote else tmp_path / "a")
-    with atomic_file(target) as file:
-        file.write(b"new")
-        file.flush()
-        assert not target.exists()
-    assert target.read() == b"new"
+def test_a_remote_file_appears_only_when_it_is_whole(tmp_path, monkeypatch):
+    def cut_short(self, path, content):
+        whole(self, path, content[:1000])
+        if len(content) > 1000:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    whole, url = MemoryFileSystem.pipe_file, f"memory://{tmp_path}/s.csv"
+    monkeypatch.setattr(MemoryFileSystem, "pipe_file", cut_short)
+    SMALL.save(url)
+    with pytest.raises(StorageError):
+        LARGE.save(url)
+    assert dscen.load(url).variables == ("old",)
 
 
-def test_a_link_and_the_permissions_are_kept(tmp_path):
-    (tmp_path / "a").touch(0o600)
-    (tmp_path / "link").symlink_to(tmp_path / "a")
-    write_atomically(tmp_path / "link", b"new")
-    assert (tmp_path / "a").read_bytes() == b"new"
-    assert (tmp_path / "a").stat().st_mode & 0o777 == 0o600
+def test_a_link_is_written_through(tmp_path):
+    (tmp_path / "a.csv").touch(0o600)
+    (tmp_path / "link.csv").symlink_to(tmp_path / "a.csv")
+    SMALL.save(tmp_path / "link.csv")
+    assert dscen.load(tmp_path / "a.csv").variables == ("old",)
+    assert (tmp_path / "a.csv").stat().st_mode & 0o777 == 0o600
+    LARGE.save(tmp_path / "a.csv")
 
 
-def test_only_a_file_is_replaced_by_a_file(tmp_path):
-    os.mkfifo(tmp_path / "pipe")
-    for target in (tmp_path, tmp_path / "pipe"):
-        with pytest.raises(DscenError, match="not a regular file"):
-            write_atomically(target, b"new")
-    assert (tmp_path / "pipe").is_fifo()
+@pytest.mark.parametrize("name", ["pipe.csv", "pipe.parquet", "pipe.zarr"])
+def test_a_pipe_is_never_replaced(tmp_path, name):
+    os.mkfifo(tmp_path / name)
+    with pytest.raises(DscenError, match="not a regular file"):
+        SMALL.save(tmp_path / name, overwrite=True)
+    assert (tmp_path / name).is_fifo()
 
 
 def test_the_draft_of_a_killed_writer_is_cleared_but_not_that_of_a_living_one(tmp_path):
+    def write_meanwhile(progress):
+        if not progress.done:
+            (living,) = tmp_path.glob("*.partial")
+            assert living != abandoned
+            dscen.generate(tmp_path / "g.zarr", rows=3, dim=2)
+            assert living.exists()
+
     script = (
-        "import os, sys; from dscen.io import atomic_store\n"
-        "with atomic_store(sys.argv[1]): os._exit(0)"
+        "import os, sys, dscen\n"
+        "dscen.generate(sys.argv[1], rows=5, dim=2, progress=lambda _: os._exit(0))"
     )
-    subprocess.run([sys.executable, "-c", script, tmp_path / "s"], check=True)
+    subprocess.run([sys.executable, "-c", script, tmp_path / "g.zarr"], check=True)
     (abandoned,) = tmp_path.iterdir()
-    with atomic_store(tmp_path / "s") as living, atomic_store(tmp_path / "s"):
-        assert living.exists()
-        assert not abandoned.exists()
+    assert dscen.generate(tmp_path / "g.zarr", rows=5, dim=2, progress=write_meanwhile).n_rows == 5

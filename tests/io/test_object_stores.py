@@ -14,8 +14,7 @@ from numpy.testing import assert_array_equal
 
 import dscen
 from dscen import DscenError, open_panel
-from dscen.io import Location, StorageError, atomic_store, retries, write_atomically
-from dscen.sources.panel_writer import write_panel
+from dscen.io import Location, StorageError, retries, write_atomically
 from tests.sources.reading import normal, rows_of
 
 VALUES = normal(40, 2)
@@ -53,23 +52,17 @@ def test_a_file_on_s3_is_read(s3_bucket, tmp_path, name):
 def test_a_panel_on_s3_is_replaced_whole_or_not_at_all(s3_bucket):
     url = f"{s3_bucket}/a.zarr"
     for values in (2 * VALUES, VALUES):
-        with write_panel(url, ["a", "b"]) as writer:
-            writer.append(values)
-    with pytest.raises(KeyboardInterrupt), write_panel(url, ["c"]) as writer:
-        writer.chunks.write(0, VALUES[:, :1])
-        raise KeyboardInterrupt
+        dscen.convert(values, url, overwrite=True)
+
+    def interrupt(progress):
+        if progress.done:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        dscen.convert(VALUES[:, :1], url, overwrite=True, progress=interrupt)
     assert Location.of(s3_bucket).children() == ["a.zarr"]
     assert_array_equal(xr.open_zarr(url).panel, VALUES)
     assert_array_equal(rows_of(open_panel(url)), VALUES)
-
-
-def test_files_and_small_stores_are_written_to_s3(s3_bucket):
-    write_atomically(f"{s3_bucket}/deep/a.bin", b"abc")
-    assert Location.of(s3_bucket).read("deep/a.bin", -2, 2) == b"bc"
-    for name in "ab":
-        with atomic_store(f"{s3_bucket}/s.zarr") as folder:
-            xr.Dataset({name: ("x", [1])}).to_zarr(folder, zarr_format=2)
-    assert list(xr.open_zarr(f"{s3_bucket}/s.zarr", consolidated=False)) == ["b"]
 
 
 @pytest.mark.parametrize("name", ["/a.zarr", "/a.nc", "-none/a.zarr"])
@@ -149,7 +142,6 @@ def test_the_remains_of_a_killed_writer_are_no_store_and_are_replaced(s3_bucket)
     write_atomically(f"{url}/panel/c.7.0", b"chunk")
     with pytest.raises(DscenError, match="not a Zarr store"):
         open_panel(url)
-    with write_panel(url, ["a", "b"]) as writer:
-        writer.append(VALUES)
+    dscen.convert(VALUES, url)
     assert Location.of(url).read("panel/c.7.0") is None
     assert_array_equal(rows_of(open_panel(url)), VALUES)

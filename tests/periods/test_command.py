@@ -55,7 +55,7 @@ def test_json_and_a_second_run_over_the_first(command, frame):
     [
         ("--assignment hours.csv", "is the source"),
         ("--assignment typical.csv", "is the output"),
-        ("--assignment notes.csv", "not a map of dscen"),
+        ("--assignment notes.csv", "not an unchanged map of dscen"),
         ("--assignment map.txt", "does not end in .csv"),
         ("--stress demand=1,solar", "with a number"),
         ("--stress demand=1,demand=2", "each name once"),

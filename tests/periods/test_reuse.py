@@ -1,17 +1,17 @@
 """Applying periods to other series, and saving them with their map."""
 
+import errno
 import gzip
+import os
 import pickle
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+import zarr
 
 import dscen
-from dscen.io import StorageError
-from dscen.periods import map_file, stored
-from dscen.results import files
 
 STRESS = {"demand": 1, "wind": -1.5, "solar": -1.5}
 STORED = Path(__file__).parents[1] / "promises" / "periods-1.parquet"
@@ -84,8 +84,9 @@ def test_files_without_a_readable_map_are_refused(hours, tmp_path, monkeypatch):
         with pytest.raises(dscen.DscenError, match="holds no map"):
             dscen.Periods.load(tmp_path / name)
     for version, cause in ((1, "damaged"), (2, "format version 2")):
-        attached = {stored.KEY: {"format_version": version}}
-        files.save(found.to_scenarios(), tmp_path / "p.zarr", attached)
+        found.save(tmp_path / "p.zarr", overwrite=True)
+        attributes = zarr.open_group(tmp_path / "p.zarr").attrs
+        attributes["dscen_scenarios"] |= {"periods": {"format_version": version}}
         with pytest.raises(dscen.DscenError, match=cause):
             dscen.Periods.load(tmp_path / "p.zarr")
 
@@ -118,15 +119,17 @@ def test_apply_refuses_other_times_and_missing_steps(found, zoned):
             found.apply(other)
 
 
-@pytest.mark.parametrize("failing", [(map_file, "write_atomically"), (files, "save")])
+@pytest.mark.parametrize("failing", ["map.csv", "typical.csv"])
 def test_a_failed_write_leaves_the_earlier_pair(command, hours, tmp_path, monkeypatch, failing):
-    def full_disk(*arguments):
-        raise StorageError("The disk is full.")
+    def full_disk(draft, target):
+        if target.name == failing:
+            raise OSError(errno.ENOSPC, "The disk is full")
+        os.replace(draft, target)  # noqa: PTH105
 
     hours.to_csv(tmp_path / "hours.csv")
     line = "periods hours.csv -o typical.csv --assignment map.csv -n"
     assert command(f"{line} 5").status == 0
     before = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
-    monkeypatch.setattr(*failing, full_disk)
-    assert "disk is full" in command(f"{line} 6").err
+    monkeypatch.setattr(Path, "replace", full_disk)
+    assert "Free some space" in command(f"{line} 6").err
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == before

@@ -236,10 +236,10 @@ def _write_results(folder):
     }
 
 
-def save_periods_by_command(folder):
+def save_periods_by_command(folder, *flags):
     outputs = ["-o", str(folder / "typical.csv"), "--assignment", str(folder / "map.csv")]
     return cli.main(
-        ["periods", str(folder / "table.parquet"), "-n", "6", "--period", "7", *outputs]
+        ["periods", str(folder / "table.parquet"), "-n", "6", "--period", "7", *outputs, *flags]
     )
 
 

@@ -169,7 +169,8 @@ def test_a_saved_sketch_still_stands_for_its_panel(folder, kind, suffix):
 def test_a_saved_map_is_replaced_by_one_of_the_same_form(folder):
     before = pd.read_csv(folder / "map.csv")
     (folder / "map.csv").write_text((folder / "map.csv").read_text()[:-20])
-    assert stored.save_periods_by_command(folder) == 0
+    assert stored.save_periods_by_command(folder) == 2
+    assert stored.save_periods_by_command(folder, "--overwrite") == 0
     after = pd.read_csv(folder / "map.csv")
     assert set(after["period"]) == set(before["period"]) == set(range(6))
     same = ["position", "start", "regular"]

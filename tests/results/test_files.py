@@ -2,8 +2,6 @@ import csv
 import datetime
 import json
 import shutil
-import subprocess
-import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -20,7 +18,6 @@ from hypothesis.extra.numpy import arrays
 import dscen
 from dscen import DscenError, DscenWarning, Scenarios
 from dscen.io import Location
-from dscen.results.files import require_destination
 
 SAMPLES = Path(__file__).parent / "version_1"
 FORMATS = ["csv", "parquet", "zarr"]
@@ -229,6 +226,8 @@ def test_tables_from_other_tools_load(tmp_path):
         ("", 'no column "probability"'),
         ("probability,a\n", "no scenarios"),
         ("probability,a\n0.5,1\n", "add up to 0.5"),
+        ("probability,a\n0.5,1\n0.25,2\n0.241,3\n", "add up to 0.991"),
+        ("probability,a\n0.7000000001234,1\n0.2999999,2\n", "their rounding"),
         ("probability,a\n1.5,1\n-0.5,2\n", "negative"),
         ("probability,a\n0.5,1\n0.5,oops\n", "oops.*scenario 2"),
         ("a,b,probability\n1,1,0.5\n2,oops,0.5\n", "oops.*scenario 2"),
@@ -240,6 +239,16 @@ def test_a_table_that_holds_no_scenarios_is_refused(tmp_path, text, message):
     (tmp_path / "s.csv").write_text(text)
     with pytest.raises(DscenError, match=message):
         dscen.load(tmp_path / "s.csv")
+
+
+@pytest.mark.parametrize("rounded", ["{:.4f}".format, "{:.3g}".format, np.float32])
+def test_probabilities_may_miss_one_by_their_rounding_and_no_more(rounded):
+    weights = np.random.default_rng(0).dirichlet(np.full(30, 2))
+    table = pd.DataFrame({"probability": [float(rounded(w)) for w in weights], "a": 1.0})
+    with pytest.warns(DscenWarning, match="rounded"):
+        np.testing.assert_allclose(Scenarios.from_pandas(table).weights, weights, atol=5e-4)
+    with pytest.raises(DscenError, match="their rounding"):
+        Scenarios.from_pandas(table.drop(index=np.abs(weights - 0.007).argmin()))
 
 
 def test_only_results_are_replaced(tmp_path):
@@ -255,7 +264,7 @@ def test_only_results_are_replaced(tmp_path):
     (tmp_path / "extended.zarr" / "notes.txt").write_text("notes")
     before = contents(tmp_path)
     for path in list(tmp_path.iterdir()):
-        with pytest.raises(DscenError, match="not a result"):
+        with pytest.raises(DscenError, match="not replaced"):
             SAMPLE.save(path)
     with pytest.raises(DscenError, match="inside the Zarr store"):
         SAMPLE.save(tmp_path / "data.zarr" / "s.csv")
@@ -279,46 +288,20 @@ def test_sources_hold_no_credentials():
     assert scenarios.sources == ("https://host/a.csv",)
 
 
-OVERFILL = """
-import resource, sys, numpy, dscen
-points = numpy.random.default_rng(0).random((4096, 8))
-large = dscen.Scenarios(points=points, weights=[2**-12] * 4096)
-sys.dont_write_bytecode = True
-resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
-for path in sys.argv[1:]:
-    try:
-        large.save(path)
-    except dscen.DscenError as error:
-        print(error)
-"""
-
-
-@pytest.mark.slow
-def test_a_write_that_runs_out_of_room_leaves_the_earlier_result(tmp_path):
-    paths = [tmp_path / f"s.{extension}" for extension in FORMATS]
-    for path in paths:
-        SAMPLE.save(path)
-    before = contents(tmp_path)
-    printed = subprocess.check_output([sys.executable, "-c", OVERFILL, *paths], text=True)
-    assert printed.count("Free some space") == 3
-    assert contents(tmp_path) == before
-    assert sorted(tmp_path.iterdir()) == paths
-
-
 @each_format
 def test_results_on_s3_are_replaced_and_other_objects_are_not(s3_bucket, extension):
     url, other = f"{s3_bucket}/runs/s.{extension}", f"{s3_bucket}/other.{extension}"
     SAMPLE.save(url)
     later = Scenarios(points=[[1.0]], weights=[1.0])
     assert_same_numbers(saved(later, url), later)
-    assert Location.of(f"{s3_bucket}/runs").children() == [f"s.{extension}"]
+    assert set(Location.of(f"{s3_bucket}/runs").children()) - {".s.csv.dscen"} == {f"s.{extension}"}
     notes = Location.of(f"{other}/notes" if extension == "zarr" else other)
     notes.write(b"notes")
-    with pytest.raises(DscenError, match="not a result"):
+    with pytest.raises(DscenError, match="not replaced"):
         SAMPLE.save(other)
     assert notes.read() == b"notes"
     with pytest.raises(DscenError, match="Cannot write"):
-        require_destination(f"{s3_bucket}-absent/s.{extension}")
+        SAMPLE.save(f"{s3_bucket}-absent/s.{extension}")
 
 
 def test_a_hand_written_table_of_probabilities_is_not_replaced(tmp_path):

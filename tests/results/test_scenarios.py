@@ -1,4 +1,5 @@
 import copy
+import io
 import json
 import pickle
 from dataclasses import FrozenInstanceError, replace
@@ -9,7 +10,7 @@ import pandas as pd
 import pytest
 
 import dscen
-from dscen import DscenError, DscenWarning, Scenarios
+from dscen import DscenError, Scenarios
 
 COUNTS = np.array([1, 4, 2, 3])
 POINTS = np.array([[1.0, 5.0], [2.0, -1.0], [3.0, 0.5], [4.0, 2.0]])
@@ -115,10 +116,49 @@ def test_other_columns_are_fetched_at_the_rows():
     assert list(SCENARIOS.fetch(PANEL)) == ["day", "a", "other"]
 
 
-def test_fetching_from_another_panel_is_noticed():
-    with pytest.warns(DscenWarning, match="'a'"):
+def test_a_panel_of_another_length_must_show_that_it_only_grew():
+    scenarios = replace(SCENARIOS, stats={"n_positions": len(PANEL)})
+    grown = pd.concat([PANEL, PANEL], ignore_index=True)
+    assert scenarios.fetch(grown, "other")["other"].tolist() == [9, 8, 6, 5]
+    assert scenarios.fetch(PANEL[["other"]])["other"].tolist() == [9, 8, 6, 5]
+    with pytest.raises(DscenError, match=r"has changed.*rows, and had"):
+        scenarios.fetch(grown[["other"]])
+
+
+def test_only_groups_that_were_matched_can_be_taken():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({name: rng.choice(["u", "v"], 400) for name in ("zone", "kind", "day")})
+    table["load"] = rng.normal(size=400)
+    with pytest.raises(DscenError, match=r"without `by`(.|\n)*by=\['zone'\]"):
+        dscen.extract(table, tails=False).groups("zone")
+    scenarios = dscen.extract(table, by=["zone", "kind"], tails=False)
+    zone = scenarios.groups("zone")["u"]
+    rows = table[table["zone"] == "u"]
+    assert zone.mean() == pytest.approx([rows["load"].mean()])
+    kind = zone.groups("kind")["v"]
+    assert kind.mean() == pytest.approx([rows.loc[rows["kind"] == "v", "load"].mean()])
+    for grouped in (scenarios, zone, kind):
+        with pytest.raises(DscenError, match="neither the share nor the moments"):
+            grouped.groups("day")
+
+
+def test_a_pickle_names_only_the_public_class_and_has_a_version():
+    class Watching(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add((module.partition(".")[0], name))
+            return super().find_class(module, name)
+
+    named = set()
+    Watching(io.BytesIO(pickle.dumps(SCENARIOS))).load()
+    assert {name for package, name in named if package == "dscen"} == {"Scenarios"}
+    with pytest.raises(DscenError, match="Update dscen"):
+        Scenarios.__new__(Scenarios).__setstate__(SCENARIOS.__getstate__() | {"version": 2})
+
+
+def test_fetching_from_another_panel_is_refused():
+    with pytest.raises(DscenError, match=r"has changed.*'a'"):
         SCENARIOS.fetch(PANEL.assign(a=0.0), "other")
-    with pytest.warns(DscenWarning, match="'day'"):
+    with pytest.raises(DscenError, match=r"has changed.*'day'"):
         SCENARIOS.fetch(PANEL.assign(day="s").drop(columns="a"), "other")
     with pytest.raises(DscenError, match="only 4 rows"):
         SCENARIOS.fetch(PANEL[:4])

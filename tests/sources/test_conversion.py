@@ -90,7 +90,7 @@ def test_faults_are_refused_before_anything_is_written(frame, tmp_path):
     for sources, dest, options, message in [
         ([frame, frame.rename(columns={"b": "c"})], new, {}, 'lacks "b" and also has "c"'),
         (frame, store, {}, "--overwrite"),
-        (store, store, {"overwrite": True}, "would replace a source"),
+        (store, store, {"overwrite": True}, "is the source"),
         (frame, tmp_path / "b.csv", {}, "does not end in .zarr"),
         (frame, new, {"row_weights": "b"}, "row_weights does not apply"),
         (dscen.open_panel(frame, row_weights="b"), new, {}, "would lose"),

@@ -21,9 +21,8 @@ from dscen.numerics.rows import Rows, content_hashes, uniform_numbers
 from dscen.numerics.streams import priority_key
 from dscen.numerics.threads import single_threaded_blas
 from dscen.phrases import listing
-from dscen.results.files import load
-from dscen.results.groups import places_in_groups
-from dscen.results.scenarios import Scenarios
+from dscen.results.pairing import places_in_groups
+from dscen.results.scenarios import Scenarios, load
 from dscen.sources.tables.files import is_glob, matches_of
 
 SOURCE, SOURCE_ROW = "source", "source_row"

@@ -9,7 +9,7 @@ import numpy as np
 
 from dscen.errors import warn
 from dscen.extraction.sketches.union import Union
-from dscen.results.formats.contents import SKETCH
+from dscen.results.members import SKETCH
 from dscen.results.scenarios import Scenarios
 
 

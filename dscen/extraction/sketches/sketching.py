@@ -27,8 +27,8 @@ from dscen.extraction.sketches.thinning import Thinning, default_size
 from dscen.io import Location
 from dscen.numerics.moments.monomials import EXACT
 from dscen.numerics.threads import single_threaded_blas
-from dscen.results.formats.contents import SKETCH
 from dscen.results.from_sketch import for_original_panel
+from dscen.results.members import SKETCH
 from dscen.results.opening import as_panel
 from dscen.results.scenarios import Scenarios
 from dscen.sources.grouping import groups_named_by, label_names, with_groups

@@ -43,11 +43,10 @@ from dscen.numerics.scaling import Spread
 from dscen.numerics.streams import Stream
 from dscen.numerics.threads import single_threaded_blas
 from dscen.results.display import Exactness
-from dscen.results.files import load
-from dscen.results.formats.contents import SKETCH
 from dscen.results.from_sketch import doubt_on
+from dscen.results.members import SKETCH
 from dscen.results.pairing import Pairing, open_for, pair
-from dscen.results.scenarios import Scenarios
+from dscen.results.scenarios import Scenarios, load
 from dscen.sources.grouping import with_groups
 
 TAIL_LEVELS = (0.95, 0.99)
@@ -67,6 +66,7 @@ def check(
     levels: ArrayLike | None = None,
     features: Callable[[Floats], Floats] | None = None,
     by: str | Sequence[str] | None = None,
+    overwrite: bool = False,
 ) -> Check:
     """Measure how well scenarios stand for a panel, anew and on all its rows.
 
@@ -82,6 +82,7 @@ def check(
         levels: The levels of every VaR and CVaR. By default the scenarios' own, or 0.95 and 0.99.
         features: A function from an (n, d) block to (n, k) values, whose means are compared too.
         by: Labels that make groups, as for `extract`. Each group is then measured too.
+        overwrite: Lets `report` replace a file other than an unchanged report of dscen.
 
     Two points can have the mean and the variance of a panel, and still miss its tails:
 
@@ -96,7 +97,6 @@ def check(
         raise DscenError(
             "The second argument holds scenarios, but the panel comes second. Swap them."
         )
-    saved = [os.fspath(scenarios)] if isinstance(scenarios, str | os.PathLike) else []
     scenarios = _as_scenarios(scenarios)
     order = whole_number("order", (scenarios.order or 1) if order is None else order, 1)
     seed = whole_number("seed", seed, 0)
@@ -105,8 +105,10 @@ def check(
     pairing = pair(scenarios, with_groups(panel, by, scenarios.variables))
     require_manageable(len(pairing.columns), order)
     source = pairing.panel.source
-    inputs = [*source.locations, *scenarios.sources, *saved]
-    target = None if report is None else require_report_destination(report, inputs)
+    inputs = [*source.locations, *scenarios.inputs]
+    target = None
+    if report is not None:
+        target = require_report_destination(report, inputs, overwrite=overwrite)
 
     runner = Runner(pairing.panel, progress=progress)
     with single_threaded_blas():

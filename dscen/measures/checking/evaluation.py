@@ -21,8 +21,9 @@ from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.risk import weighted_cvar, weighted_quantile
 from dscen.numerics.scaling import Spread
 from dscen.numerics.threads import single_threaded_blas
+from dscen.results.members import Members
 from dscen.results.opening import as_panel
-from dscen.results.scenarios import Scenarios, read_levels
+from dscen.results.scenarios import read_levels
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -116,7 +117,7 @@ def _of_sketch(figures: Evaluation, sketched: Sketched) -> Evaluation:
 
 
 def evaluate_scenarios(
-    scenarios: Scenarios, values: Floats, losses: Losses, levels: Floats
+    scenarios: Members, values: Floats, losses: Losses, levels: Floats
 ) -> Evaluation:
     """Evaluate the scenarios, whose losses are the (m, k) `values`."""
     weights = scenarios.weights

@@ -15,8 +15,7 @@ from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.moments.monomials import EXACT, mismatch
 from dscen.numerics.risk import weighted_cvar
 from dscen.phrases import listing
-from dscen.results.groups import places_in_groups
-from dscen.results.pairing import Pairing
+from dscen.results.pairing import Pairing, places_in_groups
 from dscen.sources.grouping import groups_named_by
 
 _ERRORS = ("moment_error", "long_only", "long_short")

@@ -9,19 +9,12 @@ from collections.abc import Iterable
 from typing import Any
 
 from dscen.errors import DscenError, import_extra
-from dscen.io import Location, write_atomically
-from dscen.io.destination import require_apart, require_writable
-
-# Every report starts so, which tells it from a file that must not be replaced.
-OPENING = """<!DOCTYPE html>
-<html lang="en">
-<head>
-<meta charset="utf-8">
-<meta name="generator" content="dscen check">
-"""
+from dscen.io import Location
+from dscen.io.destination import Output, require_apart
+from dscen.io.seals import blank_seal
 
 
-def require_report_destination(path: Any, sources: Iterable[str]) -> Location:
+def require_report_destination(path: Any, sources: Iterable[str], *, overwrite: bool) -> Output:
     """Refuse now what would fail, or do harm, after the work."""
     if not isinstance(path, str | os.PathLike):
         raise DscenError(f'The report is {path!r}. Give a path, such as "report.html".')
@@ -30,21 +23,13 @@ def require_report_destination(path: Any, sources: Iterable[str]) -> Location:
     require_apart(target, sources)
     if target.suffix not in (".html", ".htm"):
         raise DscenError(f"A report is a web page, but {target} does not end in .html. Rename it.")
-    _require_replaceable(target)
-    require_writable(target)
-    return target
+    output = Output(target, "report", overwrite, sources)
+    output.require()
+    return output
 
 
-def write_report(target: Location, page: str) -> None:
-    _require_replaceable(target)
+def write_report(output: Output, page: str) -> None:
+    """Write the page, with its seal in a comment at the end."""
+    output.require()
     # A path that is not valid Unicode must not cost the whole report.
-    write_atomically(target, page.encode(errors="replace"))
-
-
-def _require_replaceable(target: Location) -> None:
-    opening = OPENING.encode()
-    if target.is_dir() or target.read(length=len(opening)) not in (None, b"", opening):
-        raise DscenError(
-            f"{target} exists and is not a report of dscen, so it is not replaced. "
-            "Choose another name, or remove it."
-        )
+    output.write(f"{page}<!-- {blank_seal(output.kind)} -->\n".encode(errors="replace"))

@@ -17,7 +17,6 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from dscen.errors import silenced
-from dscen.measures.reports import OPENING
 from dscen.measures.reports.contents import Summary
 from dscen.phrases import shown
 
@@ -47,7 +46,12 @@ _MATPLOTLIB = {
 def document(title: str, *sections: str) -> str:
     """Return a whole page. The sections are HTML, and the title is text."""
     body = "\n".join(sections)
-    return f"""{OPENING}<meta http-equiv="Content-Security-Policy" content="{_POLICY}">
+    return f"""<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="generator" content="dscen check">
+<meta http-equiv="Content-Security-Policy" content="{_POLICY}">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <title>{escape(title)}</title>
 <link rel="icon" href="data:,">

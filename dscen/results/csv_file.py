@@ -3,16 +3,17 @@
 import csv
 import io
 import re
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 
 from dscen.errors import DscenError
-from dscen.io import Location, write_atomically
-from dscen.results.formats.contents import Contents
-from dscen.results.formats.label_text import guessed_labels, label_cells
-from dscen.results.formats.table import PROBABILITY, ROW, members_of
+from dscen.io import Location
+from dscen.io.destination import Output
+from dscen.results.label_text import guessed_labels, label_cells
+from dscen.results.members import Members
+from dscen.results.table import PROBABILITY, ROW, column_name, frame_of, members_of
 
 # Text that already has the guarding apostrophe gets another, so that one can always be taken off.
 _FORMULA = re.compile(r"'*(?:[\t\r\n]|\s*[=+\-@＝＋－＠])")
@@ -21,19 +22,54 @@ _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
 _HEADER_BYTES = 2**23
 
 
-def write(scenarios: Contents, target: Location, attached: Mapping[str, Any]) -> None:
-    columns = [
-        [_text(str(name)), *_cells(column)] for name, column in scenarios.to_pandas().items()
-    ]
-    lines = (",".join(cells) + "\n" for cells in zip(*columns, strict=True))
-    write_atomically(target, "".join(lines).encode("utf-8", "backslashreplace"))
+def write(scenarios: Members, output: Output) -> None:
+    """Write the table, and its seal beside it."""
+    with output.csv_written(_content(frame_of(scenarios))):
+        pass
 
 
 def read_metadata(source: Location) -> None:
     """A CSV file holds nothing but the table."""
 
 
-def read(source: Location) -> dict[str, Any]:
+def read(source: Location, metadata: None) -> dict[str, Any]:
+    """Read the members in the table."""
+    return members_of(_table(source), str(source))
+
+
+def has_layout(source: Location) -> bool:
+    """Tell whether the table is laid out just as a result. A CSV file has no mark of its maker."""
+    header = _header(source)
+    if header[:1] not in ([ROW], [PROBABILITY]) or PROBABILITY not in header[:-1]:
+        return False
+    members = read(source, None)
+    rows, weights = members["rows"], members["weights"]
+    if rows is None:  # With uneven probabilities, this is likelier the user's own table.
+        return bool(weights.min() == weights.max())
+    return bool(rows.dtype.kind in "iu" and rows[0] >= 0 and (rows[1:] >= rows[:-1]).all())
+
+
+def may_be_result(target: Location, variables: Sequence[str] | None) -> bool:
+    """Tell whether a result, with these variables if they are known, could have just this text."""
+    if target.is_dir():
+        return False
+    try:
+        header = _header(target)
+        found = header[header.index(PROBABILITY) + 1 :]
+        if not found or (variables is not None and found != list(map(column_name, variables))):
+            return False
+        return _content(_table(target)) == target.read()
+    except (ValueError, csv.Error):
+        return False
+
+
+def _content(table: pd.DataFrame) -> bytes:
+    columns = [[_text(str(name)), *_cells(column)] for name, column in table.items()]
+    lines = (",".join(cells) + "\n" for cells in zip(*columns, strict=True))
+    return "".join(lines).encode("utf-8", "backslashreplace")
+
+
+def _table(source: Location) -> pd.DataFrame:
     header = _header(source)
     if PROBABILITY not in header:
         raise DscenError(
@@ -52,19 +88,7 @@ def read(source: Location) -> dict[str, Any]:
     # Where the probability comes last, all that reads as numbers is a variable.
     labels = [(cut < len(header) - 1 and i < cut) or name == ROW for i, name in enumerate(header)]
     columns = [_column([record[i] for record in records], label) for i, label in enumerate(labels)]
-    return members_of(pd.concat(columns, axis=1).set_axis(header, axis=1), str(source))
-
-
-def is_result(target: Location) -> bool:
-    """A CSV file has no mark of its maker, so it must have a result's very layout."""
-    header = _header(target)
-    if header[:1] not in ([ROW], [PROBABILITY]) or PROBABILITY not in header[:-1]:
-        return False
-    members = read(target)
-    rows, weights = members["rows"], members["weights"]
-    if rows is None:  # With uneven probabilities, this is likelier the user's own table.
-        return bool(weights.min() == weights.max())
-    return bool(rows.dtype.kind in "iu" and rows[0] >= 0 and (rows[1:] >= rows[:-1]).all())
+    return pd.concat(columns, axis=1).set_axis(header, axis=1)
 
 
 def _header(source: Location) -> list[str]:

@@ -5,6 +5,7 @@ The table has the columns `row`, the labels, `probability`, and then the variabl
 
 import re
 from collections.abc import Iterable
+from decimal import Decimal
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import pandas as pd
 
 from dscen.errors import DscenError, warn
 from dscen.numerics.arrays import Floats
-from dscen.results.formats.contents import SUM_TOLERANCE, Contents
+from dscen.results.members import SUM_TOLERANCE, Members
 
 if TYPE_CHECKING:
     import xarray
@@ -22,10 +23,12 @@ POINTS, SCENARIO, VARIABLE = "points", "scenario", "variable"
 
 _RESERVED = re.compile(f"({ROW}|{PROBABILITY})_*")
 _DATASET_NAMES = (POINTS, SCENARIO, VARIABLE, PROBABILITY, ROW)
-_ROUNDED_SUM = 0.01
+_MOST_ROUNDING = 0.01
+"""However few digits probabilities have, a sum that is further from 1 is refused."""
 
 
-def frame_of(scenarios: Contents) -> pd.DataFrame:
+def frame_of(scenarios: Members) -> pd.DataFrame:
+    """Make the table of these scenarios."""
     parts = [
         None if scenarios.rows is None else pd.DataFrame({ROW: scenarios.rows}),
         None if scenarios.labels is None else scenarios.labels.rename(columns=column_name),
@@ -119,19 +122,33 @@ def _probabilities(weights: Floats, subject: str) -> Floats:
         raise DscenError(f"{subject} has the negative probability {weights.min():g}. Correct it.")
     if abs(total - 1) <= SUM_TOLERANCE:
         return weights
-    if abs(total - 1) > _ROUNDED_SUM:
+    if abs(total - 1) > _MOST_ROUNDING or abs(total - 1) > _rounding(weights) + SUM_TOLERANCE:
         raise DscenError(
-            f"{subject} has probabilities that add up to {total:.6g}, not 1. Rows may be missing; "
-            "if the numbers are counts or percentages, divide them by their sum."
+            f"{subject} has probabilities that add up to {total:.12g}, which is further from 1 "
+            "than their rounding explains. Rows may be missing; if the numbers are counts or "
+            "percentages, divide them by their sum."
         )
-    warn(
-        f"{subject} has probabilities that add up to {total:.12g}; they were scaled to 1. "
-        "They may have been rounded, or rows may be missing."
-    )
+    warn(f"{subject} has rounded probabilities that add up to {total:.12g}; they were scaled to 1.")
     return weights / total
 
 
-def in_scenario_order(quantity: Any, scenarios: Contents) -> Any:
+def _rounding(weights: Floats) -> float:
+    """Return how far the sum of these numbers can have moved when they were rounded.
+
+    All were rounded to the same number of decimals, or of significant digits. A zero at the end
+    does not show, so the longest number tells how many that were.
+    """
+    numbers = [Decimal(repr(weight)) for weight in weights[weights > 0].tolist()]
+    digits = np.array([len(number.as_tuple().digits) for number in numbers])
+    first_places = np.array([number.adjusted() for number in numbers])
+    to_decimals = len(weights) * 10.0 ** (first_places - digits + 1).min() / 2
+    to_digits = np.sum(10.0 ** (first_places - digits.max() + 1)) / 2
+    # Sums in single precision miss by more than the digits that they print.
+    is_single = digits.max() <= 9 or np.array_equal(weights.astype(np.float32), weights)
+    return float(max(to_decimals, to_digits, 1e-6 if is_single else 0))
+
+
+def in_scenario_order(quantity: Any, scenarios: Members) -> Any:
     """Align a Series or DataFrame by the scenarios' numbers, their rows or their labels."""
     keys = [pd.RangeIndex(len(scenarios))]
     if scenarios.rows is not None:
@@ -152,7 +169,8 @@ def in_scenario_order(quantity: Any, scenarios: Contents) -> Any:
     )
 
 
-def dataset_of(scenarios: Contents) -> "xarray.Dataset":
+def dataset_of(scenarios: Members) -> "xarray.Dataset":
+    """Make a Dataset of the points and their probabilities, with the rest as coordinates."""
     import xarray
 
     coordinates: dict[str, Any] = {VARIABLE: np.array(scenarios.variables, dtype=object)}

@@ -1,6 +1,5 @@
 import datetime
 import json
-import pickle
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +8,8 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
 
-from dscen import DscenError, open_panel
+from dscen import DscenError, convert, generate, open_panel
 from dscen.io import layout
-from dscen.sources.panel_writer import write_panel
 from tests.sources.reading import normal, rows_of
 
 
@@ -22,13 +20,13 @@ def path(tmp_path, monkeypatch):
 
 
 def write(path, values, labels=None):
-    with write_panel(path, ["b", "Größe/m"]) as writer:
-        for rows in np.array_split(np.arange(len(values)), 3):
-            writer.append(values[rows], None if labels is None else labels.iloc[rows])
+    table = pd.DataFrame(values, columns=["b", "Größe/m"])
+    labels = table[[]] if labels is None else labels
+    convert(labels.join(table), path, variables=list(table), index=list(labels) or None)
 
 
 @pytest.mark.filterwarnings("error")
-def test_xarray_and_dscen_read_what_was_appended(path):
+def test_xarray_and_dscen_read_what_was_written(path):
     values, hours = normal(700, 2), pd.date_range("2020", periods=700, freq="h")
     write(path, values, pd.DataFrame({"hour": hours, "site": "Zürich"}))
     dataset = xr.open_zarr(path)
@@ -79,9 +77,9 @@ def test_dates_become_times(path):
 
 
 def test_a_label_that_changes_its_type_is_refused(path):
-    with pytest.raises(DscenError, match="one type"), write_panel(path, ["a"]) as writer:
-        for label in (1, 1.5):
-            writer.append(normal(1, 1), pd.DataFrame({"n": [label]}))
+    sources = [pd.DataFrame({"n": [label], "a": [0.5]}) for label in (1, 1.5)]
+    with pytest.raises(DscenError, match="one type"):
+        convert(sources, path, index="n")
     assert not list(path.parent.iterdir())
 
 
@@ -91,19 +89,13 @@ def test_no_chunk_is_omitted(path, value):
     assert_array_equal(rows_of(open_panel(path)), np.full((600, 2), value))
 
 
-def test_tasks_write_their_own_chunks(path):
-    values = normal(300, 1).astype("f4")
-    with write_panel(path, ["a"], dtype="f4", n_rows=300) as writer:
-        chunks = pickle.loads(pickle.dumps(writer.chunks))
-        chunks.write(1, values[256:])
-        chunks.write(0, values[:256])
-        assert not path.exists()
-    assert_array_equal(xr.open_zarr(path).panel, values)
-
-
 def test_a_panel_that_lacks_a_chunk_is_not_kept(path):
-    with pytest.raises(DscenError, match="Chunk 1"), write_panel(path, ["a"], n_rows=300) as writer:
-        writer.chunks.write(0, normal(256, 1))
+    def lose_a_chunk(progress):
+        for chunk in path.parent.rglob("c.1.0"):
+            chunk.unlink()
+
+    with pytest.raises(DscenError, match="Chunk 1"):
+        generate(path, rows=300, dim=1, progress=lose_a_chunk)
     assert not list(path.parent.iterdir())
 
 
@@ -144,8 +136,7 @@ def test_a_later_version_is_refused(path):
 @pytest.mark.parametrize("name", ["panel", "row", "variable"])
 def test_a_variable_may_share_its_name_with_a_part_of_the_store(path, name):
     values = normal(3, 2)
-    with write_panel(path, ["a", name]) as writer:
-        writer.append(values)
+    convert(pd.DataFrame(values, columns=["a", name]), path, variables=["a", name])
     assert open_panel(path).variables == ("a", name)
     assert_array_equal(rows_of(open_panel(path, variables=name)), values[:, 1:])
     assert_array_equal(rows_of(open_panel(path, row_weights=name)), values)

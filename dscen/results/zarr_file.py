@@ -1,5 +1,6 @@
 """Scenarios as a Zarr group of format 3, which xarray opens as `Scenarios.to_xarray` gives it."""
 
+import json
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -13,34 +14,39 @@ from zarr.codecs import ZstdCodec
 from zarr.storage import MemoryStore
 
 from dscen.errors import DscenError, silenced
-from dscen.io import Location, atomic_store
+from dscen.io import Location
+from dscen.io.atomic import staged_store
+from dscen.io.destination import Output
 from dscen.io.label_codec import LabelCodec
-from dscen.results.formats.contents import KEY, Contents, metadata_of, noted_members, store_metadata
-from dscen.results.formats.label_text import label_cells, label_type, restored_labels
-from dscen.results.formats.table import POINTS, PROBABILITY, ROW, SCENARIO, VARIABLE, free_name
+from dscen.io.seals import SEAL_KEY, blank_seal, sealed_root, store_keys
+from dscen.results.label_text import label_cells, label_type, restored_labels
+from dscen.results.members import METADATA_KEY, Members, has_its_rows
+from dscen.results.table import POINTS, PROBABILITY, ROW, SCENARIO, VARIABLE, free_name
 from dscen.sources.times.calendars import load_cftime
 
 _ROOT = "zarr.json"
 _CALENDAR_UNITS = "microseconds since 1970-01-01"
 
 
-def write(scenarios: Contents, target: Location, attached: Mapping[str, Any]) -> None:
-    with atomic_store(target) as folder:
-        for key, content in _documents(scenarios, attached).items():
-            (folder / key).parent.mkdir(exist_ok=True)
-            (folder / key).write_bytes(content.to_bytes())
+def write(scenarios: Members, output: Output, metadata: Mapping[str, Any]) -> None:
+    """Write the store. The metadata gains `labels`, which says how each label is stored."""
+    documents = _documents(scenarios, metadata, output.kind)
+    root = documents.pop(_ROOT).to_bytes()
+    with staged_store(output.target) as stage:
+        for key, content in documents.items():
+            (stage / key).write(content.to_bytes())
+        (stage / _ROOT).write(sealed_root(root, stage))
 
 
-def read(source: Location) -> dict[str, Any]:
-    metadata = store_metadata(source)
+def read(source: Location, metadata: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Read the members that the arrays hold."""
     if metadata is None:
         raise DscenError(
             f"{source} is not a store of scenarios that dscen finished writing. If it is a panel, "
             "extract scenarios from it first."
         )
-    members = noted_members(metadata, str(source))
     labels = {noted["name"]: _read_label(source, noted) for noted in metadata["labels"]}
-    return members | {
+    return {
         "points": _read_array(source, POINTS),
         "weights": _read_array(source, PROBABILITY),
         "rows": _read_array(source, ROW) if metadata["has_rows"] else None,
@@ -49,16 +55,27 @@ def read(source: Location) -> dict[str, Any]:
     }
 
 
-def is_result(target: Location) -> bool:
-    """A store to which the user has added arrays or files is more than a result."""
-    metadata = store_metadata(target)
-    if metadata is None:
+def read_metadata(source: Location) -> dict[str, Any] | None:
+    """Read dscen's entry in the group's attributes, if there is one."""
+    return json.loads(source.read(_ROOT) or "{}").get("attributes", {}).get(METADATA_KEY)
+
+
+def is_as_described(target: Location, metadata: Mapping[str, Any]) -> bool:
+    """Tell whether no file or row has been added or removed since the metadata was written."""
+    arrays = [POINTS, PROBABILITY, VARIABLE, *(noted["array"] for noted in metadata["labels"])]
+    if metadata["has_rows"]:
+        arrays.append(ROW)
+    own = {f"{key}/{name}" for key in arrays for name in _files_of(key)}
+    if store_keys(target) != own | {_ROOT}:
         return False
-    own = {_ROOT, POINTS, PROBABILITY, ROW, VARIABLE, *(n["array"] for n in metadata["labels"])}
-    return all(name in own or name == ".DS_Store" for name in target.children())
+    return has_its_rows(Members(**read(target, metadata)).weights, metadata["stats"])
 
 
-def _documents(scenarios: Contents, more_metadata: Mapping[str, Any]) -> dict[str, Any]:
+def _files_of(key: str) -> tuple[str, str]:
+    return _ROOT, "c.0.0" if key == POINTS else "c.0"
+
+
+def _documents(scenarios: Members, metadata: Mapping[str, Any], kind: str) -> dict[str, Any]:
     documents: dict[str, Any] = {}
     group = zarr.create_group(MemoryStore(documents), zarr_format=3)
     notes: list[dict[str, Any]] = []
@@ -74,10 +91,8 @@ def _documents(scenarios: Contents, more_metadata: Mapping[str, Any]) -> dict[st
     _write_array(group, POINTS, scenarios.points, attached, dims=(SCENARIO, VARIABLE))
     _write_array(group, PROBABILITY, scenarios.weights, attached)
     _write_array(group, VARIABLE, np.array(scenarios.variables, dtype=object), dims=(VARIABLE,))
-    group.attrs[KEY] = metadata_of(scenarios, notes) | {
-        "has_rows": scenarios.rows is not None,
-        **more_metadata,
-    }
+    layout = {"labels": notes, "has_rows": scenarios.rows is not None}
+    group.update_attributes({METADATA_KEY: {**metadata, **layout}, SEAL_KEY: blank_seal(kind)})
     with silenced("Consolidated metadata"):
         zarr.consolidate_metadata(group.store)
     return documents
@@ -107,7 +122,7 @@ def _write_array(
 def _read_array(source: Location, key: str) -> NDArray[Any]:
     """Read by file, since Zarr would take an absent chunk for zeros."""
     documents = {}
-    for name in (_ROOT, "c.0.0" if key == POINTS else "c.0"):
+    for name in _files_of(key):
         content = source.read(f"{key}/{name}")
         if content is None:
             raise DscenError(f"{source} is incomplete: {key}/{name} is absent. Copy it again.")
@@ -146,7 +161,3 @@ def _read_label(source: Location, noted: dict[str, Any]) -> pd.Series:
         calendar = {"calendar": noted["calendar"], "has_year_zero": noted["year_zero"]}
         return pd.Series(load_cftime().num2date(stored, _CALENDAR_UNITS, **calendar))
     return pd.Series(stored)
-
-
-def read_metadata(source: Location) -> dict[str, Any] | None:
-    return store_metadata(source)
