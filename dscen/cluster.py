@@ -5,21 +5,19 @@ import json
 import logging
 import os
 import re
+import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import dask
-import dask.threaded
 from dask.utils import parse_timedelta
 
 from dscen.arguments import whole_number
-from dscen.engine.choices import chosen, settings_restored
-from dscen.engine.dask_internals import local_cluster_class, machine_memory
-from dscen.engine.schedulers import ClusterError, worker_bytes
+from dscen.engine.schedulers import ClusterError, machine_memory, worker_bytes
 from dscen.errors import DscenError
 from dscen.io import redact
 
@@ -34,6 +32,14 @@ _LOCAL = {"sync": "synchronous", "synchronous": "synchronous", "threads": "threa
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SETTING = "distributed.comm.timeouts.connect"
 _DASKS_DEFAULT = "30s"
+_WORKERS_ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
+_KEPT_MEMORY = {"MALLOC_TRIM_THRESHOLD_": 2**26, "MALLOC_MMAP_THRESHOLD_": 2**25}
+"""Under Dask's own threshold, faulting in each chunk's pages can take longer than all its sums."""
+
+_lock = threading.Lock()
+_open_blocks: dict[object, str] = {}
+"""The scheduler of each `use_scheduler` block under way, in any thread."""
+_changes = ExitStack()
 
 
 @contextmanager
@@ -70,40 +76,64 @@ def use_scheduler(
     if scheduler is None and workers is None and scheduler_file is None:
         scheduler = dask.config.get("scheduler-address", None) or None
         scheduler_file = None if scheduler else dask.config.get("scheduler-file", None) or None
-    if scheduler in _LOCAL:
-        name = _LOCAL[scheduler]
-        get = dask.threaded.get if name == "threads" else dask.get
-        with settings_restored(), chosen(name, get):
-            yield None
-        return
-    choice: AbstractContextManager[Any]
-    if workers is not None:
-        choice = _local_cluster(workers, memory_limit)
-    elif scheduler_file is not None:
-        choice = _connection(_address_in(Path(scheduler_file)))
-    elif scheduler is not None:
-        choice = _connection(scheduler)
-    else:
+    if scheduler_file is not None:
+        scheduler = _address_in(Path(scheduler_file))
+    if scheduler is None and workers is None:
         yield None
-        return
-    import distributed  # noqa: F401  (Its settings must be known to be restored.)
+    elif scheduler in _LOCAL:
+        with _default_scheduler(_LOCAL[scheduler]):
+            yield None
+    else:
+        from dscen.engine.remote import require_workers
 
-    # The setting holds a name and not the client, which cannot be pickled: a nanny pickles the
-    # configuration when it replaces a worker.
-    with settings_restored(), choice as client, chosen("dask.distributed", client.get):
-        yield client
+        # The setting holds a name and not the client, which cannot be pickled: a nanny pickles the
+        # configuration when it replaces a worker.
+        with (
+            _default_scheduler("dask.distributed"),
+            _local_cluster(workers, memory_limit)
+            if scheduler is None
+            else _connect(scheduler) as client,
+        ):
+            require_workers(client)
+            yield client
 
 
 @contextmanager
-def _local_cluster(workers: int, memory_limit: str | int | None) -> Iterator["Client"]:
+def _default_scheduler(name: str) -> Iterator[None]:
+    """Set Dask's scheduler. Threads may end their blocks in any order, so the last restores."""
+    block = object()
+    with _lock:
+        _open_blocks[block] = name
+        _changes.enter_context(dask.config.set(scheduler=name))
+    try:
+        yield
+    finally:
+        with _lock:
+            del _open_blocks[block]
+            if _open_blocks:
+                dask.config.set(scheduler=next(reversed(_open_blocks.values())))
+            else:
+                _changes.close()
+
+
+@contextmanager
+def _local_cluster(workers: Any, memory_limit: str | int | None) -> Iterator["Client"]:
+    from distributed import Client, LocalCluster
+
+    from dscen.engine.remote import QuietClosing
+
     workers = whole_number("--workers", workers, 1)
     # Dask's own default gives each worker one core's share, however few workers there are.
     limit = machine_memory() // workers if memory_limit is None else worker_bytes(memory_limit)
-    from distributed import Client
-
-    from dscen.engine.workers import QuietClosing
-
-    cluster = local_cluster_class()(
+    environment = dask.config.get(_WORKERS_ENVIRONMENT) | _KEPT_MEMORY
+    # Dask would soon give up for good a worker that its nanny is slow to replace.
+    settings = {_WORKERS_ENVIRONMENT: environment, "distributed.deploy.lost-worker-timeout": "999h"}
+    with _lock:
+        _changes.enter_context(dask.config.set(settings))
+        # A nanny puts its workers' variables into this process's environment too.
+        for name in {*environment, "PYTHONHASHSEED", "__DASK_PARENT_PID"} - os.environ.keys():
+            _changes.callback(os.environ.pop, name, None)
+    cluster = LocalCluster(
         n_workers=workers,
         threads_per_worker=1,
         memory_limit=limit,
@@ -116,15 +146,6 @@ def _local_cluster(workers: int, memory_limit: str | int | None) -> Iterator["Cl
         plugins=[QuietClosing()],
     )
     with cluster, Client(cluster) as client:
-        yield client
-
-
-@contextmanager
-def _connection(address: str) -> Iterator["Client"]:
-    from dscen.engine.workers import require_workers
-
-    with _connect(address) as client:
-        require_workers(client)
         yield client
 
 

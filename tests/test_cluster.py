@@ -11,7 +11,7 @@ from distributed import Client, LocalCluster, Security, Worker
 import dscen
 from dscen import DscenError
 from dscen.cluster import use_scheduler
-from dscen.engine import workers
+from dscen.engine import remote
 from dscen.engine.schedulers import current_scheduler
 
 ROWS = np.random.default_rng(0).standard_normal((200, 2))
@@ -120,7 +120,7 @@ def test_tls_comes_from_dasks_configuration(tmp_path, impatient):
 
 @pytest.mark.cluster
 def test_a_scheduler_without_workers_is_refused(monkeypatch):
-    monkeypatch.setattr(workers, "FIRST_WAIT", 0.2)
+    monkeypatch.setattr(remote, "FIRST_WAIT", 0.2)
     with threads_cluster(0) as cluster, Client(cluster):
         with (
             dask.config.set(scheduler="dask.distributed"),
@@ -133,7 +133,7 @@ def test_a_scheduler_without_workers_is_refused(monkeypatch):
 
 @pytest.mark.cluster
 def test_an_adaptive_cluster_may_start_without_workers(monkeypatch):
-    monkeypatch.setattr(workers, "FIRST_WAIT", 0.2)
+    monkeypatch.setattr(remote, "FIRST_WAIT", 0.2)
     with threads_cluster(0) as cluster, Client(cluster):
         cluster.adapt(minimum=0, maximum=1, interval="200ms", wait_count=50)
         with dask.config.set(scheduler="dask.distributed"):
@@ -143,7 +143,7 @@ def test_an_adaptive_cluster_may_start_without_workers(monkeypatch):
 @pytest.mark.cluster
 @pytest.mark.slow
 def test_losing_every_worker_for_good_is_no_bad_input(monkeypatch):
-    monkeypatch.setattr(workers, "LATER_WAIT", 0.2)
+    monkeypatch.setattr(remote, "LATER_WAIT", 0.2)
 
     def lose(at):
         if at.stage == "moments" and at.done == 0:
@@ -163,8 +163,8 @@ def test_losing_every_worker_for_good_is_no_bad_input(monkeypatch):
 @pytest.mark.filterwarnings("error:.*; waiting")
 @pytest.mark.slow
 def test_workers_that_their_cluster_will_not_start_again_are_not_awaited(monkeypatch, patience):
-    monkeypatch.setattr(workers, "FIRST_WAIT", 3.0)
-    monkeypatch.setattr(workers, "LATER_WAIT", 0.2)
+    monkeypatch.setattr(remote, "FIRST_WAIT", 3.0)
+    monkeypatch.setattr(remote, "LATER_WAIT", 0.2)
 
     def lose(at):
         if at.stage == "moments" and at.done == 0:
@@ -183,7 +183,7 @@ def test_workers_that_their_cluster_will_not_start_again_are_not_awaited(monkeyp
 
 @pytest.mark.cluster
 def test_an_adaptive_cluster_that_was_stopped_is_not_awaited(monkeypatch):
-    monkeypatch.setattr(workers, "FIRST_WAIT", 0.2)
+    monkeypatch.setattr(remote, "FIRST_WAIT", 0.2)
     with threads_cluster(0) as cluster, Client(cluster):
         cluster.adapt(minimum=0, maximum=1).stop()
         assert cluster._adaptive is not None and not cluster._lock.locked()
@@ -192,24 +192,6 @@ def test_an_adaptive_cluster_that_was_stopped_is_not_awaited(monkeypatch):
             pytest.raises(ConnectionError, match="has no workers"),
         ):
             dscen.extract(ROWS)
-
-
-@pytest.mark.cluster
-@pytest.mark.slow
-def test_without_dasks_names_a_cluster_still_adapts_and_still_times_out(hide):
-    hide(LocalCluster, "_adaptive", "_lock")
-    with (
-        threads_cluster(0) as cluster,
-        Client(cluster),
-        dask.config.set(scheduler="dask.distributed"),
-    ):
-        with (
-            dask.config.set({workers.WAIT_SETTING: "200ms"}),
-            pytest.raises(ConnectionError, match="no workers for"),
-        ):
-            dscen.extract(ROWS)
-        cluster.adapt(minimum=0, maximum=1, interval="100ms", wait_count=50)
-        assert ran_on(cluster)
 
 
 class SlowWorker(Worker):
@@ -221,7 +203,7 @@ class SlowWorker(Worker):
 @pytest.mark.cluster
 @pytest.mark.slow
 def test_a_requested_worker_is_awaited_beyond_the_timeout():
-    settings = {workers.WAIT_SETTING: "500ms", "scheduler": "dask.distributed"}
+    settings = {remote.WAIT_SETTING: "500ms", "scheduler": "dask.distributed"}
     with threads_cluster(0, worker_class=SlowWorker) as cluster, Client(cluster):
         cluster.scale(1)
         with dask.config.set(settings):
@@ -231,7 +213,7 @@ def test_a_requested_worker_is_awaited_beyond_the_timeout():
 @pytest.mark.cluster
 @pytest.mark.slow
 def test_workers_that_stay_paused_for_lack_of_memory_end_the_job(monkeypatch):
-    monkeypatch.setattr(workers, "LATER_WAIT", 0.2)
+    monkeypatch.setattr(remote, "LATER_WAIT", 0.2)
     tight = {"distributed.worker.memory.pause": 0.001}
     with dask.config.set(tight), threads_cluster(memory_limit="8GiB") as cluster:
         while cluster.scheduler.running:

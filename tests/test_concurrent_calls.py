@@ -59,12 +59,11 @@ def test_a_silenced_warning_is_still_heard_from_other_threads():
     assert [str(warning.message) for warning in caught] == ["news here", "noise there"]
 
 
-def test_each_thread_keeps_its_scheduler_and_none_is_left_behind():
+def test_blocks_that_overlap_leave_no_scheduler_behind():
     with dask.config.set(scheduler="processes"), ThreadPoolExecutor(1) as other:
         first, second = use_scheduler("sync"), use_scheduler("threads")
         other.submit(first.__enter__).result()
         with second:
-            assert other.submit(current_scheduler).result() is dask.get
             assert current_scheduler() is dask.threaded.get
             other.submit(first.__exit__, None, None, None).result()
             assert current_scheduler() is dask.threaded.get

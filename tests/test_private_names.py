@@ -8,14 +8,12 @@ import sys
 
 import fsspec
 import numpy as np
-import psutil
 import pytest
 import xarray as xr
 import zarr
 from zarr.storage import MemoryStore, WrapperStore, ZipStore
 
 import dscen
-from dscen.engine import dask_internals
 from dscen.io import Location, c_functions, filesystems, zarr_internals
 from dscen.io.stamps import store_stamp
 from dscen.io.zarr_files import files_of
@@ -37,13 +35,10 @@ def zipped(path, rows):
 
 def test_the_libraries_still_have_the_private_names(tmp_path):
     import s3fs
-    from distributed.deploy import Cluster
-    from distributed.system import memory_limit
     from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
     from zarr.core.sync import sync
 
-    assert dask_internals.CAN_MARK_READS
-    assert all(map(callable, [Cluster._update_worker_status, memory_limit, sync]))
+    assert callable(sync)
     inner = MemoryStore()
     assert zarr_internals.wrapped_store(WrapperStore(inner)) is inner
     assert "zarr.json" in zarr_internals.zip_members(zipped(tmp_path / "a.zip", ROWS).store)
@@ -53,13 +48,6 @@ def test_the_libraries_still_have_the_private_names(tmp_path):
     assert variable._data is ROWS and variable._in_memory
     assert NETCDF4_PYTHON_LOCK.locks
     assert c_functions.are_linked() or sys.platform != "linux"
-
-
-def test_passes_run_without_dasks_names(monkeypatch):
-    monkeypatch.setattr(dask_internals, "CAN_MARK_READS", False)
-    monkeypatch.setitem(sys.modules, "distributed.system", None)
-    assert dask_internals.machine_memory() == psutil.virtual_memory().total
-    assert_reads_the_rows(ROWS)
 
 
 def test_stores_are_read_and_stamped_without_zarrs_names(tmp_path, monkeypatch, hide):

@@ -1,27 +1,25 @@
 """Stopping promptly on SIGTERM and Ctrl-C, with no process left behind.
 
 A signal raises `Stopped` in the main thread, which saves checkpoints, removes unfinished files and
-closes the cluster as it unwinds. A watcher has it raised again if it is swallowed, and ends
-everything by force if all that takes too long.
+closes the cluster as it unwinds. A watcher ends everything by force if that takes too long.
 """
 
 import atexit
 import logging
 import os
-import select
 import signal
 import socket
 import sys
 import threading
 import time
-import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
 GRACE_SECONDS = 6.0
 
-_ECHO_SECONDS, _LOOK_SECONDS = 0.5, 0.05
+_ECHO_SECONDS = 0.5
+"""A second signal within this time is an echo: `timeout` sends its signal twice."""
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
@@ -30,72 +28,50 @@ class Stopped(KeyboardInterrupt):
         self.signal = signal.Signals(number)
 
 
-class _Stop:
-    """The first signal, and the exception that carries it."""
-
-    def __init__(self) -> None:
-        self.number = 0
-        self.has_unwound = False
-        self._raised: weakref.WeakSet[Stopped] = weakref.WeakSet()
-
-    @property
-    def must_raise(self) -> bool:
-        """Whether no `Stopped` is under way, so that a signal must raise one.
-
-        Python drops what a finaliser or a collector's callback raises. So do some libraries.
-        """
-        return not (self.has_unwound or self._raised)
-
-    def handle(self, number: int, _: Any) -> None:
-        self.number = self.number or number
-        # Dask's threads log a traceback for a call that is cut short, as if something had failed.
-        logging.disable()
-        # A second exception would cut the clearing up short.
-        if self.must_raise:
-            raise self._exception()
-
-    def _exception(self) -> Stopped:
-        # Not a variable of `handle`, whose frame the traceback would keep alive.
-        self._raised.add(stopped := Stopped(self.number))
-        return stopped
-
-
 @contextmanager
 def stopping_on_signals() -> Iterator[None]:
-    """Raise `Stopped` on SIGTERM and Ctrl-C.
-
-    After a signal, the process ends by that signal at exit, as shells and schedulers expect.
-    """
+    """Raise `Stopped` on a signal, and end by that signal at exit, as shells expect."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    stop, earlier_hook = _Stop(), sys.unraisablehook
+    received, must_raise, earlier_hook = 0, True, sys.unraisablehook
 
-    def report_dropped(dropped: Any) -> None:
-        # After a signal it is `Stopped` itself, or the protest of a cluster that was half started.
-        if not stop.number:
+    def handle(number: int, _: Any) -> None:
+        nonlocal received, must_raise
+        received = received or number
+        # Dask's threads log a traceback for a call that is cut short, as if something had failed.
+        logging.disable()
+        if must_raise:
+            must_raise = False  # A second exception would cut the clearing up short.
+            raise Stopped(received)
+
+    def handle_dropped(dropped: Any) -> None:
+        """Python drops what a finaliser or the collector raises, so the signal must come again."""
+        nonlocal must_raise
+        if isinstance(dropped.exc_value, Stopped):
+            must_raise = True
+            threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGTERM)).start()
+        elif not received:  # After a signal, a cluster that was half started protests.
             earlier_hook(dropped)
 
     def end() -> None:
         _end_children()
-        signal.signal(stop.number, signal.SIG_DFL)
-        signal.raise_signal(stop.number)
+        signal.signal(received, signal.SIG_DFL)
+        signal.raise_signal(received)
 
-    # Registered before any library's, so that it runs after them.
-    atexit.register(end)
+    atexit.register(end)  # Before any library's, so that it runs after them.
     receiver, wakeup = socket.socketpair()
     wakeup.setblocking(False)
-    threading.Thread(target=_watch, args=(receiver, stop), daemon=True).start()
-    earlier_fd = signal.set_wakeup_fd(wakeup.fileno())
-    sys.unraisablehook = report_dropped
-    earlier = {number: signal.signal(number, stop.handle) for number in _SIGNALS}
+    threading.Thread(target=_watch, args=(receiver,), daemon=True).start()
+    earlier_fd, sys.unraisablehook = signal.set_wakeup_fd(wakeup.fileno()), handle_dropped
+    earlier = {number: signal.signal(number, handle) for number in _SIGNALS}
     try:
         yield
     finally:
-        if stop.number:
-            stop.has_unwound = True
+        if received:
+            must_raise = False
             wakeup.detach()  # The watcher stays, since a task's thread may hold up the exit.
-            raise Stopped(stop.number)
+            raise Stopped(received)
         atexit.unregister(end)
         for number, handler in earlier.items():
             signal.signal(number, handler)
@@ -115,8 +91,7 @@ def shielding_children() -> Iterator[None]:
         return
     from multiprocessing import resource_tracker
 
-    # Starting it unblocks the signal, so it must already run.
-    resource_tracker.ensure_running()
+    resource_tracker.ensure_running()  # Starting it unblocks the signal, so it must already run.
     earlier = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
     try:
         yield
@@ -124,35 +99,23 @@ def shielding_children() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, earlier)
 
 
-def _watch(receiver: socket.socket, stop: _Stop) -> None:
-    """Wait for a signal, and end the process by force if it has not stopped after a grace period.
+def _watch(receiver: socket.socket) -> None:
+    """End the process by force after a signal's grace period, or at a second Ctrl-C.
 
     Python runs a handler only between calls, and one call into BLAS can take minutes.
     """
     with receiver:
-        while (first := receiver.recv(1)) and first[0] not in _SIGNALS:
-            pass
-        if not first:
+        numbers = (byte[0] for byte in iter(lambda: receiver.recv(1), b"") if byte[0] in _SIGNALS)
+        if not (first := next(numbers, 0)):
             return
         start = time.monotonic()
-        while (waited := time.monotonic() - start) < GRACE_SECONDS:
-            time.sleep(_LOOK_SECONDS)
-            later = receiver.recv(4096) if select.select([receiver], [], [], 0)[0] else b""
-            # A second Ctrl-C ends the wait, but not an echo: `timeout` sends its signal twice.
-            if first[0] == signal.SIGINT and signal.SIGINT in later and waited > _ECHO_SECONDS:
-                break
-            if stop.number and stop.must_raise:
-                _signal_again()
+        receiver.settimeout(GRACE_SECONDS)
+        with suppress(TimeoutError):
+            for number in numbers:
+                if number == first == signal.SIGINT and time.monotonic() - start > _ECHO_SECONDS:
+                    break
     _end_children()
-    os._exit(128 + first[0])
-
-
-def _signal_again() -> None:
-    """Signal the main thread with SIGTERM, which the watcher cannot mistake for a second Ctrl-C."""
-    if hasattr(signal, "pthread_kill"):  # This also wakes a thread that waits.
-        signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGTERM)
-    else:
-        signal.raise_signal(signal.SIGTERM)
+    os._exit(128 + first)
 
 
 def _end_children() -> None:

@@ -1,8 +1,10 @@
-"""How any pass runs: as Dask tasks, with retries, progress and checkpoints."""
+"""How any pass runs: as Dask tasks, with progress and checkpoints."""
 
 from dscen.engine.blocks import Block
 from dscen.engine.runner import Progress, Runner, StepProgress
+from dscen.engine.running import run_tasks
 from dscen.engine.statistic import Partial, Prepared, Statistic, Sum, Together
+from dscen.engine.tasks import stop_if_abandoned
 
 __all__ = [
     "Block",
@@ -14,4 +16,6 @@ __all__ = [
     "StepProgress",
     "Sum",
     "Together",
+    "run_tasks",
+    "stop_if_abandoned",
 ]

@@ -1,17 +1,89 @@
-"""Digests that tell whether a pass is the one that a checkpoint saved."""
+"""Digests that tell whether a panel, a function or a pass is the one that a checkpoint saved."""
 
 import dataclasses
 import hashlib
 import pickle
+import secrets
 import types
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from dscen.engine.panel import Source
+from dscen.engine.panel import Panel, Source
+from dscen.io.stamps import Unverifiable
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, np.dtype)
+
+
+@dataclasses.dataclass(frozen=True)
+class Identity:
+    """What a checkpoint knows of its panel, as plain values. Trust it unless it is `unknown`."""
+
+    variables: list[str]
+    n_rows: int
+    data: str | None
+    """A digest of the options of reading, and of the files' versions or else the values."""
+    reading: str
+    """A digest of the first block and the masks, which show if the files are read otherwise."""
+    unknown: str | None = None
+    """Why a change in the data would go unnoticed, as a clause for a message."""
+
+    def contradicts(self, saved: Mapping[str, Any]) -> bool:
+        """Tell whether a saved identity is known to be that of other data."""
+        return None not in (self.data, saved["data"]) and self.data != saved["data"]
+
+
+def identity_of(panel: Panel) -> Identity:
+    source, variables = panel.source, list(panel.variables)
+    try:
+        data = source.fingerprint()
+    except Unverifiable as reason:
+        return Identity(variables, panel.n_rows, None, "", str(reason))
+    first = next(iter(source.read(0, 1)), ())
+    values = np.asarray(getattr(first, "values", first), np.float64)
+    # A missing value has many bit patterns.
+    reading = Walk().digest([np.nan_to_num(values), source.masking])
+    return Identity(variables, panel.n_rows, data, reading)
+
+
+def function_digest(function: Any) -> str:
+    """Digest a user's function: its code and the values that it uses, for this Python alone."""
+    return digests(function)[1]
+
+
+def inputs_of(statistic: Any) -> Any:
+    """Return what identifies a statistic: its `inputs()`, which outlast its class, or itself."""
+    return statistic.inputs() if hasattr(statistic, "inputs") else statistic
+
+
+def plain_values(value: Any, path: str = "") -> dict[str, Any]:
+    """Return the numbers and arrays in nested dataclasses and dicts, each under its path."""
+    if isinstance(value, int | float | np.ndarray | np.generic):
+        return {path: value}
+    found: dict[str, Any] = {}
+    for name, inner in _fields(value).items():
+        found |= plain_values(inner, f"{path}.{name}".lstrip("."))
+    return found
+
+
+def with_values(value: Any, saved: Mapping[str, Any], path: str = "") -> Any:
+    """Return a copy with what `plain_values` gave in place of its own numbers and arrays."""
+    if path in saved:
+        return saved[path] if isinstance(value, np.ndarray) else type(value)(saved[path].item())
+    fields = {
+        name: with_values(inner, saved, f"{path}.{name}".lstrip("."))
+        for name, inner in _fields(value).items()
+    }
+    if not fields:
+        return value
+    return fields if isinstance(value, dict) else dataclasses.replace(value, **fields)
+
+
+def _fields(value: Any) -> dict[Any, Any]:
+    if dataclasses.is_dataclass(value) and belongs_to_dscen(value):
+        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    return value if isinstance(value, dict) else {}
 
 
 def digests(value: Any) -> tuple[str, str]:
@@ -38,16 +110,16 @@ class Walk:
 
     def digest(self, value: Any) -> str:
         digest = hashlib.sha256()
-        for piece in self._pieces(value):
-            digest.update(len(piece).to_bytes(8, "little"))
-            digest.update(piece)
+        for item in self._bytes_of(value):
+            digest.update(len(item).to_bytes(8, "little"))
+            digest.update(item)
         return digest.hexdigest()
 
     def describe(self, value: Any) -> tuple[str, list[Any]] | None:
         """Return the name and the members of a compound value, or `None` to leave it out."""
         return type(value).__name__, _members(value)
 
-    def _pieces(self, value: Any) -> Iterator[bytes]:
+    def _bytes_of(self, value: Any) -> Iterator[bytes]:
         if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
             yield f"{value.dtype.str}{value.shape}".encode()
             yield value.tobytes()
@@ -58,7 +130,7 @@ class Walk:
             self._enclosing.add(id(value))
             yield f"{name}{len(members)}".encode()
             for member in members:
-                yield from self._pieces(member)
+                yield from self._bytes_of(member)
             self._enclosing.remove(id(value))
 
 
@@ -95,7 +167,7 @@ def _public_members(value: Any) -> list[Any]:
     if isinstance(value, types.FunctionType | type):
         return [value.__name__]
     if isinstance(value, Source):
-        return [value.fingerprint()]
+        return [identity_of(Panel(value)).data or secrets.token_hex()]
     if not dataclasses.is_dataclass(value):
         return _members(value)
     members = []
@@ -156,5 +228,5 @@ def _object_members(value: Any) -> list[Any]:
         return []  # A lock or an open file.
     call = type(value).__call__ if callable(value) else None
     state = [recipe] if isinstance(recipe, str) else recipe[1:]
-    state = [list(piece) if isinstance(piece, Iterator) else piece for piece in state]
+    state = [list(item) if isinstance(item, Iterator) else item for item in state]
     return [call if isinstance(call, types.FunctionType) else None, state]

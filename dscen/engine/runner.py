@@ -3,21 +3,19 @@
 import os
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 from dask.local import get_sync
 
 from dscen.engine.blocks import Block, Tally
 from dscen.engine.checkpoint import Checkpoint
-from dscen.engine.local import run_locally
 from dscen.engine.panel import Panel
-from dscen.engine.schedulers import client_of, current_scheduler, shares_memory
-from dscen.engine.sending import sending_explained
+from dscen.engine.running import run_pass
+from dscen.engine.schedulers import current_scheduler
 from dscen.engine.statistic import Partial, Statistic, Sum
-from dscen.engine.tasks import Pass, Span, Subtotal, task_spans
+from dscen.engine.tasks import Pass, Subtotal, cut_tasks
 from dscen.errors import DscenError
 from dscen.numerics import steps
 
@@ -104,27 +102,28 @@ class Runner:
             self._checkpoint = Checkpoint(checkpoint, panel, job or {}, job_defaults or {})
         self._rows_read = 0
         self._resumed = False
-        self._checked_workers = False
 
     def read(self, statistic: Statistic, name: str, blocks: Sequence[int] | None = None) -> Any:
         """Make one pass over the whole panel, or over these blocks, and finish the statistic.
 
         Progress reports call the pass by `name`. Only a whole pass refuses flawed rows.
         """
-        spans = self._task_spans() if blocks is None else [(int(i), int(i) + 1) for i in blocks]
-        if not spans:
+        source = self.panel.source
+        tasks = cut_tasks(source) if blocks is None else [range(i, i + 1) for i in blocks]
+        if not tasks:
             return statistic.finish(statistic.fold([]))
-        total = self._complete(Pass(self.panel.source, statistic, name, spans))
+        work, total = Pass(source, statistic, name, tasks), None
+        if self._checkpoint:
+            work, total = self._checkpoint.begin(work, self._recount)
+            self._resumed |= total is not None
+        total = self._complete(work, total)
         if blocks is None:
             self.tally = total.tally
             self.tally.raise_flaws(self.panel)
-        return statistic.finish(total.partial)
+        return work.statistic.finish(total.partial)
 
     def as_saved(self, scan: Statistic) -> Statistic:
-        """Return the scan that comes next, with the sizes under which the checkpoint holds it."""
-        if self._checkpoint is None:
-            return scan
-        return self._checkpoint.scan_as_saved(scan, self._task_spans())
+        return scan
 
     def report(self, stage: str, done: int, total: int) -> None:
         """Tell of the progress of long work between passes, counted in rows."""
@@ -161,14 +160,8 @@ class Runner:
             "notes": [*self.notes, *(self._checkpoint.notes if self._checkpoint else ())],
         }
 
-    def _task_spans(self) -> list[Span]:
-        rounded = self._checkpoint is None or self._checkpoint.has_rounded_tasks
-        return task_spans(self.panel.source, rounded=rounded)
-
-    def _complete(self, work: Pass) -> Subtotal:
+    def _complete(self, work: Pass, total: Subtotal | None) -> Subtotal:
         checkpoint, n_rows = self._checkpoint, work.n_rows
-        total = checkpoint.begin(work, partial(self._recount, work)) if checkpoint else None
-        self._resumed |= total is not None
 
         def advance(new: Subtotal) -> None:
             nonlocal total
@@ -180,7 +173,7 @@ class Runner:
 
         self._progress(Progress(work.name, total.n_rows if total else 0, n_rows))
         try:
-            if work.legs_after(total):
+            if total is None or total.n_rows < n_rows:
                 self._run(work, total, advance)
         except BaseException:
             if checkpoint and total:
@@ -192,32 +185,10 @@ class Runner:
             checkpoint.save(total)
         return total
 
-    def _recount(self, work: Pass, n_tasks: int) -> Tally:
+    def _recount(self, tasks: Sequence[range]) -> Tally:
         totals: list[Subtotal] = []
-        self._run(Pass(work.source, _Nothing(), "count", work.spans[:n_tasks]), None, totals.append)
+        self._run(Pass(self.panel.source, _Nothing(), "count", tasks), None, totals.append)
         return totals[-1].tally
 
     def _run(self, work: Pass, done: Subtotal | None, report: Callable[[Subtotal], None]) -> None:
-        get = get_sync if self._in_this_thread else current_scheduler()
-        with nullcontext() if shares_memory(get) else sending_explained(work.statistic):
-            self._run_on(get, work, done, report)
-
-    def _run_on(
-        self,
-        get: Callable[..., Any],
-        work: Pass,
-        done: Subtotal | None,
-        report: Callable[[Subtotal], None],
-    ) -> None:
-        client = client_of(get)
-        if client is None:
-            run_locally(get, work, done, report)
-            return
-        # Imported late, since `distributed` takes longer to load than a small job to run.
-        from dscen.engine.remote import run_remotely
-        from dscen.engine.workers import require_workers
-
-        if not self._checked_workers:
-            require_workers(client)
-            self._checked_workers = True
-        run_remotely(client, work, done, report)
+        run_pass(get_sync if self._in_this_thread else current_scheduler(), work, done, report)

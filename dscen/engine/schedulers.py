@@ -11,12 +11,13 @@ import psutil
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
-from dscen.engine.choices import contested_choice
-from dscen.engine.dask_internals import machine_memory
 from dscen.errors import DscenError
 
 if TYPE_CHECKING:
     from distributed import Client
+
+TASKS_AHEAD = 3
+"""With so many tasks for each thread none waits, and results do not pile up."""
 
 
 class ClusterError(DscenError, ConnectionError):
@@ -25,8 +26,6 @@ class ClusterError(DscenError, ConnectionError):
 
 def current_scheduler() -> Callable[..., Any]:
     """Return the `get` function that `dask.compute` would use, with threads as the default."""
-    if own := contested_choice():
-        return own
     setting = dask.config.get("scheduler", None)
     # Dask would import `distributed`, which is slow, just to see that it has no client.
     if "distributed" not in sys.modules:
@@ -54,11 +53,6 @@ def client_of(get: Callable[..., Any]) -> "Client | None":
     owner = getattr(get, "__self__", None)
     distributed = sys.modules.get("distributed")
     return owner if distributed and isinstance(owner, distributed.Client) else None
-
-
-def shares_memory(get: Callable[..., Any]) -> bool:
-    """Tell whether a `get` function is sure to run its tasks in this process."""
-    return get in (dask.threaded.get, dask.get)
 
 
 @dataclass(frozen=True)
@@ -90,6 +84,13 @@ def current_capacity() -> Capacity:
     found: Any = client.scheduler_info(n_workers=-1)["workers"].values()
     workers = tuple(Worker(info["nthreads"], info["memory_limit"] or 0) for info in found)
     return Capacity(max(1, sum(worker.threads for worker in workers)), workers)
+
+
+def machine_memory() -> int:
+    """Return the bytes that this process may use, which a container or a batch job may limit."""
+    from distributed.system import memory_limit
+
+    return memory_limit()
 
 
 def memory_here() -> int:

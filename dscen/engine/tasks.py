@@ -1,18 +1,16 @@
 """A pass as Dask tasks.
 
-Tasks fold runs of blocks. A few consecutive tasks form a *leg*, whose results merge in a binary
-tree, and the legs are added up from first to last. All of this depends on the source alone, so
-every scheduler takes the same sums in the same order, and a pass can go on after any leg.
+Each task folds consecutive blocks. The results of a few consecutive tasks merge in a binary *tree*,
+and the trees are added up from first to last. All of this depends on the source alone, so every
+scheduler takes the same sums in the same order, and a pass can go on after any tree.
 """
 
-import ctypes
 import itertools
-import os
-import platform
 import secrets
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -20,37 +18,28 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
-from dscen.engine.blocks import Block, RawBlock, Tally, n_rows_of, usable_blocks
+from dscen.engine.blocks import RawBlock, Tally, n_rows_of, usable_blocks
 from dscen.engine.panel import Source
 from dscen.engine.statistic import Partial, Statistic
 from dscen.errors import DscenError
-from dscen.io.retries import TASK_WAITS, retried
 from dscen.numerics.threads import single_threaded_blas
 from dscen.version import source_digest
 
-Span: TypeAlias = tuple[int, int]
-"""A first block, and the one after the last."""
 Key: TypeAlias = tuple[str, int]
 
-MakeTask: TypeAlias = Callable[..., Task]
-"""A function with the arguments of `dask_internals.plain_task`."""
-
 MOST_BLOCKS_PER_TASK = 256
-MOST_TASKS_PER_LEG = 256
-LEGS = 64
-"""A pass has at most this many legs, unless each already has `MOST_TASKS_PER_LEG`."""
-ROUND_ROWS = 2**20
-"""Long tasks are a multiple of this, which is the length of PyArrow's row groups. A task that
-starts inside such a group has to decode its earlier rows as well."""
-
-_DASKS_TRIM_THRESHOLD = "65536"
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+MOST_TASKS_PER_TREE = 256
+TREES = 64
+"""A pass has at most this many trees, unless each already has `MOST_TASKS_PER_TREE`."""
+ROW_GROUP = 2**20
+"""The rows in a row group of PyArrow's."""
 
 # The source is digested while it is being loaded, since it may be replaced on disk later.
 source_digest()
 
 _abandoned: set[str] = set()
-"""The tokens of the work whose tasks in this process should stop."""
+"""The tokens of the graphs whose tasks in this process should stop."""
+_running_token = ContextVar("running_token", default="")
 
 
 def abandon(token: str) -> None:
@@ -58,140 +47,150 @@ def abandon(token: str) -> None:
     _abandoned.add(token)
 
 
-def is_abandoned(token: str) -> bool:
-    return token in _abandoned
+def stop_if_abandoned() -> None:
+    """End the running task if nobody waits for it any more. A long task calls it between steps."""
+    if _running_token.get() in _abandoned:
+        raise InterruptedError("The work was abandoned.")
+
+
+def plain_task(
+    key: Key, function: Callable[..., Any], *arguments: Any, reads: bool = False
+) -> Task:
+    """Make a task. Unless told that it `reads` data, Dask sends it to whoever holds its inputs."""
+    return Task(key, function, *arguments, _data_producer=reads)
+
+
+@dataclass
+class Graph:
+    """Some tasks, the keys of their results, and the user's Dask objects that they read."""
+
+    token: str
+    """It names the work. It is random, since hashing the data would outlast a small pass."""
+    make_task: Callable[..., Task] = plain_task
+    tasks: dict[Any, Any] = field(default_factory=dict)
+    results: list[Key] = field(default_factory=list)
+    inputs: list[Any] = field(default_factory=list)
+
+    def add(self, kind: str, number: int, *call: Any, reads: bool = False) -> Key:
+        """Add a call: a function and then its arguments."""
+        key = f"dscen-{kind}-{self.token}", number
+        self.tasks[key] = self.make_task(key, *call, reads=reads)
+        return key
+
+    def add_item(
+        self, kind: str, number: int, function: Callable[[Any, Any], Any], item: Any, shared: Any
+    ) -> Key:
+        """Add `function(item, shared)`, which can be abandoned. A `Delayed` item is computed."""
+        run = partial(_run_under, self.token, function)
+        if isinstance(item, Delayed):
+            self.inputs.append(item)
+            return self.add(kind, number, run, TaskRef(item.key), shared)
+        return self.add(kind, number, partial(run, item), shared, reads=True)
+
+    def for_cluster(self) -> HighLevelGraph:
+        """Return the form to send. Dask would hash a plain mapping, data and all."""
+        name = f"dscen-{secrets.token_hex(16)}"
+        return HighLevelGraph.from_collections(name, self.tasks, dependencies=self.inputs)
+
+    def for_this_machine(self) -> dict[Any, Any]:
+        return dict(self.for_cluster().cull(set(self.results))) if self.inputs else self.tasks
+
+
+def _run_under(token: str, function: Callable[[Any, Any], Any], item: Any, shared: Any) -> Any:
+    earlier = _running_token.set(token)
+    try:
+        stop_if_abandoned()
+        return function(item, shared)
+    finally:
+        _running_token.reset(earlier)
+
+
+def rows_per_task(n_rows: int, width: int, n_chunks: int) -> int:
+    """Return the length of a task: a sixteenth of the panel, within the limits below."""
+    # A task should take seconds, and a row's work grows with the square of the width. Under 16
+    # columns rows are so cheap that tasks must be longer, or starting them would hold up threads.
+    rows_in_seconds = max(2**27 // width**2, 2**35 // width**4, 2**17)
+    # A lost task is read again, so it holds at most 256 MiB of values.
+    longest = min(rows_in_seconds, 2**25 // width)
+    # A task is worth its own cost once it holds 1 MiB of values, or reads 64 chunks.
+    shortest = min(2**17 // width, 64 * n_rows // n_chunks)
+    rows = max(shortest, min(n_rows // 16, longest), 1)
+    # A task that starts inside a row group has to decode that group's earlier rows as well.
+    return rows - rows % ROW_GROUP if rows > ROW_GROUP else rows
+
+
+def cut_tasks(source: Source, rows: int | None = None) -> list[range]:
+    """Return the numbers of the blocks that each task of a whole pass folds, of about `rows`."""
+    rows = rows or rows_per_task(int(source.bounds[-1]), len(source.variables), source.n_chunks)
+    # Even a tiny block costs a read.
+    cost = np.cumsum(np.maximum(np.diff(source.bounds), -(-rows // MOST_BLOCKS_PER_TASK)))
+    starts = np.unique(np.append(0, cost[:-1]) // rows, return_index=True)[1].tolist()
+    return list(itertools.starmap(range, itertools.pairwise([*starts, len(cost)])))
+
+
+def tasks_per_tree(n_tasks: int) -> int:
+    return min(-(-n_tasks // TREES), MOST_TASKS_PER_TREE)
 
 
 @dataclass(frozen=True)
 class Subtotal:
-    """The result for `n_tasks` consecutive tasks, which read `n_rows` rows."""
+    """The result of consecutive tasks, which read `n_rows` rows."""
 
     partial: Partial
     tally: Tally
-    n_tasks: int
     n_rows: int
-
-
-def task_spans(source: Source, *, rounded: bool = True) -> list[Span]:
-    """Return the blocks that each task of a whole pass folds.
-
-    Only the checkpoints of dscen 0.1.0 hold tasks that are not `rounded`. Those may be shorter.
-    """
-    n_rows, width = int(source.bounds[-1]), len(source.variables)
-    # A row's cost grows with the square of the width or faster; a task should take seconds.
-    longest = max(2**27 // width**2, 2**17)
-    if rounded:
-        # Under 16 columns, rows are so cheap that starting and merging tasks would hold up threads.
-        longest = max(longest, 2**35 // width**4)
-    longest = min(longest, 2**25 // width)
-    # A task is worth its own cost from a MiB of values on, or from a few dozen reads.
-    shortest = min(2**17 // width, 64 * n_rows // source.n_chunks)
-    rows = max(shortest, min(n_rows // 16, longest), 1)
-    if rounded and rows > ROUND_ROWS:
-        rows -= rows % ROUND_ROWS
-    # Even a tiny block costs a read.
-    cost = np.cumsum(np.maximum(np.diff(source.bounds), -(-rows // MOST_BLOCKS_PER_TASK)))
-    starts = np.unique(np.append(0, cost[:-1]) // rows, return_index=True)[1].tolist()
-    return list(itertools.pairwise([*starts, len(cost)]))
-
-
-def tasks_per_leg(n_tasks: int) -> int:
-    return min(-(-n_tasks // LEGS), MOST_TASKS_PER_LEG)
 
 
 @dataclass(frozen=True)
 class Pass:
-    """A statistic over some blocks of a source. Legs are named by their first tasks."""
+    """A statistic over some blocks of a source."""
 
     source: Source
     statistic: Statistic
     name: str
     """Progress reports and checkpoints call the pass by this."""
-    spans: Sequence[Span]
-    # Random, since hashing the data to name the tasks would take longer than a small pass.
-    token: str = field(default_factory=lambda: secrets.token_hex(16))
+    tasks: Sequence[range]
 
     @property
     def n_rows(self) -> int:
-        return sum(self._rows(span) for span in self.spans)
+        return sum(map(self._rows_in, self.tasks))
 
-    @property
-    def leg_length(self) -> int:
-        return tasks_per_leg(len(self.spans))
+    def trees_after(self, n_rows: int) -> list[list[range]]:
+        """Return the tasks of each tree, without those that read the first `n_rows` rows."""
+        trees: dict[int, list[range]] = {}
+        length = tasks_per_tree(len(self.tasks))
+        for number, start in enumerate(self.rows_before_tasks()[:-1]):
+            if start >= n_rows:
+                trees.setdefault(number // length, []).append(self.tasks[number])
+        return list(trees.values())
 
-    def legs_after(self, done: Subtotal | None) -> range:
-        return range(done.n_tasks if done else 0, len(self.spans), self.leg_length)
+    def rows_before_tasks(self) -> list[int]:
+        """Return the rows that are read before each task, and then the rows of all."""
+        return [0, *itertools.accumulate(map(self._rows_in, self.tasks))]
 
-    def key(self, kind: str, number: int) -> Key:
-        return f"{kind}-{self.token}", number
-
-    def graph(
+    def add_tree(
         self,
-        legs: Sequence[int],
+        graph: Graph,
+        tasks: Sequence[range],
         statistic: Statistic | TaskRef,
-        make_task: MakeTask,
         wrap: Callable[[Any], Any] | None = None,
-    ) -> "LegGraph":
-        """Make these legs' tasks. `wrap` replaces each part that is no Dask object, in order."""
-        graph = LegGraph()
-        part_of = self.source.part_in_runs if self.statistic.takes_runs else self.source.part
-
-        def add_fold(number: int) -> Key:
-            key, span = self.key("dscen-fold", number), self.spans[number]
-            start = int(self.source.bounds[span[0]])
-            fold = _FoldTask(start, self._rows(span), self.source.weighted, self.token)
-            part: Any = part_of(*span)
-            if isinstance(part, Delayed):
-                graph.inputs.append(part)
-                graph.tasks[key] = make_task(key, fold.run, TaskRef(part.key), statistic)
-            else:
-                run = partial(fold.run, wrap(part) if wrap else part)
-                graph.tasks[key] = make_task(key, run, statistic, reads=True)
-            return key
-
-        for leg in legs:
-            numbers = range(leg, min(leg + self.leg_length, len(self.spans)))
-            keys = [add_fold(number) for number in numbers]
-            graph.results.append(self._add_tree(graph, keys, statistic, make_task))
-        return graph
-
-    def _add_tree(
-        self,
-        graph: "LegGraph",
-        keys: list[Key],
-        statistic: Statistic | TaskRef,
-        make_task: MakeTask,
     ) -> Key:
-        if len(keys) == 1:
-            return keys[0]
-        half = len(keys) // 2
-        left = self._add_tree(graph, keys[:half], statistic, make_task)
-        right = self._add_tree(graph, keys[half:], statistic, make_task)
-        key = self.key("dscen-merge", keys[half][1])
-        graph.tasks[key] = make_task(key, merge, statistic, TaskRef(left), TaskRef(right))
-        return key
+        """Add the folds and merges of these tasks. `wrap` replaces each task's blocks, in order."""
+        if half := len(tasks) // 2:
+            left = TaskRef(self.add_tree(graph, tasks[:half], statistic, wrap))
+            right = TaskRef(self.add_tree(graph, tasks[half:], statistic, wrap))
+            return graph.add("merge", tasks[half].start, merge, statistic, left, right)
+        source, (numbers,) = self.source, tasks
+        read = source.part_in_runs if self.statistic.takes_runs else source.part
+        blocks = read(numbers.start, numbers.stop)
+        start = int(source.bounds[numbers.start])
+        fold = partial(_fold, start, self._rows_in(numbers), source.weighted)
+        return graph.add_item(
+            "fold", numbers.start, fold, wrap(blocks) if wrap else blocks, statistic
+        )
 
-    def _rows(self, span: Span) -> int:
-        return int(self.source.bounds[span[1]] - self.source.bounds[span[0]])
-
-
-@dataclass
-class LegGraph:
-    """The tasks of some legs, each leg's last key, and the user's Dask objects that they read."""
-
-    tasks: dict[Any, Any] = field(default_factory=dict)
-    results: list[Key] = field(default_factory=list)
-    inputs: list[Any] = field(default_factory=list)
-
-    def with_inputs(self) -> HighLevelGraph:
-        """Return the form to send to a cluster. Dask would hash a plain mapping, data and all."""
-        name = f"dscen-{secrets.token_hex(16)}"
-        return HighLevelGraph.from_collections(name, self.tasks, dependencies=self.inputs)
-
-
-def identity(value: Any) -> Any:
-    """Return the value, as the task does whose result many other tasks share."""
-    return value
+    def _rows_in(self, blocks: range) -> int:
+        return int(self.source.bounds[blocks.stop] - self.source.bounds[blocks.start])
 
 
 def merge(statistic: Statistic, left: Subtotal | None, right: Subtotal) -> Subtotal:
@@ -199,80 +198,42 @@ def merge(statistic: Statistic, left: Subtotal | None, right: Subtotal) -> Subto
         return right
     with single_threaded_blas():
         merged = statistic.merge(left.partial, right.partial)
-    return Subtotal(
-        merged,
-        left.tally.merge(right.tally),
-        left.n_tasks + right.n_tasks,
-        left.n_rows + right.n_rows,
-    )
+    return Subtotal(merged, left.tally.merge(right.tally), left.n_rows + right.n_rows)
 
 
-@dataclass(frozen=True)
-class _FoldTask:
-    """The task that folds `n_rows` rows from the row `start` on."""
-
-    start: int
-    n_rows: int
-    weighted: bool
-    token: str
-
-    def run(self, part: Iterable[RawBlock], statistic: Statistic) -> Subtotal:
-        keep_freed_memory()
-        tally = Tally()
-        with single_threaded_blas():
-            blocks = usable_blocks(self._counted(part), self.start, self.weighted, tally)
-            folded = statistic.fold(map(self._unless_abandoned, blocks))
-        return Subtotal(folded, tally, 1, self.n_rows)
-
-    def _unless_abandoned(self, block: Block) -> Block:
-        if is_abandoned(self.token):
-            raise InterruptedError("The pass was abandoned.")
-        return block
-
-    def _counted(self, part: Iterable[RawBlock]) -> Iterator[RawBlock]:
-        n_read = 0
-        for array in _read_with_retries(part):
-            n_read += n_rows_of(array)
-            yield array
-            del array  # Or two chunks would be in memory while the next is read.
-        if n_read != self.n_rows:
-            raise DscenError(
-                f"The {self.n_rows:,} rows from row {self.start:,} on were read as {n_read:,}, so "
-                "the panel changed after it was opened, or its chunk sizes are wrong.\n"
-                "Run again once nothing writes to it."
-            )
+def _fold(
+    start: int, n_rows: int, weighted: bool, arrays: Iterable[RawBlock], statistic: Statistic
+) -> Subtotal:
+    """Do the task that reads `n_rows` rows from the row `start` on."""
+    tally = Tally()
+    with single_threaded_blas():
+        blocks = usable_blocks(_counted(arrays, start, n_rows), start, weighted, tally)
+        return Subtotal(statistic.fold(map(_unless_abandoned, blocks)), tally, n_rows)
 
 
-def _read_with_retries(part: Iterable[RawBlock]) -> Iterator[RawBlock]:
-    """Yield each array once. After a failure, read again and pass over those already given."""
-    n_given, arrays = 0, None
+def _unless_abandoned(block: Any) -> Any:
+    stop_if_abandoned()
+    return block
 
-    def following() -> RawBlock | None:
-        nonlocal arrays
-        reading = arrays or itertools.islice(part, n_given, None)
-        arrays = None  # It stays so if the read fails, and the next attempt starts anew.
-        array = next(reading, None)
-        arrays = reading
-        return array
 
-    waits = () if isinstance(part, Iterator) else TASK_WAITS
-    while (array := retried(following, lambda _: True, waits)) is not None:
+def _counted(arrays: Iterable[RawBlock], start: int, n_rows: int) -> Iterator[RawBlock]:
+    n_read = 0
+    for array in arrays:
+        n_read += n_rows_of(array)
         yield array
-        del array
-        n_given += 1
+        del array  # Or two chunks would be in memory while the next is read.
+    if n_read != n_rows:
+        raise DscenError(
+            f"The {n_rows:,} rows from row {start:,} on were read as {n_read:,}, so the panel "
+            "changed after it was opened, or its chunk sizes are wrong.\n"
+            "Run again once nothing writes to it."
+        )
 
 
-@cache
-def keep_freed_memory() -> bool:
-    """Have glibc keep up to 64 MiB of freed memory, unless the user chose a threshold.
+# For `generate`, until it uses `run_tasks`.
+MakeTask: TypeAlias = Callable[..., Task]
+is_abandoned = _abandoned.__contains__
 
-    A nanny starts its worker with a setting that returns every freed array to the system. Faulting
-    the pages in again for each chunk can take longer than all the work on it.
-    """
-    if (
-        os.environ.get("MALLOC_TRIM_THRESHOLD_") != _DASKS_TRIM_THRESHOLD
-        or platform.libc_ver()[0] != "glibc"
-    ):
-        return False
-    mallopt = ctypes.CDLL(None).mallopt
-    return bool(mallopt(_M_TRIM_THRESHOLD, 2**26) and mallopt(_M_MMAP_THRESHOLD, 2**25))
+
+def identity(value: Any) -> Any:
+    return value

@@ -12,7 +12,7 @@ from dscen.arguments import whole_number
 from dscen.engine.blocks import slice_rows
 from dscen.engine.panel import Panel
 from dscen.engine.schedulers import Capacity, Worker, current_capacity, memory_here, worker_bytes
-from dscen.engine.tasks import task_spans, tasks_per_leg
+from dscen.engine.tasks import cut_tasks, tasks_per_tree
 from dscen.errors import DscenError, warn
 from dscen.extraction import resources
 from dscen.extraction.arguments import read_options
@@ -152,16 +152,16 @@ def _capacity(workers: int | None, memory_limit: str | int | None) -> Capacity:
 
 def _job(panel: Panel, options: Options) -> Job:
     source, width = panel.source, panel.n_variables
-    spans = task_spans(source)
-    task_rows = int(np.diff(source.bounds[np.array(spans)]).max())
+    tasks = cut_tasks(source)
+    task_rows = max(int(source.bounds[task.stop] - source.bounds[task.start]) for task in tasks)
     is_computed = isinstance(source.part(0, 1), Delayed)
     count, sums = n_monomials(width, 2 * options.order), n_monomials(width, 4 * options.order)
     job = Job(
         n_rows=panel.n_rows,
         n_variables=width,
         n_chunks=source.n_chunks,
-        n_tasks=len(spans),
-        tasks_per_leg=tasks_per_leg(len(spans)),
+        n_tasks=len(tasks),
+        tasks_per_tree=tasks_per_tree(len(tasks)),
         slice_rows=min(int(np.diff(source.bounds).max()), slice_rows(width)),
         read_bytes=source.read_bytes(),
         run_rows=source.run_rows,

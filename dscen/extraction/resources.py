@@ -36,7 +36,7 @@ class Job:
     n_variables: int
     n_chunks: int
     n_tasks: int
-    tasks_per_leg: int
+    tasks_per_tree: int
     slice_rows: int
     """The most rows that a task works on at once."""
     read_bytes: int
@@ -89,7 +89,7 @@ def thread_memory(job: Job) -> int:
     # A run is held as it is stored and as float64, with a few numbers for each row.
     rows = max(rows, 8 * job.run_rows * (2 * job.n_variables + 6))
     tiles = 3136 * job.n_factors + 24 * MIB
-    results = (9 + math.ceil(math.log2(job.tasks_per_leg))) * job.partial_bytes
+    results = (9 + math.ceil(math.log2(job.tasks_per_tree))) * job.partial_bytes
     return job.read_bytes + 3 * job.held_bytes + rows + tiles + results
 
 

@@ -11,7 +11,6 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
-from dscen.errors import warn
 from dscen.io import filesystems, web
 from dscen.io.location import Location
 from dscen.io.read_ahead import ReadAhead
@@ -28,13 +27,16 @@ _VERSION_FIELDS = (
 )
 
 
+class Unverifiable(Exception):
+    """Nothing would show a change in some data. The message is a clause that says why."""
+
+
 class Stamper:
     """Takes the stamps that a source's fingerprint asks for."""
 
     def of_store(self, files: Files) -> object:
         if is_on_web(files):
-            warn(f"A web server does not tell whether the chunks of {files} have changed.")
-            return str(files)
+            raise Unverifiable(f"a web server does not tell whether {files} has changed")
         digest, is_sure = _digest(files, _versions_below)
         if not is_sure:
             self.warn_of_no_version(files)
@@ -48,10 +50,7 @@ class Stamper:
         return [(str(file), digest) for file, (digest, _) in zip(files, found, strict=True)]
 
     def warn_of_no_version(self, what: object) -> None:
-        warn(
-            f"Nothing tells the version of {what}, so the checkpoint may not notice a change in "
-            "its values. Delete the checkpoint whenever they change."
-        )
+        raise Unverifiable(f"nothing tells whether {what} has changed")
 
 
 _stamper: ContextVar[Stamper] = ContextVar("stamper")

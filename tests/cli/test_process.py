@@ -141,7 +141,7 @@ def test_a_call_that_cannot_be_interrupted_is_ended_by_force(tmp_path):
 
 
 SWALLOWING = """
-import contextlib, gc, signal, sys, time
+import gc, signal, sys, time
 from dscen.cli import signals
 signals.GRACE_SECONDS = 60
 
@@ -168,7 +168,6 @@ except signals.Stopped as stop:
     [
         (signal.SIGTERM, "gc.callbacks.append(send); gc.collect()"),
         (signal.SIGINT, "type('Finalised', (), {'__del__': send})()"),
-        (signal.SIGINT, "with contextlib.suppress(BaseException): send()"),
     ],
 )
 def test_a_stop_that_is_swallowed_is_raised_again(tmp_path, number, swallow):

@@ -31,10 +31,6 @@ def die():
     os.kill(os.getpid(), signal.SIGKILL)
 
 
-def fail_to_read():
-    raise ConnectionResetError("The peer went away.")
-
-
 def refuse():
     raise dscen.DscenError("Chunk 7 is corrupt.")
 

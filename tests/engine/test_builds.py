@@ -13,7 +13,8 @@ import pytest
 from distributed import Client
 
 import dscen
-from dscen.engine.workers import guarded_task
+from dscen.cluster import use_scheduler
+from dscen.engine import run_tasks
 from dscen.version import this_build
 from tests.test_cluster import threads_cluster
 
@@ -37,7 +38,7 @@ def test_the_build_changes_with_the_source_alone(tmp_path):
     module.write_bytes(module.read_text("utf-8").replace("\n", "\r\n").encode())
     (copy / "engine/._tasks.py").write_text("What macOS leaves on other disks.")
     assert build() == this_build()
-    module.write_bytes(module.read_bytes() + b"LEGS = 65")
+    module.write_bytes(module.read_bytes() + b"TREES = 65")
     assert build() != this_build()
 
 
@@ -46,20 +47,23 @@ def test_the_package_and_its_metadata_have_one_version():
     assert project["version"] == dscen.__version__
 
 
+@pytest.mark.cluster
 def test_a_task_runs_only_on_the_build_that_made_it(monkeypatch):
-    task = guarded_task("key", np.arange(3.0).dot, np.ones(3))
-    assert task() == 3
-    monkeypatch.setattr("dscen.version.source_digest", lambda: "other")
-    with pytest.raises(dscen.DscenError, match=r"A worker has dscen \S+\+other"):
-        task()
+    with (
+        threads_cluster() as cluster,
+        use_scheduler(cluster.scheduler_address),
+        pytest.raises(dscen.DscenError, match=r"this client has version other"),
+        run_tasks(abs, [1]) as results,
+    ):
+        monkeypatch.setattr("dscen.engine.remote.this_build", lambda: "other")
+        list(results)
 
 
 @pytest.mark.slow
 @pytest.mark.cluster
 @pytest.mark.parametrize("job", ["extract", "generate", "extract beside a good worker"])
 @pytest.mark.parametrize("build", ["edited", "0.1.0"])
-def test_a_worker_of_another_build_that_joins_late_is_named(tmp_path, monkeypatch, build, job):
-    monkeypatch.setattr("dscen.sources.generation._TASKS_PER_THREAD", 1)
+def test_a_worker_of_another_build_that_joins_late_is_named(tmp_path, build, job):
     if build == "edited":
         (copy_of_the_package(tmp_path) / "later.py").write_text("")
     else:  # Like a release, it lacks the modules that today's tasks name.
@@ -84,13 +88,13 @@ def test_a_worker_of_another_build_that_joins_late_is_named(tmp_path, monkeypatc
                 cluster.sync(cluster.workers[0].close)
 
     late, rows = [], np.random.default_rng(0).standard_normal((2_000_000, 2))
-    version = r"0\.1\.0" if build == "0.1.0" else r"\S+\+\w+"
+    symptom = "does not have dscen 0.2" if build == "0.1.0" else r"has dscen version \S+\+\w+,"
     with (
         threads_cluster() as cluster,
         Client(cluster) as client,
         ExitStack() as stack,
         dask.config.set(scheduler="dask.distributed"),
-        pytest.raises(dscen.DscenError, match=f"worker tcp://\\S+ has dscen version {version},"),
+        pytest.raises(dscen.DscenError, match=f"worker tcp://\\S+ {symptom}"),
     ):
         if job.startswith("extract"):
             dscen.extract(rows, progress=add_the_worker)

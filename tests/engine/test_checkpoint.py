@@ -46,7 +46,7 @@ def test_a_rerun_reads_only_the_rest_and_ends_with_the_same_bits(tmp_path, rows,
     read, reports = [], []
     panel = cut_panel(VALUES, wrap=lambda arrays, first: read.append(first) or arrays)
     result, stats = run(folder, panel=panel, progress=reports.append)
-    assert read == list(range(-(-rows // 1000), 38))
+    assert read == [0, *range(-(-rows // 1000), 38)]  # The first block is part of the identity.
     assert reports[0].done == rows
     assert result["total"] == run(None)[0]["total"]
     assert covers_each_row_once(result, len(VALUES))
@@ -95,8 +95,8 @@ def test_another_jobs_checkpoint_is_refused_and_kept(tmp_path, change, message):
 def test_a_pass_whose_inputs_differ_in_the_last_bit_is_done_again(tmp_path):
     run(tmp_path, Sums(np.ones(1)))
     other = Sums(np.nextafter(np.ones(1), 2))
-    with pytest.warns(DscenWarning, match="done again"):
-        result, stats = run(tmp_path, other)
+    result, stats = run(tmp_path, other)
+    assert "done again" in stats["notes"][0]
     assert (result["total"], stats["resumed"]) == (run(None, other)[0]["total"], False)
 
 
@@ -111,9 +111,9 @@ def test_a_damaged_checkpoint_is_refused(tmp_path, damage):
 
 def test_a_later_format_is_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as later:
-        later.setattr(checkpoint, "VERSION", 3)
+        later.setattr(checkpoint, "VERSION", 4)
         run(tmp_path)
-    with pytest.raises(DscenError, match="format version 3"):
+    with pytest.raises(DscenError, match="format version 4"):
         run(tmp_path)
 
 
@@ -132,8 +132,8 @@ def test_a_checkpoint_of_version_1_is_resumed_by_a_later_release(tmp_path, monke
 def test_a_checkpoint_holds_no_pickle(tmp_path):
     run(tmp_path)
     with np.load(tmp_path / "pass-00000.npz", allow_pickle=False) as archive:
-        assert sorted(archive.files) == ["ends", "header.json", "total"]
-        assert archive["ends"].shape == (38, 2)
+        assert sorted(archive.files) == ["header.json", "total.ends", "total.total"]
+        assert archive["total.ends"].shape == (38, 2)
 
 
 def test_a_full_disk_keeps_the_last_checkpoint_and_the_job(tmp_path, monkeypatch):
@@ -248,5 +248,6 @@ def test_a_function_that_another_python_compiled_is_not_called_another(tmp_path,
     with monkeypatch.context() as older:
         older.setattr(sys.implementation, "cache_tag", "cpython-30")
         run(tmp_path, Sums(transform=np.abs))
-    with pytest.warns(DscenWarning, match="another version of Python"):
-        assert not run(tmp_path, Sums(transform=np.fabs))[1]["resumed"]
+    stats = run(tmp_path, Sums(transform=np.fabs))[1]
+    assert not stats["resumed"]
+    assert "another version of Python" in stats["notes"][0]

@@ -12,11 +12,12 @@ import numpy as np
 import psutil
 import pytest
 import zarr
+from dask.utils import parse_timedelta
 
 import dscen
 from dscen import DscenError
 from dscen.cluster import use_scheduler
-from dscen.engine import Runner
+from dscen.engine import Runner, run_tasks
 from tests.awkward import PANELS
 from tests.engine import faults
 from tests.engine.toys import Sums, covers_each_row_once, cut_panel, rough_values
@@ -86,6 +87,20 @@ def test_a_cluster_gives_the_same_bits_with_a_large_reduction_and_keeps_nothing(
         time.sleep(0.05)
 
 
+def test_a_map_on_a_cluster_keeps_its_order_and_takes_few_items_ahead(client):
+    items = iter(range(-10_000, 0))
+    with run_tasks(abs, items) as results:
+        assert [next(results) for _ in range(20)] == list(range(10_000, 9_980, -1))
+    assert next(items) < -9_950
+    with run_tasks(abs, [dask.delayed(-1), -2]) as results:
+        assert list(results) == [1, 2]
+
+
+def test_local_workers_keep_freed_memory(client):
+    thresholds = client.run(lambda: psutil.Process().environ()["MALLOC_TRIM_THRESHOLD_"])
+    assert set(thresholds.values()) == {str(2**26)}
+
+
 def test_a_dask_array_gives_the_scenarios_of_its_store(client, store, undisturbed):
     assert_same(dscen.extract(da.from_zarr(store)), undisturbed["omp"])
     assert_same(dscen.extract(da.from_zarr(store).persist()), undisturbed["omp"])
@@ -96,12 +111,6 @@ def test_extract_runs_inside_a_task(client, store, undisturbed):
     futures = client.map(dscen.extract, [store, store], pure=False)
     for future in futures:
         assert_same(future.result(timeout=60), undisturbed["omp"])
-
-
-def test_a_read_that_fails_twice_changes_nothing(client, store, undisturbed, tmp_path):
-    panel = faults.faulty_panel(store, "moments", faults.fail_to_read, tmp_path, times=2)
-    assert_same(dscen.extract(panel, progress=panel.source.watch), undisturbed["omp"])
-    assert len(list(tmp_path.iterdir())) == 2
 
 
 def test_a_workers_refusal_arrives_as_itself_and_is_not_retried(client, store, tmp_path):
@@ -145,20 +154,21 @@ def test_100000_chunks_make_no_large_graph(client, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ("dscen.__version__ = '0.0.1'", r"worker tcp://\S+ has dscen version 0\.0\.1"),
-        ("sys.modules['dscen'] = None", r"worker tcp://\S+ does not have dscen installed"),
+        ("dscen.version.__version__ = '0.0.1'", r"worker tcp://\S+ has dscen version 0\.0\.1"),
+        ("sys.modules['dscen.version'] = None", r"worker tcp://\S+ does not have dscen"),
     ],
 )
 def test_a_worker_without_this_dscen_is_named(client, store, change, message):
     def run(code):
         client.run(exec, code, {}, workers=list(client.nthreads())[:1])
 
-    run(f"import dscen, sys; sys.kept = dscen, dscen.__version__; {change}")
+    run(f"import dscen, sys; sys.kept = dscen.version; {change}")
     try:
         with pytest.raises(DscenError, match=message):
             dscen.extract(store)
     finally:
-        run("import sys; sys.modules['dscen'] = sys.kept[0]; sys.kept[0].__version__ = sys.kept[1]")
+        run("import sys; sys.modules['dscen.version'] = sys.kept")
+        run("import dscen; dscen.version.__version__ = dscen.__version__")
 
 
 @pytest.mark.parametrize(("method", "stage"), [("omp", "moments"), ("omp-classic", "sweep")])
@@ -200,12 +210,12 @@ def test_the_default_rules_sweep_survives_a_killed_worker_and_a_stop(client, tmp
 @pytest.mark.slow
 def test_a_local_worker_is_replaced_however_long_that_takes(client):
     address, pid = client.run(lambda: psutil.Process().pid).popitem()
-    with dask.config.set({"distributed.deploy.lost-worker-timeout": "0s"}):
-        psutil.Process(pid).kill()
-        deadline = time.monotonic() + 60
-        while len(set(client.nthreads()) - {address}) < 2:
-            assert time.monotonic() < deadline
-            time.sleep(0.05)
+    assert parse_timedelta(dask.config.get("distributed.deploy.lost-worker-timeout")) > 24 * 3600
+    psutil.Process(pid).kill()
+    deadline = time.monotonic() + 60
+    while len(set(client.nthreads()) - {address}) < 2:
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
     assert [nanny.status.name for nanny in client.cluster.workers.values()] == ["running"] * 2
 
 

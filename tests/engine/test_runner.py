@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dscen import DscenError
-from dscen.engine import Runner, checkpoint, tasks
+from dscen.engine import Runner, run_tasks, stop_if_abandoned, tasks
 from dscen.engine.panel import Panel
 from dscen.engine.panel.source import Scattered
 from tests.engine.toys import CutSource, Sums, covers_each_row_once, cut_panel, rough_values
@@ -23,19 +23,6 @@ VALUES = rough_values(37_500)
 
 def as_delayed(arrays, first):
     return dask.delayed(list)(dask.delayed(arrays, traverse=False))
-
-
-class Flaky:
-    """Fails before the last array of its part, as often as `failures` says."""
-
-    def __init__(self, arrays, failures):
-        self.arrays, self.failures = arrays, failures
-
-    def __iter__(self):
-        yield from self.arrays[:-1]
-        if self.failures:
-            raise self.failures.pop()
-        yield self.arrays[-1]
 
 
 @pytest.mark.usefixtures("small_tasks")
@@ -54,29 +41,21 @@ def test_every_local_scheduler_gives_the_same_bits(wrap):
 def test_tasks_cover_each_block_once(lengths, width):
     source = CutSource(np.zeros((1, width)), 1)
     source = source.described(bounds=np.cumsum([0, *lengths]))
-    spans = tasks.task_spans(source)
-    assert [block for span in spans for block in range(*span)] == list(range(len(lengths)))
-    assert all(0 < last - first <= tasks.MOST_BLOCKS_PER_TASK for first, last in spans)
+    cut = tasks.cut_tasks(source)
+    assert [block for task in cut for block in task] == list(range(len(lengths)))
+    assert all(0 < len(task) <= tasks.MOST_BLOCKS_PER_TASK for task in cut)
 
 
 @pytest.mark.parametrize(("n_rows", "width"), [(20_000_000, 10), (10**9, 4), (77_777_777, 3)])
 def test_long_tasks_start_where_pyarrows_row_groups_do(n_rows, width):
     source = CutSource(np.zeros((1, width)), 1)
     source = source.described(bounds=np.append(np.arange(0, n_rows, 2**15), n_rows))
-    starts = source.bounds[[first for first, _ in tasks.task_spans(source)]]
+    starts = source.bounds[[task.start for task in tasks.cut_tasks(source)]]
     assert len(starts) >= 16
     assert not (starts % 2**20).any()
 
 
-def test_the_tasks_of_a_released_checkpoint_stay_as_dscen_0_1_0_cut_them():
-    source = CutSource(np.zeros((1, 10)), 1)
-    source = source.described(bounds=np.append(np.arange(0, 10**8, 2**15), 10**8))
-    released = tasks.task_spans(source, rounded=False)
-    assert (len(released), released[1], released[-1]) == (75, (41, 82), (3032, 3052))
-    assert len(tasks.task_spans(source)) == 32
-
-
-def test_a_checkpoint_from_before_tasks_were_rounded_keeps_its_tasks(tmp_path, monkeypatch):
+def test_a_checkpoint_keeps_the_tasks_that_it_began_with(tmp_path, monkeypatch):
     panel = cut_panel(rough_values(400_000))
 
     def run(stop=math.inf):
@@ -87,15 +66,11 @@ def test_a_checkpoint_from_before_tasks_were_rounded_keeps_its_tasks(tmp_path, m
         runner = Runner(panel, checkpoint=tmp_path, progress=progress)
         return runner.read(Sums(), "sums"), runner.stats()["resumed"]
 
-    expected, spans = Runner(panel).read(Sums(), "sums"), tasks.task_spans(panel.source)
+    expected, cut = Runner(panel).read(Sums(), "sums"), tasks.cut_tasks(panel.source)
     with pytest.raises(KeyboardInterrupt):
         run(stop=1)
-    file = tmp_path / "pass-00000.npz"
-    header, total = checkpoint.decode(file.read_bytes(), file.name)
-    del header["rounded_tasks"]
-    file.write_bytes(checkpoint.encode(header, total))
-    monkeypatch.setattr(tasks, "ROUND_ROWS", 10_000)
-    assert tasks.task_spans(panel.source) != spans
+    monkeypatch.setattr(tasks, "ROW_GROUP", 10_000)
+    assert tasks.cut_tasks(panel.source) != cut
     with pytest.raises(KeyboardInterrupt):
         run(stop=200_000)
     result, resumed = run()
@@ -117,11 +92,11 @@ def test_the_callers_scheduler_is_called_once_even_if_it_knows_no_callbacks():
     assert len(calls) == 1
 
 
-@pytest.mark.parametrize("legs", [5, 64])
+@pytest.mark.parametrize("trees", [5, 64])
 @pytest.mark.parametrize("wrap", [None, as_delayed])
 @pytest.mark.usefixtures("small_tasks")
-def test_few_partials_are_alive_at_once(monkeypatch, legs, wrap):
-    monkeypatch.setattr(tasks, "LEGS", legs)
+def test_few_partials_are_alive_at_once(monkeypatch, trees, wrap):
+    monkeypatch.setattr(tasks, "TREES", trees)
     alive, counts = weakref.WeakValueDictionary(), []
 
     class Counted(Sums):
@@ -137,7 +112,7 @@ def test_few_partials_are_alive_at_once(monkeypatch, legs, wrap):
             return partial
 
     Runner(cut_panel(VALUES, 100, wrap)).read(Counted(), "sums")
-    assert max(counts) <= 5 + math.log2(375 / legs)
+    assert max(counts) <= 5 + math.log2(375 / trees)
 
 
 @pytest.mark.usefixtures("small_tasks")
@@ -168,31 +143,52 @@ def test_missing_rows_are_counted_across_tasks():
     assert (runner.stats()["n_rows"], runner.stats()["n_dropped"]) == (37_497, 3)
 
 
-@pytest.mark.parametrize("in_graph", [False, True])
-def test_a_read_that_fails_twice_loses_and_repeats_no_row(in_graph):
-    failures = [OSError("reset"), TimeoutError()]
-
-    def wrap(arrays, first):
-        part = Flaky(arrays, failures)
-        return dask.delayed(list)(part) if in_graph else part
-
-    runner = Runner(cut_panel(VALUES, wrap=wrap))
-    assert (
-        runner.read(Sums(), "sums")["total"]
-        == Runner(cut_panel(VALUES)).read(Sums(), "sums")["total"]
-    )
-    assert (runner.tally.used, failures) == (len(VALUES), [])
-
-
-@pytest.mark.parametrize(("error", "attempts"), [(OSError("gone"), 4), (DscenError("bad"), 1)])
-def test_a_lasting_failure_arrives_as_itself(monkeypatch, error, attempts):
-    monkeypatch.setattr(tasks, "TASK_WAITS", (0, 0, 0))
+@pytest.mark.parametrize("error", [OSError("gone"), DscenError("bad")])
+def test_a_failure_arrives_as_itself_and_the_task_is_not_repeated(error):
     failures = [error] * 10
+
+    def failing(arrays, _):
+        yield arrays[0]
+        raise failures.pop()
+
     with pytest.raises(type(error), match=str(error)):
-        Runner(cut_panel(VALUES, wrap=lambda arrays, _: Flaky(arrays, failures))).read(
-            Sums(), "sums"
-        )
-    assert len(failures) == 10 - attempts
+        Runner(cut_panel(VALUES, wrap=failing)).read(Sums(), "sums")
+    assert len(failures) == 9
+
+
+@pytest.mark.parametrize("scheduler", ["synchronous", "threads"])
+def test_a_map_keeps_its_order_and_takes_few_items_ahead(scheduler):
+    items = iter(range(-10_000, 0))
+    with dask.config.set(scheduler=scheduler, num_workers=2):
+        with run_tasks(abs, items) as results:
+            assert [next(results) for _ in range(20)] == list(range(10_000, 9_980, -1))
+        with run_tasks(abs, [dask.delayed(-1), -2]) as results:
+            assert list(results) == [1, 2]
+    assert next(items) < -9_970
+
+
+def test_a_map_that_fails_stops_its_other_tasks_and_waits_for_them():
+    started, ended = threading.Event(), threading.Event()
+
+    def task(fails):
+        if fails:
+            started.wait(10)
+            raise KeyError
+        started.set()
+        try:
+            for _ in range(1000):
+                time.sleep(0.01)
+                stop_if_abandoned()
+        except InterruptedError:
+            ended.set()
+
+    with (
+        dask.config.set(scheduler="threads", num_workers=2),
+        pytest.raises(KeyError),
+        run_tasks(task, [True, False]) as results,
+    ):
+        list(results)
+    assert ended.is_set()
 
 
 def test_a_part_with_the_wrong_number_of_rows_is_refused():
@@ -201,7 +197,7 @@ def test_a_part_with_the_wrong_number_of_rows_is_refused():
 
 
 def test_a_failure_stops_the_other_threads(monkeypatch):
-    monkeypatch.setattr("dscen.engine.runner.task_spans", lambda *_, **__: [(0, 1), (1, 375)])
+    monkeypatch.setattr("dscen.engine.runner.cut_tasks", lambda _: [range(1), range(1, 375)])
     started, stopped, seen = threading.Event(), threading.Event(), []
 
     @dataclass(frozen=True)

@@ -125,7 +125,7 @@ class Versionless(MemoryFileSystem):
 def test_storage_without_versions_gets_a_warning(tmp_path):
     plain_store(tmp_path / "a.zarr", VALUES)
     Versionless().put(str(tmp_path / "a.zarr"), f"/{tmp_path.name}", recursive=True)
-    with pytest.warns(DscenWarning, match="Nothing tells the version"):
+    with pytest.warns(DscenWarning, match="nothing tells whether"):
         extract(fsspec.FSMap(f"/{tmp_path.name}", Versionless()), tmp_path)
 
 
@@ -146,14 +146,15 @@ def test_a_released_checkpoint_is_compared_by_its_own_stamps(tmp_path):
     def resume(name, job):
         return dscen.extract(tmp_path / name, checkpoint=tmp_path / "checkpoints" / job)
 
-    with pytest.warns(DscenWarning) as caught:
-        assert resume("zipped.zarr.zip", "zipped").stats["resumed"]
-        assert resume("rows.npy", "npy").stats["resumed"]
-    (weak,) = [str(w.message) for w in caught if "earlier dscen" in str(w.message)]
-    assert "zipped.zarr.zip" in weak
+    assert resume("rows.npy", "npy").stats["resumed"]
     os.utime(tmp_path / "converted.zarr/panel/c.0.0")
-    with pytest.raises(DscenError, match="made from other data"):
-        resume("converted.zarr", "converted")
+    for name, job in [("zipped.zarr.zip", "zipped"), ("converted.zarr", "converted")]:
+        saved = (tmp_path / "checkpoints" / job / "pass-00001.npz").read_bytes()
+        stats = resume(name, job).stats
+        assert not stats["resumed"]
+        assert "done again, since an earlier dscen" in stats["notes"][-1]
+        assert (tmp_path / "checkpoints" / job / "earlier-pass-00001.npz").read_bytes() == saved
+        assert resume(name, job).stats["passes"] == 0
 
 
 @pytest.mark.slow

@@ -208,7 +208,7 @@ def resume(folder, facts, job, tmp_path):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             found = stored.run(folder, job, **arguments)
-        said = " ".join(str(warning.message) for warning in caught)
+        said = " ".join([*(str(warning.message) for warning in caught), *found.stats["notes"]])
         if "rounds differently" in said:
             assert stored.processor() != facts["processor"]
         return found, reports, said
@@ -221,13 +221,16 @@ def resume(folder, facts, job, tmp_path):
 def test_a_checkpoint_resumes(resume, job):
     name, options, cut = stored.JOBS[job]
     found, reports, said = resume()
-    assert found.stats["resumed"]
+    # The first release knew the members of a zip file by their sizes alone.
+    is_verified = "by sizes alone" not in said
+    assert found.stats["resumed"] == is_verified
+    assert is_verified or job == "zipped"
     # Format 1 knows such a function by dscen's own code too, which is free to change.
     cannot_tell = job == "calls dscen" and "another version of dscen may have changed" in said
-    if "rounds differently" not in said and not cannot_tell:
+    if "rounds differently" not in said and is_verified and not cannot_tell:
         start = next(at for at in reports if at.stage == "moments")
         assert 0 < start.done < start.total if cut == "moments" else start.done == start.total
-        assert "sweep" in job or "done again" not in " ".join(found.stats["notes"])
+        assert ("only the moments" in said) == ("sweep" in job)
     rows, weights = stored.rows_of(name), None
     if job == "some variables":
         rows = rows[:, [0, 2]]
@@ -255,7 +258,8 @@ def test_a_checkpoint_resumes(resume, job):
 def test_a_checkpoint_that_was_taken_over_needs_no_further_read(resume):
     first, _, _ = resume()
     again, _, said = resume()
-    assert (again.stats["passes"], said) == (0, "")
+    assert again.stats["passes"] == 0
+    assert "checkpoint" not in said
     assert np.array_equal(again.rows, first.rows)
 
 

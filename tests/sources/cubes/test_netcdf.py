@@ -131,21 +131,17 @@ def test_labels_keep_their_type_and_their_values(tmp_path):
 
 
 @pytest.mark.parametrize("method", ["covariance", "omp"])
-def test_a_checkpoint_is_redone_only_if_other_rows_are_masked(method, tmp_path):
+def test_a_checkpoint_is_redone_if_other_rows_are_masked(method, tmp_path):
     def extract(path, **options):
         panel = open_panel(path, missing="drop", **options)
         return dscen.extract(panel, method=method, checkpoint=path.with_suffix(""))
 
     values = normal(50)
-    clean = write(tmp_path / "clean.nc", values, {"valid_max": 100.0})
-    extract(clean, masking="xarray")
-    assert extract(clean).stats["passes"] == 0
     marked = write(tmp_path / "marked.nc", np.append(values, [500, 500]), {"valid_max": 100.0})
     with pytest.warns(DscenWarning, match="500 occurs 2 times"):
         extract(marked, masking="xarray")
-    with pytest.warns(DscenWarning, match="done again, since other rows are masked") as caught:
-        found = extract(marked)
-    assert len(caught) == 1
+    found = extract(marked)
+    assert "done again, since the panel is now read differently" in found.stats["notes"][-1]
     assert_allclose(found.weights @ found.points, values.mean())
     assert extract(marked).stats["passes"] == 0
 

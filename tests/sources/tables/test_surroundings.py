@@ -9,7 +9,6 @@ from numpy.testing import assert_array_equal
 
 import dscen
 from dscen import DscenError
-from dscen.engine import checkpoint
 
 VALUES = [[1.5, 20.25], [2.5, 10.5], [4.5, 30.75], [3.5, 5.25]]
 PAIRS = "".join(f"{a} {b}\n" for a, b in VALUES)
@@ -157,7 +156,7 @@ def test_comments_that_divide_the_rows_give_parts(mark, read, write, large):
         read(path, part=4)
 
 
-def test_an_earlier_versions_checkpoint_of_another_reading_is_redone(write, tmp_path):
+def test_a_checkpoint_of_another_table_of_the_file_is_refused(write, tmp_path):
     path, options = (
         write("# level\n" + PAIRS),
         {"method": "covariance", "checkpoint": tmp_path / "c"},
@@ -166,14 +165,6 @@ def test_an_earlier_versions_checkpoint_of_another_reading_is_redone(write, tmp_
         dscen.extract(dscen.open_panel(path, table=1), **options)
     with pytest.raises(DscenError, match="made from other data"):
         dscen.extract(path, **options)
-    for file in options["checkpoint"].iterdir():
-        header, total = checkpoint.decode(file.read_bytes(), file.name)
-        header["version"] = 1
-        file.write_bytes(checkpoint.encode(header, total))
-    with pytest.warns(dscen.DscenWarning, match="done again, since .* comments"):
-        assert dscen.extract(path, **options).variables == ("x0", "x1")
-    assert (options["checkpoint"] / "earlier-pass-00000.npz").exists()
-    assert dscen.extract(path, **options).stats["passes"] == 0
 
 
 def test_footnotes_in_a_workbook_are_no_figures(read, tmp_path):
