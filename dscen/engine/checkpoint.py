@@ -28,6 +28,7 @@ from dscen.engine.statistic import Partial, member, nested
 from dscen.engine.tasks import Pass, Subtotal
 from dscen.errors import DscenError, warn
 from dscen.io import Location, write_atomically
+from dscen.io.destination import require_apart
 
 VERSION = 3
 """A change to what a pass computes from the same inputs needs a new version, and a migration."""
@@ -52,7 +53,11 @@ class Checkpoint:
         defaults: Mapping[str, Any],
     ):
         self._folder = Location.of(folder)
-        _require_usable(self._folder, panel)
+        if self._folder.exists() and not self._folder.is_dir():
+            raise DscenError(
+                f"The checkpoint {self._folder} is a file. Name a folder, which may be new."
+            )
+        require_apart(self._folder, panel.source.locations, around=False)
         self.notes: list[str] = []
         """Sentences for the summary."""
         self._defaults = json.loads(json.dumps(dict(defaults)))
@@ -227,14 +232,3 @@ def _decode(data: bytes, name: str) -> tuple[dict[str, Any], Partial]:
             f"{VERSION}.\nUpgrade dscen. Or: {_START_ANEW}"
         )
     return header, arrays
-
-
-def _require_usable(folder: Location, panel: Panel) -> None:
-    if folder.exists() and not folder.is_dir():
-        raise DscenError(f"The checkpoint {folder} is a file. Name a folder, which may be new.")
-    for source in map(Location.of, panel.source.locations):
-        if source.holds(folder):
-            raise DscenError(
-                f"The checkpoint {folder} lies inside the panel {source}, which saving would "
-                "change.\nName a folder outside it."
-            )

@@ -33,6 +33,7 @@ Header = Mapping[str, Any]
 
 SCAN = "moments"
 OTHER_INPUTS = "they were made by another processor, library or dscen, which rounds differently"
+_OTHER_DATA = "an earlier dscen made them from other data, or read these differently"
 _UNKNOWN_FUNCTION = "they know `features` by code that another version of {} may have changed"
 
 
@@ -77,8 +78,7 @@ class Migration:
         except stamps.Unverifiable as reason:
             raise Outdated(str(reason), keeps_file=True) from None
         if header["panel"] not in known:
-            reason = "an earlier dscen made them from other data, or read these differently"
-            raise Outdated(reason, keeps_file=True)
+            raise Outdated(_OTHER_DATA, keeps_file=True)
         if header["pass"] not in ("frame", SCAN):
             raise Outdated("only the moments of an earlier dscen are reused")
         work, tally = _as_begun(work, header), Tally.from_plain(header["tally"])

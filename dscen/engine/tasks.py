@@ -228,12 +228,3 @@ def _counted(arrays: Iterable[RawBlock], start: int, n_rows: int) -> Iterator[Ra
             "changed after it was opened, or its chunk sizes are wrong.\n"
             "Run again once nothing writes to it."
         )
-
-
-# For `generate`, until it uses `run_tasks`.
-MakeTask: TypeAlias = Callable[..., Task]
-is_abandoned = _abandoned.__contains__
-
-
-def identity(value: Any) -> Any:
-    return value

@@ -160,7 +160,7 @@ def test_a_folder_that_cannot_hold_a_checkpoint_is_refused(tmp_path):
         run(tmp_path / "file" / "below")
     panel = cut_panel(VALUES)
     panel = type(panel)(panel.source.described(locations=(str(tmp_path / "panel.zarr"),)))
-    with pytest.raises(DscenError, match="inside the panel"):
+    with pytest.raises(DscenError, match="would change the source"):
         run(tmp_path / "panel.zarr" / "saved", panel=panel)
 
 

@@ -6,6 +6,7 @@ import xarray as xr
 import dscen
 from dscen import DscenError
 from dscen.io import layout
+from dscen.sources.panel_writer import write_panel
 
 
 def stored(path):
@@ -32,7 +33,6 @@ def test_the_store_holds_the_rows_of_the_mixture(tmp_path, small_chunks, schedul
 
 
 def test_rounds_of_tasks_join_up(tmp_path, small_chunks, monkeypatch):
-    monkeypatch.setattr("dscen.sources.generation._TASKS_PER_THREAD", 1)
     with dask.config.set(scheduler="threads", num_workers=1):
         dscen.generate(tmp_path / "g.zarr", rows=5_000, dim=64, dtype="float32")
     expected = dscen.gaussian_mixture(64).sample(5_000, dtype="float32")
@@ -54,7 +54,8 @@ def test_an_interrupted_run_leaves_the_earlier_store(tmp_path):
 
 
 def test_real_data_is_never_replaced(tmp_path):
-    dscen.convert(np.ones((3, 1)), tmp_path / "converted.zarr")
+    with write_panel(tmp_path / "converted.zarr", ["mixture"]) as writer:
+        writer.append(np.ones((3, 1)))
     (tmp_path / "folder.zarr").mkdir()
     (tmp_path / "folder.zarr" / "notes.txt").write_text("notes")
     for name in ("converted.zarr", "folder.zarr"):

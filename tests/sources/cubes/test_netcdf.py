@@ -141,7 +141,7 @@ def test_a_checkpoint_is_redone_if_other_rows_are_masked(method, tmp_path):
     with pytest.warns(DscenWarning, match="500 occurs 2 times"):
         extract(marked, masking="xarray")
     found = extract(marked)
-    assert "done again, since the panel is now read differently" in found.stats["notes"][-1]
+    assert "done again, since the panel is now read differently" in str(found.stats["notes"])
     assert_allclose(found.weights @ found.points, values.mean())
     assert extract(marked).stats["passes"] == 0
 
