@@ -11,7 +11,7 @@ from dscen.engine import Progress, run_tasks, stop_if_abandoned
 from dscen.engine.panel import Panel
 from dscen.errors import DscenError
 from dscen.io import Location
-from dscen.io.destination import require_room, require_writable
+from dscen.io.destination import Output, require_room
 from dscen.numerics.mixtures import GaussianMixture, float_dtype, gaussian_mixture
 from dscen.sources.opening import open_rows
 from dscen.sources.panel_writer import ChunkWriter, write_panel
@@ -30,10 +30,12 @@ def generate(
     seed: int = 0,
     dtype: DTypeLike = "float64",
     progress: Callable[[Progress], None] | None = None,
+    overwrite: bool = False,
 ) -> Panel:
     """Write `gaussian_mixture(dim, ...).sample(rows)` to a Zarr store, on the caller's scheduler.
 
-    The values are the same on every scheduler. Only a store that `generate` wrote is replaced.
+    The values are the same on every scheduler. Without `overwrite`, only an unchanged store that
+    `generate` wrote is replaced.
     Memory does not grow with the rows, and a disk with too little free space is refused first.
 
     Example:
@@ -49,7 +51,13 @@ def generate(
     _require_destination(target, n_bytes=rows * dim * dtype.itemsize)
     noted = {_MARK: {"clusters": int(clusters), "kind": kind, "seed": int(seed)}}
     names = [f"x{i}" for i in range(dim)]
-    with write_panel(target, names, dtype=dtype, n_rows=rows, attributes=noted) as writer:
+    with write_panel(
+        Output(target, "generated panel", overwrite),
+        names,
+        dtype=dtype,
+        n_rows=rows,
+        attributes=noted,
+    ) as writer:
         _write_all(mixture, writer.chunks, rows, progress or (lambda _: None))
     return open_rows(target.url)
 
@@ -57,13 +65,6 @@ def generate(
 def _require_destination(target: Location, n_bytes: int) -> None:
     if target.suffix != ".zarr":
         raise DscenError(f"{target} does not end in .zarr. Name a Zarr store, such as panel.zarr.")
-    root = target.read("zarr.json")
-    if root is not None and f'"{_MARK}"'.encode() not in root:
-        raise DscenError(
-            f"{target} holds data that were not generated, so it is not replaced. "
-            "Choose another name, or remove it first."
-        )
-    require_writable(target)
     require_room(target, n_bytes)
 
 

@@ -6,7 +6,6 @@ import xarray as xr
 import dscen
 from dscen import DscenError
 from dscen.io import layout
-from dscen.sources.panel_writer import write_panel
 
 
 def stored(path):
@@ -54,8 +53,7 @@ def test_an_interrupted_run_leaves_the_earlier_store(tmp_path):
 
 
 def test_real_data_is_never_replaced(tmp_path):
-    with write_panel(tmp_path / "converted.zarr", ["mixture"]) as writer:
-        writer.append(np.ones((3, 1)))
+    dscen.convert(np.ones((3, 1)), tmp_path / "converted.zarr")
     (tmp_path / "folder.zarr").mkdir()
     (tmp_path / "folder.zarr" / "notes.txt").write_text("notes")
     for name in ("converted.zarr", "folder.zarr"):
