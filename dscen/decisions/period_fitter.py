@@ -5,12 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from dscen.decisions import tuning
-from dscen.decisions.aims import probe_hinges, probe_risks
-from dscen.decisions.gaps import Judgement, judgement, risks_and_scales
-from dscen.decisions.neighbours import Decision, DecisionLosses, Neighbours
+from dscen.decisions.probes import DecisionLosses, DecisionReader, Neighbours
+from dscen.decisions.risks import judgement, probe_hinges, probe_risks, risks_and_scales
+from dscen.decisions.rounds import Judgement
 from dscen.engine import Partial, Prepared, Progress, Statistic, Together
 from dscen.engine.panel import Panel
 from dscen.engine.passes.summaries import BestRows, Scored
@@ -72,7 +71,7 @@ class PeriodFitter:
             reduction = PeriodReduction(panel, options, progress)
         self._reduction, self._loss, self._level = reduction, loss, level
         self._regular = np.flatnonzero(reduction.survey.timeline.regular)
-        self.n_atoms = len(self._regular)
+        self.n_atoms, self.reader = len(self._regular), DecisionReader(None)
         self._neighbours = Neighbours(loss, Stream.PROBES.generator(options.seed))
         self._probed: list[Floats] = []
         """The regular periods' losses at each round's probes, the latest first."""
@@ -82,7 +81,8 @@ class PeriodFitter:
             self._latest = self._reduction.choose(self._gram() if self._probed else None)
         return self._latest
 
-    def judge(self, decision: Decision, index: pd.Index | None) -> Judgement:
+    def judge(self, answer: Any) -> Judgement:
+        decision, index = self.reader.read(answer), self.reader.index
         reduction, latest, level = self._reduction, self._latest, self._level
         timeline, paths = reduction.survey.timeline, reduction.candidates.paths
         with single_threaded_blas():

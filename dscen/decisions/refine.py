@@ -7,17 +7,17 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from dscen.arguments import one_of, whole_number
-from dscen.decisions.operating import run_operated_rounds
+from dscen.decisions.operating import OperatedFitter, PeriodReducer, SegmentReducer
 from dscen.decisions.period_fitter import PeriodFitter
-from dscen.decisions.rounds import Refinement, run_rounds
+from dscen.decisions.rounds import Criterion, NoMoreGain, Refinement, SmallGap, run_rounds
 from dscen.decisions.row_fitter import RowFitter
-from dscen.decisions.time_reducers import time_reducer
 from dscen.engine import Progress, Runner
 from dscen.errors import DscenError
 from dscen.extraction.arguments import read_options
 from dscen.extraction.planning import require_fit
 from dscen.numerics.arrays import Floats
 from dscen.periods.options import read_options as read_period_options
+from dscen.periods.options import read_segment_options
 from dscen.periods.series import as_series
 from dscen.periods.typical import warn_of_missed_means
 from dscen.results.opening import as_panel
@@ -101,42 +101,56 @@ def refine(
         raise DscenError(f"`tolerance` is a relative error of 0 or more; got {tolerance!r}.")
     rounds = whole_number("rounds", rounds, 1)
     panel = as_panel(panel) if period is None and operate is None else as_series(panel)
-    limits: dict[str, Any] = {"rounds": rounds, "tolerance": tolerance, "progress": progress}
     if operate is not None:
         if not callable(operate) or loss is not None or order != 1:
             raise DscenError(
                 "`operate` must be a function from a decision to each row's cost. It takes the "
                 "place of `loss`, so leave out `loss` and `order`."
             )
-        reducer = time_reducer(
-            panel, n_scenarios, period, n_segments, stress, keep, keep_extremes, seed, progress
-        )
-        result = run_operated_rounds(reducer, solve, operate, panel.n_rows, **limits)
-        warn_of_missed_means(result.scenarios)
-        return result
-    if n_segments is not None:
+    elif n_segments is not None:
         raise DscenError("`n_segments` needs `operate`, which runs a decision on the whole series.")
-    count = whole_number("n_scenarios", n_scenarios, 1)
-    limits |= {"level": level, "prefer": prefer}
+
+    fitter: OperatedFitter | PeriodFitter | RowFitter
     if period is not None:
-        if loss is None or order != 1:
+        count = whole_number("n_scenarios", n_scenarios, 1)
+        wanted = read_period_options(
+            panel, count, period, stress, keep, keep_extremes, seed, n_segments
+        )
+        if operate is not None:
+            fitter = OperatedFitter(PeriodReducer(panel, wanted, progress), operate, panel.n_rows)
+        elif loss is not None and order == 1:
+            fitter = PeriodFitter(panel, wanted, loss, level, progress)
+        else:
             raise DscenError(
                 "With `period`, pass `loss(decision, block)`, which gives the loss of each period "
                 "in a block (n, steps, series), and leave out `order`."
             )
-        wanted = read_period_options(panel, count, period, stress, keep, keep_extremes, seed)
-        result = run_rounds(
-            PeriodFitter(panel, wanted, loss, level, progress), solve, None, **limits
-        )
+    elif operate is not None:
+        if n_segments is None or n_scenarios is not None or keep is not None or keep_extremes:
+            raise DscenError(
+                "With `operate`, pass `period` and `n_scenarios` for typical periods. For segments "
+                "of the whole series, pass `n_segments`, and leave out `n_scenarios`, `keep` and "
+                "`keep_extremes`."
+            )
+        wanted = read_segment_options(panel, n_segments, stress, seed)
+        fitter = OperatedFitter(SegmentReducer(panel, wanted, progress), operate, panel.n_rows)
+    else:
+        count = whole_number("n_scenarios", n_scenarios, 1)
+        if stress is not None:
+            raise DscenError('`stress` is for typical periods. Pass `period` too, such as "1D".')
+        kept: dict[str, Any] = {"keep": keep, "keep_extremes": keep_extremes}
+        options = read_options(panel, order, n_scenarios=count, seed=seed, **kept)
+        require_fit(panel, options)
+        fitter = RowFitter(Runner(panel, progress=progress), options, loss, level)
+
+    criterion: Criterion = NoMoreGain(tolerance)
+    if not isinstance(fitter, OperatedFitter):
+        noun = "mean loss" if level is None else "risk"
+        criterion = SmallGap(tolerance, prefer, noun, fitter.n_atoms, fitter.reader)
+    result = run_rounds(fitter, solve, criterion, rounds, progress)
+    if period is not None:
         warn_of_missed_means(result.scenarios)
-        return result
-    if stress is not None:
-        raise DscenError('`stress` is for typical periods. Pass `period` too, such as "1D".')
-    kept: dict[str, Any] = {"keep": keep, "keep_extremes": keep_extremes}
-    options = read_options(panel, order, n_scenarios=count, seed=seed, **kept)
-    require_fit(panel, options)
-    fitter = RowFitter(Runner(panel, progress=progress), options, loss, level)
-    return run_rounds(fitter, solve, panel.variables if loss is None else None, **limits)
+    return result
 
 
 def _is_real(value: Any) -> bool:

@@ -1,21 +1,22 @@
-"""The rounds of `refine`: solve, judge on the whole panel, fit again; and how they end."""
+"""The loop of `refine`: fit scenarios, solve, and judge on the whole panel; and when it ends.
+
+A `Fitter` makes the scenarios and judges the decisions. A `Criterion` says how far a round is from
+converging, and which round is returned.
+"""
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, MutableSequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-import numpy as np
 import pandas as pd
 
-from dscen.decisions.gaps import Judgement
-from dscen.decisions.neighbours import Decision
+from dscen.decisions import tuning
+from dscen.decisions.probes import DecisionReader
 from dscen.engine import Progress
 from dscen.errors import DscenError, warn
-from dscen.numerics.arrays import require_unmasked
-from dscen.sources.vectors import is_named, read_vectors
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,7 +39,7 @@ class Refinement:
         if math.isnan(self.claimed):
             return (
                 f"Refinement: {state} after {len(self.history)} rounds; the cheapest decision "
-                f"has a mean cost of {self.actual:.5g} on the whole series"
+                f"has a {self._noun} of {self.actual:.5g} on the whole series"
             )
         where = " on the sketch" if self.scenarios.stats.get("from_sketch") else ""
         return (
@@ -54,118 +55,82 @@ class RoundError(DscenError):
     partial: Refinement | None = None
 
 
-@contextmanager
-def rounds_kept(number: int, so_far: Callable[[], Refinement | None]) -> Iterator[None]:
-    """Whatever ends this round, even Ctrl-C, carries the result so far as its `partial`."""
-    try:
-        yield
-    except BaseException as error:
-        # A failed disk or cluster keeps its kind.
-        if isinstance(error, DscenError) and not isinstance(error, OSError):
-            failure = RoundError(f"In round {number}: {error}")
-            failure.partial = so_far()
-            raise failure from error.__cause__ or error
-        error.partial = partial = so_far()  # type: ignore[attr-defined]
-        if partial is not None:
-            error.add_note(
-                "The rounds of `refine` so far are this exception's `partial`. If it was not "
-                "caught, an interactive session has them as sys.last_value.partial."
-            )
-        raise
+@dataclass(frozen=True)
+class Judgement:
+    """A decision's risk on the scenarios and on the panel, and what its probes have shown."""
+
+    claimed: float
+    actual: float
+    scale: float = 0.0
+    """What a difference between risks is relative to."""
+    probe_gap: float = 0.0
+    """How far the probes speak against the scenarios."""
+    unprobed: str = ""
+    """What could not be probed, as the end of a sentence."""
+    noise: float = 0.0
+    """Differences up to this size mean nothing."""
+
+
+@dataclass(frozen=True)
+class Round:
+    """The figures of one round."""
+
+    judged: Judgement
+    gap: float
+    n_scenarios: int
 
 
 class Fitter(Protocol):
     """Makes each round's scenarios, and learns from the decisions taken on them."""
 
-    n_atoms: int
-    """How many the panel has to choose from."""
-
     def scenarios(self) -> Any:
-        """The next round's."""
+        """Return the next round's."""
 
-    def judge(self, decision: Decision, index: pd.Index | None) -> Judgement:
-        """A decision on the latest scenarios. `index` is that of a Series."""
-
-
-@dataclass(frozen=True)
-class _Round:
-    scenarios: Any
-    decision: Any
-    judged: Judgement
-    gap: float
+    def judge(self, answer: Any) -> Judgement:
+        """Measure what `solve` returned for the latest scenarios on the whole panel."""
 
 
-class _Record:
-    """Keeps each round's figures, and the preferred round."""
+class Criterion(Protocol):
+    """Says when the rounds end, and which of them is the result."""
 
-    def __init__(self, tolerance: float, prefer: str, noun: str):
-        self.tolerance, self._prefer, self.noun = tolerance, prefer, noun
-        self._lines: list[tuple[float, float, float]] = []
-        self.best: _Round | None = None
-        self.is_settled = False
-        self.unprobed = ""
+    @property
+    def noun(self) -> str:
+        """What `actual` is called in messages."""
 
-    def add(self, scenarios: Any, decision: Any, judged: Judgement, *, is_whole: bool) -> None:
-        """Add a round. `is_whole` tells that its scenarios are the panel, and so need no probes."""
-        # One round alone cannot show that the decision has settled, unless it saw the whole panel.
-        before = judged.actual if is_whole else math.inf
-        if self._lines:
-            before = self._lines[-1][1]
-        new = _Round(scenarios, decision, judged, judged.gap(before, self.tolerance))
-        self._lines.append((judged.claimed, judged.actual, new.gap))
-        self.is_settled = new.gap <= self.tolerance
-        self.unprobed = "" if is_whole else judged.unprobed
-        if self.best is None or self._rank(new) <= self._rank(self.best):
-            self.best = new
+    def gap(self, judged: Judgement, n_scenarios: int, earlier: list[Round]) -> float:
+        """Return how far a round is from converging."""
 
-    def result(self) -> Refinement | None:
-        if (best := self.best) is None:
-            return None
-        numbers = pd.RangeIndex(1, len(self._lines) + 1, name="round")
-        history = pd.DataFrame(self._lines, numbers, ["claimed", "actual", "gap"])
-        figures = best.judged.claimed, best.judged.actual
-        converged = self.is_settled and not self.unprobed
-        return Refinement(best.scenarios, best.decision, *figures, converged, history, self.noun)
+    def prefers(self, new: Round, best: Round) -> bool:
+        """Tell whether a new round replaces the best one so far."""
 
-    def _rank(self, one: _Round) -> float:
-        return one.gap if self._prefer == "gap" else one.judged.actual
+    def is_met(self, rounds: list[Round]) -> bool:
+        """Tell whether the rounds may end."""
+
+    def warnings(self, rounds: list[Round], best: Round) -> list[str]:
+        """Say why these rounds have not converged. They have if there is nothing to say."""
 
 
 def run_rounds(
     fitter: Fitter,
     solve: Callable[[Any], Any],
-    holdings: Sequence[str] | None,
-    *,
-    level: float | None,
-    prefer: str,
-    rounds: int,
-    tolerance: float,
+    criterion: Criterion,
+    most_rounds: int,
     progress: Callable[[Progress], None] | None,
 ) -> Refinement:
-    """Solve, judge and fit until the gap is small. `holdings` names the variables that are held."""
-    report, reader = progress or (lambda _: None), _DecisionReader(holdings)
-    record = _Record(tolerance, prefer, "mean loss" if level is None else "risk")
-    report(Progress("rounds", 0, rounds))
-    for number in range(1, rounds + 1):
-        with rounds_kept(number, record.result):
+    """Fit, solve and judge until the criterion is met, or no round is left."""
+    report, record = progress or (lambda _: None), _Record(criterion)
+    report(Progress("rounds", 0, most_rounds))
+    for number in range(1, most_rounds + 1):
+        with _earlier_rounds_kept(number, record):
             scenarios = fitter.scenarios()
-            decision = _solved(solve, scenarios)
-            judged = fitter.judge(reader.read(decision), reader.index)
-            record.add(scenarios, decision, judged, is_whole=len(scenarios) >= fitter.n_atoms)
-            report(Progress("rounds", number, rounds))
-        if record.is_settled:
+            decision = called("solve", solve, scenarios)
+            record.add(scenarios, _safe_from_reuse(decision), fitter.judge(decision))
+            report(Progress("rounds", number, most_rounds))
+        if criterion.is_met(record.rounds):
             break
-    result = record.result()
-    assert result is not None
-    if record.unprobed:
-        warn(
-            "`refine` cannot probe whether the scenarios hide a better decision, so it has not "
-            f"converged: `loss` raises an error, or is not finite, {record.unprobed}. Let it take "
-            "such decisions, even if `solve` may not return them."
-        )
-    if not record.is_settled:
-        warn(_doubt(result, record, reader.n_free, fitter.n_atoms))
-    return result
+    for warning in record.warnings():
+        warn(warning)
+    return record.result()
 
 
 def called(name: str, function: Callable[[Any], Any], argument: Any) -> Any:
@@ -178,81 +143,155 @@ def called(name: str, function: Callable[[Any], Any], argument: Any) -> Any:
         raise DscenError(f"`{name}` raised {type(error).__name__}: {error}") from error
 
 
-def _solved(solve: Callable[[Any], Any], scenarios: Any) -> Any:
-    # A copy, since a solver may write its next answer into the same array.
-    return called("solve", lambda given: copy.copy(solve(given)), scenarios)
+def _safe_from_reuse(decision: Any) -> Any:
+    """Copy plain numbers, which a solver may overwrite. A whole model is kept as it is."""
+    is_plain = isinstance(decision, dict | MutableSequence) or hasattr(type(decision), "__array__")
+    return copy.copy(decision) if is_plain else decision
 
 
-class _DecisionReader:
-    """Turns what `solve` returns into numbers, in the same order each round."""
+class _Record:
+    """Keeps every round's figures, and the scenarios and the decision of the best."""
 
-    def __init__(self, holdings: Sequence[str] | None):
-        self._holdings = holdings
-        self._length = None if holdings is None else len(holdings)
-        self.index: pd.Index | None = None
-        self.n_free = 0
-        """The last decision's entries that differ from each other, and so rest on no bound."""
+    def __init__(self, criterion: Criterion):
+        self._criterion = criterion
+        self.rounds: list[Round] = []
 
-    def read(self, decision: Any) -> Decision:
-        if isinstance(decision, pd.Series) and self._holdings is None:
-            decision = self._in_first_order(decision)
-        elif isinstance(decision, pd.Series) and self._holdings and is_named(decision):
-            decision = read_vectors(decision, self._holdings, "The decision", "a Series")[0]
-        require_unmasked(decision, "what `solve` returned")
-        try:
-            values = np.asarray(decision)
-        except ValueError:
-            values = np.array(None)
-        if values.ndim != 1 or not values.size or values.dtype.kind not in "biuf":
-            raise DscenError(
-                f"`solve` returned {decision!r:.80}, but a decision is a 1-D array or a Series of "
-                "real numbers."
-            )
-        if len(values) != (self._length or len(values)):
-            symptom = f"`solve` returned {len(values)} numbers, against"
-            if self._holdings is None:
-                raise DscenError(f"{symptom} the first round's {self._length}.")
-            raise DscenError(
-                f"{symptom} the panel's variables {self._length}. "
-                "If a decision is not holdings, say what it loses with `loss`."
-            )
-        if not np.isfinite(values).all():
-            raise DscenError(
-                f"`solve` returned {values[~np.isfinite(values)][0]} in its decision. The problem "
-                "may be infeasible or unbounded on these scenarios: check the solver's status."
-            )
-        numbers, self._length = values.astype(np.float64), len(values)
-        self.n_free = len(np.unique(np.round(numbers / (np.abs(numbers).max() or 1), 5)))
-        return numbers if values.dtype.kind == "f" else values.copy()
+    def add(self, scenarios: Any, decision: Any, judged: Judgement) -> None:
+        gap = self._criterion.gap(judged, len(scenarios), self.rounds)
+        new = Round(judged, gap, len(scenarios))
+        if not self.rounds or self._criterion.prefers(new, self._best):
+            self._best: Round = new
+            self._scenarios, self._decision = scenarios, decision
+        self.rounds.append(new)
 
-    def _in_first_order(self, decision: pd.Series) -> pd.Series:
-        if self.index is None or self.index.equals(decision.index):
-            self.index = decision.index
-            return decision
-        if not decision.index.is_unique or set(decision.index) != set(self.index):
-            raise DscenError("`solve` returned a Series with other names than in the first round.")
-        return decision.reindex(self.index)
+    def warnings(self) -> list[str]:
+        return self._criterion.warnings(self.rounds, self._best)
 
-
-def _doubt(result: Refinement, record: _Record, n_free: int, most: int) -> str:
-    assert record.best is not None
-    judged, count, actual = record.best.judged, len(result.scenarios), result.history["actual"]
-    shortfall = judged.actual - judged.claimed
-    size = f" by {abs(shortfall) / judged.scale:.1%} of the gap's scale" if judged.scale else ""
-    sentences = [f"`refine` did not reach a gap of {record.tolerance:.2%} in {len(actual)} rounds."]
-    if abs(shortfall) > judged.noise:
-        sentences.append(
-            f"The scenarios {'understate' if shortfall > 0 else 'overstate'} the decision's "
-            f"{record.noun}{size}: they claim {judged.claimed:.5g}, and it is {judged.actual:.5g}."
+    def result(self) -> Refinement:
+        history = pd.DataFrame(
+            [(one.judged.claimed, one.judged.actual, one.gap) for one in self.rounds],
+            pd.RangeIndex(1, len(self.rounds) + 1, name="round"),
+            ["claimed", "actual", "gap"],
         )
-    if judged.probe_gap > record.tolerance:
-        sentences.append("They misjudge decisions near it, and may hide a better one.")
-    if actual.min() < judged.actual - record.tolerance * judged.scale - judged.noise:
-        sentences.append(
-            f"Round {actual.idxmin()} had a {record.noun} of only {actual.min():.5g}, and "
-            'prefer="actual" would return it.'
-        )
-    # About five scenarios for each free entry were enough wherever that was measured.
-    advised = min(max(2 * count, 5 * n_free), most)
-    ways = f"n_scenarios={advised}, or more rounds" if advised > count else "more rounds"
-    return " ".join([*sentences, f"Try {ways}."])
+        figures = self._best.judged.claimed, self._best.judged.actual
+        converged, noun = not self.warnings(), self._criterion.noun
+        return Refinement(self._scenarios, self._decision, *figures, converged, history, noun)
+
+
+@contextmanager
+def _earlier_rounds_kept(number: int, record: _Record) -> Iterator[None]:
+    """Whatever ends this round, even Ctrl-C, carries the result so far as its `partial`."""
+    try:
+        yield
+    except BaseException as error:
+        partial = record.result() if record.rounds else None
+        # A failed disk or cluster keeps its kind.
+        if isinstance(error, DscenError) and not isinstance(error, OSError):
+            failure = RoundError(f"In round {number}: {error}")
+            failure.partial = partial
+            raise failure from error.__cause__ or error
+        error.partial = partial  # type: ignore[attr-defined]
+        if partial is not None:
+            error.add_note(
+                "The rounds of `refine` so far are this exception's `partial`. If it was not "
+                "caught, an interactive session has them as sys.last_value.partial."
+            )
+        raise
+
+
+@dataclass(frozen=True)
+class SmallGap:
+    """The rounds end once the claimed risk is near the actual one, and that near the last one."""
+
+    tolerance: float
+    prefer: str
+    noun: str
+    n_atoms: int
+    """How many scenarios the panel has to choose from. All of them together need no probes."""
+    reader: DecisionReader
+
+    def gap(self, judged: Judgement, n_scenarios: int, earlier: list[Round]) -> float:
+        # One round alone cannot show that the decision has settled, unless it saw the whole panel.
+        before = judged.actual if n_scenarios >= self.n_atoms else math.inf
+        if earlier:
+            before = earlier[-1].judged.actual
+        change = max(abs(judged.claimed - judged.actual), abs(judged.actual - before))
+        gap = 0.0
+        if change > judged.noise:
+            gap = change / judged.scale if judged.scale else math.inf
+        return max(gap, judged.probe_gap) if judged.probe_gap > self.tolerance else gap
+
+    def prefers(self, new: Round, best: Round) -> bool:
+        if self.prefer == "gap":
+            return new.gap <= best.gap
+        return new.judged.actual <= best.judged.actual
+
+    def is_met(self, rounds: list[Round]) -> bool:
+        return rounds[-1].gap <= self.tolerance
+
+    def warnings(self, rounds: list[Round], best: Round) -> list[str]:
+        last, found = rounds[-1], []
+        if last.judged.unprobed and last.n_scenarios < self.n_atoms:
+            found.append(
+                "`refine` cannot probe whether the scenarios hide a better decision, so it has not "
+                f"converged: `loss` raises an error, or is not finite, {last.judged.unprobed}. Let "
+                "it take such decisions, even if `solve` may not return them."
+            )
+        if not self.is_met(rounds):
+            found.append(self._gap_in_words(rounds, best))
+        return found
+
+    def _gap_in_words(self, rounds: list[Round], best: Round) -> str:
+        judged, actual = best.judged, [one.judged.actual for one in rounds]
+        shortfall = judged.actual - judged.claimed
+        size = f" by {abs(shortfall) / judged.scale:.1%} of the gap's scale" if judged.scale else ""
+        said = [f"`refine` did not reach a gap of {self.tolerance:.2%} in {len(rounds)} rounds."]
+        if abs(shortfall) > judged.noise:
+            said.append(
+                f"The scenarios {'understate' if shortfall > 0 else 'overstate'} the decision's "
+                f"{self.noun}{size}: they claim {judged.claimed:.5g}, and it is "
+                f"{judged.actual:.5g}."
+            )
+        if judged.probe_gap > self.tolerance:
+            said.append("They misjudge decisions near it, and may hide a better one.")
+        if min(actual) < judged.actual - self.tolerance * judged.scale - judged.noise:
+            said.append(
+                f"Round {1 + actual.index(min(actual))} had a {self.noun} of only "
+                f'{min(actual):.5g}, and prefer="actual" would return it.'
+            )
+        # About five scenarios for each free entry were enough wherever that was measured.
+        advised = min(max(2 * best.n_scenarios, 5 * self.reader.n_free), self.n_atoms)
+        more = f"n_scenarios={advised}, or " if advised > best.n_scenarios else ""
+        return " ".join([*said, f"Try {more}more rounds."])
+
+
+@dataclass(frozen=True)
+class NoMoreGain:
+    """The rounds end once several in a row have hardly lowered the cost. The cheapest is best."""
+
+    tolerance: float
+    noun: str = "mean cost"
+
+    def gap(self, judged: Judgement, n_scenarios: int, earlier: list[Round]) -> float:
+        """Return how far the round lowers the least cost so far, as a share of its own."""
+        gain = min((one.judged.actual for one in earlier), default=math.inf) - judged.actual
+        if gain <= 0:
+            return 0.0
+        return gain / abs(judged.actual) if judged.actual else math.inf
+
+    def prefers(self, new: Round, best: Round) -> bool:
+        return new.judged.actual < best.judged.actual
+
+    def is_met(self, rounds: list[Round]) -> bool:
+        latest = [one.gap for one in rounds[1:][-tuning.IDLE_ROUNDS :]]
+        return len(latest) == tuning.IDLE_ROUNDS and max(latest) <= self.tolerance
+
+    def warnings(self, rounds: list[Round], best: Round) -> list[str]:
+        if self.is_met(rounds):
+            return []
+        return [
+            f"`refine` has not converged, which takes {tuning.IDLE_ROUNDS} rounds in a row that "
+            f"lower the cost by less than {self.tolerance:.2%}. The cheapest was round "
+            f"{1 + rounds.index(best)} of {len(rounds)}, at {best.judged.actual:.5g}. "
+            "More rounds may find a cheaper decision."
+        ]

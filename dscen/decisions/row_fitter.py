@@ -8,11 +8,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dscen.decisions import probes, tuning
-from dscen.decisions.aims import Aims, probe_risks
-from dscen.decisions.deviation import AbsoluteDeviation
-from dscen.decisions.gaps import Judgement, judgement, judgement_of_holdings, risks_and_scales
-from dscen.decisions.neighbours import Decision, DecisionLosses, Neighbours
+from dscen.decisions import tuning
+from dscen.decisions.probes import (
+    Decision,
+    DecisionLosses,
+    DecisionReader,
+    Neighbours,
+    around_holdings,
+)
+from dscen.decisions.risks import (
+    AbsoluteDeviation,
+    Aims,
+    judgement,
+    judgement_of_holdings,
+    probe_risks,
+    risks_and_scales,
+)
+from dscen.decisions.rounds import Judgement
 from dscen.engine import Prepared, Runner, Statistic, Together
 from dscen.engine.passes import scan_panel
 from dscen.errors import silenced
@@ -54,6 +66,7 @@ class RowFitter:
         self._scan, self._chooser, self._costs = scan, chooser, ScenarioCosts(chooser, options)
         self._fewest_atoms = self._choice.atoms
         self.n_atoms = len(scan.sample) if scan.whole else scan.n_rows
+        self.reader = DecisionReader(runner.panel.variables if loss is None else None)
         self._rng = Stream.PROBES.generator(options.seed)
         self._even_rows = _equally_likely(scan.sample, level)
         self._placing = _placing_rows(scan.sample, self._even_rows, level)
@@ -74,7 +87,7 @@ class RowFitter:
                 else:
                     self._choice = self._chooser.improve(self._choice, self._costs.usual)
             self._latest = omp.scenarios_of(self._runner, self._options, self._scan, self._choice)
-        # Each round has the same doubts, so only the first voices them.
+        # Each round has the same warnings, so only the first gives them.
         with silenced("The sketch does not hold") if self._decisions else nullcontext():
             return for_original_panel(
                 self._latest,
@@ -82,7 +95,8 @@ class RowFitter:
                 kept_extremes=bool(self._options.keep_extremes),
             )
 
-    def judge(self, decision: Decision, index: pd.Index | None) -> Judgement:
+    def judge(self, answer: Any) -> Judgement:
+        decision, index = self.reader.read(answer), self.reader.index
         latest, level = self._latest, self._level
         self._decisions.append(decision.astype(np.float64))
         function: Callable[[Floats], Floats] = HoldingsLoss(self._decisions[-1][None])
@@ -110,16 +124,18 @@ class RowFitter:
         """Find the risk and its scale, the hinges with their means, and more rows of the tail."""
         runner, scan = self._runner, self._scan
         n_tail_rows, key = 0 if scan.whole else tuning.REFILL_ROWS, int(self._rng.integers(2**63))
-        parts: dict[str, Statistic] = {
+        statistics: dict[str, Statistic] = {
             "aims": aims.statistic(runner.panel.n_variables, n_tail_rows, key)
         }
         if self._level is None:
             guess = np.average(
                 losses.function(scan.sample.values)[:, 0], weights=scan.sample.weights
             )
-            parts["deviation"] = Prepared(losses.of_block, AbsoluteDeviation(float(guess)))
+            statistics["deviation"] = Prepared(losses.of_block, AbsoluteDeviation(float(guess)))
         levels = np.array([self._level or 0.0])
-        found = measure_losses(runner, losses, levels, sample, scan.total_weight, Together(parts))
+        found = measure_losses(
+            runner, losses, levels, sample, scan.total_weight, Together(statistics)
+        )
         risk, gathered = found.cvars.item(), found.alongside
         scale = gathered.get("deviation", risk - found.spread.scaling.mean.item())
         tail = gathered["aims"]["tail"].weighted(1.0)
@@ -142,7 +158,7 @@ class RowFitter:
         losses: Callable[[Floats], Floats]
         if self._neighbours is None:
             self._move_centre()
-            holdings, shares = probes.around_holdings(
+            holdings, shares = around_holdings(
                 self._centre, self._decisions, self._even_rows, self._rng
             )
             losses, self._centre_loss = HoldingsLoss(holdings), HoldingsLoss(holdings[:1])

@@ -13,8 +13,14 @@ from dscen.errors import DscenError, warn
 from dscen.numerics.arrays import Floats
 from dscen.periods.layout import step_shares
 from dscen.periods.result import Periods
-from dscen.pypsa.inputs import input_tables, is_result, series, series_name
-from dscen.pypsa.refusals import require_no_ties, varying
+from dscen.pypsa.inputs import (
+    input_tables,
+    is_result,
+    require_no_ties,
+    series,
+    series_name,
+    varying,
+)
 from dscen.pypsa.storage_rules import StorageRules
 from dscen.results.opening import open_panel
 

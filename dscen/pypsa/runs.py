@@ -13,9 +13,8 @@ from dscen.errors import DscenError
 from dscen.numerics.arrays import Floats
 from dscen.periods.result import Periods
 from dscen.phrases import listing
-from dscen.pypsa.inputs import series_name
+from dscen.pypsa.inputs import require_reducible, series_name
 from dscen.pypsa.reduction import reduce, unsolved_copy
-from dscen.pypsa.refusals import require_reducible
 
 _CAPACITIES = {
     **dict.fromkeys(["Generator", "StorageUnit", "Link", "Process"], "p_nom"),

@@ -65,7 +65,7 @@ class StorageRules:
     @property
     def occurrences(self) -> Floats:
         """How often a seasonal store goes through each typical period."""
-        return np.bincount(self.assignment, self.lengths)
+        return np.bincount(self.assignment, self.lengths).astype(np.float64)
 
     def links_any(self, network: Network) -> bool:
         """Tell whether some storage's level is followed through the real periods."""

@@ -5,13 +5,9 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import dscen
 from dscen import DscenWarning
-from dscen.decisions.deviation import AbsoluteDeviation
-from dscen.engine import Block
 from tests import oracles
 from tests.decisions.test_refine import X, least_cvar, regret
 from workflows.studies.least_cvar import LeastCvar
@@ -77,13 +73,16 @@ def test_the_gap_is_relative_to_the_spread_of_the_loss(kind, level):
     assert last.gap == pytest.approx(abs(last.claimed - last.actual) / scale, rel=1e-4)
 
 
-@given(st.lists(st.integers(-3, 3), min_size=1, max_size=9), st.booleans())
-def test_the_mean_absolute_deviation_needs_only_a_neighbour_of_the_mean(values, is_from_below):
-    values, weights = np.array(values, float), np.arange(1.0, len(values) + 1)
-    mean = np.average(values, weights=weights)
-    statistic = AbsoluteDeviation(np.floor(mean) if is_from_below else np.ceil(mean))
-    found = statistic.finish(statistic.fold([Block(values[:, None], weights, 0)]))
-    assert found == pytest.approx(np.average(np.abs(values - mean), weights=weights), abs=1e-12)
+@unconverged
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_mean_absolute_deviation_is_exact_where_the_sample_misses_the_mean(sign):
+    rng = np.random.default_rng(1)
+    values, weights = rng.integers(-1, 3, (300_000, 1)) * 1.0, rng.random(300_000)
+    job = {"level": None, "n_scenarios": 1, "rounds": 2, "tolerance": 0}
+    panel = dscen.open_panel(sign * values, row_weights=weights)
+    last = dscen.refine(panel, lambda _: [1.0], **job).history.loc[2]
+    scale = np.average(abs(values[:, 0] - np.average(values[:, 0], weights=weights)), 0, weights)
+    assert last.gap == pytest.approx(abs(last.claimed - last.actual) / scale, rel=1e-10)
 
 
 @pytest.mark.tails

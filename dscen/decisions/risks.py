@@ -1,4 +1,7 @@
-"""What the next scenarios aim at: the risks of some probe decisions, over every row."""
+"""The risks of a decision and of its probes, on the scenarios and on every row.
+
+Errors in them are relative to a scale that no constant in a loss changes.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -6,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dscen.decisions import tuning
-from dscen.decisions.gaps import PROBES_AT_ONCE, ProbeRisks, risks_and_scales
+from dscen.decisions.rounds import Judgement
 from dscen.engine import Block, Partial, Prepared, Statistic, Sum, Together
 from dscen.engine.passes.summaries import RandomRows, Scored
 from dscen.measures.losses.reading import slices
@@ -17,10 +20,97 @@ from dscen.numerics.tails.hinges import Hinges
 from dscen.numerics.tails.levels import upper_tails
 from dscen.numerics.threads import share, sharing, strips
 
+_ROUNDING = 1e-13
+"""Risks that differ by less than this share of their size are equal."""
+_PROBES_AT_ONCE = 16
+"""The losses of so many stay in the cache while they are sorted."""
+
+
+def risks_and_scales(losses: Floats, weights: Floats, level: float | None) -> tuple[Floats, Floats]:
+    """Return the risks of (n, k) losses, and what errors in them are relative to.
+
+    That is the CVaR less the mean, or where the level is `None` the mean absolute deviation.
+    """
+    shares = weights / weights.sum()
+    risks, scales = np.empty((2, losses.shape[1]))
+
+    def measure(some: slice) -> None:
+        centred = np.subtract(losses[:, some].T, losses[0, some, None], order="C")
+        offsets = centred @ shares
+        centred -= offsets[:, None]
+        risks[some] = losses[0, some] + offsets
+        if level is None:
+            scales[some] = np.abs(centred) @ shares
+        else:
+            scales[some] = upper_tails(centred, shares, np.array([1 - level]))[1][0]
+            risks[some] += scales[some]
+
+    share(measure, strips(losses.shape[1], _PROBES_AT_ONCE))
+    return risks, scales
+
+
+@dataclass(frozen=True)
+class ProbeRisks:
+    """Some probes' risks on the scenarios and on the panel. The first probe is the decision."""
+
+    claimed: Floats
+    actual: Floats
+    scales: Floats
+
+    def beside(self, claimed: float, actual: float) -> "ProbeRisks":
+        """Put a decision first, where the probes surround another centre."""
+        members = zip((claimed, actual, 0.0), (self.claimed, self.actual, self.scales), strict=True)
+        return ProbeRisks(*(np.append(first, rest) for first, rest in members))
+
+    def missed_gain(self, scale: float) -> float:
+        """Return the most that a probe gains on the panel, among those that the scenarios reject.
+
+        It is relative to `scale`, or if that is 0 to the probe's own. A probe that gains on the
+        scenarios too shows no fault of theirs: `solve` must have had its reasons against it.
+        """
+        gains, is_rejected = self.actual[0] - self.actual, self.claimed >= self.claimed[0]
+        return self._largest(np.where(is_rejected, gains, 0.0), scale or self.scales)
+
+    def disagreement(self) -> float:
+        """Return the largest error in a probe's risk, relative to its own scale."""
+        return self._largest(np.abs(self.claimed - self.actual), self.scales)
+
+    def _largest(self, gaps: Floats, scales: Floats | float) -> float:
+        # A probe at which the loss failed has NaN, and so no gap that counts.
+        counts = gaps > 10 * _ROUNDING * np.abs(self.actual)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return float(np.max(np.where(counts, gaps / np.maximum(scales, 0.0), 0.0)))
+
+
+def judgement(
+    claimed: float, actual: float, scale: float, probes: ProbeRisks, unprobed: str
+) -> Judgement:
+    """Judge a decision under a loss function. At a scale of 0, every probe must agree."""
+    noise = _ROUNDING * abs(actual)
+    if scale <= noise:
+        return Judgement(claimed, actual, 0.0, probes.disagreement(), unprobed, noise)
+    return Judgement(claimed, actual, scale, probes.missed_gain(scale), unprobed, noise)
+
+
+def judgement_of_holdings(
+    claimed: float, actual: float, scale: float, probes: ProbeRisks, crumbs: float
+) -> Judgement:
+    """Judge holdings, of which a risk up to `crumbs` is only the solver's imprecision.
+
+    Their probes are too many for all to agree, so at a scale of 0 none may hide a gain.
+    """
+    noise = _ROUNDING * abs(actual) + crumbs
+    if scale <= noise:
+        return Judgement(claimed, actual, 0.0, probes.missed_gain(0.0), noise=noise)
+    return Judgement(claimed, actual, scale, 0.0, noise=noise)
+
 
 @dataclass(frozen=True)
 class Aims:
-    """Hinges of the probes' losses. The first probe is the centre, which the others surround."""
+    """What the next scenarios aim at: hinges of the probes' losses, with their means on all rows.
+
+    The first probe is the centre, which the others surround.
+    """
 
     hinges: Hinges
     """Their scales make the error of a hinge's mean a relative error of the risk."""
@@ -51,8 +141,8 @@ class Aims:
         return Prepared(self._with_losses, both)
 
     def _with_losses(self, block: Block) -> Iterator[Scored]:
-        for part in slices(block, 8 * self.hinges.thresholds.shape[1]):
-            yield Scored(part, self.hinges.losses(part.values))
+        for some in slices(block, 8 * self.hinges.thresholds.shape[1]):
+            yield Scored(some, self.hinges.losses(some.values))
 
     def _scored_by_tail(self, rows: Scored) -> Iterator[Scored]:
         yield Scored(rows.block, (rows.scores[:, 0] > self.tail_start).astype(float))
@@ -88,7 +178,7 @@ def probe_hinges(
         lowered = greatest - np.outer(tuning.DEPTHS, greatest - means)
         thresholds[:, some] = np.where(quantiles < greatest, quantiles, lowered)
 
-    share(place, strips(values.shape[1], PROBES_AT_ONCE))
+    share(place, strips(values.shape[1], _PROBES_AT_ONCE))
     hinges = Hinges.at(losses, tails, thresholds, floor=-np.inf if level is None else 0.0)
     return replace(hinges, means=hinges.sums(values, weights))
 
@@ -125,3 +215,29 @@ class _HingeMeans(Sum):
 
     def finish(self, total: Partial) -> Hinges:
         return replace(self.hinges, means=total["sums"] / total["mass"])
+
+
+@dataclass(frozen=True)
+class AbsoluteDeviation(Sum):
+    """It takes blocks of one loss, and needs a guess of its mean.
+
+    The result is exact unless rows lie between the guess and the mean, and then too small by the
+    square of the guess's error.
+    """
+
+    guess: float
+
+    def start(self) -> Partial:
+        return {"sums": np.zeros(5)}
+
+    def add(self, state: Partial, rows: Block) -> Partial:
+        gaps = rows.values[:, 0] - self.guess
+        terms = np.array([np.ones(len(gaps)), gaps, np.abs(gaps), gaps > 0, gaps < 0])
+        state["sums"] += terms.sum(axis=1) if rows.weights is None else terms @ rows.weights
+        return state
+
+    def finish(self, total: Partial) -> float:
+        _, shift, deviation, above, below = total["sums"] / total["sums"][0]
+        # Moving from the guess to the mean brings the rows on that side nearer, and others further.
+        nearer = above if shift > 0 else below
+        return float(deviation + abs(shift) * (1 - 2 * nearer))
