@@ -139,7 +139,7 @@ def segments(arguments: Namespace) -> Outcome:
 
 
 def _reduced_time(arguments: Namespace, reduce: Callable[..., "dscen.Periods"]) -> Outcome:
-    from dscen.periods.map_file import map_written, require_map_destination
+    from dscen.periods.members import map_written, require_map_destination
     from dscen.periods.result import describe
     from dscen.periods.series import as_series
 
@@ -230,7 +230,7 @@ def _require_outputs(arguments: Namespace, kind: str, panel: Panel | None = None
     if getattr(arguments, "report", None) is not None:
         require_report_destination(arguments.report, sources, overwrite=overwrite)
     if getattr(arguments, "assignment", None) is not None:
-        from dscen.periods.map_file import require_map_destination
+        from dscen.periods.members import require_map_destination
 
         require_map_destination(arguments.assignment, sources, overwrite=overwrite)
 

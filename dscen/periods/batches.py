@@ -108,7 +108,7 @@ class ByPeriod(Statistic):
         return self.statistic.fold(self._batches(rows))
 
     def _split(self, earlier: Partial, later: Partial) -> tuple[Partial, Partial]:
-        """Join two runs of rows, and split them into whole periods and the edges."""
+        """Join two sets of rows, and split them into whole periods and the edges."""
         sides = [side for side in (earlier, later) if side]
         if not sides:
             return {}, {}
@@ -134,7 +134,7 @@ class ByPeriod(Statistic):
         count = max(1, _BATCH_ROWS // self.timeline.steps)
         for first in range(0, len(bounds) - 1, count):
             own = bounds[first : first + count + 1]
-            part = slice(own[0], own[-1])
+            some = slice(own[0], own[-1])
             yield Batch(
-                self.timeline, numbers[own[:-1]], own - own[0], positions[part], values[part]
+                self.timeline, numbers[own[:-1]], own - own[0], positions[some], values[some]
             )

@@ -10,22 +10,21 @@ from dscen.engine.statistic import Listing
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.scaling import Spread
 from dscen.periods import tuning
-from dscen.periods.layout import Layout
-from dscen.periods.timeline import Timeline
+from dscen.periods.timeline import Layout, Timeline
 from dscen.sources.times.calendars import DAY
 
-_MOST_SPANS = 2**15
+_MOST_INTERVALS = 2**15
 
 
 @dataclass(frozen=True)
 class Chronology:
-    """Means over spans of rows. The spans are the periods, or the days of a single period."""
+    """Means over intervals of rows, which are the periods, or the days of a single period."""
 
     bounds: Integers
     directions: Floats
     """The stresses, and last the *supply*, such as wind and sun, which may be all zero."""
     means: Floats
-    """(spans, directions). A span without a usable row has the panel's means."""
+    """(intervals, directions). One without a usable row has the panel's means."""
 
     def mapped(self, layout: Layout, paths: Floats) -> "Chronology":
         """Return the same of the series that the map lays out."""
@@ -46,26 +45,26 @@ class Chronology:
         return np.vstack([np.zeros(stresses.shape[1]), excess.cumsum(axis=0)])
 
     def lulls(self, lengths: Integers) -> Floats:
-        """Return the least mean supply over each of these numbers of spans in a row."""
+        """Return the least mean supply over each of these numbers of intervals in a row."""
         sums = np.append(0, (np.diff(self.bounds) * self.means[:, -1]).cumsum())
         rows = self.bounds
         return np.array([((sums[n:] - sums[:-n]) / (rows[n:] - rows[:-n])).min() for n in lengths])
 
 
 @dataclass(frozen=True)
-class SpanMeans(Listing):
+class IntervalMeans(Listing):
     """Finishes as a `Chronology`."""
 
     bounds: Integers
     directions: Floats
 
     @classmethod
-    def of(cls, timeline: Timeline, stresses: Floats, spread: Spread) -> "SpanMeans":
+    def of(cls, timeline: Timeline, stresses: Floats, spread: Spread) -> "IntervalMeans":
         """Follow these stresses, given the spread of the series and then of the stresses."""
         bounds, width = timeline.bounds, stresses.shape[1]
         if len(timeline) == 1:
             day = 1 if timeline.axis is None else DAY // timeline.axis.step
-            bounds = even_bounds(int(bounds[-1]), max(day, int(bounds[-1]) // _MOST_SPANS, 1))
+            bounds = even_bounds(int(bounds[-1]), max(day, int(bounds[-1]) // _MOST_INTERVALS, 1))
         means = spread.scaling.mean[:width]
         if len(stresses):
             supply = np.where((stresses[0] < 0) & (means > 0), -stresses[0], 0.0)
@@ -75,13 +74,13 @@ class SpanMeans(Listing):
         return cls(bounds, np.vstack([stresses, supply / (supply @ means or 1.0)]))
 
     def entries(self, rows: Block) -> Partial:
-        spans = np.searchsorted(self.bounds, rows.positions(), "right") - 1
-        firsts = np.flatnonzero(np.diff(spans, prepend=-1))
-        values = np.column_stack([np.ones(len(spans)), rows.values @ self.directions.T])
-        return {"spans": spans[firsts], "sums": np.add.reduceat(values, firsts)}
+        intervals = np.searchsorted(self.bounds, rows.positions(), "right") - 1
+        firsts = np.flatnonzero(np.diff(intervals, prepend=-1))
+        values = np.column_stack([np.ones(len(intervals)), rows.values @ self.directions.T])
+        return {"intervals": intervals[firsts], "sums": np.add.reduceat(values, firsts)}
 
     def finish(self, total: Partial) -> Chronology:
         sums = np.zeros((len(self.bounds) - 1, 1 + len(self.directions)))
-        np.add.at(sums, total["spans"], total["sums"])
+        np.add.at(sums, total["intervals"], total["sums"])
         sums[sums[:, 0] == 0] = sums.sum(axis=0)
         return Chronology(self.bounds, self.directions, sums[:, 1:] / sums[:, :1])

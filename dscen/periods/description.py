@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -18,14 +17,11 @@ from dscen.measures.reports.contents import (
 )
 from dscen.numerics.arrays import Floats, Integers
 from dscen.periods import tuning
-from dscen.periods.layout import Layout
+from dscen.periods.members import Members
 from dscen.periods.reference import Reference
-from dscen.periods.timeline import Timeline
+from dscen.periods.timeline import Layout, Timeline
 from dscen.phrases import counted, listed, percent, shown
 from dscen.sources.times.calendars import DAY, HOUR
-
-if TYPE_CHECKING:
-    from dscen.periods.result import Periods
 
 _MOST_ROWS, _MOST_DATES, _LONGEST_LULL = 60, 4, 30
 
@@ -34,7 +30,7 @@ _MOST_ROWS, _MOST_DATES, _LONGEST_LULL = 60, 4, 30
 class Description:
     """Typical periods, with the way their panel was cut and the curves to show beside them."""
 
-    periods: "Periods"
+    periods: Members
     layout: Layout
     reference: Reference
 

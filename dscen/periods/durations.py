@@ -25,6 +25,12 @@ def series_scaling(spread: Spread, n_series: int) -> Scaling:
     return Spread.from_array(spread.to_array()[:, :n_series]).scaling
 
 
+def within_range(paths: Floats, spread: Spread) -> Floats:
+    """Keep rounding from lifting the mean of a constant capacity factor above its limit."""
+    width = paths.shape[2]
+    return paths.clip(spread.least[:width], spread.greatest[:width])
+
+
 def _with_stresses(stresses: Floats, rows: Block | Batch) -> Iterator[Block]:
     yield Block(np.hstack([rows.values, rows.values @ stresses.T]), None, 0)
 
@@ -65,12 +71,12 @@ class Durations:
     masses: Floats
 
     def curve(self, column: int) -> tuple[Floats, Floats]:
-        """Shares of the time, and the values that are exceeded for so long."""
+        """Return shares of the time, and the values that are exceeded for so long."""
         spread, masses = self.histograms.spread, self.masses[column, ::-1]
         edges = np.linspace(spread.greatest[column], spread.least[column], _BINS + 1)
         return np.append(0, masses.cumsum()) / masses.sum(), edges
 
     def errors(self, steps: Floats, weights: Floats) -> Floats:
-        """The mean distance from each curve to that of weighted steps, as a share of its range."""
+        """Return each curve's mean distance from that of weighted steps, over its range."""
         gaps = self.histograms.masses(steps, weights) - self.masses / self.masses[0].sum()
         return np.abs(gaps.cumsum(axis=1)).mean(axis=1)

@@ -11,7 +11,7 @@ from dscen.numerics.streams import Stream
 from dscen.numerics.tails.hinges import Hinges, Projection
 from dscen.periods import tuning
 
-_SLAB_ROWS = 4096
+_STEPS_AT_ONCE = 4096
 _QUANTILE_ROWS = 2**15
 _FLAT = 1e-9
 """A spread below this, in standard deviations, is rounding."""
@@ -24,7 +24,7 @@ class PeriodVectors:
     of_steps: Hinges
     of_means: Hinges
 
-    def of_runs(self, steps: Floats, bounds: Integers) -> Floats:
+    def of_periods(self, steps: Floats, bounds: Integers) -> Floats:
         """Return a vector for each of the periods that these bounds cut from the steps."""
         # The mean is taken about a step, so that a large offset costs no digits.
         offsets = np.add.reduceat(steps - steps[0], bounds[:-1]) / np.diff(bounds)[:, None]
@@ -35,11 +35,11 @@ class PeriodVectors:
         """Return a vector for each period of an array (periods, steps, series)."""
         count, n_steps, width = paths.shape
         vectors = np.empty((count, self.of_steps.means.size + self.of_means.means.size))
-        size = max(1, _SLAB_ROWS // n_steps)
+        size = max(1, _STEPS_AT_ONCE // n_steps)
         for first in range(0, count, size):
             steps = paths[first : first + size].reshape(-1, width)
             bounds = np.arange(0, len(steps) + 1, n_steps)
-            vectors[first : first + size] = self.of_runs(steps, bounds)
+            vectors[first : first + size] = self.of_periods(steps, bounds)
         return vectors
 
 
@@ -92,7 +92,7 @@ def _families(
 
 
 def _shares(families: dict[str, Floats], stresses: Floats) -> Floats:
-    """Return each direction's part of the cost."""
+    """Return each direction's share of the cost."""
     shares = tuning.SHARES_WITH_STRESS if len(stresses) else tuning.SHARES
     return np.concatenate(
         [np.full(len(some), shares[kind] / len(some)) for kind, some in families.items()]
@@ -148,9 +148,9 @@ def _quantiles(points: Floats, directions: Floats, tails: Floats) -> Floats:
     """Place each threshold between two points, so that the highest is beyond them all."""
     places = (1 - tails) * (len(points) - 1)
     below, above = np.floor(places).astype(int), np.ceil(places).astype(int)
-    parts = []
+    found = []
     for first in range(0, len(directions), 64):
         values = directions[first : first + 64] @ points.T
         values.sort(axis=1)
-        parts.append(values[:, below] + (places - below) * (values[:, above] - values[:, below]))
-    return np.vstack(parts).T
+        found.append(values[:, below] + (places - below) * (values[:, above] - values[:, below]))
+    return np.vstack(found).T

@@ -1,4 +1,4 @@
-"""The options of `typical_periods`, validated once."""
+"""The arguments of `typical_periods` and `segments`, read once and refused before the work."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,11 +10,22 @@ import pandas as pd
 from dscen.arguments import whole_number
 from dscen.engine.panel import Panel
 from dscen.engine.panel.names import unique_names
+from dscen.engine.schedulers import memory_here
 from dscen.errors import DscenError
 from dscen.extraction.arguments import extreme_columns
 from dscen.numerics.arrays import Floats
 from dscen.periods.timeline import Timeline, read_period
 from dscen.sources.vectors import is_named, read_directions
+
+_GIB = 2**30
+_FITS_ANYWHERE = 2**28
+"""Asking for the limit loads `distributed`, which a small job should not wait for."""
+_BYTES_PER_DISTANCE = 12
+"""The map's distances take four bytes each, and are held three times while they are gathered."""
+_BYTES_PER_PAIR = 40
+"""The search holds five matrices with an entry for each pair of candidates."""
+_BYTES_PER_STEP = 1600
+"""A step's losses, in single precision as they were read and in double for merging."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +52,7 @@ def read_options(
     seed: Any,
     n_segments: Any = None,
 ) -> Options:
+    """Validate the arguments of `typical_periods`."""
     refuse_row_weights(panel)
     if keep is None:
         keep = ()
@@ -93,7 +105,7 @@ def _stresses(stress: Any, panel: Panel) -> tuple[Floats, tuple[str, ...]]:
     found = [read_directions(one, panel, "`stress`", others) for one in given]
     stresses = np.vstack([np.empty((0, panel.n_variables)), *found])
     if not has_names:
-        return stresses, tuple(stress_name(one, panel.variables) for one in stresses)
+        return stresses, tuple(_formula(one, panel.variables) for one in stresses)
     if len(stresses) != len(given):
         raise DscenError("Each name in `stress` must have one stress. Give each its own name.")
     return stresses, tuple(unique_names(stress))
@@ -103,8 +115,8 @@ def _is_several_factors(value: Any) -> bool:
     return np.iterable(value) and not isinstance(value, str)
 
 
-def stress_name(direction: Floats, variables: tuple[str, ...]) -> str:
-    """As a formula, such as "demand - 1.5 wind"."""
+def _formula(direction: Floats, variables: tuple[str, ...]) -> str:
+    """Write a stress as a formula, such as "demand - 1.5 wind"."""
     terms = [
         f"{'-' if factor < 0 else '+'} {'' if abs(factor) == 1 else f'{abs(factor):g} '}{name}"
         for factor, name in zip(direction, variables, strict=True)
@@ -114,7 +126,7 @@ def stress_name(direction: Floats, variables: tuple[str, ...]) -> str:
 
 
 def kept_position(wanted: Any, timeline: Timeline) -> int:
-    """The period that an entry of `keep` names: a position, or a date within it."""
+    """Return the period that an entry of `keep` names: a position, or a date within it."""
     if isinstance(wanted, int | np.integer) and not isinstance(wanted, bool):
         if not 0 <= wanted < len(timeline):
             raise DscenError(
@@ -146,3 +158,31 @@ def kept_position(wanted: Any, timeline: Timeline) -> int:
             f"The first starts at {first}, and the last at {last}."
         )
     return position
+
+
+def require_room_for_map(n_all: int, n_periods: int) -> None:
+    """Refuse to map `n_all` periods onto `n_periods` if that cannot fit."""
+    count = min(n_periods, n_all)
+    for_candidates = _BYTES_PER_PAIR * min(2 * count, n_all) ** 2
+    _require_memory(
+        max(_BYTES_PER_DISTANCE * n_all * count, for_candidates),
+        f"Choosing {count:,} of {n_all:,} periods, and mapping the others onto them,",
+        "Ask for fewer (-n, n_periods), or for longer ones (--period, period=).",
+    )
+
+
+def require_room_for_segments(n_rows: int) -> None:
+    """Refuse to merge so many steps if they cannot fit."""
+    _require_memory(
+        _BYTES_PER_STEP * n_rows,
+        f"Merging {n_rows:,} steps into segments",
+        "Cut the series into shorter ones, or use typical periods with `n_segments`.",
+    )
+
+
+def _require_memory(need: int, job: str, advice: str) -> None:
+    if need > _FITS_ANYWHERE and need > (room := memory_here()):
+        raise DscenError(
+            f"{job} takes about {need / _GIB:,.1f} GiB, but only {room / _GIB:,.1f} GiB are "
+            f"available.\n{advice}"
+        )

@@ -1,4 +1,4 @@
-"""What is kept of a panel to hold reduced time against it, and what that comparison shows."""
+"""Holding reduced time against its panel: the means, the duration curves and the seasons."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from dscen.engine import Statistic, Together
-from dscen.engine.statistic import Partial
-from dscen.numerics.arrays import Floats
-from dscen.numerics.scaling import Spread
+from dscen.engine import Block, Partial, Statistic, Together
+from dscen.engine.statistic import Listing
+from dscen.numerics.arrays import Floats, Integers
+from dscen.numerics.scaling import Scaling, Spread
 from dscen.periods import tuning
-from dscen.periods.chronology import Chronology, SpanMeans
+from dscen.periods.chronology import Chronology, IntervalMeans
 from dscen.periods.durations import Durations, Histograms
-from dscen.periods.layout import Layout
-from dscen.periods.timeline import Timeline
+from dscen.periods.timeline import Layout, Timeline
 from dscen.phrases import shown
 
 
@@ -56,10 +55,10 @@ class Reference:
         stresses, notes = self.curves.histograms.stresses, []
         width = stresses.shape[1]
         deviations = self.curves.histograms.spread.deviation[:width]
-        for name, parts in zip(names[width:], np.abs(stresses) * deviations, strict=True):
-            if 0 < parts.sum() - parts.max() < tuning.LOPSIDED * parts.max():
+        for name, terms in zip(names[width:], np.abs(stresses) * deviations, strict=True):
+            if 0 < terms.sum() - terms.max() < tuning.LOPSIDED * terms.max():
                 notes.append(
-                    f"The stress {shown(name, 60)} is nearly {shown(names[parts.argmax()], 60)} "
+                    f"The stress {shown(name, 60)} is nearly {shown(names[terms.argmax()], 60)} "
                     "alone. Its factors apply to the series' own units, so beside a load in GW, "
                     "multiply a capacity factor by a capacity in GW."
                 )
@@ -73,5 +72,47 @@ class _Gathered(Together):
 
 def reference_of(timeline: Timeline, stresses: Floats, spread: Spread) -> Statistic:
     """Gather a `Reference` from blocks, given the spread of the series and then the stresses."""
-    chronology = SpanMeans.of(timeline, stresses, spread)
+    chronology = IntervalMeans.of(timeline, stresses, spread)
     return _Gathered({"curves": Histograms(stresses, spread), "chronology": chronology})
+
+
+@dataclass(frozen=True)
+class SegmentMeans(Listing):
+    """Finishes as the means of the segments, and the number of usable rows in each."""
+
+    layout: Layout
+    positions: Integers
+    """The typical periods, whose own rows are the only ones that count."""
+
+    def entries(self, rows: Block) -> Partial:
+        present = rows.positions()
+        is_own = np.isin(self.layout.timeline.period_of(present), self.positions)
+        segments = self.layout.segment_of(present[is_own])
+        firsts = np.flatnonzero(np.diff(segments, prepend=-1))
+        return {
+            "segments": segments[firsts],
+            "sizes": np.diff(firsts, append=len(segments)),
+            "sums": np.add.reduceat(rows.values[is_own], firsts),
+        }
+
+    def finish(self, total: Partial) -> tuple[Floats, Integers]:
+        shape = self.layout.first_steps.shape
+        sizes = np.zeros(self.layout.first_steps.size, np.int64)
+        sums = np.zeros((len(sizes), total["sums"].shape[1]))
+        np.add.at(sizes, total["segments"], total["sizes"])
+        np.add.at(sums, total["segments"], total["sums"])
+        means = sums / np.maximum(sizes, 1)[:, None]
+        return means.reshape(*shape, -1), sizes.reshape(shape)
+
+
+def step_shares(weights: Floats, durations: Integers) -> Floats:
+    """Return each segment's probability, with the shape of `durations`."""
+    return weights[:, None] * durations / durations.sum(axis=1, keepdims=True)
+
+
+def mean_error(paths: Floats, shares: Floats, scaling: Scaling) -> float:
+    """Return the worst error of a series' mean in standard deviations, beyond rounding."""
+    gaps = np.abs(shares.ravel() @ scaling.standardise(paths.reshape(shares.size, -1)))
+    # A mean that lies far from zero cannot be written more closely than this.
+    rounding = 16 * np.finfo(float).eps * np.abs(scaling.mean) / scaling.scale
+    return float(np.maximum(gaps - rounding, 0).max())

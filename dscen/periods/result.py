@@ -1,7 +1,6 @@
 """The result of `typical_periods` and `segments`."""
 
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any
@@ -9,87 +8,38 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dscen.engine import Runner
+from dscen.engine import Runner, Together
 from dscen.engine.panel import Panel
 from dscen.errors import DscenError, import_extra
 from dscen.io import Location
-from dscen.numerics.arrays import Floats, Integers
-from dscen.periods import stored
-from dscen.periods.applying import members_for
+from dscen.numerics.arrays import Integers
+from dscen.numerics.moments.monomials import EXACT
 from dscen.periods.description import Description
-from dscen.periods.durations import Histograms, spread_with_stresses
-from dscen.periods.layout import Layout, step_shares
-from dscen.periods.reference import Reference
+from dscen.periods.durations import Histograms, series_scaling, spread_with_stresses, within_range
+from dscen.periods.members import Members, document_of, members_in
+from dscen.periods.options import refuse_row_weights
+from dscen.periods.reference import Reference, SegmentMeans, mean_error, reference_of, step_shares
 from dscen.periods.series import as_series
-from dscen.periods.time_axis import slabs
-from dscen.periods.timeline import Timeline
-from dscen.phrases import listing, plain
+from dscen.periods.time_axis import row_ranges
+from dscen.periods.timeline import require_same_times
+from dscen.phrases import listing
 from dscen.results import files
-from dscen.results.members import Stats
 from dscen.results.pairing import open_for
 from dscen.results.scenarios import Scenarios, load
+from dscen.sources.subsets import SomeRows
 
 _DURATION = "duration"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Periods:
+class Periods(Members):
     """m real periods that stand for a panel's P. Immutable.
 
     `typical_periods` makes them, and `segments`, whose one period is the whole series.
     """
 
-    paths: Floats
-    """(m, segments, series): each segment's means. Without segments, the panel's own steps."""
-    durations: Integers
-    """(m, segments): each segment's length in steps. Without segments, they are 1."""
-    variables: tuple[str, ...]
-    weights: Floats
-    """The m probabilities, each at least 1 / P."""
-    positions: Integers
-    """Their m positions among the panel's periods, from 0."""
-    assignment: Integers
-    """For each of the panel's periods, the typical one that stands for it, from 0 to m − 1."""
-    exact: bool
-    """Whether each series was measured to have the panel's mean."""
-    stats: Mapping[str, Any]
-    _timeline: Timeline
-    _first_steps: Integers | None
-    """Where each segment starts within its period, or `None` without segments."""
-    _labels: pd.DataFrame
-    _reference: Reference
-    _sources: tuple[str, ...]
-
-    def __post_init__(self) -> None:
-        for name in ("paths", "durations", "weights", "positions", "assignment"):
-            array = np.array(getattr(self, name))
-            array.flags.writeable = False
-            object.__setattr__(self, name, array)
-        object.__setattr__(self, "stats", Stats(plain(self.stats)))
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "durations" not in state:  # It was pickled before there were segments.
-            state = state | {"durations": np.ones(state["paths"].shape[:2], np.int64)}
-            state |= {"_first_steps": None, "_reference": Reference(state.pop("_durations"), None)}
-        # Pickling and copying make arrays writable again.
-        vars(self).update(state)
-        self.__post_init__()
-
-    def __len__(self) -> int:
-        return len(self.weights)
-
     def __repr__(self) -> str:
         return describe(self).as_text()
-
-    @property
-    def starts(self) -> pd.Index:
-        """The time of each period's first step; where no label tells the time, its row."""
-        return self._timeline.starts(self.positions)
-
-    @property
-    def counts(self) -> Integers:
-        """How often each period occurs in `assignment`: within 1 of `weights` × P."""
-        return np.bincount(self.assignment, minlength=len(self))
 
     def expand(self, values: Any) -> Any:
         """Lay results for each typical step or segment out over all the panel's rows.
@@ -112,7 +62,7 @@ class Periods:
                 f"({count * steps}, ...)."
             )
         places = np.empty(timeline.bounds[-1], np.int64)
-        for rows in slabs(len(places)):
+        for rows in row_ranges(len(places)):
             places[rows] = layout.segment_of(rows)
         rows = np.arange(len(places) + timeline.n_after)
         if is_table:
@@ -134,19 +84,43 @@ class Periods:
         >>> found.apply([[10.0], [20.0], [40.0]]).paths[0, :, 0]
         array([15., 40.])
         """
-        panel = as_series(other)
-        stresses = self._reference.curves.histograms.stresses
-        named = dict(zip(self.stats["stresses"], stresses, strict=True))
-        members, stats = members_for(
-            panel,
-            self._layout,
-            self.positions,
-            self.weights,
-            self.durations,
-            named if panel.variables == self.variables else {},
-        )
+        panel, layout = as_series(other), self._layout
+        refuse_row_weights(panel)
+        require_same_times(panel, layout.timeline)
+        names, stresses = self.stats["stresses"], self._reference.curves.histograms.stresses
+        if panel.variables != self.variables:
+            names, stresses = [], np.empty((0, panel.n_variables))
         sources = (*self._sources, *panel.source.locations)
-        return replace(self, **members, stats={**self.stats, **stats}, _sources=sources)
+        if layout.timeline.n_after:
+            rows = np.arange(layout.timeline.bounds[-1])
+            panel = replace(panel, source=SomeRows(panel.source, rows))
+        runner = Runner(panel)
+        statistics = {
+            "spread": spread_with_stresses(stresses),
+            "means": SegmentMeans(layout, self.positions),
+        }
+        found = runner.read(Together(statistics), "means")
+        spread, (paths, sizes) = found["spread"], found["means"]
+        self._require_durations(sizes)
+        paths = within_range(paths, spread)
+        reference = runner.read(reference_of(layout.timeline, stresses, spread), "curves")
+        shares = step_shares(self.weights, self.durations)
+        compared, notes = reference.compare(layout, paths, shares, [*panel.variables, *names])
+        gap = mean_error(paths, shares, series_scaling(spread, panel.n_variables))
+        measured = {
+            "notes": notes,
+            "mean_error": gap,
+            "exact_guaranteed": len(layout.timeline) == 1,
+        }
+        return replace(
+            self,
+            paths=paths,
+            variables=panel.variables,
+            exact=gap <= EXACT,
+            stats={**self.stats, **runner.stats(), **compared, **measured},
+            _reference=reference,
+            _sources=sources,
+        )
 
     def to_scenarios(self) -> Scenarios:
         """Return the steps, labelled by `period` (0 to m − 1), `step` and the panel's labels.
@@ -181,7 +155,7 @@ class Periods:
         Parquet and Zarr also hold the map, and all else that `Periods.load` needs. Only
         unchanged periods that dscen wrote there are replaced, unless you pass `overwrite`.
         """
-        document = stored.document_of(vars(self))
+        document = document_of(self)
         files.save(self.to_scenarios(), path, overwrite=overwrite, periods=document)
 
     @classmethod
@@ -196,7 +170,7 @@ class Periods:
         table, source = load(path), Location.of(path)
         with files.damage_explained(source):
             document = (files.read_metadata(source) or {}).get(files.PERIODS_KEY)
-            return cls(**stored.members_in(table, document, str(source)))
+            return cls(**members_in(table, document, str(source)))
 
     def plot(self, panel: Any = None) -> Any:
         """Draw a Matplotlib figure of the profiles and the duration curves.
@@ -208,11 +182,17 @@ class Periods:
 
         return plot_periods(describe(self, panel).curves())
 
-    @property
-    def _layout(self) -> Layout:
-        unmerged = self.durations.cumsum(axis=1) - 1
-        first_steps = unmerged if self._first_steps is None else self._first_steps
-        return Layout(self._timeline, self.assignment, first_steps)
+    def _require_durations(self, sizes: Integers) -> None:
+        """Refuse other series whose segments have these numbers of usable rows, if any differs."""
+        if (sizes == self.durations).all():
+            return
+        period, segment = np.argwhere(sizes != self.durations)[0]
+        start = self._timeline.bounds[self.positions[period]]
+        raise DscenError(
+            f"The step or segment from row {start + self._layout.first_steps[period, segment]:,} "
+            f"has {self.durations[period, segment]:,} usable rows in the periods, but "
+            f"{sizes[period, segment]:,} in the other series. Fill the missing values first."
+        )
 
     def _steps(self) -> pd.MultiIndex:
         return pd.MultiIndex.from_product(

@@ -1,11 +1,19 @@
-"""Periods as candidates of the chooser: their means are held, and each weighs at least a period."""
+"""The second pass and the choice: a few candidates whose weighted hinges are near the panel's.
 
+The chooser of `extract` takes the periods as its rows. Their means are held exactly, and each
+weighs at least as much as one real period.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import nnls
 
+from dscen.engine import Partial, Prepared, Runner, Sum, Together
 from dscen.engine.passes import Scan
 from dscen.engine.passes.importance import Importance
+from dscen.engine.passes.summaries import RandomRows, Scored, WantedRows
 from dscen.extraction.chooser import Choice, Chooser
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.moments import Whitening
@@ -13,12 +21,108 @@ from dscen.numerics.moments.kernel import Terms
 from dscen.numerics.moments.monomials import EXACT
 from dscen.numerics.rows import Rows
 from dscen.numerics.scaling import Scaling
+from dscen.numerics.streams import priority_key
 from dscen.numerics.tails.costs import GramCost
 from dscen.periods import tuning
-from dscen.periods.transport import whole_shares
+from dscen.periods.assignment import whole_shares
+from dscen.periods.batches import Batch, as_paths, read_periods
+from dscen.periods.hinges import PeriodVectors, fit_vectors
+from dscen.periods.options import Options
+from dscen.periods.reference import Reference, reference_of
+from dscen.periods.survey import Survey
+from dscen.periods.timeline import Timeline
+from dscen.phrases import counted
 
 _WHOLE = 1e-9
 """A count so near a whole number is that number."""
+NO_COUNT = "No count of periods can give exact means"
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """Regular periods, in their order."""
+
+    positions: Integers
+    paths: Floats
+    means: Floats
+    """They are standardised, so the panel's are zero."""
+    gram: Floats
+    """The inner products of their hinges, each less the panel's mean."""
+
+
+@dataclass(frozen=True)
+class Targets:
+    """What the typical periods should have in common with the panel."""
+
+    scaling: Scaling
+    vectors: PeriodVectors
+    mean_vector: Floats
+    """The mean of the periods' vectors, over all the panel's steps."""
+    reference: Reference
+
+    def candidates(self, periods: Rows) -> Candidates:
+        """Prepare these periods, whose values are their paths, to be chosen from."""
+        positions, firsts = np.unique(periods.positions, return_index=True)
+        paths = periods.values[firsts]
+        vectors = self.vectors.of_paths(paths)
+        vectors -= self.mean_vector
+        means = np.array([self.scaling.standardise(path).mean(axis=0) for path in paths])
+        return Candidates(positions, paths, means, vectors @ vectors.T)
+
+
+def find_targets(
+    runner: Runner, survey: Survey, options: Options, kept: Sequence[int]
+) -> tuple[Targets, Rows]:
+    """Return the targets, and the survey's sample with the kept periods and more hard ones.
+
+    A period is hard in proportion to the squared length of its vector.
+    """
+    sample, timeline = survey.sample, survey.timeline
+    vectors = fit_vectors(sample.values, survey.scaling, options.stresses, options.seed)
+    n_regular, least_priority = int(timeline.regular.sum()), np.inf
+    if len(sample) < n_regular:
+        hardness = np.square(vectors.of_paths(sample.values)).sum(axis=1).mean()
+        least_priority = hardness * n_regular / (tuning.HARD_SHARE * len(sample)) or np.inf
+    length = timeline.steps * runner.panel.n_variables
+    hard = RandomRows(length, n_regular, priority_key(options.seed, 0), least_priority)
+    lacking = np.setdiff1d(np.array(kept, np.int64), sample.positions)
+    by_vector = Together({"sum": _VectorSum(), "hard": Prepared(_scored_by_hardness, hard)})
+    statistics = {
+        "vectors": Prepared(_WithVectors(vectors), by_vector),
+        "kept": Prepared(Batch.regular_periods, WantedRows(length, lacking)),
+        "reference": Prepared(Batch.rows, reference_of(timeline, options.stresses, survey.spread)),
+    }
+    found = read_periods(runner, timeline, Together(statistics), "targets")
+    mean_vector = found["vectors"]["sum"]["sum"] / runner.tally.used
+    more = as_paths(found["kept"] + found["vectors"]["hard"].rows, timeline.steps)
+    return Targets(survey.scaling, vectors, mean_vector, found["reference"]), sample + more
+
+
+@dataclass(frozen=True)
+class _WithVectors:
+    vectors: PeriodVectors
+
+    def __call__(self, batch: Batch) -> Iterator[tuple[Batch, Floats]]:
+        yield batch, self.vectors.of_periods(batch.values, batch.bounds)
+
+
+@dataclass(frozen=True)
+class _VectorSum(Sum):
+    """Sums the periods' vectors, each as often as it has steps."""
+
+    def start(self) -> Partial:
+        return {"sum": np.zeros(())}
+
+    def add(self, state: Partial, rows: tuple[Batch, Floats]) -> Partial:
+        batch, vectors = rows
+        return {"sum": state["sum"] + batch.sizes @ vectors}
+
+
+def _scored_by_hardness(rows: tuple[Batch, Floats]) -> Iterator[Scored]:
+    batch, vectors = rows
+    hardness = np.einsum("ij,ij->i", vectors, vectors)[batch.regular]
+    for block in batch.regular_periods():
+        yield Scored(block, hardness)
 
 
 @dataclass(frozen=True)
@@ -143,3 +247,32 @@ def _filled(indices: Integers, gram: Floats, count: int) -> Integers:
     ordinary = np.argsort(gram.diagonal(), kind="stable")
     spare = ordinary[~np.isin(ordinary, indices)]
     return np.union1d(indices, spare[: count - len(indices)])
+
+
+def blame_irregular(timeline: Timeline, means: Floats, *, are_all_taken: bool) -> str | None:
+    """Say that irregular periods are why the panel's means were missed, if that is certain.
+
+    `means` are the candidates' own, less the panel's.
+    """
+    irregular = np.flatnonzero(~timeline.regular)
+    if not len(irregular) or len(means) < np.count_nonzero(timeline.regular):
+        return None
+    if not are_all_taken and _is_a_mix(means):
+        return None
+    start = timeline.starts(irregular[:1])[0]
+    return (
+        f"{NO_COUNT}: the regular ones cannot make up for "
+        f"{counted(len(irregular), 'irregular period')}, of which the first starts at "
+        f"{f'row {start:,}' if timeline.axis is None else start}. Their steps count in the means, "
+        "but they are cut off or have gaps, and cannot be chosen. Remove their rows, or complete "
+        "them."
+    )
+
+
+def _is_a_mix(means: Floats) -> bool:
+    """Tell whether some probabilities average these rows to zero."""
+    system = np.vstack([np.ones(len(means)), means.T])
+    try:
+        return bool(nnls(system, np.eye(1, len(system))[0])[1] <= 100 * EXACT)
+    except RuntimeError:
+        return True  # The solver gave up, so nothing is certain.

@@ -1,4 +1,4 @@
-"""Cutting a panel's rows into periods."""
+"""Cutting a panel's rows into periods, and finding the typical segment for each row."""
 
 import datetime
 import re
@@ -15,8 +15,13 @@ from dscen.engine import Progress
 from dscen.engine.panel import Panel, even_bounds
 from dscen.errors import DscenError, silenced, warn
 from dscen.numerics.arrays import Flags, Integers
-from dscen.periods.time_axis import dates_cover_rows, read_axis, slabs
-from dscen.periods.time_faults import MisleadingTimesError, jitter
+from dscen.periods.time_axis import (
+    MisleadingTimesError,
+    dates_cover_rows,
+    jitter,
+    read_axis,
+    row_ranges,
+)
 from dscen.phrases import counted, listing
 from dscen.sources.subsets import SomeRows, complete_rows
 from dscen.sources.times.axis import TimeAxis
@@ -94,6 +99,23 @@ class Timeline:
         if self.axis is None or self.origin is None:
             return counted(self.steps, "row")
         return f"{duration(self.steps * self.axis.step)}, in steps of {duration(self.axis.step)}"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Segments are numbered through all the typical periods, in the order of `to_pandas`."""
+
+    timeline: Timeline
+    assignment: Integers
+    first_steps: Integers
+    """(periods, segments): the step of its period at which each segment starts."""
+
+    def segment_of(self, rows: Integers) -> Integers:
+        """Return the segment that stands for each of these rows of the panel."""
+        timeline = self.timeline
+        offsets = timeline.steps * np.arange(len(self.first_steps))
+        steps = offsets[self.assignment[timeline.period_of(rows)]] + timeline.step_of(rows)
+        return np.searchsorted((offsets[:, None] + self.first_steps).ravel(), steps, "right") - 1
 
 
 def read_period(period: Any) -> int | pd.Timedelta:
@@ -232,7 +254,7 @@ def _by_clock(axis: TimeAxis, length: int, clock: Clock, notes: list[str]) -> Ti
     for start, stop in pairwise([0, *axis.restarts, axis.n_rows]):
         earliest = latest = (int(axis.wall(np.array([start]))[0]) - origin) // length
         firsts.append(np.array([start]))
-        for rows in (start + slab for slab in slabs(stop - start)):
+        for rows in (start + some for some in row_ranges(stop - start)):
             # A clock that is put back must not return to an earlier period.
             numbers = np.maximum.accumulate(
                 np.maximum((axis.wall(rows) - origin) // length, latest)
@@ -241,8 +263,8 @@ def _by_clock(axis: TimeAxis, length: int, clock: Clock, notes: list[str]) -> Ti
             latest = int(numbers[-1])
         n_spanned += latest - earliest + 1
     bounds, steps = np.concatenate([*firsts, [axis.n_rows]]), length // axis.step
-    runs = np.searchsorted(axis.breaks, [bounds[:-1], bounds[1:] - 1], "right")
-    regular = (np.diff(bounds) == steps) & (runs[0] == runs[1])
+    stretches = np.searchsorted(axis.breaks, [bounds[:-1], bounds[1:] - 1], "right")
+    regular = (np.diff(bounds) == steps) & (stretches[0] == stretches[1])
     if regular.mean() < 0.5 and (advice := jitter(axis, clock)):
         if not regular.any():
             raise DscenError(advice)
@@ -281,3 +303,29 @@ def _by_rows(
             f'clock, pass --period {days} (period="{days}").'
         )
     return timeline
+
+
+def require_same_times(panel: Panel, timeline: Timeline) -> None:
+    """Compare the times where both sides have a clock, and else only the number of rows."""
+    n_rows, own = int(timeline.bounds[-1]) + timeline.n_after, timeline.axis
+    if panel.n_rows != n_rows:
+        raise DscenError(
+            f"The periods were cut from {n_rows:,} rows, but the other series have "
+            f"{panel.n_rows:,}. Give series of the same time axis."
+        )
+    other = cut(panel, n_rows, [], lambda _: None).axis
+    if own is None or other is None:
+        return
+    are_instants = own.offsets is not None and other.offsets is not None
+    for rows in row_ranges(n_rows):
+        if are_instants:
+            differs = own.index(rows) != other.index(rows)
+        else:
+            differs = own.wall(rows) != other.wall(rows)
+        if differs.any():
+            row = rows[differs][:1]
+            raise DscenError(
+                f"Row {row[0]:,} is at {own.labels(row)[0]} in the periods, but at "
+                f"{other.labels(row)[0]} in the other series. Give series of the same time axis, "
+                "or to match them row by row, leave out their times."
+            )

@@ -23,7 +23,7 @@ a supply such as wind. The *shortage*, with those low and the others high, then 
 stress, as a few periods cannot reach every corner. In case it is wrong, the corners count more."""
 SHARES = {"stress": 0.5, "corners": 1.0, "series": 0.05}
 SHARES_WITH_STRESS = {"stress": 1.0, "corners": 0.01, "series": 0.003}
-"""These are parts of the cost. A series' own duration curve says little about a decision's cost."""
+"""They share the cost. A series' own duration curve says little about a decision's cost."""
 INEXACT_MEAN_PRICE = 30.0
 """The squared errors of means that cannot be exact cost so many times the hinges'."""
 
@@ -49,8 +49,8 @@ SAMPLE_STEPS = 2**14
 """So many random steps place the hinges by which a whole series is cut."""
 SEGMENT_RARITY = 0.5
 """A hinge counts by this power of 1 / its tail size."""
-EXACT_PIECES = 192
-"""Steps are merged greedily down to so many pieces, among which the best cuts are then found."""
+SHORT_SEGMENTS = 192
+"""Steps are merged greedily down to so many segments, among which the best cuts are then found."""
 PRICE_SHARE = 4.0
 """Averaging over unlike marginal prices counts so many times what it takes from the hinges."""
 
@@ -64,7 +64,7 @@ SWAP_LIKENESS = 10.0
 """A period's squared distance from its typical one counts as much as that error in the running
 sums does over so many periods."""
 
-# What the summary remarks on
+# When the summary gets a note
 
 FAR_SWING, SLIGHT_SWING = 0.25, 0.05
 """A stress's *swing* is the range of its running sum: the size of a store that would even it out.

@@ -14,21 +14,29 @@ from dscen.numerics.moments.monomials import EXACT
 from dscen.numerics.rows import Rows
 from dscen.numerics.streams import Stream
 from dscen.numerics.threads import single_threaded_blas
-from dscen.periods.assignment import assign
-from dscen.periods.candidates import find_targets
-from dscen.periods.cutting import Cutter
+from dscen.periods.assignment import Seasons, assign
 from dscen.periods.hinges import segment_hinges
-from dscen.periods.keeping import asked_periods, kept_periods
-from dscen.periods.layout import Layout, step_shares
-from dscen.periods.limits import require_room_for_map
-from dscen.periods.options import Options, read_options, refuse_unknown
+from dscen.periods.options import (
+    Options,
+    kept_position,
+    read_options,
+    refuse_unknown,
+    require_room_for_map,
+)
+from dscen.periods.reference import step_shares
 from dscen.periods.result import Periods
-from dscen.periods.seasons import Seasons
-from dscen.periods.selection import Chosen, select, whole_counts
+from dscen.periods.segmentation import Cutter
+from dscen.periods.selection import (
+    NO_COUNT,
+    Chosen,
+    blame_irregular,
+    find_targets,
+    select,
+    whole_counts,
+)
 from dscen.periods.series import as_series
-from dscen.periods.survey import survey_panel
-from dscen.periods.timeline import Timeline, cut, require_row_for_each_step
-from dscen.periods.unreachable import NO_COUNT, blame_irregular
+from dscen.periods.survey import kept_periods, survey_panel
+from dscen.periods.timeline import Layout, Timeline, cut, require_row_for_each_step
 from dscen.phrases import counted, percent
 
 _MANY_IRREGULAR, _NOTICEABLE_EXCESS = 0.25, 0.005
@@ -138,9 +146,9 @@ class PeriodReduction:
             require_row_for_each_step(panel, timeline)
         require_room_for_map(len(timeline), options.n_periods)
         _require_steps_for(options.n_segments, timeline)
-        asked = asked_periods(options, timeline)
+        asked = [kept_position(wanted, timeline) for wanted in options.keep]
         self.survey = survey_panel(runner, timeline, options)
-        self._remark_on_irregular()
+        self._warn_of_irregular()
         self._reasons = kept_periods(runner, self.survey, asked, options.n_periods)
         self._targets, pool = find_targets(runner, self.survey, options, list(self._reasons))
         self.candidates = self._targets.candidates(pool)
@@ -263,7 +271,7 @@ class PeriodReduction:
             "time_labels": timeline.columns,
         }
 
-    def _remark_on_irregular(self) -> None:
+    def _warn_of_irregular(self) -> None:
         timeline = self.survey.timeline
         irregular = np.flatnonzero(~timeline.regular)
         if len(irregular) > max(_MANY_IRREGULAR * len(timeline), 4):

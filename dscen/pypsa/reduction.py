@@ -11,7 +11,7 @@ from pypsa.optimization import OptimizationAccessor
 
 from dscen.errors import DscenError, warn
 from dscen.numerics.arrays import Floats
-from dscen.periods.layout import step_shares
+from dscen.periods.reference import step_shares
 from dscen.periods.result import Periods
 from dscen.pypsa.inputs import (
     input_tables,

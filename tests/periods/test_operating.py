@@ -5,7 +5,7 @@ import pytest
 
 import dscen
 from dscen.periods import tuning
-from dscen.periods.seasons import swapped
+from dscen.periods.assignment import swapped
 
 STRESS = {"demand": 1, "wind": -1.5, "solar": -1.5}
 DAYS = {"period": "1D", "n_scenarios": 8, "n_segments": 3}

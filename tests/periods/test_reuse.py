@@ -2,6 +2,7 @@
 
 import errno
 import gzip
+import io
 import os
 import pickle
 from pathlib import Path
@@ -46,6 +47,21 @@ def test_periods_load_whole(found, tmp_path, suffix):
     assert_same(dscen.Periods.load(tmp_path / f"p.{suffix}"), found)
     assert np.array_equal(dscen.load(tmp_path / f"p.{suffix}").points, np.vstack(found.paths))
     assert_same(pickle.loads(pickle.dumps(found)), found)
+
+
+def test_a_pickle_names_only_public_classes_and_has_a_version(found):
+    named = []
+
+    class Recording(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.append((module, name))
+            return super().find_class(module, name)
+
+    copy = Recording(io.BytesIO(pickle.dumps(found))).load()
+    assert [name for module, name in named if module.startswith("dscen")] == ["Periods"]
+    assert not copy.paths.flags.writeable
+    with pytest.raises(dscen.DscenError, match=r"version 2.*Update dscen"):
+        copy.__setstate__(found.__getstate__() | {"format_version": 2})
 
 
 def test_a_file_of_the_first_format_opens_whole():

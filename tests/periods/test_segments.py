@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import dscen
 from dscen.numerics.tails.hinges import Hinges
 from dscen.periods import tuning
-from dscen.periods.cutting import Cutter
+from dscen.periods.segmentation import Cutter
 
 STRESS = {"demand": 1, "wind": -1.5, "solar": -1.5}
 
@@ -46,7 +46,7 @@ def test_the_cuts_of_a_period_are_the_best_of_all(seed, count):
 
 
 def test_merging_takes_the_cheapest_neighbours_first(monkeypatch):
-    monkeypatch.setattr(tuning, "EXACT_PIECES", 1)
+    monkeypatch.setattr(tuning, "SHORT_SEGMENTS", 1)
     losses, hinges = random_case(0, 30)
     firsts = list(range(30))
     while len(firsts) > 6:

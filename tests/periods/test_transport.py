@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 
-from dscen.periods.transport import transport, whole_shares
+from dscen.periods.assignment import transport, whole_shares
 
 
 @given(st.integers(0, 10**6), st.integers(1, 600), st.integers(1, 9), st.booleans())

@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 
 import dscen
-from dscen.periods import limits
 from dscen.periods.result import describe
 
 STRESS = {"demand": 1, "wind": -1.5, "solar": -1.5}
@@ -76,7 +75,7 @@ def test_plot_names_the_series_that_it_left_out():
 
 
 def test_what_cannot_fit_is_refused_before_any_pass(monkeypatch):
-    monkeypatch.setattr(limits, "memory_here", lambda: 2**30)
+    monkeypatch.setattr("dscen.periods.options.memory_here", lambda: 2**30)
     steps, stages = np.zeros((876_000, 1)), []
     with pytest.raises(dscen.DscenError, match=r"1,000 of 876,000 periods.*9\.8 GiB"):
         dscen.typical_periods(steps, 1000, period=1, progress=stages.append)
