@@ -27,7 +27,7 @@ from dscen.periods.timeline import Layout, Timeline
 from dscen.phrases import plain
 from dscen.results.members import Stats
 from dscen.results.scenarios import Scenarios
-from dscen.sources.times.axis import TimeAxis
+from dscen.sources.times.calendars import TimeAxis
 
 FORMAT_VERSION = 1
 _OF_THE_MAP = ("weights", "positions", "assignment", "durations")

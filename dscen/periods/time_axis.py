@@ -16,11 +16,20 @@ from dscen.engine.panel.names import as_flag
 from dscen.errors import DscenError
 from dscen.numerics.arrays import Floats, Integers
 from dscen.phrases import counted, excerpt, listing
-from dscen.sources.times.axis import MICROSECOND, TimeAxis
-from dscen.sources.times.calendars import DAY, HOUR, MINUTE, SECOND, duration
+from dscen.sources.times.calendars import (
+    DAY,
+    HOUR,
+    MICROSECOND,
+    MINUTE,
+    SECOND,
+    TimeAxis,
+    as_one_year,
+    changes_only_the_year,
+    duration,
+    stamps_end_steps,
+)
 from dscen.sources.times.clocks import BY_ROWS, Clock, Reading, horizon_columns
 from dscen.sources.times.column_names import speaks_of_ends
-from dscen.sources.times.readings import as_one_year, changes_only_the_year, stamps_end_steps
 
 _ROWS_AT_ONCE = 2**18
 _NEARBY = 1000

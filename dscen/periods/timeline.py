@@ -24,8 +24,7 @@ from dscen.periods.time_axis import (
 )
 from dscen.phrases import counted, listing
 from dscen.sources.subsets import SomeRows, complete_rows
-from dscen.sources.times.axis import TimeAxis
-from dscen.sources.times.calendars import DAY, MINUTE, duration
+from dscen.sources.times.calendars import DAY, MINUTE, TimeAxis, duration
 from dscen.sources.times.clocks import BY_ROWS, Clock, find_clocks
 from dscen.sources.times.column_names import names_series
 from dscen.sources.times.positions import DayPositions

@@ -1,5 +1,5 @@
 """Pickles of `Periods` from version 0.2.0 find their `TimeAxis` under this module's name."""
 
-from dscen.sources.times.axis import TimeAxis
+from dscen.sources.times.calendars import TimeAxis
 
 __all__ = ["TimeAxis"]
