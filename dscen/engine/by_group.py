@@ -12,6 +12,7 @@ from dscen.engine.panel.keys import refuse_too_many_groups
 from dscen.engine.statistic import Partial, Statistic, nested
 from dscen.numerics.arrays import Integers
 
+WHOLE_PANEL = 0
 _WAITING_VALUES = 2**21
 """Blocks are gathered up to this size, so that a call for a group seldom gets only a few rows."""
 
@@ -49,7 +50,8 @@ class ByGroup(Statistic):
     """A statistic for each group, by its key. It finishes as a dict of the groups that have rows.
 
     Groups without a statistic of their own take `others`, or are passed over. The rows that a
-    statistic gets at once may come from several blocks, so their positions need not ascend.
+    statistic gets at once may come from several blocks, so their positions need not ascend. A
+    panel without groups is one group, whose key is `WHOLE_PANEL`.
     """
 
     parts: Mapping[int, Statistic]
@@ -60,7 +62,10 @@ class ByGroup(Statistic):
 
     def add(self, state: _Groups, rows: Block) -> _Groups:
         state.waiting.append(rows)
-        if sum(block.values.size for block in state.waiting) >= _WAITING_VALUES:
+        if (
+            rows.groups is None
+            or sum(block.values.size for block in state.waiting) >= _WAITING_VALUES
+        ):
             self._hand_out(state)
         return state
 
@@ -83,18 +88,25 @@ class ByGroup(Statistic):
         if not state.waiting:
             return
         rows, states, state.waiting = _joined(state.waiting), state.states, []
-        assert rows.groups is not None
-        for key, places in places_by_group(rows.groups):
+        for key, own_rows in _rows_by_group(rows):
             if key in self.parts or self.others is not None:
                 part = self._part(key)
                 own = states[key] if key in states else part.start()
-                states[key] = part.add(own, rows.subset(places))
+                states[key] = part.add(own, own_rows)
         refuse_too_many_groups(len(states))
 
     def _part(self, key: int) -> Statistic:
         part = self.parts.get(key, self.others)
         assert part is not None
         return part
+
+
+def _rows_by_group(rows: Block) -> Iterator[tuple[int, Block]]:
+    if rows.groups is None:
+        yield WHOLE_PANEL, rows
+        return
+    for key, places in places_by_group(rows.groups):
+        yield key, rows.subset(places)
 
 
 def _joined(blocks: list[Block]) -> Block:

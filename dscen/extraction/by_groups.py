@@ -19,7 +19,7 @@ from dscen.extraction.omp import best_choice, job_of, scan_request
 from dscen.extraction.options import Options
 from dscen.extraction.pursuit import Sweep
 from dscen.extraction.resources import Job
-from dscen.extraction.result import from_points, notes_on_levels
+from dscen.extraction.result import from_points, notes_on_common_rows, notes_on_levels
 from dscen.extraction.starting import starts_of_groups, with_carried_count, with_found_rows
 from dscen.measures.losses.reading import CheckedLoss
 from dscen.numerics.arrays import Floats
@@ -82,6 +82,8 @@ def _choose_in_group(chooser: Chooser, options: Options, earlier: Rows | None) -
             choice = with_found_rows(earlier, chooser.scan, choice)
         choice = best_choice(costs, choice)
     notes = notes_on_levels(costs, choice.rows, chooser.scan.n_rows)
+    if not options.equal_weights:
+        notes += notes_on_common_rows(chooser.scan, choice.rows)
     return GroupChoice(choice.rows, choice.ranks[2 * options.order], choice.degree, notes)
 
 

@@ -5,7 +5,7 @@ the many exact sets is best, and a function that it is handed may fetch more can
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -30,6 +30,8 @@ from dscen.numerics.tails.search import HeldMeans, TailSearch
 class Choice:
     """Weighted candidates that should have the panel's means of the kernel's terms."""
 
+    scan: Scan
+    """The chooser's, with the common rows for which there was room among its kept ones."""
     candidates: Rows
     """The kept rows, and then the pool. Costs know them by their indices here."""
     kept: Selection
@@ -51,10 +53,19 @@ class Choice:
     @property
     def rows(self) -> Rows:
         """The kept rows and the atoms, in which a row may occur twice."""
-        # Only the atoms take up the rounding of the sum, so that kept rows keep their shares.
-        mass, weights = 1 - self.kept.weights.sum(), self.atoms.weights
-        atoms = self.atoms.weighing(weights * mass / (weights.sum() or 1.0))
-        return (self.kept + atoms).rows_of(self.candidates)
+        kept, atoms = self.kept.weights.copy(), self.atoms.weights
+        if self.scan.fixed:
+            # The atoms may be so rare that the rounding of the sum would spoil their moments.
+            kept[kept.argmax()] += 1 - kept.sum() - atoms.sum()
+        else:
+            # Only the atoms take up the rounding of the sum, so that kept rows keep their shares.
+            atoms = atoms * (1 - kept.sum()) / (atoms.sum() or 1.0)
+        return (self.kept + self.atoms).weighing(np.append(kept, atoms)).rows_of(self.candidates)
+
+    @property
+    def others(self) -> Selection:
+        """The sample less the kept rows' shares."""
+        return _selection(self.scan.others, self.scan.pool, len(self.scan.kept))
 
     def with_candidates(self, rows: Rows) -> "Choice":
         """Add rows to the pool. The candidates so far keep their indices."""
@@ -88,7 +99,7 @@ class Chooser:
         """Tell how many atoms may go with the kept rows."""
         if self.count is None:
             return max(choice.ranks[choice.degree], self.least_atoms) + self.scan.terms.n_features
-        return self.count - len(self.scan.kept)
+        return self.count - len(choice.scan.kept)
 
     def orthonormal_bases(self, highest_degree: int | None = None) -> Bases:
         """Stage 2: factor the moment matrices of the degrees that the count may hold."""
@@ -97,17 +108,19 @@ class Chooser:
 
     def pursue(self, bases: Bases) -> Choice:
         """Stage 3: match the moments up to the highest degree whose atoms fit the count."""
-        scan, ranks = self.scan, dict(bases.ranks)
-        for kernel in bases.kernels:
+        ranks = dict(bases.ranks)
+        for kernel, scan in self._attempts(bases):
             match = match_means(scan, kernel, self.seed, self.read_again)
             n_atoms = len(match.atoms) - scan.terms.n_features
             # Independent atoms prove a rank that rounding, or the pool, hid from the factorisation.
             ranks[kernel.terms.degree] = max(match.kernel.basis.rank, n_atoms)
-            if n_atoms <= self.atoms_for_moments:
+            n_common = len(scan.kept) - len(self.scan.kept)
+            is_harmed = scan is not self.scan and match.gap > EXACT
+            if n_atoms + n_common <= self.atoms_for_moments and not is_harmed:
                 break
         kept = Selection.of(np.arange(len(scan.kept)), scan.kept.weights)
         atoms = _selection(match.atoms, match.pool, len(kept))
-        return Choice(scan.kept + match.pool, kept, atoms, match.kernel, ranks, match.gap)
+        return Choice(scan, scan.kept + match.pool, kept, atoms, match.kernel, ranks, match.gap)
 
     def improve(
         self,
@@ -129,9 +142,9 @@ class Chooser:
             attempts: So many searches are run, and the best is taken.
             rng: Draws the candidates; by default it comes from the seed.
         """
-        scan, size = self.scan, self.most_atoms(choice)
+        scan, size = choice.scan, self.most_atoms(choice)
         if scan.fits_in(size + len(scan.kept)):
-            return replace(choice, atoms=self.candidates_among(scan.others))
+            return replace(choice, atoms=choice.others)
         if not len(choice.atoms) or choice.gap > EXACT:
             return choice
         cost, held = cost_of(choice), self._held_means(choice)
@@ -161,16 +174,12 @@ class Chooser:
             choice = replace(choice, atoms=choice.atoms.weighing(weights[n_kept:]))
         return choice if self.scan.gap(choice.degree, choice.rows) <= EXACT / 4 else None
 
-    def candidates_among(self, rows: Rows) -> Selection:
-        """Find rows of the scan's pool among a choice's candidates, and keep their weights."""
-        return _selection(rows, self.scan.pool, len(self.scan.kept))
-
     def chances(self, choice: Choice) -> Floats:
         """Make each row of the pool as likely as it is in the panel, with far rows over-drawn."""
         pool = choice.candidates[len(choice.kept) :]
-        return np.append(
-            np.zeros(len(choice.kept)), self.scan.importance(pool.values) * pool.weights
-        )
+        chances = self.scan.importance(pool.values) * pool.weights
+        chances[choice.scan.is_fixed(pool.values)] = 0.0
+        return np.append(np.zeros(len(choice.kept)), chances)
 
     def weights_above(self, least: float, rows: Floats, gram: Floats, degree: int) -> Floats:
         """Weigh these rows, each at least `least`, so that wᵀ·gram·w is small.
@@ -186,6 +195,13 @@ class Chooser:
             abs(weights @ gram @ weights) / (weights @ weights)
         )
         return weights_above(least, gram + ridge * identity, held, means)
+
+    def _attempts(self, bases: Bases) -> Iterator[tuple[Kernel, Scan]]:
+        """Yield each degree with the common rows kept, then without: they never cost a degree."""
+        for kernel in bases.kernels:
+            if self.scan.common is not None:
+                yield kernel, self.scan.keeping_common(self.atoms_for_moments - kernel.basis.rank)
+            yield kernel, self.scan
 
     def _held_means(self, choice: Choice) -> HeldMeans:
         kernel, candidates = choice.kernel, choice.candidates

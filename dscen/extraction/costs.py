@@ -135,7 +135,7 @@ class ScenarioCosts:
 
     def chances(self, choice: Choice) -> Floats:
         """Tell how likely each candidate is to be tried. The tails of a `loss` are favoured."""
-        chances, pool = self.chooser.chances(choice), self.chooser.scan.pool
+        chances, pool = self.chooser.chances(choice), choice.scan.pool
         if not self.loss_tails:
             return chances
         # Rows that sweeps added are not tried, so that the function sees a bounded number.

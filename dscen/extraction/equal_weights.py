@@ -86,6 +86,7 @@ def choose_equally(costs: EqualCosts) -> Choice:
     rng = Stream.CANDIDATES.generator(costs.chooser.seed)
     drawn = n_kept + _proportional_draw(candidates.weights[n_kept:], count - n_kept, rng)
     choice = Choice(
+        scan=scan,
         candidates=candidates,
         kept=Selection.of(np.arange(n_kept), 1 / count),
         atoms=Selection.of(drawn, 1 / count),

@@ -57,7 +57,8 @@ def counts_for(groups: Sequence[Group], options: Options) -> list[int | None]:
     if options.equal_weights:
         require_equal_count(total, int(most.sum()), 0)
         return apportion(total, shares, least, most).tolist()
-    return share_count(total, shares, group_needs(scans, total), most).tolist()
+    n_common = np.array([scan.n_common for scan in scans])
+    return share_count(total, shares, group_needs(scans, total), most, n_common).tolist()
 
 
 def _require_total(total: int, least: int, n_groups: int) -> None:
@@ -94,11 +95,18 @@ def _as_listed(groups: Sequence[Group], counts: Mapping[Any, int], least: Intege
     return np.array(found)
 
 
-def share_count(total: int, shares: Floats, needs: Iterable[Integers], most: Integers) -> Integers:
+def share_count(
+    total: int,
+    shares: Floats,
+    needs: Iterable[Integers],
+    most: Integers,
+    n_common: Integers | int = 0,
+) -> Integers:
     """Give every group each of its rising `needs` while the total allows, and the rest by share.
 
-    No group goes beyond a need that another lacks, nor beyond its `most`. The total must cover the
-    first need.
+    The groups' common rows come right after the last need that all have. Apart from those, no group
+    goes beyond a need that another lacks, nor beyond its `most`. The total must cover the first
+    need.
 
     >>> import numpy as np
     >>> from dscen.extraction.group_counts import share_count
@@ -110,9 +118,13 @@ def share_count(total: int, shares: Floats, needs: Iterable[Integers], most: Int
     for need in needs:
         need = np.clip(need, least, most)
         if need.sum() > total:
-            return apportion(total, shares, least, need)
+            most = np.minimum(need + n_common, most)
+            break
         least = need
-    return apportion(total, shares, least, most)
+    with_common = np.minimum(least + n_common, most)
+    if with_common.sum() > total:
+        return apportion(total, shares, least, with_common)
+    return apportion(total, shares, with_common, most)
 
 
 def apportion(total: int, shares: Floats, least: Integers, most: Integers) -> Integers:

@@ -33,7 +33,7 @@ def part_size(rank: int) -> int:
 def reweighed_sample(costs: ScenarioCosts, choice: Choice) -> Choice | None:
     """Replace the atoms by a sample, or return `None` where only a search will do."""
     chooser, terms = costs.chooser, choice.kernel.terms
-    scan, size = chooser.scan, chooser.most_atoms(choice)
+    scan, size = choice.scan, chooser.most_atoms(choice)
     # Moments that are only priced are too many for weights alone, and features cannot be tilted.
     holds_just_moments = choice.degree == scan.terms.degree and not terms.n_features
     if not (holds_just_moments and is_large(size, choice.kernel.basis.rank)):
@@ -52,7 +52,7 @@ def reweighed_sample(costs: ScenarioCosts, choice: Choice) -> Choice | None:
 def _sample(costs: ScenarioCosts, choice: Choice, size: int) -> Selection:
     """Draw candidates in a random order, with weights that estimate any mean without bias."""
     rng = Stream.CANDIDATES.generator(costs.chooser.seed)
-    rows = costs.chooser.candidates_among(costs.chooser.scan.others)
+    rows = choice.others
     places, chances = priority_sample(
         costs.chances(choice)[rows.indices], 1 - rng.random(len(rows)), size
     )

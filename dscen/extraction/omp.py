@@ -24,7 +24,7 @@ from dscen.extraction.options import (
     refuse_too_wide,
 )
 from dscen.extraction.resources import Job
-from dscen.extraction.result import from_rows, notes_on_levels
+from dscen.extraction.result import from_rows, notes_on_common_rows, notes_on_levels
 from dscen.extraction.starting import carry_over, with_carried_count, with_rows_of
 from dscen.numerics.moments import n_monomials
 from dscen.numerics.moments.monomials import EXACT
@@ -128,7 +128,7 @@ def scenarios_of(runner: Runner, options: Options, scan: Scan, choice: Choice) -
         levels=list(options.levels),
         # A lesser promise that fails counts as a broken guarantee too.
         exact_guaranteed=choice.degree == 2 * options.order or is_missed,
-        notes=[*notes, *_notes_on_the_count(scan, atoms)],
+        notes=[*notes, *notes_on_common_rows(scan, atoms), *_notes_on_the_count(scan, atoms)],
     )
 
 

@@ -38,7 +38,8 @@ class Match:
 def match_means(scan: Scan, kernel: Kernel, seed: int, sweep: Sweep | None) -> Match:
     """Match the means of the kernel's terms, reading the panel again only where the pool fails."""
     target = _Target(scan, kernel.terms)
-    if scan.whole and (len(scan.pool) <= kernel.basis.rank or not len(scan.others)):
+    is_needed_whole = scan.whole and (len(scan.pool) <= kernel.basis.rank or not len(scan.others))
+    if is_needed_whole or not len(scan.pool):
         return target.every_row(kernel)  # No row can be spared.
     if kernel.basis.rank >= _MANY_MEANS:
         with sharing():
@@ -65,6 +66,7 @@ def _with_sweeps(
             break
         before = pursuit.error
         new = sweep(pursuit, size, priority_key(seed, number))
+        new = new[~target.scan.is_fixed(new.values)]
         pool = (found.pool + new.weighing(new.weights / target.scan.total_weight)).merged()
         wider = _wider_kernel(target.scan, found.kernel, pool)
         if wider:

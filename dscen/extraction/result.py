@@ -14,11 +14,12 @@ from dscen.numerics.moments import vandermonde
 from dscen.numerics.moments.monomials import EXACT, Mismatch
 from dscen.numerics.moments.whitening import raw_moments
 from dscen.numerics.risk import risk_scale, weighted_cvar, weighted_quantile
-from dscen.numerics.rows import Rows
+from dscen.numerics.rows import Rows, places_of
 from dscen.numerics.solvers.simplex import simplex_weights
 from dscen.numerics.streams import Stream
 from dscen.numerics.tails import tuning
 from dscen.numerics.tails.portfolios import portfolio_tails
+from dscen.phrases import counted, percent
 from dscen.results.scenarios import Scenarios
 from dscen.version import __version__
 
@@ -86,6 +87,22 @@ def paper_weights(scan: Scan, points: Floats) -> Floats:
             'point here. Rescale the variables, or use the method "omp".'
         )
     return simplex_weights(design, target)
+
+
+def notes_on_common_rows(scan: Scan, atoms: Rows) -> list[str]:
+    """Say so if the exact moments left a common row no room for its share."""
+    if scan.common is None:
+        return []
+    places = places_of(atoms.values, scan.common.values)
+    shares = np.bincount(places[places >= 0], atoms.weights[places >= 0], len(scan.common))
+    missed = np.flatnonzero(np.abs(shares - scan.common.weights) > 1e-9)
+    if not len(missed):
+        return []
+    return [
+        f"A common row has {percent(scan.common.weights[missed[0]])} of the panel's probability, "
+        f"but {percent(shares[missed[0]])} of the scenarios', since the exact moments take the "
+        f"count. With {counted(len(missed), 'more scenario')}, it keeps its share."
+    ]
 
 
 def notes_on_levels(costs: ScenarioCosts, atoms: Rows, n_rows: int) -> list[str]:

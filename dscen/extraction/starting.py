@@ -111,7 +111,7 @@ def carry_over(costs: ScenarioCosts, choice: Choice, start: Scenarios) -> Choice
     """Improve an exact choice towards `start`, whose rows can stay only as candidates."""
     chooser = costs.chooser
     size, rng = chooser.most_atoms(choice), Stream.CARRYING.generator(chooser.seed)
-    if chooser.scan.fits_in(size + len(choice.kept)):
+    if choice.scan.fits_in(size + len(choice.kept)):
         return chooser.improve(choice, costs.usual)  # The panel itself is the answer.
     chances = costs.chances(choice)
     anchors, likeness = _anchors(chooser.scan.scaling, choice, start, chances > 0, size, rng)
@@ -134,7 +134,7 @@ def carry_over(costs: ScenarioCosts, choice: Choice, start: Scenarios) -> Choice
     for _ in range(n_parts):
         n_atoms = len(choice.atoms) // n_parts
         part, others = choice.atoms[:n_atoms], choice.atoms[n_atoms:]
-        count = len(chooser.scan.kept) + n_atoms + (size - len(choice.atoms)) // n_parts
+        count = len(choice.scan.kept) + n_atoms + (size - len(choice.atoms)) // n_parts
         of_part = chances.copy()
         of_part[others.indices] = 0.0
         found = improve(

@@ -1,38 +1,73 @@
-"""Finding rows in a panel by their values."""
+"""Finding rows in a panel by their values, such as the common rows.
+
+A *common row* holds at least 5 % of the probability, as the year without a loss does in a table of
+losses. Samples show which rows may be common, and a pass weighs those exactly.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from dscen.engine import Block, Partial, Statistic
-from dscen.engine.passes.summaries import BestRows
-from dscen.numerics.arrays import Floats
-from dscen.numerics.rows import Rows, places_of
+from dscen.numerics.arrays import Flags, Floats
+from dscen.numerics.rows import Rows, content_hashes, places_of
+
+_COMMON_SHARE = 0.05 * (1 - 1e-12)
+_SAFE_DEVIATIONS = 4
+"""A sample hardly ever understates a share by more standard errors than these."""
 
 
 @dataclass(frozen=True)
 class KnownRows(Statistic):
-    """The first row of the panel that equals each of these points. It finishes as `Rows`."""
+    """Each point's first row in the panel, with the weight of all rows that equal it.
+
+    It finishes as the `Rows` of the points that occur, or as `None` if some rows were not searched.
+    That happens where a saved pass lacks these arrays.
+    """
 
     points: Floats
 
-    @property
-    def _firsts(self) -> BestRows:
-        # All scores are equal, so of equal rows that of the lowest position is listed.
-        return BestRows(self.points.shape[1], len(self.points))
-
     def start(self) -> Partial:
-        return self._firsts.fold([])
+        nowhere = np.full(len(self.points), np.iinfo(np.int64).max)
+        return {"positions": nowhere, "weights": np.zeros(len(self.points))}
 
     def add(self, state: Partial, rows: Block) -> Partial:
-        # One column rules out nearly all rows, at a fraction of the work of hashing them.
+        if not len(self.points):
+            return state
+        # One column may rule out nearly all rows, at a fraction of the work of hashing them.
         chosen = np.flatnonzero(np.isin(rows.values[:, 0], self.points[:, 0]))
-        chosen = chosen[places_of(rows.values[chosen], self.points) >= 0]
-        listed = self._firsts.admit(self._firsts.start(), rows, chosen, np.zeros(len(chosen)))
-        return self.merge(state, self._firsts.pack(listed))
+        places = places_of(rows.values[chosen], self.points)
+        chosen, places = chosen[places >= 0], places[places >= 0]
+        weights = None if rows.weights is None else rows.weights[chosen]
+        state["weights"] += np.bincount(places, weights, len(self.points))
+        np.minimum.at(state["positions"], places, rows.positions(chosen))
+        return state
 
     def merge(self, left: Partial, right: Partial) -> Partial:
-        return self._firsts.merge(left, right)
+        if not (left and right):
+            return {}
+        positions = np.minimum(left["positions"], right["positions"])
+        return {"positions": positions, "weights": left["weights"] + right["weights"]}
 
-    def finish(self, total: Partial) -> Rows:
-        return self._firsts.finish(total).rows
+    def finish(self, total: Partial) -> Rows | None:
+        if not total:
+            return None
+        rows = Rows(total["positions"], self.points, total["weights"])
+        return rows[rows.weights > 0]
+
+
+def is_common(shares: Floats, n_rows: int) -> Flags:
+    """Tell which of these shares make a row common. In a very short panel, no single row is."""
+    return (shares >= _COMMON_SHARE) & (shares > 1.5 / n_rows)
+
+
+def may_be_common(drawn: Rows) -> Floats:
+    """Return the values that these random rows repeat so often that they may be common.
+
+    The rows' weights estimate probabilities.
+    """
+    _, firsts, which, copies = np.unique(
+        content_hashes(drawn.values), return_index=True, return_inverse=True, return_counts=True
+    )
+    most = np.bincount(which, drawn.weights, len(firsts)) * (1 + _SAFE_DEVIATIONS / np.sqrt(copies))
+    return drawn.values[firsts[(copies > 1) & (most >= _COMMON_SHARE)]]

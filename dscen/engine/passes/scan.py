@@ -7,7 +7,7 @@
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,10 +15,12 @@ from typing import Any
 import numpy as np
 
 from dscen.engine import Block, Partial, Runner, Statistic, Together
+from dscen.engine.by_group import WHOLE_PANEL, ByGroup
 from dscen.engine.panel import Panel
 from dscen.engine.passes.covariance import CovarianceSums, covariance_of
 from dscen.engine.passes.first_rows import first_rows
 from dscen.engine.passes.importance import ClippedScaling, Importance, far_importance
+from dscen.engine.passes.known_rows import KnownRows, is_common, may_be_common
 from dscen.engine.passes.moment_sums import FeatureSums, WhitenedMoments, WhitenedSums
 from dscen.engine.passes.pool import CandidatePool, Measured, Pool, all_weigh_one
 from dscen.engine.passes.scan_result import Scan
@@ -27,7 +29,7 @@ from dscen.numerics.arrays import Floats
 from dscen.numerics.moments import Whitening, n_monomials
 from dscen.numerics.moments.kernel import Coordinates, Features, Terms, fit_features
 from dscen.numerics.moments.whitening import fit_whitening, standardise
-from dscen.numerics.rows import Rows, content_hashes
+from dscen.numerics.rows import Rows, content_hashes, places_of
 from dscen.numerics.streams import priority_key
 
 MOST_MOMENTS = 12_000
@@ -70,15 +72,68 @@ def scan_panel(runner: Runner, request: ScanRequest) -> Scan:
         n_equal_rows = panel.n_rows if all_weigh_one(panel) else None
         statistic = ScanStatistic.fit(request, panel.variables, rows, n_equal_rows)
     with runner.stage("moments"), np.errstate(over="ignore", invalid="ignore"):
-        totals: ScanTotals = runner.read(runner.as_saved(statistic), "moments")
+        totals: ScanTotals = runner.read(statistic, "moments")
         for _ in range(MOST_SCANS - 1):
             whitening = totals.better_whitening()
             if whitening is None:
                 break
             totals = runner.read(replace(totals.statistic, coordinates=whitening), "moments")
-    scan = totals.to_scan()
-    require_kept_rows(panel, request.keep, scan.kept)
-    return scan
+    require_kept_rows(panel, request.keep, totals.pool.kept)
+    return finished_scans(runner, {WHOLE_PANEL: totals})[WHOLE_PANEL]
+
+
+def finished_scans(runner: Runner, totals: Mapping[int, "ScanTotals"]) -> dict[int, Scan]:
+    """Turn each group's totals into a `Scan` that knows its common rows.
+
+    A row that is common in the whole panel counts as common in every group that has it. Rows that
+    the scan did not weigh, since the first rows did not show them, take one more pass.
+    """
+    scans = {key: own.to_scan() for key, own in totals.items()}
+    suspects = {key: _suspects(totals[key], scan) for key, scan in scans.items()}
+    if not any(map(len, suspects.values())):
+        return scans
+    weights = np.array([scan.total_weight for scan in scans.values()])
+    shares = dict(zip(scans, weights / weights.sum(), strict=True))
+    # Of a row with 5 % overall, the groups in which it has under 2.5 % hold at most half.
+    overall = _pooled(suspects, shares)
+    overall = overall[overall.weights > 0.02]
+    weighed, unread = {}, {}
+    for key, scan in scans.items():
+        points = (suspects[key] + overall).merged().values
+        found = scan.sample if scan.whole else totals[key].weighed
+        places = places_of(points, found.values)
+        if scan.whole or (places >= 0).all():
+            weighed[key] = found[places[places >= 0]]
+        else:
+            unread[key] = KnownRows(points)
+    if unread:
+        with runner.stage("moments"):
+            for key, rows in runner.read(ByGroup(unread), "common").items():
+                weighed[key] = _as_shares(rows, scans[key].total_weight)
+    overall = _pooled(weighed, shares)
+    overall = overall[is_common(overall.weights, sum(scan.n_rows for scan in scans.values()))]
+    for key, rows in weighed.items():
+        in_all = places_of(rows.values, overall.values) >= 0
+        common = rows[in_all | is_common(rows.weights, scans[key].n_rows)]
+        scans[key] = scans[key].with_common(common)
+    return scans
+
+
+def _suspects(totals: "ScanTotals", scan: Scan) -> Rows:
+    """Return the rows that may be common: those drawn often, and those heavy by themselves."""
+    drawn = _as_shares(totals.pool.sample.rows, scan.total_weight)
+    values = drawn.values[is_common(drawn.weights, scan.n_rows)]
+    if scan.repeats is not None:
+        values = np.vstack([values, may_be_common(scan.repeats)])
+    if not len(values):
+        return drawn[:0]
+    return scan.sample[np.unique(places_of(values, scan.sample.values))]
+
+
+def _pooled(rows: Mapping[int, Rows], shares: Mapping[int, float]) -> Rows:
+    """Add up the groups' distinct rows, at their probabilities in the whole panel."""
+    parts = [own.weighing(own.weights * shares[key]) for key, own in rows.items()]
+    return Rows.joined(parts).merged()
 
 
 @dataclass(frozen=True)
@@ -92,6 +147,8 @@ class ScanStatistic(Statistic):
     features: Features | None = None
     n_equal_rows: int | None = None
     """The number of rows, if all are known to weigh 1."""
+    repeated: Floats | None = None
+    """Rows that may be common, which are weighed on the way."""
 
     @classmethod
     def fit(
@@ -108,7 +165,8 @@ class ScanStatistic(Statistic):
         else:
             coordinates = fit_whitening(rows.values, rows.weights / rows.weights.max())
         features = fit_features(request.features, rows.values) if request.features else None
-        return cls(request, variables, coordinates, features, n_equal_rows)
+        repeated = may_be_common(_as_shares(rows, rows.weights.sum()))
+        return cls(request, variables, coordinates, features, n_equal_rows, repeated)
 
     @cached_property
     def moments(self) -> WhitenedMoments | CovarianceSums:
@@ -144,7 +202,14 @@ class ScanStatistic(Statistic):
 
     @cached_property
     def _together(self) -> Together:
-        return Together({"moments": self.moments, "features": self.feature_sums, "pool": self.pool})
+        parts: dict[str, Statistic] = {
+            "moments": self.moments,
+            "features": self.feature_sums,
+            "pool": self.pool,
+        }
+        if self.repeated is not None and len(self.repeated):
+            parts["common"] = KnownRows(self.repeated)
+        return Together(parts)
 
     @property
     def takes_runs(self) -> bool:
@@ -176,6 +241,8 @@ class ScanStatistic(Statistic):
             importance = far_importance(lengths, importance, self.coordinates.rank)
         state["features"] = self.feature_sums.add(state["features"], rows)
         state["pool"] = self.pool.add(state["pool"], Measured(rows, lengths, importance))
+        if "common" in state:
+            state["common"] = self._together.parts["common"].add(state["common"], rows)
         return state
 
     def pack(self, state: dict[str, Any]) -> Partial:
@@ -186,7 +253,9 @@ class ScanStatistic(Statistic):
 
     def finish(self, total: Partial) -> "ScanTotals":
         found = self._together.finish(total)
-        return ScanTotals(self, found["moments"], found["features"], found["pool"])
+        return ScanTotals(
+            self, found["moments"], found["features"], found["pool"], found.get("common")
+        )
 
 
 @dataclass(frozen=True)
@@ -197,6 +266,18 @@ class ScanTotals:
     moments: WhitenedSums | Partial
     feature_sums: Floats
     pool: Pool
+    repeated: Rows | None = None
+    """The statistic's `repeated` rows with their total weights, if this read weighed them."""
+
+    @property
+    def total_weight(self) -> float:
+        sums = self.moments
+        return float(sums.sequence[0] if isinstance(sums, WhitenedSums) else sums["mass"][0])
+
+    @property
+    def weighed(self) -> Rows:
+        """The rows whose exact probabilities are known."""
+        return _as_shares(self.repeated or self.pool.kept[:0], self.total_weight)
 
     @np.errstate(over="ignore", invalid="ignore")
     def better_whitening(self) -> Whitening | None:
@@ -215,19 +296,18 @@ class ScanTotals:
     @np.errstate(over="ignore", invalid="ignore")
     def to_scan(self) -> Scan:
         """Turn the sums into means, and the rows' weights into probabilities."""
-        statistic, sums, pool = self.statistic, self.moments, self.pool
+        statistic, sums, pool, total = self.statistic, self.moments, self.pool, self.total_weight
         coordinates: Coordinates
         if isinstance(sums, WhitenedSums):
             assert isinstance(statistic.coordinates, Whitening)
             order, whitening = statistic.request.order, statistic.coordinates
             _refuse_overflow(sums, order)
-            coordinates, total = whitening, float(sums.sequence[0])
-            sequence = sums.sequence / total
+            coordinates, sequence = whitening, sums.sequence / total
             mean, matrix = whitening.second_moments(sums.sequence, sums.squares)
             scaling, standard_moments = standardise(whitening, sequence, mean, matrix, order)
         else:
             covariance = covariance_of(sums, statistic.variables)
-            order, total = 1, float(sums["mass"][0])
+            order = 1
             coordinates = scaling = covariance.scaling
             sequence = standard_moments = covariance.standard_moments
         features, feature_means = statistic.feature_sums.standardised(self.feature_sums, total)

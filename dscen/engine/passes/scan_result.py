@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from dscen.engine.passes.importance import Importance
-from dscen.numerics.arrays import Floats
+from dscen.numerics.arrays import Flags, Floats
 from dscen.numerics.moments import Whitening
 from dscen.numerics.moments.kernel import Terms
 from dscen.numerics.moments.monomials import Mismatch, mismatch, n_monomials, worst_gap
-from dscen.numerics.rows import Rows
+from dscen.numerics.rows import Rows, places_of
 from dscen.numerics.scaling import Scaling
 
 
@@ -41,6 +41,10 @@ class Scan:
     """Each sampled row's chance of being drawn, if the sample was to reach the far tails."""
     repeats: Rows | None = field(default=None, repr=False)
     """The sample before its rows of equal values were merged, if it had any."""
+    common: Rows | None = None
+    """The common rows with their exact shares, the greatest first, if there are any."""
+    fixed: Rows | None = None
+    """Those of them that are kept at their whole shares, and so are no candidates."""
 
     @property
     def drawn(self) -> Rows:
@@ -54,21 +58,64 @@ class Scan:
     @cached_property
     def pool(self) -> Rows:
         """The distinct candidate rows."""
-        if self.whole or not len(self.extremes):
-            return self.sample
-        return (self.sample + self.extremes).merged()
+        pool = self.sample
+        if len(self.extremes) and not self.whole:
+            pool = (pool + self.extremes).merged()
+        return pool if self.fixed is None else pool[~self.is_fixed(pool.values)]
 
     @cached_property
     def others(self) -> Rows:
         """The sample less the kept rows' shares. If it is whole, the two add up to the panel."""
         rest = (self.sample + self.kept.weighing(-self.kept.weights)).merged()[: len(self.sample)]
-        return rest[rest.weights > 1e-14 * self.sample.weights]
+        return rest[(rest.weights > 1e-14 * self.sample.weights) & ~self.is_fixed(rest.values)]
 
     @property
     def whitening(self) -> Whitening:
         """The whitening of a narrow panel. The scan of a wide one has none."""
         assert isinstance(self.terms.whitening, Whitening)
         return self.terms.whitening
+
+    @property
+    def n_common(self) -> int:
+        """The number of common rows that are not among the kept ones."""
+        if self.common is None:
+            return 0
+        return int(np.count_nonzero(places_of(self.common.values, self.kept.values) < 0))
+
+    def with_common(self, common: Rows | None) -> "Scan":
+        """Record the common rows, and make them sure draws of the sample, at their exact shares."""
+        if common is None or not len(common):
+            return self
+        common = common[np.argsort(-common.weights, kind="stable")]
+        if self.whole:
+            return replace(self, common=common)
+        is_other = places_of(self.sample.values, common.values) < 0
+        others, chances = self.sample[is_other], self.sample_chances
+        if chances is not None:
+            chances = np.append(np.ones(len(common)), chances[is_other])
+        return replace(
+            self, common=common, sample=common + others, sample_chances=chances, repeats=self.drawn
+        )
+
+    def keeping_common(self, most: float) -> "Scan":
+        """Keep the common rows at their whole shares, with at most so many more kept rows."""
+        if self.common is None:
+            return self
+        places = places_of(self.common.values, self.kept.values)
+        has_room = (places >= 0) | (np.cumsum(places < 0) <= most)
+        fixed, places = self.common[has_room], places[has_room]
+        # A kept row with the values of a common one takes the weight of its unkept equals.
+        weights = self.kept.weights.copy()
+        for place, share in zip(places[places >= 0], fixed.weights[places >= 0], strict=True):
+            is_equal = (self.kept.values == self.kept.values[place]).all(axis=1)
+            weights[place] += share - weights[is_equal].sum()
+        return replace(self, kept=self.kept.weighing(weights) + fixed[places < 0], fixed=fixed)
+
+    def is_fixed(self, values: Floats) -> Flags:
+        """Tell which of these rows equal a common row that is kept at its whole share."""
+        if self.fixed is None:
+            return np.zeros(len(values), dtype=bool)
+        return places_of(values, self.fixed.values) >= 0
 
     def fits_in(self, count: int) -> bool:
         """Tell whether so many scenarios can be the panel itself."""

@@ -117,15 +117,17 @@ class Thinning:
             sample_chances=scan.sample_chances[places] * chances,
             extremes=(scan.extremes + sample).merged(),
             whole=False,
-        )
+        ).with_common(scan.common)
 
     def _tilted_with_exact_set(self, scan: Scan, read_again: Sweep | None) -> tuple[Rows, int]:
         """The sample lacks some rows, as of a rare event. With an exact set in it, it has them."""
         chooser = Chooser(scan, self.size, self.seed, read_again)
         exact = chooser.pursue(chooser.orthonormal_bases()).rows
-        rows = scan.sample + exact.weighing(exact.weights * len(exact) / (10 * self.size))
+        is_fixed = scan.keeping_common(np.inf).is_fixed
+        joining = exact[~is_fixed(exact.values)]
+        rows = scan.sample + joining.weighing(joining.weights * len(exact) / (10 * self.size))
         rows = rows.merged(rows.positions)
-        rows = self._tilted(scan, rows, 1 / scan.importance(rows.values))
+        rows = self._tilted(scan, rows, ~is_fixed(rows.values) / scan.importance(rows.values))
         reachable = max(EXACT / 10, scan.gap(self.degree, exact))
         if len(rows) <= self.size and scan.gap(self.degree, rows) <= reachable:
             return rows, self.degree

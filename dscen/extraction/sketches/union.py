@@ -164,7 +164,8 @@ def _with_own_sample(scan: Scan, source: "_Pieces", size: int) -> Scan:
     places, chances = priority_sample(np.concatenate(masses), np.concatenate(uniforms), size)
     drawn = source.take(places).rows
     sample = Rows(places, drawn.values, drawn.weights / chances / scan.total_weight)
-    return replace(scan, sample=sample, sample_chances=chances, importance=importance, whole=False)
+    scan = replace(scan, sample=sample, sample_chances=chances, importance=importance, whole=False)
+    return scan.with_common(scan.common)
 
 
 def _exact_importance(scan: Scan) -> Importance:

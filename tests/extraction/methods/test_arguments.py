@@ -87,7 +87,7 @@ def test_a_plan_refuses_the_count_that_extract_would():
         dscen.plan(X, n_scenarios=2, keep=[0, 1, 2])
 
 
-def test_positional_options_warn_where_variables_were_listed_in_another_order():
+def test_features_take_the_variables_in_the_order_in_which_they_were_listed():
     panel = dscen.open_panel(pd.DataFrame(X, columns=list("abc")), variables=["c", "a"])
-    with pytest.warns(dscen.DscenWarning, match='source\'s order, "a", "c"'):
-        read_options(panel, tails=[1, 0])
+    found = dscen.extract(panel, tails=False, features=lambda x: x[:, 0] > 0.5)
+    assert found.weights @ (X[found.rows, 2] > 0.5) == pytest.approx(np.mean(X[:, 2] > 0.5))

@@ -18,6 +18,7 @@ from dscen.engine.passes.scan import (
     ScanRequest,
     ScanStatistic,
     ScanTotals,
+    finished_scans,
     is_wide,
     require_kept_rows,
 )
@@ -75,15 +76,15 @@ def scan_groups(
         kept = Rows.joined([own.pool.kept for own in totals.values()])
         require_kept_rows(panel, request.keep, kept)
         totals = reader.corrected(totals, set(first.scans))
-        scans = {key: own.to_scan() for key, own in totals.items()}
     with runner.stage("labels"):
-        members = np.array([scan.first.positions[0] for scan in scans.values()])
+        members = np.array([own.pool.first.positions[0] for own in totals.values()])
         values = group_values(panel.source.fetch(members, groups_named_by(panel)))
-    weights = np.array([scan.total_weight for scan in scans.values()])
-    keys, shares = list(scans), (weights / weights.sum()).tolist()
+    weights = np.array([own.total_weight for own in totals.values()])
+    keys, shares = list(totals), (weights / weights.sum()).tolist()
     with runner.stage("moments"):
         sizes = dict(zip(keys, map(least_sample, values, shares), strict=True))
-        scans |= {key: own.to_scan() for key, own in reader.with_samples_of(sizes, totals).items()}
+        totals |= reader.with_samples_of(sizes, totals)
+    scans = finished_scans(runner, totals)
     return [Group(keys[i], values[i], shares[i], scans[keys[i]]) for i in in_group_order(values)]
 
 
