@@ -147,23 +147,6 @@ def s3_bucket(s3_port, monkeypatch):
     s3fs.S3FileSystem.clear_instance_cache()
 
 
-@pytest.fixture
-def hide(monkeypatch):
-    """Makes attributes of a class and of its instances absent, but only for dscen's code."""
-
-    def hide(kind, *names):
-        real = kind.__getattribute__
-
-        def guarded(self, name):
-            if name in names and sys._getframe(1).f_globals["__name__"].startswith("dscen."):
-                raise AttributeError(name)
-            return real(self, name)
-
-        monkeypatch.setattr(kind, "__getattribute__", guarded)
-
-    return hide
-
-
 def pytest_make_parametrize_id(val, argname):
     """Bytes may hold the time of their making, and parallel workers must agree on every name."""
     return argname if isinstance(val, bytes) else None

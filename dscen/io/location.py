@@ -1,25 +1,43 @@
-"""A path or URL that workers can use too."""
+"""A path or URL that workers can use too. fsspec reaches whatever is not on this machine."""
 
 import io
 import os
 import re
 import shutil
-from collections.abc import Callable, Iterator
+import threading
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import IO, Any, TypeVar
+from typing import IO, Any, TypeAlias, TypeVar
 from urllib.parse import unquote
 
+import fsspec
+import fsspec.asyn
+
 from dscen.errors import DscenError, import_extra
-from dscen.io import filesystems, web
 from dscen.io.redaction import redact, redact_about
 from dscen.io.retries import StorageError, true_cause, with_retries
 
 T = TypeVar("T")
+Entry: TypeAlias = tuple[str, dict[str, Any]]
+"""A file's key below some place, and what the listing says of it."""
+
+WEB = ("http://", "https://")
 
 _URL = re.compile(r"([a-zA-Z][\w+.-]*::)*[a-zA-Z][\w+.-]+://")
 _CACHE = re.compile(r"\w*cached?://")
+_ARCHIVES = {"zip", "tar", "libarchive"}
+_SERIAL = {"ftp", *_ARCHIVES}
+"""The protocols whose reads share one connection or one position in a file."""
+_NEAR = {"file", "memory", "simplecache", "filecache", "blockcache", *_SERIAL}
+"""Those whose requests must not overlap, or gain nothing by it."""
+_CONNECTIONS = 128
+_PAGE = 1000
+
+_serial_reading = threading.RLock()
+_connecting = threading.RLock()
 
 
 @dataclass(frozen=True, repr=False)
@@ -80,7 +98,7 @@ class Location:
             return replace(self, key=self.key.rpartition("/")[0])
         if self.is_local:
             return Location.of(Path(self.root).parent)
-        if self.root.startswith(web.PREFIXES):
+        if self._is_on_web:
             return None
         link = self._named_link
         above = link.rpartition("/")[0]
@@ -118,7 +136,7 @@ class Location:
     @property
     def is_distant(self) -> bool:
         """Whether requests may wait for a network, and several can be under way."""
-        return not self.is_local and filesystems.is_distant(self.fs)
+        return not self.is_local and not self._protocols & _NEAR
 
     @property
     def url(self) -> str:
@@ -157,27 +175,21 @@ class Location:
         return int((info or {}).get("size") or 0)
 
     def sends_parts(self) -> bool:
-        """Tell whether a part of the file can be read alone, which not every web server allows."""
+        """Tell whether a range of the file can be read alone, which not every web server allows."""
         return not self._is_on_web or self._size_for_ranges() is not None
 
     def download(self, path: str) -> None:
         """Copy a remote file to a local path."""
-        options = web.download_settings(self.fs) if self._is_on_web else {}
-        self.attempt("read", lambda: self.fs.get_file(self.path, path, **options))
+        self.attempt("read", lambda: self.fs.get_file(self.path, path))
 
     def read(self, key: str = "", start: int = 0, length: int | None = None) -> bytes | None:
         """Read the file at `key` below here, or return `None` if it is absent.
 
         With `length`, read only so many bytes from `start`, which counts from the end if negative.
         """
-        path = self._path_of(key)
-
-        def read() -> bytes:
-            if self.is_local:
-                return _read_file(path, start, length)
-            return filesystems.fetch(self.fs, path, start, length)
-
-        return with_retries(partial(_unless_absent, read), verb="read", url=_join(self.url, key))
+        read = partial(_read_file if self.is_local else self._fetch, self._path_of(key))
+        request = partial(_unless_absent, lambda: read(start, length))
+        return with_retries(request, verb="read", url=_join(self.url, key))
 
     def open(self) -> IO[bytes]:
         """Open the file for reading. Reads from the open file are not retried by dscen."""
@@ -187,7 +199,7 @@ class Location:
             if (size := self._size_for_ranges()) is None:
                 return io.BytesIO(self.read() or b"")
             return self.attempt("read", lambda: self.fs.open(self.path, "rb", size=size))
-        if filesystems.archive_in(self.fs) is None:
+        if not self._protocols & _ARCHIVES:
             return self.attempt("read", lambda: self._fresh_fs().open(self.path, "rb"))
         # Another thread may be reading, so the archive is opened anew, for as long as the member.
         fs = replace(self).fs
@@ -248,11 +260,14 @@ class Location:
 
         return sorted(self.attempt("list", keys))
 
-    def entries(self) -> Iterator[filesystems.Entry]:
+    def entries(self) -> Iterator[Entry]:
         """Yield the files below, in any order. Use it inside `attempt`."""
         if self.is_local:
             return _local_entries(Path(self.path), "")
-        return filesystems.entries(self.fs, self.path)
+        fs = self._fresh_fs()
+        is_bucket = self._protocols in ({"s3"}, {"s3a"})
+        found = _s3_objects(fs, self.path) if is_bucket else fs.find(self.path, detail=True).items()
+        return ((name.removeprefix(self.path).lstrip("/"), info) for name, info in found)
 
     def info(self) -> dict[str, Any] | None:
         """Return what the file system says of this place, or `None` if nothing is here."""
@@ -273,16 +288,39 @@ class Location:
         try:
             return self.info()
         except DscenError as error:
-            if isinstance(error, StorageError) or not self.root.startswith(web.PREFIXES):
+            if isinstance(error, StorageError) or not self._is_on_web:
                 raise
         return None
 
+    @cached_property
+    def _protocols(self) -> set[str]:
+        """Those of all the links of a chained URL."""
+        url = self.root if self.given_fs is None else self.given_fs.unstrip_protocol("")
+        return set(re.findall(r"(?:^|::)([\w+.-]+)(?=://|::)", url))
+
     @property
     def _is_on_web(self) -> bool:
-        return not self.is_local and filesystems.is_web(self.fs)
+        return self.root.startswith(WEB)
+
+    def _fetch(self, path: str, start: int, length: int | None) -> bytes:
+        if self._is_on_web:
+            ranged = _from_web(self.fs, path, start, length)[0] if length else None
+            return self.fs.cat_file(path)[start:][:length] if ranged is None else ranged
+        end = None if length is None or start < 0 else start + length
+        # For a whole object, s3fs would first ask for its size. So it is always asked for a range.
+        first = start if start or self._protocols & {"s3", "s3a"} else None
+        try:
+            with _serial_reading if self._protocols & _SERIAL else nullcontext():
+                data = bytes(self._fresh_fs().cat_file(path, start=first, end=end))
+        except OSError as error:
+            if "not satisfiable" not in str(error):
+                raise
+            return b""  # The range starts at the object's end, as any does if it is empty.
+        # A web server behind another file system may ignore a range, and send everything.
+        return data if length is None or len(data) <= length else data[start:end]
 
     def _size_for_ranges(self) -> int | None:
-        return self.attempt("read", lambda: filesystems.size_for_ranges(self.fs, self.path))
+        return self.attempt("read", lambda: _from_web(self.fs, self.path, 0, 1)[1])
 
     def _path_of(self, key: str) -> str:
         return _join(self.root if self.is_local else self._connection[1], _join(self.key, key))
@@ -294,29 +332,109 @@ class Location:
         return next((x for x in links if "://" in x and not _CACHE.fullmatch(x)), links[-1])
 
     def _fresh_fs(self) -> Any:
-        filesystems.forget_listings(self.fs)
+        """Return `fs` without its cached listings, which another writer may have outdated."""
+        self.fs.invalidate_cache()
         return self.fs
 
     @cached_property
     def _connection(self) -> tuple[Any, str]:
         if self.given_fs is not None:
-            return self.given_fs, filesystems.path_in(self.given_fs, self.root)
+            return self.given_fs, self.given_fs._strip_protocol(self.root)
         if re.search(r"(^|::)s3a?://(?!arn:)[^/]*[:@]", self.root):
             raise DscenError(
                 f"{self} holds credentials, which an S3 URL cannot.\nSet AWS_ACCESS_KEY_ID and "
                 "AWS_SECRET_ACCESS_KEY, or use a profile, and give the URL as s3://bucket/path."
             )
-        if re.search(r"(^|::)s3a?://", self.root):
+        if self._protocols & {"s3", "s3a"}:
             import_extra("s3fs", extra="s3", purpose="An s3:// URL")
 
         def connect() -> tuple[Any, str]:
             try:
-                return filesystems.connect(self.root)
+                with _connecting:  # Else each of many threads would slowly build its own client.
+                    return self._connect()
             except ImportError as error:
                 advice = redact_about(error, self.root)
             raise DscenError(f"Cannot open {self}: a package for its protocol is missing. {advice}")
 
         return self.attempt("open", connect)
+
+    def _connect(self) -> tuple[Any, str]:
+        url, archive = self.root, self.container
+        options = {protocol: _settings(protocol) for protocol in self._protocols}
+        is_web_archive = self._protocols & _ARCHIVES and archive._is_on_web and "cache" not in url
+        if is_web_archive and not (archive.sends_parts() and (archive.info() or {}).get("size")):
+            # An archive is read at many places. An earlier connection's copy may be stale.
+            url = url.replace(archive.root, f"simplecache::{archive.root}")
+            options["simplecache"] = {"skip_instance_cache": True}
+        return fsspec.url_to_fs(url, **options)
+
+
+def _settings(protocol: str) -> dict[str, Any]:
+    """Return the options of a protocol's file system, beside those that the user configured."""
+    configured = fsspec.config.conf
+    if protocol in ("http", "https"):
+        # A range of a compressed reply counts compressed bytes, which cannot be unpacked alone.
+        headers = {**configured.get("http", {}), **configured.get("https", {})}.get("headers")
+        return {"headers": {**(headers or {}), "Accept-Encoding": "identity"}}
+    if protocol in ("s3", "s3a"):
+        # botocore opens only ten connections unless it is told otherwise.
+        chosen = {**configured.get("s3", {}), **configured.get("s3a", {})}.get("config_kwargs")
+        limits = {"max_pool_connections": _CONNECTIONS, **(chosen or {})}
+        return {"config_kwargs": limits, "use_listings_cache": False}
+    return {}
+
+
+def _from_web(fs: Any, url: str, start: int, length: int) -> tuple[bytes | None, int | None]:
+    """Ask a web server for a range. Return its bytes, and the file's size if it sends ranges.
+
+    fsspec hides a reply's status and headers, and so whether the server ignored the range or
+    compressed it. The bytes are `None` where only the whole file is of use.
+    """
+    span = str(start) if start < 0 else f"{start}-{start + length - 1}"
+    headers = {**fs.kwargs.get("headers", {}), "Range": f"bytes={span}"}
+    options = {**fs.kwargs, "headers": headers, "auto_decompress": False}
+
+    async def request() -> tuple[bytes | None, int | None]:
+        async with (await fs.set_session()).get(fs.encode_url(url), **options) as reply:
+            if reply.status == 404:
+                raise FileNotFoundError(url)
+            if reply.status == 416:  # The range starts beyond the file's end.
+                return b"", None
+            reply.raise_for_status()
+            if reply.headers.get("Content-Encoding", "") not in ("", "identity"):
+                return None, None
+            if reply.status == 206:
+                size = reply.headers.get("Content-Range", "").rpartition("/")[2]
+                return (await reply.read())[:length], int(size) if size.isdecimal() else None
+            head = bytearray()  # The whole file comes, but its start needs no more of it.
+            while start == 0 and len(head) < length and not reply.content.at_eof():
+                head += await reply.content.read(length - len(head))
+            return None if start else bytes(head), None
+
+    return fsspec.asyn.sync(fs.loop, request)
+
+
+def _s3_objects(fs: Any, path: str) -> Iterator[Entry]:
+    """List a page at a time: s3fs's `find` holds all, and takes quadratic time in the folders."""
+    from botocore.exceptions import ClientError
+    from s3fs.errors import translate_boto_error
+
+    async def page_of(objects: AsyncIterator[dict[str, Any]]) -> list[Entry]:
+        page: list[Entry] = []
+        while len(page) < _PAGE and (info := await anext(objects, None)):
+            page.append((info["name"], info))
+        return page
+
+    bucket, key, _ = fs.split_path(path)
+    objects, is_empty = fs._iterdir(bucket, delimiter="", prefix=key and f"{key}/"), True
+    try:
+        while page := fsspec.asyn.sync(fs.loop, page_of, objects):
+            is_empty = False
+            yield from page
+    except ClientError as error:
+        raise translate_boto_error(error) from None
+    if is_empty and key and (info := _unless_absent(lambda: fs.info(path))):
+        yield path, info
 
 
 def _path_in(url: str) -> str:
@@ -346,7 +464,7 @@ def _is_same(first: Path, second: Path) -> bool:
 def _unless_absent(request: Callable[[], T]) -> T | None:
     try:
         return request()
-    except filesystems.ABSENT as error:
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError) as error:
         if true_cause(error) is not error:
             raise
     return None
@@ -355,7 +473,7 @@ def _unless_absent(request: Callable[[], T]) -> T | None:
 def _join(base: str, key: str) -> str:
     if not base or not key:
         return base or key
-    if base.startswith(web.PREFIXES):
+    if base.startswith(WEB):
         path, mark, query = base.partition("?")
         return f"{path.rstrip('/')}/{key}{mark}{query}"
     return f"{base}/{key}"
@@ -369,7 +487,7 @@ def _read_file(path: str, start: int, length: int | None) -> bytes:
         return file.read() if length is None else file.read(length)
 
 
-def _local_entries(path: "Path | os.DirEntry[str]", key: str) -> Iterator[filesystems.Entry]:
+def _local_entries(path: "Path | os.DirEntry[str]", key: str) -> Iterator[Entry]:
     if path.is_dir():
         with os.scandir(path) as entries:
             for entry in entries:

@@ -5,18 +5,17 @@ holds a page of it at a time.
 """
 
 import hashlib
+import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
-from dscen.io import filesystems, web
-from dscen.io.location import Location
-from dscen.io.read_ahead import ReadAhead
+from dscen.io.location import WEB, Location
+from dscen.io.parallel import ordered_map
 from dscen.io.retries import with_retries
 from dscen.io.zarr_files import Files, StoreFiles, unwrapped
-from dscen.io.zarr_internals import zip_members
 
 _Version = tuple[str, Any]
 """A file's key, and what changes with it; `None` where nothing does."""
@@ -43,7 +42,7 @@ class Stamper:
         return digest
 
     def of_files(self, files: Sequence[Location]) -> list[tuple[str, object]]:
-        found = list(ReadAhead(lambda file: _digest(file, _version_at), files))
+        found = list(ordered_map(lambda file: _digest(file, _version_at), files))
         unknown = [file for file, (_, is_sure) in zip(files, found, strict=True) if not is_sure]
         if unknown:
             self.warn_of_no_version(f"{unknown[0]}{' and other files' if unknown[1:] else ''}")
@@ -90,7 +89,7 @@ def warn_of_no_version(what: object) -> None:
 
 
 def is_on_web(files: Files) -> bool:
-    return files.url.startswith(web.PREFIXES)
+    return files.url.startswith(WEB)
 
 
 def _digest(files: Files, versions: Any) -> tuple[str, bool]:
@@ -127,7 +126,7 @@ def _versions_below(files: Files) -> Iterator[_Version]:
 
 def _version(fs: Any, info: dict[str, Any]) -> tuple[Any, ...]:
     # Only in memory is a file made anew whenever it is written.
-    is_memory = any(filesystems.has_protocol(layer, "memory") for layer in filesystems.layers(fs))
+    is_memory = _layer(fs, "memory") is not None
     names = (*_VERSION_FIELDS, "created") if is_memory else _VERSION_FIELDS
     version = next((info[name] for name in names if info.get(name) not in (None, "")), None)
     return info.get("size") or 0, None if version is None else str(version)
@@ -135,17 +134,26 @@ def _version(fs: Any, info: dict[str, Any]) -> tuple[Any, ...]:
 
 def _container_version(fs: Any) -> tuple[Any, ...]:
     """A tar file has no checksums of its members, and their times are often all set alike."""
-    archive = filesystems.archive_in(fs)
-    if archive is None or filesystems.has_protocol(archive, "zip"):
+    archive = _layer(fs, "zip", "tar", "libarchive")
+    if archive is None or archive.protocol == "zip":
         return ()
     file: Any = getattr(archive, "of", None)
     return _version(file.fs, file.fs.info(file.path)) if hasattr(file, "fs") else (None,)
 
 
 def _references_in(fs: Any) -> Any:
-    return next(
-        (f for f in filesystems.layers(fs) if filesystems.has_protocol(f, "reference")), None
-    )
+    return _layer(fs, "reference")
+
+
+def _layer(fs: Any, *protocols: str) -> Any:
+    """Return the file system of one of these protocols that `fs` is or reads through, if any."""
+    own = type(fs).protocol
+    if (own if isinstance(own, str) else own[0]) in protocols:
+        return fs
+    # A cache answers `vars` with the attributes of the file system below it.
+    fields = object.__getattribute__(fs, "__dict__")
+    below = filter(None, [fields.get("fs"), *fields.get("fss", {}).values()])
+    return next(filter(None, (_layer(inner, *protocols) for inner in below)), None)
 
 
 def _referenced_versions(fs: Any, path: str) -> Iterator[_Version]:
@@ -157,7 +165,7 @@ def _referenced_versions(fs: Any, path: str) -> Iterator[_Version]:
         if path and key != path and not key.startswith(f"{path}/"):
             continue
         try:
-            place = filesystems.referenced_bytes(fs, key)
+            place = fs._cat_common(key)
         except FileNotFoundError:  # References in Parquet list absent chunks too.
             continue
         yield key, (repr(place),)
@@ -166,18 +174,19 @@ def _referenced_versions(fs: Any, path: str) -> Iterator[_Version]:
 
     def version(url: str) -> _Version:
         holder = fs.fss[split_protocol(url)[0]]
-        filesystems.forget_listings(holder)
-        with filesystems.exclusive(holder):
-            return url, _version(holder, filesystems.call(holder, "info", url))
+        holder.invalidate_cache()
+        return url, _version(holder, holder.info(url))
 
-    yield from ReadAhead(version, targets)
+    yield from ordered_map(version, targets)
 
 
 def _store_versions(files: StoreFiles) -> Iterator[_Version]:
-    from zarr.storage import ObjectStore
+    from zarr.storage import ObjectStore, ZipStore
 
     store, prefix = files.store, f"{files.key}/".lstrip("/")
-    if (members := zip_members(store)) is not None:
+    if isinstance(store, ZipStore):
+        with zipfile.ZipFile(store.path) as archive:
+            members = {member.filename: member for member in archive.infolist()}
         for name, member in members.items():
             if name.startswith(prefix):
                 yield name, (member.file_size, member.CRC)

@@ -1,313 +1,381 @@
-"""The chunks of one Zarr array: where they are, and whether they are whole."""
+"""Reading a Zarr array strictly: what is absent, empty or cut short is never filled in.
 
-import copy
+Zarr decodes the chunks, through a store that refuses those. Only the plain chunks of numbers that
+make up a long panel go to numcodecs directly, since Zarr's event loop and copies triple their cost.
+"""
+
+import asyncio
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import re
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import partial
-from itertools import chain, compress, groupby, islice
-from typing import Any
+from dataclasses import replace
+from functools import cache, lru_cache, partial
+from itertools import chain, groupby, islice
+from typing import Any, TypeAlias
 
+import google_crc32c
+import numcodecs
 import numpy as np
+import zarr
 from numpy.typing import NDArray
+from zarr.abc.store import RangeByteRequest, SuffixByteRequest
+from zarr.errors import ZarrUserWarning
+from zarr.storage import MemoryStore, StorePath, WrapperStore
 
-from dscen.errors import DscenError
-from dscen.io import layout, read_ahead
-from dscen.io.blosc_files import c_paths, can_unpack_files, unpack_files
-from dscen.io.location import Location
+from dscen.errors import DscenError, silenced
+from dscen.io.location import WEB
+from dscen.io.parallel import MOST_AHEAD, ordered_map
 from dscen.io.redaction import redact
 from dscen.io.retries import with_retries
-from dscen.io.zarr_codecs import ChunkDecoder, named
-from dscen.io.zarr_files import Files, keys_of
-from dscen.io.zarr_shards import (
-    SHARDING,
-    Cell,
-    Shards,
-    SharedIndex,
-    holds_shards,
-    lacks_a_part,
-    read_spans,
-    used_of,
-)
+from dscen.io.zarr_files import Files, StoreFiles, unwrapped
+
+Cell: TypeAlias = tuple[int, ...]
+"""A chunk's place in the grid of chunks."""
+Fetched: TypeAlias = tuple[Cell, bytes | NDArray[Any]]
+"""A plain chunk's stored bytes, or any chunk's values."""
+
+AHEAD_BYTES = 48 * 2**20
+"""What one task fetches ahead: a core takes about a tenth of a second to work through as much."""
 
 _REQUEST_BYTES = 4 * 2**20
 """How much of a shard one request fetches, unless a single chunk is larger."""
-_INDEX_BYTES = 8 * 2**20
-"""How much of the latest shards' indexes is remembered."""
+_SHARDING = "sharding_indexed"
+_NOT_STORED = 2**64 - 1
+_CHECKSUM_OF_CHECKED = 0x48674BC7
+"""The CRC-32C of any bytes followed by their own. Testing for it saves a copy without them."""
 
 
-@dataclass(frozen=True)
-class _Request:
-    """A request for chunks that lie in one file."""
-
-    key: str
-    cells: list[Cell]
-    index: SharedIndex | None
-    detour: int
+class _AbsentError(LookupError):
+    """A chunk is not in its store, or not in its shard."""
 
 
 class ZarrArray:
     """A Zarr array. It pickles as its place and metadata, so a worker reads nothing but chunks."""
 
-    def __init__(self, files: Files, metadata: Mapping[str, Any], *, fill_absent: bool):
-        self.files = files
-        self.shape = tuple(int(size) for size in metadata["shape"])
-        self._fill_absent = fill_absent
-        self._is_coordinate = False
-        self._shards: Shards | None = None
-        self._prefix: list[str] = []
-        if metadata["zarr_format"] == 2:
-            self.chunks = tuple(metadata["chunks"])
-            self._separator = metadata.get("dimension_separator") or "."
-            codecs = [*(metadata.get("filters") or []), *filter(None, [metadata["compressor"]])]
-        else:
-            codecs = self._read_layout(metadata)
-        self._codecs, self._holds_shards = codecs, holds_shards(codecs)
-        self._decoder = ChunkDecoder(metadata, self.chunks, codecs)
-        self.dtype = self._decoder.dtype
-        self.chunk_bytes = max(1, math.prod(self.chunks) * self.dtype.itemsize)
+    def __init__(self, files: Files, metadata: Mapping[str, Any], fill_absent: bool):
+        self.files, self._metadata, self._fill_absent = files, metadata, fill_absent
+        codecs = _codecs_of(metadata)
+        if any(codec["name"].endswith("pickle") for codec in codecs):
+            raise DscenError(
+                f"Cannot read {files}: it holds pickles, which dscen does not load since they can "
+                "run code. Store it as text."
+            )
+        if metadata["zarr_format"] == 2 and any(c["name"].startswith("vlen-") for c in codecs):
+            metadata = {**metadata, "dtype": "|O"}  # Some writers declare a fixed width beside it.
+        store = _StrictStore(files, codecs[-1]["name"] if codecs else "", fill_absent)
+        with silenced(category=ZarrUserWarning):
+            self._zarr = zarr.Array.from_dict(StorePath(store), dict(metadata))
+        self.shape, self.chunks = self._zarr.shape, self._zarr.chunks
+        self.dtype = np.dtype(object) if self._zarr.dtype.kind == "T" else self._zarr.dtype
+        self._chunk_bytes = max(1, math.prod(self.chunks) * self.dtype.itemsize)
+        shard = self._zarr.shards or self.chunks
+        self._per_file = tuple(size // step for size, step in zip(shard, self.chunks, strict=True))
+        self._holds_shards = _SHARDING in [codec["name"] for codec in codecs]
+        self._sharding = codecs[0]["configuration"] if self._zarr.shards else None
+        self._unpack = self._plain_decoder(codecs)
 
-    def read_chunks(self, cells: Iterable[Cell], share: float = 1) -> Iterator[NDArray[Any]]:
-        """Read these chunks, each at its full size.
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ZarrArray, (self.files, self._metadata, self._fill_absent)
 
-        From a distant store the requests start at once, within this share of a task's room.
+    def filling(self) -> "ZarrArray":
+        """Return the same array, but with the fill value for absent chunks."""
+        return ZarrArray(self.files, self._metadata, fill_absent=True)
+
+    def fetch(self, cells: Iterable[Cell], share: float = 1) -> Iterator[Fetched]:
+        """Fetch these chunks for `decode`.
+
+        From a distant store the requests start at once, within this share of `AHEAD_BYTES`.
         """
-        room = int(share * read_ahead.AHEAD_BYTES)
-        requests = self._requests(cells, room)
-        if not self.files.is_distant:
-            return self._decode_all(map(self._fetch, requests))
-        fetched = read_ahead.ReadAhead(
-            self._fetch, requests, lambda asked: len(asked.cells) * self.chunk_bytes, room
+        per_request, ahead = self._pace(share)
+        index_of = lru_cache(MOST_AHEAD)(lambda key: _once(partial(self._shard_index, key)))
+        requests = (
+            (some, index_of(key) if self._sharding else None)
+            for key, neighbours in groupby(cells, self._key)
+            for some in iter(partial(_first, neighbours, per_request), [])
         )
-        return self._decode_all(fetched)
 
-    def read_stacks(self, stacks: Sequence[range], share: float = 1) -> Iterator[NDArray[Any]]:
-        """Read each range of chunks along the first axis into one array, as `read_chunks` would.
+        def fetch(request: tuple[list[Cell], Any]) -> list[Fetched]:
+            return self._fetch(*request)
 
-        Along every other axis the array must have only one chunk.
-        """
-        others = (0,) * (len(self.shape) - 1)
-        cells = [[(i, *others) for i in stack] for stack in stacks]
-        # Only a run of several blocks repays the compiling.
-        if max(map(len, stacks)) * self.chunk_bytes > layout.BLOCK_BYTES and self._is_local_blosc():
-            folder = self.files.url
-            paths = [c_paths([f"{folder}/{self._key(cell)}" for cell in some]) for some in cells]
-            return map(self._unpacked, cells, paths)
-        chunks = self.read_chunks(chain.from_iterable(cells), share)
-        return (self._stacked(chunks, len(stack)) for stack in stacks)
+        answers = ordered_map(fetch, requests, ahead) if ahead else map(fetch, requests)
+        return chain.from_iterable(map(_drained, answers))
 
-    def as_coordinate(self) -> "ZarrArray":
-        """Return the array as a dimension's coordinate, where a chunk of one entry may be absent.
+    def decode(self, fetched: Fetched, out: NDArray[Any] | None = None) -> NDArray[Any]:
+        """Return a chunk's values. `out`, if given, has a whole chunk's shape and receives them."""
+        cell, stored = fetched
+        if isinstance(stored, bytes) and self._unpack is not None:
+            try:
+                return self._unpack(stored, out)
+            except (ValueError, RuntimeError, OSError, EOFError) as error:
+                raise self._corrupt(cell, error) from None
+        if out is not None:
+            out[tuple(map(slice, np.shape(stored)))] = stored
+        return np.asarray(stored)
 
-        Zarr leaves such a chunk out if its entry is 0, as a first date or the equator is.
-        """
-        lenient = copy.copy(self)
-        lenient._is_coordinate = True
-        return lenient
-
-    def scratch_bytes(self) -> int:
-        """Count the bytes of one request, which shards hold twice, and of one decoded chunk."""
-        if self._shards is None:
-            return 2 * self.chunk_bytes
-        return 2 * max(self.chunk_bytes, _REQUEST_BYTES) + self.chunk_bytes + _INDEX_BYTES
-
-    def ahead_bytes(self, share: float) -> int:
-        """Count the bytes that `read_chunks` takes beyond `scratch_bytes`."""
-        if not self.files.is_distant:
-            return 0
-        room = min(int(share * read_ahead.AHEAD_BYTES), math.prod(self.shape) * self.dtype.itemsize)
-        planned = read_ahead.planned_bytes(self.chunk_bytes, room)
-        return planned if self._shards is None else planned * 3 // 2  # With the detours.
+    def read_bytes(self, share: float) -> tuple[int, int]:
+        """Return the memory of one read beyond its result, and that of the requests ahead."""
+        per_request, ahead = self._pace(share)
+        request = per_request * self._chunk_bytes
+        # An answer is held twice while it is joined, and the next task's requests may start early.
+        waiting = 2 * 2 * min(ahead * request, math.prod(self.shape) * self.dtype.itemsize)
+        copies = 1 if self._unpack and not self._sharding else 3
+        return copies * request + self._chunk_bytes, waiting
 
     def require_every_chunk(self) -> None:
-        """Refuse absent chunks by a listing, for an array that another library will read."""
+        """Refuse absent chunks now, for an array that another library will read."""
         counts = [-(-size // step) for size, step in zip(self.shape, self.chunks, strict=True)]
-        per_file = self._shards.counts if self._shards else [1] * len(counts)
-        present = self._present([-(-n // step) for n, step in zip(counts, per_file, strict=True)])
-        if not present.all():
-            first = np.unravel_index(present.argmin(), present.shape)
-            raise self._absent(tuple(int(i) * n for i, n in zip(first, per_file, strict=True)))
-        if self._holds_shards:  # Their indexes lie inside the chunks.
-            for _ in self.read_chunks(np.ndindex(*counts)):
+        if self._holds_shards and not self._unpack:
+            for _ in self.fetch(np.ndindex(*counts)):
                 pass
-        elif self._shards is not None:
-            self._require_whole_shards(self._shards, present.shape, counts)
+            return
 
-    def _present(self, counts: list[int]) -> NDArray[np.bool_]:
-        """Mark the files of the grid that a listing shows, or all if the store cannot be listed."""
-
-        def listed() -> NDArray[np.bool_]:
-            present, is_listable = np.zeros(counts, dtype=bool), False
-            for key in keys_of(self.files):
-                is_listable = True
-                numbers = key.split(self._separator)[len(self._prefix) :] if counts else []
-                with suppress(ValueError, IndexError):
-                    if key == self._file_key(place := tuple(map(int, numbers))):
-                        present[place] |= len(place) == len(counts)
-            return present if is_listable else ~present
-
-        if not self.files.url.startswith(("http://", "https://")):
-            with suppress(DscenError):
-                return with_retries(listed, verb="list", url=self.files.url)
-        return np.ones(counts, dtype=bool)
-
-    def _require_whole_shards(self, shards: Shards, grid: Sequence[int], counts: list[int]) -> None:
         def check(place: Cell) -> None:
-            index = self._read_index(shards, self._file_key(place))
-            for inner in np.ndindex(*used_of(place, shards.counts, counts)):
-                if shards.span(index, inner) is None:
-                    corner = np.multiply(place, shards.counts)
-                    raise self._absent(tuple((corner + inner).tolist()))
+            corner = np.multiply(place, self._per_file, dtype=int, casting="unsafe")
+            key = self._zarr.metadata.encode_chunk_key(place)
+            index = self._shard_index(key) if self._sharding else self.files.read(key, 0, 1)
+            if index is None:
+                raise self._absent(tuple(corner.tolist()))
+            if isinstance(index, np.ndarray):
+                lacking = np.argwhere(index[(*map(slice, counts - corner), 0)] == _NOT_STORED)
+                if len(lacking):
+                    raise self._absent(tuple((corner + lacking[0]).tolist()))
 
-        for _ in read_ahead.ReadAhead(check, np.ndindex(*grid), lambda _: shards.index_bytes):
+        grid = [-(-count // step) for count, step in zip(counts, self._per_file, strict=True)]
+        doubtful = np.ones(grid, bool) if self._sharding else ~self._listed(grid)
+        places = map(tuple, np.argwhere(doubtful).tolist())
+        for _ in (ordered_map if self.files.is_distant else map)(check, places):
             pass
 
-    def _read_layout(self, metadata: Mapping[str, Any]) -> list[Any]:
-        grid, naming = metadata["chunk_grid"], named(metadata["chunk_key_encoding"])
-        if grid["name"] != "regular" or metadata.get("storage_transformers"):
-            raise DscenError(
-                f"{self.files} uses a Zarr extension that dscen does not read, such as chunks of "
-                "unequal size.\nOpen it with xarray.open_zarr, and pass that to dscen in Python."
+    def _listed(self, grid: list[int]) -> NDArray[np.bool_]:
+        """Mark the files that a listing shows, which is none if the store cannot be listed."""
+        listed, files = np.zeros(grid, dtype=bool), unwrapped(self.files)
+
+        def mark() -> None:
+            keys = (
+                files.keys() if isinstance(files, StoreFiles) else (k for k, _ in files.entries())
             )
-        self.chunks = tuple(grid["configuration"]["chunk_shape"])
-        self._prefix, default = ([], ".") if naming["name"] == "v2" else (["c"], "/")
-        self._separator = naming.get("configuration", {}).get("separator", default)
-        codecs = [named(codec) for codec in metadata["codecs"]]
-        if [codec["name"] for codec in codecs] != [SHARDING]:
-            return codecs
-        self._shards = Shards(self.chunks, codecs[0]["configuration"])
-        self.chunks = self._shards.chunks
-        return self._shards.codecs
+            for key in keys:
+                place = tuple(map(int, re.findall(r"\d+", key)))
+                is_inside = len(place) == len(grid) and all(map(int.__lt__, place, grid))
+                if is_inside and key == self._zarr.metadata.encode_chunk_key(place):
+                    listed[place] = True
+
+        if not files.url.startswith(WEB):
+            with suppress(DscenError):
+                with_retries(mark, verb="list", url=files.url)
+        return listed
+
+    def _pace(self, share: float) -> tuple[int, int]:
+        """Return how many chunks one request fetches, and how many requests are made ahead."""
+        room, per_request = int(share * AHEAD_BYTES), 1
+        if self._sharding and self._unpack:
+            per_request = max(1, min(_REQUEST_BYTES, room) // self._chunk_bytes)
+            per_request = min(per_request, math.prod(self._per_file))
+        if not self.files.is_distant or self._chunk_bytes > AHEAD_BYTES:
+            return per_request, 0
+        return per_request, min(max(1, room // (per_request * self._chunk_bytes)), MOST_AHEAD)
 
     def _key(self, cell: Cell) -> str:
-        if self._shards is not None:
-            cell = tuple(i // n for i, n in zip(cell, self._shards.counts, strict=True))
-        return self._file_key(cell)
+        place = tuple(i // n for i, n in zip(cell, self._per_file, strict=True))
+        return self._zarr.metadata.encode_chunk_key(place)
 
-    def _file_key(self, place: Cell) -> str:
-        return self._separator.join([*self._prefix, *map(str, place)]) or "0"
+    def _fetch(self, cells: list[Cell], index: Callable[[], Any] | None) -> list[Fetched]:
+        """Fetch chunks of one file. Zarr reads all but those that are plain and present."""
+        stored: list[bytes | None] = [None] * len(cells)
+        if self._unpack and index is None:
+            stored = [self.files.read(self._key(cells[0]))]
+        elif self._unpack and index is not None and (spans := index()) is not None:
+            stored = self._from_shard(cells, spans[tuple(np.mod(cells, self._per_file).T)].tolist())
+        return [
+            (cell, self._read_by_zarr(cell) if data is None else data)
+            for cell, data in zip(cells, stored, strict=True)
+        ]
 
-    def _stacked(self, chunks: Iterator[NDArray[Any]], count: int) -> NDArray[Any]:
-        stack = np.empty((count, *self.chunks), self.dtype)
-        for place in stack:
-            place[...] = next(chunks)
-        return stack.reshape(-1, *self.chunks[1:])
-
-    def _is_local_blosc(self) -> bool:
-        is_local = isinstance(self.files, Location) and self.files.is_local
-        is_plain = self._shards is None and self._decoder.blosc_codecs is not None
-        return is_local and is_plain and can_unpack_files()
-
-    def _unpacked(self, cells: list[Cell], paths: NDArray[np.uint8]) -> NDArray[Any]:
-        """Stack local chunks of Blosc's, which need no copy."""
-        stack = np.empty((len(cells), *self.chunks), self.dtype)
-        has_checksum = "crc32c" in (self._decoder.blosc_codecs or ())
-        failed = unpack_files(paths, stack, has_checksum=has_checksum)
-        for place in compress(range(len(cells)), failed.tolist()):
-            stack[place] = next(self.read_chunks([cells[place]]))
-        return stack.reshape(-1, *self.chunks[1:])
-
-    def _requests(self, cells: Iterable[Cell], room: int) -> Iterator[_Request]:
-        shards, indexes = self._shards, dict[str, SharedIndex]()
-        if shards is None:
-            yield from (_Request(self._key(cell), [cell], None, 0) for cell in cells)
-            return
-        most = max(1, min(_REQUEST_BYTES, room) // self.chunk_bytes)
-        is_distant = self.files.is_distant
-        for key, neighbours in groupby(cells, self._key):
-            if key not in indexes:
-                if len(indexes) * shards.index_bytes > _INDEX_BYTES:
-                    indexes.clear()
-                indexes[key] = SharedIndex(partial(self._read_index, shards, key))
-            while some := list(islice(neighbours, most)):
-                detour = len(some) * self.chunk_bytes if is_distant else 0
-                yield _Request(key, some, indexes[key], detour)
-
-    def _fetch(self, request: _Request) -> list[tuple[Cell, bytes | None]]:
-        if self._shards is None or request.index is None:
-            return [(request.cells[0], self.files.read(request.key))]
-        index = request.index.get()
-        spans = [self._shards.span(index, cell) for cell in request.cells]
-        stored = read_spans(partial(self.files.read, request.key), spans, request.detour)
-        return list(zip(request.cells, stored, strict=True))
-
-    def _read_index(self, shards: Shards, key: str) -> NDArray[Any] | None:
-        stored = self.files.read(key, shards.index_start, shards.index_bytes)
+    def _read_by_zarr(self, cell: Cell) -> NDArray[Any]:
+        box = tuple(slice(i * n, (i + 1) * n) for i, n in zip(cell, self.chunks, strict=True))
         try:
-            return None if stored is None else shards.decoder.decode(stored)
+            if self._fill_absent or not self._holds_shards:
+                return np.asarray(self._zarr[box], self.dtype)
+            # Zarr fills in what a shard lacks, at any depth, without asking its store. But then
+            # the values depend on the fill value.
+            one, zero = np.ones((), self._zarr.dtype)[()], np.zeros((), self._zarr.dtype)[()]
+            values = self._filled_with(one)[box]
+            if (ones := values == one).any() and (self._filled_with(zero)[box][ones] != one).any():
+                raise _AbsentError
+            return np.asarray(values, self.dtype)
+        except _AbsentError:
+            raise self._absent(cell) from None
+        except (DscenError, MemoryError):
+            raise
+        except Exception as error:
+            raise self._corrupt(cell, error) from None
+
+    def _filled_with(self, value: Any) -> Any:
+        metadata: Any = replace(self._zarr.metadata, fill_value=value)
+        return zarr.Array(zarr.AsyncArray(metadata, self._zarr.store_path))
+
+    def _plain_decoder(self, codecs: list[dict[str, Any]]) -> Callable[..., NDArray[Any]] | None:
+        """Return the decoder for numbers in C order, with at most a compressor and a checksum."""
+        if self._sharding:
+            index = " ".join(map(_name_and_endian, map(_named, self._sharding["index_codecs"])))
+            codecs = list(map(_named, self._sharding["codecs"])) if index == "bytes crc32c" else []
+        pattern = r"bytes(?: (blosc|zstd|gzip))?( crc32c)?"
+        plain = re.fullmatch(pattern, " ".join(map(_name_and_endian, codecs)))
+        if not plain or self.dtype.kind not in "biuf" or not self.shape:
+            return None
+        dtype = self.dtype if self._metadata["zarr_format"] == 2 else self.dtype.newbyteorder("<")
+        return partial(_unpack, dtype, self.chunks, plain[1], bool(plain[2]))
+
+    def _shard_index(self, key: str) -> NDArray[Any] | None:
+        """Return each chunk's start and length in a shard. Zarr would fetch them one by one."""
+        size = 16 * math.prod(self._per_file) + 4
+        is_first = (self._sharding or {}).get("index_location") == "start"
+        if (stored := self.files.read(key, 0 if is_first else -size, size)) is None:
+            return None
+        try:
+            return _unpack(np.dtype("<u8"), (*self._per_file, 2), None, True, stored, None)
         except ValueError as error:
             raise self._corrupt(f"The index of shard {key}", error) from None
 
-    def _decode_all(self, fetched: Iterator[list[Any]]) -> Iterator[NDArray[Any]]:
-        for chunks in fetched:
-            chunks.reverse()
-            while chunks:  # Each chunk's bytes, which may be huge, go as soon as it is decoded.
-                yield self._decoded(*chunks.pop())
-
-    def _decoded(self, cell: Cell, stored: bytes | None) -> NDArray[Any]:
-        if stored is None:
-            if self._fill_absent or (self._is_coordinate and self._is_left_out(cell[0])):
-                return self._decoder.filled()
-            raise self._absent(cell)
-        try:
-            if self._fill_absent or not self._lacks_a_part(cell, stored):
-                return self._decoder.decode(stored)
-        except MemoryError:
-            raise
-        except DscenError as error:
-            raise DscenError(f"Cannot read {self.files}: {error}. Store it as text.") from None
-        except Exception as error:
-            raise self._corrupt(self._describe(cell), error) from None
-        raise self._absent(cell, is_part=True)
-
-    def _lacks_a_part(self, cell: Cell, stored: bytes) -> bool:
-        """Tell whether a shard inside this chunk lacks a part, which Zarr silently fills in."""
-        return self._holds_shards and lacks_a_part(
-            stored, self._codecs, self.chunks, used_of(cell, self.chunks, self.shape)
-        )
-
-    def _is_left_out(self, number: int) -> bool:
-        """Tell whether a coordinate's absent chunk is one entry, and the fill value fits there."""
-        (step,), (size,) = self.chunks, self.shape
-        at = number * step
-        if min(step, size - at) > 1 or at == 0:
-            return min(step, size - at) == 1
-        if self.dtype.kind not in "iuf":
-            return False
-        first, stop = max(0, number - (2 if step == 1 else 1)), min(number + 3, -(-size // step))
-        lenient = copy.copy(self)
-        lenient._fill_absent = True
-        near = np.concatenate(list(lenient.read_chunks((i,) for i in range(first, stop))))
-        near, place = near[: size - first * step], at - first * step
-        others = np.delete(near, place)
-        # A coordinate's entries differ, and if its others are in order, so is this one.
-        is_new = not np.isnan(near[place]) and near[place] not in others
-        return is_new and (_is_sorted(near) or not _is_sorted(others))
+    def _from_shard(self, cells: list[Cell], spans: list[list[int]]) -> list[bytes | None]:
+        """Fetch chunks of a shard in one request, unless that would mostly fetch others."""
+        read = partial(self.files.read, self._key(cells[0]))
+        first, end = min(start for start, _ in spans), max(map(sum, spans))
+        if end >= _NOT_STORED or end - first > 2 * sum(length for _, length in spans):
+            return [None if start == _NOT_STORED else read(start, n) for start, n in spans]
+        data = read(first, end - first) or b""
+        return [data[start - first : start - first + length] for start, length in spans]
 
     def _describe(self, cell: Cell) -> str:
         spans = ", ".join(
             f"{i * step}:{min((i + 1) * step, size)}"
             for i, step, size in zip(cell, self.chunks, self.shape, strict=True)
         )
-        if self._shards is None:
+        if self._sharding is None:
             return f"Chunk {self._key(cell)} (elements [{spans}])"
         return f"Chunk {cell} (elements [{spans}]) in shard {self._key(cell)}"
 
-    def _absent(self, cell: Cell, *, is_part: bool = False) -> DscenError:
-        what = self._describe(cell) + (" is a shard itself, and a part of it" if is_part else "")
-        return DscenError(
-            f"{what} is absent from {self.files}. Either the store is incomplete, "
-            "or its writer left out chunks that equal the fill value.\nCopy it again, or, if it "
-            'is sparse on purpose, pass --absent-chunks fill (absent_chunks="fill" to open_panel).'
+    def _absent(self, cell: Cell) -> DscenError:
+        return AbsentChunkError(
+            f"{self._describe(cell)} is absent from {self.files}, in whole or in part. Either the "
+            "store is incomplete, or its writer left out chunks that equal the fill value.\n"
+            "Copy it again, or, if it is sparse on purpose, pass --absent-chunks fill "
+            '(absent_chunks="fill" to open_panel).'
         )
 
-    def _corrupt(self, what: str, cause: Exception) -> DscenError:
+    def _corrupt(self, what: Cell | str, cause: Exception) -> DscenError:
         return DscenError(
-            f"{what} of {self.files} cannot be decoded: {redact(cause)}.\nIt is corrupt, or its "
-            "codec is not installed. Copy or write the store again."
+            f"{what if isinstance(what, str) else self._describe(what)} of {self.files} cannot be "
+            f"decoded: {redact(cause)}.\nIt is corrupt, or its codec is not installed. Copy or "
+            "write the store again."
         )
 
 
-def _is_sorted(values: NDArray[Any]) -> bool:
-    return bool((values[1:] > values[:-1]).all() or (values[1:] < values[:-1]).all())
+class AbsentChunkError(DscenError):
+    """A chunk is absent, and the user has not said that the store is sparse."""
+
+
+class _StrictStore(WrapperStore[MemoryStore]):
+    """Gives Zarr an array's files, and raises where Zarr would fill in or read on regardless."""
+
+    def __init__(self, files: Files, last_codec: str, fill_absent: bool):
+        super().__init__(MemoryStore(read_only=True))  # Reading an array calls `get` alone.
+        self._files, self._last_codec, self._fill_absent = files, last_codec, fill_absent
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        start, length = 0, None
+        if isinstance(byte_range, RangeByteRequest):
+            start, length = byte_range.start, byte_range.end - byte_range.start
+        elif isinstance(byte_range, SuffixByteRequest):
+            start, length = -byte_range.suffix, byte_range.suffix
+        # The loop's own few threads would limit the requests that are under way.
+        with ThreadPoolExecutor(1) as thread:
+            data = await asyncio.wrap_future(thread.submit(self._files.read, key, start, length))
+        if data is None and self._fill_absent:
+            return None
+        if data is None:
+            raise _AbsentError
+        if len(data) < (length or 1):
+            raise ValueError("it is cut short")
+        if self._last_codec.endswith("blosc"):
+            _blosc_size(data)
+        return prototype.buffer.from_bytes(data)
+
+
+def _unpack(
+    dtype: np.dtype[Any],
+    shape: tuple[int, ...],
+    compressor: str | None,
+    has_checksum: bool,
+    stored: bytes,
+    out: NDArray[Any] | None,
+) -> NDArray[Any]:
+    """Decode a plain chunk, into `out` if that is given."""
+    if has_checksum and google_crc32c.value(stored) != _CHECKSUM_OF_CHECKED:
+        raise ValueError("its checksum does not match")
+    data = memoryview(stored)[: -4 if has_checksum else None]
+    size = _blosc_size(data) if compressor == "blosc" else None
+    if out is not None and size == out.nbytes and out.dtype == dtype:
+        return _numcodec("blosc").decode(data, out)
+    values = np.frombuffer(_numcodec(compressor).decode(data) if compressor else data, dtype)
+    if values.size != math.prod(shape):
+        raise ValueError(f"it holds {values.size:,} values, not {math.prod(shape):,}")
+    if out is not None:
+        out[...] = values.reshape(shape)
+    return values.reshape(shape)
+
+
+def _blosc_size(data: bytes | memoryview) -> int:
+    """Return the unpacked size. Blosc trusts its header, and would read beyond a cut chunk."""
+    if len(data) < 16 or int.from_bytes(data[12:16], "little") > len(data):
+        raise ValueError("it is cut short")
+    return int.from_bytes(data[4:8], "little")
+
+
+@cache
+def _numcodec(name: str) -> Any:
+    return numcodecs.get_codec({"id": name})
+
+
+def _codecs_of(metadata: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """List an array's codecs, in the order of writing. Those of format 2 get only their names."""
+    if metadata["zarr_format"] == 3:
+        return list(map(_named, metadata["codecs"]))
+    filters = [codec["id"] for codec in metadata.get("filters") or []]
+    order = ["transpose"] if metadata.get("order") == "F" else []
+    compressor = [metadata["compressor"]["id"]] if metadata["compressor"] else []
+    return list(map(_named, [*order, "bytes", *filters, *compressor]))
+
+
+def _named(codec: Any) -> dict[str, Any]:
+    """Format 3 may give a codec's name alone, without settings."""
+    return {"name": codec} if isinstance(codec, str) else codec
+
+
+def _name_and_endian(codec: Mapping[str, Any]) -> str:
+    is_big = codec.get("configuration", {}).get("endian") == "big"
+    return f"big-{codec['name']}" if is_big else codec["name"]
+
+
+def _once(read: Callable[[], Any]) -> Callable[[], Any]:
+    """Let the first of several threads read for all."""
+    lock, remembered = threading.Lock(), cache(read)
+
+    def shared() -> Any:
+        with lock:
+            return remembered()
+
+    return shared
+
+
+def _first(cells: Iterator[Cell], count: int) -> list[Cell]:
+    return list(islice(cells, count))
+
+
+def _drained(chunks: list[Fetched]) -> Iterator[Fetched]:
+    """Yield the chunks, and let go of each one's bytes, which may be huge."""
+    while chunks:
+        yield chunks.pop(0)

@@ -1,23 +1,26 @@
-"""The files of a Zarr store, whether it was given by its place or as one of Zarr's objects."""
+"""The files of a Zarr store, and the documents that describe its arrays and groups.
 
-from collections.abc import Callable, Iterator, Sequence
+Zarr's own way of opening a store believes consolidated metadata, which can be stale, and fails in a
+bucket that refuses the request for an absent key. So each document is fetched here.
+"""
+
+import json
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
-from dscen.io import filesystems
+from dscen.errors import DscenError
 from dscen.io.location import Location
-from dscen.io.read_ahead import ReadAhead
+from dscen.io.parallel import ordered_map
 from dscen.io.redaction import redact
-from dscen.io.retries import with_retries
-from dscen.io.zarr_internals import run_in_zarrs_loop, wrapped_store
+from dscen.io.retries import AccessError, with_retries
 
-T = TypeVar("T")
-R = TypeVar("R")
+_DOCUMENTS = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 
 
 @dataclass(frozen=True, repr=False)
 class StoreFiles:
-    """A `zarr.abc.store.Store`, with the reading methods of a `Location`."""
+    """One of Zarr's stores that has no path or URL, with the reading methods of a `Location`."""
 
     store: Any
     key: str = ""
@@ -32,9 +35,7 @@ class StoreFiles:
 
     @property
     def url(self) -> str:
-        fs = getattr(self.store, "fs", None)
-        root = str(self.store) if fs is None else fs.unstrip_protocol(self.store.path)
-        return f"{root}/{self.key}".rstrip("/")
+        return f"{self.store}/{self.key}".rstrip("/")
 
     @property
     def name(self) -> str:
@@ -56,33 +57,30 @@ class StoreFiles:
     def read(self, key: str = "", start: int = 0, length: int | None = None) -> bytes | None:
         from zarr.abc.store import RangeByteRequest, SuffixByteRequest
         from zarr.buffer import default_buffer_prototype
-        from zarr.storage import FsspecStore
 
-        if type(self.store) is FsspecStore:
-            return _through_fsspec(self).read(key, start, length)
         span: Any = None
         if length is not None:
             span = (
                 SuffixByteRequest(-start) if start < 0 else RangeByteRequest(start, start + length)
             )
-        file = self / key
-        found = file._run(
-            "read", lambda: self.store.get(file.key, default_buffer_prototype(), span)
-        )
+        file, prototype = self / key, default_buffer_prototype()
+        found = file._run("read", lambda: self.store.get(file.key, prototype, span))
         return None if found is None else found.to_bytes()
 
     def children(self) -> list[str]:
-        forget_listings(self)
         return sorted(self._run("list", lambda: _gathered(self.store.list_dir(self.key))))
 
     def keys(self) -> Iterator[str]:
         """Yield the keys of all files below, in any order."""
         prefix = f"{self.key}/".lstrip("/")
-        for path in filesystems.pages_of(None, aiter(self.store.list_prefix(prefix))):
+        for path in self._run("list", lambda: _gathered(self.store.list_prefix(prefix))):
             yield path.lstrip("/").removeprefix(prefix)
 
-    def _run(self, verb: str, request: Callable[[], Any]) -> Any:
-        return with_retries(lambda: run_in_zarrs_loop(request()), verb=verb, url=self.url)
+    def _run(self, verb: str, request: Any) -> Any:
+        # A store's connections belong to Zarr's event loop, which has no public name.
+        from zarr.core.sync import sync
+
+        return with_retries(lambda: sync(request()), verb=verb, url=self.url)
 
 
 Files: TypeAlias = Location | StoreFiles
@@ -91,56 +89,111 @@ Files: TypeAlias = Location | StoreFiles
 def files_of(node: Any) -> Files:
     """Return the files of a Zarr store, group or array."""
     from zarr.abc.store import Store
-    from zarr.storage import LocalStore
+    from zarr.storage import FsspecStore, LocalStore
 
     store, path = (node, "") if isinstance(node, Store) else (node.store, node.path)
-    return (Location.of(store.root) if type(store) is LocalStore else StoreFiles(store)) / path
+    if type(store) is LocalStore:
+        return Location.of(store.root) / path
+    if type(store) is not FsspecStore or store.fs.protocol == "reference":
+        return StoreFiles(store) / path
+    # Its own reads, as through xarray, would take a chunk for absent that came after a listing.
+    store.fs.invalidate_cache()
+    fs = getattr(store.fs, "sync_fs", None)
+    if fs is None:
+        options = store.fs.storage_options | {"asynchronous": False}
+        fs = type(store.fs)(*store.fs.storage_args, **options)
+    return Location(fs.unstrip_protocol(store.path), path, given_fs=fs)
 
 
 def unwrapped(files: Files) -> Files:
     """Return the files without Zarr's wrappers. Only list them: a wrapper may alter reads."""
-    if isinstance(files, Location):
-        return files
-    if (wrapped := wrapped_store(files.store)) is not None:
-        return unwrapped(files_of(wrapped) / files.key)
-    return _through_fsspec(files) if hasattr(files.store, "fs") else files
+    from zarr.storage import WrapperStore
 
-
-def forget_listings(files: Files) -> None:
-    """Drop cached listings, by which the library that reads next might take a chunk for absent."""
-    files = unwrapped(files)
-    if isinstance(files, Location) and not files.is_local:
-        filesystems.forget_listings(files.fs)
-
-
-def keys_of(files: Files) -> Iterator[str]:
-    """Yield the keys of all files below, in any order. Its errors are the library's."""
-    files = unwrapped(files)
-    return files.keys() if isinstance(files, StoreFiles) else (key for key, _ in files.entries())
+    if isinstance(files, StoreFiles) and isinstance(files.store, WrapperStore):
+        return unwrapped(files_of(files.store._store) / files.key)
+    return files
 
 
 def locations_of(files: Files) -> tuple[str, ...]:
     """Return the path or URL of the whole store, if it has one."""
-    if isinstance(files, Location):
+    if isinstance(files := unwrapped(files), Location):
         return (files.root if files.given_fs is None else files.fs.unstrip_protocol(files.root),)
-    if (wrapped := wrapped_store(files.store)) is not None:
-        return locations_of(files_of(wrapped))
-    if hasattr(files.store, "fs"):
-        return (StoreFiles(files.store).url,)
     archive = getattr(files.store, "path", None)
     return (str(archive),) if archive else ()
 
 
-def map_requests(files: Files, request: Callable[[T], R], items: Sequence[T]) -> list[R]:
-    """Make the requests, several at once where each waits for a network."""
-    return list(ReadAhead(request, items) if files.is_distant else map(request, items))
+@dataclass(frozen=True)
+class Node:
+    """An array or a group, of format 2 or 3."""
+
+    files: Files
+    metadata: dict[str, Any]
+    attributes: dict[str, Any]
+
+    @property
+    def is_array(self) -> bool:
+        return "shape" in self.metadata
+
+    def members(self) -> dict[str, "Node | None"]:
+        """Read a group's members. One that only the consolidated metadata still has is `None`."""
+        if self.metadata["zarr_format"] == 2:
+            keys = (_document(self.files, ".zmetadata") or {}).get("metadata", {})
+        else:
+            keys = (self.metadata.get("consolidated_metadata") or {}).get("metadata", {})
+        consolidated = [key.partition("/")[0] for key in keys]
+        try:
+            listed = self.files.children()
+        except DscenError:
+            # A web server, or a bucket that allows reading only.
+            if not consolidated:
+                raise
+            listed = []
+        names = [
+            n for n in dict.fromkeys(consolidated + listed) if n not in (*_DOCUMENTS, "", "..")
+        ]
+        places = [self.files / name for name in names]
+        nodes = (ordered_map if self.files.is_distant else map)(read_node, places)
+        members = dict(zip(names, nodes, strict=True))
+        # Chunks without metadata: leaving the variable out would hide a broken copy.
+        if bare := [n for n in names if not members[n] and n in consolidated and n in listed]:
+            raise DscenError(f"{self.files / bare[0]} has lost its metadata. Copy the store again.")
+        return {name: node for name, node in members.items() if node or name in consolidated}
 
 
-def _through_fsspec(files: StoreFiles) -> Location:
-    fs, path = filesystems.mark_as_zarrs(files.store.fs), files.store.path
-    url = fs.unstrip_protocol(path)
-    root = url if filesystems.path_in(fs, url) == path else path
-    return Location(root, files.key, given_fs=fs)
+def read_node(files: Files) -> Node | None:
+    """Read the array or group that is here, if any."""
+    metadata, refusals = None, []
+    for key in ("zarr.json", ".zarray", ".zgroup"):
+        try:
+            metadata = metadata or _document(files, key)
+        except AccessError as error:
+            # A bucket that may not be listed answers so for a key that is merely absent.
+            refusals.append(error)
+    if metadata is None:
+        if refusals:
+            raise refusals[0]
+        return None
+    if metadata.get("zarr_format") not in (2, 3):
+        raise DscenError(
+            f"{files} has Zarr format {metadata.get('zarr_format')}, but dscen reads formats 2 "
+            "and 3.\nWrite it again in one of those."
+        )
+    old = metadata["zarr_format"] == 2
+    attributes = _document(files, ".zattrs") if old else metadata.get("attributes")
+    return Node(files, metadata, attributes or {})
+
+
+def _document(files: Files, key: str) -> dict[str, Any] | None:
+    text = files.read(key)
+    if text is None:
+        return None
+    try:
+        document = json.loads(text)
+    except ValueError:
+        document = None
+    if not isinstance(document, dict):
+        raise DscenError(f"The metadata {files / key} is corrupt. Copy or write the store again.")
+    return document
 
 
 async def _gathered(names: Any) -> list[str]:

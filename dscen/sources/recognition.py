@@ -52,9 +52,9 @@ def recognise(source: Any, options: PanelOptions) -> Cube | DataFrameSource | No
         from dscen.sources.cubes.xarrays import xarray_cube
 
         if is_a(source, "xarray", "DataTree"):
-            return xarray_cube(_branch(source, options.group or ""))
+            return xarray_cube(_branch(source, options.group or ""), options)
         options.refuse("group", f"a {type(source).__name__}")
-        return xarray_cube(source)
+        return xarray_cube(source, options)
     if is_a(source, "zarr", "Array", "Group") or is_a(source, "zarr.abc.store", "Store"):
         from dscen.io.zarr_files import files_of
 
@@ -187,7 +187,7 @@ def _signature(location: Location) -> bytes | None:
 
 
 def _zarr(files: Any, options: PanelOptions) -> Cube:
-    from dscen.io.zarr_nodes import read_node
+    from dscen.io.zarr_files import read_node
     from dscen.sources.cubes.zarr_stores import zarr_cube
 
     if (node := read_node(files)) is not None:
@@ -230,8 +230,7 @@ def _zipped_netcdf(location: Location, options: PanelOptions) -> Cube | None:
     with file.open() as stream, zipfile.ZipFile(stream) as archive:
         for name, copy in copies.items():
             _unpack(archive.open(name), copy)
-    from dscen.sources.cubes.joining import joined
-    from dscen.sources.cubes.netcdf import Member, netcdf_cube
+    from dscen.sources.cubes.netcdf import Member, joined, netcdf_cube
 
     options.refuse("absent_chunks", "NetCDF files")
     cubes = [

@@ -1,33 +1,48 @@
-"""NumPy and Dask arrays, and .npy files."""
+"""Arrays without names: NumPy's, Dask's and .npy files."""
 
 import io
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+import sys
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import Any
 
+import dask
 import numpy as np
+from dask.delayed import Delayed
 from numpy.typing import NDArray
 
 from dscen.errors import DscenError
 from dscen.io import Location, StorageError
-from dscen.io.stamps import file_stamp
+from dscen.io.stamps import file_stamp, store_stamp, warn_of_no_version
+from dscen.io.zarr_files import Files, files_of, locations_of, read_node
 from dscen.numerics.arrays import Integers
-from dscen.sources.cubes.fields import Cube, Field, MemoryField, Selection, covering, select, shift
-from dscen.sources.cubes.grids import take_by_chunk
-from dscen.sources.numbers import is_a
+from dscen.sources.cubes.fields import (
+    Cube,
+    Field,
+    MemoryField,
+    Points,
+    Reader,
+    Selection,
+    assemble,
+    cells_of,
+    covering,
+    in_turn,
+    select_within,
+)
+from dscen.sources.numbers import is_a, unmasked
+from dscen.sources.options import PanelOptions
 
 _WIDEST_GAP = 2**16
-"""Unwanted bytes between two wanted runs that cost less to read than a second request."""
+"""Unwanted bytes between two wanted ranges that cost less to read than a second request."""
 _LONGEST_DETOUR = 2**22
 """The most unwanted bytes in one read."""
 
 
 def array_field(name: str, dims: Iterable[str], values: Any) -> Field:
     if is_a(values, "dask.array", "Array"):
-        from dscen.sources.cubes.dask_arrays import DaskField
-
-        return DaskField(name, dims, values)
+        return DaskField(name, dims, values, Origin(values))
     return MemoryField(name, dims, values)
 
 
@@ -36,92 +51,200 @@ def unnamed_dims(count: int) -> tuple[str, ...]:
 
 
 def array_cube(values: Any) -> Cube:
-    name = "the Dask array" if is_a(values, "dask.array", "Array") else "the array"
-    mapped = getattr(values, "filename", None)
     if isinstance(values, np.matrix):
         values = np.asarray(values)
-    field = array_field("", unnamed_dims(values.ndim), values)
-    return Cube(name, {"": field}, locations=(str(mapped),) if mapped else ())
+    array = array_field("", unnamed_dims(values.ndim), values)
+    if isinstance(array, DaskField):
+        return Cube("the Dask array", {"": array}, locations=tuple(array.origin.locations()))
+    mapped = getattr(values, "filename", None)
+    return Cube("the array", {"": array}, locations=(str(mapped),) if mapped else ())
 
 
 def npy_cube(location: Location) -> Cube:
-    return Cube(str(location), {"": _NpyField.at(location)}, locations=(location.url,))
+    return Cube(str(location), {"": NpyField(location)}, locations=(location.url,))
 
 
 def npy_records(location: Location) -> NDArray[Any] | None:
     """Return the records of a structured .npy file, which is a table and not a cube."""
-    if _NpyField.at(location).dtype.names is None:
+    if NpyField(location).dtype.names is None:
         return None
     if location.is_local:
         return np.load(location.path, mmap_mode="r")
     return np.load(io.BytesIO(location.read() or b""))
 
 
-@dataclass(eq=False, repr=False)
-class _NpyField(Field):
+class NpyField(Field):
     """A .npy file, read by byte ranges. A memory map would count against a worker's memory."""
 
-    location: Location
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
-    transposed: bool
-    offset: int
-    name: str = ""
-
-    def __post_init__(self) -> None:
-        self.dims = unnamed_dims(len(self.shape))
-
-    @classmethod
-    def at(cls, location: Location) -> "_NpyField":
+    def __init__(self, location: Location):
         head = io.BytesIO(location.read(length=2**16) or b"")
         form = np.lib.format
         try:
             old = form.read_magic(head) == (1, 0)
             read_header = form.read_array_header_1_0 if old else form.read_array_header_2_0
-            shape, transposed, dtype = read_header(head)
+            shape, self._is_transposed, dtype = read_header(head)
         except ValueError:
             raise DscenError(f"{location} is not a .npy file. Write it with numpy.save.") from None
-        end = head.tell() + math.prod(shape) * dtype.itemsize
         if dtype.hasobject:
             raise DscenError(f"{location} holds pickled objects. Save it as an array of numbers.")
-        if location.size() < end:
+        if location.size() < (end := head.tell() + math.prod(shape) * dtype.itemsize):
             raise DscenError(
                 f"{location} is cut short: it should have {end:,} bytes. Copy it again."
             )
-        return cls(location, shape, dtype, transposed, head.tell())
+        super().__init__("", unnamed_dims(len(shape)), shape, dtype)
+        self.location, self._offset = location, head.tell()
 
-    def reader(self, selections: Sequence[Selection]) -> "_NpyField":
-        return self
+    def reader(self, selections: Sequence[Selection]) -> Reader:
+        return partial(in_turn, self._read)
 
-    def read(self, selection: Selection) -> NDArray[Any]:
-        cover = covering(selection)
-        order = slice(None, None, -1 if self.transposed else 1)
-        box = self._read_box(cover[order], self.shape[order], self.offset)
-        inside = tuple(shift(part, -cut.start) for part, cut in zip(selection, cover, strict=True))
-        return select(box.T if self.transposed else box, inside)
-
-    def take(self, points: Mapping[int, Integers]) -> NDArray[Any]:
-        return take_by_chunk(self, self.shape, [1] * len(self.shape), points)
-
-    def scratch_bytes(self) -> int:
-        return 2 * _LONGEST_DETOUR
+    def read_bytes(self, share: float) -> tuple[int, int]:
+        return 2 * _LONGEST_DETOUR, 0
 
     def stamp(self) -> str:
         return str(file_stamp(self.location))
 
-    def _read_box(self, box: tuple[slice, ...], shape: tuple[int, ...], start: int) -> NDArray[Any]:
+    def _read(self, selection: Selection) -> NDArray[Any]:
+        cover = covering(selection)
+        order = slice(None, None, -1 if self._is_transposed else 1)
+        window = self._read_window(cover[order], self.shape[order], self._offset)
+        return select_within(window.T if self._is_transposed else window, cover, selection)
+
+    def _read_window(self, cover: tuple[slice, ...], shape: Sequence[int], start: int) -> Any:
         """Read whole slabs at once if that wastes little, and else each half or slab by itself."""
-        first, count = box[0].start, box[0].stop - box[0].start
+        first, count, inside = cover[0].start, cover[0].stop - cover[0].start, cover[1:]
         slab = math.prod(shape[1:]) * self.dtype.itemsize
-        wanted = math.prod(cut.stop - cut.start for cut in box[1:]) * self.dtype.itemsize
+        wanted = math.prod(cut.stop - cut.start for cut in inside) * self.dtype.itemsize
         if slab - wanted > _WIDEST_GAP:
             starts = range(start + first * slab, start + (first + count) * slab, slab)
-            return np.stack([self._read_box(box[1:], shape[1:], begin) for begin in starts])
+            return np.stack([self._read_window(inside, shape[1:], begin) for begin in starts])
         if count * (slab - wanted) > _LONGEST_DETOUR:
             halves = slice(first, first + count // 2), slice(first + count // 2, first + count)
-            return np.concatenate([self._read_box((h, *box[1:]), shape, start) for h in halves])
+            return np.concatenate([self._read_window((h, *inside), shape, start) for h in halves])
         data = self.location.read(start=start + first * slab, length=count * slab) or b""
         if len(data) < count * slab:
             raise StorageError(f"{self.location} changed while it was read. Run the job again.")
         slabs = np.frombuffer(data, self.dtype).reshape(count, *shape[1:])
-        return np.ascontiguousarray(slabs[(slice(None), *box[1:])])
+        return np.ascontiguousarray(slabs[(slice(None), *inside)])
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """The files behind an array that xarray or Dask reads, as far as they can be told."""
+
+    lazy: Any
+    """A Dask array, or one of xarray's lazy wrappers."""
+    encoding: Mapping[str, Any] = field(default_factory=dict)
+
+    @cached_property
+    def zarr_arrays(self) -> list[Any]:
+        return list(_zarr_arrays(self.lazy))
+
+    @cached_property
+    def files(self) -> list[Files]:
+        """Those of the Zarr arrays, or else the local file that xarray opened."""
+        if self.zarr_arrays:
+            return list(map(files_of, self.zarr_arrays))
+        path = self.encoding.get("source")
+        location = Location.of(path) if isinstance(path, str) and path else None
+        return [location] if location and location.is_local else []
+
+    def locations(self) -> list[str]:
+        return [path for files in self.files for path in locations_of(files)]
+
+    def require_every_chunk(self, options: PanelOptions) -> None:
+        """Refuse the absent chunks that those libraries would fill in without a word."""
+        for files in self.files if self.zarr_arrays else ():
+            from dscen.io.zarr_array import ZarrArray
+
+            node = read_node(files) if options.absent_chunks == "error" else None
+            if node and node.metadata.get("chunk_grid", {}).get("name", "regular") == "regular":
+                ZarrArray(files, node.metadata, fill_absent=False).require_every_chunk()
+
+
+def _zarr_arrays(lazy: Any) -> Iterator[Any]:
+    """Unwrap the array. A Dask graph keeps what it reads in a layer of one entry."""
+    if "zarr" not in sys.modules:
+        return
+    if is_a(lazy, "zarr", "Array"):
+        yield lazy
+    elif hasattr(lazy, "__dask_layers__"):
+        for name, layer in getattr(lazy.dask, "layers", {}).items():
+            for value in layer.values() if str(name).startswith("original-") else ():
+                yield from _zarr_arrays(getattr(value, "value", value))
+    elif is_a(lazy, "xarray.backends.zarr", "ZarrArrayWrapper"):
+        yield lazy.get_array()
+    elif type(lazy).__module__.startswith("xarray."):
+        yield from _zarr_arrays(getattr(lazy, "array", None))
+
+
+class DaskField(Field):
+    """A Dask array. Its chunks are computed in the graph that reads the panel."""
+
+    def __init__(self, name: str, dims: Iterable[str], array: Any, origin: Origin):
+        if any(math.isnan(size) for size in array.shape):
+            raise DscenError(
+                "The Dask array has chunks of unknown size, so its rows have no positions.\n"
+                "Call its compute_chunk_sizes() first."
+            )
+        super().__init__(name, dims, array.shape, array.dtype)
+        self.array, self.origin = array, origin
+        self._edges = [np.cumsum([0, *lengths], dtype=np.int64) for lengths in array.chunks]
+
+    def edges(self, axis: int) -> Integers:
+        return np.unique(self._edges[axis])
+
+    def read_bytes(self, share: float) -> tuple[int, int]:
+        return 2 * math.prod(self.array.chunksize) * self.dtype.itemsize, 0
+
+    def validate(self, options: PanelOptions) -> list[str]:
+        self.origin.require_every_chunk(options)
+        return []
+
+    def reader(self, selections: Sequence[Selection]) -> Delayed:
+        cells = sorted({cell for part in selections for cell in cells_of(part, self._edges)})
+        # Dask would search plain arguments for its own objects, entry by entry.
+        make = dask.delayed(partial(_reader_of_chunks, self._edges, cells), traverse=False)
+        return make(*(self._chunks[cell] for cell in cells))
+
+    def stored_at(self, points: Points) -> NDArray[Any]:
+        import dask.array as da
+
+        array = da.moveaxis(self.array, list(points), list(range(len(points))))
+        if np.ma.isMaskedArray(da.utils.meta_from_array(array)):
+            # Dask drops the mask when it picks points.
+            array = da.ma.filled(array.astype(np.float64), np.nan)
+        if len(points) == 1:
+            return unmasked(array[next(iter(points.values()))].compute())
+        return unmasked(array.vindex[tuple(points.values())].compute())
+
+    def stamp(self) -> str:
+        """The array's name covers only the values inside its graph."""
+        if not self.origin.files and not self._holds_its_values():
+            warn_of_no_version("what the Dask array reads")
+        return f"{self.array.name} {[store_stamp(files) for files in self.origin.files]}"
+
+    def _holds_its_values(self) -> bool:
+        graph = self.array.dask
+        roots = (graph.layers[name] for name, below in graph.dependencies.items() if not below)
+        firsts = (next(iter(layer.values()), None) for layer in roots)
+        return all(isinstance(getattr(first, "value", first), np.ndarray) for first in firsts)
+
+    @cached_property
+    def _chunks(self) -> NDArray[Any]:
+        return self.array.to_delayed()
+
+
+def _reader_of_chunks(edges: list[Integers], cells: list[tuple[int, ...]], *chunks: Any) -> Reader:
+    computed = dict(zip(cells, map(unmasked, chunks), strict=True))
+    for cell, chunk in computed.items():
+        shape = tuple(int(along[i + 1] - along[i]) for along, i in zip(edges, cell, strict=True))
+        if chunk.shape != shape:
+            raise DscenError(
+                f"Chunk {cell} of the Dask array has the shape {chunk.shape}, but the array "
+                f"declares {shape}.\nCorrect the `chunks` argument of the step that made it."
+            )
+    return partial(in_turn, partial(_from_chunks, edges, computed))
+
+
+def _from_chunks(edges: list[Integers], chunks: dict[Any, Any], selection: Selection) -> Any:
+    return assemble(selection, edges, (chunks[cell] for cell in cells_of(selection, edges)))

@@ -1,66 +1,134 @@
-"""The CF attributes that say what stored numbers mean: packing, valid ranges and times."""
+"""The CF attributes that say what stored numbers mean: packing, missing values and times.
+
+xarray scales the numbers and decodes the times. The missing values are found here, since xarray
+ignores a valid range, and misses a mark that is written in another type than its array's.
+"""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dscen.errors import DscenError, import_extra, silenced, warn
-from dscen.sources.cubes.fields import Field, Packing
+from dscen.errors import DscenError, import_extra, silenced
+from dscen.numerics.arrays import Flags
+from dscen.sources.numbers import require_exact
+
+RANGES = ("valid_range", "valid_min", "valid_max")
+TAKE_AS_NUMBERS = 'pass --masking xarray (masking="xarray")'
 
 _TIME_ATTRIBUTES = ("units", "calendar", "dtype", "_FillValue", "scale_factor", "add_offset")
 _STANDARD_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
-RANGES = ("valid_range", "valid_min", "valid_max")
-_WINDOWS, _WINDOW_VALUES = 5, 2**16
 
 
-def packing_of(attributes: Mapping[str, Any], dtype: np.dtype[Any], what: str) -> Packing | None:
-    """Read the packing from the attributes. Return `None` where stored numbers are the values."""
+@dataclass(frozen=True)
+class Packing:
+    """How stored numbers become values."""
+
+    missing: tuple[Any, ...] = ()
+    scale: Any = None
+    offset: Any = None
+    """Their type decides the precision in which xarray applies them."""
+    unsigned: bool | None = None
+    # Fingerprints hash the `repr`, and so must not see these.
+    least: Any = field(default=None, repr=False)
+    most: Any = field(default=None, repr=False)
+    """The valid range, in stored numbers."""
+
+    @property
+    def unbounded(self) -> "Packing":
+        return replace(self, least=None, most=None)
+
+    def is_missing(self, stored: NDArray[Any]) -> Flags:
+        found = np.zeros_like(stored, dtype=bool)
+        for mark in self.missing:
+            found |= stored == mark
+        if self.least is not None:
+            found |= self._signed(stored) < self.least
+        if self.most is not None:
+            found |= self._signed(stored) > self.most
+        return found
+
+    def unpack(self, stored: NDArray[Any], what: str | None = None) -> NDArray[Any]:
+        """Turn stored numbers into values, with NaN for a missing one.
+
+        With `what`, the name of a variable, integers that would be rounded are refused.
+        """
+        if self == Packing():
+            if what:
+                require_exact(stored, what)
+            return stored
+        is_missing, values = self.is_missing(stored), self._signed(stored)
+        if what and values.dtype.kind in "iu" and values.dtype.itemsize == 8:
+            require_exact(values[~is_missing], what)
+        if self.scale is not None or self.offset is not None:
+            values = _decoded(values, {"scale_factor": self.scale, "add_offset": self.offset})
+        return np.where(is_missing, np.nan, values) if is_missing.any() else values
+
+    def _signed(self, stored: NDArray[Any]) -> NDArray[Any]:
+        if self.unsigned is None:
+            return stored
+        return stored.astype(f"{'u' if self.unsigned else 'i'}{stored.dtype.itemsize}")
+
+
+@dataclass(frozen=True)
+class Ambiguity:
+    """Stored numbers that may or may not be missing. An array is refused if it holds one."""
+
+    is_among: Callable[[NDArray[Any]], Flags]
+    message: str
+
+    def require_none(self, stored: NDArray[Any]) -> None:
+        if self.is_among(stored).any():
+            raise DscenError(self.message)
+
+
+def packing_of(attributes: Mapping[str, Any], dtype: np.dtype[Any], what: str) -> Packing:
+    """Read the marks, the scale and the sign from the attributes, but not the valid range."""
     if dtype.kind not in "iuf":
-        return None
+        return Packing()
     flag = str(attributes.get("_Unsigned")).lower()
-    unsigned = None
-    if dtype.kind == "i" and flag == "true":
-        unsigned = True
-    elif dtype.kind == "u" and flag == "false":
-        unsigned = False
+    unsigned = {("i", "true"): True, ("u", "false"): False}.get((dtype.kind, flag))
     try:
         given = [attributes.get(name) for name in ("_FillValue", "missing_value")]
         marks = [mark for marks in given if marks is not None for mark in np.ravel(marks).tolist()]
-        missing = [_stored_mark(mark, dtype, unsigned) for mark in marks]
+        missing = [_in_type(mark, dtype, may_wrap=unsigned is not None) for mark in marks]
         scale, offset = (_number(attributes.get(name)) for name in ("scale_factor", "add_offset"))
     except (TypeError, ValueError):
         raise DscenError(
             f"The attributes scale_factor, add_offset, _FillValue and missing_value of {what} "
             "must be numbers. Correct them."
         ) from None
-    packing = Packing(tuple(mark for mark in missing if mark is not None), scale, offset, unsigned)
-    return None if packing == Packing() else packing
+    return Packing(tuple(mark for mark in missing if mark is not None), scale, offset, unsigned)
 
 
-def _number(value: Any) -> float | None:
-    return None if value is None else float(np.asarray(value).item())
+def valid_range(attributes: Mapping[str, Any]) -> list[Any]:
+    """Return the least and the greatest valid number, or `None` for one that is not given."""
+    pair = [_bound(bound) for bound in np.ravel(attributes.get(RANGES[0], ()))]
+    is_pair = len(pair) == 2 and None not in pair
+    return pair if is_pair else [_bound(attributes.get(name)) for name in RANGES[1:]]
 
 
-def _stored_mark(mark: Any, dtype: np.dtype[Any], unsigned: bool | None) -> Any:
-    """Return the mark in the array's own type; `None` if no stored value can equal it."""
-    try:
-        mark = float(mark) if isinstance(mark, str) else mark
-    except ValueError:
-        return None
-    if dtype.kind == "f":
-        with np.errstate(over="ignore"):
-            return None if np.isnan(mark) else dtype.type(mark).item()
-    if not float(mark).is_integer():
-        return None
-    limits = np.iinfo(dtype)
-    if unsigned is not None:
-        return (int(mark) - limits.min) % 2**limits.bits + limits.min
-    return int(mark) if limits.min <= mark <= limits.max else None
+def with_range(packing: Packing, bounds: list[Any], dtype: np.dtype[Any]) -> Packing:
+    """Add the bounds to a packing, but for one that the stored type cannot hold."""
+    if packing.unsigned is not None:
+        dtype = np.dtype(f"{'u' if packing.unsigned else 'i'}{dtype.itemsize}")
+    may_wrap = packing.unsigned is not None
+    least, most = (b if b is None else _in_type(b, dtype, may_wrap=may_wrap) for b in bounds)
+    return replace(packing, least=least, most=most)
+
+
+def unpacked_range(packing: Packing, bounds: list[Any]) -> Packing:
+    """Return a mask of the stored numbers whose values lie outside these bounds."""
+    scale, offset = float(packing.scale or 1), float(packing.offset or 0)
+    low, high = (
+        end if b is None else b for b, end in zip(bounds, (-math.inf, math.inf), strict=True)
+    )
+    least, most = sorted([(low - offset) / scale, (high - offset) / scale])
+    rounding = 0 if packing.scale is None else 1
+    return Packing(unsigned=packing.unsigned, least=least - rounding, most=most + rounding)
 
 
 def is_time(attributes: Mapping[str, Any]) -> bool:
@@ -70,19 +138,12 @@ def is_time(attributes: Mapping[str, Any]) -> bool:
 
 def decoded_times(stored: NDArray[Any], attributes: Mapping[str, Any]) -> NDArray[Any]:
     """Decode times as xarray does. Where it cannot, as with "months since", keep the numbers."""
-    import xarray as xr
-
     if str(attributes.get("calendar", "standard")).lower() not in _STANDARD_CALENDARS:
         import_extra("cftime", extra="netcdf", purpose=f"The {attributes['calendar']} calendar")
-    known = {
-        name: attributes[name] for name in _TIME_ATTRIBUTES if attributes.get(name) is not None
-    }
-    with silenced(category=xr.SerializationWarning):
-        try:
-            decoded = xr.decode_cf(xr.Dataset({"times": ("points", stored.ravel(), known)}))
-            return decoded["times"].to_numpy().reshape(stored.shape)
-        except (ValueError, OverflowError):
-            return stored
+    try:
+        return _decoded(stored, {name: attributes.get(name) for name in _TIME_ATTRIBUTES})
+    except (ValueError, OverflowError):
+        return stored
 
 
 def auxiliary_names(attribute_sets: Iterable[Mapping[str, Any]]) -> set[str]:
@@ -95,86 +156,46 @@ def auxiliary_names(attribute_sets: Iterable[Mapping[str, Any]]) -> set[str]:
     }
 
 
-def with_valid_range(
-    packing: Packing | None, attributes: Mapping[str, Any], dtype: np.dtype[Any]
-) -> Packing | None:
-    """Add the valid range to a packing. Return `None` where stored numbers are still the values."""
-    if dtype.kind not in "iuf":
-        return packing
-    packing = packing or Packing()
-    pair = [
-        _stored_bound(bound, dtype, packing) for bound in np.ravel(attributes.get(RANGES[0], ()))
-    ]
-    if len(pair) != 2 or None in pair:
-        pair = [_stored_bound(attributes.get(name), dtype, packing) for name in RANGES[1:]]
-    packing = replace(packing, least=pair[0], most=pair[1])
-    return None if replace(packing, single=False) == Packing() else packing
+def _decoded(stored: NDArray[Any], attributes: Mapping[str, Any]) -> NDArray[Any]:
+    import xarray as xr
+
+    given = {name: value for name, value in attributes.items() if value is not None}
+    dims = [f"dim_{axis}" for axis in range(stored.ndim)]
+    with silenced(category=xr.SerializationWarning):
+        return xr.decode_cf(xr.Dataset({"stored": (dims, stored, given)}))["stored"].to_numpy()
 
 
-def _stored_bound(bound: Any, dtype: np.dtype[Any], packing: Packing) -> Any:
-    """Convert a bound to the stored type.
+def _number(value: Any) -> Any:
+    if value is None:
+        return None
+    number = float(np.asarray(value).item())
+    return np.float32(number) if np.asarray(value).dtype == np.float32 else number
 
-    One that does not fit is meant for other units: `None`.
+
+def _bound(value: Any) -> Any:
+    try:
+        bound = np.asarray(value).item()
+        bound = float(bound) if isinstance(bound, str) else bound
+        return None if math.isnan(bound) else bound
+    except (TypeError, ValueError):
+        return None
+
+
+def _in_type(number: Any, dtype: np.dtype[Any], *, may_wrap: bool) -> Any:
+    """Return the number in an array's own type, or `None` if that cannot hold it.
+
+    Where `_Unsigned` changes the type's sign, a number may be written with either sign.
     """
     try:
-        bound = np.asarray(bound).item()
-        bound = float(bound) if isinstance(bound, str) else bound
-        if math.isnan(bound):
-            return None
-    except (TypeError, ValueError):
+        number = float(number) if isinstance(number, str) else number
+    except ValueError:
         return None
     if dtype.kind == "f":
         with np.errstate(over="ignore"):
-            return dtype.type(bound).item()
+            return None if np.isnan(number) else dtype.type(number).item()
+    if not float(number).is_integer():
+        return None
     limits = np.iinfo(dtype)
-    if packing.unsigned and limits.min <= bound < 2**limits.bits and bound == int(bound):
-        return int(bound) % 2**limits.bits
-    if packing.unsigned is False and -(limits.max + 1) / 2 <= bound <= limits.max:
-        return (int(bound) + 2 ** (limits.bits - 1)) % 2**limits.bits - 2 ** (limits.bits - 1)
-    return int(bound) if limits.min <= bound <= limits.max and bound == int(bound) else None
-
-
-def remarks_on_range(field: Field, attributes: Mapping[str, Any], what: str) -> list[str]:
-    """Return notes on the valid range, and warn if a sample lies mostly outside it."""
-    packing = field.packing or Packing()
-    if packing.least is None and packing.most is None:
-        if any(name in attributes for name in RANGES):
-            return [f"The valid range of {what} does not fit its type, and is not applied."]
-        return []
-    unbounded = replace(packing, least=None, most=None)
-    windows = [np.empty(0, field.dtype), *_windows(field)]
-    stored = np.concatenate([window[~np.isnan(unbounded.unpack(window))] for window in windows])
-    outside = stored[np.isnan(packing.unpack(stored))]
-    # The range may be there for one or two marks, such as that of the land in a map of the sea.
-    are_marks = len(np.unique(outside)) <= 2 and len(outside) < len(stored)
-    if 2 * len(outside) <= len(stored) or are_marks:
-        return []
-    low = -math.inf if packing.least is None else packing.least
-    high = math.inf if packing.most is None else packing.most
-    doubt = (
-        f"The valid range of {what}, {low:g} to {high:g}, masks "
-        f"{len(outside) / len(stored):.0%} of a sample of it, whose stored numbers run from "
-        f"{stored.min():g} to {stored.max():g}. The range is probably in the wrong units; to "
-        "ignore it, pass --masking xarray (masking=)."
-    )
-    warn(doubt)
-    return [doubt]
-
-
-def _windows(field: Field) -> Iterator[NDArray[Any]]:
-    """Yield small boxes along the array's diagonal, each within one chunk."""
-    if 0 in field.shape:
-        return
-    side = max(2, round(_WINDOW_VALUES ** (1 / max(1, len(field.shape)))))
-    starts = {tuple(size * step // _WINDOWS for size in field.shape) for step in range(_WINDOWS)}
-    for start in sorted(starts):
-        selection = []
-        for axis, (first, size) in enumerate(zip(start, field.shape, strict=True)):
-            edges = field.edges(axis)
-            end = size if edges is None else int(edges[np.searchsorted(edges, first, "right")])
-            selection.append(
-                slice(first, min(first + side, first + math.ceil(size / _WINDOWS), end))
-            )
-        # A damaged chunk gets its error when the rows are read.
-        with suppress(DscenError):
-            yield field.reader([tuple(selection)]).read(tuple(selection)).ravel()
+    if may_wrap and -(2 ** (limits.bits - 1)) <= number < 2**limits.bits:
+        return (int(number) - limits.min) % 2**limits.bits + limits.min
+    return int(number) if limits.min <= number <= limits.max else None

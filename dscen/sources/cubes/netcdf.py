@@ -1,24 +1,29 @@
-"""NetCDF files. xarray opens them, and their numbers are decoded as a Zarr store's are."""
+"""NetCDF files, which xarray opens: one, or several that make one cube."""
 
-from collections.abc import Iterator, Mapping
+import threading
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from importlib import import_module
+from itertools import pairwise
 from pathlib import PurePosixPath
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
+from xarray.backends import CachingFileManager, NetCDF4DataStore
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from dscen.engine.panel.names import require_known
 from dscen.errors import DscenError, import_extra, silenced
 from dscen.io import Location
 from dscen.numerics.arrays import Integers
 from dscen.phrases import listing
-from dscen.sources.cubes.conventions import packing_of, remarks_on_range, with_valid_range
-from dscen.sources.cubes.fields import Cube, Packing
-from dscen.sources.cubes.xarray_internals import NetcdfLock, locked_store
-from dscen.sources.cubes.xarrays import LazyField, xarray_cube
+from dscen.sources.cubes.conventions import packing_of, valid_range
+from dscen.sources.cubes.fields import Cube, Field, Points, Reader, Selection, in_turn, overlaps
+from dscen.sources.cubes.xarrays import UNDECODED_TIMES, LazyField, xarray_cube
 from dscen.sources.options import PanelOptions
 
 _CLASSIC = (b"CDF\x01", b"CDF\x02")
@@ -33,8 +38,8 @@ _DEFAULT_FILLS = {
     "f8": 9.969209968386869e36,
 }
 """What a cell holds that was never written. Bytes have too few values to spare one."""
-# Times are decoded for the chosen rows, and an odd unit must not stop the rest.
-_UNDECODED_TIMES: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
+
+_held = threading.local()
 
 
 @dataclass(frozen=True)
@@ -50,7 +55,7 @@ def netcdf_cube(location: Location, options: PanelOptions, member: Member | None
     group = options.group or ""
     stored = file.group(group)
     with file.explained():
-        dataset = xr.decode_cf(stored, **_UNDECODED_TIMES)
+        dataset = xr.decode_cf(stored, **UNDECODED_TIMES)
         has_data = any(variable.dims for variable in dataset.data_vars.values())
     if not has_data and (others := [name for name in file.groups() if name != group]):
         raise DscenError(
@@ -61,20 +66,24 @@ def netcdf_cube(location: Location, options: PanelOptions, member: Member | None
         raise DscenError(f"{file.name} has no variables. Check how it was made.")
     origin = member.archive if member else location
     within = "/".join(filter(None, [member.name if member else "", group]))
-    cube = xarray_cube(file.with_inherited(dataset, group), origin, within)
+    cube = xarray_cube(file.with_inherited(dataset, group), options, origin, within)
     data = dict(cube.data)
-    if options.masking == "netcdf":
-        for name, field in cube.data.items():
-            if (
-                isinstance(field, LazyField)
-                and field.is_numeric
-                and stored[name].dtype.kind in "iuf"
-            ):
-                data[name] = _StoredField(field, stored.variables[name], file.name)
+    for name, field in cube.data.items() if options.masking == "netcdf" else ():
+        if isinstance(field, LazyField) and field.is_numeric and stored[name].dtype.kind in "iuf":
+            data[name] = _as_stored(field, stored.variables[name], f'"{name}" in {file.name}')
     if location.is_local:
         # xarray opens it again when it reads, and until then others may write to it.
         stored.close()
     return replace(cube, data=data)
+
+
+def _as_stored(decoded: LazyField, stored: xr.Variable, what: str) -> LazyField:
+    """Read a variable's stored numbers, since the default fill and the range are among those."""
+    field = LazyField(decoded.name, stored, decoded.origin, decoded.file, decoded.within)
+    attributes = {"_FillValue": _DEFAULT_FILLS.get(stored.dtype.str[1:])} | stored.attrs
+    packing, bounds = packing_of(attributes, stored.dtype, what), valid_range(attributes)
+    field.hold_packed(packing, bounds, what, as_floats=decoded.dtype.kind == "f")
+    return field
 
 
 class _File:
@@ -108,7 +117,7 @@ class _File:
         if not (self._signature or b"").startswith(b"\x89HDF"):
             return []
         # Not by xarray's open_groups, which ignores the lock that it is given.
-        with self.explained(), NetcdfLock(), self._library_file() as root:
+        with self.explained(), _NetcdfLock(), self._library_file() as root:
             return list(_groups_with_data(root))
 
     def _library_file(self) -> Any:
@@ -124,7 +133,7 @@ class _File:
                 break
             with self.group(str(above).strip("/")) as parent, self.explained():
                 shared = [d for d in parent.indexes if parent.sizes[d] == lacking.get(d)]
-                found = xr.decode_cf(parent[shared], **_UNDECODED_TIMES)
+                found = xr.decode_cf(parent[shared], **UNDECODED_TIMES)
                 dataset = dataset.assign_coords({dim: found.variables[dim] for dim in shared})
         return dataset
 
@@ -144,8 +153,11 @@ class _File:
         raw: dict[str, Any] = {"cache": False, "decode_cf": False}
         if not location.is_local:
             return xr.open_dataset(location.open(), engine=self._engine, **raw, **options)
-        with NetcdfLock():
-            return xr.open_dataset(locked_store(location.path, **options), **raw)
+        lock: Any = _NetcdfLock()
+        with lock:
+            opener = import_module("netCDF4").Dataset
+            manager = CachingFileManager(opener, location.path, mode="r", lock=lock)
+            return xr.open_dataset(NetCDF4DataStore(manager, mode="r", lock=lock, **options), **raw)
 
     def _damaged(self) -> DscenError:
         return DscenError(
@@ -170,26 +182,184 @@ def _engine(location: Location, signature: bytes | None) -> Any:
     return modules[-1].lower()
 
 
-class _StoredField(LazyField):
-    """A variable that xarray reads as it is stored, and that `Packing` decodes."""
+class _NetcdfLock:
+    """Lets one thread at a time into the netCDF library, which crashes otherwise.
 
-    def __init__(self, decoded: LazyField, stored: xr.Variable, file: str):
-        super().__init__(decoded.name, stored, decoded.origin, decoded.file, decoded.within)
-        self._attributes, self._decoded_type = stored.attrs, decoded.dtype
-        self._what = f'"{self.name}" in {file}'
-        fill = {"_FillValue": _DEFAULT_FILLS.get(self.dtype.str[1:])}
-        packing = packing_of(fill | stored.attrs, self.dtype, self._what) or Packing()
-        # Unpacked in the precision that its attributes have, as xarray and netCDF4 do.
-        packing = replace(packing, single=decoded.dtype == np.float32)
-        self.packing = with_valid_range(packing, stored.attrs, self.dtype)
+    xarray holds its lock while it reads values, but not while it reads a file's metadata, and its
+    older versions close a forgotten file without it. This is the same lock, but its holder may take
+    it again, so that it can be held around xarray's calls.
+    """
+
+    def acquire(self, blocking: bool = True) -> bool:
+        depth = getattr(_held, "depth", 0)
+        if not depth and not _acquire_all(blocking):
+            return False
+        _held.depth = depth + 1
+        return True
+
+    def release(self) -> None:
+        _held.depth -= 1
+        if not _held.depth:
+            for part in NETCDF4_PYTHON_LOCK.locks:
+                part.release()
+
+    def __enter__(self) -> None:
+        self.acquire()
+
+    def __exit__(self, *_: Any) -> None:
+        self.release()
+
+
+def _acquire_all(blocking: bool) -> bool:
+    """Take every part or none. Where it fails, an older xarray keeps the parts that it got."""
+    parts = NETCDF4_PYTHON_LOCK.locks
+    for count, part in enumerate(parts):
+        if not part.acquire(blocking):
+            for held in parts[:count]:
+                held.release()
+            return False
+    return True
+
+
+def joined(cubes: Sequence[Cube]) -> Cube:
+    """Join the cubes of one archive, which hold other variables or later ranges of the same."""
+    ranges: dict[frozenset[str], list[Cube]] = {}
+    for cube in cubes:
+        ranges.setdefault(frozenset(cube.data), []).append(cube)
+    whole, *others = map(_in_sequence, ranges.values())
+    for other in others:
+        sizes = _sizes(whole)
+        for name, field in other.fields.items():
+            # A lone value, such as the height of a sensor, labels no row.
+            if name in whole.fields and field.dims and not _are_equal(whole.fields[name], field):
+                raise _misfit(whole, f'"{name}" differs between them')
+        if unlike := [dim for dim, size in _sizes(other).items() if sizes.get(dim, size) != size]:
+            raise _misfit(whole, f'the length of "{unlike[0]}" differs between them')
+        whole = replace(
+            whole, data=whole.data | other.data, coordinates=whole.coordinates | other.coordinates
+        )
+    return whole
+
+
+def _in_sequence(cubes: Sequence[Cube]) -> Cube:
+    first = cubes[0]
+    if len(cubes) == 1:
+        return first
+    if any(cube.fields.keys() != first.fields.keys() for cube in cubes):
+        raise _misfit(first, "they have the same variables, but other coordinates")
+    axes = [name for name, field in first.coordinates.items() if field.dims == (name,)]
+    varying = [
+        dim for dim in axes if not all(_are_equal(first.fields[dim], c.fields[dim]) for c in cubes)
+    ]
+    if len(varying) != 1:
+        raise _misfit(first, "they have the same variables, but follow on along no one coordinate")
+    dim = varying[0]
+    sequence = [(_values(cube.fields[dim]), cube) for cube in cubes if cube.fields[dim].shape[0]]
+    sequence.sort(key=lambda pair: pair[0].min())
+    if any(earlier.max() >= later.min() for (earlier, _), (later, _) in pairwise(sequence)):
+        raise _misfit(first, f'they overlap along "{dim}"')
+
+    def join(name: str) -> Field:
+        parts = [cube.fields[name] for _, cube in sequence]
+        forms = {
+            (p.dims, *(n for d, n in zip(p.dims, p.shape, strict=True) if d != dim)) for p in parts
+        }
+        if len(forms) == 1 and dim in parts[0].dims:
+            return JoinedField(parts, parts[0].dims.index(dim))
+        if parts[0].dims and not all(_are_equal(parts[0], part) for part in parts[1:]):
+            raise _misfit(first, f'"{name}" differs between them')
+        return parts[0]
+
+    data, coordinates = (
+        {name: join(name) for name in own} for own in (first.data, first.coordinates)
+    )
+    return replace(first, data=data, coordinates=coordinates)
+
+
+def _sizes(cube: Cube) -> dict[str, int]:
+    return {d: n for f in cube.fields.values() for d, n in zip(f.dims, f.shape, strict=True)}
+
+
+def _values(field: Field) -> NDArray[Any]:
+    return np.asarray(field.take({0: np.arange(field.shape[0])}))
+
+
+def _are_equal(one: Field, other: Field) -> bool:
+    if (one.dims, one.shape) != (other.dims, other.shape):
+        return False
+    if one is other or 0 in one.shape:
+        return True
+    ours, theirs = _values(one), _values(other)
+    return bool(((ours == theirs) | ((ours != ours) & (theirs != theirs))).all())
+
+
+def _misfit(cube: Cube, cause: str) -> DscenError:
+    return DscenError(
+        f"The files in {cube.name} do not make one cube: {cause}.\nUnpack it, and name one file; "
+        "or join them with xarray, and pass the result."
+    )
+
+
+class JoinedField(Field):
+    """An array in several files. Each has its own packing, so the reader gives unpacked values."""
+
+    def __init__(self, parts: Sequence[Field], axis: int):
+        first = parts[0]
+        self.parts, self._axis = parts, axis
+        self._bounds = np.cumsum([0, *(part.shape[axis] for part in parts)])
+        shape = (*first.shape[:axis], int(self._bounds[-1]), *first.shape[axis + 1 :])
+        dtype = np.dtype(np.float64) if first.dtype.kind in "iuf" else first.dtype
+        super().__init__(first.name, first.dims, shape, dtype)
+        self.is_time, self.is_read_by_tasks = first.is_time, first.is_numeric
 
     @property
-    def stamped_packing(self) -> None:
-        return None
+    def masking(self) -> str:
+        return "".join(part.masking for part in self.parts)
+
+    def edges(self, axis: int) -> Integers | None:
+        own: list[Any] = [part.edges(axis) for part in self.parts]
+        if axis != self._axis:
+            return own[0]
+        if any(edges is None for edges in own):
+            return None
+        return np.unique(np.concatenate(list(map(np.add, own, self._bounds))))
+
+    def read_bytes(self, share: float) -> tuple[int, int]:
+        return max(part.read_bytes(share) for part in self.parts)
 
     def validate(self, options: PanelOptions) -> list[str]:
-        return remarks_on_range(self, self._attributes, self._what)
+        return [note for part in self.parts for note in part.validate(options)]
 
-    def take(self, points: Mapping[int, Integers]) -> Any:
-        stored = super().take(points)
-        return stored if self.packing is None else self.packing.taken(stored, self._decoded_type)
+    def reader(self, selections: Sequence[Selection]) -> Reader:
+        return partial(in_turn, self._read)
+
+    def _read(self, selection: Selection) -> NDArray[Any]:
+        before, wanted, after = (
+            selection[: self._axis],
+            selection[self._axis],
+            selection[self._axis + 1 :],
+        )
+        values = []
+        for number, inside, _ in overlaps(wanted, self._bounds):
+            part = self.parts[number]
+            stored = next(part.read([(*before, inside, *after)]))
+            if part.ambiguity:
+                part.ambiguity.require_none(stored)
+            values.append(part.packing.unpack(stored, f'"{self.name}"'))
+        return np.concatenate(values, axis=self._axis, dtype=np.float64)
+
+    def take(self, points: Points) -> Any:
+        if self._axis not in points:
+            others = [axis for axis in range(len(self.dims)) if axis not in points]
+            taken = [part.take(points) for part in self.parts]
+            return np.concatenate(taken, axis=1 + others.index(self._axis))
+        owners = np.searchsorted(self._bounds, points[self._axis], side="right") - 1
+        taken = []
+        for number in np.unique(owners):
+            own = {axis: positions[owners == number] for axis, positions in points.items()}
+            own[self._axis] = own[self._axis] - self._bounds[number]
+            taken.append(np.asarray(self.parts[number].take(own)))
+        return np.concatenate(taken)[np.argsort(np.argsort(owners, kind="stable"))]
+
+    def stamp(self) -> str:
+        return str([part.stamp() for part in self.parts])

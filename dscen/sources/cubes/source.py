@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -20,15 +20,15 @@ from dscen.io.layout import rows_per_block, rows_per_run
 from dscen.numerics.arrays import Integers
 from dscen.phrases import listing
 from dscen.sources.cubes.arrays import array_field
-from dscen.sources.cubes.boxes import cut_boxes
+from dscen.sources.cubes.boxes import ArrayColumns, BoxBlocks, BoxKeys, Cut, cut_boxes
 from dscen.sources.cubes.dimensions import Column, choose_stacking, describe, expanded
-from dscen.sources.cubes.fields import Cube, Field, Reader
-from dscen.sources.cubes.label_keys import FieldKeys, held_keys, is_held
-from dscen.sources.cubes.stacking import ArrayColumns, BoxBlocks
+from dscen.sources.cubes.fields import Cube, Field, MemoryField, Reader
 from dscen.sources.options import PanelOptions
 from dscen.sources.weighting import in_row_order, require_shape, weight_array
 
 _WEIGHTS_NAME = "row_weights"
+MOST_HELD = 2**18
+"""A label of up to this many values, such as a coordinate along one dimension, is read at once."""
 
 
 class CubeSource(Source):
@@ -48,7 +48,7 @@ class CubeSource(Source):
             columns.append(Column(given))
         self._width = len(columns)
         self._arrays = self._plan(columns)
-        notes = (*stacking.notes, *cube.notes, *self._validate(options))
+        notes = (*stacking.notes, *self._validate(options))
         chunkings = [self._chunk_edges(dim) for dim in stacking.sizes]
         self._cut = cut_boxes(list(stacking.sizes.values()), chunkings, len(stacking.variables))
         self._scattered = None if self._cut.in_row_order else self._cut.sizes
@@ -97,10 +97,7 @@ class CubeSource(Source):
             field.reader([array.selection(box) for box in boxes.tolist()])
             for field, array in self._arrays.items()
         ]
-        if not any(isinstance(reader, Delayed) for reader in readers):
-            return _with_readers(blocks, *readers)
-        wrapped = [dask.delayed(item, traverse=False) for item in [blocks, *readers]]
-        return dask.delayed(_with_readers)(*wrapped)
+        return _with_readers(blocks, readers)
 
     def fetch(self, rows: Integers, names: Sequence[str] | None) -> pd.DataFrame:
         columns, groups = self._stacking.columns, self._stacking.groups
@@ -125,24 +122,26 @@ class CubeSource(Source):
         return pd.DataFrame({name: table[name] for name in names}, index=pd.RangeIndex(len(rows)))
 
     def label_keys(self, name: str, encode: Encode) -> LabelKeys:
+        """Let the tasks make the keys of a large label, and make those of any other at once."""
         column, sizes = self._stacking.columns.get(name), self._stacking.sizes
-        if column is not None and not is_held(column.field):
+        if column and column.field.is_read_by_tasks and math.prod(column.field.shape) > MOST_HELD:
             array = self._columns_of(column.field, [column.number], [0])
             return FieldKeys(column.field, array, self._cut, encode)
-
-        def keys_at(points: dict[str, Integers]) -> Integers:
-            rows = np.ravel_multi_index([points.get(dim, 0) for dim in sizes], list(sizes.values()))
-            return encode(self.fetch(np.asarray(rows), [name])[name])
-
-        dims = [name] if column is None else column.field.dims
-        field = held_keys(name, {dim: sizes[dim] for dim in sizes if dim in dims}, keys_at)
+        dims = [dim for dim in sizes if dim in (column.field.dims if column else [name])]
+        keys = np.empty([sizes[dim] for dim in dims], dtype=np.int64)
+        for start in range(0, keys.size, 4 * MOST_HELD):
+            places = np.arange(start, min(start + 4 * MOST_HELD, keys.size))
+            points = dict(zip(dims, np.unravel_index(places, keys.shape), strict=True))
+            rows = np.ravel_multi_index([points.get(dim, 0) for dim in sizes], [*sizes.values()])
+            keys.flat[places] = encode(self.fetch(np.asarray(rows), [name])[name])
+        field = MemoryField(name, dims, keys)
         return FieldKeys(field, self._columns_of(field, [0], [0]), self._cut, None)
 
     def encoded_times(self, rows: Integers, name: str) -> np.ndarray | None:
         column = self._stacking.columns.get(name)
-        if column is None or len(dims := column.field.dims) != 1:
+        if column is None or not column.field.has_encoded_times or len(column.field.dims) != 1:
             return None
-        return column.field.encoded_times({0: self._points(rows)[dims[0]]})
+        return column.field.stored_at({0: self._points(rows)[column.field.dims[0]]})
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256(repr((self.variables, self._stacking.sizes)).encode())
@@ -171,14 +170,16 @@ class CubeSource(Source):
         n_rows = math.prod(self._cut.lengths)
         # A piece as it is unpacked, as it is joined, and the one before; and their positions.
         total = 8 * min(n_rows, 2 * rows_per_block(self._width)) * (3 * self._width + 2 * len(box))
+        scratch, ahead = zip(
+            *(f.read_bytes(1 / len(self._arrays)) for f in self._arrays), strict=True
+        )
         for field, array in self._arrays.items():
             selection = array.selection(box)
             others = [part for axis, part in enumerate(selection) if axis not in array.axes]
             width = math.prod(p.stop - p.start if isinstance(p, slice) else len(p) for p in others)
             copies = 1 if array.axes == tuple(range(len(box))) else 2
             total += copies * n_rows * width * getattr(field.dtype, "itemsize", 8)
-            total += field.ahead_bytes(1 / len(self._arrays))
-        return total + max(field.scratch_bytes() for field in self._arrays)
+        return total + max(scratch) + sum(ahead)
 
     def _points(self, rows: Integers) -> dict[str, Integers]:
         sizes = self._stacking.sizes
@@ -227,11 +228,37 @@ class CubeSource(Source):
                 read, among = np.unique(along, return_inverse=True)
                 picks[axis], columns = _compact(read), columns * len(read) + among
         places = _compact(columns), _compact(np.array(targets))
-        return ArrayColumns(describe(field, self._cube), axes, tuple(picks), *places, field.packing)
+        what = describe(field, self._cube)
+        return ArrayColumns(what, axes, tuple(picks), *places, field.packing, field.ambiguity)
 
 
-def _with_readers(blocks: BoxBlocks, *readers: Reader) -> BoxBlocks:
-    return replace(blocks, readers=readers)
+@dataclass(frozen=True, repr=False)
+class FieldKeys:
+    """The keys in one column of a field. Without `encode`, the field holds keys already."""
+
+    field: Field
+    array: ArrayColumns
+    cut: Cut
+    encode: Encode | None
+
+    def part(self, first: int, last: int) -> BoxKeys | Delayed:
+        boxes = self.cut.boxes(first, last)
+        reader = self.field.reader([self.array.selection(box) for box in boxes.tolist()])
+        return _with_readers(BoxKeys(self.array, boxes, self.field.decode, self.encode), [reader])
+
+    def stamp(self) -> str:
+        return self.field.stamp()
+
+
+def _with_readers(boxes: Any, readers: Sequence[Reader | Delayed]) -> Any:
+    """Give some boxes their readers: now, or in the graph that computes a Dask array's chunks."""
+    if not any(isinstance(reader, Delayed) for reader in readers):
+        return _reading(boxes, *readers)
+    return dask.delayed(_reading)(*(dask.delayed(x, traverse=False) for x in [boxes, *readers]))
+
+
+def _reading(boxes: Any, *readers: Any) -> Any:
+    return replace(boxes, readers=readers)
 
 
 def _compact(positions: Integers) -> slice | Integers:

@@ -1,38 +1,35 @@
-"""Zarr arrays and groups, read with xarray's conventions but without its overhead."""
+"""Zarr arrays and groups, as cubes under xarray's conventions."""
 
 import base64
 import struct
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dscen.engine.panel import even_bounds
 from dscen.engine.panel.names import require_known
-from dscen.errors import DscenError, warn
-from dscen.io import layout
+from dscen.errors import DscenError
+from dscen.io import layout, ordered_map
 from dscen.io.label_codec import LabelCodec
 from dscen.io.stamps import store_stamp
-from dscen.io.zarr_array import ZarrArray
-from dscen.io.zarr_files import Files, locations_of
-from dscen.io.zarr_nodes import Node, read_node
-from dscen.numerics.arrays import Integers
+from dscen.io.zarr_array import AbsentChunkError, Fetched, ZarrArray
+from dscen.io.zarr_files import Files, Node, locations_of, read_node
 from dscen.phrases import listing
 from dscen.sources.cubes.arrays import unnamed_dims
 from dscen.sources.cubes.conventions import (
+    Ambiguity,
+    Packing,
     auxiliary_names,
-    decoded_times,
     is_time,
     packing_of,
-    remarks_on_range,
-    with_valid_range,
+    valid_range,
 )
-from dscen.sources.cubes.fields import Cube, Field, Selection, select
-from dscen.sources.cubes.grids import assemble, cells_of, lone_cell, take_by_chunk
+from dscen.sources.cubes.fields import Cube, Field, Reader, Selection, assemble, cells_of
 from dscen.sources.numbers import REAL_KINDS
 from dscen.sources.options import PanelOptions
 
@@ -40,16 +37,15 @@ _DIMENSIONS = "_ARRAY_DIMENSIONS"
 
 
 def zarr_cube(node: Node, options: PanelOptions) -> Cube:
-    path = (options.group or "").split("/")
-    for name in filter(None, path):
-        groups = {} if node.is_array else node.members()
-        groups = {key: member for key, member in groups.items() if not member.is_array}
+    for name in filter(None, (options.group or "").split("/")):
+        members = {} if node.is_array else node.members()
+        groups = {key: member for key, member in members.items() if member and not member.is_array}
         require_known([name], list(groups), option="group", owner=str(node.files))
         node = groups[name]
     if node.is_array:
         return _lone_array(node, options)
     members = node.members()
-    if options.variables is None and (lost := node.lost_members(members)):
+    if options.variables is None and (lost := [key for key in members if not members[key]]):
         raise DscenError(
             f"{node.files} lacks {listing(lost)}, which its consolidated metadata lists.\nCopy the "
             "store again. If they were removed on purpose, run zarr.consolidate_metadata on it, "
@@ -58,10 +54,10 @@ def zarr_cube(node: Node, options: PanelOptions) -> Cube:
     return _group(node, members, options)
 
 
-def _group(node: Node, members: dict[str, Node], options: PanelOptions) -> Cube:
+def _group(node: Node, members: dict[str, Node | None], options: PanelOptions) -> Cube:
     files = node.files
-    arrays = {name: member for name, member in members.items() if member.is_array}
-    groups = [name for name in members if name not in arrays]
+    arrays = {name: member for name, member in members.items() if member and member.is_array}
+    groups = [name for name, member in members.items() if member and name not in arrays]
     if not arrays or (
         groups and all(_dims(arrays[name]) == (name,) for name in arrays) and not options.variables
     ):
@@ -70,29 +66,21 @@ def _group(node: Node, members: dict[str, Node], options: PanelOptions) -> Cube:
             "Choose one with --group (group=), or give the path of the group or array to read."
         )
     noted = layout.description(node.attributes, str(files))
-    coordinate_names = _coordinate_names(node, arrays)
     label_names = {key: name for name, key in noted.get("labels", [])}
-    fields = {
-        name: ZarrField(name, arrays[name], options)
-        for name in [*label_names, *arrays]
-        if name in arrays
+    listed = (member.attributes.get("coordinates", "") for member in [node, *arrays.values()])
+    coordinate_names = {
+        name for names in listed if isinstance(names, str) for name in names.split()
     }
-    auxiliary = auxiliary_names(member.attributes for member in arrays.values())
-    coordinates: dict[str, Field] = {
-        name: array
-        for name, array in fields.items()
-        if name in coordinate_names | auxiliary or array.dims == (name,)
-    }
-    for coordinate in coordinates.values():
-        # Longitudes often lie outside the range that a file claims for them.
-        coordinate.packing = coordinate.stamped_packing
-    data: dict[str, Field] = {name: f for name, f in fields.items() if name not in coordinates}
+    coordinate_names |= auxiliary_names(member.attributes for member in arrays.values())
+    data: dict[str, Field] = {}
+    coordinates: dict[str, Field] = {}
+    for name in dict.fromkeys(key for key in [*label_names, *arrays] if key in arrays):
+        if name in coordinate_names or _dims(arrays[name]) == (name,):
+            # Longitudes often lie outside the range that a file claims for them.
+            coordinates[name] = ZarrField(name, arrays[name], options, has_range=False)
+        else:
+            data[name] = ZarrField(name, arrays[name], options)
     return Cube(str(files), data, coordinates, label_names, locations_of(files))
-
-
-def _coordinate_names(group: Node, arrays: dict[str, Node]) -> set[str]:
-    listed = (node.attributes.get("coordinates", "") for node in [group, *arrays.values()])
-    return {name for names in listed if isinstance(names, str) for name in names.split()}
 
 
 def _lone_array(node: Node, options: PanelOptions) -> Cube:
@@ -124,102 +112,84 @@ def _dims(node: Node) -> tuple[str, ...]:
 
 
 class ZarrField(Field):
-    def __init__(self, name: str, node: Node, options: PanelOptions):
+    def __init__(self, name: str, node: Node, options: PanelOptions, *, has_range: bool = True):
         try:
-            self._array = ZarrArray(
-                node.files, node.metadata, fill_absent=options.absent_chunks == "fill"
-            )
+            array = ZarrArray(node.files, node.metadata, options.absent_chunks == "fill")
         except DscenError:
             raise
         except (KeyError, TypeError, ValueError) as error:
             raise DscenError(
-                f"The metadata of {node.files} is not valid ({error!r}). Write the store again."
+                f"The metadata of {node.files} is not valid, or needs an extension that Zarr lacks "
+                f"({error!r}).\nWrite the store again, or install the extension."
             ) from None
-        self.name, self.shape, self.dtype = name, self._array.shape, self._array.dtype
-        self.dims = _dims(node) or unnamed_dims(len(self.shape))
-        self._node = node
+        dims = _dims(node) or unnamed_dims(len(array.shape))
+        super().__init__(name, dims, array.shape, array.dtype, array.chunks)
+        self.node, self._array = node, array
+        self.attributes = {**node.attributes, "_FillValue": self._missing_mark()}
+        self.stacks_chunks = _stacks_chunks(array)
         self.is_time = is_time(node.attributes)
-        self._attributes = {**node.attributes, "_FillValue": self._missing_mark()}
-        self.packing = packing_of(self._attributes, self.dtype, str(node.files))
-        if options.masking == "netcdf" and not self.is_time:
-            self.packing = with_valid_range(self.packing, self._attributes, self.dtype)
-
-    def edges(self, axis: int) -> Integers:
-        return even_bounds(self.shape[axis], self._array.chunks[axis])
+        packing = packing_of(self.attributes, self.dtype, str(node.files))
+        has_range = has_range and options.masking == "netcdf" and not self.is_time
+        bounds = valid_range(self.attributes if has_range else {})
+        self.hold_packed(packing, bounds, str(node.files), as_floats=packing != Packing())
+        if codec := LabelCodec.stored_in(self.attributes):
+            self.decode = partial(_labels, codec)
+        elif self.is_time:
+            self.hold_times(self.attributes)
+        elif self.attributes.get("dtype") == "bool":
+            self.decode = partial(np.asarray, dtype=bool)
+        if self._has_default_fill() and packing != Packing() and not packing.missing:
+            self._doubt_zeros(options)
 
     @property
-    def stacks_chunks(self) -> bool:
-        return _stacks_chunks(self._array)
+    def stamped_packing(self) -> Packing | None:
+        return None if self.packing.unbounded == Packing() else self.packing.unbounded
 
-    def scratch_bytes(self) -> int:
-        return self._array.scratch_bytes()
-
-    def ahead_bytes(self, share: float) -> int:
-        return self._array.ahead_bytes(share)
+    def read_bytes(self, share: float) -> tuple[int, int]:
+        return self._array.read_bytes(share)
 
     def validate(self, options: PanelOptions) -> list[str]:
-        attributes = self._attributes if options.masking == "netcdf" else {}
-        return [
-            *self._remarks_on_zeros(),
-            *remarks_on_range(self, attributes, str(self._array.files)),
-        ]
+        super().validate(options)
+        if 0 in self.packing.missing:
+            return [f"The zeros of {self.node.files} are missing values, as its attributes say."]
+        if self._has_default_fill() and self.ambiguity is None:
+            return ["Zeros are read as values, though 0 is also the store's fill value."]
+        return []
 
-    def _remarks_on_zeros(self) -> list[str]:
-        if self.packing is not None and 0 in self.packing.missing:
-            return [f"The zeros of {self._array.files} are missing values, as its attributes say."]
-        if not self._masks_by_fill_value() or self._node.metadata["fill_value"] != 0:
-            return []
-        if self.stamped_packing is not None and not self.stamped_packing.missing:
-            doubt = (
-                f"{self._array.files} is packed, and its fill value is 0. Stored zeros are read as "
-                "values; if they mean missing, give it the attribute missing_value = 0."
-            )
-            warn(doubt)
-        return ["Zeros are read as values, though 0 is also the store's fill value."]
-
-    def reader(self, selections: Sequence[Selection]) -> "_ZarrReader":
-        return _ZarrReader(self._array)
-
-    def encoded_times(self, points: Mapping[int, Integers]) -> NDArray[Any] | None:
-        is_plain = self.is_time and not LabelCodec.stored_in(self._attributes)
-        return self._stored_at(points) if is_plain else None
-
-    def _stored_at(self, points: Mapping[int, Integers]) -> NDArray[Any]:
-        array = self._array.as_coordinate() if self.dims == (self.name,) else self._array
-        return take_by_chunk(_ZarrReader(array), self.shape, array.chunks, points)
-
-    def take(self, points: Mapping[int, Integers]) -> Any:
-        stored = self._stored_at(points)
-        if codec := LabelCodec.stored_in(self._attributes):
-            return codec.decode(stored).array
-        if self.is_time:
-            return decoded_times(stored, self._attributes)
-        if self._attributes.get("dtype") == "bool":
-            return stored.astype(bool)
-        dtype = self.dtype if self.stamped_packing is None else np.dtype(np.float64)
-        return stored if self.packing is None else self.packing.taken(stored, dtype)
-
-    def label_decoder(self) -> Any:
-        if codec := LabelCodec.stored_in(self._attributes):
-            return codec.decode
-        if self.is_time:
-            return partial(decoded_times, attributes=self._attributes)
-        return super().label_decoder()
+    def reader(self, selections: Sequence[Selection]) -> Reader:
+        is_coordinate = self.dims == (self.name,)
+        if is_coordinate and 1 in (step := self._array.chunks[0], self.shape[0] % step):
+            return partial(_read_coordinate, self._array)
+        return partial(_read, self._array)
 
     def stamp(self) -> str:
-        stamp = store_stamp(self._array.files)
-        return str((stamp, self._node.metadata, self._attributes))
+        return str((store_stamp(self.node.files), self.node.metadata, self.attributes))
+
+    def _doubt_zeros(self, options: PanelOptions) -> None:
+        """Packed data often mark a missing value by 0, but Zarr also chooses 0 unasked."""
+        if options.na_values is None:
+            value = self.packing.unpack(np.zeros(1, self.dtype))[0]
+            self.ambiguity = Ambiguity(
+                partial(np.equal, 0),
+                f"{self.node.files} is packed, and holds zeros, which are also its fill value.\nIf "
+                f"they mean missing, pass --na-values {value} (na_values=), or give it the "
+                "attribute missing_value = 0. If they are numbers, pass --no-na-values "
+                "(na_values=False).",
+            )
+
+    def _has_default_fill(self) -> bool:
+        return self._masks_by_fill_value() and self.node.metadata["fill_value"] == 0
 
     def _masks_by_fill_value(self) -> bool:
         """Tell whether the fill value marks a missing value, as in xarray's stores of format 2."""
-        conventional = {_DIMENSIONS, "scale_factor", "add_offset"} & set(self._node.attributes)
-        return self._node.metadata["zarr_format"] == 2 and bool(conventional)
+        conventional = {_DIMENSIONS, "scale_factor", "add_offset"} & set(self.node.attributes)
+        return self.node.metadata["zarr_format"] == 2 and bool(conventional)
 
     def _missing_mark(self) -> Any:
-        mark = self._node.attributes.get("_FillValue")
+        mark = self.node.attributes.get("_FillValue")
         if mark is None and self._masks_by_fill_value():
             # 0 is also what Zarr chooses when nobody asks for a fill value.
-            mark = self._node.metadata.get("fill_value") or None
+            mark = self.node.metadata.get("fill_value") or None
         if mark in ("NaN", "Infinity", "-Infinity"):
             return float(mark)
         if isinstance(mark, str) and self.dtype.kind == "f" and mark.endswith("="):
@@ -227,42 +197,76 @@ class ZarrField(Field):
         return mark
 
 
-@dataclass(frozen=True, repr=False)
-class _ZarrReader:
-    array: ZarrArray
+def _labels(codec: LabelCodec, stored: NDArray[Any]) -> Any:
+    return codec.decode(stored).array
 
-    def read(self, selection: Selection) -> NDArray[Any]:
-        return next(self.read_each([selection], 1))
 
-    def read_each(self, selections: Sequence[Selection], share: float) -> Iterator[NDArray[Any]]:
-        cuts = self.array.chunks
-        lone = [place for selection in selections if (place := lone_cell(selection, cuts))]
-        if len(lone) == len(selections):  # The usual case, for which a fast pass has little time.
-            whole = self.array.read_chunks([cell for cell, _ in lone], share)
-            return map(select, whole, [inside for _, inside in lone])
-        if _stacks_chunks(self.array) and all(map(self._takes_whole_chunks, selections)):
-            return self._read_stacked(selections, share)
-        cells = (cell for selection in selections for cell in cells_of(selection, cuts))
-        chunks = self.array.read_chunks(cells, share)
-        return (assemble(selection, cuts, lambda _: chunks) for selection in selections)
+def _read(
+    array: ZarrArray, selections: Sequence[Selection], share: float
+) -> Iterator[NDArray[Any]]:
+    # This is no generator, so that the first requests are sent now.
+    cells = chain.from_iterable(cells_of(selection, array.chunks) for selection in selections)
+    return map(partial(_joined, array, array.fetch(cells, share)), selections)
 
-    def _takes_whole_chunks(self, selection: Selection) -> bool:
-        """Tell whether a selection starts where a chunk does, and takes all of each row."""
-        rows, *others = selection
-        if not all(isinstance(part, slice) for part in selection):
-            return False
-        assert isinstance(rows, slice)
-        is_whole = others == [slice(0, size) for size in self.array.shape[1:]]
-        return is_whole and rows.start % self.array.chunks[0] == 0
 
-    def _read_stacked(self, selections: Sequence[Any], share: float) -> Iterator[NDArray[Any]]:
-        step, spans = self.array.chunks[0], [selection[0] for selection in selections]
-        stacks = [range(span.start // step, -(-span.stop // step)) for span in spans]
-        insides = [(slice(0, span.stop - span.start),) for span in spans]
-        return map(select, self.array.read_stacks(stacks, share), insides)
+def _joined(array: ZarrArray, fetched: Iterator[Fetched], selection: Selection) -> NDArray[Any]:
+    """Decode a selection from the next chunks: in place, if it is several whole ones in a row."""
+    (rows, *others), step = selection, array.chunks[0]
+    whole = [slice(0, size) for size in array.shape[1:]]
+    is_whole = all(isinstance(part, slice) for part in selection) and others == whole
+    if is_whole and _stacks_chunks(array) and isinstance(rows, slice) and rows.start % step == 0:
+        length = rows.stop - rows.start
+        if length > step:
+            stack = np.empty((-(-length // step), *array.chunks), array.dtype)
+            for place in stack:
+                array.decode(next(fetched), place)
+            return stack.reshape(-1, *array.chunks[1:])[:length]
+    return assemble(selection, array.chunks, map(array.decode, fetched))
 
 
 def _stacks_chunks(array: ZarrArray) -> bool:
     """Tell whether the array holds numbers, and is cut along its first axis alone."""
     is_uncut = array.chunks[1:] == array.shape[1:]
     return is_uncut and array.dtype.kind in REAL_KINDS and len(array.shape) > 0
+
+
+def _read_coordinate(
+    array: ZarrArray, selections: Sequence[Selection], share: float
+) -> Iterator[NDArray[Any]]:
+    """Read a dimension's coordinate, of which a chunk of one entry may be absent.
+
+    Zarr leaves such a chunk out if its entry is 0, as a first date or the equator is.
+    """
+
+    def chunk(cell: tuple[int, ...]) -> NDArray[Any]:
+        try:
+            return array.decode(next(array.fetch([cell])))
+        except AbsentChunkError:
+            filled = array.filling()
+            if not _fits_as_left_out(filled, cell[0]):
+                raise
+        return filled.decode(next(filled.fetch([cell])))
+
+    cells = chain.from_iterable(cells_of(selection, array.chunks) for selection in selections)
+    chunks = (ordered_map if array.files.is_distant else map)(chunk, cells)
+    return (assemble(selection, array.chunks, chunks) for selection in selections)
+
+
+def _fits_as_left_out(filled: ZarrArray, number: int) -> bool:
+    """Tell whether a coordinate's absent chunk is one entry, and the fill value fits there."""
+    (step,), (size,) = filled.chunks, filled.shape
+    at = number * step
+    if min(step, size - at) > 1 or at == 0:
+        return min(step, size - at) == 1
+    if filled.dtype.kind not in "iuf":
+        return False
+    first = max(0, at - max(2, step))
+    near = next(_read(filled, [(slice(first, min(at + 3, size)),)], 1))
+    entry, others = near[at - first], np.delete(near, at - first)
+    # A coordinate's entries differ, and if its others are in order, so is this one.
+    is_new = not np.isnan(entry) and entry not in others
+    return is_new and (_is_sorted(near) or not _is_sorted(others))
+
+
+def _is_sorted(values: NDArray[Any]) -> bool:
+    return bool((values[1:] > values[:-1]).all() or (values[1:] < values[:-1]).all())

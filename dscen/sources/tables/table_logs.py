@@ -12,8 +12,7 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from dscen.errors import DscenError, import_extra
-from dscen.io import Location
-from dscen.io.zarr_files import map_requests
+from dscen.io import Location, ordered_map
 from dscen.phrases import listing
 
 DELTA_LOG = "_delta_log"
@@ -148,7 +147,7 @@ def _first_commits(log: Location, keys: Sequence[str]) -> dict[str, int]:
 
     commits = [key for key in keys if re.fullmatch(r"\d{20}\.json", key)]
     versions: dict[str, int] = {}
-    for key, paths in zip(commits, map_requests(log, added_by, commits), strict=True):
+    for key, paths in zip(commits, ordered_map(added_by, commits), strict=True):
         for path in paths:
             versions.setdefault(path, int(key[:20]))
     return versions
@@ -175,5 +174,5 @@ def _local_copy(log: Location, keys: Sequence[str]) -> Iterator[str]:
     sidecars = [key for key in keys if key.startswith("_sidecars/")]
     with tempfile.TemporaryDirectory() as folder:
         copy = Location.of(folder) / DELTA_LOG
-        map_requests(log, lambda key: (copy / key).write(log.read(key) or b""), recent + sidecars)
+        list(ordered_map(lambda key: (copy / key).write(log.read(key) or b""), recent + sidecars))
         yield folder

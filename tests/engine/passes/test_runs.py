@@ -11,44 +11,30 @@ from dscen import DscenError, open_panel
 from dscen.engine import Runner
 from dscen.engine.panel.source import Run
 from dscen.engine.passes.scan import ScanRequest, ScanStatistic, scan_panel
-from dscen.io import c_functions, layout, zarr_array
+from dscen.io import layout
 
 ROWS = np.random.default_rng(0).standard_t(4, (20_003, 3))
 CHECKED = {"compressors": [BloscCodec(), Crc32cCodec()]}
 VERSION_2 = {"zarr_format": 2, "compressors": numcodecs.Blosc()}
 LAYOUTS = {
-    "as dscen writes it": (CHECKED, True),
-    "without a checksum": ({"compressors": BloscCodec()}, True),
-    "stored plainly by Blosc": ({"compressors": [BloscCodec(clevel=0), Crc32cCodec()]}, True),
-    "single precision": (CHECKED | {"dtype": "f4"}, True),
-    "an odd length": (CHECKED | {"chunks": (301, 3)}, True),
-    "two chunks in a block": (CHECKED | {"chunks": (128, 3)}, True),
-    "format 2": (VERSION_2, True),
-    "format 2, big-endian": (VERSION_2 | {"dtype": ">f8"}, True),
-    "format 2, by columns": (VERSION_2 | {"order": "F"}, False),
-    "big-endian": (CHECKED | {"serializer": BytesCodec(endian="big")}, False),
-    "shards": (CHECKED | {"shards": (1024, 3)}, False),
-    "Zstandard": ({}, False),
+    "as dscen writes it": CHECKED,
+    "without a checksum": {"compressors": BloscCodec()},
+    "stored plainly by Blosc": {"compressors": [BloscCodec(clevel=0), Crc32cCodec()]},
+    "single precision": CHECKED | {"dtype": "f4"},
+    "an odd length": CHECKED | {"chunks": (301, 3)},
+    "two chunks in a block": CHECKED | {"chunks": (128, 3)},
+    "format 2": VERSION_2,
+    "format 2, big-endian": VERSION_2 | {"dtype": ">f8"},
+    "format 2, by columns": VERSION_2 | {"order": "F"},
+    "big-endian": CHECKED | {"serializer": BytesCodec(endian="big")},
+    "shards": CHECKED | {"shards": (1024, 3)},
+    "Zstandard": {},
 }
 
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
     monkeypatch.setattr(layout, "BLOCK_BYTES", 8 * 3 * 256)
-
-
-@pytest.fixture
-def unpacked(monkeypatch):
-    """Lists, for each chunk that the compiled loop was given, whether it failed."""
-    outcomes, unpack = [], zarr_array.unpack_files
-
-    def watched(*arguments, **options):
-        failed = unpack(*arguments, **options)
-        outcomes.extend(failed)
-        return failed
-
-    monkeypatch.setattr(zarr_array, "unpack_files", watched)
-    return outcomes
 
 
 def stored(path, rows=ROWS, **options):
@@ -77,12 +63,10 @@ def assert_runs_change_nothing(panel, monkeypatch):
 
 
 @pytest.mark.parametrize("name", LAYOUTS)
-def test_runs_hold_the_stores_rows_and_change_no_bit(tmp_path, monkeypatch, unpacked, name):
-    options, is_compiled = LAYOUTS[name]
+def test_runs_hold_the_stores_rows_and_change_no_bit(tmp_path, monkeypatch, name):
+    options = LAYOUTS[name]
     panel = open_panel(stored(tmp_path, **options))
     assert_array_equal(rows_in_runs(panel), ROWS.astype(options.get("dtype", "f8")))
-    assert bool(unpacked) == (is_compiled and c_functions.are_linked())
-    assert not any(unpacked)
     assert_runs_change_nothing(panel, monkeypatch)
 
 
@@ -125,10 +109,3 @@ def test_an_absent_chunk_in_a_run_is_refused_or_filled(tmp_path):
     with pytest.raises(DscenError, match=r"c/5/0.*absent"):
         rows_in_runs(open_panel(tmp_path))
     assert_array_equal(rows_in_runs(open_panel(tmp_path, absent_chunks="fill")), rows)
-
-
-def test_runs_are_read_where_a_c_function_has_gone(tmp_path, monkeypatch, unpacked):
-    monkeypatch.setitem(c_functions.LIBRARIES, "no_such_function", "numcodecs.blosc")
-    monkeypatch.setattr("dscen.io.blosc_files.are_linked", c_functions.are_linked.__wrapped__)
-    assert_array_equal(rows_in_runs(open_panel(stored(tmp_path, **CHECKED))), ROWS)
-    assert not unpacked

@@ -106,17 +106,44 @@ def test_one_decoder_serves_netcdf_and_zarr(stored, attributes, tmp_path):
         assert_array_equal(column(source), [1, np.nan, 3])
 
 
-def test_a_range_in_the_wrong_units_is_spoken_of(tmp_path):
+def test_a_range_in_the_wrong_units_is_refused(tmp_path):
     stored, attributes = i2(np.arange(1000, 1400)), {"scale_factor": 0.25}
     path = write(tmp_path / "a.nc", stored, attributes | {"valid_range": f4([150, 400])})
-    with pytest.warns(DscenWarning, match="masks 100% .* wrong units.* --masking xarray"):
-        open_panel(path)
+    with pytest.raises(DscenError, match=r"(?s)masks 100% .* wrong units.* --masking xarray"):
+        open_panel(path, missing="drop")
     assert_array_equal(column(path, masking="xarray"), stored / 4)
-    path = write(tmp_path / "b.nc", stored, attributes | {"valid_range": f4([185.16, 400.5])})
-    assert_array_equal(column(path), stored / 4)
-    assert "is not applied" in open_panel(path).source.notes[0]
     mostly_land = np.where(stored % 5, -999, stored).astype(i2)
-    open_panel(write(tmp_path / "c.nc", mostly_land, {"valid_min": i2(0)}))
+    path = write(tmp_path / "c.nc", mostly_land, {"valid_min": i2(0)})
+    assert_array_equal(column(path), np.where(stored % 5, np.nan, stored))
+
+
+@pytest.mark.parametrize("scale", [0.25, -0.25])
+def test_a_range_that_misfits_its_type_is_refused_only_if_values_lie_outside_it(scale, tmp_path):
+    stored = i2(np.sign(scale) * np.arange(1000, 1400))
+    attributes = {"scale_factor": scale, "valid_range": f4([185.16, 400.5]), "_FillValue": i2(7)}
+    path = write(tmp_path / "a.nc", np.append(stored, i2(7)), attributes)
+    assert_array_equal(column(path), [*(stored * scale), np.nan])
+    path = write(tmp_path / "b.nc", np.append(stored, i2(0)), attributes)
+    with pytest.raises(DscenError, match=r"(?s)does not fit its stored type.*--masking xarray"):
+        column(path)
+    assert_array_equal(column(path, masking="xarray"), [*(stored * scale), 0])
+
+
+@pytest.mark.parametrize("case", ["range", "least", "most", "packed", "unsigned"])
+@pytest.mark.parametrize("chunks", [None, {}])
+def test_an_xarray_object_with_values_outside_its_range_is_refused(case, chunks, tmp_path):
+    path = write(tmp_path / "a.nc", *CASES[case])
+    is_valid = ~np.isnan(column(path))
+    with xr.open_dataset(path, chunks=chunks) as opened:
+        with pytest.raises(DscenError, match=r"(?s)outside its valid range.*--masking xarray"):
+            column(opened)
+        assert_array_equal(column(opened, masking="xarray"), opened["v"])
+        assert_array_equal(column(opened.isel(time=is_valid)), opened["v"][is_valid])
+
+
+def test_an_xarray_object_in_other_units_is_read_despite_its_range():
+    celsius = xr.DataArray(normal(9), dims="time", attrs={"valid_range": [180.0, 330.0]})
+    assert_array_equal(column(celsius), celsius)
 
 
 def test_labels_keep_their_type_and_their_values(tmp_path):

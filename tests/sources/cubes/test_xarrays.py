@@ -145,7 +145,7 @@ def test_opening_computes_and_loads_nothing(cube, tmp_path):
         raise AssertionError("computed")
 
     chunks = da.zeros((6, 2), chunks=2).map_blocks(fail, meta=np.empty((0, 0)))
-    assert open_panel(xr.DataArray(chunks)).source.fingerprint()
+    assert open_panel(xr.DataArray(chunks)).n_rows == 6
     lazy = in_form(cube, "lazy", tmp_path)
     source = open_panel(lazy, sample_dims=DIMS).source
     assert sum(map(len, source.part(0, 1))) == 60

@@ -23,7 +23,7 @@ from zarr.codecs import (
     TransposeCodec,
 )
 
-from dscen import DscenError, DscenWarning, open_panel
+from dscen import DscenError, open_panel
 from tests.sources.reading import normal, rows_of
 
 pytestmark = pytest.mark.filterwarnings(
@@ -167,8 +167,11 @@ def test_real_zeros_survive_a_fill_value_of_zero(path):
     panel = open_panel(path)
     assert_array_equal(rows_of(panel)[:, 0], [0, 2])
     assert "Zeros are read as values" in panel.source.notes[0]
-    with pytest.warns(DscenWarning, match="every zero"):
-        open_panel(xr.open_zarr(path, consolidated=False))
+    masked = xr.open_zarr(path, consolidated=False)
+    with pytest.raises(DscenError, match="every zero"):
+        rows_of(open_panel(masked, missing="drop"))
+    assert_array_equal(rows_of(open_panel(masked, masking="xarray"))[:, 0], [np.nan, 2])
+    assert_array_equal(rows_of(open_panel(masked.isel(t=[1]))), [[2]])
 
 
 @pytest.mark.parametrize("zarr_format", [2, 3])
@@ -314,13 +317,17 @@ def test_a_lost_chunk_of_dates_is_refused(path):
         open_panel(path).source.labels(np.array([1]))
 
 
-def test_packed_values_with_a_fill_value_of_zero_get_a_warning(path):
-    stored, attributes = np.array([[0], [2]], "u2"), {"scale_factor": 0.5}
-    array = zarr.create_array(path, data=stored, attributes=attributes, zarr_format=2)
-    with pytest.warns(DscenWarning, match="missing_value = 0"):
-        assert_array_equal(rows_of(open_panel(path)), [[0], [1]])
+def test_packed_zeros_that_are_also_the_fill_value_are_refused_until_explained(path):
+    stored, attributes = np.array([[0], [2]], "u2"), {"scale_factor": 0.5, "add_offset": 3}
+    array = zarr.create_array(path, data=stored + 1, attributes=attributes, zarr_format=2)
+    assert_array_equal(rows_of(open_panel(path)), [[3.5], [4.5]])
+    array[:] = stored
+    with pytest.raises(DscenError, match=r"--na-values 3\.0 .*missing_value = 0.*--no-na-values"):
+        rows_of(open_panel(path))
+    assert_array_equal(rows_of(open_panel(path, na_values=3.0)), [[np.nan], [4]])
+    assert_array_equal(rows_of(open_panel(path, na_values=False)), [[3], [4]])
     array.attrs["missing_value"] = 0
-    assert_array_equal(rows_of(open_panel(path)), [[np.nan], [1]])
+    assert_array_equal(rows_of(open_panel(path)), [[np.nan], [4]])
 
 
 def test_a_column_of_one_of_several_arrays_is_named_with_its_array(path):
