@@ -1,9 +1,8 @@
 """Trying again after a transient error, and explaining a lasting one."""
 
 import errno
-import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import TypeVar
 
 from dscen.errors import DscenError
@@ -15,8 +14,6 @@ WAITS = (0.1, 0.4, 1.5, 4.0)
 """Seconds before each new attempt."""
 PATIENCE = 20.0
 """No attempt starts later than this after the first: most clients have retried by themselves."""
-TASK_WAITS = (0.05, 0.25, 1.0)
-"""The waits after a task's read fails outside any request of ours, as in a user's Dask graph."""
 
 _NO_ROOM = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
 _WRONG_REQUEST = {errno.EINVAL, errno.EROFS, errno.ENAMETOOLONG, errno.ELOOP, errno.ENOTEMPTY}
@@ -35,35 +32,23 @@ class AccessError(DscenError):
     """The permissions or the credentials do not allow the request."""
 
 
-def retried(
-    action: Callable[[], T],
-    is_worth_it: Callable[[Exception], bool],
-    waits: Iterable[float],
-    patience: float = math.inf,
-) -> T:
-    """Run `action`, and again after each wait. A `DscenError` is final: it is bad input, or a
-    request that has had its retries."""
-    deadline = time.monotonic() + patience
-    for wait in waits:
+def with_retries(action: Callable[[], T], *, verb: str, url: str) -> T:
+    """Make a request, and again after a transient error. This is dscen's one place to retry.
+
+    What it raises at last holds no credentials. A `DscenError` is final: it is bad input, or a
+    request that has had its retries.
+    """
+    deadline = time.monotonic() + PATIENCE
+    for wait in (*WAITS, None):
         try:
             return action()
         except (DscenError, MemoryError):
             raise
         except Exception as error:
-            if not is_worth_it(error) or time.monotonic() > deadline:
-                raise
+            if wait is None or not is_transient(error) or time.monotonic() > deadline:
+                failure = explain(error, verb=verb, url=url)
+                break
         time.sleep(wait)
-    return action()
-
-
-def with_retries(action: Callable[[], T], *, verb: str, url: str) -> T:
-    """Make a request, and retry transient errors. What it raises at last holds no credentials."""
-    try:
-        return retried(action, is_transient, WAITS, PATIENCE)
-    except (DscenError, MemoryError):
-        raise
-    except Exception as error:
-        failure = explain(error, verb=verb, url=url)
     raise failure  # Out here, so that the library's own message is not chained to it.
 
 
