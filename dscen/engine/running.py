@@ -16,7 +16,13 @@ from dask.callbacks import Callback
 from dask.delayed import Delayed
 from dask.task_spec import TaskRef
 
-from dscen.engine.schedulers import TASKS_AHEAD, client_of, current_capacity, current_scheduler
+from dscen.engine.schedulers import (
+    TASKS_AHEAD,
+    client_of,
+    current_capacity,
+    current_scheduler,
+    threads_of,
+)
 from dscen.engine.tasks import Graph, Pass, Subtotal, abandon, merge
 from dscen.errors import DscenError
 
@@ -27,18 +33,23 @@ _THREADS = 'Or run on threads: dask.config.set(scheduler="threads"), --scheduler
 
 
 @contextmanager
-def run_tasks(function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[Iterator[T]]:
+def run_tasks(
+    function: Callable[[Any], T], items: Iterable[Any], *, in_this_process: bool = False
+) -> Iterator[Iterator[T]]:
     """Give `map(function, items)`, each call as a task on the caller's scheduler.
 
     Only a few items for each thread are taken ahead, and a `Delayed` one is computed first. The
     function is sent to a cluster once. Leaving the block stops the tasks and waits for those that
-    run, so that none writes to a store while it is removed.
+    run, so that none writes to a store while it is removed. With `in_this_process`, threads stand
+    in for a scheduler that would run the tasks elsewhere.
 
     >>> with run_tasks(abs, [-2, 1, -3]) as results:
     ...     list(results)
     [2, 1, 3]
     """
     get, token, numbered = current_scheduler(), secrets.token_hex(16), enumerate(items)
+    if in_this_process and get not in _IN_THIS_PROCESS:
+        get = dask.threaded.get
 
     def add_calls(graph: Graph, shared: Any, count: int = 1) -> None:
         for number, item in islice(numbered, count):
@@ -51,7 +62,7 @@ def run_tasks(function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[It
         with results_on(client, token, function, add_calls, waits_for_tasks=True) as results:
             yield results
         return
-    n_threads = current_capacity().threads
+    n_threads = threads_of(get)
 
     def results_here(get: Callable[..., Any]) -> Iterator[T]:
         while True:

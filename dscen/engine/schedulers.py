@@ -76,11 +76,16 @@ class Capacity:
         return max((worker.threads for worker in self.workers), default=1)
 
 
+def threads_of(get: Callable[..., Any]) -> int:
+    """Return how many tasks a scheduler on this machine runs at once."""
+    return 1 if get is dask.get else dask.config.get("num_workers", None) or CPU_COUNT
+
+
 def current_capacity() -> Capacity:
     get = current_scheduler()
     client = client_of(get)
     if client is None:
-        return Capacity(1 if get is dask.get else dask.config.get("num_workers", None) or CPU_COUNT)
+        return Capacity(threads_of(get))
     found: Any = client.scheduler_info(n_workers=-1)["workers"].values()
     workers = tuple(Worker(info["nthreads"], info["memory_limit"] or 0) for info in found)
     return Capacity(max(1, sum(worker.threads for worker in workers)), workers)

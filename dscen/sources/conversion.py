@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, closing
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -13,27 +13,32 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dscen.engine import Progress
+from dscen.engine import Progress, run_tasks, stop_if_abandoned
 from dscen.engine.panel import Panel, Source
 from dscen.engine.panel.outlying import Outlying
+from dscen.engine.panel.source import Scattered
 from dscen.engine.panel.suspects import warn_of_marks
 from dscen.errors import DscenError
-from dscen.io import Location
+from dscen.io import Location, layout
 from dscen.io.atomic import Destination
 from dscen.io.destination import Output
+from dscen.numerics.arrays import Floats, Integers
 from dscen.sources.opening import open_rows
-from dscen.sources.panel_writer import require_replaceable, write_panel
+from dscen.sources.panel_writer import PanelWriter, require_store, write_panel
 from dscen.sources.remarks import Remarks
 from dscen.sources.tables.chunks import scratch_in
 from dscen.sources.tables.files import doubts_on_repeats, find_files
 from dscen.sources.tables.opening import is_table, separate_tables
 from dscen.sources.tables.options import require_same_columns
 from dscen.sources.tables.reading import parsing_reported_to
-from dscen.sources.tables.threads import in_parallel
 
-_Span: TypeAlias = tuple[list[NDArray[Any]], pd.DataFrame]
-_SPAN_BYTES = 48 * 2**20
-"""How much is read at a time, as float64. Parquet reads whole row groups, so more is cheaper."""
+_Arrays: TypeAlias = dict[str, NDArray[Any]]
+"""Some rows of each of the store's arrays."""
+
+_TASK_BYTES = 48 * 2**20
+"""How much a task reads, as float64. Parquet reads whole row groups, so more is cheaper."""
+_FIRST_ROWS = 4096
+"""So many rows show the type of each label."""
 _LABEL_WIDTH = 10
 """A label takes about as much memory as this many numbers."""
 
@@ -50,7 +55,7 @@ def convert(
 
     A source is anything that `open_panel` takes, and `options` are its options. Columns are
     aligned by name, in the order of the first source. Every row is kept, with NaN for a missing
-    value. The store appears only once it is complete; `overwrite` lets it replace a panel that
+    value. The store appears only once it is complete; `overwrite` lets it replace a store that
     dscen wrote. Returns the new panel.
 
     Example:
@@ -69,7 +74,7 @@ def convert(
                 "Give it when you open the new store; a column of weights is copied like any other."
             )
     target = Location.of(dest)
-    _require_free(target, overwrite)
+    require_store(Output(target, "", overwrite))
 
     def report(stage: str, done: int, total: int) -> None:
         if progress is not None:
@@ -82,33 +87,10 @@ def convert(
     repeats = _repeats(separate).issue()
     _require_alike(opened)
     output = Output(target, "", overwrite, [url for s in opened for url in s.locations])
-    first = opened[0]
-    total = sum(int(source.bounds[-1]) for source in opened)
-    with write_panel(output, first.variables, n_rows=total) as writer:
-
-        def write(span: _Span) -> int:
-            blocks, labels = span
-            for block, start in zip(blocks, np.cumsum([0, *map(len, blocks)]), strict=False):
-                writer.append(block, labels.iloc[start : start + len(block)])
-            return writer.n_rows
-
-        spans = (span for panel in panels for span in _spans(panel, first.variables))
-        # One span is compressed while the next is read. Closing waits for that thread.
-        with closing(in_parallel(write, spans, threads=1)) as written:
-            for done in written:
-                report("writing", done, total)
+    _copy(panels, output, partial(report, "writing"))
     panel = open_rows(target.url)
     notes = [*(note for source in opened for note in source.notes), *repeats]
     return replace(panel, source=panel.source.described(notes=tuple(dict.fromkeys(notes))))
-
-
-def _require_free(target: Location, overwrite: bool) -> None:
-    if target.suffix != ".zarr":
-        raise DscenError(
-            f"The destination {target} does not end in .zarr.\n"
-            "Name the sources first and the new store last, as in: convert data.csv data.zarr"
-        )
-    require_replaceable(Output(target, "", overwrite))
 
 
 def _spooling_beside(target: Location) -> AbstractContextManager[Any]:
@@ -155,19 +137,78 @@ def _repeats(sources: Sequence[Any]) -> Remarks:
     return Remarks(doubts=doubts_on_repeats(files))
 
 
-def _spans(panel: Panel, variables: Sequence[str]) -> Iterator[_Span]:
-    """Yield some blocks at a time, with columns in the order of `variables`, and their labels."""
-    source = panel.source
-    positions = {name: position for position, name in enumerate(source.variables)}
-    order = slice(None) if source.variables == variables else [positions[v] for v in variables]
-    rows = _SPAN_BYTES // (8 * (len(variables) + _LABEL_WIDTH * len(source.label_names)))
+def _copy(panels: Sequence[Panel], output: Output, report: Callable[[int, int], None]) -> None:
+    """Write the panels' rows in turn. The chunks that several tasks share are put together here."""
+    first, total = panels[0].source, sum(panel.n_rows for panel in panels)
+    labels = first.labels(np.arange(min(first.bounds[1], _FIRST_ROWS)))
+    dtype = np.dtype(np.float64)
+    with write_panel(output, total, first.variables, dtype, first_labels=labels) as writer:
+        shared: list[_Arrays] = []
+        offset = 0
+        for panel in panels:
+            outlying = Outlying.among(panel.n_variables)
+            copy = partial(_copy_blocks, panel.source, writer, offset)
+            # Converting is the remedy for sources that a cluster's workers cannot reach.
+            with run_tasks(copy, _task_blocks(panel.source), in_this_process=True) as results:
+                for stop, unwritten, seen in results:
+                    outlying = outlying.merge(seen)
+                    for end, arrays in unwritten:
+                        shared.append(arrays)
+                        if end % writer.chunk_rows == 0 or end == total:
+                            _write_joined(writer, end, shared)
+                            shared = []
+                    report(stop, total)
+            warn_of_marks(panel, outlying)
+            offset += panel.n_rows
+
+
+def _task_blocks(source: Source) -> Iterator[tuple[int, int]]:
+    """Cut the source's blocks into tasks, each from its first block up to its last."""
+    rows = _TASK_BYTES // (8 * (len(source.variables) + _LABEL_WIDTH * len(source.label_names)))
     cuts = np.searchsorted(source.bounds, np.arange(0, source.bounds[-1], max(1, rows)))
-    edges = np.unique(np.append(cuts, len(source.bounds) - 1)).tolist()
-    outlying = Outlying.among(len(variables))
-    for first, last in pairwise(edges):
-        blocks = list(source.read(first, last))
-        for block in blocks:
-            outlying.watch(block)
-        labels = source.labels(np.arange(source.bounds[first], source.bounds[last]))
-        yield [block[:, order] for block in blocks], labels
-    warn_of_marks(panel, outlying)
+    return pairwise(np.unique(np.append(cuts, len(source.bounds) - 1)).tolist())
+
+
+def _copy_blocks(
+    source: Source, writer: PanelWriter, offset: int, blocks: tuple[int, int]
+) -> tuple[int, list[tuple[int, _Arrays]], Outlying]:
+    """Write the chunks that these blocks fill, for a source that starts at the row `offset`.
+
+    Returns the row at which they stop, the rows before and after those chunks with the row at
+    which each lot stops, and what may be marks for a missing value.
+    """
+    rows = np.arange(*source.bounds[list(blocks)])
+    values = _values(source, blocks, rows)
+    outlying = Outlying.among(len(source.variables))
+    outlying.watch(values)
+    if source.variables != writer.variables:
+        values = values[:, pd.Index(source.variables).get_indexer(list(writer.variables))]
+    arrays = {layout.VALUES: values} | writer.encode(source.labels(rows))
+
+    start, length = offset + int(rows[0]), writer.chunk_rows
+    begin = min(-start % length, len(rows))
+    end = begin + (len(rows) - begin) // length * length
+    stop_if_abandoned()
+    if begin < end:
+        writer.write(start + begin, {key: array[begin:end] for key, array in arrays.items()})
+    unwritten = [
+        (start + last, {key: array[first:last].copy() for key, array in arrays.items()})
+        for first, last in ((0, begin), (end, len(rows)))
+        if first < last
+    ]
+    return start + len(rows), unwritten, outlying
+
+
+def _values(source: Source, blocks: tuple[int, int], rows: Integers) -> Floats:
+    values, filled = np.empty((len(rows), len(source.variables))), 0
+    for block in source.read(*blocks):
+        if isinstance(block, Scattered):  # It holds other rows, as the cube is cut several ways.
+            return source.fetch(rows, source.variables).to_numpy(np.float64)
+        values[filled : filled + len(block)] = block
+        filled += len(block)
+    return values
+
+
+def _write_joined(writer: PanelWriter, stop: int, shared: Sequence[_Arrays]) -> None:
+    chunk = {key: np.concatenate([arrays[key] for arrays in shared]) for key in shared[0]}
+    writer.write(stop - len(chunk[layout.VALUES]), chunk)

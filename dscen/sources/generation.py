@@ -9,14 +9,12 @@ from numpy.typing import DTypeLike
 from dscen.arguments import whole_number
 from dscen.engine import Progress, run_tasks, stop_if_abandoned
 from dscen.engine.panel import Panel
-from dscen.errors import DscenError
-from dscen.io import Location
+from dscen.io import Location, layout
 from dscen.io.destination import Output, require_room
 from dscen.numerics.mixtures import GaussianMixture, float_dtype, gaussian_mixture
 from dscen.sources.opening import open_rows
-from dscen.sources.panel_writer import ChunkWriter, write_panel
+from dscen.sources.panel_writer import MIXTURE_KEY, PanelWriter, write_panel
 
-_MARK = "dscen_mixture"
 _CHUNKS_PER_TASK = 4
 
 
@@ -47,43 +45,28 @@ def generate(
     rows = whole_number("rows", rows, 1)
     mixture = gaussian_mixture(dim, clusters=clusters, kind=kind, seed=seed)
     dim, dtype = int(dim), float_dtype(dtype)
-    target = Location.of(dest)
-    _require_destination(target, n_bytes=rows * dim * dtype.itemsize)
-    noted = {_MARK: {"clusters": int(clusters), "kind": kind, "seed": int(seed)}}
+    output = Output(Location.of(dest), "generated panel", overwrite)
+    require_room(output.target, rows * dim * dtype.itemsize)
+    noted = {MIXTURE_KEY: {"clusters": int(clusters), "kind": kind, "seed": int(seed)}}
     names = [f"x{i}" for i in range(dim)]
-    with write_panel(
-        Output(target, "generated panel", overwrite),
-        names,
-        dtype=dtype,
-        n_rows=rows,
-        attributes=noted,
-    ) as writer:
-        _write_all(mixture, writer.chunks, rows, progress or (lambda _: None))
-    return open_rows(target.url)
+    report = progress or (lambda _: None)
+    with write_panel(output, rows, names, dtype, attributes=noted) as writer:
+        report(Progress("generate", 0, rows))
+        starts = range(0, rows, _CHUNKS_PER_TASK * writer.chunk_rows)
+        with run_tasks(partial(_write_chunks, mixture, writer), starts) as stops:
+            for stop in stops:
+                report(Progress("generate", stop, rows))
+    return open_rows(output.target.url)
 
 
-def _require_destination(target: Location, n_bytes: int) -> None:
-    if target.suffix != ".zarr":
-        raise DscenError(f"{target} does not end in .zarr. Name a Zarr store, such as panel.zarr.")
-    require_room(target, n_bytes)
-
-
-def _write_all(
-    mixture: GaussianMixture, chunks: ChunkWriter, n_rows: int, report: Callable[[Progress], None]
-) -> None:
-    step = _CHUNKS_PER_TASK * chunks.shape[0]
-    tasks = (range(start, min(start + step, n_rows)) for start in range(0, n_rows, step))
-    report(Progress("generate", 0, n_rows))
-    with run_tasks(partial(_write_rows, mixture, chunks), tasks) as ends:
-        for end in ends:
-            report(Progress("generate", end, n_rows))
-
-
-def _write_rows(mixture: GaussianMixture, chunks: ChunkWriter, rows: range) -> int:
-    length = chunks.shape[0]
-    for first in rows[::length]:
-        values = mixture.sample(min(length, rows.stop - first), start=first, dtype=chunks.dtype)
+def _write_chunks(mixture: GaussianMixture, writer: PanelWriter, start: int) -> int:
+    """Draw and write one task's rows, and return the row at which they stop."""
+    stop = min(start + _CHUNKS_PER_TASK * writer.chunk_rows, writer.n_rows)
+    for first in range(start, stop, writer.chunk_rows):
+        values = mixture.sample(
+            min(writer.chunk_rows, stop - first), start=first, dtype=writer.dtype
+        )
         # The store may have been removed during a long draw, and a write would make it anew.
         stop_if_abandoned()
-        chunks.write(first // length, values)
-    return rows.stop
+        writer.write(first, {layout.VALUES: values})
+    return stop

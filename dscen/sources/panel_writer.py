@@ -1,227 +1,183 @@
-"""Writing a panel as a Zarr store, row by row or chunk by chunk in parallel."""
+"""Writing a panel as a Zarr store, whose chunks tasks may write in any order.
+
+Zarr encodes each array in memory, and its files are then put in place like all others. So they
+share one way to retry and to fail, and the root's metadata can come last.
+"""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-import google_crc32c
-import numcodecs
 import numpy as np
 import pandas as pd
 import zarr
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import MemoryStore
 
 from dscen.errors import DscenError, silenced
-from dscen.io import layout
+from dscen.io import Location, StorageError, layout
 from dscen.io.atomic import staged_store
 from dscen.io.destination import Output
 from dscen.io.label_codec import LabelCodec
-from dscen.io.location import Location
-from dscen.io.retries import StorageError
 from dscen.io.seals import SEAL_KEY, blank_seal, sealed_root, store_keys
 
-_BLOSC: dict[str, Any] = {"cname": "lz4", "clevel": 5}
+MIXTURE_KEY = "dscen_mixture"
+"""The attribute in which `generate` notes its arguments."""
+
+_ROOT = "zarr.json"
 _PLAIN_NAME = re.compile(r"[^\W_][\w -]{0,60}(?<! )")
 
 
 @dataclass(frozen=True)
-class ChunkWriter:
-    """Writes whole chunks of one array. It pickles, so that tasks can each write their own."""
-
-    location: Location
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
-
-    def write(self, number: int, values: NDArray[Any]) -> None:
-        """Write the chunk that starts at row `number * shape[0]`. Only the last may be short."""
-        chunk = np.ascontiguousarray(values, dtype=self.dtype)
-        if chunk.shape != self.shape:
-            chunk = np.full(self.shape, "" if self.dtype.hasobject else 0, dtype=self.dtype)
-            chunk[: len(values)] = values
-        plain = numcodecs.VLenUTF8().encode(chunk) if self.dtype.hasobject else chunk
-        packed = numcodecs.Blosc(**_BLOSC, shuffle=numcodecs.Blosc.SHUFFLE).encode(plain)
-        # Blosc decodes most damaged bytes without complaint; the checksum does not.
-        checksum = google_crc32c.value(packed).to_bytes(4, "little")
-        (self.location / self.key(number)).write(packed + checksum)
-
-    def key(self, number: int) -> str:
-        # Dots and not slashes: a folder for each chunk would double the files.
-        return f"c.{number}" + ".0" * (len(self.shape) - 1)
-
-
-class _Appender:
-    """Gathers batches of any length into whole chunks."""
-
-    def __init__(self, chunks: ChunkWriter):
-        self.chunks = chunks
-        self._buffer = np.empty(chunks.shape, chunks.dtype)
-        self._held = self._written = 0
-
-    def append(self, values: NDArray[Any]) -> None:
-        while len(values):
-            taken = min(len(values), len(self._buffer) - self._held)
-            self._buffer[self._held : self._held + taken] = values[:taken]
-            self._held += taken
-            values = values[taken:]
-            if self._held == len(self._buffer):
-                self.flush()
-
-    def flush(self) -> None:
-        if self._held:
-            self.chunks.write(self._written, self._buffer[: self._held])
-            self._held, self._written = 0, self._written + 1
-
-
 class PanelWriter:
-    """An unfinished panel. Either `append` its rows, or have tasks call `chunks.write`."""
+    """An unfinished panel. It pickles, so that each task can write its own chunks."""
 
-    def __init__(
-        self, stage: Location, variables: Sequence[str], dtype: DTypeLike, n_rows: int | None
-    ):
-        self.chunk_rows = layout.rows_per_block(len(variables))
-        if n_rows:
-            self.chunk_rows = min(self.chunk_rows, n_rows)
-        shape = (self.chunk_rows, len(variables))
-        self.chunks = ChunkWriter(stage / layout.VALUES, shape, np.dtype(dtype).newbyteorder("<"))
-        self.n_rows = n_rows or 0
-        self._stage = stage
-        self._variables = list(variables)
-        self._values: _Appender | None = None
-        self._labels: dict[str, tuple[LabelCodec, _Appender]] = {}
+    stage: Location
+    n_rows: int
+    variables: Sequence[str]
+    dtype: np.dtype[Any]
+    labels: Mapping[str, tuple[str, LabelCodec]] = field(default_factory=dict)
+    """Each label's name, with the key of its array and the way that it is stored."""
 
-    def append(self, values: NDArray[Any], labels: pd.DataFrame | None = None) -> None:
-        """Add rows, with the same label columns each time."""
-        if len(values) == 0:
-            return
-        if self._values is None:
-            self._values, self.n_rows = _Appender(self.chunks), 0
-            self._start_labels(pd.DataFrame() if labels is None else labels)
-        self._values.append(values)
-        for name, (codec, appender) in self._labels.items():
-            if labels is None or len(labels) != len(values):
-                raise ValueError("Every row needs its labels.")
-            appender.append(codec.encode(labels[name]))
-        self.n_rows += len(values)
+    @property
+    def chunk_rows(self) -> int:
+        return min(layout.rows_per_block(len(self.variables)), self.n_rows)
+
+    def encode(self, labels: pd.DataFrame) -> dict[str, NDArray[Any]]:
+        """Turn some rows' labels into what `write` takes."""
+        return {key: codec.encode(labels[name]) for name, (key, codec) in self.labels.items()}
+
+    def write(self, start: int, arrays: Mapping[str, NDArray[Any]]) -> None:
+        """Write whole chunks of these arrays from the row `start`. Only the last may be short."""
+        for key, values in arrays.items():
+            files: dict[str, Any] = {}
+            self._array(files, key)[start : start + len(values)] = values
+            self._put({name: file for name, file in files.items() if not name.endswith(_ROOT)})
 
     def finish(self, attributes: Mapping[str, Any]) -> None:
         """Check that no chunk is absent, and only then write the metadata."""
-        if self.n_rows == 0:
-            raise DscenError("There are no rows to write. Check the source.")
-        for appender in [self._values, *(appender for _, appender in self._labels.values())]:
-            if appender is not None:
-                appender.flush()
-        self._require_every_chunk()
-        names = ChunkWriter(self._stage / layout.VARIABLE, (len(self._variables),), np.dtype("O"))
-        names.write(0, np.array(self._variables, dtype=object))
-        documents = self._metadata(names, attributes)
-        root = documents.pop("zarr.json").to_bytes()
-        for key, content in documents.items():
-            (self._stage / key).write(content.to_bytes())
-        if SEAL_KEY in attributes:
-            root = sealed_root(root, self._stage)
-        (self._stage / "zarr.json").write(root)
-
-    def _start_labels(self, labels: pd.DataFrame) -> None:
-        taken = {layout.VALUES, layout.ROW, layout.VARIABLE}
-        for number, name in enumerate(labels.columns):
-            # CF lists coordinates with spaces between them, and some disks ignore case.
-            key = name.replace(" ", "_") if _PLAIN_NAME.fullmatch(name) else f"label_{number}"
-            while key.lower() in taken:
-                key += "_"
-            taken.add(key.lower())
-            codec = LabelCodec.of(labels[name])
-            chunks = ChunkWriter(self._stage / key, (self.chunk_rows,), codec.dtype)
-            self._labels[name] = codec, _Appender(chunks)
-
-    def _require_every_chunk(self) -> None:
-        present = set(self.chunks.location.children())
+        present = set((self.stage / layout.VALUES).children())
         for number in range(-(-self.n_rows // self.chunk_rows)):
-            if self.chunks.key(number) not in present:
+            if f"c.{number}.0" not in present:
                 raise StorageError(
-                    f"Chunk {number} did not arrive in {self._stage}, so the panel was not kept.\n"
+                    f"Chunk {number} did not arrive in {self.stage}, so the panel was not kept.\n"
                     "Write to a disk or an object store that all workers share."
                 )
-
-    def _metadata(self, names: ChunkWriter, attributes: Mapping[str, Any]) -> dict[str, Any]:
-        documents: dict[str, Any] = {}
-        keys = {name: appender.chunks.location.key for name, (_, appender) in self._labels.items()}
+        files: dict[str, Any] = {}
+        keys = {name: key for name, (key, _) in self.labels.items()}
         noted = {"version": layout.VERSION, "labels": [list(pair) for pair in keys.items()]}
-        store = MemoryStore(documents)
         group = zarr.create_group(
-            store, zarr_format=3, attributes={**attributes, layout.ATTRIBUTE: noted}
+            MemoryStore(files), zarr_format=3, attributes={**attributes, layout.ATTRIBUTE: noted}
         )
-        coordinates = {"coordinates": " ".join(keys.values())} if keys else {}
-        sizes = {layout.ROW: self.n_rows, layout.VARIABLE: len(self._variables)}
-        _declare(group, self.chunks, sizes, coordinates)
-        _declare(group, names, {layout.VARIABLE: len(self._variables)}, {})
-        for codec, appender in self._labels.values():
-            _declare(group, appender.chunks, {layout.ROW: self.n_rows}, codec.attributes())
+        for key in (layout.VALUES, *keys.values()):
+            self._array(files, key)
+        self._array(files, layout.VARIABLE)[:] = np.array(self.variables, dtype=object)
         # Zarr warns that its specification lacks this; xarray warns if a store does.
         with silenced("Consolidated metadata"):
-            zarr.consolidate_metadata(store)
-        return documents
+            zarr.consolidate_metadata(group.store)
+        root = files.pop(_ROOT).to_bytes()
+        self._put(files)
+        if SEAL_KEY in attributes:
+            root = sealed_root(root, self.stage)
+        (self.stage / _ROOT).write(root)
 
+    def _array(self, files: dict[str, Any], key: str) -> "zarr.Array[Any]":
+        """Make one of the panel's arrays, in a store that keeps its files in this mapping."""
+        codecs = dict(self.labels.values())
+        sizes = {layout.ROW: self.n_rows, layout.VARIABLE: len(self.variables)}
+        chunk_sizes = sizes | {layout.ROW: self.chunk_rows}
+        if key == layout.VALUES:
+            dims, dtype = [layout.ROW, layout.VARIABLE], self.dtype
+            attributes = {"coordinates": " ".join(codecs)} if codecs else {}
+        elif key == layout.VARIABLE:
+            dims, dtype, attributes = [layout.VARIABLE], np.dtype(object), {}
+        else:
+            dims, dtype, attributes = [layout.ROW], codecs[key].dtype, codecs[key].attributes()
+        typesize = 1 if dtype.hasobject else dtype.itemsize
+        blosc = BloscCodec(cname="lz4", clevel=5, shuffle="shuffle", typesize=typesize)
+        return zarr.create_array(
+            MemoryStore(files),
+            name=key,
+            zarr_format=3,
+            shape=[sizes[dim] for dim in dims],
+            chunks=tuple(chunk_sizes[dim] for dim in dims),
+            dimension_names=dims,
+            dtype=str if dtype.hasobject else dtype,
+            fill_value=np.nan if dtype.kind == "f" else None,
+            # Blosc decodes most damaged bytes without complaint; the checksum does not.
+            compressors=[blosc, Crc32cCodec()],
+            # Dots and not slashes: a folder for each chunk would double the files.
+            chunk_key_encoding={"name": "default", "separator": "."},
+            attributes=attributes,
+            config={"write_empty_chunks": True},
+        )
 
-def _declare(
-    group: zarr.Group, chunks: ChunkWriter, sizes: dict[str, int], attributes: dict[str, Any]
-) -> None:
-    is_text = chunks.dtype.hasobject
-    typesize = 1 if is_text else chunks.dtype.itemsize
-    group.create_array(
-        chunks.location.key,
-        shape=tuple(sizes.values()),
-        dimension_names=tuple(sizes),
-        chunks=chunks.shape,
-        dtype=str if is_text else chunks.dtype,
-        fill_value=np.nan if chunks.dtype.kind == "f" else None,
-        compressors=[BloscCodec(**_BLOSC, shuffle="shuffle", typesize=typesize), Crc32cCodec()],
-        chunk_key_encoding={"name": "default", "separator": "."},
-        attributes=attributes,
-    )
+    def _put(self, files: Mapping[str, Any]) -> None:
+        for name, file in files.items():
+            (self.stage / name).write(file.to_bytes())
 
 
 @contextmanager
 def write_panel(
     output: Output,
+    n_rows: int,
     variables: Sequence[str],
+    dtype: np.dtype[Any],
     *,
-    dtype: DTypeLike = np.float64,
-    n_rows: int | None = None,
+    first_labels: pd.DataFrame | None = None,
     attributes: Mapping[str, Any] | None = None,
 ) -> Iterator[PanelWriter]:
-    """Give a writer whose panel becomes `destination` if the block ends without an error.
+    """Give a writer whose panel takes the output's place if the block ends without an error.
 
-    Tasks that write chunks need `n_rows`. Only a panel that dscen wrote is ever replaced.
+    The `first_labels` settle how each label is stored.
     """
-    require_replaceable(output)
-    if _is_abandoned(output.target):
-        output.target.remove()
-    if output.kind:
-        attributes = {**(attributes or {}), SEAL_KEY: blank_seal(output.kind)}
+    require_store(output)
+    labels = {} if first_labels is None else _stored_labels(first_labels)
+    seal = {SEAL_KEY: blank_seal(output.kind)} if output.kind else {}
     with staged_store(output.target) as stage:
-        writer = PanelWriter(stage, variables, dtype, n_rows)
+        writer = PanelWriter(stage, n_rows, variables, dtype, labels)
         yield writer
-        writer.finish(attributes or {})
+        writer.finish({**(attributes or {}), **seal})
+        if stage != output.target:  # Hours may have passed, in which the earlier store changed.
+            require_store(output)
 
 
-def require_replaceable(output: Output) -> None:
-    output.require(lambda target: _is_abandoned(target) or (bool(output.kind) and _is_old(target)))
+def require_store(output: Output) -> None:
+    """Refuse an output that is no place for a panel."""
+    if output.target.suffix != ".zarr":
+        raise DscenError(
+            f"The destination {output.target} does not end in .zarr.\n"
+            "Name a Zarr store, after any sources, such as panel.zarr."
+        )
+    output.require(lambda target: _is_abandoned(target) or _is_from_before_seals(output))
 
 
-def _is_old(target: Location) -> bool:
-    root = target.read("zarr.json") or b""
-    if b'"dscen_mixture"' not in root or SEAL_KEY.encode() in root:
+def _is_from_before_seals(output: Output) -> bool:
+    """Tell whether `generate` would replace its own store from a release up to 0.2.0."""
+    root = output.target.read(_ROOT) or b""
+    if not output.kind or MIXTURE_KEY.encode() not in root or SEAL_KEY.encode() in root:
         return False
     own = r"((panel|variable)/)?zarr\.json|panel/c\.\d+\.0|variable/c\.0"
-    return all(re.fullmatch(own, key) for key in store_keys(target))
+    return all(re.fullmatch(own, key) for key in store_keys(output.target))
 
 
 def _is_abandoned(target: Location) -> bool:
-    """Tell whether it holds nothing but a panel's chunks, as a killed writer leaves them."""
-    if target.is_local or layout.VALUES not in target.children() or (target / "zarr.json").exists():
+    """Tell whether a remote place holds only a panel's chunks, as a killed writer leaves them."""
+    if target.is_local or layout.VALUES not in target.children() or (target / _ROOT).exists():
         return False
     return all(re.fullmatch(r"[^/]+/c\.\d+(\.0)?", key) for key in target.all_keys())
+
+
+def _stored_labels(labels: pd.DataFrame) -> dict[str, tuple[str, LabelCodec]]:
+    stored, taken = {}, {layout.VALUES, layout.ROW, layout.VARIABLE}
+    for number, name in enumerate(labels.columns):
+        # CF lists coordinates with spaces between them, and some disks ignore case.
+        key = name.replace(" ", "_") if _PLAIN_NAME.fullmatch(name) else f"label_{number}"
+        while key.lower() in taken:
+            key += "_"
+        taken.add(key.lower())
+        stored[name] = key, LabelCodec.of(labels[name])
+    return stored

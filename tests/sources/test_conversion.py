@@ -1,12 +1,16 @@
+from itertools import pairwise
+
+import dask
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import dscen
 from dscen import DscenError
-from dscen.sources import conversion
 
 pytestmark = pytest.mark.filterwarnings("error::dscen.DscenWarning")
 
@@ -14,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("error::dscen.DscenWarning")
 @pytest.fixture(autouse=True)
 def several_chunks(monkeypatch):
     monkeypatch.setattr("dscen.io.layout.BLOCK_BYTES", 1)
-    monkeypatch.setattr(conversion, "_SPAN_BYTES", 2**15)
+    monkeypatch.setattr("dscen.sources.conversion._TASK_BYTES", 2**15)
 
 
 @pytest.fixture
@@ -60,6 +64,36 @@ def test_a_cube_keeps_its_variables_and_coordinates(tmp_path):
     panel = dscen.convert(cube.chunk(time=30), tmp_path / "cube.zarr", **options)
     expected = contents(dscen.open_panel(cube, **options))
     pd.testing.assert_frame_equal(contents(panel), expected, check_dtype=False)
+
+
+def test_a_cube_that_is_chunked_several_ways_keeps_the_order_of_its_rows(tmp_path):
+    values = np.random.default_rng(0).normal(size=(60, 50))
+    cube = xr.Dataset({"u": (("time", "x"), values)}).chunk(time=30, x=20)
+    dscen.convert(cube, tmp_path / "cube.zarr", sample_dims=["time", "x"])
+    stored = xr.open_zarr(tmp_path / "cube.zarr")
+    assert_array_equal(stored["panel"], values.reshape(-1, 1))
+    assert_array_equal(stored["x"], np.tile(np.arange(50), 60))
+
+
+@settings(max_examples=20)
+@given(lengths=st.lists(st.sampled_from([1, 255, 256, 257, 512, 1500]), min_size=1, max_size=4))
+def test_sources_of_any_lengths_follow_each_other(tmp_path_factory, lengths):
+    values = np.random.default_rng(0).normal(size=sum(lengths))
+    table = pd.DataFrame({"name": [f"n{i}" for i in range(len(values))], "a": values})
+    sources = [table[a:b].reset_index(drop=True) for a, b in pairwise(np.cumsum([0, *lengths]))]
+    path = tmp_path_factory.getbasetemp() / "lengths.zarr"
+    dscen.convert(sources, path, overwrite=True)
+    stored = xr.open_zarr(path, chunks=None)
+    assert_array_equal(stored["panel"], values[:, None])
+    assert stored["name"].values.tolist() == table["name"].tolist()
+
+
+def test_converting_asks_nothing_of_workers_elsewhere(frame, tmp_path):
+    def elsewhere(*arguments, **options):
+        raise AssertionError("The source was sent away.")
+
+    with dask.config.set(scheduler=elsewhere):
+        assert dscen.convert(frame, tmp_path / "a.zarr").n_rows == 700
 
 
 def test_the_store_gives_the_scenarios_of_its_source(frame, tmp_path):

@@ -31,10 +31,10 @@ def test_the_store_holds_the_rows_of_the_mixture(tmp_path, small_chunks, schedul
     assert (reports[0].done, reports[-1].done, reports[-1].total) == (0, 9_001, 9_001)
 
 
-def test_rounds_of_tasks_join_up(tmp_path, small_chunks, monkeypatch):
+def test_rounds_of_tasks_join_up(tmp_path, small_chunks):
     with dask.config.set(scheduler="threads", num_workers=1):
-        dscen.generate(tmp_path / "g.zarr", rows=5_000, dim=64, dtype="float32")
-    expected = dscen.gaussian_mixture(64).sample(5_000, dtype="float32")
+        dscen.generate(tmp_path / "g.zarr", rows=7_000, dim=64, dtype="float32")
+    expected = dscen.gaussian_mixture(64).sample(7_000, dtype="float32")
     np.testing.assert_array_equal(stored(tmp_path / "g.zarr"), expected, strict=True)
 
 
