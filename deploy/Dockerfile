@@ -7,6 +7,8 @@ COPY dscen /src/dscen
 RUN pip install --no-cache-dir "/src[s3]" && rm -r /src
 
 RUN useradd --create-home --uid 1000 dscen
+# Workers keep freed memory for their next chunk; see docs/cluster.md.
+ENV MALLOC_TRIM_THRESHOLD_=67108864 MALLOC_MMAP_THRESHOLD_=33554432
 USER 1000
 WORKDIR /home/dscen
 CMD ["dscen", "--help"]

@@ -44,7 +44,9 @@ until address=$(grep -soE '(tcp|tls)://[^"]+' "$scratch/scheduler.json"); do
 done
 
 # Workers on other hosts end with the scheduler, or when they have not reached it for a minute.
-worker=("$dask" worker "$address" "${network[@]}" --nthreads 1 --nworkers "${DSCEN_WORKERS:--1}")
+# They keep freed memory for their next chunk; see docs/cluster.md.
+worker=(env MALLOC_TRIM_THRESHOLD_=67108864 MALLOC_MMAP_THRESHOLD_=33554432)
+worker+=("$dask" worker "$address" "${network[@]}" --nthreads 1 --nworkers "${DSCEN_WORKERS:--1}")
 worker+=(--memory-limit "${DSCEN_MEMORY_LIMIT:-auto}" --death-timeout 60)
 for host in "${hosts[@]}"; do
     if [[ $host == localhost ]]; then

@@ -39,6 +39,8 @@ fi
 mkdir -p "$work" || exit 2
 export DASK_DSCEN__WORKER_TIMEOUT=${DASK_DSCEN__WORKER_TIMEOUT:-5m}
 export DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT=${DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT:-2m}
+# Workers keep freed memory for their next chunk; see docs/cluster.md.
+export MALLOC_TRIM_THRESHOLD_=67108864 MALLOC_MMAP_THRESHOLD_=33554432
 
 # The step outlives a lost task or node: Dask gives that work to the other workers.
 # In SLURM 22.05 and 23.02, srun does not take the processors of a task from sbatch.

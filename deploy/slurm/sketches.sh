@@ -6,6 +6,10 @@
 #
 # It prints the id of the merge job. SBATCH_TIMELIMIT, SBATCH_PARTITION and the like apply to both
 # jobs. A task that is requeued resumes from its checkpoint. If one fails, nothing is merged.
+# --size, --seed and --overwrite apply to the merge too.
+#
+# SLURM refuses an array of more tasks than its MaxArraySize, 1001 by default, or than your limit
+# of jobs. So the array has at most DSCEN_MOST_TASKS tasks (default: 1000), which share the sources.
 set -euo pipefail
 
 case ${1:-} in
@@ -13,9 +17,12 @@ case ${1:-} in
     work=$2
     mapfile -d '' sources <"$work/sources"
     mapfile -d '' flags <"$work/flags"
-    part=$work/part-$SLURM_ARRAY_TASK_ID
-    exec dscen sketch "${flags[@]}" --checkpoint "$part.checkpoint" -o "$part.parquet" \
-        -- "${sources[SLURM_ARRAY_TASK_ID]}"
+    for ((number = SLURM_ARRAY_TASK_ID; number < ${#sources[@]}; number += $3)); do
+        part=$work/part-$number
+        dscen sketch "${flags[@]}" --checkpoint "$part.checkpoint" -o "$part.parquet" \
+            -- "${sources[number]}"
+    done
+    exit
     ;;
 --merge)
     work=$2
@@ -25,7 +32,7 @@ case ${1:-} in
     for number in "${!sources[@]}"; do
         parts+=("$work/part-$number.parquet")
     done
-    exec dscen merge -o "$3" -- "${parts[@]}"
+    exec dscen merge -o "$3" "${@:4}" -- "${parts[@]}"
     ;;
 esac
 
@@ -43,11 +50,19 @@ fi
 work=$(mktemp -d "${DSCEN_WORK:-$PWD}/dscen-sketches-XXXXXX")
 printf '%s\0' "${sources[@]}" >"$work/sources"
 : >"$work/flags"
-if (($# > 1)); then
-    printf '%s\0' "${@:2}" >"$work/flags"
-fi
+flags=("${@:2}")
+merge_flags=()
+for number in "${!flags[@]}"; do
+    printf '%s\0' "${flags[number]}" >>"$work/flags"
+    case ${flags[number]} in
+    --size | --seed) merge_flags+=("${flags[@]:number:2}") ;;
+    --size=* | --seed=* | --overwrite) merge_flags+=("${flags[number]}") ;;
+    esac
+done
+n_tasks=${DSCEN_MOST_TASKS:-1000}
+n_tasks=$((${#sources[@]} < n_tasks ? ${#sources[@]} : n_tasks))
 
 common=(--parsable --job-name=dscen --ntasks=1 --mem="${DSCEN_MEMORY:-2G}" --requeue)
-array=$(sbatch "${common[@]}" --array="0-$((${#sources[@]} - 1))" "$0" --task "$work")
+array=$(sbatch "${common[@]}" --array="0-$((n_tasks - 1))" "$0" --task "$work" "$n_tasks")
 sbatch "${common[@]}" --dependency="afterok:${array%%;*}" --kill-on-invalid-dep=yes \
-    "$0" --merge "$work" "$output"
+    "$0" --merge "$work" "$output" "${merge_flags[@]}"

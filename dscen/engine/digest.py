@@ -70,7 +70,8 @@ def plain_values(value: Any, path: str = "") -> dict[str, Any]:
 def with_values(value: Any, saved: Mapping[str, Any], path: str = "") -> Any:
     """Return a copy with what `plain_values` gave in place of its own numbers and arrays."""
     if path in saved:
-        return saved[path] if isinstance(value, np.ndarray) else type(value)(saved[path].item())
+        is_plain_number = saved[path].ndim == 0 and type(value) in (bool, int, float, type(None))
+        return saved[path].item() if is_plain_number else saved[path][()]
     fields = {
         name: with_values(inner, saved, f"{path}.{name}".lstrip("."))
         for name, inner in _fields(value).items()

@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 
 from dscen.engine.blocks import Tally
-from dscen.engine.digest import Walk, belongs_to_dscen, digests, inputs_of
+from dscen.engine.digest import DataWalk, FunctionWalk, Walk, belongs_to_dscen, digests, inputs_of
 from dscen.engine.panel import Panel, Source
 from dscen.engine.statistic import Partial
 from dscen.engine.tasks import Pass, Subtotal, cut_tasks
@@ -123,10 +123,11 @@ def _as_begun(work: Pass, header: Header) -> Pass:
     for statistic, tasks in product(statistics, cuts) if header["pass"] == work.name else ():
         inputs, bounds = inputs_of(statistic), np.array([(t.start, t.stop) for t in tasks])
         if header["version"] == 2:
-            data, functions = digests([inputs, bounds])
-            require_same_function(header, functions)
+            walk = _Format2Walk()
+            data = walk.digest([inputs, bounds])
+            require_same_function(header, FunctionWalk().digest(walk.functions))
         else:
-            data = _ReleasedWalk().digest([_reduction(work.name, inputs), bounds])
+            data = _Format1Walk().digest([_reduction(work.name, inputs), bounds])
         if data == header["inputs"]:
             if header["version"] == 1:
                 _require_same_released_function(header, inputs)
@@ -169,6 +170,28 @@ def _resized(scan: Any, matrix: bool, n_random: int, n_extreme: int) -> Any:
     return replace(scan, request=request)
 
 
+class _Format2Walk(DataWalk):
+    """Digests the passes over groups, which had no `inputs()`, by the fields that they had then."""
+
+    _FIELDS = (
+        ("_FirstLook", "sample"),
+        ("BestInGroups", "budget key"),
+        ("GroupedScan", "request scans others sample_budget extremes_budget"),
+        ("GroupScan", "statistic least_priority least_length"),
+        ("ScanStatistic", "request variables coordinates features n_equal_rows"),
+        (
+            "ScanRequest",
+            "order matrix n_random n_extreme seed features keep keep_extremes far_tails "
+            "seed_by_content",
+        ),
+    )
+
+    def describe(self, value: Any) -> tuple[str, list[Any]] | None:
+        if fields := dict(self._FIELDS).get(name := type(value).__name__):
+            return name, [getattr(value, field) for field in fields.split()]
+        return super().describe(value)
+
+
 @dataclass(frozen=True)
 class _Instance:
     """Stands for an object of a class that a release had, with its fields in their order."""
@@ -181,8 +204,8 @@ _SET_ASIDE = object()
 """Stands for a callable, which format 1 left out of the digest of a pass's data."""
 
 
-class _ReleasedWalk(Walk):
-    """Digests as the releases did, which read dscen's own code where a function refers to it."""
+class _Format1Walk(Walk):
+    """Digests as format 1 did, which read dscen's own code where a function refers to it."""
 
     met_dscen = False
 
@@ -254,7 +277,7 @@ def _require_same_released_function(header: Header, inputs: Mapping[str, Any]) -
     call = _Instance("function", [code, None, None, [], {}])
     state = {name: inputs["features"][name] for name in ("function", "centre", "scale")}
     pickled = [(_Instance("type", ["Features"]),), state, None, None]
-    walk = _ReleasedWalk()
+    walk = _Format1Walk()
     if walk.digest([_Instance("Features", [call, pickled])]) != header["functions"]:
         raise Outdated(_UNKNOWN_FUNCTION.format("dscen")) if walk.met_dscen else OtherFunction
 

@@ -155,13 +155,17 @@ def test_the_job_array_sketches_each_source_and_merges_them_in_order(tmp_path):
     (tmp_path / "sbatch").chmod(0o755)
     rows = np.random.default_rng(0).standard_normal((3000, 2))
     np.save(tmp_path / "z $(first).npy", rows[:2500])
-    np.save(tmp_path / "a second.npy", rows[2500:])
+    np.save(tmp_path / "a second.npy", rows[2500:2800])
+    np.save(tmp_path / "third.npy", rows[2800:])
     path = os.pathsep.join([str(tmp_path), str(Path(sys.executable).parent), os.defpath])
     command = [DEPLOY / "slurm" / "sketches.sh", "all.parquet", "z $(first).npy", "a second.npy"]
-    flags = ["--", "--size", "200"]
-    subprocess.run([*command, *flags], cwd=tmp_path, env=os.environ | {"PATH": path}, check=True)
+    settings = os.environ | {"PATH": path, "DSCEN_MOST_TASKS": "2"}
+    subprocess.run(
+        [*command, "third.npy", "--", "--size", "200"], cwd=tmp_path, env=settings, check=True
+    )
     merged = dscen.load(tmp_path / "all.parquet")
-    assert len(merged) <= 400
+    assert len(merged) <= 200
     assert np.array_equal(merged.points, rows[merged.rows])
     assert np.allclose(merged.covariance(), np.cov(rows.T, bias=True), rtol=1e-12)
-    assert "--dependency=afterok:7" in (tmp_path / "sbatch.words").read_text().split()
+    words = (tmp_path / "sbatch.words").read_text().split()
+    assert {"--array=0-1", "--dependency=afterok:7"} <= set(words)
