@@ -37,7 +37,7 @@ _KEPT_MEMORY = {"MALLOC_TRIM_THRESHOLD_": 2**26, "MALLOC_MMAP_THRESHOLD_": 2**25
 """Under Dask's own threshold, faulting in each chunk's pages can take longer than all its sums."""
 
 _lock = threading.Lock()
-_open_blocks: dict[object, str] = {}
+_open_blocks: dict[object, Any] = {}
 """The scheduler of each `use_scheduler` block under way, in any thread."""
 _changes = ExitStack()
 
@@ -86,20 +86,20 @@ def use_scheduler(
     else:
         from dscen.engine.remote import require_workers
 
-        # The setting holds a name and not the client, which cannot be pickled: a nanny pickles the
-        # configuration when it replaces a worker.
+        start = _local_cluster(workers, memory_limit) if scheduler is None else _connect(scheduler)
+        # Workers copy the configuration as they start, so the scheduler is set only after that. It
+        # is set by name, since a nanny pickles the configuration when it replaces a worker.
         with (
+            _default_scheduler(dask.config.get("scheduler", None)),
+            start as client,
             _default_scheduler("dask.distributed"),
-            _local_cluster(workers, memory_limit)
-            if scheduler is None
-            else _connect(scheduler) as client,
         ):
             require_workers(client)
             yield client
 
 
 @contextmanager
-def _default_scheduler(name: str) -> Iterator[None]:
+def _default_scheduler(name: Any) -> Iterator[None]:
     """Set Dask's scheduler. Threads may end their blocks in any order, so the last restores."""
     block = object()
     with _lock:
@@ -149,7 +149,8 @@ def _local_cluster(workers: Any, memory_limit: str | int | None) -> Iterator["Cl
         yield client
 
 
-def _connect(address: str) -> "Client":
+@contextmanager
+def _connect(address: str) -> Iterator["Client"]:
     from distributed import Client
 
     if not address.rpartition(":")[2].isdigit():
@@ -163,15 +164,17 @@ def _connect(address: str) -> "Client":
         greeting = pool.submit(asyncio.run, _greet(address, _connect_seconds()))
         pool.shutdown(wait=False)
         greeting.result()
-        return Client(address, timeout=_connect_seconds())
+        client = Client(address, timeout=_connect_seconds())
     except Exception as error:  # A wrong address or certificate can raise almost anything.
         cause = re.sub("^in <.*?>: ", "", redact(error.__cause__ or error)).rstrip(".")
-        cause = cause or "it does not answer as a Dask scheduler"
-    raise ClusterError(
-        f"Cannot connect to the Dask scheduler at {redact(address)}: {cause}.\n"
-        "Check that it runs, that this machine can reach its port, and for tls:// the "
-        "certificates under distributed.comm.tls in Dask's configuration."
-    )
+        raise ClusterError(
+            f"Cannot connect to the Dask scheduler at {redact(address)}: "
+            f"{cause or 'it does not answer as a Dask scheduler'}.\n"
+            "Check that it runs, that this machine can reach its port, and for tls:// the "
+            "certificates under distributed.comm.tls in Dask's configuration."
+        ) from None
+    with client:
+        yield client
 
 
 async def _greet(address: str, seconds: float) -> None:

@@ -49,7 +49,6 @@ def results_on(
 
     `add_tasks` fills the next graph, or leaves it empty at the end. It gets `shared` by reference.
     """
-    require_workers(client)
     watch = _WorkerWatch(client)
     running: deque[tuple[Future, float]] = deque()
     """The results to come, each with the number of tasks that it takes."""

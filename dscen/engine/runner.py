@@ -13,7 +13,7 @@ from dscen.engine.blocks import Block, Tally
 from dscen.engine.checkpoint import Checkpoint
 from dscen.engine.panel import Panel
 from dscen.engine.running import run_pass
-from dscen.engine.schedulers import current_scheduler
+from dscen.engine.schedulers import client_of, current_scheduler
 from dscen.engine.statistic import Partial, Statistic, Sum
 from dscen.engine.tasks import Pass, Subtotal, cut_tasks
 from dscen.errors import DscenError
@@ -102,6 +102,7 @@ class Runner:
             self._checkpoint = Checkpoint(checkpoint, panel, job or {}, job_defaults or {})
         self._rows_read = 0
         self._resumed = False
+        self._checked_workers = False
 
     def read(self, statistic: Statistic, name: str, blocks: Sequence[int] | None = None) -> Any:
         """Make one pass over the whole panel, or over these blocks, and finish the statistic.
@@ -121,9 +122,6 @@ class Runner:
             self.tally = total.tally
             self.tally.raise_flaws(self.panel)
         return work.statistic.finish(total.partial)
-
-    def as_saved(self, scan: Statistic) -> Statistic:
-        return scan
 
     def report(self, stage: str, done: int, total: int) -> None:
         """Tell of the progress of long work between passes, counted in rows."""
@@ -191,4 +189,11 @@ class Runner:
         return totals[-1].tally
 
     def _run(self, work: Pass, done: Subtotal | None, report: Callable[[Subtotal], None]) -> None:
-        run_pass(get_sync if self._in_this_thread else current_scheduler(), work, done, report)
+        get = get_sync if self._in_this_thread else current_scheduler()
+        # Only the first pass checks: workers that are lost later are awaited for longer.
+        if not self._checked_workers and (client := client_of(get)):
+            from dscen.engine.remote import require_workers
+
+            require_workers(client)
+            self._checked_workers = True
+        run_pass(get, work, done, report)

@@ -57,8 +57,9 @@ def run_tasks(
 
     if client := client_of(get):
         # Imported late, since `distributed` takes longer to load than a small job to run.
-        from dscen.engine.remote import results_on
+        from dscen.engine.remote import require_workers, results_on
 
+        require_workers(client)
         with results_on(client, token, function, add_calls, waits_for_tasks=True) as results:
             yield results
         return

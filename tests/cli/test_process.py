@@ -89,7 +89,7 @@ def test_a_signal_leaves_no_process_and_no_file(tmp_path, send, number, where):
 @pytest.mark.slow
 def test_workers_that_are_stopped_while_they_write_leave_no_file(tmp_path):
     with started([*DSCEN, *LONG_JOB, "--workers", "1"], tmp_path) as process:
-        while not list(tmp_path.glob(".*.partial/panel/c.*")):
+        while not list(tmp_path.glob(".*.partial/**/c.*")):
             assert process.poll() is None
             time.sleep(0.01)
         os.killpg(process.pid, signal.SIGINT)
