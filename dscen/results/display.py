@@ -65,6 +65,8 @@ def in_groups(stats: Mapping[str, Any], order: int | None) -> str:
     which = f"{count} by {listed(stats['by'])}"
     if stats.get("equal_weights"):
         return f"{which}, whose shares are as near as the count allows"
+    if stats.get("close_shares"):
+        return f"{which}, whose shares are close to the panel's"
     degree = min(stats.get("exact_degree_in_groups", 0), 2 * (order or 1))
     held = Exactness(degree, bool(stats.get("exact_features"))).in_words()
     if not held and stats.get("from_sketch"):

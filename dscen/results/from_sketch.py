@@ -1,6 +1,6 @@
 """Restating scenarios that were chosen from a sketch, so that they speak of the original panel."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +11,11 @@ from dscen.results.scenarios import Scenarios
 
 _OF_THE_PANEL = (
     "n_rows", "n_dropped", "n_positions", "total_weight", "name", "file_name", "n_parts", "parts",
+    "origin",
+)  # fmt: skip
+_OF_THE_ORIGIN = (
+    "n_rows", "n_dropped", "exact_degree", "by", "exact_degree_in_groups", "equal_weights",
+    "close_shares", "from_sketch", "origin",
 )  # fmt: skip
 
 
@@ -19,16 +24,13 @@ def for_original_panel(
 ) -> Scenarios:
     """Give the panel's positions and totals, and call exact only what the sketch held exactly.
 
-    It warns of whatever is true of the sketch alone. Of any other result that served as the panel,
-    it takes over only the total weight, by which `merge` weighs a part.
+    It warns of whatever is true of the sketch alone. Any other result is a panel in its own right,
+    and what `merge` must know of it is noted as the "origin".
     """
     if panel.result_stats is None:
         return scenarios
     if (sketched := panel.sketched) is None:
-        stats = {key: value for key, value in scenarios.stats.items() if key != "total_weight"}
-        if "total_weight" in panel.result_stats:
-            stats["total_weight"] = panel.result_stats["total_weight"]
-        return replace(scenarios, stats=stats)
+        return replace(scenarios, stats=_with_origin(scenarios.stats, panel.result_stats))
     stats = {key: value for key, value in scenarios.stats.items() if key not in _OF_THE_PANEL}
     stats |= {key: sketched.stats[key] for key in _OF_THE_PANEL if key in sketched.stats}
     stats["from_sketch"] = True
@@ -54,6 +56,15 @@ def for_original_panel(
     if rows is not None:
         rows = None if sketched.positions is None else sketched.positions[rows]
     return replace(scenarios, rows=rows, exact=exact, stats=stats | {"notes": notes})
+
+
+def _with_origin(own: Mapping[str, Any], origin: Mapping[str, Any]) -> dict[str, Any]:
+    """Weigh a set that was reduced again as the first one's panel, and not as its probabilities."""
+    stats = {**own, "origin": {key: origin[key] for key in _OF_THE_ORIGIN if key in origin}}
+    share = stats.pop("total_weight", 1.0)
+    if "total_weight" in origin:
+        stats["total_weight"] = origin["total_weight"] * (share if own.get("n_dropped") else 1.0)
+    return stats
 
 
 def doubt_on(lacking: Sequence[str]) -> str:

@@ -135,6 +135,7 @@ class _Merger:
         key = priority_key(self.seed, int(digest, 16))
         uniforms = uniform_numbers(np.arange(len(rows)), key)
         union.lower_order(scenarios.order or 1)
+        union.thinning.require_room(union.n_rows + len(rows))
         union.add(Piece(rows, uniforms, self._labels(part, digest), self._groups(union, scenarios)))
         self.totals.add_scenarios(scenarios, weight, part.path)
         self.n_given += 1
@@ -181,28 +182,34 @@ class _Merger:
         scenarios = part.scenarios
         labels = scenarios.labels
         labels = pd.DataFrame(index=range(len(scenarios))) if labels is None else labels
-        if "n_parts" in scenarios.stats:  # It has been merged before, and has both labels.
-            return labels
+        source = _reserved(SOURCE, scenarios)
+        if "n_parts" in scenarios.stats and source in labels:  # It has been merged before.
+            names = {name: self._unique(name, digest) for name in labels[source].unique()}
+            return labels.assign(**{source: labels[source].map(names)})
         if {SOURCE, SOURCE_ROW} & {name.rstrip("_") for name in _by(scenarios)}:
             raise DscenError(
                 f"{part.title} is grouped by a label named like those that a merge adds, "
                 f'"{SOURCE}" and "{SOURCE_ROW}". Rename that column, and sketch it again.'
             )
         labels = labels.rename(columns=_unless_reserved)
-        labels[_reserved(SOURCE, scenarios)] = self._name(part, digest)
+        labels[source] = self._name(part, digest)
         unknown = pd.array([None] * len(scenarios), "Int64") if scenarios.rows is None else None
         labels[_reserved(SOURCE_ROW, scenarios)] = scenarios.rows if unknown is None else unknown
         return labels
 
     def _name(self, part: _Part, digest: str) -> str:
         stats = part.scenarios.stats
-        name = stats.get("name")
-        if name is None:
-            name = stats.get("file_name") or (Location.of(part.path).name if part.path else None)
-            if name is None or name in self.names:
-                name = f"{name or 'part'}-{digest[:8]}"
+        if "name" in stats:
+            self.names.add(stats["name"])
+            return str(stats["name"])
+        name = stats.get("file_name") or (Location.of(part.path).name if part.path else None)
+        return self._unique(name or f"part-{digest[:8]}", digest)
+
+    def _unique(self, name: str, digest: str) -> str:
+        """Add the part's digest to a name that an earlier part has, such as "data.csv"."""
+        name = f"{name}-{digest[:8]}" if name in self.names else name
         self.names.add(name)
-        return str(name)
+        return name
 
 
 def _by(scenarios: Scenarios) -> tuple[str, ...]:
@@ -243,17 +250,10 @@ def _digest(scenarios: Scenarios) -> str:
 
 
 def _own_weight(part: _Part) -> float:
-    stats = part.scenarios.stats
-    if stats.get("total_weight"):
-        return float(stats["total_weight"])
-    if not stats.get("n_rows"):
-        raise DscenError(
-            f"It is not known how many rows {part.title} stands for: a CSV file, or scenarios made "
-            "by hand, do not say. Give each part's weight with --weights (weights=), or save the "
-            "parts as Parquet or Zarr."
-        )
-    warn(
-        f"{part.title} has no total weight, as it is from an earlier dscen, so it counts by its "
-        f"{stats['n_rows']:,} rows. If its panel had row weights, pass --weights (weights=)."
+    if total := part.scenarios.stats.get("total_weight"):
+        return float(total)
+    raise DscenError(
+        f"It is not known how much {part.title} stands for: a CSV file, scenarios made by hand or "
+        "by dscen 0.1, and what was reduced from those, do not say. Give each part's number of "
+        "rows, or the sum of its row weights, with --weights (weights=)."
     )
-    return float(stats["n_rows"])

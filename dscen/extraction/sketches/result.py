@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -26,6 +27,7 @@ class Totals:
     exact_degree: int | None = None
     """The least of the parts', or `None` where the rows were the panels' own."""
     degree_in_groups: float = math.inf
+    has_exact_shares: bool = True
     moment_error: float = 0.0
     """The largest of the parts'."""
     notes: list[str] = field(default_factory=list)
@@ -33,19 +35,36 @@ class Totals:
     started: float = field(default_factory=time.perf_counter)
 
     def add_scenarios(self, scenarios: Scenarios, weight: float, path: str | None) -> None:
-        stats = scenarios.stats
-        self.n_rows = _sum_if_known(self.n_rows, stats.get("n_rows"))
-        self.n_positions = _sum_if_known(self.n_positions, stats.get("n_positions"))
-        self.n_dropped += stats.get("n_dropped", 0)
+        steps = _reductions(scenarios.stats)
+        first = steps[-1]
+        self.n_rows = _sum_if_known(self.n_rows, first.get("n_rows"))
+        self.n_positions = _sum_if_known(self.n_positions, first.get("n_positions"))
+        self.n_dropped += first.get("n_dropped", 0)
         self.total_weight += weight
         self.has_positions &= scenarios.rows is not None and self.n_positions is not None
-        self.is_whole &= bool(stats.get("is_whole"))
+        self.is_whole &= all(step.get("is_whole") for step in steps)
         # The first release did not note the degree.
-        degree = stats.get("exact_degree", 2 * (scenarios.order or 1) if scenarios.exact else 0)
+        degree = steps[0].get("exact_degree", 2 * (scenarios.order or 1) if scenarios.exact else 0)
+        degree = min([degree, *(step.get("exact_degree", 0) for step in steps[1:])])
         self.exact_degree = degree if self.exact_degree is None else min(self.exact_degree, degree)
-        self.degree_in_groups = min(self.degree_in_groups, stats.get("exact_degree_in_groups", 0))
+        for step in steps:
+            self.has_exact_shares &= _has_exact_shares(step, steps[0].get("by") or ())
+            in_groups = step.get("exact_degree_in_groups", 0)
+            self.degree_in_groups = min(self.degree_in_groups, in_groups)
         self.moment_error = max(self.moment_error, scenarios.moment_error or 0.0)
         self.sources += [*scenarios.sources, *([path] if path else [])]
+
+
+def _reductions(stats: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    """List a set's `stats`, and those of each set that it was reduced from, back to the first."""
+    return [stats, *_reductions(stats["origin"])] if "origin" in stats else [stats]
+
+
+def _has_exact_shares(stats: Mapping[str, Any], by: Sequence[str]) -> bool:
+    if stats.get("equal_weights") or stats.get("close_shares"):
+        return False
+    may_be_the_sketchs = stats.get("from_sketch") and not stats.get("exact_degree_in_groups")
+    return set(by) <= set(stats.get("by") or ()) and not may_be_the_sketchs
 
 
 def _sum_if_known(total: int | None, count: int | None) -> int | None:
@@ -68,6 +87,9 @@ def sketch_of_union(union: Union, totals: Totals, **stats: Any) -> Scenarios:
     if union.by:
         stats["by"], stats["n_groups"] = list(union.by), len(np.unique(piece.groups))
         stats["exact_degree_in_groups"] = min(union.degree_in_groups, totals.degree_in_groups)
+        if not totals.has_exact_shares:
+            # A group then mixes its parts in other proportions than the panels do.
+            stats |= {"close_shares": True, "exact_degree_in_groups": 0}
     counts = {"n_rows": totals.n_rows, "n_positions": totals.n_positions}
     stats |= {key: count for key, count in counts.items() if count is not None}
     stats |= {

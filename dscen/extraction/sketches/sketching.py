@@ -98,6 +98,7 @@ def sketch(
             return sketch_stream(source, thinning_for, by, progress, **names)
     panel = with_groups(as_panel(source), by)
     thinning, by_names = thinning_for(panel.n_variables), label_names(by)
+    thinning.require_room(panel.n_rows)
     job = {
         "method": SKETCH,
         "order": order,

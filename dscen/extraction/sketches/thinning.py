@@ -23,7 +23,10 @@ from dscen.numerics.rows import Rows, priority_sample, uniform_numbers
 from dscen.numerics.solvers.tilting import tilt
 from dscen.numerics.streams import priority_key
 from dscen.numerics.tails import tuning
+from dscen.phrases import counted
 
+MOST_VALUES = 2**26
+"""The most that a sketch holds. A row also has a position, a weight and two numbers to draw it."""
 _ROWS_PER_MOMENT = 4
 """With fewer rows than this for each moment, a tilt hardly ever exists."""
 _GOAL = EXACT / 1000
@@ -62,6 +65,16 @@ class Thinning:
         if self.can_tilt:
             return self.size - n_monomials(self.n_variables, self.degree)
         return max(default_size(self.n_variables), 8 * self.size)
+
+    def require_room(self, n_rows: int) -> None:
+        """Refuse a size at which more of so many rows would be kept than memory allows."""
+        most = MOST_VALUES // (self.n_variables + 4)
+        if min(self.size, n_rows) > most:
+            raise DscenError(
+                f"A sketch is held in memory, and with {counted(self.n_variables, 'variable')} the "
+                f"limit is {most:,} rows, but `size` (--size) is {self.size:,}. Lower it, or leave "
+                f"it out for {default_size(self.n_variables):,}."
+            )
 
     def request(self, n_rows: int) -> ScanRequest:
         """Say what the scan of a panel of so many rows must gather."""

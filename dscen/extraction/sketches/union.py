@@ -62,15 +62,15 @@ class Union:
         """The errors of all thinnings so far, added up."""
         self.promised_degree = 2 * thinning.order
         self._pieces: list[Piece] = []
-        self._n_rows = 0
+        self.n_rows = 0
 
     def add(self, piece: Piece) -> None:
         # Beside its values, a row takes a position, a weight, a random number and a priority.
         most_rows = max(_MOST_VALUES // (len(self.variables) + 4), 2 * self.thinning.size)
-        if self._n_rows + len(piece.rows) > most_rows and self._n_rows > self.thinning.size:
+        if self.n_rows + len(piece.rows) > most_rows and self.n_rows > self.thinning.size:
             self._thin()
         self._pieces.append(piece)
-        self._n_rows += len(piece.rows)
+        self.n_rows += len(piece.rows)
 
     def lower_order(self, order: int) -> None:
         """Keep no moments above this order from now on, since the next piece does not have them."""
@@ -82,14 +82,14 @@ class Union:
 
     def result(self) -> Piece:
         """Return the rows that stand for all, with the same total weight."""
-        if self._n_rows > self.thinning.size:
+        if self.n_rows > self.thinning.size:
             self._thin()
         return _joined(self._pieces)
 
     def _thin(self) -> None:
         source = _Pieces(self._pieces, self.variables)
         thinned = self._thin_each_group(source) if self.by else _thin(source, self.thinning)
-        self._pieces, self._n_rows = [thinned.piece], len(thinned.piece.rows)
+        self._pieces, self.n_rows = [thinned.piece], len(thinned.piece.rows)
         self.is_whole = False
         self.promised_degree = min(self.promised_degree, thinned.promised_degree)
         before, found = self.mismatch, thinned.mismatch

@@ -95,7 +95,8 @@ def _index(values: list[Any], by: tuple[str, ...]) -> pd.Index:
 
 def _promised_degree(stats: Mapping[str, Any], by: tuple[str, ...], order: int) -> int | None:
     """Tell what the scenarios promise of these groups, beside exact shares; `None` if nothing."""
-    if stats.get("equal_weights") or not set(by) <= set(stats.get("by") or ()):
+    has_close_shares = stats.get("equal_weights") or stats.get("close_shares")
+    if has_close_shares or not set(by) <= set(stats.get("by") or ()):
         return None
     return min(int(stats.get("exact_degree_in_groups", 0)), 2 * order)
 

@@ -102,3 +102,23 @@ def test_refine_and_plan_say_so_too(sketch):
     assert np.array_equal(refined.scenarios.points, X[refined.scenarios.rows])
     assert repr(refined).endswith("on the sketch")
     assert any("sketch" in sentence for sentence in dscen.plan(sketch).advice)
+
+
+def test_marks_cannot_be_taken_out_of_a_sketch():
+    sketch = dscen.sketch(np.random.default_rng(0).integers(0, 9, (5000, 2)), size=50)
+    with pytest.raises(dscen.DscenError, match="Sketch the panel again"):
+        dscen.open_panel(sketch, na_values=[8], missing="drop")
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".parquet", ".zarr"])
+@pytest.mark.parametrize("method", ["omp", "covariance"])
+def test_a_saved_result_keeps_its_weights(tmp_path, suffix, method):
+    x, path = np.random.default_rng(0).lognormal(size=(500, 2)), tmp_path / f"result{suffix}"
+    dscen.extract(x, method=method, tails=False).save(path)
+    as_before = {"row_weights": "probability", "index": "row"} if method == "omp" else {}
+    for options in ({}, {"variables": ["x0", "x1"]}, as_before):
+        panel = dscen.open_panel(path, **options)
+        assert panel.variables == ("x0", "x1")
+        assert dscen.extract(panel, tails=False).mean() == pytest.approx(x.mean(axis=0))
+    with pytest.raises(dscen.DscenError, match="row-weights"):
+        dscen.open_panel(path, row_weights="x0")

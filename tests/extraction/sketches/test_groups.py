@@ -66,3 +66,19 @@ def test_parts_by_other_groups_merge_without_any(parts):
     assert merged.exact
     assert "by" not in merged.stats
     assert "holds none" in merged.stats["notes"][0]
+
+
+def test_parts_with_rounded_shares_give_no_exact_groups():
+    # Each group is constant within a part, so any of its rows has its moments there.
+    kinds = np.repeat(["common", "rare"], [97, 3])
+    frames = [pd.DataFrame({"kind": kinds, "a": (kinds == "rare") + level}) for level in (0.5, 9.5)]
+    frames[1] = frames[1][70:].reset_index(drop=True)
+    parts = [dscen.extract(f, n_scenarios=4, by="kind", equal_weights=True) for f in frames]
+    assert [part.stats["exact_degree_in_groups"] for part in parts] == [2, 2]
+    merged = dscen.merge(parts)
+    truth = pd.concat(frames).groupby("kind")["a"].mean()
+    assert abs(merged.groups()["rare"].mean()[0] - truth["rare"]) > 1
+    for found in (merged, dscen.merge([merged])):
+        assert found.stats["exact_degree_in_groups"] == 0
+        assert not any(group.exact for group in found.groups().values())
+        assert "exact share" not in repr(found)

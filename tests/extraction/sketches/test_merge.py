@@ -110,11 +110,12 @@ def test_weights_replace_the_totals(parts):
     assert worst_gap(dscen.merge(parts, weights=[1, 3]), BOTH, 2, row_weights) < 1e-10
 
 
-def test_older_results_count_by_their_rows_and_csv_files_need_weights(parts, tmp_path):
+def test_parts_without_a_total_need_weights(parts, tmp_path):
     result = dscen.extract(SMALL, tails=False)
     older = replace(result, stats={"n_rows": 2000})
-    with pytest.warns(dscen.DscenWarning, match="counts by its 2,000 rows"):
-        merged = dscen.merge([parts[0], older])
+    with pytest.raises(dscen.DscenError, match=r"how much part 2 stands for.*--weights"):
+        dscen.merge([parts[0], older])
+    merged = dscen.merge([parts[0], older], weights=[20_000, 2000])
     assert merged.rows is None
     assert worst_gap(merged, BOTH) < 1e-10
     result.save(tmp_path / "small.csv")
@@ -123,6 +124,57 @@ def test_older_results_count_by_their_rows_and_csv_files_need_weights(parts, tmp
     merged = dscen.merge([parts[0], tmp_path / "small.csv"], weights=[10, 1])
     assert worst_gap(merged, BOTH) < 1e-10
     assert not merged.exact
+
+
+def test_a_set_that_was_reduced_again_counts_as_its_first_panel(parts, tmp_path):
+    first = dscen.extract(SMALL, n_scenarios=60, tails=False)
+    first.save(tmp_path / "first.parquet")
+    for source in (first, tmp_path / "first.parquet", dscen.sketch(first)):
+        again = dscen.extract(source, tails=False)
+        for reduced in (again, dscen.extract(again, tails=False)):
+            merged = dscen.merge([parts[0], reduced])
+            assert (merged.exact, merged.stats["n_rows"], merged.rows) == (True, 22_000, None)
+            assert worst_gap(merged, BOTH) < 1e-10
+
+
+def test_a_set_that_was_reduced_again_is_no_more_exact_than_the_first(parts, tmp_path):
+    means_only = dscen.extract(SMALL, n_scenarios=4, tails=False)
+    merged = dscen.merge([parts[0], dscen.extract(means_only, tails=False)])
+    assert (merged.exact, merged.stats["exact_degree"]) == (False, 1)
+    means_only.save(tmp_path / "first.csv")
+    with pytest.raises(dscen.DscenError, match="--weights"):
+        dscen.merge([parts[0], dscen.extract(tmp_path / "first.csv", tails=False)])
+
+
+def test_merges_of_merges_tell_apart_files_of_the_same_name(tmp_path):
+    panels, weeks = np.split(LARGE[:400], 4), []
+    for week, days in enumerate([panels[:2], panels[2:]]):
+        (tmp_path / str(week)).mkdir()
+        paths = [tmp_path / str(week) / name for name in ("mon.npy", "tue.npy")]
+        for path, day in zip(paths, days, strict=True):
+            np.save(path, day)
+        weeks.append([dscen.sketch(path) for path in paths])
+    for last in ([dscen.merge(weeks[1])], weeks[1]):
+        merged = dscen.merge([dscen.merge(weeks[0]), *last])
+        names = list(merged.labels["source"].unique())
+        assert [name[:7] for name in names] == ["mon.npy", "tue.npy"] * 2
+        for name, row, point in zip(*merged.labels.T.to_numpy(), merged.points, strict=True):
+            assert np.array_equal(panels[names.index(name)][row], point)
+
+
+@pytest.mark.parametrize("suffix", [".parquet", ".zarr"])
+def test_several_results_in_a_list_or_an_iterator_name_merge(parts, tmp_path, suffix):
+    paths = [tmp_path / f"{number}{suffix}" for number in range(2)]
+    for part, path in zip(parts, paths, strict=True):
+        part.save(path)
+    tables = [part.to_pandas() for part in parts]
+    for several in (parts, paths, [dscen.open_panel(path) for path in paths], tables):
+        for function in (dscen.sketch, dscen.extract):
+            for source in (iter(several), several):
+                with pytest.raises(dscen.DscenError, match=r"dscen\.merge"):
+                    function(pd.concat(tables) if source is tables else source)
+    with pytest.raises(dscen.DscenError, match=r"dscen\.merge"):
+        dscen.extract(str(tmp_path / f"*{suffix}"))
 
 
 def test_bad_parts_are_refused(parts, tmp_path):

@@ -1,6 +1,7 @@
 """A sketch has real rows, the panel's moments and close tails, from a panel or from a stream."""
 
 import dask
+import dask.array as da
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -113,7 +114,7 @@ def test_a_stream_that_reuses_its_buffer_is_thinned_as_it_goes(monkeypatch):
     monkeypatch.setattr(streams, "_BATCH_VALUES", 3 * 2500)
     x, buffer, held = X + np.linspace(0, 50, len(X))[:, None], np.empty((1000, 3)), []
     add = union.Union.add
-    monkeypatch.setattr(union.Union, "add", lambda s, p: (add(s, p), held.append(s._n_rows)))
+    monkeypatch.setattr(union.Union, "add", lambda s, p: (add(s, p), held.append(s.n_rows)))
 
     def blocks():
         for block in np.split(x, 60):
@@ -142,6 +143,12 @@ def test_streams_of_tables_keep_their_labels_and_pair_columns_by_name():
         ([pd.DataFrame({"a": [1.0]}), pd.DataFrame({"b": [1.0]})], {}, "Block 2 has the columns"),
         ([X[:5], X[:5] * np.nan], {}, "missing or infinite(.|\n)*yield dscen.open_panel"),
         ([dscen.Scenarios(points=[[1.0]], weights=[1.0])], {}, "dscen.merge"),
+        (X[:50], {}, r"2 blocks each hold 3 numbers.*reshape\(1, -1\)"),
+        (X[:50].tolist(), {}, "may be a row"),
+        ((row for _, row in pd.DataFrame(X[:50]).iterrows()), {}, "may be a row"),
+        (np.broadcast_to(X[:1000, 0], (1100, 1000)), {}, "1,001 blocks each hold 1,000 numbers"),
+        (X[:50, 0], {}, "single number"),
+        ([X[:5]], {"size": 10**8}, "the limit is 9,586,980 rows"),
         ([X[:5]], {"checkpoint": "state"}, "cannot be resumed"),
         ([X[:5]], {"size": 0}, "`size`"),
         ([X[:5]], {"name": 3}, "`name`"),
@@ -151,6 +158,38 @@ def test_streams_of_tables_keep_their_labels_and_pair_columns_by_name():
 def test_bad_streams_are_refused(blocks, options, message):
     with pytest.raises(dscen.DscenError, match=message):
         dscen.sketch(iter(blocks), **options)
+
+
+def test_rows_and_the_values_of_one_variable_can_be_streamed():
+    assert_stands_for(dscen.sketch(row.reshape(1, -1) for row in X[:50]), X[:50])
+    assert_stands_for(dscen.sketch(dict(zip("abc", row, strict=True)) for row in X[:50]), X[:50])
+    for flat_blocks in (np.split(X[:, 0], 6), np.split(X[:, 0], [3, 8])):
+        assert_stands_for(dscen.sketch(iter(flat_blocks), size=500), X[:, :1])
+
+
+@pytest.mark.parametrize("flags", [[True, False], pd.array([True, False]), [np.True_, False]])
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_column_that_is_boolean_in_one_block_and_float_in_the_next_is_a_variable(flags, order):
+    blocks = [pd.DataFrame({"a": [1.5, 2.5], "b": b}) for b in (flags, [0.25, 0.75])]
+    sketch = dscen.sketch(iter(blocks[::order]))
+    assert sketch.variables == ("a", "b")
+    assert sketch.mean() == pytest.approx([2.0, 0.5])
+
+
+def test_a_column_whose_numbers_begin_after_a_long_block_does_not_drop_out():
+    empty = pd.DataFrame({"a": np.resize(X[:, 0], 600_000), "b": None})
+    with pytest.raises(dscen.DscenError, match='"b" has numbers, but was empty'):
+        dscen.sketch(iter([empty, pd.DataFrame({"a": X[:9, 0], "b": X[:9, 1]})]))
+
+
+def test_a_size_beyond_memory_is_refused_before_any_row_is_read():
+    def unreadable(block):
+        raise AssertionError("A row was read.")
+
+    huge = da.zeros((10**9, 10), chunks=(10**6, 10)).map_blocks(unreadable, meta=np.empty((0, 0)))
+    with pytest.raises(dscen.DscenError, match="10 variables the limit is 4,793,490 rows"):
+        dscen.sketch(huge, size=10**8)
+    assert len(dscen.sketch(X[:100], size=10**8)) == 100
 
 
 @pytest.mark.cluster
