@@ -6,6 +6,7 @@ and works on their `Members`, which is also what their files hold.
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -21,6 +22,7 @@ from dscen.results.members import SKETCH, SUM_TOLERANCE, Members
 from dscen.results.table import PROBABILITY, ROW, members_of
 from dscen.sources.opening import open_as_given, searched
 from dscen.sources.options import PanelOptions
+from dscen.sources.tables.files import is_glob, matches_of
 
 ADVICE_TO_MERGE = (
     "Read as one table, each set would count the same, however many rows it stands for. Join them "
@@ -95,7 +97,7 @@ def open_panel(
     if isinstance(source, Members):
         name = "the sketch" if source.method == SKETCH else "the scenarios"
         return _weighted_rows(source, options, name)
-    if isinstance(source, list | tuple) and any(isinstance(s, Members) for s in source[:2]):
+    if isinstance(source, list | tuple) and any(map(_is_result, source[:2])):
         raise DscenError(f"The list holds sets of scenarios, not rows. {ADVICE_TO_MERGE}")
     return _open_unless_saved_result(source, options)
 
@@ -105,23 +107,25 @@ def as_panel(source: Any) -> Panel:
     return source if isinstance(source, Panel) else open_panel(source)
 
 
+def _is_result(source: Any) -> bool:
+    is_opened = isinstance(source, Panel) and source.result_stats is not None
+    return is_opened or isinstance(source, Members)
+
+
 def _open_unless_saved_result(source: Any, options: Mapping[str, Any]) -> Panel:
-    location = _location_named(source)
-    if location and not location.is_distant and holds_result(location):
-        return _saved_result(location, options)
+    named = _files_named(source)
+    if len(named) == 1 and not named[0].is_distant and holds_result(named[0]):
+        return _saved_result(named, options)
     # Distant storage is asked for a result's metadata only where the contents suggest one.
     try:
         panel = open_as_given(source, **options)
     except DscenError as error:
-        if isinstance(error, OSError) or not (location and holds_result(location)):
+        if isinstance(error, OSError) or not _hold_results(files := _with_matches(named)):
             raise
-        return _saved_result(location, options)
+        return _saved_result(files, options)
     if PROBABILITY in panel.source.column_names:
-        files = [Location.of(url) for url in panel.source.locations]
-        if len(files) == 1 and holds_result(files[0]):
-            return _saved_result(files[0], options)
-        if result := next(filter(holds_result, files[:1] + files[-1:]), None):
-            raise DscenError(f"{result} is a result of dscen, among other files. {ADVICE_TO_MERGE}")
+        if _hold_results(files := [Location.of(url) for url in panel.source.locations]):
+            return _saved_result(files, options)
         if members := _table_of_scenarios(panel, options):
             return _weighted_rows(members, options, panel.source.name)
     return searched(panel)
@@ -130,7 +134,8 @@ def _open_unless_saved_result(source: Any, options: Mapping[str, Any]) -> Panel:
 def _table_of_scenarios(panel: Panel, options: Mapping[str, Any]) -> Members | None:
     """Read a table that is laid out as by `Scenarios.to_pandas`, unless it is asked otherwise."""
     source = panel.source
-    is_laid_out = source.column_names[0] == ROW and source.column_names[-1] != PROBABILITY
+    # A DataFrame's own index may stand before "row".
+    is_laid_out = ROW in source.column_names[:2] and source.column_names[-1] != PROBABILITY
     is_variable = panel.has_named_variables and PROBABILITY in panel.variables
     if not is_laid_out or is_variable or panel.n_rows > _MOST_SCENARIOS:
         return None
@@ -148,15 +153,31 @@ def _table_of_scenarios(panel: Panel, options: Mapping[str, Any]) -> Members | N
     return Members(**members_of(table, source.name), sources=source.locations)
 
 
-def _location_named(source: Any) -> Location | None:
-    """Return the one place that the source names, if it is a path or a list of one."""
-    if isinstance(source, list | tuple) and len(source) == 1:
-        source = source[0]
-    return Location.of(source) if isinstance(source, str | os.PathLike) else None
+def _files_named(source: Any) -> list[Location]:
+    """List the paths or patterns that the source is, if it is any."""
+    paths = source if isinstance(source, list | tuple) else [source]
+    are_paths = all(isinstance(path, str | os.PathLike) for path in paths)
+    return list(map(Location.of, paths)) if are_paths else []
 
 
-def _saved_result(location: Location, options: Mapping[str, Any]) -> Panel:
-    return _weighted_rows(read(location), options, str(location))
+def _with_matches(named: Sequence[Location]) -> list[Location]:
+    with suppress(DscenError):  # A pattern may match nothing.
+        if len(named) == 1 and is_glob(named[0]):
+            return list(map(Location.of, matches_of(named[0])))
+    return list(named)
+
+
+def _hold_results(files: Sequence[Location]) -> bool:
+    """Tell whether the first or the last file is a result. The others have the same columns."""
+    return any(map(holds_result, files[:: max(len(files) - 1, 1)]))
+
+
+def _saved_result(files: Sequence[Location], options: Mapping[str, Any]) -> Panel:
+    if len({file.resolved for file in files}) > 1:
+        raise DscenError(
+            f"The {len(files):,} files hold results of dscen. {ADVICE_TO_MERGE}"
+        ) from None
+    return _weighted_rows(read(files[0]), options, str(files[0]))
 
 
 def _weighted_rows(members: Members, options: Mapping[str, Any], name: str) -> Panel:

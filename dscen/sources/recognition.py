@@ -5,7 +5,7 @@ import errno
 import os
 import shutil
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
@@ -93,6 +93,12 @@ def _refuse_conventions(options: PanelOptions, source: str) -> None:
 
 
 def _in_memory(source: Any, options: PanelOptions) -> Cube | DataFrameSource:
+    if isinstance(source, Iterator):
+        raise DscenError(
+            "An iterator can be read only once, and a panel is read several times. Reduce blocks "
+            "of rows with dscen.sketch, join results or their files with dscen.merge, or pass a "
+            "list of the paths of tables."
+        )
     source = with_plain_numbers(source)
     # Arrow and Polars tables, whose names and dates NumPy would lose.
     if hasattr(source, "to_pandas") and hasattr(source, "columns"):

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dscen.arguments import whole_number
-from dscen.errors import DscenError, warn
+from dscen.errors import DscenError
 from dscen.extraction.sketches.result import Totals, sketch_of_union
 from dscen.extraction.sketches.thinning import Thinning, default_size
 from dscen.extraction.sketches.union import Piece, Union

@@ -114,7 +114,7 @@ def test_marks_cannot_be_taken_out_of_a_sketch():
 @pytest.mark.parametrize("method", ["omp", "covariance"])
 def test_a_saved_result_keeps_its_weights(tmp_path, suffix, method):
     x, path = np.random.default_rng(0).lognormal(size=(500, 2)), tmp_path / f"result{suffix}"
-    dscen.extract(x, method=method, tails=False).save(path)
+    dscen.extract(x, method=method).save(path)
     as_before = {"row_weights": "probability", "index": "row"} if method == "omp" else {}
     for options in ({}, {"variables": ["x0", "x1"]}, as_before):
         panel = dscen.open_panel(path, **options)
