@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from dscen.extraction.planning import plan as plan
     from dscen.extraction.sketches.merging import merge as merge
     from dscen.extraction.sketches.sketching import sketch as sketch
-    from dscen.measures.checking.check import check as check
-    from dscen.measures.checking.evaluation import evaluate as evaluate
+    from dscen.measures.check import check as check
+    from dscen.measures.evaluation import evaluate as evaluate
     from dscen.numerics.mixtures import gaussian_mixture as gaussian_mixture
     from dscen.periods.result import Periods as Periods
     from dscen.periods.segmentation import segments as segments
@@ -39,8 +39,8 @@ _HOMES = {
     "convert": "dscen.sources.conversion",
     "covariance_scenarios": "dscen.extraction.covariance",
     "moments": "dscen.stages",
-    "check": "dscen.measures.checking.check",
-    "evaluate": "dscen.measures.checking.evaluation",
+    "check": "dscen.measures.check",
+    "evaluate": "dscen.measures.evaluation",
     "refine": "dscen.decisions.refine",
     "extract": "dscen.extraction.extract",
     "gaussian_mixture": "dscen.numerics.mixtures",

@@ -32,7 +32,7 @@ from dscen.extraction import omp
 from dscen.extraction.chooser import Choice
 from dscen.extraction.costs import ScenarioCosts
 from dscen.extraction.options import Options
-from dscen.measures.losses.measuring import measure_losses
+from dscen.measures.loss_figures import measure_losses
 from dscen.measures.losses.reading import HoldingsLoss, Losses, row_wise
 from dscen.numerics.arrays import Floats
 from dscen.numerics.risk import weighted_cvar

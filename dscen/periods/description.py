@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dscen.measures.reports.contents import (
+from dscen.measures.contents import (
     MOST_YEARS,
     Calendar,
     Card,

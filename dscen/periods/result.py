@@ -178,7 +178,7 @@ class Periods(Members):
         The curves stand beside those of the panel that was read, or of another that is given.
         """
         import_extra("matplotlib", extra="plot", purpose="Plotting")
-        from dscen.measures.reports.periods_page import plot_periods
+        from dscen.measures.periods_page import plot_periods
 
         return plot_periods(describe(self, panel).curves())
 

@@ -122,8 +122,8 @@ class Scenarios(Members):
         >>> s.plot().savefig("scenarios.png")
         """
         import_extra("matplotlib", extra="plot", purpose="Plotting")
-        from dscen.measures.reports.scenario_figures import plot_scenarios
-        from dscen.measures.reports.views import Scene
+        from dscen.results.figures import plot_scenarios
+        from dscen.results.views import Scene
 
         if panel is None:
             return plot_scenarios(Scene.alone(self.variables, self.points, self.weights))

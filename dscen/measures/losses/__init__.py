@@ -1,1 +1,1 @@
-"""Reading a user's losses, and finding their quantiles and CVaRs over a whole panel."""
+"""Losses as users give them."""

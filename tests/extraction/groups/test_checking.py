@@ -7,7 +7,7 @@ import pytest
 
 import dscen
 from dscen.cli import main
-from dscen.measures.checking.check import draw_directions
+from dscen.measures.check import draw_directions
 from tests import oracles
 
 ABC = ["a", "b", "c"]

@@ -1,25 +1,22 @@
-"""The result of `dscen.check`."""
+"""The figures that `dscen.check` finds, and the grade that they earn."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from dscen.engine.panel.keys import group_name
-from dscen.measures.checking import grading, wording
-from dscen.measures.checking.evaluation import Evaluation
+from dscen.measures.evaluation import Evaluation
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.risk import risk_scale
-from dscen.phrases import plain
 from dscen.results.display import Exactness
 
-_MEASURES = (
-    "exact", "moment_error", "worst_moment_error", "moment_error_by_degree", "paper_error",
-    "from_panel", "effective_size", "order", "seed", "n_scenarios", "n_rows", "n_dropped",
-    "passes", "variables", "notes", "grade", "levels", "feature_error",
-)  # fmt: skip
+Grade = Literal["green", "amber", "red"]
+
+CLOSE = 0.05
+FAR = 0.1
+"""A median over several levels must not hide one level that is typically off by more."""
 
 
 def _unmeasured() -> Any:
@@ -136,7 +133,7 @@ class OwnLosses(_ReadOnly):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Check:
+class Findings:
     """How well scenarios stand for a panel. Errors are fractions: 0.01 is 1 %."""
 
     exact: bool
@@ -177,9 +174,9 @@ class Check:
     """Whether a sketch stood in for the panel."""
 
     @property
-    def grade(self) -> grading.Grade:
+    def grade(self) -> Grade:
         """The colour of the report: "green", "amber" or "red"."""
-        return grading.grade(self)
+        return _grade(self)
 
     @property
     def levels(self) -> tuple[float, ...]:
@@ -191,33 +188,50 @@ class Check:
         return self.panel.variables
 
     @property
-    def verdict(self) -> str:
-        """The findings in a sentence or two."""
-        return " ".join(wording.verdict(self))
-
-    @property
     def quantile_gaps(self) -> Floats:
         """Each variable's largest gap between quantiles, in standard deviations."""
         gaps = np.abs(self.scenarios.quantiles - self.panel.quantiles).max(axis=1)
         return gaps / np.where(self.panel.std > 0, self.panel.std, 1.0)
 
-    def to_dict(self) -> dict[str, Any]:
-        """Return the findings in the types of JSON. A number that overflowed is `None`."""
-        found = {name: getattr(self, name) for name in ("verdict", *_MEASURES)}
-        for name, tail in (("long_only", self.long_only), ("long_short", self.long_short)):
-            found[name] = {"median": tail.median, "worst": tail.worst}
-        if self.loss is not None:
-            losses = self.loss.to_pandas().reset_index()
-            found["loss"] = losses.astype({"loss": str}).to_dict("records")
-        if self.groups is not None:
-            names = map(group_name, self.groups.index)
-            found["groups"] = [
-                {"group": name} | row
-                for name, row in zip(names, self.groups.to_dict("records"), strict=True)
-            ]
-        found["panel"] = self.panel.to_pandas().to_dict("index")
-        found["scenarios"] = self.scenarios.to_pandas().to_dict("index")
-        return plain(found, strict=True)
 
-    def __repr__(self) -> str:
-        return wording.as_text(self)
+def _grade(check: Findings) -> Grade:
+    """Grade the findings: red for another panel's rows, and green if nothing is amiss."""
+    if check.from_panel is False:
+        return "red"
+    is_green = (
+        keeps_promise(check)
+        and check._keeps_groups is not False
+        and tail_error(check) <= CLOSE
+        and level_errors(check).max() <= FAR
+        and (check.feature_error is None or check.feature_error <= CLOSE)
+        and (check.loss is None or loss_gaps(check.loss).max() <= CLOSE)
+    )
+    return "green" if is_green else "amber"
+
+
+def keeps_promise(check: Findings) -> bool:
+    """Tell whether all that the scenarios promise, as far as it was measured, is exact."""
+    return check._measured.covers(check._promised)
+
+
+def tail_error(check: Findings) -> float:
+    """Return one figure for the tails: the larger of the two medians."""
+    return max(check.long_only.median, check.long_short.median)
+
+
+def level_errors(check: Findings) -> Floats:
+    """Return the same figure for each level alone."""
+    errors = np.abs([check.long_only.errors, check.long_short.errors])
+    return np.median(errors, axis=1).max(axis=0)
+
+
+def loss_gaps(own: OwnLosses) -> Floats:
+    """Measure each VaR's and CVaR's gap by its loss's CVaR less its mean, on the panel.
+
+    The shape is (2, levels, losses), with VaR first. No constant in a loss changes it.
+    """
+    panel, scenarios = own.panel, own.scenarios
+    gaps = np.abs([scenarios.quantiles - panel.quantiles, scenarios.cvar - panel.cvar])
+    rounding = 1e-13 * (np.abs(panel.cvar) + panel.std)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(gaps <= rounding, 0.0, gaps / np.maximum(panel.cvar - panel.mean, 0.0))

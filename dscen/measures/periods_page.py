@@ -1,4 +1,4 @@
-"""The page on typical periods, and its figures: duration curves, profiles and the calendar."""
+"""The page on typical periods: duration curves, profiles, the calendar, and what a store feels."""
 
 from collections.abc import Sequence
 from html import escape
@@ -12,16 +12,21 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 
-from dscen.measures.reports import layout
-from dscen.measures.reports.contents import MOST_YEARS, Calendar, PeriodCurves, PeriodsContents
-from dscen.measures.reports.course_figure import course_section
-from dscen.measures.reports.layout import LITERAL, PANEL, SCENARIOS, WIDTH
+from dscen.measures import reports
+from dscen.measures.contents import MOST_YEARS, Calendar, Course, PeriodCurves, PeriodsContents
 from dscen.numerics.arrays import Floats, Integers
 from dscen.phrases import listing, percent, shown
+from dscen.results.figures import (
+    LITERAL,
+    PANEL,
+    SCENARIOS,
+    WIDTH,
+)
 from dscen.version import __version__
 
 _MOST_CURVES = 12
 _MOST_IN_LEGEND = 24
+_MOST_STRESSES = 4
 _MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
 
 
@@ -29,14 +34,14 @@ def render(contents: PeriodsContents) -> str:
     """Return the page as HTML."""
     curves, calendar = contents.curves, contents.calendar
     if calendar is None:
-        title, parts = "Segments", [_figures(curves)]
+        title, sections = "Segments", [_figures(curves)]
     else:
         title = "Typical periods"
-        parts = [_periods(contents.table), _figures(curves), _calendar(curves, calendar)]
+        sections = [_periods(contents.table), _figures(curves), _calendar(curves, calendar)]
     if contents.course is not None:
-        parts.append(course_section(contents.course))
-    top = layout.top(contents.summary)
-    return layout.document(f"{title} of {contents.source}", top, *parts, _errors(curves))
+        sections.append(_course(contents.course))
+    top = reports.top(contents.summary)
+    return reports.document(f"{title} of {contents.source}", top, *sections, _errors(curves))
 
 
 def _periods(table: pd.DataFrame) -> str:
@@ -62,8 +67,8 @@ def _figures(periods: PeriodCurves) -> str:
         profiles = f"The segments' means, in the order of time.{which}"
     return (
         "<h2>Duration curves</h2>"
-        f"{layout.picture(curves, _draw_durations, periods, columns)}"
-        f"<h2>Profiles</h2>{layout.picture(profiles, _draw_profiles, periods, columns)}"
+        f"{reports.picture(curves, _draw_durations, periods, columns)}"
+        f"<h2>Profiles</h2>{reports.picture(profiles, _draw_profiles, periods, columns)}"
     )
 
 
@@ -73,7 +78,7 @@ def _calendar(periods: PeriodCurves, calendar: Calendar) -> str:
         f"mark the typical periods, and crosses irregular ones. Of a long panel, the first "
         f"{MOST_YEARS} years are shown."
     )
-    return f"<h2>Calendar</h2>{layout.picture(colours, _draw_calendar, periods, calendar)}"
+    return f"<h2>Calendar</h2>{reports.picture(colours, _draw_calendar, periods, calendar)}"
 
 
 def _errors(periods: PeriodCurves) -> str:
@@ -249,4 +254,51 @@ def _period_legend(figure: Figure, periods: PeriodCurves) -> None:
 
 def _title(axes: Axes, periods: PeriodCurves, column: int) -> None:
     axes.set_title(shown(periods.names[column], 56), loc="left", **LITERAL)
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def _course(course: Course) -> str:
+    """Return a heading and the figure as HTML, or nothing if there is no stress and no supply."""
+    sentences = []
+    if course.stresses:
+        sentences.append(
+            "A seasonal store follows the running sum of a stress less its mean, and must be as "
+            "large as that sum's range."
+        )
+    if len(course.stresses) > _MOST_STRESSES:
+        sentences.append(f"Shown are the first {_MOST_STRESSES} stresses.")
+    if course.supplies:
+        supplies = listing((shown(name, 40) for name in course.supplies), 6)
+        sentences.append(f"A lull is the least mean supply over a length of time, from {supplies}.")
+    if not sentences:
+        return ""
+    return (
+        f"<h2>In the order of time</h2>{reports.picture(' '.join(sentences), _draw_course, course)}"
+    )
+
+
+def _draw_course(figure: Figure, course: Course) -> None:
+    names = course.stresses[:_MOST_STRESSES]
+    count = len(names) + 1 if course.supplies else len(names)
+    figure.set_size_inches(WIDTH, 0.4 + 2.3 * count)
+    grid = figure.subplots(count, squeeze=False)[:, 0]
+    for j, name in enumerate(names):
+        _pair(grid[j], course.times, course.panel_sums[:, j], course.mapped_sums[:, j])
+        grid[j].set_title(f"Running sum of {shown(name, 80)}", loc="left", **LITERAL)
+        grid[j].set(xlabel=course.time_unit, ylabel=f"stress × {course.time_unit}")
+    if course.supplies:
+        _pair(grid[-1], course.lull_lengths, course.panel_lulls, course.mapped_lulls)
+        grid[-1].set_title("The deepest lull of each length", loc="left")
+        grid[-1].set(xlabel=course.time_unit, ylabel="of the mean supply", ylim=(0, None))
+        grid[-1].yaxis.set_major_formatter(lambda share, _: f"{100 * share:.0f} %")
+    figure.legend(
+        grid[0].lines, ["panel", "reduced"], loc="outside upper right", ncols=2, frameon=False
+    )
+
+
+def _pair(axes: Axes, times: Floats, own: Floats, mapped: Floats) -> None:
+    marker = "o" if len(times) == 1 else ""
+    axes.plot(times, own, color=PANEL, linewidth=3.5, marker=marker)
+    axes.plot(times, mapped, color=SCENARIOS, linewidth=1.2, marker=marker)
+    axes.margins(x=0.01)
     axes.spines[["top", "right"]].set_visible(False)

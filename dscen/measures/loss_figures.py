@@ -4,16 +4,16 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dscen.engine import Block, Partial, Prepared, Runner, Statistic, Together
-from dscen.engine.passes.profile import Tile
+from dscen.engine import Block, Partial, Prepared, Runner, Statistic, Sum, Together
+from dscen.engine.passes.profile import Profile, Tile
 from dscen.engine.passes.summaries import BestRows, ColumnSpread, Scored
-from dscen.measures.losses.brackets import Brackets
-from dscen.measures.losses.exceedance import Curves, Exceedance
-from dscen.measures.losses.narrowing import (
+from dscen.measures.brackets import Brackets
+from dscen.measures.losses.reading import Losses
+from dscen.measures.narrowing import (
     FIRST_STAGE,
     NARROWING_STAGE,
     Precision,
@@ -23,13 +23,58 @@ from dscen.measures.losses.narrowing import (
     narrow,
     typical_widths,
 )
-from dscen.measures.losses.reading import Losses
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.scaling import Spread
 
 N_WORST = 10
+_N_STEPS = 100
 _LOSS_SERIES = Series(budget=2**16)
 _WORST_OF_ONE = BestRows(n_variables=0, size=N_WORST, distinct=False)
+
+
+class Curves(NamedTuple):
+    """Ascending thresholds and the probabilities above them, each of the shape (losses, steps)."""
+
+    thresholds: Floats
+    probabilities: Floats
+
+    @classmethod
+    def of_scenarios(cls, values: Floats, weights: Floats) -> "Curves":
+        """Return the steps of (m, k) losses with these probabilities."""
+        order = np.argsort(values.T)
+        above = weights[order][:, :0:-1].cumsum(axis=1)[:, ::-1]
+        return cls(np.sort(values.T), np.pad(above, ((0, 0), (0, 1))))
+
+
+@dataclass(frozen=True)
+class Exceedance(Sum):
+    """The upper half of each column's distribution. It takes tiles, and finishes as `Curves`."""
+
+    thresholds: Floats
+
+    @classmethod
+    def of(cls, profile: Profile) -> "Exceedance":
+        """Step through the sample's upper quantiles, and evenly from its median to the maximum."""
+        tails = np.geomspace(0.5, 0.5 / profile.sample.shape[1], _N_STEPS)
+        likely = np.quantile(profile.sample, 1 - tails, axis=1, method="inverted_cdf")
+        even = np.linspace(likely[0], profile.spread.greatest, _N_STEPS)
+        # The curve then shows an atom at the median, as where most losses are 0.
+        below = np.nextafter(likely[0], -np.inf)
+        return cls(np.sort(np.vstack([below, likely, even]).T))
+
+    def start(self) -> Partial:
+        return {"masses": np.zeros(np.add(self.thresholds.shape, (0, 1)))}
+
+    def add(self, state: Partial, rows: Tile) -> Partial:
+        for masses, edges, values in zip(
+            state["masses"], self.thresholds, rows.values, strict=True
+        ):
+            masses += np.bincount(np.searchsorted(edges, values), rows.weights, len(masses))
+        return state
+
+    def finish(self, total: Partial) -> Curves:
+        above = np.cumsum(total["masses"][:, ::-1], axis=1)[:, ::-1]
+        return Curves(self.thresholds, above[:, 1:] / above[:, :1])
 
 
 @dataclass(frozen=True)

@@ -3,39 +3,78 @@
 from collections.abc import Sequence
 from html import escape
 from itertools import cycle
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dscen.measures.reports import layout, scenario_figures
-from dscen.measures.reports.contents import CheckContents, LossCurves, PairedTable, TailChart
-from dscen.measures.reports.layout import LITERAL, PANEL, SCENARIOS, WIDTH, grid_of, picture
-from dscen.measures.reports.views import Scene
+from dscen.measures import reports, wording
+from dscen.measures.contents import Card, Summary
+from dscen.measures.findings import Findings, Grade, TailErrors
+from dscen.measures.loss_figures import Curves
+from dscen.measures.reports import picture
+from dscen.measures.wording import PairedTable
 from dscen.numerics.arrays import Floats
-from dscen.phrases import shown
+from dscen.phrases import percent, shown
+from dscen.results.figures import (
+    LITERAL,
+    PANEL,
+    SCENARIOS,
+    WIDTH,
+    draw_distributions,
+    draw_planes,
+    grid_of,
+    name_axis,
+)
+from dscen.results.views import Scene
 from dscen.version import __version__
 
 _MOST_CURVES = 12
 _MOST_BARS = 50
 _MOST_STEPS = 2000
+_MOST_ROWS, _LONGEST_NAME = 50, 200
+"""A table lists so many losses or groups, and cuts their names to so many characters."""
+_TONES: dict[Grade, Literal["close", "apart", "foreign"]] = {
+    "green": "close", "amber": "apart", "red": "foreign",
+}  # fmt: skip
 _FIRST_LEVEL: dict[str, Any] = {"fill": True, "color": SCENARIOS, "alpha": 0.35}
 _LEVEL_COLOURS = ("#8f2d07", "#3d5673", "#2a7d4f", "#7b4fa0", "#b97a00")
 
 
-def render(check: CheckContents) -> str:
-    """Return the page as HTML."""
-    return layout.document(
-        f"Scenario check: {check.summary.headline}",
-        layout.top(check.summary),
-        _own_losses(check),
-        _groups(check.groups),
-        _planes(check.scene),
-        _distributions(check),
-        _tails(check.tails),
-        _weights(check.scene.weights),
+def render(check: Findings, scene: Scene, curves: tuple[Curves, Curves] | None, source: str) -> str:
+    """Return the page as HTML. `curves` has the losses on the panel, and on the scenarios."""
+    summary = _summary(check, source)
+    return reports.document(
+        f"Scenario check: {summary.headline}",
+        reports.top(summary),
+        _own_losses(check, curves),
+        _groups(check),
+        _planes(scene),
+        _distributions(check, scene),
+        _tails(wording.families(check)),
+        _weights(scene.weights),
         _measures(check),
+    )
+
+
+def _summary(check: Findings, source: str) -> Summary:
+    headline, detail = wording.verdict(check)
+    tail_cards = [
+        Card(f"Tail error, {name}", percent(tail.median), f"median; worst {percent(tail.worst)}")
+        for name, tail in wording.families(check).items()
+    ]
+    return Summary(
+        tone=_TONES[check.grade],
+        headline=headline,
+        detail=detail,
+        extent=f"{wording.extent(check)}, from {source}.",
+        notes=check.notes,
+        cards=[
+            Card("Moment error", f"{check.moment_error:.2g}", f"up to degree {2 * check.order}"),
+            *tail_cards,
+            Card("Effective size", f"{check.effective_size:,.1f}", f"of {check.n_scenarios:,}"),
+        ],
     )
 
 
@@ -49,13 +88,13 @@ def _planes(scene: Scene) -> str:
     caption += " A cross on the edge is a scenario beyond it."
     if len(scene.views.components):
         caption += " Principal components are those of a sample of the standardised rows."
-    return "<h2>Scenarios over the panel</h2>" + picture(
-        caption, scenario_figures.draw_planes, scene
-    )
+    return "<h2>Scenarios over the panel</h2>" + picture(caption, draw_planes, scene)
 
 
-def _distributions(check: CheckContents) -> str:
-    count = len(check.scene.variables)
+def _distributions(check: Findings, scene: Scene) -> str:
+    count, furthest_first = len(scene.variables), wording.furthest_first(check)
+    title, columns = "Every variable's range and quantiles", list(check.panel.to_pandas())
+    table = wording.variable_table(check, title, range(count), columns, _LONGEST_NAME)
 
     def which(limit: int) -> str:
         if count <= limit:
@@ -65,20 +104,20 @@ def _distributions(check: CheckContents) -> str:
     curves = picture(
         "The probability of a value or less. The scale opens up the tails, so that a normal "
         f"distribution is a straight line.{which(_MOST_CURVES)}",
-        scenario_figures.draw_distributions,
-        check.scene,
-        sorted(check.furthest_first[:_MOST_CURVES]),
+        draw_distributions,
+        scene,
+        sorted(furthest_first[:_MOST_CURVES]),
     )
     bars = picture(
         "From thin to thick, the bars span the quantiles 1–99 %, 5–95 % and 25–75 %; the tick "
         f"is the median.{which(_MOST_BARS)}",
         _draw_quantiles,
         check,
-        sorted(check.furthest_first[:_MOST_BARS]),
+        sorted(furthest_first[:_MOST_BARS]),
     )
     return (
         f"<h2>Distributions side by side</h2>{curves}{bars}<details{' open' if count <= 4 else ''}>"
-        f"<summary>{check.variables.title}</summary>{_table(check.variables)}</details>"
+        f"<summary>{title}</summary>{_table(table)}</details>"
     )
 
 
@@ -98,10 +137,10 @@ def _table(table: PairedTable) -> str:
     )
 
 
-def _tails(tails: Sequence[TailChart]) -> str:
+def _tails(tails: dict[str, TailErrors]) -> str:
     caption = (
         "How far the scenarios' CVaR is from the panel's, for the losses of "
-        f"{len(tails[0].errors)} random portfolios of each kind, in the standardised "
+        f"{len(tails['long-only'].errors)} random portfolios of each kind, in the standardised "
         "variables. They are drawn apart from any that the extraction used. These are not the "
         "errors at an optimiser's choice, as it seeks out where the scenarios are too kind: on 64 "
         "stocks, 150 scenarios understated the risk of the best long-only portfolio by 20 %, and "
@@ -111,28 +150,32 @@ def _tails(tails: Sequence[TailChart]) -> str:
     return "<h2>Tail errors</h2>" + picture(caption, _draw_tails, tails)
 
 
-def _own_losses(check: CheckContents) -> str:
-    if check.losses is None or check.loss_curves is None:
+def _own_losses(check: Findings, curves: tuple[Curves, Curves] | None) -> str:
+    if check.loss is None or curves is None:
         return ""
+    table = wording.loss_table(check.loss, _MOST_ROWS, _LONGEST_NAME)
+    furthest = wording.furthest_losses(check.loss)
     caption = (
         "The probability of a greater loss, on a logarithmic scale. Each curve meets a level's "
         "dotted line at its VaR."
     )
-    if (count := len(check.furthest_losses)) > _MOST_CURVES:
+    if (count := len(furthest)) > _MOST_CURVES:
         caption += f" Shown are the {_MOST_CURVES} of {count:,} losses that are furthest off."
-    chosen = sorted(check.furthest_losses[:_MOST_CURVES])
-    curves = picture(caption, _draw_exceedance, check.loss_curves, check.scene.weights, chosen)
+    names = check.loss.panel.to_pandas().index
+    chosen = {j: names[j] for j in sorted(furthest[:_MOST_CURVES])}
+    figure = picture(caption, _draw_exceedance, *curves, check.levels, chosen)
     return (
-        f"<h2>{check.losses.title}</h2>{curves}"
+        f"<h2>{table.title}</h2>{figure}"
         '<p class="aside">In the panel\'s units. Below zero, the risk is understated. The last '
         "column counts the scenarios beyond the panel's VaR.</p>"
-        f"{_table(check.losses)}"
+        f"{_table(table)}"
     )
 
 
-def _groups(table: PairedTable | None) -> str:
-    if table is None:
+def _groups(check: Findings) -> str:
+    if check.groups is None:
         return ""
+    table = wording.group_table(check.groups, _MOST_ROWS, _LONGEST_NAME)
     return (
         f"<h2>{escape(table.title)}</h2>"
         '<p class="aside">Each group\'s scenarios against its own rows, in its own standardised '
@@ -148,29 +191,33 @@ def _weights(weights: Floats) -> str:
     return "<h2>Weights</h2>" + picture(caption, _draw_weights, weights)
 
 
-def _measures(check: CheckContents) -> str:
+def _measures(check: Findings) -> str:
     rows = "".join(
         f"<tr><th>{escape(name)}</th><td>{escape(value)}</td></tr>"
-        for name, value in check.measures
+        for name, value in wording.measures(check)
     )
     return (
         f'<h2>All measures</h2><table class="measures">{rows}</table>'
-        f'<p class="aside">Measured by dscen {__version__} in {check.n_passes} reads of the panel, '
+        f'<p class="aside">Measured by dscen {__version__} in {check.passes} reads of the panel, '
         f"with seed {check.seed}. Exact means that each standardised moment is right to 1e-10; it "
         "promises nothing about tails.</p>"
     )
 
 
-def _draw_quantiles(figure: Figure, check: CheckContents, variables: Sequence[int]) -> None:
+def _draw_quantiles(figure: Figure, check: Findings, variables: Sequence[int]) -> None:
     """Draw a row for each variable, with the panel's quantiles above the scenarios'."""
     halves = np.array_split(np.array(variables), 1 if len(variables) <= 12 else 2)
     figure.set_size_inches(WIDTH, 1.5 + 0.3 * len(halves[0]))
     grid = figure.subplots(1, len(halves), squeeze=False, sharex=True)[0]
+    centre, unit = check.panel.mean[:, None], np.where(check.panel.std > 0, check.panel.std, 1)
+    actual, claimed = (
+        (side.quantiles - centre) / unit[:, None] for side in (check.panel, check.scenarios)
+    )
     for axes, chosen in zip(grid, halves, strict=True):
         rows = np.arange(len(chosen))
-        _draw_bars(axes, check.panel_quantiles[chosen], rows - 0.18, PANEL)
-        _draw_bars(axes, check.scenario_quantiles[chosen], rows + 0.18, SCENARIOS)
-        axes.set_yticks(rows, [shown(check.scene.variables[j], 24) for j in chosen], **LITERAL)
+        _draw_bars(axes, actual[chosen], rows - 0.18, PANEL)
+        _draw_bars(axes, claimed[chosen], rows + 0.18, SCENARIOS)
+        axes.set_yticks(rows, [shown(check.variables[j], 24) for j in chosen], **LITERAL)
         axes.set(ylim=(len(halves[0]) - 0.4, -0.6), xlabel="standard deviations from the mean")
         axes.tick_params(axis="y", length=0)
         axes.spines[["top", "right", "left"]].set_visible(False)
@@ -186,12 +233,12 @@ def _draw_bars(axes: Axes, quantiles: Floats, rows: np.ndarray, colour: str) -> 
     axes.scatter(quantiles[:, 3], rows, 36, "0.1", marker="|", linewidths=1.2, zorder=3)
 
 
-def _draw_tails(figure: Figure, tails: Sequence[TailChart]) -> None:
+def _draw_tails(figure: Figure, tails: dict[str, TailErrors]) -> None:
     """Draw the spread of the signed errors over the directions, for each family and level."""
-    largest = 105 * max(1e-4, *(np.abs(tail.errors).max() for tail in tails))
+    largest = 105 * max(1e-4, *(np.abs(tail.errors).max() for tail in tails.values()))
     edges = np.linspace(-largest, largest, 51)
     grid = grid_of(figure, len(tails), columns=2, height=3.0)
-    for axes, tail in zip(grid, tails, strict=True):
+    for axes, (name, tail) in zip(grid, tails.items(), strict=True):
         colours = cycle(_LEVEL_COLOURS)
         for i, level in enumerate(tail.levels):
             counts = np.histogram(100 * tail.errors[:, i], edges)[0]
@@ -199,7 +246,7 @@ def _draw_tails(figure: Figure, tails: Sequence[TailChart]) -> None:
             axes.stairs(counts, edges, label=f"CVaR at {100 * level:.10g} %", **look)
         axes.locator_params(axis="y", integer=True)
         axes.axvline(0, color="0.2", linewidth=0.8)
-        axes.set_title(tail.title, loc="left")
+        axes.set_title(f"{name.capitalize()}: {wording.median_and_worst(tail)}", loc="left")
         axes.set(xlim=(-largest, largest), ylabel="portfolios")
         axes.set_xlabel("error in %: below zero, the risk is understated")
     figure.legend(
@@ -208,18 +255,16 @@ def _draw_tails(figure: Figure, tails: Sequence[TailChart]) -> None:
 
 
 def _draw_exceedance(
-    figure: Figure, curves: LossCurves, weights: Floats, chosen: Sequence[int]
+    figure: Figure, panel: Curves, own: Curves, levels: Sequence[float], chosen: dict[int, Any]
 ) -> None:
     """Draw each loss's upper tail, to a hundred times rarer than the highest level."""
-    tails, count = 1 - np.array(curves.levels), len(chosen)
+    tails, count = 1 - np.array(levels), len(chosen)
     rarest = tails.min() / 100
     columns, height = (2, 3.2) if count in (1, 2, 4) else (3, 2.6)
     grid = grid_of(figure, count, columns=columns, height=height, sharey=True)
-    for j, axes in zip(chosen, grid, strict=True):
-        edges, actual = curves.thresholds[j], curves.probabilities[j]
-        order = np.argsort(curves.scenarios[j])
-        values = curves.scenarios[j, order]
-        claimed = np.append(weights[order][::-1].cumsum()[::-1], 0)
+    for (j, name), axes in zip(chosen.items(), grid, strict=True):
+        edges, actual = panel.thresholds[j], panel.probabilities[j]
+        values, claimed = own.thresholds[j], np.append(1, own.probabilities[j])
         # Each curve leaves the chart at its foot, and what lies further out is not drawn.
         right = max(edges[np.argmax(actual <= rarest)], values[np.argmax(claimed[1:] <= rarest)])
         margin = 0.03 * (right - edges[0]) or 0.1 * abs(right) or 1.0
@@ -231,8 +276,7 @@ def _draw_exceedance(
         axes.set(xlim=(left, right), yscale="log", ylim=(rarest, 1))
         axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g} %")
         axes.minorticks_off()
-        name = curves.names[j]
-        layout.name_axis(axes.xaxis, name if isinstance(name, str) else f"loss {name}", 34)
+        name_axis(axes.xaxis, name if isinstance(name, str) else f"loss {name}", 34)
     figure.legend(
         *grid[0].get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False
     )

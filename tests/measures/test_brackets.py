@@ -3,8 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dscen.measures.losses.brackets import NARROW, Brackets, merge_bins
-from dscen.measures.losses.counting import GREATEST, MASS, SUM
+from dscen.measures.brackets import GREATEST, MASS, NARROW, SUM, Brackets, merge_bins
 from dscen.numerics.scaling import Spread
 from tests import oracles
 
@@ -34,7 +33,7 @@ def test_every_read_bounds_the_truth_and_any_first_guess_ends_at_it(atoms, guess
     for _ in range(len(values) + 2):
         reading = read(brackets, values, weights)
         assert np.all((reading.low <= quantiles) & (quantiles <= reading.high))
-        assert np.all((np.abs(reading.cvar - cvars) <= reading.cvar_doubt + 1e-6)[reading.found])
+        assert np.all((np.abs(reading.cvar - cvars) <= reading.cvar_error + 1e-6)[reading.found])
         brackets = brackets.narrowed(reading)
     assert reading.found.all()
     assert np.array_equal(reading.quantile, quantiles)

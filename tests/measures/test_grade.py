@@ -10,10 +10,10 @@ import dscen
 from dscen import DscenError, Scenarios
 from dscen.cli import main
 from dscen.engine import Runner
-from dscen.measures.checking.evaluation import evaluate_panel
+from dscen.measures.evaluation import evaluate_panel
 from dscen.measures.losses.reading import Losses
 from tests import oracles
-from tests.measures.reports.test_page import Page
+from tests.measures.test_page import Page
 
 X = np.random.default_rng(0).standard_t(5, (4000, 2))
 EVEN = np.full(len(X), 1 / len(X))
@@ -188,7 +188,7 @@ def test_the_report_leads_with_each_losss_curve(tmp_path):
 
 
 def test_a_check_that_cannot_fit_is_refused_before_any_row_is_read(monkeypatch):
-    monkeypatch.setattr("dscen.measures.checking.limits.memory_here", lambda: 6 * 10**9)
+    monkeypatch.setattr("dscen.measures.limits.memory_here", lambda: 6 * 10**9)
     wide = np.random.default_rng(0).standard_normal((20, 40_000))
     scenarios = Scenarios(points=wide, weights=np.full(20, 0.05))
     with pytest.raises(DscenError, match=r"40,000 variables needs .* GiB"):

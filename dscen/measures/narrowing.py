@@ -9,7 +9,7 @@ import numpy as np
 from dscen.engine import Partial, Statistic
 from dscen.engine.passes.profile import Tile
 from dscen.errors import DscenError
-from dscen.measures.losses.brackets import Brackets, Reading, merge_bins
+from dscen.measures.brackets import Brackets, Reading, merge_bins
 from dscen.numerics.arrays import Flags, Floats
 from dscen.numerics.scaling import Spread
 
@@ -64,9 +64,9 @@ class Precision:
         if self.means is not None:
             excess = reading.cvar - self.means[brackets.series]
             size = np.minimum(np.abs(reading.cvar), np.abs(excess))
-            # In a bin of one value, the doubt is only the rounding of its sums.
-            doubt = np.minimum(reading.cvar_doubt, length)
-            is_met = is_met & (doubt <= CVAR_PRECISION * size + noise)
+            # In a bin of one value, the error is only the rounding of its sums.
+            error = np.minimum(reading.cvar_error, length)
+            is_met = is_met & (error <= CVAR_PRECISION * size + noise)
         return is_met
 
 

@@ -1,12 +1,11 @@
-"""What the reports show, as plain data."""
+"""The top of every report, and what that on typical periods shows, as plain data."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import pandas as pd
 
-from dscen.measures.reports.views import Scene
 from dscen.numerics.arrays import Flags, Floats, Integers
 from dscen.numerics.scaling import Spread
 
@@ -19,7 +18,7 @@ class Card(NamedTuple):
 
     name: str
     figure: str
-    remark: str
+    caption: str
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,57 +32,6 @@ class Summary:
     """What was read."""
     notes: Sequence[str]
     cards: Sequence[Card]
-
-
-class TailChart(NamedTuple):
-    """The signed errors of one family of portfolios, with the shape (portfolios, levels)."""
-
-    title: str
-    levels: Sequence[float]
-    errors: Floats
-
-
-class LossCurves(NamedTuple):
-    """The upper tails of k losses on the panel, and the same losses at the scenarios."""
-
-    names: Sequence[Any]
-    levels: Sequence[float]
-    thresholds: Floats
-    probabilities: Floats
-    """Both have the shape (k, steps): each threshold is exceeded with its probability."""
-    scenarios: Floats
-    """The shape is (k, scenarios)."""
-
-
-class PairedTable(NamedTuple):
-    """A table of text whose rows come in pairs: the panel's figures, then the scenarios'."""
-
-    title: str
-    head: Sequence[str]
-    rows: Sequence[Sequence[str]]
-
-
-@dataclass(frozen=True, kw_only=True)
-class CheckContents:
-    """What the page of a check shows."""
-
-    summary: Summary
-    scene: Scene
-    panel_quantiles: Floats
-    scenario_quantiles: Floats
-    """Both are (d, 7), from 1 % to 99 %, in standard deviations from the panel's mean."""
-    furthest_first: Integers
-    """The variables, ordered by how far their quantiles are off."""
-    variables: PairedTable
-    tails: Sequence[TailChart]
-    losses: PairedTable | None
-    groups: PairedTable | None
-    loss_curves: LossCurves | None
-    furthest_losses: Sequence[int]
-    """The losses, ordered by how far they are off."""
-    measures: Sequence[tuple[str, str]]
-    n_passes: int
-    seed: int
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,8 +14,7 @@ from dscen.engine.panel.sketched import Sketched
 from dscen.engine.passes.first_rows import first_rows
 from dscen.engine.passes.profile import profile_columns
 from dscen.errors import DscenError
-from dscen.measures.losses.exceedance import Curves, Exceedance
-from dscen.measures.losses.measuring import N_WORST, measure_losses
+from dscen.measures.loss_figures import N_WORST, Curves, Exceedance, measure_losses
 from dscen.measures.losses.reading import Losses, read_loss
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.risk import weighted_cvar, weighted_quantile

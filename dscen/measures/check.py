@@ -14,21 +14,25 @@ from numpy.typing import ArrayLike
 from dscen.arguments import whole_number
 from dscen.engine import Progress, Runner, Statistic
 from dscen.engine.panel import Panel
+from dscen.engine.panel.keys import group_name
 from dscen.engine.panel.sketched import Sketched
 from dscen.engine.passes.profile import Profile, profile_panel, take_columns
 from dscen.errors import DscenError, warn
-from dscen.measures.checking.evaluation import evaluate_panel, evaluate_scenarios
-from dscen.measures.checking.features import FeatureComparison
-from dscen.measures.checking.findings import Check, Marginals, OwnLosses, TailErrors, relative_gaps
-from dscen.measures.checking.groups import GroupCheck
-from dscen.measures.checking.limits import require_manageable
-from dscen.measures.checking.panel_figures import QUANTILE_LEVELS, PanelFigures, measure_panel
-from dscen.measures.checking.wording import page_contents
-from dscen.measures.losses.narrowing import ROUNDING
+from dscen.measures import wording
+from dscen.measures.evaluation import evaluate_panel, evaluate_scenarios
+from dscen.measures.findings import Findings, Marginals, OwnLosses, TailErrors, relative_gaps
+from dscen.measures.groups import GroupCheck
+from dscen.measures.limits import require_manageable
+from dscen.measures.loss_figures import Curves
 from dscen.measures.losses.reading import read_loss
+from dscen.measures.narrowing import ROUNDING
+from dscen.measures.panel_figures import (
+    QUANTILE_LEVELS,
+    FeatureComparison,
+    PanelFigures,
+    measure_panel,
+)
 from dscen.measures.reports import require_report_destination, write_report
-from dscen.measures.reports.contents import LossCurves
-from dscen.measures.reports.views import Scene, Views
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.moments import n_monomials
 from dscen.numerics.moments.monomials import (
@@ -42,16 +46,53 @@ from dscen.numerics.risk import risk_scale, weighted_cvar, weighted_quantile
 from dscen.numerics.scaling import Spread
 from dscen.numerics.streams import Stream
 from dscen.numerics.threads import single_threaded_blas
+from dscen.phrases import plain
 from dscen.results.display import Exactness
 from dscen.results.from_sketch import doubt_on
 from dscen.results.members import SKETCH
 from dscen.results.pairing import Pairing, open_for, pair
 from dscen.results.scenarios import Scenarios, load
+from dscen.results.views import Scene, Views
 from dscen.sources.grouping import with_groups
 
 TAIL_LEVELS = (0.95, 0.99)
 N_DIRECTIONS = 200
 _LOST_EXACTNESS = "The scenarios were exact when made, so this panel has other rows or row weights."
+_MEASURES = (
+    "exact", "moment_error", "worst_moment_error", "moment_error_by_degree", "paper_error",
+    "from_panel", "effective_size", "order", "seed", "n_scenarios", "n_rows", "n_dropped",
+    "passes", "variables", "notes", "grade", "levels", "feature_error",
+)  # fmt: skip
+
+
+class Check(Findings):
+    """The findings of `check`, in figures and in words."""
+
+    @property
+    def verdict(self) -> str:
+        """The findings in a sentence or two."""
+        return " ".join(wording.verdict(self))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the findings in the types of JSON. A number that overflowed is `None`."""
+        found = {name: getattr(self, name) for name in ("verdict", *_MEASURES)}
+        for name, tail in (("long_only", self.long_only), ("long_short", self.long_short)):
+            found[name] = {"median": tail.median, "worst": tail.worst}
+        if self.loss is not None:
+            losses = self.loss.to_pandas().reset_index()
+            found["loss"] = losses.astype({"loss": str}).to_dict("records")
+        if self.groups is not None:
+            names = map(group_name, self.groups.index)
+            found["groups"] = [
+                {"group": name} | row
+                for name, row in zip(names, self.groups.to_dict("records"), strict=True)
+            ]
+        found["panel"] = self.panel.to_pandas().to_dict("index")
+        found["scenarios"] = self.scenarios.to_pandas().to_dict("index")
+        return plain(found, strict=True)
+
+    def __repr__(self) -> str:
+        return wording.as_text(self)
 
 
 def check(
@@ -152,12 +193,12 @@ def check(
             findings, pairing.panel.sketched, with_features=features is not None
         )
     if target and views:
-        from dscen.measures.reports.check_page import render
+        from dscen.measures.check_page import render
 
         scene = Scene(
             pairing.variables, pairing.points, scenarios.weights, views, figures.alongside["masses"]
         )
-        write_report(target, render(page_contents(findings, scene, curves, source.name)))
+        write_report(target, render(findings, scene, curves, source.name))
     if from_panel is False:
         warn(notes[0])
     return findings
@@ -217,7 +258,7 @@ def draw_directions(n_variables: int, seed: int) -> Floats:
 
 def _own_losses(
     runner: Runner, pairing: Pairing, loss: Any, levels: tuple[float, ...], *, with_curves: bool
-) -> tuple[OwnLosses | None, LossCurves | None]:
+) -> tuple[OwnLosses | None, tuple[Curves, Curves] | None]:
     if loss is None:
         return None, None
     points, wanted = pairing.points, np.array(levels)
@@ -230,7 +271,7 @@ def _own_losses(
         scenarios=evaluate_scenarios(pairing.scenarios, values, losses, wanted),
         n_beyond=_n_beyond(values, on_panel.quantiles),
     )
-    return own, None if curves is None else LossCurves(losses.names, levels, *curves, values.T)
+    return own, curves and (curves, Curves.of_scenarios(values, pairing.scenarios.weights))
 
 
 def _n_beyond(losses: Floats, quantiles: Floats) -> Integers:

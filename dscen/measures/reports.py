@@ -1,31 +1,22 @@
-"""The look that all pages and figures share.
+"""The frame of a report, and where it may be written.
 
 A report is one HTML page that holds its own figures and asks nothing of the network.
 """
 
 import base64
 import io
+import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from html import escape
 from importlib.resources import files
 from typing import Any
 
-from matplotlib import style
-from matplotlib.axes import Axes
-from matplotlib.axis import Axis
-from matplotlib.figure import Figure
-
-from dscen.errors import silenced
-from dscen.measures.reports.contents import Summary
-from dscen.phrases import shown
-
-PANEL = "#93a7bf"
-SCENARIOS = "#d9531e"
-WIDTH = 10.0
-"""The width of a figure, in inches."""
-LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
-"""Keeps Matplotlib from reading a name with dollar signs as a formula."""
+from dscen.errors import DscenError, import_extra, silenced
+from dscen.io import Location
+from dscen.io.destination import Output, require_apart
+from dscen.io.seals import blank_seal
+from dscen.measures.contents import Summary
 
 _drawing = threading.Lock()
 """Matplotlib has one style for the process."""
@@ -43,6 +34,27 @@ _MATPLOTLIB = {
 }
 
 
+def require_report_destination(path: Any, sources: Iterable[str], *, overwrite: bool) -> Output:
+    """Refuse now what would fail, or do harm, after the work."""
+    if not isinstance(path, str | os.PathLike):
+        raise DscenError(f'The report is {path!r}. Give a path, such as "report.html".')
+    import_extra("matplotlib", extra="plot", purpose="A report")
+    target = Location.of(path)
+    require_apart(target, sources)
+    if target.suffix not in (".html", ".htm"):
+        raise DscenError(f"A report is a web page, but {target} does not end in .html. Rename it.")
+    output = Output(target, "report", overwrite, sources)
+    output.require()
+    return output
+
+
+def write_report(output: Output, page: str) -> None:
+    """Write the page, with its seal in a comment at the end."""
+    output.require()
+    # A path that is not valid Unicode must not cost the whole report.
+    output.write(f"{page}<!-- {blank_seal(output.kind)} -->\n".encode(errors="replace"))
+
+
 def document(title: str, *sections: str) -> str:
     """Return a whole page. The sections are HTML, and the title is text."""
     body = "\n".join(sections)
@@ -56,7 +68,7 @@ def document(title: str, *sections: str) -> str:
 <title>{escape(title)}</title>
 <link rel="icon" href="data:,">
 <style>
-{files("dscen.measures.reports").joinpath("page.css").read_text(encoding="utf-8")}</style>
+{files("dscen.measures").joinpath("page.css").read_text(encoding="utf-8")}</style>
 </head>
 <body>
 <main>
@@ -83,6 +95,9 @@ def top(summary: Summary) -> str:
 
 def picture(caption: str, draw: Callable[..., None], *arguments: Any) -> str:
     """Return a caption, and below it what `draw(figure, *arguments)` draws."""
+    from matplotlib import style  # Destinations are checked without it.
+    from matplotlib.figure import Figure
+
     image = io.BytesIO()
     quiet = silenced("Glyph .* missing from|Matplotlib currently does not")
     with _drawing, style.context(["default", _MATPLOTLIB]), quiet:
@@ -93,23 +108,3 @@ def picture(caption: str, draw: Callable[..., None], *arguments: Any) -> str:
         f'<p class="aside">{escape(caption)}</p><div class="wide"><img alt="{escape(caption)}" '
         f'src="data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"></div>'
     )
-
-
-def grid_of(
-    figure: Figure, count: int, *, columns: int, height: float, sharey: bool = False
-) -> list[Axes]:
-    """Size the figure and fill it with `count` axes, in rows of this height."""
-    columns = min(columns, count)
-    rows = -(-count // columns)
-    figure.set_size_inches(WIDTH if count > 1 else 0.75 * WIDTH, height * rows)
-    grid = figure.subplots(rows, columns, squeeze=False, sharey=sharey).ravel().tolist()
-    for axes in grid:
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.locator_params(nbins=5 if columns > 2 else 7)
-    for axes in grid[count:]:
-        axes.remove()
-    return grid[:count]
-
-
-def name_axis(axis: Axis, name: str, limit: int) -> None:
-    axis.set_label_text(shown(name, limit), **LITERAL)

@@ -1,16 +1,28 @@
-"""Scenarios drawn over a panel: on planes, and variable by variable."""
+"""Scenarios drawn over a panel, on planes and variable by variable, and the look of all figures.
+
+It needs Matplotlib, so it is imported only when something is drawn.
+"""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from dscen.measures.reports.layout import PANEL, SCENARIOS, WIDTH, grid_of, name_axis
-from dscen.measures.reports.views import Scene
 from dscen.numerics.arrays import Floats
+from dscen.phrases import shown
+from dscen.results.views import Scene
+
+PANEL = "#93a7bf"
+SCENARIOS = "#d9531e"
+WIDTH = 10.0
+"""The width of a figure, in inches."""
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+"""Keeps Matplotlib from reading a name with dollar signs as a formula."""
 
 _PROBABILITIES = (0.001, 0.01, 0.1, 0.5, 0.9, 0.99, 0.999)
 _RAREST = 0.0004
@@ -63,6 +75,26 @@ def draw_distributions(figure: Figure, scene: Scene, variables: Sequence[int]) -
     figure.legend(
         *grid[0].get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False
     )
+
+
+def grid_of(
+    figure: Figure, count: int, *, columns: int, height: float, sharey: bool = False
+) -> list[Axes]:
+    """Size the figure and fill it with `count` axes, in rows of this height."""
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figure.set_size_inches(WIDTH if count > 1 else 0.75 * WIDTH, height * rows)
+    grid = figure.subplots(rows, columns, squeeze=False, sharey=sharey).ravel().tolist()
+    for axes in grid:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.locator_params(nbins=5 if columns > 2 else 7)
+    for axes in grid[count:]:
+        axes.remove()
+    return grid[:count]
+
+
+def name_axis(axis: Axis, name: str, limit: int) -> None:
+    axis.set_label_text(shown(name, limit), **LITERAL)
 
 
 def _probit(probabilities: Floats) -> Floats:

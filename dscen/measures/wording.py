@@ -1,43 +1,45 @@
 """A check's findings in words, for the terminal and the page alike."""
 
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import product
-from typing import TYPE_CHECKING, Literal
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from dscen.engine.panel.keys import group_name
-from dscen.measures.checking import grading
-from dscen.measures.reports.contents import (
-    Card,
-    CheckContents,
-    LossCurves,
-    PairedTable,
-    Summary,
-    TailChart,
+from dscen.measures.findings import (
+    CLOSE,
+    FAR,
+    Findings,
+    OwnLosses,
+    TailErrors,
+    keeps_promise,
+    level_errors,
+    loss_gaps,
+    tail_error,
 )
-from dscen.measures.reports.views import Scene
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.moments.monomials import EXACT
 from dscen.phrases import counted, percent, shown
 
-if TYPE_CHECKING:
-    from dscen.measures.checking.findings import Check, OwnLosses, TailErrors
-
-_TONES: dict[grading.Grade, Literal["close", "apart", "foreign"]] = {
-    "green": "close", "amber": "apart", "red": "foreign",
-}  # fmt: skip
-_MOST_PRINTED, _MOST_ON_PAGE = 8, 50
-"""A table lists so many variables or losses, though the page lists every variable."""
-_MOST_PRINTED_GROUPS = 12
-_PRINTED_NAME, _PAGE_NAME = 28, 200
+_MOST_PRINTED, _MOST_PRINTED_GROUPS = 8, 12
+"""A printed table lists so many variables or losses, and so many groups."""
+_PRINTED_NAME = 28
 """Names are cut to so many characters."""
 _DEGREES = {1: "means", 2: "covariances", 3: "third moments", 4: "fourth moments"}
 
 
-def verdict(check: "Check") -> tuple[str, str]:
+class PairedTable(NamedTuple):
+    """A table of text whose rows come in pairs: the panel's figures, then the scenarios'."""
+
+    title: str
+    head: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+def verdict(check: Findings) -> tuple[str, str]:
     """Return a headline, and what it rests on. The user's own losses lead both."""
     parts = [_on_moments(check), _on_tails(check)]
     if check.loss is not None:
@@ -53,8 +55,8 @@ def verdict(check: "Check") -> tuple[str, str]:
     return headline, " ".join(detail for _, detail in parts)
 
 
-def _on_losses(own: "OwnLosses") -> tuple[str, str]:
-    gaps, panel = grading.loss_gaps(own), own.panel
+def _on_losses(own: OwnLosses) -> tuple[str, str]:
+    gaps, panel = loss_gaps(own), own.panel
     is_cvar, level, j = np.unravel_index(gaps.argmax(), gaps.shape)
     sides = [side.cvar if is_cvar else side.quantiles for side in (own.scenarios, panel)]
     claimed, actual = _numbers(np.array(sides)[:, level, j], panel.std[j])
@@ -70,7 +72,7 @@ def _on_losses(own: "OwnLosses") -> tuple[str, str]:
     return f"{subject} off by up to {gap}", f"{detail} The gap is {gap} of the CVaR less the mean."
 
 
-def _on_moments(check: "Check") -> tuple[str, str]:
+def _on_moments(check: Findings) -> tuple[str, str]:
     moments = "means and covariances"
     if check.order > 1:
         moments = f"moments up to degree {2 * check.order}"
@@ -79,7 +81,7 @@ def _on_moments(check: "Check") -> tuple[str, str]:
         headline, detail = "moments exact", f"The scenarios have the panel's {moments}."
     elif check._measured.degree < promised.degree:
         headline = "moments not exact"
-    elif grading.keeps_promise(check) and promised.in_words():
+    elif keeps_promise(check) and promised.in_words():
         headline = f"{promised.in_words()} exact, as promised"
     else:
         headline = "moments approximate"
@@ -87,15 +89,15 @@ def _on_moments(check: "Check") -> tuple[str, str]:
         return headline, detail
     if check._measured.features:
         return headline, f"{detail} The features' means are exact."
-    if promised.features or check.feature_error > grading.CLOSE:
+    if promised.features or check.feature_error > CLOSE:
         headline += ", features' means off"
     return headline, f"{detail} The features' means are off by {_feature_error(check)}."
 
 
-def _on_tails(check: "Check") -> tuple[str, str]:
-    typical, by_level = grading.tail_error(check), grading.level_errors(check)
+def _on_tails(check: Findings) -> tuple[str, str]:
+    typical, by_level = tail_error(check), level_errors(check)
     headline = f"tails typically off by {percent(typical)}"
-    if by_level.max() > max(grading.FAR, 1.5 * typical):
+    if by_level.max() > max(FAR, 1.5 * typical):
         furthest = check.levels[by_level.argmax()]
         headline += f", and by {percent(by_level.max())} at {_level(furthest)}"
     worst = max(check.long_only.worst, check.long_short.worst)
@@ -106,7 +108,7 @@ def _on_tails(check: "Check") -> tuple[str, str]:
     )
 
 
-def _on_groups(table: pd.DataFrame, keeps_promise: bool | None) -> tuple[str, str]:
+def _on_groups(table: pd.DataFrame, is_kept: bool | None) -> tuple[str, str]:
     gap = (table["scenario_share"] - table["share"]).abs().max()
     headline = {
         True: "groups exact, as promised",
@@ -114,7 +116,7 @@ def _on_groups(table: pd.DataFrame, keeps_promise: bool | None) -> tuple[str, st
         None: "groups' shares exact"
         if gap <= EXACT
         else f"groups' shares off by up to {100 * gap:.2g} points",
-    }[keeps_promise]
+    }[is_kept]
     tails = table[["long_only", "long_short"]].max(axis=1)
     if tails.isna().all():
         return headline, "No group has a scenario."
@@ -128,80 +130,30 @@ def _level(level: float) -> str:
     return f"{100 * level:.10g} %"
 
 
-def _feature_error(check: "Check") -> str:
+def _feature_error(check: Findings) -> str:
     return f"up to {check.feature_error:.2g} standard deviations"
 
 
-def as_text(check: "Check") -> str:
+def as_text(check: Findings) -> str:
     """Return what a check prints."""
-    lines = [*textwrap.wrap(check.verdict, 96), "", f"{_extent(check)}:"]
-    lines += [f"  {name:<24}{value}" for name, value in _measures(check)]
+    lines = [*textwrap.wrap(check.verdict, 96), "", f"{extent(check)}:"]
+    lines += [f"  {name:<24}{value}" for name, value in measures(check)]
     if check.loss is not None:
-        lines += ["", *_lines(_loss_table(check.loss, _MOST_PRINTED, _PRINTED_NAME))]
+        lines += ["", *_lines(loss_table(check.loss, _MOST_PRINTED, _PRINTED_NAME))]
     if check.groups is not None:
-        lines += ["", *_lines(_group_table(check.groups, _MOST_PRINTED_GROUPS, _PRINTED_NAME))]
+        lines += ["", *_lines(group_table(check.groups, _MOST_PRINTED_GROUPS, _PRINTED_NAME))]
     title = "Ranges and quantiles"
     if len(check.variables) > _MOST_PRINTED:
         title += f" of the {_MOST_PRINTED} variables that are furthest off"
-    furthest = sorted(_furthest_first(check)[:_MOST_PRINTED])
+    furthest = sorted(furthest_first(check)[:_MOST_PRINTED])
     columns = ["min", "1%", "50%", "99%", "max"]
-    lines += ["", *_lines(_variable_table(check, title, furthest, columns, _PRINTED_NAME))]
+    lines += ["", *_lines(variable_table(check, title, furthest, columns, _PRINTED_NAME))]
     if check.notes:
         lines += ["", *(f"Note: {note}" for note in check.notes)]
     return "\n".join(lines)
 
 
-def page_contents(
-    check: "Check", scene: Scene, curves: LossCurves | None, source: str
-) -> CheckContents:
-    """Gather what the report shows of a check against the panel named `source`."""
-    panel, losses = check.panel, check.loss
-    centre, unit = panel.mean[:, None], np.where(panel.std > 0, panel.std, 1)[:, None]
-    title, columns = "Every variable's range and quantiles", list(panel.to_pandas())
-    return CheckContents(
-        summary=_summary(check, source),
-        scene=scene,
-        panel_quantiles=(panel.quantiles - centre) / unit,
-        scenario_quantiles=(check.scenarios.quantiles - centre) / unit,
-        furthest_first=_furthest_first(check),
-        variables=_variable_table(check, title, range(len(centre)), columns, _PAGE_NAME),
-        tails=[
-            TailChart(f"{name.capitalize()}: {_median_and_worst(tail)}", tail.levels, tail.errors)
-            for name, tail in _tails(check).items()
-        ],
-        losses=None if losses is None else _loss_table(losses, _MOST_ON_PAGE, _PAGE_NAME),
-        groups=None
-        if check.groups is None
-        else _group_table(check.groups, _MOST_ON_PAGE, _PAGE_NAME),
-        loss_curves=curves,
-        furthest_losses=[] if losses is None else _furthest_losses(losses),
-        measures=_measures(check),
-        n_passes=check.passes,
-        seed=check.seed,
-    )
-
-
-def _summary(check: "Check", source: str) -> Summary:
-    headline, detail = verdict(check)
-    tail_cards = [
-        Card(f"Tail error, {name}", percent(tail.median), f"median; worst {percent(tail.worst)}")
-        for name, tail in _tails(check).items()
-    ]
-    return Summary(
-        tone=_TONES[check.grade],
-        headline=headline,
-        detail=detail,
-        extent=f"{_extent(check)}, from {source}.",
-        notes=check.notes,
-        cards=[
-            Card("Moment error", f"{check.moment_error:.2g}", f"up to degree {2 * check.order}"),
-            *tail_cards,
-            Card("Effective size", f"{check.effective_size:,.1f}", f"of {check.n_scenarios:,}"),
-        ],
-    )
-
-
-def _extent(check: "Check") -> str:
+def extent(check: Findings) -> str:
     """Say what was compared with what."""
     dropped = f" ({check.n_dropped:,} more were dropped)" if check.n_dropped else ""
     return (
@@ -210,22 +162,23 @@ def _extent(check: "Check") -> str:
     )
 
 
-def _tails(check: "Check") -> dict[str, "TailErrors"]:
+def families(check: Findings) -> dict[str, TailErrors]:
+    """Name each family of random portfolios."""
     return {"long-only": check.long_only, "long-short": check.long_short}
 
 
-def _median_and_worst(tail: "TailErrors") -> str:
+def median_and_worst(tail: TailErrors) -> str:
     return f"median {percent(tail.median)}, worst {percent(tail.worst)}"
 
 
-def _measures(check: "Check") -> list[tuple[str, str]]:
+def measures(check: Findings) -> list[tuple[str, str]]:
     """List each measure's name and value. The parts of a measure are indented."""
     by_degree = [
         (f"  {_DEGREES.get(degree, f'degree {degree}')}", f"{error:.2g}")
         for degree, error in check.moment_error_by_degree.items()
     ]
     by_family = [
-        (f"Tail error, {name}", _median_and_worst(tail)) for name, tail in _tails(check).items()
+        (f"Tail error, {name}", median_and_worst(tail)) for name, tail in families(check).items()
     ]
     by_level = [
         (f"  at {_level(level)}", _at_level(check, i)) for i, level in enumerate(check.levels)
@@ -246,27 +199,27 @@ def _measures(check: "Check") -> list[tuple[str, str]]:
     ]
 
 
-def _at_level(check: "Check", i: int) -> str:
+def _at_level(check: Findings, i: int) -> str:
     """Give the median errors at one level, and the median count of scenarios beyond it."""
-    tails = _tails(check).values()
+    tails = families(check).values()
     cvar = " / ".join(percent(np.median(np.abs(tail.errors[:, i]))) for tail in tails)
     var = " / ".join(percent(np.median(np.abs(tail.quantile_errors[:, i]))) for tail in tails)
     beyond = " / ".join(f"{np.median(tail.n_beyond[:, i]):,.0f}" for tail in tails)
     return f"CVaR {cvar}; VaR {var}; scenarios beyond it {beyond}"
 
 
-def _furthest_losses(own: "OwnLosses") -> list[int]:
+def furthest_losses(own: OwnLosses) -> list[int]:
     """Order the losses by how far their VaRs and CVaRs are off."""
-    return np.argsort(-grading.loss_gaps(own).max(axis=(0, 1)), kind="stable").tolist()
+    return np.argsort(-loss_gaps(own).max(axis=(0, 1)), kind="stable").tolist()
 
 
-def _furthest_first(check: "Check") -> Integers:
+def furthest_first(check: Findings) -> Integers:
     """Order the variables by how far their quantiles are off."""
     return np.argsort(-check.quantile_gaps, kind="stable")
 
 
-def _variable_table(
-    check: "Check", title: str, variables: Iterable[int], columns: list[str], name_length: int
+def variable_table(
+    check: Findings, title: str, variables: Iterable[int], columns: list[str], name_length: int
 ) -> PairedTable:
     panel = check.panel.to_pandas()[columns].to_numpy()
     scenarios = check.scenarios.to_pandas()[columns].to_numpy()
@@ -278,13 +231,13 @@ def _variable_table(
     return PairedTable(title, ["", "", *columns], rows)
 
 
-def _loss_table(own: "OwnLosses", most: int, name_length: int) -> PairedTable:
+def loss_table(own: OwnLosses, most: int, name_length: int) -> PairedTable:
     """Tabulate the losses that are furthest off, with two rows for each level."""
     names, title = own.panel.to_pandas().index, "Your own losses"
     if len(names) > most:
         title += f", the {most} of {len(names):,} that are furthest off"
     errors, rows = np.array([own.quantile_errors, own.errors]), []
-    for j, i in product(sorted(_furthest_losses(own)[:most]), range(len(own.panel.levels))):
+    for j, i in product(sorted(furthest_losses(own)[:most]), range(len(own.panel.levels))):
         actual, claimed = (
             _numbers(np.array([on.mean[j], on.quantiles[i, j], on.cvar[i, j]]), own.panel.std[j])
             for on in (own.panel, own.scenarios)
@@ -296,7 +249,7 @@ def _loss_table(own: "OwnLosses", most: int, name_length: int) -> PairedTable:
     return PairedTable(title, head, rows)
 
 
-def _group_table(table: pd.DataFrame, most: int, name_length: int) -> PairedTable:
+def group_table(table: pd.DataFrame, most: int, name_length: int) -> PairedTable:
     """Tabulate the groups whose tails are furthest off, and before them any without a scenario."""
     title = f"Groups by {', '.join(shown(name, name_length) for name in table.index.names)}"
     if len(table) > most:

@@ -1,1 +1,0 @@
-"""Measuring scenarios against a whole panel."""
