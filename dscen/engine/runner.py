@@ -9,9 +9,10 @@ from typing import Any
 
 from dask.local import get_sync
 
-from dscen.engine.blocks import Block, Tally
+from dscen.engine.blocks import Block, Tally, usable_blocks
 from dscen.engine.checkpoint import Checkpoint
 from dscen.engine.panel import Panel
+from dscen.engine.panel.source import computed
 from dscen.engine.running import run_pass
 from dscen.engine.schedulers import client_of, current_scheduler
 from dscen.engine.statistic import Partial, Statistic, Sum
@@ -122,6 +123,13 @@ class Runner:
             self.tally = total.tally
             self.tally.raise_flaws(self.panel)
         return work.statistic.finish(total.partial)
+
+    def blocks(self) -> Iterator[Block]:
+        """Yield the usable rows in order and in this thread, and count all rows in `tally`."""
+        source, self.tally = self.panel.source, Tally()
+        for number, start in enumerate(source.bounds[:-1].tolist()):
+            arrays = computed(source.part(number, number + 1))
+            yield from usable_blocks(arrays, start, source.weighted, self.tally)
 
     def report(self, stage: str, done: int, total: int) -> None:
         """Tell of the progress of long work between passes, counted in rows."""

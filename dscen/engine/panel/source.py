@@ -22,6 +22,11 @@ def even_bounds(n_rows: int, step: int) -> Integers:
     return np.append(np.arange(0, n_rows, step, dtype=np.int64), n_rows)
 
 
+def computed(blocks: Iterable[Any] | Delayed) -> Iterable[Any]:
+    """Bring the blocks of `Source.part` into this process, if Dask has yet to make them."""
+    return dask.delayed(list)(blocks).compute() if isinstance(blocks, Delayed) else blocks
+
+
 @dataclass(frozen=True)
 class Scattered:
     """A block of rows that are not neighbours: one box of a cube that is chunked several ways."""
@@ -111,8 +116,7 @@ class Source(ABC):
 
     def read(self, first: int, last: int) -> Iterable[Any]:
         """Return the blocks of `part`, in this process."""
-        part = self.part(first, last)
-        return dask.delayed(list)(part).compute() if isinstance(part, Delayed) else part
+        return computed(self.part(first, last))
 
     def labels(self, rows: Integers) -> pd.DataFrame:
         """Return the dates or coordinates of these rows, one column each, read for them alone."""

@@ -3,7 +3,7 @@
 import hashlib
 import numbers
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,9 +12,8 @@ import pandas as pd
 
 from dscen.arguments import whole_number
 from dscen.errors import DscenError
-from dscen.extraction.sketches.result import Totals, sketch_of_union
 from dscen.extraction.sketches.thinning import Thinning, default_size
-from dscen.extraction.sketches.union import Piece, Union
+from dscen.extraction.sketches.union import Batch, Totals, Union, sketch_of_union
 from dscen.io import Location
 from dscen.numerics.arrays import Integers
 from dscen.numerics.rows import Rows, content_hashes, uniform_numbers
@@ -136,8 +135,8 @@ class _Merger:
         uniforms = uniform_numbers(np.arange(len(rows)), key)
         union.lower_order(scenarios.order or 1)
         union.thinning.require_room(union.n_rows + len(rows))
-        union.add(Piece(rows, uniforms, self._labels(part, digest), self._groups(union, scenarios)))
-        self.totals.add_scenarios(scenarios, weight, part.path)
+        union.add(Batch(rows, uniforms, self._labels(part, digest), self._groups(union, scenarios)))
+        self._count(part, weight)
         self.n_given += 1
         self.n_parts += stats.get("n_parts", 1)
 
@@ -150,6 +149,30 @@ class _Merger:
             )
         digests = list(self.titles)[-_REMEMBERED_PARTS:]
         return sketch_of_union(self.union, self.totals, n_parts=self.n_parts, parts=digests)
+
+    def _count(self, part: _Part, weight: float) -> None:
+        """Add the part to the totals. One that was reduced again stands for its first panel."""
+        scenarios, totals = part.scenarios, self.totals
+        steps = _reductions(scenarios.stats)
+        first = steps[-1]
+        totals.n_rows = _sum_if_known(totals.n_rows, first.get("n_rows"))
+        totals.n_positions = _sum_if_known(totals.n_positions, first.get("n_positions"))
+        totals.n_dropped += first.get("n_dropped", 0)
+        totals.total_weight += weight
+        totals.has_positions &= scenarios.rows is not None and totals.n_positions is not None
+        totals.is_whole &= all(step.get("is_whole") for step in steps)
+        # The first release did not note the degree.
+        degree = steps[0].get("exact_degree", 2 * (scenarios.order or 1) if scenarios.exact else 0)
+        degree = min([degree, *(step.get("exact_degree", 0) for step in steps[1:])])
+        totals.exact_degree = (
+            degree if totals.exact_degree is None else min(totals.exact_degree, degree)
+        )
+        for step in steps:
+            totals.has_exact_shares &= _has_exact_shares(step, steps[0].get("by") or ())
+            in_groups = step.get("exact_degree_in_groups", 0)
+            totals.degree_in_groups = min(totals.degree_in_groups, in_groups)
+        totals.moment_error = max(totals.moment_error, scenarios.moment_error or 0.0)
+        totals.sources += [*scenarios.sources, *([part.path] if part.path else [])]
 
     def _union_for(self, first: Scenarios) -> Union:
         width = len(first.variables)
@@ -210,6 +233,22 @@ class _Merger:
         name = f"{name}-{digest[:8]}" if name in self.names else name
         self.names.add(name)
         return name
+
+
+def _reductions(stats: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    """List a set's `stats`, and those of each set that it was reduced from, back to the first."""
+    return [stats, *_reductions(stats["origin"])] if "origin" in stats else [stats]
+
+
+def _has_exact_shares(stats: Mapping[str, Any], by: Sequence[str]) -> bool:
+    if stats.get("equal_weights") or stats.get("close_shares"):
+        return False
+    may_be_the_sketchs = stats.get("from_sketch") and not stats.get("exact_degree_in_groups")
+    return set(by) <= set(stats.get("by") or ()) and not may_be_the_sketchs
+
+
+def _sum_if_known(total: int | None, count: int | None) -> int | None:
+    return None if total is None or not count else total + count
 
 
 def _by(scenarios: Scenarios) -> tuple[str, ...]:

@@ -164,3 +164,21 @@ class Thinning:
         choice = chooser.improve(choice, ScenarioCosts(chooser, options).usual)
         rows = choice.rows
         return rows[rows.weights > 0].merged(rows.positions[rows.weights > 0]), choice.degree
+
+
+def notes_on_degree(degree: int, order: int) -> list[str]:
+    """Say so if the size or the width lets a sketch hold less than its order asks for."""
+    if degree == 2 * order:
+        return []
+    held = {0: "no moment", 1: "only the mean"}.get(
+        degree, f"only the moments up to degree {degree}"
+    )
+    return [f"At this size and width, the sketch holds {held} exactly. The others are close."]
+
+
+def warn_of_missed_moments(gap: float) -> None:
+    warn(
+        f"The sketch misses moments that it should hold, by up to {gap:.1e}. No row lowers the "
+        "error further in floating point: lower the order, or transform the most heavy-tailed "
+        "variables."
+    )

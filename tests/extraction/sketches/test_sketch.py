@@ -9,7 +9,7 @@ import pytest
 import zarr
 
 import dscen
-from dscen.extraction.sketches import streams, union
+from dscen.extraction.sketches import sketching, union
 from tests import oracles
 from tests.awkward import PANELS
 
@@ -111,7 +111,7 @@ def test_panels_of_one_length_do_not_draw_the_same_positions():
 
 def test_a_stream_that_reuses_its_buffer_is_thinned_as_it_goes(monkeypatch):
     monkeypatch.setattr(union, "_MOST_VALUES", 7 * 5000)
-    monkeypatch.setattr(streams, "_BATCH_VALUES", 3 * 2500)
+    monkeypatch.setattr(sketching, "_BATCH_VALUES", 3 * 2500)
     x, buffer, held = X + np.linspace(0, 50, len(X))[:, None], np.empty((1000, 3)), []
     add = union.Union.add
     monkeypatch.setattr(union.Union, "add", lambda s, p: (add(s, p), held.append(s.n_rows)))
