@@ -412,6 +412,11 @@ def _panel_flags(
             help=about["help"].replace("%", "%%"),
             **kinds[about["kind"]],
         )
+    add(
+        "--no-na-values",
+        action="store_true",
+        help="Take values such as -9999 as numbers, however far they lie from the others.",
+    )
 
 
 def _scheduler_flags(

@@ -46,6 +46,8 @@ def with_panel_options(read: Callable[..., _Opened], arguments: Namespace) -> _O
     typed = given(arguments, *_NAME_LISTS)
     for name, texts in given(arguments, *_NAME_LISTS, *_TABLE_LISTS).items():
         options[name] = values.names(texts)
+    if getattr(arguments, "no_na_values", False) and options.setdefault("na_values", False):
+        raise DscenError("--na-values and --no-na-values contradict each other. Choose one.")
     try:
         return read(sources, **options)
     except DscenError as error:

@@ -9,9 +9,8 @@ from numpy.typing import NDArray
 
 from dscen.engine.panel import Panel
 from dscen.engine.panel.gaps import advice_on_gaps
-from dscen.engine.panel.outlying import Outlying
+from dscen.engine.panel.outlying import Outlying, refuse_marks
 from dscen.engine.panel.source import Keyed, Run, Scattered
-from dscen.engine.panel.suspects import warn_of_marks
 from dscen.errors import DscenError
 from dscen.io.layout import rows_per_block
 from dscen.numerics.arrays import Floats, Integers
@@ -93,13 +92,10 @@ class Tally:
         )
 
     def raise_flaws(self, panel: Panel) -> None:
-        """Refuse a panel whose full read ended with this tally, if it cannot be used.
-
-        Values that may mark a missing one get their warning first.
-        """
+        """Refuse a panel whose full read ended with this tally, if it cannot be used."""
         source, total = panel.source, panel.n_rows
-        if self.outlying:
-            warn_of_marks(panel, self.outlying)
+        if self.outlying and not panel.is_searched:
+            refuse_marks(panel.variables, self.outlying)
         if self.missing and panel.missing == "error":
             row, column = self.first_missing
             raise DscenError(

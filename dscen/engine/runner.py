@@ -89,8 +89,6 @@ class Runner:
         in_this_thread: bool = False,
     ):
         self.panel = panel
-        if panel.suspicion:
-            panel.source.warn_once(panel.suspicion.warning)
         self._in_this_thread = in_this_thread
         self.tally = Tally()
         """That of the latest full pass."""

@@ -10,7 +10,6 @@ from dscen.errors import DscenError, warn
 from dscen.numerics.arrays import Integers
 from dscen.phrases import counted, listing
 from dscen.results.opening import as_panel
-from dscen.sources.identifiers import suspect_identifiers
 from dscen.sources.subsets import SomeRows, SomeVariables, complete_rows
 from dscen.sources.times.calendars import DAY
 from dscen.sources.times.clocks import find_clocks, horizon_columns
@@ -54,7 +53,7 @@ def _with_time_as_labels(panel: Panel) -> Panel:
     moved = [name for name in labels if name in of_time]
     series = SomeVariables(source, variables).described(label_names=labels)
     series = series.with_notes(f"Taken as labels, since they tell the time: {listing(moved)}.")
-    return suspect_identifiers(replace(panel, source=series), search_all=False)
+    return replace(panel, source=series)
 
 
 def _without_rows_between_steps(panel: Panel) -> Panel:

@@ -201,7 +201,7 @@ def _weighted_rows(members: Members, options: Mapping[str, Any], name: str) -> P
     variables = asked.variables or [name for name in points.columns if name not in named]
     index = [name for name in dict.fromkeys([*labels.columns, *named]) if name not in variables]
     roles = {"variables": variables, "index": index, "row_weights": members.weights}
-    panel = open_as_given(table, **{**options, **roles})
+    panel = open_as_given(table, **{**options, **roles, "undated": "keep"})
 
     stats = members.stats
     return replace(

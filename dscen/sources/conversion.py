@@ -1,6 +1,5 @@
 """Copying any sources into one Zarr store that is quick to read."""
 
-import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
@@ -15,9 +14,8 @@ from numpy.typing import NDArray
 
 from dscen.engine import Progress, run_tasks, stop_if_abandoned
 from dscen.engine.panel import Panel, Source
-from dscen.engine.panel.outlying import Outlying
+from dscen.engine.panel.outlying import Outlying, refuse_marks
 from dscen.engine.panel.source import Scattered
-from dscen.engine.panel.suspects import warn_of_marks
 from dscen.errors import DscenError
 from dscen.io import Location, layout
 from dscen.io.atomic import Destination
@@ -25,10 +23,8 @@ from dscen.io.destination import Output
 from dscen.numerics.arrays import Floats, Integers
 from dscen.sources.opening import open_rows
 from dscen.sources.panel_writer import PanelWriter, require_store, write_panel
-from dscen.sources.remarks import Remarks
 from dscen.sources.tables.chunks import scratch_in
-from dscen.sources.tables.files import doubts_on_repeats, find_files
-from dscen.sources.tables.opening import is_table, separate_tables
+from dscen.sources.tables.opening import separate_tables
 from dscen.sources.tables.options import require_same_columns
 from dscen.sources.tables.reading import parsing_reported_to
 
@@ -84,12 +80,12 @@ def convert(
         separate = _separate(sources)
         panels = [_open(source, options) for source in separate]
     opened = [panel.source for panel in panels]
-    repeats = _repeats(separate).issue()
     _require_alike(opened)
     output = Output(target, "", overwrite, [url for s in opened for url in s.locations])
     _copy(panels, output, partial(report, "writing"))
-    panel = open_rows(target.url)
-    notes = [*(note for source in opened for note in source.notes), *repeats]
+    # Every row has just been searched for marks.
+    panel = replace(open_rows(target.url), is_searched=True)
+    notes = [note for source in opened for note in source.notes]
     return replace(panel, source=panel.source.described(notes=tuple(dict.fromkeys(notes))))
 
 
@@ -126,17 +122,6 @@ def _require_alike(sources: Sequence[Source]) -> None:
     require_same_columns([(source.name, source.label_names) for source in sources], "labels")
 
 
-def _repeats(sources: Sequence[Any]) -> Remarks:
-    """Warn of files in several sources. A table warns by itself of one that it has twice."""
-    files: list[Location] = []
-    for source in sources:
-        if isinstance(source, list) and is_table(source):
-            files += {file.resolved: file for file in find_files(source)}.values()
-        elif isinstance(source, str | os.PathLike):
-            files.append(Location.of(source))
-    return Remarks(doubts=doubts_on_repeats(files))
-
-
 def _copy(panels: Sequence[Panel], output: Output, report: Callable[[int, int], None]) -> None:
     """Write the panels' rows in turn. The chunks that several tasks share are put together here."""
     first, total = panels[0].source, sum(panel.n_rows for panel in panels)
@@ -158,7 +143,8 @@ def _copy(panels: Sequence[Panel], output: Output, report: Callable[[int, int], 
                             _write_joined(writer, end, shared)
                             shared = []
                     report(stop, total)
-            warn_of_marks(panel, outlying)
+            if not panel.is_searched:
+                refuse_marks(panel.variables, outlying)
             offset += panel.n_rows
 
 

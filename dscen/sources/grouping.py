@@ -17,8 +17,6 @@ from dscen.engine.panel.source import Derived, Keyed, Scattered
 from dscen.errors import DscenError
 from dscen.numerics.arrays import Integers
 from dscen.phrases import listing
-from dscen.sources.identifiers import suspect_identifiers
-from dscen.sources.subsets import SomeVariables
 from dscen.sources.times.parts import PARTS, TimePart
 
 _N_RUNS, _RUN_ROWS = 4, 4096
@@ -45,13 +43,7 @@ def with_groups(panel: Panel, by: Any, still_variables: Sequence[str] = ()) -> P
     names = label_names(by)
     if not names or groups_named_by(panel) == names:
         return panel
-    grouped = replace(panel, source=GroupedSource(panel.source, names, still_variables))
-    if panel.suspicion and not set(panel.suspicion.names) <= set(grouped.variables):
-        others = replace(panel, source=SomeVariables(panel.source, grouped.variables))
-        others = suspect_identifiers(others, search_all=False)
-        source = grouped.source.described(notes=others.source.notes)
-        return replace(grouped, source=source, suspicion=others.suspicion)
-    return grouped
+    return replace(panel, source=GroupedSource(panel.source, names, still_variables))
 
 
 def groups_named_by(panel: Panel) -> tuple[str, ...]:

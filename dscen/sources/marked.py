@@ -13,7 +13,7 @@ from dask.delayed import Delayed
 from dscen.engine.panel import Source
 from dscen.engine.panel.names import as_name, require_known
 from dscen.engine.panel.source import Derived, Scattered
-from dscen.errors import DscenError, warn
+from dscen.errors import DscenError
 from dscen.numerics.arrays import Integers
 from dscen.phrases import excerpt
 from dscen.sources.tables.cells import MissingMarks, is_number
@@ -59,11 +59,9 @@ def with_marks(
 def _validate(entry: str, known: Sequence[str], owner: str, cube: bool) -> None:
     name, _, mark = entry.rpartition("=")
     if not cube:
-        if name and name not in known and is_number(mark):
-            warn(
-                f"{flag('na_values')} has {excerpt(entry)}, but {owner} has no variable "
-                f"{excerpt(name)}, so all of it was taken as a word that marks a missing value."
-            )
+        # Otherwise all of it is one word that happens to hold the sign.
+        if name and is_number(mark):
+            require_known([name], known, option="na_values", owner=owner)
         return
     if name:
         require_known([name], known, option="na_values", owner=owner)

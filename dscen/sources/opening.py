@@ -8,16 +8,16 @@ import pandas as pd
 
 from dscen.engine.panel import Panel, Source
 from dscen.engine.panel.names import require_known
-from dscen.engine.panel.outlying import Outlying
-from dscen.engine.panel.suspects import warn_of_marks
+from dscen.engine.panel.outlying import Outlying, refuse_marks
 from dscen.phrases import counted, listing
 from dscen.sources.cubes.fields import Cube
 from dscen.sources.cubes.source import CubeSource
-from dscen.sources.identifiers import suspect_identifiers
 from dscen.sources.marked import as_entries, with_marks
 from dscen.sources.options import PanelOptions
 from dscen.sources.recognition import recognise
 from dscen.sources.subsets import SomeVariables, variables_with_values
+from dscen.sources.tables.ambiguities import with_settled_variables
+from dscen.sources.tables.frames import Frame
 from dscen.sources.tables.opening import open_table
 from dscen.sources.tables.options import TableOptions
 from dscen.sources.weighting import WeightedSource, in_row_order
@@ -44,8 +44,7 @@ def open_as_given(source: Any, **keywords: Any) -> Panel:
     if isinstance(source, Panel):
         return _unchanged(source, options, for_tables)
 
-    is_long = isinstance(source, pd.DataFrame) and for_tables.pivot
-    found = None if is_long else recognise(source, options)
+    found = recognise(source, options)
     if isinstance(found, Cube):
         for_tables.refuse_all_but(["na_values"], found.name)
         opened: Source = CubeSource(found, options)
@@ -61,16 +60,18 @@ def open_as_given(source: Any, **keywords: Any) -> Panel:
         missing="error" if options.missing == "error" else "drop",
         named_labels=options.index or (),
         has_named_variables=options.variables is not None,
+        is_searched=for_tables.na_values is False,
     )
 
 
 def searched(panel: Panel) -> Panel:
-    """Make the searches for ids and marks that need no pass over the panel, or a short one."""
+    """Settle the variables that may be none, and search a small table for marks at once."""
+    panel = with_settled_variables(panel)
     is_small_table = panel.n_rows * panel.n_variables <= _SMALL_TABLE and not panel.source.is_cube
-    if is_small_table:
-        _search_for_marks(panel)
-        panel = replace(panel, is_searched=True)
-    return suspect_identifiers(panel, search_all=is_small_table)
+    if panel.is_searched or not is_small_table:
+        return panel
+    _search_for_marks(panel)
+    return replace(panel, is_searched=True)
 
 
 def _without_empty_variables(source: Source) -> Source:
@@ -87,7 +88,7 @@ def _search_for_marks(panel: Panel) -> None:
     outlying = Outlying.among(width)
     for block in source.read(0, len(source.bounds) - 1):
         outlying.watch(block[block[:, -1] != 0, :width] if source.weighted else block)
-    warn_of_marks(panel, outlying)
+    refuse_marks(panel.variables, outlying)
 
 
 def _unchanged(panel: Panel, options: PanelOptions, for_tables: TableOptions) -> Panel:
@@ -99,16 +100,13 @@ def _unchanged(panel: Panel, options: PanelOptions, for_tables: TableOptions) ->
 
 
 def _open_table(
-    source: Any, table: Source | None, options: PanelOptions, for_tables: TableOptions
+    source: Any, frame: Frame | None, options: PanelOptions, for_tables: TableOptions
 ) -> Source:
     options.refuse("sample_dims", "a table, whose rows are given")
     options.refuse("absent_chunks", "a table, which has no chunks")
     options.refuse("group", "a table")
     options.refuse("masking", "a table")
-    if table is None:
-        table = open_table(source, options.request, for_tables)
-    else:
-        for_tables.refuse_all_but(["na_values"], table.name)
+    table = open_table(frame or source, options.request, for_tables)
     weights = options.row_weights
     if weights is None or options.weights_name is not None:
         return table

@@ -23,8 +23,8 @@ from dscen.sources.cubes.fields import Cube
 from dscen.sources.numbers import is_a
 from dscen.sources.options import PanelOptions
 from dscen.sources.tables.chunks import scratch_error, scratch_file
-from dscen.sources.tables.dataframes import DataFrameSource
 from dscen.sources.tables.files import NETCDF_SIGNATURES, TableFile, netcdf_members
+from dscen.sources.tables.frames import Frame
 from dscen.sources.tables.opening import is_table
 from dscen.sources.tables.typed import with_plain_numbers
 
@@ -39,15 +39,15 @@ _SEVERAL = (
 )
 
 
-def recognise(source: Any, options: PanelOptions) -> Cube | DataFrameSource | None:
+def recognise(source: Any, options: PanelOptions) -> Cube | Frame | None:
     """Open a cube or a table in memory. Return `None` for what `open_table` reads."""
     if isinstance(source, str | os.PathLike):
         return _at_location(source, options)
     if isinstance(source, pd.DataFrame):
-        return DataFrameSource(source, options, "the DataFrame")
+        return Frame(source, "the DataFrame")
     if isinstance(source, pd.Series):
         frame = source.to_frame("x0" if source.name is None else source.name)
-        return DataFrameSource(frame, options, "the Series")
+        return Frame(frame, "the Series")
     if is_a(source, "xarray", "Dataset", "DataArray", "DataTree"):
         from dscen.sources.cubes.xarrays import xarray_cube
 
@@ -92,7 +92,7 @@ def _refuse_conventions(options: PanelOptions, source: str) -> None:
     options.refuse("masking", source)
 
 
-def _in_memory(source: Any, options: PanelOptions) -> Cube | DataFrameSource:
+def _in_memory(source: Any, options: PanelOptions) -> Cube | Frame:
     if isinstance(source, Iterator):
         raise DscenError(
             "An iterator can be read only once, and a panel is read several times. Reduce blocks "
@@ -102,7 +102,7 @@ def _in_memory(source: Any, options: PanelOptions) -> Cube | DataFrameSource:
     source = with_plain_numbers(source)
     # Arrow and Polars tables, whose names and dates NumPy would lose.
     if hasattr(source, "to_pandas") and hasattr(source, "columns"):
-        return DataFrameSource(source.to_pandas(), options, "the table")
+        return Frame(source.to_pandas(), "the table")
     try:
         values: Any = (
             pd.DataFrame(dict(source)) if isinstance(source, Mapping) else np.asanyarray(source)
@@ -110,24 +110,16 @@ def _in_memory(source: Any, options: PanelOptions) -> Cube | DataFrameSource:
     except (TypeError, ValueError) as error:
         raise DscenError(f"The {type(source).__name__} is not a table: {error}\n{_KINDS}") from None
     if isinstance(values, pd.DataFrame):
-        return DataFrameSource(values, options, "the table")
+        return Frame(values, "the table")
     if values.ndim == 0:
         raise DscenError(f"A {type(source).__name__} cannot be read as a panel.\n{_KINDS}")
     if values.dtype.names and values.ndim == 1:
-        return DataFrameSource(_records(values), options, "the array")
+        return Frame(_records(values), "the array")
     if values.dtype == object and values.ndim == 2:
-        return _objects(values, options)
+        return Frame(pd.DataFrame(values).add_prefix("x"), "the array", is_matrix=True)
     options.refuse("absent_chunks", "an array in memory")
     _refuse_conventions(options, "an array in memory")
     return array_cube(values)
-
-
-def _objects(values: Any, options: PanelOptions) -> DataFrameSource:
-    """Open an array of objects. All its columns are variables, unless the user says otherwise."""
-    frame = pd.DataFrame(values).add_prefix("x")
-    aside = [*(options.index or ()), options.weights_name]
-    variables = options.variables or [name for name in frame.columns if name not in aside]
-    return DataFrameSource(frame, replace(options, variables=variables), "the array")
 
 
 def _records(values: Any) -> pd.DataFrame:
@@ -137,7 +129,7 @@ def _records(values: Any) -> pd.DataFrame:
     return pd.DataFrame({name: native[name] for name in values.dtype.names}, copy=False)
 
 
-def _at_location(source: Any, options: PanelOptions) -> Cube | DataFrameSource | None:
+def _at_location(source: Any, options: PanelOptions) -> Cube | Frame | None:
     location = Location.of(source)
     if _may_be_zipped(location) and (cube := _zipped_netcdf(location, options)):
         return cube
@@ -155,7 +147,7 @@ def _at_location(source: Any, options: PanelOptions) -> Cube | DataFrameSource |
         _refuse_conventions(options, "a .npy file")
         if (records := npy_records(location)) is None:
             return npy_cube(location)
-        return DataFrameSource(_records(records), options, str(location), [location.url])
+        return Frame(_records(records), str(location), [location.url])
     if location.suffix in _NETCDF_SUFFIXES or signature in NETCDF_SIGNATURES:
         from dscen.sources.cubes.netcdf import netcdf_cube
 

@@ -238,7 +238,8 @@ def test_check_reads_only_the_variables_of_the_scenarios(command, table):
 
 
 def test_converted_and_generated_stores_can_be_planned_and_extracted(command):
-    converted = command("convert data.csv data.csv twice.zarr --json").facts()
+    Path("again.csv").write_bytes(Path("data.csv").read_bytes())
+    converted = command("convert data.csv again.csv twice.zarr --json").facts()
     assert (converted["n_rows"], converted["labels"]) == (600, ["date"])
     assert "1,000 rows" in command("generate g.zarr --rows 1e3 --dim 2 --kind unit-equal").out
     assert "1,000 rows" in command("plan g.zarr --order 2 --workers 8 --memory-limit 2GiB").out

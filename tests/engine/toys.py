@@ -9,8 +9,8 @@ import pandas as pd
 
 from dscen.engine import Statistic
 from dscen.engine.panel import Panel, even_bounds
-from dscen.sources.options import PanelOptions
-from dscen.sources.tables.dataframes import DataFrameSource
+from dscen.sources.opening import open_as_given
+from dscen.sources.tables.source import TableSource
 
 
 @dataclass(frozen=True)
@@ -34,11 +34,13 @@ class Sums(Statistic):
         return {"total": np.asarray(left["total"] + right["total"]), "ends": ends}
 
 
-class CutSource(DataFrameSource):
+class CutSource(TableSource):
     """An array in blocks of any length, whose parts go through `wrap`."""
 
     def __init__(self, values, block_rows, wrap=None):
-        super().__init__(pd.DataFrame(values).add_prefix("x"), PanelOptions(), "the DataFrame")
+        super().__init__(
+            open_as_given(pd.DataFrame(values).add_prefix("x"), undated="keep").source.table
+        )
         vars(self)["bounds"] = even_bounds(len(values), block_rows)
         self.array, self.wrap = values, wrap
 

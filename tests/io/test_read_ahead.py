@@ -8,8 +8,6 @@ import pyarrow.parquet as pq
 import pytest
 import xarray as xr
 import zarr
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from dscen import DscenError, open_panel
@@ -57,12 +55,13 @@ def test_a_slow_reader_stays_within_the_planned_memory(served, tmp_path, monkeyp
     monkeypatch.setattr(layout, "BLOCK_BYTES", 2**16)
     monkeypatch.setattr("dscen.io.read_ahead.AHEAD_BYTES", 2**22)
     monkeypatch.setattr("dscen.io.zarr_array.AHEAD_BYTES", 2**22)
+    monkeypatch.setattr("dscen.sources.tables.parquet._AHEAD_BYTES", 2**22)
     values = normal(2**20, 4)
     if name == "a.zarr":
         zarr.create_array(tmp_path / name, data=values, chunks=(2**14, 4), compressors=None)
     else:
         table = pa.table(list(values.T), list("abcd"))
-        pq.write_table(table, tmp_path / name, use_dictionary=False, compression=None)
+        pq.write_table(table, tmp_path / name, 2**15, use_dictionary=False, compression=None)
     served.rescan()
     source = open_panel(f"s3://bucket/{name}").source
     tracemalloc.start()
@@ -96,12 +95,9 @@ def test_the_next_tasks_requests_start_while_one_runs(served, tmp_path, monkeypa
     assert seen == [2, 3, 4, 4]
 
 
-@pytest.mark.parametrize("footers_travel", [True, False])
 def test_of_distant_parquet_only_wanted_columns_are_fetched_and_changes_are_noticed(
-    served, tmp_path, monkeypatch, footers_travel
+    served, tmp_path, monkeypatch
 ):
-    if not footers_travel:
-        monkeypatch.setattr("dscen.sources.tables.parquet._TRAVELLING_BYTES", 0)
     frame = pd.DataFrame(normal(100_000, 4), columns=list("abcd"))
     frame.to_parquet(tmp_path / "a.parquet", row_group_size=40_000)
     served.rescan()
@@ -112,7 +108,8 @@ def test_of_distant_parquet_only_wanted_columns_are_fetched_and_changes_are_noti
     )
     assert_array_equal(rows_of(panel), frame[["b"]])
     assert len(lengths) == 4
-    assert sum(lengths) < 0.26 * (tmp_path / "a.parquet").stat().st_size
+    footer = 2**16
+    assert sum(lengths) - footer < 0.26 * (tmp_path / "a.parquet").stat().st_size
     (-frame).to_parquet(tmp_path / "a.parquet", row_group_size=40_000)
     served.rescan()
     with pytest.raises(DscenError, match="changed while"):
@@ -125,26 +122,3 @@ def test_damaged_distant_parquet_is_named(served, tmp_path, cut):
     served.rescan()
     with pytest.raises(DscenError, match=r"a\.parquet is truncated or damaged"):
         rows_of(open_panel("s3://bucket/a.parquet"))
-
-
-@given(
-    order=st.permutations(range(10)),
-    planned=st.integers(0, 10),
-    reads=st.lists(st.tuples(st.integers(0, 100), st.integers(0, 40)), max_size=12),
-    room=st.sampled_from([15, 1000]),
-)
-def test_a_planned_file_reads_right_whatever_the_plan(order, planned, reads, room):
-    from dscen.io.planned_file import PlannedFile, Range
-
-    data, location = bytes(range(100)), Location.of("memory://planned/file")
-    location.write(data)
-    ranges = [Range(10 * i, 10, 10) for i in order[:planned]]
-    answers = iter([*(data[part.start :][:10] for part in ranges), b"the next file's"])
-    file = PlannedFile(location, len(data), ranges, answers)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("dscen.io.read_ahead.AHEAD_BYTES", room)
-        for start, length in reads:
-            file.seek(start)
-            assert file.read(length) == data[start : start + length]
-    file.finish()
-    assert list(answers) == [b"the next file's"]

@@ -68,7 +68,7 @@ def medians_near_zero():
 
 PANELS = {
     **{name: make for name, make in awkward.PANELS.items() if name != "rare indicator"},
-    "outlier of 1e30": lambda: outlier(1e30),
+    "outlier of 2e30": lambda: outlier(2e30),
     "outlier of -1e300": lambda: outlier(-1e300),
     "medians near zero": medians_near_zero,
     "200 decades": lambda: np.sign(normal(50_000, 2, 1)) * 10 ** (30 * normal(50_000, 2)),

@@ -33,7 +33,7 @@ def test_the_shading_is_the_weighted_density_and_the_dots_are_the_scenarios():
 
 def test_a_wild_scenario_is_marked_on_the_edge_and_does_not_stretch_the_view():
     x = np.random.default_rng(0).standard_normal((5000, 2))
-    x[0, 0] = 1e37
+    x[0, 0] = 2e37
     (axes,) = Scenarios(points=x[:4], weights=np.full(4, 0.25)).plot(x).axes
     assert 3 < axes.get_xlim()[1] < 10
     assert axes.collections[1].get_offsets()[0, 0] == pytest.approx(axes.get_xlim()[1])

@@ -1,10 +1,15 @@
 """Reading a panel back through the contract of its source."""
 
+import csv
 import pickle
+import re
+import shlex
 
 import numpy as np
+import pytest
 from dask.delayed import Delayed
 
+import dscen
 from dscen.engine.panel.source import Scattered
 
 
@@ -32,3 +37,21 @@ def rows_of(panel, blocks_per_part=3):
 
 def normal(*shape, seed=0):
     return np.random.default_rng(seed).normal(size=shape)
+
+
+def refusal(source, **options):
+    """The message with which a source is refused, on opening or in the first pass."""
+    with pytest.raises(dscen.DscenError) as caught:
+        dscen.moments(dscen.open_panel(source, **options), order=1)
+    return str(caught.value)
+
+
+def advice(message, flag):
+    """The first value that a message gives a flag, as a keyword of `open_panel`."""
+    value = re.search(rf"--{flag} ('[^']*'|\S+)", message)[1]
+    (value,) = shlex.split(value if len(value) == 1 else value.removesuffix("."))
+    if flag in ("index", "variables", "na-values"):
+        value = next(csv.reader([value]))
+    elif value.isdecimal():
+        value = int(value)
+    return {flag.replace("-", "_"): value}

@@ -1,11 +1,13 @@
 import pickle
 from decimal import Decimal
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
+import dscen
 from dscen import DscenError, open_panel
 from tests.sources.reading import normal, rows_of
 
@@ -119,3 +121,23 @@ def test_a_leading_date_or_counter_is_a_label_unless_it_is_asked_for(name, value
     frame = pd.DataFrame({name: values, "a": [1.0, 2.0]})
     assert open_panel(frame).variables == (("a",) if is_label else (name, "a"))
     assert open_panel(frame, variables=[name, "a"]).variables == (name, "a")
+
+
+def test_booleans_beside_floats_are_one_variable():
+    blocks = [pd.DataFrame({"k": k, "a": [0.5, 1.5]}) for k in ([True, False], [2.5, 4.0])]
+    lazy = dd.from_map(lambda number: blocks[number], [0, 1], enforce_metadata=False)
+    for source in (pd.concat(blocks, ignore_index=True), lazy):
+        assert_array_equal(rows_of(open_panel(source))[:, 0], [1, 0, 2.5, 4])
+    for stream in (blocks, blocks[::-1]):
+        found = dscen.sketch(iter(stream))
+        assert found.variables == ("k", "a")
+        assert np.asarray(found.mean())[0] == pytest.approx(7.5 / 4)
+
+
+def test_labels_keep_types_that_arrow_lacks():
+    labels = {"mixed": [1, "x", ("y",)], "kind": pd.Categorical([3, 4, 3])}
+    frame = pd.DataFrame(
+        {**labels, "a": [0.5, 1.5, 2]}, pd.period_range("2024", periods=3, freq="M")
+    )
+    found = open_panel(frame).source.labels(np.arange(3))
+    pd.testing.assert_frame_equal(found, frame.reset_index().drop(columns="a"))

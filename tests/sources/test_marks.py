@@ -1,7 +1,7 @@
-"""Numbers that stand for a missing value are spoken of, and true extremes are not."""
+"""Numbers that stand for a missing value are refused, and true extremes are not."""
 
+import re
 import shlex
-import warnings
 from functools import reduce
 
 import dask.array as da
@@ -16,30 +16,27 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dscen
-from dscen import DscenError, DscenWarning, open_panel
+from dscen import DscenError, open_panel
+from dscen.cli import main
 from dscen.cli.values import names
 from dscen.engine.panel import gaps
 from dscen.engine.panel.outlying import Outlying
-from dscen.engine.panel.suspects import likely_marks
 from dscen.io import layout
 from dscen.sources import opening
-from tests.sources.reading import normal, rows_of
+from tests.sources.reading import advice, normal, refusal, rows_of
 
 RNG = np.random.default_rng(0)
 NOISE = normal(2000)
 
 
 def marks_in(*columns):
-    outlying = Outlying.among(len(columns))
-    outlying.watch(np.column_stack(columns))
-    return likely_marks(outlying)
-
-
-def warnings_of(action):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        action()
-    return [str(each.message) for each in caught if each.category is DscenWarning]
+    """The count of each value for which these columns are refused."""
+    try:
+        open_panel(pd.DataFrame(np.column_stack(columns).astype(float)))
+    except DscenError as error:
+        found = re.findall(r"(\S+) occurs (once|[\d,]+)", str(error))
+        return {np.float32(v): int(n.replace("once", "1").replace(",", "")) for v, n in found}
+    return {}
 
 
 @pytest.mark.parametrize(
@@ -50,11 +47,10 @@ def warnings_of(action):
         (NOISE, {float(np.float32(-99.9)): 2}),
         (NOISE, {9.969209968386869e36: 1}),
         (NOISE, {1e20: 1}),
-        (NOISE, {-4.2e33: 1}),
-        (NOISE, {-3276.7: 4}),
-        (NOISE, {500: 9000}),
+        (NOISE, {-9999: 1}),
+        (NOISE, {99: 1}),
+        (NOISE, {9.97e36: 1}),
         (NOISE[:10], {99: 50}),
-        (1000 + 5 * NOISE, {-1: 2}),
         (RNG.integers(0, 361, 2000), {999: 7}),
         (RNG.integers(0, 2, 2000), {-99: 2}),
         (RNG.integers(2, 5, 2000), {99: 2}),
@@ -66,16 +62,16 @@ def warnings_of(action):
 def test_a_mark_is_found_with_its_count(others, planted):
     column = np.concatenate([others, *(np.full(n, value) for value, n in planted.items())])
     for order in (column, column[::-1], np.random.default_rng(1).permutation(column)):
-        assert marks_in(order) == {value: {0: count} for value, count in planted.items()}
+        assert marks_in(order) == {np.float32(value): count for value, count in planted.items()}
 
 
 def test_one_mark_in_each_of_several_columns_is_a_repeat_unless_others_reach_it():
-    assert marks_in(np.append(NOISE, -99), np.append(-NOISE, -99)) == {-99: {0: 1, 1: 1}}
+    assert marks_in(np.append(9 * NOISE, -99), np.append(-9 * NOISE, -99)) == {-99: 2}
     assert marks_in(*(40 * normal(500, 30)).round()) == {}
 
 
 def test_a_spike_beyond_a_mark_does_not_hide_it():
-    assert marks_in(np.append(NOISE, [400, 400, 1e6])) == {400: {0: 2}}
+    assert marks_in(np.append(NOISE, [999, 999, 1e6])) == {999: 2}
 
 
 @pytest.mark.parametrize(
@@ -93,7 +89,11 @@ def test_a_spike_beyond_a_mark_does_not_hide_it():
         np.minimum(np.round(80 + 10 * NOISE), 99),
         RNG.choice([0, 1, 2, 5, 10, 20, 50, 100, 200, 500, 1000], 2000),
         np.append(NOISE, -5000),
-        np.append(NOISE, 9999),
+        np.append(15 * NOISE, -99.99),
+        np.append(NOISE, [-3276.7] * 4),
+        np.append(NOISE, [500] * 900),
+        np.append(NOISE, [950, 980, 999, 999]),
+        np.append(RNG.pareto(1, 2000), [1e6] * 9),
         np.round(RNG.standard_t(2, 2000)),
         1e30 * NOISE,
         np.where(NOISE > 0, 6.022e23, 0),
@@ -160,53 +160,60 @@ SOURCES = {
 
 
 @pytest.mark.parametrize("kind", SOURCES)
-def test_every_source_gets_one_warning_whose_flag_settles_it(kind, tmp_path, monkeypatch):
+def test_every_source_is_refused_with_a_flag_that_settles_it(kind, tmp_path, monkeypatch):
     monkeypatch.setattr(layout, "BLOCK_BYTES", 1)
     monkeypatch.setattr(opening, "_SMALL_TABLE", 0)
     source = SOURCES[kind](tmp_path)
-    panel = open_panel(source)
-    (doubt,) = warnings_of(lambda: [dscen.extract(panel, method="covariance") for _ in "12"])
-    assert '99 occurs 3 times in "x0"' in doubt
-    assert "--na-values x0=99 " in doubt
-    assert doubt in panel.source.notes
+    panel, message = open_panel(source, na_values=False), refusal(source)
+    assert '99 occurs 3 times in "x0"' in message
+    assert_allclose(dscen.extract(panel, method="covariance").mean(), ROWS.mean(axis=0))
     expected = ROWS.copy()
     expected[[900, 1400, 1499], 0] = np.nan
-    for marks in (["x0=99"], {"x0": [99]}, {"x0": 99.0}):
+    for marks in (advice(message, "na-values")["na_values"], {"x0": [99]}, {"x0": 99.0}):
         settled = open_panel(source, na_values=marks, missing="drop")
         assert_array_equal(rows_of(settled), expected)
     assert np.isnan(settled.source.fetch(np.array([900]), ["x0"])["x0"][0])
     assert settled.source.fingerprint() != panel.source.fingerprint()
-    assert not warnings_of(lambda: dscen.extract(settled, method="covariance"))
+    assert_allclose(
+        dscen.extract(settled, method="covariance").mean(), ROWS[ROWS[:, 0] != 99].mean(axis=0)
+    )
     everywhere = rows_of(open_panel(source, na_values=99))
     assert_array_equal(everywhere, np.where(ROWS == 99, np.nan, ROWS))
 
 
-def test_convert_speaks_of_marks_and_takes_them(tmp_path):
-    with pytest.warns(DscenWarning, match="99 occurs 3 times"):
+def test_convert_refuses_marks_and_takes_them(tmp_path):
+    with pytest.raises(DscenError, match="99 occurs 3 times"):
         dscen.convert(ROWS, tmp_path / "a.zarr")
     panel = dscen.convert(ROWS, tmp_path / "b.zarr", na_values={"x0": [99]})
     assert np.isnan(rows_of(panel)).sum(axis=0).tolist() == [3, 0, 0]
+    assert_array_equal(rows_of(dscen.convert(ROWS, tmp_path / "a.zarr", na_values=False)), ROWS)
+
+
+def test_the_command_takes_the_flags_of_the_refusal(tmp_path, capsys):
+    FRAME.to_csv(tmp_path / "a.csv", index=False)
+    command = ["extract", str(tmp_path / "a.csv"), "--method", "covariance", "-o"]
+    assert main([*command, str(tmp_path / "a.parquet")]) != 0
+    assert "--no-na-values" in capsys.readouterr().err
+    assert main([*command, str(tmp_path / "a.parquet"), "--no-na-values"]) == 0
+    assert_allclose(dscen.load(tmp_path / "a.parquet").mean(), ROWS.mean(axis=0))
 
 
 def test_a_resumed_pass_remembers_the_marks(tmp_path):
     for _ in range(2):
-        with pytest.warns(DscenWarning, match="99 occurs 3 times"):
-            found = dscen.extract(ROWS, method="covariance", checkpoint=tmp_path)
-    assert found.stats["passes"] == 0
+        with pytest.raises(DscenError, match="99 occurs 3 times"):
+            dscen.extract(ROWS, method="covariance", checkpoint=tmp_path)
 
 
 def test_rows_of_weight_zero_may_hold_anything():
     weights = ROWS[:, 0] != 99
     for source in (ROWS, FRAME):
-        assert not warnings_of(
-            lambda s=source: dscen.extract(open_panel(s, row_weights=weights), tails=False)
-        )
+        found = dscen.extract(open_panel(source, row_weights=weights), tails=False)
+        assert_allclose(found.mean(), ROWS[weights].mean(axis=0))
 
 
-def test_the_flag_in_the_warning_can_be_pasted_into_a_shell():
+def test_the_flag_in_the_refusal_can_be_pasted_into_a_shell():
     frame = FRAME.rename(columns={"x0": 'Height, "max" = $HOME'})
-    (doubt,) = warnings_of(lambda: open_panel(frame))
-    words = shlex.split(doubt.partition("--na-values")[2])
+    words = shlex.split(refusal(frame).partition("--na-values")[2])
     assert np.isnan(rows_of(open_panel(frame, na_values=names(words[:1])))).sum() == 3
 
 
@@ -229,13 +236,13 @@ def test_a_word_may_be_one_variables_mark_and_hold_an_equals_sign(tmp_path):
         open_panel(tmp_path / "a.csv", na_values=["b=MM", "x=y"])
 
 
-def test_a_mark_that_cannot_apply_is_spoken_of():
+def test_a_mark_that_cannot_apply_is_refused():
     for source, marks in [(FRAME, {"X0": 99}), (ROWS, {"X0": 99}), (ROWS, ["X0=99"])]:
         with pytest.raises(DscenError, match='Did you mean "x0"'):
             open_panel(source, na_values=marks)
     with pytest.raises(DscenError, match="holds only numbers"):
         open_panel(ROWS, na_values="gone")
-    assert 'no variable "X0"' in warnings_of(lambda: open_panel(FRAME, na_values="X0=99"))[0]
+    assert 'Did you mean "x0"' in refusal(FRAME, na_values="X0=99")
 
 
 @pytest.mark.parametrize("missing", ["error", "drop"])

@@ -1,4 +1,4 @@
-"""A table gets the same variables, and the same warnings, in every container."""
+"""A table gets the same variables, and the same refusals, in every container."""
 
 import warnings
 
@@ -9,8 +9,8 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dscen
-from dscen import DscenWarning, open_panel
-from tests.sources.reading import normal, rows_of
+from dscen import open_panel
+from tests.sources.reading import advice, normal, refusal, rows_of
 
 pytestmark = pytest.mark.filterwarnings("error::dscen.DscenWarning")
 N = 12
@@ -39,10 +39,10 @@ def test_parts_of_dates_are_labels_unless_they_are_asked_for(stored):
     assert_array_equal(rows_of(open_panel(source, variables="Month"))[:, 0], range(1, N + 1))
 
 
-def test_a_variable_that_is_named_like_a_time_gets_a_note(stored):
+def test_whole_numbers_that_are_named_like_a_time_are_a_label(stored):
     panel = open_panel(stored(BASE.assign(SETTLEMENT_PERIOD=np.arange(N) % 4, DAY=BASE.a)))
-    assert panel.n_variables == 4
-    assert 'parts of a date: "SETTLEMENT_PERIOD".' in repr(panel)
+    assert panel.variables == ("a", "b", "DAY")
+    assert '"SETTLEMENT_PERIOD" holds ids or codes' in repr(panel)
 
 
 def test_true_and_false_as_text_are_a_variable_on_request(stored):
@@ -57,16 +57,15 @@ def test_true_and_false_as_text_are_a_variable_on_request(stored):
 def test_numbers_as_text_are_never_dropped_silently(stored, cell):
     source = stored(BASE.assign(c=cell))
     if stored.is_typed:
-        with pytest.warns(DscenWarning, match='"c" holds figures'):
-            assert open_panel(source).variables == ("a", "b")
-        assert open_panel(source, index="c").variables == ("a", "b")
+        assert "holds figures" in refusal(source)
+        assert open_panel(source, **advice(refusal(source), "index")).variables == ("a", "b")
     else:
         assert open_panel(source).variables == ("a", "b", "c")
 
 
-def test_a_repeated_mark_is_spoken_of_and_can_be_named(stored):
+def test_a_repeated_mark_is_refused_and_can_be_named(stored):
     source = stored(BASE.assign(c=[1, -9999, 3] * 4))
-    with pytest.warns(DscenWarning, match="-9999 occurs 4 times"):
+    with pytest.raises(dscen.DscenError, match="-9999 occurs 4 times"):
         open_panel(source)
     panel = open_panel(source, na_values=-9999)
     assert_array_equal(rows_of(panel)[:, 2], [1, np.nan, 3] * 4)
@@ -78,20 +77,20 @@ def test_a_word_among_the_numbers_of_a_frame_can_be_named():
     assert frame.a[1] == "gap"
 
 
-def test_a_row_without_a_date_is_spoken_of(stored):
+def test_a_row_without_a_date_is_refused(stored):
     days = [f"2021-01-{day:02}" for day in range(1, N + 1)]
-    with pytest.warns(DscenWarning, match='(row 5|line 7) has "Subtotal"'):
+    with pytest.raises(dscen.DscenError, match=r'(row 5|line 7) has "Subtotal"'):
         open_panel(stored(BASE.assign(day=[*days[:5], "Subtotal", *days[6:]])))
 
 
-def test_a_total_in_the_index_of_a_frame_is_spoken_of():
+def test_a_total_in_the_index_of_a_frame_is_refused():
     frame = BASE.set_axis([*pd.date_range("2021", periods=N - 1), "Total"])
-    with pytest.warns(DscenWarning, match='row 11 has "Total"'):
+    with pytest.raises(dscen.DscenError, match='row 11 has "Total"'):
         open_panel(frame)
 
 
 def test_dates_stored_as_floats_are_not_matched_silently():
-    with pytest.warns(DscenWarning, match="such as 19260701, look like dates"):
+    with pytest.raises(dscen.DscenError, match="such as 19260701, look like dates"):
         open_panel(pd.DataFrame({"t": 19260701.0 + np.arange(N), "a": BASE.a}))
 
 
@@ -109,7 +108,7 @@ def test_a_table_of_scenarios_is_not_taken_for_equal_rows(stored):
 
 
 def test_other_probabilities_are_plain_variables(stored):
-    assert open_panel(stored(BASE.assign(probability=0.25))).n_variables == 3
+    assert open_panel(stored(BASE.assign(probability=np.linspace(0.2, 0.3, N)))).n_variables == 3
 
 
 def test_names_in_a_cube_do_not_depend_on_the_choice():

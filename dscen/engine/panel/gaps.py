@@ -40,9 +40,6 @@ def advice_on_gaps(panel: Panel) -> str:
         f"Without {'that variable' if n_out == 1 else 'those'}, {staying[n_out]:,} of "
         f"{staying[-1]:,} rows would stay"
     )
-    blamed = {source.variables[i] for i in order[:n_out]}
-    if panel.suspicion is not None and blamed <= set(panel.suspicion.names):
-        return f"\n{fact}, among ids or codes. {gain}: make them labels with --index (index=)."
     if (counts[order[:n_out]] == staying[-1]).all():
         return f"\n{fact}, which have no value. {gain}: pass --missing drop-empty (missing=)."
     return f"\n{fact}. {gain}: name the others with --variables (variables=)."

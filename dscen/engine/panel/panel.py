@@ -9,14 +9,6 @@ from dscen.engine.panel.source import Source
 from dscen.phrases import listing
 
 
-@dataclass(frozen=True)
-class Suspicion:
-    """Variables that look like ids, codes or times, and the warning on them."""
-
-    names: tuple[str, ...]
-    warning: str
-
-
 @dataclass(frozen=True, eq=False)
 class Panel:
     """Rows of numeric variables, read block by block. `dscen.open_panel` makes one.
@@ -42,7 +34,6 @@ class Panel:
     """The `stats` of the scenarios or the sketch whose points these rows are, if they are such."""
     sketched: Sketched | None = None
     """What the rows stand for, if they are those of a sketch."""
-    suspicion: Suspicion | None = None
 
     def __repr__(self) -> str:
         source = self.source

@@ -13,7 +13,6 @@ from dask.delayed import Delayed
 from numpy.typing import NDArray
 
 from dscen.engine.panel.keys import Encode, HeldKeys, LabelKeys
-from dscen.errors import warn
 from dscen.numerics.arrays import Integers
 
 
@@ -92,11 +91,6 @@ class Source(ABC):
 
     def with_notes(self, *notes: str) -> Self:
         return self.described(notes=(*self.notes, *notes))
-
-    def warn_once(self, warning: str) -> None:
-        if warning not in self.notes:
-            vars(self)["notes"] += (warning,)
-            warn(warning)
 
     @abstractmethod
     def part(self, first: int, last: int) -> Iterable[Any] | Delayed:

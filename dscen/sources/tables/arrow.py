@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from dscen.engine.panel.names import unique_names
 from dscen.errors import DscenError
 from dscen.io.layout import rows_per_block
 from dscen.sources.numbers import is_a
-from dscen.sources.roles import Request
+from dscen.sources.roles import Request, Roles
 from dscen.sources.tables.chunks import Spool
 from dscen.sources.tables.files import TableFile
 from dscen.sources.tables.options import TableOptions, require_same_columns
@@ -23,8 +22,8 @@ from dscen.sources.tables.typed import (
     converted,
     pandas_names,
     plain_type,
-    typed_table,
     with_plain_numbers,
+    with_typed_roles,
 )
 
 _FILE, _STREAM, _FIRST_FEATHER = b"ARROW1", b"\xff\xff\xff\xff", b"FEA1"
@@ -95,7 +94,7 @@ def _batches(file: TableFile) -> Iterator[tuple[pa.Schema, Any]]:
 
 
 class _Copy:
-    """Copies the batches of some files into pieces of about a block, all with the same types."""
+    """Copies the batches of some files into chunks of about a block, all with the same types."""
 
     def __init__(self, schemas: Mapping[str, pa.Schema]):
         self._spool = Spool()
@@ -129,9 +128,9 @@ class _Copy:
         self._keep(held)
 
     def table(self, name: str, request: Request, options: TableOptions) -> Table:
-        pieces = self._spool.pieces
-        table = typed_table(name, pieces, self._schema, self._index, request, options, None)
-        return replace(table, keep_alive=self._spool)
+        spool = self._spool
+        table = Table(name, spool.chunks, self._schema.names, Roles((), ()), keep_alive=spool)
+        return with_typed_roles(table, self._index, request, options)
 
     def _keep(self, held: list[pa.Table]) -> None:
         if held:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache, cached_property
+from typing import Literal
 
 import numpy as np
 import pyarrow as pa
@@ -24,6 +25,14 @@ MISSING = frozenset(
     + _PROGRAMS
     + _ERRORS
 )
+
+_TOTALS = (
+    r"(?:grand |sub-?)?totals?|sum|(?:zwischen|gesamt)?summe|gesamt|insgesamt|totale|totaal|suma"
+)
+_TOTALS += "|somme|(?:gesamt)?ergebnis"
+TOTAL = rf"(?i)\b(?:{_TOTALS})\b|^all$"
+"""A label with such a word may be that of a total."""
+SUMMARY = rf"(?:{_TOTALS}|mean|average|avg|median|mittelwert|durchschnitt|min|max|std|count)\b"
 
 UNITS = "%$€£¥"
 _BLANKS = "\u00a0\u202f\u2009"
@@ -46,14 +55,18 @@ _FORMATTED = re.compile(r"[^0-9.,eE+-]|-$")
 _WORDY = re.compile(r"[abcghj-mo-suvwxz/:_;|\t\"]", re.IGNORECASE)
 """Letters and signs that no number has, be it 1e5, 1D+05 or Infinity."""
 
+WHOLE = r"-?\d+(?:[.,]0)?|\d(?:\.\d+)?e\+1\d"
+"""A whole number, as it is written or as a float becomes text."""
 _KINDS_OF_NUMBER = {
     "digits": r"^\d+$",
-    "zeros": "^0$",
+    "zeros": r"^0(?:\.0)?$",
     "zero_led": r"^0\d+$",
     "years": f"^{YEAR}$",
     "dates": f"^{DIGIT_DATE}$",
     "epochs": f"^{UNIX_TIME}$",
     "small": r"^\d\d?$",
+    "whole": f"^(?:{WHOLE})$",
+    "binary": r"^[01](?:\.0)?$",
     "tens": r"^-?\d{2,3}$",
 }
 _QUANTITY = (
@@ -129,7 +142,7 @@ class MissingMarks:
     numbers: tuple[float, ...]
 
     @classmethod
-    def including(cls, given: Sequence[str | float] | None) -> "MissingMarks":
+    def including(cls, given: Sequence[str | float] | Literal[False] | None) -> "MissingMarks":
         extra, numbers = list(map(str, given or ())), []
         for mark in extra:
             with suppress(ValueError):
@@ -138,7 +151,7 @@ class MissingMarks:
 
     def own(self, name: str) -> "MissingMarks":
         """Return the usual marks and those that were given for this column alone, as in WVHT=99."""
-        return self._by_name.get(name, _USUAL)
+        return self._by_name.get(name, USUAL_MARKS)
 
     def of(self, name: str) -> "MissingMarks":
         """Return all the marks that apply to this column."""
@@ -167,7 +180,7 @@ class MissingMarks:
         return np.where(np.isin(values, marks), np.nan, values)
 
 
-_USUAL = MissingMarks.including(None)
+USUAL_MARKS = MissingMarks.including(None)
 
 
 def unflagged(cells: pa.Array) -> tuple[pa.Array, Flags]:
@@ -222,6 +235,7 @@ class Evidence:
     formatted   numbers with anything beyond a sign, digits, one mark and an exponent
     quantities  text such as "12 kg" or "<0.5"
     flagged     text such as "2.1 p"
+    totals      text such as "Subtotal"
     booleans    True and False, in any case
     and each unit's sign, and the keys of `_KINDS_OF_NUMBER`.
     """
@@ -240,7 +254,8 @@ class Evidence:
         return self.counts[key]
 
     def all_are(self, key: str) -> bool:
-        return 0 < self[key] == self["filled"]
+        """Tell whether all the filled cells are of this sort, but for the labels of totals."""
+        return 0 < self[key] == self["filled"] - self["totals"]
 
 
 def gather_evidence(columns: Sequence[pa.Array], missing: MissingMarks) -> list[Evidence]:
@@ -285,11 +300,25 @@ def _flag(cells: pa.Array, missing: MissingMarks) -> dict[str, Flags]:
         "?,": among(point & comma, ","),
         "formatted": formatted,
         "booleans": among(filled & ~numbers, "(?i)^(?:true|false)$"),
+        "totals": among(filled & ~numbers, TOTAL),
         "flagged": unflagged(cells)[1],
         "quantities": among(filled & ~numbers, _QUANTITY),
         **{unit: among(formatted, re.escape(unit)) for unit in UNITS},
         **{
-            kind: among(numbers if kind == "dates" else point & comma, pattern)
+            kind: among(point & comma if kind in ("years", "tens") else numbers, pattern)
             for kind, pattern in _KINDS_OF_NUMBER.items()
         },
     }
+
+
+def is_real(kind: pa.DataType) -> bool:
+    tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
+    return any(test(kind) for test in tests)
+
+
+def is_text(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind))
+
+
+def as_text(column: pa.ChunkedArray) -> pa.Array:
+    return pc.utf8_trim_whitespace(column.cast(pa.string()).fill_null("")).combine_chunks()

@@ -26,17 +26,17 @@ LINE = "\0line"
 _default: ContextVar[Path | None] = ContextVar("default", default=None)
 
 
-class Piece(Protocol):
-    """A run of a table's rows. It pickles, and holds no rows but its own."""
+class Chunk(Protocol):
+    """Consecutive rows of a table. A chunk pickles, and holds no rows but its own."""
 
     @property
     def n_rows(self) -> int: ...
 
-    def narrowed(self, columns: Sequence[str]) -> "Piece":
-        """Return the same rows, with only these columns."""
+    def narrowed(self, columns: Sequence[str], rows: range) -> "Chunk":
+        """Return a chunk with only these columns and rows, of one that has all its own."""
 
-    def read(self, start: int, stop: int) -> Iterator[pa.Table]:
-        """Yield these rows, in parts of bounded size."""
+    def read(self) -> Iterator[pa.Table]:
+        """Return the rows, in tables of bounded size."""
 
     def take(self, rows: Integers) -> pa.Table:
         """Return these rows, whose positions ascend."""
@@ -52,12 +52,15 @@ class Stored:
     path: str
     offset: int
     size: int
+    rows: range
+    columns: Sequence[str]
 
     def load(self) -> pa.Table:
         try:
             with pa.OSFile(self.path) as file:
                 file.seek(self.offset)
-                return pa.ipc.open_stream(file.read_buffer(self.size)).read_all()
+                table = pa.ipc.open_stream(file.read_buffer(self.size)).read_all()
+                return table.select(self.columns)[self.rows.start : self.rows.stop]
         except FileNotFoundError:
             raise DscenError(
                 f"The table is too large to send to the workers, and they cannot see its parsed "
@@ -68,21 +71,25 @@ class Stored:
 
 
 @dataclass(frozen=True, repr=False)
-class ParsedPiece:
+class HeldChunk:
+    """Rows in memory or in a temporary file."""
+
     content: pa.Table | Stored
-    n_rows: int
     place: str = ""
     """Says where a row is, with {} for its cell in the column `marker`."""
     marker: str = LINE
-    columns: Sequence[str] | None = None
 
-    def narrowed(self, columns: Sequence[str]) -> "ParsedPiece":
+    @property
+    def n_rows(self) -> int:
+        return len(self.content.rows if isinstance(self.content, Stored) else self.content)
+
+    def narrowed(self, columns: Sequence[str], rows: range) -> "HeldChunk":
         if isinstance(self.content, Stored):
-            return replace(self, columns=list(columns))
-        return replace(self, content=self.content.select(list(columns)))
+            return replace(self, content=replace(self.content, rows=rows, columns=list(columns)))
+        return replace(self, content=self.content.select(list(columns))[rows.start : rows.stop])
 
-    def read(self, start: int, stop: int) -> Iterator[pa.Table]:
-        yield self._table().slice(start, stop - start)
+    def read(self) -> Iterator[pa.Table]:
+        yield self._table()
 
     def take(self, rows: Integers) -> pa.Table:
         if (np.diff(rows) == 1).all():
@@ -95,38 +102,38 @@ class ParsedPiece:
         return self.place.replace("{}", str(self._table()[self.marker][row].as_py()), 1)
 
     def _table(self) -> pa.Table:
-        table = self.content.load() if isinstance(self.content, Stored) else self.content
-        return table if self.columns is None else table.select(self.columns)
+        return self.content.load() if isinstance(self.content, Stored) else self.content
 
 
 class Spool:
-    """Collects pieces. Its file, if it needs one, lasts as long as this object."""
+    """Collects chunks. Its file, if it needs one, lasts as long as this object."""
 
     def __init__(self) -> None:
-        self.pieces: list[ParsedPiece] = []
+        self.chunks: list[HeldChunk] = []
         self._held = 0
         self._path: str | None = None
 
     def add(self, table: pa.Table, place: str) -> None:
-        self.pieces.append(ParsedPiece(table, table.num_rows, place))
+        self.chunks.append(HeldChunk(table, place))
         self._held += table.nbytes
         if self._held <= MEMORY_BYTES:
             return
         first = -1 if self._path else 0
         self._path = self._path or scratch_file(self)
         try:
-            self.pieces[first:] = [_stored(piece, self._path) for piece in self.pieces[first:]]
+            self.chunks[first:] = [_stored(chunk, self._path) for chunk in self.chunks[first:]]
         except OSError as error:
             raise scratch_error(error) from None
 
 
-def _stored(piece: ParsedPiece, path: str) -> ParsedPiece:
-    assert isinstance(piece.content, pa.Table)
+def _stored(chunk: HeldChunk, path: str) -> HeldChunk:
+    assert isinstance(chunk.content, pa.Table)
     with Path(path).open("ab") as file:
         offset = file.tell()
-        with pa.ipc.new_stream(file, piece.content.schema) as stream:
-            stream.write_table(piece.content)
-        return replace(piece, content=Stored(path, offset, file.tell() - offset))
+        with pa.ipc.new_stream(file, chunk.content.schema) as stream:
+            stream.write_table(chunk.content)
+        size, table = file.tell() - offset, chunk.content
+    return replace(chunk, content=Stored(path, offset, size, range(len(table)), table.column_names))
 
 
 @contextmanager

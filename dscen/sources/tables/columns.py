@@ -1,17 +1,47 @@
 """Which columns are labels and which variables, and how their numbers are written."""
 
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import pyarrow as pa
+
+from dscen.engine.panel.names import as_flag
+from dscen.errors import DscenError
 from dscen.phrases import excerpt, listing
-from dscen.sources.remarks import Remarks
 from dscen.sources.roles import Request, Roles, assign_roles
-from dscen.sources.tables.cells import UNITS, Evidence, NumberStyle
+from dscen.sources.tables.cells import (
+    TOTAL,
+    UNITS,
+    WHOLE,
+    Evidence,
+    MissingMarks,
+    NumberStyle,
+    matches,
+)
 from dscen.sources.tables.options import TableOptions, flag
-from dscen.sources.times.column_names import DATE_NAME, UNIX_TIME_NAME, calendar_part, is_year_code
+from dscen.sources.times.column_names import (
+    DATE_NAME,
+    UNIX_TIME_NAME,
+    calendar_part,
+    is_year_code,
+    sounds_like_calendar,
+    words_of,
+)
 from dscen.sources.times.grammar import DIGIT_DATE, UNIX_TIME, YEAR
 
-_MARK_NAMES = {".": "point", ",": "comma"}
+_ID_NAME = re.compile(
+    r"(?:.* )?(?:id|code|key|idx|year|yr)|id .*"
+    r"|(?:time|row|step|hour|day) index|index"
+    r"|(?:trial|run|draw|chain|sample|member|scenario|simulation|sim|iteration|replicate"
+    r"|reali[sz]ation|event|path|seed|horizon|step)(?: ?(?:id|no|nr|num|number|index))?"
+    # The keys of stock databases, and the codes of industries and places.
+    r"|gvkey|permno|permco|cusip|cik|h?sic(?:cd|h)?|naics|gics|nace|isic|exchcd|shrcd|zip|fips"
+    r"|zipcode|postcode|[fc]year|fyr|fyend|fqtr"
+)
+_COUNT_NAME = re.compile(
+    r"(?:n|num|number|count|total|is|has) .*|.* (?:per|a|last|this) (?:year|yr)"
+)
 
 
 @dataclass(frozen=True)
@@ -23,15 +53,20 @@ class Kind:
     pattern: str = ""
     """What every cell must match, if the guess is to stand."""
 
+    def admits(self, cells: pa.Array, missing: MissingMarks) -> bool:
+        """Tell whether each cell matches the pattern, is missing, or labels a total."""
+        others = cells.filter(~matches(cells, f"^(?:{self.pattern})$"))
+        return bool((missing.among(others) | matches(others, TOTAL)).all())
+
 
 NUMBERS, TEXT, EMPTY = Kind("numbers"), Kind("text"), Kind("empty")
-ROW_NAMES = Kind("row names")
+ROW_NAMES, IDS = Kind("row names"), Kind("ids or codes", WHOLE)
 
 
 def guess_kinds(evidence: Mapping[str, Evidence], leading: str | None) -> dict[str, Kind]:
     """Guess what each column holds. `leading` is the table's first column."""
     kinds = {name: _kind(name, seen, name == leading) for name, seen in evidence.items()}
-    # Without a year beside it, an hour or a month may well be meant as a variable.
+    # Without a year beside them, "mo" or "dd" may well be meant as variables.
     if any(kind.pattern == YEAR for kind in kinds.values()):
         coded = any(map(is_year_code, kinds))
         for name, seen in evidence.items():
@@ -59,46 +94,87 @@ def _kind(name: str, seen: Evidence, leading: bool) -> Kind:
         return Kind("Unix times", UNIX_TIME)
     if seen["zero_led"] and seen["digits"] == seen["numbers"]:
         return Kind("codes with leading zeros", r"[^.,]*")
-    return NUMBERS
+    return IDS if may_identify(name) and _identifies(name, seen) else NUMBERS
 
 
-def file_roles(kinds: Mapping[str, Kind], request: Request, owner: str) -> Roles:
+def may_identify(name: str) -> bool:
+    """Tell whether the name is on the closed list of those for ids, codes and parts of dates."""
+    words = words_of(name)
+    is_like_id = _ID_NAME.fullmatch(words) and not _COUNT_NAME.fullmatch(words)
+    return bool(is_like_id) or sounds_like_calendar(name)
+
+
+def _identifies(name: str, seen: Evidence) -> bool:
+    """Only whole numbers count, as DAY and KEY are tickers too. An indicator does not."""
+    if words_of(name).endswith((" year", " yr")) and not sounds_like_calendar(name):
+        return seen.all_are("years")
+    is_indicator = seen.all_are("binary") and 0 < seen["zeros"] < seen["binary"]
+    return seen.all_are("whole") and not is_indicator
+
+
+def with_some_variable(kinds: dict[str, Kind]) -> dict[str, Kind]:
+    """Take ids for numbers after all if there is nothing else that could be meant."""
+    if NUMBERS in kinds.values():
+        return kinds
+    return {name: NUMBERS if kind == IDS else kind for name, kind in kinds.items()}
+
+
+def roles_of(
+    kinds: Mapping[str, Kind], request: Request, owner: str, has_own_index: bool = False
+) -> Roles:
+    """Give the columns their roles. The user's index adds to a frame's labels, else replaces."""
     request.require_known(list(kinds), owner)
     numbers = [name for name in kinds if kinds[name] == NUMBERS]
     labels = [n for n in kinds if kinds[n] not in (NUMBERS, EMPTY) and n != request.weights]
     advice = f"Name them with {flag('variables')}, or check {flag('separator')}."
-    return assign_roles(
-        list(kinds), numbers, labels, request, index="replaces", owner=owner, advice=advice
+    if not has_own_index:
+        return assign_roles(
+            list(kinds), numbers, labels, request, index="replaces", owner=owner, advice=advice
+        )
+    advice = "Convert the variables from text to numbers."
+    roles = assign_roles(
+        list(kinds), numbers, labels, request, index="adds", owner=owner, advice=advice
     )
+    return replace(roles, labels=tuple(filter(set(roles.labels).__contains__, kinds)))
 
 
-def remark_on_kinds(
-    kinds: Mapping[str, Kind], evidence: Mapping[str, Evidence], request: Request, remarks: Remarks
-) -> None:
-    """Point out each column that is no variable, though the user may have meant it as one."""
+def notes_on_kinds(
+    kinds: Mapping[str, Kind], evidence: Mapping[str, Evidence], request: Request, owner: str
+) -> list[str]:
+    """Say why each column of digits is no variable. Refuse one that may be meant as a variable."""
     if request.variables is not None:
-        return
-    others = {name: kind for name, kind in kinds.items() if name not in (request.index or ())}
-    for name, kind in others.items():
-        seen = evidence.get(name, Evidence())
-        # A few whole numbers are common among names and tickers.
-        figures = seen["numbers"] + seen["quantities"] - seen["digits"] / 2
-        if kind == TEXT and figures > seen["filled"] / 5:
-            example = f", such as {excerpt(min(seen.words))}" if seen.words else ""
-            remarks.doubts.append(
-                f'Column "{name}" holds figures, but as text or among text{example}, so it is no '
-                f"variable. If it should be one, convert it to numbers, or name its marks for a "
-                f"missing value with {flag('na_values')}."
-            )
-        elif kind == TEXT and seen.all_are("booleans"):
-            remarks.notes.append(
+        return []
+    request.require_known(list(kinds), owner)
+    settled = (*(request.index or ()), request.weights)
+    others = {name: evidence.get(name, Evidence()) for name in kinds if name not in settled}
+    if as_text := [n for n, seen in others.items() if kinds[n] == TEXT and _holds_figures(seen)]:
+        labels = request.index or [name for name in others if kinds[name] not in (NUMBERS, EMPTY)]
+        words = others[as_text[0]].words
+        example = f", such as {excerpt(min(words))}" if words else ""
+        raise DscenError(
+            f'Column "{as_text[0]}" of {owner} holds figures, but as text or among text{example}.\n'
+            "If it is a variable, convert it to numbers, or name its marks for a missing value "
+            f"with {flag('na_values')}. If it labels the rows, pass --index "
+            f"{as_flag(dict.fromkeys([*labels, *as_text]))} (index=)."
+        )
+    notes = []
+    for name, seen in others.items():
+        if kinds[name] == TEXT and seen.all_are("booleans"):
+            notes.append(
                 f'Column "{name}" holds True and False as text, so it is no variable. Name it in '
                 f"{flag('variables')} to match it as 1 and 0."
             )
-        elif kind not in (NUMBERS, TEXT, EMPTY) and seen["numbers"] and name != request.weights:
-            remarks.notes.append(f'Column "{name}" holds {kind.name}, so it is no variable.')
-    if empty := [name for name, kind in others.items() if kind == EMPTY]:
-        remarks.doubts.append(f"Columns without any value were left out: {listing(empty)}.")
+        elif kinds[name] not in (NUMBERS, TEXT, EMPTY) and seen["numbers"]:
+            notes.append(f'Column "{name}" holds {kinds[name].name}, so it is no variable.')
+    if empty := [name for name in others if kinds[name] == EMPTY]:
+        notes.append(f"Columns without any value were left out: {listing(empty)}.")
+    return notes
+
+
+def _holds_figures(seen: Evidence) -> bool:
+    """Whole numbers are common among names and tickers, so they count only as a majority."""
+    others = seen["numbers"] - seen["digits"] + seen["quantities"]
+    return 5 * others > seen["filled"] or 2 * (seen["digits"] - seen["zero_led"]) > seen["filled"]
 
 
 class NumberStyles:
@@ -119,7 +195,6 @@ class NumberStyles:
         self._evidence, self._separator, self._options = evidence, separator, options
         own = sum(evidence.values(), Evidence())
         self._around = own if own["."] or own[","] else all_files
-        self._two_way = sum((seen for seen in evidence.values() if seen.example), Evidence())
         self._given = options.decimal or {".": ",", ",": "."}.get(options.thousands or "")
 
     def style(self, name: str) -> NumberStyle:
@@ -127,47 +202,47 @@ class NumberStyles:
         unit = next((u for u in UNITS if 2 * seen[u] > seen["numbers"] - seen["zeros"]), "")
         return NumberStyle(self._decimal(seen), self._options.thousands, unit)
 
-    def doubtful(self) -> list[str]:
-        """Return the columns in which 1.115 may be about one or about a thousand."""
+    def two_way(self) -> list[str]:
+        """Return the columns in which no cell shows whether 1.115 is about one or a thousand."""
         unanimous = bool(self._around["."]) != bool(self._around[","])
         if self._given or self._options.thousands is not None or unanimous:
             return []
         columns = ((name, self._evidence[name]) for name in self._used)
         return [name for name, seen in columns if seen.example and not (seen["."] or seen[","])]
 
-    def remark(self, remarks: Remarks) -> None:
-        styles = {name: self.style(name) for name in self._used}
-        if doubtful := self.doubtful():
-            example, style = self._evidence[doubtful[0]].example, styles[doubtful[0]]
-            mark = "." if "." in example else ","
-            role = "the decimal mark" if mark == style.decimal else "a thousands mark"
-            other = "," if style.decimal == "." else "."
-            remarks.doubts.append(
-                f"In {listing(doubtful)}, values such as {example} can be read in two ways. The "
-                f"{_MARK_NAMES[mark]} was taken as {role}; if that is wrong, pass "
-                f'"{other}" to {flag("decimal")}.'
-            )
-        elif any(style.decimal == "," for style in styles.values()):
-            remarks.notes.append("Numbers were read with a decimal comma.")
+    def refuse_two_way(self, owner: str) -> None:
+        """Refuse such columns, unless their mark is the usual decimal one for the separator."""
+        for name in self.two_way():
+            seen = self._evidence[name]
+            usual, other = (",", ".") if self._separator == ";" else (".", ",")
+            # 987 beside 1.115 is how thousands look; fixed decimals would give 987.000.
+            is_like_thousands = seen["tens"] and self._separator not in ",;"
+            if seen[f"?{other}"] or is_like_thousands:
+                mark = other if seen[f"?{other}"] else usual
+                raise DscenError(
+                    f'Column "{name}" of {owner} has values such as {seen.example}, which can be '
+                    f'read in two ways.\nIf "{mark}" separates thousands, pass --thousands {mark} '
+                    f"(thousands=). If it is the decimal mark, pass --decimal {mark} (decimal=)."
+                )
+
+    def notes(self) -> list[str]:
+        styles, notes = {name: self.style(name) for name in self._used}, []
+        if any(style.decimal == "," for style in styles.values()):
+            notes.append("Numbers were read with a decimal comma.")
         for unit in UNITS:
             if names := [name for name, style in styles.items() if style.unit == unit]:
-                remarks.notes.append(
+                notes.append(
                     f"The sign {unit} was dropped from {listing(names)}; values were not rescaled."
                 )
+        return notes
 
     def _decimal(self, seen: Evidence) -> str | None:
         if self._given:
             return self._given
-        for witness in (seen, self._around):
+        is_unanimous = bool(self._around["."]) != bool(self._around[","])
+        for witness in (seen, self._around) if is_unanimous or not seen.example else (seen,):
             if witness["."] or witness[","]:
                 return "." if witness["."] >= witness[","] else ","
         if not seen.example:
             return None
-        seen = self._two_way
-        mark, other = (".", ",") if seen["?."] >= seen["?,"] else (",", ".")
-        if self._options.thousands is not None:
-            return mark
-        if self._separator == ",":
-            return "."
-        # 987 beside 1.115 is how thousands look; fixed decimals would give 987.000.
-        return other if seen["tens"] else mark
+        return "." if seen["?."] >= seen["?,"] else ","

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 from dscen.errors import DscenError
 from dscen.phrases import counted, excerpt
-from dscen.sources.remarks import Remarks
 from dscen.sources.tables.cells import MISSING, is_number
 from dscen.sources.tables.header import ascends, is_like_data
 from dscen.sources.tables.layout import Layout
@@ -51,7 +50,7 @@ def with_comments_settled(rows: list[Row], header_rows: int | None) -> list[Row]
 def _is_commented_out(row: Row, body: Body) -> bool:
     """Tell whether the comment is a row of the table that somebody has switched off."""
     bare = _bare(row)
-    return body.is_gap(bare) and any(map(is_number, bare.cells))
+    return body.could_hold(bare) and any(map(is_number, bare.cells))
 
 
 def _has_hash(row: Row) -> bool:
@@ -91,7 +90,7 @@ def _names_among(above: list[Row], body: Body, count: int | None) -> dict[int, R
             lines.insert(0, bare)
         elif lines:
             # Below a plain header, a comment has the units, or says something else.
-            is_aside = rows[-1].is_remark or _unit_share(lines[0]) >= 0.5
+            is_aside = rows[-1].is_comment or _unit_share(lines[0]) >= 0.5
             if is_aside and (count or 1) == 1 and _fits(row, body):
                 return {}
             break
@@ -110,7 +109,7 @@ def _names_among(above: list[Row], body: Body, count: int | None) -> dict[int, R
 
 
 def _is_gap(row: Row, body: Body) -> bool:
-    return not _has_hash(row) and body.is_gap(row)
+    return not _has_hash(row) and body.could_hold(row)
 
 
 def _fits(row: Row, body: Body) -> bool:
@@ -134,25 +133,26 @@ def _unit_share(row: Row) -> float:
 
 
 def chosen_part(
-    table: Layout, outlined: list[Row], part: int | None, name: str, remarks: Remarks
+    table: Layout, outlined: list[Row], part: int | None, name: str, notes: list[str]
 ) -> Layout:
-    """Return the whole table, unless the user has chosen a part of it."""
+    """Return the part that the user has chosen. There must be one if comments divide the rows."""
     skipped = set(table.skipped)
     comments = [row for row in outlined if row.line in skipped and row.text.lstrip()[0] in "#/"]
     parts = _cut_at(table, comments)
     sizes = [f"{each.n_rows:,}" for each in parts[:_LISTED_PARTS]]
     if len(parts) > _LISTED_PARTS:
         sizes.append("...")
-    if part is None:
+    if not part:
         # Files that were joined repeat their heads.
         head = {row.text for row in outlined if row.line < table.first_line}
         dividing = [row for row in comments if row.text not in head]
         dividing = [row for row in dividing if not _is_commented_out(row, table.body)]
-        if dividing and len(parts) > 1:
-            remarks.doubts.append(
+        if dividing and len(parts) > 1 and part is None:
+            raise DscenError(
                 f"Comments such as line {dividing[0].line}, {excerpt(dividing[0].text, 30)}, "
-                f"divide the rows into {len(parts):,} parts of {', '.join(sizes)} rows, and all "
-                f"were read. To take one, pass its number, from 1, to {flag('part')}."
+                f"divide the rows of {name} into {len(parts):,} parts of {', '.join(sizes)} rows, "
+                "as between a sampler's warm-up and its draws.\nTo read the last, pass --part "
+                f"{len(parts)} (part=), or another's number. To read all, pass --part 0."
             )
         return table
     if part > len(parts):
@@ -162,7 +162,7 @@ def chosen_part(
             f"from 1 to {len(parts):,}."
         )
     chosen = parts[part - 1]
-    remarks.notes.append(
+    notes.append(
         f"Read part {part} of {len(parts):,}: lines {chosen.first_line} to {chosen.last_line}."
     )
     return chosen
@@ -202,7 +202,7 @@ def without_details(tables: list[Layout]) -> list[Layout]:
 def _adjoining(above: list[Row], body: Body) -> list[Row]:
     """Return the last rows above the figures that are as wide as those."""
     block: list[Row] = []
-    for row in reversed([row for row in above if not row.is_remark]):
+    for row in reversed([row for row in above if not row.is_comment]):
         if len(row.cells) != body.width:
             break
         block.insert(0, row)

@@ -56,7 +56,7 @@ _EXACT_MARKS = {"Aerosol Optical Depth": (0.999, 999), "Zenith Luminance": (9999
 def as_weather_table(sheet: Sheet, head: bytes, options: TableOptions) -> Sheet:
     """Name the columns of an EPW file. Return other text as it is, or if its layout is given."""
     laid_out = options.skip_rows is not None or options.header_rows is not None
-    if laid_out or not _START.match(head):
+    if laid_out or options.counts_tables or not _START.match(head):
         return sheet
     labels = tuple(name for name, mark in _FIELDS.items() if mark is None)
     return replace(sheet, chunks=partial(_chunks, sheet), labels=labels)

@@ -1,25 +1,35 @@
-"""A workbook's sheets as text, so that titles, headers and notes are found as in any table."""
+"""A workbook's sheets as rows of cells, among which a table is found as in any text."""
 
 import datetime
 import re
 import tempfile
-import weakref
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import islice
 from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from dscen.errors import DscenError, import_extra, silenced, warn
 from dscen.phrases import counted
 from dscen.sources.tables import files
-from dscen.sources.tables.files import Sheet, TableFile
-from dscen.sources.tables.options import MOST_COLUMNS, WORKBOOK_BYTES, TableOptions
+from dscen.sources.tables.files import TableFile
+from dscen.sources.tables.options import (
+    MOST_COLUMNS,
+    TableOptions,
+    require_small_workbook,
+)
+from dscen.sources.tables.records import Records
 
 _OLD_MAGIC = b"\xd0\xcf\x11\xe0"
-# Control characters, which `_text` keeps out of the cells.
-_CELL_END, _BREAK, _MIDNIGHT = "\x1f", "\x1e", "\x1d"
+_MIDNIGHT = "\x1d"
+"""This stands for the time of a date, until it is known whether any cell has another."""
 _UNCOMPUTED = re.compile(rb"(?:</f>|<f\b[^<>]*/>)(?:<v ?/>|<v></v>)?</c>")
-_MOST_ROWS = 2**20
+_MOST_ROWS, _ROWS_AT_ONCE = 2**20, 2**10
+_CELLS_AT_ONCE = 2**19
 _OPTIONS = ("table", "na_values", "pivot", "decimal", "thousands")
 _LAYOUT_OPTIONS = ("header_rows", "skip_rows", "skip_footer", "undated", "part")
 
@@ -31,27 +41,75 @@ def is_workbook(file: TableFile) -> bool:
     return file.magic.startswith(_OLD_MAGIC) or "[Content_Types].xml" in members
 
 
-def workbook_sheets(file: TableFile, options: TableOptions) -> list[Sheet]:
-    """Return the workbook's visible sheets, or only the one that the options name."""
+class Worksheet:
+    """A sheet's cells as trimmed text, in Arrow arrays."""
+
+    labels = ()
+
+    def __init__(self, title: str, rows: Iterable[Sequence[Any]], name: str):
+        self.title = title
+        self.has_fractions = self._has_times = False
+        self._first, self._width = MOST_COLUMNS, 0
+        self._rows: list[pa.ListArray] = []
+        rows, n_rows, n_filled, size = iter(rows), 0, 0, 0
+        while some := [self._cells(row) for row in islice(rows, _ROWS_AT_ONCE)]:
+            self._rows.append(pa.array(some, pa.list_(pa.string())))
+            n_rows, n_filled = n_rows + len(some), n_filled + sum(map(bool, some))
+            if n_rows > _MOST_ROWS:
+                raise ValueError(f"a sheet has more than {_MOST_ROWS:,} rows")
+            # Shared strings and far-off cells make a sheet larger than its unpacked file.
+            size += self._rows[-1].nbytes
+            require_small_workbook(size + n_filled * self._width, name)
+
+    def records(self, skipped: int) -> Iterator[Records]:
+        """Yield the rows below the first `skipped`, each with all the columns that are used."""
+        if not self._width:
+            return
+        rows, width = pa.chunked_array(self._rows), self._width - self._first
+        # Dates get a time of day only if some cell has one.
+        midnight = " 00:00:00" if self._has_times else ""
+        step = max(1, _CELLS_AT_ONCE // width)
+        for start in range(skipped, len(rows), step):
+            some = rows[start : start + step].combine_chunks()
+            padded = pc.list_slice(some, self._first, self._width, return_fixed_size_list=True)
+            cells = pc.replace_substring(padded.flatten().fill_null(""), _MIDNIGHT, midnight)
+            offsets = np.arange(0, len(cells) + 1, width, dtype=np.int32)
+            yield Records.of_cells(pa.ListArray.from_arrays(offsets, cells), start + 1)
+
+    def _cells(self, row: Sequence[Any]) -> list[str]:
+        cells = list(map(self._text, row))
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
+            self._first = min(self._first, next(i for i, cell in enumerate(cells) if cell))
+            self._width = max(self._width, len(cells))
+        return cells
+
+    def _text(self, value: Any) -> str:
+        if isinstance(value, float):
+            self.has_fractions |= not value.is_integer()
+            return repr(value).removesuffix(".0")
+        if isinstance(value, datetime.datetime):
+            if value.time() == datetime.time():
+                return f"{value.date()}{_MIDNIGHT}"
+            self._has_times = True
+        text = "" if value is None else str(value).strip()
+        return text if text.isprintable() else "\n".join(text.splitlines())
+
+
+def workbook_sheets(file: TableFile, options: TableOptions) -> list[Worksheet]:
+    """Return the workbook's visible sheets, or the one that is named, beside the others' titles."""
     options.refuse_all_but(_OPTIONS + _LAYOUT_OPTIONS, f"the workbook {file.name}")
-    _require_small(sum(file.members().values()), file.name)
+    require_small_workbook(sum(file.members().values()), file.name)
     read = _old_sheets if file.magic.startswith(_OLD_MAGIC) else _new_sheets
     sheets = []
     with _explained(file):
         for title, visible, rows in read(file):
             if title == options.table or (visible and not isinstance(options.table, str)):
-                sheets.append(_Rendered(rows, file.name).sheet(title, options))
+                sheets.append(Worksheet(title, rows, file.name))
             elif isinstance(options.table, str):
-                sheets.append(Sheet(lambda: iter(()), title))
+                sheets.append(Worksheet(title, (), file.name))
     return sheets
-
-
-def _require_small(size: int, name: str) -> None:
-    if size > WORKBOOK_BYTES:
-        raise DscenError(
-            f"{name} unpacks to more than {WORKBOOK_BYTES >> 30} GiB, which is the limit "
-            "for a workbook.\nSave the sheet as CSV, which has no such limit."
-        )
 
 
 @contextmanager
@@ -127,67 +185,3 @@ def _old_sheets(file: TableFile) -> Iterator[tuple[str, bool, Iterable[Sequence[
 
     for sheet in book.sheets():
         yield sheet.name, not sheet.visibility, (list(map(value, r)) for r in sheet.get_rows())
-
-
-class _Rendered:
-    """A sheet's rows, kept until it is known which columns they use."""
-
-    def __init__(self, rows: Iterable[Sequence[Any]], name: str):
-        n_filled = 0
-        self._file = tempfile.SpooledTemporaryFile(2**26)  # noqa: SIM115
-        weakref.finalize(self, self._file.close)
-        self._first, self._width = MOST_COLUMNS, 0
-        self._has_fractions = self._has_times = False
-        for number, row in enumerate(rows):
-            if number == _MOST_ROWS:
-                raise ValueError(f"a sheet has more than {_MOST_ROWS:,} rows")
-            cells = list(map(self._text, row))
-            while cells and not cells[-1]:
-                cells.pop()
-            if cells:
-                self._first = min(self._first, next(i for i, cell in enumerate(cells) if cell))
-                self._width = max(self._width, len(cells))
-                n_filled += 1
-            self._file.write(_CELL_END.join(cells).replace("\n", _BREAK).encode() + b"\n")
-            # Shared strings and far-off cells make a sheet larger than its unpacked file.
-            _require_small(self._file.tell() + n_filled * self._width, name)
-
-    def sheet(self, title: str, options: TableOptions) -> Sheet:
-        settled = {"separator": ",", "quote": '"', "encoding": "utf-8"}
-        if self._has_fractions:
-            if options.decimal == "," or options.thousands == ".":
-                raise DscenError(
-                    f'The sheet "{title}" stores numbers as numbers, so --decimal and --thousands '
-                    "do not apply to it. Leave them out."
-                )
-            settled["decimal"] = "."
-        return Sheet(self._chunks, title, settled)
-
-    def _chunks(self) -> Iterator[bytes]:
-        self._file.seek(0)
-        # Dates get a time of day only if some cell has one.
-        midnight = " 00:00:00" if self._has_times else ""
-        while lines := self._file.readlines(max(1, files.CHUNK_BYTES // (1 + self._width // 8))):
-            text = "".join(self._padded(line.decode()) for line in lines)
-            yield text.replace(_BREAK, "\n").replace(_MIDNIGHT, midnight).encode()
-
-    def _padded(self, line: str) -> str:
-        if line == "\n":
-            return line
-        cells = line[:-1].split(_CELL_END)
-        return ",".join(cells[self._first :]) + "," * (self._width - len(cells)) + "\n"
-
-    def _text(self, value: Any) -> str:
-        if isinstance(value, float):
-            self._has_fractions |= not value.is_integer()
-            return repr(value).removesuffix(".0")
-        if isinstance(value, datetime.datetime):
-            if value.time() == datetime.time():
-                return f"{value.date()}{_MIDNIGHT}"
-            self._has_times = True
-        text = "" if value is None else str(value).strip()
-        if not text.isprintable():
-            text = "\n".join(text.replace(_CELL_END, " ").splitlines())
-        if "," in text or '"' in text or "\n" in text:
-            return '"' + text.replace('"', '""') + '"'
-        return text

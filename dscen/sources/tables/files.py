@@ -1,6 +1,7 @@
 """Finding the files of a table, and reading the bytes inside them."""
 
 import bz2
+import copy
 import glob
 import gzip
 import io
@@ -22,6 +23,7 @@ from dscen.io import Location
 from dscen.io.atomic import ROOT_METADATA
 from dscen.io.retries import explain
 from dscen.sources.tables.chunks import scratch_file
+from dscen.sources.tables.options import require_small_workbook
 from dscen.sources.tables.table_logs import refuse_logs
 
 PARQUET = (".parquet", ".pq", ".parq")
@@ -44,14 +46,12 @@ CHUNK_BYTES = 4 * 2**20
 
 @dataclass(frozen=True)
 class Sheet:
-    """Text that may hold tables: a file, a member of an archive or a sheet of a workbook."""
+    """Text that may hold tables: a file, or a member of an archive."""
 
     chunks: Callable[[], Iterator[bytes]]
     """Each call reads it anew."""
     title: str = ""
     """Its name within the file."""
-    settled: dict[str, str] | None = None
-    """For a workbook's sheet, the options that need no guess. Its rows then count as lines."""
     labels: tuple[str, ...] = ()
     """The columns that its format makes labels."""
     url: str | None = None
@@ -70,21 +70,16 @@ class TableFile:
         if not location.is_local and (in_parts or location.suffix in PARQUET):
             self._content = None if location.sends_parts() else location.read()
         elif not location.is_local:
-            copy = scratch_file(self)
-            location.download(copy)
-            self._nearest = Location.of(copy)
+            path = scratch_file(self)
+            location.download(path)
+            self._nearest = Location.of(path)
 
     @cached_property
     def magic(self) -> bytes:
-        if self._nearest.is_distant and not self.is_held:
+        if self._nearest.is_distant and self._content is None:
             return self._nearest.read(length=16) or b""
         with self.open() as file:
             return file.read(16)
-
-    @property
-    def is_held(self) -> bool:
-        """Whether all of it is in memory."""
-        return self._content is not None
 
     @property
     def is_parquet(self) -> bool:
@@ -112,13 +107,28 @@ class TableFile:
                 raise DscenError(f"{self.name} is locked with a password. Unpack it first.")
             return {entry.filename: entry.file_size for entry in archive.infolist()}
 
+    def packed_workbooks(self) -> "list[TableFile]":
+        """Return an archive's workbooks, unless it holds CSV. A .txt file is a description."""
+        names = list(filter(is_visible, self.members()))
+        if any(_suffix(name) in _TEXT and _suffix(name) != ".txt" for name in names):
+            return []
+        return [self._member(name) for name in names if _suffix(name) in _WORKBOOKS]
+
+    def _member(self, name: str) -> "TableFile":
+        require_small_workbook(self.members()[name], self.name)
+        member = copy.copy(self)
+        member.name, member._content = name, b"".join(self._member_chunks(name))
+        member.magic = member._content[:16]
+        return member
+
     def text_sheets(self) -> list[Sheet]:
         names = [name for name in self.members() if is_visible(name) and name[-1] != "/"]
         if not names:
             is_packed = self._unpacker() is not None
             url = f"file://{self.location}" if self.location.is_local else str(self.location)
             return [Sheet(self._chunks, url=None if is_packed else url)]
-        names = [name for name in names if _suffix(name) in _TEXT] or names
+        others = [name for name in names if _suffix(name) not in _WORKBOOKS]
+        names = [name for name in names if _suffix(name) in _TEXT] or others
         return [Sheet(partial(self._member_chunks, name), name) for name in names]
 
     def _chunks(self) -> Iterator[bytes]:
@@ -176,7 +186,7 @@ def damaged(name: str, cause: object) -> DscenError:
 
 
 def find_files(paths: Sequence[Any]) -> list[Location]:
-    """Return the files that these paths, URLs, folders and globs stand for."""
+    """Return the files that these paths, URLs, folders and globs stand for, each once."""
     found = []
     for location in map(Location.of, paths):
         if location.is_dir():
@@ -188,19 +198,10 @@ def find_files(paths: Sequence[Any]) -> list[Location]:
             found += find_files(matches_of(location))
         else:
             found.append(location)
-    return found
-
-
-def doubts_on_repeats(files: Sequence[Location]) -> list[str]:
-    places: dict[str, list[Location]] = {}
-    for file in files:
-        places.setdefault(file.resolved, []).append(file)
-    return [
-        f"{same[0]} is given {len(same)} times, and its rows count as often. If that is not "
-        "meant, name it once; a folder or a glob may hold it too."
-        for same in places.values()
-        if len(same) > 1
-    ]
+    distinct: dict[str, Location] = {}
+    for file in found:
+        distinct.setdefault(file.resolved, file)
+    return list(distinct.values())
 
 
 def tables_in(folder: Location) -> list[Location]:

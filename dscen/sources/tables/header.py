@@ -5,10 +5,12 @@ from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
 
+import numpy as np
+
 from dscen.engine.panel.names import unique_names
 from dscen.errors import DscenError
+from dscen.numerics.arrays import Floats
 from dscen.phrases import excerpt, listing
-from dscen.sources.remarks import Remarks
 from dscen.sources.tables.cells import MISSING, has_digit, is_number
 from dscen.sources.tables.options import flag
 from dscen.sources.tables.outline import Body, Row, are_years, is_prose
@@ -16,6 +18,9 @@ from dscen.sources.times.column_names import DATE_NAME
 from dscen.sources.times.grammar import is_date_in_digits
 
 _UNNAMED = re.compile(r"Unnamed: \d+(?:_level_\d+)?")
+_DECIMALS = re.compile(r"[.,](\d+)")
+_UNLIKELY_ASCENT = 6
+"""So many numbers rise by chance in one row of 720."""
 
 
 def names_by_figures(row: Row, body: Body, *, strictly: bool) -> bool:
@@ -48,49 +53,56 @@ def names_by_figures(row: Row, body: Body, *, strictly: bool) -> bool:
 
 def ascends(row: Row, body: Body) -> bool:
     """Tell whether the row's numbers rise, as maturities or quantiles would."""
+    numbers = _numbers_in(row, body)
+    return len(numbers) > 2 and all(0 <= a < b for a, b in pairwise(numbers))
+
+
+def _numbers_in(row: Row, body: Body) -> Floats:
     with suppress(ValueError, IndexError):
-        numbers = [float(row.cells[position].replace(",", ".")) for position in body.numeric]
-        return len(numbers) > 2 and all(0 <= a < b for a, b in pairwise(numbers))
-    return False
+        return np.array([float(row.cells[at].replace(",", ".")) for at in body.numeric])
+    return np.full(len(body.numeric), np.nan)
 
 
-def _may_be_names(body: Body) -> bool:
-    """Tell whether the first row alone ascends."""
+def _ascends_alone(body: Body) -> bool:
+    """Tell whether the first row ascends, and most others do not."""
     first, *others = (ascends(row, body) for row in body.rows)
     return first and 2 * sum(others) < len(others)
 
 
 def is_like_data(row: Row, body: Body) -> bool:
     """Tell whether nothing about a row with figures suggests a header."""
-    if not (row.has_figure and row.cells[0] and body.is_gap(row)):
+    if not (row.has_figure and row.cells[0] and body.could_hold(row)):
         return False
     if is_date_in_digits(row.cells[0]):
         return True
     rows = [each for each in [row, *body.rows] if len(each.cells) == body.width]
     whole = [all(each.cells[at].isdecimal() for at in body.numeric) for each in rows]
     differs = whole[0] and not any(whole[1:])
-    stands_out = differs or _may_be_names(Body([row, *body.rows]))
+    with_row = Body([row, *body.rows])
+    stands_out = differs or _ascends_alone(with_row) or may_name_columns(with_row)
     return not (stands_out or names_by_figures(row, body, strictly=False))
 
 
 def split_header(above: list[Row], body: Body) -> tuple[list[Row], list[Row]]:
     """Find the header among the rows above the figures, and the rows of gaps below it."""
-    rows = [row for row in above if not row.is_remark]
+    rows = [row for row in above if not row.is_comment]
     end = len(rows)
-    while end > 1 and (body.is_gap(rows[end - 1]) or _is_named_gap(rows[end - 1], body)):
+    while end > 1 and (body.could_hold(rows[end - 1]) or _is_named_gap(rows[end - 1], body)):
         end -= 1
     if end > 1 and rows[end - 1].filled == 1 < body.filled and body.is_title(rows[end - 1]):
         # Below a header of several rows, pandas names the index on a row of its own.
         padded = len(rows[end - 1].cells) == body.width or rows[0].dialect.separator == " "
         named = padded and body.could_be_named_by(rows[end - 2])
         start = end - 2 if named else end - 1
+    elif end > 1 and _names_labels(rows[end - 1], rows[end - 2], body):
+        start = end - 2
     else:
         start = end - 1
     if not rows or not body.could_be_named_by(rows[start]):
-        if rows and all(row.cells[0] in MISSING and body.is_gap(row) for row in rows):
+        if rows and all(row.cells[0] in MISSING and body.could_hold(row) for row in rows):
             return [], rows
         return _commented_header(above, body), []
-    if body.is_gap(rows[start]) and all(cell in MISSING for cell in rows[start].cells):
+    if body.could_hold(rows[start]) and all(cell in MISSING for cell in rows[start].cells):
         return [], rows[start:]
     while (
         start
@@ -126,54 +138,78 @@ def _commented_header(above: list[Row], body: Body) -> list[Row]:
     return []
 
 
-def column_names(header: list[Row], body: Body, name: str, remarks: Remarks) -> list[str]:
+def column_names(header: list[Row], body: Body, name: str, notes: list[str]) -> list[str]:
     """Return one name for each column; an empty one where the header has none."""
     if not header:
-        remarks.notes.append("There is no header, so the columns are numbered from x0.")
+        notes.append("There is no header, so the columns are numbered from x0.")
         return [""] * body.width
-    levels = [_aligned(header[0], body, name, remarks)]
+    levels = [_aligned(header[0], body, name)]
     for row in header[1:]:
-        names_index = row.filled == 1 and row is header[-1]
-        spare = [""] * (body.width - 1)
-        levels.append([row.cells[0], *spare] if names_index else _aligned(row, body, name, remarks))
-    if len(levels) > 1:
+        is_short = row is header[-1] and row.filled < body.filled
+        if is_short and (row.filled == 1 or _names_labels(row, header[-2], body)):
+            levels.append((row.cells + [""] * body.width)[: body.width])
+        else:
+            levels.append(_aligned(row, body, name))
+    if len(header) > 1 and _names_labels(header[-1], header[-2], body):
+        count = header[-1].filled
+        own = levels[0][count:]
+        # Where the first row tells the columns apart, those below it only describe them.
+        upper = levels[:1] if all(own) and len(set(own)) == len(own) else levels[:-1]
+        levels = [levels[-1], *([""] * count + level[count:] for level in upper)]
+    elif len(levels) > 1:
         levels = _merged_levels(levels)
-        remarks.notes.append(f"The header has {len(header)} rows, from line {header[0].line}.")
+    if len(levels) > 1:
+        notes.append(f"The header has {len(header)} rows, from line {header[0].line}.")
     names = ["/".join(dict.fromkeys(filter(None, parts))) for parts in zip(*levels, strict=True)]
     numbered = iter(unique_names(filter(None, names)))
     unique = [next(numbered) if given else "" for given in names]
     if renamed := [new for new, old in zip(unique, names, strict=True) if new != old]:
-        remarks.notes.append(f"Repeated column names were numbered: {listing(renamed)}.")
+        notes.append(f"Repeated column names were numbered: {listing(renamed)}.")
     return unique
 
 
-def doubt_headerless(body: Body, remarks: Remarks) -> None:
-    first = body.rows[0]
-    if _may_be_names(body):
-        remarks.doubts.append(
-            f"Line {first.line}, {excerpt(first.text, 30)}, was read as data. If it names the "
-            f"columns, pass 1 to {flag('header_rows')}."
-        )
-    if body.width == 2 and all(is_number(row.text.strip()) for row in body.rows):
-        remarks.doubts.append(
-            f"Lines such as {excerpt(first.text)} were read as two numbers. If each is one, pass "
-            f'"," to {flag("decimal")}.'
-        )
+def may_name_columns(body: Body) -> bool:
+    """Tell whether the first row ascends, as maturities do, and is unlike the rows below it."""
+    first, *others = body.rows
+    others = [row for row in others if len(row.cells) == body.width]
+    if len(others) < 2 or not ascends(first, body):
+        return False
+    if len(body.numeric) >= _UNLIKELY_ASCENT and _ascends_alone(body):
+        return True
+    decimals = [len("".join(_DECIMALS.findall(" ".join(row.cells)))) for row in [first, *others]]
+    numbers = np.array([_numbers_in(row, body) for row in [first, *others]])
+    low, high = np.fmin.reduce(numbers[1:]), np.fmax.reduce(numbers[1:])
+    gap, steps = np.maximum(low - numbers[0], numbers[0] - high), np.diff(numbers, axis=0)
+    # A trend, too, puts the first row outside the range of the others.
+    is_trend = (steps > 0).all(axis=0) & (gap <= steps[1:].max(axis=0))
+    is_apart = (gap > (high - low) / 4) & ~is_trend
+    return decimals[0] < 0.75 * min(decimals[1:]) or bool(is_apart.mean() > 0.5)
 
 
-def _aligned(row: Row, body: Body, name: str, remarks: Remarks) -> list[str]:
+def _names_labels(row: Row, above: Row, body: Body) -> bool:
+    """Tell whether a row names only the first few columns, which the row above leaves blank."""
+    count = row.filled
+    is_free = len(above.cells) >= body.filled and not any(above.cells[1:count])
+    has_names = all(cell and not is_number(cell) for cell in row.cells[:count])
+    return 1 < count < body.filled and has_names and is_free and all(above.cells[count : count + 1])
+
+
+def is_one_name_short(header: list[Row], body: Body) -> bool:
+    """Tell whether the header lacks a name, and nothing shows that it is that of the labels."""
+    if not header or len(header[0].cells) >= body.filled or body.has_row_names():
+        return False
+    # Whole numbers at the end may be the decimals of a comma that was taken for a separator.
+    whole = all(cell.isdecimal() for cell in body.columns[-1])
+    return 0 in body.numeric or (whole and header[0].dialect.separator == ",")
+
+
+def _aligned(row: Row, body: Body, name: str) -> list[str]:
+    """Return the row's names in their columns. If it is one short, the first has none."""
     cells = ["" if _UNNAMED.fullmatch(cell) else cell for cell in row.cells]
     if row.filled <= body.width and len(cells) >= body.filled:
         return (cells + [""] * body.width)[: body.width]
     if len(cells) != body.filled - 1 or DATE_NAME.fullmatch(cells[0]):
         raise misfit_header(row, body, name)
-    one_short = "The header is one name short, so the first column was taken to label the rows."
-    # Whole numbers at the end may be the decimals of a comma that was taken for a separator.
-    whole = all(cell.isdecimal() for cell in body.columns[-1]) and row.dialect.separator == ","
-    if body.has_row_names() or (0 not in body.numeric and not whole):
-        remarks.notes.append(one_short)
-    else:
-        remarks.doubts.append(f"{one_short} If another name is lacking, add it to the header.")
     return ["", *cells] + [""] * (body.width - body.filled)
 
 
@@ -206,7 +242,9 @@ def _merged_levels(levels: list[list[str]]) -> list[list[str]]:
 def _spread(level: list[str], last: list[str]) -> list[str]:
     """Repeat a merged cell's text, which a spreadsheet writes into its first column alone."""
     spread = list(level)
-    for position in range(2, len(level)):
+    # The first cell names the row itself, unless the columns come in like sets from the start.
+    first = 1 if last[0] and last[0] in last[1:] else 2
+    for position in range(first, len(level)):
         if last[position]:
             spread[position] = spread[position] or spread[position - 1]
     return spread

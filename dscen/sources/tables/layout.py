@@ -4,23 +4,22 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
+from dscen.errors import DscenError
 from dscen.phrases import counted, excerpt
-from dscen.sources.remarks import Remarks
-from dscen.sources.tables.cells import MISSING, is_number
+from dscen.sources.tables.cells import MISSING, SUMMARY, is_number
+from dscen.sources.tables.dates import undated_ends
 from dscen.sources.tables.header import (
-    column_names,
-    doubt_headerless,
     is_like_data,
+    may_name_columns,
     misfit_header,
     names_by_figures,
     split_header,
 )
 from dscen.sources.tables.options import TableOptions, flag
-from dscen.sources.tables.outline import Body, Outline, Row, is_footer
-from dscen.sources.tables.undated import SUMMARY, remark_on_ends, undated_ends
+from dscen.sources.tables.outline import Body, Outline, Row, are_years, is_footer
 from dscen.sources.times.grammar import is_date_in_digits
 
-_TOTAL = re.compile(f"{SUMMARY}[.:]?", re.IGNORECASE)
+_SUMMARY = re.compile(f"{SUMMARY}[.:]?", re.IGNORECASE)
 _FEW_ROWS = 12
 
 
@@ -35,12 +34,11 @@ class Layout:
     skipped: list[int] = field(default_factory=list)
     """The lines within it that are comments or repeat the header."""
     below: list[Row] = field(default_factory=list)
-    totals: list[Row] = field(default_factory=list)
-    undated: list[Row] = field(default_factory=list)
-    """The rows at its ends that were left out because they have no date."""
+    summaries: list[Row] = field(default_factory=list)
+    """The rows at its ends that lack a date, or are labelled like "Total" among digits."""
     end: int | None = None
     """Its last line, where the user has said which that is."""
-    header_is_doubtful: bool = False
+    header_may_be_data: bool = False
     spared: Row | None = None
     """A row of data that the user's count of header rows would have taken."""
     _body: Body | None = field(default=None, init=False, repr=False, compare=False)
@@ -59,6 +57,7 @@ class Layout:
         """Return the table that a run of these rows makes, under the same header."""
         skipped = sorted({line for line in self.skipped if rows[0].line < line < rows[-1].line})
         part = replace(self, rows=rows, skipped=skipped, end=self.end if is_last else None)
+        part.summaries = []
         part._body = self.body  # A short part would give a poorer idea of it.
         return part
 
@@ -77,7 +76,7 @@ class Layout:
     @property
     def outlined(self) -> list[Row]:
         """All its lines that the outline has, except for those within it that are left out."""
-        return self.above + self.header + self.rows + self.undated + self.totals + self.below
+        return self.above + self.header + self.rows + self.summaries + self.below
 
     @property
     def title(self) -> str:
@@ -98,64 +97,78 @@ class Layout:
         into.insert(0, self.rows.pop(end))
         return True
 
-    def names(self, name: str, options: TableOptions, remarks: Remarks) -> list[str]:
-        """Return the columns' names, note what was left out, and refuse a header that is unfit."""
-        if not self.header and self.above and options.header_rows is None:
-            nearest = self.above[-1]
-            prose = nearest.is_remark or nearest.dialect.separator == " " or nearest.has_figure
-            if nearest.filled > 1 and not prose and not self.rows[0].after_blank:
-                raise misfit_header(nearest, self.body, name)
-        self._remark_on_left_out_lines(remarks)
-        if self.header and self.header[0].was_comment:
-            remarks.notes.append(f"The names are from the comment on line {self.header[0].line}.")
-        remark_on_ends(self.undated, options, remarks)
-        self._remark_on_header(options, remarks)
-        return column_names(self.header, self.body, name, remarks)
-
-    def _remark_on_left_out_lines(self, remarks: Remarks) -> None:
-        for place, rows in (("above", self.above), ("below", self.below)):
-            if rows:
-                lines, text = counted(len(rows), "line"), excerpt(rows[0].text)
-                remarks.notes.append(f"Left out {lines} {place} the table, from {text}.")
-        for row in self.above + self.below:
-            fits = row.filled >= self.body.filled and self.body.is_gap(row)
-            is_short = row.line == self.first_line - 1 and 1 < row.filled < self.body.filled
-            if row.has_figure and (fits or (is_short and all(map(is_number, row.cells)))):
-                remarks.doubts.append(
-                    f"Line {row.line}, {excerpt(row.text, 30)}, was left out as a note. If it is "
-                    f"data, mark off the table with {flag('skip_rows')} and {flag('skip_footer')}."
-                )
-                break
+    def notes(self) -> list[str]:
+        """Say which lines were left out, and where the names come from."""
+        notes = [
+            f"Left out {counted(len(rows), 'line')} {side} the table, from {excerpt(rows[0].text)}."
+            for side, rows in (("above", self.above), ("below", self.below))
+            if rows
+        ]
         if self.skipped:
-            remarks.notes.append(
+            notes.append(
                 f"Left out {counted(len(self.skipped), 'line')} of comments or repeated headers "
                 f"within the table; the first is line {self.skipped[0]}."
             )
-        for row in self.totals:
-            remarks.doubts.append(
-                f"Line {row.line}, {excerpt(row.text, 30)}, was left out as a summary of the "
-                f"rows above. To keep it, pass 0 to {flag('skip_footer')}."
+        if self.header and self.header[0].was_comment:
+            notes.append(f"The names are from the comment on line {self.header[0].line}.")
+        if self.spared:
+            notes.append(f"{_shown(self.spared)} is a row of data, and not of the header.")
+        return notes
+
+    def refuse_open_readings(self, name: str, options: TableOptions) -> None:
+        """Refuse a line that may be data or not, unless an option has settled that."""
+        if options.header_rows is None:
+            self._refuse_open_header(name, options)
+        elif self.spared and not is_date_in_digits(self.spared.cells[0]):
+            top = (self.header or self.rows)[0].line
+            # Below a comment, the user has counted that comment.
+            has_comments = any(row.is_commented for row in [*self.above, *self.header])
+            if not has_comments and options.skip_rows is None:
+                raise DscenError(
+                    f"{_shown(self.spared)} of {name} is like the rows below it.\nIf it is data, "
+                    f"pass {len(self.header)} to {flag('header_rows')}. If it belongs to the "
+                    f"header, also pass {top - 1} to {flag('skip_rows')}."
+                )
+        above = self.above if options.skip_rows is None else []
+        below = self.below if options.skip_footer is None else []
+        for row in above + below if not options.counts_tables else []:
+            fits = row.filled >= self.body.filled and self.body.could_hold(row)
+            is_short = row.line == self.first_line - 1 and 1 < row.filled < self.body.filled
+            if row.has_figure and (fits or (is_short and all(map(is_number, row.cells)))):
+                top, bottom = (self.header or self.rows)[0].line, self.outlined[-1].line
+                way = f"--skip-rows {top - 1} (skip_rows=)"
+                if row in below:
+                    way = f"--skip-footer {bottom - below[0].line + 1} (skip_footer=)"
+                raise DscenError(
+                    f"{_shown(row)} of {name} may be a note or a row of the table.\nIf it is a "
+                    f"note, pass {way}. If it is data, write it like the other rows, beside them."
+                )
+
+    def _refuse_open_header(self, name: str, options: TableOptions) -> None:
+        if not self.header and self.above:
+            nearest = self.above[-1]
+            prose = nearest.is_comment or nearest.dialect.separator == " " or nearest.has_figure
+            if nearest.filled > 1 and not prose and not self.rows[0].after_blank:
+                raise misfit_header(nearest, self.body, name)
+        if self.header_may_be_data or (not self.header and may_name_columns(self.body)):
+            count = max(1, len(self.header))
+            raise DscenError(
+                f"{_shown((self.header or self.body.rows[:1])[-1])} of {name} may name the columns "
+                f"or be data.\nIf it names them, pass --header-rows {count} (header_rows=). If it "
+                f"is data, pass --header-rows {count - 1}."
+            )
+        rows = self.body.rows
+        is_open = not self.header and options.separator is None and self.body.width == 2
+        if is_open and all(is_number(row.text.strip()) for row in rows):
+            raise DscenError(
+                f"Lines such as {excerpt(rows[0].text)} in {name} may hold two numbers or one.\n"
+                f'For two, pass "{rows[0].dialect.separator}" to {flag("separator")}. For one, '
+                f"pass its mark to {flag('decimal')} or {flag('thousands')}."
             )
 
-    def _remark_on_header(self, options: TableOptions, remarks: Remarks) -> None:
-        if self.header_is_doubtful:
-            remarks.doubts.append(
-                f"Line {self.header[-1].line}, {excerpt(self.header[-1].text, 30)}, was taken as "
-                f"a row of the header. If it is data, say so with {flag('header_rows')}."
-            )
-        if self.spared:
-            line, above = self.spared.line, (self.header or self.rows)[0].line - 1
-            is_dated = is_date_in_digits(self.spared.cells[0])
-            advice = ""
-            if not is_dated and not any(row.is_commented for row in self.header):
-                advice = f" If it is a header, also pass {above} to {flag('skip_rows')}."
-            remarks.doubts.append(
-                f"Line {line}, {excerpt(self.spared.text, 30)}, is like the rows below it, so it "
-                f"was read as data, and the header has fewer rows than {flag('header_rows')} says."
-                + advice
-            )
-        if not self.header and options.header_rows is None and options.separator is None:
-            doubt_headerless(self.body, remarks)
+
+def _shown(row: Row) -> str:
+    return f"Line {row.line}, {excerpt(row.text, 30)},"
 
 
 def guess_layouts(outline: Outline, options: TableOptions) -> list[Layout]:
@@ -176,12 +189,12 @@ def guess_layouts(outline: Outline, options: TableOptions) -> list[Layout]:
     tables = _without_small_tables(tables)
     for table in tables:
         open_ended = options.skip_footer is None or table is not tables[-1]
-        lines = undated_ends(table.rows, table.body.width)
-        dropped, kept = (set(), lines) if options.undated == "keep" else (lines, set())
-        while table.rows[0].line in dropped and table.remove_row(0, table.undated):
+        keeps_all = options.undated == "keep"
+        undated = set() if keeps_all else undated_ends(table.rows, table.body.width)
+        while table.rows[0].line in undated and table.remove_row(0, table.summaries):
             table.forget_body()
         if open_ended:
-            _drop_footers(table, dropped, kept)
+            _drop_footers(table, undated, keeps_all)
         else:
             table.end, table.below = end, []
     return tables
@@ -226,7 +239,7 @@ def _follows_on(first: Row, row: Row) -> bool:
 
     One row of figures is too little to judge, so no gap below it ends its run.
     """
-    if len(row.cells) != len(first.cells) or row.is_remark:
+    if len(row.cells) != len(first.cells) or row.is_comment:
         return False
     numeric = Body([first]).numeric
     hollow = bool(numeric) and all(row.cells[position] in MISSING for position in numeric)
@@ -238,27 +251,29 @@ def _start_table(
 ) -> Layout | None:
     body = Body.after_first(figures)
     if starts_at_top:
-        rows = [row for row in above if not row.is_remark] + figures
+        rows = [row for row in above if not row.is_comment] + figures
         if count is not None:
             # Below a comment, the user may have meant that comment.
             commented = any(row.is_commented for row in above)
-            doubted = [row for row in rows[:count] if commented or is_date_in_digits(row.cells[0])]
-            spared = next((row for row in doubted if is_like_data(row, body)), None)
+            candidates = [
+                row for row in rows[:count] if commented or is_date_in_digits(row.cells[0])
+            ]
+            spared = next((row for row in candidates if is_like_data(row, body)), None)
             count = rows.index(spared) if spared else count
             return Layout([], rows[:count], rows[count:], spared=spared) if rows[count:] else None
     header, gaps = split_header(above, body)
     while not header and len(figures) > 1 and _is_preamble(figures[0], body):
         above, figures = [*above, figures[0]], figures[1:]
-    doubtful, spared = False, None
+    may_be_data, spared = False, None
     if count is not None:
         rows = header + gaps + figures
         spare = max(0, len(header) - count) if count else len(header)
         taken = rows[spare : spare + count]
         # Where a text has only figures, the user alone can know that the first are names.
-        doubted = [
+        candidates = [
             row for row in taken if above or row is not rows[0] or is_date_in_digits(row.cells[0])
         ]
-        spared = next((row for row in doubted if is_like_data(row, body)), None)
+        spared = next((row for row in candidates if is_like_data(row, body)), None)
         count = taken.index(spared) if spared else count
         header, rest = rows[spare : spare + count], rows[spare + count :]
     elif len(figures) > 1 and not gaps and _lacks_names(header, figures, body):
@@ -269,8 +284,7 @@ def _start_table(
             and _lacks_names(header, rest, Body.after_first(rest))
         ):
             header, rest = [*header, rest[0]], rest[1:]
-        wordy = len(body.words_in(header[-1])) > 1
-        doubtful = header[-1].cells[0] != "" and 0 in body.numeric and not wordy
+        may_be_data = 0 in body.numeric and not _surely_names(header[-1], body)
     else:
         # With one variable, "Albania,unknown" is more likely a faulty row than a row of units.
         lone = len(body.numeric) == 1 and len(header) > 1 and not body.is_title(header[-1])
@@ -286,9 +300,17 @@ def _start_table(
     if not rest:
         return None
     top = (header or rest)[0].line
-    comments = [row.line for row in above if row.is_remark and row.line > rest[0].line]
+    comments = [row.line for row in above if row.is_comment and row.line > rest[0].line]
     titles = [row for row in above if row.line < top]
-    return Layout(titles, header, rest, comments, header_is_doubtful=doubtful, spared=spared)
+    return Layout(titles, header, rest, comments, header_may_be_data=may_be_data, spared=spared)
+
+
+def _surely_names(row: Row, body: Body) -> bool:
+    """Tell whether a row of figures has words or a gap first, or holds years or 0, 1, 2."""
+    first, count = row.cells[0], row.filled
+    counters = ([str(n + start) for n in range(count)] for start in (0, 1))
+    is_series = row.cells[:count] in counters or are_years(row.cells[:count])
+    return is_series or not is_number(first) or len(body.words_in(row)) > 1
 
 
 def _lacks_names(header: list[Row], figures: list[Row], body: Body) -> bool:
@@ -317,7 +339,7 @@ def _continue_table(table: Layout, above: list[Row], figures: list[Row]) -> bool
     """Add these rows to the table unless they start another. Reading them finds any fault."""
     names = [row.cells for row in table.header]
     apart = any(row.after_blank for row in [*above, figures[0]])
-    skipped = [row for row in above if row.is_remark or (row.cells in names and not apart)]
+    skipped = [row for row in above if row.is_comment or (row.cells in names and not apart)]
     others = [row for row in above if row not in skipped]
     body = Body.after_first(figures)
     if len(table.rows) == 1 and not table.header and _is_preamble(table.rows[0], body):
@@ -331,7 +353,7 @@ def _continue_table(table: Layout, above: list[Row], figures: list[Row]) -> bool
         table.header, table.rows = table.rows, []
         table.extend(figures)
         return True
-    if not all(map(table.body.is_gap, others)):
+    if not all(map(table.body.could_hold, others)):
         header, _ = split_header(others, body)
         if body.width != table.body.width or (header and _is_new(table, header[-1], body, apart)):
             return False
@@ -363,7 +385,7 @@ def _is_new(table: Layout, header: Row, body: Body, apart: bool) -> bool:
 def _take_gaps(table: Layout, rows: list[Row]) -> list[Row]:
     """Give the table the rows without numbers that end it, and return the others."""
     count = 0
-    while count < len(rows) and not rows[count].after_blank and table.body.is_gap(rows[count]):
+    while count < len(rows) and not rows[count].after_blank and table.body.could_hold(rows[count]):
         count += 1
     table.extend(rows[:count])
     return rows[count:]
@@ -374,8 +396,8 @@ def _close_table(table: Layout, rows: list[Row]) -> None:
     body = table.body
     last = 0
     for number, row in enumerate(rows, 1):
-        patterned = body.has_pattern and body.is_gap(row)
-        if (row.after_blank and not patterned) or row.is_remark:
+        patterned = body.has_pattern and body.could_hold(row)
+        if (row.after_blank and not patterned) or row.is_comment:
             break
         lone_word = body.width == 1 and " " not in row.cells[0]
         if body.starts_like(row) or lone_word:
@@ -415,25 +437,20 @@ def _describes(table: Layout, main: Layout) -> bool:
     return pairs and table.n_rows <= (5 if table.header else 30)
 
 
-def _drop_footers(table: Layout, undated: set[int], kept: set[int]) -> None:
-    """Move the notes, totals and undated rows off the table's end.
-
-    The sets hold the lines of rows without a date: to leave out, and to keep.
-    """
+def _drop_footers(table: Layout, undated: set[int], keeps_all: bool) -> None:
+    """Move the notes off the table's end, and the summaries, among them the `undated` lines."""
     body = table.body
     while len(table.rows) > 1:
         row = table.rows[-1]
         word = next((cell for cell in row.cells if cell not in MISSING), "")
         usual = any(word in earlier.cells for earlier in table.rows[-6:-1])
-        # Among names and tickers, "Max" or "SUM" is one more of them.
-        plain = body.has_pattern or word.lower().rstrip(":") in ("total", "grand total", "summe")
-        is_total = _TOTAL.fullmatch(word) and plain and row.has_figure and not usual
+        # Among names and tickers, "Max" or "Total" is one more of them, unless it adds them up.
+        is_summary = _SUMMARY.fullmatch(word) and row.has_figure and not usual
+        is_summary = is_summary and Body.of(table.rows[:-1]).has_pattern
         if is_footer(row, body):
             into = table.below
-        elif row.line in undated:
-            into = table.undated
-        elif is_total and row.line not in kept:
-            into = table.totals
+        elif row.line in undated or (is_summary and not keeps_all):
+            into = table.summaries
         else:
             return
         if not table.remove_row(-1, into):

@@ -5,8 +5,6 @@ from collections.abc import Sequence
 from itertools import groupby
 from typing import Any
 
-import pandas as pd
-
 from dscen.engine.panel import Source
 from dscen.errors import DscenError
 from dscen.io import Location
@@ -14,6 +12,7 @@ from dscen.io.atomic import ROOT_METADATA
 from dscen.phrases import counted
 from dscen.sources.numbers import is_a
 from dscen.sources.roles import Request
+from dscen.sources.tables.ambiguities import refuse_series_with_own_dates
 from dscen.sources.tables.arrow import is_arrow, is_stream, read_arrow_files, read_stream
 from dscen.sources.tables.excel import is_workbook, workbook_sheets
 from dscen.sources.tables.files import (
@@ -21,7 +20,6 @@ from dscen.sources.tables.files import (
     NETCDF_SIGNATURES,
     PARQUET,
     TableFile,
-    doubts_on_repeats,
     find_files,
     has_table_suffix,
     is_glob,
@@ -30,12 +28,18 @@ from dscen.sources.tables.files import (
     netcdf_members,
     tables_in,
 )
+from dscen.sources.tables.frames import Frame, read_dask_frame, read_frame
 from dscen.sources.tables.options import TableOptions
 from dscen.sources.tables.pivot import hint_at_pivot, long_request, pivoted
 from dscen.sources.tables.reading import read_text
 from dscen.sources.tables.source import Table, TableSource
-from dscen.sources.tables.table_logs import doubts_on_logs, is_delta, read_delta_log
+from dscen.sources.tables.table_logs import (
+    is_delta,
+    read_delta_log,
+    refuse_files_below_logs,
+)
 from dscen.sources.tables.text import TextTable, find_table
+from dscen.sources.tables.totals import leave_out_totals
 
 _ARRAY_SUFFIXES = (".zarr", ".nc", ".nc4", ".cdf", ".netcdf", ".h5", ".hdf5", ".npy", ".npz")
 _ARRAY_MAGIC = (*NETCDF_SIGNATURES, b"\x93NUMPY")
@@ -55,36 +59,39 @@ def is_table(source: Any) -> bool:
 
 
 def open_table(source: Any, request: Request, options: TableOptions) -> Source:
-    """Open files, folders and globs as one table, or a DataFrame."""
+    """Open files, folders and globs as one table, or a `Frame`, a Dask DataFrame or a query."""
     stored = long_request(request, options.pivot) if options.pivot else request
-    locations: list[Location] = []
-    given = [Location.of(path) for path in _paths(source)]
-    if is_a(source, "dask.dataframe", "DataFrame", "Series") or isinstance(source, pd.DataFrame):
-        from dscen.sources.tables.dask_frames import DaskFrameSource, read_dask_frame
-
-        table = read_dask_frame(source, stored, options)
-        if not options.pivot:
-            return DaskFrameSource(table)
-    elif is_stream(source):
-        table = read_stream(source, stored, options)
-    elif len(given) == 1 and _is_delta(given[0]):
-        table, locations = _read_delta(given[0], stored, options), given
-    else:
-        files = find_files(given)
-        table = _read_files(files, given, stored, options)
-        table.remarks.doubts += doubts_on_repeats(files)
-        if len(files) > 1:
-            table.remarks.doubts += doubts_on_logs(files[0])
-        locations = [*given, *files]
+    table, locations = _read(source, stored, options)
+    if request.index is None:
+        refuse_series_with_own_dates(table)
+    leave_out_totals(table, options)
     if options.pivot:
         table = pivoted(table, request, options.pivot)
     else:
         hint_at_pivot(table)
-    return TableSource(table, list(dict.fromkeys(location.url for location in locations)))
+    return TableSource(table, list(dict.fromkeys(locations)))
+
+
+def _read(source: Any, request: Request, options: TableOptions) -> tuple[Table, Sequence[str]]:
+    """Return the table, and the paths or URLs that it is read from."""
+    if isinstance(source, Frame):
+        return read_frame(source, request, options), source.locations
+    if is_a(source, "dask.dataframe", "DataFrame", "Series"):
+        return read_dask_frame(source, request, options), ()
+    if is_stream(source):
+        return read_stream(source, request, options), ()
+    given = [Location.of(path) for path in _paths(source)]
+    if len(given) == 1 and _is_delta(given[0]):
+        return _read_delta(given[0], request, options), [given[0].url]
+    files = find_files(given)
+    return _read_files(files, given, request, options), [each.url for each in [*given, *files]]
 
 
 def separate_tables(sources: Sequence[Any]) -> list[Any]:
-    """Return the sources with globs expanded, and each run of tables of one format as one list."""
+    """Return the sources with globs expanded, and neighbouring tables of one format as one list.
+
+    A table that is named twice is kept only where it comes first.
+    """
 
     def table_format(source: Any) -> str | None:
         if not _paths([source]) or not is_table(source) or _is_delta(Location.of(source)):
@@ -99,9 +106,17 @@ def separate_tables(sources: Sequence[Any]) -> list[Any]:
         is_pattern = _paths([source]) and is_glob(Location.of(source)) and not is_table(source)
         expanded += matches_of(Location.of(source)) if is_pattern else [source]
     separate: list[Any] = []
-    for kind, group in groupby(expanded, table_format):
-        run = list(group)
-        separate += run if kind is None else [run]
+    seen: set[str] = set()
+    for kind, neighbours in groupby(expanded, table_format):
+        group = list(neighbours)
+        if kind is None:
+            separate += group
+            continue
+        files = find_files(group)
+        new = [file for file in files if file.resolved not in seen]
+        seen.update(file.resolved for file in files)
+        if new:
+            separate.append(group if len(new) == len(files) else new)
     return separate
 
 
@@ -116,7 +131,7 @@ def _read_delta(folder: Location, request: Request, options: TableOptions) -> Ta
     files = sorted(log.partitions, key=lambda file: (log.ages[file], natural_order(file.key)))
     table = read_parquet(files, [], folder.name, request, options, log)
     note = f"Read version {log.version} of the Delta table, from {counted(len(files), 'file')}."
-    table.remarks.notes.insert(0, note)
+    table.notes.insert(0, note)
     return table
 
 
@@ -131,6 +146,8 @@ def _read_files(
     if all(file.is_parquet for file in files):
         from dscen.sources.tables.parquet import read_parquet
 
+        if len(given) > 1 or given != locations:  # One file that is named is meant as it is.
+            refuse_files_below_logs(locations)
         roots = [location.url.partition("*")[0].rpartition("/")[0] for location in given]
         roots += [location.url for location in given]
         table = read_parquet(locations, roots, name, request, options)
@@ -147,13 +164,15 @@ def _read_files(
         table = read_text(texts, name, request, options)
     if len(files) > 1:
         order = f"from {files[0].name} to {files[-1].name}"
-        table.remarks.notes.insert(0, f"Read {len(files):,} files as one table, {order}.")
+        table.notes.insert(0, f"Read {len(files):,} files as one table, {order}.")
     return table
 
 
 def _text_table(file: TableFile, options: TableOptions) -> TextTable:
-    sheets = workbook_sheets(file, options) if is_workbook(file) else file.text_sheets()
-    return find_table(sheets, file.name, options)
+    if is_workbook(file):
+        return find_table(workbook_sheets(file, options), file.name, options)
+    packed = [sheet for book in file.packed_workbooks() for sheet in workbook_sheets(book, options)]
+    return find_table([*file.text_sheets(), *packed], file.name, options)
 
 
 def _paths(source: Any) -> list[Any]:

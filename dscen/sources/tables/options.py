@@ -3,7 +3,7 @@
 import codecs
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, Literal
 
 from dscen.arguments import is_whole
 from dscen.errors import DscenError
@@ -31,9 +31,9 @@ class TableOptions:
         "K", "text", "Which table to read, counting from 1, or the name of a sheet or a zip member."
     )
     part: int | None = _option(
-        "K", "integer", "Where comments divide the rows, which part to read, counting from 1."
+        "K", "integer", "Where comments divide the rows, which part to read, from 1; 0 for all."
     )
-    na_values: Sequence[str | float] | None = _option(
+    na_values: Sequence[str | float] | Literal[False] | None = _option(
         "V,W",
         "list",
         "More words or numbers that mean a missing value, in any source: -99.99, or NAME=99 for "
@@ -62,7 +62,9 @@ class TableOptions:
         "N", "integer", "The number of lines below the last row, without empty ones at the end."
     )
     undated: str | None = _option(
-        "keep|drop", "text", 'What to do with rows such as "Subtotal" in a table of dates.'
+        "keep|drop",
+        "text",
+        '"drop" leaves out all rows that lack a date; "keep" reads even totals.',
     )
 
     def __post_init__(self) -> None:
@@ -73,7 +75,7 @@ class TableOptions:
             self._require(name, is_whole(count, least=0), "a whole number, 0 or more")
         named = isinstance(self.table, str)
         self._require("table", named or is_whole(self.table, least=1), "counted from 1")
-        self._require("part", is_whole(self.part, least=1), "counted from 1")
+        self._require("part", is_whole(self.part, least=0), "counted from 1, or 0 for all")
         pivot = self.pivot or ()
         are_distinct = len(set(pivot)) == len(pivot) >= 2
         self._require("pivot", are_distinct, "two columns, as in name,value, or more, each once")
@@ -93,7 +95,7 @@ class TableOptions:
     def counts_tables(self) -> bool:
         """Whether the table is chosen by its number.
 
-        Programs hold such numbers, so every run of figures keeps its own, even a preamble.
+        Every block of figures then counts, even one of details, so that the numbers are stable.
         """
         return isinstance(self.table, int)
 
@@ -107,7 +109,7 @@ class TableOptions:
         numbered = isinstance(self.table, str) and self.table.lstrip("-").isdecimal()
         return {
             "table": int(str(self.table)) if numbered else self.table,
-            "na_values": _texts(self.na_values),
+            "na_values": False if self.na_values is False else _texts(self.na_values),
             "pivot": _texts(self.pivot.split(",") if isinstance(self.pivot, str) else self.pivot),
             "separator": _SEPARATOR_NAMES.get(str(self.separator), self.separator),
             "quote": "" if self.quote == "none" else self.quote,
@@ -163,3 +165,11 @@ def require_same_columns(files: Sequence[tuple[str, Sequence[str]]], what: str =
                 f"The {what} of {name} differ from those of {first_name}: it {found}.\n"
                 f"Give all files the same {what}, in any order, or read them apart."
             )
+
+
+def require_small_workbook(size: int, name: str) -> None:
+    if size > WORKBOOK_BYTES:
+        raise DscenError(
+            f"{name} unpacks to more than {WORKBOOK_BYTES >> 30} GiB, which is the limit for a "
+            "workbook.\nSave the sheet as CSV, which has no such limit."
+        )

@@ -22,7 +22,7 @@ _END_ROWS = 40
 """How many are kept at either end of the text, where rows of totals may stand."""
 _MOST_ROWS, _MOST_BYTES = 30_000, 2**25
 _SAMPLE_BYTES = 2**19
-_REMARK = re.compile(
+_COMMENT = re.compile(
     r"\s*+(?:#(?:\s|$|#)|//\s)|(?:[\s,;|+:]*+[-=_*`~]{3,}+)++[\s,;|+:]*+(?:csv\s*)?$"
 )
 
@@ -59,13 +59,13 @@ class Row:
         return self.dialect.split(self.text)
 
     @cached_property
-    def is_remark(self) -> bool:
+    def is_comment(self) -> bool:
         """Whether it is a comment or a ruled line."""
-        return self.is_aside or bool(_REMARK.match(self.text))
+        return self.is_aside or bool(_COMMENT.match(self.text))
 
     @property
     def is_commented(self) -> bool:
-        return self.is_remark or self.was_comment or self.text.startswith("#")
+        return self.is_comment or self.was_comment or self.text.startswith("#")
 
     @property
     def filled(self) -> int:
@@ -116,8 +116,8 @@ def outline_of(chunks: Iterable[Records], dialect: Dialect) -> Outline:
 def _marked(dialect: Dialect, records: Records) -> tuple[Records, Flags, Flags]:
     """Return the records, those that hold a figure, and those that are blank."""
     figure = matches(records.texts, figure_pattern(dialect.delimiter))
-    suspect = np.isin(records.first_bytes(), list(b"#/ \t"))
-    figure[suspect] &= ~matches(records.texts.filter(suspect), r"^\s*(?:#[\s#]|//\s)")
+    may_be_comment = np.isin(records.first_bytes(), list(b"#/ \t"))
+    figure[may_be_comment] &= ~matches(records.texts.filter(may_be_comment), r"^\s*(?:#[\s#]|//\s)")
     blank = np.zeros(len(records), dtype=bool)
     blank[~figure] = records.where(~figure).blank(dialect)
     return records, figure, blank
@@ -146,10 +146,10 @@ def without_flags(rows: list[Row]) -> list[Row]:
         text, count = flagged.subn(r"\1", row.text)
         # In a header, "2 d" and "5 d" are horizons.
         is_header = not has_header and not row.has_figure and not has_digit(row.cells[0])
-        if count and not row.is_remark and not is_header:
+        if count and not row.is_comment and not is_header:
             has_figure = bool(re.search(figure_pattern(delimiter), text))
             row = replace(row, text=text, has_figure=has_figure)
-        has_header = has_header or (row.filled > 1 and not row.is_remark)
+        has_header = has_header or (row.filled > 1 and not row.is_comment)
         settled.append(row)
     return settled
 
@@ -218,16 +218,19 @@ class Body:
         wordless = not self.words_in(row) if self.numeric else MISSING.issuperset(row.cells[1:])
         return len(row.cells) == self.width and wordless
 
-    def is_gap(self, row: Row) -> bool:
-        """Tell whether this is a row of the table in which every number is missing."""
+    def could_hold(self, row: Row) -> bool:
+        """Tell whether the line could be a row of this table, be its numbers missing or not.
+
+        It must be as wide, start as the rows do, and have no word where they have numbers.
+        """
         return self.fits_without_words(row) and self.starts_like(row)
 
     def is_title(self, row: Row) -> bool:
         lone = row.filled == 1 and self.filled > 1
-        return lone or row.is_remark or (row.cells[0].endswith(":") and row.filled < self.filled)
+        return lone or row.is_comment or (row.cells[0].endswith(":") and row.filled < self.filled)
 
     def could_be_named_by(self, row: Row) -> bool:
-        if row.filled == 1 and self.filled == 2 and not row.is_remark:
+        if row.filled == 1 and self.filled == 2 and not row.is_comment:
             return len(row.cells) == 1 and self.has_row_names() and not is_prose(row.cells[0])
         fits = self.filled - 1 <= len(row.cells) and row.filled <= self.width
         return fits and not self.is_title(row)

@@ -1,11 +1,13 @@
 """Parquet files. Each worker reads its own row groups, so nothing is copied first."""
 
+import hashlib
 import io
+import pickle
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import repeat
+from itertools import chain, islice
 from typing import Any
 from urllib.parse import unquote
 
@@ -14,24 +16,15 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dscen.errors import DscenError
-from dscen.io import Location
+from dscen.io import Location, ordered_map
 from dscen.io.layout import rows_per_block
-from dscen.io.planned_file import PlannedFile, changed
-from dscen.io.read_ahead import ReadAhead
 from dscen.io.stamps import FileStamps
 from dscen.numerics.arrays import Integers
 from dscen.phrases import listing
-from dscen.sources.roles import Request
+from dscen.sources.roles import Request, Roles
 from dscen.sources.tables.files import TableFile, damaged
 from dscen.sources.tables.options import TableOptions, require_same_columns
-from dscen.sources.tables.parquet_ranges import (
-    BUFFER_BYTES,
-    Footer,
-    Wanted,
-    ahead_bytes,
-    open_in_turn,
-)
-from dscen.sources.tables.source import Rows, Table
+from dscen.sources.tables.source import Table
 from dscen.sources.tables.table_logs import DeltaTable
 from dscen.sources.tables.typed import (
     OPTIONS,
@@ -39,101 +32,142 @@ from dscen.sources.tables.typed import (
     converted,
     pandas_names,
     plain_type,
-    typed_table,
+    with_typed_roles,
 )
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
-_DISK_BUFFER_BYTES = 2**14
-_TRAVELLING_BYTES, _FOOTERS_BYTES = 2**18, 2**25
-"""The most that is kept of one footer, and of all."""
+_BUFFER_BYTES, _DISTANT_BUFFER_BYTES = 2**14, 2**20
+"""What Arrow reads of a column at a time. A larger page goes past the buffer."""
+_REQUEST_BYTES, _AHEAD_BYTES = 2**22, 2**25
+"""Of distant files, small row groups are requested together, and several requests at once."""
+_WHOLE_GROUP_BYTES = 2**27
+"""A larger row group is not fetched at once, but page by page, so that memory stays bounded."""
+_MOST_AHEAD = 16
+
+
+class _Ranges(io.RawIOBase):
+    """A distant file, of which each read is one request for exactly those bytes."""
+
+    def __init__(self, location: Location, size: int):
+        self._location, self._size, self._place = location, size, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._place = offset + (0, self._place, self._size)[whence]
+        return self._place
+
+    def read(self, size: int = -1) -> bytes:
+        length = min(size, self._size - self._place)
+        data = self._location.read(start=self._place, length=length) if length > 0 else b""
+        if data is None or len(data) < length:
+            raise _changed(self._location)
+        self._place += len(data)
+        return data
 
 
 @dataclass(frozen=True, repr=False)
-class ParquetPiece:
-    """One Parquet file, as a piece of a table."""
+class ParquetChunk:
+    """Consecutive rows of one Parquet file."""
 
     location: Location
+    rows: range
     group_sizes: tuple[int, ...]
     stored_names: Mapping[str, str]
     """What the file calls each of its columns."""
     made: Mapping[str, pa.Scalar | range]
     """The columns that are not stored: a folder's value, or the range of a pandas index."""
     schema: pa.Schema
-    is_alone: bool = True
-    footer: Footer | None = None
-    """The footer of a distant file, whose bytes are requested ahead."""
-    opened: tuple[PlannedFile, pq.FileMetaData] | None = None
-    """The open file, if those requests are under way already."""
+    is_alone: bool
+    distant_size: int
+    """The size of a file that is read by a request for each range, and else 0."""
+    version: object
+    """What shows that the file is still the same."""
     int96_unit: str = "ns"
     """The unit in which Parquet's old type for times is read."""
 
     @property
     def n_rows(self) -> int:
-        return sum(self.group_sizes)
+        return len(self.rows)
 
     @cached_property
-    def _is_stored_as_shown(self) -> bool:
-        return self._stored() == self.schema.names
+    def _stored(self) -> list[str]:
+        return [self.stored_names[name] for name in self.schema.names if name not in self.made]
 
-    def narrowed(self, columns: Sequence[str]) -> "ParquetPiece":
-        return replace(self, schema=pa.schema([self.schema.field(name) for name in columns]))
+    @cached_property
+    def _starts(self) -> Integers:
+        return np.cumsum([0, *self.group_sizes])
 
-    def read(self, start: int, stop: int) -> Iterator[pa.Table]:
-        for first, table in self._batches(range(start, stop)):
-            skipped = max(0, start - first)
-            yield table.slice(skipped, stop - first - skipped)
-            if first + table.num_rows >= stop:
-                return
+    def narrowed(self, columns: Sequence[str], rows: range) -> "ParquetChunk":
+        return replace(self, rows=rows, schema=pa.schema(map(self.schema.field, columns)))
+
+    def read(self) -> Iterator[pa.Table]:
+        start, stop = self.rows.start, self.rows.stop
+        groups = np.flatnonzero((self._starts[:-1] < stop) & (self._starts[1:] > start))
+        batches = self._batches(groups.tolist(), start, stop)
+        return (table[max(0, start - first) : stop - first] for first, table in batches)
 
     def take(self, rows: Integers) -> pa.Table:
+        groups = np.unique(np.searchsorted(self._starts[1:], rows, side="right"))
         taken = []
-        for first, table in self._batches(rows):
+        for first, table in self._batches(groups.tolist(), rows[0], rows[-1] + 1):
             begin, end = np.searchsorted(rows, [first, first + table.num_rows])
             taken.append(table.take(rows[begin:end] - first))
-            if end == len(rows):
-                break
         return pa.concat_tables(taken)
 
     def locate(self, row: int) -> str | None:
         return None if self.is_alone else f"row {row} of {self.location}"
 
-    def _groups(self, rows: Rows) -> list[int]:
-        bounds = np.cumsum([0, *self.group_sizes])
-        if isinstance(rows, range):
-            return np.flatnonzero((bounds[:-1] < rows.stop) & (bounds[1:] > rows.start)).tolist()
-        return np.unique(np.searchsorted(bounds[1:], rows, side="right")).tolist()
+    def _batches(self, groups: list[int], start: int, stop: int) -> Iterator[tuple[int, pa.Table]]:
+        """Return the groups' batches that reach into these rows, each with its first row."""
+        if not self.distant_size:
+            return self._decoded(groups, start, stop)
+        with _opened(self.location, self.distant_size) as file:
+            self._require_unchanged(file)
 
-    def _stored(self) -> list[str]:
-        return [self.stored_names[name] for name in self.schema.names if name not in self.made]
+        def requested(some: list[int]) -> Iterator[tuple[int, pa.Table]]:
+            batches = self._decoded(some, start, stop, file.metadata)
+            # Decoding the first batch fetches the bytes of all.
+            return chain(list(islice(batches, 1)), batches)
 
-    def _wanted(self, rows: Rows) -> Wanted:
-        assert self.footer is not None
-        groups = self._groups(rows)
-        before = sum(self.group_sizes[: groups[-1]])
-        share = (int(rows[-1]) + 1 - before) / self.group_sizes[groups[-1]]
-        return Wanted(self.footer, self._stored(), groups, share)
+        size = self.group_bytes
+        n_joined = max(1, _REQUEST_BYTES // size)
+        joined = [groups[at : at + n_joined] for at in range(0, len(groups), n_joined)]
+        ahead = max(1, _AHEAD_BYTES // (size * n_joined))
+        return chain.from_iterable(ordered_map(requested, joined, ahead))
 
-    def _batches(self, rows: Rows) -> Iterator[tuple[int, pa.Table]]:
-        """Yield the batches of these rows' groups, each with its first row's position."""
-        if not len(rows):
-            return
-        stored, opened = self._stored(), self.opened
-        if self.footer and not opened:
-            opened = next(open_in_turn([self._wanted(rows)]))
-        starts, step = np.cumsum([0, *self.group_sizes]), rows_per_block(len(self.schema))
-        with _opened(self.location, opened, self.int96_unit) as file:
-            if _group_sizes(file) != self.group_sizes:
-                raise changed(self.location)
-            for group in self._groups(rows):
-                first = int(starts[group])
-                for batch in file.iter_batches(step, [group], stored, use_threads=False):
+    @property
+    def group_bytes(self) -> int:
+        """About how much the longest row group takes in a distant file."""
+        return max(1, self.distant_size * max(self.group_sizes) // sum(self.group_sizes))
+
+    def _decoded(
+        self, groups: list[int], start: int, stop: int, metadata: pq.FileMetaData | None = None
+    ) -> Iterator[tuple[int, pa.Table]]:
+        at_once = bool(self.distant_size) and self.group_bytes <= _WHOLE_GROUP_BYTES
+        step = rows_per_block(len(self.schema))
+        options = {"metadata": metadata, "coerce_int96_timestamp_unit": self.int96_unit}
+        with _opened(self.location, self.distant_size, at_once, **options) as file:
+            if metadata is None:
+                self._require_unchanged(file)
+            are_neighbours = at_once and groups[-1] - groups[0] < len(groups)
+            for some in [groups] if are_neighbours else [[group] for group in groups]:
+                first = int(self._starts[some[0]])
+                for batch in file.iter_batches(step, some, self._stored, use_threads=False):
                     # Arrow cannot start inside a group, so earlier rows are decoded too.
-                    if first + batch.num_rows > rows[0]:
+                    if first + batch.num_rows > start:
                         yield first, self._completed(batch, first)
                     first += batch.num_rows
+                    if first >= stop:
+                        return
+
+    def _require_unchanged(self, file: pq.ParquetFile) -> None:
+        if _version(file, self.distant_size) != self.version:
+            raise _changed(self.location)
 
     def _completed(self, batch: pa.RecordBatch, first: int) -> pa.Table:
-        if self._is_stored_as_shown and batch.schema.equals(self.schema):
+        if self._stored == self.schema.names and batch.schema.equals(self.schema):
             return pa.Table.from_batches([batch], self.schema)
         columns = []
         for column in self.schema:
@@ -161,86 +195,86 @@ def read_parquet(
     """
     options.refuse_all_but(OPTIONS, f"the Parquet table {name}")
     partitions = log.partitions if log else {file: _partitions(file, roots) for file in files}
-    described = list(_described(files, partitions))
-    pieces = [piece for piece, _ in described if piece.n_rows] or [described[0][0]]
+    described = list(
+        ordered_map(
+            lambda file: _describe(file, partitions[file], len(files) == 1),
+            files,
+            _MOST_AHEAD if files[0].is_distant else 1,
+        )
+    )
+    chunks = [chunk for chunk, _ in described if chunk.n_rows]
     index = {column for _, columns in described for column in columns}
     if log:
         index.update(log.partition_columns)
-        schema, logged = _logged_columns(log, pieces)
-        pieces = [_as_logged(piece, log, schema, logged) for piece in pieces]
-    else:
-        require_same_columns([(str(piece.location), piece.schema.names) for piece in pieces])
-        schema = common_schema({str(piece.location): piece.schema for piece in pieces})
-        pieces = [replace(piece, schema=schema) for piece in pieces]
-    table = typed_table(name, pieces, schema, index, request, options, FileStamps(files))
-    if log and _takes_numbers_from_log(table, log, pieces):
-        table = replace(table, stamp=FileStamps([*files, log.commit]))
-    footers = [piece.footer for piece in pieces if piece.footer]
-    if len(footers) == len(pieces):
-        return replace(table, in_turn=_requested_ahead, ahead_bytes=ahead_bytes(footers))
+        schema, logged = _logged_columns(log, chunks)
+        chunks = [_as_logged(chunk, log, schema, logged) for chunk in chunks]
+    elif chunks:
+        require_same_columns([(str(chunk.location), chunk.schema.names) for chunk in chunks])
+        schema = common_schema({str(chunk.location): chunk.schema for chunk in chunks})
+        chunks = [replace(chunk, schema=schema) for chunk in chunks]
+    columns = chunks[0].schema.names if chunks else []
+    table = Table(name, chunks, columns, Roles((), ()), stamp=FileStamps(files))
+    if largest := max(chunk.distant_size for chunk in chunks):
+        table.ahead = max(1, min(_MOST_AHEAD, _AHEAD_BYTES // largest))
+        group_bytes = min(_WHOLE_GROUP_BYTES, max(chunk.group_bytes for chunk in chunks))
+        # The file that is being read has its requests under way, and so have the next.
+        total = sum(chunk.distant_size for chunk in chunks)
+        table.ahead_bytes = min(total, 2 * (_AHEAD_BYTES + group_bytes))
+    with_typed_roles(table, index, request, options)
+    if log and _takes_numbers_from_log(table, log, chunks):
+        table.stamp = FileStamps([*files, log.commit])
     return table
-
-
-def _requested_ahead(pieces: Sequence[Any], rows: Sequence[Rows]) -> Iterator[ParquetPiece]:
-    files = open_in_turn(list(map(ParquetPiece._wanted, pieces, rows)))
-    return (replace(piece, opened=file) for piece, file in zip(pieces, files, strict=True))
 
 
 @contextmanager
 def _opened(
-    location: Location, planned: tuple[PlannedFile, pq.FileMetaData] | None, int96_unit: str = "ns"
+    location: Location, distant_size: int, pre_buffer: bool = False, **options: Any
 ) -> Iterator[pq.ParquetFile]:
-    source, metadata = planned or (None, None)
-    with nullcontext(source) if planned else TableFile(location, in_parts=True).open() as stream:
-        # Arrow reads a disk by itself without the GIL, and a page goes past a small buffer.
-        is_on_disk = location.is_local and isinstance(stream, io.BufferedReader)
+    with ExitStack() as stack:
+        stream: Any = _Ranges(location, distant_size)
+        if not distant_size:
+            stream = stack.enter_context(TableFile(location, in_parts=True).open())
+        if location.is_local and isinstance(stream, io.BufferedReader):
+            # Arrow reads a disk by itself without the GIL.
+            stream = stack.enter_context(pa.OSFile(location.path))
         try:
-            # With a buffer, a row group of any size is read in bounded memory.
-            with pa.OSFile(location.path) if is_on_disk else nullcontext(stream) as content:
-                yield pq.ParquetFile(
-                    content,
-                    metadata=metadata,
-                    buffer_size=_DISK_BUFFER_BYTES if is_on_disk else BUFFER_BYTES,
-                    pre_buffer=False,
-                    coerce_int96_timestamp_unit=int96_unit,
-                    page_checksum_verification=True,
-                )
+            yield pq.ParquetFile(
+                stream,
+                buffer_size=_DISTANT_BUFFER_BYTES if distant_size else _BUFFER_BYTES,
+                pre_buffer=pre_buffer,
+                page_checksum_verification=True,
+                **options,
+            )
         except DscenError:
             raise
         except (pa.ArrowException, OSError) as error:
-            if isinstance(error, OSError) and not planned:  # Perhaps the disk's; the file tells.
+            if isinstance(error, OSError) and not distant_size:  # The file tells if it is the disk.
                 raise
             raise damaged(location.name, error) from None
+
+
+def _changed(location: Location) -> DscenError:
+    return DscenError(f"{location} changed while it was being read.\nOpen it again.")
+
+
+def _version(file: pq.ParquetFile, distant_size: int) -> object:
+    """A distant file is read by offsets that were fetched earlier, so all its footer counts."""
+    if distant_size:
+        return hashlib.sha256(pickle.dumps(file.metadata)).digest()
+    return _group_sizes(file)
 
 
 def _group_sizes(file: pq.ParquetFile) -> tuple[int, ...]:
     return tuple(file.metadata.row_group(i).num_rows for i in range(file.num_row_groups))
 
 
-def _described(
-    files: Sequence[Location], partitions: Mapping[Location, Mapping[str, pa.Scalar]]
-) -> Iterator[tuple[ParquetPiece, list[str]]]:
-    def footer_of(location: Location) -> Footer | None:
-        in_ranges = location.is_distant and not TableFile(location, in_parts=True).is_held
-        return Footer.of(location) if in_ranges else None
-
-    footers = ReadAhead(footer_of, files) if files[0].is_distant else repeat(None)
-    for location, footer in zip(files, footers, strict=False):
-        piece, index = _describe(location, footer, partitions[location], len(files) == 1)
-        if footer and footer.length > min(_TRAVELLING_BYTES, _FOOTERS_BYTES // len(files)):
-            footer = replace(footer, content=None)
-        yield replace(piece, footer=footer), index
-
-
 def _describe(
-    location: Location, footer: Footer | None, partitions: Mapping[str, pa.Scalar], is_alone: bool
-) -> tuple[ParquetPiece, list[str]]:
+    location: Location, partitions: Mapping[str, pa.Scalar], is_alone: bool
+) -> tuple[ParquetChunk, list[str]]:
     """Return the file, and those of its columns that are an index or come from its folders."""
-    planned = None
-    if footer:
-        planned = PlannedFile(location, footer.file_size, [], iter([])), footer.metadata()
-    with _opened(location, planned) as file:
-        stored, sizes = file.schema_arrow, _group_sizes(file)
+    size = location.size() if location.is_distant and location.sends_parts() else 0
+    with _opened(location, size) as file:
+        stored, sizes, version = file.schema_arrow, _group_sizes(file), _version(file, size)
     if len(set(stored.names)) < len(stored):
         repeated = {name for name in stored.names if stored.names.count(name) > 1}
         raise DscenError(f"{location} has several columns named {listing(repeated)}. Rename them.")
@@ -255,18 +289,19 @@ def _describe(
     made = {k: v for k, v in {**made, **partitions}.items() if k not in names}
     fields = [(k, pa.int64() if isinstance(v, range) else v.type) for k, v in made.items()]
     fields += [(name, plain_type(stored.field(given).type)) for name, given in names.items()]
-    piece = ParquetPiece(location, sizes, names, made, pa.schema(fields), is_alone)
-    return piece, [*made, *level_names]
+    rows, schema = range(sum(sizes)), pa.schema(fields)
+    chunk = ParquetChunk(location, rows, sizes, names, made, schema, is_alone, size, version)
+    return chunk, [*made, *level_names]
 
 
 def _logged_columns(
-    log: DeltaTable, pieces: Sequence[ParquetPiece]
+    log: DeltaTable, chunks: Sequence[ParquetChunk]
 ) -> tuple[pa.Schema, dict[str, str]]:
     """Return a Delta table's columns, with the partitions first, and the log's name for each.
 
     A column that pandas wrote, such as its index, keeps the name that it has in any Parquet file.
     """
-    shown = {stored: name for piece in pieces for name, stored in piece.stored_names.items()}
+    shown = {stored: name for chunk in chunks for name, stored in chunk.stored_names.items()}
     in_order = dict.fromkeys([*log.partition_columns, *log.schema.names])
     logged = {shown.get(name, name): name for name in in_order}
     types = [plain_type(log.schema.field(name).type) for name in logged.values()]
@@ -274,12 +309,12 @@ def _logged_columns(
 
 
 def _as_logged(
-    piece: ParquetPiece, log: DeltaTable, schema: pa.Schema, logged: Mapping[str, str]
-) -> ParquetPiece:
+    chunk: ParquetChunk, log: DeltaTable, schema: pa.Schema, logged: Mapping[str, str]
+) -> ParquetChunk:
     """Give a file the log's columns. Those that it lacks are null, and its others are left out."""
     # Delta's names ignore case.
-    own = {stored.lower(): stored for stored in piece.stored_names.values()}
-    partitions = log.partitions[piece.location]
+    own = {stored.lower(): stored for stored in chunk.stored_names.values()}
+    partitions = log.partitions[chunk.location]
     stored_names, made = {}, {}
     for column in schema:
         name = logged[column.name]
@@ -290,16 +325,16 @@ def _as_logged(
         else:
             made[column.name] = pa.scalar(None, column.type)
     # Delta's times are microseconds. As nanoseconds, the year 9999 would overflow unnoticed.
-    return replace(piece, stored_names=stored_names, made=made, schema=schema, int96_unit="us")
+    return replace(chunk, stored_names=stored_names, made=made, schema=schema, int96_unit="us")
 
 
-def _takes_numbers_from_log(table: Table, log: DeltaTable, pieces: Sequence[ParquetPiece]) -> bool:
+def _takes_numbers_from_log(table: Table, log: DeltaTable, chunks: Sequence[ParquetChunk]) -> bool:
     """Tell whether the files alone do not settle the numbers, so a checkpoint must know the log."""
     numeric = set(table.roles.numeric)
     respelled = {
         name
-        for piece in pieces
-        for name, stored in piece.stored_names.items()
+        for chunk in chunks
+        for name, stored in chunk.stored_names.items()
         if name != stored and name.lower() == stored.lower()
     }
     return not numeric.isdisjoint([*log.partition_columns, *respelled])

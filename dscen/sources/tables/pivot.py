@@ -1,5 +1,6 @@
 """From a long table, with a row for each date and name, to one with a column for each name."""
 
+import re
 from collections.abc import Sequence
 from itertools import pairwise, product
 
@@ -15,19 +16,22 @@ from dscen.numerics.arrays import Integers
 from dscen.phrases import listing
 from dscen.sources.roles import Request
 from dscen.sources.tables.cells import matches
-from dscen.sources.tables.chunks import ParsedPiece
-from dscen.sources.tables.columns import NUMBERS, TEXT, file_roles
+from dscen.sources.tables.chunks import HeldChunk
+from dscen.sources.tables.columns import NUMBERS, TEXT, roles_of
 from dscen.sources.tables.options import (
     flag,
     require_few_columns,
 )
 from dscen.sources.tables.source import Table, numbers_of
-from dscen.sources.times.column_names import calendar_part, speaks_of_time
+from dscen.sources.times.column_names import calendar_part, speaks_of_time, words_of
 from dscen.sources.times.grammar import DATED, narrowed_to
 
 _CELLS_PER_VALUE = 1000
 """A wide table that is emptier than this comes from a wrong choice of columns."""
 _MOST_CANDIDATES = 20
+_PATH_NAME = re.compile(
+    r"(?:simulation|sim|scenario|trial|path|run|member|reali[sz]ation)(?: id| no| number)?"
+)
 
 
 def long_request(request: Request, pivot: Sequence[str]) -> Request:
@@ -41,9 +45,7 @@ def pivoted(long: Table, request: Request, pivot: Sequence[str]) -> Table:
     With several value columns, each has a variable for every name, such as "rate/1".
     """
     name_column, *value_columns = pivot
-    whole = pa.concat_tables(
-        long.parts([*long.roles.labels, *value_columns]), promote_options="permissive"
-    )
+    whole = long.whole([*long.roles.labels, *value_columns])
     columns, found = _codes(whole[name_column])
     keys = [key for key in long.roles.labels if key != name_column]
     if request.index is None:
@@ -67,13 +69,13 @@ def pivoted(long: Table, request: Request, pivot: Sequence[str]) -> Table:
     names, key_columns = list(origins), whole.select(keys).take(firsts).columns
     wide = pa.table([*key_columns, *values.reshape(len(names), len(firsts))], [*keys, *names])
     kinds = dict.fromkeys(keys, TEXT) | dict.fromkeys(names, NUMBERS)
-    roles = file_roles(kinds, request, f"{long.name}, once pivoted,")
-    long.remarks.notes.append(
+    roles = roles_of(kinds, request, f"{long.name}, once pivoted,")
+    long.notes.append(
         f"Pivoted {whole.num_rows:,} values of {listing(value_columns)}: one row for each "
         f'{listing(keys)}, one column for each "{name_column}".'
     )
-    pieces = _pieces(wide, keys[0])
-    return Table(long.name, pieces, wide.column_names, roles, long.remarks, origins=origins)
+    chunks = _chunks(wide, keys[0])
+    return Table(long.name, chunks, wide.column_names, roles, long.notes, origins=origins)
 
 
 def hint_at_pivot(table: Table) -> None:
@@ -81,17 +83,24 @@ def hint_at_pivot(table: Table) -> None:
     labels, variables = table.roles.labels, table.roles.variables
     if len(variables) > 1 or len(labels) < 2:
         return
-    head = next(table.parts(labels))
-    counts = {
-        name: len(pc.unique(head[name])) for name in labels if head[name].type.num_fields == 0
-    }
+    head = table.head
+    plain = [name for name in labels if _has_plain_type(head[name])]
+    counts = {name: len(pc.unique(head[name])) for name in plain}
     repeating = [name for name, count in counts.items() if 1 < count <= head.num_rows / 2]
     names = [name for name in repeating if not _tells_the_time(name, head[name])]
+    hint = "If this is a long table, with a row for each date and name"
+    if paths := [name for name in repeating if _PATH_NAME.fullmatch(words_of(name))]:
+        # A scenario is one row, so its steps are the variables.
+        names = [name for name in repeating if name not in paths]
+        hint = f'To make one row of each "{paths[0]}"'
     if len(repeating) > 1 and names:
-        table.remarks.notes.append(
-            "If this is a long table, with a row for each date and name, pass --pivot "
-            f"{min(names, key=counts.__getitem__)},{variables[0]} (pivot=)."
+        table.notes.append(
+            f"{hint}, pass --pivot {min(names, key=counts.__getitem__)},{variables[0]} (pivot=)."
         )
+
+
+def _has_plain_type(cells: pa.ChunkedArray) -> bool:
+    return cells.type.num_fields == 0 and not isinstance(cells.type, pa.BaseExtensionType)
 
 
 def _variables(found: pa.Array, columns: Sequence[str], keys: Sequence[str]) -> dict[str, str]:
@@ -109,11 +118,11 @@ def _tells_the_time(name: str, cells: pa.ChunkedArray) -> bool:
     return pa.types.is_string(cells.type) and bool(matches(head, narrowed_to(head, DATED)).all())
 
 
-def _pieces(wide: pa.Table, key: str) -> list[ParsedPiece]:
+def _chunks(wide: pa.Table, key: str) -> list[HeldChunk]:
     # Taken, not sliced: a slice pickles with all the rows of its table.
     bounds = even_bounds(wide.num_rows, rows_per_block(wide.num_columns))
-    parts = [wide.take(np.arange(start, stop)) for start, stop in pairwise(bounds)]
-    return [ParsedPiece(part, part.num_rows, "the row of {}", key) for part in parts]
+    tables = [wide.take(np.arange(start, stop)) for start, stop in pairwise(bounds)]
+    return [HeldChunk(table, "the row of {}", key) for table in tables]
 
 
 def _codes(column: pa.ChunkedArray) -> tuple[Integers, pa.Array]:
@@ -158,9 +167,9 @@ def _distinguishing_keys(
     """Find a few more keys that leave each cell one value. None has over `most` distinct values."""
     candidates = {}
     for name in others[:_MOST_CANDIDATES]:
-        column = pa.concat_tables(long.parts([name]), promote_options="permissive")[0]
+        column = long.whole([name])[0]
         is_measured = pa.types.is_floating(column.type) and (column.to_numpy() % 1 > 0).any()
-        if not is_measured and column.type.num_fields == 0 and len(pc.unique(column)) <= most:
+        if not is_measured and _has_plain_type(column) and len(pc.unique(column)) <= most:
             candidates[name] = _codes(column)[0]
     chosen: list[str] = []
     count = len(np.unique(cells))

@@ -1,7 +1,7 @@
 """Reading text tables as one: guess from a sample, parse, and guess again if that was wrong."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -14,8 +14,8 @@ from dscen.errors import DscenError
 from dscen.io import ordered_map
 from dscen.numerics.arrays import Floats
 from dscen.phrases import counted, excerpt, listing
-from dscen.sources.remarks import Remarks
 from dscen.sources.roles import Request
+from dscen.sources.tables.ambiguities import is_weight_name, unnamed_weights
 from dscen.sources.tables.cells import (
     Evidence,
     MissingMarks,
@@ -32,16 +32,17 @@ from dscen.sources.tables.columns import (
     TEXT,
     Kind,
     NumberStyles,
-    file_roles,
     guess_kinds,
-    remark_on_kinds,
+    notes_on_kinds,
+    roles_of,
+    with_some_variable,
 )
-from dscen.sources.tables.odd_values import OddValues
+from dscen.sources.tables.header import is_one_name_short
 from dscen.sources.tables.options import TableOptions, flag, require_same_columns
+from dscen.sources.tables.outline import Row
 from dscen.sources.tables.records import THREADS, Records
-from dscen.sources.tables.source import Table, numbers_of
+from dscen.sources.tables.source import Table
 from dscen.sources.tables.text import TextTable
-from dscen.sources.tables.undated import SEARCHED_COLUMNS, Dates, Undated, first_dates
 
 _WATCHER: ContextVar[Callable[[int, int], None] | None] = ContextVar("watcher", default=None)
 
@@ -55,7 +56,7 @@ def read_text(
     missing = MissingMarks.including(options.na_values)
     files = [_File(table, missing) for table in tables]
     guess = _Guess(files, name, request)
-    if not guess.is_doubtful():
+    if not guess.needs_all_rows():
         with suppress(WrongGuess):
             return guess.read()
     for file in files:
@@ -83,26 +84,11 @@ class Parser:
     required: frozenset[int]
     """The columns that can only be numbers."""
     missing: MissingMarks
-    dates: tuple[int, Dates] | None
-    """The label that every row should have a date in."""
     flagged: dict[int, str] = field(default_factory=dict)
     """Gathers a cell from each column in which figures lose their flag letters."""
 
-    def parse(self, records: Records) -> tuple[pa.Table, Records]:
-        """Return the rows, and the labels of those among them that lack a date."""
+    def parse(self, records: Records) -> pa.Table:
         columns = self._read(records)
-        undated = Records(pa.array([], pa.string()), records.lines[:0])
-        if self.dates:
-            label, dates = self.dates
-            lacking = dates.lacking(columns[label])
-            if lacking.any():
-                undated = Records(columns[label], records.lines).where(lacking)
-            if lacking.any() and self.table.text.options.undated == "drop":
-                columns = {position: cells.filter(~lacking) for position, cells in columns.items()}
-                records = records.where(~lacking)
-        return self._typed(columns, records), undated
-
-    def _typed(self, columns: dict[int, pa.Array], records: Records) -> pa.Table:
         for position, cells in columns.items():
             if position in self.styles:
                 values = self._numbers(position, cells, records)
@@ -110,6 +96,18 @@ class Parser:
             elif position in self.unconfirmed and len(cells):
                 self._confirm(cells, self.unconfirmed[position], self._missing(position))
         return pa.table([*columns.values(), records.lines], [*self.table.names, LINE])
+
+    def parse_summaries(self, rows: Sequence[Row]) -> pa.Table:
+        """Parse rows such as "Total". They may be short, and a word among numbers is a gap."""
+        columns = []
+        for position in range(len(self.table.names)):
+            cells = pa.array(
+                ["".join(row.cells[position : position + 1]) for row in rows], "string"
+            )
+            style = self.styles.get(position)
+            columns.append(style.parse(cells)[0] if style else cells)
+        lines = np.array([row.line for row in rows], dtype=np.int64)
+        return pa.table([*columns, lines], [*self.table.names, LINE])
 
     def _missing(self, position: int) -> MissingMarks:
         return self.missing.of(self.table.names[position])
@@ -159,10 +157,8 @@ class Parser:
             seen = gather_evidence([probed], missing)[0]
             if 2 * seen["numbers"] > seen["filled"]:
                 raise WrongGuess
-        elif kind == EMPTY or kind.pattern:
-            fitting = missing.among(cells) | matches(cells, f"^(?:{kind.pattern})$")
-            if not fitting.all():
-                raise WrongGuess
+        elif (kind == EMPTY or kind.pattern) and not kind.admits(cells, missing):
+            raise WrongGuess
 
     def _stray(self, position: int, cell: str, line: int, is_number: int) -> DscenError:
         symptom = (
@@ -217,17 +213,10 @@ class _File:
     def _flagged_columns(self) -> list[int]:
         return [at for at, name in enumerate(self.table.names) if self.evidence[name]["flagged"]]
 
-    @property
-    def columns(self) -> list[str]:
-        """The columns, but for those without name or values that a trailing separator leaves."""
+    def columns(self, shared: Collection[str]) -> list[str]:
+        """List the columns, but for empty ones that have no name or are not `shared`."""
         names = zip(self.table.names, self.table.given_names, strict=True)
-        return [name for name, given in names if given or self.evidence[name]["filled"]]
-
-    def dates(self, labels: Sequence[int]) -> tuple[int, Dates] | None:
-        """Return the label in which to look for rows without a date."""
-        if not labels or self.table.text.options.undated == "keep":
-            return None
-        return first_dates(self.table.cells(self.table.sample(), labels[:SEARCHED_COLUMNS]))
+        return [n for n, given in names if (given and n in shared) or self.evidence[n]["filled"]]
 
     def examine_all_rows(self, positions: Iterable[int]) -> None:
         positions = list(positions)
@@ -258,14 +247,16 @@ class _Guess:
     """The roles and number styles that follow from the files' evidence so far."""
 
     def __init__(self, files: Sequence[_File], name: str, request: Request):
-        require_same_columns([(file.table.name, file.columns) for file in files])
+        shared = set.intersection(*(set(file.table.names) for file in files))
+        shared.update(n for file in files for n, seen in file.evidence.items() if seen["filled"])
+        require_same_columns([(file.table.name, file.columns(shared)) for file in files])
         self._files, self._name, self._request = files, name, request
         self._evidence = {
             column: sum((file.evidence[column] for file in files), Evidence())
-            for column in files[0].columns
+            for column in files[0].columns(shared)
         }
         self._kinds = self._guess_kinds()
-        self._roles = file_roles(self._kinds, request, name)
+        self._roles = roles_of(self._kinds, request, name)
         # Other columns of numbers are kept for `fetch`, and a word in them is no fault.
         self._numeric = set(self._roles.numeric) | {
             column
@@ -275,8 +266,9 @@ class _Guess:
         overall = sum((self._evidence[column] for column in self._numeric), Evidence())
         self._styles = {file: self._styles_of(file, overall) for file in files}
 
-    def is_doubtful(self) -> bool:
-        return any(styles.doubtful() and not file.is_known for file, styles in self._styles.items())
+    def needs_all_rows(self) -> bool:
+        """Tell whether only rows beyond the sample could show what a mark in numbers means."""
+        return any(styles.two_way() and not file.is_known for file, styles in self._styles.items())
 
     def unconfirmed(self, file: _File) -> dict[int, Kind]:
         """Return the columns of which a sample may give a wrong idea, by position."""
@@ -293,34 +285,39 @@ class _Guess:
         }
 
     def read(self) -> Table:
-        spool, remarks = Spool(), Remarks()
-        variables, columns = list(self._roles.variables), list(self._kinds)
-        odd_values = OddValues(variables)
+        spool, notes, summary_rows = Spool(), [], []
+        columns, several = list(self._kinds), len(self._files) > 1
         done, total = 0, sum(file.table.layout.n_rows for file in self._files)
         for file in self._files:
-            table, several = file.table, len(self._files) > 1
+            table, parser = file.table, self._parser(file)
+            self._refuse_open_readings(file)
             place = f"{table.text.line_word} {{}}" + (f" of {table.name}" if several else "")
-            parser = self._parser(file)
-            undated = Undated(table.names[parser.dates[0]] if parser.dates else "")
-            for parsed, odd in ordered_map(parser.parse, table.records(), THREADS):
-                undated.add(odd.texts, odd.lines, f"{table.text.line_word} {{}}".format)
-                if not parsed.num_rows:
-                    continue
-                odd_values.watch(numbers_of(parsed.select(variables)))
+            for parsed, is_summary in _parsed(table, parser):
                 spool.add(parsed.select([*columns, LINE]), place)
-                done += parsed.num_rows
-                _report_rows(done, total)
-            remarks.extend(
-                self._remarks_on(file, undated, parser), f"{table.name}: " if several else ""
-            )
-        remark_on_kinds(self._kinds, self._evidence, self._request, remarks)
-        if self._files[-1].table.text.options.skip_footer is None:
-            odd_values.remark_on_totals(remarks)
-        if self._request.variables is None:
-            odd_values.remark_on_dates(remarks)
-            odd_values.remark_on_counters(remarks)
+                summary_rows += range(done, done + len(parsed)) if is_summary else []
+                done += len(parsed)
+                _report_rows(min(done, total), total)
+            prefix = f"{table.name}: " if several else ""
+            notes += [prefix + note for note in self._notes_on(file, parser)]
+        notes += notes_on_kinds(self._kinds, self._evidence, self._request, self._name)
         pa.default_memory_pool().release_unused()
-        return Table(self._name, spool.pieces, columns, self._roles, remarks, keep_alive=spool)
+        facts = (self._name, spool.chunks, columns, self._roles, notes)
+        return Table(*facts, keep_alive=spool, summary_rows=summary_rows)
+
+    def _refuse_open_readings(self, file: _File) -> None:
+        table, request = file.table, self._request
+        self._styles[file].refuse_two_way(table.name)
+        if request.variables is not None:
+            return
+        header, first = table.layout.header, table.names[0]
+        is_chain = bool(header) and header[0].is_commented and is_weight_name(first)
+        if is_chain and request.weights is None and first in self._roles.variables:
+            raise unnamed_weights(first, table.name, "comes first, as in a sampler's chain")
+        if request.index is None and is_one_name_short(header, table.layout.body):
+            raise DscenError(
+                f"The header of {table.name} is one name short.\nIf the first column labels the "
+                f"rows, pass --index {first} (index=). If not, add the name that is lacking."
+            )
 
     def _guess_kinds(self) -> dict[str, Kind]:
         leading = next((column for column, seen in self._evidence.items() if seen["filled"]), None)
@@ -329,12 +326,13 @@ class _Guess:
         codes = [
             name for name in self._files[0].table.text.sheet.labels if kinds.get(name) == NUMBERS
         ]
-        return kinds | dict.fromkeys(indexes, ROW_NAMES) | dict.fromkeys(codes, Kind("codes"))
+        kinds |= dict.fromkeys(indexes, ROW_NAMES) | dict.fromkeys(codes, Kind("codes"))
+        return with_some_variable(kinds)
 
     def _styles_of(self, file: _File, overall: Evidence) -> NumberStyles:
         own = {column: seen for column, seen in file.evidence.items() if column in self._numeric}
-        text = file.table.text
-        return NumberStyles(own, overall, text.dialect.separator, text.options, self._roles.numeric)
+        separator, options = file.table.text.dialect.separator, file.table.text.number_options()
+        return NumberStyles(own, overall, separator, options, self._roles.numeric)
 
     def _parser(self, file: _File) -> Parser:
         numeric = {p: name for p, name in enumerate(file.table.names) if name in self._numeric}
@@ -348,33 +346,32 @@ class _Guess:
             self.unconfirmed(file),
             frozenset(p for p, name in numeric.items() if name in required),
             file.missing,
-            file.dates([p for p in range(len(file.table.names)) if p not in numeric]),
         )
 
-    def _remarks_on(self, file: _File, undated: Undated, parser: Parser) -> Remarks:
-        remarks = Remarks()
-        remarks.extend(file.table.remarks)
+    def _notes_on(self, file: _File, parser: Parser) -> list[str]:
+        table, notes = file.table, list(file.table.notes)
         if flagged := dict(sorted(parser.flagged.items())):
-            remarks.doubts.append(
-                f"In {listing([file.table.names[at] for at in flagged], 4)}, the letters after "
-                f"figures such as {excerpt(next(iter(flagged.values())))} were taken as flags, "
-                "and dropped. If they are units or factors, convert those figures."
+            notes.append(
+                f"In {listing([table.names[at] for at in flagged], 4)}, the letters after figures "
+                f"such as {excerpt(next(iter(flagged.values())))} were taken as flags, and dropped."
             )
-        if file.table.text.options.undated == "drop":
-            undated.remark_on_dropped(remarks)
-        else:
-            undated.remark(remarks, f'Pass "drop" or "keep" to {flag("undated")}.')
-        if count := file.table.n_empty_lines:
-            remarks.notes.append(f"Left out {counted(count, 'empty row')} within the table.")
-        names = file.table.given_names
-        unnamed = [made for made, given in zip(file.table.names, names, strict=True) if not given]
-        if file.table.layout.header and (used := set(unnamed) & set(self._roles.variables)):
-            remarks.doubts.append(
-                f"The header has no name for the numbers in {listing(sorted(used))}. Check that "
-                "the other names stand above the right columns."
-            )
-        self._styles[file].remark(remarks)
-        return remarks
+        if table.n_empty_lines:
+            notes.append(f"Left out {counted(table.n_empty_lines, 'empty row')} within the table.")
+        unnamed = set(table.names).difference(table.given_names)
+        if table.layout.header and (used := unnamed.intersection(self._roles.variables)):
+            notes.append(f"The header has no name for the numbers in {listing(sorted(used))}.")
+        return notes + self._styles[file].notes()
+
+
+def _parsed(table: TextTable, parser: Parser) -> Iterator[tuple[pa.Table, bool]]:
+    """Yield the table's rows in their order, and whether they are the summaries at an end."""
+    summaries = sorted(table.layout.summaries, key=lambda row: row.line)
+    if above := [row for row in summaries if row.line < table.layout.first_line]:
+        yield parser.parse_summaries(above), True
+    for parsed in ordered_map(parser.parse, table.records(), THREADS):
+        yield parsed, False
+    if below := summaries[len(above) :]:
+        yield parser.parse_summaries(below), True
 
 
 @contextmanager

@@ -1,9 +1,12 @@
-"""From lines of text to records, each with its line number, and from records to cells."""
+"""From bytes to lines of text, from lines to numbered records, and from records to cells."""
 
+import codecs
+import io
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -25,6 +28,9 @@ THREADS = 1 + min(4, CPU_COUNT)
 """So many chunks of records are worked on at once. Arrow and NumPy release the GIL."""
 NO_SEPARATOR = "\x1f"
 """This stands in for the separator of a table with one column."""
+_WIDE_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+_NOT_ASCII = bytes(range(128, 256))
+_CONTROLS = re.compile(rb"[\x00-\x08\x0e-\x19]")
 
 
 @dataclass(frozen=True)
@@ -74,18 +80,34 @@ class Records:
 
     texts: pa.Array
     lines: Integers
+    cells: pa.ListArray | None = None
+    """Each row's cells, where they come apart already, as a workbook's do."""
 
     @classmethod
-    def joined(cls, parts: "list[Records]") -> "Records":
-        """Join these records in the order of their lines, each once."""
-        lines, first = np.unique(np.concatenate([part.lines for part in parts]), return_index=True)
-        return cls(pa.concat_arrays([part.texts for part in parts]).take(first), lines)
+    def joined(cls, several: "list[Records]") -> "Records":
+        texts = pa.concat_arrays([each.texts for each in several])
+        lines = np.concatenate([each.lines for each in several])
+        if several[0].cells is None:
+            return cls(texts, lines)
+        return cls(texts, lines, pa.concat_arrays([each.cells for each in several]))
+
+    @classmethod
+    def of_cells(cls, cells: pa.ListArray, first_line: int) -> "Records":
+        """Make records of a sheet's rows. Their texts serve only to guess the layout."""
+        shown = pa.ListArray.from_arrays(
+            cells.offsets, pc.replace_substring(cells.values, "\t", " ")
+        )
+        texts = pc.binary_join_element_wise(pc.binary_join(shown, "\t"), "", "\n")
+        return cls(texts, first_line + np.arange(len(cells)), cells)
 
     def __len__(self) -> int:
         return len(self.lines)
 
     def where(self, chosen: Flags) -> "Records":
-        return self if chosen.all() else Records(self.texts.filter(chosen), self.lines[chosen])
+        if chosen.all():
+            return self
+        cells = None if self.cells is None else self.cells.filter(chosen)
+        return Records(self.texts.filter(chosen), self.lines[chosen], cells)
 
     def first_bytes(self) -> NDArray[np.uint8]:
         return np.frombuffer(self.texts.buffers()[2], np.uint8)[self._offsets()[:-1]]
@@ -103,6 +125,8 @@ class Records:
         self, dialect: Dialect, width: int, types: Mapping[int, pa.DataType], **conversion: Any
     ) -> dict[int, pa.Array]:
         """Read the columns at these positions. Raise `ArrowInvalid` if a record does not fit."""
+        if self.cells is not None:
+            return {position: pc.list_element(self.cells, position) for position in types}
         data, (start, end) = self.texts.buffers()[2], self._offsets()[[0, -1]]
         table = pyarrow.csv.read_csv(
             pa.BufferReader(data[start:end]),
@@ -127,6 +151,76 @@ class Records:
             raise pa.ArrowInvalid("quotes join several rows into one")
         columns = (c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns)
         return dict(zip(types, columns, strict=True))
+
+
+SHEET_DIALECT = Dialect("\t", quote="")
+
+
+def whole_lines(
+    chunks: Iterable[bytes], encoding: str | None, name: str, notes: list[str]
+) -> Iterator[bytes]:
+    """Yield some whole lines at a time as UTF-8, each with a line feed alone at its end."""
+    line_ends, rest = io.IncrementalNewlineDecoder(None, translate=True), b""
+    for text in _decoded(iter(chunks), encoding, name, notes):
+        # Files that were joined have a byte-order mark at each seam.
+        data = line_ends.decode(text.replace("\ufeff", "")).encode()
+        if b"\0" in data or len(_CONTROLS.findall(data[:4096])) > len(data[:4096]) / 20:
+            raise _binary(name)
+        end = data.rfind(b"\n") + 1
+        if end:
+            yield b"".join([rest, memoryview(data)[:end]])
+        rest = data[end:] if end else rest + data
+        if len(rest) > LINE_BYTES:
+            raise DscenError(
+                f"{name} has a line of over {LINE_BYTES >> 20} MiB, which is the limit.\n"
+                "Check that it is a table with one row on each line."
+            )
+    if rest := rest.rstrip(b"\x1a"):
+        yield rest + b"\n"
+
+
+def _decoded(
+    chunks: Iterator[bytes], encoding: str | None, name: str, notes: list[str]
+) -> Iterator[str]:
+    """Decode a text. The first chunk that is not plain ASCII shows its encoding."""
+    for chunk in chunks:
+        if encoding is None and chunk.isascii() and b"\0" not in chunk:
+            yield chunk.decode()
+            continue
+        encoding = encoding or _encoding_of(chunk, name, notes)
+        try:
+            yield from codecs.iterdecode(chain([chunk], chunks), encoding)
+        except UnicodeError as error:
+            raise DscenError(
+                f"{name} is not valid {encoding} ({getattr(error, 'reason', error)}): it is "
+                f"truncated, or has another encoding.\nName that with {flag('encoding')}."
+            ) from None
+
+
+def _encoding_of(chunk: bytes, name: str, notes: list[str]) -> str:
+    from charset_normalizer import from_bytes
+
+    # The chunk may end within a character. Any bytes are valid UTF-16, but only that has zeros.
+    sample, candidates = chunk.rstrip(_NOT_ASCII) or chunk, ["utf_8", "cp1252"]
+    if b"\0" in chunk:
+        sample, candidates = chunk[: len(chunk) // 4 * 4], _WIDE_ENCODINGS
+    # A table is no prose, so no share of odd signs may rule a candidate out.
+    best = from_bytes(sample, threshold=np.inf, cp_isolation=candidates).best()
+    if best is None:
+        raise _binary(name)
+    if best.encoding == "cp1252":
+        notes.append(
+            "The text is not UTF-8, and was read as Windows-1252. If its names look wrong, name "
+            f"the encoding with {flag('encoding')}."
+        )
+    return best.encoding.replace("_", "-")
+
+
+def _binary(name: str) -> DscenError:
+    return DscenError(
+        f"{name} holds binary data, or text in an unusual encoding.\ndscen reads CSV, TSV, Excel, "
+        f"Parquet, Arrow, NetCDF, .npy and Zarr. If it is text, name its {flag('encoding')}."
+    )
 
 
 def cut_records(

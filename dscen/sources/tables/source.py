@@ -1,9 +1,11 @@
-"""A table's pieces as a source of blocks."""
+"""A table's chunks as a source of blocks."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import chain
+from typing import Any
 
 import dask
 import numpy as np
@@ -17,74 +19,144 @@ from dscen.engine.panel import Source, even_bounds
 from dscen.engine.panel.keys import Encode, LabelKeys
 from dscen.engine.panel.names import require_known
 from dscen.errors import DscenError
+from dscen.io import ordered_map
 from dscen.io.layout import rows_per_block
 from dscen.numerics.arrays import Floats, Integers
 from dscen.sources.numbers import require_exact
-from dscen.sources.remarks import Remarks
 from dscen.sources.roles import Roles
-from dscen.sources.tables.cells import MissingMarks
-from dscen.sources.tables.chunks import Piece
-
-Rows: TypeAlias = range | Integers
-InTurn: TypeAlias = Callable[[Sequence[Piece], Sequence[Rows]], Iterable[Piece]]
-"""Given pieces and the rows that will be read of each, the pieces to read them from, in turn."""
+from dscen.sources.tables.cells import USUAL_MARKS, MissingMarks
+from dscen.sources.tables.chunks import Chunk
 
 _FLOAT64 = pa.float64()
+_HEAD_CELLS = 2**20
+_MOST_NOTES = 16
 
 
-def _as_they_are(pieces: Sequence[Piece], rows: Sequence[Rows]) -> Iterable[Piece]:
-    return pieces
+@dataclass(frozen=True, repr=False)
+class Batches:
+    """The rows of consecutive chunks, as Arrow tables of any length."""
+
+    chunks: Sequence[Chunk]
+    left_out: Integers
+    """The rows to skip, counted from the first chunk's first."""
+    ahead: int
+
+    def __iter__(self) -> Iterator[pa.Table]:
+        # This is no generator, so that the first requests for distant chunks are sent now.
+        tables = chain.from_iterable(_mapped(lambda chunk: chunk.read(), self.chunks, self.ahead))
+        return self._kept(tables) if len(self.left_out) else tables
+
+    def _kept(self, tables: Iterator[pa.Table]) -> Iterator[pa.Table]:
+        start = 0
+        for table in tables:
+            yield table.filter(~np.isin(np.arange(start, start + len(table)), self.left_out))
+            start += len(table)
+
+
+def _mapped(function: Any, items: Iterable[Any], ahead: int) -> Iterator[Any]:
+    return ordered_map(function, items, ahead) if ahead else map(function, items)
 
 
 @dataclass
 class Table:
-    """The pieces and the columns' roles of a table, as each reader returns them."""
+    """The chunks and the columns' roles of a table, as each reader returns them."""
 
     name: str
-    pieces: Sequence[Piece]
+    chunks: Sequence[Chunk]
+    """None is empty."""
     columns: Sequence[str]
     roles: Roles
-    remarks: Remarks = field(default_factory=Remarks)
-    missing: MissingMarks = field(default_factory=lambda: MissingMarks.including(None))
-    """NumberStyles that are still to be blanked."""
+    notes: list[str] = field(default_factory=list)
+    missing: MissingMarks = USUAL_MARKS
+    """The marks that are still to be blanked."""
     stamp: object = None
     """Its text changes with the data. Without one, the values themselves are hashed."""
     keep_alive: object = None
-    """Whatever must live for as long as the pieces are read."""
-    in_turn: InTurn = _as_they_are
+    """Whatever must live for as long as the chunks are read."""
+    ahead: int = 0
+    """How many chunks are requested at once, if they are distant."""
     ahead_bytes: int = 0
-    """The memory that `in_turn` takes to fetch ahead."""
+    """The memory that those requests take."""
     origins: Mapping[str, str] = field(default_factory=dict)
+    frame_columns: Mapping[str, pd.Series] | None = None
+    """A DataFrame's own columns, from which labels are fetched, since Arrow lacks some types."""
+    summary_rows: Sequence[int] = ()
+    """The rows at the ends of a text that are labelled unlike the others, as "Total" is."""
+    left_out: Integers = field(default_factory=lambda: np.zeros(0, np.int64))
+    """The ascending places, among the chunks' rows, of those that are no rows of the table."""
 
-    def parts(self, columns: Sequence[str]) -> Iterator[pa.Table]:
-        pieces = [piece.narrowed(columns) for piece in self.pieces if piece.n_rows]
-        for piece in self.in_turn(pieces, [range(piece.n_rows) for piece in pieces]):
-            yield from piece.read(0, piece.n_rows)
+    def __post_init__(self) -> None:
+        if not self.chunks:
+            raise DscenError(
+                f"There are no rows in {self.name}. Check how it was made or filtered."
+            )
+        self._starts = np.cumsum([0, *(chunk.n_rows for chunk in self.chunks)])
+
+    @property
+    def n_rows(self) -> int:
+        return int(self._starts[-1]) - len(self.left_out)
+
+    @cached_property
+    def head(self) -> pa.Table:
+        """The first rows with all columns, as they were before any row was left out."""
+        return self.whole(self.columns, 0, max(10, _HEAD_CELLS // len(self.columns)))
+
+    def whole(self, columns: Sequence[str], start: int = 0, stop: int | None = None) -> pa.Table:
+        """Return these columns of some rows, or of all, as one Arrow table."""
+        return pa.concat_tables(self.batches(columns, start, stop), promote_options="permissive")
+
+    def batches(self, columns: Sequence[str], start: int = 0, stop: int | None = None) -> Batches:
+        """Return what reads these columns of some rows, or of all. It holds no others."""
+        stop = self.n_rows if stop is None else min(stop, self.n_rows)
+        start, stop = (self._stored(np.array([start, stop - 1])) + np.array([0, 1])).tolist()
+        first = int(np.searchsorted(self._starts, start, side="right")) - 1
+        chunks = []
+        for number in range(first, int(np.searchsorted(self._starts, stop))):
+            chunk, offset = self.chunks[number], int(self._starts[number])
+            rows = range(max(0, start - offset), min(chunk.n_rows, stop - offset))
+            chunks.append(chunk.narrowed(columns, rows))
+        left_out = self.left_out[(start <= self.left_out) & (self.left_out < stop)]
+        return Batches(chunks, left_out - start, self.ahead)
+
+    def take(self, columns: Sequence[str], rows: Integers) -> pa.Table:
+        """Return these columns of the rows at these ascending positions."""
+        stored = self._stored(rows)
+        groups = np.split(stored, np.searchsorted(stored, self._starts[1:-1]))
+        wanted = [
+            (chunk.narrowed(columns, range(chunk.n_rows)), group - start)
+            for chunk, group, start in zip(self.chunks, groups, self._starts, strict=False)
+            if len(group)
+        ]
+        taken = list(_mapped(lambda pair: pair[0].take(pair[1]), wanted, self.ahead))
+        if isinstance(taken[0], Delayed):
+            taken = dask.compute(*taken)
+        return pa.concat_tables(taken, promote_options="permissive")
+
+    def from_frame(self, name: str, rows: Integers) -> pd.Series:
+        assert self.frame_columns is not None
+        return self.frame_columns[name].iloc[self._stored(rows)].reset_index(drop=True)
 
     def locate(self, row: int) -> str:
-        within = row
-        for piece in self.pieces:
-            if within < piece.n_rows:
-                break
-            within -= piece.n_rows
-        return piece.locate(within) or f"row {row}"
+        stored = int(self._stored(np.array([row]))[0])
+        number = int(np.searchsorted(self._starts, stored, side="right")) - 1
+        return self.chunks[number].locate(stored - int(self._starts[number])) or f"row {stored}"
+
+    def _stored(self, rows: Integers) -> Integers:
+        """Turn positions in the table into places among the chunks' rows."""
+        kept_before = self.left_out - np.arange(len(self.left_out))
+        return rows + np.searchsorted(kept_before, rows, side="right")
 
 
 @dataclass(frozen=True, repr=False)
 class Blocks:
-    """Rows of consecutive pieces, cut anew so that the blocks do not depend on the format."""
+    """Batches that are cut anew, so that the blocks do not depend on the format."""
 
-    pieces: Sequence[Piece]
-    start: int
-    """Counted from the first piece's first row, like `stop`."""
-    stop: int
+    batches: Batches
     step: int
     missing: MissingMarks
-    in_turn: InTurn = _as_they_are
 
     def __iter__(self) -> Iterator[Floats]:
-        # This is no generator, so that the first requests are sent now.
-        return self._cut(self.tables())
+        return self._cut(iter(self.batches))
 
     def _cut(self, tables: Iterator[pa.Table]) -> Iterator[Floats]:
         held: list[pa.Table] = []
@@ -102,15 +174,6 @@ class Blocks:
         # Arrow turns columns into rows with one copy and without the GIL, where NumPy takes two.
         (batch,) = pa.concat_tables(tables).combine_chunks().to_batches()
         return self.missing.blanked(batch.to_tensor(null_to_nan=True).to_numpy())
-
-    def tables(self) -> Iterator[pa.Table]:
-        """Return the same rows as they are stored, in parts of any length."""
-        offset, spans = 0, []
-        for piece in self.pieces:
-            spans.append(range(max(0, self.start - offset), min(piece.n_rows, self.stop - offset)))
-            offset += piece.n_rows
-        ready = zip(self.in_turn(self.pieces, spans), spans, strict=False)
-        return (table for piece, span in ready for table in piece.read(span.start, span.stop))
 
 
 def numbers_of(table: pa.Table) -> Floats:
@@ -141,7 +204,7 @@ def _as_float64(column: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
 
 def _booleans(column: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
     cells = pc.utf8_trim_whitespace(column.cast(pa.string())).combine_chunks()
-    absent = pa.array(MissingMarks.including(None).among(cells))
+    absent = pa.array(USUAL_MARKS.among(cells))
     try:
         return pa.chunked_array([pc.if_else(absent, None, cells).cast(pa.bool_())])
     except pa.ArrowInvalid as error:
@@ -151,84 +214,89 @@ def _booleans(column: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
 
 
 class TableSource(Source):
+    """Any table as a source, be it a file, a query or a DataFrame."""
+
     def __init__(self, table: Table, locations: Sequence[str] = ()):
-        self._table = table
-        self._pieces = [piece for piece in table.pieces if piece.n_rows]
-        if not self._pieces:
-            raise DscenError(f"There are no rows in {table.name}. Check how it was made.")
-        self._starts = np.cumsum([0, *(piece.n_rows for piece in self._pieces)])
+        self.table = table
         self._step = rows_per_block(len(table.roles.variables))
         super().__init__(
             name=table.name,
             variables=table.roles.variables,
-            bounds=even_bounds(int(self._starts[-1]), self._step),
+            bounds=even_bounds(table.n_rows, self._step),
             weighted=table.roles.weights is not None,
             label_names=table.roles.labels,
             column_names=tuple(table.columns),
-            notes=table.remarks.issue(),
+            notes=_abridged(table.notes),
             locations=tuple(locations),
             origins=table.origins,
         )
+        vars(table).pop("head", None)  # The guesses are made, so its memory is freed.
 
     def part(self, first: int, last: int) -> Iterable[NDArray[Any]] | Delayed:
-        return self.columns_part(first, last, self._table.roles.numeric)
+        batches = self.table.batches(self.table.roles.numeric, *self.bounds[[first, last]])
+        return _for_task(Blocks(batches, self._step, self.table.missing))
 
     def label_keys(self, name: str, encode: Encode) -> LabelKeys:
-        return _ColumnKeys(self, name, encode, is_stamped=self._table.stamp is not None)
-
-    def columns_part(self, first: int, last: int, names: Sequence[str]) -> Blocks | Delayed:
-        """Return what reads these columns of some blocks."""
-        start, stop = int(self.bounds[first]), int(self.bounds[last])
-        begin = int(np.searchsorted(self._starts, start, side="right")) - 1
-        end = int(np.searchsorted(self._starts, stop))
-        pieces = [piece.narrowed(names) for piece in self._pieces[begin:end]]
-        offset = int(self._starts[begin])
-        return self._blocks(pieces, start - offset, stop - offset)
+        if self.table.frame_columns is not None:
+            return super().label_keys(name, encode)
+        return _ColumnKeys(self, name, encode)
 
     def fetch(self, rows: Integers, names: Sequence[str] | None) -> pd.DataFrame:
-        names = list(self._table.columns if names is None else names)
-        require_known(names, self._table.columns, option="The request", owner=self.name)
+        table, rows = self.table, np.asarray(rows, dtype=np.int64)
+        names = list(table.columns if names is None else names)
+        require_known(names, table.columns, option="The request", owner=self.name)
+        numeric = set(table.roles.numeric).intersection(names)
+        if table.frame_columns is not None:
+            columns = {name: table.from_frame(name, rows) for name in names}
+            for name in numeric:
+                if len(rows) and (table.missing.numbers or columns[name].dtype.kind == "O"):
+                    columns[name] = self._numbers(self._taken([name], rows))
+            return pd.DataFrame(columns, index=pd.RangeIndex(len(rows)))
         if not names or not len(rows):
             return pd.DataFrame(index=pd.RangeIndex(len(rows)), columns=names)
-        order = np.argsort(rows, kind="stable")
-        ascending = np.asarray(rows)[order]
-        groups = np.split(ascending, np.searchsorted(ascending, self._starts[1:-1]))
-        wanted = [
-            (piece.narrowed(names), group - start)
-            for piece, group, start in zip(self._pieces, groups, self._starts, strict=False)
-            if len(group)
-        ]
-        table = pa.concat_tables(self._take(wanted), promote_options="permissive")
-        table = table if (ascending == rows).all() else table.take(np.argsort(order))
-        frame = _as_frame(table)
-        for name in set(names).intersection(self._table.roles.numeric):
-            frame[name] = self._table.missing.blanked(numbers_of(table.select([name]))[0])
+        taken = self._taken(names, rows)
+        frame = _as_frame(taken)
+        for name in numeric:
+            frame[name] = self._numbers(taken.select([name]))
         return frame
 
     def fingerprint(self) -> str:
-        table = self._table
+        table, blocks = self.table, range(len(self.bounds) - 1)
+        if table.frame_columns is not None:
+            digest = hashlib.sha256(repr((self.variables, self.weighted)).encode())
+            for block in self.read(0, len(blocks)):
+                digest.update(block.T.tobytes())
+            return digest.hexdigest()
         stamp = None if table.stamp is None else str(table.stamp)
         digest = hashlib.sha256(repr((table.roles.numeric, table.missing, stamp)).encode())
         if table.stamp is None:
-            pieces = [piece.narrowed(table.roles.numeric) for piece in self._pieces]
-            for block in Blocks(pieces, 0, int(self.bounds[-1]), self._step, table.missing):
+            for block in self.read(0, len(blocks)):
                 digest.update(block.tobytes())
+        else:
+            digest.update(table.left_out.tobytes())
         return digest.hexdigest()
 
     def locate(self, row: int) -> str:
-        return self._table.locate(row)
+        return self.table.locate(row)
 
     def read_bytes(self) -> int:
-        # The piece as it is stored and as numbers, beside the block that is cut from it.
-        return 6 * super().read_bytes() + self._table.ahead_bytes
+        # The chunk as it is stored and as numbers, beside the block that is cut from it.
+        return 6 * super().read_bytes() + self.table.ahead_bytes
 
-    def _blocks(self, pieces: list[Any], start: int, stop: int) -> Blocks | Delayed:
-        return Blocks(pieces, start, stop, self._step, self._table.missing, self._table.in_turn)
+    def _taken(self, names: Sequence[str], rows: Integers) -> pa.Table:
+        order = np.argsort(rows, kind="stable")
+        taken = self.table.take(names, rows[order])
+        return taken if (np.diff(rows) >= 0).all() else taken.take(np.argsort(order))
 
-    def _take(self, wanted: list[tuple[Any, Integers]]) -> list[pa.Table]:
-        pieces, rows = zip(*wanted, strict=True)
-        ready = self._table.in_turn(pieces, rows)
-        return [piece.take(some) for piece, some in zip(ready, rows, strict=True)]
+    def _numbers(self, column: pa.Table) -> Floats:
+        return self.table.missing.blanked(numbers_of(column)[0])
+
+
+def _abridged(notes: Sequence[str]) -> tuple[str, ...]:
+    # A folder of a thousand like files would otherwise bury the summary.
+    distinct = tuple(dict.fromkeys(notes))
+    more = len(distinct) - _MOST_NOTES
+    return distinct if more < 2 else (*distinct[:-more], f"There are {more:,} more such notes.")
 
 
 @dataclass(frozen=True, repr=False)
@@ -236,17 +304,14 @@ class _ColumnKeys:
     source: TableSource
     name: str
     encode: Encode
-    is_stamped: bool
 
     def part(self, first: int, last: int) -> "_Encoded | Delayed":
-        blocks = self.source.columns_part(first, last, [self.name])
-        if isinstance(blocks, Delayed):
-            return dask.delayed(_Encoded)(blocks, dask.delayed(self.encode, traverse=False))
-        return _Encoded(blocks, self.encode)
+        batches = self.source.table.batches([self.name], *self.source.bounds[[first, last]])
+        return _for_task(_Encoded(batches, self.encode))
 
     def stamp(self) -> str:
         digest = hashlib.sha256()
-        if not self.is_stamped:
+        if self.source.table.stamp is None:
             for keys in self.part(0, len(self.source.bounds) - 1):
                 digest.update(keys.data)
         return digest.hexdigest()
@@ -254,11 +319,25 @@ class _ColumnKeys:
 
 @dataclass(frozen=True, repr=False)
 class _Encoded:
-    blocks: Blocks
+    batches: Batches
     encode: Encode
 
     def __iter__(self) -> Iterator[Integers]:
-        return (self.encode(_as_frame(table).iloc[:, 0]) for table in self.blocks.tables())
+        return (self.encode(_as_frame(table).iloc[:, 0]) for table in self.batches)
+
+
+def _for_task(reader: Blocks | _Encoded) -> Any:
+    """Return the reader. The partitions of a Dask DataFrame become inputs of its task."""
+    chunks: Sequence[Any] = reader.batches.chunks
+    if not hasattr(chunks[0], "lazily"):
+        return reader
+    hollow = replace(reader, batches=replace(reader.batches, chunks=()))
+    computed = [chunk.lazily() for chunk in chunks]
+    return dask.delayed(_with_chunks)(dask.delayed(hollow, traverse=False), computed)
+
+
+def _with_chunks(reader: Blocks | _Encoded, chunks: list[Chunk]) -> Blocks | _Encoded:
+    return replace(reader, batches=replace(reader.batches, chunks=chunks))
 
 
 def _as_frame(table: pa.Table) -> pd.DataFrame:

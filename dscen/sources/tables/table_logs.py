@@ -65,23 +65,28 @@ def refuse_logs(folder: Location, keys: Sequence[str]) -> None:
             )
 
 
-def doubts_on_logs(file: Location) -> list[str]:
-    """Return warnings for a file that was not found through a log, though one lies above it."""
-    folder = file.parent
-    while folder is not None and "=" in folder.name:
-        folder = folder.parent
-    if folder is None or not folder.is_local:
-        return []
-    kinds = {"a Delta table": is_delta(folder), "a Hudi table": (folder / ".hoodie").is_dir()}
-    if folder.name == "data" and folder.parent:
-        versions = Path(folder.parent.path).glob("metadata/*.metadata.json")
-        kinds["an Iceberg table"] = any(versions)
-    return [
-        f"The files in {folder} belong to {kind}, and were read without its log, so rows that "
-        "were deleted or replaced may be among them. Name the table's own folder."
-        for kind, is_that in kinds.items()
-        if is_that
-    ]
+def refuse_files_below_logs(files: Sequence[Location]) -> None:
+    """Refuse Parquet files that were not found through a log, though one lies above them."""
+    folders = {}
+    for file in files:
+        folder = file.parent
+        while folder is not None and "=" in folder.name:
+            folder = folder.parent
+        if folder is not None:
+            folders[folder.url] = folder
+    for folder in folders.values():
+        marks = {"a Delta table": folder / DELTA_LOG}
+        if folder.is_local:  # Each look costs a request, and these two are rare.
+            marks["a Hudi table"] = folder / ".hoodie"
+            above = Path(folder.path).parent
+            if folder.name == "data" and any(above.glob("metadata/*.metadata.json")):
+                marks["an Iceberg table"] = folder
+        for kind, mark in marks.items():
+            if mark.is_dir():
+                raise DscenError(
+                    f"The files in {folder} belong to {kind}. Without its log, rows that were "
+                    f"deleted or replaced would be read too.\n{_WAYS_OUT[kind]}"
+                )
 
 
 def read_delta_log(folder: Location) -> DeltaTable:

@@ -12,43 +12,60 @@ import pyarrow.compute as pc
 from dscen.engine.panel.names import unique_names
 from dscen.errors import DscenError
 from dscen.phrases import counted, excerpt, listing
-from dscen.sources.remarks import Remarks
 from dscen.sources.tables.comments import chosen_part, with_comments_settled, without_details
 from dscen.sources.tables.dialect import guess_dialect, refuse_json
-from dscen.sources.tables.encoding import Decoder
 from dscen.sources.tables.epw import as_weather_table
+from dscen.sources.tables.excel import Worksheet
 from dscen.sources.tables.files import Sheet
+from dscen.sources.tables.header import column_names
 from dscen.sources.tables.layout import Layout, guess_layouts
 from dscen.sources.tables.options import (
     TableOptions,
     flag,
     require_few_columns,
 )
-from dscen.sources.tables.outline import Outline, outline_of, without_flags
-from dscen.sources.tables.records import Dialect, Records, cut_records
+from dscen.sources.tables.outline import outline_of, without_flags
+from dscen.sources.tables.records import SHEET_DIALECT, Records, cut_records, whole_lines
 
 _LISTED_TABLES = 30
 
 
 class Text:
-    """A sheet after its first read."""
+    """A text or a workbook's sheet, after a first read that has found its tables."""
 
-    def __init__(self, sheet: Sheet, name: str, options: TableOptions):
+    def __init__(self, sheet: Sheet | Worksheet, name: str, options: TableOptions):
+        self.sheet, self.options = sheet, options
         self.name = f'"{sheet.title}" in {name}' if sheet.title else name
-        self.line_word = "line" if sheet.settled is None else "row"
-        self.options = replace(options, **(sheet.settled or {}))  # type: ignore[arg-type]
-        self.remarks = Remarks()
+        self.notes: list[str] = []
+        if isinstance(sheet, Worksheet):
+            self.line_word, self.dialect = "row", SHEET_DIALECT
+            self.outline = outline_of(self.records(), self.dialect)
+        else:
+            self.line_word = "line"
+            lines = whole_lines(self._first_read(sheet), options.encoding, self.name, self.notes)
+            head = next(lines, b"")
+            self.dialect = guess_dialect(head, options, self.name)
+            self.outline = outline_of(self._cut(chain([head], lines)), self.dialect)
+        by_number = options.counts_tables
+        self.layouts = guess_layouts(self.outline, options) if by_number else self.settled()
+
+    def _first_read(self, sheet: Sheet) -> Iterator[bytes]:
         chunks = sheet.chunks()
         start = next(chunks, b"")
         refuse_json(start, self.name, sheet.url)
-        self.sheet = sheet if options.counts_tables else as_weather_table(sheet, start, options)
-        chunks = chain([start], chunks) if self.sheet is sheet else self.sheet.chunks()
-        lines = Decoder(self.name, self.options.encoding, self.remarks).lines(chunks)
-        head = next(lines, b"")
-        self.dialect: Dialect = guess_dialect(head, self.options, self.name)
-        self.outline: Outline = outline_of(self._cut(chain([head], lines)), self.dialect)
-        by_number = options.counts_tables
-        self.layouts = guess_layouts(self.outline, self.options) if by_number else self.settled()
+        self.sheet = as_weather_table(sheet, start, self.options)
+        return chain([start], chunks) if self.sheet is sheet else self.sheet.chunks()
+
+    def number_options(self) -> TableOptions:
+        """Return the options, with the decimal mark that a sheet's stored numbers are given."""
+        if not (isinstance(self.sheet, Worksheet) and self.sheet.has_fractions):
+            return self.options
+        if self.options.decimal == "," or self.options.thousands == ".":
+            raise DscenError(
+                f"The sheet {self.name} stores numbers as numbers, so --decimal and --thousands "
+                "do not apply to it. Leave them out."
+            )
+        return replace(self.options, decimal=".")
 
     def settled(self) -> list[Layout]:
         """Return the tables that remain once comments, details and flag letters are known."""
@@ -58,29 +75,25 @@ class Text:
         return layouts if is_given else without_details(layouts)
 
     def records(self) -> Iterator[Records]:
-        decoder = Decoder(self.name, self.options.encoding, Remarks())
-        return self._cut(decoder.lines(self.sheet.chunks()))
+        if isinstance(self.sheet, Worksheet):
+            return self.sheet.records(self.options.skip_rows or 0)
+        return self._cut(whole_lines(self.sheet.chunks(), self.options.encoding, self.name, []))
 
     def _cut(self, lines: Iterator[bytes]) -> Iterator[Records]:
-        count = 0
-        for records in cut_records(lines, self.dialect, self.name, self.options.skip_rows or 0):
-            if self.sheet.settled is not None:
-                # A cell with a line break is still on one row of its sheet.
-                first = 1 + (self.options.skip_rows or 0) + count
-                records = Records(records.texts, first + np.arange(len(records)))
-            count += len(records)
-            yield records
+        return cut_records(lines, self.dialect, self.name, self.options.skip_rows or 0)
 
 
 @dataclass
 class TextTable:
     text: Text
     layout: Layout
-    remarks: Remarks
+    notes: list[str]
 
     def __post_init__(self) -> None:
         require_few_columns(self.layout.body.width, self.name)
-        self.given_names = self.layout.names(self.name, self.text.options, self.remarks)
+        self.layout.refuse_open_readings(self.name, self.text.options)
+        self.notes += self.layout.notes()
+        self.given_names = column_names(self.layout.header, self.layout.body, self.name, self.notes)
         self.n_empty_lines = 0
 
     @property
@@ -182,59 +195,75 @@ class TextTable:
         return records.where(within & ~np.isin(lines, layout.skipped))
 
 
-def find_table(sheets: Sequence[Sheet], name: str, options: TableOptions) -> TextTable:
+def find_table(sheets: Sequence[Sheet | Worksheet], name: str, options: TableOptions) -> TextTable:
     """Return the one table among these sheets, or the one that the options name."""
-    wanted = options.table
     titles = [sheet.title for sheet in sheets if sheet.title]
-    if isinstance(wanted, str) and wanted not in titles:
-        raise DscenError(
-            f'{name} has no sheet named "{wanted}"; its sheets are {listing(titles)}.\n'
-            f"Give {flag('table')} one of those, or a table's number."
-        )
-    if isinstance(wanted, str):
-        sheets, wanted = [sheet for sheet in sheets if sheet.title == wanted], None
-    texts, found = _tables(sheets, name, options)
-    if len(found) > 1 and wanted is None and not isinstance(options.table, str):
-        # The list must give the numbers that the option takes.
-        texts, found = _tables(sheets, name, replace(options, table=1))
-    if not found:
-        raise _no_table(texts, name)
-    if wanted is not None and wanted > len(found) and str(wanted) in titles:
-        found, wanted = [pair for pair in found if pair[0].sheet.title == str(wanted)], None
-    is_settled = wanted <= len(found) if wanted else len(found) == 1
-    if not is_settled:
-        raise _choice(found, name, options)
-    text, layout = found[(wanted or 1) - 1]
-    remarks = Remarks()
-    if len(found) > 1:
-        remarks.notes.append(f"Read table {wanted} of {len(found)}: {_summary(text, layout)}.")
-    remarks.extend(text.remarks)
-    if text.options.counts_tables:
-        _doubt_header(text, layout, remarks)
-    layout = chosen_part(layout, text.outline.rows, options.part, text.name, remarks)
-    return TextTable(text, layout, remarks)
+    if isinstance(options.table, str):
+        if options.table not in titles:
+            raise DscenError(
+                f'{name} has no sheet named "{options.table}"; its sheets are {listing(titles)}.\n'
+                f"Give {flag('table')} one of those, or a table's number."
+            )
+        sheets = [sheet for sheet in sheets if sheet.title == options.table]
+    if isinstance(options.table, int):
+        text, layout, notes = _numbered_table(sheets, name, options)
+    else:
+        found, notes = _tables(sheets, name, options), []
+        if len(found) > 1 and options.table is None:
+            # The list must give the numbers that the option takes.
+            found = _tables(sheets, name, _for_counting(sheets, replace(options, table=1)))
+        if len(found) > 1:
+            raise _choice(found, name, options)
+        ((text, layout),) = found
+    layout = chosen_part(layout, text.outline.rows, options.part, text.name, notes)
+    return TextTable(text, layout, notes + text.notes)
 
 
 def _tables(
-    sheets: Sequence[Sheet], name: str, options: TableOptions
-) -> tuple[list[Text], list[tuple[Text, Layout]]]:
+    sheets: Sequence[Sheet | Worksheet], name: str, options: TableOptions
+) -> list[tuple[Text, Layout]]:
     texts = [Text(sheet, name, options) for sheet in sheets]
-    return texts, [(text, layout) for text in texts for layout in text.layouts]
+    if found := [(text, layout) for text in texts for layout in text.layouts]:
+        return found
+    raise _no_table(texts, name)
 
 
-def _doubt_header(text: Text, layout: Layout, remarks: Remarks) -> None:
-    """Warn if a table that was chosen by number has a comment or a row of data as its header."""
+def _for_counting(sheets: Sequence[Sheet | Worksheet], options: TableOptions) -> TableOptions:
+    """Lines that are skipped in the chosen sheet must not make another sheet's table vanish."""
+    if len(sheets) == 1:
+        return options
+    return replace(options, skip_rows=None, skip_footer=None, header_rows=None)
+
+
+def _numbered_table(
+    sheets: Sequence[Sheet | Worksheet], name: str, options: TableOptions
+) -> tuple[Text, Layout, list[str]]:
+    number, counting = int(options.table or 1), _for_counting(sheets, options)
+    found = _tables(sheets, name, counting)
+    # A sheet may be named by a number, such as a year.
+    named = [pair for pair in found if pair[0].sheet.title == str(number)]
+    if number > len(found) and len(named) != 1:
+        raise _choice(found, name, options)
+    text, layout = found[number - 1] if number <= len(found) else named[0]
+    if counting != options:
+        lines = range(layout.first_line, layout.last_line + 1)
+        marked_off = _tables([text.sheet], name, options)
+        shared = (pair for pair in marked_off if pair[1].last_line in lines)
+        text, layout = next(shared, marked_off[0])
+    layout = _with_true_header(text, layout)
+    note = f"Read table {number} of {len(found)}: {_summary(text, layout)}."
+    return text, layout, [note] if len(found) >= max(2, number) else []
+
+
+def _with_true_header(text: Text, layout: Layout) -> Layout:
+    """Correct a numbered table whose header is a comment that names nothing, or a row of data."""
     if not layout.header:
-        return
+        return layout
     last = layout.header[-1]
     written = next(row for row in text.outline.rows if row.line == last.line)
     twin = next((each for each in text.settled() if each.last_line == layout.last_line), layout)
-    is_renamed = [row.cells for row in twin.header] != [row.cells for row in layout.header]
-    if twin.first_line <= last.line or (is_renamed and written.text.lstrip().startswith("#")):
-        remarks.doubts.append(
-            f"The names come from line {last.line}, {excerpt(last.text, 30)}, and may not be the "
-            f"columns' own. Without a number in {flag('table')}, that line is read otherwise."
-        )
+    is_misread = twin.first_line <= last.line or written.text.lstrip().startswith("#")
+    return twin if is_misread else layout
 
 
 def _no_table(texts: Sequence[Text], name: str) -> DscenError:

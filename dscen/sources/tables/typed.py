@@ -1,8 +1,6 @@
 """Tables whose columns come with types: their common Arrow types, and their roles."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,70 +10,97 @@ import pyarrow.compute as pc
 from dscen.engine.panel.names import unique_names
 from dscen.errors import DscenError
 from dscen.sources.numbers import is_a, not_real
-from dscen.sources.remarks import Remarks
-from dscen.sources.roles import Request, Roles
-from dscen.sources.tables.cells import Evidence, MissingMarks, gather_evidence, matches
-from dscen.sources.tables.chunks import Piece
+from dscen.sources.roles import Request
+from dscen.sources.tables.cells import (
+    Evidence,
+    MissingMarks,
+    as_text,
+    gather_evidence,
+    is_real,
+    is_text,
+)
 from dscen.sources.tables.columns import (
     EMPTY,
+    IDS,
     NUMBERS,
     ROW_NAMES,
     TEXT,
     Kind,
-    file_roles,
     guess_kinds,
-    remark_on_kinds,
+    may_identify,
+    notes_on_kinds,
+    roles_of,
+    with_some_variable,
 )
-from dscen.sources.tables.odd_values import OddValues
 from dscen.sources.tables.options import (
     TableOptions,
     require_few_columns,
 )
-from dscen.sources.tables.source import Table, numbers_of
-from dscen.sources.tables.undated import SEARCHED_COLUMNS, Undated, first_dates
+from dscen.sources.tables.source import Table
 
-OPTIONS = ("na_values", "pivot")
+OPTIONS = ("na_values", "pivot", "undated")
 """These options apply to a table with types."""
-_SAMPLE_CELLS, EXAMINED_ROWS = 2**20, 1000
-_END_ROWS = 5_000_000
+_SAMPLE_CELLS, _SAMPLE_ROWS = 2**17, 1000
 
 
-def typed_table(
-    name: str,
-    pieces: Sequence[Piece],
-    schema: pa.Schema,
-    index_columns: Collection[str],
-    request: Request,
-    options: TableOptions,
-    stamp: object,
+def with_typed_roles(
+    table: Table, index_columns: Collection[str], request: Request, options: TableOptions
 ) -> Table:
     """Give typed columns their roles. `index_columns` are labels whatever their type."""
-    require_few_columns(len(schema), name)
-    pieces = [piece for piece in pieces if piece.n_rows]
-    if not pieces:
-        raise DscenError(f"There are no rows in {name}. Check how it was made or filtered.")
-    missing = MissingMarks.including(options.na_values)
-    table = Table(name, pieces, schema.names, Roles((), ()), missing=missing, stamp=stamp)
-    n_rows = min(pieces[0].n_rows, max(10, _SAMPLE_CELLS // len(schema)))
-    head = pa.concat_tables(pieces[0].narrowed(schema.names).read(0, n_rows))
-    real = {column.name for column in schema if is_real(column.type)}
-    kinds, evidence = typed_kinds(head, schema.names, real, missing, partial(_cells, table))
-    kinds |= {column.name: EMPTY for column in schema if pa.types.is_null(column.type)}
-    kinds |= {name: ROW_NAMES for name in kinds if name in (*index_columns, "Unnamed: 0")}
-    table = replace(table, roles=file_roles(kinds, request, name))
+    require_few_columns(len(table.columns), table.name)
+    table.missing, schema = MissingMarks.including(options.na_values), table.head.schema
+    kinds, evidence = _kinds(table, index_columns)
+    has_own_index = table.frame_columns is not None and not options.pivot
+    if has_own_index and NUMBERS not in kinds.values():
+        # There is nothing else in the frame that could be meant.
+        real = [c.name for c in schema if is_real(c.type) and c.name not in index_columns]
+        kinds |= dict.fromkeys(real, NUMBERS)
+    table.notes += notes_on_kinds(kinds, evidence, request, table.name)
+    table.roles = roles_of(kinds, request, table.name, has_own_index)
     for column in map(schema.field, table.roles.numeric):
         is_boolean = column.name in evidence and evidence[column.name].all_are("booleans")
         if not (is_real(column.type) or pa.types.is_null(column.type) or is_boolean):
-            raise not_real(f'Column "{column.name}" of {name}', column.type)
-    remark_on_kinds(kinds, evidence, request, table.remarks)
-    odd_values = OddValues(table.roles.variables)
-    odd_values.watch(missing.blanked(numbers_of(head.select(table.roles.variables))))
-    if request.variables is None:
-        odd_values.remark_on_dates(table.remarks)
-    labels = [column.name for column in head.schema if _is_text(column.type)][:SEARCHED_COLUMNS]
-    texts = {label: as_text(head[label][:EXAMINED_ROWS]) for label in labels}
-    remark_on_undated(texts, partial(_ends, table), table.locate, table.remarks)
+            dtype = table.frame_columns[column.name].dtype if table.frame_columns else column.type
+            raise not_real(f'Column "{column.name}" of {table.name}', dtype)
     return table
+
+
+def _kinds(
+    table: Table, index_columns: Collection[str]
+) -> tuple[dict[str, Kind], dict[str, Evidence]]:
+    """Guess what each column holds.
+
+    Whole numbers may be dates or ids, and text may be numbers. A sample tells, and all confirm.
+    """
+    head, missing = table.head, table.missing
+    examined = [
+        column.name
+        for column in head.schema
+        if pa.types.is_integer(column.type)
+        or is_text(column.type)
+        or (pa.types.is_floating(column.type) and may_identify(column.name))
+    ]
+    count = min(len(head), _SAMPLE_ROWS, max(10, _SAMPLE_CELLS // max(1, len(examined))))
+    sample = head.select(examined).take(np.linspace(0, len(head) - 1, count).astype(np.int64))
+    found = gather_evidence(list(map(as_text, sample.columns)), missing)
+    evidence = dict(zip(examined, found, strict=True))
+    kinds = dict.fromkeys(table.columns, NUMBERS) | guess_kinds(evidence, table.columns[0])
+    for column in head.schema:
+        name, kind = column.name, kinds[column.name]
+        if name in index_columns or name == "Unnamed: 0":
+            kinds[name] = ROW_NAMES
+        elif pa.types.is_null(column.type):
+            kinds[name] = TEXT if table.frame_columns else EMPTY
+        elif not is_real(column.type):  # It is never a variable, but may be dates or codes.
+            kinds[name] = TEXT if kind in (NUMBERS, EMPTY) else kind
+        elif kind == IDS and pa.types.is_integer(column.type):
+            continue
+        elif kind == EMPTY or (pa.types.is_floating(column.type) and not kind.pattern):
+            kinds[name] = NUMBERS
+        elif kind.pattern:
+            cells = (as_text(batch[0]) for batch in table.batches([name]))
+            kinds[name] = kind if all(kind.admits(some, missing) for some in cells) else NUMBERS
+    return with_some_variable(kinds), evidence
 
 
 def pandas_names(stored: pa.Schema) -> tuple[dict[str, str], list[str]]:
@@ -97,83 +122,6 @@ def _column_name(stored: str) -> str:
     if stored.startswith("('") and stored.endswith("')") and "', '" in stored:
         return "/".join(filter(None, stored[2:-2].split("', '")))
     return stored
-
-
-def _cells(table: Table, name: str) -> Iterator[pa.Array]:
-    return (as_text(part[0]) for part in table.parts([name]))
-
-
-def _ends(table: Table, name: str) -> Iterator[tuple[int, pa.Array]]:
-    """Yield the cells at a table's ends.
-
-    To search all of a vast one would be a pass on one core.
-    """
-    start, n_rows = 0, sum(piece.n_rows for piece in table.pieces)
-    for piece in table.pieces:
-        for first, last in [(0, _END_ROWS), (max(_END_ROWS, n_rows - _END_ROWS), n_rows)]:
-            row, stop = max(first, start), min(last, start + piece.n_rows)
-            if row >= stop:
-                continue
-            for part in piece.narrowed([name]).read(row - start, stop - start):
-                yield row, as_text(part[0])
-                row += len(part)
-        start += piece.n_rows
-
-
-def remark_on_undated(
-    head: Mapping[str, pa.Array],
-    runs: Callable[[str], Iterable[tuple[int, pa.Array]]],
-    locate: Callable[[int], str],
-    remarks: Remarks,
-) -> None:
-    """Warn of rows without a date in the first label that holds dates.
-
-    `head` has the first cells of text labels; `runs` gives more, each with its first row.
-    """
-    if found := first_dates(head):
-        label, dates = found
-        undated = Undated(label)
-        for row, cells in runs(label):
-            lacking = dates.lacking(cells)
-            undated.add(cells.filter(lacking), row + np.flatnonzero(lacking), locate)
-        undated.remark(remarks, "Remove rows that are totals or notes, or correct their labels.")
-
-
-def _is_text(kind: pa.DataType) -> bool:
-    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind))
-
-
-def typed_kinds(
-    head: pa.Table,
-    columns: Sequence[str],
-    real: Collection[str],
-    missing: MissingMarks,
-    all_cells: Callable[[str], Iterable[pa.Array]],
-) -> tuple[dict[str, Kind], dict[str, Evidence]]:
-    """Guess what each typed column holds.
-
-    Whole numbers may be dates, and text may be numbers. The first rows tell, and all confirm.
-    """
-    names = [c.name for c in head.schema if pa.types.is_integer(c.type) or _is_text(c.type)]
-    cells = [as_text(head[name][:EXAMINED_ROWS]) for name in names]
-    evidence = dict(zip(names, gather_evidence(cells, missing), strict=True))
-    kinds = dict.fromkeys(columns, NUMBERS) | guess_kinds(evidence, next(iter(columns), None))
-    for name, kind in kinds.items():
-        found = (matches(cells, f"^(?:{kind.pattern})?$").all() for cells in all_cells(name))
-        if name not in real:  # Never a variable, but dates and codes need no warning of that.
-            kinds[name] = TEXT if kind in (NUMBERS, EMPTY) else kind
-        elif kind == EMPTY or (kind.pattern and not all(found)):
-            kinds[name] = NUMBERS
-    return kinds, evidence
-
-
-def as_text(column: pa.ChunkedArray) -> pa.Array:
-    return pc.utf8_trim_whitespace(column.cast(pa.string()).fill_null("")).combine_chunks()
-
-
-def is_real(kind: pa.DataType) -> bool:
-    tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
-    return any(test(kind) for test in tests)
 
 
 def plain_type(kind: pa.DataType) -> pa.DataType:
@@ -200,7 +148,7 @@ def common_schema(schemas: Mapping[str, pa.Schema]) -> pa.Schema:
         except pa.ArrowException:
             found = " but ".join(f"{kind} in {file}" for kind, file in kinds.items())
             raise DscenError(
-                f'Column "{column}" is {found}.\nGive it one type in all files.'
+                f'Column "{column}" is {found}.\nGive it one type in all of them.'
             ) from None
     return pa.schema(fields)
 

@@ -89,17 +89,6 @@ def find_clocks(panel: Panel) -> list[Clock]:
     return [clock for *_, clock in sorted(ranked, key=lambda entry: entry[:2])]
 
 
-def clock_variables(panel: Panel) -> list[str]:
-    """List the variables that are a part of the first clock."""
-    source = panel.source
-    head = _head(source, [name for name in _other_columns(source) if name in source.variables])
-    # Most panels have no variable that repeats or rises, and are spared the search.
-    if not any(_mostly_repeat(c) or _advancing_numbers(c) is not None for _, c in head.items()):
-        return []
-    clocks = find_clocks(panel)
-    return [name for name in clocks[0].columns if name in source.variables] if clocks else []
-
-
 def horizon_columns(source: Source) -> list[str]:
     """List the columns that hold the years of a plan, under a name such as "period"."""
     head = _head(source, [name for name in source.column_names if names_horizons(name)])

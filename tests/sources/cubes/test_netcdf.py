@@ -14,7 +14,7 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dscen
-from dscen import DscenError, DscenWarning, open_panel
+from dscen import DscenError, open_panel
 from tests.sources.reading import normal, rows_of
 
 pytestmark = pytest.mark.filterwarnings("error::dscen.DscenWarning")
@@ -165,8 +165,7 @@ def test_a_checkpoint_is_redone_if_other_rows_are_masked(method, tmp_path):
 
     values = normal(50)
     marked = write(tmp_path / "marked.nc", np.append(values, [500, 500]), {"valid_max": 100.0})
-    with pytest.warns(DscenWarning, match="500 occurs 2 times"):
-        extract(marked, masking="xarray")
+    extract(marked, masking="xarray")
     found = extract(marked)
     assert "done again, since the panel is now read differently" in str(found.stats["notes"])
     assert_allclose(found.weights @ found.points, values.mean())

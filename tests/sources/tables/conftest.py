@@ -10,7 +10,7 @@ from dscen.sources.tables import chunks, files, outline
 
 @pytest.fixture(scope="session")
 def read():
-    """Opens a source and reads all of it. Any warning is collected in `doubts`."""
+    """Opens a source and reads all of it. Any warning is collected in `warnings`."""
 
     def read(source, **options):
         with warnings.catch_warnings(record=True) as caught:
@@ -27,7 +27,7 @@ def read():
             values=np.concatenate(blocks),
             labels=panel.source.labels(np.arange(panel.n_rows)).to_dict("list"),
             notes=" ".join(panel.source.notes),
-            doubts=" ".join(str(w.message) for w in caught if w.category is dscen.DscenWarning),
+            warnings=" ".join(str(w.message) for w in caught if w.category is dscen.DscenWarning),
         )
 
     return read

@@ -1,5 +1,6 @@
 import datetime
 import sys
+import zipfile
 
 import numpy as np
 import pytest
@@ -37,7 +38,7 @@ def workbook(tmp_path):
 def test_a_sheet_is_found_among_titles_notes_and_other_sheets(workbook, read):
     rows = [[None, "Report"], [], *([None, *row] for row in ROWS), [], [None, "Source: us"]]
     table = read(workbook(about=[["Words only"]], data=rows, hidden=ROWS, empty=[]))
-    assert (table.variables, table.labels, table.doubts) == (["Größe", "b"], LABELS, "")
+    assert (table.variables, table.labels, table.warnings) == (["Größe", "b"], LABELS, "")
     assert_array_equal(table.values, VALUES)
     assert table.source.locate(2) == "row 6"
 
@@ -86,7 +87,7 @@ def test_faults_are_explained(workbook, read, write, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(DscenError, match=r'pip install ".\[excel\]"'):
         read(path)
-    monkeypatch.setattr("dscen.sources.tables.excel.WORKBOOK_BYTES", 1000)
+    monkeypatch.setattr("dscen.sources.tables.options.WORKBOOK_BYTES", 1000)
     with pytest.raises(DscenError, match="limit for a workbook"):
         read(path)
 
@@ -98,4 +99,27 @@ def test_formulas_without_results_are_explained(read, tmp_path):
     book.save(tmp_path / "made.xlsx")
     table = read(tmp_path / "made.xlsx")
     assert table.values.tolist() == [[1.5, 2], [2.5, 3]]
-    assert "2 formulas without a stored result, from cell C2" in table.doubts
+    assert "2 formulas without a stored result, from cell C2" in table.warnings
+
+
+def test_skipped_rows_do_not_renumber_the_sheets(workbook, read):
+    def curves(level):
+        return [[None, "north", "south"], ["limit", 20, 30], *([n, level, 0.5] for n in (1, 2, 3))]
+
+    path = workbook(start=[["31-12-2031"]], plain=curves(0.25), adjusted=curves(0.75))
+    assert '"plain"' in read(path, table=2).notes
+    assert read(path, table=2, skip_rows=2).values[:, -2:].tolist() == [[0.25, 0.5]] * 3
+
+
+def test_a_workbook_in_an_archive_reads_as_itself(workbook, read, tmp_path):
+    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+        archive.write(workbook(data=ROWS), "export/book.xlsx")
+        archive.writestr("readme.txt", "Made up")
+    table = read(tmp_path / "a.zip")
+    assert table.labels == LABELS
+    assert_array_equal(table.values, VALUES)
+
+
+def test_a_cell_keeps_its_tabs_and_quotes(workbook, read):
+    names = ["a\tb", '"c', "d,e"]
+    assert read(workbook(data=[["n", "a"], *([name, 0.5] for name in names)])).labels["n"] == names

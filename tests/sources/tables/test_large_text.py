@@ -11,6 +11,7 @@ from numpy.testing import assert_array_equal
 import dscen
 from dscen import DscenError
 from dscen.sources.tables import chunks
+from tests.sources.reading import refusal
 
 pytestmark = pytest.mark.usefixtures("large")
 ODD = 1717
@@ -36,11 +37,22 @@ def test_one_row_beyond_the_sample_overturns_a_guess(usual, odd, values, read, w
     table = read(write(table_with(usual, odd)))
     assert table.variables == ["a", "b"]
     assert_array_equal(table.values[:, 0], np.where(np.arange(3000) == ODD, *values[::-1]))
-    assert not table.doubts
+    assert not table.warnings
 
 
-def test_a_doubt_beyond_the_sample_is_spoken(read, write):
-    assert "1.115 can be read in two ways" in read(write(table_with("7", "1.115"))).doubts
+def test_a_number_beyond_the_sample_that_reads_in_two_ways_is_refused(write):
+    assert "1.115, which can be read in two ways" in refusal(write(table_with("7", "1.115")))
+
+
+def test_a_letter_far_down_shows_the_encoding(read, write):
+    text = table_with("0.5", "0.5").replace(f"r{ODD};", "Köln;")
+    for encoding in ("utf-8", "cp1252"):
+        assert read(write(text.encode(encoding))).labels["name"][ODD] == "Köln"
+
+
+def test_an_id_with_a_fraction_far_down_is_a_variable(read, write):
+    assert read(write(table_with("7", "7").replace(";a;", ";key;"))).variables == ["b"]
+    assert read(write(table_with("7", "7,5").replace(";a;", ";key;"))).variables == ["key", "b"]
 
 
 def test_an_unnamed_column_that_fills_late_is_not_lost(read, write):

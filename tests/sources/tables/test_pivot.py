@@ -4,7 +4,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from dscen import DscenError, DscenWarning, extract, open_panel
+from dscen import DscenError, extract, open_panel
+from tests.sources.reading import advice, refusal
 
 
 @pytest.fixture
@@ -67,9 +68,17 @@ def test_several_value_columns_give_a_row_for_each_path(form, read, tmp_path):
 
 def test_a_mark_for_one_value_column_leaves_the_other_alone(write):
     path = write("path,step,a,b\nx,1,99,99\nx,2,1,2\ny,1,3,99\ny,2,5,6\n")
-    with pytest.warns(DscenWarning, match='99 occurs 2 times in "b/1"'):
-        panel = open_panel(path, pivot="step,a,b", na_values="a=99", missing="drop")
-    assert extract(panel).points.tolist() == [[3, 5, 99, 6]]
+    assert '99 occurs 2 times in "b/1"' in refusal(path, pivot="step,a,b", na_values="a=99")
+    path = write(path.read_text().replace("99", "7"))
+    panel = open_panel(path, pivot="step,a,b", na_values="a=7", missing="drop")
+    assert extract(panel).points.tolist() == [[3, 5, 7, 6]]
+
+
+def test_the_hint_makes_a_row_of_each_simulation(read, write):
+    paths = np.random.default_rng(0).random((30, 4)).round(4)
+    rows = [f"{n},{step + 1},{paths[n, step]}\n" for step in range(4) for n in range(30)]
+    path = write("Simulation,Time,Level\n" + "".join(rows))
+    assert_array_equal(read(path, **advice(read(path).notes, "pivot")).values, paths)
 
 
 @pytest.mark.parametrize("pivot", ["step", "step,a,a", "step,a,step"])

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import dscen
+from tests.sources.reading import advice, refusal
 
 INDUSTRIES = "french_49_industries_as_downloaded.csv"
 OPTIONS = {INDUSTRIES: {"table": 1, "na_values": [-99.99, -999]}}
@@ -25,12 +26,12 @@ FILES = {
 
 
 @pytest.mark.parametrize("name", FILES)
-def test_a_real_table_has_its_known_values_and_raises_no_doubt(name, real_file, read):
+def test_a_real_table_has_its_known_values_and_no_warning(name, real_file, read):
     n_rows, n_variables, n_complete, first, mean, labels = FILES[name]
     table = read(real_file(name), **OPTIONS.get(name, {}))
     complete = table.values[np.isfinite(table.values).all(axis=1)]
     assert (table.values.shape, len(complete)) == ((n_rows, n_variables), n_complete)
-    assert (table.variables[0], list(table.labels), table.doubts) == (first, labels, "")
+    assert (table.variables[0], list(table.labels), table.warnings) == (first, labels, "")
     assert complete[:, 0].mean() == pytest.approx(mean, rel=1e-9)
 
 
@@ -52,4 +53,34 @@ def test_the_industries_file_lists_its_tables_and_its_sentinel(real_file, read):
         dscen.DscenError, match=r"(?s)8 tables.*3: .Average Value Weighted .* Annual"
     ):
         read(real_file(INDUSTRIES))
-    assert "--na-values -99.99" in read(real_file(INDUSTRIES), table=1).doubts
+    assert "--na-values -99.99" in refusal(real_file(INDUSTRIES), table=1)
+
+
+CASES = {
+    "first_ticker_lost.csv": ({}, (80, 2), "AAA1 Fut/CLOSE", 51.07625),
+    "stock_codes.csv": ({}, (300, 2), "ret", 0.0041896),
+    "loss_table_ids.csv": ({}, (300, 2), "Loss", 50293.1484),
+    "simulation_time_long.csv": ({"pivot": "Time,Level"}, (150, 6), "1", 1.03127),
+    "short_header_row.csv": ({}, (208, 3), "Upper_Pond", 32.91158654),
+    "zipped_workbook.zip": ({}, (80, 3), "north", 4.9177375),
+    "remark_in_header_?.csv": ({}, (480, 1), "load", 899.86),
+    "delta_row_tracking": ({}, None, "x", 0.306241),
+    "arrow_bool_then_int": ({}, None, "k", 2.5425),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_table_in_the_shape_of_an_export_has_its_known_values(name, real_file, read):
+    options, shape, variable, mean = CASES[name]
+    table = read(real_file("../cases/README.md").parent / name, **options)
+    assert (table.values.shape, table.warnings) == (shape or table.values.shape, "")
+    assert table.values[:, table.variables.index(variable)].mean() == pytest.approx(mean, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "mean"), [("capital_probability.csv", 77.26314701), ("chain_weight.txt", 0.4631126038)]
+)
+def test_an_export_with_weights_gives_its_mean_once_they_are_named(name, mean, real_file, read):
+    path = real_file(f"../cases/{name}")
+    values = read(path, **advice(refusal(path), "row-weights")).values
+    assert np.average(values[:, 0], weights=values[:, -1]) == pytest.approx(mean, rel=1e-9)

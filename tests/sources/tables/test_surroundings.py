@@ -4,11 +4,13 @@ import json
 
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
 import dscen
 from dscen import DscenError
+from tests.sources.reading import advice, refusal
 
 VALUES = [[1.5, 20.25], [2.5, 10.5], [4.5, 30.75], [3.5, 5.25]]
 PAIRS = "".join(f"{a} {b}\n" for a, b in VALUES)
@@ -70,13 +72,17 @@ DETAILS = '"Series","Two years","Ten years"\n"Unit:","%","%"\n"Multiplier:","1",
 )
 def test_the_figures_keep_their_own_names(text, variables, read, write):
     table = read(write(text))
-    assert (table.variables, table.values.tolist(), table.doubts) == (variables.split(), VALUES, "")
+    assert (table.variables, table.values.tolist(), table.warnings) == (
+        variables.split(),
+        VALUES,
+        "",
+    )
 
 
 def test_joined_files_repeat_their_comments_without_a_warning(read, write):
     for head in ("#speed height\n#m/s m\n", "# speed height\n"):
         table = read(write(2 * (head + PAIRS)))
-        assert (table.variables, table.doubts) == (["speed", "height"], "")
+        assert (table.variables, table.warnings) == (["speed", "height"], "")
         assert table.values.tolist() == 2 * VALUES
 
 
@@ -91,9 +97,9 @@ def test_a_stations_coordinates_are_no_row(read, write):
     rows = np.arange(40.0).reshape(5, 8) ** 2
     text = "".join(" ".join(map(str, row)) + "\n" for row in rows)
     for details in (" Town\n 40.1 100.2 1500 m version 1\n", "40.1 100.2 1500\n"):
-        table = read(write(details + text))
-        assert_array_equal(table.values, rows)
-        assert ("left out as a note" in table.doubts) == ("Town" not in details)
+        path = write(details + text)
+        options = {} if "Town" in details else advice(refusal(path), "skip-rows")
+        assert_array_equal(read(path, **options).values, rows)
 
 
 def test_a_buoys_file_has_its_names_dates_and_marks(read, write):
@@ -102,9 +108,9 @@ def test_a_buoys_file_has_its_names_dates_and_marks(read, write):
     directions = [10, 99, 250, 99, 31, 340, 120, 77, 200]
     rows = [f"2021 12 14 10 {10 + n} {directions[n]} {heights[n]:.2f}\n" for n in range(9)]
     path = write(head + "".join(rows))
-    assert "--na-values WVHT=99 " in read(path).doubts
+    assert "--na-values WVHT=99 " in refusal(path)
     table = read(path, na_values={"WVHT": [99]})
-    assert (table.variables, table.doubts) == (["WDIR", "WVHT"], "")
+    assert (table.variables, table.warnings) == (["WDIR", "WVHT"], "")
     assert_array_equal(table.values.T, [directions, [np.nan if h == 99 else h for h in heights]])
 
 
@@ -120,8 +126,10 @@ def test_header_rows_never_takes_a_row_of_data(head, count, skip_rows, read, wri
 def test_header_rows_says_what_it_spared_and_how_to_insist(read, write):
     assert read(write(DATED), header_rows=1).values.tolist() == VALUES
     path = write("a b\n" + PAIRS)
-    assert "Line 2" in (doubts := read(path, header_rows=2).doubts)
-    assert "pass 0 to --skip-rows" in doubts
+    assert "Line 2" in (message := refusal(path, header_rows=2))
+    assert "pass 0 to --skip-rows" in message
+    assert "pass 1 to --header-rows" in message
+    assert read(path, header_rows=1).values.tolist() == VALUES
     assert read(path, header_rows=2, skip_rows=0).variables == ["a/1.5", "b/20.25"]
 
 
@@ -132,8 +140,7 @@ def test_a_tables_number_counts_a_block_of_details_too(read, write):
     with pytest.raises(DscenError, match="holds 3 tables"):
         read(write(text + "\nday,c,d\n" + DATED))
     table = read(write("# level\n" + PAIRS), table=1)
-    assert table.variables == ["#", "level"]
-    assert "may not be the columns' own" in table.doubts
+    assert table.variables == ["x0", "x1"]
 
 
 @pytest.mark.parametrize("mark", ["# ", "#"])
@@ -143,14 +150,14 @@ def test_comments_that_divide_the_rows_give_parts(mark, read, write, large):
     lines[300] = f"{mark}Adaptation ended\n{mark}Step size = 0.7\n# 0.04, 0.04\n" + lines[300]
     lines[899] = f"{mark}One more\n" + lines[899]
     path = write("# model = m\na,b\n" + "".join(lines) + "# \n# Elapsed: 1 s\n")
-    whole = read(path)
+    whole, message = read(path, part=0), refusal(path)
     assert_array_equal(whole.values, values)
-    assert "3 parts of 300, 599, 1 rows" in whole.doubts
-    assert "--part" in whole.doubts
+    assert "3 parts of 300, 599, 1 rows" in message
+    assert advice(message, "part") == {"part": 3}
     for part, expected in enumerate(np.split(values, [300, 899]), 1):
         table = read(path, part=part)
         assert_array_equal(table.values, expected)
-        assert (table.variables, table.doubts) == (["a", "b"], "")
+        assert (table.variables, table.warnings) == (["a", "b"], "")
     assert len(read([path, write(path.read_text(), "b.csv")], part=1).values) == 600
     with pytest.raises(DscenError, match="no part 4"):
         read(path, part=4)
@@ -161,8 +168,7 @@ def test_a_checkpoint_of_another_table_of_the_file_is_refused(write, tmp_path):
         write("# level\n" + PAIRS),
         {"method": "covariance", "checkpoint": tmp_path / "c"},
     )
-    with pytest.warns(dscen.DscenWarning, match="names come from line 1"):
-        dscen.extract(dscen.open_panel(path, table=1), **options)
+    dscen.extract(pd.DataFrame(VALUES, columns=["#", "level"]), **options)
     with pytest.raises(DscenError, match="made from other data"):
         dscen.extract(path, **options)
 
@@ -189,7 +195,8 @@ def test_flag_letters_are_dropped_with_a_word(separator, read, write):
     table = read(write(text.replace(".", ",") if separator == ";" else text))
     assert table.variables == ["2021", "2022", "2023"]
     assert_array_equal(table.values, [[np.nan, 0.5, 2], [2.7, 1.2, 2.8], [3, -2.3, 1]])
-    assert "taken as flags" in table.doubts
+    assert "taken as flags" in table.notes
+    assert not table.warnings
 
 
 def test_a_rare_flag_is_found_and_a_unit_is_no_flag(read, write, large):
@@ -197,9 +204,9 @@ def test_a_rare_flag_is_found_and_a_unit_is_no_flag(read, write, large):
     rows[1111] = "9.25 p,1\n"
     table = read(write("a,wait\n" + "".join(rows)))
     assert (table.variables, table.values[1111, 0]) == (["a", "wait"], 9.25)
-    assert '"9.25 p"' in table.doubts
-    assert read(write("a,wait\n1.5,2 s\n2.5,3 s\n")).variables == ["a"]
-    assert read(write("a,no\n1.5,12 b\n2.5,3 c\n3.5,7\n")).variables == ["a"]
+    assert '"9.25 p"' in table.notes
+    assert "holds figures" in refusal(write("a,wait\n1.5,2 s\n2.5,3 s\n"))
+    assert "holds figures" in refusal(write("a,no\n1.5,12 b\n2.5,3 c\n3.5,7\n"))
     assert read(write("day,2 d,5 d\n" + DATED)).variables == ["2 d", "5 d"]
 
 
@@ -212,15 +219,16 @@ def test_a_weather_file_has_the_names_and_marks_of_its_format(read, write):
     rest = "3.4,81,101600,0,1415,315,0,0,0,0,0,0,12000,99,4.0,6,6,20.0,420,9,999999999,5,0.0500,0"
     temperatures = [6.4, 99.9, -2.5]
     rows = [f"1999,1,1,{n},60,?9,{t},{rest},88,999.000,0,1\n" for n, t in enumerate(temperatures)]
+    rows[1:] = [row.replace(",99,4.0,", f",{n}0,4.0,") for n, row in enumerate(rows[1:], 8)]
     path = write((head + "".join(rows)).replace("\n", "\r\n").encode("cp1252"), "a.epw")
     table = read(path)
     found = dict(zip(table.variables, table.values.T.tolist(), strict=True))
     assert_array_equal(found["Dry Bulb Temperature"], [6.4, np.nan, -2.5])
     assert (found["Wind Direction"][0], found["Zenith Luminance"][0]) == (99, 12000)
     assert {"Hour", "Present Weather Codes"} <= table.labels.keys()
-    assert 'left out: "Albedo"' in table.doubts
+    assert 'left out: "Albedo"' in table.notes
     assert table.source.locate(1) == "line 10"
-    assert read(path, skip_rows=8).variables[-1] == "x34"
+    assert read(path, skip_rows=8, na_values=False).variables[-1] == "x34"
 
 
 @pytest.mark.parametrize(
@@ -267,7 +275,8 @@ def test_duplicates_in_a_long_table_name_the_columns_that_tell_them_apart(read, 
         for at, hub in enumerate("AB")
     ]
     path = write("date,hour,hub,price,volume,repeat\n" + "".join(rows))
-    for index in (None, ["date"], ["date", "hour"]):
+    for index in (["date"], ["date", "hour"]):
         with pytest.raises(DscenError, match="--index date,hour,repeat "):
             dscen.open_panel(path, pivot="hub,price", index=index)
-    assert read(path, pivot="hub,price", index=["date", "hour", "repeat"]).values.shape == (7, 2)
+    for index in (None, ["date", "hour", "repeat"]):
+        assert read(path, pivot="hub,price", index=index).values.shape == (7, 2)

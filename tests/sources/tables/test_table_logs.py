@@ -13,6 +13,7 @@ from numpy.testing import assert_array_equal
 
 import dscen
 from dscen import DscenError
+from tests.sources.reading import refusal
 
 FRAME = pd.DataFrame({"zone": ["a b/c", "d", None] * 4, "price": np.arange(12) + 0.5})
 
@@ -48,12 +49,12 @@ def test_a_new_version_changes_the_fingerprint(table):
     assert dscen.open_panel(table).source.fingerprint() != before
 
 
-def test_files_that_are_named_past_the_log_get_a_warning(table, read):
+def test_files_that_are_named_past_the_log_are_refused(table, read):
     for file in table.glob("zone=d/*"):
         if "load" in pd.read_parquet(file):
             file.unlink()
     for source in (table / "zone=d", table / "zone=d/*.parquet"):
-        assert "without its log" in read(source).doubts
+        assert "own folder" in refusal(source)
     for source in (table.parent, [table, table]):
         with pytest.raises(DscenError, match=r"(?s)a Delta table.*own folder"):
             read(source)
@@ -153,14 +154,12 @@ def test_appends_keep_their_order_also_after_a_checkpoint_and_a_cleanup(tmp_path
     assert read(folder).values.tolist() == expected
 
 
-def test_a_checkpoint_of_the_files_in_their_names_order_fits_only_that_order(tmp_path):
-    """Releases read a table's files by name, and so gave it the fingerprint of that list."""
-    for names, is_same in [("ab", True), ("ba", False)]:
-        commits = [{f"{name}.parquet": {"x": [ord(name) + 0.5]}} for name in names]
-        folder = write_log(tmp_path / names, {"x": "double"}, commits)
-        with pytest.warns(dscen.DscenWarning, match="without its log"):
-            by_name = dscen.open_panel(folder / "*.parquet").source.fingerprint()
-        assert (dscen.open_panel(folder).source.fingerprint() == by_name) == is_same
+def test_a_glob_in_a_distant_delta_table_is_refused(tmp_path, read):
+    for price in (100.5, 1.5):
+        write_deltalake(tmp_path / "t", FRAME.assign(price=price), mode="overwrite")
+    fsspec.filesystem("memory").put(str(tmp_path / "t"), "/globbed", recursive=True)
+    assert "own folder" in refusal("memory://globbed/*.parquet")
+    assert read("memory://globbed").values.tolist() == [[1.5]] * 12
 
 
 def test_widened_types_are_read_and_an_unknown_reader_feature_is_refused(tmp_path, read):

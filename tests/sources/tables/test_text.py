@@ -8,11 +8,14 @@ import threading
 import zipfile
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pytest
 from numpy.testing import assert_array_equal
 
+import dscen
 from dscen import DscenError
+from tests.sources.reading import advice, refusal
 
 NAN = np.nan
 CLEAN = "Tag,Größe,b\n2024-01-01,1234.5,-2\n2024-01-02,0.25,3\n2024-01-03,-7,4.125\n"
@@ -90,7 +93,7 @@ def test_a_file_saved_another_way_reads_as_its_clean_twin(way, read, write):
     assert table.variables == ["Größe", "b"]
     assert table.values.tolist() == VALUES
     assert table.labels == {"Tag": DAYS}
-    assert not table.doubts
+    assert not table.warnings
 
 
 @pytest.mark.parametrize("name", ["TABLE.CSV", "table", "a [1] (copy).txt", "table.csv.gz"])
@@ -110,13 +113,14 @@ def test_the_locale_changes_nothing(read, write):
         locale.setlocale(locale.LC_ALL, before)
 
 
-def test_a_legacy_code_page_is_a_spoken_guess(read, write):
+def test_a_legacy_code_page_gets_a_note(read, write):
     table = read(write(CLEAN.encode("cp1252")))
     assert table.variables == ["Größe", "b"]
-    assert "Windows-1252" in table.doubts
-    assert "--encoding" in table.doubts
+    assert "Windows-1252" in table.notes
+    assert "--encoding" in table.notes
+    assert not table.warnings
     table = read(write("Łódź,b\n1.5,2\n".encode("cp1250")), encoding="cp1250")
-    assert (table.variables, table.doubts) == (["Łódź", "b"], "")
+    assert (table.variables, table.warnings) == (["Łódź", "b"], "")
 
 
 def test_numbers_are_correctly_rounded_in_every_style(read, write):
@@ -149,26 +153,36 @@ def test_numbers_are_correctly_rounded_in_every_style(read, write):
 )
 def test_marks_are_judged_over_the_column_and_the_file(text, expected, read, write):
     table = read(write(text))
-    assert (table.values.tolist(), table.doubts) == (expected, "")
+    assert (table.values.tolist(), table.warnings) == (expected, "")
 
 
-def test_a_column_that_reads_in_two_ways_says_which_was_taken(read, write):
-    path = write("a;b\n1.115;1\n2.250;2\n")
-    table = read(path)
-    assert table.values[:, 0].tolist() == [1.115, 2.25]
-    assert "1.115" in table.doubts
-    assert "point was taken as the decimal mark" in table.doubts
-    assert table.doubts in table.notes
+@pytest.mark.parametrize(
+    "text", ["a;b\n1.115;1\n2.250;2\n", "a\tb\n1,115\t1\n2,250\t2\n", 'a,b\n"1,115",1\n"2,250",2\n']
+)
+def test_a_column_that_reads_in_two_ways_is_refused(text, read, write):
+    path = write(text)
+    message = refusal(path)
+    assert "115, which can be read in two ways" in message
     for settled, first in [
-        ({"decimal": ","}, 1115),
-        ({"thousands": "."}, 1115),
-        ({"thousands": "none"}, 1.115),
+        (advice(message, "thousands"), [1115, 2250]),
+        (advice(message, "decimal"), [1.115, 2.25]),
+        ({"thousands": "none"}, [1.115, 2.25]),
     ]:
         table = read(path, **settled)
-        assert (table.values[0, 0], table.doubts) == (first, "")
-    table = read(write("a;b\n1.115;1\n987;2\n"))
-    assert table.values[:, 0].tolist() == [1115, 987]
-    assert "a thousands mark" in table.doubts
+        assert (table.values[:, 0].tolist(), table.warnings) == (first, "")
+
+
+@pytest.mark.parametrize("row", ["4.044,2", "4.044\t2", "4.044  2", "4,044;2"])
+def test_the_usual_mark_for_a_separator_is_the_decimal_one(row, read, write):
+    header = row.replace(row[:5], "a").replace("2", "b")
+    table = read(write(f"{header}\n{row}\n{row}\n"))
+    assert (table.values.tolist(), table.warnings) == ([[4.044, 2]] * 2, "")
+
+
+@pytest.mark.parametrize("separator", ";\t")
+def test_hundreds_beside_three_decimals_may_be_thousands(separator, read, write):
+    path = write("a;b\n1.115;1\n987;2\n".replace(";", separator))
+    assert read(path, **advice(refusal(path), "thousands")).values[:, 0].tolist() == [1115, 987]
 
 
 @pytest.mark.parametrize("mark", ["", "NA", " n/a ", "-", "NaN", "null", "#N/A", "#DIV/0!", "."])
@@ -181,15 +195,13 @@ def test_a_usual_mark_is_a_missing_value(mark, row, read, write):
     assert_array_equal(read(write("\n".join(["land,a,b", *rows]))).values, expected)
 
 
-def test_a_repeated_sentinel_is_spoken_of_and_can_be_named(read, write):
+def test_a_repeated_sentinel_is_refused_and_can_be_named(read, write):
     path = write("a,b\n1.5,-9999\n-99.990,4\n -99.99,-9999.0\n2,gone\n")
-    table = read(path, na_values="gone")
-    assert "--na-values -99.99,-9999" in table.doubts
-    assert table.values[1, 0] == -99.99
+    assert "--na-values -99.99,-9999" in refusal(path, na_values="gone")
     table = read(path, na_values=[-99.99, "-9999", "gone"])
     assert_array_equal(table.values, [[1.5, NAN], [NAN, 4], [NAN, NAN], [2, NAN]])
-    assert not table.doubts
-    assert not read(write("a,b\n999,1\n999,2\n998,5\n3,7\n")).doubts
+    assert not table.warnings
+    assert not read(write("a,b\n999,1\n999,2\n998,5\n3,7\n")).warnings
 
 
 def test_labels_come_out_as_they_went_in(read, write):
@@ -227,6 +239,16 @@ def test_labels_come_out_as_they_went_in(read, write):
         ("YEAR,MO,DY,a\n2020,1,1,1.5\n2020,1,2,2\n", ["YEAR", "MO", "DY"], ["a"]),
         ("time,a\n1700000000,1.5\n1700000061,2\n", ["time"], ["a"]),
         ("time,hour\n17,1\n19,2\n", [], ["time", "hour"]),
+        (
+            "A,,,B,\nDay,v,,Day,v\n2024-01-01,1,,2024-01-01,2\n2024-01-02,2,,2024-01-02,3\n",
+            ["A/Day", "B/Day"],
+            ["A/v", "B/v"],
+        ),
+        (
+            "site,,p,q,r\narea,,W,W,E\nYear,Week\n2001,1,1.5,2,3\n2001,2,2,3,4\n",
+            ["Year", "Week"],
+            ["p", "q", "r"],
+        ),
         ("     a  b\nday\n2024-01-01  1.5  2\n2024-01-02  2  3\n", ["day"], ["a", "b"]),
         ("a,a,b\n1.5,2,3\n2,3,4\n", [], ["a", "a.1", "b"]),
         ("day,a,b\n,MW,°C\n2024-01-01,1.5,2\n2024-01-02,2,3\n", ["day"], ["a/MW", "b/°C"]),
@@ -255,18 +277,41 @@ def test_a_header_of_years_is_found_above_rows_without_values(read, write):
 
 
 @pytest.mark.parametrize(
-    ("text", "doubt"),
+    ("text", "flag", "expected"),
     [
-        ("0.25,0.5,1.0\n3.5,2,1\n4.5,1,2\n", "If it names the columns"),
-        ("1,5\n7,25\n", "read as two numbers"),
-        ("a,b\n0.5,1.5,2.5\n0.25,1,2\n", "one name short"),
-        ("a,,b\n0.5,1.5,2.5\n0.25,1,2\n", 'no name for the numbers in "x1"'),
-        ("id,a\n" + "".join(f"{n},0.5\n" for n in range(10)), '"id" rise in equal steps'),
-        (CLEAN + "Jahresmittel,409.25,1.7\n", "left out, since it has no date"),
+        ("0.25,0.5,1\n3.5,2,1\n4.5,1,2\n", "header-rows", [[3.5, 2, 1], [4.5, 1, 2]]),
+        (
+            "Curves\n0.5,1,2\n.01,.02,.03\n.02,.03,.04\n",
+            "header-rows",
+            [[0.01, 0.02, 0.03], [0.02, 0.03, 0.04]],
+        ),
+        ("1,2,5\n" + "0.5,0.25,1.5\n" * 5, "header-rows", [[0.5, 0.25, 1.5]] * 5),
+        ("a,b\n0.5,1.5,2.5\n0.25,1,2\n", "index", [[1.5, 2.5], [1, 2]]),
+        (CLEAN + "Jahresmittel,409.25,1.7\n", "undated", VALUES),
     ],
 )
-def test_a_layout_that_reads_in_two_ways_is_spoken_of(text, doubt, read, write):
-    assert doubt in read(write(text)).doubts
+def test_a_layout_that_reads_in_two_ways_is_refused(text, flag, expected, read, write):
+    path = write(text)
+    assert read(path, **advice(refusal(path), flag)).values.tolist() == expected
+
+
+def test_lines_of_two_numbers_or_one_are_refused(read, write):
+    path = write("1,5\n7,25\n")
+    assert '"," to --separator' in refusal(path)
+    assert read(path, separator=",").values.tolist() == [[1, 5], [7, 25]]
+    assert read(path, decimal=",").values.tolist() == [[1.5], [7.25]]
+
+
+def test_a_first_row_that_rises_by_chance_is_data(read, write):
+    for seed in range(20):
+        values = np.random.default_rng(seed).random((30, 3)).round(6)
+        values[0].sort()
+        table = read(write("".join(f"{a},{b},{c}\n" for a, b, c in values)))
+        assert_array_equal(table.values, values)
+
+
+def test_numbers_without_a_name_get_a_note(read, write):
+    assert 'no name for the numbers in "x1"' in read(write("a,,b\n0.5,1.5,2.5\n0.25,1,2\n")).notes
 
 
 def test_every_guess_has_an_option(read, write):
@@ -288,30 +333,36 @@ def test_weights_and_other_columns(read, write):
     assert fetched.to_dict("list") == {"b": [9, 7, 9], "c": ["word", "1", "word"]}
 
 
-def test_totals_are_spoken_of(read, write):
-    path = write(CLEAN + "Total,1227.75,5.125\n")
-    table = read(path)
-    assert table.values.tolist() == VALUES
-    assert "Line 5" in table.doubts
-    assert len(read(path, skip_footer=0).values) == 4
-    assert "sum of the others" in read(write("a,b\n1,2\n4,2\n2,3\n7,1\n14,8\n")).doubts
-
-
 @pytest.mark.parametrize(
     ("cell", "is_figure"),
     [("0042 Oslo", False), ("0 kg", True), ("0.5 kg", True), ("042.5 kg", True), ("-07 C", True)],
 )
 def test_a_code_with_a_name_is_no_figure_with_a_unit(read, write, cell, is_figure):
-    table = read(write(f"a,b\n1.5,{cell}\n2.5,{cell}\n"))
-    assert table.variables == ["a"]
-    assert ("holds figures" in table.doubts) == is_figure
+    path = write(f"a,b\n1.5,{cell}\n2.5,{cell}\n")
+    table = read(path, **advice(refusal(path), "index") if is_figure else {})
+    assert (table.variables, table.labels) == (["a"], {"b": [cell] * 2})
 
 
-def test_a_column_that_is_no_variable_after_all_is_spoken_of(read, write):
-    table = read(write("a,b,c\n1.5,,12 kg\n2.5,NA,3.5 kg\n"))
-    assert table.variables == ["a"]
-    assert 'left out: "b"' in table.doubts
-    assert 'Column "c" holds figures' in table.doubts
+def test_figures_with_units_are_refused_and_an_empty_column_gets_a_note(read, write):
+    path = write("n,a,b,c\nx,1.5,,12 kg\ny,2.5,NA,3.5 kg\n")
+    assert 'Column "c" of table.csv holds figures' in refusal(path)
+    table = read(path, **advice(refusal(path), "index"))
+    assert (table.variables, list(table.labels), table.warnings) == (["a"], ["n", "c"], "")
+    assert 'left out: "b"' in table.notes
+    assert read(path, variables="a").variables == ["a"]
+
+
+def test_a_note_over_an_empty_column_of_one_file_is_no_column(read, write):
+    paths = [write("a,b\n1.5,2\n", "1.csv"), write("a,b,,Meter swapped\n2.5,3,,\n", "2.csv")]
+    for step in (1, -1):
+        assert read(paths[::step]).values.tolist() == [[1.5, 2], [2.5, 3]][::step]
+
+
+def test_a_file_that_is_named_twice_is_read_once(read, write, tmp_path):
+    path = write(CLEAN)
+    table = read([path, tmp_path / "*.csv", tmp_path / "tab*"])
+    assert (table.values.tolist(), table.warnings) == (VALUES, "")
+    assert dscen.convert([path, pd.read_csv(path), path], tmp_path / "all.zarr").n_rows == 6
 
 
 TWO = "Monthly\n,a,b\n192607,1,2\n192608,3,4\n\nAnnual\n,a,b\n1927,5,6\n1928,7,8\n"
@@ -359,7 +410,7 @@ def test_several_tables_are_listed_and_chosen_from_1(text, read, write):
         (pa.compress(CLEAN.encode() * 9, "zstd", asbytes=True)[:-12], "truncated or damaged"),
         (zipped({"a.csv": CLEAN})[:-30], "truncated or damaged"),
         (CLEAN.encode("utf-16")[:-1], "not valid utf-16"),
-        (CLEAN.encode() + b"\xff,1,2\n", "byte 0xFF"),
+        (CLEAN.encode("utf-8-sig") + b"\x81,1,2\n", "unusual encoding"),
         (np.random.default_rng(0).bytes(5000), "binary data"),
         (CLEAN.encode() + bytes(100), "binary data"),
         ("", "is empty"),

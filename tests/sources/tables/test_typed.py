@@ -13,6 +13,7 @@ from numpy.testing import assert_array_equal
 
 import dscen
 from dscen import DscenError
+from tests.sources.reading import refusal
 
 
 @pytest.fixture
@@ -91,7 +92,7 @@ def test_types_convert_exactly_and_dates_in_digits_are_labels(read, tmp_path):
         "count": [1, None, 3],
     }
     pq.write_table(pa.table(columns), tmp_path / "a.parquet")
-    assert "--na-values -99.99 " in read(tmp_path / "a.parquet").doubts
+    assert "--na-values -99.99 " in refusal(tmp_path / "a.parquet")
     table = read(tmp_path / "a.parquet", na_values=-99.99)
     assert table.labels == {"t": columns["t"]}
     nan = np.nan

@@ -4,7 +4,6 @@ import pandas as pd
 import pytest
 
 import dscen
-from dscen import DscenWarning
 from tests.periods.cuts import cuts_of
 
 HOURS = pd.date_range("2019-06-29", periods=96, freq="h")
@@ -25,8 +24,9 @@ def opened(folder, cells):
     rows = [f"{cell};{number % 7}.5" for number, cell in enumerate([*cells, "Capacity"])]
     path = folder / "table.csv"
     path.write_text("\n".join(["when;load", *rows, ""]), encoding="utf-8")
-    with pytest.warns(DscenWarning, match="since it has no date"):
-        return dscen.open_panel(path)
+    panel = dscen.open_panel(path, undated="drop")
+    assert panel.n_rows == len(cells)
+    return panel
 
 
 def times_of(panel):

@@ -1,6 +1,6 @@
-"""Finding the rows without a date in a table of dates, such as totals, and speaking of them."""
+"""Telling whether a label holds dates, and which of its cells are none."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -8,17 +8,10 @@ import numpy as np
 import pyarrow as pa
 
 from dscen.numerics.arrays import Flags
-from dscen.phrases import counted, excerpt
-from dscen.sources.remarks import Remarks
-from dscen.sources.tables.cells import MISSING, MissingMarks, is_number, matches
-from dscen.sources.tables.options import TableOptions, flag
+from dscen.sources.tables.cells import MISSING, SUMMARY, USUAL_MARKS, is_number, matches
 from dscen.sources.tables.outline import Row
 from dscen.sources.times.grammar import DATED, UNIX_TIME, YEAR, narrowed_to
 
-SUMMARY = (
-    r"(?:(?:grand |sub)?totals?|sum|summe|gesamt(?:summe|ergebnis)?|insgesamt|totale|totaal|suma"
-    r"|somme|mean|average|avg|median|mittelwert|durchschnitt|min|max|std|count|ergebnis)\b"
-)
 _NUMERAL = r"^\d+(?:\.\d+)?$"
 _SURELY_NO_DATE = r"^(?:-?\d{1,3}(?:[.,]\d+)?|\D*)$"
 """A small figure, or no digit at all. This compiles far sooner than the pattern of all dates."""
@@ -69,7 +62,7 @@ def _are_mostly_dated(dated: Flags, cells: pa.Array) -> bool:
         return False
     inner = cells[places[0] : places[-1] + 1]
     # Where a date is written once for several rows, an empty cell is no sign of anything.
-    missing = MissingMarks.including(None).among(inner).sum()
+    missing = USUAL_MARKS.among(inner).sum()
     most_missing = max(1, _MOST_MISSING * len(inner))
     return len(places) >= _LEAST_SHARE * len(inner) and missing <= most_missing
 
@@ -123,48 +116,3 @@ def _is_plain(cell: str) -> bool:
 def _is_gap(row: Row, position: int) -> bool:
     """Tell whether the row has another label before its missing date, and so may well be data."""
     return row.cells[position] in MISSING and row.cells[0] not in MISSING
-
-
-def remark_on_ends(rows: Sequence[Row], options: TableOptions, remarks: Remarks) -> None:
-    if not rows:
-        return
-    first, *others = sorted(rows, key=lambda row: row.line)
-    fact = f"Line {first.line}, {excerpt(first.text, 30)}, was left out, since it has no date"
-    if others:
-        lines = [str(row.line) for row in others]
-        shown = lines if len(lines) <= 10 else [*lines[:8], "...", lines[-1]]
-        fact += f"; so {'were lines' if len(lines) > 1 else 'was line'} {', '.join(shown)}"
-    if options.undated:
-        remarks.notes.append(f"{fact}.")
-    else:
-        remarks.doubts.append(f'{fact}. If that is data, pass "keep" to {flag("undated")}.')
-
-
-@dataclass
-class Undated:
-    """Counts the rows without a date in one column."""
-
-    column: str
-    count: int = 0
-    first: str = ""
-
-    def add(self, cells: pa.Array, places: Iterable[int], locate: Callable[[int], str]) -> None:
-        """Take such cells, and the numbers of their rows or lines."""
-        if len(cells) and not self.count:
-            self.first = f"{locate(int(next(iter(places))))} has {excerpt(cells[0].as_py())}"
-        self.count += len(cells)
-
-    def remark(self, remarks: Remarks, advice: str) -> None:
-        if self.count:
-            rows = "That row was" if self.count == 1 else f"{self.count:,} such rows were"
-            remarks.doubts.append(
-                f'Column "{self.column}" holds dates or times, but {self.first}. {rows} read as '
-                f"data. {advice}"
-            )
-
-    def remark_on_dropped(self, remarks: Remarks) -> None:
-        if self.count:
-            remarks.notes.append(
-                f'Left out {counted(self.count, "row")} without a date in "{self.column}": '
-                f"{self.first}."
-            )

@@ -1,0 +1,279 @@
+"""Rows that are no observations: totals, which are left out, and rows that lack their date.
+
+A total is the sum of a whole block of rows: all since the previous total of its level, or since
+the start. It must also be labelled as one, have a blank label, or match in three variables.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dscen.errors import DscenError
+from dscen.numerics.arrays import Flags, Floats, Integers
+from dscen.phrases import counted, excerpt
+from dscen.sources.tables.ambiguities import is_weight_name, resolution, sums_to_whole
+from dscen.sources.tables.cells import SUMMARY, TOTAL, as_text, is_real, is_text, matches
+from dscen.sources.tables.dates import SEARCHED_COLUMNS, first_dates
+from dscen.sources.tables.options import TableOptions, flag
+from dscen.sources.tables.source import Table, numbers_of
+
+_MOST_COLUMNS = 32
+"""Sums are compared in the first so many columns of numbers, whichever the user has chosen."""
+_LEVELS = 4
+_END_ROWS, _FAR_END_ROWS = 20, 5_000_000
+_SURE_BLOCK = 4
+"""Small counts are often the sum of fewer rows than this by chance."""
+_LISTED = 8
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """Consecutive rows, with what their labels say."""
+
+    positions: Integers
+    values: Floats
+    named: Flags
+    """Whether a label calls the row a total."""
+    blank: Flags
+    """Whether it lacks a label that most rows have."""
+    odd: Flags
+    """Whether it cannot be an ordinary row, as "Mean" among dates cannot."""
+
+    def __getitem__(self, rows: slice) -> "_Rows":
+        return _Rows(*(array[rows] for array in vars(self).values()))
+
+
+class _Reader:
+    """Reads the columns of a table that show its totals."""
+
+    def __init__(self, table: Table):
+        self.table, head = table, table.head
+        labels = [name for name in table.columns if name in table.roles.labels]
+        numbers = [c.name for c in head.schema if is_real(c.type) and c.name not in labels]
+        self.numbers = numbers[:_MOST_COLUMNS]
+        self.has_all_numbers = set(table.roles.numeric) <= set(self.numbers)
+        start = head[:1000]
+        texts = [name for name in labels if is_text(head[name].type)][:SEARCHED_COLUMNS]
+        self._texts = {name: as_text(start[name]) for name in texts}
+        self._usually_filled = [
+            name for name in labels[:SEARCHED_COLUMNS] if _blank(start[name]).mean() < 0.5
+        ]
+        self._codes = [n for n, cells in self._texts.items() if matches(cells, r"\d").mean() > 0.9]
+        self.date_label, self.dates = first_dates(self._texts) or ("", None)
+        self._columns = list(dict.fromkeys([*self.numbers, *texts, *self._usually_filled]))
+        self.units = np.array([resolution(column) for column in self._values(start).T])
+
+    def rows(self, start: int, stop: int) -> Iterator[_Rows]:
+        head = self.table.head
+        is_held = stop <= len(head)
+        for batch in [head[start:stop]] if is_held else self._batches(start, stop):
+            positions = np.arange(start, start + len(batch))
+            odd = np.isin(positions, self.table.summary_rows)
+            named, blank = np.zeros_like(odd), odd.copy()
+            for name in self._texts:
+                cells = as_text(batch[name])
+                if name == self.date_label and self.dates:
+                    lacking = self.dates.lacking(cells)
+                    named[lacking] |= matches(cells.filter(lacking), TOTAL)
+                    odd |= lacking
+                    continue
+                named |= matches(cells, TOTAL)
+                if name in self._codes:
+                    odd |= matches(cells, f"(?i)^{SUMMARY}[.:]?$")
+            for name in self._usually_filled:
+                blank |= _blank(batch[name])
+            yield _Rows(positions, self._values(batch), named, blank, odd)
+            start += len(batch)
+
+    def lacks_a_date(self) -> bool:
+        """Search the dates. All those of a vast Parquet table would be a pass on one core."""
+        n_rows, ends = self.table.n_rows, [(0, self.table.n_rows)]
+        if self.table.stamp is not None and n_rows > 2 * _FAR_END_ROWS:
+            ends = [(0, _FAR_END_ROWS), (n_rows - _FAR_END_ROWS, n_rows)]
+        return self.dates is not None and any(
+            self.dates.lacking(as_text(batch[0])).any()
+            for end in ends
+            for batch in self.table.batches([self.date_label], *end)
+        )
+
+    def label_of(self, row: int) -> str:
+        """Return the row's date, or else its first label that says anything."""
+        names = [self.date_label] if self.dates else list(self._texts)
+        cells = self.table.whole(names, row, row + 1).columns if names else []
+        return next(filter(None, (as_text(cell)[0].as_py() for cell in cells)), "")
+
+    def _batches(self, start: int, stop: int) -> Iterable[pa.Table]:
+        return self.table.batches(self._columns, start, stop)
+
+    def _values(self, batch: pa.Table) -> Floats:
+        values = np.empty((len(batch), len(self.numbers)), order="F")
+        for place, name in enumerate(self.numbers):
+            values[:, place] = batch[name].cast(pa.float64(), safe=False).to_numpy()
+        values[np.isinf(values)] = np.nan
+        return self.table.missing.blanked(values)
+
+
+def _blank(cells: pa.ChunkedArray) -> Flags:
+    if is_text(cells.type):
+        return np.asarray(pc.equal(as_text(cells), "").to_numpy(zero_copy_only=False))
+    return np.asarray(cells.is_null(nan_is_null=True).to_numpy(), dtype=bool)
+
+
+@dataclass
+class _Sums:
+    """Finds the totals among rows that go by in order, from a running sum for each level."""
+
+    units: Floats
+    """The step to which each column is rounded."""
+    totals: list[int] = field(default_factory=list)
+    is_sure: bool = False
+    """Whether chance cannot explain the totals so far."""
+
+    def __post_init__(self) -> None:
+        self._sums = np.zeros((_LEVELS, len(self.units)))
+        self._counts = np.zeros(_LEVELS, dtype=np.int64)
+
+    def found_in(self, batches: Iterable[_Rows]) -> list[int]:
+        for rows in batches:
+            start, length = 0, 64
+            while start < len(rows.values):
+                n_taken = self._take_up_to_total(rows[start : start + length])
+                start, length = start + n_taken, min(2 * n_taken + 16, 2**12)
+        return self.totals if self.is_sure else []
+
+    def _take_up_to_total(self, rows: _Rows) -> int:
+        """Add rows to the sums until one is a total. Return how many were dealt with."""
+        before = np.zeros((len(rows.values) + 1, len(self.units)), order="F")
+        with np.errstate(all="ignore"):
+            np.cumsum(np.nan_to_num(rows.values), axis=0, out=before[1:])
+            # Levels that have equally many rows have the same sums, and the lowest stands for all.
+            levels = np.unique(self._counts, return_index=True)[1]
+            found = np.array([self._are_totals(rows, before[:-1], level) for level in levels])
+            row = int(found.any(axis=0).argmax()) if found.any() else len(rows.values)
+            self._sums += before[row]
+        self._counts += row
+        if row == len(rows.values):
+            return row
+        level = levels[found[:, row].argmax()]
+        is_marked = rows.named[row] or rows.blank[row]
+        self.is_sure |= bool(is_marked or self.totals or self._counts[level] >= _SURE_BLOCK)
+        self.totals.append(int(rows.positions[row]))
+        self._sums[: level + 1], self._counts[: level + 1] = 0, 0
+        return row + 1
+
+    def _are_totals(self, rows: _Rows, before: Floats, level: int) -> Flags:
+        values, sizes = rows.values, np.abs(rows.values)
+        counts = self._counts[level] + np.arange(len(values))
+        # Each term may have been rounded, and so may the total, but not beyond recognition.
+        rounding = np.minimum(self.units * (counts[:, None] + 1) / 2, 0.005 * sizes)
+        equal = np.abs(values - before - self._sums[level]) <= rounding + 1e-6 * sizes
+        hits = (equal & (sizes > 0)).sum(axis=1)
+        misses = (~equal & ~np.isnan(values)).sum(axis=1)
+        # Figures of three digits seldom match by chance, so others in the row may be averages.
+        fine = (equal & (sizes > 0) & (sizes >= 100 * self.units)).sum(axis=1)
+        if_marked = ((hits > 0) & (hits >= misses)) | ((fine > 0) & (3 * fine >= misses))
+        all_zero = equal.any(axis=1) & (misses == 0)
+        if_plain = (hits >= 3) & (misses == 0) & (counts >= _SURE_BLOCK)
+        if_plain |= (fine >= 3) & (hits > misses)
+        return np.asarray(
+            (rows.named & (if_marked | all_zero) & (counts >= 1))
+            | (((rows.blank & if_marked) | if_plain) & (counts >= 2))
+        )
+
+
+def leave_out_totals(table: Table, options: TableOptions) -> None:
+    """Leave out the table's totals, and refuse other rows that cannot be ordinary ones."""
+    if options.undated == "keep":
+        return
+    reader = _Reader(table)
+    n_rows = table.n_rows - (options.skip_footer == 0)
+    if not reader.numbers or not n_rows or not _may_have_totals(reader):
+        return
+    odd: dict[int, bool] = {}
+
+    def noting_odd(batches: Iterable[_Rows]) -> Iterator[_Rows]:
+        for rows in batches:
+            is_empty = np.isnan(rows.values[rows.odd]).all(axis=1) & reader.has_all_numbers
+            odd.update(zip(rows.positions[rows.odd].tolist(), is_empty.tolist(), strict=True))
+            yield rows
+
+    totals = set(_Sums(reader.units).found_in(noting_odd(reader.rows(0, n_rows))))
+    if _stands_out(next(reader.rows(0, min(n_rows, 1000))), 0):
+        above_blocks = _Sums(reader.units).found_in(_backwards(reader, n_rows))
+        totals.update(above_blocks if 0 in above_blocks else ())
+    others = [row for row in odd if row not in totals]
+    if options.undated is None and (unsettled := [row for row in others if not odd[row]]):
+        raise _odd_row(reader, unsettled)
+    if totals:
+        what = "total that adds" if len(totals) == 1 else "totals that add"
+        listed = _listed(table, sorted(totals))
+        table.notes.insert(0, f"Left out {len(totals):,} {what} up other rows: {listed}.")
+    if others:
+        why = "without a date" if reader.dates else "labelled unlike the others"
+        listed = _listed(table, others)
+        table.notes.insert(0, f"Left out {counted(len(others), 'row')} {why}: {listed}.")
+    table.left_out = np.array(sorted([*totals, *others]), dtype=np.int64)
+
+
+def _may_have_totals(reader: _Reader) -> bool:
+    """Spare a long table the search if its first rows, its last and its dates show no sign."""
+    table, n_head = reader.table, len(reader.table.head)
+    if table.n_rows <= n_head or len(table.summary_rows):
+        return True
+    (first,) = reader.rows(0, n_head)
+    if first.odd.any() or _stands_out(first[:1000], 0) or _Sums(reader.units).found_in([first]):
+        return True
+    last = list(reader.rows(max(0, table.n_rows - _END_ROWS), table.n_rows))
+    ends = _Rows(
+        *map(np.concatenate, zip(*(vars(r).values() for r in [first, *last]), strict=True))
+    )
+    return any(rows.odd.any() for rows in last) or _stands_out(ends, -1) or reader.lacks_a_date()
+
+
+def _stands_out(rows: _Rows, row: int) -> bool:
+    """Tell whether the first row (0) or the last (-1) is marked, or larger than all others."""
+    if rows.named[row] or rows.blank[row]:
+        return True
+    sizes = np.nan_to_num(np.abs(rows.values))
+    others = sizes[1:] if row == 0 else sizes[:-1]
+    return bool((sizes[row] > 1.5 * others.max(axis=0, initial=0)).sum() >= 2)
+
+
+def _backwards(reader: _Reader, n_rows: int) -> Iterator[_Rows]:
+    """Yield the rows from the last to the first, for totals that stand above their blocks."""
+    step = len(reader.table.head)
+    for stop in range(n_rows, 0, -step):
+        for rows in reversed(list(reader.rows(max(0, stop - step), stop))):
+            yield rows[::-1]
+
+
+def _listed(table: Table, rows: list[int]) -> str:
+    more = f" and {len(rows) - _LISTED:,} more" if len(rows) > _LISTED else ""
+    return ", ".join(map(table.locate, rows[:_LISTED])) + more
+
+
+def _odd_row(reader: _Reader, rows: list[int]) -> DscenError:
+    table, label = reader.table, reader.label_of(rows[0])
+    place = table.locate(rows[0])
+    if is_weight_name(label) and sums_to_whole(_whole_row(table, rows[0])):
+        return DscenError(
+            f"In {table.name}, {place} holds probabilities, so each column seems to be a scenario, "
+            "but dscen takes each row for one.\nTranspose the table, as with pandas.read_csv(path, "
+            f"index_col=0).T, and pass {excerpt(label)} to {flag('row_weights')}."
+        )
+    fact = f"In {table.name}, {place} is labelled as a summary"
+    if reader.dates:
+        where = f'Column "{reader.date_label}" of {table.name}'
+        fact = f"{where} holds dates or times, but {place} has {excerpt(label)}"
+    count = f" There are {len(rows):,} such rows." if len(rows) > 1 else ""
+    return DscenError(
+        f"{fact}, and that row is not the sum of others.{count}\nTo leave such rows out, pass "
+        f'--undated drop (undated="drop"); to read every row as data, pass --undated keep.'
+    )
+
+
+def _whole_row(table: Table, row: int) -> Floats:
+    return numbers_of(table.whole(table.roles.variables, row, row + 1))[:, 0]
