@@ -7,11 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from dscen.engine.panel import Panel
-from dscen.engine.panel.gaps import advice_on_gaps
-from dscen.engine.panel.outlying import Outlying, refuse_marks
+from dscen.engine.panel.outlying import Outlying
 from dscen.engine.panel.source import Keyed, Run, Scattered
-from dscen.errors import DscenError
 from dscen.io.layout import rows_per_block
 from dscen.numerics.arrays import Floats, Integers
 
@@ -90,33 +87,6 @@ class Tally:
             min(self.first_bad_weight, other.first_bad_weight),
             self.outlying and other.outlying and self.outlying.merge(other.outlying),
         )
-
-    def raise_flaws(self, panel: Panel) -> None:
-        """Refuse a panel whose full read ended with this tally, if it cannot be used."""
-        source, total = panel.source, panel.n_rows
-        if self.outlying and not panel.is_searched:
-            refuse_marks(panel.variables, self.outlying)
-        if self.missing and panel.missing == "error":
-            row, column = self.first_missing
-            raise DscenError(
-                f"{self.missing:,} of {total:,} rows have missing or infinite values; the first "
-                f'is {source.locate(row)}, column "{panel.variables[column]}".\n'
-                'Pass --missing drop (missing="drop" to open_panel) to leave those rows out.'
-                + advice_on_gaps(panel)
-            )
-        if self.bad_weights:
-            raise DscenError(
-                f"{self.bad_weights:,} of {total:,} row weights are negative, missing or "
-                f"infinite; the first is that of {source.locate(self.first_bad_weight)}.\n"
-                "Give every row a finite weight of 0 or more; a weight of 0 leaves the row out."
-            )
-        if self.used == 0 and self.missing == total:
-            raise DscenError(
-                f"No rows are left: all {total:,} have missing or infinite values."
-                + (advice_on_gaps(panel) or "\nChoose others with --variables (variables=).")
-            )
-        if self.used == 0:
-            raise DscenError("The row weights are all zero. Give at least one row some weight.")
 
 
 def usable_blocks(

@@ -11,6 +11,7 @@ from dask.local import get_sync
 
 from dscen.engine.blocks import Block, Tally, usable_blocks
 from dscen.engine.checkpoint import Checkpoint
+from dscen.engine.flaws import refuse_flaws
 from dscen.engine.panel import Panel
 from dscen.engine.panel.source import computed
 from dscen.engine.running import run_pass
@@ -119,7 +120,7 @@ class Runner:
         total = self._complete(work, total)
         if blocks is None:
             self.tally = total.tally
-            self.tally.raise_flaws(self.panel)
+            refuse_flaws(self.tally, self.panel, in_this_process=self._in_this_thread)
         return work.statistic.finish(total.partial)
 
     def blocks(self) -> Iterator[Block]:

@@ -33,6 +33,7 @@ def test_each_reading_flag_is_a_keyword_of_open_panel(lines):
     prefix = "dscen convert --"
     flags = {line.removeprefix(prefix).partition(",")[0] for line in lines[1] if prefix in line}
     others = {"help", "json", "overwrite", "workers", "scheduler", "scheduler-file", "memory-limit"}
+    others.add("no-na-values")  # It is na_values=False.
     keywords = {flag.replace("-", "_") for flag in flags - others if " " not in flag}
     through_options = keywords - set(inspect.signature(dscen.open_panel).parameters)
     assert len(through_options) > 8

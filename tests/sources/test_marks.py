@@ -19,7 +19,6 @@ import dscen
 from dscen import DscenError, open_panel
 from dscen.cli import main
 from dscen.cli.values import names
-from dscen.engine.panel import gaps
 from dscen.engine.panel.outlying import Outlying
 from dscen.io import layout
 from dscen.sources import opening
@@ -257,7 +256,7 @@ def test_the_error_on_gaps_names_the_columns_to_leave_out(missing):
 
 def test_a_large_panels_gaps_are_counted_in_a_sample(monkeypatch):
     monkeypatch.setattr(layout, "BLOCK_BYTES", 1)
-    monkeypatch.setattr(gaps, "_MOST_VALUES", 1024)
+    monkeypatch.setattr("dscen.engine.flaws._MOST_VALUES", 1024)
     rows = normal(2560, 2)
     rows[:, 1] = np.nan
     with pytest.raises(DscenError, match=r'In a sample .* "x1" \(512\), .* 512 of 512 rows'):

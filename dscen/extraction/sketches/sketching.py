@@ -12,6 +12,7 @@ import pandas as pd
 
 from dscen.arguments import whole_number
 from dscen.engine import Block, Progress, Runner
+from dscen.engine.flaws import refuse_flaws
 from dscen.engine.panel import Panel
 from dscen.engine.panel.names import as_name
 from dscen.engine.passes import scan_panel
@@ -241,7 +242,7 @@ class _Stream:
         tally = runner.tally
         # A block with no usable row is no fault, as long as some other has one.
         if tally.used or tally.bad_weights or (tally.missing and panel.missing == "error"):
-            tally.raise_flaws(panel)
+            refuse_flaws(tally, panel, in_this_process=True)
         self.n_rows += tally.used
         self.n_dropped += tally.missing
         self.n_positions += panel.n_rows
