@@ -65,8 +65,9 @@ def _without_rows_between_steps(panel: Panel) -> Panel:
     first = complete_rows(source, 0) if source.label_names else None
     if first is None or (pair := _evenly_apart(first)) is None or not _within_a_day(panel, pair):
         return panel
-    blocks = (complete_rows(source, number) for number in range(1, len(source.bounds) - 1))
-    series = SomeRows(source, np.concatenate([first, *(b for b in blocks if b is not None)]))
+    rows = complete_rows(source)
+    assert rows is not None  # A source's blocks are all scattered, or none is.
+    series = SomeRows(source, rows)
     n_blank = int(source.bounds[-1] - series.bounds[-1])
     note = (
         f"One row in {pair[1] - pair[0]} has values, so those are the steps. "

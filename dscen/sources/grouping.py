@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import dask
 import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
@@ -13,13 +12,13 @@ from dask.delayed import Delayed
 from dscen.engine.panel import Panel, Source
 from dscen.engine.panel.keys import joint_keys, keys_of, refuse_too_many_groups
 from dscen.engine.panel.names import as_name, require_known
-from dscen.engine.panel.source import Derived, Keyed, Scattered
+from dscen.engine.panel.source import Derived, Keyed, Scattered, wrapped
 from dscen.errors import DscenError
 from dscen.numerics.arrays import Integers
 from dscen.phrases import listing
 from dscen.sources.times.parts import PARTS, TimePart
 
-_N_RUNS, _RUN_ROWS = 4, 4096
+_N_SAMPLES, _SAMPLE_ROWS = 4, 4096
 
 
 def label_names(by: Any) -> tuple[str, ...]:
@@ -52,9 +51,9 @@ def groups_named_by(panel: Panel) -> tuple[str, ...]:
 
 
 def count_some_groups(panel: Panel) -> int:
-    """Count the groups in a few runs of rows, from their labels alone. Too many are refused."""
-    starts = np.linspace(0, max(panel.n_rows - _RUN_ROWS, 0), _N_RUNS).astype(np.int64)
-    rows = np.unique(starts[:, None] + np.arange(min(_RUN_ROWS, panel.n_rows)))
+    """Count the groups in a few samples of rows, from their labels alone. Too many are refused."""
+    starts = np.linspace(0, max(panel.n_rows - _SAMPLE_ROWS, 0), _N_SAMPLES).astype(np.int64)
+    rows = np.unique(starts[:, None] + np.arange(min(_SAMPLE_ROWS, panel.n_rows)))
     labels = panel.source.fetch(rows, groups_named_by(panel))
     count = len(np.unique(joint_keys([keys_of(column) for _, column in labels.items()])))
     refuse_too_many_groups(count)
@@ -121,14 +120,9 @@ class GroupedSource(Derived):
             if grouper.column not in source.variables
         ]
 
-    def part(self, first: int, last: int) -> "_KeyedBlocks | Delayed":
-        parts = [self._source.part(first, last), *(keys.part(first, last) for keys in self._labels)]
-        if not any(isinstance(part, Delayed) for part in parts):
-            return _keyed_blocks(self._in_blocks, self._taken, *parts)
-        wrapped = [
-            dask.delayed(item, traverse=False) for item in [self._in_blocks, self._taken, *parts]
-        ]
-        return dask.delayed(_keyed_blocks)(*wrapped)
+    def part(self, first: int, last: int) -> Iterable[Keyed] | Delayed:
+        blocks, keys = self._source.part(first, last), [k.part(first, last) for k in self._labels]
+        return wrapped(_KeyedBlocks, self._in_blocks, self._taken, blocks, *keys)
 
     def read(self, first: int, last: int) -> Iterable[Any]:
         return (_without(self._taken, block) for block in self._source.read(first, last))
@@ -148,13 +142,17 @@ class GroupedSource(Derived):
         return hashlib.sha256(facts.encode()).hexdigest()
 
 
-@dataclass(frozen=True, repr=False)
 class _KeyedBlocks:
-    in_blocks: Sequence[tuple[int, _Grouper]]
-    """The groupers that find their cells in the blocks, each with its column there."""
-    taken: Sequence[int]
-    blocks: Iterable[Any]
-    labels: Sequence[Iterable[Integers]]
+    """`in_blocks` are the groupers that find their cells in the blocks, each with its column."""
+
+    def __init__(
+        self,
+        in_blocks: Sequence[tuple[int, _Grouper]],
+        taken: Sequence[int],
+        blocks: Iterable[Any],
+        *labels: Iterable[Integers],
+    ):
+        self.in_blocks, self.taken, self.blocks, self.labels = in_blocks, taken, blocks, labels
 
     def __iter__(self) -> Iterator[Keyed]:
         # This is no generator, so that the first requests are sent now.
@@ -173,22 +171,16 @@ class _KeyedBlocks:
 class _Queue:
     """Hands out keys in other lengths than those in which they come."""
 
-    def __init__(self, pieces: Iterator[Integers]):
-        self._pieces = pieces
+    def __init__(self, arrays: Iterator[Integers]):
+        self._arrays = arrays
         self._held = np.empty(0, dtype=np.int64)
 
     def take(self, count: int) -> Integers:
         while len(self._held) < count:
-            piece = next(self._pieces)
-            self._held = np.concatenate([self._held, piece]) if len(self._held) else piece
+            keys = next(self._arrays)
+            self._held = np.concatenate([self._held, keys]) if len(self._held) else keys
         taken, self._held = self._held[:count], self._held[count:]
         return taken
-
-
-def _keyed_blocks(
-    in_blocks: Sequence[tuple[int, _Grouper]], taken: Sequence[int], *parts: Any
-) -> _KeyedBlocks:
-    return _KeyedBlocks(in_blocks, taken, parts[0], parts[1:])
 
 
 def _without(columns: Sequence[int], block: Any) -> Any:

@@ -1,18 +1,21 @@
 """Some of a source's variables or rows, and the searches for those that hold values."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-import dask
 import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 from numpy.typing import NDArray
 
+from dscen.engine import run_tasks
 from dscen.engine.panel.keys import Encode, LabelKeys
-from dscen.engine.panel.source import Derived, Scattered, Source
+from dscen.engine.panel.source import Derived, Scattered, Source, wrapped
+from dscen.engine.tasks import cut_tasks
 from dscen.numerics.arrays import Flags, Integers
 
 
@@ -27,7 +30,7 @@ class SomeVariables(Derived):
             self._columns.append(len(source.variables))
 
     def part(self, first: int, last: int) -> Iterable[Any] | Delayed:
-        return _wrapped(_Columns, self._source.part(first, last), np.array(self._columns))
+        return wrapped(_Columns, self._source.part(first, last), np.array(self._columns))
 
     def fingerprint(self) -> str:
         described = repr((self._source.fingerprint(), self._columns))
@@ -49,7 +52,7 @@ class SomeRows(Derived):
     def part(self, first: int, last: int) -> Iterable[Any] | Delayed:
         begin, end = self._blocks[[first, last]].tolist()
         wanted = self.rows[self.bounds[first] : self.bounds[last]] - self._source.bounds[begin]
-        return _wrapped(_Rows, self._source.part(begin, end), wanted)
+        return wrapped(_Rows, self._source.part(begin, end), wanted)
 
     def fetch(self, rows: Integers, names: Sequence[str] | None) -> pd.DataFrame:
         return self._source.fetch(self.rows[rows], names)
@@ -70,34 +73,47 @@ class SomeRows(Derived):
 def variables_with_values(source: Source) -> list[str]:
     """List the variables that have a value somewhere. The search ends once all have shown one."""
     seen = np.zeros(len(source.variables), bool)
-    for number in range(len(source.bounds) - 1):
-        for block in source.read(number, number + 1):
-            seen |= _present(source, block).any(axis=0)
-        if seen.all():
-            break
+    with closing(_searched(source, _columns_with_values)) as results:
+        for has_value in results:
+            seen |= has_value
+            if seen.all():
+                break
     return [name for name, has_value in zip(source.variables, seen, strict=True) if has_value]
 
 
-def complete_rows(source: Source, number: int) -> Integers | None:
-    """Return the positions of one block's complete rows, or `None` if its rows are scattered."""
-    blocks = list(source.read(number, number + 1))
-    if any(isinstance(block, Scattered) for block in blocks):
+def complete_rows(source: Source, block: int | None = None) -> Integers | None:
+    """Return the positions of the complete rows in one block, or in all; `None` if scattered."""
+    if block is None:
+        flags = list(_searched(source, _rows_without_gaps))
+    else:
+        flags = [_rows_without_gaps(len(source.variables), source.read(block, block + 1))]
+    if any(some is None for some in flags):
         return None
-    is_complete = np.concatenate([_present(source, block).all(axis=1) for block in blocks])
-    return source.bounds[number] + np.flatnonzero(is_complete)
+    return source.bounds[block or 0] + np.flatnonzero(np.concatenate(flags))
 
 
-def _present(source: Source, block: Any) -> Flags:
-    values = block.values if isinstance(block, Scattered) else block
-    return np.isfinite(values[:, : len(source.variables)])
+def _searched(source: Source, search: Callable[[int, Any], Any]) -> Generator[Any, None, None]:
+    """Search the first block here, since it often settles the matter, and the others in tasks."""
+    width = len(source.variables)
+    yield search(width, source.read(0, 1))
+    tasks = (task[1:] if task.start == 0 else task for task in cut_tasks(source))
+    blocks = (source.part(task.start, task.stop) for task in tasks if task)
+    with run_tasks(partial(search, width), blocks) as results:
+        yield from results
 
 
-def _wrapped(
-    change: Callable[[Any, Integers], Iterable[Any]], blocks: Any, wanted: Integers
-) -> Iterable[Any] | Delayed:
-    if isinstance(blocks, Delayed):
-        return dask.delayed(change)(blocks, wanted)
-    return change(blocks, wanted)
+def _columns_with_values(width: int, blocks: Iterable[Any]) -> Flags:
+    arrays = (block.values if isinstance(block, Scattered) else block for block in blocks)
+    return np.any([np.isfinite(values[:, :width]).any(axis=0) for values in arrays], axis=0)
+
+
+def _rows_without_gaps(width: int, blocks: Iterable[Any]) -> Flags | None:
+    flags = []
+    for block in blocks:
+        if isinstance(block, Scattered):
+            return None
+        flags.append(np.isfinite(block[:, :width]).all(axis=1))
+    return np.concatenate(flags)
 
 
 @dataclass(frozen=True, repr=False)

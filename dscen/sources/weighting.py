@@ -6,13 +6,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-import dask
 import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 from numpy.typing import NDArray
 
-from dscen.engine.panel.source import Derived, Source
+from dscen.engine.panel.source import Derived, Source, wrapped
 from dscen.errors import DscenError
 from dscen.numerics.arrays import Floats, Integers
 from dscen.sources.numbers import REAL_KINDS, is_a, unmasked
@@ -57,12 +56,9 @@ class WeightedSource(Derived):
         require_shape(weights, [(int(table.bounds[-1]),)])
         self._weights = unmasked(np.asanyarray(weights)).astype(np.float64, copy=False)
 
-    def part(self, first: int, last: int) -> "_Weighted | Delayed":
-        blocks = self._source.part(first, last)
+    def part(self, first: int, last: int) -> Iterable[Any] | Delayed:
         weights = self._weights[self.bounds[first] : self.bounds[last]]
-        if isinstance(blocks, Delayed):
-            return dask.delayed(_Weighted)(blocks, weights)
-        return _Weighted(blocks, weights)
+        return wrapped(_Weighted, self._source.part(first, last), weights)
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256(self._source.fingerprint().encode())
@@ -76,6 +72,7 @@ class _Weighted:
     weights: Floats
 
     def __iter__(self) -> Iterator[NDArray[Any]]:
+        # This is no generator, so that the first requests are sent now.
         return self._with_weights(iter(self.blocks))
 
     def _with_weights(self, blocks: Iterator[NDArray[Any]]) -> Iterator[NDArray[Any]]:

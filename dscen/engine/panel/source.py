@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
@@ -19,6 +19,13 @@ from dscen.numerics.arrays import Integers
 def even_bounds(n_rows: int, step: int) -> Integers:
     """Return the bounds of blocks of `step` rows; the last may be shorter."""
     return np.append(np.arange(0, n_rows, step, dtype=np.int64), n_rows)
+
+
+def wrapped(wrapper: Callable[..., Iterable[Any]], *arguments: Any) -> Iterable[Any] | Delayed:
+    """Wrap the blocks of `Source.part` now, or in a task if Dask has yet to make them."""
+    if not any(isinstance(argument, Delayed) for argument in arguments):
+        return wrapper(*arguments)
+    return dask.delayed(wrapper)(*(dask.delayed(item, traverse=False) for item in arguments))
 
 
 def computed(blocks: Iterable[Any] | Delayed) -> Iterable[Any]:
