@@ -1,30 +1,57 @@
-"""From a table or a cube to a `Panel`: it is recognised, opened, and searched for ids and marks."""
+"""From whatever the user has to a `Panel`: it is recognised, then opened as a table or a cube.
 
-from collections.abc import Mapping
+Recognising a source imports no library that only other kinds of source need.
+"""
+
+import difflib
+import errno
+import os
+import shutil
+import zipfile
+from collections.abc import Iterator, Mapping
 from dataclasses import fields, replace
-from typing import Any
+from pathlib import Path
+from typing import IO, Any
 
+import numpy as np
 import pandas as pd
 
+from dscen.engine import Runner
 from dscen.engine.panel import Panel, Source
 from dscen.engine.panel.names import require_known
-from dscen.engine.panel.outlying import Outlying, refuse_marks
+from dscen.engine.panel.outlying import refuse_marks
+from dscen.errors import DscenError
+from dscen.io import Location
+from dscen.io.atomic import ROOT_METADATA
 from dscen.phrases import counted, listing
+from dscen.sources.cubes.arrays import array_cube, npy_cube, npy_records
 from dscen.sources.cubes.fields import Cube
 from dscen.sources.cubes.source import CubeSource
 from dscen.sources.marked import as_entries, with_marks
+from dscen.sources.numbers import is_a
 from dscen.sources.options import PanelOptions
-from dscen.sources.recognition import recognise
 from dscen.sources.subsets import SomeVariables, variables_with_values
 from dscen.sources.tables.ambiguities import with_settled_variables
+from dscen.sources.tables.chunks import scratch_error, scratch_file
+from dscen.sources.tables.files import NETCDF_SIGNATURES, TableFile, netcdf_members
 from dscen.sources.tables.frames import Frame
-from dscen.sources.tables.opening import open_table
+from dscen.sources.tables.opening import is_table, open_table
 from dscen.sources.tables.options import TableOptions
+from dscen.sources.tables.typed import with_plain_numbers
 from dscen.sources.weighting import WeightedSource, in_row_order
 
 _OWN_OPTIONS = [option.name for option in fields(PanelOptions) if option.name != "na_values"]
 _SMALL_TABLE = 2**22
 """A table of up to this many values is searched for marks at once, and not in its first pass."""
+_NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf", ".h5", ".hdf5")
+_KINDS = (
+    "Give the path or URL of a Zarr store, a table, a NetCDF or .npy file, or an xarray, Dask, "
+    "Zarr, NumPy or pandas object."
+)
+_SEVERAL = (
+    "Only tables can be read from several files. Join others in Python, for instance with "
+    "xarray.open_mfdataset, and pass the result."
+)
 
 
 def open_rows(source: Any, **keywords: Any) -> Panel:
@@ -44,7 +71,7 @@ def open_as_given(source: Any, **keywords: Any) -> Panel:
     if isinstance(source, Panel):
         return _unchanged(source, options, for_tables)
 
-    found = recognise(source, options)
+    found = _recognise(source, options)
     if isinstance(found, Cube):
         for_tables.refuse_all_but(["na_values"], found.name)
         opened: Source = CubeSource(found, options)
@@ -70,7 +97,11 @@ def searched(panel: Panel) -> Panel:
     is_small_table = panel.n_rows * panel.n_variables <= _SMALL_TABLE and not panel.source.is_cube
     if panel.is_searched or not is_small_table:
         return panel
-    _search_for_marks(panel)
+    runner = Runner(panel)
+    for _ in runner.blocks():
+        pass  # The tally watches the rows.
+    if runner.tally.outlying:
+        refuse_marks(panel.variables, runner.tally.outlying)
     return replace(panel, is_searched=True)
 
 
@@ -81,14 +112,6 @@ def _without_empty_variables(source: Source) -> Source:
     empty = sorted(set(source.variables) - set(filled), key=source.variables.index)
     note = f"Left out {counted(len(empty), 'variable')} with no value: {listing(empty, 4)}."
     return SomeVariables(source, filled).with_notes(note)
-
-
-def _search_for_marks(panel: Panel) -> None:
-    source, width = panel.source, panel.n_variables
-    outlying = Outlying.among(width)
-    for block in source.read(0, len(source.bounds) - 1):
-        outlying.watch(block[block[:, -1] != 0, :width] if source.weighted else block)
-    refuse_marks(panel.variables, outlying)
 
 
 def _unchanged(panel: Panel, options: PanelOptions, for_tables: TableOptions) -> Panel:
@@ -114,3 +137,212 @@ def _open_table(
     n_rows = int(table.bounds[-1])
     weights = in_row_order(weights, n_rows, table.labels, source.index if has_index else None)
     return WeightedSource(table, weights)
+
+
+def _recognise(source: Any, options: PanelOptions) -> Cube | Frame | None:
+    """Open a cube or a table in memory. Return `None` for what `open_table` reads."""
+    if isinstance(source, str | os.PathLike):
+        return _at_location(source, options)
+    if isinstance(source, pd.DataFrame):
+        return Frame(source, "the DataFrame")
+    if isinstance(source, pd.Series):
+        frame = source.to_frame("x0" if source.name is None else source.name)
+        return Frame(frame, "the Series")
+    if is_a(source, "xarray", "Dataset", "DataArray", "DataTree"):
+        from dscen.sources.cubes.xarrays import xarray_cube
+
+        if is_a(source, "xarray", "DataTree"):
+            return xarray_cube(_branch(source, options.group or ""), options)
+        options.refuse("group", f"a {type(source).__name__}")
+        return xarray_cube(source, options)
+    if is_a(source, "zarr", "Array", "Group") or is_a(source, "zarr.abc.store", "Store"):
+        from dscen.io.zarr_files import files_of
+
+        return _zarr(files_of(source), options)
+    if is_a(source, "fsspec", "FSMap"):
+        return _zarr(Location(source.root, given_fs=source.fs), options)
+    if is_a(source, "dask.array", "Array"):
+        _refuse_conventions(options, "a Dask array")
+        return array_cube(source)
+    if not isinstance(source, np.ndarray) and is_table(source):
+        return None
+    if isinstance(source, list | tuple) and source and isinstance(source[0], str | os.PathLike):
+        if len(source) > 1:
+            raise DscenError(f"The list holds text, but not the paths of tables.\n{_SEVERAL}")
+        return _at_location(source[0], options)
+    return _in_memory(source, options)
+
+
+def _branch(tree: Any, group: str) -> Any:
+    nodes = {node.relative_to(tree): node for node in tree.subtree if node.data_vars}
+    others = [name for name in nodes if name != "."]
+    if not group and others and "." not in nodes:
+        raise DscenError(
+            f"The DataTree has no variables at its top level, but it has the groups "
+            f"{listing(others, 30)}.\nChoose one with --group (group=)."
+        )
+    if not group:
+        return tree.to_dataset()
+    require_known([group], others, option="group", owner="the DataTree")
+    return nodes[group].to_dataset()
+
+
+def _refuse_conventions(options: PanelOptions, source: str) -> None:
+    options.refuse("group", source)
+    options.refuse("masking", source)
+
+
+def _in_memory(source: Any, options: PanelOptions) -> Cube | Frame:
+    if isinstance(source, Iterator):
+        raise DscenError(
+            "An iterator can be read only once, and a panel is read several times. Reduce blocks "
+            "of rows with dscen.sketch, join results or their files with dscen.merge, or pass a "
+            "list of the paths of tables."
+        )
+    source = with_plain_numbers(source)
+    # Arrow and Polars tables, whose names and dates NumPy would lose.
+    if hasattr(source, "to_pandas") and hasattr(source, "columns"):
+        return Frame(source.to_pandas(), "the table")
+    try:
+        values: Any = (
+            pd.DataFrame(dict(source)) if isinstance(source, Mapping) else np.asanyarray(source)
+        )
+    except (TypeError, ValueError) as error:
+        raise DscenError(f"The {type(source).__name__} is not a table: {error}\n{_KINDS}") from None
+    if isinstance(values, pd.DataFrame):
+        return Frame(values, "the table")
+    if values.ndim == 0:
+        raise DscenError(f"A {type(source).__name__} cannot be read as a panel.\n{_KINDS}")
+    if values.dtype.names and values.ndim == 1:
+        return Frame(_records(values), "the array")
+    if values.dtype == object and values.ndim == 2:
+        return Frame(pd.DataFrame(values).add_prefix("x"), "the array", is_matrix=True)
+    options.refuse("absent_chunks", "an array in memory")
+    _refuse_conventions(options, "an array in memory")
+    return array_cube(values)
+
+
+def _records(values: Any) -> pd.DataFrame:
+    if any(values.dtype[name].shape or values.dtype[name].names for name in values.dtype.names):
+        raise DscenError("The records have nested fields. Give each variable a field of its own.")
+    native = values.astype(values.dtype.newbyteorder("="), copy=False)
+    return pd.DataFrame({name: native[name] for name in values.dtype.names}, copy=False)
+
+
+def _at_location(source: Any, options: PanelOptions) -> Cube | Frame | None:
+    location = Location.of(source)
+    if _may_be_zipped(location) and (cube := _zipped_netcdf(location, options)):
+        return cube
+    if location.suffix == ".zip" and not is_table(source) and location.exists():
+        return _zipped_zarr(location, options)
+    if location.suffix == ".zarr":
+        return _zarr(location, options)
+    if location.suffix in (*_NETCDF_SUFFIXES, ".npy") and not location.exists():
+        raise _not_found(location)
+    if _is_store(location):
+        return _zarr(location, options)
+    signature = _signature(location)
+    if location.suffix == ".npy" or signature == b"\x93NUM":
+        options.refuse("absent_chunks", "a .npy file")
+        _refuse_conventions(options, "a .npy file")
+        if (records := npy_records(location)) is None:
+            return npy_cube(location)
+        return Frame(_records(records), str(location), [location.url])
+    if location.suffix in _NETCDF_SUFFIXES or signature in NETCDF_SIGNATURES:
+        from dscen.sources.cubes.netcdf import netcdf_cube
+
+        options.refuse("absent_chunks", "a NetCDF file")
+        return netcdf_cube(location, options)
+    if is_table(source):
+        return None
+    if not location.exists():
+        raise _not_found(location)
+    if location.is_dir():
+        raise DscenError(f"The folder {location} is no Zarr store and holds no tables.\n{_SEVERAL}")
+    raise DscenError(f"{location} is of no kind that dscen reads.\n{_KINDS}")
+
+
+def _may_be_zipped(location: Location) -> bool:
+    if location.is_local:
+        return _signature(location) == b"PK\x03\x04"
+    named = location.suffix in ("", ".zip", *_NETCDF_SUFFIXES)
+    is_asked = named and not location.name.endswith(".zarr.zip") and "*" not in location.url
+    return is_asked and location.size() > 0 and location.read(length=4) == b"PK\x03\x04"
+
+
+def _is_store(location: Location) -> bool:
+    # A web server does not tell folders from files.
+    is_folder = location.is_dir() or not (location.is_local or location.suffix)
+    return is_folder and any((location / key).exists() for key in ROOT_METADATA)
+
+
+def _signature(location: Location) -> bytes | None:
+    """Return the first bytes of a file. A remote one with an extension is taken at its word."""
+    if location.is_local:
+        # Reading from a pipe would take bytes from the reader that follows.
+        return location.read(length=4) if Path(location.path).is_file() else None
+    return location.read(length=4) if not location.suffix and location.size() else None
+
+
+def _zarr(files: Any, options: PanelOptions) -> Cube:
+    from dscen.io.zarr_files import read_node
+    from dscen.sources.cubes.zarr_stores import zarr_cube
+
+    if (node := read_node(files)) is not None:
+        return zarr_cube(node, options)
+    if isinstance(files, Location) and not files.exists():
+        raise _not_found(files)
+    raise DscenError(
+        f"{files} is not a Zarr store: it has no zarr.json, .zarray or .zgroup.\n"
+        "If a write or a copy was interrupted, run it again."
+    )
+
+
+def _zipped_zarr(location: Location, options: PanelOptions) -> Cube:
+    archive = f"file://{location.url}" if location.is_local else location.url
+    cube = _zarr(Location(f"zip://::{archive}"), options)
+    return replace(cube, name=str(location), locations=(location.url,))
+
+
+def _not_found(location: Location) -> DscenError:
+    if "*" in location.url:
+        return DscenError(f"The pattern {location} matches no tables.\n{_SEVERAL}")
+    location.info()  # A web server's refusal is raised as such.
+    hint = ""
+    if location.is_local:
+        folder, name = os.path.split(location.path)
+        near = difflib.get_close_matches(name, Location.of(folder).children(), n=1, cutoff=0.8)
+        hint = f" Did you mean {near[0]}?" if near else ""
+    return DscenError(f"{location} does not exist. Check the path or URL.{hint}")
+
+
+def _zipped_netcdf(location: Location, options: PanelOptions) -> Cube | None:
+    """Unpack a zip archive of NetCDF files, as climate services send them, and join those.
+
+    Return `None` for an archive of anything else.
+    """
+    file = TableFile(location, in_parts=True)
+    copies = {name: scratch_file(file) for name in netcdf_members(file)}
+    if not copies:
+        return None
+    with file.open() as stream, zipfile.ZipFile(stream) as archive:
+        for name, copy in copies.items():
+            _unpack(archive.open(name), copy)
+    from dscen.sources.cubes.netcdf import Member, joined, netcdf_cube
+
+    options.refuse("absent_chunks", "NetCDF files")
+    cubes = [
+        netcdf_cube(Location.of(copy), options, Member(location, name))
+        for name, copy in copies.items()
+    ]
+    return replace(joined(cubes), keep_alive=file)
+
+
+def _unpack(member: IO[bytes], path: str) -> None:
+    try:
+        with Path(path).open("wb") as copy:
+            shutil.copyfileobj(member, copy)
+    except OSError as error:
+        if error.filename != path and error.errno != errno.ENOSPC:
+            raise
+        raise scratch_error(error) from None

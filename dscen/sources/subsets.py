@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 
 from dscen.engine import run_tasks
 from dscen.engine.panel.keys import Encode, LabelKeys
-from dscen.engine.panel.source import Derived, Scattered, Source, wrapped
+from dscen.engine.panel.source import Derived, Scattered, Source, computed, wrapped
+from dscen.engine.schedulers import is_inside_task
 from dscen.engine.tasks import cut_tasks
 from dscen.numerics.arrays import Flags, Integers
 
@@ -98,6 +99,9 @@ def _searched(source: Source, search: Callable[[int, Any], Any]) -> Generator[An
     yield search(width, source.read(0, 1))
     tasks = (task[1:] if task.start == 0 else task for task in cut_tasks(source))
     blocks = (source.part(task.start, task.stop) for task in tasks if task)
+    if is_inside_task():
+        yield from (search(width, computed(some)) for some in blocks)
+        return
     with run_tasks(partial(search, width), blocks) as results:
         yield from results
 

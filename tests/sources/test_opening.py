@@ -1,6 +1,8 @@
 import subprocess
 import sys
 
+import dask
+import dask.array as da
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -119,3 +121,14 @@ def test_several_cubes_get_the_way_to_join_them(tmp_path):
         with pytest.raises(DscenError, match="open_mfdataset"):
             open_panel(source)
     assert open_panel(paths[:1]).variables == ("a", "b")
+
+
+@pytest.mark.parametrize("scheduler", ["synchronous", "threads"])
+def test_a_variable_whose_values_begin_in_the_last_block_is_not_empty(scheduler):
+    values = np.full((400_000, 3), np.nan)
+    values[:, 0], values[-5:, 2] = 1.5, 2.5
+    with dask.config.set(scheduler=scheduler):
+        for source in (values, da.from_array(values, chunks=(10_000, 3))):
+            panel = open_panel(source, missing="drop-empty")
+            assert panel.n_blocks > 1
+            assert panel.variables == ("x0", "x2")

@@ -192,12 +192,14 @@ def _sketch_stream(
     for batch in _batches(blocks):
         start = stream.n_positions if stream else 0
         try:
-            panel = with_groups(_opened(batch, stream.union.variables if stream else None), by)
+            panel = with_groups(_opened(batch, stream), by)
             if stream is None:
                 thinning = thinning_for(panel.n_variables)
                 # A stream cannot be read again, so it must not be refused once it proves too long.
                 thinning.require_room(thinning.size)
-                stream = _Stream(Union(panel.variables, thinning, label_names(by)))
+                stream = _Stream(
+                    Union(panel.variables, thinning, label_names(by)), panel.source.label_names
+                )
             stream.read(panel)
         except DscenError as error:
             if isinstance(error, OSError):
@@ -221,6 +223,7 @@ class _Stream:
     """Adds the usable rows of one panel after another to a union, and counts them."""
 
     union: Union
+    labels: tuple[str, ...]
     n_rows: int = 0
     n_dropped: int = 0
     n_positions: int = 0
@@ -281,12 +284,16 @@ class _Stream:
         self.total_weight += float(weights.sum())
 
 
-def _opened(batch: Any, variables: tuple[str, ...] | None) -> Panel:
-    """Open a batch. The first one decides which of a table's columns are variables."""
-    if variables is None or not isinstance(batch, pd.DataFrame):
+def _opened(batch: Any, stream: _Stream | None) -> Panel:
+    """Open a batch. The first one decides which of a table's columns are variables and labels."""
+    if stream is None or not isinstance(batch, pd.DataFrame):
         panel = as_panel(batch)
     else:
-        panel = open_panel(batch, variables=[n for n in map(as_name, batch) if n in variables])
+        columns = list(map(as_name, batch))
+        variables = [name for name in columns if name in stream.union.variables]
+        panel = open_panel(
+            batch, variables=variables, index=[n for n in columns if n in stream.labels]
+        )
     if panel.result_stats is not None:
         raise DscenError(f"A block holds a result of dscen, not rows. {ADVICE_TO_MERGE}")
     return panel

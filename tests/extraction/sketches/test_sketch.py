@@ -192,6 +192,20 @@ def test_a_size_beyond_memory_is_refused_before_any_row_is_read():
     assert len(dscen.sketch(X[:100], size=10**8)) == 100
 
 
+def test_ids_are_labels_in_every_block_of_a_stream():
+    frame = pd.DataFrame({"EventId": np.arange(1_200_000) + 7, "a": np.resize(X[:, 0], 1_200_000)})
+    sketch = dscen.sketch(iter([frame[:600_000], frame[600_000:].reset_index(drop=True)]), size=99)
+    assert sketch.variables == ("a",)
+    assert np.array_equal(sketch.labels["EventId"], sketch.rows + 7)
+
+
+def test_a_mark_in_a_stream_of_arrays_is_refused():
+    x = X.copy()
+    x[::1000, 1] = -9999
+    with pytest.raises(dscen.DscenError, match="-9999"):
+        dscen.sketch(iter(np.split(x, 3)))
+
+
 @pytest.mark.cluster
 def test_tasks_can_sketch_though_they_take_every_thread():
     from distributed import Client
