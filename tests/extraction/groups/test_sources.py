@@ -18,7 +18,7 @@ ABC = ["a", "b", "c"]
 @pytest.fixture(params=["held", "streamed"])
 def label_sizes(request, monkeypatch):
     if request.param == "streamed":
-        monkeypatch.setattr("dscen.sources.cubes.label_keys.MOST_HELD", 4)
+        monkeypatch.setattr("dscen.sources.cubes.source.MOST_HELD", 4)
 
 
 def written(table, path):
@@ -47,7 +47,7 @@ SOURCES = {
 
 @pytest.mark.parametrize("kind", SOURCES)
 def test_a_label_and_a_part_of_a_time(table, kind, tmp_path, small_blocks, monkeypatch):
-    monkeypatch.setattr("dscen.sources.cubes.label_keys.MOST_HELD", 100)
+    monkeypatch.setattr("dscen.sources.cubes.source.MOST_HELD", 100)
     source = SOURCES[kind](table, tmp_path)
     scenarios = dscen.extract(source, by=["zone", "date.quarter"], tails=False)
     assert_exact_in_groups(scenarios, table[ABC], table.zone + table.date.dt.quarter.astype(str))
