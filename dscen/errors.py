@@ -11,37 +11,35 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any
 
+_CONTROLS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+"""All control characters but the line feed, and those that break or turn around a line of text."""
+
+
+def printable(text: str) -> str:
+    """Write as escapes the characters that a terminal would obey, which names may hold."""
+    return _CONTROLS.sub(lambda found: ascii(found[0])[1:-1], text)
+
 
 class DscenError(ValueError):
     """Bad input. The message gives the symptom, the cause and what to change."""
 
+    def __str__(self) -> str:
+        return printable(super().__str__())
+
 
 class DscenWarning(UserWarning):
-    """A doubt about the input or the result that does not stop the work."""
+    """Something about the input or the result that does not stop the work."""
 
 
-_is_strict = ContextVar("is_strict", default=False)
 _silences: ContextVar[tuple["_OwnPattern", ...]] = ContextVar("silences", default=())
 
 
 def warn(message: str) -> None:
-    """Voice a doubt, in the name of the nearest caller outside dscen."""
-    if _is_strict.get():
-        raise DscenWarning(message)
+    """Warn in the name of the nearest caller outside dscen."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "dscen":
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, DscenWarning, stacklevel=level)
-
-
-@contextmanager
-def doubts_raised() -> Iterator[None]:
-    """In this thread, `warn` raises its warning."""
-    token = _is_strict.set(True)
-    try:
-        yield
-    finally:
-        _is_strict.reset(token)
+    warnings.warn(printable(message), DscenWarning, stacklevel=level)
 
 
 @contextmanager

@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+from dscen.errors import printable
+
 _MOST_NAMES = 8
 
 
@@ -21,7 +23,7 @@ def counted(count: int, noun: str) -> str:
 
 def listing(names: Iterable[Any], limit: int = 12) -> str:
     """The first few names, quoted, for a message."""
-    quoted = [f'"{name}"' for name in names]
+    quoted = [printable(f'"{name}"').replace("\n", "\\n") for name in names]
     more = f" and {len(quoted) - limit:,} more" if len(quoted) > limit else ""
     return ", ".join(quoted[:limit]) + more if quoted else "none"
 

@@ -127,7 +127,7 @@ def _losses(loss: Any, panel: Panel) -> Losses:
     def some_rows() -> Floats:
         return first_rows(Runner(panel), 256).values
 
-    return read_loss(loss, panel.variables, some_rows, reordered=panel.reordered)
+    return read_loss(loss, panel.variables, some_rows)
 
 
 def _positions(keep: Any, panel: Panel) -> tuple[int, ...]:

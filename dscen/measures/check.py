@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,13 +15,21 @@ from dscen.engine import Progress, Runner, Statistic
 from dscen.engine.panel import Panel
 from dscen.engine.panel.keys import group_name
 from dscen.engine.panel.sketched import Sketched
-from dscen.engine.passes.profile import Profile, profile_panel, take_columns
+from dscen.engine.passes.known_rows import is_common
+from dscen.engine.passes.profile import Profile, profile_panel
 from dscen.errors import DscenError, warn
 from dscen.measures import wording
 from dscen.measures.evaluation import evaluate_panel, evaluate_scenarios
-from dscen.measures.findings import Findings, Marginals, OwnLosses, TailErrors, relative_gaps
+from dscen.measures.findings import (
+    FAMILIES,
+    Findings,
+    Marginals,
+    OwnLosses,
+    TailErrors,
+    relative_gaps,
+)
 from dscen.measures.groups import GroupCheck
-from dscen.measures.limits import require_manageable
+from dscen.measures.limits import require_room_for_check
 from dscen.measures.loss_figures import Curves
 from dscen.measures.losses.reading import read_loss
 from dscen.measures.narrowing import ROUNDING
@@ -30,6 +37,7 @@ from dscen.measures.panel_figures import (
     QUANTILE_LEVELS,
     FeatureComparison,
     PanelFigures,
+    common_rows,
     measure_panel,
 )
 from dscen.measures.reports import require_report_destination, write_report
@@ -43,10 +51,11 @@ from dscen.numerics.moments.monomials import (
     substitute,
 )
 from dscen.numerics.risk import risk_scale, weighted_cvar, weighted_quantile
+from dscen.numerics.rows import places_of
 from dscen.numerics.scaling import Spread
 from dscen.numerics.streams import Stream
 from dscen.numerics.threads import single_threaded_blas
-from dscen.phrases import plain
+from dscen.phrases import listing, plain
 from dscen.results.display import Exactness
 from dscen.results.from_sketch import doubt_on
 from dscen.results.members import SKETCH
@@ -54,6 +63,7 @@ from dscen.results.pairing import Pairing, open_for, pair
 from dscen.results.scenarios import Scenarios, load
 from dscen.results.views import Scene, Views
 from dscen.sources.grouping import with_groups
+from dscen.sources.vectors import is_named
 
 TAIL_LEVELS = (0.95, 0.99)
 N_DIRECTIONS = 200
@@ -76,7 +86,8 @@ class Check(Findings):
     def to_dict(self) -> dict[str, Any]:
         """Return the findings in the types of JSON. A number that overflowed is `None`."""
         found = {name: getattr(self, name) for name in ("verdict", *_MEASURES)}
-        for name, tail in (("long_only", self.long_only), ("long_short", self.long_short)):
+        for name in FAMILIES:
+            tail = getattr(self, name)
             found[name] = {"median": tail.median, "worst": tail.worst}
         if self.loss is not None:
             losses = self.loss.to_pandas().reset_index()
@@ -144,7 +155,15 @@ def check(
     tail_levels = _read_levels(scenarios.stats.get("levels") if levels is None else levels)
     panel = panel if isinstance(panel, Panel) else open_for(scenarios, panel)
     pairing = pair(scenarios, with_groups(panel, by, scenarios.variables))
-    require_manageable(len(pairing.columns), order)
+    require_room_for_check(
+        len(pairing.columns), order, len(FAMILIES) * N_DIRECTIONS, len(tail_levels)
+    )
+    if pairing.is_reordered and (features is not None or not (loss is None or is_named(loss))):
+        raise DscenError(
+            f"The scenarios have the variables {listing(scenarios.variables)}, but the panel has "
+            "them in another order, so it is unclear which order `loss` or `features` takes.\n"
+            "Open the panel with `variables=scenarios.variables`, or give holdings as a Series."
+        )
     source = pairing.panel.source
     inputs = [*source.locations, *scenarios.inputs]
     target = None
@@ -154,32 +173,36 @@ def check(
     runner = Runner(pairing.panel, progress=progress)
     with single_threaded_blas():
         compared = None if features is None else FeatureComparison.of(features, pairing)
+        directions, groups = draw_directions(len(pairing.columns), seed), None
+        if by is not None:
+            groups = GroupCheck.begin(runner, pairing, order, directions, tail_levels)
         own, curves = _own_losses(runner, pairing, loss, tail_levels, with_curves=bool(target))
         profile = profile_panel(runner, pairing.columns, pairing.places)
-        directions = draw_directions(len(pairing.columns), seed)
         # A constant variable counts as 0, even where the scenarios give it another value.
         losses = -directions * (profile.spread.deviation > 0)
         views = Views.choose(profile.spread, profile.sample, pairing.points) if target else None
         alongside: dict[str, Statistic] = {"masses": views} if views else {}
         if compared:
             alongside["features"] = compared.statistic()
+        if common := common_rows(profile):
+            alongside["common"] = common
         figures = measure_panel(runner, profile, order, losses, tail_levels, alongside)
         stats = runner.stats()
         overall, moments = _moment_errors(pairing, profile.spread, figures.moments, order)
         from_panel, notes = _origin(pairing, profile, stats["n_rows"])
         of_groups: dict[str, Any] = {}
-        if by is not None:
-            of_groups = GroupCheck(pairing, order, directions, tail_levels).findings(
-                runner, from_panel
-            )
+        if groups:
+            of_groups = groups.findings(runner, from_panel)
             notes, stats = [*notes, *of_groups.pop("notes")], runner.stats()
+        notes += own.panel.notes if own else ()
         findings = Check(
             **of_groups,
             **moments,
-            **_exactness(scenarios, order, overall, compared, figures),
+            **_exactness(scenarios, order, overall, compared, figures, profile.spread),
             **_tail_errors(pairing, profile.spread, figures, directions, losses),
             **_both_marginals(pairing, profile.spread, figures),
             **{key: stats[key] for key in ("n_rows", "n_dropped", "passes")},
+            _common_shares=_common_shares(pairing, profile.spread, figures, stats["n_rows"]),
             from_panel=from_panel,
             effective_size=float(1 / np.sum(scenarios.weights**2)),
             loss=own,
@@ -219,7 +242,9 @@ def _against_sketch(findings: Check, sketched: Sketched, *, with_features: bool)
     if lacking:
         notes.append(doubt_on(lacking))
         warn(notes[-1])
-    return replace(findings, notes=(*notes, sketched.note), _of_sketch=True)
+    if findings.loss is None:  # Otherwise the loss's evaluation has said so.
+        notes.append(sketched.note)
+    return replace(findings, notes=tuple(notes), _of_sketch=True)
 
 
 def _as_scenarios(given: Any) -> Scenarios:
@@ -249,11 +274,11 @@ def _read_levels(levels: ArrayLike | None) -> tuple[float, ...]:
 
 
 def draw_directions(n_variables: int, seed: int) -> Floats:
-    """Draw the long-only directions, and then as many long-short ones."""
+    """Draw the long-only directions, and stack them with the other families'."""
     # Extraction draws from other streams, so no pair of seeds gives it these directions.
     random = Stream.CHECK_DIRECTIONS.generator(seed)
     long_only = random.dirichlet(np.ones(n_variables), N_DIRECTIONS)
-    return np.vstack([long_only, random.standard_normal((N_DIRECTIONS, n_variables))])
+    return np.vstack([long_only, -long_only, random.standard_normal((N_DIRECTIONS, n_variables))])
 
 
 def _own_losses(
@@ -262,10 +287,10 @@ def _own_losses(
     if loss is None:
         return None, None
     points, wanted = pairing.points, np.array(levels)
-    losses = read_loss(loss, pairing.variables, lambda: points, reordered=pairing.is_reordered)
-    values = losses.function(points)
-    of_rows = replace(losses, function=partial(_on_columns, losses.function, pairing.columns))
+    losses = read_loss(loss, pairing.variables, lambda: points)
+    of_rows = losses.of_columns(pairing.columns, pairing.panel.n_variables)
     on_panel, curves = evaluate_panel(runner, of_rows, wanted, with_curves=with_curves)
+    values = losses.function(points)
     own = OwnLosses(
         panel=on_panel,
         scenarios=evaluate_scenarios(pairing.scenarios, values, losses, wanted),
@@ -279,10 +304,6 @@ def _n_beyond(losses: Floats, quantiles: Floats) -> Integers:
     return np.array([(losses > row + ROUNDING * np.abs(row)).sum(axis=0) for row in quantiles])
 
 
-def _on_columns(function: Callable[[Floats], Floats], columns: Integers, rows: Floats) -> Floats:
-    return function(take_columns(columns, rows))
-
-
 def _moment_errors(
     pairing: Pairing, spread: Spread, sequence: Floats, order: int
 ) -> tuple[Mismatch, dict[str, Any]]:
@@ -293,7 +314,7 @@ def _moment_errors(
         standardised = spread.scaling.standardise(pairing.points)
         overall = mismatch(standardised, weights, sequence, order)
         gaps = point_moments(standardised, weights, order) - sequence
-        by_degree = [norm(part) / norm(sequence) for part in np.split(gaps, ends)[1:]]
+        by_degree = [norm(own) / norm(sequence) for own in np.split(gaps, ends)[1:]]
         paper = _raw_norm(gaps, spread, order) / _raw_norm(sequence, spread, order)
     return overall, {
         "exact": overall.exact,
@@ -310,8 +331,9 @@ def _exactness(
     moments: Mismatch,
     compared: FeatureComparison | None,
     figures: PanelFigures,
+    panel: Spread,
 ) -> dict[str, Any]:
-    promised = Exactness.promised(scenarios.stats, scenarios.order, order)
+    promised = _promised(scenarios, order, np.count_nonzero(panel.deviation))
     if compared is None:
         return {
             "_promised": Exactness(promised.degree),
@@ -323,6 +345,35 @@ def _exactness(
         "_promised": promised,
         "_measured": Exactness(moments.exact_degree, compared.is_exact(spread)),
     }
+
+
+def _promised(scenarios: Scenarios, order: int, n_varying: int) -> Exactness:
+    """Tell what a check at `order` must find exact: what `stats` say, or else the count allows."""
+    stats, weights = scenarios.stats, scenarios.weights
+    if stats.get("equal_weights"):
+        return Exactness(0)
+    if "exact_degree" in stats:
+        if stats.get("exact_guaranteed"):
+            return Exactness(2 * min(order, scenarios.order or order), "exact_features" in stats)
+        return Exactness(min(stats["exact_degree"], 2 * order), bool(stats.get("exact_features")))
+    # No count allows equally likely rows of a panel to be exact.
+    if scenarios.rows is not None and np.ptp(weights) <= 1e-12 * weights[0]:
+        return Exactness(0)
+    degrees = [0, 1, *range(2, 2 * order + 1, 2)]
+    return Exactness(max(k for k in degrees if n_monomials(n_varying, k) <= len(weights)))
+
+
+def _common_shares(
+    pairing: Pairing, spread: Spread, figures: PanelFigures, n_rows: int
+) -> tuple[float, float]:
+    """Find the common row that is furthest off, and return its two probabilities."""
+    if (rows := figures.alongside.get("common")) is None:
+        return 0.0, 0.0
+    actual = rows.weights / spread.mass
+    places = places_of(pairing.points, rows.values)
+    claimed = np.bincount(places + 1, pairing.scenarios.weights, len(rows) + 1)[1:]
+    shares = np.column_stack([actual, claimed])[is_common(actual, n_rows)].tolist()
+    return max(map(tuple, shares), key=lambda pair: abs(pair[0] - pair[1]), default=(0.0, 0.0))
 
 
 def _raw_norm(sequence: Floats, spread: Spread, order: int) -> float:
@@ -346,15 +397,15 @@ def _tail_errors(
     pairing: Pairing, spread: Spread, figures: PanelFigures, directions: Floats, losses: Floats
 ) -> dict[str, Any]:
     standardised, weights = spread.scaling.standardise(pairing.points).T, pairing.scenarios.weights
-    levels, actual, parts = figures.tail_levels, figures.loss_quantiles, []
+    levels, actual, found = figures.tail_levels, figures.loss_quantiles, []
     # A few directions at a time, since another tool's set may be a large sample.
     for some in np.array_split(np.arange(len(losses)), 20):
         values = (losses[some] @ standardised).T
         risks = (risk(values, weights, levels) for risk in (weighted_cvar, weighted_quantile))
-        parts.append((*risks, _n_beyond(values, actual[some].T)))
-    cvars, quantiles, n_beyond = (np.hstack(figure).T for figure in zip(*parts, strict=True))
+        found.append((*risks, _n_beyond(values, actual[some].T)))
+    cvars, quantiles, n_beyond = (np.hstack(figure).T for figure in zip(*found, strict=True))
     errors = relative_gaps(quantiles - actual, risk_scale(actual, figures.cvars), directions)
-    families = {"long_only": slice(N_DIRECTIONS), "long_short": slice(N_DIRECTIONS, None)}
+    by_family = np.split(np.arange(len(losses)), len(FAMILIES))
     return {
         name: TailErrors(
             levels=figures.tail_levels,
@@ -364,7 +415,7 @@ def _tail_errors(
             quantile_errors=errors[family],
             n_beyond=n_beyond[family],
         )
-        for name, family in families.items()
+        for name, family in zip(FAMILIES, by_family, strict=True)
     }
 
 

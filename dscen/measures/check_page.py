@@ -141,7 +141,8 @@ def _tails(tails: dict[str, TailErrors]) -> str:
     caption = (
         "How far the scenarios' CVaR is from the panel's, for the losses of "
         f"{len(tails['long-only'].errors)} random portfolios of each kind, in the standardised "
-        "variables. They are drawn apart from any that the extraction used. These are not the "
+        "variables. Below zero, the risk is understated. Short-only portfolios have the long-only "
+        "ones' upper tails. All are drawn apart from the extraction's. These are not the "
         "errors at an optimiser's choice, as it seeks out where the scenarios are too kind: on 64 "
         "stocks, 150 scenarios understated the risk of the best long-only portfolio by 20 %, and "
         "400 that with short positions by 32 %. Measure a decision with dscen.evaluate, or "
@@ -237,7 +238,7 @@ def _draw_tails(figure: Figure, tails: dict[str, TailErrors]) -> None:
     """Draw the spread of the signed errors over the directions, for each family and level."""
     largest = 105 * max(1e-4, *(np.abs(tail.errors).max() for tail in tails.values()))
     edges = np.linspace(-largest, largest, 51)
-    grid = grid_of(figure, len(tails), columns=2, height=3.0)
+    grid = grid_of(figure, len(tails), columns=3, height=3.0)
     for axes, (name, tail) in zip(grid, tails.items(), strict=True):
         colours = cycle(_LEVEL_COLOURS)
         for i, level in enumerate(tail.levels):
@@ -246,9 +247,9 @@ def _draw_tails(figure: Figure, tails: dict[str, TailErrors]) -> None:
             axes.stairs(counts, edges, label=f"CVaR at {100 * level:.10g} %", **look)
         axes.locator_params(axis="y", integer=True)
         axes.axvline(0, color="0.2", linewidth=0.8)
-        axes.set_title(f"{name.capitalize()}: {wording.median_and_worst(tail)}", loc="left")
+        axes.set_title(f"{name.capitalize()}\n{wording.median_and_worst(tail)}", loc="left")
         axes.set(xlim=(-largest, largest), ylabel="portfolios")
-        axes.set_xlabel("error in %: below zero, the risk is understated")
+        axes.set_xlabel("error in %")
     figure.legend(
         *grid[0].get_legend_handles_labels(), loc="outside upper right", ncols=4, frameon=False
     )

@@ -13,7 +13,8 @@ from dscen.engine.panel.names import unique_names
 from dscen.engine.panel.sketched import Sketched
 from dscen.engine.passes.first_rows import first_rows
 from dscen.engine.passes.profile import profile_columns
-from dscen.errors import DscenError
+from dscen.errors import DscenError, printable
+from dscen.measures.limits import require_few_losses
 from dscen.measures.loss_figures import N_WORST, Curves, Exceedance, measure_losses
 from dscen.measures.losses.reading import Losses, read_loss
 from dscen.numerics.arrays import Floats, Integers
@@ -40,7 +41,7 @@ class Evaluation:
     """Each loss's worst rows, the worst first: `loss`, `row`, the rows' labels, and `value`."""
     _names: tuple[Any, ...] = field(repr=False)
     notes: tuple[str, ...] = ()
-    """They say so if the figures are those of a sketch."""
+    """They say so if the figures are those of a sketch, or if holdings seem to lack a sign."""
 
     def to_pandas(self) -> pd.DataFrame:
         """Make a table with one row for each loss."""
@@ -51,7 +52,8 @@ class Evaluation:
         return pd.DataFrame(columns, pd.Index(self._names, name="loss", tupleize_cols=False))
 
     def __repr__(self) -> str:
-        return "\n".join([repr(self.to_pandas()), *(f"Note: {note}" for note in self.notes)])
+        lines = [repr(self.to_pandas()), *(f"Note: {note}" for note in self.notes)]
+        return printable("\n".join(lines))
 
 
 def evaluate(
@@ -83,9 +85,7 @@ def evaluate(
     panel = as_panel(panel)
     runner = Runner(panel, progress=progress)
     with single_threaded_blas():
-        losses = read_loss(
-            loss, panel.variables, lambda: first_rows(runner, 256).values, reordered=panel.reordered
-        )
+        losses = read_loss(loss, panel.variables, lambda: first_rows(runner, 256).values)
         return evaluate_panel(runner, losses, np.atleast_1d(wanted))[0]
 
 
@@ -93,6 +93,7 @@ def evaluate_panel(
     runner: Runner, losses: Losses, levels: Floats, *, with_curves: bool = False
 ) -> tuple[Evaluation, Curves | None]:
     """Evaluate the losses on the runner's panel, which is read at least twice."""
+    require_few_losses(len(losses.names), len(levels))
     profile = profile_columns(runner, losses.of_block, len(losses.names))
     exceedance = Exceedance.of(profile) if with_curves else None
     found = measure_losses(
@@ -100,6 +101,7 @@ def evaluate_panel(
     )
     worst = _worst_table(losses, found.worst, runner.panel.source.labels)
     figures = _evaluation(found.spread, found.quantiles, found.cvars, levels, worst, losses)
+    figures = replace(figures, notes=tuple(losses.notes_on_sign(found.spread, found.cvars)))
     if sketched := runner.panel.sketched:
         figures = _of_sketch(figures, sketched)
     return figures, found.curves
@@ -112,7 +114,8 @@ def _of_sketch(figures: Evaluation, sketched: Sketched) -> Evaluation:
     figures = replace(figures, worst=figures.worst.assign(row=rows))
     if sketched.is_whole:
         return figures
-    return replace(figures, notes=(f"{sketched.note} The worst rows are the worst that it has.",))
+    note = f"{sketched.note} The worst rows are the worst that it has."
+    return replace(figures, notes=(*figures.notes, note))
 
 
 def evaluate_scenarios(
@@ -151,7 +154,7 @@ def _evaluation(
 def _worst_table(
     losses: Losses, tops: list[tuple[Integers, Floats]], labels: Callable[[Integers], pd.DataFrame]
 ) -> pd.DataFrame:
-    rows, values = (np.concatenate(parts) for parts in zip(*tops, strict=True))
+    rows, values = (np.concatenate(arrays) for arrays in zip(*tops, strict=True))
     distinct, places = np.unique(rows, return_inverse=True)
     table = labels(distinct).iloc[places].reset_index(drop=True)
     table.columns = pd.Index(unique_names(table.columns, taken=["loss", "row", "value"]))

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from dscen.errors import printable
 from dscen.measures.evaluation import Evaluation
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.risk import risk_scale
@@ -14,6 +15,8 @@ from dscen.results.display import Exactness
 
 Grade = Literal["green", "amber", "red"]
 
+FAMILIES = ("long_only", "short_only", "long_short")
+"""The kinds of random portfolio, in the order in which their directions are stacked."""
 CLOSE = 0.05
 FAR = 0.1
 """A median over several levels must not hide one level that is typically off by more."""
@@ -95,7 +98,7 @@ class Marginals(_ReadOnly):
         )
 
     def __repr__(self) -> str:
-        return repr(self.to_pandas())
+        return printable(repr(self.to_pandas()))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -129,7 +132,7 @@ class OwnLosses(_ReadOnly):
         return both.iloc[np.arange(len(both)).reshape(2, -1).T.ravel()]
 
     def __repr__(self) -> str:
-        return repr(self.to_pandas())
+        return printable(repr(self.to_pandas()))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -147,6 +150,8 @@ class Findings:
     paper_error: float
     """‖M − VᵀΛV‖ / ‖M‖ for the monomials up to degree `order`, in the panel's units."""
     long_only: TailErrors
+    short_only: TailErrors
+    """The long-only portfolios sold short, whose losses are the others' upper tails."""
     long_short: TailErrors
     panel: Marginals
     scenarios: Marginals
@@ -169,14 +174,26 @@ class Findings:
     """Whether the groups are as exact as the scenarios promise; `None` if they promise nothing."""
     _promised: Exactness = field(default_factory=Exactness)
     _measured: Exactness = field(default_factory=Exactness)
-
+    _common_shares: tuple[float, float] = (0.0, 0.0)
+    """The probability of the common row that is furthest off: on the panel, and here."""
     _of_sketch: bool = False
     """Whether a sketch stood in for the panel."""
 
     @property
     def grade(self) -> Grade:
         """The colour of the report: "green", "amber" or "red"."""
-        return _grade(self)
+        if self.from_panel is False:
+            return "red"
+        is_green = (
+            keeps_promise(self)
+            and self._keeps_groups is not False
+            and keeps_common_rows(self)
+            and tail_error(self) <= CLOSE
+            and level_errors(self).max() <= FAR
+            and (self.feature_error is None or self.feature_error <= CLOSE)
+            and (self.loss is None or loss_gaps(self.loss).max() <= CLOSE)
+        )
+        return "green" if is_green else "amber"
 
     @property
     def levels(self) -> tuple[float, ...]:
@@ -194,34 +211,25 @@ class Findings:
         return gaps / np.where(self.panel.std > 0, self.panel.std, 1.0)
 
 
-def _grade(check: Findings) -> Grade:
-    """Grade the findings: red for another panel's rows, and green if nothing is amiss."""
-    if check.from_panel is False:
-        return "red"
-    is_green = (
-        keeps_promise(check)
-        and check._keeps_groups is not False
-        and tail_error(check) <= CLOSE
-        and level_errors(check).max() <= FAR
-        and (check.feature_error is None or check.feature_error <= CLOSE)
-        and (check.loss is None or loss_gaps(check.loss).max() <= CLOSE)
-    )
-    return "green" if is_green else "amber"
-
-
 def keeps_promise(check: Findings) -> bool:
     """Tell whether all that the scenarios promise, as far as it was measured, is exact."""
     return check._measured.covers(check._promised)
 
 
+def keeps_common_rows(check: Findings) -> bool:
+    """Tell whether each common row keeps its share, which no moment or tail need show."""
+    actual, claimed = check._common_shares
+    return abs(claimed - actual) < CLOSE
+
+
 def tail_error(check: Findings) -> float:
-    """Return one figure for the tails: the larger of the two medians."""
-    return max(check.long_only.median, check.long_short.median)
+    """Return one figure for the tails: the largest of the families' medians."""
+    return max(getattr(check, name).median for name in FAMILIES)
 
 
 def level_errors(check: Findings) -> Floats:
     """Return the same figure for each level alone."""
-    errors = np.abs([check.long_only.errors, check.long_short.errors])
+    errors = np.abs([getattr(check, name).errors for name in FAMILIES])
     return np.median(errors, axis=1).max(axis=0)
 
 

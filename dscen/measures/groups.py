@@ -14,7 +14,8 @@ from dscen.engine.panel.keys import group_name, group_values, in_group_order, pl
 from dscen.engine.passes.groups.summaries import BestInGroups, Budget, Coded, Offer
 from dscen.engine.passes.profile import IMPORTANCE, Profile, equally_likely, selected
 from dscen.engine.passes.summaries import ColumnSpread, Draw
-from dscen.measures.findings import TailErrors
+from dscen.measures.findings import FAMILIES, TailErrors
+from dscen.measures.limits import require_room_for_check
 from dscen.measures.narrowing import FIRST_STAGE, NARROWING_STAGE, changing_values, narrow
 from dscen.measures.panel_figures import Products, loss_search
 from dscen.numerics.arrays import Floats, Integers
@@ -25,7 +26,7 @@ from dscen.phrases import listing
 from dscen.results.pairing import Pairing, places_in_groups
 from dscen.sources.grouping import groups_named_by
 
-_ERRORS = ("moment_error", "long_only", "long_short")
+_ERRORS = ("moment_error", *FAMILIES)
 _SAMPLE_VALUES = 2**22
 _ALL_DIRECTIONS, _LEAST_DIRECTIONS = 6400, 8
 """Of each family, the groups share so many, as their bins take memory in every task."""
@@ -41,7 +42,7 @@ class GroupFigures:
     spread: Spread
     moments: Floats
     directions: Floats
-    """The first half are long-only, and the others long-short."""
+    """Equally many of each family."""
     cvars: Floats
 
 
@@ -53,11 +54,30 @@ class GroupCheck:
     order: int
     directions: Floats
     levels: tuple[float, ...]
+    profiles: dict[int, Profile]
+
+    @classmethod
+    def begin(
+        cls,
+        runner: Runner,
+        pairing: Pairing,
+        order: int,
+        directions: Floats,
+        levels: tuple[float, ...],
+    ) -> "GroupCheck":
+        """Find the groups in one read, and refuse more than can be measured in memory."""
+        profiles = _profiles(runner, pairing.columns)
+        count = max(_ALL_DIRECTIONS // len(profiles), _LEAST_DIRECTIONS)
+        directions = np.vstack([own[:count] for own in np.split(directions, len(FAMILIES))])
+        require_room_for_check(
+            len(pairing.columns), order, len(directions), len(levels), n_groups=len(profiles)
+        )
+        return cls(pairing, order, directions, levels, profiles)
 
     def findings(self, runner: Runner, from_panel: bool | None) -> dict[str, Any]:
         """Read the panel, and return the members of `Check` that concern groups, and notes."""
         pairing, by = self.pairing, groups_named_by(self.pairing.panel)
-        figures = measure_groups(runner, pairing.columns, self.order, self.directions, self.levels)
+        figures = _measure_groups(runner, self.profiles, self.order, self.directions, self.levels)
         members = np.array([own.position for own in figures])
         values = group_values(pairing.panel.source.fetch(members, by))
         total, order = sum(own.spread.mass for own in figures), in_group_order(values)
@@ -93,12 +113,13 @@ class GroupCheck:
             found = mismatch(points, weights, figures.moments, self.order)
         losses = -figures.directions * (figures.spread.deviation > 0)
         claimed = weighted_cvar(points @ losses.T, weights, self.levels).T
-        halves = (np.split(array, 2) for array in (figures.directions, figures.cvars, claimed))
+        arrays = (figures.directions, figures.cvars, claimed)
+        by_family = (np.split(array, len(FAMILIES)) for array in arrays)
         tails = [
             TailErrors(
                 levels=self.levels, directions=directions, panel=actual, scenarios=own
             ).median
-            for directions, actual, own in zip(*halves, strict=True)
+            for directions, actual, own in zip(*by_family, strict=True)
         ]
         errors = dict(zip(_ERRORS, [found.error, *tails], strict=True))
         return row | {"exact_degree": found.exact_degree} | errors
@@ -135,13 +156,15 @@ def _notes(table: pd.DataFrame, strangers: list[Any]) -> list[str]:
     return notes
 
 
-def measure_groups(
-    runner: Runner, columns: Integers, order: int, directions: Floats, levels: tuple[float, ...]
+def _measure_groups(
+    runner: Runner,
+    profiles: dict[int, Profile],
+    order: int,
+    directions: Floats,
+    levels: tuple[float, ...],
 ) -> list[GroupFigures]:
     """Measure each group of the runner's panel, in its own standardised variables."""
-    profiles, n_used = _profiles(runner, columns), runner.tally.used
-    count = max(_ALL_DIRECTIONS // len(profiles), _LEAST_DIRECTIONS)
-    directions = np.vstack([family[:count] for family in np.split(directions, 2)])
+    n_used, width = runner.tally.used, directions.shape[1]
 
     def read(parts: Mapping[int, Statistic], stage: str = NARROWING_STAGE) -> dict[int, Any]:
         by_group = ByGroup({key: profiles[key].of_tiles(part) for key, part in parts.items()})
@@ -154,7 +177,7 @@ def measure_groups(
     for key, profile in profiles.items():
         losses = -directions * (profile.spread.deviation > 0)
         searches[key] = loss_search(profile, losses, np.array(levels), budget)
-    products = Products(len(columns), order)
+    products = Products(width, order)
     parts = {key: {"bins": own.bins(), "products": products} for key, own in searches.items()}
     first = read({key: Together(own) for key, own in parts.items()}, FIRST_STAGE)
     weights = {key: profile.total_weight for key, profile in profiles.items()}
@@ -163,7 +186,7 @@ def measure_groups(
         GroupFigures(
             position=int(profile.wanted.positions[0]),
             spread=profile.spread,
-            moments=first[key]["products"][halves(len(columns), order)] / weights[key],
+            moments=first[key]["products"][halves(width, order)] / weights[key],
             directions=directions,
             cvars=searches[key].cvars.reshape(len(directions), -1),
         )

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from dscen.engine import Block, Partial, Prepared, Runner, Statistic, Sum, Together
+from dscen.engine.passes.known_rows import KnownRows, may_be_common
 from dscen.engine.passes.profile import Profile, Tile
 from dscen.engine.passes.summaries import ColumnSpread
-from dscen.errors import DscenError, warn
+from dscen.errors import DscenError
 from dscen.measures.brackets import Brackets
 from dscen.measures.narrowing import (
     FIRST_STAGE,
@@ -26,8 +27,8 @@ from dscen.numerics.arrays import Floats
 from dscen.numerics.moments import n_monomials, vandermonde
 from dscen.numerics.moments.kernel import feature_scale, fit_features
 from dscen.numerics.moments.monomials import EXACT, halves, worst_gap
+from dscen.numerics.rows import Rows
 from dscen.numerics.scaling import Spread
-from dscen.phrases import listing
 from dscen.results.pairing import Pairing
 
 QUANTILE_LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
@@ -166,11 +167,6 @@ class FeatureComparison:
         """Try the user's function on the scenarios, before any row of the panel is read."""
         if not callable(features):
             raise DscenError("`features` must be a function from (n, d) rows to (n, k) values.")
-        if pairing.is_reordered:
-            warn(
-                f"`features` takes the variables in the source's order, "
-                f"{listing(pairing.variables)}, which is not the order in which they were listed."
-            )
         fitted = fit_features(features, pairing.points)
         plain = replace(fitted, centre=0 * fitted.centre, scale=np.ones_like(fitted.scale))
         return cls(plain, plain(pairing.points), pairing.scenarios.weights)
@@ -196,3 +192,14 @@ class FeatureComparison:
 
 def _features_of(function: Callable[[Floats], Floats], tile: Tile) -> Iterator[Block]:
     yield replace(tile.rows, values=function(tile.rows.values))
+
+
+def common_rows(profile: Profile) -> Statistic | None:
+    """Make the statistic of tiles that weighs the rows which the sample shows often, if any."""
+    size = profile.sample.shape[1]
+    points = may_be_common(Rows(np.arange(size), profile.sample.T, np.full(size, 1 / size)))
+    return Prepared(_rows_of, KnownRows(points)) if len(points) else None
+
+
+def _rows_of(tile: Tile) -> Iterator[Block]:
+    yield tile.rows

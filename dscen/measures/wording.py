@@ -9,12 +9,15 @@ import numpy as np
 import pandas as pd
 
 from dscen.engine.panel.keys import group_name
+from dscen.errors import printable
 from dscen.measures.findings import (
     CLOSE,
+    FAMILIES,
     FAR,
     Findings,
     OwnLosses,
     TailErrors,
+    keeps_common_rows,
     keeps_promise,
     level_errors,
     loss_gaps,
@@ -41,18 +44,20 @@ class PairedTable(NamedTuple):
 
 def verdict(check: Findings) -> tuple[str, str]:
     """Return a headline, and what it rests on. The user's own losses lead both."""
-    parts = [_on_moments(check), _on_tails(check)]
+    aspects = [_on_moments(check), _on_tails(check)]
     if check.loss is not None:
-        parts.insert(0, _on_losses(check.loss))
+        aspects.insert(0, _on_losses(check.loss))
+    if not keeps_common_rows(check):
+        aspects.append(_on_common_row(*check._common_shares))
     if check.groups is not None:
-        parts.append(_on_groups(check.groups, check._keeps_groups))
-    headline = "; ".join(head for head, _ in parts)
+        aspects.append(_on_groups(check.groups, check._keeps_groups))
+    headline = "; ".join(head for head, _ in aspects)
     if check._of_sketch:
         headline = f"against a sketch of the panel: {headline}"
     headline = f"{headline[0].upper()}{headline[1:]}."
     if check.from_panel is False:
         headline = "The scenarios are not rows of this panel."
-    return headline, " ".join(detail for _, detail in parts)
+    return headline, " ".join(detail for _, detail in aspects)
 
 
 def _on_losses(own: OwnLosses) -> tuple[str, str]:
@@ -100,11 +105,18 @@ def _on_tails(check: Findings) -> tuple[str, str]:
     if by_level.max() > max(FAR, 1.5 * typical):
         furthest = check.levels[by_level.argmax()]
         headline += f", and by {percent(by_level.max())} at {_level(furthest)}"
-    worst = max(check.long_only.worst, check.long_short.worst)
+    worst = max(tail.worst for tail in families(check).values())
+    medians = ", ".join(f"{percent(t.median)} ({name})" for name, t in families(check).items())
     return headline, (
-        f"The CVaR of a random portfolio is typically off by {percent(check.long_only.median)} "
-        f"(long-only) and {percent(check.long_short.median)} (long-short), and at worst by "
+        f"The CVaR of a random portfolio is typically off by {medians}, and at worst by "
         f"{percent(worst)}."
+    )
+
+
+def _on_common_row(actual: float, claimed: float) -> tuple[str, str]:
+    return "a common row has lost its share" if claimed < actual else "a row is too likely", (
+        f"One row, such as a year without a loss, has a probability of {percent(actual)} on the "
+        f"panel, but of {percent(claimed)} in the scenarios."
     )
 
 
@@ -117,7 +129,7 @@ def _on_groups(table: pd.DataFrame, is_kept: bool | None) -> tuple[str, str]:
         if gap <= EXACT
         else f"groups' shares off by up to {100 * gap:.2g} points",
     }[is_kept]
-    tails = table[["long_only", "long_short"]].max(axis=1)
+    tails = table[list(FAMILIES)].max(axis=1)
     if tails.isna().all():
         return headline, "No group has a scenario."
     return headline, (
@@ -150,7 +162,7 @@ def as_text(check: Findings) -> str:
     lines += ["", *_lines(variable_table(check, title, furthest, columns, _PRINTED_NAME))]
     if check.notes:
         lines += ["", *(f"Note: {note}" for note in check.notes)]
-    return "\n".join(lines)
+    return printable("\n".join(lines))
 
 
 def extent(check: Findings) -> str:
@@ -164,7 +176,7 @@ def extent(check: Findings) -> str:
 
 def families(check: Findings) -> dict[str, TailErrors]:
     """Name each family of random portfolios."""
-    return {"long-only": check.long_only, "long-short": check.long_short}
+    return {name.replace("_", "-"): getattr(check, name) for name in FAMILIES}
 
 
 def median_and_worst(tail: TailErrors) -> str:
@@ -172,7 +184,7 @@ def median_and_worst(tail: TailErrors) -> str:
 
 
 def measures(check: Findings) -> list[tuple[str, str]]:
-    """List each measure's name and value. The parts of a measure are indented."""
+    """List each measure's name and value. The details of a measure are indented."""
     by_degree = [
         (f"  {_DEGREES.get(degree, f'degree {degree}')}", f"{error:.2g}")
         for degree, error in check.moment_error_by_degree.items()
@@ -192,7 +204,7 @@ def measures(check: Findings) -> list[tuple[str, str]]:
         ("The paper's error", f"{check.paper_error:.2g}"),
         *features,
         *by_family,
-        ("Medians by level", "long-only / long-short"),
+        ("Medians by level", " / ".join(families(check))),
         *by_level,
         ("Effective size", f"{check.effective_size:,.1f} of {check.n_scenarios:,}"),
         ("Rows of this panel", origin[check.from_panel]),
@@ -254,17 +266,17 @@ def group_table(table: pd.DataFrame, most: int, name_length: int) -> PairedTable
     title = f"Groups by {', '.join(shown(name, name_length) for name in table.index.names)}"
     if len(table) > most:
         title += f", the {most} of {len(table):,} that are furthest off"
-    badness = table[["long_only", "long_short"]].max(axis=1).fillna(np.inf).to_numpy()
+    badness = table[list(FAMILIES)].max(axis=1).fillna(np.inf).to_numpy()
     chosen, rows = table.iloc[np.sort(np.argsort(-badness, kind="stable")[:most])], []
     for value, own in zip(chosen.index, chosen.to_dict("records"), strict=True):
-        errors = ["", "", ""]
+        errors = ["", "", "", ""]
         if own["n_scenarios"]:
-            tails = map(percent, (own["long_only"], own["long_short"]))
+            tails = (percent(own[name]) for name in FAMILIES)
             errors = [f"{own['moment_error']:.2g}", *tails]
         name, count = shown(group_name(value), name_length), f"{own['n_scenarios']:,}"
-        rows.append([name, "panel", f"{own['share']:.4g}", "", "", "", ""])
+        rows.append([name, "panel", f"{own['share']:.4g}", "", "", "", "", ""])
         rows.append(["", "scenarios", f"{own['scenario_share']:.4g}", count, *errors])
-    head = ["", "", "share", "count", "moment error", "tails, long-only", "tails, long-short"]
+    head = ["", "", "share", "count", "moment error", "long-only", "short-only", "long-short"]
     return PairedTable(title, head, rows)
 
 

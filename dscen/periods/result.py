@@ -10,7 +10,7 @@ import pandas as pd
 
 from dscen.engine import Runner, Together
 from dscen.engine.panel import Panel
-from dscen.errors import DscenError, import_extra
+from dscen.errors import DscenError, import_extra, printable
 from dscen.io import Location
 from dscen.numerics.arrays import Integers
 from dscen.numerics.moments.monomials import EXACT
@@ -39,7 +39,7 @@ class Periods(Members):
     """
 
     def __repr__(self) -> str:
-        return describe(self).as_text()
+        return printable(describe(self).as_text())
 
     def expand(self, values: Any) -> Any:
         """Lay results for each typical step or segment out over all the panel's rows.

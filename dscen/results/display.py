@@ -19,17 +19,6 @@ class Exactness:
         """Read what was measured when the scenarios were made."""
         return cls(stats.get("exact_degree", 0), bool(stats.get("exact_features")))
 
-    @classmethod
-    def promised(cls, stats: Mapping[str, Any], own_order: int | None, order: int) -> "Exactness":
-        """Read what a check at `order` must find exact in scenarios of `own_order`."""
-        if stats.get("equal_weights"):
-            return cls(0)
-        if "exact_degree" not in stats:
-            return cls(2 * order)
-        if stats.get("exact_guaranteed"):
-            return cls(2 * min(order, own_order or order), "exact_features" in stats)
-        return cls(min(stats["exact_degree"], 2 * order), bool(stats.get("exact_features")))
-
     def covers(self, other: "Exactness") -> bool:
         """Tell whether all that is exact in the other is exact here."""
         return self.degree >= other.degree and self.features >= other.features

@@ -43,9 +43,9 @@ class Pairing:
 
     @property
     def is_reordered(self) -> bool:
-        """Whether the user listed the variables in another order than they have here."""
+        """Whether the scenarios have their variables in another order than the panel."""
         own = self.scenarios.variables
-        return self.panel.reordered or (set(own) == set(self.variables) and own != self.variables)
+        return set(own) == set(self.variables) and own != self.variables
 
     @property
     def places(self) -> Integers | None:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from dscen.errors import DscenError, import_extra
+from dscen.errors import DscenError, import_extra, printable
 from dscen.numerics.arrays import Floats, require_unmasked
 from dscen.numerics.risk import weighted_cvar, weighted_quantile
 from dscen.phrases import counted, listed
@@ -41,7 +41,7 @@ class Scenarios(Members):
     def __repr__(self) -> str:
         frame = self.to_pandas()
         rows = frame.to_string(index=False, max_rows=_MOST_ROWS, max_cols=8, max_colwidth=32)
-        return "\n".join([*self._headlines(), rows])
+        return printable("\n".join([*self._headlines(), rows]))
 
     def _repr_html_(self) -> str:
         title, facts = map(html.escape, self._headlines())

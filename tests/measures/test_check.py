@@ -37,7 +37,8 @@ def assert_like_sorting(found, x, scenarios, row_weights=None, stride=40):
     z, atoms, shares = (
         a.astype(float) for a in oracles.standardise(x, scenarios.points, row_weights)
     )
-    for tail in (found.long_only, found.long_short):
+    assert np.array_equal(found.short_only.directions, -found.long_only.directions)
+    for tail in (found.long_only, found.short_only, found.long_short):
         losses = -tail.directions[::stride].T
         for i, level in enumerate((0.95, 0.99)):
             expected = oracles.cvar(z @ losses, shares, level)

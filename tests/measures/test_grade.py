@@ -1,7 +1,9 @@
 import dataclasses
 import json
+from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -9,9 +11,6 @@ from hypothesis import strategies as st
 import dscen
 from dscen import DscenError, Scenarios
 from dscen.cli import main
-from dscen.engine import Runner
-from dscen.measures.evaluation import evaluate_panel
-from dscen.measures.losses.reading import Losses
 from tests import oracles
 from tests.measures.test_page import Page
 
@@ -166,13 +165,22 @@ def test_exact_totals_are_said_first(tmp_path, capsys):
     assert found["feature_error"] < 1e-10
 
 
-def test_exceedance_curves_count_every_row_by_its_weight():
-    weights = np.arange(1.0, len(X) + 1)
-    runner = Runner(dscen.open_panel(X, row_weights=weights))
-    _, curves = evaluate_panel(runner, Losses(excess, (0, 1)), np.array([0.9]), with_curves=True)
-    for losses, thresholds, found in zip(excess(X).T, *curves, strict=True):
-        assert found == pytest.approx((losses > thresholds[:, None]) @ weights / weights.sum())
+def test_exceedance_curves_count_every_row_by_its_weight(tmp_path, monkeypatch):
+    figures, weights = [], np.arange(1.0, len(X) + 1)
+    monkeypatch.setattr(
+        "matplotlib.figure.Figure.savefig", lambda own, *_, **__: figures.append(own)
+    )
+    scenarios = Scenarios(points=X[:99], weights=weights[:99] / weights[:99].sum())
+    panel = dscen.open_panel(X, row_weights=weights)
+    dscen.check(scenarios, panel, loss=excess, levels=0.9, report=tmp_path / "report.html")
+    for losses, axes in zip(excess(X).T, figures[0].axes, strict=True):
+        (thresholds, actual), (values, claimed) = (line.get_data() for line in axes.lines)
+        wanted = (losses > thresholds[:, None]) @ weights / weights.sum()
+        assert actual == pytest.approx(wanted.clip(0.0005))
         assert thresholds[-1] == losses.max()
+        inside = (values > 0) & (values < values[-1])
+        wanted = (losses[:99] > values[inside, None]) @ scenarios.weights
+        assert len(wanted) > 5 and claimed[inside] == pytest.approx(wanted.clip(0.0005))
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
@@ -187,9 +195,132 @@ def test_the_report_leads_with_each_losss_curve(tmp_path):
     assert {"loss 0", "loss 1", "0.01 %"} <= set(page.figures()[0])
 
 
-def test_a_check_that_cannot_fit_is_refused_before_any_row_is_read(monkeypatch):
-    monkeypatch.setattr("dscen.measures.limits.memory_here", lambda: 6 * 10**9)
+def test_upper_tails_count_as_the_lower_ones_do(tmp_path, blank_figures):
+    """The variables share one factor, whose gains alone are cut short."""
+    x = np.random.default_rng(0).standard_t(4, (4000, 12)) + 9 * X[:, :1]
+    points = x - 0.25 * 9 * np.maximum(X[:, :1] - 2, 0)
+    found = dscen.check(Scenarios(points=points, weights=EVEN), x, report=tmp_path / "a.html")
+    gains = [(rows - x.mean(0)) / x.std(0) @ found.long_only.directions.T for rows in (points, x)]
+    claimed, actual = (np.sort(side, axis=0)[-40:].mean(axis=0) for side in gains)
+    assert found.short_only.errors[:, 1] == pytest.approx(claimed / actual - 1, abs=1e-4)
+    assert found.long_only.worst < 1e-4 and found.short_only.median > 0.05
+    assert f"tails typically off by {100 * found.short_only.median:.2g} %" in found.verdict
+    assert found.to_dict()["short_only"]["median"] == found.short_only.median
+    assert "Tail error, short-only" in (tmp_path / "a.html").read_text()
+    promising_nothing = Scenarios(points=points, weights=EVEN, stats={"exact_degree": 0})
+    assert dscen.check(promising_nothing, x).grade == "amber"
+
+
+def years():
+    rng = np.random.default_rng(0)
+    return (rng.random((4000, 10)) < 0.06) * rng.lognormal(size=(4000, 10))
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_scenarios_that_lose_the_years_without_a_loss_are_not_green(weighted):
+    x = years()
+    weights = np.linspace(1, 3, len(x)) if weighted else np.ones(len(x))
+    panel, shares = dscen.open_panel(x, row_weights=weights), weights / weights.sum()
+    assert dscen.check(Scenarios(points=x, weights=shares), panel).grade == "green"
+    is_quiet = ~x.any(axis=1)
+    points = x + 1e-12 * (is_quiet & (np.arange(len(x)) % 10 > 0))[:, None]
+    found = dscen.check(Scenarios(points=points, weights=shares), panel)
+    assert (found.exact, found.grade) == (True, "amber")
+    assert f"of {100 * shares[is_quiet].sum():.0f} % on the panel" in found.verdict
+
+
+def test_holdings_on_a_table_of_losses_get_a_note_on_their_sign():
+    x, book = years(), np.ones(10)
+    scenarios = dscen.extract(x, n_scenarios=80)
+
+    def notes(rows, loss):
+        every = (
+            dscen.evaluate(rows, loss).notes,
+            dscen.check(scenarios, rows, loss=loss).notes,
+            dscen.extract(rows, n_scenarios=80, loss=loss).stats["notes"],
+        )
+        return [[note for note in own if "opposite sign" in note] for own in every]
+
+    both = pd.DataFrame([book, -book], ["long", "short"], [f"x{j}" for j in range(10)])
+    for (note,) in notes(x, both):
+        assert note.startswith('The holdings "long" have a CVaR of 0')
+    assert notes(x, -book) == notes(x, 0 * book) == [[], [], []]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"n_scenarios": 60}, {"n_scenarios": 60, "equal_weights": True}, {"n_scenarios": 91}],
+    ids=["means", "equal weights", "covariances"],
+)
+def test_a_set_gets_the_same_grade_from_csv_as_from_parquet(options, tmp_path):
+    rng = np.random.default_rng(0)
+    x = 3 * rng.standard_normal((3000, 1)) + rng.standard_normal((3000, 12))
+    scenarios, found = dscen.extract(x, **options), []
+    for name in ("set.csv", "set.parquet"):
+        scenarios.save(tmp_path / name)
+        found.append(dscen.check(tmp_path / name, x, levels=0.7))
+    assert found[0].exact == (options["n_scenarios"] == 91)
+    assert found[0].verdict == found[1].verdict
+    assert found[0].grade == found[1].grade
+
+
+@pytest.mark.parametrize(
+    ("count", "opening"),
+    [(2, "Moments approximate"), (5, "Mean exact, as promised"), (6, "Moments not exact")],
+)
+def test_without_stats_the_count_says_which_moments_must_be_exact(count, opening):
+    points = X[:count] - X[:count].mean(axis=0) + X.mean(axis=0)
+    found = dscen.check(Scenarios(points=points, weights=np.full(count, 1 / count)), X)
+    assert found.verdict.startswith(opening)
+
+
+@pytest.mark.parametrize("given", [{"loss": [1, 0]}, {"loss": first}, {"features": excess}])
+def test_columns_by_position_are_refused_where_the_two_orders_differ(given):
+    table = pd.DataFrame(X, columns=["a", "b"])
+    scenarios = Scenarios(points=X[:, ::-1], weights=EVEN, variables=["b", "a"])
+    with pytest.raises(DscenError, match="in another order"):
+        dscen.check(scenarios, dscen.open_panel(table), **given)
+    by_name = dscen.check(scenarios, dscen.open_panel(table), loss=pd.Series({"b": 1.0}))
+    by_position = dscen.check(scenarios, table, loss=[1, 0])
+    for found in (by_name, by_position):
+        assert found.loss.panel.mean == pytest.approx([-X[:, 1].mean()])
+
+
+def unread(progress):
+    pytest.fail("the panel was read")
+
+
+@pytest.fixture
+def five_gigabytes(monkeypatch):
+    monkeypatch.setattr("dscen.measures.limits.memory_here", lambda: 5 * 10**9)
+
+
+@pytest.mark.usefixtures("five_gigabytes")
+def test_a_check_that_cannot_fit_is_refused_before_any_row_is_read():
     wide = np.random.default_rng(0).standard_normal((20, 40_000))
     scenarios = Scenarios(points=wide, weights=np.full(20, 0.05))
     with pytest.raises(DscenError, match=r"40,000 variables needs .* GiB"):
-        dscen.check(scenarios, wide, progress=lambda _: pytest.fail("the panel was read"))
+        dscen.check(scenarios, wide, progress=unread)
+
+
+@pytest.mark.usefixtures("five_gigabytes")
+def test_groups_that_cannot_fit_are_refused_as_soon_as_they_are_counted():
+    table = pd.DataFrame(np.random.default_rng(0).standard_normal((800, 600))).add_prefix("v")
+    scenarios = Scenarios(points=table[:1], weights=[1], variables=list(table))
+    table, stages = table.assign(site=[f"s{i // 2}" for i in range(800)]), set()
+    with pytest.raises(DscenError, match=r"400 groups of 600 variables needs .* GiB"):
+        dscen.check(scenarios, table, by="site", progress=lambda at: stages.add(at.stage))
+    assert "measure" not in stages
+
+
+def test_too_many_losses_or_levels_are_refused_before_any_row_is_read():
+    levels = np.linspace(0.5, 0.999, 2000)
+    for measure in (dscen.evaluate, partial(dscen.check, ITSELF)):
+        with pytest.raises(DscenError, match="30,000 losses, and the limit is 10,000"):
+            measure(X, loss=np.ones((30_000, 2)), progress=unread)
+    with pytest.raises(DscenError, match="at most 200 levels"):
+        dscen.check(ITSELF, X, levels=levels, progress=unread)
+    with pytest.raises(DscenError, match="100 losses at 2,000 levels"):
+        dscen.evaluate(X, np.ones((100, 2)), levels=levels, progress=unread)
+    found = dscen.evaluate(X, [-1, 0], levels=levels).quantiles[:, 0]
+    assert found == pytest.approx(np.quantile(X[:, 0], levels, method="inverted_cdf"), abs=2e-3)

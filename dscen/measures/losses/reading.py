@@ -1,19 +1,23 @@
 """A loss as the user gives it: holdings, or a function of a block of rows."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from dscen.engine import Block
-from dscen.engine.passes.profile import split_block
-from dscen.errors import DscenError, warn
-from dscen.numerics.arrays import Floats, require_unmasked
+from dscen.engine.passes.profile import split_block, take_columns
+from dscen.errors import DscenError
+from dscen.numerics.arrays import Floats, Integers, require_unmasked
+from dscen.numerics.risk import weighted_cvar
+from dscen.numerics.scaling import Spread
 from dscen.phrases import listing
-from dscen.sources.vectors import is_named, read_vectors
+from dscen.sources.vectors import read_vectors
 
 _SLICE_VALUES = 2**20
 
@@ -26,14 +30,49 @@ class Losses:
     """It maps (n, d) rows to (n, k) finite numbers."""
     names: tuple[Any, ...]
 
+    def of_columns(self, columns: Integers, width: int) -> "Losses":
+        """Return the same losses for rows of this width, of which they take these columns."""
+        if not isinstance(self.function, HoldingsLoss):
+            return replace(self, function=partial(_on_columns, self.function, columns))
+        holdings = np.zeros((len(self.names), width))
+        holdings[:, columns] = self.function.holdings
+        return replace(self, function=HoldingsLoss(holdings))
+
+    def notes_on_sign(self, spread: Spread, cvars: Floats) -> list[str]:
+        """Note holdings that risk nothing but may gain much, as on a table of losses.
+
+        `cvars` has the shape (levels, k).
+        """
+        is_riskless = (np.abs(cvars) <= 0.01 * spread.deviation).any(axis=0)
+        is_upside_down = is_riskless & (-spread.least > 10 * np.abs(spread.greatest))
+        if not (isinstance(self.function, HoldingsLoss) and is_upside_down.any()):
+            return []
+        which = f" {listing(compress(self.names, is_upside_down))}" if len(self.names) > 1 else ""
+        return [
+            f"The holdings{which} have a CVaR of 0, and a long tail of gains. Holdings p lose -x·p "
+            "on a row x, so if the panel holds losses, give them the opposite sign."
+        ]
+
+    def notes_on_scenarios(self, points: Floats, weights: Floats, levels: ArrayLike) -> list[str]:
+        """Give `notes_on_sign` from scenarios. A function is not called, as it may be dear."""
+        if not isinstance(self.function, HoldingsLoss):
+            return []
+        values = self.function(points)
+        cvars = weighted_cvar(values, weights, levels)
+        return self.notes_on_sign(Spread.of(values.T, weights), cvars)
+
     def of_block(self, block: Block) -> Iterator[Block]:
         """Yield blocks whose values are the losses, short enough however many those are."""
-        for part in slices(block, len(self.names)):
-            yield Block(self.function(part.values), part.weights, part.start, part.offsets)
+        for rows in slices(block, len(self.names)):
+            yield Block(self.function(rows.values), rows.weights, rows.start, rows.offsets)
+
+
+def _on_columns(function: Callable[[Floats], Floats], columns: Integers, rows: Floats) -> Floats:
+    return function(take_columns(columns, rows))
 
 
 def slices(block: Block, width: int) -> Iterator[Block]:
-    """Cut a block into parts so short that `width` numbers for each row take little memory."""
+    """Cut a block into blocks so short that `width` numbers for each row take little memory."""
     return split_block(block, max(256, _SLICE_VALUES // width))
 
 
@@ -88,18 +127,8 @@ class CheckedLoss:
         return values.astype(np.float64)
 
 
-def read_loss(
-    loss: Any, variables: Sequence[str], some_rows: Callable[[], Floats], *, reordered: bool
-) -> Losses:
-    """Read the argument `loss`: holdings, or a function, which is tried on `some_rows`.
-
-    `reordered` tells that the user listed the variables in another order than they have here.
-    """
-    if reordered and not is_named(loss):
-        warn(
-            f"`loss` takes the variables in the source's order, {listing(variables)}, which is not "
-            "the order in which they were listed. Holdings in a Series are aligned by name."
-        )
+def read_loss(loss: Any, variables: Sequence[str], some_rows: Callable[[], Floats]) -> Losses:
+    """Read the argument `loss`: holdings, or a function, which is tried on `some_rows`."""
     if callable(loss):
         count = row_wise(CheckedLoss(loss), some_rows()).shape[1]
         return Losses(CheckedLoss(loss, count), tuple(range(count)))
@@ -121,7 +150,7 @@ def row_wise(function: Callable[[Floats], Floats], rows: Floats) -> Floats:
     ):
         raise DscenError(
             "`loss` gave other values for the same rows in another block. It sees the panel in "
-            "pieces, so each row's loss must depend on that row alone: compute any means or "
+            "blocks, so each row's loss must depend on that row alone: compute any means or "
             "quantiles beforehand, and use no random numbers."
         )
     return values

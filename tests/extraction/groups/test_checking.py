@@ -7,7 +7,6 @@ import pytest
 
 import dscen
 from dscen.cli import main
-from dscen.measures.check import draw_directions
 from tests import oracles
 
 ABC = ["a", "b", "c"]
@@ -24,7 +23,8 @@ def test_each_group_is_measured_as_by_plain_loops(table, small_blocks):
     pooled = dscen.Scenarios(
         points=x[rows], weights=np.full(150, 1 / 150), rows=rows, variables=ABC
     )
-    found = dscen.check(pooled, dscen.open_panel(table, row_weights=weights), by="zone").groups
+    checked = dscen.check(pooled, dscen.open_panel(table, row_weights=weights), by="zone")
+    found = checked.groups
     assert list(found.index) == ["north", "south", "west"]
     for zone, row in found.iterrows():
         inside = (table.zone == zone).to_numpy()
@@ -37,12 +37,13 @@ def test_each_group_is_measured_as_by_plain_loops(table, small_blocks):
         z, points, shares = (
             a.astype(float) for a in oracles.standardise(x[inside], x[own], weights[inside])
         )
-        p = draw_directions(3, 0)[200:].T
-        ratios = [
-            oracles.cvar(-points @ p, equal, level) / oracles.cvar(-z @ p, shares, level)
-            for level in (0.95, 0.99)
-        ]
-        assert row.long_short == pytest.approx(np.median(np.abs(np.array(ratios) - 1)), abs=1e-4)
+        for family in ("long_only", "short_only", "long_short"):
+            p = getattr(checked, family).directions.T
+            ratios = [
+                oracles.cvar(-points @ p, equal, level) / oracles.cvar(-z @ p, shares, level)
+                for level in (0.95, 0.99)
+            ]
+            assert row[family] == pytest.approx(np.median(np.abs(np.array(ratios) - 1)), abs=1e-4)
 
 
 def test_a_broken_promise_in_groups_is_not_green(table):
