@@ -22,6 +22,8 @@ WORD = 2 * WIDTH
 _ZERO, _ONE, _WORD, _HALF = np.uint64(0), np.uint64(1), np.uint64(WORD), np.uint64(WIDTH)
 NARROW = 32
 """Up to so many variables, `_count_projected` is well ahead of a product by BLAS."""
+_SERIES_AT_ONCE = 100
+"""The projections of so many series stay in the cache until they are counted."""
 _STANDARD_ERRORS = 5.0
 # Twenty weights of 0.05 must reach the level 0.95 with nineteen, however their sum is rounded.
 _ROUNDING = 1e-12
@@ -90,9 +92,9 @@ class Brackets:
         if projections is None:
             _count(values, weights, starts, series, ends, bins)
         elif len(values) > NARROW:
-            _count(
-                projections[series] @ values, weights, starts, np.arange(len(series)), ends, bins
-            )
+            for first in range(0, len(series), _SERIES_AT_ONCE):
+                projected = projections[series[first : first + _SERIES_AT_ONCE]] @ values
+                _count(projected, weights, starts[first:], np.arange(len(projected)), ends, bins)
         else:
             rough = aligned(len(values), -(-len(weights) // WORD) * WORD // 2).view(np.float32)
             _count_projected(values, weights, starts, projections[series], ends, bins, rough)

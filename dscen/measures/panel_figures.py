@@ -32,7 +32,7 @@ from dscen.numerics.scaling import Spread
 from dscen.results.pairing import Pairing
 
 QUANTILE_LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
-_LOSS_BINS = 2**18
+_LOSS_BINS = 3 * 2**17
 """With so many, one read settles nearly every VaR at two levels, and no later read projects."""
 
 
