@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ import dscen
 from dscen import DscenError, DscenWarning
 from dscen.engine import Runner, checkpoint
 from dscen.engine.digest import digests
+from dscen.engine.passes import scan
 from dscen.numerics.moments import Whitening
 from dscen.numerics.moments.kernel import Features, Terms
 from tests.engine.toys import Sums, covers_each_row_once, cut_panel, rough_values
@@ -127,6 +129,46 @@ def test_a_checkpoint_of_version_1_is_resumed_by_a_later_release(tmp_path, monke
     assert (found.stats["resumed"], found.stats["passes"]) == (True, 0)
     assert sorted(found.points.ravel()) == pytest.approx([-1, 1])
     assert found.weights == pytest.approx([0.5, 0.5])
+
+
+def stop_within_the_scan(at):
+    if at.stage == "moments" and 0 < at.done < at.total:
+        raise KeyboardInterrupt
+
+
+def spread_rows():
+    rows = np.random.default_rng(3).standard_t(5, (140_000, 3)) + 40
+    return pd.DataFrame(rows, columns=["a", "b", "c"]).assign(site=["north", "south"] * 70_000)
+
+
+@pytest.mark.parametrize("by", [None, "site"])
+def test_a_scan_goes_on_with_the_whitening_that_it_began_with(tmp_path, monkeypatch, by):
+    frame, job, reports = spread_rows(), {"tails": False, "by": by}, []
+    unbroken = dscen.extract(frame, **job)
+    with pytest.raises(KeyboardInterrupt):
+        dscen.extract(frame, checkpoint=tmp_path, progress=stop_within_the_scan, **job)
+
+    def rounding_differently(*arguments, fit=scan.fit_whitening):
+        whitening = fit(*arguments)
+        return replace(whitening, factor=whitening.factor * 1.001)
+
+    monkeypatch.setattr(scan, "fit_whitening", rounding_differently)
+    found = dscen.extract(frame, checkpoint=tmp_path, progress=reports.append, **job)
+    assert 0 < next(at.done for at in reports if at.stage == "moments") < len(frame)
+    assert np.array_equal(found.rows, unbroken.rows)
+    assert np.array_equal(found.weights, unbroken.weights)
+
+
+def test_a_function_that_now_reads_other_values_from_a_file_is_run_again(tmp_path):
+    rows, file = spread_rows()[["a", "b"]].to_numpy()[:500], str(tmp_path / "strike.npy")
+
+    def payoff(block):
+        return np.maximum(block[:, :1] - np.load(file), 0)
+
+    for strike in (40.0, 41.0):
+        np.save(file, strike)
+        found = dscen.extract(rows, features=payoff, tails=False, checkpoint=tmp_path / "saved")
+        assert found.expectation(payoff) == pytest.approx(payoff(rows).mean(), rel=1e-10)
 
 
 def test_a_checkpoint_holds_no_pickle(tmp_path):

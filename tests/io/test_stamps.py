@@ -1,18 +1,23 @@
-"""A checkpoint notices changed data on every kind of storage, or says that it cannot."""
+"""A checkpoint notices changed data on every kind of storage, or does its passes again."""
 
 import json
 import os
 import shutil
 import tarfile
+import threading
 import tracemalloc
-import warnings
 import zipfile
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
+import dask
 import dask.array as da
+import dask.dataframe as dd
 import fsspec
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 import zarr
 from fsspec.implementations.memory import MemoryFileSystem
 
@@ -122,22 +127,145 @@ class Versionless(MemoryFileSystem):
         return super()._strip_protocol(path.removeprefix("versionless://"))
 
 
-def test_storage_without_versions_gets_a_warning(tmp_path):
-    plain_store(tmp_path / "a.zarr", VALUES)
-    Versionless().put(str(tmp_path / "a.zarr"), f"/{tmp_path.name}", recursive=True)
-    with pytest.warns(DscenWarning, match="nothing tells whether"):
-        extract(fsspec.FSMap(f"/{tmp_path.name}", Versionless()), tmp_path)
+def assert_done_again(make, folder):
+    """`make` gives a source of these values, whose change nothing shows."""
+    changed = VALUES.copy()
+    changed[-1] += 200  # The first block, which a checkpoint reads again, stays the same.
+    for values in (VALUES, changed):
+        with pytest.warns(DscenWarning, match="will not spare a rerun any work"):
+            found = extract(make(values), folder)
+        np.testing.assert_allclose(found.mean(), values.mean(axis=0))
+    assert not found.stats["resumed"]
+    assert "were done again, since" in found.stats["notes"][-1]
 
 
-def test_a_dask_array_of_unknown_origin_gets_a_warning(tmp_path):
-    import dask
+def test_storage_without_versions_is_read_again(tmp_path):
+    def make(values):
+        plain_store(tmp_path / "a.zarr", values)
+        Versionless().put(f"{tmp_path}/a.zarr/", f"/{tmp_path.name}", recursive=True)
+        return fsspec.FSMap(f"/{tmp_path.name}", Versionless())
 
-    np.save(tmp_path / "a.npy", VALUES)
-    loaded = dask.delayed(np.load, pure=True)(tmp_path / "a.npy")
-    with pytest.warns(DscenWarning, match="what the Dask array reads"):
-        extract(da.from_delayed(loaded, VALUES.shape, float), tmp_path)
-    with warnings.catch_warnings(action="error", category=DscenWarning):
-        extract(da.from_array(VALUES, chunks=10) + 1, tmp_path / "other")
+    assert_done_again(make, tmp_path)
+
+
+class Handler(SimpleHTTPRequestHandler):
+    def send_header(self, keyword, value):
+        if keyword != "Last-Modified" or self.server.tells_times:
+            super().send_header(keyword, value)
+
+    def log_message(self, *_):
+        pass
+
+
+@pytest.fixture
+def web(tmp_path):
+    pytest.importorskip("aiohttp")
+    with ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=tmp_path)) as server:
+        server.url, server.tells_times = f"http://127.0.0.1:{server.server_port}", True
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        yield server
+        server.shutdown()
+
+
+def test_a_store_on_a_web_server_is_read_again(tmp_path, web):
+    def make(values):
+        plain_store(tmp_path / "a.zarr", values)
+        return f"{web.url}/a.zarr"
+
+    assert_done_again(make, tmp_path)
+
+
+def test_a_file_on_a_web_server_is_known_by_its_time_or_read_again(tmp_path, web):
+    def make(values):
+        np.save(tmp_path / "a.npy", values)
+        return f"{web.url}/a.npy"
+
+    extract(make(VALUES), tmp_path / "timed")
+    assert extract(f"{web.url}/a.npy", tmp_path / "timed").stats["resumed"]
+    with pytest.raises(DscenError, match="made from other data"):
+        extract(make(VALUES + 1), tmp_path / "timed")
+    web.tells_times = False
+    assert_done_again(make, tmp_path)
+
+
+def loaded(file):
+    return da.from_delayed(dask.delayed(np.load, pure=True)(file), VALUES.shape, float)
+
+
+def add(block, file, block_info=None):
+    """It has the name of a step that is known to read nothing."""
+    return block + np.load(file)[slice(*block_info[0]["array-location"][0])]
+
+
+HIDING = {
+    "a delayed call": lambda zeros, file: loaded(file),
+    "a second input": lambda zeros, file: zeros + loaded(file),
+    "a function": lambda zeros, file: zeros.map_blocks(add, file, dtype=float),
+    "a fixed name": lambda zeros, file: da.from_array(np.load(file), chunks=10, name="values"),
+    "an xarray": lambda zeros, file: xr.DataArray(zeros + loaded(file), dims=("row", "variable")),
+    "a frame": lambda zeros, file: dd.from_map(frame_in, [file], meta={"a": float, "b": float}),
+}
+
+
+def frame_in(file):
+    return pd.DataFrame(np.load(file), columns=["a", "b"])
+
+
+@pytest.mark.parametrize("kind", HIDING)
+def test_what_a_dask_graph_may_hide_is_read_again(tmp_path, kind):
+    zeros = plain_store(tmp_path / "zeros.zarr", VALUES * 0, fill_value=np.nan)
+
+    def make(values):
+        np.save(tmp_path / "a.npy", values)
+        return HIDING[kind](da.from_zarr(zeros), tmp_path / "a.npy")
+
+    assert_done_again(make, tmp_path)
+
+
+def as_dataset(values):
+    return xr.Dataset({"value": (("row", "variable"), values)})
+
+
+def from_zarr(folder, values):
+    plain_store(folder / "a.zarr", values)
+    return lambda: 2 * da.from_zarr(str(folder / "a.zarr")).rechunk(20)[:, ::-1].astype("f4")
+
+
+def from_xarray_zarr(folder, values):
+    as_dataset(values).to_zarr(folder / "a.zarr", mode="w", consolidated=False)
+    return lambda: xr.open_zarr(folder / "a.zarr", consolidated=False) + 1
+
+
+def from_netcdf(folder, values):
+    as_dataset(values).to_netcdf(folder / "new.nc")
+    (folder / "new.nc").replace(folder / "a.nc")
+    return lambda: xr.open_dataset(folder / "a.nc", chunks={"row": 10})
+
+
+def from_memory(folder, values):
+    return lambda: np.tanh(da.concatenate([da.from_array(values, chunks=10)] * 2) / 9)
+
+
+def persisted(folder, values):
+    np.save(folder / "a.npy", values)
+    return lambda: loaded(folder / "a.npy").persist()
+
+
+def from_pandas(folder, values):
+    return lambda: dd.from_pandas(pd.DataFrame(values, columns=["a", "b"]), npartitions=2)
+
+
+@pytest.mark.parametrize(
+    "write", [from_zarr, from_xarray_zarr, from_netcdf, from_memory, persisted, from_pandas]
+)
+@pytest.mark.filterwarnings("error::dscen.DscenWarning")
+def test_a_dask_graph_of_known_steps_is_verified(tmp_path, write):
+    opened, changed = write(tmp_path, VALUES), VALUES.copy()
+    changed[-1] += 1
+    extract(opened(), tmp_path)
+    assert extract(opened(), tmp_path).stats["passes"] == 0
+    with pytest.raises(DscenError, match="made from other data"):
+        extract(write(tmp_path, changed)(), tmp_path)
 
 
 def test_a_released_checkpoint_is_compared_by_its_own_stamps(tmp_path):
