@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from dscen.engine.panel import Panel, Source
+from dscen.engine.panel.facts import entries, fingerprint
 from dscen.io.stamps import Unverifiable
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, np.dtype)
@@ -25,7 +26,7 @@ class Identity:
     data: str | None
     """A digest of the options of reading, and of the files' versions or else the values."""
     reading: str
-    """A digest of the first block and the masks, which show if the files are read otherwise."""
+    """A digest of the first block and the readers' rules, which shows another reading."""
     unknown: str | None = None
     """Why a change in the data would go unnoticed, as a clause for a message."""
 
@@ -37,14 +38,15 @@ class Identity:
 def identity_of(panel: Panel) -> Identity:
     source, variables = panel.source, list(panel.variables)
     try:
-        data = source.fingerprint()
+        facts = source.facts()
+        data = fingerprint(facts)
     except Unverifiable as reason:
         return Identity(variables, panel.n_rows, None, "", str(reason))
     first = next(iter(source.read(0, 1)), ())
     values = np.asarray(getattr(first, "values", first), np.float64)
+    rules = [repr(entry["reading"]) for entry in entries(facts) if "reading" in entry]
     # A missing value has many bit patterns.
-    reading = Walk().digest([np.nan_to_num(values), source.masking])
-    return Identity(variables, panel.n_rows, data, reading)
+    return Identity(variables, panel.n_rows, data, Walk().digest([np.nan_to_num(values), rules]))
 
 
 def function_digest(function: Any) -> str:

@@ -8,14 +8,15 @@ module imitates. They do not hold the whitening or the features' scaling, only t
 both must still be fitted to the last bit as they were then, which `tests/promises` checks.
 """
 
+import hashlib
 import math
 import sys
 import types
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,11 +24,13 @@ import numpy as np
 from dscen.engine.blocks import Tally
 from dscen.engine.digest import DataWalk, FunctionWalk, Walk, belongs_to_dscen, digests, inputs_of
 from dscen.engine.panel import Panel, Source
+from dscen.engine.panel.facts import Facts, digest_of_arrays, entries
 from dscen.engine.statistic import Partial
 from dscen.engine.tasks import Pass, Subtotal, cut_tasks
-from dscen.errors import DscenError
-from dscen.io import Location, stamps
-from dscen.io.zarr_files import Files, StoreFiles, unwrapped
+from dscen.io import Location, ordered_map
+from dscen.io.stamps import Unverifiable, content_digests, file_stamp, store_stamp
+from dscen.io.zarr_files import Files, StoreFiles, read_node, unwrapped
+from dscen.numerics.arrays import Integers
 
 Header = Mapping[str, Any]
 
@@ -62,8 +65,8 @@ class Migration:
     """Takes over the passes that an earlier dscen saved for this panel."""
 
     def __init__(self, panel: Panel):
-        self._panel = panel
-        self._digests = cache(self._panel_digests)
+        self._facts = cache(panel.source.facts)
+        self._digest = cache(lambda is_first: _panel_digest(panel, self._facts(), is_first))
 
     def resumed(
         self,
@@ -74,17 +77,16 @@ class Migration:
     ) -> tuple[Pass, Subtotal]:
         """Return the pass with the sizes and tasks that it was begun with, and its total."""
         try:
-            known = self._digests(header["version"] == 1 and "stamps" not in header)
-        except stamps.Unverifiable as reason:
+            known = self._digest(header["version"] == 1 and "stamps" not in header)
+        except Unverifiable as reason:
             raise Outdated(str(reason), keeps_file=True) from None
-        if header["panel"] not in known:
+        if header["panel"] != known:
             raise Outdated(_OTHER_DATA, keeps_file=True)
         if header["pass"] not in ("frame", SCAN):
             raise Outdated("only the moments of an earlier dscen are reused")
         work, tally = _as_begun(work, header), Tally.from_plain(header["tally"])
-        masking = work.source.masking
         # One set of rules masks all that the other does, so equal counts mean equal rows.
-        is_masked_alike = header.get("masking") == (digests(masking)[0] if masking else None)
+        is_masked_alike = header.get("masking") in _masking_digests(self._facts())
         if not is_masked_alike and recount(work.tasks[: header["tasks"]]) != tally:
             raise Outdated("other rows are masked now")
         if header["version"] == 1:
@@ -93,18 +95,6 @@ class Migration:
             # Format 1 did not look for marks of a missing value. They would be among these rows.
             tally.watch(np.concatenate([arrays[f"pool.{key}.values"] for key in _POOL]))
         return work, Subtotal(arrays, tally, header["rows"])
-
-    def _panel_digests(self, is_first_release: bool) -> set[str]:
-        panel = self._panel
-
-        def digest() -> str:
-            return Walk().digest([panel.variables, panel.n_rows, panel.source.fingerprint()])
-
-        found = {digest()}
-        if is_first_release:
-            with stamps.stamped_by(_FirstReleaseStamper()), suppress(DscenError):
-                found.add(digest())
-        return found
 
 
 _POOL = ("sample", "extremes")
@@ -306,24 +296,147 @@ def _renamed(saved: Partial, tally: Tally) -> Partial:
 
 # Which panel it was made from
 
+_VERSION_FIELDS = ("ETag", "etag", "md5Hash", "generation", "mtime", "LastModified", "created")
+_UNPACKED = ((), None, None, None, None, None)
+_WORDS = ["na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nil", "missing", "nd", "n/e", "k.a."]
+_MISSING = {
+    *(spell(word) for word in _WORDS for spell in (str.lower, str.upper, str.title)),
+    *("", "-", "--", "---", "–", "—", ".", "..", "...", "…", "?", ":"),
+    *("NaN", "-NaN", "NaT", "<NA>", "\\N", "k.A.", "1.#QNAN", "-1.#IND", "#N/A N/A", "#NA"),
+    *("#N/A", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?", "#NULL!", "#NV", "#WERT!"),
+}
+"""The words that marked a missing value in every table."""
 
-class _FirstReleaseStamper(stamps.Stamper):
-    _FIELDS = ("ETag", "etag", "md5Hash", "generation", "mtime", "LastModified", "created")
 
-    def of_store(self, files: Files) -> object:
-        return self._listing(files)
+def _panel_digest(panel: Panel, facts: Facts, is_first_release: bool) -> str:
+    fingerprint = _Recipe(panel.source.bounds, is_first_release).fingerprint(facts)
+    return Walk().digest([panel.variables, panel.n_rows, fingerprint])
 
-    def of_files(self, files: Sequence[Location]) -> list[tuple[str, object]]:
-        return [(file.native_name, self._listing(file)) for file in files]
 
-    def _listing(self, files: Files) -> dict[str, str]:
-        files = unwrapped(files)
-        if isinstance(files, StoreFiles):
-            return dict(sorted(stamps.content_digests(files)))
-        listing = {}
-        for key, info in files.attempt("list", lambda: list(files.entries())):
-            version = next((info[name] for name in self._FIELDS if name in info), "")
-            listing[key] = f"{info.get('size')} {version}"
-            if not version:
-                raise stamps.Unverifiable(f"an earlier dscen knew {files} by sizes alone")
-        return dict(sorted(listing.items()))
+@dataclass(frozen=True)
+class _Recipe:
+    """Makes the fingerprint that a source had in the releases, from its facts."""
+
+    bounds: Integers
+    is_first_release: bool
+
+    def fingerprint(self, facts: Facts) -> str:
+        below = self.fingerprint(facts["of"]) if "of" in facts else ""
+        match facts:
+            case {"kind": "cube"}:
+                return self._of_cube(facts)
+            case {"kind": "frame", "variables": names, "weighted": weighted, "blocks": blocks}:
+                return digest_of_arrays(
+                    (block.T for block in blocks()), repr((tuple(names), weighted))
+                )
+            case {"kind": "table"}:
+                return self._of_table(facts)
+            case {"kind": "weights", "weights": weights}:
+                return digest_of_arrays([weights], below)
+            case {"kind": "columns", "columns": columns}:
+                return digest_of_arrays([], repr((below, columns)))
+            case {"kind": "marks", "marks": marks}:
+                return digest_of_arrays([], repr((below, [(tuple(own), at) for own, at in marks])))
+            case {"kind": "groups", "by": by, "keys": keys}:
+                return digest_of_arrays([], repr((below, tuple(by), list(map(self._stamp, keys)))))
+        return ""
+
+    def _of_table(self, facts: Facts) -> str:
+        words = tuple(sorted(_MISSING.union(facts["words"])))
+        missing = f"MissingMarks(words={words!r}, numbers={tuple(facts['numbers'])!r})"
+        stamp = facts.get("token")
+        if files := facts.get("files"):
+            # The first release wrote a path with the system's own separator.
+            is_native = self.is_first_release and files[0].is_local
+            names = [str(replace(f, root=str(Path(f.root))) if is_native else f) for f in files]
+            stamp = repr(list(zip(names, ordered_map(self._of_file, files), strict=True)))
+        blocks = facts["blocks"]() if stamp is None else [facts["reading"]["left_out"]]
+        return digest_of_arrays(blocks, f"({list(facts['columns'])!r}, {missing}, {stamp!r})")
+
+    def _of_cube(self, facts: Facts) -> str:
+        digest = hashlib.sha256(repr((tuple(facts["variables"]), dict(facts["sizes"]))).encode())
+        digest.update(self.bounds.tobytes())
+        owners, numbers = np.array(facts["columns"]).T
+        for owner, array in enumerate(facts["arrays"]):
+            plan = [
+                *_picks(array, numbers[owners == owner]),
+                _compact(np.flatnonzero(owners == owner)),
+            ]
+            packing = array["reading"]["packing"][:4]
+            text = "Packing(missing={!r}, scale={!r}, offset={!r}, unsigned={!r})".format(*packing)
+            is_packed = array["kind"] == "zarr" and packing != _UNPACKED[:4]
+            entry = f"{self._stamp(array)!r}, {array['axes']!r}, {plan!r}"
+            digest.update(f"({entry}, {text if is_packed else None})".encode())
+        return digest.hexdigest()
+
+    def _stamp(self, facts: Facts) -> str:
+        """Return the text by which an array, or the keys of a label, were known."""
+        match facts:
+            case {"kind": "zarr", "stores": [files]} if node := read_node(files):
+                attributes = {**node.attributes, "_FillValue": facts["reading"]["fill"]}
+                return str((self._of_store(files), node.metadata, attributes))
+            case {"kind": "netcdf", "files": [file], "variable": name}:
+                return str((name, self._of_file(file)))
+            case {"kind": "npy", "files": [file]}:
+                return str(self._of_file(file))
+            case {"kind": "joined", "parts": parts}:
+                return str(list(map(self._stamp, parts)))
+            case {"kind": "dask", "name": name, "stores": stores, "roots": roots}:
+                # A persisted array holds values that its name does not cover.
+                if not all(root.startswith(("array-", "xarray-", "original-")) for root in roots):
+                    raise Unverifiable("an earlier dscen knew the Dask array by its name alone")
+                return f"{name} {list(map(self._of_store, stores))}"
+            case {"kind": "keys"}:
+                return digest_of_arrays(facts.get("blocks", list)())
+        return str(facts.get("digest"))
+
+    def _of_store(self, files: Files) -> object:
+        stamp = store_stamp(files)
+        return _listing(files) if self.is_first_release else stamp
+
+    def _of_file(self, file: Location) -> object:
+        return _listing(file) if self.is_first_release else file_stamp(file)
+
+
+def _picks(array: Facts, numbers: Integers) -> list[Any]:
+    """Return what was read along each axis of an array, and the wanted columns among those."""
+    picks: list[Any] = [slice(0, size) for size in array["shape"]]
+    others = [axis for axis in range(len(picks)) if axis not in array["axes"]]
+    wanted = np.unravel_index(numbers, [picks[axis].stop for axis in others]) if others else ()
+    columns = np.zeros(len(numbers), dtype=np.int64)
+    for axis, along in zip(others, wanted, strict=True):
+        read, among = np.unique(along, return_inverse=True)
+        picks[axis], columns = _compact(read), columns * len(read) + among
+    return [*picks, _compact(columns)]
+
+
+def _compact(positions: Integers) -> slice | list[int]:
+    listed: list[int] = positions.tolist()
+    return slice(listed[0], listed[-1] + 1) if (np.diff(positions) == 1).all() else listed
+
+
+def _listing(files: Files) -> dict[str, str]:
+    """Return the stamp that the first release took of a file or a store."""
+    if isinstance(files := unwrapped(files), StoreFiles):
+        return dict(sorted(content_digests(files)))
+    listing = {}
+    for key, info in files.attempt("list", lambda: list(files.entries())):
+        if not (version := next((info[name] for name in _VERSION_FIELDS if name in info), "")):
+            raise Unverifiable(f"an earlier dscen knew {files} by sizes alone")
+        listing[key] = f"{info.get('size')} {version}"
+    return dict(sorted(listing.items()))
+
+
+def _masking_digests(facts: Facts) -> set[str | None]:
+    """Return what a header may hold under "masking" if it was saved under today's masks."""
+    masks = []
+    for array in entries(facts):
+        packing = array.get("reading", {}).get("packing", _UNPACKED)
+        # The fingerprint covered all of a Zarr array's packing but its valid range.
+        first = 4 if array["kind"] == "zarr" else 0
+        if packing[first:] != _UNPACKED[first:]:
+            masks.append((array["reading"]["name"], packing))
+    texts = (
+        "".join(repr((name, (*own, single))) for name, own in masks) for single in (False, True)
+    )
+    return {digests(text)[0] if text else None for text in texts}

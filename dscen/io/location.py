@@ -114,11 +114,6 @@ class Location:
             return Path(self.url).name
         return (self.key or redact(self._named_link).partition("?")[0]).rpartition("/")[2]
 
-    @property
-    def native_name(self) -> str:
-        """The name as it prints, but with the system's own separator in the root."""
-        return str(replace(self, root=str(Path(self.root))) if self.is_local else self)
-
     def holds(self, other: "Location") -> bool:
         """Tell whether the other place is this one, or lies inside it."""
         outer, inner = self.container, other.container

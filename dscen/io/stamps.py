@@ -5,11 +5,10 @@ holds a page of it at a time.
 """
 
 import hashlib
+import time
 import zipfile
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from email.utils import mktime_tz, parsedate_tz
 from typing import Any
 
 from dscen.io.location import WEB, Location
@@ -30,85 +29,39 @@ class Unverifiable(Exception):
     """Nothing would show a change in some data. The message is a clause that says why."""
 
 
-class Stamper:
-    """Takes the stamps that a source's fingerprint asks for."""
-
-    def of_store(self, files: Files) -> object:
-        if is_on_web(files):
-            raise Unverifiable(f"a web server does not tell whether {files} has changed")
-        digest, is_sure = _digest(files, _versions_below)
-        if not is_sure:
-            self.warn_of_no_version(files)
-        return digest
-
-    def of_files(self, files: Sequence[Location]) -> list[tuple[str, object]]:
-        found = list(ordered_map(lambda file: _digest(file, _version_at), files))
-        unknown = [file for file, (_, is_sure) in zip(files, found, strict=True) if not is_sure]
-        if unknown:
-            self.warn_of_no_version(f"{unknown[0]}{' and other files' if unknown[1:] else ''}")
-        return [(str(file), digest) for file, (digest, _) in zip(files, found, strict=True)]
-
-    def warn_of_no_version(self, what: object) -> None:
-        raise Unverifiable(f"nothing tells whether {what} has changed")
-
-
-_stamper: ContextVar[Stamper] = ContextVar("stamper")
-
-
-@contextmanager
-def stamped_by(stamper: Stamper) -> Iterator[None]:
-    """Let another stamper take the stamps that this thread asks for inside."""
-    token = _stamper.set(stamper)
-    try:
-        yield
-    finally:
-        _stamper.reset(token)
-
-
-def store_stamp(files: Files) -> object:
+def store_stamp(files: Files) -> str:
     """Return one stamp for all the files below this place."""
-    return _stamper.get(Stamper()).of_store(files)
+    if files.url.startswith(WEB):
+        raise Unverifiable(f"a web server does not tell whether the chunks of {files} have changed")
+    return _stamp(files, _versions_below)
 
 
-def file_stamp(file: Location) -> object:
-    return _stamper.get(Stamper()).of_files([file])[0][1]
+def file_stamp(file: Location) -> str:
+    return _stamp(file, _version_at)
 
 
-@dataclass(frozen=True)
-class FileStamps:
-    """Its text has the names and stamps of some files. They are taken only when it is asked for."""
-
-    files: Sequence[Location]
-
-    def __str__(self) -> str:
-        return repr(_stamper.get(Stamper()).of_files(self.files))
-
-
-def warn_of_no_version(what: object) -> None:
-    _stamper.get(Stamper()).warn_of_no_version(what)
-
-
-def is_on_web(files: Files) -> bool:
-    return files.url.startswith(WEB)
-
-
-def _digest(files: Files, versions: Any) -> tuple[str, bool]:
-    """Return the stamp, and whether there are files and each of them has a version."""
-
-    def add_up() -> tuple[str, bool]:
-        total, is_sure = 0, True
+def _stamp(files: Files, versions: Callable[[Any], Iterator[_Version]]) -> str:
+    def add_up() -> int:
+        total = 0
         for key, version in versions(unwrapped(files)):
+            if version is None or None in version:
+                return 0
             total += int.from_bytes(hashlib.sha256(repr((key, version)).encode()).digest())
-            is_sure = is_sure and version is not None and None not in version
-        return f"{total:x}", is_sure and total > 0
+        return total
 
-    return with_retries(add_up, verb="list", url=files.url)
+    if not (total := with_retries(add_up, verb="list", url=files.url)):
+        raise Unverifiable(f"nothing tells whether {files} has changed")
+    return f"{total:x}"
 
 
 def _version_at(file: Location) -> Iterator[_Version]:
-    if file.is_local or _references_in(file.fs) is not None:
+    if file.is_local or _layer(file.fs, "reference") is not None:
         yield from _versions_below(file)
     elif (info := file.info()) is not None:
+        # A web server counts whole seconds, so a later change must fall into another one to show.
+        modified = parsedate_tz(info.get("Last-Modified"))
+        if modified and 0 < (wait := mktime_tz(modified) + 1.1 - time.time()) < 3:
+            time.sleep(wait)
         yield "", (*_version(file.fs, info), *_container_version(file.fs))
 
 
@@ -117,7 +70,7 @@ def _versions_below(files: Files) -> Iterator[_Version]:
         yield from _store_versions(files)
     elif files.is_local:
         yield from ((key, (info["size"], info["mtime"])) for key, info in files.entries())
-    elif (references := _references_in(files.fs)) is not None:
+    elif (references := _layer(files.fs, "reference")) is not None:
         yield from _referenced_versions(references, files.path)
     else:
         container = _container_version(files.fs)
@@ -139,10 +92,6 @@ def _container_version(fs: Any) -> tuple[Any, ...]:
         return ()
     file: Any = getattr(archive, "of", None)
     return _version(file.fs, file.fs.info(file.path)) if hasattr(file, "fs") else (None,)
-
-
-def _references_in(fs: Any) -> Any:
-    return _layer(fs, "reference")
 
 
 def _layer(fs: Any, *protocols: str) -> Any:
@@ -195,7 +144,9 @@ def _store_versions(files: StoreFiles) -> Iterator[_Version]:
 
         for page in obstore.list(store.store, prefix or None, chunk_size=1000):
             yield from ((i["path"], (i["size"], i["e_tag"] or i["last_modified"])) for i in page)
-    elif _is_snapshot(store):
+    elif (
+        type(store).__module__.startswith("icechunk") and not store.session.has_uncommitted_changes
+    ):
         yield prefix, (store.session.snapshot_id,)
         if store.session.config.virtual_chunk_containers:  # Their files are no part of it.
             yield "", None
@@ -203,13 +154,5 @@ def _store_versions(files: StoreFiles) -> Iterator[_Version]:
         yield from ((key, (digest,)) for key, digest in content_digests(files))
 
 
-def _is_snapshot(store: Any) -> bool:
-    is_icechunk = type(store).__module__.partition(".")[0] == "icechunk"
-    return is_icechunk and not store.session.has_uncommitted_changes
-
-
 def content_digests(files: StoreFiles) -> Iterator[tuple[str, str]]:
-    def digest(key: str) -> tuple[str, str]:
-        return key, hashlib.sha256(files.read(key) or b"").hexdigest()
-
-    return map(digest, files.keys())
+    return ((key, hashlib.sha256(files.read(key) or b"").hexdigest()) for key in files.keys())  # noqa: SIM118

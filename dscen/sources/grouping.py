@@ -1,6 +1,5 @@
 """A panel whose rows reach each pass together with the keys of their groups."""
 
-import hashlib
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,6 +9,7 @@ import pandas as pd
 from dask.delayed import Delayed
 
 from dscen.engine.panel import Panel, Source
+from dscen.engine.panel.facts import Facts
 from dscen.engine.panel.keys import joint_keys, keys_of, refuse_too_many_groups
 from dscen.engine.panel.names import as_name, require_known
 from dscen.engine.panel.source import Derived, Keyed, Scattered, wrapped
@@ -136,10 +136,9 @@ class GroupedSource(Derived):
             return stored
         return pd.DataFrame({name: g.values(stored[g.column]) for name, g in groupers.items()})
 
-    def fingerprint(self) -> str:
-        stamps = [labels.stamp() for labels in self._labels]
-        facts = repr((self._source.fingerprint(), self.by, stamps))
-        return hashlib.sha256(facts.encode()).hexdigest()
+    def facts(self) -> Facts:
+        keys = [labels.facts() for labels in self._labels]
+        return {"kind": "groups", "of": self._source.facts(), "by": self.by, "keys": keys}
 
 
 class _KeyedBlocks:

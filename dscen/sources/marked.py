@@ -1,6 +1,5 @@
 """The user's marks for a missing value, in any kind of source and for single variables."""
 
-import hashlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,6 +10,7 @@ import pandas as pd
 from dask.delayed import Delayed
 
 from dscen.engine.panel import Source
+from dscen.engine.panel.facts import Facts
 from dscen.engine.panel.names import as_name, require_known
 from dscen.engine.panel.source import Derived, Scattered
 from dscen.errors import DscenError
@@ -95,9 +95,9 @@ class _MarkedSource(Derived):
             frame[name] = self._marks[name].blanked(frame[name].to_numpy(float, na_value=np.nan))
         return frame
 
-    def fingerprint(self) -> str:
-        marks = [(marks.numbers, places) for marks, places in self._places.items()]
-        return hashlib.sha256(repr((self._source.fingerprint(), marks)).encode()).hexdigest()
+    def facts(self) -> Facts:
+        marks = [[marks.numbers, places] for marks, places in self._places.items()]
+        return {"kind": "marks", "of": self._source.facts(), "marks": marks}
 
 
 @dataclass(frozen=True, repr=False)

@@ -1,6 +1,5 @@
 """Some of a source's variables or rows, and the searches for those that hold values."""
 
-import hashlib
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -13,6 +12,7 @@ from dask.delayed import Delayed
 from numpy.typing import NDArray
 
 from dscen.engine import run_tasks
+from dscen.engine.panel.facts import Facts
 from dscen.engine.panel.keys import Encode, LabelKeys
 from dscen.engine.panel.source import Derived, Scattered, Source, computed, wrapped
 from dscen.engine.schedulers import is_inside_task
@@ -33,9 +33,8 @@ class SomeVariables(Derived):
     def part(self, first: int, last: int) -> Iterable[Any] | Delayed:
         return wrapped(_Columns, self._source.part(first, last), np.array(self._columns))
 
-    def fingerprint(self) -> str:
-        described = repr((self._source.fingerprint(), self._columns))
-        return hashlib.sha256(described.encode()).hexdigest()
+    def facts(self) -> Facts:
+        return {"kind": "columns", "of": self._source.facts(), "columns": self._columns}
 
 
 class SomeRows(Derived):
@@ -67,8 +66,8 @@ class SomeRows(Derived):
     def locate(self, row: int) -> str:
         return self._source.locate(int(self.rows[row]))
 
-    def fingerprint(self) -> str:
-        return hashlib.sha256(self._source.fingerprint().encode() + self.rows.tobytes()).hexdigest()
+    def facts(self) -> Facts:
+        return {"kind": "rows", "of": self._source.facts(), "rows": self.rows}
 
 
 def variables_with_values(source: Source) -> list[str]:

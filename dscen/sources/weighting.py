@@ -1,6 +1,5 @@
 """Row weights that are given as an array, or as a series with labels of its own."""
 
-import hashlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ import pandas as pd
 from dask.delayed import Delayed
 from numpy.typing import NDArray
 
+from dscen.engine.panel.facts import Facts
 from dscen.engine.panel.source import Derived, Source, wrapped
 from dscen.errors import DscenError
 from dscen.numerics.arrays import Floats, Integers
@@ -60,10 +60,8 @@ class WeightedSource(Derived):
         weights = self._weights[self.bounds[first] : self.bounds[last]]
         return wrapped(_Weighted, self._source.part(first, last), weights)
 
-    def fingerprint(self) -> str:
-        digest = hashlib.sha256(self._source.fingerprint().encode())
-        digest.update(np.ascontiguousarray(self._weights).data)
-        return digest.hexdigest()
+    def facts(self) -> Facts:
+        return {"kind": "weights", "of": self._source.facts(), "weights": self._weights}
 
 
 @dataclass(frozen=True, repr=False)

@@ -1,6 +1,5 @@
 """A statistic and sources that are simple enough to be their own oracles."""
 
-import hashlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,8 +47,8 @@ class CutSource(TableSource):
         arrays = [self.array[self.bounds[i] : self.bounds[i + 1]] for i in range(first, last)]
         return arrays if self.wrap is None else self.wrap(arrays, first)
 
-    def fingerprint(self):
-        return hashlib.sha256(self.array.tobytes()).hexdigest()
+    def facts(self):
+        return {"kind": "rows", "rows": self.array}
 
 
 def rough_values(n_rows, seed=0):

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 
+from dscen.engine.panel.facts import Facts
 from dscen.errors import DscenError
 from dscen.numerics.arrays import Integers
 from dscen.numerics.rows import content_hashes
@@ -31,8 +32,8 @@ class LabelKeys(Protocol):
     def part(self, first: int, last: int) -> Iterable[Integers] | Delayed:
         """Return the keys of the rows of `Source.part`, in that order, in pieces of any length."""
 
-    def stamp(self) -> str:
-        """Return text that changes with the keys, unless the source's fingerprint does."""
+    def facts(self) -> Facts:
+        """Return what changes with the keys, unless the source's own facts do."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,8 +46,8 @@ class HeldKeys:
     def part(self, first: int, last: int) -> list[Integers]:
         return [self.keys[self.bounds[first] : self.bounds[last]]]
 
-    def stamp(self) -> str:
-        return hashlib.sha256(self.keys.data).hexdigest()
+    def facts(self) -> Facts:
+        return {"kind": "keys", "blocks": lambda: [self.keys]}
 
 
 def keys_of(cells: pd.Series) -> Integers:

@@ -12,7 +12,9 @@ import pandas as pd
 from dask.delayed import Delayed
 from numpy.typing import NDArray
 
+from dscen.engine.panel.facts import Facts, fingerprint
 from dscen.engine.panel.keys import Encode, HeldKeys, LabelKeys
+from dscen.io.stamps import Unverifiable
 from dscen.numerics.arrays import Integers
 
 
@@ -85,8 +87,6 @@ class Source(ABC):
     """The paths or URLs that are read, which a result must never replace."""
     origins: Mapping[str, str] = field(default_factory=dict)
     """The array of a cube, or the column of a long table, that each column comes from."""
-    masking: str = ""
-    """The rules that mask values, where the fingerprint does not cover them."""
     is_cube: bool = False
     """Whether the rows come from arrays, and not from a table."""
 
@@ -136,9 +136,12 @@ class Source(ABC):
     def fetch(self, rows: Integers, names: Sequence[str] | None) -> pd.DataFrame:
         """Return any of the input's columns at these rows, or all of them for `None`."""
 
-    @abstractmethod
+    def facts(self) -> Facts:
+        """Return what decides the values, as `panel.facts` describes, or raise `Unverifiable`."""
+        raise Unverifiable(f"nothing tells whether {self.name} has changed")
+
     def fingerprint(self) -> str:
-        """Return a digest that changes when the data, or the way that it is read, does."""
+        return fingerprint(self.facts())
 
     @property
     def n_chunks(self) -> int:

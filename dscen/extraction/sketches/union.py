@@ -290,9 +290,6 @@ class _Batches(Source):
         labels = self.take(rows).labels
         return labels if names is None else labels[list(names)]
 
-    def fingerprint(self) -> str:
-        raise TypeError("Rows in memory are never checkpointed.")
-
 
 @dataclass(frozen=True, repr=False)
 class _Blocks:

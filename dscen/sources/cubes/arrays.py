@@ -1,7 +1,10 @@
 """Arrays without names: NumPy's, Dask's and .npy files."""
 
+import inspect
 import io
 import math
+import pickle
+import re
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,9 +16,10 @@ import numpy as np
 from dask.delayed import Delayed
 from numpy.typing import NDArray
 
+from dscen.engine.panel.facts import Facts
 from dscen.errors import DscenError
 from dscen.io import Location, StorageError
-from dscen.io.stamps import file_stamp, store_stamp, warn_of_no_version
+from dscen.io.stamps import Unverifiable
 from dscen.io.zarr_files import Files, files_of, locations_of, read_node
 from dscen.numerics.arrays import Integers
 from dscen.sources.cubes.fields import (
@@ -33,6 +37,21 @@ from dscen.sources.cubes.fields import (
 )
 from dscen.sources.numbers import is_a, unmasked
 from dscen.sources.options import PanelOptions
+
+_HIDDEN = "nothing tells whether what the Dask array reads has changed"
+_NAMED_BY_CONTENT = re.compile(r"-[0-9a-f]{32}$")
+_PURE_MODULES = (
+    *("dask.array.chunk", "dask.array.core", "dask.array.utils", "dask.blockwise", "dask.layers"),
+    *(
+        "dask.highlevelgraph",
+        "dask._task_spec",
+        "dask.utils",
+        "_operator",
+        "functools",
+        "collections",
+    ),
+)
+"""What is defined in these computes only from its arguments."""
 
 _WIDEST_GAP = 2**16
 """Unwanted bytes between two wanted ranges that cost less to read than a second request."""
@@ -100,8 +119,8 @@ class NpyField(Field):
     def read_bytes(self, share: float) -> tuple[int, int]:
         return 2 * _LONGEST_DETOUR, 0
 
-    def stamp(self) -> str:
-        return str(file_stamp(self.location))
+    def stored_in(self) -> Facts:
+        return {"kind": "npy", "files": [self.location]}
 
     def _read(self, selection: Selection) -> NDArray[Any]:
         cover = covering(selection)
@@ -217,21 +236,66 @@ class DaskField(Field):
             return unmasked(array[next(iter(points.values()))].compute())
         return unmasked(array.vindex[tuple(points.values())].compute())
 
-    def stamp(self) -> str:
-        """The array's name covers only the values inside its graph."""
-        if not self.origin.files and not self._holds_its_values():
-            warn_of_no_version("what the Dask array reads")
-        return f"{self.array.name} {[store_stamp(files) for files in self.origin.files]}"
-
-    def _holds_its_values(self) -> bool:
-        graph = self.array.dask
-        roots = (graph.layers[name] for name, below in graph.dependencies.items() if not below)
-        firsts = (next(iter(layer.values()), None) for layer in roots)
-        return all(isinstance(getattr(first, "value", first), np.ndarray) for first in firsts)
+    def stored_in(self) -> Facts:
+        """The array's name covers its steps, but not what they read."""
+        graph, contents = self.array.dask, _GraphContents()
+        contents.inspect(graph)
+        n_read, files = len(contents.readers), self.origin.files
+        # Each reader must be one of the Zarr arrays that were found, or of the one file.
+        if n_read > len(files) or not all(map(_NAMED_BY_CONTENT.search, graph.layers)):
+            raise Unverifiable(_HIDDEN)
+        return {
+            "kind": "dask",
+            "name": self.array.name,
+            "stores": files,
+            "blocks": lambda: contents.arrays,
+            "roots": sorted(name for name, below in graph.dependencies.items() if not below),
+        }
 
     @cached_property
     def _chunks(self) -> NDArray[Any]:
         return self.array.to_delayed()
+
+
+class _GraphContents(pickle.Pickler):
+    """Finds all that a Dask graph refers to, and refuses code that may read something unseen."""
+
+    def __init__(self) -> None:
+        super().__init__(io.BytesIO())
+        self.arrays: list[NDArray[Any]] = []
+        self.readers: dict[int, Any] = {}
+        """Zarr's arrays and xarray's lazy ones."""
+
+    def inspect(self, graph: Any) -> None:
+        self.dump(list(graph.layers.values()))
+
+    def persistent_id(self, value: Any) -> bool | None:
+        """Pickle calls this with every object, and looks inside those that get `None`."""
+        is_code = isinstance(value, type) or inspect.isroutine(value) or type(value) is np.ufunc
+        module = str(getattr(value if is_code else type(value), "__module__", "numpy"))
+        if type(value) is np.ndarray and not value.dtype.hasobject:
+            self.arrays.append(value)
+        elif is_a(value, "zarr", "Array") or (module.startswith("xarray.") and not is_code):
+            self.readers[id(value)] = value
+        elif is_code and module.startswith("numpy"):
+            if not _is_pure_numpy(value):
+                raise Unverifiable(_HIDDEN)
+        elif not isinstance(value, np.dtype | np.generic):
+            is_builtin = module == "builtins" and not inspect.isroutine(value)
+            if not (is_builtin or module.startswith(_PURE_MODULES)):
+                raise Unverifiable(_HIDDEN)
+            if not is_code:
+                return None
+            if getattr(value, "__closure__", None):
+                raise Unverifiable(_HIDDEN)
+        return True
+
+
+def _is_pure_numpy(code: Any) -> bool:
+    if isinstance(code, type):
+        return code is np.ndarray or issubclass(code, np.generic | np.dtype)
+    is_own_ufunc = type(code) is np.ufunc and getattr(np, code.__name__, None) is code
+    return is_own_ufunc or code in (np.transpose, np.concatenate, np.stack, np.where, np.reshape)
 
 
 def _reader_of_chunks(edges: list[Integers], cells: list[tuple[int, ...]], *chunks: Any) -> Reader:

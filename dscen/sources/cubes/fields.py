@@ -1,6 +1,5 @@
 """A cube's named arrays, wherever their values are, and selections from them."""
 
-import hashlib
 import itertools
 import math
 from abc import ABC, abstractmethod
@@ -16,6 +15,7 @@ from dask.delayed import Delayed
 from numpy.typing import NDArray
 
 from dscen.engine.panel import even_bounds
+from dscen.engine.panel.facts import Facts, digest_of_arrays
 from dscen.errors import DscenError
 from dscen.io.layout import BLOCK_BYTES
 from dscen.numerics.arrays import Integers
@@ -74,23 +74,18 @@ class Field(ABC):
         """Return a reader to send to a task, which will read these selections only."""
 
     @abstractmethod
-    def stamp(self) -> str:
-        """Return text that changes when the values do."""
+    def stored_in(self) -> Facts:
+        """Say what holds the values, in facts that change when they do."""
 
     @property
     def is_numeric(self) -> bool:
         """Whether it holds numbers. Complex ones count, so as to be refused and not skipped."""
         return self.dtype.kind in REAL_KINDS + "c" and not self.is_time
 
-    @property
-    def stamped_packing(self) -> Packing | None:
-        """The part of the packing that the fingerprint covers. The rest is in `masking`."""
-        return None
-
-    @property
-    def masking(self) -> str:
-        is_stamped = self.packing == (self.stamped_packing or Packing())
-        return "" if is_stamped else repr((self.name, astuple(self.packing)))
+    def facts(self) -> Facts:
+        facts = self.stored_in()
+        reading = {"name": self.name, "packing": astuple(self.packing)} | facts.get("reading", {})
+        return facts | {"shape": list(self.shape), "reading": reading}
 
     def edges(self, axis: int) -> Integers | None:
         """Return the chunks' edges along an axis, from 0 to its size; `None` if any cut will do."""
@@ -189,15 +184,13 @@ class Field(ABC):
             with suppress(DscenError):
                 yield next(self.read([tuple(selection)])).ravel()
 
-    def hash_by_reading(self) -> str:
+    def hashed_values(self) -> Facts:
         """Hash the values themselves, where their origin says nothing of whether they changed."""
-        digest = hashlib.sha256(f"{self.shape} {self.dtype}".encode())
         rest = tuple(slice(0, size) for size in self.shape[1:])
         edges = even_bounds(self.shape[0], max(1, BLOCK_BYTES // (8 * math.prod(self.shape[1:]))))
-        for start, stop in itertools.pairwise(edges.tolist()):
-            values = next(self.read([(slice(start, stop), *rest)]))
-            digest.update(np.ascontiguousarray(values).tobytes())
-        return digest.hexdigest()
+        slabs = ((slice(*rows), *rest) for rows in itertools.pairwise(edges.tolist()))
+        values = (np.asarray(next(self.read([slab]))) for slab in slabs)
+        return {"kind": "values", "digest": digest_of_arrays(values, f"{self.shape} {self.dtype}")}
 
 
 def _as_floats(packing: Packing, stored: NDArray[Any]) -> NDArray[Any]:
@@ -257,8 +250,8 @@ class MemoryField(Field):
             return self.values[points[0]]
         return unmasked(_take_points(self.values, points))
 
-    def stamp(self) -> str:
-        return self.hash_by_reading()
+    def stored_in(self) -> Facts:
+        return self.hashed_values()
 
 
 def in_turn(

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from xarray.backends import CachingFileManager, NetCDF4DataStore
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
+from dscen.engine.panel.facts import Facts
 from dscen.engine.panel.names import require_known
 from dscen.errors import DscenError, import_extra, silenced
 from dscen.io import Location
@@ -312,10 +313,6 @@ class JoinedField(Field):
         super().__init__(first.name, first.dims, shape, dtype)
         self.is_time, self.is_read_by_tasks = first.is_time, first.is_numeric
 
-    @property
-    def masking(self) -> str:
-        return "".join(part.masking for part in self.parts)
-
     def edges(self, axis: int) -> Integers | None:
         own: list[Any] = [part.edges(axis) for part in self.parts]
         if axis != self._axis:
@@ -361,5 +358,5 @@ class JoinedField(Field):
             taken.append(np.asarray(self.parts[number].take(own)))
         return np.concatenate(taken)[np.argsort(np.argsort(owners, kind="stable"))]
 
-    def stamp(self) -> str:
-        return str([part.stamp() for part in self.parts])
+    def stored_in(self) -> Facts:
+        return {"kind": "joined", "parts": [part.facts() for part in self.parts]}

@@ -1,6 +1,5 @@
 """A cube as a source of rows."""
 
-import hashlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -13,6 +12,7 @@ import pandas as pd
 from dask.delayed import Delayed
 
 from dscen.engine.panel import Source
+from dscen.engine.panel.facts import Facts
 from dscen.engine.panel.keys import Encode, LabelKeys
 from dscen.engine.panel.names import require_known
 from dscen.errors import DscenError
@@ -46,7 +46,7 @@ class CubeSource(Source):
             fetch_labels = partial(self.fetch, names=labels)
             given = _weights_field(options.row_weights, stacking.sizes, cube, fetch_labels)
             columns.append(Column(given))
-        self._width = len(columns)
+        self._columns, self._width = columns, len(columns)
         self._arrays = self._plan(columns)
         notes = (*stacking.notes, *self._validate(options))
         chunkings = [self._chunk_edges(dim) for dim in stacking.sizes]
@@ -62,7 +62,6 @@ class CubeSource(Source):
             notes=notes,
             locations=cube.locations,
             origins={key: c.field.name for key, c in stacking.columns.items() if c.field.name},
-            masking="".join(field.masking for field in self._arrays),
             is_cube=True,
         )
 
@@ -143,14 +142,16 @@ class CubeSource(Source):
             return None
         return column.field.stored_at({0: self._points(rows)[column.field.dims[0]]})
 
-    def fingerprint(self) -> str:
-        digest = hashlib.sha256(repr((self.variables, self._stacking.sizes)).encode())
-        digest.update(self.bounds.tobytes())
-        for field, array in self._arrays.items():
-            places = [*array.picks, array.columns, array.targets]
-            plan = [place if isinstance(place, slice) else place.tolist() for place in places]
-            digest.update(repr((field.stamp(), array.axes, plan, field.stamped_packing)).encode())
-        return digest.hexdigest()
+    def facts(self) -> Facts:
+        places = {field: place for place, field in enumerate(self._arrays)}
+        return {
+            "kind": "cube",
+            "variables": list(self.variables),
+            "sizes": [[dim, size] for dim, size in self._stacking.sizes.items()],
+            "arrays": [field.facts() | {"axes": own.axes} for field, own in self._arrays.items()],
+            # Each column's array, and its number among that array's columns.
+            "columns": [[places[column.field], int(column.number)] for column in self._columns],
+        }
 
     def locate(self, row: int) -> str:
         labels = self.labels(np.array([row]))
@@ -246,8 +247,8 @@ class FieldKeys:
         reader = self.field.reader([self.array.selection(box) for box in boxes.tolist()])
         return _with_readers(BoxKeys(self.array, boxes, self.field.decode, self.encode), [reader])
 
-    def stamp(self) -> str:
-        return self.field.stamp()
+    def facts(self) -> Facts:
+        return self.field.facts()
 
 
 def _with_readers(boxes: Any, readers: Sequence[Reader | Delayed]) -> Any:

@@ -10,11 +10,11 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from dscen.engine.panel.facts import Facts
 from dscen.engine.panel.names import as_name
 from dscen.errors import DscenError
 from dscen.io import Location, redact
 from dscen.io.retries import with_retries
-from dscen.io.stamps import file_stamp
 from dscen.sources.cubes.arrays import DaskField, Origin
 from dscen.sources.cubes.conventions import (
     TAKE_AS_NUMBERS,
@@ -169,10 +169,11 @@ class LazyField(Field):
         url = self.file.url if self.file else "an xarray object"
         return partial(in_turn, partial(_read, self.name, self.variable, url))
 
-    def stamp(self) -> str:
-        # A user's object may be any part of its file, so the file alone does not identify it.
+    def stored_in(self) -> Facts:
+        if self.file is None:  # A user's object may be any part of its file.
+            return self.hashed_values()
         name = f"{self.within}/{self.name}" if self.within else self.name
-        return str((name, file_stamp(self.file))) if self.file else self.hash_by_reading()
+        return {"kind": "netcdf", "files": [self.file], "variable": name}
 
 
 def _read(name: str, variable: xr.Variable, url: str, selection: Selection) -> NDArray[Any]:

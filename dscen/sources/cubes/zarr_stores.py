@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dscen.engine.panel.facts import Facts
 from dscen.engine.panel.names import require_known
 from dscen.errors import DscenError
 from dscen.io import layout, ordered_map
 from dscen.io.label_codec import LabelCodec
-from dscen.io.stamps import store_stamp
 from dscen.io.zarr_array import AbsentChunkError, Fetched, ZarrArray
 from dscen.io.zarr_files import Files, Node, locations_of, read_node
 from dscen.phrases import listing
@@ -141,10 +141,6 @@ class ZarrField(Field):
         if self._has_default_fill() and packing != Packing() and not packing.missing:
             self._doubt_zeros(options)
 
-    @property
-    def stamped_packing(self) -> Packing | None:
-        return None if self.packing.unbounded == Packing() else self.packing.unbounded
-
     def read_bytes(self, share: float) -> tuple[int, int]:
         return self._array.read_bytes(share)
 
@@ -162,8 +158,9 @@ class ZarrField(Field):
             return partial(_read_coordinate, self._array)
         return partial(_read, self._array)
 
-    def stamp(self) -> str:
-        return str((store_stamp(self.node.files), self.node.metadata, self.attributes))
+    def stored_in(self) -> Facts:
+        reading = {"fill": self.attributes["_FillValue"]}
+        return {"kind": "zarr", "stores": [self.node.files], "reading": reading}
 
     def _doubt_zeros(self, options: PanelOptions) -> None:
         """Packed data often mark a missing value by 0, but Zarr also chooses 0 unasked."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -12,9 +13,11 @@ import pyarrow as pa
 from dask.base import tokenize
 from dask.delayed import Delayed
 
+from dscen.engine.panel.facts import Facts
 from dscen.engine.panel.names import as_name, unique_names
 from dscen.errors import DscenError
 from dscen.io.layout import rows_per_block
+from dscen.io.stamps import Unverifiable
 from dscen.numerics.arrays import Integers
 from dscen.phrases import listing
 from dscen.sources.numbers import REAL_KINDS, not_real, require_exact
@@ -262,8 +265,17 @@ def read_dask_frame(frame: Any, request: Request, options: TableOptions) -> Tabl
         for each, (length, _) in zip(partitions, facts, strict=True)
         if length
     ]
-    table = Table(_DASK_NAME, chunks, schema.names, Roles((), ()), stamp=tokenize(frame))
+    table = Table(
+        _DASK_NAME, chunks, schema.names, Roles((), ()), stored_in=partial(_stored_in, frame)
+    )
     return with_typed_roles(table, schema.names[: -frame.shape[1]], request, options)
+
+
+def _stored_in(frame: Any) -> Facts:
+    """Only the token of a frame from memory covers its values; other steps may read anything."""
+    if any(type(step).__name__ not in ("FromPandas", "Projection") for step in frame.expr.walk()):
+        raise Unverifiable("nothing tells whether what the Dask DataFrame reads has changed")
+    return {"token": tokenize(frame)}
 
 
 def _describe(frame: pd.DataFrame, has_index: bool) -> tuple[int, pa.Schema]:

@@ -6,7 +6,7 @@ import pickle
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain, islice
 from typing import Any
 from urllib.parse import unquote
@@ -18,7 +18,6 @@ import pyarrow.parquet as pq
 from dscen.errors import DscenError
 from dscen.io import Location, ordered_map
 from dscen.io.layout import rows_per_block
-from dscen.io.stamps import FileStamps
 from dscen.numerics.arrays import Integers
 from dscen.phrases import listing
 from dscen.sources.roles import Request, Roles
@@ -213,7 +212,7 @@ def read_parquet(
         schema = common_schema({str(chunk.location): chunk.schema for chunk in chunks})
         chunks = [replace(chunk, schema=schema) for chunk in chunks]
     columns = chunks[0].schema.names if chunks else []
-    table = Table(name, chunks, columns, Roles((), ()), stamp=FileStamps(files))
+    table = Table(name, chunks, columns, Roles((), ()), stored_in=partial(dict, files=files))
     if largest := max(chunk.distant_size for chunk in chunks):
         table.ahead = max(1, min(_MOST_AHEAD, _AHEAD_BYTES // largest))
         group_bytes = min(_WHOLE_GROUP_BYTES, max(chunk.group_bytes for chunk in chunks))
@@ -222,7 +221,7 @@ def read_parquet(
         table.ahead_bytes = min(total, 2 * (_AHEAD_BYTES + group_bytes))
     with_typed_roles(table, index, request, options)
     if log and _takes_numbers_from_log(table, log, chunks):
-        table.stamp = FileStamps([*files, log.commit])
+        table.stored_in = partial(dict, files=[*files, log.commit])
     return table
 
 

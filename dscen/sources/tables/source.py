@@ -1,7 +1,6 @@
 """A table's chunks as a source of blocks."""
 
-import hashlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
@@ -16,6 +15,7 @@ from dask.delayed import Delayed
 from numpy.typing import NDArray
 
 from dscen.engine.panel import Source, even_bounds
+from dscen.engine.panel.facts import Facts
 from dscen.engine.panel.keys import Encode, LabelKeys
 from dscen.engine.panel.names import require_known
 from dscen.errors import DscenError
@@ -69,8 +69,8 @@ class Table:
     notes: list[str] = field(default_factory=list)
     missing: MissingMarks = USUAL_MARKS
     """The marks that are still to be blanked."""
-    stamp: object = None
-    """Its text changes with the data. Without one, the values themselves are hashed."""
+    stored_in: Callable[[], Facts] | None = None
+    """Returns facts that change with the data. Without it, the values themselves are hashed."""
     keep_alive: object = None
     """Whatever must live for as long as the chunks are read."""
     ahead: int = 0
@@ -260,21 +260,22 @@ class TableSource(Source):
             frame[name] = self._numbers(taken.select([name]))
         return frame
 
-    def fingerprint(self) -> str:
-        table, blocks = self.table, range(len(self.bounds) - 1)
+    def facts(self) -> Facts:
+        table, values = self.table, {"blocks": lambda: self.read(0, len(self.bounds) - 1)}
         if table.frame_columns is not None:
-            digest = hashlib.sha256(repr((self.variables, self.weighted)).encode())
-            for block in self.read(0, len(blocks)):
-                digest.update(block.T.tobytes())
-            return digest.hexdigest()
-        stamp = None if table.stamp is None else str(table.stamp)
-        digest = hashlib.sha256(repr((table.roles.numeric, table.missing, stamp)).encode())
-        if table.stamp is None:
-            for block in self.read(0, len(blocks)):
-                digest.update(block.tobytes())
-        else:
-            digest.update(table.left_out.tobytes())
-        return digest.hexdigest()
+            return {
+                "kind": "frame",
+                "variables": self.variables,
+                "weighted": self.weighted,
+            } | values
+        return {
+            "kind": "table",
+            "columns": table.roles.numeric,
+            "words": sorted(set(table.missing.words) - set(USUAL_MARKS.words)),
+            "numbers": table.missing.numbers,
+            "reading": {"left_out": table.left_out},
+            **(table.stored_in() if table.stored_in else values),
+        }
 
     def locate(self, row: int) -> str:
         return self.table.locate(row)
@@ -309,12 +310,10 @@ class _ColumnKeys:
         batches = self.source.table.batches([self.name], *self.source.bounds[[first, last]])
         return _for_task(_Encoded(batches, self.encode))
 
-    def stamp(self) -> str:
-        digest = hashlib.sha256()
-        if self.source.table.stamp is None:
-            for keys in self.part(0, len(self.source.bounds) - 1):
-                digest.update(keys.data)
-        return digest.hexdigest()
+    def facts(self) -> Facts:
+        if self.source.table.stored_in:
+            return {"kind": "keys"}
+        return {"kind": "keys", "blocks": lambda: self.part(0, len(self.source.bounds) - 1)}
 
 
 @dataclass(frozen=True, repr=False)

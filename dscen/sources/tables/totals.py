@@ -91,7 +91,7 @@ class _Reader:
     def lacks_a_date(self) -> bool:
         """Search the dates. All those of a vast Parquet table would be a pass on one core."""
         n_rows, ends = self.table.n_rows, [(0, self.table.n_rows)]
-        if self.table.stamp is not None and n_rows > 2 * _FAR_END_ROWS:
+        if self.table.stored_in is not None and n_rows > 2 * _FAR_END_ROWS:
             ends = [(0, _FAR_END_ROWS), (n_rows - _FAR_END_ROWS, n_rows)]
         return self.dates is not None and any(
             self.dates.lacking(as_text(batch[0])).any()
