@@ -13,7 +13,7 @@ Partial: TypeAlias = dict[str, NDArray[Any]]
 
 
 class Statistic(ABC):
-    """Something that can be learned from a panel piece by piece.
+    """Something that can be learned from a panel block by block.
 
     Each task calls `start`, then `add` for each of its blocks, then `pack`. The tasks' partial
     results are merged, and the client calls `finish` on the total. Subclasses are frozen
@@ -93,7 +93,7 @@ class Together(Statistic):
 class Prepared(Statistic):
     """A statistic of what `prepare` makes of each block, such as its losses or its tiles.
 
-    `prepare` yields any number of pieces, and must pickle.
+    `prepare` yields any number of items, and must pickle.
     """
 
     prepare: Callable[[Any], Iterable[Any]]
@@ -103,8 +103,8 @@ class Prepared(Statistic):
         return self.statistic.start()
 
     def add(self, state: Any, rows: Any) -> Any:
-        for piece in self.prepare(rows):
-            state = self.statistic.add(state, piece)
+        for item in self.prepare(rows):
+            state = self.statistic.add(state, item)
         return state
 
     def pack(self, state: Any) -> Partial:

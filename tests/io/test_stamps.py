@@ -23,7 +23,7 @@ from fsspec.implementations.memory import MemoryFileSystem
 
 import dscen
 from dscen import DscenError, DscenWarning, open_panel
-from tests.promises.test_stored import ARCHIVES
+from tests.promises.test_stored import HERE
 from tests.sources.reading import normal
 
 VALUES = normal(40, 2)
@@ -269,7 +269,7 @@ def test_a_dask_graph_of_known_steps_is_verified(tmp_path, write):
 
 
 def test_a_released_checkpoint_is_compared_by_its_own_stamps(tmp_path):
-    shutil.unpack_archive(ARCHIVES[0], tmp_path, filter="data")
+    shutil.unpack_archive(HERE / "formats-1.tar.gz", tmp_path, filter="data")
 
     def resume(name, job):
         return dscen.extract(tmp_path / name, checkpoint=tmp_path / "checkpoints" / job)

@@ -92,6 +92,7 @@ def test_there_is_a_release_to_test():
         assert len(archives_with(member)) >= 2
     assert archives_with("map.csv")
     assert archives_with("checkpoints/wide")
+    assert HERE / "checkpoints-3.tar.xz" in archives_with("checkpoints/default")
 
 
 @for_archives_with("scenarios.csv")
@@ -196,7 +197,7 @@ def checkpoints(*jobs):
 
 
 @pytest.fixture
-def resume(folder, facts, job, tmp_path):
+def resume(archive, folder, facts, job, tmp_path):
     """Run the job on a copy of its checkpoint. Return the result, the progress and the warnings."""
     if "features" in stored.JOBS[job][1] and list(sys.version_info[:2]) != facts["python"]:
         pytest.skip("a function is known by its bytecode, which differs between Pythons")
@@ -210,12 +211,14 @@ def resume(folder, facts, job, tmp_path):
             found = stored.run(folder, job, **arguments)
         said = " ".join([*(str(warning.message) for warning in caught), *found.stats["notes"]])
         if "rounds differently" in said:
+            assert "checkpoints-3" not in str(archive), "format 3 resumes on any processor"
             assert stored.processor() != facts["processor"]
         return found, reports, said
 
     return run
 
 
+# A Dask array's name holds its store's path, which is another one here.
 @checkpoints(*(job for job in stored.JOBS if job != "dask array"))
 @pytest.mark.usefixtures("narrow_search")
 def test_a_checkpoint_resumes(resume, job):
@@ -251,6 +254,15 @@ def test_a_checkpoint_resumes(resume, job):
     else:
         degree = 1 if job == "count" else 2 * options.get("order", 1)
         assert oracles.moment_gaps(rows, found.points, found.weights, degree)[1] < 1e-10
+
+
+@checkpoints("dask array")
+def test_a_checkpoint_of_what_may_be_other_data_is_kept_and_done_again(resume, tmp_path):
+    found, _, said = resume()
+    assert not found.stats["resumed"]
+    assert "were done again" in said
+    assert (tmp_path / "state" / "earlier-pass-00001.npz").exists()
+    assert oracles.moment_gaps(stored.ROWS, found.points, found.weights, 2)[1] < 1e-10
 
 
 @checkpoints("count", "signed sweep")
