@@ -19,7 +19,6 @@ from dscen.extraction.options import Options, find_method
 from dscen.extraction.starting import read_start
 from dscen.measures.losses.reading import Losses, read_loss
 from dscen.numerics.arrays import Floats, Integers
-from dscen.sources.grouping import groups_named_by
 from dscen.sources.vectors import read_directions
 
 
@@ -51,7 +50,7 @@ def read_options(
     if not isinstance(equal_weights, bool | np.bool_):
         raise DscenError(f"`equal_weights` must be True or False; got {equal_weights!r}.")
     switch = isinstance(tails, bool | np.bool_)
-    by = groups_named_by(panel)
+    by = panel.by
     total, group_counts = read_counts(n_scenarios, by)
     options = Options(
         order=whole_number("order", order, 1),

@@ -34,7 +34,6 @@ from dscen.numerics.threads import strips
 from dscen.phrases import listing
 from dscen.results.pairing import pair
 from dscen.results.scenarios import Scenarios, load, split
-from dscen.sources.grouping import groups_named_by
 
 
 def read_start(start: Any, panel: Panel) -> Scenarios:
@@ -53,7 +52,7 @@ def read_start(start: Any, panel: Panel) -> Scenarios:
             "values. Leave `start` out, or choose its variables with --variables (variables=)."
         )
     labels = start.labels
-    if lacking := [name for name in groups_named_by(panel) if labels is None or name not in labels]:
+    if lacking := [name for name in panel.by if labels is None or name not in labels]:
         raise DscenError(
             f"`start` lacks the labels {listing(lacking)}, so the groups of its rows are not "
             "known. Start from scenarios that were extracted with the same `by`."
@@ -81,7 +80,7 @@ def starts_of_groups(
     start: Scenarios, runner: Runner, groups: Sequence[Group]
 ) -> dict[int, tuple[Scenarios, Rows]]:
     """Give each group that has earlier scenarios, by its key, those and their rows in the panel."""
-    parts = split(start, groups_named_by(runner.panel))
+    parts = split(start, runner.panel.by)
     # A CSV file may have changed the type of a group's value, but not its text.
     named = {group_name(value): part for value, part in parts.items()}
     own = {g.key: named[name] for g in groups if (name := group_name(g.value)) in named}

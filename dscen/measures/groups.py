@@ -24,7 +24,6 @@ from dscen.numerics.risk import weighted_cvar
 from dscen.numerics.scaling import Spread
 from dscen.phrases import listing
 from dscen.results.pairing import Pairing, places_in_groups
-from dscen.sources.grouping import groups_named_by
 
 _ERRORS = ("moment_error", *FAMILIES)
 _SAMPLE_VALUES = 2**22
@@ -76,7 +75,7 @@ class GroupCheck:
 
     def findings(self, runner: Runner, from_panel: bool | None) -> dict[str, Any]:
         """Read the panel, and return the members of `Check` that concern groups, and notes."""
-        pairing, by = self.pairing, groups_named_by(self.pairing.panel)
+        pairing, by = self.pairing, self.pairing.panel.by
         figures = _measure_groups(runner, self.profiles, self.order, self.directions, self.levels)
         members = np.array([own.position for own in figures])
         values = group_values(pairing.panel.source.fetch(members, by))
@@ -97,7 +96,7 @@ class GroupCheck:
 
     def _places(self, from_panel: bool | None) -> dict[Any, Integers]:
         """Group the scenarios by the panel's labels if they are its rows, and else by their own."""
-        pairing, by = self.pairing, groups_named_by(self.pairing.panel)
+        pairing, by = self.pairing, self.pairing.panel.by
         if from_panel and pairing.places is not None:
             return places_of_values(group_values(pairing.panel.source.fetch(pairing.places, by)))
         return places_in_groups(pairing.scenarios, by)

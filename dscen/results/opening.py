@@ -20,9 +20,10 @@ from dscen.io import Location
 from dscen.results.files import holds_result, read
 from dscen.results.members import SKETCH, SUM_TOLERANCE, Members
 from dscen.results.table import PROBABILITY, ROW, members_of
-from dscen.sources.opening import open_as_given, searched
+from dscen.sources.opening import open_as_given, open_rows, searched
 from dscen.sources.options import PanelOptions
 from dscen.sources.tables.files import is_glob, matches_of
+from dscen.sources.tables.frames import Frame
 
 ADVICE_TO_MERGE = (
     "Read as one table, each set would count the same, however many rows it stands for. Join them "
@@ -113,6 +114,8 @@ def _is_result(source: Any) -> bool:
 
 
 def _open_unless_saved_result(source: Any, options: Mapping[str, Any]) -> Panel:
+    if PROBABILITY in (PanelOptions(options["variables"]).variables or ()):
+        return open_rows(source, **options)  # The user says that it is a plain table.
     named = _files_named(source)
     if len(named) == 1 and not named[0].is_distant and holds_result(named[0]):
         return _saved_result(named, options)
@@ -124,7 +127,9 @@ def _open_unless_saved_result(source: Any, options: Mapping[str, Any]) -> Panel:
             raise
         return _saved_result(files, options)
     if PROBABILITY in panel.source.column_names:
-        if _hold_results(files := [Location.of(url) for url in panel.source.locations]):
+        places = [Location.of(url) for url in panel.source.locations]
+        # Folders and patterns are listed beside the files that they stand for.
+        if _hold_results(files := [p for p in places if p.suffix and not is_glob(p)]):
             return _saved_result(files, options)
         if members := _table_of_scenarios(panel, options):
             return _weighted_rows(members, options, panel.source.name)
@@ -136,8 +141,7 @@ def _table_of_scenarios(panel: Panel, options: Mapping[str, Any]) -> Members | N
     source = panel.source
     # A DataFrame's own index may stand before "row".
     is_laid_out = ROW in source.column_names[:2] and source.column_names[-1] != PROBABILITY
-    is_variable = panel.has_named_variables and PROBABILITY in panel.variables
-    if not is_laid_out or is_variable or panel.n_rows > _MOST_SCENARIOS:
+    if not is_laid_out or panel.n_rows > _MOST_SCENARIOS:
         return None
     everywhere = np.arange(panel.n_rows)
     numbers = source.fetch(everywhere, [ROW, PROBABILITY]).apply(pd.to_numeric, errors="coerce")
@@ -174,9 +178,7 @@ def _hold_results(files: Sequence[Location]) -> bool:
 
 def _saved_result(files: Sequence[Location], options: Mapping[str, Any]) -> Panel:
     if len({file.resolved for file in files}) > 1:
-        raise DscenError(
-            f"The {len(files):,} files hold results of dscen. {ADVICE_TO_MERGE}"
-        ) from None
+        raise DscenError(f"There are results of dscen among the files. {ADVICE_TO_MERGE}") from None
     return _weighted_rows(read(files[0]), options, str(files[0]))
 
 
@@ -201,12 +203,12 @@ def _weighted_rows(members: Members, options: Mapping[str, Any], name: str) -> P
     variables = asked.variables or [name for name in points.columns if name not in named]
     index = [name for name in dict.fromkeys([*labels.columns, *named]) if name not in variables]
     roles = {"variables": variables, "index": index, "row_weights": members.weights}
-    panel = open_as_given(table, **{**options, **roles, "undated": "keep"})
+    frame = Frame(table, name, members.inputs)
+    panel = open_as_given(frame, **{**options, **roles, "undated": "keep"})
 
     stats = members.stats
     return replace(
         panel,
-        source=panel.source.described(name=name, locations=members.inputs),
         # The panel behind them has been searched, and their many far rows would look like marks.
         is_searched=True,
         result_stats=stats,

@@ -40,21 +40,16 @@ def with_groups(panel: Panel, by: Any, still_variables: Sequence[str] = ()) -> P
     The columns that `by` names cease to be variables, but for those in `still_variables`.
     """
     names = label_names(by)
-    if not names or groups_named_by(panel) == names:
+    if not names or panel.by == names:
         return panel
-    return replace(panel, source=GroupedSource(panel.source, names, still_variables))
-
-
-def groups_named_by(panel: Panel) -> tuple[str, ...]:
-    """Return the labels by which a panel is grouped: none, unless `with_groups` made it."""
-    return panel.source.by if isinstance(panel.source, GroupedSource) else ()
+    return replace(panel, source=GroupedSource(panel.source, names, still_variables), by=names)
 
 
 def count_some_groups(panel: Panel) -> int:
     """Count the groups in a few samples of rows, from their labels alone. Too many are refused."""
     starts = np.linspace(0, max(panel.n_rows - _SAMPLE_ROWS, 0), _N_SAMPLES).astype(np.int64)
     rows = np.unique(starts[:, None] + np.arange(min(_SAMPLE_ROWS, panel.n_rows)))
-    labels = panel.source.fetch(rows, groups_named_by(panel))
+    labels = panel.source.fetch(rows, panel.by)
     count = len(np.unique(joint_keys([keys_of(column) for _, column in labels.items()])))
     refuse_too_many_groups(count)
     return count

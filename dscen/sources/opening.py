@@ -143,6 +143,8 @@ def _recognise(source: Any, options: PanelOptions) -> Cube | Frame | None:
     """Open a cube or a table in memory. Return `None` for what `open_table` reads."""
     if isinstance(source, str | os.PathLike):
         return _at_location(source, options)
+    if isinstance(source, Frame):
+        return source
     if isinstance(source, pd.DataFrame):
         return Frame(source, "the DataFrame")
     if isinstance(source, pd.Series):

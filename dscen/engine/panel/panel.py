@@ -22,6 +22,8 @@ class Panel:
 
     source: Source
     missing: Literal["error", "drop"] = "error"
+    by: tuple[str, ...] = ()
+    """The labels that put the rows in groups. With any, the source's blocks are `Keyed`."""
     named_labels: tuple[str, ...] = ()
     """The labels that the user named as the index."""
     has_named_variables: bool = False

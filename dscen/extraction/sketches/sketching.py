@@ -39,10 +39,11 @@ from dscen.numerics.streams import priority_key
 from dscen.numerics.threads import single_threaded_blas
 from dscen.phrases import listing
 from dscen.results.from_sketch import for_original_panel
-from dscen.results.members import SKETCH
+from dscen.results.members import SKETCH, SUM_TOLERANCE
 from dscen.results.opening import ADVICE_TO_MERGE, as_panel, open_panel
 from dscen.results.scenarios import Scenarios
-from dscen.sources.grouping import groups_named_by, label_names, with_groups
+from dscen.results.table import PROBABILITY
+from dscen.sources.grouping import label_names, with_groups
 
 _BATCH_VALUES = 2**20
 """Small blocks are joined until they have so many values, since opening one takes milliseconds."""
@@ -166,9 +167,7 @@ def _sketch_groups(runner: Runner, thinning: Thinning) -> Scenarios:
     with runner.stage("weights"):
         choices = solve_groups(runner, groups, thin)
     runner.notes += notes_on_degree(min(choice.degree for choice in choices), thinning.order)
-    options = Options(
-        order=thinning.order, method=SKETCH, seed=thinning.seed, by=groups_named_by(runner.panel)
-    )
+    options = Options(order=thinning.order, method=SKETCH, seed=thinning.seed, by=runner.panel.by)
     found = scenarios_of_groups(runner, options, groups, choices)
     stats = {key: value for key, value in found.stats.items() if key not in ("rank", "levels")}
     stats["is_whole"] = all(group.scan.fits_in(thinnings[group.key].size) for group in groups)
@@ -305,6 +304,8 @@ def _batches(blocks: Iterator[Any]) -> Iterator[Any]:
     n_values, first_columns = 0, None
     for number, block in enumerate(_unless_single_rows(blocks), 1):
         block = _as_array_or_table(block, number)
+        if isinstance(block, pd.DataFrame) and _holds_probabilities(block):
+            raise DscenError(f"Block {number:,} holds scenarios, not rows. {ADVICE_TO_MERGE}")
         can_join = type(block) is np.ndarray or isinstance(block, pd.DataFrame)
         if can_join and len(block) == 0:
             continue
@@ -368,6 +369,13 @@ def _as_array_or_table(block: Any, number: int) -> Any:
     if isinstance(block, numbers.Number) or getattr(block, "ndim", None) == 0:
         raise DscenError(f"Block {number:,} is a single number. Yield arrays of shape (n, d).")
     return block
+
+
+def _holds_probabilities(table: pd.DataFrame) -> bool:
+    """Tell whether it is a table of scenarios, which would not show once several are joined."""
+    if len(table) < 2 or list(table.columns).count(PROBABILITY) != 1:
+        return False
+    return bool(abs(pd.to_numeric(table[PROBABILITY], errors="coerce").sum() - 1) <= SUM_TOLERANCE)
 
 
 def _columns_of(block: Any) -> str:

@@ -122,3 +122,12 @@ def test_a_saved_result_keeps_its_weights(tmp_path, suffix, method):
         assert dscen.extract(panel, tails=False).mean() == pytest.approx(x.mean(axis=0))
     with pytest.raises(dscen.DscenError, match="row-weights"):
         dscen.open_panel(path, row_weights="x0")
+
+
+def test_a_result_is_found_alone_in_a_folder_and_can_be_read_as_a_plain_table(tmp_path):
+    x = np.random.default_rng(0).lognormal(size=(500, 2))
+    dscen.extract(x).save(tmp_path / "result.parquet")
+    for source in (tmp_path, str(tmp_path / "*.parquet")):
+        assert dscen.extract(source, tails=False).mean() == pytest.approx(x.mean(axis=0))
+    plain = dscen.open_panel(tmp_path / "result.parquet", variables=["probability", "x0"])
+    assert dscen.extract(plain, tails=False).mean()[0] == pytest.approx(1 / plain.n_rows)

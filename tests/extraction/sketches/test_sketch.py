@@ -143,6 +143,7 @@ def test_streams_of_tables_keep_their_labels_and_pair_columns_by_name():
         ([pd.DataFrame({"a": [1.0]}), pd.DataFrame({"b": [1.0]})], {}, "Block 2 has the columns"),
         ([X[:5], X[:5] * np.nan], {}, "missing or infinite(.|\n)*yield dscen.open_panel"),
         ([dscen.Scenarios(points=[[1.0]], weights=[1.0])], {}, "dscen.merge"),
+        ([pd.DataFrame({"probability": [0.25, 0.75], "a": [1, 2]})] * 2, {}, "dscen.merge"),
         (X[:50], {}, r"2 blocks each hold 3 numbers.*reshape\(1, -1\)"),
         (X[:50].tolist(), {}, "may be a row"),
         ((row for _, row in pd.DataFrame(X[:50]).iterrows()), {}, "may be a row"),

@@ -24,7 +24,6 @@ from dscen.engine.passes.scan import (
 )
 from dscen.numerics.moments import n_monomials
 from dscen.numerics.rows import Rows
-from dscen.sources.grouping import groups_named_by
 
 SAMPLE_VALUES = 2**23
 """The groups' samples share this many values, 64 MiB, unless each is as short as it can be."""
@@ -78,7 +77,7 @@ def scan_groups(
         totals = reader.corrected(totals, set(first.scans))
     with runner.stage("labels"):
         members = np.array([own.pool.first.positions[0] for own in totals.values()])
-        values = group_values(panel.source.fetch(members, groups_named_by(panel)))
+        values = group_values(panel.source.fetch(members, panel.by))
     weights = np.array([own.total_weight for own in totals.values()])
     keys, shares = list(totals), (weights / weights.sum()).tolist()
     with runner.stage("moments"):
