@@ -27,6 +27,12 @@ class DscenError(ValueError):
         return printable(super().__str__())
 
 
+class UnknownNameError(DscenError):
+    """A name was asked for that is not among the `known` ones."""
+
+    known: tuple[str, ...] = ()
+
+
 class DscenWarning(UserWarning):
     """Something about the input or the result that does not stop the work."""
 

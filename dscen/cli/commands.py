@@ -1,30 +1,25 @@
-"""What each command does."""
+"""What each command does: it turns its flags into a call, and sums up the result."""
 
+import pkgutil
 import time
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import fields
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
 
 import dscen
-from dscen.cli import summary
-from dscen.cli.options import (
-    by_option,
-    features,
-    given,
-    method_options,
-    named_table,
-    period_options,
-    with_panel_options,
-)
+from dscen.cli import summary, values
 from dscen.cli.progress import parsing_watcher, shown_progress
 from dscen.cli.signals import shielding_children
-from dscen.cli.streams import Outcome
 from dscen.cluster import use_scheduler
 from dscen.engine import Progress
 from dscen.engine.panel import Panel
-from dscen.errors import DscenError
+from dscen.errors import DscenError, UnknownNameError
 from dscen.io import Location
 from dscen.measures.reports import require_report_destination, write_report
 from dscen.phrases import counted
@@ -32,9 +27,24 @@ from dscen.results.files import PERIODS, SCENARIOS, require_destination
 from dscen.results.members import SKETCH
 from dscen.results.scenarios import Scenarios
 from dscen.sources.grouping import with_groups
+from dscen.sources.tables.options import TableOptions
 from dscen.sources.tables.reading import parsing_reported_to
 
 NOT_EXACT = 3
+
+_Opened = TypeVar("_Opened")
+_NAME_LISTS = ("variables", "index", "sample_dims")
+_TABLE_LISTS = tuple(f.name for f in fields(TableOptions) if f.metadata["kind"] == "list")
+_PANEL = (*_NAME_LISTS, "row_weights", "missing", "absent_chunks", "group", "masking")
+_METHOD = ("order", "method", "n_scenarios", "tails", "keep", "basis", "tol", "seed", "levels")
+
+
+class Outcome(NamedTuple):
+    """A command's result, for a reader and for --json."""
+
+    summary: str
+    facts: Mapping[str, Any]
+    status: int = 0
 
 
 def run(arguments: Namespace) -> Outcome:
@@ -46,15 +56,15 @@ def extract(arguments: Namespace) -> Outcome:
     started = time.monotonic()
     _require_outputs(arguments, SCENARIOS)
     with _running(arguments) as progress:
-        panel = with_panel_options(dscen.open_panel, arguments)
+        panel = _with_panel_options(dscen.open_panel, arguments)
         # Only now is it known which files a pattern or a folder stands for.
         _require_outputs(arguments, SCENARIOS, panel)
-        options = method_options(arguments, panel) | given(arguments, "checkpoint")
+        options = _method_options(arguments, panel) | _given(arguments, "checkpoint")
         grouped = with_groups(panel, options.get("by"))
         scenarios = dscen.extract(grouped, progress=progress, **options)
         scenarios.save(arguments.output, overwrite=arguments.overwrite)
         if arguments.report is not None:
-            own = given(arguments, "report", "overwrite")
+            own = _given(arguments, "report", "overwrite")
             own |= {name: options[name] for name in ("features", "loss", "by") if name in options}
             dscen.check(scenarios, panel, progress=progress, **own)
     return _written_scenarios(scenarios, grouped, arguments, started)
@@ -64,10 +74,10 @@ def sketch(arguments: Namespace) -> Outcome:
     started = time.monotonic()
     _require_outputs(arguments, SKETCH)
     with _running(arguments) as progress:
-        panel = with_panel_options(dscen.open_panel, arguments)
+        panel = _with_panel_options(dscen.open_panel, arguments)
         _require_outputs(arguments, SKETCH, panel)
-        options = given(arguments, "order", "size", "name", "seed", "checkpoint")
-        options |= by_option(arguments, panel)
+        options = _given(arguments, "order", "size", "name", "seed", "checkpoint")
+        options |= _by_option(arguments, panel)
         found = dscen.sketch(panel, progress=progress, **options)
         found.save(arguments.output, overwrite=arguments.overwrite)
     return _written_scenarios(found, panel, arguments, started)
@@ -76,7 +86,7 @@ def sketch(arguments: Namespace) -> Outcome:
 def merge(arguments: Namespace) -> Outcome:
     started = time.monotonic()
     _require_outputs(arguments, SKETCH)
-    found = dscen.merge(arguments.sources, **given(arguments, "weights", "size", "seed"))
+    found = dscen.merge(arguments.sources, **_given(arguments, "weights", "size", "seed"))
     found.save(arguments.output, overwrite=arguments.overwrite)
     return _written_scenarios(found, None, arguments, started)
 
@@ -85,7 +95,7 @@ def _written_scenarios(
     scenarios: Scenarios, panel: Panel | None, arguments: Namespace, started: float
 ) -> Outcome:
     """Sum up a result, which comes from a merge if there is no panel."""
-    stats, written = scenarios.stats, given(arguments, "output", "report")
+    stats, written = scenarios.stats, _given(arguments, "output", "report")
     facts = {
         "n_scenarios": len(scenarios),
         **{name: getattr(scenarios, name) for name in ("moment_error", "exact", "order", "method")},
@@ -110,15 +120,15 @@ def check(arguments: Namespace) -> Outcome:
 
     scenarios = dscen.load(arguments.scenarios)
     with _running(arguments) as progress:
-        panel = with_panel_options(partial(open_for, scenarios), arguments)
-        options = given(arguments, "order", "seed", "report", "levels", "overwrite")
-        options |= features(arguments) | by_option(arguments, panel)
+        panel = _with_panel_options(partial(open_for, scenarios), arguments)
+        options = _given(arguments, "order", "seed", "report", "levels", "overwrite")
+        options |= _features(arguments) | _by_option(arguments, panel)
         if arguments.portfolios is not None:
             if arguments.report is not None:
                 require_report_destination(
                     arguments.report, [arguments.portfolios], overwrite=arguments.overwrite
                 )
-            options["loss"] = named_table(arguments.portfolios)
+            options["loss"] = _named_table(arguments.portfolios)
         result = dscen.check(scenarios, panel, progress=progress, **options)
     text = f"{summary.formatted(summary.reading(panel, 0, arguments.row_weights))}\n\n{result}"
     if arguments.report is not None:
@@ -128,13 +138,13 @@ def check(arguments: Namespace) -> Outcome:
 
 def periods(arguments: Namespace) -> Outcome:
     def reduce(panel: Panel, progress: Callable[[Progress], None]) -> "dscen.Periods":
-        return dscen.typical_periods(panel, progress=progress, **period_options(arguments, panel))
+        return dscen.typical_periods(panel, progress=progress, **_period_options(arguments, panel))
 
     return _reduced_time(arguments, reduce)
 
 
 def segments(arguments: Namespace) -> Outcome:
-    options = given(arguments, "n_segments", "stress", "seed")
+    options = _given(arguments, "n_segments", "stress", "seed")
     return _reduced_time(arguments, partial(dscen.segments, **options))
 
 
@@ -146,7 +156,7 @@ def _reduced_time(arguments: Namespace, reduce: Callable[..., "dscen.Periods"]) 
     started = time.monotonic()
     _require_outputs(arguments, PERIODS)
     with _running(arguments) as progress:
-        panel = as_series(with_panel_options(dscen.open_panel, arguments))
+        panel = as_series(_with_panel_options(dscen.open_panel, arguments))
         source = panel.source
         _require_outputs(arguments, PERIODS, panel)
         found = reduce(panel, progress=progress)
@@ -166,7 +176,7 @@ def _reduced_time(arguments: Namespace, reduce: Callable[..., "dscen.Periods"]) 
             arguments.report, source.locations, overwrite=arguments.overwrite
         )
         write_report(target, page)
-    stats, written = found.stats, given(arguments, "output", "assignment", "report")
+    stats, written = found.stats, _given(arguments, "output", "assignment", "report")
     lines = [
         *summary.reading(panel, stats["n_dropped"]),
         *description.facts(),
@@ -188,9 +198,9 @@ def _reduced_time(arguments: Namespace, reduce: Callable[..., "dscen.Periods"]) 
 
 
 def plan(arguments: Namespace) -> Outcome:
-    panel = with_panel_options(dscen.open_panel, arguments)
-    options = method_options(arguments, panel) | given(arguments, "workers", "memory_limit")
-    cluster = given(arguments, "scheduler", "scheduler_file")
+    panel = _with_panel_options(dscen.open_panel, arguments)
+    options = _method_options(arguments, panel) | _given(arguments, "workers", "memory_limit")
+    cluster = _given(arguments, "scheduler", "scheduler_file")
     with nullcontext() if "workers" in options else use_scheduler(**cluster):
         panel = with_groups(panel, options.get("by"))
         projection = dscen.plan(panel, **options)
@@ -204,7 +214,7 @@ def convert(arguments: Namespace) -> Outcome:
         write = partial(
             dscen.convert, dest=arguments.dest, overwrite=arguments.overwrite, progress=progress
         )
-        panel = with_panel_options(write, arguments)
+        panel = _with_panel_options(write, arguments)
     first, *others = arguments.sources
     read = f"{first} and {len(others):,} more" if others else first
     return _written_panel(panel, arguments.dest, ("Read", read), started)
@@ -212,7 +222,7 @@ def convert(arguments: Namespace) -> Outcome:
 
 def generate(arguments: Namespace) -> Outcome:
     started = time.monotonic()
-    options = given(arguments, "rows", "dim", "clusters", "kind", "seed", "dtype", "overwrite")
+    options = _given(arguments, "rows", "dim", "clusters", "kind", "seed", "dtype", "overwrite")
     with _running(arguments) as progress:
         panel = dscen.generate(arguments.dest, progress=progress, **options)
     return _written_panel(panel, arguments.dest, ("Drew", "a Gaussian mixture"), started)
@@ -224,7 +234,7 @@ def _require_outputs(arguments: Namespace, kind: str, panel: Panel | None = None
     variables = None if panel is None else panel.variables
     overwrite = arguments.overwrite
     require_destination(arguments.output, kind, sources, overwrite=overwrite, variables=variables)
-    for flag, path in given(arguments, "checkpoint", "assignment", "report").items():
+    for flag, path in _given(arguments, "checkpoint", "assignment", "report").items():
         if Location.of(arguments.output).holds(Location.of(path)):
             raise DscenError(f"--{flag} is the output, or lies inside it. Name another place.")
     if getattr(arguments, "report", None) is not None:
@@ -237,7 +247,7 @@ def _require_outputs(arguments: Namespace, kind: str, panel: Panel | None = None
 
 @contextmanager
 def _running(arguments: Namespace) -> Iterator[Callable[[Progress], None]]:
-    where = given(arguments, "scheduler", "workers", "scheduler_file", "memory_limit")
+    where = _given(arguments, "scheduler", "workers", "scheduler_file", "memory_limit")
     with ExitStack() as stack:
         with shielding_children() if "workers" in where else nullcontext():
             stack.enter_context(use_scheduler(**where))
@@ -265,3 +275,82 @@ def _panel_facts(panel: Panel, *notes: str) -> dict[str, Any]:
 
 def _wrote(started: float, *paths: str) -> summary.Line:
     return "Wrote", f"{' and '.join(paths)} ({time.monotonic() - started:,.1f} s in all)"
+
+
+def _given(arguments: Namespace, *names: str) -> dict[str, Any]:
+    """Return those of these flags that the user set."""
+    return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
+
+
+def _with_panel_options(read: Callable[..., _Opened], arguments: Namespace) -> _Opened:
+    """Call `read` with the sources and the options on how to read them."""
+    sources = arguments.sources[0] if len(arguments.sources) == 1 else arguments.sources
+    options = _given(arguments, *_PANEL, *(option.name for option in fields(TableOptions)))
+    typed = _given(arguments, *_NAME_LISTS)
+    for name, texts in _given(arguments, *_NAME_LISTS, *_TABLE_LISTS).items():
+        options[name] = values.names(texts)
+    if getattr(arguments, "no_na_values", False) and options.setdefault("na_values", False):
+        raise DscenError("--na-values and --no-na-values contradict each other. Choose one.")
+    try:
+        return read(sources, **options)
+    except UnknownNameError as error:
+        # Only the source's own names show whether a comma that was not quoted is part of one.
+        whole = {key: values.names(texts, error.known) for key, texts in typed.items()}
+        if all(whole[key] == options[key] for key in whole):
+            raise
+    return read(sources, **(options | whole))
+
+
+def _method_options(arguments: Namespace, panel: Panel) -> dict[str, Any]:
+    options = _given(arguments, *_METHOD, "start", "equal_weights") | _extremes(arguments, panel)
+    if arguments.portfolios is not None:
+        options["loss"] = _named_table(arguments.portfolios)
+    options |= _by_option(arguments, panel)
+    if arguments.tail_directions is not None:
+        options["tails"] = _named_table(arguments.tail_directions)
+    options |= _features(arguments)
+    return options
+
+
+def _features(arguments: Namespace) -> dict[str, Any]:
+    return {} if arguments.features is None else {"features": _function(arguments.features)}
+
+
+def _by_option(arguments: Namespace, panel: Panel) -> dict[str, Any]:
+    return {"by": values.names(arguments.by, panel.source.column_names)} if arguments.by else {}
+
+
+def _period_options(arguments: Namespace, panel: Panel) -> dict[str, Any]:
+    keep = [int(text) if text.isdecimal() else text for text in values.names(arguments.keep or [])]
+    options = _given(arguments, "n_periods", "period", "n_segments", "stress", "seed")
+    return options | {"keep": keep} | _extremes(arguments, panel)
+
+
+def _extremes(arguments: Namespace, panel: Panel) -> dict[str, Any]:
+    texts = arguments.keep_extremes
+    if not texts:
+        return {}
+    if True in texts:  # The flag was given without names.
+        return {"keep_extremes": True}
+    return {"keep_extremes": values.names(texts, panel.variables)}
+
+
+def _named_table(path: str) -> pd.DataFrame:
+    """Return the numbers in a small table, such as one of portfolios."""
+    table = dscen.open_panel(path)
+    rows = np.arange(table.n_rows)
+    numbers, labels = table.source.fetch(rows, table.variables), table.source.labels(rows)
+    return numbers.set_axis(list(labels.iloc[:, 0])) if labels.shape[1] else numbers
+
+
+def _function(reference: str) -> Any:
+    try:
+        function = pkgutil.resolve_name(reference)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise DscenError(
+            f"--features {reference} cannot be imported: {error}. Write MODULE:FUNCTION, and put "
+            "the module's folder on PYTHONPATH, for a cluster's workers too."
+        ) from None
+    if not callable(function):
+        raise DscenError(f"--features {reference} is not a function. Write MODULE:FUNCTION.")
+    return function

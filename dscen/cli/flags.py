@@ -10,7 +10,6 @@ from dataclasses import fields
 from typing import Any, NoReturn
 
 from dscen.cli import values
-from dscen.cli.sketch_flags import add_merge_flags, add_sketch_flags
 from dscen.extraction import METHODS
 from dscen.sources.tables.options import TableOptions
 from dscen.version import __version__
@@ -48,6 +47,13 @@ exit status:
     "generate": "  dscen generate big.zarr --rows 4e7 --dim 10",
 }
 _LIST: dict[str, Any] = {"action": "append", "type": values.name}
+_COUNT: dict[str, Any] = {"type": values.count, "metavar": "M"}
+_SEED = _COUNT | {"metavar": "S", "help": "Another seed, another result. Default: 0."}
+_SIZE = _COUNT | {"help": "The most rows. Default: 65,536, or fewer on a wide panel."}
+_CHECKPOINT: dict[str, Any] = {
+    "metavar": "DIR",
+    "help": "Save progress here, and go on from it when rerun.",
+}
 _STRESS: dict[str, Any] = {
     "action": "append",
     "type": values.factors,
@@ -104,12 +110,7 @@ def build_parser() -> tuple[_Parser, dict[str, _Parser]]:
     for name, usage, purpose, add_flags in (
         ("extract", "SOURCE... -o OUT", "Pick scenarios that match a panel.", _extract),
         ("sketch", "SOURCE... -o OUT", "Read a panel once, and keep a stand-in for it.", _sketch),
-        (
-            "merge",
-            "PART... -o OUT",
-            "Join sketches into that of all their panels.",
-            add_merge_flags,
-        ),
+        ("merge", "PART... -o OUT", "Join sketches into that of all their panels.", _merge),
         ("check", "SCENARIOS SOURCE...", "Measure scenarios against the whole panel.", _check),
         ("periods", "SOURCE... -n M -o OUT", "Pick typical days of a time series.", _periods),
         ("segments", "SOURCE... -n M -o OUT", "Merge a time series' steps, in order.", _segments),
@@ -141,36 +142,57 @@ def _layout(command: str) -> dict[str, Any]:
     }
 
 
-def _source_and_output(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("sources", nargs="+", metavar="SOURCE", help=_SOURCE)
-    add(
-        "-o",
-        "--output",
-        required=True,
-        metavar="OUT",
-        help="A .csv, .parquet or .zarr path or URL.",
-    )
+def _sources(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("sources", nargs="+", metavar="SOURCE", help=_SOURCE)
+
+
+def _output(parser: argparse.ArgumentParser, suffixes: str = ".csv, .parquet or .zarr") -> None:
+    about = f"A {suffixes} path or URL."
+    parser.add_argument("-o", "--output", required=True, metavar="OUT", help=about)
 
 
 def _extract(parser: argparse.ArgumentParser) -> None:
-    _source_and_output(parser)
+    _sources(parser)
+    _output(parser)
     add = parser.add_argument
     add("--report", metavar="FILE.html", help="Also check the result, and write a page on it.")
-    add("--checkpoint", metavar="DIR", help="Save progress here, and go on from it when rerun.")
+    add("--checkpoint", **_CHECKPOINT)
     _method_flags(parser)
     _panel_flags(parser)
     _scheduler_flags(parser)
 
 
 def _sketch(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("sources", nargs="+", metavar="SOURCE", help=_SOURCE)
-    add("--checkpoint", metavar="DIR", help="Save progress here, and go on from it when rerun.")
-    add_sketch_flags(parser)
-    add_by_flag(parser.add_argument, "Keep each group's share and moments.")
+    _sources(parser)
+    _output(parser, ".parquet or .zarr")
+    parser.add_argument("--checkpoint", **_CHECKPOINT)
+    add = parser.add_argument_group("what to keep").add_argument
+    add(
+        "--order",
+        type=values.count,
+        metavar="Q",
+        help="Keep the moments up to degree 2Q. The default, 1, keeps the mean and covariance.",
+    )
+    add("--name", help="What to call the source in merged results. Default: its file's name.")
+    add("--size", **_SIZE)
+    add("--seed", **_SEED)
+    _by_flag(add, "Keep each group's share and moments.")
     _panel_flags(parser)
     _scheduler_flags(parser)
+
+
+def _merge(parser: argparse.ArgumentParser) -> None:
+    _output(parser, ".parquet or .zarr")
+    add = parser.add_argument
+    add("sources", nargs="+", metavar="PART", help="A sketch or other scenarios, or a glob.")
+    add(
+        "--weights",
+        type=values.numbers,
+        metavar="A,B",
+        help="Each part's weight, in place of its panel's total weight.",
+    )
+    add("--size", **_SIZE)
+    add("--seed", **_SEED)
 
 
 def _check(parser: argparse.ArgumentParser) -> None:
@@ -180,7 +202,7 @@ def _check(parser: argparse.ArgumentParser) -> None:
         metavar="SCENARIOS",
         help='A result of dscen, or any CSV or Parquet table with a column "probability".',
     )
-    add("sources", nargs="+", metavar="SOURCE", help=_SOURCE)
+    _sources(parser)
     add(
         "--portfolios",
         metavar="FILE",
@@ -198,7 +220,7 @@ def _check(parser: argparse.ArgumentParser) -> None:
         metavar="MODULE:FUNCTION",
         help="An importable Python function of a block of rows, whose means are compared too.",
     )
-    add_by_flag(add, "Also measure each group.")
+    _by_flag(add, "Also measure each group.")
     add("--report", metavar="FILE.html", help="Write one self-contained page with plots.")
     add(
         "--order",
@@ -212,19 +234,13 @@ def _check(parser: argparse.ArgumentParser) -> None:
 
 
 def _periods(parser: argparse.ArgumentParser) -> None:
-    _source_and_output(parser)
+    _sources(parser)
+    _output(parser)
     add = parser.add_argument
     add("--assignment", metavar="FILE.csv", help="Write the typical period of every period.")
     add("--report", metavar="FILE.html", help="Write a page of curves, profiles and the calendar.")
     add = parser.add_argument_group("what to pick").add_argument
-    add(
-        "-n",
-        "--n-periods",
-        type=values.count,
-        required=True,
-        metavar="M",
-        help="How many periods, counting the kept ones.",
-    )
+    add("-n", "--n-periods", required=True, help="How many, counting the kept ones.", **_COUNT)
     add("--period", metavar="LENGTH", help="As in 1D (default), 7D or 12h; or a number of rows.")
     add("--n-segments", type=values.count, metavar="K", help="Merge each period into K segments.")
     add("--stress", **_STRESS)
@@ -237,24 +253,25 @@ def _periods(parser: argparse.ArgumentParser) -> None:
         help="Keep the periods of each series' minimum and maximum, or only of these series'.",
         **_LIST,
     )
-    add("--seed", type=values.count, metavar="S", help="Another seed, another set. Default: 0.")
+    add("--seed", **_SEED)
     _panel_flags(parser, with_weights=False)
     _scheduler_flags(parser)
 
 
 def _segments(parser: argparse.ArgumentParser) -> None:
-    _source_and_output(parser)
+    _sources(parser)
+    _output(parser)
     parser.add_argument("--report", metavar="FILE.html", help="Write a page of curves.")
     add = parser.add_argument_group("how to merge").add_argument
-    add("-n", "--n-segments", type=values.count, required=True, metavar="M", help="How many.")
+    add("-n", "--n-segments", required=True, help="How many.", **_COUNT)
     add("--stress", **_STRESS)
-    add("--seed", type=values.count, metavar="S", help="Another seed, other cuts. Default: 0.")
+    add("--seed", **_SEED)
     _panel_flags(parser, with_weights=False)
     _scheduler_flags(parser)
 
 
 def _plan(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("sources", nargs="+", metavar="SOURCE", help=_SOURCE)
+    _sources(parser)
     _method_flags(parser)
     _panel_flags(parser)
     _scheduler_flags(parser, workers="Plan for N single-threaded workers; none is started.")
@@ -302,9 +319,10 @@ def _method_flags(parser: argparse.ArgumentParser) -> None:
         type=values.count_or_counts,
         metavar="M",
         help="At most this many scenarios, from 1 up; a wide panel needs a count. "
-        "Default: as many as an exact match takes. With --by: the total, or A=20,B=40.",
+        "Default: 100, or more if an exact match takes more. With --by: the total, or "
+        "A=20,B=40.",
     )
-    add_by_flag(add, "Give each group its exact share, and match its own moments.")
+    _by_flag(add, "Give each group its exact share, and match its own moments.")
     add(
         "--method",
         choices=METHODS,
@@ -360,10 +378,10 @@ def _method_flags(parser: argparse.ArgumentParser) -> None:
         help="sample is as exact as full (default), and much faster for many variables.",
     )
     add("--tol", type=float, help="omp-classic and ghtp stop at this residual. Default: 1e-8.")
-    add("--seed", type=values.count, metavar="S", help="Another seed, another set. Default: 0.")
+    add("--seed", **_SEED)
 
 
-def add_by_flag(add: Any, purpose: str) -> None:
+def _by_flag(add: Any, purpose: str) -> None:
     add(
         "--by",
         metavar="LABEL",

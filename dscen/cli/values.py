@@ -21,13 +21,13 @@ def count(text: str) -> int:
 
 
 def counts(text: str) -> list[int]:
-    return [count(piece) for piece in text.split(",")]
+    return [count(item) for item in text.split(",")]
 
 
 def numbers(text: str) -> list[float]:
     """Read numbers with commas between them."""
     try:
-        return [float(part) for part in text.split(",")]
+        return [float(item) for item in text.split(",")]
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not a list such as 0.99,0.999") from None
 
@@ -61,7 +61,7 @@ def name(text: str) -> str:
 
 def names(texts: list[str], known: Container[str] = ()) -> list[str]:
     """Split each use of a flag at its commas, unless it is quoted or known as a whole."""
-    return [piece for text in texts for piece in ([text] if text in known else _split(text))]
+    return [item for text in texts for item in ([text] if text in known else _split(text))]
 
 
 def _split(text: str) -> list[str]:

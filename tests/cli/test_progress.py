@@ -2,6 +2,8 @@ import io
 import sys
 from datetime import datetime
 
+import numba
+
 from dscen import Progress
 from dscen.cli.progress import LogLines, parsing_watcher, shown_progress
 from dscen.engine import StepProgress
@@ -52,3 +54,13 @@ def test_a_terminal_gets_a_bar(capsys, monkeypatch):
     with shown_progress() as show:
         show(Progress("moments", 50, 100))
     assert capsys.readouterr().err.startswith("\rmoments:  50%|")
+
+
+def test_only_the_first_loop_that_is_compiled_is_announced(capsys):
+    loop = numba.njit(lambda x: 2 * x)
+    with shown_progress():
+        loop(1), loop(1.5)
+    assert capsys.readouterr().err.count("Compiling") == 1
+    with shown_progress():
+        loop(2)
+    assert capsys.readouterr().err == ""

@@ -6,7 +6,7 @@ import shlex
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from dscen.errors import DscenError
+from dscen.errors import UnknownNameError
 from dscen.phrases import listing
 
 
@@ -45,7 +45,9 @@ def require_known(wanted: Iterable[str], known: Sequence[str], *, option: str, o
             by_case = {other.lower(): other for other in known}
             near = difflib.get_close_matches(name.lower(), by_case, n=1)
             hint = f' Did you mean "{by_case[near[0]]}"?' if near else ""
-            raise DscenError(
+            error = UnknownNameError(
                 f'{option} names "{name}", which {owner} does not have.{hint}\n'
                 f"Choose among: {listing(known, 30)}."
             )
+            error.known = tuple(known)
+            raise error

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from dscen.engine.panel.sketched import Sketched
 from dscen.engine.panel.source import Source
+from dscen.errors import printable
 from dscen.phrases import listing
 
 
@@ -44,7 +45,7 @@ class Panel:
             f"  variables: {listing(self.variables)}",
             f"  labels: {listing(source.label_names)}",
         ]
-        return "\n".join(lines + [f"  {note}" for note in source.notes])
+        return printable("\n".join(lines + [f"  {note}" for note in source.notes]))
 
     @property
     def variables(self) -> tuple[str, ...]:
