@@ -360,6 +360,16 @@ def test_piecewise_costs_fall_on_their_own_snapshots_with_real_prices(curve, cos
 
 
 @pytest.mark.slow
+def test_ordered_sets_have_real_prices_too():
+    network = town([2.0, 7.0, 4.0])
+    network.add("Generator", "gas", bus="town", p_nom=10, marginal_cost={0: 30, 0.5: 30, 1: 10})
+    way = {"component": "Generator", "attribute": "marginal_cost", "sign": ">=", "method": "sos2"}
+    costs, prices = dscen.pypsa.operate(network, {}, piecewise_options=[way], reformulate_sos=True)
+    assert_allclose(costs, [60, 170, 120])
+    assert_allclose(prices[:, 0], [30, 10, 30])
+
+
+@pytest.mark.slow
 def test_quadratic_costs_fall_on_their_own_snapshots():
     network = town([2.0, 7.0, 4.0])
     network.add("Generator", "gas", bus="town", p_nom=9, marginal_cost=1, marginal_cost_quadratic=2)

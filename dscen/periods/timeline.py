@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -25,9 +26,9 @@ from dscen.periods.time_axis import (
 from dscen.phrases import counted, listing
 from dscen.sources.subsets import SomeRows, complete_rows
 from dscen.sources.times.calendars import DAY, MINUTE, TimeAxis, duration
-from dscen.sources.times.clocks import BY_ROWS, Clock, find_clocks
-from dscen.sources.times.column_names import names_series
-from dscen.sources.times.positions import DayPositions
+from dscen.sources.times.clocks import BY_ROWS, Clock, DayPositions, find_clocks
+from dscen.sources.times.column_names import calendar_part, names_series
+from dscen.sources.times.grammar import holds_times_of_day
 
 
 @dataclass(frozen=True)
@@ -215,29 +216,35 @@ def require_row_for_each_step(panel: Panel, timeline: Timeline) -> None:
     """Refuse a row for each day, if the names of its series count through a day as 1 to 24 do."""
     if timeline.axis is None or timeline.axis.step != DAY:
         return
-    numbered = [name for name in panel.variables[: DAY // MINUTE] if _may_name_a_step(name)]
-    # A last column may hold the extra hour of the day on which the clocks go back.
-    for names in (numbered, numbered[:-1]):
-        two_days = pd.DataFrame({"name": names * 2})
-        if len(names) >= 24 and DayPositions.of(np.repeat([0, 1], len(names)), two_days):
+    # Only the columns of one family, such as "HE01" to "HE24", can be the steps of one series.
+    families = defaultdict(list)
+    for name in panel.variables[: DAY // MINUTE]:
+        if stem := re.match(r"(\D*)\d", name):
+            families[stem[1]].append(name)
+    for stem, names in families.items():
+        if _count_through_a_day(stem, names):
+            others = [name for name in panel.variables if name not in names]
+            without_others = f".drop(columns={others})" if others else ""
             raise DscenError(
                 f'Each row is a day, and the {len(names)} columns from "{names[0]}" count through '
                 'it.\nIf they are separate series, give them names such as "site 1". If they are '
                 "the steps of one, give each step a row. In pandas, that is "
-                f"frame.set_index({list(timeline.columns)}){_picked(panel, numbered)}.stack()"
+                f"frame.set_index({list(timeline.columns)}){without_others}.stack()"
                 '.rename("value").'
             )
 
 
-def _may_name_a_step(name: str) -> bool:
-    """Tell whether a name has a number, which is not that of a site or of an array's column."""
-    stem = re.match(r"(\D*)\d", name)
-    return stem is not None and stem[1] != "x" and not names_series(stem[1])
-
-
-def _picked(panel: Panel, names: list[str]) -> str:
-    others = [name for name in panel.variables if name not in names]
-    return f".drop(columns={others})" if others else ""
+def _count_through_a_day(stem: str, names: list[str]) -> bool:
+    """Tell whether names that are a stem and a number could be the steps of a day."""
+    # The columns of an array are called x0, x1 and so on.
+    if len(names) < 24 or stem == "x" or names_series(stem):
+        return False
+    if holds_times_of_day(pd.Series(names)):
+        return True
+    if len(names) == 25 and (not stem or calendar_part(stem.strip(" _")) == "hour"):
+        names = names[:24]  # The last is the extra hour of the day on which the clocks go back.
+    two_days = pd.DataFrame({"name": names * 2})
+    return DayPositions.of(np.repeat([0, 1], len(names)), two_days) is not None
 
 
 def _by_clock(axis: TimeAxis, length: int, clock: Clock, notes: list[str]) -> Timeline:

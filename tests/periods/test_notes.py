@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 
 import dscen
-from dscen.periods.result import describe
 
 STRESS = {"demand": 1, "wind": -1.5, "solar": -1.5}
 
@@ -15,23 +14,33 @@ def notes(found):
     return " ".join(found.stats["notes"])
 
 
-@pytest.mark.parametrize("kind", ["days", "segments"])
-def test_the_summed_stress_and_the_lulls_are_those_of_the_expanded_series(hours, kind):
-    if kind == "days":
-        found = dscen.typical_periods(hours, 6, n_segments=3, stress=STRESS)
-    else:
-        found = dscen.segments(hours, 25, stress=STRESS)
-    course, swings = describe(found).page_contents("hours", []).course, []
+@pytest.mark.parametrize("line", ["periods -n 6 --n-segments 3", "segments -n 25"])
+def test_the_summed_stress_and_the_lulls_are_those_of_the_expanded_series(
+    command, hours, tmp_path, monkeypatch, line
+):
+    drawn = {}
+
+    def record(figure, *_, **__):
+        for axes in figure.axes:
+            drawn[axes.get_title("left")] = [curve.get_ydata() for curve in axes.lines]
+
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", record)
+    hours.to_csv(tmp_path / "hours.csv")
+    flags = "-o found.parquet --report page.html --stress demand=1,wind=-1.5,solar=-1.5"
+    assert command(f"{line} hours.csv {flags}").status == 0
+    found, swings = dscen.Periods.load("found.parquet"), []
     mean_supply = (hours["wind"] + hours["solar"]).mean()
-    sides = [
-        (hours.to_numpy(), course.panel_sums, course.panel_lulls),
-        (found.expand(found.paths), course.mapped_sums, course.mapped_lulls),
-    ]
+    sides = zip(
+        (hours.to_numpy(), found.expand(found.paths)),
+        drawn["Running sum of demand - 1.5 wind - 1.5 solar"],
+        drawn["The deepest lull of each length"],
+        strict=True,
+    )
     for values, sums, lulls in sides:
         days = pd.DataFrame(values.reshape(-1, 24, 3).mean(axis=1), columns=hours.columns)
         stress, supply = days @ pd.Series(STRESS), days["wind"] + days["solar"]
         expected = np.append(0, (stress - stress.mean()).cumsum())
-        assert sums[:, 0] == pytest.approx(expected, abs=1e-9)
+        assert sums == pytest.approx(expected, abs=1e-9)
         assert lulls[6] == pytest.approx(supply.rolling(7).mean().min() / mean_supply)
         swings.append(np.ptp(expected))
     assert found.stats["swing_errors"] == pytest.approx([swings[1] / swings[0] - 1])

@@ -364,6 +364,28 @@ def test_advice_on_a_column_for_each_hour(written, name, others):
     assert len(cuts_of(written(pd.concat([dates, sites], axis=1))).found.variables) == 24
 
 
+def daily(names):
+    values = np.random.default_rng(0).random((10, len(names)))
+    return pd.DataFrame(values, HOURS[::24], names)
+
+
+def test_a_column_for_each_hour_is_refused_by_the_clock_and_with_an_extra_hour():
+    refusal(daily(HOURS[:24].strftime("%I %p")), "24 columns")
+    refusal(daily([f"Hour {hour}" for hour in range(1, 26)]), "25 columns")
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        [f"P{number}" for number in range(1, 26)],
+        [f"{size}_value{number}" for size in "SMLX" for number in range(6)],
+        [f"bus_{number}" for number in range(24)],
+    ],
+)
+def test_numbered_daily_series_are_no_hours(names):
+    assert cuts_of(daily(names)).found.variables == tuple(names)
+
+
 @pytest.mark.parametrize("count", [4, 9])
 def test_advice_on_an_irregular_period_that_no_count_makes_up_for(count):
     frame = pd.DataFrame({"north": ORDERLY["load"], "south": 2 * ORDERLY["load"]})[:-12]
