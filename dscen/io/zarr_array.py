@@ -5,21 +5,24 @@ make up a long panel go to numcodecs directly, since Zarr's event loop and copie
 """
 
 import asyncio
+import gzip
 import math
 import re
 import threading
+import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, lru_cache, partial
 from itertools import chain, groupby, islice
+from operator import call, floordiv
 from typing import Any, TypeAlias
 
 import google_crc32c
-import numcodecs
 import numpy as np
 import zarr
+from numcodecs import blosc, zstd
 from numpy.typing import NDArray
 from zarr.abc.store import RangeByteRequest, SuffixByteRequest
 from zarr.errors import ZarrUserWarning
@@ -42,6 +45,7 @@ AHEAD_BYTES = 48 * 2**20
 
 _REQUEST_BYTES = 4 * 2**20
 """How much of a shard one request fetches, unless a single chunk is larger."""
+_DECOMPRESSORS = {"blosc": blosc.decompress, "zstd": zstd.decompress, "gzip": gzip.decompress}
 _SHARDING = "sharding_indexed"
 _NOT_STORED = 2**64 - 1
 _CHECKSUM_OF_CHECKED = 0x48674BC7
@@ -92,15 +96,11 @@ class ZarrArray:
         per_request, ahead = self._pace(share)
         index_of = lru_cache(MOST_AHEAD)(lambda key: _once(partial(self._shard_index, key)))
         requests = (
-            (some, index_of(key) if self._sharding else None)
+            partial(self._fetch, key, some, index_of(key) if self._sharding else None)
             for key, neighbours in groupby(cells, self._key)
             for some in iter(partial(_first, neighbours, per_request), [])
         )
-
-        def fetch(request: tuple[list[Cell], Any]) -> list[Fetched]:
-            return self._fetch(*request)
-
-        answers = ordered_map(fetch, requests, ahead) if ahead else map(fetch, requests)
+        answers = ordered_map(call, requests, ahead) if ahead else map(call, requests)
         return chain.from_iterable(map(_drained, answers))
 
     def decode(self, fetched: Fetched, out: NDArray[Any] | None = None) -> NDArray[Any]:
@@ -109,7 +109,7 @@ class ZarrArray:
         if isinstance(stored, bytes) and self._unpack is not None:
             try:
                 return self._unpack(stored, out)
-            except (ValueError, RuntimeError, OSError, EOFError) as error:
+            except (ValueError, RuntimeError, OSError, EOFError, zlib.error) as error:
                 raise self._corrupt(cell, error) from None
         if out is not None:
             out[tuple(map(slice, np.shape(stored)))] = stored
@@ -179,16 +179,15 @@ class ZarrArray:
         return per_request, min(max(1, room // (per_request * self._chunk_bytes)), MOST_AHEAD)
 
     def _key(self, cell: Cell) -> str:
-        place = tuple(i // n for i, n in zip(cell, self._per_file, strict=True))
-        return self._zarr.metadata.encode_chunk_key(place)
+        return self._zarr.metadata.encode_chunk_key(tuple(map(floordiv, cell, self._per_file)))
 
-    def _fetch(self, cells: list[Cell], index: Callable[[], Any] | None) -> list[Fetched]:
+    def _fetch(self, key: str, cells: list[Cell], index: Callable[[], Any] | None) -> list[Fetched]:
         """Fetch chunks of one file. Zarr reads all but those that are plain and present."""
         stored: list[bytes | None] = [None] * len(cells)
         if self._unpack and index is None:
-            stored = [self.files.read(self._key(cells[0]))]
+            stored = [self.files.read(key)]
         elif self._unpack and index is not None and (spans := index()) is not None:
-            stored = self._from_shard(cells, spans[tuple(np.mod(cells, self._per_file).T)].tolist())
+            stored = self._from_shard(key, spans[tuple(np.mod(cells, self._per_file).T)].tolist())
         return [
             (cell, self._read_by_zarr(cell) if data is None else data)
             for cell, data in zip(cells, stored, strict=True)
@@ -240,9 +239,9 @@ class ZarrArray:
         except ValueError as error:
             raise self._corrupt(f"The index of shard {key}", error) from None
 
-    def _from_shard(self, cells: list[Cell], spans: list[list[int]]) -> list[bytes | None]:
+    def _from_shard(self, key: str, spans: list[list[int]]) -> list[bytes | None]:
         """Fetch chunks of a shard in one request, unless that would mostly fetch others."""
-        read = partial(self.files.read, self._key(cells[0]))
+        read = partial(self.files.read, key)
         first, end = min(start for start, _ in spans), max(map(sum, spans))
         if end >= _NOT_STORED or end - first > 2 * sum(length for _, length in spans):
             return [None if start == _NOT_STORED else read(start, n) for start, n in spans]
@@ -319,8 +318,9 @@ def _unpack(
     data = memoryview(stored)[: -4 if has_checksum else None]
     size = _blosc_size(data) if compressor == "blosc" else None
     if out is not None and size == out.nbytes and out.dtype == dtype:
-        return _numcodec("blosc").decode(data, out)
-    values = np.frombuffer(_numcodec(compressor).decode(data) if compressor else data, dtype)
+        blosc.decompress(data, out.data)
+        return out
+    values = np.frombuffer(_DECOMPRESSORS[compressor](data) if compressor else data, dtype)
     if values.size != math.prod(shape):
         raise ValueError(f"it holds {values.size:,} values, not {math.prod(shape):,}")
     if out is not None:
@@ -333,11 +333,6 @@ def _blosc_size(data: bytes | memoryview) -> int:
     if len(data) < 16 or int.from_bytes(data[12:16], "little") > len(data):
         raise ValueError("it is cut short")
     return int.from_bytes(data[4:8], "little")
-
-
-@cache
-def _numcodec(name: str) -> Any:
-    return numcodecs.get_codec({"id": name})
 
 
 def _codecs_of(metadata: Mapping[str, Any]) -> list[dict[str, Any]]:

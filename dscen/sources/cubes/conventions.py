@@ -162,7 +162,8 @@ def _decoded(stored: NDArray[Any], attributes: Mapping[str, Any]) -> NDArray[Any
     given = {name: value for name, value in attributes.items() if value is not None}
     dims = [f"dim_{axis}" for axis in range(stored.ndim)]
     with silenced(category=xr.SerializationWarning):
-        return xr.decode_cf(xr.Dataset({"stored": (dims, stored, given)}))["stored"].to_numpy()
+        # This is `decode_cf` without a Dataset, which would cost more than decoding a block does.
+        return xr.conventions.decode_cf_variable("", xr.Variable(dims, stored, given)).to_numpy()
 
 
 def _number(value: Any) -> Any:
