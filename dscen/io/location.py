@@ -31,8 +31,8 @@ _CACHE = re.compile(r"\w*cached?://")
 _ARCHIVES = {"zip", "tar", "libarchive"}
 _SERIAL = {"ftp", *_ARCHIVES}
 """The protocols whose reads share one connection or one position in a file."""
-_NEAR = {"file", "memory", "simplecache", "filecache", "blockcache", *_SERIAL}
-"""Those whose requests must not overlap, or gain nothing by it."""
+_NEAR = {"file", "memory", "ftp", "simplecache", "filecache", "blockcache"}
+"""Those whose requests gain nothing by overlapping, or could download into one file."""
 _CONNECTIONS = 128
 _PAGE = 1000
 
@@ -131,7 +131,7 @@ class Location:
     @property
     def is_distant(self) -> bool:
         """Whether requests may wait for a network, and several can be under way."""
-        return not self.is_local and not self._protocols & _NEAR
+        return not self.is_local and self._protocols[0] not in _NEAR and not self._uses(*_ARCHIVES)
 
     @property
     def url(self) -> str:
@@ -194,7 +194,7 @@ class Location:
             if (size := self._size_for_ranges()) is None:
                 return io.BytesIO(self.read() or b"")
             return self.attempt("read", lambda: self.fs.open(self.path, "rb", size=size))
-        if not self._protocols & _ARCHIVES:
+        if not self._uses(*_ARCHIVES):
             return self.attempt("read", lambda: self._fresh_fs().open(self.path, "rb"))
         # Another thread may be reading, so the archive is opened anew, for as long as the member.
         fs = replace(self).fs
@@ -260,7 +260,7 @@ class Location:
         if self.is_local:
             return _local_entries(Path(self.path), "")
         fs = self._fresh_fs()
-        is_bucket = self._protocols in ({"s3"}, {"s3a"})
+        is_bucket = self._protocols in (["s3"], ["s3a"])
         found = _s3_objects(fs, self.path) if is_bucket else fs.find(self.path, detail=True).items()
         return ((name.removeprefix(self.path).lstrip("/"), info) for name, info in found)
 
@@ -288,10 +288,13 @@ class Location:
         return None
 
     @cached_property
-    def _protocols(self) -> set[str]:
-        """Those of all the links of a chained URL."""
+    def _protocols(self) -> list[str]:
+        """Those of all the links of a chained URL, from the outermost on."""
         url = self.root if self.given_fs is None else self.given_fs.unstrip_protocol("")
-        return set(re.findall(r"(?:^|::)([\w+.-]+)(?=://|::)", url))
+        return re.findall(r"(?:^|::)([\w+.-]+)(?=://|::)", url) or [""]
+
+    def _uses(self, *protocols: str) -> bool:
+        return any(protocol in protocols for protocol in self._protocols)
 
     @property
     def _is_on_web(self) -> bool:
@@ -303,9 +306,9 @@ class Location:
             return self.fs.cat_file(path)[start:][:length] if ranged is None else ranged
         end = None if length is None or start < 0 else start + length
         # For a whole object, s3fs would first ask for its size. So it is always asked for a range.
-        first = start if start or self._protocols & {"s3", "s3a"} else None
+        first = start if start or self._uses("s3", "s3a") else None
         try:
-            with _serial_reading if self._protocols & _SERIAL else nullcontext():
+            with _serial_reading if self._uses(*_SERIAL) else nullcontext():
                 data = bytes(self._fresh_fs().cat_file(path, start=first, end=end))
         except OSError as error:
             if "not satisfiable" not in str(error):
@@ -340,7 +343,7 @@ class Location:
                 f"{self} holds credentials, which an S3 URL cannot.\nSet AWS_ACCESS_KEY_ID and "
                 "AWS_SECRET_ACCESS_KEY, or use a profile, and give the URL as s3://bucket/path."
             )
-        if self._protocols & {"s3", "s3a"}:
+        if self._uses("s3", "s3a"):
             import_extra("s3fs", extra="s3", purpose="An s3:// URL")
 
         def connect() -> tuple[Any, str]:
@@ -356,7 +359,7 @@ class Location:
     def _connect(self) -> tuple[Any, str]:
         url, archive = self.root, self.container
         options = {protocol: _settings(protocol) for protocol in self._protocols}
-        is_web_archive = self._protocols & _ARCHIVES and archive._is_on_web and "cache" not in url
+        is_web_archive = self._uses(*_ARCHIVES) and archive._is_on_web and "cache" not in url
         if is_web_archive and not (archive.sends_parts() and (archive.info() or {}).get("size")):
             # An archive is read at many places. An earlier connection's copy may be stale.
             url = url.replace(archive.root, f"simplecache::{archive.root}")

@@ -52,8 +52,8 @@ _CHECKSUM_OF_CHECKED = 0x48674BC7
 """The CRC-32C of any bytes followed by their own. Testing for it saves a copy without them."""
 
 
-class _AbsentError(LookupError):
-    """A chunk is not in its store, or not in its shard."""
+class AbsentChunkError(DscenError):
+    """A chunk is absent, and the user has not said that the store is sparse."""
 
 
 class ZarrArray:
@@ -69,7 +69,8 @@ class ZarrArray:
             )
         if metadata["zarr_format"] == 2 and any(c["name"].startswith("vlen-") for c in codecs):
             metadata = {**metadata, "dtype": "|O"}  # Some writers declare a fixed width beside it.
-        store = _StrictStore(files, codecs[-1]["name"] if codecs else "", fill_absent)
+        self._ends_in_blosc = codecs[-1]["name"].endswith("blosc")
+        store = _StrictStore(files, self._ends_in_blosc, fill_absent)
         with silenced(category=ZarrUserWarning):
             self._zarr = zarr.Array.from_dict(StorePath(store), dict(metadata))
         self.shape, self.chunks = self._zarr.shape, self._zarr.chunks
@@ -79,6 +80,7 @@ class ZarrArray:
         self._per_file = tuple(size // step for size, step in zip(shard, self.chunks, strict=True))
         self._holds_shards = _SHARDING in [codec["name"] for codec in codecs]
         self._sharding = codecs[0]["configuration"] if self._zarr.shards else None
+        self._is_index_first = (self._sharding or {}).get("index_location") == "start"
         self._unpack = self._plain_decoder(codecs)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -125,29 +127,35 @@ class ZarrArray:
         return copies * request + self._chunk_bytes, waiting
 
     def require_every_chunk(self) -> None:
-        """Refuse absent chunks now, for an array that another library will read."""
+        """Refuse absent and cut chunks now, for an array that another library will read."""
         counts = [-(-size // step) for size, step in zip(self.shape, self.chunks, strict=True)]
         if self._holds_shards and not self._unpack:
             for _ in self.fetch(np.ndindex(*counts)):
                 pass
             return
-
-        def check(place: Cell) -> None:
-            corner = np.multiply(place, self._per_file, dtype=int, casting="unsafe")
-            key = self._zarr.metadata.encode_chunk_key(place)
-            index = self._shard_index(key) if self._sharding else self.files.read(key, 0, 1)
-            if index is None:
-                raise self._absent(tuple(corner.tolist()))
-            if isinstance(index, np.ndarray):
-                lacking = np.argwhere(index[(*map(slice, counts - corner), 0)] == _NOT_STORED)
-                if len(lacking):
-                    raise self._absent(tuple((corner + lacking[0]).tolist()))
-
         grid = [-(-count // step) for count, step in zip(counts, self._per_file, strict=True)]
-        doubtful = np.ones(grid, bool) if self._sharding else ~self._listed(grid)
-        places = map(tuple, np.argwhere(doubtful).tolist())
-        for _ in (ordered_map if self.files.is_distant else map)(check, places):
+        # An object store holds no half-written file, and a request for each would take long.
+        opens_all = self._sharding or (self._ends_in_blosc and not self.files.is_distant)
+        places = np.argwhere(np.ones(grid, bool) if opens_all else ~self._listed(grid))
+        corners = map(tuple, (places * np.array(self._per_file, int)).tolist())
+        require = partial(self._require_file, counts)
+        for _ in (ordered_map if self.files.is_distant else map)(require, corners):
             pass
+
+    def _require_file(self, counts: list[int], corner: Cell) -> None:
+        """Check the file that starts with this chunk, by its index or its first bytes."""
+        key = self._key(corner)
+        head: Any = self._shard_index(key) if self._sharding else self.files.read(key, 0, 16)
+        if head is None:
+            raise self._absent(corner)
+        end = _blosc_length(head) if self._ends_in_blosc else 0
+        if self._sharding:
+            spans = head[tuple(map(slice, np.subtract(counts, corner)))]
+            if len(lacking := np.argwhere(spans[..., 0] == _NOT_STORED)):
+                raise self._absent(tuple((lacking[0] + corner).tolist()))
+            end = int(spans.sum(axis=-1).max()) if self._is_index_first else 0
+        if end and not self.files.read(key, end - 1, 1):
+            raise self._corrupt(f"The file {key}", ValueError("it is cut short"))
 
     def _listed(self, grid: list[int]) -> NDArray[np.bool_]:
         """Mark the files that a listing shows, which is none if the store cannot be listed."""
@@ -203,9 +211,9 @@ class ZarrArray:
             one, zero = np.ones((), self._zarr.dtype)[()], np.zeros((), self._zarr.dtype)[()]
             values = self._filled_with(one)[box]
             if (ones := values == one).any() and (self._filled_with(zero)[box][ones] != one).any():
-                raise _AbsentError
+                raise AbsentChunkError
             return np.asarray(values, self.dtype)
-        except _AbsentError:
+        except AbsentChunkError:
             raise self._absent(cell) from None
         except (DscenError, MemoryError):
             raise
@@ -231,8 +239,7 @@ class ZarrArray:
     def _shard_index(self, key: str) -> NDArray[Any] | None:
         """Return each chunk's start and length in a shard. Zarr would fetch them one by one."""
         size = 16 * math.prod(self._per_file) + 4
-        is_first = (self._sharding or {}).get("index_location") == "start"
-        if (stored := self.files.read(key, 0 if is_first else -size, size)) is None:
+        if (stored := self.files.read(key, 0 if self._is_index_first else -size, size)) is None:
             return None
         try:
             return _unpack(np.dtype("<u8"), (*self._per_file, 2), None, True, stored, None)
@@ -273,16 +280,12 @@ class ZarrArray:
         )
 
 
-class AbsentChunkError(DscenError):
-    """A chunk is absent, and the user has not said that the store is sparse."""
-
-
 class _StrictStore(WrapperStore[MemoryStore]):
     """Gives Zarr an array's files, and raises where Zarr would fill in or read on regardless."""
 
-    def __init__(self, files: Files, last_codec: str, fill_absent: bool):
+    def __init__(self, files: Files, ends_in_blosc: bool, fill_absent: bool):
         super().__init__(MemoryStore(read_only=True))  # Reading an array calls `get` alone.
-        self._files, self._last_codec, self._fill_absent = files, last_codec, fill_absent
+        self._files, self._ends_in_blosc, self._fill_absent = files, ends_in_blosc, fill_absent
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         start, length = 0, None
@@ -296,11 +299,9 @@ class _StrictStore(WrapperStore[MemoryStore]):
         if data is None and self._fill_absent:
             return None
         if data is None:
-            raise _AbsentError
-        if len(data) < (length or 1):
+            raise AbsentChunkError
+        if len(data) < (_blosc_length(data) if self._ends_in_blosc else length or 1):
             raise ValueError("it is cut short")
-        if self._last_codec.endswith("blosc"):
-            _blosc_size(data)
         return prototype.buffer.from_bytes(data)
 
 
@@ -316,10 +317,13 @@ def _unpack(
     if has_checksum and google_crc32c.value(stored) != _CHECKSUM_OF_CHECKED:
         raise ValueError("its checksum does not match")
     data = memoryview(stored)[: -4 if has_checksum else None]
-    size = _blosc_size(data) if compressor == "blosc" else None
-    if out is not None and size == out.nbytes and out.dtype == dtype:
-        blosc.decompress(data, out.data)
-        return out
+    if compressor == "blosc":
+        if len(data) < _blosc_length(data):
+            raise ValueError("it is cut short")
+        unpacked_bytes = int.from_bytes(data[4:8], "little")
+        if out is not None and (out.nbytes, out.dtype) == (unpacked_bytes, dtype):
+            blosc.decompress(data, out.data)
+            return out
     values = np.frombuffer(_DECOMPRESSORS[compressor](data) if compressor else data, dtype)
     if values.size != math.prod(shape):
         raise ValueError(f"it holds {values.size:,} values, not {math.prod(shape):,}")
@@ -328,11 +332,9 @@ def _unpack(
     return values.reshape(shape)
 
 
-def _blosc_size(data: bytes | memoryview) -> int:
-    """Return the unpacked size. Blosc trusts its header, and would read beyond a cut chunk."""
-    if len(data) < 16 or int.from_bytes(data[12:16], "little") > len(data):
-        raise ValueError("it is cut short")
-    return int.from_bytes(data[4:8], "little")
+def _blosc_length(head: bytes | memoryview) -> int:
+    """Return the length in a chunk's header. Blosc trusts it, and would read beyond a cut chunk."""
+    return max(16, int.from_bytes(head[12:16], "little"))
 
 
 def _codecs_of(metadata: Mapping[str, Any]) -> list[dict[str, Any]]:

@@ -94,7 +94,8 @@ def files_of(node: Any) -> Files:
     store, path = (node, "") if isinstance(node, Store) else (node.store, node.path)
     if type(store) is LocalStore:
         return Location.of(store.root) / path
-    if type(store) is not FsspecStore or store.fs.protocol == "reference":
+    # A file system that reads through others, as Kerchunk's does, has no synchronous twin.
+    if type(store) is not FsspecStore or hasattr(store.fs, "fs") or hasattr(store.fs, "fss"):
         return StoreFiles(store) / path
     # Its own reads, as through xarray, would take a chunk for absent that came after a listing.
     store.fs.invalidate_cache()

@@ -17,7 +17,7 @@ from dscen.errors import DscenError, silenced
 from dscen.io import Location
 from dscen.io.atomic import staged_store
 from dscen.io.destination import Output
-from dscen.io.label_codec import LabelCodec
+from dscen.io.layout import LabelCodec
 from dscen.io.seals import SEAL_KEY, blank_seal, sealed_root, store_keys
 from dscen.results.label_text import label_cells, label_type, restored_labels
 from dscen.results.members import METADATA_KEY, Members, has_its_rows

@@ -21,7 +21,7 @@ from dscen.errors import DscenError, silenced
 from dscen.io import Location, StorageError, layout
 from dscen.io.atomic import staged_store
 from dscen.io.destination import Output
-from dscen.io.label_codec import LabelCodec
+from dscen.io.layout import LabelCodec
 from dscen.io.seals import SEAL_KEY, blank_seal, sealed_root, store_keys
 
 MIXTURE_KEY = "dscen_mixture"

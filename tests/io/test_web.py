@@ -7,10 +7,12 @@ import threading
 import zipfile
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+import dask.array as da
 import fsspec
 import numpy as np
 import pandas as pd
 import pytest
+import zarr
 from numpy.testing import assert_array_equal
 
 from dscen import DscenError, open_panel
@@ -172,3 +174,27 @@ def test_errors_in_the_shape_of_gcsfs_are_retried_by_status(error, attempts, kin
     with pytest.raises(DscenError) as caught:
         with_retries(request, verb="read", url="gs://bucket/a")
     assert (len(made), type(caught.value)) == (attempts, kind)
+
+
+def publish(site, folder, **layout):
+    zarr.create_array(folder, data=VALUES, chunks=(50, 2), **layout)
+    files = [path for path in folder.rglob("*") if path.is_file()]
+    site.files = {
+        f"/a.zarr/{path.relative_to(folder).as_posix()}": path.read_bytes() for path in files
+    }
+    return f"{site.url}/a.zarr"
+
+
+@pytest.mark.parametrize("habit", HABITS)
+@pytest.mark.parametrize("filters", [[], [zarr.codecs.TransposeCodec(order=(1, 0))]])
+def test_chunks_inside_shards_are_read_whatever_the_servers_habit(site, habit, filters, tmp_path):
+    site.habit, url = habit, publish(site, tmp_path, shards=(200, 2), filters=filters)
+    assert_array_equal(rows_of(open_panel(url)), VALUES)
+
+
+def test_an_absent_chunk_behind_dask_is_refused_though_the_store_cannot_be_listed(site, tmp_path):
+    array = da.from_zarr(zarr.open_array(publish(site, tmp_path), mode="r"))
+    assert_array_equal(rows_of(open_panel(array)), VALUES)
+    del site.files["/a.zarr/c/3/0"]
+    with pytest.raises(DscenError, match=r"c/3/0 .*absent"):
+        open_panel(array)

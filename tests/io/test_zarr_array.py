@@ -7,6 +7,8 @@ import pyarrow as pa
 import pytest
 import xarray as xr
 import zarr
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from zarr.codecs import BytesCodec, GzipCodec, ShardingCodec, TransposeCodec
 
@@ -93,3 +95,58 @@ def test_a_coordinates_lone_zero_may_be_left_out(tmp_path, levels, step):
 def test_a_lost_chunk_of_a_coordinate_is_not_taken_for_a_zero(tmp_path, levels, step, lost):
     with pytest.raises(DscenError, match="absent"):
         labels(tmp_path, levels, step, lost)
+
+
+BLOSC = numcodecs.Blosc(clevel=0)
+DAMAGEABLE = {
+    "Blosc": {"zarr_format": 2, "compressors": BLOSC},
+    "Blosc by columns": {"zarr_format": 2, "compressors": BLOSC, "order": "F"},
+    "shards": {"shards": (16, 4)},
+    "one chunk in a shard": {"shards": (4, 4), "filters": [SWAP]},
+    "index first": {"shards": {"shape": (16, 4), "index_location": "start"}, "compressors": None},
+    "transposed in shards": {
+        "shards": {"shape": (16, 4), "index_location": "start"},
+        "filters": [SWAP],
+    },
+}
+
+
+@pytest.mark.parametrize("layout", DAMAGEABLE)
+@pytest.mark.parametrize("opened", [str, da.from_zarr])
+@pytest.mark.parametrize("kept", [None, 0, 10, -70, -1])
+def test_an_absent_empty_or_cut_file_is_never_read_as_numbers(tmp_path, layout, opened, kept):
+    values = normal(40, 4)
+    zarr.create_array(tmp_path, data=values, chunks=(4, 4), **DAMAGEABLE[layout])
+    assert_array_equal(rows_of(open_panel(opened(str(tmp_path)))), values)
+    key = "1.0" if "Blosc" in layout else "c/1/0"
+    if kept is None:
+        (tmp_path / key).unlink()
+    else:
+        (tmp_path / key).write_bytes((tmp_path / key).read_bytes()[:kept])
+    with pytest.raises(DscenError, match=f"{key}.*(absent|cannot be decoded)"):
+        rows_of(open_panel(opened(str(tmp_path))))
+
+
+@given(
+    chunks=st.tuples(st.integers(1, 5), st.integers(1, 4)),
+    per_shard=st.tuples(st.integers(1, 4), st.integers(1, 3)),
+    columns=st.lists(st.integers(0, 6), min_size=1, unique=True),
+    filters=st.sampled_from([[], [SWAP]]),
+)
+def test_any_columns_of_any_shards_are_those_of_the_array(chunks, per_shard, columns, filters):
+    # Zeros and ones are the fill values by which an absent chunk is told from a stored one.
+    values = np.random.default_rng(0).integers(0, 2, (13, 7), "i1")
+    shards, config = tuple(np.multiply(chunks, per_shard).tolist()), {"write_empty_chunks": True}
+    array = zarr.create_array(
+        {}, data=values, chunks=chunks, shards=shards, filters=filters, config=config
+    )
+    panel = open_panel(array, variables=[f"x{column}" for column in columns])
+    assert_array_equal(rows_of(panel), values[:, columns])
+
+
+def test_pickles_are_refused_unread(tmp_path):
+    zarr.create_array(tmp_path, data=normal(4, 2), zarr_format=2, compressors=None)
+    metadata = json.loads((tmp_path / ".zarray").read_text()) | {"compressor": {"id": "pickle"}}
+    (tmp_path / ".zarray").write_text(json.dumps(metadata))
+    with pytest.raises(DscenError, match="holds pickles"):
+        open_panel(tmp_path)

@@ -8,7 +8,7 @@ from functools import partial
 from importlib import import_module
 from itertools import pairwise
 from pathlib import PurePosixPath
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -40,6 +40,7 @@ _DEFAULT_FILLS = {
 }
 """What a cell holds that was never written. Bytes have too few values to spare one."""
 
+_LOCKS = cast(Any, NETCDF4_PYTHON_LOCK).locks
 _held = threading.local()
 
 
@@ -201,7 +202,7 @@ class _NetcdfLock:
     def release(self) -> None:
         _held.depth -= 1
         if not _held.depth:
-            for part in NETCDF4_PYTHON_LOCK.locks:
+            for part in _LOCKS:
                 part.release()
 
     def __enter__(self) -> None:
@@ -213,7 +214,7 @@ class _NetcdfLock:
 
 def _acquire_all(blocking: bool) -> bool:
     """Take every part or none. Where it fails, an older xarray keeps the parts that it got."""
-    parts = NETCDF4_PYTHON_LOCK.locks
+    parts = _LOCKS
     for count, part in enumerate(parts):
         if not part.acquire(blocking):
             for held in parts[:count]:

@@ -10,13 +10,14 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from dscen.engine.panel.facts import Facts
 from dscen.engine.panel.names import require_known
 from dscen.errors import DscenError
 from dscen.io import layout, ordered_map
-from dscen.io.label_codec import LabelCodec
+from dscen.io.layout import LabelCodec
 from dscen.io.zarr_array import AbsentChunkError, Fetched, ZarrArray
 from dscen.io.zarr_files import Files, Node, locations_of, read_node
 from dscen.phrases import listing
@@ -120,7 +121,7 @@ class ZarrField(Field):
         except (KeyError, TypeError, ValueError) as error:
             raise DscenError(
                 f"The metadata of {node.files} is not valid, or needs an extension that Zarr lacks "
-                f"({error!r}).\nWrite the store again, or install the extension."
+                f"({error!r}).\nWrite the store again, or pass what xarray.open_zarr makes of it."
             ) from None
         dims = _dims(node) or unnamed_dims(len(array.shape))
         super().__init__(name, dims, array.shape, array.dtype, array.chunks)
@@ -139,7 +140,7 @@ class ZarrField(Field):
         elif self.attributes.get("dtype") == "bool":
             self.decode = partial(np.asarray, dtype=bool)
         if self._has_default_fill() and packing != Packing() and not packing.missing:
-            self._doubt_zeros(options)
+            self._refuse_unexplained_zeros(options)
 
     def read_bytes(self, share: float) -> tuple[int, int]:
         return self._array.read_bytes(share)
@@ -162,10 +163,12 @@ class ZarrField(Field):
         reading = {"fill": self.attributes["_FillValue"]}
         return {"kind": "zarr", "stores": [self.node.files], "reading": reading}
 
-    def _doubt_zeros(self, options: PanelOptions) -> None:
+    def _refuse_unexplained_zeros(self, options: PanelOptions) -> None:
         """Packed data often mark a missing value by 0, but Zarr also chooses 0 unasked."""
-        if options.na_values is None:
-            value = self.packing.unpack(np.zeros(1, self.dtype))[0]
+        value = self.packing.unpack(np.zeros(1, self.dtype))[0]
+        marks = [str(entry).rpartition("=")[2] for entry in options.na_values or ()]
+        is_named = np.isclose(pd.to_numeric(marks, errors="coerce"), value).any()
+        if not (options.na_values is False or is_named or np.isnan(value)):
             self.ambiguity = Ambiguity(
                 partial(np.equal, 0),
                 f"{self.node.files} is packed, and holds zeros, which are also its fill value.\nIf "

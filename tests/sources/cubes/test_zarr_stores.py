@@ -324,7 +324,10 @@ def test_packed_zeros_that_are_also_the_fill_value_are_refused_until_explained(p
     array[:] = stored
     with pytest.raises(DscenError, match=r"--na-values 3\.0 .*missing_value = 0.*--no-na-values"):
         rows_of(open_panel(path))
-    assert_array_equal(rows_of(open_panel(path, na_values=3.0)), [[np.nan], [4]])
+    assert_array_equal(rows_of(open_panel(path, na_values=3)), [[np.nan], [4]])
+    assert_array_equal(rows_of(open_panel(path, na_values=False)), [[3], [4]])
+    with pytest.raises(DscenError, match="holds zeros"):
+        rows_of(open_panel(path, na_values=-9999))
     array.attrs["missing_value"] = 0
     assert_array_equal(rows_of(open_panel(path)), [[np.nan], [4]])
 

@@ -53,7 +53,6 @@ def test_requests_overlap_for_blocks_and_for_single_rows(served, tmp_path, monke
 @pytest.mark.parametrize("name", ["a.zarr", "a.parquet"])
 def test_a_slow_reader_stays_within_the_planned_memory(served, tmp_path, monkeypatch, name):
     monkeypatch.setattr(layout, "BLOCK_BYTES", 2**16)
-    monkeypatch.setattr("dscen.io.read_ahead.AHEAD_BYTES", 2**22)
     monkeypatch.setattr("dscen.io.zarr_array.AHEAD_BYTES", 2**22)
     monkeypatch.setattr("dscen.sources.tables.parquet._AHEAD_BYTES", 2**22)
     values = normal(2**20, 4)
