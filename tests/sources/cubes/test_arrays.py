@@ -121,3 +121,11 @@ def test_bad_npy_files_are_refused(tmp_path):
         path.write_bytes(content)
         with pytest.raises(DscenError, match=message):
             open_panel(path)
+
+
+def test_a_result_does_not_replace_the_store_behind_a_dask_array(tmp_path):
+    path = tmp_path / "a.zarr"
+    dscen.generate(path, rows=50, dim=2)
+    scenarios = dscen.extract(da.from_zarr(str(path / "panel")), tails=False)
+    with pytest.raises(DscenError, match="source"):
+        scenarios.save(path, overwrite=True)
