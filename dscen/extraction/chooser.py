@@ -177,7 +177,7 @@ class Chooser:
     def chances(self, choice: Choice) -> Floats:
         """Make each row of the pool as likely as it is in the panel, with far rows over-drawn."""
         pool = choice.candidates[len(choice.kept) :]
-        chances = self.scan.importance(pool.values) * pool.weights
+        chances = _tempered(self.scan.importance(pool.values), pool.weights) * pool.weights
         chances[choice.scan.is_fixed(pool.values)] = 0.0
         return np.append(np.zeros(len(choice.kept)), chances)
 
@@ -217,6 +217,19 @@ class Chooser:
             gap=lambda selection: self.scan.gap(choice.degree, selection.rows_of(candidates)),
             rank=kernel.basis.rank + kernel.terms.n_features,
         )
+
+
+def _tempered(importance: Floats, weights: Floats) -> Floats:
+    """Take the highest power of the importance, up to 1, that leaves ordinary rows their draws.
+
+    A rare, heavy-tailed variable gives its few rows nearly all of the importance. A round would then
+    draw only those, and a set can use no more of them than their small probability allows.
+    """
+    for power in np.linspace(1, 0, 21):
+        tempered = importance**power
+        if weights @ tempered <= tuning.MOST_MEAN_IMPORTANCE * weights.sum():
+            break
+    return tempered
 
 
 def _selection(rows: Rows, pool: Rows, n_kept: int) -> Selection:

@@ -121,17 +121,22 @@ class TailSearch:
         if self.ends_early:
             corrections = np.minimum(corrections, tuning.LAST_CORRECTIONS)
         gains: list[float] = []
-        for turn in range(rounds):
+        n_before = 0
+        for turn in range(max(rounds, tuning.MOST_ROUNDS)):
             has_settled = any(gains) and sum(gains[-2:]) < tuning.LEAST_GAIN
-            if self.ends_early and has_settled and turn >= tuning.FEWEST_ROUNDS:
+            is_over = turn >= rounds or (
+                self.ends_early and has_settled and turn >= tuning.FEWEST_ROUNDS
+            )
+            if is_over and not n_before < len(atoms) < tuning.FULL_SHARE * size:
                 break
+            n_before = len(atoms)
             if turn > 0 and turn in corrections:
                 gram = cost.unbiased(fixed + atoms).given(fixed, mass)
             priorities = chances / self.rng.random(len(chances))
             priorities[atoms.indices] = 0.0
             drawn = _largest(priorities, min(count, int(np.count_nonzero(priorities))))
             growth = tuning.EARLY_GROWTH if turn < 2 else tuning.GROWTH
-            with steps.as_part(turn, rounds):
+            with steps.as_part(min(turn, rounds - 1), rounds):
                 atoms, gain = self._round(gram, fixed, atoms, drawn, size, int(growth * size))
             gains.append(gain)
         return self._final_weights(gram, fixed, atoms)

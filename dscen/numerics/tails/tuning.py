@@ -54,6 +54,8 @@ RIDGE_RANGE = (1e-9, 0.03)
 
 CANDIDATES_PER_ATOM, CANDIDATE_RANGE = 1.5, (500, 3000)
 """Too few in a round cannot surround the atoms, and then none helps; its work is their cube."""
+MOST_MEAN_IMPORTANCE = 4.0
+"""An ordinary row has the importance 1, so about one candidate in four is drawn like those."""
 LARGEST_PART = 1000
 """Atoms that are chosen at once, unless the held means need more."""
 WORK, MOST_ROUNDS = 6e9, 12
@@ -61,6 +63,8 @@ WORK, MOST_ROUNDS = 6e9, 12
 LEAST_GAIN, FEWEST_ROUNDS = 0.02, 7
 """After so many rounds, the search ends once two of them lower the cost by less than this share.
 Such gains are mostly fitted to the search's own hinges, and hardly show in other portfolios."""
+FULL_SHARE = 0.98
+"""A set with less than this share of its count gets more rounds, as long as they make it grow."""
 LAST_CORRECTIONS = (2, 4)
 """The aims are raised twice by what the set falls short: by these rounds, if it may end early."""
 EARLY_GROWTH, GROWTH = 2.0, 1.3
