@@ -222,8 +222,8 @@ class Chooser:
 def _tempered(importance: Floats, weights: Floats) -> Floats:
     """Take the highest power of the importance, up to 1, that leaves ordinary rows their draws.
 
-    A rare, heavy-tailed variable gives its few rows nearly all of the importance. A round would then
-    draw only those, and a set can use no more of them than their small probability allows.
+    A rare, heavy-tailed variable gives its few rows nearly all of the importance. A round would
+    then draw only those, and a set can use no more of them than their small probability allows.
     """
     for power in np.linspace(1, 0, 21):
         tempered = importance**power

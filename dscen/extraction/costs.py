@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from dscen.engine.passes import Scan
 from dscen.extraction.bases import holdable_degrees
@@ -28,19 +29,17 @@ class KnownLosses:
 
     def __init__(self, losses: Losses):
         self._function = losses.function
-        self._positions = np.empty(0, np.int64)
+        self._positions = pd.Index([], dtype=np.int64)
         self._values = np.empty((0, len(losses.names)))
 
     def __call__(self, rows: Rows) -> Floats:
         positions, firsts = np.unique(rows.positions, return_index=True)
         new = rows[firsts[~np.isin(positions, self._positions)]]
         if len(new):
-            found = [self._function(new.values[part]) for part in strips(len(new), _ROWS_AT_ONCE)]
-            positions = np.append(self._positions, new.positions)
-            order = np.argsort(positions)
-            self._positions = positions[order]
-            self._values = np.vstack([self._values, *found])[order]
-        return self._values[np.searchsorted(self._positions, rows.positions)]
+            found = (self._function(new.values[part]) for part in strips(len(new), _ROWS_AT_ONCE))
+            self._values = np.vstack([self._values, *found])
+            self._positions = self._positions.append(pd.Index(new.positions))
+        return self._values[self._positions.get_indexer(pd.Index(rows.positions))]
 
 
 @dataclass(frozen=True)
@@ -63,7 +62,11 @@ class LossTails:
         """Measure the tails. Errors are never relative to less than `least_size`."""
         values, weights = losses(sample), sample.weights / sample.weights.sum()
         around = np.outer(tails, tuning.LOSS_FACTORS).ravel()
-        thresholds, cvars = upper_tails(np.ascontiguousarray(values.T), weights, around)
+        found = [
+            upper_tails(values[:, some].T.copy(), weights, around)
+            for some in strips(values.shape[1], 64)
+        ]
+        thresholds, cvars = np.concatenate(found, axis=2)
         at_levels = slice(tuning.LOSS_FACTORS.index(1.0), None, len(tuning.LOSS_FACTORS))
         quantiles, cvars = thresholds[at_levels], cvars[at_levels]
         sizes = np.maximum(cvars - weights @ values, least_size)
@@ -86,9 +89,11 @@ class LossTails:
         scales = np.sqrt(price / self.sizes.size) / (self.tails[:, None] * self.sizes)
 
         def vectors(indices: Integers) -> Floats:
-            hinges = self.hinges.vectors(self.losses(candidates[indices]))
-            hinges = hinges.reshape(len(indices), len(self.tails), len(factors), -1)
-            return (mixes @ hinges * scales[:, None]).reshape(len(indices), -1)
+            found = self.hinges.vectors(self.losses(candidates[indices]))
+            hinges = found.reshape(len(indices), len(self.tails), len(factors), -1)
+            for some in strips(len(indices), 64):  # In place, as there may be very many hinges.
+                hinges[some] = mixes @ hinges[some] * scales[:, None]
+            return found
 
         return VectorCost(vectors)
 
@@ -98,8 +103,8 @@ class LossTails:
         widest = self.hinges.thresholds[len(tuning.LOSS_FACTORS) - 1 :: len(tuning.LOSS_FACTORS)]
         for thresholds in widest:
             is_beyond = values > thresholds
-            masses = rows.weights @ is_beyond
-            shares += is_beyond @ (1 / np.where(masses > 0, masses, np.inf))
+            masses = np.einsum("i,ij->j", rows.weights, is_beyond)
+            shares += np.einsum("ij,j->i", is_beyond, 1 / np.where(masses > 0, masses, np.inf))
         return rows.weights * shares / widest.size
 
 

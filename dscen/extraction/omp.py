@@ -21,6 +21,7 @@ from dscen.extraction.options import (
     Options,
     is_wide,
     refuse_too_many_moments,
+    refuse_too_many_tails,
     refuse_too_wide,
 )
 from dscen.extraction.resources import Job
@@ -161,6 +162,7 @@ def _refuse_too_few(panel: Panel, options: Options, n_kept: int, n_features: int
 
 
 def _limits(panel: Panel, options: Options) -> None:
+    refuse_too_many_tails(panel.n_rows, options)
     if options.n_scenarios is None:
         refuse_too_many_moments(panel.n_variables, options.order, count_helps=True)
     else:
@@ -212,6 +214,7 @@ def job_of(job: Job, options: Options, n_groups: int = 1) -> Job:
         n_weighed=min(part + n_candidates(part), job.n_rows),
         n_costs=n_hinges + 2 * options.order * width,
         n_parts=-(-size // part),
+        n_losses=n_losses,
     )
     if options.equal_weights:
         return equal_job(job, size)

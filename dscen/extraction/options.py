@@ -17,10 +17,16 @@ from dscen.extraction.resources import Job
 from dscen.measures.losses.reading import Losses
 from dscen.numerics.arrays import Floats
 from dscen.numerics.tails import tuning
+from dscen.phrases import counted
 from dscen.results.scenarios import Scenarios
 
 MOST_VARIABLES, MOST_HALF_MOMENTS = 10_000, 3003
 """With a count: at order 1, and the monomials up to a higher order. Tasks hold their squares."""
+MOST_LEVELS = 100
+MOST_LOSS_TAILS = 10_000
+"""Losses times levels. The search holds five hinges of each for a few thousand candidates."""
+MOST_LOSS_VALUES = 2**27
+"""Losses times the rows on which they are known: 1 GiB."""
 
 
 @dataclass(frozen=True)
@@ -132,6 +138,23 @@ def refuse_too_wide(n_variables: int, order: int) -> None:
         raise DscenError(
             f"The panel has {n_variables:,} variables, and with a count the limit at order {order} "
             f"is {widest:,}.\nYou can {_ways_out(widest, order)}."
+        )
+
+
+def refuse_too_many_tails(n_rows: int, options: Options) -> None:
+    """Stop before the hinges of too many levels or losses are allocated."""
+    n_levels = len(options.levels)
+    if n_levels > MOST_LEVELS:
+        raise DscenError(
+            f"`levels` (--levels) lists {n_levels:,} levels, and the limit is {MOST_LEVELS}. Give "
+            "a few: the levels between two fitted ones come close too."
+        )
+    most = min(MOST_LOSS_TAILS // n_levels, MOST_LOSS_VALUES // min(n_rows, tuning.LOSS_ROWS))
+    if options.loss and len(options.loss.names) > most:
+        raise DscenError(
+            f"`loss` has {len(options.loss.names):,} losses, and with {n_rows:,} rows and "
+            f"{counted(n_levels, 'level')} the limit is {most:,}. Give a sample of them, and "
+            "measure all of them afterwards with `check`."
         )
 
 

@@ -61,6 +61,8 @@ class Job:
     """The atoms and candidates in one round of shaping the tails."""
     n_costs: int = 0
     """The hinges and moments that such a round compares them by."""
+    n_losses: int = 0
+    """The losses that the client knows for each row of the pool."""
     n_parts: int = 1
     n_reweighed: int = 0
     """The atoms in each part of a large set, if a sample is likely to spare the search."""
@@ -109,6 +111,7 @@ def client_memory(job: Job) -> int:
         matrices += 48 * job.n_factors**2
     costs = 2 * (job.n_costs + job.n_moments + job.n_factors)
     matrices += 8 * job.n_weighed * (7 * job.n_weighed + costs)
+    matrices += 24 * job.n_losses * min(job.pool_rows, job.n_rows)
     matrices *= min(job.n_groups, CPU_COUNT)
     gathered = 4 * job.partial_bytes + 16 * job.n_sums + job.search_bytes
     return LIBRARIES + matrices + gathered + 256 * job.n_chunks + 4096 * job.n_tasks

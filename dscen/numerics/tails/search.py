@@ -184,9 +184,11 @@ class TailSearch:
         """Return the cost as a matrix, for weights of the same sum, and the price of Σw²."""
         gram, weights = cost(candidates.indices), candidates.weights
         ridge = float(tuning.UNEVENNESS_PRICE * (weights @ gram @ weights) / (weights @ weights))
-        ridge = self.evenness * float(np.clip(ridge, *tuning.RIDGE_RANGE))
+        # Beside a common row the weights may all be tiny, and their price must still count.
+        least, most = tuning.RIDGE_RANGE[0], tuning.RIDGE_RANGE[1] / weights.sum() ** 2
+        ridge = self.evenness * float(np.clip(ridge, least, most))
         gram[np.diag_indices_from(gram)] *= 1 + 1e-12
-        return gram, max(ridge, tuning.RIDGE_RANGE[0])
+        return gram, max(ridge, least)
 
     def _final_weights(self, cost: Gram, fixed: Selection, atoms: Selection) -> Selection:
         """Solve for the weights afresh by ADMM, as the tableau's updates drift."""

@@ -1,6 +1,7 @@
 """Any count, at any width: what is exact, and how close the rest comes."""
 
 import itertools
+import re
 import subprocess
 import sys
 
@@ -252,3 +253,44 @@ def test_a_count_that_cannot_fit_under_a_memory_cap_is_refused_before_any_read()
     assert "cannot fit" in run.stderr
     assert "Ask for fewer scenarios" in run.stderr
     assert run.stdout == ""
+
+
+def rare_events(n_rows, width, n_rare, chance):
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((n_rows, width))
+    x[:, :n_rare] = (rng.random((n_rows, n_rare)) < chance) * rng.pareto(1.5, (n_rows, n_rare))
+    return x
+
+
+@pytest.mark.tails
+@pytest.mark.parametrize(
+    ("width", "n_rare", "chance", "options"),
+    [
+        (30, 4, 0.02, {"levels": [0.995], "loss": lambda x: x[:, :4].sum(axis=1)}),
+        (10, 2, 0.01, {"levels": [0.999]}),
+        (6, 6, 0.002, {}),
+    ],
+)
+def test_rare_heavy_events_do_not_crowd_out_the_count(width, n_rare, chance, options):
+    x = rare_events(150_000, width, n_rare, chance)
+    found = dscen.extract(x, n_scenarios=400, **options)
+    assert len(found) >= 390
+    weights = found.weights[found.points.any(axis=1)]
+    assert weights.sum() ** 2 / (weights @ weights) > 100
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"loss": np.ones((30_000, 3))}, "30,000 losses.*limit is 1,024"),
+        ({"loss": np.ones((600, 3)), "levels": np.linspace(0.5, 0.99, 20)}, "limit is 500"),
+        ({"levels": np.linspace(0.5, 0.99, 2000)}, "2,000 levels, and the limit is 100"),
+    ],
+)
+def test_too_many_losses_or_levels_are_refused_before_a_read(options, message):
+    x = da.zeros((10**10, 3), chunks=(10**7, 3))
+    with pytest.raises(DscenError, match=message):
+        dscen.extract(x, **options)
+    plan = dscen.plan(x, **options)
+    assert not plan.fits
+    assert re.search(message, plan.advice[0])
