@@ -24,6 +24,8 @@ def _modules_with_examples():
 
 @pytest.mark.parametrize("name", list(_modules_with_examples()))
 def test_the_examples_print_what_they_show(name, tmp_path, monkeypatch):
+    if name.startswith("dscen.pypsa"):
+        pytest.importorskip("pypsa")
     runner = doctest.DocTestRunner(
         verbose=False, optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
     )
@@ -40,6 +42,8 @@ def test_the_examples_print_what_they_show(name, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", ["dscen", "dscen.stages", "dscen.cluster", "dscen.pypsa"])
 def test_every_public_function_has_an_example(name):
+    if name == "dscen.pypsa":
+        pytest.importorskip("pypsa")
     module = import_module(name)
     public = {key: getattr(module, key) for key in module.__all__}
     functions = {key: value for key, value in public.items() if inspect.isfunction(value)}
