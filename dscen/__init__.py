@@ -8,7 +8,7 @@ from dscen.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from dscen.decisions.refine import refine as refine
-    from dscen.engine.panel.panel import Panel as Panel
+    from dscen.engine.panel import Panel as Panel
     from dscen.engine.runner import Progress as Progress
     from dscen.extraction.covariance import covariance_scenarios as covariance_scenarios
     from dscen.extraction.extract import extract as extract
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that `dscen --help` does not wait for Dask and Numba.
 _HOMES = {
-    "Panel": "dscen.engine.panel.panel",
+    "Panel": "dscen.engine.panel",
     "Periods": "dscen.periods.result",
     "Plan": "dscen.extraction.planning",
     "Progress": "dscen.engine.runner",

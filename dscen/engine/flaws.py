@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from dscen.engine.blocks import Tally
+from dscen.engine.panel import Panel
 from dscen.engine.panel.outlying import refuse_marks
-from dscen.engine.panel.panel import Panel
 from dscen.engine.panel.source import Scattered, Source
 from dscen.engine.running import run_tasks
 from dscen.errors import DscenError

@@ -8,9 +8,8 @@ import numpy as np
 
 from dscen.arguments import one_of, whole_number
 from dscen.engine import Runner
-from dscen.engine.panel import Panel
+from dscen.engine.panel import Panel, Sketched
 from dscen.engine.panel.names import require_known
-from dscen.engine.panel.sketched import Sketched
 from dscen.engine.passes.first_rows import first_rows
 from dscen.errors import DscenError
 from dscen.extraction import METHODS

@@ -12,9 +12,8 @@ from numpy.typing import ArrayLike
 
 from dscen.arguments import whole_number
 from dscen.engine import Progress, Runner, Statistic
-from dscen.engine.panel import Panel
+from dscen.engine.panel import Panel, Sketched
 from dscen.engine.panel.keys import group_name
-from dscen.engine.panel.sketched import Sketched
 from dscen.engine.passes.known_rows import is_common
 from dscen.engine.passes.profile import Profile, profile_panel
 from dscen.errors import DscenError, warn

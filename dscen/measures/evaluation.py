@@ -9,8 +9,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from dscen.engine import Progress, Runner
+from dscen.engine.panel import Sketched
 from dscen.engine.panel.names import unique_names
-from dscen.engine.panel.sketched import Sketched
 from dscen.engine.passes.first_rows import first_rows
 from dscen.engine.passes.profile import profile_columns
 from dscen.errors import DscenError, printable

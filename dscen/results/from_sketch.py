@@ -4,8 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from dscen.engine.panel import Panel
-from dscen.engine.panel.sketched import Sketched
+from dscen.engine.panel import Panel, Sketched
 from dscen.errors import warn
 from dscen.results.scenarios import Scenarios
 

@@ -13,8 +13,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from dscen.engine.panel import Panel
-from dscen.engine.panel.sketched import Sketched
+from dscen.engine.panel import Panel, Sketched
 from dscen.errors import DscenError
 from dscen.io import Location
 from dscen.results.files import holds_result, read

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dscen.engine.panel import Panel
 from dscen.engine.panel.names import as_name, require_known
-from dscen.engine.panel.panel import Panel
 from dscen.errors import DscenError
 from dscen.numerics.arrays import Floats, require_unmasked
 

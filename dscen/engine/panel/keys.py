@@ -30,7 +30,7 @@ class LabelKeys(Protocol):
     """One label's key for each row of a source."""
 
     def part(self, first: int, last: int) -> Iterable[Integers] | Delayed:
-        """Return the keys of the rows of `Source.part`, in that order, in pieces of any length."""
+        """Return the keys of the rows of `Source.part`, in that order, in arrays of any length."""
 
     def facts(self) -> Facts:
         """Return what changes with the keys, unless the source's own facts do."""

@@ -37,7 +37,7 @@ def computed(blocks: Iterable[Any] | Delayed) -> Iterable[Any]:
 
 @dataclass(frozen=True)
 class Scattered:
-    """A block of rows that are not neighbours: one box of a cube that is chunked several ways."""
+    """A block of rows that are not neighbours: one block of a cube that is chunked several ways."""
 
     values: NDArray[Any]
     positions: Integers
@@ -64,7 +64,7 @@ class Keyed:
 class Source(ABC):
     """Rows of numbers, cut into blocks that can be read independently.
 
-    A reader states these facts once, to `super().__init__`. The cut depends on the input alone,
+    A reader states these fields once, to `super().__init__`. The cut depends on the input alone,
     never on the scheduler: results are reproducible only if sums are always taken in one order.
     """
 
@@ -90,10 +90,10 @@ class Source(ABC):
     is_cube: bool = False
     """Whether the rows come from arrays, and not from a table."""
 
-    def described(self, **facts: Any) -> Self:
+    def described(self, **changes: Any) -> Self:
         """Return a source with the same blocks, but another name or other notes or labels."""
         other = copy.copy(self)
-        vars(other).update(facts)
+        vars(other).update(changes)
         return other
 
     def with_notes(self, *notes: str) -> Self:
@@ -165,11 +165,11 @@ class Source(ABC):
 
 
 class Derived(Source):
-    """The rows of another source, with a change to each block. It has its facts, but `changes`."""
+    """The rows of another source, with a change to each block. `changes` name what else differs."""
 
     def __init__(self, source: Source, **changes: Any):
-        facts = {fact.name: getattr(source, fact.name) for fact in fields(Source)}
-        super().__init__(**facts | changes)
+        same = {attribute.name: getattr(source, attribute.name) for attribute in fields(Source)}
+        super().__init__(**same | changes)
         self._source = source
 
     def fetch(self, rows: Integers, names: Sequence[str] | None) -> pd.DataFrame:

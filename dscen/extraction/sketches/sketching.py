@@ -388,11 +388,4 @@ def _joined(blocks: Sequence[Any]) -> Any:
     if not isinstance(blocks[0], pd.DataFrame):
         return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
     only_count = all(isinstance(b.index, pd.RangeIndex) and b.index.name is None for b in blocks)
-    table = pd.concat(blocks, ignore_index=only_count)
-    # pandas joins booleans and numbers as objects, which would make the column a label.
-    for place in np.flatnonzero([dtype == "object" for dtype in table.dtypes]):
-        column = table.iloc[:, place]
-        kinds = set(map(type, column.dropna()))
-        if kinds & {bool, np.bool_} and all(issubclass(k, numbers.Real | np.bool_) for k in kinds):
-            table.isetitem(place, column.to_numpy(np.float64, na_value=np.nan))
-    return table
+    return pd.concat(blocks, ignore_index=only_count)
