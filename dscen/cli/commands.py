@@ -150,8 +150,8 @@ def segments(arguments: Namespace) -> Outcome:
 
 def _reduced_time(arguments: Namespace, reduce: Callable[..., "dscen.Periods"]) -> Outcome:
     from dscen.periods.members import map_written, require_map_destination
+    from dscen.periods.options import as_series
     from dscen.periods.result import describe
-    from dscen.periods.series import as_series
 
     started = time.monotonic()
     _require_outputs(arguments, PERIODS)

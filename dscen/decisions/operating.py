@@ -206,14 +206,14 @@ def _operation_vectors(operation: Operation, earnings: Floats, timeline: Timelin
         in_time = np.abs(prices - np.repeat(means, np.diff(timeline.bounds), axis=0))
         in_space = np.abs(prices - prices.mean(axis=1, keepdims=True))
         slopes += [
-            (tuning.SLOPE_PARTS["price"], means),
-            (tuning.SLOPE_PARTS["stores"], _period_means(in_time, timeline)),
-            (tuning.SLOPE_PARTS["lines"], _period_means(in_space, timeline)),
-            (tuning.SLOPE_PARTS["plants"], earnings[:, i]),
+            (tuning.SLOPE_WEIGHTS["price"], means),
+            (tuning.SLOPE_WEIGHTS["stores"], _period_means(in_time, timeline)),
+            (tuning.SLOPE_WEIGHTS["lines"], _period_means(in_space, timeline)),
+            (tuning.SLOPE_WEIGHTS["plants"], earnings[:, i]),
         ]
-    unit = tuning.SLOPE_SHARE / sum(part for part, _ in slopes)
+    unit = tuning.SLOPE_SHARE / sum(weight for weight, _ in slopes)
     blocks = [(1 - tuning.SLOPE_SHARE, np.hstack([costs, hinges]))]
-    blocks += [(unit * part, values) for part, values in slopes]
+    blocks += [(unit * weight, values) for weight, values in slopes]
     return np.hstack([np.sqrt(share) * _standardised(values, timeline) for share, values in blocks])
 
 
@@ -232,7 +232,7 @@ def _period_means(values: Floats, timeline: Timeline) -> Floats:
 
 
 def _standardised(values: Floats, timeline: Timeline) -> Floats:
-    """Centre the columns that vary on their mean over all steps, and give them equal parts of 1."""
+    """Centre the columns that vary on their mean over all steps, and give them equal shares."""
     values = values - np.average(values, axis=0, weights=np.diff(timeline.bounds))
     spreads = values.std(axis=0)
     varies = spreads > _ROUNDING

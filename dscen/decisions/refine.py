@@ -16,9 +16,8 @@ from dscen.errors import DscenError
 from dscen.extraction.arguments import read_options
 from dscen.extraction.planning import require_fit
 from dscen.numerics.arrays import Floats
+from dscen.periods.options import as_series, read_segment_options
 from dscen.periods.options import read_options as read_period_options
-from dscen.periods.options import read_segment_options
-from dscen.periods.series import as_series
 from dscen.periods.typical import warn_of_missed_means
 from dscen.results.opening import as_panel
 

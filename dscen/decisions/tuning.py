@@ -72,9 +72,9 @@ IDLE_ROUNDS = 3
 COST_LEVELS = (0.7, 0.9, 0.97)
 """The periods' costs get hinges at these quantiles."""
 RUN_SHARE, SLOPE_SHARE = 3.0, 2 / 3
-"""What the runs have shown counts so many times the hinges of `typical_periods`. This part of it
+"""What the runs have shown counts so many times the hinges of `typical_periods`. This share of it
 goes to the marginal prices, which tell how the cost would change with the decision."""
 PRICE_COLUMNS = 32
 """The marginal prices of all rounds are kept as so many principal components."""
-SLOPE_PARTS = {"price": 1.0, "stores": 1.0, "lines": 0.25, "plants": 2.25}
-"""How the marginal prices' part is shared. Plants are most of what a model builds."""
+SLOPE_WEIGHTS = {"price": 1.0, "stores": 1.0, "lines": 0.25, "plants": 2.25}
+"""How the marginal prices' share is divided. Plants are most of what a model builds."""

@@ -17,9 +17,8 @@ from dscen.numerics.moments.monomials import EXACT
 from dscen.periods.description import Description
 from dscen.periods.durations import Histograms, series_scaling, spread_with_stresses, within_range
 from dscen.periods.members import Members, document_of, members_in
-from dscen.periods.options import refuse_row_weights
+from dscen.periods.options import as_series, refuse_row_weights
 from dscen.periods.reference import Reference, SegmentMeans, mean_error, reference_of, step_shares
-from dscen.periods.series import as_series
 from dscen.periods.time_axis import row_ranges
 from dscen.periods.timeline import require_same_times
 from dscen.phrases import listing

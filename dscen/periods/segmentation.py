@@ -24,13 +24,13 @@ from dscen.periods.durations import series_scaling, spread_with_stresses, within
 from dscen.periods.hinges import segment_hinges
 from dscen.periods.options import (
     Options,
+    as_series,
     read_segment_options,
     refuse_unknown,
     require_room_for_segments,
 )
 from dscen.periods.reference import SegmentMeans, mean_error, reference_of, step_shares
 from dscen.periods.result import Periods
-from dscen.periods.series import as_series
 from dscen.periods.timeline import Layout, Timeline, cut, require_row_for_each_step
 from dscen.phrases import counted
 

@@ -18,6 +18,7 @@ from dscen.periods.assignment import Seasons, assign
 from dscen.periods.hinges import segment_hinges
 from dscen.periods.options import (
     Options,
+    as_series,
     kept_position,
     read_options,
     refuse_unknown,
@@ -34,7 +35,6 @@ from dscen.periods.selection import (
     select,
     whole_counts,
 )
-from dscen.periods.series import as_series
 from dscen.periods.survey import kept_periods, survey_panel
 from dscen.periods.timeline import Layout, Timeline, cut, require_row_for_each_step
 from dscen.phrases import counted, percent

@@ -16,7 +16,7 @@ from dscen.engine.panel.source import Derived, Keyed, Scattered, wrapped
 from dscen.errors import DscenError
 from dscen.numerics.arrays import Integers
 from dscen.phrases import listing
-from dscen.sources.times.parts import PARTS, TimePart
+from dscen.sources.times.clocks import PARTS, TimePart
 
 _N_SAMPLES, _SAMPLE_ROWS = 4, 4096
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dscen.engine.panel import Panel, Source
+from dscen.engine.panel.keys import factorised
 from dscen.errors import DscenError
 from dscen.numerics.arrays import Floats, Integers
 from dscen.phrases import excerpt, listing
@@ -43,6 +44,10 @@ _SPREADSHEET_1970 = 25_569
 _CODE = r"^\D*(?P<first>\d+(?:\.\d+)?)(?:\D+(?P<second>\d+))?"
 _PLACE_VALUE = 10**5
 """Of two numbers, as in "H01Q2" or in two columns, the first counts this many times the second."""
+PARTS = ("year", "season", "quarter", "month", "day", "dayofyear", "dayofweek", "hour", "minute")
+_SEASONS = np.array(["DJF", "MAM", "JJA", "SON"], dtype=object)
+_PANDAS_NAMES = {"dayofyear": "day_of_year", "dayofweek": "day_of_week"}
+_CFTIME_NAMES = {"dayofyear": "dayofyr", "dayofweek": "dayofwk"}
 
 
 class Reading(NamedTuple):
@@ -158,7 +163,7 @@ def _day_number_clocks(source: Source, head: pd.DataFrame) -> Iterator[Clock]:
     for name, column in [*head.items(), *_head(source, others).items()]:
         if _are_day_numbers(str(name), column):
             note = f'The numbers in "{name}" were read as a spreadsheet\'s days since 1900.'
-            yield Clock((str(name),), partial(_day_numbers, source, str(name)), notes=[note])
+            yield Clock((str(name),), _at_rows(source, str(name), _day_numbers), notes=[note])
 
 
 def _are_day_numbers(name: str, head: pd.Series) -> bool:
@@ -172,8 +177,8 @@ def _are_day_numbers(name: str, head: pd.Series) -> bool:
     return bool(is_even and (step < DAY or speaks_of_time(name)))
 
 
-def _day_numbers(source: Source, name: str, rows: Integers) -> Reading:
-    days = _numbers(source.fetch(rows, [name])[name]) - _SPREADSHEET_1970
+def _day_numbers(column: pd.Series) -> Reading:
+    days = _numbers(column) - _SPREADSHEET_1970
     # A day's fraction is often written with too few digits to tell the second.
     return _after(0, np.rint(days * (DAY / MINUTE)) * MINUTE)
 
@@ -184,17 +189,21 @@ def _first_cell(column: pd.Series) -> Any:
     return present.iloc[0] if len(present) else None
 
 
+def _is_model_date(cell: Any) -> bool:
+    return type(cell).__module__.startswith("cftime")
+
+
+def _at_rows(source: Source, name: str, read: CellReader) -> Callable[[Integers], Reading]:
+    return lambda rows: read(source.fetch(rows, [name])[name])
+
+
 def _typed_clock(source: Source, name: str, head: pd.Series) -> Clock | None:
     """Recognise a label whose type is a date: NumPy's, a pandas period or a climate model's."""
     first = _first_cell(head)
-    is_model = type(first).__module__.startswith("cftime")
+    is_model = _is_model_date(first)
     if not (is_model or head.dtype.kind == "M" or isinstance(first, pd.Period)):
         return None
-
-    def read(rows: Integers) -> Reading:
-        column = source.fetch(rows, [name])[name]
-        return _model_times(column) if is_model else _typed_times(column)
-
+    read = _at_rows(source, name, _model_times if is_model else _typed_times)
     zone, calendar = getattr(first, "tzinfo", None), getattr(first, "calendar", None)
     return Clock((name,), _decoder(source, name) or read, zone, calendar)
 
@@ -208,13 +217,7 @@ def _written_clock(source: Source, name: str, head: pd.Series) -> Clock | None:
     if _unix_unit(head) and Fields.of(_as_text(head), pattern).share <= 0.99:
         return None
     day_first = cache(partial(_is_day_first, source, name, pattern))
-
-    def read(rows: Integers) -> Reading:
-        fields = Fields.of(_as_text(source.fetch(rows, [name])[name]), pattern)
-        days = grammar.days_of(fields, day_first)
-        return _on_days(days, grammar.time_of_day(fields), grammar.utc_offset(fields))
-
-    return Clock((name,), read)
+    return Clock((name,), _at_rows(source, name, partial(_written_times, pattern, day_first)))
 
 
 def _unix_clock(source: Source, name: str, head: pd.Series) -> Clock | None:
@@ -222,28 +225,27 @@ def _unix_clock(source: Source, name: str, head: pd.Series) -> Clock | None:
     unit = _unix_unit(head)
     if unit is None:
         return None
-
-    def read(rows: Integers) -> Reading:
-        return _after(0, _numbers(source.fetch(rows, [name])[name]) * unit)
-
     note = f'The numbers in "{name}" were read as Unix times, so days begin at midnight UTC.'
-    return Clock((name,), read, notes=[note])
+    return Clock((name,), _at_rows(source, name, partial(_unix_times, unit)), notes=[note])
 
 
-def cell_reader(source: Source, name: str, head: pd.Series) -> CellReader | None:
+def _cell_reader(source: Source, name: str, head: pd.Series) -> CellReader | None:
     """Return what reads any cells of this label in a task, if its `head` holds dates."""
     if head.dtype.kind == "M" or isinstance(_first_cell(head), pd.Period):
         return _typed_times
     pattern, unit = grammar.date_pattern(_as_text(head)), _unix_unit(head)
     if pattern is not None and _written_clock(source, name, head):
         is_open = "first" in Fields.of(_as_text(head), pattern)
-        return partial(_written_times, pattern, is_open and _is_day_first(source, name, pattern))
+        # A task does not have the source, so the order of day and month is settled here.
+        day_first = is_open and _is_day_first(source, name, pattern)
+        return partial(_written_times, pattern, partial(bool, day_first))
     return None if unit is None else partial(_unix_times, unit)
 
 
-def _written_times(pattern: str, day_first: bool, column: pd.Series) -> Reading:
+def _written_times(pattern: str, day_first: Callable[[], bool], column: pd.Series) -> Reading:
     fields = Fields.of(_as_text(column), pattern)
-    return _on_days(grammar.days_of(fields, lambda: day_first), grammar.time_of_day(fields))
+    days = grammar.days_of(fields, day_first)
+    return _on_days(days, grammar.time_of_day(fields), grammar.utc_offset(fields))
 
 
 def _unix_times(unit: float, column: pd.Series) -> Reading:
@@ -530,3 +532,55 @@ def _numbers_in(column: pd.Series) -> tuple[Floats, Floats]:
         return column.to_numpy(np.float64, na_value=np.nan), np.zeros(len(column))
     fields = Fields.of(column, _CODE)
     return fields.number("first"), fields.number("second")
+
+
+@dataclass(frozen=True)
+class TimePart:
+    """Reads a part of a label's times, such as the month in "date.month", on its own clock."""
+
+    part: str
+    read: CellReader | None
+    """`None` for a climate model's dates, which know their own parts."""
+
+    @classmethod
+    def of(cls, source: Source, label: str, part: str) -> "TimePart":
+        head = source.fetch(np.arange(min(_HEAD, source.bounds[-1])), [label])[label]
+        if _is_model_date(_first_cell(head)):
+            return cls(part, None)
+        read = _cell_reader(source, label, head)
+        if read is None:
+            raise DscenError(
+                f'--by (by=) names "{label}.{part}", but "{label}" holds no dates.\n'
+                "Name a label of dates, or add a column with the groups."
+            )
+        return cls(part, read)
+
+    def __call__(self, cells: pd.Series) -> pd.Series:
+        codes, distinct = factorised(cells)
+        if not len(distinct):
+            return pd.Series([None] * len(cells))
+        parts = self._parts(pd.Series(distinct))
+        return pd.Series(parts.array.take(codes, allow_fill=True))
+
+    def _parts(self, times: pd.Series) -> pd.Series:
+        if self.part not in ("season", "quarter"):
+            return self._numbers(times, self.part)
+        months = self._numbers(times, "month")
+        if self.part == "quarter":
+            return (months + 2) // 3
+        seasons = _SEASONS[months.to_numpy(np.int64, na_value=0) % 12 // 3]
+        return pd.Series(seasons).where(months.notna())
+
+    def _numbers(self, times: pd.Series, part: str) -> pd.Series:
+        if self.read is None:
+            return pd.Series([getattr(time, _CFTIME_NAMES.get(part, part)) for time in times])
+        base, within, _ = self.read(times)
+        # The time of day is added apart, so that an hour 24 stays on the day that it is written on.
+        dates = pd.DatetimeIndex(base.astype("M8[us]"))
+        numbers = getattr(dates, _PANDAS_NAMES.get(part, part)).to_numpy(np.float64)
+        if part == "hour":
+            numbers = numbers + within // HOUR
+        elif part == "minute":
+            numbers = numbers + within % HOUR // MINUTE
+        known = pd.Series(numbers).where(~np.isnan(within))
+        return known.astype("Int64" if known.isna().any() else "int64")

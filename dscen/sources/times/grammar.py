@@ -126,7 +126,7 @@ def is_date_in_digits(cell: str) -> bool:
 class Fields:
     """The named groups of one pattern, for each cell of a column."""
 
-    parts: pa.StructArray
+    groups: pa.StructArray
 
     @classmethod
     def of(cls, column: pd.Series, pattern: str) -> "Fields":
@@ -141,25 +141,25 @@ class Fields:
     @property
     def share(self) -> float:
         """The share of the cells that fit the pattern."""
-        return 1 - self.parts.null_count / len(self.parts)
+        return 1 - self.groups.null_count / len(self.groups)
 
     def __contains__(self, name: str) -> bool:
-        return self.parts.type.get_field_index(name) >= 0
+        return self.groups.type.get_field_index(name) >= 0
 
     def number(self, name: str) -> Floats:
         """Read a group as numbers: 0 where it is left out, and NaN where a cell does not fit."""
-        cells = pc.struct_field(self.parts, name)
+        cells = pc.struct_field(self.groups, name)
         numbers = pc.if_else(pc.equal(cells, ""), "0", cells).cast(pa.float64())
         return numbers.to_numpy(zero_copy_only=False)
 
     def length(self, name: str) -> Floats:
         """Count the characters of a group, with NaN where a cell does not fit."""
-        lengths = pc.utf8_length(pc.struct_field(self.parts, name))
+        lengths = pc.utf8_length(pc.struct_field(self.groups, name))
         return lengths.cast(pa.float64()).to_numpy(zero_copy_only=False)
 
     def coded(self, name: str, codes: dict[str, int]) -> Floats:
         """Look a group up in `codes`, with NaN for any other text."""
-        places = pc.index_in(pc.struct_field(self.parts, name), pa.array(list(codes)))
+        places = pc.index_in(pc.struct_field(self.groups, name), pa.array(list(codes)))
         return pa.array(codes.values(), pa.float64()).take(places).to_numpy(zero_copy_only=False)
 
 
@@ -206,7 +206,7 @@ def time_of_day(fields: Fields) -> Floats:
 def utc_offset(fields: Fields) -> Floats:
     """Return how far the clock is ahead of UTC, with NaN where the text does not say."""
     if "sign" not in fields:
-        return np.full(len(fields.parts), np.nan)
+        return np.full(len(fields.groups), np.nan)
     ahead = fields.number("ahead") * HOUR + fields.number("minutes_ahead") * MINUTE
     signed = fields.coded("sign", {"+": 1, "-": -1}) * ahead
     return np.where(np.isnan(signed), fields.coded("utc", {"z": 0}), signed)

@@ -9,7 +9,7 @@ import xarray as xr
 
 import dscen
 from dscen.cluster import use_scheduler
-from dscen.sources.times.parts import PARTS
+from dscen.sources.times.clocks import PARTS
 from tests.extraction.groups.exactness import assert_exact_in_groups
 
 ABC = ["a", "b", "c"]
