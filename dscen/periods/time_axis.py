@@ -29,7 +29,7 @@ from dscen.sources.times.calendars import (
     stamps_end_steps,
 )
 from dscen.sources.times.clocks import BY_ROWS, Clock, Reading, horizon_columns
-from dscen.sources.times.column_names import speaks_of_ends
+from dscen.sources.times.column_names import names_series, speaks_of_ends
 
 _ROWS_AT_ONCE = 2**18
 _NEARBY = 1000
@@ -200,7 +200,8 @@ class _AxisReader:
 
 def _changing_columns(source: Source, clock: Clock, row: int) -> list[str]:
     """List the other labels that change at this row, and not at every row as a counter does."""
-    others = dict.fromkeys([*source.label_names, *horizon_columns(source)])
+    of_series = filter(names_series, source.column_names)
+    others = dict.fromkeys([*source.label_names, *horizon_columns(source), *of_series])
     names = [name for name in others if name not in clock.columns]
     if not names:
         return []
@@ -212,9 +213,10 @@ def _changing_columns(source: Source, clock: Clock, row: int) -> list[str]:
 
 
 def dates_cover_rows(source: Source, clock: Clock) -> bool:
-    """Tell whether the labels are rising dates, each on the same number of rows.
+    """Tell whether the labels are rising dates, each on the same number of rows, 24 or more.
 
-    Those rows are then the steps of a day, unless another label tells them apart as series.
+    Those rows are then the steps of a day, unless another label tells them apart as series. Fewer
+    could as well be zones or members.
     """
     firsts = [np.zeros(1, np.int64)]
     for rows in row_ranges(int(source.bounds[-1])):
@@ -227,7 +229,7 @@ def dates_cover_rows(source: Source, clock: Clock) -> bool:
     # The first and the last day may be cut off.
     sizes = np.diff(starts, append=source.bounds[-1])
     whole = sizes[1:-1] if len(sizes) > 2 else sizes
-    if whole.min() < sizes.max() or sizes.max() == 1:
+    if whole.min() < sizes.max() or sizes.max() < 24:
         return False
     return not _changing_columns(source, clock, int(starts[sizes.argmax()]) + 1)
 

@@ -219,8 +219,8 @@ def require_row_for_each_step(panel: Panel, timeline: Timeline) -> None:
     # Only the columns of one family, such as "HE01" to "HE24", can be the steps of one series.
     families = defaultdict(list)
     for name in panel.variables[: DAY // MINUTE]:
-        if stem := re.match(r"(\D*)\d", name):
-            families[stem[1]].append(name)
+        if numbered := re.match(r"(\D*)\d", name):
+            families[numbered[1]].append(name)
     for stem, names in families.items():
         if _count_through_a_day(stem, names):
             others = [name for name in panel.variables if name not in names]

@@ -211,7 +211,8 @@ def test_rows_that_share_their_date_are_counted_as_the_steps_of_its_day():
     frame = table(date=DATES)
     assert cuts_of(frame, 24).bounds == list(range(0, len(TIMES) + 1, 24))
     assert dscen.segments(frame[5:-3], 1).paths.item() == pytest.approx(frame["load"][5:-3].mean())
-    for odd in (frame[::-1], frame.drop(50), frame.assign(zone=np.resize([*"abc"], len(frame)))):
+    long_tables = [frame.assign(zone=np.resize(zones, len(frame))) for zones in ([*"abc"], [1, 2])]
+    for odd in (frame[::-1], frame.drop(50), frame[::8], *long_tables):
         with pytest.raises(DscenError, match="The times in"):
             cuts_of(odd, 24)
 
