@@ -11,7 +11,7 @@ from dscen.arguments import one_of, whole_number
 from dscen.engine import Runner
 from dscen.engine.panel import Panel
 from dscen.engine.passes import scan_panel
-from dscen.engine.passes.moment_sums import WhitenedMoments
+from dscen.engine.passes.sums import WhitenedMoments
 from dscen.engine.passes.sweep import signed_sweep
 from dscen.errors import DscenError, warn
 from dscen.extraction import omp, paper

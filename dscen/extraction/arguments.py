@@ -10,7 +10,7 @@ from dscen.arguments import one_of, whole_number
 from dscen.engine import Runner
 from dscen.engine.panel import Panel, Sketched
 from dscen.engine.panel.names import require_known
-from dscen.engine.passes.first_rows import first_rows
+from dscen.engine.passes.summaries import first_rows
 from dscen.errors import DscenError
 from dscen.extraction import METHODS
 from dscen.extraction.group_counts import read_counts

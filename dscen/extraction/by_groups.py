@@ -9,7 +9,9 @@ import numpy as np
 
 from dscen.engine import Runner
 from dscen.engine.panel.keys import group_name
-from dscen.engine.passes.groups import Group, Room, pooled_moments, scan_groups, solve_groups
+from dscen.engine.passes.groups import Room, scan_groups
+from dscen.engine.passes.scan_result import Group, pooled_moments
+from dscen.engine.passes.sweep import solve_groups
 from dscen.errors import warn
 from dscen.extraction.chooser import Chooser
 from dscen.extraction.costs import ScenarioCosts

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from dscen.engine import Runner
 from dscen.engine.panel import Panel
-from dscen.engine.passes.covariance import Covariance, panel_covariance
+from dscen.engine.passes.sums import Covariance, panel_covariance
 from dscen.errors import DscenError
 from dscen.extraction.options import Method, Options
 from dscen.extraction.resources import Job

@@ -9,7 +9,7 @@ import pandas as pd
 from dscen.arguments import whole_number
 from dscen.engine.panel.keys import group_name
 from dscen.engine.passes import Scan
-from dscen.engine.passes.groups import Group
+from dscen.engine.passes.scan_result import Group
 from dscen.errors import DscenError
 from dscen.extraction.bases import holdable_degrees, orthonormal_bases
 from dscen.extraction.equal_weights import require_equal_count

@@ -106,8 +106,8 @@ def plan(
     capacity = _capacity(workers, memory_limit)
     job = _job(panel, chosen)
     refusal = _beyond_limits(panel, chosen) or _shortage(job, capacity, certain=True)
-    doubt = _shortage(job, capacity, certain=False)
-    advice = [doubt, *_layout_advice(job, capacity), _cheaper_way(panel, chosen, capacity)]
+    warning = _shortage(job, capacity, certain=False)
+    advice = [warning, *_layout_advice(job, capacity), _cheaper_way(panel, chosen, capacity)]
     if panel.sketched:
         advice.append("The panel is a sketch, so the plan is for its own rows alone.")
     return Plan(
@@ -136,8 +136,8 @@ def require_fit(panel: Panel, options: Options) -> list[str]:
     job, capacity = _job(panel, options), current_capacity()
     if refusal := _shortage(job, capacity, certain=True):
         raise DscenError(refusal)
-    if doubt := _shortage(job, capacity, certain=False):
-        warn(doubt)
+    if warning := _shortage(job, capacity, certain=False):
+        warn(warning)
     is_choice = "basis" in find_method(options.method).honours
     note = _cheaper_way(panel, options, capacity) if is_choice else ""
     return [note] if note else []

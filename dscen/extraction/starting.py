@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 
 from dscen.engine import Runner
-from dscen.engine.by_group import ByGroup
 from dscen.engine.panel import Panel
 from dscen.engine.panel.keys import group_name
 from dscen.engine.passes import Scan
-from dscen.engine.passes.groups import Group
-from dscen.engine.passes.known_rows import KnownRows
+from dscen.engine.passes.by_group import ByGroup
+from dscen.engine.passes.scan_result import Group
+from dscen.engine.passes.summaries import KnownRows
 from dscen.errors import DscenError, warn
 from dscen.extraction.chooser import Choice, Chooser
 from dscen.extraction.costs import ScenarioCosts

@@ -14,8 +14,8 @@ from dscen.arguments import whole_number
 from dscen.engine import Progress, Runner, Statistic
 from dscen.engine.panel import Panel, Sketched
 from dscen.engine.panel.keys import group_name
-from dscen.engine.passes.known_rows import is_common
 from dscen.engine.passes.profile import Profile, profile_panel
+from dscen.engine.passes.summaries import is_common
 from dscen.errors import DscenError, warn
 from dscen.measures import wording
 from dscen.measures.evaluation import evaluate_panel, evaluate_scenarios

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from dscen.engine import Progress, Runner
 from dscen.engine.panel import Sketched
 from dscen.engine.panel.names import unique_names
-from dscen.engine.passes.first_rows import first_rows
 from dscen.engine.passes.profile import profile_columns
+from dscen.engine.passes.summaries import first_rows
 from dscen.errors import DscenError, printable
 from dscen.measures.limits import require_few_losses
 from dscen.measures.loss_figures import N_WORST, Curves, Exceedance, measure_losses

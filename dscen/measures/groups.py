@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from dscen.engine import Block, Prepared, Runner, Statistic, Together
-from dscen.engine.by_group import ByGroup
 from dscen.engine.panel.keys import group_name, group_values, in_group_order, places_of_values
-from dscen.engine.passes.groups.summaries import BestInGroups, Budget, Coded, Offer
+from dscen.engine.passes.by_group import BestInGroups, Budget, ByGroup, Coded, Offer
 from dscen.engine.passes.profile import IMPORTANCE, Profile, equally_likely, selected
 from dscen.engine.passes.summaries import ColumnSpread, Draw
 from dscen.measures.findings import FAMILIES, TailErrors

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from dscen.engine import Block, Partial, Prepared, Runner, Statistic, Sum, Together
-from dscen.engine.passes.known_rows import KnownRows, may_be_common
 from dscen.engine.passes.profile import Profile, Tile
-from dscen.engine.passes.summaries import ColumnSpread
+from dscen.engine.passes.summaries import ColumnSpread, KnownRows, may_be_common
 from dscen.errors import DscenError
 from dscen.measures.brackets import Brackets
 from dscen.measures.narrowing import (

@@ -12,7 +12,7 @@ from scipy.optimize import nnls
 
 from dscen.engine import Partial, Prepared, Runner, Sum, Together
 from dscen.engine.passes import Scan
-from dscen.engine.passes.importance import Importance
+from dscen.engine.passes.pool import Importance
 from dscen.engine.passes.summaries import RandomRows, Scored, WantedRows
 from dscen.extraction.chooser import Choice, Chooser
 from dscen.numerics.arrays import Floats, Integers

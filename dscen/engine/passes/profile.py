@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from dscen.engine import Block, Prepared, Runner, Statistic, Together
-from dscen.engine.passes import all_weigh_one
+from dscen.engine.passes.pool import all_weigh_one
 from dscen.engine.passes.summaries import ColumnSpread, RandomRows, Scored, WantedRows
 from dscen.errors import DscenError
 from dscen.numerics.arrays import Floats, Integers

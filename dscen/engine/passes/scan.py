@@ -1,10 +1,4 @@
-"""Stage 1: one read that sums the moments and gathers the pool of candidate rows.
-
-`scan_panel` makes that read on the cluster. A task that has blocks of its own can make it too:
-
-    statistic = ScanStatistic.fit(request, variables, some_rows)
-    scan = statistic.finish(statistic.fold(blocks)).to_scan()
-"""
+"""Stage 1: one read that sums the moments and gathers the pool of candidate rows."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -15,15 +9,26 @@ from typing import Any
 import numpy as np
 
 from dscen.engine import Block, Partial, Runner, Statistic, Together
-from dscen.engine.by_group import WHOLE_PANEL, ByGroup
 from dscen.engine.panel import Panel
-from dscen.engine.passes.covariance import CovarianceSums, covariance_of
-from dscen.engine.passes.first_rows import first_rows
-from dscen.engine.passes.importance import ClippedScaling, Importance, far_importance
-from dscen.engine.passes.known_rows import KnownRows, is_common, may_be_common
-from dscen.engine.passes.moment_sums import FeatureSums, WhitenedMoments, WhitenedSums
-from dscen.engine.passes.pool import CandidatePool, Measured, Pool, all_weigh_one
+from dscen.engine.passes.by_group import WHOLE_PANEL, ByGroup
+from dscen.engine.passes.pool import (
+    CandidatePool,
+    ClippedScaling,
+    Importance,
+    Measured,
+    Pool,
+    all_weigh_one,
+    far_importance,
+)
 from dscen.engine.passes.scan_result import Scan
+from dscen.engine.passes.summaries import KnownRows, first_rows, is_common, may_be_common
+from dscen.engine.passes.sums import (
+    CovarianceSums,
+    FeatureSums,
+    WhitenedMoments,
+    WhitenedSums,
+    covariance_of,
+)
 from dscen.errors import DscenError
 from dscen.numerics.arrays import Floats
 from dscen.numerics.moments import Whitening, n_monomials
@@ -71,6 +76,8 @@ def scan_panel(runner: Runner, request: ScanRequest) -> Scan:
         rows = first_rows(runner, 1024 if is_wide(width) else max(3072, 32 * width))
         n_equal_rows = panel.n_rows if all_weigh_one(panel) else None
         statistic = ScanStatistic.fit(request, panel.variables, rows, n_equal_rows)
+        repeated = may_be_common(_as_shares(rows, rows.weights.sum()))
+        statistic = replace(statistic, repeated=repeated)
     with runner.stage("moments"), np.errstate(over="ignore", invalid="ignore"):
         totals: ScanTotals = runner.read(statistic, "moments")
         for _ in range(MOST_SCANS - 1):
@@ -165,8 +172,7 @@ class ScanStatistic(Statistic):
         else:
             coordinates = fit_whitening(rows.values, rows.weights / rows.weights.max())
         features = fit_features(request.features, rows.values) if request.features else None
-        repeated = may_be_common(_as_shares(rows, rows.weights.sum()))
-        return cls(request, variables, coordinates, features, n_equal_rows, repeated)
+        return cls(request, variables, coordinates, features, n_equal_rows)
 
     @cached_property
     def moments(self) -> WhitenedMoments | CovarianceSums:

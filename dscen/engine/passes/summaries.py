@@ -1,19 +1,24 @@
-"""The statistics that many passes share: the spread, and the best, random and wanted rows."""
+"""The statistics that many passes share: the spread, and rows that are picked in various ways."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dscen.engine import Block, Partial, Statistic
+from dscen.engine import Block, Partial, Runner, Statistic
+from dscen.engine.panel import Panel
 from dscen.numerics.arrays import Flags, Floats, Integers
-from dscen.numerics.rows import Rows, content_hashes, draw_above
+from dscen.numerics.rows import Rows, content_hashes, draw_above, places_of
 from dscen.numerics.scaling import Spread
 
 _SLICE_VALUES = 2**17
 _FIRST_LOOK = 64
 """A task's first floor comes from so many rows for each wanted one, and spares listing them all."""
+_COMMON_SHARE = 0.05 * (1 - 1e-12)
+_SAFE_DEVIATIONS = 4
+"""A sample hardly ever understates a share by more standard errors than these."""
 
 
 @dataclass(frozen=True)
@@ -98,7 +103,7 @@ class BestRows(Statistic):
             chosen, scores = chosen[passing], scores[passing]
         if len(chosen):
             # The scores are copied, as they may be the start of an array as long as the block.
-            state.lists.append(_listed(block, chosen) | {"scores": scores.copy()})
+            state.lists.append(listed_rows(block, chosen) | {"scores": scores.copy()})
             state.count += len(chosen)
         if state.count > 2 * self.size:
             best = self.pack(state)
@@ -114,7 +119,7 @@ class BestRows(Statistic):
         return self._best([left, right])
 
     def finish(self, total: Partial) -> Ranked:
-        return Ranked(_rows_of(total), total["scores"])
+        return Ranked(rows_of(total), total["scores"])
 
     def _raise_floor(self, state: _Shortlist, scores: Floats) -> None:
         """Raise the floor as far as these scores, which number over twice the size, allow."""
@@ -126,7 +131,7 @@ class BestRows(Statistic):
             state.floor = max(state.floor, np.nextafter(top[-self.size], -np.inf))
 
     def _best(self, lists: list[Partial]) -> Partial:
-        every = _joined(lists or [_no_rows(self.n_variables) | {"scores": np.empty(0)}])
+        every = joined_lists(lists or [_no_rows(self.n_variables) | {"scores": np.empty(0)}])
         order = np.argsort(-every["scores"])
         descending = every["scores"][order]
         same = descending[1:] == descending[:-1]
@@ -194,7 +199,7 @@ class RandomRows(Statistic):
     def finish(self, total: Partial) -> Draw:
         priorities = total["scores"]
         threshold = priorities[self.size] if len(priorities) > self.size else self.floor
-        return Draw(_rows_of(total)[: self.size], float(threshold))
+        return Draw(rows_of(total)[: self.size], float(threshold))
 
 
 @dataclass(frozen=True)
@@ -214,17 +219,17 @@ class WantedRows(Statistic):
         places = np.searchsorted(present, self.positions).clip(max=len(present) - 1)
         places = places[present[places] == self.positions]
         if len(places):
-            state.append(_listed(rows, places))
+            state.append(listed_rows(rows, places))
         return state
 
     def pack(self, state: list[Partial]) -> Partial:
-        return _joined(state)
+        return joined_lists(state)
 
     def merge(self, left: Partial, right: Partial) -> Partial:
-        return _joined([left, right])
+        return joined_lists([left, right])
 
     def finish(self, total: Partial) -> Rows:
-        return _rows_of(total)[np.argsort(total["positions"])]
+        return rows_of(total)[np.argsort(total["positions"])]
 
 
 def _no_rows(n_variables: int) -> Partial:
@@ -235,7 +240,8 @@ def _no_rows(n_variables: int) -> Partial:
     }
 
 
-def _listed(block: Block, chosen: Integers) -> Partial:
+def listed_rows(block: Block, chosen: Integers) -> Partial:
+    """Copy the chosen rows of a block into arrays that a checkpoint can hold."""
     return {
         "positions": block.positions(chosen),
         "values": block.values.take(chosen, axis=0),
@@ -243,9 +249,120 @@ def _listed(block: Block, chosen: Integers) -> Partial:
     }
 
 
-def _joined(lists: list[Partial]) -> Partial:
-    return {key: np.concatenate([one[key] for one in lists]) for key in lists[0]}
+def joined_lists(lists: list[Partial], keys: tuple[str, ...] = ()) -> Partial:
+    """Put lists of rows one after another, with these of their arrays or else all."""
+    return {key: np.concatenate([one[key] for one in lists]) for key in keys or lists[0]}
 
 
-def _rows_of(total: Partial) -> Rows:
+def rows_of(total: Partial) -> Rows:
     return Rows(total["positions"], total["values"], total["weights"])
+
+
+@dataclass(frozen=True)
+class _SpacedRows(Statistic):
+    """Up to `size` rows, evenly spaced within each block. It finishes as `Rows`."""
+
+    n_variables: int
+    size: int
+    per_block: int
+
+    @property
+    def _best(self) -> BestRows:
+        return BestRows(self.n_variables, self.size, distinct=False)
+
+    def inputs(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def start(self) -> Partial:
+        return self._best.fold([])
+
+    def add(self, state: Partial, rows: Block) -> Partial:
+        # Golden-ratio steps spread over the block, and cannot lock on to a daily period.
+        steps = np.arange(self.per_block) * (math.sqrt(5) - 1) / 2 % 1
+        chosen, rank = np.unique((steps * len(rows.values)).astype(int), return_index=True)
+        listed = self._best.admit(self._best.start(), rows, chosen, -rank.astype(float))
+        return self.merge(state, self._best.pack(listed))
+
+    def merge(self, left: Partial, right: Partial) -> Partial:
+        return self._best.merge(left, right)
+
+    def finish(self, total: Partial) -> Rows:
+        return self._best.finish(total).rows
+
+
+def first_blocks(panel: Panel, wanted: int) -> list[int]:
+    """Choose a few blocks from all over the panel, which hold at least so many rows."""
+    enough = math.ceil(wanted * panel.n_blocks / panel.n_rows)
+    count = min(panel.n_blocks, 128, max(3, min(panel.n_blocks // 16, 16), enough))
+    return np.unique(np.linspace(0, panel.n_blocks - 1, count).round().astype(int)).tolist()
+
+
+def first_rows(runner: Runner, wanted: int) -> Rows:
+    """Take so many rows from all over the panel, as its first blocks mislead if it drifts."""
+    panel = runner.panel
+    blocks = first_blocks(panel, wanted)
+    spaced = _SpacedRows(panel.n_variables, wanted, math.ceil(wanted / len(blocks)))
+    rows: Rows = runner.read(spaced, "frame", blocks)
+    if not len(rows):
+        # Those blocks may hold no usable row. A whole pass finds some, or says why there are none.
+        rows = runner.read(spaced, "frame")
+    return rows
+
+
+@dataclass(frozen=True)
+class KnownRows(Statistic):
+    """Each point's first row in the panel, with the weight of all rows that equal it.
+
+    It finishes as the `Rows` of the points that occur, or as `None` if some rows were not searched.
+    That happens where a saved pass lacks these arrays.
+    """
+
+    points: Floats
+
+    def start(self) -> Partial:
+        nowhere = np.full(len(self.points), np.iinfo(np.int64).max)
+        return {"positions": nowhere, "weights": np.zeros(len(self.points))}
+
+    def add(self, state: Partial, rows: Block) -> Partial:
+        if not len(self.points):
+            return state
+        # One column may rule out nearly all rows, at a fraction of the work of hashing them.
+        chosen = np.flatnonzero(np.isin(rows.values[:, 0], self.points[:, 0]))
+        places = places_of(rows.values[chosen], self.points)
+        chosen, places = chosen[places >= 0], places[places >= 0]
+        weights = None if rows.weights is None else rows.weights[chosen]
+        state["weights"] += np.bincount(places, weights, len(self.points))
+        np.minimum.at(state["positions"], places, rows.positions(chosen))
+        return state
+
+    def merge(self, left: Partial, right: Partial) -> Partial:
+        if not (left and right):
+            return {}
+        positions = np.minimum(left["positions"], right["positions"])
+        return {"positions": positions, "weights": left["weights"] + right["weights"]}
+
+    def finish(self, total: Partial) -> Rows | None:
+        if not total:
+            return None
+        rows = Rows(total["positions"], self.points, total["weights"])
+        return rows[rows.weights > 0]
+
+
+def is_common(shares: Floats, n_rows: int) -> Flags:
+    """Tell which of these shares make a row *common*, as the year without a loss is.
+
+    That takes 5 % of the probability. A row of a very short panel must also outweigh the others.
+    """
+    return (shares >= _COMMON_SHARE) & (shares > 1.5 / n_rows)
+
+
+def may_be_common(drawn: Rows) -> Floats:
+    """Return the values that these random rows repeat so often that they may be common.
+
+    The rows' weights estimate probabilities.
+    """
+    _, firsts, which, copies = np.unique(
+        content_hashes(drawn.values), return_index=True, return_inverse=True, return_counts=True
+    )
+    most = np.bincount(which, drawn.weights, len(firsts)) * (1 + _SAFE_DEVIATIONS / np.sqrt(copies))
+    return drawn.values[firsts[(copies > 1) & (most >= _COMMON_SHARE)]]

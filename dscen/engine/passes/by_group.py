@@ -1,24 +1,140 @@
-"""Totals and lists of rows for all groups at once.
+"""Statistics of each group of a panel's rows.
 
-`ByGroup` calls a statistic once for each group of each block. These work on whole blocks, and so
-cost about the same for any number of groups.
+`ByGroup` runs any statistic, by one call for each group. `merged_totals` and `BestInGroups` work on
+whole blocks, and so cost about the same for any number of groups.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from dscen.engine import Block, Partial, Statistic
-from dscen.engine.by_group import by_code, group_codes, places_by_group
 from dscen.engine.panel.keys import refuse_too_many_groups
-from dscen.engine.passes.summaries import Ranked
+from dscen.engine.passes.summaries import Ranked, joined_lists, listed_rows, rows_of
 from dscen.engine.statistic import member, nested
 from dscen.numerics.arrays import Floats, Integers
-from dscen.numerics.rows import Rows, content_hashes, draw_above
+from dscen.numerics.rows import content_hashes, draw_above
 
+WHOLE_PANEL = 0
+_WAITING_VALUES = 2**21
+"""Blocks are gathered up to this size, so that a call for a group seldom gets only a few rows."""
 _MAXIMA = ("floors", "max_distances")
+
+
+def group_codes(keys: Integers) -> tuple[Integers, Integers]:
+    """Return each row's place among the distinct keys, and those. Too many are refused."""
+    codes, distinct = pd.factorize(keys)
+    refuse_too_many_groups(len(distinct))
+    return codes, distinct
+
+
+def by_code(codes: Integers) -> tuple[Integers, Integers]:
+    """Return the order that brings equal codes together, and the bounds of each code's rows."""
+    # NumPy sorts short integers by radix, in linear time.
+    order = np.argsort(codes.astype(np.int16), kind="stable")
+    return order, np.append(0, np.cumsum(np.bincount(codes)))
+
+
+def places_by_group(keys: Integers) -> Iterator[tuple[int, Integers]]:
+    """Yield each distinct key with the places at which it stands, in ascending order."""
+    codes, distinct = group_codes(keys)
+    order, bounds = by_code(codes)
+    for code, key in enumerate(distinct.tolist()):
+        yield key, order[bounds[code] : bounds[code + 1]]
+
+
+@dataclass
+class _Groups:
+    states: dict[int, Any] = field(default_factory=dict)
+    waiting: list[Block] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class ByGroup(Statistic):
+    """A statistic for each group, by its key. It finishes as a dict of the groups that have rows.
+
+    Groups without a statistic of their own take `others`, or are passed over. The rows that a
+    statistic gets at once may come from several blocks, so their positions need not ascend. A
+    panel without groups is one group, whose key is `WHOLE_PANEL`.
+    """
+
+    parts: Mapping[int, Statistic]
+    others: Statistic | None = None
+
+    def start(self) -> _Groups:
+        return _Groups()
+
+    def add(self, state: _Groups, rows: Block) -> _Groups:
+        state.waiting.append(rows)
+        if (
+            rows.groups is None
+            or sum(block.values.size for block in state.waiting) >= _WAITING_VALUES
+        ):
+            self._hand_out(state)
+        return state
+
+    def pack(self, state: _Groups) -> Partial:
+        self._hand_out(state)
+        return nested({str(key): self._part(key).pack(own) for key, own in state.states.items()})
+
+    def merge(self, left: Partial, right: Partial) -> Partial:
+        merged = _apart(left)
+        for key, own in _apart(right).items():
+            merged[key] = self._part(key).merge(merged[key], own) if key in merged else own
+        refuse_too_many_groups(len(merged))
+        return nested({str(key): own for key, own in merged.items()})
+
+    def finish(self, total: Partial) -> dict[int, Any]:
+        return {key: self._part(key).finish(own) for key, own in _apart(total).items()}
+
+    def _hand_out(self, state: _Groups) -> None:
+        """Give each group's statistic its share of the waiting rows."""
+        if not state.waiting:
+            return
+        rows, states, state.waiting = _joined(state.waiting), state.states, []
+        for key, own_rows in _rows_by_group(rows):
+            if key in self.parts or self.others is not None:
+                part = self._part(key)
+                own = states[key] if key in states else part.start()
+                states[key] = part.add(own, own_rows)
+        refuse_too_many_groups(len(states))
+
+    def _part(self, key: int) -> Statistic:
+        part = self.parts.get(key, self.others)
+        assert part is not None
+        return part
+
+
+def _rows_by_group(rows: Block) -> Iterator[tuple[int, Block]]:
+    if rows.groups is None:
+        yield WHOLE_PANEL, rows
+        return
+    for key, places in places_by_group(rows.groups):
+        yield key, rows.subset(places)
+
+
+def _joined(blocks: list[Block]) -> Block:
+    if len(blocks) == 1:
+        return blocks[0]
+    weights = [block.weights for block in blocks if block.weights is not None]
+    return Block(
+        np.concatenate([block.values for block in blocks]),
+        np.concatenate(weights) if weights else None,
+        0,
+        np.concatenate([block.positions() for block in blocks]),
+        np.concatenate([block.groups for block in blocks if block.groups is not None]),
+    )
+
+
+def _apart(partial: Partial) -> dict[int, Partial]:
+    groups: dict[int, Partial] = {}
+    for name, array in partial.items():
+        key, _, rest = name.partition(".")
+        groups.setdefault(int(key), {})[rest] = array
+    return groups
 
 
 class Coded(NamedTuple):
@@ -98,8 +214,10 @@ class Offer(NamedTuple):
 
 @dataclass
 class _Lists:
+    """Each group's floor, and batches of rows that passed the floors of their time."""
+
     floors: Partial
-    pieces: list[Partial]
+    batches: list[Partial]
 
 
 @dataclass(frozen=True)
@@ -129,31 +247,25 @@ class BestInGroups(Statistic):
             chosen, scores = draw_above(floors.min(), mass, block.start, block.offsets, self.key)
         passing = scores > floors[codes[chosen]]
         chosen = chosen[passing]
-        piece = {
-            "groups": keys[codes[chosen]],
-            "scores": scores[passing],
-            "positions": block.positions(chosen),
-            "values": block.values.take(chosen, axis=0),
-            "weights": np.ones(len(chosen)) if block.weights is None else block.weights[chosen],
-        }
-        state.pieces.append(piece)
+        scored = {"groups": keys[codes[chosen]], "scores": scores[passing]}
+        state.batches.append(scored | listed_rows(block, chosen))
         return self._within_bounds(state)
 
     def pack(self, state: _Lists) -> Partial:
-        return _packed(_Lists(state.floors, [_joined(state.pieces)])) if state.pieces else {}
+        return _packed(_Lists(state.floors, [joined_lists(state.batches)])) if state.batches else {}
 
     def merge(self, left: Partial, right: Partial) -> Partial:
-        # The pieces stay apart, or each merge would copy all that was gathered so far.
+        # The batches stay apart, or each merge would copy all that was gathered so far.
         early, late = _unpacked(left), _unpacked(right)
-        both = _Lists(merged_totals(early.floors, late.floors), early.pieces + late.pieces)
+        both = _Lists(merged_totals(early.floors, late.floors), early.batches + late.batches)
         return _packed(self._within_bounds(both))
 
     def finish(self, total: Partial) -> dict[int, tuple[Ranked, float]]:
         if not total:
             return {}
         lists = self._pruned(_unpacked(total))
-        listed = lists.pieces[0]
-        rows = Rows(listed["positions"], listed["values"], listed["weights"])
+        listed = lists.batches[0]
+        rows = rows_of(listed)
         places, found = dict(places_by_group(listed["groups"])), {}
         keys, floors = lists.floors["keys"].tolist(), lists.floors["floors"].tolist()
         for key, floor in zip(keys, floors, strict=True):
@@ -163,7 +275,7 @@ class BestInGroups(Statistic):
         return found
 
     def _within_bounds(self, lists: _Lists) -> _Lists:
-        count = sum(len(piece["scores"]) for piece in lists.pieces)
+        count = sum(len(batch["scores"]) for batch in lists.batches)
         if count and count > 3 * self.budget.in_all(len(lists.floors["keys"])) // 2:
             return self._pruned(lists)
         return lists
@@ -171,23 +283,23 @@ class BestInGroups(Statistic):
     def _pruned(self, lists: _Lists) -> _Lists:
         """Raise the floors of the lists that are too long, and drop the rows not above theirs."""
         keys, floors = lists.floors["keys"], lists.floors["floors"].copy()
-        every = _joined(lists.pieces, ("groups", "scores"))
+        every = joined_lists(lists.batches, ("groups", "scores"))
         codes, scores = pd.Index(keys).get_indexer(every["groups"]), every["scores"]
         if self.key is None:
-            scores = np.where(_are_repeats(_joined(lists.pieces)), 0.0, scores)
+            scores = np.where(_are_repeats(joined_lists(lists.batches)), 0.0, scores)
         listed = np.flatnonzero(scores > floors[codes])
         order, bounds = by_code(codes[listed])
         size = self.budget.each(np.diff(bounds))
         for code in np.flatnonzero(np.diff(bounds) > size):
             own = scores[listed[order[bounds[code] : bounds[code + 1]]]]
             floors[code] = np.partition(own, -size - 1)[-size - 1]
-        ends = np.cumsum([len(piece["scores"]) for piece in lists.pieces])
+        ends = np.cumsum([len(batch["scores"]) for batch in lists.batches])
         staying = np.split(scores > floors[codes], ends[:-1])
-        pieces = [
-            {name: array.compress(stays, axis=0) for name, array in piece.items()}
-            for piece, stays in zip(lists.pieces, staying, strict=True)
+        batches = [
+            {name: array.compress(stays, axis=0) for name, array in batch.items()}
+            for batch, stays in zip(lists.batches, staying, strict=True)
         ]
-        return _Lists({"keys": keys, "floors": floors}, [_joined(pieces)])
+        return _Lists({"keys": keys, "floors": floors}, [joined_lists(batches)])
 
 
 def _are_repeats(listed: Partial) -> np.ndarray:
@@ -195,12 +307,8 @@ def _are_repeats(listed: Partial) -> np.ndarray:
     return pd.Index(hashes).duplicated()
 
 
-def _joined(pieces: list[Partial], names: tuple[str, ...] | None = None) -> Partial:
-    return {name: np.concatenate([piece[name] for piece in pieces]) for name in names or pieces[0]}
-
-
 def _packed(lists: _Lists) -> Partial:
-    return lists.floors | nested({str(i): piece for i, piece in enumerate(lists.pieces)})
+    return lists.floors | nested({str(i): batch for i, batch in enumerate(lists.batches)})
 
 
 def _unpacked(partial: Partial) -> _Lists:
