@@ -223,7 +223,8 @@ def test_rows_that_share_their_date_are_counted_as_the_steps_of_its_day():
         ("opsd_hourly_2019.csv", {}, ["utc_timestamp"], 366, 2),
         ("opsd_hourly_2019.csv", {"index": "cet_cest_timestamp"}, ["cet_cest_timestamp"], 365, 2),
         ("entsoe_generation_2022.csv", {}, ["MTU"], 365, 0),
-        ("smard_consumption.csv", {}, ["Datum", "Anfang"], 2549, 14),
+        # The clocks change on 14 days, and the last two have missing values.
+        ("smard_consumption.csv", {"missing": "drop"}, ["Datum", "Anfang"], 2549, 16),
         ("weather_and_load_hourly.csv", {}, ["index"], 366, 2),
     ],
 )
