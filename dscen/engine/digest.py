@@ -32,7 +32,9 @@ class Identity:
 
     def contradicts(self, saved: Mapping[str, Any]) -> bool:
         """Tell whether a saved identity is known to be that of other data."""
-        return None not in (self.data, saved["data"]) and self.data != saved["data"]
+        if None in (self.data, saved["data"]):
+            return False
+        return (self.data, self.variables) != (saved["data"], saved["variables"])
 
 
 def identity_of(panel: Panel) -> Identity:

@@ -119,6 +119,18 @@ def test_a_stamp_reads_no_chunk(tmp_path, write, monkeypatch):
     assert source.fingerprint() == source.fingerprint()
 
 
+def test_a_renamed_partition_is_noticed(tmp_path):
+    def by_site():
+        dscen.extract(tmp_path / "table", by="site", tails=False, checkpoint=tmp_path / "saved")
+
+    frame = pd.DataFrame({"a": VALUES[:, 0], "site": ["north", "south"] * 20})
+    frame.to_parquet(tmp_path / "table", partition_cols=["site"])
+    by_site()
+    (tmp_path / "table" / "site=south").rename(tmp_path / "table" / "site=west")
+    with pytest.raises(DscenError, match="made from other data"):
+        by_site()
+
+
 class Versionless(MemoryFileSystem):
     protocol = "versionless"
 

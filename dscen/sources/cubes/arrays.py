@@ -267,7 +267,10 @@ class _GraphContents(pickle.Pickler):
         """Zarr's arrays and xarray's lazy ones."""
 
     def inspect(self, graph: Any) -> None:
-        self.dump(list(graph.layers.values()))
+        try:
+            self.dump(list(graph.layers.values()))
+        except (TypeError, pickle.PicklingError):
+            raise Unverifiable(_HIDDEN) from None
 
     def persistent_id(self, value: Any) -> bool | None:
         """Pickle calls this with every object, and looks inside those that get `None`."""

@@ -15,6 +15,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from dscen.engine.panel.facts import Facts
 from dscen.errors import DscenError
 from dscen.io import Location, ordered_map
 from dscen.io.layout import rows_per_block
@@ -212,7 +213,7 @@ def read_parquet(
         schema = common_schema({str(chunk.location): chunk.schema for chunk in chunks})
         chunks = [replace(chunk, schema=schema) for chunk in chunks]
     columns = chunks[0].schema.names if chunks else []
-    table = Table(name, chunks, columns, Roles((), ()), stored_in=partial(dict, files=files))
+    table = Table(name, chunks, columns, Roles((), ()), stored_in=partial(_stored_in, files))
     if largest := max(chunk.distant_size for chunk in chunks):
         table.ahead = max(1, min(_MOST_AHEAD, _AHEAD_BYTES // largest))
         group_bytes = min(_WHOLE_GROUP_BYTES, max(chunk.group_bytes for chunk in chunks))
@@ -221,7 +222,7 @@ def read_parquet(
         table.ahead_bytes = min(total, 2 * (_AHEAD_BYTES + group_bytes))
     with_typed_roles(table, index, request, options)
     if log and _takes_numbers_from_log(table, log, chunks):
-        table.stored_in = partial(dict, files=[*files, log.commit])
+        table.stored_in = partial(_stored_in, [*files, log.commit])
     return table
 
 
@@ -346,3 +347,8 @@ def _partitions(location: Location, roots: Sequence[str]) -> dict[str, pa.Scalar
     return {
         key: pa.scalar(None if value == _HIVE_NULL else value, pa.string()) for key, value in pairs
     }
+
+
+def _stored_in(files: Sequence[Location]) -> Facts:
+    """The paths count too, since a partition's values are in them."""
+    return {"files": files, "paths": list(map(str, files))}
