@@ -165,3 +165,14 @@ def simplex_optimum(design, target):
     )
     weights = np.maximum(found.x, 0) / lengths
     return np.linalg.norm(weights @ gaps) / weights.sum()
+
+
+def risks(losses, weights, level):
+    """VaR and CVaR of one loss, by walking down from its worst value."""
+    left, total = 1 - level, 0.0
+    for i in np.argsort(-losses):
+        total += min(weights[i], left) * losses[i]
+        left -= weights[i]
+        if left < -1e-12:
+            break
+    return np.array([losses[i], total / (1 - level)])

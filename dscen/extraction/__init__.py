@@ -6,6 +6,6 @@ METHODS = {
     "covariance": "covariance:METHOD",
     "maxvol": "paper:MAXVOL",
     "ghtp": "paper:GHTP",
-    "lasserre": "lasserre:METHOD",
+    "lasserre": "paper:LASSERRE",
 }
 """Where each method is defined. It loads on first use, so that `dscen --help` need not wait."""

@@ -1,14 +1,9 @@
-"""The paper's algorithm to the letter, and its two baselines that choose rows.
-
-"maxvol" is greedy maximum-volume selection (approximate Fekete points). "ghtp" is the graded hard
-thresholding pursuit of Bouchot, Foucart and Hitczenko. Both hold all rows in memory.
-"""
+"""The paper's algorithm to the letter, and its baselines, which are for panels in memory."""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-import scipy.linalg
 
 from dscen.engine import Runner
 from dscen.engine.panel import Panel
@@ -18,10 +13,11 @@ from dscen.errors import DscenError
 from dscen.extraction.bases import build_kernel
 from dscen.extraction.options import Method, Options, refuse_too_many_moments
 from dscen.extraction.resources import Job
-from dscen.extraction.result import from_rows, paper_weights
-from dscen.numerics import steps
+from dscen.extraction.result import from_points, from_rows, paper_weights
+from dscen.numerics import baselines, steps
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.moments import Kernel, n_monomials
+from dscen.numerics.moments.monomials import mismatch
 from dscen.numerics.rows import Rows
 from dscen.numerics.solvers.pursuit import ClassicPursuit
 from dscen.results.scenarios import Scenarios
@@ -33,8 +29,8 @@ _TIE = 1e-11
 MOST_ROWS = 1_000_000
 MOST_VALUES = 120_000_000
 """Rows times moments: 0.96 GB, and enough for the paper's largest case."""
-_TILE_ROWS = 2048
-MOST_STEPS = 2000
+_ROWS_AT_ONCE = 2048
+MOST_GHTP_STEPS = 2000
 """Each step solves a new least-squares problem, so the work grows as the steps' third power."""
 
 
@@ -120,10 +116,10 @@ def row_baseline(
         kernel = build_kernel(scan, 2 * options.order)
         rank = min(kernel.basis.rank, len(rows))
         vectors = np.empty((len(rows), rank))
-        for first in range(0, len(rows), _TILE_ROWS):
-            steps.tell(first, len(rows), next_work=min(_TILE_ROWS, len(rows)) * rank**2)
-            tile = slice(first, first + _TILE_ROWS)
-            vectors[tile] = kernel(rows.values[tile])[:, :rank]
+        for first in range(0, len(rows), _ROWS_AT_ONCE):
+            steps.tell(first, len(rows), next_work=min(_ROWS_AT_ONCE, len(rows)) * rank**2)
+            some = slice(first, first + _ROWS_AT_ONCE)
+            vectors[some] = kernel(rows.values[some])[:, :rank]
     with runner.stage("selection"):
         atoms = rows[select(vectors, kernel.evaluate(scan.target)[:rank])]
     del vectors, kernel
@@ -132,40 +128,11 @@ def row_baseline(
     return from_rows(runner, options, scan, atoms, rank=rank)
 
 
-def maximum_volume_rows(vectors: Floats, count: int) -> Integers:
-    """`count` rows in the order chosen, each the farthest from the span of those before it.
-
-    `vectors` is (N, r) and of rank r ≥ count. These are the pivots of a column-pivoted QR
-    factorisation of its transpose, and equally those of a pivoted Cholesky factorisation of the
-    kernel matrix.
-    """
-    n_rows, rank = vectors.shape
-    if count == n_rows:
-        return np.arange(n_rows)
-    # With many pivots on few rows, LAPACK's blocked Cholesky beats a sweep of the rows per pivot.
-    if n_rows <= 3 * count:
-        steps.tell(0, 1, next_work=n_rows * vectors.size)
-        kernel = scipy.linalg.blas.dsyrk(1.0, vectors.T, trans=1)
-        pivots = scipy.linalg.lapack.dpstrf(kernel, overwrite_a=True)[1]
-        return pivots[:count].astype(np.int64) - 1
-    distances = np.einsum("ij,ij->i", vectors, vectors)
-    directions = np.empty((count, rank))
-    chosen = np.empty(count, dtype=np.int64)
-    for step in range(count):
-        steps.tell(step, count, next_work=8 * vectors.size)
-        chosen[step] = distances.argmax()
-        direction, earlier = vectors[chosen[step]], directions[:step]
-        for _ in range(2):  # One Gram-Schmidt pass loses orthogonality on nearly dependent rows.
-            direction = direction - (earlier @ direction) @ earlier
-        directions[step] = direction / np.linalg.norm(direction)
-        distances -= (vectors @ directions[step]) ** 2
-        distances[chosen[step]] = -np.inf
-    return chosen
-
-
 def maxvol_scenarios(runner: Runner, options: Options) -> Scenarios:
     def select(vectors: Floats, mean: Floats) -> Integers:
-        return maximum_volume_rows(vectors, min(len(mean), options.n_scenarios or len(mean)))
+        return baselines.maximum_volume_rows(
+            vectors, min(len(mean), options.n_scenarios or len(mean))
+        )
 
     return row_baseline(runner, options, select)
 
@@ -173,66 +140,74 @@ def maxvol_scenarios(runner: Runner, options: Options) -> Scenarios:
 MAXVOL = Method(maxvol_scenarios, dense_cost, {"n_scenarios"}, refuse_long_panel)
 
 
-def graded_pursuit(vectors: Floats, target: Floats, *, n_steps: int, tol: float) -> Integers:
-    """At most `n_steps` rows of `vectors`, ascending, whose span comes close to `target`.
-
-    Step n takes a gradient step, keeps the n largest coefficients and fits them by least squares,
-    so it can drop a row that an earlier step took. It stops at a relative residual of `tol`.
-    """
-    # The unit step presumes rows of unit length. On raw monomials it overshoots by many powers of
-    # ten, and the rows kept are just the longest ones.
-    lengths = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
-    support, coefficients, residual = np.empty(0, dtype=np.int64), np.empty(0), target
-    for size in range(1, n_steps + 1):
-        steps.tell(size - 1, n_steps, next_work=8 * vectors.size + size**2 * len(target))
-        stepped = (vectors @ residual) / lengths
-        stepped[support] += coefficients
-        support = _largest(np.abs(stepped), size)
-        atoms = vectors[support] / lengths[support, None]
-        coefficients, residual = _least_squares(atoms, target)
-        if np.linalg.norm(residual) <= tol * np.linalg.norm(target):
-            break
-    return support
-
-
-def _largest(values: Floats, count: int) -> Integers:
-    """The positions of the largest values, ascending. Ties go to the lowest position."""
-    threshold = np.partition(values, -count)[-count]
-    above = np.flatnonzero(values > threshold)
-    return np.union1d(above, np.flatnonzero(values == threshold)[: count - len(above)])
-
-
-def _least_squares(atoms: Floats, target: Floats) -> tuple[Floats, Floats]:
-    """Coefficients and residual. An atom that the others span gets 0, and so is dropped next."""
-    factor, pivots, rank, _ = scipy.linalg.lapack.dpstrf(atoms @ atoms.T, tol=1e-13)
-    independent = pivots[:rank] - 1
-    cholesky = np.asfortranarray(factor[:rank, :rank]), False
-    coefficients, residual = np.zeros(len(atoms)), target
-    for _ in range(2):  # The second round wins back the digits that normal equations lose.
-        coefficients[independent] += scipy.linalg.cho_solve(
-            cholesky, (atoms @ residual)[independent], check_finite=False
-        )
-        residual = target - coefficients @ atoms
-    return coefficients, residual
-
-
 def _ghtp_limits(panel: Panel, options: Options) -> None:
     refuse_long_panel(panel, options)
     count = n_monomials(panel.n_variables, 2 * options.order)
     n_steps = min(count, panel.n_rows, options.n_scenarios or count)
-    if n_steps > MOST_STEPS:
+    if n_steps > MOST_GHTP_STEPS:
         raise DscenError(
             f'The method "ghtp" would take up to {n_steps:,} steps, one for each scenario, and its '
-            f'limit is {MOST_STEPS:,}.\nAsk for fewer with -n (n_scenarios=), or use "omp".'
+            f'limit is {MOST_GHTP_STEPS:,}.\nAsk for fewer with -n (n_scenarios=), or use "omp".'
         )
 
 
 def ghtp_scenarios(runner: Runner, options: Options) -> Scenarios:
     def select(vectors: Floats, mean: Floats) -> Integers:
         n_steps = min(len(mean), options.n_scenarios or len(mean))
-        return graded_pursuit(vectors, mean, n_steps=n_steps, tol=options.tol)
+        return baselines.graded_pursuit(vectors, mean, n_steps=n_steps, tol=options.tol)
 
     return row_baseline(runner, options, select)
 
 
 GHTP = Method(ghtp_scenarios, dense_cost, {"n_scenarios", "tol"}, _ghtp_limits)
+
+
+def lasserre_scenarios(runner: Runner, options: Options) -> Scenarios:
+    baselines.load_solver()
+    scan = scan_panel(runner, ScanRequest(options.order))
+    with runner.stage("basis"):
+        rank = build_kernel(scan, 2 * options.order).basis.rank
+    with runner.stage("selection"):
+        measure = _flat_measure(scan, options)
+    whitening, weights = scan.whitening, measure.weights / measure.weights.sum()
+    points = whitening.anchor + (
+        whitening.shift + measure.points @ whitening.factor[:, whitening.kept].T
+    )
+    points = points[:, np.argsort(whitening.columns)]
+    ascending = np.lexsort(points.T[::-1])
+    found = mismatch(
+        scan.scaling.standardise(points), weights, scan.standard_moments, options.order
+    )
+    stats = {"rank": rank, "notes": [f"The moment matrix is flat at degree {measure.degree}."]}
+    stats["total_weight"] = scan.total_weight
+    return from_points(runner, options, points[ascending], weights[ascending], found, stats)
+
+
+def _lasserre_limits(panel: Panel, options: Options) -> None:
+    n_variables, order = panel.n_variables, options.order
+    refuse_long_panel(panel, options)
+    if not baselines.extension_degrees(n_variables, order):
+        raise DscenError(
+            f'With {n_variables} variables at order {order}, the method "lasserre" needs a moment '
+            f"matrix of {n_monomials(n_variables, order + 1):,} rows or more, and its limit is "
+            f"{baselines.LARGEST_MATRIX}: 10 variables at order 1, or 5 at order 2.\n"
+            'Choose fewer variables or a lower order, or use the method "omp".'
+        )
+
+
+def _flat_measure(scan: Scan, options: Options) -> baselines.AtomicMeasure:
+    n_variables = scan.whitening.rank
+    if n_variables == 0:
+        return baselines.AtomicMeasure(np.empty((1, 0)), np.ones(1), options.order)
+    measure = baselines.atomic_measure(scan.target, n_variables, options.order, seed=options.seed)
+    if measure is None:
+        highest = baselines.extension_degrees(n_variables, options.order)[-1]
+        raise DscenError(
+            'The method "lasserre" found no flat extension of the moment matrix up to degree '
+            f"{highest}, so it has no atoms to return.\n"
+            'Try another seed, fewer variables or a lower order, or use the method "omp".'
+        )
+    return measure
+
+
+LASSERRE = Method(lasserre_scenarios, dense_cost, limits=_lasserre_limits)

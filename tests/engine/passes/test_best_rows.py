@@ -1,13 +1,11 @@
 from functools import reduce
 
 import numpy as np
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from dscen.engine import Block
 from dscen.engine.passes.summaries import BestRows, Scored
-from dscen.numerics.rows import draw_above
 
 
 @given(st.integers(1, 40), st.sampled_from([2, 8, 1000]), st.booleans(), st.integers(0, 10**6))
@@ -26,15 +24,3 @@ def test_the_best_rows_are_those_of_a_plain_sort_for_any_cut(size, levels, disti
         expected.setdefault(tuple(values[row]) if distinct else row, row)
     found = best.finish(reduce(best.merge, partials)).rows
     assert found.positions.tolist() == list(expected.values())[:size]
-
-
-def test_rows_are_drawn_by_their_positions_and_in_proportion_to_their_importance():
-    importance = np.tile([1.0, 4.0], 50_000)
-    places, scores = draw_above(40.0, importance, 7, None, key=3)
-    assert scores.min() > 40
-    assert np.bincount(places % 2) == pytest.approx([1250, 5000], rel=0.1)
-
-    offsets = np.arange(0, len(importance), 3)
-    some, theirs = draw_above(40.0, importance[offsets], 2, offsets + 5, key=3)
-    assert np.array_equal(offsets[some], places[places % 3 == 0])
-    assert np.array_equal(theirs, scores[places % 3 == 0])

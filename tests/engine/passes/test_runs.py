@@ -7,11 +7,8 @@ import zarr
 from numpy.testing import assert_array_equal
 from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec
 
-from dscen import DscenError, open_panel
-from dscen.engine import Runner
-from dscen.engine.panel.source import Run
-from dscen.engine.passes.scan import ScanRequest, ScanStatistic, scan_panel
-from dscen.io import layout
+from dscen import DscenError, extract, open_panel
+from tests import oracles
 
 ROWS = np.random.default_rng(0).standard_t(4, (20_003, 3))
 CHECKED = {"compressors": [BloscCodec(), Crc32cCodec()]}
@@ -34,7 +31,7 @@ LAYOUTS = {
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(layout, "BLOCK_BYTES", 8 * 3 * 256)
+    monkeypatch.setattr("dscen.io.layout.BLOCK_BYTES", 8 * 3 * 256)
 
 
 def stored(path, rows=ROWS, **options):
@@ -43,31 +40,28 @@ def stored(path, rows=ROWS, **options):
     return path
 
 
-def rows_in_runs(panel):
-    runs = list(panel.source.part_in_runs(0, panel.n_blocks))
-    assert all(isinstance(run, Run) for run in runs) and len(runs) < panel.n_blocks
-    return np.concatenate([run.values for run in runs])
+def extracted(panel, **options):
+    return extract(panel, tails=False, **options)
 
 
 def assert_runs_change_nothing(panel, monkeypatch):
-    request = ScanRequest(1, n_random=200, n_extreme=20, keep=(7, 19_000), keep_extremes=(1,))
-    runners = Runner(panel), Runner(panel)
-    in_runs = scan_panel(runners[0], request)
-    monkeypatch.setattr(ScanStatistic, "takes_runs", False)
-    in_blocks = scan_panel(runners[1], request)
-    assert_array_equal(in_runs.sequence, in_blocks.sequence)
-    assert runners[0].tally == runners[1].tally
-    for name in ("sample", "extremes", "first", "kept"):
-        assert_array_equal(getattr(in_runs, name).positions, getattr(in_blocks, name).positions)
-        assert_array_equal(getattr(in_runs, name).weights, getattr(in_blocks, name).weights)
+    options = {"keep": [7, 19_000], "keep_extremes": ["x1"]}
+    in_runs = extracted(panel, **options)
+    monkeypatch.setattr("dscen.engine.passes.scan.ScanStatistic.takes_runs", False)
+    in_blocks = extracted(panel, **options)
+    assert_array_equal(in_runs.rows, in_blocks.rows)
+    assert_array_equal(in_runs.weights, in_blocks.weights)
+    assert in_runs.stats["n_dropped"] == in_blocks.stats["n_dropped"]
+    return in_runs
 
 
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_runs_hold_the_stores_rows_and_change_no_bit(tmp_path, monkeypatch, name):
     options = LAYOUTS[name]
     panel = open_panel(stored(tmp_path, **options))
-    assert_array_equal(rows_in_runs(panel), ROWS.astype(options.get("dtype", "f8")))
-    assert_runs_change_nothing(panel, monkeypatch)
+    assert len(list(panel.source.part_in_runs(0, panel.n_blocks))) < panel.n_blocks
+    found = assert_runs_change_nothing(panel, monkeypatch)
+    oracles.assert_exact_rows(found, ROWS.astype(options.get("dtype", "f8")).astype(float), 1)
 
 
 def test_missing_rows_are_left_out_of_a_run_and_named(tmp_path, monkeypatch):
@@ -76,7 +70,7 @@ def test_missing_rows_are_left_out_of_a_run_and_named(tmp_path, monkeypatch):
     rows[1024:1280] = np.nan
     store = stored(tmp_path, rows, **CHECKED)
     with pytest.raises(DscenError, match=r"258 of 20,003 rows.*row 700, column"):
-        scan_panel(Runner(open_panel(store)), ScanRequest(1))
+        extracted(store)
     assert_runs_change_nothing(open_panel(store, missing="drop"), monkeypatch)
 
 
@@ -99,7 +93,7 @@ def test_a_damaged_chunk_in_a_run_is_named(tmp_path, options, damage, symptom):
     panel = open_panel(tmp_path)
     file.write_bytes(damage(file.read_bytes()))
     with pytest.raises(DscenError, match=rf"elements \[1280:1536, 0:3\].*{symptom}"):
-        rows_in_runs(panel)
+        extracted(panel)
 
 
 def test_an_absent_chunk_in_a_run_is_refused_or_filled(tmp_path):
@@ -107,5 +101,5 @@ def test_an_absent_chunk_in_a_run_is_refused_or_filled(tmp_path):
     rows[1280:1536] = 0
     stored(tmp_path, rows, **CHECKED)
     with pytest.raises(DscenError, match=r"c/5/0.*absent"):
-        rows_in_runs(open_panel(tmp_path))
-    assert_array_equal(rows_in_runs(open_panel(tmp_path, absent_chunks="fill")), rows)
+        extracted(open_panel(tmp_path))
+    oracles.assert_exact_rows(extracted(open_panel(tmp_path, absent_chunks="fill")), rows, 1)

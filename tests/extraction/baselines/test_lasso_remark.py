@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dscen.numerics.moments import vandermonde
+from dscen.stages import vandermonde
 
 N = 300
 

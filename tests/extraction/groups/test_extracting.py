@@ -4,12 +4,9 @@ import dask
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import dscen
 from dscen.cli import main
-from dscen.extraction.group_counts import apportion, share_count
 from tests.awkward import PANELS
 from tests.extraction.groups.exactness import assert_exact_in_groups
 from tests.oracles import moment_gaps
@@ -250,24 +247,6 @@ def test_the_command_takes_groups(table, tmp_path, capsys):
 def test_a_plan_grows_with_the_groups(table):
     few, many = (dscen.plan(table, by=by) for by in ("zone", "date.dayofyear"))
     assert many.seconds > 10 * few.seconds
-
-
-@given(
-    st.lists(st.tuples(st.floats(1e-9, 1), st.integers(1, 40)), min_size=1, max_size=9), st.data()
-)
-def test_a_total_is_used_up_and_meets_the_needs_in_turn(groups, data):
-    shares, most = map(np.array, zip(*groups, strict=True))
-    total = data.draw(st.integers(len(groups), 400))
-    needs = [np.full(len(groups), need) for need in (1, 4, 10)]
-    counts = share_count(total, shares / shares.sum(), needs, most)
-    assert counts.sum() == min(total, most.sum()) and np.all(counts <= most)
-    for need in np.minimum(needs, most):
-        assert np.all(counts >= need) if need.sum() <= total else np.all(counts <= need)
-
-
-def test_equal_shares_differ_by_at_most_one():
-    counts = apportion(10, np.full(4, 0.25), np.ones(4, int), np.full(4, 99))
-    assert counts.tolist() == [3, 3, 2, 2]
 
 
 @pytest.mark.slow

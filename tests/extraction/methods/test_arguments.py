@@ -4,7 +4,6 @@ import pandas as pd
 import pytest
 
 import dscen
-from dscen.extraction.arguments import read_options
 
 X = np.random.default_rng(0).standard_normal((200, 3))
 
@@ -77,9 +76,12 @@ def test_too_many_moments_are_refused_before_any_read():
 
 def test_directions_in_a_frame_are_aligned_by_name():
     panel = dscen.open_panel(pd.DataFrame(X, columns=list("abc")))
-    options = read_options(panel, tails=pd.Series({"c": 3, "a": 1, "b": 2}))
-    assert options.directions.tolist() == [[1, 2, 3]]
-    assert read_options(panel, tails={"b": 2}).directions.tolist() == [[0, 2, 0]]
+
+    def rows(tails):
+        return dscen.extract(panel, n_scenarios=15, tails=tails).rows.tolist()
+
+    assert rows(pd.Series({"c": 3, "a": 1, "b": 2})) == rows([1, 2, 3]) != rows([3, 1, 2])
+    assert rows({"b": 2}) == rows([0, 2, 0])
 
 
 def test_a_plan_refuses_the_count_that_extract_would():

@@ -6,7 +6,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dscen
-from dscen.extraction import paper as classic
 from tests import oracles
 from tests.awkward import PANELS
 
@@ -32,7 +31,7 @@ def test_pivots_are_the_dense_algorithms_for_any_chunking_and_pool(shape, chunk,
     d, order = shape
     x = _mixture(700, d, seed)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(classic, "POOL_SIZE", pool)
+        patch.setattr("dscen.extraction.paper.POOL_SIZE", pool)
         found = dscen.extract(da.from_array(x, chunks=(chunk, 2)), order, method="omp-classic")
     assert found.stats["pivots"] == oracles.dense_pivots(x, order)
 

@@ -1,4 +1,3 @@
-import itertools
 import json
 import tracemalloc
 
@@ -9,7 +8,6 @@ import pytest
 import dscen
 from dscen import DscenError, DscenWarning
 from dscen.cli import main
-from dscen.numerics.tails.search import cheap_subset
 
 
 def heavy_tailed(n_rows, width, seed=0):
@@ -28,21 +26,6 @@ def equal(panel, count, **options):
 def covariance_error(points, rows):
     wanted = np.cov(rows.T, bias=True)
     return np.linalg.norm(np.cov(points.T, bias=True) - wanted) / np.linalg.norm(wanted)
-
-
-def test_no_single_swap_gains_and_the_subset_is_mostly_the_best_of_all():
-    n_best = 0
-    for seed in range(20):
-        rng = np.random.default_rng(seed)
-        vectors = rng.normal(size=(12, 6))
-        costs = {
-            frozenset(subset): np.square(vectors[list(subset)].sum(axis=0)).sum()
-            for subset in itertools.combinations(range(12), 4)
-        }
-        found = frozenset(cheap_subset(vectors @ vectors.T, 4, rng).tolist())
-        assert costs[found] <= min(cost for other, cost in costs.items() if len(other & found) == 3)
-        n_best += costs[found] == min(costs.values())
-    assert n_best >= 15
 
 
 def test_equally_likely_rows_are_close_in_moments_and_tails():

@@ -3,12 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import dscen
 from dscen.numerics.tails import tuning
-from dscen.numerics.tails.levels import TailSizes, upper_tails
+from tests import oracles
 
 
 def heavy_rows(n_rows, width, seed=0):
@@ -16,22 +14,13 @@ def heavy_rows(n_rows, width, seed=0):
     return rng.standard_t(5, (n_rows, width)) + rng.standard_t(5, (n_rows, 1))
 
 
-def risks(losses, weights, level):
-    """VaR and CVaR of one loss, by walking down from its worst value."""
-    left, total = 1 - level, 0.0
-    for i in np.argsort(-losses):
-        total += min(weights[i], left) * losses[i]
-        left -= weights[i]
-        if left < -1e-12:
-            break
-    return np.array([losses[i], total / (1 - level)])
-
-
 def errors(scenarios, rows, loss, level):
     """The relative errors of each loss's VaR and CVaR, as (2, k)."""
     even = np.full(len(rows), 1 / len(rows))
-    actual = [risks(column, even, level) for column in loss(rows).T]
-    claimed = [risks(column, scenarios.weights, level) for column in loss(scenarios.points).T]
+    actual = [oracles.risks(column, even, level) for column in loss(rows).T]
+    claimed = [
+        oracles.risks(column, scenarios.weights, level) for column in loss(scenarios.points).T
+    ]
     return np.abs(np.divide(claimed, actual) - 1).T
 
 
@@ -39,27 +28,11 @@ def layers(x):
     return np.clip(x - 4, 0, 12)
 
 
-@settings(max_examples=30, derandomize=True, deadline=None)
-@given(st.integers(0, 1000), st.sampled_from([1, 7, 300, 20_000]), st.floats(1e-5, 0.75))
-@pytest.mark.parametrize("unevenness", [0, 8])
-def test_upper_tails_are_those_of_a_full_sort(unevenness, seed, n_rows, tail):
-    rng = np.random.default_rng(seed)
-    losses, weights = rng.standard_t(3, (2, n_rows)).round(1), rng.random(n_rows) ** unevenness
-    weights /= weights.sum()
-    found = np.array(upper_tails(losses, weights, np.array([tail])))[:, 0].T
-    assert np.allclose(found, [risks(loss, weights, 1 - tail) for loss in losses])
-
-
 def test_every_part_of_a_large_set_may_use_the_few_rows_of_a_far_tail(monkeypatch):
     monkeypatch.setattr(tuning, "LARGEST_PART", 100)
     rows, holdings = heavy_rows(30_000, 2), np.random.default_rng(1).standard_normal((2, 9))
     found = dscen.extract(rows, n_scenarios=300, levels=(0.99, 0.9995))
     assert np.median(errors(found, rows, lambda x: x @ holdings, 0.9995)[1]) < 0.01
-
-
-def test_hinges_lie_at_the_levels_and_are_few_however_many_those_are():
-    assert {1 - 0.99, 1 - 0.9999} <= set(TailSizes.around([0.99, 0.9999]).sizes)
-    assert len(TailSizes.around(1 - np.geomspace(0.5, 1e-5, 1000)).sizes) < 50
 
 
 def test_a_far_level_is_kept_on_a_panel_longer_than_the_sample():
@@ -116,8 +89,8 @@ def test_awkward_losses_are_kept(loss):
     rows = heavy_rows(3000, 2)
     scenarios = dscen.extract(rows, n_scenarios=20, levels=[0.99], loss=loss, tails=False)
     actual, claimed = (loss(x)[:, 0].astype(float) for x in (rows, scenarios.points))
-    cvar = risks(actual, np.full(3000, 1 / 3000), 0.99)[1]
-    gap = risks(claimed, scenarios.weights, 0.99)[1] - cvar
+    cvar = oracles.risks(actual, np.full(3000, 1 / 3000), 0.99)[1]
+    gap = oracles.risks(claimed, scenarios.weights, 0.99)[1] - cvar
     assert abs(gap) < 0.02 * (cvar - actual.mean())
 
 

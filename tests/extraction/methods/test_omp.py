@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import dscen
 from dscen.engine.passes import ScanRequest
-from dscen.extraction import omp, pursuit
+from dscen.extraction import omp
 from tests import oracles
 from tests.awkward import PANELS
 
@@ -140,7 +140,7 @@ def test_a_rare_inner_value_is_found_by_a_sweep():
 
 
 def test_a_miss_is_reported_and_never_called_exact(monkeypatch):
-    monkeypatch.setattr(pursuit, "MOST_SWEEPS", 0)
+    monkeypatch.setattr("dscen.extraction.pursuit.MOST_SWEEPS", 0)
     with pytest.warns(dscen.DscenWarning, match="miss the moments"):
         found = dscen.extract(PANELS["rare inner level"](), tails=False)
     assert not found.exact

@@ -5,9 +5,7 @@ import pandas as pd
 import pytest
 
 import dscen
-from dscen.numerics.rows import Selection
 from dscen.numerics.tails import tuning
-from dscen.numerics.tails.costs import AnchorCost
 
 ROWS = np.random.default_rng(0).standard_t(5, (2200, 3))
 BEFORE, AFTER = ROWS[:2000], ROWS[200:]
@@ -26,13 +24,6 @@ def changes(earlier, later):
     """The relative change of weight of each row that stayed."""
     old, new = weights_by_value(earlier), weights_by_value(later)
     return np.array([abs(new[row] / old[row] - 1) for row in old if row in new])
-
-
-def test_the_anchor_cost_is_the_mean_squared_relative_change():
-    cost = AnchorCost.around(Selection.of([0, 1, 3], [0.5, 0.3, 0.2]), 5, price=6.0)
-    weights = np.array([0.4, 0.35])
-    gram = cost.given(Selection.of([0], 0.25), 0.75)(np.array([1, 4]))
-    assert weights @ gram @ weights == pytest.approx(6 * np.mean([0.5**2, (1 / 3) ** 2, 1]))
 
 
 def test_rows_stay_near_their_weights_though_their_positions_change(earlier):

@@ -2,6 +2,7 @@
 
 import itertools
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
@@ -131,6 +132,19 @@ def test_kept_rows_are_there_with_at_least_their_share(returns, options):
     _assert_exact_mean(found, returns)
     if options.get("n_scenarios", 100) >= 28 + len(kept):
         oracles.assert_exact_rows(found, returns, 1)
+
+
+@pytest.mark.parametrize("width", [3, 160])
+def test_weighted_kept_rows_have_their_shares_beside_features_at_any_width(width):
+    rng = np.random.default_rng(0)
+    x, weights = rng.normal(5, 2, (1000, width)), rng.uniform(0.5, 2, 1000)
+    panel = dscen.open_panel(da.from_array(x, chunks=(100, -1)), row_weights=weights)
+    options = {"keep": [777, 7], "keep_extremes": ["x1"], "features": lambda x: np.abs(x[:, :2])}
+    found = dscen.extract(panel, n_scenarios=170, tails=False, **options)
+    shares, kept = weights / weights.sum(), sorted({7, 777, x[:, 1].argmin(), x[:, 1].argmax()})
+    assert np.all(found.weights[np.isin(found.rows, kept)] >= shares[kept] * (1 - 1e-12))
+    assert found.mean() == pytest.approx(shares @ x, rel=1e-11)
+    assert found.expectation(options["features"]) == pytest.approx(shares @ np.abs(x[:, :2]))
 
 
 def test_extremes_can_be_kept_by_name(returns):

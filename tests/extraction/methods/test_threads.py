@@ -5,12 +5,11 @@ import numpy as np
 import pytest
 
 import dscen
-from dscen.extraction import pursuit
 
 
 @pytest.mark.slow
 def test_the_scenarios_are_exact_and_do_not_depend_on_the_number_of_threads(monkeypatch):
-    monkeypatch.setattr(pursuit, "_MANY_MEANS", 500)
+    monkeypatch.setattr("dscen.extraction.pursuit._MANY_MEANS", 500)
     monkeypatch.setattr("dscen.numerics.tails.tuning.WORK", 1)
     x = np.random.default_rng(0).standard_t(6, (1400, 31))
     alone = dscen.extract(x)

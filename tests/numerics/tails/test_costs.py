@@ -5,7 +5,14 @@ from hypothesis import strategies as st
 
 from dscen.numerics.rows import Selection
 from dscen.numerics.scaling import Scaling
-from dscen.numerics.tails.costs import CostSum, GramCost, HingeCost, MomentCost, VectorCost
+from dscen.numerics.tails.costs import (
+    AnchorCost,
+    CostSum,
+    GramCost,
+    HingeCost,
+    MomentCost,
+    VectorCost,
+)
 from dscen.numerics.tails.hinges import Hinges
 from tests import oracles
 
@@ -53,3 +60,10 @@ def test_hinges_cost_their_squared_errors_and_a_failed_loss_nothing(n_fixed, has
     fixed, free = chosen[:n_fixed], chosen[n_fixed:]
     gram = cost.given(fixed, free.weights.sum())(free.indices)
     assert free.weights @ gram @ free.weights == pytest.approx(np.sum(errors**2))
+
+
+def test_the_anchor_cost_is_the_mean_squared_relative_change():
+    cost = AnchorCost.around(Selection.of([0, 1, 3], [0.5, 0.3, 0.2]), 5, price=6.0)
+    weights = np.array([0.4, 0.35])
+    gram = cost.given(Selection.of([0], 0.25), 0.75)(np.array([1, 4]))
+    assert weights @ gram @ weights == pytest.approx(6 * np.mean([0.5**2, (1 / 3) ** 2, 1]))

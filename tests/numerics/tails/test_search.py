@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 
@@ -7,7 +9,7 @@ from dscen.numerics.solvers.pursuit import Pursuit
 from dscen.numerics.tails.costs import HingeCost
 from dscen.numerics.tails.levels import TailSizes
 from dscen.numerics.tails.portfolios import fit_hinges, tail_directions
-from dscen.numerics.tails.search import HeldMeans, TailSearch
+from dscen.numerics.tails.search import HeldMeans, TailSearch, cheap_subset
 from tests import oracles
 from tests.numerics.planted import kernel_and_pool
 
@@ -70,3 +72,18 @@ def test_a_start_with_fewer_atoms_than_held_means_is_still_improved():
     found, _ = run(*kernel_and_pool(x, 1), np.eye(4)[0], mean_gap, start, 40)
     assert mean_gap(found) < 1e-11
     assert max(oracles.tail_errors(x, x[found.indices], found.weights)) < 0.05
+
+
+def test_no_single_swap_gains_and_the_subset_is_mostly_the_best_of_all():
+    n_best = 0
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        vectors = rng.normal(size=(12, 6))
+        costs = {
+            frozenset(subset): np.square(vectors[list(subset)].sum(axis=0)).sum()
+            for subset in itertools.combinations(range(12), 4)
+        }
+        found = frozenset(cheap_subset(vectors @ vectors.T, 4, rng).tolist())
+        assert costs[found] <= min(cost for other, cost in costs.items() if len(other & found) == 3)
+        n_best += costs[found] == min(costs.values())
+    assert n_best >= 15

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dscen.extraction.paper import graded_pursuit
+from dscen.numerics.baselines import graded_pursuit
 
 
 def textbook_supports(matrix, target, steps):

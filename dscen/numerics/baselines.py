@@ -1,7 +1,11 @@
-"""Lasserre's method: extend a moment matrix until it is flat, then read the atoms off it.
+"""The paper's three baselines, on arrays.
 
-The moment matrix of degree t is flat if it has the rank of the one of degree t − 1. By the theorem
-of Curto and Fialkow its moments are then those of a measure with that many atoms.
+`maximum_volume_rows` finds approximate Fekete points greedily, and `graded_pursuit` is the graded
+hard thresholding pursuit of Bouchot, Foucart and Hitczenko.
+
+`atomic_measure` is Lasserre's method: it extends a moment matrix until that is flat, and then reads
+the atoms off it. The matrix of degree t is flat if it has the rank of the one of degree t − 1. By
+the theorem of Curto and Fialkow, its moments are then those of a measure with that many atoms.
 """
 
 from collections.abc import Iterator
@@ -9,22 +13,14 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 
-from dscen.engine import Runner
-from dscen.engine.panel import Panel
-from dscen.engine.passes import ScanRequest, scan_panel
-from dscen.engine.passes.scan import Scan
-from dscen.errors import DscenError, import_extra
-from dscen.extraction.bases import build_kernel
-from dscen.extraction.options import Method, Options
-from dscen.extraction.paper import dense_cost, refuse_long_panel
-from dscen.extraction.result import from_points
+from dscen.errors import import_extra
 from dscen.numerics import steps
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.moments import n_monomials, vandermonde
-from dscen.numerics.moments.monomials import exponents, mismatch, product_table
-from dscen.results.scenarios import Scenarios
+from dscen.numerics.moments.monomials import exponents, product_table
 
 LARGEST_MATRIX = 70
 """The most rows of an extended moment matrix. The solver's work grows as their sixth power."""
@@ -35,6 +31,80 @@ MOST_EXTENSIONS = 4
 _RANK_THRESHOLDS = (1e-3, 1e-5, 1e-7, 1e-9, 1e-12)
 _MATCH = 1e-12
 load_solver = partial(import_extra, "clarabel", extra="sdp", purpose='The method "lasserre"')
+
+
+def maximum_volume_rows(vectors: Floats, count: int) -> Integers:
+    """`count` rows in the order chosen, each the farthest from the span of those before it.
+
+    `vectors` is (N, r) and of rank r ≥ count. These are the pivots of a column-pivoted QR
+    factorisation of its transpose, and equally those of a pivoted Cholesky factorisation of the
+    kernel matrix.
+    """
+    n_rows, rank = vectors.shape
+    if count == n_rows:
+        return np.arange(n_rows)
+    # With many pivots on few rows, LAPACK's blocked Cholesky beats a sweep of the rows per pivot.
+    if n_rows <= 3 * count:
+        steps.tell(0, 1, next_work=n_rows * vectors.size)
+        kernel = scipy.linalg.blas.dsyrk(1.0, vectors.T, trans=1)
+        pivots = scipy.linalg.lapack.dpstrf(kernel, overwrite_a=True)[1]
+        return pivots[:count].astype(np.int64) - 1
+    distances = np.einsum("ij,ij->i", vectors, vectors)
+    directions = np.empty((count, rank))
+    chosen = np.empty(count, dtype=np.int64)
+    for step in range(count):
+        steps.tell(step, count, next_work=8 * vectors.size)
+        chosen[step] = distances.argmax()
+        direction, earlier = vectors[chosen[step]], directions[:step]
+        for _ in range(2):  # One Gram-Schmidt pass loses orthogonality on nearly dependent rows.
+            direction = direction - (earlier @ direction) @ earlier
+        directions[step] = direction / np.linalg.norm(direction)
+        distances -= (vectors @ directions[step]) ** 2
+        distances[chosen[step]] = -np.inf
+    return chosen
+
+
+def graded_pursuit(vectors: Floats, target: Floats, *, n_steps: int, tol: float) -> Integers:
+    """At most `n_steps` rows of `vectors`, ascending, whose span comes close to `target`.
+
+    Step n takes a gradient step, keeps the n largest coefficients and fits them by least squares,
+    so it can drop a row that an earlier step took. It stops at a relative residual of `tol`.
+    """
+    # The unit step presumes rows of unit length. On raw monomials it overshoots by many powers of
+    # ten, and the rows kept are just the longest ones.
+    lengths = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
+    support, coefficients, residual = np.empty(0, dtype=np.int64), np.empty(0), target
+    for size in range(1, n_steps + 1):
+        steps.tell(size - 1, n_steps, next_work=8 * vectors.size + size**2 * len(target))
+        stepped = (vectors @ residual) / lengths
+        stepped[support] += coefficients
+        support = _largest(np.abs(stepped), size)
+        atoms = vectors[support] / lengths[support, None]
+        coefficients, residual = _least_squares(atoms, target)
+        if np.linalg.norm(residual) <= tol * np.linalg.norm(target):
+            break
+    return support
+
+
+def _largest(values: Floats, count: int) -> Integers:
+    """The positions of the largest values, ascending. Ties go to the lowest position."""
+    threshold = np.partition(values, -count)[-count]
+    above = np.flatnonzero(values > threshold)
+    return np.union1d(above, np.flatnonzero(values == threshold)[: count - len(above)])
+
+
+def _least_squares(atoms: Floats, target: Floats) -> tuple[Floats, Floats]:
+    """Coefficients and residual. An atom that the others span gets 0, and so is dropped next."""
+    factor, pivots, rank, _ = scipy.linalg.lapack.dpstrf(atoms @ atoms.T, tol=1e-13)
+    independent = pivots[:rank] - 1
+    cholesky = np.asfortranarray(factor[:rank, :rank]), False
+    coefficients, residual = np.zeros(len(atoms)), target
+    for _ in range(2):  # The second round wins back the digits that normal equations lose.
+        coefficients[independent] += scipy.linalg.cho_solve(
+            cholesky, (atoms @ residual)[independent], check_finite=False
+        )
+        residual = target - coefficients @ atoms
+    return coefficients, residual
 
 
 @dataclass(frozen=True)
@@ -163,53 +233,3 @@ def _derivatives(values: Floats, n_variables: int, order: int) -> Floats:
         for unit in np.eye(n_variables, dtype=np.int64)
     ]
     return powers.T * values[:, lowered]
-
-
-def lasserre_scenarios(runner: Runner, options: Options) -> Scenarios:
-    load_solver()
-    scan = scan_panel(runner, ScanRequest(options.order))
-    with runner.stage("basis"):
-        rank = build_kernel(scan, 2 * options.order).basis.rank
-    with runner.stage("selection"):
-        measure = _flat_measure(scan, options)
-    whitening, weights = scan.whitening, measure.weights / measure.weights.sum()
-    points = whitening.anchor + (
-        whitening.shift + measure.points @ whitening.factor[:, whitening.kept].T
-    )
-    points = points[:, np.argsort(whitening.columns)]
-    ascending = np.lexsort(points.T[::-1])
-    found = mismatch(
-        scan.scaling.standardise(points), weights, scan.standard_moments, options.order
-    )
-    stats = {"rank": rank, "notes": [f"The moment matrix is flat at degree {measure.degree}."]}
-    stats["total_weight"] = scan.total_weight
-    return from_points(runner, options, points[ascending], weights[ascending], found, stats)
-
-
-def _limits(panel: Panel, options: Options) -> None:
-    n_variables, order = panel.n_variables, options.order
-    refuse_long_panel(panel, options)
-    if not extension_degrees(n_variables, order):
-        raise DscenError(
-            f'With {n_variables} variables at order {order}, the method "lasserre" needs a moment '
-            f"matrix of {n_monomials(n_variables, order + 1):,} rows or more, and its limit is "
-            f"{LARGEST_MATRIX}: 10 variables at order 1, or 5 at order 2.\n"
-            'Choose fewer variables or a lower order, or use the method "omp".'
-        )
-
-
-def _flat_measure(scan: Scan, options: Options) -> AtomicMeasure:
-    n_variables = scan.whitening.rank
-    if n_variables == 0:
-        return AtomicMeasure(np.empty((1, 0)), np.ones(1), options.order)
-    measure = atomic_measure(scan.target, n_variables, options.order, seed=options.seed)
-    if measure is None:
-        raise DscenError(
-            'The method "lasserre" found no flat extension of the moment matrix up to degree '
-            f"{extension_degrees(n_variables, options.order)[-1]}, so it has no atoms to return.\n"
-            'Try another seed, fewer variables or a lower order, or use the method "omp".'
-        )
-    return measure
-
-
-METHOD = Method(lasserre_scenarios, dense_cost, limits=_limits)

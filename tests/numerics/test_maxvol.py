@@ -4,7 +4,7 @@ import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dscen.extraction.paper import maximum_volume_rows
+from dscen.numerics.baselines import maximum_volume_rows
 
 
 @given(st.integers(1, 12), st.integers(1, 60), st.integers(0, 99), st.floats(0, 1))
