@@ -156,7 +156,8 @@ def _is_empty(target: Location) -> bool:
     """Tell whether nothing would be lost here, as with what `mktemp` makes."""
     if target.is_dir():
         return target.suffix == ".zarr" and not target.children()
-    return not target.exists() or target.size() == 0
+    # A look at a pipe would wait, and not every server tells a size.
+    return target.size() == 0 if target.is_local else not target.read(length=1)
 
 
 def _is_own_store(folder: Location) -> bool:

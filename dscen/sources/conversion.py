@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dscen.engine import Progress, run_tasks, stop_if_abandoned
+from dscen.engine import Progress, run_tasks
 from dscen.engine.panel import Panel, Source
 from dscen.engine.panel.outlying import Outlying, refuse_marks
 from dscen.engine.panel.source import Scattered
@@ -174,7 +174,6 @@ def _copy_blocks(
     start, length = offset + int(rows[0]), writer.chunk_rows
     begin = min(-start % length, len(rows))
     end = begin + (len(rows) - begin) // length * length
-    stop_if_abandoned()
     if begin < end:
         writer.write(start + begin, {key: array[begin:end] for key, array in arrays.items()})
     unwritten = [

@@ -7,7 +7,7 @@ from os import PathLike
 from numpy.typing import DTypeLike
 
 from dscen.arguments import whole_number
-from dscen.engine import Progress, run_tasks, stop_if_abandoned
+from dscen.engine import Progress, run_tasks
 from dscen.engine.panel import Panel
 from dscen.io import Location, layout
 from dscen.io.destination import Output, require_room
@@ -62,11 +62,6 @@ def generate(
 def _write_chunks(mixture: GaussianMixture, writer: PanelWriter, start: int) -> int:
     """Draw and write one task's rows, and return the row at which they stop."""
     stop = min(start + _CHUNKS_PER_TASK * writer.chunk_rows, writer.n_rows)
-    for first in range(start, stop, writer.chunk_rows):
-        values = mixture.sample(
-            min(writer.chunk_rows, stop - first), start=first, dtype=writer.dtype
-        )
-        # The store may have been removed during a long draw, and a write would make it anew.
-        stop_if_abandoned()
-        writer.write(first, {layout.VALUES: values})
+    values = mixture.sample(stop - start, start=start, dtype=writer.dtype)
+    writer.write(start, {layout.VALUES: values})
     return stop

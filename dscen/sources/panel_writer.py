@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import MemoryStore
 
+from dscen.engine import stop_if_abandoned
 from dscen.errors import DscenError, silenced
 from dscen.io import Location, StorageError, layout
 from dscen.io.atomic import staged_store
@@ -54,8 +55,15 @@ class PanelWriter:
         """Write whole chunks of these arrays from the row `start`. Only the last may be short."""
         for key, values in arrays.items():
             files: dict[str, Any] = {}
-            self._array(files, key)[start : start + len(values)] = values
-            self._put({name: file for name, file in files.items() if not name.endswith(_ROOT)})
+            array = self._array(files, key)
+            # One chunk at a time, which Zarr takes without a copy.
+            for first in range(0, len(values), self.chunk_rows):
+                chunk = values[first : first + self.chunk_rows]
+                files.clear()
+                array[start + first : start + first + len(chunk)] = chunk
+                # After an error the store is removed, and a write would make it anew.
+                stop_if_abandoned()
+                self._put(files)
 
     def finish(self, attributes: Mapping[str, Any]) -> None:
         """Check that no chunk is absent, and only then write the metadata."""
