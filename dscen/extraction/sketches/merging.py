@@ -172,7 +172,7 @@ class _Merger:
             in_groups = step.get("exact_degree_in_groups", 0)
             totals.degree_in_groups = min(totals.degree_in_groups, in_groups)
         totals.moment_error = max(totals.moment_error, scenarios.moment_error or 0.0)
-        totals.sources += [*scenarios.sources, *([part.path] if part.path else [])]
+        totals.sources += scenarios.inputs
 
     def _union_for(self, first: Scenarios) -> Union:
         width = len(first.variables)
