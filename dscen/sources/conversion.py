@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,14 +15,15 @@ from numpy.typing import NDArray
 from dscen.engine import Progress, run_tasks
 from dscen.engine.panel import Panel, Source
 from dscen.engine.panel.outlying import Outlying, refuse_marks
-from dscen.engine.panel.source import Scattered
+from dscen.engine.panel.source import Derived, Scattered
 from dscen.errors import DscenError
 from dscen.io import Location, layout
 from dscen.io.atomic import Destination
 from dscen.io.destination import Output
 from dscen.numerics.arrays import Floats, Integers
-from dscen.sources.opening import open_rows
+from dscen.sources.opening import open_as_given
 from dscen.sources.panel_writer import PanelWriter, require_store, write_panel
+from dscen.sources.tables.ambiguities import with_settled_variables
 from dscen.sources.tables.chunks import scratch_in
 from dscen.sources.tables.opening import separate_tables
 from dscen.sources.tables.options import require_same_columns
@@ -67,7 +68,8 @@ def convert(
         if options.pop(option, None) is not None:
             raise DscenError(
                 f"convert keeps every row as it is, so {option} does not apply.\n"
-                "Give it when you open the new store; a column of weights is copied like any other."
+                "Give it when you open the new store; a column of weights is copied like any "
+                "other, if need be by naming it among the variables."
             )
     target = Location.of(dest)
     require_store(Output(target, "", overwrite))
@@ -83,10 +85,7 @@ def convert(
     _require_alike(opened)
     output = Output(target, "", overwrite, [url for s in opened for url in s.locations])
     _copy(panels, output, partial(report, "writing"))
-    # Every row has just been searched for marks.
-    panel = replace(open_rows(target.url), is_searched=True)
-    notes = [note for source in opened for note in source.notes]
-    return replace(panel, source=panel.source.described(notes=tuple(dict.fromkeys(notes))))
+    return _open_copy(target, panels)
 
 
 def _spooling_beside(target: Location) -> AbstractContextManager[Any]:
@@ -108,13 +107,42 @@ def _separate(sources: Any) -> list[Any]:
 
 
 def _open(source: Any, options: dict[str, Any]) -> Panel:
-    panel = open_rows(source, **options)
+    panel = open_as_given(source, **options)
     if panel.source.weighted:
         raise DscenError(
             f"{panel.source.name} was opened with row weights, which convert would lose.\n"
             "Open it without them, so that their column is copied like any other."
         )
-    return panel
+    return panel if panel is source else with_settled_variables(panel, is_copied=True)
+
+
+def _open_copy(target: Location, panels: Sequence[Panel]) -> Panel:
+    """Open the new store, with the notes on its sources. Every row was searched for marks."""
+    panel = open_as_given(target.url)
+    notes = dict.fromkeys(note for original in panels for note in original.source.notes)
+    panel = replace(
+        panel,
+        source=panel.source.with_notes(*notes),
+        is_searched=True,
+        has_named_variables=panels[0].has_named_variables,
+    )
+    try:
+        return with_settled_variables(panel)
+    except OSError:
+        raise
+    except DscenError as error:
+        return replace(panel, source=_Unsettled(panel.source, str(error)))
+
+
+class _Unsettled(Derived):
+    """A whole copy with a column that may be weights. It is refused once a pass would read it."""
+
+    def __init__(self, source: Source, refusal: str):
+        super().__init__(source)
+        self._refusal = refusal
+
+    def part(self, first: int, last: int) -> NoReturn:
+        raise DscenError(self._refusal)
 
 
 def _require_alike(sources: Sequence[Source]) -> None:

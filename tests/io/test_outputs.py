@@ -174,6 +174,20 @@ def test_a_loaded_result_that_serves_as_the_panel_is_never_replaced(tmp_path, ex
         dscen.extract(HOURS, n_scenarios=50, start=start).save(path)
 
 
+def test_a_merge_never_replaces_a_part_that_was_loaded(tmp_path):
+    path = tmp_path / "part.parquet"
+    dscen.sketch(HOURS[:100]).save(path)
+    with pytest.raises(DscenError, match="is the source"):
+        dscen.merge([dscen.load(path), dscen.sketch(HOURS[100:])]).save(path)
+
+
+def test_a_stream_never_replaces_a_file_that_it_read(tmp_path):
+    path = tmp_path / "hours.parquet"
+    HOURS.to_parquet(path)
+    with pytest.raises(DscenError, match="is the source"):
+        dscen.sketch(iter([dscen.open_panel(path)])).save(path, overwrite=True)
+
+
 def test_overwrite_spares_a_folder_that_is_no_store_of_dscen(tmp_path):
     path = tmp_path / "mine.zarr"
     zarr.create_array(path, data=np.ones(3))

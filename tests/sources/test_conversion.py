@@ -96,6 +96,26 @@ def test_converting_asks_nothing_of_workers_elsewhere(frame, tmp_path):
         assert dscen.convert(frame, tmp_path / "a.zarr").n_rows == 700
 
 
+def test_a_store_that_is_named_twice_is_read_once(frame, tmp_path):
+    dscen.convert(frame, tmp_path / "a.zarr")
+    (tmp_path / "link.zarr").symlink_to(tmp_path / "a.zarr")
+    sources = [tmp_path / "a.zarr", frame, tmp_path / "link.zarr", frame]
+    assert dscen.convert(sources, tmp_path / "b.zarr").n_rows == 3 * 700
+
+
+def test_weights_are_copied_and_their_role_is_settled_when_the_store_is_read(tmp_path):
+    table = pd.DataFrame({"a": [1.0, 2.0, 6.0], "weight": [0.5, 0.25, 0.25]})
+    path = tmp_path / "a.zarr"
+    copy = dscen.convert(table, path)
+    assert copy.variables == ("a", "weight")
+    for panel in (copy, path):
+        with pytest.raises(DscenError, match="--row-weights weight"):
+            dscen.extract(panel)
+    assert dscen.extract(dscen.open_panel(path, row_weights="weight")).mean() == pytest.approx(2.5)
+    named = dscen.convert(table, path, variables=["a", "weight"], overwrite=True)
+    assert dscen.extract(named).mean() == pytest.approx([3, 1 / 3])
+
+
 def test_the_store_gives_the_scenarios_of_its_source(frame, tmp_path):
     frame.to_csv(tmp_path / "a.csv", index=False)
     dscen.convert(tmp_path / "a.csv", tmp_path / "a.zarr")

@@ -215,6 +215,7 @@ def _sketch_stream(
             "The iterator gave no usable rows. It can be read only once, and may be used up."
         )
     totals = Totals(stream.n_rows, stream.n_dropped, stream.n_positions, stream.total_weight)
+    totals.sources += stream.sources
     return sketch_of_union(stream.union, totals, passes=1, **stats)
 
 
@@ -230,6 +231,7 @@ class _Stream:
     total_weight: float = 0.0
     key: int | None = None
     """Draws the rows' random numbers. It depends on the first row, so that streams draw apart."""
+    sources: list[str] = field(default_factory=list)
     empty_labels: set[str] = field(default_factory=set)
 
     def read(self, panel: Panel) -> None:
@@ -249,6 +251,7 @@ class _Stream:
         self.n_rows += tally.used
         self.n_dropped += tally.missing
         self.n_positions += panel.n_rows
+        self.sources += panel.source.locations
 
     def _refuse_late_numbers(self, panel: Panel) -> None:
         """Refuse a label that was empty so far and now has numbers, since it was a variable."""

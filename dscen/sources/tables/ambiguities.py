@@ -62,15 +62,18 @@ def unnamed_weights(name: str, owner: str, reason: str) -> DscenError:
     )
 
 
-def with_settled_variables(panel: Panel) -> Panel:
-    """Make labels of counters and constant weights, and refuse columns whose role is open."""
+def with_settled_variables(panel: Panel, *, is_copied: bool = False) -> Panel:
+    """Make labels of counters and constant weights, and refuse columns whose role is open.
+
+    A panel that `is_copied` keeps what may be weights, for whoever opens the copy to settle.
+    """
     if panel.has_named_variables or panel.n_variables == 1:
         return panel
     source, labels = panel.source, {}
     if not source.is_cube:
         _refuse_dates_in_floats(panel)
     for name in panel.variables:
-        if is_weight_name(name) and _is_constant_weight(panel, name):
+        if is_weight_name(name) and _is_constant_weight(panel, name, is_copied):
             labels[name] = f'Column "{name}" holds one weight for all rows, so it is no variable.'
         elif name.lower() in _COUNTER_NAMES and not source.is_cube and _counts_rows(panel, name):
             labels[name] = f'Column "{name}" counts the rows, so it is no variable.'
@@ -90,7 +93,7 @@ def _column(panel: Panel, name: str) -> Iterator[Floats]:
         yield cells.to_numpy(np.float64, na_value=np.nan)
 
 
-def _is_constant_weight(panel: Panel, name: str) -> bool:
+def _is_constant_weight(panel: Panel, name: str, is_copied: bool) -> bool:
     """Tell whether the column is constant. Refuse it if it varies, and adds up to 1 or 100."""
     low, high, total, step = np.inf, -np.inf, 0.0, 1.0
     for values in _column(panel, name):
@@ -99,7 +102,8 @@ def _is_constant_weight(panel: Panel, name: str) -> bool:
         total, step = total + known.sum(), min(step, resolution(known))
         if low < high and (low < 0 or total > 200):
             return False
-    if low < high and not panel.source.weighted and _is_whole(total, panel.n_rows * step):
+    is_open = low < high and not (panel.source.weighted or is_copied)
+    if is_open and _is_whole(total, panel.n_rows * step):
         raise unnamed_weights(name, panel.source.name, f"adds up to {total:.6g}")
     return bool(low == high) and panel.n_rows > 1
 

@@ -90,7 +90,7 @@ def _read(source: Any, request: Request, options: TableOptions) -> tuple[Table, 
 def separate_tables(sources: Sequence[Any]) -> list[Any]:
     """Return the sources with globs expanded, and neighbouring tables of one format as one list.
 
-    A table that is named twice is kept only where it comes first.
+    A file or store that is named twice is kept only where it comes first.
     """
 
     def table_format(source: Any) -> str | None:
@@ -110,7 +110,11 @@ def separate_tables(sources: Sequence[Any]) -> list[Any]:
     for kind, neighbours in groupby(expanded, table_format):
         group = list(neighbours)
         if kind is None:
-            separate += group
+            for source in group:
+                names = {Location.of(path).resolved for path in _paths([source])}
+                if not names or not names <= seen:
+                    separate.append(source)
+                seen.update(names)
             continue
         files = find_files(group)
         new = [file for file in files if file.resolved not in seen]
