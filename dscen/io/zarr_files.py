@@ -184,6 +184,13 @@ def read_node(files: Files) -> Node | None:
     return Node(files, metadata, attributes or {})
 
 
+def corrupt(what: str, files: Files, cause: object) -> DscenError:
+    return DscenError(
+        f"{what} of {files} cannot be decoded: {redact(cause)}.\nIt is corrupt, or its codec is "
+        "not installed. Copy or write the store again."
+    )
+
+
 def _document(files: Files, key: str) -> dict[str, Any] | None:
     text = files.read(key)
     if text is None:
