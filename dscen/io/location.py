@@ -290,15 +290,17 @@ class Location:
     @cached_property
     def _protocols(self) -> list[str]:
         """Those of all the links of a chained URL, from the outermost on."""
-        url = self.root if self.given_fs is None else self.given_fs.unstrip_protocol("")
-        return re.findall(r"(?:^|::)([\w+.-]+)(?=://|::)", url) or [""]
+        if self.given_fs is None:
+            return re.findall(r"(?:^|::)([\w+.-]+)(?=://|::)", self.root) or ["file"]
+        own = type(self.given_fs).protocol  # A cache would answer for the file system below it.
+        return [own if isinstance(own, str) else own[0]]
 
     def _uses(self, *protocols: str) -> bool:
         return any(protocol in protocols for protocol in self._protocols)
 
     @property
     def _is_on_web(self) -> bool:
-        return self.root.startswith(WEB)
+        return self._protocols[0] in ("http", "https")
 
     def _fetch(self, path: str, start: int, length: int | None) -> bytes:
         if self._is_on_web:

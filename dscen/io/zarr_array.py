@@ -203,15 +203,17 @@ class ZarrArray:
         return np.broadcast_to(np.array(self._zarr.fill_value or 0, self.dtype), self.chunks)
 
     def _read_by_zarr(self, cell: Cell) -> NDArray[Any]:
-        box = tuple(slice(i * n, (i + 1) * n) for i, n in zip(cell, self.chunks, strict=True))
+        whole = tuple(slice(i * n, (i + 1) * n) for i, n in zip(cell, self.chunks, strict=True))
         try:
             if self._fill_absent or not self._holds_shards:
-                return np.asarray(self._zarr[box], self.dtype)
+                return np.asarray(self._zarr[whole], self.dtype)
             # Zarr fills in what a shard lacks, at any depth, without asking its store. But then
             # the values depend on the fill value.
             one, zero = np.ones((), self._zarr.dtype)[()], np.zeros((), self._zarr.dtype)[()]
-            values = self._filled_with(one)[box]
-            if (ones := values == one).any() and (self._filled_with(zero)[box][ones] != one).any():
+            values = self._filled_with(one)[whole]
+            if (ones := values == one).any() and (
+                self._filled_with(zero)[whole][ones] != one
+            ).any():
                 raise AbsentChunkError
             return np.asarray(values, self.dtype)
         except AbsentChunkError:

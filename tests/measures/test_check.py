@@ -344,8 +344,8 @@ def test_real_panels_of_any_width(real_file, name):
 
 
 def test_rows_are_found_in_a_cube_whose_blocks_interleave(monkeypatch):
-    monkeypatch.setattr("dscen.sources.cubes.boxes.rows_per_block", lambda width: 8)
-    monkeypatch.setattr("dscen.sources.cubes.boxes.LARGEST_BOX_BYTES", 512)
+    monkeypatch.setattr("dscen.sources.cubes.blocks.rows_per_block", lambda width: 8)
+    monkeypatch.setattr("dscen.sources.cubes.blocks.LARGEST_BLOCK_BYTES", 512)
     x = normal(600, 2)
     cube = xarray.Dataset(
         {name: (("t", "y"), x[:, j].reshape(6, -1)) for j, name in enumerate("ab")}

@@ -166,8 +166,8 @@ def test_bad_arguments(hours, options, cause):
 def test_row_weights_and_scattered_rows_are_refused(hours, monkeypatch):
     with pytest.raises(DscenError, match="row weights"):
         typical_periods(dscen.open_panel(hours, row_weights="wind"), 8)
-    monkeypatch.setattr("dscen.sources.cubes.boxes.LARGEST_BOX_BYTES", 8)
-    monkeypatch.setattr("dscen.sources.cubes.boxes.rows_per_block", lambda _: 1)
+    monkeypatch.setattr("dscen.sources.cubes.blocks.LARGEST_BLOCK_BYTES", 8)
+    monkeypatch.setattr("dscen.sources.cubes.blocks.rows_per_block", lambda _: 1)
     cube = xr.Dataset({"load": (("day", "step"), da.ones((20, 6), chunks=(20, 3)))})
     with pytest.raises(DscenError, match="dscen convert"):
         typical_periods(dscen.open_panel(cube, sample_dims=["day", "step"]), 4, period=6)
@@ -176,7 +176,7 @@ def test_row_weights_and_scattered_rows_are_refused(hours, monkeypatch):
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")
 def test_a_long_store_whose_chunks_cut_the_days(tmp_path, monkeypatch, assert_sound):
     monkeypatch.setattr(tuning, "SAMPLE_PERIODS", 256)
-    monkeypatch.setattr("dscen.sources.cubes.boxes.rows_per_block", lambda _: 256)
+    monkeypatch.setattr("dscen.sources.cubes.blocks.rows_per_block", lambda _: 256)
     frame = climate(3, 6, start="2400-01-01").sort_index(axis=1)
     frame.to_xarray().chunk(time=1001).to_zarr(tmp_path / "hours.zarr")
     panel, stages = dscen.open_panel(tmp_path / "hours.zarr"), []

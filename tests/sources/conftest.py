@@ -3,14 +3,14 @@ from collections import Counter
 import pytest
 
 from dscen.io import Location, layout
-from dscen.sources.cubes import boxes
+from dscen.sources.cubes import blocks
 
 
 @pytest.fixture
-def small_boxes(monkeypatch):
+def small_cubes(monkeypatch):
     """Small cubes are cut as large ones are."""
-    monkeypatch.setattr(boxes, "rows_per_block", lambda width: 8)
-    monkeypatch.setattr(boxes, "LARGEST_BOX_BYTES", 512)
+    monkeypatch.setattr(blocks, "rows_per_block", lambda width: 8)
+    monkeypatch.setattr(blocks, "LARGEST_BLOCK_BYTES", 512)
 
 
 @pytest.fixture

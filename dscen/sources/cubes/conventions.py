@@ -6,7 +6,7 @@ ignores a valid range, and misses a mark that is written in another type than it
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,9 +32,8 @@ class Packing:
     offset: Any = None
     """Their type decides the precision in which xarray applies them."""
     unsigned: bool | None = None
-    # Fingerprints hash the `repr`, and so must not see these.
-    least: Any = field(default=None, repr=False)
-    most: Any = field(default=None, repr=False)
+    least: Any = None
+    most: Any = None
     """The valid range, in stored numbers."""
 
     @property
@@ -64,7 +63,8 @@ class Packing:
         if what and values.dtype.kind in "iu" and values.dtype.itemsize == 8:
             require_exact(values[~is_missing], what)
         if self.scale is not None or self.offset is not None:
-            values = _decoded(values, {"scale_factor": self.scale, "add_offset": self.offset})
+            scaling = {"scale_factor": self.scale, "add_offset": self.offset}
+            values = _decoded(values, scaling, decode_times=False, decode_timedelta=False)
         return np.where(is_missing, np.nan, values) if is_missing.any() else values
 
     def _signed(self, stored: NDArray[Any]) -> NDArray[Any]:
@@ -141,7 +141,8 @@ def decoded_times(stored: NDArray[Any], attributes: Mapping[str, Any]) -> NDArra
     if str(attributes.get("calendar", "standard")).lower() not in _STANDARD_CALENDARS:
         import_extra("cftime", extra="netcdf", purpose=f"The {attributes['calendar']} calendar")
     try:
-        return _decoded(stored, {name: attributes.get(name) for name in _TIME_ATTRIBUTES})
+        with silenced(category=RuntimeWarning):  # xarray warns where it falls back on cftime.
+            return _decoded(stored, {name: attributes.get(name) for name in _TIME_ATTRIBUTES})
     except (ValueError, OverflowError):
         return stored
 
@@ -156,14 +157,13 @@ def auxiliary_names(attribute_sets: Iterable[Mapping[str, Any]]) -> set[str]:
     }
 
 
-def _decoded(stored: NDArray[Any], attributes: Mapping[str, Any]) -> NDArray[Any]:
+def _decoded(stored: NDArray[Any], attributes: Mapping[str, Any], **options: Any) -> NDArray[Any]:
     import xarray as xr
 
     given = {name: value for name, value in attributes.items() if value is not None}
-    dims = [f"dim_{axis}" for axis in range(stored.ndim)]
-    with silenced(category=xr.SerializationWarning):
-        # This is `decode_cf` without a Dataset, which would cost more than decoding a block does.
-        return xr.conventions.decode_cf_variable("", xr.Variable(dims, stored, given)).to_numpy()
+    variable = xr.Variable([f"dim_{axis}" for axis in range(stored.ndim)], stored, given)
+    # This is `decode_cf` without a Dataset, which would cost more than decoding a block does.
+    return np.asarray(xr.conventions.decode_cf_variable("", variable, **options))
 
 
 def _number(value: Any) -> Any:

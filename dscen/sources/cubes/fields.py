@@ -170,7 +170,7 @@ class Field(ABC):
             )
 
     def _windows(self) -> Iterator[NDArray[Any]]:
-        """Yield small boxes along the array's diagonal, each within one chunk."""
+        """Yield small windows along the array's diagonal, each within one chunk."""
         side = max(2, round(_WINDOW_VALUES ** (1 / max(1, len(self.shape)))))
         starts = {tuple(size * step // _WINDOWS for size in self.shape) for step in range(_WINDOWS)}
         for start in sorted(starts) if all(self.shape) else ():
@@ -236,8 +236,8 @@ class MemoryField(Field):
         self.values = values
 
     def reader(self, selections: Sequence[Selection]) -> Reader:
-        along = zip(*map(covering, selections), strict=True)
-        cover = tuple(slice(min(c.start for c in cs), max(c.stop for c in cs)) for cs in along)
+        axes = zip(*map(covering, selections), strict=True)
+        cover = tuple(slice(min(c.start for c in cs), max(c.stop for c in cs)) for cs in axes)
         if isinstance(self.values, np.ndarray):
             window = self.values[cover]  # A view pickles as its own values only.
         else:
@@ -263,8 +263,8 @@ def in_turn(
 
 def covering(selection: Selection) -> tuple[slice, ...]:
     return tuple(
-        part if isinstance(part, slice) else slice(int(part[0]), int(part[-1]) + 1)
-        for part in selection
+        along if isinstance(along, slice) else slice(int(along[0]), int(along[-1]) + 1)
+        for along in selection
     )
 
 
@@ -272,7 +272,7 @@ def select_within(
     window: NDArray[Any], cover: Sequence[slice], selection: Selection
 ) -> NDArray[Any]:
     """Select from an array of which only this window, at `cover`, is at hand."""
-    inside = [_shifted(part, -cut.start) for part, cut in zip(selection, cover, strict=True)]
+    inside = [_shifted(along, -cut.start) for along, cut in zip(selection, cover, strict=True)]
     return unmasked(_select(window, tuple(inside)))
 
 
@@ -290,11 +290,11 @@ def assemble(
     The values inside one chunk are a view of it.
     """
     axes = list(map(overlaps, selection, cuts))
-    shares = [tuple(zip(*share, strict=True)) for share in itertools.product(*axes)]
-    if len(shares) == 1:
-        return _select(next(chunks), shares[0][1])
+    met = [tuple(zip(*chunk, strict=True)) for chunk in itertools.product(*axes)]
+    if len(met) == 1:
+        return _select(next(chunks), met[0][1])
     result = None
-    for _, inside, place in shares:
+    for _, inside, place in met:
         values = _select(next(chunks), inside)
         if result is None:
             # Thin columns are copied in far faster where each is contiguous.
@@ -311,21 +311,21 @@ def assemble(
     return result
 
 
-def overlaps(part: slice | Integers, cuts: Cuts) -> list[tuple[int, Any, slice]]:
+def overlaps(along: slice | Integers, cuts: Cuts) -> list[tuple[int, Any, slice]]:
     """List the chunks met along an axis: the number, what is wanted of it, and where that goes."""
-    if not isinstance(part, slice):
-        numbers, firsts = np.unique(_chunk_at(part, cuts), return_index=True)
-        places = map(slice, firsts.tolist(), [*firsts[1:].tolist(), len(part)])
+    if not isinstance(along, slice):
+        numbers, firsts = np.unique(_chunk_at(along, cuts), return_index=True)
+        places = map(slice, firsts.tolist(), [*firsts[1:].tolist(), len(along)])
         return [
-            (number, part[place] - _start_of(number, cuts), place)
+            (number, along[place] - _start_of(number, cuts), place)
             for number, place in zip(numbers.tolist(), places, strict=True)
         ]
     found = []
-    for number in range(_chunk_at(part.start, cuts), _chunk_at(part.stop - 1, cuts) + 1):
+    for number in range(_chunk_at(along.start, cuts), _chunk_at(along.stop - 1, cuts) + 1):
         start = _start_of(number, cuts)
-        met = slice(max(part.start, start), min(part.stop, _start_of(number + 1, cuts)))
+        met = slice(max(along.start, start), min(along.stop, _start_of(number + 1, cuts)))
         if met.stop > met.start:
-            place = slice(met.start - part.start, met.stop - part.start)
+            place = slice(met.start - along.start, met.stop - along.start)
             found.append((number, _shifted(met, -start), place))
     return found
 
@@ -341,10 +341,12 @@ def _start_of(number: int, cuts: Cuts) -> int:
 
 
 def _select(values: NDArray[Any], selection: Selection) -> NDArray[Any]:
-    values = values[tuple(part if isinstance(part, slice) else slice(None) for part in selection)]
-    for axis, part in enumerate(selection):
-        if not isinstance(part, slice):
-            values = values[(slice(None),) * axis + (part,)]
+    values = values[
+        tuple(along if isinstance(along, slice) else slice(None) for along in selection)
+    ]
+    for axis, along in enumerate(selection):
+        if not isinstance(along, slice):
+            values = values[(slice(None),) * axis + (along,)]
     return values
 
 
@@ -352,5 +354,5 @@ def _take_points(values: NDArray[Any], points: Points) -> NDArray[Any]:
     return np.moveaxis(values, list(points), range(len(points)))[tuple(points.values())]
 
 
-def _shifted(part: slice | Integers, by: int) -> slice | Integers:
-    return slice(part.start + by, part.stop + by) if isinstance(part, slice) else part + by
+def _shifted(along: slice | Integers, by: int) -> slice | Integers:
+    return slice(along.start + by, along.stop + by) if isinstance(along, slice) else along + by

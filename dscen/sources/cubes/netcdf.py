@@ -202,8 +202,8 @@ class _NetcdfLock:
     def release(self) -> None:
         _held.depth -= 1
         if not _held.depth:
-            for part in _LOCKS:
-                part.release()
+            for lock in _LOCKS:
+                lock.release()
 
     def __enter__(self) -> None:
         self.acquire()
@@ -213,11 +213,10 @@ class _NetcdfLock:
 
 
 def _acquire_all(blocking: bool) -> bool:
-    """Take every part or none. Where it fails, an older xarray keeps the parts that it got."""
-    parts = _LOCKS
-    for count, part in enumerate(parts):
-        if not part.acquire(blocking):
-            for held in parts[:count]:
+    """Take all the locks or none. Where it fails, an older xarray keeps those that it got."""
+    for count, lock in enumerate(_LOCKS):
+        if not lock.acquire(blocking):
+            for held in _LOCKS[:count]:
                 held.release()
             return False
     return True
@@ -262,15 +261,16 @@ def _in_sequence(cubes: Sequence[Cube]) -> Cube:
         raise _misfit(first, f'they overlap along "{dim}"')
 
     def join(name: str) -> Field:
-        parts = [cube.fields[name] for _, cube in sequence]
+        members = [cube.fields[name] for _, cube in sequence]
         forms = {
-            (p.dims, *(n for d, n in zip(p.dims, p.shape, strict=True) if d != dim)) for p in parts
+            (p.dims, *(n for d, n in zip(p.dims, p.shape, strict=True) if d != dim))
+            for p in members
         }
-        if len(forms) == 1 and dim in parts[0].dims:
-            return JoinedField(parts, parts[0].dims.index(dim))
-        if parts[0].dims and not all(_are_equal(parts[0], part) for part in parts[1:]):
+        if len(forms) == 1 and dim in members[0].dims:
+            return JoinedField(members, members[0].dims.index(dim))
+        if members[0].dims and not all(_are_equal(members[0], member) for member in members[1:]):
             raise _misfit(first, f'"{name}" differs between them')
-        return parts[0]
+        return members[0]
 
     data, coordinates = (
         {name: join(name) for name in own} for own in (first.data, first.coordinates)
@@ -305,17 +305,17 @@ def _misfit(cube: Cube, cause: str) -> DscenError:
 class JoinedField(Field):
     """An array in several files. Each has its own packing, so the reader gives unpacked values."""
 
-    def __init__(self, parts: Sequence[Field], axis: int):
-        first = parts[0]
-        self.parts, self._axis = parts, axis
-        self._bounds = np.cumsum([0, *(part.shape[axis] for part in parts)])
+    def __init__(self, members: Sequence[Field], axis: int):
+        first = members[0]
+        self.members, self._axis = members, axis
+        self._bounds = np.cumsum([0, *(member.shape[axis] for member in members)])
         shape = (*first.shape[:axis], int(self._bounds[-1]), *first.shape[axis + 1 :])
         dtype = np.dtype(np.float64) if first.dtype.kind in "iuf" else first.dtype
         super().__init__(first.name, first.dims, shape, dtype)
         self.is_time, self.is_read_by_tasks = first.is_time, first.is_numeric
 
     def edges(self, axis: int) -> Integers | None:
-        own: list[Any] = [part.edges(axis) for part in self.parts]
+        own: list[Any] = [member.edges(axis) for member in self.members]
         if axis != self._axis:
             return own[0]
         if any(edges is None for edges in own):
@@ -323,41 +323,37 @@ class JoinedField(Field):
         return np.unique(np.concatenate(list(map(np.add, own, self._bounds))))
 
     def read_bytes(self, share: float) -> tuple[int, int]:
-        return max(part.read_bytes(share) for part in self.parts)
+        return max(member.read_bytes(share) for member in self.members)
 
     def validate(self, options: PanelOptions) -> list[str]:
-        return [note for part in self.parts for note in part.validate(options)]
+        return [note for member in self.members for note in member.validate(options)]
 
     def reader(self, selections: Sequence[Selection]) -> Reader:
         return partial(in_turn, self._read)
 
     def _read(self, selection: Selection) -> NDArray[Any]:
-        before, wanted, after = (
-            selection[: self._axis],
-            selection[self._axis],
-            selection[self._axis + 1 :],
-        )
+        before, after = selection[: self._axis], selection[self._axis + 1 :]
         values = []
-        for number, inside, _ in overlaps(wanted, self._bounds):
-            part = self.parts[number]
-            stored = next(part.read([(*before, inside, *after)]))
-            if part.ambiguity:
-                part.ambiguity.require_none(stored)
-            values.append(part.packing.unpack(stored, f'"{self.name}"'))
+        for number, inside, _ in overlaps(selection[self._axis], self._bounds):
+            member = self.members[number]
+            stored = next(member.read([(*before, inside, *after)]))
+            if member.ambiguity:
+                member.ambiguity.require_none(stored)
+            values.append(member.packing.unpack(stored, f'"{self.name}"'))
         return np.concatenate(values, axis=self._axis, dtype=np.float64)
 
     def take(self, points: Points) -> Any:
         if self._axis not in points:
             others = [axis for axis in range(len(self.dims)) if axis not in points]
-            taken = [part.take(points) for part in self.parts]
+            taken = [member.take(points) for member in self.members]
             return np.concatenate(taken, axis=1 + others.index(self._axis))
         owners = np.searchsorted(self._bounds, points[self._axis], side="right") - 1
         taken = []
         for number in np.unique(owners):
             own = {axis: positions[owners == number] for axis, positions in points.items()}
             own[self._axis] = own[self._axis] - self._bounds[number]
-            taken.append(np.asarray(self.parts[number].take(own)))
+            taken.append(np.asarray(self.members[number].take(own)))
         return np.concatenate(taken)[np.argsort(np.argsort(owners, kind="stable"))]
 
     def stored_in(self) -> Facts:
-        return {"kind": "joined", "parts": [part.facts() for part in self.parts]}
+        return {"kind": "joined", "parts": [member.facts() for member in self.members]}

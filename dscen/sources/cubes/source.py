@@ -1,12 +1,11 @@
 """A cube as a source of rows."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
-import dask
 import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
@@ -15,12 +14,13 @@ from dscen.engine.panel import Source
 from dscen.engine.panel.facts import Facts
 from dscen.engine.panel.keys import Encode, LabelKeys
 from dscen.engine.panel.names import require_known
+from dscen.engine.panel.source import wrapped
 from dscen.errors import DscenError
 from dscen.io.layout import rows_per_block, rows_per_run
 from dscen.numerics.arrays import Integers
 from dscen.phrases import listing
 from dscen.sources.cubes.arrays import array_field
-from dscen.sources.cubes.boxes import ArrayColumns, BoxBlocks, BoxKeys, Cut, cut_boxes
+from dscen.sources.cubes.blocks import ArrayColumns, CubeBlocks, CubeKeys, Cut, cut_blocks
 from dscen.sources.cubes.dimensions import Column, choose_stacking, describe, expanded
 from dscen.sources.cubes.fields import Cube, Field, MemoryField, Reader
 from dscen.sources.options import PanelOptions
@@ -50,7 +50,7 @@ class CubeSource(Source):
         self._arrays = self._plan(columns)
         notes = (*stacking.notes, *self._validate(options))
         chunkings = [self._chunk_edges(dim) for dim in stacking.sizes]
-        self._cut = cut_boxes(list(stacking.sizes.values()), chunkings, len(stacking.variables))
+        self._cut = cut_blocks(list(stacking.sizes.values()), chunkings, len(stacking.variables))
         self._scattered = None if self._cut.in_row_order else self._cut.sizes
         super().__init__(
             name=cube.name,
@@ -65,10 +65,10 @@ class CubeSource(Source):
             is_cube=True,
         )
 
-    def part(self, first: int, last: int) -> BoxBlocks | Delayed:
-        return self._part_of(self._cut.boxes(first, last))
+    def part(self, first: int, last: int) -> Iterable[Any] | Delayed:
+        return self._part_of(self._cut.extents(first, last))
 
-    def part_in_runs(self, first: int, last: int) -> BoxBlocks | Delayed:
+    def part_in_runs(self, first: int, last: int) -> Iterable[Any] | Delayed:
         if not self.run_rows:
             return self.part(first, last)
         block_rows = int(self.bounds[1])
@@ -89,14 +89,14 @@ class CubeSource(Source):
         is_sliced = block_rows > 2 * rows_per_block(self._width)
         return 0 if is_sliced or n_blocks < 2 else n_blocks * block_rows
 
-    def _part_of(self, boxes: Integers, block_rows: int | None = None) -> BoxBlocks | Delayed:
+    def _part_of(self, extents: Integers, block_rows: int | None = None) -> Iterable[Any] | Delayed:
         arrays = list(self._arrays.values())
-        blocks = BoxBlocks(arrays, boxes, self._width, self._scattered, block_rows)
+        blocks = CubeBlocks(arrays, extents, self._width, self._scattered, block_rows)
         readers = [
-            field.reader([array.selection(box) for box in boxes.tolist()])
+            field.reader([array.selection(extent) for extent in extents.tolist()])
             for field, array in self._arrays.items()
         ]
-        return _with_readers(blocks, readers)
+        return wrapped(_with_readers, blocks, *readers)
 
     def fetch(self, rows: Integers, names: Sequence[str] | None) -> pd.DataFrame:
         columns, groups = self._stacking.columns, self._stacking.groups
@@ -167,18 +167,18 @@ class CubeSource(Source):
         return max(super().n_chunks, sum(map(count, self._arrays)))
 
     def read_bytes(self) -> int:
-        box = [[0, length] for length in self._cut.lengths]
+        extent = [[0, length] for length in self._cut.lengths]
         n_rows = math.prod(self._cut.lengths)
-        # A piece as it is unpacked, as it is joined, and the one before; and their positions.
-        total = 8 * min(n_rows, 2 * rows_per_block(self._width)) * (3 * self._width + 2 * len(box))
-        scratch, ahead = zip(
-            *(f.read_bytes(1 / len(self._arrays)) for f in self._arrays), strict=True
-        )
+        # A slice as it is unpacked, as it is joined, and the one before; and their positions.
+        slice_rows = min(n_rows, 2 * rows_per_block(self._width))
+        total = 8 * slice_rows * (3 * self._width + 2 * len(extent))
+        reads = [field.read_bytes(1 / len(self._arrays)) for field in self._arrays]
+        scratch, ahead = zip(*reads, strict=True)
         for field, array in self._arrays.items():
-            selection = array.selection(box)
+            selection = array.selection(extent)
             others = [part for axis, part in enumerate(selection) if axis not in array.axes]
             width = math.prod(p.stop - p.start if isinstance(p, slice) else len(p) for p in others)
-            copies = 1 if array.axes == tuple(range(len(box))) else 2
+            copies = 1 if array.axes == tuple(range(len(extent))) else 2
             total += copies * n_rows * width * getattr(field.dtype, "itemsize", 8)
         return total + max(scratch) + sum(ahead)
 
@@ -242,24 +242,18 @@ class FieldKeys:
     cut: Cut
     encode: Encode | None
 
-    def part(self, first: int, last: int) -> BoxKeys | Delayed:
-        boxes = self.cut.boxes(first, last)
-        reader = self.field.reader([self.array.selection(box) for box in boxes.tolist()])
-        return _with_readers(BoxKeys(self.array, boxes, self.field.decode, self.encode), [reader])
+    def part(self, first: int, last: int) -> Iterable[Integers] | Delayed:
+        extents = self.cut.extents(first, last)
+        reader = self.field.reader([self.array.selection(extent) for extent in extents.tolist()])
+        keys = CubeKeys(self.array, extents, self.field.decode, self.encode)
+        return wrapped(_with_readers, keys, reader)
 
     def facts(self) -> Facts:
         return self.field.facts()
 
 
-def _with_readers(boxes: Any, readers: Sequence[Reader | Delayed]) -> Any:
-    """Give some boxes their readers: now, or in the graph that computes a Dask array's chunks."""
-    if not any(isinstance(reader, Delayed) for reader in readers):
-        return _reading(boxes, *readers)
-    return dask.delayed(_reading)(*(dask.delayed(x, traverse=False) for x in [boxes, *readers]))
-
-
-def _reading(boxes: Any, *readers: Any) -> Any:
-    return replace(boxes, readers=readers)
+def _with_readers(blocks: Any, *readers: Reader) -> Any:
+    return replace(blocks, readers=readers)
 
 
 def _compact(positions: Integers) -> slice | Integers:

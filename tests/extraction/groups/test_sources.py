@@ -59,7 +59,7 @@ def test_a_label_and_a_part_of_a_time(table, kind, tmp_path, small_blocks, monke
 def test_coordinates_of_a_cube_in_scattered_boxes(
     by, store, tmp_path, small_blocks, label_sizes, monkeypatch
 ):
-    monkeypatch.setattr("dscen.sources.cubes.boxes.LARGEST_BOX_BYTES", 1)
+    monkeypatch.setattr("dscen.sources.cubes.blocks.LARGEST_BLOCK_BYTES", 1)
     rng = np.random.default_rng(0)
     times = xr.date_range("2001-01-01", periods=90, calendar="360_day", use_cftime=True)
     regime = rng.integers(3, size=(8, 90))

@@ -57,7 +57,7 @@ def lengths(size):
 
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(st.tuples(lengths(9), lengths(7), lengths(3)))
-def test_uneven_and_empty_dask_chunks_are_read(small_boxes, chunks):
+def test_uneven_and_empty_dask_chunks_are_read(small_cubes, chunks):
     values = normal(9, 7, 3)
     panel = open_panel(da.from_array(values, chunks), sample_dims=[0, 1])
     assert_array_equal(rows_of(panel), values.reshape(63, 3))
@@ -93,7 +93,7 @@ def test_a_store_behind_a_dask_array_is_watched(tmp_path):
 @pytest.mark.parametrize("order", ["C", "F"])
 @pytest.mark.parametrize("dims", [[0], [2, 0], [0, 1, 2]])
 @pytest.mark.parametrize("gap", [0, 64, 2**16])
-def test_a_npy_file_is_read_like_its_array(tmp_path, order, dims, gap, small_boxes, monkeypatch):
+def test_a_npy_file_is_read_like_its_array(tmp_path, order, dims, gap, small_cubes, monkeypatch):
     monkeypatch.setattr(arrays, "_WIDEST_GAP", gap)
     monkeypatch.setattr(arrays, "_LONGEST_DETOUR", 2 * gap)
     values = np.asarray(normal(7, 3, 5), dtype=">f4", order=order)

@@ -226,7 +226,7 @@ def zipped(path, *datasets):
 
 @pytest.mark.parametrize("name", ["a.nc", "a.zip", "download"])
 @pytest.mark.parametrize("dims", [["time", "lat"], ["lat"]])
-def test_a_zip_of_netcdf_files_is_one_cube(name, dims, tmp_path, small_boxes):
+def test_a_zip_of_netcdf_files_is_one_cube(name, dims, tmp_path, small_cubes):
     late, early = WEATHER.isel(time=slice(5, None)), WEATHER.isel(time=slice(5))
     path = zipped(tmp_path / name, late[["t"]], early[["t"]], WEATHER[["p"]])
     with dask.config.set({"temporary-directory": str(tmp_path / "scratch")}):

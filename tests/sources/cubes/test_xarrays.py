@@ -37,7 +37,7 @@ def cube():
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_a_cube_is_stacked_and_each_row_has_its_coordinates(cube, form, tmp_path, small_boxes):
+def test_a_cube_is_stacked_and_each_row_has_its_coordinates(cube, form, tmp_path, small_cubes):
     panel = open_panel(in_form(cube, form, tmp_path), sample_dims=DIMS)
     table = cube.to_dataframe(DIMS).reset_index()
     assert_array_equal(rows_of(panel), table[["t", "u"]])
@@ -166,14 +166,14 @@ def test_a_truncated_netcdf_file_is_refused(cube, form, kept, tmp_path):
         open_panel(path, sample_dims=DIMS)
 
 
-def test_a_missing_value_is_located_by_its_coordinates(cube, tmp_path, small_boxes):
+def test_a_missing_value_is_located_by_its_coordinates(cube, tmp_path, small_cubes):
     cube.t[1, 2, 3] = np.nan
     source = in_form(cube, "zarr 3", tmp_path)
     with pytest.raises(DscenError, match=r"row 23 \(time 2020-01-02.*lat 30.0, lon 3\)"):
         dscen.extract(open_panel(source, sample_dims=DIMS))
 
 
-def test_scenarios_of_a_cube_that_is_read_out_of_order_are_its_rows(cube, tmp_path, small_boxes):
+def test_scenarios_of_a_cube_that_is_read_out_of_order_are_its_rows(cube, tmp_path, small_cubes):
     cube.t[1, 2, 3] = np.nan
     panel = open_panel(in_form(cube, "zarr 3", tmp_path), sample_dims=DIMS, missing="drop")
     scenarios, table = dscen.extract(panel, keep=[41], tails=False), cube.to_dataframe(DIMS)

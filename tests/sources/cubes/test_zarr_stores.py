@@ -56,7 +56,7 @@ def path(tmp_path):
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_every_layout_gives_the_stored_values(path, layout, small_boxes):
+def test_every_layout_gives_the_stored_values(path, layout, small_cubes):
     zarr.create_array(path, data=VALUES, chunks=(8, 4), **LAYOUTS[layout])
     assert_array_equal(rows_of(open_panel(path)), VALUES)
     assert_array_equal(
@@ -113,7 +113,7 @@ def test_zarr_objects_and_archives_are_read(path, tmp_path):
     count=st.integers(1, 3),
 )
 def test_a_cube_is_stacked_as_xarray_does_and_each_chunk_read_once(
-    tmp_path_factory, small_boxes, reads, chunks, dims, count
+    tmp_path_factory, small_cubes, reads, chunks, dims, count
 ):
     path = tmp_path_factory.mktemp("cube")
     cube = xr.DataArray(normal(5, 4, 6), dims=["t", "y", "x"])
@@ -338,7 +338,7 @@ def test_a_column_of_one_of_several_arrays_is_named_with_its_array(path):
     assert_array_equal(rows_of(open_panel(path, variables="volume/b")), 2 * VALUES[:, 1:2])
 
 
-def test_arrays_with_different_chunks_are_each_read_once(path, reads, small_boxes):
+def test_arrays_with_different_chunks_are_each_read_once(path, reads, small_cubes):
     group = zarr.create_group(path)
     for column, length in enumerate([4, 6]):
         group.create_array(f"v{column}", data=VALUES[:, column], chunks=(length,))

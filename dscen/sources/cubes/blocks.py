@@ -1,6 +1,7 @@
 """From a cube's arrays to blocks of rows.
 
-The sample dimensions are cut into boxes that follow the chunks, and each box gives one block.
+The sample dimensions are cut into blocks that follow the chunks. A block's *extent* is its start
+and its stop along each of them.
 """
 
 import math
@@ -22,16 +23,16 @@ from dscen.numerics.arrays import Integers
 from dscen.sources.cubes.conventions import Ambiguity, Packing
 from dscen.sources.cubes.fields import Reader, Selection
 
-LARGEST_BOX_BYTES = 64 * 2**20
-"""Up to this size, as float64, a box spans further chunks so that its rows are neighbours."""
-MOST_CHUNKS_PER_BOX = 32
-"""This limit holds along each dimension. A chunk costs a read, and tasks cannot share a box."""
+LARGEST_BLOCK_BYTES = 64 * 2**20
+"""Up to this size, as float64, a block takes in further chunks so that its rows are neighbours."""
+MOST_CHUNKS_PER_BLOCK = 32
+"""This limit holds along each dimension. A chunk costs a read, and tasks cannot share a block."""
 
 
 @dataclass(frozen=True)
 class Cut:
     edges: list[Integers]
-    """The boxes' edges along each sample dimension, from 0 to its size."""
+    """The blocks' edges along each sample dimension, from 0 to its size."""
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -39,12 +40,12 @@ class Cut:
 
     @property
     def lengths(self) -> list[int]:
-        """The largest box's length along each dimension."""
+        """The largest block's length along each dimension."""
         return [_longest(edges) for edges in self.edges]
 
     @property
     def in_row_order(self) -> bool:
-        """Whether box after box gives row after row."""
+        """Whether block after block gives row after row."""
         first = _first_long(self.lengths)
         return all(len(edges) == 2 for edges in self.edges[first + 1 :])
 
@@ -52,26 +53,24 @@ class Cut:
         rows = reduce(np.multiply.outer, [np.diff(edges) for edges in self.edges]).ravel()
         return np.append(0, np.cumsum(rows))
 
-    def boxes(self, first: int, last: int) -> Integers:
-        """Return the start and the stop of these boxes along each dimension, as (box, dimension,
-        2).
-        """
+    def extents(self, first: int, last: int) -> Integers:
+        """Return the extents of these blocks, in an array of shape (blocks, dimensions, 2)."""
         cells = np.unravel_index(np.arange(first, last), [len(edges) - 1 for edges in self.edges])
-        spans = [
+        ends = [
             [edges[cell], edges[cell + 1]] for edges, cell in zip(self.edges, cells, strict=True)
         ]
-        return np.array(spans).transpose(2, 0, 1)
+        return np.array(ends).transpose(2, 0, 1)
 
 
-def cut_boxes(sizes: Sequence[int], chunkings: Sequence[Sequence[Integers]], width: int) -> Cut:
-    """Cut the sample dimensions into boxes of about one block, along the edges of chunks.
+def cut_blocks(sizes: Sequence[int], chunkings: Sequence[Sequence[Integers]], width: int) -> Cut:
+    """Cut the sample dimensions into blocks, along the edges of chunks.
 
     `chunkings` has, for each dimension, the chunks' edges in every array that has any.
     """
-    most_rows = LARGEST_BOX_BYTES // (8 * width)
+    most_rows = LARGEST_BLOCK_BYTES // (8 * width)
     units = [_shared_edges(edges) for edges in chunkings]
     if _rows(units) > most_rows:
-        # Arrays whose chunks seldom meet: a chunk across two boxes is read for both.
+        # Arrays whose chunks seldom meet: a chunk across two blocks is read for both.
         units = [min(edges, key=len, default=None) for edges in chunkings]
     first = _first_long([_longest(edges) for edges in units])
     if _longest(units[first]) * math.prod(sizes[first + 1 :]) <= most_rows:
@@ -79,7 +78,7 @@ def cut_boxes(sizes: Sequence[int], chunkings: Sequence[Sequence[Integers]], wid
     room = rows_per_block(width)
     for axis in reversed(range(len(sizes))):
         factor, edges = max(1, room // _rows(units)), units[axis]
-        factor = factor if edges is None else min(factor, MOST_CHUNKS_PER_BOX)
+        factor = factor if edges is None else min(factor, MOST_CHUNKS_PER_BLOCK)
         grown = even_bounds(sizes[axis], factor) if edges is None else _every(factor, edges)
         units[axis] = grown
         if len(grown) > 2:
@@ -127,18 +126,18 @@ class ArrayColumns:
     packing: Packing
     ambiguity: Ambiguity | None
 
-    def selection(self, box: Sequence[Sequence[int]]) -> Selection:
+    def selection(self, extent: Sequence[Sequence[int]]) -> Selection:
         selection = list(self.picks)
-        for axis, span in zip(self.axes, box, strict=True):
+        for axis, ends in zip(self.axes, extent, strict=True):
             if axis is not None:
-                selection[axis] = slice(*span)
+                selection[axis] = slice(*ends)
         return tuple(selection)
 
-    def rows(self, values: NDArray[Any], box: Sequence[Sequence[int]]) -> NDArray[Any]:
-        """Reshape what was read for a box into a 2-D array of stored values."""
+    def rows(self, values: NDArray[Any], extent: Sequence[Sequence[int]]) -> NDArray[Any]:
+        """Reshape what was read for an extent into a 2-D array of stored values."""
         present = [axis for axis in self.axes if axis is not None]
         values = values.transpose(present + [i for i in range(values.ndim) if i not in present])
-        lengths = [stop - start for start, stop in box]
+        lengths = [stop - start for start, stop in extent]
         if None in self.axes:
             values = np.expand_dims(values, [i for i, axis in enumerate(self.axes) if axis is None])
             values = np.broadcast_to(values, (*lengths, *values.shape[len(lengths) :]))
@@ -152,81 +151,81 @@ class ArrayColumns:
 
 
 @dataclass(frozen=True, repr=False)
-class BoxBlocks:
+class CubeBlocks:
     """Some consecutive blocks of a cube, read as they are iterated."""
 
     arrays: Sequence[ArrayColumns]
-    boxes: Integers
+    extents: Integers
     width: int
     sizes: tuple[int, ...] | None
-    """The sizes of the sample dimensions, if the boxes' rows are not neighbours."""
+    """The sizes of the sample dimensions, if the blocks' rows are not neighbours."""
     block_rows: int | None = None
-    """The length of a block, if each box is a run of several."""
+    """The length of a block, if each extent covers several."""
     readers: Sequence[Reader] = ()
 
     def __iter__(self) -> Iterator[NDArray[Any] | Scattered | Run]:
-        boxes, share = self.boxes.tolist(), 1 / len(self.arrays)
+        extents, share = self.extents.tolist(), 1 / len(self.arrays)
         reads = [
-            reader([array.selection(box) for box in boxes], share)
+            reader([array.selection(extent) for extent in extents], share)
             for array, reader in zip(self.arrays, self.readers, strict=True)
         ]
         # This is no generator, so that the first requests are sent now.
-        return chain.from_iterable(self._blocks(box, reads) for box in boxes)
+        return chain.from_iterable(self._blocks(extent, reads) for extent in extents)
 
     def _blocks(
-        self, box: list[list[int]], reads: list[Iterator[NDArray[Any]]]
+        self, extent: list[list[int]], reads: list[Iterator[NDArray[Any]]]
     ) -> Iterator[NDArray[Any] | Scattered | Run]:
-        parts = [s.rows(next(read), box) for s, read in zip(self.arrays, reads, strict=True)]
+        stored = [a.rows(next(read), extent) for a, read in zip(self.arrays, reads, strict=True)]
         if self.block_rows:
-            yield Run(self._joined(parts), self.block_rows)
+            yield Run(self._joined(stored), self.block_rows)
             return
-        n_rows, step = len(parts[0]), 2 * rows_per_block(self.width)
+        n_rows, step = len(stored[0]), 2 * rows_per_block(self.width)
         for start in range(0, n_rows, step):
-            values = self._joined([part[start : start + step] for part in parts])
+            values = self._joined([rows[start : start + step] for rows in stored])
             if n_rows > step and start + step >= n_rows:
-                # The caller still holds the last piece when the next box is read, and a view
+                # The caller still holds the last slice when the next block is read, and a view
                 # would keep all of this one alive.
                 values = values.copy(order="K")
             if self.sizes is None:
                 yield values
             else:
-                yield Scattered(values, _positions(box, self.sizes, start, len(values)))
+                yield Scattered(values, _positions(extent, self.sizes, start, len(values)))
 
-    def _joined(self, pieces: list[NDArray[Any]]) -> NDArray[Any]:
-        if len(pieces) == 1 and isinstance(self.arrays[0].targets, slice):
-            return self.arrays[0].values(pieces[0])
-        values = np.empty((self.width, len(pieces[0]))).T
-        for array, piece in zip(self.arrays, pieces, strict=True):
-            values[:, array.targets] = array.values(piece)
+    def _joined(self, stored: list[NDArray[Any]]) -> NDArray[Any]:
+        if len(stored) == 1 and isinstance(self.arrays[0].targets, slice):
+            return self.arrays[0].values(stored[0])
+        values = np.empty((self.width, len(stored[0]))).T
+        for array, rows in zip(self.arrays, stored, strict=True):
+            values[:, array.targets] = array.values(rows)
         return values
 
 
-def _positions(box: list[list[int]], sizes: tuple[int, ...], start: int, count: int) -> Integers:
-    inside = np.unravel_index(np.arange(start, start + count), [b - a for a, b in box])
-    points = [along + first for along, (first, _) in zip(inside, box, strict=True)]
+def _positions(extent: list[list[int]], sizes: tuple[int, ...], start: int, count: int) -> Integers:
+    inside = np.unravel_index(np.arange(start, start + count), [b - a for a, b in extent])
+    points = [along + first for along, (first, _) in zip(inside, extent, strict=True)]
     return np.asarray(np.ravel_multi_index(points, sizes), dtype=np.int64)
 
 
 @dataclass(frozen=True, repr=False)
-class BoxKeys:
-    """The keys of one label in some boxes. Without `encode`, its array holds keys already."""
+class CubeKeys:
+    """The keys of one label in some blocks. Without `encode`, its array holds keys already."""
 
     array: ArrayColumns
-    boxes: Integers
+    extents: Integers
     decode: Callable[[NDArray[Any]], Any] | None
     encode: Encode | None
     readers: Sequence[Reader] = ()
 
     def __iter__(self) -> Iterator[Integers]:
-        boxes = self.boxes.tolist()
-        stored = self.readers[0]([self.array.selection(box) for box in boxes], 0.25)
-        return map(self._keys, stored, boxes)
+        extents = self.extents.tolist()
+        stored = self.readers[0]([self.array.selection(extent) for extent in extents], 0.25)
+        return map(self._keys, stored, extents)
 
-    def _keys(self, stored: NDArray[Any], box: list[list[int]]) -> Integers:
+    def _keys(self, stored: NDArray[Any], extent: list[list[int]]) -> Integers:
         if self.encode is not None:
             cells = stored.ravel()
             if not cells.dtype.isnative:
                 cells = cells.astype(cells.dtype.newbyteorder("="))
             labels = pd.Series(cells if self.decode is None else self.decode(cells))
             stored = self.encode(labels).reshape(stored.shape)
-        return self.array.rows(stored, box)[:, 0]
+        return self.array.rows(stored, extent)[:, 0]
