@@ -127,11 +127,11 @@ def _columns_of(frame: pd.DataFrame, with_index: bool) -> dict[str, pd.Series]:
     return {name: pd.Series(index.get_level_values(i)) for i, name in enumerate(names)} | columns
 
 
-def _without_words(column: pd.Series, name: str, marks: Sequence[str]) -> pd.Series:
+def _without_words(column: pd.Series, name: str, marks: Sequence[str | float]) -> pd.Series:
     """Blank the user's marks in a column that holds only numbers beside them."""
     if not marks or column.dtype != object:
         return column
-    blanked = column.mask(column.isin([mark.removeprefix(f"{name}=") for mark in marks]))
+    blanked = column.mask(column.isin([str(mark).removeprefix(f"{name}=") for mark in marks]))
     return blanked if _holds_numbers(blanked) else column
 
 

@@ -285,7 +285,8 @@ class _Guess:
         }
 
     def read(self) -> Table:
-        spool, notes, summary_rows = Spool(), [], []
+        spool, notes = Spool(), []
+        summary_rows: list[int] = []
         columns, several = list(self._kinds), len(self._files) > 1
         done, total = 0, sum(file.table.layout.n_rows for file in self._files)
         for file in self._files:

@@ -200,9 +200,10 @@ def _decoded(
 def _encoding_of(chunk: bytes, name: str, notes: list[str]) -> str:
     from charset_normalizer import from_bytes
 
-    # The chunk may end within a character. Any bytes are valid UTF-16, but only that has zeros.
+    # The chunk may end within a character. Any bytes are valid UTF-16, but only that has many
+    # zeros.
     sample, candidates = chunk.rstrip(_NOT_ASCII) or chunk, ["utf_8", "cp1252"]
-    if b"\0" in chunk:
+    if chunk.count(0) > len(chunk) / 8:
         sample, candidates = chunk[: len(chunk) // 4 * 4], _WIDE_ENCODINGS
     # A table is no prose, so no share of odd signs may rule a candidate out.
     best = from_bytes(sample, threshold=np.inf, cp_isolation=candidates).best()
@@ -218,8 +219,9 @@ def _encoding_of(chunk: bytes, name: str, notes: list[str]) -> str:
 
 def _binary(name: str) -> DscenError:
     return DscenError(
-        f"{name} holds binary data, or text in an unusual encoding.\ndscen reads CSV, TSV, Excel, "
-        f"Parquet, Arrow, NetCDF, .npy and Zarr. If it is text, name its {flag('encoding')}."
+        f"{name} holds binary data such as zero bytes, or text in an unusual encoding.\n"
+        "dscen reads CSV, TSV, Excel, Parquet, Arrow, NetCDF, .npy and Zarr. If it is text, name "
+        f"its encoding with {flag('encoding')}."
     )
 
 

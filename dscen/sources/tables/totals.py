@@ -62,7 +62,8 @@ class _Reader:
             name for name in labels[:SEARCHED_COLUMNS] if _blank(start[name]).mean() < 0.5
         ]
         self._codes = [n for n, cells in self._texts.items() if matches(cells, r"\d").mean() > 0.9]
-        self.date_label, self.dates = first_dates(self._texts) or ("", None)
+        found = first_dates(self._texts)
+        self.date_label, self.dates = found if found else ("", None)
         self._columns = list(dict.fromkeys([*self.numbers, *texts, *self._usually_filled]))
         self.units = np.array([resolution(column) for column in self._values(start).T])
 
@@ -196,7 +197,8 @@ def leave_out_totals(table: Table, options: TableOptions) -> None:
 
     def noting_odd(batches: Iterable[_Rows]) -> Iterator[_Rows]:
         for rows in batches:
-            is_empty = np.isnan(rows.values[rows.odd]).all(axis=1) & reader.has_all_numbers
+            n_filled = np.sum(~np.isnan(rows.values[rows.odd]), axis=1)
+            is_empty = (n_filled == 0) & reader.has_all_numbers
             odd.update(zip(rows.positions[rows.odd].tolist(), is_empty.tolist(), strict=True))
             yield rows
 
