@@ -23,7 +23,7 @@ from dscen.sources.tables.source import Table, numbers_of
 _MOST_COLUMNS = 32
 """Sums are compared in the first so many columns of numbers, whichever the user has chosen."""
 _LEVELS = 4
-_END_ROWS, _FAR_END_ROWS = 20, 5_000_000
+_FIRST_ROWS, _LAST_ROWS, _FAR_END_ROWS = 2**12, 20, 5_000_000
 _SURE_BLOCK = 4
 """Small counts are often the sum of fewer rows than this by chance."""
 _LISTED = 8
@@ -41,6 +41,11 @@ class _Rows:
     """Whether it lacks a label that most rows have."""
     odd: Flags
     """Whether it cannot be an ordinary row, as "Mean" among dates cannot."""
+
+    @classmethod
+    def joined(cls, several: Iterable["_Rows"]) -> "_Rows":
+        arrays = zip(*(vars(rows).values() for rows in several), strict=True)
+        return cls(*map(np.concatenate, arrays))
 
     def __getitem__(self, rows: slice) -> "_Rows":
         return _Rows(*(array[rows] for array in vars(self).values()))
@@ -65,12 +70,13 @@ class _Reader:
         found = first_dates(self._texts)
         self.date_label, self.dates = found if found else ("", None)
         self._columns = list(dict.fromkeys([*self.numbers, *texts, *self._usually_filled]))
-        self.units = np.array([resolution(column) for column in self._values(start).T])
+        self.units = np.array([resolution(column) for column in self.values(start).T])
 
     def rows(self, start: int, stop: int) -> Iterator[_Rows]:
-        head = self.table.head
-        is_held = stop <= len(head)
-        for batch in [head[start:stop]] if is_held else self._batches(start, stop):
+        batches: Iterable[pa.Table] = [self.table.head[start:stop]]
+        if stop > len(self.table.head):
+            batches = self.table.batches(self._columns, start, stop)
+        for batch in batches:
             positions = np.arange(start, start + len(batch))
             odd = np.isin(positions, self.table.summary_rows)
             named, blank = np.zeros_like(odd), odd.copy()
@@ -86,7 +92,7 @@ class _Reader:
                     odd |= matches(cells, f"(?i)^{SUMMARY}[.:]?$")
             for name in self._usually_filled:
                 blank |= _blank(batch[name])
-            yield _Rows(positions, self._values(batch), named, blank, odd)
+            yield _Rows(positions, self.values(batch), named, blank, odd)
             start += len(batch)
 
     def lacks_a_date(self) -> bool:
@@ -106,10 +112,7 @@ class _Reader:
         cells = self.table.whole(names, row, row + 1).columns if names else []
         return next(filter(None, (as_text(cell)[0].as_py() for cell in cells)), "")
 
-    def _batches(self, start: int, stop: int) -> Iterable[pa.Table]:
-        return self.table.batches(self._columns, start, stop)
-
-    def _values(self, batch: pa.Table) -> Floats:
+    def values(self, batch: pa.Table) -> Floats:
         values = np.empty((len(batch), len(self.numbers)), order="F")
         for place, name in enumerate(self.numbers):
             values[:, place] = batch[name].cast(pa.float64(), safe=False).to_numpy()
@@ -222,26 +225,30 @@ def leave_out_totals(table: Table, options: TableOptions) -> None:
 
 def _may_have_totals(reader: _Reader) -> bool:
     """Spare a long table the search if its first rows, its last and its dates show no sign."""
-    table, n_head = reader.table, len(reader.table.head)
-    if table.n_rows <= n_head or len(table.summary_rows):
+    table, n_first = reader.table, min(_FIRST_ROWS, len(reader.table.head))
+    if table.n_rows <= n_first or len(table.summary_rows):
         return True
-    (first,) = reader.rows(0, n_head)
-    if first.odd.any() or _stands_out(first[:1000], 0) or _Sums(reader.units).found_in([first]):
+    (first,) = reader.rows(0, n_first)
+    if first.odd.any() or _stands_out(first, 0) or _Sums(reader.units).found_in([first]):
         return True
-    last = list(reader.rows(max(0, table.n_rows - _END_ROWS), table.n_rows))
-    ends = _Rows(
-        *map(np.concatenate, zip(*(vars(r).values() for r in [first, *last]), strict=True))
-    )
-    return any(rows.odd.any() for rows in last) or _stands_out(ends, -1) or reader.lacks_a_date()
+    # The sum of a block that is longer than those first rows dwarfs each of them.
+    dwarfs = _largest(reader.values(table.head)) > 5 * _largest(first.values)
+    last = _Rows.joined(reader.rows(max(0, table.n_rows - _LAST_ROWS), table.n_rows))
+    if dwarfs.mean() > 0.5 or last.odd.any() or _stands_out(_Rows.joined([first, last]), -1):
+        return True
+    return reader.lacks_a_date()
+
+
+def _largest(values: Floats) -> Floats:
+    return np.asarray(np.fmax.reduce(np.abs(values), axis=0, initial=0))
 
 
 def _stands_out(rows: _Rows, row: int) -> bool:
     """Tell whether the first row (0) or the last (-1) is marked, or larger than all others."""
     if rows.named[row] or rows.blank[row]:
         return True
-    sizes = np.nan_to_num(np.abs(rows.values))
-    others = sizes[1:] if row == 0 else sizes[:-1]
-    return bool((sizes[row] > 1.5 * others.max(axis=0, initial=0)).sum() >= 2)
+    others = rows.values[1:] if row == 0 else rows.values[:-1]
+    return bool((np.abs(rows.values[row]) > 1.5 * _largest(others)).sum() >= 2)
 
 
 def _backwards(reader: _Reader, n_rows: int) -> Iterator[_Rows]:

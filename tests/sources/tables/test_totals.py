@@ -184,3 +184,9 @@ def test_totals_are_found_beyond_the_first_rows_and_across_blocks(
 def test_counts_without_totals_lose_no_row(seed, width, mean):
     counts = np.random.default_rng(seed).poisson(mean, (200, width))
     assert dscen.open_panel(pd.DataFrame(counts)).n_rows == 200
+
+
+def test_a_total_between_two_long_tables_is_found(read):
+    first, second = (sales(6000, seed=seed).drop(columns="day") for seed in (0, 1))
+    table = read(pd.concat([first, total(first), second], ignore_index=True))
+    assert_array_equal(table.values, pd.concat([first, second]))
