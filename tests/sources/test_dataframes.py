@@ -135,7 +135,11 @@ def test_booleans_beside_floats_are_one_variable():
 
 
 def test_labels_keep_types_that_arrow_lacks():
-    labels = {"mixed": [1, "x", ("y",)], "kind": pd.Categorical([3, 4, 3])}
+    labels = {
+        "mixed": [1, "x", ("y",)],
+        "kind": pd.Categorical([3, 4, 3]),
+        "bin": pd.cut([1, 2, 3], 2),
+    }
     frame = pd.DataFrame(
         {**labels, "a": [0.5, 1.5, 2]}, pd.period_range("2024", periods=3, freq="M")
     )

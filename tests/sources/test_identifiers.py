@@ -89,3 +89,8 @@ def test_an_ensemble_with_cells_at_sea(real_file):
     path = real_file("../cases/sea_cells.nc")
     found = extracted(path, sample_dims="realization", missing="drop-empty")
     assert (found.stats["n_rows"], len(found.variables)) == (40, 18)
+
+
+def test_an_id_among_the_arrays_of_a_dataset_is_a_label():
+    frame = BASE[["loss"]].assign(EventId=WHOLE, KEY=RNG.random(N))
+    assert dscen.open_panel(frame.to_xarray()).variables == ("loss", "KEY")

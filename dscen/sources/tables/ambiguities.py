@@ -18,7 +18,8 @@ from dscen.errors import DscenError
 from dscen.numerics.arrays import Floats
 from dscen.phrases import excerpt
 from dscen.sources.subsets import SomeVariables
-from dscen.sources.tables.cells import USUAL_MARKS, as_text, is_text
+from dscen.sources.tables.cells import USUAL_MARKS, as_text, gather_evidence, is_text
+from dscen.sources.tables.columns import EMPTY, IDS, NUMBERS, guess_kinds, may_identify
 from dscen.sources.tables.dates import Dates
 from dscen.sources.tables.options import flag
 from dscen.sources.tables.source import Table
@@ -66,6 +67,7 @@ def with_settled_variables(panel: Panel, *, is_copied: bool = False) -> Panel:
     """Make labels of counters and constant weights, and refuse columns whose role is open.
 
     A panel that `is_copied` keeps what may be weights, for whoever opens the copy to settle.
+    A table's reader has made labels of its ids already, but a cube's has not.
     """
     if panel.has_named_variables or panel.n_variables == 1:
         return panel
@@ -77,12 +79,22 @@ def with_settled_variables(panel: Panel, *, is_copied: bool = False) -> Panel:
             labels[name] = f'Column "{name}" holds one weight for all rows, so it is no variable.'
         elif name.lower() in _COUNTER_NAMES and not source.is_cube and _counts_rows(panel, name):
             labels[name] = f'Column "{name}" counts the rows, so it is no variable.'
+        elif source.is_cube and may_identify(name) and _holds_ids(panel, name):
+            labels[name] = f'Column "{name}" holds {IDS.name}, so it is no variable.'
     variables = [name for name in panel.variables if name not in labels]
     if not labels or not variables:
         return panel
     label_names = (*source.label_names, *labels)
     narrower = SomeVariables(source, variables).described(label_names=label_names)
     return replace(panel, source=narrower.with_notes(*labels.values()))
+
+
+def _holds_ids(panel: Panel, name: str) -> bool:
+    """Judge the first values as a table's reader would, and require all to be whole."""
+    cells = as_text(pa.chunked_array([next(_column(panel, name))]))
+    kind = guess_kinds({name: gather_evidence([cells], USUAL_MARKS)[0]}, None)[name]
+    fractions = ((values % 1 > 0).any() for values in _column(panel, name))
+    return kind not in (NUMBERS, EMPTY) and not any(fractions)
 
 
 def _column(panel: Panel, name: str) -> Iterator[Floats]:

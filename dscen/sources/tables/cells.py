@@ -69,12 +69,17 @@ _KINDS_OF_NUMBER = {
     "binary": r"^[01](?:\.0)?$",
     "tens": r"^-?\d{2,3}$",
 }
+_CURRENCY = "USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|CNY|HKD|SGD|INR|SEK|NOK|DKK|PLN|CZK|BRL|MXN|ZAR"
 _QUANTITY = (
-    r"^(?:[<>~≈] ?-?|[A-Z]{3}(?: -?|-|-?\d[.,]?))\d[\d.,]*$"
+    rf"^(?:[<>~≈]|{_CURRENCY}) ?-?\d[\d.,]*$"
     r"|^-?\d[\d.,]*[.,]\d+[^\d\s.,]+$"
-    r"|^(?:0|(?:-\d|[1-9]|\d+[.,])[\d.,]*) [^\d\s]\S*$"
+    r"|^(?:0|(?:-\d|[1-9]|\d+[.,])[\d.,]*) [^\d\s]+[23]?$"
 )
 """A figure with a sign or currency in front, or a unit behind. "0042 Oslo" is a code and a name."""
+_TIME = (
+    r"(?i) (?:(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?|[ap]\.?m\.?|[qh]\d|uhr)$"
+)
+"""These words after a figure are no units."""
 _FEW_WORDS = 3
 
 
@@ -290,6 +295,7 @@ def _flag(cells: pa.Array, missing: MissingMarks) -> dict[str, Flags]:
         found[chosen] = matches(cells.filter(chosen), pattern)
         return found
 
+    quantities = among(filled & ~numbers, _QUANTITY)
     formatted = among(numbers, r"[^0-9.,eE+-]|-$|[.,].*[.,]")
     return {
         "filled": filled,
@@ -302,7 +308,7 @@ def _flag(cells: pa.Array, missing: MissingMarks) -> dict[str, Flags]:
         "booleans": among(filled & ~numbers, "(?i)^(?:true|false)$"),
         "totals": among(filled & ~numbers, TOTAL),
         "flagged": unflagged(cells)[1],
-        "quantities": among(filled & ~numbers, _QUANTITY),
+        "quantities": quantities & ~among(quantities, _TIME),
         **{unit: among(formatted, re.escape(unit)) for unit in UNITS},
         **{
             kind: among(point & comma if kind in ("years", "tens") else numbers, pattern)

@@ -172,9 +172,9 @@ def notes_on_kinds(
 
 
 def _holds_figures(seen: Evidence) -> bool:
-    """Whole numbers are common among names and tickers, so they count only as a majority."""
-    others = seen["numbers"] - seen["digits"] + seen["quantities"]
-    return 5 * others > seen["filled"] or 2 * (seen["digits"] - seen["zero_led"]) > seen["filled"]
+    """Whole numbers and quantities are common among names, so they count only as a majority."""
+    figures = seen["numbers"] - seen["zero_led"] + seen["quantities"]
+    return 5 * (seen["numbers"] - seen["digits"]) > seen["filled"] or 2 * figures > seen["filled"]
 
 
 class NumberStyles:

@@ -172,13 +172,15 @@ def _cut_at(table: Layout, comments: list[Row]) -> list[Layout]:
     lines, skipped = {row.line for row in comments}, set(table.skipped)
     rows = [row for row in table.rows if row.line not in skipped]
     by_line = {row.line: row for row in rows}
-    runs: list[list[Row]] = [[]]
+    stretches: list[list[Row]] = [[]]
     for line in sorted({*by_line, *lines}):
         if line in by_line:
-            runs[-1].append(by_line[line])
+            stretches[-1].append(by_line[line])
         else:
-            runs.append([])
-    return [table.part(run, is_last=run[-1] is rows[-1]) for run in runs if run]
+            stretches.append([])
+    return [
+        table.part(stretch, is_last=stretch[-1] is rows[-1]) for stretch in stretches if stretch
+    ]
 
 
 def without_details(tables: list[Layout]) -> list[Layout]:

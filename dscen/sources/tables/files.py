@@ -259,7 +259,7 @@ def is_visible(key: str) -> bool:
 
 def natural_order(path: str) -> list[Any]:
     """Return a key for sorting by which part.2 comes before part.10."""
-    return [int(run) if i % 2 else run for i, run in enumerate(re.split("([0-9]+)", path))]
+    return [int(text) if i % 2 else text for i, text in enumerate(re.split("([0-9]+)", path))]
 
 
 def _is_pipe(location: Location) -> bool:

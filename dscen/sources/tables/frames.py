@@ -98,7 +98,7 @@ def read_frame(frame: Frame, request: Request, options: TableOptions) -> Table:
             what = f'Column "{name}" of {frame.name}'
             columns[name] = _as_variable(column, what, is_asked_for=name in request.numeric)
     chunk = FrameChunk({name: _stored(column) for name, column in columns.items()}, len(data))
-    chunks = [chunk] if len(data) else []
+    chunks = [chunk] if len(data) and columns else []
     table = Table(frame.name, chunks, list(columns), Roles((), ()), frame_columns=columns)
     labels = columns.keys() - own
     labels |= {name for name in own if isinstance(columns[name].dtype, pd.CategoricalDtype)}
@@ -202,7 +202,7 @@ def _as_strings(column: pd.Series) -> pa.Array:
 
 
 def _decoded(cells: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
-    return cells.cast(cells.type.value_type) if pa.types.is_dictionary(cells.type) else cells
+    return cells.dictionary.take(cells.indices) if isinstance(cells, pa.DictionaryArray) else cells
 
 
 @dataclass(frozen=True, repr=False)

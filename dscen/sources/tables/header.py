@@ -160,7 +160,7 @@ def column_names(header: list[Row], body: Body, name: str, notes: list[str]) -> 
         levels = _merged_levels(levels)
     if len(levels) > 1:
         notes.append(f"The header has {len(header)} rows, from line {header[0].line}.")
-    names = ["/".join(dict.fromkeys(filter(None, parts))) for parts in zip(*levels, strict=True)]
+    names = ["/".join(dict.fromkeys(filter(None, cells))) for cells in zip(*levels, strict=True)]
     numbered = iter(unique_names(filter(None, names)))
     unique = [next(numbered) if given else "" for given in names]
     if renamed := [new for new, old in zip(unique, names, strict=True) if new != old]:

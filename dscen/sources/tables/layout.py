@@ -54,7 +54,7 @@ class Layout:
         self._body = None
 
     def part(self, rows: list[Row], *, is_last: bool) -> "Layout":
-        """Return the table that a run of these rows makes, under the same header."""
+        """Return the table that a stretch of these rows makes, under the same header."""
         skipped = sorted({line for line in self.skipped if rows[0].line < line < rows[-1].line})
         part = replace(self, rows=rows, skipped=skipped, end=self.end if is_last else None)
         part.summaries = []
@@ -201,7 +201,7 @@ def guess_layouts(outline: Outline, options: TableOptions) -> list[Layout]:
 
 
 def _stretches(rows: list[Row]) -> Iterator[tuple[list[Row], list[Row]]]:
-    """Yield each unbroken run of rows with figures, with the other rows just above it."""
+    """Yield each unbroken stretch of rows with figures, with the other rows just above it."""
     above: list[Row] = []
     figures: list[Row] = []
     lone = False
@@ -235,9 +235,9 @@ def _is_header_level(above: list[Row], row: Row, below: Row) -> bool:
 
 
 def _follows_on(first: Row, row: Row) -> bool:
-    """Tell whether the row continues a run that has only one row of figures so far.
+    """Tell whether the row continues a stretch that has only one row of figures so far.
 
-    One row of figures is too little to judge, so no gap below it ends its run.
+    One row of figures is too little to judge, so no gap below it ends its stretch.
     """
     if len(row.cells) != len(first.cells) or row.is_comment:
         return False

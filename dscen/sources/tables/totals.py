@@ -6,6 +6,7 @@ the start. It must also be labelled as one, have a blank label, or match in thre
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import chain
 
 import numpy as np
 import pyarrow as pa
@@ -132,6 +133,8 @@ class _Sums:
 
     units: Floats
     """The step to which each column is rounded."""
+    least_block: int
+    """The fewest rows whose sum a row of small counts without a label may be."""
     totals: list[int] = field(default_factory=list)
     is_sure: bool = False
     """Whether chance cannot explain the totals so far."""
@@ -180,12 +183,20 @@ class _Sums:
         fine = (equal & (sizes > 0) & (sizes >= 100 * self.units)).sum(axis=1)
         if_marked = ((hits > 0) & (hits >= misses)) | ((fine > 0) & (3 * fine >= misses))
         all_zero = equal.any(axis=1) & (misses == 0)
-        if_plain = (hits >= 3) & (misses == 0) & (counts >= _SURE_BLOCK)
+        if_plain = (hits >= 3) & (misses == 0) & (counts >= self.least_block)
         if_plain |= (fine >= 3) & (hits > misses)
         return np.asarray(
             (rows.named & (if_marked | all_zero) & (counts >= 1))
             | (((rows.blank & if_marked) | if_plain) & (counts >= 2))
         )
+
+
+def _totals_in(reader: _Reader, batches: Iterable[_Rows]) -> list[int]:
+    """Find the totals. Short blocks of small counts need a pattern of them at the start."""
+    batches = iter(batches)
+    first = next(batches)
+    is_pattern = len(_Sums(reader.units, 2).found_in([first[: 4 * _SURE_BLOCK]])) >= 3
+    return _Sums(reader.units, 2 if is_pattern else _SURE_BLOCK).found_in(chain([first], batches))
 
 
 def leave_out_totals(table: Table, options: TableOptions) -> None:
@@ -205,9 +216,9 @@ def leave_out_totals(table: Table, options: TableOptions) -> None:
             odd.update(zip(rows.positions[rows.odd].tolist(), is_empty.tolist(), strict=True))
             yield rows
 
-    totals = set(_Sums(reader.units).found_in(noting_odd(reader.rows(0, n_rows))))
+    totals = set(_totals_in(reader, noting_odd(reader.rows(0, n_rows))))
     if _stands_out(next(reader.rows(0, min(n_rows, 1000))), 0):
-        above_blocks = _Sums(reader.units).found_in(_backwards(reader, n_rows))
+        above_blocks = _totals_in(reader, _backwards(reader, n_rows))
         totals.update(above_blocks if 0 in above_blocks else ())
     others = [row for row in odd if row not in totals]
     if options.undated is None and (unsettled := [row for row in others if not odd[row]]):
@@ -229,7 +240,7 @@ def _may_have_totals(reader: _Reader) -> bool:
     if table.n_rows <= n_first or len(table.summary_rows):
         return True
     (first,) = reader.rows(0, n_first)
-    if first.odd.any() or _stands_out(first, 0) or _Sums(reader.units).found_in([first]):
+    if first.odd.any() or _stands_out(first, 0) or _totals_in(reader, [first]):
         return True
     # The sum of a block that is longer than those first rows dwarfs each of them.
     dwarfs = _largest(reader.values(table.head)) > 5 * _largest(first.values)

@@ -70,3 +70,13 @@ def test_series_with_their_own_dates_are_refused_if_those_differ(names, read, wr
 
 def test_dates_of_two_kinds_are_ordinary_labels(read):
     assert_array_equal(read(side_by_side(["traded", "a", "settled", "b"], 2)).values, VALUES)
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [["18-25", "65+", "<18"], ["INV100", "ABC-1"], ["2020 Q1", "2020 Q2"], ["1 Jan", "2 PM"]],
+)
+def test_ordinary_labels_with_digits_are_no_figures(cells, read, write):
+    frame = VALUES.assign(k=np.resize(cells, 40))
+    for source in (frame, write(frame.to_csv(index=False))):
+        assert read(source).variables == ["a", "b"]

@@ -190,3 +190,8 @@ def test_a_total_between_two_long_tables_is_found(read):
     first, second = (sales(6000, seed=seed).drop(columns="day") for seed in (0, 1))
     table = read(pd.concat([first, total(first), second], ignore_index=True))
     assert_array_equal(table.values, pd.concat([first, second]))
+
+
+def test_small_counts_have_subtotals_if_all_their_blocks_do(read):
+    counts = pd.DataFrame(1 + np.random.default_rng(0).poisson(3, (30, 3))).add_prefix("v")
+    assert_array_equal(read(with_subtotals(counts, 3)).values, counts)
