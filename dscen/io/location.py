@@ -406,10 +406,12 @@ def _from_web(fs: Any, url: str, start: int, length: int) -> tuple[bytes | None,
             if reply.status == 206:
                 size = reply.headers.get("Content-Range", "").rpartition("/")[2]
                 return (await reply.read())[:length], int(size) if size.isdecimal() else None
-            head = bytearray()  # The whole file comes, but its start needs no more of it.
-            while start == 0 and len(head) < length and not reply.content.at_eof():
-                head += await reply.content.read(length - len(head))
-            return None if start else bytes(head), None
+            if start < 0:
+                return (await reply.read())[start:][:length], None
+            head = bytearray()  # The whole file comes, and is read only as far as the range goes.
+            while len(head) < start + length and not reply.content.at_eof():
+                head += await reply.content.read(start + length - len(head))
+            return bytes(head[start:]), None
 
     return fsspec.asyn.sync(fs.loop, request)
 
