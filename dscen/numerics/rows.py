@@ -141,6 +141,34 @@ def places_of(values: Floats, among: Floats) -> Integers:
     return np.where((among[places] == values).all(axis=1), places, -1)
 
 
+def sorted_places_of(values: Floats, among: Floats) -> Integers:
+    """Do as `places_of`, for rows `among` that are in lexicographic order.
+
+    Bisection tells most rows from a few others by one value, so it is far faster than hashing.
+    """
+    places, values = np.empty(len(values), np.int64), np.ascontiguousarray(values).view()
+    values.flags.writeable = False  # One compiled version serves all callers.
+    _bisect(values, among.copy(), places)
+    return places
+
+
+@compiled
+def _bisect(values: Floats, among: Floats, places: Integers) -> None:
+    width = values.shape[1]
+    for i in range(len(values)):
+        low, high, places[i] = 0, len(among), -1
+        while low < high:
+            middle, j = (low + high) // 2, 0
+            while j < width and values[i, j] == among[middle, j]:
+                j += 1
+            if j == width:
+                places[i], high = middle, middle
+            elif values[i, j] < among[middle, j]:
+                high = middle
+            else:
+                low = middle + 1
+
+
 def draw_above(
     floor: float, importance: Floats, start: int, offsets: Integers | None, key: int
 ) -> tuple[Integers, Floats]:

@@ -10,7 +10,7 @@ import numpy as np
 from dscen.engine import Block, Partial, Runner, Statistic
 from dscen.engine.panel import Panel
 from dscen.numerics.arrays import Flags, Floats, Integers
-from dscen.numerics.rows import Rows, content_hashes, draw_above, places_of
+from dscen.numerics.rows import Rows, content_hashes, draw_above, sorted_places_of
 from dscen.numerics.scaling import Spread
 
 _SLICE_VALUES = 2**17
@@ -319,17 +319,18 @@ class KnownRows(Statistic):
 
     points: Floats
 
+    @cached_property
+    def _order(self) -> Integers:
+        return np.lexsort(self.points.T[::-1])
+
     def start(self) -> Partial:
         nowhere = np.full(len(self.points), np.iinfo(np.int64).max)
         return {"positions": nowhere, "weights": np.zeros(len(self.points))}
 
     def add(self, state: Partial, rows: Block) -> Partial:
-        if not len(self.points):
-            return state
-        # One column may rule out nearly all rows, at a fraction of the work of hashing them.
-        chosen = np.flatnonzero(np.isin(rows.values[:, 0], self.points[:, 0]))
-        places = places_of(rows.values[chosen], self.points)
-        chosen, places = chosen[places >= 0], places[places >= 0]
+        places = sorted_places_of(rows.values, self.points[self._order])
+        chosen = np.flatnonzero(places >= 0)
+        places = self._order[places[chosen]]
         weights = None if rows.weights is None else rows.weights[chosen]
         state["weights"] += np.bincount(places, weights, len(self.points))
         np.minimum.at(state["positions"], places, rows.positions(chosen))

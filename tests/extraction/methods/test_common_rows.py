@@ -1,5 +1,7 @@
 """A row with 5 % of the probability, such as a year without a loss, keeps that share."""
 
+import zipfile
+
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -138,3 +140,18 @@ def test_equal_weights_stay_equal():
     found = dscen.extract(losses(3000, 2, 0.3), n_scenarios=40, equal_weights=True)
     assert np.array_equal(found.weights, np.full(40, 1 / 40))
     assert not found.stats["notes"]
+
+
+def test_a_saved_scan_that_did_not_weigh_the_row_is_reused(tmp_path):
+    x = losses(200_000, 3, 0.2)
+    dscen.extract(x, tails=False, checkpoint=tmp_path)
+    saved = tmp_path / "pass-00001.npz"
+    with zipfile.ZipFile(saved) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    with zipfile.ZipFile(saved, "w") as archive:
+        for name in members.keys() - {f"total.common.{k}.npy" for k in ("positions", "weights")}:
+            archive.writestr(name, members[name])
+    reports = []
+    found = dscen.extract(x, tails=False, checkpoint=tmp_path, progress=reports.append)
+    assert {report.stage for report in reports if report.done < report.total} == {"common"}
+    assert_keeps_no_loss(found, x)
