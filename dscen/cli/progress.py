@@ -84,15 +84,15 @@ class LogLines:
         done, total = progress.done, progress.total
         if isinstance(progress, StepProgress):
             return f"{done:,} of {total:,} steps"
-        parts = [
+        facts = [
             f"{done:,} of {total:,} rows ({100 * done // total}%)" if total else f"{done:,} rows"
         ]
         if done > self._resumed_at and seconds > 0:
             rate = (done - self._resumed_at) / seconds
-            parts.append(f"{tqdm.format_sizeof(rate)} rows/s")
+            facts.append(f"{tqdm.format_sizeof(rate)} rows/s")
             if total:
-                parts.append(f"{timedelta(seconds=round(max(0, total - done) / rate))} left")
-        return ", ".join(parts)
+                facts.append(f"{timedelta(seconds=round(max(0, total - done) / rate))} left")
+        return ", ".join(facts)
 
 
 class _Bars:

@@ -14,7 +14,7 @@ from dscen.engine import Partial, Prepared, Progress, Statistic, Together
 from dscen.engine.panel import Panel
 from dscen.engine.passes.summaries import BestRows, Scored
 from dscen.engine.statistic import Listing
-from dscen.measures.losses.reading import row_wise
+from dscen.measures.losses import row_wise
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.risk import weighted_cvar
 from dscen.numerics.streams import Stream

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from dscen.decisions import tuning
 from dscen.errors import DscenError
-from dscen.measures.losses.reading import CheckedLoss
+from dscen.measures.losses import CheckedLoss
 from dscen.numerics.arrays import Flags, Floats, Integers, require_unmasked
 from dscen.phrases import listing
 from dscen.sources.vectors import is_named, read_vectors

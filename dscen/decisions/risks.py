@@ -12,7 +12,7 @@ from dscen.decisions import tuning
 from dscen.decisions.rounds import Judgement
 from dscen.engine import Block, Partial, Prepared, Statistic, Sum, Together
 from dscen.engine.passes.summaries import RandomRows, Scored
-from dscen.measures.losses.reading import slices
+from dscen.measures.losses import slices
 from dscen.numerics.arrays import Floats
 from dscen.numerics.risk import weighted_quantile
 from dscen.numerics.rows import Rows

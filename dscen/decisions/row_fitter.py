@@ -33,7 +33,7 @@ from dscen.extraction.chooser import Choice
 from dscen.extraction.costs import ScenarioCosts
 from dscen.extraction.options import Options
 from dscen.measures.loss_figures import measure_losses
-from dscen.measures.losses.reading import HoldingsLoss, Losses, row_wise
+from dscen.measures.losses import HoldingsLoss, Losses, row_wise
 from dscen.numerics.arrays import Floats
 from dscen.numerics.risk import weighted_cvar
 from dscen.numerics.rows import Rows

@@ -16,7 +16,7 @@ from dscen.extraction import METHODS
 from dscen.extraction.group_counts import read_counts
 from dscen.extraction.options import Options, find_method
 from dscen.extraction.starting import read_start
-from dscen.measures.losses.reading import Losses, read_loss
+from dscen.measures.losses import Losses, read_loss
 from dscen.numerics.arrays import Floats, Integers
 from dscen.sources.vectors import read_directions
 

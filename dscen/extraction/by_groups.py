@@ -23,7 +23,7 @@ from dscen.extraction.pursuit import Sweep
 from dscen.extraction.resources import Job
 from dscen.extraction.result import from_points, notes_on_common_rows, notes_on_levels
 from dscen.extraction.starting import starts_of_groups, with_carried_count, with_found_rows
-from dscen.measures.losses.reading import CheckedLoss
+from dscen.measures.losses import CheckedLoss
 from dscen.numerics.arrays import Floats
 from dscen.numerics.moments.monomials import EXACT
 from dscen.numerics.rows import Rows

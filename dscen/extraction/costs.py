@@ -10,7 +10,7 @@ from dscen.engine.passes import Scan
 from dscen.extraction.bases import holdable_degrees
 from dscen.extraction.chooser import Choice, Chooser
 from dscen.extraction.options import MOST_MOMENTS, Options, is_wide
-from dscen.measures.losses.reading import Losses
+from dscen.measures.losses import Losses
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.moments import n_monomials
 from dscen.numerics.rows import Rows

@@ -14,7 +14,7 @@ from dscen.engine.passes import is_wide as is_wide
 from dscen.errors import DscenError
 from dscen.extraction import METHODS
 from dscen.extraction.resources import Job
-from dscen.measures.losses.reading import Losses
+from dscen.measures.losses import Losses
 from dscen.numerics.arrays import Floats
 from dscen.numerics.tails import tuning
 from dscen.phrases import counted

@@ -30,7 +30,7 @@ from dscen.measures.findings import (
 from dscen.measures.groups import GroupCheck
 from dscen.measures.limits import require_room_for_check
 from dscen.measures.loss_figures import Curves
-from dscen.measures.losses.reading import read_loss
+from dscen.measures.losses import read_loss
 from dscen.measures.narrowing import ROUNDING
 from dscen.measures.panel_figures import (
     QUANTILE_LEVELS,

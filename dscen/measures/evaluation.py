@@ -16,7 +16,7 @@ from dscen.engine.passes.summaries import first_rows
 from dscen.errors import DscenError, printable
 from dscen.measures.limits import require_few_losses
 from dscen.measures.loss_figures import N_WORST, Curves, Exceedance, measure_losses
-from dscen.measures.losses.reading import Losses, read_loss
+from dscen.measures.losses import Losses, read_loss
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.risk import weighted_cvar, weighted_quantile
 from dscen.numerics.scaling import Spread

@@ -164,10 +164,10 @@ def _measure_groups(
     """Measure each group of the runner's panel, in its own standardised variables."""
     n_used, width = runner.tally.used, directions.shape[1]
 
-    def read(parts: Mapping[int, Statistic], stage: str = NARROWING_STAGE) -> dict[int, Any]:
-        by_group = ByGroup({key: profiles[key].of_tiles(part) for key, part in parts.items()})
+    def read(statistics: Mapping[int, Statistic], stage: str = NARROWING_STAGE) -> dict[int, Any]:
+        by_group = ByGroup({key: profiles[key].of_tiles(own) for key, own in statistics.items()})
         found: dict[int, Any] = runner.read(by_group, stage)
-        if runner.tally.used != n_used or len(found) < len(parts):
+        if runner.tally.used != n_used or len(found) < len(statistics):
             raise changing_values()
         return found
 
@@ -176,8 +176,8 @@ def _measure_groups(
         losses = -directions * (profile.spread.deviation > 0)
         searches[key] = loss_search(profile, losses, np.array(levels), budget)
     products = Products(width, order)
-    parts = {key: {"bins": own.bins(), "products": products} for key, own in searches.items()}
-    first = read({key: Together(own) for key, own in parts.items()}, FIRST_STAGE)
+    statistics = {key: {"bins": own.bins(), "products": products} for key, own in searches.items()}
+    first = read({key: Together(own) for key, own in statistics.items()}, FIRST_STAGE)
     weights = {key: profile.total_weight for key, profile in profiles.items()}
     narrow(searches, {key: own.pop("bins") for key, own in first.items()}, weights, read)
     return [
@@ -197,8 +197,8 @@ def _profiles(runner: Runner, columns: Integers) -> dict[int, Profile]:
     prepare: Callable[[Block], Iterator[Block]] = partial(selected, columns)
     budget = Budget(_SAMPLE_VALUES // (len(columns) + 4), 16, 2**14)
     sample = Prepared(_equally_important, BestInGroups(budget, key=0))
-    parts = Together({"spreads": ByGroup({}, ColumnSpread()), "samples": sample})
-    found, profiles = runner.read(Prepared(prepare, parts), "survey"), {}
+    statistics = Together({"spreads": ByGroup({}, ColumnSpread()), "samples": sample})
+    found, profiles = runner.read(Prepared(prepare, statistics), "survey"), {}
     for key, (ranked, floor) in found["samples"].items():
         drawn = Draw(ranked.rows, floor).weighted(IMPORTANCE)
         profiles[key] = Profile(prepare, found["spreads"][key], equally_likely(drawn), drawn[:1])

@@ -12,7 +12,7 @@ from dscen.engine import Block, Partial, Prepared, Runner, Statistic, Sum, Toget
 from dscen.engine.passes.profile import Profile, Tile
 from dscen.engine.passes.summaries import BestRows, ColumnSpread, Scored
 from dscen.measures.brackets import Brackets
-from dscen.measures.losses.reading import Losses
+from dscen.measures.losses import Losses
 from dscen.measures.narrowing import (
     FIRST_STAGE,
     NARROWING_STAGE,
@@ -116,10 +116,10 @@ def measure_losses(
     of_tiles = {"bins": _LOSS_SERIES.bins(brackets), "worst": _WorstRows(count)}
     if exceedance is not None:
         of_tiles["curves"] = exceedance
-    parts = {"losses": _of_losses(losses, exponent, of_tiles)}
+    statistics = {"losses": _of_losses(losses, exponent, of_tiles)}
     if alongside is not None:
-        parts["alongside"] = alongside
-    first = runner.read(Together(parts), FIRST_STAGE)
+        statistics["alongside"] = alongside
+    first = runner.read(Together(statistics), FIRST_STAGE)
     spread, tiles = first["losses"]["spread"], first["losses"]["tiles"]
     mean = spread.scaling.mean
 

@@ -65,8 +65,8 @@ def measure_panel(
     """
     n_variables, n_used = len(profile.sample), runner.tally.used
 
-    def read(parts: Mapping[str, Statistic], stage: str = NARROWING_STAGE) -> dict[str, Any]:
-        found = profile.read_tiles(runner, Together(parts), stage)
+    def read(statistics: Mapping[str, Statistic], stage: str = NARROWING_STAGE) -> dict[str, Any]:
+        found = profile.read_tiles(runner, Together(statistics), stage)
         if runner.tally.used != n_used:
             raise changing_values()
         return found
@@ -75,10 +75,10 @@ def measure_panel(
         "variables": _variable_search(profile),
         "losses": loss_search(profile, losses, np.array(tail_levels)),
     }
-    parts: dict[str, Statistic] = {name: search.bins() for name, search in searches.items()}
-    parts["products"] = Products(n_variables, order)
-    parts["alongside"] = Together(alongside)
-    first = read(parts, FIRST_STAGE)
+    statistics: dict[str, Statistic] = {name: search.bins() for name, search in searches.items()}
+    statistics["products"] = Products(n_variables, order)
+    statistics["alongside"] = Together(alongside)
+    first = read(statistics, FIRST_STAGE)
     products = first["products"] / profile.total_weight
     if not _is_standardised(products, profile):
         raise changing_values()

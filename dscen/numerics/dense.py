@@ -78,7 +78,7 @@ def by_rows(function: Callable[[np.ndarray], Floats], rows: np.ndarray, width: i
     if _is_left_to_numpy(64 * len(rows) * width):
         return function(rows)
     result = np.empty((len(rows), width))
-    share(lambda part: np.copyto(result[part], function(rows[part])), strips(len(rows), 32))
+    share(lambda some: np.copyto(result[some], function(rows[some])), strips(len(rows), 32))
     return result
 
 

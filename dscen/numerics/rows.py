@@ -22,12 +22,12 @@ class Rows:
     weights: Floats
 
     @classmethod
-    def joined(cls, parts: Sequence["Rows"]) -> "Rows":
+    def joined(cls, sets: Sequence["Rows"]) -> "Rows":
         """Put many sets of rows one after another."""
         return cls(
-            np.concatenate([part.positions for part in parts]),
-            np.concatenate([part.values for part in parts]),
-            np.concatenate([part.weights for part in parts]),
+            np.concatenate([rows.positions for rows in sets]),
+            np.concatenate([rows.values for rows in sets]),
+            np.concatenate([rows.weights for rows in sets]),
         )
 
     def __len__(self) -> int:

@@ -21,11 +21,11 @@ class Stream(IntEnum):
     PERIOD_POOL = 14
     PROBES = 9
 
-    def seeds(self, seed: int, *part: int) -> np.random.SeedSequence:
-        return np.random.SeedSequence(seed, spawn_key=(int(self), *part))
+    def seeds(self, seed: int, *key: int) -> np.random.SeedSequence:
+        return np.random.SeedSequence(seed, spawn_key=(int(self), *key))
 
-    def generator(self, seed: int, *part: int) -> np.random.Generator:
-        return np.random.default_rng(self.seeds(seed, *part))
+    def generator(self, seed: int, *key: int) -> np.random.Generator:
+        return np.random.default_rng(self.seeds(seed, *key))
 
 
 def priority_key(seed: int, draw: int) -> int:

@@ -51,7 +51,7 @@ def fit_features(function: Callable[[Floats], Floats], rows: Floats) -> Features
     if np.any(np.abs(again - values[some]) > 1e-9 * (scale + np.abs(again))):
         raise DscenError(
             "`features` gave other values for the same rows in another block. It sees the panel "
-            "in pieces, so each row's features must depend on that row alone: compute any means "
+            "in blocks, so each row's features must depend on that row alone: compute any means "
             "or quantiles beforehand, and use no random numbers."
         )
     return Features(function, centre, scale)
@@ -134,7 +134,7 @@ class Terms:
         """Return `self(rows) @ coefficients`, holding only a tile of monomials at a time."""
         count = self.n_monomials
         result = np.empty((len(rows), coefficients.shape[1]))
-        self._by_tiles(rows, lambda part, tile: np.matmul(tile, coefficients[:count], result[part]))
+        self._by_tiles(rows, lambda some, tile: np.matmul(tile, coefficients[:count], result[some]))
         if self.features:
             result += self.features(rows) @ coefficients[count:]
         return result
@@ -143,9 +143,9 @@ class Terms:
         """Return each row's largest absolute value among some polynomials, given as columns."""
         result = np.empty(len(rows))
 
-        def measure(part: slice, tile: Floats) -> None:
+        def measure(some: slice, tile: Floats) -> None:
             values = coefficients.T @ tile.T
-            np.abs(values, out=values).max(axis=0, out=result[part])
+            np.abs(values, out=values).max(axis=0, out=result[some])
 
         self._by_tiles(rows, measure)
         return result
@@ -153,8 +153,8 @@ class Terms:
     def _by_tiles(self, rows: Floats, work: Callable[[slice, Floats], object]) -> None:
         points = self.points(rows)
         step = max(128, _TILE_BYTES // (8 * self.n_monomials))
-        parts = [slice(first, first + step) for first in range(0, len(rows), step)]
-        share(lambda part: work(part, vandermonde(points[part], self.degree)), parts)
+        strips = [slice(first, first + step) for first in range(0, len(rows), step)]
+        share(lambda some: work(some, vandermonde(points[some], self.degree)), strips)
 
 
 @dataclass(frozen=True)

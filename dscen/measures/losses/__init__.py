@@ -1,1 +1,0 @@
-"""Losses as users give them."""
