@@ -21,7 +21,12 @@ from dscen.extraction.omp import best_choice, job_of, scan_request
 from dscen.extraction.options import Options
 from dscen.extraction.pursuit import Sweep
 from dscen.extraction.resources import Job
-from dscen.extraction.result import from_points, notes_on_common_rows, notes_on_levels
+from dscen.extraction.result import (
+    from_points,
+    in_panel_order,
+    notes_on_common_rows,
+    notes_on_levels,
+)
 from dscen.extraction.starting import starts_of_groups, with_carried_count, with_found_rows
 from dscen.measures.losses import CheckedLoss
 from dscen.numerics.arrays import Floats
@@ -95,13 +100,9 @@ def scenarios_of_groups(
     """Join the groups' rows at their shares, and measure them within groups and overall."""
     pairs = list(zip(groups, choices, strict=True))
     atoms = Rows.joined([own.rows.weighing(own.rows.weights * group.share) for group, own in pairs])
-    atoms = atoms[atoms.weights > 0]
-    atoms = atoms.merged(atoms.positions)
-    atoms = atoms[np.argsort(atoms.positions)]
+    atoms = in_panel_order(atoms)
     if options.equal_weights:
         atoms = atoms.weighing(1 / len(atoms))
-    with runner.stage("labels"):
-        labels = runner.panel.source.labels(atoms.positions)
     within = [group.scan.mismatch(own.rows) for group, own in pairs]
     pooled = pooled_moments(groups)
     stats: dict[str, Any] = {
@@ -127,8 +128,9 @@ def scenarios_of_groups(
     if options.features:
         stats["exact_features"] = feature_gap <= EXACT
     overall = replace(overall, worst=max(overall.worst, feature_gap))
-    rows = {"rows": atoms.positions, "labels": labels}
-    return from_points(runner, options, atoms.values, atoms.weights, overall, stats, **rows)
+    return from_points(
+        runner, options, atoms.values, atoms.weights, overall, stats, atoms.positions
+    )
 
 
 def groups_job(job: Job, options: Options, n_groups: int) -> Job:

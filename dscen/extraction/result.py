@@ -9,7 +9,7 @@ from dscen.engine.passes import Scan
 from dscen.errors import DscenError
 from dscen.extraction.costs import LossTails, ScenarioCosts
 from dscen.extraction.options import Options
-from dscen.numerics.arrays import Floats
+from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.moments import vandermonde
 from dscen.numerics.moments.monomials import EXACT, Mismatch
 from dscen.numerics.moments.whitening import raw_moments
@@ -29,17 +29,19 @@ _ADVICE = "Ask for more scenarios with -n (n_scenarios), or for fewer or nearer 
 
 def from_rows(runner: Runner, options: Options, scan: Scan, atoms: Rows, **stats: Any) -> Scenarios:
     """Label the atoms that have weight, and measure them. `stats` must hold the rank."""
-    atoms = atoms[atoms.weights > 0]
-    atoms = atoms.merged(atoms.positions)
-    atoms = atoms[np.argsort(atoms.positions)]
-    with runner.stage("labels"):
-        labels = runner.panel.source.labels(atoms.positions)
+    atoms = in_panel_order(atoms)
     found = scan.mismatch(atoms)
     stats["total_weight"] = scan.total_weight
     if scan.terms.features:
         stats["exact_features"] = scan.feature_gap(atoms) <= EXACT
-    rows = {"rows": atoms.positions, "labels": labels}
-    return from_points(runner, options, atoms.values, atoms.weights, found, stats, **rows)
+    return from_points(runner, options, atoms.values, atoms.weights, found, stats, atoms.positions)
+
+
+def in_panel_order(atoms: Rows) -> Rows:
+    """List each atom that has weight once, by ascending position."""
+    atoms = atoms[atoms.weights > 0]
+    atoms = atoms.merged(atoms.positions)
+    return atoms[np.argsort(atoms.positions)]
 
 
 def from_points(
@@ -49,8 +51,13 @@ def from_points(
     weights: Floats,
     found: Mismatch,
     stats: dict[str, Any],
-    **rows: Any,
+    rows: Integers | None = None,
 ) -> Scenarios:
+    """Make the result. Points that are `rows` of the panel get those rows' labels."""
+    labels = None
+    if rows is not None:
+        with runner.stage("labels"):
+            labels = runner.panel.source.labels(rows)
     shared = runner.stats() | provenance(options)
     notes = [*shared["notes"], *stats.get("notes", ())]
     return Scenarios(
@@ -63,7 +70,8 @@ def from_points(
         exact=found.exact,
         stats=shared | stats | {"exact_degree": found.exact_degree, "notes": notes},
         sources=runner.panel.source.locations,
-        **rows,
+        rows=rows,
+        labels=labels,
     )
 
 

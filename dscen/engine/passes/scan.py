@@ -40,6 +40,8 @@ from dscen.numerics.streams import priority_key
 MOST_MOMENTS = 12_000
 """The moment matrix has the square of this many entries: 1.15 GB."""
 MOST_SCANS = 6
+_LEAST_ESTIMATE = 0.04
+"""A row to which all groups' samples together give less of the probability is not common."""
 _MOST_SUMS_IN_RUNS = 4096
 """With more, Python's share of a block's time is small anyway, and a run would delay a stop."""
 
@@ -92,55 +94,65 @@ def scan_panel(runner: Runner, request: ScanRequest) -> Scan:
 def finished_scans(runner: Runner, totals: Mapping[int, "ScanTotals"]) -> dict[int, Scan]:
     """Turn each group's totals into a `Scan` that knows its common rows.
 
-    A row that is common in the whole panel counts as common in every group that has it. Rows that
-    the scan did not weigh, since the first rows did not show them, take one more pass.
+    A row that is common in the whole panel counts as common in every group that has it.
     """
     scans = {key: own.to_scan() for key, own in totals.items()}
-    suspects = {key: _suspects(totals[key], scan) for key, scan in scans.items()}
-    if not any(map(len, suspects.values())):
+    likely = {key: _likely_common(totals[key], scan) for key, scan in scans.items()}
+    anywhere = Rows.joined(list(likely.values())).merged().values
+    if not len(anywhere):
         return scans
-    weights = np.array([scan.total_weight for scan in scans.values()])
-    shares = dict(zip(scans, weights / weights.sum(), strict=True))
-    # Of a row with 5 % overall, the groups in which it has under 2.5 % hold at most half.
-    overall = _pooled(suspects, shares)
-    overall = overall[overall.weights > 0.02]
-    weighed, unread = {}, {}
-    for key, scan in scans.items():
-        points = (suspects[key] + overall).merged().values
-        found = scan.sample if scan.whole else totals[key].weighed
-        places = places_of(points, found.values)
-        if scan.whole or (places >= 0).all():
-            weighed[key] = found[places[places >= 0]]
-        else:
-            unread[key] = KnownRows(points)
-    if unread:
-        with runner.stage("moments"):
-            for key, rows in runner.read(ByGroup(unread), "common").items():
-                weighed[key] = _as_shares(rows, scans[key].total_weight)
-    overall = _pooled(weighed, shares)
+    sampled = {key: _among(scan.sample, anywhere) for key, scan in scans.items()}
+    overall = _pooled(sampled, scans)
+    overall = overall[overall.weights > _LEAST_ESTIMATE]
+    wanted = {key: (own + overall).merged().values for key, own in likely.items()}
+    weighed = _weighed(runner, wanted, totals, scans)
+    overall = _pooled(weighed, scans)
     overall = overall[is_common(overall.weights, sum(scan.n_rows for scan in scans.values()))]
     for key, rows in weighed.items():
-        in_all = places_of(rows.values, overall.values) >= 0
-        common = rows[in_all | is_common(rows.weights, scans[key].n_rows)]
+        is_common_overall = places_of(rows.values, overall.values) >= 0
+        common = rows[is_common_overall | is_common(rows.weights, scans[key].n_rows)]
         scans[key] = scans[key].with_common(common)
     return scans
 
 
-def _suspects(totals: "ScanTotals", scan: Scan) -> Rows:
+def _weighed(
+    runner: Runner,
+    wanted: Mapping[int, Floats],
+    totals: Mapping[int, "ScanTotals"],
+    scans: Mapping[int, Scan],
+) -> dict[int, Rows]:
+    """Find the exact shares of each group's wanted rows, by one more pass if the scan lacks any."""
+    weighed, unread = {}, {}
+    for key, scan in scans.items():
+        weighed[key] = _among(scan.sample if scan.whole else totals[key].weighed, wanted[key])
+        if not scan.whole and len(weighed[key]) < len(wanted[key]):
+            unread[key] = KnownRows(wanted[key])
+    if unread:
+        with runner.stage("moments"):
+            for key, rows in runner.read(ByGroup(unread), "common").items():
+                weighed[key] = _as_shares(rows, scans[key].total_weight)
+    return weighed
+
+
+def _likely_common(totals: "ScanTotals", scan: Scan) -> Rows:
     """Return the rows that may be common: those drawn often, and those heavy by themselves."""
     drawn = _as_shares(totals.pool.sample.rows, scan.total_weight)
     values = drawn.values[is_common(drawn.weights, scan.n_rows)]
     if scan.repeats is not None:
         values = np.vstack([values, may_be_common(scan.repeats)])
-    if not len(values):
-        return drawn[:0]
-    return scan.sample[np.unique(places_of(values, scan.sample.values))]
+    return _among(scan.sample, values)
 
 
-def _pooled(rows: Mapping[int, Rows], shares: Mapping[int, float]) -> Rows:
+def _among(rows: Rows, points: Floats) -> Rows:
+    """Return the rows that equal one of the points."""
+    return rows[places_of(rows.values, points) >= 0] if len(points) else rows[:0]
+
+
+def _pooled(rows: Mapping[int, Rows], scans: Mapping[int, Scan]) -> Rows:
     """Add up the groups' distinct rows, at their probabilities in the whole panel."""
-    parts = [own.weighing(own.weights * shares[key]) for key, own in rows.items()]
-    return Rows.joined(parts).merged()
+    weighted = [own.weighing(own.weights * scans[key].total_weight) for key, own in rows.items()]
+    total_weight = sum(scan.total_weight for scan in scans.values())
+    return _as_shares(Rows.joined(weighted).merged(), total_weight)
 
 
 @dataclass(frozen=True)

@@ -83,7 +83,7 @@ class Hinges:
         return csr_array((excess * self.scales.take(hinge), hinge, starts), shape=is_beyond.shape)
 
     def mean_vectors(self, rows: Floats, bounds: Integers) -> Floats:
-        """Return the mean of `vectors` over each run of rows from one bound to the next."""
+        """Return the mean of `vectors` over each block of rows from one bound to the next."""
         lengths = np.diff(bounds)
         values = np.zeros((len(lengths), *self.thresholds.shape))
         self._fill(self.losses(rows), np.repeat(1 / lengths, lengths), bounds, values)
@@ -132,28 +132,28 @@ def _add_hinges(
     floor: float,
     sums: Floats,
 ) -> None:
-    """Add each run's weighted hinges to its table, and centre and scale it if scales are given."""
+    """Add each block's weighted hinges to its table. With scales, also centre and scale it."""
     n_levels, n_losses = thresholds.shape
-    for run in range(len(bounds) - 1):
-        first, stop = bounds[run], bounds[run + 1]
+    for block in range(len(bounds) - 1):
+        first, stop = bounds[block], bounds[block + 1]
         rest = stop - (stop - first) % 4
         # Taking four rows at once spares most loads and stores of the sums.
         for row in range(first, rest, 4):
             a, b, c, d = weights[row], weights[row + 1], weights[row + 2], weights[row + 3]
             for level in range(n_levels):
                 for k in range(n_losses):
-                    threshold, total = thresholds[level, k], sums[run, level, k]
+                    threshold, total = thresholds[level, k], sums[block, level, k]
                     total += a * _hinge(losses[row, k], threshold, floor)
                     total += b * _hinge(losses[row + 1, k], threshold, floor)
                     total += c * _hinge(losses[row + 2, k], threshold, floor)
                     total += d * _hinge(losses[row + 3, k], threshold, floor)
-                    sums[run, level, k] = total
+                    sums[block, level, k] = total
         for row in range(rest, stop):
             weight = weights[row]
             for level in range(n_levels):
                 for k in range(n_losses):
                     hinge = _hinge(losses[row, k], thresholds[level, k], floor)
-                    sums[run, level, k] += weight * hinge
+                    sums[block, level, k] += weight * hinge
         for level in range(len(scales)):
             for k in range(n_losses):
-                sums[run, level, k] = (sums[run, level, k] - means[level, k]) * scales[level, k]
+                sums[block, level, k] = (sums[block, level, k] - means[level, k]) * scales[level, k]

@@ -155,3 +155,11 @@ def test_a_saved_scan_that_did_not_weigh_the_row_is_reused(tmp_path):
     found = dscen.extract(x, tails=False, checkpoint=tmp_path, progress=reports.append)
     assert {report.stage for report in reports if report.done < report.total} == {"common"}
     assert_keeps_no_loss(found, x)
+
+
+def test_a_row_that_one_small_group_makes_common_keeps_its_share_in_the_whole_panel():
+    x, line = np.random.default_rng(0).lognormal(size=(20_000, 2)), np.repeat([0, 1], [19_700, 300])
+    x[:900], x[-200:] = 0.0, 0.0
+    assert_keeps_no_loss(
+        dscen.extract(pd.DataFrame(x).assign(line=line), by="line", tails=False), x
+    )
