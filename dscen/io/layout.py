@@ -91,9 +91,13 @@ class LabelCodec:
         return noted | ({"units": _UNITS[self.unit]} if self.unit else {})
 
     def encode(self, column: pd.Series) -> NDArray[Any]:
+        """Return the values to store. Text comes as UTF-8, and is empty where it is missing."""
         column = _plain(column)
         if self.kind == "text":
-            return column.astype("string").to_numpy(dtype=object, na_value="")
+            import pyarrow as pa
+
+            texts = pa.array(column.astype("string"), pa.large_string()).fill_null("")
+            return np.asarray(texts.cast(pa.large_binary()), dtype=object)
         if self.dtype == np.int64 and column.isna().all():
             return np.full(len(column), _NO_INTEGER)
         found = LabelCodec.of(column)

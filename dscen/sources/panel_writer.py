@@ -55,7 +55,9 @@ class PanelWriter:
         """Write whole chunks of these arrays from the row `start`. Only the last may be short."""
         for key, values in arrays.items():
             files: dict[str, Any] = {}
-            array = self._array(files, key)
+            # Zarr stores text just as it stores its UTF-8, but takes three times as long over it.
+            with silenced("The data type .* does not have a Zarr V3 specification"):
+                array = self._array(files, key, text_as="variable_length_bytes")
             # One chunk at a time, which Zarr takes without a copy.
             for first in range(0, len(values), self.chunk_rows):
                 chunk = values[first : first + self.chunk_rows]
@@ -92,11 +94,12 @@ class PanelWriter:
             root = sealed_root(root, self.stage)
         (self.stage / _ROOT).write(root)
 
-    def _array(self, files: dict[str, Any], key: str) -> "zarr.Array[Any]":
+    def _array(self, files: dict[str, Any], key: str, text_as: str = "str") -> "zarr.Array[Any]":
         """Make one of the panel's arrays, in a store that keeps its files in this mapping."""
         codecs = dict(self.labels.values())
         sizes = {layout.ROW: self.n_rows, layout.VARIABLE: len(self.variables)}
         chunk_sizes = sizes | {layout.ROW: self.chunk_rows}
+        attributes: dict[str, Any]
         if key == layout.VALUES:
             dims, dtype = [layout.ROW, layout.VARIABLE], self.dtype
             attributes = {"coordinates": " ".join(codecs)} if codecs else {}
@@ -113,7 +116,7 @@ class PanelWriter:
             shape=[sizes[dim] for dim in dims],
             chunks=tuple(chunk_sizes[dim] for dim in dims),
             dimension_names=dims,
-            dtype=str if dtype.hasobject else dtype,
+            dtype=text_as if dtype.hasobject else dtype,
             fill_value=np.nan if dtype.kind == "f" else None,
             # Blosc decodes most damaged bytes without complaint; the checksum does not.
             compressors=[blosc, Crc32cCodec()],
