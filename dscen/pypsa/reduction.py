@@ -99,7 +99,7 @@ def _weightings(network: Network, periods: Periods, shares: Floats) -> pd.DataFr
         "stores": periods.durations.ravel(),
         "generators": occurrences,
     }
-    return pd.DataFrame(steps) * network.snapshot_weightings.iloc[0]
+    return pd.DataFrame(steps, dtype=float) * network.snapshot_weightings.iloc[0]
 
 
 def unsolved_copy(network: Network) -> Network:
