@@ -217,7 +217,7 @@ def _at_level(check: Findings, i: int) -> str:
     cvar = " / ".join(percent(np.median(np.abs(tail.errors[:, i]))) for tail in tails)
     var = " / ".join(percent(np.median(np.abs(tail.quantile_errors[:, i]))) for tail in tails)
     beyond = " / ".join(f"{np.median(tail.n_beyond[:, i]):,.0f}" for tail in tails)
-    return f"CVaR {cvar}; VaR {var}; scenarios beyond it {beyond}"
+    return f"CVaR {cvar}; VaR {var}; beyond VaR {beyond}"
 
 
 def furthest_losses(own: OwnLosses) -> list[int]:
