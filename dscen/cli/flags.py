@@ -48,8 +48,13 @@ exit status:
 }
 _LIST: dict[str, Any] = {"action": "append", "type": values.name}
 _COUNT: dict[str, Any] = {"type": values.count, "metavar": "M"}
-_SEED = _COUNT | {"metavar": "S", "help": "Another seed, another result. Default: 0."}
-_SIZE = _COUNT | {"help": "The most rows. Default: 65,536, or fewer on a wide panel."}
+_SEED: dict[str, Any] = _COUNT | {
+    "metavar": "S",
+    "help": "Another seed, another result. Default: 0.",
+}
+_SIZE: dict[str, Any] = _COUNT | {
+    "help": "The most rows. Default: 65,536, or fewer on a wide panel."
+}
 _CHECKPOINT: dict[str, Any] = {
     "metavar": "DIR",
     "help": "Save progress here, and go on from it when rerun.",

@@ -220,7 +220,7 @@ def check(
         scene = Scene(
             pairing.variables, pairing.points, scenarios.weights, views, figures.alongside["masses"]
         )
-        write_report(target, render(findings, scene, curves, source.name))
+        write_report(target, render(findings, scene, curves, source.name, scenarios.stats))
     if from_panel is False:
         warn(notes[0])
     return findings
@@ -332,7 +332,7 @@ def _exactness(
     figures: PanelFigures,
     panel: Spread,
 ) -> dict[str, Any]:
-    promised = _promised(scenarios, order, np.count_nonzero(panel.deviation))
+    promised = _promised(scenarios, order, int(np.count_nonzero(panel.deviation)))
     if compared is None:
         return {
             "_promised": Exactness(promised.degree),

@@ -1,6 +1,6 @@
 """The page of a check, with its charts of quantiles, tail errors and weights."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from html import escape
 from itertools import cycle
 from typing import Any, Literal
@@ -42,8 +42,17 @@ _FIRST_LEVEL: dict[str, Any] = {"fill": True, "color": SCENARIOS, "alpha": 0.35}
 _LEVEL_COLOURS = ("#8f2d07", "#3d5673", "#2a7d4f", "#7b4fa0", "#b97a00")
 
 
-def render(check: Findings, scene: Scene, curves: tuple[Curves, Curves] | None, source: str) -> str:
-    """Return the page as HTML. `curves` has the losses on the panel, and on the scenarios."""
+def render(
+    check: Findings,
+    scene: Scene,
+    curves: tuple[Curves, Curves] | None,
+    source: str,
+    stats: Mapping[str, Any],
+) -> str:
+    """Return the page as HTML. `curves` has the losses on the panel, and on the scenarios.
+
+    `stats` are those of the scenarios.
+    """
     summary = _summary(check, source)
     return reports.document(
         f"Scenario check: {summary.headline}",
@@ -54,14 +63,14 @@ def render(check: Findings, scene: Scene, curves: tuple[Curves, Curves] | None, 
         _distributions(check, scene),
         _tails(wording.families(check)),
         _weights(scene.weights),
-        _measures(check),
+        _measures(check, stats),
     )
 
 
 def _summary(check: Findings, source: str) -> Summary:
     headline, detail = wording.verdict(check)
     tail_cards = [
-        Card(f"Tail error, {name}", percent(tail.median), f"median; worst {percent(tail.worst)}")
+        Card(f"{name.capitalize()} tails", percent(tail.median), f"worst {percent(tail.worst)}")
         for name, tail in wording.families(check).items()
     ]
     return Summary(
@@ -192,10 +201,23 @@ def _weights(weights: Floats) -> str:
     return "<h2>Weights</h2>" + picture(caption, _draw_weights, weights)
 
 
-def _measures(check: Findings) -> str:
+def _provenance(stats: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """List how the scenarios were asked for, as far as they have kept that."""
+    facts = {
+        "Made by dscen": stats.get("dscen_version"),
+        "  with the seed": stats.get("seed"),
+        "  for the count": stats.get("requested_count"),
+        "  at the levels": ", ".join(map(str, stats.get("levels", ()))) or None,
+    }
+    if facts["Made by dscen"] is None:
+        return []
+    return [(name, str(value)) for name, value in facts.items() if value is not None]
+
+
+def _measures(check: Findings, stats: Mapping[str, Any]) -> str:
     rows = "".join(
         f"<tr><th>{escape(name)}</th><td>{escape(value)}</td></tr>"
-        for name, value in wording.measures(check)
+        for name, value in wording.measures(check) + _provenance(stats)
     )
     return (
         f'<h2>All measures</h2><table class="measures">{rows}</table>'

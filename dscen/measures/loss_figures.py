@@ -11,7 +11,6 @@ import numpy as np
 from dscen.engine import Block, Partial, Prepared, Runner, Statistic, Sum, Together
 from dscen.engine.passes.profile import Profile, Tile
 from dscen.engine.passes.summaries import BestRows, ColumnSpread, Scored
-from dscen.measures.brackets import Brackets
 from dscen.measures.losses import Losses
 from dscen.measures.narrowing import (
     FIRST_STAGE,
@@ -24,6 +23,7 @@ from dscen.measures.narrowing import (
     typical_widths,
 )
 from dscen.numerics.arrays import Floats, Integers
+from dscen.numerics.brackets import Brackets
 from dscen.numerics.scaling import Spread
 
 N_WORST = 10

@@ -9,8 +9,8 @@ import numpy as np
 from dscen.engine import Partial, Statistic
 from dscen.engine.passes.profile import Tile
 from dscen.errors import DscenError
-from dscen.measures.brackets import Brackets, Reading, merge_bins
 from dscen.numerics.arrays import Flags, Floats
+from dscen.numerics.brackets import Brackets, Reading, merge_bins
 from dscen.numerics.scaling import Spread
 
 QUANTILE_PRECISION = 5e-4

@@ -11,7 +11,6 @@ from dscen.engine import Block, Partial, Prepared, Runner, Statistic, Sum, Toget
 from dscen.engine.passes.profile import Profile, Tile
 from dscen.engine.passes.summaries import ColumnSpread, KnownRows, may_be_common
 from dscen.errors import DscenError
-from dscen.measures.brackets import Brackets
 from dscen.measures.narrowing import (
     FIRST_STAGE,
     NARROWING_STAGE,
@@ -23,6 +22,7 @@ from dscen.measures.narrowing import (
     typical_widths,
 )
 from dscen.numerics.arrays import Floats
+from dscen.numerics.brackets import Brackets
 from dscen.numerics.moments import n_monomials, vandermonde
 from dscen.numerics.moments.kernel import feature_scale, fit_features
 from dscen.numerics.moments.monomials import EXACT, halves, worst_gap

@@ -148,7 +148,7 @@ def _feature_error(check: Findings) -> str:
 
 def as_text(check: Findings) -> str:
     """Return what a check prints."""
-    lines = [*textwrap.wrap(check.verdict, 96), "", f"{extent(check)}:"]
+    lines = [*textwrap.wrap(" ".join(verdict(check)), 96), "", f"{extent(check)}:"]
     lines += [f"  {name:<24}{value}" for name, value in measures(check)]
     if check.loss is not None:
         lines += ["", *_lines(loss_table(check.loss, _MOST_PRINTED, _PRINTED_NAME))]

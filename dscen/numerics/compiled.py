@@ -13,7 +13,6 @@ from typing import Any, TypeVar
 
 import numba
 from numba.core.serialize import dumps
-from numba.extending import is_jitted
 
 from dscen.numerics import lanes
 
@@ -48,7 +47,8 @@ def inner_sum(function: Function) -> Function:
 def _njit(function: Function, **options: Any) -> Any:
     # Each caller has a copy of what it calls, optimised anew, and the first copy that a process
     # loads would stand for all. Without inlining, a first run would round unlike later ones.
-    return numba.njit(forceinline=True, **_OPTIONS, **options)(function)
+    options |= _OPTIONS
+    return numba.njit(forceinline=True, **options)(function)
 
 
 def _cached(function: Function, fastmath: set[str]) -> Any:
@@ -56,7 +56,7 @@ def _cached(function: Function, fastmath: set[str]) -> Any:
         loop = _njit(function, fastmath=fastmath, cache=True)
     except RuntimeError:  # No folder can be written, as in a read-only container.
         return _njit(function, fastmath=fastmath)
-    if is_jitted(loop):  # It is not where Numba is switched off.
+    if not numba.config.DISABLE_JIT:
         # Numba has no public way in here, so pyproject.toml bounds its version.
         loop._cache._cache_file = _CheckedFiles(loop._cache._cache_file)
     return loop

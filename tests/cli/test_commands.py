@@ -1,6 +1,7 @@
 import inspect
+import re
 import warnings
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,10 +9,7 @@ import pandas as pd
 import pytest
 
 import dscen
-from dscen.cli import flags
 from dscen.io import StorageError
-from dscen.numerics.mixtures import KINDS
-from dscen.sources.tables.options import TableOptions
 
 pytestmark = pytest.mark.usefixtures("table", "narrow_search", "blank_figures")
 EXTRACT = "extract data.csv -o out.csv"
@@ -62,7 +60,7 @@ def test_json_holds_the_promised_keys(command):
     assert all(facts[key] == value for key, value in saved.stats.items() if key != "notes")
 
 
-def test_every_argument_has_a_flag():
+def test_every_argument_has_a_flag(command):
     functions = {
         "extract": [dscen.extract, dscen.open_panel],
         "sketch": [dscen.sketch, dscen.open_panel],
@@ -74,22 +72,25 @@ def test_every_argument_has_a_flag():
         "convert": [dscen.convert],
         "generate": [dscen.generate],
     }
-    for name, parser in flags.build_parser()[1].items():
+    renamed = {"tails": "no_tails", "loss": "portfolios"}
+    for name, mirrored in functions.items():
         wanted = {
-            parameter.name
-            for function in functions[name]
+            renamed.get(parameter.name, parameter.name)
+            for function in mirrored
             for parameter in inspect.signature(function).parameters.values()
             if parameter.kind is not parameter.VAR_KEYWORD
         }
-        wanted |= (
-            set()
-            if name in ("generate", "merge")
-            else {option.name for option in fields(TableOptions)}
-        )
         wanted -= {"row_weights"} if name in ("periods", "segments") else set()
-        offered = {action.dest.replace("portfolios", "loss") for action in parser._actions}
-        assert wanted - offered <= {"panel", "source", "parts", "progress"}, name
-    assert flags.KINDS == KINDS
+        shown = command(f"{name} --help").out
+        offered = {flag.replace("-", "_") for flag in re.findall(r"--([a-z-]+)", shown)}
+        by_position = {"panel", "source", "sources", "parts", "scenarios", "dest"}
+        assert wanted - offered <= {"progress", *by_position}, name
+        assert ({"separator", "undated"} <= offered) == (name not in ("generate", "merge"))
+
+
+def test_every_kind_of_mixture_can_be_generated(command):
+    for kind in ("random-random", "random-equal", "unit-random", "unit-equal"):
+        assert command(f"generate {kind}.zarr --rows 5 --dim 2 --kind {kind}").status == 0
 
 
 def test_only_the_flags_given_reach_extract(command, calls):

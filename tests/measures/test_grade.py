@@ -324,3 +324,14 @@ def test_too_many_losses_or_levels_are_refused_before_any_row_is_read():
         dscen.evaluate(X, np.ones((100, 2)), levels=levels, progress=unread)
     found = dscen.evaluate(X, [-1, 0], levels=levels).quantiles[:, 0]
     assert found == pytest.approx(np.quantile(X[:, 0], levels, method="inverted_cdf"), abs=2e-3)
+
+
+def test_the_report_says_how_the_scenarios_were_asked_for(tmp_path, blank_figures, narrow_search):
+    dscen.extract(X, n_scenarios=37, seed=81, levels=0.975).save(tmp_path / "set.parquet")
+    dscen.check(tmp_path / "set.parquet", X, levels=0.9, report=tmp_path / "report.html")
+    assert Page(tmp_path / "report.html").within("td")[-4:] == [
+        dscen.__version__,
+        "81",
+        "37",
+        "0.975",
+    ]

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dscen.measures.brackets import GREATEST, MASS, NARROW, SUM, Brackets, merge_bins
+from dscen.numerics.brackets import GREATEST, MASS, NARROW, SUM, Brackets, merge_bins
 from dscen.numerics.scaling import Spread
 from tests import oracles
 
