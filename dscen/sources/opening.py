@@ -4,14 +4,13 @@ Recognising a source imports no library that only other kinds of source need.
 """
 
 import difflib
-import errno
 import os
 import shutil
 import zipfile
 from collections.abc import Iterator, Mapping
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,7 +31,7 @@ from dscen.sources.numbers import is_a
 from dscen.sources.options import PanelOptions
 from dscen.sources.subsets import SomeVariables, variables_with_values
 from dscen.sources.tables.ambiguities import with_settled_variables
-from dscen.sources.tables.chunks import scratch_error, scratch_file
+from dscen.sources.tables.chunks import scratch_file
 from dscen.sources.tables.files import NETCDF_SIGNATURES, TableFile, netcdf_members
 from dscen.sources.tables.frames import Frame
 from dscen.sources.tables.opening import is_table, open_table
@@ -329,7 +328,8 @@ def _zipped_netcdf(location: Location, options: PanelOptions) -> Cube | None:
         return None
     with file.open() as stream, zipfile.ZipFile(stream) as archive:
         for name, copy in copies.items():
-            _unpack(archive.open(name), copy)
+            with Path(copy).open("wb") as unpacked:
+                shutil.copyfileobj(archive.open(name), unpacked)
     from dscen.sources.cubes.netcdf import Member, joined, netcdf_cube
 
     options.refuse("absent_chunks", "NetCDF files")
@@ -338,13 +338,3 @@ def _zipped_netcdf(location: Location, options: PanelOptions) -> Cube | None:
         for name, copy in copies.items()
     ]
     return replace(joined(cubes), keep_alive=file)
-
-
-def _unpack(member: IO[bytes], path: str) -> None:
-    try:
-        with Path(path).open("wb") as copy:
-            shutil.copyfileobj(member, copy)
-    except OSError as error:
-        if error.filename != path and error.errno != errno.ENOSPC:
-            raise
-        raise scratch_error(error) from None

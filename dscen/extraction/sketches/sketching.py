@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from os import PathLike
 from typing import Any, Never
@@ -32,7 +32,7 @@ from dscen.extraction.sketches.thinning import (
     notes_on_degree,
     warn_of_missed_moments,
 )
-from dscen.extraction.sketches.union import Batch, Totals, Union, sketch_of_union
+from dscen.extraction.sketches.union import Batch, Union
 from dscen.io import Location
 from dscen.numerics.moments.monomials import EXACT
 from dscen.numerics.rows import Rows, content_hashes, uniform_numbers
@@ -44,7 +44,7 @@ from dscen.results.members import SKETCH, SUM_TOLERANCE
 from dscen.results.opening import ADVICE_TO_MERGE, as_panel, open_panel
 from dscen.results.scenarios import Scenarios
 from dscen.results.table import PROBABILITY
-from dscen.sources.grouping import label_names, with_groups
+from dscen.sources.grouping import with_groups
 
 _BATCH_VALUES = 2**20
 """Small blocks are joined until they have so many values, since opening one takes milliseconds."""
@@ -100,40 +100,45 @@ def sketch(
     size = None if size is None else whole_number("size", size, 1)
     if name is not None and not (isinstance(name, str) and name):
         raise DscenError(f'`name` must be some text, such as "monday"; got {name!r}.')
-    names = {} if name is None else {"name": name}
 
     def thinning_for(n_variables: int) -> Thinning:
         refuse_too_wide(n_variables, order)
         return Thinning(n_variables, order, size or default_size(n_variables), seed)
 
-    if isinstance(source, Iterator):
-        if checkpoint is not None:
+    with single_threaded_blas():
+        if not isinstance(source, Iterator):
+            panel = with_groups(as_panel(source), by)
+            found = _sketch_panel(panel, thinning_for(panel.n_variables), checkpoint, progress)
+        elif checkpoint is None:
+            found = _sketch_stream(source, thinning_for, by, progress)
+        else:
             raise DscenError(
                 "An iterator cannot be resumed, so it takes no `checkpoint`. Save a sketch of each "
                 "batch instead, and join them with dscen.merge."
             )
-        with single_threaded_blas():
-            return _sketch_stream(source, thinning_for, by, progress, **names)
-    panel = with_groups(as_panel(source), by)
-    thinning, by_names = thinning_for(panel.n_variables), label_names(by)
+    return replace(found, stats={**found.stats, "name": name}) if name else found
+
+
+def _sketch_panel(
+    panel: Panel, thinning: Thinning, checkpoint: Any, progress: Callable[[Progress], None] | None
+) -> Scenarios:
     thinning.require_room(panel.n_rows)
-    job = {
-        "method": SKETCH,
-        "order": order,
-        "size": thinning.size,
-        "seed": seed,
-        "by": by_names,
-    }
+    options = Options(order=thinning.order, method=SKETCH, seed=thinning.seed, by=panel.by)
+    job = {"method": SKETCH, "order": options.order, "size": thinning.size, "seed": options.seed}
     runner = Runner(
-        panel, progress=progress, checkpoint=checkpoint, job=job, in_this_thread=is_inside_task()
+        panel,
+        progress=progress,
+        checkpoint=checkpoint,
+        job=job | {"by": panel.by},
+        in_this_thread=is_inside_task(),
     )
-    with single_threaded_blas():
-        found = _sketch_groups(runner, thinning) if by_names else _sketch_panel(runner, thinning)
-    found = for_original_panel(found, panel)
-    return replace(found, stats={**found.stats, **names}) if names else found
+    found = (_thin_groups if panel.by else _thin_all)(runner, thinning, options)
+    if locations := panel.source.locations:
+        found = replace(found, stats={**found.stats, "file_name": Location.of(locations[0]).name})
+    return for_original_panel(found, panel)
 
 
-def _sketch_panel(runner: Runner, thinning: Thinning) -> Scenarios:
+def _thin_all(runner: Runner, thinning: Thinning, options: Options) -> Scenarios:
     scan = scan_panel(runner, thinning.request(runner.panel.n_rows))
     with runner.stage("weights"):
         rows, degree = thinning.thin(scan, partial(signed_sweep, runner))
@@ -141,18 +146,14 @@ def _sketch_panel(runner: Runner, thinning: Thinning) -> Scenarios:
     if not gap <= EXACT:
         warn_of_missed_moments(gap)
     runner.notes += notes_on_degree(degree, thinning.order)
-    return from_rows(
-        runner,
-        Options(order=thinning.order, method=SKETCH, seed=thinning.seed),
-        scan,
-        rows,
-        exact_guaranteed=degree == 2 * thinning.order or not gap <= EXACT,
-        is_whole=scan.fits_in(thinning.size),
-        **_file_name(runner.panel),
-    )
+    stats = {
+        "exact_guaranteed": degree == 2 * thinning.order or not gap <= EXACT,
+        "is_whole": scan.fits_in(thinning.size),
+    }
+    return from_rows(runner, options, scan, rows, **stats)
 
 
-def _sketch_groups(runner: Runner, thinning: Thinning) -> Scenarios:
+def _thin_groups(runner: Runner, thinning: Thinning, options: Options) -> Scenarios:
     request = thinning.request(runner.panel.n_rows)
     groups = scan_groups(
         runner, request, Room.of_at_least(thinning.n_variables, request, thinning.size)
@@ -168,16 +169,10 @@ def _sketch_groups(runner: Runner, thinning: Thinning) -> Scenarios:
     with runner.stage("weights"):
         choices = solve_groups(runner, groups, thin)
     runner.notes += notes_on_degree(min(choice.degree for choice in choices), thinning.order)
-    options = Options(order=thinning.order, method=SKETCH, seed=thinning.seed, by=runner.panel.by)
     found = scenarios_of_groups(runner, options, groups, choices)
     stats = {key: value for key, value in found.stats.items() if key not in ("rank", "levels")}
     stats["is_whole"] = all(group.scan.fits_in(thinnings[group.key].size) for group in groups)
-    return replace(found, stats=stats | _file_name(runner.panel))
-
-
-def _file_name(panel: Panel) -> dict[str, str]:
-    locations = panel.source.locations
-    return {"file_name": Location.of(locations[0]).name} if locations else {}
+    return replace(found, stats=stats)
 
 
 def _sketch_stream(
@@ -185,22 +180,18 @@ def _sketch_stream(
     thinning_for: Callable[[int], Thinning],
     by: str | Sequence[str] | None,
     progress: Callable[[Progress], None] | None,
-    **stats: Any,
 ) -> Scenarios:
     """Sketch the blocks' rows. `thinning_for` is called with the number of variables."""
-    stream: _Stream | None = None
+    stream, start = None, 0
     for batch in _batches(blocks):
-        start = stream.n_positions if stream else 0
         try:
-            panel = with_groups(_opened(batch, stream), by)
+            panel = with_groups(stream.opened(batch) if stream else as_panel(batch), by)
             if stream is None:
                 thinning = thinning_for(panel.n_variables)
                 # A stream cannot be read again, so it must not be refused once it proves too long.
                 thinning.require_room(thinning.size)
-                stream = _Stream(
-                    Union(panel.variables, thinning, label_names(by)), panel.source.label_names
-                )
-            stream.read(panel)
+                stream = _Stream(Union(panel.variables, thinning, panel.by), panel, batch)
+            stream.read(panel, start)
         except DscenError as error:
             if isinstance(error, OSError):
                 raise
@@ -208,98 +199,67 @@ def _sketch_stream(
                 f"In the blocks from row {start:,} of the stream on: {error}\nTo read a block with "
                 "options, yield dscen.open_panel(block, ...) in its place."
             ) from error
+        start += panel.n_rows
         if progress:
-            progress(Progress("moments", stream.n_positions, stream.n_positions))
-    if stream is None or stream.n_rows == 0:
+            progress(Progress("moments", start, start))
+    if stream is None or not stream.union.n_rows:
         raise DscenError(
             "The iterator gave no usable rows. It can be read only once, and may be used up."
         )
-    totals = Totals(stream.n_rows, stream.n_dropped, stream.n_positions, stream.total_weight)
-    totals.sources += stream.sources
-    return sketch_of_union(stream.union, totals, passes=1, **stats)
+    return stream.union.as_sketch(passes=1)
 
 
-@dataclass
 class _Stream:
-    """Adds the usable rows of one panel after another to a union, and counts them."""
+    """Adds one panel after another to a union. The first decides the roles of a table's columns."""
 
-    union: Union
-    labels: tuple[str, ...]
-    n_rows: int = 0
-    n_dropped: int = 0
-    n_positions: int = 0
-    total_weight: float = 0.0
-    key: int | None = None
-    """Draws the rows' random numbers. It depends on the first row, so that streams draw apart."""
-    sources: list[str] = field(default_factory=list)
-    empty_labels: set[str] = field(default_factory=set)
+    def __init__(self, union: Union, first: Panel, batch: Any):
+        self.union, self._labels = union, first.source.label_names
+        self._blank = (
+            list(batch.columns[batch.isna().all()]) if isinstance(batch, pd.DataFrame) else []
+        )
+        self._key: int | None = None
 
-    def read(self, panel: Panel) -> None:
-        if set(panel.variables) != set(self.union.variables):
+    def opened(self, batch: Any) -> Panel:
+        if not isinstance(batch, pd.DataFrame):
+            return as_panel(batch)
+        late = batch.filter(self._blank).select_dtypes(["number", "bool"]).dropna(axis=1, how="all")
+        if names := [name for name in map(as_name, late) if name not in self.union.variables]:
+            raise DscenError(
+                f"{listing(names)} has numbers, but was empty in the first blocks, and so was "
+                "taken for no variable. Give it a numeric type in every block."
+            )
+        index = [name for name in map(as_name, batch) if name in self._labels]
+        return open_panel(batch, variables=self.union.variables, index=index)
+
+    def read(self, panel: Panel, start: int) -> None:
+        union, runner = self.union, Runner(panel)
+        if panel.result_stats is not None:
+            raise DscenError(f"A block holds a result of dscen, not rows. {ADVICE_TO_MERGE}")
+        if set(panel.variables) != set(union.variables):
             raise DscenError(
                 f"The variables are {listing(panel.variables)}, but those of the first block were "
-                f"{listing(self.union.variables)}."
+                f"{listing(union.variables)}."
             )
-        self._refuse_late_numbers(panel)
-        runner = Runner(panel)
         for block in runner.blocks():
-            self._add(panel, block)
+            self._add(panel, block, start)
         tally = runner.tally
         # A block with no usable row is no fault, as long as some other has one.
         if tally.used or tally.bad_weights or (tally.missing and panel.missing == "error"):
             refuse_flaws(tally, panel, in_this_process=True)
-        self.n_rows += tally.used
-        self.n_dropped += tally.missing
-        self.n_positions += panel.n_rows
-        self.sources += panel.source.locations
+        union.count(tally.used, panel.n_rows, tally.missing)
 
-    def _refuse_late_numbers(self, panel: Panel) -> None:
-        """Refuse a label that was empty so far and now has numbers, since it was a variable."""
-        source = panel.source
-        if self.n_positions == 0 and not panel.has_named_variables:
-            self.empty_labels = set(source.label_names) - set(panel.named_labels)
-        if not (names := [name for name in source.column_names if name in self.empty_labels]):
-            return
-        head = source.fetch(np.arange(min(panel.n_rows, _BATCH_VALUES)), names)
-        for name in names:
-            cells = head[name]
-            if cells.notna().any():
-                self.empty_labels.remove(name)
-                if self.n_positions and cells.dtype.kind in "biuf":
-                    raise DscenError(
-                        f'"{name}" has numbers, but was empty in the first blocks, and so was '
-                        "taken for a label. Give it a numeric type in every block."
-                    )
-
-    def _add(self, panel: Panel, block: Block) -> None:
+    def _add(self, panel: Panel, block: Block, start: int) -> None:
         # Taking the columns also copies the values, which the user's generator may overwrite.
         columns = [panel.variables.index(name) for name in self.union.variables]
-        values, own_positions = block.values.take(columns, axis=1), block.positions()
+        values, positions = block.values.take(columns, axis=1), block.positions()
         weights = np.ones(len(values)) if block.weights is None else block.weights.copy()
-        if self.key is None:
-            first_row = int(content_hashes(values[:1])[0])
-            self.key = priority_key(self.union.thinning.seed, first_row)
-        positions = own_positions + self.n_positions
-        labels = panel.source.labels(own_positions).copy()
-        uniforms = uniform_numbers(positions, self.key)
+        if self._key is None:  # It depends on the first row, so that streams draw apart.
+            self._key = priority_key(self.union.thinning.seed, int(content_hashes(values[:1])[0]))
+        rows = Rows(positions + start, values, weights)
+        labels = panel.source.labels(positions).copy()
         groups = np.zeros(len(values), np.int64) if block.groups is None else block.groups.copy()
-        self.union.add(Batch(Rows(positions, values, weights), uniforms, labels, groups))
-        self.total_weight += float(weights.sum())
-
-
-def _opened(batch: Any, stream: _Stream | None) -> Panel:
-    """Open a batch. The first one decides which of a table's columns are variables and labels."""
-    if stream is None or not isinstance(batch, pd.DataFrame):
-        panel = as_panel(batch)
-    else:
-        columns = list(map(as_name, batch))
-        variables = [name for name in columns if name in stream.union.variables]
-        panel = open_panel(
-            batch, variables=variables, index=[n for n in columns if n in stream.labels]
-        )
-    if panel.result_stats is not None:
-        raise DscenError(f"A block holds a result of dscen, not rows. {ADVICE_TO_MERGE}")
-    return panel
+        self.union.add(Batch(rows, uniform_numbers(rows.positions, self._key), labels, groups))
+        self.union.total_weight += float(weights.sum())
 
 
 def _batches(blocks: Iterator[Any]) -> Iterator[Any]:

@@ -114,7 +114,7 @@ def test_a_stream_that_reuses_its_buffer_is_thinned_as_it_goes(monkeypatch):
     monkeypatch.setattr(sketching, "_BATCH_VALUES", 3 * 2500)
     x, buffer, held = X + np.linspace(0, 50, len(X))[:, None], np.empty((1000, 3)), []
     add = union.Union.add
-    monkeypatch.setattr(union.Union, "add", lambda s, p: (add(s, p), held.append(s.n_rows)))
+    monkeypatch.setattr(union.Union, "add", lambda s, p: (add(s, p), held.append(s.n_held)))
 
     def blocks():
         for block in np.split(x, 60):
