@@ -56,7 +56,7 @@ def _cached(function: Function, fastmath: set[str]) -> Any:
         loop = _njit(function, fastmath=fastmath, cache=True)
     except RuntimeError:  # No folder can be written, as in a read-only container.
         return _njit(function, fastmath=fastmath)
-    if not numba.config.DISABLE_JIT:
+    if loop is not function:  # Numba may be switched off.
         # Numba has no public way in here, so pyproject.toml bounds its version.
         loop._cache._cache_file = _CheckedFiles(loop._cache._cache_file)
     return loop
