@@ -56,6 +56,8 @@ def build(days, weights, setting, assignment=None):
     lp, free, eta = LinearProgramme(), np.zeros(demand.shape), setting.efficiency
     # An average hour counts 1, so that the solver's tolerances mean the same for any count.
     built = lp.variables(setting.hourly * demand.size)
+    if setting.seasonal:  # Its costs must count the same days as its levels.
+        weights = np.bincount(assignment) / len(assignment)
     hours = free + len(days) * np.asarray(weights)[:, None]
     base, peak, lost = (lp.variables(price * hours) for price in setting.running)
     charge, discharge, level = (lp.variables(free) for _ in range(3))

@@ -132,6 +132,9 @@ class _Model:
             self._supply[plant.split()[0]].append((series[plant], self.built[plant]))
         self.running = []
         """The prices and the variables of gas and of lost load."""
+        # A cavern's level follows the map, so the costs must count the same hours.
+        by_map = np.bincount(time.assignment) / len(time.assignment)
+        self._shares = by_map if network.cavern else time.weights
         for node in network.nodes:
             self._add_gas(node, DEAR_GAS if network.cavern else GAS, len(network.series))
             self._add_battery(node)
@@ -158,7 +161,7 @@ class _Model:
         return variables
 
     def _add_gas(self, node: str, price: float, n_steps: int) -> None:
-        repeats = self._time.weights * n_steps / self._time.durations[0].sum()
+        repeats = self._shares * n_steps / self._time.durations[0].sum()
         hours = repeats[:, None] * self._lengths
         gas = self._limited(f"{node} gas", price * hours)
         lost = self.programme.variables(LOST_LOAD * hours)
