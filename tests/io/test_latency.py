@@ -121,3 +121,13 @@ def test_damaged_distant_parquet_is_named(served, tmp_path, cut):
     served.rescan()
     with pytest.raises(DscenError, match=r"a\.parquet is truncated or damaged"):
         rows_of(open_panel("s3://bucket/a.parquet"))
+
+
+def test_a_change_to_a_small_distant_parquet_file_is_noticed(served, tmp_path):
+    FRAME.to_parquet(tmp_path / "a.parquet")
+    served.rescan()
+    panel = open_panel("s3://bucket/a.parquet")
+    FRAME.assign(a=-FRAME.a).to_parquet(tmp_path / "a.parquet")
+    served.rescan()
+    with pytest.raises(DscenError, match="changed while"):
+        rows_of(panel)

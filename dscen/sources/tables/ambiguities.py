@@ -72,8 +72,6 @@ def with_settled_variables(panel: Panel, *, is_copied: bool = False) -> Panel:
     if panel.has_named_variables or panel.n_variables == 1:
         return panel
     source, labels = panel.source, {}
-    if not source.is_cube:
-        _refuse_dates_in_floats(panel)
     for name in panel.variables:
         if is_weight_name(name) and _is_constant_weight(panel, name, is_copied):
             labels[name] = f'Column "{name}" holds one weight for all rows, so it is no variable.'
@@ -125,15 +123,18 @@ def _counts_rows(panel: Panel, name: str) -> bool:
     return len(first) >= _LEAST_COUNT and first[0] in (0, 1) and bool((np.diff(first) == 1).all())
 
 
-def _refuse_dates_in_floats(panel: Panel) -> None:
+def refuse_dates_in_floats(table: Table) -> None:
     """Refuse a first variable whose values are dates, stored as floats or written as 192,607."""
-    name = panel.variables[0]
-    values = [value for value in next(_column(panel, name))[:100].tolist() if value == value]
+    name, *others = table.roles.variables
+    if not others or not pa.types.is_floating(table.head[name].type):
+        return
+    first = table.head[name][:100].to_numpy()
+    values = first[~np.isnan(first)].tolist()
     if len(set(values)) > 2 and all(re.fullmatch(COMPACT_DATE, repr(v)) for v in values):
         raise DscenError(
-            f'The values of "{name}" in {panel.source.name}, such as {values[0]:.0f}, look like '
-            f"dates.\nIf they are, pass --index {as_flag([*panel.source.label_names, name])} "
-            f"(index=). If not, name the variables with {flag('variables')}."
+            f'The values of "{name}" in {table.name}, such as {values[0]:.0f}, look like dates.\n'
+            f"If they are, pass --index {as_flag([*table.roles.labels, name])} (index=). If not, "
+            f"name the variables with {flag('variables')}."
         )
 
 

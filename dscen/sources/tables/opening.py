@@ -12,7 +12,7 @@ from dscen.io.atomic import ROOT_METADATA
 from dscen.phrases import counted
 from dscen.sources.numbers import is_a
 from dscen.sources.roles import Request
-from dscen.sources.tables.ambiguities import refuse_series_with_own_dates
+from dscen.sources.tables.ambiguities import refuse_dates_in_floats, refuse_series_with_own_dates
 from dscen.sources.tables.arrow import is_arrow, is_stream, read_arrow_files, read_stream
 from dscen.sources.tables.excel import is_workbook, workbook_sheets
 from dscen.sources.tables.files import (
@@ -64,6 +64,8 @@ def open_table(source: Any, request: Request, options: TableOptions) -> Source:
     table, locations = _read(source, stored, options)
     if request.index is None:
         refuse_series_with_own_dates(table)
+    if stored.variables is None:
+        refuse_dates_in_floats(table)
     leave_out_totals(table, options)
     if options.pivot:
         table = pivoted(table, request, options.pivot)

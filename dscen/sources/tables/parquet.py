@@ -42,7 +42,8 @@ _REQUEST_BYTES, _AHEAD_BYTES = 2**22, 2**25
 """Of distant files, small row groups are requested together, and several requests at once."""
 _WHOLE_GROUP_BYTES = 2**27
 """A larger row group is not fetched at once, but page by page, so that memory stays bounded."""
-_MOST_AHEAD = 16
+_MOST_AHEAD = 32
+_FOOTER_BYTES, _ALL_FOOTERS_BYTES = 2**18, 2**25
 
 
 class _Ranges(io.RawIOBase):
@@ -84,6 +85,8 @@ class ParquetChunk:
     """The size of a file that is read by a request for each range, and else 0."""
     version: object
     """What shows that the file is still the same."""
+    metadata: pq.FileMetaData | None
+    """The footer of a distant file, if it is small enough to go with each task and save a wait."""
     int96_unit: str = "ns"
     """The unit in which Parquet's old type for times is read."""
 
@@ -109,7 +112,9 @@ class ParquetChunk:
         return (table[max(0, start - first) : stop - first] for first, table in batches)
 
     def take(self, rows: Integers) -> pa.Table:
-        groups = np.unique(np.searchsorted(self._starts[1:], rows, side="right"))
+        if (np.diff(rows) == 1).all():
+            return pa.concat_tables(replace(self, rows=range(rows[0], rows[-1] + 1)).read())
+        groups = np.flatnonzero(np.diff(np.searchsorted(rows, self._starts)))
         taken = []
         for first, table in self._batches(groups.tolist(), rows[0], rows[-1] + 1):
             begin, end = np.searchsorted(rows, [first, first + table.num_rows])
@@ -123,19 +128,32 @@ class ParquetChunk:
         """Return the groups' batches that reach into these rows, each with its first row."""
         if not self.distant_size:
             return self._decoded(groups, start, stop)
-        with _opened(self.location, self.distant_size) as file:
-            self._require_unchanged(file)
+        if self.distant_size <= _REQUEST_BYTES and 2 * len(self._stored) > len(self.stored_names):
+            # One request serves better than Arrow's own, of which only eight are under way at once.
+            content = self.location.read() or b""
+            return self._decoded(groups, start, stop, content=content)
+        metadata = self.metadata or self._current_metadata()
 
         def requested(some: list[int]) -> Iterator[tuple[int, pa.Table]]:
-            batches = self._decoded(some, start, stop, file.metadata)
+            if not some:
+                self._current_metadata()
+                return iter(())
+            batches = self._decoded(some, start, stop, metadata)
             # Decoding the first batch fetches the bytes of all.
             return chain(list(islice(batches, 1)), batches)
 
         size = self.group_bytes
         n_joined = max(1, _REQUEST_BYTES // size)
         joined = [groups[at : at + n_joined] for at in range(0, len(groups), n_joined)]
-        ahead = max(1, _AHEAD_BYTES // (size * n_joined))
-        return chain.from_iterable(ordered_map(requested, joined, ahead))
+        # A footer that was kept is checked first, beside the first requests, by one for no groups.
+        checks: list[list[int]] = [[]] if self.metadata else []
+        ahead = len(checks) + max(1, _AHEAD_BYTES // (size * n_joined))
+        return chain.from_iterable(ordered_map(requested, checks + joined, ahead))
+
+    def _current_metadata(self) -> pq.FileMetaData:
+        with _opened(self.location, self.distant_size) as file:
+            self._require_unchanged(file)
+            return file.metadata
 
     @property
     def group_bytes(self) -> int:
@@ -143,12 +161,17 @@ class ParquetChunk:
         return max(1, self.distant_size * max(self.group_sizes) // sum(self.group_sizes))
 
     def _decoded(
-        self, groups: list[int], start: int, stop: int, metadata: pq.FileMetaData | None = None
+        self,
+        groups: list[int],
+        start: int,
+        stop: int,
+        metadata: pq.FileMetaData | None = None,
+        content: bytes | None = None,
     ) -> Iterator[tuple[int, pa.Table]]:
         at_once = bool(self.distant_size) and self.group_bytes <= _WHOLE_GROUP_BYTES
         step = rows_per_block(len(self.schema))
         options = {"metadata": metadata, "coerce_int96_timestamp_unit": self.int96_unit}
-        with _opened(self.location, self.distant_size, at_once, **options) as file:
+        with _opened(self.location, self.distant_size, at_once, content, **options) as file:
             if metadata is None:
                 self._require_unchanged(file)
             are_neighbours = at_once and groups[-1] - groups[0] < len(groups)
@@ -197,7 +220,7 @@ def read_parquet(
     partitions = log.partitions if log else {file: _partitions(file, roots) for file in files}
     described = list(
         ordered_map(
-            lambda file: _describe(file, partitions[file], len(files) == 1),
+            lambda file: _describe(file, partitions[file], len(files)),
             files,
             _MOST_AHEAD if files[0].is_distant else 1,
         )
@@ -219,7 +242,7 @@ def read_parquet(
         group_bytes = min(_WHOLE_GROUP_BYTES, max(chunk.group_bytes for chunk in chunks))
         # The file that is being read has its requests under way, and so have the next.
         total = sum(chunk.distant_size for chunk in chunks)
-        table.ahead_bytes = min(total, 2 * (_AHEAD_BYTES + group_bytes))
+        table.ahead_bytes = min(total, 3 * (_AHEAD_BYTES + group_bytes))
     with_typed_roles(table, index, request, options)
     if log and _takes_numbers_from_log(table, log, chunks):
         table.stored_in = partial(_stored_in, [*files, log.commit])
@@ -228,10 +251,14 @@ def read_parquet(
 
 @contextmanager
 def _opened(
-    location: Location, distant_size: int, pre_buffer: bool = False, **options: Any
+    location: Location,
+    distant_size: int,
+    pre_buffer: bool = False,
+    content: bytes | None = None,
+    **options: Any,
 ) -> Iterator[pq.ParquetFile]:
     with ExitStack() as stack:
-        stream: Any = _Ranges(location, distant_size)
+        stream = _Ranges(location, distant_size) if content is None else pa.BufferReader(content)
         if not distant_size:
             stream = stack.enter_context(TableFile(location, in_parts=True).open())
         if location.is_local and isinstance(stream, io.BufferedReader):
@@ -269,12 +296,14 @@ def _group_sizes(file: pq.ParquetFile) -> tuple[int, ...]:
 
 
 def _describe(
-    location: Location, partitions: Mapping[str, pa.Scalar], is_alone: bool
+    location: Location, partitions: Mapping[str, pa.Scalar], n_files: int
 ) -> tuple[ParquetChunk, list[str]]:
     """Return the file, and those of its columns that are an index or come from its folders."""
     size = location.size() if location.is_distant and location.sends_parts() else 0
     with _opened(location, size) as file:
         stored, sizes, version = file.schema_arrow, _group_sizes(file), _version(file, size)
+        room = min(_FOOTER_BYTES, _ALL_FOOTERS_BYTES // n_files)
+        footer = file.metadata if size and file.metadata.serialized_size <= room else None
     if len(set(stored.names)) < len(stored):
         repeated = {name for name in stored.names if stored.names.count(name) > 1}
         raise DscenError(f"{location} has several columns named {listing(repeated)}. Rename them.")
@@ -290,7 +319,9 @@ def _describe(
     fields = [(k, pa.int64() if isinstance(v, range) else v.type) for k, v in made.items()]
     fields += [(name, plain_type(stored.field(given).type)) for name, given in names.items()]
     rows, schema = range(sum(sizes)), pa.schema(fields)
-    chunk = ParquetChunk(location, rows, sizes, names, made, schema, is_alone, size, version)
+    chunk = ParquetChunk(
+        location, rows, sizes, names, made, schema, n_files == 1, size, version, footer
+    )
     return chunk, [*made, *level_names]
 
 

@@ -58,6 +58,9 @@ class _Reader:
     def __init__(self, table: Table):
         self.table, head = table, table.head
         labels = [name for name in table.columns if name in table.roles.labels]
+        # Text says what a row is even if the user has chosen other labels.
+        named = {*labels, *table.roles.numeric}
+        labels += [c.name for c in head.schema if is_text(c.type) and c.name not in named]
         numbers = [c.name for c in head.schema if is_real(c.type) and c.name not in labels]
         self.numbers = numbers[:_MOST_COLUMNS]
         self.has_all_numbers = set(table.roles.numeric) <= set(self.numbers)
@@ -69,7 +72,8 @@ class _Reader:
         ]
         self._codes = [n for n, cells in self._texts.items() if matches(cells, r"\d").mean() > 0.9]
         found = first_dates(self._texts)
-        self.date_label, self.dates = found if found else ("", None)
+        self.date_label = found[0] if found else ""
+        self.dates = found[1] if found else None
         self._columns = list(dict.fromkeys([*self.numbers, *texts, *self._usually_filled]))
         self.units = np.array([resolution(column) for column in self.values(start).T])
 

@@ -195,3 +195,9 @@ def test_a_total_between_two_long_tables_is_found(read):
 def test_small_counts_have_subtotals_if_all_their_blocks_do(read):
     counts = pd.DataFrame(1 + np.random.default_rng(0).poisson(3, (30, 3))).add_prefix("v")
     assert_array_equal(read(with_subtotals(counts, 3)).values, counts)
+
+
+def test_a_total_is_left_out_whichever_labels_are_chosen(stored, read):
+    frame = sales(n_variables=1)
+    source = stored(with_subtotals(frame, 8, day="Total").assign(site="north"))
+    assert_array_equal(read(source, index="site").values, frame[["v0"]])
