@@ -101,6 +101,10 @@ def _run_under(token: str, function: Callable[[Any, Any], Any], item: Any, share
     try:
         stop_if_abandoned()
         return function(item, shared)
+    except InterruptedError:
+        if token not in _abandoned:
+            raise
+        return None  # Nobody reads it, and a worker would log an error.
     finally:
         _running_token.reset(earlier)
 
