@@ -1,4 +1,4 @@
-"""A shortcut past Zarr for plain chunks: numbers in C order, with a compressor and a checksum.
+"""A shortcut past Zarr for plain chunks: numbers, with at most a compressor and a checksum.
 
 A long pass would spend most of its time in Zarr's event loop and copies, and Zarr fetches the
 chunks of a shard one after the other.
@@ -11,7 +11,7 @@ import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import google_crc32c
 import numpy as np
@@ -34,6 +34,7 @@ class PlainCodec:
     shape: tuple[int, ...]
     compressor: str | None
     has_checksum: bool
+    order: Literal["C", "F"]
 
     @classmethod
     def of(
@@ -42,11 +43,12 @@ class PlainCodec:
         """Return the codec for these of Zarr's, or `None` if the chunks are not plain."""
         settings = [named(codec) for codec in codecs]
         names = " ".join(codec["name"] for codec in settings)
-        plain = re.fullmatch(r"bytes(?: (blosc|zstd|gzip))?( crc32c)?", names)
+        plain = re.fullmatch(r"(fortran )?bytes(?: (blosc|zstd|gzip))?( crc32c)?", names)
         if not plain or dtype.kind not in "biuf" or not shape:
             return None
         endian = settings[0].get("configuration", {}).get("endian")
-        return cls(dtype.newbyteorder(endian or "|"), shape, plain[1], bool(plain[2]))
+        dtype = dtype.newbyteorder(endian or "|")
+        return cls(dtype, shape, plain[2], bool(plain[3]), "F" if plain[1] else "C")
 
     def decode(self, stored: bytes, out: NDArray[Any] | None = None) -> NDArray[Any]:
         """Return a chunk's values, which Blosc unpacks straight into `out` if that fits."""
@@ -57,14 +59,15 @@ class PlainCodec:
             if len(data) < blosc_length(data):
                 raise ValueError("it is cut short")
             unpacked_bytes = int.from_bytes(data[4:8], "little")
-            if out is not None and (out.nbytes, out.dtype) == (unpacked_bytes, self.dtype):
+            layout = unpacked_bytes, self.dtype, self.order
+            if out is not None and layout == (out.nbytes, out.dtype, "C"):
                 blosc.decompress(data, out.data)
                 return out
         unpacked = _DECOMPRESSORS[self.compressor](data) if self.compressor else data
         values = np.frombuffer(unpacked, self.dtype)
         if values.size != math.prod(self.shape):
             raise ValueError(f"it holds {values.size:,} values, not {math.prod(self.shape):,}")
-        return values.reshape(self.shape)
+        return values.reshape(self.shape, order=self.order)
 
 
 class Shard:

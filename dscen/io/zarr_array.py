@@ -275,7 +275,7 @@ def _codecs_of(metadata: Mapping[str, Any]) -> list[Mapping[str, Any]]:
     if metadata["zarr_format"] == 3:
         return list(map(named, metadata["codecs"]))
     filters = [codec["id"] for codec in metadata.get("filters") or []]
-    order = ["transpose"] if metadata.get("order") == "F" else []
+    order = ["fortran"] if metadata.get("order") == "F" else []
     compressor = [metadata["compressor"]["id"]] if metadata["compressor"] else []
     return list(map(named, [*order, "bytes", *filters, *compressor]))
 

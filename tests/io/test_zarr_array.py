@@ -101,6 +101,7 @@ BLOSC = numcodecs.Blosc(clevel=0)
 DAMAGEABLE = {
     "Blosc": {"zarr_format": 2, "compressors": BLOSC},
     "Blosc by columns": {"zarr_format": 2, "compressors": BLOSC, "order": "F"},
+    "filtered Blosc": {"zarr_format": 2, "compressors": BLOSC, "filters": [numcodecs.Shuffle(8)]},
     "shards": {"shards": (16, 4)},
     "one chunk in a shard": {"shards": (4, 4), "filters": [SWAP]},
     "index first": {"shards": {"shape": (16, 4), "index_location": "start"}, "compressors": None},

@@ -1,12 +1,13 @@
 """The CF attributes that say what stored numbers mean: packing, missing values and times.
 
-xarray scales the numbers and decodes the times. The missing values are found here, since xarray
+xarray decodes the times, and chooses the precision. The missing values are found here, since it
 ignores a valid range, and misses a mark that is written in another type than its array's.
 """
 
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ class Packing:
     missing: tuple[Any, ...] = ()
     scale: Any = None
     offset: Any = None
-    """Their type decides the precision in which xarray applies them."""
+    """Their type decides the precision in which they are applied."""
     unsigned: bool | None = None
     least: Any = None
     most: Any = None
@@ -62,10 +63,15 @@ class Packing:
         is_missing, values = self.is_missing(stored), self._signed(stored)
         if what and values.dtype.kind in "iu" and values.dtype.itemsize == 8:
             require_exact(values[~is_missing], what)
-        if self.scale is not None or self.offset is not None:
-            scaling = {"scale_factor": self.scale, "add_offset": self.offset}
-            values = _decoded(values, scaling, decode_times=False, decode_timedelta=False)
-        return np.where(is_missing, np.nan, values) if is_missing.any() else values
+        if self.scale is None and self.offset is None:
+            return np.where(is_missing, np.nan, values) if is_missing.any() else values
+        values = values.astype(_scaled_type(values.dtype, self.scale, self.offset))
+        if self.scale is not None:
+            values *= self.scale
+        if self.offset is not None:
+            values += self.offset
+        values[is_missing] = np.nan
+        return values
 
     def _signed(self, stored: NDArray[Any]) -> NDArray[Any]:
         if self.unsigned is None:
@@ -141,8 +147,7 @@ def decoded_times(stored: NDArray[Any], attributes: Mapping[str, Any]) -> NDArra
     if str(attributes.get("calendar", "standard")).lower() not in _STANDARD_CALENDARS:
         import_extra("cftime", extra="netcdf", purpose=f"The {attributes['calendar']} calendar")
     try:
-        with silenced(category=RuntimeWarning):  # xarray warns where it falls back on cftime.
-            return _decoded(stored, {name: attributes.get(name) for name in _TIME_ATTRIBUTES})
+        return _decoded(stored, {name: attributes.get(name) for name in _TIME_ATTRIBUTES})
     except (ValueError, OverflowError):
         return stored
 
@@ -157,13 +162,19 @@ def auxiliary_names(attribute_sets: Iterable[Mapping[str, Any]]) -> set[str]:
     }
 
 
-def _decoded(stored: NDArray[Any], attributes: Mapping[str, Any], **options: Any) -> NDArray[Any]:
+@lru_cache(typed=True)
+def _scaled_type(dtype: np.dtype[Any], scale: Any, offset: Any) -> np.dtype[Any]:
+    """Ask xarray for the precision. To let it scale each block would slow a pass by a third."""
+    return _decoded(np.empty(0, dtype), {"scale_factor": scale, "add_offset": offset}).dtype
+
+
+def _decoded(stored: NDArray[Any], attributes: Mapping[str, Any]) -> NDArray[Any]:
     import xarray as xr
 
     given = {name: value for name, value in attributes.items() if value is not None}
-    variable = xr.Variable([f"dim_{axis}" for axis in range(stored.ndim)], stored, given)
-    # This is `decode_cf` without a Dataset, which would cost more than decoding a block does.
-    return np.asarray(xr.conventions.decode_cf_variable("", variable, **options))
+    with silenced(category=xr.SerializationWarning):
+        decoded = xr.decode_cf(xr.Dataset({"stored": ("points", stored.ravel(), given)}))
+        return decoded["stored"].to_numpy().reshape(stored.shape)
 
 
 def _number(value: Any) -> Any:
