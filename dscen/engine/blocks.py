@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dscen.engine.panel.outlying import Outlying
-from dscen.engine.panel.source import Keyed, Run, Scattered
+from dscen.engine.panel.source import Keyed, Scattered
 from dscen.io.layout import rows_per_block
 from dscen.numerics.arrays import Floats, Integers
 
-RawBlock: TypeAlias = NDArray[Any] | Scattered | Keyed | Run
+RawBlock: TypeAlias = NDArray[Any] | Scattered | Keyed
 
 _NOWHERE = np.iinfo(np.int64).max
 
@@ -30,8 +30,6 @@ class Block:
     """Each row's distance from `start`, where rows were left out or are not neighbours."""
     groups: Integers | None = None
     """The key of each row's group, if the panel has groups."""
-    block_rows: int | None = None
-    """The length of each of the source's blocks, if these rows are a run of several."""
 
     def positions(self, chosen: Integers | None = None) -> Integers:
         """The positions in the source of the chosen rows, or of all."""
@@ -94,14 +92,11 @@ def usable_blocks(
 ) -> Iterator[Block]:
     """Yield the usable rows of consecutive raw blocks, and count the others into `tally`."""
     for array in arrays:
-        if isinstance(array, Run):
-            yield from _usable_run(array, start, tally)
-        else:
-            for raw in _slices(array, start):
-                block = _usable_rows(raw, weighted, tally)
-                if len(block.values):
-                    yield block
-                del raw, block
+        for raw in _slices(array, start):
+            block = _usable_rows(raw, weighted, tally)
+            if len(block.values):
+                yield block
+            del raw, block
         start += n_rows_of(array)
         del array  # Or it would stay in memory while the next is read.
 
@@ -109,7 +104,7 @@ def usable_blocks(
 def n_rows_of(array: RawBlock) -> int:
     if isinstance(array, Keyed):
         return len(array.keys)
-    return len(array.values if isinstance(array, Scattered | Run) else array)
+    return len(array.values if isinstance(array, Scattered) else array)
 
 
 def slice_rows(n_columns: int) -> int:
@@ -132,21 +127,6 @@ def _slices(array: NDArray[Any] | Scattered | Keyed, start: int) -> Iterator[Blo
             yield Block(values[rows], None, 0, array.positions[rows], groups)
         else:
             yield Block(values[rows], None, start + first, None, groups)
-
-
-def _usable_run(run: Run, start: int, tally: Tally) -> Iterator[Block]:
-    """Yield a run whole, or block by block if rows must be left out. A run has no weights."""
-    values = np.ascontiguousarray(run.values, dtype=np.float64).view()
-    values.flags.writeable = False
-    if tally.watch(values):
-        tally.used += len(values)
-        yield Block(values, None, start, block_rows=run.block_rows)
-        return
-    for first in range(0, len(values), run.block_rows):
-        raw = Block(values[first : first + run.block_rows], None, start + first)
-        block = _without_flaws(raw, tally, is_finite=False)
-        if len(block.values):
-            yield block
 
 
 def _usable_rows(raw: Block, weighted: bool, tally: Tally) -> Block:

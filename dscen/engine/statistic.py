@@ -20,14 +20,6 @@ class Statistic(ABC):
     dataclasses, since they travel to the workers and identify their pass in a checkpoint.
     """
 
-    @property
-    def takes_runs(self) -> bool:
-        """Whether `add` may get several blocks as one, which then has `block_rows`.
-
-        Only some sources make such runs, so the result must be the same to the last bit.
-        """
-        return False
-
     @abstractmethod
     def start(self) -> Any:
         """Return the working state of a task that has seen no rows."""

@@ -164,7 +164,6 @@ def _job(panel: Panel, options: Options) -> Job:
         tasks_per_tree=tasks_per_tree(len(tasks)),
         slice_rows=min(int(np.diff(source.bounds).max()), slice_rows(width)),
         read_bytes=source.read_bytes(),
-        run_rows=source.run_rows,
         held_bytes=8 * task_rows * (width + source.weighted) if is_computed else 0,
         n_moments=count,
         n_sums=sums,

@@ -50,8 +50,6 @@ class Job:
     n_factors: int
     """The monomials whose products those are."""
     pool_rows: int
-    run_rows: int = 0
-    """The most rows that the scan reads into one array, where that holds several blocks."""
     n_sweeps: int = 0
     n_reads: int = 2
     """Beside the sweeps. The first rows count as one."""
@@ -88,8 +86,6 @@ class Job:
 def thread_memory(job: Job) -> int:
     """One running task, and the finished results that wait for their neighbours."""
     rows = 8 * job.slice_rows * (4 * job.n_variables + 12)
-    # A run is held as it is stored and as float64, with a few numbers for each row.
-    rows = max(rows, 8 * job.run_rows * (2 * job.n_variables + 6))
     tiles = 3136 * job.n_factors + 24 * MIB
     results = (9 + math.ceil(math.log2(job.tasks_per_tree))) * job.partial_bytes
     return job.read_bytes + 3 * job.held_bytes + rows + tiles + results

@@ -21,9 +21,6 @@ VALUES, ROW, VARIABLE = "panel", "row", "variable"
 
 BLOCK_BYTES = 4 * 2**20
 """The size, as float64, of the blocks that dscen cuts where the input has none of its own."""
-_RUN_BYTES, _RUN_ROWS = 24 * 2**20, 2**19
-"""From about 30 MiB, glibc maps a run's memory anew too often, which costs more than a longer run
-saves. A scan also holds some numbers for each row."""
 
 _UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 _NO_INTEGER = np.iinfo(np.int64).min
@@ -35,11 +32,6 @@ _NOTE = "dscen_label"
 def rows_per_block(n_columns: int) -> int:
     """Return the largest power of two of rows that fits `BLOCK_BYTES`, and at least 256."""
     return max(256, 1 << (max(1, BLOCK_BYTES // (8 * max(1, n_columns))).bit_length() - 1))
-
-
-def rows_per_run(n_columns: int) -> int:
-    """Return the most rows that several blocks may have if they are read into one array."""
-    return min(_RUN_BYTES // (8 * n_columns), _RUN_ROWS)
 
 
 def description(attributes: Mapping[str, Any], name: str) -> Mapping[str, Any]:

@@ -51,9 +51,6 @@ class FaultySource:
     def part(self, first, last):
         return self._with_fault(self._source.part(first, last), first, last)
 
-    def part_in_runs(self, first, last):
-        return self._with_fault(self._source.part_in_runs(first, last), first, last)
-
     def _with_fault(self, part, first, last):
         is_middle = first <= len(self._source.bounds) // 2 < last
         return FaultyPart(part, *self._fault) if self._armed and is_middle else part

@@ -45,14 +45,6 @@ class Scattered:
 
 
 @dataclass(frozen=True)
-class Run:
-    """Consecutive blocks in one array. Each has `block_rows` rows, but the last may have fewer."""
-
-    values: NDArray[Any]
-    block_rows: int
-
-
-@dataclass(frozen=True)
 class Keyed:
     """A block with the key of each row's group."""
 
@@ -108,13 +100,6 @@ class Source(ABC):
         several arrays, and a cube's as `Scattered`.
         """
 
-    def part_in_runs(self, first: int, last: int) -> Iterable[Any] | Delayed:
-        """Return the blocks of `part`, several to a `Run` where that takes no further copy.
-
-        Python's work for each array holds the GIL, and so limits how many threads can share a pass.
-        """
-        return self.part(first, last)
-
     def read(self, first: int, last: int) -> Iterable[Any]:
         """Return the blocks of `part`, in this process."""
         return computed(self.part(first, last))
@@ -151,11 +136,6 @@ class Source(ABC):
     def locate(self, row: int) -> str:
         """Say where a user finds this row."""
         return f"row {row}"
-
-    @property
-    def run_rows(self) -> int:
-        """The most rows in a `Run`, or 0 if the source makes none."""
-        return 0
 
     def read_bytes(self) -> int:
         """Return the most memory that reading one block takes."""

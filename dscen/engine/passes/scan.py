@@ -31,7 +31,7 @@ from dscen.engine.passes.sums import (
 )
 from dscen.errors import DscenError
 from dscen.numerics.arrays import Floats
-from dscen.numerics.moments import Whitening, n_monomials
+from dscen.numerics.moments import Whitening
 from dscen.numerics.moments.kernel import Coordinates, Features, Terms, fit_features
 from dscen.numerics.moments.whitening import fit_whitening, standardise
 from dscen.numerics.rows import Rows, content_hashes, places_of
@@ -42,8 +42,6 @@ MOST_MOMENTS = 12_000
 MOST_SCANS = 6
 _LEAST_ESTIMATE = 0.04
 """A row to which all groups' samples together give less of the probability is not common."""
-_MOST_SUMS_IN_RUNS = 4096
-"""With more, Python's share of a block's time is small anyway, and a run would delay a stop."""
 
 
 @dataclass(frozen=True)
@@ -229,12 +227,6 @@ class ScanStatistic(Statistic):
             parts["common"] = KnownRows(self.repeated)
         return Together(parts)
 
-    @property
-    def takes_runs(self) -> bool:
-        if self.features or not isinstance(self.moments, WhitenedMoments):
-            return False
-        return n_monomials(len(self.variables), 2 * self.moments.half) <= _MOST_SUMS_IN_RUNS
-
     def inputs(self) -> dict[str, Any]:
         """Return all that the arrays depend on, by which a checkpoint knows this pass."""
         return {
@@ -251,7 +243,7 @@ class ScanStatistic(Statistic):
     def add(self, state: dict[str, Any], rows: Block) -> dict[str, Any]:
         if isinstance(self.coordinates, Whitening):
             # The compiled loop that sums whitened rows also measures them, at almost no cost.
-            lengths, importance = state["moments"].add(rows.values, rows.weights, rows.block_rows)
+            lengths, importance = state["moments"].add(rows.values, rows.weights)
         else:
             lengths, importance = self.coordinates.measure(rows.values)
             state["moments"] = self.moments.add(state["moments"], rows)

@@ -125,33 +125,21 @@ class MomentSums:
         """Each column's largest distance from the anchor."""
         return self._max_distances.max(axis=1)
 
-    def add(
-        self, rows: Floats, weights: Floats | None = None, block_rows: int | None = None
-    ) -> tuple[Floats, Floats]:
-        """Add rows, and return their squared lengths and their importance.
-
-        With `block_rows`, the sums are to the last bit those of one call for each so many rows.
-        """
+    def add(self, rows: Floats, weights: Floats | None = None) -> tuple[Floats, Floats]:
+        """Add rows, and return their squared lengths and their importance."""
         count = len(rows)
-        if block_rows and block_rows % WIDTH:  # The loop can fill only the last block's lanes.
-            blocks = [slice(first, first + block_rows) for first in range(0, count, block_rows)]
-            found = [self.add(rows[b], None if weights is None else weights[b]) for b in blocks]
-            lengths, importance = np.hstack(found)
-            return lengths, importance
-        block_rows = block_rows or max(count, 1)
         sizes = np.empty((2, _rounded_up(count)))
         roots = _NO_WEIGHTS
         if weights is not None:
             roots = np.zeros((1, sizes.shape[1]))
             np.sqrt(weights, out=roots[0, :count])
         # Summing each block apart keeps the rounding error from growing with the panel.
-        sums = np.zeros((-(-count // block_rows), len(self._sums)))
+        sums = np.zeros(len(self._sums))
         _add_rows(
             *_in_lanes(rows), roots, *self._transform, 1 / self._rank, self._layouts, self._ends,
-            self._tile, self._table, self._max_distances, block_rows, sums, sizes,
+            self._tile, self._table, self._max_distances, sums, sizes,
         )  # fmt: skip
-        for of_block in sums:
-            self._sums += of_block
+        self._sums += sums
         return sizes[0, :count], sizes[1, :count]
 
 
@@ -236,16 +224,13 @@ def _add_rows(
     tile: Floats,
     table: Floats,
     max_distances: Floats,
-    block_rows: int,
     sums: Floats,
     sizes: Floats,
 ) -> None:
-    """Add each `block_rows` rows to their own row of `sums`. No tile spans two such blocks."""
+    """Add the rows' monomials to `sums`, one tile at a time."""
     width, length = len(columns), tile.shape[1] - _PADDING
-    first = 0
-    while first < len(rows):
-        block = first // block_rows
-        some = rows[first : min(first + length, (block + 1) * block_rows)]
+    for first in range(0, len(rows), length):
+        some = rows[first : first + length]
         _whiten_tile(some, last, columns, transform, tile, max_distances)
         for t in range(0, len(some), WIDTH):
             square = along = each(0.0)
@@ -269,9 +254,8 @@ def _add_rows(
                 layouts[2, low:high],
                 layouts[3, low:high],
                 layouts[4, low:high],
-                sums[block],
+                sums,
             )
-        first += len(some)
 
 
 @compiled
@@ -309,7 +293,7 @@ def _add_groups(
             _add_rows(
                 some[:count], some[count - count % WIDTH :], used_roots, columns[own[k]],
                 transforms[own[k]], per_rank[own[k]], layout, ends, tile, table,
-                max_distances[k], count, sums[k : k + 1], some_sizes,
+                max_distances[k], sums[k], some_sizes,
             )  # fmt: skip
             for t in range(count):
                 row = np.uint64(order[first + t])

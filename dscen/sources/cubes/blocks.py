@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from dscen.engine.panel import even_bounds
 from dscen.engine.panel.keys import Encode
-from dscen.engine.panel.source import Run, Scattered
+from dscen.engine.panel.source import Scattered
 from dscen.io.layout import rows_per_block
 from dscen.numerics.arrays import Integers
 from dscen.sources.cubes.conventions import Ambiguity, Packing
@@ -159,11 +159,9 @@ class CubeBlocks:
     width: int
     sizes: tuple[int, ...] | None
     """The sizes of the sample dimensions, if the blocks' rows are not neighbours."""
-    block_rows: int | None = None
-    """The length of a block, if each extent covers several."""
     readers: Sequence[Reader] = ()
 
-    def __iter__(self) -> Iterator[NDArray[Any] | Scattered | Run]:
+    def __iter__(self) -> Iterator[NDArray[Any] | Scattered]:
         extents, share = self.extents.tolist(), 1 / len(self.arrays)
         reads = [
             reader([array.selection(extent) for extent in extents], share)
@@ -174,11 +172,8 @@ class CubeBlocks:
 
     def _blocks(
         self, extent: list[list[int]], reads: list[Iterator[NDArray[Any]]]
-    ) -> Iterator[NDArray[Any] | Scattered | Run]:
+    ) -> Iterator[NDArray[Any] | Scattered]:
         stored = [a.rows(next(read), extent) for a, read in zip(self.arrays, reads, strict=True)]
-        if self.block_rows:
-            yield Run(self._joined(stored), self.block_rows)
-            return
         n_rows, step = len(stored[0]), 2 * rows_per_block(self.width)
         for start in range(0, n_rows, step):
             values = self._joined([rows[start : start + step] for rows in stored])

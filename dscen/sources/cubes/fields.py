@@ -54,8 +54,6 @@ class Field(ABC):
     """Whether the stored numbers count the same unit from the same date throughout."""
     is_read_by_tasks = True
     """Whether `reader` and `decode` give the labels that `take` does."""
-    stacks_chunks = False
-    """Whether chunks that follow each other along the first axis decode into one array."""
 
     def __init__(
         self,

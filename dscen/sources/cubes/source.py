@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from dscen.engine.panel.keys import Encode, LabelKeys
 from dscen.engine.panel.names import require_known
 from dscen.engine.panel.source import wrapped
 from dscen.errors import DscenError
-from dscen.io.layout import rows_per_block, rows_per_run
+from dscen.io.layout import rows_per_block
 from dscen.numerics.arrays import Integers
 from dscen.phrases import listing
 from dscen.sources.cubes.arrays import array_field
@@ -66,32 +66,8 @@ class CubeSource(Source):
         )
 
     def part(self, first: int, last: int) -> Iterable[Any] | Delayed:
-        return self._part_of(self._cut.extents(first, last))
-
-    def part_in_runs(self, first: int, last: int) -> Iterable[Any] | Delayed:
-        if not self.run_rows:
-            return self.part(first, last)
-        block_rows = int(self.bounds[1])
-        n_runs = math.ceil((last - first) / (self.run_rows // block_rows))
-        edges = self.bounds[first + (last - first) * np.arange(n_runs + 1) // n_runs]
-        return self._part_of(np.column_stack([edges[:-1], edges[1:]])[:, None], block_rows)
-
-    @cached_property
-    def run_rows(self) -> int:
-        (field, array), *others = self._arrays.items()
-        if others or self.weighted or array.axes != (0,) or not field.stacks_chunks:
-            return 0
-        if self._width < math.prod(field.shape[1:]):  # The other columns would be held too.
-            return 0
-        block_rows = int(self.bounds[1])
-        n_blocks = min(rows_per_run(self._width) // block_rows, len(self.bounds) - 1)
-        # A longer block is cut into slices, whose sums are taken apart.
-        is_sliced = block_rows > 2 * rows_per_block(self._width)
-        return 0 if is_sliced or n_blocks < 2 else n_blocks * block_rows
-
-    def _part_of(self, extents: Integers, block_rows: int | None = None) -> Iterable[Any] | Delayed:
-        arrays = list(self._arrays.values())
-        blocks = CubeBlocks(arrays, extents, self._width, self._scattered, block_rows)
+        arrays, extents = list(self._arrays.values()), self._cut.extents(first, last)
+        blocks = CubeBlocks(arrays, extents, self._width, self._scattered)
         readers = [
             field.reader([array.selection(extent) for extent in extents.tolist()])
             for field, array in self._arrays.items()

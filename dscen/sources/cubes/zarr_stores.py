@@ -127,7 +127,6 @@ class ZarrField(Field):
         super().__init__(name, dims, array.shape, array.dtype, array.chunks)
         self.node, self._array = node, array
         self.attributes = {**node.attributes, "_FillValue": self._missing_mark()}
-        self.stacks_chunks = _stacks_chunks(array)
         self.is_time = is_time(node.attributes)
         packing = packing_of(self.attributes, self.dtype, str(node.files))
         has_range = has_range and options.masking == "netcdf" and not self.is_time

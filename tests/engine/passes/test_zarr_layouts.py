@@ -1,10 +1,9 @@
-"""The scan reads several blocks of a Zarr store as one, which changes no bit of its result."""
+"""The scan of a Zarr store in any layout has the store's rows, and names a damaged chunk."""
 
 import numcodecs
 import numpy as np
 import pytest
 import zarr
-from numpy.testing import assert_array_equal
 from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec
 
 from dscen import DscenError, extract, open_panel
@@ -44,34 +43,22 @@ def extracted(panel, **options):
     return extract(panel, tails=False, **options)
 
 
-def assert_runs_change_nothing(panel, monkeypatch):
-    options = {"keep": [7, 19_000], "keep_extremes": ["x1"]}
-    in_runs = extracted(panel, **options)
-    monkeypatch.setattr("dscen.engine.passes.scan.ScanStatistic.takes_runs", False)
-    in_blocks = extracted(panel, **options)
-    assert_array_equal(in_runs.rows, in_blocks.rows)
-    assert_array_equal(in_runs.weights, in_blocks.weights)
-    assert in_runs.stats["n_dropped"] == in_blocks.stats["n_dropped"]
-    return in_runs
-
-
 @pytest.mark.parametrize("name", LAYOUTS)
-def test_runs_hold_the_stores_rows_and_change_no_bit(tmp_path, monkeypatch, name):
+def test_the_scan_reads_the_stores_rows(tmp_path, name):
     options = LAYOUTS[name]
     panel = open_panel(stored(tmp_path, **options))
-    assert len(list(panel.source.part_in_runs(0, panel.n_blocks))) < panel.n_blocks
-    found = assert_runs_change_nothing(panel, monkeypatch)
+    found = extracted(panel, keep=[7, 19_000], keep_extremes=["x1"])
     oracles.assert_exact_rows(found, ROWS.astype(options.get("dtype", "f8")).astype(float), 1)
 
 
-def test_missing_rows_are_left_out_of_a_run_and_named(tmp_path, monkeypatch):
+def test_missing_rows_are_left_out_and_named(tmp_path):
     rows = ROWS.copy()
     rows[[700, 9000], [2, 0]] = np.nan, np.inf
     rows[1024:1280] = np.nan
     store = stored(tmp_path, rows, **CHECKED)
     with pytest.raises(DscenError, match=r"258 of 20,003 rows.*row 700, column"):
         extracted(store)
-    assert_runs_change_nothing(open_panel(store, missing="drop"), monkeypatch)
+    assert extracted(open_panel(store, missing="drop")).stats["n_dropped"] == 258
 
 
 def flipped(data):
@@ -88,7 +75,7 @@ def flipped(data):
         (VERSION_2, lambda data: numcodecs.Blosc().encode(np.ones(999)), "999 values, not 768"),
     ],
 )
-def test_a_damaged_chunk_in_a_run_is_named(tmp_path, options, damage, symptom):
+def test_a_damaged_chunk_is_named(tmp_path, options, damage, symptom):
     file = stored(tmp_path, **options) / ("5.0" if options is VERSION_2 else "c/5/0")
     panel = open_panel(tmp_path)
     file.write_bytes(damage(file.read_bytes()))
@@ -96,7 +83,7 @@ def test_a_damaged_chunk_in_a_run_is_named(tmp_path, options, damage, symptom):
         extracted(panel)
 
 
-def test_an_absent_chunk_in_a_run_is_refused_or_filled(tmp_path):
+def test_an_absent_chunk_is_refused_or_filled(tmp_path):
     rows = ROWS.copy()
     rows[1280:1536] = 0
     stored(tmp_path, rows, **CHECKED)
