@@ -24,7 +24,7 @@ from dscen.numerics.moments import Whitening, cholesky, monomials
 from dscen.numerics.moments.monomials import exponents, moment_matrix
 from dscen.numerics.solvers import simplex
 from dscen.numerics.threads import single_threaded_blas
-from dscen.results.from_sketch import doubt_on
+from dscen.results.from_sketch import note_on_lacking
 from dscen.results.opening import as_panel
 
 __all__ = ["Atoms", "Factors", "pivoted_cholesky", "select_atoms", "simplex_weights", "vandermonde"]
@@ -64,7 +64,7 @@ def moments(panel: Any, order: int = 1) -> Moments:
     order, panel = whole_number("order", order, 1), as_panel(panel)
     refuse_too_many_moments(panel.n_variables, order)
     if panel.sketched and not panel.sketched.holds_degree(2 * order):
-        warn(doubt_on([f"all moments up to degree {2 * order}"]))
+        warn(note_on_lacking([f"all moments up to degree {2 * order}"]))
     powers = exponents(panel.n_variables, 2 * order)
     return Moments(order, panel.variables, powers, _read_moments(panel, order), panel)
 

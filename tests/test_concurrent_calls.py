@@ -85,7 +85,7 @@ import sys, dscen
 from concurrent.futures import ThreadPoolExecutor
 sys.setswitchinterval(1e-5)
 def read(_):
-    return len(next(iter(dscen.open_panel(sys.argv[1]).source.part(0, 1))))
+    return len(next(iter(dscen.open_panel(sys.argv[1]).source.blocks(0, 1))))
 with ThreadPoolExecutor(6) as pool:
     print(read(0), set(pool.map(read, range(100))))
 """
@@ -104,7 +104,7 @@ def test_a_forgotten_netcdf_file_is_not_closed_while_another_thread_is_in_the_li
 
     FRAME.to_xarray().to_netcdf(tmp_path / "a.nc")
     panel = dscen.open_panel(tmp_path / "a.nc")
-    list(panel.source.part(0, 1))
+    list(panel.source.blocks(0, 1))
     [key] = [key for key in FILE_CACHE if str(tmp_path / "a.nc") in key[1]]
     first, last = NETCDF4_PYTHON_LOCK.locks
     with last:

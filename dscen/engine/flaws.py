@@ -53,7 +53,7 @@ def _advice_on_gaps(panel: Panel, in_this_process: bool) -> str:
     source, width = panel.source, panel.n_variables
     if width == 1:
         return ""
-    sample = (source.part(*blocks) for blocks in _sampled_blocks(source))
+    sample = (source.blocks(*blocks) for blocks in _sampled_blocks(source))
     with run_tasks(partial(_gaps_in, width), sample, in_this_process=in_this_process) as found:
         gaps = list(found)
     counts = np.sum([flags.sum(axis=0) for flags in gaps], axis=0)

@@ -127,7 +127,7 @@ class Runner:
         """Yield the usable rows in order and in this thread, and count all rows in `tally`."""
         source, self.tally = self.panel.source, Tally()
         for number, start in enumerate(source.bounds[:-1].tolist()):
-            arrays = computed(source.part(number, number + 1))
+            arrays = computed(source.blocks(number, number + 1))
             yield from usable_blocks(arrays, start, source.weighted, self.tally)
 
     def report(self, stage: str, done: int, total: int) -> None:

@@ -185,7 +185,7 @@ class Pass:
             right = TaskRef(self.add_tree(graph, tasks[half:], statistic, wrap))
             return graph.add("merge", tasks[half].start, merge, statistic, left, right)
         source, (numbers,) = self.source, tasks
-        blocks = source.part(numbers.start, numbers.stop)
+        blocks = source.blocks(numbers.start, numbers.stop)
         start = int(source.bounds[numbers.start])
         fold = partial(_fold, start, self._rows_in(numbers), source.weighted)
         return graph.add_item(

@@ -154,7 +154,7 @@ def _job(panel: Panel, options: Options) -> Job:
     source, width = panel.source, panel.n_variables
     tasks = cut_tasks(source)
     task_rows = max(int(source.bounds[task.stop] - source.bounds[task.start]) for task in tasks)
-    is_computed = isinstance(source.part(0, 1), Delayed)
+    is_computed = isinstance(source.blocks(0, 1), Delayed)
     count, sums = n_monomials(width, 2 * options.order), n_monomials(width, 4 * options.order)
     job = Job(
         n_rows=panel.n_rows,

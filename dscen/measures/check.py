@@ -56,7 +56,7 @@ from dscen.numerics.streams import Stream
 from dscen.numerics.threads import single_threaded_blas
 from dscen.phrases import listing, plain
 from dscen.results.display import Exactness
-from dscen.results.from_sketch import doubt_on
+from dscen.results.from_sketch import note_on_lacking
 from dscen.results.members import SKETCH
 from dscen.results.pairing import Pairing, open_for, pair
 from dscen.results.scenarios import Scenarios, load
@@ -239,7 +239,7 @@ def _against_sketch(findings: Check, sketched: Sketched, *, with_features: bool)
     if with_features:
         lacking.append("the features' means")
     if lacking:
-        notes.append(doubt_on(lacking))
+        notes.append(note_on_lacking(lacking))
         warn(notes[-1])
     if findings.loss is None:  # Otherwise the loss's evaluation has said so.
         notes.append(sketched.note)

@@ -49,7 +49,7 @@ def for_original_panel(
             lacking.append("the minima and maxima")
     if lacking:
         stats["exact_guaranteed"] = False
-        notes.append(doubt_on(lacking))
+        notes.append(note_on_lacking(lacking))
         warn(notes[-1])
     rows = scenarios.rows
     if rows is not None:
@@ -66,7 +66,7 @@ def _with_origin(own: Mapping[str, Any], origin: Mapping[str, Any]) -> dict[str,
     return stats
 
 
-def doubt_on(lacking: Sequence[str]) -> str:
+def note_on_lacking(lacking: Sequence[str]) -> str:
     """Say that these figures, which a sketch does not hold, may not be the panel's."""
     return (
         f"The sketch does not hold {' or '.join(lacking)} of its panel, so those are the sketch's "

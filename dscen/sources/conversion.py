@@ -141,7 +141,7 @@ class _Unsettled(Derived):
         super().__init__(source)
         self._refusal = refusal
 
-    def part(self, first: int, last: int) -> NoReturn:
+    def blocks(self, first: int, last: int) -> NoReturn:
         raise DscenError(self._refusal)
 
 

@@ -115,8 +115,9 @@ class GroupedSource(Derived):
             if grouper.column not in source.variables
         ]
 
-    def part(self, first: int, last: int) -> Iterable[Keyed] | Delayed:
-        blocks, keys = self._source.part(first, last), [k.part(first, last) for k in self._labels]
+    def blocks(self, first: int, last: int) -> Iterable[Keyed] | Delayed:
+        blocks = self._source.blocks(first, last)
+        keys = [label.blocks(first, last) for label in self._labels]
         return wrapped(_KeyedBlocks, self._in_blocks, self._taken, blocks, *keys)
 
     def read(self, first: int, last: int) -> Iterable[Any]:

@@ -83,8 +83,8 @@ class _MarkedSource(Derived):
             if name in self._marks:
                 self._places.setdefault(self._marks[name], []).append(place)
 
-    def part(self, first: int, last: int) -> "_Blanked | Delayed":
-        blocks = self._source.part(first, last)
+    def blocks(self, first: int, last: int) -> "_Blanked | Delayed":
+        blocks = self._source.blocks(first, last)
         if isinstance(blocks, Delayed):
             return dask.delayed(_Blanked)(blocks, dask.delayed(self._places, traverse=False))
         return _Blanked(blocks, self._places)

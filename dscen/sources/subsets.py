@@ -30,8 +30,8 @@ class SomeVariables(Derived):
         if source.weighted:
             self._columns.append(len(source.variables))
 
-    def part(self, first: int, last: int) -> Iterable[Any] | Delayed:
-        return wrapped(_Columns, self._source.part(first, last), np.array(self._columns))
+    def blocks(self, first: int, last: int) -> Iterable[Any] | Delayed:
+        return wrapped(_Columns, self._source.blocks(first, last), np.array(self._columns))
 
     def facts(self) -> Facts:
         return {"kind": "columns", "of": self._source.facts(), "columns": self._columns}
@@ -49,10 +49,10 @@ class SomeRows(Derived):
         self._blocks = np.append(filled, filled[-1] + 1)
         super().__init__(source, bounds=starts[self._blocks])
 
-    def part(self, first: int, last: int) -> Iterable[Any] | Delayed:
+    def blocks(self, first: int, last: int) -> Iterable[Any] | Delayed:
         begin, end = self._blocks[[first, last]].tolist()
         wanted = self.rows[self.bounds[first] : self.bounds[last]] - self._source.bounds[begin]
-        return wrapped(_Rows, self._source.part(begin, end), wanted)
+        return wrapped(_Rows, self._source.blocks(begin, end), wanted)
 
     def fetch(self, rows: Integers, names: Sequence[str] | None) -> pd.DataFrame:
         return self._source.fetch(self.rows[rows], names)
@@ -97,7 +97,7 @@ def _searched(source: Source, search: Callable[[int, Any], Any]) -> Generator[An
     width = len(source.variables)
     yield search(width, source.read(0, 1))
     tasks = (task[1:] if task.start == 0 else task for task in cut_tasks(source))
-    blocks = (source.part(task.start, task.stop) for task in tasks if task)
+    blocks = (source.blocks(task.start, task.stop) for task in tasks if task)
     if is_inside_task():
         yield from (search(width, computed(some)) for some in blocks)
         return

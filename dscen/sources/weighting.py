@@ -56,9 +56,9 @@ class WeightedSource(Derived):
         require_shape(weights, [(int(table.bounds[-1]),)])
         self._weights = unmasked(np.asanyarray(weights)).astype(np.float64, copy=False)
 
-    def part(self, first: int, last: int) -> Iterable[Any] | Delayed:
+    def blocks(self, first: int, last: int) -> Iterable[Any] | Delayed:
         weights = self._weights[self.bounds[first] : self.bounds[last]]
-        return wrapped(_Weighted, self._source.part(first, last), weights)
+        return wrapped(_Weighted, self._source.blocks(first, last), weights)
 
     def facts(self) -> Facts:
         return {"kind": "weights", "of": self._source.facts(), "weights": self._weights}

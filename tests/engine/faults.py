@@ -48,8 +48,8 @@ class FaultySource:
     def watch(self, report):
         self._armed = report.stage == self._stage
 
-    def part(self, first, last):
-        return self._with_fault(self._source.part(first, last), first, last)
+    def blocks(self, first, last):
+        return self._with_fault(self._source.blocks(first, last), first, last)
 
     def _with_fault(self, part, first, last):
         is_middle = first <= len(self._source.bounds) // 2 < last

@@ -223,7 +223,7 @@ def test_a_failure_stops_the_other_threads(monkeypatch):
 def test_row_positions_beyond_32_bits_are_right():
     source = CutSource(np.zeros((1, 1)), 1)
     source = source.described(bounds=np.array([0, 2**31 - 2, 2**31 + 3, 2**33, 2**33 + 5]))
-    source.part = lambda first, last: [np.array([[np.nan], [1], [1], [1], [1]])]
+    source.blocks = lambda first, last: [np.array([[np.nan], [1], [1], [1], [1]])]
     ends = Runner(Panel(source)).read(Sums(), "sums", [1, 3])["ends"]
     assert ends.tolist() == [[2**31 - 1, 2**31 + 2], [2**33 + 1, 2**33 + 4]]
 

@@ -43,7 +43,7 @@ class CutSource(TableSource):
         vars(self)["bounds"] = even_bounds(len(values), block_rows)
         self.array, self.wrap = values, wrap
 
-    def part(self, first, last):
+    def blocks(self, first, last):
         arrays = [self.array[self.bounds[i] : self.bounds[i + 1]] for i in range(first, last)]
         return arrays if self.wrap is None else self.wrap(arrays, first)
 

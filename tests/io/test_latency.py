@@ -65,7 +65,7 @@ def test_a_slow_reader_stays_within_the_planned_memory(served, tmp_path, monkeyp
     source = open_panel(f"s3://bucket/{name}").source
     tracemalloc.start()
     row = 0
-    for block in source.part(0, len(source.bounds) - 1):
+    for block in source.blocks(0, len(source.bounds) - 1):
         time.sleep(0 if row else 0.3)
         assert (block == values[row : row + len(block)]).all()
         row += len(block)

@@ -20,7 +20,7 @@ def rows_of(panel, blocks_per_part=3):
     visits = np.zeros(panel.n_rows, dtype=int)
     for first in range(0, panel.n_blocks, blocks_per_part):
         last = min(first + blocks_per_part, panel.n_blocks)
-        part, start = source.part(first, last), source.bounds[first]
+        part, start = source.blocks(first, last), source.bounds[first]
         part = part.compute() if isinstance(part, Delayed) else pickle.loads(pickle.dumps(part))
         for block in part:
             values = block.values if isinstance(block, Scattered) else block

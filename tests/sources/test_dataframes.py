@@ -95,7 +95,7 @@ def test_bad_frames_are_refused(columns, options, message):
 
 def test_a_part_carries_only_its_own_rows(small_blocks):
     panel = open_panel(pd.DataFrame(normal(256 * 50, 2)), row_weights=np.ones(256 * 50))
-    assert len(pickle.dumps(panel.source.part(7, 8))) < 2 * 256 * 3 * 8
+    assert len(pickle.dumps(panel.source.blocks(7, 8))) < 2 * 256 * 3 * 8
 
 
 def test_the_fingerprint_follows_values_and_weights(frame):

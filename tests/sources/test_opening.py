@@ -107,7 +107,7 @@ def test_a_panel_shows_what_was_read():
 def test_reading_a_store_loads_no_heavy_library(tmp_path):
     zarr.create_array(tmp_path / "a.zarr", data=normal(3, 2))
     script = (
-        "import sys, dscen; list(dscen.open_panel(sys.argv[1]).source.part(0, 1));"
+        "import sys, dscen; list(dscen.open_panel(sys.argv[1]).source.blocks(0, 1));"
         "print([m for m in ('xarray', 'distributed', 'dask.array') if m in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", script, tmp_path / "a.zarr"]) == b"[]\n"

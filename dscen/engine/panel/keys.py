@@ -29,8 +29,8 @@ Encode: TypeAlias = Callable[[pd.Series], Integers]
 class LabelKeys(Protocol):
     """One label's key for each row of a source."""
 
-    def part(self, first: int, last: int) -> Iterable[Integers] | Delayed:
-        """Return the keys of the rows of `Source.part`, in that order, in arrays of any length."""
+    def blocks(self, first: int, last: int) -> Iterable[Integers] | Delayed:
+        """Return the keys of the rows of `Source.blocks`, in order, in arrays of any length."""
 
     def facts(self) -> Facts:
         """Return what changes with the keys, unless the source's own facts do."""
@@ -43,7 +43,7 @@ class HeldKeys:
     keys: Integers
     bounds: Integers
 
-    def part(self, first: int, last: int) -> list[Integers]:
+    def blocks(self, first: int, last: int) -> list[Integers]:
         return [self.keys[self.bounds[first] : self.bounds[last]]]
 
     def facts(self) -> Facts:

@@ -24,14 +24,14 @@ def even_bounds(n_rows: int, step: int) -> Integers:
 
 
 def wrapped(wrapper: Callable[..., Iterable[Any]], *arguments: Any) -> Iterable[Any] | Delayed:
-    """Wrap the blocks of `Source.part` now, or in a task if Dask has yet to make them."""
+    """Wrap the result of `Source.blocks` now, or in a task if Dask has yet to make them."""
     if not any(isinstance(argument, Delayed) for argument in arguments):
         return wrapper(*arguments)
     return dask.delayed(wrapper)(*(dask.delayed(item, traverse=False) for item in arguments))
 
 
 def computed(blocks: Iterable[Any] | Delayed) -> Iterable[Any]:
-    """Bring the blocks of `Source.part` into this process, if Dask has yet to make them."""
+    """Bring the result of `Source.blocks` into this process, if Dask has yet to make them."""
     return dask.delayed(list)(blocks).compute() if isinstance(blocks, Delayed) else blocks
 
 
@@ -92,7 +92,7 @@ class Source(ABC):
         return self.described(notes=(*self.notes, *notes))
 
     @abstractmethod
-    def part(self, first: int, last: int) -> Iterable[Any] | Delayed:
+    def blocks(self, first: int, last: int) -> Iterable[Any] | Delayed:
         """Return blocks `first` up to `last` as 2-D real arrays, with NaN for a missing value.
 
         The value goes into a Dask task, so it must pickle and hold no more than its own rows.
@@ -101,8 +101,8 @@ class Source(ABC):
         """
 
     def read(self, first: int, last: int) -> Iterable[Any]:
-        """Return the blocks of `part`, in this process."""
-        return computed(self.part(first, last))
+        """Return the same as `blocks`, but in this process."""
+        return computed(self.blocks(first, last))
 
     def labels(self, rows: Integers) -> pd.DataFrame:
         """Return the dates or coordinates of these rows, one column each, read for them alone."""

@@ -65,7 +65,7 @@ class CubeSource(Source):
             is_cube=True,
         )
 
-    def part(self, first: int, last: int) -> Iterable[Any] | Delayed:
+    def blocks(self, first: int, last: int) -> Iterable[Any] | Delayed:
         arrays, extents = list(self._arrays.values()), self._cut.extents(first, last)
         blocks = CubeBlocks(arrays, extents, self._width, self._scattered)
         readers = [
@@ -218,7 +218,7 @@ class FieldKeys:
     cut: Cut
     encode: Encode | None
 
-    def part(self, first: int, last: int) -> Iterable[Integers] | Delayed:
+    def blocks(self, first: int, last: int) -> Iterable[Integers] | Delayed:
         extents = self.cut.extents(first, last)
         reader = self.field.reader([self.array.selection(extent) for extent in extents.tolist()])
         keys = CubeKeys(self.array, extents, self.field.decode, self.encode)

@@ -232,7 +232,7 @@ class TableSource(Source):
         )
         vars(table).pop("head", None)  # The guesses are made, so its memory is freed.
 
-    def part(self, first: int, last: int) -> Iterable[NDArray[Any]] | Delayed:
+    def blocks(self, first: int, last: int) -> Iterable[NDArray[Any]] | Delayed:
         batches = self.table.batches(self.table.roles.numeric, *self.bounds[[first, last]])
         return _for_task(Blocks(batches, self._step, self.table.missing))
 
@@ -306,14 +306,14 @@ class _ColumnKeys:
     name: str
     encode: Encode
 
-    def part(self, first: int, last: int) -> "_Encoded | Delayed":
+    def blocks(self, first: int, last: int) -> "_Encoded | Delayed":
         batches = self.source.table.batches([self.name], *self.source.bounds[[first, last]])
         return _for_task(_Encoded(batches, self.encode))
 
     def facts(self) -> Facts:
         if self.source.table.stored_in:
             return {"kind": "keys"}
-        return {"kind": "keys", "blocks": lambda: self.part(0, len(self.source.bounds) - 1)}
+        return {"kind": "keys", "blocks": lambda: self.blocks(0, len(self.source.bounds) - 1)}
 
 
 @dataclass(frozen=True, repr=False)

@@ -47,7 +47,7 @@ def test_axes_may_be_given_by_number():
 
 def test_a_part_carries_only_its_own_rows(small_blocks):
     panel = open_panel(normal(256 * 50, 2), row_weights=np.ones(256 * 50))
-    assert len(pickle.dumps(panel.source.part(7, 8))) < 2 * 256 * 3 * 8
+    assert len(pickle.dumps(panel.source.blocks(7, 8))) < 2 * 256 * 3 * 8
 
 
 def lengths(size):

@@ -148,7 +148,7 @@ def test_opening_computes_and_loads_nothing(cube, tmp_path):
     assert open_panel(xr.DataArray(chunks)).n_rows == 6
     lazy = in_form(cube, "lazy", tmp_path)
     source = open_panel(lazy, sample_dims=DIMS).source
-    assert sum(map(len, source.part(0, 1))) == 60
+    assert sum(map(len, source.blocks(0, 1))) == 60
     assert (
         source.fingerprint()
         != open_panel(lazy.isel(lon=[1, 0, 2, 3]), sample_dims=DIMS).source.fingerprint()

@@ -187,7 +187,7 @@ def test_positions_beyond_two_billion_make_a_small_task(path):
     array[-1] = [3, 4]
     panel = open_panel(path)
     assert panel.n_rows == 2**33
-    assert len(pickle.dumps(panel.source.part(5000, 5100))) < 5000
+    assert len(pickle.dumps(panel.source.blocks(5000, 5100))) < 5000
     assert_array_equal(panel.source.fetch(np.array([2**33 - 1]), None), [[3, 4]])
 
 
@@ -205,7 +205,7 @@ def test_reading_takes_no_more_memory_than_it_reports(path, chunks):
     )
     panel = open_panel(path)
     tracemalloc.start()
-    n_rows = sum(len(block) for block in panel.source.part(0, panel.n_blocks))
+    n_rows = sum(len(block) for block in panel.source.blocks(0, panel.n_blocks))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert n_rows == 2**21

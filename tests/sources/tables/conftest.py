@@ -18,7 +18,7 @@ def read():
             panel = (
                 source if isinstance(source, dscen.Panel) else dscen.open_panel(source, **options)
             )
-        part = panel.source.part(0, panel.n_blocks)
+        part = panel.source.blocks(0, panel.n_blocks)
         blocks = list(part.compute() if hasattr(part, "dask") else part)
         return SimpleNamespace(
             source=panel.source,

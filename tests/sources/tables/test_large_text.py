@@ -85,7 +85,7 @@ def test_a_table_beyond_memory_moves_to_a_file_that_goes_with_the_panel(read, wr
     path = write("a,b\n" + "".join(f"{a!r},{b!r}\n" for a, b in values.tolist()))
     with dask.config.set({"temporary-directory": str(tmp_path / "spool")}):
         panel = dscen.open_panel(path)
-    part = pickle.dumps(panel.source.part(0, 1))
+    part = pickle.dumps(panel.source.blocks(0, 1))
     assert len(part) < values.nbytes / 4
     assert_array_equal(np.concatenate(list(pickle.loads(part))), values)
     del panel
@@ -105,4 +105,4 @@ def test_blocks_do_not_depend_on_chunks_or_format(read, write, monkeypatch):
     assert [len(block) for block in table.blocks] == [256, 256, 88]
     for block, expected in zip(table.blocks, twin.blocks, strict=True):
         assert_array_equal(block, expected)
-    assert_array_equal(next(iter(table.source.part(1, 2))), values[256:512])
+    assert_array_equal(next(iter(table.source.blocks(1, 2))), values[256:512])

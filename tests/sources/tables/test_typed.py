@@ -63,7 +63,7 @@ def test_scenarios_are_those_of_the_frame(source, frame):
 def test_a_part_of_a_file_holds_no_rows_and_notices_a_change(frame, tmp_path):
     frame.to_parquet(tmp_path / "a.parquet", row_group_size=300)
     source = dscen.open_panel(tmp_path / "a.parquet").source
-    part, before = pickle.dumps(source.part(1, 2)), source.fingerprint()
+    part, before = pickle.dumps(source.blocks(1, 2)), source.fingerprint()
     assert len(part) < 2000
     assert_array_equal(next(iter(pickle.loads(part))), frame.iloc[256:512, 1:])
     frame[1:].to_parquet(tmp_path / "a.parquet")
