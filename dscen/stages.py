@@ -8,10 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dscen.arguments import one_of, whole_number
-from dscen.engine import Runner
+from dscen.engine import Block, Partial, Runner, Sum
 from dscen.engine.panel import Panel
 from dscen.engine.passes import scan_panel
-from dscen.engine.passes.sums import WhitenedMoments
 from dscen.engine.passes.sweep import signed_sweep
 from dscen.errors import DscenError, warn
 from dscen.extraction import omp, paper
@@ -20,7 +19,7 @@ from dscen.extraction.bases import build_kernel
 from dscen.extraction.options import refuse_too_many_moments
 from dscen.extraction.pursuit import match_means
 from dscen.numerics.arrays import Floats, Integers, real_array
-from dscen.numerics.moments import Whitening, cholesky, monomials
+from dscen.numerics.moments import Whitening, cholesky, moment_sums, monomials
 from dscen.numerics.moments.monomials import exponents, moment_matrix
 from dscen.numerics.solvers import simplex
 from dscen.numerics.threads import single_threaded_blas
@@ -69,9 +68,22 @@ def moments(panel: Any, order: int = 1) -> Moments:
     return Moments(order, panel.variables, powers, _read_moments(panel, order), panel)
 
 
+@dataclass(frozen=True)
+class _RawSums(Sum):
+    identity: Whitening
+    order: int
+
+    def start(self) -> Partial:
+        return {"sums": np.zeros(1)}
+
+    def add(self, state: Partial, rows: Block) -> Partial:
+        sums = moment_sums(self.identity, self.order, rows.values, rows.weights)
+        return self.merge(state, {"sums": sums.sequence})
+
+
 def _read_moments(panel: Panel, order: int) -> Floats:
     identity = Whitening.diagonal(np.zeros(panel.n_variables), np.ones(panel.n_variables))
-    sums: Floats = Runner(panel).read(WhitenedMoments(identity, order), "moments").sequence
+    sums: Floats = Runner(panel).read(_RawSums(identity, order), "moments")["sums"]
     if not np.isfinite(sums).all():
         raise DscenError(
             f"The moments of degree {2 * order} overflow floating point. "

@@ -13,7 +13,7 @@ import math
 import sys
 import types
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cache
 from itertools import product
 from pathlib import Path
@@ -25,12 +25,13 @@ from dscen.engine.blocks import Tally
 from dscen.engine.digest import DataWalk, FunctionWalk, Walk, belongs_to_dscen, digests, inputs_of
 from dscen.engine.panel import Panel, Source
 from dscen.engine.panel.facts import Facts, digest_of_arrays, entries
-from dscen.engine.statistic import Partial
+from dscen.engine.statistic import Partial, member, nested
 from dscen.engine.tasks import Pass, Subtotal, cut_tasks
 from dscen.io import Location, ordered_map
 from dscen.io.stamps import Unverifiable, content_digests, file_stamp, store_stamp
 from dscen.io.zarr_files import Files, StoreFiles, read_node, unwrapped
 from dscen.numerics.arrays import Integers
+from dscen.numerics.moments.monomials import exponents
 
 Header = Mapping[str, Any]
 
@@ -94,6 +95,9 @@ class Migration:
         if tally.outlying is None and "pool.sample.values" in arrays:
             # Format 1 did not look for marks of a missing value. They would be among these rows.
             tally.watch(np.concatenate([arrays[f"pool.{key}.values"] for key in _POOL]))
+        scan: Any = work.statistic
+        if hasattr(scan, "fits"):
+            arrays = _of_groups(arrays, scan) if scan.has_groups else _as_one_group(arrays, scan)
         return work, Subtotal(arrays, tally, header["rows"])
 
 
@@ -106,12 +110,15 @@ _POOL = ("sample", "extremes")
 def _as_begun(work: Pass, header: Header) -> Pass:
     """Try the sizes and the tasks that the releases chose, and return those that fit the digest."""
     statistics, cuts = [work.statistic], [work.tasks]
-    if work.name == SCAN and hasattr(work.statistic, "coordinates"):
-        statistics += _scans_of_releases(work.statistic, header["options"])
+    scan: Any = work.statistic
+    if hasattr(scan, "fits") and not scan.has_groups:
+        sizes = [(scan.request.matrix, scan.request.n_random, scan.request.n_extreme)]
+        sizes += _sizes_of_releases(len(scan.variables), header["options"])
+        statistics = [_resized(scan, *own, n_rows) for own in sizes for n_rows in (work.n_rows, 0)]
     if work.n_rows == work.source.bounds[-1]:
         cuts.append(_tasks_of_release(work.source, header.get("rounded_tasks", False)))
     for statistic, tasks in product(statistics, cuts) if header["pass"] == work.name else ():
-        inputs, bounds = inputs_of(statistic), np.array([(t.start, t.stop) for t in tasks])
+        inputs, bounds = _released_inputs(statistic), np.array([(t.start, t.stop) for t in tasks])
         if header["version"] == 2:
             walk = _Format2Walk()
             data = walk.digest([inputs, bounds])
@@ -133,11 +140,11 @@ def _tasks_of_release(source: Source, is_rounded: bool) -> list[range]:
     return cut_tasks(source, rows - rows % 2**20 if is_rounded and rows > 2**20 else rows)
 
 
-def _scans_of_releases(scan: Any, options: Mapping[str, Any]) -> Iterator[Any]:
-    """Yield today's `ScanStatistic` with the sizes that each release chose for the method "omp"."""
+def _sizes_of_releases(width: int, options: Mapping[str, Any]) -> Iterator[tuple[bool, int, int]]:
+    """Yield the `matrix`, `n_random` and `n_extreme` of each release's method "omp"."""
     if options.get("method") != "omp":
         return
-    width, tails, count = len(scan.variables), options["tails"], options["n_scenarios"] or 0
+    tails, count = options["tails"], options["n_scenarios"] or 0
     n_moments = math.comb(width + 2 * options["order"], width)
     least_random = max(65_536, 8 * count) if tails else 4096
 
@@ -149,36 +156,57 @@ def _scans_of_releases(scan: Any, options: Mapping[str, Any]) -> Iterator[Any]:
     if width > 153:
         n_random, n_extreme = min(n_random, max(2**24 // width, 4 * count, 4096)), max(n_held, 256)
     is_full = options["basis"] == "full"
-    yield _resized(scan, is_full and n_held == n_moments, n_random, n_extreme)
+    yield is_full and n_held == n_moments, n_random, n_extreme
 
     # The first release took no account of a small count.
-    yield _resized(scan, is_full, max(16 * n_moments, least_random), max(4 * n_moments, 256))
+    yield is_full, max(16 * n_moments, least_random), max(4 * n_moments, 256)
 
 
-def _resized(scan: Any, matrix: bool, n_random: int, n_extreme: int) -> Any:
+def _resized(scan: Any, matrix: bool, n_random: int, n_extreme: int, n_equal_rows: int) -> Any:
     request = replace(scan.request, matrix=matrix, n_random=n_random, n_extreme=n_extreme)
-    return replace(scan, request=request)
+    floor = 2 * n_equal_rows / max(n_random, 1) if n_equal_rows > n_random else 0.0
+    fits = {0: replace(scan.fits[0], least_priority=floor)}
+    return replace(scan, request=request, room=scan.room.for_each(n_random, n_extreme), fits=fits)
+
+
+def _released_inputs(statistic: Any) -> Any:
+    """Return what a pass was known by. The releases had one scan with groups, and one without."""
+    if hasattr(statistic, "prepare"):
+        return _Instance("_FirstLook", [statistic.statistic.parts["sample"]])
+    if not hasattr(statistic, "fits"):
+        return inputs_of(statistic)
+    request, variables, room = statistic.request, statistic.variables, statistic.room
+
+    def group_scan(fit: Any) -> _Instance:
+        own = _Instance("ScanStatistic", [request, variables, fit.coordinates, fit.features, None])
+        return _Instance("GroupScan", [own, fit.least_priority, fit.least_length])
+
+    if statistic.has_groups:
+        scans = {key: group_scan(fit) for key, fit in statistic.fits.items()}
+        others = statistic.others and group_scan(statistic.others)
+        return _Instance("GroupedScan", [request, scans, others, room.sample, room.extremes])
+    fit = statistic.fits[0]
+    return {
+        "coordinates": asdict(fit.coordinates),
+        "half": request.order * (1 + request.matrix) if len(variables) <= 153 else None,
+        "features": dict(vars(fit.features)) if fit.features else None,
+        "pool": {
+            "n_variables": len(variables),
+            "n_random": request.n_random,
+            "n_extreme": request.n_extreme,
+            "key": statistic.key,
+            "floor": fit.least_priority,
+            "keep": request.keep,
+            "keep_extremes": request.keep_extremes,
+        },
+        "far_tails": request.far_tails,
+    }
 
 
 class _Format2Walk(DataWalk):
-    """Digests the passes over groups, which had no `inputs()`, by the fields that they had then."""
-
-    _FIELDS = (
-        ("_FirstLook", "sample"),
-        ("BestInGroups", "budget key"),
-        ("GroupedScan", "request scans others sample_budget extremes_budget"),
-        ("GroupScan", "statistic least_priority least_length"),
-        ("ScanStatistic", "request variables coordinates features n_equal_rows"),
-        (
-            "ScanRequest",
-            "order matrix n_random n_extreme seed features keep keep_extremes far_tails "
-            "seed_by_content",
-        ),
-    )
-
     def describe(self, value: Any) -> tuple[str, list[Any]] | None:
-        if fields := dict(self._FIELDS).get(name := type(value).__name__):
-            return name, [getattr(value, field) for field in fields.split()]
+        if isinstance(value, _Instance):
+            return value.class_name, value.fields
         return super().describe(value)
 
 
@@ -292,6 +320,34 @@ def _renamed(saved: Partial, tally: Tally) -> Partial:
         elif key != "kept_scores":
             partial[f"pool.{key.replace('_', '.')}"] = array
     return partial
+
+
+def _as_one_group(saved: Partial, scan: Any) -> Partial:
+    """Turn the arrays of the scan without groups into those of its one group, whose key is 0."""
+    moments, pool, keys = member(saved, "moments"), member(saved, "pool"), np.zeros(1, np.int64)
+    totals = {"keys": keys, "rows": pool["count.rows"], "features": saved["features.sums"][None]}
+    if "sequence" in moments:
+        totals["sums"] = np.append(moments["sequence"], moments["squares"])[None]
+        totals["max_distances"] = moments["max_distances"][None]
+    parts = {"totals": totals, "covariances.0": moments, "kept": pool}
+    for name, floor in zip(_POOL, (scan.fits[0].least_priority, 0.0), strict=True):
+        rows = member(pool, name)
+        parts[name] = {"keys": keys, "floors": np.array([floor])}
+        parts[f"{name}.0"] = rows | {"groups": np.zeros_like(rows["positions"])}
+    return nested(parts)
+
+
+def _of_groups(saved: Partial, scan: Any) -> Partial:
+    """Leave out the sums of the coordinates that no group keeps, but for those up to degree 2."""
+    width, fits = len(scan.variables), filter(None, [*scan.fits.values(), scan.others])
+    if (sums := saved.get("totals.sums")) is None:
+        return saved
+    dropped = np.setdiff1d(np.arange(width), np.hstack([fit.coordinates.kept for fit in fits]))
+    if not len(dropped):
+        return saved
+    is_summed = ~exponents(width, 2 * scan.request.order)[:, dropped].any(axis=1)
+    squares = sums[:, : math.comb(width + 2, 2)]
+    return saved | {"totals.sums": np.hstack([sums[:, is_summed], squares])}
 
 
 # Which panel it was made from

@@ -9,7 +9,7 @@ from dscen.engine.passes import Scan
 from dscen.extraction.options import MOST_MOMENTS
 from dscen.numerics import steps
 from dscen.numerics.arrays import Integers
-from dscen.numerics.moments import Kernel, MomentSums, n_monomials
+from dscen.numerics.moments import Kernel, moment_sums, n_monomials
 from dscen.numerics.moments.cholesky import (
     WHITENED_FLOOR,
     Basis,
@@ -75,9 +75,8 @@ def build_kernel(
         if basis := _basis_of_low_rank(terms, pool, likely_rank):
             return Kernel(terms, basis)
         steps.tell(0, 2, next_work=len(pool) * n_monomials(scan.whitening.rank, 2 * degree))
-        sums = MomentSums(scan.whitening, degree)
-        sums.add(pool.values, pool.weights / pool.weights.sum())
-        sequence = sums.sequence
+        weights = pool.weights / pool.weights.sum()
+        sequence = moment_sums(scan.whitening, degree, pool.values, weights).sequence
     steps.tell(1, 2, next_work=terms.n_monomials**3 / 2)
     matrix = moment_matrix(sequence, terms.whitening.rank, degree) if degree else np.ones((1, 1))
     return Kernel(terms, orthonormal_basis(matrix, floor=WHITENED_FLOOR, overwrite=True))

@@ -9,7 +9,7 @@ import numpy as np
 
 from dscen.engine import Runner
 from dscen.engine.panel.keys import group_name
-from dscen.engine.passes.groups import Room, scan_groups
+from dscen.engine.passes import Room, scan_groups
 from dscen.engine.passes.scan_result import Group, pooled_moments
 from dscen.engine.passes.sweep import solve_groups
 from dscen.errors import warn

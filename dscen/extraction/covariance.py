@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from dscen.engine import Runner
 from dscen.engine.panel import Panel
-from dscen.engine.passes.sums import Covariance, panel_covariance
+from dscen.engine.passes.covariance import Covariance, CovarianceSums, covariance_of
 from dscen.errors import DscenError
 from dscen.extraction.options import Method, Options
 from dscen.extraction.resources import Job
@@ -23,7 +23,8 @@ from dscen.results.scenarios import Scenarios
 
 def panel_covariance_scenarios(runner: Runner, options: Options) -> Scenarios:
     with runner.stage("moments"):
-        moments, total_weight = panel_covariance(runner)
+        sums = runner.read(CovarianceSums(), "moments")
+    moments, total_weight = covariance_of(sums, runner.panel.variables), float(sums["mass"][0])
     with runner.stage("basis"):
         root = covariance_root(moments.matrix)
     source = runner.panel.source

@@ -59,10 +59,12 @@ def select_pivots(runner: Runner, options: Options, scan: Scan, kernel: Kernel) 
     """Run ahead on the pool, then keep the steps up to the first that the panel overrules."""
     most = options.n_scenarios or kernel.basis.rank
     # At the start h is 1 everywhere, and the tie goes to the first row.
-    pursuit = ClassicPursuit(kernel, scan.target, scan.first, tol=options.tol, most=most)
+    block = next(Runner(runner.panel).blocks())
+    first = Rows(block.positions()[:1], block.values[:1], np.ones(1))
+    pursuit = ClassicPursuit(kernel, scan.target, first, tol=options.tol, most=most)
     pool = scan.pool
-    if (scan.whole or len(scan.extremes) < POOL_SIZE) and not pursuit.finished:
-        pursuit.run_ahead(pool, most)  # The pool has every distinct row.
+    if scan.whole and not pursuit.finished:
+        pursuit.run_ahead(pool, most)
         return pursuit.pivots
     size = sweep_size(runner.panel.n_variables)
     while not pursuit.finished:

@@ -12,7 +12,7 @@ from scipy.optimize import nnls
 
 from dscen.engine import Partial, Prepared, Runner, Sum, Together
 from dscen.engine.passes import Scan
-from dscen.engine.passes.pool import Importance
+from dscen.engine.passes.importance import Importance
 from dscen.engine.passes.summaries import RandomRows, Scored, WantedRows
 from dscen.extraction.chooser import Choice, Chooser
 from dscen.numerics.arrays import Floats, Integers
@@ -232,7 +232,6 @@ def _as_scan(pool: Rows, kept: Rows) -> Scan:
         standard_moments=moments,
         sample=pool,
         extremes=pool[:0],
-        first=pool[:1],
         kept=kept,
         total_weight=1.0,
         n_rows=len(pool) + len(kept),

@@ -1,14 +1,7 @@
 """The reads of a panel that the methods make."""
 
-from dscen.engine.passes.pool import all_weigh_one
-from dscen.engine.passes.scan import MOST_MOMENTS, ScanRequest, is_wide, scan_panel
+from dscen.engine.passes.scan import scan_groups, scan_panel
 from dscen.engine.passes.scan_result import Scan
+from dscen.engine.passes.scan_statistic import MOST_MOMENTS, Room, ScanRequest, is_wide
 
-__all__ = [
-    "MOST_MOMENTS",
-    "Scan",
-    "ScanRequest",
-    "all_weigh_one",
-    "is_wide",
-    "scan_panel",
-]
+__all__ = ["MOST_MOMENTS", "Room", "Scan", "ScanRequest", "is_wide", "scan_groups", "scan_panel"]

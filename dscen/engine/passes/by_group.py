@@ -1,7 +1,7 @@
 """Statistics of each group of a panel's rows.
 
-`ByGroup` runs any statistic, by one call for each group. `merged_totals` and `BestInGroups` work on
-whole blocks, and so cost about the same for any number of groups.
+`ByGroup` runs any statistic, by one call for each group. `Totals` and `BestInGroups` work on whole
+blocks, and so cost about the same for any number of groups.
 """
 
 from collections.abc import Iterator, Mapping
@@ -13,7 +13,7 @@ import pandas as pd
 
 from dscen.engine import Block, Partial, Statistic
 from dscen.engine.panel.keys import refuse_too_many_groups
-from dscen.engine.passes.summaries import Ranked, joined_lists, listed_rows, rows_of
+from dscen.engine.passes.summaries import Ranked, first_floor, joined_lists, listed_rows, rows_of
 from dscen.engine.statistic import member, nested
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.rows import content_hashes, draw_above
@@ -21,6 +21,7 @@ from dscen.numerics.rows import content_hashes, draw_above
 WHOLE_PANEL = 0
 _WAITING_VALUES = 2**21
 """Blocks are gathered up to this size, so that a call for a group seldom gets only a few rows."""
+_MOST_BATCHES = 32
 _MAXIMA = ("floors", "max_distances")
 
 
@@ -142,20 +143,40 @@ class Coded(NamedTuple):
 
     block: Block
     keys: Integers
-    codes: Integers
+    codes: Integers | None
+    """`None` if there is only one group, which then costs no work for each row."""
 
     @classmethod
     def of(cls, block: Block) -> "Coded":
-        assert block.groups is not None
+        if block.groups is None:
+            return cls(block, np.array([WHOLE_PANEL]), None)
         codes, keys = group_codes(block.groups)
         order = np.argsort(keys)
-        return cls(block, keys[order], np.argsort(order)[codes])
+        return cls(block, keys[order], np.argsort(order)[codes] if len(keys) > 1 else None)
 
-    def totals(self) -> Partial:
-        """Return each group's rows and weight, and the count of this one block."""
-        rows, weights = np.bincount(self.codes), self.block.weights
-        weight = rows.astype(np.float64) if weights is None else np.bincount(self.codes, weights)
-        return {"keys": self.keys, "rows": rows, "weight": weight, "blocks": np.ones_like(rows)}
+    def of_rows(self, entries: Any, chosen: Integers | slice = slice(None)) -> Any:
+        """Give each chosen row its group's entry. That of a single group is left to broadcast."""
+        return entries if self.codes is None else entries[self.codes[chosen]]
+
+    def sums(self, values: Floats | None) -> Any:
+        """Add up each group's values, or count its rows."""
+        if self.codes is not None:
+            return np.bincount(self.codes, values)
+        return np.array([len(self.block.values) if values is None else values.sum()])
+
+
+@dataclass(frozen=True)
+class Totals(Statistic):
+    """It adds up the totals by key that it is given in place of blocks."""
+
+    def start(self) -> Partial:
+        return {}
+
+    def add(self, state: Partial, rows: Partial) -> Partial:
+        return merged_totals(state, rows)
+
+    def merge(self, left: Partial, right: Partial) -> Partial:
+        return merged_totals(left, right)
 
 
 def merged_totals(left: Partial, right: Partial) -> Partial:
@@ -166,14 +187,14 @@ def merged_totals(left: Partial, right: Partial) -> Partial:
     if not (left and right):
         return left or right
     keys = left["keys"]
-    if not np.array_equal(keys, right["keys"]):
+    if keys.tobytes() != right["keys"].tobytes():
         keys = np.union1d(keys, right["keys"])
         refuse_too_many_groups(len(keys))
         left, right = _spread_over(keys, left), _spread_over(keys, right)
     with np.errstate(over="ignore", invalid="ignore"):
         return {
             name: (np.maximum if name in ("keys", *_MAXIMA) else np.add)(left[name], right[name])
-            for name in left
+            for name in right
         }
 
 
@@ -201,7 +222,7 @@ class Budget:
         return int(np.clip(limits[0], self.least, self.most)) if len(limits) else self.most
 
     def in_all(self, n_groups: int) -> int:
-        return int(np.clip(self.total, self.least * n_groups, self.most * n_groups))
+        return min(max(self.total, self.least * n_groups), self.most * n_groups)
 
 
 class Offer(NamedTuple):
@@ -236,18 +257,21 @@ class BestInGroups(Statistic):
         return _Lists({}, [])
 
     def add(self, state: _Lists, rows: Offer) -> _Lists:
-        (block, keys, codes), scores = rows.rows, rows.scores
-        state.floors = merged_totals(state.floors, {"keys": keys, "floors": rows.floors})
-        floors = state.floors["floors"][np.searchsorted(state.floors["keys"], keys)]
+        (block, keys, _), scores, floors = rows.rows, rows.scores, rows.floors
+        if self.key is None and len(keys) == 1 and not state.batches:
+            floors = np.array([first_floor(scores, self.budget.most, floors[0])])
+        state.floors = merged_totals(state.floors, {"keys": keys, "floors": floors})
+        floors = state.floors["floors"][state.floors["keys"].searchsorted(keys)]
         if self.key is None:
-            chosen = np.flatnonzero(scores > floors.min())
+            chosen = (scores > floors.min()).nonzero()[0]
             scores = scores[chosen]
         else:
             mass = scores if block.weights is None else scores * block.weights
             chosen, scores = draw_above(floors.min(), mass, block.start, block.offsets, self.key)
-        passing = scores > floors[codes[chosen]]
+        passing = scores > rows.rows.of_rows(floors, chosen)
         chosen = chosen[passing]
-        scored = {"groups": keys[codes[chosen]], "scores": scores[passing]}
+        groups = np.full(len(chosen), rows.rows.of_rows(keys, chosen))
+        scored = {"groups": groups, "scores": scores[passing]}
         state.batches.append(scored | listed_rows(block, chosen))
         return self._within_bounds(state)
 
@@ -255,7 +279,7 @@ class BestInGroups(Statistic):
         return _packed(_Lists(state.floors, [joined_lists(state.batches)])) if state.batches else {}
 
     def merge(self, left: Partial, right: Partial) -> Partial:
-        # The batches stay apart, or each merge would copy all that was gathered so far.
+        # A few batches stay apart, or each merge would copy all that was gathered so far.
         early, late = _unpacked(left), _unpacked(right)
         both = _Lists(merged_totals(early.floors, late.floors), early.batches + late.batches)
         return _packed(self._within_bounds(both))
@@ -278,6 +302,8 @@ class BestInGroups(Statistic):
         count = sum(len(batch["scores"]) for batch in lists.batches)
         if count and count > 3 * self.budget.in_all(len(lists.floors["keys"])) // 2:
             return self._pruned(lists)
+        if len(lists.batches) > _MOST_BATCHES:
+            return _Lists(lists.floors, [joined_lists(lists.batches)])
         return lists
 
     def _pruned(self, lists: _Lists) -> _Lists:

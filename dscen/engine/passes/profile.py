@@ -12,8 +12,13 @@ from typing import Any
 import numpy as np
 
 from dscen.engine import Block, Prepared, Runner, Statistic, Together
-from dscen.engine.passes.pool import all_weigh_one
-from dscen.engine.passes.summaries import ColumnSpread, RandomRows, Scored, WantedRows
+from dscen.engine.passes.summaries import (
+    ColumnSpread,
+    RandomRows,
+    Scored,
+    WantedRows,
+    all_weigh_one,
+)
 from dscen.errors import DscenError
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.rows import Rows

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dscen.engine.passes.pool import Importance
+from dscen.engine.passes.importance import Importance
 from dscen.numerics.arrays import Flags, Floats
 from dscen.numerics.moments import Whitening
 from dscen.numerics.moments.kernel import Terms
@@ -38,7 +38,6 @@ class Scan:
     sample: Rows = field(repr=False)
     """Distinct random rows, weighted to estimate any mean without bias."""
     extremes: Rows = field(repr=False)
-    first: Rows
     kept: Rows
     total_weight: float
     n_rows: int

@@ -1,13 +1,14 @@
 """The statistics that many passes share: the spread, and rows that are picked in various ways."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dscen.engine import Block, Partial, Runner, Statistic
+from dscen.engine import Block, Partial, Runner, Statistic, Together
 from dscen.engine.panel import Panel
 from dscen.numerics.arrays import Flags, Floats, Integers
 from dscen.numerics.rows import Rows, content_hashes, draw_above, sorted_places_of
@@ -19,6 +20,13 @@ _FIRST_LOOK = 64
 _COMMON_SHARE = 0.05 * (1 - 1e-12)
 _SAFE_DEVIATIONS = 4
 """A sample hardly ever understates a share by more standard errors than these."""
+
+
+class Each(Together):
+    """Several statistics, each of which takes its own entry of a dict in place of the rows."""
+
+    def add(self, state: dict[str, Any], rows: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: part.add(state[name], rows[name]) for name, part in self.parts.items()}
 
 
 @dataclass(frozen=True)
@@ -62,6 +70,13 @@ class Ranked(NamedTuple):
     scores: Floats
 
 
+def first_floor(scores: Floats, size: int, floor: float) -> float:
+    """Raise a floor to just below `size` different scores, which belong to as many rows."""
+    top = np.unique(scores[: _FIRST_LOOK * size])
+    top = top[top > floor]  # This also leaves out NaN.
+    return float(np.nextafter(top[-size], -np.inf)) if 0 < size <= len(top) else floor
+
+
 @dataclass
 class _Shortlist:
     """The rows that may yet be among the best. Once it is full, few others pass its floor."""
@@ -88,8 +103,8 @@ class BestRows(Statistic):
         return _Shortlist(self.floor)
 
     def add(self, state: _Shortlist, rows: Scored) -> _Shortlist:
-        if not state.count and len(rows.scores) > _FIRST_LOOK * self.size:
-            self._raise_floor(state, rows.scores[: _FIRST_LOOK * self.size])
+        if not state.count and len(rows.scores) > 2 * self.size:
+            state.floor = first_floor(rows.scores, self.size, state.floor)
         chosen = (rows.scores > state.floor).nonzero()[0]
         return self.admit(state, rows.block, chosen, rows.scores[chosen])
 
@@ -98,8 +113,7 @@ class BestRows(Statistic):
     ) -> _Shortlist:
         """Add only the chosen rows of a block, which have these scores."""
         if len(chosen) > 2 * self.size:
-            self._raise_floor(state, scores)
-            passing = scores > state.floor
+            passing = scores > first_floor(scores, self.size, state.floor)
             chosen, scores = chosen[passing], scores[passing]
         if len(chosen):
             # The scores are copied, as they may be the start of an array as long as the block.
@@ -120,15 +134,6 @@ class BestRows(Statistic):
 
     def finish(self, total: Partial) -> Ranked:
         return Ranked(rows_of(total), total["scores"])
-
-    def _raise_floor(self, state: _Shortlist, scores: Floats) -> None:
-        """Raise the floor as far as these scores, which number over twice the size, allow."""
-        top = np.partition(scores, -2 * self.size)[-2 * self.size :]
-        top = top[top > state.floor]  # This also leaves out NaN.
-        # So many different scores belong to as many different rows.
-        top = np.unique(top) if self.distinct else np.sort(top)
-        if len(top) >= self.size:
-            state.floor = max(state.floor, np.nextafter(top[-self.size], -np.inf))
 
     def _best(self, lists: list[Partial]) -> Partial:
         every = joined_lists(lists or [_no_rows(self.n_variables) | {"scores": np.empty(0)}])
@@ -288,6 +293,11 @@ class _SpacedRows(Statistic):
 
     def finish(self, total: Partial) -> Rows:
         return self._best.finish(total).rows
+
+
+def all_weigh_one(panel: Panel) -> bool:
+    """Tell whether it is known, before they are read, that all rows are used and weigh 1."""
+    return panel.missing == "error" and not panel.source.weighted
 
 
 def first_blocks(panel: Panel, wanted: int) -> list[int]:

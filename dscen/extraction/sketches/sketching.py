@@ -15,8 +15,7 @@ from dscen.engine import Block, Progress, Runner
 from dscen.engine.flaws import refuse_flaws
 from dscen.engine.panel import Panel
 from dscen.engine.panel.names import as_name
-from dscen.engine.passes import scan_panel
-from dscen.engine.passes.groups import Room, scan_groups
+from dscen.engine.passes import Room, scan_groups, scan_panel
 from dscen.engine.passes.scan_result import Group
 from dscen.engine.passes.sweep import signed_sweep, solve_groups
 from dscen.engine.schedulers import is_inside_task

@@ -17,7 +17,7 @@ import pandas as pd
 from dscen.engine import Runner
 from dscen.engine.panel.keys import refuse_too_many_groups
 from dscen.engine.passes import Scan, ScanRequest, is_wide, scan_panel
-from dscen.engine.passes.pool import Importance
+from dscen.engine.passes.importance import Importance
 from dscen.engine.passes.sweep import signed_sweep
 from dscen.extraction.options import Options
 from dscen.extraction.result import provenance

@@ -7,7 +7,8 @@ row, into storage that is there and is never summed.
 """
 
 from collections.abc import Sequence
-from typing import Protocol
+from functools import cached_property
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from llvmlite.binding import get_host_cpu_features
@@ -15,7 +16,7 @@ from llvmlite.binding import get_host_cpu_features
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.compiled import compiled, inner_sum
 from dscen.numerics.lanes import WIDTH, aligned, each, farthest, gather, load, prefetch, store
-from dscen.numerics.moments.monomials import n_monomials, partners, recurrence
+from dscen.numerics.moments.monomials import exponents, n_monomials, partners, recurrence
 
 _BAND = 96  # Left factors that stay in the level-2 cache while the right ones stream by.
 _SHORT_TILE, _LONG_TILE = 256, 384
@@ -85,97 +86,92 @@ def whiten(rows: Floats, whitening: Triangular) -> Floats:
     return whitened
 
 
+class WhitenedSums(NamedTuple):
+    """Weighted sums of the monomials up to degree 2·half, in a whitening's kept coordinates."""
+
+    sequence: Floats
+    """Its first entry is the total weight."""
+    squares: Floats
+    """If coordinates were dropped, the sums up to degree 2 of all, which show if that was right."""
+    max_distances: Floats
+    """Each column's largest distance from the anchor."""
+
+
+def moment_sums(
+    whitening: Triangular, half: int, rows: Floats, weights: Floats | None = None
+) -> WhitenedSums:
+    """Sum the monomials of some rows in memory."""
+    loop = MomentSums([whitening], half)
+    sums, max_distances, _ = loop.of(rows, weights, np.zeros(1, np.int64))
+    return loop.of_group(0, sums[0], max_distances[0])
+
+
 class MomentSums:
-    """Weighted sums of the monomials up to degree 2·half, in a whitening's kept coordinates.
-
-    If it drops coordinates, `squares` holds the sums up to degree 2 of all of them, which
-    show whether it was right to.
-    """
-
-    def __init__(self, whitening: Triangular, half: int):
-        n_variables = len(whitening.columns)
-        self._transform = whitening.columns.astype(np.int64), whitening.transform
-        rank = len(whitening.kept)
-        self._rank = max(rank, 1)
-        layouts = [_layout(whitening.kept, half, 0)]
-        self._n_kept = n_sums = n_monomials(rank, 2 * half)
-        if rank < n_variables:
-            layouts.append(_layout(np.arange(n_variables), 1, n_sums))
-            n_sums += n_monomials(n_variables, 2)
-        self._layouts = np.ascontiguousarray(np.hstack(layouts))
-        self._ends = np.cumsum([0, *(layout.shape[1] for layout in layouts)], dtype=np.int64)
-        count = max(layouts[0].shape[1], n_variables + 1)
-        # Short tiles keep a narrow panel in the level-1 cache; long ones repay a wide one's sums.
-        length = _SHORT_TILE if count <= 32 else _LONG_TILE
-        self._tile = _tile_storage(n_variables, length)
-        self._table = _tile_storage(count + 4, length)  # Reads overshoot by 3; 1 is scratch.
-        self._max_distances = np.zeros((n_variables, WIDTH))
-        self._sums = np.zeros(n_sums)
-
-    @property
-    def sequence(self) -> Floats:
-        return self._sums[: self._n_kept]
-
-    @property
-    def squares(self) -> Floats:
-        return self._sums[self._n_kept :]
-
-    @property
-    def max_distances(self) -> Floats:
-        """Each column's largest distance from the anchor."""
-        return self._max_distances.max(axis=1)
-
-    def add(self, rows: Floats, weights: Floats | None = None) -> tuple[Floats, Floats]:
-        """Add rows, and return their squared lengths and their importance."""
-        count = len(rows)
-        sizes = np.empty((2, _rounded_up(count)))
-        roots = _NO_WEIGHTS
-        if weights is not None:
-            roots = np.zeros((1, sizes.shape[1]))
-            np.sqrt(weights, out=roots[0, :count])
-        # Summing each block apart keeps the rounding error from growing with the panel.
-        sums = np.zeros(len(self._sums))
-        _add_rows(
-            *_in_lanes(rows), roots, *self._transform, 1 / self._rank, self._layouts, self._ends,
-            self._tile, self._table, self._max_distances, sums, sizes,
-        )  # fmt: skip
-        self._sums += sums
-        return sizes[0, :count], sizes[1, :count]
-
-
-class GroupedMomentSums:
     """Sums the monomials of each group of a block's rows, under that group's own whitening.
 
-    Unlike `MomentSums` it drops no coordinate, so that all groups' sums have one length.
+    It sums every coordinate that any whitening keeps, so that all groups' sums have one length.
     """
 
     def __init__(self, whitenings: Sequence[Triangular], half: int):
-        self._columns = np.array([whitening.columns for whitening in whitenings])
+        self._columns = np.array([whitening.columns for whitening in whitenings], np.int64)
         self._transforms = np.array([whitening.transform for whitening in whitenings])
-        self._per_rank = np.array([1 / max(len(whitening.kept), 1) for whitening in whitenings])
-        width = self._columns.shape[1]
-        self._layout = _layout(np.arange(width), half, 0)
-        self._n_sums = n_monomials(width, 2 * half)
+        self._kept = [whitening.kept for whitening in whitenings]
+        self._per_rank = np.array([1 / max(len(kept), 1) for kept in self._kept])
+        self._summed, self._half = np.unique(np.concatenate(self._kept)), half
+        width, layouts = self._columns.shape[1], [_layout(self._summed, half, 0)]
+        self._n_monomials = self._n_sums = n_monomials(len(self._summed), 2 * half)
+        if len(self._summed) < width:
+            layouts.append(_layout(np.arange(width), 1, self._n_sums))
+            self._n_sums += n_monomials(width, 2)
+        self._layouts = np.ascontiguousarray(np.hstack(layouts))
+        self._ends = np.cumsum([0, *(layout.shape[1] for layout in layouts)], dtype=np.int64)
 
     def of(
-        self, rows: Floats, weights: Floats | None, order: Integers, bounds: Integers, own: Integers
+        self,
+        rows: Floats,
+        weights: Floats | None,
+        own: Integers,
+        places: tuple[Integers, Integers] | None = None,
     ) -> tuple[Floats, Floats, Floats]:
         """Return the groups' sums and largest distances, and the rows' lengths and importance.
 
-        Group k has the rows `order[bounds[k] : bounds[k + 1]]`, and the whitening `own[k]`.
+        Group k has the whitening `own[k]`. With `places = (order, bounds)`, it has the rows
+        `order[bounds[k] : bounds[k + 1]]`. A single group needs none, and is not copied.
         """
-        width, count = rows.shape[1], self._layout.shape[1]
+        width, count = rows.shape[1], max(self._ends[1], rows.shape[1] + 1)
+        # Short tiles keep a narrow panel in the level-1 cache; long ones repay a wide one's sums.
         length = _SHORT_TILE if count <= 32 else _LONG_TILE
-        sums, sizes = np.zeros((len(own), self._n_sums)), np.empty((2, len(rows)))
-        max_distances = np.zeros((len(own), width, WIDTH))
-        roots = np.empty(0) if weights is None else np.sqrt(weights)
-        _add_groups(
-            _in_lanes(rows)[0], roots, order, bounds, own, self._columns, self._transforms,
-            self._per_rank, self._layout, np.array([0, count]), _tile_storage(width, length),
-            _tile_storage(count + 4, length), np.zeros((length + WIDTH, width)),
-            np.zeros((1, length)), np.zeros((2, length)), max_distances, sums, sizes,
-        )  # fmt: skip
-        return sums, max_distances.max(axis=2), sizes
+        table = _tile_storage(count + 4, length)  # Reads overshoot by 3; 1 is scratch.
+        tiles = self._layouts, self._ends, _tile_storage(width, length), table
+        sums, sizes = np.zeros((len(own), self._n_sums)), np.empty((2, _rounded_up(len(rows))))
+        max_distances, roots = np.zeros((len(own), width, WIDTH)), _NO_WEIGHTS
+        if weights is not None:
+            roots = np.zeros((1, sizes.shape[1]))
+            np.sqrt(weights, out=roots[0, : len(rows)])
+        if places is None:
+            whitening = self._columns[own[0]], self._transforms[own[0]], self._per_rank[own[0]]
+            _add_rows(*_in_lanes(rows), roots, *whitening, *tiles, max_distances[0], sums[0], sizes)
+        else:
+            whitenings = self._columns, self._transforms, self._per_rank
+            some = np.zeros((length + WIDTH, width)), np.zeros((1, length)), np.zeros((2, length))
+            _add_groups(
+                _in_lanes(rows)[0], roots, *places, own, *whitenings, *tiles, *some,
+                max_distances, sums, sizes,
+            )  # fmt: skip
+        return sums, max_distances.max(axis=2), sizes[:, : len(rows)]
+
+    def of_group(self, own: int, sums: Floats, max_distances: Floats) -> WhitenedSums:
+        """Pick from a group's sums those of the coordinates that its own whitening keeps."""
+        sequence, squares = np.split(sums, [self._n_monomials])
+        is_dropped = ~np.isin(self._summed, self._kept[own])
+        if is_dropped.any():
+            squares = squares if len(squares) else sums[: n_monomials(len(self._summed), 2)]
+            sequence = sequence[~self._exponents[:, is_dropped].any(axis=1)]
+        return WhitenedSums(sequence, squares, max_distances)
+
+    @cached_property
+    def _exponents(self) -> Integers:
+        return exponents(len(self._summed), 2 * self._half)
 
 
 def _layout(coordinates: Integers, half: int, first_sum: int) -> Integers:
@@ -289,7 +285,7 @@ def _add_groups(
                 for j in range(rows.shape[1]):
                     some[t, j] = rows[row, j]
                 if len(roots):
-                    some_roots[0, t] = roots[row]
+                    some_roots[0, t] = roots[0, row]
             _add_rows(
                 some[:count], some[count - count % WIDTH :], used_roots, columns[own[k]],
                 transforms[own[k]], per_rank[own[k]], layout, ends, tile, table,

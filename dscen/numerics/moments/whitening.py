@@ -12,7 +12,7 @@ import scipy.linalg
 
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.moments.monomials import moment_matrix, substitute
-from dscen.numerics.moments.tiles import MomentSums, whiten
+from dscen.numerics.moments.tiles import WhitenedSums, moment_sums, whiten
 from dscen.numerics.scaling import Scaling
 
 NEGLIGIBLE = 1e-12
@@ -71,9 +71,9 @@ class Whitening:
         sizes = np.array([np.einsum("ij,ij->i", points, points), points @ self.common])
         return sizes[0], importance(sizes, max(self.rank, 1))
 
-    def second_moments(self, sequence: Floats, squares: Floats) -> tuple[Floats, Floats]:
-        """The mean and covariance of all coordinates, from the sums of a `MomentSums`."""
-        sums = squares if len(squares) else sequence
+    def second_moments(self, found: WhitenedSums) -> tuple[Floats, Floats]:
+        """The mean and covariance of all coordinates, from their sums."""
+        sums = found.squares if len(found.squares) else found.sequence
         with np.errstate(all="ignore"):
             matrix = moment_matrix(sums, len(self.columns), 1) / sums[0]
             mean = matrix[0, 1:]
@@ -155,9 +155,8 @@ def fit_whitening(rows: Floats, weights: Floats | None = None) -> Whitening:
     whitening = replace(Whitening.diagonal(anchor[columns], np.ones(len(columns))), columns=columns)
     whitening = whitening.rescaled(np.abs(rows - anchor).max(axis=0)[columns])
     for attempt in range(8):
-        sums = MomentSums(whitening, 1)
-        sums.add(rows, weights)
-        mean, covariance = whitening.second_moments(sums.sequence, sums.squares)
+        sums = moment_sums(whitening, 1, rows, weights)
+        mean, covariance = whitening.second_moments(sums)
         if attempt and whitening.suits(mean, covariance, slack=1.01):
             break
         whitening = whitening.refined(mean, covariance)

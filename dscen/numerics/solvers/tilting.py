@@ -11,7 +11,7 @@ import numpy as np
 
 from dscen.numerics import dense, steps
 from dscen.numerics.arrays import Floats
-from dscen.numerics.moments import MomentSums, Whitening
+from dscen.numerics.moments import Whitening, moment_sums
 from dscen.numerics.moments.cholesky import orthonormal_basis
 from dscen.numerics.moments.kernel import Scorer, Terms
 from dscen.numerics.moments.monomials import moment_matrix
@@ -102,8 +102,7 @@ def _preconditioner(
         hessian = dense.inner_products(terms(rows).T * np.sqrt(curvatures))
     else:
         assert isinstance(terms.whitening, Whitening)
-        sums = MomentSums(terms.whitening, terms.degree)
-        sums.add(rows, curvatures)
+        sums = moment_sums(terms.whitening, terms.degree, rows, curvatures)
         hessian = moment_matrix(sums.sequence, terms.whitening.rank, terms.degree)
     # A monomial that is zero but for rounding must not be scaled up to look like the others.
     basis = orthonormal_basis(hessian, floor=1e-20 * hessian[0, 0], overwrite=True)

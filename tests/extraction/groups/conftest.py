@@ -7,7 +7,7 @@ import pytest
 def small_blocks(monkeypatch):
     """Blocks of 256 rows, and short samples, so that a small panel behaves like a long one."""
     monkeypatch.setattr("dscen.io.layout.BLOCK_BYTES", 1)
-    monkeypatch.setattr("dscen.engine.passes.groups.SAMPLE_VALUES", 8_000)
+    monkeypatch.setattr("dscen.engine.passes.scan_statistic.SAMPLE_VALUES", 8_000)
 
 
 @pytest.fixture

@@ -252,7 +252,7 @@ def test_a_plan_grows_with_the_groups(table):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PANELS)
 def test_awkward_panels_are_exact_in_groups(name, monkeypatch):
-    monkeypatch.setattr("dscen.engine.passes.groups.SAMPLE_VALUES", 20_000)
+    monkeypatch.setattr("dscen.engine.passes.scan_statistic.SAMPLE_VALUES", 20_000)
     x = np.asarray(PANELS[name](), float)[:60_000]
     zone = np.arange(len(x)) % 3
     assert_exact_in_groups(extract(pd.DataFrame(x).assign(zone=zone)), x, zone)

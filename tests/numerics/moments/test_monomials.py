@@ -4,8 +4,9 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dscen.numerics.moments import MomentSums, Whitening, vandermonde
+from dscen.numerics.moments import Whitening, moment_sums, vandermonde
 from dscen.numerics.moments.monomials import exponents, moment_matrix, substitute
+from dscen.numerics.moments.tiles import MomentSums
 from dscen.numerics.moments.whitening import fit_whitening
 from tests import oracles
 
@@ -29,9 +30,7 @@ def test_the_tiled_kernel_gives_the_plain_moment_matrix(d, half, n, weighted, se
     rng = np.random.default_rng(seed)
     x, centre, scale = rng.standard_normal((n, d)), rng.standard_normal(d), 1 + rng.random(d)
     weights = rng.random(n) if weighted else np.ones(n)
-    sums = MomentSums(Whitening.diagonal(centre, scale), half)
-    for part in np.array_split(np.arange(n), 2):
-        sums.add(x[part], weights[part] if weighted else None)
+    sums = moment_sums(Whitening.diagonal(centre, scale), half, x, weights if weighted else None)
     v = oracles.monomials((x - centre) / scale, half)
     size = (np.abs(v).T * weights) @ np.abs(v)
     assert np.all(
@@ -58,8 +57,8 @@ def test_the_kernel_measures_each_row_as_a_plain_solve_does(d, n, repeated, seed
     u = np.linalg.solve(whitening.factor, (distances - whitening.shift).T).T
     np.testing.assert_allclose(whitening.coordinates(x), u[:, whitening.kept], atol=1e-11)
 
-    sums = MomentSums(whitening, 1)
-    lengths, importance = sums.add(x)
+    sums = moment_sums(whitening, 1, x)
+    lengths, importance = MomentSums([whitening], 1).of(x, None, np.zeros(1, int))[2]
     np.testing.assert_allclose(lengths, (u**2).sum(axis=1), atol=1e-4)
     np.testing.assert_allclose(importance, 1 + lengths / d + (u @ whitening.common) ** 2)
     np.testing.assert_allclose(importance, whitening.measure(x)[1])
