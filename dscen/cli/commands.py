@@ -23,7 +23,7 @@ from dscen.errors import DscenError, UnknownNameError
 from dscen.io import Location
 from dscen.measures.reports import require_report_destination, write_report
 from dscen.phrases import counted
-from dscen.results.files import PERIODS, SCENARIOS, require_destination
+from dscen.results.files import PERIODS, SCENARIOS, destination
 from dscen.results.members import SKETCH
 from dscen.results.scenarios import Scenarios
 from dscen.sources.grouping import with_groups
@@ -233,7 +233,7 @@ def _require_outputs(arguments: Namespace, kind: str, panel: Panel | None = None
     sources = arguments.sources if panel is None else panel.source.locations
     variables = None if panel is None else panel.variables
     overwrite = arguments.overwrite
-    require_destination(arguments.output, kind, sources, overwrite=overwrite, variables=variables)
+    destination(arguments.output, kind, sources, overwrite, variables).require()
     for flag, path in _given(arguments, "checkpoint", "assignment", "report").items():
         if Location.of(arguments.output).holds(Location.of(path)):
             raise DscenError(f"--{flag} is the output, or lies inside it. Name another place.")

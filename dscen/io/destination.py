@@ -1,16 +1,14 @@
 """The rule on where an output may go, and what it may replace. Every writer follows it."""
 
 import os
-import secrets
-import shutil
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from dscen.errors import DscenError
 from dscen.io import Location, redact, seals
-from dscen.io.atomic import ROOT_METADATA, write_atomically
+from dscen.io.atomic import ROOT, ROOT_METADATA, remote_draft, staged_file, write_atomically
 
 _STORE_MARKS = (b'"dscen_scenarios"', b'"dscen_panel"')
 
@@ -32,47 +30,43 @@ class Output:
     overwrite: bool = False
     sources: Iterable[str] = ()
     """The paths and URLs that the run reads."""
+    is_expendable: Callable[[Location], bool] = lambda _: False
+    """May vouch for something at the target that has no valid seal."""
 
-    def require(self, is_expendable: Callable[[Location], bool] = lambda _: False) -> None:
-        """Refuse what would do harm, or fail. Call this before the work, and again after it.
-
-        `is_expendable` may vouch for something there that has no valid seal.
-        """
+    def require(self) -> None:
+        """Refuse what would do harm, or fail. Call this before the work, and again after it."""
         require_apart(self.target, self.sources)
         if not _is_empty(self.target):
-            self._require_replaceable(is_expendable)
-        require_writable(self.target)
+            self._require_replaceable()
+        _require_writable(self.target)
 
     def write(self, content: bytes) -> None:
-        """Write a file that holds a blank seal. The caller has just called `require`."""
+        """Write a file that holds a blank seal."""
+        self.require()
         write_atomically(self.target, seals.sealed(content))
 
     @contextmanager
     def csv_written(self, content: bytes) -> Iterator[None]:
-        """Write a CSV file and its seal, and put back what was there if the block fails."""
+        """Write a CSV file and its seal, if the block ends without an error."""
         target, beside = self.target, seals.seal_beside(self.target)
-        self.require(lambda _: target.size() == len(content) and target.read() == content)
-        earlier = {target: target.read(), beside: beside.read()}
-        # The seal goes first, and covers the earlier file too, so no crash blocks a rerun.
-        kept = seals.detached_seal(self.kind, earlier[target] or b"")
-        if kept not in (earlier[beside] or b""):
-            kept = b""
-        write_atomically(beside, kept + seals.detached_seal(self.kind, content))
-        try:
-            write_atomically(target, content)
-            yield
-        except BaseException:
-            with suppress(DscenError):  # The first failure is the one to show.
-                for place, held in earlier.items():
-                    _restore(place, held)
-            raise
 
-    def _require_replaceable(self, is_expendable: Callable[[Location], bool]) -> None:
+        def is_the_same(_: Location) -> bool:
+            return target.size() == len(content) and target.read() == content
+
+        replace(self, is_expendable=is_the_same).require()
+        # The seal goes first, and covers the earlier file too, so no crash blocks a rerun.
+        earlier = [target.read() or b""] if seals.is_unchanged(target, self.kind) else []
+        lines = (seals.detached_seal(self.kind, text) for text in (*earlier, content))
+        with staged_file(target, content):
+            yield
+            write_atomically(beside, b"".join(lines))
+
+    def _require_replaceable(self) -> None:
         target = self.target
         is_foreign_folder = target.is_dir() and not _is_own_store(target)
         if self.overwrite and not is_foreign_folder:
             return
-        if seals.is_unchanged(target, self.kind) or is_expendable(target):
+        if seals.is_unchanged(target, self.kind) or self.is_expendable(target):
             return
         if is_foreign_folder:
             raise DscenError(
@@ -103,9 +97,7 @@ def require_apart(target: Location, sources: Iterable[str], *, around: bool = Tr
     for read in (Location.of(identity(source)) for source in sources):
         is_inside, is_around = read.holds(written), written.holds(read)
         if is_inside and is_around:
-            raise DscenError(
-                f"{target} is the source, which is never replaced. Choose another name."
-            )
+            raise DscenError(f"{target} is the source, which is never replaced. Choose a new name.")
         if is_inside or (is_around and around):
             raise DscenError(
                 f"Writing {target} would change the source {read}, as one lies inside the other. "
@@ -113,13 +105,12 @@ def require_apart(target: Location, sources: Iterable[str], *, around: bool = Tr
             )
 
 
-def require_writable(target: Location) -> None:
+def _require_writable(target: Location) -> None:
     """Refuse a place where a write would fail, or would change another Zarr store."""
     if not target.is_local:
         # Only a write shows whether the bucket exists and the credentials allow one.
-        probe = Location(f"{target.url}.{secrets.token_hex(4)}.partial")
-        target.attempt("write", probe.make_parent)
-        target.attempt("write", lambda: probe.fs.pipe_file(probe.path, b"0"))
+        probe = remote_draft(target)
+        probe.write(b"0")
         with suppress(DscenError):
             probe.remove()
         return
@@ -129,27 +120,11 @@ def require_writable(target: Location) -> None:
     for folder in path.parents:
         if any(os.path.isfile(folder / name) for name in ROOT_METADATA):  # noqa: PTH113
             raise DscenError(f"{target} lies inside the Zarr store {folder}. Write beside it.")
-    nearest = _nearest_existing(path)
-    if not nearest.is_dir():
-        raise DscenError(
-            f"Cannot write {target}: {nearest} is a file, not a folder. Check the path."
-        )
-    if not os.access(nearest, os.W_OK | os.X_OK) or (
-        path.exists() and not os.access(path, os.W_OK)
-    ):
+    nearest = next(place for place in (path, *path.parents) if os.path.exists(place))  # noqa: PTH110
+    if nearest != path and not nearest.is_dir():
+        raise DscenError(f"Cannot write {target}: {nearest} is a file, not a folder.")
+    if not os.access(nearest, os.W_OK):
         raise DscenError(f"Cannot write {target}: permission denied. Choose another place.")
-
-
-def require_room(target: Location, n_bytes: int) -> None:
-    """Refuse a local place whose disk has less free space than this."""
-    if not target.is_local:
-        return
-    free = shutil.disk_usage(_nearest_existing(Path(target.path).resolve())).free
-    if n_bytes > free:
-        raise DscenError(
-            f"{target} would take about {n_bytes / 1e9:,.1f} GB, but its disk has "
-            f"{free / 1e9:,.1f} GB free. Ask for fewer rows or for float32, or write elsewhere."
-        )
 
 
 def _is_empty(target: Location) -> bool:
@@ -161,16 +136,5 @@ def _is_empty(target: Location) -> bool:
 
 
 def _is_own_store(folder: Location) -> bool:
-    root = folder.read("zarr.json") or b""
+    root = folder.read(ROOT) or b""
     return folder.suffix == ".zarr" and any(mark in root for mark in _STORE_MARKS)
-
-
-def _restore(place: Location, content: bytes | None) -> None:
-    if content is None:
-        place.remove()
-    elif place.read() != content:
-        write_atomically(place, content)
-
-
-def _nearest_existing(path: Path) -> Path:
-    return next(folder for folder in path.parents if os.path.exists(folder))  # noqa: PTH110

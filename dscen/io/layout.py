@@ -83,13 +83,10 @@ class LabelCodec:
         return noted | ({"units": _UNITS[self.unit]} if self.unit else {})
 
     def encode(self, column: pd.Series) -> NDArray[Any]:
-        """Return the values to store. Text comes as UTF-8, and is empty where it is missing."""
+        """Return the values to store. Text is empty where it is missing."""
         column = _plain(column)
         if self.kind == "text":
-            import pyarrow as pa
-
-            texts = pa.array(column.astype("string"), pa.large_string()).fill_null("")
-            return np.asarray(texts.cast(pa.large_binary()), dtype=object)
+            return column.astype("string").to_numpy(object, na_value="")
         if self.dtype == np.int64 and column.isna().all():
             return np.full(len(column), _NO_INTEGER)
         found = LabelCodec.of(column)

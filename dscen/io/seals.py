@@ -11,12 +11,12 @@ import re
 from pathlib import Path
 
 from dscen.io import Location, ordered_map
+from dscen.io.atomic import ROOT
 
 SEAL_KEY = "dscen_seal"
 """Parquet and Zarr hold the seal under this key."""
 
 _SEAL = re.compile(rb"dscen-seal:([a-z ]+):([0-9a-f]{64})")
-_ROOT = "zarr.json"
 _END_OF_FILE = 2**20
 _END_OF_CHUNK = 64
 
@@ -38,13 +38,13 @@ def sealed_root(root: bytes, store: Location) -> bytes:
 
     def entry(key: str) -> bytes:
         # A chunk ends in a checksum of its content, so a huge store need not be read whole.
-        if key.endswith(_ROOT):
+        if key.endswith(ROOT):
             content = store.read(key)
         else:
             content = store.read(key, -_END_OF_CHUNK, _END_OF_CHUNK)
         return _digest(repr((key, content)).encode())
 
-    return sealed(root, b"".join(ordered_map(entry, sorted(store_keys(store) - {_ROOT}))))
+    return sealed(root, b"".join(ordered_map(entry, sorted(store_keys(store) - {ROOT}))))
 
 
 def store_keys(store: Location) -> set[str]:
@@ -67,7 +67,7 @@ def detached_seal(kind: str, content: bytes) -> bytes:
 def is_unchanged(target: Location, kind: str) -> bool:
     """Tell whether a seal proves that dscen wrote just this, as an output of this kind."""
     if target.is_dir():
-        root = target.read(_ROOT) or b""
+        root = target.read(ROOT) or b""
         return _has_seal(root, kind) and sealed_root(root, target) == root
     if target.suffix == ".csv":
         seals = seal_beside(target).read() or b""

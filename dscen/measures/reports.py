@@ -50,7 +50,6 @@ def require_report_destination(path: Any, sources: Iterable[str], *, overwrite: 
 
 def write_report(output: Output, page: str) -> None:
     """Write the page, with its seal in a comment at the end."""
-    output.require()
     # A path that is not valid Unicode must not cost the whole report.
     output.write(f"{page}<!-- {blank_seal(output.kind)} -->\n".encode(errors="replace"))
 

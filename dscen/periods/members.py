@@ -202,14 +202,17 @@ def require_map_destination(path: str, sources: Iterable[str], *, overwrite: boo
     target, header = Location.of(path), f"{','.join(_MAP_COLUMNS)}\n".encode()
     if target.suffix != ".csv":
         raise DscenError(f"The map is a CSV file, but {target} does not end in .csv. Rename it.")
-    output = Output(target, "map", overwrite, sources)
-    # A map without a valid seal may still prove to be the new one.
-    output.require(lambda _: not target.is_dir() and target.read(length=len(header)) == header)
+
+    def may_be_the_new_map(_: Location) -> bool:
+        return not target.is_dir() and target.read(length=len(header)) == header
+
+    output = Output(target, "map", overwrite, sources, may_be_the_new_map)
+    output.require()
     return output
 
 
 def map_written(layout: Layout, output: Output) -> AbstractContextManager[None]:
-    """Write a line for each real period, and undo that if the `with` block then fails."""
+    """Write a line for each real period, unless the `with` block fails."""
     timeline = layout.timeline
     positions = np.arange(len(timeline))
     columns = (positions, timeline.starts(positions), layout.assignment, timeline.regular)

@@ -22,19 +22,33 @@ _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
 _HEADER_BYTES = 2**23
 
 
-def write(scenarios: Members, output: Output) -> None:
-    """Write the table, and its seal beside it."""
-    with output.csv_written(_content(frame_of(scenarios))):
+def write(scenarios: Members, output: Output, metadata: Any) -> None:
+    """Write the table, and its seal beside it. There is no room for the metadata."""
+    columns = [[_text(str(name)), *_cells(column)] for name, column in frame_of(scenarios).items()]
+    lines = (",".join(cells) + "\n" for cells in zip(*columns, strict=True))
+    with output.csv_written("".join(lines).encode("utf-8", "backslashreplace")):
         pass
-
-
-def read_metadata(source: Location) -> None:
-    """A CSV file holds nothing but the table."""
 
 
 def read(source: Location, metadata: None) -> dict[str, Any]:
     """Read the members in the table."""
-    return members_of(_table(source), str(source))
+    header, records = _header(source), []
+    if PROBABILITY in header:  # A panel named by mistake is refused, and not read first.
+        text = io.StringIO((source.read() or b"").decode("utf-8-sig"), newline="")
+        records = [record for record in csv.reader(text, strict=True) if record][1:]
+    for number, record in enumerate(records, start=1):
+        if len(record) != len(header):
+            raise DscenError(
+                f"Scenario {number} in {source} has {len(record)} cells, but the header has "
+                f"{len(header)}. The file may be cut short: save it again."
+            )
+    members = members_of(pd.DataFrame(records, columns=header, dtype=object), str(source))
+    labels = {name: _label(column.tolist()) for name, column in members["labels"].items()}
+    return members | {"labels": pd.DataFrame(labels)}
+
+
+def read_metadata(source: Location) -> None:
+    """A CSV file holds nothing but the table."""
 
 
 def has_layout(source: Location) -> bool:
@@ -49,46 +63,11 @@ def has_layout(source: Location) -> bool:
     return bool(rows.dtype.kind in "iu" and rows[0] >= 0 and (rows[1:] >= rows[:-1]).all())
 
 
-def may_be_result(target: Location, variables: Sequence[str] | None) -> bool:
-    """Tell whether a result, with these variables if they are known, could have just this text."""
-    if target.is_dir():
-        return False
-    try:
-        header = _header(target)
-        found = header[header.index(PROBABILITY) + 1 :]
-        if not found or (variables is not None and found != list(map(column_name, variables))):
-            return False
-        return _content(_table(target)) == target.read()
-    except (ValueError, csv.Error):
-        return False
-
-
-def _content(table: pd.DataFrame) -> bytes:
-    columns = [[_text(str(name)), *_cells(column)] for name, column in table.items()]
-    lines = (",".join(cells) + "\n" for cells in zip(*columns, strict=True))
-    return "".join(lines).encode("utf-8", "backslashreplace")
-
-
-def _table(source: Location) -> pd.DataFrame:
-    header = _header(source)
-    if PROBABILITY not in header:
-        raise DscenError(
-            f'{source} has no column "{PROBABILITY}", so it holds no scenarios. A CSV file of '
-            f'scenarios has commas between any labels, "{PROBABILITY}" and the variables.'
-        )
-    text = io.StringIO((source.read() or b"").decode("utf-8-sig"), newline="")
-    records = [record for record in csv.reader(text, strict=True) if record][1:]
-    for number, record in enumerate(records, start=1):
-        if len(record) != len(header):
-            raise DscenError(
-                f"Scenario {number} in {source} has {len(record)} cells, but the header has "
-                f"{len(header)}. The file may be cut short: save it again."
-            )
-    cut = header.index(PROBABILITY)
-    # Where the probability comes last, all that reads as numbers is a variable.
-    labels = [(cut < len(header) - 1 and i < cut) or name == ROW for i, name in enumerate(header)]
-    columns = [_column([record[i] for record in records], label) for i, label in enumerate(labels)]
-    return pd.concat(columns, axis=1).set_axis(header, axis=1)
+def has_variables(target: Location, variables: Sequence[str] | None) -> bool:
+    """Tell whether the header is that of scenarios, with these variables if they are known."""
+    header = _header(target)
+    found = header[header.index(PROBABILITY) + 1 :]
+    return variables is None or found == list(map(column_name, variables))
 
 
 def _header(source: Location) -> list[str]:
@@ -110,12 +89,7 @@ def _unguarded(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
 
 
-def _column(cells: list[str], is_label: bool) -> pd.Series:
-    if not is_label:
-        try:
-            return pd.Series([float(cell or "nan") for cell in cells], dtype="float64")
-        except ValueError:
-            pass
+def _label(cells: list[str]) -> pd.Series:
     texts = [_unguarded(cell) or None for cell in cells]
     column = guessed_labels(texts)
     was_guarded = any(cell.startswith("'") for cell in cells)

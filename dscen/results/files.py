@@ -1,19 +1,21 @@
 """Saving and reading scenarios in the format that the extension names.
 
-Each format's module has `read`, which gives the members of the table, and `read_metadata`.
+Each format's module has `write`, `read`, which gives the members of the table, and `read_metadata`.
 """
 
 import csv
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from functools import partial
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from os import PathLike
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 from dscen.errors import DscenError
 from dscen.io import Location, redact
+from dscen.io.atomic import ROOT
 from dscen.io.destination import Output, identity
 from dscen.results import csv_file
 from dscen.results.members import SKETCH, Members
@@ -42,38 +44,40 @@ def save(
     metadata |= {"format_version": _FORMAT_VERSION, "is_sealed": True}
     if periods is not None:
         metadata[PERIODS_KEY] = periods
-    output = _output(path, _kind(metadata), scenarios.sources, overwrite)
-    if output.target.suffix == ".csv":
-        csv_file.write(scenarios, output)
-        return
-    output.require(partial(_is_from_before_seals, output.kind))
+    output = destination(path, _kind(metadata), scenarios.sources, overwrite, scenarios.variables)
     _format_of(output.target).write(scenarios, output, metadata)
 
 
-def require_destination(
+def destination(
     path: str | PathLike[str],
     kind: str,
     sources: Iterable[str],
-    *,
     overwrite: bool,
-    variables: Sequence[str] | None = None,
-) -> None:
-    """Refuse before the work whatever `save` is sure to refuse after it.
+    variables: Sequence[str] | None,
+) -> Output:
+    """Describe the output of a result with these variables, if they are known."""
+    target = _location_of(path)
+    _format_of(target)
+    if kind == SKETCH and target.suffix == ".csv":
+        raise DscenError(
+            f"{target} would lose the sketch's totals, without which it cannot be merged or stand "
+            "for its panel. Save it as .parquet or .zarr."
+        )
 
-    A CSV file without a valid seal passes if it may prove to hold the new result, which has
-    these `variables`.
-    """
-    output = _output(path, kind, sources, overwrite)
-    if output.target.suffix == ".csv":
-        output.require(partial(csv_file.may_be_result, variables=variables))
-    else:
-        output.require(partial(_is_from_before_seals, kind))
+    def is_expendable(_: Location) -> bool:
+        with suppress(*_DAMAGE):
+            if target.suffix == ".csv":  # It may prove to hold the new result.
+                return csv_file.has_variables(target, variables)
+            return _is_from_before_seals(target, kind)
+        return False
+
+    return Output(target, kind, overwrite, sources, is_expendable)
 
 
 def read(path: str | PathLike[str] | Location) -> Members:
     """Read the scenarios at a path or URL."""
     source = _location_of(path)
-    if not source.exists() and not (source / "zarr.json").exists():
+    if not source.exists() and not (source / ROOT).exists():
         raise DscenError(f"{source} does not exist. Check the path.")
     with damage_explained(source):
         metadata = _format_of(source).read_metadata(source)
@@ -121,34 +125,21 @@ def damage_explained(source: Location) -> Iterator[None]:
         ) from None
 
 
-def _output(
-    path: str | PathLike[str], kind: str, sources: Iterable[str], overwrite: bool
-) -> Output:
-    target = _location_of(path)
-    _format_of(target)
-    if kind == SKETCH and target.suffix == ".csv":
-        raise DscenError(
-            f"{target} would lose the sketch's totals, without which it cannot be merged or stand "
-            "for its panel. Save it as .parquet or .zarr."
-        )
-    return Output(target, kind, overwrite, sources)
-
-
 def _kind(metadata: Mapping[str, Any]) -> str:
     if PERIODS_KEY in metadata:
         return PERIODS
     return SKETCH if metadata["method"] == SKETCH else SCENARIOS
 
 
-def _is_from_before_seals(kind: str, target: Location) -> bool:
+def _is_from_before_seals(target: Location, kind: str) -> bool:
     """Tell whether a release up to 0.2.0 wrote this, and it still agrees with its metadata."""
     metadata = read_metadata(target)
-    if metadata is None or "is_sealed" in metadata:
+    if metadata is None or "is_sealed" in metadata or _kind(metadata) != kind:
         return False
-    try:
-        return _kind(metadata) == kind and _format_of(target).is_as_described(target, metadata)
-    except _DAMAGE:
+    if not _format_of(target).has_nothing_added(target, metadata):
         return False
+    weights = read(target).weights
+    return bool(np.isclose(1 / np.sum(weights**2), metadata["stats"]["effective_size"], rtol=1e-9))
 
 
 def _location_of(path: str | PathLike[str] | Location) -> Location:

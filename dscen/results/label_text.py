@@ -1,15 +1,12 @@
 """Labels as text, and back, for formats that lack their type."""
 
 import datetime
-import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
 from dscen.sources.times.calendars import load_cftime
-
-_MOMENT = re.compile(r"(-?\d{4,})-(\d\d)-(\d\d)(?: (\d\d):(\d\d):(\d\d)(?:\.(\d+))?)?")
 
 
 def label_cells(column: pd.Series) -> list[str | None]:
@@ -38,62 +35,44 @@ def label_type(column: pd.Series) -> dict[str, Any]:
 
 
 def restored_labels(cells: Sequence[str | None], noted: Mapping[str, Any]) -> pd.Series:
+    """Give back the column whose text and `label_type` these are."""
     if noted["type"] == "guessed":
         return guessed_labels(cells)
     if noted["type"] == "period":
         return pd.Series(cells, dtype=noted["dtype"])
-    readers: dict[str, Callable[[str], Any]] = {
-        "text": str,
-        "date": datetime.date.fromisoformat,
-        "time": datetime.time.fromisoformat,
-        "calendar": lambda cell: _calendar_date(cell, noted),
-    }
-    return _read_each(cells, readers[noted["type"]])
+    if noted["type"] == "calendar":
+        calendar = {"calendar": noted["calendar"], "has_year_zero": noted["year_zero"]}
+        date_of = load_cftime().num2date
+        return _read_each(cells, lambda cell: date_of(0, f"seconds since {cell}", **calendar))
+    if noted["type"] == "text":
+        return pd.Series(cells)
+    kind: Any = {"date": datetime.date, "time": datetime.time}[noted["type"]]
+    return _read_each(cells, kind.fromisoformat)
 
 
 def guessed_labels(cells: Sequence[str | None]) -> pd.Series:
     """Find the type that would be written as exactly this text, so that "007" stays text."""
-    for read in (int, float, {"True": True, "False": False}.__getitem__, _moment, _duration):
+    for read in (
+        int,
+        float,
+        {"True": True, "False": False}.__getitem__,
+        pd.Timestamp,
+        pd.Timedelta,
+    ):
         try:
             column = _read_each(cells, read)
         except (ValueError, KeyError, OverflowError):
             continue
         if label_cells(column) == list(cells):
             return column
-    return _read_each(cells, str)
+    return pd.Series(cells)
 
 
 def _read_each(cells: Sequence[str | None], read: Callable[[str], Any]) -> pd.Series:
-    values = [None if cell is None else read(cell) for cell in cells]
-    present = [value for value in values if value is not None]
-    if read is _moment and present and not any(moment.tz for moment in present):
+    values: list[Any] = [None if cell is None else read(cell) for cell in cells]
+    present = [value for value in values if pd.notna(value)]
+    if read is pd.Timestamp and present and not any(moment.tz for moment in present):
         # pandas 2 would take nanoseconds, which do not reach before 1677.
         unit = max((moment.unit for moment in present), key=["s", "ms", "us", "ns"].index)
         return pd.Series(values, dtype=f"datetime64[{unit}]")
     return pd.Series(values, dtype="Int64" if read is int and None in values else None)
-
-
-def _moment(cell: str) -> pd.Timestamp:
-    if not _MOMENT.match(cell):
-        raise ValueError(cell)
-    return pd.Timestamp(cell)
-
-
-def _duration(cell: str) -> pd.Timedelta:
-    if " days " not in cell:
-        raise ValueError(cell)
-    return pd.Timedelta(cell)
-
-
-def _calendar_date(cell: str, noted: Mapping[str, Any]) -> Any:
-    cftime = load_cftime()
-    parts = _MOMENT.fullmatch(cell)
-    if parts is None:
-        raise ValueError(f"{cell!r} is not a date")
-    date = cftime.datetime(
-        *map(int, parts.groups("0")), calendar=noted["calendar"], has_year_zero=noted["year_zero"]
-    )
-    # Only this gives the calendar's own subclass, which xarray needs.
-    units = f"days since {date.year}-{date.month}-{date.day}"
-    midnight = cftime.num2date(0, units, date.calendar, has_year_zero=date.has_year_zero)
-    return midnight + (date - midnight)

@@ -100,6 +100,12 @@ class Members:
         self.__post_init__()  # Pickling and copying make arrays writable again.
 
     @property
+    def label_table(self) -> pd.DataFrame:
+        """The labels, which for new points are a table without columns."""
+        labels = self.labels
+        return pd.DataFrame(index=range(len(self))) if labels is None else labels
+
+    @property
     def inputs(self) -> tuple[str, ...]:
         """The `sources`, and the file that these were loaded from.
 
@@ -111,16 +117,15 @@ class Members:
         return {member.name: getattr(self, member.name) for member in fields(self)}
 
 
-def has_its_rows(weights: Floats, stats: Mapping[str, Any]) -> bool:
-    """Tell whether these are all the weights that the stats were made with, and no others."""
-    is_whole = abs(weights.sum() - 1) <= SUM_TOLERANCE and weights.min() > 0
-    return bool(is_whole and np.isclose(1 / np.sum(weights**2), stats["effective_size"], rtol=1e-9))
-
-
 def _checked(given: Mapping[str, Any]) -> dict[str, Any]:
     """Copy the members into their promised types, in the order of the rows."""
-    points = _points(given["points"])
-    weights = _weights(given["weights"], len(points))
+    points, weights = _reals(given["points"], "points"), _reals(given["weights"], "weights")
+    if points.ndim != 2 or points.size == 0:
+        raise DscenError(
+            f"The points have shape {points.shape}. Give one row a scenario and one column a "
+            "variable, and at least one of each."
+        )
+    _require_probabilities(weights, len(points))
     rows = _rows(given["rows"], len(points))
     variables = _variables(given["variables"], points.shape[1])
     labels = _labels(given["labels"], len(points), variables)
@@ -140,18 +145,7 @@ def _checked(given: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def _points(given: Any) -> Floats:
-    points = _reals(given, "points")
-    if points.ndim != 2 or points.size == 0:
-        raise DscenError(
-            f"The points have shape {points.shape}. Give one row a scenario and one column a "
-            "variable, and at least one of each."
-        )
-    return points
-
-
-def _weights(given: Any, count: int) -> Floats:
-    weights = _reals(given, "weights")
+def _require_probabilities(weights: Floats, count: int) -> None:
     if weights.shape != (count,):
         raise DscenError(f"The weights have shape {weights.shape}. Give one for each of {count}.")
     if weights.min() <= 0:
@@ -161,7 +155,6 @@ def _weights(given: Any, count: int) -> Floats:
         )
     if abs(weights.sum() - 1) > SUM_TOLERANCE:
         raise DscenError(f"The weights add up to {weights.sum():.12g}. Divide them by their sum.")
-    return weights
 
 
 def _reals(given: Any, name: str) -> Floats:

@@ -186,7 +186,7 @@ def _weighted_rows(members: Members, options: Mapping[str, Any], name: str) -> P
     is_sketch = members.method == SKETCH
     asked = PanelOptions(options["variables"], options["index"], row_weights=options["row_weights"])
     if asked.weights_name != PROBABILITY:
-        asked.refuse("row_weights", "scenarios, which have their probabilities")
+        asked.refuse("scenarios, which have their probabilities", "row_weights")
     if is_sketch and options.get("na_values") is not None and options["na_values"] is not False:
         raise DscenError(
             "--na-values (na_values=) does not apply to a sketch, whose weights and moments count "
@@ -194,7 +194,7 @@ def _weighted_rows(members: Members, options: Mapping[str, Any], name: str) -> P
         )
 
     points = pd.DataFrame(members.points, columns=list(members.variables))
-    labels = points[[]] if members.labels is None else members.labels
+    labels = members.label_table
     table = pd.concat([labels, points], axis=1)
     named = asked.index or ()
     if ROW in named and ROW not in table and members.rows is not None:

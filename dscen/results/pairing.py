@@ -95,8 +95,7 @@ def pair(scenarios: Members, source: Any) -> Pairing:
 
 def _numeric_labels(scenarios: Members, panel: Panel) -> list[str]:
     """List the scenarios' labels that look like variables, and that the panel lacks as labels."""
-    labels = pd.DataFrame() if scenarios.labels is None else scenarios.labels
-    names = map(str, labels.select_dtypes("floating").columns)
+    names = map(str, scenarios.label_table.select_dtypes("floating").columns)
     return [name for name in names if name and name not in panel.source.label_names]
 
 
@@ -151,7 +150,7 @@ def fetch_rows(
 
 def _change_in(source: Source, scenarios: Members, rows: Integers) -> str | None:
     """Say what shows that these rows of the source are not the scenarios' own."""
-    own = pd.DataFrame() if scenarios.labels is None else scenarios.labels
+    own = scenarios.label_table
     labels = {name: column for name, column in source.labels(rows).items() if name in own}
     for name, column in labels.items():
         # Files do not all tell empty text from a missing label.
@@ -183,9 +182,7 @@ def places_in_groups(scenarios: Members, by: Any) -> dict[Any, Integers]:
 
 
 def _group_labels(scenarios: Members, names: tuple[str, ...]) -> pd.DataFrame:
-    table = (
-        pd.DataFrame(index=range(len(scenarios))) if scenarios.labels is None else scenarios.labels
-    )
+    table = scenarios.label_table
     if set(names) <= set(table.columns):
         return table[list(names)]
     # A variable, or a part of a time label, is found as it is in a panel.

@@ -13,14 +13,14 @@ from dscen.io import Location
 from dscen.io.destination import Output
 from dscen.io.seals import SEAL_KEY, blank_seal
 from dscen.results.label_text import label_cells, label_type, restored_labels
-from dscen.results.members import METADATA_KEY, Members, has_its_rows
+from dscen.results.members import METADATA_KEY, Members
 from dscen.results.table import PROBABILITY, ROW, column_name, frame_of, members_of
 
 
 def write(scenarios: Members, output: Output, metadata: Mapping[str, Any]) -> None:
     """Write the table. The metadata gains `labels`, which says how each label is stored."""
     frame, notes = frame_of(scenarios), []
-    for name in map(column_name, () if scenarios.labels is None else scenarios.labels):
+    for name in map(column_name, scenarios.label_table):
         column, noted = frame[name], {"type": "native"}
         if column.dtype == object and label_type(column)["type"] != "date":
             noted = label_type(column)
@@ -63,16 +63,15 @@ def read_metadata(source: Location) -> dict[str, Any] | None:
     return None if text is None else json.loads(text)
 
 
-def is_as_described(target: Location, metadata: Mapping[str, Any]) -> bool:
-    """Tell whether no column or row has been added or removed since the metadata was written."""
+def has_nothing_added(target: Location, metadata: Mapping[str, Any]) -> bool:
+    """Tell whether it has the columns that its metadata lists, and no row without probability."""
     with target.open() as file:
         table = pq.ParquetFile(file).read()
-    names = table.column_names
-    cut = names.index(PROBABILITY)
-    labels = [name for name in names[:cut] if name != ROW]
+    schema = table.schema
+    labels = [name for name in schema.names[: schema.names.index(PROBABILITY)] if name != ROW]
+    as_written = [column["name"] for column in schema.pandas_metadata["columns"]]
     return (
-        names == [column["name"] for column in table.schema.pandas_metadata["columns"]]
+        schema.names == as_written
         and labels == [noted["column"] for noted in metadata["labels"]]
-        and all(kind == pa.float64() for kind in table.schema.types[cut:])
-        and has_its_rows(table[PROBABILITY].to_numpy(), metadata["stats"])
+        and table[PROBABILITY].to_numpy().min() > 0
     )

@@ -18,6 +18,7 @@ from dscen.results import files, pairing, table
 from dscen.results.display import in_groups, short_accuracy
 from dscen.results.members import Members
 from dscen.sources.grouping import label_names
+from dscen.sources.weighting import in_row_order
 
 if TYPE_CHECKING:
     import xarray
@@ -232,8 +233,9 @@ class Scenarios(Members):
                 known = listed(self.variables)
                 raise DscenError(f"There is no variable {of!r}. The variables are {known}.")
             return self.points[:, self.variables.index(of)]
-        if isinstance(of, pd.Series | pd.DataFrame) and len(of) == len(self):
-            of = table.in_scenario_order(of, self)
+        if isinstance(of, pd.Series | pd.DataFrame):
+            keys = self.to_pandas().iloc[:, : -1 - len(self.variables)]  # The rows and the labels.
+            of = in_row_order(of, len(self), keys.take, keys.index, "The quantity")
         given = of(self.points.copy()) if callable(of) else of
         require_unmasked(given, "the quantity")
         outcomes = np.asarray(given)
@@ -263,7 +265,7 @@ def load(path: str | PathLike[str]) -> Scenarios:
 
 def split(scenarios: Scenarios, by: Any) -> dict[Any, Scenarios]:
     """Slice scenarios by these labels. Each group's `stats` hold its share."""
-    labels, stats = scenarios.labels, scenarios.stats
+    labels, stats = scenarios.label_table, scenarios.stats
     made_by = stats.get("by") or []
     asked = made_by if by is None else list(label_names(by))
     facts = {}
@@ -280,7 +282,7 @@ def split(scenarios: Scenarios, by: Any) -> dict[Any, Scenarios]:
             points=scenarios.points[places],
             weights=scenarios.weights[places] / share,
             rows=None if scenarios.rows is None else scenarios.rows[places],
-            labels=None if labels is None else labels.iloc[places],
+            labels=labels.iloc[places],
             moment_error=None,
             exact=True if is_exact else None,
             stats=facts | {"share": share},

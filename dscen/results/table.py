@@ -4,7 +4,6 @@ The table has the columns `row`, the labels, `probability`, and then the variabl
 """
 
 import re
-from collections.abc import Iterable
 from decimal import Decimal
 from typing import TYPE_CHECKING, Any
 
@@ -20,22 +19,21 @@ if TYPE_CHECKING:
 
 ROW, PROBABILITY = "row", "probability"
 POINTS, SCENARIO, VARIABLE = "points", "scenario", "variable"
+DATASET_NAMES = (POINTS, SCENARIO, VARIABLE, PROBABILITY, ROW)
 
 _RESERVED = re.compile(f"({ROW}|{PROBABILITY})_*")
-_DATASET_NAMES = (POINTS, SCENARIO, VARIABLE, PROBABILITY, ROW)
 _MOST_ROUNDING = 0.01
 """However few digits probabilities have, a sum that is further from 1 is refused."""
 
 
 def frame_of(scenarios: Members) -> pd.DataFrame:
     """Make the table of these scenarios."""
-    parts = [
-        None if scenarios.rows is None else pd.DataFrame({ROW: scenarios.rows}),
-        None if scenarios.labels is None else scenarios.labels.rename(columns=column_name),
-        pd.DataFrame({PROBABILITY: scenarios.weights}),
-        pd.DataFrame(scenarios.points, columns=list(map(column_name, scenarios.variables))),
-    ]
-    return pd.concat([part for part in parts if part is not None], axis=1).copy()
+    table = scenarios.label_table.rename(columns=column_name)
+    table[PROBABILITY] = scenarios.weights
+    if scenarios.rows is not None:
+        table.insert(0, ROW, scenarios.rows)
+    points = pd.DataFrame(scenarios.points, columns=list(map(column_name, scenarios.variables)))
+    return pd.concat([table, points], axis=1).copy()
 
 
 def column_name(name: str) -> str:
@@ -53,7 +51,9 @@ def members_of(frame: pd.DataFrame, subject: str) -> dict[str, Any]:
     return {
         "points": points[is_possible],
         "weights": _probabilities(weights, subject)[is_possible],
-        "rows": frame[ROW].to_numpy()[is_possible] if ROW in frame else None,
+        "rows": pd.to_numeric(frame[ROW], "coerce").to_numpy()[is_possible]
+        if ROW in frame
+        else None,
         "variables": tuple(map(_own_name, variables)),
         "labels": frame.loc[is_possible, labels].rename(columns=_own_name),
     }
@@ -72,7 +72,8 @@ def _split_columns(frame: pd.DataFrame, subject: str) -> tuple[list[str], list[s
     if PROBABILITY not in names:
         raise DscenError(
             f'{subject} has no column "{PROBABILITY}", so it holds no scenarios. A table of '
-            f'scenarios has any labels, then "{PROBABILITY}", then the variables.'
+            f'scenarios has any labels, then "{PROBABILITY}", then the variables. In a CSV file, '
+            "commas lie between them."
         )
     cut = names.index(PROBABILITY)
     labels, variables = names[:cut], names[cut + 1 :]
@@ -148,27 +149,6 @@ def _rounding(weights: Floats) -> float:
     return float(max(to_decimals, to_digits, 1e-6 if is_single else 0))
 
 
-def in_scenario_order(quantity: Any, scenarios: Members) -> Any:
-    """Align a Series or DataFrame by the scenarios' numbers, their rows or their labels."""
-    keys = [pd.RangeIndex(len(scenarios))]
-    if scenarios.rows is not None:
-        keys.append(pd.Index(scenarios.rows))
-    labels = scenarios.labels
-    if labels is not None and labels.shape[1]:
-        keys += [pd.MultiIndex.from_frame(labels), *(pd.Index(labels[name]) for name in labels)]
-    for key in keys:
-        if key.nlevels != quantity.index.nlevels:
-            continue
-        if key.equals(quantity.index):
-            return quantity
-        if key.is_unique and set(key) == set(quantity.index):
-            return quantity.reindex(key)
-    raise DscenError(
-        "The quantity's index holds neither the scenarios' numbers, nor their rows, nor their "
-        "labels, so it cannot be aligned. If it is in their order, pass it with .to_numpy()."
-    )
-
-
 def dataset_of(scenarios: Members) -> "xarray.Dataset":
     """Make a Dataset of the points and their probabilities, with the rest as coordinates."""
     import xarray
@@ -176,11 +156,13 @@ def dataset_of(scenarios: Members) -> "xarray.Dataset":
     coordinates: dict[str, Any] = {VARIABLE: np.array(scenarios.variables, dtype=object)}
     if scenarios.rows is not None:
         coordinates[ROW] = SCENARIO, scenarios.rows.copy()
-    labels = pd.DataFrame() if scenarios.labels is None else scenarios.labels
-    for name, column in labels.items():
+    for name, column in scenarios.label_table.items():
         # xarray holds a time zone only in a pandas array.
         values = column.array if getattr(column.dtype, "tz", None) else column.to_numpy(copy=True)
-        coordinates[free_name(str(name), coordinates)] = SCENARIO, values
+        key = str(name)
+        while key in coordinates or key in DATASET_NAMES:
+            key += "_"
+        coordinates[key] = SCENARIO, values
     facts = {name: getattr(scenarios, name) for name in ("order", "method", "moment_error")}
     return xarray.Dataset(
         {
@@ -190,11 +172,3 @@ def dataset_of(scenarios: Members) -> "xarray.Dataset":
         coords=coordinates,
         attrs={name: value for name, value in facts.items() if value is not None},
     )
-
-
-def free_name(name: str, taken: Iterable[str]) -> str:
-    """Add underscores to a name until it differs from the others on a disk that ignores case."""
-    others = {other.lower() for other in (*_DATASET_NAMES, *taken)}
-    while name.lower() in others:
-        name += "_"
-    return name

@@ -1,7 +1,6 @@
 """Scenarios as a Zarr group of format 3, which xarray opens as `Scenarios.to_xarray` gives it."""
 
 import json
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,33 +8,44 @@ import numpy as np
 import pandas as pd
 import zarr
 from numpy.typing import NDArray
-from zarr.buffer import default_buffer_prototype
-from zarr.codecs import ZstdCodec
+from zarr.buffer import cpu
 from zarr.storage import MemoryStore
 
-from dscen.errors import DscenError, silenced
+from dscen.errors import DscenError
 from dscen.io import Location
-from dscen.io.atomic import staged_store
+from dscen.io.atomic import ROOT
 from dscen.io.destination import Output
 from dscen.io.layout import LabelCodec
-from dscen.io.seals import SEAL_KEY, blank_seal, sealed_root, store_keys
+from dscen.io.seals import store_keys
+from dscen.io.stores import add_array, array_keys, written_store
 from dscen.results.label_text import label_cells, label_type, restored_labels
-from dscen.results.members import METADATA_KEY, Members, has_its_rows
-from dscen.results.table import POINTS, PROBABILITY, ROW, SCENARIO, VARIABLE, free_name
+from dscen.results.members import METADATA_KEY, Members
+from dscen.results.table import DATASET_NAMES, POINTS, PROBABILITY, ROW, SCENARIO, VARIABLE
 from dscen.sources.times.calendars import load_cftime
 
-_ROOT = "zarr.json"
 _CALENDAR_UNITS = "microseconds since 1970-01-01"
 
 
 def write(scenarios: Members, output: Output, metadata: Mapping[str, Any]) -> None:
     """Write the store. The metadata gains `labels`, which says how each label is stored."""
-    documents = _documents(scenarios, metadata, output.kind)
-    root = documents.pop(_ROOT).to_bytes()
-    with staged_store(output.target) as stage:
-        for key, content in documents.items():
-            (stage / key).write(content.to_bytes())
-        (stage / _ROOT).write(sealed_root(root, stage))
+    labels, notes = scenarios.label_table, []
+    coordinates: dict[str, Any] = {} if scenarios.rows is None else {ROW: (scenarios.rows, {})}
+    for name, key in array_keys(labels.columns, DATASET_NAMES).items():
+        values, attributes, noted = _stored_label(labels[name])
+        coordinates[key] = values, attributes
+        notes.append({"name": name, "array": key, **noted})
+    attached = {"coordinates": " ".join(coordinates)} if coordinates else {}
+    arrays = coordinates | {
+        POINTS: (scenarios.points, attached),
+        PROBABILITY: (scenarios.weights, attached),
+        VARIABLE: (np.array(scenarios.variables, dtype=object), {}),
+    }
+    with written_store(output) as group:
+        for key, (values, attributes) in arrays.items():
+            dims = {POINTS: (SCENARIO, VARIABLE), VARIABLE: (VARIABLE,)}.get(key, (SCENARIO,))
+            sizes = dict(zip(dims, values.shape, strict=True))
+            add_array(group, key, sizes, values.dtype, attributes)[...] = values
+        group.attrs[METADATA_KEY] = {**metadata, "labels": notes, "has_rows": ROW in arrays}
 
 
 def read(source: Location, metadata: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -57,96 +67,46 @@ def read(source: Location, metadata: Mapping[str, Any] | None) -> dict[str, Any]
 
 def read_metadata(source: Location) -> dict[str, Any] | None:
     """Read dscen's entry in the group's attributes, if there is one."""
-    return json.loads(source.read(_ROOT) or "{}").get("attributes", {}).get(METADATA_KEY)
+    return json.loads(source.read(ROOT) or "{}").get("attributes", {}).get(METADATA_KEY)
 
 
-def is_as_described(target: Location, metadata: Mapping[str, Any]) -> bool:
-    """Tell whether no file or row has been added or removed since the metadata was written."""
+def has_nothing_added(target: Location, metadata: Mapping[str, Any]) -> bool:
+    """Tell whether no file has been added since the metadata was written."""
     arrays = [POINTS, PROBABILITY, VARIABLE, *(noted["array"] for noted in metadata["labels"])]
     if metadata["has_rows"]:
         arrays.append(ROW)
-    own = {f"{key}/{name}" for key in arrays for name in _files_of(key)}
-    if store_keys(target) != own | {_ROOT}:
-        return False
-    return has_its_rows(Members(**read(target, metadata)).weights, metadata["stats"])
+    return store_keys(target) == {ROOT, *(file for key in arrays for file in _files_of(key))}
 
 
 def _files_of(key: str) -> tuple[str, str]:
-    return _ROOT, "c.0.0" if key == POINTS else "c.0"
-
-
-def _documents(scenarios: Members, metadata: Mapping[str, Any], kind: str) -> dict[str, Any]:
-    documents: dict[str, Any] = {}
-    group = zarr.create_group(MemoryStore(documents), zarr_format=3)
-    notes: list[dict[str, Any]] = []
-    for name, column in () if scenarios.labels is None else scenarios.labels.items():
-        plain = re.sub(r"[\W_]+", "_", str(name))[:50].strip("_") or "label"
-        key = free_name(plain, [noted["array"] for noted in notes])
-        notes.append({"name": name, "array": key, **_write_label(group, key, column)})
-    keys = [noted["array"] for noted in notes]
-    if scenarios.rows is not None:
-        _write_array(group, ROW, scenarios.rows)
-        keys.insert(0, ROW)
-    attached = {"coordinates": " ".join(keys)} if keys else {}
-    _write_array(group, POINTS, scenarios.points, attached, dims=(SCENARIO, VARIABLE))
-    _write_array(group, PROBABILITY, scenarios.weights, attached)
-    _write_array(group, VARIABLE, np.array(scenarios.variables, dtype=object), dims=(VARIABLE,))
-    layout = {"labels": notes, "has_rows": scenarios.rows is not None}
-    group.update_attributes({METADATA_KEY: {**metadata, **layout}, SEAL_KEY: blank_seal(kind)})
-    with silenced("Consolidated metadata"):
-        zarr.consolidate_metadata(group.store)
-    return documents
-
-
-def _write_array(
-    group: zarr.Group,
-    key: str,
-    values: NDArray[Any],
-    attributes: dict[str, Any] | None = None,
-    dims: tuple[str, ...] = (SCENARIO,),
-) -> None:
-    array = group.create_array(
-        key,
-        shape=values.shape,
-        chunks=values.shape,
-        dtype=str if values.dtype.hasobject else values.dtype,
-        dimension_names=dims,
-        attributes=attributes,
-        compressors=ZstdCodec(checksum=True),
-        chunk_key_encoding={"name": "default", "separator": "."},
-        config={"write_empty_chunks": True},
-    )
-    array[...] = values
+    return f"{key}/{ROOT}", f"{key}/c.0.0" if key == POINTS else f"{key}/c.0"
 
 
 def _read_array(source: Location, key: str) -> NDArray[Any]:
     """Read by file, since Zarr would take an absent chunk for zeros."""
-    documents = {}
-    for name in _files_of(key):
-        content = source.read(f"{key}/{name}")
-        if content is None:
-            raise DscenError(f"{source} is incomplete: {key}/{name} is absent. Copy it again.")
-        documents[name] = default_buffer_prototype().buffer.from_bytes(content)
-    return np.asarray(zarr.open_array(MemoryStore(documents), mode="r")[...])
+    files: dict[str, Any] = {}
+    for file in _files_of(key):
+        if (content := source.read(file)) is None:
+            raise DscenError(f"{source} is incomplete: {file} is absent. Copy it again.")
+        files[file] = cpu.Buffer.from_bytes(content)
+    return np.asarray(zarr.open_array(MemoryStore(files), path=key, mode="r")[...])
 
 
-def _write_label(group: zarr.Group, key: str, column: pd.Series) -> dict[str, Any]:
+def _stored_label(column: pd.Series) -> tuple[NDArray[Any], dict[str, Any], dict[str, Any]]:
+    """Return a label's array, its attributes for xarray, and the note for `_read_label`."""
     is_plain = isinstance(column.dtype, np.dtype | pd.DatetimeTZDtype)
     if is_plain and column.dtype.kind in "biuf":
-        _write_array(group, key, column.to_numpy())
-        return {"type": "native"}
+        return column.to_numpy(), {}, {"type": "native"}
     if is_plain and column.dtype.kind in "Mm":
         codec = LabelCodec.of(column)
-        _write_array(group, key, codec.encode(column), codec.attributes())
-        return {"type": "native", "codec": vars(codec), "unit": column.dt.unit}
+        noted = {"type": "native", "codec": vars(codec), "unit": column.dt.unit}
+        return codec.encode(column), codec.attributes(), noted
     noted, cells = label_type(column), label_cells(column)
     if noted["type"] == "calendar" and None not in cells:
-        counts = load_cftime().date2num(column.tolist(), _CALENDAR_UNITS)
-        attributes = {"units": _CALENDAR_UNITS, "calendar": noted["calendar"]}
-        _write_array(group, key, np.asarray(counts, dtype=np.int64), attributes)
-        return noted
-    _write_array(group, key, np.array([cell or "" for cell in cells], dtype=object))
-    return noted | {"missing": [i for i, cell in enumerate(cells) if cell is None]}
+        counts = np.asarray(load_cftime().date2num(column.tolist(), _CALENDAR_UNITS), np.int64)
+        return counts, {"units": _CALENDAR_UNITS, "calendar": noted["calendar"]}, noted
+    noted["missing"] = [i for i, cell in enumerate(cells) if cell is None]
+    return np.array([cell or "" for cell in cells], dtype=object), {}, noted
 
 
 def _read_label(source: Location, noted: dict[str, Any]) -> pd.Series:
@@ -154,9 +114,9 @@ def _read_label(source: Location, noted: dict[str, Any]) -> pd.Series:
     if "codec" in noted:
         return LabelCodec(**noted["codec"]).decode(stored).dt.as_unit(noted["unit"])
     if "missing" in noted:
-        missing = set(noted["missing"])
-        cells = [None if i in missing else cell for i, cell in enumerate(stored.tolist())]
-        return restored_labels(cells, noted)
+        cells = stored.astype(object)
+        cells[noted["missing"]] = None
+        return restored_labels(cells.tolist(), noted)
     if noted["type"] == "calendar":
         calendar = {"calendar": noted["calendar"], "has_year_zero": noted["year_zero"]}
         return pd.Series(load_cftime().num2date(stored, _CALENDAR_UNITS, **calendar))

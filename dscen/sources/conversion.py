@@ -1,10 +1,10 @@
 """Copying any sources into one Zarr store that is quick to read."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
+from itertools import chain, pairwise
+from os import PathLike
 from pathlib import Path
 from typing import Any, NoReturn, TypeAlias
 
@@ -17,23 +17,24 @@ from dscen.engine.panel import Panel, Source
 from dscen.engine.panel.outlying import Outlying, refuse_marks
 from dscen.engine.panel.source import Derived, Scattered
 from dscen.errors import DscenError
-from dscen.io import Location, layout
-from dscen.io.atomic import Destination
+from dscen.io import ordered_map
 from dscen.io.destination import Output
-from dscen.numerics.arrays import Floats, Integers
 from dscen.sources.opening import open_as_given
-from dscen.sources.panel_writer import PanelWriter, require_store, write_panel
+from dscen.sources.panel_writer import PanelWriter, panel_output, written_panel
 from dscen.sources.tables.ambiguities import with_settled_variables
 from dscen.sources.tables.chunks import scratch_in
 from dscen.sources.tables.opening import separate_tables
 from dscen.sources.tables.options import require_same_columns
 from dscen.sources.tables.reading import parsing_reported_to
 
-_Arrays: TypeAlias = dict[str, NDArray[Any]]
-"""Some rows of each of the store's arrays."""
+_Arrays: TypeAlias = Sequence[NDArray[Any]]
+"""The same rows of each of the store's arrays."""
+_Task: TypeAlias = tuple[Source, int, int]
+"""A source's blocks, from the first up to the last."""
 
-_TASK_BYTES = 48 * 2**20
+_TASK_BYTES = 24 * 2**20
 """How much a task reads, as float64. Parquet reads whole row groups, so more is cheaper."""
+_READS_AHEAD = 3
 _FIRST_ROWS = 4096
 """So many rows show the type of each label."""
 _LABEL_WIDTH = 10
@@ -42,7 +43,7 @@ _LABEL_WIDTH = 10
 
 def convert(
     sources: Any,
-    dest: Destination,
+    dest: str | PathLike[str],
     *,
     overwrite: bool = False,
     progress: Callable[[Progress], None] | None = None,
@@ -71,33 +72,27 @@ def convert(
                 "Give it when you open the new store; a column of weights is copied like any "
                 "other, if need be by naming it among the variables."
             )
-    target = Location.of(dest)
-    require_store(Output(target, "", overwrite))
+    output = panel_output(dest, "", overwrite)
+    output.require()
 
     def report(stage: str, done: int, total: int) -> None:
         if progress is not None:
             progress(Progress(stage, done, total))
 
-    with _spooling_beside(target), parsing_reported_to(partial(report, "parsing")):
-        separate = _separate(sources)
-        panels = [_open(source, options) for source in separate]
+    # The store's disk has room for temporary files; /tmp may be small, or memory.
+    beside = Path(output.target.path).parent if output.target.is_local else None
+    with scratch_in(beside), parsing_reported_to(partial(report, "parsing")):
+        panels = [_open(source, options) for source in _separate(sources)]
     opened = [panel.source for panel in panels]
-    _require_alike(opened)
-    output = Output(target, "", overwrite, [url for s in opened for url in s.locations])
+    require_same_columns([(source.name, source.variables) for source in opened], "variables")
+    require_same_columns([(source.name, source.label_names) for source in opened], "labels")
+    output = replace(output, sources=[url for source in opened for url in source.locations])
     _copy(panels, output, partial(report, "writing"))
-    return _open_copy(target, panels)
-
-
-def _spooling_beside(target: Location) -> AbstractContextManager[Any]:
-    """Keep temporary files beside the store. Its disk has room; /tmp may be small, or memory."""
-    return scratch_in(Path(target.path).parent if target.is_local else None)
+    return _open_copy(output.target.url, panels)
 
 
 def _separate(sources: Any) -> list[Any]:
-    """Split the sources.
-
-    Tables of one format stay together, to have their columns judged as one.
-    """
+    """Split the sources. Tables of one format stay together, to have their columns judged once."""
     if not isinstance(sources, list | tuple):
         return separate_tables([sources])
     if not sources:
@@ -116,9 +111,9 @@ def _open(source: Any, options: dict[str, Any]) -> Panel:
     return panel if panel is source else with_settled_variables(panel, is_copied=True)
 
 
-def _open_copy(target: Location, panels: Sequence[Panel]) -> Panel:
+def _open_copy(url: str, panels: Sequence[Panel]) -> Panel:
     """Open the new store, with the notes on its sources. Every row was searched for marks."""
-    panel = open_as_given(target.url)
+    panel = open_as_given(url)
     notes = dict.fromkeys(note for original in panels for note in original.source.notes)
     panel = replace(
         panel,
@@ -145,83 +140,64 @@ class _Unsettled(Derived):
         raise DscenError(self._refusal)
 
 
-def _require_alike(sources: Sequence[Source]) -> None:
-    require_same_columns([(source.name, source.variables) for source in sources], "variables")
-    require_same_columns([(source.name, source.label_names) for source in sources], "labels")
-
-
 def _copy(panels: Sequence[Panel], output: Output, report: Callable[[int, int], None]) -> None:
-    """Write the panels' rows in turn. The chunks that several tasks share are put together here."""
+    """Read the panels' rows in turn, cut them into the store's chunks, and write those."""
     first, total = panels[0].source, sum(panel.n_rows for panel in panels)
     labels = first.labels(np.arange(min(first.bounds[1], _FIRST_ROWS)))
-    dtype = np.dtype(np.float64)
-    with write_panel(output, total, first.variables, dtype, first_labels=labels) as writer:
-        shared: list[_Arrays] = []
-        offset = 0
-        for panel in panels:
-            outlying = Outlying.among(panel.n_variables)
-            copy = partial(_copy_blocks, panel.source, writer, offset)
-            # Converting is the remedy for sources that a cluster's workers cannot reach.
-            with run_tasks(copy, _task_blocks(panel.source), in_this_process=True) as results:
-                for stop, unwritten, seen in results:
-                    outlying = outlying.merge(seen)
-                    for end, arrays in unwritten:
-                        shared.append(arrays)
-                        if end % writer.chunk_rows == 0 or end == total:
-                            _write_joined(writer, end, shared)
-                            shared = []
-                    report(stop, total)
-            if not panel.is_searched:
-                refuse_marks(panel.variables, outlying)
-            offset += panel.n_rows
+    outlying = Outlying.among(len(first.variables))
+    with written_panel(output, total, first.variables, np.dtype(float), labels, {}) as writer:
+        read = ordered_map(partial(_read, first.variables, writer), _tasks(panels), _READS_AHEAD)
+        chunks = _chunks(chain.from_iterable(read), writer.chunk_rows)
+        # Converting is the remedy for sources that a cluster's workers cannot reach.
+        with run_tasks(partial(_write, writer), chunks, in_this_process=True) as written:
+            for stop, seen in written:
+                outlying = outlying.merge(seen)
+                report(stop, total)
+        if not all(panel.is_searched for panel in panels):
+            refuse_marks(first.variables, outlying)
 
 
-def _task_blocks(source: Source) -> Iterator[tuple[int, int]]:
-    """Cut the source's blocks into tasks, each from its first block up to its last."""
-    rows = _TASK_BYTES // (8 * (len(source.variables) + _LABEL_WIDTH * len(source.label_names)))
-    cuts = np.searchsorted(source.bounds, np.arange(0, source.bounds[-1], max(1, rows)))
-    return pairwise(np.unique(np.append(cuts, len(source.bounds) - 1)).tolist())
+def _tasks(panels: Sequence[Panel]) -> Iterator[_Task]:
+    for source in (panel.source for panel in panels):
+        width = len(source.variables) + _LABEL_WIDTH * len(source.label_names)
+        starts = np.arange(0, source.bounds[-1], max(1, _TASK_BYTES // (8 * width)))
+        cuts = np.union1d(np.searchsorted(source.bounds, starts), [len(source.bounds) - 1])
+        yield from ((source, first, last) for first, last in pairwise(cuts.tolist()))
 
 
-def _copy_blocks(
-    source: Source, writer: PanelWriter, offset: int, blocks: tuple[int, int]
-) -> tuple[int, list[tuple[int, _Arrays]], Outlying]:
-    """Write the chunks that these blocks fill, for a source that starts at the row `offset`.
+def _read(variables: Sequence[str], writer: PanelWriter, task: _Task) -> list[_Arrays]:
+    """Read each block's values and labels."""
+    source, first, last = task
+    rows, blocks = np.arange(*source.bounds[[first, last]]), list(source.read(first, last))
+    if isinstance(blocks[0], Scattered):  # It holds other rows, as the cube is cut several ways.
+        blocks = [source.fetch(rows, source.variables).to_numpy(np.float64)]
+    if source.variables != variables:
+        columns = pd.Index(source.variables).get_indexer(list(variables))
+        blocks = [block[:, columns] for block in blocks]
+    cuts = np.cumsum([len(block) for block in blocks[:-1]], dtype=np.int64)
+    labels = [np.split(label, cuts) for label in writer.encode(source.labels(rows))]
+    return list(zip(blocks, *labels, strict=True))
 
-    Returns the row at which they stop, the rows before and after those chunks with the row at
-    which each lot stops, and what may be marks for a missing value.
-    """
-    rows = np.arange(*source.bounds[list(blocks)])
-    values = _values(source, blocks, rows)
-    outlying = Outlying.among(len(source.variables))
+
+def _chunks(blocks: Iterable[_Arrays], length: int) -> Iterator[tuple[int, list[_Arrays]]]:
+    """Cut blocks at the chunks' ends. Yield each chunk's first row, and its cut blocks."""
+    start, filled, held = 0, 0, []
+    for arrays in blocks:
+        while count := min(len(arrays[0]), length - filled):
+            held.append([array[:count] for array in arrays])
+            arrays, filled = [array[count:] for array in arrays], filled + count
+            if filled == length:
+                yield start, held
+                start, filled, held = start + length, 0, []
+    if held:
+        yield start, held
+
+
+def _write(writer: PanelWriter, chunk: tuple[int, list[_Arrays]]) -> tuple[int, Outlying]:
+    """Return the row at which the chunk stops, and what in it may be marks for a missing value."""
+    start, blocks = chunk
+    values, *labels = map(np.concatenate, zip(*blocks, strict=True))
+    values = np.ascontiguousarray(values, np.float64)
+    outlying = Outlying.among(values.shape[1])
     outlying.watch(values)
-    if source.variables != writer.variables:
-        values = values[:, pd.Index(source.variables).get_indexer(list(writer.variables))]
-    arrays = {layout.VALUES: values} | writer.encode(source.labels(rows))
-
-    start, length = offset + int(rows[0]), writer.chunk_rows
-    begin = min(-start % length, len(rows))
-    end = begin + (len(rows) - begin) // length * length
-    if begin < end:
-        writer.write(start + begin, {key: array[begin:end] for key, array in arrays.items()})
-    unwritten = [
-        (start + last, {key: array[first:last].copy() for key, array in arrays.items()})
-        for first, last in ((0, begin), (end, len(rows)))
-        if first < last
-    ]
-    return start + len(rows), unwritten, outlying
-
-
-def _values(source: Source, blocks: tuple[int, int], rows: Integers) -> Floats:
-    values, filled = np.empty((len(rows), len(source.variables))), 0
-    for block in source.read(*blocks):
-        if isinstance(block, Scattered):  # It holds other rows, as the cube is cut several ways.
-            return source.fetch(rows, source.variables).to_numpy(np.float64)
-        values[filled : filled + len(block)] = block
-        filled += len(block)
-    return values
-
-
-def _write_joined(writer: PanelWriter, stop: int, shared: Sequence[_Arrays]) -> None:
-    chunk = {key: np.concatenate([arrays[key] for arrays in shared]) for key in shared[0]}
-    writer.write(stop - len(chunk[layout.VALUES]), chunk)
+    return writer.write(start, [values, *labels]), outlying

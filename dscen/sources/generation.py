@@ -1,21 +1,22 @@
 """Writing a Gaussian mixture as a Zarr panel, in parallel."""
 
+import shutil
 from collections.abc import Callable
 from functools import partial
 from os import PathLike
+from pathlib import Path
 
+import pandas as pd
 from numpy.typing import DTypeLike
 
 from dscen.arguments import whole_number
 from dscen.engine import Progress, run_tasks
 from dscen.engine.panel import Panel
-from dscen.io import Location, layout
-from dscen.io.destination import Output, require_room
+from dscen.errors import DscenError
+from dscen.io import Location
 from dscen.numerics.mixtures import GaussianMixture, float_dtype, gaussian_mixture
 from dscen.sources.opening import open_rows
-from dscen.sources.panel_writer import MIXTURE_KEY, PanelWriter, write_panel
-
-_CHUNKS_PER_TASK = 4
+from dscen.sources.panel_writer import MIXTURE_KEY, PanelWriter, panel_output, written_panel
 
 
 def generate(
@@ -45,23 +46,31 @@ def generate(
     rows = whole_number("rows", rows, 1)
     mixture = gaussian_mixture(dim, clusters=clusters, kind=kind, seed=seed)
     dim, dtype = int(dim), float_dtype(dtype)
-    output = Output(Location.of(dest), "generated panel", overwrite)
-    require_room(output.target, rows * dim * dtype.itemsize)
+    output = panel_output(dest, "generated panel", overwrite)
+    if output.target.is_local:
+        _require_room(output.target, rows * dim * dtype.itemsize)
     noted = {MIXTURE_KEY: {"clusters": int(clusters), "kind": kind, "seed": int(seed)}}
     names = [f"x{i}" for i in range(dim)]
     report = progress or (lambda _: None)
-    with write_panel(output, rows, names, dtype, attributes=noted) as writer:
+    with written_panel(output, rows, names, dtype, pd.DataFrame(), noted) as writer:
         report(Progress("generate", 0, rows))
-        starts = range(0, rows, _CHUNKS_PER_TASK * writer.chunk_rows)
-        with run_tasks(partial(_write_chunks, mixture, writer), starts) as stops:
+        starts = range(0, rows, writer.chunk_rows)
+        with run_tasks(partial(_write_chunk, mixture, writer), starts) as stops:
             for stop in stops:
                 report(Progress("generate", stop, rows))
     return open_rows(output.target.url)
 
 
-def _write_chunks(mixture: GaussianMixture, writer: PanelWriter, start: int) -> int:
-    """Draw and write one task's rows, and return the row at which they stop."""
-    stop = min(start + _CHUNKS_PER_TASK * writer.chunk_rows, writer.n_rows)
-    values = mixture.sample(stop - start, start=start, dtype=writer.dtype)
-    writer.write(start, {layout.VALUES: values})
-    return stop
+def _write_chunk(mixture: GaussianMixture, writer: PanelWriter, start: int) -> int:
+    (array,) = writer.arrays
+    count = min(writer.chunk_rows, array.shape[0] - start)
+    return writer.write(start, [mixture.sample(count, start=start, dtype=array.dtype)])
+
+
+def _require_room(target: Location, n_bytes: int) -> None:
+    folder = next(filter(Path.exists, Path(target.resolved).parents))
+    if n_bytes > (free := shutil.disk_usage(folder).free):
+        raise DscenError(
+            f"{target} would take about {n_bytes / 1e9:,.1f} GB, but its disk has "
+            f"{free / 1e9:,.1f} GB free. Ask for fewer rows or for float32, or write elsewhere."
+        )

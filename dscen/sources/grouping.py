@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from dscen.engine.panel.source import Derived, Keyed, Scattered, wrapped
 from dscen.errors import DscenError
 from dscen.numerics.arrays import Integers
 from dscen.phrases import listing
+from dscen.sources.subsets import Changed
 from dscen.sources.times.clocks import PARTS, TimePart
 
 _N_SAMPLES, _SAMPLE_ROWS = 4, 4096
@@ -118,7 +120,7 @@ class GroupedSource(Derived):
     def blocks(self, first: int, last: int) -> Iterable[Keyed] | Delayed:
         blocks = self._source.blocks(first, last)
         keys = [label.blocks(first, last) for label in self._labels]
-        return wrapped(_KeyedBlocks, self._in_blocks, self._taken, blocks, *keys)
+        return wrapped(Changed, partial(_keyed, self._in_blocks, self._taken), blocks, *keys)
 
     def read(self, first: int, last: int) -> Iterable[Any]:
         return (_without(self._taken, block) for block in self._source.read(first, last))
@@ -137,30 +139,21 @@ class GroupedSource(Derived):
         return {"kind": "groups", "of": self._source.facts(), "by": self.by, "keys": keys}
 
 
-class _KeyedBlocks:
+def _keyed(
+    in_blocks: Sequence[tuple[int, _Grouper]],
+    taken: Sequence[int],
+    blocks: Iterator[Any],
+    *labels: Iterator[Integers],
+) -> Iterator[Keyed]:
     """`in_blocks` are the groupers that find their cells in the blocks, each with its column."""
-
-    def __init__(
-        self,
-        in_blocks: Sequence[tuple[int, _Grouper]],
-        taken: Sequence[int],
-        blocks: Iterable[Any],
-        *labels: Iterable[Integers],
-    ):
-        self.in_blocks, self.taken, self.blocks, self.labels = in_blocks, taken, blocks, labels
-
-    def __iter__(self) -> Iterator[Keyed]:
-        # This is no generator, so that the first requests are sent now.
-        return self._keyed(iter(self.blocks), [_Queue(iter(keys)) for keys in self.labels])
-
-    def _keyed(self, blocks: Iterator[Any], queues: list["_Queue"]) -> Iterator[Keyed]:
-        for block in blocks:
-            values = block.values if isinstance(block, Scattered) else block
-            keys = [queue.take(len(values)) for queue in queues]
-            for place, grouper in self.in_blocks:
-                keys.append(grouper(pd.Series(values[:, place].astype(np.float64))))
-            yield Keyed(_without(self.taken, block), joint_keys(keys))
-            del block, values
+    queues = list(map(_Queue, labels))
+    for block in blocks:
+        values = block.values if isinstance(block, Scattered) else block
+        keys = [queue.take(len(values)) for queue in queues]
+        for place, grouper in in_blocks:
+            keys.append(grouper(pd.Series(values[:, place].astype(np.float64))))
+        yield Keyed(_without(taken, block), joint_keys(keys))
+        del block, values
 
 
 class _Queue:

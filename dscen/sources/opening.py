@@ -3,7 +3,6 @@
 Recognising a source imports no library that only other kinds of source need.
 """
 
-import difflib
 import os
 import shutil
 import zipfile
@@ -40,6 +39,7 @@ from dscen.sources.tables.typed import with_plain_numbers
 from dscen.sources.weighting import WeightedSource, in_row_order
 
 _OWN_OPTIONS = [option.name for option in fields(PanelOptions) if option.name != "na_values"]
+_OF_STORES = ("absent_chunks", "group", "masking")
 _SMALL_TABLE = 2**22
 """A table of up to this many values is searched for marks at once, and not in its first pass."""
 _NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf", ".h5", ".hdf5")
@@ -68,7 +68,9 @@ def open_as_given(source: Any, **keywords: Any) -> Panel:
     for_tables = TableOptions(**keywords | {"na_values": as_entries(marks)})
     options = PanelOptions(**own, na_values=for_tables.na_values)
     if isinstance(source, Panel):
-        return _unchanged(source, options, for_tables)
+        for_tables.refuse_all_but((), "a panel that is already open")
+        options.refuse("a panel that is already open", *_OWN_OPTIONS)
+        return source
 
     found = _recognise(source, options)
     if isinstance(found, Cube):
@@ -113,21 +115,10 @@ def _without_empty_variables(source: Source) -> Source:
     return SomeVariables(source, filled).with_notes(note)
 
 
-def _unchanged(panel: Panel, options: PanelOptions, for_tables: TableOptions) -> Panel:
-    name = "a panel that is already open"
-    for_tables.refuse_all_but((), name)
-    for option in _OWN_OPTIONS:
-        options.refuse(option, name)
-    return panel
-
-
 def _open_table(
     source: Any, frame: Frame | None, options: PanelOptions, for_tables: TableOptions
 ) -> Source:
-    options.refuse("sample_dims", "a table, whose rows are given")
-    options.refuse("absent_chunks", "a table, which has no chunks")
-    options.refuse("group", "a table")
-    options.refuse("masking", "a table")
+    options.refuse("a table", "sample_dims", *_OF_STORES)
     table = open_table(frame or source, options.request, for_tables)
     weights = options.row_weights
     if weights is None or options.weights_name is not None:
@@ -154,7 +145,7 @@ def _recognise(source: Any, options: PanelOptions) -> Cube | Frame | None:
 
         if is_a(source, "xarray", "DataTree"):
             return xarray_cube(_branch(source, options.group or ""), options)
-        options.refuse("group", f"a {type(source).__name__}")
+        options.refuse(f"a {type(source).__name__}", "group")
         return xarray_cube(source, options)
     if is_a(source, "zarr", "Array", "Group") or is_a(source, "zarr.abc.store", "Store"):
         from dscen.io.zarr_files import files_of
@@ -163,7 +154,7 @@ def _recognise(source: Any, options: PanelOptions) -> Cube | Frame | None:
     if is_a(source, "fsspec", "FSMap"):
         return _zarr(Location(source.root, given_fs=source.fs), options)
     if is_a(source, "dask.array", "Array"):
-        _refuse_conventions(options, "a Dask array")
+        options.refuse("a Dask array", "group", "masking")
         return array_cube(source)
     if not isinstance(source, np.ndarray) and is_table(source):
         return None
@@ -177,20 +168,15 @@ def _recognise(source: Any, options: PanelOptions) -> Cube | Frame | None:
 def _branch(tree: Any, group: str) -> Any:
     nodes = {node.relative_to(tree): node for node in tree.subtree if node.data_vars}
     others = [name for name in nodes if name != "."]
-    if not group and others and "." not in nodes:
+    if group:
+        require_known([group], others, option="group", owner="the DataTree")
+        return nodes[group].to_dataset()
+    if others and "." not in nodes:
         raise DscenError(
             f"The DataTree has no variables at its top level, but it has the groups "
             f"{listing(others, 30)}.\nChoose one with --group (group=)."
         )
-    if not group:
-        return tree.to_dataset()
-    require_known([group], others, option="group", owner="the DataTree")
-    return nodes[group].to_dataset()
-
-
-def _refuse_conventions(options: PanelOptions, source: str) -> None:
-    options.refuse("group", source)
-    options.refuse("masking", source)
+    return tree.to_dataset()
 
 
 def _in_memory(source: Any, options: PanelOptions) -> Cube | Frame:
@@ -205,21 +191,18 @@ def _in_memory(source: Any, options: PanelOptions) -> Cube | Frame:
     if hasattr(source, "to_pandas") and hasattr(source, "columns"):
         return Frame(source.to_pandas(), "the table")
     try:
-        values: Any = (
-            pd.DataFrame(dict(source)) if isinstance(source, Mapping) else np.asanyarray(source)
-        )
+        if isinstance(source, Mapping):
+            return Frame(pd.DataFrame(dict(source)), "the table")
+        values = np.asanyarray(source)
     except (TypeError, ValueError) as error:
         raise DscenError(f"The {type(source).__name__} is not a table: {error}\n{_KINDS}") from None
-    if isinstance(values, pd.DataFrame):
-        return Frame(values, "the table")
     if values.ndim == 0:
         raise DscenError(f"A {type(source).__name__} cannot be read as a panel.\n{_KINDS}")
     if values.dtype.names and values.ndim == 1:
         return Frame(_records(values), "the array")
     if values.dtype == object and values.ndim == 2:
         return Frame(pd.DataFrame(values).add_prefix("x"), "the array", is_matrix=True)
-    options.refuse("absent_chunks", "an array in memory")
-    _refuse_conventions(options, "an array in memory")
+    options.refuse("an array in memory", *_OF_STORES)
     return array_cube(values)
 
 
@@ -232,32 +215,31 @@ def _records(values: Any) -> pd.DataFrame:
 
 def _at_location(source: Any, options: PanelOptions) -> Cube | Frame | None:
     location = Location.of(source)
+    suffix = location.suffix
     if _may_be_zipped(location) and (cube := _zipped_netcdf(location, options)):
         return cube
-    if location.suffix == ".zip" and not is_table(source) and location.exists():
-        return _zipped_zarr(location, options)
-    if location.suffix == ".zarr":
+    if suffix == ".zarr" or _is_store(location):
         return _zarr(location, options)
-    if location.suffix in (*_NETCDF_SUFFIXES, ".npy") and not location.exists():
-        raise _not_found(location)
-    if _is_store(location):
-        return _zarr(location, options)
+    if suffix in (*_NETCDF_SUFFIXES, ".npy"):
+        _require_present(location)
+    if suffix == ".zip" and not is_table(source) and location.exists():
+        archive = f"file://{location.url}" if location.is_local else location.url
+        cube = _zarr(Location(f"zip://::{archive}"), options)
+        return replace(cube, name=str(location), locations=(location.url,))
     signature = _signature(location)
-    if location.suffix == ".npy" or signature == b"\x93NUM":
-        options.refuse("absent_chunks", "a .npy file")
-        _refuse_conventions(options, "a .npy file")
+    if suffix == ".npy" or signature == b"\x93NUM":
+        options.refuse("a .npy file", *_OF_STORES)
         if (records := npy_records(location)) is None:
             return npy_cube(location)
         return Frame(_records(records), str(location), [location.url])
-    if location.suffix in _NETCDF_SUFFIXES or signature in NETCDF_SIGNATURES:
+    if suffix in _NETCDF_SUFFIXES or signature in NETCDF_SIGNATURES:
         from dscen.sources.cubes.netcdf import netcdf_cube
 
-        options.refuse("absent_chunks", "a NetCDF file")
+        options.refuse("a NetCDF file", "absent_chunks")
         return netcdf_cube(location, options)
     if is_table(source):
         return None
-    if not location.exists():
-        raise _not_found(location)
+    _require_present(location)
     if location.is_dir():
         raise DscenError(f"The folder {location} is no Zarr store and holds no tables.\n{_SEVERAL}")
     raise DscenError(f"{location} is of no kind that dscen reads.\n{_KINDS}")
@@ -291,30 +273,21 @@ def _zarr(files: Any, options: PanelOptions) -> Cube:
 
     if (node := read_node(files)) is not None:
         return zarr_cube(node, options)
-    if isinstance(files, Location) and not files.exists():
-        raise _not_found(files)
+    if isinstance(files, Location):
+        _require_present(files)
     raise DscenError(
         f"{files} is not a Zarr store: it has no zarr.json, .zarray or .zgroup.\n"
         "If a write or a copy was interrupted, run it again."
     )
 
 
-def _zipped_zarr(location: Location, options: PanelOptions) -> Cube:
-    archive = f"file://{location.url}" if location.is_local else location.url
-    cube = _zarr(Location(f"zip://::{archive}"), options)
-    return replace(cube, name=str(location), locations=(location.url,))
-
-
-def _not_found(location: Location) -> DscenError:
+def _require_present(location: Location) -> None:
+    if location.exists():
+        return
     if "*" in location.url:
-        return DscenError(f"The pattern {location} matches no tables.\n{_SEVERAL}")
+        raise DscenError(f"The pattern {location} matches no tables.\n{_SEVERAL}")
     location.info()  # A web server's refusal is raised as such.
-    hint = ""
-    if location.is_local:
-        folder, name = os.path.split(location.path)
-        near = difflib.get_close_matches(name, Location.of(folder).children(), n=1, cutoff=0.8)
-        hint = f" Did you mean {near[0]}?" if near else ""
-    return DscenError(f"{location} does not exist. Check the path or URL.{hint}")
+    raise DscenError(f"{location} does not exist. Check the path or URL.")
 
 
 def _zipped_netcdf(location: Location, options: PanelOptions) -> Cube | None:
@@ -332,7 +305,7 @@ def _zipped_netcdf(location: Location, options: PanelOptions) -> Cube | None:
                 shutil.copyfileobj(archive.open(name), unpacked)
     from dscen.sources.cubes.netcdf import Member, joined, netcdf_cube
 
-    options.refuse("absent_chunks", "NetCDF files")
+    options.refuse("NetCDF files", "absent_chunks")
     cubes = [
         netcdf_cube(Location.of(copy), options, Member(location, name))
         for name, copy in copies.items()

@@ -60,12 +60,13 @@ class PanelOptions:
     def request(self) -> Request:
         return Request(self.variables, self.index, self.weights_name)
 
-    def refuse(self, option: str, source: str) -> None:
-        """Refuse an option that cannot apply to this source, so that it is never ignored."""
-        value = getattr(self, option)
-        if value is not None and not (option in _CHOICES and value == _CHOICES[option][0]):
-            flag = option.replace("_", "-")
-            raise DscenError(f"--{flag} ({option}=) does not apply to {source}. Leave it out.")
+    def refuse(self, source: str, *options: str) -> None:
+        """Refuse the options that cannot apply to this source, so that none is ever ignored."""
+        for option in options:
+            value = getattr(self, option)
+            if value is not None and not (option in _CHOICES and value == _CHOICES[option][0]):
+                flag = option.replace("_", "-")
+                raise DscenError(f"--{flag} ({option}=) does not apply to {source}. Leave it out.")
 
 
 def _names(option: str, given: Any) -> tuple[str, ...] | None:

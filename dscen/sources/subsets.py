@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -20,6 +20,17 @@ from dscen.engine.tasks import cut_tasks
 from dscen.numerics.arrays import Flags, Integers
 
 
+class Changed:
+    """The blocks that `change` makes from iterators over those of `Source.blocks`. It pickles."""
+
+    def __init__(self, change: Callable[..., Iterator[Any]], *parts: Iterable[Any]):
+        self._change, self._parts = change, parts
+
+    def __iter__(self) -> Iterator[Any]:
+        # This is no generator, so that the first requests are sent now.
+        return self._change(*map(iter, self._parts))
+
+
 class SomeVariables(Derived):
     """The same rows with fewer variables. The others can still be fetched."""
 
@@ -31,7 +42,8 @@ class SomeVariables(Derived):
             self._columns.append(len(source.variables))
 
     def blocks(self, first: int, last: int) -> Iterable[Any] | Delayed:
-        return wrapped(_Columns, self._source.blocks(first, last), np.array(self._columns))
+        narrowed = partial(map, partial(_with_columns, self._columns))
+        return wrapped(Changed, narrowed, self._source.blocks(first, last))
 
     def facts(self) -> Facts:
         return {"kind": "columns", "of": self._source.facts(), "columns": self._columns}
@@ -52,7 +64,7 @@ class SomeRows(Derived):
     def blocks(self, first: int, last: int) -> Iterable[Any] | Delayed:
         begin, end = self._blocks[[first, last]].tolist()
         wanted = self.rows[self.bounds[first] : self.bounds[last]] - self._source.bounds[begin]
-        return wrapped(_Rows, self._source.blocks(begin, end), wanted)
+        return wrapped(Changed, partial(_with_rows, wanted), self._source.blocks(begin, end))
 
     def fetch(self, rows: Integers, names: Sequence[str] | None) -> pd.DataFrame:
         return self._source.fetch(self.rows[rows], names)
@@ -119,29 +131,18 @@ def _rows_without_gaps(width: int, blocks: Iterable[Any]) -> Flags | None:
     return np.concatenate(flags)
 
 
-@dataclass(frozen=True, repr=False)
-class _Columns:
-    blocks: Iterable[Any]
-    wanted: Integers
-
-    def __iter__(self) -> Iterator[Any]:
-        for block in self.blocks:
-            if isinstance(block, Scattered):
-                yield replace(block, values=block.values[:, self.wanted])
-            else:
-                yield block[:, self.wanted]
+def _with_columns(columns: Sequence[int], block: Any) -> Any:
+    """Keep just these columns of a block."""
+    if isinstance(block, Scattered):
+        return replace(block, values=block.values[:, columns])
+    return block[:, columns]
 
 
-@dataclass(frozen=True, repr=False)
-class _Rows:
-    blocks: Iterable[Any]
-    wanted: Integers
-    """They are counted from the first block's first row."""
-
-    def __iter__(self) -> Iterator[Any]:
-        start = 0
-        for block in self.blocks:
-            first, last = np.searchsorted(self.wanted, [start, start + len(block)])
-            if first < last:
-                yield block[self.wanted[first:last] - start]
-            start += len(block)
+def _with_rows(wanted: Integers, blocks: Iterator[Any]) -> Iterator[Any]:
+    """Keep just these rows, which are counted from the first block's first."""
+    start = 0
+    for block in blocks:
+        first, last = np.searchsorted(wanted, [start, start + len(block)])
+        if first < last:
+            yield block[wanted[first:last] - start]
+        start += len(block)

@@ -2,26 +2,24 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from functools import partial
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
-from numpy.typing import NDArray
 
 from dscen.engine.panel.facts import Facts
 from dscen.engine.panel.source import Derived, Source, wrapped
 from dscen.errors import DscenError
 from dscen.numerics.arrays import Floats, Integers
 from dscen.sources.numbers import REAL_KINDS, is_a, unmasked
+from dscen.sources.subsets import Changed
 
 
 def weight_array(weights: Any) -> Any:
-    """Return a NumPy or Dask array of real numbers.
-
-    The values are judged when the rows are read.
-    """
+    """Return a NumPy or Dask array of real numbers, which are judged when the rows are read."""
     values = weights.data if hasattr(weights, "dims") else weights
     if isinstance(values, pd.Series | pd.Index) and values.dtype.kind in REAL_KINDS:
         values = values.to_numpy(np.float64, na_value=np.nan)
@@ -58,71 +56,54 @@ class WeightedSource(Derived):
 
     def blocks(self, first: int, last: int) -> Iterable[Any] | Delayed:
         weights = self._weights[self.bounds[first] : self.bounds[last]]
-        return wrapped(_Weighted, self._source.blocks(first, last), weights)
+        return wrapped(Changed, partial(_with_weights, weights), self._source.blocks(first, last))
 
     def facts(self) -> Facts:
         return {"kind": "weights", "of": self._source.facts(), "weights": self._weights}
 
 
-@dataclass(frozen=True, repr=False)
-class _Weighted:
-    blocks: Iterable[NDArray[Any]]
-    weights: Floats
-
-    def __iter__(self) -> Iterator[NDArray[Any]]:
-        # This is no generator, so that the first requests are sent now.
-        return self._with_weights(iter(self.blocks))
-
-    def _with_weights(self, blocks: Iterator[NDArray[Any]]) -> Iterator[NDArray[Any]]:
-        start = 0
-        for block in blocks:
-            yield np.column_stack([block, self.weights[start : start + len(block)]])
-            start += len(block)
+def _with_weights(weights: Floats, blocks: Iterator[Any]) -> Iterator[Any]:
+    start = 0
+    for block in blocks:
+        yield np.column_stack([block, weights[start : start + len(block)]])
+        start += len(block)
 
 
 def in_row_order(
-    weights: Any,
+    values: Any,
     n_rows: int,
     labels: Callable[[Integers], pd.DataFrame],
     index: pd.Index | None = None,
+    subject: str = "row_weights",
 ) -> Any:
-    """Put labelled weights in the order of the rows, and return others as they are.
+    """Put labelled values in the order of the rows, and return others as they are.
 
-    `index` is the source's own, which decides as it would in pandas.
+    `index` is the rows' own, which decides as it would in pandas.
     """
-    series = _as_series(weights)
-    if series is None or len(series) != n_rows:
-        return weights
-    if index is not None and (order := _order(series.index, index)) is not None:
-        return series.iloc[order]
-    if series.index.equals(pd.RangeIndex(n_rows)):
-        return series
-    keys = _keys(labels(np.arange(n_rows)), series.index)
-    orders = [order for key in keys if (order := _order(series.index, key)) is not None]
+    if is_a(values, "xarray", "DataArray") and values.ndim == 1 and values.indexes:
+        values = values.to_series()
+    elif is_a(values, "dask.dataframe", "Series"):
+        values = values.compute()
+        if values.index.name is None and values.index.dtype.kind == "i":
+            return values.to_numpy()  # Such an index only counts, often anew in each partition.
+    if not isinstance(values, pd.Series | pd.DataFrame) or len(values) != n_rows:
+        return values
+    if index is not None and (order := _order(values.index, index)) is not None:
+        return values.iloc[order]
+    if values.index.equals(pd.RangeIndex(n_rows)):
+        return values
+    keys = _keys(labels(np.arange(n_rows)), values.index)
+    orders = [order for key in keys if (order := _order(values.index, key)) is not None]
     if not orders or any((order != orders[0]).any() for order in orders):
         raise DscenError(
-            "row_weights is a Series whose index differs from the rows' labels, or fits them in "
-            "more than one way.\nAlign it first, or pass its .to_numpy() to take the weights by "
-            "position."
+            f"{subject} cannot be aligned: its index differs from the rows' labels, or fits them "
+            "in more than one way.\nAlign it first, or pass its .to_numpy() to go by position."
         )
-    return series.iloc[orders[0]]
-
-
-def _as_series(weights: Any) -> pd.Series | None:
-    if isinstance(weights, pd.Series):
-        return weights
-    if hasattr(weights, "dims") and weights.ndim == 1 and weights.indexes:
-        return weights.to_series()
-    if hasattr(weights, "npartitions") and hasattr(weights, "index") and weights.ndim == 1:
-        series = weights.compute()
-        # As in a Dask DataFrame, such an index only counts, often anew in each partition.
-        counts = series.index.name is None and series.index.dtype.kind == "i"
-        return series.reset_index(drop=True) if counts else series
-    return None
+    return values.iloc[orders[0]]
 
 
 def _order(own: pd.Index, rows: pd.Index) -> Integers | None:
-    """Find each row in the weights' index, if the two hold the same labels."""
+    """Find each row in the values' own index, if the two hold the same labels."""
     # pandas would parse text as dates by itself, and guess the order of day and month.
     if _text_levels(own) != _text_levels(rows):
         return None
@@ -140,18 +121,10 @@ def _text_levels(index: pd.Index) -> list[bool]:
 
 
 def _keys(labels: pd.DataFrame, own: pd.Index) -> Iterator[pd.Index]:
-    """Yield the labels that the weights' index may stand for: those of its names, or else any."""
-    levels = [own.get_level_values(level) for level in range(own.nlevels)]
-    if all(name in labels.columns for name in own.names):
-        choices = [list(own.names)]
-    elif own.nlevels == 1:
-        choices = [[name] for name in labels.columns]
-    else:
-        choices = [list(labels.columns)] if labels.shape[1] == own.nlevels else []
-    for names in choices:
-        keys = [
-            _parsed_like(level, labels[name]) for level, name in zip(levels, names, strict=True)
-        ]
+    """Yield the labels that this index may stand for: those of its names, or else any."""
+    is_named = set(own.names) <= set(labels.columns)
+    for names in [own.names] if is_named else combinations(labels.columns, own.nlevels):
+        keys = [_parsed_like(own.get_level_values(i), labels[name]) for i, name in enumerate(names)]
         yield pd.MultiIndex.from_arrays(keys) if isinstance(own, pd.MultiIndex) else keys[0]
 
 

@@ -62,12 +62,6 @@ def test_a_wrong_path_is_named_and_nothing_is_made(tmp_path, name):
     assert not list(tmp_path.iterdir())
 
 
-def test_a_misspelt_path_gets_a_hint(tmp_path):
-    zarr.create_array(tmp_path / "returns.zarr", data=normal(3, 2))
-    with pytest.raises(DscenError, match=r"Did you mean returns\.zarr"):
-        open_panel(tmp_path / "return.zarr")
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [

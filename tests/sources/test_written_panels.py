@@ -94,7 +94,7 @@ def test_a_panel_that_lacks_a_chunk_is_not_kept(path):
         for chunk in path.parent.rglob("c.1.0"):
             chunk.unlink()
 
-    with pytest.raises(DscenError, match="Chunk 1"):
+    with pytest.raises(DscenError, match="did not arrive"):
         generate(path, rows=300, dim=1, progress=lose_a_chunk)
     assert not list(path.parent.iterdir())
 

@@ -15,12 +15,10 @@ from dscen.errors import DscenError
 from dscen.extraction.sketches.thinning import Thinning, default_size
 from dscen.extraction.sketches.union import Batch, Union
 from dscen.io import Location
-from dscen.numerics.arrays import Integers
 from dscen.numerics.rows import Rows, content_hashes, uniform_numbers
 from dscen.numerics.streams import priority_key
 from dscen.numerics.threads import single_threaded_blas
 from dscen.phrases import listing
-from dscen.results.pairing import places_in_groups
 from dscen.results.scenarios import Scenarios, load
 from dscen.sources.tables.files import is_glob, matches_of
 
@@ -72,12 +70,8 @@ def merge(parts: Any, *, weights: Any = None, size: int | None = None, seed: int
 
 def _parts(given: Any) -> Iterator[tuple[str, Scenarios]]:
     """Yield each set of scenarios, after what messages call it."""
-    if isinstance(given, str | os.PathLike | Scenarios):
+    if isinstance(given, str | dict | pd.DataFrame | np.ndarray) or not isinstance(given, Iterable):
         given = [given]
-    if not isinstance(given, Iterable) or isinstance(given, dict | pd.DataFrame | np.ndarray):
-        raise DscenError(
-            f"`parts` must be a glob, or list sketches or paths; got a {type(given).__name__}."
-        )
     for number, part in enumerate(given, 1):
         if isinstance(part, Scenarios):
             yield f"part {number}", part
@@ -112,13 +106,11 @@ class _Merger:
     """For the digest of each part so far, and of each that those were merged from: its title."""
     names: set[str] = field(default_factory=set)
     n_parts: int = 0
-    group_numbers: dict[Any, int] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    sources: list[str] = field(default_factory=list)
 
     def add(self, part: Scenarios, title: str, weight: float) -> None:
-        union, points = self.union, _in_order(part, title, self.union.variables)
-        digest = _digest(part)
+        union, digest = self.union, _digest(part)
+        points = part.points.take(union.columns_in(part.variables, title), axis=1)
         self._require_new(title, [*part.stats.get("parts", ()), digest])
         own_rows = np.arange(len(part)) if part.rows is None else part.rows
         rows = Rows(own_rows + (union.n_positions or 0), points, part.weights * weight)
@@ -127,23 +119,26 @@ class _Merger:
         uniforms = uniform_numbers(np.arange(len(rows)), key)
         union.thinning = replace(union.thinning, order=min(union.thinning.order, part.order or 1))
         union.thinning.require_room(union.n_held + len(rows))
-        union.add(Batch(rows, uniforms, self._labels(part, title, digest), self._groups(part)))
-        union.total_weight += weight
+        if set(_by(part)) != set(union.by):
+            union.by = ()
+            self.notes = [
+                "The parts were not all made by the same groups, so the merge holds none."
+            ]
+        union.add(Batch(rows, uniforms, self._labels(part, title, digest)), weight)
         self._count(part)
         self.n_parts += part.stats.get("n_parts", 1)
-        self.sources += part.inputs
 
     def result(self) -> Scenarios:
         stats = {"passes": 0, "n_parts": self.n_parts, "parts": [*self.titles][-_REMEMBERED_PARTS:]}
-        return self.union.as_sketch(self.notes, self.sources, **stats)
+        return self.union.as_sketch(self.notes, **stats)
 
     def _count(self, part: Scenarios) -> None:
         """Add the part to the account. One that was reduced again stands for its first panel."""
         # The first release did not note the degree.
         own = {"exact_degree": 2 * (part.order or 1) if part.exact else 0, **part.stats}
         union, steps = self.union, _reductions(own)
-        first = steps[-1]
-        union.count(first.get("n_rows"), first.get("n_positions"), first.get("n_dropped", 0))
+        counts = steps[-1].get("n_rows"), steps[-1].get("n_positions")
+        union.count(*counts, steps[-1].get("n_dropped", 0), part.inputs)
         union.has_positions &= part.rows is not None
         union.error_of_parts = max(union.error_of_parts, part.moment_error or 0.0)
         for step in steps:
@@ -152,19 +147,6 @@ class _Merger:
             union.degree_of_parts = min(union.degree_of_parts, step.get("exact_degree", 0))
             in_groups = step.get("exact_degree_in_groups", 0)
             union.degree_in_groups = min(union.degree_in_groups, in_groups)
-
-    def _groups(self, part: Scenarios) -> Integers:
-        """Number the rows' groups, unless the parts turn out to be grouped in different ways."""
-        if set(_by(part)) != set(self.union.by):
-            self.union.by = ()
-            self.notes = [
-                "The parts were not all made by the same groups, so the merge holds none."
-            ]
-        numbers = np.zeros(len(part), np.int64)
-        if self.union.by:
-            for value, places in places_in_groups(part, self.union.by).items():
-                numbers[places] = self.group_numbers.setdefault(value, len(self.group_numbers))
-        return numbers
 
     def _require_new(self, title: str, digests: Sequence[str]) -> None:
         for digest in digests:
@@ -177,7 +159,7 @@ class _Merger:
         self.titles |= dict.fromkeys(digests, title)
 
     def _labels(self, part: Scenarios, title: str, digest: str) -> pd.DataFrame:
-        labels = pd.DataFrame(index=range(len(part))) if part.labels is None else part.labels
+        labels = part.label_table
         # A variable keeps its name, so a label beside it takes the one that `Scenarios` would give.
         source, source_row = (f"{n}_label" if n in part.variables else n for n in _NEW_LABELS)
         if "n_parts" in part.stats and source in labels:  # It has been merged before.
@@ -225,20 +207,6 @@ def _has_exact_shares(stats: Mapping[str, Any], by: Sequence[str]) -> bool:
 
 def _by(scenarios: Scenarios) -> tuple[str, ...]:
     return tuple(scenarios.stats.get("by") or ())
-
-
-def _in_order(part: Scenarios, title: str, variables: tuple[str, ...]) -> np.ndarray:
-    own = part.variables
-    if own == variables:
-        return part.points
-    if set(own) != set(variables):
-        raise DscenError(
-            f"The parts have other variables: {title} lacks "
-            f"{listing(name for name in variables if name not in own)}, and has in addition "
-            f"{listing(name for name in own if name not in variables)}. Sketch each panel with "
-            "the same --variables (variables=)."
-        )
-    return part.points[:, [own.index(name) for name in variables]]
 
 
 def _digest(scenarios: Scenarios) -> str:

@@ -1,17 +1,17 @@
 """`sketch`: a stand-in for a panel, or for an iterator of blocks, from one read of it."""
 
-import numbers
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import groupby
 from os import PathLike
-from typing import Any, Never
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dscen.arguments import whole_number
-from dscen.engine import Block, Progress, Runner
+from dscen.engine import Progress, Runner
 from dscen.engine.flaws import refuse_flaws
 from dscen.engine.panel import Panel
 from dscen.engine.panel.names import as_name
@@ -22,7 +22,7 @@ from dscen.engine.schedulers import is_inside_task
 from dscen.errors import DscenError
 from dscen.extraction.by_groups import GroupChoice, scenarios_of_groups
 from dscen.extraction.group_counts import most_scenarios
-from dscen.extraction.options import MOST_VARIABLES, Options, refuse_too_wide
+from dscen.extraction.options import Options, refuse_too_wide
 from dscen.extraction.pursuit import Sweep
 from dscen.extraction.result import from_rows
 from dscen.extraction.sketches.thinning import (
@@ -47,8 +47,6 @@ from dscen.sources.grouping import with_groups
 
 _BATCH_VALUES = 2**20
 """Small blocks are joined until they have so many values, since opening one takes milliseconds."""
-_LONG_BLOCK = 1000
-"""A flat block of so many numbers is far likelier to hold one variable than one row."""
 
 
 def sketch(
@@ -61,7 +59,6 @@ def sketch(
     seed: int = 0,
     checkpoint: str | PathLike[str] | None = None,
     progress: Callable[[Progress], None] | None = None,
-    **unknown: Never,
 ) -> Scenarios:
     """Read a panel once, and keep real rows with its exact moments and close tails at every level.
 
@@ -89,12 +86,6 @@ def sketch(
         >>> len(scenarios), scenarios.stats["n_rows"], scenarios.exact
         (10, 50000, True)
     """
-    if unknown:
-        raise DscenError(
-            f"`sketch` has no argument `{next(iter(unknown))}`. Options on how to read the rows, "
-            "such as `variables`, `missing` and `row_weights`, belong to the panel: "
-            "dscen.sketch(dscen.open_panel(source, ...))."
-        )
     order, seed = whole_number("order", order, 1), whole_number("seed", seed, 0)
     size = None if size is None else whole_number("size", size, 1)
     if name is not None and not (isinstance(name, str) and name):
@@ -185,15 +176,11 @@ def _sketch_stream(
     for batch in _batches(blocks):
         try:
             panel = with_groups(stream.opened(batch) if stream else as_panel(batch), by)
-            if stream is None:
-                thinning = thinning_for(panel.n_variables)
-                # A stream cannot be read again, so it must not be refused once it proves too long.
-                thinning.require_room(thinning.size)
-                stream = _Stream(Union(panel.variables, thinning, panel.by), panel, batch)
+            stream = stream or _Stream(panel, batch, thinning_for(panel.n_variables))
             stream.read(panel, start)
+        except OSError:
+            raise
         except DscenError as error:
-            if isinstance(error, OSError):
-                raise
             raise DscenError(
                 f"In the blocks from row {start:,} of the stream on: {error}\nTo read a block with "
                 "options, yield dscen.open_panel(block, ...) in its place."
@@ -211,21 +198,22 @@ def _sketch_stream(
 class _Stream:
     """Adds one panel after another to a union. The first decides the roles of a table's columns."""
 
-    def __init__(self, union: Union, first: Panel, batch: Any):
-        self.union, self._labels = union, first.source.label_names
-        self._blank = (
-            list(batch.columns[batch.isna().all()]) if isinstance(batch, pd.DataFrame) else []
-        )
+    def __init__(self, first: Panel, batch: Any, thinning: Thinning):
+        # A stream cannot be read again, so it must not be refused once it proves too long.
+        thinning.require_room(thinning.size)
+        self.union = Union(first.variables, thinning, first.by)
+        self._labels = first.source.label_names
+        is_frame = isinstance(batch, pd.DataFrame)
+        self._settled = {*first.variables, *(_with_values(batch) if is_frame else self._labels)}
         self._key: int | None = None
 
     def opened(self, batch: Any) -> Panel:
         if not isinstance(batch, pd.DataFrame):
             return as_panel(batch)
-        late = batch.filter(self._blank).select_dtypes(["number", "bool"]).dropna(axis=1, how="all")
-        if names := [name for name in map(as_name, late) if name not in self.union.variables]:
+        if late := _with_values(batch.select_dtypes(["number", "bool"])) - self._settled:
             raise DscenError(
-                f"{listing(names)} has numbers, but was empty in the first blocks, and so was "
-                "taken for no variable. Give it a numeric type in every block."
+                f"{listing(sorted(late))} has numbers, but was empty or absent in the first "
+                "blocks, and so is no variable. Give it a numeric type in every block."
             )
         index = [name for name in map(as_name, batch) if name in self._labels]
         return open_panel(batch, variables=self.union.variables, index=index)
@@ -234,121 +222,86 @@ class _Stream:
         union, runner = self.union, Runner(panel)
         if panel.result_stats is not None:
             raise DscenError(f"A block holds a result of dscen, not rows. {ADVICE_TO_MERGE}")
-        if set(panel.variables) != set(union.variables):
-            raise DscenError(
-                f"The variables are {listing(panel.variables)}, but those of the first block were "
-                f"{listing(union.variables)}."
-            )
+        columns = union.columns_in(panel.variables, "this block")
         for block in runner.blocks():
-            self._add(panel, block, start)
+            # Taking the columns also copies the values, which the user's generator may overwrite.
+            values, positions = block.values.take(columns, axis=1), block.positions()
+            weights = np.ones(len(values)) if block.weights is None else block.weights.copy()
+            if self._key is None:  # It depends on the first row, so that streams draw apart.
+                self._key = priority_key(union.thinning.seed, int(content_hashes(values[:1])[0]))
+            rows, labels = Rows(positions + start, values, weights), panel.source.labels(positions)
+            uniforms = uniform_numbers(rows.positions, self._key)
+            union.add(Batch(rows, uniforms, labels.copy()), float(weights.sum()))
         tally = runner.tally
         # A block with no usable row is no fault, as long as some other has one.
         if tally.used or tally.bad_weights or (tally.missing and panel.missing == "error"):
             refuse_flaws(tally, panel, in_this_process=True)
-        union.count(tally.used, panel.n_rows, tally.missing)
+        union.count(tally.used, panel.n_rows, tally.missing, panel.source.locations)
 
-    def _add(self, panel: Panel, block: Block, start: int) -> None:
-        # Taking the columns also copies the values, which the user's generator may overwrite.
-        columns = [panel.variables.index(name) for name in self.union.variables]
-        values, positions = block.values.take(columns, axis=1), block.positions()
-        weights = np.ones(len(values)) if block.weights is None else block.weights.copy()
-        if self._key is None:  # It depends on the first row, so that streams draw apart.
-            self._key = priority_key(self.union.thinning.seed, int(content_hashes(values[:1])[0]))
-        rows = Rows(positions + start, values, weights)
-        labels = panel.source.labels(positions).copy()
-        groups = np.zeros(len(values), np.int64) if block.groups is None else block.groups.copy()
-        self.union.add(Batch(rows, uniform_numbers(rows.positions, self._key), labels, groups))
-        self.union.total_weight += float(weights.sum())
+
+def _with_values(table: pd.DataFrame) -> set[str]:
+    return set(map(as_name, table.columns[table.notna().any()]))
 
 
 def _batches(blocks: Iterator[Any]) -> Iterator[Any]:
-    """Join small arrays and tables, and check that all have the columns of the first."""
-    waiting: list[Any] = []
-    n_values, first_columns = 0, None
-    for number, block in enumerate(_unless_single_rows(blocks), 1):
-        block = _as_array_or_table(block, number)
+    """Join small arrays and tables that have the same columns."""
+    for columns, alike in groupby(_checked(blocks), _columns_if_small):
+        if columns is None:
+            yield from alike
+            continue
+        waiting, n_values = [], 0
+        for block in alike:
+            waiting.append(block.copy())  # A generator may write its next one into the same memory.
+            n_values += block.size
+            if n_values >= _BATCH_VALUES:
+                yield _joined(waiting)
+                waiting, n_values = [], 0
+        if waiting:
+            yield _joined(waiting)
+
+
+def _checked(blocks: Iterator[Any]) -> Iterator[Any]:
+    """Pass on the blocks that have rows, and refuse what would not show once they are joined."""
+    first_length = 0
+    for number, block in enumerate(blocks, 1):
+        if hasattr(block, "to_pandas") and hasattr(block, "columns"):  # Arrow and Polars
+            block = block.to_pandas()
         if isinstance(block, pd.DataFrame) and _holds_probabilities(block):
             raise DscenError(f"Block {number:,} holds scenarios, not rows. {ADVICE_TO_MERGE}")
-        can_join = type(block) is np.ndarray or isinstance(block, pd.DataFrame)
-        if can_join and len(block) == 0:
-            continue
-        if waiting and type(block) is not type(waiting[0]):
-            yield _joined(waiting)
-            waiting, n_values = [], 0
-        if not can_join:
-            yield block
-            continue
-        columns = _columns_of(block)
-        first_columns = first_columns or columns
-        if columns != first_columns:
+        if number == 1:
+            first_length = _length_if_flat(block)
+        elif number == 2 and first_length == _length_if_flat(block) > 1:
             raise DscenError(
-                f"Block {number:,} has {columns}, but the first has {first_columns}. Give every "
-                "block the same columns."
-            )
-        n_values += block.size
-        is_full = n_values >= _BATCH_VALUES
-        # A generator may write its next block into the same memory.
-        waiting.append(block if is_full else block.copy())
-        if is_full:
-            yield _joined(waiting)
-            waiting, n_values = [], 0
-    if waiting:
-        yield _joined(waiting)
-
-
-def _unless_single_rows(blocks: Iterator[Any]) -> Iterator[Any]:
-    """Pass the blocks on, but refuse flat ones of one length, which may each be a row.
-
-    Long ones are the values of one variable, until there are enough to be the rows of a panel.
-    """
-    lengths: set[int | None] = set()
-    for count, block in enumerate(blocks, 1):
-        length = _length_if_flat(block)
-        if len(lengths) < 2:
-            lengths.add(length)
-        are_alike = count > 1 and len(lengths) == 1
-        if are_alike and length and 1 < length < max(_LONG_BLOCK, min(count, MOST_VARIABLES)):
-            raise DscenError(
-                f"The first {count:,} blocks each hold {length:,} numbers in one dimension, which "
+                f"The first 2 blocks each hold {first_length:,} numbers in one dimension, which "
                 "may be a row or the values of one variable. Yield arrays of shape (n, d): "
                 "block.reshape(1, -1) for a row, or block.reshape(-1, 1) for one variable."
             )
-        yield block
+        if _columns_if_small(block) is None or len(block):
+            yield block
 
 
-def _length_if_flat(block: Any) -> int | None:
+def _length_if_flat(block: Any) -> int:
     if isinstance(block, list | tuple):
-        return len(block) if block and isinstance(block[0], numbers.Number | np.bool_) else None
+        return len(block) if block and np.ndim(block[0]) == 0 else 0
     has_fields = bool(getattr(getattr(block, "dtype", None), "names", None))
-    return len(block) if getattr(block, "ndim", None) == 1 and not has_fields else None
-
-
-def _as_array_or_table(block: Any, number: int) -> Any:
-    if isinstance(block, Mapping):
-        is_one_row = all(np.ndim(cell) == 0 for cell in block.values())
-        return pd.DataFrame([block] if is_one_row else dict(block))
-    if hasattr(block, "to_pandas") and hasattr(block, "columns"):  # Arrow and Polars
-        return block.to_pandas()
-    if isinstance(block, numbers.Number) or getattr(block, "ndim", None) == 0:
-        raise DscenError(f"Block {number:,} is a single number. Yield arrays of shape (n, d).")
-    return block
+    return len(block) if getattr(block, "ndim", None) == 1 and not has_fields else 0
 
 
 def _holds_probabilities(table: pd.DataFrame) -> bool:
-    """Tell whether it is a table of scenarios, which would not show once several are joined."""
     if len(table) < 2 or list(table.columns).count(PROBABILITY) != 1:
         return False
     return bool(abs(pd.to_numeric(table[PROBABILITY], errors="coerce").sum() - 1) <= SUM_TOLERANCE)
 
 
-def _columns_of(block: Any) -> str:
-    if isinstance(block, pd.DataFrame):
-        return f"the columns {listing(sorted(map(str, block.columns)), limit=block.shape[1])}"
-    return f"rows of shape {block.shape[1:]}"
+def _columns_if_small(block: Any) -> Any:
+    if type(block) is np.ndarray and block.ndim and block.size < _BATCH_VALUES:
+        return block.shape[1:]
+    is_small_table = isinstance(block, pd.DataFrame) and block.size < _BATCH_VALUES
+    return set(block.columns) if is_small_table else None
 
 
 def _joined(blocks: Sequence[Any]) -> Any:
     if not isinstance(blocks[0], pd.DataFrame):
-        return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
+        return np.concatenate(blocks)
     only_count = all(isinstance(b.index, pd.RangeIndex) and b.index.name is None for b in blocks)
     return pd.concat(blocks, ignore_index=only_count)

@@ -19,6 +19,7 @@ from dscen.engine.panel.keys import refuse_too_many_groups
 from dscen.engine.passes import Scan, ScanRequest, is_wide, scan_panel
 from dscen.engine.passes.importance import Importance
 from dscen.engine.passes.sweep import signed_sweep
+from dscen.errors import DscenError
 from dscen.extraction.options import Options
 from dscen.extraction.result import provenance
 from dscen.extraction.sketches.thinning import Thinning, notes_on_degree, warn_of_missed_moments
@@ -29,6 +30,7 @@ from dscen.numerics.moments.monomials import Mismatch, moment_matrix
 from dscen.numerics.rows import Rows, priority_sample, uniform_numbers
 from dscen.numerics.streams import priority_key
 from dscen.numerics.threads import each_apart
+from dscen.phrases import listing
 from dscen.results.members import SKETCH
 from dscen.results.scenarios import Scenarios
 from dscen.sources.opening import open_as_given
@@ -47,12 +49,16 @@ class Batch:
     rows: Rows
     uniforms: Floats
     labels: pd.DataFrame
-    groups: Integers
-    """A number for each row's group, which is 0 where there are no groups."""
 
     def __getitem__(self, chosen: Integers) -> "Batch":
-        return Batch(
-            self.rows[chosen], self.uniforms[chosen], self.labels.iloc[chosen], self.groups[chosen]
+        return Batch(self.rows[chosen], self.uniforms[chosen], self.labels.iloc[chosen])
+
+    def groups(self, by: Sequence[str]) -> Integers:
+        """Number the rows' groups from 0."""
+        return (
+            self.labels.groupby(list(by), sort=False, dropna=False, observed=True)
+            .ngroup()
+            .to_numpy()
         )
 
 
@@ -71,6 +77,7 @@ class Union:
     n_positions: int | None = 0
     n_dropped: int = 0
     total_weight: float = 0.0
+    sources: dict[str, None] = field(default_factory=dict)
     has_positions: bool = True
     is_whole: bool = True
     """Whether no row of the panels has been left out."""
@@ -85,23 +92,35 @@ class Union:
     promised_degree: int = _ANY_DEGREE
     started: float = field(default_factory=time.perf_counter)
 
-    def add(self, batch: Batch) -> None:
+    def columns_in(self, variables: Sequence[str], title: str) -> Integers:
+        """Find the union's variables among those of a part or block, which must have no others."""
+        if other := set(variables) ^ set(self.variables):
+            raise DscenError(
+                f"The variables of {title} differ from the first one's: only one of them has "
+                f"{listing(sorted(other))}. Open each panel with the same --variables (variables=)."
+            )
+        return pd.Index(variables).get_indexer(pd.Index(self.variables))
+
+    def add(self, batch: Batch, weight: float) -> None:
+        """Take rows that have this weight in all."""
         # Beside its values, a row takes a position, a weight, a random number and a priority.
         most_rows = max(_MOST_VALUES // (len(self.variables) + 4), 2 * self.thinning.size)
         if self.n_held + len(batch.rows) > most_rows and self.n_held > self.thinning.size:
             self._thin()
         self.batches.append(batch)
         self.n_held += len(batch.rows)
+        self.total_weight += weight
 
-    def count(self, n_rows: int | None, n_positions: int | None, n_dropped: int) -> None:
-        """Add one more panel's rows to the account."""
+    def count(
+        self, n_rows: int | None, n_positions: int | None, n_dropped: int, sources: Sequence[str]
+    ) -> None:
+        """Add one more panel to the account, with the paths that the result must not replace."""
         self.n_rows = _sum_if_known(self.n_rows, n_rows)
         self.n_positions = _sum_if_known(self.n_positions, n_positions)
         self.n_dropped += n_dropped
+        self.sources.update(dict.fromkeys(sources))
 
-    def as_sketch(
-        self, notes: Sequence[str] = (), sources: Sequence[str] = (), **stats: Any
-    ) -> Scenarios:
+    def as_sketch(self, notes: Sequence[str] = (), **stats: Any) -> Scenarios:
         """Thin the rows for the last time, and say what is exact in the result."""
         if self.n_held > self.thinning.size:
             self._thin()
@@ -118,7 +137,7 @@ class Union:
                 f"A part is not known to be exact above degree {degree}, so neither is the merge."
             )
         if self.by:
-            stats["by"], stats["n_groups"] = list(self.by), len(np.unique(batch.groups))
+            stats["by"], stats["n_groups"] = list(self.by), int(batch.groups(self.by).max()) + 1
             stats["exact_degree_in_groups"] = min(self.degree_in_groups, 2 * order)
             if not self.has_exact_shares:
                 # A group then mixes its parts in other proportions than the panels do.
@@ -147,7 +166,7 @@ class Union:
             moment_error=self.error_of_parts + sum(missed.error for missed in self.mismatches),
             exact=degree == 2 * order,
             stats=stats,
-            sources=tuple(dict.fromkeys(sources)),
+            sources=tuple(self.sources),
         )
 
     def _thin(self) -> None:
@@ -158,7 +177,8 @@ class Union:
         self.mismatches.append(thinned.mismatch)
 
     def _thin_each_group(self, held: Batch) -> "_Thinned":
-        _, codes, counts = np.unique(held.groups, return_inverse=True, return_counts=True)
+        codes = held.groups(self.by)
+        counts = np.bincount(codes)
         refuse_too_many_groups(len(counts))
         members = np.split(np.argsort(codes, kind="stable"), np.cumsum(counts)[:-1])
         weights = np.bincount(codes, held.rows.weights)
@@ -234,20 +254,17 @@ def _exact_importance(scan: Scan) -> Importance:
 
 
 def _joined(batches: Sequence[Batch]) -> Batch:
-    rows = Rows.joined([batch.rows for batch in batches])
-    uniforms = np.concatenate([batch.uniforms for batch in batches])
-    groups = np.concatenate([batch.groups for batch in batches])
-    return Batch(rows, uniforms, _joined_labels([batch.labels for batch in batches]), groups)
-
-
-def _joined_labels(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """Stack the labels. Whole numbers that only some batches have must not become floats."""
-    shared = set.intersection(*(set(table.columns) for table in tables))
-    nullable = []
-    for table in tables:
+    # Whole numbers among the labels must not become floats if only some batches have them.
+    shared = set.intersection(*(set(batch.labels.columns) for batch in batches))
+    tables = []
+    for table in (batch.labels for batch in batches):
         whole = [name for name in table if name not in shared and table[name].dtype.kind in "iu"]
-        nullable.append(table.astype(dict.fromkeys(whole, "Int64")) if whole else table)
-    return pd.concat(nullable, ignore_index=True)
+        tables.append(table.astype(dict.fromkeys(whole, "Int64")) if whole else table)
+    return Batch(
+        Rows.joined([batch.rows for batch in batches]),
+        np.concatenate([batch.uniforms for batch in batches]),
+        pd.concat(tables, ignore_index=True),
+    )
 
 
 def _sum_if_known(total: int | None, count: int | None) -> int | None:

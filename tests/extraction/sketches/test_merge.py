@@ -183,7 +183,7 @@ def test_bad_parts_are_refused(parts, tmp_path):
     for given_parts, options, message in [
         ([parts[0], tmp_path / "renamed.parquet"], {}, "given twice: in part 1, and in .*renamed"),
         ([dscen.merge(parts), parts[1]], {}, "given twice"),
-        ([parts[0], other], {}, 'lacks "x1", and has in addition "y"'),
+        ([parts[0], other], {}, 'only one of them has "x1", "y"'),
         ([], {}, "no parts"),
         ([LARGE], {}, "dscen.sketch"),
         (str(tmp_path / "none-*.parquet"), {}, "No file matches"),

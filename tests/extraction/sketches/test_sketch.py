@@ -1,5 +1,7 @@
 """A sketch has real rows, the panel's moments and close tails, from a panel or from a stream."""
 
+import tracemalloc
+
 import dask
 import dask.array as da
 import numpy as np
@@ -9,7 +11,6 @@ import pytest
 import zarr
 
 import dscen
-from dscen.extraction.sketches import sketching, union
 from tests import oracles
 from tests.awkward import PANELS
 
@@ -109,12 +110,8 @@ def test_panels_of_one_length_do_not_draw_the_same_positions():
     assert len(np.intersect1d(first.rows, second.rows)) < 50
 
 
-def test_a_stream_that_reuses_its_buffer_is_thinned_as_it_goes(monkeypatch):
-    monkeypatch.setattr(union, "_MOST_VALUES", 7 * 5000)
-    monkeypatch.setattr(sketching, "_BATCH_VALUES", 3 * 2500)
-    x, buffer, held = X + np.linspace(0, 50, len(X))[:, None], np.empty((1000, 3)), []
-    add = union.Union.add
-    monkeypatch.setattr(union.Union, "add", lambda s, p: (add(s, p), held.append(s.n_held)))
+def test_a_stream_may_reuse_its_buffer():
+    x, buffer = X + np.linspace(0, 50, len(X))[:, None], np.empty((1000, 3))
 
     def blocks():
         for block in np.split(x, 60):
@@ -122,7 +119,25 @@ def test_a_stream_that_reuses_its_buffer_is_thinned_as_it_goes(monkeypatch):
             yield buffer
 
     assert_stands_for(dscen.sketch(blocks(), size=500), x)
-    assert max(held) <= 5000
+
+
+@pytest.mark.slow
+def test_a_long_stream_is_thinned_as_it_goes():
+    def blocks():
+        for number in range(200):
+            held.append(tracemalloc.get_traced_memory()[0])
+            yield X + number
+
+    held = []
+    dscen.sketch(iter([X]), size=500)
+    tracemalloc.start()
+    try:
+        sketch = dscen.sketch(blocks(), size=500)
+    finally:
+        tracemalloc.stop()
+    assert sketch.exact
+    assert sketch.mean() == pytest.approx(X.mean(axis=0) + 99.5, abs=1e-9)
+    assert max(held) < 200 * X.nbytes * 0.7
 
 
 def test_streams_of_tables_keep_their_labels_and_pair_columns_by_name():
@@ -139,21 +154,20 @@ def test_streams_of_tables_keep_their_labels_and_pair_columns_by_name():
     ("blocks", "options", "message"),
     [
         ([], {}, "no usable rows"),
-        ([X[:5], X[:5, :2]], {}, r"Block 2 has rows of shape \(2,\)"),
-        ([pd.DataFrame({"a": [1.0]}), pd.DataFrame({"b": [1.0]})], {}, "Block 2 has the columns"),
+        ([X[:5], X[:5, :2]], {}, 'from row 5 .*only one of them has "x2"'),
+        ([pd.DataFrame({"a": [1.0]}), pd.DataFrame({"b": [1.0]})], {}, '"b" has numbers'),
         ([X[:5], X[:5] * np.nan], {}, "missing or infinite(.|\n)*yield dscen.open_panel"),
         ([dscen.Scenarios(points=[[1.0]], weights=[1.0])], {}, "dscen.merge"),
         ([pd.DataFrame({"probability": [0.25, 0.75], "a": [1, 2]})] * 2, {}, "dscen.merge"),
         (X[:50], {}, r"2 blocks each hold 3 numbers.*reshape\(1, -1\)"),
         (X[:50].tolist(), {}, "may be a row"),
         ((row for _, row in pd.DataFrame(X[:50]).iterrows()), {}, "may be a row"),
-        (np.broadcast_to(X[:1000, 0], (1100, 1000)), {}, "1,001 blocks each hold 1,000 numbers"),
-        (X[:50, 0], {}, "single number"),
+        (X.T, {}, "2 blocks each hold 60,000 numbers"),
+        (X[:50, 0], {}, "float64 cannot be read"),
         ([X[:5]], {"size": 10**8}, "the limit is 9,586,980 rows"),
         ([X[:5]], {"checkpoint": "state"}, "cannot be resumed"),
         ([X[:5]], {"size": 0}, "`size`"),
         ([X[:5]], {"name": 3}, "`name`"),
-        ([X[:5]], {"missing": "drop"}, "belong to the panel"),
     ],
 )
 def test_bad_streams_are_refused(blocks, options, message):
@@ -163,9 +177,8 @@ def test_bad_streams_are_refused(blocks, options, message):
 
 def test_rows_and_the_values_of_one_variable_can_be_streamed():
     assert_stands_for(dscen.sketch(row.reshape(1, -1) for row in X[:50]), X[:50])
-    assert_stands_for(dscen.sketch(dict(zip("abc", row, strict=True)) for row in X[:50]), X[:50])
-    for flat_blocks in (np.split(X[:, 0], 6), np.split(X[:, 0], [3, 8])):
-        assert_stands_for(dscen.sketch(iter(flat_blocks), size=500), X[:, :1])
+    for blocks in (np.split(X[:, :1], 6), np.split(X[:, 0], [3, 8])):
+        assert_stands_for(dscen.sketch(iter(blocks), size=500), X[:, :1])
 
 
 @pytest.mark.parametrize("flags", [[True, False], pd.array([True, False]), [np.True_, False]])
