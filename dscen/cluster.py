@@ -17,6 +17,7 @@ import dask
 from dask.utils import parse_timedelta
 
 from dscen.arguments import whole_number
+from dscen.engine.running import require_ready
 from dscen.engine.schedulers import ClusterError, machine_memory, worker_bytes
 from dscen.errors import DscenError
 from dscen.io import redact
@@ -84,8 +85,6 @@ def use_scheduler(
         with _default_scheduler(_LOCAL[scheduler]):
             yield None
     else:
-        from dscen.engine.remote import require_workers
-
         start = _local_cluster(workers, memory_limit) if scheduler is None else _connect(scheduler)
         # Workers copy the configuration as they start, so the scheduler is set only after that. It
         # is set by name, since a nanny pickles the configuration when it replaces a worker.
@@ -94,7 +93,7 @@ def use_scheduler(
             start as client,
             _default_scheduler("dask.distributed"),
         ):
-            require_workers(client)
+            require_ready(client.get)
             yield client
 
 
@@ -120,8 +119,6 @@ def _default_scheduler(name: Any) -> Iterator[None]:
 def _local_cluster(workers: Any, memory_limit: str | int | None) -> Iterator["Client"]:
     from distributed import Client, LocalCluster
 
-    from dscen.engine.remote import QuietClosing
-
     workers = whole_number("--workers", workers, 1)
     # Dask's own default gives each worker one core's share, however few workers there are.
     limit = machine_memory() // workers if memory_limit is None else worker_bytes(memory_limit)
@@ -143,10 +140,11 @@ def _local_cluster(workers: Any, memory_limit: str | int | None) -> Iterator["Cl
         worker_dashboard_address=f"{_LOOPBACK}:0",
         scheduler_kwargs={"dashboard": False},
         silence_logs=logging.ERROR,
-        plugins=[QuietClosing()],
     )
     with cluster, Client(cluster) as client:
         yield client
+        # A closing worker would log a traceback if a heartbeat were under way.
+        client.run(logging.disable, on_error="ignore")
 
 
 @contextmanager

@@ -5,8 +5,6 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
-from dataclasses import dataclass
 from importlib import import_module
 from types import ModuleType
 from typing import Any
@@ -37,9 +35,6 @@ class DscenWarning(UserWarning):
     """Something about the input or the result that does not stop the work."""
 
 
-_silences: ContextVar[tuple["_OwnPattern", ...]] = ContextVar("silences", default=())
-
-
 def warn(message: str) -> None:
     """Warn in the name of the nearest caller outside dscen."""
     frame, level = sys._getframe(), 1
@@ -52,34 +47,19 @@ def warn(message: str) -> None:
 def silenced(
     message: str = "", category: type[Warning] = Warning, module: str = ""
 ) -> Iterator[None]:
-    """Ignore a library's warning in this thread, and in the coroutines that it waits for.
+    """Ignore a library's warning.
 
-    `warnings.catch_warnings` would swap the filters of the whole process, and two threads that
-    overlap in it leave the wrong ones for good.
+    `warnings.catch_warnings` would swap all filters of the process, and two threads that overlap in
+    it leave the wrong ones for good.
     """
-    pattern = _OwnPattern(message)
-    entry = ("ignore", pattern, category, re.compile(module), 0)
+    entry = ("ignore", re.compile(message), category, re.compile(module), 0)
     filters: Any = warnings.filters
-    token = _silences.set((*_silences.get(), pattern))
     filters.insert(0, entry)
     try:
         yield
     finally:
-        _silences.reset(token)
-        current: Any = warnings.filters  # Another thread may have copied them since.
-        for holder in (filters, current):
-            with suppress(ValueError):
-                holder.remove(entry)
-
-
-@dataclass(frozen=True, eq=False)
-class _OwnPattern:
-    """It matches only inside the `silenced` that made it, wherever its filter ends up."""
-
-    pattern: str
-
-    def match(self, text: str) -> bool:
-        return self in _silences.get() and re.match(self.pattern, text) is not None
+        with suppress(ValueError):
+            filters.remove(entry)
 
 
 def import_extra(module: str, *, extra: str, purpose: str) -> ModuleType:

@@ -1,8 +1,9 @@
 """The version, and a name for this build that changes with every change to the source."""
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from dscen.errors import DscenError
@@ -18,12 +19,12 @@ def this_build() -> str:
 @cache
 def source_digest() -> str:
     """Digest the package's modules, wherever they are installed and however their lines end."""
-    from importlib.resources import files
-
-    digest = hashlib.sha256()
-    for name, source in _modules_in(files("dscen"), ""):
-        digest.update(name.encode())
-        digest.update(hashlib.sha256(source.replace(b"\r\n", b"\n")).digest())
+    digest, package = hashlib.sha256(), Path(__file__).parent
+    for module in sorted(path.relative_to(package) for path in package.rglob("*.py")):
+        # What cannot be imported, such as an editor's backup, is no part of the build.
+        if all(name.isidentifier() for name in module.with_suffix("").parts):
+            source = (package / module).read_bytes().replace(b"\r\n", b"\n")
+            digest.update(module.as_posix().encode() + hashlib.sha256(source).digest())
     return digest.hexdigest()[:12]
 
 
@@ -35,12 +36,3 @@ def call_on_build(build: str, function: Callable[..., Any], *arguments: Any) -> 
             "Install the same build everywhere."
         )
     return function(*arguments)
-
-
-def _modules_in(folder: Any, prefix: str) -> Iterator[tuple[str, bytes]]:
-    # What cannot be imported, such as an editor's backup, is no part of the build.
-    for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
-        if entry.name.endswith(".py") and entry.name.removesuffix(".py").isidentifier():
-            yield prefix + entry.name, entry.read_bytes()
-        elif entry.name.isidentifier() and entry.name != "__pycache__" and entry.is_dir():
-            yield from _modules_in(entry, f"{prefix}{entry.name}/")

@@ -11,7 +11,6 @@ from distributed import Client, LocalCluster, Security, Worker
 import dscen
 from dscen import DscenError
 from dscen.cluster import use_scheduler
-from dscen.engine import remote
 from dscen.engine.schedulers import current_scheduler
 
 ROWS = np.random.default_rng(0).standard_normal((200, 2))
@@ -38,8 +37,9 @@ def ran_on(cluster):
 
 
 @pytest.fixture
-def impatient(monkeypatch):
-    monkeypatch.setattr("dscen.cluster.CONNECT_SECONDS", 0.5)
+def impatient():
+    with dask.config.set({"distributed.comm.timeouts.connect": "1s", "dscen.worker-timeout": 0.2}):
+        yield
 
 
 def test_local_schedulers_are_chosen_by_name():
@@ -119,21 +119,19 @@ def test_tls_comes_from_dasks_configuration(tmp_path, impatient):
 
 
 @pytest.mark.cluster
-def test_a_scheduler_without_workers_is_refused(monkeypatch):
-    monkeypatch.setattr(remote, "FIRST_WAIT", 0.2)
+def test_a_scheduler_without_workers_is_refused(impatient):
     with threads_cluster(0) as cluster, Client(cluster):
         with (
             dask.config.set(scheduler="dask.distributed"),
-            pytest.raises(DscenError, match="has no workers"),
+            pytest.raises(DscenError, match="has had no workers"),
         ):
             dscen.extract(ROWS)
-        with pytest.raises(ConnectionError, match="has no workers"):
+        with pytest.raises(ConnectionError, match="has had no workers"):
             use_scheduler(cluster.scheduler_address).__enter__()
 
 
 @pytest.mark.cluster
-def test_an_adaptive_cluster_may_start_without_workers(monkeypatch):
-    monkeypatch.setattr(remote, "FIRST_WAIT", 0.2)
+def test_an_adaptive_cluster_may_start_without_workers(impatient):
     with threads_cluster(0) as cluster, Client(cluster):
         cluster.adapt(minimum=0, maximum=1, interval="200ms", wait_count=50)
         with dask.config.set(scheduler="dask.distributed"):
@@ -142,8 +140,7 @@ def test_an_adaptive_cluster_may_start_without_workers(monkeypatch):
 
 @pytest.mark.cluster
 @pytest.mark.slow
-def test_losing_every_worker_for_good_is_no_bad_input(monkeypatch):
-    monkeypatch.setattr(remote, "LATER_WAIT", 0.2)
+def test_losing_every_worker_for_good_is_no_bad_input(impatient):
 
     def lose(at):
         if at.stage == "moments" and at.done == 0:
@@ -160,11 +157,8 @@ def test_losing_every_worker_for_good_is_no_bad_input(monkeypatch):
 
 @pytest.mark.cluster
 @pytest.mark.parametrize("patience", ["0s", "1h"])
-@pytest.mark.filterwarnings("error:.*; waiting")
 @pytest.mark.slow
-def test_workers_that_their_cluster_will_not_start_again_are_not_awaited(monkeypatch, patience):
-    monkeypatch.setattr(remote, "FIRST_WAIT", 3.0)
-    monkeypatch.setattr(remote, "LATER_WAIT", 0.2)
+def test_workers_that_their_cluster_will_not_start_again_are_not_awaited(impatient, patience):
 
     def lose(at):
         if at.stage == "moments" and at.done == 0:
@@ -182,14 +176,12 @@ def test_workers_that_their_cluster_will_not_start_again_are_not_awaited(monkeyp
 
 
 @pytest.mark.cluster
-def test_an_adaptive_cluster_that_was_stopped_is_not_awaited(monkeypatch):
-    monkeypatch.setattr(remote, "FIRST_WAIT", 0.2)
+def test_an_adaptive_cluster_that_was_stopped_is_not_awaited(impatient):
     with threads_cluster(0) as cluster, Client(cluster):
         cluster.adapt(minimum=0, maximum=1).stop()
-        assert cluster._adaptive is not None and not cluster._lock.locked()
         with (
             dask.config.set(scheduler="dask.distributed"),
-            pytest.raises(ConnectionError, match="has no workers"),
+            pytest.raises(ConnectionError, match="has had no workers"),
         ):
             dscen.extract(ROWS)
 
@@ -203,7 +195,7 @@ class SlowWorker(Worker):
 @pytest.mark.cluster
 @pytest.mark.slow
 def test_a_requested_worker_is_awaited_beyond_the_timeout():
-    settings = {remote.WAIT_SETTING: "500ms", "scheduler": "dask.distributed"}
+    settings = {"dscen.worker-timeout": "500ms", "scheduler": "dask.distributed"}
     with threads_cluster(0, worker_class=SlowWorker) as cluster, Client(cluster):
         cluster.scale(1)
         with dask.config.set(settings):
@@ -212,8 +204,7 @@ def test_a_requested_worker_is_awaited_beyond_the_timeout():
 
 @pytest.mark.cluster
 @pytest.mark.slow
-def test_workers_that_stay_paused_for_lack_of_memory_end_the_job(monkeypatch):
-    monkeypatch.setattr(remote, "LATER_WAIT", 0.2)
+def test_workers_that_stay_paused_for_lack_of_memory_end_the_job(impatient):
     tight = {"distributed.worker.memory.pause": 0.001}
     with dask.config.set(tight), threads_cluster(memory_limit="8GiB") as cluster:
         while cluster.scheduler.running:

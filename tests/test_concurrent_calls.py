@@ -46,19 +46,6 @@ def settings():
     }
 
 
-def test_a_silenced_warning_is_still_heard_from_other_threads():
-    from dscen.errors import silenced
-
-    with pytest.warns(UserWarning) as caught, ThreadPoolExecutor(1) as pool:
-        before = list(warnings.filters)
-        with silenced("noise"):
-            warnings.warn("noise here", stacklevel=1)
-            warnings.warn("news here", stacklevel=1)
-            pool.submit(warnings.warn, "noise there").result()
-        assert warnings.filters == before
-    assert [str(warning.message) for warning in caught] == ["news here", "noise there"]
-
-
 def test_blocks_that_overlap_leave_no_scheduler_behind():
     with dask.config.set(scheduler="processes"), ThreadPoolExecutor(1) as other:
         first, second = use_scheduler("sync"), use_scheduler("threads")

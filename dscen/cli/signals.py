@@ -1,19 +1,18 @@
-"""Stopping promptly on SIGTERM and Ctrl-C, with no process left behind.
+"""Stopping promptly on SIGTERM and Ctrl-C.
 
 A signal raises `Stopped` in the main thread, which saves checkpoints, removes unfinished files and
-closes the cluster as it unwinds. A watcher ends everything by force if that takes too long.
+closes the cluster as it unwinds. Local workers end by themselves once their parent has gone.
 """
 
 import atexit
 import logging
 import os
 import signal
-import socket
-import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
+from multiprocessing import resource_tracker
 from typing import Any
 
 GRACE_SECONDS = 6.0
@@ -34,50 +33,50 @@ def stopping_on_signals() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    received, must_raise, earlier_hook = 0, True, sys.unraisablehook
+    received, received_at = 0, 0.0
 
-    def handle(number: int, _: Any) -> None:
-        nonlocal received, must_raise
-        received = received or number
-        # Dask's threads log a traceback for a call that is cut short, as if something had failed.
-        logging.disable()
-        if must_raise:
-            must_raise = False  # A second exception would cut the clearing up short.
-            raise Stopped(received)
-
-    def handle_dropped(dropped: Any) -> None:
-        """Python drops what a finaliser or the collector raises, so the signal must come again."""
-        nonlocal must_raise
-        if isinstance(dropped.exc_value, Stopped):
-            must_raise = True
-            threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGTERM)).start()
-        elif not received:  # After a signal, a cluster that was half started protests.
-            earlier_hook(dropped)
+    def stop(number: int, _: Any) -> None:
+        nonlocal received, received_at
+        if not received:  # A second exception would cut the clearing up short.
+            received, received_at = number, time.monotonic()
+            # Dask's threads log a traceback for a call that is cut short, as if it had failed.
+            logging.disable()
+            raise Stopped(number)
+        if number == signal.SIGINT and time.monotonic() > received_at + _ECHO_SECONDS:
+            end()
 
     def end() -> None:
-        _end_children()
         signal.signal(received, signal.SIG_DFL)
         signal.raise_signal(received)
 
     atexit.register(end)  # Before any library's, so that it runs after them.
-    receiver, wakeup = socket.socketpair()
-    wakeup.setblocking(False)
-    threading.Thread(target=_watch, args=(receiver,), daemon=True).start()
-    earlier_fd, sys.unraisablehook = signal.set_wakeup_fd(wakeup.fileno()), handle_dropped
-    earlier = {number: signal.signal(number, handle) for number in _SIGNALS}
+    reader, writer = os.pipe()
+    os.set_blocking(writer, False)
+    threading.Thread(target=_end_by_force, args=(reader,), daemon=True).start()
+    earlier_writer = signal.set_wakeup_fd(writer)
+    earlier = {number: signal.signal(number, stop) for number in _SIGNALS}
     try:
         yield
     finally:
         if received:
-            must_raise = False
-            wakeup.detach()  # The watcher stays, since a task's thread may hold up the exit.
             raise Stopped(received)
         atexit.unregister(end)
         for number, handler in earlier.items():
             signal.signal(number, handler)
-        sys.unraisablehook = earlier_hook
-        signal.set_wakeup_fd(earlier_fd)
-        wakeup.close()
+        signal.set_wakeup_fd(earlier_writer)
+        os.close(writer)
+
+
+def _end_by_force(reader: int) -> None:
+    """End the process once a signal's grace period is over.
+
+    Python runs a handler only between calls, and one call into BLAS can take minutes.
+    """
+    with open(reader, "rb", buffering=0) as numbers:
+        while number := numbers.read(1):
+            if number[0] in _SIGNALS:
+                time.sleep(GRACE_SECONDS)
+                os._exit(128 + number[0])
 
 
 @contextmanager
@@ -86,43 +85,9 @@ def shielding_children() -> Iterator[None]:
 
     A terminal signals all of them. Each would print a traceback, and be restarted by its nanny.
     """
-    if not hasattr(signal, "pthread_sigmask"):
-        yield
-        return
-    from multiprocessing import resource_tracker
-
     resource_tracker.ensure_running()  # Starting it unblocks the signal, so it must already run.
     earlier = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
     try:
         yield
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, earlier)
-
-
-def _watch(receiver: socket.socket) -> None:
-    """End the process by force after a signal's grace period, or at a second Ctrl-C.
-
-    Python runs a handler only between calls, and one call into BLAS can take minutes.
-    """
-    with receiver:
-        numbers = (byte[0] for byte in iter(lambda: receiver.recv(1), b"") if byte[0] in _SIGNALS)
-        if not (first := next(numbers, 0)):
-            return
-        start = time.monotonic()
-        receiver.settimeout(GRACE_SECONDS)
-        with suppress(TimeoutError):
-            for number in numbers:
-                if number == first == signal.SIGINT and time.monotonic() - start > _ECHO_SECONDS:
-                    break
-    _end_children()
-    os._exit(128 + first)
-
-
-def _end_children() -> None:
-    # Only a local cluster starts processes, and it has loaded psutil.
-    psutil = sys.modules.get("psutil")
-    for child in psutil.Process().children(recursive=True) if psutil else ():
-        with suppress(Exception):
-            # That one clears the others' semaphores, and ends by itself once they are gone.
-            if "resource_tracker" not in " ".join(child.cmdline()):
-                child.kill()

@@ -4,7 +4,7 @@ from dscen.engine.blocks import Block
 from dscen.engine.runner import Progress, Runner, StepProgress
 from dscen.engine.running import run_tasks
 from dscen.engine.statistic import Partial, Prepared, Statistic, Sum, Together
-from dscen.engine.tasks import stop_if_abandoned
+from dscen.engine.work import stop_if_abandoned
 
 __all__ = [
     "Block",

@@ -14,7 +14,7 @@ import os
 import sys
 import time
 import zipfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -79,19 +79,14 @@ class Checkpoint:
         if unknown := self._identity.unknown:
             warn(f"The checkpoint {self._folder} will not spare a rerun any work, since {unknown}.")
 
-    def begin(
-        self, work: Pass, recount: Callable[[Sequence[range]], Tally]
-    ) -> tuple[Pass, Subtotal | None]:
-        """Turn to the next pass. Return it as it must go on, and what was saved of it.
-
-        `recount` tallies the rows of some tasks, as they are read now.
-        """
+    def begin(self, work: Pass) -> tuple[Pass, Subtotal | None]:
+        """Turn to the next pass. Return it as it must go on, and what was saved of it."""
         self._number, self._saved_rows, total = self._number + 1, 0, None
         if saved := self._read(self._file()):
             header, arrays = saved
             try:
                 if header["version"] < VERSION:
-                    work, total = self._migration.resumed(work, header, arrays, recount)
+                    work, total = self._migration.resumed(work, header, arrays)
                 else:
                     work, total = self._resumed(work, header, arrays)
                     self._saved_rows = total.n_rows
@@ -179,17 +174,14 @@ class Checkpoint:
 def _description(work: Pass) -> dict[str, Any]:
     """Name a pass, what it computes, and the bounds of its tasks in rows."""
     data, functions = digests(inputs_of(work.statistic))
-    bounds = work.source.bounds
-    tasks = [[int(bounds[blocks.start]), int(bounds[blocks.stop])] for blocks in work.tasks]
-    return {"pass": work.name, "inputs": data, "functions": functions, "tasks": tasks}
+    return {"pass": work.name, "inputs": data, "functions": functions, "tasks": work.bounds}
 
 
 def _with_saved_tasks(work: Pass, saved: list[list[int]]) -> Pass:
     """Give a whole pass the tasks with which it was begun, as far as today's blocks allow."""
     bounds = work.source.bounds
-    if work.n_rows < bounds[-1] or sum(stop - start for start, stop in saved) < bounds[-1]:
-        return work
-    if _description(work)["tasks"] == saved:
+    is_whole = work.n_rows == bounds[-1] == sum(stop - start for start, stop in saved)
+    if work.bounds == saved or not is_whole:
         return work
     return replace(work, tasks=[range(*np.searchsorted(bounds, rows)) for rows in saved])
 

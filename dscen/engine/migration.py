@@ -12,11 +12,10 @@ import hashlib
 import math
 import sys
 import types
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
 from functools import cache
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,7 +24,8 @@ from dscen.engine.blocks import Tally
 from dscen.engine.digest import DataWalk, FunctionWalk, Walk, belongs_to_dscen, digests, inputs_of
 from dscen.engine.panel import Panel, Source
 from dscen.engine.panel.facts import Facts, digest_of_arrays, entries
-from dscen.engine.statistic import Partial, member, nested
+from dscen.engine.schedulers import current_scheduler
+from dscen.engine.statistic import Partial, Together, member, nested
 from dscen.engine.tasks import Pass, Subtotal, cut_tasks
 from dscen.io import Location, ordered_map
 from dscen.io.stamps import Unverifiable, content_digests, file_stamp, store_stamp
@@ -69,13 +69,7 @@ class Migration:
         self._facts = cache(panel.source.facts)
         self._digest = cache(lambda is_first: _panel_digest(panel, self._facts(), is_first))
 
-    def resumed(
-        self,
-        work: Pass,
-        header: Header,
-        arrays: Partial,
-        recount: Callable[[Sequence[range]], Tally],
-    ) -> tuple[Pass, Subtotal]:
+    def resumed(self, work: Pass, header: Header, arrays: Partial) -> tuple[Pass, Subtotal]:
         """Return the pass with the sizes and tasks that it was begun with, and its total."""
         try:
             known = self._digest(header["version"] == 1 and "stamps" not in header)
@@ -88,7 +82,7 @@ class Migration:
         work, tally = _as_begun(work, header), Tally.from_plain(header["tally"])
         # One set of rules masks all that the other does, so equal counts mean equal rows.
         is_masked_alike = header.get("masking") in _masking_digests(self._facts())
-        if not is_masked_alike and recount(work.tasks[: header["tasks"]]) != tally:
+        if not is_masked_alike and _recount(work, header["tasks"]) != tally:
             raise Outdated("other rows are masked now")
         if header["version"] == 1:
             arrays = _renamed(arrays, tally)
@@ -102,6 +96,14 @@ class Migration:
 
 
 _POOL = ("sample", "extremes")
+
+
+def _recount(work: Pass, n_tasks: int) -> Tally:
+    """Tally the rows of the first tasks, as they are read now."""
+    totals: list[Subtotal] = []
+    counting = replace(work, statistic=Together({}), tasks=work.tasks[:n_tasks])
+    counting.totals(current_scheduler(), None, totals.append)
+    return totals[-1].tally
 
 
 # Which pass a file holds
@@ -402,10 +404,7 @@ class _Recipe:
         missing = f"MissingMarks(words={words!r}, numbers={tuple(facts['numbers'])!r})"
         stamp = facts.get("token")
         if files := facts.get("files"):
-            # The first release wrote a path with the system's own separator.
-            is_native = self.is_first_release and files[0].is_local
-            names = [str(replace(f, root=str(Path(f.root))) if is_native else f) for f in files]
-            stamp = repr(list(zip(names, ordered_map(self._of_file, files), strict=True)))
+            stamp = repr(list(zip(map(str, files), ordered_map(self._of_file, files), strict=True)))
         blocks = facts["blocks"]() if stamp is None else [facts["reading"]["left_out"]]
         return digest_of_arrays(blocks, f"({list(facts['columns'])!r}, {missing}, {stamp!r})")
 

@@ -5,18 +5,18 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
-from dask.local import get_sync
+import dask
 
 from dscen.engine.blocks import Block, Tally, usable_blocks
 from dscen.engine.checkpoint import Checkpoint
 from dscen.engine.flaws import refuse_flaws
 from dscen.engine.panel import Panel
-from dscen.engine.panel.source import computed
-from dscen.engine.running import run_pass
-from dscen.engine.schedulers import client_of, current_scheduler
-from dscen.engine.statistic import Partial, Statistic, Sum
+from dscen.engine.running import require_ready
+from dscen.engine.schedulers import current_scheduler
+from dscen.engine.statistic import Statistic
 from dscen.engine.tasks import Pass, Subtotal, cut_tasks
 from dscen.errors import DscenError
 from dscen.numerics import steps
@@ -60,17 +60,6 @@ class _StageSteps:
             self(self._latest.total, self._latest.total, 0.0)
 
 
-@dataclass(frozen=True)
-class _Nothing(Sum):
-    """A pass with this statistic reads the rows for their tally alone."""
-
-    def start(self) -> Partial:
-        return {}
-
-    def add(self, state: Partial, rows: Block) -> Partial:
-        return state
-
-
 class Runner:
     """Reads one panel, as often as a method needs, and keeps the account.
 
@@ -102,7 +91,6 @@ class Runner:
             self._checkpoint = Checkpoint(checkpoint, panel, job or {}, job_defaults or {})
         self._rows_read = 0
         self._resumed = False
-        self._checked_workers = False
 
     def read(self, statistic: Statistic, name: str, blocks: Sequence[int] | None = None) -> Any:
         """Make one pass over the whole panel, or over these blocks, and finish the statistic.
@@ -115,7 +103,7 @@ class Runner:
             return statistic.finish(statistic.fold([]))
         work, total = Pass(source, statistic, name, tasks), None
         if self._checkpoint:
-            work, total = self._checkpoint.begin(work, self._recount)
+            work, total = self._checkpoint.begin(work)
             self._resumed |= total is not None
         total = self._complete(work, total)
         if blocks is None:
@@ -127,7 +115,7 @@ class Runner:
         """Yield the usable rows in order and in this thread, and count all rows in `tally`."""
         source, self.tally = self.panel.source, Tally()
         for number, start in enumerate(source.bounds[:-1].tolist()):
-            arrays = computed(source.blocks(number, number + 1))
+            arrays = source.read(number, number + 1)
             yield from usable_blocks(arrays, start, source.weighted, self.tally)
 
     def report(self, stage: str, done: int, total: int) -> None:
@@ -165,6 +153,13 @@ class Runner:
             "notes": [*self.notes, *(self._checkpoint.notes if self._checkpoint else ())],
         }
 
+    @cached_property
+    def _get(self) -> Any:
+        """The scheduler. It is checked once: workers that are lost later are awaited for longer."""
+        get = dask.get if self._in_this_thread else current_scheduler()
+        require_ready(get)
+        return get
+
     def _complete(self, work: Pass, total: Subtotal | None) -> Subtotal:
         checkpoint, n_rows = self._checkpoint, work.n_rows
 
@@ -179,7 +174,7 @@ class Runner:
         self._progress(Progress(work.name, total.n_rows if total else 0, n_rows))
         try:
             if total is None or total.n_rows < n_rows:
-                self._run(work, total, advance)
+                work.totals(self._get, total, advance)
         except BaseException:
             if checkpoint and total:
                 with suppress(DscenError):  # The first failure is the one to show.
@@ -189,18 +184,3 @@ class Runner:
         if checkpoint:
             checkpoint.save(total)
         return total
-
-    def _recount(self, tasks: Sequence[range]) -> Tally:
-        totals: list[Subtotal] = []
-        self._run(Pass(self.panel.source, _Nothing(), "count", tasks), None, totals.append)
-        return totals[-1].tally
-
-    def _run(self, work: Pass, done: Subtotal | None, report: Callable[[Subtotal], None]) -> None:
-        get = get_sync if self._in_this_thread else current_scheduler()
-        # Only the first pass checks: workers that are lost later are awaited for longer.
-        if not self._checked_workers and (client := client_of(get)):
-            from dscen.engine.remote import require_workers
-
-            require_workers(client)
-            self._checked_workers = True
-        run_pass(get, work, done, report)

@@ -16,6 +16,7 @@ from dscen.errors import DscenError
 if TYPE_CHECKING:
     from distributed import Client
 
+IN_THIS_PROCESS = (dask.threaded.get, dask.get)
 TASKS_AHEAD = 3
 """With so many tasks for each thread none waits, and results do not pile up."""
 
@@ -77,7 +78,10 @@ class Capacity:
 
 
 def threads_of(get: Callable[..., Any]) -> int:
-    """Return how many tasks a scheduler on this machine runs at once."""
+    """Return how many tasks a scheduler runs at once, which counts as one if it has no worker."""
+    if client := client_of(get):
+        threads: Any = client.nthreads()
+        return max(1, sum(threads.values()))
     return 1 if get is dask.get else dask.config.get("num_workers", None) or CPU_COUNT
 
 
@@ -88,7 +92,7 @@ def current_capacity() -> Capacity:
         return Capacity(threads_of(get))
     found: Any = client.scheduler_info(n_workers=-1)["workers"].values()
     workers = tuple(Worker(info["nthreads"], info["memory_limit"] or 0) for info in found)
-    return Capacity(max(1, sum(worker.threads for worker in workers)), workers)
+    return Capacity(threads_of(get), workers)
 
 
 def machine_memory() -> int:

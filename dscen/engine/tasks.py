@@ -2,30 +2,28 @@
 
 Each task folds consecutive blocks. The results of a few consecutive tasks merge in a binary *tree*,
 and the trees are added up from first to last. All of this depends on the source alone, so every
-scheduler takes the same sums in the same order, and a pass can go on after any tree.
+scheduler takes the same sums in the same order, and a pass can go on after any task.
 """
 
 import itertools
-import secrets
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextvars import ContextVar
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
-from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import Task, TaskRef
 
 from dscen.engine.blocks import RawBlock, Tally, n_rows_of, usable_blocks
-from dscen.engine.panel import Source
+from dscen.engine.panel.source import Source, wrapped
+from dscen.engine.running import run
+from dscen.engine.schedulers import IN_THIS_PROCESS, threads_of
 from dscen.engine.statistic import Partial, Statistic
+from dscen.engine.work import Work, stop_if_abandoned
 from dscen.errors import DscenError
 from dscen.numerics.threads import single_threaded_blas
-from dscen.version import source_digest
-
-Key: TypeAlias = tuple[str, int]
 
 MOST_BLOCKS_PER_TASK = 256
 MOST_TASKS_PER_TREE = 256
@@ -33,80 +31,6 @@ TREES = 64
 """A pass has at most this many trees, unless each already has `MOST_TASKS_PER_TREE`."""
 ROW_GROUP = 2**20
 """The rows in a row group of PyArrow's."""
-
-# The source is digested while it is being loaded, since it may be replaced on disk later.
-source_digest()
-
-_abandoned: set[str] = set()
-"""The tokens of the graphs whose tasks in this process should stop."""
-_running_token = ContextVar("running_token", default="")
-
-
-def abandon(token: str) -> None:
-    """Ask this process's tasks with that token to stop, since a thread cannot be interrupted."""
-    _abandoned.add(token)
-
-
-def stop_if_abandoned() -> None:
-    """End the running task if nobody waits for it any more. A long task calls it between steps."""
-    if _running_token.get() in _abandoned:
-        raise InterruptedError("The work was abandoned.")
-
-
-def plain_task(
-    key: Key, function: Callable[..., Any], *arguments: Any, reads: bool = False
-) -> Task:
-    """Make a task. Unless told that it `reads` data, Dask sends it to whoever holds its inputs."""
-    return Task(key, function, *arguments, _data_producer=reads)
-
-
-@dataclass
-class Graph:
-    """Some tasks, the keys of their results, and the user's Dask objects that they read."""
-
-    token: str
-    """It names the work. It is random, since hashing the data would outlast a small pass."""
-    make_task: Callable[..., Task] = plain_task
-    tasks: dict[Any, Any] = field(default_factory=dict)
-    results: list[Key] = field(default_factory=list)
-    inputs: list[Any] = field(default_factory=list)
-
-    def add(self, kind: str, number: int, *call: Any, reads: bool = False) -> Key:
-        """Add a call: a function and then its arguments."""
-        key = f"dscen-{kind}-{self.token}", number
-        self.tasks[key] = self.make_task(key, *call, reads=reads)
-        return key
-
-    def add_item(
-        self, kind: str, number: int, function: Callable[[Any, Any], Any], item: Any, shared: Any
-    ) -> Key:
-        """Add `function(item, shared)`, which can be abandoned. A `Delayed` item is computed."""
-        run = partial(_run_under, self.token, function)
-        if isinstance(item, Delayed):
-            self.inputs.append(item)
-            return self.add(kind, number, run, TaskRef(item.key), shared)
-        return self.add(kind, number, partial(run, item), shared, reads=True)
-
-    def for_cluster(self) -> HighLevelGraph:
-        """Return the form to send. Dask would hash a plain mapping, data and all."""
-        name = f"dscen-{secrets.token_hex(16)}"
-        return HighLevelGraph.from_collections(name, self.tasks, dependencies=self.inputs)
-
-    def for_this_machine(self) -> dict[Any, Any]:
-        return dict(self.for_cluster().cull(set(self.results))) if self.inputs else self.tasks
-
-
-def _run_under(token: str, function: Callable[[Any, Any], Any], item: Any, shared: Any) -> Any:
-    earlier = _running_token.set(token)
-    try:
-        stop_if_abandoned()
-        return function(item, shared)
-    except InterruptedError:
-        if token not in _abandoned:
-            raise
-        return None  # Nobody reads it, and a worker would log an error.
-    finally:
-        _running_token.reset(earlier)
 
 
 def rows_per_task(n_rows: int, width: int, n_chunks: int) -> int:
@@ -157,77 +81,107 @@ class Pass:
 
     @property
     def n_rows(self) -> int:
-        return sum(map(self._rows_in, self.tasks))
+        return sum(stop - start for start, stop in self.bounds)
 
-    def trees_after(self, n_rows: int) -> list[list[range]]:
+    @property
+    def bounds(self) -> list[list[int]]:
+        """The rows at which each task starts and stops."""
+        return [self.source.bounds[[task.start, task.stop]].tolist() for task in self.tasks]
+
+    def totals(self, get: Any, total: Subtotal | None, report: Callable[[Subtotal], None]) -> None:
+        """Read the rows after `total` on the scheduler `get`, and `report` each running total."""
+        early = _EarlyReads(threads_of(get) if get in IN_THIS_PROCESS else 0)
+
+        def item(numbers: range) -> Any:
+            start, stop = self.source.bounds[[numbers.start, numbers.stop]].tolist()
+            blocks = early.add(self.source.blocks(numbers.start, numbers.stop))
+            return wrapped(partial(_TaskBlocks, start, stop - start), blocks)
+
+        def take(subtotal: Subtotal) -> None:
+            nonlocal total
+            total = subtotal if total is None else merge(total, subtotal)
+            report(total)
+
+        merge = partial(_merge, self.statistic)
+        work = Work(partial(_fold, self.statistic, self.source.weighted), merge)
+        if trees := self._trees_after(total.n_rows if total else 0):
+            run(get, work, (list(map(item, tasks)) for tasks in trees), take)
+
+    def _trees_after(self, n_rows: int) -> list[list[range]]:
         """Return the tasks of each tree, without those that read the first `n_rows` rows."""
         trees: dict[int, list[range]] = {}
         length = tasks_per_tree(len(self.tasks))
-        for number, start in enumerate(self.rows_before_tasks()[:-1]):
-            if start >= n_rows:
-                trees.setdefault(number // length, []).append(self.tasks[number])
+        n_read = itertools.accumulate((stop - start for start, stop in self.bounds), initial=0)
+        for number, (task, n_before) in enumerate(zip(self.tasks, n_read, strict=False)):
+            if n_before >= n_rows:
+                trees.setdefault(number // length, []).append(task)
         return list(trees.values())
 
-    def rows_before_tasks(self) -> list[int]:
-        """Return the rows that are read before each task, and then the rows of all."""
-        return [0, *itertools.accumulate(map(self._rows_in, self.tasks))]
 
-    def add_tree(
-        self,
-        graph: Graph,
-        tasks: Sequence[range],
-        statistic: Statistic | TaskRef,
-        wrap: Callable[[Any], Any] | None = None,
-    ) -> Key:
-        """Add the folds and merges of these tasks. `wrap` replaces each task's blocks, in order."""
-        if half := len(tasks) // 2:
-            left = TaskRef(self.add_tree(graph, tasks[:half], statistic, wrap))
-            right = TaskRef(self.add_tree(graph, tasks[half:], statistic, wrap))
-            return graph.add("merge", tasks[half].start, merge, statistic, left, right)
-        source, (numbers,) = self.source, tasks
-        blocks = source.blocks(numbers.start, numbers.stop)
-        start = int(source.bounds[numbers.start])
-        fold = partial(_fold, start, self._rows_in(numbers), source.weighted)
-        return graph.add_item(
-            "fold", numbers.start, fold, wrap(blocks) if wrap else blocks, statistic
-        )
+@dataclass(frozen=True, repr=False)
+class _TaskBlocks:
+    """The raw blocks of one task, which must hold `n_rows` rows from the row `start` on."""
 
-    def _rows_in(self, blocks: range) -> int:
-        return int(self.source.bounds[blocks.stop] - self.source.bounds[blocks.start])
+    start: int
+    n_rows: int
+    arrays: Iterable[RawBlock]
+
+    def __iter__(self) -> Iterator[RawBlock]:
+        n_read = 0
+        for array in self.arrays:
+            stop_if_abandoned()
+            n_read += n_rows_of(array)
+            yield array
+            del array  # Or two chunks would be in memory while the next is read.
+        if n_read != self.n_rows:
+            raise DscenError(
+                f"The {self.n_rows:,} rows from row {self.start:,} on were read as {n_read:,}, so "
+                "the panel changed after it was opened, or its chunk sizes are wrong.\n"
+                "Run again once nothing writes to it."
+            )
 
 
-def merge(statistic: Statistic, left: Subtotal | None, right: Subtotal) -> Subtotal:
-    if left is None:
-        return right
+def _fold(statistic: Statistic, weighted: bool, task: _TaskBlocks) -> Subtotal:
+    tally = Tally()
+    with single_threaded_blas():
+        folded = statistic.fold(usable_blocks(task, task.start, weighted, tally))
+    return Subtotal(folded, tally, task.n_rows)
+
+
+def _merge(statistic: Statistic, left: Subtotal, right: Subtotal) -> Subtotal:
     with single_threaded_blas():
         merged = statistic.merge(left.partial, right.partial)
     return Subtotal(merged, left.tally.merge(right.tally), left.n_rows + right.n_rows)
 
 
-def _fold(
-    start: int, n_rows: int, weighted: bool, arrays: Iterable[RawBlock], statistic: Statistic
-) -> Subtotal:
-    """Do the task that reads `n_rows` rows from the row `start` on."""
-    tally = Tally()
-    with single_threaded_blas():
-        blocks = usable_blocks(_counted(arrays, start, n_rows), start, weighted, tally)
-        return Subtotal(statistic.fold(map(_unless_abandoned, blocks)), tally, n_rows)
+class _EarlyReads:
+    """Starts a task's requests while an earlier task runs, for at most `most` tasks at a time.
 
+    The readers of distant storage send their first requests when their iterator is made. So making
+    it early hides the wait at the start of each task, and does nothing to any other source.
+    """
 
-def _unless_abandoned(block: Any) -> Any:
-    stop_if_abandoned()
-    return block
+    def __init__(self, most: int):
+        self._most, self._lock = most, threading.Lock()
+        self._waiting: dict[int, Iterable[Any]] = {}
+        self._started: dict[int, Iterable[Any]] = {}
 
+    def add(self, blocks: Any) -> Any:
+        """Take the blocks of the next task, and return what it should read in their place."""
+        if not self._most or isinstance(blocks, Delayed):
+            return blocks
+        number = len(self._waiting)
+        self._waiting[number] = blocks
+        return self._read(number)
 
-def _counted(arrays: Iterable[RawBlock], start: int, n_rows: int) -> Iterator[RawBlock]:
-    n_read = 0
-    for array in arrays:
-        n_read += n_rows_of(array)
-        yield array
-        del array  # Or two chunks would be in memory while the next is read.
-    if n_read != n_rows:
-        raise DscenError(
-            f"The {n_rows:,} rows from row {start:,} on were read as {n_read:,}, so the panel "
-            "changed after it was opened, or its chunk sizes are wrong.\n"
-            "Run again once nothing writes to it."
-        )
+    def _read(self, number: int) -> Iterator[Any]:
+        with self._lock:
+            own = (self._started if number in self._started else self._waiting).pop(number)
+        own = iter(own)
+        with self._lock:
+            later = next((other for other in self._waiting if other > number), None)
+            if later is not None and len(self._started) < self._most:
+                with suppress(Exception):  # It fails again in its own turn, and is reported then.
+                    self._started[later] = iter(self._waiting[later])
+                    del self._waiting[later]
+        yield from own

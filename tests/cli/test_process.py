@@ -100,14 +100,13 @@ def test_workers_that_are_stopped_while_they_write_leave_no_file(tmp_path):
 
 
 COMPLAINING = """
-import atexit, logging, signal, sys
+import logging, signal, sys
 from dscen.cli import signals
 log = logging.getLogger("tornado.application")
 try:
     with signals.stopping_on_signals():
         try:
             log.error("before the signal")
-            atexit.register(int, "a cluster that cannot be closed")
             signal.raise_signal(signal.SIGINT)
         finally:
             log.error("about the interrupted call")
@@ -122,60 +121,26 @@ def test_libraries_do_not_complain_of_being_interrupted(tmp_path):
 
 
 STUCK = """
-import hashlib, subprocess, sys, psutil
-from dscen.cli import signals
-signals.GRACE_SECONDS = 0.1
-with signals.stopping_on_signals():
-    print(subprocess.Popen(["sleep", "100"]).pid, file=sys.stderr)
+import hashlib, sys, dscen, dscen.cli
+def stuck(*_, **__):
+    print("stuck", file=sys.__stderr__)
     hashlib.pbkdf2_hmac("sha256", b"", b"", 2**31 - 1)
+dscen.generate = stuck
+dscen.cli.main(sys.argv[1:])
 """
 
 
-def test_a_call_that_cannot_be_interrupted_is_ended_by_force(tmp_path):
-    with started([sys.executable, "-c", STUCK], tmp_path) as process:
-        child = psutil.Process(int(process.stderr.readline()))
+@pytest.mark.slow
+@pytest.mark.cluster
+def test_a_call_that_cannot_be_interrupted_is_ended_by_force_with_the_workers(tmp_path):
+    with started([sys.executable, "-c", STUCK, *LONG_JOB, "--workers", "1"], tmp_path) as process:
+        assert process.stderr.readline() == "stuck\n"
+        children = psutil.Process(process.pid).children(recursive=True)
         time.sleep(0.3)
         process.terminate()
-        assert process.wait(timeout=20) in (-signal.SIGTERM, 128 + signal.SIGTERM)
-        assert are_gone([child])
-
-
-SWALLOWING = """
-import gc, signal, sys, time
-from dscen.cli import signals
-signals.GRACE_SECONDS = 60
-
-def send(*_):
-    gc.callbacks.clear()
-    signal.raise_signal(int(sys.argv[1]))
-
-try:
-    with signals.stopping_on_signals():
-        try:
-            exec(sys.argv[2])
-            time.sleep(60)
-        finally:
-            time.sleep(0.2)
-            print("cleared up", file=sys.stderr)
-except signals.Stopped as stop:
-    time.sleep(0.2)
-    print(stop.signal.name, file=sys.stderr)
-"""
-
-
-@pytest.mark.parametrize(
-    ("number", "swallow"),
-    [
-        (signal.SIGTERM, "gc.callbacks.append(send); gc.collect()"),
-        (signal.SIGINT, "type('Finalised', (), {'__del__': send})()"),
-    ],
-)
-def test_a_stop_that_is_swallowed_is_raised_again(tmp_path, number, swallow):
-    with started(
-        [sys.executable, "-c", SWALLOWING, str(int(number)), swallow], tmp_path
-    ) as process:
-        assert process.wait(timeout=20) == -number
-        assert process.stderr.read() == f"cleared up\n{number.name}\n"
+        assert process.wait(timeout=20) == 128 + signal.SIGTERM
+        assert children
+        assert are_gone(children)
 
 
 @pytest.mark.cluster

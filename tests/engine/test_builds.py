@@ -99,4 +99,4 @@ def test_a_worker_of_another_build_that_joins_late_is_named(tmp_path, build, job
         if job.startswith("extract"):
             dscen.extract(rows, progress=add_the_worker)
         else:
-            dscen.generate(tmp_path / "a.zarr", rows=5 * 10**6, dim=1, progress=add_the_worker)
+            dscen.generate(tmp_path / "a.zarr", rows=2 * 10**7, dim=1, progress=add_the_worker)
