@@ -88,11 +88,13 @@ class Tally:
 
 
 def usable_blocks(
-    arrays: Iterable[RawBlock], start: int, weighted: bool, tally: Tally
+    arrays: Iterable[RawBlock], start: int, weighted: bool, left_out: Integers, tally: Tally
 ) -> Iterator[Block]:
     """Yield the usable rows of consecutive raw blocks, and count the others into `tally`."""
     for array in arrays:
         for raw in _slices(array, start):
+            if len(left_out):
+                raw = raw.subset(np.flatnonzero(~np.isin(raw.positions(), left_out)))
             block = _usable_rows(raw, weighted, tally)
             if len(block.values):
                 yield block

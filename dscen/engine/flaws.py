@@ -21,7 +21,8 @@ _MOST_NAMES = 8
 
 def refuse_flaws(tally: Tally, panel: Panel, *, in_this_process: bool) -> None:
     """Refuse a panel whose full read ended with this tally, if it cannot be used."""
-    source, total = panel.source, panel.n_rows
+    source, total = panel.source, panel.n_rows - len(panel.source.left_out)
+    own_advice = source.advice_on_gaps and f"\n{source.advice_on_gaps}"
     if tally.outlying and not panel.is_searched:
         refuse_marks(panel.variables, tally.outlying)
     if tally.missing and panel.missing == "error":
@@ -31,6 +32,7 @@ def refuse_flaws(tally: Tally, panel: Panel, *, in_this_process: bool) -> None:
             f'is {source.locate(row)}, column "{panel.variables[column]}".\n'
             'Pass --missing drop (missing="drop" to open_panel) to leave those rows out.'
             + _advice_on_gaps(panel, in_this_process)
+            + own_advice
         )
     if tally.bad_weights:
         raise DscenError(
@@ -43,6 +45,7 @@ def refuse_flaws(tally: Tally, panel: Panel, *, in_this_process: bool) -> None:
         raise DscenError(
             f"No rows are left: all {total:,} have missing or infinite values."
             + (advice or "\nChoose others with --variables (variables=).")
+            + own_advice
         )
     if tally.used == 0:
         raise DscenError("The row weights are all zero. Give at least one row some weight.")

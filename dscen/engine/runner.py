@@ -116,7 +116,7 @@ class Runner:
         source, self.tally = self.panel.source, Tally()
         for number, start in enumerate(source.bounds[:-1].tolist()):
             arrays = source.read(number, number + 1)
-            yield from usable_blocks(arrays, start, source.weighted, self.tally)
+            yield from usable_blocks(arrays, start, source.weighted, source.left_out, self.tally)
 
     def report(self, stage: str, done: int, total: int) -> None:
         """Tell of the progress of long work between passes, counted in rows."""

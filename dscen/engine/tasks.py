@@ -23,6 +23,7 @@ from dscen.engine.schedulers import IN_THIS_PROCESS, threads_of
 from dscen.engine.statistic import Partial, Statistic
 from dscen.engine.work import Work, stop_if_abandoned
 from dscen.errors import DscenError
+from dscen.numerics.arrays import Integers
 from dscen.numerics.threads import single_threaded_blas
 
 MOST_BLOCKS_PER_TASK = 256
@@ -103,7 +104,9 @@ class Pass:
             report(total)
 
         merge = partial(_merge, self.statistic)
-        work = Work(partial(_fold, self.statistic, self.source.weighted), merge)
+        work = Work(
+            partial(_fold, self.statistic, self.source.weighted, self.source.left_out), merge
+        )
         if trees := self._trees_after(total.n_rows if total else 0):
             run(get, work, (list(map(item, tasks)) for tasks in trees), take)
 
@@ -141,10 +144,10 @@ class _TaskBlocks:
             )
 
 
-def _fold(statistic: Statistic, weighted: bool, task: _TaskBlocks) -> Subtotal:
+def _fold(statistic: Statistic, weighted: bool, left_out: Integers, task: _TaskBlocks) -> Subtotal:
     tally = Tally()
     with single_threaded_blas():
-        folded = statistic.fold(usable_blocks(task, task.start, weighted, tally))
+        folded = statistic.fold(usable_blocks(task, task.start, weighted, left_out, tally))
     return Subtotal(folded, tally, task.n_rows)
 
 

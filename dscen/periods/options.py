@@ -17,7 +17,7 @@ from dscen.numerics.arrays import Floats, Integers
 from dscen.periods.timeline import Timeline, read_period
 from dscen.phrases import counted, listing
 from dscen.results.opening import as_panel
-from dscen.sources.subsets import SomeRows, SomeVariables, complete_rows
+from dscen.sources.subsets import SomeRows, SomeVariables, complete_rows, observations
 from dscen.sources.times.calendars import DAY
 from dscen.sources.times.clocks import find_clocks, horizon_columns
 from dscen.sources.vectors import is_named, read_directions
@@ -203,7 +203,10 @@ def as_series(source: Any) -> Panel:
     panel = as_panel(source)
     if panel.is_series:
         return panel
-    series = _with_time_as_labels(panel)
+    series = (
+        replace(panel, source=observations(panel.source)) if len(panel.source.left_out) else panel
+    )
+    series = _with_time_as_labels(series)
     if panel.missing == "drop":
         series = _without_rows_between_steps(series)
     if clashing := [name for name in _OWN_COLUMNS if name in series.variables]:

@@ -24,7 +24,7 @@ from dscen.periods.time_axis import (
     row_ranges,
 )
 from dscen.phrases import counted, listing
-from dscen.sources.subsets import SomeRows, complete_rows
+from dscen.sources.subsets import complete_rows, rows_in_input
 from dscen.sources.times.calendars import DAY, MINUTE, TimeAxis, duration
 from dscen.sources.times.clocks import BY_ROWS, Clock, DayPositions, find_clocks
 from dscen.sources.times.column_names import calendar_part, names_series
@@ -163,9 +163,9 @@ def cut(
         timeline = _by_rows(panel, period, clocks, notes, progress)
     else:
         timeline = _by_first_clock(panel, period, clocks, notes, progress)
-    if isinstance(panel.source, SomeRows):
-        return replace(timeline, panel_rows=panel.source.rows)
-    return _without_empty_end(panel, timeline, notes) if panel.missing == "drop" else timeline
+    if panel.missing == "drop":
+        timeline = _without_empty_end(panel, timeline, notes)
+    return replace(timeline, panel_rows=rows_in_input(panel.source))
 
 
 def _without_empty_end(panel: Panel, timeline: Timeline, notes: list[str]) -> Timeline:

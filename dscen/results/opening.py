@@ -43,14 +43,15 @@ def open_panel(
     absent_chunks: Literal["error", "fill"] = "error",
     group: str | None = None,
     masking: Literal["netcdf", "xarray"] = "netcdf",
+    n_outcomes: int | None = None,
     **table_options: Any,
 ) -> Panel:
     """Open rows of numeric variables lazily, for `extract`, `check`, `moments` or `plan`.
 
     Args:
         source: The path or URL of a Zarr store, a table, a NetCDF or .npy file; or an xarray,
-            Dask, Zarr, NumPy, pandas, Arrow, Polars or DuckDB object; or a result of dscen, saved
-            or not, whose rows are weighted by their probabilities.
+            Dask, Zarr, NumPy, SciPy sparse, pandas, Arrow, Polars or DuckDB object; or a result of
+            dscen, saved or not, whose rows are weighted by their probabilities.
         variables: The columns or data variables to match, in this order. Default: all numeric
             ones, in the source's order.
         index: The columns that label rows.
@@ -64,6 +65,8 @@ def open_panel(
         group: The group to read of a NetCDF file, a Zarr store or an xarray DataTree.
         masking: "xarray" leaves NetCDF's default fill values, and values outside a valid range,
             as numbers.
+        n_outcomes: The table lists only what happened in so many simulated outcomes, such as years,
+            which `index` names. The rows of an outcome are added up, and all that is absent is 0.
         **table_options: Overrides for what is guessed about a table, such as `table`,
             `na_values`, `pivot`, `separator` and `decimal`. See docs/tables.md. `na_values`
             applies to every source, and may map variables' names to their own marks.
@@ -91,6 +94,7 @@ def open_panel(
         "absent_chunks": absent_chunks,
         "group": group,
         "masking": masking,
+        "n_outcomes": n_outcomes,
     }
     if isinstance(source, Panel):
         return open_as_given(source, **options)

@@ -21,6 +21,7 @@ from dscen.io import ordered_map
 from dscen.io.destination import Output
 from dscen.sources.opening import open_as_given
 from dscen.sources.panel_writer import PanelWriter, panel_output, written_panel
+from dscen.sources.subsets import observations
 from dscen.sources.tables.ambiguities import with_settled_variables
 from dscen.sources.tables.chunks import scratch_in
 from dscen.sources.tables.opening import separate_tables
@@ -108,7 +109,9 @@ def _open(source: Any, options: dict[str, Any]) -> Panel:
             f"{panel.source.name} was opened with row weights, which convert would lose.\n"
             "Open it without them, so that their column is copied like any other."
         )
-    return panel if panel is source else with_settled_variables(panel, is_copied=True)
+    is_open = panel is source
+    panel = replace(panel, source=observations(panel.source))
+    return panel if is_open else with_settled_variables(panel, is_copied=True)
 
 
 def _open_copy(url: str, panels: Sequence[Panel]) -> Panel:

@@ -33,7 +33,7 @@ def as_entries(na_values: Any) -> Any:
 
 
 def with_marks(
-    source: Source, entries: Sequence[str], named: Iterable[Any], weights: str | None, cube: bool
+    source: Source, entries: Sequence[str] | None, named: Iterable[Any], weights: str | None
 ) -> Source:
     """Blank the user's marks for a missing value, as far as the source's reader has not.
 
@@ -41,7 +41,9 @@ def with_marks(
 
     `named` are the names that the user has surely meant as such.
     """
-    missing = MissingMarks.including(entries)
+    if not entries:
+        return source
+    missing, cube = MissingMarks.including(entries), source.is_cube
     columns = [*source.variables, weights] if weights else list(source.variables)
     owners = {name: {name, source.origins.get(name, name)} for name in columns}
     known = list(dict.fromkeys([*source.column_names, *source.origins.values()]))

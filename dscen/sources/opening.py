@@ -6,8 +6,9 @@ Recognising a source imports no library that only other kinds of source need.
 import os
 import shutil
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import fields, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,10 +26,12 @@ from dscen.phrases import counted, listing
 from dscen.sources.cubes.arrays import array_cube, npy_cube, npy_records
 from dscen.sources.cubes.fields import Cube
 from dscen.sources.cubes.source import CubeSource
+from dscen.sources.long_tables import by_outcome, hints, long_request, pivoted
 from dscen.sources.marked import as_entries, with_marks
 from dscen.sources.numbers import is_a
 from dscen.sources.options import PanelOptions
-from dscen.sources.subsets import SomeVariables, variables_with_values
+from dscen.sources.sparse import sparse_array_source
+from dscen.sources.subsets import SomeVariables, observations, variables_with_values
 from dscen.sources.tables.ambiguities import with_settled_variables
 from dscen.sources.tables.chunks import scratch_file
 from dscen.sources.tables.files import NETCDF_SIGNATURES, TableFile, netcdf_members
@@ -72,29 +75,35 @@ def open_as_given(source: Any, **keywords: Any) -> Panel:
         options.refuse("a panel that is already open", *_OWN_OPTIONS)
         return source
 
-    found = _recognise(source, options)
-    if isinstance(found, Cube):
+    named = marks if isinstance(marks, Mapping) else ()
+    marked = partial(
+        with_marks, entries=options.na_values, named=named, weights=options.weights_name
+    )
+    if is_a(source, "scipy.sparse", "sparray", "spmatrix"):
+        for_tables.refuse_all_but(["na_values"], "a sparse array")
+        options.refuse("a sparse array", "sample_dims", *_OF_STORES)
+        opened = marked(_weighted(sparse_array_source(source, options.request), options))
+    elif isinstance(found := _recognise(source, options), Cube):
         for_tables.refuse_all_but(["na_values"], found.name)
-        opened: Source = CubeSource(found, options)
+        opened = marked(CubeSource(found, options))
     else:
-        opened = _open_table(source, found, options, for_tables)
-    if options.na_values:
-        named = marks if isinstance(marks, Mapping) else ()
-        opened = with_marks(opened, options.na_values, named, options.weights_name, opened.is_cube)
+        opened = _open_table(found or source, options, for_tables, marked)
     if options.missing == "drop-empty":
         opened = _without_empty_variables(opened)
     return Panel(
         opened,
         missing="error" if options.missing == "error" else "drop",
         named_labels=options.index or (),
-        has_named_variables=options.variables is not None,
-        is_searched=for_tables.na_values is False,
+        has_named_variables=options.variables is not None or for_tables.n_outcomes is not None,
+        is_searched=for_tables.na_values is False or for_tables.n_outcomes is not None,
     )
 
 
 def searched(panel: Panel) -> Panel:
     """Settle the variables that may be none, and search a small table for marks at once."""
     panel = with_settled_variables(panel)
+    if not (panel.source.is_cube or panel.source.origins):  # The table has not been made wide.
+        panel = replace(panel, source=panel.source.with_notes(*hints(panel.source)))
     is_small_table = panel.n_rows * panel.n_variables <= _SMALL_TABLE and not panel.source.is_cube
     if panel.is_searched or not is_small_table:
         return panel
@@ -116,17 +125,31 @@ def _without_empty_variables(source: Source) -> Source:
 
 
 def _open_table(
-    source: Any, frame: Frame | None, options: PanelOptions, for_tables: TableOptions
+    source: Any, options: PanelOptions, for_tables: TableOptions, marked: Callable[[Source], Source]
 ) -> Source:
     options.refuse("a table", "sample_dims", *_OF_STORES)
-    table = open_table(frame or source, options.request, for_tables)
-    weights = options.row_weights
-    if weights is None or options.weights_name is not None:
-        return table
-    has_index = isinstance(source, pd.DataFrame | pd.Series) and not for_tables.pivot
-    n_rows = int(table.bounds[-1])
-    weights = in_row_order(weights, n_rows, table.labels, source.index if has_index else None)
-    return WeightedSource(table, weights)
+    request = options.request
+    if for_tables.n_outcomes:
+        options.refuse("the outcomes of --n-outcomes, which count equally", "row_weights")
+    stored = long_request(request, for_tables)
+    table = open_table(source, stored, for_tables)
+    if for_tables.n_outcomes:
+        # Marks and constant weights must be known before the rows are added up.
+        events = Panel(marked(observations(table)), has_named_variables=bool(stored.variables))
+        amounts = with_settled_variables(events, is_copied=True).source
+        return by_outcome(amounts, request, for_tables)
+    index = source.data.index if isinstance(source, Frame) else None
+    if for_tables.pivot:
+        table, index = pivoted(observations(table), request, for_tables.pivot), None
+    return marked(_weighted(table, options, index))
+
+
+def _weighted(source: Source, options: PanelOptions, index: pd.Index | None = None) -> Source:
+    """Add the weights that are given as an array. `index` is that of the user's DataFrame."""
+    if options.row_weights is None or options.weights_name is not None:
+        return source
+    n_rows = int(source.bounds[-1])
+    return WeightedSource(source, in_row_order(options.row_weights, n_rows, source.labels, index))
 
 
 def _recognise(source: Any, options: PanelOptions) -> Cube | Frame | None:

@@ -59,7 +59,7 @@ class SomeRows(Derived):
         starts = np.searchsorted(rows, source.bounds)
         filled = np.flatnonzero(np.diff(starts))
         self._blocks = np.append(filled, filled[-1] + 1)
-        super().__init__(source, bounds=starts[self._blocks])
+        super().__init__(source, bounds=starts[self._blocks], left_out=rows[:0])
 
     def blocks(self, first: int, last: int) -> Iterable[Any] | Delayed:
         begin, end = self._blocks[[first, last]].tolist()
@@ -80,6 +80,21 @@ class SomeRows(Derived):
 
     def facts(self) -> Facts:
         return {"kind": "rows", "of": self._source.facts(), "rows": self.rows}
+
+
+def observations(source: Source) -> Source:
+    """Return the source without the rows that it leaves out, to read it outside a pass."""
+    if not len(source.left_out):
+        return source
+    return SomeRows(source, np.delete(np.arange(source.bounds[-1]), source.left_out))
+
+
+def rows_in_input(source: Source) -> Integers | None:
+    """Return each row's position in what was opened, or `None` if no row was taken out."""
+    below = rows_in_input(source._source) if isinstance(source, Derived) else None
+    if not isinstance(source, SomeRows):
+        return below
+    return source.rows if below is None else below[source.rows]
 
 
 def variables_with_values(source: Source) -> list[str]:

@@ -103,3 +103,15 @@ def test_pyomo_finds_capacities_that_are_nearly_the_best_for_all_hours():
     assert made["refined"].converged
     assert made["refined"].actual == pytest.approx(cost(made["refined"].decision.to_numpy()))
     assert made["refined"].actual < 1.005 * best.fun
+
+
+def test_the_chosen_years_keep_each_contracts_mean_and_exceedance_curve():
+    made = run_recipe("A table of losses")
+    for contract, events in made["events"].groupby("contract"):
+        losses = np.bincount(events["year"] - 1, events["loss"], 50_000)
+        own = made["chosen"][made["chosen"]["contract"] == contract].groupby("year")
+        amounts, chances = own["loss"].sum(), own["probability"].first()
+        assert amounts @ chances == pytest.approx(losses.mean(), rel=1e-8)
+        for period in made["return_periods"]:
+            exceeded = chances[amounts > np.quantile(losses, 1 - 1 / period)].sum()
+            assert exceeded == pytest.approx(1 / period, rel=0.15)

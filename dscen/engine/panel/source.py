@@ -79,6 +79,10 @@ class Source(ABC):
     """The paths or URLs that are read, which a result must never replace."""
     origins: Mapping[str, str] = field(default_factory=dict)
     """The array of a cube, or the column of a long table, that each column comes from."""
+    left_out: Integers = field(default_factory=lambda: np.zeros(0, np.int64))
+    """The positions of rows that are no observations, such as totals. Every pass skips them."""
+    advice_on_gaps: str = ""
+    """What else the user may do about missing values, beside leaving out their rows."""
     is_cube: bool = False
     """Whether the rows come from arrays, and not from a table."""
 

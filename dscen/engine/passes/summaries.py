@@ -297,7 +297,7 @@ class _SpacedRows(Statistic):
 
 def all_weigh_one(panel: Panel) -> bool:
     """Tell whether it is known, before they are read, that all rows are used and weigh 1."""
-    return panel.missing == "error" and not panel.source.weighted
+    return panel.missing == "error" and not (panel.source.weighted or len(panel.source.left_out))
 
 
 def first_blocks(panel: Panel, wanted: int) -> list[int]:

@@ -3,7 +3,7 @@
 import os
 import tempfile
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Protocol
 
 import dask
-import numpy as np
 import pyarrow as pa
 
 from dscen.errors import DscenError
@@ -45,64 +44,69 @@ class Chunk(Protocol):
         """Say where a user finds the row, if there is more to say than its position."""
 
 
-@dataclass(frozen=True)
-class Stored:
-    """Where a table lies in a temporary file."""
-
-    path: str
-    offset: int
-    size: int
-    rows: range
-    columns: Sequence[str]
-
-    def load(self) -> pa.Table:
-        try:
-            with pa.OSFile(self.path) as file:
-                file.seek(self.offset)
-                table = pa.ipc.open_stream(file.read_buffer(self.size)).read_all()
-                return table.select(self.columns)[self.rows.start : self.rows.stop]
-        except FileNotFoundError:
-            raise DscenError(
-                f"The table is too large to send to the workers, and they cannot see its parsed "
-                f"copy in {Path(self.path).parent}.\nRun dscen convert (dscen.convert) to write it "
-                "as a Zarr store where they can read it, or set DASK_TEMPORARY_DIRECTORY to a "
-                "folder that they share with this machine."
-            ) from None
-
-
 @dataclass(frozen=True, repr=False)
 class HeldChunk:
-    """Rows in memory or in a temporary file."""
+    """Rows in memory, or in a temporary file."""
 
-    content: pa.Table | Stored
+    content: pa.Table | tuple[str, int, int]
+    """The rows, or the path, offset and size of the Arrow stream that holds them."""
+    columns: Sequence[str]
+    rows: range
     place: str = ""
-    """Says where a row is, with {} for its cell in the column `marker`."""
-    marker: str = LINE
+    """Says where a row of a text is, with {} for its line."""
+
+    @classmethod
+    def of(cls, table: pa.Table, place: str = "") -> "HeldChunk":
+        return cls(table, table.column_names, range(len(table)), place)
 
     @property
     def n_rows(self) -> int:
-        return len(self.content.rows if isinstance(self.content, Stored) else self.content)
+        return len(self.rows)
 
     def narrowed(self, columns: Sequence[str], rows: range) -> "HeldChunk":
-        if isinstance(self.content, Stored):
-            return replace(self, content=replace(self.content, rows=rows, columns=list(columns)))
-        return replace(self, content=self.content.select(list(columns))[rows.start : rows.stop])
+        narrower = replace(self, columns=list(columns), rows=rows)
+        return narrower if isinstance(self.content, tuple) else self.of(narrower.load())
 
     def read(self) -> Iterator[pa.Table]:
-        yield self._table()
+        yield self.load()
 
     def take(self, rows: Integers) -> pa.Table:
-        if (np.diff(rows) == 1).all():
-            return self._table().slice(rows[0], len(rows))
-        return self._table().take(rows)
+        return self.load().take(rows)
 
     def locate(self, row: int) -> str | None:
-        if not self.place:
-            return None
-        return self.place.replace("{}", str(self._table()[self.marker][row].as_py()), 1)
+        return self.place and self.place.replace("{}", str(self.load()[LINE][row]), 1)
 
-    def _table(self) -> pa.Table:
-        return self.content.load() if isinstance(self.content, Stored) else self.content
+    def load(self) -> pa.Table:
+        table = _loaded(*self.content) if isinstance(self.content, tuple) else self.content
+        return table.select(self.columns)[self.rows.start : self.rows.stop]
+
+
+def _loaded(path: str, offset: int, size: int) -> pa.Table:
+    try:
+        with pa.OSFile(path) as file:
+            file.seek(offset)
+            return pa.ipc.open_stream(file.read_buffer(size)).read_all()
+    except FileNotFoundError:
+        raise DscenError(
+            f"The table is too large to send to the workers, and they cannot see its parsed "
+            f"copy in {Path(path).parent}.\nRun dscen convert (dscen.convert) to write it "
+            "as a Zarr store where they can read it, or set DASK_TEMPORARY_DIRECTORY to a "
+            "folder that they share with this machine."
+        ) from None
+
+
+def recut(tables: Iterable[pa.Table], step: int) -> Iterator[pa.Table]:
+    """Yield the rows in contiguous tables of `step` rows; the last may be shorter."""
+    held: list[pa.Table] = []
+    count = 0
+    for table in tables:
+        while count + len(table) >= step:
+            yield pa.concat_tables([*held, table.slice(0, step - count)]).combine_chunks()
+            held, table, count = [], table.slice(step - count), 0
+        if len(table):
+            held, count = [*held, table], count + len(table)
+    if count:
+        yield pa.concat_tables(held).combine_chunks()
 
 
 class Spool:
@@ -110,30 +114,25 @@ class Spool:
 
     def __init__(self) -> None:
         self.chunks: list[HeldChunk] = []
-        self._held = 0
-        self._path: str | None = None
+        self._n_bytes = 0
+        self._path = ""
 
-    def add(self, table: pa.Table, place: str) -> None:
-        self.chunks.append(HeldChunk(table, place))
-        self._held += table.nbytes
-        if self._held <= MEMORY_BYTES:
-            return
-        first = -1 if self._path else 0
-        self._path = self._path or scratch_file(self)
-        try:
-            self.chunks[first:] = [_stored(chunk, self._path) for chunk in self.chunks[first:]]
-        except OSError as error:
-            raise scratch_error(error) from None
+    def add(self, table: pa.Table, place: str = "") -> None:
+        self.chunks += [HeldChunk.of(table, place)] if len(table) else []
+        self._n_bytes += table.nbytes
+        if self._n_bytes > MEMORY_BYTES and len(table):
+            first = -1 if self._path else 0
+            self._path = self._path or scratch_file(self)
+            with _explained():
+                self.chunks[first:] = map(self._stored, self.chunks[first:])
 
-
-def _stored(chunk: HeldChunk, path: str) -> HeldChunk:
-    assert isinstance(chunk.content, pa.Table)
-    with Path(path).open("ab") as file:
-        offset = file.tell()
-        with pa.ipc.new_stream(file, chunk.content.schema) as stream:
-            stream.write_table(chunk.content)
-        size, table = file.tell() - offset, chunk.content
-    return replace(chunk, content=Stored(path, offset, size, range(len(table)), table.column_names))
+    def _stored(self, chunk: HeldChunk) -> HeldChunk:
+        table = chunk.load()
+        with Path(self._path).open("ab") as file:
+            offset = file.tell()
+            with pa.ipc.new_stream(file, table.schema) as stream:
+                stream.write_table(table)
+            return replace(chunk, content=(self._path, offset, file.tell() - offset))
 
 
 @contextmanager
@@ -148,19 +147,21 @@ def scratch_in(folder: Path | None) -> Iterator[None]:
 
 def scratch_file(owner: object) -> str:
     """Create an empty file that lasts as long as `owner`, and return its path."""
-    try:
+    with _explained():
         _folder().mkdir(parents=True, exist_ok=True)
         handle, path = tempfile.mkstemp(".tmp", ".dscen-", _folder())
-    except OSError as error:
-        raise scratch_error(error) from None
     os.close(handle)
     weakref.finalize(owner, Path(path).unlink, missing_ok=True)
     return path
 
 
-def scratch_error(error: OSError) -> DscenError:
-    failure = explain(error, verb="keep a copy of the table in", url=str(_folder()))
-    return type(failure)(f"{failure} DASK_TEMPORARY_DIRECTORY names another folder for it.")
+@contextmanager
+def _explained() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        failure = explain(error, verb="keep a copy of the table in", url=str(_folder()))
+        raise type(failure)(f"{failure} DASK_TEMPORARY_DIRECTORY names another folder.") from None
 
 
 def _folder() -> Path:

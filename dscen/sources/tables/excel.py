@@ -30,7 +30,7 @@ _MIDNIGHT = "\x1d"
 _UNCOMPUTED = re.compile(rb"(?:</f>|<f\b[^<>]*/>)(?:<v ?/>|<v></v>)?</c>")
 _MOST_ROWS, _ROWS_AT_ONCE = 2**20, 2**10
 _CELLS_AT_ONCE = 2**19
-_OPTIONS = ("table", "na_values", "pivot", "decimal", "thousands")
+_OPTIONS = ("table", "na_values", "pivot", "n_outcomes", "decimal", "thousands")
 _LAYOUT_OPTIONS = ("header_rows", "skip_rows", "skip_footer", "undated", "part")
 
 

@@ -24,7 +24,7 @@ from dscen.io.atomic import ROOT_METADATA
 from dscen.io.retries import explain
 from dscen.sources.tables.chunks import scratch_file
 from dscen.sources.tables.options import require_small_workbook
-from dscen.sources.tables.table_logs import refuse_logs
+from dscen.sources.tables.table_logs import natural_order, refuse_logs
 
 PARQUET = (".parquet", ".pq", ".parq")
 _TEXT = (".csv", ".tsv", ".tab", ".txt", ".dat")
@@ -39,7 +39,7 @@ _UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
     rb"\x28\xb5\x2f\xfd": partial(pa.CompressedInputStream, compression="zstd"),
     rb"\x04\x22\x4d\x18": partial(pa.CompressedInputStream, compression="lz4"),
 }
-DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowInvalid)
+_DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowInvalid)
 _PIPE_BYTES = 256 * 2**20
 CHUNK_BYTES = 4 * 2**20
 
@@ -87,13 +87,9 @@ class TableFile:
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
-        with self._nearest.open() if self._content is None else io.BytesIO(self._content) as file:
-            try:
-                yield file
-            except DscenError:
-                raise
-            except Exception as error:
-                raise self._explained(error) from None
+        stream = self._nearest.open() if self._content is None else io.BytesIO(self._content)
+        with stream, explained(self.location):
+            yield stream
 
     def members(self) -> dict[str, int]:
         """Return the unpacked size of each file in a zip archive.
@@ -146,17 +142,6 @@ class TableFile:
         with self.open() as file, zipfile.ZipFile(file) as archive:
             yield from read_chunks(archive.open(name))
 
-    def _explained(self, error: Exception) -> Exception:
-        # Unpackers raise plain OSErrors; those of a disk or a network have a number or a subclass.
-        plain = type(error) in (OSError, gzip.BadGzipFile) and not getattr(error, "errno", None)
-        if isinstance(error, pa.ArrowNotImplementedError):
-            return damaged(self.name, error)
-        if isinstance(error, DAMAGE) and (plain or not isinstance(error, OSError)):
-            return damaged(self.name, error)
-        if isinstance(error, OSError) or not self._nearest.is_local:
-            return explain(error, verb="read", url=self.location.url)
-        return error
-
 
 def netcdf_members(file: TableFile) -> list[str]:
     """List an archive's NetCDF files, unless it holds tables too. A .txt file is a description."""
@@ -172,14 +157,28 @@ def read_chunks(stream: IO[bytes]) -> Iterator[bytes]:
     return iter(partial(stream.read, CHUNK_BYTES), b"")
 
 
-def damaged(name: str, cause: object) -> DscenError:
-    """Return the error for a file that cannot be decoded."""
-    if isinstance(cause, pa.ArrowNotImplementedError):
-        return DscenError(
-            f"{name} holds something that PyArrow cannot read: {str(cause).rstrip('.')}.\nWrite it "
+@contextmanager
+def explained(location: Location) -> Iterator[None]:
+    """Turn the errors of reading and decoding a file into dscen's own."""
+    try:
+        yield
+    except DscenError:
+        raise
+    except pa.ArrowNotImplementedError as error:
+        raise DscenError(
+            f"{location.name} holds something that PyArrow cannot read: {error}.\nWrite it "
             "again with plainer types, such as Int64 for Polars' Int128, or pass the result of "
             "polars.scan_parquet or polars.scan_ipc to dscen in Python."
-        )
+        ) from None
+    except _DAMAGE as error:
+        # The errors of a disk or a network have a number, and those of a decoder have none.
+        if getattr(error, "errno", None) or isinstance(error, ConnectionError | TimeoutError):
+            raise explain(error, verb="read", url=location.url) from None
+        raise damaged(location.name, error) from None
+
+
+def damaged(name: str, cause: object) -> DscenError:
+    """Return the error for a file that cannot be decoded."""
     return DscenError(
         f"{name} is truncated or damaged: {str(cause).rstrip('.')}.\nDownload or export it again."
     )
@@ -255,11 +254,6 @@ def _suffix(path: str) -> str:
 
 def is_visible(key: str) -> bool:
     return not any(part.startswith((".", "_", "~$")) for part in key.split("/"))
-
-
-def natural_order(path: str) -> list[Any]:
-    """Return a key for sorting by which part.2 comes before part.10."""
-    return [int(text) if i % 2 else text for i, text in enumerate(re.split("([0-9]+)", path))]
 
 
 def _is_pipe(location: Location) -> bool:

@@ -21,7 +21,7 @@ from dscen.io.stamps import Unverifiable
 from dscen.numerics.arrays import Integers
 from dscen.phrases import listing
 from dscen.sources.numbers import REAL_KINDS, not_real, require_exact
-from dscen.sources.roles import Request, Roles
+from dscen.sources.roles import Request
 from dscen.sources.tables.chunks import HeldChunk
 from dscen.sources.tables.options import TableOptions, flag
 from dscen.sources.tables.source import Table
@@ -99,7 +99,7 @@ def read_frame(frame: Frame, request: Request, options: TableOptions) -> Table:
             columns[name] = _as_variable(column, what, is_asked_for=name in request.numeric)
     chunk = FrameChunk({name: _stored(column) for name, column in columns.items()}, len(data))
     chunks = [chunk] if len(data) and columns else []
-    table = Table(frame.name, chunks, list(columns), Roles((), ()), frame_columns=columns)
+    table = Table(frame.name, chunks, list(columns), frame_columns=columns)
     labels = columns.keys() - own
     labels |= {name for name in own if isinstance(columns[name].dtype, pd.CategoricalDtype)}
     with_typed_roles(table, labels, request, options)
@@ -245,7 +245,7 @@ class Partition:
         arrays = [
             converted(_in_arrow(columns[column.name]), column, _DASK_NAME) for column in self.schema
         ]
-        return HeldChunk(pa.table(arrays, schema=self.schema))
+        return HeldChunk.of(pa.table(arrays, schema=self.schema))
 
 
 def read_dask_frame(frame: Any, request: Request, options: TableOptions) -> Table:
@@ -265,9 +265,7 @@ def read_dask_frame(frame: Any, request: Request, options: TableOptions) -> Tabl
         for each, (length, _) in zip(partitions, facts, strict=True)
         if length
     ]
-    table = Table(
-        _DASK_NAME, chunks, schema.names, Roles((), ()), stored_in=partial(_stored_in, frame)
-    )
+    table = Table(_DASK_NAME, chunks, schema.names, stored_in=partial(_stored_in, frame))
     return with_typed_roles(table, schema.names[: -frame.shape[1]], request, options)
 
 

@@ -2,18 +2,23 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import groupby
 from typing import Any
+
+import numpy as np
 
 from dscen.engine.panel import Source
 from dscen.errors import DscenError
 from dscen.io import Location
 from dscen.io.atomic import ROOT_METADATA
+from dscen.numerics.arrays import Integers
 from dscen.phrases import counted
 from dscen.sources.numbers import is_a
 from dscen.sources.roles import Request
 from dscen.sources.tables.ambiguities import refuse_dates_in_floats, refuse_series_with_own_dates
 from dscen.sources.tables.arrow import is_arrow, is_stream, read_arrow_files, read_stream
+from dscen.sources.tables.chunks import HeldChunk, Spool
 from dscen.sources.tables.excel import is_workbook, workbook_sheets
 from dscen.sources.tables.files import (
     ARROW,
@@ -24,13 +29,12 @@ from dscen.sources.tables.files import (
     has_table_suffix,
     is_glob,
     matches_of,
-    natural_order,
     netcdf_members,
     tables_in,
 )
 from dscen.sources.tables.frames import Frame, read_dask_frame, read_frame
 from dscen.sources.tables.options import TableOptions
-from dscen.sources.tables.pivot import hint_at_pivot, long_request, pivoted
+from dscen.sources.tables.parquet import folder_labels, read_parquet
 from dscen.sources.tables.reading import read_text
 from dscen.sources.tables.source import Table, TableSource
 from dscen.sources.tables.table_logs import (
@@ -39,7 +43,7 @@ from dscen.sources.tables.table_logs import (
     refuse_files_below_logs,
 )
 from dscen.sources.tables.text import TextTable, find_table
-from dscen.sources.tables.totals import leave_out_totals
+from dscen.sources.tables.totals import rows_to_leave_out
 
 _ARRAY_SUFFIXES = (".zarr", ".nc", ".nc4", ".cdf", ".netcdf", ".h5", ".hdf5", ".npy", ".npz")
 _ARRAY_MAGIC = (*NETCDF_SIGNATURES, b"\x93NUMPY")
@@ -60,18 +64,26 @@ def is_table(source: Any) -> bool:
 
 def open_table(source: Any, request: Request, options: TableOptions) -> Source:
     """Open files, folders and globs as one table, or a `Frame`, a Dask DataFrame or a query."""
-    stored = long_request(request, options.pivot) if options.pivot else request
-    table, locations = _read(source, stored, options)
+    table, locations = _read(source, request, options)
     if request.index is None:
         refuse_series_with_own_dates(table)
-    if stored.variables is None:
+    if request.variables is None:
         refuse_dates_in_floats(table)
-    leave_out_totals(table, options)
-    if options.pivot:
-        table = pivoted(table, request, options.pivot)
-    else:
-        hint_at_pivot(table)
-    return TableSource(table, list(dict.fromkeys(locations)))
+    left_out = rows_to_leave_out(table, options)
+    if len(left_out) and getattr(table.chunks[0], "place", ""):
+        table, left_out = _without_lines(table, left_out), left_out[:0]
+    return TableSource(table, locations=tuple(dict.fromkeys(locations)), left_out=left_out)
+
+
+def _without_lines(table: Table, rows: Integers) -> Table:
+    """Take rows out of a text. Positions count them no more than its comments."""
+    spool, start = Spool(), 0
+    for chunk in table.chunks:
+        assert isinstance(chunk, HeldChunk)
+        kept = ~np.isin(np.arange(start, start + chunk.n_rows), rows)
+        spool.add(chunk.load().filter(kept), chunk.place)
+        start += chunk.n_rows
+    return replace(table, chunks=spool.chunks, keep_alive=spool)
 
 
 def _read(source: Any, request: Request, options: TableOptions) -> tuple[Table, Sequence[str]]:
@@ -131,13 +143,10 @@ def _is_delta(location: Location) -> bool:
 
 
 def _read_delta(folder: Location, request: Request, options: TableOptions) -> Table:
-    from dscen.sources.tables.parquet import read_parquet
-
     log = read_delta_log(folder)
-    files = sorted(log.partitions, key=lambda file: (log.ages[file], natural_order(file.key)))
-    table = read_parquet(files, [], folder.name, request, options, log)
-    note = f"Read version {log.version} of the Delta table, from {counted(len(files), 'file')}."
-    table.notes.insert(0, note)
+    table = read_parquet(log.partitions, folder.name, request, options, log)
+    files = counted(len(log.partitions), "file")
+    table.notes.insert(0, f"Read version {log.version} of the Delta table, from {files}.")
     return table
 
 
@@ -150,13 +159,13 @@ def _read_files(
             file.name = str(file.location)
     name = files[0].name if len(files) == 1 else f"{files[0].name} and {len(files) - 1:,} more"
     if all(file.is_parquet for file in files):
-        from dscen.sources.tables.parquet import read_parquet
-
         if len(given) > 1 or given != locations:  # One file that is named is meant as it is.
             refuse_files_below_logs(locations)
         roots = [location.url.partition("*")[0].rpartition("/")[0] for location in given]
         roots += [location.url for location in given]
-        table = read_parquet(locations, roots, name, request, options)
+        table = read_parquet(
+            {file: folder_labels(file, roots) for file in locations}, name, request, options
+        )
     elif all(map(is_arrow, files)):
         table = read_arrow_files(files, name, request, options)
     elif any(file.is_parquet or is_arrow(file) for file in files):

@@ -14,6 +14,7 @@ _THOUSANDS_NAMES = {"none": "", "space": " "}
 
 LINE_BYTES = 16 * 2**20
 MOST_COLUMNS = 100_000
+_MOST_OUTCOMES = 100_000_000
 WORKBOOK_BYTES = 4 * 2**30
 """This is the unpacked size. A million rows of fifty columns take about half of it."""
 
@@ -45,6 +46,12 @@ class TableOptions:
         "For a long table: the column of the variables' names, and that of their values. "
         "Several value columns, as in step,rate,equity, give variables such as rate/1.",
     )
+    n_outcomes: int | None = _option(
+        "N",
+        "integer",
+        "For a table of events: the number of simulated outcomes, such as years, which --index "
+        "names. An outcome's rows are added up, and whatever is not listed is 0.",
+    )
     encoding: str | None = _option("NAME", "text", "The text's encoding, such as utf-8 or cp1250.")
     separator: str | None = _option(
         "CHAR", "text", 'The character between cells, or "tab", or "space" for runs of blanks.'
@@ -73,6 +80,8 @@ class TableOptions:
         for name in ("header_rows", "skip_rows", "skip_footer"):
             count = getattr(self, name)
             self._require(name, is_whole(count, least=0), "a whole number, 0 or more")
+        is_count = is_whole(self.n_outcomes, least=1) and (self.n_outcomes or 0) <= _MOST_OUTCOMES
+        self._require("n_outcomes", is_count, f"a whole number from 1 to {_MOST_OUTCOMES:,}")
         named = isinstance(self.table, str)
         self._require("table", named or is_whole(self.table, least=1), "counted from 1")
         self._require("part", is_whole(self.part, least=0), "counted from 1, or 0 for all")

@@ -1,8 +1,8 @@
 """A table's chunks as a source of blocks."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from itertools import chain
 from typing import Any
 
@@ -12,45 +12,37 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from dask.delayed import Delayed
-from numpy.typing import NDArray
 
 from dscen.engine.panel import Source, even_bounds
 from dscen.engine.panel.facts import Facts
 from dscen.engine.panel.keys import Encode, LabelKeys
 from dscen.engine.panel.names import require_known
+from dscen.engine.panel.source import wrapped
 from dscen.errors import DscenError
 from dscen.io import ordered_map
 from dscen.io.layout import rows_per_block
 from dscen.numerics.arrays import Floats, Integers
 from dscen.sources.numbers import require_exact
 from dscen.sources.roles import Roles
-from dscen.sources.tables.cells import USUAL_MARKS, MissingMarks
-from dscen.sources.tables.chunks import Chunk
+from dscen.sources.tables.cells import USUAL_MARKS, MissingMarks, as_text, is_text
+from dscen.sources.tables.chunks import Chunk, recut
 
-_FLOAT64 = pa.float64()
 _HEAD_CELLS = 2**20
 _MOST_NOTES = 16
 
 
 @dataclass(frozen=True, repr=False)
 class Batches:
-    """The rows of consecutive chunks, as Arrow tables of any length."""
+    """The rows of consecutive chunks, as Arrow tables of any length or what is made of those."""
 
     chunks: Sequence[Chunk]
-    left_out: Integers
-    """The rows to skip, counted from the first chunk's first."""
     ahead: int
+    finish: Callable[[Iterator[pa.Table]], Iterator[Any]] = iter
 
-    def __iter__(self) -> Iterator[pa.Table]:
+    def __iter__(self) -> Iterator[Any]:
         # This is no generator, so that the first requests for distant chunks are sent now.
-        tables = chain.from_iterable(_mapped(lambda chunk: chunk.read(), self.chunks, self.ahead))
-        return self._kept(tables) if len(self.left_out) else tables
-
-    def _kept(self, tables: Iterator[pa.Table]) -> Iterator[pa.Table]:
-        start = 0
-        for table in tables:
-            yield table.filter(~np.isin(np.arange(start, start + len(table)), self.left_out))
-            start += len(table)
+        read = _mapped(lambda chunk: chunk.read(), self.chunks, self.ahead)
+        return self.finish(chain.from_iterable(read))
 
 
 def _mapped(function: Any, items: Iterable[Any], ahead: int) -> Iterator[Any]:
@@ -65,7 +57,7 @@ class Table:
     chunks: Sequence[Chunk]
     """None is empty."""
     columns: Sequence[str]
-    roles: Roles
+    roles: Roles = field(default_factory=lambda: Roles((), ()))
     notes: list[str] = field(default_factory=list)
     missing: MissingMarks = USUAL_MARKS
     """The marks that are still to be blanked."""
@@ -77,13 +69,10 @@ class Table:
     """How many chunks are requested at once, if they are distant."""
     ahead_bytes: int = 0
     """The memory that those requests take."""
-    origins: Mapping[str, str] = field(default_factory=dict)
     frame_columns: Mapping[str, pd.Series] | None = None
     """A DataFrame's own columns, from which labels are fetched, since Arrow lacks some types."""
     summary_rows: Sequence[int] = ()
-    """The rows at the ends of a text that are labelled unlike the others, as "Total" is."""
-    left_out: Integers = field(default_factory=lambda: np.zeros(0, np.int64))
-    """The ascending places, among the chunks' rows, of those that are no rows of the table."""
+    """The rows at the end of a text that are labelled unlike the others, as "Total" is."""
 
     def __post_init__(self) -> None:
         if not self.chunks:
@@ -94,129 +83,52 @@ class Table:
 
     @property
     def n_rows(self) -> int:
-        return int(self._starts[-1]) - len(self.left_out)
+        return int(self._starts[-1])
 
     @cached_property
     def head(self) -> pa.Table:
-        """The first rows with all columns, as they were before any row was left out."""
+        """The first rows with all columns."""
         return self.whole(self.columns, 0, max(10, _HEAD_CELLS // len(self.columns)))
 
-    def whole(self, columns: Sequence[str], start: int = 0, stop: int | None = None) -> pa.Table:
-        """Return these columns of some rows, or of all, as one Arrow table."""
-        return pa.concat_tables(self.batches(columns, start, stop), promote_options="permissive")
+    def whole(self, columns: Sequence[str], start: int, stop: int) -> pa.Table:
+        """Return these columns of some rows as one Arrow table."""
+        return pa.concat_tables(self.batches(columns, start, stop))
 
     def batches(self, columns: Sequence[str], start: int = 0, stop: int | None = None) -> Batches:
         """Return what reads these columns of some rows, or of all. It holds no others."""
         stop = self.n_rows if stop is None else min(stop, self.n_rows)
-        start, stop = (self._stored(np.array([start, stop - 1])) + np.array([0, 1])).tolist()
-        first = int(np.searchsorted(self._starts, start, side="right")) - 1
         chunks = []
-        for number in range(first, int(np.searchsorted(self._starts, stop))):
+        for number in range(self._chunk_at(start), self._chunk_at(stop - 1) + 1):
             chunk, offset = self.chunks[number], int(self._starts[number])
             rows = range(max(0, start - offset), min(chunk.n_rows, stop - offset))
             chunks.append(chunk.narrowed(columns, rows))
-        left_out = self.left_out[(start <= self.left_out) & (self.left_out < stop)]
-        return Batches(chunks, left_out - start, self.ahead)
+        return Batches(chunks, self.ahead)
 
     def take(self, columns: Sequence[str], rows: Integers) -> pa.Table:
-        """Return these columns of the rows at these ascending positions."""
-        stored = self._stored(rows)
-        groups = np.split(stored, np.searchsorted(stored, self._starts[1:-1]))
+        """Return these columns of the rows at these positions."""
+        order = np.argsort(rows, kind="stable")
+        groups = np.split(rows[order], np.searchsorted(rows[order], self._starts[1:-1]))
         wanted = [
             (chunk.narrowed(columns, range(chunk.n_rows)), group - start)
             for chunk, group, start in zip(self.chunks, groups, self._starts, strict=False)
             if len(group)
         ]
-        taken = list(_mapped(lambda pair: pair[0].take(pair[1]), wanted, self.ahead))
-        if isinstance(taken[0], Delayed):
-            taken = dask.compute(*taken)
-        return pa.concat_tables(taken, promote_options="permissive")
-
-    def from_frame(self, name: str, rows: Integers) -> pd.Series:
-        assert self.frame_columns is not None
-        return self.frame_columns[name].iloc[self._stored(rows)].reset_index(drop=True)
+        taken = _mapped(lambda pair: pair[0].take(pair[1]), wanted, self.ahead)
+        joined = pa.concat_tables(dask.compute(*taken, traverse=False))
+        return joined if (np.diff(rows) >= 0).all() else joined.take(np.argsort(order))
 
     def locate(self, row: int) -> str:
-        stored = int(self._stored(np.array([row]))[0])
-        number = int(np.searchsorted(self._starts, stored, side="right")) - 1
-        return self.chunks[number].locate(stored - int(self._starts[number])) or f"row {stored}"
+        number = self._chunk_at(row)
+        return self.chunks[number].locate(row - int(self._starts[number])) or f"row {row}"
 
-    def _stored(self, rows: Integers) -> Integers:
-        """Turn positions in the table into places among the chunks' rows."""
-        kept_before = self.left_out - np.arange(len(self.left_out))
-        return rows + np.searchsorted(kept_before, rows, side="right")
-
-
-@dataclass(frozen=True, repr=False)
-class Blocks:
-    """Batches that are cut anew, so that the blocks do not depend on the format."""
-
-    batches: Batches
-    step: int
-    missing: MissingMarks
-
-    def __iter__(self) -> Iterator[Floats]:
-        return self._cut(iter(self.batches))
-
-    def _cut(self, tables: Iterator[pa.Table]) -> Iterator[Floats]:
-        held: list[pa.Table] = []
-        count = 0
-        for table in map(_in_float64, tables):
-            while count + len(table) >= self.step:
-                yield self._joined([*held, table.slice(0, self.step - count)])
-                held, table, count = [], table.slice(self.step - count), 0
-            if len(table):
-                held, count = [*held, table], count + len(table)
-        if count:
-            yield self._joined(held)
-
-    def _joined(self, tables: list[pa.Table]) -> Floats:
-        # Arrow turns columns into rows with one copy and without the GIL, where NumPy takes two.
-        (batch,) = pa.concat_tables(tables).combine_chunks().to_batches()
-        return self.missing.blanked(batch.to_tensor(null_to_nan=True).to_numpy())
-
-
-def numbers_of(table: pa.Table) -> Floats:
-    """Return the table as float64, transposed, with NaN for null."""
-    numbers = np.empty((table.num_columns, table.num_rows))
-    for line, column in zip(numbers, _in_float64(table).columns, strict=True):
-        line[:] = column.to_numpy()
-    return numbers
-
-
-def _in_float64(table: pa.Table) -> pa.Table:
-    names = table.column_names
-    return pa.Table.from_arrays(list(map(_as_float64, table.columns, names)), names)
-
-
-def _as_float64(column: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
-    if column.type == _FLOAT64:
-        return column
-    if pa.types.is_integer(column.type):
-        require_exact(column.drop_null().to_numpy(), f'Column "{name}"')
-    elif pa.types.is_decimal(column.type):
-        # Arrow's own cast from decimals is not correctly rounded.
-        column = column.cast(pa.string())
-    elif pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
-        column = _booleans(column, name)
-    return column.cast(_FLOAT64, safe=False)
-
-
-def _booleans(column: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
-    cells = pc.utf8_trim_whitespace(column.cast(pa.string())).combine_chunks()
-    absent = pa.array(USUAL_MARKS.among(cells))
-    try:
-        return pa.chunked_array([pc.if_else(absent, None, cells).cast(pa.bool_())])
-    except pa.ArrowInvalid as error:
-        raise DscenError(
-            f'Column "{name}" holds True and False, but other text too ({error}).\nCorrect it.'
-        ) from None
+    def _chunk_at(self, row: int) -> int:
+        return int(np.searchsorted(self._starts, row, side="right")) - 1
 
 
 class TableSource(Source):
     """Any table as a source, be it a file, a query or a DataFrame."""
 
-    def __init__(self, table: Table, locations: Sequence[str] = ()):
+    def __init__(self, table: Table, **fields: Any):
         self.table = table
         self._step = rows_per_block(len(table.roles.variables))
         super().__init__(
@@ -227,14 +139,20 @@ class TableSource(Source):
             label_names=table.roles.labels,
             column_names=tuple(table.columns),
             notes=_abridged(table.notes),
-            locations=tuple(locations),
-            origins=table.origins,
+            **fields,
         )
         vars(table).pop("head", None)  # The guesses are made, so its memory is freed.
 
-    def blocks(self, first: int, last: int) -> Iterable[NDArray[Any]] | Delayed:
-        batches = self.table.batches(self.table.roles.numeric, *self.bounds[[first, last]])
-        return _for_task(Blocks(batches, self._step, self.table.missing))
+    def blocks(self, first: int, last: int) -> Iterable[Any] | Delayed:
+        finish = partial(_as_blocks, self._step, self.table.missing)
+        return self.for_task(self.table.roles.numeric, first, last, finish)
+
+    def for_task(self, names: Sequence[str], first: int, last: int, finish: Any) -> Any:
+        """Return what reads some blocks. A Dask DataFrame's partitions are its task's inputs."""
+        chunks: Any = self.table.batches(names, *self.bounds[[first, last]]).chunks
+        if hasattr(chunks[0], "lazily"):
+            chunks = dask.delayed(list)([chunk.lazily() for chunk in chunks])
+        return wrapped(Batches, chunks, self.table.ahead, finish)
 
     def label_keys(self, name: str, encode: Encode) -> LabelKeys:
         if self.table.frame_columns is not None:
@@ -247,35 +165,27 @@ class TableSource(Source):
         require_known(names, table.columns, option="The request", owner=self.name)
         numeric = set(table.roles.numeric).intersection(names)
         if table.frame_columns is not None:
-            columns = {name: table.from_frame(name, rows) for name in names}
+            own = {name: table.frame_columns[name].iloc[rows] for name in names}
+            columns = {name: cells.reset_index(drop=True) for name, cells in own.items()}
             for name in numeric:
                 if len(rows) and (table.missing.numbers or columns[name].dtype.kind == "O"):
-                    columns[name] = self._numbers(self._taken([name], rows))
+                    columns[name] = self._numbers(table.take([name], rows), name)
             return pd.DataFrame(columns, index=pd.RangeIndex(len(rows)))
         if not names or not len(rows):
             return pd.DataFrame(index=pd.RangeIndex(len(rows)), columns=names)
-        taken = self._taken(names, rows)
+        taken = table.take(names, rows)
         frame = _as_frame(taken)
         for name in numeric:
-            frame[name] = self._numbers(taken.select([name]))
+            frame[name] = self._numbers(taken, name)
         return frame
 
     def facts(self) -> Facts:
-        table, values = self.table, {"blocks": lambda: self.read(0, len(self.bounds) - 1)}
+        table = self.table
+        values = {"blocks": lambda: chain(self.read(0, len(self.bounds) - 1), [self.left_out])}
         if table.frame_columns is not None:
-            return {
-                "kind": "frame",
-                "variables": self.variables,
-                "weighted": self.weighted,
-            } | values
-        return {
-            "kind": "table",
-            "columns": table.roles.numeric,
-            "words": sorted(set(table.missing.words) - set(USUAL_MARKS.words)),
-            "numbers": table.missing.numbers,
-            "reading": {"left_out": table.left_out},
-            **(table.stored_in() if table.stored_in else values),
-        }
+            return dict(kind="frame", variables=self.variables, weighted=self.weighted, **values)
+        stored = table.stored_in() if table.stored_in else values
+        return table_facts(table.roles.numeric, table.missing, self.left_out) | stored
 
     def locate(self, row: int) -> str:
         return self.table.locate(row)
@@ -284,13 +194,19 @@ class TableSource(Source):
         # The chunk as it is stored and as numbers, beside the block that is cut from it.
         return 6 * super().read_bytes() + self.table.ahead_bytes
 
-    def _taken(self, names: Sequence[str], rows: Integers) -> pa.Table:
-        order = np.argsort(rows, kind="stable")
-        taken = self.table.take(names, rows[order])
-        return taken if (np.diff(rows) >= 0).all() else taken.take(np.argsort(order))
+    def _numbers(self, taken: pa.Table, name: str) -> Floats:
+        return self.table.missing.blanked(_as_float64(taken[name], name).to_numpy())
 
-    def _numbers(self, column: pa.Table) -> Floats:
-        return self.table.missing.blanked(numbers_of(column)[0])
+
+def table_facts(columns: Sequence[str], missing: MissingMarks, left_out: Integers) -> Facts:
+    """Return the facts of a table, but for those that stand for its values."""
+    return {
+        "kind": "table",
+        "columns": columns,
+        "words": sorted(set(missing.words) - set(USUAL_MARKS.words)),
+        "numbers": missing.numbers,
+        "reading": {"left_out": left_out},
+    }
 
 
 def _abridged(notes: Sequence[str]) -> tuple[str, ...]:
@@ -300,15 +216,42 @@ def _abridged(notes: Sequence[str]) -> tuple[str, ...]:
     return distinct if more < 2 else (*distinct[:-more], f"There are {more:,} more such notes.")
 
 
+def _as_blocks(step: int, missing: MissingMarks, tables: Iterator[pa.Table]) -> Iterator[Floats]:
+    """Cut the rows anew, so that the blocks do not depend on the format."""
+    for table in recut(map(_in_float64, tables), step):
+        # Arrow turns columns into rows with one copy and without the GIL, where NumPy takes two.
+        (batch,) = table.to_batches()
+        yield missing.blanked(batch.to_tensor(null_to_nan=True).to_numpy())
+
+
+def _in_float64(table: pa.Table) -> pa.Table:
+    names = table.column_names
+    return pa.Table.from_arrays(list(map(_as_float64, table.columns, names)), names)
+
+
+def _as_float64(column: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
+    if pa.types.is_float64(column.type):
+        return column
+    if pa.types.is_integer(column.type):
+        require_exact(column.drop_null().to_numpy(), f'Column "{name}"')
+    elif pa.types.is_decimal(column.type):
+        # Arrow's own cast from decimals is not correctly rounded.
+        column = column.cast(pa.string())
+    elif is_text(column.type):
+        # A variable of text holds True and False. Any other word becomes a missing value.
+        column = pc.index_in(pc.utf8_lower(as_text(column)), pa.array(["false", "true"]))
+        column = pa.chunked_array([column])
+    return column.cast(pa.float64(), safe=False)
+
+
 @dataclass(frozen=True, repr=False)
 class _ColumnKeys:
     source: TableSource
     name: str
     encode: Encode
 
-    def blocks(self, first: int, last: int) -> "_Encoded | Delayed":
-        batches = self.source.table.batches([self.name], *self.source.bounds[[first, last]])
-        return _for_task(_Encoded(batches, self.encode))
+    def blocks(self, first: int, last: int) -> Any:
+        return self.source.for_task([self.name], first, last, partial(_as_keys, self.encode))
 
     def facts(self) -> Facts:
         if self.source.table.stored_in:
@@ -316,27 +259,8 @@ class _ColumnKeys:
         return {"kind": "keys", "blocks": lambda: self.blocks(0, len(self.source.bounds) - 1)}
 
 
-@dataclass(frozen=True, repr=False)
-class _Encoded:
-    batches: Batches
-    encode: Encode
-
-    def __iter__(self) -> Iterator[Integers]:
-        return (self.encode(_as_frame(table).iloc[:, 0]) for table in self.batches)
-
-
-def _for_task(reader: Blocks | _Encoded) -> Any:
-    """Return the reader. The partitions of a Dask DataFrame become inputs of its task."""
-    chunks: Sequence[Any] = reader.batches.chunks
-    if not hasattr(chunks[0], "lazily"):
-        return reader
-    hollow = replace(reader, batches=replace(reader.batches, chunks=()))
-    computed = [chunk.lazily() for chunk in chunks]
-    return dask.delayed(_with_chunks)(dask.delayed(hollow, traverse=False), computed)
-
-
-def _with_chunks(reader: Blocks | _Encoded, chunks: list[Chunk]) -> Blocks | _Encoded:
-    return replace(reader, batches=replace(reader.batches, chunks=chunks))
+def _as_keys(encode: Encode, tables: Iterator[pa.Table]) -> Iterator[Integers]:
+    return (encode(_as_frame(table).iloc[:, 0]) for table in tables)
 
 
 def _as_frame(table: pa.Table) -> pd.DataFrame:

@@ -7,13 +7,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 from urllib.parse import unquote
 
 import pyarrow as pa
 
 from dscen.errors import DscenError, import_extra
 from dscen.io import Location, ordered_map
-from dscen.phrases import listing
 
 DELTA_LOG = "_delta_log"
 _MARKS = {
@@ -43,11 +43,8 @@ class DeltaTable:
     commit: Location
     """The log's file for this version."""
     schema: pa.Schema
-    partition_columns: Sequence[str]
     partitions: Mapping[Location, Mapping[str, pa.Scalar]]
-    """Each file, with its values of the partition columns."""
-    ages: Mapping[Location, tuple[int, int]]
-    """For each file, a key that sorts it among the appends."""
+    """Each file with its values of the partition columns, in the order of the appends."""
 
 
 def is_delta(folder: Location) -> bool:
@@ -58,7 +55,7 @@ def refuse_logs(folder: Location, keys: Sequence[str]) -> None:
     """Refuse a folder that holds a table with a log. `keys` are all the files below it."""
     for kind, mark in _MARKS.items():
         if found := next(filter(None, map(mark.fullmatch, keys)), None):
-            place = f'holds {kind} in "{found[1]}"' if found[1] else f"is {kind}"
+            place = f'holds {kind} in "{found[1]}"' if found[1] else f"belongs to {kind}"
             raise DscenError(
                 f"The folder {folder} {place}, whose files include rows that were deleted or "
                 f"replaced.\n{_WAYS_OUT[kind]}"
@@ -67,26 +64,14 @@ def refuse_logs(folder: Location, keys: Sequence[str]) -> None:
 
 def refuse_files_below_logs(files: Sequence[Location]) -> None:
     """Refuse Parquet files that were not found through a log, though one lies above them."""
-    folders = {}
-    for file in files:
-        folder = file.parent
-        while folder is not None and "=" in folder.name:
-            folder = folder.parent
-        if folder is not None:
-            folders[folder.url] = folder
-    for folder in folders.values():
-        marks = {"a Delta table": folder / DELTA_LOG}
-        if folder.is_local:  # Each look costs a request, and these two are rare.
-            marks["a Hudi table"] = folder / ".hoodie"
-            above = Path(folder.path).parent
-            if folder.name == "data" and any(above.glob("metadata/*.metadata.json")):
-                marks["an Iceberg table"] = folder
-        for kind, mark in marks.items():
-            if mark.is_dir():
-                raise DscenError(
-                    f"The files in {folder} belong to {kind}. Without its log, rows that were "
-                    f"deleted or replaced would be read too.\n{_WAYS_OUT[kind]}"
-                )
+    for url in {re.sub(r"(?:/[^/]*=[^/]*)*/[^/]*$", "", file.url) for file in files}:
+        folder = Location.of(url or "/")
+        if is_delta(folder):
+            refuse_logs(folder, [f"{DELTA_LOG}/"])
+        if folder.is_local:  # Each look costs a request, and the other two are rare.
+            path = Path(folder.path)
+            marks = [*path.glob(".hoodie/*"), *path.glob("../metadata/*.metadata.json")]
+            refuse_logs(folder, [f"{mark.parent.name}/{mark.name}" for mark in marks])
 
 
 def read_delta_log(folder: Location) -> DeltaTable:
@@ -111,35 +96,39 @@ def read_delta_log(folder: Location) -> DeltaTable:
             f"The log of the Delta table {folder} cannot be read: {cause}\nCopy the table again, "
             "with its whole log, or upgrade the package deltalake."
         ) from None
-    unknown = [name for name in features if name.removesuffix("-preview") not in _READER_FEATURES]
-    if deletes:
-        raise _not_applied(folder, "deletion vectors")
-    if metadata.configuration.get("delta.columnMapping.mode", "none") != "none":
-        raise _not_applied(folder, "column mapping")
-    if unknown:
-        raise _not_applied(folder, listing(unknown))
     if not len(actions):
         raise DscenError(f"There are no rows in version {version} of the Delta table {folder}.")
-    columns = metadata.partition_columns
-    partitions, ages = {}, {}
-    for number, path in enumerate(actions["path"].to_pylist()):
-        file = _place(folder, path)
-        partitions[file] = {name: actions[f"partition.{name}"][number] for name in columns}
-        if unquote(path) in added_in:
-            ages[file] = (added_in[unquote(path)], 0)
-        else:  # Its commit was cleaned up, and a checkpoint keeps no order.
-            ages[file] = (-1, actions["modification_time"][number].as_py())
-    if lost := [file for file in partitions if file.is_local and not file.exists()]:
-        raise DscenError(f"{lost[0]} is in the log of {folder}, but is gone. Copy the table again.")
-    commit = folder / DELTA_LOG / f"{version:020}.json"
-    return DeltaTable(version, commit, schema, columns, partitions, ages)
+    paths = list(map(unquote, actions["path"].to_pylist()))
+    lacking = [name for name in features if name.removesuffix("-preview") not in _READER_FEATURES]
+    corners = {
+        "deletion vectors": deletes,
+        "column mapping": metadata.configuration.get("delta.columnMapping.mode", "none") != "none",
+        "files outside its folder, as a clone": any(re.match(r"\w+:/|/", path) for path in paths),
+    }
+    if lacking := lacking + [name for name, is_used in corners.items() if is_used]:
+        raise DscenError(
+            f"The Delta table {folder} uses {' and '.join(lacking)}, which dscen does not apply.\n"
+            f"Read it with polars.scan_delta or DuckDB's delta_scan, and {_FROM_A_QUERY}"
+        )
+    times = actions["modification_time"].to_pylist()
+
+    def age(number: int) -> Any:
+        # A commit may have been cleaned up, and a checkpoint keeps no order.
+        commit = added_in.get(paths[number], -1)
+        return commit, times[number] if commit < 0 else 0, natural_order(paths[number])
+
+    partitions = {
+        folder / paths[number]: {
+            name: actions[f"partition.{name}"][number] for name in metadata.partition_columns
+        }
+        for number in sorted(range(len(paths)), key=age)
+    }
+    return DeltaTable(version, folder / DELTA_LOG / f"{version:020}.json", schema, partitions)
 
 
-def _not_applied(folder: Location, feature: str) -> DscenError:
-    return DscenError(
-        f"The Delta table {folder} uses {feature}, which dscen does not apply.\nRead it with "
-        f"polars.scan_delta or DuckDB's delta_scan, and {_FROM_A_QUERY}"
-    )
+def natural_order(path: str) -> list[Any]:
+    """Return a key for sorting by which part.2 comes before part.10."""
+    return [int(text) if i % 2 else text for i, text in enumerate(re.split("([0-9]+)", path))]
 
 
 def _first_commits(log: Location, keys: Sequence[str]) -> dict[str, int]:
@@ -156,15 +145,6 @@ def _first_commits(log: Location, keys: Sequence[str]) -> dict[str, int]:
         for path in paths:
             versions.setdefault(path, int(key[:20]))
     return versions
-
-
-def _place(folder: Location, path: str) -> Location:
-    if re.match(r"\w+:/|/", path):
-        raise DscenError(
-            f"The Delta table {folder} is a clone, with files outside its folder.\nRead it with "
-            f"polars.scan_delta, and {_FROM_A_QUERY}"
-        )
-    return folder / unquote(path)
 
 
 @contextmanager

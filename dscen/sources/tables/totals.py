@@ -19,7 +19,7 @@ from dscen.sources.tables.ambiguities import is_weight_name, resolution, sums_to
 from dscen.sources.tables.cells import SUMMARY, TOTAL, as_text, is_real, is_text, matches
 from dscen.sources.tables.dates import SEARCHED_COLUMNS, first_dates
 from dscen.sources.tables.options import TableOptions, flag
-from dscen.sources.tables.source import Table, numbers_of
+from dscen.sources.tables.source import Table
 
 _MOST_COLUMNS = 32
 """Sums are compared in the first so many columns of numbers, whichever the user has chosen."""
@@ -203,14 +203,14 @@ def _totals_in(reader: _Reader, batches: Iterable[_Rows]) -> list[int]:
     return _Sums(reader.units, 2 if is_pattern else _SURE_BLOCK).found_in(chain([first], batches))
 
 
-def leave_out_totals(table: Table, options: TableOptions) -> None:
-    """Leave out the table's totals, and refuse other rows that cannot be ordinary ones."""
+def rows_to_leave_out(table: Table, options: TableOptions) -> Integers:
+    """Find the table's totals, and refuse other rows that cannot be ordinary ones."""
     if options.undated == "keep":
-        return
+        return np.zeros(0, np.int64)
     reader = _Reader(table)
     n_rows = table.n_rows - (options.skip_footer == 0)
     if not reader.numbers or not n_rows or not _may_have_totals(reader):
-        return
+        return np.zeros(0, np.int64)
     odd: dict[int, bool] = {}
 
     def noting_odd(batches: Iterable[_Rows]) -> Iterator[_Rows]:
@@ -235,7 +235,7 @@ def leave_out_totals(table: Table, options: TableOptions) -> None:
         why = "without a date" if reader.dates else "labelled unlike the others"
         listed = _listed(table, others)
         table.notes.insert(0, f"Left out {counted(len(others), 'row')} {why}: {listed}.")
-    table.left_out = np.array(sorted([*totals, *others]), dtype=np.int64)
+    return np.array(sorted([*totals, *others]), dtype=np.int64)
 
 
 def _may_have_totals(reader: _Reader) -> bool:
@@ -282,7 +282,8 @@ def _listed(table: Table, rows: list[int]) -> str:
 def _odd_row(reader: _Reader, rows: list[int]) -> DscenError:
     table, label = reader.table, reader.label_of(rows[0])
     place = table.locate(rows[0])
-    if is_weight_name(label) and sums_to_whole(_whole_row(table, rows[0])):
+    (cells,) = table.whole(table.roles.variables, rows[0], rows[0] + 1).to_pylist()
+    if is_weight_name(label) and sums_to_whole(np.array(list(cells.values()), np.float64)):
         return DscenError(
             f"In {table.name}, {place} holds probabilities, so each column seems to be a scenario, "
             "but dscen takes each row for one.\nTranspose the table, as with pandas.read_csv(path, "
@@ -297,7 +298,3 @@ def _odd_row(reader: _Reader, rows: list[int]) -> DscenError:
         f"{fact}, and that row is not the sum of others.{count}\nTo leave such rows out, pass "
         f'--undated drop (undated="drop"); to read every row as data, pass --undated keep.'
     )
-
-
-def _whole_row(table: Table, row: int) -> Floats:
-    return numbers_of(table.whole(table.roles.variables, row, row + 1))[:, 0]

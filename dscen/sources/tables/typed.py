@@ -1,11 +1,12 @@
 """Tables whose columns come with types: their common Arrow types, and their roles."""
 
-from collections.abc import Collection, Mapping
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from dscen.engine.panel.names import unique_names
 from dscen.errors import DscenError
@@ -35,11 +36,13 @@ from dscen.sources.tables.columns import (
 from dscen.sources.tables.options import (
     TableOptions,
     require_few_columns,
+    require_same_columns,
 )
 from dscen.sources.tables.source import Table
 
-OPTIONS = ("na_values", "pivot", "undated")
+OPTIONS = ("na_values", "pivot", "n_outcomes", "undated")
 """These options apply to a table with types."""
+_UNNAMED_LEVEL = re.compile(r"^__(?:index_level_|null_dask_index__).*")
 _SAMPLE_CELLS, _SAMPLE_ROWS = 2**17, 1000
 
 
@@ -103,18 +106,25 @@ def _kinds(
     return with_some_variable(kinds), evidence
 
 
-def pandas_names(stored: pa.Schema) -> tuple[dict[str, str], list[str]]:
-    """Map each column to its stored name, with a pandas index first; and list that index."""
-    described = (stored.pandas_metadata or {}).get("index_columns", [])
-    levels = [level for level in described if level in stored.names]
-    others = [name for name in stored.names if name not in levels]
-    level_names = unique_names(map(_level_name, levels), taken=others)
-    names = zip([*level_names, *map(_column_name, others)], levels + others, strict=True)
-    return dict(names), level_names
+@dataclass(frozen=True)
+class Columns:
+    """The columns of an Arrow or Parquet file as dscen names them, with a pandas index first."""
 
+    schema: pa.Schema
+    places: Mapping[str, int]
+    """Where the file has each column."""
+    index: Sequence[str]
 
-def _level_name(stored: str) -> str:
-    return "index" if stored.startswith(("__index_level_", "__null_dask_index__")) else stored
+    @classmethod
+    def of(cls, stored: pa.Schema) -> "Columns":
+        described, own = (stored.pandas_metadata or {}).get("index_columns", []), stored.names
+        levels = [own.index(level) for level in described if level in own]
+        others = [place for place in range(len(own)) if place not in levels]
+        names = unique_names(_column_name(own[place]) for place in others)
+        index = unique_names((_UNNAMED_LEVEL.sub("index", own[at]) for at in levels), taken=names)
+        places = dict(zip([*index, *names], levels + others, strict=True))
+        fields = [(name, plain_type(stored.field(place).type)) for name, place in places.items()]
+        return cls(pa.schema(fields), places, index)
 
 
 def _column_name(stored: str) -> str:
@@ -127,7 +137,7 @@ def _column_name(stored: str) -> str:
 def plain_type(kind: pa.DataType) -> pa.DataType:
     """Return the type without its encoding. Categories that are no numbers become text."""
     if pa.types.is_run_end_encoded(kind):
-        return plain_type(kind.value_type)
+        raise DscenError(f"A column is {kind}. Decode it with pyarrow.compute.run_end_decode.")
     if pa.types.is_dictionary(kind):
         return kind.value_type if is_real(kind.value_type) else pa.string()
     if pa.types.is_binary_view(kind):
@@ -140,6 +150,7 @@ def common_schema(schemas: Mapping[str, pa.Schema]) -> pa.Schema:
 
     `schemas` has each file's plain types, under its name.
     """
+    require_same_columns([(file, schema.names) for file, schema in schemas.items()])
     fields = []
     for column in next(iter(schemas.values())).names:
         kinds = {schema.field(column).type: file for file, schema in schemas.items()}
@@ -167,15 +178,6 @@ def _common_type(kinds: list[pa.DataType]) -> pa.DataType:
 def converted(values: pa.Array, wanted: pa.Field, file: object) -> pa.Array:
     """Return a file's values in the table's type for them, and refuse those that it cannot hold."""
     try:
-        if pa.types.is_run_end_encoded(values.type):
-            positions = pa.RunEndEncodedArray.from_buffers(
-                pa.run_end_encoded(values.type.run_end_type, pa.int64()),
-                len(values),
-                [None],
-                offset=values.offset,
-                children=[values.run_ends, pa.array(range(len(values.values)), pa.int64())],
-            )
-            return converted(values.values, wanted, file).take(pc.run_end_decode(positions))
         if pa.types.is_dictionary(values.type):
             return converted(values.dictionary, wanted, file).take(values.indices)
         if pa.types.is_floating(wanted.type) and pa.types.is_decimal(values.type):
@@ -194,35 +196,13 @@ def with_plain_numbers(source: Any) -> Any:
 
     Anything else is returned as it is.
     """
-    if is_a(source, "polars", "DataFrame", "LazyFrame", "Series"):
-        return _within_64_bits(source)
+    if is_a(source, "polars", "DataFrame", "LazyFrame"):
+        # Neither Arrow nor NumPy has integers of 128 bits.
+        types = source.collect_schema().items()
+        return source.cast({name: int for name, kind in types if str(kind).endswith("Int128")})
     if isinstance(source, pa.Table | pa.RecordBatch):
         for place, column in enumerate(source.schema):
             if pa.types.is_dictionary(column.type) and is_real(column.type.value_type):
                 plain = column.with_type(column.type.value_type)
                 source = source.set_column(place, plain, source[place].cast(plain.type))
     return source
-
-
-def _within_64_bits(source: Any) -> Any:
-    """Cast Polars' integers of 128 bits, which neither Arrow nor NumPy has."""
-    import polars as pl
-
-    is_series = isinstance(source, pl.Series)
-    frame = source.to_frame() if is_series else source
-    try:
-        types = frame.collect_schema()
-    except pl.exceptions.PolarsError:  # A query that fails is reported when it is run.
-        return source
-    wide = {name: pl.Int64 for name, kind in types.items() if str(kind).endswith("Int128")}
-    if not wide:
-        return source
-    try:
-        frame = frame.cast(wide)
-    except pl.exceptions.InvalidOperationError as error:
-        cause = str(error).partition("\n")[0]
-        raise DscenError(
-            f"The {type(source).__name__} holds integers beyond 64 bits: {cause}.\nCast that "
-            "column to String for a label, or to Float64 to accept the rounding."
-        ) from None
-    return frame.to_series() if is_series else frame

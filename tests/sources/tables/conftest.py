@@ -18,14 +18,15 @@ def read():
             panel = (
                 source if isinstance(source, dscen.Panel) else dscen.open_panel(source, **options)
             )
+        kept = np.delete(np.arange(panel.n_rows), panel.source.left_out)
         part = panel.source.blocks(0, panel.n_blocks)
         blocks = list(part.compute() if hasattr(part, "dask") else part)
         return SimpleNamespace(
             source=panel.source,
             variables=list(panel.variables),
             blocks=blocks,
-            values=np.concatenate(blocks),
-            labels=panel.source.labels(np.arange(panel.n_rows)).to_dict("list"),
+            values=np.concatenate(blocks)[kept],
+            labels=panel.source.labels(kept).to_dict("list"),
             notes=" ".join(panel.source.notes),
             warnings=" ".join(str(w.message) for w in caught if w.category is dscen.DscenWarning),
         )

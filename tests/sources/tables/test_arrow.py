@@ -150,7 +150,7 @@ def test_types_that_cannot_be_unified_are_named(columns, suffix, tmp_path, read)
 
 def test_encoded_numbers_are_numbers_and_encoded_text_is_a_label(tmp_path, read):
     numbers, words = pa.array([9.0, 1.5, 1.5, None, 4.0]), pa.array(list("zaabb"))
-    encodings = {"dictionary": pc.dictionary_encode, "runs": pc.run_end_encode}
+    encodings = {"dictionary": pc.dictionary_encode}
     table = pa.table(
         {name: encode(numbers) for name, encode in encodings.items()}
         | {f"{name} of text": encode(words) for name, encode in encodings.items()}
@@ -158,8 +158,10 @@ def test_encoded_numbers_are_numbers_and_encoded_text_is_a_label(tmp_path, read)
     feather.write_feather(table, tmp_path / "a.arrow")
     for source in (tmp_path / "a.arrow", table.to_reader(), table, table.to_batches()[0]):
         found = read(source)
-        assert_array_equal(found.values.T, [[1.5, 1.5, np.nan, 4]] * 2)
-        assert list(found.labels.values()) == [list("aabb")] * 2
+        assert_array_equal(found.values.T, [[1.5, 1.5, np.nan, 4]])
+        assert list(found.labels.values()) == [list("aabb")]
+    with pytest.raises(DscenError, match="run_end_decode"):
+        read(pa.table({"runs": pc.run_end_encode(numbers)}).to_reader())
 
 
 def test_integers_of_128_bits_are_read_from_polars_and_named_in_files(tmp_path, read):
@@ -167,11 +169,10 @@ def test_integers_of_128_bits_are_read_from_polars_and_named_in_files(tmp_path, 
     frame.write_ipc(tmp_path / "a.arrow")
     frame.write_parquet(tmp_path / "a.parquet")
     scans = pl.scan_ipc(tmp_path / "a.arrow"), pl.scan_parquet(tmp_path / "a.parquet")
-    for source in (frame, frame["k"], *scans):
+    for source in (frame, *scans):
         assert read(source).values.tolist() == [[3], [-(2**40)]]
     for name in ("a.arrow", "a.parquet"):
         with pytest.raises(DscenError, match=r"(?s)more than 64 bits.*polars.scan_"):
             read(tmp_path / name)
-    for source in (frame * 2**40, frame.lazy().select(pl.col("k") * 2**40)):
-        with pytest.raises(DscenError, match="column 'k'"):
-            read(source)
+    with pytest.raises(DscenError, match="column 'k'"):
+        read(frame.lazy().select(pl.col("k") * 2**40))

@@ -276,7 +276,7 @@ def test_duplicates_in_a_long_table_name_the_columns_that_tell_them_apart(read, 
     ]
     path = write("date,hour,hub,price,volume,repeat\n" + "".join(rows))
     for index in (["date"], ["date", "hour"]):
-        with pytest.raises(DscenError, match="--index date,hour,repeat "):
+        with pytest.raises(DscenError, match=r'They differ in .*"(hour|repeat)"'):
             dscen.open_panel(path, pivot="hub,price", index=index)
     for index in (None, ["date", "hour", "repeat"]):
         assert read(path, pivot="hub,price", index=index).values.shape == (7, 2)

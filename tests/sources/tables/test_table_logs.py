@@ -58,7 +58,7 @@ def test_files_that_are_named_past_the_log_are_refused(table, read):
     for source in (table.parent, [table, table]):
         with pytest.raises(DscenError, match=r"(?s)a Delta table.*own folder"):
             read(source)
-    with pytest.raises(DscenError, match="is gone"):
+    with pytest.raises(DscenError, match=r"Cannot read .*zone=d"):
         read(table)
 
 

@@ -201,3 +201,20 @@ def test_a_total_is_left_out_whichever_labels_are_chosen(stored, read):
     frame = sales(n_variables=1)
     source = stored(with_subtotals(frame, 8, day="Total").assign(site="north"))
     assert_array_equal(read(source, index="site").values, frame[["v0"]])
+
+
+@pytest.mark.parametrize("kind", ["frame", "parquet", "feather"])
+def test_totals_do_not_shift_the_positions_in_a_typed_table(kind, tmp_path):
+    days = pd.date_range("2030-01-01", periods=240, freq="h").astype(str)
+    clean = pd.DataFrame(np.random.default_rng(0).gamma(5, size=(240, 3)), columns=list("abc"))
+    halves = [half.assign(time=days[half.index]) for half in (clean[:120], clean[120:])]
+    total = [half[list("abc")].sum().to_frame().T.assign(time="Total") for half in halves]
+    source = frame = pd.concat([halves[0], total[0], halves[1], total[1]], ignore_index=True)
+    if kind != "frame":
+        getattr(frame, f"to_{kind}")(source := tmp_path / f"table.{kind}")
+    for weights in (None, np.full(len(frame), 2.0)):
+        scenarios = dscen.extract(dscen.open_panel(source, row_weights=weights), n_scenarios=40)
+        assert (frame.iloc[scenarios.rows][list("abc")].to_numpy() == scenarios.points).all()
+        assert scenarios.mean() == pytest.approx(clean.mean().to_numpy(), rel=1e-8)
+    assert dscen.convert(source, tmp_path / "copy.zarr").n_rows == 240
+    assert dscen.typical_periods(source, 3).stats["n_rows"] == 240
