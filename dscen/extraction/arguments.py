@@ -1,7 +1,7 @@
 """The options of `extract`, gathered and validated once."""
 
 import numbers
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,96 +14,81 @@ from dscen.engine.passes.summaries import first_rows
 from dscen.errors import DscenError
 from dscen.extraction import METHODS
 from dscen.extraction.group_counts import read_counts
-from dscen.extraction.options import Options, find_method
+from dscen.extraction.options import Options, find_method, require_count
 from dscen.extraction.starting import read_start
-from dscen.measures.losses import Losses, read_loss
-from dscen.numerics.arrays import Floats, Integers
+from dscen.measures.losses import read_loss
+from dscen.numerics.arrays import Integers
 from dscen.sources.vectors import read_directions
 
 
-def read_options(
-    panel: Panel,
-    order: int = 1,
-    *,
-    method: str = "omp",
-    n_scenarios: Any = None,
-    tails: Any = True,
-    seed: int = 0,
-    keep: Any = None,
-    keep_extremes: Any = False,
-    features: Callable[[Floats], Floats] | None = None,
-    basis: str = "full",
-    tol: float | None = None,
-    levels: Any = None,
-    loss: Any = None,
-    start: Any = None,
-    equal_weights: bool = False,
-) -> Options:
+def read_options(panel: Panel, order: int = 1, *, method: str = "omp", **arguments: Any) -> Options:
     """Validate the arguments of `extract` against the panel's metadata."""
     one_of("method", method, tuple(METHODS))
-    one_of("basis", basis, ("full", "sample"))
-    if features is not None and not callable(features):
-        raise DscenError("`features` must be a function from an (n, d) array to an (n, k) array.")
-    if tol is not None and not (isinstance(tol, numbers.Real) and 0 <= tol < 1):
-        raise DscenError(f"`tol` is a relative error, at least 0 and below 1; got {tol!r}.")
-    if not isinstance(equal_weights, bool | np.bool_):
-        raise DscenError(f"`equal_weights` must be True or False; got {equal_weights!r}.")
-    switch = isinstance(tails, bool | np.bool_)
-    by = panel.by
-    total, group_counts = read_counts(n_scenarios, by)
-    options = Options(
-        order=whole_number("order", order, 1),
-        method=method,
-        n_scenarios=total,
-        by=by,
-        group_counts=group_counts,
-        tails=bool(tails) if switch else True,
-        directions=None if switch else read_directions(tails, panel),
-        seed=whole_number("seed", seed, 0),
-        keep=_positions(keep, panel),
-        keep_extremes=extreme_columns(keep_extremes, panel),
-        features=features,
-        basis=basis,
-        tol=Options.tol if tol is None else float(tol),
-        given_levels=() if levels is None else _levels(levels),
-        loss=None if loss is None else _losses(loss, panel),
-        start=None if start is None else read_start(start, panel),
-        equal_weights=bool(equal_weights),
-    )
-    if levels is not None and loss is None and not options.tails:
+    options = Options(order=whole_number("order", order, 1), method=method)
+    for name, value in {"by": panel.by, **arguments}.items():
+        fields = _fields_for(name, value, panel)
+        is_default = Options(**fields).describe() == Options().describe()
+        if not (is_default or name == "seed" or find_method(method).honours(name)):
+            able = " or ".join(f'"{one}"' for one in METHODS if find_method(one).honours(name))
+            raise DscenError(
+                f'The method "{method}" cannot honour `{name}`. '
+                f"Leave it out, or use the method {able}."
+            )
+        options = replace(options, **fields)
+    if options.given_levels and options.loss is None and not options.tails:
         raise DscenError(
             "`levels` says which tails to keep, but tails=False (--no-tails) keeps none. Leave one "
             "of them out, or give a `loss` whose tails are to be kept."
         )
-    if start is not None and equal_weights:
+    if options.start is not None and options.equal_weights:
         raise DscenError("`start` cannot go with `equal_weights`. Leave one of them out.")
-    given = {
-        "by": bool(by),
-        "n_scenarios": n_scenarios is not None,
-        "tails": options.directions is not None or not options.tails,
-        "keep": bool(options.keep),
-        "keep_extremes": bool(options.keep_extremes),
-        "features": features is not None,
-        "basis": basis != "full",
-        "tol": tol is not None,
-        "levels": levels is not None,
-        "loss": loss is not None,
-        "start": start is not None,
-        "equal_weights": options.equal_weights,
-    }
-    for name, is_given in given.items():
-        if is_given:
-            _require_honoured(method, name)
-    find_method(method).validate(panel, options)
+    if method == "covariance" and options.order != 1:
+        raise DscenError(
+            f'The method "covariance" matches the mean and covariance only, which is order 1. '
+            f'For order {options.order}, use the method "omp".'
+        )
+    # Only the scan can count extremes, features and groups, and the same check follows it.
+    if options.equal_weights or not (options.keep_extremes or options.features or options.by):
+        require_count(options, panel.n_rows, len(options.keep))
     return options
 
 
-def _require_honoured(method: str, name: str) -> None:
-    if name not in find_method(method).honours:
-        able = " or ".join(f'"{other}"' for other in METHODS if name in find_method(other).honours)
-        raise DscenError(
-            f'The method "{method}" cannot honour `{name}`. Leave it out, or use the method {able}.'
-        )
+def _fields_for(name: str, value: Any, panel: Panel) -> dict[str, Any]:
+    """Read one argument, as the fields of `Options` that it sets."""
+    match name, value:
+        case (("keep" | "features" | "tol" | "levels" | "loss" | "start"), None):
+            return {}
+        case (("tails" | "equal_weights"), (bool() | np.bool_())):
+            return {name: bool(value)}
+        case "equal_weights", _:
+            raise DscenError(f"`equal_weights` must be True or False; got {value!r}.")
+        case "tails", _:
+            return {"directions": read_directions(value, panel)}
+        case "n_scenarios", _:
+            total, counts = read_counts(value, panel.by)
+            return {name: total, "group_counts": counts}
+        case "levels", _:
+            return {"given_levels": _levels(value)}
+        case "features", _ if not callable(value):
+            raise DscenError("`features` must be a function from (n, d) rows to (n, k) values.")
+        case "tol", _ if not (isinstance(value, numbers.Real) and 0 <= float(value) < 1):
+            raise DscenError(f"`tol` is a relative error, at least 0 and below 1; got {value!r}.")
+        case "tol", _:
+            value = float(value)
+        case "seed", _:
+            value = whole_number(name, value, 0)
+        case "basis", _:
+            one_of(name, value, ("full", "sample"))
+        case "keep", _:
+            value = _positions(value, panel)
+        case "keep_extremes", _:
+            value = extreme_columns(value, panel)
+        case "loss", _:
+            # A function is tried on a few rows now, rather than fail after a long pass.
+            value = read_loss(value, panel.variables, lambda: first_rows(Runner(panel), 256).values)
+        case "start", _:
+            value = read_start(value, panel)
+    return {name: value}
 
 
 def _levels(levels: Any) -> tuple[float, ...]:
@@ -119,18 +104,7 @@ def _levels(levels: Any) -> tuple[float, ...]:
     return tuple(sorted({float(level) for level in given}))
 
 
-def _losses(loss: Any, panel: Panel) -> Losses:
-    """Read `loss`. A function is tried on a few rows now, rather than fail after a long pass."""
-
-    def some_rows() -> Floats:
-        return first_rows(Runner(panel), 256).values
-
-    return read_loss(loss, panel.variables, some_rows)
-
-
 def _positions(keep: Any, panel: Panel) -> tuple[int, ...]:
-    if keep is None:
-        return ()
     positions = np.atleast_1d(sorted(keep) if isinstance(keep, set | frozenset) else keep)
     if positions.size and (positions.ndim != 1 or positions.dtype.kind not in "iu"):
         raise DscenError(

@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import lapack
 
-from dscen.engine.passes import Scan
-from dscen.extraction.options import MOST_MOMENTS
+from dscen.engine.passes import MOST_MOMENTS, Scan
 from dscen.numerics import steps
 from dscen.numerics.arrays import Integers
 from dscen.numerics.moments import Kernel, moment_sums, n_monomials

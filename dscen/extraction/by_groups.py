@@ -10,24 +10,17 @@ import numpy as np
 from dscen.engine import Runner
 from dscen.engine.panel.keys import group_name
 from dscen.engine.passes import Room, scan_groups
-from dscen.engine.passes.scan_result import Group, pooled_moments
+from dscen.engine.passes.scan_result import Group, pooled_mismatch
 from dscen.engine.passes.sweep import solve_groups
-from dscen.errors import warn
 from dscen.extraction.chooser import Chooser
-from dscen.extraction.costs import ScenarioCosts
-from dscen.extraction.equal_weights import EqualCosts, choose_equally
+from dscen.extraction.equal_weights import refuse_heavy_rows
 from dscen.extraction.group_counts import counts_for, listed_count
-from dscen.extraction.omp import best_choice, job_of, scan_request
+from dscen.extraction.omp import choose, job_of, scan_request, warn_of_a_miss
 from dscen.extraction.options import Options
 from dscen.extraction.pursuit import Sweep
 from dscen.extraction.resources import Job
-from dscen.extraction.result import (
-    from_points,
-    in_panel_order,
-    notes_on_common_rows,
-    notes_on_levels,
-)
-from dscen.extraction.starting import starts_of_groups, with_carried_count, with_found_rows
+from dscen.extraction.result import from_points, in_panel_order, notes_on_common_rows
+from dscen.extraction.starting import earlier_rows
 from dscen.measures.losses import CheckedLoss
 from dscen.numerics.arrays import Floats
 from dscen.numerics.moments.monomials import EXACT
@@ -61,37 +54,24 @@ def match_groups(runner: Runner, options: Options) -> Scenarios:
     with runner.stage("basis"):
         keys = [group.key for group in groups]
         counts = dict(zip(keys, counts_for(groups, options), strict=True))
-    starts = {} if options.start is None else starts_of_groups(options.start, runner, groups)
+    if options.equal_weights and runner.panel.source.weighted:
+        for group in groups:
+            owner = f'the group "{group_name(group.value)}"'
+            refuse_heavy_rows(group.scan, counts[group.key] or 1, owner)
+    earlier = earlier_rows(runner, options.start, groups)
+    rounds, least = _most_rounds(len(groups)), options.least_atoms(len(groups))
 
-    def choose(group: Group, sweep: Sweep) -> GroupChoice:
-        count, (start, found) = counts[group.key], starts.get(group.key, (None, None))
-        own = replace(options, n_scenarios=count, by=(), group_counts=None, start=start)
-        rounds, least = _most_rounds(len(groups)), options.least_atoms(len(groups))
-        chooser = Chooser(group.scan, count, options.seed, sweep, rounds, least_atoms=least)
-        return _choose_in_group(chooser, own, found)
+    def choose_in(group: Group, sweep: Sweep) -> GroupChoice:
+        scan = group.scan
+        chooser = Chooser(scan, counts[group.key], options.seed, sweep, rounds, least_atoms=least)
+        choice = choose(chooser, options, earlier.get(group.key), scan.n_rows)
+        common = [] if options.equal_weights else notes_on_common_rows(scan, choice.rows)
+        rank = choice.ranks[2 * options.order]
+        return GroupChoice(choice.rows, rank, choice.degree, [*choice.notes, *common])
 
     with runner.stage("selection"):
-        choices = solve_groups(runner, groups, choose)
-    scenarios = scenarios_of_groups(runner, options, groups, choices)
-    return scenarios if options.start is None else with_carried_count(scenarios, options.start)
-
-
-def _choose_in_group(chooser: Chooser, options: Options, earlier: Rows | None) -> GroupChoice:
-    """Choose as for a panel that holds this group alone. `earlier` has its rows of `start`."""
-    costs: ScenarioCosts
-    if options.equal_weights:
-        costs = EqualCosts(chooser, options)
-        choice = choose_equally(costs)
-    else:
-        costs = ScenarioCosts(chooser, options)
-        choice = chooser.pursue(chooser.orthonormal_bases())
-        if earlier is not None:
-            choice = with_found_rows(earlier, chooser.scan, choice)
-        choice = best_choice(costs, choice)
-    notes = notes_on_levels(costs, choice.rows, chooser.scan.n_rows)
-    if not options.equal_weights:
-        notes += notes_on_common_rows(chooser.scan, choice.rows)
-    return GroupChoice(choice.rows, choice.ranks[2 * options.order], choice.degree, notes)
+        choices = solve_groups(runner, groups, choose_in)
+    return scenarios_of_groups(runner, options, groups, choices)
 
 
 def scenarios_of_groups(
@@ -104,24 +84,26 @@ def scenarios_of_groups(
     if options.equal_weights:
         atoms = atoms.weighing(1 / len(atoms))
     within = [group.scan.mismatch(own.rows) for group, own in pairs]
-    pooled = pooled_moments(groups)
     stats: dict[str, Any] = {
         "by": list(options.by),
         "n_groups": len(groups),
         "exact_degree_in_groups": min(found.exact_degree for found in within),
         "rank": sum(own.rank for own in choices),
         "levels": list(options.levels),
-        "total_weight": pooled.total_weight,
+        "total_weight": sum(group.scan.total_weight for group in groups),
         "notes": _notes_of_groups(pairs),
     }
     if options.equal_weights:
         stats |= {"exact_guaranteed": False, "equal_weights": True}
         stats["notes"] += _notes_on_shares(pairs, len(atoms))
     else:
-        holds_all = min(own.degree for own in choices) == 2 * options.order
-        stats["exact_guaranteed"] = _warn_of_misses(pairs) or holds_all
+        gaps = {group_name(g.value): g.scan.gap(own.degree, own.rows) for g, own in pairs}
+        where = f" in the groups {listing([name for name in gaps if not gaps[name] <= EXACT])}"
+        degrees = [own.degree for own in choices]
+        is_missed = warn_of_a_miss(np.max(list(gaps.values())), max(degrees), where)
+        stats["exact_guaranteed"] = is_missed or min(degrees) == 2 * options.order
         stats["notes"] += _notes_on_means(pairs)
-    overall = pooled.mismatch(atoms)
+    overall = pooled_mismatch(groups, atoms)
     feature_gap = max(group.scan.gap(0, own.rows) for group, own in pairs)
     if options.equal_weights and options.features:
         feature_gap = max(feature_gap, *np.abs(_share_errors(pairs, len(atoms))))
@@ -166,18 +148,6 @@ def _n_random(options: Options, value: Any, share: float) -> int:
     return int(3 * share * (options.n_scenarios or 0))
 
 
-def _warn_of_misses(pairs: Sequence[tuple[Group, GroupChoice]]) -> bool:
-    gaps = {group_name(group.value): group.scan.gap(own.degree, own.rows) for group, own in pairs}
-    missed = {name: gap for name, gap in gaps.items() if not gap <= EXACT}
-    if missed:
-        warn(
-            f"In the groups {listing(missed)}, the scenarios miss what their count should hold by "
-            f"up to {max(missed.values()):.1e}, where {EXACT:.0e} is exact. Lower the order, or "
-            "transform or leave out the most heavy-tailed variables or features."
-        )
-    return bool(missed)
-
-
 def _notes_of_groups(pairs: Sequence[tuple[Group, GroupChoice]]) -> list[str]:
     notes = [f'Group "{group_name(g.value)}": {note}' for g, own in pairs for note in own.notes]
     if len(notes) > _MOST_NOTES:
@@ -188,7 +158,10 @@ def _notes_of_groups(pairs: Sequence[tuple[Group, GroupChoice]]) -> list[str]:
 def _notes_on_means(pairs: Sequence[tuple[Group, GroupChoice]]) -> list[str]:
     if not any(own.degree == 0 and group.scan.gap(1, own.rows) > EXACT for group, own in pairs):
         return []
-    enough = sum(_count_for_the_mean(group) for group, _ in pairs)
+    enough = sum(
+        min(scan.terms.whitening.rank + 1 + len(scan.kept) + scan.terms.n_features, scan.n_rows)
+        for scan in (group.scan for group, _ in pairs)
+    )
     return [f"Not every group has its exact mean. All do from a total of {enough:,} scenarios."]
 
 
@@ -206,9 +179,3 @@ def _notes_on_shares(pairs: Sequence[tuple[Group, GroupChoice]], count: int) -> 
 
 def _share_errors(pairs: Sequence[tuple[Group, GroupChoice]], count: int) -> Floats:
     return np.array([len(own.rows) / count - group.share for group, own in pairs])
-
-
-def _count_for_the_mean(group: Group) -> int:
-    scan = group.scan
-    rank = scan.terms.whitening.rank + 1
-    return min(rank + len(scan.kept) + scan.terms.n_features, scan.n_rows)

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from dscen.engine.passes import Scan
+from dscen.engine.passes import MOST_MOMENTS, Scan, is_wide
 from dscen.extraction.bases import holdable_degrees
 from dscen.extraction.chooser import Choice, Chooser
-from dscen.extraction.options import MOST_MOMENTS, Options, is_wide
+from dscen.extraction.options import Options
 from dscen.measures.losses import Losses
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.moments import n_monomials

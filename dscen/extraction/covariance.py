@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dscen.engine import Runner
-from dscen.engine.panel import Panel
 from dscen.engine.passes.covariance import Covariance, CovarianceSums, covariance_of
 from dscen.errors import DscenError
 from dscen.extraction.options import Method, Options
@@ -136,14 +135,4 @@ def _cost(job: Job, options: Options) -> Job:
     )
 
 
-def _validate(panel: Panel, options: Options) -> None:
-    if options.order != 1:
-        raise DscenError(
-            f'The method "covariance" matches the mean and covariance only, which is order 1. '
-            f'For order {options.order}, use the method "omp".'
-        )
-
-
-METHOD = Method(
-    panel_covariance_scenarios, _cost, limits=lambda panel, options: None, validate=_validate
-)
+METHOD = Method(panel_covariance_scenarios, _cost, limits=lambda panel, options: None)

@@ -3,19 +3,18 @@
 No weight is free to hold a mean, so the moments and the features are priced beside the tails.
 """
 
+import bisect
 from dataclasses import replace
 
 import numpy as np
 
-from dscen.engine import Runner
 from dscen.engine.passes import Scan
-from dscen.errors import DscenError, warn
+from dscen.errors import DscenError
 from dscen.extraction.bases import build_kernel, holdable_degrees
-from dscen.extraction.chooser import Choice, Chooser
+from dscen.extraction.chooser import Choice
 from dscen.extraction.costs import ScenarioCosts
-from dscen.extraction.options import Options
+from dscen.extraction.options import require_count
 from dscen.extraction.resources import Job
-from dscen.extraction.result import from_rows, notes_on_levels
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.moments import n_monomials
 from dscen.numerics.rows import Rows, Selection
@@ -29,14 +28,14 @@ from dscen.numerics.tails.search import (
     n_rounds,
     n_swap_rounds,
 )
-from dscen.results.scenarios import Scenarios
+from dscen.phrases import percent
 
 _MEAN_PRICE = 10.0
 """Of the mean squared error of the standardised means, and of the features' means."""
 _MOMENT_PRICE = 2.0
 """Of the squared moment error. Both prices stand beside the squared tail error."""
-_MOST_EXCESS = 0.05
-"""With more probability than this out of its place, the user is warned."""
+_MOST_EXCESS, _MOST_SHIFT = 0.05, 0.1
+"""Heavy rows may lose so much probability, and that may move a mean by so many deviations."""
 
 
 class EqualCosts(ScenarioCosts):
@@ -76,7 +75,7 @@ def choose_equally(costs: EqualCosts) -> Choice:
     """Choose exactly the chooser's count of rows, at distinct positions and with equal weights."""
     scan, count = costs.chooser.scan, costs.chooser.count
     assert count is not None
-    require_equal_count(count, scan.n_rows, len(scan.kept))
+    require_count(replace(costs.options, n_scenarios=count), scan.n_rows, len(scan.kept))
     candidates, n_kept = _candidates(scan), len(scan.kept)
     if count > len(candidates):
         raise DscenError(
@@ -100,28 +99,23 @@ def choose_equally(costs: EqualCosts) -> Choice:
     return choice
 
 
-def require_equal_count(count: int | None, n_rows: int, n_kept: int) -> None:
-    """Refuse a count that no set of distinct, equally likely rows has."""
-    if count is None:
-        raise DscenError(
-            "`equal_weights` (--equal-weights) needs a count, since none makes the moments exact. "
-            "Give one with `n_scenarios` (-n)."
-        )
-    if count > n_rows:
-        raise DscenError(
-            f"With equal weights the scenarios are distinct rows, and {count:,} are more than the "
-            f"panel can give. The largest `n_scenarios` (-n) that works is {n_rows:,}."
-        )
-    if count < n_kept:
-        raise DscenError(
-            f"{count:,} scenarios are too few for the kept rows. "
-            f"The smallest `n_scenarios` (-n) that works is {n_kept:,}."
-        )
+def refuse_heavy_rows(scan: Scan, count: int, owner: str = "the panel") -> None:
+    """Refuse row weights that so many distinct, equally likely rows cannot stand for."""
+    rows = scan.drawn[scan.drawn.weights > 1 / count]
+    points = scan.scaling.standardise(rows.values)
 
+    def is_too_many(count: int) -> bool:
+        excess = np.maximum(rows.weights - 1 / count, 0.0)
+        return bool(excess.sum() > _MOST_EXCESS or np.abs(excess @ points).max() > _MOST_SHIFT)
 
-def excess_probability(scan: Scan, count: int) -> float:
-    """Tell how much probability the panel's rows have beyond the 1 / count that each can get."""
-    return float(np.maximum(scan.drawn.weights - 1 / count, 0.0).sum())
+    if is_too_many(count):
+        most = bisect.bisect_left(range(1, count), True, key=is_too_many)
+        raise DscenError(
+            f"A row has {percent(rows.weights.max())} of the probability of {owner}, but each of "
+            f"{count:,} equally likely scenarios gets only 1/{count:,}, so their figures would be "
+            f"wrong. Leave out `equal_weights` (--equal-weights), or give {owner} a count of at "
+            f"most {most:,} with `n_scenarios` (-n)."
+        )
 
 
 def _candidates(scan: Scan) -> Rows:
@@ -141,31 +135,6 @@ def _rank_bounds(scan: Scan) -> dict[int, int]:
         degree: min(replace(scan.terms, degree=degree).n_monomials, n_distinct)
         for degree in holdable_degrees(2 * scan.order)
     }
-
-
-def equally_likely(runner: Runner, options: Options, scan: Scan) -> Scenarios:
-    """Choose, measure and label exactly `n_scenarios` rows of the same probability."""
-    costs = EqualCosts(Chooser(scan, options.n_scenarios, options.seed), options)
-    with runner.stage("selection"):
-        choice = choose_equally(costs)
-    rows = choice.rows
-    if (excess := excess_probability(scan, len(rows))) > _MOST_EXCESS:
-        warn(
-            f"Some rows weigh more than the 1/{len(rows):,} that each scenario gets, so about "
-            f"{excess:.0%} of the probability had to move to other rows. Ask for fewer scenarios, "
-            "or leave out `equal_weights` (--equal-weights)."
-        )
-    return from_rows(
-        runner,
-        options,
-        scan,
-        rows.weighing(1 / len(rows)),
-        rank=choice.ranks[2 * options.order],
-        levels=list(options.levels),
-        exact_guaranteed=False,
-        equal_weights=True,
-        notes=notes_on_levels(costs, rows, runner.stats()["n_rows"]),
-    )
 
 
 def equal_job(job: Job, size: int) -> Job:

@@ -1,7 +1,6 @@
 """`extract`: validate, then hand over to the chosen method."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from os import PathLike
 from typing import Any, Never
 
@@ -125,8 +124,4 @@ def extract(
     with single_threaded_blas():
         run = match_groups if options.by else find_method(method).run
         scenarios = run(runner, options)
-    if options.loss is not None:
-        points, weights, stats = scenarios.points, scenarios.weights, scenarios.stats
-        on_sign = options.loss.notes_on_scenarios(points, weights, options.levels)
-        scenarios = replace(scenarios, stats={**stats, "notes": [*stats["notes"], *on_sign]})
     return for_original_panel(scenarios, panel, kept_extremes=bool(options.keep_extremes))

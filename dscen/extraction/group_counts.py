@@ -12,8 +12,7 @@ from dscen.engine.passes import Scan
 from dscen.engine.passes.scan_result import Group
 from dscen.errors import DscenError
 from dscen.extraction.bases import holdable_degrees, orthonormal_bases
-from dscen.extraction.equal_weights import require_equal_count
-from dscen.extraction.options import Options
+from dscen.extraction.options import Options, require_count
 from dscen.numerics.arrays import Integers
 from dscen.numerics.shares import apportion, share_count
 from dscen.numerics.threads import each_apart
@@ -54,22 +53,18 @@ def counts_for(groups: Sequence[Group], options: Options) -> list[int | None]:
         least = np.minimum(next(group_needs(scans, total)), most)
     if options.group_counts is not None:
         return _as_listed(groups, options.group_counts, least).tolist()
-    _require_total(total, int(least.sum()), len(groups))
+    if total < least.sum():
+        beside = ", beside its kept rows and features" if least.sum() > len(groups) else ""
+        raise DscenError(
+            f"{counted(total, 'scenario')} cannot stand for {counted(len(groups), 'group')}: each "
+            f"takes at least 1{beside}. The smallest `n_scenarios` (-n) that works is "
+            f"{least.sum():,}."
+        )
     if options.equal_weights:
-        require_equal_count(total, int(most.sum()), 0)
+        require_count(options, int(most.sum()))
         return apportion(total, shares, least, most).tolist()
     n_common = np.array([scan.n_common for scan in scans])
     return share_count(total, shares, group_needs(scans, total), most, n_common).tolist()
-
-
-def _require_total(total: int, least: int, n_groups: int) -> None:
-    """Refuse a total that leaves some group without a scenario."""
-    if total < least:
-        beside = ", beside its kept rows and features" if least > n_groups else ""
-        raise DscenError(
-            f"{counted(total, 'scenario')} cannot stand for {counted(n_groups, 'group')}: each "
-            f"takes at least 1{beside}. The smallest `n_scenarios` (-n) that works is {least:,}."
-        )
 
 
 def _as_listed(groups: Sequence[Group], counts: Mapping[Any, int], least: Integers) -> Integers:

@@ -1,32 +1,36 @@
 """The default method: rows whose moments are exact, chosen to keep the tails."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from dscen.engine import Runner
 from dscen.engine.panel import Panel
-from dscen.engine.passes import Scan, ScanRequest, scan_panel
+from dscen.engine.passes import MOST_MOMENTS, Scan, ScanRequest, is_wide, scan_panel
+from dscen.engine.passes.by_group import WHOLE_PANEL
+from dscen.engine.passes.scan_result import Group
 from dscen.engine.passes.sweep import signed_sweep
-from dscen.errors import DscenError, warn
+from dscen.errors import warn
 from dscen.extraction.bases import holdable_degrees
 from dscen.extraction.chooser import Choice, Chooser
 from dscen.extraction.costs import ScenarioCosts
-from dscen.extraction.equal_weights import equal_job, equally_likely, require_equal_count
+from dscen.extraction.equal_weights import EqualCosts, choose_equally, equal_job, refuse_heavy_rows
 from dscen.extraction.large_counts import is_large, part_size, reweighed_sample
 from dscen.extraction.options import (
-    MOST_MOMENTS,
     Method,
     Options,
-    is_wide,
     refuse_too_many_moments,
     refuse_too_many_tails,
     refuse_too_wide,
+    require_count,
 )
 from dscen.extraction.resources import Job
 from dscen.extraction.result import from_rows, notes_on_common_rows, notes_on_levels
-from dscen.extraction.starting import carry_over, with_carried_count, with_rows_of
+from dscen.extraction.starting import Earlier, carry_over, earlier_rows
 from dscen.numerics.moments import n_monomials
 from dscen.numerics.moments.monomials import EXACT
 from dscen.numerics.rows import Rows
@@ -41,31 +45,43 @@ from dscen.results.scenarios import Scenarios
 def match_moments(runner: Runner, options: Options) -> Scenarios:
     """Sum the moments, form an orthonormal basis, pursue atoms, and find their weights."""
     scan = scan_panel(runner, scan_request(runner.panel.n_variables, options))
+    if options.equal_weights and runner.panel.source.weighted:
+        refuse_heavy_rows(scan, options.n_scenarios or 1)
+    earlier = earlier_rows(runner, options.start, [Group(WHOLE_PANEL, None, 1.0, scan)])
+    chooser, n_rows = chooser_for(runner, options, scan), runner.stats()["n_rows"]
+    choice = choose(chooser, options, earlier.get(WHOLE_PANEL), n_rows, runner.stage)
+    return scenarios_of(runner, options, scan, choice)
+
+
+def choose(
+    chooser: Chooser,
+    options: Options,
+    earlier: Earlier | None,
+    n_rows: int,
+    stage: Callable[[str], AbstractContextManager[object]] = nullcontext,
+) -> Choice:
+    """Run stages 2 to 4 for a panel or a group of `n_rows`, each within its `stage`."""
+    costs: ScenarioCosts
     if options.equal_weights:
-        return equally_likely(runner, options, scan)
-    chooser = chooser_for(runner, options, scan)
-    with runner.stage("basis"):
-        bases = chooser.orthonormal_bases()
-    with runner.stage("selection"):
-        choice = chooser.pursue(bases)
-        if options.start is not None:
-            choice = with_rows_of(options.start, runner, scan, choice)
-    with runner.stage("weights"):
+        costs = EqualCosts(chooser, options)
+        with stage("selection"):
+            choice = choose_equally(costs)
+    else:
         costs = ScenarioCosts(chooser, options)
-        choice = best_choice(costs, choice)
-        runner.notes += notes_on_levels(costs, choice.rows, runner.stats()["n_rows"])
-    scenarios = scenarios_of(runner, options, scan, choice)
-    return scenarios if options.start is None else with_carried_count(scenarios, options.start)
+        with stage("basis"):
+            bases = chooser.orthonormal_bases()
+        with stage("selection"):
+            choice = chooser.pursue(bases)
+        with stage("weights"):
+            choice = carry_over(costs, choice, earlier) if earlier else _best_choice(costs, choice)
+    return replace(choice, notes=(*notes_on_levels(costs, choice.rows, n_rows), *choice.notes))
 
 
-def best_choice(costs: ScenarioCosts, choice: Choice) -> Choice:
+def _best_choice(costs: ScenarioCosts, choice: Choice) -> Choice:
     """Among the sets that hold the same means, find one that answers the user's question."""
-    chooser, start = costs.chooser, costs.options.start
-    if start is not None:
-        return carry_over(costs, choice, start)
     if not costs.has_aim(choice):
         return choice
-    return reweighed_sample(costs, choice) or chooser.improve(
+    return reweighed_sample(costs, choice) or costs.chooser.improve(
         choice, costs.usual, chances=costs.chances(choice), evenness=costs.evenness
     )
 
@@ -100,7 +116,7 @@ def scan_request(width: int, options: Options) -> ScanRequest:
 
 def chooser_for(runner: Runner, options: Options, scan: Scan) -> Chooser:
     """Make a chooser that sweeps the runner's panel where its pool falls short."""
-    _refuse_too_few(runner.panel, options, len(scan.kept), scan.terms.n_features)
+    require_count(options, runner.panel.n_rows, len(scan.kept), scan.terms.n_features)
     sweep, least = partial(signed_sweep, runner), options.least_atoms()
     return Chooser(scan, options.n_scenarios, options.seed, sweep, least_atoms=least)
 
@@ -108,29 +124,36 @@ def chooser_for(runner: Runner, options: Options, scan: Scan) -> Chooser:
 def scenarios_of(runner: Runner, options: Options, scan: Scan, choice: Choice) -> Scenarios:
     """Measure and label the chosen rows, and warn if they miss what they should hold."""
     atoms, notes = choice.rows, list(choice.notes)
-    gap = scan.gap(choice.degree, atoms)
-    is_missed = not gap <= EXACT
-    if is_missed:
-        what = {0: "features' means", 1: "mean"}.get(choice.degree, "moments")
+    stats: dict[str, Any] = {
+        "rank": choice.ranks[2 * options.order],
+        "levels": list(options.levels),
+    }
+    if options.equal_weights:
+        stats |= {"exact_guaranteed": False, "equal_weights": True, "notes": notes}
+        return from_rows(runner, options, scan, atoms.weighing(1 / len(atoms)), **stats)
+    is_missed = warn_of_a_miss(scan.gap(choice.degree, atoms), choice.degree)
+    if choice.degree == 0 and scan.gap(1, atoms) > EXACT:
+        notes.append(_note_on_the_mean(runner.panel, scan, atoms, choice.ranks[1]))
+    notes += notes_on_common_rows(scan, atoms)
+    if scan.whole and len(atoms.merged()) == len(scan.sample):
+        every = f"Every one of the {len(scan.sample):,} distinct rows"
+        notes.append(f"{every} is a scenario: the panel is not reduced.")
+    # A lesser promise that fails counts as a broken guarantee too.
+    stats["exact_guaranteed"] = choice.degree == 2 * options.order or is_missed
+    return from_rows(runner, options, scan, atoms, notes=notes, **stats)
+
+
+def warn_of_a_miss(gap: float, degree: int, where: str = "") -> bool:
+    """Warn if the moments that are held up to `degree` are not exact, and tell whether it did."""
+    if is_missed := not gap <= EXACT:
+        what = {0: "features' means", 1: "mean"}.get(degree, "moments")
         warn(
-            f"The scenarios miss the {what} by up to {gap:.1e}, "
+            f"The scenarios miss the {what}{where} by up to {gap:.1e}, "
             f"where {EXACT:.0e} is exact. No row lowers the error further in floating point, "
             "which happens when a few rows outweigh all others in the highest moments. Lower the "
             "order, or transform or leave out the most heavy-tailed variables or features."
         )
-    if choice.degree == 0 and scan.gap(1, atoms) > EXACT:
-        notes.append(_note_on_the_mean(runner.panel, scan, atoms, choice.ranks[1]))
-    return from_rows(
-        runner,
-        options,
-        scan,
-        atoms,
-        rank=choice.ranks[2 * options.order],
-        levels=list(options.levels),
-        # A lesser promise that fails counts as a broken guarantee too.
-        exact_guaranteed=choice.degree == 2 * options.order or is_missed,
-        notes=[*notes, *notes_on_common_rows(scan, atoms), *_notes_on_the_count(scan, atoms)],
-    )
+    return is_missed
 
 
 def _note_on_the_mean(panel: Panel, scan: Scan, atoms: Rows, rank: int) -> str:
@@ -143,38 +166,12 @@ def _note_on_the_mean(panel: Panel, scan: Scan, atoms: Rows, rank: int) -> str:
     )
 
 
-def _notes_on_the_count(scan: Scan, atoms: Rows) -> list[str]:
-    if scan.whole and len(atoms.merged()) == len(scan.sample):
-        count = f"{len(scan.sample):,}"
-        return [f"Every one of the {count} distinct rows is a scenario: the panel is not reduced."]
-    return []
-
-
-def _refuse_too_few(panel: Panel, options: Options, n_kept: int, n_features: int) -> None:
-    least = min(1 + n_kept + n_features, panel.n_rows)
-    if options.n_scenarios is not None and options.n_scenarios < least:
-        counts = {"the kept rows": n_kept, "the features": n_features}
-        needs = [f"{name} take {count}" for name, count in counts.items() if count]
-        raise DscenError(
-            f"{options.n_scenarios} scenarios are too few: {', '.join(needs)}, and the other rows "
-            f"at least 1. The smallest `n_scenarios` (-n) that works is {least}."
-        )
-
-
 def _limits(panel: Panel, options: Options) -> None:
     refuse_too_many_tails(panel.n_rows, options)
     if options.n_scenarios is None:
         refuse_too_many_moments(panel.n_variables, options.order, count_helps=True)
     else:
         refuse_too_wide(panel.n_variables, options.order)
-
-
-def _validate(panel: Panel, options: Options) -> None:
-    # Only the scan can count extremes and features, and it is followed by the same check.
-    if options.equal_weights:
-        require_equal_count(options.n_scenarios, panel.n_rows, len(options.keep))
-    elif not (options.keep_extremes or options.features or options.by):
-        _refuse_too_few(panel, options, len(options.keep), 0)
 
 
 def job_of(job: Job, options: Options, n_groups: int = 1) -> Job:
@@ -225,17 +222,4 @@ def job_of(job: Job, options: Options, n_groups: int = 1) -> Job:
     return job
 
 
-_HONOURS = {
-    "by",
-    "n_scenarios",
-    "tails",
-    "keep",
-    "keep_extremes",
-    "features",
-    "basis",
-    "levels",
-    "loss",
-    "start",
-    "equal_weights",
-}
-METHOD = Method(match_moments, job_of, _HONOURS, _limits, _validate)
+METHOD = Method(match_moments, job_of, lambda name: name != "tol", _limits)

@@ -3,14 +3,13 @@
 import itertools
 import math
 import pkgutil
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from dscen.engine import Runner
 from dscen.engine.panel import Panel
-from dscen.engine.passes import MOST_MOMENTS as MOST_MOMENTS
-from dscen.engine.passes import is_wide as is_wide
+from dscen.engine.passes import MOST_MOMENTS
 from dscen.errors import DscenError
 from dscen.extraction import METHODS
 from dscen.extraction.resources import Job
@@ -99,19 +98,41 @@ class Method:
     run: Callable[[Runner, Options], Scenarios]
     cost: Callable[[Job, Options], Job]
     """From the sizes of a scan that sums the moment matrix and pools every row, to its own."""
-    honours: Collection[str] = ()
-    """The arguments that it takes, beside the order and the seed."""
+    honours: Callable[[str], bool] = lambda name: False
+    """Whether it takes an argument, other than the order and the seed."""
     limits: Callable[[Panel, Options], None] = lambda panel, options: refuse_too_many_moments(
         panel.n_variables, options.order
     )
     """Refuses a panel that is too large for it on any machine."""
-    validate: Callable[[Panel, Options], None] = lambda panel, options: None
-    """Refuses values of options that make no sense for it."""
 
 
 def find_method(name: str) -> Method:
     method: Method = pkgutil.resolve_name(f"dscen.extraction.{METHODS[name]}")
     return method
+
+
+def require_count(options: Options, n_rows: int, n_kept: int = 0, n_features: int = 0) -> None:
+    """Refuse a count too small for the kept rows and features, or unfit for equal weights."""
+    count = options.n_scenarios
+    if options.equal_weights and count is None:
+        raise DscenError(
+            "`equal_weights` (--equal-weights) needs a count, since none makes the moments exact. "
+            "Give one with `n_scenarios` (-n)."
+        )
+    if options.equal_weights and count and count > n_rows:
+        raise DscenError(
+            f"With equal weights the scenarios are distinct rows, and {count:,} are more than the "
+            f"panel can give. The largest `n_scenarios` (-n) that works is {n_rows:,}."
+        )
+    needs = {"the kept rows": n_kept}
+    if not options.equal_weights:
+        needs |= {"the features": n_features, "the other rows": 1}
+    if count and count < (least := min(sum(needs.values()), n_rows)):
+        taken = ", ".join(f"{name} take {need}" for name, need in needs.items() if need)
+        raise DscenError(
+            f"{count:,} scenarios are too few: {taken}. "
+            f"The smallest `n_scenarios` (-n) that works is {least:,}."
+        )
 
 
 def refuse_too_many_moments(n_variables: int, order: int, *, count_helps: bool = False) -> None:

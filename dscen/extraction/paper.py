@@ -1,6 +1,5 @@
 """The paper's algorithm to the letter, and its baselines, which are for panels in memory."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -13,13 +12,15 @@ from dscen.errors import DscenError
 from dscen.extraction.bases import build_kernel
 from dscen.extraction.options import Method, Options, refuse_too_many_moments
 from dscen.extraction.resources import Job
-from dscen.extraction.result import from_points, from_rows, paper_weights
+from dscen.extraction.result import from_points, from_rows
 from dscen.numerics import baselines, steps
-from dscen.numerics.arrays import Floats, Integers
-from dscen.numerics.moments import Kernel, n_monomials
+from dscen.numerics.arrays import Floats
+from dscen.numerics.moments import Kernel, n_monomials, vandermonde
 from dscen.numerics.moments.monomials import mismatch
+from dscen.numerics.moments.whitening import raw_moments
 from dscen.numerics.rows import Rows
 from dscen.numerics.solvers.pursuit import ClassicPursuit
+from dscen.numerics.solvers.simplex import simplex_weights
 from dscen.results.scenarios import Scenarios
 
 POOL_SIZE = 20_000
@@ -46,13 +47,21 @@ def classic_scenarios(runner: Runner, options: Options) -> Scenarios:
     return from_rows(runner, options, scan, atoms, rank=kernel.basis.rank, pivots=order)
 
 
+def paper_weights(scan: Scan, points: Floats) -> Floats:
+    """The optimum of the paper's simplex problem, which is set in raw monomials."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        target = raw_moments(scan.whitening, scan.sequence, scan.order)
+    design = vandermonde(points, 2 * scan.order)
+    if not (np.isfinite(target).all() and np.isfinite(design).all()):
+        raise DscenError(
+            f"This method fits raw monomials of degree {2 * scan.order}, which overflow floating "
+            'point here. Rescale the variables, or use the method "omp".'
+        )
+    return simplex_weights(design, target)
+
+
 def scan_request(options: Options) -> ScanRequest:
     return ScanRequest(options.order, n_random=POOL_SIZE, n_extreme=POOL_SIZE)
-
-
-def sweep_size(n_variables: int) -> int:
-    """The rows that each sweep adds to the pool: many where they are cheap to score."""
-    return max(1, 24 * POOL_SIZE // max(n_variables, 12))
 
 
 def select_pivots(runner: Runner, options: Options, scan: Scan, kernel: Kernel) -> Rows:
@@ -66,7 +75,8 @@ def select_pivots(runner: Runner, options: Options, scan: Scan, kernel: Kernel) 
     if scan.whole and not pursuit.finished:
         pursuit.run_ahead(pool, most)
         return pursuit.pivots
-    size = sweep_size(runner.panel.n_variables)
+    # Each sweep adds many rows to the pool where they are cheap to score.
+    size = max(1, 24 * POOL_SIZE // max(runner.panel.n_variables, 12))
     while not pursuit.finished:
         confirmed = len(pursuit.pivots)
         polynomials, peaks = pursuit.run_ahead(pool, _STEPS_PER_SWEEP)
@@ -89,7 +99,7 @@ def _classic_cost(job: Job, options: Options) -> Job:
     return replace(job, pool_rows=4 * POOL_SIZE, n_sweeps=sweeps)
 
 
-CLASSIC = Method(classic_scenarios, _classic_cost, {"n_scenarios", "tol"})
+CLASSIC = Method(classic_scenarios, _classic_cost, lambda name: name in ("n_scenarios", "tol"))
 
 
 def refuse_long_panel(panel: Panel, options: Options) -> None:
@@ -108,10 +118,8 @@ def dense_cost(job: Job, options: Options) -> Job:
     return replace(job, dense_rows=3 * job.n_rows)
 
 
-def row_baseline(
-    runner: Runner, options: Options, select: Callable[[Floats, Floats], Integers]
-) -> Scenarios:
-    """Weigh the rows that `select` picks, given φ of all distinct rows and the mean of φ."""
+def row_baseline(runner: Runner, options: Options) -> Scenarios:
+    """Weigh the rows that "maxvol" or "ghtp" picks, given φ of all distinct rows."""
     scan = scan_panel(runner, ScanRequest(options.order, n_random=runner.panel.n_rows))
     rows = scan.sample[np.argsort(scan.sample.positions)]
     with runner.stage("basis"):
@@ -123,23 +131,19 @@ def row_baseline(
             some = slice(first, first + _ROWS_AT_ONCE)
             vectors[some] = kernel(rows.values[some])[:, :rank]
     with runner.stage("selection"):
-        atoms = rows[select(vectors, kernel.evaluate(scan.target)[:rank])]
+        most = min(rank, options.n_scenarios or rank)
+        if options.method == "maxvol":
+            atoms = rows[baselines.maximum_volume_rows(vectors, most)]
+        else:
+            mean = kernel.evaluate(scan.target)[:rank]
+            atoms = rows[baselines.graded_pursuit(vectors, mean, n_steps=most, tol=options.tol)]
     del vectors, kernel
     with runner.stage("weights"):
         atoms = atoms.weighing(paper_weights(scan, atoms.values))
     return from_rows(runner, options, scan, atoms, rank=rank)
 
 
-def maxvol_scenarios(runner: Runner, options: Options) -> Scenarios:
-    def select(vectors: Floats, mean: Floats) -> Integers:
-        return baselines.maximum_volume_rows(
-            vectors, min(len(mean), options.n_scenarios or len(mean))
-        )
-
-    return row_baseline(runner, options, select)
-
-
-MAXVOL = Method(maxvol_scenarios, dense_cost, {"n_scenarios"}, refuse_long_panel)
+MAXVOL = Method(row_baseline, dense_cost, lambda name: name == "n_scenarios", refuse_long_panel)
 
 
 def _ghtp_limits(panel: Panel, options: Options) -> None:
@@ -153,15 +157,7 @@ def _ghtp_limits(panel: Panel, options: Options) -> None:
         )
 
 
-def ghtp_scenarios(runner: Runner, options: Options) -> Scenarios:
-    def select(vectors: Floats, mean: Floats) -> Integers:
-        n_steps = min(len(mean), options.n_scenarios or len(mean))
-        return baselines.graded_pursuit(vectors, mean, n_steps=n_steps, tol=options.tol)
-
-    return row_baseline(runner, options, select)
-
-
-GHTP = Method(ghtp_scenarios, dense_cost, {"n_scenarios", "tol"}, _ghtp_limits)
+GHTP = Method(row_baseline, dense_cost, lambda name: name in ("n_scenarios", "tol"), _ghtp_limits)
 
 
 def lasserre_scenarios(runner: Runner, options: Options) -> Scenarios:

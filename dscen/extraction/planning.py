@@ -138,7 +138,7 @@ def require_fit(panel: Panel, options: Options) -> list[str]:
         raise DscenError(refusal)
     if warning := _shortage(job, capacity, certain=False):
         warn(warning)
-    is_choice = "basis" in find_method(options.method).honours
+    is_choice = find_method(options.method).honours("basis")
     note = _cheaper_way(panel, options, capacity) if is_choice else ""
     return [note] if note else []
 

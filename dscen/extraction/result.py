@@ -6,16 +6,12 @@ import numpy as np
 
 from dscen.engine import Runner
 from dscen.engine.passes import Scan
-from dscen.errors import DscenError
 from dscen.extraction.costs import LossTails, ScenarioCosts
 from dscen.extraction.options import Options
 from dscen.numerics.arrays import Floats, Integers
-from dscen.numerics.moments import vandermonde
 from dscen.numerics.moments.monomials import EXACT, Mismatch
-from dscen.numerics.moments.whitening import raw_moments
 from dscen.numerics.risk import risk_scale, weighted_cvar, weighted_quantile
 from dscen.numerics.rows import Rows, places_of
-from dscen.numerics.solvers.simplex import simplex_weights
 from dscen.numerics.streams import Stream
 from dscen.numerics.tails import tuning
 from dscen.numerics.tails.portfolios import portfolio_tails
@@ -60,6 +56,10 @@ def from_points(
             labels = runner.panel.source.labels(rows)
     shared = runner.stats() | provenance(options)
     notes = [*shared["notes"], *stats.get("notes", ())]
+    if options.start is not None:
+        stats["n_carried"] = int(np.count_nonzero(places_of(options.start.points, points) >= 0))
+    if options.loss is not None:
+        notes += options.loss.notes_on_scenarios(points, weights, options.levels)
     return Scenarios(
         points=points,
         weights=weights,
@@ -82,19 +82,6 @@ def provenance(options: Options) -> dict[str, Any]:
         "requested_count": options.n_scenarios,
         "dscen_version": __version__,
     }
-
-
-def paper_weights(scan: Scan, points: Floats) -> Floats:
-    """The optimum of the paper's simplex problem, which is set in raw monomials."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        target = raw_moments(scan.whitening, scan.sequence, scan.order)
-    design = vandermonde(points, 2 * scan.order)
-    if not (np.isfinite(target).all() and np.isfinite(design).all()):
-        raise DscenError(
-            f"This method fits raw monomials of degree {2 * scan.order}, which overflow floating "
-            'point here. Rescale the variables, or use the method "omp".'
-        )
-    return simplex_weights(design, target)
 
 
 def notes_on_common_rows(scan: Scan, atoms: Rows) -> list[str]:

@@ -9,14 +9,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from os import PathLike
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dscen.engine import Runner
 from dscen.engine.panel import Panel
 from dscen.engine.panel.keys import group_name
-from dscen.engine.passes import Scan
 from dscen.engine.passes.by_group import ByGroup
 from dscen.engine.passes.scan_result import Group
 from dscen.engine.passes.summaries import KnownRows
@@ -34,6 +33,13 @@ from dscen.numerics.threads import strips
 from dscen.phrases import listing
 from dscen.results.pairing import pair
 from dscen.results.scenarios import Scenarios, load, split
+
+
+class Earlier(NamedTuple):
+    """Earlier scenarios, and those of their rows that the panel still has."""
+
+    scenarios: Scenarios
+    rows: Rows
 
 
 def read_start(start: Any, panel: Panel) -> Scenarios:
@@ -62,53 +68,32 @@ def read_start(start: Any, panel: Panel) -> Scenarios:
     )
 
 
-def with_rows_of(start: Scenarios, runner: Runner, scan: Scan, choice: Choice) -> Choice:
-    """Make the earlier rows candidates. Those that the pool lacks take one more read to find."""
-    if not scan.whole:
-        choice = with_found_rows(runner.read(KnownRows(start.points), "start"), scan, choice)
-    warn_of_a_foreign_start(start, choice.candidates)
-    return choice
-
-
-def with_found_rows(found: Rows, scan: Scan, choice: Choice) -> Choice:
-    """Add to the candidates those of these rows of the panel that they lack."""
-    found = found[places_of(found.values, choice.candidates.values) < 0]
-    return choice.with_candidates(found.weighing(found.weights / scan.total_weight))
-
-
-def starts_of_groups(
-    start: Scenarios, runner: Runner, groups: Sequence[Group]
-) -> dict[int, tuple[Scenarios, Rows]]:
+def earlier_rows(
+    runner: Runner, start: Scenarios | None, groups: Sequence[Group]
+) -> dict[int, Earlier]:
     """Give each group that has earlier scenarios, by its key, those and their rows in the panel."""
-    parts = split(start, runner.panel.by)
+    if start is None:
+        return {}
+    parts = split(start, runner.panel.by) if runner.panel.by else {None: start}
     # A CSV file may have changed the type of a group's value, but not its text.
     named = {group_name(value): part for value, part in parts.items()}
     own = {g.key: named[name] for g in groups if (name := group_name(g.value)) in named}
     found = {group.key: group.scan.pool for group in groups if group.scan.whole}
     if unread := {key: KnownRows(part.points) for key, part in own.items() if key not in found}:
         found |= runner.read(ByGroup(unread), "start")
-    if found:
-        warn_of_a_foreign_start(start, Rows.joined(list(found.values())))
-    return {key: (part, found[key]) for key, part in own.items()}
-
-
-def warn_of_a_foreign_start(start: Scenarios, rows: Rows) -> None:
-    if np.all(places_of(start.points, rows.values) < 0):
+    if found and np.all(places_of(start.points, Rows.joined(list(found.values())).values) < 0):
         warn(
             "The panel has no row of `start`, so each was replaced by its nearest one. Rows are "
             "known by their exact values: check that the file was not rounded."
         )
+    return {key: Earlier(part, found[key]) for key, part in own.items()}
 
 
-def with_carried_count(scenarios: Scenarios, start: Scenarios) -> Scenarios:
-    """Count the earlier rows that are still among the scenarios."""
-    n_carried = np.count_nonzero(places_of(start.points, scenarios.points) >= 0)
-    return replace(scenarios, stats={**scenarios.stats, "n_carried": int(n_carried)})
-
-
-def carry_over(costs: ScenarioCosts, choice: Choice, start: Scenarios) -> Choice:
-    """Improve an exact choice towards `start`, whose rows can stay only as candidates."""
-    chooser = costs.chooser
+def carry_over(costs: ScenarioCosts, choice: Choice, earlier: Earlier) -> Choice:
+    """Make the earlier rows candidates, and improve an exact choice towards them."""
+    chooser, (start, rows) = costs.chooser, earlier
+    rows = rows[places_of(rows.values, choice.candidates.values) < 0]
+    choice = choice.with_candidates(rows.weighing(rows.weights / chooser.scan.total_weight))
     size, rng = chooser.most_atoms(choice), Stream.CARRYING.generator(chooser.seed)
     if choice.scan.fits_in(size + len(choice.kept)):
         return chooser.improve(choice, costs.usual)  # The panel itself is the answer.

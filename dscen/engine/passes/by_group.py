@@ -14,7 +14,7 @@ import pandas as pd
 from dscen.engine import Block, Partial, Statistic
 from dscen.engine.panel.keys import refuse_too_many_groups
 from dscen.engine.passes.summaries import Ranked, first_floor, joined_lists, listed_rows, rows_of
-from dscen.engine.statistic import member, nested
+from dscen.engine.statistic import nested
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.rows import content_hashes, draw_above
 
@@ -22,6 +22,8 @@ WHOLE_PANEL = 0
 _WAITING_VALUES = 2**21
 """Blocks are gathered up to this size, so that a call for a group seldom gets only a few rows."""
 _MOST_BATCHES = 32
+_FEW_ROWS = 2048
+"""Pruning so few rows would cost more in calls than it saves."""
 _MAXIMA = ("floors", "max_distances")
 
 
@@ -260,7 +262,8 @@ class BestInGroups(Statistic):
         (block, keys, _), scores, floors = rows.rows, rows.scores, rows.floors
         if self.key is None and len(keys) == 1 and not state.batches:
             floors = np.array([first_floor(scores, self.budget.most, floors[0])])
-        state.floors = merged_totals(state.floors, {"keys": keys, "floors": floors})
+        if not state.floors or keys.tobytes() != state.floors["keys"].tobytes():
+            state.floors = merged_totals(state.floors, {"keys": keys, "floors": floors})
         floors = state.floors["floors"][state.floors["keys"].searchsorted(keys)]
         if self.key is None:
             chosen = (scores > floors.min()).nonzero()[0]
@@ -300,7 +303,7 @@ class BestInGroups(Statistic):
 
     def _within_bounds(self, lists: _Lists) -> _Lists:
         count = sum(len(batch["scores"]) for batch in lists.batches)
-        if count and count > 3 * self.budget.in_all(len(lists.floors["keys"])) // 2:
+        if count > _FEW_ROWS and count > 1.5 * self.budget.in_all(len(lists.floors["keys"])):
             return self._pruned(lists)
         if len(lists.batches) > _MOST_BATCHES:
             return _Lists(lists.floors, [joined_lists(lists.batches)])
@@ -338,6 +341,6 @@ def _packed(lists: _Lists) -> Partial:
 
 
 def _unpacked(partial: Partial) -> _Lists:
-    count = sum(name.endswith(".scores") for name in partial)
     floors: Partial = {name: partial[name] for name in ("keys", "floors") if name in partial}
-    return _Lists(floors, [member(partial, str(number)) for number in range(count)])
+    batches = _apart({name: array for name, array in partial.items() if name not in floors})
+    return _Lists(floors, list(batches.values()))

@@ -169,23 +169,8 @@ class Group:
     scan: Scan
 
 
-@dataclass(frozen=True)
-class Pooled:
-    """The moments of a whole panel, as a `Scan` has them."""
-
-    order: int
-    scaling: Scaling
-    standard_moments: Floats
-    total_weight: float
-
-    def mismatch(self, atoms: Rows) -> Mismatch:
-        """Measure how far these weighted rows are from the moments."""
-        points = self.scaling.standardise(atoms.values)
-        return mismatch(points, atoms.weights, self.standard_moments, self.order)
-
-
-def pooled_moments(groups: Sequence[Group]) -> Pooled:
-    """Restate each group's moments in the whole panel's standardised variables, and add them."""
+def pooled_mismatch(groups: Sequence[Group], atoms: Rows) -> Mismatch:
+    """Measure the rows against the whole panel, in whose units the groups' moments are added up."""
     spreads = [_spread(group) for group in groups]
     whole = spreads[0]
     for spread in spreads[1:]:
@@ -196,8 +181,8 @@ def pooled_moments(groups: Sequence[Group]) -> Pooled:
         ratios = np.where(own.deviation > 0, group.scan.scaling.scale, 0.0) / scale
         shift = ((own.anchor - whole.anchor) + (own.shift - whole.shift)) / scale
         moments += group.share * _moved(group.scan.standard_moments, ratios, shift, order)
-    total_weight = sum(group.scan.total_weight for group in groups)
-    return Pooled(order, Scaling(whole.anchor, whole.shift, scale), moments, total_weight)
+    points = Scaling(whole.anchor, whole.shift, scale).standardise(atoms.values)
+    return mismatch(points, atoms.weights, moments, order)
 
 
 def _spread(group: Group) -> Spread:

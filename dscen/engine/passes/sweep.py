@@ -5,14 +5,14 @@ The residual is one polynomial, so a sweep sends only its coefficients, and work
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from dscen.engine import Block, Partial, Prepared, Runner, Statistic, Together
 from dscen.engine.passes.by_group import ByGroup
 from dscen.engine.passes.scan_result import Group
-from dscen.engine.passes.summaries import BestRows, RandomRows, Scored
+from dscen.engine.passes.summaries import BestRows, Each, RandomRows, Scored
 from dscen.numerics.arrays import Floats
 from dscen.numerics.moments.kernel import Terms
 from dscen.numerics.rows import Rows
@@ -24,48 +24,40 @@ Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
-class _SignedSweep(Statistic):
-    """The rows of the best residual for their length, and rows drawn in proportion to it."""
+class _SignedSweep(Prepared):
+    """The rows of the best residual for their length, and rows drawn in proportion to it.
 
-    terms: Terms
-    coefficients: Floats
-    """The first column is the residual. The others are the probes that estimate ‖φ‖."""
-    lists: Together
+    The best are much alike, so they would not do alone.
+    """
 
-    def start(self) -> dict[str, Any]:
-        return self.lists.start()
-
-    def add(self, state: dict[str, Any], rows: Block) -> dict[str, Any]:
-        values = self.terms.combine(rows.values, self.coefficients)
-        residual, probes = values[:, 0], values[:, 1:]
-        lengths = np.sqrt(np.einsum("ij,ij->i", probes, probes))
-        for name, scores in (("best", residual / lengths), ("drawn", residual)):
-            state[name] = self.lists.parts[name].add(state[name], Scored(rows, scores))
-        return state
-
-    def pack(self, state: dict[str, Any]) -> Partial:
-        return self.lists.pack(state)
-
-    def merge(self, left: Partial, right: Partial) -> Partial:
-        return self.lists.merge(left, right)
+    @classmethod
+    def of(cls, width: int, pursuit: Pursuit, size: int, key: int) -> "_SignedSweep":
+        lists = Each({"best": BestRows(width, size, 0.0), "drawn": RandomRows(width, size, key)})
+        coefficients = np.column_stack([pursuit.residual, pursuit.probes])
+        return cls(_Residuals(pursuit.kernel.terms, coefficients), lists)
 
     def finish(self, total: Partial) -> Rows:
-        found = self.lists.finish(total)
-        rows: Rows = found["best"].rows + found["drawn"].rows
-        return rows.merged()
+        return Rows.joined([found.rows for found in super().finish(total).values()]).merged()
 
 
 def signed_sweep(runner: Runner, pursuit: Pursuit, size: int, key: int) -> Rows:
-    """Find rows with a positive residual: the best, and random ones, as the best are much alike."""
-    rows: Rows = runner.read(sweep_statistic(runner.panel.n_variables, pursuit, size, key), "sweep")
+    """Find rows on which the pursuit's residual is positive."""
+    rows: Rows = runner.read(_SignedSweep.of(runner.panel.n_variables, pursuit, size, key), "sweep")
     return rows
 
 
-def sweep_statistic(width: int, pursuit: Pursuit, size: int, key: int) -> Statistic:
-    """Return the statistic of a `signed_sweep`, which finishes as `Rows`."""
-    lists = Together({"best": BestRows(width, size, 0.0), "drawn": RandomRows(width, size, key)})
-    coefficients = np.column_stack([pursuit.residual, pursuit.probes])
-    return _SignedSweep(pursuit.kernel.terms, coefficients, lists)
+@dataclass(frozen=True)
+class _Residuals:
+    """Scores rows by the first column's polynomial. The others are the probes that estimate ‖φ‖."""
+
+    terms: Terms
+    coefficients: Floats
+
+    def __call__(self, block: Block) -> list[dict[str, Scored]]:
+        values = self.terms.combine(block.values, self.coefficients)
+        residual, probes = values[:, 0], values[:, 1:]
+        lengths = np.sqrt(np.einsum("ij,ij->i", probes, probes))
+        return [{"best": Scored(block, residual / lengths), "drawn": Scored(block, residual)}]
 
 
 @dataclass(frozen=True)
@@ -156,7 +148,7 @@ def solve_groups(
 
         def sweep(pursuit: Pursuit, size: int, key: int) -> Rows:
             if (rows := next(answers, None)) is None:
-                raise _UnreadError(sweep_statistic(runner.panel.n_variables, pursuit, size, key))
+                raise _UnreadError(_SignedSweep.of(runner.panel.n_variables, pursuit, size, key))
             return rows
 
         try:

@@ -152,11 +152,11 @@ class MomentSums:
             whitening = self._columns[own[0]], self._transforms[own[0]], self._per_rank[own[0]]
             _add_rows(*_in_lanes(rows), roots, *whitening, *tiles, max_distances[0], sums[0], sizes)
         else:
-            whitenings = self._columns, self._transforms, self._per_rank
+            (order, bounds), full = places, _in_lanes(rows)[0]
             some = np.zeros((length + WIDTH, width)), np.zeros((1, length)), np.zeros((2, length))
             _add_groups(
-                _in_lanes(rows)[0], roots, *places, own, *whitenings, *tiles, *some,
-                max_distances, sums, sizes,
+                full, roots, order, bounds, own, self._columns, self._transforms, self._per_rank,
+                *tiles, *some, max_distances, sums, sizes,
             )  # fmt: skip
         return sums, max_distances.max(axis=2), sizes[:, : len(rows)]
 

@@ -1,4 +1,5 @@
 import json
+import re
 import tracemalloc
 
 import numpy as np
@@ -6,7 +7,7 @@ import pandas as pd
 import pytest
 
 import dscen
-from dscen import DscenError, DscenWarning
+from dscen import DscenError
 from dscen.cli import main
 
 
@@ -102,10 +103,22 @@ def test_rows_from_a_sketch_are_the_panel_s_and_close_to_it():
     assert covariance_error(scenarios.points, rows) < 0.01
 
 
-def test_a_row_too_heavy_for_one_scenario_gets_a_warning():
-    panel = dscen.open_panel(heavy_tailed(101, 2), row_weights=[100.0] + [1.0] * 100)
-    with pytest.warns(DscenWarning, match="about 40% of the probability"):
-        equal(panel, 10, tails=False)
+@pytest.mark.parametrize("by", [None, "site"])
+@pytest.mark.parametrize(("weight", "value", "count"), [(1000, 0.0, 10), (45, 40.0, 500)])
+def test_a_row_too_heavy_for_one_scenario_is_refused_with_a_count_that_works(
+    by, weight, value, count
+):
+    rows, weights = heavy_tailed(1001, 2), np.append(weight, np.ones(1000))
+    rows[0] = value
+    frame = pd.DataFrame(rows, columns=["a", "b"]).assign(site="north")
+    panel = dscen.open_panel(frame, row_weights=weights, na_values=False)
+    with pytest.raises(DscenError, match=r"A row has .* Leave out `equal_weights`") as refusal:
+        dscen.extract(panel, n_scenarios=count, equal_weights=True, by=by)
+    most = int(re.search(r"at most (\d+)", str(refusal.value))[1])
+    found = dscen.extract(panel, n_scenarios=most, equal_weights=True, by=by, tails=False)
+    mean = np.average(rows, axis=0, weights=weights)
+    deviation = np.sqrt(np.average((rows - mean) ** 2, axis=0, weights=weights))
+    assert np.all(np.abs(found.points.mean(axis=0) - mean) < 0.1 * deviation)
 
 
 @pytest.mark.parametrize("count", [1, 2, 29, 30])
