@@ -61,14 +61,3 @@ def in_groups(stats: Mapping[str, Any], order: int | None) -> str:
     if not held and stats.get("from_sketch"):
         return f"{which}, with the shares that they have in the sketch"
     return f"{which}, each with its exact share" + (f", and exact {held}" if held else "")
-
-
-def short_accuracy(
-    stats: Mapping[str, Any], order: int | None, exact: bool | None, error: float
-) -> str:
-    """Give the moment error, and before it what is exact if that is only a part."""
-    if exact:
-        return f"moment error {error:.2g} (exact)"
-    if Exactness.recorded(stats).in_words() and not stats.get("exact_guaranteed"):
-        return accuracy(stats, order, exact, error)
-    return f"moment error {error:.2g} (not exact)"

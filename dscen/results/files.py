@@ -56,7 +56,7 @@ def destination(
     variables: Sequence[str] | None,
 ) -> Output:
     """Describe the output of a result with these variables, if they are known."""
-    target = _location_of(path)
+    target = Location.of(path)
     _format_of(target)
     if kind == SKETCH and target.suffix == ".csv":
         raise DscenError(
@@ -76,7 +76,7 @@ def destination(
 
 def read(path: str | PathLike[str] | Location) -> Members:
     """Read the scenarios at a path or URL."""
-    source = _location_of(path)
+    source = Location.of(path)
     if not source.exists() and not (source / ROOT).exists():
         raise DscenError(f"{source} does not exist. Check the path.")
     with damage_explained(source):
@@ -140,12 +140,6 @@ def _is_from_before_seals(target: Location, kind: str) -> bool:
         return False
     weights = read(target).weights
     return bool(np.isclose(1 / np.sum(weights**2), metadata["stats"]["effective_size"], rtol=1e-9))
-
-
-def _location_of(path: str | PathLike[str] | Location) -> Location:
-    if not isinstance(path, str | PathLike | Location):
-        raise DscenError(f"Scenario files are named by a path or URL, not a {type(path).__name__}.")
-    return Location.of(path)
 
 
 def _format_of(location: Location) -> ModuleType:

@@ -41,7 +41,9 @@ def for_original_panel(
             exact = False
         if "is_whole" in stats:
             stats["is_whole"] = False
-        lacking += _limit_moments(stats, sketched)
+        if not sketched.holds_degree(stats.get("exact_degree", 0)):
+            stats["exact_degree"] = degree = sketched.stats.get("exact_degree", 0)
+            lacking.append(f"the moments above degree {degree}")
         if stats.get("exact_features"):
             exact = stats["exact_features"] = False
             lacking.append("the features' means")
@@ -73,13 +75,6 @@ def note_on_lacking(lacking: Sequence[str]) -> str:
         "alone. For the panel's own, use the panel itself, or a sketch of a higher order or by "
         "these groups."
     )
-
-
-def _limit_moments(stats: dict[str, Any], sketched: Sketched) -> list[str]:
-    if sketched.holds_degree(stats.get("exact_degree", 0)):
-        return []
-    stats["exact_degree"] = degree = sketched.stats.get("exact_degree", 0)
-    return [f"the moments above degree {degree}"]
 
 
 def _limit_groups(stats: dict[str, Any], sketched: Sketched) -> list[str]:

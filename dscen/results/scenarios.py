@@ -15,7 +15,7 @@ from dscen.numerics.arrays import Floats, require_unmasked
 from dscen.numerics.risk import weighted_cvar, weighted_quantile
 from dscen.phrases import counted, listed
 from dscen.results import files, pairing, table
-from dscen.results.display import in_groups, short_accuracy
+from dscen.results.display import accuracy, in_groups
 from dscen.results.members import Members
 from dscen.sources.grouping import label_names
 from dscen.sources.weighting import in_row_order
@@ -62,7 +62,7 @@ class Scenarios(Members):
         if self.method is not None:
             facts.append(f"method {self.method}, order {self.order}")
         if self.moment_error is not None:
-            facts.append(short_accuracy(stats, self.order, self.exact, self.moment_error))
+            facts.append(accuracy(stats, self.order, self.exact, self.moment_error))
         if stats.get("by"):
             facts.append(in_groups(stats, self.order))
         facts.append(f"effective size {stats['effective_size']:.1f}")

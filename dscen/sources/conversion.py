@@ -52,10 +52,10 @@ def convert(
 ) -> Panel:
     """Write the rows of one source, or of a list of them in turn, to the Zarr store `dest`.
 
-    A source is anything that `open_panel` takes, and `options` are its options. Columns are
-    aligned by name, in the order of the first source. Every row is kept, with NaN for a missing
-    value. The store appears only once it is complete; `overwrite` lets it replace a store that
-    dscen wrote. Returns the new panel.
+    A source is anything that `open_panel` takes but scenarios, and `options` are its options.
+    Columns are aligned by name, in the order of the first source. Every row is kept, with NaN for a
+    missing value. The store appears only once it is complete; `overwrite` lets it replace a store
+    that dscen wrote. Returns the new panel.
 
     Example:
         >>> import dscen
@@ -108,6 +108,11 @@ def _open(source: Any, options: dict[str, Any]) -> Panel:
         raise DscenError(
             f"{panel.source.name} was opened with row weights, which convert would lose.\n"
             "Open it without them, so that their column is copied like any other."
+        )
+    if {"row", "probability"} <= set(panel.variables) and not panel.has_named_variables:
+        raise DscenError(
+            f"{panel.source.name} seems to hold scenarios, whose weights a copy would lose. Join "
+            "several sets with `dscen merge`. If it is a plain table, name its --variables."
         )
     is_open = panel is source
     panel = replace(panel, source=observations(panel.source))

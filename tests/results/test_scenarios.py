@@ -174,7 +174,7 @@ def test_reprs_are_short_and_keep_text_as_text():
     large = Scenarios(points=np.ones((500, 300)), weights=np.full(500, 0.002))
     assert repr(large).startswith("Scenarios: 500 points, 300 variables")
     assert len(repr(large)) < 1500
-    assert "moment error 2e-16 (exact)" in repr(SCENARIOS)
+    assert "exact mean and covariance; moment error 2e-16" in repr(SCENARIOS)
     labels = pd.DataFrame({"<u>": ["<script>"] * 4})
     page = replace(SCENARIOS, variables=["<b>", "b"], labels=labels, method="<i>")._repr_html_()
     assert all(f"&lt;{tag}&gt;" in page and f"<{tag}>" not in page for tag in ("script", *"biu"))

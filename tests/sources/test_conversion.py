@@ -15,12 +15,6 @@ from dscen import DscenError
 pytestmark = pytest.mark.filterwarnings("error::dscen.DscenWarning")
 
 
-@pytest.fixture(autouse=True)
-def several_chunks(monkeypatch):
-    monkeypatch.setattr("dscen.io.layout.BLOCK_BYTES", 1)
-    monkeypatch.setattr("dscen.sources.conversion._TASK_BYTES", 2**15)
-
-
 @pytest.fixture
 def frame():
     rng = np.random.default_rng(0)
@@ -75,17 +69,36 @@ def test_a_cube_that_is_chunked_several_ways_keeps_the_order_of_its_rows(tmp_pat
     assert_array_equal(stored["x"], np.tile(np.arange(50), 60))
 
 
-@settings(max_examples=20)
-@given(lengths=st.lists(st.sampled_from([1, 255, 256, 257, 512, 1500]), min_size=1, max_size=4))
+@settings(max_examples=10)
+@given(lengths=st.lists(st.sampled_from([1, 2047, 2048, 2049, 5000]), min_size=1, max_size=4))
 def test_sources_of_any_lengths_follow_each_other(tmp_path_factory, lengths):
-    values = np.random.default_rng(0).normal(size=sum(lengths))
-    table = pd.DataFrame({"name": [f"n{i}" for i in range(len(values))], "a": values})
-    sources = [table[a:b].reset_index(drop=True) for a, b in pairwise(np.cumsum([0, *lengths]))]
+    values = np.random.default_rng(0).normal(size=(sum(lengths), 129))
+    names = [f"n{i}" for i in range(len(values))]
+    table = xr.DataArray(values, {"name": names}, ["name", "x"])
     path = tmp_path_factory.getbasetemp() / "lengths.zarr"
-    dscen.convert(sources, path, overwrite=True)
+    dscen.convert([table[a:b] for a, b in pairwise(np.cumsum([0, *lengths]))], path, overwrite=True)
     stored = xr.open_zarr(path, chunks=None)
-    assert_array_equal(stored["panel"], values[:, None])
-    assert stored["name"].values.tolist() == table["name"].tolist()
+    assert stored["panel"].encoding["chunks"][0] == min(2048, len(values))
+    assert_array_equal(stored["panel"], values)
+    assert stored["name"].values.tolist() == names
+
+
+def test_a_long_table_keeps_its_rows_beside_their_labels(tmp_path):
+    table = pd.DataFrame({"key": np.arange(1_200_000), "a": np.arange(1_200_000) / 2})
+    table.to_parquet(tmp_path / "a.parquet", row_group_size=70_000)
+    dscen.convert(tmp_path / "a.parquet", tmp_path / "a.zarr", index="key")
+    stored = xr.open_zarr(tmp_path / "a.zarr", chunks=None)
+    assert_array_equal(stored["key"], table["key"])
+    assert_array_equal(stored["panel"], table[["a"]])
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+def test_results_are_not_joined_into_a_panel_that_ignores_their_weights(frame, tmp_path, suffix):
+    paths = [tmp_path / f"{name}.{suffix}" for name in "ab"]
+    for path, rows in zip(paths, (frame[:600], frame[600:]), strict=True):
+        dscen.extract(rows.reset_index(drop=True), tails=False).save(path)
+    with pytest.raises(DscenError, match="dscen merge"):
+        dscen.convert(paths, tmp_path / "both.zarr")
 
 
 def test_converting_asks_nothing_of_workers_elsewhere(frame, tmp_path):

@@ -5,20 +5,14 @@ import xarray as xr
 
 import dscen
 from dscen import DscenError
-from dscen.io import layout
 
 
 def stored(path):
     return xr.open_zarr(path, chunks=None)["panel"].values
 
 
-@pytest.fixture
-def small_chunks(monkeypatch):
-    monkeypatch.setattr(layout, "BLOCK_BYTES", 8 * 512 * 64)
-
-
 @pytest.mark.parametrize("scheduler", ["synchronous", "threads"])
-def test_the_store_holds_the_rows_of_the_mixture(tmp_path, small_chunks, scheduler):
+def test_the_store_holds_the_rows_of_the_mixture(tmp_path, scheduler):
     options = {"clusters": 3, "kind": "random-equal", "seed": 4}
     reports = []
     with dask.config.set(scheduler=scheduler, num_workers=3):
@@ -31,10 +25,10 @@ def test_the_store_holds_the_rows_of_the_mixture(tmp_path, small_chunks, schedul
     assert (reports[0].done, reports[-1].done, reports[-1].total) == (0, 9_001, 9_001)
 
 
-def test_rounds_of_tasks_join_up(tmp_path, small_chunks):
+def test_rounds_of_tasks_join_up(tmp_path):
     with dask.config.set(scheduler="threads", num_workers=1):
-        dscen.generate(tmp_path / "g.zarr", rows=7_000, dim=64, dtype="float32")
-    expected = dscen.gaussian_mixture(64).sample(7_000, dtype="float32")
+        dscen.generate(tmp_path / "g.zarr", rows=40_000, dim=64, dtype="float32")
+    expected = dscen.gaussian_mixture(64).sample(40_000, dtype="float32")
     np.testing.assert_array_equal(stored(tmp_path / "g.zarr"), expected, strict=True)
 
 

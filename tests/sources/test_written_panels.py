@@ -9,13 +9,11 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 from dscen import DscenError, convert, generate, open_panel
-from dscen.io import layout
 from tests.sources.reading import normal, rows_of
 
 
 @pytest.fixture
-def path(tmp_path, monkeypatch):
-    monkeypatch.setattr(layout, "BLOCK_BYTES", 1)
+def path(tmp_path):
     return tmp_path / "a.zarr"
 
 
@@ -95,7 +93,7 @@ def test_a_panel_that_lacks_a_chunk_is_not_kept(path):
             chunk.unlink()
 
     with pytest.raises(DscenError, match="did not arrive"):
-        generate(path, rows=300, dim=1, progress=lose_a_chunk)
+        generate(path, rows=9000, dim=64, progress=lose_a_chunk)
     assert not list(path.parent.iterdir())
 
 

@@ -39,7 +39,7 @@ from dscen.numerics.streams import priority_key
 from dscen.numerics.threads import single_threaded_blas
 from dscen.phrases import listing
 from dscen.results.from_sketch import for_original_panel
-from dscen.results.members import SKETCH, SUM_TOLERANCE
+from dscen.results.members import SKETCH
 from dscen.results.opening import ADVICE_TO_MERGE, as_panel, open_panel
 from dscen.results.scenarios import Scenarios
 from dscen.results.table import PROBABILITY
@@ -261,13 +261,11 @@ def _batches(blocks: Iterator[Any]) -> Iterator[Any]:
 
 
 def _checked(blocks: Iterator[Any]) -> Iterator[Any]:
-    """Pass on the blocks that have rows, and refuse what would not show once they are joined."""
+    """Pass on the blocks that have rows, unless they may each be a single row."""
     first_length = 0
     for number, block in enumerate(blocks, 1):
         if hasattr(block, "to_pandas") and hasattr(block, "columns"):  # Arrow and Polars
             block = block.to_pandas()
-        if isinstance(block, pd.DataFrame) and _holds_probabilities(block):
-            raise DscenError(f"Block {number:,} holds scenarios, not rows. {ADVICE_TO_MERGE}")
         if number == 1:
             first_length = _length_if_flat(block)
         elif number == 2 and first_length == _length_if_flat(block) > 1:
@@ -287,17 +285,12 @@ def _length_if_flat(block: Any) -> int:
     return len(block) if getattr(block, "ndim", None) == 1 and not has_fields else 0
 
 
-def _holds_probabilities(table: pd.DataFrame) -> bool:
-    if len(table) < 2 or list(table.columns).count(PROBABILITY) != 1:
-        return False
-    return bool(abs(pd.to_numeric(table[PROBABILITY], errors="coerce").sum() - 1) <= SUM_TOLERANCE)
-
-
 def _columns_if_small(block: Any) -> Any:
     if type(block) is np.ndarray and block.ndim and block.size < _BATCH_VALUES:
         return block.shape[1:]
     is_small_table = isinstance(block, pd.DataFrame) and block.size < _BATCH_VALUES
-    return set(block.columns) if is_small_table else None
+    # Tables of scenarios would not show as such once they were joined.
+    return set(block.columns) if is_small_table and PROBABILITY not in block else None
 
 
 def _joined(blocks: Sequence[Any]) -> Any:

@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 
 import dscen
 from dscen import cli
-from dscen.extraction.sketches import union
 from tests import oracles
 
 RNG = np.random.default_rng(0)
@@ -68,14 +67,13 @@ def test_merges_in_a_row_stay_exact_and_their_files_small(count, tmp_path):
     assert (tmp_path / "total.parquet").stat().st_size < 100_000
 
 
-def test_thinning_on_the_way_hardly_changes_which_rows_stay(monkeypatch):
-    sketches = [dscen.sketch(RNG.normal(size=(3000, 2)), size=1000) for _ in range(11)]
-    at_once, next_day = dscen.merge(sketches[:10], size=1000), dscen.merge(sketches[1:], size=1000)
-    monkeypatch.setattr(union, "_MOST_VALUES", 1)
-    stepwise = dscen.merge(iter(sketches[:10]), size=1000)
-    assert stepwise.exact
-    assert np.isin(at_once.rows, stepwise.rows).mean() > 0.85
-    assert np.isin(at_once.rows, next_day.rows + 3000).mean() > 0.85
+@pytest.mark.parametrize("n_rows", [3000, pytest.param(400_000, marks=pytest.mark.slow)])
+def test_windows_share_most_rows_though_long_ones_are_thinned_on_the_way(n_rows):
+    rng = np.random.default_rng(0)
+    sketches = [dscen.sketch(rng.normal(size=(n_rows, 2)), size=n_rows * 3 // 4) for _ in range(11)]
+    today, next_day = (dscen.merge(iter(sketches[day : day + 10]), size=1000) for day in (0, 1))
+    assert today.exact
+    assert np.isin(today.rows, next_day.rows + n_rows).mean() > 0.85
 
 
 def test_labels_tell_each_rows_part_and_survive_later_merges_and_files(parts, tmp_path):
