@@ -81,6 +81,8 @@ def explain(error: Exception, *, verb: str, url: str) -> DscenError:
     symptom = f"Cannot {verb} {redact(url)}: {redact_about(cause, url).rstrip('.')}."
     if getattr(error, "errno", None) in _NO_ROOM:
         advice = "Free some space, or write elsewhere. What was there before is unchanged."
+    elif isinstance(error, ImportError):
+        return DscenError(f"{symptom}\nA package for its protocol is missing.")
     elif is_transient(error):
         advice = "Trying again did not help. Check the disk, or the network and the endpoint."
     elif _is_refusal(error):
