@@ -9,6 +9,7 @@ both must still be fitted to the last bit as they were then, which `tests/promis
 """
 
 import hashlib
+import json
 import math
 import sys
 import types
@@ -29,7 +30,7 @@ from dscen.engine.statistic import Partial, Together, member, nested
 from dscen.engine.tasks import Pass, Subtotal, cut_tasks
 from dscen.io import Location, ordered_map
 from dscen.io.stamps import Unverifiable, content_digests, file_stamp, store_stamp
-from dscen.io.zarr_files import Files, StoreFiles, read_node, unwrapped
+from dscen.io.zarr_files import Files, StoreFiles, unwrapped
 from dscen.numerics.arrays import Integers
 from dscen.numerics.moments.monomials import exponents
 
@@ -427,9 +428,8 @@ class _Recipe:
     def _stamp(self, facts: Facts) -> str:
         """Return the text by which an array, or the keys of a label, were known."""
         match facts:
-            case {"kind": "zarr", "stores": [files]} if node := read_node(files):
-                attributes = {**node.attributes, "_FillValue": facts["reading"]["fill"]}
-                return str((self._of_store(files), node.metadata, attributes))
+            case {"kind": "zarr", "stores": [files], "reading": {"fill": mark}}:
+                return str((self._of_store(files), *_zarr_documents(files, mark)))
             case {"kind": "netcdf", "files": [file], "variable": name}:
                 return str((name, self._of_file(file)))
             case {"kind": "npy", "files": [file]}:
@@ -451,6 +451,17 @@ class _Recipe:
 
     def _of_file(self, file: Location) -> object:
         return _listing(file) if self.is_first_release else file_stamp(file)
+
+
+def _zarr_documents(files: Files, mark: Any) -> tuple[Any, Any]:
+    """Return an array's metadata as it is written, and its attributes with the missing mark."""
+    metadata = json.loads(files.read("zarr.json") or files.read(".zarray") or "{}")
+    attributes = metadata.get("attributes") or {}
+    if metadata.get("zarr_format") == 2:
+        attributes = json.loads(files.read(".zattrs") or "{}")
+        if isinstance(mark, float) and math.isfinite(mark) and "_FillValue" not in attributes:
+            mark = metadata["fill_value"]  # As it is written, and not rounded to the array's type.
+    return metadata, {**attributes, "_FillValue": mark}
 
 
 def _picks(array: Facts, numbers: Integers) -> list[Any]:

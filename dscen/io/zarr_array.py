@@ -1,291 +1,301 @@
-"""Reading a Zarr array strictly: what is absent, empty or cut short is never filled in."""
+"""Reading a Zarr array strictly: what is absent, empty or cut short is never filled in.
 
-import asyncio
+Zarr decodes the chunks, but for *plain* ones: numbers under Blosc, Zstandard or nothing. A long
+pass would spend most of its time in Zarr's event loop and copies, and under latency in its one
+request for each chunk of a shard. So their bytes go to numcodecs directly.
+"""
+
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
-from itertools import chain, groupby, islice
-from operator import call, floordiv
-from typing import Any, TypeAlias
+from itertools import chain, groupby
+from operator import call, floordiv, mod
+from typing import Any
 
+import google_crc32c
 import numpy as np
 import zarr
+from numcodecs import blosc, zstd
 from numpy.typing import NDArray
-from zarr.abc.store import RangeByteRequest, SuffixByteRequest
-from zarr.errors import ZarrUserWarning
-from zarr.storage import MemoryStore, StorePath, WrapperStore
 
-from dscen.errors import DscenError, silenced
+from dscen.errors import DscenError
+from dscen.io.chunks import Cell, Selection, assemble, cells_of
 from dscen.io.location import WEB
 from dscen.io.parallel import MOST_AHEAD, ordered_map
-from dscen.io.plain_chunks import NOT_STORED, PlainCodec, Shard, blosc_length, named
-from dscen.io.retries import with_retries
-from dscen.io.zarr_files import Files, StoreFiles, corrupt, unwrapped
-
-Cell: TypeAlias = tuple[int, ...]
-"""A chunk's place in the grid of chunks."""
-Fetched: TypeAlias = tuple[Cell, bytes | NDArray[Any]]
-"""A plain chunk's stored bytes, or any chunk's values."""
+from dscen.io.redaction import redact
+from dscen.io.zarr_files import Files, StoreFiles, unwrapped
+from dscen.io.zarr_nodes import AbsentChunkError, Node, blosc_length
 
 AHEAD_BYTES = 48 * 2**20
 """What one task fetches ahead: a core takes about a tenth of a second to work through as much."""
 
-_REQUEST_BYTES = 4 * 2**20
-"""How much of a shard one request fetches, unless a single chunk is larger."""
-
-
-class AbsentChunkError(DscenError):
-    """A chunk is absent, and the user has not said that the store is sparse."""
+_NOT_STORED = 2**64 - 1
+"""The start and the length, in a shard's index, of a chunk that is absent."""
+_CHECKSUM_OF_CHECKED = 0x48674BC7
+"""The CRC-32C of any bytes followed by their own. Testing for it saves a copy without them."""
 
 
 class ZarrArray:
-    """A Zarr array. It pickles as its place and metadata, so a worker reads nothing but chunks."""
+    """A Zarr array. It pickles with its metadata, so a worker reads nothing but chunks."""
 
-    def __init__(self, files: Files, metadata: Mapping[str, Any], fill_absent: bool):
-        self.files, self._metadata, self._fill_absent = files, metadata, fill_absent
-        codecs = _codecs_of(metadata)
-        names = [codec["name"] for codec in codecs]
-        if "pickle" in names:
-            raise DscenError(
-                f"Cannot read {files}: it holds pickles, which dscen does not load since they can "
-                "run code. Store it as text."
-            )
-        if metadata["zarr_format"] == 2 and {"vlen-utf8", "vlen-bytes"} & set(names):
-            metadata = {**metadata, "dtype": "|O"}  # Some writers declare a fixed width beside it.
-        self._holds_shards = "sharding_indexed" in names
-        self._ends_in_blosc = names[-1] in ("blosc", "numcodecs.blosc")
-        store = _StrictStore(files, self._ends_in_blosc, fill_absent)
-        with silenced(category=ZarrUserWarning):
-            self._zarr = zarr.Array.from_dict(StorePath(store), dict(metadata))
-        self.shape, self.chunks = self._zarr.shape, self._zarr.chunks
-        self.dtype = np.dtype(object) if self._zarr.dtype.kind == "T" else self._zarr.dtype
+    def __init__(self, array: Node, *, fill_absent: bool = False, is_coordinate: bool = False):
+        self._zarr, self._fill_absent, self._is_coordinate = array, fill_absent, is_coordinate
+        self.files: Files = array.store.files
+        self.shape, self.chunks = array.shape, array.chunks
+        self.dtype = np.dtype(object) if array.dtype.kind == "T" else array.dtype
+        self._grid = [
+            range(0, n + step, step) for n, step in zip(self.shape, self.chunks, strict=True)
+        ]
+        self._per_file = tuple(map(floordiv, array.shards or self.chunks, self.chunks))
         self._chunk_bytes = max(1, math.prod(self.chunks) * self.dtype.itemsize)
-        self._per_file = tuple(map(floordiv, self._zarr.shards or self.chunks, self.chunks))
-        self._plain = PlainCodec.of(codecs, self.dtype, self.chunks)
-        """The shortcut past Zarr, where the chunks allow it."""
-        self._shard_at: Any = None
-        """Opens a shard of plain chunks by its key."""
-        sharding = codecs[0]["configuration"] if self._zarr.shards else {}
-        index = PlainCodec.of(
-            sharding.get("index_codecs", []), np.dtype("u8"), (*self._per_file, 2)
-        )
-        self._is_index_first = sharding.get("index_location") == "start"
-        if index and (plain := PlainCodec.of(sharding["codecs"], self.dtype, self.chunks)):
-            self._plain = plain
-            self._shard_at = partial(Shard, files, codec=index, is_index_first=self._is_index_first)
+        codecs = _names(*array.filters, array.serializer, *array.compressors)
+        if "pickle" in codecs:
+            raise DscenError(
+                f"Cannot read {self.files}: it holds pickles, which dscen does not load since they "
+                "can run code. Store it as text."
+            )
+        self._holds_shards = bool(array.shards) or "sharding_indexed" in codecs
+        array.store.ends_in_blosc = codecs.endswith("blosc") and not array.shards
+        sharding = array.metadata.codecs[0] if array.shards else None
+        self._is_index_first = bool(sharding and sharding.index_location.value == "start")
+        self._plain: Callable[[bytes], NDArray[Any]] | None = None
+        if (
+            re.fullmatch(r"(bytes)? ?(blosc|zstd)?( crc32c)?", codecs)
+            and (not sharding or _names(*sharding.index_codecs) == "bytes crc32c")
+            and (self.dtype.kind in "biuf" and self.shape and array.order == "C")
+        ):
+            endian = array.serializer and array.serializer.endian
+            dtype = self.dtype.newbyteorder(endian.value if endian else "|")
+            self._plain = partial(_decode_plain, codecs, dtype, self.chunks)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return ZarrArray, (self.files, self._metadata, self._fill_absent)
-
-    def filling(self) -> "ZarrArray":
-        """Return the same array, but with the fill value for absent chunks."""
-        return ZarrArray(self.files, self._metadata, fill_absent=True)
-
-    def fetch(self, cells: Iterable[Cell], share: float = 1) -> Iterator[Fetched]:
-        """Fetch these chunks for `decode`.
+    def read(self, selections: Sequence[Selection], share: float = 1) -> Iterator[NDArray[Any]]:
+        """Read the selections in turn.
 
         From a distant store the requests start at once, within this share of `AHEAD_BYTES`.
         """
-        per_request, ahead = self._pace(share)
-        shard_at = self._shard_at and lru_cache(MOST_AHEAD)(self._shard_at)
+        shard_at = lru_cache(MOST_AHEAD)(self._shard_at)
         requests = (
-            partial(self._fetch, key, some, shard_at and shard_at(key))
-            for key, neighbours in groupby(cells, self._key)
-            for some in _batches(neighbours, per_request)
+            partial(self._chunks_of, shard_at(key), cells)
+            for selection in selections
+            for key, cells in self._requests(selection)
         )
+        ahead = self._requests_ahead(selections[0], share) if selections else 0
         answers = ordered_map(call, requests, ahead) if ahead else map(call, requests)
-        return chain.from_iterable(map(_drained, answers))
-
-    def decode(self, fetched: Fetched, out: NDArray[Any] | None = None) -> NDArray[Any]:
-        """Return a chunk's values. `out`, if given, has a whole chunk's shape and receives them."""
-        cell, values = fetched
-        if isinstance(values, bytes) and self._plain:
-            try:
-                values = self._plain.decode(values, out)
-            except MemoryError:
-                raise
-            except Exception as error:
-                raise corrupt(self._describe(cell), self.files, error) from None
-        if out is not None and values is not out:
-            out[tuple(map(slice, np.shape(values)))] = values
-        return np.asarray(values)
+        chunks = chain.from_iterable(answers)
+        return (assemble(selection, self._grid, chunks) for selection in selections)
 
     def read_bytes(self, share: float) -> tuple[int, int]:
         """Return the memory of one read beyond its result, and that of the requests ahead."""
-        per_request, ahead = self._pace(share)
-        request = per_request * self._chunk_bytes
+        ahead = min(max(int(share * AHEAD_BYTES), self._chunk_bytes), self._zarr.nbytes)
+        is_read_ahead = self.files.is_distant and self._chunk_bytes <= AHEAD_BYTES
         # An answer is held twice while it is joined, and the next task's requests may start early.
-        waiting = 2 * 2 * min(ahead * request, math.prod(self.shape) * self.dtype.itemsize)
-        copies = 1 if self._plain and not self._shard_at else 3
-        return copies * request + self._chunk_bytes, waiting
+        return (2 if self._plain else 4) * self._chunk_bytes, 2 * 2 * ahead * is_read_ahead
 
     def require_every_chunk(self) -> None:
         """Refuse absent and cut chunks now, for an array that another library will read."""
-        counts = [-(-size // step) for size, step in zip(self.shape, self.chunks, strict=True)]
-        if self._holds_shards and not self._plain:
-            for _ in self.fetch(np.ndindex(*counts)):
-                pass
-            return
-        grid = [-(-count // step) for count, step in zip(counts, self._per_file, strict=True)]
+        counts = [len(edges) - 1 for edges in self._grid]
         # An object store holds no half-written file, and a request for each would take long.
-        opens_all = self._shard_at or (self._ends_in_blosc and not self.files.is_distant)
-        places = np.argwhere(np.ones(grid, bool) if opens_all else ~self._listed(grid))
-        corners = map(tuple, (places * np.array(self._per_file, int)).tolist())
-        require = partial(self._require_file, counts)
-        for _ in (ordered_map if self.files.is_distant else map)(require, corners):
+        may_be_cut = self._zarr.store.ends_in_blosc and not self.files.is_distant
+        listed = set() if self._holds_shards or may_be_cut else self._listed()
+        shard_at = lru_cache(MOST_AHEAD)(self._shard_at)
+        checks = (
+            partial(self._explained, cell, self._require, shard_at(key), cell)
+            for cell in np.ndindex(*counts)
+            if (key := self._key(cell)) not in listed
+        )
+        for _ in (ordered_map if self.files.is_distant else map)(call, checks):
             pass
 
-    def _require_file(self, counts: list[int], corner: Cell) -> None:
-        """Check the file that starts with this chunk, by its index or its first bytes."""
-        key = self._key(corner)
-        if self._shard_at:
-            spans = self._shard_at(key).index()[tuple(map(slice, np.subtract(counts, corner)))]
-            if len(lacking := np.argwhere(spans[..., 0] == NOT_STORED)):
-                raise self._absent(tuple((lacking[0] + corner).tolist()))
+    def _require(self, shard: "_Shard | None", cell: Cell) -> None:
+        """Check a chunk by its shard's index or its own first bytes, if they tell."""
+        if shard:
+            start, length = shard.span(cell)
             # An index at the end has shown by itself that the file is whole.
-            end = int(spans.sum(axis=-1).max()) if self._is_index_first else 0
-        elif (head := self.files.read(key, 0, 16)) is None:
-            raise self._absent(corner)
+            end = start + length if self._is_index_first else 0
+        elif self._holds_shards:
+            self._by_zarr(cell)
+            return
+        elif (head := self.files.read(self._key(cell), 0, 16)) is None:
+            raise AbsentChunkError
         else:
-            end = blosc_length(head) if self._ends_in_blosc else 0
-        if end and not self.files.read(key, end - 1, 1):
-            raise corrupt(f"The file {key}", self.files, "it is cut short")
+            end = blosc_length(head) if self._zarr.store.ends_in_blosc else 0
+        if end and not self.files.read(self._key(cell), end - 1, 1):
+            raise ValueError("it is cut short")
 
-    def _listed(self, grid: list[int]) -> NDArray[np.bool_]:
-        """Mark the files that a listing shows, which is none if the store cannot be listed."""
-        listed, files = np.zeros(grid, dtype=bool), unwrapped(self.files)
-
-        def mark() -> None:
-            keys = (
-                files.keys() if isinstance(files, StoreFiles) else (k for k, _ in files.entries())
-            )
-            for key in keys:
-                place = tuple(map(int, re.findall(r"\d+", key)))
-                is_inside = len(place) == len(grid) and all(map(int.__lt__, place, grid))
-                if is_inside and key == self._zarr.metadata.encode_chunk_key(place):
-                    listed[place] = True
-
-        if not files.url.startswith(WEB):
-            with suppress(DscenError):
-                with_retries(mark, verb="list", url=files.url)
-        return listed
-
-    def _pace(self, share: float) -> tuple[int, int]:
-        """Return how many chunks one request fetches, and how many requests are made ahead."""
-        room, per_request = int(share * AHEAD_BYTES), 1
-        if self._shard_at:
-            per_request = max(1, min(_REQUEST_BYTES, room) // self._chunk_bytes)
-            per_request = min(per_request, math.prod(self._per_file))
-        if not self.files.is_distant or self._chunk_bytes > AHEAD_BYTES:
-            return per_request, 0
-        return per_request, min(max(1, room // (per_request * self._chunk_bytes)), MOST_AHEAD)
+    def _listed(self) -> set[str]:
+        """Return the keys that a listing shows, which is none if the store cannot be listed."""
+        files = unwrapped(self.files)
+        with suppress(DscenError):
+            if isinstance(files, StoreFiles):
+                return set(files.keys())
+            if not files.url.startswith(WEB):
+                return files.attempt("list", lambda: {key for key, _ in files.entries()})
+        return set()
 
     def _key(self, cell: Cell) -> str:
         return self._zarr.metadata.encode_chunk_key(tuple(map(floordiv, cell, self._per_file)))
 
-    def _fetch(self, key: str, cells: list[Cell], shard: Shard | None) -> list[Fetched]:
-        """Fetch some chunks of one file."""
-        if not self._plain:
-            return [(cell, self._read_by_zarr(cell)) for cell in cells]
-        stored = shard.read(cells) if shard else [self.files.read(key)]
-        return [
-            (cell, self._filled(cell) if data is None else data)
-            for cell, data in zip(cells, stored, strict=True)
-        ]
+    def _shard_at(self, key: str) -> "_Shard | None":
+        is_shard = self._plain and self._holds_shards
+        return _Shard(self.files, key, self._per_file, self._is_index_first) if is_shard else None
 
-    def _filled(self, cell: Cell) -> NDArray[Any]:
-        if not self._fill_absent:
-            raise self._absent(cell)
+    def _requests(self, selection: Selection) -> list[tuple[str, list[Cell]]]:
+        """Return the selection's chunks, with those together that follow each other in a file."""
+        files = groupby(cells_of(selection, self._grid), self._key)
+        return [(key, list(cells)) for key, cells in files]
+
+    def _requests_ahead(self, selection: Selection, share: float) -> int:
+        if not self.files.is_distant or self._chunk_bytes > AHEAD_BYTES:
+            return 0
+        request = self._chunk_bytes * max(len(cells) for _, cells in self._requests(selection))
+        return min(max(1, int(share * AHEAD_BYTES) // request), MOST_AHEAD)
+
+    def _chunks_of(self, shard: "_Shard | None", cells: list[Cell]) -> list[NDArray[Any]]:
+        """Read some chunks of one file."""
+        stored = self._explained(cells[0], shard.read, cells) if shard else {}
+        return [self._explained(cell, self._chunk, cell, stored) for cell in cells]
+
+    def _chunk(self, cell: Cell, from_shard: dict[Cell, bytes]) -> NDArray[Any]:
+        try:
+            if not self._plain:
+                return self._by_zarr(cell)
+            data = from_shard.get(cell) if self._holds_shards else self.files.read(self._key(cell))
+            if data is None:
+                raise AbsentChunkError
+            return self._plain(data)
+        except AbsentChunkError:
+            if not (self._fill_absent or (self._is_coordinate and self._is_lone_zero(cell[0]))):
+                raise
         return np.broadcast_to(np.array(self._zarr.fill_value or 0, self.dtype), self.chunks)
 
-    def _read_by_zarr(self, cell: Cell) -> NDArray[Any]:
+    def _by_zarr(self, cell: Cell) -> NDArray[Any]:
         whole = tuple(slice(i * n, (i + 1) * n) for i, n in zip(cell, self.chunks, strict=True))
+        if self._fill_absent or not self._holds_shards:
+            return np.asarray(self._zarr[whole], self.dtype)
+
+        def filled_with(value: Any) -> NDArray[Any]:
+            metadata = replace(self._zarr.metadata, fill_value=value)
+            return np.asarray(zarr.Array(zarr.AsyncArray(metadata, self._zarr.store_path))[whole])
+
+        # Zarr fills in what a shard lacks, at any depth, without asking its store. But then the
+        # values depend on the fill value.
+        one, zero = np.ones((), self._zarr.dtype)[()], np.zeros((), self._zarr.dtype)[()]
+        values = filled_with(one)
+        if (ones := values == one).any() and (filled_with(zero)[ones] != one).any():
+            raise AbsentChunkError
+        return np.asarray(values, self.dtype)
+
+    def _is_lone_zero(self, number: int) -> bool:
+        """Tell whether a coordinate's absent chunk is one entry, and the fill value fits there.
+
+        Zarr leaves such a chunk out if its entry is 0, as a first date or the equator is.
+        """
+        (step,), (size,) = self.chunks, self.shape
+        at = number * step
+        if min(step, size - at) > 1 or at == 0 or self.dtype.kind not in "iuf":
+            return min(step, size - at) == 1 and at == 0
+        first, filled = max(0, at - max(2, step)), ZarrArray(self._zarr, fill_absent=True)
+        near = next(filled.read([(slice(first, min(at + 3, size)),)]))
+        entry, others = near[at - first], np.delete(near, at - first)
+        # A coordinate's entries differ, and if its others are in order, so is this one.
+        is_new = not np.isnan(entry) and entry not in others
+        return is_new and (_is_sorted(near) or not _is_sorted(others))
+
+    def _explained(self, cell: Cell, action: Callable[..., Any], *arguments: Any) -> Any:
+        """Run an action, and name this chunk if it fails."""
         try:
-            if self._fill_absent or not self._holds_shards:
-                return np.asarray(self._zarr[whole], self.dtype)
-            # Zarr fills in what a shard lacks, at any depth, without asking its store. But then
-            # the values depend on the fill value.
-            one, zero = np.ones((), self._zarr.dtype)[()], np.zeros((), self._zarr.dtype)[()]
-            values = self._filled_with(one)[whole]
-            if (ones := values == one).any() and (
-                self._filled_with(zero)[whole][ones] != one
-            ).any():
-                raise AbsentChunkError
-            return np.asarray(values, self.dtype)
+            return action(*arguments)
         except AbsentChunkError:
-            raise self._absent(cell) from None
+            raise AbsentChunkError(
+                f"{self._describe(cell)} is absent from {self.files}, in whole or in part. Either "
+                "the store is incomplete, or its writer left out chunks that equal the fill value."
+                "\nCopy it again, or, if it is sparse on purpose, pass --absent-chunks fill "
+                '(absent_chunks="fill" to open_panel).'
+            ) from None
         except (DscenError, MemoryError):
             raise
         except Exception as error:
-            raise corrupt(self._describe(cell), self.files, error) from None
-
-    def _filled_with(self, value: Any) -> Any:
-        metadata: Any = replace(self._zarr.metadata, fill_value=value)
-        return zarr.Array(zarr.AsyncArray(metadata, self._zarr.store_path))
+            raise DscenError(
+                f"{self._describe(cell)} of {self.files} cannot be decoded: {redact(error)}.\nIt "
+                "is corrupt, or its codec is not installed. Copy or write the store again."
+            ) from None
 
     def _describe(self, cell: Cell) -> str:
         spans = ", ".join(
-            f"{i * step}:{min((i + 1) * step, size)}"
-            for i, step, size in zip(cell, self.chunks, self.shape, strict=True)
+            f"{edges[i]}:{min(edges[i + 1], size)}"
+            for i, edges, size in zip(cell, self._grid, self.shape, strict=True)
         )
         if self._zarr.shards is None:
             return f"Chunk {self._key(cell)} (elements [{spans}])"
         return f"Chunk {cell} (elements [{spans}]) in shard {self._key(cell)}"
 
-    def _absent(self, cell: Cell) -> DscenError:
-        return AbsentChunkError(
-            f"{self._describe(cell)} is absent from {self.files}, in whole or in part. Either the "
-            "store is incomplete, or its writer left out chunks that equal the fill value.\n"
-            "Copy it again, or, if it is sparse on purpose, pass --absent-chunks fill "
-            '(absent_chunks="fill" to open_panel).'
-        )
 
+@dataclass
+class _Shard:
+    """A file of several plain chunks. Threads may share it: the first reads the index for all."""
 
-class _StrictStore(WrapperStore[MemoryStore]):
-    """Gives Zarr an array's files, and raises where Zarr would fill in or read on regardless."""
+    files: Files
+    key: str
+    counts: tuple[int, ...]
+    is_index_first: bool
+    _lock: threading.Lock = field(default_factory=threading.Lock)
+    _index: NDArray[Any] | None = None
 
-    def __init__(self, files: Files, ends_in_blosc: bool, fill_absent: bool):
-        super().__init__(MemoryStore(read_only=True))  # Reading an array calls `get` alone.
-        self._files, self._ends_in_blosc, self._fill_absent = files, ends_in_blosc, fill_absent
-
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        start, length = 0, None
-        if isinstance(byte_range, RangeByteRequest):
-            start, length = byte_range.start, byte_range.end - byte_range.start
-        elif isinstance(byte_range, SuffixByteRequest):
-            start, length = -byte_range.suffix, byte_range.suffix
-        # The loop's own few threads would limit the requests that are under way.
-        with ThreadPoolExecutor(1) as thread:
-            data = await asyncio.wrap_future(thread.submit(self._files.read, key, start, length))
-        if data is None and self._fill_absent:
-            return None
-        if data is None:
+    def span(self, cell: Cell) -> list[int]:
+        """Return the start and the length of one of the array's chunks."""
+        with self._lock:
+            if self._index is None:
+                size = 16 * math.prod(self.counts) + 4
+                stored = self.files.read(self.key, 0 if self.is_index_first else -size, size)
+                if stored is None:
+                    raise AbsentChunkError
+                self._index = _decode_plain("crc32c", np.dtype("<u8"), (*self.counts, 2), stored)
+        span = self._index[tuple(map(mod, cell, self.counts))].tolist()
+        if span[0] == _NOT_STORED:
             raise AbsentChunkError
-        if len(data) < (blosc_length(data) if self._ends_in_blosc else length or 1):
+        return span
+
+    def read(self, cells: list[Cell]) -> dict[Cell, bytes]:
+        """Fetch those that are stored: in one request, unless that would mostly fetch others."""
+        spans = {}
+        for cell in cells:
+            with suppress(AbsentChunkError):
+                spans[cell] = self.span(cell)
+        starts, lengths = np.array([*spans.values()], np.int64).reshape(-1, 2).T
+        if not spans or (starts + lengths).max() - starts.min() > 2 * lengths.sum():
+            return {cell: self.files.read(self.key, *span) or b"" for cell, span in spans.items()}
+        first, end = int(starts.min()), int((starts + lengths).max())
+        data = self.files.read(self.key, first, end - first) or b""
+        return {cell: data[at - first : at - first + n] for cell, (at, n) in spans.items()}
+
+
+def _decode_plain(codecs: str, dtype: np.dtype[Any], shape: Cell, stored: bytes) -> NDArray[Any]:
+    data: Any = memoryview(stored)
+    if "crc32c" in codecs:
+        if google_crc32c.value(stored) != _CHECKSUM_OF_CHECKED:
+            raise ValueError("its checksum does not match")
+        data = data[:-4]
+    if "blosc" in codecs:
+        if len(data) < blosc_length(data):
             raise ValueError("it is cut short")
-        return prototype.buffer.from_bytes(data)
+        data = blosc.decompress(data)
+    elif "zstd" in codecs:
+        data = zstd.decompress(data)
+    values = np.frombuffer(data, dtype)
+    if values.size != math.prod(shape):
+        raise ValueError(f"it holds {values.size:,} values, not {math.prod(shape):,}")
+    return values.reshape(shape)
 
 
-def _codecs_of(metadata: Mapping[str, Any]) -> list[Mapping[str, Any]]:
-    """List an array's codecs, in the order of writing. Those of format 2 get only their names."""
-    if metadata["zarr_format"] == 3:
-        return list(map(named, metadata["codecs"]))
-    filters = [codec["id"] for codec in metadata.get("filters") or []]
-    order = ["fortran"] if metadata.get("order") == "F" else []
-    compressor = [metadata["compressor"]["id"]] if metadata["compressor"] else []
-    return list(map(named, [*order, "bytes", *filters, *compressor]))
+def _names(*codecs: Any) -> str:
+    """Name the codecs of either format, with blanks between them."""
+    known = filter(None, codecs)
+    return " ".join(getattr(codec, "codec_id", None) or codec.to_dict()["name"] for codec in known)
 
 
-def _batches(cells: Iterator[Cell], size: int) -> Iterator[list[Cell]]:
-    while batch := list(islice(cells, size)):
-        yield batch
-
-
-def _drained(chunks: list[Fetched]) -> Iterator[Fetched]:
-    """Yield the chunks, and let go of each one's bytes, which may be huge."""
-    while chunks:
-        yield chunks.pop(0)
+def _is_sorted(values: NDArray[Any]) -> bool:
+    return bool((values[1:] > values[:-1]).all() or (values[1:] < values[:-1]).all())

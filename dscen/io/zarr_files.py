@@ -1,21 +1,12 @@
-"""The files of a Zarr store, and the documents that describe its arrays and groups.
+"""The files of a Zarr store, whether it has a path or a URL, or is one of Zarr's own objects."""
 
-Zarr's own way of opening a store believes consolidated metadata, which can be stale, and fails in a
-bucket that refuses the request for an absent key. So each document is fetched here.
-"""
-
-import json
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
-from dscen.errors import DscenError
 from dscen.io.location import Location
-from dscen.io.parallel import ordered_map
 from dscen.io.redaction import redact
-from dscen.io.retries import AccessError, with_retries
-
-_DOCUMENTS = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
+from dscen.io.retries import with_retries
 
 
 @dataclass(frozen=True, repr=False)
@@ -121,87 +112,6 @@ def locations_of(files: Files) -> tuple[str, ...]:
         return (files.root if files.given_fs is None else files.fs.unstrip_protocol(files.root),)
     archive = getattr(files.store, "path", None)
     return (str(archive),) if archive else ()
-
-
-@dataclass(frozen=True)
-class Node:
-    """An array or a group, of format 2 or 3."""
-
-    files: Files
-    metadata: dict[str, Any]
-    attributes: dict[str, Any]
-
-    @property
-    def is_array(self) -> bool:
-        return "shape" in self.metadata
-
-    def members(self) -> dict[str, "Node | None"]:
-        """Read a group's members. One that only the consolidated metadata still has is `None`."""
-        if self.metadata["zarr_format"] == 2:
-            keys = (_document(self.files, ".zmetadata") or {}).get("metadata", {})
-        else:
-            keys = (self.metadata.get("consolidated_metadata") or {}).get("metadata", {})
-        consolidated = [key.partition("/")[0] for key in keys]
-        try:
-            listed = self.files.children()
-        except DscenError:
-            # A web server, or a bucket that allows reading only.
-            if not consolidated:
-                raise
-            listed = []
-        names = [
-            n for n in dict.fromkeys(consolidated + listed) if n not in (*_DOCUMENTS, "", "..")
-        ]
-        places = [self.files / name for name in names]
-        nodes = (ordered_map if self.files.is_distant else map)(read_node, places)
-        members = dict(zip(names, nodes, strict=True))
-        # Chunks without metadata: leaving the variable out would hide a broken copy.
-        if bare := [n for n in names if not members[n] and n in consolidated and n in listed]:
-            raise DscenError(f"{self.files / bare[0]} has lost its metadata. Copy the store again.")
-        return {name: node for name, node in members.items() if node or name in consolidated}
-
-
-def read_node(files: Files) -> Node | None:
-    """Read the array or group that is here, if any."""
-    metadata, refusals = None, []
-    for key in ("zarr.json", ".zarray", ".zgroup"):
-        try:
-            metadata = metadata or _document(files, key)
-        except AccessError as error:
-            # A bucket that may not be listed answers so for a key that is merely absent.
-            refusals.append(error)
-    if metadata is None:
-        if refusals:
-            raise refusals[0]
-        return None
-    if metadata.get("zarr_format") not in (2, 3):
-        raise DscenError(
-            f"{files} has Zarr format {metadata.get('zarr_format')}, but dscen reads formats 2 "
-            "and 3.\nWrite it again in one of those."
-        )
-    old = metadata["zarr_format"] == 2
-    attributes = _document(files, ".zattrs") if old else metadata.get("attributes")
-    return Node(files, metadata, attributes or {})
-
-
-def corrupt(what: str, files: Files, cause: object) -> DscenError:
-    return DscenError(
-        f"{what} of {files} cannot be decoded: {redact(cause)}.\nIt is corrupt, or its codec is "
-        "not installed. Copy or write the store again."
-    )
-
-
-def _document(files: Files, key: str) -> dict[str, Any] | None:
-    text = files.read(key)
-    if text is None:
-        return None
-    try:
-        document = json.loads(text)
-    except ValueError:
-        document = None
-    if not isinstance(document, dict):
-        raise DscenError(f"The metadata {files / key} is corrupt. Copy or write the store again.")
-    return document
 
 
 async def _gathered(names: Any) -> list[str]:

@@ -291,10 +291,10 @@ def _signature(location: Location) -> bytes | None:
 
 
 def _zarr(files: Any, options: PanelOptions) -> Cube:
-    from dscen.io.zarr_files import read_node
+    from dscen.io.zarr_nodes import open_node
     from dscen.sources.cubes.zarr_stores import zarr_cube
 
-    if (node := read_node(files)) is not None:
+    if (node := open_node(files)) is not None:
         return zarr_cube(node, options)
     if isinstance(files, Location):
         _require_present(files)

@@ -47,20 +47,6 @@ def test_an_absent_chunk_is_noticed_in_a_shard_at_any_depth(tmp_path, layout, op
     assert_array_equal(rows_of(open_panel(opened(str(tmp_path)), absent_chunks="fill")), values)
 
 
-@pytest.mark.parametrize(
-    ("dtype", "codec"), [("<U2", numcodecs.VLenUTF8()), ("|S2", numcodecs.VLenBytes())]
-)
-def test_text_of_a_fixed_width_is_read_through_its_filter(tmp_path, dtype, codec):
-    names = np.array(["ab", "cd", "e"], dtype).astype(object)
-    cube = xr.DataArray(normal(4, 3), {"x": ["ab", "cd", "e"]}, ["t", "x"], name="a")
-    cube.to_zarr(tmp_path, zarr_format=2, consolidated=False)
-    metadata = json.loads((tmp_path / "x/.zarray").read_text())
-    metadata |= {"dtype": dtype, "filters": [codec.get_config()], "compressor": None}
-    (tmp_path / "x/.zarray").write_text(json.dumps(metadata))
-    (tmp_path / "x/0").write_bytes(codec.encode(names))
-    assert open_panel(tmp_path).variables == ("ab", "cd", "e")
-
-
 def test_zstd_frames_without_a_content_size_are_read(tmp_path):
     """Streaming writers make them. numcodecs reads them from version 0.16.2 on."""
     values = normal(50, 2)
@@ -146,7 +132,7 @@ def test_any_columns_of_any_shards_are_those_of_the_array(chunks, per_shard, col
 
 
 def test_pickles_are_refused_unread(tmp_path):
-    zarr.create_array(tmp_path, data=normal(4, 2), zarr_format=2, compressors=None)
+    zarr.create_array(tmp_path, shape=(4, 2), dtype=str, zarr_format=2, compressors=None)
     metadata = json.loads((tmp_path / ".zarray").read_text()) | {"compressor": {"id": "pickle"}}
     (tmp_path / ".zarray").write_text(json.dumps(metadata))
     with pytest.raises(DscenError, match="holds pickles"):

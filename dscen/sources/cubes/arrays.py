@@ -19,8 +19,9 @@ from numpy.typing import NDArray
 from dscen.engine.panel.facts import Facts
 from dscen.errors import DscenError
 from dscen.io import Location, StorageError
+from dscen.io.chunks import Grid, Selection, assemble, cells_of, covering
 from dscen.io.stamps import Unverifiable
-from dscen.io.zarr_files import Files, files_of, locations_of, read_node
+from dscen.io.zarr_files import Files, files_of, locations_of
 from dscen.numerics.arrays import Integers
 from dscen.sources.cubes.fields import (
     Cube,
@@ -28,12 +29,8 @@ from dscen.sources.cubes.fields import (
     MemoryField,
     Points,
     Reader,
-    Selection,
-    assemble,
-    cells_of,
-    covering,
+    from_window,
     in_turn,
-    select_within,
 )
 from dscen.sources.numbers import is_a, unmasked
 from dscen.sources.options import PanelOptions
@@ -53,10 +50,8 @@ _PURE_MODULES = (
 )
 """What is defined in these computes only from its arguments."""
 
-_WIDEST_GAP = 2**16
-"""Unwanted bytes between two wanted ranges that cost less to read than a second request."""
 _LONGEST_DETOUR = 2**22
-"""The most unwanted bytes in one read."""
+"""The most unwanted bytes in one read of a .npy file."""
 
 
 def array_field(name: str, dims: Iterable[str], values: Any) -> Field:
@@ -126,16 +121,15 @@ class NpyField(Field):
         cover = covering(selection)
         order = slice(None, None, -1 if self._is_transposed else 1)
         window = self._read_window(cover[order], self.shape[order], self._offset)
-        return select_within(window.T if self._is_transposed else window, cover, selection)
+        return from_window(window.T if self._is_transposed else window, cover, selection)
 
     def _read_window(self, cover: tuple[slice, ...], shape: Sequence[int], start: int) -> Any:
-        """Read whole slabs at once if that wastes little, and else each half or slab by itself."""
+        """Read whole slabs at once if that wastes little, and else each half by itself."""
         first, count, inside = cover[0].start, cover[0].stop - cover[0].start, cover[1:]
         slab = math.prod(shape[1:]) * self.dtype.itemsize
         wanted = math.prod(cut.stop - cut.start for cut in inside) * self.dtype.itemsize
-        if slab - wanted > _WIDEST_GAP:
-            starts = range(start + first * slab, start + (first + count) * slab, slab)
-            return np.stack([self._read_window(inside, shape[1:], begin) for begin in starts])
+        if count == 1 and slab > wanted:
+            return self._read_window(inside, shape[1:], start + first * slab)[np.newaxis]
         if count * (slab - wanted) > _LONGEST_DETOUR:
             halves = slice(first, first + count // 2), slice(first + count // 2, first + count)
             return np.concatenate([self._read_window((h, *inside), shape, start) for h in halves])
@@ -174,10 +168,10 @@ class Origin:
         """Refuse the absent chunks that those libraries would fill in without a word."""
         for files in self.files if self.zarr_arrays else ():
             from dscen.io.zarr_array import ZarrArray
+            from dscen.io.zarr_nodes import open_node
 
-            node = read_node(files) if options.absent_chunks == "error" else None
-            if node and node.metadata.get("chunk_grid", {}).get("name", "regular") == "regular":
-                ZarrArray(files, node.metadata, fill_absent=False).require_every_chunk()
+            if options.absent_chunks == "error" and (array := open_node(files)) is not None:
+                ZarrArray(array).require_every_chunk()
 
 
 def _zarr_arrays(lazy: Any) -> Iterator[Any]:
@@ -207,7 +201,7 @@ class DaskField(Field):
             )
         super().__init__(name, dims, array.shape, array.dtype)
         self.array, self.origin = array, origin
-        self._edges = [np.cumsum([0, *lengths], dtype=np.int64) for lengths in array.chunks]
+        self._edges = [np.cumsum([0, *lengths]).tolist() for lengths in array.chunks]
 
     def edges(self, axis: int) -> Integers:
         return np.unique(self._edges[axis])
@@ -301,10 +295,10 @@ def _is_pure_numpy(code: Any) -> bool:
     return is_own_ufunc or code in (np.transpose, np.concatenate, np.stack, np.where, np.reshape)
 
 
-def _reader_of_chunks(edges: list[Integers], cells: list[tuple[int, ...]], *chunks: Any) -> Reader:
+def _reader_of_chunks(edges: Grid, cells: list[tuple[int, ...]], *chunks: Any) -> Reader:
     computed = dict(zip(cells, map(unmasked, chunks), strict=True))
     for cell, chunk in computed.items():
-        shape = tuple(int(along[i + 1] - along[i]) for along, i in zip(edges, cell, strict=True))
+        shape = tuple(along[i + 1] - along[i] for along, i in zip(edges, cell, strict=True))
         if chunk.shape != shape:
             raise DscenError(
                 f"Chunk {cell} of the Dask array has the shape {chunk.shape}, but the array "
@@ -313,5 +307,5 @@ def _reader_of_chunks(edges: list[Integers], cells: list[tuple[int, ...]], *chun
     return partial(in_turn, partial(_from_chunks, edges, computed))
 
 
-def _from_chunks(edges: list[Integers], chunks: dict[Any, Any], selection: Selection) -> Any:
+def _from_chunks(edges: Grid, chunks: dict[Any, Any], selection: Selection) -> NDArray[Any]:
     return assemble(selection, edges, (chunks[cell] for cell in cells_of(selection, edges)))

@@ -18,10 +18,11 @@ from numpy.typing import NDArray
 from dscen.engine.panel import even_bounds
 from dscen.engine.panel.keys import Encode
 from dscen.engine.panel.source import Scattered
+from dscen.io.chunks import Selection
 from dscen.io.layout import rows_per_block
 from dscen.numerics.arrays import Integers
 from dscen.sources.cubes.conventions import Ambiguity, Packing
-from dscen.sources.cubes.fields import Reader, Selection
+from dscen.sources.cubes.fields import Reader
 
 LARGEST_BLOCK_BYTES = 64 * 2**20
 """Up to this size, as float64, a block takes in further chunks so that its rows are neighbours."""

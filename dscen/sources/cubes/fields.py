@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from dscen.engine.panel import even_bounds
 from dscen.engine.panel.facts import Facts, digest_of_arrays
 from dscen.errors import DscenError
+from dscen.io.chunks import Selection, assemble, covering
 from dscen.io.layout import BLOCK_BYTES
 from dscen.numerics.arrays import Integers
 from dscen.sources.cubes.conventions import (
@@ -30,14 +31,10 @@ from dscen.sources.cubes.conventions import (
 from dscen.sources.numbers import REAL_KINDS, unmasked
 from dscen.sources.options import PanelOptions
 
-Selection: TypeAlias = tuple[slice | Integers, ...]
-"""For each axis by itself, a range or ascending positions."""
 Points: TypeAlias = Mapping[int, Integers]
 """The positions of some points along each of some axes."""
 Reader: TypeAlias = Callable[[Sequence[Selection], float], Iterator[NDArray[Any]]]
 """Reads selections in turn, and may fetch ahead within a share of a task's memory. It pickles."""
-Cuts: TypeAlias = int | Integers
-"""Along one axis: the chunks' common length, or their edges."""
 
 _WINDOWS, _WINDOW_VALUES = 5, 2**16
 
@@ -241,7 +238,7 @@ class MemoryField(Field):
         else:
             numbers = self.values[cover[0]]
             window = np.ma.array(numbers.fillna(0).to_numpy(), mask=pd.isna(numbers))
-        return partial(in_turn, partial(select_within, window, cover))
+        return partial(in_turn, partial(from_window, window, cover))
 
     def stored_at(self, points: Points) -> Any:
         if not isinstance(self.values, np.ndarray):
@@ -259,98 +256,11 @@ def in_turn(
     return map(read, selections)
 
 
-def covering(selection: Selection) -> tuple[slice, ...]:
-    return tuple(
-        along if isinstance(along, slice) else slice(int(along[0]), int(along[-1]) + 1)
-        for along in selection
-    )
-
-
-def select_within(
-    window: NDArray[Any], cover: Sequence[slice], selection: Selection
-) -> NDArray[Any]:
+def from_window(window: NDArray[Any], cover: Sequence[slice], selection: Selection) -> NDArray[Any]:
     """Select from an array of which only this window, at `cover`, is at hand."""
-    inside = [_shifted(along, -cut.start) for along, cut in zip(selection, cover, strict=True)]
-    return unmasked(_select(window, tuple(inside)))
-
-
-def cells_of(selection: Selection, cuts: Sequence[Cuts]) -> list[tuple[int, ...]]:
-    """Return the chunks that hold some of the selection, by their places in the grid of chunks."""
-    axes = map(overlaps, selection, cuts)
-    return list(itertools.product(*([cell for cell, _, _ in axis] for axis in axes)))
-
-
-def assemble(
-    selection: Selection, cuts: Sequence[Cuts], chunks: Iterator[NDArray[Any]]
-) -> NDArray[Any]:
-    """Join a selection from the next chunks, which are those of `cells_of`.
-
-    The values inside one chunk are a view of it.
-    """
-    axes = list(map(overlaps, selection, cuts))
-    met = [tuple(zip(*chunk, strict=True)) for chunk in itertools.product(*axes)]
-    if len(met) == 1:
-        return _select(next(chunks), met[0][1])
-    result = None
-    for _, inside, place in met:
-        values = _select(next(chunks), inside)
-        if result is None:
-            # Thin columns are copied in far faster where each is contiguous.
-            by_column = len(axes) == 2 and len(axes[1]) > 1 and values.shape[1] < 8
-            shape = [axis[-1][2].stop for axis in axes]
-            result = np.empty(shape, values.dtype, order="F" if by_column else "C")
-        # A Dask array's chunks can differ in type, as when only some had masked values.
-        if values.dtype != result.dtype:
-            result = result.astype(np.result_type(result, values), copy=False)
-        result[place] = values
-        # Else two chunks, which may be huge, are held while the next is decoded.
-        del values
-    assert result is not None
-    return result
-
-
-def overlaps(along: slice | Integers, cuts: Cuts) -> list[tuple[int, Any, slice]]:
-    """List the chunks met along an axis: the number, what is wanted of it, and where that goes."""
-    if not isinstance(along, slice):
-        numbers, firsts = np.unique(_chunk_at(along, cuts), return_index=True)
-        places = map(slice, firsts.tolist(), [*firsts[1:].tolist(), len(along)])
-        return [
-            (number, along[place] - _start_of(number, cuts), place)
-            for number, place in zip(numbers.tolist(), places, strict=True)
-        ]
-    found = []
-    for number in range(_chunk_at(along.start, cuts), _chunk_at(along.stop - 1, cuts) + 1):
-        start = _start_of(number, cuts)
-        met = slice(max(along.start, start), min(along.stop, _start_of(number + 1, cuts)))
-        if met.stop > met.start:
-            place = slice(met.start - along.start, met.stop - along.start)
-            found.append((number, _shifted(met, -start), place))
-    return found
-
-
-def _chunk_at(position: Any, cuts: Cuts) -> Any:
-    if isinstance(cuts, int):
-        return position // cuts
-    return np.searchsorted(cuts, position, "right") - 1
-
-
-def _start_of(number: int, cuts: Cuts) -> int:
-    return number * cuts if isinstance(cuts, int) else int(cuts[number])
-
-
-def _select(values: NDArray[Any], selection: Selection) -> NDArray[Any]:
-    values = values[
-        tuple(along if isinstance(along, slice) else slice(None) for along in selection)
-    ]
-    for axis, along in enumerate(selection):
-        if not isinstance(along, slice):
-            values = values[(slice(None),) * axis + (along,)]
-    return values
+    grid = [(along.start, along.stop) for along in cover]
+    return unmasked(assemble(selection, grid, iter([window])))
 
 
 def _take_points(values: NDArray[Any], points: Points) -> NDArray[Any]:
     return np.moveaxis(values, list(points), range(len(points)))[tuple(points.values())]
-
-
-def _shifted(along: slice | Integers, by: int) -> slice | Integers:
-    return slice(along.start + by, along.stop + by) if isinstance(along, slice) else along + by

@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib import import_module
-from itertools import pairwise
 from pathlib import PurePosixPath
 from typing import Any, cast
 
@@ -20,10 +19,11 @@ from dscen.engine.panel.facts import Facts
 from dscen.engine.panel.names import require_known
 from dscen.errors import DscenError, import_extra, silenced
 from dscen.io import Location
+from dscen.io.chunks import Selection, overlaps
 from dscen.numerics.arrays import Integers
 from dscen.phrases import listing
 from dscen.sources.cubes.conventions import packing_of, valid_range
-from dscen.sources.cubes.fields import Cube, Field, Points, Reader, Selection, in_turn, overlaps
+from dscen.sources.cubes.fields import Cube, Field, MemoryField, Reader, in_turn
 from dscen.sources.cubes.xarrays import UNDECODED_TIMES, LazyField, xarray_cube
 from dscen.sources.options import PanelOptions
 
@@ -39,6 +39,8 @@ _DEFAULT_FILLS = {
     "f8": 9.969209968386869e36,
 }
 """What a cell holds that was never written. Bytes have too few values to spare one."""
+
+_FILE = "number of the file"
 
 _LOCKS = cast(Any, NETCDF4_PYTHON_LOCK).locks
 _held = threading.local()
@@ -227,92 +229,69 @@ def joined(cubes: Sequence[Cube]) -> Cube:
     ranges: dict[frozenset[str], list[Cube]] = {}
     for cube in cubes:
         ranges.setdefault(frozenset(cube.data), []).append(cube)
-    whole, *others = map(_in_sequence, ranges.values())
-    for other in others:
-        sizes = _sizes(whole)
-        for name, field in other.fields.items():
-            # A lone value, such as the height of a sensor, labels no row.
-            if name in whole.fields and field.dims and not _are_equal(whole.fields[name], field):
-                raise _misfit(whole, f'"{name}" differs between them')
-        if unlike := [dim for dim, size in _sizes(other).items() if sizes.get(dim, size) != size]:
-            raise _misfit(whole, f'the length of "{unlike[0]}" differs between them')
-        whole = replace(
-            whole, data=whole.data | other.data, coordinates=whole.coordinates | other.coordinates
-        )
-    return whole
+    try:
+        wholes = [own[0] if len(own) == 1 else _in_sequence(own) for own in ranges.values()]
+        xr.merge(map(_labels, wholes), compat="equals", join="exact")
+    except ValueError as error:
+        raise DscenError(
+            f"The files in {cubes[0].name} do not make one cube: {str(error).rstrip('.')}.\n"
+            "Unpack it, and name one file; or join them with xarray, and pass the result."
+        ) from None
+    data = {name: field for cube in wholes for name, field in cube.data.items()}
+    coordinates = {name: field for cube in wholes for name, field in cube.coordinates.items()}
+    return replace(wholes[0], data=data, coordinates=coordinates)
 
 
 def _in_sequence(cubes: Sequence[Cube]) -> Cube:
-    first = cubes[0]
-    if len(cubes) == 1:
+    """Let xarray join the labels, and with them the files' numbers, which then tell their order."""
+    numbered = [_labels(cube).assign({_FILE: number}) for number, cube in enumerate(cubes)]
+    labels = xr.combine_by_coords(
+        numbered, data_vars="all", coords="minimal", compat="equals", join="exact"
+    )
+    dim, *others = labels[_FILE].dims
+    if others or not labels.indexes[dim].is_unique:
+        raise ValueError(f'they overlap along "{dim}", or differ along another dimension too')
+    sequence = [cubes[number] for number in dict.fromkeys(labels[_FILE].values.tolist())]
+
+    def join(name: str, first: Field) -> Field:
+        if name in labels.coords and dim in first.dims:
+            label = MemoryField(name, first.dims, labels[name].to_numpy())
+            label.is_time = first.is_time
+            return label
+        members = [cube.fields[name] for cube in sequence if first.dims]
+        if dim in first.dims:
+            return JoinedField(members, first.dims.index(str(dim)))
+        if not all(_loaded(member).equals(_loaded(first)) for member in members):
+            raise ValueError(f'"{name}" differs between them')
         return first
-    if any(cube.fields.keys() != first.fields.keys() for cube in cubes):
-        raise _misfit(first, "they have the same variables, but other coordinates")
-    axes = [name for name, field in first.coordinates.items() if field.dims == (name,)]
-    varying = [
-        dim for dim in axes if not all(_are_equal(first.fields[dim], c.fields[dim]) for c in cubes)
-    ]
-    if len(varying) != 1:
-        raise _misfit(first, "they have the same variables, but follow on along no one coordinate")
-    dim = varying[0]
-    sequence = [(_values(cube.fields[dim]), cube) for cube in cubes if cube.fields[dim].shape[0]]
-    sequence.sort(key=lambda pair: pair[0].min())
-    if any(earlier.max() >= later.min() for (earlier, _), (later, _) in pairwise(sequence)):
-        raise _misfit(first, f'they overlap along "{dim}"')
 
-    def join(name: str) -> Field:
-        members = [cube.fields[name] for _, cube in sequence]
-        forms = {
-            (p.dims, *(n for d, n in zip(p.dims, p.shape, strict=True) if d != dim))
-            for p in members
-        }
-        if len(forms) == 1 and dim in members[0].dims:
-            return JoinedField(members, members[0].dims.index(dim))
-        if members[0].dims and not all(_are_equal(members[0], member) for member in members[1:]):
-            raise _misfit(first, f'"{name}" differs between them')
-        return members[0]
-
-    data, coordinates = (
-        {name: join(name) for name in own} for own in (first.data, first.coordinates)
-    )
-    return replace(first, data=data, coordinates=coordinates)
+    data = {name: join(name, field) for name, field in cubes[0].data.items()}
+    coordinates = {name: join(name, field) for name, field in cubes[0].coordinates.items()}
+    return replace(cubes[0], data=data, coordinates=coordinates)
 
 
-def _sizes(cube: Cube) -> dict[str, int]:
-    return {d: n for f in cube.fields.values() for d, n in zip(f.dims, f.shape, strict=True)}
+def _labels(cube: Cube) -> xr.Dataset:
+    """Load a cube's labels. A lone value, such as the height of a sensor, labels no row."""
+    texts = {name: field for name, field in cube.data.items() if not field.is_numeric}
+    labels = {name: field for name, field in (cube.coordinates | texts).items() if field.dims}
+    return xr.Dataset(coords={name: _loaded(field) for name, field in labels.items()})
 
 
-def _values(field: Field) -> NDArray[Any]:
-    return np.asarray(field.take({0: np.arange(field.shape[0])}))
-
-
-def _are_equal(one: Field, other: Field) -> bool:
-    if (one.dims, one.shape) != (other.dims, other.shape):
-        return False
-    if one is other or 0 in one.shape:
-        return True
-    ours, theirs = _values(one), _values(other)
-    return bool(((ours == theirs) | ((ours != ours) & (theirs != theirs))).all())
-
-
-def _misfit(cube: Cube, cause: str) -> DscenError:
-    return DscenError(
-        f"The files in {cube.name} do not make one cube: {cause}.\nUnpack it, and name one file; "
-        "or join them with xarray, and pass the result."
-    )
+def _loaded(field: Field) -> xr.Variable:
+    return xr.Variable(field.dims, field.take({0: np.arange(field.shape[0])}))
 
 
 class JoinedField(Field):
-    """An array in several files. Each has its own packing, so the reader gives unpacked values."""
+    """Numbers in several files. Each has its own packing, so the reader gives unpacked values."""
 
     def __init__(self, members: Sequence[Field], axis: int):
         first = members[0]
+        if len({(m.dims, m.shape[:axis], m.shape[axis + 1 :]) for m in members}) > 1:
+            raise ValueError(f'the dimensions of "{first.name}" differ between them')
         self.members, self._axis = members, axis
-        self._bounds = np.cumsum([0, *(member.shape[axis] for member in members)])
-        shape = (*first.shape[:axis], int(self._bounds[-1]), *first.shape[axis + 1 :])
-        dtype = np.dtype(np.float64) if first.dtype.kind in "iuf" else first.dtype
-        super().__init__(first.name, first.dims, shape, dtype)
-        self.is_time, self.is_read_by_tasks = first.is_time, first.is_numeric
+        self._bounds = np.cumsum([0, *(member.shape[axis] for member in members)]).tolist()
+        shape = (*first.shape[:axis], self._bounds[-1], *first.shape[axis + 1 :])
+        super().__init__(first.name, first.dims, shape, np.dtype(np.float64), first.steps)
 
     def edges(self, axis: int) -> Integers | None:
         own: list[Any] = [member.edges(axis) for member in self.members]
@@ -334,26 +313,13 @@ class JoinedField(Field):
     def _read(self, selection: Selection) -> NDArray[Any]:
         before, after = selection[: self._axis], selection[self._axis + 1 :]
         values = []
-        for number, inside, _ in overlaps(selection[self._axis], self._bounds):
+        for number, inside in overlaps(selection[self._axis], self._bounds).items():
             member = self.members[number]
             stored = next(member.read([(*before, inside, *after)]))
             if member.ambiguity:
                 member.ambiguity.require_none(stored)
             values.append(member.packing.unpack(stored, f'"{self.name}"'))
         return np.concatenate(values, axis=self._axis, dtype=np.float64)
-
-    def take(self, points: Points) -> Any:
-        if self._axis not in points:
-            others = [axis for axis in range(len(self.dims)) if axis not in points]
-            taken = [member.take(points) for member in self.members]
-            return np.concatenate(taken, axis=1 + others.index(self._axis))
-        owners = np.searchsorted(self._bounds, points[self._axis], side="right") - 1
-        taken = []
-        for number in np.unique(owners):
-            own = {axis: positions[owners == number] for axis, positions in points.items()}
-            own[self._axis] = own[self._axis] - self._bounds[number]
-            taken.append(np.asarray(self.members[number].take(own)))
-        return np.concatenate(taken)[np.argsort(np.argsort(owners, kind="stable"))]
 
     def stored_in(self) -> Facts:
         return {"kind": "joined", "parts": [member.facts() for member in self.members]}

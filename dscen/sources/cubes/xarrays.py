@@ -14,6 +14,7 @@ from dscen.engine.panel.facts import Facts
 from dscen.engine.panel.names import as_name
 from dscen.errors import DscenError
 from dscen.io import Location, redact
+from dscen.io.chunks import Selection, covering
 from dscen.io.retries import with_retries
 from dscen.sources.cubes.arrays import DaskField, Origin
 from dscen.sources.cubes.conventions import (
@@ -26,15 +27,7 @@ from dscen.sources.cubes.conventions import (
     valid_range,
     with_range,
 )
-from dscen.sources.cubes.fields import (
-    Cube,
-    Field,
-    MemoryField,
-    Reader,
-    Selection,
-    covering,
-    in_turn,
-)
+from dscen.sources.cubes.fields import Cube, Field, MemoryField, Reader, in_turn
 from dscen.sources.numbers import is_a
 from dscen.sources.options import PanelOptions
 

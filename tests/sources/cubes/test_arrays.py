@@ -94,7 +94,6 @@ def test_a_store_behind_a_dask_array_is_watched(tmp_path):
 @pytest.mark.parametrize("dims", [[0], [2, 0], [0, 1, 2]])
 @pytest.mark.parametrize("gap", [0, 64, 2**16])
 def test_a_npy_file_is_read_like_its_array(tmp_path, order, dims, gap, small_cubes, monkeypatch):
-    monkeypatch.setattr(arrays, "_WIDEST_GAP", gap)
     monkeypatch.setattr(arrays, "_LONGEST_DETOUR", 2 * gap)
     values = np.asarray(normal(7, 3, 5), dtype=">f4", order=order)
     np.save(tmp_path / "a.npy", values)

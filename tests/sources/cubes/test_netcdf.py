@@ -246,9 +246,10 @@ def test_a_zip_of_netcdf_files_is_one_cube(name, dims, tmp_path, small_cubes):
 @pytest.mark.parametrize(
     ("other", "cause"),
     [
-        (WEATHER[["p"]].assign_coords(lat=[1.0, 2.0]), '"lat" differs'),
-        (WEATHER[["t"]].isel(time=slice(3, None)), 'overlap along "time"'),
-        (WEATHER[["t"]], "same variables"),
+        (WEATHER[["p"]].assign_coords(lat=[1.0, 2.0]), "not equal along .*'lat'"),
+        (WEATHER[["t"]].isel(time=slice(3, None)), "along dimension time"),
+        (WEATHER[["t"]].isel(time=slice(11, None)), "time"),
+        (WEATHER[["t"]], "do not make one cube"),
     ],
 )
 def test_files_that_make_no_cube_are_refused(other, cause, tmp_path):

@@ -288,7 +288,7 @@ def test_a_corrupt_chunk_inside_a_shard_is_named(path):
 def test_damaged_metadata_is_named(path):
     zarr.create_array(path, data=VALUES)
     metadata = json.loads((path / "zarr.json").read_text())
-    cases = {"{": "corrupt", json.dumps(metadata | {"chunk_grid": {}}): "not valid"}
+    cases = {"{": "corrupt", json.dumps(metadata | {"chunk_grid": {}}): "corrupt"}
     for text, message in cases.items():
         (path / "zarr.json").write_text(text)
         with pytest.raises(DscenError, match=message):

@@ -1,0 +1,67 @@
+"""Selections from an array that is cut into chunks."""
+
+import itertools
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Along: TypeAlias = slice | NDArray[np.int64]
+"""A range, or ascending positions."""
+Selection: TypeAlias = tuple[Along, ...]
+"""What is wanted along each axis by itself."""
+Grid: TypeAlias = Sequence[Sequence[int]]
+"""The chunks' edges along each axis."""
+Cell: TypeAlias = tuple[int, ...]
+"""A chunk's place in the grid."""
+
+
+def covering(selection: Selection) -> tuple[slice, ...]:
+    return tuple(
+        along if isinstance(along, slice) else slice(int(along[0]), int(along[-1]) + 1)
+        for along in selection
+    )
+
+
+def cells_of(selection: Selection, grid: Grid) -> list[Cell]:
+    """Return the chunks that hold some of the selection."""
+    return list(itertools.product(*map(overlaps, selection, grid)))
+
+
+def assemble(selection: Selection, grid: Grid, chunks: Iterator[NDArray[Any]]) -> NDArray[Any]:
+    """Join a selection from the next chunks, which are those of `cells_of`.
+
+    A range inside one chunk is a view of it.
+    """
+    return _joined(list(map(overlaps, selection, grid)), (), chunks)
+
+
+def _joined(axes: list[dict[int, Along]], inside: Selection, chunks: Iterator[Any]) -> NDArray[Any]:
+    if (axis := len(inside)) == len(axes):
+        values = next(chunks)
+        for axis, along in enumerate(inside):
+            values = values[(slice(None),) * axis + (along,)]
+        return values
+    slabs = [_joined(axes, (*inside, along), chunks) for along in axes[axis].values()]
+    if len(slabs) == 1:
+        return slabs[0]
+    if axis == 1 and len(axes) == 2 and slabs[0].shape[1] < 8:
+        # Thin columns are copied far faster where each is contiguous.
+        return np.vstack([slab.T for slab in slabs]).T
+    return np.concatenate(slabs, axis)
+
+
+def overlaps(along: Along, edges: Sequence[int]) -> dict[int, Along]:
+    """Return the number of each chunk that is met along an axis, with what is wanted of it."""
+    (cover,), found = covering((along,)), dict[int, Along]()
+    for number in range(bisect_right(edges, cover.start) - 1, bisect_left(edges, cover.stop)):
+        start, stop = edges[number], edges[number + 1]
+        if isinstance(along, slice) and start < stop:
+            found[number] = slice(max(along.start, start) - start, min(along.stop, stop) - start)
+        elif not isinstance(along, slice):
+            first, last = along.searchsorted([start, stop])
+            if first < last:
+                found[number] = along[first:last] - start
+    return found

@@ -1,0 +1,113 @@
+"""Arrays and groups, which Zarr opens through a store that raises where it would fill in."""
+
+import asyncio
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeAlias
+
+import zarr
+from zarr.abc.store import RangeByteRequest, SuffixByteRequest
+from zarr.errors import NodeNotFoundError, ZarrUserWarning
+from zarr.storage import MemoryStore, WrapperStore
+
+from dscen.errors import DscenError, silenced
+from dscen.io.parallel import ordered_map
+from dscen.io.redaction import redact
+from dscen.io.retries import AccessError
+from dscen.io.zarr_files import Files
+
+Node: TypeAlias = Any
+"""One of Zarr's arrays or groups, on a `StrictStore` of its own files."""
+
+_ATTRIBUTES = ".zattrs"
+_DOCUMENTS = ("zarr.json", ".zarray", ".zgroup", ".zmetadata", _ATTRIBUTES)
+
+
+class AbsentChunkError(DscenError):
+    """A chunk is absent, and the user has not said that the store is sparse."""
+
+
+class StrictStore(WrapperStore[MemoryStore]):
+    """Gives Zarr some files, and raises for a chunk that is absent, empty or cut short."""
+
+    ends_in_blosc = False
+
+    def __init__(self, files: Files):
+        super().__init__(MemoryStore(read_only=True))  # Reading calls `get` alone.
+        self.files = files
+        self.refusals: dict[str, AccessError] = {}
+        """The documents that were refused, as an absent one is where listing is forbidden."""
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        start, length = 0, None
+        if isinstance(byte_range, RangeByteRequest):
+            start, length = byte_range.start, byte_range.end - byte_range.start
+        elif isinstance(byte_range, SuffixByteRequest):
+            start, length = -byte_range.suffix, byte_range.suffix
+        # The loop's own few threads would limit the requests that are under way.
+        with ThreadPoolExecutor(1) as thread:
+            data = await asyncio.wrap_future(thread.submit(self._read, key, start, length))
+        return None if data is None else prototype.buffer.from_bytes(data)
+
+    def _read(self, key: str, start: int, length: int | None) -> bytes | None:
+        if key in _DOCUMENTS:
+            try:
+                return self.files.read(key)
+            except AccessError as error:
+                self.refusals[key] = error
+            return None
+        if (data := self.files.read(key, start, length)) is None:
+            raise AbsentChunkError
+        if len(data) < (blosc_length(data) if self.ends_in_blosc else length or 1):
+            raise ValueError("it is cut short")
+        return data
+
+
+def blosc_length(head: bytes | memoryview) -> int:
+    """Return the length in a chunk's header. Blosc trusts it, and would read beyond a cut chunk."""
+    return max(16, int.from_bytes(head[12:16], "little"))
+
+
+def open_node(files: Files) -> Node | None:
+    """Open the array or group that is here, if any."""
+    store, node = StrictStore(files), None
+    try:
+        with silenced(category=ZarrUserWarning):
+            node = zarr.open(store, mode="r")
+    except NodeNotFoundError:
+        pass
+    except DscenError:
+        raise
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise DscenError(
+            f"The metadata of {files} is corrupt, or needs an extension that Zarr lacks "
+            f"({redact(repr(error))}).\nCopy or write the store again."
+        ) from None
+    for key, refusal in store.refusals.items():
+        # Without its attributes, a packed array would be read as its stored numbers.
+        if node is None or (key == _ATTRIBUTES and node.metadata.zarr_format == 2):
+            raise refusal
+    store.refusals.clear()
+    return node
+
+
+def members_of(group: Node) -> dict[str, Node | None]:
+    """Open each member from its own metadata, since the consolidated one can be stale.
+
+    A member that only the consolidated metadata still has is `None`.
+    """
+    files, consolidated = group.store.files, group.metadata.consolidated_metadata
+    known = list(consolidated.metadata) if consolidated else []
+    try:
+        listed = files.children()
+    except DscenError:
+        # A web server, or a bucket that allows reading only.
+        if not known:
+            raise
+        listed = []
+    names = [name for name in dict.fromkeys(known + listed) if name not in (*_DOCUMENTS, "", "..")]
+    nodes = (ordered_map if files.is_distant else map)(open_node, [files / n for n in names])
+    members = dict(zip(names, nodes, strict=True))
+    # Chunks without metadata: leaving the variable out would hide a broken copy.
+    if bare := [name for name in known if members[name] is None and name in listed]:
+        raise DscenError(f"{files / bare[0]} has lost its metadata. Copy the store again.")
+    return {name: node for name, node in members.items() if node is not None or name in known}
