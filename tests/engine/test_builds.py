@@ -13,8 +13,6 @@ import pytest
 from distributed import Client
 
 import dscen
-from dscen.cluster import use_scheduler
-from dscen.engine import run_tasks
 from dscen.version import this_build
 from tests.test_cluster import threads_cluster
 
@@ -45,18 +43,6 @@ def test_the_build_changes_with_the_source_alone(tmp_path):
 def test_the_package_and_its_metadata_have_one_version():
     project = tomllib.loads((PACKAGE.parent / "pyproject.toml").read_text("utf-8"))["project"]
     assert project["version"] == dscen.__version__
-
-
-@pytest.mark.cluster
-def test_a_task_runs_only_on_the_build_that_made_it(monkeypatch):
-    with (
-        threads_cluster() as cluster,
-        use_scheduler(cluster.scheduler_address),
-        pytest.raises(dscen.DscenError, match=r"this client has version other"),
-        run_tasks(abs, [1]) as results,
-    ):
-        monkeypatch.setattr("dscen.engine.remote.this_build", lambda: "other")
-        list(results)
 
 
 @pytest.mark.slow

@@ -1,9 +1,11 @@
 import errno
 import functools
+import json
 import os
 import shutil
 import subprocess
 import sys
+import zipfile
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,93 +15,102 @@ import pytest
 
 import dscen
 from dscen import DscenError, DscenWarning
-from dscen.engine import Runner, checkpoint
-from dscen.engine.digest import digests
 from dscen.engine.passes import scan
-from dscen.numerics.moments import Whitening
-from dscen.numerics.moments.kernel import Features, Terms
-from tests.engine.toys import Sums, covers_each_row_once, cut_panel, rough_values
 
-pytestmark = pytest.mark.usefixtures("small_tasks")
-
-VALUES = rough_values(37_500)
-JOB = {"order": 1, "keep": (3, 4)}
+ROWS = np.random.default_rng(0).standard_t(5, (600_000, 3))
+FEW = ROWS[:300]
+SCAN = "pass-00001.npz"
 
 
-def interrupt_at(rows):
-    def progress(report):
-        if report.done >= rows:
+def run(folder, rows=FEW, **options):
+    return dscen.extract(rows, checkpoint=folder, tails=False, **options)
+
+
+def start_of_the_scan(reports):
+    return next(at.done for at in reports if at.stage == "moments")
+
+
+def assert_same(found, expected):
+    assert np.array_equal(found.rows, expected.rows)
+    assert np.array_equal(found.weights, expected.weights)
+
+
+def edit_headers(folder, **changes):
+    for file in folder.iterdir():
+        with zipfile.ZipFile(file) as archive:
+            members = {name: archive.read(name) for name in archive.namelist()}
+        members["header.json"] = json.dumps(json.loads(members["header.json"]) | changes)
+        with zipfile.ZipFile(file, "w") as archive:
+            for name, content in members.items():
+                archive.writestr(name, content)
+
+
+@pytest.mark.parametrize("n_rows", [2**17, 3 * 2**17, len(ROWS)])
+@pytest.mark.parametrize("remote", [False, True])
+def test_a_rerun_reads_only_the_rest_and_ends_with_the_same_bits(tmp_path, n_rows, remote):
+    def interrupt(at):
+        if at.stage == "moments" and at.done >= n_rows:
             raise KeyboardInterrupt
 
-    return progress
-
-
-def run(folder, reduction=None, *, panel=None, job=JOB, progress=None):
-    runner = Runner(panel or cut_panel(VALUES), checkpoint=folder, job=job, progress=progress)
-    return runner.read(reduction or Sums(), "sums"), runner.stats()
-
-
-@pytest.mark.parametrize("rows", [8000, 24000, 37500])
-@pytest.mark.parametrize("remote", [False, True])
-def test_a_rerun_reads_only_the_rest_and_ends_with_the_same_bits(tmp_path, rows, remote):
     folder = f"memory://{tmp_path.name}/saved" if remote else tmp_path / "new" / "saved"
     with pytest.raises(KeyboardInterrupt):
-        run(folder, progress=interrupt_at(rows))
-    read, reports = [], []
-    panel = cut_panel(VALUES, wrap=lambda arrays, first: read.append(first) or arrays)
-    result, stats = run(folder, panel=panel, progress=reports.append)
-    assert read == [0, *range(-(-rows // 1000), 38)]  # The first block is part of the identity.
-    assert reports[0].done == rows
-    assert result["total"] == run(None)[0]["total"]
-    assert covers_each_row_once(result, len(VALUES))
-    assert (stats["resumed"], stats["n_rows"], stats["passes"]) == (True, 37500, int(rows < 37500))
+        run(folder, ROWS, progress=interrupt)
+    reports = []
+    found = run(folder, ROWS, progress=reports.append)
+    assert start_of_the_scan(reports) == n_rows
+    assert_same(found, run(None, ROWS))
+    assert (found.stats["resumed"], found.stats["n_rows"]) == (True, len(ROWS))
+    assert found.stats["passes"] == int(n_rows < len(ROWS))
 
 
-def test_a_first_run_is_not_resumed(tmp_path):
-    assert run(tmp_path)[1]["resumed"] is False
+def test_a_checkpoint_keeps_the_tasks_that_it_began_with(tmp_path, monkeypatch):
+    expected, n_tasks, reports = run(None, ROWS), dscen.plan(ROWS).n_tasks, []
+    with pytest.raises(KeyboardInterrupt):
+        run(tmp_path, ROWS, progress=stop_within_the_scan)
+    monkeypatch.setattr("dscen.engine.tasks.rows_per_task", lambda *_: 2**18)
+    assert dscen.plan(ROWS).n_tasks < n_tasks
+    assert_same(run(tmp_path, ROWS, progress=reports.append), expected)
+    assert start_of_the_scan(reports) == 2**17
 
 
-def test_each_pass_is_saved_apart(tmp_path):
-    def job():
-        runner = Runner(cut_panel(VALUES), checkpoint=tmp_path)
-        first = runner.read(Sums(), "sums", [0, 5])["total"]
-        return first, runner.read(Sums(first), "sums")["total"], runner.stats()["passes"]
-
-    first, again = job(), job()
-    assert (first[2], again) == (2, (*first[:2], 0))
+def test_a_first_run_is_not_resumed_and_a_second_reads_nothing(tmp_path):
+    first, second = run(tmp_path), run(tmp_path)
+    assert (first.stats["resumed"], second.stats["resumed"]) == (False, True)
+    assert second.stats["passes"] == 0
+    assert_same(second, first)
 
 
 def test_flawed_rows_are_refused_on_a_rerun_too(tmp_path):
-    panel = cut_panel(np.vstack([VALUES, [[np.nan]]]))
     for _ in range(2):
-        with pytest.raises(DscenError, match="1 of 37,501 rows have missing"):
-            run(tmp_path, panel=panel)
+        with pytest.raises(DscenError, match="1 of 301 rows have missing"):
+            run(tmp_path, np.vstack([FEW, [[np.nan, 0, 0]]]))
 
 
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"job": {**JOB, "order": 2}}, "order was 1 and is now 2"),
-        ({"job": {**JOB, "seed": 1}}, "seed was None and is now 1"),
-        ({"panel": cut_panel(VALUES, missing="drop")}, "missing was 'error'"),
-        ({"panel": cut_panel(VALUES[::-1])}, "other data"),
-        ({"reduction": Sums(transform=np.abs)}, "another `features` function"),
+        ({"order": 2}, "order was 1 and is now 2"),
+        ({"seed": 1}, "seed was 0 and is now 1"),
+        ({"rows": dscen.open_panel(FEW, missing="drop")}, "missing was 'error'"),
+        ({"rows": FEW[::-1]}, "other data"),
+        ({"features": np.cos}, "another `features` function"),
     ],
 )
 def test_another_jobs_checkpoint_is_refused_and_kept(tmp_path, change, message):
-    run(tmp_path)
-    before = (tmp_path / "pass-00000.npz").read_bytes()
+    run(tmp_path, features=np.abs)
+    before = (tmp_path / SCAN).read_bytes()
     with pytest.raises(DscenError, match=message):
-        run(tmp_path, **change)
-    assert (tmp_path / "pass-00000.npz").read_bytes() == before
+        run(tmp_path, **{"features": np.abs} | change)
+    assert (tmp_path / SCAN).read_bytes() == before
 
 
-def test_a_pass_whose_inputs_differ_in_the_last_bit_is_done_again(tmp_path):
-    run(tmp_path, Sums(np.ones(1)))
-    other = Sums(np.nextafter(np.ones(1), 2))
-    result, stats = run(tmp_path, other)
-    assert "done again" in stats["notes"][0]
-    assert (result["total"], stats["resumed"]) == (run(None, other)[0]["total"], False)
+def test_a_pass_with_other_inputs_is_done_again(tmp_path):
+    first = run(tmp_path)
+    edit_headers(tmp_path, inputs="other")
+    again = run(tmp_path)
+    assert "done again" in again.stats["notes"][-1]
+    assert not again.stats["resumed"]
+    assert_same(again, first)
 
 
 @pytest.mark.parametrize("damage", [lambda data: data[:-40], lambda data: b"", bytes.swapcase])
@@ -111,11 +122,10 @@ def test_a_damaged_checkpoint_is_refused(tmp_path, damage):
         run(tmp_path)
 
 
-def test_a_later_format_is_refused(tmp_path, monkeypatch):
-    with monkeypatch.context() as later:
-        later.setattr(checkpoint, "VERSION", 4)
-        run(tmp_path)
-    with pytest.raises(DscenError, match="format version 4"):
+def test_a_later_format_is_refused(tmp_path):
+    run(tmp_path)
+    edit_headers(tmp_path, version=99)
+    with pytest.raises(DscenError, match="format version 99"):
         run(tmp_path)
 
 
@@ -137,8 +147,8 @@ def stop_within_the_scan(at):
 
 
 def spread_rows():
-    rows = np.random.default_rng(3).standard_t(5, (140_000, 3)) + 40
-    return pd.DataFrame(rows, columns=["a", "b", "c"]).assign(site=["north", "south"] * 70_000)
+    rows = np.random.default_rng(3).standard_t(5, (280_000, 3)) + 40
+    return pd.DataFrame(rows, columns=["a", "b", "c"]).assign(site=["north", "south"] * 140_000)
 
 
 @pytest.mark.parametrize("by", [None, "site"])
@@ -171,27 +181,28 @@ def test_a_function_that_now_reads_other_values_from_a_file_is_run_again(tmp_pat
         assert found.expectation(payoff) == pytest.approx(payoff(rows).mean(), rel=1e-10)
 
 
-def test_a_checkpoint_holds_no_pickle(tmp_path):
+def test_a_checkpoint_holds_only_numbers_and_a_header(tmp_path):
     run(tmp_path)
-    with np.load(tmp_path / "pass-00000.npz", allow_pickle=False) as archive:
-        assert sorted(archive.files) == ["header.json", "total.ends", "total.total"]
-        assert archive["total.ends"].shape == (38, 2)
+    with np.load(tmp_path / SCAN, allow_pickle=False) as archive:
+        arrays = [archive[name] for name in archive.files if name != "header.json"]
+    assert arrays
+    assert all(array.dtype.kind in "biuf" for array in arrays)
 
 
 def test_a_full_disk_keeps_the_last_checkpoint_and_the_job(tmp_path, monkeypatch):
     def no_room(_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    def fill_disk(report):
-        if report.done:
+    def fill_disk(at):
+        if at.stage == "moments" and at.done:
             disk.setattr(os, "fsync", no_room)
 
     with monkeypatch.context() as disk, pytest.warns(DscenWarning, match="No space left"):
-        result, _ = run(tmp_path, progress=fill_disk)
+        found = run(tmp_path, ROWS, progress=fill_disk)
     reports = []
-    assert run(tmp_path, progress=reports.append)[0]["total"] == result["total"]
-    assert reports[0].done == 8000
-    assert [file.name for file in tmp_path.iterdir()] == ["pass-00000.npz"]
+    assert_same(run(tmp_path, ROWS, progress=reports.append), found)
+    assert start_of_the_scan(reports) == 2**17
+    assert sorted(file.name for file in tmp_path.iterdir()) == ["pass-00000.npz", SCAN]
 
 
 def test_a_folder_that_cannot_hold_a_checkpoint_is_refused(tmp_path):
@@ -200,10 +211,9 @@ def test_a_folder_that_cannot_hold_a_checkpoint_is_refused(tmp_path):
         run(tmp_path / "file")
     with pytest.raises(DscenError, match="Cannot write"):
         run(tmp_path / "file" / "below")
-    panel = cut_panel(VALUES)
-    panel = type(panel)(panel.source.described(locations=(str(tmp_path / "panel.zarr"),)))
+    panel = dscen.convert(FEW, tmp_path / "panel.zarr")
     with pytest.raises(DscenError, match="would change the source"):
-        run(tmp_path / "panel.zarr" / "saved", panel=panel)
+        run(tmp_path / "panel.zarr" / "saved", panel)
 
 
 def hinge(strike):
@@ -222,74 +232,66 @@ def reading_a_global(strike):
     return eval("lambda block: block - STRIKE", {"STRIKE": strike})
 
 
+def from_a_table(strike):
+    table = pd.DataFrame({"strike": [strike], "name": ["call"]})
+    return lambda block: np.maximum(block - table.to_numpy()[0, 0], 0)
+
+
+def from_scenarios(strike):
+    """Their timings differ from one call to the next, and must not count."""
+    known = dscen.extract([[strike], [strike + 1]], method="covariance")
+    return lambda block: np.maximum(block - known.points.min(), 0)
+
+
 @pytest.mark.parametrize(
     "make",
     [
         hinge,
         Payoff,
         reading_a_global,
+        from_a_table,
+        from_scenarios,
         lambda strike: hinge(np.array([strike])),
         lambda strike: Payoff(strike).__call__,
-        lambda strike: hinge(pd.DataFrame({"strike": [strike], "name": ["call"]})),
         lambda strike: functools.partial(np.maximum, strike),
-        lambda strike: np.array([strike]).dot,
+        lambda strike: np.array([strike]).__sub__,
         lambda strike: eval(f"lambda block: block - {strike}"),
     ],
 )
-def test_functions_differ_by_their_code_and_by_the_values_that_they_use(make):
-    first, same, other = (digests(Sums(transform=make(strike))) for strike in (1.0, 1.0, 2.0))
-    assert first == same
-    assert (first[0] == other[0], first[1] == other[1]) == (True, False)
+def test_functions_differ_by_their_code_and_by_the_values_that_they_use(tmp_path, make):
+    run(tmp_path, features=make(1.0))
+    assert run(tmp_path, features=make(1.0)).stats["passes"] == 0
+    with pytest.raises(DscenError, match="another `features` function"):
+        run(tmp_path, features=make(2.0))
 
 
 @pytest.mark.slow
-def test_a_digest_is_the_same_in_another_process():
+def test_a_function_is_known_in_another_process(tmp_path):
     script = (
-        "import numpy as np; from dscen.engine.digest import digests\n"
-        "names = {'a', 'b', 'c'}; print(digests([np.eye(2), lambda x: np.sum(x) in names]))"
+        "import sys, dscen; names = {'a', 'b', 'c'}\n"
+        "job = {'features': lambda x: abs(x) * len(names), 'checkpoint': sys.argv[1]}\n"
+        "print(dscen.extract([[-1.0], [2.0], [5.0]], tails=False, **job).stats['passes'])"
     )
-    outputs = {
-        subprocess.check_output([sys.executable, "-c", script], env={"PYTHONHASHSEED": seed})
+    command = [sys.executable, "-c", script, tmp_path]
+    passes = [
+        int(subprocess.check_output(command, env=os.environ | {"PYTHONHASHSEED": seed}))
         for seed in "12"
-    }
-    assert len(outputs) == 1
+    ]
+    assert passes[0] > passes[1] == 0
 
 
-def test_an_option_that_is_not_saved_matches_only_at_its_default(tmp_path):
-    def rerun(start):
-        job, defaults = JOB | {"start": start}, {"start": False}
-        runner = Runner(cut_panel(VALUES), checkpoint=tmp_path, job=job, job_defaults=defaults)
-        runner.read(Sums(), "sums")
-        return runner.stats()["resumed"]
-
-    run(tmp_path)
-    assert rerun(False)
-    with pytest.raises(DscenError, match="start was False and is now True"):
-        rerun(True)
-
-
-def test_no_change_to_the_code_of_dscen_changes_a_digest(monkeypatch):
+def test_no_change_to_the_code_of_dscen_makes_a_function_another(tmp_path, monkeypatch):
     make = dscen.covariance_scenarios
-    features = Features(lambda block: block - make([0], [[1]]).points[0], np.zeros(1), np.ones(1))
-    sweep = Sums(transform=Terms(Whitening.diagonal(np.zeros(1), np.ones(1)), 2, features))
-    before = digests(sweep)
-    for function in (make, Features.__call__, Terms.__call__):
-        monkeypatch.setattr(function, "__code__", (lambda: None).__code__)
-    assert digests(sweep) == before
+
+    def features(block):
+        return np.abs(block) * callable(make)
+
+    run(tmp_path, features=features)
+    monkeypatch.setattr(make, "__code__", (lambda: None).__code__)
+    assert run(tmp_path, features=features).stats["passes"] == 0
 
 
-def test_a_function_knows_scenarios_by_their_points_and_not_by_their_timings():
-    def digest(point, seconds):
-        known = dscen.Scenarios(points=[[point]], weights=[1.0], stats={"seconds": {"a": seconds}})
-        return digests(lambda block: block - known.points)[1]
-
-    assert digest(1.0, 0.1) == digest(1.0, 0.2) != digest(2.0, 0.1)
-
-
-def test_a_function_that_another_python_compiled_is_not_called_another(tmp_path, monkeypatch):
-    with monkeypatch.context() as older:
-        older.setattr(sys.implementation, "cache_tag", "cpython-30")
-        run(tmp_path, Sums(transform=np.abs))
-    stats = run(tmp_path, Sums(transform=np.fabs))[1]
-    assert not stats["resumed"]
-    assert "another version of Python" in stats["notes"][0]
+def test_a_function_that_another_python_compiled_is_not_called_another(tmp_path):
+    run(tmp_path, features=np.abs)
+    edit_headers(tmp_path, python="cpython-30")
+    assert "another version of Python" in run(tmp_path, features=np.fabs).stats["notes"][-1]

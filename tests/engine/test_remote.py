@@ -17,10 +17,8 @@ from dask.utils import parse_timedelta
 import dscen
 from dscen import DscenError
 from dscen.cluster import use_scheduler
-from dscen.engine import Runner, run_tasks
 from tests.awkward import PANELS
 from tests.engine import faults
-from tests.engine.toys import Sums, covers_each_row_once, cut_panel, rough_values
 from tests.oracles import assert_exact_rows
 
 pytestmark = pytest.mark.cluster
@@ -72,28 +70,23 @@ def test_all_that_a_local_cluster_starts_listens_on_loopback(client):
     assert set(hosts) == {"127.0.0.1"}
 
 
-@pytest.mark.usefixtures("small_tasks")
-def test_a_cluster_gives_the_same_bits_with_a_large_reduction_and_keeps_nothing(client):
-    panel, reduction = cut_panel(rough_values(37_500)), Sums(np.zeros(2_000_000))
+@pytest.mark.usefixtures("deep_trees")
+def test_a_cluster_gives_the_same_bits_with_a_large_function_and_keeps_nothing(client, store):
+    zeros = np.zeros(2_000_000)
+
+    def loss(block):
+        return block[:, 0] + zeros[: len(block)]
+
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
-        result = Runner(panel).read(reduction, "sums")
+        found = dscen.evaluate(store, loss)
     with dask.config.set(scheduler="synchronous"):
-        assert result["total"] == Runner(panel).read(reduction, "sums")["total"]
-    assert covers_each_row_once(result, 37_500)
+        assert found.mean == dscen.evaluate(store, loss).mean
+    assert found.mean == pytest.approx(ROWS[:, 0].mean(), rel=1e-9)
     deadline = time.monotonic() + 10
     while left := [key for keys in client.has_what().values() for key in keys]:
         assert time.monotonic() < deadline, left
         time.sleep(0.05)
-
-
-def test_a_map_on_a_cluster_keeps_its_order_and_takes_few_items_ahead(client):
-    items = iter(range(-10_000, 0))
-    with run_tasks(abs, items) as results:
-        assert [next(results) for _ in range(20)] == list(range(10_000, 9_980, -1))
-    assert next(items) < -9_950
-    with run_tasks(abs, [dask.delayed(-1), -2]) as results:
-        assert list(results) == [1, 2]
 
 
 def test_local_workers_keep_freed_memory(client):
