@@ -119,7 +119,7 @@ class Location:
         paths = [Path(inner.resolved), *Path(inner.resolved).parents]
         return any(path.samefile(outer.url) for path in filter(os.path.exists, paths))
 
-    @property
+    @cached_property
     def is_local(self) -> bool:
         return self.given_fs is None and not _URL.match(self.root)
 
@@ -270,6 +270,8 @@ class Location:
         return reply if len(reply) == info["size"] else None
 
     def _fetch(self, path: str, start: int, end: int | None) -> bytes:
+        if self.is_local and (start, end) == (0, None):
+            return Path(path).read_bytes()  # fsspec would double the time to read a small chunk.
         # For a whole object, s3fs would first ask for its size. So it is always asked for a range.
         first = start if start or self._uses("s3", "s3a") else None
         try:

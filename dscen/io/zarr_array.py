@@ -66,11 +66,12 @@ class ZarrArray:
         if (
             re.fullmatch(r"(bytes)? ?(blosc|zstd)?( crc32c)?", codecs)
             and (not sharding or _names(*sharding.index_codecs) == "bytes crc32c")
-            and (self.dtype.kind in "biuf" and self.shape and array.order == "C")
+            and (self.dtype.kind in "biuf" and self.shape)
         ):
             endian = array.serializer and array.serializer.endian
             dtype = self.dtype.newbyteorder(endian.value if endian else "|")
-            self._plain = partial(_decode_plain, codecs, dtype, self.chunks)
+            order = getattr(array.metadata, "order", "C")
+            self._plain = partial(_decode_plain, codecs, dtype, self.chunks, order=order)
 
     def read(self, selections: Sequence[Selection], share: float = 1) -> Iterator[NDArray[Any]]:
         """Read the selections in turn.
@@ -273,7 +274,9 @@ class _Shard:
         return {cell: data[at - first : at - first + n] for cell, (at, n) in spans.items()}
 
 
-def _decode_plain(codecs: str, dtype: np.dtype[Any], shape: Cell, stored: bytes) -> NDArray[Any]:
+def _decode_plain(
+    codecs: str, dtype: np.dtype[Any], shape: Cell, stored: bytes, order: Any = "C"
+) -> NDArray[Any]:
     data: Any = memoryview(stored)
     if "crc32c" in codecs:
         if google_crc32c.value(stored) != _CHECKSUM_OF_CHECKED:
@@ -288,7 +291,7 @@ def _decode_plain(codecs: str, dtype: np.dtype[Any], shape: Cell, stored: bytes)
     values = np.frombuffer(data, dtype)
     if values.size != math.prod(shape):
         raise ValueError(f"it holds {values.size:,} values, not {math.prod(shape):,}")
-    return values.reshape(shape)
+    return values.reshape(shape, order=order)
 
 
 def _names(*codecs: Any) -> str:

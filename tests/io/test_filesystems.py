@@ -46,6 +46,16 @@ def test_an_array_inside_an_archive_keeps_its_coordinates(tmp_path):
     assert open_panel(f"zip://a::file://{archive}").variables == ("p", "q")
 
 
+@pytest.mark.parametrize("form", ["zip://::a.parquet", "zip://::file://{}/a.parquet"])
+def test_a_result_does_not_replace_the_archive_that_was_read(tmp_path, monkeypatch, form):
+    monkeypatch.chdir(tmp_path)
+    zarr.create_array("values", data=VALUES)
+    shutil.move(shutil.make_archive("a", "zip", "values"), "a.parquet")
+    scenarios = dscen.extract(form.format(tmp_path), method="covariance")
+    with pytest.raises(DscenError, match="is the source"):
+        scenarios.save("a.parquet", overwrite=True)
+
+
 @pytest.mark.parametrize("absent_chunks", ["error", "fill"])
 def test_a_stale_listing_hides_no_chunk_from_xarray(served, tmp_path, absent_chunks):
     dataset = xr.Dataset({"a": (("t", "x"), VALUES)})

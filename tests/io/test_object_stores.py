@@ -14,7 +14,7 @@ from numpy.testing import assert_array_equal
 
 import dscen
 from dscen import DscenError, open_panel
-from dscen.io import Location, StorageError, retries, write_atomically
+from dscen.io import StorageError, retries
 from tests.sources.reading import normal, rows_of
 
 VALUES = normal(40, 2)
@@ -60,7 +60,7 @@ def test_a_panel_on_s3_is_replaced_whole_or_not_at_all(s3_bucket):
 
     with pytest.raises(KeyboardInterrupt):
         dscen.convert(VALUES[:, :1], url, overwrite=True, progress=interrupt)
-    assert Location.of(s3_bucket).children() == ["a.zarr"]
+    assert fsspec.filesystem("s3").ls(s3_bucket, refresh=True) == [url.removeprefix("s3://")]
     assert_array_equal(xr.open_zarr(url).panel, VALUES)
     assert_array_equal(rows_of(open_panel(url)), VALUES)
 
@@ -139,9 +139,9 @@ def test_a_lasting_failure_is_no_absent_chunk_and_shows_no_credentials(web, stat
 
 def test_the_remains_of_a_killed_writer_are_no_store_and_are_replaced(s3_bucket):
     url = f"{s3_bucket}/a.zarr"
-    write_atomically(f"{url}/panel/c.7.0", b"chunk")
+    fsspec.filesystem("s3").pipe(f"{url}/panel/c.7.0", b"chunk")
     with pytest.raises(DscenError, match="not a Zarr store"):
         open_panel(url)
     dscen.convert(VALUES, url)
-    assert Location.of(url).read("panel/c.7.0") is None
+    assert not fsspec.filesystem("s3", use_listings_cache=False).exists(f"{url}/panel/c.7.0")
     assert_array_equal(rows_of(open_panel(url)), VALUES)

@@ -16,7 +16,7 @@ import zarr
 from numpy.testing import assert_array_equal
 
 from dscen import DscenError, open_panel
-from dscen.io import Location, retries
+from dscen.io import retries
 from dscen.io.retries import AccessError, StorageError, with_retries
 from tests.sources.reading import normal, rows_of
 
@@ -56,6 +56,8 @@ class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         site, habit = self.server, self.server.habit
         site.requests.append(self.headers)
+        if self.path.endswith(site.forbidden):
+            return self.send_error(403)
         if site.statuses:
             return self.send_error(site.statuses.pop())
         if self.path not in site.files:
@@ -91,6 +93,7 @@ def site(files, monkeypatch):
     monkeypatch.setattr(retries, "WAITS", (0, 0, 0))
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         server.files, server.habit, server.statuses, server.requests = files, "plain", [], []
+        server.forbidden = ()
         server.url = f"http://127.0.0.1:{server.server_port}"
         threading.Thread(target=server.serve_forever, args=(0.01,)).start()
         yield server
@@ -102,15 +105,6 @@ def test_every_format_is_read_whatever_the_servers_habit(site, habit):
     site.habit = habit
     for name in NAMES:
         assert_array_equal(rows_of(open_panel(f"{site.url}/{name}")), VALUES, err_msg=name)
-
-
-@pytest.mark.parametrize("habit", HABITS)
-def test_a_range_is_that_slice_of_the_file(site, habit):
-    site.habit, site.files = habit, {"/a": bytes(range(200))}
-    file = Location.of(f"{site.url}/a")
-    assert file.size() == 200
-    for start, length in [(0, 4), (7, 50), (150, 900), (-20, 20), (-900, 900), (300, 5), (9, 0)]:
-        assert file.read(start=start, length=length) == bytes(range(200))[start:][:length]
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -198,3 +192,12 @@ def test_an_absent_chunk_behind_dask_is_refused_though_the_store_cannot_be_liste
     del site.files["/a.zarr/c/3/0"]
     with pytest.raises(DscenError, match=r"c/3/0 .*absent"):
         open_panel(array)
+
+
+def test_attributes_that_are_refused_are_not_taken_for_absent(site, tmp_path):
+    url = publish(site, tmp_path, zarr_format=2, attributes={"scale_factor": 2.0})
+    site.habit = "forbids the rest"
+    assert_array_equal(rows_of(open_panel(url, na_values=False)), 2 * VALUES)
+    site.forbidden = ".zattrs"
+    with pytest.raises(DscenError, match=r"\.zattrs.*403"):
+        open_panel(url)

@@ -127,12 +127,15 @@ class ArrayColumns:
     packing: Packing
     ambiguity: Ambiguity | None
 
-    def selection(self, extent: Sequence[Sequence[int]]) -> Selection:
-        selection = list(self.picks)
-        for axis, ends in zip(self.axes, extent, strict=True):
-            if axis is not None:
-                selection[axis] = slice(*ends)
-        return tuple(selection)
+    def selections(self, extents: Integers) -> list[Selection]:
+        """Return what is read of the array for each of these extents."""
+        return [
+            tuple(
+                slice(*extent[self.axes.index(axis)]) if axis in self.axes else pick
+                for axis, pick in enumerate(self.picks)
+            )
+            for extent in extents.tolist()
+        ]
 
     def rows(self, values: NDArray[Any], extent: Sequence[Sequence[int]]) -> NDArray[Any]:
         """Reshape what was read for an extent into a 2-D array of stored values."""
@@ -163,13 +166,10 @@ class CubeBlocks:
     readers: Sequence[Reader] = ()
 
     def __iter__(self) -> Iterator[NDArray[Any] | Scattered]:
-        extents, share = self.extents.tolist(), 1 / len(self.arrays)
-        reads = [
-            reader([array.selection(extent) for extent in extents], share)
-            for array, reader in zip(self.arrays, self.readers, strict=True)
-        ]
+        arrays = zip(self.arrays, self.readers, strict=True)
+        reads = [read(own.selections(self.extents), 1 / len(self.arrays)) for own, read in arrays]
         # This is no generator, so that the first requests are sent now.
-        return chain.from_iterable(self._blocks(extent, reads) for extent in extents)
+        return chain.from_iterable(self._blocks(extent, reads) for extent in self.extents.tolist())
 
     def _blocks(
         self, extent: list[list[int]], reads: list[Iterator[NDArray[Any]]]
@@ -213,9 +213,8 @@ class CubeKeys:
     readers: Sequence[Reader] = ()
 
     def __iter__(self) -> Iterator[Integers]:
-        extents = self.extents.tolist()
-        stored = self.readers[0]([self.array.selection(extent) for extent in extents], 0.25)
-        return map(self._keys, stored, extents)
+        stored = self.readers[0](self.array.selections(self.extents), 0.25)
+        return map(self._keys, stored, self.extents.tolist())
 
     def _keys(self, stored: NDArray[Any], extent: list[list[int]]) -> Integers:
         if self.encode is not None:

@@ -46,12 +46,12 @@ class CubeSource(Source):
             fetch_labels = partial(self.fetch, names=labels)
             given = _weights_field(options.row_weights, stacking.sizes, cube, fetch_labels)
             columns.append(Column(given))
-        self._columns, self._width = columns, len(columns)
+        self._columns = columns
         self._arrays = self._plan(columns)
-        notes = (*stacking.notes, *self._validate(options))
+        found = (note for field in self._arrays for note in field.validate(options))
+        notes = (*stacking.notes, *dict.fromkeys(found))
         chunkings = [self._chunk_edges(dim) for dim in stacking.sizes]
         self._cut = cut_blocks(list(stacking.sizes.values()), chunkings, len(stacking.variables))
-        self._scattered = None if self._cut.in_row_order else self._cut.sizes
         super().__init__(
             name=cube.name,
             variables=stacking.variables,
@@ -67,11 +67,9 @@ class CubeSource(Source):
 
     def blocks(self, first: int, last: int) -> Iterable[Any] | Delayed:
         arrays, extents = list(self._arrays.values()), self._cut.extents(first, last)
-        blocks = CubeBlocks(arrays, extents, self._width, self._scattered)
-        readers = [
-            field.reader([array.selection(extent) for extent in extents.tolist()])
-            for field, array in self._arrays.items()
-        ]
+        sizes = None if self._cut.in_row_order else self._cut.sizes
+        blocks = CubeBlocks(arrays, extents, len(self._columns), sizes)
+        readers = [field.reader(own.selections(extents)) for field, own in self._arrays.items()]
         return wrapped(_with_readers, blocks, *readers)
 
     def fetch(self, rows: Integers, names: Sequence[str] | None) -> pd.DataFrame:
@@ -143,18 +141,18 @@ class CubeSource(Source):
         return max(super().n_chunks, sum(map(count, self._arrays)))
 
     def read_bytes(self) -> int:
-        extent = [[0, length] for length in self._cut.lengths]
         n_rows = math.prod(self._cut.lengths)
         # A slice as it is unpacked, as it is joined, and the one before; and their positions.
-        slice_rows = min(n_rows, 2 * rows_per_block(self._width))
-        total = 8 * slice_rows * (3 * self._width + 2 * len(extent))
+        slice_rows = min(n_rows, 2 * rows_per_block(len(self._columns)))
+        total = 8 * slice_rows * (3 * len(self._columns) + 2 * len(self._cut.edges))
         reads = [field.read_bytes(1 / len(self._arrays)) for field in self._arrays]
         scratch, ahead = zip(*reads, strict=True)
         for field, array in self._arrays.items():
-            selection = array.selection(extent)
-            others = [part for axis, part in enumerate(selection) if axis not in array.axes]
+            others = [part for axis, part in enumerate(array.picks) if axis not in array.axes]
             width = math.prod(p.stop - p.start if isinstance(p, slice) else len(p) for p in others)
-            copies = 1 if array.axes == tuple(range(len(extent))) else 2
+            is_joined = n_rows * width > math.prod(step or math.inf for step in field.steps)
+            is_transposed = array.axes != tuple(range(len(array.axes)))
+            copies = 1 + is_joined + is_transposed
             total += copies * n_rows * width * getattr(field.dtype, "itemsize", 8)
         return total + max(scratch) + sum(ahead)
 
@@ -172,11 +170,6 @@ class CubeSource(Source):
             if dim not in stacking.columns and dim not in stacking.groups
         ]
         return bare if len(stacking.sizes) > 1 else []
-
-    def _validate(self, options: PanelOptions) -> list[str]:
-        return list(
-            dict.fromkeys(note for field in self._arrays for note in field.validate(options))
-        )
 
     def _chunk_edges(self, dim: str) -> list[Integers]:
         fields = [field for field in self._arrays if dim in field.dims]
@@ -220,7 +213,7 @@ class FieldKeys:
 
     def blocks(self, first: int, last: int) -> Iterable[Integers] | Delayed:
         extents = self.cut.extents(first, last)
-        reader = self.field.reader([self.array.selection(extent) for extent in extents.tolist()])
+        reader = self.field.reader(self.array.selections(extents))
         keys = CubeKeys(self.array, extents, self.field.decode, self.encode)
         return wrapped(_with_readers, keys, reader)
 
@@ -234,8 +227,8 @@ def _with_readers(blocks: Any, *readers: Reader) -> Any:
 
 def _compact(positions: Integers) -> slice | Integers:
     """Return a slice where there is one, since indexing with it copies nothing."""
-    is_run = (np.diff(positions) == 1).all()
-    return slice(int(positions[0]), int(positions[-1]) + 1) if is_run else positions
+    is_range = (np.diff(positions) == 1).all()
+    return slice(int(positions[0]), int(positions[-1]) + 1) if is_range else positions
 
 
 def _for_pandas(taken: Any, number: int) -> Any:

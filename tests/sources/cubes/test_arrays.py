@@ -10,7 +10,6 @@ from numpy.testing import assert_array_equal
 
 import dscen
 from dscen import DscenError, open_panel
-from dscen.sources.cubes import arrays
 from tests.sources.reading import normal, rows_of
 
 
@@ -92,15 +91,23 @@ def test_a_store_behind_a_dask_array_is_watched(tmp_path):
 
 @pytest.mark.parametrize("order", ["C", "F"])
 @pytest.mark.parametrize("dims", [[0], [2, 0], [0, 1, 2]])
-@pytest.mark.parametrize("gap", [0, 64, 2**16])
-def test_a_npy_file_is_read_like_its_array(tmp_path, order, dims, gap, small_cubes, monkeypatch):
-    monkeypatch.setattr(arrays, "_LONGEST_DETOUR", 2 * gap)
+def test_a_npy_file_is_read_like_its_array(tmp_path, order, dims, small_cubes):
     values = np.asarray(normal(7, 3, 5), dtype=">f4", order=order)
     np.save(tmp_path / "a.npy", values)
     panel = open_panel(tmp_path / "a.npy", sample_dims=dims)
     expected = np.moveaxis(values, dims, range(len(dims))).reshape(panel.n_rows, -1)
     assert_array_equal(rows_of(panel), expected)
     assert_array_equal(panel.source.fetch(np.array([6, 2]), panel.variables), expected[[6, 2]])
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize("shape", [(600_000, 3), (3, 600_000)])
+def test_a_slice_of_a_large_npy_file_is_read(tmp_path, order, shape):
+    values = np.asarray(normal(*shape), order=order)
+    np.save(tmp_path / "a.npy", values)
+    axis = int(np.argmax(shape))
+    panel = open_panel(tmp_path / "a.npy", sample_dims=axis, variables=["x0", "x2"])
+    assert_array_equal(rows_of(panel), np.moveaxis(values, axis, 0)[:, [0, 2]])
 
 
 def test_a_npy_file_of_records_is_a_table(tmp_path):
