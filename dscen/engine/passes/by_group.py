@@ -24,7 +24,7 @@ _WAITING_VALUES = 2**21
 _MOST_BATCHES = 32
 _FEW_ROWS = 2048
 """Pruning so few rows would cost more in calls than it saves."""
-_MAXIMA = ("floors", "max_distances")
+_MAXIMA = ("keys", "floors", "max_distances")
 
 
 def group_codes(keys: Integers) -> tuple[Integers, Integers]:
@@ -156,9 +156,9 @@ class Coded(NamedTuple):
         order = np.argsort(keys)
         return cls(block, keys[order], np.argsort(order)[codes] if len(keys) > 1 else None)
 
-    def of_rows(self, entries: Any, chosen: Integers | slice = slice(None)) -> Any:
-        """Give each chosen row its group's entry. That of a single group is left to broadcast."""
-        return entries if self.codes is None else entries[self.codes[chosen]]
+    def of_rows(self, entries: Any) -> Any:
+        """Give each row its group's entry. That of a single group is left to broadcast."""
+        return entries if self.codes is None else entries[self.codes]
 
     def sums(self, values: Floats | None) -> Any:
         """Add up each group's values, or count its rows."""
@@ -195,7 +195,7 @@ def merged_totals(left: Partial, right: Partial) -> Partial:
         left, right = _spread_over(keys, left), _spread_over(keys, right)
     with np.errstate(over="ignore", invalid="ignore"):
         return {
-            name: (np.maximum if name in ("keys", *_MAXIMA) else np.add)(left[name], right[name])
+            name: (np.maximum if name in _MAXIMA else np.add)(left[name], right[name])
             for name in right
         }
 
@@ -259,27 +259,37 @@ class BestInGroups(Statistic):
         return _Lists({}, [])
 
     def add(self, state: _Lists, rows: Offer) -> _Lists:
-        (block, keys, _), scores, floors = rows.rows, rows.scores, rows.floors
-        if self.key is None and len(keys) == 1 and not state.batches:
-            floors = np.array([first_floor(scores, self.budget.most, floors[0])])
-        if not state.floors or keys.tobytes() != state.floors["keys"].tobytes():
+        (block, keys, codes), scores, floors = rows
+        if state.batches and keys.tobytes() == state.floors["keys"].tobytes():
+            floors = state.floors["floors"]
+        else:
+            if self.key is None and codes is None:
+                floors = np.array([first_floor(scores, self.budget.most, floors[0])])
             state.floors = merged_totals(state.floors, {"keys": keys, "floors": floors})
-        floors = state.floors["floors"][state.floors["keys"].searchsorted(keys)]
+            floors = state.floors["floors"][state.floors["keys"].searchsorted(keys)]
+        lowest = min(floors.tolist())
         if self.key is None:
-            chosen = (scores > floors.min()).nonzero()[0]
+            chosen = (scores > lowest).nonzero()[0]
             scores = scores[chosen]
         else:
             mass = scores if block.weights is None else scores * block.weights
-            chosen, scores = draw_above(floors.min(), mass, block.start, block.offsets, self.key)
-        passing = scores > rows.rows.of_rows(floors, chosen)
-        chosen = chosen[passing]
-        groups = np.full(len(chosen), rows.rows.of_rows(keys, chosen))
-        scored = {"groups": groups, "scores": scores[passing]}
+            chosen, scores = draw_above(lowest, mass, block.start, block.offsets, self.key)
+        if codes is None:
+            # The scores are copied, as they may be the start of an array as long as the block.
+            scored = {"groups": keys.repeat(len(chosen)), "scores": scores.copy()}
+        else:
+            passing = scores > floors[codes[chosen]]
+            chosen = chosen[passing]
+            scored = {"groups": keys[codes[chosen]], "scores": scores[passing]}
         state.batches.append(scored | listed_rows(block, chosen))
-        return self._within_bounds(state)
+        # Counting the rows at every block would cost as much as listing them.
+        is_due = len(chosen) > _FEW_ROWS or len(state.batches) % 8 == 0
+        return self._within_bounds(state) if is_due else state
 
     def pack(self, state: _Lists) -> Partial:
-        return _packed(_Lists(state.floors, [joined_lists(state.batches)])) if state.batches else {}
+        if not state.batches:
+            return {}
+        return _packed(self._within_bounds(_Lists(state.floors, [joined_lists(state.batches)])))
 
     def merge(self, left: Partial, right: Partial) -> Partial:
         # A few batches stay apart, or each merge would copy all that was gathered so far.

@@ -143,11 +143,11 @@ class ScanStatistic(Statistic):
         totals |= {"keys": coded.keys, "rows": coded.sums(None)}
         if self.request.features:
             totals["features"] = self._feature_sums(coded, own)
-        least_priorities, least_lengths = self._floors[own].T
+        floors = self._floors.take(own, axis=1)
         offers = dict.fromkeys(state, rows) | {
             "totals": totals,
-            "sample": Offer(coded, importance, least_priorities),
-            "extremes": Offer(coded, lengths, least_lengths),
+            "sample": Offer(coded, importance, floors[0]),
+            "extremes": Offer(coded, lengths, floors[1]),
         }
         return self._parts.add(state, offers)
 
@@ -210,7 +210,7 @@ class ScanStatistic(Statistic):
 
     @cached_property
     def _floors(self) -> Floats:
-        return np.array([[fit.least_priority, fit.least_length] for fit in self._fits])
+        return np.array([[fit.least_priority, fit.least_length] for fit in self._fits]).T
 
     @cached_property
     def _ranks(self) -> Integers:

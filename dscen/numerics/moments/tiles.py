@@ -141,8 +141,8 @@ class MomentSums:
         width, count = rows.shape[1], max(self._ends[1], rows.shape[1] + 1)
         # Short tiles keep a narrow panel in the level-1 cache; long ones repay a wide one's sums.
         length = _SHORT_TILE if count <= 32 else _LONG_TILE
-        table = _tile_storage(count + 4, length)  # Reads overshoot by 3; 1 is scratch.
-        tiles = self._layouts, self._ends, _tile_storage(width, length), table
+        storage = _tile_storage(width + count + 4, length)  # Reads overshoot by 3; 1 is scratch.
+        tiles = self._layouts, self._ends, storage[:width], storage[width:]
         sums, sizes = np.zeros((len(own), self._n_sums)), np.empty((2, _rounded_up(len(rows))))
         max_distances, roots = np.zeros((len(own), width, WIDTH)), _NO_WEIGHTS
         if weights is not None:
