@@ -84,6 +84,12 @@ JOBS = {
     "groups": ("table.parquet", {"by": "day.year"}, None),
     "groups of a store": ("converted.zarr", {"by": "day.year", "n_scenarios": 40}, None),
     "cut groups": ("long.parquet", {"by": "site", "tails": False}, "moments"),
+    "flat": ("a flat DataFrame", {"keep": [7], "tails": False}, "moments"),
+    "flat groups": (
+        "a flat DataFrame",
+        {"by": "site", "keep": [7], "keep_extremes": ["a"], "features": call_payoff},
+        "moments",
+    ),
     "sketch": ("tiny_chunks.zarr", {"size": 50}, "moments"),
     "sketch of groups": ("table.csv", {"size": 80, "by": "day.year"}, None),
 }
@@ -117,6 +123,8 @@ def long_frame():
 
 def rows_of(name):
     """The values of a source. Whole numbers keep the archives small."""
+    if name == "a flat DataFrame":  # No whitening keeps its constant column.
+        return LONG_ROWS * [1, 0, 1]
     if "long" in name:
         return LONG_ROWS
     if name == "wide.zarr":
@@ -140,6 +148,8 @@ def source(folder, name):
         return xr.Dataset.from_dataframe(frame())
     if name == "a long DataFrame":
         return long_frame()
+    if name == "a flat DataFrame":
+        return long_frame().assign(b=0.0)
     if name == "a DataFrame":
         return frame()
     if not name.endswith(".parquet"):

@@ -43,7 +43,8 @@ def for_archives_with(member):
 
 def jobs_of(commit):
     members = members_of(HERE / RELEASES[commit])
-    return [job for job in stored.JOBS if f"./checkpoints/{job}" in members]
+    unarchived = ["flat", "flat groups"] if commit == "e00cb2b" else []
+    return [job for job in stored.JOBS if f"./checkpoints/{job}" in members] + unarchived
 
 
 def record_with(commit, work):

@@ -294,3 +294,11 @@ def test_too_many_losses_or_levels_are_refused_before_a_read(options, message):
     plan = dscen.plan(x, **options)
     assert not plan.fits
     assert re.search(message, plan.advice[0])
+
+
+@pytest.mark.parametrize("chunk", [7, 250, 600])
+def test_of_equal_extremes_the_first_row_is_kept_for_any_chunks(chunk):
+    rows = np.random.default_rng(0).integers(0, 30, (600, 3)).astype(float)
+    panel = da.from_array(rows, chunks=(chunk, 3))
+    found = dscen.extract(panel, n_scenarios=7, keep_extremes=True, tails=False)
+    assert {*rows.argmin(axis=0), *rows.argmax(axis=0)} <= set(found.rows)
