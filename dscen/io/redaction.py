@@ -23,13 +23,13 @@ def redact(text: object) -> str:
 
 
 def redact_about(text: object, url: str) -> str:
-    """Redact a library's message, which may quote the URL's credentials in pieces."""
-    pieces = [piece for info in _USER_INFO.findall(url) for piece in re.split("[:/]", info)]
+    """Redact a library's message, which may quote the URL's credentials bit by bit."""
+    secrets = [secret for info in _USER_INFO.findall(url) for secret in re.split("[:/]", info)]
     for _, query in _QUERY.findall(url):
         pairs = (pair.partition("=") for pair in query.split("&"))
-        pieces += [value for name, _, value in pairs if _SECRET_NAME.search(name)]
+        secrets += [value for name, _, value in pairs if _SECRET_NAME.search(name)]
     whole = [f"{info}@" for info in _USER_INFO.findall(url)]
-    return _hide(redact(text), whole + pieces + [unquote(piece) for piece in pieces])
+    return _hide(redact(text), whole + secrets + [unquote(secret) for secret in secrets])
 
 
 def _environment_secrets() -> list[str]:

@@ -49,13 +49,13 @@ class StoreFiles:
         from zarr.abc.store import RangeByteRequest, SuffixByteRequest
         from zarr.buffer import default_buffer_prototype
 
-        span: Any = None
+        extent: Any = None
         if length is not None:
-            span = (
+            extent = (
                 SuffixByteRequest(-start) if start < 0 else RangeByteRequest(start, start + length)
             )
         file, prototype = self / key, default_buffer_prototype()
-        found = file._run("read", lambda: self.store.get(file.key, prototype, span))
+        found = file._run("read", lambda: self.store.get(file.key, prototype, extent))
         return None if found is None else found.to_bytes()
 
     def children(self) -> list[str]:

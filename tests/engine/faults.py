@@ -10,16 +10,16 @@ import dscen
 
 
 @dataclass(frozen=True)
-class FaultyPart:
+class FaultyBlocks:
     """After its first block it runs `fault`, the first `times` times that any process gets here."""
 
-    part: Any
+    blocks: Any
     fault: Any
     marks: Path
     times: int
 
     def __iter__(self):
-        for number, block in enumerate(self.part):
+        for number, block in enumerate(self.blocks):
             yield block
             struck = len(list(self.marks.iterdir()))
             if number == 0 and struck < self.times:
@@ -51,9 +51,9 @@ class FaultySource:
     def blocks(self, first, last):
         return self._with_fault(self._source.blocks(first, last), first, last)
 
-    def _with_fault(self, part, first, last):
+    def _with_fault(self, blocks, first, last):
         is_middle = first <= len(self._source.bounds) // 2 < last
-        return FaultyPart(part, *self._fault) if self._armed and is_middle else part
+        return FaultyBlocks(blocks, *self._fault) if self._armed and is_middle else blocks
 
 
 def faulty_panel(store, stage, fault, marks, times=1):

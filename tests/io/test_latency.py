@@ -11,9 +11,8 @@ import zarr
 from numpy.testing import assert_array_equal
 
 from dscen import DscenError, open_panel
-from dscen.engine import Runner
+from dscen.engine import Runner, Together
 from dscen.io import Location, layout
-from tests.engine.toys import Sums
 from tests.sources.reading import normal, rows_of
 
 VALUES = normal(6_000, 3)
@@ -82,7 +81,7 @@ def test_the_next_tasks_requests_start_while_one_runs(served, tmp_path, monkeypa
     served.rescan()
     panel, seen = open_panel(f"s3://bucket/{name}"), []
 
-    class Slow(Sums):
+    class Slow(Together):
         def fold(self, blocks):
             blocks = list(blocks)
             time.sleep(0.2)
@@ -90,7 +89,7 @@ def test_the_next_tasks_requests_start_while_one_runs(served, tmp_path, monkeypa
             return super().fold(blocks)
 
     served.requests.clear()
-    Runner(panel).read(Slow(), "sums", [0, 4, 6, 8])
+    Runner(panel).read(Slow({}), "sums", [0, 4, 6, 8])
     assert seen == [2, 3, 4, 4]
 
 

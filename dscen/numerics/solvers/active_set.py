@@ -116,13 +116,13 @@ class ActiveSet:
         """Move to the least-squares weights, dropping each atom that reaches zero on the way."""
         total = len(self.ids)
         projection, live = dense.product(self._q[:total], self._target), np.arange(total)
-        turns, spans = np.empty((_MOST_WAITING, total, 2)), np.empty((_MOST_WAITING, 2), np.int64)
+        turns, ranges = np.empty((_MOST_WAITING, total, 2)), np.empty((_MOST_WAITING, 2), np.int64)
         solution, column, n_dropped = np.zeros(total), projection.reshape(-1, 1), _MOST_WAITING
         while n_dropped == _MOST_WAITING:
-            n_dropped = _drop(self._r, column, self._unit_weights, solution, live, turns, spans)
+            n_dropped = _drop(self._r, column, self._unit_weights, solution, live, turns, ranges)
             live = live[: len(live) - n_dropped]
             if n_dropped:
-                rotate = partial(_rotate_strips, self._q, turns, spans[:n_dropped])
+                rotate = partial(_rotate_strips, self._q, turns, ranges[:n_dropped])
                 share(rotate, range(0, len(self._target), 8 * _STRIP))
         _close_gaps(self._r, live)
         self.ids, self._lengths = self.ids[live], self._lengths[live]
@@ -216,12 +216,12 @@ def _drop(
     solution: Floats,
     live: Integers,
     turns: Floats,
-    spans: Integers,
+    ranges: Integers,
 ) -> int:
     """Drop atoms until the solution is positive or `turns` is full; return how many. In place.
 
     A dropped atom's column stays in R, with weight zero. Its Givens rotations are left in `turns`,
-    for the rows `spans` of Q.
+    for the rows `ranges` of Q.
     """
     total, size = len(weights), len(live)
     # A plain 0 has a type of its own, for which Numba would compile anew.
@@ -252,17 +252,17 @@ def _drop(
             _rotate(r, i, a, total, cosine, sine)
             _rotate(projection, i, left_edge, projection.shape[1], cosine, sine)
             turns[waiting, i, 0], turns[waiting, i, 1] = cosine, sine
-        spans[waiting, 0], spans[waiting, 1] = blocked, size
+        ranges[waiting, 0], ranges[waiting, 1] = blocked, size
     return len(turns)
 
 
 @compiled
-def _rotate_strips(q: Floats, turns: Floats, spans: Integers, start: int) -> None:
+def _rotate_strips(q: Floats, turns: Floats, ranges: Integers, start: int) -> None:
     """Apply all the rotations to eight strips of columns, each while it is in the cache."""
     for first in range(start, min(start + 8 * _STRIP, q.shape[1]), _STRIP):
         last = min(first + _STRIP, q.shape[1])
-        for k in range(len(spans)):
-            for i in range(spans[k, 0], spans[k, 1]):
+        for k in range(len(ranges)):
+            for i in range(ranges[k, 0], ranges[k, 1]):
                 _rotate(q, i, first, last, turns[k, i, 0], turns[k, i, 1])
 
 

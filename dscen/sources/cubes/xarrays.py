@@ -174,9 +174,9 @@ def _read(name: str, variable: xr.Variable, url: str, selection: Selection) -> N
         try:
             return variable[selection].to_numpy()
         except RuntimeError as error:
-            spans = ", ".join(f"{cut.start}:{cut.stop}" for cut in covering(selection))
+            extents = ", ".join(f"{cut.start}:{cut.stop}" for cut in covering(selection))
             raise DscenError(
-                f'The elements [{spans}] of "{name}" in {redact(url)} cannot be decoded: '
+                f'The elements [{extents}] of "{name}" in {redact(url)} cannot be decoded: '
                 f"{redact(error)}.\nThe file is corrupt. Copy it again."
             ) from None
 
