@@ -2,6 +2,7 @@
 
 import asyncio
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 import zarr
@@ -18,8 +19,7 @@ from dscen.io.zarr_files import Files
 Node: TypeAlias = Any
 """One of Zarr's arrays or groups, on a `StrictStore` of its own files."""
 
-_ATTRIBUTES = ".zattrs"
-_DOCUMENTS = ("zarr.json", ".zarray", ".zgroup", ".zmetadata", _ATTRIBUTES)
+_DOCUMENTS = ("zarr.json", ".zarray", ".zgroup", ".zmetadata", ".zattrs")
 
 
 class AbsentChunkError(DscenError):
@@ -34,8 +34,8 @@ class StrictStore(WrapperStore[MemoryStore]):
     def __init__(self, files: Files):
         super().__init__(MemoryStore(read_only=True))  # Reading calls `get` alone.
         self.files = files
-        self.refusals: dict[str, AccessError] = {}
-        """The documents that were refused, as an absent one is where listing is forbidden."""
+        self.documents: dict[str, bytes | AccessError | None] = {}
+        """The answers to Zarr's requests for metadata, which it repeats as it opens a node."""
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         start, length = 0, None
@@ -50,16 +50,21 @@ class StrictStore(WrapperStore[MemoryStore]):
 
     def _read(self, key: str, start: int, length: int | None) -> bytes | None:
         if key in _DOCUMENTS:
-            try:
-                return self.files.read(key)
-            except AccessError as error:
-                self.refusals[key] = error
-            return None
+            return self._document(key)
         if (data := self.files.read(key, start, length)) is None:
             raise AbsentChunkError
         if len(data) < (blosc_length(data) if self.ends_in_blosc else length or 1):
             raise ValueError("it is cut short")
         return data
+
+    def _document(self, key: str) -> bytes | None:
+        if key not in self.documents:
+            try:
+                self.documents[key] = self.files.read(key)
+            except AccessError as error:
+                # A bucket that may not be listed answers so for a key that is merely absent.
+                self.documents[key] = error
+        return found if isinstance(found := self.documents[key], bytes) else None
 
 
 def blosc_length(head: bytes | memoryview) -> int:
@@ -71,10 +76,11 @@ def open_node(files: Files) -> Node | None:
     """Open the array or group that is here, if any."""
     store, node = StrictStore(files), None
     try:
-        with silenced(category=ZarrUserWarning):
-            node = zarr.open(store, mode="r")
-    except NodeNotFoundError:
-        pass
+        # One format after the other, since most stores then take a single request.
+        for version in (3, 2):
+            with silenced(category=ZarrUserWarning), suppress(NodeNotFoundError):
+                node = zarr.open(store, mode="r", zarr_format=version)
+                break
     except DscenError:
         raise
     except (AttributeError, KeyError, TypeError, ValueError) as error:
@@ -82,11 +88,11 @@ def open_node(files: Files) -> Node | None:
             f"The metadata of {files} is corrupt, or needs an extension that Zarr lacks "
             f"({redact(repr(error))}).\nCopy or write the store again."
         ) from None
-    for key, refusal in store.refusals.items():
+    for key, answer in store.documents.items():
         # Without its attributes, a packed array would be read as its stored numbers.
-        if node is None or (key == _ATTRIBUTES and node.metadata.zarr_format == 2):
-            raise refusal
-    store.refusals.clear()
+        if isinstance(answer, AccessError) and (node is None or key == ".zattrs"):
+            raise answer
+    store.documents.clear()
     return node
 
 
