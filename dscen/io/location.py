@@ -264,10 +264,11 @@ class Location:
         """The whole file, if it is on a web server that sends no plain ranges of it."""
         if not self._is_on_web or (info := self.info()) is None:
             return None
-        if not info["size"]:  # fsspec gives no size for a compressed reply either.
-            return self.read()
-        reply = self.attempt("read", lambda: self._fetch(self.path, 0, 1))
-        return reply if len(reply) == info["size"] else None
+        # fsspec gives no size for a compressed reply either.
+        reply = info["size"] and self.attempt("read", lambda: self._fetch(self.path, 0, 1))
+        if reply and len(reply) == info["size"]:
+            return reply
+        return None if reply and len(reply) == 1 else self.read()
 
     def _fetch(self, path: str, start: int, end: int | None) -> bytes:
         if self.is_local and (start, end) == (0, None):

@@ -8,7 +8,7 @@ request for each chunk of a shard. So their bytes go to numcodecs directly.
 import math
 import re
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
@@ -80,7 +80,7 @@ class ZarrArray:
         """
         shard_at = lru_cache(MOST_AHEAD)(self._shard_at)
         requests = (
-            partial(self._chunks_of, shard_at(key), cells)
+            partial(self._fetch, key, shard_at(key), cells)
             for selection in selections
             for key, cells in self._requests(selection)
         )
@@ -155,19 +155,26 @@ class ZarrArray:
         request = self._chunk_bytes * max(len(cells) for _, cells in self._requests(selection))
         return min(max(1, int(share * AHEAD_BYTES) // request), MOST_AHEAD)
 
-    def _chunks_of(self, shard: "_Shard | None", cells: list[Cell]) -> list[NDArray[Any]]:
-        """Read some chunks of one file."""
-        stored = self._explained(cells[0], shard.read, cells) if shard else {}
-        return [self._explained(cell, self._chunk, cell, stored) for cell in cells]
+    def _fetch(self, key: str, shard: "_Shard | None", cells: list[Cell]) -> Iterable[NDArray[Any]]:
+        """Fetch some chunks of one file.
 
-    def _chunk(self, cell: Cell, from_shard: dict[Cell, bytes]) -> NDArray[Any]:
+        Plain ones are decoded only as they are taken, and so are still in the processor's cache.
+        """
+        if not self._plain:
+            return [self._explained(cell, self._chunk, cell, None) for cell in cells]
+        if shard:
+            stored = self._explained(cells[0], shard.read, cells)
+        else:
+            stored = {cells[0]: self.files.read(key)}
+        return (self._explained(cell, self._chunk, cell, stored.pop(cell, None)) for cell in cells)
+
+    def _chunk(self, cell: Cell, stored: bytes | None) -> NDArray[Any]:
         try:
             if not self._plain:
                 return self._by_zarr(cell)
-            data = from_shard.get(cell) if self._holds_shards else self.files.read(self._key(cell))
-            if data is None:
+            if stored is None:
                 raise AbsentChunkError
-            return self._plain(data)
+            return self._plain(stored)
         except AbsentChunkError:
             if not (self._fill_absent or (self._is_coordinate and self._is_lone_zero(cell[0]))):
                 raise
