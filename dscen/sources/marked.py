@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import dask
 import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
@@ -12,7 +11,7 @@ from dask.delayed import Delayed
 from dscen.engine.panel import Source
 from dscen.engine.panel.facts import Facts
 from dscen.engine.panel.names import as_name, require_known
-from dscen.engine.panel.source import Derived, Scattered
+from dscen.engine.panel.source import Derived, Scattered, wrapped
 from dscen.errors import DscenError
 from dscen.numerics.arrays import Integers
 from dscen.phrases import excerpt
@@ -85,11 +84,8 @@ class _MarkedSource(Derived):
             if name in self._marks:
                 self._places.setdefault(self._marks[name], []).append(place)
 
-    def blocks(self, first: int, last: int) -> "_Blanked | Delayed":
-        blocks = self._source.blocks(first, last)
-        if isinstance(blocks, Delayed):
-            return dask.delayed(_Blanked)(blocks, dask.delayed(self._places, traverse=False))
-        return _Blanked(blocks, self._places)
+    def blocks(self, first: int, last: int) -> Iterable[Any] | Delayed:
+        return wrapped(_Blanked, self._source.blocks(first, last), self._places)
 
     def fetch(self, rows: Integers, names: Sequence[str] | None) -> pd.DataFrame:
         frame = self._source.fetch(rows, names)

@@ -1,6 +1,5 @@
 """The syntax of a text: its separator and its quote, unless it is JSON and no table."""
 
-import json
 import re
 from collections import Counter
 from dataclasses import replace
@@ -13,6 +12,7 @@ from dscen.sources.tables.cells import MISSING, has_digit, is_number
 from dscen.sources.tables.options import (
     MOST_COLUMNS,
     TableOptions,
+    flag,
     require_few_columns,
 )
 from dscen.sources.tables.records import NO_SEPARATOR, Dialect
@@ -20,16 +20,20 @@ from dscen.sources.tables.records import NO_SEPARATOR, Dialect
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 """The less often a character stands inside a cell, the earlier it comes."""
 _SAMPLE_SPAN, _SAMPLE_LINES, _SAMPLE_BYTES = 5000, 300, 2**17
-_JSON_OPENING = re.compile(r'\s*(?:\{\s*"|\[\s*[\[{])')
-_ZARR_KEY = re.compile(r'"(?:[^"]*/)?(?:\.zgroup|\.zarray|zarr\.json)"\s*:|"refs"\s*:')
-_SEARCHED_BYTES = 2**20
+_MARKUP = re.compile(rb'\s*(?:\{\s*"|\[\s*(?:[\[{]|[-\d.]+\s*,)|<[!?]|<html)')
+"""The start of JSON, HTML or XML, whose commas and numbers would pass for a table's."""
 
 
 def guess_dialect(head: bytes, options: TableOptions, name: str) -> Dialect:
     """Guess the separator and the quote from the first lines of a text."""
-    lines = _sample(head, options.skip_rows or 0)
-    if not options.counts_tables:
-        lines = _without_preamble(lines)
+    if _MARKUP.match(head) and not options.skip_rows:
+        raise DscenError(
+            f"{name} starts with {excerpt(head[:200].decode(errors='ignore'))}: it is JSON, HTML "
+            "or XML, and no table.\nIf it is a download, fetch the raw file and not its page. Open "
+            "kerchunk references as reference://::URL. Else convert it, as with pandas.read_json, "
+            f"or leave out the lines above a table with {flag('skip_rows')}."
+        )
+    lines = _without_preamble(_sample(head, options.skip_rows or 0))
     for line in lines:
         _refuse_too_many_cells(line, name)
     quote = _guess_quote(lines) if options.quote is None else options.quote
@@ -160,36 +164,3 @@ def _is_one_column(lines: list[str], quote: str, fits: list[_Fit], options: Tabl
     if any(re.search(r",0[0-9]", line) for line in lines):
         return not fits[0].has_header
     return fits[0].has_words_above and not fits[0].has_header and not fits[0].counts_rows
-
-
-def refuse_json(start: bytes, name: str, url: str | None) -> None:
-    """Refuse JSON, whose commas and numbers would pass for a table's.
-
-    `start` is the first bytes of a text, and `url` its place if it is a plain file.
-    """
-    sample = start[:_SEARCHED_BYTES]
-    text = sample.decode(json.detect_encoding(sample), errors="replace").strip()
-    if not _is_json(text):
-        return
-    if _ZARR_KEY.search(text):
-        raise DscenError(
-            f"{name} holds kerchunk references to a Zarr store, and no table.\nOpen that store "
-            f"by the URL reference://::{url or 'URL, once this file is unpacked to there'}"
-        )
-    raise DscenError(
-        f"{name} starts with {excerpt(text)}: it is JSON, and no table.\nIf it is an error from "
-        "a download, fetch the file again. Else read it with pandas.read_json, and pass the "
-        "DataFrame or save it as CSV."
-    )
-
-
-def _is_json(text: str) -> bool:
-    if not text.startswith(("{", "[")):
-        return False
-    try:
-        end = json.JSONDecoder().raw_decode(text)[1]
-    except (ValueError, RecursionError):  # It goes on beyond the sample, or is cut short.
-        return bool(_JSON_OPENING.match(text) or re.fullmatch(r"\[[-+\d\s.,eE]+", text))
-    # A table may have a line of JSON above it, or names such as [1] and [2].
-    rest = text[end:].lstrip(" \t")
-    return not rest or (rest[0] in "\r\n" and rest.lstrip()[0] == text[0])

@@ -53,10 +53,10 @@ _EXACT_MARKS = {"Aerosol Optical Depth": (0.999, 999), "Zenith Luminance": (9999
 """In these fields, true values lie above the mark too."""
 
 
-def as_weather_table(sheet: Sheet, head: bytes, options: TableOptions) -> Sheet:
+def as_weather_table(sheet: Sheet, options: TableOptions) -> Sheet:
     """Name the columns of an EPW file. Return other text as it is, or if its layout is given."""
     laid_out = options.skip_rows is not None or options.header_rows is not None
-    if laid_out or options.counts_tables or not _START.match(head):
+    if laid_out or options.counts_tables or not _START.match(next(sheet.chunks(), b"")):
         return sheet
     labels = tuple(name for name, mark in _FIELDS.items() if mark is None)
     return replace(sheet, chunks=partial(_chunks, sheet), labels=labels)

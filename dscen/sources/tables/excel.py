@@ -4,7 +4,7 @@ import datetime
 import re
 import tempfile
 import zipfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import islice
 from typing import IO, Any
@@ -13,9 +13,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dscen.errors import DscenError, import_extra, silenced, warn
-from dscen.phrases import counted
+from dscen.errors import DscenError, import_extra, silenced
 from dscen.sources.tables import files
+from dscen.sources.tables.cells import TOTAL
 from dscen.sources.tables.files import TableFile
 from dscen.sources.tables.options import (
     MOST_COLUMNS,
@@ -27,6 +27,8 @@ from dscen.sources.tables.records import Records
 _OLD_MAGIC = b"\xd0\xcf\x11\xe0"
 _MIDNIGHT = "\x1d"
 """This stands for the time of a date, until it is known whether any cell has another."""
+_UNKNOWN = "\x1e"
+"""This stands for the result of a formula that was never computed."""
 _UNCOMPUTED = re.compile(rb"(?:</f>|<f\b[^<>]*/>)(?:<v ?/>|<v></v>)?</c>")
 _MOST_ROWS, _ROWS_AT_ONCE = 2**20, 2**10
 _CELLS_AT_ONCE = 2**19
@@ -51,6 +53,7 @@ class Worksheet:
         self.has_fractions = self._has_times = False
         self._first, self._width = MOST_COLUMNS, 0
         self._rows: list[pa.ListArray] = []
+        self._uncomputed: list[Any] = []
         rows, n_rows, n_filled, size = iter(rows), 0, 0, 0
         while some := [self._cells(row) for row in islice(rows, _ROWS_AT_ONCE)]:
             self._rows.append(pa.array(some, pa.list_(pa.string())))
@@ -76,14 +79,29 @@ class Worksheet:
             offsets = np.arange(0, len(cells) + 1, width, dtype=np.int32)
             yield Records.of_cells(pa.ListArray.from_arrays(offsets, cells), start + 1)
 
+    def refuse_uncomputed(
+        self, name: str, first: int, columns: Container[int], last: int | None
+    ) -> None:
+        """Refuse formulas without a stored result in these rows and columns, or just below."""
+        for cell in self._uncomputed:
+            is_within = first <= cell.row and (last is None or cell.row <= last + 1)
+            if is_within and cell.column - 1 - self._first in columns:
+                raise DscenError(
+                    f"Cell {cell.coordinate} of {name} has a formula without a stored result.\n"
+                    "Open the workbook in a spreadsheet program and save it, which computes it."
+                )
+
     def _cells(self, row: Sequence[Any]) -> list[str]:
         cells = list(map(self._text, row))
+        # The formulas of a total change no figure, since such a row is left out.
+        if _UNKNOWN in cells and not any(re.search(TOTAL, cell) for cell in cells):
+            self._uncomputed += [value for value in row if hasattr(value, "coordinate")]
         while cells and not cells[-1]:
             cells.pop()
         if cells:
             self._first = min(self._first, next(i for i, cell in enumerate(cells) if cell))
             self._width = max(self._width, len(cells))
-        return cells
+        return [cell.replace(_UNKNOWN, "") for cell in cells] if _UNKNOWN in cells else cells
 
     def _text(self, value: Any) -> str:
         if isinstance(value, float):
@@ -93,6 +111,8 @@ class Worksheet:
             if value.time() == datetime.time():
                 return f"{value.date()}{_MIDNIGHT}"
             self._has_times = True
+        if hasattr(value, "coordinate"):
+            return _UNKNOWN
         text = "" if value is None else str(value).strip()
         return text if text.isprintable() else "\n".join(text.splitlines())
 
@@ -137,7 +157,7 @@ def _new_sheets(file: TableFile) -> Iterator[tuple[str, bool, Iterable[Sequence[
             sheet.reset_dimensions()
             rows = sheet.iter_rows(values_only=True)
             if formulas is not None:
-                rows = _explaining_gaps(sheet, formulas[sheet.title], file.name)
+                rows = _with_formulas(sheet, formulas[sheet.title])
             yield sheet.title, sheet.sheet_state == "visible", rows
 
 
@@ -152,22 +172,17 @@ def _may_lack_results(stream: IO[bytes]) -> bool:
     return False
 
 
-def _explaining_gaps(values: Any, formulas: Any, name: str) -> Iterator[Sequence[Any]]:
-    """Yield the rows, and warn at once of formulas without results, which may leave no table."""
+def _with_formulas(values: Any, formulas: Any) -> Iterator[Sequence[Any]]:
+    """Yield the rows' values, with the cell itself for a formula without a result."""
     formulas.reset_dimensions()
-    first, count = "", 0
     for row, written in zip(values.iter_rows(), formulas.iter_rows(), strict=True):
-        for cell, formula in zip(row, written, strict=True):
-            # A formula that gave an empty text is marked as text.
-            if formula.data_type == "f" and cell.value is None and cell.data_type == "n":
-                first, count = first or formula.coordinate, count + 1
-        yield [cell.value for cell in row]
-    if count:
-        warn(
-            f'The sheet "{values.title}" in {name} has {counted(count, "formula")} without a '
-            f"stored result, from cell {first}; such cells are read as missing. Open the workbook "
-            "in a spreadsheet program and save it, which computes them."
-        )
+        # A formula that gave an empty text is marked as text.
+        yield [
+            formula
+            if (formula.data_type, cell.data_type, cell.value) == ("f", "n", None)
+            else cell.value
+            for cell, formula in zip(row, written, strict=True)
+        ]
 
 
 def _old_sheets(file: TableFile) -> Iterator[tuple[str, bool, Iterable[Sequence[Any]]]]:

@@ -54,8 +54,6 @@ class Sheet:
     """Its name within the file."""
     labels: tuple[str, ...] = ()
     """The columns that its format makes labels."""
-    url: str | None = None
-    """Where it is, unless it is packed."""
 
 
 class TableFile:
@@ -92,10 +90,7 @@ class TableFile:
             yield stream
 
     def members(self) -> dict[str, int]:
-        """Return the unpacked size of each file in a zip archive.
-
-        None if this is no such archive.
-        """
+        """Return the unpacked size of each file in a zip archive, if this is one."""
         if not self.magic.startswith(b"PK\x03\x04"):
             return {}
         with self.open() as file, zipfile.ZipFile(file) as archive:
@@ -120,23 +115,15 @@ class TableFile:
     def text_sheets(self) -> list[Sheet]:
         names = [name for name in self.members() if is_visible(name) and name[-1] != "/"]
         if not names:
-            is_packed = self._unpacker() is not None
-            url = f"file://{self.location}" if self.location.is_local else str(self.location)
-            return [Sheet(self._chunks, url=None if is_packed else url)]
+            return [Sheet(self._chunks)]
         others = [name for name in names if _suffix(name) not in _WORKBOOKS]
         names = [name for name in names if _suffix(name) in _TEXT] or others
         return [Sheet(partial(self._member_chunks, name), name) for name in names]
 
     def _chunks(self) -> Iterator[bytes]:
-        unpack = self._unpacker()
+        unpack = next((u for magic, u in _UNPACKERS.items() if re.match(magic, self.magic)), None)
         with self.open() as file:
             yield from read_chunks(unpack(file) if unpack else file)
-
-    def _unpacker(self) -> Callable[[Any], Any] | None:
-        for magic, unpack in _UNPACKERS.items():
-            if re.match(magic, self.magic):
-                return unpack
-        return None
 
     def _member_chunks(self, name: str) -> Iterator[bytes]:
         with self.open() as file, zipfile.ZipFile(file) as archive:

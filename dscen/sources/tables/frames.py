@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -23,7 +24,7 @@ from dscen.phrases import listing
 from dscen.sources.numbers import REAL_KINDS, not_real, require_exact
 from dscen.sources.roles import Request
 from dscen.sources.tables.chunks import HeldChunk
-from dscen.sources.tables.options import TableOptions, flag
+from dscen.sources.tables.options import TableOptions
 from dscen.sources.tables.source import Table
 from dscen.sources.tables.typed import (
     OPTIONS,
@@ -34,7 +35,6 @@ from dscen.sources.tables.typed import (
 )
 
 _DASK_NAME = "the DataFrame"
-_NUMBER_OBJECTS = ("floating", "mixed-integer-float", "decimal", "boolean")
 _BLOCKS_AT_ONCE = 8
 """Each conversion costs some Python for every column, which a wide frame would feel."""
 
@@ -94,18 +94,16 @@ def read_frame(frame: Frame, request: Request, options: TableOptions) -> Table:
         request = replace(request, variables=meant)
     for name in own:
         column = columns[name] = _without_words(columns[name], name, options.na_values or ())
-        if name in request.numeric or (request.variables is None and name in meant):
-            what = f'Column "{name}" of {frame.name}'
-            columns[name] = _as_variable(column, what, is_asked_for=name in request.numeric)
+        if column.dtype.kind == "c" and name in (request.variables or meant):
+            raise not_real(f'Column "{name}" of {frame.name}', column.dtype)
+        if isinstance(column.dtype, pd.CategoricalDtype) and name in request.numeric:
+            columns[name] = column.astype(object)
     chunk = FrameChunk({name: _stored(column) for name, column in columns.items()}, len(data))
     chunks = [chunk] if len(data) and columns else []
     table = Table(frame.name, chunks, list(columns), frame_columns=columns)
     labels = columns.keys() - own
     labels |= {name for name in own if isinstance(columns[name].dtype, pd.CategoricalDtype)}
     with_typed_roles(table, labels, request, options)
-    for name in table.roles.numeric:
-        if isinstance(values := chunk.columns[name], np.ndarray) and values.dtype.kind in "iu":
-            require_exact(np.ma.compressed(values), f'Column "{name}" of {frame.name}')
     if renamed := [new for new, old in zip(own, data.columns, strict=True) if new != as_name(old)]:
         table.notes.append(f"Repeated column names were numbered: {listing(renamed)}.")
     return table
@@ -135,38 +133,13 @@ def _without_words(column: pd.Series, name: str, marks: Sequence[str | float]) -
     return blanked if _holds_numbers(blanked) else column
 
 
-def _as_variable(column: pd.Series, what: str, is_asked_for: bool) -> pd.Series:
-    """Refuse a column that is meant as numbers, but would become a label unnoticed."""
-    if column.dtype.kind == "c":
-        raise not_real(what, column.dtype)
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.astype(object) if is_asked_for else column
-    if is_asked_for or _holds_numbers(column) or not pd.api.types.is_string_dtype(column.dtype):
-        return column
-    sample = column.iloc[:: max(1, len(column) // 1000)].dropna()
-    if 2 * _are_words(sample).sum() < len(sample) and (words := _are_words(column)).any():
-        row = int(words.argmax())
-        raise DscenError(
-            f"{what} holds numbers, but row {row} has the text {column.iloc[row]!r}.\n"
-            f"Correct it, or make the column a label with {flag('index')}."
-        )
-    return column
-
-
-def _are_words(column: pd.Series) -> Any:
-    numbers = pd.to_numeric(_as_strings(column).to_pandas(), errors="coerce")
-    return numbers.isna().to_numpy() & column.notna().to_numpy()
-
-
 def _holds_numbers(column: pd.Series) -> bool:
     if column.dtype != object:
         is_numeric = pd.api.types.is_numeric_dtype(column.dtype) and column.dtype.kind != "c"
         return is_numeric or column.dtype.kind in REAL_KINDS
+    # Joining a column of booleans with one of floats gives a mix of objects.
     known = column.dropna()
-    if pd.api.types.infer_dtype(known) in _NUMBER_OBJECTS:
-        return True
-    # Joining a column of booleans with one of floats gives such a mix.
-    return len(known) > 0 and all(isinstance(cell, Real | np.bool_) for cell in known)
+    return len(known) > 0 and all(isinstance(cell, Real | Decimal | np.bool_) for cell in known)
 
 
 def _stored(column: pd.Series) -> Any:
@@ -176,21 +149,18 @@ def _stored(column: pd.Series) -> Any:
             return pa.array(column, from_pandas=True)
         except (pa.ArrowException, UnicodeError, TypeError, OverflowError):
             return _as_strings(column)
-    if column.dtype == object and any(isinstance(cell, int | np.integer) for cell in column):
-        whole = [cell for cell in column if isinstance(cell, int | np.integer)]
-        if len(whole) == column.count():
-            column = column.convert_dtypes()
-        else:
-            require_exact(np.array(whole), f'Column "{column.name}"')
-    kind = column.dtype.kind
-    if (
-        isinstance(column.dtype, np.dtype)
-        and column.dtype.isnative
-        and column.dtype.char not in "Og"
-    ):
+    if column.dtype == object and pd.api.types.infer_dtype(column) == "integer":
+        column = column.convert_dtypes()
+    dtype = column.dtype
+    if isinstance(dtype, np.dtype) and dtype.isnative and dtype.char not in "Og":
         return column.to_numpy()
-    if kind in "iu":
-        return np.ma.array(column.fillna(0).to_numpy(f"{kind}8"), mask=column.isna().to_numpy())
+    if dtype.kind in "iu":
+        return np.ma.array(
+            column.fillna(0).to_numpy(f"{dtype.kind}8"), mask=column.isna().to_numpy()
+        )
+    if dtype == object:
+        whole = [cell for cell in column if isinstance(cell, int | np.integer)]
+        require_exact(np.array(whole), f'Column "{column.name}"')
     return column.to_numpy(np.float64, na_value=np.nan)
 
 

@@ -15,10 +15,17 @@ from dscen.sources.tables.cells import MISSING, has_digit, is_number
 from dscen.sources.tables.options import flag
 from dscen.sources.tables.outline import Body, Row, are_years, is_prose
 from dscen.sources.times.column_names import DATE_NAME
-from dscen.sources.times.grammar import is_date_in_digits
 
 _UNNAMED = re.compile(r"Unnamed: \d+(?:_level_\d+)?")
 _DECIMALS = re.compile(r"[.,](\d+)")
+_DASHES = re.compile(r"(?i)(?:units?|einheit)?[:\s]*[-–—][-–—\s]*")
+_UNIT = re.compile(
+    r"[(\[].*|.*[%°^].*|[^/]{0,4}/[^/]{1,4}|deg.*|units?:?|-+|yr|mo|dy|hr|mn|min|sec|nmi|ft|pp[mb]"
+    r"|[nµumckhMG]?(?:m|s|g|K|Pa|bar|W|Wh|J|V|Hz)[23]?"
+)
+_SENTENCE = re.compile(r"\s(?:the|is|are|was|were|=|from(?!\s+to\b))\s|:$")
+_PHRASE = re.compile(r"\s(?:of|in|for|by|and|with|at|on|per)\s|^[^.]*[^\W\d]{4}\.$")
+"""A name may be one, as "Price in EUR" is, but not where blanks separate the names."""
 _UNLIKELY_ASCENT = 6
 """So many numbers rise by chance in one row of 720."""
 
@@ -51,40 +58,26 @@ def names_by_figures(row: Row, body: Body, *, strictly: bool) -> bool:
     return rising and fractions and len(below) > 4
 
 
-def ascends(row: Row, body: Body) -> bool:
-    """Tell whether the row's numbers rise, as maturities or quantiles would."""
-    numbers = _numbers_in(row, body)
-    return len(numbers) > 2 and all(0 <= a < b for a, b in pairwise(numbers))
-
-
 def _numbers_in(row: Row, body: Body) -> Floats:
     with suppress(ValueError, IndexError):
         return np.array([float(row.cells[at].replace(",", ".")) for at in body.numeric])
     return np.full(len(body.numeric), np.nan)
 
 
-def _ascends_alone(body: Body) -> bool:
-    """Tell whether the first row ascends, and most others do not."""
-    first, *others = (ascends(row, body) for row in body.rows)
-    return first and 2 * sum(others) < len(others)
-
-
-def is_like_data(row: Row, body: Body) -> bool:
-    """Tell whether nothing about a row with figures suggests a header."""
-    if not (row.has_figure and row.cells[0] and body.could_hold(row)):
-        return False
-    if is_date_in_digits(row.cells[0]):
-        return True
-    rows = [each for each in [row, *body.rows] if len(each.cells) == body.width]
-    whole = [all(each.cells[at].isdecimal() for at in body.numeric) for each in rows]
-    differs = whole[0] and not any(whole[1:])
-    with_row = Body([row, *body.rows])
-    stands_out = differs or _ascends_alone(with_row) or may_name_columns(with_row)
-    return not (stands_out or names_by_figures(row, body, strictly=False))
-
-
 def split_header(above: list[Row], body: Body) -> tuple[list[Row], list[Row]]:
     """Find the header among the rows above the figures, and the rows of gaps below it."""
+    header, gaps = _plain_header(above, body)
+    if all(map(_holds_units, header)):
+        header = (
+            _commented_header([row for row in above if row not in header + gaps], body) or header
+        )
+    if header and gaps and _DASHES.fullmatch(" ".join(gaps[0].cells)):
+        # Dashes right below the names say that the columns have no units.
+        header, gaps = [*header, gaps[0]], gaps[1:]
+    return header, gaps
+
+
+def _plain_header(above: list[Row], body: Body) -> tuple[list[Row], list[Row]]:
     rows = [row for row in above if not row.is_comment]
     end = len(rows)
     while end > 1 and (body.could_hold(rows[end - 1]) or _is_named_gap(rows[end - 1], body)):
@@ -99,9 +92,8 @@ def split_header(above: list[Row], body: Body) -> tuple[list[Row], list[Row]]:
     else:
         start = end - 1
     if not rows or not body.could_be_named_by(rows[start]):
-        if rows and all(row.cells[0] in MISSING and body.could_hold(row) for row in rows):
-            return [], rows
-        return _commented_header(above, body), []
+        are_gaps = all(row.cells[0] in MISSING and body.could_hold(row) for row in rows)
+        return [], rows if are_gaps else []
     if body.could_hold(rows[start]) and all(cell in MISSING for cell in rows[start].cells):
         return [], rows[start:]
     while (
@@ -128,14 +120,36 @@ def _is_header_above(upper: Row, lower: Row, body: Body) -> bool:
 
 
 def _commented_header(above: list[Row], body: Body) -> list[Row]:
-    """Find a header that is written as a comment, as NumPy writes it."""
-    if not above or above[-1].is_aside or not above[-1].text.lstrip().startswith("#"):
-        return []
-    last = above[-1]
-    for row in (replace(last, text=last.text.lstrip("# \t")), last):
-        if len(row.cells) == body.width and (row.cells[0] == "#" or not is_prose(row.cells[0])):
-            return [row]
-    return []
+    """Find the names in the last comment, as NumPy writes them, or above a comment of units."""
+    worded = [row for row in above if re.search(r"\w", row.text)][-2:]
+    lines = [without_hash(row) for row in worded if row.text.lstrip().startswith("#")]
+    if len(lines) == 2 and _holds_units(lines[1]) and _are_names(lines[0], body):
+        return lines[1:] if _holds_units(lines[0]) else lines[:1]
+    is_last = bool(lines) and lines[-1].line == worded[-1].line
+    return lines[-1:] if is_last and _are_names(lines[-1], body) else []
+
+
+def without_hash(comment: Row) -> Row:
+    text = re.sub(r"^\s*#[# ]*\t?", "", comment.text)
+    return replace(comment, text=text or "\n", is_comment=False, was_comment=True)
+
+
+def _are_names(row: Row, body: Body) -> bool:
+    """Tell whether a comment has a name for each column, and is neither a row nor a sentence."""
+    if len(row.cells) < body.filled or row.filled > body.width or is_prose(row.cells[0]):
+        return False
+    if any(map(is_number, row.cells)) and body.could_hold(row):
+        return names_by_figures(row, body, strictly=False) or may_name_columns(row, body)
+    # Any sentence of the right length fits between blanks, or where it has a comma.
+    separator, text = row.dialect.separator, row.text.rstrip()
+    if separator == " ":
+        return not (_SENTENCE.search(text) or _PHRASE.search(text))
+    return not (f"{separator} " in text and _SENTENCE.search(text))
+
+
+def _holds_units(row: Row) -> bool:
+    cells = [cell for cell in row.cells if cell]
+    return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) >= len(cells)
 
 
 def column_names(header: list[Row], body: Body, name: str, notes: list[str]) -> list[str]:
@@ -168,16 +182,16 @@ def column_names(header: list[Row], body: Body, name: str, notes: list[str]) -> 
     return unique
 
 
-def may_name_columns(body: Body) -> bool:
-    """Tell whether the first row ascends, as maturities do, and is unlike the rows below it."""
-    first, *others = body.rows
-    others = [row for row in others if len(row.cells) == body.width]
-    if len(others) < 2 or not ascends(first, body):
+def may_name_columns(first: Row, body: Body) -> bool:
+    """Tell whether a row's numbers rise, as maturities do, and are unlike the rows below it."""
+    rows = [first, *(r for r in body.rows if r.line > first.line and len(r.cells) == body.width)]
+    numbers = np.array([_numbers_in(row, body) for row in rows])
+    rises = (np.diff(numbers) > 0).all(axis=1) & (numbers >= 0).all(axis=1)
+    if len(rows) < 3 or len(body.numeric) < 3 or not rises[0]:
         return False
-    if len(body.numeric) >= _UNLIKELY_ASCENT and _ascends_alone(body):
+    if len(body.numeric) >= _UNLIKELY_ASCENT and rises[1:].mean() < 0.5:
         return True
-    decimals = [len("".join(_DECIMALS.findall(" ".join(row.cells)))) for row in [first, *others]]
-    numbers = np.array([_numbers_in(row, body) for row in [first, *others]])
+    decimals = [len("".join(_DECIMALS.findall(" ".join(row.cells)))) for row in rows]
     low, high = np.fmin.reduce(numbers[1:]), np.fmax.reduce(numbers[1:])
     gap, steps = np.maximum(low - numbers[0], numbers[0] - high), np.diff(numbers, axis=0)
     # A trend, too, puts the first row outside the range of the others.

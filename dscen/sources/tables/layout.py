@@ -3,13 +3,12 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 from dscen.errors import DscenError
 from dscen.phrases import counted, excerpt
 from dscen.sources.tables.cells import MISSING, SUMMARY, is_number
-from dscen.sources.tables.dates import undated_ends
 from dscen.sources.tables.header import (
-    is_like_data,
     may_name_columns,
     misfit_header,
     names_by_figures,
@@ -35,30 +34,22 @@ class Layout:
     """The lines within it that are comments or repeat the header."""
     below: list[Row] = field(default_factory=list)
     summaries: list[Row] = field(default_factory=list)
-    """The rows at its ends that lack a date, or are labelled like "Total" among digits."""
+    """The rows at its end that are labelled like "Total", among digits."""
     end: int | None = None
     """Its last line, where the user has said which that is."""
     header_may_be_data: bool = False
-    spared: Row | None = None
-    """A row of data that the user's count of header rows would have taken."""
-    _body: Body | None = field(default=None, init=False, repr=False, compare=False)
 
-    @property
+    @cached_property
     def body(self) -> Body:
-        """The table's first rows, against which others are judged. It lasts until `forget_body`."""
-        if self._body is None:
-            self._body = Body.of(self.rows)
-        return self._body
+        """The table's first rows, against which others are judged."""
+        return Body.of(self.rows)
 
-    def forget_body(self) -> None:
-        self._body = None
-
-    def part(self, rows: list[Row], *, is_last: bool) -> "Layout":
+    def part(self, rows: list[Row]) -> "Layout":
         """Return the table that a stretch of these rows makes, under the same header."""
-        skipped = sorted({line for line in self.skipped if rows[0].line < line < rows[-1].line})
-        part = replace(self, rows=rows, skipped=skipped, end=self.end if is_last else None)
-        part.summaries = []
-        part._body = self.body  # A short part would give a poorer idea of it.
+        skipped = [line for line in self.skipped if rows[0].line < line < rows[-1].line]
+        end = self.end if rows[-1] is self.rows[-1] else None
+        part = replace(self, rows=rows, skipped=skipped, summaries=[], end=end)
+        part.body = self.body  # A short part would give a poorer idea of it.
         return part
 
     @property
@@ -84,18 +75,8 @@ class Layout:
 
     def extend(self, rows: list[Row]) -> None:
         if len(self.rows) < _FEW_ROWS:
-            self.forget_body()  # It was judged on too few rows.
+            vars(self).pop("body", None)  # It was judged on too few rows.
         self.rows += rows
-
-    def remove_row(self, end: int, into: list[Row]) -> bool:
-        """Move the first row (0) or the last (-1), unless the outline lacks its neighbour."""
-        upper, lower = self.rows[-2:] if end else self.rows[:2]
-        between = [line for line in self.skipped if upper.line < line < lower.line]
-        if lower.count - upper.count > 1 + len(between):
-            return False
-        self.skipped = [line for line in self.skipped if line not in between]
-        into.insert(0, self.rows.pop(end))
-        return True
 
     def notes(self) -> list[str]:
         """Say which lines were left out, and where the names come from."""
@@ -111,24 +92,12 @@ class Layout:
             )
         if self.header and self.header[0].was_comment:
             notes.append(f"The names are from the comment on line {self.header[0].line}.")
-        if self.spared:
-            notes.append(f"{_shown(self.spared)} is a row of data, and not of the header.")
         return notes
 
     def refuse_open_readings(self, name: str, options: TableOptions) -> None:
         """Refuse a line that may be data or not, unless an option has settled that."""
         if options.header_rows is None:
             self._refuse_open_header(name, options)
-        elif self.spared and not is_date_in_digits(self.spared.cells[0]):
-            top = (self.header or self.rows)[0].line
-            # Below a comment, the user has counted that comment.
-            has_comments = any(row.is_commented for row in [*self.above, *self.header])
-            if not has_comments and options.skip_rows is None:
-                raise DscenError(
-                    f"{_shown(self.spared)} of {name} is like the rows below it.\nIf it is data, "
-                    f"pass {len(self.header)} to {flag('header_rows')}. If it belongs to the "
-                    f"header, also pass {top - 1} to {flag('skip_rows')}."
-                )
         above = self.above if options.skip_rows is None else []
         below = self.below if options.skip_footer is None else []
         for row in above + below if not options.counts_tables else []:
@@ -150,7 +119,9 @@ class Layout:
             prose = nearest.is_comment or nearest.dialect.separator == " " or nearest.has_figure
             if nearest.filled > 1 and not prose and not self.rows[0].after_blank:
                 raise misfit_header(nearest, self.body, name)
-        if self.header_may_be_data or (not self.header and may_name_columns(self.body)):
+        if self.header_may_be_data or (
+            not self.header and may_name_columns(self.body.rows[0], self.body)
+        ):
             count = max(1, len(self.header))
             raise DscenError(
                 f"{_shown((self.header or self.body.rows[:1])[-1])} of {name} may name the columns "
@@ -183,18 +154,13 @@ def guess_layouts(outline: Outline, options: TableOptions) -> list[Layout]:
         elif not tables or not _continue_table(tables[-1], above, figures):
             if tables:
                 above = _take_gaps(tables[-1], above)
-            starts_at_top = options.skip_rows is not None and not tables
-            if table := _start_table(above, figures, options.header_rows, starts_at_top):
+            is_given = options.skip_rows is not None and not tables
+            if table := _start_table(above, figures, options.header_rows, is_given):
                 tables.append(table)
     tables = _without_small_tables(tables)
     for table in tables:
-        open_ended = options.skip_footer is None or table is not tables[-1]
-        keeps_all = options.undated == "keep"
-        undated = set() if keeps_all else undated_ends(table.rows, table.body.width)
-        while table.rows[0].line in undated and table.remove_row(0, table.summaries):
-            table.forget_body()
-        if open_ended:
-            _drop_footers(table, undated, keeps_all)
+        if options.skip_footer is None or table is not tables[-1]:
+            _drop_footers(table, keeps_all=options.undated == "keep")
         else:
             table.end, table.below = end, []
     return tables
@@ -247,54 +213,35 @@ def _follows_on(first: Row, row: Row) -> bool:
 
 
 def _start_table(
-    above: list[Row], figures: list[Row], count: int | None, starts_at_top: bool
+    above: list[Row], figures: list[Row], count: int | None, is_given: bool
 ) -> Layout | None:
-    body = Body.after_first(figures)
-    if starts_at_top:
-        rows = [row for row in above if not row.is_comment] + figures
-        if count is not None:
-            # Below a comment, the user may have meant that comment.
-            commented = any(row.is_commented for row in above)
-            candidates = [
-                row for row in rows[:count] if commented or is_date_in_digits(row.cells[0])
-            ]
-            spared = next((row for row in candidates if is_like_data(row, body)), None)
-            count = rows.index(spared) if spared else count
-            return Layout([], rows[:count], rows[count:], spared=spared) if rows[count:] else None
+    """`count` is the user's number of header rows, and `is_given` whether the table starts here."""
+    body, has_comments = Body.after_first(figures), any(row.is_comment for row in above)
+    if is_given and count is not None and not has_comments:
+        rows = above + figures
+        return Layout([], rows[:count], rows[count:]) if rows[count:] else None
     header, gaps = split_header(above, body)
     while not header and len(figures) > 1 and _is_preamble(figures[0], body):
         above, figures = [*above, figures[0]], figures[1:]
-    may_be_data, spared = False, None
+    may_be_data = False
     if count is not None:
-        rows = header + gaps + figures
-        spare = max(0, len(header) - count) if count else len(header)
-        taken = rows[spare : spare + count]
-        # Where a text has only figures, the user alone can know that the first are names.
-        candidates = [
-            row for row in taken if above or row is not rows[0] or is_date_in_digits(row.cells[0])
-        ]
-        spared = next((row for row in candidates if is_like_data(row, body)), None)
-        count = taken.index(spared) if spared else count
-        header, rest = rows[spare : spare + count], rows[spare + count :]
+        first = figures[0]
+        is_unlike = names_by_figures(first, body, strictly=False) or may_name_columns(first, body)
+        if has_comments and not is_unlike:
+            count = min(count, len(header))  # The user may have counted the comments.
+        rows = (header + gaps + figures)[max(0, len(header) - count) :]
+        header, rest = rows[:count], rows[count:]
     elif len(figures) > 1 and not gaps and _lacks_names(header, figures, body):
         header, rest = [*header, figures[0]], figures[1:]
-        while (
-            len(rest) > 2
-            and rest[0].has_figure
-            and _lacks_names(header, rest, Body.after_first(rest))
-        ):
+        while len(rest) > 2 and _lacks_names(header, rest, Body.after_first(rest)):
             header, rest = [*header, rest[0]], rest[1:]
         may_be_data = 0 in body.numeric and not _surely_names(header[-1], body)
     else:
         # With one variable, "Albania,unknown" is more likely a faulty row than a row of units.
         lone = len(body.numeric) == 1 and len(header) > 1 and not body.is_title(header[-1])
         lone = lone and not re.fullmatch(r"[(\[].*|unit.*", header[-1].cells[0], re.IGNORECASE)
-        if (
-            lone
-            and all(header[-2].cells[1 : body.filled])
-            and header[-1].cells[0]
-            and body.starts_like(header[-1])
-        ):
+        lone = lone and all(header[-2].cells[1 : body.filled]) and bool(header[-1].cells[0])
+        if lone and body.starts_like(header[-1]):
             header, gaps = header[:-1], [header[-1], *gaps]
         rest = gaps + figures
     if not rest:
@@ -302,7 +249,7 @@ def _start_table(
     top = (header or rest)[0].line
     comments = [row.line for row in above if row.is_comment and row.line > rest[0].line]
     titles = [row for row in above if row.line < top]
-    return Layout(titles, header, rest, comments, header_may_be_data=may_be_data, spared=spared)
+    return Layout(titles, header, rest, comments, header_may_be_data=may_be_data)
 
 
 def _surely_names(row: Row, body: Body) -> bool:
@@ -319,7 +266,7 @@ def _lacks_names(header: list[Row], figures: list[Row], body: Body) -> bool:
         names = header[-1].cells[1 : body.filled]
         if all(names) and len(set(names)) == len(names):
             return False
-    return names_by_figures(figures[0], body, strictly=bool(header))
+    return figures[0].has_figure and names_by_figures(figures[0], body, strictly=bool(header))
 
 
 def _is_detail(row: Row, body: Body) -> bool:
@@ -342,35 +289,27 @@ def _continue_table(table: Layout, above: list[Row], figures: list[Row]) -> bool
     skipped = [row for row in above if row.is_comment or (row.cells in names and not apart)]
     others = [row for row in above if row not in skipped]
     body = Body.after_first(figures)
-    if len(table.rows) == 1 and not table.header and _is_preamble(table.rows[0], body):
-        return False
-    if (
-        len(table.rows) == 1
-        and not table.header
-        and not others
-        and _is_header_above(table.rows[0], body)
-    ):
-        table.header, table.rows = table.rows, []
-        table.extend(figures)
-        return True
+    if len(table.rows) == 1 and not table.header:
+        (lone,) = table.rows
+        if _is_preamble(lone, body):
+            return False
+        if not others and body.words_in(lone) and len(lone.cells) == body.width:
+            # It is a header with figures, above an empty line.
+            table.header, table.rows = table.rows, []
+            table.extend(figures)
+            return True
     if not all(map(table.body.could_hold, others)):
         header, _ = split_header(others, body)
         if body.width != table.body.width or (header and _is_new(table, header[-1], body, apart)):
             return False
-    if apart and len(figures) > 1 and names_by_figures(figures[0], body, strictly=True):
-        return False
-    if apart and body.width != table.body.width and len(figures) > 1:
+    is_unlike = body.width != table.body.width or names_by_figures(figures[0], body, strictly=True)
+    if apart and len(figures) > 1 and is_unlike:
         return False
     if apart and len(figures) <= _FEW_ROWS and all(_is_detail(r, table.body) for r in figures):
         return False
     table.extend(others + figures)
     table.skipped += [row.line for row in skipped]
     return True
-
-
-def _is_header_above(row: Row, body: Body) -> bool:
-    """Tell whether a lone row of words and figures, with an empty line below it, is a header."""
-    return bool(body.words_in(row)) and names_by_figures(row, body, strictly=False)
 
 
 def _is_new(table: Layout, header: Row, body: Body, apart: bool) -> bool:
@@ -437,21 +376,22 @@ def _describes(table: Layout, main: Layout) -> bool:
     return pairs and table.n_rows <= (5 if table.header else 30)
 
 
-def _drop_footers(table: Layout, undated: set[int], keeps_all: bool) -> None:
-    """Move the notes off the table's end, and the summaries, among them the `undated` lines."""
-    body = table.body
-    while len(table.rows) > 1:
-        row = table.rows[-1]
+def _drop_footers(table: Layout, *, keeps_all: bool) -> None:
+    """Move the notes and the summaries off the table's end."""
+    body, rows = table.body, table.rows
+    is_dated = all(map(is_date_in_digits, body.columns[0][:-1])) and len(body.rows) > 2
+    # The outline must have the row above, which then becomes the last.
+    while len(rows) > 1 and rows[-1].count - rows[-2].count <= 1 + len(table.skipped):
+        row = rows[-1]
         word = next((cell for cell in row.cells if cell not in MISSING), "")
-        usual = any(word in earlier.cells for earlier in table.rows[-6:-1])
         # Among names and tickers, "Max" or "Total" is one more of them, unless it adds them up.
-        is_summary = _SUMMARY.fullmatch(word) and row.has_figure and not usual
-        is_summary = is_summary and Body.of(table.rows[:-1]).has_pattern
+        is_summary = _SUMMARY.fullmatch(word) and Body.of(rows[:-1]).has_pattern
+        is_summary = is_summary and not any(word in earlier.cells for earlier in rows[-6:-1])
+        is_summary = is_summary or (is_dated and row.cells[0].isalpha())
         if is_footer(row, body):
-            into = table.below
-        elif row.line in undated or (is_summary and not keeps_all):
-            into = table.summaries
+            table.below.insert(0, rows.pop())
+        elif is_summary and row.has_figure and not keeps_all:
+            table.summaries.insert(0, rows.pop())
         else:
-            return
-        if not table.remove_row(-1, into):
-            return
+            break
+    table.skipped = [line for line in table.skipped if line < rows[-1].line]

@@ -55,10 +55,9 @@ def is_table(source: Any) -> bool:
         return True
     paths = _paths(source)
     locations = [Location.of(path) for path in paths]
-    if len(locations) > 1:
-        for location in locations:
-            if not is_glob(location) and location.info() is None:
-                raise DscenError(f"{location} does not exist. Check the path or URL.")
+    for location in locations if len(locations) > 1 else ():
+        if not is_glob(location) and location.info() is None:
+            raise DscenError(f"{location} does not exist. Check the path or URL.")
     return bool(locations) and all(map(_is_table_at, locations))
 
 
@@ -121,19 +120,21 @@ def separate_tables(sources: Sequence[Any]) -> list[Any]:
         expanded += matches_of(Location.of(source)) if is_pattern else [source]
     separate: list[Any] = []
     seen: set[str] = set()
+
+    def is_new(source: Any) -> bool:
+        names = {Location.of(path).resolved for path in _paths([source])}
+        is_repeated = bool(names & seen)
+        seen.update(names)
+        return not is_repeated
+
     for kind, neighbours in groupby(expanded, table_format):
         group = list(neighbours)
+        files = group if kind is None else find_files(group)
+        new = list(filter(is_new, files))
         if kind is None:
-            for source in group:
-                names = {Location.of(path).resolved for path in _paths([source])}
-                if not names or not names <= seen:
-                    separate.append(source)
-                seen.update(names)
-            continue
-        files = find_files(group)
-        new = [file for file in files if file.resolved not in seen]
-        seen.update(file.resolved for file in files)
-        if new:
+            separate += new
+        elif new:
+            # Folders and globs stay as they are, since a folder's name may be a label.
             separate.append(group if len(new) == len(files) else new)
     return separate
 
@@ -169,9 +170,8 @@ def _read_files(
     elif all(map(is_arrow, files)):
         table = read_arrow_files(files, name, request, options)
     elif any(file.is_parquet or is_arrow(file) for file in files):
-        kind = "Parquet" if any(file.is_parquet for file in files) else "Arrow"
         raise DscenError(
-            f"Some of {name} are {kind} files and some are not.\n"
+            f"Some of {name} are Parquet or Arrow files and some are not.\n"
             "Join them with dscen convert (dscen.convert), which takes any mix of formats."
         )
     else:

@@ -46,26 +46,14 @@ class Row:
     has_figure: bool
     after_blank: bool
     dialect: Dialect
-    is_aside: bool = False
-    """Whether it has been found to be a comment, and no header."""
+    is_comment: bool = False
+    """Whether it is a comment or a ruled line."""
     was_comment: bool = False
     """Whether it is a header that has lost its "#"."""
-
-    def set_aside(self) -> "Row":
-        return replace(self, has_figure=False, is_aside=True)
 
     @cached_property
     def cells(self) -> list[str]:
         return self.dialect.split(self.text)
-
-    @cached_property
-    def is_comment(self) -> bool:
-        """Whether it is a comment or a ruled line."""
-        return self.is_aside or bool(_COMMENT.match(self.text))
-
-    @property
-    def is_commented(self) -> bool:
-        return self.is_comment or self.was_comment or self.text.startswith("#")
 
     @property
     def filled(self) -> int:
@@ -105,7 +93,8 @@ def outline_of(chunks: Iterable[Records], dialect: Dialect) -> Outline:
         kept_records = records.where(kept)
         for at, text in zip(np.flatnonzero(kept), kept_records.texts.to_pylist(), strict=True):
             line, facts = int(records.lines[at]), (bool(figure[at]), bool(breaks[at]))
-            outline.rows.append(Row(text, line, count + int(at), *facts, dialect))
+            is_comment = bool(_COMMENT.match(text))
+            outline.rows.append(Row(text, line, count + int(at), *facts, dialect, is_comment))
         step = math.ceil(records.texts.nbytes * (number + 1) / _SAMPLE_BYTES)
         outline.sample.append(records.where(kept | (np.arange(len(records)) % step == 0)))
         count, kept_bytes = count + len(records), kept_bytes + kept_records.texts.nbytes
@@ -260,35 +249,13 @@ def are_years(cells: Sequence[str]) -> bool:
 
 def is_footer(row: Row, body: Body) -> bool:
     """Tell a note at a table's end from its last rows, which may be faulty or cut short."""
-    return _is_note(row, body) or _is_end_line(row, body) or _is_footnote(row, body)
-
-
-def _is_note(row: Row, body: Body) -> bool:
-    """Tell whether the row is a note, which may hold a figure, as in "Exported:,2024-01-05"."""
-    narrow = row.filled < body.filled or len(row.cells) != body.width
-    return narrow and not body.starts_like(row) and is_prose(row.cells[0])
-
-
-def _is_end_line(row: Row, body: Body) -> bool:
-    """Tell a line such as "C,END,43" from a row that was cut short, which starts as others do."""
-    if row.filled >= body.filled or (row.has_figure and len(row.cells) == body.width):
-        return False
-    has_count = any(
-        is_number(cell) and not any(other in MISSING or has_digit(other) for other in column)
-        for cell, column in list(zip(row.cells, body.columns, strict=False))[1:]
-    )
-    says_so = any(_END_LINE.fullmatch(cell) for cell in row.cells[:2]) and not is_date_in_digits(
-        row.cells[0]
-    )
-    return says_so or (len(row.cells) < body.filled and has_count)
-
-
-def _is_footnote(row: Row, body: Body) -> bool:
-    """Tell whether the row has no label, and has sentences where the table has figures."""
-    words = body.words_in(row)
-    if not words or any(map(is_number, row.cells)):
-        return False
-    if body.has_pattern and not row.cells[0]:
-        return True
-    is_labelled = row.cells[0] not in MISSING and 0 not in body.numeric and body.starts_like(row)
-    return not is_labelled and all(len(word.split()) > 2 or is_prose(word) for word in words)
+    first, words = row.cells[0], body.words_in(row)
+    if row.filled < body.filled or len(row.cells) != body.width:
+        # It may hold a figure, as "Exported:,2024-01-05" and "C,END,43" do.
+        is_end = any(map(_END_LINE.fullmatch, row.cells[:2])) and not is_date_in_digits(first)
+        is_row = row.has_figure and len(row.cells) == body.width
+        if (is_end and not is_row) or (is_prose(first) and not body.starts_like(row)):
+            return True
+    # A footnote has no label, and words where the table has figures.
+    is_unlabelled = not first or (0 in body.numeric and is_prose(first))
+    return is_unlabelled and bool(words) and not any(map(is_number, row.cells))

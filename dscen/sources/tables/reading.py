@@ -1,7 +1,6 @@
 """Reading text tables as one: guess from a sample, parse, and guess again if that was wrong."""
 
-import math
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -27,9 +26,9 @@ from dscen.sources.tables.cells import (
 from dscen.sources.tables.chunks import LINE, Spool
 from dscen.sources.tables.columns import (
     EMPTY,
+    IDS,
     NUMBERS,
     ROW_NAMES,
-    TEXT,
     Kind,
     NumberStyles,
     guess_kinds,
@@ -37,6 +36,7 @@ from dscen.sources.tables.columns import (
     roles_of,
     with_some_variable,
 )
+from dscen.sources.tables.excel import Worksheet
 from dscen.sources.tables.header import is_one_name_short
 from dscen.sources.tables.options import TableOptions, flag, require_same_columns
 from dscen.sources.tables.outline import Row
@@ -46,7 +46,6 @@ from dscen.sources.tables.text import TextTable
 
 _WATCHER: ContextVar[Callable[[int, int], None] | None] = ContextVar("watcher", default=None)
 
-_PROBED_CELLS = 64
 _MANY_COLUMNS = 1000
 
 
@@ -60,7 +59,7 @@ def read_text(
         with suppress(WrongGuess):
             return guess.read()
     for file in files:
-        file.examine_all_rows(guess.unconfirmed(file))
+        file.examine_all_rows(list(guess.unconfirmed(file)))
     return _Guess(files, name, request).read()
 
 
@@ -93,8 +92,9 @@ class Parser:
             if position in self.styles:
                 values = self._numbers(position, cells, records)
                 columns[position] = pa.array(self._missing(position).blanked(values))
-            elif position in self.unconfirmed and len(cells):
-                self._confirm(cells, self.unconfirmed[position], self._missing(position))
+            elif (kind := self.unconfirmed.get(position)) and (kind == EMPTY or kind.pattern):
+                if not kind.admits(cells, self._missing(position)):
+                    raise WrongGuess
         return pa.table([*columns.values(), records.lines], [*self.table.names, LINE])
 
     def parse_summaries(self, rows: Sequence[Row]) -> pa.Table:
@@ -151,15 +151,6 @@ class Parser:
         values[absent] = np.nan
         return values
 
-    def _confirm(self, cells: pa.Array, kind: Kind, missing: MissingMarks) -> None:
-        if kind == TEXT:
-            probed = cells.take(np.arange(0, len(cells), math.ceil(len(cells) / _PROBED_CELLS)))
-            seen = gather_evidence([probed], missing)[0]
-            if 2 * seen["numbers"] > seen["filled"]:
-                raise WrongGuess
-        elif (kind == EMPTY or kind.pattern) and not kind.admits(cells, missing):
-            raise WrongGuess
-
     def _stray(self, position: int, cell: str, line: int, is_number: int) -> DscenError:
         symptom = (
             f'Column "{self.table.names[position]}" of {self.table.name} holds numbers, but '
@@ -173,12 +164,10 @@ class Parser:
                 f"{unit}.\nWrite all its numbers in one way, or check {flag('decimal')} and "
                 f"{flag('thousands')}."
             )
-        top = self.table.layout.rows[0]
-        if line == top.line and not top.has_figure:
-            symptom += f" (if that is part of the header, count it in {flag('header_rows')})"
         return DscenError(
             f"{symptom}.\nCorrect it. If it marks a missing value, name it with "
-            f"{flag('na_values')}; if the column labels the rows, name that with {flag('index')}."
+            f"{flag('na_values')}; if the column labels the rows, name that with {flag('index')}; "
+            f"if the line is part of the header, count it in {flag('header_rows')}."
         )
 
 
@@ -208,25 +197,19 @@ class _File:
         self.evidence = self._evidence_in(range(len(table.names)), sample)
         if any(map(_mixes_flags, self.evidence.values())):
             self._has_flags = True
-            self.evidence |= self._evidence_in(self._flagged_columns(), sample)
-
-    def _flagged_columns(self) -> list[int]:
-        return [at for at, name in enumerate(self.table.names) if self.evidence[name]["flagged"]]
+            self.evidence = self._evidence_in(range(len(table.names)), sample)
 
     def columns(self, shared: Collection[str]) -> list[str]:
         """List the columns, but for empty ones that have no name or are not `shared`."""
         names = zip(self.table.names, self.table.given_names, strict=True)
         return [n for n, given in names if (given and n in shared) or self.evidence[n]["filled"]]
 
-    def examine_all_rows(self, positions: Iterable[int]) -> None:
-        positions = list(positions)
-        if positions:
-            totals = {self.table.names[position]: Evidence() for position in positions}
-            for seen in ordered_map(
-                partial(self._evidence_in, positions), self.table.records(), THREADS
-            ):
-                totals = {name: total + seen[name] for name, total in totals.items()}
-            self.evidence |= totals
+    def examine_all_rows(self, positions: Sequence[int]) -> None:
+        totals = {self.table.names[position]: Evidence() for position in positions}
+        examine = partial(self._evidence_in, positions)
+        for seen in ordered_map(examine, self.table.records() if positions else (), THREADS):
+            totals = {name: total + seen[name] for name, total in totals.items()}
+        self.evidence |= totals
         self.is_known = True
 
     def _evidence_in(self, positions: Sequence[int], records: Records) -> dict[str, Evidence]:
@@ -234,9 +217,8 @@ class _File:
         if self._has_flags:
             cells = {position: unflagged(column)[0] for position, column in cells.items()}
         columns = {self.table.names[position]: cells[position] for position in positions}
-        found = dict(
-            zip(columns, gather_evidence(list(columns.values()), self.missing), strict=True)
-        )
+        evidence = gather_evidence(list(columns.values()), self.missing)
+        found = dict(zip(columns, evidence, strict=True))
         for name, column in columns.items():
             if (own := self.missing.of(name)) is not self.missing:
                 found[name] = gather_evidence([column], own)[0]
@@ -307,11 +289,23 @@ class _Guess:
 
     def _refuse_open_readings(self, file: _File) -> None:
         table, request = file.table, self._request
+        if isinstance(sheet := table.text.sheet, Worksheet):
+            # A column of nothing but such formulas is empty, and would be left out.
+            wanted = (
+                request.numeric if request.variables else set(table.names) - {*self._roles.labels}
+            )
+            columns = [place for place, name in enumerate(table.names) if name in wanted]
+            top = (table.layout.header or table.layout.rows)[0].line
+            sheet.refuse_uncomputed(table.name, top, columns, table.layout.last_line)
         self._styles[file].refuse_two_way(table.name)
         if request.variables is not None:
             return
         header, first = table.layout.header, table.names[0]
-        is_chain = bool(header) and header[0].is_commented and is_weight_name(first)
+        is_chain = (
+            bool(header)
+            and (header[0].was_comment or header[0].text[0] == "#")
+            and is_weight_name(first)
+        )
         if is_chain and request.weights is None and first in self._roles.variables:
             raise unnamed_weights(first, table.name, "comes first, as in a sampler's chain")
         if request.index is None and is_one_name_short(header, table.layout.body):
@@ -323,11 +317,13 @@ class _Guess:
     def _guess_kinds(self) -> dict[str, Kind]:
         leading = next((column for column, seen in self._evidence.items() if seen["filled"]), None)
         kinds = guess_kinds(self._evidence, leading)
-        indexes = [name for name in self._files[0].table.row_names if kinds.get(name) == NUMBERS]
-        codes = [
-            name for name in self._files[0].table.text.sheet.labels if kinds.get(name) == NUMBERS
-        ]
-        kinds |= dict.fromkeys(indexes, ROW_NAMES) | dict.fromkeys(codes, Kind("codes"))
+        table = self._files[0].table
+        known = dict.fromkeys(table.row_names, ROW_NAMES) | dict.fromkeys(
+            table.text.sheet.labels, IDS
+        )
+        kinds |= {
+            name: Kind(kind.name) for name, kind in known.items() if kinds.get(name) == NUMBERS
+        }
         return with_some_variable(kinds)
 
     def _styles_of(self, file: _File, overall: Evidence) -> NumberStyles:
@@ -365,14 +361,11 @@ class _Guess:
 
 
 def _parsed(table: TextTable, parser: Parser) -> Iterator[tuple[pa.Table, bool]]:
-    """Yield the table's rows in their order, and whether they are the summaries at an end."""
-    summaries = sorted(table.layout.summaries, key=lambda row: row.line)
-    if above := [row for row in summaries if row.line < table.layout.first_line]:
-        yield parser.parse_summaries(above), True
+    """Yield the table's rows in their order, and whether they are the summaries at its end."""
     for parsed in ordered_map(parser.parse, table.records(), THREADS):
         yield parsed, False
-    if below := summaries[len(above) :]:
-        yield parser.parse_summaries(below), True
+    if table.layout.summaries:
+        yield parser.parse_summaries(table.layout.summaries), True
 
 
 @contextmanager

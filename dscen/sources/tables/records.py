@@ -5,7 +5,6 @@ import io
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cache
 from itertools import chain
 from typing import Any
 
@@ -59,10 +58,6 @@ class Dialect:
         if self.padded:
             return pc.replace_substring_regex(texts, f" *({self.quoted}) *", r"\1")
         return texts
-
-    def is_closed(self, text: str) -> bool:
-        """Tell whether each quote that opens a cell of this record is closed."""
-        return not self.quote or not _opening(self.quote, self.delimiter).match(text.encode())
 
     def split(self, text: str) -> list[str]:
         """Return the trimmed cells of one tidied record."""
@@ -270,7 +265,6 @@ def _outside_quotes(text: bytes, bounds: Integers, starts: Integers, dialect: Di
     return starts[outside[starts]]
 
 
-@cache
 def _opening(quote: str, separators: str) -> re.Pattern[bytes]:
     """Return a pattern for a line that ends within quotes. The quote in 5" disk opens nothing."""
     quote, edge = re.escape(quote), re.escape(separators)

@@ -12,14 +12,15 @@ import pyarrow.compute as pc
 from dscen.engine.panel.names import unique_names
 from dscen.errors import DscenError
 from dscen.phrases import counted, excerpt, listing
-from dscen.sources.tables.comments import chosen_part, with_comments_settled, without_details
-from dscen.sources.tables.dialect import guess_dialect, refuse_json
+from dscen.sources.tables.comments import chosen_part, with_comments_marked, without_details
+from dscen.sources.tables.dialect import guess_dialect
 from dscen.sources.tables.epw import as_weather_table
 from dscen.sources.tables.excel import Worksheet
 from dscen.sources.tables.files import Sheet
 from dscen.sources.tables.header import column_names
 from dscen.sources.tables.layout import Layout, guess_layouts
 from dscen.sources.tables.options import (
+    MOST_COLUMNS,
     TableOptions,
     flag,
     require_few_columns,
@@ -42,19 +43,19 @@ class Text:
             self.outline = outline_of(self.records(), self.dialect)
         else:
             self.line_word = "line"
-            lines = whole_lines(self._first_read(sheet), options.encoding, self.name, self.notes)
+            self.sheet = as_weather_table(sheet, options)
+            lines = whole_lines(self.sheet.chunks(), options.encoding, self.name, self.notes)
             head = next(lines, b"")
             self.dialect = guess_dialect(head, options, self.name)
             self.outline = outline_of(self._cut(chain([head], lines)), self.dialect)
-        by_number = options.counts_tables
-        self.layouts = guess_layouts(self.outline, options) if by_number else self.settled()
+        rows = with_comments_marked(without_flags(self.outline.rows))
+        self.blocks = guess_layouts(replace(self.outline, rows=rows), options)
+        """Every table, and every block of details with figures. A table's number counts these."""
 
-    def _first_read(self, sheet: Sheet) -> Iterator[bytes]:
-        chunks = sheet.chunks()
-        start = next(chunks, b"")
-        refuse_json(start, self.name, sheet.url)
-        self.sheet = as_weather_table(sheet, start, self.options)
-        return chain([start], chunks) if self.sheet is sheet else self.sheet.chunks()
+    @property
+    def tables(self) -> list[Layout]:
+        is_given = self.options.header_rows is not None and len(self.blocks) == 1
+        return self.blocks if is_given else without_details(self.blocks)
 
     def number_options(self) -> TableOptions:
         """Return the options, with the decimal mark that a sheet's stored numbers are given."""
@@ -66,13 +67,6 @@ class Text:
                 "do not apply to it. Leave them out."
             )
         return replace(self.options, decimal=".")
-
-    def settled(self) -> list[Layout]:
-        """Return the tables that remain once comments, details and flag letters are known."""
-        rows = with_comments_settled(without_flags(self.outline.rows), self.options.header_rows)
-        layouts = guess_layouts(replace(self.outline, rows=rows), self.options)
-        is_given = self.options.header_rows is not None and len(layouts) == 1
-        return layouts if is_given else without_details(layouts)
 
     def records(self) -> Iterator[Records]:
         if isinstance(self.sheet, Worksheet):
@@ -150,7 +144,14 @@ class TextTable:
         try:
             return self.read(records, types, null_values=[])
         except pa.ArrowInvalid:
-            return self.read(self._padded_to_width(records), types, null_values=[])
+            records = self._padded_to_width(records)
+        try:
+            return self.read(records, types, null_values=[])
+        except pa.ArrowInvalid:
+            raise DscenError(
+                f"{self.name} opens a quote that it does not close.\nCorrect it, or if quotes are "
+                f'plain text in this file, pass "none" to {flag("quote")}.'
+            ) from None
 
     def _padded_to_width(self, records: Records) -> Records:
         """Mend rows that differ only in empty cells beyond the last named column."""
@@ -160,7 +161,7 @@ class TextTable:
         texts = records.texts.to_pylist()
         for number, text in enumerate(texts):
             cells = dialect.split(text)
-            if len(cells) < least or any(cells[width:]) or not dialect.is_closed(text):
+            if len(cells) < least or any(cells[width:]):
                 raise self._misfit(text, int(records.lines[number]), len(cells))
             if len(cells) > width:
                 texts[number] = text.rsplit(dialect.delimiter, len(cells) - width)[0] + "\n"
@@ -170,14 +171,9 @@ class TextTable:
 
     def _misfit(self, text: str, line: int, n_cells: int) -> DscenError:
         place = f"Line {line} of {self.name}, {excerpt(text)},"
-        if not self.text.dialect.is_closed(text):
-            return DscenError(
-                f"{place} opens a quote that it does not close.\nCorrect it, or if quotes are "
-                f'plain text in this file, pass "none" to {flag("quote")}.'
-            )
         advice = (
             f"Correct it, and put quotes around cells that hold the separator; or check "
-            f"{flag('separator')} and {flag('skip_rows')}."
+            f"{flag('separator')}, {flag('quote')} and {flag('skip_rows')}."
         )
         if line == self.layout.last_line:
             advice = (
@@ -205,76 +201,40 @@ def find_table(sheets: Sequence[Sheet | Worksheet], name: str, options: TableOpt
                 f"Give {flag('table')} one of those, or a table's number."
             )
         sheets = [sheet for sheet in sheets if sheet.title == options.table]
+    # Lines that are skipped in the chosen sheet must not make another sheet's table vanish.
+    unskipped = replace(options, skip_rows=None, skip_footer=None, header_rows=None)
+    counting = unskipped if options.counts_tables and len(sheets) > 1 else options
+    texts, notes = [Text(sheet, name, counting) for sheet in sheets], []
+    blocks = [(text, layout) for text in texts for layout in text.blocks]
+    if not blocks:
+        raise _no_table(texts, name)
     if isinstance(options.table, int):
-        text, layout, notes = _numbered_table(sheets, name, options)
+        found = blocks[options.table - 1 : options.table]
+        # A sheet may be named by a number, such as a year.
+        found = found or [pair for pair in blocks if pair[0].sheet.title == str(options.table)]
     else:
-        found, notes = _tables(sheets, name, options), []
-        if len(found) > 1 and options.table is None:
-            # The list must give the numbers that the option takes.
-            found = _tables(sheets, name, _for_counting(sheets, replace(options, table=1)))
-        if len(found) > 1:
-            raise _choice(found, name, options)
-        ((text, layout),) = found
+        found = [(text, layout) for text in texts for layout in text.tables]
+    if len(found) != 1:
+        raise _choice(blocks, name, options)
+    ((text, layout),) = found
+    if counting != options:
+        text, first = Text(text.sheet, name, options), layout.first_line
+        if not (lower := [block for block in text.blocks if block.last_line >= first]):
+            raise _no_table([text], name)
+        layout = lower[0]
+    if options.counts_tables and len(blocks) > 1:
+        notes.append(f"Read table {options.table} of {len(blocks)}: {_summary(text, layout)}.")
     layout = chosen_part(layout, text.outline.rows, options.part, text.name, notes)
     return TextTable(text, layout, notes + text.notes)
 
 
-def _tables(
-    sheets: Sequence[Sheet | Worksheet], name: str, options: TableOptions
-) -> list[tuple[Text, Layout]]:
-    texts = [Text(sheet, name, options) for sheet in sheets]
-    if found := [(text, layout) for text in texts for layout in text.layouts]:
-        return found
-    raise _no_table(texts, name)
-
-
-def _for_counting(sheets: Sequence[Sheet | Worksheet], options: TableOptions) -> TableOptions:
-    """Lines that are skipped in the chosen sheet must not make another sheet's table vanish."""
-    if len(sheets) == 1:
-        return options
-    return replace(options, skip_rows=None, skip_footer=None, header_rows=None)
-
-
-def _numbered_table(
-    sheets: Sequence[Sheet | Worksheet], name: str, options: TableOptions
-) -> tuple[Text, Layout, list[str]]:
-    number, counting = int(options.table or 1), _for_counting(sheets, options)
-    found = _tables(sheets, name, counting)
-    # A sheet may be named by a number, such as a year.
-    named = [pair for pair in found if pair[0].sheet.title == str(number)]
-    if number > len(found) and len(named) != 1:
-        raise _choice(found, name, options)
-    text, layout = found[number - 1] if number <= len(found) else named[0]
-    if counting != options:
-        lines = range(layout.first_line, layout.last_line + 1)
-        marked_off = _tables([text.sheet], name, options)
-        shared = (pair for pair in marked_off if pair[1].last_line in lines)
-        text, layout = next(shared, marked_off[0])
-    layout = _with_true_header(text, layout)
-    note = f"Read table {number} of {len(found)}: {_summary(text, layout)}."
-    return text, layout, [note] if len(found) >= max(2, number) else []
-
-
-def _with_true_header(text: Text, layout: Layout) -> Layout:
-    """Correct a numbered table whose header is a comment that names nothing, or a row of data."""
-    if not layout.header:
-        return layout
-    last = layout.header[-1]
-    written = next(row for row in text.outline.rows if row.line == last.line)
-    twin = next((each for each in text.settled() if each.last_line == layout.last_line), layout)
-    is_misread = twin.first_line <= last.line or written.text.lstrip().startswith("#")
-    return twin if is_misread else layout
-
-
 def _no_table(texts: Sequence[Text], name: str) -> DscenError:
+    for text in texts:
+        if isinstance(text.sheet, Worksheet):
+            text.sheet.refuse_uncomputed(text.name, 0, range(MOST_COLUMNS), last=None)
     rows = [row for text in texts for row in text.outline.rows]
     if not rows:
         return DscenError(f"{name} is empty, or all of it is skipped. Check how it was made.")
-    if rows[0].text.lstrip().startswith(("<", "{", "[")):
-        return DscenError(
-            f"{name} starts with {excerpt(rows[0].text)}: it is HTML, XML or JSON, and no table.\n"
-            "If it is a download, fetch the raw file and not its page; else export it as CSV."
-        )
     return DscenError(
         f"{name} has no rows of numbers; it starts with {excerpt(rows[0].text)}.\n"
         f"Check that the export is complete. If it is, set {flag('separator')}."

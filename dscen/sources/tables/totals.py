@@ -17,12 +17,14 @@ from dscen.numerics.arrays import Flags, Floats, Integers
 from dscen.phrases import counted, excerpt
 from dscen.sources.tables.ambiguities import is_weight_name, resolution, sums_to_whole
 from dscen.sources.tables.cells import SUMMARY, TOTAL, as_text, is_real, is_text, matches
-from dscen.sources.tables.dates import SEARCHED_COLUMNS, first_dates
+from dscen.sources.tables.dates import Dates
 from dscen.sources.tables.options import TableOptions, flag
 from dscen.sources.tables.source import Table
 
 _MOST_COLUMNS = 32
 """Sums are compared in the first so many columns of numbers, whichever the user has chosen."""
+_MOST_LABELS = 8
+"""A table's dates are among this many of its first labels."""
 _LEVELS = 4
 _FIRST_ROWS, _LAST_ROWS, _FAR_END_ROWS = 2**12, 20, 5_000_000
 _SURE_BLOCK = 4
@@ -65,15 +67,14 @@ class _Reader:
         self.numbers = numbers[:_MOST_COLUMNS]
         self.has_all_numbers = set(table.roles.numeric) <= set(self.numbers)
         start = head[:1000]
-        texts = [name for name in labels if is_text(head[name].type)][:SEARCHED_COLUMNS]
+        texts = [name for name in labels if is_text(head[name].type)][:_MOST_LABELS]
         self._texts = {name: as_text(start[name]) for name in texts}
         self._usually_filled = [
-            name for name in labels[:SEARCHED_COLUMNS] if _blank(start[name]).mean() < 0.5
+            name for name in labels[:_MOST_LABELS] if _blank(start[name]).mean() < 0.5
         ]
         self._codes = [n for n, cells in self._texts.items() if matches(cells, r"\d").mean() > 0.9]
-        found = first_dates(self._texts)
-        self.date_label = found[0] if found else ""
-        self.dates = found[1] if found else None
+        found = ((name, dates) for name, cells in self._texts.items() if (dates := Dates.of(cells)))
+        self.date_label, self.dates = next(found, ("", None))
         self._columns = list(dict.fromkeys([*self.numbers, *texts, *self._usually_filled]))
         self.units = np.array([resolution(column) for column in self.values(start).T])
 

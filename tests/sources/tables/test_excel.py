@@ -92,14 +92,15 @@ def test_faults_are_explained(workbook, read, write, monkeypatch):
         read(path)
 
 
-def test_formulas_without_results_are_explained(read, tmp_path):
-    book = openpyxl.Workbook()
-    for row in [["a", "b", "c"], [1.5, 2, "=A2*B2"], [2.5, 3, "=A3*B3"]]:
-        book.active.append(row)
-    book.save(tmp_path / "made.xlsx")
-    table = read(tmp_path / "made.xlsx")
-    assert table.values.tolist() == [[1.5, 2], [2.5, 3]]
-    assert "2 formulas without a stored result, from cell C2" in table.warnings
+def test_formulas_without_results_are_refused_if_they_can_change_a_figure(workbook, read):
+    rows = [["day", "a", "b"], ["2024-01-01", 1.5, 2], ["2024-01-02", 2.5, 3]]
+    column = [[*row, cell] for row, cell in zip(rows, ["c", "=B2*C2", "=B3*C3"], strict=True)]
+    for faulty in (column, [*rows, ["=A3+1", "=B3", "=C3"]], [rows[0], ["=1", "=2", "=3"]]):
+        with pytest.raises(DscenError, match=r"Cell (D2|B4|A2) .* without a stored result"):
+            read(workbook(data=faulty))
+    assert read(workbook(data=column), variables=["a", "b"]).values.tolist() == [[1.5, 2], [2.5, 3]]
+    for harmless in ([["=TODAY()"], *rows], [*rows, ["Total", "=SUM(B2:B3)", "=SUM(C2:C3)"]]):
+        assert read(workbook(data=harmless)).values.tolist() == [[1.5, 2], [2.5, 3]]
 
 
 def test_skipped_rows_do_not_renumber_the_sheets(workbook, read):

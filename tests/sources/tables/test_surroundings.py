@@ -67,7 +67,10 @@ DETAILS = '"Series","Two years","Ten years"\n"Unit:","%","%"\n"Multiplier:","1",
         ("day,a,b\n" + DATED + "(4 rows)\n", "a b"),
         ("day,a,b\n" + DATED + ",Last is provisional,An estimate\n", "a b"),
         ("k,day,a,b\n" + DATED.replace("2024", "D,2024") + 'C,"END OF REPORT",6\n', "a b"),
-        ("k,j,day,a,b\n" + DATED.replace("2024", "D,x,2024") + "T,4\n", "a b"),
+        ("day,a,b\n-,-,-\n" + DATED, "a b"),
+        ("day,a,b\nUnit,-,-\n" + DATED, "a b"),
+        ("day,a,b\n,-,-\n" + DATED, "a b"),
+        ("a b\n- -\n" + PAIRS, "a b"),
     ],
 )
 def test_the_figures_keep_their_own_names(text, variables, read, write):
@@ -117,20 +120,18 @@ def test_a_buoys_file_has_its_names_dates_and_marks(read, write):
 @pytest.mark.parametrize("skip_rows", [None, 0])
 @pytest.mark.parametrize("count", [1, 2, 3])
 @pytest.mark.parametrize("head", ["# a b\n", "#a b\n#m s\n", "# a b\n# m s\n", "# No names here\n"])
-def test_header_rows_never_takes_a_row_of_data(head, count, skip_rows, read, write):
+def test_header_rows_may_count_comments_and_takes_no_row_of_data(
+    head, count, skip_rows, read, write
+):
     for table in (None, 1) if count > 1 else (None,):
         found = read(write(head + PAIRS), header_rows=count, skip_rows=skip_rows, table=table)
         assert found.values.tolist() == VALUES
 
 
-def test_header_rows_says_what_it_spared_and_how_to_insist(read, write):
-    assert read(write(DATED), header_rows=1).values.tolist() == VALUES
+def test_header_rows_takes_as_many_rows_as_it_says(read, write):
     path = write("a b\n" + PAIRS)
-    assert "Line 2" in (message := refusal(path, header_rows=2))
-    assert "pass 0 to --skip-rows" in message
-    assert "pass 1 to --header-rows" in message
     assert read(path, header_rows=1).values.tolist() == VALUES
-    assert read(path, header_rows=2, skip_rows=0).variables == ["a/1.5", "b/20.25"]
+    assert read(path, header_rows=2).variables == ["a/1.5", "b/20.25"]
 
 
 def test_a_tables_number_counts_a_block_of_details_too(read, write):
@@ -250,7 +251,8 @@ def test_json_is_never_a_table(content, read, write):
 
 @pytest.mark.parametrize("head", ["[1],[2]\n", '{"made": "today"}\n\na,b\n'])
 def test_a_table_may_start_like_json(head, read, write):
-    assert read(write(head + PAIRS.replace(" ", ","))).values.tolist() == VALUES
+    path = write(head + PAIRS.replace(" ", ","))
+    assert read(path, skip_rows=1 if "made" in head else None).values.tolist() == VALUES
 
 
 def test_kerchunk_references_get_the_url_that_opens_them(read, write):
@@ -262,9 +264,9 @@ def test_kerchunk_references_get_the_url_that_opens_them(read, write):
         "v/.zattrs": json.dumps({"_ARRAY_DIMENSIONS": ["time", "site"]}),
         "v/0.0": [str(data), 0, 64],
     }
-    with pytest.raises(DscenError, match="kerchunk") as caught:
-        read(write(json.dumps({"version": 1, "refs": refs}), "refs.json"))
-    assert read(str(caught.value).split()[-1]).values.tolist() == VALUES
+    path = write(json.dumps({"version": 1, "refs": refs}), "refs.json")
+    assert "reference://::URL" in refusal(path)
+    assert read(f"reference://::file://{path}").values.tolist() == VALUES
 
 
 def test_duplicates_in_a_long_table_name_the_columns_that_tell_them_apart(read, write):
