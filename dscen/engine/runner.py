@@ -108,7 +108,7 @@ class Runner:
         total = self._complete(work, total)
         if blocks is None:
             self.tally = total.tally
-            refuse_flaws(self.tally, self.panel, in_this_process=self._in_this_thread)
+            refuse_flaws(self.tally, self.panel)
         return work.statistic.finish(total.partial)
 
     def blocks(self) -> Iterator[Block]:

@@ -20,9 +20,9 @@ from dscen.sources.roles import Request, assign_roles
 from dscen.sources.sparse import Entries, SparseSource
 from dscen.sources.tables.ambiguities import is_weight_name
 from dscen.sources.tables.cells import as_text
+from dscen.sources.tables.dates import Dates
 from dscen.sources.tables.options import TableOptions, flag, require_few_columns
 from dscen.sources.times.column_names import calendar_part, speaks_of_time, words_of
-from dscen.sources.times.grammar import date_pattern
 
 _CELLS_PER_VALUE = 1000
 """A pivoted table that is emptier than this has the wrong keys, or lists only what happened."""
@@ -134,7 +134,7 @@ def _outcomes(labels: pd.DataFrame, n_outcomes: int, owner: str) -> tuple[Intege
             f"and name only the outcome's column with {flag('index')}."
         )
     # These types can be missing, and keep whole numbers whole.
-    return rows, keys.convert_dtypes(convert_string=False)
+    return rows, keys.convert_dtypes()
 
 
 def _labels(long: Source, names: Sequence[str]) -> pd.DataFrame:
@@ -252,7 +252,8 @@ def _hint_at_pivot(source: Source) -> str:
 
 
 def _tells_the_time(name: str, cells: pd.Series) -> bool:
-    return bool(speaks_of_time(name) or calendar_part(name) or date_pattern(cells[:100]))
+    first = pa.array(cells[:100].dropna().tolist(), pa.string())
+    return bool(speaks_of_time(name) or calendar_part(name) or not Dates().lacking(first).any())
 
 
 def _hint_at_outcomes(source: Source) -> str:

@@ -68,6 +68,11 @@ class Outlying:
         """The least and the greatest ordinary value of each variable; infinite if it has none."""
         return self.state[:, :_HELD]
 
+    def empty(self) -> list[int]:
+        """List the variables that have had no finite value."""
+        has_no_range = self.state[:, _LOW] > self.state[:, _HIGH]
+        return list(np.flatnonzero(has_no_range & (self.state[:, _HELD] == 0)))
+
     def outside(self) -> dict[int, dict[float, int]]:
         """Count, by variable, how often each value outside the ordinary range occurs."""
         found = {}
@@ -234,17 +239,7 @@ def _extremes(rows: Floats) -> tuple[Floats, Floats, bool]:
     lanes = width * (1 if width >= _LANES else 8 * -(-_LANES // (8 * width)))
     least, most, flaws = np.full(lanes, np.inf), np.full(lanes, -np.inf), np.zeros(lanes)
     flat = rows.reshape(-1)
-    # Four distant tiles at once keep more reads from memory under way.
-    quarter = len(flat) // (4 * lanes) * lanes
-    for start in range(0, quarter, lanes):
-        first, second = flat[start:], flat[start + quarter :]
-        third, fourth = flat[start + 2 * quarter :], flat[start + 3 * quarter :]
-        for i in range(lanes):
-            a, b, c, d = first[i], second[i], third[i], fourth[i]
-            least[i] = _lesser(d, _lesser(c, _lesser(b, _lesser(a, least[i]))))
-            most[i] = _greater(d, _greater(c, _greater(b, _greater(a, most[i]))))
-            flaws[i] += (a * 0.0 + b * 0.0) + (c * 0.0 + d * 0.0)
-    for start in range(4 * quarter, len(flat), lanes):
+    for start in range(0, len(flat), lanes):
         rest = flat[start : start + lanes]
         for i in range(len(rest)):
             least[i], most[i] = _lesser(rest[i], least[i]), _greater(rest[i], most[i])

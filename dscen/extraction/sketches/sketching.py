@@ -235,7 +235,7 @@ class _Stream:
         tally = runner.tally
         # A block with no usable row is no fault, as long as some other has one.
         if tally.used or tally.bad_weights or (tally.missing and panel.missing == "error"):
-            refuse_flaws(tally, panel, in_this_process=True)
+            refuse_flaws(tally, panel)
         union.count(tally.used, panel.n_rows, tally.missing, panel.source.locations)
 
 

@@ -5,7 +5,6 @@ import tempfile
 import weakref
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Protocol
@@ -22,7 +21,7 @@ MEMORY_BYTES = 256 * 2**20
 LINE = "\0line"
 """The column that holds each row's line. No text table can have this name."""
 
-_default: ContextVar[Path | None] = ContextVar("default", default=None)
+_SETTING = "temporary-directory"
 
 
 class Chunk(Protocol):
@@ -135,14 +134,9 @@ class Spool:
             return replace(chunk, content=(self._path, offset, file.tell() - offset))
 
 
-@contextmanager
-def scratch_in(folder: Path | None) -> Iterator[None]:
-    """Keep this thread's temporary files in a folder, unless the user has configured one."""
-    token = _default.set(folder)
-    try:
-        yield
-    finally:
-        _default.reset(token)
+def scratch_in(folder: Path | None) -> dask.config.set:
+    """Return a context that keeps temporary files in a folder, unless the user has named one."""
+    return dask.config.set({_SETTING: dask.config.get(_SETTING, None) or folder})
 
 
 def scratch_file(owner: object) -> str:
@@ -165,5 +159,4 @@ def _explained() -> Iterator[None]:
 
 
 def _folder() -> Path:
-    configured = dask.config.get("temporary-directory", None)
-    return Path(configured or _default.get() or tempfile.gettempdir()).absolute()
+    return Path(dask.config.get(_SETTING, None) or tempfile.gettempdir()).absolute()

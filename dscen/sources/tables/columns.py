@@ -55,6 +55,8 @@ class Kind:
 
     def admits(self, cells: pa.Array, missing: MissingMarks) -> bool:
         """Tell whether each cell matches the pattern, is missing, or labels a total."""
+        if not self.pattern and self != EMPTY:
+            return True
         others = cells.filter(~matches(cells, f"^(?:{self.pattern})$"))
         return bool((missing.among(others) | matches(others, TOTAL)).all())
 

@@ -96,15 +96,21 @@ def without_details(tables: list[Layout]) -> list[Layout]:
     header = main.header
     if any(row.has_figure and row not in header for row in block) or len(tables) > 1:
         # Among lines of metadata, the header names the dates, or else leaves their column blank.
-        worded = [row for row in block if not row.has_figure and row.filled >= main.body.filled]
-        named = [row for row in worded if TIME_HEADING.fullmatch(row.cells[0])][-1:]
-        own = [row for row in header if not row.cells[0].endswith(":")]
-        is_plain = len(header) == 1 and not header[0].has_figure and header[0].cells[0]
-        blank = [row for row in block[:1] if row in worded and not (row.cells[0] or is_plain)]
-        header = own[own.index(named[0]) :] if named and named[0] in own else named or blank or own
+        header = _header_among(block, header, main.body)
     above = [row for row in above if row not in header]
     below = main.below + [row for row in details if row.line > main.first_line]
     return [replace(main, above=above, header=header, below=below)]
+
+
+def _header_among(block: list[Row], header: list[Row], body: Body) -> list[Row]:
+    """Among lines of metadata, the header names the dates, or else leaves their column blank."""
+    own = [row for row in header if not row.cells[0].endswith(":")]
+    worded = [row for row in block if not row.has_figure and row.filled >= body.filled]
+    if named := [row for row in worded if row.cells[0] and TIME_HEADING.fullmatch(row.cells[0])]:
+        return own[own.index(named[-1]) :] if named[-1] in own else named[-1:]
+    is_plain = len(own) == 1 and own[0] in worded
+    starts_blank = bool(block) and block[0] in worded and not block[0].cells[0]
+    return block[:1] if starts_blank and not is_plain else own or header
 
 
 def _is_keyed(table: Layout) -> bool:

@@ -158,7 +158,7 @@ def _stored(column: pd.Series) -> Any:
         return np.ma.array(
             column.fillna(0).to_numpy(f"{dtype.kind}8"), mask=column.isna().to_numpy()
         )
-    if dtype == object:
+    if pd.api.types.is_object_dtype(dtype):
         whole = [cell for cell in column if isinstance(cell, int | np.integer)]
         require_exact(np.array(whole), f'Column "{column.name}"')
     return column.to_numpy(np.float64, na_value=np.nan)

@@ -29,6 +29,7 @@ from dscen.sources.tables.columns import (
     IDS,
     NUMBERS,
     ROW_NAMES,
+    TEXT,
     Kind,
     NumberStyles,
     guess_kinds,
@@ -74,14 +75,11 @@ class Parser:
     table: TextTable
     styles: Mapping[int, NumberStyle]
     """The columns of numbers. The others stay text."""
-    formatted: frozenset[int]
-    """The columns of numbers that Arrow's reader could not convert by itself."""
-    booleans: frozenset[int]
-    """The columns of numbers that hold True and False."""
+    evidence: Sequence[Evidence]
     unconfirmed: Mapping[int, Kind]
     """The columns whose guess more rows may overturn."""
-    required: frozenset[int]
-    """The columns that can only be numbers."""
+    required: Collection[str]
+    """The names of the columns that can only be numbers."""
     missing: MissingMarks
     flagged: dict[int, str] = field(default_factory=dict)
     """Gathers a cell from each column in which figures lose their flag letters."""
@@ -92,9 +90,8 @@ class Parser:
             if position in self.styles:
                 values = self._numbers(position, cells, records)
                 columns[position] = pa.array(self._missing(position).blanked(values))
-            elif (kind := self.unconfirmed.get(position)) and (kind == EMPTY or kind.pattern):
-                if not kind.admits(cells, self._missing(position)):
-                    raise WrongGuess
+            elif not self.unconfirmed.get(position, TEXT).admits(cells, self._missing(position)):
+                raise WrongGuess
         return pa.table([*columns.values(), records.lines], [*self.table.names, LINE])
 
     def parse_summaries(self, rows: Sequence[Row]) -> pa.Table:
@@ -119,7 +116,8 @@ class Parser:
         types = dict.fromkeys(range(len(self.table.names)), pa.string())
         quick = {None: pa.int64(), decimal: pa.float64()}
         for position, style in self.styles.items():
-            if position not in self.formatted and position not in self.booleans:
+            # Arrow's reader cannot convert the others by itself.
+            if not (self.evidence[position]["formatted"] or self.evidence[position]["booleans"]):
                 types[position] = quick.get(style.decimal, pa.string())
         try:
             # Arrow builds a table of these for each column, which takes 50 kB with all of them.
@@ -132,7 +130,8 @@ class Parser:
         if cells.type != pa.string():
             return np.asarray(cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
         values, valid = self.styles[position].parse(cells)
-        if position in self.booleans:
+        # Among numbers, a lone True is a stray word.
+        if self.evidence[position]["booleans"] > self.evidence[position]["numbers"]:
             true, false = (matches(cells, f"(?i)^{word}$") for word in ("true", "false"))
             values[true], values[false], valid = 1, 0, valid | true | false
         absent = self._missing(position).among(cells)
@@ -145,7 +144,8 @@ class Parser:
                 return self._numbers(position, figures, records)
             row = int(stray.argmax())
             is_number = gather_evidence([cells[row : row + 1]], self.missing)[0]["numbers"]
-            if position in self.unconfirmed and (is_number or position not in self.required):
+            is_required = self.table.names[position] in self.required
+            if position in self.unconfirmed and (is_number or not is_required):
                 raise WrongGuess
             raise self._stray(position, cells[row].as_py(), int(records.lines[row]), is_number)
         values[absent] = np.nan
@@ -169,11 +169,6 @@ class Parser:
             f"{flag('na_values')}; if the column labels the rows, name that with {flag('index')}; "
             f"if the line is part of the header, count it in {flag('header_rows')}."
         )
-
-
-def _holds_booleans(seen: Evidence) -> bool:
-    """Tell whether the column holds True and False. Among numbers, a lone True is a stray word."""
-    return seen["booleans"] > seen["numbers"]
 
 
 def _mixes_flags(seen: Evidence) -> bool:
@@ -332,18 +327,10 @@ class _Guess:
         return NumberStyles(own, overall, separator, options, self._roles.numeric)
 
     def _parser(self, file: _File) -> Parser:
-        numeric = {p: name for p, name in enumerate(file.table.names) if name in self._numeric}
-        styles = {p: self._styles[file].style(name) for p, name in numeric.items()}
-        required = set(self._roles.numeric)
-        return Parser(
-            file.table,
-            styles,
-            frozenset(p for p, name in numeric.items() if file.evidence[name]["formatted"]),
-            frozenset(p for p, name in numeric.items() if _holds_booleans(file.evidence[name])),
-            self.unconfirmed(file),
-            frozenset(p for p, name in numeric.items() if name in required),
-            file.missing,
-        )
+        names = file.table.names
+        styles = {p: self._styles[file].style(n) for p, n in enumerate(names) if n in self._numeric}
+        evidence, required = [file.evidence[name] for name in names], set(self._roles.numeric)
+        return Parser(file.table, styles, evidence, self.unconfirmed(file), required, file.missing)
 
     def _notes_on(self, file: _File, parser: Parser) -> list[str]:
         table, notes = file.table, list(file.table.notes)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import dscen
-from tests.sources.reading import advice, refusal, rows_of
+from tests.sources.reading import advice, refusal
 
 FORMS = ["%Y-%m-%d", "%m/%d/%Y", "%d.%m.%Y %H:%M", "%Y%m%d", "%d-%b-%y", "%b %Y", "%YM%m"]
 FORMS += ["%Y-%m-%dT%H:%M:%SZ", "%a %d %B %Y"]
@@ -165,14 +165,15 @@ def test_rounded_totals_are_totals(read):
 
 @pytest.mark.parametrize("length", [7, 500])
 def test_totals_are_found_beyond_the_first_rows_and_across_blocks(
-    length, tmp_path, monkeypatch, small_blocks
+    length, read, tmp_path, monkeypatch, small_blocks
 ):
     monkeypatch.setattr("dscen.sources.tables.source._HEAD_CELLS", 400)
     frame = sales(1000).assign(day=pd.date_range("2020", periods=1000))
     with_subtotals(frame, length).to_parquet(tmp_path / "a.parquet", row_group_size=300)
     panel = dscen.open_panel(tmp_path / "a.parquet")
-    assert_array_equal(rows_of(panel, 1), frame.filter(regex="^v"))
-    assert list(panel.source.labels(np.array([999, 7, 500])).day) == list(frame.day[[999, 7, 500]])
+    table = read(panel)
+    assert_array_equal(table.values, frame.filter(regex="^v"))
+    assert table.labels["day"] == list(frame.day)
 
 
 @settings(max_examples=60)
