@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import takewhile
 
 from dscen.errors import DscenError
 from dscen.phrases import counted, excerpt
@@ -244,11 +245,14 @@ def _start_table(
         if lone and body.starts_like(header[-1]):
             header, gaps = header[:-1], [header[-1], *gaps]
         rest = gaps + figures
+    keyed = list(takewhile(lambda row: row.cells[0].endswith(":"), rest))
+    if header and count is None and 2 * len(keyed) < len(rest):
+        rest = rest[len(keyed) :]  # Such as "Multiplier:,1,1" below the names.
     if not rest:
         return None
     top = (header or rest)[0].line
     comments = [row.line for row in above if row.is_comment and row.line > rest[0].line]
-    titles = [row for row in above if row.line < top]
+    titles = [row for row in above if row.line < top] + [row for row in keyed if row not in rest]
     return Layout(titles, header, rest, comments, header_may_be_data=may_be_data)
 
 

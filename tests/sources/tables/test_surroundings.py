@@ -70,6 +70,7 @@ DETAILS = '"Series","Two years","Ten years"\n"Unit:","%","%"\n"Multiplier:","1",
         ("day,a,b\n-,-,-\n" + DATED, "a b"),
         ("day,a,b\nUnit,-,-\n" + DATED, "a b"),
         ("day,a,b\n,-,-\n" + DATED, "a b"),
+        ("k,a,b\nScale:,1,1\n" + "".join(f"x,{a},{b}\n" for a, b in VALUES), "a b"),
         ("a b\n- -\n" + PAIRS, "a b"),
     ],
 )
