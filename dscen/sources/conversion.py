@@ -84,6 +84,11 @@ def convert(
     beside = Path(output.target.path).parent if output.target.is_local else None
     with scratch_in(beside), parsing_reported_to(partial(report, "parsing")):
         panels = [_open(source, options) for source in _separate(sources)]
+    if len(panels) > 1 and options.get("n_outcomes"):
+        raise DscenError(
+            "An outcome's rows may lie in any of these sources, so they must be one table.\n"
+            "For --n-outcomes (n_outcomes=), give files of one format, or one DataFrame."
+        )
     opened = [panel.source for panel in panels]
     require_same_columns([(source.name, source.variables) for source in opened], "variables")
     require_same_columns([(source.name, source.label_names) for source in opened], "labels")

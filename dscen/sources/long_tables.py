@@ -53,14 +53,13 @@ def pivoted(long: Source, request: Request, pivot: Sequence[str]) -> Source:
     labels = _labels(long, long.label_names)
     columns, origins = _variables(labels.pop(pivot[0]), long, labels.columns)
     if request.index is None:
-        labels = labels[[key for key in labels if _is_key(_codes(labels[[key]]), columns)]]
+        labels = labels[[key for key in labels if _is_key(_distinct(labels[[key]])[0], columns)]]
     if labels.empty:
         raise DscenError(
             f"No column of {long.name} says which of its values belong in one row.\n"
             f"Name the date or key with {flag('index')}."
         )
-    rows = _codes(labels)
-    keys = labels.iloc[np.unique(rows, return_index=True)[1]].reset_index(drop=True)
+    rows, keys = _distinct(labels)
     _require_one_value_each(long, rows * len(origins) + columns, [*keys, pivot[0]])
     n_cells = len(keys) * (int(columns.max()) + 1)
     if n_cells > max(2**24, _CELLS_PER_VALUE * len(rows)):
@@ -99,7 +98,7 @@ def by_outcome(long: Source, request: Request, options: TableOptions) -> Source:
         columns, origins = _variables(_labels(long, pivot[:1])[pivot[0]], long, labels.columns)
     note = (
         f"Added up {counted(len(rows), 'row')} for each {listing(keys)}. Of the {n_outcomes:,} "
-        f"outcomes, {n_outcomes - len(np.unique(rows)):,} are not listed, and are rows of zeros."
+        f"outcomes, {n_outcomes - len(pd.unique(rows)):,} are not listed, and are rows of zeros."
     )
     matrix = _gathered(long, rows, columns, (n_outcomes, len(origins)), keeps_zeros=False)
     return _wide(long, Entries(matrix, 0.0), origins, keys, request, note)
@@ -119,8 +118,7 @@ def _outcomes(labels: pd.DataFrame, n_outcomes: int, owner: str) -> tuple[Intege
     Outcomes that are numbered from 1 or 0 stand in that order. Others come as they first appear,
     and those that are left out follow without a label.
     """
-    rows = _codes(labels)
-    keys = labels.iloc[np.unique(rows, return_index=True)[1]].reset_index(drop=True)
+    rows, keys = _distinct(labels)
     if keys.shape[1] == 1:
         numbers = pd.to_numeric(keys.iloc[:, 0].astype(str), errors="coerce").to_numpy(np.float64)
         first = int(numbers.min() != 0)
@@ -141,10 +139,14 @@ def _labels(long: Source, names: Sequence[str]) -> pd.DataFrame:
     return long.fetch(np.arange(long.bounds[-1]), names)
 
 
-def _codes(labels: pd.DataFrame) -> Integers:
-    """Number the distinct rows in their order of appearance."""
-    groups = labels.groupby(list(labels), sort=False, dropna=False, observed=True)
-    return np.asarray(pd.factorize(groups.ngroup())[0], dtype=np.int64)
+def _distinct(labels: pd.DataFrame) -> tuple[Integers, pd.DataFrame]:
+    """Return each row's place among the distinct rows, and those in their order of appearance."""
+    places = np.zeros(len(labels), np.int64)
+    for _, cells in labels.items():
+        codes, found = pd.factorize(cells, use_na_sentinel=False)
+        places = pd.factorize(places * len(found) + codes)[0]
+    is_first = np.diff(np.maximum.accumulate(places), prepend=-1) > 0
+    return places, labels[is_first].reset_index(drop=True)
 
 
 def _variables(
@@ -214,7 +216,7 @@ def _require_one_value_each(long: Source, cells: Integers, keys: Sequence[str]) 
     repeats = pd.Index(cells).duplicated()
     if repeats.any():
         pair = np.flatnonzero(cells == cells[repeats.argmax()])[:2]
-        both = long.fetch(pair, None).astype(str)
+        both = long.fetch(pair, None).map(str)
         differing = [name for name in both if both[name].nunique() > 1]
         first, second = map(long.locate, pair.tolist())
         raise DscenError(
@@ -237,7 +239,9 @@ def _first_rows(source: Source, names: Sequence[str]) -> pd.DataFrame:
 def _hint_at_pivot(source: Source) -> str:
     if len(source.variables) > 1 or len(source.label_names) < 2:
         return ""
-    head = _first_rows(source, source.label_names).astype(str)
+    head = _first_rows(source, source.label_names)
+    # Lists and other objects cannot be counted as they are.
+    head = head.apply(lambda cells: cells.map(str) if cells.dtype == object else cells)
     counts = head.nunique().sort_values(kind="stable")
     repeating = list(counts.index[(counts > 1) & (counts <= len(head) / 2)])
     names = [name for name in repeating if not _tells_the_time(name, head[name])]
@@ -252,7 +256,7 @@ def _hint_at_pivot(source: Source) -> str:
 
 
 def _tells_the_time(name: str, cells: pd.Series) -> bool:
-    first = pa.array(cells[:100].dropna().tolist(), pa.string())
+    first = pa.array(list(map(str, cells[:100].dropna())), pa.string())
     return bool(speaks_of_time(name) or calendar_part(name) or not Dates().lacking(first).any())
 
 

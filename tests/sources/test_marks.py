@@ -245,19 +245,8 @@ def test_a_mark_that_cannot_apply_is_refused():
 
 
 @pytest.mark.parametrize("missing", ["error", "drop"])
-def test_the_error_on_gaps_names_the_columns_to_leave_out(missing):
-    frame = pd.DataFrame(normal(40, 4), columns=["a", "old", "b", "new"])
-    frame.loc[15:, "old"] = frame.loc[:19, "new"] = frame.loc[3, "a"] = np.nan
-    with pytest.raises(DscenError, match=r'"old" \(25\), "new" \(20\)\. .* 39 of 40 rows .*--var'):
-        dscen.extract(open_panel(frame, missing=missing))
-    found = dscen.extract(open_panel(frame, variables=["a", "b"], missing="drop"), tails=False)
-    assert_allclose(found.weights @ found.points, frame[["a", "b"]].dropna().mean())
-
-
-def test_a_large_panels_gaps_are_counted_in_a_sample(monkeypatch):
-    monkeypatch.setattr(layout, "BLOCK_BYTES", 1)
-    monkeypatch.setattr("dscen.engine.flaws._MOST_VALUES", 1024)
-    rows = normal(2560, 2)
-    rows[:, 1] = np.nan
-    with pytest.raises(DscenError, match=r'In a sample .* "x1" \(512\), .* 512 of 512 rows'):
-        dscen.extract(rows, method="covariance")
+def test_the_error_on_gaps_names_the_variables_without_a_value(missing):
+    frame = pd.DataFrame({"old": np.nan, "flat": 5.0, "new": [np.nan, 1.5, 2.5]})
+    message = refusal(frame, missing=missing)
+    assert 'no value at all in "old". To leave out such variables' in message
+    assert dscen.extract(dscen.open_panel(frame, missing="drop-empty")).stats["n_rows"] == 2

@@ -142,3 +142,8 @@ def test_opening_takes_the_memory_of_the_entries():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * panel.n_rows * panel.n_variables / 100
+
+
+def test_convert_adds_up_no_outcome_twice(tmp_path):
+    with pytest.raises(dscen.DscenError, match="must be one table"):
+        dscen.convert([EVENTS[:200], EVENTS[200:]], tmp_path / "a.zarr", **OPTIONS)

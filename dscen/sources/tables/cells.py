@@ -96,7 +96,7 @@ def is_number(cell: str) -> bool:
 
 
 def has_digit(cell: str) -> bool:
-    return any(character.isdigit() for character in cell)
+    return any(map(str.isdigit, cell))
 
 
 def figure_pattern(separator: str) -> str:

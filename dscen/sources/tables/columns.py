@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import pyarrow as pa
 
@@ -128,16 +129,13 @@ def roles_of(
     request.require_known(list(kinds), owner)
     numbers = [name for name in kinds if kinds[name] == NUMBERS]
     labels = [n for n in kinds if kinds[n] not in (NUMBERS, EMPTY) and n != request.weights]
-    advice = f"Name them with {flag('variables')}, or check {flag('separator')}."
-    if not has_own_index:
-        return assign_roles(
-            list(kinds), numbers, labels, request, index="replaces", owner=owner, advice=advice
-        )
-    advice = "Convert the variables from text to numbers."
+    advice = f"Convert them from text, name them with {flag('variables')}, or check the separator."
+    index: Any = "adds" if has_own_index else "replaces"
     roles = assign_roles(
-        list(kinds), numbers, labels, request, index="adds", owner=owner, advice=advice
+        [*kinds], numbers, labels, request, index=index, owner=owner, advice=advice
     )
-    return replace(roles, labels=tuple(filter(set(roles.labels).__contains__, kinds)))
+    in_order = tuple(filter(set(roles.labels).__contains__, kinds))
+    return replace(roles, labels=in_order) if has_own_index else roles
 
 
 def notes_on_kinds(
@@ -193,10 +191,11 @@ class NumberStyles:
         options: TableOptions,
         used: Sequence[str],
     ):
-        self._used = used
-        self._evidence, self._separator, self._options = evidence, separator, options
+        self._evidence, self._used = evidence, used
+        self._separator, self._options = separator, options
         own = sum(evidence.values(), Evidence())
         self._around = own if own["."] or own[","] else all_files
+        self._is_unanimous = bool(self._around["."]) != bool(self._around[","])
         self._given = options.decimal or {".": ",", ",": "."}.get(options.thousands or "")
 
     def style(self, name: str) -> NumberStyle:
@@ -206,8 +205,7 @@ class NumberStyles:
 
     def two_way(self) -> list[str]:
         """Return the columns in which no cell shows whether 1.115 is about one or a thousand."""
-        unanimous = bool(self._around["."]) != bool(self._around[","])
-        if self._given or self._options.thousands is not None or unanimous:
+        if self._given or self._options.thousands is not None or self._is_unanimous:
             return []
         columns = ((name, self._evidence[name]) for name in self._used)
         return [name for name, seen in columns if seen.example and not (seen["."] or seen[","])]
@@ -241,8 +239,7 @@ class NumberStyles:
     def _decimal(self, seen: Evidence) -> str | None:
         if self._given:
             return self._given
-        is_unanimous = bool(self._around["."]) != bool(self._around[","])
-        for witness in (seen, self._around) if is_unanimous or not seen.example else (seen,):
+        for witness in (seen, self._around) if self._is_unanimous or not seen.example else (seen,):
             if witness["."] or witness[","]:
                 return "." if witness["."] >= witness[","] else ","
         if not seen.example:

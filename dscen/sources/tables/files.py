@@ -65,9 +65,7 @@ class TableFile:
         self.name = location.name
         self._nearest = location
         self._content = _drain(location) if _is_pipe(location) else None
-        if not location.is_local and (in_parts or location.suffix in PARQUET):
-            self._content = None if location.sends_parts() else location.read()
-        elif not location.is_local:
+        if not (location.is_local or in_parts or location.suffix in PARQUET):
             path = scratch_file(self)
             location.download(path)
             self._nearest = Location.of(path)

@@ -186,7 +186,7 @@ def may_name_columns(first: Row, body: Body) -> bool:
     """Tell whether a row's numbers rise, as maturities do, and are unlike the rows below it."""
     rows = [first, *(r for r in body.rows if r.line > first.line and len(r.cells) == body.width)]
     numbers = np.array([_numbers_in(row, body) for row in rows])
-    rises = (np.diff(numbers) > 0).all(axis=1) & (numbers >= 0).all(axis=1)
+    rises = np.asarray((np.diff(numbers) > 0).all(axis=1) & (numbers >= 0).all(axis=1))
     if len(rows) < 3 or len(body.numeric) < 3 or not rises[0]:
         return False
     if len(body.numeric) >= _UNLIKELY_ASCENT and rises[1:].mean() < 0.5:

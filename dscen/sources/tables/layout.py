@@ -245,9 +245,10 @@ def _start_table(
         if lone and body.starts_like(header[-1]):
             header, gaps = header[:-1], [header[-1], *gaps]
         rest = gaps + figures
+    # Among dates, a line such as "Scale:,1,1" is refused later. Among names, it would be a row.
     keyed = list(takewhile(lambda row: row.cells[0].endswith(":"), rest))
-    if header and count is None and 2 * len(keyed) < len(rest):
-        rest = rest[len(keyed) :]  # Such as "Multiplier:,1,1" below the names.
+    if header and count is None and not body.has_pattern and 2 * len(keyed) < len(rest):
+        rest = rest[len(keyed) :]
     if not rest:
         return None
     top = (header or rest)[0].line
@@ -360,7 +361,7 @@ def _without_small_tables(tables: list[Layout]) -> list[Layout]:
     loose: list[Row] = []
     for table in tables:
         if table is not main and _describes(table, main):
-            loose += table.above + table.header + table.rows + table.below
+            loose += table.outlined
         else:
             table.above = loose + table.above
             kept, loose = [*kept, table], []
@@ -373,10 +374,8 @@ def _describes(table: Layout, main: Layout) -> bool:
         return False
     if table.n_rows == 1 and main.n_rows >= 5:
         return True
-    pairs = table.body.filled <= 2 and not any(is_number(row.cells[0]) for row in table.rows)
-    pairs = pairs and not any(
-        is_date_in_digits(row.cells[0]) for row in table.rows if row.filled > 1
-    )
+    keys = [row.cells[0] for row in table.rows if row.filled > 1 or is_number(row.cells[0])]
+    pairs = table.body.filled <= 2 and not any(is_number(k) or is_date_in_digits(k) for k in keys)
     return pairs and table.n_rows <= (5 if table.header else 30)
 
 

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from itertools import chain, islice, pairwise
+from itertools import islice, pairwise
 
 import numpy as np
 
@@ -18,8 +18,8 @@ from dscen.sources.times.grammar import is_date_in_digits
 
 _ROWS_AFTER, _ROWS_BEFORE = 12, 5
 """How many rows are kept on either side of a line that is not a row of figures."""
-_END_ROWS = 40
-"""How many are kept at either end of the text, where rows of totals may stand."""
+_END_ROWS = 20
+"""How many are kept at either end of a chunk, which may be an end of the table."""
 _MOST_ROWS, _MOST_BYTES = 30_000, 2**25
 _SAMPLE_BYTES = 2**19
 _COMMENT = re.compile(
@@ -74,9 +74,7 @@ def outline_of(chunks: Iterable[Records], dialect: Dialect) -> Outline:
     outline = Outline()
     count, kept_bytes, after_blank = 0, 0, False
     marked = ordered_map(partial(_marked, dialect), chunks, THREADS)
-    for number, (chunk, following) in enumerate(pairwise(chain(marked, [None]))):
-        assert chunk is not None
-        records, figure, blank = chunk
+    for number, (records, figure, blank) in enumerate(marked):
         # Where every other line is blank, blank lines say nothing of the structure.
         gaps = blank & (blank.sum() < max(20, 0.4 * len(records)))
         breaks = np.append(after_blank, gaps)
@@ -86,10 +84,6 @@ def outline_of(chunks: Iterable[Records], dialect: Dialect) -> Outline:
         records, figure, breaks = records.where(~blank), figure[~blank], breaks[:-1][~blank]
         room = _MOST_ROWS - len(outline.rows) if kept_bytes < _MOST_BYTES else 0
         kept = _rows_to_keep(~figure | breaks, room)
-        if number == 0:
-            kept[:_END_ROWS] = True
-        if following is None:
-            kept[-_END_ROWS:] = True
         kept_records = records.where(kept)
         for at, text in zip(np.flatnonzero(kept), kept_records.texts.to_pylist(), strict=True):
             line, facts = int(records.lines[at]), (bool(figure[at]), bool(breaks[at]))
@@ -117,8 +111,8 @@ def _rows_to_keep(irregular: Flags, room: int) -> Flags:
     kept = np.zeros(len(irregular), dtype=bool)
     near = np.flatnonzero(irregular)[:, None] + np.arange(-_ROWS_BEFORE, _ROWS_AFTER + 1)
     kept[near.clip(0, len(kept) - 1)] = True
-    kept &= (np.cumsum(kept) <= room) | (np.arange(len(kept)) >= len(kept) - 50)
-    kept[:_ROWS_AFTER] = kept[-_ROWS_BEFORE:] = True
+    kept &= np.cumsum(kept) <= room
+    kept[:_END_ROWS] = kept[-_END_ROWS:] = True
     return kept
 
 

@@ -73,8 +73,9 @@ class _Reader:
             name for name in labels[:_MOST_LABELS] if _blank(start[name]).mean() < 0.5
         ]
         self._codes = [n for n, cells in self._texts.items() if matches(cells, r"\d").mean() > 0.9]
-        found = ((name, dates) for name, cells in self._texts.items() if (dates := Dates.of(cells)))
-        self.date_label, self.dates = next(found, ("", None))
+        found = {name: Dates.of(cells) for name, cells in self._texts.items()}
+        self.date_label = next((name for name in found if found[name]), "")
+        self.dates = found.get(self.date_label)
         self._columns = list(dict.fromkeys([*self.numbers, *texts, *self._usually_filled]))
         self.units = np.array([resolution(column) for column in self.values(start).T])
 
