@@ -8,7 +8,7 @@ from itertools import takewhile
 
 from dscen.errors import DscenError
 from dscen.phrases import counted, excerpt
-from dscen.sources.tables.cells import MISSING, SUMMARY, is_number
+from dscen.sources.tables.cells import MISSING, SUMMARY, has_digit, is_number
 from dscen.sources.tables.header import (
     may_name_columns,
     misfit_header,
@@ -247,7 +247,8 @@ def _start_table(
         rest = gaps + figures
     # Among dates, a line such as "Scale:,1,1" is refused later. Among names, it would be a row.
     keyed = list(takewhile(lambda row: row.cells[0].endswith(":"), rest))
-    if header and count is None and not body.has_pattern and 2 * len(keyed) < len(rest):
+    has_names = 2 * sum(map(has_digit, body.columns[0])) < len(body.rows)
+    if header and count is None and has_names and 2 * len(keyed) < len(rest):
         rest = rest[len(keyed) :]
     if not rest:
         return None
