@@ -29,26 +29,17 @@ ROOT_METADATA = (".zarray", ".zgroup", ".zmetadata", ROOT)
 
 def write_atomically(destination: str | os.PathLike[str] | Location, data: bytes) -> None:
     """Write a file that appears only once it is whole. A replaced one keeps its permissions."""
-    with staged_file(Location.of(destination), data):
-        pass
-
-
-@contextmanager
-def staged_file(target: Location, data: bytes) -> Iterator[None]:
-    """Write a file that takes the target's place if the block ends without an error."""
+    target = Location.of(destination)
     if target.is_local:
         with _local_draft(target) as draft, draft.open("wb") as file:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())  # A network disk may report that it is full only now.
-            yield
     elif target.fs.async_impl:  # An object store shows an object only once it is whole.
-        yield
         target.write(data)
     else:
         with _removed_on_failure(remote_draft(target)) as stage:
             stage.write(data)
-            yield
             target.attempt("write", lambda: target.fs.mv(stage.path, target.path))
 
 

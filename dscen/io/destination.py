@@ -8,7 +8,7 @@ from pathlib import Path
 
 from dscen.errors import DscenError
 from dscen.io import Location, redact, seals
-from dscen.io.atomic import ROOT, ROOT_METADATA, remote_draft, staged_file, write_atomically
+from dscen.io.atomic import ROOT, ROOT_METADATA, remote_draft, write_atomically
 
 _STORE_MARKS = (b'"dscen_scenarios"', b'"dscen_panel"')
 
@@ -47,19 +47,29 @@ class Output:
 
     @contextmanager
     def csv_written(self, content: bytes) -> Iterator[None]:
-        """Write a CSV file and its seal, if the block ends without an error."""
+        """Write a CSV file and its seal, and put back what was there if the block fails."""
         target, beside = self.target, seals.seal_beside(self.target)
 
         def is_the_same(_: Location) -> bool:
             return target.size() == len(content) and target.read() == content
 
         replace(self, is_expendable=is_the_same).require()
+        earlier = {target: target.read(), beside: beside.read()}
         # The seal goes first, and covers the earlier file too, so no crash blocks a rerun.
-        earlier = [target.read() or b""] if seals.is_unchanged(target, self.kind) else []
-        lines = (seals.detached_seal(self.kind, text) for text in (*earlier, content))
-        with staged_file(target, content):
+        kept = [earlier[target] or b""] if seals.is_unchanged(target, self.kind) else []
+        lines = (seals.detached_seal(self.kind, text) for text in (*kept, content))
+        write_atomically(beside, b"".join(lines))
+        try:
+            write_atomically(target, content)
             yield
-            write_atomically(beside, b"".join(lines))
+        except BaseException:
+            with suppress(DscenError):  # The first failure is the one to show.
+                for place, held in earlier.items():
+                    if held is None:
+                        place.remove()
+                    elif place.read() != held:
+                        write_atomically(place, held)
+            raise
 
     def _require_replaceable(self) -> None:
         target = self.target

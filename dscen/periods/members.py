@@ -212,7 +212,7 @@ def require_map_destination(path: str, sources: Iterable[str], *, overwrite: boo
 
 
 def map_written(layout: Layout, output: Output) -> AbstractContextManager[None]:
-    """Write a line for each real period, unless the `with` block fails."""
+    """Write a line for each real period, and undo that if the `with` block then fails."""
     timeline = layout.timeline
     positions = np.arange(len(timeline))
     columns = (positions, timeline.starts(positions), layout.assignment, timeline.regular)

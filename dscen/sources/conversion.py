@@ -192,7 +192,7 @@ def _read(variables: Sequence[str], writer: PanelWriter, task: _Task) -> list[_A
     return list(zip(blocks, *labels, strict=True))
 
 
-def _chunks(blocks: Iterable[_Arrays], length: int) -> Iterator[tuple[int, list[_Arrays]]]:
+def _chunks(blocks: Iterable[_Arrays], length: int) -> Iterator[tuple[int, Sequence[_Arrays]]]:
     """Cut blocks at the chunks' ends. Yield each chunk's first row, and its cut blocks."""
     start, filled, held = 0, 0, []
     for arrays in blocks:
@@ -206,7 +206,7 @@ def _chunks(blocks: Iterable[_Arrays], length: int) -> Iterator[tuple[int, list[
         yield start, held
 
 
-def _write(writer: PanelWriter, chunk: tuple[int, list[_Arrays]]) -> tuple[int, Outlying]:
+def _write(writer: PanelWriter, chunk: tuple[int, Sequence[_Arrays]]) -> tuple[int, Outlying]:
     """Return the row at which the chunk stops, and what in it may be marks for a missing value."""
     start, blocks = chunk
     values, *labels = map(np.concatenate, zip(*blocks, strict=True))
