@@ -8,7 +8,7 @@ row, into storage that is there and is never summed.
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from llvmlite.binding import get_host_cpu_features
@@ -142,20 +142,28 @@ class MomentSums:
         # Short tiles keep a narrow panel in the level-1 cache; long ones repay a wide one's sums.
         length = _SHORT_TILE if count <= 32 else _LONG_TILE
         storage = _tile_storage(width + count + 4, length)  # Reads overshoot by 3; 1 is scratch.
-        tiles = self._layouts, self._ends, storage[:width], storage[width:]
+        tiles: tuple[Any, Any, Any, Any] = (
+            self._layouts,
+            self._ends,
+            storage[:width],
+            storage[width:],
+        )
         sums, sizes = np.zeros((len(own), self._n_sums)), np.empty((2, _rounded_up(len(rows))))
         max_distances, roots = np.zeros((len(own), width, WIDTH)), _NO_WEIGHTS
         if weights is not None:
             roots = np.zeros((1, sizes.shape[1]))
             np.sqrt(weights, out=roots[0, : len(rows)])
+        rows, last = _in_lanes(rows)
         if places is None:
-            whitening = self._columns[own[0]], self._transforms[own[0]], self._per_rank[own[0]]
-            _add_rows(*_in_lanes(rows), roots, *whitening, *tiles, max_distances[0], sums[0], sizes)
+            _add_rows(
+                rows, last, roots, self._columns[own[0]], self._transforms[own[0]],
+                self._per_rank[own[0]], *tiles, max_distances[0], sums[0], sizes,
+            )  # fmt: skip
         else:
-            (order, bounds), full = places, _in_lanes(rows)[0]
+            order, bounds = places
             some = np.zeros((length + WIDTH, width)), np.zeros((1, length)), np.zeros((2, length))
             _add_groups(
-                full, roots, order, bounds, own, self._columns, self._transforms, self._per_rank,
+                rows, roots, order, bounds, own, self._columns, self._transforms, self._per_rank,
                 *tiles, *some, max_distances, sums, sizes,
             )  # fmt: skip
         return sums, max_distances.max(axis=2), sizes[:, : len(rows)]
