@@ -116,7 +116,7 @@ class ZarrArray:
         if shard:
             start, length = shard.span(cell)
             # An index at the end has shown by itself that the file is whole.
-            end = start + length if self._is_index_first else 0
+            end = start + length if shard.is_index_first else 0
         elif self._holds_shards:
             self._by_zarr(cell)
             return

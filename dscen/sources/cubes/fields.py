@@ -49,8 +49,6 @@ class Field(ABC):
     is_time = False
     has_encoded_times = False
     """Whether the stored numbers count the same unit from the same date throughout."""
-    is_read_by_tasks = True
-    """Whether `reader` and `decode` give the labels that `take` does."""
 
     def __init__(
         self,
@@ -223,8 +221,6 @@ class Cube:
 
 class MemoryField(Field):
     """A NumPy array, masked or memory-mapped too, or a pandas array."""
-
-    is_read_by_tasks = False
 
     def __init__(self, name: str, dims: Iterable[str], values: Any):
         super().__init__(name, dims, values.shape, values.dtype)

@@ -94,7 +94,10 @@ class _File:
     def __init__(self, location: Location, name: str):
         self._location, self.name = location, name
         self._signature = location.read(length=4)
-        self._engine = _engine(location, self._signature)
+        self._remote_engine = "scipy" if self._signature in _CLASSIC else "h5netcdf"
+        remote_modules = [] if self._signature in _CLASSIC else ["h5py", "h5netcdf"]
+        for module in ["netCDF4"] if location.is_local else remote_modules:
+            import_extra(module, extra="netcdf", purpose="Reading NetCDF")
 
     def group(self, path: str) -> xr.Dataset:
         """Open a group as it is stored, without decoding it."""
@@ -156,7 +159,7 @@ class _File:
         location = self._location
         raw: dict[str, Any] = {"cache": False, "decode_cf": False}
         if not location.is_local:
-            return xr.open_dataset(location.open(), engine=self._engine, **raw, **options)
+            return xr.open_dataset(location.open(), engine=self._remote_engine, **raw, **options)
         lock: Any = _NetcdfLock()
         with lock:
             opener = import_module("netCDF4").Dataset
@@ -175,15 +178,6 @@ def _groups_with_data(parent: Any, above: str = "") -> Iterator[str]:
         if set(group.variables) - set(group.dimensions):
             yield above + name
         yield from _groups_with_data(group, f"{above}{name}/")
-
-
-def _engine(location: Location, signature: bytes | None) -> Any:
-    if signature in _CLASSIC and not location.is_local:
-        return "scipy"
-    modules = ["netCDF4"] if location.is_local else ["h5py", "h5netcdf"]
-    for module in modules:
-        import_extra(module, extra="netcdf", purpose="Reading NetCDF")
-    return modules[-1].lower()
 
 
 class _NetcdfLock:

@@ -97,7 +97,8 @@ class CubeSource(Source):
     def label_keys(self, name: str, encode: Encode) -> LabelKeys:
         """Let the tasks make the keys of a large label, and make those of any other at once."""
         column, sizes = self._stacking.columns.get(name), self._stacking.sizes
-        if column and column.field.is_read_by_tasks and math.prod(column.field.shape) > MOST_HELD:
+        is_large = column and math.prod(column.field.shape) > MOST_HELD
+        if column and is_large and not isinstance(column.field, MemoryField):
             array = self._columns_of(column.field, [column.number], [0])
             return FieldKeys(column.field, array, self._cut, encode)
         dims = [dim for dim in sizes if dim in (column.field.dims if column else [name])]
