@@ -69,7 +69,8 @@ def open_table(source: Any, request: Request, options: TableOptions) -> Source:
     if request.variables is None:
         refuse_dates_in_floats(table)
     left_out = rows_to_leave_out(table, options)
-    if len(left_out) and getattr(table.chunks[0], "place", ""):
+    is_text = isinstance(first := table.chunks[0], HeldChunk) and first.place
+    if is_text and len(left_out):
         table, left_out = _without_lines(table, left_out), left_out[:0]
     return TableSource(table, locations=tuple(dict.fromkeys(locations)), left_out=left_out)
 

@@ -238,9 +238,10 @@ def _as_float64(column: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
         # Arrow's own cast from decimals is not correctly rounded.
         column = column.cast(pa.string())
     elif is_text(column.type):
-        # A variable of text holds True and False. Any other word becomes a missing value.
-        column = pc.index_in(pc.utf8_lower(as_text(column)), pa.array(["false", "true"]))
-        column = pa.chunked_array([column])
+        truths = pc.index_in(pc.utf8_lower(cells := as_text(column)), pa.array(["false", "true"]))
+        if truths.null_count > USUAL_MARKS.among(cells).sum():
+            raise DscenError(f'Column "{name}" holds True and False, and other text. Correct it.')
+        column = pa.chunked_array([truths])
     return column.cast(pa.float64(), safe=False)
 
 
