@@ -124,6 +124,8 @@ def named_files(tmp_path, monkeypatch):
     returns.where(returns > -3, -99.99).to_csv("industries.zip")
     long = returns.reset_index().melt("date", var_name="ticker", value_name="close")
     long.to_parquet("prices_long.parquet")
+    events = {"Year": rng.integers(1, 200_001, 400), "Contract": ["A", "B"] * 200}
+    pd.DataFrame(events).assign(Loss=rng.lognormal(size=400)).to_csv("losses.csv", index=False)
     Path("load").mkdir()
     returns.to_csv("load/2020.csv.gz")
     hours = pd.date_range("2030-01-01", periods=60 * 24, freq="h", name="time")
