@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import IO, Any, TypeAlias, TypeVar
+from urllib.parse import unquote
 
 import fsspec
 
@@ -47,7 +48,9 @@ class Location:
     def of(cls, path: "str | os.PathLike[str] | Location") -> "Location":
         if isinstance(path, Location):
             return path
-        text = os.fspath(path).removeprefix("file://")
+        text = os.fspath(path)
+        if text.startswith("file://"):  # As `Path.as_uri` writes it, with %20 for a blank.
+            text = unquote(text.removeprefix("file://").removeprefix("localhost"))
         if _URL.match(text):
             return cls(text.rstrip("/"))
         if "\0" in text or not text:

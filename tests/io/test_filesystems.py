@@ -97,3 +97,8 @@ def test_an_empty_chunk_on_s3_is_corrupt_and_not_absent(s3_bucket):
     fsspec.filesystem("s3").pipe(f"{s3_bucket}/a.zarr/c/1/0", b"")
     with pytest.raises(DscenError, match=r"c/1/0.*cannot be decoded"):
         rows_of(open_panel(f"{s3_bucket}/a.zarr", absent_chunks="fill"))
+
+
+def test_a_file_url_is_read_as_pathlib_writes_it(tmp_path):
+    (file := tmp_path / "daily returns.csv").write_text("a,b\n1,2\n3,5\n")
+    assert open_panel(file.as_uri()).n_rows == 2

@@ -22,7 +22,7 @@ from dscen.engine.schedulers import is_inside_task
 from dscen.errors import DscenError
 from dscen.extraction.by_groups import GroupChoice, scenarios_of_groups
 from dscen.extraction.group_counts import most_scenarios
-from dscen.extraction.options import Options, refuse_too_wide
+from dscen.extraction.options import MOST_VARIABLES, Options, refuse_too_wide
 from dscen.extraction.pursuit import Sweep
 from dscen.extraction.result import from_rows
 from dscen.extraction.sketches.thinning import (
@@ -268,7 +268,7 @@ def _checked(blocks: Iterator[Any]) -> Iterator[Any]:
             block = block.to_pandas()
         if number == 1:
             first_length = _length_if_flat(block)
-        elif number == 2 and first_length == _length_if_flat(block) > 1:
+        elif number == 2 and 1 < first_length == _length_if_flat(block) <= MOST_VARIABLES:
             raise DscenError(
                 f"The first 2 blocks each hold {first_length:,} numbers in one dimension, which "
                 "may be a row or the values of one variable. Yield arrays of shape (n, d): "

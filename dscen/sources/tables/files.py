@@ -246,7 +246,8 @@ def _is_pipe(location: Location) -> bool:
 
 
 def _drain(location: Location) -> bytes:
-    with location.open() as pipe:
+    # fsspec would seek, which a pipe cannot.
+    with Path(location.path).open("rb") as pipe:
         content = pipe.read(_PIPE_BYTES + 1)
     if len(content) > _PIPE_BYTES:
         raise DscenError(

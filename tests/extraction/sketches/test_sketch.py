@@ -163,7 +163,7 @@ def test_streams_of_tables_keep_their_labels_and_pair_columns_by_name():
         (X[:50], {}, r"2 blocks each hold 3 numbers.*reshape\(1, -1\)"),
         (X[:50].tolist(), {}, "may be a row"),
         ((row for _, row in pd.DataFrame(X[:50]).iterrows()), {}, "may be a row"),
-        (X.T, {}, "2 blocks each hold 60,000 numbers"),
+        (X[:10_000].T, {}, "2 blocks each hold 10,000 numbers"),
         (X[:50, 0], {}, "float64 cannot be read"),
         ([X[:5]], {"size": 10**8}, "the limit is 9,586,980 rows"),
         ([X[:5]], {"checkpoint": "state"}, "cannot be resumed"),
@@ -178,7 +178,7 @@ def test_bad_streams_are_refused(blocks, options, message):
 
 def test_rows_and_the_values_of_one_variable_can_be_streamed():
     assert_stands_for(dscen.sketch(row.reshape(1, -1) for row in X[:50]), X[:50])
-    for blocks in (np.split(X[:, :1], 6), np.split(X[:, 0], [3, 8])):
+    for blocks in (np.split(X[:, :1], 6), np.split(X[:, 0], [3, 8]), np.split(X[:, 0], 3)):
         assert_stands_for(dscen.sketch(iter(blocks), size=500), X[:, :1])
 
 
