@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from dscen.extraction.sketches.merging import merge as merge
     from dscen.extraction.sketches.sketching import sketch as sketch
     from dscen.measures.check import check as check
-    from dscen.measures.evaluation import evaluate as evaluate
+    from dscen.measures.evaluate import evaluate as evaluate
+    from dscen.measures.evaluation import Evaluation as Evaluation
     from dscen.numerics.mixtures import gaussian_mixture as gaussian_mixture
     from dscen.periods.result import Periods as Periods
     from dscen.periods.segmentation import segments as segments
@@ -40,7 +41,8 @@ _HOMES = {
     "covariance_scenarios": "dscen.extraction.covariance",
     "moments": "dscen.stages",
     "check": "dscen.measures.check",
-    "evaluate": "dscen.measures.evaluation",
+    "Evaluation": "dscen.measures.evaluation",
+    "evaluate": "dscen.measures.evaluate",
     "refine": "dscen.decisions.refine",
     "extract": "dscen.extraction.extract",
     "gaussian_mixture": "dscen.numerics.mixtures",

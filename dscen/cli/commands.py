@@ -65,7 +65,11 @@ def extract(arguments: Namespace) -> Outcome:
         scenarios.save(arguments.output, overwrite=arguments.overwrite)
         if arguments.report is not None:
             own = _given(arguments, "report", "overwrite")
-            own |= {name: options[name] for name in ("features", "loss", "by") if name in options}
+            own |= {
+                name: options[name]
+                for name in ("features", "loss", "allocate", "by")
+                if name in options
+            }
             dscen.check(scenarios, panel, progress=progress, **own)
     return _written_scenarios(scenarios, grouped, arguments, started)
 
@@ -121,7 +125,7 @@ def check(arguments: Namespace) -> Outcome:
     scenarios = dscen.load(arguments.scenarios)
     with _running(arguments) as progress:
         panel = _with_panel_options(partial(open_for, scenarios), arguments)
-        options = _given(arguments, "order", "seed", "report", "levels", "overwrite")
+        options = _given(arguments, "order", "seed", "report", "levels", "allocate", "overwrite")
         options |= _features(arguments) | _by_option(arguments, panel)
         if arguments.portfolios is not None:
             if arguments.report is not None:
@@ -302,7 +306,9 @@ def _with_panel_options(read: Callable[..., _Opened], arguments: Namespace) -> _
 
 
 def _method_options(arguments: Namespace, panel: Panel) -> dict[str, Any]:
-    options = _given(arguments, *_METHOD, "start", "equal_weights") | _extremes(arguments, panel)
+    options = _given(arguments, *_METHOD, "start", "equal_weights", "allocate") | _extremes(
+        arguments, panel
+    )
     if arguments.portfolios is not None:
         options["loss"] = _named_table(arguments.portfolios)
     options |= _by_option(arguments, panel)

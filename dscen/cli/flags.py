@@ -215,6 +215,13 @@ def _check(parser: argparse.ArgumentParser) -> None:
         "variable that it holds.",
     )
     add(
+        "--allocate",
+        action="store_const",
+        const=True,
+        help="Measure the total of --portfolios, and what each, or each position of a single one, "
+        "contributes to its CVaR.",
+    )
+    add(
         "--levels",
         type=values.numbers,
         metavar="A,B",
@@ -354,6 +361,13 @@ def _method_flags(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="Put the tails of these holdings' losses before all others: a table as for "
         "--tail-directions.",
+    )
+    add(
+        "--allocate",
+        action="store_const",
+        const=True,
+        help="Fit the total of --portfolios, and what each, or each position of a single one, "
+        "contributes to its CVaR.",
     )
     add("--start", metavar="FILE", help="Earlier scenarios, of which as many stay as can.")
     add("--keep", type=values.counts, action="extend", metavar="I,J", help="Rows to keep, from 0.")

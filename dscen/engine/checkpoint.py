@@ -36,7 +36,7 @@ SAVING_SHARE = 0.05
 """The share of the running time that saving within a pass may take."""
 
 _HEADER = "header.json"
-_START_ANEW = "Name another checkpoint folder, or delete this one to start anew."
+START_ANEW = "Name another checkpoint folder, or delete this one to start anew."
 
 
 class Checkpoint:
@@ -52,12 +52,7 @@ class Checkpoint:
         job: Mapping[str, Any],
         defaults: Mapping[str, Any],
     ):
-        self._folder = Location.of(folder)
-        if self._folder.exists() and not self._folder.is_dir():
-            raise DscenError(
-                f"The checkpoint {self._folder} is a file. Name a folder, which may be new."
-            )
-        require_apart(self._folder, panel.source.locations, around=False)
+        self._folder = checkpoint_folder(folder, panel)
         self.notes: list[str] = []
         """Sentences for the summary."""
         self._defaults = json.loads(json.dumps(dict(defaults)))
@@ -93,7 +88,7 @@ class Checkpoint:
             except migration.OtherFunction:
                 raise DscenError(
                     f"The checkpoint {self._folder} was made with another `features` function, or "
-                    f"with other values in the variables that it uses.\n{_START_ANEW}"
+                    f"with other values in the variables that it uses.\n{START_ANEW}"
                 ) from None
             except migration.Outdated as reason:
                 self._give_up(work.name, reason)
@@ -113,7 +108,7 @@ class Checkpoint:
         header = self._job | description | {"rows": total.n_rows, "tally": total.tally.to_plain()}
         arrays = nested({"total": total.partial, "values": values})
         try:
-            write_atomically(self._file(), _encode(header, arrays))
+            write_saved(self._file(), header, arrays)
             self._has_saved = True
         except DscenError as error:
             # A folder that never worked is a mistake; a disk that fills up must not end the job.
@@ -128,20 +123,20 @@ class Checkpoint:
 
     def _read(self, file: Location) -> tuple[dict[str, Any], Partial] | None:
         """Return a saved pass, and refuse one that is known to be another job's."""
-        if (data := file.read()) is None:
+        if (found := read_saved(file)) is None:
             return None
-        header, arrays = _decode(data, str(file))
+        header, arrays = found
         saved, wanted = (self._defaults | job["options"] for job in (header, self._job))
         for name in sorted({*saved, *wanted}):
             if saved.get(name) != wanted.get(name):
                 raise DscenError(
                     f"The checkpoint {self._folder} was made with other options: {name} was "
-                    f"{saved.get(name)!r:.80} and is now {wanted.get(name)!r:.80}.\n{_START_ANEW}"
+                    f"{saved.get(name)!r:.80} and is now {wanted.get(name)!r:.80}.\n{START_ANEW}"
                 )
         if header["version"] == VERSION and self._identity.contradicts(header["panel"]):
             raise DscenError(
                 f"The checkpoint {self._folder} was made from other data, or the panel has "
-                f"changed since, or is opened with other options.\n{_START_ANEW}"
+                f"changed since, or is opened with other options.\n{START_ANEW}"
             )
         return header, arrays
 
@@ -171,6 +166,15 @@ class Checkpoint:
             )
 
 
+def checkpoint_folder(folder: str | os.PathLike[str], panel: Panel) -> Location:
+    """Refuse a place that cannot hold this panel's checkpoint."""
+    location = Location.of(folder)
+    if location.exists() and not location.is_dir():
+        raise DscenError(f"The checkpoint {location} is a file. Name a folder, which may be new.")
+    require_apart(location, panel.source.locations, around=False)
+    return location
+
+
 def _description(work: Pass) -> dict[str, Any]:
     """Name a pass, what it computes, and the bounds of its tasks in rows."""
     data, functions = digests(inputs_of(work.statistic))
@@ -197,17 +201,21 @@ def _with_saved_values(work: Pass, saved: Partial) -> Pass:
     return replace(work, statistic=with_values(work.statistic, saved)) if saved else work
 
 
-def _encode(header: Mapping[str, Any], arrays: Partial) -> bytes:
+def write_saved(file: Location, header: Mapping[str, Any], arrays: Partial) -> None:
+    """Write one file of a checkpoint, whole or not at all."""
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
-        archive.writestr(_HEADER, json.dumps(header))
+        archive.writestr(_HEADER, json.dumps({**header, "version": VERSION}))
         for name, array in arrays.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
-                np.lib.format.write_array(file, np.asarray(array), allow_pickle=False)
-    return buffer.getvalue()
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                np.lib.format.write_array(entry, np.asarray(array), allow_pickle=False)
+    write_atomically(file, buffer.getvalue())
 
 
-def _decode(data: bytes, name: str) -> tuple[dict[str, Any], Partial]:
+def read_saved(file: Location) -> tuple[dict[str, Any], Partial] | None:
+    """Return the header and the arrays of one file of a checkpoint, or `None` if it is absent."""
+    if (data := file.read()) is None:
+        return None
     try:
         with np.load(io.BytesIO(data), allow_pickle=False) as archive:
             header = json.loads(archive[_HEADER])
@@ -215,12 +223,12 @@ def _decode(data: bytes, name: str) -> tuple[dict[str, Any], Partial]:
             arrays = {key: archive[key] for key in archive.files if key != _HEADER}
     except Exception as error:  # Damage surfaces as almost any error of zipfile, json or NumPy.
         raise DscenError(
-            f"The checkpoint {name} is damaged, or dscen did not write it.\n"
+            f"The checkpoint {file} is damaged, or dscen did not write it.\n"
             "Delete that file to do its pass again, or name another checkpoint folder."
         ) from error
     if version > VERSION:
         raise DscenError(
-            f"The checkpoint {name} has format version {version}, but this dscen reads only up to "
-            f"{VERSION}.\nUpgrade dscen. Or: {_START_ANEW}"
+            f"The checkpoint {file} has format version {version}, but this dscen reads only up to "
+            f"{VERSION}.\nUpgrade dscen. Or: {START_ANEW}"
         )
     return header, arrays

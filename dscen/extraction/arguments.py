@@ -16,12 +16,14 @@ from dscen.extraction import METHODS
 from dscen.extraction.group_counts import read_counts
 from dscen.extraction.options import Options, find_method, require_count
 from dscen.extraction.starting import read_start
-from dscen.measures.losses import read_loss
+from dscen.measures.losses import allocated, read_loss
 from dscen.numerics.arrays import Integers
 from dscen.sources.vectors import read_directions
 
 
-def read_options(panel: Panel, order: int = 1, *, method: str = "omp", **arguments: Any) -> Options:
+def read_options(
+    panel: Panel, order: int = 1, *, method: str = "omp", allocate: bool = False, **arguments: Any
+) -> Options:
     """Validate the arguments of `extract` against the panel's metadata."""
     one_of("method", method, tuple(METHODS))
     options = Options(order=whole_number("order", order, 1), method=method)
@@ -35,6 +37,8 @@ def read_options(panel: Panel, order: int = 1, *, method: str = "omp", **argumen
                 f"Leave it out, or use the method {able}."
             )
         options = replace(options, **fields)
+    if allocate:
+        options = replace(options, loss=allocated(options.loss, panel.variables))
     if options.given_levels and options.loss is None and not options.tails:
         raise DscenError(
             "`levels` says which tails to keep, but tails=False (--no-tails) keeps none. Leave one "

@@ -21,7 +21,7 @@ from dscen.extraction.pursuit import Sweep
 from dscen.extraction.resources import Job
 from dscen.extraction.result import from_points, in_panel_order, notes_on_common_rows
 from dscen.extraction.starting import earlier_rows
-from dscen.measures.losses import CheckedLoss
+from dscen.measures.losses import HoldingsLoss
 from dscen.numerics.arrays import Floats
 from dscen.numerics.moments.monomials import EXACT
 from dscen.numerics.rows import Rows
@@ -135,7 +135,7 @@ def _most_rounds(n_groups: int) -> int:
 
 def _room(width: int, options: Options) -> Room:
     request = scan_request(width, options)
-    if options.loss and isinstance(options.loss.function, CheckedLoss):
+    if options.loss and not isinstance(options.loss.function, HoldingsLoss):
         # The user's function sees every row of the pools, so together they are as long as one.
         return Room.of_exactly(request, tuning.LOSS_ROWS)
     return Room.of_at_least(width, request, 8 * (options.n_scenarios or 0))

@@ -22,17 +22,24 @@ from dscen.numerics.tails.portfolios import Directions, OptionBooks, fit_hinges,
 from dscen.numerics.threads import strips
 
 _ROWS_AT_ONCE = 8192
+_N_NEAREST = 30
 
 
 class KnownLosses:
     """Gives the losses of rows. The user's function may be slow, so it sees each row only once."""
 
     def __init__(self, losses: Losses):
-        self._function = losses.function
+        self.has_lines = losses.lines is not None
+        self._function = losses.columns.function
         self._positions = pd.Index([], dtype=np.int64)
-        self._values = np.empty((0, len(losses.names)))
+        self._values = np.empty((0, len(losses.columns.names)))
 
     def __call__(self, rows: Rows) -> Floats:
+        columns = self.columns(rows)
+        return columns.sum(axis=1, keepdims=True) if self.has_lines else columns
+
+    def columns(self, rows: Rows) -> Floats:
+        """Return the rows' losses or, of a total that is allocated, its lines."""
         positions, firsts = np.unique(rows.positions, return_index=True)
         new = rows[firsts[~np.isin(positions, self._positions)]]
         if len(new):
@@ -108,6 +115,49 @@ class LossTails:
         return rows.weights * shares / widest.size
 
 
+class Allocation:
+    """The lines' contributions to the CVaR of their total, in a weighted sample.
+
+    A line contributes its typical value at the quantile, plus its mean excess over that value in
+    the tail. So scenarios have the right contributions if they have the tail's probability, and
+    those mean excesses. Every table here has a row for each level.
+    """
+
+    def __init__(self, total: LossTails, sample: Rows):
+        self._total = total
+        lines, weights = total.losses.columns(sample), sample.weights / sample.weights.sum()
+        gaps, tails = lines.sum(axis=1) - total.quantiles, total.tails[:, None]
+        nearest = np.argsort(np.abs(gaps), axis=1)[:, :_N_NEAREST]
+        self._typical = np.array([np.average(lines[i], 0, weights[i]) for i in nearest])
+        # The rows at the quantile fill what those beyond it leave of the tail.
+        left = total.tails - (gaps > 0) @ weights
+        self._edge_shares = left / np.maximum((gaps == 0) @ weights, 1e-300)
+
+        parts = strips(len(lines), _ROWS_AT_ONCE)
+        self._means = np.sum([np.tensordot(weights[p], self._terms(lines[p]), 1) for p in parts], 0)
+        sizes = np.abs(self._typical + self._means[:, 1:] / tails).sum(axis=1, keepdims=True)
+        # The sum of k errors is about k times their root mean square.
+        of_lines = np.sqrt(lines.shape[1]) / np.where(sizes > 0, sizes, np.inf)
+        self._scales = np.full(self._means.shape, tuning.TAIL_MASS_SCALE)
+        self._scales[:, 1:] = of_lines
+        self._scales /= tails * np.sqrt(len(tails))
+
+    def cost(self, candidates: Rows, price: float) -> Cost:
+        """Price the squared allocation error, on average over the levels."""
+
+        def vectors(indices: Integers) -> Floats:
+            errors = self._terms(self._total.losses.columns(candidates[indices])) - self._means
+            return (errors * (np.sqrt(price) * self._scales)).reshape(len(indices), -1)
+
+        return VectorCost(vectors)
+
+    def _terms(self, lines: Floats) -> Floats:
+        """For each row and level: its share in the tail, and that times its lines' excesses."""
+        gaps = (lines.sum(axis=1) - self._total.quantiles).T
+        shares = np.where(gaps == 0, self._edge_shares, gaps > 0)[:, :, None]
+        return np.concatenate([shares, shares * (lines[:, None] - self._typical)], axis=2)
+
+
 @dataclass(frozen=True)
 class ScenarioCosts:
     """Makes the costs of a choice's candidates. The hinges are fitted once, on first use."""
@@ -130,6 +180,8 @@ class ScenarioCosts:
         costs = []
         if self.loss_tails:
             costs.append(self.loss_tails.cost(choice.candidates, tuning.LOSS_PRICE))
+        if self._allocation:
+            costs.append(self._allocation.cost(choice.candidates, tuning.ALLOCATION_PRICE))
         if self.options.has_option_books:
             costs.append(self._book_tails.cost(choice.candidates, tuning.BOOK_PRICE))
         if self.options.tails:
@@ -197,6 +249,12 @@ class ScenarioCosts:
             return None
         tails = 1 - np.array(self.levels)
         return LossTails.of(KnownLosses(self.options.loss), self.chooser.scan.sample, tails)
+
+    @cached_property
+    def _allocation(self) -> Allocation | None:
+        if not (self.loss_tails and self.loss_tails.losses.has_lines):
+            return None
+        return Allocation(self.loss_tails, self.chooser.scan.sample)
 
     @cached_property
     def _book_tails(self) -> LossTails:

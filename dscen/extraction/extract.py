@@ -35,6 +35,7 @@ def extract(
     tol: float | None = None,
     levels: ArrayLike | None = None,
     loss: ArrayLike | Callable[[Floats], ArrayLike] | None = None,
+    allocate: bool = False,
     start: Scenarios | str | PathLike[str] | None = None,
     equal_weights: bool = False,
     by: str | Sequence[str] | None = None,
@@ -68,6 +69,8 @@ def extract(
         levels: The levels whose VaR and CVaR matter, from 0.5 to 0.99999; by default 0.95 and 0.99.
         loss: Holdings, or a function from an (n, d) block to (n, k) losses, as for `evaluate`.
             Their upper tails come before all others. The function sees at most 150,000 rows.
+        allocate: Take the losses as the lines of one total, as `evaluate` does, and fit the
+            total's tail and the lines' contributions to its CVaR.
         start: Earlier scenarios, or their path. As many of their rows stay as can, at weights near
             their old ones. `stats["n_carried"]` counts them.
         equal_weights: Return exactly `n_scenarios` distinct rows, all equally likely. Their moments
@@ -109,6 +112,7 @@ def extract(
         tol=tol,
         levels=levels,
         loss=loss,
+        allocate=allocate,
         start=start,
         equal_weights=equal_weights,
     )

@@ -202,7 +202,7 @@ def job_of(job: Job, options: Options, n_groups: int = 1) -> Job:
     own = 0 if options.directions is None else len(options.directions)
     sizes, far = TailSizes.around(options.levels), options.has_far_tails
     n_hinges = most_hinges(width, own, sizes, far=far) if options.tails else 0
-    n_losses = len(options.loss.names) if options.loss else 0
+    n_losses = len(options.loss.columns.names) if options.loss else 0
     if options.has_option_books:
         n_losses = (1 + len(tuning.STRIKES)) * tuning.BOOKS_PER_PAYOFF
     n_hinges += n_losses * len(options.levels) * len(tuning.LOSS_FACTORS)

@@ -171,9 +171,9 @@ def refuse_too_many_tails(n_rows: int, options: Options) -> None:
             "a few: the levels between two fitted ones come close too."
         )
     most = min(MOST_LOSS_TAILS // n_levels, MOST_LOSS_VALUES // min(n_rows, tuning.LOSS_ROWS))
-    if options.loss and len(options.loss.names) > most:
+    if options.loss and len(options.loss.columns.names) > most:
         raise DscenError(
-            f"`loss` has {len(options.loss.names):,} losses, and with {n_rows:,} rows and "
+            f"`loss` has {len(options.loss.columns.names):,} losses, and with {n_rows:,} rows and "
             f"{counted(n_levels, 'level')} the limit is {most:,}. Give a sample of them, and "
             "measure all of them afterwards with `check`."
         )

@@ -30,7 +30,7 @@ from dscen.measures.findings import (
 from dscen.measures.groups import GroupCheck
 from dscen.measures.limits import require_room_for_check
 from dscen.measures.loss_figures import Curves
-from dscen.measures.losses import read_loss
+from dscen.measures.losses import Losses, allocated, read_loss
 from dscen.measures.narrowing import ROUNDING
 from dscen.measures.panel_figures import (
     QUANTILE_LEVELS,
@@ -71,6 +71,7 @@ _MEASURES = (
     "exact", "moment_error", "worst_moment_error", "moment_error_by_degree", "paper_error",
     "from_panel", "effective_size", "order", "seed", "n_scenarios", "n_rows", "n_dropped",
     "passes", "variables", "notes", "grade", "levels", "feature_error",
+    "allocation_error",
 )  # fmt: skip
 
 
@@ -114,6 +115,7 @@ def check(
     progress: Callable[[Progress], None] | None = None,
     report: str | os.PathLike[str] | None = None,
     loss: Any = None,
+    allocate: bool = False,
     levels: ArrayLike | None = None,
     features: Callable[[Floats], Floats] | None = None,
     by: str | Sequence[str] | None = None,
@@ -130,6 +132,7 @@ def check(
         progress: Called with a `Progress` as the reads advance.
         report: Where to write a self-contained HTML page. It needs the `plot` extra.
         loss: Your own holdings or loss function, as for `evaluate`, to measure on both sides.
+        allocate: Measure the total of `loss`, and its lines' contributions to its CVaR.
         levels: The levels of every VaR and CVaR. By default the scenarios' own, or 0.95 and 0.99.
         features: A function from an (n, d) block to (n, k) values, whose means are compared too.
         by: Labels that make groups, as for `extract`. Each group is then measured too.
@@ -175,7 +178,13 @@ def check(
         directions, groups = draw_directions(len(pairing.columns), seed), None
         if by is not None:
             groups = GroupCheck.begin(runner, pairing, order, directions, tail_levels)
-        own, curves = _own_losses(runner, pairing, loss, tail_levels, with_curves=bool(target))
+        own, curves, given = None, None, None
+        if loss is not None:
+            given = read_loss(loss, pairing.variables, lambda: pairing.points)
+        if allocate:
+            given = allocated(given, pairing.variables)
+        if given:
+            own, curves = _own_losses(runner, pairing, given, tail_levels, with_curves=bool(target))
         profile = profile_panel(runner, pairing.columns, pairing.places)
         # A constant variable counts as 0, even where the scenarios give it another value.
         losses = -directions * (profile.spread.deviation > 0)
@@ -281,18 +290,20 @@ def draw_directions(n_variables: int, seed: int) -> Floats:
 
 
 def _own_losses(
-    runner: Runner, pairing: Pairing, loss: Any, levels: tuple[float, ...], *, with_curves: bool
-) -> tuple[OwnLosses | None, tuple[Curves, Curves] | None]:
-    if loss is None:
-        return None, None
+    runner: Runner,
+    pairing: Pairing,
+    losses: Losses,
+    levels: tuple[float, ...],
+    *,
+    with_curves: bool,
+) -> tuple[OwnLosses, tuple[Curves, Curves] | None]:
     points, wanted = pairing.points, np.array(levels)
-    losses = read_loss(loss, pairing.variables, lambda: points)
     of_rows = losses.of_columns(pairing.columns, pairing.panel.n_variables)
     on_panel, curves = evaluate_panel(runner, of_rows, wanted, with_curves=with_curves)
     values = losses.function(points)
     own = OwnLosses(
         panel=on_panel,
-        scenarios=evaluate_scenarios(pairing.scenarios, values, losses, wanted),
+        scenarios=evaluate_scenarios(pairing.scenarios, points, losses, wanted),
         n_beyond=_n_beyond(values, on_panel.quantiles),
     )
     return own, curves and (curves, Curves.of_scenarios(values, pairing.scenarios.weights))

@@ -1,33 +1,45 @@
-"""`evaluate`: the distribution of some losses over every row of a panel."""
+"""The figures of some losses, and how they are found from every row of a panel."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from dscen.engine import Progress, Runner
-from dscen.engine.panel import Sketched
+from dscen.engine import Block, Prepared, Runner
+from dscen.engine.panel import Panel
 from dscen.engine.panel.names import unique_names
 from dscen.engine.passes.profile import profile_columns
-from dscen.engine.passes.summaries import first_rows
-from dscen.errors import DscenError, printable
+from dscen.errors import import_extra, printable
+from dscen.measures.contributions import Contributions
 from dscen.measures.limits import require_few_losses
-from dscen.measures.loss_figures import N_WORST, Curves, Exceedance, measure_losses
-from dscen.measures.losses import Losses, read_loss
+from dscen.measures.loss_figures import N_WORST, Curves, Exceedance, TailCurve, measure_losses
+from dscen.measures.losses import Losses
+from dscen.measures.narrowing import ROUNDING
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.risk import weighted_cvar, weighted_quantile
 from dscen.numerics.scaling import Spread
-from dscen.numerics.threads import single_threaded_blas
 from dscen.results.members import Members
-from dscen.results.opening import as_panel
-from dscen.results.scenarios import read_levels
+
+MOST_CURVES = 4
+"""So many of the losses are drawn."""
+
+Labels = Callable[[Integers], pd.DataFrame]
+"""Returns the labels of the rows at some positions."""
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Evaluation:
+class ReadOnly:
+    """A dataclass whose arrays cannot be changed."""
+
+    def __post_init__(self) -> None:
+        for member in fields(self):  # type: ignore[arg-type]
+            if isinstance(value := getattr(self, member.name), np.ndarray):
+                value.flags.writeable = False
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Evaluation(ReadOnly):
     """The figures of k losses. Large is bad."""
 
     mean: Floats
@@ -37,11 +49,21 @@ class Evaluation:
     cvar: Floats
     """Both have the shape (levels, k)."""
     levels: tuple[float, ...]
+    mean_interval: Floats
+    quantile_interval: Floats
+    cvar_interval: Floats
+    """These have a last axis of two. With a budget they are 95 % intervals for the figure on all
+    rows, and an end may be infinite. Without one they are the bounds of the figure's precision."""
     worst: pd.DataFrame
     """Each loss's worst rows, the worst first: `loss`, `row`, the rows' labels, and `value`."""
-    _names: tuple[Any, ...] = field(repr=False)
+    valued: pd.DataFrame | None = None
+    """With a budget, the rows that `loss` got: `row`, their labels, and their losses."""
+    contributions: pd.DataFrame | None = None
+    """With `allocate`, each line's mean over the total's tail, by level. They add up to `cvar`."""
     notes: tuple[str, ...] = ()
-    """They say so if the figures are those of a sketch, or if holdings seem to lack a sign."""
+    """They say so if the figures are estimates, or those of a sketch."""
+    _names: tuple[Any, ...]
+    _curves: tuple[TailCurve, ...] = field(default=())
 
     def to_pandas(self) -> pd.DataFrame:
         """Make a table with one row for each loss."""
@@ -51,114 +73,182 @@ class Evaluation:
             columns |= dict(zip(levels, figures, strict=True))
         return pd.DataFrame(columns, pd.Index(self._names, name="loss", tupleize_cols=False))
 
+    def plot(self) -> Any:
+        """Draw a Matplotlib figure of the first four losses' exceedance curves, with their bands.
+
+        With a budget, it also shows the proxy's predictions against the valuations.
+        """
+        import_extra("matplotlib", extra="plot", purpose="Plotting")
+        from dscen.measures.evaluation_plot import plot_evaluation
+
+        return plot_evaluation(self._curves, self._names, np.array(self.levels), self.quantiles)
+
     def __repr__(self) -> str:
-        lines = [repr(self.to_pandas()), *(f"Note: {note}" for note in self.notes)]
-        return printable("\n".join(lines))
+        lines = [repr(self.to_pandas() if self.valued is None else self._with_intervals())]
+        if self.contributions is not None:
+            lines += ["", "Contributions to the CVaR:", repr(self.contributions.T)]
+        return printable("\n".join([*lines, *(f"Note: {note}" for note in self.notes)]))
 
-
-def evaluate(
-    panel: Any,
-    loss: Any,
-    *,
-    levels: ArrayLike = (0.95, 0.99),
-    progress: Callable[[Progress], None] | None = None,
-) -> Evaluation:
-    """Find the mean, quantiles, CVaRs and worst rows of losses, over every row and out of core.
-
-    Args:
-        panel: A `Panel`, or anything that `open_panel` takes.
-        loss: Holdings p, which lose −x·p on the row x: a vector, a (k, d) array, or a Series or
-            DataFrame, aligned by name. Or a function from an (n, d) block to (n,) or (n, k) losses.
-        levels: The levels of the quantiles and CVaRs, from 0 to 1.
-        progress: Called with a `Progress` as the reads advance.
-
-    >>> import dscen, numpy as np
-    >>> rows = np.arange(1.0, 101.0)[:, None]
-    >>> dscen.evaluate(rows, lambda x: 2 * x[:, 0], levels=[0.9])
-           mean       std  quantile 90%  cvar 90%
-    loss
-    0     101.0  57.73214         180.0     191.0
-    """
-    wanted = read_levels(levels)
-    if wanted.ndim > 1 or not wanted.size:
-        raise DscenError(f"`levels` must list at least one level, such as 0.95; got {levels!r}.")
-    panel = as_panel(panel)
-    runner = Runner(panel, progress=progress)
-    with single_threaded_blas():
-        losses = read_loss(loss, panel.variables, lambda: first_rows(runner, 256).values)
-        return evaluate_panel(runner, losses, np.atleast_1d(wanted))[0]
+    def _with_intervals(self) -> pd.DataFrame:
+        figures = self.to_pandas().drop(columns="std").rename_axis(columns="figure").stack()
+        ends = np.concatenate([[self.mean_interval], self.quantile_interval, self.cvar_interval])
+        low, high = ends.swapaxes(0, 1).reshape(-1, 2).T
+        return pd.DataFrame({"estimate": figures, "95% from": low, "to": high})
 
 
 def evaluate_panel(
     runner: Runner, losses: Losses, levels: Floats, *, with_curves: bool = False
 ) -> tuple[Evaluation, Curves | None]:
     """Evaluate the losses on the runner's panel, which is read at least twice."""
-    require_few_losses(len(losses.names), len(levels))
+    require_few_losses(len(losses.columns.names), len(levels))
     profile = profile_columns(runner, losses.of_block, len(losses.names))
     exceedance = Exceedance.of(profile) if with_curves else None
     found = measure_losses(
         runner, losses, levels, profile.sample, profile.spread.mass, exceedance=exceedance
     )
-    worst = _worst_table(losses, found.worst, runner.panel.source.labels)
-    figures = _evaluation(found.spread, found.quantiles, found.cvars, levels, worst, losses)
-    figures = replace(figures, notes=tuple(losses.notes_on_sign(found.spread, found.cvars)))
-    if sketched := runner.panel.sketched:
-        figures = _of_sketch(figures, sketched)
-    return figures, found.curves
-
-
-def _of_sketch(figures: Evaluation, sketched: Sketched) -> Evaluation:
-    """Give the worst rows their positions in the original panel, and say what the figures are."""
-    positions = sketched.positions
-    rows = pd.NA if positions is None else positions[figures.worst["row"]]
-    figures = replace(figures, worst=figures.worst.assign(row=rows))
-    if sketched.is_whole:
-        return figures
-    note = f"{sketched.note} The worst rows are the worst that it has."
-    return replace(figures, notes=(*figures.notes, note))
+    ones, is_sample = np.ones(profile.sample.shape[1]), profile.sample.shape[1] < runner.tally.used
+    figures = _to_rounding(
+        found.spread,
+        found.quantiles,
+        found.cvars,
+        found.quantile_bounds,
+        found.cvar_errors,
+        levels=tuple(levels.tolist()),
+        worst=_worst_table(losses.names, found.worst, runner.panel.source.labels),
+        notes=tuple(losses.notes_on_sign(found.spread, found.cvars)),
+        _names=losses.names,
+        _curves=tuple(
+            TailCurve.of(s, ones, levels, is_sample) for s in profile.sample[:MOST_CURVES]
+        ),
+    )
+    if lines := losses.lines:
+        tails = _contributions(figures, found.spread.mass)
+        shares = runner.read(Prepared(lines.of_block, tails), "allocate")
+        figures = replace(figures, contributions=contributions_table(shares, levels, lines.names))
+    return for_original_rows(figures, runner.panel), found.curves
 
 
 def evaluate_scenarios(
-    scenarios: Members, values: Floats, losses: Losses, levels: Floats
+    scenarios: Members, points: Floats, losses: Losses, levels: Floats
 ) -> Evaluation:
-    """Evaluate the scenarios, whose losses are the (m, k) `values`."""
-    weights = scenarios.weights
-    orders = np.argsort(-values, axis=0, kind="stable")[:N_WORST].T
-    labels = (
-        pd.DataFrame(index=range(len(values))) if scenarios.labels is None else scenarios.labels
-    )
-    tops = [(order, values[order, j]) for j, order in enumerate(orders)]
-    worst = _worst_table(losses, tops, lambda places: labels.iloc[places])
+    """Evaluate the scenarios, whose `points` have the variables in the order of the losses."""
+    values, labels = losses.function(points), scenarios.labels
+    labels = pd.DataFrame(index=range(len(values))) if labels is None else labels
+    worst = worst_among(values, np.arange(len(values)), losses.names, labels.take)
     if scenarios.rows is not None:
         worst["row"] = scenarios.rows[worst["row"]]
+    if lines := losses.lines:
+        values = lines.function(points)
+    line_names = lines.names if lines else ()
+    return evaluate_values(values, scenarios.weights, levels, worst, losses.names, line_names)
+
+
+def evaluate_values(
+    columns: Floats,
+    weights: Floats,
+    levels: Floats,
+    worst: pd.DataFrame,
+    names: tuple[Any, ...],
+    line_names: tuple[Any, ...],
+) -> Evaluation:
+    """Evaluate weighted rows of losses or, with `line_names`, of the lines of one total."""
+    values = columns.sum(axis=1, keepdims=True) if line_names else columns
     quantiles = weighted_quantile(values, weights, levels)
-    cvars = weighted_cvar(values, weights, levels)
-    return _evaluation(Spread.of(values.T, weights), quantiles, cvars, levels, worst, losses)
+    figures = _to_rounding(
+        Spread.of(values.T, weights),
+        quantiles,
+        weighted_cvar(values, weights, levels),
+        quantiles[..., None],
+        np.zeros(quantiles.shape),
+        levels=tuple(levels.tolist()),
+        worst=worst,
+        _names=names,
+        _curves=tuple(TailCurve.of(v, weights, levels, False) for v in values.T[:MOST_CURVES]),
+    )
+    if not line_names:
+        return figures
+    tails = _contributions(figures, weights.sum())
+    shares = tails.finish(tails.fold([Block(columns, weights, 0)]))
+    return replace(figures, contributions=contributions_table(shares, levels, line_names))
 
 
-def _evaluation(
+def _to_rounding(
     spread: Spread,
     quantiles: Floats,
     cvars: Floats,
-    levels: Floats,
-    worst: pd.DataFrame,
-    losses: Losses,
+    quantile_bounds: Floats,
+    cvar_errors: Floats,
+    **members: Any,
 ) -> Evaluation:
-    figures = [spread.scaling.mean, spread.deviation.copy(), quantiles, cvars]
-    for array in figures:
-        array.flags.writeable = False
-    mean, std, quantiles, cvars = figures
-    return Evaluation(mean, std, quantiles, cvars, tuple(levels.tolist()), worst, losses.names)
+    """Make an evaluation of every row, whose intervals also leave room for rounding."""
+    mean, sides = spread.scaling.mean, np.array([-1.0, 1.0])
+    size = np.abs(mean) + spread.deviation
+
+    def widened(ends: Floats) -> Floats:
+        return ends + 10 * ROUNDING * sides * (np.abs(ends) + size[:, None])
+
+    return Evaluation(
+        mean=mean,
+        std=spread.deviation.copy(),
+        quantiles=quantiles,
+        cvar=cvars,
+        mean_interval=widened(mean[:, None]),
+        quantile_interval=widened(quantile_bounds),
+        cvar_interval=widened(cvars[..., None] + sides * cvar_errors[..., None]),
+        **members,
+    )
+
+
+def _contributions(total: Evaluation, mass: float) -> Contributions:
+    levels = np.array(total.levels)
+    return Contributions(levels, total.quantile_interval[:, 0], total.cvar[:, 0], mass)
+
+
+def contributions_table(shares: Floats, levels: Floats, names: Sequence[Any]) -> pd.DataFrame:
+    columns = pd.Index(names, name="line", tupleize_cols=False)
+    return pd.DataFrame(shares, pd.Index(levels, name="level"), columns)
+
+
+def for_original_rows(figures: Evaluation, panel: Panel) -> Evaluation:
+    """On a sketch, give rows their positions in the original panel, and say what was measured."""
+    if not (sketched := panel.sketched):
+        return figures
+
+    def moved(table: pd.DataFrame) -> pd.DataFrame:
+        positions = sketched.positions
+        return table.assign(row=pd.NA if positions is None else positions[table["row"]])
+
+    note = f"{sketched.note} The worst rows are the worst that it has."
+    return replace(
+        figures,
+        worst=moved(figures.worst),
+        valued=None if figures.valued is None else moved(figures.valued),
+        notes=figures.notes if sketched.is_whole else (*figures.notes, note),
+    )
+
+
+def worst_among(
+    values: Floats, positions: Integers, names: tuple[Any, ...], labels: Labels
+) -> pd.DataFrame:
+    """Tabulate the worst of the rows at these positions, which have these (m, k) losses."""
+    orders = np.argsort(-values, axis=0, kind="stable")[:N_WORST].T
+    tops = [(positions[order], values[order, j]) for j, order in enumerate(orders)]
+    return _worst_table(names, tops, labels)
 
 
 def _worst_table(
-    losses: Losses, tops: list[tuple[Integers, Floats]], labels: Callable[[Integers], pd.DataFrame]
+    names: tuple[Any, ...], tops: list[tuple[Integers, Floats]], labels: Labels
 ) -> pd.DataFrame:
-    rows, values = (np.concatenate(arrays) for arrays in zip(*tops, strict=True))
+    rows, values = (np.concatenate(parts) for parts in zip(*tops, strict=True))
+    table = labelled(rows, labels, taken=["loss", "value"])
+    table.insert(0, "loss", [name for name, top in zip(names, tops, strict=True) for _ in top[0]])
+    return table.assign(value=values)
+
+
+def labelled(rows: Integers, labels: Labels, taken: Sequence[str]) -> pd.DataFrame:
+    """Tabulate positions as `row`, and their labels under names that are not `taken`."""
     distinct, places = np.unique(rows, return_inverse=True)
     table = labels(distinct).iloc[places].reset_index(drop=True)
-    table.columns = pd.Index(unique_names(table.columns, taken=["loss", "row", "value"]))
-    names = [name for name, top in zip(losses.names, tops, strict=True) for _ in top[0]]
-    return pd.concat([pd.DataFrame({"loss": names, "row": rows}), table], axis=1).assign(
-        value=values
-    )
+    table.columns = pd.Index(unique_names(table.columns, taken=["row", *taken]))
+    table.insert(0, "row", rows)
+    return table

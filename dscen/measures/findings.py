@@ -1,14 +1,14 @@
 """The figures that `dscen.check` finds, and the grade that they earn."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from dscen.errors import printable
-from dscen.measures.evaluation import Evaluation
+from dscen.measures.evaluation import Evaluation, ReadOnly
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.risk import risk_scale
 from dscen.results.display import Exactness
@@ -26,15 +26,6 @@ def _unmeasured() -> Any:
     return np.empty((0, 0))
 
 
-class _ReadOnly:
-    """A dataclass whose arrays cannot be changed."""
-
-    def __post_init__(self) -> None:
-        for member in fields(self):  # type: ignore[arg-type]
-            if isinstance(value := getattr(self, member.name), np.ndarray):
-                value.flags.writeable = False
-
-
 def relative_gaps(gaps: Floats, sizes: Floats, directions: Floats) -> Floats:
     """Divide the (k, levels) gaps in the risks of k directions by those risks' sizes."""
     # Only a constant loss has a CVaR of 0; the floor is what rounding leaves of one.
@@ -43,7 +34,7 @@ def relative_gaps(gaps: Floats, sizes: Floats, directions: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class TailErrors(_ReadOnly):
+class TailErrors(ReadOnly):
     """The CVaRs of the loss −z·p for one family of directions p, where z is standardised."""
 
     levels: tuple[float, ...]
@@ -76,7 +67,7 @@ class TailErrors(_ReadOnly):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Marginals(_ReadOnly):
+class Marginals(ReadOnly):
     """Each variable's distribution, in the panel's units."""
 
     variables: tuple[str, ...]
@@ -102,7 +93,7 @@ class Marginals(_ReadOnly):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class OwnLosses(_ReadOnly):
+class OwnLosses(ReadOnly):
     """The user's own losses, in the panel's units."""
 
     panel: Evaluation
@@ -192,6 +183,7 @@ class Findings:
             and level_errors(self).max() <= FAR
             and (self.feature_error is None or self.feature_error <= CLOSE)
             and (self.loss is None or loss_gaps(self.loss).max() <= CLOSE)
+            and (self.allocation_error is None or self.allocation_error.max() <= CLOSE)
         )
         return "green" if is_green else "amber"
 
@@ -199,6 +191,16 @@ class Findings:
     def levels(self) -> tuple[float, ...]:
         """The levels of every VaR and CVaR."""
         return self.long_only.levels
+
+    @property
+    def allocation_error(self) -> Floats | None:
+        """With `allocate`: Σ|error| / Σ|contribution| over the lines, for each level."""
+        if self.loss is None or self.loss.panel.contributions is None:
+            return None
+        actual = self.loss.panel.contributions.to_numpy()
+        errors = np.abs(np.asarray(self.loss.scenarios.contributions) - actual).sum(axis=1)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(errors == 0, 0.0, errors / np.abs(actual).sum(axis=1))
 
     @property
     def variables(self) -> tuple[str, ...]:

@@ -24,6 +24,7 @@ from dscen.measures.narrowing import (
 )
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.brackets import Brackets
+from dscen.numerics.risk import weighted_quantile
 from dscen.numerics.scaling import Spread
 
 N_WORST = 10
@@ -44,6 +45,33 @@ class Curves(NamedTuple):
         order = np.argsort(values.T)
         above = weights[order][:, :0:-1].cumsum(axis=1)[:, ::-1]
         return cls(np.sort(values.T), np.pad(above, ((0, 0), (0, 1))))
+
+
+class TailCurve(NamedTuple):
+    """One loss's chances of exceeding some ascending values, with their 95 % margins."""
+
+    losses: Floats
+    chances: Floats
+    margins: Floats
+    predicted: Floats | None = None
+    valued: Floats | None = None
+    """Under a budget: the proxy's predictions of some rows, and what those rows then lost."""
+
+    @staticmethod
+    def tails_around(levels: Floats) -> Floats:
+        """Return chances that fall from nearly 1 to a tenth of the rarest level's."""
+        return np.geomspace(
+            0.999, 0.1 * np.min(1 - levels, where=levels < 1, initial=0.1), _N_STEPS
+        )
+
+    @classmethod
+    def of(cls, values: Floats, weights: Floats, levels: Floats, is_sample: bool) -> "TailCurve":
+        """Return the curve of weighted values, which are all rows or an equally likely sample."""
+        losses = np.unique(weighted_quantile(values, weights, 1 - cls.tails_around(levels)))
+        masses = np.bincount(np.searchsorted(losses, values), weights, len(losses) + 1)
+        chances = np.cumsum(masses[::-1])[-2::-1] / weights.sum()
+        margins = 1.96 * np.sqrt(np.abs(chances * (1 - chances)) / len(values))
+        return cls(losses, chances, margins if is_sample else np.zeros(len(losses)))
 
 
 @dataclass(frozen=True)
@@ -84,7 +112,10 @@ class LossFigures:
     spread: Spread
     quantiles: Floats
     cvars: Floats
-    """Both have the shape (levels, k)."""
+    cvar_errors: Floats
+    """These three have the shape (levels, k)."""
+    quantile_bounds: Floats
+    """It has a last axis of two beside those."""
     worst: list[tuple[Integers, Floats]]
     """For each loss, the positions of its worst rows and their losses."""
     alongside: Any
@@ -138,12 +169,15 @@ def measure_losses(
     # The levels 0 and 1 need no search.
     quantiles = np.where(levels[:, None] == 0, spread.least, spread.greatest)
     cvars = np.where(levels[:, None] == 0, mean, spread.greatest)
+    bounds, cvar_errors = np.stack([quantiles, quantiles], axis=2), np.zeros(cvars.shape)
     if is_inner.any():
+        bounds[is_inner] = search.quantile_bounds.reshape(count, -1, 2).swapaxes(0, 1)
+        cvar_errors[is_inner] = search.cvar_errors.reshape(count, -1).T
         quantiles[is_inner] = search.quantiles.reshape(count, -1).T
         # Rounding must not carry a CVaR out of the range.
         cvars[is_inner] = search.cvars.reshape(count, -1).T.clip(spread.least, spread.greatest)
     extras = first.get("alongside"), tiles.get("curves")
-    return LossFigures(spread, quantiles, cvars, tiles["worst"], *extras)
+    return LossFigures(spread, quantiles, cvars, cvar_errors, bounds, tiles["worst"], *extras)
 
 
 def _of_losses(losses: Losses, exponent: int, of_tiles: Mapping[str, Statistic]) -> Statistic:

@@ -29,9 +29,24 @@ class Losses:
     function: Callable[[Floats], Floats]
     """It maps (n, d) rows to (n, k) finite numbers."""
     names: tuple[Any, ...]
+    lines: "Losses | None" = None
+    """If the one loss is a total that is to be allocated, the lines that it adds up."""
+
+    @property
+    def columns(self) -> "Losses":
+        """What the user's `loss` gives: the lines of a total, or else these losses."""
+        return self.lines or self
+
+    def total(self) -> "Losses":
+        """Return the sum of these losses, with them as its lines."""
+        if isinstance(self.function, HoldingsLoss):
+            return Losses(HoldingsLoss(self.function.holdings.sum(axis=0)[None]), ("total",), self)
+        return Losses(partial(_total, self.function), ("total",), self)
 
     def of_columns(self, columns: Integers, width: int) -> "Losses":
         """Return the same losses for rows of this width, of which they take these columns."""
+        if self.lines:
+            return self.lines.of_columns(columns, width).total()
         if not isinstance(self.function, HoldingsLoss):
             return replace(self, function=partial(_on_columns, self.function, columns))
         holdings = np.zeros((len(self.names), width))
@@ -67,6 +82,10 @@ class Losses:
             yield Block(self.function(rows.values), rows.weights, rows.start, rows.offsets)
 
 
+def _total(function: Callable[[Floats], Floats], rows: Floats) -> Floats:
+    return function(rows).sum(axis=1, keepdims=True)
+
+
 def _on_columns(function: Callable[[Floats], Floats], columns: Integers, rows: Floats) -> Floats:
     return function(take_columns(columns, rows))
 
@@ -98,6 +117,17 @@ class CheckedLoss:
     count: int | None = None
 
     def __call__(self, rows: Floats) -> Floats:
+        values = self.as_numbers(rows)
+        if not (finite := np.isfinite(values)).all():
+            row, column = np.argwhere(~finite)[0]
+            raise DscenError(
+                f"`loss` is {values[row, column]} for the row {rows[row]}. Make it finite on every "
+                "row, with a large penalty where a decision fails."
+            )
+        return values
+
+    def as_numbers(self, rows: Floats) -> Floats:
+        """Return the (n, k) losses, which may not be finite."""
         try:
             values = np.asanyarray(self.function(rows.copy()))
         except MemoryError:
@@ -118,13 +148,18 @@ class CheckedLoss:
                 f"`loss` returned {values.dtype} values of shape {shape} for a block of shape "
                 f"{rows.shape}. It must return real numbers, for each row: shape {wanted}."
             )
-        if not (finite := np.isfinite(values)).all():
-            row, column = np.argwhere(~finite)[0]
-            raise DscenError(
-                f"`loss` is {values[row, column]} for the row {rows[row]}. Make it finite on every "
-                "row, with a large penalty where a decision fails."
-            )
         return values.astype(np.float64)
+
+
+def allocated(losses: Losses | None, variables: Sequence[str]) -> Losses:
+    """Return the total of these losses, or of the positions of one vector of holdings."""
+    if losses is None:
+        raise DscenError(
+            "`allocate` needs a `loss` (--portfolios): holdings, or a function of a block of rows."
+        )
+    if isinstance(losses.function, HoldingsLoss) and len(losses.names) == 1:
+        losses = Losses(HoldingsLoss(np.diag(losses.function.holdings[0])), tuple(variables))
+    return losses.total()
 
 
 def read_loss(loss: Any, variables: Sequence[str], some_rows: Callable[[], Floats]) -> Losses:

@@ -107,7 +107,8 @@ class QuantileSearch:
     """The quantiles and CVaRs found so far, one for each bracket, and the brackets still open."""
 
     def __init__(self, series: Series, brackets: Brackets, precision: Precision):
-        self.quantiles, self.cvars = np.empty((2, len(brackets)))
+        self.quantiles, self.cvars, self.cvar_errors = np.empty((3, len(brackets)))
+        self.quantile_bounds = np.empty((len(brackets), 2))
         self._series, self._brackets, self._precision = series, brackets, precision
         self._open = np.arange(len(brackets))
 
@@ -124,6 +125,8 @@ class QuantileSearch:
         brackets = self.bins().brackets
         reading = brackets.read(bins, total_weight)
         self.quantiles[self._open], self.cvars[self._open] = reading.quantile, reading.cvar
+        self.quantile_bounds[self._open] = np.column_stack([reading.low, reading.high])
+        self.cvar_errors[self._open] = np.minimum(reading.cvar_error, reading.high - reading.low)
         noise = 4 * self._series.rounding(brackets, _nearer_end(reading))
         is_open = ~self._precision.is_met(reading, brackets, noise)
         self._brackets, self._open = brackets.narrowed(reading)[is_open], self._open[is_open]

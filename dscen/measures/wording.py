@@ -45,6 +45,8 @@ class PairedTable(NamedTuple):
 def verdict(check: Findings) -> tuple[str, str]:
     """Return a headline, and what it rests on. The user's own losses lead both."""
     aspects = [_on_moments(check), _on_tails(check)]
+    if check.allocation_error is not None:
+        aspects.insert(0, _on_allocation(check))
     if check.loss is not None:
         aspects.insert(0, _on_losses(check.loss))
     if not keeps_common_rows(check):
@@ -75,6 +77,22 @@ def _on_losses(own: OwnLosses) -> tuple[str, str]:
         return f"{subject} off", f"{detail} There, that loss is constant."
     gap = percent(gaps.max())
     return f"{subject} off by up to {gap}", f"{detail} The gap is {gap} of the CVaR less the mean."
+
+
+def _on_allocation(check: Findings) -> tuple[str, str]:
+    assert check.loss is not None and check.allocation_error is not None
+    level, error = check.allocation_error.argmax(), percent(check.allocation_error.max())
+    actual, claimed = (
+        pd.DataFrame(on.contributions).iloc[level]
+        for on in (check.loss.panel, check.loss.scenarios)
+    )
+    line = int((claimed - actual).abs().argmax())
+    figures = _numbers(np.array([claimed.iloc[line], actual.iloc[line]]), actual.abs().max())
+    return f"its allocation by {error}", (
+        f"The lines' contributions to the CVaR at {_level(check.levels[level])} are off by {error} "
+        f'in all, and most that of "{shown(str(actual.index[line]), _PRINTED_NAME)}": {figures[0]} '
+        f"on the scenarios, {figures[1]} on the panel."
+    )
 
 
 def _on_moments(check: Findings) -> tuple[str, str]:

@@ -63,3 +63,10 @@ def _sorted_atoms(values: ArrayLike, weights: ArrayLike) -> tuple[Floats, Floats
         return np.sort(by_row, axis=1), np.tile(shares, (len(by_row), 1))
     order = np.argsort(by_row, axis=1)
     return np.take_along_axis(by_row, order, axis=1), shares[order]
+
+
+def adding_up_to(totals: ArrayLike, parts: Floats) -> Floats:
+    """Share out, by the parts' sizes, the little by which each row of them misses its total."""
+    sizes = np.abs(parts) + 1e-300
+    missing = np.asarray(totals)[..., None] - parts.sum(axis=-1, keepdims=True)
+    return parts + missing * (sizes / sizes.sum(axis=-1, keepdims=True))

@@ -20,6 +20,7 @@ class Stream(IntEnum):
     PERIOD_DIRECTIONS = 13
     PERIOD_POOL = 14
     PROBES = 9
+    VALUATIONS = 40
 
     def seeds(self, seed: int, *key: int) -> np.random.SeedSequence:
         return np.random.SeedSequence(seed, spawn_key=(int(self), *key))

@@ -115,6 +115,10 @@ LOSS_ROWS, LOSS_EXTREMES = 131_072, 4096
 """The most random and far rows that the function sees. The pursuit's atoms may add 12,000."""
 LOSS_PRICE = 16.0
 """Of the losses' mean squared error, beside that of the random portfolios."""
+ALLOCATION_PRICE = 1000.0
+"""Of the squared allocation error, with `allocate`."""
+TAIL_MASS_SCALE = 0.3
+"""What a relative error in the probability of the total's tail counts beside that."""
 LOSS_FACTORS = (0.7, 0.9, 1.0, 1.1, 1.4)
 BAND_PRICE = 0.2
 """Hinges lie at these multiples of each tail. The quantiles between each two have this price,
