@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from dscen.decisions import tuning
-from dscen.decisions.rounds import Judgement, called
+from dscen.decisions.calls import as_array, called, is_pair
+from dscen.decisions.rounds import Judgement
 from dscen.engine import Partial, Prepared, Progress, Together
 from dscen.engine.panel import Panel
 from dscen.engine.passes.summaries import WantedRows
@@ -102,6 +103,8 @@ def _with_prices(earlier: Floats | None, prices: Floats) -> Floats:
 class OperatedFitter:
     """Judges a decision by a run of the user's model, from which the next round's time learns."""
 
+    n_valued = 0
+
     def __init__(
         self, reducer: SegmentReducer | PeriodReducer, operate: Callable[[Any], Any], n_rows: int
     ):
@@ -121,8 +124,7 @@ class OperatedFitter:
 
 
 def _read_operation(answer: Any, n_rows: int) -> Operation:
-    is_pair = isinstance(answer, tuple | list) and len(answer) == 2 and np.iterable(answer[0])
-    costs, prices = answer if is_pair else (answer, None)
+    costs, prices = answer if is_pair(answer) else (answer, None)
     costs = _numbers(costs, "costs", n_rows)
     if costs.ndim != 1:
         raise DscenError(
@@ -140,10 +142,7 @@ def _read_operation(answer: Any, n_rows: int) -> Operation:
 
 def _numbers(given: Any, what: str, n_rows: int) -> Floats:
     require_unmasked(given, f"the {what} from `operate`")
-    try:
-        values = np.asarray(given)
-    except ValueError:
-        values = np.array(None)
+    values = as_array(given)
     if values.dtype.kind not in "biuf" or values.shape[:1] != (n_rows,) or values.ndim > 2:
         found = f"shape {values.shape}" if values.ndim else f"{given!r:.80}"
         raise DscenError(

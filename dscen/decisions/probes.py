@@ -1,106 +1,23 @@
-"""Decisions as numbers, and their *probes*: others near, whose risks the scenarios must have too.
+"""The *probes* of a decision: others near it, whose risks the scenarios must have too.
 
 An optimiser goes where the scenarios are too kind. Fitting them at its earlier answers alone only
 moves it to the next hole, so the probes cover a neighbourhood. Under a loss function they are few:
 copies of the decision, and its idle entries raised from 0. Holdings are cheap, and get hundreds.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from dscen.decisions import tuning
+from dscen.decisions.calls import Decision, DecisionLosses
 from dscen.errors import DscenError
-from dscen.measures.losses import CheckedLoss
-from dscen.numerics.arrays import Flags, Floats, Integers, require_unmasked
+from dscen.numerics.arrays import Flags, Floats, Integers
 from dscen.phrases import listing
-from dscen.sources.vectors import is_named, read_vectors
 
-Decision: TypeAlias = NDArray[Any]
-"""Its entries are float64, or the whole numbers or booleans that `solve` returned."""
 _TRIED_ROWS = 8
-
-
-class DecisionReader:
-    """Turns what `solve` returns into numbers, in the same order each round."""
-
-    def __init__(self, holdings: Sequence[str] | None):
-        self._holdings = holdings
-        self._length = None if holdings is None else len(holdings)
-        self.index: pd.Index | None = None
-        """That of the first Series that `solve` returned."""
-        self.n_free = 0
-        """The last decision's entries that differ from each other, and so rest on no bound."""
-
-    def read(self, decision: Any) -> Decision:
-        if isinstance(decision, pd.Series) and self._holdings is None:
-            decision = self._in_first_order(decision)
-        elif isinstance(decision, pd.Series) and self._holdings and is_named(decision):
-            decision = read_vectors(decision, self._holdings, "The decision", "a Series")[0]
-        require_unmasked(decision, "what `solve` returned")
-        try:
-            values = np.asarray(decision)
-        except ValueError:
-            values = np.array(None)
-        if values.ndim != 1 or not values.size or values.dtype.kind not in "biuf":
-            raise DscenError(
-                f"`solve` returned {decision!r:.80}, but a decision is a 1-D array or a Series of "
-                "real numbers."
-            )
-        if len(values) != (self._length or len(values)):
-            symptom = f"`solve` returned {len(values)} numbers, against"
-            if self._holdings is None:
-                raise DscenError(f"{symptom} the first round's {self._length}.")
-            raise DscenError(
-                f"{symptom} the panel's variables {self._length}. "
-                "If a decision is not holdings, say what it loses with `loss`."
-            )
-        if not np.isfinite(values).all():
-            raise DscenError(
-                f"`solve` returned {values[~np.isfinite(values)][0]} in its decision. The problem "
-                "may be infeasible or unbounded on these scenarios: check the solver's status."
-            )
-        numbers, self._length = values.astype(np.float64), len(values)
-        self.n_free = len(np.unique(np.round(numbers / (np.abs(numbers).max() or 1), 5)))
-        return numbers if values.dtype.kind == "f" else values.copy()
-
-    def _in_first_order(self, decision: pd.Series) -> pd.Series:
-        if self.index is None or self.index.equals(decision.index):
-            self.index = decision.index
-            return decision
-        if not decision.index.is_unique or set(decision.index) != set(self.index):
-            raise DscenError("`solve` returned a Series with other names than in the first round.")
-        return decision.reindex(self.index)
-
-
-@dataclass(frozen=True)
-class DecisionLosses:
-    """The user's loss at some decisions. Only the first is sure to be one that it can take."""
-
-    loss: Callable[[Any, Floats], Any]
-    decisions: Decision
-    index: pd.Index | None
-    """That of the Series that `solve` returned, if it was one."""
-
-    def __call__(self, rows: Floats) -> Floats:
-        values = np.full((len(rows), len(self.decisions)), np.nan)
-        for j, entries in enumerate(self.decisions):
-            try:
-                values[:, j] = self.at(entries, rows)
-            except DscenError:
-                if j == 0:
-                    raise
-        return values
-
-    def at(self, entries: Decision, rows: Floats) -> Floats:
-        """Return the (n,) losses of any one decision."""
-        decision = entries.copy() if self.index is None else pd.Series(entries.copy(), self.index)
-        return CheckedLoss(partial(self.loss, decision), 1)(rows)[:, 0]
 
 
 class Neighbours:

@@ -7,18 +7,22 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from dscen.arguments import one_of, whole_number
+from dscen.decisions.budget import Spending
+from dscen.decisions.calls import CountedLoss
 from dscen.decisions.operating import OperatedFitter, PeriodReducer, SegmentReducer
-from dscen.decisions.period_fitter import PeriodFitter
+from dscen.decisions.reductions import PeriodsReduction, RowReduction
 from dscen.decisions.rounds import Criterion, NoMoreGain, Refinement, SmallGap, run_rounds
 from dscen.decisions.row_fitter import RowFitter
+from dscen.decisions.valued_fitter import ValuedFitter
 from dscen.engine import Progress, Runner
 from dscen.errors import DscenError
 from dscen.extraction.arguments import read_options
 from dscen.extraction.planning import require_fit
 from dscen.numerics.arrays import Floats
+from dscen.numerics.threads import single_threaded_blas
 from dscen.periods.options import as_series, read_segment_options
 from dscen.periods.options import read_options as read_period_options
-from dscen.periods.typical import warn_of_missed_means
+from dscen.periods.typical import PeriodReduction, warn_of_missed_means
 from dscen.results.opening import as_panel
 
 
@@ -34,13 +38,15 @@ def refine(
     tolerance: float = 0.005,
     seed: int = 0,
     progress: Callable[[Progress], None] | None = None,
-    order: int = 1,
+    order: int | None = None,
     keep: ArrayLike | None = None,
     keep_extremes: bool | str | Sequence[str] = False,
     stress: Any = None,
     prefer: str = "gap",
     operate: Callable[[Any], Any] | None = None,
     n_segments: int | None = None,
+    gradient: bool = False,
+    budget: int | None = None,
 ) -> Refinement:
     """Extract, solve, judge the decision on the whole panel, and fit the next scenarios around it.
 
@@ -49,8 +55,14 @@ def refine(
         solve: From `Scenarios` to a decision, a 1-D array or a Series. It runs in this process.
         n_scenarios: The most scenarios in each round. About five for each free entry are needed.
         loss: `None` if a decision is holdings. Else `loss(decision, block)` gives the (n,) losses
-            of a block of rows. It is also called on decisions that `solve` never returned.
+            of a block of rows. Without `gradient` or `budget`, it gets each row dozens of times a
+            round, mostly with decisions that `solve` never returned.
+        gradient: `loss` returns a pair: the losses, and their (n, k) gradients or subgradients in
+            the decision. It then gets only decisions that `solve` returned, each row once a round.
+        budget: The most rows that `loss` gets in all, each counted for every decision that it is
+            run with. `actual` is then an estimate, and `actual_interval` its 95 % interval.
         level: The level of the CVaR that the problem cares about, or `None` for the mean loss.
+            With `loss`, the mean is fitted in either case.
         period: As for `typical_periods`. `solve` then takes `Periods`, and `loss` is required: its
             block is (n, steps, series), and holds regular periods only.
         rounds: The most rounds.
@@ -61,7 +73,9 @@ def refine(
             for a `solve` that minimises this very risk.
         seed: Chooses the candidate rows and the decisions that are probed.
         progress: Called with a `Progress` for each pass, and with the stage "rounds".
-        order, keep, keep_extremes: As for `extract`; with `period`, as for `typical_periods`.
+        order: As for `extract`. By default the means are exact, and the covariances too if they
+            take at most half of the count.
+        keep, keep_extremes: As for `extract`; with `period`, as for `typical_periods`.
         stress: With `period` or `n_segments`, as for `typical_periods`.
         operate: For a model that can only be run on the whole series, in order. It is called once
             a round, on what `solve` returned, and gives each row's cost, (N,), or a pair of that
@@ -99,9 +113,22 @@ def refine(
     if not (_is_real(tolerance) and tolerance >= 0):
         raise DscenError(f"`tolerance` is a relative error of 0 or more; got {tolerance!r}.")
     rounds = whole_number("rounds", rounds, 1)
+    budget = None if budget is None else whole_number("budget", budget, 1)
+    if gradient not in (True, False):
+        raise DscenError(
+            f"`gradient` is True or False; got {gradient!r:.80}. With True, `loss` itself returns "
+            "the gradients, beside the losses."
+        )
+    if operate is not None and (gradient or budget is not None):
+        raise DscenError("`gradient` and `budget` are for `loss`. Leave them out with `operate`.")
+    if gradient and loss is None:
+        raise DscenError(
+            "`gradient` needs a `loss` that returns the gradients. Holdings need none."
+        )
+    counted = None if loss is None else CountedLoss(loss, bool(gradient))
     panel = as_panel(panel) if period is None and operate is None else as_series(panel)
     if operate is not None:
-        if not callable(operate) or loss is not None or order != 1:
+        if not callable(operate) or loss is not None or order not in (None, 1):
             raise DscenError(
                 "`operate` must be a function from a decision to each row's cost. It takes the "
                 "place of `loss`, so leave out `loss` and `order`."
@@ -109,7 +136,8 @@ def refine(
     elif n_segments is not None:
         raise DscenError("`n_segments` needs `operate`, which runs a decision on the whole series.")
 
-    fitter: OperatedFitter | PeriodFitter | RowFitter
+    fitter: OperatedFitter | ValuedFitter | RowFitter
+    spending = None
     if period is not None:
         count = whole_number("n_scenarios", n_scenarios, 1)
         wanted = read_period_options(
@@ -117,8 +145,12 @@ def refine(
         )
         if operate is not None:
             fitter = OperatedFitter(PeriodReducer(panel, wanted, progress), operate, panel.n_rows)
-        elif loss is not None and order == 1:
-            fitter = PeriodFitter(panel, wanted, loss, level, progress)
+        elif counted is not None and order in (None, 1):
+            with single_threaded_blas():
+                periods = PeriodsReduction(PeriodReduction(panel, wanted, progress), seed)
+            if budget is not None:
+                spending = Spending.of(budget, periods.n_atoms, count, rounds)
+            fitter = ValuedFitter(periods, counted, level, spending, seed)
         else:
             raise DscenError(
                 "With `period`, pass `loss(decision, block)`, which gives the loss of each period "
@@ -138,14 +170,26 @@ def refine(
         if stress is not None:
             raise DscenError('`stress` is for typical periods. Pass `period` too, such as "1D".')
         kept: dict[str, Any] = {"keep": keep, "keep_extremes": keep_extremes}
-        options = read_options(panel, order, n_scenarios=count, seed=seed, **kept)
+        options = read_options(
+            panel, 1 if order is None else order, n_scenarios=count, seed=seed, **kept
+        )
         require_fit(panel, options)
-        fitter = RowFitter(Runner(panel, progress=progress), options, loss, level)
+        if budget is not None and loss is not None:
+            spending = Spending.of(budget, panel.n_rows, count, rounds)
+        runner, n_valued = Runner(panel, progress=progress), spending and spending.n_rows
+        with single_threaded_blas():
+            rows = RowReduction(runner, options, order is not None, n_valued or 0)
+        if counted is not None and (gradient or spending):
+            fitter = ValuedFitter(rows, counted, level, spending, seed)
+        else:
+            fitter = RowFitter(rows, counted, level, seed)
 
     criterion: Criterion = NoMoreGain(tolerance)
     if not isinstance(fitter, OperatedFitter):
         noun = "mean loss" if level is None else "risk"
-        criterion = SmallGap(tolerance, prefer, noun, fitter.n_atoms, fitter.reader)
+        further = "a larger `budget`" if spending else "more rounds"
+        criterion = SmallGap(tolerance, prefer, noun, fitter.n_atoms, fitter.reader, further)
+    rounds = spending.n_rounds if spending else rounds
     result = run_rounds(fitter, solve, criterion, rounds, progress)
     if period is not None:
         warn_of_missed_means(result.scenarios)

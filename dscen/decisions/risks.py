@@ -22,6 +22,8 @@ from dscen.numerics.threads import share, sharing, strips
 
 _ROUNDING = 1e-13
 """Risks that differ by less than this share of their size are equal."""
+_FAR_BELOW = 100
+"""No row of the panel is taken to lose less than a sample's least, by so many times its range."""
 _PROBES_AT_ONCE = 16
 """The losses of so many stay in the cache while they are sorted."""
 
@@ -82,14 +84,12 @@ class ProbeRisks:
             return float(np.max(np.where(counts, gaps / np.maximum(scales, 0.0), 0.0)))
 
 
-def judgement(
-    claimed: float, actual: float, scale: float, probes: ProbeRisks, unprobed: str
-) -> Judgement:
+def judgement(claimed: float, actual: float, scale: float, probes: ProbeRisks) -> Judgement:
     """Judge a decision under a loss function. At a scale of 0, every probe must agree."""
     noise = _ROUNDING * abs(actual)
     if scale <= noise:
-        return Judgement(claimed, actual, 0.0, probes.disagreement(), unprobed, noise)
-    return Judgement(claimed, actual, scale, probes.missed_gain(scale), unprobed, noise)
+        return Judgement(claimed, actual, 0.0, probes.disagreement(), noise=noise)
+    return Judgement(claimed, actual, scale, probes.missed_gain(scale), noise=noise)
 
 
 def judgement_of_holdings(
@@ -118,21 +118,42 @@ class Aims:
     """Rows on which the centre loses more than this are in its tail."""
     scales: Floats
     """What an error in each probe's risk is relative to."""
+    mean_scales: Floats | None = None
+    """The same for their means, if the last row of hinges is there for those."""
+
+    def _with_means(self, values: Floats, shares: Floats, weights: Floats) -> "Aims":
+        """Add hinges so far below these (n, k) losses that each is the loss less a constant."""
+        hinges, (means, scales) = self.hinges, risks_and_scales(values, weights, None)
+        far_below = values.min(axis=0) - _FAR_BELOW * np.ptp(values, axis=0)
+        prices = np.sqrt(tuning.MEAN_SHARE * shares) / _usable(scales, means)
+        more = replace(
+            hinges,
+            tails=np.append(hinges.tails, 1.0),
+            thresholds=np.vstack([hinges.thresholds, far_below]),
+            means=np.vstack([hinges.means, means - far_below]),
+            scales=np.vstack([hinges.scales, prices]),
+        )
+        return replace(self, hinges=more, mean_scales=scales)
 
     @classmethod
     def on_sample(
-        cls, losses: Callable[[Floats], Floats], shares: Floats, rows: Rows, level: float | None
+        cls,
+        losses: Callable[[Floats], Floats],
+        shares: Floats,
+        rows: Rows,
+        level: float | None,
+        with_means: bool,
     ) -> "Aims":
         """Place the hinges on weighted rows. `shares` weigh the probes, which may be NaN."""
         values, weights = losses(rows.values), rows.weights / rows.weights.sum()
         with sharing():
             hinges = probe_hinges(losses, values, weights, level)
             risks, scales = risks_and_scales(values, weights, level)
-        usable = scales > 1e-12 * np.abs(risks)
         # No tail is thinner than one row.
-        sizes = np.maximum(hinges.tails, weights.min())[:, None] * np.where(usable, scales, np.inf)
+        sizes = np.maximum(hinges.tails, weights.min())[:, None] * _usable(scales, risks)
         priced = replace(hinges, scales=np.sqrt(shares / len(hinges.tails)) / sizes)
-        return cls(priced, _tail_start(values[:, 0], weights, level), scales)
+        aims = cls(priced, _tail_start(values[:, 0], weights, level), scales)
+        return aims._with_means(values, shares, weights) if with_means else aims
 
     def statistic(self, n_variables: int, n_tail_rows: int, key: int) -> Statistic:
         """Gather the "hinges" with their means over all rows, and a draw from the "tail"."""
@@ -146,6 +167,11 @@ class Aims:
 
     def _scored_by_tail(self, rows: Scored) -> Iterator[Scored]:
         yield Scored(rows.block, (rows.scores[:, 0] > self.tail_start).astype(float))
+
+
+def _usable(scales: Floats, risks: Floats) -> Floats:
+    """Make the scales infinite that are mere rounding, so that their errors count for nothing."""
+    return np.where(scales > 1e-12 * np.abs(risks), scales, np.inf)
 
 
 def _tail_start(losses: Floats, weights: Floats, level: float | None) -> float:
@@ -184,17 +210,21 @@ def probe_hinges(
 
 
 def probe_risks(
-    hinges: Hinges, scales: Floats, losses: Floats, weights: Floats, level: float | None
-) -> ProbeRisks:
+    aims: Aims, losses: Floats, weights: Floats, level: float | None
+) -> tuple[ProbeRisks, ProbeRisks | None]:
     """Set the probes' risks on the scenarios, where they have these losses, beside the panel's.
 
     Both come from the hinges, by the formula of Rockafellar and Uryasev at its best threshold.
+    The probes' means follow, if the aims have those too.
     """
-    claimed, actual = (
-        np.min(hinges.thresholds + means / (1 - (level or 0)), axis=0)
-        for means in (hinges.sums(losses, weights), hinges.means)
-    )
-    return ProbeRisks(claimed, actual, scales)
+    hinges = aims.hinges
+    sums = np.array([hinges.sums(losses, weights), hinges.means])
+    claimed, actual = hinges.thresholds + sums / (1 - (level or 0))
+    if aims.mean_scales is None:
+        return ProbeRisks(claimed.min(axis=0), actual.min(axis=0), aims.scales), None
+    risks = ProbeRisks(claimed[:-1].min(axis=0), actual[:-1].min(axis=0), aims.scales)
+    claimed, actual = hinges.thresholds[-1] + sums[:, -1]
+    return risks, ProbeRisks(claimed, actual, aims.mean_scales)
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,10 @@ from typing import Any, Protocol
 import pandas as pd
 
 from dscen.decisions import tuning
-from dscen.decisions.probes import DecisionReader
+from dscen.decisions.calls import DecisionReader, called
 from dscen.engine import Progress
 from dscen.errors import DscenError, warn
+from dscen.numerics.estimates import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,7 +33,12 @@ class Refinement:
     converged: bool
     history: pd.DataFrame
     """For each round: `claimed`, `actual` and `gap`."""
+    actual_interval: tuple[float, float]
+    """Under a budget, `actual` is an estimate with this 95 % interval. Else it is its precision."""
+    n_valued: int
+    """The rows that `loss` got, each counted for every decision that it was run with."""
     _noun: str = "risk"
+    _is_estimate: bool = False
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
@@ -42,6 +48,11 @@ class Refinement:
                 f"has a {self._noun} of {self.actual:.5g} on the whole series"
             )
         where = " on the sketch" if self.scenarios.stats.get("from_sketch") else ""
+        low, high = self.actual_interval
+        if self._is_estimate:
+            where = f" (95 % interval {low:.5g} to {high:.5g}){where}"
+        if self.n_valued:
+            where += f"; `loss` valued {self.n_valued:,} rows"
         return (
             f"Refinement: {state} after {len(self.history)} rounds; {len(self.scenarios):,} "
             f"scenarios claim a {self._noun} of {self.claimed:.5g}, "
@@ -69,6 +80,22 @@ class Judgement:
     """What could not be probed, as the end of a sentence."""
     noise: float = 0.0
     """Differences up to this size mean nothing."""
+    precision: float = 0.0
+    """How far a search for the quantile may have left `actual` off."""
+    of_mean: "Judgement | None" = None
+    """Beside the CVaR of a loss function, the same for its mean: `solve` may minimise either."""
+    afresh: Callable[[], Figure] | None = None
+    """If `actual` is from a sample, this estimates it from rows that no round has seen."""
+
+    @property
+    def risks(self) -> list["Judgement"]:
+        return [self, self.of_mean] if self.of_mean else [self]
+
+    def relative(self, other: float) -> float:
+        """Return how far another figure is from `actual`, relative to the scale."""
+        if abs(other - self.actual) <= self.noise:
+            return 0.0
+        return abs(other - self.actual) / self.scale if self.scale else math.inf
 
 
 @dataclass(frozen=True)
@@ -82,6 +109,10 @@ class Round:
 
 class Fitter(Protocol):
     """Makes each round's scenarios, and learns from the decisions taken on them."""
+
+    @property
+    def n_valued(self) -> int:
+        """The rows that `loss` has got so far."""
 
     def scenarios(self) -> Any:
         """Return the next round's."""
@@ -118,29 +149,21 @@ def run_rounds(
     progress: Callable[[Progress], None] | None,
 ) -> Refinement:
     """Fit, solve and judge until the criterion is met, or no round is left."""
-    report, record = progress or (lambda _: None), _Record(criterion)
+    report, record = progress or (lambda _: None), _Record(criterion, fitter)
     report(Progress("rounds", 0, most_rounds))
     for number in range(1, most_rounds + 1):
-        with _earlier_rounds_kept(number, record):
+        with _earlier_rounds_kept(f"In round {number}", record):
             scenarios = fitter.scenarios()
             decision = called("solve", solve, scenarios)
             record.add(scenarios, _safe_from_reuse(decision), fitter.judge(decision))
             report(Progress("rounds", number, most_rounds))
         if criterion.is_met(record.rounds):
             break
+    with _earlier_rounds_kept("After the last round", record):
+        estimate = record.best.judged.afresh() if record.best.judged.afresh else None
     for warning in record.warnings():
         warn(warning)
-    return record.result()
-
-
-def called(name: str, function: Callable[[Any], Any], argument: Any) -> Any:
-    """Call the user's function of this name, and name it if it fails."""
-    try:
-        return function(argument)
-    except MemoryError:
-        raise
-    except Exception as error:
-        raise DscenError(f"`{name}` raised {type(error).__name__}: {error}") from error
+    return record.result(estimate)
 
 
 def _safe_from_reuse(decision: Any) -> Any:
@@ -152,34 +175,47 @@ def _safe_from_reuse(decision: Any) -> Any:
 class _Record:
     """Keeps every round's figures, and the scenarios and the decision of the best."""
 
-    def __init__(self, criterion: Criterion):
-        self._criterion = criterion
+    def __init__(self, criterion: Criterion, fitter: Fitter):
+        self._criterion, self._fitter = criterion, fitter
         self.rounds: list[Round] = []
 
     def add(self, scenarios: Any, decision: Any, judged: Judgement) -> None:
         gap = self._criterion.gap(judged, len(scenarios), self.rounds)
         new = Round(judged, gap, len(scenarios))
-        if not self.rounds or self._criterion.prefers(new, self._best):
-            self._best: Round = new
+        if not self.rounds or self._criterion.prefers(new, self.best):
+            self.best: Round = new
             self._scenarios, self._decision = scenarios, decision
         self.rounds.append(new)
 
     def warnings(self) -> list[str]:
-        return self._criterion.warnings(self.rounds, self._best)
+        return self._criterion.warnings(self.rounds, self.best)
 
-    def result(self) -> Refinement:
+    def result(self, estimate: Figure | None = None) -> Refinement:
         history = pd.DataFrame(
             [(one.judged.claimed, one.judged.actual, one.gap) for one in self.rounds],
             pd.RangeIndex(1, len(self.rounds) + 1, name="round"),
             ["claimed", "actual", "gap"],
         )
-        figures = self._best.judged.claimed, self._best.judged.actual
-        converged, noun = not self.warnings(), self._criterion.noun
-        return Refinement(self._scenarios, self._decision, *figures, converged, history, noun)
+        judged = self.best.judged
+        # A sample that has chosen the round cannot also bound its risk.
+        margin = math.inf if judged.afresh else judged.noise + judged.precision
+        actual = estimate or Figure(judged.actual, judged.actual - margin, judged.actual + margin)
+        return Refinement(
+            scenarios=self._scenarios,
+            decision=self._decision,
+            claimed=judged.claimed,
+            actual=float(actual.value),
+            converged=not self.warnings(),
+            history=history,
+            actual_interval=(float(actual.low), float(actual.high)),
+            n_valued=self._fitter.n_valued,
+            _noun=self._criterion.noun,
+            _is_estimate=judged.afresh is not None,
+        )
 
 
 @contextmanager
-def _earlier_rounds_kept(number: int, record: _Record) -> Iterator[None]:
+def _earlier_rounds_kept(when: str, record: _Record) -> Iterator[None]:
     """Whatever ends this round, even Ctrl-C, carries the result so far as its `partial`."""
     try:
         yield
@@ -187,7 +223,7 @@ def _earlier_rounds_kept(number: int, record: _Record) -> Iterator[None]:
         partial = record.result() if record.rounds else None
         # A failed disk or cluster keeps its kind.
         if isinstance(error, DscenError) and not isinstance(error, OSError):
-            failure = RoundError(f"In round {number}: {error}")
+            failure = RoundError(f"{when}: {error}")
             failure.partial = partial
             raise failure from error.__cause__ or error
         error.partial = partial  # type: ignore[attr-defined]
@@ -209,17 +245,19 @@ class SmallGap:
     n_atoms: int
     """How many scenarios the panel has to choose from. All of them together need no probes."""
     reader: DecisionReader
+    further: str = "more rounds"
+    """What to try, beside more scenarios."""
 
     def gap(self, judged: Judgement, n_scenarios: int, earlier: list[Round]) -> float:
         # One round alone cannot show that the decision has settled, unless it saw the whole panel.
-        before = judged.actual if n_scenarios >= self.n_atoms else math.inf
+        change = 0.0 if n_scenarios >= self.n_atoms else math.inf
         if earlier:
-            before = earlier[-1].judged.actual
-        change = max(abs(judged.claimed - judged.actual), abs(judged.actual - before))
-        gap = 0.0
-        if change > judged.noise:
-            gap = change / judged.scale if judged.scale else math.inf
-        return max(gap, judged.probe_gap) if judged.probe_gap > self.tolerance else gap
+            # Only the risk that `solve` minimises is flat near the best decision, and so settles.
+            both = zip(judged.risks, earlier[-1].judged.risks, strict=True)
+            change = min(now.relative(before.actual) for now, before in both)
+        errors = [risk.relative(risk.claimed) for risk in judged.risks]
+        probed = [risk.probe_gap for risk in judged.risks if risk.probe_gap > self.tolerance]
+        return max(change, *errors, *probed)
 
     def prefers(self, new: Round, best: Round) -> bool:
         if self.prefer == "gap":
@@ -243,16 +281,18 @@ class SmallGap:
 
     def _gap_in_words(self, rounds: list[Round], best: Round) -> str:
         judged, actual = best.judged, [one.judged.actual for one in rounds]
-        shortfall = judged.actual - judged.claimed
-        size = f" by {abs(shortfall) / judged.scale:.1%} of the gap's scale" if judged.scale else ""
         said = [f"`refine` did not reach a gap of {self.tolerance:.2%} in {len(rounds)} rounds."]
-        if abs(shortfall) > judged.noise:
+        worst = max(judged.risks, key=lambda risk: risk.relative(risk.claimed))
+        if error := worst.relative(worst.claimed):
+            verb = "understate" if worst.actual > worst.claimed else "overstate"
+            noun = self.noun if worst is judged else "mean loss"
+            size = f" by {error:.1%} of the gap's scale" if worst.scale else ""
             said.append(
-                f"The scenarios {'understate' if shortfall > 0 else 'overstate'} the decision's "
-                f"{self.noun}{size}: they claim {judged.claimed:.5g}, and it is "
-                f"{judged.actual:.5g}."
+                f"The scenarios {verb} the decision's {noun}{size}: they claim "
+                f"{worst.claimed:.5g}, and it is {worst.actual:.5g}"
+                f"{' on the valued rows' if judged.afresh else ''}."
             )
-        if judged.probe_gap > self.tolerance:
+        if any(risk.probe_gap > self.tolerance for risk in judged.risks):
             said.append("They misjudge decisions near it, and may hide a better one.")
         if min(actual) < judged.actual - self.tolerance * judged.scale - judged.noise:
             said.append(
@@ -262,7 +302,7 @@ class SmallGap:
         # About five scenarios for each free entry were enough wherever that was measured.
         advised = min(max(2 * best.n_scenarios, 5 * self.reader.n_free), self.n_atoms)
         more = f"n_scenarios={advised}, or " if advised > best.n_scenarios else ""
-        return " ".join([*said, f"Try {more}more rounds."])
+        return " ".join([*said, f"Try {more}{self.further}."])
 
 
 @dataclass(frozen=True)

@@ -57,6 +57,25 @@ UNUSUAL_SHARE = 0.25
 """So much of the chances goes to rows that matter to some probe, as where a rare sale pays."""
 FADING, MEMORY = 0.6, 6
 """Each round, an earlier decision keeps this share of its weight, for so many rounds."""
+MEAN_SHARE = 1.0
+"""What errors in the probes' means count, beside those in their CVaRs."""
+
+# Gradients and budgets; `workflows/recourse_benchmark.py` measures these
+
+GRADIENT_SHARE = 3.0
+"""What a decision's gradient counts, beside its risk."""
+KEPT_ROUNDS = 6
+TYPICAL_ENTRIES = 64
+"""A pass cuts its blocks so that gradients of this length take little memory."""
+FEWEST_PER_SCENARIO, FEWEST_VALUED = 4, 50
+"""A round values at least so many rows, of which the next scenarios are a choice."""
+ENOUGH_PER_SCENARIO = 20
+"""Once a round has so many, more of the budget goes to more rounds."""
+MOST_VALUED = 65_536
+FRESH_SHARE, FEWEST_FRESH = 0.1, 50
+"""So much of the budget is kept for the estimate of the chosen decision's risk."""
+PROXY_COMPONENTS = 32
+"""That estimate's proxy sees very wide rows as so many principal components."""
 
 # Periods
 

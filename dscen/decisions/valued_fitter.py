@@ -1,0 +1,168 @@
+"""Rounds that value each row at most once for a decision, and keep what `loss` gave.
+
+That serves gradients, a budget, and typical periods. The same rows are valued in every round, so
+the differences between decisions have far less noise than their risks.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dscen.decisions import tuning
+from dscen.decisions.budget import Spending, estimate_afresh
+from dscen.decisions.calls import CountedLoss, DecisionLosses, DecisionReader, LossAndGradient
+from dscen.decisions.probes import Neighbours
+from dscen.decisions.reductions import Reduction
+from dscen.decisions.risks import ProbeRisks, judgement, probe_hinges, risks_and_scales
+from dscen.decisions.rounds import Judgement
+from dscen.measures.losses import row_wise
+from dscen.numerics.arrays import Floats
+from dscen.numerics.streams import Stream
+from dscen.numerics.threads import single_threaded_blas
+
+_TRIED_ROWS = 8
+
+
+@dataclass(frozen=True)
+class _Entry:
+    """What one round has learned of the valued rows."""
+
+    losses: Floats
+    """(n, p): at the decision, and then at its probes."""
+    gradients: Floats
+    """(n, k), or without columns."""
+
+
+class ValuedFitter:
+    """Fits the next scenarios to the recent decisions' losses, and to their gradients or probes."""
+
+    def __init__(
+        self,
+        reduction: Reduction,
+        loss: CountedLoss,
+        level: float | None,
+        spending: Spending | None,
+        seed: int,
+    ):
+        self._reduction, self._loss, self._level = reduction, loss, level
+        self._levels = [level] if level is None else [level, None]
+        self._n_rows = spending.n_rows if spending else None
+        self._spending, self._seed = spending, seed
+        self.n_atoms, self.reader = reduction.n_atoms, DecisionReader(None)
+        self._neighbours = None
+        if not loss.has_gradient and spending is None:
+            self._neighbours = Neighbours(loss, Stream.PROBES.generator(seed))
+        self._entries: list[_Entry] = []
+        """The latest comes first."""
+
+    @property
+    def n_valued(self) -> int:
+        return self._loss.n_valued
+
+    @single_threaded_blas()
+    def scenarios(self) -> Any:
+        if self._entries:
+            return self._reduction.fitted(self._rows, self._vectors())
+        scenarios = self._reduction.first()
+        self._rows = self._reduction.to_value(self._n_rows)
+        return scenarios
+
+    def judge(self, answer: Any) -> Judgement:
+        decision, index = self.reader.read(answer), self.reader.index
+        own = DecisionLosses(self._loss, decision[None], index)
+        function, unprobed = LossAndGradient(own) if self._loss.has_gradient else own, ""
+        if self._neighbours:
+            some = self._reduction.pool.rows.values
+            row_wise(own, some[:_TRIED_ROWS])
+            function = self._neighbours.around(decision, index, some)
+        n_decisions = len(function.decisions) if isinstance(function, DecisionLosses) else 1
+
+        if self._n_rows is None:
+            before = self._loss.n_valued
+            found = self._reduction.read(function, self._rows.positions)
+            values, every, weights = found["scores"], found["losses"], found["weights"]
+            self._loss.n_valued = before + n_decisions * len(every)
+        else:
+            values = function(self._rows.values)
+            every, weights = values[:, 0], self._rows.weights
+
+        losses, gradients = np.split(values, [n_decisions], axis=1)
+        is_finite = np.isfinite(losses).all(axis=0)
+        if self._neighbours and isinstance(function, DecisionLosses):
+            unprobed = self._neighbours.unprobed(function, is_finite)
+        entry = _Entry(losses[:, is_finite], gradients)
+        self._entries = [entry, *self._entries[: tuning.KEPT_ROUNDS - 1]]
+
+        with single_threaded_blas():
+            judged, *of_mean = (self._judgement(every, weights, level) for level in self._levels)
+        judged = replace(judged, unprobed=unprobed, of_mean=of_mean[0] if of_mean else None)
+        if self._spending is None or self._n_rows is None:
+            return judged
+        rng, pool = Stream.VALUATIONS.generator(self._seed), self._reduction.pool
+        known = (self._rows.values, losses[:, 0].copy())
+        afresh = partial(estimate_afresh, function, *known, pool, self._level)
+        return replace(judged, afresh=partial(afresh, self._spending.n_fresh, rng))
+
+    def _compared(self, age: int) -> Floats:
+        """Return a round's losses. Without probes, the earlier decisions serve as such."""
+        entry, *earlier = self._entries[age:]
+        if self._neighbours:
+            return entry.losses
+        return np.column_stack([entry.losses, *(one.losses[:, 0] for one in earlier)])
+
+    def _judgement(self, every: Floats, weights: Floats, level: float | None) -> Judgement:
+        """Judge the latest decision, which has these losses on all that was valued."""
+        chosen, losses = self._reduction.chosen, self._compared(0)
+        places = np.searchsorted(self._rows.positions, chosen.positions)
+        actual, scale = risks_and_scales(every[:, None], weights, level)
+        if scale <= 1e-13 * abs(actual):
+            # The loss is the same on every row, so only its gradient can show a fault.
+            losses = np.hstack([losses, losses[:, :1] + self._entries[0].gradients])
+        claimed = risks_and_scales(losses[places], chosen.weights, level)[0]
+        probes = ProbeRisks(claimed, *risks_and_scales(losses, self._rows.weights, level))
+        return judgement(claimed[0].item(), actual.item(), scale.item(), probes)
+
+    def _vectors(self) -> Floats:
+        """Give each valued row a centred vector, whose mean squared length is at most 1."""
+        weights, blocks = self._rows.weights, []
+        for age, entry in enumerate(self._entries):
+            losses = self._compared(age) if self._neighbours or age == 0 else entry.losses[:, :1]
+            for level in self._levels:
+                share = tuning.FADING**age * (tuning.MEAN_SHARE if level is None else 1)
+                risks, slopes = _risk_terms(losses, entry.gradients, weights, level)
+                blocks.append((share, _standardised(risks, weights)))
+                blocks.append((share * tuning.GRADIENT_SHARE, _standardised(slopes, weights)))
+        total = sum(share for share, block in blocks if block.size) or 1.0
+        return np.hstack([np.sqrt(share / total) * block for share, block in blocks])
+
+
+def _risk_terms(
+    losses: Floats, gradients: Floats, weights: Floats, level: float | None
+) -> tuple[Floats, Floats]:
+    """Return the columns whose means fix the risks, and those that fix the first one's gradient.
+
+    Beside each probe's risk stands its change from the decision's own, which steers the solver.
+    """
+    hinges = probe_hinges(np.asarray, losses, weights, level)
+    terms = hinges.vectors(losses).reshape(len(losses), *hinges.thresholds.shape)
+    changes = terms[..., 1:] - terms[..., :1]
+    changes[np.abs(changes) <= 1e-12 * np.abs(losses[:, 0]).max()] = 0.0
+    risks = np.concatenate([terms, changes], axis=2).reshape(len(losses), -1)
+    if level is None:
+        return risks, gradients
+    # A CVaR's gradient is the mean gradient in the tail, whose edge is softened between the hinges.
+    in_tail = (losses[:, :1] > hinges.thresholds[:, 0]).mean(axis=1)
+    typical = (weights * in_tail) @ gradients / (weights @ in_tail or 1.0)
+    slopes = in_tail[:, None] * (gradients - typical)
+    slopes[np.abs(slopes) <= 1e-12 * np.abs(typical)] = 0.0
+    return risks, slopes
+
+
+def _standardised(columns: Floats, weights: Floats) -> Floats:
+    """Centre the columns that vary by more than rounding, and give them equal shares."""
+    centred = columns - weights @ columns
+    spreads = np.sqrt(weights @ centred**2)
+    varies = spreads > 1e-12 * np.abs(columns).max(axis=0)
+    return centred[:, varies] / (spreads[varies] * np.sqrt(varies.sum()))
