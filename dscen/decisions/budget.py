@@ -24,9 +24,9 @@ from dscen.numerics.threads import single_threaded_blas
 
 @dataclass(frozen=True)
 class Spending:
-    """At most so many rounds, each of which values so many rows; and then some fresh rows."""
+    """So many decisions may each be run on so many rows, and then one on some fresh rows."""
 
-    n_rounds: int
+    n_decisions: int
     n_rows: int | None
     """`None` if each round values the whole panel, so that its figures are exact."""
     n_fresh: int
@@ -49,9 +49,9 @@ class Spending:
         wanted = max((budget - n_fresh) // enough, np.sqrt(max(budget - n_fresh, 0) / fewest), 2)
         n_rounds = int(min(wanted, most_rounds))
         if n_rounds * n_rows <= budget:
-            return cls(min(budget // n_rows, most_rounds), None, 0)
+            return cls(budget // n_rows, None, 0)
         n_valued = min((budget - n_fresh) // n_rounds, max(tuning.MOST_VALUED, fewest))
-        return cls(n_rounds, n_valued, n_fresh)
+        return cls((budget - n_fresh) // n_valued, n_valued, n_fresh)
 
 
 def estimate_afresh(

@@ -53,6 +53,19 @@ class Neighbours:
         return "" if len(served) > 1 else "at every other decision that it tried"
 
 
+def with_new_entries(decision: Decision, earlier: list[Decision]) -> Decision | None:
+    """Raise the entries that are idle in all these decisions, if any are: the one probe of a budget.
+
+    Nothing else would show what they might gain. No valuations are spent on finding their units.
+    """
+    is_new = np.all([_is_idle(one) for one in (decision, *earlier)], axis=0)
+    if not is_new.any():
+        return None
+    probe, is_real = decision.copy(), decision.dtype.kind == "f"
+    probe[is_new] = (tuning.JITTER * np.abs(decision).max() or 1.0) if is_real else 1
+    return probe
+
+
 def _is_idle(decision: Decision) -> Flags:
     """Tell which entries are 0, or so near it that a solver may have meant 0."""
     if decision.dtype.kind != "f":

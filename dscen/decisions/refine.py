@@ -7,6 +7,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from dscen.arguments import one_of, whole_number
+from dscen.decisions import tuning
 from dscen.decisions.budget import Spending
 from dscen.decisions.calls import CountedLoss
 from dscen.decisions.operating import OperatedFitter, PeriodReducer, SegmentReducer
@@ -188,8 +189,12 @@ def refine(
     if not isinstance(fitter, OperatedFitter):
         noun = "mean loss" if level is None else "risk"
         further = "a larger `budget`" if spending else "more rounds"
-        criterion = SmallGap(tolerance, prefer, noun, fitter.n_atoms, fitter.reader, further)
-    rounds = spending.n_rounds if spending else rounds
+        # Without probes, a single small gap is too often luck.
+        patience = tuning.IDLE_ROUNDS if gradient or spending else 1
+        criterion = SmallGap(
+            tolerance, prefer, noun, fitter.n_atoms, fitter.reader, further, patience
+        )
+    rounds = min(rounds, spending.n_decisions) if spending else rounds
     result = run_rounds(fitter, solve, criterion, rounds, progress)
     if period is not None:
         warn_of_missed_means(result.scenarios)

@@ -86,6 +86,8 @@ class Judgement:
     """Beside the CVaR of a loss function, the same for its mean: `solve` may minimise either."""
     afresh: Callable[[], Figure] | None = None
     """If `actual` is from a sample, this estimates it from rows that no round has seen."""
+    is_last: bool = False
+    """Whether the budget allows no further round."""
 
     @property
     def risks(self) -> list["Judgement"]:
@@ -157,7 +159,7 @@ def run_rounds(
             decision = called("solve", solve, scenarios)
             record.add(scenarios, _safe_from_reuse(decision), fitter.judge(decision))
             report(Progress("rounds", number, most_rounds))
-        if criterion.is_met(record.rounds):
+        if criterion.is_met(record.rounds) or record.rounds[-1].judged.is_last:
             break
     with _earlier_rounds_kept("After the last round", record):
         estimate = record.best.judged.afresh() if record.best.judged.afresh else None
@@ -247,6 +249,8 @@ class SmallGap:
     reader: DecisionReader
     further: str = "more rounds"
     """What to try, beside more scenarios."""
+    patience: int = 1
+    """The rounds end early only after so many small gaps in a row, or one of 0."""
 
     def gap(self, judged: Judgement, n_scenarios: int, earlier: list[Round]) -> float:
         # One round alone cannot show that the decision has settled, unless it saw the whole panel.
@@ -265,7 +269,8 @@ class SmallGap:
         return new.judged.actual <= best.judged.actual
 
     def is_met(self, rounds: list[Round]) -> bool:
-        return rounds[-1].gap <= self.tolerance
+        gaps = [one.gap for one in rounds[-self.patience :]]
+        return gaps[-1] == 0 or max(gaps) <= self.tolerance
 
     def warnings(self, rounds: list[Round], best: Round) -> list[str]:
         last, found = rounds[-1], []
@@ -275,7 +280,7 @@ class SmallGap:
                 f"converged: `loss` raises an error, or is not finite, {last.judged.unprobed}. Let "
                 "it take such decisions, even if `solve` may not return them."
             )
-        if not self.is_met(rounds):
+        if last.gap > self.tolerance:
             found.append(self._gap_in_words(rounds, best))
         return found
 

@@ -64,7 +64,8 @@ MEAN_SHARE = 1.0
 
 GRADIENT_SHARE = 3.0
 """What a decision's gradient counts, beside its risk."""
-KEPT_ROUNDS = 6
+KEPT_ROUNDS = 10
+"""Valuations that are kept cost nothing more, so they are fitted for longer than `MEMORY`."""
 TYPICAL_ENTRIES = 64
 """A pass cuts its blocks so that gradients of this length take little memory."""
 FEWEST_PER_SCENARIO, FEWEST_VALUED = 4, 50

@@ -4,6 +4,8 @@ That serves gradients, a budget, and typical periods. The same rows are valued i
 the differences between decisions have far less noise than their risks.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -12,13 +14,20 @@ import numpy as np
 
 from dscen.decisions import tuning
 from dscen.decisions.budget import Spending, estimate_afresh
-from dscen.decisions.calls import CountedLoss, DecisionLosses, DecisionReader, LossAndGradient
-from dscen.decisions.probes import Neighbours
+from dscen.decisions.calls import (
+    CountedLoss,
+    Decision,
+    DecisionLosses,
+    DecisionReader,
+    LossAndGradient,
+)
+from dscen.decisions.probes import Neighbours, with_new_entries
 from dscen.decisions.reductions import Reduction
 from dscen.decisions.risks import ProbeRisks, judgement, probe_hinges, risks_and_scales
 from dscen.decisions.rounds import Judgement
 from dscen.measures.losses import row_wise
 from dscen.numerics.arrays import Floats
+from dscen.numerics.estimates import Figure
 from dscen.numerics.streams import Stream
 from dscen.numerics.threads import single_threaded_blas
 
@@ -48,8 +57,11 @@ class ValuedFitter:
     ):
         self._reduction, self._loss, self._level = reduction, loss, level
         self._levels = [level] if level is None else [level, None]
-        self._n_rows = spending.n_rows if spending else None
         self._spending, self._seed = spending, seed
+        self._n_rows = spending.n_rows if spending else None
+        self._n_allowed = spending.n_decisions if spending else math.inf
+        self._tried: list[Decision] = []
+        """All that `loss` has been run with on the valued rows, unless there are neighbours."""
         self.n_atoms, self.reader = reduction.n_atoms, DecisionReader(None)
         self._neighbours = None
         if not loss.has_gradient and spending is None:
@@ -70,47 +82,66 @@ class ValuedFitter:
         return scenarios
 
     def judge(self, answer: Any) -> Judgement:
-        decision, index = self.reader.read(answer), self.reader.index
-        own = DecisionLosses(self._loss, decision[None], index)
-        function, unprobed = LossAndGradient(own) if self._loss.has_gradient else own, ""
-        if self._neighbours:
-            some = self._reduction.pool.rows.values
-            row_wise(own, some[:_TRIED_ROWS])
-            function = self._neighbours.around(decision, index, some)
-        n_decisions = len(function.decisions) if isinstance(function, DecisionLosses) else 1
-
-        if self._n_rows is None:
-            before = self._loss.n_valued
-            found = self._reduction.read(function, self._rows.positions)
-            values, every, weights = found["scores"], found["losses"], found["weights"]
-            self._loss.n_valued = before + n_decisions * len(every)
-        else:
-            values = function(self._rows.values)
-            every, weights = values[:, 0], self._rows.weights
-
-        losses, gradients = np.split(values, [n_decisions], axis=1)
+        probes = self._with_probes(self.reader.read(answer))
+        values, every, weights = self._value(probes)
+        losses, gradients = np.split(values, [len(probes.decisions)], axis=1)
         is_finite = np.isfinite(losses).all(axis=0)
-        if self._neighbours and isinstance(function, DecisionLosses):
-            unprobed = self._neighbours.unprobed(function, is_finite)
         entry = _Entry(losses[:, is_finite], gradients)
         self._entries = [entry, *self._entries[: tuning.KEPT_ROUNDS - 1]]
 
         with single_threaded_blas():
             judged, *of_mean = (self._judgement(every, weights, level) for level in self._levels)
-        judged = replace(judged, unprobed=unprobed, of_mean=of_mean[0] if of_mean else None)
-        if self._spending is None or self._n_rows is None:
-            return judged
-        rng, pool = Stream.VALUATIONS.generator(self._seed), self._reduction.pool
-        known = (self._rows.values, losses[:, 0].copy())
-        afresh = partial(estimate_afresh, function, *known, pool, self._level)
-        return replace(judged, afresh=partial(afresh, self._spending.n_fresh, rng))
+        return replace(
+            judged,
+            unprobed=self._neighbours.unprobed(probes, is_finite) if self._neighbours else "",
+            of_mean=of_mean[0] if of_mean else None,
+            afresh=None if self._n_rows is None else partial(self._afresh, probes, every.copy()),
+            is_last=len(self._tried) >= self._n_allowed,
+        )
+
+    def _with_probes(self, decision: Decision) -> DecisionLosses:
+        own = DecisionLosses(self._loss, decision[None], self.reader.index)
+        if self._neighbours:
+            some = self._reduction.pool.rows.values
+            row_wise(own, some[:_TRIED_ROWS])
+            return self._neighbours.around(decision, own.index, some)
+        # A probe takes the place of a round, and is of use only if another round follows.
+        may_probe = not self._loss.has_gradient and len(self._tried) + 3 <= self._n_allowed
+        if may_probe and (probe := with_new_entries(decision, self._tried)) is not None:
+            own = replace(own, decisions=np.array([decision, probe]))
+        self._tried += list(own.decisions)
+        return own
+
+    def _function(self, probes: DecisionLosses) -> Callable[[Floats], Floats]:
+        return LossAndGradient(probes) if self._loss.has_gradient else probes
+
+    def _value(self, probes: DecisionLosses) -> tuple[Floats, Floats, Floats]:
+        """Return the valued rows' columns, then the losses and weights that stand for the panel."""
+        if self._n_rows is not None:
+            values = self._function(probes)(self._rows.values)
+            return values, values[:, 0], self._rows.weights
+        before = self._loss.n_valued
+        found = self._reduction.read(self._function(probes), self._rows.positions)
+        self._loss.n_valued = before + len(probes.decisions) * len(found["losses"])
+        return found["scores"], found["losses"], found["weights"]
+
+    def _afresh(self, probes: DecisionLosses, losses: Floats) -> Figure:
+        assert self._spending is not None
+        return estimate_afresh(
+            self._function(replace(probes, decisions=probes.decisions[:1])),
+            self._rows.values,
+            losses,
+            self._reduction.pool,
+            self._level,
+            self._spending.n_fresh,
+            Stream.VALUATIONS.generator(self._seed),
+        )
 
     def _compared(self, age: int) -> Floats:
-        """Return a round's losses. Without probes, the earlier decisions serve as such."""
-        entry, *earlier = self._entries[age:]
-        if self._neighbours:
-            return entry.losses
-        return np.column_stack([entry.losses, *(one.losses[:, 0] for one in earlier)])
+        """Return a round's losses. Without neighbours, the earlier decisions serve the latest."""
+        if self._neighbours or age > 0:
+            return self._entries[age].losses
+        return np.hstack([entry.losses for entry in self._entries])
 
     def _judgement(self, every: Floats, weights: Floats, level: float | None) -> Judgement:
         """Judge the latest decision, which has these losses on all that was valued."""
@@ -128,7 +159,7 @@ class ValuedFitter:
         """Give each valued row a centred vector, whose mean squared length is at most 1."""
         weights, blocks = self._rows.weights, []
         for age, entry in enumerate(self._entries):
-            losses = self._compared(age) if self._neighbours or age == 0 else entry.losses[:, :1]
+            losses = self._compared(age)
             for level in self._levels:
                 share = tuning.FADING**age * (tuning.MEAN_SHARE if level is None else 1)
                 risks, slopes = _risk_terms(losses, entry.gradients, weights, level)
