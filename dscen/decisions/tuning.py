@@ -70,7 +70,7 @@ TYPICAL_ENTRIES = 64
 """A pass cuts its blocks so that gradients of this length take little memory."""
 FEWEST_PER_SCENARIO, FEWEST_VALUED = 4, 50
 """A round values at least so many rows, of which the next scenarios are a choice."""
-ENOUGH_PER_SCENARIO = 20
+ENOUGH_PER_SCENARIO = 30
 """Once a round has so many, more of the budget goes to more rounds."""
 MOST_VALUED = 65_536
 FRESH_SHARE, FEWEST_FRESH = 0.1, 50
