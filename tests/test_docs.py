@@ -74,6 +74,11 @@ def test_the_decision_example_converges_and_evaluates_to_its_actual_risk():
     assert made["refined"].converged
     assert made["figures"].cvar[0, 0] == pytest.approx(made["refined"].actual, rel=2e-5)
 
+    stocks = made["stocked"].decision, np.quantile(made["demands"], 0.8, axis=0)
+    actual, least = (made["cost_and_gradient"](x, made["demands"])[0].mean() for x in stocks)
+    assert actual < 1.002 * least
+    assert made["stocked"].actual == pytest.approx(actual, abs=made["high"] - made["low"])
+
 
 def test_the_recipes_for_sketches_stand_for_their_batches():
     made = _run("docs/sketches.md")

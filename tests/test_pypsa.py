@@ -458,3 +458,22 @@ def test_the_manuals_refinement_reports_the_cost_of_its_capacities(network):
     whole = reduced_time(network, None, DAYS * STEPS)
     actual = programme(whole, closed=(), fixed=fixed, lost_load=10_000)
     assert names["refined"].actual * DAYS * STEPS == pytest.approx(actual, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_the_manuals_stochastic_network_builds_for_the_weighted_scenarios():
+    names = {}
+    exec(examples()[2], names)
+    town, scenarios = names["town"], names["scenarios"]
+    wind, gas = town.generators.p_nom_opt.groupby(level="name").first()[["wind", "gas"]]
+
+    def cost(wind, gas, rows, weights):
+        lacking = np.outer(rows[:, 1], [60, 90, 100, 80]) - np.multiply(wind, [0.6, 0.3, 0.2, 0.5])
+        burnt = lacking.clip(0, gas).sum(axis=1)
+        shed = (lacking - gas).clip(0).sum(axis=1)
+        return 75 * wind + 40 * gas + np.average(rows[:, 0] * burnt + 500 * shed, weights=weights)
+
+    assert town.objective == pytest.approx(cost(wind, gas, scenarios.points, scenarios.weights))
+    draws, factors = names["draws"].to_numpy(), np.linspace(0.7, 1.3, 13)
+    nearby = [cost(a * wind, b * gas, draws, None) for a in factors for b in factors]
+    assert cost(wind, gas, draws, None) < 1.01 * min(nearby)

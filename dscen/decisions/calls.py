@@ -109,7 +109,7 @@ class LossAndGradient:
         if not is_pair(answer):
             raise DscenError(
                 f"With gradient=True, `loss` must return a pair: the losses, of shape {shape[:1]}, "
-                f"and their gradients in the decision, of shape {shape}. It returned {answer!r:.80}."
+                f"and their gradients in the decision, of shape {shape}; got {answer!r:.80}."
             )
         losses, gradients = CheckedLoss(lambda _: answer[0], 1)(rows), answer[1]
         if isinstance(gradients, pd.DataFrame) and index is not None and index.is_unique:

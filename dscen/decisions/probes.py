@@ -54,7 +54,7 @@ class Neighbours:
 
 
 def with_new_entries(decision: Decision, earlier: list[Decision]) -> Decision | None:
-    """Raise the entries that are idle in all these decisions, if any are: the one probe of a budget.
+    """Raise the entries that are idle in all these decisions, if any are, as a single probe.
 
     Nothing else would show what they might gain. No valuations are spent on finding their units.
     """

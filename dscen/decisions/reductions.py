@@ -160,7 +160,7 @@ class RowReduction:
     def _discounted_costs(self, is_for_holdings: bool) -> list[Cost]:
         choice, priced = self.choice, self._costs
         if not self._holds_order and choice.degree > 0:
-            # A price rises without bound towards the count that holds the moments, now twice theirs.
+            # A price rises without bound towards the count that holds its moments: twice the rank.
             half = replace(self.chooser, count=(self.chooser.count or 0) // 2)
             priced = replace(priced, chooser=half)
         prices, costs = priced.moment_prices(choice), []

@@ -8,6 +8,7 @@ import zarr
 import dscen
 from dscen import DscenError, DscenWarning
 from dscen.cluster import use_scheduler
+from dscen.measures.findings import keeps_promise
 from tests import oracles
 from workflows.studies.cvar_programme import cvar
 from workflows.studies.least_cvar import LeastCvar
@@ -176,3 +177,24 @@ def test_a_long_panel_takes_one_read_a_round_and_gives_the_same_on_a_cluster(tmp
         remote = dscen.refine(tmp_path / "x.zarr", least_cvar(0), **job)
     assert remote.history.equals(found.history)
     assert np.array_equal(remote.decision, found.decision)
+
+
+@pytest.mark.parametrize(
+    ("count", "order", "degree"),
+    [(5, None, 0), (6, None, 1), (41, None, 1), (42, None, 2), (21, 1, 2), (20, 1, 1)],
+)
+@pytest.mark.usefixtures("narrow_search")
+def test_covariances_are_exact_within_half_the_count_or_on_request(count, order, degree):
+    found = dscen.refine(X, least_cvar(-1), n_scenarios=count, order=order, rounds=2).scenarios
+    gaps = oracles.moment_gaps(X, found.points, found.weights, 1)
+    assert [gap < 1e-10 for gap in gaps[1:]] == [degree >= 1, degree >= 2]
+    is_noted = any("half of the count" in note for note in found.stats["notes"])
+    assert is_noted == (degree == 1 and order is None)
+    assert keeps_promise(dscen.check(found, X))
+
+
+@pytest.mark.slow
+@pytest.mark.tails
+def test_a_count_just_above_the_rank_gives_no_worse_a_decision(real_file):
+    x = pd.read_csv(real_file("ff25_daily.csv"), index_col=0).to_numpy(float)[-8000:, :10]
+    assert regret(x, dscen.refine(x, least_cvar(-0.5), n_scenarios=70).decision, -0.5) < 0.004

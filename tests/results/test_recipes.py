@@ -104,6 +104,16 @@ def test_pyomo_finds_capacities_that_are_nearly_the_best_for_all_hours():
     assert made["refined"].actual == pytest.approx(cost(made["refined"].decision.to_numpy()))
     assert made["refined"].actual < 1.005 * best.fun
 
+    by_duals, block = made["by_duals"], made["hours"].to_numpy()[:48]
+    assert by_duals.n_valued <= 3000
+    assert cost(by_duals.decision.to_numpy()) < 1.002 * best.fun
+    assert by_duals.actual == pytest.approx(cost(by_duals.decision.to_numpy()), rel=0.005)
+    capacity, step = 0.9 * by_duals.decision, np.array([1e-6, 2e-6, 4e-6])
+    costs, gradients = made["cost_and_gradient"](capacity, block)
+    assert costs == pytest.approx(made["hourly_cost"](capacity, block))
+    changes = made["hourly_cost"](capacity + step, block) - costs
+    assert gradients @ step == pytest.approx(changes, abs=1e-9)
+
 
 def test_the_chosen_years_keep_each_contracts_mean_and_exceedance_curve():
     made = run_recipe("A table of losses")
