@@ -108,9 +108,11 @@ class RowReduction:
             self.choice = self.chooser.improve(self.choice, self._costs.usual)
         return self._scenarios()
 
-    def improved(self, cost: Cost, chances: Floats, is_for_holdings: bool = False) -> Scenarios:
+    def improved(
+        self, cost: Cost, chances: Floats, n_searches: int, is_for_holdings: bool = False
+    ) -> Scenarios:
         """Lower this cost of the choice's candidates, and at a discount that of `extract`."""
-        chooser, choice = replace(self.chooser, most_rounds=tuning.SEARCH_ROUNDS), self.choice
+        chooser, choice = replace(self.chooser, most_rounds=n_searches), self.choice
         if self._is_built_in_parts:
             choice = replace(choice, atoms=self._fewest_atoms)
         with self.runner.stage("weights"):
@@ -145,7 +147,8 @@ class RowReduction:
         # A row that only the first scenarios brought has no weight, and may still serve again.
         weights = valued.weights[places].clip(min=valued.weights[valued.weights > 0].min())
         chances = with_unusual_rows(weights * is_open, weights, vectors[places])
-        return self.improved(VectorCost(lambda indices: vectors[places[indices]]), chances)
+        cost = VectorCost(lambda indices: vectors[places[indices]])
+        return self.improved(cost, chances, tuning.VALUED_SEARCH_ROUNDS)
 
     def read(self, function: Callable[[Floats], Floats], wanted: Integers) -> Partial:
         return self.runner.read(Prepared(_OfRows(function), _Valuations(wanted)), "losses")

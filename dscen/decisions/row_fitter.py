@@ -70,7 +70,9 @@ class RowFitter:
             _probe_cost(hinges, tuning.FADING**age, candidates)
             for age, hinges in enumerate(self._hinges)
         ]
-        return self._reduction.improved(CostSum(costs), self._chances(), self._loss is None)
+        return self._reduction.improved(
+            CostSum(costs), self._chances(), tuning.SEARCH_ROUNDS, self._loss is None
+        )
 
     @single_threaded_blas()
     def judge(self, answer: Any) -> Judgement:

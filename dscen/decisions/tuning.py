@@ -64,6 +64,8 @@ MEAN_SHARE = 1.0
 
 GRADIENT_SHARE = 3.0
 """What a decision's gradient counts, beside its risk."""
+VALUED_SEARCH_ROUNDS = 12
+"""This search calls no `loss`, and takes little time beside a dear one."""
 KEPT_ROUNDS = 10
 """Valuations that are kept cost nothing more, so they are fitted for longer than `MEMORY`."""
 TYPICAL_ENTRIES = 64

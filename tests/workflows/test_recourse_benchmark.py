@@ -20,7 +20,7 @@ def test_the_duals_are_the_slopes_and_the_least_loss_is_that_of_one_programme(na
 @pytest.mark.slow
 @pytest.mark.tails
 def test_gradients_beat_the_ways_that_solve_no_programme(capsys):
-    recourse_benchmark.main("--problems plants --rows 2000 --budget 4000 --seeds 1".split())
+    recourse_benchmark.main(["--problems=plants", "--rows=2000", "--budget=4000", "--seeds=1"])
     lines = (line.rsplit(maxsplit=2) for line in capsys.readouterr().out.strip().splitlines()[2:])
     found = {name: (float(regret), int(solved)) for name, regret, solved in lines}
     regret, solved = found["refine with gradients"]
