@@ -55,7 +55,7 @@ class Reduction(Protocol):
         to be valued by `read`, and their values may be left out.
         """
 
-    def fitted(self, valued: Rows, vectors: Floats) -> Any:
+    def fitted(self, valued: Rows, vectors: Floats, has_gradients: bool) -> Any:
         """Return scenarios on which the vectors of the valued rows nearly average to zero."""
 
     def read(self, function: Callable[[Floats], Floats], wanted: Integers) -> Partial:
@@ -109,16 +109,19 @@ class RowReduction:
         return self._scenarios()
 
     def improved(
-        self, cost: Cost, chances: Floats, n_searches: int, is_for_holdings: bool = False
+        self, cost: Cost, chances: Floats, n_searches: int, discount: float | None
     ) -> Scenarios:
-        """Lower this cost of the choice's candidates, and at a discount that of `extract`."""
+        """Lower this cost of the choice's candidates, and at a discount that of `extract`.
+
+        Holdings have discounts of their own, and pass `None`.
+        """
         chooser, choice = replace(self.chooser, most_rounds=n_searches), self.choice
         if self._is_built_in_parts:
             choice = replace(choice, atoms=self._fewest_atoms)
         with self.runner.stage("weights"):
             self.choice = chooser.improve(
                 choice,
-                lambda _: CostSum([cost, *self._discounted_costs(is_for_holdings)]),
+                lambda _: CostSum([cost, *self._discounted_costs(discount)]),
                 chances=chances,
                 evenness=tuning.UNEVENNESS_DISCOUNT,
                 rng=self._rng,
@@ -140,7 +143,7 @@ class RowReduction:
         self.choice = choice.with_candidates(rows)
         return _joined(rows, starts)
 
-    def fitted(self, valued: Rows, vectors: Floats) -> Scenarios:
+    def fitted(self, valued: Rows, vectors: Floats, has_gradients: bool) -> Scenarios:
         positions = self.choice.candidates.positions
         places = np.searchsorted(valued.positions, positions).clip(max=len(valued) - 1)
         is_open = (valued.positions[places] == positions) & (self.chooser.chances(self.choice) > 0)
@@ -148,7 +151,10 @@ class RowReduction:
         weights = valued.weights[places].clip(min=valued.weights[valued.weights > 0].min())
         chances = with_unusual_rows(weights * is_open, weights, vectors[places])
         cost = VectorCost(lambda indices: vectors[places[indices]])
-        return self.improved(cost, chances, tuning.VALUED_SEARCH_ROUNDS)
+        discount = (
+            tuning.DISCOUNT_BESIDE_GRADIENTS if has_gradients else tuning.DISCOUNT_BESIDE_FUNCTION
+        )
+        return self.improved(cost, chances, tuning.VALUED_SEARCH_ROUNDS, discount)
 
     def read(self, function: Callable[[Floats], Floats], wanted: Integers) -> Partial:
         return self.runner.read(Prepared(_OfRows(function), _Valuations(wanted)), "losses")
@@ -160,19 +166,19 @@ class RowReduction:
         rank = kernel.basis.rank + kernel.terms.n_features
         return self.chooser.most_atoms(self.choice) > largest_part(rank)
 
-    def _discounted_costs(self, is_for_holdings: bool) -> list[Cost]:
+    def _discounted_costs(self, discount: float | None) -> list[Cost]:
         choice, priced = self.choice, self._costs
         if not self._holds_order and choice.degree > 0:
             # A price rises without bound towards the count that holds its moments: twice the rank.
             half = replace(self.chooser, count=(self.chooser.count or 0) // 2)
             priced = replace(priced, chooser=half)
         prices, costs = priced.moment_prices(choice), []
-        if is_for_holdings:
+        if discount is None:
             prices[1] *= tuning.MEAN_DISCOUNT
             prices[2:] *= tuning.MOMENT_DISCOUNT
         else:
-            prices *= tuning.DISCOUNT_BESIDE_FUNCTION
-            costs.append(self._costs.of_tails(choice, tuning.DISCOUNT_BESIDE_FUNCTION))
+            prices *= discount
+            costs.append(self._costs.of_tails(choice, discount))
         return [*costs, self._costs.of_moments(choice, prices)] if prices.any() else costs
 
     def _scenarios(self) -> Scenarios:
@@ -226,7 +232,7 @@ class PeriodsReduction:
         )
         return rows
 
-    def fitted(self, valued: Rows, vectors: Floats) -> Periods:
+    def fitted(self, valued: Rows, vectors: Floats, has_gradients: bool) -> Periods:
         candidates = self._reduction.candidates
         own = vectors[np.searchsorted(valued.positions, candidates.positions)]
         size = candidates.gram.diagonal().mean() or 1.0

@@ -189,8 +189,7 @@ def refine(
     if not isinstance(fitter, OperatedFitter):
         noun = "mean loss" if level is None else "risk"
         further = "a larger `budget`" if spending else "more rounds"
-        # Without probes, a single small gap is too often luck.
-        patience = tuning.IDLE_ROUNDS if gradient or spending else 1
+        patience = tuning.PATIENCE_IN_BUDGET if spending else tuning.PATIENCE if gradient else 1
         criterion = SmallGap(
             tolerance, prefer, noun, fitter.n_atoms, fitter.reader, further, patience
         )

@@ -70,8 +70,9 @@ class RowFitter:
             _probe_cost(hinges, tuning.FADING**age, candidates)
             for age, hinges in enumerate(self._hinges)
         ]
+        discount = None if self._loss is None else tuning.DISCOUNT_BESIDE_FUNCTION
         return self._reduction.improved(
-            CostSum(costs), self._chances(), tuning.SEARCH_ROUNDS, self._loss is None
+            CostSum(costs), self._chances(), tuning.SEARCH_ROUNDS, discount
         )
 
     @single_threaded_blas()

@@ -64,6 +64,11 @@ MEAN_SHARE = 1.0
 
 GRADIENT_SHARE = 3.0
 """What a decision's gradient counts, beside its risk."""
+DISCOUNT_BESIDE_GRADIENTS = 1e-5
+"""Gradients leave less undecided than probes do, and the decision gains from a very close fit."""
+PATIENCE, PATIENCE_IN_BUDGET = 3, 5
+"""Without probes, one small gap is often luck, so it takes so many in a row to end early. What a
+budget has left is already paid for, and later rounds still gain."""
 VALUED_SEARCH_ROUNDS = 12
 """This search calls no `loss`, and takes little time beside a dear one."""
 KEPT_ROUNDS = 10
@@ -72,10 +77,10 @@ TYPICAL_ENTRIES = 64
 """A pass cuts its blocks so that gradients of this length take little memory."""
 FEWEST_PER_SCENARIO, FEWEST_VALUED = 4, 50
 """A round values at least so many rows, of which the next scenarios are a choice."""
-ENOUGH_PER_SCENARIO = 30
+ENOUGH_PER_SCENARIO = 25
 """Once a round has so many, more of the budget goes to more rounds."""
 MOST_VALUED = 65_536
-FRESH_SHARE, FEWEST_FRESH = 0.1, 50
+FRESH_SHARE, FEWEST_FRESH = 1 / 16, 50
 """So much of the budget is kept for the estimate of the chosen decision's risk."""
 PROXY_COMPONENTS = 32
 """That estimate's proxy sees very wide rows as so many principal components."""

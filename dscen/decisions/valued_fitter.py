@@ -76,7 +76,7 @@ class ValuedFitter:
     @single_threaded_blas()
     def scenarios(self) -> Any:
         if self._entries:
-            return self._reduction.fitted(self._rows, self._vectors())
+            return self._reduction.fitted(self._rows, self._vectors(), self._loss.has_gradient)
         scenarios = self._reduction.first()
         self._rows = self._reduction.to_value(self._n_rows)
         return scenarios

@@ -17,12 +17,15 @@ NORMAL = RNG.standard_normal((4000, 3))
 unconverged = pytest.mark.filterwarnings("ignore:`refine` did not reach")
 
 
+def as_rows(scenarios):
+    return scenarios.paths if isinstance(scenarios, dscen.Periods) else scenarios.points
+
+
 def best_of(decisions, loss, level=None):
     """Make a `solve` that tries every decision, for rows or for periods."""
 
     def solve(scenarios):
-        rows = scenarios.paths if isinstance(scenarios, dscen.Periods) else scenarios.points
-        losses = np.column_stack([loss(decision, rows) for decision in decisions])
+        losses = np.column_stack([loss(decision, as_rows(scenarios)) for decision in decisions])
         weights = scenarios.weights
         risks = weights @ losses if level is None else oracles.cvar(losses, weights, level)
         return decisions[np.argmin(risks)]
@@ -64,13 +67,16 @@ def test_the_gap_is_relative_to_the_spread_of_the_loss(kind, level):
         return 1e4 + decision[0] * np.sin(9 * first_steps(block)[:, 0])
 
     job = {"loss": loss, "level": level, "n_scenarios": 1, "rounds": 2, "tolerance": 0}
-    found = dscen.refine(solve=lambda _: [2.0], **PANELS[kind], **job)
+    scenarios = []
+    found = dscen.refine(solve=lambda own: scenarios.append(own) or [2.0], **PANELS[kind], **job)
     losses = loss([2.0], NORMAL[: 1000 if kind == "periods" else None]) - 1e4
-    scale = np.abs(losses - losses.mean()).mean()
+    # The decision never changes, so its gap is the larger error of the second round's claims.
+    own = loss([2.0], as_rows(scenarios[1])).item() - 1e4
+    gap = abs(own - losses.mean()) / np.abs(losses - losses.mean()).mean()
     if level is not None:
-        scale = np.sort(losses)[-len(losses) // 10 :].mean() - losses.mean()
-    last = found.history.loc[2]
-    assert last.gap == pytest.approx(abs(last.claimed - last.actual) / scale, rel=1e-4)
+        cvar = np.sort(losses)[-len(losses) // 10 :].mean()
+        gap = max(gap, abs(own - cvar) / (cvar - losses.mean()))
+    assert found.history.gap[2] == pytest.approx(gap, rel=1e-4)
 
 
 @unconverged

@@ -86,6 +86,7 @@ def refine(kind="rows", solve=None, gradient=True, **options):
     return dscen.refine(solve=solve or solver(), gradient=gradient, **job)
 
 
+@pytest.mark.tails
 @pytest.mark.parametrize("level", [None, 0.95])
 @pytest.mark.parametrize("kind", PANELS)
 def test_gradients_find_the_least_mean_from_each_row_once_a_round(kind, level):
@@ -95,7 +96,7 @@ def test_gradients_find_the_least_mean_from_each_row_once_a_round(kind, level):
         orders.append(solver()(scenarios))
         return orders[-1]
 
-    found = refine(kind, solve, loss=spy, level=level, rounds=7)
+    found = refine(kind, solve, loss=spy, level=level)
     assert regret(found.decision, rows) < min(0.003, regret(orders[0], rows) / 3)
     assert found.actual == pytest.approx(risk(found.decision, rows, level), rel=1e-12)
     assert found.actual_interval == pytest.approx((found.actual, found.actual), rel=1e-12)
@@ -179,7 +180,7 @@ def test_a_budget_is_kept_and_the_risk_is_estimated_on_rows_that_no_round_saw(ki
     found = refine(kind, gradient=gradient, loss=spy, budget=3000)
     assert found.n_valued == len(spy.pairs) <= 3000
     assert regret(found.decision, rows) < (0.003 if gradient else 0.02)
-    fresh, seen = spy.pairs[-300:], Counter(row for _, row in spy.pairs)
+    fresh, seen = spy.pairs[-3000 // 16 + 1 :], Counter(row for _, row in spy.pairs)
     assert {(order, seen[row]) for order, row in fresh} == {(tuple(found.decision), 1)}
     low, high = found.actual_interval
     assert abs(found.actual - risk(found.decision, rows)) < high - low < 0.05 * found.actual
@@ -239,7 +240,7 @@ def test_rows_that_repeat_are_valued_once_and_need_no_estimate():
 
 def test_a_failure_under_a_budget_keeps_the_rounds_and_claims_no_interval():
     def failing(order, block):
-        assert len(block) != 100, "the licence has expired"
+        assert len(block) != 1000 // 16, "the licence has expired"
         return loss_and_gradient(order, block)
 
     with pytest.raises(DscenError, match=r"After the last round: .*licence") as caught:
