@@ -20,8 +20,10 @@ from dscen.numerics.tails.hinges import Hinges
 from dscen.numerics.tails.levels import upper_tails
 from dscen.numerics.threads import share, sharing, strips
 
-_ROUNDING = 1e-13
+ROUNDING = 1e-13
 """Risks that differ by less than this share of their size are equal."""
+_SOLVER_SLACK = 1e-4
+"""A solver may miss its minimum by this share of the scale."""
 _FAR_BELOW = 100
 """No row of the panel is taken to lose less than a sample's least, by so many times its range."""
 _PROBES_AT_ONCE = 16
@@ -79,17 +81,19 @@ class ProbeRisks:
 
     def _largest(self, gaps: Floats, scales: Floats | float) -> float:
         # A probe at which the loss failed has NaN, and so no gap that counts.
-        counts = gaps > 10 * _ROUNDING * np.abs(self.actual)
+        counts = gaps > 10 * ROUNDING * np.abs(self.actual)
         with np.errstate(divide="ignore", invalid="ignore"):
             return float(np.max(np.where(counts, gaps / np.maximum(scales, 0.0), 0.0)))
 
 
 def judgement(claimed: float, actual: float, scale: float, probes: ProbeRisks) -> Judgement:
     """Judge a decision under a loss function. At a scale of 0, every probe must agree."""
-    noise = _ROUNDING * abs(actual)
+    noise = ROUNDING * abs(actual)
     if scale <= noise:
         return Judgement(claimed, actual, 0.0, probes.disagreement(), noise=noise)
-    return Judgement(claimed, actual, scale, probes.missed_gain(scale), noise=noise)
+    is_beaten = bool(np.any(probes.claimed < probes.claimed[0] - _SOLVER_SLACK * scale))
+    gain = probes.missed_gain(scale)
+    return Judgement(claimed, actual, scale, gain, noise=noise, is_beaten=is_beaten)
 
 
 def judgement_of_holdings(
@@ -99,7 +103,7 @@ def judgement_of_holdings(
 
     Their probes are too many for all to agree, so at a scale of 0 none may hide a gain.
     """
-    noise = _ROUNDING * abs(actual) + crumbs
+    noise = ROUNDING * abs(actual) + crumbs
     if scale <= noise:
         return Judgement(claimed, actual, 0.0, probes.missed_gain(0.0), noise=noise)
     return Judgement(claimed, actual, scale, 0.0, noise=noise)

@@ -6,7 +6,7 @@ converging, and which round is returned.
 
 import copy
 import math
-from collections.abc import Callable, Iterator, MutableSequence
+from collections.abc import Callable, Iterator, MutableSequence, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -80,6 +80,8 @@ class Judgement:
     """What could not be probed, as the end of a sentence."""
     noise: float = 0.0
     """Differences up to this size mean nothing."""
+    is_beaten: bool = False
+    """Whether a probe has less risk on the scenarios, so that `solve` may not minimise this one."""
     precision: float = 0.0
     """How far a search for the quantile may have left `actual` off."""
     of_mean: "Judgement | None" = None
@@ -100,7 +102,7 @@ class Judgement:
         return abs(other - self.actual) / self.scale if self.scale else math.inf
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Round:
     """The figures of one round."""
 
@@ -133,8 +135,8 @@ class Criterion(Protocol):
     def gap(self, judged: Judgement, n_scenarios: int, earlier: list[Round]) -> float:
         """Return how far a round is from converging."""
 
-    def prefers(self, new: Round, best: Round) -> bool:
-        """Tell whether a new round replaces the best one so far."""
+    def prefers_last(self, rounds: list[Round], best: Round) -> bool:
+        """Tell whether the last round replaces the best one before it."""
 
     def is_met(self, rounds: list[Round]) -> bool:
         """Tell whether the rounds may end."""
@@ -183,11 +185,10 @@ class _Record:
 
     def add(self, scenarios: Any, decision: Any, judged: Judgement) -> None:
         gap = self._criterion.gap(judged, len(scenarios), self.rounds)
-        new = Round(judged, gap, len(scenarios))
-        if not self.rounds or self._criterion.prefers(new, self.best):
-            self.best: Round = new
+        self.rounds.append(Round(judged, gap, len(scenarios)))
+        if len(self.rounds) == 1 or self._criterion.prefers_last(self.rounds, self.best):
+            self.best: Round = self.rounds[-1]
             self._scenarios, self._decision = scenarios, decision
-        self.rounds.append(new)
 
     def warnings(self) -> list[str]:
         return self._criterion.warnings(self.rounds, self.best)
@@ -253,20 +254,33 @@ class SmallGap:
     """The rounds end early only after so many small gaps in a row, or one of 0."""
 
     def gap(self, judged: Judgement, n_scenarios: int, earlier: list[Round]) -> float:
-        # One round alone cannot show that the decision has settled, unless it saw the whole panel.
-        change = 0.0 if n_scenarios >= self.n_atoms else math.inf
-        if earlier:
-            # Only the risk that `solve` minimises is flat near the best decision, and so settles.
-            both = zip(judged.risks, earlier[-1].judged.risks, strict=True)
-            change = min(now.relative(before.actual) for now, before in both)
-        errors = [risk.relative(risk.claimed) for risk in judged.risks]
-        probed = [risk.probe_gap for risk in judged.risks if risk.probe_gap > self.tolerance]
-        return max(change, *errors, *probed)
+        before = earlier[-1].judged.risks if earlier else []
+        return self._gap(judged.risks, before, n_scenarios)
 
-    def prefers(self, new: Round, best: Round) -> bool:
-        if self.prefer == "gap":
-            return new.gap <= best.gap
-        return new.judged.actual <= best.judged.actual
+    def prefers_last(self, rounds: list[Round], best: Round) -> bool:
+        if self.prefer == "actual":
+            return rounds[-1].judged.actual <= best.judged.actual
+        by_risk = zip(*(one.judged.risks for one in rounds), strict=True)
+        unbeaten = [risks for risks in by_risk if not any(risk.is_beaten for risk in risks)]
+        if len(unbeaten) != 1:
+            return rounds[-1].gap <= best.gap
+        # `solve` minimises this risk, so errors in the other say little of its decisions.
+        (risks,) = unbeaten
+        last, rival = (
+            self._gap(risks[i : i + 1], risks[i - 1 : i] if i else [], rounds[i].n_scenarios)
+            for i in (len(rounds) - 1, rounds.index(best))
+        )
+        return last <= rival
+
+    def _gap(self, risks: Sequence[Judgement], before: Sequence[Judgement], count: int) -> float:
+        # One round alone cannot show that the decision has settled, unless it saw the whole panel.
+        change = 0.0 if count >= self.n_atoms else math.inf
+        if before:
+            # Only the risk that `solve` minimises is flat near the best decision, and so settles.
+            change = min(now.relative(then.actual) for now, then in zip(risks, before, strict=True))
+        errors = [risk.relative(risk.claimed) for risk in risks]
+        probed = [risk.probe_gap for risk in risks if risk.probe_gap > self.tolerance]
+        return max(change, *errors, *probed)
 
     def is_met(self, rounds: list[Round]) -> bool:
         gaps = [one.gap for one in rounds[-self.patience :]]
@@ -324,8 +338,8 @@ class NoMoreGain:
             return 0.0
         return gain / abs(judged.actual) if judged.actual else math.inf
 
-    def prefers(self, new: Round, best: Round) -> bool:
-        return new.judged.actual < best.judged.actual
+    def prefers_last(self, rounds: list[Round], best: Round) -> bool:
+        return rounds[-1].judged.actual < best.judged.actual
 
     def is_met(self, rounds: list[Round]) -> bool:
         latest = [one.gap for one in rounds[1:][-tuning.IDLE_ROUNDS :]]

@@ -23,11 +23,12 @@ from dscen.decisions.calls import (
 )
 from dscen.decisions.probes import Neighbours, with_new_entries
 from dscen.decisions.reductions import Reduction
-from dscen.decisions.risks import ProbeRisks, judgement, probe_hinges, risks_and_scales
+from dscen.decisions.risks import ROUNDING, ProbeRisks, judgement, probe_hinges, risks_and_scales
 from dscen.decisions.rounds import Judgement
 from dscen.measures.losses import row_wise
 from dscen.numerics.arrays import Floats
 from dscen.numerics.estimates import Figure
+from dscen.numerics.rows import Rows
 from dscen.numerics.streams import Stream
 from dscen.numerics.threads import single_threaded_blas
 
@@ -66,6 +67,8 @@ class ValuedFitter:
         self._neighbours = None
         if not loss.has_gradient and spending is None:
             self._neighbours = Neighbours(loss, Stream.PROBES.generator(seed))
+        self._rows: Rows
+        """Those that are valued, which are known once the first scenarios are."""
         self._entries: list[_Entry] = []
         """The latest comes first."""
 
@@ -85,7 +88,7 @@ class ValuedFitter:
         probes = self._with_probes(self.reader.read(answer))
         values, every, weights = self._value(probes)
         losses, gradients = np.split(values, [len(probes.decisions)], axis=1)
-        is_finite = np.isfinite(losses).all(axis=0)
+        is_finite = np.isfinite(losses.sum(axis=0))
         entry = _Entry(losses[:, is_finite], gradients)
         self._entries = [entry, *self._entries[: tuning.KEPT_ROUNDS - 1]]
 
@@ -148,7 +151,7 @@ class ValuedFitter:
         chosen, losses = self._reduction.chosen, self._compared(0)
         places = np.searchsorted(self._rows.positions, chosen.positions)
         actual, scale = risks_and_scales(every[:, None], weights, level)
-        if scale <= 1e-13 * abs(actual):
+        if scale <= ROUNDING * abs(actual):
             # The loss is the same on every row, so only its gradient can show a fault.
             losses = np.hstack([losses, losses[:, :1] + self._entries[0].gradients])
         claimed = risks_and_scales(losses[places], chosen.weights, level)[0]
