@@ -48,7 +48,7 @@ class Spending:
         # A small budget is shared between more rounds and more rows, as both are then too few.
         wanted = max((budget - n_fresh) // enough, np.sqrt(max(budget - n_fresh, 0) / fewest), 2)
         n_rounds = int(min(wanted, most_rounds))
-        if n_rounds * n_rows <= budget:
+        if n_rounds * n_rows <= budget and n_rows <= tuning.MOST_LISTED_ROWS:
             return cls(budget // n_rows, None, 0)
         n_valued = min((budget - n_fresh) // n_rounds, max(tuning.MOST_VALUED, fewest))
         return cls((budget - n_fresh) // n_valued, n_valued, n_fresh)

@@ -25,6 +25,7 @@ from dscen.numerics.rows import Rows
 from dscen.numerics.streams import Stream
 from dscen.numerics.tails.costs import Cost, CostSum, VectorCost
 from dscen.numerics.tails.search import largest_part
+from dscen.numerics.threads import single_threaded_blas
 from dscen.periods.batches import Batch, as_paths, read_periods
 from dscen.periods.result import Periods
 from dscen.periods.selection import Candidates, select
@@ -188,8 +189,7 @@ class RowReduction:
         if not self._holds_order and choice.degree == 1 and self.scan.gap(2, rows) > EXACT:
             note = (
                 "The covariances are close, and not exact: `refine` leaves at least half of the "
-                "count to the decision. With order=1, they are exact from "
-                f"{choice.ranks[2] + len(self.scan.kept):,} scenarios."
+                "count to the decision. Pass order=1 to hold them as far as the count allows."
             )
             choice = replace(choice, notes=(*choice.notes, note))
         found = omp.scenarios_of(self.runner, options, self.scan, choice)
@@ -245,7 +245,8 @@ class PeriodsReduction:
         both = {"all": _Valuations(wanted), "worst": Prepared(_by_first_score, worst)}
         statistic = Prepared(_OfPeriods(function), Together(both))
         found = read_periods(reduction.runner, self._timeline, statistic, "losses")
-        reduction.admit(as_paths(found["worst"].rows, self._timeline.steps))
+        with single_threaded_blas():
+            reduction.admit(as_paths(found["worst"].rows, self._timeline.steps))
         return found["all"]
 
     def _choose(self, gram: Floats | None) -> Periods:

@@ -177,6 +177,11 @@ def refine(
         require_fit(panel, options)
         if budget is not None and loss is not None:
             spending = Spending.of(budget, panel.n_rows, count, rounds)
+        elif gradient and panel.n_rows > tuning.MOST_LISTED_ROWS:
+            raise DscenError(
+                f"With `gradient`, a round values all {panel.n_rows:,} rows, and the limit is "
+                f"{tuning.MOST_LISTED_ROWS:,}. Pass a `budget`, or a sketch of the panel."
+            )
         runner, n_valued = Runner(panel, progress=progress), spending and spending.n_rows
         with single_threaded_blas():
             rows = RowReduction(runner, options, order is not None, n_valued or 0)

@@ -73,6 +73,10 @@ VALUED_SEARCH_ROUNDS = 12
 """This search calls no `loss`, and takes little time beside a dear one."""
 KEPT_ROUNDS = 10
 """Valuations that are kept cost nothing more, so they are fitted for longer than `MEMORY`."""
+LEAST_COMPONENTS = 32
+"""A gradient is kept as one principal component for each scenario, or so many if that is more."""
+MOST_LISTED_ROWS = 50_000_000
+"""A pass that values each row once lists their losses, which must fit in memory."""
 TYPICAL_ENTRIES = 64
 """A pass cuts its blocks so that gradients of this length take little memory."""
 FEWEST_PER_SCENARIO, FEWEST_VALUED = 4, 50

@@ -42,7 +42,7 @@ class _Entry:
     losses: Floats
     """(n, p): at the decision, and then at its probes."""
     gradients: Floats
-    """(n, k), or without columns."""
+    """(n, k), or their leading components. Without gradients it has no columns."""
 
 
 class ValuedFitter:
@@ -89,10 +89,10 @@ class ValuedFitter:
         values, every, weights = self._value(probes)
         losses, gradients = np.split(values, [len(probes.decisions)], axis=1)
         is_finite = np.isfinite(losses.sum(axis=0))
-        entry = _Entry(losses[:, is_finite], gradients)
-        self._entries = [entry, *self._entries[: tuning.KEPT_ROUNDS - 1]]
-
         with single_threaded_blas():
+            most = max(tuning.LEAST_COMPONENTS, len(self._reduction.chosen))
+            entry = _Entry(losses[:, is_finite], _leading(gradients, self._rows.weights, most))
+            self._entries = [entry, *self._entries[: tuning.KEPT_ROUNDS - 1]]
             judged, *of_mean = (self._judgement(every, weights, level) for level in self._levels)
         return replace(
             judged,
@@ -192,6 +192,15 @@ def _risk_terms(
     slopes = in_tail[:, None] * (gradients - typical)
     slopes[np.abs(slopes) <= 1e-12 * np.abs(typical)] = 0.0
     return risks, slopes
+
+
+def _leading(gradients: Floats, weights: Floats, most: int) -> Floats:
+    """Keep a long gradient as principal components: the scenarios could match no more of it."""
+    if gradients.shape[1] <= most:
+        return gradients
+    standard = _standardised(gradients, weights)
+    sizes, axes = np.linalg.eigh((standard.T * weights) @ standard)
+    return standard @ axes[:, sizes > 1e-9][:, -most:]
 
 
 def _standardised(columns: Floats, weights: Floats) -> Floats:

@@ -186,7 +186,7 @@ def test_a_long_panel_takes_one_read_a_round_and_gives_the_same_on_a_cluster(tmp
 @pytest.mark.usefixtures("narrow_search")
 def test_covariances_are_exact_within_half_the_count_or_on_request(count, order, degree):
     found = dscen.refine(X, least_cvar(-1), n_scenarios=count, order=order, rounds=2).scenarios
-    gaps = oracles.moment_gaps(X, found.points, found.weights, 2)
+    gaps = [oracles.moment_gaps(X, found.points, found.weights, held)[1] for held in (1, 2)]
     assert [gap < 1e-10 for gap in gaps] == [degree >= 1, degree >= 2]
     is_noted = any("half of the count" in note for note in found.stats["notes"])
     assert is_noted == (degree == 1 and order is None)

@@ -318,3 +318,19 @@ def test_a_right_cvar_excuses_no_wrong_mean(options):
     job = {"panel": NORMAL, "loss": capped, "n_scenarios": 1, "level": 0.95, "rounds": 2}
     found = refine(solve=lambda _: [1.0], **job | options)
     assert not found.converged
+
+
+def test_a_long_gradient_of_low_rank_serves_as_well_as_a_short_one():
+    def of_shares(shares, block):
+        losses, gradients = loss_and_gradient(shares.reshape(6, 50).sum(axis=1), block)
+        return losses, np.repeat(gradients, 50, axis=1)
+
+    found = refine(solve=lambda s: np.repeat(solver()(s) / 50, 50), loss=of_shares, n_scenarios=30)
+    assert regret(found.decision.reshape(6, 50).sum(axis=1), DEMANDS) < 0.003
+
+
+def test_gradients_on_too_long_a_panel_need_a_budget(monkeypatch):
+    monkeypatch.setattr("dscen.decisions.tuning.MOST_LISTED_ROWS", 3999)
+    with pytest.raises(DscenError, match=r"the limit is 3,999\. Pass a `budget`"):
+        refine()
+    assert refine(budget=1000, rounds=2).n_valued <= 1000
