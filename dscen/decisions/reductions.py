@@ -56,7 +56,7 @@ class Reduction(Protocol):
         to be valued by `read`, and their values may be left out.
         """
 
-    def fitted(self, valued: Rows, vectors: Floats, has_gradients: bool) -> Any:
+    def fitted(self, valued: Rows, vectors: Floats) -> Any:
         """Return scenarios on which the vectors of the valued rows nearly average to zero."""
 
     def read(self, function: Callable[[Floats], Floats], wanted: Integers) -> Partial:
@@ -110,19 +110,16 @@ class RowReduction:
         return self._scenarios()
 
     def improved(
-        self, cost: Cost, chances: Floats, n_searches: int, discount: float | None
+        self, cost: Cost, chances: Floats, n_searches: int, is_for_holdings: bool = False
     ) -> Scenarios:
-        """Lower this cost of the choice's candidates, and at a discount that of `extract`.
-
-        Holdings have discounts of their own, and pass `None`.
-        """
+        """Lower this cost of the choice's candidates, and at a discount that of `extract`."""
         chooser, choice = replace(self.chooser, most_rounds=n_searches), self.choice
         if self._is_built_in_parts:
             choice = replace(choice, atoms=self._fewest_atoms)
         with self.runner.stage("weights"):
             self.choice = chooser.improve(
                 choice,
-                lambda _: CostSum([cost, *self._discounted_costs(discount)]),
+                lambda _: CostSum([cost, *self._discounted_costs(is_for_holdings)]),
                 chances=chances,
                 evenness=tuning.UNEVENNESS_DISCOUNT,
                 rng=self._rng,
@@ -144,7 +141,7 @@ class RowReduction:
         self.choice = choice.with_candidates(rows)
         return _joined(rows, starts)
 
-    def fitted(self, valued: Rows, vectors: Floats, has_gradients: bool) -> Scenarios:
+    def fitted(self, valued: Rows, vectors: Floats) -> Scenarios:
         positions = self.choice.candidates.positions
         places = np.searchsorted(valued.positions, positions).clip(max=len(valued) - 1)
         is_open = (valued.positions[places] == positions) & (self.chooser.chances(self.choice) > 0)
@@ -152,10 +149,7 @@ class RowReduction:
         weights = valued.weights[places].clip(min=valued.weights[valued.weights > 0].min())
         chances = with_unusual_rows(weights * is_open, weights, vectors[places])
         cost = VectorCost(lambda indices: vectors[places[indices]])
-        discount = (
-            tuning.DISCOUNT_BESIDE_GRADIENTS if has_gradients else tuning.DISCOUNT_BESIDE_FUNCTION
-        )
-        return self.improved(cost, chances, tuning.VALUED_SEARCH_ROUNDS, discount)
+        return self.improved(cost, chances, tuning.VALUED_SEARCH_ROUNDS)
 
     def read(self, function: Callable[[Floats], Floats], wanted: Integers) -> Partial:
         return self.runner.read(Prepared(_OfRows(function), _Valuations(wanted)), "losses")
@@ -167,19 +161,19 @@ class RowReduction:
         rank = kernel.basis.rank + kernel.terms.n_features
         return self.chooser.most_atoms(self.choice) > largest_part(rank)
 
-    def _discounted_costs(self, discount: float | None) -> list[Cost]:
+    def _discounted_costs(self, is_for_holdings: bool) -> list[Cost]:
         choice, priced = self.choice, self._costs
         if not self._holds_order and choice.degree > 0:
             # A price rises without bound towards the count that holds its moments: twice the rank.
             half = replace(self.chooser, count=(self.chooser.count or 0) // 2)
             priced = replace(priced, chooser=half)
         prices, costs = priced.moment_prices(choice), []
-        if discount is None:
+        if is_for_holdings:
             prices[1] *= tuning.MEAN_DISCOUNT
             prices[2:] *= tuning.MOMENT_DISCOUNT
         else:
-            prices *= discount
-            costs.append(self._costs.of_tails(choice, discount))
+            prices *= tuning.DISCOUNT_BESIDE_FUNCTION
+            costs.append(self._costs.of_tails(choice, tuning.DISCOUNT_BESIDE_FUNCTION))
         return [*costs, self._costs.of_moments(choice, prices)] if prices.any() else costs
 
     def _scenarios(self) -> Scenarios:
@@ -232,7 +226,7 @@ class PeriodsReduction:
         )
         return rows
 
-    def fitted(self, valued: Rows, vectors: Floats, has_gradients: bool) -> Periods:
+    def fitted(self, valued: Rows, vectors: Floats) -> Periods:
         candidates = self._reduction.candidates
         own = vectors[np.searchsorted(valued.positions, candidates.positions)]
         size = candidates.gram.diagonal().mean() or 1.0

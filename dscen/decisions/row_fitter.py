@@ -70,9 +70,8 @@ class RowFitter:
             _probe_cost(hinges, tuning.FADING**age, candidates)
             for age, hinges in enumerate(self._hinges)
         ]
-        discount = None if self._loss is None else tuning.DISCOUNT_BESIDE_FUNCTION
         return self._reduction.improved(
-            CostSum(costs), self._chances(), tuning.SEARCH_ROUNDS, discount
+            CostSum(costs), self._chances(), tuning.SEARCH_ROUNDS, self._loss is None
         )
 
     @single_threaded_blas()

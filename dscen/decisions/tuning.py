@@ -15,8 +15,9 @@ way to the mean."""
 MOMENT_DISCOUNT, MEAN_DISCOUNT = 1e-6, 1e-4
 """These multiply the prices in `extract`. The probes' errors are far smaller than the moments', and
 any more would spend scenarios on those. But an objective may well use the mean."""
-DISCOUNT_BESIDE_FUNCTION = 1e-3
-"""Beside a loss function, whose few probes leave much undecided, tails and moments count more."""
+DISCOUNT_BESIDE_FUNCTION = 1e-5
+"""Beside a loss function, tails and moments settle what its few probes leave undecided. The
+differences between probes are small, and at 1e-3 they were swamped, which doubled the regret."""
 UNEVENNESS_DISCOUNT = 0.01
 """This multiplies the price in `extract`: a few heavy scenarios can stand for harmless rows."""
 SEARCH_ROUNDS = 5
@@ -64,8 +65,6 @@ MEAN_SHARE = 1.0
 
 GRADIENT_SHARE = 3.0
 """What a decision's gradient counts, beside its risk."""
-DISCOUNT_BESIDE_GRADIENTS = 1e-5
-"""Gradients leave less undecided than probes do, and the decision gains from a very close fit."""
 PATIENCE, PATIENCE_IN_BUDGET = 3, 5
 """Without probes, one small gap is often luck, so it takes so many in a row to end early. What a
 budget has left is already paid for, and later rounds still gain."""

@@ -79,7 +79,7 @@ class ValuedFitter:
     @single_threaded_blas()
     def scenarios(self) -> Any:
         if self._entries:
-            return self._reduction.fitted(self._rows, self._vectors(), self._loss.has_gradient)
+            return self._reduction.fitted(self._rows, self._vectors())
         scenarios = self._reduction.first()
         self._rows = self._reduction.to_value(self._n_rows)
         return scenarios
