@@ -24,15 +24,18 @@ from dscen.numerics.threads import single_threaded_blas
 
 @dataclass(frozen=True)
 class Spending:
-    """So many decisions may each be run on so many rows, and then one on some fresh rows."""
+    """The rounds run so many decisions, probes too, on so many rows. Then come the fresh rows."""
 
+    n_rounds: int
     n_decisions: int
     n_rows: int | None
     """`None` if each round values the whole panel, so that its figures are exact."""
     n_fresh: int
 
     @classmethod
-    def of(cls, budget: int, n_rows: int, count: int, most_rounds: int) -> "Spending":
+    def of(
+        cls, budget: int, n_rows: int, count: int, most_rounds: int, has_gradient: bool
+    ) -> "Spending":
         """Divide the budget, for a panel of `n_rows` and `count` scenarios, or refuse it."""
         fewest = max(tuning.FEWEST_PER_SCENARIO * count, tuning.FEWEST_VALUED)
         least = min(2 * n_rows, 2 * fewest + tuning.FEWEST_FRESH)
@@ -48,10 +51,15 @@ class Spending:
         # A small budget is shared between more rounds and more rows, as both are then too few.
         wanted = max((budget - n_fresh) // enough, np.sqrt(max(budget - n_fresh, 0) / fewest), 2)
         n_rounds = int(min(wanted, most_rounds))
-        if n_rounds * n_rows <= budget and n_rows <= tuning.MOST_LISTED_ROWS:
-            return cls(budget // n_rows, None, 0)
-        n_valued = min((budget - n_fresh) // n_rounds, max(tuning.MOST_VALUED, fewest))
-        return cls((budget - n_fresh) // n_valued, n_valued, n_fresh)
+        # Without gradients, more directions of change teach more than more rows do.
+        n_decisions = n_rounds if has_gradient else n_rounds + tuning.BUDGET_PROBES * (n_rounds - 1)
+        n_valued = min(
+            max((budget - n_fresh) // n_decisions, fewest), max(tuning.MOST_VALUED, fewest)
+        )
+        is_covered = n_rows <= max(budget // n_decisions, n_valued)
+        if is_covered and n_rows <= tuning.MOST_LISTED_ROWS:
+            return cls(n_rounds, budget // n_rows, None, 0)
+        return cls(n_rounds, (budget - n_fresh) // n_valued, n_valued, n_fresh)
 
 
 def estimate_afresh(

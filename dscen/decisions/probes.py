@@ -32,9 +32,7 @@ class Neighbours:
         """Return the loss at a decision and then at its probes, which are tried on these rows."""
         self._decisions.append(decision)
         trial = _Trial(DecisionLosses(self._loss, decision[None], index), rows)
-        # An entry of 0 takes its size and its sign from the rounds in which it was not.
-        earlier = np.array(self._decisions, dtype=np.float64)
-        largest = np.take_along_axis(earlier, np.abs(earlier).argmax(axis=0)[None], 0)[0]
+        largest = _largest(self._decisions)
         probes = [trial.accepted(copy) for copy in _copies(decision, largest, self._rng)]
         idle = np.flatnonzero(_is_idle(decision))
         for first in range(min(len(idle), tuning.MOST_RAISED)):
@@ -53,17 +51,34 @@ class Neighbours:
         return "" if len(served) > 1 else "at every other decision that it tried"
 
 
-def with_new_entries(decision: Decision, earlier: list[Decision]) -> Decision | None:
-    """Raise the entries that are idle in all these decisions, if any are, as a single probe.
+def untried_probes(decisions: list[Decision], rng: np.random.Generator) -> list[Decision]:
+    """Return probes of the last decision for a budget, which can spare no valuations to try them.
 
-    Nothing else would show what they might gain. No valuations are spent on finding their units.
+    The first raises the entries that are idle in all these decisions, if any are.
     """
-    is_new = np.all([_is_idle(one) for one in (decision, *earlier)], axis=0)
-    if not is_new.any():
-        return None
-    probe, is_real = decision.copy(), decision.dtype.kind == "f"
-    probe[is_new] = (tuning.JITTER * np.abs(decision).max() or 1.0) if is_real else 1
-    return probe
+    decision, is_real = decisions[-1], decisions[-1].dtype.kind == "f"
+    raised = decision.astype(np.float64)
+    size = (tuning.JITTER * np.abs(raised).max() or 1.0) if is_real else 1.0
+    raised[np.all([_is_idle(one) for one in decisions], axis=0)] = size
+    probes = (
+        _typed(one, decision) for one in (raised, *_copies(decision, _largest(decisions), rng))
+    )
+    return [probe for probe in probes if not np.array_equal(probe, decision)]
+
+
+def _largest(decisions: list[Decision]) -> Floats:
+    """An entry of 0 takes its size and its sign from the rounds in which it was not."""
+    earlier = np.array(decisions, dtype=np.float64)
+    return np.take_along_axis(earlier, np.abs(earlier).argmax(axis=0)[None], 0)[0]
+
+
+def _typed(values: Floats, decision: Decision) -> Decision:
+    kind = decision.dtype
+    if kind == np.bool_:
+        return values > 0
+    if kind.kind in "iu":
+        values = values.clip(max(np.iinfo(kind).min, -(2**53)), min(np.iinfo(kind).max, 2**53))
+    return values.astype(kind)
 
 
 def _is_idle(decision: Decision) -> Flags:
@@ -100,7 +115,7 @@ class _Trial:
         """Return a probe in the decision's type; if the loss refuses it, one of the same sum."""
         balanced, last = values.copy(), self._decision.astype(np.float64)
         balanced[np.abs(last).argmax()] += last.sum() - values.sum()
-        for probe in map(self._typed, (values, balanced)):
+        for probe in (_typed(one, self._decision) for one in (values, balanced)):
             is_new = not np.array_equal(probe, self._decision)
             if is_new and self._tried(probe, self._rows[:_TRIED_ROWS]) is not None:
                 return probe
@@ -147,14 +162,6 @@ class _Trial:
             return None
         # Its square must not overflow either.
         return losses if np.abs(losses).max() < 1e150 else None
-
-    def _typed(self, values: Floats) -> Decision:
-        kind = self._decision.dtype
-        if kind == np.bool_:
-            return values > 0
-        if kind.kind in "iu":
-            values = values.clip(max(np.iinfo(kind).min, -(2**53)), min(np.iinfo(kind).max, 2**53))
-        return values.astype(kind)
 
 
 def around_holdings(

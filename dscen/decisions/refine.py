@@ -56,8 +56,8 @@ def refine(
         solve: From `Scenarios` to a decision, a 1-D array or a Series. It runs in this process.
         n_scenarios: The most scenarios in each round. About five for each free entry are needed.
         loss: `None` if a decision is holdings. Else `loss(decision, block)` gives the (n,) losses
-            of a block of rows. Without `gradient` or `budget`, it gets each row dozens of times a
-            round, mostly with decisions that `solve` never returned.
+            of a block of rows. Without `gradient`, it also gets decisions that `solve` never
+            returned, and without a `budget` each row dozens of times a round.
         gradient: `loss` returns a pair: the losses, and their (n, k) gradients or subgradients in
             the decision. It then gets only decisions that `solve` returned, each row once a round.
         budget: The most rows that `loss` gets in all, each counted for every decision that it is
@@ -150,7 +150,7 @@ def refine(
             with single_threaded_blas():
                 periods = PeriodsReduction(PeriodReduction(panel, wanted, progress), seed)
             if budget is not None:
-                spending = Spending.of(budget, periods.n_atoms, count, rounds)
+                spending = Spending.of(budget, periods.n_atoms, count, rounds, gradient)
             fitter = ValuedFitter(periods, counted, level, spending, seed)
         else:
             raise DscenError(
@@ -176,7 +176,7 @@ def refine(
         )
         require_fit(panel, options)
         if budget is not None and loss is not None:
-            spending = Spending.of(budget, panel.n_rows, count, rounds)
+            spending = Spending.of(budget, panel.n_rows, count, rounds, gradient)
         elif gradient and panel.n_rows > tuning.MOST_LISTED_ROWS:
             raise DscenError(
                 f"With `gradient`, a round values all {panel.n_rows:,} rows, and the limit is "

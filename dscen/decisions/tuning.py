@@ -82,6 +82,8 @@ FEWEST_PER_SCENARIO, FEWEST_VALUED = 4, 50
 """A round values at least so many rows, of which the next scenarios are a choice."""
 ENOUGH_PER_SCENARIO = 25
 """Once a round has so many, more of the budget goes to more rounds."""
+BUDGET_PROBES = 3
+"""Without gradients, a round is planned with so many probes."""
 MOST_VALUED = 65_536
 FRESH_SHARE, FEWEST_FRESH = 1 / 16, 50
 """So much of the budget is kept for the estimate of the chosen decision's risk."""

@@ -21,7 +21,7 @@ from dscen.decisions.calls import (
     DecisionReader,
     LossAndGradient,
 )
-from dscen.decisions.probes import Neighbours, with_new_entries
+from dscen.decisions.probes import Neighbours, untried_probes
 from dscen.decisions.reductions import Reduction
 from dscen.decisions.risks import ROUNDING, ProbeRisks, judgement, probe_hinges, risks_and_scales
 from dscen.decisions.rounds import Judgement
@@ -61,12 +61,13 @@ class ValuedFitter:
         self._spending, self._seed = spending, seed
         self._n_rows = spending.n_rows if spending else None
         self._n_allowed = spending.n_decisions if spending else math.inf
+        self._n_rounds, self._rng = 0, Stream.PROBES.generator(seed)
         self._tried: list[Decision] = []
         """All that `loss` has been run with on the valued rows, unless there are neighbours."""
         self.n_atoms, self.reader = reduction.n_atoms, DecisionReader(None)
         self._neighbours = None
         if not loss.has_gradient and spending is None:
-            self._neighbours = Neighbours(loss, Stream.PROBES.generator(seed))
+            self._neighbours = Neighbours(loss, self._rng)
         self._rows: Rows
         """Those that are valued, which are known once the first scenarios are."""
         self._entries: list[_Entry] = []
@@ -85,6 +86,7 @@ class ValuedFitter:
         return scenarios
 
     def judge(self, answer: Any) -> Judgement:
+        self._n_rounds += 1
         probes = self._with_probes(self.reader.read(answer))
         values, every, weights = self._value(probes)
         losses, gradients = np.split(values, [len(probes.decisions)], axis=1)
@@ -108,10 +110,13 @@ class ValuedFitter:
             some = self._reduction.pool.rows.values
             row_wise(own, some[:_TRIED_ROWS])
             return self._neighbours.around(decision, own.index, some)
-        # A probe takes the place of a round, and is of use only if another round follows.
-        may_probe = not self._loss.has_gradient and len(self._tried) + 3 <= self._n_allowed
-        if may_probe and (probe := with_new_entries(decision, self._tried)) is not None:
-            own = replace(own, decisions=np.array([decision, probe]))
+        if self._spending and not self._loss.has_gradient:
+            # The rounds to come keep their shares, and the last has no use for probes.
+            n_later = self._spending.n_rounds - self._n_rounds
+            n_spare = self._spending.n_decisions - len(self._tried) - 1 - n_later
+            n_probes = -(-max(n_spare, 0) // n_later) if n_later > 0 else 0
+            probes = untried_probes([*self._tried, decision], self._rng)[:n_probes]
+            own = replace(own, decisions=np.array([decision, *probes]))
         self._tried += list(own.decisions)
         return own
 

@@ -213,20 +213,26 @@ def test_too_small_a_budget_is_refused_with_the_least_that_works(kind):
 
 
 @settings(derandomize=True, max_examples=300)
-@given(st.integers(1, 30_000), st.integers(1, 20_000), st.integers(1, 300), st.integers(1, 30))
-def test_any_budget_that_is_taken_covers_two_rounds(budget, n_rows, count, rounds):
+@given(
+    st.integers(1, 30_000),
+    st.integers(1, 20_000),
+    st.integers(1, 300),
+    st.integers(1, 30),
+    st.booleans(),
+)
+def test_any_budget_that_is_taken_covers_two_rounds(budget, n_rows, count, rounds, gradient):
     try:
-        spending = Spending.of(budget, n_rows, count, rounds)
+        spending = Spending.of(budget, n_rows, count, rounds, gradient)
     except DscenError as error:
         least = int(re.findall(r"\d+", str(error))[-1])
         assert least > budget
-        budget, spending = least, Spending.of(least, n_rows, count, rounds)
-    assert spending.n_decisions >= min(rounds, 2)
+        budget, spending = least, Spending.of(least, n_rows, count, rounds, gradient)
+    assert spending.n_decisions >= spending.n_rounds >= min(rounds, 2)
     assert spending.n_decisions * (spending.n_rows or n_rows) + spending.n_fresh <= budget
 
 
 def test_a_budget_that_covers_the_panel_gives_exact_figures():
-    found = refine(panel=DEMANDS[:100], budget=700, gradient=False, tolerance=0)
+    found = refine(panel=DEMANDS[:100], budget=700, tolerance=0)
     assert found.n_valued == 100 * len(found.history) <= 700
     assert found.actual_interval == pytest.approx((risk(found.decision, DEMANDS[:100]),) * 2)
 
