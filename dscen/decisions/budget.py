@@ -4,6 +4,7 @@ The rounds value one set of rows again and again, and their decisions adapt to i
 are too kind to the best of them, and a part of the budget is kept for rows that no round has seen.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -38,28 +39,28 @@ class Spending:
     ) -> "Spending":
         """Divide the budget, for a panel of `n_rows` and `count` scenarios, or refuse it."""
         fewest = max(tuning.FEWEST_PER_SCENARIO * count, tuning.FEWEST_VALUED)
-        least = min(2 * n_rows, 2 * fewest + tuning.FEWEST_FRESH)
+        least_for_sample = 2 * fewest + tuning.FEWEST_FRESH
+        least = min(2 * n_rows, least_for_sample)
         if budget < least:
             raise DscenError(
                 f"A `budget` of {budget:,} is too small for two rounds with {count:,} scenarios. "
                 f"The least that works is {least}."
             )
-        n_fresh = max(
-            min(int(tuning.FRESH_SHARE * budget), budget - 2 * fewest), tuning.FEWEST_FRESH
-        )
+        if budget < least_for_sample:
+            return cls(min(budget // n_rows, most_rounds), budget // n_rows, None, 0)
+        n_fresh = min(int(tuning.FRESH_SHARE * budget), budget - 2 * fewest)
+        n_fresh = max(n_fresh, tuning.FEWEST_FRESH)
+        for_rounds = budget - n_fresh
         enough = max(tuning.ENOUGH_PER_SCENARIO * count, fewest)
         # A small budget is shared between more rounds and more rows, as both are then too few.
-        wanted = max((budget - n_fresh) // enough, np.sqrt(max(budget - n_fresh, 0) / fewest), 2)
-        n_rounds = int(min(wanted, most_rounds))
+        n_rounds = min(max(for_rounds // enough, math.isqrt(for_rounds // fewest), 2), most_rounds)
         # Without gradients, more directions of change teach more than more rows do.
         n_decisions = n_rounds if has_gradient else n_rounds + tuning.BUDGET_PROBES * (n_rounds - 1)
-        n_valued = min(
-            max((budget - n_fresh) // n_decisions, fewest), max(tuning.MOST_VALUED, fewest)
-        )
+        n_valued = max(min(for_rounds // n_decisions, tuning.MOST_VALUED), fewest)
         is_covered = n_rows <= max(budget // n_decisions, n_valued)
         if is_covered and n_rows <= tuning.MOST_LISTED_ROWS:
             return cls(n_rounds, budget // n_rows, None, 0)
-        return cls(n_rounds, (budget - n_fresh) // n_valued, n_valued, n_fresh)
+        return cls(n_rounds, for_rounds // n_valued, n_valued, n_fresh)
 
 
 def estimate_afresh(

@@ -4,6 +4,7 @@ import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from dscen.arguments import one_of, whole_number
@@ -115,7 +116,7 @@ def refine(
         raise DscenError(f"`tolerance` is a relative error of 0 or more; got {tolerance!r}.")
     rounds = whole_number("rounds", rounds, 1)
     budget = None if budget is None else whole_number("budget", budget, 1)
-    if gradient not in (True, False):
+    if not isinstance(gradient, bool | np.bool_):
         raise DscenError(
             f"`gradient` is True or False; got {gradient!r:.80}. With True, `loss` itself returns "
             "the gradients, beside the losses."

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import zarr
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
@@ -220,6 +220,7 @@ def test_too_small_a_budget_is_refused_with_the_least_that_works(kind):
     st.integers(1, 30),
     st.booleans(),
 )
+@example(1, 90, 20, 10, False)
 def test_any_budget_that_is_taken_covers_two_rounds(budget, n_rows, count, rounds, gradient):
     try:
         spending = Spending.of(budget, n_rows, count, rounds, gradient)
