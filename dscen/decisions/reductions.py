@@ -110,7 +110,12 @@ class RowReduction:
         return self._scenarios()
 
     def improved(
-        self, cost: Cost, chances: Floats, n_searches: int, is_for_holdings: bool = False
+        self,
+        cost: Cost,
+        chances: Floats,
+        n_searches: int,
+        rng: np.random.Generator,
+        is_for_holdings: bool = False,
     ) -> Scenarios:
         """Lower this cost of the choice's candidates, and at a discount that of `extract`."""
         chooser, choice = replace(self.chooser, most_rounds=n_searches), self.choice
@@ -122,7 +127,7 @@ class RowReduction:
                 lambda _: CostSum([cost, *self._discounted_costs(is_for_holdings)]),
                 chances=chances,
                 evenness=tuning.UNEVENNESS_DISCOUNT,
-                rng=self._rng,
+                rng=rng,
             )
         # Each round has the same warnings, so only the first gives them.
         with silenced("The sketch does not hold"):
@@ -149,7 +154,7 @@ class RowReduction:
         weights = valued.weights[places].clip(min=valued.weights[valued.weights > 0].min())
         chances = with_unusual_rows(weights * is_open, weights, vectors[places])
         cost = VectorCost(lambda indices: vectors[places[indices]])
-        return self.improved(cost, chances, tuning.VALUED_SEARCH_ROUNDS)
+        return self.improved(cost, chances, tuning.VALUED_SEARCH_ROUNDS, self._rng)
 
     def read(self, function: Callable[[Floats], Floats], wanted: Integers) -> Partial:
         return self.runner.read(Prepared(_OfRows(function), _Valuations(wanted)), "losses")
@@ -164,9 +169,9 @@ class RowReduction:
     def _discounted_costs(self, is_for_holdings: bool) -> list[Cost]:
         choice, priced = self.choice, self._costs
         if not self._holds_order and choice.degree > 0:
-            # A price rises without bound towards the count that holds its moments: twice the rank.
-            half = replace(self.chooser, count=(self.chooser.count or 0) // 2)
-            priced = replace(priced, chooser=half)
+            # A price rises without bound towards the count of the rank, unless it is stopped.
+            count = min(self.chooser.count or 0, choice.ranks[2] // 2)
+            priced = replace(priced, chooser=replace(self.chooser, count=count))
         prices, costs = priced.moment_prices(choice), []
         if is_for_holdings:
             prices[1] *= tuning.MEAN_DISCOUNT

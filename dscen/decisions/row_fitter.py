@@ -70,8 +70,9 @@ class RowFitter:
             _probe_cost(hinges, tuning.FADING**age, candidates)
             for age, hinges in enumerate(self._hinges)
         ]
+        rng = Stream.CANDIDATES.generator(int(self._rng.integers(2**32)))
         return self._reduction.improved(
-            CostSum(costs), self._chances(), tuning.SEARCH_ROUNDS, self._loss is None
+            CostSum(costs), self._chances(), tuning.SEARCH_ROUNDS, rng, self._loss is None
         )
 
     @single_threaded_blas()

@@ -115,6 +115,7 @@ def test_gradients_find_the_least_cvar(kind):
     assert found.actual / least - 1 < min(0.01, (found.history.actual[1] / least - 1) / 2)
 
 
+@pytest.mark.tails
 def test_gradients_follow_row_weights_on_a_panel_longer_than_the_sample():
     rng = np.random.default_rng(1)
     rows, weights = rng.lognormal(0, 0.5, (150_000, 6)), rng.integers(0, 3, 150_000)
@@ -175,6 +176,7 @@ def test_misuse_is_named(options, message):
 
 @pytest.mark.parametrize("gradient", [True, False])
 @pytest.mark.parametrize("kind", PANELS)
+@pytest.mark.tails
 def test_a_budget_is_kept_and_the_risk_is_estimated_on_rows_that_no_round_saw(kind, gradient):
     spy, rows = Spy(gradient), DEMANDS[: LENGTHS[kind]]
     found = refine(kind, gradient=gradient, loss=spy, budget=3000)
