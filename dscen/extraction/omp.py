@@ -73,11 +73,11 @@ def choose(
         with stage("selection"):
             choice = chooser.pursue(bases)
         with stage("weights"):
-            choice = carry_over(costs, choice, earlier) if earlier else _best_choice(costs, choice)
+            choice = carry_over(costs, choice, earlier) if earlier else best_choice(costs, choice)
     return replace(choice, notes=(*notes_on_levels(costs, choice.rows, n_rows), *choice.notes))
 
 
-def _best_choice(costs: ScenarioCosts, choice: Choice) -> Choice:
+def best_choice(costs: ScenarioCosts, choice: Choice) -> Choice:
     """Among the sets that hold the same means, find one that answers the user's question."""
     if not costs.has_aim(choice):
         return choice

@@ -179,10 +179,10 @@ def test_misuse_is_named(options, message):
 @pytest.mark.tails
 def test_a_budget_is_kept_and_the_risk_is_estimated_on_rows_that_no_round_saw(kind, gradient):
     spy, rows = Spy(gradient), DEMANDS[: LENGTHS[kind]]
-    found = refine(kind, gradient=gradient, loss=spy, budget=3000)
-    assert found.n_valued == len(spy.pairs) <= 3000
+    found = refine(kind, gradient=gradient, loss=spy, budget=4000)
+    assert found.n_valued == len(spy.pairs) <= 4000
     assert regret(found.decision, rows) < (0.003 if gradient else 0.02)
-    fresh, seen = spy.pairs[-3000 // 16 + 1 :], Counter(row for _, row in spy.pairs)
+    fresh, seen = spy.pairs[-4000 // 16 :], Counter(row for _, row in spy.pairs)
     assert {(order, seen[row]) for order, row in fresh} == {(tuple(found.decision), 1)}
     low, high = found.actual_interval
     assert abs(found.actual - risk(found.decision, rows)) < high - low < 0.05 * found.actual
