@@ -9,6 +9,7 @@ from dscen.numerics.solvers.active_set import ActiveSet
 
 RANK_TOLERANCE = 1e-7
 """Held quantities, in an orthonormal basis, count as dependent below this share."""
+_MOST_POLISHES = 8
 _FIRM = 1e5
 """In a least-squares problem, rows of this weight act as equations."""
 
@@ -82,8 +83,12 @@ def held_weights(gram: Floats, held: Floats, start: Floats) -> Floats:
     normals = independent_columns(held)
     if normals.shape[1] == len(start):
         return start
-    guess = admm(gram, normals, start)
-    polished = _optimum_on(np.flatnonzero(guess), gram, normals, start)
+    polished = admm(gram, normals, start)
+    # ADMM may keep a few atoms too many. Dropping them all at once is far quicker than the walk.
+    for _ in range(_MOST_POLISHES):
+        polished = _optimum_on(np.flatnonzero(polished > 0), gram, normals, start)
+        if polished.min() >= 0:
+            break
     if polished.min() >= 0 and np.abs((polished - start) @ normals).max() < 1e-15:
         return polished
     # ADMM missed the support. Walk from the start instead, dropping atoms as they reach zero.
