@@ -63,6 +63,7 @@ def run_tasks(
     Only a few items for each thread are taken at a time, and a `Delayed` one is computed first.
     With `in_this_process`, threads stand in for a scheduler that would run the tasks elsewhere.
 
+    >>> from dscen.engine import run_tasks
     >>> with run_tasks(abs, [-2, 1, -3]) as results:
     ...     list(results)
     [2, 1, 3]

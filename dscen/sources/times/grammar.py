@@ -21,7 +21,8 @@ from dscen.sources.times.calendars import HOUR, MINUTE, SECOND, civil_days, full
 YEAR = r"(?:1[6-9]|2[01])\d\d"
 UNIX_TIME = r"1\d{9}(?:\d{3}){0,3}"
 _MM, _DD = "(?:0[1-9]|1[0-2])", r"(?:0[1-9]|[12]\d|3[01])"
-COMPACT_DATE = rf"{YEAR}{_MM}(?:{_DD}(?:(?:[01]\d|2[0-4])(?:[0-5]\d){{0,2}})?)?(?:\.0)?"
+_DIGITS_ALONE = rf"{YEAR}{_MM}(?:{_DD}(?:(?:[01]\d|2[0-4])(?:[0-5]\d){{0,2}})?)?"
+COMPACT_DATE = rf"{_DIGITS_ALONE}(?:\.0)?"
 _MARK = "[,.' ’\u00a0\u202f]"
 _GROUPED_DATE = rf"(?:1[6-9]|2[01]){_MARK}\d\d(?:0{_MARK}[1-9]|1{_MARK}[0-2]){_DD}"
 DIGIT_DATE = f"(?:{COMPACT_DATE}|{_GROUPED_DATE})"
@@ -102,7 +103,7 @@ DATED = (
 """This matches a cell that starts with a date, a month, a quarter, a week or a time of day."""
 
 _IN_DIGITS = re.compile(
-    _any_of(f"{_YEAR_FIRST}.*", f"{_YEAR_LAST}.*", rf"{YEAR}{_MM}{_DD}?")
+    _any_of(f"{_YEAR_FIRST}.*", f"{_YEAR_LAST}.*", _DIGITS_ALONE)
     + r"|\d+[-/:]\d[-+/:\dTZ .]*",  # Any digits in groups, such as 2019/20 or 12:30.
     re.ASCII,
 )
