@@ -114,7 +114,7 @@ class ZarrArray:
     def _require(self, shard: "_Shard | None", cell: Cell) -> None:
         """Check a chunk by its shard's index or its own first bytes, if they tell."""
         if shard:
-            start, length = shard.span(cell)
+            start, length = shard.byte_range(cell)
             # An index at the end has shown by itself that the file is whole.
             end = start + length if shard.is_index_first else 0
         elif self._holds_shards:
@@ -233,13 +233,13 @@ class ZarrArray:
             ) from None
 
     def _describe(self, cell: Cell) -> str:
-        spans = ", ".join(
+        elements = ", ".join(
             f"{edges[i]}:{min(edges[i + 1], size)}"
             for i, edges, size in zip(cell, self._grid, self.shape, strict=True)
         )
         if self._zarr.shards is None:
-            return f"Chunk {self._key(cell)} (elements [{spans}])"
-        return f"Chunk {cell} (elements [{spans}]) in shard {self._key(cell)}"
+            return f"Chunk {self._key(cell)} (elements [{elements}])"
+        return f"Chunk {cell} (elements [{elements}]) in shard {self._key(cell)}"
 
 
 @dataclass
@@ -253,7 +253,7 @@ class _Shard:
     _lock: threading.Lock = field(default_factory=threading.Lock)
     _index: NDArray[Any] | None = None
 
-    def span(self, cell: Cell) -> list[int]:
+    def byte_range(self, cell: Cell) -> list[int]:
         """Return the start and the length of one of the array's chunks."""
         with self._lock:
             if self._index is None:
@@ -262,23 +262,25 @@ class _Shard:
                 if stored is None:
                     raise AbsentChunkError
                 self._index = _decode_plain("crc32c", np.dtype("<u8"), (*self.counts, 2), stored)
-        span = self._index[tuple(map(mod, cell, self.counts))].tolist()
-        if span[0] == _NOT_STORED:
+        found = self._index[tuple(map(mod, cell, self.counts))].tolist()
+        if found[0] == _NOT_STORED:
             raise AbsentChunkError
-        return span
+        return found
 
     def read(self, cells: list[Cell]) -> dict[Cell, bytes]:
         """Fetch those that are stored: in one request, unless that would mostly fetch others."""
-        spans = {}
+        ranges = {}
         for cell in cells:
             with suppress(AbsentChunkError):
-                spans[cell] = self.span(cell)
-        starts, lengths = np.array([*spans.values()], np.int64).reshape(-1, 2).T
-        if not spans or (starts + lengths).max() - starts.min() > 2 * lengths.sum():
-            return {cell: self.files.read(self.key, *span) or b"" for cell, span in spans.items()}
+                ranges[cell] = self.byte_range(cell)
+        starts, lengths = np.array([*ranges.values()], np.int64).reshape(-1, 2).T
+        if not ranges or (starts + lengths).max() - starts.min() > 2 * lengths.sum():
+            return {
+                cell: self.files.read(self.key, *found) or b"" for cell, found in ranges.items()
+            }
         first, end = int(starts.min()), int((starts + lengths).max())
         data = self.files.read(self.key, first, end - first) or b""
-        return {cell: data[at - first : at - first + n] for cell, (at, n) in spans.items()}
+        return {cell: data[at - first : at - first + n] for cell, (at, n) in ranges.items()}
 
 
 def _decode_plain(
