@@ -5,6 +5,7 @@ import tempfile
 import weakref
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Protocol
@@ -21,7 +22,7 @@ MEMORY_BYTES = 256 * 2**20
 LINE = "\0line"
 """The column that holds each row's line. No text table can have this name."""
 
-_SETTING = "temporary-directory"
+_scratch: ContextVar[Path | None] = ContextVar("scratch", default=None)
 
 
 class Chunk(Protocol):
@@ -134,9 +135,14 @@ class Spool:
             return replace(chunk, content=(self._path, offset, file.tell() - offset))
 
 
-def scratch_in(folder: Path | None) -> dask.config.set:
-    """Return a context that keeps temporary files in a folder, unless the user has named one."""
-    return dask.config.set({_SETTING: dask.config.get(_SETTING, None) or folder})
+@contextmanager
+def scratch_in(folder: Path | None) -> Iterator[None]:
+    """Keep this thread's temporary files in a folder, unless the user has named one."""
+    token = _scratch.set(folder)
+    try:
+        yield
+    finally:
+        _scratch.reset(token)
 
 
 def scratch_file(owner: object) -> str:
@@ -159,4 +165,5 @@ def _explained() -> Iterator[None]:
 
 
 def _folder() -> Path:
-    return Path(dask.config.get(_SETTING, None) or tempfile.gettempdir()).absolute()
+    chosen = dask.config.get("temporary-directory", None) or _scratch.get()
+    return Path(chosen or tempfile.gettempdir()).absolute()
