@@ -202,7 +202,13 @@ class Estimate:
     def _margin(self, function: Callable[[Floats], Floats]) -> float:
         """Return the half-width of the interval for a function's mean, in any unit."""
         size = float(np.abs(function(self._values[[0, -1]])).max()) or 1.0
-        return size * self._error(lambda losses: np.divide(function(losses), size)).margin
+
+        def scaled(losses: Floats) -> Floats:
+            values = function(losses)
+            values /= size
+            return values
+
+        return size * self._error(scaled).margin
 
     def _error(self, function: Callable[[Floats], Floats]) -> _Error:
         errors = self._leverages * (function(self.valued) - function(self.predicted))
