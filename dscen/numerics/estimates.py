@@ -180,7 +180,7 @@ class Estimate:
 
     def exceedance_margin(self, loss: float) -> float:
         """Return the half-width of the interval for that chance."""
-        variance, freedom = self._error(lambda losses: 1.0 * (losses > loss))
+        variance, freedom = self._error(lambda losses: (losses > loss).astype(float))
         # Seeing no error proves little: one more row, like those valued nearby, may have had one.
         nearest = np.argsort(np.abs(self.valued - loss), kind="stable")[:_N_NEAREST]
         return _Error(variance + np.mean(self._leverages[nearest] ** 2), freedom).margin
@@ -202,13 +202,7 @@ class Estimate:
     def _margin(self, function: Callable[[Floats], Floats]) -> float:
         """Return the half-width of the interval for a function's mean, in any unit."""
         size = float(np.abs(function(self._values[[0, -1]])).max()) or 1.0
-
-        def scaled(losses: Floats) -> Floats:
-            values = function(losses)
-            values /= size
-            return values
-
-        return size * self._error(scaled).margin
+        return size * self._error(lambda losses: function(losses) / size).margin
 
     def _error(self, function: Callable[[Floats], Floats]) -> _Error:
         errors = self._leverages * (function(self.valued) - function(self.predicted))
