@@ -283,6 +283,8 @@ class Location:
             with _one_at_a_time if self._uses("ftp", *_ARCHIVES) else nullcontext():
                 return bytes(self.fs.cat_file(path, start=first, end=end))
         except Exception as error:
+            if isinstance(error, KeyError) and self._uses(*_ARCHIVES):
+                raise FileNotFoundError(path) from None  # So zipfile tells of an absent member.
             if "not satisfiable" not in str(error).lower():
                 raise
         return b""  # The range starts at the object's end, as any does if it is empty.

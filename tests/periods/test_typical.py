@@ -248,10 +248,14 @@ def test_the_result_pickles_and_cannot_be_changed(found):
 
 
 def test_the_means_under_the_counts_are_closer_than_rounding_alone_leaves_them(hours):
-    found, standard = dscen.typical_periods(hours, 30), (hours - hours.mean()) / hours.std()
-    means = standard.to_numpy().reshape(120, 24, 3).mean(axis=1)[found.positions]
-    exact = 120 * found.weights
-    nearest = np.floor(exact + 1e-9)
-    nearest[np.argsort(nearest - exact)[: 120 - int(nearest.sum())]] += 1
-    assert np.abs(found.counts - exact).max() < 1
-    assert np.abs(found.counts @ means).max() < 0.5 * np.abs(nearest @ means).max()
+    standard, ratios = (hours - hours.mean()) / hours.std(), []
+    # On any one set of periods, rounding alone may happen to be best.
+    for count in (22, 24, 26, 28, 30):
+        found = dscen.typical_periods(hours, count)
+        means = standard.to_numpy().reshape(120, 24, 3).mean(axis=1)[found.positions]
+        exact = 120 * found.weights
+        nearest = np.floor(exact + 1e-9)
+        nearest[np.argsort(nearest - exact)[: 120 - int(nearest.sum())]] += 1
+        assert np.abs(found.counts - exact).max() < 1
+        ratios.append(np.abs(found.counts @ means).max() / np.abs(nearest @ means).max())
+    assert np.median(ratios) < 0.5

@@ -13,6 +13,7 @@ import pkgutil
 import re
 import warnings
 from functools import cache, reduce
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -93,7 +94,8 @@ def test_every_name_of_the_package_exists():
     names = set(re.findall(r"(?<![\w/.])dscen(?:\.\w+)+", MANUAL))
     assert len(names) > 15
     for name in names:
-        pkgutil.resolve_name(name)
+        if find_spec("pypsa") or not name.startswith("dscen.pypsa"):
+            pkgutil.resolve_name(name)
 
 
 def test_every_call_fits_its_function():

@@ -135,6 +135,9 @@ KINDS = ("counted", "equal", "grouped", "sketch", "grouped sketch", "merged sket
 def test_every_kind_of_result_opens_whole(folder, facts, kind, suffix):
     file = folder / f"{kind}.{suffix}"
     if suffix == "pickle":
+        pytest.importorskip(
+            "pandas", "3", "The files hold pickles of pandas 3, which 2 cannot read."
+        )
         found = pickle.loads(file.read_bytes())
     else:
         found = dscen.load(file) if kind in KINDS else dscen.Periods.load(file)
