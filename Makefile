@@ -22,7 +22,7 @@ test-all: test
 	$(BIN)/pytest $(PARALLEL) -m slow
 
 # The quick tests with each dependency at its lower bound, and then those of PyPSA at its own, for
-# which pandas must be raised. pip takes very long to find test tools that fit such old versions.
+# which the others must be raised. pip takes very long to find test tools that fit old versions.
 test-oldest:
 	$(PYTHON) -m venv --clear $(OLDEST)
 	$(OLDEST)/bin/python -m pip install --quiet uv
@@ -30,7 +30,7 @@ test-oldest:
 	$(OLDEST_INSTALL) -c $(OLDEST)/versions.txt -e ".[test-without-pypsa]"
 	$(OLDEST)/bin/pytest $(PARALLEL) --maxfail 10 -m "not slow"
 	$(PYTHON) .ci/oldest.py pypsa | grep ^pypsa >$(OLDEST)/pypsa.txt
-	$(OLDEST_INSTALL) -r $(OLDEST)/pypsa.txt
+	$(OLDEST_INSTALL) --upgrade -c $(OLDEST)/pypsa.txt -e ".[test]"
 	$(OLDEST)/bin/pytest $(PARALLEL) --maxfail 10 -k pypsa
 
 lint: $(VENV)/.has-lint
