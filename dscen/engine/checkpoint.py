@@ -64,7 +64,8 @@ class Checkpoint:
             "panel": asdict(self._identity),
         }
         self._migration = migration.Migration(panel)
-        self._number, self._saved_rows, self._next_save, self._has_saved = -1, 0, 0.0, False
+        self._number, self._saved_rows, self._next_save = -1, 0, 0.0
+        self._saver = Saver()
         self._pass: tuple[dict[str, Any], Partial] = {}, {}
         """What describes the pass under way: entries of the header, and arrays."""
         for name in self._folder.children():
@@ -107,14 +108,7 @@ class Checkpoint:
         started, (description, values) = time.monotonic(), self._pass
         header = self._job | description | {"rows": total.n_rows, "tally": total.tally.to_plain()}
         arrays = nested({"total": total.partial, "values": values})
-        try:
-            write_saved(self._file(), header, arrays)
-            self._has_saved = True
-        except DscenError as error:
-            # A folder that never worked is a mistake; a disk that fills up must not end the job.
-            if not self._has_saved:
-                raise
-            warn(f"The job goes on, but its checkpoint stays behind. {error}")
+        self._saver.save(self._file(), header, arrays)
         self._saved_rows = total.n_rows
         self._next_save = started + (time.monotonic() - started) / SAVING_SHARE
 
@@ -201,15 +195,32 @@ def _with_saved_values(work: Pass, saved: Partial) -> Pass:
     return replace(work, statistic=with_values(work.statistic, saved)) if saved else work
 
 
-def write_saved(file: Location, header: Mapping[str, Any], arrays: Partial) -> None:
-    """Write one file of a checkpoint, whole or not at all."""
+class Saver:
+    """Writes the files of one checkpoint, each whole or not at all."""
+
+    def __init__(self) -> None:
+        self._has_saved = False
+
+    def save(self, file: Location, header: Mapping[str, Any], arrays: Partial) -> None:
+        try:
+            write_atomically(file, _encoded(header, arrays))
+            self._has_saved = True
+        except DscenError as error:
+            # A folder that never worked is a mistake. But a disk that fills up must not end the
+            # job, which would lose the work that only memory holds.
+            if not self._has_saved:
+                raise
+            warn(f"The job goes on, but its checkpoint stays behind. {error}")
+
+
+def _encoded(header: Mapping[str, Any], arrays: Partial) -> bytes:
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         archive.writestr(_HEADER, json.dumps({**header, "version": VERSION}))
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
                 np.lib.format.write_array(entry, np.asarray(array), allow_pickle=False)
-    write_atomically(file, buffer.getvalue())
+    return buffer.getvalue()
 
 
 def read_saved(file: Location) -> tuple[dict[str, Any], Partial] | None:

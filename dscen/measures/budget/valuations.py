@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from dscen.engine.checkpoint import START_ANEW, checkpoint_folder, read_saved, write_saved
+from dscen.engine.checkpoint import START_ANEW, Saver, checkpoint_folder, read_saved
 from dscen.engine.digest import function_digest
 from dscen.engine.panel import Panel
 from dscen.engine.statistic import member, nested
-from dscen.errors import DscenError, warn
+from dscen.errors import DscenError
 from dscen.measures.losses import CheckedLoss
 from dscen.numerics.arrays import Flags, Floats
 from dscen.numerics.rows import Rows
@@ -64,7 +64,7 @@ class Valuations:
         self._loss, self._panel = loss, panel
         self._folder = None if checkpoint is None else checkpoint_folder(checkpoint, panel)
         self._header: dict[str, Any] = {"seed": seed, "functions": [], "repeated": 0}
-        self._spread, self._has_saved = np.empty(0), False
+        self._spread, self._saver = np.empty(0), Saver()
         if self._folder and (saved := read_saved(self._folder / _FILE)):
             self._header, arrays = saved
             self._spread = arrays["spread"]
@@ -196,15 +196,8 @@ class Valuations:
             }
             for number, batch in enumerate(self.batches)
         }
-        try:
-            arrays = nested(batches) | {"spread": self._spread}
-            write_saved(self._folder / _FILE, self._header, arrays)
-            self._has_saved = True
-        except DscenError as error:
-            # Stopping now, as on a full disk, would lose the valuations that only memory holds.
-            if not self._has_saved:
-                raise
-            warn(f"The job goes on, but its checkpoint stays behind. {error}")
+        arrays = nested(batches) | {"spread": self._spread}
+        self._saver.save(self._folder / _FILE, self._header, arrays)
 
 
 def _is_same_spread(saved: Spread, found: Spread) -> bool:
