@@ -69,6 +69,6 @@ def evaluate(
     with single_threaded_blas():
         variables = runner.panel.variables
         losses = read_loss(loss, variables, lambda: first_rows(runner, 256).values)
-        return evaluate_panel(runner, allocated(losses, variables) if allocate else losses, wanted)[
-            0
-        ]
+        if allocate:
+            losses = allocated(losses, variables)
+        return evaluate_panel(runner, losses, wanted)[0]

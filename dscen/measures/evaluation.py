@@ -1,7 +1,8 @@
 """The figures of some losses, and how they are found from every row of a panel."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -63,7 +64,8 @@ class Evaluation(ReadOnly):
     notes: tuple[str, ...] = ()
     """They say so if the figures are estimates, or those of a sketch."""
     _names: tuple[Any, ...]
-    _curves: tuple[TailCurve, ...] = field(default=())
+    _curves: Callable[[], Sequence[TailCurve]]
+    """Only `plot` calls it, so that no other use pays for sorting a sample."""
 
     def to_pandas(self) -> pd.DataFrame:
         """Make a table with one row for each loss."""
@@ -81,7 +83,7 @@ class Evaluation(ReadOnly):
         import_extra("matplotlib", extra="plot", purpose="Plotting")
         from dscen.measures.evaluation_plot import plot_evaluation
 
-        return plot_evaluation(self._curves, self._names, np.array(self.levels), self.quantiles)
+        return plot_evaluation(self._curves(), self._names, np.array(self.levels), self.quantiles)
 
     def __repr__(self) -> str:
         lines = [repr(self.to_pandas() if self.valued is None else self._with_intervals())]
@@ -117,8 +119,8 @@ def evaluate_panel(
         worst=_worst_table(losses.names, found.worst, runner.panel.source.labels),
         notes=tuple(losses.notes_on_sign(found.spread, found.cvars)),
         _names=losses.names,
-        _curves=tuple(
-            TailCurve.of(s, ones, levels, is_sample) for s in profile.sample[:MOST_CURVES]
+        _curves=partial(
+            _tail_curves, profile.sample[:MOST_CURVES].copy(), ones, levels.copy(), is_sample
         ),
     )
     if lines := losses.lines:
@@ -163,13 +165,19 @@ def evaluate_values(
         levels=tuple(levels.tolist()),
         worst=worst,
         _names=names,
-        _curves=tuple(TailCurve.of(v, weights, levels, False) for v in values.T[:MOST_CURVES]),
+        _curves=partial(_tail_curves, values.T[:MOST_CURVES].copy(), weights, levels.copy(), False),
     )
     if not line_names:
         return figures
     tails = _contributions(figures, weights.sum())
     shares = tails.finish(tails.fold([Block(columns, weights, 0)]))
     return replace(figures, contributions=contributions_table(shares, levels, line_names))
+
+
+def _tail_curves(
+    losses: Floats, weights: Floats, levels: Floats, is_sample: bool
+) -> list[TailCurve]:
+    return [TailCurve.of(values, weights, levels, is_sample) for values in losses]
 
 
 def _to_rounding(

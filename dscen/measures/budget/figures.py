@@ -119,7 +119,7 @@ def _estimated(
         worst=worst,
         contributions=contributions,
         _names=names,
-        _curves=tuple(curves),
+        _curves=curves.copy,  # They are made at once, so that no pool stays in memory.
     )
 
 
