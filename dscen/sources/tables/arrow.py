@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from pyarrow import feather
 
 from dscen.errors import DscenError
 from dscen.io.layout import rows_per_block
@@ -24,11 +25,11 @@ from dscen.sources.tables.typed import (
     with_typed_roles,
 )
 
-_FILE, _STREAM = b"ARROW1", b"\xff\xff\xff\xff"
+_FILE, _STREAM, _FIRST_FEATHER = b"ARROW1", b"\xff\xff\xff\xff", b"FEA1"
 
 
 def is_arrow(file: TableFile) -> bool:
-    return file.magic.startswith((_FILE, _STREAM))
+    return file.magic.startswith((_FILE, _STREAM, _FIRST_FEATHER))
 
 
 def is_stream(source: Any) -> bool:
@@ -72,6 +73,8 @@ def _batches(file: TableFile) -> Iterator[Any]:
         if file.magic.startswith(_FILE):
             reader = pa.ipc.open_file(stream)
             batches = map(reader.get_batch, range(reader.num_record_batches))
+        elif file.magic.startswith(_FIRST_FEATHER):
+            reader = batches = feather.read_table(stream).to_reader()
         else:
             reader = batches = pa.ipc.open_stream(stream)
         yield reader.schema

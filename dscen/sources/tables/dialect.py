@@ -1,5 +1,6 @@
 """The syntax of a text: its separator and its quote, unless it is JSON and no table."""
 
+import json
 import re
 from collections import Counter
 from dataclasses import replace
@@ -26,7 +27,7 @@ _MARKUP = re.compile(rb'\s*(?:\{\s*"|\[\s*(?:[\[{]|[-\d.]+\s*,)|<[!?]|<html)')
 
 def guess_dialect(head: bytes, options: TableOptions, name: str) -> Dialect:
     """Guess the separator and the quote from the first lines of a text."""
-    if _MARKUP.match(head) and not options.skip_rows:
+    if _MARKUP.match(head) and not (options.skip_rows or _has_table_below(head)):
         raise DscenError(
             f"{name} starts with {excerpt(head[:200].decode(errors='ignore'))}: it is JSON, HTML "
             "or XML, and no table.\nIf it is a download, fetch the raw file and not its page. Open "
@@ -40,6 +41,16 @@ def guess_dialect(head: bytes, options: TableOptions, name: str) -> Dialect:
     declared = re.match(rb'"?sep=([ -~\t])"?\s*\n', head)
     separator = options.separator or (declared and declared[1].decode())
     return _dialect(separator or _guess_separator(lines, quote, options), quote, lines)
+
+
+def _has_table_below(head: bytes) -> bool:
+    """Tell whether the text starts with a whole JSON value, and goes on with something else."""
+    text = head.decode().strip()
+    try:
+        rest = text[json.JSONDecoder().raw_decode(text)[1] :].lstrip()
+    except (ValueError, RecursionError):
+        return False
+    return bool(rest) and rest[0] != text[0]
 
 
 def _refuse_too_many_cells(line: str, name: str) -> None:

@@ -22,9 +22,9 @@ _END_ROWS = 20
 """How many are kept at either end of a chunk, which may be an end of the table."""
 _MOST_ROWS, _MOST_BYTES = 30_000, 2**25
 _SAMPLE_BYTES = 2**19
-_COMMENT = re.compile(
-    r"\s*+(?:#(?:\s|$|#)|//\s)|(?:[\s,;|+:]*+[-=_*`~]{3,}+)++[\s,;|+:]*+(?:csv\s*)?$"
-)
+_COMMENT_START = r'^\s*(?:#[\s#]|//\s|\{\s*".*\}\s*$)'
+"""A line of JSON is a comment too."""
+_COMMENT = re.compile(_COMMENT_START + r"|(?:[\s,;|+:]*+[-=_*`~]{3,}+)++[\s,;|+:]*+(?:csv\s*)?$")
 
 _PROSE = re.compile(
     r".*:(?:\s|$)|[*©#(\[]|(?:\S+\s+){5}|(?:sources?|notes?|quelle|copyright)\b", re.IGNORECASE
@@ -99,8 +99,8 @@ def outline_of(chunks: Iterable[Records], dialect: Dialect) -> Outline:
 def _marked(dialect: Dialect, records: Records) -> tuple[Records, Flags, Flags]:
     """Return the records, those that hold a figure, and those that are blank."""
     figure = matches(records.texts, figure_pattern(dialect.delimiter))
-    may_be_comment = np.isin(records.first_bytes(), list(b"#/ \t"))
-    figure[may_be_comment] &= ~matches(records.texts.filter(may_be_comment), r"^\s*(?:#[\s#]|//\s)")
+    may_be_comment = np.isin(records.first_bytes(), list(b"#/{ \t"))
+    figure[may_be_comment] &= ~matches(records.texts.filter(may_be_comment), _COMMENT_START)
     blank = np.zeros(len(records), dtype=bool)
     blank[~figure] = records.where(~figure).blank(dialect)
     return records, figure, blank
@@ -247,6 +247,11 @@ def is_footer(row: Row, body: Body) -> bool:
     if row.filled < body.filled or len(row.cells) != body.width:
         # It may hold a figure, as "Exported:,2024-01-05" and "C,END,43" do.
         is_end = any(map(_END_LINE.fullmatch, row.cells[:2])) and not is_date_in_digits(first)
+        # A row that was cut short has no figure where the others have words, as "T,4" does.
+        is_end |= len(row.cells) < body.filled and any(
+            is_number(cell) and not any(other in MISSING or has_digit(other) for other in column)
+            for cell, column in zip(row.cells[1:], body.columns[1:], strict=False)
+        )
         is_row = row.has_figure and len(row.cells) == body.width
         if (is_end and not is_row) or (is_prose(first) and not body.starts_like(row)):
             return True

@@ -137,7 +137,7 @@ def _column_name(stored: str) -> str:
 def plain_type(kind: pa.DataType) -> pa.DataType:
     """Return the type without its encoding. Categories that are no numbers become text."""
     if pa.types.is_run_end_encoded(kind):
-        raise DscenError(f"A column is {kind}. Decode it with pyarrow.compute.run_end_decode.")
+        return plain_type(kind.value_type)
     if pa.types.is_dictionary(kind):
         return kind.value_type if is_real(kind.value_type) else pa.string()
     if pa.types.is_binary_view(kind):
@@ -178,6 +178,12 @@ def _common_type(kinds: list[pa.DataType]) -> pa.DataType:
 def converted(values: pa.Array, wanted: pa.Field, file: object) -> pa.Array:
     """Return a file's values in the table's type for them, and refuse those that it cannot hold."""
     try:
+        if pa.types.is_run_end_encoded(values.type):
+            # Arrow's own decoder takes neither dictionaries nor views of text.
+            places = np.searchsorted(
+                values.run_ends, values.offset + np.arange(len(values)), "right"
+            )
+            return converted(values.values, wanted, file).take(places)
         if pa.types.is_dictionary(values.type):
             return converted(values.dictionary, wanted, file).take(values.indices)
         if pa.types.is_floating(wanted.type) and pa.types.is_decimal(values.type):

@@ -17,6 +17,8 @@ from dscen import DscenError
 from dscen.io import layout
 from tests.sources.reading import normal, rows_of
 
+pytestmark = pytest.mark.filterwarnings("ignore:Feather V1 files are deprecated")
+
 VALUES = normal(700, 2)
 FRAME = pd.DataFrame(VALUES, columns=["a", "b"]).assign(
     day=pd.date_range("2024-01-01", periods=700), zone=pd.Categorical(["north", "south"] * 350)
@@ -31,6 +33,7 @@ def as_stream(path):
 
 WRITERS = {
     "a.feather": FRAME.to_feather,
+    "first.feather": lambda path: FRAME.to_feather(path, version=1),
     "indexed.arrow": lambda path: feather.write_feather(FRAME.set_index("day"), path, chunksize=99),
     "polars.ipc": lambda path: pl.from_pandas(FRAME).write_ipc(path),
     "stream": as_stream,
@@ -150,7 +153,7 @@ def test_types_that_cannot_be_unified_are_named(columns, suffix, tmp_path, read)
 
 def test_encoded_numbers_are_numbers_and_encoded_text_is_a_label(tmp_path, read):
     numbers, words = pa.array([9.0, 1.5, 1.5, None, 4.0]), pa.array(list("zaabb"))
-    encodings = {"dictionary": pc.dictionary_encode}
+    encodings = {"dictionary": pc.dictionary_encode, "runs": pc.run_end_encode}
     table = pa.table(
         {name: encode(numbers) for name, encode in encodings.items()}
         | {f"{name} of text": encode(words) for name, encode in encodings.items()}
@@ -158,10 +161,8 @@ def test_encoded_numbers_are_numbers_and_encoded_text_is_a_label(tmp_path, read)
     feather.write_feather(table, tmp_path / "a.arrow")
     for source in (tmp_path / "a.arrow", table.to_reader(), table, table.to_batches()[0]):
         found = read(source)
-        assert_array_equal(found.values.T, [[1.5, 1.5, np.nan, 4]])
-        assert list(found.labels.values()) == [list("aabb")]
-    with pytest.raises(DscenError, match="run_end_decode"):
-        read(pa.table({"runs": pc.run_end_encode(numbers)}).to_reader())
+        assert_array_equal(found.values.T, [[1.5, 1.5, np.nan, 4]] * 2)
+        assert list(found.labels.values()) == [list("aabb")] * 2
 
 
 def test_integers_of_128_bits_are_read_from_polars_and_named_in_files(tmp_path, read):

@@ -67,6 +67,7 @@ DETAILS = '"Series","Two years","Ten years"\n"Unit:","%","%"\n"Multiplier:","1",
         ("day,a,b\n" + DATED + "(4 rows)\n", "a b"),
         ("day,a,b\n" + DATED + ",Last is provisional,An estimate\n", "a b"),
         ("k,day,a,b\n" + DATED.replace("2024", "D,2024") + 'C,"END OF REPORT",6\n', "a b"),
+        ("k,j,day,a,b\n" + DATED.replace("2024", "D,x,2024") + "T,4\n", "a b"),
         ("day,a,b\n-,-,-\n" + DATED, "a b"),
         ("day,a,b\nUnit,-,-\n" + DATED, "a b"),
         ("day,a,b\n,-,-\n" + DATED, "a b"),
@@ -241,6 +242,7 @@ def test_a_weather_file_has_the_names_and_marks_of_its_format(read, write):
         "[[1.5, 2, 3], [4, 5, 6]]",
         "[1.5, 2, 3, 4]",
         '{"a": [1, 2, 3]}\n{"a": [4, 5, 6]}\n',
+        '{"rows": [{"a": 1, "b": [1, 2, 3]}\n,{"a": 1, "b": [4, 5, 6]}\n]}',
         '[{"a": 1, "b": [1, 2, 3, 4',
         '{"a": [1.5, 2, 3]}'.encode("utf-16"),
     ],
@@ -250,10 +252,23 @@ def test_json_is_never_a_table(content, read, write):
         read(write(content, "data"))
 
 
-@pytest.mark.parametrize("head", ["[1],[2]\n", '{"made": "today"}\n\na,b\n'])
+@pytest.mark.parametrize("separator", [",", ";", " "])
+@pytest.mark.parametrize(
+    "head",
+    [
+        '{"made": "today"}\n\n',
+        '{"site": "x", "height": 80}\n',
+        '{"place": [52.5, 13, 40], "units": {"a": "kW", "b": "K"}}\n',
+    ],
+)
+def test_json_above_a_table_is_left_out(head, separator, read, write):
+    table = read(write(head + ("a b\n" + PAIRS).replace(" ", separator)))
+    assert (table.variables, table.values.tolist()) == (["a", "b"], VALUES)
+
+
+@pytest.mark.parametrize("head", ["[1],[2]", json.dumps({"a": {"b": 80}}, indent=2) + "\na,b"])
 def test_a_table_may_start_like_json(head, read, write):
-    path = write(head + PAIRS.replace(" ", ","))
-    assert read(path, skip_rows=1 if "made" in head else None).values.tolist() == VALUES
+    assert read(write(f"{head}\n" + PAIRS.replace(" ", ","))).values.tolist() == VALUES
 
 
 def test_kerchunk_references_get_the_url_that_opens_them(read, write):
