@@ -173,9 +173,9 @@ def _reduced_time(arguments: Namespace, reduce: Callable[..., "dscen.Periods"]) 
             stack.enter_context(map_written(description.layout, target))
         found.save(arguments.output, overwrite=arguments.overwrite)
     if arguments.report is not None:
-        from dscen.measures.periods_page import render
+        from dscen.periods.page import render
 
-        page = render(description.page_contents(source.name, source.notes))
+        page = render(description, source)
         target = require_report_destination(
             arguments.report, source.locations, overwrite=arguments.overwrite
         )

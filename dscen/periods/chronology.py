@@ -1,6 +1,6 @@
 """The stresses and the supply in the order of time, which is what a seasonal store feels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -52,10 +52,28 @@ class Chronology:
 
 
 @dataclass(frozen=True)
-class IntervalMeans(Listing):
-    """Finishes as a `Chronology`."""
+class IntervalSums(Listing):
+    """Counts the usable rows between each two bounds, and sums their values."""
 
     bounds: Integers
+
+    def entries(self, rows: Block) -> Partial:
+        intervals = np.searchsorted(self.bounds, rows.positions(), "right") - 1
+        firsts = np.flatnonzero(np.diff(intervals, prepend=-1))
+        values = np.column_stack([np.ones(len(intervals)), rows.values])
+        return {"intervals": intervals[firsts], "sums": np.add.reduceat(values, firsts)}
+
+    def sums(self, total: Partial) -> Floats:
+        """Return a row for each interval, with its count first."""
+        sums = np.zeros((len(self.bounds) - 1, total["sums"].shape[1]))
+        np.add.at(sums, total["intervals"], total["sums"])
+        return sums
+
+
+@dataclass(frozen=True)
+class IntervalMeans(IntervalSums):
+    """Finishes as a `Chronology`."""
+
     directions: Floats
 
     @classmethod
@@ -74,13 +92,9 @@ class IntervalMeans(Listing):
         return cls(bounds, np.vstack([stresses, supply / (supply @ means or 1.0)]))
 
     def entries(self, rows: Block) -> Partial:
-        intervals = np.searchsorted(self.bounds, rows.positions(), "right") - 1
-        firsts = np.flatnonzero(np.diff(intervals, prepend=-1))
-        values = np.column_stack([np.ones(len(intervals)), rows.values @ self.directions.T])
-        return {"intervals": intervals[firsts], "sums": np.add.reduceat(values, firsts)}
+        return super().entries(replace(rows, values=rows.values @ self.directions.T))
 
     def finish(self, total: Partial) -> Chronology:
-        sums = np.zeros((len(self.bounds) - 1, 1 + len(self.directions)))
-        np.add.at(sums, total["intervals"], total["sums"])
+        sums = self.sums(total)
         sums[sums[:, 0] == 0] = sums.sum(axis=0)
         return Chronology(self.bounds, self.directions, sums[:, 1:] / sums[:, :1])

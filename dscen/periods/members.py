@@ -43,6 +43,7 @@ class Members:
     durations: Integers
     """(m, segments): each segment's length in steps. Without segments, they are 1."""
     variables: tuple[str, ...]
+    """The names of the series."""
     weights: Floats
     """The m probabilities, each at least 1 / P."""
     positions: Integers
@@ -52,6 +53,7 @@ class Members:
     exact: bool
     """Whether each series was measured to have the panel's mean."""
     stats: Mapping[str, Any]
+    """What was read and how close the result is, as plain values."""
     _timeline: Timeline
     _first_steps: Integers | None
     """Where each segment starts within its period, or `None` without segments."""

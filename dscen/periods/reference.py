@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from dscen.engine import Block, Partial, Statistic, Together
-from dscen.engine.statistic import Listing
+from dscen.engine import Partial, Statistic, Together
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.scaling import Scaling, Spread
 from dscen.periods import tuning
-from dscen.periods.chronology import Chronology, IntervalMeans
+from dscen.periods.chronology import Chronology, IntervalMeans, IntervalSums
 from dscen.periods.durations import Durations, Histograms
 from dscen.periods.timeline import Layout, Timeline
 from dscen.phrases import shown
@@ -77,32 +76,21 @@ def reference_of(timeline: Timeline, stresses: Floats, spread: Spread) -> Statis
 
 
 @dataclass(frozen=True)
-class SegmentMeans(Listing):
+class SegmentMeans(IntervalSums):
     """Finishes as the means of the segments, and the number of usable rows in each."""
 
-    layout: Layout
-    positions: Integers
-    """The typical periods, whose own rows are the only ones that count."""
+    first_rows: Integers
 
-    def entries(self, rows: Block) -> Partial:
-        present = rows.positions()
-        is_own = np.isin(self.layout.timeline.period_of(present), self.positions)
-        segments = self.layout.segment_of(present[is_own])
-        firsts = np.flatnonzero(np.diff(segments, prepend=-1))
-        return {
-            "segments": segments[firsts],
-            "sizes": np.diff(firsts, append=len(segments)),
-            "sums": np.add.reduceat(rows.values[is_own], firsts),
-        }
+    @classmethod
+    def of(cls, layout: Layout, positions: Integers) -> "SegmentMeans":
+        """Average the segments of the typical periods at these positions, over their own rows."""
+        bounds = layout.timeline.bounds
+        first_rows = bounds[positions, None] + layout.first_steps
+        return cls(np.union1d(first_rows, bounds[[0, -1, *(positions + 1)]]), first_rows)
 
     def finish(self, total: Partial) -> tuple[Floats, Integers]:
-        shape = self.layout.first_steps.shape
-        sizes = np.zeros(self.layout.first_steps.size, np.int64)
-        sums = np.zeros((len(sizes), total["sums"].shape[1]))
-        np.add.at(sizes, total["segments"], total["sizes"])
-        np.add.at(sums, total["segments"], total["sums"])
-        means = sums / np.maximum(sizes, 1)[:, None]
-        return means.reshape(*shape, -1), sizes.reshape(shape)
+        sums = self.sums(total)[np.searchsorted(self.bounds, self.first_rows)]
+        return sums[..., 1:] / np.maximum(sums[..., :1], 1), sums[..., 0].astype(np.int64)
 
 
 def step_shares(weights: Floats, durations: Integers) -> Floats:

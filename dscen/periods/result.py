@@ -1,6 +1,7 @@
 """The result of `typical_periods` and `segments`."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any
@@ -12,15 +13,15 @@ from dscen.engine import Runner, Together
 from dscen.engine.panel import Panel
 from dscen.errors import DscenError, import_extra, printable
 from dscen.io import Location
-from dscen.numerics.arrays import Integers
+from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.moments.monomials import EXACT
 from dscen.periods.description import Description
 from dscen.periods.durations import Histograms, series_scaling, spread_with_stresses, within_range
 from dscen.periods.members import Members, document_of, members_in
-from dscen.periods.options import as_series, refuse_row_weights
+from dscen.periods.options import Options, as_series, refuse_row_weights
 from dscen.periods.reference import Reference, SegmentMeans, mean_error, reference_of, step_shares
 from dscen.periods.time_axis import row_ranges
-from dscen.periods.timeline import require_same_times
+from dscen.periods.timeline import Layout, require_same_times
 from dscen.phrases import listing
 from dscen.results import files
 from dscen.results.pairing import open_for
@@ -43,10 +44,13 @@ class Periods(Members):
     def expand(self, values: Any) -> Any:
         """Lay results for each typical step or segment out over all the panel's rows.
 
-        `values` is (m, steps, ...), or (m · steps, ...) in the order of `to_pandas`. A Series or
-        DataFrame comes back as one, indexed by time; an index (period, step) may be in any order.
         A row of an irregular period gets the step of its time of day. Rows after the last period,
         none of which was usable, get NaN.
+
+        Args:
+            values: An array (m, steps, ...), or (m · steps, ...) in the order of `to_pandas`. A
+                Series or DataFrame comes back as one, indexed by time. Its own index may be
+                (period, step), in any order.
         """
         timeline, layout, (count, steps, _) = self._timeline, self._layout, self.paths.shape
         is_table = isinstance(values, pd.Series | pd.DataFrame)
@@ -76,12 +80,14 @@ class Periods(Members):
     def apply(self, other: Any) -> "Periods":
         """Give the same periods, segments, weights and map the values of other series.
 
-        `other` is any source with the same time axis. Whether its means are `exact` is measured.
+        Args:
+            other: Any source with the same time axis. Whether its means are `exact` is measured.
 
-        >>> import dscen
-        >>> found = dscen.segments([[1.0], [1.0], [5.0]], 2, stress=[1])
-        >>> found.apply([[10.0], [20.0], [40.0]]).paths[0, :, 0]
-        array([15., 40.])
+        Examples:
+            >>> import dscen
+            >>> found = dscen.segments([[1.0], [1.0], [5.0]], 2, stress=[1])
+            >>> found.apply([[10.0], [20.0], [40.0]]).paths[0, :, 0]
+            array([15., 40.])
         """
         panel, layout = as_series(other), self._layout
         refuse_row_weights(panel)
@@ -96,7 +102,7 @@ class Periods(Members):
         runner = Runner(panel)
         statistics = {
             "spread": spread_with_stresses(stresses),
-            "means": SegmentMeans(layout, self.positions),
+            "means": SegmentMeans.of(layout, self.positions),
         }
         found = runner.read(Together(statistics), "means")
         spread, (paths, sizes) = found["spread"], found["means"]
@@ -106,17 +112,13 @@ class Periods(Members):
         shares = step_shares(self.weights, self.durations)
         compared, notes = reference.compare(layout, paths, shares, [*panel.variables, *names])
         gap = mean_error(paths, shares, series_scaling(spread, panel.n_variables))
-        measured = {
-            "notes": notes,
-            "mean_error": gap,
-            "exact_guaranteed": len(layout.timeline) == 1,
-        }
+        own = {"notes": notes, "mean_error": gap, "exact_guaranteed": len(layout.timeline) == 1}
         return replace(
             self,
             paths=paths,
             variables=panel.variables,
             exact=gap <= EXACT,
-            stats={**self.stats, **runner.stats(), **compared, **measured},
+            stats={**self.stats, **runner.stats(), **compared, **own},
             _reference=reference,
             _sources=sources,
         )
@@ -149,22 +151,28 @@ class Periods(Members):
         return self.to_scenarios().to_pandas()
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Write `to_scenarios()` to a .csv, .parquet or .zarr path or URL.
+        """Write `to_scenarios()` to a file.
 
-        Parquet and Zarr also hold the map, and all else that `Periods.load` needs. Only
-        unchanged periods that dscen wrote there are replaced, unless you pass `overwrite`.
+        Args:
+            path: A path or URL that ends in .csv, .parquet or .zarr. The last two also hold the
+                map, and all else that `Periods.load` needs.
+            overwrite: Replace whatever is there, and not only unchanged periods that dscen wrote.
         """
         document = document_of(self)
         files.save(self.to_scenarios(), path, overwrite=overwrite, periods=document)
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "Periods":
-        """Read what `save` wrote to Parquet or Zarr, with the map.
+        """Read what `save` wrote, with the map.
 
-        >>> import dscen
-        >>> dscen.segments([[1.0], [1.0], [5.0]], 2, stress=[1]).save("segments.parquet")
-        >>> dscen.Periods.load("segments.parquet").durations
-        array([[2, 1]])
+        Args:
+            path: The path or URL of a Parquet file or a Zarr store.
+
+        Examples:
+            >>> import dscen
+            >>> dscen.segments([[1.0], [1.0], [5.0]], 2, stress=[1]).save("segments.parquet")
+            >>> dscen.Periods.load("segments.parquet").durations
+            array([[2, 1]])
         """
         table, source = load(path), Location.of(path)
         with files.damage_explained(source):
@@ -174,12 +182,13 @@ class Periods(Members):
     def plot(self, panel: Any = None) -> Any:
         """Draw a Matplotlib figure of the profiles and the duration curves.
 
-        The curves stand beside those of the panel that was read, or of another that is given.
+        Args:
+            panel: The source whose curves stand beside them. Default: the one that was reduced.
         """
         import_extra("matplotlib", extra="plot", purpose="Plotting")
-        from dscen.measures.periods_page import plot_periods
+        from dscen.periods.page import plot_periods
 
-        return plot_periods(describe(self, panel).curves())
+        return plot_periods(describe(self, panel))
 
     def _require_durations(self, sizes: Integers) -> None:
         """Refuse other series whose segments have these numbers of usable rows, if any differs."""
@@ -215,6 +224,45 @@ class Periods(Members):
 def _beside_duration(name: Any) -> Any:
     """Give a user's column `duration` an underscore, and one more to `duration_`."""
     return f"{name}_" if re.fullmatch(f"{_DURATION}_*", str(name)) else name
+
+
+def measured(
+    runner: Runner,
+    options: Options,
+    reference: Reference,
+    layout: Layout,
+    typical: tuple[Integers, Floats, Floats, Integers],
+    stats: Mapping[str, Any],
+) -> Periods:
+    """Make the result from the typical periods' positions, weights, paths and durations.
+
+    The `stats` are joined by those that every result has.
+    """
+    timeline, source, of_passes = layout.timeline, runner.panel.source, runner.stats()
+    positions, weights, paths, durations = typical
+    names = [*source.variables, *options.stress_names]
+    compared, notes = reference.compare(layout, paths, step_shares(weights, durations), names)
+    common = {
+        "notes": [*of_passes["notes"], *stats["notes"], *notes],
+        "effective_size": 1 / np.sum(weights**2),
+        "n_irregular": int(np.count_nonzero(~timeline.regular)),
+        "time_labels": timeline.columns,
+    }
+    return Periods(
+        paths=paths,
+        durations=durations,
+        variables=source.variables,
+        weights=weights,
+        positions=positions,
+        assignment=layout.assignment,
+        exact=stats["mean_error"] <= EXACT,
+        stats={**of_passes, **stats, **common, **compared},
+        _timeline=timeline,
+        _first_steps=None if options.n_segments is None else layout.first_steps,
+        _labels=source.labels((timeline.bounds[positions, None] + layout.first_steps).ravel()),
+        _reference=reference,
+        _sources=source.locations,
+    )
 
 
 def describe(periods: Periods, panel: Any = None) -> Description:

@@ -14,7 +14,6 @@ from dscen.engine.statistic import Listing
 from dscen.errors import DscenError
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.compiled import compiled, inner_sum
-from dscen.numerics.moments.monomials import EXACT
 from dscen.numerics.scaling import Spread
 from dscen.numerics.streams import Stream
 from dscen.numerics.tails.hinges import Hinges
@@ -30,7 +29,7 @@ from dscen.periods.options import (
     require_room_for_segments,
 )
 from dscen.periods.reference import SegmentMeans, mean_error, reference_of, step_shares
-from dscen.periods.result import Periods
+from dscen.periods.result import Periods, measured
 from dscen.periods.timeline import Layout, Timeline, cut, require_row_for_each_step
 from dscen.phrases import counted
 
@@ -94,8 +93,7 @@ class SeriesReduction:
         self._runner = runner = Runner(panel, progress=progress)
         self._options = options
         require_room_for_segments(panel.n_rows)
-        with runner.stage("times"):
-            self._timeline = cut(panel, panel.n_rows, runner.notes, progress or (lambda _: None))
+        self._timeline = cut(runner, panel.n_rows)
         require_row_for_each_step(panel, self._timeline)
         runner.notes += _uneven_times(self._timeline)
         with runner.stage("survey"):
@@ -116,38 +114,14 @@ class SeriesReduction:
         with runner.stage("selection"):
             layout = Layout(self._timeline, only, self._first_rows(prices)[None])
         with runner.stage("means"):
-            paths, durations = runner.read(SegmentMeans(layout, only), "means")
-        paths = within_range(paths, self._spread)
-        shares = step_shares(np.ones(1), durations)
-        names = [*runner.panel.variables, *self._options.stress_names]
-        compared, notes = self._reference.compare(layout, paths, shares, names)
-        stats, gap = runner.stats(), mean_error(paths, shares, self._scaling)
+            paths, durations = runner.read(SegmentMeans.of(layout, only), "means")
+        paths, weights, notes = within_range(paths, self._spread), np.ones(1), []
         if durations.size != self._options.n_segments:
             notes.append(f"The panel has only {counted(durations.size, 'usable row')}.")
-        stats |= compared | {
-            "notes": [*stats["notes"], *notes],
-            "effective_size": 1.0,
-            "exact_guaranteed": True,
-            "mean_error": gap,
-            "reasons": [[]],
-            "n_irregular": 0,
-            "time_labels": self._timeline.columns,
-        }
-        return Periods(
-            paths=paths,
-            durations=durations,
-            variables=runner.panel.variables,
-            weights=np.ones(1),
-            positions=only,
-            assignment=only,
-            exact=gap <= EXACT,
-            stats=stats,
-            _timeline=self._timeline,
-            _first_steps=layout.first_steps,
-            _labels=runner.panel.source.labels(layout.first_steps[0]),
-            _reference=self._reference,
-            _sources=runner.panel.source.locations,
-        )
+        gap = mean_error(paths, step_shares(weights, durations), self._scaling)
+        stats = {"notes": notes, "exact_guaranteed": True, "mean_error": gap, "reasons": [[]]}
+        typical = (only, weights, paths, durations)
+        return measured(runner, self._options, self._reference, layout, typical, stats)
 
     def _survey(self) -> tuple[Spread, Floats]:
         """Return the spread of the series and the stresses, and a sample of steps."""

@@ -6,6 +6,7 @@ weighs at least as much as one real period.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.optimize import nnls
@@ -88,7 +89,7 @@ def find_targets(
     lacking = np.setdiff1d(np.array(kept, np.int64), sample.positions)
     by_vector = Together({"sum": _VectorSum(), "hard": Prepared(_scored_by_hardness, hard)})
     statistics = {
-        "vectors": Prepared(_WithVectors(vectors), by_vector),
+        "vectors": Prepared(partial(_with_vectors, vectors), by_vector),
         "kept": Prepared(Batch.regular_periods, WantedRows(length, lacking)),
         "reference": Prepared(Batch.rows, reference_of(timeline, options.stresses, survey.spread)),
     }
@@ -98,12 +99,8 @@ def find_targets(
     return Targets(survey.scaling, vectors, mean_vector, found["reference"]), sample + more
 
 
-@dataclass(frozen=True)
-class _WithVectors:
-    vectors: PeriodVectors
-
-    def __call__(self, batch: Batch) -> Iterator[tuple[Batch, Floats]]:
-        yield batch, self.vectors.of_periods(batch.values, batch.bounds)
+def _with_vectors(vectors: PeriodVectors, batch: Batch) -> Iterator[tuple[Batch, Floats]]:
+    yield batch, vectors.of_periods(batch.values, batch.bounds)
 
 
 @dataclass(frozen=True)
@@ -248,15 +245,15 @@ def _filled(indices: Integers, gram: Floats, count: int) -> Integers:
     return np.union1d(indices, spare[: count - len(indices)])
 
 
-def blame_irregular(timeline: Timeline, means: Floats, *, are_all_taken: bool) -> str | None:
+def blame_irregular(timeline: Timeline, means: Floats, n_taken: int) -> str | None:
     """Say that irregular periods are why the panel's means were missed, if that is certain.
 
-    `means` are the candidates' own, less the panel's.
+    `means` are the candidates' own, less the panel's. The choice took `n_taken` of them.
     """
     irregular = np.flatnonzero(~timeline.regular)
     if not len(irregular) or len(means) < np.count_nonzero(timeline.regular):
         return None
-    if not are_all_taken and _is_a_mix(means):
+    if n_taken < len(means) and _is_a_mix(means):
         return None
     start = timeline.starts(irregular[:1])[0]
     return (

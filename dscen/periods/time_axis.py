@@ -5,12 +5,12 @@ Pickled periods of version 0.1.0 look for `TimeAxis` in this module, so its impo
 
 import datetime
 import zoneinfo
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from dscen.engine import Progress
+from dscen.engine import Runner
 from dscen.engine.panel import Panel, Source
 from dscen.engine.panel.names import as_flag
 from dscen.errors import DscenError
@@ -50,20 +50,20 @@ def row_ranges(n_rows: int) -> Iterator[Integers]:
         yield np.arange(first, min(first + _ROWS_AT_ONCE + 1, n_rows))
 
 
-def read_axis(panel: Panel, clock: Clock, progress: Callable[[Progress], None]) -> TimeAxis:
+def read_axis(runner: Runner, clock: Clock) -> TimeAxis:
     """Read the clock at every row. What a user should know of that joins the clock's notes."""
-    reader, n_rows, found = _AxisReader(panel, clock), panel.n_rows, []
+    reader, n_rows, found = _AxisReader(runner.panel, clock), runner.panel.n_rows, []
     for rows in row_ranges(n_rows):
-        progress(Progress("times", int(rows[0]), n_rows))
+        runner.report("times", int(rows[0]), n_rows)
         found.append(reader.stretches(rows))
-    progress(Progress("times", n_rows, n_rows))
+    runner.report("times", n_rows, n_rows)
     breaks, walls, offsets = np.concatenate(found, axis=1)
     stated = offsets if reader.has_offsets else None
     restarts = tuple(reader.restarts)
     axis = TimeAxis(
         n_rows, reader.step, breaks, walls, stated, clock.zone, clock.calendar, restarts
     )
-    return _as_meant(panel.source, clock, axis, reader)
+    return _as_meant(runner.panel.source, clock, axis, reader)
 
 
 def _as_meant(source: Source, clock: Clock, axis: TimeAxis, reader: "_AxisReader") -> TimeAxis:

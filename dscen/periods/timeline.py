@@ -3,7 +3,6 @@
 import datetime
 import re
 from collections import defaultdict
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dscen.arguments import is_whole
-from dscen.engine import Progress
+from dscen.engine import Runner
 from dscen.engine.panel import Panel, even_bounds
 from dscen.errors import DscenError, silenced, warn
 from dscen.numerics.arrays import Flags, Integers
@@ -154,18 +153,16 @@ def _is_misread(period: Any) -> bool:
     return bool(re.search(r"M[Ss]?(?![A-Za-z])|\d[, ]+\d", text))
 
 
-def cut(
-    panel: Panel, period: int | pd.Timedelta, notes: list[str], progress: Callable[[Progress], None]
-) -> Timeline:
-    """Cut the panel into periods. What a user should know of how they were found joins `notes`."""
-    clocks = find_clocks(panel)
-    if isinstance(period, int):
-        timeline = _by_rows(panel, period, clocks, notes, progress)
-    else:
-        timeline = _by_first_clock(panel, period, clocks, notes, progress)
-    if panel.missing == "drop":
-        timeline = _without_empty_end(panel, timeline, notes)
-    return replace(timeline, panel_rows=rows_in_input(panel.source))
+def cut(runner: Runner, period: int | pd.Timedelta) -> Timeline:
+    """Cut the panel into periods. What a user should know of that joins the runner's notes."""
+    with runner.stage("times"):
+        if isinstance(period, int):
+            timeline = _by_rows(runner, period)
+        else:
+            timeline = _by_first_clock(runner, period)
+        if runner.panel.missing == "drop":
+            timeline = _without_empty_end(runner.panel, timeline, runner.notes)
+    return replace(timeline, panel_rows=rows_in_input(runner.panel.source))
 
 
 def _without_empty_end(panel: Panel, timeline: Timeline, notes: list[str]) -> Timeline:
@@ -182,21 +179,17 @@ def _without_empty_end(panel: Panel, timeline: Timeline, notes: list[str]) -> Ti
     return replace(timeline, bounds=bounds, regular=regular, n_after=panel.n_rows - int(bounds[-1]))
 
 
-def _by_first_clock(
-    panel: Panel,
-    period: pd.Timedelta,
-    clocks: list[Clock],
-    notes: list[str],
-    progress: Callable[[Progress], None],
-) -> Timeline:
+def _by_first_clock(runner: Runner, period: pd.Timedelta) -> Timeline:
+    panel, notes, clocks = runner.panel, runner.notes, find_clocks(runner.panel)
     if not clocks:
+        advice = "Let --index (index=) name a column" if panel.named_labels else "Give it a label"
         raise DscenError(
             f"No label of {panel.source.name} tells the date and time, so it cannot be cut by the "
             f"clock. Its labels are: {listing(panel.source.label_names)}.\n"
-            f"{_advice_on_labels(panel)}, {BY_ROWS}."
+            f'{advice} of times such as "2030-01-31 14:00", {BY_ROWS}.'
         )
     clock, *others = clocks
-    axis = read_axis(panel, clock, progress)
+    axis = read_axis(runner, clock)
     notes += clock.notes
     if others and set(clock.columns).isdisjoint(panel.named_labels):
         notes.append(
@@ -204,12 +197,6 @@ def _by_first_clock(
             f"{listing(others[0].columns)}, name it with --index (index=)."
         )
     return _by_clock(axis, period // pd.Timedelta(1, "us"), clock, notes)
-
-
-def _advice_on_labels(panel: Panel) -> str:
-    if panel.named_labels:
-        return 'Let --index (index=) name a column of times such as "2030-01-31 14:00"'
-    return 'Give it a label of times such as "2030-01-31 14:00"'
 
 
 def require_row_for_each_step(panel: Panel, timeline: Timeline) -> None:
@@ -280,16 +267,11 @@ def _by_clock(axis: TimeAxis, length: int, clock: Clock, notes: list[str]) -> Ti
     return Timeline(bounds, steps, regular, axis, origin, clock.columns)
 
 
-def _by_rows(
-    panel: Panel,
-    steps: int,
-    clocks: list[Clock],
-    notes: list[str],
-    progress: Callable[[Progress], None],
-) -> Timeline:
+def _by_rows(runner: Runner, steps: int) -> Timeline:
     """Cut every `steps` rows. The times may be unreadable, but must not speak against that."""
+    panel, clocks = runner.panel, find_clocks(runner.panel)
     try:
-        axis = read_axis(panel, clocks[0], progress) if clocks else None
+        axis = read_axis(runner, clocks[0]) if clocks else None
     except MisleadingTimesError:
         if not dates_cover_rows(panel.source, clocks[0]):
             raise
@@ -298,7 +280,7 @@ def _by_rows(
         axis = None
     if axis is None:
         return Timeline.of_rows(panel.n_rows, steps)
-    notes += clocks[0].notes
+    runner.notes += clocks[0].notes
     timeline = Timeline.of_rows(panel.n_rows, steps, axis=axis, columns=clocks[0].columns)
     phases = axis.wall(timeline.bounds[:-1]) % DAY
     if axis.step < DAY and steps * axis.step % DAY == 0 and (moved := phases != phases[0]).any():
@@ -319,7 +301,7 @@ def require_same_times(panel: Panel, timeline: Timeline) -> None:
             f"The periods were cut from {n_rows:,} rows, but the other series have "
             f"{panel.n_rows:,}. Give series of the same time axis."
         )
-    other = cut(panel, n_rows, [], lambda _: None).axis
+    other = cut(Runner(panel), n_rows).axis
     if own is None or other is None:
         return
     are_instants = own.offsets is not None and other.offsets is not None

@@ -24,8 +24,7 @@ from dscen.periods.options import (
     refuse_unknown,
     require_room_for_map,
 )
-from dscen.periods.reference import step_shares
-from dscen.periods.result import Periods
+from dscen.periods.result import Periods, measured
 from dscen.periods.segmentation import Cutter
 from dscen.periods.selection import (
     NO_COUNT,
@@ -140,8 +139,7 @@ class PeriodReduction:
     def __init__(self, panel: Panel, options: Options, progress: Callable[[Progress], None] | None):
         self.runner = runner = Runner(panel, progress=progress)
         self._options = options
-        with runner.stage("times"):
-            timeline = cut(panel, options.period, runner.notes, progress or (lambda _: None))
+        timeline = cut(runner, options.period)
         if options.period != 1:  # Whoever asks for periods of one row means its columns as series.
             require_row_for_each_step(panel, timeline)
         require_room_for_map(len(timeline), options.n_periods)
@@ -190,10 +188,8 @@ class PeriodReduction:
             )
             counts = whole_counts(choice, gram, candidates.means, len(self.survey.timeline))
         positions, paths = candidates.positions[choice.indices], candidates.paths[choice.indices]
-        typical = (positions, paths, counts)
-        assignment = assign(self.runner, self.survey, options.stresses, *typical)
-        timeline, source = self.survey.timeline, self.runner.panel.source
-        first_steps = self._first_steps(positions, paths, prices)
+        assignment = assign(self.runner, self.survey, options.stresses, positions, paths, counts)
+        timeline, first_steps = self.survey.timeline, self._first_steps(positions, paths, prices)
         durations = np.diff(first_steps, append=timeline.steps)
         paths = _segment_means(paths, first_steps)
         if self._seasons is not None:
@@ -201,29 +197,9 @@ class PeriodReduction:
                 [np.repeat(*pair, axis=0) for pair in zip(paths, durations, strict=True)]
             )
             assignment = self._seasons.mended(assignment, positions, steps)
-        layout, shares = (
-            Layout(timeline, assignment, first_steps),
-            step_shares(choice.weights, durations),
-        )
-        names = [*self.runner.panel.variables, *options.stress_names]
-        compared, notes = self._targets.reference.compare(layout, paths, shares, names)
-        stats = self._stats(choice) | compared
-        stats["notes"] += [*_cut_off_ends(timeline), *notes]
-        return Periods(
-            paths=paths,
-            durations=durations,
-            variables=self.runner.panel.variables,
-            weights=choice.weights,
-            positions=positions,
-            assignment=assignment,
-            exact=choice.gap <= EXACT,
-            stats=stats,
-            _timeline=timeline,
-            _first_steps=None if options.n_segments is None else first_steps,
-            _labels=source.labels((timeline.bounds[positions, None] + first_steps).ravel()),
-            _reference=self._targets.reference,
-            _sources=source.locations,
-        )
+        layout, stats = Layout(timeline, assignment, first_steps), self._stats(choice)
+        typical = (positions, choice.weights, paths, durations)
+        return measured(self.runner, options, self._targets.reference, layout, typical, stats)
 
     def _first_steps(self, positions: Integers, paths: Floats, prices: Floats | None) -> Integers:
         """Return the step at which each segment of each of these periods starts."""
@@ -248,27 +224,22 @@ class PeriodReduction:
         return Cutter(segment_hinges(steps, self.survey.scaling, options.stresses, options.seed))
 
     def _stats(self, choice: Chosen) -> dict[str, Any]:
-        timeline, variables = self.survey.timeline, self.runner.panel.variables
-        positions = self.candidates.positions
-        needed, count = len(variables) + 1 + len(self._reasons), len(choice.indices)
-        stats = self.runner.stats()
+        timeline, candidates, notes = self.survey.timeline, self.candidates, []
+        needed, count = self.runner.panel.n_variables + 1 + len(self._reasons), len(choice.indices)
         if count < self._options.n_periods:
-            stats["notes"].append(f"The panel has only {counted(count, 'regular period')}.")
+            notes.append(f"The panel has only {counted(count, 'regular period')}.")
         if choice.gap > EXACT:
-            are_all_taken = count == len(positions)
-            if cause := blame_irregular(
-                timeline, self.candidates.means, are_all_taken=are_all_taken
-            ):
-                stats["notes"].append(cause)
+            if cause := blame_irregular(timeline, candidates.means, count):
+                notes.append(cause)
             elif self._options.n_periods == count < needed:
-                stats["notes"].append(f"Exact means take {needed} periods or more (-n, n_periods).")
-        return stats | {
-            "effective_size": 1 / np.sum(choice.weights**2),
+                notes.append(f"Exact means take {needed} periods or more (-n, n_periods).")
+        return {
+            "notes": notes + _cut_off_ends(timeline),
             "exact_guaranteed": self._options.n_periods >= needed,
             "mean_error": choice.gap,
-            "reasons": [self._reasons.get(int(i), []) for i in positions[choice.indices]],
-            "n_irregular": int(np.count_nonzero(~timeline.regular)),
-            "time_labels": timeline.columns,
+            "reasons": [
+                self._reasons.get(int(i), []) for i in candidates.positions[choice.indices]
+            ],
         }
 
     def _warn_of_irregular(self) -> None:

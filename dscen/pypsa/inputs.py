@@ -27,13 +27,17 @@ _LEVEL_LIMITS = ("e_min_pu", "e_max_pu")
 def series(network: Network) -> pd.DataFrame:
     """Return the inputs that vary over the snapshots, under names like "Load/town/p_set".
 
-    >>> import pypsa
-    >>> import dscen.pypsa
-    >>> network = pypsa.Network(snapshots=range(3))
-    >>> network.add("Bus", "bus")
-    >>> network.add("Load", "town", bus="bus", p_set=[4, 4, 7])
-    >>> dscen.pypsa.series(network).to_dict("list")
-    {'Load/town/p_set': [4.0, 4.0, 7.0]}
+    Args:
+        network: A PyPSA network on its original snapshots.
+
+    Examples:
+        >>> import pypsa
+        >>> import dscen.pypsa
+        >>> network = pypsa.Network(snapshots=range(3))
+        >>> network.add("Bus", "bus")
+        >>> network.add("Load", "town", bus="bus", p_set=[4, 4, 7])
+        >>> dscen.pypsa.series(network).to_dict("list")
+        {'Load/town/p_set': [4.0, 4.0, 7.0]}
     """
     require_reducible(network)
     columns = {
@@ -60,14 +64,18 @@ def stress(network: Network) -> dict[str, float] | None:
     extendable get what the others lack of three times the mean load, in equal parts for each
     carrier and within their own limits.
 
-    >>> import pypsa
-    >>> import dscen.pypsa
-    >>> network = pypsa.Network(snapshots=range(3))
-    >>> network.add("Bus", "bus")
-    >>> network.add("Load", "town", bus="bus", p_set=[4, 4, 7])
-    >>> network.add("Generator", "wind", bus="bus", p_nom_extendable=True, p_max_pu=[1, 0.5, 0])
-    >>> dscen.pypsa.stress(network)
-    {'Load/town/p_set': 1.0, 'Generator/wind/p_max_pu': -15.0}
+    Args:
+        network: A PyPSA network on its original snapshots.
+
+    Examples:
+        >>> import pypsa
+        >>> import dscen.pypsa
+        >>> network = pypsa.Network(snapshots=range(3))
+        >>> network.add("Bus", "bus")
+        >>> network.add("Load", "town", bus="bus", p_set=[4, 4, 7])
+        >>> network.add("Generator", "wind", bus="bus", p_nom_extendable=True, p_max_pu=[1, 0.5, 0])
+        >>> dscen.pypsa.stress(network)
+        {'Load/town/p_set': 1.0, 'Generator/wind/p_max_pu': -15.0}
     """
     require_reducible(network)
     loads, generators = network.loads.query("active"), network.generators.query("active")

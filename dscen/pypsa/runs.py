@@ -33,17 +33,22 @@ def solve(
 ) -> pd.Series:
     """Optimise the network's reduced copy, and return its extendable components' capacities.
 
-    `seasonal` is as for `reduce`, and the `options` go to PyPSA's `optimize`.
+    Args:
+        network: It is left as it is.
+        periods: Typical periods or segments on the network's snapshots.
+        seasonal: The stores whose level is followed through the map, as for `reduce`.
+        **options: They go to PyPSA's `optimize`.
 
-    >>> import pypsa
-    >>> import dscen.pypsa
-    >>> network = pypsa.Network(snapshots=range(3))
-    >>> network.add("Bus", "bus")
-    >>> network.add("Load", "town", bus="bus", p_set=[4, 4, 7])
-    >>> network.add("Generator", "gas", bus="bus", p_nom_extendable=True, capital_cost=3)
-    >>> segments = dscen.segments(dscen.pypsa.series(network), 2, stress=[1])
-    >>> dscen.pypsa.solve(network, segments).to_dict()
-    {'Generator/gas/p_nom': 7.0}
+    Examples:
+        >>> import pypsa
+        >>> import dscen.pypsa
+        >>> network = pypsa.Network(snapshots=range(3))
+        >>> network.add("Bus", "bus")
+        >>> network.add("Load", "town", bus="bus", p_set=[4, 4, 7])
+        >>> network.add("Generator", "gas", bus="bus", p_nom_extendable=True, capital_cost=3)
+        >>> segments = dscen.segments(dscen.pypsa.series(network), 2, stress=[1])
+        >>> dscen.pypsa.solve(network, segments).to_dict()
+        {'Generator/gas/p_nom': 7.0}
     """
     reduced = reduce(network, periods, seasonal=seasonal)
     _optimise(reduced, options, "on the reduced time", "Check that the original has one.")

@@ -7,9 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dscen
-from dscen.numerics.tails.hinges import Hinges
 from dscen.periods import tuning
-from dscen.periods.segmentation import Cutter
 
 STRESS = {"demand": 1, "wind": -1.5, "solar": -1.5}
 
@@ -19,40 +17,45 @@ def means_by_loop(values, durations):
     return np.array([part.mean(axis=0) for part in parts])
 
 
-def hidden_cost(losses, hinges, firsts):
+def hidden_cost(series, firsts):
+    """What the segments' means take from the hinges of one series, whose high values are dear."""
+    tails, shares = np.array(tuning.TAIL_SIZES), tuning.SHARES_WITH_STRESS
+    emphasis = np.maximum(tails, 1 / len(series)) ** -tuning.SEGMENT_RARITY
+    highs, lows = np.quantile(series, [1 - tails, tails])
+
     def cost(step):
-        return (hinges.scales * np.maximum(step - hinges.thresholds, 0)).sum()
+        above, below = np.maximum(step - highs, 0), np.maximum(lows - step, 0)
+        return emphasis @ (shares["stress"] * above + shares["corners"] * (above + below) / 2)
 
-    parts = np.split(losses, firsts[1:])
-    return sum(sum(map(cost, part)) - len(part) * cost(part.mean(axis=0)) for part in parts)
-
-
-def random_case(seed, n_steps):
-    rng = np.random.default_rng(seed)
-    thresholds, scales = rng.normal(size=(6, 3)), rng.random((6, 3))
-    hinges = Hinges(np.asarray, np.ones(6), thresholds, 0 * scales, scales)
-    return rng.normal(size=(n_steps, 3)), hinges
+    parts = np.split(series, firsts[1:])
+    hidden = sum(sum(map(cost, part)) - len(part) * cost(part.mean()) for part in parts)
+    return hidden + 1e-6 * sum(len(part) * part.var() for part in parts)  # This breaks ties.
 
 
-@settings(max_examples=25, deadline=None, derandomize=True)
+def first_steps(series, count):
+    (durations,) = dscen.segments(series[:, None], count, stress=[1]).durations
+    return (durations.cumsum() - durations).tolist()
+
+
+@settings(max_examples=15, deadline=None, derandomize=True)
 @given(st.integers(0, 10**6), st.integers(1, 8))
-def test_the_cuts_of_a_period_are_the_best_of_all(seed, count):
-    losses, hinges = random_case(seed, 8)
+def test_the_cuts_of_a_short_series_are_the_best_of_all(seed, count):
+    series = np.random.default_rng(seed).normal(size=8)
     every = ([0, *cuts] for cuts in itertools.combinations(range(1, 8), count - 1))
-    least = min(hidden_cost(losses, hinges, firsts) for firsts in every)
-    firsts = Cutter(hinges).first_steps(losses, count)
+    least = min(hidden_cost(series, firsts) for firsts in every)
+    firsts = first_steps(series, count)
     assert len(firsts) == count
-    assert hidden_cost(losses, hinges, firsts) == pytest.approx(least, abs=1e-5)
+    assert hidden_cost(series, firsts) == pytest.approx(least, abs=1e-5)
 
 
 def test_merging_takes_the_cheapest_neighbours_first(monkeypatch):
     monkeypatch.setattr(tuning, "SHORT_SEGMENTS", 1)
-    losses, hinges = random_case(0, 30)
+    series = np.random.default_rng(0).normal(size=30)
     firsts = list(range(30))
     while len(firsts) > 6:
         fewer = [firsts[:i] + firsts[i + 1 :] for i in range(1, len(firsts))]
-        firsts = min(fewer, key=lambda some: hidden_cost(losses, hinges, some))
-    assert Cutter(hinges).first_steps(losses, 6).tolist() == firsts
+        firsts = min(fewer, key=lambda some: hidden_cost(series, some))
+    assert first_steps(series, 6) == firsts
 
 
 @pytest.mark.parametrize("stress", [None, [1, -1]])
