@@ -23,7 +23,7 @@ from dscen.errors import DscenError
 from dscen.io import Location
 from dscen.io.atomic import ROOT_METADATA
 from dscen.phrases import counted, listing
-from dscen.sources.cubes.arrays import array_cube, npy_cube, npy_records
+from dscen.sources.cubes.arrays import array_cube, npy_contents
 from dscen.sources.cubes.fields import Cube
 from dscen.sources.cubes.source import CubeSource
 from dscen.sources.long_tables import by_outcome, hints, long_request, pivoted
@@ -166,9 +166,6 @@ def _recognise(source: Any, options: PanelOptions) -> Cube | Frame | None:
     if is_a(source, "xarray", "Dataset", "DataArray", "DataTree"):
         from dscen.sources.cubes.xarrays import xarray_cube
 
-        if is_a(source, "xarray", "DataTree"):
-            return xarray_cube(_branch(source, options.group or ""), options)
-        options.refuse(f"a {type(source).__name__}", "group")
         return xarray_cube(source, options)
     if is_a(source, "zarr", "Array", "Group") or is_a(source, "zarr.abc.store", "Store"):
         from dscen.io.zarr_files import files_of
@@ -186,20 +183,6 @@ def _recognise(source: Any, options: PanelOptions) -> Cube | Frame | None:
             raise DscenError(f"The list holds text, but not the paths of tables.\n{_SEVERAL}")
         return _at_location(source[0], options)
     return _in_memory(source, options)
-
-
-def _branch(tree: Any, group: str) -> Any:
-    nodes = {node.relative_to(tree): node for node in tree.subtree if node.data_vars}
-    others = [name for name in nodes if name != "."]
-    if group:
-        require_known([group], others, option="group", owner="the DataTree")
-        return nodes[group].to_dataset()
-    if others and "." not in nodes:
-        raise DscenError(
-            f"The DataTree has no variables at its top level, but it has the groups "
-            f"{listing(others, 30)}.\nChoose one with --group (group=)."
-        )
-    return tree.to_dataset()
 
 
 def _in_memory(source: Any, options: PanelOptions) -> Cube | Frame:
@@ -252,9 +235,9 @@ def _at_location(source: Any, options: PanelOptions) -> Cube | Frame | None:
     signature = _signature(location)
     if suffix == ".npy" or signature == b"\x93NUM":
         options.refuse("a .npy file", *_OF_STORES)
-        if (records := npy_records(location)) is None:
-            return npy_cube(location)
-        return Frame(_records(records), str(location), [location.url])
+        if isinstance(found := npy_contents(location), Cube):
+            return found
+        return Frame(_records(found), str(location), [location.url])
     if suffix in _NETCDF_SUFFIXES or signature in NETCDF_SIGNATURES:
         from dscen.sources.cubes.netcdf import netcdf_cube
 
@@ -326,11 +309,10 @@ def _zipped_netcdf(location: Location, options: PanelOptions) -> Cube | None:
         for name, copy in copies.items():
             with Path(copy).open("wb") as unpacked:
                 shutil.copyfileobj(archive.open(name), unpacked)
-    from dscen.sources.cubes.netcdf import Member, joined, netcdf_cube
+    from dscen.sources.cubes.netcdf import joined, netcdf_cube
 
     options.refuse("NetCDF files", "absent_chunks")
     cubes = [
-        netcdf_cube(Location.of(copy), options, Member(location, name))
-        for name, copy in copies.items()
+        netcdf_cube(Location.of(copy), options, location, name) for name, copy in copies.items()
     ]
     return replace(joined(cubes), keep_alive=file)

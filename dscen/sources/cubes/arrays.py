@@ -39,14 +39,8 @@ _HIDDEN = "nothing tells whether what the Dask array reads has changed"
 _NAMED_BY_CONTENT = re.compile(r"-[0-9a-f]{32}$")
 _PURE_MODULES = (
     *("dask.array.chunk", "dask.array.core", "dask.array.utils", "dask.blockwise", "dask.layers"),
-    *(
-        "dask.highlevelgraph",
-        "dask._task_spec",
-        "dask.utils",
-        "_operator",
-        "functools",
-        "collections",
-    ),
+    *("dask.highlevelgraph", "dask._task_spec", "dask.utils"),
+    *("_operator", "functools", "collections"),
 )
 """What is defined in these computes only from its arguments."""
 
@@ -74,14 +68,11 @@ def array_cube(values: Any) -> Cube:
     return Cube("the array", {"": array}, locations=(str(mapped),) if mapped else ())
 
 
-def npy_cube(location: Location) -> Cube:
-    return Cube(str(location), {"": NpyField(location)}, locations=(location.url,))
-
-
-def npy_records(location: Location) -> NDArray[Any] | None:
-    """Return the records of a structured .npy file, which is a table and not a cube."""
-    if NpyField(location).dtype.names is None:
-        return None
+def npy_contents(location: Location) -> Cube | NDArray[Any]:
+    """Open a .npy file as a cube, or return its records, which are a table."""
+    array = NpyField(location)
+    if array.dtype.names is None:
+        return Cube(str(location), {"": array}, locations=(location.url,))
     if location.is_local:
         return np.load(location.path, mmap_mode="r")
     return np.load(io.BytesIO(location.read() or b""))
@@ -209,7 +200,7 @@ class DaskField(Field):
     def read_bytes(self, share: float) -> tuple[int, int]:
         return 2 * math.prod(self.array.chunksize) * self.dtype.itemsize, 0
 
-    def validate(self, options: PanelOptions) -> list[str]:
+    def validate(self, options: PanelOptions, what: str) -> list[str]:
         self.origin.require_every_chunk(options)
         return []
 

@@ -5,24 +5,27 @@ and its stop along each of them.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from itertools import chain
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
-import pandas as pd
+from dask.delayed import Delayed
 from numpy.typing import NDArray
 
 from dscen.engine.panel import even_bounds
-from dscen.engine.panel.keys import Encode
-from dscen.engine.panel.source import Scattered
+from dscen.engine.panel.source import Scattered, wrapped
 from dscen.io.chunks import Selection
 from dscen.io.layout import rows_per_block
 from dscen.numerics.arrays import Integers
-from dscen.sources.cubes.conventions import Ambiguity, Packing
-from dscen.sources.cubes.fields import Reader
+from dscen.sources.cubes.decoding import Decoder
+from dscen.sources.cubes.fields import Field, Reader
+
+Extent: TypeAlias = list[list[int]]
+Make: TypeAlias = Callable[..., Iterable[Any]]
+"""Makes blocks from an extent and what each array holds there. It pickles."""
 
 LARGEST_BLOCK_BYTES = 64 * 2**20
 """Up to this size, as float64, a block takes in further chunks so that its rows are neighbours."""
@@ -124,8 +127,24 @@ class ArrayColumns:
     """The wanted columns among those that are read."""
     targets: slice | Integers
     """Their places in the panel."""
-    packing: Packing
-    ambiguity: Ambiguity | None
+    decoder: Decoder
+
+    @classmethod
+    def of(
+        cls, field: Field, what: str, dims: Iterable[str], numbers: list[int], targets: list[int]
+    ) -> "ArrayColumns":
+        """Plan to read the field's columns of these numbers, with the sample dimensions `dims`."""
+        axes = tuple(field.dims.index(dim) if dim in field.dims else None for dim in dims)
+        others = [axis for axis in range(len(field.dims)) if axis not in axes]
+        picks: list[slice | Integers] = [slice(0, size) for size in field.shape]
+        columns = np.zeros(len(numbers), dtype=np.int64)
+        if others:
+            wanted = np.unravel_index(numbers, [field.shape[axis] for axis in others])
+            for axis, along in zip(others, wanted, strict=True):
+                read, among = np.unique(along, return_inverse=True)
+                picks[axis], columns = _compact(read), columns * len(read) + among
+        places = _compact(columns), _compact(np.array(targets))
+        return cls(what, axes, tuple(picks), *places, field.decoder)
 
     def selections(self, extents: Integers) -> list[Selection]:
         """Return what is read of the array for each of these extents."""
@@ -137,7 +156,7 @@ class ArrayColumns:
             for extent in extents.tolist()
         ]
 
-    def rows(self, values: NDArray[Any], extent: Sequence[Sequence[int]]) -> NDArray[Any]:
+    def rows(self, values: NDArray[Any], extent: Extent) -> NDArray[Any]:
         """Reshape what was read for an extent into a 2-D array of stored values."""
         present = [axis for axis in self.axes if axis is not None]
         values = values.transpose(present + [i for i in range(values.ndim) if i not in present])
@@ -148,79 +167,76 @@ class ArrayColumns:
         return values.reshape(math.prod(lengths), -1)
 
     def values(self, rows: NDArray[Any]) -> NDArray[Any]:
-        stored = rows[:, self.columns]
-        if self.ambiguity:
-            self.ambiguity.require_none(stored)
-        return self.packing.unpack(stored, self.what)
+        return self.decoder.variables(rows[:, self.columns], self.what)
 
 
-@dataclass(frozen=True, repr=False)
-class CubeBlocks:
-    """Some consecutive blocks of a cube, read as they are iterated."""
+def _compact(positions: Integers) -> slice | Integers:
+    """Return a slice where there is one, since indexing with it copies nothing."""
+    is_range = (np.diff(positions) == 1).all()
+    return slice(int(positions[0]), int(positions[-1]) + 1) if is_range else positions
 
-    arrays: Sequence[ArrayColumns]
-    extents: Integers
-    width: int
-    sizes: tuple[int, ...] | None
-    """The sizes of the sample dimensions, if the blocks' rows are not neighbours."""
-    readers: Sequence[Reader] = ()
 
-    def __iter__(self) -> Iterator[NDArray[Any] | Scattered]:
-        arrays = zip(self.arrays, self.readers, strict=True)
-        reads = [read(own.selections(self.extents), 1 / len(self.arrays)) for own, read in arrays]
+def read_lazily(
+    make: Make, arrays: Mapping[Field, ArrayColumns], extents: Integers, share: float = 1
+) -> Iterable[Any] | Delayed:
+    """Return what `make` yields for each extent in turn, as `Source.blocks` does.
+
+    The arrays divide this share of the memory in which a task fetches ahead.
+    """
+    readers = [field.reader(own.selections(extents)) for field, own in arrays.items()]
+    # Dask would search plain arguments for its own objects.
+    return wrapped(partial(_Reads, make, list(arrays.values()), extents, share), *readers)
+
+
+class _Reads:
+    def __init__(
+        self, make: Make, arrays: list[ArrayColumns], extents: Integers, share: float, *read: Reader
+    ):
+        self._make, self._extents, self._share = make, extents, share / len(arrays)
+        self._readers = list(zip(arrays, read, strict=True))
+
+    def __iter__(self) -> Iterator[Any]:
+        reads = [read(own.selections(self._extents), self._share) for own, read in self._readers]
         # This is no generator, so that the first requests are sent now.
-        return chain.from_iterable(self._blocks(extent, reads) for extent in self.extents.tolist())
-
-    def _blocks(
-        self, extent: list[list[int]], reads: list[Iterator[NDArray[Any]]]
-    ) -> Iterator[NDArray[Any] | Scattered]:
-        stored = [a.rows(next(read), extent) for a, read in zip(self.arrays, reads, strict=True)]
-        n_rows, step = len(stored[0]), 2 * rows_per_block(self.width)
-        for start in range(0, n_rows, step):
-            values = self._joined([rows[start : start + step] for rows in stored])
-            if n_rows > step and start + step >= n_rows:
-                # The caller still holds the last slice when the next block is read, and a view
-                # would keep all of this one alive.
-                values = values.copy(order="K")
-            if self.sizes is None:
-                yield values
-            else:
-                yield Scattered(values, _positions(extent, self.sizes, start, len(values)))
-
-    def _joined(self, stored: list[NDArray[Any]]) -> NDArray[Any]:
-        if len(stored) == 1 and isinstance(self.arrays[0].targets, slice):
-            return self.arrays[0].values(stored[0])
-        values = np.empty((self.width, len(stored[0]))).T
-        for array, rows in zip(self.arrays, stored, strict=True):
-            values[:, array.targets] = array.values(rows)
-        return values
+        return chain.from_iterable(map(self._make, self._extents.tolist(), *reads))
 
 
-def _positions(extent: list[list[int]], sizes: tuple[int, ...], start: int, count: int) -> Integers:
+def blocks_of(
+    arrays: list[ArrayColumns],
+    width: int,
+    sizes: tuple[int, ...] | None,
+    extent: Extent,
+    *read: NDArray[Any],
+) -> Iterator[NDArray[Any] | Scattered]:
+    """Yield the rows of one extent, in slices if they are many.
+
+    `sizes` are those of the sample dimensions, if the rows are not neighbours.
+    """
+    stored = [array.rows(values, extent) for array, values in zip(arrays, read, strict=True)]
+    del read  # To reshape may have copied it.
+    n_rows, step = len(stored[0]), 2 * rows_per_block(width)
+    for start in range(0, n_rows, step):
+        values = _side_by_side(arrays, width, [rows[start : start + step] for rows in stored])
+        if n_rows > step and start + step >= n_rows:
+            # The caller still holds the last slice when the next block is read, and a view would
+            # keep all of this one alive.
+            values = values.copy(order="K")
+        if sizes is None:
+            yield values
+        else:
+            yield Scattered(values, _positions(extent, sizes, start, len(values)))
+
+
+def _side_by_side(arrays: list[ArrayColumns], width: int, stored: list[Any]) -> NDArray[Any]:
+    if len(stored) == 1 and isinstance(arrays[0].targets, slice):
+        return arrays[0].values(stored[0])
+    values = np.empty((width, len(stored[0]))).T
+    for array, rows in zip(arrays, stored, strict=True):
+        values[:, array.targets] = array.values(rows)
+    return values
+
+
+def _positions(extent: Extent, sizes: tuple[int, ...], start: int, count: int) -> Integers:
     inside = np.unravel_index(np.arange(start, start + count), [b - a for a, b in extent])
     points = [along + first for along, (first, _) in zip(inside, extent, strict=True)]
     return np.asarray(np.ravel_multi_index(points, sizes), dtype=np.int64)
-
-
-@dataclass(frozen=True, repr=False)
-class CubeKeys:
-    """The keys of one label in some blocks. Without `encode`, its array holds keys already."""
-
-    array: ArrayColumns
-    extents: Integers
-    decode: Callable[[NDArray[Any]], Any] | None
-    encode: Encode | None
-    readers: Sequence[Reader] = ()
-
-    def __iter__(self) -> Iterator[Integers]:
-        stored = self.readers[0](self.array.selections(self.extents), 0.25)
-        return map(self._keys, stored, self.extents.tolist())
-
-    def _keys(self, stored: NDArray[Any], extent: list[list[int]]) -> Integers:
-        if self.encode is not None:
-            cells = stored.ravel()
-            if not cells.dtype.isnative:
-                cells = cells.astype(cells.dtype.newbyteorder("="))
-            labels = pd.Series(cells if self.decode is None else self.decode(cells))
-            stored = self.encode(labels).reshape(stored.shape)
-        return self.array.rows(stored, extent)[:, 0]

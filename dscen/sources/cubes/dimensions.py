@@ -12,7 +12,7 @@ import pandas as pd
 from dscen.engine.panel.names import as_name, require_known, unique_names
 from dscen.errors import DscenError
 from dscen.phrases import listing
-from dscen.sources.cubes.fields import Cube, Field
+from dscen.sources.cubes.fields import Cube, Field, MemoryField
 from dscen.sources.numbers import REAL_KINDS, not_real
 from dscen.sources.options import PanelOptions
 from dscen.sources.roles import Request, assign_roles
@@ -73,7 +73,11 @@ def choose_stacking(cube: Cube, options: PanelOptions) -> Stacking:
     for name in roles.variables:
         _require_real(columns[name].field, cube)
     weights = _weights(cube, options.weights_name, columns, groups)
-    return Stacking(sizes, columns, groups, roles.variables, roles.labels, weights, tuple(notes))
+    # Where the rows span several dimensions, one without a coordinate is labelled by position.
+    bare = [dim for dim in sizes if dim not in known] if len(sizes) > 1 else []
+    columns |= {dim: Column(MemoryField(dim, [dim], pd.RangeIndex(sizes[dim]))) for dim in bare}
+    labels = (*roles.labels, *bare)
+    return Stacking(sizes, columns, groups, roles.variables, labels, weights, tuple(notes))
 
 
 def expanded(names: Sequence[str], groups: dict[str, list[str]]) -> list[str]:
@@ -109,14 +113,9 @@ def _arrays_to_match(cube: Cube, wanted: Sequence[str] | None, aside: Sequence[s
 
 
 def _require_real(field: Field, cube: Cube) -> None:
-    if field.is_time or field.dtype.kind not in REAL_KINDS:
-        dtype = np.dtype("datetime64") if field.is_time else field.dtype
-        raise not_real(describe(field, cube), dtype)
-
-
-def describe(field: Field, cube: Cube) -> str:
-    """Name an array for the start of a message."""
-    return f'"{field.name}" in {cube.name}' if field.name else f"The input ({cube.name})"
+    if field.decoder.is_time or field.dtype.kind not in REAL_KINDS:
+        dtype = np.dtype("datetime64") if field.decoder.is_time else field.dtype
+        raise not_real(cube.describe(field), dtype)
 
 
 def _sample_sizes(cube: Cube, arrays: list[Field], given: Sequence[str] | None) -> dict[str, int]:
@@ -145,7 +144,7 @@ def _require_fit(field: Field, sizes: dict[str, int], cube: Cube, matched: bool)
     for dim, size in zip(field.dims, field.shape, strict=True):
         if size != sizes.get(dim, size) and (matched or field.name in cube.coordinates):
             raise DscenError(
-                f'{describe(field, cube)} has {size:,} entries along "{dim}", but others have '
+                f'{cube.describe(field)} has {size:,} entries along "{dim}", but others have '
                 f"{sizes[dim]:,}.\nIf a write was interrupted, finish it. Else choose arrays of "
                 "one length with --variables (variables=)."
             )
@@ -186,7 +185,7 @@ def _is_time(cube: Cube, dim: str) -> bool:
     if coordinate is None:
         return dim.lower() in TIME_DIMENSIONS
     dated = coordinate.dtype.kind == "M" or isinstance(coordinate.dtype, pd.PeriodDtype)
-    return dated or coordinate.is_time or dim.lower() in TIME_DIMENSIONS
+    return dated or coordinate.decoder.is_time or dim.lower() in TIME_DIMENSIONS
 
 
 def _stacking_note(sizes: dict[str, int]) -> str:
@@ -211,7 +210,7 @@ def _columns(
         count, needed = math.prod(others.values()), field in arrays or field.name in asked
         if count > MOST_COLUMNS and needed:
             raise DscenError(
-                f"{describe(field, cube)} would give {count:,} variables, and dscen takes at most "
+                f"{cube.describe(field)} would give {count:,} variables, and dscen takes at most "
                 f"{MOST_COLUMNS:,}.\nStack more dimensions into rows with --sample-dims "
                 "(sample_dims=), or transpose the array."
             )
@@ -243,7 +242,7 @@ def _entries(cube: Cube, dim: str, size: int) -> list[str]:
     coordinate = cube.coordinates.get(dim)
     if coordinate is None or coordinate.shape != (size,) or size == 0:
         return []
-    values = coordinate.take({0: np.arange(size)})
+    values = coordinate.load()
     dated = values.dtype.kind in "Mm"
     return list(pd.Index(values).astype(str)) if dated else list(map(as_name, values))
 

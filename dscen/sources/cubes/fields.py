@@ -5,7 +5,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import astuple, dataclass, field
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -20,14 +20,7 @@ from dscen.errors import DscenError
 from dscen.io.chunks import Selection, assemble, covering
 from dscen.io.layout import BLOCK_BYTES
 from dscen.numerics.arrays import Integers
-from dscen.sources.cubes.conventions import (
-    TAKE_AS_NUMBERS,
-    Ambiguity,
-    Packing,
-    decoded_times,
-    unpacked_range,
-    with_range,
-)
+from dscen.sources.cubes.decoding import TAKE_AS_NUMBERS, Decoder
 from dscen.sources.numbers import REAL_KINDS, unmasked
 from dscen.sources.options import PanelOptions
 
@@ -42,13 +35,7 @@ _WINDOWS, _WINDOW_VALUES = 5, 2**16
 class Field(ABC):
     """An array as it is stored, and what its stored numbers mean."""
 
-    packing = Packing()
-    ambiguity: Ambiguity | None = None
-    decode: Callable[[NDArray[Any]], Any] | None = None
-    """Turns stored labels into their values, where the two differ. It pickles."""
-    is_time = False
-    has_encoded_times = False
-    """Whether the stored numbers count the same unit from the same date throughout."""
+    decoder = Decoder()
 
     def __init__(
         self,
@@ -73,11 +60,11 @@ class Field(ABC):
     @property
     def is_numeric(self) -> bool:
         """Whether it holds numbers. Complex ones count, so as to be refused and not skipped."""
-        return self.dtype.kind in REAL_KINDS + "c" and not self.is_time
+        return self.dtype.kind in REAL_KINDS + "c" and not self.decoder.is_time
 
     def facts(self) -> Facts:
         facts = self.stored_in()
-        reading = {"name": self.name, "packing": astuple(self.packing)} | facts.get("reading", {})
+        reading = {"name": self.name, "packing": self.decoder.packing} | facts.get("reading", {})
         return facts | {"shape": list(self.shape), "reading": reading}
 
     def edges(self, axis: int) -> Integers | None:
@@ -89,10 +76,10 @@ class Field(ABC):
         """Return the memory of one read beyond its result, and that of what is fetched ahead."""
         return 0, 0
 
-    def validate(self, options: PanelOptions) -> list[str]:
+    def validate(self, options: PanelOptions, what: str) -> list[str]:
         """Refuse an array that cannot be matched, and return notes on how it is read."""
-        if self.packing != self.packing.unbounded:
-            self._require_plausible_range()
+        if self.decoder.least is not None or self.decoder.most is not None:
+            self._require_plausible_range(what)
         return []
 
     def read(self, selections: Sequence[Selection]) -> Iterator[NDArray[Any]]:
@@ -102,11 +89,17 @@ class Field(ABC):
 
     def take(self, points: Points) -> Any:
         """Return the decoded values at these points. The other axes follow the points' own."""
-        stored = self.stored_at(points)
-        return stored if self.decode is None else self.decode(stored)
+        return self.decoder.labels(self.stored_at(points))
+
+    def load(self) -> Any:
+        """Return all the decoded values."""
+        return self.take({0: np.arange(self.shape[0])})
 
     def stored_at(self, points: Points) -> Any:
-        """Return the stored values at these points, reading only their chunks, and each once."""
+        """Return the stored values at these points, reading only their chunks, and each once.
+
+        From a file, xarray's `isel` would read every combination of the points' positions.
+        """
         cells = [positions // (self.steps[axis] or 1) for axis, positions in points.items()]
         groups = np.ravel_multi_index(cells, [self.shape[axis] for axis in points])
         order = np.argsort(groups, kind="stable")
@@ -121,42 +114,16 @@ class Field(ABC):
         taken = list(map(_take_points, self.read(selections), insides))
         return np.concatenate(taken)[np.argsort(order, kind="stable")]
 
-    def hold_times(self, attributes: Mapping[str, Any]) -> None:
-        """Take the stored numbers for times, such as "hours since 1850"."""
-        self.is_time = self.has_encoded_times = True
-        self.decode = partial(decoded_times, attributes=attributes)
-
-    def hold_packed(
-        self, packing: Packing, bounds: list[Any], what: str, *, as_floats: bool
-    ) -> None:
-        """Take the stored numbers as packed, and as missing outside the bounds of a valid range.
-
-        As labels they stay whole numbers unless `as_floats`. `what` names the array in messages.
-        """
-        if self.dtype.kind not in "iuf":
-            return
-        self.packing, self._what = with_range(packing, bounds, self.dtype), what
-        if self.packing != Packing():
-            self.decode = partial(_as_floats, self.packing) if as_floats else self.packing.unpack
-        applied = [self.packing.least, self.packing.most]
-        if applied.count(None) > bounds.count(None):
-            self.ambiguity = Ambiguity(
-                partial(_is_outside, unpacked_range(packing, bounds), self.packing),
-                f"The valid range of {what} does not fit its stored type, and so may be meant for "
-                "its unpacked values, some of which lie outside it.\nCorrect the range, or, if "
-                f"they are all numbers, {TAKE_AS_NUMBERS}.",
-            )
-
-    def _require_plausible_range(self) -> None:
+    def _require_plausible_range(self, what: str) -> None:
         """Refuse a valid range that masks most of a sample, as one in other units does."""
         stored = np.concatenate([np.empty(0, self.dtype), *self._windows()])
-        stored = stored[~self.packing.unbounded.is_missing(stored) & ~np.isnan(stored)]
-        outside = stored[self.packing.is_missing(stored)]
+        stored = stored[~self.decoder.is_marked(stored) & ~np.isnan(stored)]
+        outside = stored[self.decoder.is_missing(stored)]
         # The range may be there for one or two marks, such as that of the land in a map of the sea.
         are_marks = len(np.unique(outside)) <= 2 and len(outside) < len(stored)
         if 2 * len(outside) > len(stored) and not are_marks:
             raise DscenError(
-                f"The valid range of {self._what} masks {len(outside) / len(stored):.0%} of a "
+                f"The valid range of {what} masks {len(outside) / len(stored):.0%} of a "
                 f"sample of it, whose stored numbers run from {stored.min():g} to "
                 f"{stored.max():g}. The range is probably in the wrong units.\nTo ignore it, "
                 f"{TAKE_AS_NUMBERS}. If it is right, mask the values with xarray, and pass that."
@@ -186,21 +153,12 @@ class Field(ABC):
         return {"kind": "values", "digest": digest_of_arrays(values, f"{self.shape} {self.dtype}")}
 
 
-def _as_floats(packing: Packing, stored: NDArray[Any]) -> NDArray[Any]:
-    values = packing.unpack(stored)
-    return values if values.dtype.kind == "f" else values.astype(np.float64)
-
-
-def _is_outside(mask: Packing, marks: Packing, stored: NDArray[Any]) -> NDArray[np.bool_]:
-    return mask.is_missing(stored) & ~marks.is_missing(stored)
-
-
 @dataclass(frozen=True)
 class Cube:
     """Data variables and coordinates, in the source's order.
 
-    It is an xarray Dataset without the rule that arrays agree in length, and without its indexes,
-    for which every date of a billion rows would be read.
+    It stands where an xarray Dataset might. But to import xarray would add a quarter of a second
+    to opening a Zarr store or a NumPy array, and its lazy arrays cannot request chunks ahead.
     """
 
     name: str
@@ -217,6 +175,10 @@ class Cube:
     @property
     def fields(self) -> dict[str, Field]:
         return self.coordinates | self.data
+
+    def describe(self, field: Field) -> str:
+        """Name an array for a message."""
+        return f'"{field.name}" in {self.name}' if field.name else f"The input ({self.name})"
 
 
 class MemoryField(Field):

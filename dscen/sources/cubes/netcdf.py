@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from pathlib import PurePosixPath
@@ -21,10 +21,10 @@ from dscen.errors import DscenError, import_extra, silenced
 from dscen.io import Location
 from dscen.io.chunks import Selection, overlaps
 from dscen.numerics.arrays import Integers
-from dscen.phrases import listing
-from dscen.sources.cubes.conventions import packing_of, valid_range
+from dscen.sources.cubes.arrays import Origin
+from dscen.sources.cubes.decoding import Decoder, decoder_of, with_range
 from dscen.sources.cubes.fields import Cube, Field, MemoryField, Reader, in_turn
-from dscen.sources.cubes.xarrays import UNDECODED_TIMES, LazyField, xarray_cube
+from dscen.sources.cubes.xarrays import UNDECODED_TIMES, LazyField, choose_a_group, dataset_cube
 from dscen.sources.options import PanelOptions
 
 _CLASSIC = (b"CDF\x01", b"CDF\x02")
@@ -46,48 +46,56 @@ _LOCKS = cast(Any, NETCDF4_PYTHON_LOCK).locks
 _held = threading.local()
 
 
-@dataclass(frozen=True)
-class Member:
-    """The member of an archive from which a temporary copy was unpacked."""
-
-    archive: Location
-    name: str
-
-
-def netcdf_cube(location: Location, options: PanelOptions, member: Member | None = None) -> Cube:
-    file = _File(location, f'"{member.name}" in {member.archive}' if member else str(location))
-    group = options.group or ""
+def netcdf_cube(
+    location: Location, options: PanelOptions, archive: Location | None = None, member: str = ""
+) -> Cube:
+    """Open a file, which may be the temporary copy of a `member` of an `archive`."""
+    file = _File(location, f'"{member}" in {archive}' if archive else str(location))
+    group, origin = options.group or "", archive or location
     stored = file.group(group)
     with file.explained():
         dataset = xr.decode_cf(stored, **UNDECODED_TIMES)
-        has_data = any(variable.dims for variable in dataset.data_vars.values())
+    has_data = any(variable.dims for variable in dataset.data_vars.values())
     if not has_data and (others := [name for name in file.groups() if name != group]):
-        raise DscenError(
-            f"{file.name} has no variables {f'in {group}' if group else 'at its top level'}, but "
-            f"it has the groups {listing(others, 30)}.\nChoose one with --group (group=)."
-        )
+        raise choose_a_group(file.name, group, others)
     if not dataset.variables:
         raise DscenError(f"{file.name} has no variables. Check how it was made.")
-    origin = member.archive if member else location
-    within = "/".join(filter(None, [member.name if member else "", group]))
-    cube = xarray_cube(file.with_inherited(dataset, group), options, origin, within)
-    data = dict(cube.data)
-    for name, field in cube.data.items() if options.masking == "netcdf" else ():
-        if isinstance(field, LazyField) and field.is_numeric and stored[name].dtype.kind in "iuf":
-            data[name] = _as_stored(field, stored.variables[name], f'"{name}" in {file.name}')
+    cube = dataset_cube(str(origin), file.with_inherited(dataset, group))
+
+    def in_file(name: str, field: Field) -> Field:
+        if not isinstance(field, LazyField):
+            return field
+        variable, decoder = field.variable, field.decoder
+        if options.masking == "netcdf" and name in cube.data and field.is_numeric:
+            # The default fill value and the valid range are among the stored numbers.
+            variable = stored.variables[name]
+            decoder = _decoder(variable, f'"{name}" in {file.name}')
+            decoder = replace(decoder, as_floats=field.dtype.kind == "f")
+        path = "/".join(filter(None, [member, group, name]))
+        return _NetcdfField(name, variable, decoder, origin, path)
+
     if location.is_local:
         # xarray opens it again when it reads, and until then others may write to it.
         stored.close()
-    return replace(cube, data=data)
+    data = {name: in_file(name, field) for name, field in cube.data.items()}
+    coordinates = {name: in_file(name, field) for name, field in cube.coordinates.items()}
+    return replace(cube, data=data, coordinates=coordinates, locations=(origin.url,))
 
 
-def _as_stored(decoded: LazyField, stored: xr.Variable, what: str) -> LazyField:
-    """Read a variable's stored numbers, since the default fill and the range are among those."""
-    field = LazyField(decoded.name, stored, decoded.origin, decoded.file, decoded.within)
+def _decoder(stored: xr.Variable, what: str) -> Decoder:
     attributes = {"_FillValue": _DEFAULT_FILLS.get(stored.dtype.str[1:])} | stored.attrs
-    packing, bounds = packing_of(attributes, stored.dtype, what), valid_range(attributes)
-    field.hold_packed(packing, bounds, what, as_floats=decoded.dtype.kind == "f")
-    return field
+    return with_range(decoder_of(attributes, stored.dtype, what), attributes, stored.dtype, what)
+
+
+class _NetcdfField(LazyField):
+    """A whole variable, at this path in a file."""
+
+    def __init__(self, name: str, values: xr.Variable, decoder: Decoder, file: Location, path: str):
+        super().__init__(name, values, Origin(None))
+        self.decoder, self.url, self._file, self._path = decoder, file.url, file, path
+
+    def stored_in(self) -> Facts:
+        return {"kind": "netcdf", "files": [self._file], "variable": self._path}
 
 
 class _File:
@@ -250,7 +258,7 @@ def _in_sequence(cubes: Sequence[Cube]) -> Cube:
     def join(name: str, first: Field) -> Field:
         if name in labels.coords and dim in first.dims:
             label = MemoryField(name, first.dims, labels[name].to_numpy())
-            label.is_time = first.is_time
+            label.decoder = Decoder(is_time=first.decoder.is_time)
             return label
         members = [cube.fields[name] for cube in sequence if first.dims]
         if dim in first.dims:
@@ -272,11 +280,14 @@ def _labels(cube: Cube) -> xr.Dataset:
 
 
 def _loaded(field: Field) -> xr.Variable:
-    return xr.Variable(field.dims, field.take({0: np.arange(field.shape[0])}))
+    return xr.Variable(field.dims, field.load())
 
 
 class JoinedField(Field):
-    """Numbers in several files. Each has its own packing, so the reader gives unpacked values."""
+    """Numbers in several files. Each has its own packing, so the reader gives unpacked values.
+
+    xarray joins arrays by loading them, or else as Dask arrays, of which a task holds all its rows.
+    """
 
     def __init__(self, members: Sequence[Field], axis: int):
         first = members[0]
@@ -298,8 +309,8 @@ class JoinedField(Field):
     def read_bytes(self, share: float) -> tuple[int, int]:
         return max(member.read_bytes(share) for member in self.members)
 
-    def validate(self, options: PanelOptions) -> list[str]:
-        return [note for member in self.members for note in member.validate(options)]
+    def validate(self, options: PanelOptions, what: str) -> list[str]:
+        return [note for member in self.members for note in member.validate(options, what)]
 
     def reader(self, selections: Sequence[Selection]) -> Reader:
         return partial(in_turn, self._read)
@@ -310,9 +321,7 @@ class JoinedField(Field):
         for number, inside in overlaps(selection[self._axis], self._bounds).items():
             member = self.members[number]
             stored = next(member.read([(*before, inside, *after)]))
-            if member.ambiguity:
-                member.ambiguity.require_none(stored)
-            values.append(member.packing.unpack(stored, f'"{self.name}"'))
+            values.append(member.decoder.variables(stored, f'"{self.name}"'))
         return np.concatenate(values, axis=self._axis, dtype=np.float64)
 
     def stored_in(self) -> Facts:

@@ -1,28 +1,28 @@
 """A cube as a source of rows."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
+from numpy.typing import NDArray
 
 from dscen.engine.panel import Source
 from dscen.engine.panel.facts import Facts
 from dscen.engine.panel.keys import Encode, LabelKeys
 from dscen.engine.panel.names import require_known
-from dscen.engine.panel.source import wrapped
 from dscen.errors import DscenError
 from dscen.io.layout import rows_per_block
 from dscen.numerics.arrays import Integers
 from dscen.phrases import listing
 from dscen.sources.cubes.arrays import array_field
-from dscen.sources.cubes.blocks import ArrayColumns, CubeBlocks, CubeKeys, Cut, cut_blocks
-from dscen.sources.cubes.dimensions import Column, choose_stacking, describe, expanded
-from dscen.sources.cubes.fields import Cube, Field, MemoryField, Reader
+from dscen.sources.cubes.blocks import ArrayColumns, Cut, Extent, blocks_of, cut_blocks, read_lazily
+from dscen.sources.cubes.dimensions import Column, choose_stacking, expanded
+from dscen.sources.cubes.fields import Cube, Field, MemoryField
 from dscen.sources.options import PanelOptions
 from dscen.sources.weighting import in_row_order, require_shape, weight_array
 
@@ -37,18 +37,15 @@ class CubeSource(Source):
     def __init__(self, cube: Cube, options: PanelOptions):
         self._cube = cube
         self._stacking = stacking = choose_stacking(cube, options)
-        self._counters = self._dims_without_labels()
-        labels = (*stacking.labels, *self._counters)
-        columns = [stacking.columns[name] for name in stacking.variables]
+        self._columns = columns = [stacking.columns[name] for name in stacking.variables]
         if stacking.weights is not None:
             columns.append(stacking.weights)
         elif options.row_weights is not None:
-            fetch_labels = partial(self.fetch, names=labels)
-            given = _weights_field(options.row_weights, stacking.sizes, cube, fetch_labels)
+            labels = partial(self.fetch, names=stacking.labels)
+            given = _weights_field(options.row_weights, stacking.sizes, cube, labels)
             columns.append(Column(given))
-        self._columns = columns
-        self._arrays = self._plan(columns)
-        found = (note for field in self._arrays for note in field.validate(options))
+        self._arrays = arrays = self._plan(columns)
+        found = (note for field in arrays for note in field.validate(options, arrays[field].what))
         notes = (*stacking.notes, *dict.fromkeys(found))
         chunkings = [self._chunk_edges(dim) for dim in stacking.sizes]
         self._cut = cut_blocks(list(stacking.sizes.values()), chunkings, len(stacking.variables))
@@ -57,8 +54,8 @@ class CubeSource(Source):
             variables=stacking.variables,
             bounds=self._cut.bounds(),
             weighted=len(columns) > len(stacking.variables),
-            label_names=labels,
-            column_names=tuple(dict.fromkeys([*labels, *stacking.columns])),
+            label_names=stacking.labels,
+            column_names=tuple(dict.fromkeys([*stacking.labels, *stacking.columns])),
             notes=notes,
             locations=cube.locations,
             origins={key: c.field.name for key, c in stacking.columns.items() if c.field.name},
@@ -66,54 +63,41 @@ class CubeSource(Source):
         )
 
     def blocks(self, first: int, last: int) -> Iterable[Any] | Delayed:
-        arrays, extents = list(self._arrays.values()), self._cut.extents(first, last)
         sizes = None if self._cut.in_row_order else self._cut.sizes
-        blocks = CubeBlocks(arrays, extents, len(self._columns), sizes)
-        readers = [field.reader(own.selections(extents)) for field, own in self._arrays.items()]
-        return wrapped(_with_readers, blocks, *readers)
+        make = partial(blocks_of, list(self._arrays.values()), len(self._columns), sizes)
+        return read_lazily(make, self._arrays, self._cut.extents(first, last))
 
     def fetch(self, rows: Integers, names: Sequence[str] | None) -> pd.DataFrame:
         columns, groups = self._stacking.columns, self._stacking.groups
-        if names is None:
-            names = list(dict.fromkeys([*self.label_names, *columns]))
-        known = [*self._counters, *groups, *columns]
-        require_known(names, known, option="The request", owner=self._cube.name)
-        names = expanded(names, groups)
+        names = self.column_names if names is None else names
+        require_known(names, [*groups, *columns], option="The request", owner=self._cube.name)
+        wanted = {name: columns[name] for name in expanded(names, groups)}
         if len(rows) == 0:
-            return pd.DataFrame(columns=names)
+            return pd.DataFrame(columns=list(wanted))
         points = self._points(rows)
-        taken: dict[Field, Any] = {}
-        table = {name: points[name] for name in self._counters}
-        for name in names:
-            if name not in columns:
-                continue
-            field = columns[name].field
-            if field not in taken:
-                axes = {axis: points[dim] for axis, dim in enumerate(field.dims) if dim in points}
-                taken[field] = field.take(axes)
-            table[name] = _for_pandas(taken[field], columns[name].number)
-        return pd.DataFrame({name: table[name] for name in names}, index=pd.RangeIndex(len(rows)))
+        fields = dict.fromkeys(column.field for column in wanted.values())
+        taken = {field: _take(field, points) for field in fields}
+        table = {name: _for_pandas(taken[c.field], c.number) for name, c in wanted.items()}
+        return pd.DataFrame(table, index=pd.RangeIndex(len(rows)))
 
     def label_keys(self, name: str, encode: Encode) -> LabelKeys:
         """Let the tasks make the keys of a large label, and make those of any other at once."""
-        column, sizes = self._stacking.columns.get(name), self._stacking.sizes
-        is_large = column and math.prod(column.field.shape) > MOST_HELD
-        if column and is_large and not isinstance(column.field, MemoryField):
-            array = self._columns_of(column.field, [column.number], [0])
-            return FieldKeys(column.field, array, self._cut, encode)
-        dims = [dim for dim in sizes if dim in (column.field.dims if column else [name])]
+        column, sizes = self._stacking.columns[name], self._stacking.sizes
+        field, number = column.field, column.number
+        if math.prod(field.shape) > MOST_HELD and not isinstance(field, MemoryField):
+            return FieldKeys(field, self._plan([column])[field], self._cut, encode)
+        dims = [dim for dim in sizes if dim in field.dims]
         keys = np.empty([sizes[dim] for dim in dims], dtype=np.int64)
         for start in range(0, keys.size, 4 * MOST_HELD):
             places = np.arange(start, min(start + 4 * MOST_HELD, keys.size))
-            points = dict(zip(dims, np.unravel_index(places, keys.shape), strict=True))
-            rows = np.ravel_multi_index([points.get(dim, 0) for dim in sizes], [*sizes.values()])
-            keys.flat[places] = encode(self.fetch(np.asarray(rows), [name])[name])
-        field = MemoryField(name, dims, keys)
-        return FieldKeys(field, self._columns_of(field, [0], [0]), self._cut, None)
+            along = dict(zip(dims, np.unravel_index(places, keys.shape), strict=True))
+            keys.flat[places] = encode(pd.Series(_for_pandas(_take(field, along), number)))
+        held = MemoryField(name, dims, keys)
+        return FieldKeys(held, self._plan([Column(held)])[held], self._cut, None)
 
     def encoded_times(self, rows: Integers, name: str) -> np.ndarray | None:
         column = self._stacking.columns.get(name)
-        if column is None or not column.field.has_encoded_times or len(column.field.dims) != 1:
+        if column is None or not column.field.decoder.counts_time or len(column.field.dims) != 1:
             return None
         return column.field.stored_at({0: self._points(rows)[column.field.dims[0]]})
 
@@ -149,7 +133,7 @@ class CubeSource(Source):
         reads = [field.read_bytes(1 / len(self._arrays)) for field in self._arrays]
         scratch, ahead = zip(*reads, strict=True)
         for field, array in self._arrays.items():
-            others = [part for axis, part in enumerate(array.picks) if axis not in array.axes]
+            others = [pick for axis, pick in enumerate(array.picks) if axis not in array.axes]
             width = math.prod(p.stop - p.start if isinstance(p, slice) else len(p) for p in others)
             is_joined = n_rows * width > math.prod(step or math.inf for step in field.steps)
             is_transposed = array.axes != tuple(range(len(array.axes)))
@@ -162,16 +146,6 @@ class CubeSource(Source):
         along = np.unravel_index(np.asarray(rows, dtype=np.int64), tuple(sizes.values()))
         return dict(zip(sizes, along, strict=True))
 
-    def _dims_without_labels(self) -> list[str]:
-        """List the dimensions whose positions serve as labels. A lone one needs none."""
-        stacking = self._stacking
-        bare = [
-            dim
-            for dim in stacking.sizes
-            if dim not in stacking.columns and dim not in stacking.groups
-        ]
-        return bare if len(stacking.sizes) > 1 else []
-
     def _chunk_edges(self, dim: str) -> list[Integers]:
         fields = [field for field in self._arrays if dim in field.dims]
         chunkings = (field.edges(field.dims.index(dim)) for field in fields)
@@ -182,25 +156,11 @@ class CubeSource(Source):
         targets: dict[Field, list[int]] = {}
         for target, column in enumerate(columns):
             targets.setdefault(column.field, []).append(target)
-        return {
-            field: self._columns_of(field, [columns[i].number for i in places], places)
-            for field, places in targets.items()
-        }
-
-    def _columns_of(self, field: Field, numbers: list[int], targets: list[int]) -> ArrayColumns:
-        sizes = self._stacking.sizes
-        axes = tuple(field.dims.index(dim) if dim in field.dims else None for dim in sizes)
-        others = [axis for axis in range(len(field.dims)) if axis not in axes]
-        picks: list[slice | Integers] = [slice(0, size) for size in field.shape]
-        columns = np.zeros(len(numbers), dtype=np.int64)
-        if others:
-            wanted = np.unravel_index(numbers, [field.shape[axis] for axis in others])
-            for axis, along in zip(others, wanted, strict=True):
-                read, among = np.unique(along, return_inverse=True)
-                picks[axis], columns = _compact(read), columns * len(read) + among
-        places = _compact(columns), _compact(np.array(targets))
-        what = describe(field, self._cube)
-        return ArrayColumns(what, axes, tuple(picks), *places, field.packing, field.ambiguity)
+        arrays = {}
+        for field, places in targets.items():
+            what, numbers = self._cube.describe(field), [columns[i].number for i in places]
+            arrays[field] = ArrayColumns.of(field, what, self._stacking.sizes, numbers, places)
+        return arrays
 
 
 @dataclass(frozen=True, repr=False)
@@ -213,26 +173,28 @@ class FieldKeys:
     encode: Encode | None
 
     def blocks(self, first: int, last: int) -> Iterable[Integers] | Delayed:
-        extents = self.cut.extents(first, last)
-        reader = self.field.reader(self.array.selections(extents))
-        keys = CubeKeys(self.array, extents, self.field.decode, self.encode)
-        return wrapped(_with_readers, keys, reader)
+        make = partial(_keys_of, self.array, self.encode)
+        return read_lazily(make, {self.field: self.array}, self.cut.extents(first, last), 0.25)
 
     def facts(self) -> Facts:
         return self.field.facts()
 
 
-def _with_readers(blocks: Any, *readers: Reader) -> Any:
-    return replace(blocks, readers=readers)
+def _keys_of(
+    array: ArrayColumns, encode: Encode | None, extent: Extent, stored: NDArray[Any]
+) -> Iterator[Integers]:
+    if encode is not None:
+        labels = _for_pandas(array.decoder.labels(stored.ravel()), 0)
+        stored = encode(pd.Series(labels)).reshape(stored.shape)
+    yield array.rows(stored, extent)[:, 0]
 
 
-def _compact(positions: Integers) -> slice | Integers:
-    """Return a slice where there is one, since indexing with it copies nothing."""
-    is_range = (np.diff(positions) == 1).all()
-    return slice(int(positions[0]), int(positions[-1]) + 1) if is_range else positions
+def _take(field: Field, points: dict[str, Integers]) -> Any:
+    return field.take({axis: points[dim] for axis, dim in enumerate(field.dims) if dim in points})
 
 
 def _for_pandas(taken: Any, number: int) -> Any:
+    """Return one column of the values at some points, in a type that pandas takes."""
     if not isinstance(taken, np.ndarray):
         return taken
     column = taken.reshape(len(taken), -1)[:, number]
@@ -252,14 +214,10 @@ def _weights_field(
     """
     if hasattr(weights, "dims") and set(weights.dims) & set(sizes):
         return _weights_by_dimension(weights, sizes, cube)
-    shape = tuple(sizes.values())
+    shape, coordinate = tuple(sizes.values()), cube.coordinates.get(next(iter(sizes)))
     index = None
-    if (
-        isinstance(weights, pd.Series)
-        and len(sizes) == 1
-        and (coordinate := cube.coordinates.get(next(iter(sizes))))
-    ):
-        index = pd.Index(coordinate.take({0: np.arange(shape[0])}))
+    if isinstance(weights, pd.Series) and len(sizes) == 1 and coordinate:
+        index = pd.Index(coordinate.load())
     values = weight_array(in_row_order(weights, math.prod(shape), labels, index))
     require_shape(values, [(math.prod(shape),), shape])
     return array_field(_WEIGHTS_NAME, sizes, values.reshape(shape))
@@ -272,8 +230,7 @@ def _weights_by_dimension(weights: Any, sizes: dict[str, int], cube: Cube) -> Fi
             f"{dict(weights.sizes)}, and the sample dimensions have {sizes}."
         )
     for dim in set(weights.indexes) & set(sizes) & set(cube.coordinates):
-        own = cube.coordinates[dim].take({0: np.arange(sizes[dim])})
-        if not np.array_equal(np.asarray(own), np.asarray(weights.indexes[dim])):
+        if not np.array_equal(cube.coordinates[dim].load(), weights.indexes[dim]):
             raise DscenError(
                 f'row_weights has other "{dim}" coordinates than {cube.name}, or has them in '
                 "another order.\nAlign it first, for instance with reindex_like."

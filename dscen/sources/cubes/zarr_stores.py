@@ -24,13 +24,13 @@ from dscen.io.zarr_files import locations_of
 from dscen.io.zarr_nodes import Node, members_of, open_node
 from dscen.phrases import listing
 from dscen.sources.cubes.arrays import unnamed_dims
-from dscen.sources.cubes.conventions import (
+from dscen.sources.cubes.decoding import (
     Ambiguity,
-    Packing,
+    Decoder,
     auxiliary_names,
+    decoder_of,
     is_time,
-    packing_of,
-    valid_range,
+    with_range,
 )
 from dscen.sources.cubes.fields import Cube, Field, Reader
 from dscen.sources.options import PanelOptions
@@ -112,28 +112,24 @@ class ZarrField(Field):
         fill = node.fill_value if node.metadata.zarr_format == 2 and is_conventional else None
         self._has_default_fill = self.dtype.kind in "biuf" and fill == 0
         self._mark = _missing_mark(node.attrs.get("_FillValue"), fill, self.dtype)
-        attributes = {**node.attrs, "_FillValue": self._mark}
-        packing = packing_of(attributes, self.dtype, str(array.files))
-        has_range = has_range and options.masking == "netcdf" and not is_time(attributes)
-        bounds = valid_range(attributes if has_range else {})
-        self.hold_packed(packing, bounds, str(array.files), as_floats=packing != Packing())
+        attributes, what = {**node.attrs, "_FillValue": self._mark}, str(array.files)
         if codec := LabelCodec.stored_in(attributes):
-            self.decode, self.is_time = partial(_labels, codec), is_time(attributes)
-        elif is_time(attributes):
-            self.hold_times(attributes)
-        elif attributes.get("dtype") == "bool":
-            self.decode = partial(np.asarray, dtype=bool)
-        if self._has_default_fill and packing != Packing() and not packing.missing:
+            self.decoder = Decoder(convert=partial(_labels, codec), is_time=is_time(attributes))
+            return
+        self.decoder = decoder = decoder_of(attributes, self.dtype, what)
+        if has_range and options.masking == "netcdf":
+            self.decoder = with_range(decoder, attributes, self.dtype, what)
+        if self._has_default_fill and decoder.is_packed and not decoder.marks:
             self._refuse_unexplained_zeros(options)
 
     def read_bytes(self, share: float) -> tuple[int, int]:
         return self._array.read_bytes(share)
 
-    def validate(self, options: PanelOptions) -> list[str]:
-        super().validate(options)
-        if 0 in self.packing.missing:
+    def validate(self, options: PanelOptions, what: str) -> list[str]:
+        super().validate(options, what)
+        if 0 in self.decoder.marks:
             return [f"The zeros of {self._array.files} are missing values, as its attributes say."]
-        if self._has_default_fill and self.ambiguity is None:
+        if self._has_default_fill and self.decoder.ambiguity is None:
             return ["Zeros are read as values, though 0 is also the store's fill value."]
         return []
 
@@ -145,17 +141,18 @@ class ZarrField(Field):
 
     def _refuse_unexplained_zeros(self, options: PanelOptions) -> None:
         """Packed data often mark a missing value by 0, but Zarr also chooses 0 unasked."""
-        value = self.packing.unpack(np.zeros(1, self.dtype))[0]
+        value = self.decoder.labels(np.zeros(1, self.dtype))[0]
         marks = [str(entry).rpartition("=")[2] for entry in options.na_values or ()]
         is_named = np.isclose(pd.to_numeric(marks, errors="coerce"), value).any()
         if not (options.na_values is False or is_named or np.isnan(value)):
-            self.ambiguity = Ambiguity(
+            ambiguity = Ambiguity(
                 partial(np.equal, 0),
                 f"{self._array.files} is packed, and holds zeros, which are also its fill value.\n"
                 f"If they mean missing, pass --na-values {value} (na_values=), or give it the "
                 "attribute missing_value = 0. If they are numbers, pass --no-na-values "
                 "(na_values=False).",
             )
+            self.decoder = replace(self.decoder, ambiguity=ambiguity)
 
 
 def _missing_mark(mark: Any, fill: Any, dtype: np.dtype[Any]) -> Any:
