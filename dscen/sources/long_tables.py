@@ -1,8 +1,9 @@
 """Long tables, with a row for each date and name or for each event, gathered into wide rows."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import reduce
 from itertools import product
 
 import numpy as np
@@ -52,15 +53,18 @@ def pivoted(long: Source, request: Request, pivot: Sequence[str]) -> Source:
     """Pivot a long table. Rows and variables come in the order in which they first appear."""
     labels = _labels(long, long.label_names)
     columns, origins = _variables(labels.pop(pivot[0]), long, labels.columns)
+    codes = {key: _codes(cells) for key, cells in labels.items()}
     if request.index is None:
-        labels = labels[[key for key in labels if _is_key(_distinct(labels[[key]])[0], columns)]]
-    if labels.empty:
+        codes = {key: own for key, own in codes.items() if _is_key(own, columns)}
+    if not codes:
         raise DscenError(
             f"No column of {long.name} says which of its values belong in one row.\n"
             f"Name the date or key with {flag('index')}."
         )
-    rows, keys = _distinct(labels)
-    _require_one_value_each(long, rows * len(origins) + columns, [*keys, pivot[0]])
+    rows, keys = _distinct(labels[list(codes)], codes.values())
+    matrix = _gathered(long, rows, columns, (len(keys), len(origins)), keeps_zeros=True)
+    if matrix.nnz < len(rows) * len(long.variables):  # Some values were added up.
+        raise _repeated_cell(long, rows * len(origins) + columns, [*keys, pivot[0]])
     n_cells = len(keys) * (int(columns.max()) + 1)
     if n_cells > max(2**24, _CELLS_PER_VALUE * len(rows)):
         raise DscenError(
@@ -72,7 +76,6 @@ def pivoted(long: Source, request: Request, pivot: Sequence[str]) -> Source:
         f"Pivoted {len(rows):,} values of {listing(long.variables)}: one row for each "
         f'{listing(keys)}, one column for each "{pivot[0]}".'
     )
-    matrix = _gathered(long, rows, columns, (len(keys), len(origins)), keeps_zeros=True)
     return _wide(long, Entries(matrix, np.nan), origins, keys, request, note)
 
 
@@ -118,7 +121,7 @@ def _outcomes(labels: pd.DataFrame, n_outcomes: int, owner: str) -> tuple[Intege
     Outcomes that are numbered from 1 or 0 stand in that order. Others come as they first appear,
     and those that are left out follow without a label.
     """
-    rows, keys = _distinct(labels)
+    rows, keys = _distinct(labels, [_codes(cells) for _, cells in labels.items()])
     if keys.shape[1] == 1:
         numbers = pd.to_numeric(keys.iloc[:, 0].astype(str), errors="coerce").to_numpy(np.float64)
         first = int(numbers.min() != 0)
@@ -139,12 +142,17 @@ def _labels(long: Source, names: Sequence[str]) -> pd.DataFrame:
     return long.fetch(np.arange(long.bounds[-1]), names)
 
 
-def _distinct(labels: pd.DataFrame) -> tuple[Integers, pd.DataFrame]:
-    """Return each row's place among the distinct rows, and those in their order of appearance."""
-    places = np.zeros(len(labels), np.int64)
-    for _, cells in labels.items():
-        codes, found = pd.factorize(cells, use_na_sentinel=False)
-        places = pd.factorize(places * len(found) + codes)[0]
+def _codes(cells: pd.Series) -> Integers:
+    """Number the distinct cells, from 0 and in their order of appearance."""
+    return pd.factorize(cells, use_na_sentinel=False)[0]
+
+
+def _distinct(labels: pd.DataFrame, codes: Iterable[Integers]) -> tuple[Integers, pd.DataFrame]:
+    """Return each row's place among the distinct rows, and those in their order of appearance.
+
+    `codes` are those of each label.
+    """
+    places = reduce(lambda left, right: pd.factorize(left * (right.max() + 1) + right)[0], codes)
     is_first = np.diff(np.maximum.accumulate(places), prepend=-1) > 0
     return places, labels[is_first].reset_index(drop=True)
 
@@ -212,19 +220,17 @@ def _is_key(codes: Integers, names: Integers) -> bool:
     return not counts_rows and not (by_name[names] == codes).all()
 
 
-def _require_one_value_each(long: Source, cells: Integers, keys: Sequence[str]) -> None:
-    repeats = pd.Index(cells).duplicated()
-    if repeats.any():
-        pair = np.flatnonzero(cells == cells[repeats.argmax()])[:2]
-        both = long.fetch(pair, None).map(str)
-        differing = [name for name in both if both[name].nunique() > 1]
-        first, second = map(long.locate, pair.tolist())
-        raise DscenError(
-            f"In {long.name}, {first} and {second} have the same {listing(keys)}, so the table "
-            f"cannot be pivoted. They differ in {listing(differing) if differing else 'nothing'}."
-            f"\nRemove one, or name more key columns with {flag('index')}. To add up the events "
-            f"of each simulated outcome, pass the number of outcomes to {flag('n_outcomes')}."
-        )
+def _repeated_cell(long: Source, cells: Integers, keys: Sequence[str]) -> DscenError:
+    pair = np.flatnonzero(cells == cells[pd.Index(cells).duplicated().argmax()])[:2]
+    both = long.fetch(pair, None).map(str)
+    differing = [name for name in both if both[name].nunique() > 1]
+    first, second = map(long.locate, pair.tolist())
+    return DscenError(
+        f"In {long.name}, {first} and {second} have the same {listing(keys)}, so the table cannot "
+        f"be pivoted. They differ in {listing(differing) if differing else 'nothing'}.\nRemove "
+        f"one, or name more key columns with {flag('index')}. To add up the events of each "
+        f"simulated outcome, pass the number of outcomes to {flag('n_outcomes')}."
+    )
 
 
 def hints(source: Source) -> list[str]:

@@ -96,7 +96,8 @@ class SparseSource(Source):
 
     def _some(self, rows: slice | Integers, names: Sequence[str]) -> csr_array:
         places = np.array([self._places[name] for name in names], dtype=np.int64)
-        return self._entries.matrix[rows][:, places]
+        some = self._entries.matrix[rows]
+        return some if np.array_equal(places, np.arange(some.shape[1])) else some[:, places]
 
 
 def sparse_array_source(array: Any, request: Request) -> SparseSource:
