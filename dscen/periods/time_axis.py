@@ -28,8 +28,9 @@ from dscen.sources.times.calendars import (
     duration,
     stamps_end_steps,
 )
-from dscen.sources.times.clocks import BY_ROWS, Clock, Reading, horizon_columns
+from dscen.sources.times.clocks import horizon_columns
 from dscen.sources.times.column_names import names_series, speaks_of_ends
+from dscen.sources.times.dates import BY_ROWS, Clock, Reading
 
 _ROWS_AT_ONCE = 2**18
 _NEARBY = 1000

@@ -25,8 +25,9 @@ from dscen.periods.time_axis import (
 from dscen.phrases import counted, listing
 from dscen.sources.subsets import complete_rows, rows_in_input
 from dscen.sources.times.calendars import DAY, MINUTE, TimeAxis, duration
-from dscen.sources.times.clocks import BY_ROWS, Clock, DayPositions, find_clocks
+from dscen.sources.times.clocks import DayPositions, find_clocks
 from dscen.sources.times.column_names import calendar_part, names_series
+from dscen.sources.times.dates import BY_ROWS, Clock
 from dscen.sources.times.grammar import holds_times_of_day
 
 

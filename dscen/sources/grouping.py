@@ -11,16 +11,21 @@ from dask.delayed import Delayed
 
 from dscen.engine.panel import Panel, Source
 from dscen.engine.panel.facts import Facts
-from dscen.engine.panel.keys import joint_keys, keys_of, refuse_too_many_groups
+from dscen.engine.panel.keys import factorised, joint_keys, keys_of, refuse_too_many_groups
 from dscen.engine.panel.names import as_name, require_known
-from dscen.engine.panel.source import Derived, Keyed, Scattered, wrapped
+from dscen.engine.panel.source import Derived, Keyed, wrapped
 from dscen.errors import DscenError
 from dscen.numerics.arrays import Integers
 from dscen.phrases import listing
-from dscen.sources.subsets import Changed
-from dscen.sources.times.clocks import PARTS, TimePart
+from dscen.sources.subsets import Changed, values_of, with_values
+from dscen.sources.times.calendars import HOUR, MINUTE
+from dscen.sources.times.dates import HEAD, CellReader, label_clock
 
 _N_SAMPLES, _SAMPLE_ROWS = 4, 4096
+_PARTS = ("year", "season", "quarter", "month", "day", "dayofyear", "dayofweek", "hour", "minute")
+_SEASONS = np.array(["DJF", "MAM", "JJA", "SON"], dtype=object)
+_PANDAS_NAMES = {"dayofyear": "day_of_year", "dayofweek": "day_of_week"}
+_CFTIME_NAMES = {"dayofyear": "dayofyr", "dayofweek": "dayofwk"}
 
 
 def label_names(by: Any) -> tuple[str, ...]:
@@ -58,11 +63,60 @@ def count_some_groups(panel: Panel) -> int:
 
 
 @dataclass(frozen=True)
+class _TimePart:
+    """Reads a part of a label's times, such as the month in "date.month", on its own clock."""
+
+    part: str
+    read: CellReader | None
+    """`None` for a climate model's dates, which know their own parts."""
+
+    @classmethod
+    def of(cls, source: Source, label: str, part: str) -> "_TimePart":
+        head = source.fetch(np.arange(min(HEAD, source.bounds[-1])), [label])[label]
+        if (clock := label_clock(source, label, head, for_tasks=True)) is None:
+            raise DscenError(
+                f'--by (by=) names "{label}.{part}", but "{label}" holds no dates.\n'
+                "Name a label of dates, or add a column with the groups."
+            )
+        return cls(part, clock.read_cells if clock.calendar is None else None)
+
+    def __call__(self, cells: pd.Series) -> pd.Series:
+        codes, distinct = factorised(cells)
+        if not len(distinct):
+            return pd.Series([None] * len(cells))
+        parts = self._parts(pd.Series(distinct))
+        return pd.Series(parts.array.take(codes, allow_fill=True))
+
+    def _parts(self, times: pd.Series) -> pd.Series:
+        if self.part not in ("season", "quarter"):
+            return self._numbers(times, self.part)
+        months = self._numbers(times, "month")
+        if self.part == "quarter":
+            return (months + 2) // 3
+        seasons = _SEASONS[months.to_numpy(np.int64, na_value=0) % 12 // 3]
+        return pd.Series(seasons).where(months.notna())
+
+    def _numbers(self, times: pd.Series, part: str) -> pd.Series:
+        if self.read is None:
+            return pd.Series([getattr(time, _CFTIME_NAMES.get(part, part)) for time in times])
+        base, within, _ = self.read(times)
+        # The time of day is added apart, so that an hour 24 stays on the day that it is written on.
+        dates = pd.DatetimeIndex(base.astype("M8[us]"))
+        numbers = getattr(dates, _PANDAS_NAMES.get(part, part)).to_numpy(np.float64)
+        if part == "hour":
+            numbers = numbers + within // HOUR
+        elif part == "minute":
+            numbers = numbers + within % HOUR // MINUTE
+        known = pd.Series(numbers).where(~np.isnan(within))
+        return known.astype("Int64" if known.isna().any() else "int64")
+
+
+@dataclass(frozen=True)
 class _Grouper:
     """What one name in `by` stands for. Called on cells of its column, it returns their keys."""
 
     column: str
-    part: TimePart | None = None
+    part: _TimePart | None = None
 
     @classmethod
     def named(cls, name: str, source: Source) -> "_Grouper":
@@ -71,12 +125,12 @@ class _Grouper:
         if name in known or column not in known:
             require_known([name], known, option="--by (by=)", owner=source.name)
             return cls(name)
-        if part not in PARTS:
+        if part not in _PARTS:
             raise DscenError(
                 f'--by (by=) names "{name}", but a time has no part "{part}".\n'
-                f"Choose among: {listing(PARTS)}."
+                f"Choose among: {listing(_PARTS)}."
             )
-        return cls(column, TimePart.of(source, column, part))
+        return cls(column, _TimePart.of(source, column, part))
 
     def values(self, cells: pd.Series) -> pd.Series:
         return cells if self.part is None else self.part(cells)
@@ -148,7 +202,7 @@ def _keyed(
     """`in_blocks` are the groupers that find their cells in the blocks, each with its column."""
     queues = list(map(_Queue, labels))
     for block in blocks:
-        values = block.values if isinstance(block, Scattered) else block
+        values = values_of(block)
         keys = [queue.take(len(values)) for queue in queues]
         for place, grouper in in_blocks:
             keys.append(grouper(pd.Series(values[:, place].astype(np.float64))))
@@ -173,8 +227,4 @@ class _Queue:
 
 def _without(columns: Sequence[int], block: Any) -> Any:
     """Take these columns out of a block."""
-    if not columns:
-        return block
-    if isinstance(block, Scattered):
-        return replace(block, values=_without(columns, block.values))
-    return np.delete(block, columns, axis=1)
+    return with_values(block, np.delete(values_of(block), columns, axis=1)) if columns else block

@@ -1,7 +1,7 @@
 """The user's marks for a missing value, in any kind of source and for single variables."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,11 @@ from dask.delayed import Delayed
 from dscen.engine.panel import Source
 from dscen.engine.panel.facts import Facts
 from dscen.engine.panel.names import as_name, require_known
-from dscen.engine.panel.source import Derived, Scattered, wrapped
+from dscen.engine.panel.source import Derived, wrapped
 from dscen.errors import DscenError
 from dscen.numerics.arrays import Integers
 from dscen.phrases import excerpt
+from dscen.sources.subsets import Changed, values_of, with_values
 from dscen.sources.tables.cells import MissingMarks, is_number
 from dscen.sources.tables.options import flag
 
@@ -85,7 +86,8 @@ class _MarkedSource(Derived):
                 self._places.setdefault(self._marks[name], []).append(place)
 
     def blocks(self, first: int, last: int) -> Iterable[Any] | Delayed:
-        return wrapped(_Blanked, self._source.blocks(first, last), self._places)
+        blank = partial(map, partial(_blanked, self._places))
+        return wrapped(Changed, blank, self._source.blocks(first, last))
 
     def fetch(self, rows: Integers, names: Sequence[str] | None) -> pd.DataFrame:
         frame = self._source.fetch(rows, names)
@@ -98,16 +100,9 @@ class _MarkedSource(Derived):
         return {"kind": "marks", "of": self._source.facts(), "marks": marks}
 
 
-@dataclass(frozen=True, repr=False)
-class _Blanked:
-    blocks: Iterable[Any]
-    places: Mapping[MissingMarks, list[int]]
-
-    def __iter__(self) -> Iterator[Any]:
-        for block in self.blocks:
-            is_scattered = isinstance(block, Scattered)
-            values = np.array(block.values if is_scattered else block, dtype=np.float64)
-            for marks, places in self.places.items():
-                chosen = slice(None) if len(places) == values.shape[1] else places
-                values[:, chosen] = marks.blanked(values[:, chosen])
-            yield replace(block, values=values) if is_scattered else values
+def _blanked(columns: Mapping[MissingMarks, list[int]], block: Any) -> Any:
+    values = np.array(values_of(block), dtype=np.float64)
+    for marks, places in columns.items():
+        chosen = slice(None) if len(places) == values.shape[1] else places
+        values[:, chosen] = marks.blanked(values[:, chosen])
+    return with_values(block, values)

@@ -23,12 +23,21 @@ from dscen.numerics.arrays import Flags, Integers
 class Changed:
     """The blocks that `change` makes from iterators over those of `Source.blocks`. It pickles."""
 
-    def __init__(self, change: Callable[..., Iterator[Any]], *parts: Iterable[Any]):
-        self._change, self._parts = change, parts
+    def __init__(self, change: Callable[..., Iterator[Any]], *sources: Iterable[Any]):
+        self._change, self._sources = change, sources
 
     def __iter__(self) -> Iterator[Any]:
         # This is no generator, so that the first requests are sent now.
-        return self._change(*map(iter, self._parts))
+        return self._change(*map(iter, self._sources))
+
+
+def values_of(block: Any) -> NDArray[Any]:
+    return block.values if isinstance(block, Scattered) else block
+
+
+def with_values(block: Any, values: NDArray[Any]) -> Any:
+    """Return a block of the same rows that holds other values."""
+    return replace(block, values=values) if isinstance(block, Scattered) else values
 
 
 class SomeVariables(Derived):
@@ -133,8 +142,7 @@ def _searched(source: Source, search: Callable[[int, Any], Any]) -> Generator[An
 
 
 def _columns_with_values(width: int, blocks: Iterable[Any]) -> Flags:
-    arrays = (block.values if isinstance(block, Scattered) else block for block in blocks)
-    return np.any([np.isfinite(values[:, :width]).any(axis=0) for values in arrays], axis=0)
+    return np.any([np.isfinite(values_of(b)[:, :width]).any(axis=0) for b in blocks], axis=0)
 
 
 def _rows_without_gaps(width: int, blocks: Iterable[Any]) -> Flags | None:
@@ -147,10 +155,7 @@ def _rows_without_gaps(width: int, blocks: Iterable[Any]) -> Flags | None:
 
 
 def _with_columns(columns: Sequence[int], block: Any) -> Any:
-    """Keep just these columns of a block."""
-    if isinstance(block, Scattered):
-        return replace(block, values=block.values[:, columns])
-    return block[:, columns]
+    return with_values(block, values_of(block)[:, columns])
 
 
 def _with_rows(wanted: Integers, blocks: Iterator[Any]) -> Iterator[Any]:

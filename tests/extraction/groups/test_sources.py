@@ -9,10 +9,11 @@ import xarray as xr
 
 import dscen
 from dscen.cluster import use_scheduler
-from dscen.sources.times.clocks import PARTS
 from tests.extraction.groups.exactness import assert_exact_in_groups
 
 ABC = ["a", "b", "c"]
+
+PARTS = ("year", "season", "quarter", "month", "day", "dayofyear", "dayofweek", "hour", "minute")
 
 
 @pytest.fixture(params=["held", "streamed"])
