@@ -5,9 +5,10 @@ import secrets
 from collections.abc import Callable, Iterable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeAlias
 
+import numpy as np
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
@@ -78,7 +79,18 @@ def stop_if_abandoned() -> None:
         raise InterruptedError("The work was abandoned.")
 
 
+@cache
+def _reuse_freed_memory() -> None:
+    """Allocate and free 31 MiB, which are never touched.
+
+    glibc keeps up to twice the largest allocation that it has seen freed. Until then it gives a
+    block's memory back after each one, and mapping it anew takes a third of a task's time.
+    """
+    np.empty(31 * 2**20, np.uint8)
+
+
 def _call(item: Any, work: Work) -> Any:
+    _reuse_freed_memory()
     earlier = _running_token.set(work.token)
     try:
         stop_if_abandoned()

@@ -86,7 +86,9 @@ class LabelCodec:
         """Return the values to store. Text is empty where it is missing."""
         column = _plain(column)
         if self.kind == "text":
-            return column.astype("string").to_numpy(object, na_value="")
+            # Labels repeat, so each distinct one is made a Python string only once.
+            codes, texts = pd.factorize(column.astype("string"))
+            return np.append(texts.to_numpy(object), "")[codes]
         if self.dtype == np.int64 and column.isna().all():
             return np.full(len(column), _NO_INTEGER)
         found = LabelCodec.of(column)

@@ -200,10 +200,11 @@ class Location:
         """Copy a remote file to a local path."""
         self.attempt("read", lambda: self.fs.get_file(self.path, path))
 
-    def write(self, data: bytes) -> None:
+    def write(self, data: bytes | memoryview) -> None:
         """Write a file inside something unfinished. Elsewhere, use `write_atomically`."""
         self.attempt("write", self.make_parent)
-        self.attempt("write", lambda: self.fs.pipe_file(self.path, data))
+        content = data if self.is_local else bytes(data)  # The clients of servers take no view.
+        self.attempt("write", lambda: self.fs.pipe_file(self.path, content))
 
     def make_parent(self) -> None:
         """Make the folder above, on a file system that has folders."""

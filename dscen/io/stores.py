@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
+from zarr.dtype import VariableLengthUTF8
 from zarr.storage import MemoryStore
 
 from dscen.errors import silenced
@@ -30,7 +31,17 @@ class _Draft(MemoryStore):
         if key.endswith(ROOT):
             self.metadata[key] = value
         else:
-            await asyncio.to_thread((self.stage / key).write, value.to_bytes())
+            await asyncio.to_thread((self.stage / key).write, value.as_buffer_like())
+
+
+class _Text(VariableLengthUTF8):
+    """Zarr's text, held as the Python strings that its codec takes.
+
+    Turning them into NumPy's strings and back would take four times as long as encoding them.
+    """
+
+    def to_native_dtype(self) -> Any:
+        return np.dtype(object)
 
 
 @contextmanager
@@ -79,7 +90,7 @@ def add_array(
         shape=(length, *others),
         chunks=(chunk_rows or length, *others),
         dimension_names=list(sizes),
-        dtype=str if dtype.hasobject else dtype,
+        dtype=_Text() if dtype.hasobject else dtype,
         fill_value=np.nan if dtype.kind == "f" else None,
         # Blosc decodes most damaged bytes without complaint; the checksum does not.
         compressors=[blosc, Crc32cCodec()],

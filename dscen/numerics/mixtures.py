@@ -61,9 +61,8 @@ class GaussianMixture:
         values = rng.standard_normal((length, self.means.shape[1]))
         # Drawing cluster by cluster and shuffling takes one matrix product a cluster, not a row.
         for cluster, members in enumerate(np.split(values, np.cumsum(counts)[:-1])):
-            if self._factors is not None:
-                members[:] = members @ self._factors[cluster]
-            members += self.means[cluster]
+            centred = members if self._factors is None else members @ self._factors[cluster]
+            np.add(centred, self.means[cluster], out=members)
         return values.take(rng.permutation(length), axis=0)
 
 

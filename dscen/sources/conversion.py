@@ -16,8 +16,8 @@ from dscen.engine import Progress, run_tasks
 from dscen.engine.panel import Panel, Source
 from dscen.engine.panel.outlying import Outlying, refuse_marks
 from dscen.engine.panel.source import Derived, Scattered
+from dscen.engine.tasks import ROW_GROUP
 from dscen.errors import DscenError
-from dscen.io import ordered_map
 from dscen.io.destination import Output
 from dscen.sources.opening import open_as_given
 from dscen.sources.panel_writer import PanelWriter, panel_output, written_panel
@@ -28,14 +28,11 @@ from dscen.sources.tables.opening import separate_tables
 from dscen.sources.tables.options import require_same_columns
 from dscen.sources.tables.reading import parsing_reported_to
 
-_Arrays: TypeAlias = Sequence[NDArray[Any]]
-"""The same rows of each of the store's arrays."""
-_Task: TypeAlias = tuple[Source, int, int]
-"""A source's blocks, from the first up to the last."""
+_Rows: TypeAlias = tuple[NDArray[Any], pd.DataFrame]
+"""Some rows' values and their labels."""
 
-_TASK_BYTES = 24 * 2**20
-"""How much a task reads, as float64. Parquet reads whole row groups, so more is cheaper."""
-_READS_AHEAD = 3
+_FETCHED_VALUES = 20 * 2**20
+"""What is fetched by position at once takes the memory of at most so many numbers."""
 _FIRST_ROWS = 4096
 """So many rows show the type of each label."""
 _LABEL_WIDTH = 10
@@ -154,13 +151,13 @@ class _Unsettled(Derived):
 
 
 def _copy(panels: Sequence[Panel], output: Output, report: Callable[[int, int], None]) -> None:
-    """Read the panels' rows in turn, cut them into the store's chunks, and write those."""
+    """Read the panels' rows in turn, cut them at the store's chunks, and write those."""
     first, total = panels[0].source, sum(panel.n_rows for panel in panels)
     labels = first.labels(np.arange(min(first.bounds[1], _FIRST_ROWS)))
     outlying = Outlying.among(len(first.variables))
     with written_panel(output, total, first.variables, np.dtype(float), labels, {}) as writer:
-        read = ordered_map(partial(_read, first.variables, writer), _tasks(panels), _READS_AHEAD)
-        chunks = _chunks(chain.from_iterable(read), writer.chunk_rows)
+        blocks = chain.from_iterable(_blocks(panel.source, first.variables) for panel in panels)
+        chunks = _chunks(blocks, writer.chunk_rows)
         # Converting is the remedy for sources that a cluster's workers cannot reach.
         with run_tasks(partial(_write, writer), chunks, in_this_process=True) as written:
             for stop, seen in written:
@@ -170,35 +167,42 @@ def _copy(panels: Sequence[Panel], output: Output, report: Callable[[int, int], 
             refuse_marks(first.variables, outlying)
 
 
-def _tasks(panels: Sequence[Panel]) -> Iterator[_Task]:
-    for source in (panel.source for panel in panels):
-        width = len(source.variables) + _LABEL_WIDTH * len(source.label_names)
-        starts = np.arange(0, source.bounds[-1], max(1, _TASK_BYTES // (8 * width)))
-        cuts = np.union1d(np.searchsorted(source.bounds, starts), [len(source.bounds) - 1])
-        yield from ((source, first, last) for first, last in pairwise(cuts.tolist()))
+def _blocks(source: Source, variables: Sequence[str]) -> Iterator[_Rows]:
+    """Yield a source's rows in order, with their values in the order of `variables`."""
+    columns = pd.Index(source.variables).get_indexer(list(variables))
+    for first, last in pairwise(_fetched_together(source)):
+        rows = np.arange(*source.bounds[[first, last]])
+        labels, start = source.labels(rows), 0
+        for block in source.read(first, last):
+            if isinstance(
+                block, Scattered
+            ):  # It holds other rows, as the cube is cut several ways.
+                yield source.fetch(rows, variables).to_numpy(np.float64), labels
+                break
+            values = block if source.variables == variables else block[:, columns]
+            yield values, labels.iloc[start : start + len(block)]
+            start += len(block)
 
 
-def _read(variables: Sequence[str], writer: PanelWriter, task: _Task) -> list[_Arrays]:
-    """Read each block's values and labels."""
-    source, first, last = task
-    rows, blocks = np.arange(*source.bounds[[first, last]]), list(source.read(first, last))
-    if isinstance(blocks[0], Scattered):  # It holds other rows, as the cube is cut several ways.
-        blocks = [source.fetch(rows, source.variables).to_numpy(np.float64)]
-    if source.variables != variables:
-        columns = pd.Index(source.variables).get_indexer(list(variables))
-        blocks = [block[:, columns] for block in blocks]
-    cuts = np.cumsum([len(block) for block in blocks[:-1]], dtype=np.int64)
-    labels = [np.split(label, cuts) for label in writer.encode(source.labels(rows))]
-    return list(zip(blocks, *labels, strict=True))
+def _fetched_together(source: Source) -> list[int]:
+    """Return the numbers of the blocks from which on labels, and a cube's values, are fetched."""
+    # Fetching a cube's values takes several copies of them.
+    width = _LABEL_WIDTH * len(source.label_names) + 6 * len(source.variables) * source.is_cube
+    # A read that starts inside a row group decodes the group's earlier rows as well.
+    length = ROW_GROUP
+    while length > 1 and length * width > _FETCHED_VALUES:
+        length //= 2
+    starts = np.searchsorted(source.bounds, np.arange(0, source.bounds[-1], length))
+    return np.union1d(starts, [len(source.bounds) - 1]).tolist()
 
 
-def _chunks(blocks: Iterable[_Arrays], length: int) -> Iterator[tuple[int, Sequence[_Arrays]]]:
+def _chunks(blocks: Iterable[_Rows], length: int) -> Iterator[tuple[int, Sequence[_Rows]]]:
     """Cut blocks at the chunks' ends. Yield each chunk's first row, and its cut blocks."""
     start, filled, held = 0, 0, []
-    for arrays in blocks:
-        while count := min(len(arrays[0]), length - filled):
-            held.append([array[:count] for array in arrays])
-            arrays, filled = [array[count:] for array in arrays], filled + count
+    for values, labels in blocks:
+        while count := min(len(values), length - filled):
+            held.append((values[:count], labels.iloc[:count]))
+            values, labels, filled = values[count:], labels.iloc[count:], filled + count
             if filled == length:
                 yield start, held
                 start, filled, held = start + length, 0, []
@@ -206,10 +210,11 @@ def _chunks(blocks: Iterable[_Arrays], length: int) -> Iterator[tuple[int, Seque
         yield start, held
 
 
-def _write(writer: PanelWriter, chunk: tuple[int, Sequence[_Arrays]]) -> tuple[int, Outlying]:
+def _write(writer: PanelWriter, chunk: tuple[int, Sequence[_Rows]]) -> tuple[int, Outlying]:
     """Return the row at which the chunk stops, and what in it may be marks for a missing value."""
     start, blocks = chunk
-    values, *labels = map(np.concatenate, zip(*blocks, strict=True))
+    arrays = [[values, *writer.encode(labels)] for values, labels in blocks]
+    values, *labels = map(np.concatenate, zip(*arrays, strict=True)) if arrays[1:] else arrays[0]
     values = np.ascontiguousarray(values, np.float64)
     outlying = Outlying.among(values.shape[1])
     outlying.watch(values)

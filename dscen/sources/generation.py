@@ -12,11 +12,14 @@ from numpy.typing import DTypeLike
 from dscen.arguments import whole_number
 from dscen.engine import Progress, run_tasks
 from dscen.engine.panel import Panel
+from dscen.engine.work import stop_if_abandoned
 from dscen.errors import DscenError
 from dscen.io import Location
 from dscen.numerics.mixtures import GaussianMixture, float_dtype, gaussian_mixture
 from dscen.sources.opening import open_rows
 from dscen.sources.panel_writer import MIXTURE_KEY, PanelWriter, panel_output, written_panel
+
+_MOST_CHUNKS_PER_TASK = 16
 
 
 def generate(
@@ -55,16 +58,22 @@ def generate(
     with written_panel(output, rows, names, dtype, pd.DataFrame(), noted) as writer:
         report(Progress("generate", 0, rows))
         starts = range(0, rows, writer.chunk_rows)
-        with run_tasks(partial(_write_chunk, mixture, writer), starts) as stops:
+        count = min(-(-len(starts) // 24), _MOST_CHUNKS_PER_TASK)
+        tasks = (starts[first : first + count] for first in range(0, len(starts), count))
+        with run_tasks(partial(_write_chunks, mixture, writer), tasks) as stops:
             for stop in stops:
                 report(Progress("generate", stop, rows))
     return open_rows(output.target.url)
 
 
-def _write_chunk(mixture: GaussianMixture, writer: PanelWriter, start: int) -> int:
+def _write_chunks(mixture: GaussianMixture, writer: PanelWriter, starts: range) -> int:
+    """Write the chunks that start at these rows, and return the row at which they stop."""
     (array,) = writer.arrays
-    count = min(writer.chunk_rows, array.shape[0] - start)
-    return writer.write(start, [mixture.sample(count, start=start, dtype=array.dtype)])
+    for start in starts:
+        stop_if_abandoned()
+        count = min(writer.chunk_rows, array.shape[0] - start)
+        stop = writer.write(start, [mixture.sample(count, start=start, dtype=array.dtype)])
+    return stop
 
 
 def _require_room(target: Location, n_bytes: int) -> None:
