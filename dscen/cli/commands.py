@@ -25,6 +25,7 @@ from dscen.measures.reports import require_report_destination, write_report
 from dscen.phrases import counted
 from dscen.results.files import PERIODS, SCENARIOS, destination
 from dscen.results.members import SKETCH
+from dscen.results.pairing import open_for
 from dscen.results.scenarios import Scenarios
 from dscen.sources.grouping import with_groups
 from dscen.sources.tables.options import TableOptions
@@ -36,7 +37,12 @@ _Opened = TypeVar("_Opened")
 _NAME_LISTS = ("variables", "index", "sample_dims")
 _TABLE_LISTS = tuple(f.name for f in fields(TableOptions) if f.metadata["kind"] == "list")
 _PANEL = (*_NAME_LISTS, "row_weights", "missing", "absent_chunks", "group", "masking")
-_METHOD = ("order", "method", "n_scenarios", "tails", "keep", "basis", "tol", "seed", "levels")
+_MIRRORED = (
+    *("order", "method", "n_scenarios", "equal_weights", "tails", "levels", "allocate", "keep"),
+    *("start", "basis", "tol", "seed", "checkpoint", "size", "name", "weights"),
+    *("n_periods", "period", "n_segments", "stress", "rows", "dim", "clusters", "kind", "dtype"),
+)
+"""The flags whose values go as they are to a command's function, under the same names."""
 
 
 class Outcome(NamedTuple):
@@ -48,56 +54,41 @@ class Outcome(NamedTuple):
 
 
 def run(arguments: Namespace) -> Outcome:
+    arguments.started = time.monotonic()
     commands = (extract, sketch, merge, check, periods, segments, plan, convert, generate)
     return {command.__name__: command for command in commands}[arguments.command](arguments)
 
 
 def extract(arguments: Namespace) -> Outcome:
-    started = time.monotonic()
-    _require_outputs(arguments, SCENARIOS)
-    with _running(arguments) as progress:
-        panel = _with_panel_options(dscen.open_panel, arguments)
-        # Only now is it known which files a pattern or a folder stands for.
-        _require_outputs(arguments, SCENARIOS, panel)
-        options = _method_options(arguments, panel) | _given(arguments, "checkpoint")
+    with _opened_for(SCENARIOS, arguments) as (panel, progress):
+        options = _options(arguments, panel)
         grouped = with_groups(panel, options.get("by"))
         scenarios = dscen.extract(grouped, progress=progress, **options)
         scenarios.save(arguments.output, overwrite=arguments.overwrite)
         if arguments.report is not None:
-            own = _given(arguments, "report", "overwrite")
-            own |= {
-                name: options[name]
-                for name in ("features", "loss", "allocate", "by")
-                if name in options
-            }
+            shared = options.keys() & {"features", "loss", "allocate", "by"}
+            own = {name: options[name] for name in shared} | _given(
+                arguments, "report", "overwrite"
+            )
             dscen.check(scenarios, panel, progress=progress, **own)
-    return _written_scenarios(scenarios, grouped, arguments, started)
+    return _written_scenarios(scenarios, grouped, arguments)
 
 
 def sketch(arguments: Namespace) -> Outcome:
-    started = time.monotonic()
-    _require_outputs(arguments, SKETCH)
-    with _running(arguments) as progress:
-        panel = _with_panel_options(dscen.open_panel, arguments)
-        _require_outputs(arguments, SKETCH, panel)
-        options = _given(arguments, "order", "size", "name", "seed", "checkpoint")
-        options |= _by_option(arguments, panel)
-        found = dscen.sketch(panel, progress=progress, **options)
+    with _opened_for(SKETCH, arguments) as (panel, progress):
+        found = dscen.sketch(panel, progress=progress, **_options(arguments, panel))
         found.save(arguments.output, overwrite=arguments.overwrite)
-    return _written_scenarios(found, panel, arguments, started)
+    return _written_scenarios(found, panel, arguments)
 
 
 def merge(arguments: Namespace) -> Outcome:
-    started = time.monotonic()
     _require_outputs(arguments, SKETCH)
-    found = dscen.merge(arguments.sources, **_given(arguments, "weights", "size", "seed"))
+    found = dscen.merge(arguments.sources, **_given(arguments, *_MIRRORED))
     found.save(arguments.output, overwrite=arguments.overwrite)
-    return _written_scenarios(found, None, arguments, started)
+    return _written_scenarios(found, None, arguments)
 
 
-def _written_scenarios(
-    scenarios: Scenarios, panel: Panel | None, arguments: Namespace, started: float
-) -> Outcome:
+def _written_scenarios(scenarios: Scenarios, panel: Panel | None, arguments: Namespace) -> Outcome:
     """Sum up a result, which comes from a merge if there is no panel."""
     stats, written = scenarios.stats, _given(arguments, "output", "report")
     facts = {
@@ -112,7 +103,7 @@ def _written_scenarios(
         n_dropped = 0 if panel.sketched else stats["n_dropped"]
         lines = summary.reading(panel, n_dropped, arguments.row_weights)
         facts |= _panel_facts(panel, *stats.get("notes", ()))
-    lines += [*summary.finding(scenarios), _wrote(started, *written.values())]
+    lines += [*summary.finding(scenarios), _wrote(arguments, *written.values())]
     top = 2 * (scenarios.order or 1)
     is_exact = scenarios.exact and stats.get("exact_degree_in_groups", top) >= top
     missed = stats.get("exact_guaranteed") and not is_exact
@@ -120,19 +111,14 @@ def _written_scenarios(
 
 
 def check(arguments: Namespace) -> Outcome:
-    from dscen.results.pairing import open_for
-
     scenarios = dscen.load(arguments.scenarios)
     with _running(arguments) as progress:
         panel = _with_panel_options(partial(open_for, scenarios), arguments)
-        options = _given(arguments, "order", "seed", "report", "levels", "allocate", "overwrite")
-        options |= _features(arguments) | _by_option(arguments, panel)
-        if arguments.portfolios is not None:
-            if arguments.report is not None:
-                require_report_destination(
-                    arguments.report, [arguments.portfolios], overwrite=arguments.overwrite
-                )
-            options["loss"] = _named_table(arguments.portfolios)
+        if arguments.portfolios is not None and arguments.report is not None:
+            require_report_destination(
+                arguments.report, [arguments.portfolios], overwrite=arguments.overwrite
+            )
+        options = _options(arguments, panel) | _given(arguments, "report", "overwrite")
         result = dscen.check(scenarios, panel, progress=progress, **options)
     text = f"{summary.formatted(summary.reading(panel, 0, arguments.row_weights))}\n\n{result}"
     if arguments.report is not None:
@@ -141,15 +127,13 @@ def check(arguments: Namespace) -> Outcome:
 
 
 def periods(arguments: Namespace) -> Outcome:
-    def reduce(panel: Panel, progress: Callable[[Progress], None]) -> "dscen.Periods":
-        return dscen.typical_periods(panel, progress=progress, **_period_options(arguments, panel))
-
-    return _reduced_time(arguments, reduce)
+    names = values.names(arguments.keep or [])
+    arguments.keep = [int(text) if text.isdecimal() else text for text in names]
+    return _reduced_time(arguments, dscen.typical_periods)
 
 
 def segments(arguments: Namespace) -> Outcome:
-    options = _given(arguments, "n_segments", "stress", "seed")
-    return _reduced_time(arguments, partial(dscen.segments, **options))
+    return _reduced_time(arguments, dscen.segments)
 
 
 def _reduced_time(arguments: Namespace, reduce: Callable[..., "dscen.Periods"]) -> Outcome:
@@ -157,13 +141,9 @@ def _reduced_time(arguments: Namespace, reduce: Callable[..., "dscen.Periods"]) 
     from dscen.periods.options import as_series
     from dscen.periods.result import describe
 
-    started = time.monotonic()
-    _require_outputs(arguments, PERIODS)
-    with _running(arguments) as progress:
-        panel = as_series(_with_panel_options(dscen.open_panel, arguments))
-        source = panel.source
-        _require_outputs(arguments, PERIODS, panel)
-        found = reduce(panel, progress=progress)
+    with _opened_for(PERIODS, arguments, as_series) as (panel, progress):
+        found = reduce(panel, progress=progress, **_options(arguments, panel))
+    source = panel.source
     description = describe(found)
     with ExitStack() as stack:
         if getattr(arguments, "assignment", None) is not None:
@@ -185,7 +165,7 @@ def _reduced_time(arguments: Namespace, reduce: Callable[..., "dscen.Periods"]) 
         *summary.reading(panel, stats["n_dropped"]),
         *description.facts(),
         *summary.notes(stats["notes"]),
-        _wrote(started, *written.values()),
+        _wrote(arguments, *written.values()),
     ]
     members = ("variables", "positions", "weights", "counts", "exact")
     facts = {
@@ -203,7 +183,7 @@ def _reduced_time(arguments: Namespace, reduce: Callable[..., "dscen.Periods"]) 
 
 def plan(arguments: Namespace) -> Outcome:
     panel = _with_panel_options(dscen.open_panel, arguments)
-    options = _method_options(arguments, panel) | _given(arguments, "workers", "memory_limit")
+    options = _options(arguments, panel) | _given(arguments, "workers", "memory_limit")
     cluster = _given(arguments, "scheduler", "scheduler_file")
     with nullcontext() if "workers" in options else use_scheduler(**cluster):
         panel = with_groups(panel, options.get("by"))
@@ -213,7 +193,6 @@ def plan(arguments: Namespace) -> Outcome:
 
 
 def convert(arguments: Namespace) -> Outcome:
-    started = time.monotonic()
     with _running(arguments) as progress:
         write = partial(
             dscen.convert, dest=arguments.dest, overwrite=arguments.overwrite, progress=progress
@@ -221,15 +200,27 @@ def convert(arguments: Namespace) -> Outcome:
         panel = _with_panel_options(write, arguments)
     first, *others = arguments.sources
     read = f"{first} and {len(others):,} more" if others else first
-    return _written_panel(panel, arguments.dest, ("Read", read), started)
+    return _written_panel(panel, ("Read", read), arguments)
 
 
 def generate(arguments: Namespace) -> Outcome:
-    started = time.monotonic()
-    options = _given(arguments, "rows", "dim", "clusters", "kind", "seed", "dtype", "overwrite")
+    options = _given(arguments, *_MIRRORED, "overwrite")
     with _running(arguments) as progress:
         panel = dscen.generate(arguments.dest, progress=progress, **options)
-    return _written_panel(panel, arguments.dest, ("Drew", "a Gaussian mixture"), started)
+    return _written_panel(panel, ("Drew", "a Gaussian mixture"), arguments)
+
+
+@contextmanager
+def _opened_for(
+    kind: str, arguments: Namespace, prepare: Callable[[Panel], Panel] = lambda panel: panel
+) -> Iterator[tuple[Panel, Callable[[Progress], None]]]:
+    """Start the workers and open the panel, unless a result of this kind cannot be written."""
+    _require_outputs(arguments, kind)
+    with _running(arguments) as progress:
+        panel = prepare(_with_panel_options(dscen.open_panel, arguments))
+        # Only now is it known which files a pattern or a folder stands for.
+        _require_outputs(arguments, kind, panel)
+        yield panel, progress
 
 
 def _require_outputs(arguments: Namespace, kind: str, panel: Panel | None = None) -> None:
@@ -261,10 +252,10 @@ def _running(arguments: Namespace) -> Iterator[Callable[[Progress], None]]:
             yield progress
 
 
-def _written_panel(panel: Panel, dest: str, origin: summary.Line, started: float) -> Outcome:
-    head, what = origin
+def _written_panel(panel: Panel, origin: summary.Line, arguments: Namespace) -> Outcome:
+    (head, what), dest = origin, arguments.dest
     rows = (head, f"{what}: {counted(panel.n_rows, 'row')}")
-    text = summary.formatted([rows, *summary.columns(panel), _wrote(started, dest)])
+    text = summary.formatted([rows, *summary.columns(panel), _wrote(arguments, dest)])
     return Outcome(text, {"n_rows": panel.n_rows, **_panel_facts(panel), "output": dest})
 
 
@@ -277,8 +268,8 @@ def _panel_facts(panel: Panel, *notes: str) -> dict[str, Any]:
     }
 
 
-def _wrote(started: float, *paths: str) -> summary.Line:
-    return "Wrote", f"{' and '.join(paths)} ({time.monotonic() - started:,.1f} s in all)"
+def _wrote(arguments: Namespace, *paths: str) -> summary.Line:
+    return "Wrote", f"{' and '.join(paths)} ({time.monotonic() - arguments.started:,.1f} s in all)"
 
 
 def _given(arguments: Namespace, *names: str) -> dict[str, Any]:
@@ -305,40 +296,21 @@ def _with_panel_options(read: Callable[..., _Opened], arguments: Namespace) -> _
     return read(sources, **(options | whole))
 
 
-def _method_options(arguments: Namespace, panel: Panel) -> dict[str, Any]:
-    options = _given(arguments, *_METHOD, "start", "equal_weights", "allocate") | _extremes(
-        arguments, panel
-    )
-    if arguments.portfolios is not None:
-        options["loss"] = _named_table(arguments.portfolios)
-    options |= _by_option(arguments, panel)
-    if arguments.tail_directions is not None:
-        options["tails"] = _named_table(arguments.tail_directions)
-    options |= _features(arguments)
+def _options(arguments: Namespace, panel: Panel) -> dict[str, Any]:
+    """Turn the flags into the keywords of the command's function, which works on this panel."""
+    options, given = _given(arguments, *_MIRRORED), vars(arguments).get
+    if by := given("by"):
+        options["by"] = values.names(by, panel.source.column_names)
+    if texts := given("keep_extremes"):
+        # The flag's value is `True` where it was given without names.
+        options["keep_extremes"] = True in texts or values.names(texts, panel.variables)
+    if (path := given("portfolios")) is not None:
+        options["loss"] = _named_table(path)
+    if (path := given("tail_directions")) is not None:
+        options["tails"] = _named_table(path)
+    if (reference := given("features")) is not None:
+        options["features"] = _function(reference)
     return options
-
-
-def _features(arguments: Namespace) -> dict[str, Any]:
-    return {} if arguments.features is None else {"features": _function(arguments.features)}
-
-
-def _by_option(arguments: Namespace, panel: Panel) -> dict[str, Any]:
-    return {"by": values.names(arguments.by, panel.source.column_names)} if arguments.by else {}
-
-
-def _period_options(arguments: Namespace, panel: Panel) -> dict[str, Any]:
-    keep = [int(text) if text.isdecimal() else text for text in values.names(arguments.keep or [])]
-    options = _given(arguments, "n_periods", "period", "n_segments", "stress", "seed")
-    return options | {"keep": keep} | _extremes(arguments, panel)
-
-
-def _extremes(arguments: Namespace, panel: Panel) -> dict[str, Any]:
-    texts = arguments.keep_extremes
-    if not texts:
-        return {}
-    if True in texts:  # The flag was given without names.
-        return {"keep_extremes": True}
-    return {"keep_extremes": values.names(texts, panel.variables)}
 
 
 def _named_table(path: str) -> pd.DataFrame:

@@ -48,6 +48,10 @@ exit status:
 }
 _LIST: dict[str, Any] = {"action": "append", "type": values.name}
 _COUNT: dict[str, Any] = {"type": values.count, "metavar": "M"}
+_SWITCH: dict[str, Any] = {"action": "store_const", "const": True}
+_NUMBERS: dict[str, Any] = {"type": values.numbers, "metavar": "A,B"}
+_ORDER: dict[str, Any] = _COUNT | {"metavar": "Q"}
+_SOME_OR_ALL: dict[str, Any] = _LIST | {"nargs": "?", "const": True, "metavar": "A,B"}
 _SEED: dict[str, Any] = _COUNT | {
     "metavar": "S",
     "help": "Another seed, another result. Default: 0.",
@@ -174,9 +178,8 @@ def _sketch(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("what to keep").add_argument
     add(
         "--order",
-        type=values.count,
-        metavar="Q",
         help="Keep the moments up to degree 2Q. The default, 1, keeps the mean and covariance.",
+        **_ORDER,
     )
     add("--name", help="What to call the source in merged results. Default: its file's name.")
     add("--size", **_SIZE)
@@ -190,12 +193,7 @@ def _merge(parser: argparse.ArgumentParser) -> None:
     _output(parser, ".parquet or .zarr")
     add = parser.add_argument
     add("sources", nargs="+", metavar="PART", help="A sketch or other scenarios, or a glob.")
-    add(
-        "--weights",
-        type=values.numbers,
-        metavar="A,B",
-        help="Each part's weight, in place of its panel's total weight.",
-    )
+    add("--weights", help="Each part's weight, in place of its panel's total weight.", **_NUMBERS)
     add("--size", **_SIZE)
     add("--seed", **_SEED)
 
@@ -216,16 +214,14 @@ def _check(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--allocate",
-        action="store_const",
-        const=True,
         help="Measure the total of --portfolios, and what each, or each position of a single one, "
         "contributes to its CVaR.",
+        **_SWITCH,
     )
     add(
         "--levels",
-        type=values.numbers,
-        metavar="A,B",
         help="The levels of VaR and CVaR. Default: the scenarios' own, else 0.95,0.99.",
+        **_NUMBERS,
     )
     add(
         "--features",
@@ -236,9 +232,8 @@ def _check(parser: argparse.ArgumentParser) -> None:
     add("--report", metavar="FILE.html", help="Write one self-contained page with plots.")
     add(
         "--order",
-        type=values.count,
-        metavar="Q",
         help="Compare moments up to degree 2Q. Default: the scenarios' own order, else 1.",
+        **_ORDER,
     )
     add("--seed", type=values.count, metavar="S", help="Seeds the directions of the tail error.")
     _panel_flags(parser)
@@ -259,11 +254,8 @@ def _periods(parser: argparse.ArgumentParser) -> None:
     add("--keep", metavar="DATE,I", help="Periods to keep, by date or by position from 0.", **_LIST)
     add(
         "--keep-extremes",
-        nargs="?",
-        const=True,
-        metavar="A,B",
         help="Keep the periods of each series' minimum and maximum, or only of these series'.",
-        **_LIST,
+        **_SOME_OR_ALL,
     )
     add("--seed", **_SEED)
     _panel_flags(parser, with_weights=False)
@@ -320,10 +312,9 @@ def _method_flags(parser: argparse.ArgumentParser) -> None:
     add = group.add_argument
     add(
         "--order",
-        type=values.count,
-        metavar="Q",
         help="Match moments up to degree 2Q. The default, 1, matches mean and covariance; "
         "2 adds skewness and kurtosis.",
+        **_ORDER,
     )
     add(
         "-n",
@@ -352,9 +343,8 @@ def _method_flags(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--levels",
-        type=values.numbers,
-        metavar="A,B",
         help="The levels whose VaR and CVaR matter, from 0.5 to 0.99999. Default: 0.95,0.99.",
+        **_NUMBERS,
     )
     add(
         "--portfolios",
@@ -364,20 +354,16 @@ def _method_flags(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--allocate",
-        action="store_const",
-        const=True,
         help="Fit the total of --portfolios, and what each, or each position of a single one, "
         "contributes to its CVaR.",
+        **_SWITCH,
     )
     add("--start", metavar="FILE", help="Earlier scenarios, of which as many stay as can.")
     add("--keep", type=values.counts, action="extend", metavar="I,J", help="Rows to keep, from 0.")
     add(
         "--keep-extremes",
-        nargs="?",
-        const=True,
-        metavar="A,B",
         help="Keep the rows of each variable's minimum and maximum, or only of these variables'.",
-        **_LIST,
+        **_SOME_OR_ALL,
     )
     add(
         "--features",
@@ -386,10 +372,9 @@ def _method_flags(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--equal-weights",
-        action="store_const",
-        const=True,
         help="Exactly M equally likely rows, for tools that take no weights. The moments are "
         "then only close.",
+        **_SWITCH,
     )
     add(
         "--basis",
