@@ -21,6 +21,7 @@ from dscen.engine.tasks import Pass, Subtotal, cut_tasks
 from dscen.errors import DscenError
 from dscen.numerics import steps
 
+_VALUES_AT_ONCE = 2**22
 _LONG_WORK = 5e9
 """So many multiplications take up to a second. A stage with fewer reports no steps."""
 
@@ -114,8 +115,9 @@ class Runner:
     def blocks(self) -> Iterator[Block]:
         """Yield the usable rows in order and in this thread, and count all rows in `tally`."""
         source, self.tally = self.panel.source, Tally()
-        for number, start in enumerate(source.bounds[:-1].tolist()):
-            arrays = source.read(number, number + 1)
+        # A row group may hold many blocks, and each read decodes it from its start.
+        for task in cut_tasks(source, -(-_VALUES_AT_ONCE // self.panel.n_variables)):
+            arrays, start = source.read(task.start, task.stop), int(source.bounds[task.start])
             yield from usable_blocks(arrays, start, source.weighted, source.left_out, self.tally)
 
     def report(self, stage: str, done: int, total: int) -> None:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from dscen.numerics.arrays import Flags
 from dscen.sources.tables.cells import SUMMARY, USUAL_MARKS, matches
@@ -13,6 +14,7 @@ _NUMERAL = r"^\d+(?:\.\d+)?$"
 _SURELY_NO_DATE = r"^(?:-?\d{1,3}(?:[.,]\d+)?|\D*)$"
 """A small figure, or no digit at all. This compiles far sooner than the pattern of all dates."""
 _LEAST_SHARE, _MOST_MISSING = 0.7, 0.1
+_MANY_DATES = 1000
 
 
 @dataclass(frozen=True)
@@ -34,9 +36,22 @@ class Dates:
 
     def lacking(self, cells: pa.Array) -> Flags:
         """Flag those of these trimmed cells that are no date."""
-        return ~matches(cells, narrowed_to(cells, self.pattern)) | matches(
-            cells, rf"(?i)\b{SUMMARY}"
-        )
+        # Many dates have few shapes, and if 9999-99-99 is a date, so is any cell of that shape.
+        if len(cells) > _MANY_DATES and not self._lacking(pc.unique(_in_nines(cells))).any():
+            return np.zeros(len(cells), dtype=bool)
+        return self._lacking(cells)
+
+    def _lacking(self, cells: pa.Array) -> Flags:
+        is_summary = matches(cells, rf"(?i)\b{SUMMARY}")
+        return is_summary | ~matches(cells, narrowed_to(cells, self.pattern))
+
+
+def _in_nines(cells: pa.Array) -> pa.Array:
+    *others, text = cells.buffers()
+    nines = text.to_pybytes().translate(bytes.maketrans(b"012345678", b"9" * 9))
+    return pa.Array.from_buffers(
+        cells.type, len(cells), [*others, pa.py_buffer(nines)], offset=cells.offset
+    )
 
 
 def _are_mostly_dated(dated: Flags, cells: pa.Array) -> bool:

@@ -92,17 +92,19 @@ def read_frame(frame: Frame, request: Request, options: TableOptions) -> Table:
     meant = [name for name in own if name not in (*(request.index or ()), request.weights)]
     if frame.is_matrix and request.variables is None:
         request = replace(request, variables=meant)
-    for name in own:
-        column = columns[name] = _without_words(columns[name], name, options.na_values or ())
-        if column.dtype.kind == "c" and name in (request.variables or meant):
-            raise not_real(f'Column "{name}" of {frame.name}', column.dtype)
-        if isinstance(column.dtype, pd.CategoricalDtype) and name in request.numeric:
-            columns[name] = column.astype(object)
+    labels = columns.keys() - own
+    for name, dtype in zip(own, data.dtypes, strict=True):
+        if dtype.kind == "c" and name in (request.variables or meant):
+            raise not_real(f'Column "{name}" of {frame.name}', dtype)
+        if not isinstance(dtype, pd.CategoricalDtype):
+            columns[name] = _without_words(columns[name], name, options.na_values or ())
+        elif name in request.numeric:
+            columns[name] = columns[name].astype(object)
+        else:
+            labels.add(name)
     chunk = FrameChunk({name: _stored(column) for name, column in columns.items()}, len(data))
     chunks = [chunk] if len(data) and columns else []
     table = Table(frame.name, chunks, list(columns), frame_columns=columns)
-    labels = columns.keys() - own
-    labels |= {name for name in own if isinstance(columns[name].dtype, pd.CategoricalDtype)}
     with_typed_roles(table, labels, request, options)
     if renamed := [new for new, old in zip(own, data.columns, strict=True) if new != as_name(old)]:
         table.notes.append(f"Repeated column names were numbered: {listing(renamed)}.")
@@ -144,6 +146,14 @@ def _holds_numbers(column: pd.Series) -> bool:
 
 def _stored(column: pd.Series) -> Any:
     """Return a column in a form whose slices Arrow takes at little cost."""
+    dtype = column.dtype
+    if (
+        isinstance(dtype, np.dtype)
+        and dtype.kind in "biuf"
+        and dtype.isnative
+        and dtype.char != "g"
+    ):
+        return column.to_numpy()
     if not _holds_numbers(column):
         try:
             return pa.array(column, from_pandas=True)
@@ -151,9 +161,7 @@ def _stored(column: pd.Series) -> Any:
             return _as_strings(column)
     if column.dtype == object and pd.api.types.infer_dtype(column) == "integer":
         column = column.convert_dtypes()
-    dtype = column.dtype
-    if isinstance(dtype, np.dtype) and dtype.isnative and dtype.char not in "Og":
-        return column.to_numpy()
+        dtype = column.dtype
     if dtype.kind in "iu":
         return np.ma.array(
             column.fillna(0).to_numpy(f"{dtype.kind}8"), mask=column.isna().to_numpy()

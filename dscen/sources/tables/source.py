@@ -25,7 +25,7 @@ from dscen.numerics.arrays import Floats, Integers
 from dscen.sources.numbers import require_exact
 from dscen.sources.roles import Roles
 from dscen.sources.tables.cells import USUAL_MARKS, MissingMarks, as_text, is_text
-from dscen.sources.tables.chunks import Chunk, recut
+from dscen.sources.tables.chunks import Chunk, HeldChunk, recut
 
 _HEAD_CELLS = 2**20
 _MOST_NOTES = 16
@@ -87,7 +87,7 @@ class Table:
 
     @cached_property
     def head(self) -> pa.Table:
-        """The first rows with all columns."""
+        """The first rows with all columns. They are read once, for all the guesses."""
         return self.whole(self.columns, 0, max(10, _HEAD_CELLS // len(self.columns)))
 
     def whole(self, columns: Sequence[str], start: int, stop: int) -> pa.Table:
@@ -97,6 +97,8 @@ class Table:
     def batches(self, columns: Sequence[str], start: int = 0, stop: int | None = None) -> Batches:
         """Return what reads these columns of some rows, or of all. It holds no others."""
         stop = self.n_rows if stop is None else min(stop, self.n_rows)
+        if (head := vars(self).get("head")) is not None and stop <= len(head):
+            return Batches([HeldChunk(head, columns, range(start, stop))], 0)
         chunks = []
         for number in range(self._chunk_at(start), self._chunk_at(stop - 1) + 1):
             chunk, offset = self.chunks[number], int(self._starts[number])
@@ -218,13 +220,16 @@ def _abridged(notes: Sequence[str]) -> tuple[str, ...]:
 
 def _as_blocks(step: int, missing: MissingMarks, tables: Iterator[pa.Table]) -> Iterator[Floats]:
     """Cut the rows anew, so that the blocks do not depend on the format."""
-    for table in recut(map(_in_float64, tables), step):
+    for table in recut(map(_in_floats, tables), step):
         # Arrow turns columns into rows with one copy and without the GIL, where NumPy takes two.
         (batch,) = table.to_batches()
-        yield missing.blanked(batch.to_tensor(null_to_nan=True).to_numpy())
+        values = batch.to_tensor(null_to_nan=True).to_numpy()
+        yield missing.blanked(values.astype(np.float64, copy=False))
 
 
-def _in_float64(table: pa.Table) -> pa.Table:
+def _in_floats(table: pa.Table) -> pa.Table:
+    if set(table.schema.types) <= {pa.float32(), pa.float64()}:
+        return table
     names = table.column_names
     return pa.Table.from_arrays(list(map(_as_float64, table.columns, names)), names)
 

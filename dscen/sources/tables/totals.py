@@ -6,6 +6,7 @@ the start. It must also be labelled as one, have a blank label, or match in thre
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import chain
 
 import numpy as np
@@ -29,6 +30,8 @@ _LEVELS = 4
 _FIRST_ROWS, _LAST_ROWS, _FAR_END_ROWS = 2**12, 20, 5_000_000
 _SURE_BLOCK = 4
 """Small counts are often the sum of fewer rows than this by chance."""
+_MOST_ROUNDING, _PRECISION = 0.005, 1e-6
+"""The shares of a total by which rounding, and single precision, may have changed it."""
 _LISTED = 8
 
 
@@ -77,13 +80,14 @@ class _Reader:
         self.date_label = next((name for name in found if found[name]), "")
         self.dates = found.get(self.date_label)
         self._columns = list(dict.fromkeys([*self.numbers, *texts, *self._usually_filled]))
-        self.units = np.array([resolution(column) for column in self.values(start).T])
+
+    @cached_property
+    def units(self) -> Floats:
+        """The step to which each column of numbers is rounded."""
+        return np.array([resolution(column) for column in self.values(self.table.head[:1000]).T])
 
     def rows(self, start: int, stop: int) -> Iterator[_Rows]:
-        batches: Iterable[pa.Table] = [self.table.head[start:stop]]
-        if stop > len(self.table.head):
-            batches = self.table.batches(self._columns, start, stop)
-        for batch in batches:
+        for batch in self.table.batches(self._columns, start, stop):
             positions = np.arange(start, start + len(batch))
             odd = np.isin(positions, self.table.summary_rows)
             named, blank = np.zeros_like(odd), odd.copy()
@@ -122,9 +126,12 @@ class _Reader:
     def values(self, batch: pa.Table) -> Floats:
         values = np.empty((len(batch), len(self.numbers)), order="F")
         for place, name in enumerate(self.numbers):
-            values[:, place] = batch[name].cast(pa.float64(), safe=False).to_numpy()
+            values[:, place] = self.column(batch, name)
         values[np.isinf(values)] = np.nan
-        return self.table.missing.blanked(values)
+        return values
+
+    def column(self, batch: pa.Table, name: str) -> Floats:
+        return self.table.missing.blanked(batch[name].cast(pa.float64(), safe=False).to_numpy())
 
 
 def _blank(cells: pa.ChunkedArray) -> Flags:
@@ -137,8 +144,7 @@ def _blank(cells: pa.ChunkedArray) -> Flags:
 class _Sums:
     """Finds the totals among rows that go by in order, from a running sum for each level."""
 
-    units: Floats
-    """The step to which each column is rounded."""
+    reader: _Reader
     least_block: int
     """The fewest rows whose sum a row of small counts without a label may be."""
     totals: list[int] = field(default_factory=list)
@@ -146,22 +152,22 @@ class _Sums:
     """Whether chance cannot explain the totals so far."""
 
     def __post_init__(self) -> None:
-        self._sums = np.zeros((_LEVELS, len(self.units)))
+        self._sums = np.zeros((_LEVELS, len(self.reader.numbers)))
         self._counts = np.zeros(_LEVELS, dtype=np.int64)
 
     def found_in(self, batches: Iterable[_Rows]) -> list[int]:
         for rows in batches:
-            start, length = 0, 64
+            start, length = 0, _FIRST_ROWS
             while start < len(rows.values):
                 n_taken = self._take_up_to_total(rows[start : start + length])
-                start, length = start + n_taken, min(2 * n_taken + 16, 2**12)
+                start, length = start + n_taken, min(2 * n_taken + 16, _FIRST_ROWS)
         return self.totals if self.is_sure else []
 
     def _take_up_to_total(self, rows: _Rows) -> int:
         """Add rows to the sums until one is a total. Return how many were dealt with."""
-        before = np.zeros((len(rows.values) + 1, len(self.units)), order="F")
+        before = np.zeros((len(rows.values) + 1, len(self.reader.numbers)), order="F")
         with np.errstate(all="ignore"):
-            np.cumsum(np.nan_to_num(rows.values), axis=0, out=before[1:])
+            np.nancumsum(rows.values, axis=0, out=before[1:])
             # Levels that have equally many rows have the same sums, and the lowest stands for all.
             levels = np.unique(self._counts, return_index=True)[1]
             found = np.array([self._are_totals(rows, before[:-1], level) for level in levels])
@@ -179,14 +185,18 @@ class _Sums:
 
     def _are_totals(self, rows: _Rows, before: Floats, level: int) -> Flags:
         values, sizes = rows.values, np.abs(rows.values)
-        counts = self._counts[level] + np.arange(len(values))
+        gaps = np.abs(values - before - self._sums[level])
+        n_near = (gaps <= (_MOST_ROUNDING + _PRECISION) * sizes).sum(axis=1)
+        if (n_near < np.where(rows.named | rows.blank, 1, 3)).all():
+            return np.zeros(len(values), dtype=bool)  # Most tables are spared the rest.
+        counts, units = self._counts[level] + np.arange(len(values)), self.reader.units
         # Each term may have been rounded, and so may the total, but not beyond recognition.
-        rounding = np.minimum(self.units * (counts[:, None] + 1) / 2, 0.005 * sizes)
-        equal = np.abs(values - before - self._sums[level]) <= rounding + 1e-6 * sizes
+        rounding = np.minimum(units * (counts[:, None] + 1) / 2, _MOST_ROUNDING * sizes)
+        equal = gaps <= rounding + _PRECISION * sizes
         hits = (equal & (sizes > 0)).sum(axis=1)
         misses = (~equal & ~np.isnan(values)).sum(axis=1)
         # Figures of three digits seldom match by chance, so others in the row may be averages.
-        fine = (equal & (sizes > 0) & (sizes >= 100 * self.units)).sum(axis=1)
+        fine = (equal & (sizes > 0) & (sizes >= 100 * units)).sum(axis=1)
         if_marked = ((hits > 0) & (hits >= misses)) | ((fine > 0) & (3 * fine >= misses))
         all_zero = equal.any(axis=1) & (misses == 0)
         if_plain = (hits >= 3) & (misses == 0) & (counts >= self.least_block)
@@ -201,8 +211,8 @@ def _totals_in(reader: _Reader, batches: Iterable[_Rows]) -> list[int]:
     """Find the totals. Short blocks of small counts need a pattern of them at the start."""
     batches = iter(batches)
     first = next(batches)
-    is_pattern = len(_Sums(reader.units, 2).found_in([first[: 4 * _SURE_BLOCK]])) >= 3
-    return _Sums(reader.units, 2 if is_pattern else _SURE_BLOCK).found_in(chain([first], batches))
+    is_pattern = len(_Sums(reader, 2).found_in([first[: 4 * _SURE_BLOCK]])) >= 3
+    return _Sums(reader, 2 if is_pattern else _SURE_BLOCK).found_in(chain([first], batches))
 
 
 def rows_to_leave_out(table: Table, options: TableOptions) -> Integers:
@@ -222,8 +232,10 @@ def rows_to_leave_out(table: Table, options: TableOptions) -> Integers:
             odd.update(zip(rows.positions[rows.odd].tolist(), is_empty.tolist(), strict=True))
             yield rows
 
-    totals = set(_totals_in(reader, noting_odd(reader.rows(0, n_rows))))
-    if _stands_out(next(reader.rows(0, min(n_rows, 1000))), 0):
+    batches = noting_odd(reader.rows(0, n_rows))
+    first = next(batches)
+    totals = set(_totals_in(reader, chain([first], batches)))
+    if _stands_out(first[:1000], 0):
         above_blocks = _totals_in(reader, _backwards(reader, n_rows))
         totals.update(above_blocks if 0 in above_blocks else ())
     others = [row for row in odd if row not in totals]
@@ -249,7 +261,8 @@ def _may_have_totals(reader: _Reader) -> bool:
     if first.odd.any() or _stands_out(first, 0) or _totals_in(reader, [first]):
         return True
     # The sum of a block that is longer than those first rows dwarfs each of them.
-    dwarfs = _largest(reader.values(table.head)) > 5 * _largest(first.values)
+    largest = np.array([_largest(reader.column(table.head, name)) for name in reader.numbers])
+    dwarfs = largest > 5 * _largest(first.values)
     last = _Rows.joined(reader.rows(max(0, table.n_rows - _LAST_ROWS), table.n_rows))
     if dwarfs.mean() > 0.5 or last.odd.any() or _stands_out(_Rows.joined([first, last]), -1):
         return True
@@ -257,7 +270,9 @@ def _may_have_totals(reader: _Reader) -> bool:
 
 
 def _largest(values: Floats) -> Floats:
-    return np.asarray(np.fmax.reduce(np.abs(values), axis=0, initial=0))
+    return np.asarray(
+        np.fmax(np.fmax.reduce(values, initial=0), -np.fmin.reduce(values, initial=0))
+    )
 
 
 def _stands_out(rows: _Rows, row: int) -> bool:

@@ -49,6 +49,15 @@ def test_a_row_without_a_date_is_found_anywhere_in_a_large_file(read, write, lar
     assert dropped.values.tolist() == read(write(text(rows))).values.tolist()
 
 
+@pytest.mark.parametrize(("form", "label"), [("%d.%m.%Y", "9.999"), ("%Y%m%d", "99999999")])
+def test_a_row_without_a_date_is_found_among_many_of_one_shape(form, label):
+    days = list(pd.date_range("1990", periods=6000).strftime(form))
+    frame = sales(6000).assign(day=days)
+    assert dscen.open_panel(frame).n_rows == 6000
+    frame.loc[5000, "day"] = label
+    assert f'row 5000 has "{label}"' in refusal(frame)
+
+
 def test_a_long_footer_never_takes_rows_of_data_with_it(read, write, large):
     path = write(text(lines(900), ["Total,1.5,1\n"] * 400))
     assert "400 such rows" in refusal(path)
