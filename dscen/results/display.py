@@ -40,12 +40,12 @@ def accuracy(stats: Mapping[str, Any], order: int | None, exact: bool | None, er
         held = Exactness(top, held.features)
     elif not misses_features:
         held = Exactness(min(held.degree, top - 1), held.features)
-    parts = [f"exact {held.in_words()}"] if held.in_words() else []
+    clauses = [f"exact {held.in_words()}"] if held.in_words() else []
     if held.degree < top:
-        parts.append(f"approximate moments up to degree {top}")
+        clauses.append(f"approximate moments up to degree {top}")
     if misses_features:
-        parts.append("approximate features' means")
-    return f"{', '.join(parts)}; moment error {error:.2g}"
+        clauses.append("approximate features' means")
+    return f"{', '.join(clauses)}; moment error {error:.2g}"
 
 
 def in_groups(stats: Mapping[str, Any], order: int | None) -> str:

@@ -70,13 +70,19 @@ class Members:
     rows: Integers | None = None
     """The m ascending positions in the source, or `None` for new points."""
     variables: tuple[str, ...] = ()
+    """The d variables' names."""
     labels: CopiedOnRead[pd.DataFrame | None] = CopiedOnRead()
     """Each row's dates or coordinates, or `None` for new points."""
     order: int | None = None
+    """The moments that were asked for go up to twice this degree."""
     method: str | None = None
+    """The name of the method that made them."""
     moment_error: float | None = None
+    """How far their moments are from the panel's, as measured on the final weights."""
     exact: bool | None = None
+    """Whether their moments were measured to be the panel's."""
     stats: CopiedOnRead[Mapping[str, Any]] = CopiedOnRead()
+    """Figures on how they were made, such as "n_rows", "passes" and "notes"."""
     sources: tuple[str, ...] = ()
     """The paths or URLs that were read, which `save` refuses to replace. Never stored in a file."""
     _file: str | None = None

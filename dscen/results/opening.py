@@ -67,9 +67,21 @@ def open_panel(
             as numbers.
         n_outcomes: The table lists only what happened in so many simulated outcomes, such as years,
             which `index` names. The rows of an outcome are added up, and all that is absent is 0.
-        **table_options: Overrides for what is guessed about a table, such as `table`,
-            `na_values`, `pivot`, `separator` and `decimal`. See docs/tables.md. `na_values`
-            applies to every source, and may map variables' names to their own marks.
+        **table_options: Overrides for what is guessed about a table. They are the following.
+        na_values: More words or numbers that mean a missing value, in any kind of source. A mapping
+            gives single variables their own. `False` takes values such as -9999 as numbers.
+        pivot: For a long table, the column of the variables' names, then those of their values.
+        table: Which table of a file to read, from 1, or the name of a sheet or a zip member.
+        part: Where comments divide the rows, which part to read, from 1; 0 for all.
+        encoding: The text's encoding, such as "cp1250".
+        separator: The character between cells, or "tab", or "space" for any number of blanks.
+        quote: The character around quoted cells, or "none".
+        decimal: The decimal mark, "." or ",".
+        thousands: The mark between groups of three digits, or "space", or "none".
+        header_rows: The number of header rows; 0 for none.
+        skip_rows: The number of lines above the header.
+        skip_footer: The number of lines below the last row, without empty ones at the end.
+        undated: "drop" leaves out all rows that lack a date; "keep" reads even totals.
 
     Raises:
         DscenError: The source cannot be read, or an option does not fit it.

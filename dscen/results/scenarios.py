@@ -30,6 +30,20 @@ _MOST_ROWS = 10
 class Scenarios(Members):
     """A few points with probabilities. Immutable; its arrays are read-only copies.
 
+    Args:
+        points: The m scenarios' values, in the shape (m, d) for d variables.
+        weights: The m probabilities. Each is above zero, and they add up to 1.
+        rows: Each scenario's position in its panel, from 0. The scenarios are sorted by it. Leave
+            it out for points that are no rows of a panel.
+        variables: The d names. Default: "x0", "x1" and so on.
+        labels: A DataFrame with a row for each scenario, such as its date.
+        order: The order that was asked for. The moments go up to degree 2 × order.
+        method: The name of the method that made them.
+        moment_error: How far their moments are from the panel's.
+        exact: Whether their moments were measured to be the panel's.
+        stats: Figures on how they were made. "effective_size" is added.
+        sources: The paths or URLs of their panel, which `save` refuses to replace.
+
     >>> import dscen
     >>> dscen.Scenarios(points=[[1, 10], [3, 30]], weights=[0.75, 0.25], variables=["wind", "load"])
     Scenarios: 2 points, 2 variables
@@ -72,6 +86,10 @@ class Scenarios(Members):
     def from_pandas(cls, frame: pd.DataFrame) -> "Scenarios":
         """Read any table with a `probability` column. This is the inverse of `to_pandas`.
 
+        Args:
+            frame: The table. The columns after `probability` are the variables; if it comes last,
+                all numeric ones are. A column `row` gives the rows, and the others are labels.
+
         >>> import dscen, pandas as pd
         >>> table = pd.DataFrame({"probability": [0.75, 0.25], "load": [10, 30]})
         >>> dscen.Scenarios.from_pandas(table).mean()
@@ -102,10 +120,14 @@ class Scenarios(Members):
         return table.dataset_of(self)
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Write atomically to a path or URL that ends in .csv, .parquet or .zarr.
+        """Write the scenarios, whole or not at all.
 
-        Earlier scenarios that dscen wrote there are replaced, if they are unchanged. Any other
-        file needs `overwrite`. The source is never replaced, nor a folder that is not dscen's.
+        The source is never replaced, nor a folder that is not dscen's.
+
+        Args:
+            path: A path or URL that ends in .csv, .parquet or .zarr.
+            overwrite: Whether to replace any file. Without it, only scenarios that dscen wrote
+                there are replaced, and only if they are unchanged.
 
         >>> import dscen
         >>> s = dscen.Scenarios(points=[[1, 10], [3, 30]], weights=[0.75, 0.25])
@@ -116,7 +138,10 @@ class Scenarios(Members):
         files.save(self, path, overwrite=overwrite)
 
     def plot(self, panel: Any = None) -> Any:
-        """Draw a Matplotlib figure of the scenarios, over the panel's density if one is given.
+        """Draw a Matplotlib figure of the scenarios, and return it.
+
+        Args:
+            panel: A panel or its source, whose density is drawn behind them. It is read twice.
 
         >>> import dscen
         >>> s = dscen.Scenarios(points=[[1, 10], [3, 30]], weights=[0.75, 0.25])
@@ -133,9 +158,13 @@ class Scenarios(Members):
         return plot_scenarios(scene)
 
     def fetch(self, panel: Any, variables: str | Sequence[str] | None = None) -> pd.DataFrame:
-        """Read any columns or variables of the panel at the scenarios' rows; by default all.
+        """Read the panel at the scenarios' rows, into a DataFrame.
 
         A panel that has changed at those rows is refused.
+
+        Args:
+            panel: The panel that the scenarios came from, or its source.
+            variables: The names of any of its variables or other columns. Default: all.
 
         >>> import dscen, pandas as pd
         >>> panel = pd.DataFrame({"load": [10.0, 20.0, 30.0], "price": [4.0, 5.0, 9.0]})
@@ -152,9 +181,12 @@ class Scenarios(Members):
     def groups(self, by: str | Sequence[str] | None = None) -> dict[Any, "Scenarios"]:
         """Map each group's value to its own scenarios, whose weights add up to 1.
 
-        Several labels give tuples, and a missing value is `None`. `by` defaults to the one that
-        `extract` was given, which a CSV file does not keep. Each part's `stats["share"]` is its
-        group's probability. Scenarios that were extracted without these groups are refused.
+        Several labels give tuples, and a missing value is `None`. Each group's `stats["share"]`
+        is its probability. Scenarios that were extracted without these groups are refused.
+
+        Args:
+            by: The labels that make the groups. Default: those that `extract` was given, which a
+                CSV file does not keep.
 
         >>> import dscen, pandas as pd
         >>> table = pd.DataFrame({"zone": ["N", "S", "N"], "load": [10.0, 20.0, 30.0]})
@@ -193,8 +225,9 @@ class Scenarios(Members):
     def expectation(self, of: Any) -> Any:
         """Return the weighted mean of a quantity.
 
-        `of` is a function from the (m, d) points to an array with m rows, such an array itself,
-        or a variable's name. A Series or DataFrame is aligned by its index.
+        Args:
+            of: A function from the (m, d) points to an array with m rows, such an array itself, or
+                a variable's name. A Series or DataFrame is aligned by its index.
 
         >>> import dscen
         >>> s = dscen.Scenarios(points=[[1, 10], [3, 30]], weights=[0.75, 0.25])
@@ -204,7 +237,11 @@ class Scenarios(Members):
         return np.tensordot(self.weights, self._outcomes(of), axes=1)[()]
 
     def quantile(self, level: ArrayLike, of: Any = None) -> Any:
-        """Return the least x with P(X ≤ x) ≥ level, of each variable or of the quantity `of`.
+        """Return the least x with P(X ≤ x) ≥ level.
+
+        Args:
+            level: A probability from 0 to 1, or a list of them.
+            of: The quantity, as in `expectation`. Default: each variable by itself.
 
         >>> import dscen
         >>> s = dscen.Scenarios(points=[[1, 10], [3, 30]], weights=[0.75, 0.25])
@@ -217,6 +254,10 @@ class Scenarios(Members):
         """Return the mean of the largest values that hold probability 1 − level.
 
         Large is bad: for a portfolio of returns, pass the loss, `of=lambda x: -x @ holdings`.
+
+        Args:
+            level: A probability from 0 to 1, or a list of them.
+            of: The quantity, as in `expectation`. Default: each variable by itself.
 
         >>> import dscen
         >>> s = dscen.Scenarios(points=[[1, 10], [3, 30]], weights=[0.75, 0.25])
@@ -251,9 +292,12 @@ class Scenarios(Members):
 
 
 def load(path: str | PathLike[str]) -> Scenarios:
-    """Read scenarios from a .csv, .parquet or .zarr path or URL, with their numbers bit for bit.
+    """Read saved scenarios, with their numbers bit for bit.
 
     A table from another tool works too, if it has a column `probability`.
+
+    Args:
+        path: A path or URL that ends in .csv, .parquet or .zarr.
 
     >>> import dscen
     >>> dscen.Scenarios(points=[[1, 10], [3, 30]], weights=[0.75, 0.25]).save("scenarios.csv")
