@@ -41,7 +41,7 @@ def test_requests_overlap_for_blocks_and_for_single_rows(served, tmp_path, monke
     panel = open_panel(f"s3://bucket/{name}", variables=list("abc") if "arrays" in name else None)
     rows = np.arange(5_999, 0, -499)
     served.delay, served.most_at_once = 0.15, 0
-    assert_array_equal(rows_of(panel, blocks_per_part=100), VALUES)
+    assert_array_equal(rows_of(panel, blocks_per_task=100), VALUES)
     assert served.most_at_once >= 4
     served.most_at_once = 0
     assert_array_equal(panel.source.fetch(rows, panel.variables[:1]), VALUES[rows, :1])

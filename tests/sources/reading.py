@@ -13,16 +13,16 @@ import dscen
 from dscen.engine.panel.source import Scattered
 
 
-def rows_of(panel, blocks_per_part=3):
-    """All rows at their positions, with the weights last. Each part travels as to a worker."""
+def rows_of(panel, blocks_per_task=3):
+    """All rows at their positions, with the weights last. Each task travels as to a worker."""
     source = panel.source
     rows = np.full((panel.n_rows, panel.n_variables + source.weighted), np.nan)
     visits = np.zeros(panel.n_rows, dtype=int)
-    for first in range(0, panel.n_blocks, blocks_per_part):
-        last = min(first + blocks_per_part, panel.n_blocks)
-        part, start = source.blocks(first, last), source.bounds[first]
-        part = part.compute() if isinstance(part, Delayed) else pickle.loads(pickle.dumps(part))
-        for block in part:
+    for first in range(0, panel.n_blocks, blocks_per_task):
+        last = min(first + blocks_per_task, panel.n_blocks)
+        task, start = source.blocks(first, last), source.bounds[first]
+        task = task.compute() if isinstance(task, Delayed) else pickle.loads(pickle.dumps(task))
+        for block in task:
             values = block.values if isinstance(block, Scattered) else block
             neighbours = np.arange(start, start + len(values))
             positions = block.positions if isinstance(block, Scattered) else neighbours
@@ -33,6 +33,14 @@ def rows_of(panel, blocks_per_part=3):
         assert start == source.bounds[last]
     assert (visits == 1).all()
     return rows
+
+
+def fetched(source, rows, names=None):
+    """The columns at these rows, in their order, as `Scenarios.fetch` gives them."""
+    distinct, places = np.unique(rows, return_inverse=True)
+    points, weights = np.zeros((len(distinct), 1)), np.full(len(distinct), 1 / len(distinct))
+    scenarios = dscen.Scenarios(points=points, weights=weights, rows=distinct, variables=["none"])
+    return scenarios.fetch(source, names).iloc[places].reset_index(drop=True)
 
 
 def normal(*shape, seed=0):

@@ -205,7 +205,7 @@ class DaskField(Field):
         return []
 
     def reader(self, selections: Sequence[Selection]) -> Delayed:
-        cells = sorted({cell for part in selections for cell in cells_of(part, self._edges)})
+        cells = sorted({cell for own in selections for cell in cells_of(own, self._edges)})
         # Dask would search plain arguments for its own objects, entry by entry.
         make = dask.delayed(partial(_reader_of_chunks, self._edges, cells), traverse=False)
         return make(*(self._chunks[cell] for cell in cells))

@@ -20,7 +20,8 @@ from dscen.sources.numbers import require_exact
 
 TAKE_AS_NUMBERS = 'pass --masking xarray (masking="xarray")'
 
-_TIME_ATTRIBUTES = ("units", "calendar", "dtype", "_FillValue", "scale_factor", "add_offset")
+_MARKS, _FACTORS = ("_FillValue", "missing_value"), ("scale_factor", "add_offset")
+_TIME_ATTRIBUTES = ("units", "calendar", "dtype", *_MARKS, *_FACTORS)
 _STANDARD_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 
 
@@ -117,30 +118,26 @@ def decoder_of(attributes: Mapping[str, Any], dtype: Any, what: str) -> Decoder:
     """Read all the attributes but the valid range. `what` names the array in messages."""
     if dtype.kind not in "iuf":
         return Decoder()
-    if is_time(attributes):
-        return decoder_of_times(attributes)
     flag = str(attributes.get("_Unsigned")).lower()
     unsigned = {("i", "true"): True, ("u", "false"): False}.get((dtype.kind, flag))
     try:
-        given = [attributes.get(name) for name in ("_FillValue", "missing_value")]
+        given = [attributes.get(name) for name in _MARKS]
         listed = [mark for marks in given if marks is not None for mark in np.ravel(marks).tolist()]
         typed = [_in_type(mark, dtype, may_wrap=unsigned is not None) for mark in listed]
-        scale, offset = (_factor(attributes.get(name)) for name in ("scale_factor", "add_offset"))
+        scale, offset = (_factor(attributes.get(name)) for name in _FACTORS)
     except (TypeError, ValueError):
         raise DscenError(
             f"The attributes scale_factor, add_offset, _FillValue and missing_value of {what} "
             "must be numbers. Correct them."
         ) from None
     marks = tuple(mark for mark in typed if mark is not None)
-    convert = partial(np.asarray, dtype=bool) if attributes.get("dtype") == "bool" else None
-    decoder = Decoder(marks, scale, offset, unsigned, convert=convert)
+    decoder = Decoder(marks, scale, offset, unsigned)
+    if is_time(attributes):
+        times = partial(_times, {name: attributes.get(name) for name in _TIME_ATTRIBUTES})
+        return replace(decoder, convert=times, is_time=True, counts_time=True)
+    if attributes.get("dtype") == "bool":
+        return replace(decoder, convert=partial(np.asarray, dtype=bool))
     return replace(decoder, as_floats=decoder.is_packed)
-
-
-def decoder_of_times(attributes: Mapping[str, Any]) -> Decoder:
-    """Take the stored numbers for times, such as "hours since 1850"."""
-    convert = partial(_times, {name: attributes.get(name) for name in _TIME_ATTRIBUTES})
-    return Decoder(convert=convert, is_time=True, counts_time=True)
 
 
 def with_range(decoder: Decoder, attributes: Mapping[str, Any], dtype: Any, what: str) -> Decoder:
@@ -240,7 +237,7 @@ def _number(value: Any) -> Any:
     """Read an attribute, which may be text, as a number. NaN and all else give `None`."""
     try:
         number = np.asarray(value).item()
-        number = float(number) if isinstance(number, str) else number
+        number = float(number) if isinstance(number, str | bytes) else number
         return None if math.isnan(number) else number
     except (TypeError, ValueError):
         return None

@@ -234,7 +234,7 @@ def _column_names(
 ) -> list[str]:
     letter = "x" if len(others) == 1 and not prefix else ""
     levels = [entries(dim, n) or [f"{letter}{i}" for i in range(n)] for dim, n in others.items()]
-    return ["/".join([prefix, *parts] if prefix else parts) for parts in itertools.product(*levels)]
+    return ["/".join([prefix, *names] if prefix else names) for names in itertools.product(*levels)]
 
 
 def _entries(cube: Cube, dim: str, size: int) -> list[str]:

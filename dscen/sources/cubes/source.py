@@ -99,7 +99,9 @@ class CubeSource(Source):
         column = self._stacking.columns.get(name)
         if column is None or not column.field.decoder.counts_time or len(column.field.dims) != 1:
             return None
-        return column.field.stored_at({0: self._points(rows)[column.field.dims[0]]})
+        stored = column.field.stored_at({0: self._points(rows)[column.field.dims[0]]})
+        is_missing = column.field.decoder.is_marked(stored)
+        return np.where(is_missing, np.nan, stored) if is_missing.any() else stored
 
     def facts(self) -> Facts:
         places = {field: place for place, field in enumerate(self._arrays)}

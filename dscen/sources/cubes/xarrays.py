@@ -25,7 +25,6 @@ from dscen.sources.cubes.decoding import (
     Decoder,
     auxiliary_names,
     decoder_of,
-    decoder_of_times,
     ends_of,
     has_valid_range,
     is_time,
@@ -119,7 +118,7 @@ def _field(name: str, variable: xr.Variable, origin: Origin) -> Field:
     else:
         field = LazyField(name, variable, origin)
     if is_time(variable.attrs) and variable.dtype.kind in "iuf":
-        field.decoder = decoder_of_times(variable.attrs)
+        field.decoder = decoder_of(variable.attrs, variable.dtype, f'"{name}"')
     return field
 
 

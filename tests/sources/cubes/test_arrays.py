@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 
 import dscen
 from dscen import DscenError, open_panel
-from tests.sources.reading import normal, rows_of
+from tests.sources.reading import fetched, normal, rows_of
 
 
 @pytest.mark.parametrize("dtype", ["?", "u1", ">i8", "f2", ">f4", "g"])
@@ -18,14 +18,14 @@ def test_every_real_dtype_is_read(dtype):
     values = np.abs(9 * normal(5, 2)).astype(dtype)
     panel = open_panel(values)
     assert_array_equal(rows_of(panel), values)
-    assert_array_equal(panel.source.fetch(np.array([4]), None).iloc[[0]], values[4:])
+    assert_array_equal(fetched(panel, [4]).iloc[[0]], values[4:])
 
 
 @pytest.mark.parametrize("kind", [np.asanyarray, lambda x: da.from_array(x, 1, asarray=False)])
 def test_masked_values_are_missing(kind):
     panel = open_panel(kind(np.ma.masked_equal([[1, 9], [3, 4]], 9)))
     assert_array_equal(rows_of(panel), [[1, np.nan], [3, 4]])
-    assert_array_equal(panel.source.fetch(np.array([0]), None), [[1, np.nan]])
+    assert_array_equal(fetched(panel, [0]), [[1, np.nan]])
 
 
 @pytest.mark.parametrize("value", [2**53 + 1, -(2**53) - 1, 2**63 - 1, np.uint64(2**64 - 1)])
@@ -44,7 +44,7 @@ def test_axes_may_be_given_by_number():
     assert_array_equal(rows_of(open_panel(values[0], sample_dims=1)), values[0].T)
 
 
-def test_a_part_carries_only_its_own_rows(small_blocks):
+def test_a_task_carries_only_its_own_rows(small_blocks):
     panel = open_panel(normal(256 * 50, 2), row_weights=np.ones(256 * 50))
     assert len(pickle.dumps(panel.source.blocks(7, 8))) < 2 * 256 * 3 * 8
 
@@ -60,8 +60,8 @@ def test_uneven_and_empty_dask_chunks_are_read(small_cubes, chunks):
     values = normal(9, 7, 3)
     panel = open_panel(da.from_array(values, chunks), sample_dims=[0, 1])
     assert_array_equal(rows_of(panel), values.reshape(63, 3))
-    fetched = panel.source.fetch(np.array([62, 8]), panel.variables)
-    assert_array_equal(fetched, values.reshape(63, 3)[[62, 8]])
+    found = fetched(panel, [62, 8], panel.variables)
+    assert_array_equal(found, values.reshape(63, 3)[[62, 8]])
 
 
 def test_a_dask_array_gives_the_scenarios_of_its_values():
@@ -97,7 +97,7 @@ def test_a_npy_file_is_read_like_its_array(tmp_path, order, dims, small_cubes):
     panel = open_panel(tmp_path / "a.npy", sample_dims=dims)
     expected = np.moveaxis(values, dims, range(len(dims))).reshape(panel.n_rows, -1)
     assert_array_equal(rows_of(panel), expected)
-    assert_array_equal(panel.source.fetch(np.array([6, 2]), panel.variables), expected[[6, 2]])
+    assert_array_equal(fetched(panel, [6, 2], panel.variables), expected[[6, 2]])
 
 
 @pytest.mark.parametrize("order", ["C", "F"])

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dscen
 from dscen import DscenError, open_panel
-from tests.sources.reading import normal, rows_of
+from tests.sources.reading import fetched, normal, rows_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning")
 
@@ -54,7 +54,7 @@ def test_dimensions_that_are_not_stacked_give_variables(cube, form, tmp_path):
     stacked = cube.stack(row=["lon", "time"]).transpose("row", "lat")
     expected = np.column_stack([stacked.u, stacked.t[:, 1]])
     assert_array_equal(rows_of(panel), expected)
-    assert_array_equal(panel.source.fetch(np.array([7, 2]), panel.variables), expected[[7, 2]])
+    assert_array_equal(fetched(panel, [7, 2], panel.variables), expected[[7, 2]])
 
 
 @pytest.mark.parametrize("form", FORMS[2:])
@@ -84,6 +84,17 @@ def test_a_calendar_of_360_days_reaches_the_output(form, tmp_path):
     assert list(scenarios.labels["day"]) == list(days)
     scenarios.save(tmp_path / "out.csv")
     assert "2001-02-30" in (tmp_path / "out.csv").read_text()
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("mark", ["_FillValue", "missing_value"])
+def test_a_time_that_is_marked_as_missing_is_no_date(form, mark, tmp_path):
+    hours = np.where(np.arange(48) == 30, -999, np.arange(48))
+    stamps = ("step", hours, {"units": "hours since 2020-01-01", mark: -999})
+    source = in_form(xr.Dataset({"a": ("step", normal(48))}, {"time": stamps}), form, tmp_path)
+    assert list(fetched(source, [29, 30])["time"]) == [pd.Timestamp("2020-01-02 05:00"), pd.NaT]
+    with pytest.raises(DscenError, match=r"row 30 .* is missing"):
+        dscen.typical_periods(source, n_periods=1)
 
 
 def test_time_zones_periods_and_categories_label_rows():

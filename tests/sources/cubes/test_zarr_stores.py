@@ -24,7 +24,7 @@ from zarr.codecs import (
 )
 
 from dscen import DscenError, open_panel
-from tests.sources.reading import normal, rows_of
+from tests.sources.reading import fetched, normal, rows_of
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::zarr.errors.ZarrUserWarning", "ignore::zarr.errors.UnstableSpecificationWarning"
@@ -62,9 +62,7 @@ def test_every_layout_gives_the_stored_values(path, layout, small_cubes):
     assert_array_equal(
         rows_of(open_panel(path, variables=["x5", "x1", "x3"])), VALUES[:, [5, 1, 3]]
     )
-    assert_array_equal(
-        open_panel(path).source.fetch(np.array([49, 0, 9]), None), VALUES[[49, 0, 9]]
-    )
+    assert_array_equal(fetched(open_panel(path), [49, 0, 9]), VALUES[[49, 0, 9]])
 
 
 @pytest.mark.parametrize("dtype", ["?", "i1", "u2", ">i4", "u8", "f2", "f4", ">f8"])
@@ -188,7 +186,7 @@ def test_positions_beyond_two_billion_make_a_small_task(path):
     panel = open_panel(path)
     assert panel.n_rows == 2**33
     assert len(pickle.dumps(panel.source.blocks(5000, 5100))) < 5000
-    assert_array_equal(panel.source.fetch(np.array([2**33 - 1]), None), [[3, 4]])
+    assert_array_equal(fetched(panel, [2**33 - 1]), [[3, 4]])
 
 
 def test_small_chunks_are_grouped_into_few_blocks(path):
@@ -212,7 +210,7 @@ def test_reading_takes_no_more_memory_than_it_reports(path, chunks):
     assert peak < panel.source.read_bytes() < 4 * peak + 2**25
 
 
-def test_a_part_is_found_from_another_directory(path, monkeypatch):
+def test_a_store_is_found_from_another_directory(path, monkeypatch):
     zarr.create_array(path, data=VALUES)
     monkeypatch.chdir(path.parent)
     panel = open_panel("a.zarr")
@@ -344,5 +342,5 @@ def test_arrays_with_different_chunks_are_each_read_once(path, reads, small_cube
         group.create_array(f"v{column}", data=VALUES[:, column], chunks=(length,))
     panel = open_panel(path)
     reads.clear()
-    assert_array_equal(rows_of(panel, blocks_per_part=1), VALUES[:, :2])
+    assert_array_equal(rows_of(panel, blocks_per_task=1), VALUES[:, :2])
     assert set(reads.values()) == {1}
