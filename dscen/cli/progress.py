@@ -5,14 +5,14 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from datetime import datetime, timedelta
-from typing import Any, TextIO
+from typing import Any
 
 from numba.core.event import Event, Listener, install_listener
 from tqdm import tqdm
 
 from dscen.engine import Progress, StepProgress
 
-LOG_SECONDS = 10.0
+_LOG_SECONDS = 10.0
 
 
 @contextmanager
@@ -23,7 +23,7 @@ def shown_progress() -> Iterator[Callable[[Progress], None]]:
             with closing(_Bars()) as bars:
                 yield bars
         else:
-            yield LogLines(sys.stderr)
+            yield _LogLines()
 
 
 class _SayCompiling(Listener):
@@ -58,27 +58,26 @@ def _starts_anew(previous: Progress | None, now: Progress) -> bool:
     return previous is None or now.stage != previous.stage or now.done < previous.done
 
 
-class LogLines:
-    """Logs a line as a pass starts and ends, and at most one every `LOG_SECONDS` in between."""
+class _LogLines:
+    """Logs a line as a pass starts and ends, and at most one every `_LOG_SECONDS` in between."""
 
-    def __init__(self, stream: TextIO, clock: Callable[[], float] = time.monotonic):
-        self._stream, self._clock = stream, clock
+    def __init__(self) -> None:
         self._previous: Progress | None = None
         self._started = self._logged = 0.0
         self._resumed_at = 0
 
     def __call__(self, progress: Progress) -> None:
-        now = self._clock()
+        now = time.monotonic()
         is_new = _starts_anew(self._previous, progress)
         if is_new:
             self._started, self._resumed_at = now, progress.done
         just_ended = progress.done == progress.total and progress != self._previous
         self._previous = progress
-        if is_new or just_ended or now - self._logged >= LOG_SECONDS:
+        if is_new or just_ended or now - self._logged >= _LOG_SECONDS:
             self._logged = now
             stamp = datetime.now().astimezone().isoformat(timespec="seconds")
             line = f"{stamp} {progress.stage}: {self._state(progress, now - self._started)}"
-            print(line, file=self._stream, flush=True)
+            print(line, file=sys.stderr, flush=True)
 
     def _state(self, progress: Progress, seconds: float) -> str:
         done, total = progress.done, progress.total

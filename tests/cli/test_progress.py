@@ -1,27 +1,46 @@
-import io
 import sys
 from datetime import datetime
+from types import SimpleNamespace
 
 import numba
+import pytest
 
+import dscen
 from dscen import Progress
-from dscen.cli.progress import LogLines, parsing_watcher, shown_progress
+from dscen.cli.progress import parsing_watcher
 from dscen.engine import StepProgress
 
 
-def logged(*reports):
-    stream, times = io.StringIO(), (seconds for seconds, _ in reports)
-    log = LogLines(stream, clock=lambda: next(times))
-    for _, progress in reports:
-        log(progress)
-    stamps, lines = zip(
-        *(line.split(" ", 1) for line in stream.getvalue().splitlines()), strict=True
-    )
-    assert all(datetime.fromisoformat(stamp).tzinfo for stamp in stamps)
-    return lines
+@pytest.fixture
+def during(command, monkeypatch):
+    """Runs a command whose work is a function of `progress`, and gives its standard error."""
+    panel = dscen.open_panel([[1.0]])
+
+    def run(work):
+        monkeypatch.setattr(dscen, "generate", lambda _, progress, **__: (work(progress), panel)[1])
+        done = command("generate a.zarr --rows 1 --dim 1")
+        assert done.status == 0, done.err
+        return done.err
+
+    return run
 
 
-def test_log_lines_are_spaced_and_give_the_rate_since_resuming():
+@pytest.fixture
+def logged(during, monkeypatch):
+    """Gives the lines that are logged for some reports, each with the second at which it comes."""
+
+    def lines_of(*reports):
+        clock = SimpleNamespace(monotonic=(seconds for seconds, _ in reports).__next__)
+        monkeypatch.setattr("dscen.cli.progress.time", clock)
+        log = during(lambda show: [show(progress) for _, progress in reports])
+        stamps, lines = zip(*(line.split(" ", 1) for line in log.splitlines()), strict=True)
+        assert all(datetime.fromisoformat(stamp).tzinfo for stamp in stamps)
+        return lines
+
+    return lines_of
+
+
+def test_log_lines_are_spaced_and_give_the_rate_since_resuming(logged):
     done = {0: 4_000, 1: 4_100, 20: 6_000, 21: 6_100, 25: 10_000}
     assert logged(*((time, Progress("moments", rows, 10_000)) for time, rows in done.items())) == (
         "moments: 4,000 of 10,000 rows (40%)",
@@ -30,13 +49,13 @@ def test_log_lines_are_spaced_and_give_the_rate_since_resuming():
     )
 
 
-def test_a_repeated_stage_starts_its_own_clock():
+def test_a_repeated_stage_starts_its_own_clock(logged):
     done = {0: 0, 1: 500, 100: 0, 102: 500}
     lines = logged(*((time, Progress("sweep", rows, 500)) for time, rows in done.items()))
     assert "250 rows/s" in lines[-1]
 
 
-def test_work_on_the_client_is_counted_in_steps():
+def test_work_on_the_client_is_counted_in_steps(logged):
     reports = (0, StepProgress("weights", 3, 48)), (4, StepProgress("weights", 48, 48))
     assert logged(*reports) == ("weights: 3 of 48 steps", "weights: 48 of 48 steps")
 
@@ -49,18 +68,15 @@ def test_only_a_long_parse_is_shown():
     assert shown == [Progress("parsing", 4, 9), Progress("parsing", 9, 9)]
 
 
-def test_a_terminal_gets_a_bar(capsys, monkeypatch):
-    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    with shown_progress() as show:
+def test_a_terminal_gets_a_bar(during, monkeypatch):
+    def work(show):
         show(Progress("moments", 50, 100))
-    assert capsys.readouterr().err.startswith("\rmoments:  50%|")
+
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert during(work).startswith("\rmoments:  50%|")
 
 
-def test_only_the_first_loop_that_is_compiled_is_announced(capsys):
+def test_only_the_first_loop_that_is_compiled_is_announced(during):
     loop = numba.njit(lambda x: 2 * x)
-    with shown_progress():
-        loop(1), loop(1.5)
-    assert capsys.readouterr().err.count("Compiling") == 1
-    with shown_progress():
-        loop(2)
-    assert capsys.readouterr().err == ""
+    assert during(lambda _: (loop(1), loop(1.5))).count("Compiling") == 1
+    assert during(lambda _: loop(2)) == ""

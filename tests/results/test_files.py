@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import cftime
+import fsspec
 import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
@@ -17,7 +18,6 @@ from hypothesis.extra.numpy import arrays
 
 import dscen
 from dscen import DscenError, DscenWarning, Scenarios
-from dscen.io import Location
 
 SAMPLES = Path(__file__).parent / "version_1"
 FORMATS = ["csv", "parquet", "zarr"]
@@ -294,12 +294,14 @@ def test_results_on_s3_are_replaced_and_other_objects_are_not(s3_bucket, extensi
     SAMPLE.save(url)
     later = Scenarios(points=[[1.0]], weights=[1.0])
     assert_same_numbers(saved(later, url), later)
-    assert set(Location.of(f"{s3_bucket}/runs").children()) - {".s.csv.dscen"} == {f"s.{extension}"}
-    notes = Location.of(f"{other}/notes" if extension == "zarr" else other)
-    notes.write(b"notes")
+    fs = fsspec.filesystem("s3", skip_instance_cache=True)
+    names = {path.rpartition("/")[2] for path in fs.ls(f"{s3_bucket}/runs")}
+    assert names - {".s.csv.dscen"} == {f"s.{extension}"}
+    notes = f"{other}/notes" if extension == "zarr" else other
+    fs.pipe(notes, b"notes")
     with pytest.raises(DscenError, match="not replaced"):
         SAMPLE.save(other)
-    assert notes.read() == b"notes"
+    assert fs.cat(notes) == b"notes"
     with pytest.raises(DscenError, match="Cannot write"):
         SAMPLE.save(f"{s3_bucket}-absent/s.{extension}")
 

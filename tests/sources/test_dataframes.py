@@ -93,7 +93,7 @@ def test_bad_frames_are_refused(columns, options, message):
         open_panel(pd.DataFrame(columns), **options)
 
 
-def test_a_part_carries_only_its_own_rows(small_blocks):
+def test_a_task_carries_only_its_own_rows(small_blocks):
     panel = open_panel(pd.DataFrame(normal(256 * 50, 2)), row_weights=np.ones(256 * 50))
     assert len(pickle.dumps(panel.source.blocks(7, 8))) < 2 * 256 * 3 * 8
 

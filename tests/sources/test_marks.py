@@ -1,5 +1,6 @@
 """Numbers that stand for a missing value are refused, and true extremes are not."""
 
+import json
 import re
 import shlex
 from functools import reduce
@@ -18,7 +19,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 import dscen
 from dscen import DscenError, open_panel
 from dscen.cli import main
-from dscen.cli.values import names
 from dscen.engine.panel.outlying import Outlying
 from dscen.io import layout
 from dscen.sources import opening
@@ -210,10 +210,13 @@ def test_rows_of_weight_zero_may_hold_anything():
         assert_allclose(found.mean(), ROWS[weights].mean(axis=0))
 
 
-def test_the_flag_in_the_refusal_can_be_pasted_into_a_shell():
+def test_the_flag_in_the_refusal_can_be_pasted_into_a_shell(tmp_path, capsys):
     frame = FRAME.rename(columns={"x0": 'Height, "max" = $HOME'})
-    words = shlex.split(refusal(frame).partition("--na-values")[2])
-    assert np.isnan(rows_of(open_panel(frame, na_values=names(words[:1])))).sum() == 3
+    frame.to_parquet(path := tmp_path / "a.parquet")
+    word = shlex.split(refusal(path).partition("--na-values")[2])[0]
+    flags = ["--na-values", word, "--missing", "drop", "--no-tails", "--json"]
+    assert main(["extract", str(path), "-o", str(tmp_path / "out.csv"), *flags]) == 0
+    assert json.loads(capsys.readouterr().out)["n_dropped"] == 3
 
 
 def test_a_name_stands_for_all_the_columns_of_its_array_or_long_table():

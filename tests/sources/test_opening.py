@@ -10,6 +10,7 @@ import pytest
 import zarr
 from numpy.testing import assert_array_equal
 
+import dscen
 from dscen import DscenError, open_panel
 from tests.sources.reading import normal, rows_of
 
@@ -98,13 +99,19 @@ def test_a_panel_shows_what_was_read():
 
 
 @pytest.mark.slow
-def test_reading_a_store_loads_no_heavy_library(tmp_path):
+def test_reading_a_store_or_an_array_loads_no_heavy_library(tmp_path):
     zarr.create_array(tmp_path / "a.zarr", data=normal(3, 2))
+    dated = pd.DataFrame({"date": pd.date_range("2020", periods=3), "a": normal(3)})
+    dscen.convert(dated, tmp_path / "b.zarr")
     script = (
-        "import sys, dscen; list(dscen.open_panel(sys.argv[1]).source.blocks(0, 1));"
+        "import sys, dscen, numpy\n"
+        "for source in [*sys.argv[1:], numpy.ones((3, 2))]:\n"
+        "    panel = dscen.open_panel(source)\n"
+        "    list(panel.source.blocks(0, 1)), panel.source.labels(numpy.arange(3))\n"
         "print([m for m in ('xarray', 'distributed', 'dask.array') if m in sys.modules])"
     )
-    assert subprocess.check_output([sys.executable, "-c", script, tmp_path / "a.zarr"]) == b"[]\n"
+    command = [sys.executable, "-c", script, tmp_path / "a.zarr", tmp_path / "b.zarr"]
+    assert subprocess.check_output(command) == b"[]\n"
 
 
 def test_several_cubes_get_the_way_to_join_them(tmp_path):
