@@ -99,6 +99,11 @@ def has_digit(cell: str) -> bool:
     return any(map(str.isdigit, cell))
 
 
+def counts_up(cells: Sequence[str], starts: Sequence[int] = (0, 1)) -> bool:
+    """Tell whether the cells are consecutive whole numbers, from one of these starts."""
+    return any(all(cell == str(n) for n, cell in enumerate(cells, start)) for start in starts)
+
+
 def figure_pattern(separator: str) -> str:
     """Return a pattern for a line with a cell that is all number, date or time."""
     edge = re.escape(separator)

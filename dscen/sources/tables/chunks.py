@@ -145,13 +145,14 @@ def scratch_in(folder: Path | None) -> Iterator[None]:
         _scratch.reset(token)
 
 
-def scratch_file(owner: object) -> str:
-    """Create an empty file that lasts as long as `owner`, and return its path."""
+def scratch_file(owner: object, content: Iterable[bytes] = ()) -> str:
+    """Create a file that lasts as long as `owner`, and return its path."""
     with _explained():
         _folder().mkdir(parents=True, exist_ok=True)
         handle, path = tempfile.mkstemp(".tmp", ".dscen-", _folder())
-    os.close(handle)
-    weakref.finalize(owner, Path(path).unlink, missing_ok=True)
+        weakref.finalize(owner, Path(path).unlink, missing_ok=True)
+        with os.fdopen(handle, "wb") as file:
+            file.writelines(content)
     return path
 
 

@@ -9,13 +9,8 @@ import pyarrow as pa
 
 from dscen.errors import DscenError
 from dscen.phrases import excerpt
-from dscen.sources.tables.cells import MISSING, has_digit, is_number
-from dscen.sources.tables.options import (
-    MOST_COLUMNS,
-    TableOptions,
-    flag,
-    require_few_columns,
-)
+from dscen.sources.tables.cells import MISSING, counts_up, has_digit, is_number
+from dscen.sources.tables.options import MOST_COLUMNS, TableOptions, flag, require_few_columns
 from dscen.sources.tables.records import NO_SEPARATOR, Dialect
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
@@ -143,9 +138,7 @@ class _Fit:
         above = rows[: rows.index(data[0])] if data else []
         self.has_words_above = bool(above)
         self.has_header = bool(above) and len(above[-1]) in widths
-        self.counts_rows = len(data) > 2 and all(
-            row[0] == str(number) for number, row in enumerate(data[:4], 1)
-        )
+        self.counts_rows = len(data) > 2 and counts_up([row[0] for row in data[:4]], [1])
 
 
 def _is_several_numbers(cell: str) -> bool:

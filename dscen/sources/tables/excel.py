@@ -17,11 +17,7 @@ from dscen.errors import DscenError, import_extra, silenced
 from dscen.sources.tables import files
 from dscen.sources.tables.cells import TOTAL
 from dscen.sources.tables.files import TableFile
-from dscen.sources.tables.options import (
-    MOST_COLUMNS,
-    TableOptions,
-    require_small_workbook,
-)
+from dscen.sources.tables.options import MOST_COLUMNS, TableOptions, require_small_workbook
 from dscen.sources.tables.records import Records
 
 _OLD_MAGIC = b"\xd0\xcf\x11\xe0"
@@ -37,7 +33,7 @@ _LAYOUT_OPTIONS = ("header_rows", "skip_rows", "skip_footer", "undated", "part")
 
 
 def is_workbook(file: TableFile) -> bool:
-    members = file.members()
+    members = file.members
     if "xl/workbook.bin" in members or {"mimetype", "content.xml"} <= members.keys():
         raise DscenError(f"dscen does not read the format of {file.name}. Save it as .xlsx or CSV.")
     return file.magic.startswith(_OLD_MAGIC) or "[Content_Types].xml" in members
@@ -120,7 +116,7 @@ class Worksheet:
 def workbook_sheets(file: TableFile, options: TableOptions) -> list[Worksheet]:
     """Return the workbook's visible sheets, or the one that is named, beside the others' titles."""
     options.refuse_all_but(_OPTIONS + _LAYOUT_OPTIONS, f"the workbook {file.name}")
-    require_small_workbook(sum(file.members().values()), file.name)
+    require_small_workbook(sum(file.members.values()), file.name)
     read = _old_sheets if file.magic.startswith(_OLD_MAGIC) else _new_sheets
     sheets = []
     with _explained(file):

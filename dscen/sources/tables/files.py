@@ -1,10 +1,8 @@
 """Finding the files of a table, and reading the bytes inside them."""
 
 import bz2
-import copy
 import glob
 import gzip
-import io
 import lzma
 import re
 import zipfile
@@ -40,7 +38,6 @@ _UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
     rb"\x04\x22\x4d\x18": partial(pa.CompressedInputStream, compression="lz4"),
 }
 _DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowInvalid)
-_PIPE_BYTES = 256 * 2**20
 CHUNK_BYTES = 4 * 2**20
 
 
@@ -60,22 +57,19 @@ class TableFile:
     """A file that can be read more than once."""
 
     def __init__(self, location: Location, *, in_parts: bool = False):
-        """A remote file is downloaded, unless it is Parquet or else to be read `in_parts`."""
-        self.location = location
+        """A pipe is copied. So is a remote file, unless it is Parquet or to be read `in_parts`."""
+        self.location = self._nearest = location
         self.name = location.name
-        self._nearest = location
-        self._content = _drain(location) if _is_pipe(location) else None
-        if not (location.is_local or in_parts or location.suffix in PARQUET):
-            path = scratch_file(self)
-            location.download(path)
-            self._nearest = Location.of(path)
+        if location.is_local and Path(location.path).is_fifo():
+            with Path(location.path).open("rb") as pipe:  # fsspec would seek, which a pipe cannot.
+                self._nearest = Location.of(scratch_file(self, read_chunks(pipe)))
+        elif not (location.is_local or in_parts or location.suffix in PARQUET):
+            self._nearest = Location.of(scratch_file(self))
+            location.download(self._nearest.path)
 
     @cached_property
     def magic(self) -> bytes:
-        if self._nearest.is_distant and self._content is None:
-            return self._nearest.read(length=16) or b""
-        with self.open() as file:
-            return file.read(16)
+        return self._nearest.read(length=16) or b""
 
     @property
     def is_parquet(self) -> bool:
@@ -83,12 +77,22 @@ class TableFile:
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
-        stream = self._nearest.open() if self._content is None else io.BytesIO(self._content)
-        with stream, explained(self.location):
+        with self._nearest.open() as stream, explained(self.location):
             yield stream
 
+    def chunks(self, member: str = "") -> Iterator[bytes]:
+        """Yield the unpacked bytes of the file, or of this member of a zip archive."""
+        unpack = next((u for magic, u in _UNPACKERS.items() if re.match(magic, self.magic)), None)
+        with self.open() as file:
+            if member:
+                with zipfile.ZipFile(file) as archive:
+                    yield from read_chunks(archive.open(member))
+            else:
+                yield from read_chunks(unpack(file) if unpack else file)
+
+    @cached_property
     def members(self) -> dict[str, int]:
-        """Return the unpacked size of each file in a zip archive, if this is one."""
+        """The unpacked size of each file in a zip archive, if this is one."""
         if not self.magic.startswith(b"PK\x03\x04"):
             return {}
         with self.open() as file, zipfile.ZipFile(file) as archive:
@@ -96,43 +100,34 @@ class TableFile:
                 raise DscenError(f"{self.name} is locked with a password. Unpack it first.")
             return {entry.filename: entry.file_size for entry in archive.infolist()}
 
-    def packed_workbooks(self) -> "list[TableFile]":
-        """Return an archive's workbooks, unless it holds CSV. A .txt file is a description."""
-        names = list(filter(is_visible, self.members()))
-        if any(_suffix(name) in _TEXT and _suffix(name) != ".txt" for name in names):
-            return []
-        return [self._member(name) for name in names if _suffix(name) in _WORKBOOKS]
+    @property
+    def visible_members(self) -> list[str]:
+        return [name for name in self.members if is_visible(name) and name[-1] != "/"]
 
-    def _member(self, name: str) -> "TableFile":
-        require_small_workbook(self.members()[name], self.name)
-        member = copy.copy(self)
-        member.name, member._content = name, b"".join(self._member_chunks(name))
-        member.magic = member._content[:16]
-        return member
+    def packed_workbooks(self) -> "Iterator[TableFile]":
+        """Yield an archive's workbooks, unless it holds CSV. A .txt file is a description."""
+        names = self.visible_members
+        has_csv = any(_suffix(name) in _TEXT and _suffix(name) != ".txt" for name in names)
+        for name in names:
+            if _suffix(name) in _WORKBOOKS and not has_csv:
+                require_small_workbook(self.members[name], self.name)
+                book = TableFile(Location.of(scratch_file(self, self.chunks(name))))
+                book.location, book.name = self.location, name
+                yield book
 
     def text_sheets(self) -> list[Sheet]:
-        names = [name for name in self.members() if is_visible(name) and name[-1] != "/"]
-        if not names:
-            return [Sheet(self._chunks)]
+        if not (names := self.visible_members):
+            return [Sheet(self.chunks)]
         others = [name for name in names if _suffix(name) not in _WORKBOOKS]
         names = [name for name in names if _suffix(name) in _TEXT] or others
-        return [Sheet(partial(self._member_chunks, name), name) for name in names]
-
-    def _chunks(self) -> Iterator[bytes]:
-        unpack = next((u for magic, u in _UNPACKERS.items() if re.match(magic, self.magic)), None)
-        with self.open() as file:
-            yield from read_chunks(unpack(file) if unpack else file)
-
-    def _member_chunks(self, name: str) -> Iterator[bytes]:
-        with self.open() as file, zipfile.ZipFile(file) as archive:
-            yield from read_chunks(archive.open(name))
+        return [Sheet(partial(self.chunks, name), name) for name in names]
 
 
 def netcdf_members(file: TableFile) -> list[str]:
     """List an archive's NetCDF files, unless it holds tables too. A .txt file is a description."""
-    names = [name for name in file.members() if is_visible(name) and name[-1] != "/"]
+    names = file.visible_members
     is_table = (has_table_suffix(name) and _suffix(name) != ".txt" for name in names)
-    if not names or any(is_table) or not file.members().keys().isdisjoint(ROOT_METADATA):
+    if not names or any(is_table) or not file.members.keys().isdisjoint(ROOT_METADATA):
         return []
     with file.open() as stream, zipfile.ZipFile(stream) as archive:
         return [name for name in names if archive.open(name).read(4) in NETCDF_SIGNATURES]
@@ -239,19 +234,3 @@ def _suffix(path: str) -> str:
 
 def is_visible(key: str) -> bool:
     return not any(part.startswith((".", "_", "~$")) for part in key.split("/"))
-
-
-def _is_pipe(location: Location) -> bool:
-    return location.is_local and Path(location.path).is_fifo()
-
-
-def _drain(location: Location) -> bytes:
-    # fsspec would seek, which a pipe cannot.
-    with Path(location.path).open("rb") as pipe:
-        content = pipe.read(_PIPE_BYTES + 1)
-    if len(content) > _PIPE_BYTES:
-        raise DscenError(
-            f"{location} is a pipe with over {_PIPE_BYTES >> 20} MiB, and a table is read twice.\n"
-            "Write it to a file, which may be compressed, and name that."
-        )
-    return content

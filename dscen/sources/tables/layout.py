@@ -8,7 +8,7 @@ from itertools import takewhile
 
 from dscen.errors import DscenError
 from dscen.phrases import counted, excerpt
-from dscen.sources.tables.cells import MISSING, SUMMARY, has_digit, is_number
+from dscen.sources.tables.cells import MISSING, SUMMARY, counts_up, has_digit, is_number
 from dscen.sources.tables.header import (
     may_name_columns,
     misfit_header,
@@ -260,10 +260,8 @@ def _start_table(
 
 def _surely_names(row: Row, body: Body) -> bool:
     """Tell whether a row of figures has words or a gap first, or holds years or 0, 1, 2."""
-    first, count = row.cells[0], row.filled
-    counters = ([str(n + start) for n in range(count)] for start in (0, 1))
-    is_series = row.cells[:count] in counters or are_years(row.cells[:count])
-    return is_series or not is_number(first) or len(body.words_in(row)) > 1
+    is_series = counts_up(row.cells[: row.filled]) or are_years(row.cells[: row.filled])
+    return is_series or not is_number(row.cells[0]) or len(body.words_in(row)) > 1
 
 
 def _lacks_names(header: list[Row], figures: list[Row], body: Body) -> bool:

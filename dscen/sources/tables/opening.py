@@ -17,7 +17,6 @@ from dscen.phrases import counted
 from dscen.sources.numbers import is_a
 from dscen.sources.roles import Request
 from dscen.sources.tables.ambiguities import refuse_dates_in_floats, refuse_series_with_own_dates
-from dscen.sources.tables.arrow import is_arrow, is_stream, read_arrow_files, read_stream
 from dscen.sources.tables.chunks import HeldChunk, Spool
 from dscen.sources.tables.excel import is_workbook, workbook_sheets
 from dscen.sources.tables.files import (
@@ -37,13 +36,10 @@ from dscen.sources.tables.options import TableOptions
 from dscen.sources.tables.parquet import folder_labels, read_parquet
 from dscen.sources.tables.reading import read_text
 from dscen.sources.tables.source import Table, TableSource
-from dscen.sources.tables.table_logs import (
-    is_delta,
-    read_delta_log,
-    refuse_files_below_logs,
-)
+from dscen.sources.tables.table_logs import is_delta, read_delta_log, refuse_files_below_logs
 from dscen.sources.tables.text import TextTable, find_table
 from dscen.sources.tables.totals import rows_to_leave_out
+from dscen.sources.tables.typed import is_arrow, is_stream, read_arrow_files, read_stream
 
 _ARRAY_SUFFIXES = (".zarr", ".nc", ".nc4", ".cdf", ".netcdf", ".h5", ".hdf5", ".npy", ".npz")
 _ARRAY_MAGIC = (*NETCDF_SIGNATURES, b"\x93NUMPY")
@@ -213,4 +209,4 @@ def _is_table_at(location: Location) -> bool:
     file = TableFile(location)
     if file.magic.startswith(_ARRAY_MAGIC) or netcdf_members(file):
         return False
-    return file.members().keys().isdisjoint(ROOT_METADATA)
+    return file.members.keys().isdisjoint(ROOT_METADATA)

@@ -12,7 +12,15 @@ import numpy as np
 
 from dscen.io import ordered_map
 from dscen.numerics.arrays import Flags
-from dscen.sources.tables.cells import FLAG, MISSING, figure_pattern, has_digit, is_number, matches
+from dscen.sources.tables.cells import (
+    FLAG,
+    MISSING,
+    counts_up,
+    figure_pattern,
+    has_digit,
+    is_number,
+    matches,
+)
 from dscen.sources.tables.records import THREADS, Dialect, Records
 from dscen.sources.times.grammar import is_date_in_digits
 
@@ -93,6 +101,7 @@ def outline_of(chunks: Iterable[Records], dialect: Dialect) -> Outline:
         outline.sample.append(records.where(kept | (np.arange(len(records)) % step == 0)))
         count, kept_bytes = count + len(records), kept_bytes + kept_records.texts.nbytes
         outline.last_line = int(records.lines[-1])
+    outline.rows = _with_comments_marked(_without_flags(outline.rows))
     return outline
 
 
@@ -116,7 +125,7 @@ def _rows_to_keep(irregular: Flags, room: int) -> Flags:
     return kept
 
 
-def without_flags(rows: list[Row]) -> list[Row]:
+def _without_flags(rows: list[Row]) -> list[Row]:
     """Drop the flag letters from rows such as "NL,2.1 p,: c", so that their figures show."""
     if not rows:
         return rows
@@ -222,9 +231,31 @@ class Body:
         return are_years(list(filter(is_number, self.rows[0].cells)))
 
     def has_row_names(self) -> bool:
-        first = self.columns[0]
-        counts = any(all(b == str(a) for a, b in enumerate(first[:3], start)) for start in (0, 1))
-        return counts or (self.rows[0].text.startswith('"') and 0 not in self.numeric)
+        is_quoted = self.rows[0].text.startswith('"') and 0 not in self.numeric
+        return is_quoted or counts_up(self.columns[0][:3])
+
+
+def _with_comments_marked(rows: list[Row]) -> list[Row]:
+    """Decide of each line that starts with "#" whether it is a comment.
+
+    It may also be data, whose label is a rank or a colour, or a header whose first name is "#".
+    """
+    hashed = {row.line for row in rows if re.match(r"\s*#", row.text)}
+    plain = [row for row in rows if row.has_figure and row.line not in hashed]
+    if not plain or not hashed:
+        return rows
+    body = Body.after_first(plain)
+    counts_rows = counts_up(body.columns[0], (1, 2))
+
+    def marked(row: Row) -> Row:
+        # Between blanks, "#" is a name only if it stands above the rows' numbers.
+        is_name = row.cells[0] == "#" and (row.dialect.separator != " " or counts_rows)
+        if is_name and len(row.cells) == body.width and row.filled > 1:
+            return replace(row, is_comment=False)
+        is_data = row.cells[0] in MISSING or (body.fits_without_words(row) and not row.is_comment)
+        return row if is_data else replace(row, has_figure=False, is_comment=True)
+
+    return [marked(row) if row.line in hashed else row for row in rows]
 
 
 def is_prose(cell: str) -> bool:

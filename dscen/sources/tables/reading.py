@@ -46,7 +46,6 @@ from dscen.sources.tables.source import Table
 from dscen.sources.tables.text import TextTable
 
 _WATCHER: ContextVar[Callable[[int, int], None] | None] = ContextVar("watcher", default=None)
-
 _MANY_COLUMNS = 1000
 
 
@@ -60,124 +59,12 @@ def read_text(
         with suppress(WrongGuess):
             return guess.read()
     for file in files:
-        file.examine_all_rows(list(guess.unconfirmed(file)))
+        file.examine_all_rows(guess.unconfirmed(file))
     return _Guess(files, name, request).read()
 
 
 class WrongGuess(Exception):
     """The rows contradict what was guessed from a sample of them."""
-
-
-@dataclass(frozen=True)
-class Parser:
-    """Parses the records of one table. Each mapping is keyed by a column's position."""
-
-    table: TextTable
-    styles: Mapping[int, NumberStyle]
-    """The columns of numbers. The others stay text."""
-    evidence: Sequence[Evidence]
-    unconfirmed: Mapping[int, Kind]
-    """The columns whose guess more rows may overturn."""
-    required: Collection[str]
-    """The names of the columns that can only be numbers."""
-    missing: MissingMarks
-    flagged: dict[int, str] = field(default_factory=dict)
-    """Gathers a cell from each column in which figures lose their flag letters."""
-
-    def parse(self, records: Records) -> pa.Table:
-        columns = self._read(records)
-        for position, cells in columns.items():
-            if position in self.styles:
-                values = self._numbers(position, cells, records)
-                columns[position] = pa.array(self._missing(position).blanked(values))
-            elif not self.unconfirmed.get(position, TEXT).admits(cells, self._missing(position)):
-                raise WrongGuess
-        return pa.table([*columns.values(), records.lines], [*self.table.names, LINE])
-
-    def parse_summaries(self, rows: Sequence[Row]) -> pa.Table:
-        """Parse rows such as "Total". They may be short, and a word among numbers is a gap."""
-        columns = []
-        for position in range(len(self.table.names)):
-            cells = pa.array(
-                ["".join(row.cells[position : position + 1]) for row in rows], "string"
-            )
-            style = self.styles.get(position)
-            columns.append(style.parse(cells)[0] if style else cells)
-        lines = np.array([row.line for row in rows], dtype=np.int64)
-        return pa.table([*columns, lines], [*self.table.names, LINE])
-
-    def _missing(self, position: int) -> MissingMarks:
-        return self.missing.of(self.table.names[position])
-
-    def _read(self, records: Records) -> dict[int, pa.Array]:
-        marks = [style.decimal for style in self.styles.values()]
-        decimal = "," if marks.count(",") > marks.count(".") else "."
-        decimal = "." if decimal == self.table.text.dialect.delimiter else decimal
-        types = dict.fromkeys(range(len(self.table.names)), pa.string())
-        quick = {None: pa.int64(), decimal: pa.float64()}
-        for position, style in self.styles.items():
-            # Arrow's reader cannot convert the others by itself.
-            if not (self.evidence[position]["formatted"] or self.evidence[position]["booleans"]):
-                types[position] = quick.get(style.decimal, pa.string())
-        try:
-            # Arrow builds a table of these for each column, which takes 50 kB with all of them.
-            words = list(self.missing.words) if len(types) <= _MANY_COLUMNS else ["", "NA"]
-            return self.table.read(records, types, null_values=words, decimal_point=decimal)
-        except pa.ArrowInvalid:
-            return self.table.cells(records, list(types))
-
-    def _numbers(self, position: int, cells: pa.Array, records: Records) -> Floats:
-        if cells.type != pa.string():
-            return np.asarray(cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
-        values, valid = self.styles[position].parse(cells)
-        # Among numbers, a lone True is a stray word.
-        if self.evidence[position]["booleans"] > self.evidence[position]["numbers"]:
-            true, false = (matches(cells, f"(?i)^{word}$") for word in ("true", "false"))
-            values[true], values[false], valid = 1, 0, valid | true | false
-        absent = self._missing(position).among(cells)
-        stray = ~(valid | absent)
-        if stray.any():
-            figures, had_flags = unflagged(cells)
-            if had_flags.any():
-                example = cells.filter(had_flags)[0].as_py()
-                self.flagged[position] = min(example, self.flagged.get(position, example))
-                return self._numbers(position, figures, records)
-            row = int(stray.argmax())
-            is_number = gather_evidence([cells[row : row + 1]], self.missing)[0]["numbers"]
-            is_required = self.table.names[position] in self.required
-            if position in self.unconfirmed and (is_number or not is_required):
-                raise WrongGuess
-            raise self._stray(position, cells[row].as_py(), int(records.lines[row]), is_number)
-        values[absent] = np.nan
-        return values
-
-    def _stray(self, position: int, cell: str, line: int, is_number: int) -> DscenError:
-        symptom = (
-            f'Column "{self.table.names[position]}" of {self.table.name} holds numbers, but '
-            f"{self.table.text.line_word} {line} has {excerpt(cell)}"
-        )
-        if is_number:
-            style = self.styles[position]
-            unit = f"the unit {style.unit}" if style.unit else "no unit"
-            return DscenError(
-                f'{symptom}, whereas the column has the decimal mark "{style.decimal or "."}" and '
-                f"{unit}.\nWrite all its numbers in one way, or check {flag('decimal')} and "
-                f"{flag('thousands')}."
-            )
-        return DscenError(
-            f"{symptom}.\nCorrect it. If it marks a missing value, name it with "
-            f"{flag('na_values')}; if the column labels the rows, name that with {flag('index')}; "
-            f"if the line is part of the header, count it in {flag('header_rows')}."
-        )
-
-
-def _mixes_flags(seen: Evidence) -> bool:
-    """Tell whether some of the column's figures have flag letters.
-
-    Where every figure has a letter, as in "12 s", that is more likely a unit; and "12 b" a code.
-    """
-    is_mixed = 0 < seen["flagged"] == seen["filled"] - seen["numbers"] < seen["filled"]
-    return is_mixed and (seen["flagged"] <= seen["numbers"] or seen["digits"] < seen["numbers"])
 
 
 class _File:
@@ -189,35 +76,144 @@ class _File:
         self.is_known = len(sample) >= table.layout.n_rows
         """Whether no more rows can change the guesses."""
         self._has_flags = False
-        self.evidence = self._evidence_in(range(len(table.names)), sample)
+        self.evidence = self._evidence_in(table.names, sample)
         if any(map(_mixes_flags, self.evidence.values())):
             self._has_flags = True
-            self.evidence = self._evidence_in(range(len(table.names)), sample)
+            self.evidence = self._evidence_in(table.names, sample)
 
     def columns(self, shared: Collection[str]) -> list[str]:
         """List the columns, but for empty ones that have no name or are not `shared`."""
         names = zip(self.table.names, self.table.given_names, strict=True)
         return [n for n, given in names if (given and n in shared) or self.evidence[n]["filled"]]
 
-    def examine_all_rows(self, positions: Sequence[int]) -> None:
-        totals = {self.table.names[position]: Evidence() for position in positions}
-        examine = partial(self._evidence_in, positions)
-        for seen in ordered_map(examine, self.table.records() if positions else (), THREADS):
+    def examine_all_rows(self, names: Collection[str]) -> None:
+        totals, examine = dict.fromkeys(names, Evidence()), partial(self._evidence_in, names)
+        for seen in ordered_map(examine, self.table.records() if names else (), THREADS):
             totals = {name: total + seen[name] for name, total in totals.items()}
         self.evidence |= totals
         self.is_known = True
 
-    def _evidence_in(self, positions: Sequence[int], records: Records) -> dict[str, Evidence]:
-        cells = self.table.cells(records, positions)
+    def _evidence_in(self, names: Collection[str], records: Records) -> dict[str, Evidence]:
+        columns = self.table.cells(records, names)
         if self._has_flags:
-            cells = {position: unflagged(column)[0] for position, column in cells.items()}
-        columns = {self.table.names[position]: cells[position] for position in positions}
+            columns = {name: unflagged(cells)[0] for name, cells in columns.items()}
         evidence = gather_evidence(list(columns.values()), self.missing)
         found = dict(zip(columns, evidence, strict=True))
         for name, column in columns.items():
             if (own := self.missing.of(name)) is not self.missing:
                 found[name] = gather_evidence([column], own)[0]
         return found
+
+
+def _mixes_flags(seen: Evidence) -> bool:
+    """Tell whether some of the column's figures have flag letters.
+
+    Where every figure has a letter, as in "12 s", that is more likely a unit; and "12 b" a code.
+    """
+    is_mixed = 0 < seen["flagged"] == seen["filled"] - seen["numbers"] < seen["filled"]
+    return is_mixed and (seen["flagged"] <= seen["numbers"] or seen["digits"] < seen["numbers"])
+
+
+@dataclass(frozen=True)
+class _Parser:
+    """Parses the records of one file."""
+
+    file: _File
+    styles: Mapping[str, NumberStyle]
+    """The columns of numbers. The others stay text."""
+    unconfirmed: Mapping[str, Kind]
+    """The columns whose guess more rows may overturn."""
+    required: Collection[str]
+    """The columns that can only be numbers."""
+    flagged: dict[str, str] = field(default_factory=dict)
+    """An example from each column in which flag letters were dropped."""
+
+    def tables(self) -> Iterator[tuple[pa.Table, bool]]:
+        """Yield the rows in their order, and whether they are the summaries at the end."""
+        for parsed in ordered_map(self._parsed, self.file.table.records(), THREADS):
+            yield parsed, False
+        if rows := self.file.table.layout.summaries:
+            yield self._summaries(rows), True
+
+    def _parsed(self, records: Records) -> pa.Table:
+        columns = self._read(records)
+        for name, cells in columns.items():
+            missing = self.file.missing.of(name)
+            if name in self.styles:
+                columns[name] = missing.blanked(self._numbers(name, cells, records))
+            elif not self.unconfirmed.get(name, TEXT).admits(cells, missing):
+                raise WrongGuess
+        return pa.table(columns | {LINE: records.lines})
+
+    def _summaries(self, rows: Sequence[Row]) -> pa.Table:
+        """Parse rows such as "Total". They may be short, and a word among numbers is a gap."""
+        columns = {LINE: np.array([row.line for row in rows], dtype=np.int64)}
+        for at, name in enumerate(self.file.table.names):
+            cells = pa.array(["".join(row.cells[at : at + 1]) for row in rows], "string")
+            columns[name] = self.styles[name].parse(cells)[0] if name in self.styles else cells
+        return pa.table(columns)
+
+    def _read(self, records: Records) -> dict[str, pa.Array]:
+        table, evidence = self.file.table, self.file.evidence
+        dialect, marks = table.text.dialect, [style.decimal for style in self.styles.values()]
+        decimal = "," if marks.count(",") > marks.count(".") and dialect.delimiter != "," else "."
+        types = dict.fromkeys(table.names, pa.string())
+        quick = {None: pa.int64(), decimal: pa.float64()}
+        for name, style in self.styles.items():
+            # Arrow's reader cannot convert the others by itself.
+            if not (evidence[name]["formatted"] or evidence[name]["booleans"]):
+                types[name] = quick.get(style.decimal, pa.string())
+        # Arrow builds a table of these for each column, which takes 50 kB with all of them.
+        words = list(self.file.missing.words) if len(types) <= _MANY_COLUMNS else ["", "NA"]
+        try:
+            return records.read(
+                dialect, table.names, types, null_values=words, decimal_point=decimal
+            )
+        except pa.ArrowInvalid:
+            return table.cells(records, types)
+
+    def _numbers(self, name: str, cells: pa.Array, records: Records) -> Floats:
+        if cells.type != pa.string():
+            return np.asarray(cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
+        values, valid = self.styles[name].parse(cells)
+        # Among numbers, a lone True is a stray word.
+        if self.file.evidence[name]["booleans"] > self.file.evidence[name]["numbers"]:
+            true, false = (matches(cells, f"(?i)^{word}$") for word in ("true", "false"))
+            values[true], values[false], valid = 1, 0, valid | true | false
+        absent = self.file.missing.of(name).among(cells)
+        stray = ~(valid | absent)
+        if stray.any():
+            figures, had_flags = unflagged(cells)
+            if had_flags.any():
+                example = cells.filter(had_flags)[0].as_py()
+                self.flagged[name] = min(example, self.flagged.get(name, example))
+                return self._numbers(name, figures, records)
+            row = int(stray.argmax())
+            is_number = gather_evidence([cells[row : row + 1]], self.file.missing)[0]["numbers"]
+            if name in self.unconfirmed and (is_number or name not in self.required):
+                raise WrongGuess
+            raise self._stray(name, cells[row].as_py(), int(records.lines[row]), is_number)
+        values[absent] = np.nan
+        return values
+
+    def _stray(self, name: str, cell: str, line: int, is_number: int) -> DscenError:
+        table, style = self.file.table, self.styles[name]
+        symptom = (
+            f'Column "{name}" of {table.name} holds numbers, but {table.text.line_word} {line} has '
+            f"{excerpt(cell)}"
+        )
+        if is_number:
+            unit = f"the unit {style.unit}" if style.unit else "no unit"
+            return DscenError(
+                f'{symptom}, whereas the column has the decimal mark "{style.decimal or "."}" and '
+                f"{unit}.\nWrite all its numbers in one way, or check {flag('decimal')} and "
+                f"{flag('thousands')}."
+            )
+        return DscenError(
+            f"{symptom}.\nCorrect it. If it marks a missing value, name it with "
+            f"{flag('na_values')}; if the column labels the rows, name that with {flag('index')}; "
+            f"if the line is part of the header, count it in {flag('header_rows')}."
+        )
 
 
 class _Guess:
@@ -247,19 +243,15 @@ class _Guess:
         """Tell whether only rows beyond the sample could show what a mark in numbers means."""
         return any(styles.two_way() and not file.is_known for file, styles in self._styles.items())
 
-    def unconfirmed(self, file: _File) -> dict[int, Kind]:
-        """Return the columns of which a sample may give a wrong idea, by position."""
+    def unconfirmed(self, file: _File) -> dict[str, Kind]:
+        """Return the columns of which a sample may give a wrong idea."""
         if file.is_known:
             return {}
         settled = {*(self._request.index or ()), self._request.names}
         for column in self._roles.numeric:
             if file.evidence[column]["."] or file.evidence[column][","]:
                 settled.add(column)
-        return {
-            position: self._kinds.get(column, EMPTY)
-            for position, column in enumerate(file.table.names)
-            if column not in settled
-        }
+        return {n: self._kinds.get(n, EMPTY) for n in file.table.names if n not in settled}
 
     def read(self) -> Table:
         spool, notes = Spool(), []
@@ -270,11 +262,12 @@ class _Guess:
             table, parser = file.table, self._parser(file)
             self._refuse_open_readings(file)
             place = f"{table.text.line_word} {{}}" + (f" of {table.name}" if several else "")
-            for parsed, is_summary in _parsed(table, parser):
+            for parsed, is_summary in parser.tables():
                 spool.add(parsed.select([*columns, LINE]), place)
                 summary_rows += range(done, done + len(parsed)) if is_summary else []
                 done += len(parsed)
-                _report_rows(min(done, total), total)
+                if watcher := _WATCHER.get():
+                    watcher(min(done, total), total)
             prefix = f"{table.name}: " if several else ""
             notes += [prefix + note for note in self._notes_on(file, parser)]
         notes += notes_on_kinds(self._kinds, self._evidence, self._request, self._name)
@@ -326,18 +319,16 @@ class _Guess:
         separator, options = file.table.text.dialect.separator, file.table.text.number_options()
         return NumberStyles(own, overall, separator, options, self._roles.numeric)
 
-    def _parser(self, file: _File) -> Parser:
-        names = file.table.names
-        styles = {p: self._styles[file].style(n) for p, n in enumerate(names) if n in self._numeric}
-        evidence, required = [file.evidence[name] for name in names], set(self._roles.numeric)
-        return Parser(file.table, styles, evidence, self.unconfirmed(file), required, file.missing)
+    def _parser(self, file: _File) -> _Parser:
+        styles = {n: self._styles[file].style(n) for n in file.table.names if n in self._numeric}
+        return _Parser(file, styles, self.unconfirmed(file), set(self._roles.numeric))
 
-    def _notes_on(self, file: _File, parser: Parser) -> list[str]:
+    def _notes_on(self, file: _File, parser: _Parser) -> list[str]:
         table, notes = file.table, list(file.table.notes)
-        if flagged := dict(sorted(parser.flagged.items())):
+        if flagged := [name for name in table.names if name in parser.flagged]:
             notes.append(
-                f"In {listing([table.names[at] for at in flagged], 4)}, the letters after figures "
-                f"such as {excerpt(next(iter(flagged.values())))} were taken as flags, and dropped."
+                f"In {listing(flagged, 4)}, the letters after figures "
+                f"such as {excerpt(parser.flagged[flagged[0]])} were taken as flags, and dropped."
             )
         if table.n_empty_lines:
             notes.append(f"Left out {counted(table.n_empty_lines, 'empty row')} within the table.")
@@ -345,14 +336,6 @@ class _Guess:
         if table.layout.header and (used := unnamed.intersection(self._roles.variables)):
             notes.append(f"The header has no name for the numbers in {listing(sorted(used))}.")
         return notes + self._styles[file].notes()
-
-
-def _parsed(table: TextTable, parser: Parser) -> Iterator[tuple[pa.Table, bool]]:
-    """Yield the table's rows in their order, and whether they are the summaries at its end."""
-    for parsed in ordered_map(parser.parse, table.records(), THREADS):
-        yield parsed, False
-    if table.layout.summaries:
-        yield parser.parse_summaries(table.layout.summaries), True
 
 
 @contextmanager
@@ -363,8 +346,3 @@ def parsing_reported_to(watcher: Callable[[int, int], None] | None) -> Iterator[
         yield
     finally:
         _WATCHER.reset(token)
-
-
-def _report_rows(done: int, total: int) -> None:
-    if watcher := _WATCHER.get():
-        watcher(done, total)

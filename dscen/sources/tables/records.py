@@ -18,10 +18,7 @@ from numpy.typing import NDArray
 from dscen.errors import DscenError
 from dscen.numerics.arrays import Flags, Integers
 from dscen.sources.tables.cells import matches
-from dscen.sources.tables.options import (
-    LINE_BYTES,
-    flag,
-)
+from dscen.sources.tables.options import LINE_BYTES, flag
 
 THREADS = 1 + min(4, CPU_COUNT)
 """So many chunks of records are worked on at once. Arrow and NumPy release the GIL."""
@@ -117,18 +114,20 @@ class Records:
         return matches(self.texts, rf"^[\s\x{{a0}}{re.escape(dialect.delimiter + quote)}]*$")
 
     def read(
-        self, dialect: Dialect, width: int, types: Mapping[int, pa.DataType], **conversion: Any
-    ) -> dict[int, pa.Array]:
-        """Read the columns at these positions. Raise `ArrowInvalid` if a record does not fit."""
+        self,
+        dialect: Dialect,
+        names: list[str],
+        types: Mapping[str, pa.DataType],
+        **conversion: Any,
+    ) -> dict[str, pa.Array]:
+        """Read the columns that `types` names. Raise `ArrowInvalid` if a record does not fit."""
         if self.cells is not None:
-            return {position: pc.list_element(self.cells, position) for position in types}
+            return {n: pc.list_element(self.cells, at) for at, n in enumerate(names) if n in types}
         data, (start, end) = self.texts.buffers()[2], self._offsets()[[0, -1]]
         table = pyarrow.csv.read_csv(
             pa.BufferReader(data[start:end]),
             pyarrow.csv.ReadOptions(
-                column_names=list(map(str, range(width))),
-                block_size=int(end - start) + 1,
-                use_threads=False,
+                column_names=names, block_size=int(end - start) + 1, use_threads=False
             ),
             pyarrow.csv.ParseOptions(
                 delimiter=dialect.delimiter,
@@ -136,16 +135,14 @@ class Records:
                 newlines_in_values=True,
             ),
             pyarrow.csv.ConvertOptions(
-                column_types={str(position): kind for position, kind in types.items()},
-                include_columns=list(map(str, types)),
-                check_utf8=False,
-                **conversion,
+                column_types=types, include_columns=list(types), check_utf8=False, **conversion
             ),
         )
         if table.num_rows != len(self):
             raise pa.ArrowInvalid("quotes join several rows into one")
         columns = (c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns)
-        return dict(zip(types, columns, strict=True))
+        trimmed = (pc.utf8_trim_whitespace(c) if c.type == pa.string() else c for c in columns)
+        return dict(zip(types, trimmed, strict=True))
 
 
 SHEET_DIALECT = Dialect("\t", quote="")

@@ -1,34 +1,31 @@
 """One table of one text or workbook: finding it, and reading its cells."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import chain
+from itertools import chain, groupby, takewhile
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from dscen.engine.panel.names import unique_names
 from dscen.errors import DscenError
 from dscen.phrases import counted, excerpt, listing
-from dscen.sources.tables.comments import chosen_part, with_comments_marked, without_details
+from dscen.sources.tables.cells import counts_up, is_number
 from dscen.sources.tables.dialect import guess_dialect
 from dscen.sources.tables.epw import as_weather_table
 from dscen.sources.tables.excel import Worksheet
 from dscen.sources.tables.files import Sheet
-from dscen.sources.tables.header import column_names
+from dscen.sources.tables.header import column_names, without_hash
 from dscen.sources.tables.layout import Layout, guess_layouts
-from dscen.sources.tables.options import (
-    MOST_COLUMNS,
-    TableOptions,
-    flag,
-    require_few_columns,
-)
-from dscen.sources.tables.outline import outline_of, without_flags
+from dscen.sources.tables.options import MOST_COLUMNS, TableOptions, flag, require_few_columns
+from dscen.sources.tables.outline import Body, Row, outline_of
 from dscen.sources.tables.records import SHEET_DIALECT, Records, cut_records, whole_lines
+from dscen.sources.times.column_names import TIME_HEADING
+from dscen.sources.times.grammar import is_date_in_digits
 
-_LISTED_TABLES = 30
+_LISTED_TABLES, _LISTED_PARTS, _MOST_DETAILS = 30, 6, 30
 
 
 class Text:
@@ -48,14 +45,13 @@ class Text:
             head = next(lines, b"")
             self.dialect = guess_dialect(head, options, self.name)
             self.outline = outline_of(self._cut(chain([head], lines)), self.dialect)
-        rows = with_comments_marked(without_flags(self.outline.rows))
-        self.blocks = guess_layouts(replace(self.outline, rows=rows), options)
+        self.blocks = guess_layouts(self.outline, options)
         """Every table, and every block of details with figures. A table's number counts these."""
 
     @property
     def tables(self) -> list[Layout]:
         is_given = self.options.header_rows is not None and len(self.blocks) == 1
-        return self.blocks if is_given else without_details(self.blocks)
+        return self.blocks if is_given else _without_details(self.blocks)
 
     def number_options(self) -> TableOptions:
         """Return the options, with the decimal mark that a sheet's stored numbers are given."""
@@ -107,10 +103,10 @@ class TextTable:
         """The leading columns that are an unnamed index, as pandas and R write it."""
         if self.layout.header:
             return self.names[: next((n for n, name in enumerate(self.given_names) if name), 0)]
-        first = list(self.layout.body.columns[0])
-        counters = ([str(n + start) for n in range(len(first))] for start in (0, 1))
-        is_counter = len(first) >= 5 and len(self.names) > 1 and first in counters
-        return self.names[:1] if is_counter else []
+        first = self.layout.body.columns[0]
+        return (
+            self.names[:1] if len(first) >= 5 and len(self.names) > 1 and counts_up(first) else []
+        )
 
     def sample(self) -> Records:
         return self._own(Records.joined(self.text.outline.sample))
@@ -129,24 +125,13 @@ class TextTable:
                 if not blank.all():
                     yield own.where(~blank)
 
-    def read(
-        self, records: Records, types: Mapping[int, pa.DataType], **conversion: object
-    ) -> dict[int, pa.Array]:
-        columns = records.read(self.text.dialect, len(self.names), types, **conversion)
-        return {
-            position: pc.utf8_trim_whitespace(cells) if cells.type == pa.string() else cells
-            for position, cells in columns.items()
-        }
-
-    def cells(self, records: Records, positions: Sequence[int]) -> dict[int, pa.Array]:
+    def cells(self, records: Records, columns: Iterable[str]) -> dict[str, pa.Array]:
         """Return these columns as trimmed text."""
-        types = dict.fromkeys(positions, pa.string())
+        dialect, types = self.text.dialect, dict.fromkeys(columns, pa.string())
+        with suppress(pa.ArrowInvalid):
+            return records.read(dialect, self.names, types, null_values=[])
         try:
-            return self.read(records, types, null_values=[])
-        except pa.ArrowInvalid:
-            records = self._padded_to_width(records)
-        try:
-            return self.read(records, types, null_values=[])
+            return self._padded_to_width(records).read(dialect, self.names, types, null_values=[])
         except pa.ArrowInvalid:
             raise DscenError(
                 f"{self.name} opens a quote that it does not close.\nCorrect it, or if quotes are "
@@ -224,7 +209,7 @@ def find_table(sheets: Sequence[Sheet | Worksheet], name: str, options: TableOpt
         layout = lower[0]
     if options.counts_tables and len(blocks) > 1:
         notes.append(f"Read table {options.table} of {len(blocks)}: {_summary(text, layout)}.")
-    layout = chosen_part(layout, text.outline.rows, options.part, text.name, notes)
+    layout = _chosen_part(layout, text.outline.rows, options.part, text.name, notes)
     return TextTable(text, layout, notes + text.notes)
 
 
@@ -260,3 +245,92 @@ def _summary(text: Text, layout: Layout) -> str:
         f"{title}, {counted(layout.n_rows, 'row')} and {counted(layout.body.filled, 'column')} "
         f"from {text.line_word} {start.line}{within}"
     )
+
+
+def _chosen_part(
+    table: Layout, outlined: list[Row], part: int | None, name: str, notes: list[str]
+) -> Layout:
+    """Return the part that the user has chosen. There must be one if comments divide the rows."""
+    skipped = set(table.skipped)
+    comments = [row for row in outlined if row.line in skipped and row.text.lstrip()[0] in "#/"]
+    in_order = sorted([*table.rows, *comments], key=lambda row: row.line)
+    stretches = groupby(in_order, lambda row: row.line in skipped)
+    parts = [table.part(list(rows)) for are_comments, rows in stretches if not are_comments]
+    sizes = ", ".join(f"{each.n_rows:,}" for each in parts[:_LISTED_PARTS])
+    sizes += ", ..." if len(parts) > _LISTED_PARTS else ""
+    # Files that were joined repeat their heads, and somebody may have switched off a row.
+    head = {row.text for row in outlined if row.line < table.first_line}
+    dividing = [row for row in comments if row.text not in head and not _was_row(row, table.body)]
+    if part is None and dividing and len(parts) > 1:
+        raise DscenError(
+            f"Comments such as line {dividing[0].line}, {excerpt(dividing[0].text, 30)}, "
+            f"divide the rows of {name} into {len(parts):,} parts of {sizes} rows, "
+            "as between a sampler's warm-up and its draws.\nTo read the last, pass --part "
+            f"{len(parts)} (part=), or another's number. To read all, pass --part 0."
+        )
+    if not part:
+        return table
+    if part > len(parts):
+        raise DscenError(
+            f"Comments divide the rows of {name} into {counted(len(parts), 'part')}, of {sizes} "
+            f"rows, so there is no part {part}.\nGive {flag('part')} a lower number."
+        )
+    chosen = parts[part - 1]
+    notes.append(
+        f"Read part {part} of {len(parts):,}: lines {chosen.first_line} to {chosen.last_line}."
+    )
+    return chosen
+
+
+def _was_row(comment: Row, body: Body) -> bool:
+    bare = without_hash(comment)
+    return body.could_hold(bare) and any(map(is_number, bare.cells))
+
+
+def _without_details(tables: list[Layout]) -> list[Layout]:
+    """Return only the main table if all the others describe it, and else all of them."""
+    if not tables:
+        return tables
+    main = max(tables, key=lambda table: (not _is_keyed(table), table.n_rows * table.body.filled))
+    details = [row for table in tables if table is not main for row in table.outlined]
+    above = [row for row in [*details, *main.above, *main.header] if row.line < main.first_line]
+    above.sort(key=lambda row: row.line)
+    plain = (row for row in reversed(above) if not row.is_comment)
+    block = list(takewhile(lambda row: len(row.cells) == main.body.width, plain))[::-1]
+    if not all(table is main or _is_details(table, main, block) for table in tables):
+        return tables
+    header = main.header
+    if any(row.has_figure and row not in header for row in block) or len(tables) > 1:
+        # Among lines of metadata, the header names the dates, or else leaves their column blank.
+        header = _header_among(block, header, main.body)
+    above = [row for row in above if row not in header]
+    below = main.below + [row for row in details if row.line > main.first_line]
+    return [replace(main, above=above, header=header, below=below)]
+
+
+def _header_among(block: list[Row], header: list[Row], body: Body) -> list[Row]:
+    """Among lines of metadata, the header names the dates, or else leaves their column blank."""
+    own = [row for row in header if not row.cells[0].endswith(":")]
+    worded = [row for row in block if not row.has_figure and row.filled >= body.filled]
+    if named := [row for row in worded if row.cells[0] and TIME_HEADING.fullmatch(row.cells[0])]:
+        return own[own.index(named[-1]) :] if named[-1] in own else named[-1:]
+    is_plain = len(own) == 1 and own[0] in worded
+    starts_blank = bool(block) and block[0] in worded and not block[0].cells[0]
+    return block[:1] if starts_blank and not is_plain else own or header
+
+
+def _is_keyed(table: Layout) -> bool:
+    n_keys = sum(row.cells[0].endswith(":") for row in table.rows)
+    return table.n_rows <= _MOST_DETAILS and 2 * n_keys > len(table.rows)
+
+
+def _is_details(table: Layout, main: Layout, block: list[Row]) -> bool:
+    """`block` has the lines above the main table's figures that are as wide as those."""
+    rows = table.rows
+    if table.n_rows > _MOST_DETAILS or any(is_date_in_digits(row.cells[0]) for row in rows):
+        return False
+    is_ragged = 2 * sum(len(row.cells) == table.body.width for row in rows) <= len(rows)
+    is_dated = all(map(is_date_in_digits, main.body.columns[0]))
+    adjoins = rows[0] in block and not any(r.after_blank for r in block[block.index(rows[0]) + 1 :])
+    heads_it = is_dated and adjoins and not any(map(main.body.starts_like, rows))
+    return _is_keyed(table) or is_ragged or (heads_it and table.n_rows < main.n_rows)

@@ -1,15 +1,18 @@
-"""Tables whose columns come with types: their common Arrow types, and their roles."""
+"""Tables whose columns come with types: their roles and common types, and Arrow's own formats."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from pyarrow import feather
 
 from dscen.engine.panel.names import unique_names
 from dscen.errors import DscenError
+from dscen.io.layout import rows_per_block
 from dscen.sources.numbers import is_a, not_real
 from dscen.sources.roles import Request
 from dscen.sources.tables.cells import (
@@ -20,6 +23,7 @@ from dscen.sources.tables.cells import (
     is_real,
     is_text,
 )
+from dscen.sources.tables.chunks import Spool, recut
 from dscen.sources.tables.columns import (
     EMPTY,
     IDS,
@@ -33,17 +37,15 @@ from dscen.sources.tables.columns import (
     roles_of,
     with_some_variable,
 )
-from dscen.sources.tables.options import (
-    TableOptions,
-    require_few_columns,
-    require_same_columns,
-)
+from dscen.sources.tables.files import TableFile
+from dscen.sources.tables.options import TableOptions, require_few_columns, require_same_columns
 from dscen.sources.tables.source import Table
 
 OPTIONS = ("na_values", "pivot", "n_outcomes", "undated")
 """These options apply to a table with types."""
 _UNNAMED_LEVEL = re.compile(r"^__(?:index_level_|null_dask_index__).*")
 _SAMPLE_CELLS, _SAMPLE_ROWS = 2**17, 1000
+_FILE, _STREAM, _FIRST_FEATHER = b"ARROW1", b"\xff\xff\xff\xff", b"FEA1"
 
 
 def with_typed_roles(
@@ -212,3 +214,80 @@ def with_plain_numbers(source: Any) -> Any:
                 plain = column.with_type(column.type.value_type)
                 source = source.set_column(place, plain, source[place].cast(plain.type))
     return source
+
+
+def is_arrow(file: TableFile) -> bool:
+    return file.magic.startswith((_FILE, _STREAM, _FIRST_FEATHER))
+
+
+def is_stream(source: Any) -> bool:
+    """Tell whether the source should be read as a stream of Arrow batches.
+
+    What is in memory already, as an Arrow table or a Polars Series is, converts more simply.
+    """
+    kind = type(source)
+    is_lazy = not hasattr(kind, "to_pandas") and not hasattr(kind, "__array__")
+    return is_a(source, "polars", "LazyFrame") or (is_lazy and hasattr(kind, "__arrow_c_stream__"))
+
+
+def read_arrow_files(
+    files: Sequence[TableFile], name: str, request: Request, options: TableOptions
+) -> Table:
+    options.refuse_all_but(OPTIONS, f"the Arrow table {name}")
+    schemas = {file.name: next(_batches(file)) for file in files}
+    streams = (islice(_batches(file), 1, None) for file in files)
+    return _copied(schemas, streams, name, request, options)
+
+
+def read_stream(source: Any, request: Request, options: TableOptions) -> Table:
+    """Copy the stream, since a query may give its rows in another order each time."""
+    name = f"the {type(source).__name__}"
+    options.refuse_all_but(OPTIONS, name)
+    try:
+        source = with_plain_numbers(source)
+        if is_a(source, "polars", "LazyFrame"):
+            source = getattr(source, "collect_batches", source.collect)()
+        reader = pa.RecordBatchReader.from_stream(source)
+        return _copied({name: reader.schema}, [reader], name, request, options)
+    except (DscenError, MemoryError):
+        raise
+    except Exception as error:  # Each library has errors of its own.
+        raise DscenError(f"Reading the rows of {name} failed: {error}") from error
+
+
+def _batches(file: TableFile) -> Iterator[Any]:
+    """Yield a file's schema, and then its batches."""
+    with file.open() as stream:
+        if file.magic.startswith(_FILE):
+            reader = pa.ipc.open_file(stream)
+            batches = map(reader.get_batch, range(reader.num_record_batches))
+        elif file.magic.startswith(_FIRST_FEATHER):
+            reader = batches = feather.read_table(stream).to_reader()
+        else:
+            reader = batches = pa.ipc.open_stream(stream)
+        yield reader.schema
+        yield from batches
+
+
+def _copied(
+    schemas: Mapping[str, pa.Schema],
+    streams: Iterable[Iterable[pa.RecordBatch]],
+    name: str,
+    request: Request,
+    options: TableOptions,
+) -> Table:
+    """Copy each file's batches into chunks of about a block, all with the same types."""
+    described = {file: Columns.of(schema) for file, schema in schemas.items()}
+    schema = common_schema({file: columns.schema for file, columns in described.items()})
+    tables = (
+        pa.table([converted(batch[columns.places[c.name]], c, file) for c in schema], schema=schema)
+        for (file, columns), stream in zip(described.items(), streams, strict=True)
+        for batch in stream
+    )
+    spool = Spool()
+    for table in recut(tables, rows_per_block(len(schema))):
+        # Taken, not sliced: a slice pickles with all the rows of its table.
+        spool.add(table.take(np.arange(len(table))))
+    index = {column for columns in described.values() for column in columns.index}
+    table = Table(name, spool.chunks, schema.names, keep_alive=spool)
+    return with_typed_roles(table, index, request, options)
