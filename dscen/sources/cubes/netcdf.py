@@ -9,6 +9,8 @@ from importlib import import_module
 from pathlib import PurePosixPath
 from typing import Any, cast
 
+import dask
+import dask.array as da
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
@@ -233,10 +235,11 @@ def joined(cubes: Sequence[Cube]) -> Cube:
         ranges.setdefault(frozenset(cube.data), []).append(cube)
     try:
         wholes = [own[0] if len(own) == 1 else _in_sequence(own) for own in ranges.values()]
-        xr.merge(map(_labels, wholes), compat="equals", join="exact")
+        xr.merge(map(_as_dataset, wholes), compat="equals", join="exact")
     except ValueError as error:
+        cause = str(error).partition(". ")[0].rstrip(".")  # The rest is advice on xarray's options.
         raise DscenError(
-            f"The files in {cubes[0].name} do not make one cube: {str(error).rstrip('.')}.\n"
+            f"The files in {cubes[0].name} do not make one cube: {cause}.\n"
             "Unpack it, and name one file; or join them with xarray, and pass the result."
         ) from None
     data = {name: field for cube in wholes for name, field in cube.data.items()}
@@ -245,48 +248,49 @@ def joined(cubes: Sequence[Cube]) -> Cube:
 
 
 def _in_sequence(cubes: Sequence[Cube]) -> Cube:
-    """Let xarray join the labels, and with them the files' numbers, which then tell their order."""
-    numbered = [_labels(cube).assign({_FILE: number}) for number, cube in enumerate(cubes)]
-    labels = xr.combine_by_coords(
+    """Let xarray join the cubes, and with them the files' numbers, which then tell their order."""
+    numbered = [_as_dataset(cube).assign({_FILE: number}) for number, cube in enumerate(cubes)]
+    whole = xr.combine_by_coords(
         numbered, data_vars="all", coords="minimal", compat="equals", join="exact"
     )
-    dim, *others = labels[_FILE].dims
-    if others or not labels.indexes[dim].is_unique:
+    dim, *others = whole[_FILE].dims
+    if others or not whole.indexes[dim].is_unique:
         raise ValueError(f'they overlap along "{dim}", or differ along another dimension too')
-    sequence = [cubes[number] for number in dict.fromkeys(labels[_FILE].values.tolist())]
+    sequence = [cubes[number] for number in dict.fromkeys(whole[_FILE].values.tolist())]
 
     def join(name: str, first: Field) -> Field:
-        if name in labels.coords and dim in first.dims:
-            label = MemoryField(name, first.dims, labels[name].to_numpy())
-            label.decoder = Decoder(is_time=first.decoder.is_time)
-            return label
-        members = [cube.fields[name] for cube in sequence if first.dims]
-        if dim in first.dims:
-            return JoinedField(members, first.dims.index(str(dim)))
-        if not all(_loaded(member).equals(_loaded(first)) for member in members):
-            raise ValueError(f'"{name}" differs between them')
-        return first
+        if dim not in first.dims:
+            return first
+        if name in cubes[0].data and first.is_numeric:
+            return JoinedField([cube.data[name] for cube in sequence], first.dims.index(str(dim)))
+        label = MemoryField(name, first.dims, whole[name].to_numpy())
+        label.decoder = Decoder(is_time=first.decoder.is_time)
+        return label
 
     data = {name: join(name, field) for name, field in cubes[0].data.items()}
     coordinates = {name: join(name, field) for name, field in cubes[0].coordinates.items()}
     return replace(cubes[0], data=data, coordinates=coordinates)
 
 
-def _labels(cube: Cube) -> xr.Dataset:
-    """Load a cube's labels. A lone value, such as the height of a sensor, labels no row."""
-    texts = {name: field for name, field in cube.data.items() if not field.is_numeric}
-    labels = {name: field for name, field in (cube.coordinates | texts).items() if field.dims}
-    return xr.Dataset(coords={name: _loaded(field) for name, field in labels.items()})
+def _as_dataset(cube: Cube) -> xr.Dataset:
+    """Give xarray the labels, and the numbers as Dask arrays, which it reads only to compare them.
 
+    A lone value, such as the height of a sensor, labels no row and may differ.
+    """
 
-def _loaded(field: Field) -> xr.Variable:
-    return xr.Variable(field.dims, field.load())
+    def values(field: Field) -> Any:
+        if field.name in cube.data and field.is_numeric:
+            return da.from_delayed(dask.delayed(field.load)(), field.shape, np.float64)
+        return field.load()
+
+    fields = [field for field in cube.fields.values() if field.dims]
+    return xr.Dataset(coords={field.name: (field.dims, values(field)) for field in fields})
 
 
 class JoinedField(Field):
     """Numbers in several files. Each has its own packing, so the reader gives unpacked values.
 
-    xarray joins arrays by loading them, or else as Dask arrays, of which a task holds all its rows.
+    Joined by xarray, they would be a Dask array, of which a task holds every chunk that it meets.
     """
 
     def __init__(self, members: Sequence[Field], axis: int):

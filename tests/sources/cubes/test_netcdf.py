@@ -250,11 +250,24 @@ def test_a_zip_of_netcdf_files_is_one_cube(name, dims, tmp_path, small_cubes):
         (WEATHER[["t"]].isel(time=slice(3, None)), "along dimension time"),
         (WEATHER[["t"]].isel(time=slice(11, None)), "time"),
         (WEATHER[["t"]], "do not make one cube"),
+        (WEATHER + 1, "conflicting values for variable 't'"),
     ],
 )
 def test_files_that_make_no_cube_are_refused(other, cause, tmp_path):
     with pytest.raises(DscenError, match=cause):
         open_panel(zipped(tmp_path / "a.zip", WEATHER[["t"]], other))
+
+
+@pytest.mark.parametrize("second", [WEATHER[["t"]].isel(time=slice(5, None)), WEATHER[["p"]]])
+def test_a_variable_that_several_files_repeat_must_be_the_same_in_all(second, tmp_path):
+    first = WEATHER[["t"]].isel(time=slice(5) if "t" in second else slice(None))
+    land = xr.DataArray([0.0, 1.0], dims="lat")
+    path = zipped(tmp_path / "a.zip", first.assign(land=land), second.assign(land=land))
+    rows = rows_of(open_panel(path, sample_dims=["time", "lat"], variables=["t", "land"]))
+    assert_allclose(rows, np.column_stack([WEATHER.t.values.ravel(), np.tile(land, 12)]))
+    path = zipped(tmp_path / "b.zip", first.assign(land=land), second.assign(land=1 - land))
+    with pytest.raises(DscenError, match="conflicting values for variable 'land'"):
+        open_panel(path, sample_dims=["time", "lat"])
 
 
 def test_a_zip_that_is_cut_short_is_called_so(tmp_path):
