@@ -1,11 +1,13 @@
 """dscen from Zarr to weights, beside PyRecombine, the read floor and the arithmetic limit.
 
     python -m workflows.speed_benchmark [--parts peers,long,growth,classic] [--table FILE.csv]
-    python -m workflows.speed_benchmark --parts long,gil,parquet,check --against OTHER_CHECKOUT
+    python -m workflows.speed_benchmark --parts long,check,stream,write,web --against OTHER_CHECKOUT
 
 Every measurement is a process of its own on all cores, with the store in the page cache, and the
 contenders take turns. It needs Linux, the `benchmark` extra, 12 GiB of memory and 8 GB of disk.
-The parts "wide" and "paper" time wide panels. "gil" needs the right to attach py-spy to a process.
+The part "stream" times `sketch` of an iterator, "write" `generate` and `convert`, "web" a store on
+a local server with and without latency, "parquet" that format, and "wide" and "paper" wide panels.
+"gil" needs the right to attach py-spy to a process.
 The exit status is 1 if any result of dscen's default method is not exact.
 """
 
@@ -19,7 +21,7 @@ import sys
 import tempfile
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -34,6 +36,7 @@ from workflows.benchmarks import contenders
 from workflows.benchmarks.contenders import Run
 from workflows.benchmarks.isolation import GIB, isolated
 from workflows.cluster.gauges import plain_read
+from workflows.cluster.object_server import BUCKET, serving
 
 CASES = [
     (4, 1, 4_000_000),
@@ -98,6 +101,17 @@ class Bench:
         """Yield each of the `versions` in turn, as often as measurements are repeated."""
         for _ in range(self.repeats):
             yield from self.versions.items()
+
+    def times(
+        self, name: str, run: Callable[..., float], *arguments: Any
+    ) -> dict[str, list[float]]:
+        """Collect the seconds that `run` returns in each turn."""
+        seconds = defaultdict(list)
+        for mark, code in self.turns():
+            plain_read(self.folder)
+            taken = isolated(contenders.with_code, code, run, *arguments, cap=CAP)[0]
+            seconds[name + mark].append(taken)
+        return seconds
 
     def race(
         self,
@@ -227,13 +241,37 @@ def under_the_gil(bench: Bench) -> None:
 
 
 def checking(bench: Bench) -> None:
-    rows, seconds = int(10_000_000 * bench.scale), defaultdict(list)
-    store = bench.store(10, rows)
-    for mark, code in bench.turns():
-        plain_read(store)
-        taken = isolated(contenders.with_code, code, contenders.run_check, store, cap=CAP)[0]
-        seconds[f"check{mark}"].append(taken)
-    _print_times(f"d = 10, {rows:,} rows", seconds)
+    store = bench.store(10, rows := int(10_000_000 * bench.scale))
+    _print_times(f"d = 10, {rows:,} rows", bench.times("check", contenders.run_check, store))
+
+
+def streaming(bench: Bench) -> None:
+    store = bench.store(10, rows := int(20_000_000 * bench.scale))
+    seconds = bench.times("sketch", contenders.run_stream, store)
+    _print_times(f"d = 10, {rows:,} rows as a stream of blocks of 100,000", seconds)
+
+
+def writing(bench: Bench) -> None:
+    dest, rows = bench.folder / "written.zarr", int(10_000_000 * bench.scale)
+    _print_times(
+        f"d = 10, {rows:,} rows", bench.times("generate", contenders.run_generate, dest, rows)
+    )
+    seconds = bench.times("convert", contenders.run_convert, dest, rows // 5)
+    _print_times(f"d = 10, {rows // 5:,} rows of Parquet with two labels of text", seconds)
+
+
+def from_the_web(bench: Bench) -> None:
+    store, seconds = bench.store(10, rows := int(20_000_000 * bench.scale)), {}
+    for name, delay in {"no latency": 0, "100 ms": 0.1}.items():
+        with serving(bench.folder, delay) as environment:
+            url = f"{environment['AWS_ENDPOINT_URL']}/{BUCKET}/{store.name}"
+            seconds |= bench.times(
+                name, contenders.run_from_web, url, bench.folder / "warm-up.zarr"
+            )
+    _print_times(f"d = 10, {rows:,} rows over HTTP", seconds)
+    for mark in bench.versions:
+        quick, slow = (statistics.median(seconds[name + mark]) for name in ("no latency", "100 ms"))
+        print(f"  => 100 ms{mark}: {slow / quick:.2f} x the time without latency")
 
 
 def _print_times(title: str, seconds: dict[str, list[float]]) -> None:
@@ -295,6 +333,9 @@ def main(arguments: list[str] | None = None) -> int:
                 100, 1, 10_000, {"no tails": FULL, "default": {}}, with_tails=True
             ),
             "check": lambda: checking(bench),
+            "stream": lambda: streaming(bench),
+            "write": lambda: writing(bench),
+            "web": lambda: from_the_web(bench),
             "growth": lambda: growth(bench),
             "classic": lambda: bench.race(10, 1, 10**6, {"omp-classic": {"method": "omp-classic"}}),
         }

@@ -67,6 +67,7 @@ class Runner:
     `job` holds the options, as JSON values, that a rerun must share to use the `checkpoint`.
     `job_defaults` has the values that stand in for options which a checkpoint does not name.
     With `in_this_thread`, no scheduler is asked, as suits rows in memory and code inside a task.
+    `task_rows` sets the length of the tasks, which by default suits several threads.
     """
 
     def __init__(
@@ -78,9 +79,10 @@ class Runner:
         job: Mapping[str, Any] | None = None,
         job_defaults: Mapping[str, Any] | None = None,
         in_this_thread: bool = False,
+        task_rows: int | None = None,
     ):
         self.panel = panel
-        self._in_this_thread = in_this_thread
+        self._in_this_thread, self._task_rows = in_this_thread, task_rows
         self.tally = Tally()
         """That of the latest full pass."""
         self.seconds: dict[str, float] = {}
@@ -99,7 +101,10 @@ class Runner:
         Progress reports call the pass by `name`. Only a whole pass refuses flawed rows.
         """
         source = self.panel.source
-        tasks = cut_tasks(source) if blocks is None else [range(i, i + 1) for i in blocks]
+        if blocks is None:
+            tasks = cut_tasks(source, self._task_rows)
+        else:
+            tasks = [range(i, i + 1) for i in blocks]
         if not tasks:
             return statistic.finish(statistic.fold([]))
         work, total = Pass(source, statistic, name, tasks), None

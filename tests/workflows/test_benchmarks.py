@@ -34,6 +34,16 @@ def test_the_speed_benchmark_finds_its_result_from_parquet_exact(capsys):
     assert "x PyArrow's first read" in capsys.readouterr().out
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="peak memory is read from /proc")
+@pytest.mark.slow
+def test_the_speed_benchmark_times_streams_writes_and_latency(capsys):
+    flags = ["--parts", "stream,write,web", "--scale", "0.002", "--repeats", "1"]
+    assert speed_benchmark.main(flags) == 0
+    printed = capsys.readouterr().out
+    for words in ("sketch", "generate", "convert", "x the time without latency"):
+        assert words in printed
+
+
 @pytest.mark.slow
 def test_dscen_leads_the_tail_comparison():
     case = tail_benchmark.Case("made up", tail_benchmark.heavy_tailed_returns(4000, 4), 80)

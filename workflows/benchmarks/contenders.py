@@ -13,6 +13,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -61,6 +62,54 @@ def run_check(store: Path) -> float:
         dscen.Scenarios(points=scenarios.points, weights=scenarios.weights), scenarios.points
     )
     return _timed(lambda: dscen.check(scenarios, store))[0]
+
+
+def run_stream(store: Path) -> float:
+    """`sketch` of blocks of 100,000 rows that are at hand, so that making them takes no time."""
+    import dscen
+
+    rows = _array(store)[:]
+    blocks = np.split(rows, range(100_000, len(rows), 100_000))
+    dscen.sketch(iter(blocks[:4]))
+    return _timed(lambda: dscen.sketch(iter(blocks)))[0]
+
+
+def run_generate(dest: Path, rows: int) -> float:
+    import dscen
+
+    return _timed_write(dest, lambda count: dscen.generate(dest, rows=count, dim=10), rows)
+
+
+def run_convert(dest: Path, rows: int) -> float:
+    """`convert` of a Parquet file with ten variables and two labels of text."""
+    import pandas as pd
+
+    import dscen
+
+    rng, file = np.random.default_rng(0), dest.with_suffix(".parquet")
+    table = pd.DataFrame(rng.standard_normal((rows, 10)).round(5)).add_prefix("x")
+    for name, count in {"site": 500, "kind": 3}.items():
+        table[name] = rng.choice([f"{name} {i}" for i in range(count)], rows)
+    table.to_parquet(file)
+    return _timed_write(
+        dest, lambda count: dscen.convert(file if count == rows else table[:count], dest), rows
+    )
+
+
+def _timed_write(dest: Path, write: Callable[[int], Any], rows: int) -> float:
+    """Write a few rows to warm up, and then all."""
+    for count in (rows // 20 + 1, rows):
+        seconds = _timed(partial(write, count))[0]
+        shutil.rmtree(dest)
+    return seconds
+
+
+def run_from_web(url: str, warm_up: Path) -> float:
+    import dscen
+
+    dscen.extract(warm_up)
+    dscen.open_panel(url)
+    return _timed(lambda: dscen.extract(url))[0]
 
 
 def run_dscen(store: Path, warm_up: Path, order: int, options: dict[str, Any]) -> Run:

@@ -97,13 +97,17 @@ class Thinning:
             return self._chosen(scan, self.size, read_again)
         if len(scan.sample) > self.sample_size:
             scan = self._with_smaller_sample(scan)
+        if (rows := self.tilted_sample(scan)) is not None:
+            return rows, self.degree
+        return self._tilted_with_exact_set(scan, read_again)
+
+    def tilted_sample(self, scan: Scan) -> Rows | None:
+        """Return the scan's sample with weights that give it the moments, if there are such."""
         assert scan.sample_chances is not None
         # A row moves the less, the likelier it was to be drawn: a sure one keeps its weight.
         importance = scan.importance(scan.sample.values)
         rows = self._tilted(scan, scan.sample, (1 - scan.sample_chances) / importance)
-        if scan.gap(self.degree, rows) <= _GOAL:
-            return rows, self.degree
-        return self._tilted_with_exact_set(scan, read_again)
+        return rows if scan.gap(self.degree, rows) <= _GOAL else None
 
     def of_groups(self, shares: Floats, n_rows: Integers) -> list["Thinning"]:
         """Share the size among groups: first for their means, then for their other moments."""

@@ -120,6 +120,11 @@ class Union:
         self.n_dropped += n_dropped
         self.sources.update(dict.fromkeys(sources))
 
+    def record(self, mismatch: Mismatch, promised_degree: int) -> None:
+        """Add one more thinning to the account."""
+        self.is_whole, self.promised_degree = False, min(self.promised_degree, promised_degree)
+        self.mismatches.append(mismatch)
+
     def as_sketch(self, notes: Sequence[str] = (), **stats: Any) -> Scenarios:
         """Thin the rows for the last time, and say what is exact in the result."""
         if self.n_held > self.thinning.size:
@@ -172,9 +177,8 @@ class Union:
     def _thin(self) -> None:
         held, self.batches = _joined(self.batches), []
         thinned = self._thin_each_group(held) if self.by else _thin(held, self.thinning)
-        self.batches, self.n_held, self.is_whole = [thinned.batch], len(thinned.batch.rows), False
-        self.promised_degree = min(self.promised_degree, thinned.promised_degree)
-        self.mismatches.append(thinned.mismatch)
+        self.batches, self.n_held = [thinned.batch], len(thinned.batch.rows)
+        self.record(thinned.mismatch, thinned.promised_degree)
 
     def _thin_each_group(self, held: Batch) -> "_Thinned":
         codes = held.groups(self.by)
@@ -254,17 +258,21 @@ def _exact_importance(scan: Scan) -> Importance:
 
 
 def _joined(batches: Sequence[Batch]) -> Batch:
-    # Whole numbers among the labels must not become floats if only some batches have them.
-    shared = set.intersection(*(set(batch.labels.columns) for batch in batches))
-    tables = []
-    for table in (batch.labels for batch in batches):
-        whole = [name for name in table if name not in shared and table[name].dtype.kind in "iu"]
-        tables.append(table.astype(dict.fromkeys(whole, "Int64")) if whole else table)
     return Batch(
         Rows.joined([batch.rows for batch in batches]),
         np.concatenate([batch.uniforms for batch in batches]),
-        pd.concat(tables, ignore_index=True),
+        joined_labels([batch.labels for batch in batches]),
     )
+
+
+def joined_labels(labels: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Put tables of labels one after another. Whole numbers stay such, even if some lack them."""
+    shared = set.intersection(*(set(table.columns) for table in labels))
+    tables = []
+    for table in labels:
+        whole = [name for name in table if name not in shared and table[name].dtype.kind in "iu"]
+        tables.append(table.astype(dict.fromkeys(whole, "Int64")) if whole else table)
+    return pd.concat(tables, ignore_index=True)
 
 
 def _sum_if_known(total: int | None, count: int | None) -> int | None:

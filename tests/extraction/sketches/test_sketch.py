@@ -1,5 +1,6 @@
 """A sketch has real rows, the panel's moments and close tails, from a panel or from a stream."""
 
+import threading
 import tracemalloc
 
 import dask
@@ -119,6 +120,55 @@ def test_a_stream_may_reuse_its_buffer():
             yield buffer
 
     assert_stands_for(dscen.sketch(blocks(), size=500), x)
+
+
+@pytest.fixture
+def short_stretches(monkeypatch):
+    monkeypatch.setattr("dscen.extraction.sketches.streams._STRETCH_VALUES", 7 * 100_000)
+
+
+def test_a_stream_is_read_in_the_callers_thread_and_drawn_alike_each_time(short_stretches):
+    x, buffer = np.random.default_rng(1).standard_t(5, (400_000, 3)), np.empty((100_000, 3))
+    threads = set()
+
+    def blocks():
+        for block in np.split(x, 4):
+            threads.add(threading.current_thread())
+            buffer[:] = block
+            yield buffer
+
+    sketch = dscen.sketch(blocks(), size=2000)
+    assert_stands_for(sketch, x)
+    assert threads == {threading.current_thread()}
+    with dask.config.set(scheduler="synchronous"):
+        assert np.array_equal(dscen.sketch(blocks(), size=2000).weights, sketch.weights)
+
+
+def test_a_stream_that_turns_wild_at_its_end_gives_those_rows_most_of_the_room(short_stretches):
+    x = np.random.default_rng(2).standard_normal((1_200_000, 3))
+    x[-100_000:] *= 6
+    sketch = dscen.sketch(iter(np.split(x, 12)), size=20_000)
+    assert_stands_for(sketch, x)
+    assert np.count_nonzero(sketch.rows >= 1_100_000) > 14_000
+
+
+def test_a_thinned_stream_keeps_weights_labels_gaps_and_a_late_rare_event(short_stretches):
+    rng = np.random.default_rng(3)
+    x, weights = rng.standard_normal((330_000, 3)), rng.random(330_000)
+    x[:, 2], x[5::1000, 0], x[250_001, 2], weights[:110_000] = 0.0, np.nan, 1.0, 1.0
+    frame = pd.DataFrame(x, columns=list("abc")).assign(id=np.arange(len(x)))
+    options = {"index": ["id"], "missing": "drop"}
+    blocks = [dscen.open_panel(frame[:110_000], **options)] + [
+        dscen.open_panel(
+            frame[at : at + 110_000], row_weights=weights[at : at + 110_000], **options
+        )
+        for at in (110_000, 220_000)
+    ]
+    sketch = dscen.sketch(iter(blocks), size=2000)
+    assert_stands_for(sketch, np.nan_to_num(x), row_weights=weights * ~np.isnan(x[:, 0]))
+    assert np.array_equal(sketch.labels["id"], sketch.rows)
+    assert 250_001 in sketch.rows
+    assert sketch.stats["n_dropped"] == 330
 
 
 @pytest.mark.slow
