@@ -10,10 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dscen.measures import reports, wording
-from dscen.measures.contents import Card, Summary
 from dscen.measures.findings import Findings, Grade, TailErrors
 from dscen.measures.loss_figures import Curves
-from dscen.measures.reports import picture
+from dscen.measures.reports import Card, Summary, picture
 from dscen.measures.wording import PairedTable
 from dscen.numerics.arrays import Floats
 from dscen.phrases import percent, shown

@@ -7,16 +7,16 @@ import base64
 import io
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from html import escape
 from importlib.resources import files
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 from dscen.errors import DscenError, import_extra, silenced
 from dscen.io import Location
 from dscen.io.destination import Output, require_apart
 from dscen.io.seals import blank_seal
-from dscen.measures.contents import Summary
 
 _drawing = threading.Lock()
 """Matplotlib has one style for the process."""
@@ -32,6 +32,27 @@ _MATPLOTLIB = {
     "axes.titlesize": 10,
     "axes.edgecolor": "0.5",
 }
+
+
+class Card(NamedTuple):
+    """A large figure at the top of a page."""
+
+    name: str
+    figure: str
+    caption: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Summary:
+    """The top of a page."""
+
+    tone: Literal["close", "apart", "foreign"]
+    headline: str
+    detail: str
+    extent: str
+    """What was read."""
+    notes: Sequence[str]
+    cards: Sequence[Card]
 
 
 def require_report_destination(path: Any, sources: Iterable[str], *, overwrite: bool) -> Output:

@@ -52,12 +52,10 @@ class Histograms(Sum):
     def finish(self, total: Partial) -> "Durations":
         return Durations(self, total["masses"])
 
-    def columns(self, steps: Floats) -> Floats:
-        return np.hstack([steps, steps @ self.stresses.T])
-
     def masses(self, steps: Floats, weights: Floats | None = None) -> Floats:
         least, width = self.spread.least, self.spread.greatest - self.spread.least
-        places = (self.columns(steps) - least) / np.where(width > 0, width, 1.0) * _BINS
+        columns = np.hstack([steps, steps @ self.stresses.T])
+        places = (columns - least) / np.where(width > 0, width, 1.0) * _BINS
         cells = places.clip(0, _BINS - 1).astype(np.int64) + _BINS * np.arange(len(least))
         each = None if weights is None else np.repeat(weights, len(least))
         return np.bincount(cells.ravel(), each, _BINS * len(least)).reshape(-1, _BINS).astype(float)

@@ -45,17 +45,14 @@ class PeriodVectors:
 
 def fit_vectors(paths: Floats, scaling: Scaling, stresses: Floats, seed: int) -> PeriodVectors:
     """Place hinges on a sample of periods, so that a vector's squared length is a few units."""
-    rng = Stream.PERIOD_DIRECTIONS.generator(seed)
     steps = paths.reshape(-1, paths.shape[2])
-    points = scaling.standardise(steps[rng.permutation(len(steps))[:_QUANTILE_ROWS]])
-    means = np.array([scaling.standardise(path).mean(axis=0) for path in paths])
-    families = _families(steps, points, scaling, stresses, rng)
-    directions = np.vstack(list(families.values()))
-
+    points, families = _drawn(steps, scaling, stresses, seed)
+    directions, means = np.vstack(list(families.values())), standard_means(paths, scaling)
     # The sun varies much within a day and little between days, but dark days matter as much.
     between_periods = np.maximum(means.std(axis=0), 0.05)
     plain = PeriodVectors(
-        _placed(directions, points, scaling), _placed(directions / between_periods, means, scaling)
+        _placed(_units(directions), points, scaling),
+        _placed(_units(directions / between_periods), means, scaling),
     )
     of_steps, of_means = np.hsplit(plain.of_paths(paths), 2)
     shares = _shares(families, stresses)
@@ -68,27 +65,19 @@ def fit_vectors(paths: Floats, scaling: Scaling, stresses: Floats, seed: int) ->
 
 def segment_hinges(steps: Floats, scaling: Scaling, stresses: Floats, seed: int) -> Hinges:
     """Place hinges on a sample of steps. Their `scales` weigh them in a segment's price."""
-    rng = Stream.PERIOD_DIRECTIONS.generator(seed)
-    points = scaling.standardise(steps[rng.permutation(len(steps))[:_QUANTILE_ROWS]])
-    families = _families(steps, points, scaling, stresses, rng)
+    points, families = _drawn(steps, scaling, stresses, seed)
     del families["series"]  # They count for little, and 300 series would have 600.
     directions = np.vstack(list(families.values()))
     spreads = (points @ directions.T).std(axis=0)
     directions /= np.where(spreads > _FLAT, spreads, np.inf)[:, None]
-    tails = np.array(tuning.TAIL_SIZES)
-    hinges = Hinges.at(
-        Projection(scaling, directions), tails, _quantiles(points, directions, tails)
-    )
-    emphasis = np.maximum(tails, 1 / len(steps)) ** -tuning.SEGMENT_RARITY
+    hinges = _placed(directions, points, scaling)
+    emphasis = np.maximum(hinges.tails, 1 / len(steps)) ** -tuning.SEGMENT_RARITY
     return replace(hinges, scales=np.outer(emphasis, _shares(families, stresses)))
 
 
-def _families(
-    steps: Floats, points: Floats, scaling: Scaling, stresses: Floats, rng: np.random.Generator
-) -> dict[str, Floats]:
-    """Draw the directions for these steps, of which `points` are a standardised sample."""
-    shortage = np.where(np.abs(steps.min(axis=0)) < tuning.NEAR_ZERO * scaling.mean, -1.0, 1.0)
-    return _directions(points, stresses * scaling.scale, shortage, rng)
+def standard_means(paths: Floats, scaling: Scaling) -> Floats:
+    """Return each period's standardised means."""
+    return np.array([scaling.standardise(path).mean(axis=0) for path in paths])
 
 
 def _shares(families: dict[str, Floats], stresses: Floats) -> Floats:
@@ -99,10 +88,21 @@ def _shares(families: dict[str, Floats], stresses: Floats) -> Floats:
     )
 
 
-def _placed(directions: Floats, sample: Floats, scaling: Scaling) -> Hinges:
-    units = directions / np.linalg.norm(directions, axis=1, keepdims=True)
+def _units(directions: Floats) -> Floats:
+    return directions / np.linalg.norm(directions, axis=1, keepdims=True)
+
+
+def _placed(directions: Floats, points: Floats, scaling: Scaling) -> Hinges:
+    """Place each threshold between two points, so that the highest is beyond them all."""
     tails = np.array(tuning.TAIL_SIZES)
-    return Hinges.at(Projection(scaling, units), tails, _quantiles(sample, units, tails))
+    places = (1 - tails) * (len(points) - 1)
+    below, above = np.floor(places).astype(int), np.ceil(places).astype(int)
+    found = []
+    for first in range(0, len(directions), 64):
+        values = directions[first : first + 64] @ points.T
+        values.sort(axis=1)
+        found.append(values[:, below] + (places - below) * (values[:, above] - values[:, below]))
+    return Hinges.at(Projection(scaling, directions), tails, np.vstack(found).T)
 
 
 def _scaled(hinges: Hinges, values: Floats, shares: Floats, rarity: float, n_rows: int) -> Hinges:
@@ -115,11 +115,16 @@ def _scaled(hinges: Hinges, values: Floats, shares: Floats, rarity: float, n_row
     return replace(hinges, means=values.mean(axis=0), scales=scales)
 
 
-def _directions(
-    points: Floats, stresses: Floats, shortage: Floats, rng: np.random.Generator
-) -> dict[str, Floats]:
-    """Draw directions around the stresses, along each series, and into the corners, where several
-    series are extreme at once."""
+def _drawn(
+    steps: Floats, scaling: Scaling, stresses: Floats, seed: int
+) -> tuple[Floats, dict[str, Floats]]:
+    """Return a standardised sample of the steps, and three families of directions.
+
+    They lie around the stresses, along each series, and in the corners, where several series are
+    extreme at once.
+    """
+    rng = Stream.PERIOD_DIRECTIONS.generator(seed)
+    points = scaling.standardise(steps[rng.permutation(len(steps))[:_QUANTILE_ROWS]])
     width = points.shape[1]
     few = points[:1024] / np.sqrt(len(points[:1024]))
 
@@ -136,21 +141,10 @@ def _directions(
         "corners": signs * np.exp(tuning.CORNER_SPREAD * normals(count)),
         "series": np.vstack([np.eye(width), -np.eye(width)]),
     }
-    centres = stresses if len(stresses) else shortage[None]
+    shortage = np.where(np.abs(steps.min(axis=0)) < tuning.NEAR_ZERO * scaling.mean, -1.0, 1.0)
+    centres = stresses * scaling.scale if len(stresses) else shortage[None]
     count = max(tuning.N_DIRECTIONS // len(centres), tuning.FEWEST_DIRECTIONS)
     factors = np.exp(tuning.STRESS_SPREAD * normals(count * len(centres)))
     factors[::count] = 1.0
     units = np.repeat(centres / np.abs(centres).max(axis=1, keepdims=True), count, axis=0)
-    return groups | {"stress": units * factors}
-
-
-def _quantiles(points: Floats, directions: Floats, tails: Floats) -> Floats:
-    """Place each threshold between two points, so that the highest is beyond them all."""
-    places = (1 - tails) * (len(points) - 1)
-    below, above = np.floor(places).astype(int), np.ceil(places).astype(int)
-    found = []
-    for first in range(0, len(directions), 64):
-        values = directions[first : first + 64] @ points.T
-        values.sort(axis=1)
-        found.append(values[:, below] + (places - below) * (values[:, above] - values[:, below]))
-    return np.vstack(found).T
+    return points, groups | {"stress": units * factors}

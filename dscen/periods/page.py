@@ -15,7 +15,7 @@ from matplotlib.lines import Line2D
 
 from dscen.engine.panel import Source
 from dscen.measures import reports
-from dscen.measures.contents import Card, Summary
+from dscen.measures.reports import Card, Summary
 from dscen.numerics.arrays import Floats, Integers
 from dscen.periods import tuning
 from dscen.periods.chronology import Chronology
@@ -378,7 +378,7 @@ def _draw_course(figure: Figure, found: Description, own: Chronology) -> None:
     grid = figure.subplots(count, squeeze=False)[:, 0]
     own_sums, mapped_sums = step * own.running_sums(), step * mapped.running_sums()
     for j, name in enumerate(names):
-        _pair(grid[j], step * own.bounds, own_sums[:, j], mapped_sums[:, j])
+        _pair(grid[j], step * own.bounds.astype(np.float64), own_sums[:, j], mapped_sums[:, j])
         grid[j].set_title(f"Running sum of {shown(name, 80)}", loc="left", **LITERAL)
         grid[j].set(xlabel=unit, ylabel=f"stress × {unit}")
     if has_supply:

@@ -27,7 +27,7 @@ from dscen.numerics.tails.costs import GramCost
 from dscen.periods import tuning
 from dscen.periods.assignment import whole_shares
 from dscen.periods.batches import Batch, as_paths, read_periods
-from dscen.periods.hinges import PeriodVectors, fit_vectors
+from dscen.periods.hinges import PeriodVectors, fit_vectors, standard_means
 from dscen.periods.options import Options
 from dscen.periods.reference import Reference, reference_of
 from dscen.periods.survey import Survey
@@ -67,8 +67,9 @@ class Targets:
         paths = periods.values[firsts]
         vectors = self.vectors.of_paths(paths)
         vectors -= self.mean_vector
-        means = np.array([self.scaling.standardise(path).mean(axis=0) for path in paths])
-        return Candidates(positions, paths, means, vectors @ vectors.T)
+        return Candidates(
+            positions, paths, standard_means(paths, self.scaling), vectors @ vectors.T
+        )
 
 
 def find_targets(
@@ -255,13 +256,11 @@ def blame_irregular(timeline: Timeline, means: Floats, n_taken: int) -> str | No
         return None
     if n_taken < len(means) and _is_a_mix(means):
         return None
-    start = timeline.starts(irregular[:1])[0]
     return (
         f"{NO_COUNT}: the regular ones cannot make up for "
         f"{counted(len(irregular), 'irregular period')}, of which the first starts at "
-        f"{f'row {start:,}' if timeline.axis is None else start}. Their steps count in the means, "
-        "but they are cut off or have gaps, and cannot be chosen. Remove their rows, or complete "
-        "them."
+        f"{timeline.start_of(irregular[0])}. Their steps count in the means, but they are cut "
+        "off or have gaps, and cannot be chosen. Remove their rows, or complete them."
     )
 
 

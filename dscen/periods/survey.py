@@ -146,7 +146,7 @@ def kept_periods(
     irregular = [position for position in asked if not timeline.regular[position]]
     if irregular:
         raise DscenError(
-            f"`keep` asks for the period from {_start(timeline, irregular[0])}, which is "
+            f"`keep` asks for the period from {timeline.start_of(irregular[0])}, which is "
             f"irregular: it does not have {timeline.steps:,} evenly spaced, usable rows.\n"
             "Leave it out, or complete it in the source."
         )
@@ -158,7 +158,7 @@ def kept_periods(
         if peak.highest_value > peak.value:
             runner.notes.append(
                 f"The {peak.name} falls in the irregular period from "
-                f"{_start(timeline, peak.highest_position)}, so the most extreme regular one "
+                f"{timeline.start_of(peak.highest_position)}, so the most extreme regular one "
                 "was kept."
             )
     if len(reasons) > n_periods:
@@ -175,8 +175,3 @@ def _holder(survey: Survey, peak: Peak, kept: list[int]) -> int:
     known = survey.sample[np.isin(survey.sample.positions, kept)]
     reaches = (known.values @ peak.direction).max(axis=1) >= peak.value
     return int(known.positions[reaches][0]) if reaches.any() else peak.position
-
-
-def _start(timeline: Timeline, position: int) -> str:
-    start = timeline.starts(np.array([position]))[0]
-    return f"row {start}" if timeline.axis is None else str(start)

@@ -80,6 +80,11 @@ class Timeline:
         rows = self.bounds[periods]
         return pd.Index(rows) if self.axis is None else self.axis.labels(rows)
 
+    def start_of(self, period: int) -> str:
+        """Say when a period starts, for a message."""
+        (start,) = self.starts(np.array([period]))
+        return f"row {start:,}" if self.axis is None else str(start)
+
     def period_at(self, moment: Any) -> int | None:
         """Find the period in which a date falls. The timeline must have an axis."""
         assert self.axis is not None
@@ -287,7 +292,7 @@ def _by_rows(runner: Runner, steps: int) -> Timeline:
     if axis.step < DAY and steps * axis.step % DAY == 0 and (moved := phases != phases[0]).any():
         days = f"{steps * axis.step // DAY}D"
         warn(
-            f"The period from {timeline.starts(np.flatnonzero(moved)[:1])[0]} starts at another "
+            f"The period from {timeline.start_of(int(moved.argmax()))} starts at another "
             "time of day than the first, after a gap or a change of the clocks. To cut by the "
             f'clock, pass --period {days} (period="{days}").'
         )

@@ -248,6 +248,7 @@ class PeriodReduction:
         if len(irregular) > max(_MANY_IRREGULAR * len(timeline), 4):
             warn(
                 f"{len(irregular):,} of {len(timeline):,} periods do not have {timeline.steps:,} "
-                f"evenly spaced, usable rows; the first starts at {timeline.starts(irregular)[0]}. "
-                "None of them can be chosen. Fill the gaps, or resample the series."
+                f"evenly spaced, usable rows; the first starts at "
+                f"{timeline.start_of(irregular[0])}. None of them can be chosen. Fill the gaps, or "
+                "resample the series."
             )

@@ -21,7 +21,7 @@ from dscen.sources.roles import Request, assign_roles
 from dscen.sources.sparse import Entries, SparseSource
 from dscen.sources.tables.ambiguities import is_weight_name
 from dscen.sources.tables.cells import as_text
-from dscen.sources.tables.dates import Dates
+from dscen.sources.tables.columns import Dates
 from dscen.sources.tables.options import TableOptions, flag, require_few_columns
 from dscen.sources.times.column_names import calendar_part, speaks_of_time, words_of
 

@@ -301,7 +301,7 @@ def _zipped_netcdf(location: Location, options: PanelOptions) -> Cube | None:
 
     Return `None` for an archive of anything else.
     """
-    file = TableFile(location, in_parts=True)
+    file = TableFile(location, in_ranges=True)
     copies = {name: scratch_file(file) for name in netcdf_members(file)}
     if not copies:
         return None

@@ -19,8 +19,7 @@ from dscen.numerics.arrays import Floats
 from dscen.phrases import excerpt
 from dscen.sources.subsets import SomeVariables
 from dscen.sources.tables.cells import USUAL_MARKS, as_text, gather_evidence, is_text
-from dscen.sources.tables.columns import EMPTY, IDS, NUMBERS, guess_kinds, may_identify
-from dscen.sources.tables.dates import Dates
+from dscen.sources.tables.columns import EMPTY, IDS, NUMBERS, Dates, guess_kinds, may_identify
 from dscen.sources.tables.options import flag
 from dscen.sources.tables.source import Table
 from dscen.sources.times.column_names import words_of

@@ -15,7 +15,7 @@ from dscen.sources.tables.records import NO_SEPARATOR, Dialect
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 """The less often a character stands inside a cell, the earlier it comes."""
-_SAMPLE_SPAN, _SAMPLE_LINES, _SAMPLE_BYTES = 5000, 300, 2**17
+_SEARCHED_LINES, _SAMPLE_LINES, _SAMPLE_BYTES = 5000, 300, 2**17
 _MARKUP = re.compile(rb'\s*(?:\{\s*"|\[\s*(?:[\[{]|[-\d.]+\s*,)|<[!?]|<html)')
 """The start of JSON, HTML or XML, whose commas and numbers would pass for a table's."""
 
@@ -58,7 +58,7 @@ def _refuse_too_many_cells(line: str, name: str) -> None:
 
 def _sample(head: bytes, skipped: int) -> list[str]:
     """Return the first lines, and as many from further down in case those are all preamble."""
-    *lines, rest = head.split(b"\n", skipped + _SAMPLE_SPAN)
+    *lines, rest = head.split(b"\n", skipped + _SEARCHED_LINES)
     size = len(head) - len(rest)
     lines = [line for line in lines[skipped:] if line.strip()]
     lines = [line for line in lines if not line.startswith(b"# ")] or lines

@@ -56,14 +56,14 @@ class Sheet:
 class TableFile:
     """A file that can be read more than once."""
 
-    def __init__(self, location: Location, *, in_parts: bool = False):
-        """A pipe is copied. So is a remote file, unless it is Parquet or to be read `in_parts`."""
+    def __init__(self, location: Location, *, in_ranges: bool = False):
+        """A pipe is copied. So is a remote file, unless it is Parquet or to be read `in_ranges`."""
         self.location = self._nearest = location
         self.name = location.name
         if location.is_local and Path(location.path).is_fifo():
             with Path(location.path).open("rb") as pipe:  # fsspec would seek, which a pipe cannot.
                 self._nearest = Location.of(scratch_file(self, read_chunks(pipe)))
-        elif not (location.is_local or in_parts or location.suffix in PARQUET):
+        elif not (location.is_local or in_ranges or location.suffix in PARQUET):
             self._nearest = Location.of(scratch_file(self))
             location.download(self._nearest.path)
 

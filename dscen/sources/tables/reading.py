@@ -147,7 +147,7 @@ class _Parser:
 
     def _summaries(self, rows: Sequence[Row]) -> pa.Table:
         """Parse rows such as "Total". They may be short, and a word among numbers is a gap."""
-        columns = {LINE: np.array([row.line for row in rows], dtype=np.int64)}
+        columns = {LINE: pa.array([row.line for row in rows], pa.int64())}
         for at, name in enumerate(self.file.table.names):
             cells = pa.array(["".join(row.cells[at : at + 1]) for row in rows], "string")
             columns[name] = self.styles[name].parse(cells)[0] if name in self.styles else cells

@@ -18,7 +18,7 @@ from dscen.numerics.arrays import Flags, Floats, Integers
 from dscen.phrases import counted, excerpt
 from dscen.sources.tables.ambiguities import is_weight_name, resolution, sums_to_whole
 from dscen.sources.tables.cells import SUMMARY, TOTAL, as_text, is_real, is_text, matches
-from dscen.sources.tables.dates import Dates
+from dscen.sources.tables.columns import Dates
 from dscen.sources.tables.options import TableOptions, flag
 from dscen.sources.tables.source import Table
 
