@@ -19,7 +19,7 @@ from dscen.numerics.moments import Kernel
 from dscen.numerics.moments.monomials import EXACT
 from dscen.numerics.rows import Rows, Selection
 from dscen.numerics.solvers.simplex import weights_above
-from dscen.numerics.solvers.tilting import tilt
+from dscen.numerics.solvers.tilting import Tilting
 from dscen.numerics.streams import Stream
 from dscen.numerics.tails import tuning
 from dscen.numerics.tails.costs import Cost
@@ -162,16 +162,19 @@ class Chooser:
             found.sort(key=lambda atoms: cost.of(choice.kept + atoms))
         return replace(choice, atoms=found[0], notes=tuple(search.notes()))
 
-    def tilted(self, choice: Choice, mobility: Floats) -> Choice | None:
-        """Give the atoms the held moments by the least change of their weights, if any does so.
+    def tilting(self, choice: Choice, mobility: Floats) -> Tilting:
+        """Prepare to tilt the kept rows, which stay as they are, and the atoms after them.
 
-        `mobility` says how freely each atom's weight moves. The kept rows stay as they are.
+        `mobility` says how freely each atom's weight moves.
         """
-        if choice.degree > 0:
-            rows, n_kept = (choice.kept + choice.atoms).rows_of(choice.candidates), len(choice.kept)
-            terms, mobility = choice.kernel.terms, np.append(np.zeros(n_kept), mobility)
-            weights = tilt(terms, rows.values, rows.weights, mobility, self.scan.means_of(terms))
-            choice = replace(choice, atoms=choice.atoms.weighing(weights[n_kept:]))
+        terms, mobility = choice.kernel.terms, np.append(np.zeros(len(choice.kept)), mobility)
+        rows = choice.candidates.values[(choice.kept + choice.atoms).indices]
+        return Tilting(terms, rows, mobility, self.scan.means_of(terms))
+
+    def tilted(self, choice: Choice, mobility: Floats) -> Choice | None:
+        """Give the atoms the held means by the least change of their weights, if any does so."""
+        weights = self.tilting(choice, mobility).exact((choice.kept + choice.atoms).weights)
+        choice = replace(choice, atoms=choice.atoms.weighing(weights[len(choice.kept) :]))
         return choice if self.scan.gap(choice.degree, choice.rows) <= EXACT / 4 else None
 
     def chances(self, choice: Choice) -> Floats:

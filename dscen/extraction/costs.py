@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from dscen.engine.passes import MOST_MOMENTS, Scan, is_wide
+from dscen.engine.passes import MOST_MOMENTS, is_wide
 from dscen.extraction.bases import holdable_degrees
 from dscen.extraction.chooser import Choice, Chooser
 from dscen.extraction.options import Options
@@ -272,24 +272,7 @@ class ScenarioCosts:
     @cached_property
     def _hinges(self) -> Hinges:
         scan, sizes = self.chooser.scan, TailSizes.around(self.levels)
-        hinges = fit_hinges(scan.sample, scan.scaling, self._directions, sizes)
-        if is_wide(len(scan.scaling.scale)) and not scan.whole:
-            return _calibrated(hinges, self._directions.vectors, scan)
-        return hinges
-
-
-def _calibrated(hinges: Hinges, vectors: Floats, scan: Scan) -> Hinges:
-    """Give each direction the panel's mean and variance, since a wide panel's sample is small."""
-    points = scan.scaling.standardise(scan.sample.values)
-    weights = scan.sample.weights / scan.sample.weights.sum()
-    means, squares = vectors @ (weights @ points), np.zeros(len(vectors))
-    for first in range(0, len(points), 1024):
-        part = slice(first, first + 1024)
-        squares += weights[part] @ (points[part] @ vectors.T - means) ** 2
-    upper = np.zeros((points.shape[1],) * 2)
-    upper[np.triu_indices(len(upper))] = scan.standard_moments[len(upper) + 1 :]
-    exact = 2 * np.einsum("ij,ij->i", vectors @ upper, vectors) - vectors**2 @ upper.diagonal()
-    # A larger gap comes from a rare event that the sample missed, which no scaling restores.
-    ratios = np.sqrt(np.clip(exact / np.maximum(squares, 1e-300), 0.8, 1.25))
-    thresholds = (hinges.thresholds - means) * ratios
-    return replace(hinges, thresholds=thresholds, means=hinges.means * ratios)
+        # A wide panel's sample is small, so each direction gets the variance of all rows.
+        is_small = is_wide(len(scan.scaling.scale)) and not scan.whole
+        moments = scan.standard_moments if is_small else None
+        return fit_hinges(scan.sample, scan.scaling, self._directions, sizes, moments)

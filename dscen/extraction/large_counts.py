@@ -1,96 +1,139 @@
-"""Choosing many times more scenarios than the moments need.
+"""Choosing several times more scenarios than the held means need.
 
-So many weights can fit the tails by themselves, and it hardly matters which rows carry them. So the
-rows are a random sample, tilted to the exact moments, whose weights then change a little.
+So many weights can fit the tails by themselves, and no row has to be searched for. A sample with
+rows to spare is polished and thinned in turn, so that the rows to which the polish gives little
+weight are the ones to leave. At last it is tilted to the exact means.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from dscen.extraction.chooser import Choice, Chooser
+from dscen.extraction.chooser import Choice
 from dscen.extraction.costs import ScenarioCosts
 from dscen.numerics import steps
-from dscen.numerics.arrays import Floats
-from dscen.numerics.rows import Selection, priority_sample
-from dscen.numerics.solvers.exchange import Exchange
+from dscen.numerics.arrays import Floats, Integers
+from dscen.numerics.moments.monomials import EXACT
+from dscen.numerics.rows import Selection, systematic_sample
 from dscen.numerics.streams import Stream
 from dscen.numerics.tails import tuning
-from dscen.numerics.tails.costs import AnchorCost, Cost
-from dscen.numerics.threads import sharing
+from dscen.numerics.threads import sharing, strips
+
+_NO_ROWS = Selection.of([], 0.0)
 
 
-def is_large(count: int, rank: int) -> bool:
+def is_large(count: int, rank: int, width: int) -> bool:
     """Tell whether so many atoms are better drawn than searched for."""
-    return count >= max(tuning.LARGE_COUNT, tuning.LARGE_COUNT_PER_MEAN * rank)
+    for_means, for_variables = tuning.ATOMS_PER_MEAN * rank, tuning.ATOMS_PER_VARIABLE * width
+    return count > max(tuning.LARGEST_PART, for_means, for_variables)
 
 
-def part_size(rank: int) -> int:
-    """Tell how many weights of such a sample change at once."""
-    return max(tuning.LARGEST_PART, tuning.PART_PER_MEAN * rank)
+def sample_sizes(count: int) -> list[int]:
+    """List the rows that the sample has at each polish. Ever fewer leave, and at the end none."""
+    n_polishes = int(np.clip(tuning.POLISHED_ROWS // count, *tuning.POLISH_RANGE))
+    spare = tuning.SPARE_ROWS * np.linspace(1, 0, n_polishes - 1) ** 2
+    return [*(count + int(n_rows) for n_rows in spare), count]
 
 
-def reweighed_sample(costs: ScenarioCosts, choice: Choice) -> Choice | None:
-    """Replace the atoms by a sample, or return `None` where only a search will do."""
-    chooser, terms = costs.chooser, choice.kernel.terms
-    scan, size = choice.scan, chooser.most_atoms(choice)
-    # Moments that are only priced are too many for weights alone, and features cannot be tilted.
-    holds_just_moments = choice.degree == scan.terms.degree and not terms.n_features
-    if not (holds_just_moments and is_large(size, choice.kernel.basis.rank)):
+def polished_sample(
+    costs: ScenarioCosts, choice: Choice, anchors: Selection = _NO_ROWS
+) -> Choice | None:
+    """Replace the exact atoms by a sample, or return `None` where only a search will do.
+
+    Nearly all `anchors` are in that sample, near their weights.
+    """
+    scan, size = choice.scan, costs.chooser.most_atoms(choice)
+    if not is_large(size, choice.kernel.basis.rank, len(scan.scaling.scale)):
         return None
-    if size >= len(scan.others) or scan.fits_in(size + len(scan.kept)):
+    if scan.fits_in(size + len(scan.kept)) or not len(choice.atoms) or choice.gap > EXACT:
         return None
-    with sharing():
-        drawn = _tilted(chooser, replace(choice, atoms=_sample(costs, choice, size)))
-    if drawn is None:
-        return None
-    cost = costs.usual(drawn)
-    with sharing():
-        return _tilted(chooser, replace(drawn, atoms=_reweighed(cost, drawn))) or drawn
+    sampler = _Sampler(costs, choice, size, is_anchored=len(anchors) > 0)
+    # A sample may lack the rows that some mean needs, as of a rare event. An exact set has them.
+    share = len(choice.atoms) / size
+    exact = choice.atoms.weighing(choice.atoms.weights * share * tuning.EXACT_SET_SHARE)
+    return sampler.exact_sample(anchors, _NO_ROWS) or sampler.exact_sample(anchors, exact)
 
 
-def _sample(costs: ScenarioCosts, choice: Choice, size: int) -> Selection:
-    """Draw candidates in a random order, with weights that estimate any mean without bias."""
-    rng = Stream.CANDIDATES.generator(costs.chooser.seed)
-    rows = choice.others
-    places, chances = priority_sample(
-        costs.chances(choice)[rows.indices], 1 - rng.random(len(rows)), size
-    )
-    return rows[places].weighing(rows.weights[places] / chances)[rng.permutation(size)]
+class _Sampler:
+    """Draws `size` atoms for a choice, with chances that favour the rows that matter to the cost."""
+
+    def __init__(self, costs: ScenarioCosts, choice: Choice, size: int, *, is_anchored: bool):
+        self._chooser, self._choice, self._size = costs.chooser, choice, size
+        self._rng = Stream.CANDIDATES.generator(costs.chooser.seed)
+        self._cost = costs.usual(choice)
+        self._stiffness = tuning.ANCHOR_STIFFNESS if is_anchored else 1.0
+        self._price = tuning.CHANGE_PRICE * costs.evenness * self._stiffness
+        others, chances = choice.others, costs.chances(choice)
+        self._others = others[_like_rows_together(choice, others.indices)]
+        power = float(np.interp(size, tuning.STEEP_COUNTS, tuning.STEEPNESS))
+        power = tuning.FAR_STEEPNESS if costs.options.has_far_tails else power
+        # How much each candidate is over-drawn. One without a chance counts as an ordinary row.
+        ratios = chances / np.where(chances > 0, choice.candidates.weights, 1.0)
+        self._importance = (ratios / ratios[others.indices].min()).clip(min=1.0) ** power
+
+    def exact_sample(self, anchors: Selection, needed: Selection) -> Choice | None:
+        """Draw, polish and tilt a sample that holds the `needed` rows, unless no tilt exists."""
+        choice, sizes = self._choice, sample_sizes(self._size)
+        staying = self._staying(anchors, needed)
+        places, weights = self._thinned(self._rest(staying), sizes[0] - len(staying))
+        atoms = staying + self._others[places].weighing(weights)
+        is_staying = np.arange(len(atoms)) < len(staying)
+        # The likelier a row was to be drawn, the better its weight is known, and the less it moves.
+        mobility = np.where(is_staying, 1.0, self._stiffness) / self._importance[atoms.indices]
+        fixed = choice.kept + staying
+        with sharing():
+            gram = self._cost.products((choice.kept + atoms).indices)
+            tilting = self._chooser.tilting(replace(choice, atoms=atoms), mobility)
+            weights, drawn = (choice.kept + atoms).weights, atoms[~is_staying]
+            for number, n_rows in enumerate(sizes):
+                steps.tell(number, len(sizes), next_work=1e5 * n_rows)
+                drawn = drawn.weighing(weights[len(fixed) :])
+                places, raised = self._thinned(drawn, n_rows - len(staying))
+                weights[len(fixed) :] = np.bincount(places, raised, len(drawn))
+                weights = tilting.polished(weights, gram, self._price)
+            atoms = atoms.weighing(weights[len(choice.kept) :])
+            is_left = atoms.weights > 0
+            return self._chooser.tilted(replace(choice, atoms=atoms[is_left]), mobility[is_left])
+
+    def _staying(self, anchors: Selection, needed: Selection) -> Selection:
+        """List the rows that no thinning may take out, with their weights."""
+        if not len(anchors):
+            return needed
+        # No anchor can stand in for a new row that lies so far out that any sample would hold it.
+        places, weights = self._thinned(self._others, self._size)
+        sure = self._others[places][weights == self._others.weights[places]]
+        new = (needed + sure).without(anchors)
+        new = new[np.unique(new.indices, return_index=True)[1]]
+        room = max(int((1 - tuning.RENEWED_SHARE) * self._size) - len(new), 0)
+        masses = anchors.weights * self._importance[anchors.indices]
+        anchors = anchors[np.argsort(-masses, kind="stable")[:room]]
+        mass = (self._others.weights.sum() - new.weights.sum()) * len(anchors)
+        return new + anchors.weighing(
+            anchors.weights * mass / ((self._size - len(new)) * anchors.weights.sum() or 1.0)
+        )
+
+    def _rest(self, staying: Selection) -> Selection:
+        """Share the probability that the staying rows leave among the others."""
+        others = self._others
+        weights = np.where(np.isin(others.indices, staying.indices), 0.0, others.weights)
+        left = max(others.weights.sum() - staying.weights.sum(), 0.0)
+        return others.weighing(weights * left / (weights.sum() or 1.0))
+
+    def _thinned(self, rows: Selection, size: int) -> tuple[Integers, Floats]:
+        """Return the places of so many rows, and weights that estimate any mean without bias."""
+        masses = rows.weights * self._importance[rows.indices]
+        places, chances = systematic_sample(masses, size, self._rng.random())
+        return places, rows.weights[places] / chances
 
 
-def _tilted(chooser: Chooser, choice: Choice) -> Choice | None:
-    """Tilt the atoms to the exact moments. The likelier one was to be drawn, the less it moves."""
-    importance = chooser.scan.importance(choice.candidates.values[choice.atoms.indices])
-    tilted = chooser.tilted(choice, 1 / importance)
-    return tilted and replace(tilted, atoms=tilted.atoms[tilted.atoms.weights > 0])
+def _like_rows_together(choice: Choice, indices: Integers) -> Integers:
+    """Order candidates by the variable in which each lies furthest out, and then by its value.
 
-
-def _reweighed(cost: Cost, choice: Choice) -> Selection:
-    """Lower the cost, part by part. Each part takes an even share of the error that is left."""
-    atoms = choice.atoms
-    n_parts = -(-len(atoms) // part_size(choice.kernel.basis.rank))
-    parts = np.array_split(np.arange(len(atoms)), n_parts)
-    weights = atoms.weights.copy()
-    for number, part in enumerate(parts):
-        steps.tell(number, n_parts, next_work=2 * len(part) ** 3)
-        # The part is weighed as if all that are left were copies of it.
-        n_left = n_parts - number
-        copies = atoms[part].weighing(n_left * weights[part])
-        fixed = choice.kept + atoms.weighing(weights) + copies.weighing(-copies.weights)
-        weights[part] = _best_weights(cost, choice, fixed, copies) / n_left
-    return atoms.weighing(weights)[weights > 0]
-
-
-def _best_weights(cost: Cost, choice: Choice, fixed: Selection, atoms: Selection) -> Floats:
-    """Minimise the cost and a price on the weights' changes, while the held means stay."""
-    mass, own = float(atoms.weights.sum()), Selection.of(np.arange(len(atoms)), atoms.weights)
-    gram = cost.given(fixed, mass)(atoms.indices)
-    chance_error = max(float(atoms.weights**2 @ gram.diagonal()), tuning.LEAST_ERROR)
-    anchors = AnchorCost.around(own, len(own), tuning.CHANGE_PRICE * chance_error)
-    gram += anchors.given(own[:0], mass)(own.indices)
-    held = choice.kernel(choice.candidates.values[atoms.indices])
-    try:
-        return Exchange(gram, tuning.RIDGE_RANGE[0], held, atoms.weights).weights
-    except np.linalg.LinAlgError:  # Rounding left no curvature to steer by.
-        return atoms.weights
+    Even steps along this order give each variable's tail its fair number of rows.
+    """
+    axes, values = np.empty(len(indices), np.int64), np.empty(len(indices))
+    for some in strips(len(indices), 512):
+        points = choice.scan.scaling.standardise(choice.candidates.values[indices[some]])
+        axes[some] = np.abs(points).argmax(axis=1)
+        values[some] = points[np.arange(len(points)), axes[some]]
+    return np.lexsort((values, axes))

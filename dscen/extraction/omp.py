@@ -19,7 +19,7 @@ from dscen.extraction.bases import holdable_degrees
 from dscen.extraction.chooser import Choice, Chooser
 from dscen.extraction.costs import ScenarioCosts
 from dscen.extraction.equal_weights import EqualCosts, choose_equally, equal_job, refuse_heavy_rows
-from dscen.extraction.large_counts import is_large, part_size, reweighed_sample
+from dscen.extraction.large_counts import is_large, polished_sample, sample_sizes
 from dscen.extraction.options import (
     Method,
     Options,
@@ -81,7 +81,7 @@ def best_choice(costs: ScenarioCosts, choice: Choice) -> Choice:
     """Among the sets that hold the same means, find one that answers the user's question."""
     if not costs.has_aim(choice):
         return choice
-    return reweighed_sample(costs, choice) or costs.chooser.improve(
+    return polished_sample(costs, choice) or costs.chooser.improve(
         choice, costs.usual, chances=costs.chances(choice), evenness=costs.evenness
     )
 
@@ -215,10 +215,9 @@ def job_of(job: Job, options: Options, n_groups: int = 1) -> Job:
     )
     if options.equal_weights:
         return equal_job(job, size)
-    if held == counts[0] and is_large(size, held) and not (options.start or options.features):
-        n_reweighed = part_size(held)
-        n_weighed = max(job.n_weighed, n_reweighed)
-        return replace(job, n_weighed=n_weighed, n_reweighed=n_reweighed)
+    if is_large(size, held, width):
+        # The memory stays that of a search, which takes over if no tilt exists.
+        return replace(job, sample_sizes=sample_sizes(size))
     return job
 
 

@@ -5,6 +5,7 @@ against measured peaks.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from dask.system import CPU_COUNT
@@ -26,6 +27,8 @@ _POOL_SECONDS = 1e-8
 """For each byte of the pool: merging the tasks' parts of it, and finding its repeated rows."""
 _NONZERO_SHARE = 0.1
 """Of the hinges, on a typical candidate."""
+_POLISH_FLOPS = 100
+"""For each row and hinge, a polish takes as long as so many operations in a matrix product."""
 
 
 @dataclass(frozen=True)
@@ -62,8 +65,8 @@ class Job:
     n_losses: int = 0
     """The losses that the client knows for each row of the pool."""
     n_parts: int = 1
-    n_reweighed: int = 0
-    """The atoms in each part of a large set, if a sample is likely to spare the search."""
+    sample_sizes: Sequence[int] = ()
+    """The rows at each polish of a sample, if that is likely to spare the search."""
     most_rounds: int = MOST_ROUNDS
     n_groups: int = 1
     """Each has these sums, this pool and this work on the client."""
@@ -107,6 +110,7 @@ def client_memory(job: Job) -> int:
         matrices += 48 * job.n_factors**2
     costs = 2 * (job.n_costs + job.n_moments + job.n_factors)
     matrices += 8 * job.n_weighed * (7 * job.n_weighed + costs)
+    matrices += 4 * max(job.sample_sizes, default=0) * (job.n_costs + 4 * job.n_factors)
     matrices += 24 * job.n_losses * min(job.pool_rows, job.n_rows)
     matrices *= min(job.n_groups, CPU_COUNT)
     gathered = 4 * job.partial_bytes + 16 * job.n_sums + job.search_bytes
@@ -142,10 +146,13 @@ def client_seconds(job: Job) -> float:
     """Factoring, pursuit and weights, none of which more workers speed up."""
     pursuit = 2 * job.n_moments**2 * (20 * job.n_moments + job.dense_rows)
     rounds = min(n_rounds(job.n_weighed), job.most_rounds, FEWEST_ROUNDS) * job.n_parts
-    size = job.n_reweighed or job.n_weighed
+    size = job.n_weighed
     shaping = rounds * size**2 * (_NONZERO_SHARE * job.n_costs + 6 * size)
     if job.n_factors != job.n_moments:
         shaping += 2 * rounds * size * job.n_factors**2
+    if job.sample_sizes:
+        of_row = _POLISH_FLOPS * (job.n_costs + job.n_factors**2 / 10) + job.n_moments**2 / 3
+        shaping = len(job.sample_sizes) * job.sample_sizes[0] * of_row
     shaping += job.pool_bytes // 20 * job.n_costs
     return 0.2 + _POOL_SECONDS * job.pool_bytes + (pursuit + shaping) / _FLOPS
 

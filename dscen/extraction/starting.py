@@ -22,6 +22,7 @@ from dscen.engine.passes.summaries import KnownRows
 from dscen.errors import DscenError, warn
 from dscen.extraction.chooser import Choice, Chooser
 from dscen.extraction.costs import ScenarioCosts
+from dscen.extraction.large_counts import polished_sample
 from dscen.numerics.arrays import Flags, Floats, Integers
 from dscen.numerics.rows import Rows, Selection, places_of
 from dscen.numerics.scaling import Scaling
@@ -99,6 +100,9 @@ def carry_over(costs: ScenarioCosts, choice: Choice, earlier: Earlier) -> Choice
         return chooser.improve(choice, costs.usual)  # The panel itself is the answer.
     chances = costs.chances(choice)
     anchors, likeness = _anchors(chooser.scan.scaling, choice, start, chances > 0, size, rng)
+    near = anchors[likeness >= 1 / np.e]
+    if costs.has_aim(choice) and (drawn := polished_sample(costs, choice, near)):
+        return drawn
     chances[anchors.indices] = np.inf
     improve = partial(Chooser.improve, evenness=costs.evenness, rng=rng)
     changes = AnchorCost.around(anchors, len(chances), 1.0)
@@ -174,7 +178,7 @@ def _nearest(points: Floats, among: Floats) -> Integers:
 
 def _tilted(chooser: Chooser, choice: Choice, anchors: Selection) -> Choice | None:
     """Tilt the anchors to the held means, unless that would in effect drop one of them."""
-    if choice.kernel.terms.n_features or len(anchors) < choice.kernel.basis.rank:
+    if len(anchors) < choice.kernel.basis.rank + choice.kernel.terms.n_features:
         return None
     tilted = chooser.tilted(replace(choice, atoms=anchors), np.ones(len(anchors)))
     if tilted is None or choice.degree == 0:

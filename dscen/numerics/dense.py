@@ -36,7 +36,7 @@ def product(left: Floats, right: Floats) -> Floats:
         return _times_vector(left, right)
     if _is_left_to_numpy(left.size * right.shape[1]):
         return left @ right
-    result = np.empty((len(left), right.shape[1]))
+    result = np.empty((len(left), right.shape[1]), left.dtype)
     _by_tiles(np.matmul, left, right, result)
     return result
 

@@ -10,6 +10,7 @@ from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.compiled import compiled, inner
 
 _NO_OFFSETS = np.empty(0, np.int64)
+_MINUS_ZERO = np.float64(-0.0).view(np.uint64)
 _STEP = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -86,6 +87,10 @@ class Selection:
         """Return the same candidates with other weights."""
         return Selection.of(self.indices, weights)
 
+    def without(self, other: "Selection") -> "Selection":
+        """Return the candidates that the other selection lacks."""
+        return self[~np.isin(self.indices, other.indices)]
+
     def rows_of(self, candidates: Rows) -> Rows:
         """Return the selected rows, with these weights."""
         return candidates[self.indices].weighing(self.weights)
@@ -103,18 +108,18 @@ _mix = inner(_mix_each)
 
 @compiled
 def _hash_rows(bits: np.ndarray, hashes: np.ndarray) -> None:
-    for i in range(len(bits)):
-        state = np.uint64(0)
+    # Each hash is one long chain of operations, so those of a few rows are worked on in turn.
+    for first in range(0, len(bits), 8):
         for j in range(bits.shape[1]):
-            state = _mix(state + bits[i, j] + _STEP)
-        hashes[i] = state
+            for i in range(first, min(first + 8, len(bits))):
+                value = np.uint64(0) if bits[i, j] == _MINUS_ZERO else bits[i, j]
+                hashes[i] = _mix(hashes[i] + value + _STEP)
 
 
 def content_hashes(values: Floats) -> np.ndarray:
     """A 64-bit number for each row that is equal for equal rows."""
-    hashes = np.empty(len(values), dtype=np.uint64)
-    # Adding zero turns -0.0 into 0.0.
-    _hash_rows(np.add(values, 0.0, order="C").view(np.uint64), hashes)
+    hashes = np.zeros(len(values), dtype=np.uint64)
+    _hash_rows(np.require(values, np.float64, ["C", "W"]).view(np.uint64), hashes)
     return hashes
 
 
@@ -130,6 +135,27 @@ def priority_sample(masses: Floats, uniforms: Floats, size: int) -> tuple[Intege
     best = np.argpartition(-priorities, size)[: size + 1]
     places, threshold = np.sort(best[:size]), priorities[best[size]]
     return places, np.minimum(masses[places] / threshold, 1.0)
+
+
+def systematic_sample(masses: Floats, size: int, offset: float) -> tuple[Integers, Floats]:
+    """Draw `size` places at even steps along the masses, and return them with their chances.
+
+    So each stretch of neighbours gets its fair number of draws. A mass of a step or more is sure to
+    be drawn, and the `offset` from 0 to 1 places the first step.
+    """
+    is_sure = (masses > 0) & (np.count_nonzero(masses) <= size)
+    while True:
+        others = np.flatnonzero(~is_sure & (masses > 0))
+        n_steps = size - np.count_nonzero(is_sure)
+        if n_steps <= 0 or not len(others):
+            return np.flatnonzero(is_sure), np.ones(np.count_nonzero(is_sure))
+        step = masses[others].sum() / n_steps
+        if masses[others].max() < step:
+            break
+        is_sure |= masses >= step
+    drawn = np.searchsorted(np.cumsum(masses[others])[:-1], (np.arange(n_steps) + offset) * step)
+    places = np.union1d(np.flatnonzero(is_sure), others[drawn])
+    return places, np.minimum(masses[places] / step, 1.0)
 
 
 def places_of(values: Floats, among: Floats) -> Integers:

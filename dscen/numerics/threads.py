@@ -166,6 +166,13 @@ def share(work: Callable[[Job], object], jobs: Iterable[Job]) -> None:
         future.result()
 
 
+def gathered(work: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:
+    """Do as `share`, and return the results in the order of the jobs."""
+    results: dict[int, Result] = {}
+    share(lambda number: results.update({number: work(jobs[number])}), range(len(jobs)))
+    return [results[number] for number in range(len(jobs))]
+
+
 def each_apart(work: Callable[[Job], Result], jobs: Sequence[Job]) -> Iterator[Result]:
     """Yield the results for long, independent jobs in order. Each rounds as it would alone."""
     n_threads = _allowed_threads()

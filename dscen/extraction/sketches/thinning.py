@@ -20,7 +20,7 @@ from dscen.numerics.moments import n_monomials
 from dscen.numerics.moments.monomials import EXACT
 from dscen.numerics.rows import Rows, priority_sample, uniform_numbers
 from dscen.numerics.shares import share_count
-from dscen.numerics.solvers.tilting import tilt
+from dscen.numerics.solvers.tilting import Tilting
 from dscen.numerics.streams import priority_key
 from dscen.numerics.tails import tuning
 from dscen.phrases import counted
@@ -158,7 +158,7 @@ class Thinning:
 
     def _tilted(self, scan: Scan, rows: Rows, mobility: Floats) -> Rows:
         terms = replace(scan.terms, degree=self.degree)
-        weights = tilt(terms, rows.values, rows.weights, mobility, scan.means_of(terms))
+        weights = Tilting(terms, rows.values, mobility, scan.means_of(terms)).exact(rows.weights)
         return rows.weighing(weights)[weights > 0]
 
     def _chosen(self, scan: Scan, count: int, read_again: Sweep | None) -> tuple[Rows, int]:

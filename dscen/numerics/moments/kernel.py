@@ -191,42 +191,43 @@ class Scorer:
     def __init__(self, terms: Terms, rows: Floats):
         self._count, half = terms.n_monomials, (terms.degree + 1) // 2
         self._lower = vandermonde(terms.points(rows), half)
-        self._shape = terms.whitening.rank, half
-        self._features = terms.features(rows) if terms.features else None
+        self._halves = halves(terms.whitening.rank, half)
+        self.features = terms.features(rows) if terms.features else np.empty((len(rows), 0))
 
     def __call__(self, coefficients: Floats) -> Floats:
         polynomial = coefficients[: self._count]
         is_linear = self._count == self._lower.shape[1]
         values = self._lower @ polynomial if is_linear else self._quadratic_form(polynomial)
-        if self._features is not None:
-            values += self._features @ coefficients[self._count :]
+        if self.features.size:
+            values += self.features @ coefficients[self._count :]
         return values
 
     def sums(self, weights: Floats) -> Floats:
-        """Return the weighted sum of each monomial over the rows."""
+        """Return the weighted sum of each term over the rows."""
         return self._sums(weights, lambda tile: tile)
 
     def absolute_sums(self, weights: Floats) -> Floats:
-        """Return the weighted sum of each monomial's absolute value."""
+        """Return the weighted sum of each term's absolute value."""
         return self._sums(weights, np.abs)
 
     def square_sums(self, weights: Floats) -> Floats:
-        """Return the weighted sum of each monomial's square."""
+        """Return the weighted sum of each term's square."""
         return self._sums(weights, np.square)
 
     def _sums(self, weights: Floats, transform: Callable[[Floats], Floats]) -> Floats:
+        of_features = weights @ transform(self.features)
         if self._count == self._lower.shape[1]:
-            return weights @ transform(self._lower)
+            return np.append(weights @ transform(self._lower), of_features)
         step = max(512, _TILE_BYTES // (16 * self._lower.shape[1]))
         products = np.zeros((self._lower.shape[1],) * 2)
         for first in range(0, len(weights), step):
             tile = transform(self._lower[first : first + step])
             products += (tile.T * weights[first : first + step]) @ tile
-        return products[halves(*self._shape)]
+        return np.append(products[self._halves], of_features)
 
     def _quadratic_form(self, polynomial: Floats) -> Floats:
         form = np.zeros((self._lower.shape[1],) * 2)
-        form[halves(*self._shape)] = polynomial
+        form[self._halves] = polynomial
         values = np.empty(len(self._lower))
         step = max(64, _TILE_BYTES // (16 * len(form)))
 

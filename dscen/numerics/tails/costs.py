@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from dscen.numerics import dense
 from dscen.numerics.arrays import Floats, Integers
@@ -18,12 +19,14 @@ from dscen.numerics.moments.monomials import halves, n_monomials, point_moments,
 from dscen.numerics.risk import weighted_cvar
 from dscen.numerics.rows import Selection
 from dscen.numerics.scaling import Scaling
+from dscen.numerics.solvers.tilting import Linear
 from dscen.numerics.tails.hinges import Hinges
-from dscen.numerics.threads import share, strips
+from dscen.numerics.threads import gathered, share, strips
 
 Gram: TypeAlias = Callable[[Integers], Floats]
 """Gives the inner products of some candidates' vectors, in a new array."""
 _SLAB, _MOMENT_SLAB = 1024, 8192
+_LONGEST_VECTOR = 2048
 
 
 class Cost(ABC):
@@ -32,6 +35,13 @@ class Cost(ABC):
     @abstractmethod
     def given(self, fixed: Selection, mass: float) -> Gram:
         """Fix some candidates. With others whose weights w sum to `mass`, they cost wᵀ·gram·w."""
+
+    def products(self, indices: Integers) -> Linear:
+        """Multiply by the inner products of these candidates, with none fixed and a mass of 1.
+
+        The costs that large sets have do so without forming that matrix.
+        """
+        return self.given(Selection.of([], 0.0), 1.0)(indices).dot
 
     def unbiased(self, selection: Selection) -> "Cost":
         """Return the cost for later rounds, which may learn from how this set falls short."""
@@ -61,6 +71,20 @@ class VectorCost(Cost):
             return dense.inner_products(vectors)
 
         return gram
+
+    def products(self, indices: Integers) -> Linear:
+        slabs = strips(len(indices), _SLAB)
+        vectors = np.vstack([_folded(self.vectors(indices[slab])) for slab in slabs])
+        return lambda weights: vectors @ (weights @ vectors)
+
+
+def _folded(vectors: Floats) -> Floats:
+    """Shorten long vectors by adding up entries with random signs, which nearly keeps all norms."""
+    length = vectors.shape[1]
+    if length <= _LONGEST_VECTOR:
+        return vectors
+    signs, entries = np.random.default_rng(0).choice([-1.0, 1.0], length), np.arange(length)
+    return vectors @ csr_array((signs, (entries, entries % _LONGEST_VECTOR)))
 
 
 @dataclass(frozen=True)
@@ -114,6 +138,21 @@ class HingeCost(Cost):
 
         return gram
 
+    def products(self, indices: Integers) -> Linear:
+        hinges, rows = self.hinges, self.candidates[indices]
+        aims = ((hinges.means + self.shortfall) * hinges.scales).ravel()
+        if hinges.floor != 0 or not np.isfinite(aims).all():
+            return super().products(indices)
+        slabs = strips(len(rows), _SLAB)
+        vectors = gathered(lambda slab: hinges.sparse_vectors(rows[slab]), slabs)
+
+        def times(weights: Floats) -> Floats:
+            sums = gathered(lambda k: weights[slabs[k]] @ vectors[k], range(len(slabs)))
+            errors = np.sum(sums, axis=0) - weights.sum() * aims
+            return np.concatenate(gathered(lambda some: some @ errors, vectors)) - aims @ errors
+
+        return times
+
     def unbiased(self, selection: Selection) -> "HingeCost":
         """Aim higher by as much as sets like this one fall short.
 
@@ -153,8 +192,7 @@ class MomentCost(Cost):
         for first in range(0, len(fixed), _MOMENT_SLAB):
             part = fixed[first : first + _MOMENT_SLAB]
             aim = aim - point_moments(self._points(part.indices), part.weights, order)
-        counts = np.diff([0, *(n_monomials(width, degree) for degree in range(2 * order + 1))])
-        priced = np.repeat(self.prices / mass, counts) * aim
+        priced = self._price_of_each() / mass * aim
         constant = priced @ aim / mass
         # The aim's product with a row's monomials is a quadratic form in those of half the degree.
         form = np.zeros((n_monomials(width, order),) * 2)
@@ -170,6 +208,24 @@ class MomentCost(Cost):
             return products
 
         return gram
+
+    def products(self, indices: Integers) -> Linear:
+        width, order = len(self.scaling.scale), len(self.prices) // 2
+        lower, pairs = vandermonde(self._points(indices), order), halves(width, order)
+        # Single precision takes half the time, and these errors are far from its rounding.
+        lower, prices = lower.astype(np.float32), self._price_of_each()
+        form = np.zeros((lower.shape[1],) * 2, np.float32)
+
+        def times(weights: Floats) -> Floats:
+            sums = dense.product(lower.T * weights.astype(np.float32), lower)[pairs]
+            form[pairs] = priced = prices * (sums - weights.sum() * self.moments)
+            return np.einsum("ij,ij->i", dense.product(lower, form), lower) - priced @ self.moments
+
+        return times
+
+    def _price_of_each(self) -> Floats:
+        ends = [n_monomials(len(self.scaling.scale), degree) for degree in range(len(self.prices))]
+        return np.repeat(self.prices, np.diff([0, *ends]))
 
     def _points(self, indices: Integers) -> Floats:
         return self.scaling.standardise(self.candidates[indices])
@@ -247,6 +303,10 @@ class CostSum(Cost):
             return total
 
         return gram
+
+    def products(self, indices: Integers) -> Linear:
+        parts = [part.products(indices) for part in self.parts]
+        return lambda weights: np.sum([times(weights) for times in parts], axis=0)
 
     def unbiased(self, selection: Selection) -> "CostSum":
         return CostSum([part.unbiased(selection) for part in self.parts])

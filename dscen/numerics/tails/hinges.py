@@ -72,15 +72,14 @@ class Hinges:
 
     def sparse_vectors(self, rows: Floats) -> csr_array:
         """Return each row's scaled hinges without centring them, so that most are 0."""
-        losses, (n_levels, n_losses) = self.losses(rows), self.thresholds.shape
-        is_beyond = (losses[:, None] > self.thresholds).reshape(len(rows), n_levels * n_losses)
-        places = np.flatnonzero(is_beyond)
-        starts = np.searchsorted(places, np.arange(len(rows) + 1) * is_beyond.shape[1])
-        row = np.repeat(np.arange(len(rows)), np.diff(starts))
-        hinge = places - row * is_beyond.shape[1]
-        loss = np.tile(np.arange(n_losses), n_levels).take(hinge)
-        excess = losses.take(row * n_losses + loss) - self.thresholds.take(hinge)
-        return csr_array((excess * self.scales.take(hinge), hinge, starts), shape=is_beyond.shape)
+        losses, thresholds, scales = map(
+            _writable, (self.losses(rows), self.thresholds, self.scales)
+        )
+        starts = np.zeros(len(rows) + 1, np.int32)
+        _count_beyond(losses, thresholds, starts)
+        columns, values = np.empty(starts[-1] + 1, np.int32), np.empty(starts[-1] + 1)
+        _list_beyond(losses, thresholds, scales, columns, values)
+        return csr_array((values[:-1], columns[:-1], starts), shape=(len(rows), thresholds.size))
 
     def mean_vectors(self, rows: Floats, bounds: Integers) -> Floats:
         """Return the mean of `vectors` over each block of rows from one bound to the next."""
@@ -112,6 +111,30 @@ class Hinges:
 def _writable(array: Floats) -> Floats:
     """Arrays that came over the network are read-only, and Numba would compile anew for those."""
     return np.require(array, np.float64, ["C", "W"])
+
+
+@compiled
+def _count_beyond(losses: Floats, thresholds: Floats, starts: np.ndarray) -> None:
+    count = 0
+    for row in range(len(losses)):
+        for level in range(len(thresholds)):
+            for k in range(losses.shape[1]):
+                count += losses[row, k] > thresholds[level, k]
+        starts[row + 1] = count
+
+
+@compiled
+def _list_beyond(
+    losses: Floats, thresholds: Floats, scales: Floats, columns: np.ndarray, values: Floats
+) -> None:
+    """List the positive hinges. Each is written and then kept or not, as a branch would be slow."""
+    place, n_losses = np.uint64(0), losses.shape[1]
+    for row in range(len(losses)):
+        for level in range(len(thresholds)):
+            for k in range(n_losses):
+                excess = losses[row, k] - thresholds[level, k]
+                columns[place], values[place] = level * n_losses + k, excess * scales[level, k]
+                place += np.uint64(losses[row, k] > thresholds[level, k])
 
 
 @inner

@@ -68,9 +68,16 @@ def most_hinges(n_variables: int, n_own: int, tail_sizes: TailSizes, *, far: boo
 
 
 def fit_hinges(
-    sample: Rows, scaling: Scaling, directions: Directions, tail_sizes: TailSizes
+    sample: Rows,
+    scaling: Scaling,
+    directions: Directions,
+    tail_sizes: TailSizes,
+    moments: Floats | None = None,
 ) -> Hinges:
-    """Place hinges on a weighted sample, scaled so that their errors are relative ones of CVaR."""
+    """Place hinges on a weighted sample, scaled so that their errors are relative ones of CVaR.
+
+    Given the panel's standardised `moments`, each direction is moved to their mean and variance.
+    """
     points, weights = scaling.standardise(sample.values), sample.weights / sample.weights.sum()
     vectors, tails = directions.vectors, np.array(tail_sizes.sizes)
     resample = Rows(sample.positions, points, weights).resampled(tuning.QUANTILE_ROWS)
@@ -98,7 +105,20 @@ def fit_hinges(
     cvars[:, spreads <= 1e-7 * np.linalg.norm(vectors, axis=1)] = np.inf
     emphasis = np.array(tail_sizes.emphasis) / np.sum(tail_sizes.emphasis)
     scales = np.sqrt(np.outer(emphasis, directions.shares)) / (tails[:, None] * cvars)
+    if moments is not None:
+        centres = vectors @ (weights @ points)
+        ratios = _variances(moments, vectors) / np.maximum(variances - centres**2, 1e-300)
+        # A larger gap comes from a rare event that the sample missed, which no scaling restores.
+        stretches = np.sqrt(np.clip(ratios, 0.8, 1.25))
+        thresholds, means = (thresholds - centres) * stretches, means * stretches
     return Hinges(Projection(scaling, vectors), tails, thresholds, means, scales)
+
+
+def _variances(moments: Floats, vectors: Floats) -> Floats:
+    """Return the variance along each vector, from the moments up to degree 2 around the mean."""
+    upper = np.zeros((vectors.shape[1],) * 2)
+    upper[np.triu_indices(len(upper))] = moments[len(upper) + 1 :]
+    return 2 * np.einsum("ij,ij->i", vectors @ upper, vectors) - vectors**2 @ upper.diagonal()
 
 
 def portfolio_tails(points: Floats, weights: Floats, vectors: Floats, tails: Floats) -> Floats:

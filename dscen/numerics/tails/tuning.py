@@ -78,12 +78,23 @@ SURE_DRAW = 0.5
 
 # Large counts
 
-LARGE_COUNT, LARGE_COUNT_PER_MEAN = 6000, 10
-"""From so many atoms, and so many for each held mean, a sample does as well as a search."""
-PART_PER_MEAN = 3
-"""Each part keeps its own sums of the held means, so it needs several atoms for each."""
-CHANGE_PRICE = 0.1
-"""Changing every weight by its own size costs this share of the error that a sample has."""
+ATOMS_PER_MEAN, ATOMS_PER_VARIABLE = 3, 40
+"""Beyond one part, and so many atoms for each held mean and each variable, a polished sample does
+as well as a search."""
+STEEPNESS, STEEP_COUNTS = (1.25, 1.0), (2000, 8000)
+"""A sample is drawn by a power of the importance, which falls between these counts. A small one
+needs its rows in the tails. A large one has enough there."""
+FAR_STEEPNESS = 1.4
+"""For far levels or a `loss`, no count has enough."""
+SPARE_ROWS = 2000
+"""A sample starts with so many rows more than its count."""
+POLISHED_ROWS, POLISH_RANGE = 16_000, (3, 14)
+"""It is polished until the counts add up to this, but within this range. The smaller the count,
+the more it matters which rows stay."""
+CHANGE_PRICE = 0.3
+"""A polish pays this share of what a random change of the same size would add to the cost."""
+EXACT_SET_SHARE = 0.1
+"""An exact set that joins a sample starts with this part of the weight of as many drawn rows."""
 
 # Levels other than the default ones
 
@@ -136,5 +147,9 @@ NEIGHBOURHOOD = 1.0
 """In standard deviations: a row this far from the one that it replaces has 1/e of that price."""
 LEAST_ERROR = 1e-8
 """Without this floor, weights would be free to move once the error is 0."""
+ANCHOR_STIFFNESS = 10.0
+"""In a polish, an earlier row's weight is this many times as dear to change as a new one's."""
+RENEWED_SHARE = 0.01
+"""At least this share of a large set is drawn anew, in place of the rows that count least."""
 LEAST_TILT = 0.01
 """A tilt that leaves a row less than this share of its weight has in effect dropped it."""

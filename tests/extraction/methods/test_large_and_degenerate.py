@@ -16,7 +16,6 @@ X = np.random.default_rng(0).standard_t(5, (6000, 3)) @ np.triu(np.ones((3, 3)))
 
 @pytest.fixture
 def _small_counts_are_large(monkeypatch):
-    monkeypatch.setattr(tuning, "LARGE_COUNT", 500)
     monkeypatch.setattr(tuning, "LARGEST_PART", 200)
 
 
@@ -30,7 +29,7 @@ def _no_search(monkeypatch):
 def test_a_large_count_is_an_exact_sample_that_keeps_the_tails(keep):
     found = dscen.extract(X, n_scenarios=600, keep=keep)
     oracles.assert_exact_rows(found, X, 1)
-    assert 570 <= len(found) <= 600
+    assert len(found) == 600
     assert np.isin(keep, found.rows).all()
     # A sample that is only tilted is off by about 1 %.
     assert max(oracles.tail_errors(X, found.points, found.weights)) < 0.004
@@ -44,6 +43,58 @@ def test_a_large_count_of_weighted_rows_is_the_same_on_any_threads():
     oracles.assert_exact_rows(found, X, 1, weights)
     with dask.config.set(scheduler="threads", num_workers=3):
         assert np.array_equal(dscen.extract(panel, n_scenarios=600).weights, found.weights)
+
+
+@pytest.mark.usefixtures("_no_search")
+def test_a_large_count_holds_features_that_a_sample_would_miss():
+    def features(x):
+        return np.column_stack([np.maximum(x - 1, 0), np.isin(x[:, 0], X[:8, 0])[:, None] * x])
+
+    found = dscen.extract(X, n_scenarios=1100, features=features)
+    oracles.assert_exact_rows(found, X, 1)
+    assert len(found) == 1100
+    assert found.weights @ features(found.points) == pytest.approx(features(X).mean(axis=0), 1e-9)
+
+
+@pytest.mark.usefixtures("_no_search")
+def test_a_large_start_stays_and_takes_in_a_crash():
+    earlier = dscen.extract(X[:5800], n_scenarios=1100)
+    x = np.vstack([X[100:], [-40.0, -70.0, -110.0]])
+    later = dscen.extract(x, n_scenarios=1100, start=earlier)
+    oracles.assert_exact_rows(later, x, 1)
+    _, old, new = np.intersect1d(earlier.rows - 100, later.rows, return_indices=True)
+    assert len(later) == 1100
+    assert len(old) == later.stats["n_carried"] >= 0.97 * np.sum(earlier.rows >= 100)
+    assert np.median(np.abs(later.weights[new] / earlier.weights[old] - 1)) < 0.1
+    assert later.rows[-1] == len(x) - 1
+    assert max(oracles.tail_errors(x, later.points, later.weights)) < 0.004
+
+
+@pytest.mark.usefixtures("_no_search")
+def test_a_small_start_grows_to_a_large_count():
+    earlier = dscen.extract(X, tails=False)
+    later = dscen.extract(X, n_scenarios=1100, start=earlier)
+    assert (len(later), later.stats["n_carried"], later.exact) == (1100, len(earlier), True)
+    assert max(oracles.tail_errors(X, later.points, later.weights)) < 0.004
+
+
+@pytest.mark.usefixtures("_small_counts_are_large", "_no_search")
+def test_a_large_count_of_a_table_of_losses_keeps_the_year_without_one():
+    x = np.maximum(np.random.default_rng(0).standard_t(3, (20_000, 12)) - 3, 0)
+    x = np.hstack([x, np.minimum(x, 2)])
+    found = dscen.extract(x, n_scenarios=1000)
+    assert len(found) == 1000
+    assert found.stats["exact_degree"] == 2
+    assert found.weights[~found.points.any(axis=1)] == pytest.approx([np.mean(~x.any(axis=1))])
+
+
+@pytest.mark.usefixtures("_no_search")
+def test_a_large_count_brings_close_the_moments_that_it_cannot_hold():
+    x = np.random.default_rng(0).standard_t(9, (8000, 12))
+    found = dscen.extract(x, order=2, n_scenarios=1100)
+    assert (len(found), found.stats["exact_degree"]) == (1100, 2)
+    drawn = dscen.Scenarios(points=x[:1100], weights=np.full(1100, 1 / 1100))
+    assert found.moment_error < 0.2 * dscen.check(drawn, x, order=2).moment_error
 
 
 @pytest.mark.usefixtures("_small_counts_are_large")

@@ -31,6 +31,7 @@ def test_the_implicit_moment_cost_is_that_of_the_explicit_monomials(width, order
     cost = CostSum([MomentCost(x, scaling, aim, prices), VectorCost(lambda i: np.sin(x[i]))])
     gram = cost.given(fixed, free.sum())(np.arange(n_fixed, 9))
     assert free @ gram @ free == pytest.approx(expected)
+    assert weights @ cost.products(np.arange(9))(weights) == pytest.approx(expected, rel=1e-4)
 
 
 @given(st.integers(0, 5), st.integers(0, 999))
@@ -60,6 +61,14 @@ def test_hinges_cost_their_squared_errors_and_a_failed_loss_nothing(n_fixed, has
     fixed, free = chosen[:n_fixed], chosen[n_fixed:]
     gram = cost.given(fixed, free.weights.sum())(free.indices)
     assert free.weights @ gram @ free.weights == pytest.approx(np.sum(errors**2))
+    slopes = cost.products(chosen.indices)(chosen.weights)
+    assert chosen.weights @ slopes == pytest.approx(np.sum(errors**2))
+
+
+def test_very_long_vectors_keep_their_inner_products_nearly():
+    vectors = 1 + np.random.default_rng(0).standard_normal((5, 9000))
+    times = VectorCost(lambda i: vectors[i]).products(np.arange(5))
+    assert times(np.eye(5)[0]) == pytest.approx(vectors @ vectors[0], rel=0.15)
 
 
 def test_the_anchor_cost_is_the_mean_squared_relative_change():
