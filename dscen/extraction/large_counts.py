@@ -9,11 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from dscen.engine.passes import MOST_MOMENTS
 from dscen.extraction.chooser import Choice
 from dscen.extraction.costs import ScenarioCosts
 from dscen.numerics import steps
 from dscen.numerics.arrays import Floats, Integers
-from dscen.numerics.moments.monomials import EXACT
+from dscen.numerics.moments.monomials import EXACT, n_monomials
 from dscen.numerics.rows import Selection, systematic_sample
 from dscen.numerics.streams import Stream
 from dscen.numerics.tails import tuning
@@ -22,10 +23,14 @@ from dscen.numerics.threads import sharing, strips
 _NO_ROWS = Selection.of([], 0.0)
 
 
-def is_large(count: int, rank: int, width: int) -> bool:
-    """Tell whether so many atoms are better drawn than searched for."""
-    for_means, for_variables = tuning.ATOMS_PER_MEAN * rank, tuning.ATOMS_PER_VARIABLE * width
-    return count > max(tuning.LARGEST_PART, for_means, for_variables)
+def is_large(count: int, rank: int, width: int, order: int, *, holds_all: bool) -> bool:
+    """Tell whether so many atoms are better drawn than searched for, given the held means' rank."""
+    least = max(tuning.LARGEST_PART, tuning.ATOMS_PER_MEAN * rank)
+    if holds_all:
+        return count > least
+    # Moments that a larger count would hold must come close, and a search brings them closer.
+    is_out_of_reach = n_monomials(width, 2 * order) > MOST_MOMENTS
+    return is_out_of_reach and count > max(least, tuning.ATOMS_PER_TERM * n_monomials(width, order))
 
 
 def sample_sizes(count: int) -> list[int]:
@@ -43,7 +48,8 @@ def polished_sample(
     Nearly all `anchors` are in that sample, near their weights.
     """
     scan, size = choice.scan, costs.chooser.most_atoms(choice)
-    if not is_large(size, choice.kernel.basis.rank, len(scan.scaling.scale)):
+    rank, width = choice.kernel.basis.rank + scan.terms.n_features, len(scan.scaling.scale)
+    if not is_large(size, rank, width, scan.order, holds_all=choice.degree == 2 * scan.order):
         return None
     if scan.fits_in(size + len(scan.kept)) or not len(choice.atoms) or choice.gap > EXACT:
         return None
@@ -55,7 +61,7 @@ def polished_sample(
 
 
 class _Sampler:
-    """Draws `size` atoms for a choice, with chances that favour the rows that matter to the cost."""
+    """Draws `size` atoms for a choice, and favours the rows that matter to the cost."""
 
     def __init__(self, costs: ScenarioCosts, choice: Choice, size: int, *, is_anchored: bool):
         self._chooser, self._choice, self._size = costs.chooser, choice, size

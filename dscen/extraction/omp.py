@@ -215,7 +215,7 @@ def job_of(job: Job, options: Options, n_groups: int = 1) -> Job:
     )
     if options.equal_weights:
         return equal_job(job, size)
-    if is_large(size, held, width):
+    if is_large(size, held, width, options.order, holds_all=held == counts[0]):
         # The memory stays that of a search, which takes over if no tilt exists.
         return replace(job, sample_sizes=sample_sizes(size))
     return job

@@ -107,7 +107,7 @@ class Thinning:
         # A row moves the less, the likelier it was to be drawn: a sure one keeps its weight.
         importance = scan.importance(scan.sample.values)
         rows = self._tilted(scan, scan.sample, (1 - scan.sample_chances) / importance)
-        return rows if scan.gap(self.degree, rows) <= _GOAL else None
+        return rows if len(rows) <= self.size and scan.gap(self.degree, rows) <= _GOAL else None
 
     def of_groups(self, shares: Floats, n_rows: Integers) -> list["Thinning"]:
         """Share the size among groups: first for their means, then for their other moments."""
@@ -149,11 +149,12 @@ class Thinning:
         if len(rows) <= self.size and scan.gap(self.degree, rows) <= reachable:
             return rows, self.degree
         count = min(self.size, max(tuning.LARGEST_PART, 2 * len(exact)))
-        warn(
-            f"No weights gave a sample of {len(scan.sample):,} rows the exact moments, so the "
-            f"sketch has only up to {count:,} chosen rows, and its far tails are rougher. A few "
-            "rows outweigh all others in the highest moments: a lower order avoids that."
-        )
+        if count < self.size:
+            warn(
+                f"No weights gave a sample of {len(scan.sample):,} rows the exact moments, so the "
+                f"sketch has only up to {count:,} chosen rows, and its far tails are rougher. A "
+                "few rows outweigh all others in the highest moments: a lower order avoids that."
+            )
         return self._chosen(scan, count, read_again)
 
     def _tilted(self, scan: Scan, rows: Rows, mobility: Floats) -> Rows:

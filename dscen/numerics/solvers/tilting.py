@@ -4,7 +4,7 @@ Each weight w becomes w·exp(a·h(x)), where h is a combination of the terms and
 *mobility*. The h that gives the means minimises a convex function, so Newton's method finds it.
 Its steps are solved by conjugate gradients, which need only products with the rows' terms.
 
-A *polish* is one such step that also lowers a quadratic cost, by changes that leave the means alone.
+A *polish* is one such step that also lowers a quadratic cost, by changes that keep the means.
 """
 
 from collections.abc import Callable
@@ -36,7 +36,7 @@ _LEAST_EXPONENT = -4.0
 
 
 class Tilting:
-    """Changes the weights of some rows. Those of mobility 0 keep theirs, and a weight of 0 stays."""
+    """Changes the weights of some rows, but for those whose mobility or weight is 0."""
 
     def __init__(self, terms: Terms, rows: Floats, mobility: Floats, means: Floats):
         self._terms, self._rows, self._mobility, self._means = terms, rows, mobility, means

@@ -78,9 +78,10 @@ SURE_DRAW = 0.5
 
 # Large counts
 
-ATOMS_PER_MEAN, ATOMS_PER_VARIABLE = 3, 40
-"""Beyond one part, and so many atoms for each held mean and each variable, a polished sample does
-as well as a search."""
+ATOMS_PER_MEAN = 3
+"""Beyond one part, and so many atoms for each held mean, a sample does as well as a search."""
+ATOMS_PER_TERM = 40
+"""Where moments are priced, it also needs so many for each monomial up to half their degree."""
 STEEPNESS, STEEP_COUNTS = (1.25, 1.0), (2000, 8000)
 """A sample is drawn by a power of the importance, which falls between these counts. A small one
 needs its rows in the tails. A large one has enough there."""

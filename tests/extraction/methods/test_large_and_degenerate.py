@@ -89,12 +89,16 @@ def test_a_large_count_of_a_table_of_losses_keeps_the_year_without_one():
 
 
 @pytest.mark.usefixtures("_no_search")
-def test_a_large_count_brings_close_the_moments_that_it_cannot_hold():
-    x = np.random.default_rng(0).standard_t(9, (8000, 12))
-    found = dscen.extract(x, order=2, n_scenarios=1100)
-    assert (len(found), found.stats["exact_degree"]) == (1100, 2)
+def test_a_large_count_brings_close_the_covariances_of_a_wide_panel(monkeypatch):
+    monkeypatch.setattr(tuning, "ATOMS_PER_TERM", 6)
+    x = np.random.default_rng(0).standard_normal((6000, 160))
+    x *= np.random.default_rng(1).lognormal(0, 0.3, (6000, 1))
+    x += x[:, :1] + x[:, 1:2] * (np.arange(160) % 2)
+    found = dscen.extract(x, n_scenarios=1100)
+    assert (len(found), found.stats["exact_degree"]) == (1100, 1)
+    # A sample that is only tilted has three quarters of a random one's error.
     drawn = dscen.Scenarios(points=x[:1100], weights=np.full(1100, 1 / 1100))
-    assert found.moment_error < 0.2 * dscen.check(drawn, x, order=2).moment_error
+    assert found.moment_error < 0.4 * dscen.check(drawn, x).moment_error
 
 
 @pytest.mark.usefixtures("_small_counts_are_large")
