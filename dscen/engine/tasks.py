@@ -23,6 +23,7 @@ from dscen.engine.schedulers import IN_THIS_PROCESS, threads_of
 from dscen.engine.statistic import Partial, Statistic
 from dscen.engine.work import Work, stop_if_abandoned
 from dscen.errors import DscenError
+from dscen.io.parallel import AHEAD_BYTES, MOST_AHEAD
 from dscen.numerics.arrays import Integers
 from dscen.numerics.threads import single_threaded_blas
 
@@ -91,7 +92,10 @@ class Pass:
 
     def totals(self, get: Any, total: Subtotal | None, report: Callable[[Subtotal], None]) -> None:
         """Read the rows after `total` on the scheduler `get`, and `report` each running total."""
-        early = _EarlyReads(threads_of(get) if get in IN_THIS_PROCESS else 0)
+        # Short tasks, such as those of a first look, share the room of one that fetches ahead.
+        task_bytes = self.source.block_bytes * max(map(len, self.tasks))
+        per_thread = int(np.clip(AHEAD_BYTES / task_bytes, 1, MOST_AHEAD))
+        early = _EarlyReads(per_thread * threads_of(get) if get in IN_THIS_PROCESS else 0)
 
         def item(numbers: range) -> Any:
             start, stop = self.source.bounds[[numbers.start, numbers.stop]].tolist()
@@ -182,9 +186,9 @@ class _EarlyReads:
             own = (self._started if number in self._started else self._waiting).pop(number)
         own = iter(own)
         with self._lock:
-            later = next((other for other in self._waiting if other > number), None)
-            if later is not None and len(self._started) < self._most:
+            later = (other for other in self._waiting if other > number)
+            for other in list(itertools.islice(later, self._most - len(self._started))):
                 with suppress(Exception):  # It fails again in its own turn, and is reported then.
-                    self._started[later] = iter(self._waiting[later])
-                    del self._waiting[later]
+                    self._started[other] = iter(self._waiting[other])
+                    del self._waiting[other]
         yield from own

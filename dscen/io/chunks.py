@@ -19,43 +19,44 @@ Cell: TypeAlias = tuple[int, ...]
 
 
 def covering(selection: Selection) -> tuple[slice, ...]:
-    return tuple(
-        along if isinstance(along, slice) else slice(int(along[0]), int(along[-1]) + 1)
-        for along in selection
-    )
+    return tuple(map(_cover, selection))
 
 
-def cells_of(selection: Selection, grid: Grid) -> list[Cell]:
-    """Return the chunks that hold some of the selection."""
-    return list(itertools.product(*map(overlaps, selection, grid)))
+def _cover(along: Along) -> slice:
+    return along if isinstance(along, slice) else slice(int(along[0]), int(along[-1]) + 1)
 
 
-def assemble(selection: Selection, grid: Grid, chunks: Iterator[NDArray[Any]]) -> NDArray[Any]:
-    """Join a selection from the next chunks, which are those of `cells_of`.
+class Overlap:
+    """The chunks that hold some of a selection, and what is wanted of each."""
 
-    A range inside one chunk is a view of it.
-    """
-    return _joined(list(map(overlaps, selection, grid)), (), chunks)
+    def __init__(self, selection: Selection, grid: Grid):
+        self._axes = list(map(overlaps, selection, grid))
 
+    def cells(self) -> Iterator[Cell]:
+        return itertools.product(*self._axes)
 
-def _joined(axes: list[dict[int, Along]], inside: Selection, chunks: Iterator[Any]) -> NDArray[Any]:
-    if (axis := len(inside)) == len(axes):
-        values = next(chunks)
-        for axis, along in enumerate(inside):
-            values = values[(slice(None),) * axis + (along,)]
-        return values
-    slabs = [_joined(axes, (*inside, along), chunks) for along in axes[axis].values()]
-    if len(slabs) == 1:
-        return slabs[0]
-    if axis == 1 and len(axes) == 2 and slabs[0].shape[1] < 8:
-        # Thin columns are copied far faster where each is contiguous.
-        return np.vstack([slab.T for slab in slabs]).T
-    return np.concatenate(slabs, axis)
+    def assemble(self, chunks: Iterator[NDArray[Any]], inside: Selection = ()) -> NDArray[Any]:
+        """Join the selection from the next chunks, which are those of `cells`.
+
+        A range inside one chunk is a view of it. `inside` is what is wanted along the first axes.
+        """
+        if (axis := len(inside)) == len(self._axes):
+            values = next(chunks)
+            for axis, along in enumerate(inside):
+                values = values[(slice(None),) * axis + (along,)]
+            return values
+        slabs = [self.assemble(chunks, (*inside, along)) for along in self._axes[axis].values()]
+        if len(slabs) == 1:
+            return slabs[0]
+        if axis == 1 and len(self._axes) == 2 and slabs[0].shape[1] < 8:
+            # Thin columns are copied far faster where each is contiguous.
+            return np.vstack([slab.T for slab in slabs]).T
+        return np.concatenate(slabs, axis)
 
 
 def overlaps(along: Along, edges: Sequence[int]) -> dict[int, Along]:
     """Return the number of each chunk that is met along an axis, with what is wanted of it."""
-    (cover,), found = covering((along,)), dict[int, Along]()
+    cover, found = _cover(along), dict[int, Along]()
     for number in range(bisect_right(edges, cover.start) - 1, bisect_left(edges, cover.stop)):
         start, stop = edges[number], edges[number + 1]
         if isinstance(along, slice) and start < stop:

@@ -276,7 +276,8 @@ class Location:
 
     def _fetch(self, path: str, start: int, end: int | None) -> bytes:
         if self.is_local and (start, end) == (0, None):
-            return Path(path).read_bytes()  # fsspec would double the time to read a small chunk.
+            with io.FileIO(path) as file:  # fsspec would double the time to read a small chunk.
+                return file.readall()
         # For a whole object, s3fs would first ask for its size. So it is always asked for a range.
         first = start if start or self._uses("s3", "s3a") else None
         try:

@@ -10,6 +10,8 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 MOST_AHEAD = 32
+AHEAD_BYTES = 48 * 2**20
+"""What one task fetches ahead: a core takes about a tenth of a second to work through as much."""
 
 
 def ordered_map(

@@ -23,15 +23,12 @@ from numcodecs import blosc, zstd
 from numpy.typing import NDArray
 
 from dscen.errors import DscenError
-from dscen.io.chunks import Cell, Selection, assemble, cells_of
+from dscen.io.chunks import Cell, Overlap, Selection
 from dscen.io.location import WEB
-from dscen.io.parallel import MOST_AHEAD, ordered_map
+from dscen.io.parallel import AHEAD_BYTES, MOST_AHEAD, ordered_map
 from dscen.io.redaction import redact
 from dscen.io.zarr_files import Files, StoreFiles, unwrapped
 from dscen.io.zarr_nodes import AbsentChunkError, Node, blosc_length
-
-AHEAD_BYTES = 48 * 2**20
-"""What one task fetches ahead: a core takes about a tenth of a second to work through as much."""
 
 _NOT_STORED = 2**64 - 1
 """The start and the length, in a shard's index, of a chunk that is absent."""
@@ -78,16 +75,18 @@ class ZarrArray:
 
         From a distant store the requests start at once, within this share of `AHEAD_BYTES`.
         """
+        # Planning all at once is several times as fast as between chunks, which empty the cache.
+        overlaps = [Overlap(selection, self._grid) for selection in selections]
         shard_at = lru_cache(MOST_AHEAD)(self._shard_at)
         requests = (
             partial(self._fetch, key, shard_at(key), cells)
-            for selection in selections
-            for key, cells in self._requests(selection)
+            for overlap in overlaps
+            for key, cells in self._requests(overlap)
         )
-        ahead = self._requests_ahead(selections[0], share) if selections else 0
+        ahead = self._requests_ahead(overlaps[0], share) if overlaps else 0
         answers = ordered_map(call, requests, ahead) if ahead else map(call, requests)
         chunks = chain.from_iterable(answers)
-        return (assemble(selection, self._grid, chunks) for selection in selections)
+        return (overlap.assemble(chunks) for overlap in overlaps)
 
     def read_bytes(self, share: float) -> tuple[int, int]:
         """Return the memory of one read beyond its result, and that of the requests ahead."""
@@ -144,15 +143,15 @@ class ZarrArray:
         is_shard = self._plain and self._holds_shards
         return _Shard(self.files, key, self._per_file, self._is_index_first) if is_shard else None
 
-    def _requests(self, selection: Selection) -> list[tuple[str, list[Cell]]]:
+    def _requests(self, overlap: Overlap) -> list[tuple[str, list[Cell]]]:
         """Return the selection's chunks, with those together that follow each other in a file."""
-        files = groupby(cells_of(selection, self._grid), self._key)
+        files = groupby(overlap.cells(), self._key)
         return [(key, list(cells)) for key, cells in files]
 
-    def _requests_ahead(self, selection: Selection, share: float) -> int:
+    def _requests_ahead(self, overlap: Overlap, share: float) -> int:
         if not self.files.is_distant or self._chunk_bytes > AHEAD_BYTES:
             return 0
-        request = self._chunk_bytes * max(len(cells) for _, cells in self._requests(selection))
+        request = self._chunk_bytes * max(len(cells) for _, cells in self._requests(overlap))
         return min(max(1, int(share * AHEAD_BYTES) // request), MOST_AHEAD)
 
     def _fetch(self, key: str, shard: "_Shard | None", cells: list[Cell]) -> Iterable[NDArray[Any]]:

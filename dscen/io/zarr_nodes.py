@@ -20,6 +20,7 @@ Node: TypeAlias = Any
 """One of Zarr's arrays or groups, on a `StrictStore` of its own files."""
 
 _DOCUMENTS = ("zarr.json", ".zarray", ".zgroup", ".zmetadata", ".zattrs")
+_NO_MEMBERS = (*_DOCUMENTS, "", "..")
 
 
 class AbsentChunkError(DscenError):
@@ -102,7 +103,10 @@ def members_of(group: Node) -> dict[str, Node | None]:
     A member that only the consolidated metadata still has is `None`.
     """
     files, consolidated = group.store.files, group.metadata.consolidated_metadata
-    known = list(consolidated.metadata) if consolidated else []
+    known = [n for n in consolidated.metadata if n not in _NO_MEMBERS] if consolidated else []
+    mapped: Any = ordered_map if files.is_distant else map
+    # The requests for the known members are under way while the group is listed.
+    opened = mapped(open_node, [files / name for name in known])
     try:
         listed = files.children()
     except DscenError:
@@ -110,9 +114,9 @@ def members_of(group: Node) -> dict[str, Node | None]:
         if not known:
             raise
         listed = []
-    names = [name for name in dict.fromkeys(known + listed) if name not in (*_DOCUMENTS, "", "..")]
-    nodes = (ordered_map if files.is_distant else map)(open_node, [files / n for n in names])
-    members = dict(zip(names, nodes, strict=True))
+    new = [name for name in dict.fromkeys(listed) if name not in (*known, *_NO_MEMBERS)]
+    nodes = [*opened, *mapped(open_node, [files / name for name in new])]
+    members = dict(zip(known + new, nodes, strict=True))
     # Chunks without metadata: leaving the variable out would hide a broken copy.
     if bare := [name for name in known if members[name] is None and name in listed]:
         raise DscenError(f"{files / bare[0]} has lost its metadata. Copy the store again.")

@@ -1,6 +1,7 @@
 """What every kind of input offers to a panel."""
 
 import copy
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
@@ -85,6 +86,8 @@ class Source(ABC):
     """What else the user may do about missing values, beside leaving out their rows."""
     is_cube: bool = False
     """Whether the rows come from arrays, and not from a table."""
+    block_bytes: float = math.inf
+    """About how much is fetched for one block, with the columns that are not wanted, if known."""
 
     def described(self, **changes: Any) -> Self:
         """Return a source with the same blocks, but another name or other notes or labels."""

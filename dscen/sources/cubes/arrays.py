@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from dscen.engine.panel.facts import Facts
 from dscen.errors import DscenError
 from dscen.io import Location, StorageError
-from dscen.io.chunks import Grid, Selection, assemble, cells_of, covering
+from dscen.io.chunks import Grid, Overlap, Selection, covering
 from dscen.io.stamps import Unverifiable
 from dscen.io.zarr_files import Files, files_of, locations_of
 from dscen.numerics.arrays import Integers
@@ -205,7 +205,7 @@ class DaskField(Field):
         return []
 
     def reader(self, selections: Sequence[Selection]) -> Delayed:
-        cells = sorted({cell for own in selections for cell in cells_of(own, self._edges)})
+        cells = sorted({cell for own in selections for cell in Overlap(own, self._edges).cells()})
         # Dask would search plain arguments for its own objects, entry by entry.
         make = dask.delayed(partial(_reader_of_chunks, self._edges, cells), traverse=False)
         return make(*(self._chunks[cell] for cell in cells))
@@ -299,4 +299,5 @@ def _reader_of_chunks(edges: Grid, cells: list[tuple[int, ...]], *chunks: Any) -
 
 
 def _from_chunks(edges: Grid, chunks: dict[Any, Any], selection: Selection) -> NDArray[Any]:
-    return assemble(selection, edges, (chunks[cell] for cell in cells_of(selection, edges)))
+    overlap = Overlap(selection, edges)
+    return overlap.assemble(chunks[cell] for cell in overlap.cells())

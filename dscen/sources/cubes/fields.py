@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from dscen.engine.panel import even_bounds
 from dscen.engine.panel.facts import Facts, digest_of_arrays
 from dscen.errors import DscenError
-from dscen.io.chunks import Selection, assemble, covering
+from dscen.io.chunks import Overlap, Selection, covering
 from dscen.io.layout import BLOCK_BYTES
 from dscen.numerics.arrays import Integers
 from dscen.sources.cubes.decoding import TAKE_AS_NUMBERS, Decoder
@@ -217,7 +217,7 @@ def in_turn(
 def from_window(window: NDArray[Any], cover: Sequence[slice], selection: Selection) -> NDArray[Any]:
     """Select from an array of which only this window, at `cover`, is at hand."""
     grid = [(along.start, along.stop) for along in cover]
-    return unmasked(assemble(selection, grid, iter([window])))
+    return unmasked(Overlap(selection, grid).assemble(iter([window])))
 
 
 def _take_points(values: NDArray[Any], points: Points) -> NDArray[Any]:

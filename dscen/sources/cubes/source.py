@@ -52,7 +52,7 @@ class CubeSource(Source):
         super().__init__(
             name=cube.name,
             variables=stacking.variables,
-            bounds=self._cut.bounds(),
+            bounds=(bounds := self._cut.bounds()),
             weighted=len(columns) > len(stacking.variables),
             label_names=stacking.labels,
             column_names=tuple(dict.fromkeys([*stacking.labels, *stacking.columns])),
@@ -60,6 +60,7 @@ class CubeSource(Source):
             locations=cube.locations,
             origins={key: c.field.name for key, c in stacking.columns.items() if c.field.name},
             is_cube=True,
+            block_bytes=8 * sum(math.prod(field.shape) for field in arrays) / (len(bounds) - 1),
         )
 
     def blocks(self, first: int, last: int) -> Iterable[Any] | Delayed:
