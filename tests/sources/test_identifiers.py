@@ -32,6 +32,24 @@ def test_an_id_is_a_label_unless_it_is_asked_for(tmp_path, name):
         assert extracted(source, variables=["loss", name]).variables == ("loss", name)
 
 
+@pytest.mark.parametrize(("separator", "decimal", "thousands"), [",.,", ";,.", ";, ", "\t.'"])
+def test_an_id_may_have_its_digits_in_groups(tmp_path, separator, decimal, thousands):
+    ids = [f"{n:,}".replace(",", thousands) for n in 7 * WHOLE]
+    prices = [f"{n + 1000:,}".replace(",", decimal) for n in WHOLE]
+    frame = BASE.assign(sic=ids, KEY=prices)
+    frame.to_csv(tmp_path / "a.csv", index=False, sep=separator, decimal=decimal)
+    panel = dscen.open_panel(tmp_path / "a.csv")
+    assert (panel.variables, panel.source.label_names) == (("loss", "KEY"), ("name", "sic"))
+    found = extracted(tmp_path / "a.csv", variables=["sic", "KEY"])
+    assert_allclose(found.mean(), [7 * WHOLE.mean(), 1 + WHOLE.mean() / 1000])
+
+
+def test_a_spreadsheets_dates_are_a_label_but_other_times_are_not():
+    frame = BASE.assign(time=44991 + np.arange(N) / 24, wait_time=44991 + WHOLE / 24)
+    assert dscen.open_panel(frame).variables == ("loss", "wait_time")
+    assert extracted(frame, variables=["loss", "time"]).variables == ("loss", "time")
+
+
 def test_counts_indicators_and_prices_are_variables():
     whole = ["n_trials", "claim_count", "price", "bid", "paid", "trips_per_year", "price index"]
     frame = BASE.assign(**{name: RNG.integers(2, 900, N) for name in whole})

@@ -9,6 +9,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -22,7 +23,8 @@ from dscen.sources.tables.cells import USUAL_MARKS, as_text, gather_evidence, is
 from dscen.sources.tables.columns import EMPTY, IDS, NUMBERS, Dates, guess_kinds, may_identify
 from dscen.sources.tables.options import flag
 from dscen.sources.tables.source import Table
-from dscen.sources.times.column_names import words_of
+from dscen.sources.times.column_names import speaks_of_time, words_of
+from dscen.sources.times.dates import day_number_clock
 from dscen.sources.times.grammar import COMPACT_DATE
 
 _WEIGHT_NAME = re.compile(r"(?:.* )?(?:weights?|probabilit(?:y|ies)|probs?)")
@@ -63,7 +65,7 @@ def unnamed_weights(name: str, owner: str, reason: str) -> DscenError:
 
 
 def with_settled_variables(panel: Panel, *, is_copied: bool = False) -> Panel:
-    """Make labels of counters and constant weights, and refuse columns whose role is open.
+    """Make labels of counters, days and constant weights. Refuse columns whose role is open.
 
     A panel that `is_copied` keeps what may be weights, for whoever opens the copy to settle.
     A table's reader has made labels of its ids already, but a cube's has not.
@@ -76,6 +78,8 @@ def with_settled_variables(panel: Panel, *, is_copied: bool = False) -> Panel:
             labels[name] = f'Column "{name}" holds one weight for all rows, so it is no variable.'
         elif name.lower() in _COUNTER_NAMES and not source.is_cube and _counts_rows(panel, name):
             labels[name] = f'Column "{name}" counts the rows, so it is no variable.'
+        elif not source.is_cube and speaks_of_time(name) and _counts_days(panel, name):
+            labels[name] = f'Column "{name}" holds a spreadsheet\'s dates, so it is no variable.'
         elif source.is_cube and may_identify(name) and _holds_ids(panel, name):
             labels[name] = f'Column "{name}" holds {IDS.name}, so it is no variable.'
     variables = [name for name in panel.variables if name not in labels]
@@ -120,6 +124,11 @@ def _is_constant_weight(panel: Panel, name: str, is_copied: bool) -> bool:
 def _counts_rows(panel: Panel, name: str) -> bool:
     first = next(_column(panel, name))
     return len(first) >= _LEAST_COUNT and first[0] in (0, 1) and bool((np.diff(first) == 1).all())
+
+
+def _counts_days(panel: Panel, name: str) -> bool:
+    first = pd.Series(next(_column(panel, name)))
+    return len(first) >= _LEAST_COUNT and day_number_clock(panel.source, name, first) is not None
 
 
 def refuse_dates_in_floats(table: Table) -> None:

@@ -57,6 +57,8 @@ _WORDY = re.compile(r"[abcghj-mo-suvwxz/:_;|\t\"]", re.IGNORECASE)
 
 WHOLE = r"-?\d+(?:[.,]0)?|\d(?:\.\d+)?e\+1\d"
 """A whole number, as it is written or as a float becomes text."""
+GROUPED = {mark: rf"[1-9]\d{{0,2}}(?:[{mark} '’{_BLANKS}]\d{{3}})+" for mark in ".,"}
+"""A whole number with its digits in groups, where this mark is not the decimal one."""
 _KINDS_OF_NUMBER = {
     "digits": r"^\d+$",
     "zeros": r"^0(?:\.0)?$",
@@ -242,6 +244,7 @@ class Evidence:
     numbers     those that are a number in some style
     . and ,     numbers whose decimal mark can only be this one
     ?. and ?,   numbers such as 1.115 and 1,115, whose mark may be either kind
+    grouped.    numbers such as 2.021 or 2 021; and likewise with a comma
     formatted   numbers with anything beyond a sign, digits, one mark and an exponent
     quantities  text such as "12 kg" or "<0.5"
     flagged     text such as "2.1 p"
@@ -302,13 +305,14 @@ def _flag(cells: pa.Array, missing: MissingMarks) -> dict[str, Flags]:
 
     quantities = among(filled & ~numbers, _QUANTITY)
     formatted = among(numbers, r"[^0-9.,eE+-]|-$|[.,].*[.,]")
+    two_way = {mark: among(point & comma, re.escape(mark)) for mark in ".,"}
     return {
         "filled": filled,
         "numbers": numbers,
         ".": point & ~comma,
         ",": comma & ~point,
-        "?.": among(point & comma, r"\."),
-        "?,": among(point & comma, ","),
+        **{f"?{mark}": two_way[mark] for mark in ".,"},
+        **{f"grouped{m}": among(formatted | two_way[m], f"^{GROUPED[m]}$") for m in ".,"},
         "formatted": formatted,
         "booleans": among(filled & ~numbers, "(?i)^(?:true|false)$"),
         "totals": among(filled & ~numbers, TOTAL),

@@ -15,6 +15,7 @@ from dscen.numerics.arrays import Flags
 from dscen.phrases import excerpt, listing
 from dscen.sources.roles import Request, Roles, assign_roles
 from dscen.sources.tables.cells import (
+    GROUPED,
     SUMMARY,
     TOTAL,
     UNITS,
@@ -78,7 +79,10 @@ ROW_NAMES, IDS = Kind("row names"), Kind("ids or codes", WHOLE)
 
 def guess_kinds(evidence: Mapping[str, Evidence], leading: str | None) -> dict[str, Kind]:
     """Guess what each column holds. `leading` is the table's first column."""
-    kinds = {name: _kind(name, seen, name == leading) for name, seen in evidence.items()}
+    # A spreadsheet may have written an id as 2,021, which other columns show to be no fraction.
+    others = [mark for mark in ".," if not any(seen[mark] for seen in evidence.values())]
+    thousands = others[0] if len(others) == 1 else ""
+    kinds = {name: _kind(name, seen, name == leading, thousands) for name, seen in evidence.items()}
     # Without a year beside them, "mo" or "dd" may well be meant as variables.
     if any(kind.pattern == YEAR for kind in kinds.values()):
         coded = any(map(is_year_code, kinds))
@@ -89,7 +93,7 @@ def guess_kinds(evidence: Mapping[str, Evidence], leading: str | None) -> dict[s
     return kinds
 
 
-def _kind(name: str, seen: Evidence, leading: bool) -> Kind:
+def _kind(name: str, seen: Evidence, leading: bool, thousands: str) -> Kind:
     if not seen["filled"]:
         return EMPTY
     words = seen["filled"] - seen["numbers"]
@@ -107,7 +111,10 @@ def _kind(name: str, seen: Evidence, leading: bool) -> Kind:
         return Kind("Unix times", UNIX_TIME)
     if seen["zero_led"] and seen["digits"] == seen["numbers"]:
         return Kind("codes with leading zeros", r"[^.,]*")
-    return IDS if may_identify(name) and _identifies(name, seen) else NUMBERS
+    grouped = seen[f"grouped{thousands}"]
+    if not (may_identify(name) and _identifies(name, seen, grouped)):
+        return NUMBERS
+    return Kind(IDS.name, f"{WHOLE}|{GROUPED[thousands]}") if grouped else IDS
 
 
 def may_identify(name: str) -> bool:
@@ -117,19 +124,19 @@ def may_identify(name: str) -> bool:
     return bool(is_like_id) or sounds_like_calendar(name)
 
 
-def _identifies(name: str, seen: Evidence) -> bool:
+def _identifies(name: str, seen: Evidence, n_grouped: int) -> bool:
     """Only whole numbers count, as DAY and KEY are tickers too. An indicator does not."""
     if words_of(name).endswith((" year", " yr")) and not sounds_like_calendar(name):
         return seen.all_are("years")
     is_indicator = seen.all_are("binary") and 0 < seen["zeros"] < seen["binary"]
-    return seen.all_are("whole") and not is_indicator
+    return 0 < seen["whole"] + n_grouped == seen["filled"] - seen["totals"] and not is_indicator
 
 
 def with_some_variable(kinds: dict[str, Kind]) -> dict[str, Kind]:
     """Take ids for numbers after all if there is nothing else that could be meant."""
     if NUMBERS in kinds.values():
         return kinds
-    return {name: NUMBERS if kind == IDS else kind for name, kind in kinds.items()}
+    return {name: NUMBERS if kind.name == IDS.name else kind for name, kind in kinds.items()}
 
 
 def roles_of(
