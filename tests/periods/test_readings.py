@@ -432,3 +432,14 @@ def test_advice_on_files_in_the_shape_of_downloads(real_file):
         dscen.typical_periods(zones, 10, period=168)
     path = real_file("../cases/row_per_day.csv")
     assert_days(by_recipe(refusal(path, "24 columns"), pd.read_csv(path)), 30, 503.3347222)
+
+
+@pytest.mark.parametrize(
+    ("year", "separator", "decimal"), [("2,000", ",", "."), ("2.000", ";", ",")]
+)
+def test_a_year_may_have_a_mark_for_thousands(year, separator, decimal, tmp_path):
+    hours = pd.date_range("2000", periods=72, freq="h")
+    parts = {"Year": year, "Month": hours.month, "Day": hours.day, "Hour": hours.hour}
+    frame = pd.DataFrame(parts).assign(load=np.arange(72) / 16)
+    frame.to_csv(tmp_path / "a.csv", index=False, sep=separator, decimal=decimal)
+    assert list(dscen.typical_periods(tmp_path / "a.csv", 3).starts) == list(hours[::24])

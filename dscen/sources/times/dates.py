@@ -114,8 +114,10 @@ def split_dates(source: Source, columns: Sequence[str], rows: Integers) -> Readi
     table = source.fetch(rows, columns)
     year, month, day = (as_numbers(table[name]) for name in columns)
     if (year < 100).any():
-        n_digits = _as_text(table[columns[0]]).str.len().to_numpy(np.float64, na_value=np.nan)
-        year = full_years(year, n_digits)
+        # The year has two digits, or a spreadsheet wrote it as 2,021.
+        digits = _as_text(table[columns[0]]).str.replace(r"[.,](\d{3})$", r"\1", regex=True)
+        n_digits = digits.str.len().to_numpy(np.float64, na_value=np.nan)
+        year = full_years(as_numbers(digits), n_digits)
     return _on_days(civil_days(year, month, day), np.zeros(1))
 
 
