@@ -53,8 +53,8 @@ def read_metadata(source: Location) -> None:
 
 def has_layout(source: Location) -> bool:
     """Tell whether the table is laid out just as a result. A CSV file has no mark of its maker."""
-    header = _header(source)
-    if header[:1] not in ([ROW], [PROBABILITY]) or PROBABILITY not in header[:-1]:
+    first = _header(source, length=64)[:1]  # Every CSV panel is asked, so little is read at first.
+    if first not in ([ROW], [PROBABILITY]) or PROBABILITY not in _header(source)[:-1]:
         return False
     members = read(source, None)
     rows, weights = members["rows"], members["weights"]
@@ -70,8 +70,8 @@ def has_variables(target: Location, variables: Sequence[str] | None) -> bool:
     return variables is None or found == list(map(column_name, variables))
 
 
-def _header(source: Location) -> list[str]:
-    start = (source.read(length=_HEADER_BYTES) or b"").decode("utf-8-sig", "replace")
+def _header(source: Location, length: int = _HEADER_BYTES) -> list[str]:
+    start = (source.read(length=length) or b"").decode("utf-8-sig", "replace")
     return [_unguarded(name) for name in next(csv.reader(io.StringIO(start, newline="")), [])]
 
 
