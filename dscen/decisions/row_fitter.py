@@ -21,8 +21,10 @@ from dscen.decisions.risks import (
 )
 from dscen.decisions.rounds import Judgement
 from dscen.engine import Prepared, Statistic, Together
-from dscen.measures.loss_figures import LossFigures, measure_losses
+from dscen.engine.passes.profile import Sample
+from dscen.measures.loss_figures import LossFigures, loss_figures
 from dscen.measures.losses import HoldingsLoss, Losses, row_wise
+from dscen.measures.narrowing import measure, once, together
 from dscen.numerics.arrays import Floats
 from dscen.numerics.risk import weighted_cvar
 from dscen.numerics.rows import Rows
@@ -85,12 +87,12 @@ class RowFitter:
             function = DecisionLosses(self._loss, decision[None], index)
         sample = row_wise(function, self._even_rows).T
         aims = self._next_aims(decision, index, function)
-        found = self._read(Losses(function, (0,)), sample, aims)
-        aims = replace(aims, hinges=found.alongside["aims"]["hinges"])
-        self._learn(aims, found.alongside["aims"]["tail"].weighted(1.0))
+        found, alongside = self._read(Losses(function, (0,)), sample, aims)
+        aims = replace(aims, hinges=alongside["aims"]["hinges"])
+        self._learn(aims, alongside["aims"]["tail"].weighted(1.0))
 
         actual, mean = found.cvars.item(), found.spread.scaling.mean.item()
-        scale, own = found.alongside.get("deviation", actual - mean), function(chosen.values)
+        scale, own = alongside.get("deviation", actual - mean), function(chosen.values)
         claimed = weighted_cvar(own, chosen.weights, level or 0.0).item()
         probes = aims.hinges.losses
         risks, means = probe_risks(aims, probes(chosen.values), chosen.weights, level)
@@ -107,7 +109,7 @@ class RowFitter:
             judged = replace(judged, of_mean=of_mean)
         return replace(judged, precision=found.cvar_errors.item())
 
-    def _read(self, losses: Losses, sample: Floats, aims: Aims) -> LossFigures:
+    def _read(self, losses: Losses, sample: Floats, aims: Aims) -> tuple[LossFigures, Any]:
         """Find the risk, and alongside it the "aims" and, for the mean loss, its "deviation"."""
         runner, scan = self._runner, self._scan
         n_tail_rows, key = 0 if scan.whole else tuning.REFILL_ROWS, int(self._rng.integers(2**63))
@@ -121,14 +123,13 @@ class RowFitter:
             statistics["deviation"] = Prepared(losses.of_block, AbsoluteDeviation(float(guess)))
         levels = np.array([self._level or 0.0])
         n_valued, n_passes = self.n_valued, runner.stats()["passes"]
-        found = measure_losses(
-            runner, losses, levels, sample, scan.total_weight, Together(statistics)
-        )
+        figures = loss_figures(losses, levels, Sample(sample, scan.total_weight))
+        found = measure(runner, together({"own": figures, "others": once(Together(statistics))}))
         if self._loss is not None:
             # Every pass values the decision. The first also values the probes, and the deviation.
             n_calls = runner.stats()["passes"] - n_passes + len(aims.scales) + (self._level is None)
             self._loss.n_valued = n_valued + n_calls * runner.tally.used
-        return found
+        return found["own"], found["others"]
 
     def _learn(self, aims: Aims, tail: Rows) -> None:
         # The probes of holdings pass through all earlier decisions, so they need no memory.

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,14 @@ from numpy.linalg import norm
 from numpy.typing import ArrayLike
 
 from dscen.arguments import whole_number
-from dscen.engine import Progress, Runner, Statistic
+from dscen.engine import Prepared, Progress, Runner, Together
 from dscen.engine.panel import Panel, Sketched
 from dscen.engine.panel.keys import group_name
-from dscen.engine.passes.profile import Profile, profile_panel
+from dscen.engine.passes.profile import Profile, profiling, selected
 from dscen.engine.passes.summaries import is_common
 from dscen.errors import DscenError, warn
 from dscen.measures import wording
-from dscen.measures.evaluation import evaluate_panel, evaluate_scenarios
+from dscen.measures.evaluation import evaluate_scenarios, evaluation_on
 from dscen.measures.findings import (
     FAMILIES,
     Findings,
@@ -27,17 +28,18 @@ from dscen.measures.findings import (
     TailErrors,
     relative_gaps,
 )
-from dscen.measures.groups import GroupCheck
-from dscen.measures.limits import require_room_for_check
+from dscen.measures.groups import GroupCheck, group_survey
+from dscen.measures.limits import require_few_losses, require_room_for_check
 from dscen.measures.loss_figures import Curves
 from dscen.measures.losses import Losses, allocated, read_loss
-from dscen.measures.narrowing import ROUNDING
+from dscen.measures.narrowing import ROUNDING, Measurement, measure, once, together
 from dscen.measures.panel_figures import (
     QUANTILE_LEVELS,
     FeatureComparison,
     PanelFigures,
     common_rows,
-    measure_panel,
+    panel_figures,
+    variable_quantiles,
 )
 from dscen.measures.reports import require_report_destination, write_report
 from dscen.numerics.arrays import Floats, Integers
@@ -175,42 +177,48 @@ def check(
     runner = Runner(pairing.panel, progress=progress)
     with single_threaded_blas():
         compared = None if features is None else FeatureComparison.of(features, pairing)
-        directions, groups = draw_directions(len(pairing.columns), seed), None
-        if by is not None:
-            groups = GroupCheck.begin(runner, pairing, order, directions, tail_levels)
-        own, curves, given = None, None, None
-        if loss is not None:
-            given = read_loss(loss, pairing.variables, lambda: pairing.points)
+        given = None if loss is None else read_loss(loss, pairing.variables, lambda: pairing.points)
         if allocate:
             given = allocated(given, pairing.variables)
         if given:
-            own, curves = _own_losses(runner, pairing, given, tail_levels, with_curves=bool(target))
-        profile = profile_panel(runner, pairing.columns, pairing.places)
-        # A constant variable counts as 0, even where the scenarios give it another value.
-        losses = -directions * (profile.spread.deviation > 0)
-        views = Views.choose(profile.spread, profile.sample, pairing.points) if target else None
-        alongside: dict[str, Statistic] = {"masses": views} if views else {}
+            require_few_losses(len(given.columns.names), len(tail_levels))
+        surveys = {"panel": profiling(pairing.panel, pairing.columns, pairing.places)}
+        if by is not None:
+            surveys["groups"] = group_survey(pairing.columns)
+        survey = runner.read(Together(surveys), "survey")
+        profile, directions = survey["panel"], draw_directions(len(pairing.columns), seed)
+        from_panel, notes = _origin(pairing, profile, runner.stats()["n_rows"])
+
+        alongside: dict[str, Measurement[Any]] = {"quantiles": variable_quantiles(profile)}
+        if target:
+            views = Views.choose(profile.spread, profile.sample.values, pairing.points)
+            alongside["masses"] = once(views)
         if compared:
-            alongside["features"] = compared.statistic()
+            alongside["features"] = once(compared.statistic())
         if common := common_rows(profile):
-            alongside["common"] = common
-        figures = measure_panel(runner, profile, order, losses, tail_levels, alongside)
-        stats = runner.stats()
+            alongside["common"] = once(common)
+        measurements: dict[str, Measurement[Any]] = {
+            "panel": panel_figures(profile, order, directions, np.array(tail_levels), alongside)
+        }
+        if by is not None:
+            groups = GroupCheck.begin(survey["groups"], pairing, order, directions, tail_levels)
+            measurements["groups"] = groups.findings(from_panel)
+        if given:
+            measurements["loss"] = _own_losses(pairing, profile, given, tail_levels, bool(target))
+        found = measure(runner, together(measurements))
+
+        figures, of_groups, stats = found["panel"], found.get("groups", {}), runner.stats()
+        own, curves = found.get("loss", (None, None))
         overall, moments = _moment_errors(pairing, profile.spread, figures.moments, order)
-        from_panel, notes = _origin(pairing, profile, stats["n_rows"])
-        of_groups: dict[str, Any] = {}
-        if groups:
-            of_groups = groups.findings(runner, from_panel)
-            notes, stats = [*notes, *of_groups.pop("notes")], runner.stats()
-        notes += own.panel.notes if own else ()
+        notes += [*of_groups.pop("notes", ()), *(own.panel.notes if own else ())]
         findings = Check(
             **of_groups,
             **moments,
-            **_exactness(scenarios, order, overall, compared, figures, profile.spread),
-            **_tail_errors(pairing, profile.spread, figures, directions, losses),
-            **_both_marginals(pairing, profile.spread, figures),
+            **_exactness(scenarios, order, overall, compared, figures),
+            **_tail_errors(pairing, figures, directions, tail_levels),
+            **_both_marginals(pairing, figures),
             **{key: stats[key] for key in ("n_rows", "n_dropped", "passes")},
-            _common_shares=_common_shares(pairing, profile.spread, figures, stats["n_rows"]),
+            _common_shares=_common_shares(pairing, figures, stats["n_rows"]),
             from_panel=from_panel,
             effective_size=float(1 / np.sum(scenarios.weights**2)),
             loss=own,
@@ -223,7 +231,7 @@ def check(
         findings = _against_sketch(
             findings, pairing.panel.sketched, with_features=features is not None
         )
-    if target and views:
+    if target:
         from dscen.measures.check_page import render
 
         scene = Scene(
@@ -290,16 +298,17 @@ def draw_directions(n_variables: int, seed: int) -> Floats:
 
 
 def _own_losses(
-    runner: Runner,
-    pairing: Pairing,
-    losses: Losses,
-    levels: tuple[float, ...],
-    *,
-    with_curves: bool,
-) -> tuple[OwnLosses, tuple[Curves, Curves] | None]:
+    pairing: Pairing, profile: Profile, losses: Losses, levels: tuple[float, ...], with_curves: bool
+) -> Measurement[tuple[OwnLosses, tuple[Curves, Curves] | None]]:
     points, wanted = pairing.points, np.array(levels)
-    of_rows = losses.of_columns(pairing.columns, pairing.panel.n_variables)
-    on_panel, curves = evaluate_panel(runner, of_rows, wanted, with_curves=with_curves)
+    of_columns = evaluation_on(
+        pairing.panel, losses, wanted, profile.sample, with_curves=with_curves
+    )
+    found = yield from together(
+        {"own": of_columns},
+        lambda asked: Prepared(partial(selected, pairing.columns), Together(asked)),
+    )
+    on_panel, curves = found["own"]
     values = losses.function(points)
     own = OwnLosses(
         panel=on_panel,
@@ -341,9 +350,8 @@ def _exactness(
     moments: Mismatch,
     compared: FeatureComparison | None,
     figures: PanelFigures,
-    panel: Spread,
 ) -> dict[str, Any]:
-    promised = _promised(scenarios, order, int(np.count_nonzero(panel.deviation)))
+    promised = _promised(scenarios, order, int(np.count_nonzero(figures.spread.deviation)))
     if compared is None:
         return {
             "_promised": Exactness(promised.degree),
@@ -373,13 +381,11 @@ def _promised(scenarios: Scenarios, order: int, n_varying: int) -> Exactness:
     return Exactness(max(k for k in degrees if n_monomials(n_varying, k) <= len(weights)))
 
 
-def _common_shares(
-    pairing: Pairing, spread: Spread, figures: PanelFigures, n_rows: int
-) -> tuple[float, float]:
+def _common_shares(pairing: Pairing, figures: PanelFigures, n_rows: int) -> tuple[float, float]:
     """Find the common row that is furthest off, and return its two probabilities."""
     if (rows := figures.alongside.get("common")) is None:
         return 0.0, 0.0
-    actual = rows.weights / spread.mass
+    actual = rows.weights / figures.spread.mass
     places = places_of(pairing.points, rows.values)
     claimed = np.bincount(places + 1, pairing.scenarios.weights, len(rows) + 1)[1:]
     shares = np.column_stack([actual, claimed])[is_common(actual, n_rows)].tolist()
@@ -404,10 +410,11 @@ def _raw_norm(sequence: Floats, spread: Spread, order: int) -> float:
 
 
 def _tail_errors(
-    pairing: Pairing, spread: Spread, figures: PanelFigures, directions: Floats, losses: Floats
+    pairing: Pairing, figures: PanelFigures, directions: Floats, levels: tuple[float, ...]
 ) -> dict[str, Any]:
-    standardised, weights = spread.scaling.standardise(pairing.points).T, pairing.scenarios.weights
-    levels, actual, found = figures.tail_levels, figures.loss_quantiles, []
+    standardised = figures.spread.scaling.standardise(pairing.points).T
+    weights, losses = pairing.scenarios.weights, figures.losses
+    actual, found = figures.loss_quantiles, []
     # A few directions at a time, since another tool's set may be a large sample.
     for some in np.array_split(np.arange(len(losses)), 20):
         values = (losses[some] @ standardised).T
@@ -418,7 +425,7 @@ def _tail_errors(
     by_family = np.split(np.arange(len(losses)), len(FAMILIES))
     return {
         name: TailErrors(
-            levels=figures.tail_levels,
+            levels=levels,
             directions=directions[family],
             panel=figures.cvars[family],
             scenarios=cvars[family],
@@ -429,7 +436,7 @@ def _tail_errors(
     }
 
 
-def _both_marginals(pairing: Pairing, spread: Spread, figures: PanelFigures) -> dict[str, Any]:
+def _both_marginals(pairing: Pairing, figures: PanelFigures) -> dict[str, Any]:
     def marginals(summary: Spread, quantiles: Floats) -> Marginals:
         return Marginals(
             variables=pairing.variables,
@@ -444,7 +451,7 @@ def _both_marginals(pairing: Pairing, spread: Spread, figures: PanelFigures) -> 
     points, weights = pairing.points, pairing.scenarios.weights
     quantiles = weighted_quantile(points, weights, QUANTILE_LEVELS).T
     return {
-        "panel": marginals(spread, figures.quantiles),
+        "panel": marginals(figures.spread, figures.alongside["quantiles"]),
         "scenarios": marginals(Spread.of(points.T, weights), quantiles),
     }
 

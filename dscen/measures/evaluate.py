@@ -9,11 +9,14 @@ from numpy.typing import ArrayLike
 
 from dscen.arguments import whole_number
 from dscen.engine import Progress, Runner
+from dscen.engine.passes.profile import Sample, sampling
 from dscen.engine.passes.summaries import first_rows
 from dscen.errors import DscenError
 from dscen.measures.budget.figures import evaluate_within_budget
-from dscen.measures.evaluation import Evaluation, evaluate_panel
+from dscen.measures.evaluation import SAMPLE_LOSSES, Evaluation, evaluation_on
+from dscen.measures.limits import require_few_losses
 from dscen.measures.losses import allocated, read_loss
+from dscen.measures.narrowing import measure
 from dscen.numerics.threads import single_threaded_blas
 from dscen.results.opening import as_panel
 from dscen.results.scenarios import read_levels
@@ -71,4 +74,8 @@ def evaluate(
         losses = read_loss(loss, variables, lambda: first_rows(runner, 256).values)
         if allocate:
             losses = allocated(losses, variables)
-        return evaluate_panel(runner, losses, wanted)[0]
+        count = len(losses.columns.names)
+        require_few_losses(count, len(wanted))
+        drawn = sampling(runner.panel, len(variables), SAMPLE_LOSSES // count)
+        sample = Sample.of(runner.read(drawn, "survey"))
+        return measure(runner, evaluation_on(runner.panel, losses, wanted, sample))[0]

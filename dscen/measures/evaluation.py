@@ -8,16 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dscen.engine import Block, Prepared, Runner
+from dscen.engine import Block, Prepared, Statistic, Together
 from dscen.engine.panel import Panel
 from dscen.engine.panel.names import unique_names
-from dscen.engine.passes.profile import profile_columns
+from dscen.engine.passes.profile import Sample
 from dscen.errors import import_extra, printable
 from dscen.measures.contributions import Contributions
-from dscen.measures.limits import require_few_losses
-from dscen.measures.loss_figures import N_WORST, Curves, Exceedance, TailCurve, measure_losses
+from dscen.measures.loss_figures import N_WORST, Curves, Exceedance, TailCurve, loss_figures
 from dscen.measures.losses import Losses
-from dscen.measures.narrowing import ROUNDING
+from dscen.measures.narrowing import ROUNDING, Measurement
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.risk import weighted_cvar, weighted_quantile
 from dscen.numerics.scaling import Spread
@@ -25,6 +24,8 @@ from dscen.results.members import Members
 
 MOST_CURVES = 4
 """So many of the losses are drawn."""
+SAMPLE_LOSSES = 2**22
+"""The sample that guides an evaluation has at most so many values of all the losses."""
 
 Labels = Callable[[Integers], pd.DataFrame]
 """Returns the labels of the rows at some positions."""
@@ -98,17 +99,15 @@ class Evaluation(ReadOnly):
         return pd.DataFrame({"estimate": figures, "95% from": low, "to": high})
 
 
-def evaluate_panel(
-    runner: Runner, losses: Losses, levels: Floats, *, with_curves: bool = False
-) -> tuple[Evaluation, Curves | None]:
-    """Evaluate the losses on the runner's panel, which is read at least twice."""
-    require_few_losses(len(losses.columns.names), len(levels))
-    profile = profile_columns(runner, losses.of_block, len(losses.names))
-    exceedance = Exceedance.of(profile) if with_curves else None
-    found = measure_losses(
-        runner, losses, levels, profile.sample, profile.spread.mass, exceedance=exceedance
-    )
-    ones, is_sample = np.ones(profile.sample.shape[1]), profile.sample.shape[1] < runner.tally.used
+def evaluation_on(
+    panel: Panel, losses: Losses, levels: Floats, rows: Sample, *, with_curves: bool = False
+) -> Measurement[tuple[Evaluation, Curves | None]]:
+    """Evaluate the losses on every row of a panel, of which `rows` are a sample."""
+    step = -(-rows.values.shape[1] // max(SAMPLE_LOSSES // len(losses.columns.names), 1024))
+    values = losses.by_loss(np.ascontiguousarray(rows.values.T[::step]))
+    sample = Sample(values, rows.mass, rows.is_whole and step == 1)
+    found = yield from loss_figures(losses, levels, sample)
+    ones, is_sample = np.ones(values.shape[1]), not sample.is_whole
     figures = _to_rounding(
         found.spread,
         found.quantiles,
@@ -116,18 +115,22 @@ def evaluate_panel(
         found.quantile_bounds,
         found.cvar_errors,
         levels=tuple(levels.tolist()),
-        worst=_worst_table(losses.names, found.worst, runner.panel.source.labels),
+        worst=_worst_table(losses.names, *found.worst, panel.source.labels),
         notes=tuple(losses.notes_on_sign(found.spread, found.cvars)),
         _names=losses.names,
-        _curves=partial(
-            _tail_curves, profile.sample[:MOST_CURVES].copy(), ones, levels.copy(), is_sample
-        ),
+        _curves=partial(_tail_curves, values[:MOST_CURVES].copy(), ones, levels.copy(), is_sample),
     )
+    # These need the figures above, and so a read of their own.
+    later: dict[str, Statistic] = {}
+    if with_curves:
+        later["curves"] = Prepared(losses.of_block, Exceedance.of(values, found.spread.greatest))
     if lines := losses.lines:
-        tails = _contributions(figures, found.spread.mass)
-        shares = runner.read(Prepared(lines.of_block, tails), "allocate")
-        figures = replace(figures, contributions=contributions_table(shares, levels, lines.names))
-    return for_original_rows(figures, runner.panel), found.curves
+        later["shares"] = Prepared(lines.of_block, _contributions(figures, found.spread.mass))
+    more = (yield Together(later)) if later else {}
+    if lines:
+        table = contributions_table(more["shares"], levels, lines.names)
+        figures = replace(figures, contributions=table)
+    return for_original_rows(figures, panel), more.get("curves")
 
 
 def evaluate_scenarios(
@@ -239,18 +242,16 @@ def worst_among(
     values: Floats, positions: Integers, names: tuple[Any, ...], labels: Labels
 ) -> pd.DataFrame:
     """Tabulate the worst of the rows at these positions, which have these (m, k) losses."""
-    orders = np.argsort(-values, axis=0, kind="stable")[:N_WORST].T
-    tops = [(positions[order], values[order, j]) for j, order in enumerate(orders)]
-    return _worst_table(names, tops, labels)
+    orders = np.argsort(-values, axis=0, kind="stable")[:N_WORST]
+    return _worst_table(names, positions[orders].T, np.take_along_axis(values, orders, 0).T, labels)
 
 
 def _worst_table(
-    names: tuple[Any, ...], tops: list[tuple[Integers, Floats]], labels: Labels
+    names: tuple[Any, ...], rows: Integers, values: Floats, labels: Labels
 ) -> pd.DataFrame:
-    rows, values = (np.concatenate(parts) for parts in zip(*tops, strict=True))
-    table = labelled(rows, labels, taken=["loss", "value"])
-    table.insert(0, "loss", [name for name, top in zip(names, tops, strict=True) for _ in top[0]])
-    return table.assign(value=values)
+    table = labelled(rows.ravel(), labels, taken=["loss", "value"])
+    table.insert(0, "loss", [name for name in names for _ in rows[0]])
+    return table.assign(value=values.ravel())
 
 
 def labelled(rows: Integers, labels: Labels, taken: Sequence[str]) -> pd.DataFrame:

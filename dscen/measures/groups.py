@@ -1,6 +1,6 @@
 """Scenarios against a panel, group by group, from reads that all groups share."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -8,19 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dscen.engine import Block, Prepared, Runner, Statistic, Together
+from dscen.engine import Block, Prepared, Statistic, Together
 from dscen.engine.panel.keys import group_name, group_values, in_group_order, places_of_values
 from dscen.engine.passes.by_group import BestInGroups, Budget, ByGroup, Coded, Offer
-from dscen.engine.passes.profile import IMPORTANCE, Profile, equally_likely, selected
+from dscen.engine.passes.profile import IMPORTANCE, Profile, Sample, selected
 from dscen.engine.passes.summaries import ColumnSpread, Draw
 from dscen.measures.findings import FAMILIES, TailErrors
 from dscen.measures.limits import require_room_for_check
-from dscen.measures.narrowing import FIRST_STAGE, NARROWING_STAGE, changing_values, narrow
-from dscen.measures.panel_figures import Products, loss_search
+from dscen.measures.narrowing import Measurement, together
+from dscen.measures.panel_figures import PanelFigures, panel_figures
 from dscen.numerics.arrays import Floats, Integers
-from dscen.numerics.moments.monomials import EXACT, halves, mismatch
+from dscen.numerics.moments.monomials import EXACT, mismatch
 from dscen.numerics.risk import weighted_cvar
-from dscen.numerics.scaling import Spread
 from dscen.phrases import listing
 from dscen.results.pairing import Pairing, places_in_groups
 
@@ -31,17 +30,12 @@ _ALL_DIRECTIONS, _LEAST_DIRECTIONS = 6400, 8
 _ALL_BINS = 2**20
 
 
-@dataclass(frozen=True)
-class GroupFigures:
-    """What the scenarios of one group are checked against."""
-
-    position: int
-    """That of one of its rows."""
-    spread: Spread
-    moments: Floats
-    directions: Floats
-    """Equally many of each family."""
-    cvars: Floats
+def group_survey(columns: Integers) -> Statistic:
+    """Make the statistic from which `GroupCheck.begin` profiles each group."""
+    budget = Budget(_SAMPLE_VALUES // (len(columns) + 4), 16, 2**14)
+    sample = Prepared(_equally_important, BestInGroups(budget, key=0))
+    statistics = Together({"spreads": ByGroup({}, ColumnSpread()), "samples": sample})
+    return Prepared(partial(selected, columns), statistics)
 
 
 @dataclass(frozen=True)
@@ -53,18 +47,22 @@ class GroupCheck:
     directions: Floats
     levels: tuple[float, ...]
     profiles: dict[int, Profile]
+    """The `wanted` rows of each are just one of its own."""
 
     @classmethod
     def begin(
         cls,
-        runner: Runner,
+        survey: Mapping[str, Any],
         pairing: Pairing,
         order: int,
         directions: Floats,
         levels: tuple[float, ...],
     ) -> "GroupCheck":
-        """Find the groups in one read, and refuse more than can be measured in memory."""
-        profiles = _profiles(runner, pairing.columns)
+        """Profile the groups, and refuse more than can be measured in memory."""
+        profiles = {}
+        for key, (ranked, floor) in survey["samples"].items():
+            spread, sample = survey["spreads"][key], Sample.of(Draw(ranked.rows, floor))
+            profiles[key] = Profile(pairing.columns, spread, sample, ranked.rows[:1])
         count = max(_ALL_DIRECTIONS // len(profiles), _LEAST_DIRECTIONS)
         directions = np.vstack([own[:count] for own in np.split(directions, len(FAMILIES))])
         require_room_for_check(
@@ -72,11 +70,17 @@ class GroupCheck:
         )
         return cls(pairing, order, directions, levels, profiles)
 
-    def findings(self, runner: Runner, from_panel: bool | None) -> dict[str, Any]:
-        """Read the panel, and return the members of `Check` that concern groups, and notes."""
-        pairing, by = self.pairing, self.pairing.panel.by
-        figures = _measure_groups(runner, self.profiles, self.order, self.directions, self.levels)
-        members = np.array([own.position for own in figures])
+    def findings(self, from_panel: bool | None) -> Measurement[dict[str, Any]]:
+        """Measure the members of `Check` that concern groups, and notes."""
+        pairing, by, levels = self.pairing, self.pairing.panel.by, np.array(self.levels)
+        budget = min(_ALL_BINS // len(self.profiles), 2**16)
+        measurements = {
+            key: panel_figures(profile, self.order, self.directions, levels, {}, budget)
+            for key, profile in self.profiles.items()
+        }
+        by_key = yield from together(measurements, ByGroup)
+        figures = [by_key[key] for key in self.profiles]
+        members = np.array([own.wanted.positions[0] for own in self.profiles.values()])
         values = group_values(pairing.panel.source.fetch(members, by))
         total, order = sum(own.spread.mass for own in figures), in_group_order(values)
         places, rows = self._places(from_panel), []
@@ -100,7 +104,7 @@ class GroupCheck:
             return places_of_values(group_values(pairing.panel.source.fetch(pairing.places, by)))
         return places_in_groups(pairing.scenarios, by)
 
-    def _row(self, figures: GroupFigures, places: Integers) -> dict[str, Any]:
+    def _row(self, figures: PanelFigures, places: Integers) -> dict[str, Any]:
         weights = self.pairing.scenarios.weights[places]
         row = {"scenario_share": float(weights.sum()), "n_scenarios": len(places)}
         if not len(places):
@@ -109,9 +113,8 @@ class GroupCheck:
         with np.errstate(over="ignore", invalid="ignore"):
             points = figures.spread.scaling.standardise(self.pairing.points[places])
             found = mismatch(points, weights, figures.moments, self.order)
-        losses = -figures.directions * (figures.spread.deviation > 0)
-        claimed = weighted_cvar(points @ losses.T, weights, self.levels).T
-        arrays = (figures.directions, figures.cvars, claimed)
+        claimed = weighted_cvar(points @ figures.losses.T, weights, self.levels).T
+        arrays = (self.directions, figures.cvars, claimed)
         by_family = (np.split(array, len(FAMILIES)) for array in arrays)
         tails = [
             TailErrors(
@@ -152,57 +155,6 @@ def _notes(table: pd.DataFrame, strangers: list[Any]) -> list[str]:
         names = listing(map(group_name, strangers))
         notes.append(f"Some scenarios are in groups that the panel lacks: {names}.")
     return notes
-
-
-def _measure_groups(
-    runner: Runner,
-    profiles: dict[int, Profile],
-    order: int,
-    directions: Floats,
-    levels: tuple[float, ...],
-) -> list[GroupFigures]:
-    """Measure each group of the runner's panel, in its own standardised variables."""
-    n_used, width = runner.tally.used, directions.shape[1]
-
-    def read(statistics: Mapping[int, Statistic], stage: str = NARROWING_STAGE) -> dict[int, Any]:
-        by_group = ByGroup({key: profiles[key].of_tiles(own) for key, own in statistics.items()})
-        found: dict[int, Any] = runner.read(by_group, stage)
-        if runner.tally.used != n_used or len(found) < len(statistics):
-            raise changing_values()
-        return found
-
-    searches, budget = {}, min(_ALL_BINS // len(profiles), 2**16)
-    for key, profile in profiles.items():
-        losses = -directions * (profile.spread.deviation > 0)
-        searches[key] = loss_search(profile, losses, np.array(levels), budget)
-    products = Products(width, order)
-    statistics = {key: {"bins": own.bins(), "products": products} for key, own in searches.items()}
-    first = read({key: Together(own) for key, own in statistics.items()}, FIRST_STAGE)
-    weights = {key: profile.total_weight for key, profile in profiles.items()}
-    narrow(searches, {key: own.pop("bins") for key, own in first.items()}, weights, read)
-    return [
-        GroupFigures(
-            position=int(profile.wanted.positions[0]),
-            spread=profile.spread,
-            moments=first[key]["products"][halves(width, order)] / weights[key],
-            directions=directions,
-            cvars=searches[key].cvars.reshape(len(directions), -1),
-        )
-        for key, profile in profiles.items()
-    ]
-
-
-def _profiles(runner: Runner, columns: Integers) -> dict[int, Profile]:
-    """Profile each group in one read. Its `wanted` rows are just one of its own."""
-    prepare: Callable[[Block], Iterator[Block]] = partial(selected, columns)
-    budget = Budget(_SAMPLE_VALUES // (len(columns) + 4), 16, 2**14)
-    sample = Prepared(_equally_important, BestInGroups(budget, key=0))
-    statistics = Together({"spreads": ByGroup({}, ColumnSpread()), "samples": sample})
-    found, profiles = runner.read(Prepared(prepare, statistics), "survey"), {}
-    for key, (ranked, floor) in found["samples"].items():
-        drawn = Draw(ranked.rows, floor).weighted(IMPORTANCE)
-        profiles[key] = Profile(prepare, found["spreads"][key], equally_likely(drawn), drawn[:1])
-    return profiles
 
 
 def _equally_important(block: Block) -> Iterator[Offer]:

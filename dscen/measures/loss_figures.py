@@ -1,36 +1,25 @@
 """The spread, quantiles, CVaRs and worst rows of some losses, over a whole panel."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from dscen.engine import Block, Partial, Prepared, Runner, Statistic, Sum, Together
-from dscen.engine.passes.profile import Profile, Tile
-from dscen.engine.passes.summaries import BestRows, ColumnSpread, Scored
+from dscen.engine import Block, Partial, Prepared, Statistic, Sum, Together
+from dscen.engine.passes.profile import Sample, Tile, require_measurable
+from dscen.engine.passes.summaries import ColumnSpread
 from dscen.measures.losses import Losses
-from dscen.measures.narrowing import (
-    FIRST_STAGE,
-    NARROWING_STAGE,
-    Precision,
-    QuantileSearch,
-    Series,
-    changing_values,
-    narrow,
-    typical_widths,
-)
+from dscen.measures.narrowing import Measurement, QuantileSearch, changing_values, typical_widths
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.brackets import Brackets
-from dscen.numerics.risk import weighted_quantile
+from dscen.numerics.risk import keep_highest, weighted_quantile
 from dscen.numerics.scaling import Spread
 
 N_WORST = 10
 _N_STEPS = 100
-_LOSS_SERIES = Series(budget=2**16)
-_WORST_OF_ONE = BestRows(n_variables=0, size=N_WORST, distinct=False)
 
 
 class Curves(NamedTuple):
@@ -76,16 +65,16 @@ class TailCurve(NamedTuple):
 
 @dataclass(frozen=True)
 class Exceedance(Sum):
-    """The upper half of each column's distribution. It takes tiles, and finishes as `Curves`."""
+    """The upper half of each column's distribution. It takes blocks, and finishes as `Curves`."""
 
     thresholds: Floats
 
     @classmethod
-    def of(cls, profile: Profile) -> "Exceedance":
+    def of(cls, sample: Floats, greatest: Floats) -> "Exceedance":
         """Step through the sample's upper quantiles, and evenly from its median to the maximum."""
-        tails = np.geomspace(0.5, 0.5 / profile.sample.shape[1], _N_STEPS)
-        likely = np.quantile(profile.sample, 1 - tails, axis=1, method="inverted_cdf")
-        even = np.linspace(likely[0], profile.spread.greatest, _N_STEPS)
+        tails = np.geomspace(0.5, 0.5 / sample.shape[1], _N_STEPS)
+        likely = np.quantile(sample, 1 - tails, axis=1, method="inverted_cdf")
+        even = np.linspace(likely[0], greatest, _N_STEPS)
         # The curve then shows an atom at the median, as where most losses are 0.
         below = np.nextafter(likely[0], -np.inf)
         return cls(np.sort(np.vstack([below, likely, even]).T))
@@ -93,9 +82,9 @@ class Exceedance(Sum):
     def start(self) -> Partial:
         return {"masses": np.zeros(np.add(self.thresholds.shape, (0, 1)))}
 
-    def add(self, state: Partial, rows: Tile) -> Partial:
+    def add(self, state: Partial, rows: Block) -> Partial:
         for masses, edges, values in zip(
-            state["masses"], self.thresholds, rows.values, strict=True
+            state["masses"], self.thresholds, rows.values.T, strict=True
         ):
             masses += np.bincount(np.searchsorted(edges, values), rows.weights, len(masses))
         return state
@@ -107,7 +96,7 @@ class Exceedance(Sum):
 
 @dataclass(frozen=True)
 class LossFigures:
-    """What `measure_losses` finds of k losses."""
+    """What `loss_figures` finds of k losses."""
 
     spread: Spread
     quantiles: Floats
@@ -116,55 +105,35 @@ class LossFigures:
     """These three have the shape (levels, k)."""
     quantile_bounds: Floats
     """It has a last axis of two beside those."""
-    worst: list[tuple[Integers, Floats]]
-    """For each loss, the positions of its worst rows and their losses."""
-    alongside: Any
-    """The finished result of the statistic that shared the first read, or `None`."""
-    curves: Curves | None
+    worst: tuple[Integers, Floats]
+    """The positions of each loss's worst rows, and their losses, with the shape (k, rows)."""
 
 
-def measure_losses(
-    runner: Runner,
-    losses: Losses,
-    levels: Floats,
-    sample: Floats,
-    mass: float,
-    alongside: Statistic | None = None,
-    exceedance: Exceedance | None = None,
-) -> LossFigures:
-    """Read the panel until the losses' quantiles and CVaRs are settled, at levels from 0 to 1.
-
-    `sample` has (k, n) equally likely losses, which suggest where to look, and `mass` is about the
-    sum of the row weights. `alongside` is a statistic of the panel's blocks that shares the first
-    read, as `exceedance` does.
-    """
-    count, exponent = len(sample), math.frexp(mass)[1]
+def loss_figures(losses: Losses, levels: Floats, sample: Sample) -> Measurement[LossFigures]:
+    """Measure some losses at levels from 0 to 1. A sample of them suggests where to look."""
+    count, exponent = len(losses.names), math.frexp(sample.mass)[1]
     is_inner = (levels > 0) & (levels < 1)
     inner_levels = levels[is_inner] if is_inner.any() else np.array([0.5])
-    # The losses' ranges are not known until the first read has ended.
-    unknown = np.full(count, np.inf)
-    brackets = Brackets.around(sample, inner_levels, -unknown, unknown)
-    of_tiles = {"bins": _LOSS_SERIES.bins(brackets), "worst": _WorstRows(count)}
-    if exceedance is not None:
-        of_tiles["curves"] = exceedance
-    statistics = {"losses": _of_losses(losses, exponent, of_tiles)}
-    if alongside is not None:
-        statistics["alongside"] = alongside
-    first = runner.read(Together(statistics), FIRST_STAGE)
-    spread, tiles = first["losses"]["spread"], first["losses"]["tiles"]
-    mean = spread.scaling.mean
+    brackets = Brackets.around(sample.values, inner_levels, is_whole=sample.is_whole)
+    unknown = np.full((2, count), np.inf)
+    search = QuantileSearch(brackets, unknown, typical_widths(unknown[0], sample.values))
 
-    def read_again(bins: Mapping[str, Statistic]) -> Mapping[str, Floats]:
-        found = runner.read(_of_losses(losses, exponent, bins), NARROWING_STAGE)
+    def next_read(**more: Statistic) -> Statistic:
+        bins = Prepared(partial(_as_one_tile, exponent), search.bins())
+        return Prepared(losses.of_block, Together({"spread": ColumnSpread(), "bins": bins, **more}))
+
+    first = yield next_read(worst=_WorstRows(count))
+    spread, mean = first["spread"], first["spread"].scaling.mean
+    require_measurable(spread)
+    search.ranges, search.means = np.array([spread.least, spread.greatest]), mean
+    search.widths = np.minimum(search.widths, spread.deviation)
+    search.advance(first["bins"])
+    while not search.is_settled:
+        found = yield next_read()
         drift = np.abs(found["spread"].scaling.mean - mean)
         if np.any(drift > 1e-9 * (spread.deviation + np.abs(mean))):
             raise changing_values()
-        return found["tiles"]
-
-    series = brackets.series
-    brackets = replace(brackets, floor=spread.least[series], ceiling=spread.greatest[series])
-    search = QuantileSearch(_LOSS_SERIES, brackets, Precision(typical_widths(spread, sample), mean))
-    narrow({"bins": search}, tiles, math.ldexp(spread.mass, -exponent), read_again)
+        search.advance(found["bins"])
 
     # The levels 0 and 1 need no search.
     quantiles = np.where(levels[:, None] == 0, spread.least, spread.greatest)
@@ -176,14 +145,7 @@ def measure_losses(
         quantiles[is_inner] = search.quantiles.reshape(count, -1).T
         # Rounding must not carry a CVaR out of the range.
         cvars[is_inner] = search.cvars.reshape(count, -1).T.clip(spread.least, spread.greatest)
-    extras = first.get("alongside"), tiles.get("curves")
-    return LossFigures(spread, quantiles, cvars, cvar_errors, bounds, tiles["worst"], *extras)
-
-
-def _of_losses(losses: Losses, exponent: int, of_tiles: Mapping[str, Statistic]) -> Statistic:
-    """Make the statistic of the losses' "spread", and of their "tiles" by name."""
-    tiles = Prepared(partial(_as_one_tile, exponent), Together(of_tiles))
-    return Prepared(losses.of_block, Together({"spread": ColumnSpread(), "tiles": tiles}))
+    return LossFigures(spread, quantiles, cvars, cvar_errors, bounds, first["worst"])
 
 
 def _as_one_tile(exponent: int, block: Block) -> Iterator[Tile]:
@@ -192,34 +154,23 @@ def _as_one_tile(exponent: int, block: Block) -> Iterator[Tile]:
 
 @dataclass(frozen=True)
 class _WorstRows(Statistic):
-    """The positions and values of each column's highest rows. It takes tiles."""
+    """The positions and values of each column's highest rows. Ties go to the lowest position."""
 
     n_columns: int
 
-    def start(self) -> list[Any]:
-        return [_WORST_OF_ONE.start() for _ in range(self.n_columns)]
+    def start(self) -> Partial:
+        shape = self.n_columns, N_WORST
+        return {"positions": np.zeros(shape, np.int64), "values": np.full(shape, -np.inf)}
 
-    def add(self, state: list[Any], rows: Tile) -> list[Any]:
-        without_values = replace(rows.rows, values=rows.rows.values[:, :0])
-        return [
-            _WORST_OF_ONE.add(worst, Scored(without_values, column))
-            for worst, column in zip(state, rows.values, strict=True)
-        ]
-
-    def pack(self, state: list[Any]) -> Partial:
-        return self._stacked(map(_WORST_OF_ONE.pack, state))
+    def add(self, state: Partial, rows: Block) -> Partial:
+        keep_highest(rows.values.T, rows.positions(), state["values"], state["positions"])
+        return state
 
     def merge(self, left: Partial, right: Partial) -> Partial:
-        return self._stacked(map(_WORST_OF_ONE.merge, self._columns(left), self._columns(right)))
+        both = {key: np.hstack([left[key], right[key]]) for key in left}
+        best = np.lexsort((both["positions"], -both["values"]))[:, :N_WORST]
+        return {key: np.take_along_axis(array, best, axis=1) for key, array in both.items()}
 
-    def finish(self, total: Partial) -> list[tuple[Integers, Floats]]:
-        ranked = map(_WORST_OF_ONE.finish, self._columns(total))
-        return [(rows.positions, scores) for rows, scores in ranked]
-
-    def _stacked(self, columns: Iterable[Partial]) -> Partial:
-        """Stack the columns' results, which are equally long since every value is finite."""
-        every = list(columns)
-        return {key: np.stack([column[key] for column in every]) for key in every[0]}
-
-    def _columns(self, stacked: Partial) -> list[Partial]:
-        return [{key: array[j] for key, array in stacked.items()} for j in range(self.n_columns)]
+    def finish(self, total: Partial) -> tuple[Integers, Floats]:
+        is_filled = total["values"][0] > -np.inf
+        return total["positions"][:, is_filled], total["values"][:, is_filled]

@@ -1,7 +1,7 @@
 """A loss as the user gives it: holdings, or a function of a block of rows."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import compress
 from typing import Any
@@ -11,15 +11,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from dscen.engine import Block
-from dscen.engine.passes.profile import split_block, take_columns
+from dscen.engine.passes.profile import split_block
 from dscen.errors import DscenError
-from dscen.numerics.arrays import Floats, Integers, require_unmasked
+from dscen.numerics.arrays import Floats, require_unmasked
 from dscen.numerics.risk import weighted_cvar
 from dscen.numerics.scaling import Spread
 from dscen.phrases import listing
 from dscen.sources.vectors import read_vectors
 
-_SLICE_VALUES = 2**20
+_SLICE_VALUES = 2**19
 
 
 @dataclass(frozen=True)
@@ -42,16 +42,6 @@ class Losses:
         if isinstance(self.function, HoldingsLoss):
             return Losses(HoldingsLoss(self.function.holdings.sum(axis=0)[None]), ("total",), self)
         return Losses(partial(_total, self.function), ("total",), self)
-
-    def of_columns(self, columns: Integers, width: int) -> "Losses":
-        """Return the same losses for rows of this width, of which they take these columns."""
-        if self.lines:
-            return self.lines.of_columns(columns, width).total()
-        if not isinstance(self.function, HoldingsLoss):
-            return replace(self, function=partial(_on_columns, self.function, columns))
-        holdings = np.zeros((len(self.names), width))
-        holdings[:, columns] = self.function.holdings
-        return replace(self, function=HoldingsLoss(holdings))
 
     def notes_on_sign(self, spread: Spread, cvars: Floats) -> list[str]:
         """Note holdings that risk nothing but may gain much, as on a table of losses.
@@ -79,15 +69,17 @@ class Losses:
     def of_block(self, block: Block) -> Iterator[Block]:
         """Yield blocks whose values are the losses, short enough however many those are."""
         for rows in slices(block, len(self.names)):
-            yield Block(self.function(rows.values), rows.weights, rows.start, rows.offsets)
+            yield Block(self.by_loss(rows.values).T, rows.weights, rows.start, rows.offsets)
+
+    def by_loss(self, rows: Floats) -> Floats:
+        """Return the (k, n) losses of (n, d) rows, with each loss's values side by side."""
+        if isinstance(self.function, HoldingsLoss):
+            return -self.function.holdings @ rows.T
+        return np.ascontiguousarray(self.function(rows).T)
 
 
 def _total(function: Callable[[Floats], Floats], rows: Floats) -> Floats:
     return function(rows).sum(axis=1, keepdims=True)
-
-
-def _on_columns(function: Callable[[Floats], Floats], columns: Integers, rows: Floats) -> Floats:
-    return function(take_columns(columns, rows))
 
 
 def slices(block: Block, width: int) -> Iterator[Block]:

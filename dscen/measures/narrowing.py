@@ -1,26 +1,76 @@
-"""Reading a panel again and again, until the brackets of some quantiles are narrow enough."""
+"""Reading a panel again and again, until the brackets of some quantiles are narrow enough.
 
-from collections.abc import Callable, Mapping
+A measurement is a generator: it yields the statistic that it needs next, is sent the finished
+result, and in the end returns its figures. So any number of them can share each read.
+"""
+
+import itertools
+from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from dscen.engine import Partial, Statistic
+from dscen.engine import Partial, Runner, Statistic, Together
 from dscen.engine.passes.profile import Tile
 from dscen.errors import DscenError
-from dscen.numerics.arrays import Flags, Floats
-from dscen.numerics.brackets import Brackets, Reading, merge_bins
-from dscen.numerics.scaling import Spread
+from dscen.numerics.arrays import Floats
+from dscen.numerics.brackets import Brackets, Reading, Screen, merge_bins
+
+Figures = TypeVar("Figures")
+Measurement: TypeAlias = Generator[Statistic, Any, Figures]
 
 QUANTILE_PRECISION = 5e-4
 CVAR_PRECISION = 1e-5
 ROUNDING = 1e-13
 """A computed value may differ by this share in another product, or on another kind of processor."""
-FIRST_STAGE, NARROWING_STAGE = "measure", "refine"
-"""Progress reports give the reads these names, on which programs may rely."""
 # Each read shrinks a bracket at least 64-fold, so this many cross the whole range of floats.
 _MOST_READS = 360
+MOST_BINS = 3 * 2**17
+
+
+def measure(runner: Runner, measurement: Measurement[Figures]) -> Figures:
+    """Read the panel as often as the measurement asks, and return its figures."""
+    n_used, found = runner.tally.used, None
+    # Programs may rely on these names in progress reports.
+    for stage in itertools.chain(["measure"], itertools.repeat("refine", _MOST_READS)):
+        try:
+            statistic = measurement.send(found)
+        except StopIteration as end:
+            return end.value
+        found = runner.read(statistic, stage)
+        if n_used and runner.tally.used != n_used:
+            break
+    raise changing_values()
+
+
+def once(statistic: Statistic) -> Measurement[Any]:
+    """Measure one statistic, in the first read."""
+    return (yield statistic)
+
+
+def together(
+    measurements: Mapping[Any, Measurement[Any]],
+    join: Callable[[dict[Any, Statistic]], Statistic] = Together,
+) -> Measurement[dict[Any, Any]]:
+    """Let measurements share their reads, and return their figures under the same keys.
+
+    `join` makes one statistic of those that are asked for, which finishes as a dict of them all.
+    """
+    figures, found = {}, dict.fromkeys(measurements)
+    while True:
+        asked = {}
+        for key in list(found):
+            try:
+                asked[key] = measurements[key].send(found.pop(key))
+            except StopIteration as end:
+                figures[key] = end.value
+        if not asked:
+            return figures
+        found = yield join(asked)
+        if len(found) < len(asked):  # A group has lost its rows.
+            raise changing_values()
 
 
 @dataclass(frozen=True)
@@ -31,130 +81,112 @@ class BracketBins(Statistic):
     budget: int
     projections: Floats | None = None
 
+    @cached_property
+    def _screen(self) -> Screen | None:
+        return self.brackets.screen(self.projections)
+
     def start(self) -> Partial:
-        return {"bins": self.brackets.empty_bins(self.budget)}
+        return {"bins": self.brackets.empty_bins(self.budget), "mass": np.zeros(1)}
 
     def add(self, state: Partial, rows: Tile) -> Partial:
         values = rows.values if self.projections is None else rows.standardised
-        self.brackets.count(values, rows.weights, state["bins"], self.projections)
+        self.brackets.count(values, rows.weights, state["bins"], self._screen)
+        state["mass"] += rows.weights.sum()
         return state
 
     def merge(self, left: Partial, right: Partial) -> Partial:
-        return {"bins": merge_bins(left["bins"], right["bins"])}
+        return {
+            "bins": merge_bins(left["bins"], right["bins"]),
+            "mass": left["mass"] + right["mass"],
+        }
 
-    def finish(self, total: Partial) -> Floats:
-        return total["bins"]
+    def finish(self, total: Partial) -> Reading:
+        return self.brackets.read(total["bins"], total["mass"].item())
 
 
-@dataclass(frozen=True)
-class Precision:
-    """What must be known of each series. A figure whose member is `None` is not wanted."""
+@dataclass
+class QuantileSearch:
+    """The search for some series' quantiles and CVaRs, one of each for every bracket."""
 
-    widths: Floats | None = None
+    brackets: Brackets
+    """Those that are still open."""
+    ranges: Floats
+    """(2, series): no value of a series lies outside these."""
+    widths: Floats
     """A quantile is settled to a share of its own size, or of this width if that is less."""
     means: Floats | None = None
-    """A CVaR is settled to a share of its own size, or of its distance from this mean if less."""
-
-    def is_met(self, reading: Reading, brackets: Brackets, noise: Floats) -> Flags:
-        """Tell which brackets need no further read, if each one's values are only so exact."""
-        is_met, length = reading.found, reading.high - reading.low
-        if self.widths is not None:
-            size = np.minimum(_nearer_end(reading), self.widths[brackets.series])
-            is_met = is_met & (length <= QUANTILE_PRECISION * size + noise)
-        if self.means is not None:
-            excess = reading.cvar - self.means[brackets.series]
-            size = np.minimum(np.abs(reading.cvar), np.abs(excess))
-            # In a bin of one value, the error is only the rounding of its sums.
-            error = np.minimum(reading.cvar_error, length)
-            is_met = is_met & (error <= CVAR_PRECISION * size + noise)
-        return is_met
-
-
-def typical_widths(spread: Spread, sample: Floats) -> Floats:
-    """Measure each series' width in a way that neither an offset nor a wild value inflates."""
-    low, high = np.quantile(sample, [0.05, 0.95], axis=1, method="inverted_cdf")
-    return np.minimum(spread.deviation, high - low)
-
-
-@dataclass(frozen=True)
-class Series:
-    """How the values whose quantiles are sought are got from a tile, and how exact they are."""
-
-    budget: int
-    """A read counts them into about so many bins in all."""
+    """A CVaR is settled to a share of its size, or of its distance from this mean if that is less.
+    Without the means, no CVaR is wanted."""
     projections: Floats | None = None
     """The series are these combinations of the standardised columns, or else the columns."""
     is_computed: bool = True
     """Computed values may be rounded differently in each read. Stored ones are not."""
+    budget: int = MOST_BINS
+    """A read counts the values into at most about so many bins in all."""
 
-    def bins(self, brackets: Brackets) -> BracketBins:
-        """Make the statistic that counts these brackets, with room for rounding at their ends."""
-        widened = brackets.widened(self.rounding(brackets, _nearer_end(brackets)))
-        return BracketBins(widened, self.budget, self.projections)
-
-    def rounding(self, brackets: Brackets, sizes: Floats) -> Floats:
-        """Bound the rounding of a value of the given size in each bracket."""
-        if not self.is_computed:
-            return np.zeros(len(brackets))
-        if self.projections is None:
-            return ROUNDING * sizes
-        # A projection's terms may cancel, and their rounding stays.
-        terms = np.abs(self.projections).sum(axis=1)[brackets.series]
-        return ROUNDING * terms * np.maximum(sizes, 1.0)
-
-
-class QuantileSearch:
-    """The quantiles and CVaRs found so far, one for each bracket, and the brackets still open."""
-
-    def __init__(self, series: Series, brackets: Brackets, precision: Precision):
-        self.quantiles, self.cvars, self.cvar_errors = np.empty((3, len(brackets)))
-        self.quantile_bounds = np.empty((len(brackets), 2))
-        self._series, self._brackets, self._precision = series, brackets, precision
-        self._open = np.arange(len(brackets))
+    def __post_init__(self) -> None:
+        count = len(self.brackets)
+        self.quantiles, self.cvars, self.cvar_errors = np.empty((3, count))
+        self.quantile_bounds = np.empty((count, 2))
+        self._open, self._is_first = np.arange(count), True
 
     @property
     def is_settled(self) -> bool:
         return len(self._open) == 0
 
-    def bins(self) -> BracketBins:
-        """Make the statistic that the next read must gather."""
-        return self._series.bins(self._brackets)
+    def settled(self) -> Measurement[None]:
+        """Ask for statistics of tiles until every figure is settled."""
+        while not self.is_settled:
+            self.advance((yield self.bins()))
 
-    def advance(self, bins: Floats, total_weight: float) -> None:
-        """Take the answers from the bins of a whole read, and narrow the brackets."""
-        brackets = self.bins().brackets
-        reading = brackets.read(bins, total_weight)
+    def bins(self) -> BracketBins:
+        """Make the statistic of the next read, with room for rounding at the brackets' ends."""
+        brackets = self.brackets.widened(self._rounding(self.brackets))
+        budget = self.budget
+        if self._is_first and np.all(np.sign(brackets.low) == np.sign(brackets.high)):
+            # Bins that fit the cache are faster, so take no more than would settle the quantiles.
+            with np.errstate(all="ignore"):
+                needed = (brackets.high - brackets.low) / self._tolerance(brackets)
+                budget = int(min(1.1 * np.fmax.reduce(needed, initial=0) * len(brackets), budget))
+        return BracketBins(brackets, budget, self.projections)
+
+    def advance(self, reading: Reading) -> None:
+        """Take the answers from a whole read, and narrow the brackets."""
+        length, noise = reading.high - reading.low, 4 * self._rounding(reading)
+        # In a bin of one value, a CVaR's error is only the rounding of its sums.
+        cvar_errors = np.minimum(reading.cvar_error, length)
         self.quantiles[self._open], self.cvars[self._open] = reading.quantile, reading.cvar
         self.quantile_bounds[self._open] = np.column_stack([reading.low, reading.high])
-        self.cvar_errors[self._open] = np.minimum(reading.cvar_error, reading.high - reading.low)
-        noise = 4 * self._series.rounding(brackets, _nearer_end(reading))
-        is_open = ~self._precision.is_met(reading, brackets, noise)
-        self._brackets, self._open = brackets.narrowed(reading)[is_open], self._open[is_open]
+        self.cvar_errors[self._open] = cvar_errors
+        is_met = reading.found & (length <= self._tolerance(reading) + noise)
+        if self.means is not None:
+            excess = reading.cvar - self.means[self.brackets.series]
+            size = np.minimum(np.abs(reading.cvar), np.abs(excess))
+            is_met &= cvar_errors <= CVAR_PRECISION * size + noise
+        self.brackets = self.brackets.narrowed(reading, self.ranges)[~is_met]
+        self._open, self._is_first = self._open[~is_met], False
+
+    def _tolerance(self, interval: Brackets | Reading) -> Floats:
+        """Return how wide an interval around each quantile may stay."""
+        size = np.minimum(_nearer_end(interval), self.widths[self.brackets.series])
+        return QUANTILE_PRECISION * size
+
+    def _rounding(self, interval: Brackets | Reading) -> Floats:
+        """Bound the rounding of a value in each interval."""
+        if not self.is_computed:
+            return np.zeros(len(self.brackets))
+        if self.projections is None:
+            return ROUNDING * _nearer_end(interval)
+        # A projection's terms may cancel, and their rounding stays.
+        terms = np.abs(self.projections).sum(axis=1)[self.brackets.series]
+        return ROUNDING * terms * np.maximum(_nearer_end(interval), 1.0)
 
 
-def narrow(
-    searches: Mapping[Any, QuantileSearch],
-    first_bins: Mapping[Any, Floats],
-    total_weight: float | Mapping[Any, float],
-    read_again: Callable[[Mapping[Any, Statistic]], Mapping[Any, Floats]],
-) -> None:
-    """Settle the searches, from the bins of their first read and as many more as they need.
-
-    `read_again` gathers the given statistics of tiles in one pass, and returns them by name.
-    Searches that see different rows, as those of groups do, each have a total weight.
-    """
-    weights = (
-        total_weight if isinstance(total_weight, Mapping) else dict.fromkeys(searches, total_weight)
-    )
-    bins = first_bins
-    for _ in range(_MOST_READS):
-        for name, search in searches.items():
-            search.advance(bins[name], weights[name])
-        searches = {name: search for name, search in searches.items() if not search.is_settled}
-        if not searches:
-            return
-        bins = read_again({name: search.bins() for name, search in searches.items()})
-    raise changing_values()
+def typical_widths(deviations: Floats, sample: Floats) -> Floats:
+    """Measure each series' width in a way that neither an offset nor a wild value inflates."""
+    some = sample[:, :: max(sample.shape[1] // 4096, 1)]
+    low, high = np.quantile(some, [0.05, 0.95], axis=1, method="inverted_cdf")
+    return np.minimum(deviations, high - low)
 
 
 def changing_values() -> DscenError:

@@ -1,24 +1,22 @@
 """What scenarios are checked against: a panel's moments, quantiles, CVaRs and features."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from dscen.engine import Block, Partial, Prepared, Runner, Statistic, Sum, Together
+from dscen.engine import Block, Partial, Prepared, Statistic, Sum, Together
 from dscen.engine.passes.profile import Profile, Tile
 from dscen.engine.passes.summaries import ColumnSpread, KnownRows, may_be_common
 from dscen.errors import DscenError
 from dscen.measures.narrowing import (
-    FIRST_STAGE,
-    NARROWING_STAGE,
-    Precision,
+    MOST_BINS,
+    Measurement,
     QuantileSearch,
-    Series,
     changing_values,
-    narrow,
+    together,
     typical_widths,
 )
 from dscen.numerics.arrays import Floats
@@ -31,99 +29,79 @@ from dscen.numerics.scaling import Spread
 from dscen.results.pairing import Pairing
 
 QUANTILE_LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
-_LOSS_BINS = 3 * 2**17
-"""With so many, one read settles nearly every VaR at two levels, and no later read projects."""
 
 
 @dataclass(frozen=True)
 class PanelFigures:
-    """What `measure_panel` finds."""
+    """What `panel_figures` finds of a panel, or of one of its groups."""
 
+    spread: Spread
     moments: Floats
     """The means of the monomials of the standardised variables."""
-    quantiles: Floats
-    """Each variable's quantiles at `QUANTILE_LEVELS`."""
-    tail_levels: tuple[float, ...]
+    losses: Floats
+    """The portfolios' losses are these rows times the standardised variables."""
     cvars: Floats
     loss_quantiles: Floats
-    """Both hold each loss's figures at the tail levels."""
+    """Both have the shape (losses, levels)."""
     alongside: Mapping[str, Any]
-    """The finished results of the statistics that shared the first read."""
+    """The figures of the measurements that shared the reads."""
 
 
-def measure_panel(
-    runner: Runner,
+def panel_figures(
     profile: Profile,
     order: int,
-    losses: Floats,
-    tail_levels: Sequence[float],
-    alongside: Mapping[str, Statistic],
-) -> PanelFigures:
-    """Read the panel until every quantile, and the tails of each of `losses @ z`, are settled.
+    directions: Floats,
+    levels: Floats,
+    alongside: Mapping[str, Measurement[Any]],
+    budget: int = MOST_BINS,
+) -> Measurement[PanelFigures]:
+    """Measure the moments, and the tails of portfolios of the standardised variables.
 
-    The levels lie strictly between 0 and 1. `alongside` has statistics of the profile's tiles.
+    The levels lie strictly between 0 and 1. `alongside` has measurements of the profile's tiles.
     """
-    n_variables, n_used = len(profile.sample), runner.tally.used
-
-    def read(statistics: Mapping[str, Statistic], stage: str = NARROWING_STAGE) -> dict[str, Any]:
-        found = profile.read_tiles(runner, Together(statistics), stage)
-        if runner.tally.used != n_used:
-            raise changing_values()
-        return found
-
-    searches = {
-        "variables": _variable_search(profile),
-        "losses": loss_search(profile, losses, np.array(tail_levels)),
-    }
-    statistics: dict[str, Statistic] = {name: search.bins() for name, search in searches.items()}
-    statistics["products"] = Products(n_variables, order)
-    statistics["alongside"] = Together(alongside)
-    first = read(statistics, FIRST_STAGE)
-    products = first["products"] / profile.total_weight
-    if not _is_standardised(products, profile):
-        raise changing_values()
-    narrow(searches, first, profile.total_weight, read)
-    return PanelFigures(
-        moments=products[halves(n_variables, order)],
-        quantiles=searches["variables"].quantiles.reshape(n_variables, -1),
-        tail_levels=tuple(tail_levels),
-        cvars=searches["losses"].cvars.reshape(len(losses), -1),
-        loss_quantiles=searches["losses"].quantiles.reshape(len(losses), -1),
-        alongside=first["alongside"],
-    )
-
-
-def _variable_search(profile: Profile) -> QuantileSearch:
     spread, sample = profile.spread, profile.sample
-    return QuantileSearch(
-        Series(budget=2**18, is_computed=False),
-        Brackets.around(sample, np.array(QUANTILE_LEVELS), spread.least, spread.greatest),
-        Precision(widths=typical_widths(spread, sample)),
-    )
-
-
-def loss_search(
-    profile: Profile, losses: Floats, levels: Floats, budget: int = _LOSS_BINS
-) -> QuantileSearch:
-    """Begin the search for the tails of each of `losses @ z`, with about `budget` bins."""
-    spread = profile.spread
+    # A constant variable counts as 0, even where the scenarios give it another value.
+    losses = -directions * (spread.deviation > 0)
     ends = spread.scaling.standardise(np.array([spread.least, spread.greatest])).T
     bound = 2 * np.abs(losses) @ np.abs(ends).max(axis=1)
-    sample = spread.scaling.standardise(profile.sample.T).T
-    # Only a few losses' samples are in memory at a time.
-    samples = (row for some in np.array_split(losses, 20) for row in some @ sample)
-    return QuantileSearch(
-        Series(budget=budget, projections=losses),
-        Brackets.around(samples, levels, -bound, bound),
-        Precision(widths=np.full(len(losses), np.inf), means=np.zeros(len(losses))),
+    standardised = spread.scaling.standardise(sample.values.T).T
+    tails = QuantileSearch(
+        Brackets.around(standardised, levels, losses, is_whole=sample.is_whole),
+        ranges=np.array([-bound, bound]),
+        widths=np.full(len(losses), np.inf),
+        means=np.zeros(len(losses)),
+        projections=losses,
+        budget=budget,
     )
+    own = {"tails": tails.settled(), "moments": _moments(profile, order), **alongside}
+    found = yield from together(own, lambda asked: profile.of_tiles(Together(asked)))
+    cvars, quantiles = (x.reshape(len(losses), -1) for x in (tails.cvars, tails.quantiles))
+    return PanelFigures(spread, found["moments"], losses, cvars, quantiles, found)
 
 
-def _is_standardised(products: Floats, profile: Profile) -> bool:
-    """Tell whether the second read found the means and variances of the first."""
-    linear = np.arange(1, len(profile.sample) + 1)
+def variable_quantiles(profile: Profile) -> Measurement[Floats]:
+    """Measure each variable's quantiles at `QUANTILE_LEVELS`, from the profile's tiles."""
+    spread, sample = profile.spread, profile.sample
+    search = QuantileSearch(
+        Brackets.around(sample.values, np.array(QUANTILE_LEVELS), is_whole=sample.is_whole),
+        ranges=np.array([spread.least, spread.greatest]),
+        widths=typical_widths(spread.deviation, sample.values),
+        is_computed=False,
+        budget=2**18,
+    )
+    yield from search.settled()
+    return search.quantiles.reshape(len(profile.columns), -1)
+
+
+def _moments(profile: Profile, order: int) -> Measurement[Floats]:
+    width = len(profile.columns)
+    products = (yield Products(width, order)) / profile.total_weight
+    # This read must have found the means and variances of the first.
+    linear = np.arange(1, width + 1)
     gaps = [products[0, linear], products[linear, linear] - (profile.spread.deviation > 0)]
-    return bool(np.abs(gaps).max() < 1e-6)
+    if not np.abs(gaps).max() < 1e-6:
+        raise changing_values()
+    return products[halves(width, order)]
 
 
 @dataclass(frozen=True)
@@ -195,8 +173,8 @@ def _features_of(function: Callable[[Floats], Floats], tile: Tile) -> Iterator[B
 
 def common_rows(profile: Profile) -> Statistic | None:
     """Make the statistic of tiles that weighs the rows which the sample shows often, if any."""
-    size = profile.sample.shape[1]
-    points = may_be_common(Rows(np.arange(size), profile.sample.T, np.full(size, 1 / size)))
+    size = profile.sample.values.shape[1]
+    points = may_be_common(Rows(np.arange(size), profile.sample.values.T, np.full(size, 1 / size)))
     return Prepared(_rows_of, KnownRows(points)) if len(points) else None
 
 

@@ -5,28 +5,65 @@ the values inside it. The least and greatest value of the bin that holds the qua
 bracket. A sample only suggests the first one: a wrong guess costs a read, and no accuracy.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
-from functools import cached_property, lru_cache
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
+from dscen.numerics import lanes
 from dscen.numerics.arrays import Flags, Floats, Integers
-from dscen.numerics.compiled import compiled, inner
-from dscen.numerics.lanes import WIDTH, aligned, each, load, lowest_bit, not_below
+from dscen.numerics.compiled import compiled, compiled_in_place, inner
+from dscen.numerics.lanes import DOT_WIDTH, WIDTH, each, load, not_below, store
 
 MASS, SUM, GREATEST, MINUS_LEAST = range(4)
-WORD = 2 * WIDTH
+_WORD = 2 * WIDTH
 """So many rows are marked by the bits of one word."""
-_ZERO, _ONE, _WORD, _HALF = np.uint64(0), np.uint64(1), np.uint64(WORD), np.uint64(WIDTH)
-NARROW = 32
-"""Up to so many variables, `_count_projected` is well ahead of a product by BLAS."""
-_SERIES_AT_ONCE = 100
-"""The projections of so many series stay in the cache until they are counted."""
-_STANDARD_ERRORS = 5.0
+_ZERO, _ONE, _BITS_AT_ONCE = np.uint64(0), np.uint64(1), np.uint64(8)
+_LONGEST_TILE, _SHORTEST_TILE, _TILE_VALUES = 4096, 256, 2**16
+_MOST_WAITING = 256
+_SORTED_ROWS = 2**13
+"""Only so many rows of a sample are sorted. Counting the others is far cheaper."""
+_LOWEST = -np.finfo(np.float64).max
+_STANDARD_ERRORS = 4.5
 # Twenty weights of 0.05 must reach the level 0.95 with nineteen, however their sum is rounded.
 _ROUNDING = 1e-12
+
+
+class _Room(NamedTuple):
+    """What the compiled loops work in, for tiles of `length` rows."""
+
+    length: int
+    tile: Floats
+    """One series' values, and their weights."""
+    marks: np.ndarray
+    """Lists of half words, with a bit for each row: eight for `_mark`, and the last for `_sift`."""
+    places: np.ndarray
+    waiting: Floats
+    """The bins, values and weights of the rows that `_bin` has yet to add."""
+
+    @classmethod
+    def of(cls, length: int) -> "_Room":
+        padded = (length // _WORD + 2) * _WORD
+        marks, places = np.empty((9, padded // WIDTH), np.uint32), np.zeros(padded, np.uint64)
+        waiting = np.empty((3, length + _MOST_WAITING))
+        return cls(length, lanes.aligned(2, padded), marks, places, waiting)
+
+
+class Screen(NamedTuple):
+    """Projections, prepared for finding in single precision the few rows that reach a bracket.
+
+    Each has two sides, itself and its opposite, since one product serves both.
+    """
+
+    exact: Floats
+    """The projections, padded with zeros to multiples of four rows and `DOT_WIDTH` columns."""
+    rough: np.ndarray
+    """The same in single precision, each scaled so that its factors' sizes add up to 1."""
+    floors: Floats
+    """For each projection and side, the lowest end of a bracket, on the scale of `rough`."""
+    brackets: Integers
+    """For each projection and side, where its brackets start and stop."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +71,8 @@ class Reading:
     """What one read proves of each quantile, and of the mean of the values above it."""
 
     found: Flags
-    """Whether the quantile was in its bracket. If not, only `low` and `high` mean anything."""
+    """Whether the quantile was in its bracket. If not, only `low` and `high` mean anything, and
+    one of them is infinite."""
     low: Floats
     high: Floats
     quantile: Floats
@@ -52,18 +90,45 @@ class Brackets:
     level: Floats
     low: Floats
     high: Floats
-    floor: Floats
-    """No value of the series is below it, and none is above `ceiling`."""
-    ceiling: Floats
 
     @classmethod
     def around(
-        cls, samples: Iterable[Floats], levels: Floats, floor: Floats, ceiling: Floats
+        cls,
+        sample: Floats,
+        levels: Floats,
+        projections: Floats | None = None,
+        *,
+        is_whole: bool = False,
     ) -> "Brackets":
-        """Guess brackets, series by series, from a sample of equally likely values of each."""
-        low, high = np.hstack([_likely_range(sample, levels) for sample in samples])
-        series = np.repeat(np.arange(len(floor)), len(levels))
-        return cls(series, np.tile(levels, len(floor)), low, high, floor[series], ceiling[series])
+        """Guess brackets from (k, n) equally likely values of the series, or of what is projected.
+
+        A sample that `is_whole` is the stream itself, and needs next to no margin.
+        """
+        size = sample.shape[1]
+        some = np.ascontiguousarray(sample[:, :: -(-size // _SORTED_ROWS)])
+        n_some = some.shape[1]
+        ranks = n_some * _likely_levels(levels, n_some, is_whole and n_some == size)
+        ranks, ends = ranks.astype(np.int64).clip(max=n_some - 1), []
+        count = len(sample if projections is None else projections)
+        for first in range(0, count, 32):  # Only a few series are in memory at a time.
+            own = slice(first, first + 32)
+            values = some[own] if projections is None else projections[own] @ some
+            upper = np.partition(values, ranks.min())[:, ranks.min() :]
+            ends.append(np.sort(upper)[:, ranks - ranks.min()])
+        low, high = np.vstack(ends).swapaxes(0, 1).reshape(2, -1)
+        wide = cls(np.repeat(np.arange(count), len(levels)), np.tile(levels, count), low, high)
+        return wide if n_some == size else wide._sharpened(sample, projections, is_whole)
+
+    def _sharpened(self, sample: Floats, projections: Floats | None, is_whole: bool) -> "Brackets":
+        """Narrow the guess by counting a larger sample than it was made from."""
+        size, bins = sample.shape[1], self.empty_bins(0)
+        self.count(sample, np.ones(size), bins, self.screen(projections))
+        lower, upper = (
+            replace(self, level=level).read(bins, size)
+            for level in _likely_levels(self.level, size, is_whole).clip(max=1 - 0.5 / size)
+        )
+        low, high = np.clip([lower.low, upper.high], self.low, self.high)
+        return replace(self, low=low, high=high)
 
     def __len__(self) -> int:
         return len(self.series)
@@ -78,33 +143,54 @@ class Brackets:
         """Make about `budget` bins in all. Each bracket's last one is for everything above it."""
         of_one = np.zeros((int(np.clip(budget // len(self), 64, 8192)) + 1, 4))
         of_one[:, GREATEST:] = -np.inf
-        return np.tile(of_one, (len(self), 1, 1))
+        bins = lanes.aligned(len(self), of_one.size).reshape(len(self), -1, 4)
+        bins[:] = of_one
+        return bins
+
+    def screen(self, projections: Floats | None) -> Screen | None:
+        """Prepare to count series that are these rows of factors times the variables, if any."""
+        if projections is None:
+            return None
+        kept: list[Floats] = []
+        unpaired: dict[bytes, int] = {}
+        starts = np.flatnonzero(np.diff(self.series, prepend=-1, append=-1))
+        sides, floors = np.zeros((len(starts) + 2, 2, 2), np.int64), np.zeros((len(starts) + 2, 2))
+        lowest = np.minimum.reduceat(self.low, starts[:-1])
+        for (first, stop), floor in zip(pairwise(starts), lowest, strict=True):
+            factors = projections[self.series[first]] + 0.0  # This turns -0.0 into 0.0.
+            place = unpaired.pop((0.0 - factors).tobytes(), len(kept))
+            side = int(place < len(kept))
+            sides[place, side], floors[place, side] = (first, stop), floor
+            if side == 0:
+                unpaired[factors.tobytes()] = place
+                kept.append(factors)
+        width = projections.shape[1]
+        exact = lanes.aligned(-(-len(kept) // 4) * 4, -(-width // DOT_WIDTH) * DOT_WIDTH)
+        exact[: len(kept), :width] = kept
+        sizes = np.abs(exact).sum(axis=1, keepdims=True)
+        sizes[sizes == 0] = 1.0
+        return Screen(
+            exact, (exact / sizes).astype(np.float32), floors[: len(exact)] / sizes, sides
+        )
 
     def count(
-        self, values: Floats, weights: Floats, bins: Floats, projections: Floats | None = None
+        self, values: Floats, weights: Floats, bins: Floats, screen: Screen | None = None
     ) -> None:
-        """Add a (k, n) tile of the series to the bins; or of variables, if they are projected."""
-        values = np.ascontiguousarray(values)
-        # Copies are writable even where the brackets came over the network, so one compiled
-        # version serves.
-        starts, series, ends = self._by_series
-        starts, series, ends = starts.copy(), series.copy(), ends.copy()
-        if projections is None:
-            _count(values, weights, starts, series, ends, bins)
-        elif len(values) > NARROW:
-            for first in range(0, len(series), _SERIES_AT_ONCE):
-                projected = projections[series[first : first + _SERIES_AT_ONCE]] @ values
-                _count(projected, weights, starts[first:], np.arange(len(projected)), ends, bins)
-        else:
-            rough = aligned(len(values), -(-len(weights) // WORD) * WORD // 2).view(np.float32)
-            _count_projected(values, weights, starts, projections[series], ends, bins, rough)
-
-    @cached_property
-    def _by_series(self) -> tuple[Integers, Integers, Floats]:
-        """Where each series' brackets start, those series, and the ends as `_count` takes them."""
-        starts = np.flatnonzero(np.diff(self.series, prepend=-1, append=-1))
-        floors = [np.minimum.accumulate(self.low[a:b][::-1])[::-1] for a, b in pairwise(starts)]
-        return starts, self.series[starts[:-1]], np.array([self.low, self.high, np.hstack(floors)])
+        """Add (k, n) values of the series to the bins; or of variables, if they are projected."""
+        # Arrays may be read-only, as after a network. One compiled version serves writable ones.
+        values = np.require(values, requirements=["C", "W"])
+        ends = np.array([self.low, self.high])
+        length = min(max(len(weights), 1), _LONGEST_TILE)
+        if screen is None:
+            _count(values, weights, self.series.copy(), ends, bins.reshape(-1, 4), _Room.of(length))
+            return
+        width = screen.exact.shape[1]
+        length = min(length, max(_TILE_VALUES // width, _SHORTEST_TILE))
+        room = _Room.of(length)
+        # Lines a little longer than a power of two do not all fall into the same sets of the cache.
+        singles = lanes.aligned(len(values), len(room.places) // 2 + 8).view(np.float32)
+        by_rows = lanes.aligned(len(room.places), width)
+        _count_projected(values, weights, screen, ends, bins.reshape(-1, 4), room, singles, by_rows)
 
     def read(self, bins: Floats, total: float) -> Reading:
         """Interpret the bins of a whole stream whose weights add up to `total`."""
@@ -116,13 +202,14 @@ class Brackets:
         found = ~above & ~below
         place = np.clip(place, 1, bins.shape[1] - 1)
         mass, mass_sum, greatest, minus_least = downward[each, place].T
+        bottom, top = np.where(found, [-minus_least, greatest], 0.0)
         higher, higher_sum = reached[each, place - 1].T
-        low = np.select([above, below], [self.high, self.floor], -minus_least)
-        high = np.select([above, below], [self.ceiling, self.low], greatest)
+        low = np.select([above, below], [self.high, -np.inf], bottom)
+        high = np.select([above, below], [np.inf, self.low], top)
         # The tail takes the top `share` of the bin, whose sum lies between these two.
         share = np.clip(tail - higher, 0, mass)
         least = share * (mass_sum / np.where(mass > 0, mass, 1.0))
-        most = np.minimum(share * high, mass_sum - (mass - share) * low)
+        most = np.minimum(share * top, mass_sum - (mass - share) * bottom)
         return Reading(
             found,
             low,
@@ -132,22 +219,19 @@ class Brackets:
             cvar_error=np.abs(most - least) / 2 / tail,
         )
 
-    def narrowed(self, reading: Reading) -> "Brackets":
-        return replace(self, low=reading.low, high=reading.high)
+    def narrowed(self, reading: Reading, ranges: Floats) -> "Brackets":
+        """Return the next brackets, for series whose values lie within these (2, k) ranges."""
+        floor, ceiling = ranges[:, self.series]
+        low = np.where(reading.low > -np.inf, reading.low, np.minimum(floor, reading.high))
+        high = np.where(reading.high < np.inf, reading.high, np.maximum(ceiling, reading.low))
+        return replace(self, low=low, high=high)
 
 
-def _likely_range(sample: Floats, levels: Floats) -> Floats:
-    ranks = _likely_ranks(len(sample), tuple(levels))
-    first = ranks.min()
-    return np.sort(np.partition(sample, first)[first:])[ranks - first]
-
-
-@lru_cache(maxsize=1)
-def _likely_ranks(size: int, levels: tuple[float, ...]) -> Integers:
-    """Return the ranks in a sample between which each quantile lies. Hundreds of series ask."""
-    shares = np.array(levels)
-    margin = _STANDARD_ERRORS * np.sqrt(shares * (1 - shares) * size) + 1
-    return np.clip(shares * size + np.outer([-1, 1], margin), 0, size - 1).astype(np.int64)
+def _likely_levels(levels: Floats, size: int, is_whole: bool) -> Floats:
+    """Return the lower and the upper levels of a sample between which each quantile lies."""
+    errors = 0.0 if is_whole else np.sqrt(levels * (1 - levels) / size)
+    margin = _STANDARD_ERRORS * errors + 1 / size
+    return np.clip([levels - margin, levels + margin], 0, 1)
 
 
 def merge_bins(left: Floats, right: Floats) -> Floats:
@@ -159,65 +243,75 @@ def merge_bins(left: Floats, right: Floats) -> Floats:
     return merged
 
 
-# The compiled loops take every sum in the order of the rows, so the compiler has no say in its
-# rounding.
+# The compiled loops take every sum in a fixed order, so the compiler has no say in its rounding.
 
 
-@compiled
+@compiled_in_place
 def _count(
-    values: Floats, weights: Floats, starts: Integers, series: Integers, ends: Floats, bins: Floats
+    values: Floats, weights: Floats, series: Integers, ends: Floats, bins: Floats, room: _Room
 ) -> None:
-    """The brackets from `starts[k]` to `starts[k + 1]` count row `series[k]` of `values`.
+    """Add the row `series[i]` of `values` to each bracket i, whose `ends` are low and high.
 
-    `ends` holds their low and high ends, and the lowest of each and those after it in its series.
+    `bins` has those of all brackets in one list.
     """
-    words, places = _room(len(weights))
-    for k in range(len(series)):
-        row, floor = values[series[k]], ends[2, starts[k]]
-        for w in range(len(row) // WORD):
-            first, bound = w * WORD, each(floor)
-            words[0, w] = not_below(load(values, series[k], first), bound) | (
-                not_below(load(values, series[k], first + WIDTH), bound) << _HALF
-            )
-        words[0, len(row) // WORD] = ~_ZERO
-        n_marked = _list_marked(words[0], len(row), places[0])
-        _count_listed(row, weights, places, n_marked, starts[k], starts[k + 1], ends, bins)
+    n_waiting = 0
+    for first in range(0, len(weights), room.length):
+        size = min(len(weights) - first, room.length)
+        _copy(weights[first:], size, room.tile[1])
+        for i in range(len(series)):
+            if i == 0 or series[i] != series[i - 1]:
+                _copy(values[series[i], first:], size, room.tile[0])
+            n_waiting = _sift(room, size, i, ends, bins, n_waiting)
+    _bin(room.waiting, n_waiting, bins)
 
 
-@compiled
+@compiled_in_place
 def _count_projected(
     values: Floats,
     weights: Floats,
-    starts: Integers,
-    projections: Floats,
+    screen: Screen,
     ends: Floats,
     bins: Floats,
-    rough: np.ndarray,
+    room: _Room,
+    singles: np.ndarray,
+    by_rows: Floats,
 ) -> None:
-    """Do as `_count` for the rows of `projections @ values`, whose brackets few values reach.
+    """Do as `_count` for projections, whose brackets few values reach.
 
-    Single precision, at twice the speed, marks the rows that may; only those are projected in full.
-    `rough` is room for the values in it, up to a whole number of words.
+    Single precision marks the rows that may, and only those are projected in full. `singles` and
+    `by_rows` are room for a tile of the values in the two precisions.
     """
-    width, size = values.shape
-    by_rows, largest = np.empty((size, width)), 0.0
-    for j in range(width):
+    (width, n_rows), (exact, rough, floors, brackets) = values.shape, screen
+    tile, places, n_waiting = room.tile, room.places, 0
+    for first in range(0, n_rows, room.length):
+        size, own_weights, largest = min(n_rows - first, room.length), weights[first:], 0.0
+        is_even = True
         for t in range(size):
-            rough[j, t] = by_rows[t, j] = values[j, t]
-            largest = max(largest, abs(values[j, t]))
-    # Twice what can be lost in rounding the values, the factors, the sums and the bound.
-    slack = (width + 4) * 2.0**-23 * largest + 1e-30 if largest < 1e38 else np.inf
-    factors, row = np.empty((2, width + 1), np.float32), np.empty(size)
-    words, places = _room(size)
-    for k in range(len(projections)):
-        if k % 2 == 0:
-            for i in range(2):
-                which = min(k + i, len(projections) - 1)
-                _normalise(projections[which], ends[2, starts[which]], slack, factors[i])
-            _mark_pair(factors, rough, words)
-        n_marked = _list_marked(words[k % 2], size, places[0])
-        _project(projections[k], by_rows, places[0], n_marked, row)
-        _count_listed(row, weights, places, n_marked, starts[k], starts[k + 1], ends, bins)
+            tile[1, t] = own_weights[0]
+            is_even &= own_weights[t] == own_weights[0]
+        for j in range(width):
+            column = values[j, first:]
+            _copy(column, size, singles[j])
+            for t in range(size):
+                by_rows[t, j], largest = column[t], max(largest, abs(column[t]))
+        # Twice what can be lost in rounding the values, the factors, the sums and the bound.
+        slack = (width + 4) * 2.0**-23 * largest + 1e-30 if largest < 1e38 else np.inf
+        for k in range(len(exact)):
+            if k % 4 == 0:
+                _mark(singles, size, rough[k:], floors[k:], slack, room.marks)
+            for side in range(2):
+                if brackets[k, side, 1] == 0:
+                    continue
+                n_marked = _list_marked(room.marks[k % 4 * 2 + side], size, places)
+                sign = each(1.0 - 2 * side)
+                for t in range(0, n_marked, WIDTH):
+                    store(tile, 0, t, sign * lanes.dots(by_rows, places, t, exact[k]))
+                if not is_even:
+                    for t in range(n_marked):
+                        tile[1, t] = own_weights[places[t]]
+                for i in range(brackets[k, side, 0], brackets[k, side, 1]):
+                    n_waiting = _sift(room, n_marked, i, ends, bins, n_waiting)
+    _bin(room.waiting, n_waiting, bins)
 
 
 @compiled
@@ -231,109 +325,96 @@ def _merge(left: Floats, right: Floats, merged: Floats) -> None:
 
 
 @inner
-def _room(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Allocate room for two series' marks, and for two lists of places."""
-    return np.empty((2, size // WORD + 1), np.uint64), np.empty((2, size + 4), np.uint64)
+def _copy(source: Floats, size: int, target: Floats) -> None:
+    for t in range(size):  # A slice's assignment is slower to compile and to run.
+        target[t] = source[t]
 
 
 @inner
-def _normalise(projection: Floats, floor: float, slack: float, factors: np.ndarray) -> None:
-    """Scale the factors so that their sizes add up to 1, and put their bound after them."""
-    total = 0.0
-    for factor in projection:
-        total += abs(factor)
-    total = total if total > 0 else 1.0
-    for j in range(len(projection)):
-        factors[j] = projection[j] / total
-    factors[-1] = floor / total - slack
+def _mark(
+    singles: np.ndarray,
+    size: int,
+    rough: np.ndarray,
+    floors: Floats,
+    slack: float,
+    words: np.ndarray,
+) -> None:
+    """Set bits for the rows that may reach the floor of each side of the first four projections."""
+    for w in range(-(-size // WIDTH)):
+        a = b = c = d = each(np.float32(0))
+        for j in range(len(singles)):
+            x = load(singles, j, w * WIDTH)
+            a, b = a + each(rough[0, j]) * x, b + each(rough[1, j]) * x
+            c, d = c + each(rough[2, j]) * x, d + each(rough[3, j]) * x
+        words[0, w], words[1, w] = _both_sides(a, floors[0, 0] - slack, floors[0, 1] - slack)
+        words[2, w], words[3, w] = _both_sides(b, floors[1, 0] - slack, floors[1, 1] - slack)
+        words[4, w], words[5, w] = _both_sides(c, floors[2, 0] - slack, floors[2, 1] - slack)
+        words[6, w], words[7, w] = _both_sides(d, floors[3, 0] - slack, floors[3, 1] - slack)
 
 
 @inner
-def _mark_pair(factors: np.ndarray, rough: np.ndarray, words: np.ndarray) -> None:
-    width = len(rough)
-    for w in range(rough.shape[1] // WORD):
-        one = other = _ZERO
-        for half in range(2):
-            first = w * WORD + half * WIDTH
-            a = b = each(np.float32(0))
-            for j in range(width):
-                x = load(rough, j, first)
-                a, b = a + each(factors[0, j]) * x, b + each(factors[1, j]) * x
-            one |= not_below(a, each(factors[0, width])) << np.uint64(half * WIDTH)
-            other |= not_below(b, each(factors[1, width])) << np.uint64(half * WIDTH)
-        words[0, w], words[1, w] = one, other
+def _both_sides(values: lanes.Lanes, floor: float, opposite: float) -> tuple[np.uint64, np.uint64]:
+    """Mark the values that reach `floor`, and those whose negatives reach `opposite`."""
+    lowest, highest = each(np.float32(floor)), each(np.float32(-opposite))
+    return not_below(values, lowest), not_below(highest, values)
 
 
 @inner
-def _list_marked(words: np.ndarray, size: int, places: np.ndarray) -> np.uint64:
-    """List the set bits among the first `size`, and return their number."""
-    words[-1] &= (_ONE << np.uint64(size % WORD)) - _ONE
-    n_found = _ZERO
-    for w in range(np.uint64(len(words))):
-        word = words[w]
+def _list_marked(halves: np.ndarray, size: int, places: np.ndarray) -> int:
+    """List the set bits among the first `size` of some half words, and return their number."""
+    n_listed = _ZERO
+    for w in range(-(-size // _WORD)):
+        word = np.uint64(halves[2 * w]) | np.uint64(halves[2 * w + 1]) << np.uint64(WIDTH)
+        if size < (w + 1) * _WORD:
+            word &= (_ONE << np.uint64(size % _WORD)) - _ONE
+        at, n_listed = n_listed, n_listed + lanes.count_bits(word)
         while True:
-            for _ in range(6):  # Mostly enough, so the processor predicts the loop's end.
-                places[n_found] = w * _WORD + lowest_bit(word)
-                n_found += np.uint64(word != _ZERO)
+            # Mostly these are enough, so the processor predicts the loop's end. Any more than
+            # the word has are overwritten by the next word's.
+            for k in range(_BITS_AT_ONCE):
+                places[at + k] = np.uint64(w * _WORD) + lanes.lowest_bit(word)
                 word &= word - _ONE
             if not word:
                 break
-    return n_found
+            at += _BITS_AT_ONCE
+    return int(np.int64(n_listed))
 
 
 @inner
-def _project(
-    projection: Floats, by_rows: Floats, places: np.ndarray, n_places: np.uint64, row: Floats
-) -> None:
-    """Project the listed rows four at a time, so that no sum waits for its own last step."""
-    for k in range(np.int64(n_places), np.int64(n_places) + 3):
-        places[k] = 0
-    for k in range(0, np.int64(n_places), 4):
-        t0, t1, t2, t3 = places[k], places[k + 1], places[k + 2], places[k + 3]
-        s0 = s1 = s2 = s3 = 0.0
-        for j in range(len(projection)):
-            s0, s1 = s0 + projection[j] * by_rows[t0, j], s1 + projection[j] * by_rows[t1, j]
-            s2, s3 = s2 + projection[j] * by_rows[t2, j], s3 + projection[j] * by_rows[t3, j]
-        row[t0], row[t1], row[t2], row[t3] = s0, s1, s2, s3
+def _sift(room: _Room, size: int, i: int, ends: Floats, bins: Floats, n_waiting: int) -> int:
+    """Sum a tile's values above bracket i, and let those in it wait. Return how many then do."""
+    tile, marks, waiting = room.tile, room.marks[8], room.waiting
+    store(tile, 0, size, each(_LOWEST))  # The last lanes reach past the values.
+    low, high, n_bins = ends[0, i], ends[1, i], len(bins) // ends.shape[1] - 1
+    first_bin = i * (n_bins + 1)
+    lanes.prefetch_entry(bins, first_bin + n_bins, 0)
+    mass = mass_sum = zero = each(0.0)
+    for w in range(-(-size // WIDTH)):
+        values = load(tile, 0, w * WIDTH)
+        weights = lanes.where_above(values, each(high), load(tile, 1, w * WIDTH), zero)
+        mass, mass_sum = mass + weights, mass_sum + weights * values
+        marks[w] = not_below(values, each(low)) & not_below(each(high), values)
+    # Few bins are in the cache. Each is fetched when its value is found, and added to later.
+    if n_waiting >= _MOST_WAITING:
+        _bin(waiting, n_waiting, bins)
+        n_waiting = 0
+    n_inside = _list_marked(marks, size, room.places)
+    for k in range(n_inside):
+        t, at = room.places[k], np.uint64(n_waiting + k)
+        place = (tile[0, t] - low) / (high - low) * n_bins if high > low else 0.0
+        b = first_bin + (int(place) if place < n_bins else n_bins - 1)
+        lanes.prefetch_entry(bins, b, 0)
+        waiting[0, at], waiting[1, at], waiting[2, at] = b, tile[0, t], tile[1, t]
+    bins[first_bin + n_bins, MASS] += lanes.total(mass)
+    bins[first_bin + n_bins, SUM] += lanes.total(mass_sum)
+    return n_waiting + n_inside
 
 
 @inner
-def _count_listed(
-    row: Floats,
-    weights: Floats,
-    places: np.ndarray,
-    n_listed: np.uint64,
-    first: int,
-    stop: int,
-    ends: Floats,
-    bins: Floats,
-) -> None:
-    """Add the rows in the first list to one series' brackets. It shrinks as they rise."""
-    n_bins = bins.shape[1] - 1
-    for i in range(first, stop):
-        low, high, next_floor = ends[0, i], ends[1, i], ends[2, min(i + 1, stop - 1)]
-        n_kept = n_inside = _ZERO
-        mass = mass_sum = 0.0
-        # Lists grow by 0 or 1 without a branch, which the processor could not predict.
-        for k in range(n_listed):
-            t = places[0, k]
-            value, weight = row[t], weights[t]
-            weight = weight if value > high else 0.0
-            mass += weight
-            mass_sum += weight * value
-            places[1, n_inside] = places[0, n_kept] = t
-            n_inside += np.uint64(value <= high)
-            n_kept += np.uint64(value >= next_floor)
-        n_listed = n_kept
-        bins[i, n_bins, MASS] += mass
-        bins[i, n_bins, SUM] += mass_sum
-        width = high - low if high > low else 1.0
-        for k in range(n_inside):
-            value, weight = row[places[1, k]], weights[places[1, k]]
-            if value >= low:
-                place = (value - low) / width * n_bins
-                b = np.uint64(int(place) if place < n_bins else n_bins - 1)
-                bins[i, b, MASS] += weight
-                bins[i, b, SUM] += weight * value
-                bins[i, b, GREATEST] = max(bins[i, b, GREATEST], value)
-                bins[i, b, MINUS_LEAST] = max(bins[i, b, MINUS_LEAST], -value)
+def _bin(waiting: Floats, n_waiting: int, bins: Floats) -> None:
+    for k in range(n_waiting):
+        b, value, weight = np.uint64(waiting[0, k]), waiting[1, k], waiting[2, k]
+        bins[b, MASS] += weight
+        bins[b, SUM] += weight * value
+        bins[b, GREATEST] = max(bins[b, GREATEST], value)
+        bins[b, MINUS_LEAST] = max(bins[b, MINUS_LEAST], -value)

@@ -34,6 +34,11 @@ def compiled_sum(function: Function) -> Function:
     return _cached(function, _REGROUPED)
 
 
+def compiled_in_place(function: Function) -> Function:
+    """Compile as `compiled` does a loop that makes no array, and so need not count references."""
+    return _cached(function, _IN_ORDER, _nrt=False)
+
+
 def inner(function: Function) -> Function:
     """Compile a function that only compiled code calls. Its callers' caches hold its code."""
     return _njit(function, fastmath=_IN_ORDER, no_cpython_wrapper=True)
@@ -51,11 +56,11 @@ def _njit(function: Function, **options: Any) -> Any:
     return numba.njit(forceinline=True, **options)(function)
 
 
-def _cached(function: Function, fastmath: set[str]) -> Any:
+def _cached(function: Function, fastmath: set[str], **options: Any) -> Any:
     try:
-        loop = _njit(function, fastmath=fastmath, cache=True)
+        loop = _njit(function, fastmath=fastmath, cache=True, **options)
     except RuntimeError:  # No folder can be written, as in a read-only container.
-        return _njit(function, fastmath=fastmath)
+        return _njit(function, fastmath=fastmath, **options)
     if loop is not function:  # Numba may be switched off.
         # Numba has no public way in here, so pyproject.toml bounds its version.
         loop._cache._cache_file = _CheckedFiles(loop._cache._cache_file)

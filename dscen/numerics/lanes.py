@@ -11,6 +11,7 @@ Lanes have the precision of what they were made from, and the two precisions do 
 import operator
 import sys
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -24,6 +25,8 @@ from dscen.numerics.arrays import Floats
 
 WIDTH = 32
 """LLVM splits lanes into the processor's registers. So many hide an operation's latency."""
+DOT_WIDTH = 8
+"""`dots` takes rows whose length is a multiple of this: a cache line of them at a time."""
 Lanes: TypeAlias = NDArray[np.floating]
 
 
@@ -53,6 +56,10 @@ def prefetch(matrix: Floats, row: int, first: int) -> None:
     """Have the processor fetch `WIDTH` entries ahead of their use. They need not exist."""
 
 
+def prefetch_entry(matrix: Floats, row: int, column: int) -> None:
+    """Do as `prefetch` for one entry."""
+
+
 def each(value: float | np.floating) -> Lanes:
     """Put one value in every lane."""
     return np.full(WIDTH, value)
@@ -61,6 +68,21 @@ def each(value: float | np.floating) -> Lanes:
 def farthest(bound: Lanes, values: Lanes) -> Lanes:
     """Raise each lane's bound to the absolute value, where that is larger."""
     return np.where(np.abs(values) > bound, np.abs(values), bound)
+
+
+def where_above(values: Lanes, bound: Lanes, chosen: Lanes, others: Lanes) -> Lanes:
+    """Take the chosen lanes where the values exceed their bound, and elsewhere the others."""
+    return np.where(values > bound, chosen, others)
+
+
+def total(values: Lanes) -> float:
+    """Add up the lanes, in an order that is always the same."""
+    return float(values.sum())
+
+
+def dots(matrix: Floats, rows: NDArray[np.uint64], first: int, vector: Floats) -> Lanes:
+    """Multiply a vector by each of the listed rows, from `rows[first]` on."""
+    return matrix[rows[first:][:WIDTH]] @ vector
 
 
 def not_below(values: Lanes, bound: Lanes) -> np.uint64:
@@ -73,6 +95,11 @@ def lowest_bit(word: np.uint64) -> np.uint64:
     return np.uint64((int(word) & -int(word)).bit_length() - 1 if word else 64)
 
 
+def count_bits(word: np.uint64) -> np.uint64:
+    """Count the bits that are set."""
+    return np.uint64(int(word).bit_count())
+
+
 class _LanesType(types.Type):
     def __init__(self, dtype: Any):
         self.dtype = dtype
@@ -81,6 +108,7 @@ class _LanesType(types.Type):
 
 _INDEX = ir.IntType(32)
 _ADDRESS = cgutils.voidptr_t
+_PRECISIONS = ({types.float32}, {types.float64})
 
 
 @register_model(_LanesType)
@@ -96,10 +124,10 @@ def _lowers(function: Any, result: Any, *kinds: Any) -> Callable[[Any], Any]:
     def typed(*given: Any) -> Any:
         if len(given) != len(kinds) or not all(map(isinstance, given, kinds)):
             return None
-        matrices = [kind for kind in given if isinstance(kind, types.Array)]
-        floats = {getattr(k, "dtype", k) for k in given if not isinstance(k, types.Integer)}
-        plain = all((matrix.ndim, matrix.layout) == (2, "C") for matrix in matrices)
-        if not (plain and floats in ({types.float32}, {types.float64})):
+        entries = {getattr(kind, "dtype", kind) for kind in given}
+        floats = {kind for kind in entries if not isinstance(kind, types.Integer)}
+        plain = all(getattr(kind, "layout", "C") == "C" for kind in given)
+        if not (plain and getattr(given[0], "ndim", 2) == 2 and floats in _PRECISIONS):
             return None
         return _LanesType(*floats) if result is _LanesType else result
 
@@ -150,16 +178,19 @@ def _gather(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return values
 
 
-@_lowers(prefetch, types.none, *_ENTRY)
-def _prefetch(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _prefetch(n_entries: int, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     address, _ = _entry(context, builder, signature, arguments)
     kind = ir.FunctionType(ir.VoidType(), [_ADDRESS, _INDEX, _INDEX, _INDEX])
     instruction = builder.module.declare_intrinsic("llvm.prefetch", [_ADDRESS], kind)
-    for line in range(0, WIDTH, 8):
+    for line in range(0, n_entries, 8):
         place = builder.bitcast(builder.gep(address, [_INDEX(line)]), _ADDRESS)
         # The flags say: for reading, into every level of the cache, as data.
         builder.call(instruction, [place, _INDEX(0), _INDEX(3), _INDEX(1)])
     return context.get_dummy_value()
+
+
+_lowers(prefetch, types.none, *_ENTRY)(partial(_prefetch, WIDTH))
+_lowers(prefetch_entry, types.none, *_ENTRY)(partial(_prefetch, 1))
 
 
 @_lowers(each, _LanesType, types.Float)
@@ -179,6 +210,62 @@ def _farthest(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
     return builder.select(builder.fcmp_ordered(">", sizes, bound), sizes, bound)
 
 
+@_lowers(where_above, _LanesType, *[_LanesType] * 4)
+def _where_above(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    values, bound, chosen, others = arguments
+    return builder.select(builder.fcmp_ordered(">", values, bound), chosen, others)
+
+
+def _picked(builder: Any, one: Any, other: Any, places: range) -> Any:
+    """Make a vector of the entries at these places of two vectors, taken as one."""
+    return builder.shuffle_vector(one, other, ir.VectorType(_INDEX, len(places))(list(places)))
+
+
+@_lowers(total, types.float64, _LanesType)
+def _total(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    (sums,) = arguments
+    while half := sums.type.count // 2:
+        sums = builder.fadd(*(_picked(builder, sums, sums, range(k, k + half)) for k in (0, half)))
+    return builder.extract_element(sums, _INDEX(0))
+
+
+@_lowers(dots, _LanesType, types.Array, types.Array, types.Integer, types.Array)
+def _dots(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    matrix, rows, vector = (
+        context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (0, 1, 3)
+    )
+    length, first = builder.extract_value(matrix.shape, 1), arguments[2]
+    line = ir.VectorType(ir.DoubleType(), DOT_WIDTH)
+
+    def line_at(array: Any, place: Any) -> Any:
+        address = builder.bitcast(builder.gep(array.data, [place]), line.as_pointer())
+        return builder.load(address, align=8)
+
+    def products(lanes: range) -> Any:
+        listed = (builder.gep(rows.data, [builder.add(first, first.type(k))]) for k in lanes)
+        starts = [builder.mul(builder.load(address), length) for address in listed]
+        rooms = [cgutils.alloca_once_value(builder, line(None)) for _ in lanes]
+        steps = length.type(0), length, length.type(DOT_WIDTH)
+        with cgutils.for_range_slice(builder, *steps) as (j, _):
+            for start, room in zip(starts, rooms, strict=True):
+                term = builder.fmul(line_at(matrix, builder.add(start, j)), line_at(vector, j))
+                builder.store(builder.fadd(builder.load(room), term), room)
+        # Adding up the entries of two vectors at once takes half the steps.
+        sums, sides = list(map(builder.load, rooms)), [range(k, 2 * DOT_WIDTH, 2) for k in (0, 1)]
+        while len(sums) > 1:
+            pairs = zip(sums[::2], sums[1::2], strict=True)
+            sums = [
+                builder.fadd(*(_picked(builder, *two, side) for side in sides)) for two in pairs
+            ]
+        return sums[0]
+
+    found = [products(range(k, k + DOT_WIDTH)) for k in range(0, WIDTH, DOT_WIDTH)]
+    while len(found) > 1:
+        pairs = zip(found[::2], found[1::2], strict=True)
+        found = [_picked(builder, *two, range(2 * found[0].type.count)) for two in pairs]
+    return found[0]
+
+
 @_lowers(not_below, types.uint64, _LanesType, _LanesType)
 def _not_below(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     flags = builder.fcmp_unordered(">=", *arguments)
@@ -189,13 +276,19 @@ def _not_below(context: Any, builder: Any, signature: Any, arguments: Any) -> An
 
 
 @type_callable(lowest_bit)
-def _type_lowest_bit(context: Any) -> Any:
+@type_callable(count_bits)
+def _type_of_bits(context: Any) -> Any:
     return lambda word: types.uint64 if word == types.uint64 else None
 
 
 @lower_builtin(lowest_bit, types.uint64)
 def _lowest_bit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.cttz(arguments[0], ir.IntType(1)(0))
+
+
+@lower_builtin(count_bits, types.uint64)
+def _count_bits(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.ctpop(arguments[0])
 
 
 def _lower_operator(function: Any, instruction: str) -> None:

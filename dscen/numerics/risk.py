@@ -7,7 +7,9 @@ weights of any positive sum. The result has the shape of `levels`, then (k,) if 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dscen.numerics.arrays import Floats
+from dscen.numerics.arrays import Floats, Integers
+from dscen.numerics.compiled import compiled
+from dscen.numerics.lanes import WIDTH, each, load, not_below
 
 # Eight weights of 0.1 add up to just under 0.8, and must still reach that level.
 _ROUNDING = 8 * np.finfo(np.float64).eps
@@ -70,3 +72,28 @@ def adding_up_to(totals: ArrayLike, parts: Floats) -> Floats:
     sizes = np.abs(parts) + 1e-300
     missing = np.asarray(totals)[..., None] - parts.sum(axis=-1, keepdims=True)
     return parts + missing * (sizes / sizes.sum(axis=-1, keepdims=True))
+
+
+def keep_highest(values: Floats, positions: Integers, highest: Floats, places: Integers) -> None:
+    """Enter (k, n) values into k descending lists of the `highest`, and their `places`.
+
+    Of equal values, that at the lowest position comes first.
+    """
+    _keep_highest(np.require(values, requirements=["C", "W"]), positions, highest, places)
+
+
+@compiled
+def _keep_highest(values: Floats, positions: Integers, highest: Floats, places: Integers) -> None:
+    size, last = len(positions), highest.shape[1] - 1
+    for j in range(len(values)):
+        for first in range(0, size, WIDTH):
+            stop = min(first + WIDTH, size)
+            if stop < size and not not_below(load(values, j, first), each(highest[j, last])):
+                continue
+            for t in range(first, stop):
+                value, position, k = values[j, t], positions[t], last
+                while k >= 0 and (value, -position) > (highest[j, k], -places[j, k]):
+                    if k < last:
+                        highest[j, k + 1], places[j, k + 1] = highest[j, k], places[j, k]
+                    highest[j, k], places[j, k] = value, position
+                    k -= 1

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from dscen.numerics.arrays import Floats
-from dscen.numerics.compiled import compiled_sum
+from dscen.numerics.compiled import compiled_sum, inner
+from dscen.numerics.lanes import WIDTH, each, load, store, where_above
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,6 @@ class Spread:
         """The summary of (d, n) values."""
         mass = float(weights.sum())
         summary = np.empty((5, len(columns)))
-        summary[0], summary[1] = columns.min(axis=1), columns.max(axis=1)
         _summarise(np.require(columns, np.float64, ["C", "W"]), weights / mass, summary)
         return cls(mass, *summary)
 
@@ -88,25 +88,37 @@ class Spread:
         )
 
 
-@compiled_sum
-def _weighted_sums(values: Floats, shares: Floats) -> tuple[float, float]:
-    first = second = 0.0
-    for t in range(len(values)):
-        first += shares[t] * values[t]
-        second += shares[t] * values[t] * values[t]
-    return first, second
+@inner
+def _range(columns: Floats, j: int, ends: Floats) -> tuple[float, float]:
+    """Return a column's least and greatest value. `ends` is room for two lanes."""
+    size, least, greatest = columns.shape[1], np.inf, -np.inf
+    low, high = each(least), each(greatest)
+    for first in range(0, size - WIDTH + 1, WIDTH):
+        values = load(columns, j, first)
+        low, high = where_above(low, values, values, low), where_above(values, high, values, high)
+    store(ends, 0, 0, low)
+    store(ends, 1, 0, high)
+    for t in range(WIDTH):
+        rest = columns[j, max(size - 1 - t, 0)]
+        least, greatest = min(least, ends[0, t], rest), max(greatest, ends[1, t], rest)
+    return least, greatest
 
 
 @compiled_sum
 def _summarise(columns: Floats, shares: Floats, summary: Floats) -> None:
-    centred = np.empty(len(shares))
+    ends = np.empty((2, WIDTH))
     for j in range(len(columns)):
-        values, least, greatest = columns[j], summary[0, j], summary[1, j]
-        anchor = min(max(_weighted_sums(values, shares)[0], least), greatest)
-        reach = greatest - least if greatest > least else 1.0
+        values, mean = columns[j], 0.0
+        least, greatest = _range(columns, j, ends)
         for t in range(len(values)):
-            centred[t] = (values[t] - anchor) / reach
-        first, second = _weighted_sums(centred, shares)
-        summary[2, j] = anchor
+            mean += shares[t] * values[t]
+        anchor = min(max(mean, least), greatest)
+        reach = greatest - least if greatest > least else 1.0
+        first = second = 0.0
+        for t in range(len(values)):
+            centred = (values[t] - anchor) / reach
+            first += shares[t] * centred
+            second += shares[t] * centred * centred
+        summary[0, j], summary[1, j], summary[2, j] = least, greatest, anchor
         summary[3, j] = first * reach
         summary[4, j] = np.sqrt(max(second - first * first, 0.0)) * reach

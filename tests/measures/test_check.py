@@ -10,8 +10,6 @@ import xarray
 
 import dscen
 from dscen import DscenError, DscenWarning, Scenarios
-from dscen.engine import Runner
-from dscen.engine.passes import profile
 from tests import awkward, oracles
 
 PERCENTS = (1, 5, 25, 50, 75, 95, 99)
@@ -116,7 +114,7 @@ def test_row_weights_are_honoured(weigh):
 
 def test_a_misleading_sample_costs_reads_and_no_accuracy(monkeypatch):
     x = np.random.default_rng(0).standard_t(2, (20_000, 2))
-    monkeypatch.setattr("dscen.engine.passes.profile.equally_likely", lambda *_: x[:1].T)
+    monkeypatch.setattr("dscen.numerics.rows.Rows.resampled", lambda *_: x[:1])
     found = dscen.check(some_rows(x), x)
     assert found.passes > 3
     assert_like_sorting(found, x, some_rows(x))
@@ -361,10 +359,8 @@ def test_a_variable_in_front_of_the_probabilities_is_said_to_be_unchecked():
 
 
 @pytest.mark.parametrize("missing", ["error", "drop"])
-def test_a_long_panel_gets_a_larger_sample_that_is_still_fair(missing, monkeypatch):
-    monkeypatch.setattr(profile, "_SAMPLE_FACTOR", 10)
-    n_rows = 125_000
-    panel = dscen.open_panel(np.arange(n_rows, dtype=float)[:, None], missing=missing)
-    (sample,) = profile.profile_panel(Runner(panel), np.arange(1)).sample
-    assert len(np.unique(sample)) == len(sample) == n_rows // 5
-    assert np.abs(np.sort(sample) / n_rows - np.linspace(0, 1, len(sample))).max() < 0.012
+def test_a_long_sorted_panel_is_sampled_so_fairly_that_two_reads_do(missing):
+    x = np.sort(5 + normal(125_000, 1), axis=0)
+    found = dscen.check(some_rows(x), dscen.open_panel(x, missing=missing))
+    assert found.passes == 2
+    assert_like_sorting(found, x, some_rows(x))

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dscen.numerics.brackets import GREATEST, MASS, NARROW, SUM, Brackets, merge_bins
+from dscen.numerics.brackets import GREATEST, MASS, SUM, Brackets, merge_bins
 from dscen.numerics.scaling import Spread
 from tests import oracles
 
@@ -29,20 +29,20 @@ def test_every_read_bounds_the_truth_and_any_first_guess_ends_at_it(atoms, guess
     repeated = np.sort(np.repeat(values, weights.astype(int)))
     quantiles = repeated[[-(-len(repeated) * percent // 100) - 1 for percent in (5, 50, 95)]]
     cvars = np.ravel([oracles.cvar(values[:, None], weights / weights.sum(), a) for a in LEVELS])
-    brackets = Brackets.around(np.array([[guess]]), LEVELS, values.min()[None], values.max()[None])
+    brackets = Brackets.around(np.array([[guess]]), LEVELS)
     for _ in range(len(values) + 2):
         reading = read(brackets, values, weights)
         assert np.all((reading.low <= quantiles) & (quantiles <= reading.high))
         assert np.all((np.abs(reading.cvar - cvars) <= reading.cvar_error + 1e-6)[reading.found])
-        brackets = brackets.narrowed(reading)
+        brackets = brackets.narrowed(reading, np.array([[values.min()], [values.max()]]))
     assert reading.found.all()
     assert np.array_equal(reading.quantile, quantiles)
 
 
 @settings(max_examples=300)
 @given(
-    st.sampled_from([1, 2, 7, NARROW, NARROW + 1]),
-    st.sampled_from([1, 63, 64, 65, 200]),
+    st.sampled_from([1, 2, 7, 8, 33]),
+    st.sampled_from([1, 63, 64, 65, 200, 4200]),
     st.sampled_from([-200, -170, 0, 99, 110]),
     st.sampled_from([-300, 0, 300]),
     st.integers(0, 99),
@@ -54,12 +54,14 @@ def test_projected_rows_are_counted_even_where_single_precision_cannot_place_the
     # Whole numbers, which doubles multiply exactly in any order, and singles cannot tell apart.
     values = rng.integers(-(2**30), 2**30, (width, 1)) + rng.integers(0, 9, (width, size))
     factors = rng.integers(-999, 999, (5, width)) * [[1], [0], [1], [1], [1]]
+    factors[3] = -factors[0]  # These two share their product.
     series, weights = np.array([0, 0, 0, 1, 3, 4, 4, 2]), rng.integers(1, 9, size).astype(float)
     losses = np.ldexp((factors @ values)[series].astype(float), exponent + factor_exponent)
     low, high = np.sort(rng.choice(losses, 2, axis=1)).T
-    brackets = Brackets(series, np.full(8, 0.95), low, high, low, high)
+    brackets = Brackets(series, np.full(8, 0.95), low, high)
     bins = brackets.empty_bins(0)
-    brackets.count(values * 2.0**exponent, weights, bins, factors * 2.0**factor_exponent)
+    screen = brackets.screen(factors * 2.0**factor_exponent)
+    brackets.count(values * 2.0**exponent, weights, bins, screen)
     above = losses > high[:, None]
     inside = (losses >= low[:, None]) & ~above
     assert np.array_equal(bins[:, -1, MASS], above @ weights)

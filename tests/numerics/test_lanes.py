@@ -2,6 +2,7 @@ import numba
 import numpy as np
 import pytest
 
+from dscen.numerics import lanes
 from dscen.numerics.lanes import WIDTH, each, farthest, gather, load, not_below, prefetch, store
 
 
@@ -35,6 +36,23 @@ def test_a_word_marks_the_lanes_that_are_not_below_a_bound(run, dtype):
     values = np.zeros((1, WIDTH + 1), dtype)
     values[0, [0, 1, 3, 4, WIDTH]] = 2, 1, np.nan, 0.75, 5
     assert run(values) == 2**0 + 2**2 + 2 ** (WIDTH - 1)
+
+
+def products(matrix, rows, vector, out):
+    found = lanes.dots(matrix, rows, 2, vector)
+    store(out, 0, 0, lanes.where_above(found, each(0.0), found, each(-1.0)))
+    return lanes.total(found), lanes.count_bits(not_below(found, each(0.0)))
+
+
+@pytest.mark.parametrize("run", [products, numba.njit(products)], ids=["python", "compiled"])
+@pytest.mark.parametrize("width", [lanes.DOT_WIDTH, 3 * lanes.DOT_WIDTH])
+def test_listed_rows_are_multiplied_chosen_and_added_up(run, width):
+    rng = np.random.default_rng(0)
+    matrix, vector = rng.integers(-9, 9, (50, width)) * 1.0, rng.integers(-9, 9, width) * 1.0
+    rows, out = rng.integers(50, size=WIDTH + 2).astype(np.uint64), np.empty((1, WIDTH))
+    wanted = (matrix[rows[2:]] * vector).sum(axis=1)
+    assert run(matrix, rows, vector, out) == (wanted.sum(), np.sum(wanted >= 0))
+    assert np.array_equal(out[0], np.where(wanted > 0, wanted, -1))
 
 
 @pytest.mark.parametrize("kind", [{"order": "F"}, {"dtype": "f4"}], ids=["by columns", "single"])

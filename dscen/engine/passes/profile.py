@@ -1,19 +1,18 @@
-"""A first read that gives each column's spread and a sample, and the later reads that it guides.
-
-The columns are some of a panel's variables, or anything computed from its rows, such as losses.
-"""
+"""A first read that gives each column's spread and a sample, and the later reads that it guides."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dscen.engine import Block, Prepared, Runner, Statistic, Together
+from dscen.engine import Block, Partial, Prepared, Statistic, Together
+from dscen.engine.panel import Panel
 from dscen.engine.passes.summaries import (
     ColumnSpread,
+    Draw,
     RandomRows,
     Scored,
     WantedRows,
@@ -33,9 +32,8 @@ _SAMPLE_VALUES = 2**21
 _SAMPLE_KEY = 0x636865636B
 IMPORTANCE = 2.0**-54
 """Every row has this importance, which is so small that no row weight makes a priority overflow."""
-_TILE_ROWS, _NARROW_TILE_ROWS, _NARROW_COLUMNS = 512, 1984, 32
-"""Python's work for each tile, under the GIL, must stay small beside the loops'. These
-take 64 rows at a time, and are slowed by a stride that is a large power of two."""
+_TILE_ROWS, _TILE_VALUES = 512, 5 * 2**15
+"""Python's work for each tile, under the GIL, must stay small beside the loops'."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +54,7 @@ class Tile:
             weights = np.full(len(rows.values), 2.0**-exponent)
         else:
             weights = np.ldexp(rows.weights, -exponent)
-        return cls(rows, rows.values.T.copy(), weights, scaling)
+        return cls(rows, np.require(rows.values.T, requirements=["C", "W"]), weights, scaling)
 
     @cached_property
     def standardised(self) -> Floats:
@@ -64,15 +62,35 @@ class Tile:
         return self.scaling.standardise(self.values.T).T
 
 
+class Sample(NamedTuple):
+    """Equally likely rows, which suggest where a panel's quantiles lie."""
+
+    values: Floats
+    """They have the shape (columns, rows)."""
+    mass: float
+    """It is about the sum of the panel's row weights."""
+    is_whole: bool = False
+    """Whether it is the whole panel, whose rows all weigh the same."""
+
+    @classmethod
+    def of(cls, draw: Draw) -> "Sample":
+        """Repeat each of the drawn rows in proportion to the weight that it stands for."""
+        draw = draw._replace(rows=draw.rows[np.argsort(draw.rows.positions)])
+        drawn = draw.weighted(IMPORTANCE)
+        largest = float(drawn.weights.max())
+        scaled = drawn.weighing(drawn.weights / largest)
+        is_whole = np.all(draw.rows.weights == largest) and draw.threshold < IMPORTANCE * largest
+        values = np.ascontiguousarray(scaled.resampled(len(drawn)).T)
+        return cls(values, largest * float(scaled.weights.sum()), bool(is_whole))
+
+
 @dataclass(frozen=True)
 class Profile:
-    """What the first read found of some columns."""
+    """What the first read found of some of a panel's columns."""
 
-    prepare: Callable[[Block], Iterable[Block]]
-    """It turns a block of the panel into blocks of the columns."""
+    columns: Integers
     spread: Spread
-    sample: Floats
-    """The values of equally likely rows, with the shape (columns, rows)."""
+    sample: Sample
     wanted: Rows
     """Those of the wanted rows that the panel has and uses, by ascending position."""
 
@@ -81,58 +99,59 @@ class Profile:
         """The sum of the weights of all tiles."""
         return math.frexp(self.spread.mass)[0]
 
-    def read_tiles(self, runner: Runner, statistic: Statistic, name: str) -> Any:
-        """Read the panel again, for a statistic that takes tiles of the columns."""
-        return runner.read(self.of_tiles(statistic), name)
-
     def of_tiles(self, statistic: Statistic) -> Statistic:
         """Turn a statistic that takes tiles of the columns into one that takes blocks."""
-        length = _TILE_ROWS if len(self.sample) > _NARROW_COLUMNS else _NARROW_TILE_ROWS
-        tiles = partial(_tiles, length, math.frexp(self.spread.mass)[1], self.spread.scaling)
-        return Prepared(self.prepare, Prepared(tiles, statistic))
+        exponent = math.frexp(self.spread.mass)[1]
+        return Prepared(partial(_tiles, self.columns, exponent, self.spread.scaling), statistic)
 
 
-def profile_panel(runner: Runner, columns: Integers, wanted: Integers | None = None) -> Profile:
-    """Profile these ascending columns of the panel, and fetch the rows at the wanted positions."""
-    return profile_columns(runner, partial(selected, columns), len(columns), wanted)
+@dataclass(frozen=True)
+class _Profiling(Together):
+    columns: Integers
+
+    def add(self, state: dict[str, Any], rows: Block) -> dict[str, Any]:
+        return super().add(state, next(selected(self.columns, rows)))
+
+    def finish(self, total: Partial) -> Profile:  # type: ignore[override]
+        found = super().finish(total)
+        require_measurable(found["spread"])
+        return Profile(self.columns, found["spread"], Sample.of(found["sample"]), found["wanted"])
 
 
-def profile_columns(
-    runner: Runner,
-    prepare: Callable[[Block], Iterable[Block]],
-    width: int,
-    wanted: Integers | None = None,
-) -> Profile:
-    """Read the panel once, to profile the `width` columns that `prepare` makes of its blocks."""
-    n_rows = runner.panel.n_rows
-    most = np.clip(round(_SAMPLE_FACTOR * n_rows ** (2 / 3)), _SAMPLE_ROWS, _MOST_SAMPLE_ROWS)
-    size = int(np.clip(_SAMPLE_VALUES // width, 1024, most))
+def profiling(panel: Panel, columns: Integers, wanted: Integers | None = None) -> Statistic:
+    """Make the statistic that finishes as the `Profile` of these ascending columns.
+
+    It also fetches the rows at the wanted positions.
+    """
     positions = np.empty(0, dtype=np.int64) if wanted is None else np.unique(wanted)
-    # Twice as many rows as are needed pass this floor, and tasks return just those.
-    floor = IMPORTANCE * n_rows / (2 * size) if all_weigh_one(runner.panel) else -np.inf
     parts = {
         "spread": ColumnSpread(),
-        "sample": Prepared(_equally_important, RandomRows(width, size, _SAMPLE_KEY, floor)),
-        "wanted": WantedRows(width, positions),
+        "sample": sampling(panel, len(columns), _SAMPLE_VALUES // len(columns)),
+        "wanted": WantedRows(len(columns), positions),
     }
-    found = runner.read(Prepared(prepare, Together(parts)), "survey")
-    spread = found["spread"]
+    return _Profiling(parts, columns)
+
+
+def sampling(panel: Panel, width: int, most: int) -> Statistic:
+    """Make the statistic that draws about `most` rows or fewer, for `Sample.of`."""
+    best = np.clip(round(_SAMPLE_FACTOR * panel.n_rows ** (2 / 3)), _SAMPLE_ROWS, _MOST_SAMPLE_ROWS)
+    size = int(np.clip(min(most, _SAMPLE_VALUES // width), 1024, best))
+    # A few more rows than are needed pass this floor, and tasks return just those.
+    floor = IMPORTANCE * panel.n_rows / (1.2 * size) if all_weigh_one(panel) else -np.inf
+    return Prepared(_equally_important, RandomRows(width, size, _SAMPLE_KEY, floor))
+
+
+def require_measurable(spread: Spread) -> None:
+    """Refuse values or weights whose differences or sums are not finite."""
     with np.errstate(all="ignore"):
-        measurable = np.isfinite([*(spread.greatest - spread.least), spread.mass]).all()
+        measurable = np.isfinite(
+            [*(spread.greatest - spread.least), *spread.shift, spread.mass]
+        ).all()
     if not measurable:
         raise DscenError(
             "The panel's ranges, or the sum of its row weights, exceed 1e308 and overflow. "
             "Rescale them; if such a value stands for a missing one, make it NaN."
         )
-    sample = equally_likely(found["sample"].weighted(IMPORTANCE))
-    return Profile(prepare, spread, sample, found["wanted"])
-
-
-def equally_likely(drawn: Rows) -> Floats:
-    """Repeat each of the sample's rows in proportion to the weight that it stands for."""
-    drawn = drawn[np.argsort(drawn.positions)]
-    scaled = drawn.weighing(drawn.weights / drawn.weights.max())
-    return np.ascontiguousarray(scaled.resampled(len(drawn)).T)
 
 
 def take_columns(columns: Integers, rows: Floats) -> Floats:
@@ -160,6 +179,7 @@ def _equally_important(block: Block) -> Iterator[Scored]:
     yield Scored(block, np.full(len(block.values), IMPORTANCE))
 
 
-def _tiles(length: int, exponent: int, scaling: Scaling, block: Block) -> Iterator[Tile]:
-    for rows in split_block(block, length):
+def _tiles(columns: Integers, exponent: int, scaling: Scaling, block: Block) -> Iterator[Tile]:
+    length = max(_TILE_VALUES // len(columns) // _TILE_ROWS, 1) * _TILE_ROWS
+    for rows in split_block(next(selected(columns, block)), length):
         yield Tile.of(rows, exponent, scaling)

@@ -38,11 +38,13 @@ class ColumnSpread(Statistic):
 
     def add(self, state: Partial, rows: Block) -> Partial:
         weights = np.ones(len(rows.values)) if rows.weights is None else rows.weights
+        # Rows are transposed a slice at a time, in the cache, unless they lie by column already.
         step = max(_SLICE_VALUES // rows.values.shape[1], 64)
+        step = len(weights) if rows.values.flags.f_contiguous else step
         for first in range(0, len(weights), step):
             part = slice(first, first + step)
             with np.errstate(all="ignore"):
-                spread = Spread.of(rows.values[part].T.copy(), weights[part])
+                spread = Spread.of(rows.values[part].T, weights[part])
             state = self.merge(state, {"spread": spread.to_array()})
         return state
 
