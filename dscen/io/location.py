@@ -263,9 +263,15 @@ class Location:
     def _is_on_web(self) -> bool:
         return self._protocols[0] in ("http", "https")
 
-    @cached_property
+    @property
     def _download(self) -> bytes | None:
         """The whole file, if it is on a web server that sends no plain ranges of it."""
+        # In Python 3.11 a `cached_property` holds one lock for all files, which would queue them.
+        if "downloaded" not in vars(self):
+            vars(self)["downloaded"] = self._whole_unless_ranged()
+        return vars(self)["downloaded"]
+
+    def _whole_unless_ranged(self) -> bytes | None:
         if not self._is_on_web or (info := self.info()) is None:
             return None
         # fsspec gives no size for a compressed reply either.

@@ -141,7 +141,7 @@ class ZarrArray:
 
     def _shard_at(self, key: str) -> "_Shard | None":
         is_shard = self._plain and self._holds_shards
-        return _Shard(self.files, key, self._per_file, self._is_index_first) if is_shard else None
+        return _Shard(self.files / key, self._per_file, self._is_index_first) if is_shard else None
 
     def _requests(self, overlap: Overlap) -> list[tuple[str, list[Cell]]]:
         """Return the selection's chunks, with those together that follow each other in a file."""
@@ -245,8 +245,7 @@ class ZarrArray:
 class _Shard:
     """A file of several plain chunks. Threads may share it: the first reads the index for all."""
 
-    files: Files
-    key: str
+    file: Files
     counts: tuple[int, ...]
     is_index_first: bool
     _lock: threading.Lock = field(default_factory=threading.Lock)
@@ -257,7 +256,7 @@ class _Shard:
         with self._lock:
             if self._index is None:
                 size = 16 * math.prod(self.counts) + 4
-                stored = self.files.read(self.key, 0 if self.is_index_first else -size, size)
+                stored = self.file.read("", 0 if self.is_index_first else -size, size)
                 if stored is None:
                     raise AbsentChunkError
                 self._index = _decode_plain("crc32c", np.dtype("<u8"), (*self.counts, 2), stored)
@@ -274,11 +273,9 @@ class _Shard:
                 ranges[cell] = self.byte_range(cell)
         starts, lengths = np.array([*ranges.values()], np.int64).reshape(-1, 2).T
         if not ranges or (starts + lengths).max() - starts.min() > 2 * lengths.sum():
-            return {
-                cell: self.files.read(self.key, *found) or b"" for cell, found in ranges.items()
-            }
+            return {cell: self.file.read("", *found) or b"" for cell, found in ranges.items()}
         first, end = int(starts.min()), int((starts + lengths).max())
-        data = self.files.read(self.key, first, end - first) or b""
+        data = self.file.read("", first, end - first) or b""
         return {cell: data[at - first : at - first + n] for cell, (at, n) in ranges.items()}
 
 

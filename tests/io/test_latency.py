@@ -74,9 +74,32 @@ def test_a_slow_reader_stays_within_the_planned_memory(served, tmp_path, monkeyp
     assert peak < source.read_bytes() < 0.8 * values.nbytes
 
 
-@pytest.mark.parametrize("name", ["chunks.zarr", "parquet"])
-def test_the_next_tasks_requests_start_while_one_runs(served, tmp_path, monkeypatch, name):
+def test_shards_on_a_web_server_are_requested_together(served, tmp_path, monkeypatch):
     monkeypatch.setattr(layout, "BLOCK_BYTES", 1)
+    write(tmp_path / "shards.zarr")
+    served.rescan()
+    panel = open_panel(f"http://127.0.0.1:{served.server_port}/bucket/shards.zarr")
+    served.delay, served.most_at_once = 0.1, 0
+    assert_array_equal(rows_of(panel, blocks_per_task=100), VALUES)
+    assert served.most_at_once >= 8
+    assert [method for method, key in served.requests if key == "shards.zarr/c/5/0"].count(
+        "HEAD"
+    ) == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "room", "expected"),
+    [
+        ("chunks.zarr", 1, [2, 3, 4, 4]),
+        ("chunks.zarr", 2**20, [4, 4, 4, 4]),
+        ("parquet", 2**20, [2, 3, 4, 4]),
+    ],
+)
+def test_the_next_tasks_requests_start_while_one_runs(
+    served, tmp_path, monkeypatch, name, room, expected
+):
+    monkeypatch.setattr(layout, "BLOCK_BYTES", 1)
+    monkeypatch.setattr("dscen.engine.tasks.AHEAD_BYTES", room)
     write(tmp_path / name)
     served.rescan()
     panel, seen = open_panel(f"s3://bucket/{name}"), []
@@ -90,7 +113,7 @@ def test_the_next_tasks_requests_start_while_one_runs(served, tmp_path, monkeypa
 
     served.requests.clear()
     Runner(panel).read(Slow({}), "sums", [0, 4, 6, 8])
-    assert seen == [2, 3, 4, 4]
+    assert seen == expected
 
 
 def test_of_distant_parquet_only_wanted_columns_are_fetched_and_changes_are_noticed(
