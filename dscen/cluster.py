@@ -53,19 +53,25 @@ def use_scheduler(
 ) -> Iterator["Client | None"]:
     """Run the block on a Dask scheduler, and give its client if it is a cluster's.
 
-    `scheduler` is "sync", "threads" or an address; `scheduler_file` is a file that a scheduler
-    wrote; `workers` starts that many single-threaded processes on loopback, each held to
-    `memory_limit`. With none of them, Dask's configuration decides: its `scheduler-address`
+    Without arguments, Dask's configuration decides: its `scheduler-address`
     (DASK_SCHEDULER_ADDRESS) or `scheduler-file`, else this machine's cores.
 
-    >>> import numpy as np
-    >>> import dscen
-    >>> from dscen.cluster import use_scheduler
-    >>> panel = np.random.default_rng(0).normal(size=(1000, 2))
-    >>> with use_scheduler("threads"):  # Or workers=4, or "tcp://HOST:8786".
-    ...     scenarios = dscen.extract(panel, tails=False)
-    >>> scenarios.exact
-    True
+    Args:
+        scheduler: "sync" for one thread, "threads", or the address of a running scheduler.
+        workers: Starts so many single-threaded processes, which listen on loopback only.
+        scheduler_file: The file in which a running scheduler wrote its address.
+        memory_limit: The memory of each of the `workers`, in bytes or as "2GiB". By default they
+            share the machine's equally.
+
+    Example:
+        >>> import numpy as np
+        >>> import dscen
+        >>> from dscen.cluster import use_scheduler
+        >>> panel = np.random.default_rng(0).normal(size=(1000, 2))
+        >>> with use_scheduler("threads"):  # Or workers=4, or "tcp://HOST:8786".
+        ...     scenarios = dscen.extract(panel, tails=False)
+        >>> scenarios.exact
+        True
     """
     if sum(choice is not None for choice in (scheduler, workers, scheduler_file)) > 1:
         raise DscenError("Give only one of --scheduler, --scheduler-file and --workers.")

@@ -10,9 +10,8 @@ from typing import Any
 
 import dask
 
-from dscen.engine.blocks import Block, Tally, usable_blocks
+from dscen.engine.blocks import Block, Tally, refuse_flaws, usable_blocks
 from dscen.engine.checkpoint import Checkpoint
-from dscen.engine.flaws import refuse_flaws
 from dscen.engine.panel import Panel
 from dscen.engine.running import require_ready
 from dscen.engine.schedulers import current_scheduler
@@ -31,6 +30,11 @@ class Progress:
     """How far a pass has come, in rows. Its first report says where it starts: 0 unless resumed.
 
     The stages "basis", "selection" and "weights" report only when they are long, and count steps.
+
+    Attributes:
+        stage: The name of the pass or the stage, such as "moments".
+        done: The rows or steps so far.
+        total: The rows or steps in all. Of a stream, they are those so far.
     """
 
     stage: str

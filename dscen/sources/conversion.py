@@ -49,10 +49,18 @@ def convert(
 ) -> Panel:
     """Write the rows of one source, or of a list of them in turn, to the Zarr store `dest`.
 
-    A source is anything that `open_panel` takes but scenarios, and `options` are its options.
     Columns are aligned by name, in the order of the first source. Every row is kept, with NaN for a
-    missing value. The store appears only once it is complete; `overwrite` lets it replace a store
-    that dscen wrote. Returns the new panel.
+    missing value. The store appears only once it is complete.
+
+    Args:
+        sources: Anything that `open_panel` takes but scenarios, or a list of such.
+        dest: The path or URL of the store. It ends in .zarr.
+        overwrite: Whether to replace a store that dscen wrote.
+        progress: Called with a `Progress` as the rows are parsed and written.
+        **options: Those of `open_panel`, but for `missing` and `row_weights`.
+
+    Returns:
+        The new store as a panel.
 
     Example:
         >>> import dscen
@@ -159,10 +167,9 @@ def _copy(panels: Sequence[Panel], output: Output, report: Callable[[int, int], 
         blocks = chain.from_iterable(_blocks(panel.source, first.variables) for panel in panels)
         chunks = _chunks(blocks, writer.chunk_rows)
         # Converting is the remedy for sources that a cluster's workers cannot reach.
-        with run_tasks(partial(_write, writer), chunks, in_this_process=True) as written:
-            for stop, seen in written:
-                outlying = outlying.merge(seen)
-                report(stop, total)
+        for stop, seen in run_tasks(partial(_write, writer), chunks, in_this_process=True):
+            outlying = outlying.merge(seen)
+            report(stop, total)
         if not all(panel.is_searched for panel in panels):
             refuse_marks(first.variables, outlying)
 

@@ -10,16 +10,16 @@ import pandas as pd
 from numpy.typing import DTypeLike
 
 from dscen.arguments import whole_number
-from dscen.engine import Progress, run_tasks
+from dscen.engine import Progress, run_tasks, stop_if_abandoned
 from dscen.engine.panel import Panel
-from dscen.engine.work import stop_if_abandoned
 from dscen.errors import DscenError
 from dscen.io import Location
 from dscen.numerics.mixtures import GaussianMixture, float_dtype, gaussian_mixture
 from dscen.sources.opening import open_rows
 from dscen.sources.panel_writer import MIXTURE_KEY, PanelWriter, panel_output, written_panel
 
-_MOST_CHUNKS_PER_TASK = 16
+_LEAST_TASKS, _MOST_CHUNKS_PER_TASK = 24, 16
+"""A task writes several chunks, unless that leaves too few tasks to share."""
 
 
 def generate(
@@ -36,9 +36,23 @@ def generate(
 ) -> Panel:
     """Write `gaussian_mixture(dim, ...).sample(rows)` to a Zarr store, on the caller's scheduler.
 
-    The values are the same on every scheduler. Without `overwrite`, only an unchanged store that
-    `generate` wrote is replaced.
-    Memory does not grow with the rows, and a disk with too little free space is refused first.
+    The values are the same on every scheduler. Memory does not grow with the rows, and a disk with
+    too little free space is refused first.
+
+    Args:
+        dest: The path or URL of the store. It ends in .zarr.
+        rows: The number of rows.
+        dim: The number of variables, which are named x0, x1 and so on.
+        clusters: The number of Gaussians in the mixture.
+        kind: Their covariances and proportions, as for `gaussian_mixture`.
+        seed: Draws the mixture and its rows.
+        dtype: "float64" or "float32".
+        progress: Called with a `Progress` as the rows are written.
+        overwrite: Whether to replace any store that dscen wrote. Without it, only an unchanged one
+            from `generate` is replaced.
+
+    Returns:
+        The new store as a panel.
 
     Example:
         >>> import dscen
@@ -58,11 +72,10 @@ def generate(
     with written_panel(output, rows, names, dtype, pd.DataFrame(), noted) as writer:
         report(Progress("generate", 0, rows))
         starts = range(0, rows, writer.chunk_rows)
-        count = min(-(-len(starts) // 24), _MOST_CHUNKS_PER_TASK)
+        count = min(max(len(starts) // _LEAST_TASKS, 1), _MOST_CHUNKS_PER_TASK)
         tasks = (starts[first : first + count] for first in range(0, len(starts), count))
-        with run_tasks(partial(_write_chunks, mixture, writer), tasks) as stops:
-            for stop in stops:
-                report(Progress("generate", stop, rows))
+        for stop in run_tasks(partial(_write_chunks, mixture, writer), tasks):
+            report(Progress("generate", stop, rows))
     return open_rows(output.target.url)
 
 

@@ -137,8 +137,7 @@ def _searched(source: Source, search: Callable[[int, Any], Any]) -> Generator[An
     if is_inside_task():
         yield from (search(width, computed(some)) for some in blocks)
         return
-    with run_tasks(partial(search, width), blocks) as results:
-        yield from results
+    yield from run_tasks(partial(search, width), blocks)
 
 
 def _columns_with_values(width: int, blocks: Iterable[Any]) -> Flags:

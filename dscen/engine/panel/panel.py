@@ -92,6 +92,7 @@ class Panel:
 
     @property
     def variables(self) -> tuple[str, ...]:
+        """The names of the numeric columns whose moments are matched."""
         return self.source.variables
 
     @property
@@ -101,6 +102,7 @@ class Panel:
 
     @property
     def n_variables(self) -> int:
+        """The number of variables."""
         return len(self.source.variables)
 
     @property
@@ -110,4 +112,5 @@ class Panel:
 
     @property
     def n_blocks(self) -> int:
+        """The number of blocks in which the rows are read."""
         return len(self.source.bounds) - 1

@@ -1,7 +1,8 @@
 """Stage 1: sum the moments of a panel or of each of its groups, and gather candidate rows.
 
 A first look at a few blocks fits each group's coordinates. One pass follows, and another for the
-groups that those first rows misjudged.
+groups that those first rows misjudged. Rows that hold much of the probability are *common*, and get
+their exact shares.
 """
 
 from collections.abc import Callable, Mapping
@@ -12,8 +13,15 @@ import numpy as np
 
 from dscen.engine import Block, Prepared, Runner
 from dscen.engine.panel.keys import group_values, in_group_order
-from dscen.engine.passes.by_group import WHOLE_PANEL, BestInGroups, Budget, Coded, Offer, Totals
-from dscen.engine.passes.common_rows import finished_scans
+from dscen.engine.passes.by_group import (
+    WHOLE_PANEL,
+    BestInGroups,
+    Budget,
+    ByGroup,
+    Coded,
+    Offer,
+    Totals,
+)
 from dscen.engine.passes.importance import ClippedScaling
 from dscen.engine.passes.scan_result import Group, Scan
 from dscen.engine.passes.scan_statistic import (
@@ -28,28 +36,33 @@ from dscen.engine.passes.scan_statistic import (
 from dscen.engine.passes.summaries import (
     Draw,
     Each,
+    KnownRows,
     all_weigh_one,
     first_blocks,
     first_rows,
+    is_common,
     may_be_common,
 )
 from dscen.errors import DscenError
+from dscen.numerics.arrays import Floats
 from dscen.numerics.moments import Whitening
 from dscen.numerics.moments.kernel import fit_features
 from dscen.numerics.moments.whitening import fit_whitening
-from dscen.numerics.rows import Rows, content_hashes
+from dscen.numerics.rows import Rows, content_hashes, places_of
 from dscen.numerics.streams import priority_key
 
 _MOST_SCANS = 6
 _FIRST_VALUES = 2**20
 """The first rows of all groups share so many values."""
+_LEAST_ESTIMATE = 0.04
+"""A row to which all groups' samples together give less of the probability is not common."""
 
 
 def scan_panel(runner: Runner, request: ScanRequest) -> Scan:
     """Scan a panel without groups."""
     with runner.stage("frame"):
         statistic = _fitted_to_panel(runner, request)
-    return finished_scans(runner, _accurate_totals(runner, statistic))[WHOLE_PANEL]
+    return _finished_scans(runner, _accurate_totals(runner, statistic))[WHOLE_PANEL]
 
 
 def scan_groups(
@@ -83,7 +96,7 @@ def scan_groups(
     longer = replace(statistic, room=Room(Budget(0, most, most), room.extremes), fits=fits)
     with runner.stage("moments"):
         totals |= _scanned_again(runner, longer, totals)
-    scans = finished_scans(runner, totals)
+    scans = _finished_scans(runner, totals)
     return [Group(keys[i], values[i], shares[i], scans[keys[i]]) for i in in_group_order(values)]
 
 
@@ -219,3 +232,67 @@ def _glance(block: Block) -> list[dict[str, Any]]:
     totals = {"keys": coded.keys, "rows": n_rows, "weight": weight, "blocks": np.ones_like(n_rows)}
     offer = Offer(coded, np.ones(len(block.values)), np.zeros(len(coded.keys)))
     return [{"totals": totals, "sample": offer}]
+
+
+def _finished_scans(runner: Runner, totals: Mapping[int, ScanTotals]) -> dict[int, Scan]:
+    """Turn each group's totals into a `Scan` that knows its common rows.
+
+    A row that is common in the whole panel counts as common in every group that has it.
+    """
+    scans = {key: own.to_scan() for key, own in totals.items()}
+    likely = {key: _likely_common(totals[key], scan) for key, scan in scans.items()}
+    anywhere = Rows.joined(list(likely.values())).merged().values
+    if not len(anywhere):
+        return scans
+    sampled = {key: _among(scan.sample, anywhere) for key, scan in scans.items()}
+    overall = _pooled(sampled, scans)
+    overall = overall[overall.weights > _LEAST_ESTIMATE]
+    wanted = {key: (own + overall).merged().values for key, own in likely.items()}
+    weighed = _weighed(runner, wanted, totals, scans)
+    overall = _pooled(weighed, scans)
+    overall = overall[is_common(overall.weights, sum(scan.n_rows for scan in scans.values()))]
+    for key, rows in weighed.items():
+        is_common_overall = places_of(rows.values, overall.values) >= 0
+        common = rows[is_common_overall | is_common(rows.weights, scans[key].n_rows)]
+        scans[key] = scans[key].with_common(common)
+    return scans
+
+
+def _weighed(
+    runner: Runner,
+    wanted: Mapping[int, Floats],
+    totals: Mapping[int, ScanTotals],
+    scans: Mapping[int, Scan],
+) -> dict[int, Rows]:
+    """Find the exact shares of each group's wanted rows, by one more pass if the scan lacks any."""
+    weighed, unread = {}, {}
+    for key, scan in scans.items():
+        weighed[key] = _among(scan.sample if scan.whole else totals[key].weighed, wanted[key])
+        if not scan.whole and len(weighed[key]) < len(wanted[key]):
+            unread[key] = KnownRows(wanted[key])
+    if unread:
+        with runner.stage("moments"):
+            for key, rows in runner.read(ByGroup(unread), "common").items():
+                weighed[key] = as_shares(rows, scans[key].total_weight)
+    return weighed
+
+
+def _likely_common(totals: ScanTotals, scan: Scan) -> Rows:
+    """Return the rows that may be common: those drawn often, and those heavy by themselves."""
+    drawn = as_shares(totals.sample.rows, scan.total_weight)
+    values = drawn.values[is_common(drawn.weights, scan.n_rows)]
+    if scan.repeats is not None:
+        values = np.vstack([values, may_be_common(scan.repeats)])
+    return _among(scan.sample, values)
+
+
+def _among(rows: Rows, points: Floats) -> Rows:
+    """Return the rows that equal one of the points."""
+    return rows[places_of(rows.values, points) >= 0] if len(points) else rows[:0]
+
+
+def _pooled(rows: Mapping[int, Rows], scans: Mapping[int, Scan]) -> Rows:
+    """Add up the groups' distinct rows, at their probabilities in the whole panel."""
+    weighted = [own.weighing(own.weights * scans[key].total_weight) for key, own in rows.items()]
+    total_weight = sum(scan.total_weight for scan in scans.values())
+    return as_shares(Rows.joined(weighted).merged(), total_weight)

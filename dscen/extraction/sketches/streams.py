@@ -1,7 +1,7 @@
 """The sketch of an iterator of blocks, which can be read only once.
 
-The caller's thread copies the blocks into *stretches* of about a million rows. Meanwhile other
-threads thin each stretch to the few rows that it should add to the sketch, with its exact moments.
+The caller's thread copies the blocks, about a million rows for each task. Meanwhile tasks in other
+threads thin their rows to the few that they should add to the sketch, with their exact moments.
 A `Union` of those is thinned for the last time.
 """
 
@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from dscen.engine import Block, Progress, Runner
-from dscen.engine.flaws import refuse_flaws
+from dscen.engine.blocks import refuse_flaws
 from dscen.engine.panel import Panel, Source
 from dscen.engine.panel.names import as_name
 from dscen.engine.passes import scan_panel
@@ -40,8 +40,8 @@ _BATCH_VALUES = 2**20
 """Small blocks are joined until they have so many values, since opening one takes milliseconds."""
 _SMALL_VALUES = 2**18
 """Joining a larger block would take longer than opening it."""
-_STRETCH_VALUES = 2**24
-_STRETCHES_AT_ONCE = 2
+_TASK_VALUES = 2**24
+_TASKS_AT_ONCE = 2
 _GLIMPSE_ROWS = 2048
 
 
@@ -53,7 +53,7 @@ def sketch_stream(
 ) -> Scenarios:
     """Sketch the blocks' rows. `thinning_for` is called with the number of variables."""
     reader = _Reader(thinning_for, by, progress or (lambda _: None))
-    for batch, mismatch in ordered_map(_thinned, reader.stretches(blocks), _STRETCHES_AT_ONCE):
+    for batch, mismatch in ordered_map(_thinned, reader.tasks(blocks), _TASKS_AT_ONCE):
         assert reader.union is not None
         if mismatch is not None:
             reader.union.record(mismatch, reader.union.thinning.degree)
@@ -81,7 +81,7 @@ class _Copy(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Stretch:
+class _Task:
     """Consecutive rows of the stream, and how to thin them."""
 
     copies: list[_Copy]
@@ -91,7 +91,7 @@ class _Stretch:
     """It gives the rows their random numbers for the union."""
 
     def batch(self, places: Integers) -> Batch:
-        """Return the rows at these ascending places in the stretch, at their own weights."""
+        """Return the rows at these ascending places in the task, at their own weights."""
         bounds = _bounds(self.copies)
         in_copies = map(np.subtract, np.split(places, places.searchsorted(bounds[1:-1])), bounds)
         chosen = list(zip(self.copies, in_copies, strict=True))
@@ -103,8 +103,8 @@ class _Stretch:
         return Batch(rows, uniform_numbers(rows.positions, self.key), labels)
 
 
-class _StretchSource(Source):
-    """A stretch as the scan reads it."""
+class _TaskSource(Source):
+    """A task's rows as the scan reads them."""
 
     def __init__(self, copies: list[_Copy]):
         self._blocks = [copy.block for copy in copies]
@@ -132,7 +132,7 @@ def _bounds(copies: list[_Copy]) -> Integers:
 
 
 def _least_rows(thinning: Thinning) -> int:
-    """Return how many rows a stretch keeps at least. Tilting fewer would bend their tails."""
+    """Return how many rows a task keeps at least. Tilting fewer would bend their tails."""
     return max(8192, 32 * n_monomials(thinning.n_variables, thinning.degree))
 
 
@@ -140,22 +140,22 @@ def _no_labels(n_rows: int) -> pd.DataFrame:
     return pd.DataFrame(index=pd.RangeIndex(n_rows))
 
 
-def _thinned(stretch: _Stretch) -> tuple[Batch, Mismatch | None]:
+def _thinned(task: _Task) -> tuple[Batch, Mismatch | None]:
     """Return a tilted sample and what it misses, or every row if there is no such sample.
 
     The union has slower ways to an exact set, as for an event that the sample lacks.
     """
-    panel, thinning = Panel(_StretchSource(stretch.copies), is_searched=True), stretch.thinning
+    panel, thinning = Panel(_TaskSource(task.copies), is_searched=True), task.thinning
     if thinning is not None:
         request = replace(thinning.request(panel.n_rows), n_extreme=1)  # A tilt needs none.
         with single_threaded_blas():
             scan = scan_panel(Runner(panel, in_this_thread=True, task_rows=panel.n_rows), request)
             if (rows := thinning.tilted_sample(scan)) is not None:
                 rows = rows[np.argsort(rows.positions)]
-                batch = stretch.batch(rows.positions)
+                batch = task.batch(rows.positions)
                 weighted = batch.rows.weighing(rows.weights * scan.total_weight)
                 return replace(batch, rows=weighted), scan.mismatch(rows)
-    return stretch.batch(np.arange(panel.n_rows)), None
+    return task.batch(np.arange(panel.n_rows)), None
 
 
 class _Reader:
@@ -173,22 +173,22 @@ class _Reader:
         self._settled: set[str] = set()
         self._key: int | None = None
         self._seen: Rows | None = None
-        """A few rows that stand for the stretches so far."""
+        """A few rows that stand for those of the tasks so far."""
 
-    def stretches(self, blocks: Iterator[Any]) -> Iterator[_Stretch]:
+    def tasks(self, blocks: Iterator[Any]) -> Iterator[_Task]:
         copies: list[_Copy] = []
         n_rows = 0
         for copy in self._copies(blocks):
             copies.append(copy)
             n_rows += len(copy.block.values)
             # Beside its values, a row may take a position, a weight and some labels.
-            length = _STRETCH_VALUES // (copy.block.values.shape[1] + 4)
+            length = _TASK_VALUES // (copy.block.values.shape[1] + 4)
             # Rows that all go to the union should not wait here as well.
             if n_rows >= (length if self._is_worth_thinning(length) else length // 16):
-                yield self._stretch(copies, n_rows)
+                yield self._task(copies, n_rows)
                 copies, n_rows = [], 0
         if copies:
-            yield self._stretch(copies, n_rows)
+            yield self._task(copies, n_rows)
 
     def _is_worth_thinning(self, n_rows: int) -> bool:
         """Tell whether a sample would be far shorter. Groups' shares are not known in time."""
@@ -196,18 +196,18 @@ class _Reader:
         thinning = self.union.thinning
         return not self.union.by and n_rows > 4 * max(thinning.size, _least_rows(thinning))
 
-    def _stretch(self, copies: list[_Copy], n_rows: int) -> _Stretch:
+    def _task(self, copies: list[_Copy], n_rows: int) -> _Task:
         assert self.union is not None
         thinning = self.union.thinning
         if self._key is None:  # It depends on the first row, so that streams draw apart.
             first_row = copies[0].block.values[:1]
             self._key = priority_key(thinning.seed, int(content_hashes(first_row)[0]))
         if not self._is_worth_thinning(n_rows):
-            return _Stretch(copies, None, self._key)
+            return _Task(copies, None, self._key)
         # The rows get half as much room again as they would if the stream ended here.
         most = thinning.size if thinning.can_tilt else min(thinning.sample_size, n_rows // 2)
         size = min(int(1.5 * self._share(copies, n_rows) * most), most)
-        return _Stretch(copies, replace(thinning, size=max(size, _least_rows(thinning))), self._key)
+        return _Task(copies, replace(thinning, size=max(size, _least_rows(thinning))), self._key)
 
     def _share(self, copies: list[_Copy], n_rows: int) -> float:
         """Estimate these rows' share of the weight so far, or of the importance if that is more."""

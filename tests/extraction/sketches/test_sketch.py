@@ -123,11 +123,11 @@ def test_a_stream_may_reuse_its_buffer():
 
 
 @pytest.fixture
-def short_stretches(monkeypatch):
-    monkeypatch.setattr("dscen.extraction.sketches.streams._STRETCH_VALUES", 7 * 100_000)
+def short_tasks(monkeypatch):
+    monkeypatch.setattr("dscen.extraction.sketches.streams._TASK_VALUES", 7 * 100_000)
 
 
-def test_a_stream_is_read_in_the_callers_thread_and_drawn_alike_each_time(short_stretches):
+def test_a_stream_is_read_in_the_callers_thread_and_drawn_alike_each_time(short_tasks):
     x, buffer = np.random.default_rng(1).standard_t(5, (400_000, 3)), np.empty((100_000, 3))
     threads = set()
 
@@ -144,7 +144,7 @@ def test_a_stream_is_read_in_the_callers_thread_and_drawn_alike_each_time(short_
         assert np.array_equal(dscen.sketch(blocks(), size=2000).weights, sketch.weights)
 
 
-def test_a_stream_that_turns_wild_at_its_end_gives_those_rows_most_of_the_room(short_stretches):
+def test_a_stream_that_turns_wild_at_its_end_gives_those_rows_most_of_the_room(short_tasks):
     x = np.random.default_rng(2).standard_normal((1_200_000, 3))
     x[-100_000:] *= 6
     sketch = dscen.sketch(iter(np.split(x, 12)), size=20_000)
@@ -152,7 +152,7 @@ def test_a_stream_that_turns_wild_at_its_end_gives_those_rows_most_of_the_room(s
     assert np.count_nonzero(sketch.rows >= 1_100_000) > 14_000
 
 
-def test_a_thinned_stream_keeps_weights_labels_gaps_and_a_late_rare_event(short_stretches):
+def test_a_thinned_stream_keeps_weights_labels_gaps_and_a_late_rare_event(short_tasks):
     rng = np.random.default_rng(3)
     x, weights = rng.standard_normal((330_000, 3)), rng.random(330_000)
     x[:, 2], x[5::1000, 0], x[250_001, 2], weights[:110_000] = 0.0, np.nan, 1.0, 1.0
