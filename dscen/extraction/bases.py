@@ -117,6 +117,6 @@ def _rank_exceeds(scan: Scan, degree: int, count: int) -> bool:
     """Try to prove that the rank exceeds `count`, from about that many rows of the pool."""
     rows = scan.pool.values[_spread_over(scan.pool, count)]
     steps.tell(0, 2, next_work=len(rows) ** 3 / 2)
-    gram = monomial_products(scan.terms.points(rows), np.ones(degree + 1))
+    gram = monomial_products(scan.terms.points(rows), np.ones(degree + 1), np.zeros(len(rows)))
     lengths = np.sqrt(np.diag(gram))
     return bool(lapack.dpstrf(gram / lengths / lengths[:, None], tol=1e-10)[2] > count)

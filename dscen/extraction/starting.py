@@ -100,7 +100,7 @@ def carry_over(costs: ScenarioCosts, choice: Choice, earlier: Earlier) -> Choice
         return chooser.improve(choice, costs.usual)  # The panel itself is the answer.
     chances = costs.chances(choice)
     anchors, likeness = _anchors(chooser.scan.scaling, choice, start, chances > 0, size, rng)
-    near = anchors[likeness >= 1 / np.e]
+    near = anchors[likeness >= np.exp(-1)]
     if costs.has_aim(choice) and (drawn := polished_sample(costs, choice, near)):
         return drawn
     chances[anchors.indices] = np.inf

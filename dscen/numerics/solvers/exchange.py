@@ -66,10 +66,8 @@ class Exchange:
     def grow(self, size: int, least_gain: float) -> None:
         """Add the candidate that lowers the cost most, again and again, up to `size` atoms."""
         for _ in range(3 * (size - self._size)):
-            values, diagonal = self._tableau.values, self._tableau.diagonal
-            gains = _ratio(values**2, diagonal, self._inviting() & (diagonal > 0), 0.0)
-            best = int(gains.argmax())
-            if self._size >= size or gains[best] <= least_gain:
+            best = _best_addition(*self._state(), self._usable, least_gain)
+            if self._size >= size or best < 0:
                 return
             self._toggle(best)
             self._settle()
@@ -79,11 +77,9 @@ class Exchange:
         # The cheapest removal never makes a weight negative: an atom that reached zero on the way
         # would be cheaper still.
         while self._size > max(size, self._rank):
-            slack = -self._tableau.diagonal
-            spare = self._active & (slack > self._least_slack)
-            if not spare.any():
+            if (cheapest := _cheapest_removal(*self._state(), self._least_slack)) < 0:
                 return
-            self._toggle(int(_ratio(self._tableau.values**2, slack, spare, np.inf).argmin()))
+            self._toggle(cheapest)
             self._settle()
 
     def swap(self, size: int, rounds: int, least_gain: float) -> None:
@@ -119,19 +115,49 @@ class Exchange:
 
     def _settle(self) -> None:
         """Move the weights to the optimum, dropping each atom that reaches zero on the way."""
-        while True:
-            optimum = self._tableau.values * self._active
-            (falling,) = (np.maximum(optimum, self._tableau.diagonal) < 0).nonzero()
-            if not len(falling) or self._size <= self._rank:
-                self._weights = np.maximum(optimum, 0.0)
-                return
-            reach = self._weights[falling] / (self._weights[falling] - optimum[falling])
-            self._weights = np.maximum(self._weights + reach.min() * (optimum - self._weights), 0.0)
-            self._toggle(falling[reach.argmin()])
+        while (k := _move(*self._state(), self._weights, self._size > self._rank)) >= 0:
+            self._toggle(k)
+
+    def _state(self) -> tuple[Floats, Floats, Flags]:
+        return self._tableau.values, self._tableau.diagonal, self._active
 
 
-def _ratio(top: Floats, bottom: Floats, where: Flags, elsewhere: float) -> Floats:
-    return np.where(where, top / np.where(where, bottom, 1.0), elsewhere)
+@compiled
+def _best_addition(
+    values: Floats, diagonal: Floats, active: Flags, usable: Flags, least_gain: float
+) -> int:
+    """Return the candidate that gains most, or −1 if none gains more than `least_gain`."""
+    best, most = -1, least_gain
+    for k in range(len(values)):
+        gain = values[k] ** 2 / diagonal[k]
+        if gain > most and values[k] > 0 and diagonal[k] > 0 and usable[k] and not active[k]:
+            best, most = k, gain
+    return best
+
+
+@compiled
+def _cheapest_removal(values: Floats, diagonal: Floats, active: Flags, least_slack: float) -> int:
+    """Return the atom that is missed least, or −1 if the equalities can spare none."""
+    cheapest, least = -1, np.inf
+    for k in range(len(values)):
+        if active[k] and -diagonal[k] > least_slack and values[k] ** 2 / -diagonal[k] < least:
+            cheapest, least = k, values[k] ** 2 / -diagonal[k]
+    return cheapest
+
+
+@compiled
+def _move(values: Floats, diagonal: Floats, active: Flags, weights: Floats, may_drop: bool) -> int:
+    """Move the weights towards the optimum until an atom reaches zero. Return that one, or −1."""
+    blocked, reach = -1, np.inf
+    for k in range(len(values)):
+        is_falling = may_drop and active[k] and values[k] < 0 and diagonal[k] < 0
+        if is_falling and weights[k] / (weights[k] - values[k]) < reach:
+            blocked, reach = k, weights[k] / (weights[k] - values[k])
+    for k in range(len(values)):
+        optimum = values[k] if active[k] else 0.0
+        moved = optimum if blocked < 0 else weights[k] + reach * (optimum - weights[k])
+        weights[k] = 0.0 if moved < 0 else moved
+    return blocked
 
 
 def _trades(held: Floats, size: int) -> tuple[Integers, int, Floats, Flags]:
@@ -203,10 +229,11 @@ class Tableau:
 
     def block(self, rows: Integers, columns: Integers) -> Floats:
         """Return the entries in these rows and columns."""
-        self._catch_up()
         entries = np.empty((len(rows), len(columns)))
         parts = strips(len(rows), max(_GATHERED // max(len(columns), 1), 16))
         share(lambda part: _gather(self._matrix, rows[part], columns, entries[part]), parts)
+        left, right = self._left[: self._waiting, rows], self._right[: self._waiting, columns]
+        dense.subtract_product(entries, left.T, right)
         return entries
 
     def sweep(self, k: int, *, back: bool = False) -> None:

@@ -202,10 +202,7 @@ class MomentCost(Cost):
             points = self._points(indices)
             lower = vandermonde(points, order)
             along = np.einsum("ij,ij->i", lower @ form, lower) - constant / 2
-            products = monomial_products(points, self.prices)
-            products -= along
-            products -= along[:, None]
-            return products
+            return monomial_products(points, self.prices, along)
 
         return gram
 
@@ -214,12 +211,13 @@ class MomentCost(Cost):
         lower, pairs = vandermonde(self._points(indices), order), halves(width, order)
         # Single precision takes half the time, and these errors are far from its rounding.
         lower, prices = lower.astype(np.float32), self._price_of_each()
-        form = np.zeros((lower.shape[1],) * 2, np.float32)
+        form = np.zeros((lower.shape[1],) * 2, lower.dtype)
 
         def times(weights: Floats) -> Floats:
             sums = dense.product(lower.T * weights.astype(np.float32), lower)[pairs]
             form[pairs] = priced = prices * (sums - weights.sum() * self.moments)
-            return np.einsum("ij,ij->i", dense.product(lower, form), lower) - priced @ self.moments
+            slopes: Floats = np.einsum("ij,ij->i", dense.product(lower, form), lower)
+            return slopes - priced @ self.moments
 
         return times
 
@@ -231,11 +229,12 @@ class MomentCost(Cost):
         return self.scaling.standardise(self.candidates[indices])
 
 
-def monomial_products(points: Floats, prices: Floats) -> Floats:
+def monomial_products(points: Floats, prices: Floats, less: Floats) -> Floats:
     """Σ price(degree) · τ(x) · τ(y) over the distinct monomials τ, for each pair of points.
 
     Those of degree k add up to the complete symmetric polynomial hₖ of the products xᵢyᵢ, which
-    Newton's identities give from the power sums pⱼ = Σ (xᵢyᵢ)ʲ: k·hₖ = Σ pⱼ·hₖ₋ⱼ.
+    Newton's identities give from the power sums pⱼ = Σ (xᵢyᵢ)ʲ: k·hₖ = Σ pⱼ·hₖ₋ⱼ. Each sum is
+    lowered by both points' entries of `less`.
     """
     powers = [points]
     for _ in prices[2:]:
@@ -244,7 +243,7 @@ def monomial_products(points: Floats, prices: Floats) -> Floats:
 
     def fill(rows: slice) -> None:
         strip = total[rows, : rows.stop]
-        strip[:] = prices[0]
+        np.subtract((prices[0] - less[rows])[:, None], less[: rows.stop], out=strip)
         sums: list[Floats] = []
         complete: list[Floats] = []
         for degree, power in enumerate(powers[: len(prices) - 1], 1):

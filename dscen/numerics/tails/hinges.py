@@ -78,7 +78,8 @@ class Hinges:
         starts = np.zeros(len(rows) + 1, np.int32)
         _count_beyond(losses, thresholds, starts)
         columns, values = np.empty(starts[-1] + 1, np.int32), np.empty(starts[-1] + 1)
-        _list_beyond(losses, thresholds, scales, columns, values)
+        lowest, far = np.fmin.reduce(thresholds), np.empty(thresholds.shape[1], np.uint64)
+        _list_beyond(losses, thresholds, scales, lowest, far, columns, values)
         return csr_array((values[:-1], columns[:-1], starts), shape=(len(rows), thresholds.size))
 
     def mean_vectors(self, rows: Floats, bounds: Integers) -> Floats:
@@ -125,15 +126,29 @@ def _count_beyond(losses: Floats, thresholds: Floats, starts: np.ndarray) -> Non
 
 @compiled
 def _list_beyond(
-    losses: Floats, thresholds: Floats, scales: Floats, columns: np.ndarray, values: Floats
+    losses: Floats,
+    thresholds: Floats,
+    scales: Floats,
+    lowest: Floats,
+    far: np.ndarray,
+    columns: np.ndarray,
+    values: Floats,
 ) -> None:
-    """List the positive hinges. Each is written and then kept or not, as a branch would be slow."""
+    """List the positive hinges. Each is written and then kept or not, as a branch would be slow.
+
+    Few losses of a row exceed even their `lowest` threshold, so those are first listed in `far`.
+    """
     place, n_losses = np.uint64(0), losses.shape[1]
     for row in range(len(losses)):
+        n_far = np.uint64(0)
+        for k in range(n_losses):
+            far[n_far] = k
+            n_far += np.uint64(losses[row, k] > lowest[k])
         for level in range(len(thresholds)):
-            for k in range(n_losses):
+            for k in far[:n_far]:
                 excess = losses[row, k] - thresholds[level, k]
-                columns[place], values[place] = level * n_losses + k, excess * scales[level, k]
+                columns[place] = np.uint64(level * n_losses) + k
+                values[place] = excess * scales[level, k]
                 place += np.uint64(losses[row, k] > thresholds[level, k])
 
 

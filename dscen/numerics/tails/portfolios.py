@@ -80,7 +80,9 @@ def fit_hinges(
     """
     points, weights = scaling.standardise(sample.values), sample.weights / sample.weights.sum()
     vectors, tails = directions.vectors, np.array(tail_sizes.sizes)
-    resample = Rows(sample.positions, points, weights).resampled(tuning.QUANTILE_ROWS)
+    resample = points
+    if len(points) > tuning.QUANTILE_ROWS or np.ptp(weights) > 0:
+        resample = Rows(sample.positions, points, weights).resampled(tuning.QUANTILE_ROWS)
     thresholds, means = np.empty((2, len(tails), len(vectors)))
     variances = np.zeros(len(vectors))
     is_far = tails < tuning.LEAST_ROUGH_TAIL

@@ -153,7 +153,8 @@ class TailSearch:
         gram, ridge = self._quadratic(cost, candidates)
 
         def value(weights: Floats) -> float:
-            return float(weights @ gram @ weights + ridge * weights @ weights)
+            (used,) = weights.nonzero()
+            return float(weights[used] @ gram[used] @ weights + ridge * weights @ weights)
 
         before = value(candidates.weights)
         # Atoms that met the means a little early do not span them, and could be traded for no row.
