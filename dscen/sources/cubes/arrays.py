@@ -202,7 +202,7 @@ class DaskField(Field):
 
     def validate(self, options: PanelOptions, what: str) -> list[str]:
         self.origin.require_every_chunk(options)
-        return []
+        return super().validate(options, what)
 
     def reader(self, selections: Sequence[Selection]) -> Delayed:
         cells = sorted({cell for own in selections for cell in Overlap(own, self._edges).cells()})

@@ -31,6 +31,12 @@ class Ambiguity:
 
     is_among: Callable[[NDArray[Any]], Flags]
     message: str
+    only_beside: Callable[[NDArray[Any]], Flags] | None = None
+    """Where given, there is no ambiguity unless the array holds such a number too."""
+
+    def require_none(self, stored: NDArray[Any]) -> None:
+        if self.is_among(stored).any() and (not self.only_beside or self.only_beside(stored).any()):
+            raise DscenError(self.message)
 
 
 @dataclass(frozen=True)
@@ -68,8 +74,8 @@ class Decoder:
 
         `what` names the array in messages.
         """
-        if self.ambiguity and self.ambiguity.is_among(stored).any():
-            raise DscenError(self.ambiguity.message)
+        if self.ambiguity:
+            self.ambiguity.require_none(stored)
         if stored.dtype.kind in "iu" and stored.dtype.itemsize == 8:
             present = self._signed(stored)[~self.is_missing(stored)] if self.is_packed else stored
             require_exact(present, what)

@@ -5,7 +5,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -80,6 +80,10 @@ class Field(ABC):
         """Refuse an array that cannot be matched, and return notes on how it is read."""
         if self.decoder.least is not None or self.decoder.most is not None:
             self._require_plausible_range(what)
+        ambiguity = self.decoder.ambiguity
+        # One block cannot tell what the others hold.
+        if ambiguity and ambiguity.only_beside and ambiguity.only_beside(self._sample()).any():
+            self.decoder = replace(self.decoder, ambiguity=replace(ambiguity, only_beside=None))
         return []
 
     def read(self, selections: Sequence[Selection]) -> Iterator[NDArray[Any]]:
@@ -116,7 +120,7 @@ class Field(ABC):
 
     def _require_plausible_range(self, what: str) -> None:
         """Refuse a valid range that masks most of a sample, as one in other units does."""
-        stored = np.concatenate([np.empty(0, self.dtype), *self._windows()])
+        stored = self._sample()
         stored = stored[~self.decoder.is_marked(stored) & ~np.isnan(stored)]
         outside = stored[self.decoder.is_missing(stored)]
         # The range may be there for one or two marks, such as that of the land in a map of the sea.
@@ -129,8 +133,9 @@ class Field(ABC):
                 f"{TAKE_AS_NUMBERS}. If it is right, mask the values with xarray, and pass that."
             )
 
-    def _windows(self) -> Iterator[NDArray[Any]]:
-        """Yield small windows along the array's diagonal, each within one chunk."""
+    def _sample(self) -> NDArray[Any]:
+        """Read small windows along the array's diagonal, each within one chunk."""
+        windows = []
         side = max(2, round(_WINDOW_VALUES ** (1 / max(1, len(self.shape)))))
         starts = {tuple(size * step // _WINDOWS for size in self.shape) for step in range(_WINDOWS)}
         for start in sorted(starts) if all(self.shape) else ():
@@ -142,7 +147,8 @@ class Field(ABC):
                 selection.append(slice(first, min(first + length, end)))
             # A damaged chunk gets its error when the rows are read.
             with suppress(DscenError):
-                yield next(self.read([tuple(selection)])).ravel()
+                windows.append(next(self.read([tuple(selection)])).ravel())
+        return np.concatenate(windows) if windows else np.empty(0)
 
     def hashed_values(self) -> Facts:
         """Hash the values themselves, where their origin says nothing of whether they changed."""

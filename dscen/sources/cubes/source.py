@@ -44,9 +44,10 @@ class CubeSource(Source):
             labels = partial(self.fetch, names=stacking.labels)
             given = _weights_field(options.row_weights, stacking.sizes, cube, labels)
             columns.append(Column(given))
-        self._arrays = arrays = self._plan(columns)
-        found = (note for field in arrays for note in field.validate(options, arrays[field].what))
+        fields = dict.fromkeys(column.field for column in columns)
+        found = (note for field in fields for note in field.validate(options, cube.describe(field)))
         notes = (*stacking.notes, *dict.fromkeys(found))
+        self._arrays = self._plan(columns)
         chunkings = [self._chunk_edges(dim) for dim in stacking.sizes]
         self._cut = cut_blocks(list(stacking.sizes.values()), chunkings, len(stacking.variables))
         super().__init__(

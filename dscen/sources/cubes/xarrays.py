@@ -145,17 +145,19 @@ def _unapplied_range(name: str, variable: xr.Variable) -> Ambiguity | None:
     ends = ends_of(ranged.least, ranged.most)
     if packed.scale is not None:  # Half a step covers the rounding of the values.
         ends = (ends + np.array([-0.5, 0.5])) * packed.scale
+    least, most = sorted(ends + (packed.offset or 0))
     return Ambiguity(
-        partial(_is_outside_among_valid, *sorted(ends + (packed.offset or 0))),
+        Decoder(least=least, most=most).is_missing,
         f'Some values of "{name}" lie outside its valid range, which xarray does not apply.\n'
         "If they are missing, give dscen the file's path, or mask them with `where`. If they are "
         f"numbers, as after a change of units, {TAKE_AS_NUMBERS}.",
+        # Where no value is valid, the range is one of other units.
+        only_beside=partial(_is_between, least, most),
     )
 
 
-def _is_outside_among_valid(least: float, most: float, values: NDArray[Any]) -> NDArray[np.bool_]:
-    """Where no value is valid, the range is one of other units."""
-    return ((values < least) | (values > most)) & ((least <= values) & (values <= most)).any()
+def _is_between(least: float, most: float, values: NDArray[Any]) -> NDArray[np.bool_]:
+    return (least <= values) & (values <= most)
 
 
 class LazyField(Field):

@@ -141,6 +141,14 @@ def test_an_xarray_object_with_values_outside_its_range_is_refused(case, chunks,
         assert_array_equal(column(opened.isel(time=is_valid)), opened["v"][is_valid])
 
 
+@pytest.mark.parametrize("chunks", [None, 8])
+def test_a_whole_block_outside_the_range_of_an_xarray_object_is_refused(chunks, small_cubes):
+    values = np.where(np.arange(80) // 8 == 3, 20.0, normal(80))
+    array = xr.DataArray(values, dims="time", attrs={"valid_range": [-9.0, 9.0]})
+    with pytest.raises(DscenError, match="outside its valid range"):
+        column(array.chunk(chunks) if chunks else array)
+
+
 def test_an_xarray_object_in_other_units_is_read_despite_its_range():
     celsius = xr.DataArray(normal(9), dims="time", attrs={"valid_range": [180.0, 330.0]})
     assert_array_equal(column(celsius), celsius)
