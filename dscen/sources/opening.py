@@ -4,8 +4,6 @@ Recognising a source imports no library that only other kinds of source need.
 """
 
 import os
-import shutil
-import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import fields, replace
 from functools import partial
@@ -302,13 +300,9 @@ def _zipped_netcdf(location: Location, options: PanelOptions) -> Cube | None:
     Return `None` for an archive of anything else.
     """
     file = TableFile(location, in_ranges=True)
-    copies = {name: scratch_file(file) for name in netcdf_members(file)}
+    copies = {name: scratch_file(file, file.chunks(name)) for name in netcdf_members(file)}
     if not copies:
         return None
-    with file.open() as stream, zipfile.ZipFile(stream) as archive:
-        for name, copy in copies.items():
-            with Path(copy).open("wb") as unpacked:
-                shutil.copyfileobj(archive.open(name), unpacked)
     from dscen.sources.cubes.netcdf import joined, netcdf_cube
 
     options.refuse("NetCDF files", "absent_chunks")
