@@ -61,7 +61,7 @@ class CubeSource(Source):
             locations=cube.locations,
             origins={key: c.field.name for key, c in stacking.columns.items() if c.field.name},
             is_cube=True,
-            block_bytes=8 * sum(math.prod(field.shape) for field in arrays) / (len(bounds) - 1),
+            block_bytes=8 * sum(math.prod(field.shape) for field in fields) / (len(bounds) - 1),
         )
 
     def blocks(self, first: int, last: int) -> Iterable[Any] | Delayed:
