@@ -5,7 +5,7 @@ import pytest
 
 import dscen
 from tests import oracles
-from workflows import speed_benchmark, tail_benchmark
+from workflows import search_benchmark, speed_benchmark, tail_benchmark
 from workflows.benchmarks import contenders, reducers
 
 
@@ -15,6 +15,18 @@ def test_the_benchmarks_own_moment_error_is_the_defined_one(tmp_path):
     run = contenders.Run(0.0, x[:50], np.full(50, 0.02))
     (found,) = contenders.moment_errors(tmp_path / "x.zarr", 2, [run])
     assert found == pytest.approx(oracles.moment_gaps(x, run.points, run.weights, 4)[0])
+
+
+def test_the_search_benchmark_finds_no_error_in_a_panel_that_is_not_reduced():
+    for make, name in [
+        (search_benchmark.student, "% long-short"),
+        (search_benchmark.yearly_losses, "% at 50 years"),
+    ]:
+        whole, few = (
+            search_benchmark.time_extract(search_benchmark.Case(make, 501, 8, count))[0][name]
+            for count in (501, 12)
+        )
+        assert whole < 1e-9 < 1 < few
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="peak memory is read from /proc")
