@@ -53,21 +53,16 @@ def run(get: Any, work: Work, trees: Iterable[Tree], take: Callable[[Any], None]
         raise
 
 
-def run_tasks(
-    function: Callable[[Any], T], items: Iterable[Any], *, in_this_process: bool = False
-) -> Iterator[T]:
+def run_tasks(function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
     """Yield `map(function, items)`, each call as a task on the caller's scheduler.
 
     Only a few items for each thread are taken at a time, and a `Delayed` one is computed first.
-    With `in_this_process`, threads stand in for a scheduler that would run the tasks elsewhere.
 
     >>> from dscen.engine import run_tasks
     >>> list(run_tasks(abs, [-2, 1, -3]))
     [2, 1, 3]
     """
     get, trees = current_scheduler(), ([item] for item in items)
-    if in_this_process and get not in IN_THIS_PROCESS:
-        get = dask.threaded.get
     require_ready(get)
     while batch := list(islice(trees, TASKS_AHEAD * threads_of(get))):
         found: list[T] = []

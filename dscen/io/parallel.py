@@ -15,14 +15,18 @@ AHEAD_BYTES = 48 * 2**20
 
 
 def ordered_map(
-    function: Callable[[T], R], items: Iterable[T], ahead: int = MOST_AHEAD
+    function: Callable[[T], R],
+    items: Iterable[T],
+    ahead: int = MOST_AHEAD,
+    pool: ThreadPoolExecutor | None = None,
 ) -> Iterator[R]:
     """Return `map(function, items)`, computed on threads at most `ahead` items before its reader.
 
-    The first calls start at once, and not when the first answer is asked for.
+    The first calls start at once, and not when the first answer is asked for. A caller that
+    must await the calls after an error gives its own `pool`.
     """
     remaining = iter(items)
-    pool = ThreadPoolExecutor(ahead, "dscen-map")
+    pool = pool or ThreadPoolExecutor(ahead, "dscen-map")
     pending = deque(pool.submit(function, item) for item in islice(remaining, ahead))
 
     def answers() -> Iterator[R]:

@@ -1,6 +1,7 @@
 """Copying any sources into one Zarr store that is quick to read."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from itertools import chain, pairwise
@@ -8,16 +9,19 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, NoReturn, TypeAlias
 
+import dask.threaded
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dscen.engine import Progress, run_tasks
+from dscen.engine import Progress
 from dscen.engine.panel import Panel, Source
 from dscen.engine.panel.outlying import Outlying, refuse_marks
 from dscen.engine.panel.source import Derived, Scattered
+from dscen.engine.schedulers import current_scheduler, threads_of
 from dscen.engine.tasks import ROW_GROUP
 from dscen.errors import DscenError
+from dscen.io import ordered_map
 from dscen.io.destination import Output
 from dscen.sources.opening import open_as_given
 from dscen.sources.panel_writer import PanelWriter, panel_output, written_panel
@@ -166,10 +170,14 @@ def _copy(panels: Sequence[Panel], output: Output, report: Callable[[int, int], 
     with written_panel(output, total, first.variables, np.dtype(float), labels, {}) as writer:
         blocks = chain.from_iterable(_blocks(panel.source, first.variables) for panel in panels)
         chunks = _chunks(blocks, writer.chunk_rows)
-        # Converting is the remedy for sources that a cluster's workers cannot reach.
-        for stop, seen in run_tasks(partial(_write, writer), chunks, in_this_process=True):
-            outlying = outlying.merge(seen)
-            report(stop, total)
+        # It runs here, as it is the remedy for sources that a cluster's workers cannot reach.
+        n_threads = threads_of(
+            get if (get := current_scheduler()) is dask.get else dask.threaded.get
+        )
+        with ThreadPoolExecutor(n_threads) as pool:
+            for stop, seen in ordered_map(partial(_write, writer), chunks, 3 * n_threads, pool):
+                outlying = outlying.merge(seen)
+                report(stop, total)
         if not all(panel.is_searched for panel in panels):
             refuse_marks(first.variables, outlying)
 

@@ -15,6 +15,7 @@ from dscen.engine.panel import Panel
 from dscen.errors import DscenError
 from dscen.io import Location
 from dscen.numerics.mixtures import GaussianMixture, float_dtype, gaussian_mixture
+from dscen.numerics.threads import single_threaded_blas
 from dscen.sources.opening import open_rows
 from dscen.sources.panel_writer import MIXTURE_KEY, PanelWriter, panel_output, written_panel
 
@@ -82,10 +83,11 @@ def generate(
 def _write_chunks(mixture: GaussianMixture, writer: PanelWriter, starts: range) -> int:
     """Write the chunks that start at these rows, and return the row at which they stop."""
     (array,) = writer.arrays
-    for start in starts:
-        stop_if_abandoned()
-        count = min(writer.chunk_rows, array.shape[0] - start)
-        stop = writer.write(start, [mixture.sample(count, start=start, dtype=array.dtype)])
+    with single_threaded_blas():  # Or each draw would set the limit and lift it again.
+        for start in starts:
+            stop_if_abandoned()
+            count = min(writer.chunk_rows, array.shape[0] - start)
+            stop = writer.write(start, [mixture.sample(count, start=start, dtype=array.dtype)])
     return stop
 
 

@@ -82,9 +82,7 @@ def test_shards_on_a_web_server_are_requested_together(served, tmp_path, monkeyp
     served.delay, served.most_at_once = 0.1, 0
     assert_array_equal(rows_of(panel, blocks_per_task=100), VALUES)
     assert served.most_at_once >= 8
-    assert [method for method, key in served.requests if key == "shards.zarr/c/5/0"].count(
-        "HEAD"
-    ) == 1
+    assert served.requests.count(("HEAD", "shards.zarr/c/5/0")) == 1
 
 
 @pytest.mark.parametrize(

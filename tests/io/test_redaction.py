@@ -1,6 +1,14 @@
 import pytest
 
-from dscen.io import redact
+import dscen
+from dscen.cluster import use_scheduler
+
+
+def redact(text):
+    """Return the text as a message shows it. This one is raised before anything connects."""
+    with pytest.raises(dscen.DscenError, match="is neither") as refusal, use_scheduler(text):
+        pass
+    return str(refusal.value).removeprefix('The scheduler "').rpartition('" is neither')[0]
 
 
 @pytest.mark.parametrize(
