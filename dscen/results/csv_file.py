@@ -7,10 +7,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
 
 from dscen.errors import DscenError
 from dscen.io import Location
 from dscen.io.destination import Output
+from dscen.numerics.arrays import Floats
 from dscen.results.label_text import guessed_labels, label_cells
 from dscen.results.members import Members
 from dscen.results.table import PROBABILITY, ROW, column_name, frame_of, members_of
@@ -24,25 +28,23 @@ _HEADER_BYTES = 2**23
 
 def write(scenarios: Members, output: Output, metadata: Any) -> None:
     """Write the table, and its seal beside it. There is no room for the metadata."""
-    columns = [[_text(str(name)), *_cells(column)] for name, column in frame_of(scenarios).items()]
-    lines = (",".join(cells) + "\n" for cells in zip(*columns, strict=True))
+    frame = frame_of(scenarios)
+    labels = frame.iloc[:, : list(frame).index(PROBABILITY)]
+    numbers = map(_digits, [scenarios.weights, *scenarios.points.T])
+    columns = [_cells(column) for _, column in labels.items()]
+    columns.append(pc.binary_join_element_wise(*numbers, ",").to_pylist())
+    header = [_text(str(name)) for name in frame]
+    lines = (",".join(cells) + "\n" for cells in [header, *zip(*columns, strict=True)])
     with output.csv_written("".join(lines).encode("utf-8", "backslashreplace")):
         pass
 
 
 def read(source: Location, metadata: None) -> dict[str, Any]:
     """Read the members in the table."""
-    header, records = _header(source), []
-    if PROBABILITY in header:  # A panel named by mistake is refused, and not read first.
-        text = io.StringIO((source.read() or b"").decode("utf-8-sig"), newline="")
-        records = [record for record in csv.reader(text, strict=True) if record][1:]
-    for number, record in enumerate(records, start=1):
-        if len(record) != len(header):
-            raise DscenError(
-                f"Scenario {number} in {source} has {len(record)} cells, but the header has "
-                f"{len(header)}. The file may be cut short: save it again."
-            )
-    members = members_of(pd.DataFrame(records, columns=header, dtype=object), str(source))
+    header = _header(source)
+    # A panel named by mistake is refused, and not read first.
+    frame = _table(source, header) if PROBABILITY in header else pd.DataFrame(columns=header)
+    members = members_of(frame, str(source))
     labels = {name: _label(column.tolist()) for name, column in members["labels"].items()}
     return members | {"labels": pd.DataFrame(labels)}
 
@@ -73,6 +75,39 @@ def has_variables(target: Location, variables: Sequence[str] | None) -> bool:
 def _header(source: Location, length: int = _HEADER_BYTES) -> list[str]:
     start = (source.read(length=length) or b"").decode("utf-8-sig", "replace")
     return [_unguarded(name) for name in next(csv.reader(io.StringIO(start, newline="")), [])]
+
+
+def _table(source: Location, header: list[str]) -> pd.DataFrame:
+    """Read the cells below the header: labels as text, and numbers where a column has no other."""
+    content, names = source.read() or b"", [str(place) for place in range(len(header))]
+    texts = dict.fromkeys(names[: header.index(PROBABILITY)], pa.string())
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(content + b"\n"),
+            pyarrow.csv.ReadOptions(
+                use_threads=False,
+                block_size=_HEADER_BYTES,
+                column_names=names,
+                skip_rows_after_names=1,
+            ),
+            pyarrow.csv.ParseOptions(newlines_in_values=True),
+            pyarrow.csv.ConvertOptions(
+                column_types=texts, null_values=[], true_values=[], false_values=[]
+            ),
+        )
+    except pa.ArrowInvalid as error:
+        raise DscenError(
+            f"{source} cannot be read as a table ({error}). The file may be cut short, or not "
+            "in UTF-8: save it again."
+        ) from error
+    return table.to_pandas().set_axis(header, axis=1)
+
+
+def _digits(numbers: Floats) -> pa.Array:
+    """Write the fewest digits that give each number back. Whole ones end in ".0", as floats."""
+    texts = pa.array(numbers).cast(pa.string())
+    is_whole = pc.utf8_is_decimal(pc.utf8_ltrim(texts, "-"))
+    return pc.if_else(is_whole, pc.binary_join_element_wise(texts, "0", "."), texts)
 
 
 def _cells(column: pd.Series) -> list[str]:

@@ -312,3 +312,14 @@ def test_a_hand_written_table_of_probabilities_is_not_replaced(tmp_path):
     with pytest.raises(DscenError):
         Scenarios(points=[[1.0]], weights=[1.0]).save(own)
     assert own.read_text() == "probability,gdp\n0.25,-1\n0.75,2\n"
+
+
+@given(st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=1, max_size=20))
+def test_a_csv_file_has_every_digit_of_any_number(tmp_path_factory, numbers):
+    path, numbers = tmp_path_factory.mktemp("digits") / "s.csv", [*numbers, -0.0, 3.0, 1e22]
+    weights = np.full(len(numbers), 1 / len(numbers))
+    dscen.Scenarios(points=np.c_[numbers], weights=weights).save(path)
+    cells = [line.split(",")[1] for line in path.read_text().splitlines()[1:]]
+    assert [float(cell).hex() for cell in cells] == [number.hex() for number in numbers]
+    assert cells[-2] == "3.0"
+    assert dscen.load(path).points.tobytes() == np.array(numbers).tobytes()
