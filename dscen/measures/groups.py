@@ -27,7 +27,6 @@ _ERRORS = ("moment_error", *FAMILIES)
 _SAMPLE_VALUES = 2**22
 _ALL_DIRECTIONS, _LEAST_DIRECTIONS = 6400, 8
 """Of each family, the groups share so many, as their bins take memory in every task."""
-_ALL_BINS = 2**20
 
 
 def group_survey(columns: Integers) -> Statistic:
@@ -73,9 +72,10 @@ class GroupCheck:
     def findings(self, from_panel: bool | None) -> Measurement[dict[str, Any]]:
         """Measure the members of `Check` that concern groups, and notes."""
         pairing, by, levels = self.pairing, self.pairing.panel.by, np.array(self.levels)
-        budget = min(_ALL_BINS // len(self.profiles), 2**16)
         measurements = {
-            key: panel_figures(profile, self.order, self.directions, levels, {}, budget)
+            key: panel_figures(
+                profile, self.order, self.directions, levels, {}, with_quantiles=False
+            )
             for key, profile in self.profiles.items()
         }
         by_key = yield from together(measurements, ByGroup)

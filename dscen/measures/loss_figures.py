@@ -116,7 +116,10 @@ def loss_figures(losses: Losses, levels: Floats, sample: Sample) -> Measurement[
     inner_levels = levels[is_inner] if is_inner.any() else np.array([0.5])
     brackets = Brackets.around(sample.values, inner_levels, is_whole=sample.is_whole)
     unknown = np.full((2, count), np.inf)
-    search = QuantileSearch(brackets, unknown, typical_widths(unknown[0], sample.values))
+    # Until the deviations are known, half the sample's stand in, so that there are bins to spare.
+    guess = Spread.of(sample.values, np.ones(sample.values.shape[1])).deviation / 2
+    widths = typical_widths(sample.values)
+    search = QuantileSearch(brackets, unknown, np.fmin(widths, guess))
 
     def next_read(**more: Statistic) -> Statistic:
         bins = Prepared(partial(_as_one_tile, exponent), search.bins())
@@ -126,7 +129,7 @@ def loss_figures(losses: Losses, levels: Floats, sample: Sample) -> Measurement[
     spread, mean = first["spread"], first["spread"].scaling.mean
     require_measurable(spread)
     search.ranges, search.means = np.array([spread.least, spread.greatest]), mean
-    search.widths = np.minimum(search.widths, spread.deviation)
+    search.widths = np.minimum(widths, spread.deviation)
     search.advance(first["bins"])
     while not search.is_settled:
         found = yield next_read()

@@ -112,8 +112,9 @@ class QuantileSearch:
     """Those that are still open."""
     ranges: Floats
     """(2, series): no value of a series lies outside these."""
-    widths: Floats
-    """A quantile is settled to a share of its own size, or of this width if that is less."""
+    widths: Floats | None
+    """A quantile is settled to a share of its own size, or of this width if that is less. Without
+    the widths, no quantile is wanted."""
     means: Floats | None = None
     """A CVaR is settled to a share of its size, or of its distance from this mean if that is less.
     Without the means, no CVaR is wanted."""
@@ -168,6 +169,8 @@ class QuantileSearch:
 
     def _tolerance(self, interval: Brackets | Reading) -> Floats:
         """Return how wide an interval around each quantile may stay."""
+        if self.widths is None:
+            return np.full(len(self.brackets), np.inf)
         size = np.minimum(_nearer_end(interval), self.widths[self.brackets.series])
         return QUANTILE_PRECISION * size
 
@@ -182,11 +185,11 @@ class QuantileSearch:
         return ROUNDING * terms * np.maximum(_nearer_end(interval), 1.0)
 
 
-def typical_widths(deviations: Floats, sample: Floats) -> Floats:
+def typical_widths(sample: Floats) -> Floats:
     """Measure each series' width in a way that neither an offset nor a wild value inflates."""
     some = sample[:, :: max(sample.shape[1] // 4096, 1)]
     low, high = np.quantile(some, [0.05, 0.95], axis=1, method="inverted_cdf")
-    return np.minimum(deviations, high - low)
+    return high - low
 
 
 def changing_values() -> DscenError:

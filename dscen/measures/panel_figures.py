@@ -29,6 +29,8 @@ from dscen.numerics.scaling import Spread
 from dscen.results.pairing import Pairing
 
 QUANTILE_LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
+_FEW_BINS = 2**12
+"""A CVaR needs far fewer bins than a VaR, and every group has bins of its own."""
 
 
 @dataclass(frozen=True)
@@ -53,11 +55,13 @@ def panel_figures(
     directions: Floats,
     levels: Floats,
     alongside: Mapping[str, Measurement[Any]],
-    budget: int = MOST_BINS,
+    *,
+    with_quantiles: bool = True,
 ) -> Measurement[PanelFigures]:
     """Measure the moments, and the tails of portfolios of the standardised variables.
 
     The levels lie strictly between 0 and 1. `alongside` has measurements of the profile's tiles.
+    Only `with_quantiles` are the portfolios' VaRs settled too.
     """
     spread, sample = profile.spread, profile.sample
     # A constant variable counts as 0, even where the scenarios give it another value.
@@ -68,10 +72,10 @@ def panel_figures(
     tails = QuantileSearch(
         Brackets.around(standardised, levels, losses, is_whole=sample.is_whole),
         ranges=np.array([-bound, bound]),
-        widths=np.full(len(losses), np.inf),
+        widths=np.full(len(losses), np.inf) if with_quantiles else None,
         means=np.zeros(len(losses)),
         projections=losses,
-        budget=budget,
+        budget=MOST_BINS if with_quantiles else _FEW_BINS,
     )
     own = {"tails": tails.settled(), "moments": _moments(profile, order), **alongside}
     found = yield from together(own, lambda asked: profile.of_tiles(Together(asked)))
@@ -85,7 +89,7 @@ def variable_quantiles(profile: Profile) -> Measurement[Floats]:
     search = QuantileSearch(
         Brackets.around(sample.values, np.array(QUANTILE_LEVELS), is_whole=sample.is_whole),
         ranges=np.array([spread.least, spread.greatest]),
-        widths=typical_widths(spread.deviation, sample.values),
+        widths=np.minimum(spread.deviation, typical_widths(sample.values)),
         is_computed=False,
         budget=2**18,
     )

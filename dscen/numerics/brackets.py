@@ -6,7 +6,6 @@ bracket. A sample only suggests the first one: a wrong guess costs a read, and n
 """
 
 from dataclasses import dataclass, fields, replace
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from dscen.numerics import lanes
 from dscen.numerics.arrays import Flags, Floats, Integers
 from dscen.numerics.compiled import compiled, compiled_in_place, inner
 from dscen.numerics.lanes import DOT_WIDTH, WIDTH, each, load, not_below, store
+from dscen.numerics.rows import places_of
 
 MASS, SUM, GREATEST, MINUS_LEAST = range(4)
 _WORD = 2 * WIDTH
@@ -151,27 +151,20 @@ class Brackets:
         """Prepare to count series that are these rows of factors times the variables, if any."""
         if projections is None:
             return None
-        kept: list[Floats] = []
-        unpaired: dict[bytes, int] = {}
         starts = np.flatnonzero(np.diff(self.series, prepend=-1, append=-1))
-        sides, floors = np.zeros((len(starts) + 2, 2, 2), np.int64), np.zeros((len(starts) + 2, 2))
-        lowest = np.minimum.reduceat(self.low, starts[:-1])
-        for (first, stop), floor in zip(pairwise(starts), lowest, strict=True):
-            factors = projections[self.series[first]] + 0.0  # This turns -0.0 into 0.0.
-            place = unpaired.pop((0.0 - factors).tobytes(), len(kept))
-            side = int(place < len(kept))
-            sides[place, side], floors[place, side] = (first, stop), floor
-            if side == 0:
-                unpaired[factors.tobytes()] = place
-                kept.append(factors)
-        width = projections.shape[1]
-        exact = lanes.aligned(-(-len(kept) // 4) * 4, -(-width // DOT_WIDTH) * DOT_WIDTH)
-        exact[: len(kept), :width] = kept
+        factors = projections[self.series[starts[:-1]]]
+        each, opposite = np.arange(len(factors)), places_of(-factors, factors)
+        is_second = (opposite >= 0) & (opposite < each) & (opposite[opposite] == each)
+        lines = (np.cumsum(~is_second) - 1)[np.where(is_second, opposite, each)]
+        count, width = np.count_nonzero(~is_second), factors.shape[1]
+        exact = lanes.aligned(-(-count // 4) * 4, -(-width // DOT_WIDTH) * DOT_WIDTH)
+        exact[:count, :width] = factors[~is_second]
+        floors, brackets = np.zeros((len(exact), 2)), np.zeros((len(exact), 2, 2), np.int64)
+        floors[lines, 1 * is_second] = np.minimum.reduceat(self.low, starts[:-1])
+        brackets[lines, 1 * is_second] = np.column_stack([starts[:-1], starts[1:]])
         sizes = np.abs(exact).sum(axis=1, keepdims=True)
         sizes[sizes == 0] = 1.0
-        return Screen(
-            exact, (exact / sizes).astype(np.float32), floors[: len(exact)] / sizes, sides
-        )
+        return Screen(exact, (exact / sizes).astype(np.float32), floors / sizes, brackets)
 
     def count(
         self, values: Floats, weights: Floats, bins: Floats, screen: Screen | None = None

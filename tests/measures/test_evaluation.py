@@ -52,6 +52,24 @@ def test_the_figures_are_those_of_sorting(shape, n_rows, weighted, seed):
     assert np.all(np.abs(found.cvar - offset - cvars) <= 1e-5 * size + slack)
 
 
+@pytest.mark.parametrize("is_sorted", [False, True])
+def test_an_ordinary_panel_is_read_twice_and_each_row_is_valued_about_once(is_sorted):
+    x, sizes, reports = np.random.default_rng(0).standard_normal((400_000, 2)), [], []
+    x = np.sort(x, axis=0) if is_sorted else x
+    loss = lambda rows: sizes.append(len(rows)) or rows  # noqa: E731
+    found = dscen.evaluate(x, loss, progress=reports.append)
+    assert [at.stage for at in reports if at.done == len(x)][-2:] == ["survey", "measure"]
+    assert sum(sizes) < 1.1 * len(x)
+    wanted = np.quantile(x, [0.95, 0.99], axis=0, method="inverted_cdf")
+    assert found.quantiles == pytest.approx(wanted, abs=5e-4)
+
+
+def test_of_equal_losses_the_first_rows_are_the_worst():
+    x = np.random.default_rng(0).integers(0, 400, (30_000, 2)) * 1.0
+    found = dscen.evaluate(da.from_array(x, chunks=(700, 2)), -np.eye(2))
+    assert list(found.worst["row"]) == list(np.argsort(-x, axis=0, kind="stable")[:10].T.ravel())
+
+
 def test_holdings_are_aligned_by_name_and_the_worst_rows_have_their_labels():
     holdings = pd.DataFrame({"c": [1.0, 0.0], "a": [-2.0, 0.0]}, index=["spread", "cash"])
     found = dscen.evaluate(FRAME, holdings)
