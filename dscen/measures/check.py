@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,10 @@ from numpy.linalg import norm
 from numpy.typing import ArrayLike
 
 from dscen.arguments import whole_number
-from dscen.engine import Prepared, Progress, Runner, Together
+from dscen.engine import Progress, Runner, Statistic, Together
 from dscen.engine.panel import Panel, Sketched
 from dscen.engine.panel.keys import group_name
-from dscen.engine.passes.profile import Profile, profiling, selected
+from dscen.engine.passes.profile import Profile, on_columns, profiling
 from dscen.engine.passes.summaries import is_common
 from dscen.errors import DscenError, warn
 from dscen.measures import wording
@@ -29,8 +28,7 @@ from dscen.measures.findings import (
     relative_gaps,
 )
 from dscen.measures.groups import GroupCheck, group_survey
-from dscen.measures.limits import require_few_losses, require_room_for_check
-from dscen.measures.loss_figures import Curves
+from dscen.measures.loss_figures import Curves, require_few_losses
 from dscen.measures.losses import Losses, allocated, read_loss
 from dscen.measures.narrowing import ROUNDING, Measurement, measure, once, together
 from dscen.measures.panel_figures import (
@@ -39,6 +37,7 @@ from dscen.measures.panel_figures import (
     PanelFigures,
     common_rows,
     panel_figures,
+    require_room_for_check,
     variable_quantiles,
 )
 from dscen.measures.reports import require_report_destination, write_report
@@ -159,9 +158,8 @@ def check(
     tail_levels = _read_levels(scenarios.stats.get("levels") if levels is None else levels)
     panel = panel if isinstance(panel, Panel) else open_for(scenarios, panel)
     pairing = pair(scenarios, with_groups(panel, by, scenarios.variables))
-    require_room_for_check(
-        len(pairing.columns), order, len(FAMILIES) * N_DIRECTIONS, len(tail_levels)
-    )
+    width = len(pairing.columns)
+    require_room_for_check(width, order, len(FAMILIES) * N_DIRECTIONS, len(tail_levels))
     if pairing.is_reordered and (features is not None or not (loss is None or is_named(loss))):
         raise DscenError(
             f"The scenarios have the variables {listing(scenarios.variables)}, but the panel has "
@@ -174,6 +172,9 @@ def check(
     if report is not None:
         target = require_report_destination(report, inputs, overwrite=overwrite)
 
+    def of_columns(statistics: dict[str, Statistic]) -> Statistic:
+        return on_columns(pairing.columns, Together(statistics))
+
     runner = Runner(pairing.panel, progress=progress)
     with single_threaded_blas():
         compared = None if features is None else FeatureComparison.of(features, pairing)
@@ -181,12 +182,12 @@ def check(
         if allocate:
             given = allocated(given, pairing.variables)
         if given:
-            require_few_losses(len(given.columns.names), len(tail_levels))
-        surveys = {"panel": profiling(pairing.panel, pairing.columns, pairing.places)}
+            require_few_losses(given, len(tail_levels))
+        surveys = {"panel": profiling(pairing.panel, width, pairing.places)}
         if by is not None:
-            surveys["groups"] = group_survey(pairing.columns)
-        survey = runner.read(Together(surveys), "survey")
-        profile, directions = survey["panel"], draw_directions(len(pairing.columns), seed)
+            surveys["groups"] = group_survey(width)
+        survey = runner.read(of_columns(surveys), "survey")
+        profile, directions = survey["panel"], draw_directions(width, seed)
         from_panel, notes = _origin(pairing, profile, runner.stats()["n_rows"])
 
         alongside: dict[str, Measurement[Any]] = {"quantiles": variable_quantiles(profile)}
@@ -205,7 +206,7 @@ def check(
             measurements["groups"] = groups.findings(from_panel)
         if given:
             measurements["loss"] = _own_losses(pairing, profile, given, tail_levels, bool(target))
-        found = measure(runner, together(measurements))
+        found = measure(runner, together(measurements, of_columns))
 
         figures, of_groups, stats = found["panel"], found.get("groups", {}), runner.stats()
         own, curves = found.get("loss", (None, None))
@@ -301,14 +302,9 @@ def _own_losses(
     pairing: Pairing, profile: Profile, losses: Losses, levels: tuple[float, ...], with_curves: bool
 ) -> Measurement[tuple[OwnLosses, tuple[Curves, Curves] | None]]:
     points, wanted = pairing.points, np.array(levels)
-    of_columns = evaluation_on(
+    on_panel, curves = yield from evaluation_on(
         pairing.panel, losses, wanted, profile.sample, with_curves=with_curves
     )
-    found = yield from together(
-        {"own": of_columns},
-        lambda asked: Prepared(partial(selected, pairing.columns), Together(asked)),
-    )
-    on_panel, curves = found["own"]
     values = losses.function(points)
     own = OwnLosses(
         panel=on_panel,

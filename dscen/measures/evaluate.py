@@ -13,8 +13,8 @@ from dscen.engine.passes.profile import Sample, sampling
 from dscen.engine.passes.summaries import first_rows
 from dscen.errors import DscenError
 from dscen.measures.budget.figures import evaluate_within_budget
-from dscen.measures.evaluation import SAMPLE_LOSSES, Evaluation, evaluation_on
-from dscen.measures.limits import require_few_losses
+from dscen.measures.evaluation import Evaluation, evaluation_on, sample_size
+from dscen.measures.loss_figures import require_few_losses
 from dscen.measures.losses import allocated, read_loss
 from dscen.measures.narrowing import measure
 from dscen.numerics.threads import single_threaded_blas
@@ -74,8 +74,7 @@ def evaluate(
         losses = read_loss(loss, variables, lambda: first_rows(runner, 256).values)
         if allocate:
             losses = allocated(losses, variables)
-        count = len(losses.columns.names)
-        require_few_losses(count, len(wanted))
-        drawn = sampling(runner.panel, len(variables), SAMPLE_LOSSES // count)
+        require_few_losses(losses, len(wanted))
+        drawn = sampling(runner.panel, len(variables), sample_size(losses))
         sample = Sample.of(runner.read(drawn, "survey"))
         return measure(runner, evaluation_on(runner.panel, losses, wanted, sample))[0]

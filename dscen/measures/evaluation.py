@@ -13,8 +13,15 @@ from dscen.engine.panel import Panel
 from dscen.engine.panel.names import unique_names
 from dscen.engine.passes.profile import Sample
 from dscen.errors import import_extra, printable
-from dscen.measures.contributions import Contributions
-from dscen.measures.loss_figures import N_WORST, Curves, Exceedance, TailCurve, loss_figures
+from dscen.measures.loss_figures import (
+    N_WORST,
+    Contributions,
+    Curves,
+    Exceedance,
+    LossFigures,
+    TailCurve,
+    loss_figures,
+)
 from dscen.measures.losses import Losses
 from dscen.measures.narrowing import ROUNDING, Measurement
 from dscen.numerics.arrays import Floats, Integers
@@ -24,8 +31,7 @@ from dscen.results.members import Members
 
 MOST_CURVES = 4
 """So many of the losses are drawn."""
-SAMPLE_LOSSES = 2**22
-"""The sample that guides an evaluation has at most so many values of all the losses."""
+_SAMPLE_VALUES, _VALUED_AT_ONCE = 2**22, 2**13
 
 Labels = Callable[[Integers], pd.DataFrame]
 """Returns the labels of the rows at some positions."""
@@ -99,22 +105,25 @@ class Evaluation(ReadOnly):
         return pd.DataFrame({"estimate": figures, "95% from": low, "to": high})
 
 
+def sample_size(losses: Losses) -> int:
+    """Return the most rows whose losses are held in memory to guide an evaluation."""
+    return max(_SAMPLE_VALUES // len(losses.columns.names), 1024)
+
+
 def evaluation_on(
     panel: Panel, losses: Losses, levels: Floats, rows: Sample, *, with_curves: bool = False
 ) -> Measurement[tuple[Evaluation, Curves | None]]:
     """Evaluate the losses on every row of a panel, of which `rows` are a sample."""
-    step = -(-rows.values.shape[1] // max(SAMPLE_LOSSES // len(losses.columns.names), 1024))
-    values = losses.by_loss(np.ascontiguousarray(rows.values.T[::step]))
+    step = -(-rows.values.shape[1] // sample_size(losses))
+    some = np.ascontiguousarray(rows.values.T[::step])
+    blocks = np.array_split(some, -(-len(some) // _VALUED_AT_ONCE))
+    values = np.hstack([losses.by_loss(block) for block in blocks])
     sample = Sample(values, rows.mass, rows.is_whole and step == 1)
     found = yield from loss_figures(losses, levels, sample)
     ones, is_sample = np.ones(values.shape[1]), not sample.is_whole
     figures = _to_rounding(
-        found.spread,
-        found.quantiles,
-        found.cvars,
-        found.quantile_bounds,
-        found.cvar_errors,
-        levels=tuple(levels.tolist()),
+        found,
+        levels,
         worst=_worst_table(losses.names, *found.worst, panel.source.labels),
         notes=tuple(losses.notes_on_sign(found.spread, found.cvars)),
         _names=losses.names,
@@ -158,18 +167,14 @@ def evaluate_values(
 ) -> Evaluation:
     """Evaluate weighted rows of losses or, with `line_names`, of the lines of one total."""
     values = columns.sum(axis=1, keepdims=True) if line_names else columns
-    quantiles = weighted_quantile(values, weights, levels)
-    figures = _to_rounding(
-        Spread.of(values.T, weights),
-        quantiles,
-        weighted_cvar(values, weights, levels),
-        quantiles[..., None],
-        np.zeros(quantiles.shape),
-        levels=tuple(levels.tolist()),
-        worst=worst,
-        _names=names,
-        _curves=partial(_tail_curves, values.T[:MOST_CURVES].copy(), weights, levels.copy(), False),
+    quantiles, cvars = (
+        risk(values, weights, levels) for risk in (weighted_quantile, weighted_cvar)
     )
+    found = LossFigures(
+        Spread.of(values.T, weights), quantiles, cvars, np.zeros(cvars.shape), quantiles[..., None]
+    )
+    curves = partial(_tail_curves, values.T[:MOST_CURVES].copy(), weights, levels.copy(), False)
+    figures = _to_rounding(found, levels, worst=worst, _names=names, _curves=curves)
     if not line_names:
         return figures
     tails = _contributions(figures, weights.sum())
@@ -183,15 +188,9 @@ def _tail_curves(
     return [TailCurve.of(values, weights, levels, is_sample) for values in losses]
 
 
-def _to_rounding(
-    spread: Spread,
-    quantiles: Floats,
-    cvars: Floats,
-    quantile_bounds: Floats,
-    cvar_errors: Floats,
-    **members: Any,
-) -> Evaluation:
+def _to_rounding(found: LossFigures, levels: Floats, **members: Any) -> Evaluation:
     """Make an evaluation of every row, whose intervals also leave room for rounding."""
+    spread, cvars = found.spread, found.cvars
     mean, sides = spread.scaling.mean, np.array([-1.0, 1.0])
     size = np.abs(mean) + spread.deviation
 
@@ -201,11 +200,12 @@ def _to_rounding(
     return Evaluation(
         mean=mean,
         std=spread.deviation.copy(),
-        quantiles=quantiles,
+        quantiles=found.quantiles,
         cvar=cvars,
+        levels=tuple(levels.tolist()),
         mean_interval=widened(mean[:, None]),
-        quantile_interval=widened(quantile_bounds),
-        cvar_interval=widened(cvars[..., None] + sides * cvar_errors[..., None]),
+        quantile_interval=widened(found.quantile_bounds),
+        cvar_interval=widened(cvars[..., None] + sides * found.cvar_errors[..., None]),
         **members,
     )
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,11 @@ import pandas as pd
 from dscen.engine import Block, Prepared, Statistic, Together
 from dscen.engine.panel.keys import group_name, group_values, in_group_order, places_of_values
 from dscen.engine.passes.by_group import BestInGroups, Budget, ByGroup, Coded, Offer
-from dscen.engine.passes.profile import IMPORTANCE, Profile, Sample, selected
+from dscen.engine.passes.profile import IMPORTANCE, Profile, Sample
 from dscen.engine.passes.summaries import ColumnSpread, Draw
 from dscen.measures.findings import FAMILIES, TailErrors
-from dscen.measures.limits import require_room_for_check
 from dscen.measures.narrowing import Measurement, together
-from dscen.measures.panel_figures import PanelFigures, panel_figures
+from dscen.measures.panel_figures import PanelFigures, panel_figures, require_room_for_check
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.moments.monomials import EXACT, mismatch
 from dscen.numerics.risk import weighted_cvar
@@ -29,12 +27,11 @@ _ALL_DIRECTIONS, _LEAST_DIRECTIONS = 6400, 8
 """Of each family, the groups share so many, as their bins take memory in every task."""
 
 
-def group_survey(columns: Integers) -> Statistic:
+def group_survey(width: int) -> Statistic:
     """Make the statistic from which `GroupCheck.begin` profiles each group."""
-    budget = Budget(_SAMPLE_VALUES // (len(columns) + 4), 16, 2**14)
+    budget = Budget(_SAMPLE_VALUES // (width + 4), 16, 2**14)
     sample = Prepared(_equally_important, BestInGroups(budget, key=0))
-    statistics = Together({"spreads": ByGroup({}, ColumnSpread()), "samples": sample})
-    return Prepared(partial(selected, columns), statistics)
+    return Together({"spreads": ByGroup({}, ColumnSpread()), "samples": sample})
 
 
 @dataclass(frozen=True)
@@ -61,7 +58,7 @@ class GroupCheck:
         profiles = {}
         for key, (ranked, floor) in survey["samples"].items():
             spread, sample = survey["spreads"][key], Sample.of(Draw(ranked.rows, floor))
-            profiles[key] = Profile(pairing.columns, spread, sample, ranked.rows[:1])
+            profiles[key] = Profile(spread, sample, ranked.rows[:1])
         count = max(_ALL_DIRECTIONS // len(profiles), _LEAST_DIRECTIONS)
         directions = np.vstack([own[:count] for own in np.split(directions, len(FAMILIES))])
         require_room_for_check(

@@ -1,25 +1,33 @@
-"""The spread, quantiles, CVaRs and worst rows of some losses, over a whole panel."""
+"""The statistics of some losses: their spread, tails, worst rows, curves and allocation."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dscen.engine import Block, Partial, Prepared, Statistic, Sum, Together
 from dscen.engine.passes.profile import Sample, Tile, require_measurable
 from dscen.engine.passes.summaries import ColumnSpread
+from dscen.errors import DscenError
 from dscen.measures.losses import Losses
-from dscen.measures.narrowing import Measurement, QuantileSearch, changing_values, typical_widths
+from dscen.measures.narrowing import (
+    MOST_BRACKETS,
+    Measurement,
+    QuantileSearch,
+    changing_values,
+    typical_widths,
+)
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.brackets import Brackets
-from dscen.numerics.risk import keep_highest, weighted_quantile
+from dscen.numerics.risk import adding_up_to, keep_highest, weighted_quantile
 from dscen.numerics.scaling import Spread
 
 N_WORST = 10
 _N_STEPS = 100
+_MOST_LOSSES = 10_000
 
 
 class Curves(NamedTuple):
@@ -95,8 +103,56 @@ class Exceedance(Sum):
 
 
 @dataclass(frozen=True)
+class Contributions(Sum):
+    """It takes blocks whose values are the lines, and finishes with the shape (levels, lines).
+
+    The rows at the quantile fill what those beyond it leave of the tail, each by the same share.
+    """
+
+    levels: Floats
+    quantile_bounds: Floats
+    """(levels, 2): the total's quantiles lie between these."""
+    cvars: Floats
+    """The total's, to which the contributions add up."""
+    mass: float
+    """The sum of the rows' weights."""
+
+    def start(self) -> Partial:
+        return {"masses": np.zeros((2, len(self.levels))), "sums": np.zeros((2, 1, 1))}
+
+    def add(self, state: Partial, rows: Block) -> Partial:
+        totals, (low, high) = rows.values.sum(axis=1), self.quantile_bounds.T[:, :, None]
+        near = np.flatnonzero(totals >= low.min())
+        weights = np.ones(len(near)) if rows.weights is None else rows.weights[near]
+        is_beyond = totals[near] > high
+        masses = np.array([is_beyond, (totals[near] >= low) & ~is_beyond]) * (weights / self.mass)
+        return self.merge(state, {"masses": masses.sum(axis=2), "sums": masses @ rows.values[near]})
+
+    def finish(self, total: Partial) -> Floats:
+        (mass_beyond, mass_at), (sums_beyond, sums_at) = total["masses"][..., None], total["sums"]
+        at_quantile, tails = sums_at / mass_at, 1 - self.levels[:, None]
+        excess = (sums_beyond - mass_beyond * at_quantile) / np.where(tails > 0, tails, np.inf)
+        return adding_up_to(self.cvars, at_quantile + excess)
+
+
+def require_few_losses(losses: Losses, n_levels: int) -> None:
+    """Refuse more of the user's own losses, or levels for them, than one call measures."""
+    n_losses = len(losses.columns.names)
+    if n_losses > _MOST_LOSSES:
+        raise DscenError(
+            f"`loss` has {n_losses:,} losses, and the limit is {_MOST_LOSSES:,}. Measure them in "
+            "several calls. Holdings have a row for each portfolio, and a column for each variable."
+        )
+    if n_losses * n_levels > MOST_BRACKETS:
+        raise DscenError(
+            f"{n_losses:,} losses at {n_levels:,} levels have {n_losses * n_levels:,} quantiles, "
+            f"and the limit is {MOST_BRACKETS:,}. Pass fewer losses or `levels` in each call."
+        )
+
+
+@dataclass(frozen=True)
 class LossFigures:
-    """What `loss_figures` finds of k losses."""
+    """The figures of k losses, from every row."""
 
     spread: Spread
     quantiles: Floats
@@ -105,7 +161,7 @@ class LossFigures:
     """These three have the shape (levels, k)."""
     quantile_bounds: Floats
     """It has a last axis of two beside those."""
-    worst: tuple[Integers, Floats]
+    worst: tuple[Any, ...] = ()
     """The positions of each loss's worst rows, and their losses, with the shape (k, rows)."""
 
 

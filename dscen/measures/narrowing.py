@@ -27,7 +27,8 @@ ROUNDING = 1e-13
 """A computed value may differ by this share in another product, or on another kind of processor."""
 # Each read shrinks a bracket at least 64-fold, so this many cross the whole range of floats.
 _MOST_READS = 360
-MOST_BINS = 3 * 2**17
+MOST_BINS, MOST_BRACKETS = 3 * 2**17, 120_000
+"""A search has a bracket for each pair of a level and a loss or portfolio."""
 
 
 def measure(runner: Runner, measurement: Measurement[Figures]) -> Figures:

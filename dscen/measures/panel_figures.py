@@ -6,13 +6,16 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from dask.utils import format_bytes
 
 from dscen.engine import Block, Partial, Prepared, Statistic, Sum, Together
 from dscen.engine.passes.profile import Profile, Tile
 from dscen.engine.passes.summaries import ColumnSpread, KnownRows, may_be_common
+from dscen.engine.schedulers import current_capacity, memory_here
 from dscen.errors import DscenError
 from dscen.measures.narrowing import (
     MOST_BINS,
+    MOST_BRACKETS,
     Measurement,
     QuantileSearch,
     changing_values,
@@ -26,11 +29,54 @@ from dscen.numerics.moments.kernel import feature_scale, fit_features
 from dscen.numerics.moments.monomials import EXACT, halves, worst_gap
 from dscen.numerics.rows import Rows
 from dscen.numerics.scaling import Spread
+from dscen.phrases import counted
 from dscen.results.pairing import Pairing
 
 QUANTILE_LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 _FEW_BINS = 2**12
 """A CVaR needs far fewer bins than a VaR, and every group has bins of its own."""
+_MOST_MONOMIALS = 8_000
+"""This limit holds above order 1. Each task holds its square in numbers, half a gigabyte."""
+_BRACKET_BYTES = 65 * 4 * 8
+"""A bracket has at least so many bins, of four numbers each."""
+_CLIENT_COPIES, _GROUP_COPIES, _TASK_COPIES = 4.5, 7, 2
+"""So many copies of what a read sums up are in memory at once."""
+_FITS_ANYWHERE = 2**29
+
+
+def require_room_for_check(
+    n_variables: int, order: int, n_directions: int, n_levels: int, n_groups: int = 0
+) -> None:
+    """Refuse too many moments or levels for any machine, for this one, or for every worker."""
+    size = n_monomials(n_variables, order)
+    if order > 1 and size > _MOST_MONOMIALS:
+        raise DscenError(
+            f"At order {order}, {n_variables:,} variables have too many moments to hold in memory. "
+            "Check at a lower order (--order, order=)."
+        )
+    if n_directions * n_levels > MOST_BRACKETS:
+        raise DscenError(
+            f"A check takes at most {MOST_BRACKETS // n_directions:,} levels; got {n_levels:,}. "
+            "Pass fewer (--levels, levels=). `evaluate` measures your own losses at many more."
+        )
+    summed = max(n_groups, 1) * (8 * size**2 + n_directions * n_levels * _BRACKET_BYTES)
+    here = int(summed * (_GROUP_COPIES if n_groups else _CLIENT_COPIES))
+    if here <= _FITS_ANYWHERE:
+        return
+    needs = {"this machine": (here, memory_here())}
+    limits = [worker.memory for worker in current_capacity().workers or ()]
+    if limits and all(limits):
+        needs["a worker"] = (_TASK_COPIES * summed, max(limits))
+    what, fewer = counted(n_variables, "variable"), "variables or levels"
+    if n_groups:
+        what, fewer = f"{counted(n_groups, 'group')} of {what}", f"groups, {fewer}"
+    for place, (need, room) in needs.items():
+        if need > room:
+            raise DscenError(
+                f"Checking {what} needs {format_bytes(need)} of memory, and {place} has "
+                f"{format_bytes(room)} for it.\nCheck with fewer {fewer}, or use more memory. "
+                "`evaluate` measures your own losses at any width."
+            )
 
 
 @dataclass(frozen=True)
@@ -94,11 +140,11 @@ def variable_quantiles(profile: Profile) -> Measurement[Floats]:
         budget=2**18,
     )
     yield from search.settled()
-    return search.quantiles.reshape(len(profile.columns), -1)
+    return search.quantiles.reshape(len(sample.values), -1)
 
 
 def _moments(profile: Profile, order: int) -> Measurement[Floats]:
-    width = len(profile.columns)
+    width = len(profile.sample.values)
     products = (yield Products(width, order)) / profile.total_weight
     # This read must have found the means and variances of the first.
     linear = np.arange(1, width + 1)

@@ -333,23 +333,24 @@ def _mark(
     words: np.ndarray,
 ) -> None:
     """Set bits for the rows that may reach the floor of each side of the first four projections."""
+    for_a, for_b = _bounds(floors[0], slack), _bounds(floors[1], slack)
+    for_c, for_d = _bounds(floors[2], slack), _bounds(floors[3], slack)
     for w in range(-(-size // WIDTH)):
         a = b = c = d = each(np.float32(0))
         for j in range(len(singles)):
             x = load(singles, j, w * WIDTH)
             a, b = a + each(rough[0, j]) * x, b + each(rough[1, j]) * x
             c, d = c + each(rough[2, j]) * x, d + each(rough[3, j]) * x
-        words[0, w], words[1, w] = _both_sides(a, floors[0, 0] - slack, floors[0, 1] - slack)
-        words[2, w], words[3, w] = _both_sides(b, floors[1, 0] - slack, floors[1, 1] - slack)
-        words[4, w], words[5, w] = _both_sides(c, floors[2, 0] - slack, floors[2, 1] - slack)
-        words[6, w], words[7, w] = _both_sides(d, floors[3, 0] - slack, floors[3, 1] - slack)
+        words[0, w], words[1, w] = not_below(a, each(for_a[0])), not_below(each(for_a[1]), a)
+        words[2, w], words[3, w] = not_below(b, each(for_b[0])), not_below(each(for_b[1]), b)
+        words[4, w], words[5, w] = not_below(c, each(for_c[0])), not_below(each(for_c[1]), c)
+        words[6, w], words[7, w] = not_below(d, each(for_d[0])), not_below(each(for_d[1]), d)
 
 
 @inner
-def _both_sides(values: lanes.Lanes, floor: float, opposite: float) -> tuple[np.uint64, np.uint64]:
-    """Mark the values that reach `floor`, and those whose negatives reach `opposite`."""
-    lowest, highest = each(np.float32(floor)), each(np.float32(-opposite))
-    return not_below(values, lowest), not_below(highest, values)
+def _bounds(floors: Floats, slack: float) -> tuple[np.float32, np.float32]:
+    """Return the least value that may reach one side's floor, and the greatest for the other's."""
+    return np.float32(floors[0] - slack), np.float32(slack - floors[1])
 
 
 @inner

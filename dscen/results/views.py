@@ -8,7 +8,7 @@ import numpy as np
 
 from dscen.engine import Partial, Runner, Sum
 from dscen.engine.panel import Panel
-from dscen.engine.passes.profile import Tile, profiling
+from dscen.engine.passes.profile import Tile, on_columns, profiling
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.scaling import Spread
 
@@ -157,7 +157,7 @@ class Scene:
     ) -> "Scene":
         """Show scenarios over these columns of a panel, which is read twice."""
         runner = Runner(panel)
-        profile = runner.read(profiling(panel, columns), "survey")
+        profile = runner.read(on_columns(columns, profiling(panel, len(columns))), "survey")
         views = Views.choose(profile.spread, profile.sample.values, points)
-        masses = runner.read(profile.of_tiles(views), "density")
+        masses = runner.read(on_columns(columns, profile.of_tiles(views)), "density")
         return cls(tuple(panel.variables[j] for j in columns), points, weights, views, masses)

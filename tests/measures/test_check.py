@@ -120,6 +120,27 @@ def test_a_misleading_sample_costs_reads_and_no_accuracy(monkeypatch):
     assert_like_sorting(found, x, some_rows(x))
 
 
+def test_losses_and_groups_of_some_variables_share_the_reads_of_the_portfolios():
+    x = 5 + normal(30_000, 4)
+    table = pd.DataFrame(x, columns=list("abcd")).assign(site=np.where(x[:, 3] > 5, "up", "down"))
+    own = x[:, [0, 2]]
+    scenarios = some_rows(own, 60, variables=("a", "c"))
+    found = dscen.check(scenarios, dscen.open_panel(table), by="site", loss=[-1, 0])
+    assert found.passes == 2
+    assert_like_sorting(found, own, scenarios)
+    assert found.loss.panel.cvar[0, 0] == pytest.approx(np.sort(x[:, 0])[-1500:].mean(), rel=1e-5)
+    is_up, directions = x[:, 3] > 5, found.long_short.directions.T
+    points, weights = (a[is_up[scenarios.rows]] for a in (scenarios.points, scenarios.weights))
+    z, atoms, shares = (a.astype(float) for a in oracles.standardise(own[is_up], points))
+    ratios = [
+        oracles.cvar(-atoms @ directions, weights / weights.sum(), level)
+        / oracles.cvar(-z @ directions, shares, level)
+        for level in found.levels
+    ]
+    wanted = np.median(np.abs(np.array(ratios) - 1))
+    assert found.groups.loc["up", "long_short"] == pytest.approx(wanted, abs=2e-5)
+
+
 def test_dropped_rows_are_left_out_and_still_count_as_positions():
     x = normal()
     scenarios = some_rows(x)

@@ -1,3 +1,4 @@
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -62,6 +63,42 @@ def test_an_ordinary_panel_is_read_twice_and_each_row_is_valued_about_once(is_so
     assert sum(sizes) < 1.1 * len(x)
     wanted = np.quantile(x, [0.95, 0.99], axis=0, method="inverted_cdf")
     assert found.quantiles == pytest.approx(wanted, abs=5e-4)
+
+
+AWKWARD = {
+    "sorted": lambda x: np.sort(x, axis=0),
+    "heavy": lambda x: x**5,
+    "tied": np.round,
+    "hedged": lambda x: x[:, :1] + 1e-7 * x,
+    "one wild row": lambda x: np.where(np.arange(len(x))[:, None] == 31_234, 3e25, x),
+}
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("name", AWKWARD)
+def test_many_holdings_on_awkward_panels_are_as_sorting_finds_on_any_scheduler(name, weighted):
+    x, rng = AWKWARD[name](X), np.random.default_rng(1)
+    holdings = np.vstack([[1, -1, 0], rng.integers(-4, 5, (39, 3))])
+    weights = rng.integers(0, 4, len(x)) if weighted else np.ones(len(x), int)
+    chunked = da.from_array(x, chunks=(7001, 3))
+    panel = dscen.open_panel(chunked, row_weights=weights if weighted else None)
+    found = dscen.evaluate(panel, holdings)
+    losses = np.repeat(-x @ holdings.T, weights, axis=0)
+    assert found.std == pytest.approx(losses.std(axis=0), rel=1e-8, abs=0)
+    quantiles = np.quantile(losses, found.levels, axis=0, method="inverted_cdf")
+    assert found.quantiles == pytest.approx(quantiles, rel=5e-4, abs=0)
+    excess = np.maximum(losses - quantiles[:, None], 0).mean(axis=1) / [[0.05], [0.01]]
+    assert found.cvar == pytest.approx(quantiles + excess, rel=1e-5, abs=0)
+    with dask.config.set(scheduler="threads"):
+        assert dscen.evaluate(panel, holdings).to_pandas().equals(found.to_pandas())
+
+
+@pytest.mark.parametrize(("unit", "weight"), [(1e306, 1.0), (1.0, 1e308)])
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_losses_or_weights_that_overflow_are_refused(unit, weight):
+    panel = dscen.open_panel(unit * X.clip(-9, 9), row_weights=np.full(len(X), weight))
+    with pytest.raises(DscenError, match="overflow"):
+        dscen.evaluate(panel, [50, -50, 50])
 
 
 def test_of_equal_losses_the_first_rows_are_the_worst():

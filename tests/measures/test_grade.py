@@ -292,7 +292,7 @@ def unread(progress):
 
 @pytest.fixture
 def five_gigabytes(monkeypatch):
-    monkeypatch.setattr("dscen.measures.limits.memory_here", lambda: 5 * 10**9)
+    monkeypatch.setattr("dscen.measures.panel_figures.memory_here", lambda: 5 * 10**9)
 
 
 @pytest.mark.usefixtures("five_gigabytes")

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -86,9 +86,8 @@ class Sample(NamedTuple):
 
 @dataclass(frozen=True)
 class Profile:
-    """What the first read found of some of a panel's columns."""
+    """What the first read found of a panel's columns."""
 
-    columns: Integers
     spread: Spread
     sample: Sample
     wanted: Rows
@@ -102,37 +101,24 @@ class Profile:
     def of_tiles(self, statistic: Statistic) -> Statistic:
         """Turn a statistic that takes tiles of the columns into one that takes blocks."""
         exponent = math.frexp(self.spread.mass)[1]
-        return Prepared(partial(_tiles, self.columns, exponent, self.spread.scaling), statistic)
+        return Prepared(partial(_tiles, exponent, self.spread.scaling), statistic)
 
 
-@dataclass(frozen=True)
 class _Profiling(Together):
-    columns: Integers
-
-    def add(self, state: dict[str, Any], rows: Block) -> dict[str, Any]:
-        return super().add(state, next(selected(self.columns, rows)))
-
     def finish(self, total: Partial) -> Profile:  # type: ignore[override]
         found = super().finish(total)
         require_measurable(found["spread"])
-        return Profile(self.columns, found["spread"], Sample.of(found["sample"]), found["wanted"])
+        return Profile(found["spread"], Sample.of(found["sample"]), found["wanted"])
 
 
-def profiling(panel: Panel, columns: Integers, wanted: Integers | None = None) -> Statistic:
-    """Make the statistic that finishes as the `Profile` of these ascending columns.
-
-    It also fetches the rows at the wanted positions.
-    """
+def profiling(panel: Panel, width: int, wanted: Integers | None = None) -> Statistic:
+    """Make the statistic that finishes as a `Profile`, with the rows at the wanted positions."""
     positions = np.empty(0, dtype=np.int64) if wanted is None else np.unique(wanted)
-    parts = {
-        "spread": ColumnSpread(),
-        "sample": sampling(panel, len(columns), _SAMPLE_VALUES // len(columns)),
-        "wanted": WantedRows(len(columns), positions),
-    }
-    return _Profiling(parts, columns)
+    sample, rows = sampling(panel, width), WantedRows(width, positions)
+    return _Profiling({"spread": ColumnSpread(), "sample": sample, "wanted": rows})
 
 
-def sampling(panel: Panel, width: int, most: int) -> Statistic:
+def sampling(panel: Panel, width: int, most: int = _MOST_SAMPLE_ROWS) -> Statistic:
     """Make the statistic that draws about `most` rows or fewer, for `Sample.of`."""
     best = np.clip(round(_SAMPLE_FACTOR * panel.n_rows ** (2 / 3)), _SAMPLE_ROWS, _MOST_SAMPLE_ROWS)
     size = int(np.clip(min(most, _SAMPLE_VALUES // width), 1024, best))
@@ -144,19 +130,12 @@ def sampling(panel: Panel, width: int, most: int) -> Statistic:
 def require_measurable(spread: Spread) -> None:
     """Refuse values or weights whose differences or sums are not finite."""
     with np.errstate(all="ignore"):
-        measurable = np.isfinite(
-            [*(spread.greatest - spread.least), *spread.shift, spread.mass]
-        ).all()
-    if not measurable:
+        ranges = spread.greatest - spread.least
+    if not np.isfinite([*ranges, *spread.shift, spread.mass]).all():
         raise DscenError(
             "The panel's ranges, or the sum of its row weights, exceed 1e308 and overflow. "
             "Rescale them; if such a value stands for a missing one, make it NaN."
         )
-
-
-def take_columns(columns: Integers, rows: Floats) -> Floats:
-    """Return the rows' values in these ascending columns, without a copy if that is all of them."""
-    return rows if len(columns) == rows.shape[1] else rows.take(columns, axis=1)
 
 
 def split_block(block: Block, length: int) -> Iterator[Block]:
@@ -170,16 +149,21 @@ def split_block(block: Block, length: int) -> Iterator[Block]:
             yield Block(block.values[rows], weights, block.start, block.offsets[rows])
 
 
-def selected(columns: Integers, block: Block) -> Iterator[Block]:
-    """Yield the block with only these ascending columns."""
-    yield replace(block, values=take_columns(columns, block.values))
+def on_columns(columns: Integers, statistic: Statistic) -> Statistic:
+    """Make a statistic see only these ascending columns of the panel."""
+    return Prepared(partial(_selected, columns), statistic)
+
+
+def _selected(columns: Integers, block: Block) -> Iterator[Block]:
+    is_all = len(columns) == block.values.shape[1]
+    yield block if is_all else replace(block, values=block.values.take(columns, axis=1))
 
 
 def _equally_important(block: Block) -> Iterator[Scored]:
     yield Scored(block, np.full(len(block.values), IMPORTANCE))
 
 
-def _tiles(columns: Integers, exponent: int, scaling: Scaling, block: Block) -> Iterator[Tile]:
-    length = max(_TILE_VALUES // len(columns) // _TILE_ROWS, 1) * _TILE_ROWS
-    for rows in split_block(next(selected(columns, block)), length):
+def _tiles(exponent: int, scaling: Scaling, block: Block) -> Iterator[Tile]:
+    length = max(_TILE_VALUES // block.values.shape[1] // _TILE_ROWS, 1) * _TILE_ROWS
+    for rows in split_block(block, length):
         yield Tile.of(rows, exponent, scaling)
