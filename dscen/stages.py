@@ -52,13 +52,18 @@ class Moments:
 def moments(panel: Any, order: int = 1) -> Moments:
     """Stage 1: compute the moments up to degree 2·order, by one Dask map-reduce over the panel.
 
-    >>> import numpy as np
-    >>> import dscen
-    >>> found = dscen.moments(np.array([[1.0], [3.0]]))
-    >>> found.exponents.tolist()
-    [[0], [1], [2]]
-    >>> found.sequence.tolist()
-    [1.0, 2.0, 5.0]
+    Args:
+        panel: A `Panel`, or anything that `open_panel` takes.
+        order: 1 gives the first and second moments; 2 also the third and fourth.
+
+    Examples:
+        >>> import numpy as np
+        >>> import dscen
+        >>> found = dscen.moments(np.array([[1.0], [3.0]]))
+        >>> found.exponents.tolist()
+        [[0], [1], [2]]
+        >>> found.sequence.tolist()
+        [1.0, 2.0, 5.0]
     """
     order, panel = whole_number("order", order, 1), as_panel(panel)
     refuse_too_many_moments(panel.n_variables, order)
@@ -112,6 +117,10 @@ class Atoms:
 def vandermonde(points: ArrayLike, degree: int) -> Floats:
     """Return V, the monomials up to `degree` at (n, d) points, ordered as `moments().exponents`.
 
+    Args:
+        points: An (n, d) array. V has a row for each point.
+        degree: The highest degree of the monomials, from 0 up.
+
     Examples:
         >>> from dscen import stages
         >>> stages.vandermonde([[2.0, 3.0]], 2)
@@ -124,6 +133,9 @@ def pivoted_cholesky(matrix: ArrayLike) -> Factors:
     """Stage 2: factor a symmetric, positive semi-definite matrix, with its biorthogonal basis.
 
     It stops where the rest of the diagonal, scaled to 1, is below about 1e-13.
+
+    Args:
+        matrix: A square matrix, such as `moments(panel).matrix`.
 
     Examples:
         >>> from dscen import stages
@@ -150,6 +162,12 @@ def select_atoms(
 
     The kernel does not depend on the variables' units, so this forms its own basis in whitened
     ones, which lose no digits.
+
+    Args:
+        panel: A `Panel`, or anything that `open_panel` takes.
+        order: The atoms are chosen for the moments up to degree 2·order.
+        rule: "signed" takes rows that can match them with positive weights. "classic" takes the
+            row of the largest residual, whatever its sign.
 
     Examples:
         >>> import numpy as np
@@ -178,6 +196,10 @@ def simplex_weights(design: ArrayLike, target: ArrayLike) -> Floats:
     """Stage 4: the probabilities w that minimise ‖w @ design − target‖, by ADMM and a polish.
 
     Atoms that are not used get exact zeros.
+
+    Args:
+        design: An array with a row for each atom, such as `vandermonde` returns.
+        target: The means to come close to, one for each column of `design`.
 
     Examples:
         >>> from dscen import stages

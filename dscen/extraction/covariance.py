@@ -14,7 +14,6 @@ from dscen.extraction.options import Method, Options
 from dscen.extraction.resources import Job
 from dscen.extraction.result import provenance
 from dscen.numerics.arrays import Floats, real_array
-from dscen.numerics.moments.householder import covariance_deviations, covariance_root
 from dscen.numerics.moments.monomials import mismatch
 from dscen.numerics.threads import single_threaded_blas
 from dscen.results.scenarios import Scenarios
@@ -38,6 +37,11 @@ def covariance_scenarios(
 
     The covariance may be singular. Pandas objects give the variables their names, and are aligned
     by them.
+
+    Args:
+        mean: The d means.
+        covariance: The (d, d) covariance, which must be symmetric and positive semi-definite.
+        variables: The variables' names, in place of those of pandas objects or "x0", "x1", …
 
     Examples:
         >>> import dscen
@@ -90,6 +94,31 @@ def _scenarios(
         stats=stats | {"rank": count, "exact_degree": found.exact_degree, "notes": notes},
         sources=sources,
     )
+
+
+def covariance_root(covariance: Floats) -> Floats:
+    """R with RRᵀ = covariance and as many columns as its rank, whatever the variables' units."""
+    scale = np.sqrt(np.diag(covariance))
+    divisor = np.where(scale > 0, scale, 1.0)
+    variances, axes = np.linalg.eigh(covariance / divisor / divisor[:, None])
+    real = variances > 16 * np.finfo(float).eps * variances[-1]
+    return (scale[:, None] * axes[:, real] * np.sqrt(variances[real]))[:, ::-1]
+
+
+def covariance_deviations(root: Floats) -> Floats:
+    """r + 1 equally likely points with mean 0 and covariance RRᵀ, for a (d, r) root R.
+
+    The moment matrix has the root [[1, 0], [0, R]]. A Householder reflection turns its first row,
+    e₁, into a constant one, which makes the root a Vandermonde matrix.
+    """
+    count = root.shape[1] + 1
+    points = np.vstack([np.zeros(len(root)), root.T])
+    if count == 1:  # The Householder vector is zero: there is nothing to reflect.
+        return points
+    vector = np.full(count, -1 / np.sqrt(count))
+    vector[0] += 1
+    points -= np.outer(2 * vector / (vector @ vector), vector @ points)
+    return np.sqrt(count) * points
 
 
 def _by_name(mean: Any, covariance: Any) -> tuple[list[str] | None, Any]:

@@ -1,6 +1,6 @@
 """How many scenarios each group gets: as the user lists them, or as a share of a total."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,7 @@ from dscen.engine.passes.scan_result import Group
 from dscen.errors import DscenError
 from dscen.extraction.bases import holdable_degrees, orthonormal_bases
 from dscen.extraction.options import Options, require_count
-from dscen.numerics.arrays import Integers
-from dscen.numerics.shares import apportion, share_count
+from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.threads import each_apart
 from dscen.phrases import counted, listing
 
@@ -107,3 +106,56 @@ def most_scenarios(scan: Scan) -> int:
     if scan.whole:
         return len(np.union1d(scan.others.positions, scan.kept.positions))
     return scan.n_rows
+
+
+def share_count(
+    total: int,
+    shares: Floats,
+    needs: Iterable[Integers],
+    most: Integers,
+    n_common: Integers | int = 0,
+) -> Integers:
+    """Give every group each of its rising `needs` while the total allows, and the rest by share.
+
+    The groups' common rows come right after the last need that all have. Apart from those, no group
+    goes beyond a need that another lacks, nor beyond its `most`. The total must cover the first
+    need.
+
+    >>> import numpy as np
+    >>> from dscen.extraction.group_counts import share_count
+    >>> needs = [np.array([1, 1]), np.array([4, 4]), np.array([10, 10])]
+    >>> share_count(16, np.array([0.9, 0.1]), needs, np.array([500, 500]))
+    array([10,  6])
+    """
+    least = np.zeros(len(shares), dtype=np.int64)
+    for need in needs:
+        need = np.clip(need, least, most)
+        if need.sum() > total:
+            most = np.minimum(need + n_common, most)
+            break
+        least = need
+    with_common = np.minimum(least + n_common, most)
+    if with_common.sum() > total:
+        return apportion(total, shares, least, with_common)
+    return apportion(total, shares, with_common, most)
+
+
+def apportion(total: int, shares: Floats, least: Integers, most: Integers) -> Integers:
+    """Return whole counts within these bounds that are as near to the shares as they can be.
+
+    This is Webster's method. They add up to `total`, or to the bound that is nearest to it.
+    """
+
+    def counts(log_scale: float) -> Integers:
+        with np.errstate(over="ignore"):
+            return np.clip(np.floor(np.exp(log_scale + logs) + 0.5), least, most).astype(np.int64)
+
+    logs, low, high = np.log(np.maximum(shares, 1e-300)), -2.0, 800.0
+    for _ in range(64):
+        middle = (low + high) / 2
+        low, high = (middle, high) if counts(middle).sum() <= total else (low, middle)
+    found = counts(low)
+    # Groups of equal shares gain their next scenario at the same scale.
+    tied = np.flatnonzero(counts(high) > found)
+    found[tied[: max(total - found.sum(), 0)]] += 1
+    return found

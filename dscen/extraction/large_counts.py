@@ -109,7 +109,7 @@ class _Sampler:
         places, weights = self._thinned(self._others, self._size)
         sure = self._others[places][weights == self._others.weights[places]]
         new = (needed + sure).without(anchors)
-        new = new[np.unique(new.indices, return_index=True)[1]]
+        new = new[np.sort(np.unique(new.indices, return_index=True)[1])][: self._size]
         room = max(int((1 - tuning.RENEWED_SHARE) * self._size) - len(new), 0)
         masses = anchors.weights * self._importance[anchors.indices]
         anchors = anchors[np.argsort(-masses, kind="stable")[:room]]

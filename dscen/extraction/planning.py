@@ -54,6 +54,7 @@ class Plan:
     advice: tuple[str, ...]
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the fields as plain values, which can be written as JSON."""
         return asdict(self) | {"advice": list(self.advice)}
 
     def __str__(self) -> str:
@@ -84,9 +85,16 @@ def plan(
 ) -> Plan:
     """Project the memory and time of `extract(panel, order, **options)`, reading no rows.
 
-    The plan is for the caller's scheduler or client. To plan for a cluster that does not exist
-    yet, give its number of single-threaded `workers`, and each one's `memory_limit` if it has one.
-    With `by`, the labels of a few thousand rows are read to count the groups.
+    The plan is for the caller's scheduler or client, unless `workers` or `memory_limit` describe
+    a cluster that does not exist yet.
+
+    Args:
+        panel: A `Panel`, or anything that `open_panel` takes.
+        order: As for `extract`.
+        workers: The number of single-threaded workers to plan for.
+        memory_limit: Each worker's memory, in bytes or as text such as "2GiB".
+        **options: Any other arguments of `extract`. With `by`, the labels of a few thousand rows
+            are read to count the groups.
 
     Examples:
         >>> import numpy as np

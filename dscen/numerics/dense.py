@@ -5,12 +5,11 @@ changes no bit. Small ones, and all outside `threads.sharing`, are left to NumPy
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from itertools import product as pairs
 from typing import TypeAlias
 
 import numpy as np
-from scipy.linalg import blas, cholesky, lapack, qr, solve_triangular
+from scipy.linalg import blas, solve_triangular
 from scipy.sparse import csr_array
 
 from dscen.numerics import lanes
@@ -32,20 +31,14 @@ def _is_left_to_numpy(multiplications: int) -> bool:
 
 def product(left: Floats, right: Floats) -> Floats:
     """Return `left @ right`, where `right` may be a vector."""
-    if right.ndim == 1:
-        return _times_vector(left, right)
-    if _is_left_to_numpy(left.size * right.shape[1]):
-        return left @ right
-    result = np.empty((len(left), right.shape[1]), left.dtype)
-    _by_tiles(np.matmul, left, right, result)
-    return result
-
-
-def _times_vector(matrix: Floats, vector: Floats) -> Floats:
-    if _is_left_to_numpy(16 * matrix.size):  # Each entry comes from memory for one multiplication.
-        return matrix @ vector
-    result = np.empty(len(matrix))
-    share(lambda rows: np.matmul(matrix[rows], vector, result[rows]), strips(len(matrix), 768))
+    result = np.empty((len(left), *right.shape[1:]), left.dtype)
+    # Beside a vector, each entry comes from memory for one multiplication.
+    if _is_left_to_numpy(left.size * (16 if right.ndim == 1 else right.shape[1])):
+        np.matmul(left, right, result)
+    elif right.ndim == 1:
+        share(lambda rows: np.matmul(left[rows], right, result[rows]), strips(len(left), 768))
+    else:
+        _by_tiles(np.matmul, left, right, result)
     return result
 
 
@@ -186,12 +179,7 @@ def solve(triangle: Floats, right: Floats, *, lower: bool, unit: bool = False) -
         return solve_triangular(
             triangle, right, lower=lower, unit_diagonal=unit, overwrite_b=True, check_finite=False
         )
-    _substitute(triangle, right, lower=lower, unit=unit)
-    return right
-
-
-def _substitute(triangle: Floats, right: Floats, *, lower: bool, unit: bool) -> None:
-    """Solve in place. SciPy holds the GIL, so it gets only small squares on the diagonal."""
+    # SciPy holds the GIL, so it gets only small squares on the diagonal.
     panels = strips(len(right), _PANEL)
 
     def solve_columns(columns: slice) -> None:
@@ -204,38 +192,4 @@ def _substitute(triangle: Floats, right: Floats, *, lower: bool, unit: bool) -> 
             right[panel, columns] = solved.T
 
     share(solve_columns, strips(right.shape[1], 256))
-
-
-def thin_qr(columns: Floats) -> tuple[Floats, Floats]:
-    """Factor independent columns into an orthonormal Q and an upper triangular R."""
-    if not _is_left_to_numpy(columns.size * columns.shape[1]):
-        # CholeskyQR2 is all matrix products, and exact unless the columns are nearly dependent.
-        with suppress(np.linalg.LinAlgError):
-            rows, triangle = columns.T.copy(), np.eye(columns.shape[1])
-            for _ in range(2):
-                factor = cholesky(inner_products(rows), lower=True, check_finite=False)
-                if (flaw := np.abs(factor - np.eye(len(factor))).max()) > 1e-14:
-                    rows, triangle = solve(factor, rows, lower=True), factor.T @ triangle
-            if flaw < 1e-6:
-                return rows.T, triangle
-    q, r = qr(columns, mode="economic", check_finite=False)
-    return q, r
-
-
-def eliminate(matrix: Floats, n_eligible: int) -> Integers:
-    """Overwrite a tall matrix with L and U, so that `L @ U` is its rows in the returned order.
-
-    Pivots come from the first `n_eligible` rows. If these lack full rank, the factors are useless.
-    """
-    order, width = np.arange(len(matrix)), matrix.shape[1]
-    for panel in strips(width, 256):
-        first, last = panel.start, panel.stop
-        factors, swaps, _ = lapack.dgetrf(matrix[first:n_eligible, panel])
-        for row, other in enumerate(swaps + first, first):
-            matrix[[row, other]], order[[row, other]] = matrix[[other, row]], order[[other, row]]
-        matrix[first:n_eligible, panel] = factors
-        corner = matrix[panel, panel]
-        _substitute(corner.T, matrix[n_eligible:, panel].T, lower=True, unit=False)
-        _substitute(corner, matrix[panel, last:], lower=True, unit=True)
-        _by_tiles(_subtract, matrix[last:, panel], matrix[panel, last:], matrix[last:, last:])
-    return order
+    return right

@@ -41,7 +41,13 @@ class GaussianMixture:
         return self._factors.transpose(0, 2, 1) @ self._factors
 
     def sample(self, rows: int, *, start: int = 0, dtype: DTypeLike = "float64") -> NDArray[Any]:
-        """`rows` rows from position `start` on: the same that `dscen.generate` writes there."""
+        """Return some rows of the sequence: the same that `dscen.generate` writes there.
+
+        Args:
+            rows: The number of rows.
+            start: The position of the first one, from 0.
+            dtype: "float64" or "float32".
+        """
         whole_number("rows", rows, 1)
         whole_number("start", start, 0)
         dim = self.means.shape[1]
@@ -71,11 +77,17 @@ def gaussian_mixture(
 ) -> GaussianMixture:
     """Draw a mixture's parameters as the paper does. Its `sample` method draws rows.
 
-    Means are uniform on (−50, 50). `kind` names the covariances, "random" or "unit", then the
-    proportions, "random" or "equal". Random covariances have uniformly rotated axes and the
-    absolute values of N(1, 1) draws as eigenvalues; random proportions are uniform on the simplex.
+    Means are uniform on (−50, 50). Random covariances have uniformly rotated axes and the absolute
+    values of N(1, 1) draws as eigenvalues; random proportions are uniform on the simplex.
 
-    Example:
+    Args:
+        dim: The number of variables.
+        clusters: The number of Gaussians.
+        kind: The covariances, "random" or "unit", then a hyphen, and then the proportions,
+            "random" or "equal".
+        seed: Draws the parameters, and the rows.
+
+    Examples:
         >>> import dscen
         >>> mixture = dscen.gaussian_mixture(3, clusters=2, kind="unit-equal")
         >>> mixture.proportions

@@ -136,18 +136,19 @@ def _allowed_threads() -> int:
     return min(dask.config.get("num_workers", None) or CPU_COUNT, _own.most)
 
 
-def share(work: Callable[[Job], object], jobs: Iterable[Job]) -> None:
-    """Work on every job. Jobs must not depend on each other, as they run in any order."""
-    waiting = deque(jobs)
+def share(work: Callable[[Job], Result], jobs: Iterable[Job]) -> list[Result]:
+    """Return the result of each job. Jobs run in any order, so none may depend on another."""
+    waiting = deque(enumerate(jobs))
+    results: list[Any] = [None] * len(waiting)
 
     def take_jobs() -> None:
         try:
             while True:
                 try:
-                    job = waiting.popleft()
+                    number, job = waiting.popleft()
                 except IndexError:
                     return
-                work(job)
+                results[number] = work(job)
         finally:
             waiting.clear()  # After a failure or an interrupt, the others stop too.
 
@@ -164,13 +165,7 @@ def share(work: Callable[[Job], object], jobs: Iterable[Job]) -> None:
         wait(started)
     for future in started:
         future.result()
-
-
-def gathered(work: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:
-    """Do as `share`, and return the results in the order of the jobs."""
-    results: dict[int, Result] = {}
-    share(lambda number: results.update({number: work(jobs[number])}), range(len(jobs)))
-    return [results[number] for number in range(len(jobs))]
+    return results
 
 
 def each_apart(work: Callable[[Job], Result], jobs: Sequence[Job]) -> Iterator[Result]:

@@ -65,25 +65,17 @@ def test_tiled_results_are_right_and_have_the_same_bits_on_any_number_of_threads
 
     def results(count):
         with threads(count), sharing():
-            factors, q_and_r = tall.copy(), dense.thin_qr(wide)
-            order = dense.eliminate(factors, 1000)
-            lower = np.tril(factors, -1) + np.eye(*tall.shape)
-            assert np.abs(lower @ np.triu(factors[:811]) - tall[order]).max() < 1e-10
-            assert order[:811].max() < 1000
-            assert np.abs(q_and_r[0].T @ q_and_r[0] - np.eye(277)).max() < 1e-14
             return [
                 dense.product(tall, wide),
                 dense.product(tall, wide[:, 0]),
                 dense.inner_products(tall),
                 dense.solve(triangle, wide.copy(), lower=True),
                 dense.solve(triangle.T, wide.copy(), lower=False),
-                q_and_r[0] @ np.triu(q_and_r[1]),
-                factors,
             ]
 
     alone, solved = results(1), [np.linalg.solve(each, wide) for each in (triangle, triangle.T)]
-    wanted = [tall @ wide, tall @ wide[:, 0], tall @ tall.T, *solved, wide]
-    for found, plain in zip(alone, wanted, strict=False):
+    wanted = [tall @ wide, tall @ wide[:, 0], tall @ tall.T, *solved]
+    for found, plain in zip(alone, wanted, strict=True):
         assert np.abs(found - plain).max() < 1e-10
     for found, first in zip(results(5), alone, strict=True):
         assert np.array_equal(found, first)
@@ -94,12 +86,12 @@ def test_elimination_declines_rows_that_are_nearly_dependent(gap, spans):
     rng = np.random.default_rng(2)
     rows = rng.standard_normal((260, 210)) * rng.uniform(0.1, 10, (260, 1))
     rows[:230, -1] = rows[:230, :-1].mean(axis=1) + gap * rows[:230, -1]
-    found = Spanning.among(rows, np.linalg.norm(rows, axis=1), 230)
+    found = Spanning.among(rows, 230)
     assert (found is not None) == spans
     if found:
         first, others = rows[found.order[:210]], rows[found.order[210:]]
-        assert found.mixes().T @ first == pytest.approx(others, abs=1e-8)
-        assert found.mix(rows[-1]) @ first == pytest.approx(rows[-1], abs=1e-8)
+        assert found.order[:210].max() < 230
+        assert found.mixes(others.T.copy()).T @ first == pytest.approx(others, abs=1e-8)
 
 
 @given(st.integers(0, 5000), st.sampled_from([16, 128, 1024]))

@@ -13,13 +13,13 @@ from dscen.errors import DscenError, warn
 from dscen.extraction.bases import holdable_degrees
 from dscen.extraction.chooser import Chooser
 from dscen.extraction.costs import ScenarioCosts
+from dscen.extraction.group_counts import share_count
 from dscen.extraction.options import Options
 from dscen.extraction.pursuit import Sweep
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.moments import n_monomials
 from dscen.numerics.moments.monomials import EXACT
 from dscen.numerics.rows import Rows, priority_sample, uniform_numbers
-from dscen.numerics.shares import share_count
 from dscen.numerics.solvers.tilting import Tilting
 from dscen.numerics.streams import priority_key
 from dscen.numerics.tails import tuning

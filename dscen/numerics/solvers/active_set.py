@@ -7,7 +7,7 @@ at a time, so that orthogonalising them is a matrix product.
 from functools import partial
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import qr, solve_triangular
 
 from dscen.numerics import dense
 from dscen.numerics.arrays import Floats, Integers
@@ -69,13 +69,12 @@ class ActiveSet:
         fresh = atoms / lengths[:, None]
         known = dense.product(fresh, basis.T)
         dense.subtract_product(fresh, known, basis)
-        chosen = _choose(
-            dense.inner_products(fresh),
-            fresh @ self.residual,
-            weights is None,
-            self._independence,
-            min(most, len(self._target) - size),
-        )
+        gram = dense.inner_products(fresh)
+        remaining = gram.diagonal().copy()
+        least = np.maximum(self._independence**2, 1e-8 * remaining)
+        factor = np.empty((min(most, len(self._target) - size, len(gram)), len(gram)))
+        chosen, pull = np.empty(len(factor), dtype=np.int64), fresh @ self.residual
+        chosen = chosen[: _pivot(gram, pull, weights is None, remaining, least, factor, chosen)]
         if not len(chosen):
             return 0
         end = size + len(chosen)
@@ -92,7 +91,7 @@ class ActiveSet:
     def _orthonormalise(self, fresh: Floats, size: int) -> None:
         """Extend Q and R by atoms that have been projected once."""
         basis, new = self._q[:size], slice(size, size + len(fresh))
-        first_q, first_r = dense.thin_qr(fresh.T)
+        first_q, first_r = qr(fresh.T, mode="economic", check_finite=False)
         if self._frugal and _leak(basis, first_q) < _ORTHOGONAL:
             self._q[new], self._r[new, new] = first_q.T, first_r
             return
@@ -138,18 +137,6 @@ def _leak(basis: Floats, columns: Floats) -> float:
     return float(np.linalg.norm(dense.product(basis, columns @ mix)) / np.linalg.norm(mix))
 
 
-def _choose(gram: Floats, pull: Floats, signed: bool, independence: float, most: int) -> Integers:
-    """Pivoted Cholesky on a batch: each pivot is the atom that cuts the residual most.
-
-    Unless `signed`, it is the most independent one.
-    """
-    remaining = gram.diagonal().copy()
-    least = np.maximum(independence**2, 1e-8 * remaining)
-    factor = np.empty((min(most, len(gram)), len(gram)))
-    chosen = np.empty(len(factor), dtype=np.int64)
-    return chosen[: _pivot(gram, pull, signed, remaining, least, factor, chosen)]
-
-
 @compiled
 def _pivot(
     gram: Floats,
@@ -160,6 +147,10 @@ def _pivot(
     factor: Floats,
     chosen: Integers,
 ) -> int:
+    """Choose atoms of a batch by pivoted Cholesky, and return how many.
+
+    Each pivot is the atom that cuts the residual most or, unless `signed`, the most independent.
+    """
     count = len(gram)
     first = 0.0
     for step in range(len(factor)):

@@ -13,7 +13,7 @@ So the worth of every addition, removal and swap can be read off, and making one
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cho_solve, cholesky, qr, solve_triangular
+from scipy.linalg import cho_solve, cholesky, lapack, qr, solve_triangular
 
 from dscen.numerics import dense
 from dscen.numerics.arrays import Flags, Floats, Integers
@@ -162,9 +162,10 @@ def _move(values: Floats, diagonal: Floats, active: Flags, weights: Floats, may_
 
 def _trades(held: Floats, size: int) -> tuple[Integers, int, Floats, Flags]:
     """Put independent atoms first, and write each later row as a mix of them, where it is one."""
+    if spanning := Spanning.among(held, size):
+        order, rank = spanning.order, held.shape[1]
+        return order, rank, spanning.mixes(held[order[rank:]].T), np.ones(len(held), dtype=bool)
     lengths = np.sqrt(np.einsum("ij,ij->i", held, held))
-    if spanning := Spanning.among(held, lengths, size):
-        return spanning.order, held.shape[1], spanning.mixes(), np.ones(len(held), dtype=bool)
     unit = held / lengths[:, None]
     q, r, pivots = qr(unit[:size].T, mode="economic", pivoting=True, check_finite=False)
     rank = int(np.count_nonzero(np.abs(np.diag(r)) > RANK_TOLERANCE / 10))
@@ -307,42 +308,35 @@ def _sweep(
 
 @dataclass(frozen=True)
 class Spanning:
-    """In this order and divided by their lengths, the rows are L·U, and the first ones span all.
+    """Some rows that span all others. Divided by their lengths, they are L·U.
 
-    Pivoted QR finds any rank, but on a large matrix it takes ten times as long, and one thread.
+    Pivoted QR finds any rank, but on a large matrix it takes ten times as long.
     """
 
     order: Integers
+    """All rows, with the spanning ones first."""
     lengths: Floats
     factors: Floats
 
     @classmethod
-    def among(cls, rows: Floats, lengths: Floats, n_eligible: int) -> "Spanning | None":
+    def among(cls, rows: Floats, n_eligible: int) -> "Spanning | None":
         """From the first `n_eligible` rows. `None` if in doubt, or if they are too few to gain."""
-        width = rows.shape[1]
+        width, eligible, order = rows.shape[1], rows[:n_eligible], np.arange(len(rows))
         if not _LEAST_WIDTH <= width <= n_eligible:
             return None
-        factors = rows / lengths[:, None]
-        order = dense.eliminate(factors, n_eligible)
+        lengths = np.sqrt(np.einsum("ij,ij->i", eligible, eligible))
+        unit = np.divide(eligible, lengths[:, None], order="F")
+        factors, swaps, _ = lapack.dgetrf(unit, overwrite_a=True)
         if not np.abs(factors.diagonal()).min() > _CLEARLY_INDEPENDENT:
             return None
-        found = cls(order, lengths[order], factors)
+        for row, other in enumerate(swaps):
+            order[row], order[other] = order[other], order[row]
+        found = cls(order, lengths[order[:width], None], factors[:width])
         # Pivots can hide a dependence. A row that the others nearly give takes a huge multiple.
-        probes = np.random.default_rng(0).standard_normal((width, 4))
-        return found if np.abs(found._unit_mix(probes)).max() < 1 / _CLEARLY_INDEPENDENT else None
+        multiples = found.mixes(np.random.default_rng(0).standard_normal((width, 4)))
+        return found if np.abs(multiples * found.lengths).max() < 1 / _CLEARLY_INDEPENDENT else None
 
-    def mix(self, vector: Floats) -> Floats:
-        """The multiples of the spanning rows that add up to the vector."""
-        return self._unit_mix(vector[:, None].copy())[:, 0] / self.lengths[: len(vector)]
-
-    def mixes(self) -> Floats:
-        """Those for each of the other rows, as columns."""
-        width = self.factors.shape[1]
-        scaled = self.factors[width:] * self.lengths[width:, None]
-        mixes = dense.solve(self.factors[:width].T, scaled.T, lower=False, unit=True)
-        mixes /= self.lengths[:width, None]
-        return mixes
-
-    def _unit_mix(self, columns: Floats) -> Floats:
-        square = self.factors[: len(columns)].T
-        return dense.solve(square, dense.solve(square, columns, lower=True), lower=False, unit=True)
+    def mixes(self, columns: Floats) -> Floats:
+        """Find the multiples of the spanning rows that add up to each column, which is used up."""
+        half = dense.solve(self.factors.T, columns, lower=True)
+        return dense.solve(self.factors.T, half, lower=False, unit=True) / self.lengths

@@ -21,7 +21,7 @@ from dscen.numerics.rows import Selection
 from dscen.numerics.scaling import Scaling
 from dscen.numerics.solvers.tilting import Linear
 from dscen.numerics.tails.hinges import Hinges
-from dscen.numerics.threads import gathered, share, strips
+from dscen.numerics.threads import share, strips
 
 Gram: TypeAlias = Callable[[Integers], Floats]
 """Gives the inner products of some candidates' vectors, in a new array."""
@@ -144,12 +144,12 @@ class HingeCost(Cost):
         if hinges.floor != 0 or not np.isfinite(aims).all():
             return super().products(indices)
         slabs = strips(len(rows), _SLAB)
-        vectors = gathered(lambda slab: hinges.sparse_vectors(rows[slab]), slabs)
+        vectors = share(lambda slab: hinges.sparse_vectors(rows[slab]), slabs)
 
         def times(weights: Floats) -> Floats:
-            sums = gathered(lambda k: weights[slabs[k]] @ vectors[k], range(len(slabs)))
+            sums = share(lambda k: weights[slabs[k]] @ vectors[k], range(len(slabs)))
             errors = np.sum(sums, axis=0) - weights.sum() * aims
-            return np.concatenate(gathered(lambda some: some @ errors, vectors)) - aims @ errors
+            return np.concatenate(share(lambda some: some @ errors, vectors)) - aims @ errors
 
         return times
 

@@ -223,10 +223,8 @@ def _largest(values: Floats, count: int) -> Integers:
 
 def _relative_change(held: Floats, weights: Floats, drift: Floats) -> Floats:
     """Find the least change of the weights, each relative to itself, that makes up the drift."""
-    if len(held) == len(drift):
-        lengths = np.sqrt(np.einsum("ij,ij->i", held, held))
-        if spanning := Spanning.among(held, lengths, len(held)):
-            return spanning.mix(drift)[np.argsort(spanning.order)] / weights
+    if len(held) == len(drift) and (spanning := Spanning.among(held, len(held))):
+        return spanning.mixes(drift[:, None])[np.argsort(spanning.order), 0] / weights
     return lstsq(held.T * weights, drift, cond=1e-10, lapack_driver="gelsy")[0]
 
 

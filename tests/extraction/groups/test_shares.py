@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dscen.numerics.shares import apportion, share_count
+from dscen.extraction.group_counts import apportion, share_count
 
 
 @given(
