@@ -1,4 +1,4 @@
-"""Choosing several times more scenarios than the held means need.
+"""Choosing far more scenarios than the held means need.
 
 So many weights can fit the tails by themselves, and no row has to be searched for. A sample with
 rows to spare is polished and thinned in turn, so that the rows to which the polish gives little
@@ -69,13 +69,9 @@ class _Sampler:
         self._cost = costs.usual(choice)
         self._stiffness = tuning.ANCHOR_STIFFNESS if is_anchored else 1.0
         self._price = tuning.CHANGE_PRICE * costs.evenness * self._stiffness
-        others, chances = choice.others, costs.chances(choice)
+        others = choice.others
         self._others = others[_like_rows_together(choice, others.indices)]
-        power = float(np.interp(size, tuning.STEEP_COUNTS, tuning.STEEPNESS))
-        power = tuning.FAR_STEEPNESS if costs.options.has_far_tails else power
-        # How much each candidate is over-drawn. One without a chance counts as an ordinary row.
-        ratios = chances / np.where(chances > 0, choice.candidates.weights, 1.0)
-        self._importance = (ratios / ratios[others.indices].min()).clip(min=1.0) ** power
+        self._importance = _importance(costs, choice, size)
 
     def exact_sample(self, anchors: Selection, needed: Selection) -> Choice | None:
         """Draw, polish and tilt a sample that holds the `needed` rows, unless no tilt exists."""
@@ -98,6 +94,11 @@ class _Sampler:
                 weights[len(fixed) :] = np.bincount(places, raised, len(drawn))
                 weights = tilting.polished(weights, gram, self._price)
             atoms = atoms.weighing(weights[len(choice.kept) :])
+            if (
+                not abs(atoms.weights.sum() / self._others.weights.sum() - 1)
+                < tuning.MOST_STRAY_MASS
+            ):
+                return None
             is_left = atoms.weights > 0
             return self._chooser.tilted(replace(choice, atoms=atoms[is_left]), mobility[is_left])
 
@@ -130,6 +131,22 @@ class _Sampler:
         masses = rows.weights * self._importance[rows.indices]
         places, chances = systematic_sample(masses, size, self._rng.random())
         return places, rows.weights[places] / chances
+
+
+def _importance(costs: ScenarioCosts, choice: Choice, size: int) -> Floats:
+    """Tell how much a sample of this size over-draws each candidate."""
+    others, chances, values = choice.others, costs.chances(choice), choice.candidates.values
+    power = float(np.interp(size, tuning.STEEP_COUNTS, tuning.STEEPNESS))
+    if costs.options.loss:
+        power = 1.0  # The chances already favour its tails.
+    elif costs.options.has_far_tails:
+        power = tuning.FAR_STEEPNESS
+    ratios = chances / np.where(chances > 0, choice.candidates.weights, 1.0)
+    for_cost = (ratios / ratios[others.indices].min()).clip(min=1.0) ** power
+    # With heavy tails, some means rest on a few rows, without which no tilt comes near them.
+    for_means = choice.kernel.lengths(values) ** 2
+    usual, of_means = (others.weights @ each[others.indices] for each in (for_cost, for_means))
+    return np.maximum(for_cost, tuning.LEVERAGE_SHARE * usual / of_means * for_means)
 
 
 def _like_rows_together(choice: Choice, indices: Integers) -> Integers:

@@ -106,19 +106,27 @@ def _mix_each(state: Any) -> Any:
 _mix = inner(_mix_each)
 
 
+@inner
+def _mixed_with(state: np.uint64, bits: np.uint64) -> Any:
+    return _mix(state + (np.uint64(0) if bits == _MINUS_ZERO else bits) + _STEP)
+
+
 @compiled
 def _hash_rows(bits: np.ndarray, hashes: np.ndarray) -> None:
-    # Each hash is one long chain of operations, so those of a few rows are worked on in turn.
-    for first in range(0, len(bits), 8):
+    # Each hash is one long chain of operations, so those of four rows are worked on side by side.
+    last = len(bits) - 1
+    for i in range(0, len(bits), 4):
+        k, m, n = min(i + 1, last), min(i + 2, last), min(i + 3, last)
+        a = b = c = d = np.uint64(0)
         for j in range(bits.shape[1]):
-            for i in range(first, min(first + 8, len(bits))):
-                value = np.uint64(0) if bits[i, j] == _MINUS_ZERO else bits[i, j]
-                hashes[i] = _mix(hashes[i] + value + _STEP)
+            a, b = _mixed_with(a, bits[i, j]), _mixed_with(b, bits[k, j])
+            c, d = _mixed_with(c, bits[m, j]), _mixed_with(d, bits[n, j])
+        hashes[i], hashes[k], hashes[m], hashes[n] = a, b, c, d
 
 
 def content_hashes(values: Floats) -> np.ndarray:
     """A 64-bit number for each row that is equal for equal rows."""
-    hashes = np.zeros(len(values), dtype=np.uint64)
+    hashes = np.empty(len(values), dtype=np.uint64)
     _hash_rows(np.require(values, np.float64, ["C", "W"]).view(np.uint64), hashes)
     return hashes
 
@@ -163,8 +171,12 @@ def places_of(values: Floats, among: Floats) -> Integers:
     known, firsts = np.unique(content_hashes(among), return_index=True)
     if not len(known):
         return np.full(len(values), -1)
-    places = firsts[np.searchsorted(known, content_hashes(values)).clip(max=len(known) - 1)]
-    return np.where((among[places] == values).all(axis=1), places, -1)
+    hashes = content_hashes(values)
+    nearest = np.searchsorted(known, hashes).clip(max=len(known) - 1)
+    places = firsts[nearest]
+    is_found = known[nearest] == hashes
+    is_found[is_found] = (among[places[is_found]] == values[is_found]).all(axis=1)
+    return np.where(is_found, places, -1)
 
 
 def sorted_places_of(values: Floats, among: Floats) -> Integers:

@@ -33,7 +33,7 @@ class _SignedSweep(Prepared):
     @classmethod
     def of(cls, width: int, pursuit: Pursuit, size: int, key: int) -> "_SignedSweep":
         lists = Each({"best": BestRows(width, size, 0.0), "drawn": RandomRows(width, size, key)})
-        coefficients = np.column_stack([pursuit.residual, pursuit.probes])
+        coefficients = np.column_stack([pursuit.residual, pursuit.kernel.probes])
         return cls(_Residuals(pursuit.kernel.terms, coefficients), lists)
 
     def finish(self, total: Partial) -> Rows:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -13,6 +14,7 @@ from dscen.numerics.moments.monomials import halves, n_monomials, point_moments,
 from dscen.numerics.threads import share
 
 _TILE_BYTES = 2**19
+_PROBES = 16
 
 
 @dataclass(frozen=True)
@@ -179,6 +181,16 @@ class Kernel:
         """Write the function φ·ρ as a combination of terms, for one ρ or for columns of them."""
         count = self.terms.n_monomials
         return np.concatenate([self.basis.coefficients(combination[:count]), combination[count:]])
+
+    @cached_property
+    def probes(self) -> Floats:
+        """The coefficients of a few random combinations of φ, as columns."""
+        count = self.terms.n_monomials + self.terms.n_features
+        return self.coefficients(np.random.default_rng(0).standard_normal((count, _PROBES)))
+
+    def lengths(self, rows: Floats) -> Floats:
+        """Estimate a multiple of each row's ‖φ‖ from the probes, which spares r² of work a row."""
+        return np.linalg.norm(self.terms.combine(rows, self.probes), axis=1)
 
 
 class Scorer:

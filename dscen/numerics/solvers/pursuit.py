@@ -18,8 +18,6 @@ from dscen.numerics.rows import Rows
 from dscen.numerics.solvers.active_set import ActiveSet
 from dscen.numerics.solvers.simplex import RANK_TOLERANCE
 
-_PROBES = 16
-
 
 class Pursuit:
     """Seeks rows whose weighted terms have the means `target`.
@@ -36,9 +34,6 @@ class Pursuit:
         self._fit = ActiveSet(kernel.evaluate(target), independence=RANK_TOLERANCE, frugal=frugal)
         self._frugal = frugal
         self._rank = kernel.basis.rank + kernel.terms.n_features
-        # ‖φ(x)‖ costs r² a row. A few random combinations estimate it well enough to rank rows.
-        draws = np.random.default_rng(0).standard_normal((len(target), _PROBES))
-        self.probes = kernel.coefficients(draws)
         self._pool = start
         if start is not None and len(start):
             self._fit.adopt(np.arange(len(start)), kernel(start.values), start.weights)
@@ -60,7 +55,7 @@ class Pursuit:
             self._fit.ids = np.arange(len(self._fit.ids))
         self._pool = pool
         score = Scorer(self.kernel.terms, pool.values)
-        lengths = np.linalg.norm(self.kernel.terms.combine(pool.values, self.probes), axis=1)
+        lengths = self.kernel.lengths(pool.values)
         n_means, most_atoms = len(self._target), 0
         while True:
             most_atoms = max(most_atoms, len(self._fit.ids))

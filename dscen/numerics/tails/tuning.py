@@ -78,7 +78,7 @@ SURE_DRAW = 0.5
 
 # Large counts
 
-ATOMS_PER_MEAN = 3
+ATOMS_PER_MEAN = 2
 """Beyond one part, and so many atoms for each held mean, a sample does as well as a search."""
 ATOMS_PER_TERM = 40
 """Where moments are priced, it also needs so many for each monomial up to half their degree."""
@@ -86,7 +86,9 @@ STEEPNESS, STEEP_COUNTS = (1.25, 1.0), (2000, 8000)
 """A sample is drawn by a power of the importance, which falls between these counts. A small one
 needs its rows in the tails. A large one has enough there."""
 FAR_STEEPNESS = 1.4
-"""For far levels or a `loss`, no count has enough."""
+"""For far levels, no count has enough."""
+LEVERAGE_SHARE = 0.3
+"""A row has at least this share of the chance that its leverage on the held means would give."""
 SPARE_ROWS = 2000
 """A sample starts with so many rows more than its count."""
 POLISHED_ROWS, POLISH_RANGE = 16_000, (3, 14)
@@ -94,6 +96,8 @@ POLISHED_ROWS, POLISH_RANGE = 16_000, (3, 14)
 the more it matters which rows stay."""
 CHANGE_PRICE = 0.3
 """A polish pays this share of what a random change of the same size would add to the cost."""
+MOST_STRAY_MASS = 0.1
+"""Polishes that miss the atoms' probability by more than this share have run wild."""
 EXACT_SET_SHARE = 0.1
 """An exact set that joins a sample starts with this part of the weight of as many drawn rows."""
 

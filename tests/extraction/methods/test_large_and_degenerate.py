@@ -57,6 +57,27 @@ def test_a_large_count_holds_features_that_a_sample_would_miss():
 
 
 @pytest.mark.usefixtures("_no_search")
+@pytest.mark.parametrize("seed", [6, 9, 10])
+def test_a_large_count_holds_the_rows_on_which_high_moments_rest(seed):
+    x = np.random.default_rng(seed).standard_t(1, (9000, 3))
+    found = dscen.extract(x, order=2, n_scenarios=1100)
+    oracles.assert_exact_rows(found, x, 2)
+    assert max(oracles.tail_errors(x, found.points, found.weights)) < 0.002
+
+
+@pytest.mark.usefixtures("_no_search")
+def test_a_large_count_takes_in_the_rare_rows_that_only_a_sweep_finds():
+    x = np.random.default_rng(0).standard_t(4, (300_000, 2))
+
+    def is_rare(rows):
+        return np.abs(rows[:, 0] - 0.3) < 2e-5
+
+    found = dscen.extract(x, n_scenarios=1100, features=is_rare)
+    assert (len(found), found.exact) == (1100, True)
+    assert found.weights @ is_rare(found.points) == pytest.approx(is_rare(x).mean())
+
+
+@pytest.mark.usefixtures("_no_search")
 def test_a_large_start_stays_and_takes_in_a_crash():
     earlier = dscen.extract(X[:5800], n_scenarios=1100)
     x = np.vstack([X[100:], [-40.0, -70.0, -110.0]])
