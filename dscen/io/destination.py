@@ -1,15 +1,29 @@
-"""The rule on where an output may go, and what it may replace. Every writer follows it."""
+"""The rule on where an output may go, and the seals that prove what it may replace.
 
+A seal is the text `dscen-seal:<kind>:<digest>`. The kind says what was written, such as a sketch.
+The digest is that of the whole output, with zeros in the digest's own place. A file holds its seal
+near its end, and a store in its root's attributes. A CSV file has no room for one, so its seal
+lies in a hidden file beside it.
+"""
+
+import hashlib
 import os
+import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from dscen.errors import DscenError
-from dscen.io import Location, redact, seals
+from dscen.io import Location, ordered_map, redact
 from dscen.io.atomic import ROOT, ROOT_METADATA, remote_draft, write_atomically
 
+SEAL_KEY = "dscen_seal"
+"""Parquet and Zarr hold the seal under this key."""
+
+_SEAL = re.compile(rb"dscen-seal:([a-z ]+):([0-9a-f]{64})")
+_END_OF_FILE = 2**20
+_END_OF_CHUNK = 64
 _STORE_MARKS = (b'"dscen_scenarios"', b'"dscen_panel"')
 
 
@@ -43,12 +57,12 @@ class Output:
     def write(self, content: bytes) -> None:
         """Write a file that holds a blank seal."""
         self.require()
-        write_atomically(self.target, seals.sealed(content))
+        write_atomically(self.target, _sealed(content))
 
     @contextmanager
     def csv_written(self, content: bytes) -> Iterator[None]:
         """Write a CSV file and its seal, and put back what was there if the block fails."""
-        target, beside = self.target, seals.seal_beside(self.target)
+        target, beside = self.target, _seal_beside(self.target)
 
         def is_the_same(_: Location) -> bool:
             return target.size() == len(content) and target.read() == content
@@ -56,8 +70,8 @@ class Output:
         replace(self, is_expendable=is_the_same).require()
         earlier = {target: target.read(), beside: beside.read()}
         # The seal goes first, and covers the earlier file too, so no crash blocks a rerun.
-        kept = [earlier[target] or b""] if seals.is_unchanged(target, self.kind) else []
-        lines = (seals.detached_seal(self.kind, text) for text in (*kept, content))
+        kept = [earlier[target] or b""] if _is_unchanged(target, self.kind) else []
+        lines = (_detached_seal(self.kind, text) for text in (*kept, content))
         write_atomically(beside, b"".join(lines))
         try:
             write_atomically(target, content)
@@ -76,7 +90,7 @@ class Output:
         is_foreign_folder = target.is_dir() and not _is_own_store(target)
         if self.overwrite and not is_foreign_folder:
             return
-        if seals.is_unchanged(target, self.kind) or self.is_expendable(target):
+        if _is_unchanged(target, self.kind) or self.is_expendable(target):
             return
         if is_foreign_folder:
             raise DscenError(
@@ -148,3 +162,70 @@ def _is_empty(target: Location) -> bool:
 def _is_own_store(folder: Location) -> bool:
     root = folder.read(ROOT) or b""
     return folder.suffix == ".zarr" and any(mark in root for mark in _STORE_MARKS)
+
+
+def blank_seal(kind: str) -> str:
+    """Return what an unfinished output holds in the place of its seal."""
+    return f"dscen-seal:{kind}:{'0' * 64}"
+
+
+def _sealed(content: bytes, rest: bytes = b"") -> bytes:
+    """Fill in the last seal of this content. Its digest covers the `rest` of the output too."""
+    start, end = list(_SEAL.finditer(content))[-1].span(2)
+    before, after = content[:start], content[end:]
+    return before + _digest(before + b"0" * 64 + after + rest) + after
+
+
+def sealed_root(root: bytes, store: Location) -> bytes:
+    """Fill in the seal in the root metadata of a store whose other files are all written."""
+
+    def entry(key: str) -> bytes:
+        # A chunk ends in a checksum of its content, so a huge store need not be read whole.
+        if key.endswith(ROOT):
+            content = store.read(key)
+        else:
+            content = store.read(key, -_END_OF_CHUNK, _END_OF_CHUNK)
+        return _digest(repr((key, content)).encode())
+
+    return _sealed(root, b"".join(ordered_map(entry, sorted(store_keys(store) - {ROOT}))))
+
+
+def store_keys(store: Location) -> set[str]:
+    """Return the keys of a store's files, without those that merely opening a folder leaves."""
+    return {key for key in store.all_keys() if not key.endswith(".DS_Store")}
+
+
+def _seal_beside(target: Location) -> Location:
+    """Return the hidden file for the seal of a CSV file."""
+    path = Path(target.path).resolve().as_posix() if target.is_local else target.url
+    folder, _, name = path.rpartition("/")
+    return Location.of(f"{folder}/.{name}.dscen")
+
+
+def _detached_seal(kind: str, content: bytes) -> bytes:
+    """Return the line that stands for this content in the file beside it."""
+    return b"dscen-seal:%s:%s\n" % (kind.encode(), _digest(content))
+
+
+def _is_unchanged(target: Location, kind: str) -> bool:
+    """Tell whether a seal proves that dscen wrote just this, as an output of this kind."""
+    if target.is_dir():
+        root = target.read(ROOT) or b""
+        return _has_seal(root, kind) and sealed_root(root, target) == root
+    if target.suffix == ".csv":
+        seals = _seal_beside(target).read() or b""
+        return bool(seals) and _detached_seal(kind, target.read() or b"") in seals
+    # Somebody else's file may be huge, and is not read whole.
+    if not _has_seal(target.read("", -_END_OF_FILE, _END_OF_FILE) or b"", kind):
+        return False
+    content = target.read() or b""
+    return _sealed(content) == content
+
+
+def _has_seal(content: bytes, kind: str) -> bool:
+    seals = _SEAL.findall(content)
+    return bool(seals) and seals[-1][0] == kind.encode()
+
+
+def _digest(content: bytes) -> bytes:
+    return hashlib.sha256(content).hexdigest().encode()

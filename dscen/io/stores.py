@@ -15,8 +15,7 @@ from zarr.storage import MemoryStore
 from dscen.errors import silenced
 from dscen.io import Location, StorageError
 from dscen.io.atomic import ROOT, staged_store
-from dscen.io.destination import Output
-from dscen.io.seals import SEAL_KEY, blank_seal, sealed_root
+from dscen.io.destination import SEAL_KEY, Output, blank_seal, sealed_root
 
 
 class _Draft(MemoryStore):
@@ -84,13 +83,14 @@ def add_array(
     """Make an array over the dimensions in `sizes`. Objects are text; the default is one chunk."""
     length, *others = sizes.values()
     typesize = 1 if dtype.hasobject else dtype.itemsize
+    stored: Any = _Text() if dtype.hasobject else dtype
     blosc = BloscCodec(cname="lz4", clevel=5, shuffle="shuffle", typesize=typesize)
     return group.create_array(
         key,
         shape=(length, *others),
         chunks=(chunk_rows or length, *others),
         dimension_names=list(sizes),
-        dtype=_Text() if dtype.hasobject else dtype,
+        dtype=stored,
         fill_value=np.nan if dtype.kind == "f" else None,
         # Blosc decodes most damaged bytes without complaint; the checksum does not.
         compressors=[blosc, Crc32cCodec()],

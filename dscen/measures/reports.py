@@ -15,8 +15,7 @@ from typing import Any, Literal, NamedTuple
 
 from dscen.errors import DscenError, import_extra, silenced
 from dscen.io import Location
-from dscen.io.destination import Output, require_apart
-from dscen.io.seals import blank_seal
+from dscen.io.destination import Output, blank_seal, require_apart
 
 _drawing = threading.Lock()
 """Matplotlib has one style for the process."""

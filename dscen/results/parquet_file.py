@@ -10,8 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dscen.io import Location
-from dscen.io.destination import Output
-from dscen.io.seals import SEAL_KEY, blank_seal
+from dscen.io.destination import SEAL_KEY, Output, blank_seal
 from dscen.results.label_text import label_cells, label_type, restored_labels
 from dscen.results.members import METADATA_KEY, Members
 from dscen.results.table import PROBABILITY, ROW, column_name, frame_of, members_of

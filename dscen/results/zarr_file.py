@@ -14,9 +14,8 @@ from zarr.storage import MemoryStore
 from dscen.errors import DscenError
 from dscen.io import Location
 from dscen.io.atomic import ROOT
-from dscen.io.destination import Output
+from dscen.io.destination import Output, store_keys
 from dscen.io.layout import LabelCodec
-from dscen.io.seals import store_keys
 from dscen.io.stores import add_array, array_keys, written_store
 from dscen.results.label_text import label_cells, label_type, restored_labels
 from dscen.results.members import METADATA_KEY, Members

@@ -15,9 +15,8 @@ from numpy.typing import NDArray
 from dscen.errors import DscenError
 from dscen.io import Location, layout
 from dscen.io.atomic import ROOT
-from dscen.io.destination import Output
+from dscen.io.destination import SEAL_KEY, Output, store_keys
 from dscen.io.layout import ROW, VALUES, VARIABLE, LabelCodec
-from dscen.io.seals import SEAL_KEY, store_keys
 from dscen.io.stores import add_array, array_keys, written_store
 
 MIXTURE_KEY = "dscen_mixture"
