@@ -104,7 +104,7 @@ def run_dscen(case: Case, store: Path) -> Taken:
     import dscen
 
     rows: Any = zarr.open_array(store / "panel") if case.is_stored else rows_in_memory(case)
-    some, options = rows[:20_000], {}
+    some, options = rows[: 2**20 // case.dim], {}
     weights = np.full(N_SCENARIOS, 1 / N_SCENARIOS)
     scenarios = dscen.Scenarios(points=some[:N_SCENARIOS], weights=weights)
     if case.loss is not None:
@@ -114,7 +114,7 @@ def run_dscen(case: Case, store: Path) -> Taken:
         panel = pd.DataFrame(rows).add_prefix("x")
         panel["site"] = pd.Categorical([f"s{i % N_GROUPS}" for i in range(case.rows)])
         scenarios = replace(scenarios, rows=np.arange(N_SCENARIOS), variables=list(panel)[:-1])
-        some, options["by"] = panel[:20_000], "site"
+        some, options["by"] = panel[: len(some)], "site"
 
     def call(source: Any) -> Any:
         if case.function == "check":

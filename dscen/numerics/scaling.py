@@ -113,12 +113,12 @@ def _summarise(columns: Floats, shares: Floats, summary: Floats) -> None:
         for t in range(len(values)):
             mean += shares[t] * values[t]
         anchor = min(max(mean, least), greatest)
-        reach = greatest - least if greatest > least else 1.0
+        scale = 1 / max(greatest - least, 1e-300)
         first = second = 0.0
         for t in range(len(values)):
-            centred = (values[t] - anchor) / reach
+            centred = (values[t] - anchor) * scale
             first += shares[t] * centred
             second += shares[t] * centred * centred
         summary[0, j], summary[1, j], summary[2, j] = least, greatest, anchor
-        summary[3, j] = first * reach
-        summary[4, j] = np.sqrt(max(second - first * first, 0.0)) * reach
+        summary[3, j] = first / scale
+        summary[4, j] = np.sqrt(max(second - first * first, 0.0)) / scale
