@@ -120,11 +120,12 @@ def evaluation_on(
     values = np.hstack([losses.by_loss(block) for block in blocks])
     sample = Sample(values, rows.mass, rows.is_whole and step == 1)
     found = yield from loss_figures(losses, levels, sample)
+    rows_at, worst = found.worst
     ones, is_sample = np.ones(values.shape[1]), not sample.is_whole
     figures = _to_rounding(
         found,
         levels,
-        worst=_worst_table(losses.names, *found.worst, panel.source.labels),
+        worst=_worst_table(losses.names, rows_at, worst, panel.source.labels),
         notes=tuple(losses.notes_on_sign(found.spread, found.cvars)),
         _names=losses.names,
         _curves=partial(_tail_curves, values[:MOST_CURVES].copy(), ones, levels.copy(), is_sample),

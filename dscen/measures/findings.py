@@ -60,6 +60,7 @@ class TailErrors(ReadOnly):
 
     @property
     def worst(self) -> float:
+        """The largest of the absolute `errors`."""
         return float(np.abs(self.errors).max())
 
     def __repr__(self) -> str:
@@ -204,6 +205,7 @@ class Findings:
 
     @property
     def variables(self) -> tuple[str, ...]:
+        """The names of the variables that were measured."""
         return self.panel.variables
 
     @property

@@ -16,7 +16,8 @@ from dscen.engine import Partial, Runner, Statistic, Together
 from dscen.engine.passes.profile import Tile
 from dscen.errors import DscenError
 from dscen.numerics.arrays import Floats
-from dscen.numerics.brackets import Brackets, Reading, Screen, merge_bins
+from dscen.numerics.binning import Screen, merge_bins
+from dscen.numerics.brackets import Brackets, Reading
 
 Figures = TypeVar("Figures")
 Measurement: TypeAlias = Generator[Statistic, Any, Figures]

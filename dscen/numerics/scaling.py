@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dscen.numerics.arrays import Floats
-from dscen.numerics.compiled import compiled_sum, inner
+from dscen.numerics.compiled import compiled, compiled_sum, inner
 from dscen.numerics.lanes import WIDTH, each, load, store, where_above
 
 
@@ -86,6 +86,27 @@ class Spread:
             move - (anchor - heavy.anchor),
             np.hypot(within, np.sqrt(kept * added) * gap),
         )
+
+
+def by_columns(rows: Floats) -> Floats:
+    """Return (n, d) rows as a contiguous and writable (d, n) array. It need not be a copy."""
+    if rows.flags.f_contiguous or not rows.flags.c_contiguous:
+        return np.require(rows.T, requirements=["C", "W"])
+    columns, rows = np.empty(rows.shape[::-1]), rows.view()
+    rows.flags.writeable = False  # One compiled version serves all callers.
+    _transpose(rows, columns)
+    return columns
+
+
+@compiled
+def _transpose(rows: Floats, columns: Floats) -> None:
+    """NumPy would read all the rows for each column. Here a few at a time stay in the cache."""
+    for first in range(0, len(rows), 128):
+        some = rows[first : first + 128]
+        for j in range(len(columns)):
+            column = columns[j, first:]
+            for t in range(len(some)):
+                column[t] = some[t, j]
 
 
 @inner

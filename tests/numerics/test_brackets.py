@@ -3,7 +3,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dscen.numerics.brackets import GREATEST, MASS, SUM, Brackets, merge_bins
+from dscen.numerics.binning import GREATEST, MASS, SUM, merge_bins
+from dscen.numerics.brackets import Brackets
 from dscen.numerics.scaling import Spread
 from tests import oracles
 
@@ -55,7 +56,7 @@ def test_projected_rows_are_counted_even_where_single_precision_cannot_place_the
     values = rng.integers(-(2**30), 2**30, (width, 1)) + rng.integers(0, 9, (width, size))
     factors = rng.integers(-999, 999, (5, width)) * [[1], [0], [1], [1], [1]]
     factors[3] = -factors[0]  # These two share their product.
-    series, weights = np.array([0, 0, 0, 1, 3, 4, 4, 2]), rng.integers(1, 9, size).astype(float)
+    series, weights = np.array([0, 0, 0, 1, 3, 4, 4, 2]), rng.integers(1, 2 + seed % 8, size) * 1.0
     losses = np.ldexp((factors @ values)[series].astype(float), exponent + factor_exponent)
     low, high = np.sort(rng.choice(losses, 2, axis=1)).T
     brackets = Brackets(series, np.full(8, 0.95), low, high)

@@ -21,7 +21,7 @@ from dscen.engine.passes.summaries import (
 from dscen.errors import DscenError
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.rows import Rows
-from dscen.numerics.scaling import Scaling, Spread
+from dscen.numerics.scaling import Scaling, Spread, by_columns
 
 _SAMPLE_ROWS, _MOST_SAMPLE_ROWS = 2**14, 2**18
 _SAMPLE_FACTOR = 2
@@ -54,7 +54,7 @@ class Tile:
             weights = np.full(len(rows.values), 2.0**-exponent)
         else:
             weights = np.ldexp(rows.weights, -exponent)
-        return cls(rows, np.require(rows.values.T, requirements=["C", "W"]), weights, scaling)
+        return cls(rows, by_columns(rows.values), weights, scaling)
 
     @cached_property
     def standardised(self) -> Floats:

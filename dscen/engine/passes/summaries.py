@@ -12,7 +12,7 @@ from dscen.engine import Block, Partial, Runner, Statistic, Together
 from dscen.engine.panel import Panel
 from dscen.numerics.arrays import Flags, Floats, Integers
 from dscen.numerics.rows import Rows, content_hashes, draw_above, sorted_places_of
-from dscen.numerics.scaling import Spread
+from dscen.numerics.scaling import Spread, by_columns
 
 _SLICE_VALUES = 2**17
 _FIRST_LOOK = 64
@@ -44,7 +44,7 @@ class ColumnSpread(Statistic):
         for first in range(0, len(weights), step):
             part = slice(first, first + step)
             with np.errstate(all="ignore"):
-                spread = Spread.of(rows.values[part].T, weights[part])
+                spread = Spread.of(by_columns(rows.values[part]), weights[part])
             state = self.merge(state, {"spread": spread.to_array()})
         return state
 
