@@ -35,8 +35,8 @@ from dscen.sources.tables.reading import parsing_reported_to
 _Rows: TypeAlias = tuple[NDArray[Any], pd.DataFrame]
 """Some rows' values and their labels."""
 
-_FETCHED_VALUES = 20 * 2**20
-"""What is fetched by position at once takes the memory of at most so many numbers."""
+_READ_VALUES = 2**25
+"""One read takes the memory of at most so many numbers, as a task of a pass does."""
 _FIRST_ROWS = 4096
 """So many rows show the type of each label."""
 _LABEL_WIDTH = 10
@@ -171,9 +171,8 @@ def _copy(panels: Sequence[Panel], output: Output, report: Callable[[int, int], 
         blocks = chain.from_iterable(_blocks(panel.source, first.variables) for panel in panels)
         chunks = _chunks(blocks, writer.chunk_rows)
         # It runs here, as it is the remedy for sources that a cluster's workers cannot reach.
-        n_threads = threads_of(
-            get if (get := current_scheduler()) is dask.get else dask.threaded.get
-        )
+        is_serial = current_scheduler() is dask.get
+        n_threads = 1 if is_serial else threads_of(dask.threaded.get)
         with ThreadPoolExecutor(n_threads) as pool:
             for stop, seen in ordered_map(partial(_write, writer), chunks, 3 * n_threads, pool):
                 outlying = outlying.merge(seen)
@@ -185,13 +184,14 @@ def _copy(panels: Sequence[Panel], output: Output, report: Callable[[int, int], 
 def _blocks(source: Source, variables: Sequence[str]) -> Iterator[_Rows]:
     """Yield a source's rows in order, with their values in the order of `variables`."""
     columns = pd.Index(source.variables).get_indexer(list(variables))
-    for first, last in pairwise(_fetched_together(source)):
-        rows = np.arange(*source.bounds[[first, last]])
-        labels, start = source.labels(rows), 0
+    extents = list(pairwise(_read_bounds(source)))
+    positions = (np.arange(*source.bounds[[first, last]]) for first, last in extents)
+    fetched = ordered_map(lambda rows: (rows, source.labels(rows)), positions, ahead=1)
+    for (first, last), (rows, labels) in zip(extents, fetched, strict=True):
+        start = 0
         for block in source.read(first, last):
-            if isinstance(
-                block, Scattered
-            ):  # It holds other rows, as the cube is cut several ways.
+            if isinstance(block, Scattered):
+                # It holds other rows, as the cube is cut along several dimensions.
                 yield source.fetch(rows, variables).to_numpy(np.float64), labels
                 break
             values = block if source.variables == variables else block[:, columns]
@@ -199,13 +199,14 @@ def _blocks(source: Source, variables: Sequence[str]) -> Iterator[_Rows]:
             start += len(block)
 
 
-def _fetched_together(source: Source) -> list[int]:
-    """Return the numbers of the blocks from which on labels, and a cube's values, are fetched."""
-    # Fetching a cube's values takes several copies of them.
-    width = _LABEL_WIDTH * len(source.label_names) + 6 * len(source.variables) * source.is_cube
+def _read_bounds(source: Source) -> list[int]:
+    """Return the numbers of the blocks at which a read starts, and then the number of all."""
+    # Dask computes a read's values all at once, and fetching a cube's takes several copies.
+    copies = 8 if source.is_cube else 1
+    width = _LABEL_WIDTH * len(source.label_names) + copies * len(source.variables)
     # A read that starts inside a row group decodes the group's earlier rows as well.
     length = ROW_GROUP
-    while length > 1 and length * width > _FETCHED_VALUES:
+    while length > 1 and length * width > _READ_VALUES:
         length //= 2
     starts = np.searchsorted(source.bounds, np.arange(0, source.bounds[-1], length))
     return np.union1d(starts, [len(source.bounds) - 1]).tolist()

@@ -35,6 +35,7 @@ from dscen.results.opening import ADVICE_TO_MERGE, as_panel, open_panel
 from dscen.results.scenarios import Scenarios
 from dscen.results.table import PROBABILITY
 from dscen.sources.grouping import with_groups
+from dscen.sources.opening import open_as_given
 
 _BATCH_VALUES = 2**20
 """Small blocks are joined until they have so many values, since opening one takes milliseconds."""
@@ -251,7 +252,9 @@ class _Reader:
             self._settled = {*panel.variables, *(_with_values(batch) if is_frame else self._labels)}
             return panel
         if not is_frame:
-            return with_groups(as_panel(batch), self._by)
+            # The columns of a plain array have no names that could make labels of them.
+            is_plain = type(batch) is np.ndarray and batch.dtype.kind == "f"
+            return with_groups((open_as_given if is_plain else as_panel)(batch), self._by)
         if late := _with_values(batch.select_dtypes(["number", "bool"])) - self._settled:
             raise DscenError(
                 f"{listing(sorted(late))} has numbers, but was empty or absent in the first "
