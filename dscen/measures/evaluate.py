@@ -75,6 +75,9 @@ def evaluate(
         if allocate:
             losses = allocated(losses, variables)
         require_few_losses(losses, len(wanted))
-        drawn = sampling(runner.panel, len(variables), sample_size(losses))
+        # Wide rows are dear to gather, so take only as many as show the rarest tail.
+        rarest = np.min(1 - wanted, where=wanted < 1, initial=1.0)
+        size = min(max(2**19 // len(variables), int(10 / rarest)), sample_size(losses))
+        drawn = sampling(runner.panel, len(variables), size)
         sample = Sample.of(runner.read(drawn, "survey"))
         return measure(runner, evaluation_on(runner.panel, losses, wanted, sample))[0]

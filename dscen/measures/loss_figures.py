@@ -172,8 +172,8 @@ def loss_figures(losses: Losses, levels: Floats, sample: Sample) -> Measurement[
     inner_levels = levels[is_inner] if is_inner.any() else np.array([0.5])
     brackets = Brackets.around(sample.values, inner_levels, is_whole=sample.is_whole)
     unknown = np.full((2, count), np.inf)
-    # Until the deviations are known, half the sample's stand in, so that there are bins to spare.
-    guess = Spread.of(sample.values, np.ones(sample.values.shape[1])).deviation / 2
+    # Until the deviations are known, a little less than the sample's decide the number of bins.
+    guess = 0.8 * Spread.of(sample.values, np.ones(sample.values.shape[1])).deviation
     widths = typical_widths(sample.values)
     search = QuantileSearch(brackets, unknown, np.fmin(widths, guess))
 

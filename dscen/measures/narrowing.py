@@ -15,9 +15,9 @@ import numpy as np
 from dscen.engine import Partial, Runner, Statistic, Together
 from dscen.engine.passes.profile import Tile
 from dscen.errors import DscenError
-from dscen.numerics.arrays import Floats
+from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.binning import Screen, merge_bins
-from dscen.numerics.brackets import Brackets, Reading
+from dscen.numerics.brackets import FEWEST_BINS, MOST_BINS_OF_ONE, Brackets, Reading
 
 Figures = TypeVar("Figures")
 Measurement: TypeAlias = Generator[Statistic, Any, Figures]
@@ -28,6 +28,8 @@ ROUNDING = 1e-13
 """A computed value may differ by this share in another product, or on another kind of processor."""
 # Each read shrinks a bracket at least 64-fold, so this many cross the whole range of floats.
 _MOST_READS = 360
+_BINS_NEAR_ZERO = 2**15
+"""So many settle nine in ten of the quantiles whose bracket holds zero."""
 MOST_BINS, MOST_BRACKETS = 3 * 2**17, 120_000
 """A search has a bracket for each pair of a level and a loss or portfolio."""
 
@@ -80,6 +82,8 @@ class BracketBins(Statistic):
     """The bins of brackets on the columns of tiles, or on projections of the standardised ones."""
 
     brackets: Brackets
+    counts: Integers
+    """Each quantile has so many of the brackets."""
     budget: int
     projections: Floats | None = None
 
@@ -103,7 +107,7 @@ class BracketBins(Statistic):
         }
 
     def finish(self, total: Partial) -> Reading:
-        return self.brackets.read(total["bins"], total["mass"].item())
+        return self.brackets.read(total["bins"], total["mass"].item()).joined(self.counts)
 
 
 @dataclass
@@ -145,13 +149,21 @@ class QuantileSearch:
     def bins(self) -> BracketBins:
         """Make the statistic of the next read, with room for rounding at the brackets' ends."""
         brackets = self.brackets.widened(self._rounding(self.brackets))
-        budget = self.budget
-        if self._is_first and np.all(np.sign(brackets.low) == np.sign(brackets.high)):
-            # Bins that fit the cache are faster, so take no more than would settle the quantiles.
+        count = len(brackets)
+        if self._is_first:
+            # Bins that fit the cache are faster, so take no more than would settle most quantiles.
+            # The few that need more, as they lie near zero, get them from several brackets.
             with np.errstate(all="ignore"):
-                needed = (brackets.high - brackets.low) / self._tolerance(brackets)
-                budget = int(min(1.1 * np.fmax.reduce(needed, initial=0) * len(brackets), budget))
-        return BracketBins(brackets, budget, self.projections)
+                needed = 1.1 * (brackets.high - brackets.low) / self._tolerance(brackets)
+            has_zero = (brackets.low < 0) & (brackets.high > 0) & (self.widths is not None)
+            needed = np.where(has_zero, np.inf, np.fmax(needed, 1)).clip(max=_BINS_NEAR_ZERO)
+            most = np.clip(self.budget // count, FEWEST_BINS, MOST_BINS_OF_ONE)
+            for n_bins in np.geomspace(FEWEST_BINS, most, 16).astype(np.int64):
+                counts = np.ceil(needed / n_bins).astype(np.int64)
+                if counts.sum() <= count + min(count // 4, 32) + 4:
+                    budget = int(n_bins * counts.sum())
+                    return BracketBins(brackets.cut(counts), counts, budget, self.projections)
+        return BracketBins(brackets, np.ones(count, np.int64), self.budget, self.projections)
 
     def advance(self, reading: Reading) -> None:
         """Take the answers from a whole read, and narrow the brackets."""

@@ -13,6 +13,7 @@ from dscen.numerics import binning, lanes
 from dscen.numerics.arrays import Flags, Floats, Integers
 from dscen.numerics.binning import GREATEST, MASS, Screen
 
+FEWEST_BINS, MOST_BINS_OF_ONE = 64, 8192
 _SORTED_ROWS = 2**13
 """Only so many rows of a sample are sorted. Counting the others is far cheaper."""
 _STANDARD_ERRORS = 4.5
@@ -34,6 +35,14 @@ class Reading:
     cvar: Floats
     cvar_error: Floats
     """The true CVaR is at most this far from `cvar`."""
+
+    def joined(self, counts: Integers) -> "Reading":
+        """Of brackets that were `cut` into so many, keep the one that holds the quantile."""
+        starts = np.cumsum(counts) - counts
+        chosen = starts + np.minimum(
+            np.add.reduceat(self.high == np.inf, starts, dtype=int), counts - 1
+        )
+        return Reading(*(getattr(self, member.name)[chosen] for member in fields(self)))
 
 
 @dataclass(frozen=True)
@@ -88,15 +97,26 @@ class Brackets:
     def __len__(self) -> int:
         return len(self.series)
 
-    def __getitem__(self, chosen: Flags) -> "Brackets":
+    def __getitem__(self, chosen: Flags | Integers) -> "Brackets":
         return Brackets(*(getattr(self, member.name)[chosen] for member in fields(self)))
 
     def widened(self, margin: Floats) -> "Brackets":
         return replace(self, low=self.low - margin, high=self.high + margin)
 
+    def cut(self, counts: Integers) -> "Brackets":
+        """Cut each bracket into so many equal ones, which `Reading.joined` puts together again."""
+        cut = self[np.repeat(np.arange(len(self)), counts)]
+        steps = np.arange(len(cut)) - np.repeat(np.cumsum(counts) - counts, counts)
+        low = cut.low.copy()
+        later = np.flatnonzero(steps)
+        low[later] += (cut.high[later] - low[later]) * (steps / np.repeat(counts, counts))[later]
+        high = cut.high.copy()
+        high[later - 1] = low[later]
+        return replace(cut, low=low, high=high)
+
     def empty_bins(self, budget: int) -> Floats:
         """Make about `budget` bins in all. Each bracket's last one is for everything above it."""
-        of_one = np.zeros((int(np.clip(budget // len(self), 64, 8192)) + 1, 4))
+        of_one = np.zeros((int(np.clip(budget // len(self), FEWEST_BINS, MOST_BINS_OF_ONE)) + 1, 4))
         of_one[:, GREATEST:] = -np.inf
         bins = lanes.aligned(len(self), of_one.size).reshape(len(self), -1, 4)
         bins[:] = of_one

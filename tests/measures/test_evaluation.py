@@ -101,6 +101,16 @@ def test_losses_or_weights_that_overflow_are_refused(unit, weight):
         dscen.evaluate(panel, [50, -50, 50])
 
 
+def test_one_quantile_near_zero_among_many_costs_no_further_read():
+    x, reports = np.random.default_rng(0).standard_normal((500_000, 1)), []
+    shifts = np.append(-1.63, np.linspace(3, 9, 199))
+    x = np.column_stack([x, np.ones(len(x))])
+    found = dscen.evaluate(x, -np.column_stack([np.ones(200), shifts]), progress=reports.append)
+    assert reports[-1].stage == "measure"
+    wanted = np.quantile(x[:, 0], 0.95, method="inverted_cdf") + shifts
+    assert found.quantiles[0] == pytest.approx(wanted, rel=5e-4)
+
+
 def test_of_equal_losses_the_first_rows_are_the_worst():
     x = np.random.default_rng(0).integers(0, 400, (30_000, 2)) * 1.0
     found = dscen.evaluate(da.from_array(x, chunks=(700, 2)), -np.eye(2))

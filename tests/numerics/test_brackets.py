@@ -17,11 +17,12 @@ ATOMS = st.lists(
 
 
 def read(brackets, values, weights):
-    halves = []
+    halves, counts = [], np.array([3, 1, 2])
+    brackets = brackets.cut(counts)
     for part in np.array_split(np.arange(len(values)), 2):
         halves.append(brackets.empty_bins(0))
         brackets.count(values[part][None], weights[part], halves[-1])
-    return brackets.read(merge_bins(*halves), weights.sum())
+    return brackets.read(merge_bins(*halves), weights.sum()).joined(counts)
 
 
 @given(ATOMS, st.floats(-1e6, 1e6))
