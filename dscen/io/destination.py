@@ -187,7 +187,8 @@ def sealed_root(root: bytes, store: Location) -> bytes:
             content = store.read(key, -_END_OF_CHUNK, _END_OF_CHUNK)
         return _digest(repr((key, content)).encode())
 
-    return _sealed(root, b"".join(ordered_map(entry, sorted(store_keys(store) - {ROOT}))))
+    keys = sorted(store_keys(store) - {ROOT})
+    return _sealed(root, b"".join((ordered_map if store.is_distant else map)(entry, keys)))
 
 
 def store_keys(store: Location) -> set[str]:

@@ -2,12 +2,14 @@
 
 import asyncio
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing, contextmanager
 from typing import Any
 
 import numpy as np
 import zarr
+from numpy.typing import NDArray
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.dtype import VariableLengthUTF8
 from zarr.storage import MemoryStore
@@ -99,6 +101,35 @@ def add_array(
         attributes=dict(attributes or {}),
         config={"write_empty_chunks": True},
     )
+
+
+def write_rows(array: "zarr.Array[Any]", start: int, values: NDArray[Any]) -> None:
+    """Set an array's rows from `start` on, with all of Zarr's work done in this thread.
+
+    Plain assignment hands each chunk from thread to thread six times, and while several tasks do
+    so, their cores idle for a quarter of the time.
+    """
+    rows = slice(start, start + len(values))
+    if _has_running_loop():  # As in a notebook. A thread can run only one.
+        array[rows] = values
+        return
+    with closing(asyncio.new_event_loop()) as loop:
+        loop.set_default_executor(_InThisThread())
+        loop.run_until_complete(array.async_array.setitem(rows, values))
+
+
+def _has_running_loop() -> bool:
+    try:
+        return asyncio.get_running_loop().is_running()
+    except RuntimeError:
+        return False
+
+
+class _InThisThread(ThreadPoolExecutor):
+    def submit(self, function: Callable[..., Any], /, *arguments: Any, **named: Any) -> Future[Any]:
+        done: Future[Any] = Future()
+        done.set_result(function(*arguments, **named))
+        return done
 
 
 def array_keys(names: Iterable[str], reserved: Sequence[str]) -> dict[str, str]:

@@ -19,8 +19,8 @@ from dscen.numerics.threads import single_threaded_blas
 from dscen.sources.opening import open_rows
 from dscen.sources.panel_writer import MIXTURE_KEY, PanelWriter, panel_output, written_panel
 
-_LEAST_TASKS, _MOST_CHUNKS_PER_TASK = 24, 16
-"""A task writes several chunks, unless that leaves too few tasks to share."""
+_TASKS, _MOST_CHUNKS_PER_TASK = 24, 16
+"""The chunks are shared among about so many tasks, or more if those would be too long."""
 
 
 def generate(
@@ -73,7 +73,7 @@ def generate(
     with written_panel(output, rows, names, dtype, pd.DataFrame(), noted) as writer:
         report(Progress("generate", 0, rows))
         starts = range(0, rows, writer.chunk_rows)
-        count = min(max(len(starts) // _LEAST_TASKS, 1), _MOST_CHUNKS_PER_TASK)
+        count = min(-(-len(starts) // _TASKS), _MOST_CHUNKS_PER_TASK)
         tasks = (starts[first : first + count] for first in range(0, len(starts), count))
         for stop in run_tasks(partial(_write_chunks, mixture, writer), tasks):
             report(Progress("generate", stop, rows))

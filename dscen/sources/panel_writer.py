@@ -17,7 +17,7 @@ from dscen.io import Location, layout
 from dscen.io.atomic import ROOT
 from dscen.io.destination import SEAL_KEY, Output, store_keys
 from dscen.io.layout import ROW, VALUES, VARIABLE, LabelCodec
-from dscen.io.stores import add_array, array_keys, written_store
+from dscen.io.stores import add_array, array_keys, write_rows, written_store
 
 MIXTURE_KEY = "dscen_mixture"
 """The attribute in which `generate` notes its arguments."""
@@ -37,10 +37,9 @@ class PanelWriter:
 
     def write(self, start: int, chunks: Sequence[NDArray[Any]]) -> int:
         """Write one chunk of each array from the row `start`, and return where they stop."""
-        stop = start + len(chunks[0])
         for array, chunk in zip(self.arrays, chunks, strict=True):
-            array[start:stop] = chunk
-        return stop
+            write_rows(array, start, chunk)
+        return start + len(chunks[0])
 
 
 def panel_output(

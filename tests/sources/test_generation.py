@@ -1,7 +1,10 @@
+import asyncio
+
 import dask
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 
 import dscen
 from dscen import DscenError
@@ -76,3 +79,13 @@ def test_a_store_can_be_generated_on_s3(s3_bucket):
     panel = dscen.generate(f"{s3_bucket}/g.zarr", rows=100, dim=2)
     read = panel.source.fetch(np.arange(100), panel.variables)
     np.testing.assert_array_equal(read, dscen.gaussian_mixture(2).sample(100))
+
+
+def test_a_panel_is_written_from_inside_an_event_loop(tmp_path):
+    async def as_in_a_notebook():
+        with dask.config.set(scheduler="synchronous"):
+            dscen.generate(tmp_path / "a.zarr", rows=100, dim=2)
+
+    asyncio.run(as_in_a_notebook())
+    stored = zarr.open_array(tmp_path / "a.zarr/panel")[:]
+    assert np.array_equal(stored, dscen.gaussian_mixture(2).sample(100))
