@@ -110,7 +110,9 @@ def client_memory(job: Job) -> int:
         matrices += 48 * job.n_factors**2
     costs = 2 * (job.n_costs + job.n_moments + job.n_factors)
     matrices += 8 * job.n_weighed * (7 * job.n_weighed + costs)
-    matrices += 4 * max(job.sample_sizes, default=0) * (job.n_costs + 4 * job.n_factors)
+    # A sample holds only the portfolios' hinges that are not 0, but all those of losses.
+    of_row = (6 if job.n_losses else 2) * job.n_costs + 8 * job.n_factors
+    matrices += max(job.sample_sizes, default=0) * of_row
     matrices += 24 * job.n_losses * min(job.pool_rows, job.n_rows)
     matrices *= min(job.n_groups, CPU_COUNT)
     gathered = 4 * job.partial_bytes + 16 * job.n_sums + job.search_bytes
