@@ -168,11 +168,6 @@ def _fill_strip(
             strip[columns[entry], lane] = 0.0
 
 
-def submatrix(matrix: Floats, order: Integers) -> Floats:
-    """Return `matrix[order][:, order]`."""
-    return by_rows(lambda rows: matrix.take(rows, axis=0).take(order, axis=1), order, len(order))
-
-
 def solve(triangle: Floats, right: Floats, *, lower: bool, unit: bool = False) -> Floats:
     """Return `inv(triangle) @ right`. The array `right` may be overwritten."""
     if right.ndim == 1 or _is_left_to_numpy(right.size * len(right) // 2):

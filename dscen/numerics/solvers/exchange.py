@@ -43,14 +43,19 @@ class Exchange:
         self._size, self._rank = size, rank
         # An atom that the equalities cannot spare has a diagonal of zero, but for rounding.
         self._least_slack = 1e-18 / ridge
-        hessian = dense.submatrix(gram, self._order)
+        hessian, atoms = gram.copy(), self._order[:size]  # The other candidates keep their places.
+        hessian[:size] = gram[atoms]
+        hessian[:, :size] = hessian.take(atoms, axis=1)
         hessian[np.diag_indices(count)] += ridge
         # The first `rank` atoms alone have no freedom: each other row displaces a mix of them.
         basic, other = slice(rank), slice(rank, None)
         origin = self._weights[basic] + trades @ self._weights[other]
         dense.subtract_product(hessian[basic, other], hessian[basic, basic], trades)
-        dense.subtract_lower(hessian[other, other], hessian[other, basic], trades)
-        dense.subtract_lower(hessian[other, other], trades.T, hessian[basic, other])
+        dense.subtract_lower(
+            hessian[other, other],
+            np.hstack([hessian[other, basic], trades.T]),
+            np.vstack([trades, hessian[basic, other]]),
+        )
         values = np.append(origin, -origin @ hessian[basic, other])
         hessian[other, basic], hessian[basic, basic] = trades.T, 0.0
         self._tableau = Tableau(hessian, values)
@@ -86,22 +91,23 @@ class Exchange:
         """Swap candidates for atoms while that pays. Each round prices all, and tries the best."""
         for _ in range(rounds):
             candidates, atoms = np.flatnonzero(self._inviting()), np.flatnonzero(self._active)
-            gains = self._swap_gains(self._tableau.block(candidates, atoms), candidates, size)
+            gains = self._swap_gains(
+                self._tableau.block(candidates, atoms), candidates, atoms, size
+            )
             best = np.argsort(-gains, kind="stable")[: min(12, np.sum(gains > least_gain))]
             if not len(best):
                 return
-            for k in candidates[best]:
-                row = self._tableau.row(k)[self._active][None]
-                if self._swap_gains(row, np.array([k]), size)[0] > gains[best[-1]] / 2:
-                    self._toggle(k)
+            for one in candidates[best, None]:
+                row = self._tableau.row(one[0])[atoms][None]
+                if self._swap_gains(row, one, atoms, size)[0] > gains[best[-1]] / 2:
+                    self._toggle(one[0])
                     self._settle()
                     self.prune(size)
+                    atoms = np.flatnonzero(self._active)
 
-    def _swap_gains(self, rows: Floats, candidates: Integers, size: int) -> Floats:
-        values, diagonal, atoms = self._tableau.values, self._tableau.diagonal, self._active
-        gains, state = np.zeros(len(candidates)), (values[atoms], diagonal[atoms])
-        own = (values[candidates], diagonal[candidates])
-        _swap_gains(np.ascontiguousarray(rows), *own, *state, self._size >= size, gains)
+    def _swap_gains(self, rows: Floats, candidates: Integers, atoms: Integers, size: int) -> Floats:
+        gains, (values, diagonal, _) = np.zeros(len(candidates)), self._state()
+        _swap_gains(rows, candidates, atoms, values, diagonal, self._size >= size, gains)
         return gains
 
     def _inviting(self) -> Flags:
@@ -181,9 +187,9 @@ def _trades(held: Floats, size: int) -> tuple[Integers, int, Floats, Flags]:
 @compiled
 def _swap_gains(
     rows: Floats,
-    pulls: Floats,
-    curvatures: Floats,
-    weights: Floats,
+    candidates: Integers,
+    atoms: Integers,
+    values: Floats,
     diagonal: Floats,
     full: bool,
     gains: Floats,
@@ -193,17 +199,18 @@ def _swap_gains(
     `rows` has the tableau's entries between the candidates and the atoms.
     """
     for i in range(len(rows)):
-        pull, curvature = pulls[i], curvatures[i]
+        pull, curvature = values[candidates[i]], diagonal[candidates[i]]
         if pull <= 0.0 or curvature <= 0.0:
             continue
         step = reach = pull / curvature
         loss = np.inf if full else 0.0
-        for j in range(len(weights)):
-            trade = rows[i, j]
-            if trade * reach > weights[j] and trade > 0.0:
-                reach = weights[j] / trade
-            rest = weights[j] - trade * step
-            left, slack = rest * rest * curvature, trade * trade - diagonal[j] * curvature
+        for j in range(len(atoms)):
+            atom = np.uint64(atoms[j])
+            trade, weight = rows[i, j], values[atom]
+            if trade * reach > weight and trade > 0.0:
+                reach = weight / trade
+            rest = weight - trade * step
+            left, slack = rest * rest * curvature, trade * trade - diagonal[atom] * curvature
             if left < loss * slack:
                 loss = left / slack
         gains[i] = reach * (2.0 * pull - reach * curvature) - (0.0 if reach < step else loss)
@@ -248,14 +255,13 @@ class Tableau:
         """Sweep many indices at once."""
         self._catch_up()
         matrix = self._matrix
-        dense.mirror(matrix)
-        lower = cholesky(matrix[part, part], lower=True, check_finite=False)
-        rows = matrix[part].copy()
+        rows = np.hstack([matrix[part, : part.stop], matrix[part.stop :, part].T])
+        lower = cholesky(rows[:, part], lower=True, check_finite=False)
+        steps = cho_solve((lower, True), self.values[part], check_finite=False)
+        self.values -= steps @ rows
+        self.values[part] = steps
         rows[:, part] = -np.eye(len(rows))  # Gives the block's own entries by the same solves.
         half = dense.solve(lower, rows, lower=True)
-        steps = cho_solve((lower, True), self.values[part], check_finite=False)
-        self.values -= steps @ matrix[part]
-        self.values[part] = steps
         dense.subtract_lower(matrix, half.T, half)
         solved = dense.solve(lower.T, half, lower=False)
         matrix[part], matrix[:, part] = solved, solved.T

@@ -1,7 +1,7 @@
 """Stage 4: weights for the gathered atoms, by ADMM and an active-set polish."""
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, cholesky, lstsq, qr
+from scipy.linalg import cho_factor, cho_solve, cholesky, lapack, lstsq, qr
 
 from dscen.numerics import steps
 from dscen.numerics.arrays import Floats
@@ -33,7 +33,7 @@ def admm(gram: Floats, held: Floats, start: Floats, *, iterations: int = 200) ->
     clipped, dual = start * lengths, np.zeros(len(start))
     levels = clipped @ normals
     for _ in range(iterations):
-        free = cho_solve(factor, penalty * (clipped - dual), check_finite=False)
+        free = lapack.dpotrs(factor[0], penalty * (clipped - dual))[0]
         free += (levels - free @ normals) @ restoring
         previous, clipped = clipped, np.maximum(free + dual, 0.0)
         dual += free - clipped

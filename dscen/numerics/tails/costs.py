@@ -248,12 +248,11 @@ def monomial_products(points: Floats, prices: Floats, less: Floats) -> Floats:
         complete: list[Floats] = []
         for degree, power in enumerate(powers[: len(prices) - 1], 1):
             sums.append(power[rows] @ power[: rows.stop].T)
-            term = sums[-1].copy()
+            term = sums[-1]
             for power_sum, lower in zip(sums, reversed(complete), strict=False):
-                term += power_sum * lower
-            term /= degree
-            complete.append(term)
-            strip += prices[degree] * term
+                term = power_sum * lower + term
+            complete.append(term * (1 / degree) if degree > 1 else term)
+            strip += prices[degree] * complete[-1]
 
     # Strips of the lower half stay in the cache through all of these steps.
     share(fill, strips(len(points), max(64, points.shape[1] // 4))[::-1])
