@@ -148,6 +148,8 @@ def time_extract(case: Case) -> list[dict[str, float]]:
     truths, lines = figures(panel, np.full(len(panel), 1 / len(panel))), []
     for seed in range(case.n_seeds):
         found, line = _with_times(dscen.extract, panel, seed=seed, **options)
+        plain = _with_times(dscen.extract, panel, n_scenarios=case.count, seed=seed, tails=False)
+        line["s without tails"] = plain[1]["s"]
         line |= {"planned s": dscen.plan(panel, **options).seconds, "scenarios": len(found)}
         if "start" in options:
             line["carried"] = found.stats["n_carried"]

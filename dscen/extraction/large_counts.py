@@ -74,7 +74,7 @@ class _Sampler:
         self._importance = _importance(costs, choice, size)
 
     def exact_sample(self, anchors: Selection, needed: Selection) -> Choice | None:
-        """Draw, polish and tilt a sample that holds the `needed` rows, unless no tilt exists."""
+        """Draw, polish and tilt a sample that holds the `needed` rows, or return `None`."""
         choice, sizes = self._choice, sample_sizes(self._size)
         staying = self._staying(anchors, needed)
         places, weights = self._thinned(self._rest(staying), sizes[0] - len(staying))
@@ -94,10 +94,8 @@ class _Sampler:
                 weights[len(fixed) :] = np.bincount(places, raised, len(drawn))
                 weights = tilting.polished(weights, gram, self._price)
             atoms = atoms.weighing(weights[len(choice.kept) :])
-            if (
-                not abs(atoms.weights.sum() / self._others.weights.sum() - 1)
-                < tuning.MOST_STRAY_MASS
-            ):
+            stray_mass = abs(atoms.weights.sum() / self._others.weights.sum() - 1)
+            if not stray_mass < tuning.MOST_STRAY_MASS:
                 return None
             is_left = atoms.weights > 0
             return self._chooser.tilted(replace(choice, atoms=atoms[is_left]), mobility[is_left])
@@ -114,10 +112,10 @@ class _Sampler:
         room = max(int((1 - tuning.RENEWED_SHARE) * self._size) - len(new), 0)
         masses = anchors.weights * self._importance[anchors.indices]
         anchors = anchors[np.argsort(-masses, kind="stable")[:room]]
-        mass = (self._others.weights.sum() - new.weights.sum()) * len(anchors)
-        return new + anchors.weighing(
-            anchors.weights * mass / ((self._size - len(new)) * anchors.weights.sum() or 1.0)
-        )
+        # The anchors get the same share of the remaining probability as of the remaining places.
+        share = len(anchors) / max(self._size - len(new), 1)
+        mass = share * (self._others.weights.sum() - new.weights.sum())
+        return new + anchors.weighing(anchors.weights * mass / (anchors.weights.sum() or 1.0))
 
     def _rest(self, staying: Selection) -> Selection:
         """Share the probability that the staying rows leave among the others."""

@@ -70,8 +70,10 @@ def test_rows_stay_under_other_options(earlier, options, least):
     assert later.stats["n_carried"] >= least
 
 
-def test_a_large_set_is_carried_in_parts(earlier, monkeypatch):
+@pytest.mark.parametrize("atoms_per_mean", [2, np.inf], ids=["drawn", "searched"])
+def test_a_large_set_is_carried(earlier, atoms_per_mean, monkeypatch):
     monkeypatch.setattr(tuning, "LARGEST_PART", 25)
+    monkeypatch.setattr(tuning, "ATOMS_PER_MEAN", atoms_per_mean)
     later = dscen.extract(AFTER, n_scenarios=60, start=earlier)
     assert later.exact
     assert len(later) <= 60

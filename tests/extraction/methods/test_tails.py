@@ -99,8 +99,10 @@ def test_the_least_count_keeps_the_mean_of_awkward_panels(name, tails):
     _assert_exact_mean(found, x)
 
 
-def test_a_large_count_is_made_of_exact_parts(returns, monkeypatch):
+@pytest.mark.parametrize("atoms_per_mean", [2, np.inf], ids=["drawn", "searched"])
+def test_a_large_count_is_exact_and_keeps_the_tails(returns, atoms_per_mean, monkeypatch):
     monkeypatch.setattr(tuning, "LARGEST_PART", 50)
+    monkeypatch.setattr(tuning, "ATOMS_PER_MEAN", atoms_per_mean)
     found = dscen.extract(returns, n_scenarios=150, keep=[5])
     oracles.assert_exact_rows(found, returns, 1)
     assert 135 <= len(found) <= 150
