@@ -1,6 +1,6 @@
 """The sketch of an iterator of blocks, which can be read only once.
 
-The caller's thread copies the blocks, about a million rows for each task. Meanwhile tasks in other
+The caller's thread copies the blocks, a million rows or two for a task. Meanwhile tasks in other
 threads thin their rows to the few that they should add to the sketch, with their exact moments.
 A `Union` of those is thinned for the last time.
 """
@@ -41,7 +41,8 @@ _BATCH_VALUES = 2**20
 """Small blocks are joined until they have so many values, since opening one takes milliseconds."""
 _SMALL_VALUES = 2**18
 """Joining a larger block would take longer than opening it."""
-_TASK_VALUES = 2**24
+_TASK_VALUES = 24 * 2**20
+"""A task holds at most 192 MiB. Each costs a fit and a tilt, so shorter ones would be slower."""
 _TASKS_AT_ONCE = 2
 _GLIMPSE_ROWS = 2048
 
@@ -185,7 +186,7 @@ class _Reader:
             # Beside its values, a row may take a position, a weight and some labels.
             length = _TASK_VALUES // (copy.block.values.shape[1] + 4)
             # Rows that all go to the union should not wait here as well.
-            if n_rows >= (length if self._is_worth_thinning(length) else length // 16):
+            if n_rows >= (length if self._is_worth_thinning(length) else length // 24):
                 yield self._task(copies, n_rows)
                 copies, n_rows = [], 0
         if copies:
