@@ -107,7 +107,8 @@ class _Sampler:
         # No anchor can stand in for a new row that lies so far out that any sample would hold it.
         places, weights = self._thinned(self._others, self._size)
         sure = self._others[places][weights == self._others.weights[places]]
-        new = (needed + sure).without(anchors)
+        new = needed + sure
+        new = new[~np.isin(new.indices, anchors.indices)]
         new = new[np.sort(np.unique(new.indices, return_index=True)[1])][: self._size]
         room = max(int((1 - tuning.RENEWED_SHARE) * self._size) - len(new), 0)
         masses = anchors.weights * self._importance[anchors.indices]

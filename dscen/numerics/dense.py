@@ -66,15 +66,6 @@ def _by_tiles(update: _Update, left: Floats, right: Floats, target: Floats) -> N
     share(fill, pairs(*(strips(length, side) for length in target.shape)))
 
 
-def by_rows(function: Callable[[np.ndarray], Floats], rows: np.ndarray, width: int) -> Floats:
-    """Return `function(rows)`, for a function that makes `width` values from each row alone."""
-    if _is_left_to_numpy(64 * len(rows) * width):
-        return function(rows)
-    result = np.empty((len(rows), width))
-    share(lambda some: np.copyto(result[some], function(rows[some])), strips(len(rows), 32))
-    return result
-
-
 def subtract_lower(target: Floats, left: Floats, right: Floats) -> None:
     """Subtract `left @ right` on and below the diagonal. What lies above is left undefined."""
     _lower(_subtract, left, right, target)

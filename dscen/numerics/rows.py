@@ -87,10 +87,6 @@ class Selection:
         """Return the same candidates with other weights."""
         return Selection.of(self.indices, weights)
 
-    def without(self, other: "Selection") -> "Selection":
-        """Return the candidates that the other selection lacks."""
-        return self[~np.isin(self.indices, other.indices)]
-
     def rows_of(self, candidates: Rows) -> Rows:
         """Return the selected rows, with these weights."""
         return candidates[self.indices].weighing(self.weights)

@@ -48,9 +48,13 @@ class Basis:
 
     def evaluate(self, monomials: Floats) -> Floats:
         """φ and the remainders, for one vector of monomials or moments, or for rows of them."""
-        if monomials.ndim == 1:
-            return self._solve(self._scaled(monomials))
-        return self._solve(dense.by_rows(self._scaled, monomials, len(self.pivots)).T).T
+        scaled = (monomials.take(self.pivots, axis=-1) / self.scale).T
+        orthonormal = dense.solve(self.triangle, scaled[: self.rank], lower=True)
+        if not len(self.below):
+            return orthonormal.T
+        remainders = scaled[self.rank :] - dense.product(self.below, orthonormal)
+        scaled[: self.rank], scaled[self.rank :] = orthonormal, remainders / self._remainder_scale
+        return scaled.T
 
     def coefficients(self, combination: Floats) -> Floats:
         """The polynomial φ·ρ in monomials, for one ρ or for columns of them."""
@@ -64,17 +68,6 @@ class Basis:
     @property
     def _remainder_scale(self) -> float:
         return math.sqrt(_tolerance(len(self.pivots)))
-
-    def _scaled(self, monomials: Floats) -> Floats:
-        return monomials.take(self.pivots, axis=-1) / self.scale
-
-    def _solve(self, scaled: Floats) -> Floats:
-        orthonormal = dense.solve(self.triangle, scaled[: self.rank], lower=True)
-        if not len(self.below):
-            return orthonormal
-        remainders = scaled[self.rank :] - dense.product(self.below, orthonormal)
-        scaled[: self.rank], scaled[self.rank :] = orthonormal, remainders / self._remainder_scale
-        return scaled
 
 
 def orthonormal_basis(matrix: Floats, *, floor: float = 0.0, overwrite: bool = False) -> Basis:

@@ -214,19 +214,8 @@ class Scorer:
             values += self.features @ coefficients[self._count :]
         return values
 
-    def sums(self, weights: Floats) -> Floats:
-        """Return the weighted sum of each term over the rows."""
-        return self._sums(weights, lambda tile: tile)
-
-    def absolute_sums(self, weights: Floats) -> Floats:
-        """Return the weighted sum of each term's absolute value."""
-        return self._sums(weights, np.abs)
-
-    def square_sums(self, weights: Floats) -> Floats:
-        """Return the weighted sum of each term's square."""
-        return self._sums(weights, np.square)
-
-    def _sums(self, weights: Floats, transform: Callable[[Floats], Floats]) -> Floats:
+    def sums(self, weights: Floats, transform: Callable[[Floats], Floats] = np.asarray) -> Floats:
+        """Return the weighted sum of each term, or with a `transform` of its size or its square."""
         of_features = weights @ transform(self.features)
         if self._count == self._lower.shape[1]:
             return np.append(weights @ transform(self._lower), of_features)

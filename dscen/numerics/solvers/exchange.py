@@ -19,12 +19,9 @@ from dscen.numerics import dense
 from dscen.numerics.arrays import Flags, Floats, Integers
 from dscen.numerics.compiled import compiled
 from dscen.numerics.solvers.simplex import RANK_TOLERANCE
-from dscen.numerics.threads import share, strips
 
 _DELAY, _LARGE = 64, 4000
 """A matrix of more rows than that comes from main memory, so twice as many updates wait."""
-_GATHERED = 2**17
-"""So many entries are worth a thread of their own."""
 _LEAST_WIDTH = 200
 _CLEARLY_INDEPENDENT = 1e-6
 
@@ -238,8 +235,7 @@ class Tableau:
     def block(self, rows: Integers, columns: Integers) -> Floats:
         """Return the entries in these rows and columns."""
         entries = np.empty((len(rows), len(columns)))
-        parts = strips(len(rows), max(_GATHERED // max(len(columns), 1), 16))
-        share(lambda part: _gather(self._matrix, rows[part], columns, entries[part]), parts)
+        _gather(self._matrix, rows, columns, entries)
         left, right = self._left[: self._waiting, rows], self._right[: self._waiting, columns]
         dense.subtract_product(entries, left.T, right)
         return entries

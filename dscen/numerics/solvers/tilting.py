@@ -49,7 +49,7 @@ class Tilting:
         them.
         """
         scorer, means = self._scorer, self._means
-        sizes = np.maximum(scorer.absolute_sums(weights), np.abs(means)).clip(min=1e-3)
+        sizes = np.maximum(scorer.sums(weights, np.abs), np.abs(means)).clip(min=1e-3)
         best, least_error, n_idle = weights, np.inf, 0
         precondition, with_remainders = None, False
         for number in range(_MOST_STEPS):
@@ -106,7 +106,7 @@ class Tilting:
 
     def _preconditioner(self, curvatures: Floats, with_remainders: bool) -> Linear:
         if self._terms.degree == 2 and self._terms.n_monomials > _FEW_MOMENTS:
-            diagonal = np.maximum(self._scorer.square_sums(curvatures), 1e-300)
+            diagonal = np.maximum(self._scorer.sums(curvatures, np.square), 1e-300)
             return lambda vector: vector / diagonal
         return self._inverse_hessian(curvatures, with_remainders)
 
