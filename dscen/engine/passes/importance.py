@@ -30,7 +30,11 @@ class ClippedScaling:
     @classmethod
     def fit(cls, rows: Rows) -> "ClippedScaling":
         with np.errstate(all="ignore"):
-            spread = Spread.of(rows.values.T.copy(), rows.weights / rows.weights.max())
+            columns, weights = rows.values.T.copy(), rows.weights / rows.weights.max()
+            summary = np.zeros((5, len(columns)))
+            summary[0], summary[1] = columns.min(axis=1), columns.max(axis=1)
+            _summarise(columns, weights / weights.sum(), summary)
+            spread = Spread(float(weights.sum()), *summary)
             sums = np.nan_to_num(spread.scaling.standardise(rows.values)).sum(axis=1)
             deviations = np.clip(np.nan_to_num(spread.deviation), 1e-300, 1e300)
             return cls(spread.anchor, 1 / deviations, max(float(sums.std()), 1.0))
@@ -74,6 +78,35 @@ def far_importance(lengths: Floats, usual: Floats, rank: int | Integers) -> Floa
         radial += common
         radial += 1
     return radial
+
+
+@compiled_sum
+def _summarise(columns: Floats, shares: Floats, summary: Floats) -> None:
+    """Add the anchors, shifts and deviations to a `Spread`'s ranges.
+
+    `Spread.of` is faster, but rounds otherwise. A released checkpoint holds only a digest of its
+    scaling, and so resumes only if that is the same to the last bit.
+    """
+    centred = np.empty(len(shares))
+    for j in range(len(columns)):
+        values, least, greatest = columns[j], summary[0, j], summary[1, j]
+        anchor = min(max(_weighted_sums(values, shares)[0], least), greatest)
+        reach = greatest - least if greatest > least else 1.0
+        for t in range(len(values)):
+            centred[t] = (values[t] - anchor) / reach
+        first, second = _weighted_sums(centred, shares)
+        summary[2, j] = anchor
+        summary[3, j] = first * reach
+        summary[4, j] = np.sqrt(max(second - first * first, 0.0)) * reach
+
+
+@compiled_sum
+def _weighted_sums(values: Floats, shares: Floats) -> tuple[float, float]:
+    first = second = 0.0
+    for t in range(len(values)):
+        first += shares[t] * values[t]
+        second += shares[t] * values[t] * values[t]
+    return first, second
 
 
 @compiled_sum
