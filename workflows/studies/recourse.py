@@ -93,15 +93,16 @@ class TwoStage:
         return [(factors[:, j], levels[:, users[:, j]]) for j in range(users.shape[1])]
 
 
-def plants() -> TwoStage:
-    """Ten plants make 20 products, each at home or, more slowly and dearly, in another plant."""
-    rng = np.random.default_rng(1)
-    home = np.arange(20) % 10
-    where = np.append(home, (home + rng.integers(1, 4, 20)) % 10)
-    hours = np.append(np.ones(20), rng.uniform(1.0, 1.3, 20))
-    costs = np.append(np.zeros(20), rng.uniform(0.2, 1.0, 20))
-    prices, penalties = rng.uniform(1, 2, 10), rng.uniform(6, 14, 20)
-    return TwoStage(prices, where[:, None], hours[:, None], np.tile(range(20), 2), costs, penalties)
+def plants(n_products: int = 20, seed: int = 1) -> TwoStage:
+    """Half as many plants as products make each at home or, more slowly and dearly, in another."""
+    rng, n_plants = np.random.default_rng(seed), (n_products + 1) // 2
+    home = np.arange(n_products) % n_plants
+    where = np.append(home, (home + rng.integers(1, min(4, n_plants), n_products)) % n_plants)
+    hours = np.append(np.ones(n_products), rng.uniform(1.0, 1.3, n_products))
+    costs = np.append(np.zeros(n_products), rng.uniform(0.2, 1.0, n_products))
+    prices, penalties = rng.uniform(1, 2, n_plants), rng.uniform(6, 14, n_products)
+    products = np.tile(range(n_products), 2)
+    return TwoStage(prices, where[:, None], hours[:, None], products, costs, penalties)
 
 
 def kits() -> TwoStage:
