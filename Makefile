@@ -5,7 +5,7 @@ OLDEST := $(VENV)/oldest
 OLDEST_INSTALL := $(OLDEST)/bin/python -m uv pip install --quiet
 PARALLEL := -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-all test-oldest lint install clean
+.PHONY: demo test test-all test-oldest lint reference install clean
 
 install: $(VENV)/.has-plot
 
@@ -38,6 +38,10 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# The manual's reference page, from the docstrings.
+reference: $(VENV)/.has-test
+	$(BIN)/python -m workflows.reference
 
 clean:
 	rm -rf demo dist

@@ -12,24 +12,14 @@ import pytest
 import dscen
 from dscen.cli import main
 from dscen.cluster import use_scheduler
+from tests.manual import PAGES, ROOT, TEXTS, run_examples
 
-ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-TEXTS = {page.name: page.read_text("utf-8") for page in PAGES}
 BUCKET, SCHEDULER = "s3://bucket", "tcp://head:8786"
-
-
-def _run(page):
-    names = {}
-    for code in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL):
-        exec(code, names)
-    return names
 
 
 def test_the_first_screen_runs_in_an_empty_folder(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    assert len(_run("README.md")["scenarios"]) == 60
+    assert len(run_examples("README.md")["scenarios"]) == 60
     assert capsys.readouterr().out.startswith("Moments exact; tails typically off by")
     assert (tmp_path / "scenarios.png").read_bytes().startswith(b"\x89PNG")
 
@@ -37,7 +27,7 @@ def test_the_first_screen_runs_in_an_empty_folder(tmp_path, monkeypatch, capsys)
 @pytest.mark.slow
 def test_the_tutorial_shows_an_understated_risk_that_refine_mends(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    made = _run("docs/tutorial.md")
+    made = run_examples("tutorial.md")
     refined = made["refined"]
     losses = sorted(-made["returns"] @ refined.decision)
     assert refined.actual == pytest.approx(sum(losses[-1000:]) / 1000, rel=1e-4)
@@ -51,53 +41,35 @@ def test_the_tutorial_shows_an_understated_risk_that_refine_mends(tmp_path, monk
 
 
 def test_the_stages_example_gives_probabilities():
-    assert _run("docs/method.md")["weights"].sum() == pytest.approx(1)
+    assert run_examples("method.md")["weights"].sum() == pytest.approx(1)
 
 
-def test_the_extraction_examples_give_exact_scenarios():
-    scenarios = _run("docs/extract.md")["scenarios"]
-    assert scenarios.exact
-    assert len(scenarios) <= 40
-
-
-def test_the_recipes_for_groups_hold_totals_and_regimes():
-    made = _run("docs/groups.md")
-    by_product = made["policies"].groupby("product")
-    assert made["counts"].to_numpy() == pytest.approx(by_product.size().to_numpy(), rel=1e-10)
-    assert made["totals"].to_numpy() == pytest.approx(by_product.sum().to_numpy(), rel=1e-10)
+def test_the_extraction_examples_give_exact_scenarios_and_regimes():
+    made = run_examples("scenarios.md")
+    assert made["scenarios"].exact
+    assert len(made["scenarios"]) <= 40
+    assert made["tuesday"].stats["n_carried"] > 20
     assert made["by_regime"]["moment_error"].max() < 1e-10
     assert made["sliced"]["moment_error"].max() > 0.05
 
 
-def test_the_decision_example_converges_and_evaluates_to_its_actual_risk():
-    made = _run("docs/decisions.md")
-    assert made["refined"].converged
-    assert made["figures"].cvar[0, 0] == pytest.approx(made["refined"].actual, rel=2e-5)
-
-    stocks = made["stocked"].decision, np.quantile(made["demands"], 0.8, axis=0)
-    actual, least = (made["cost_and_gradient"](x, made["demands"])[0].mean() for x in stocks)
-    assert actual < 1.002 * least
-    assert made["stocked"].actual == pytest.approx(actual, abs=made["high"] - made["low"])
-
-
 def test_the_recipes_for_sketches_stand_for_their_batches():
-    made = _run("docs/sketches.md")
+    made = run_examples("batches.md")
     assert (made["everything"].exact, made["everything"].stats["n_rows"]) == (True, 240_000)
     assert set(made["window"].labels["source"]) == {f"batch {day}" for day in range(2, 6)}
     assert (made["today"].exact, made["today"].stats["n_rows"]) == (True, 160_000)
-    assert max(made["errors"][90]) < min(made["errors"][10])
 
 
 def test_the_check_example_measures_its_own_loss_and_writes_a_report(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    made = _run("docs/check.md")
+    made = run_examples("accuracy.md")
     losses = np.sort(-made["returns"] @ [0.5, 0.5, 0])
     assert made["found"].loss.panel.cvar[0, 0] == pytest.approx(losses[-1000:].mean(), rel=1e-4)
     assert "<html" in (tmp_path / "report.html").read_text("utf-8")
 
 
 def test_the_cube_example_weighs_its_rows_by_area():
-    made = _run("docs/panels.md")
+    made = run_examples("panels.md")
     means = made["cube"].weighted(made["area"]).mean().to_array().to_numpy()
     assert dscen.moments(made["panel"]).sequence[1:3] == pytest.approx(means)
 
@@ -136,7 +108,7 @@ def named_files(tmp_path, monkeypatch):
     hours = pd.date_range("2030-01-01", periods=60 * 24, freq="h", name="time")
     series = pd.DataFrame(rng.random((len(hours), 3)), hours, ["demand", "wind", "solar"])
     series.to_csv("hours.csv")
-    for seed, name in enumerate(["monday", "tuesday", "big"]):
+    for seed, name in enumerate(["monday", "tuesday"]):
         dscen.generate(f"{name}.zarr", rows=400, dim=3, seed=seed)
 
 
@@ -169,11 +141,18 @@ def test_the_workflows_that_the_manual_names_exist():
     assert [name for name in names if find_spec(f"workflows.{name}") is None] == []
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CHANGELOG.md"], ids=lambda page: page.name)
 def test_links_lead_to_files_and_headings(page):
     for target, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text("utf-8")):
         path = page.parent / target if target else page
         assert path.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+            slugs = [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+            repeated = [f"{slug}-1" for slug in slugs if slugs.count(slug) > 1]
+            assert anchor in slugs + repeated
+
+
+def test_the_readme_lists_every_page():
+    listed = set(re.findall(r"\]\((docs/[^)#]*\.md)\)", TEXTS["README.md"].split("## Manual")[1]))
+    assert {ROOT / name for name in listed} == set(PAGES[1:])

@@ -5,8 +5,6 @@ PyPSA takes seconds to build even the smallest model, so the tests that solve on
 
 import logging
 import pickle
-import re
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -15,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import dscen
 from dscen import DscenError
+from tests.manual import examples
 
 pypsa = pytest.importorskip("pypsa")
 highspy = pytest.importorskip("highspy")
@@ -434,17 +433,12 @@ def test_storage_that_typical_periods_would_get_wrong_is_refused():
     assert len(dscen.pypsa.reduce(network, reduced_time(network, None, 9)).snapshots) == 9
 
 
-def examples():
-    page = (Path(__file__).parents[1] / "docs/pypsa.md").read_text("utf-8")
-    return re.findall(r"```python\n(.*?)```", page, re.DOTALL)
-
-
 @pytest.mark.slow
 def test_the_manuals_five_lines_reach_the_programmes_objective(network):
     assert not pypsa.options.general.allow_network_requests
     names = {"network": network}
-    exec(examples()[0], names)
-    assert len([line for line in examples()[0].splitlines() if line]) == 5
+    exec(examples("energy.md", "PyPSA")[0], names)
+    assert len([line for line in examples("energy.md", "PyPSA")[0].splitlines() if line]) == 5
     assert names["small"].objective == pytest.approx(programme(names["days"]), rel=1e-7)
 
 
@@ -452,7 +446,7 @@ def test_the_manuals_five_lines_reach_the_programmes_objective(network):
 def test_the_manuals_refinement_reports_the_cost_of_its_capacities(network):
     names = {"network": network, "dscen": dscen}
     names |= {"series": dscen.pypsa.series(network), "stress": dscen.pypsa.stress(network)}
-    exec(examples()[1], names)
+    exec(examples("energy.md", "PyPSA")[1], names)
     assert names["refined"].converged
     fixed = {name.split("/")[1]: value for name, value in names["capacities"].items()}
     whole = reduced_time(network, None, DAYS * STEPS)
@@ -463,7 +457,7 @@ def test_the_manuals_refinement_reports_the_cost_of_its_capacities(network):
 @pytest.mark.slow
 def test_the_manuals_stochastic_network_builds_for_the_weighted_scenarios():
     names = {}
-    exec(examples()[2], names)
+    exec(examples("energy.md", "PyPSA")[2], names)
     town, scenarios = names["town"], names["scenarios"]
     wind, gas = town.generators.p_nom_opt.groupby(level="name").first()[["wind", "gas"]]
 

@@ -154,9 +154,9 @@ def of_panels(x: np.ndarray) -> Iterator[Job]:
 
 def of_results(x: np.ndarray) -> Iterator[Job]:
     parts = [dscen.sketch(part) for part in np.array_split(x, 4)]
-    sketch = dscen.merge(parts)
-    frame = sketch.to_pandas()
-    table = pa.table(frame)
+    merged = dscen.merge(parts)
+    many = dscen.Scenarios(points=merged.points, weights=merged.weights)
+    table = pa.table(many.to_pandas())
     yield Job(
         "merge",
         partial(dscen.merge, parts),
@@ -167,16 +167,12 @@ def of_results(x: np.ndarray) -> Iterator[Job]:
         ("csv", pyarrow.csv.write_csv, pyarrow.csv.read_csv),
         ("parquet", pyarrow.parquet.write_table, pyarrow.parquet.read_table),
     ]:
-        own, plain = f"sketch.{kind}", f"plain.{kind}"
-        sketch.save(own)
+        own, plain = f"own.{kind}", f"plain.{kind}"
+        many.save(own)
         write(table, plain)
-        yield Job(
-            f"save, {kind}", partial(sketch.save, own), "PyArrow", partial(write, table, plain)
-        )
+        yield Job(f"save, {kind}", partial(many.save, own), "PyArrow", partial(write, table, plain))
         yield Job(f"load, {kind}", partial(dscen.load, own), "PyArrow", partial(read, plain))
-    yield Job(
-        "cvar", partial(sketch.cvar, 0.95), "NumPy sorts", partial(np.argsort, sketch.points, 0)
-    )
+    yield Job("cvar", partial(many.cvar, 0.95), "NumPy sorts", partial(np.argsort, many.points, 0))
 
 
 def of_arrays(x: np.ndarray) -> Iterator[Job]:

@@ -1,6 +1,5 @@
 """The recipes of the page on risk figures."""
 
-import re
 from pathlib import Path
 
 import numpy as np
@@ -8,9 +7,9 @@ import pandas as pd
 import pytest
 
 from tests import oracles
+from tests.manual import examples
 
-PAGE = Path(__file__).parents[2] / "docs" / "risk.md"
-CAPITAL, OUTSIDE = re.findall("```python\n(.*?)```", PAGE.read_text("utf-8"), re.DOTALL)
+CAPITAL, OUTSIDE = examples("risk.md")
 
 
 @pytest.fixture(autouse=True)

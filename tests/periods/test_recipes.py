@@ -1,16 +1,14 @@
 """A rehearsal of the manual's page on periods, which builds and solves two models in solph."""
 
-import re
 import warnings
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
+from tests.manual import run_examples
 from workflows.studies import capacity_programme as programme
 
-PAGE = Path(__file__).parents[2] / "docs" / "periods.md"
 NEVER = 1e5  # The recipes have no baseload plant.
 
 pytestmark = pytest.mark.slow
@@ -18,12 +16,10 @@ pytestmark = pytest.mark.slow
 
 @pytest.fixture(scope="module")
 def made():
-    names = {"__name__": __name__}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "CAUTION! You specified the 'tsa_parameters'")
-        for code in re.findall(r"```python\n(.*?)```", PAGE.read_text("utf-8"), re.DOTALL):
-            exec(code, names)
-    return names
+        names = run_examples("periods.md")
+        return names | run_examples("energy.md", "oemof.solph", days=names["days"])
 
 
 def test_solph_claims_the_cost_of_the_whole_year(made):

@@ -12,25 +12,21 @@ import json
 import pkgutil
 import re
 import warnings
-from functools import cache, reduce
+from functools import cache
 from importlib.util import find_spec
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import dscen
+from dscen import stages
 from dscen.cli import main
 from tests import sparing
+from tests.manual import ROOT, TEXTS
+from workflows import reference
 
-ROOT = Path(__file__).resolve().parents[2]
-PAGES = {
-    page.name: page.read_text("utf-8")
-    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-    if page.name != "architecture.md"
-}
-MANUAL = "\n".join(PAGES.values())
+MANUAL = "\n".join(text for name, text in TEXTS.items() if name != "architecture.md")
 ROWS = pd.DataFrame(
     np.random.default_rng(0).standard_t(5, (480, 2)),
     pd.date_range("2030-01-01", periods=480, freq="h", name="time"),
@@ -42,15 +38,19 @@ def quoted(text):
     return re.findall(r"`([^`]+)`", re.sub(r"```.*?```", "", text, flags=re.DOTALL))
 
 
-def table(page, head):
-    """The cells of the page's tables whose first column has this head."""
-    found = re.findall(rf"^\| {head} \|.*\n.*\n((?:\|.*\n)+)", PAGES[page], re.MULTILINE)
-    assert found, f"{page} has no table headed {head}"
+def entry(name):
+    """What the reference says of a function or class, without a class's methods."""
+    return TEXTS["reference.md"].split(f"\n## `{name}`\n")[1].split("\n##")[0]
+
+
+def table(text, head):
+    """The cells of the tables whose first column has this head."""
+    found = re.findall(rf"^\| {head} \|.*\n.*\n((?:\|.*\n)+)", text, re.MULTILINE)
     return [line.split("|")[1:-1] for line in "".join(found).splitlines()]
 
 
-def listed(page, head):
-    return [name for row in table(page, head) for name in quoted(row[0])]
+def listed(text, head):
+    return [name for row in table(text, head) for name in quoted(row[0])]
 
 
 def assert_takes(function, call):
@@ -82,12 +82,14 @@ def results(tmp_path_factory):
         options = {"levels": 0.9, "checkpoint": tmp_path_factory.mktemp("state")}
         for _ in ("begun", "resumed"):
             scenarios = dscen.extract(ROWS, n_scenarios=20, features=np.abs, **options)
-        return {
-            "results.md": scenarios,
-            "check.md": dscen.check(scenarios, ROWS, loss=[0.5, 0.5]),
-            "cluster.md": dscen.plan(ROWS),
-            "periods.md": dscen.typical_periods(ROWS, 5, stress={"a": 1}),
-        }
+        found = dscen.check(scenarios, ROWS, loss=[0.5, 0.5])
+        made = [scenarios, found, found.loss, found.loss.panel, found.long_only, found.panel]
+        made += [dscen.plan(ROWS), dscen.typical_periods(ROWS, 5, stress={"a": 1})]
+        made += [dscen.open_panel(ROWS), dscen.moments(ROWS), dscen.gaussian_mixture(2)]
+        made += [dscen.refine(ROWS, lambda _: [0.5, 0.5], n_scenarios=20, rounds=1)]
+        made += [stages.select_atoms(ROWS), stages.pivoted_cholesky(np.eye(2))]
+        dscen.extract(ROWS, tails=False, progress=made.append)
+        return {type(result).__name__: result for result in made}
 
 
 def test_every_name_of_the_package_exists():
@@ -111,76 +113,63 @@ def test_every_call_fits_its_function():
         assert_takes(getattr(dscen, name), call)
 
 
-@pytest.mark.parametrize(
-    ("page", "function"),
-    [
-        ("extract.md", "extract"),
-        ("decisions.md", "refine"),
-        ("panels.md", "open_panel"),
-        ("periods.md", "typical_periods"),
-    ],
-)
-def test_every_listed_argument_is_taken(page, function):
-    function = getattr(dscen, function)
-    others = set(listed(page, "Argument")) - set(inspect.signature(function).parameters)
-    if function is dscen.open_panel:  # It gathers the options on tables in one parameter.
-        assert function(ROWS, **dict.fromkeys(others)).n_rows == len(ROWS)
-    else:
-        assert not others
+def test_the_reference_is_current():
+    pytest.importorskip("pypsa")
+    assert TEXTS["reference.md"] == reference.page(), "Run `make reference`."
+
+
+def test_the_reference_explains_every_argument_and_no_other():
+    pytest.importorskip("pypsa")
+    for name, function in reference.public():
+        if inspect.isfunction(function):
+            taken = set(inspect.signature(function).parameters) - {"unknown"}
+            assert {word.strip("*") for word in listed(entry(name), "Argument")} <= taken, name
+            assert taken <= set(re.findall(r"\w+", entry(name).split("```")[2])), name
+
+
+def test_what_a_function_returns_can_be_imported_beside_it():
+    for module in (dscen, stages):
+        functions = filter(inspect.isfunction, (getattr(module, name) for name in module.__all__))
+        for kind in {inspect.signature(function).return_annotation for function in functions}:
+            if kind.__module__.startswith("dscen."):
+                assert getattr(module, kind.__name__) is kind
 
 
 def test_each_flag_on_tables_is_a_keyword_of_open_panel():
-    keywords = [flag[2:].replace("-", "_") for flag in listed("tables.md", "Option")]
+    keywords = [flag[2:].replace("-", "_") for flag in listed(TEXTS["tables.md"], "Option")]
     assert len(keywords) > 8
     assert dscen.open_panel(ROWS, **dict.fromkeys(keywords)).n_rows == len(ROWS)
 
 
-def assert_has(owner, shown):
-    """`shown` is a member, such as `loss.errors`, or a call with its parameters and defaults."""
-    node = ast.parse(shown.removeprefix(f"{type(owner).__name__}."), mode="eval").body
-    is_call = isinstance(node, ast.Call)
-    member = reduce(getattr, ast.unparse(node.func if is_call else node).split("."), owner)
-    if is_call:
-        assert_takes(member, node)
-        parameters = inspect.signature(member).parameters
-        assert [name.id for name in node.args] == list(parameters)[: len(node.args)], shown
-        for keyword in (keyword for keyword in node.keywords if keyword.arg):
-            assert parameters[keyword.arg].default == ast.literal_eval(keyword.value), shown
+def test_the_reference_lists_every_member_of_a_result_and_no_other(results):
+    for name, result in results.items():
+        shown = listed(
+            entry(f"dscen.{name}" if name in dscen.__all__ else f"dscen.stages.{name}"), "Member"
+        )
+        present = {member for member in dir(result) if not member.startswith("_")}
+        data = present - set(reference.methods(type(result)))
+        # A panel's other members serve the engine.
+        assert set(shown) <= data if name == "Panel" else set(shown) == data, name
+    assert set(results) >= {name for name in dscen.__all__ if re.match("(?!Dscen)[A-Z]", name)}
 
 
-@pytest.mark.parametrize(
-    ("page", "head"),
-    [
-        ("results.md", "Member"),
-        ("periods.md", "Member"),
-        ("check.md", "Field"),
-        ("cluster.md", "Field"),
-    ],
-)
-def test_every_listed_member_is_there(results, page, head):
-    for shown in listed(page, head):
-        assert_has(results[page], shown)
-
-
-def test_the_functions_for_pypsa_are_as_listed():
-    pytest.importorskip("pypsa")
-    for shown in listed("pypsa.md", "Function"):
-        assert_has(pkgutil.resolve_name("dscen.pypsa"), shown)
-
-
-@pytest.mark.parametrize("page", ["results.md", "periods.md"])
-def test_every_listed_key_of_stats_is_there(results, page):
-    assert set(listed(page, "Key of `stats`")) <= set(results[page].stats)
+def test_every_listed_key_of_stats_is_there(results, narrow_search):
+    days = ROWS.assign(day=ROWS.index.day % 2)
+    in_groups = dscen.extract(days, by="day", n_scenarios=20)
+    carried = dscen.extract(ROWS, n_scenarios=20, start=results["Scenarios"])
+    for name, kinds in {"Scenarios": [in_groups, carried], "Periods": []}.items():
+        keys = {key for result in [results[name], *kinds] for key in result.stats}
+        assert set() < set(listed(entry(f"dscen.{name}"), "Key of `stats`")) <= keys
 
 
 def test_every_flag_is_taken_by_its_command():
-    every = set().union(*map(flags_of, listed("cli.md", "Command")))
+    every = set().union(*map(flags_of, listed(MANUAL, "Command")))
     alone = {code.split()[0] for code in quoted(MANUAL) if re.match("--[a-z]", code)}
     of_workflows = "".join(file.read_text("utf-8") for file in (ROOT / "workflows").glob("*.py"))
     assert len(alone & every) > 25
     assert [flag for flag in alone - every if f'"{flag}"' not in of_workflows] == []
     for command, words in re.findall(r"(?:^|`)dscen ([a-z]+) ([^`#\n]*)", MANUAL, re.MULTILINE):
-        if command in listed("cli.md", "Command"):
+        if command in listed(MANUAL, "Command"):
             assert set(re.findall(r"(?<!\S)--?[a-z][a-z-]*", words)) <= flags_of(command)
 
 
@@ -204,25 +193,25 @@ def folder(tmp_path, monkeypatch, narrow_search):
 
 
 def test_every_command_prints_its_listed_keys(folder, results):
-    assert set(COMMANDS) == set(listed("cli.md", "Command"))
+    assert set(COMMANDS) == set(listed(MANUAL, "Command"))
     keys = {
         command: set(json.loads(run(f"{command} {words} --json")[1]))
         for command, words in COMMANDS.items()
     }
-    for commands, shown in table("cli.md", r"Command(?= \| Keys)"):
+    for commands, shown in table(MANUAL, r"Command(?= \| Keys)"):
         wanted = set(quoted(re.sub(r"\(not for .*?\)|[Tt]hose of .*", "", shown)))
         for command in quoted(commands):
             lacking = set(re.findall(rf"`(\w+)` \(not for `{command}`\)", shown))
             assert wanted - keys[command] == lacking, command
     assert keys["extract"] >= set(dscen.extract(ROWS).stats)
-    assert keys["periods"] >= set(results["periods.md"].stats)
+    assert keys["periods"] >= set(results["Periods"].stats)
     assert keys["check"] == set(dscen.check("out.csv", ROWS).to_dict())
-    assert keys["plan"] == set(results["cluster.md"].to_dict())
+    assert keys["plan"] == set(results["Plan"].to_dict())
 
 
 def test_every_listed_exit_status_has_its_meaning(folder, monkeypatch):
     def status_of(meaning):
-        rows = table("cli.md", "Status")
+        rows = table(MANUAL, "Status")
         (status,) = (int(status) for status, text in rows if meaning in text)
         return status
 

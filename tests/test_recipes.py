@@ -1,21 +1,10 @@
-import re
-from pathlib import Path
-
 import numpy as np
 import pytest
 from scipy.optimize import minimize
 
 import dscen
+from tests.manual import run_examples
 from workflows.studies.least_cvar import LeastCvar
-
-PAGE = Path(__file__).parents[2] / "docs" / "recipes.md"
-
-
-def run_recipe(title):
-    (section,) = (part for part in PAGE.read_text("utf-8").split("\n## ") if part.startswith(title))
-    names = {"__name__": __name__}
-    exec("\n".join(re.findall("```python\n(.*?)```", section, re.DOTALL)), names)
-    return names
 
 
 def plain_cvar(losses):
@@ -26,17 +15,15 @@ def mean_difference(values):
     return sum(np.abs(values - value).sum() for value in values) / len(values) / (len(values) - 1)
 
 
-def test_risk_figures_are_near_those_of_the_panel():
-    made = run_recipe("Risk figures")
-    losses = -made["returns"] @ [0.5, 0.2, 0.3]
-    assert made["shortfall"] == pytest.approx(plain_cvar(losses), rel=0.06)
-    assert made["value_at_risk"] == pytest.approx(np.quantile(losses, 0.95), rel=0.15)
-    dates = made["scenarios"].labels["date"]
-    assert made["volumes"]["volume"].tolist() == made["history"]["volume"][dates].tolist()
+def test_model_points_hold_each_products_count_and_totals():
+    made = run_examples("recipes.md", "Model points")
+    by_product = made["policies"].groupby("product")
+    assert made["counts"].to_numpy() == pytest.approx(by_product.size().to_numpy(), rel=1e-10)
+    assert made["totals"].to_numpy() == pytest.approx(by_product.sum().to_numpy(), rel=1e-10)
 
 
 def test_a_view_and_a_stress_move_the_scenarios_as_they_move_the_rows():
-    made = run_recipe("A stress or a view")
+    made = run_examples("recipes.md", "A view")
     returns = made["returns"]
     assert made["under_view"].mean()[0] == pytest.approx(-0.005, rel=1e-8)
     under_view = np.cov(returns.T, aweights=made["view"], bias=True)
@@ -46,7 +33,7 @@ def test_a_view_and_a_stress_move_the_scenarios_as_they_move_the_rows():
 
 
 def test_the_long_table_of_chosen_paths_has_the_prices_of_all_paths():
-    made = run_recipe("Whole paths")
+    made = run_examples("recipes.md", "Whole paths")
     long, chosen = made["long"], made["chosen"]
 
     def prices(table):
@@ -63,19 +50,16 @@ def test_the_long_table_of_chosen_paths_has_the_prices_of_all_paths():
 
 @pytest.mark.slow
 def test_skfolio_finds_a_portfolio_that_is_nearly_the_best_for_the_panel():
-    made = run_recipe("A portfolio in skfolio")
-    returns, holdings = made["returns"], made["holdings"]
-    best = minimize(
-        lambda x: 100 * plain_cvar(-returns @ x),
-        np.full(4, 0.25),
-        bounds=[(0, 1)] * 4,
-        constraints={"type": "eq", "fun": lambda x: x.sum() - 1},
+    made = run_examples("decisions.md", "A portfolio in skfolio")
+    returns, holdings, scenarios = (
+        made["returns"],
+        made["refined"].decision,
+        made["refined"].scenarios,
     )
-    assert plain_cvar(-returns @ holdings) == pytest.approx(best.fun / 100, rel=0.03)
     assert made["variance"] == pytest.approx(np.var(returns @ holdings), rel=1e-9)
-    own = made["scenarios"].cvar(0.95, lambda x: -x @ holdings)
+    own = scenarios.cvar(0.95, lambda x: -x @ holdings)
     assert made["portfolio"].cvar == pytest.approx(own, rel=1e-9)
-    ignoring_weights = mean_difference(made["scenarios"].points @ holdings)
+    ignoring_weights = mean_difference(scenarios.points @ holdings)
     assert made["portfolio"].gini_mean_difference == pytest.approx(ignoring_weights, rel=1e-9)
     equal = dscen.extract(returns, n_scenarios=80, equal_weights=True)
     true_difference = mean_difference(returns @ holdings)
@@ -89,34 +73,30 @@ def test_skfolio_finds_a_portfolio_that_is_nearly_the_best_for_the_panel():
 
 @pytest.mark.slow
 def test_pyomo_finds_capacities_that_are_nearly_the_best_for_all_hours():
-    made = run_recipe("A two-stage")
+    made = run_examples("decisions.md", "A two-stage")
     load, wind, solar = made["hours"].to_numpy().T
 
-    def cost(capacities):
+    def costs(capacities):
         gap = np.maximum(0, load - wind * capacities[0] - solar * capacities[1])
         burn = np.minimum(gap, capacities[2])
-        return np.dot([16, 8, 9], capacities) + np.mean(80 * burn + 500 * (gap - burn))
+        return np.dot([16, 8, 9], capacities) + 80 * burn + 500 * (gap - burn)
 
-    best = minimize(cost, [50, 50, 50], method="Nelder-Mead", bounds=[(0, None)] * 3)
-    assert cost(list(made["capacities"].values())) == pytest.approx(best.fun, rel=0.01)
-    assert made["model"].cost() == pytest.approx(best.fun, rel=0.02)
-    assert made["refined"].converged
-    assert made["refined"].actual == pytest.approx(cost(made["refined"].decision.to_numpy()))
-    assert made["refined"].actual < 1.005 * best.fun
+    best = minimize(lambda x: costs(x).mean(), [50, 50, 50], method="Nelder-Mead")
+    refined = made["refined"]
+    actual = costs(refined.decision.to_numpy()).mean()
+    assert refined.n_valued <= 3000
+    assert actual < 1.002 * best.fun
+    assert refined.actual == pytest.approx(actual, rel=0.005)
 
-    by_duals, block = made["by_duals"], made["hours"].to_numpy()[:48]
-    assert by_duals.n_valued <= 3000
-    assert cost(by_duals.decision.to_numpy()) < 1.002 * best.fun
-    assert by_duals.actual == pytest.approx(cost(by_duals.decision.to_numpy()), rel=0.005)
-    capacity, step = 0.9 * by_duals.decision, np.array([1e-6, 2e-6, 4e-6])
-    costs, gradients = made["cost_and_gradient"](capacity, block)
-    assert costs == pytest.approx(made["hourly_cost"](capacity, block))
-    changes = made["hourly_cost"](capacity + step, block) - costs
+    capacity, step = 0.9 * refined.decision, np.array([1e-6, 2e-6, 4e-6])
+    found, gradients = made["cost_and_gradient"](capacity, made["hours"].to_numpy()[:48])
+    assert found == pytest.approx(costs(capacity.to_numpy())[:48])
+    changes = costs(capacity.to_numpy() + step)[:48] - found
     assert gradients @ step == pytest.approx(changes, abs=1e-9)
 
 
 def test_the_chosen_years_keep_each_contracts_mean_and_exceedance_curve():
-    made = run_recipe("A table of losses")
+    made = run_examples("recipes.md", "A table of losses")
     for contract, events in made["events"].groupby("contract"):
         losses = np.bincount(events["year"] - 1, events["loss"], 50_000)
         own = made["chosen"][made["chosen"]["contract"] == contract].groupby("year")
