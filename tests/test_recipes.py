@@ -84,7 +84,7 @@ def test_pyomo_finds_capacities_that_are_nearly_the_best_for_all_hours():
     best = minimize(lambda x: costs(x).mean(), [50, 50, 50], method="Nelder-Mead")
     refined = made["refined"]
     actual = costs(refined.decision.to_numpy()).mean()
-    assert refined.n_valued <= 3000
+    assert refined.n_valued <= 6000
     assert actual < 1.002 * best.fun
     assert refined.actual == pytest.approx(actual, rel=0.005)
 

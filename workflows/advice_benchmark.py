@@ -8,7 +8,7 @@ an expected cost in few and in many variables. Figures are in %, and medians ove
 """
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -84,7 +84,7 @@ def _by_extract(panel: np.ndarray, count: int, seed: int) -> tuple[np.ndarray, n
     return scenarios.points, scenarios.weights
 
 
-def width(seed: int, rows: int) -> Figures:
+def width(seed: int, rows: int, widths: Sequence[int] = (3, 5, 20, 40)) -> Figures:
     """Give the regrets of 40 scenarios, where plants are built before the demands are known."""
     ways = {
         "extract": _by_extract,
@@ -92,7 +92,7 @@ def width(seed: int, rows: int) -> Figures:
         "forward selection": reducers.by_forward_selection,
     }
     figures = {}
-    for n_products in (3, 5, 20, 40):
+    for n_products in widths:
         problem = plants(n_products, seed)
         panel = problem.demands(rows // 10)
         least = problem.least_loss(panel)
