@@ -72,8 +72,18 @@ def _described(thing: Any) -> str:
     return _SECTION.sub(_section, linked).strip()
 
 
+def _title(name: str, thing: Any) -> str:
+    """A class is called one, or a link could not tell `Check` from `check`."""
+    return f"`{name}` (class)" if inspect.isclass(thing) else f"`{name}`"
+
+
+def _link(name: str, thing: Any) -> str:
+    anchor = re.sub(r"[^\w ]", "", _title(name, thing)).lower().replace(" ", "-")
+    return f"[`{name.removeprefix('dscen.')}`](#{anchor})"
+
+
 def _entry(name: str, thing: Any) -> Iterator[str]:
-    yield f"## `{name}`"
+    yield f"## {_title(name, thing)}"
     if not inspect.isclass(thing):
         call = textwrap.fill(_call(name, thing), 100, subsequent_indent="    ")
         yield f"```text\n{call}\n```"
@@ -85,9 +95,9 @@ def _entry(name: str, thing: Any) -> Iterator[str]:
 
 def page() -> str:
     entries = dict(public())
-    index = ", ".join(f"[`{name}`](#{name.lower().replace('.', '')})" for name in entries)
+    index = ", ".join(_link(*entry) for entry in entries.items())
     parts = [part for entry in entries.items() for part in _entry(*entry)]
-    return "\n\n".join([TOP.strip(), textwrap.fill(index, 100), *parts]) + "\n"
+    return "\n\n".join([TOP.strip(), textwrap.fill(index, 100, break_on_hyphens=False), *parts]) + "\n"
 
 
 if __name__ == "__main__":

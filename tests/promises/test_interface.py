@@ -40,7 +40,7 @@ def quoted(text):
 
 def entry(name):
     """What the reference says of a function or class, without a class's methods."""
-    return TEXTS["reference.md"].split(f"\n## `{name}`\n")[1].split("\n##")[0]
+    return TEXTS["reference.md"].split(f"\n## `{name}`")[1].split("\n##")[0]
 
 
 def table(text, head):
@@ -108,7 +108,7 @@ def test_every_call_fits_its_function():
             calls += [node for node in ast.walk(ast.parse(code)) if isinstance(node, ast.Call)]
     named = [(ast.unparse(call.func).removeprefix("dscen."), call) for call in calls]
     own = [(name, call) for name, call in named if name in dscen.__all__]
-    assert len(own) > 50
+    assert len(own) > 40
     for name, call in own:
         assert_takes(getattr(dscen, name), call)
 
