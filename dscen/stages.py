@@ -31,7 +31,15 @@ __all__ = ["Atoms", "Factors", "pivoted_cholesky", "select_atoms", "simplex_weig
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """`sequence[i]` is the mean of the product of the variables to the powers `exponents[i]`."""
+    """A panel's moments, in its own units.
+
+    Attributes:
+        order, variables: Those of the moments.
+        exponents, sequence: `sequence[i]` is the mean of the product of the variables to the powers
+            `exponents[i]`.
+        matrix: The moment matrix M, with the mean of the product of each two monomials. Its first
+            use reads the panel again.
+    """
 
     order: int
     variables: tuple[str, ...]
@@ -99,7 +107,12 @@ def _read_moments(panel: Panel, order: int) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """L and B, each (m, r), with M ≈ LLᵀ, BᵀL = I and MB = L; and the r pivots in order."""
+    """A pivoted Cholesky factorisation of a matrix M of rank r.
+
+    Attributes:
+        factor, dual: L and B, each with r columns, such that M ≈ LLᵀ, BᵀL = I and MB = L.
+        pivots: The r pivots, in order.
+    """
 
     factor: Floats
     dual: Floats
@@ -108,7 +121,11 @@ class Factors:
 
 @dataclass(frozen=True, eq=False)
 class Atoms:
-    """Rows of a panel in the order chosen: their positions and their values."""
+    """Rows of a panel, in the order in which they were chosen.
+
+    Attributes:
+        rows, points: Their positions and their values.
+    """
 
     rows: Integers
     points: Floats

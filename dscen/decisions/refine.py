@@ -50,44 +50,42 @@ def refine(
     gradient: bool = False,
     budget: int | None = None,
 ) -> Refinement:
-    """Extract, solve, judge the decision on the whole panel, and fit the next scenarios around it.
+    """Fit scenarios to your optimiser, in rounds that judge its decision on the whole panel.
+
+    It returns a `Refinement`. See docs/decisions.md, and for series docs/periods.md.
 
     Args:
         panel: A `Panel`, or anything that `open_panel` takes.
         solve: From `Scenarios` to a decision, a 1-D array or a Series. It runs in this process.
-        n_scenarios: The most scenarios in each round. About five for each free entry are needed.
+        n_scenarios: The most scenarios in each round. Take five for each entry of the decision that
+            you expect to lie between its bounds.
         loss: `None` if a decision is holdings. Else `loss(decision, block)` gives the (n,) losses
-            of a block of rows. Without `gradient`, it also gets decisions that `solve` never
-            returned, and without a `budget` each row dozens of times a round.
+            of a block of rows.
+        level: The level of the CVaR that the problem cares about, or `None` for the mean loss. With
+            `loss`, the mean is fitted in either case, since `solve` may minimise either.
         gradient: `loss` returns a pair: the losses, and their (n, k) gradients or subgradients in
-            the decision. It then gets only decisions that `solve` returned, each row once a round.
+            the decision. Beyond 50 million rows, it needs a budget.
         budget: The most rows that `loss` gets in all, each counted for every decision that it is
-            run with. `actual` is then an estimate, and `actual_interval` its 95 % interval.
-        level: The level of the CVaR that the problem cares about, or `None` for the mean loss.
-            With `loss`, the mean is fitted in either case.
-        period: As for `typical_periods`. `solve` then takes `Periods`, and `loss` is required: its
-            block is (n, steps, series), and holds regular periods only.
-        rounds: The most rounds.
-        tolerance: It stops once the claimed risk is this close to the actual one, and that to the
-            one of the round before: as a share of the CVaR less the mean, or for the mean loss of
-            its mean absolute deviation.
-        prefer: "gap" returns the round of least gap. "actual" returns that of least actual risk,
-            for a `solve` that minimises this very risk.
-        seed: Chooses the candidate rows and the decisions that are probed.
-        progress: Called with a `Progress` for each pass, and with the stage "rounds".
-        order: As for `extract`. By default the means are exact, and the covariances too if they
-            take at most half of the count.
-        keep, keep_extremes: As for `extract`; with `period`, as for `typical_periods`.
-        stress: With `period` or `n_segments`, as for `typical_periods`.
-        operate: For a model that can only be run on the whole series, in order. It is called once
-            a round, on what `solve` returned, and gives each row's cost, (N,), or a pair of that
-            and marginal prices, (N, k). The round of least mean cost is returned.
+            run with. `loss` then runs in this process, unless the budget covers the panel. One that
+            is too small for two rounds is refused with the least that works.
+        rounds, tolerance: It stops after so many rounds, or at a gap within the tolerance.
+        prefer: "gap" returns the round of least gap, in the risk that `solve` is seen to minimise.
+            "actual" returns that of least actual risk, for a `solve` that minimises this very risk.
+        order: By default the means are exact, and the covariances if they take at most half of the
+            count. An order is held as far as the count allows, at a cost to the decision.
+        keep, keep_extremes, seed, progress: As for `extract`, or with `period` for
+            `typical_periods`.
+        period, stress: As for `typical_periods`. `solve` then takes `Periods`, and the block of
+            `loss` is (n, steps, series).
+        operate: In place of `loss`, for a model that must run on the whole series, in order. It
+            takes what `solve` returned, and gives each row's cost, (N,), or a pair of that and
+            marginal prices with N rows. `level`, `prefer`, `gradient` and `budget` do not apply.
         n_segments: With `operate`, the segments of each period, or without `period` those of the
             whole series.
 
     Raises:
-        DscenError: Also where a round fails; `partial` then holds the result so far, or `None`.
-            A `KeyboardInterrupt` gets that member too.
+        DscenError: Also where `solve` fails, or returns NaN or another length. Its `partial` is the
+            result so far, or `None`. Ctrl-C's exception has that too: `sys.last_value.partial`.
 
     Examples:
         An order is placed before the demand is known. It costs 1 a unit, and a sale earns 4.

@@ -22,21 +22,28 @@ from dscen.numerics.estimates import Figure
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Refinement:
-    """The round that `refine` prefers, and how the rounds went."""
+    """The round that `refine` prefers, and how the rounds went.
+
+    Attributes:
+        scenarios, decision: That round's `Scenarios` or `Periods`, and exactly what `solve`
+            returned for them, since a blend might break your constraints.
+        claimed, actual: The decision's risk on the scenarios, and on every row. With `operate`,
+            `claimed` is NaN.
+        actual_interval: Under a budget, `actual` is an estimate with this 95 % interval, which is
+            infinite in the `partial` of a failure. Else these are the bounds of its precision.
+        converged, history: Whether the last round met the tolerance, and each round's `claimed`,
+            `actual` and `gap`.
+        n_valued: The rows that `loss` got, each counted for every decision that it was run with.
+    """
 
     scenarios: Any
     decision: Any
-    """Exactly what `solve` returned for those scenarios."""
     claimed: float
     actual: float
-    """The decision's risk on the scenarios, and on every row of the panel."""
     converged: bool
     history: pd.DataFrame
-    """For each round: `claimed`, `actual` and `gap`."""
     actual_interval: tuple[float, float]
-    """Under a budget, `actual` is an estimate with this 95 % interval. Else it is its precision."""
     n_valued: int
-    """The rows that `loss` got, each counted for every decision that it was run with."""
     _noun: str = "risk"
     _is_estimate: bool = False
 

@@ -27,14 +27,13 @@ _LONG_WORK = 5e9
 
 @dataclass(frozen=True)
 class Progress:
-    """How far a pass has come, in rows. Its first report says where it starts: 0 unless resumed.
-
-    The stages "basis", "selection" and "weights" report only when they are long, and count steps.
+    """How far the work has come.
 
     Attributes:
-        stage: The name of the pass or the stage, such as "moments".
-        done: The rows or steps so far.
-        total: The rows or steps in all. Of a stream, they are those so far.
+        stage: A pass, which is one read of the panel, or "basis", "selection" or "weights". Those
+            three report only if they have over about a second of work. `refine` adds "rounds".
+        done, total: A pass counts rows, from 0 unless it is resumed. A stream's total is its rows
+            so far. The other stages count steps.
     """
 
     stage: str

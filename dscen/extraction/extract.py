@@ -43,43 +43,42 @@ def extract(
     progress: Callable[[Progress], None] | None = None,
     **unknown: Never,
 ) -> Scenarios:
-    """A few weighted scenarios with the panel's moments up to degree 2·order.
+    """Pick a few weighted scenarios with the panel's moments up to degree 2·order.
 
-    It runs on the caller's Dask scheduler or client. An argument that the method cannot honour is
-    an error.
+    It runs on the caller's Dask scheduler or client, and returns `Scenarios`. An argument that the
+    method cannot honour is an error. See docs/scenarios.md.
 
     Args:
         panel: A `Panel`, or anything that `open_panel` takes.
-        order: 1 matches the mean and covariance; 2 also the third and fourth moments.
-        method: "omp" picks rows whose moments are exact. "omp-classic" is the paper's algorithm.
-            "covariance" makes at most d + 1 new points. "maxvol", "ghtp" and "lasserre" are the
-            paper's baselines.
-        n_scenarios: The most scenarios to return, from 1 up. "omp" holds exactly as much as the
-            count allows: the mean from d + 1, and all moments from the rank of their matrix. A
-            panel with over 12,000 moments needs a count, and gets only lower moments exact. By
-            default it is that rank, but at least 100 unless no tails are to be kept.
-        tails: Whether to pick, among the sets that match, one that keeps the tails. An array
-            (k, d) of directions in the panel's units, such as portfolios, also favours those.
-        seed: Chooses the random candidate rows and tail directions.
-        keep: Positions of rows that must be among the scenarios.
-        keep_extremes: True, or variable names: keep the rows of their minima and maxima.
-        features: A function from an (n, d) block to (n, k) values whose means are matched too.
-        basis: "sample" takes the moment matrix from the candidate rows: as exact, and faster.
+        order: 1 matches the means and covariances; 2 also the third and fourth moments.
+        method: "omp" picks rows. "covariance" makes at most d + 1 new, equally likely points, at
+            order 1 and any width. "omp-classic", "maxvol", "ghtp" and "lasserre" are the paper's;
+            see docs/paper/studies.md.
+        n_scenarios: The most scenarios. The means are exact from d + 1 on, and all moments from
+            their rank on. By default it is that rank, or 100 if that is more.
+        tails: Whether to fit the tails of random portfolios. Holdings add your own portfolios to
+            those; unlike `loss`, this fits their large gains too.
+        seed: Draws the random portfolios, and the candidate rows among which the search starts.
+        keep: Positions of rows, from 0, that must be among the scenarios. Each gets at least its
+            own probability.
+        keep_extremes: True, or names of variables: keep the rows of their minima and maxima.
+        features: A function from an (n, d) block to (n, k) values, whose means are matched too.
+        basis: "full" also sums higher moments over all rows, to guide the search. "sample"
+            estimates those from the candidates, which is as exact and faster. It is always used
+            with `by`, and with a count below the number of moments.
         tol: The relative residual at which "omp-classic" and "ghtp" stop; 1e-8 by default.
-        levels: The levels whose VaR and CVaR matter, from 0.5 to 0.99999; by default 0.95 and 0.99.
-        loss: Holdings, or a function from an (n, d) block to (n, k) losses, as for `evaluate`.
-            Their upper tails come before all others. The function sees at most 150,000 rows.
-        allocate: Take the losses as the lines of one total, as `evaluate` does, and fit the
-            total's tail and the lines' contributions to its CVaR.
-        start: Earlier scenarios, or their path. As many of their rows stay as can, at weights near
-            their old ones. `stats["n_carried"]` counts them.
-        equal_weights: Return exactly `n_scenarios` distinct rows, all equally likely. Their moments
-            are then only close.
+        levels: Up to 100 levels whose VaR and CVaR matter, from 0.5 to 0.99999.
+        loss: Holdings, or a function of a block, whose large losses are fitted first. The function
+            sees at most 150,000 rows. Losses times levels may be at most 10,000. A long panel takes
+            1,024 losses, and one under 131,072 rows more in proportion.
+        allocate: Take the losses as the lines of one total, as `evaluate` does, and fit the total's
+            tail and the lines' contributions to its CVaR.
+        start: Earlier scenarios, or their path. As many of their rows stay as can.
+        equal_weights: Return exactly `n_scenarios` distinct rows, all equally likely.
         by: The labels, or parts of a time label such as "date.month", whose values make groups.
-            Each group has its exact share, and within it whatever its count makes exact.
             `n_scenarios` is then their total, or a dict by group.
         checkpoint: A folder or URL that saves the work, so that a rerun goes on from there.
-        progress: Called with a `Progress` as each pass advances.
+        progress: Called with a `Progress` as the work advances.
 
     Examples:
         >>> import numpy as np

@@ -31,7 +31,18 @@ _RECHUNK = "Copy the panel into chunks of a few MiB with `dscen convert`"
 
 @dataclass(frozen=True)
 class Plan:
-    """The projected cost of one extraction. Memory is in bytes, and meant as an upper bound."""
+    """The projected cost of one extraction.
+
+    Attributes:
+        method, order, n_rows, n_variables, n_moments, n_chunks: The job and its sizes.
+        n_tasks: The tasks in each pass, and so the most threads that can be busy.
+        passes, threads, seconds: The usual reads, and a rough time on so many threads, for a local
+            disk and compiled code.
+        worker_memory, client_memory: Upper bounds in bytes, for a worker and for your process,
+            which without a cluster runs the tasks too. They leave out a panel that is already in
+            memory, your own Dask graph, and what `features` allocates.
+        fits, advice: Whether `extract` would start, and what would help.
+    """
 
     method: str
     order: int
@@ -40,21 +51,16 @@ class Plan:
     n_moments: int
     n_chunks: int
     n_tasks: int
-    """In each pass."""
     passes: int
-    """As in `stats`: the first look at a few chunks counts as one. Awkward data need more."""
     threads: int
     worker_memory: int
     client_memory: int
-    """Without a cluster, this includes the tasks."""
     seconds: float
-    """Rough: for a local disk, and workers that have loaded and compiled the code."""
     fits: bool
-    """False if `extract` would refuse the job; the advice then says why."""
     advice: tuple[str, ...]
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the fields as plain values, which can be written as JSON."""
+        """Return the members in the types of JSON."""
         return asdict(self) | {"advice": list(self.advice)}
 
     def __str__(self) -> str:
@@ -83,18 +89,13 @@ def plan(
     memory_limit: str | int | None = None,
     **options: Any,
 ) -> Plan:
-    """Project the memory and time of `extract(panel, order, **options)`, reading no rows.
-
-    The plan is for the caller's scheduler or client, unless `workers` or `memory_limit` describe
-    a cluster that does not exist yet.
+    """Project the memory and time of an extraction from metadata, as a `Plan`.
 
     Args:
-        panel: A `Panel`, or anything that `open_panel` takes.
-        order: As for `extract`.
-        workers: The number of single-threaded workers to plan for.
-        memory_limit: Each worker's memory, in bytes or as text such as "2GiB".
-        **options: Any other arguments of `extract`. With `by`, the labels of a few thousand rows
-            are read to count the groups.
+        panel, order, **options: As for `extract`. With `by`, the labels of a few thousand rows are
+            read to count the groups.
+        workers, memory_limit: Plan for so many single-threaded workers of this size, in bytes or as
+            "2GiB", which need not exist, and not for the caller's scheduler.
 
     Examples:
         >>> import numpy as np

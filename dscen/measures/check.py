@@ -58,7 +58,7 @@ from dscen.numerics.threads import single_threaded_blas
 from dscen.phrases import listing, plain
 from dscen.results.display import Exactness
 from dscen.results.from_sketch import note_on_lacking
-from dscen.results.members import SKETCH
+from dscen.results.members import SKETCH, inputs_of
 from dscen.results.pairing import Pairing, open_for, pair
 from dscen.results.scenarios import Scenarios, load
 from dscen.results.views import Scene, Views
@@ -77,7 +77,31 @@ _MEASURES = (
 
 
 class Check(Findings):
-    """The findings of `check`, in figures and in words."""
+    """How well scenarios stand for a panel. Errors are fractions, so 0.02 is 2 %.
+
+    Attributes:
+        verdict, grade, notes: The outcome in words; "green", "amber" or "red"; and notes, such as
+            that holdings seem to lack a sign.
+        exact, moment_error, effective_size: As docs/accuracy.md defines them. Scenarios that give a
+            constant variable another value are not exact.
+        worst_moment_error, moment_error_by_degree: The largest error of one moment, and each
+            degree's part of the moment error, whose squares add up to its square.
+        paper_error: The relative Frobenius error of the moment matrix of the monomials up to degree
+            `order`, in the panel's own units.
+        long_only, short_only, long_short: The `TailErrors` of the random portfolios.
+        loss: With `loss`, the `OwnLosses`.
+        allocation_error: With `allocate`, Σ|error| / Σ|contribution| for each level.
+        feature_error: The largest error of a feature's mean, in its standard deviations.
+        panel, scenarios: The `Marginals` of each side.
+        quantile_gaps: Each variable's largest gap between their quantiles, in standard deviations.
+        groups: With `by`, a table of each group's `share`, `scenario_share`, `n_scenarios`,
+            `exact_degree`, `moment_error`, `long_only`, `short_only` and `long_short`. Beyond 32
+            groups the tail errors rest on fewer than 200 portfolios, but on at least 8.
+        from_panel: Whether each scenario is the panel's row at its position, to 14 digits, or
+            `None` without positions. If it is false you get a warning, and still all measures.
+        variables, levels, order, seed, n_scenarios, n_rows, n_dropped, passes: What was measured,
+            and in how many reads.
+    """
 
     @property
     def verdict(self) -> str:
@@ -85,7 +109,10 @@ class Check(Findings):
         return " ".join(wording.verdict(self))
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the findings in the types of JSON. A number that overflowed is `None`."""
+        """Return the findings in the types of JSON, with only `median` and `worst` of tail errors.
+
+        A number that overflowed is `None`.
+        """
         found = {name: getattr(self, name) for name in ("verdict", *_MEASURES)}
         for name in FAMILIES:
             tail = getattr(self, name)
@@ -122,22 +149,25 @@ def check(
     by: str | Sequence[str] | None = None,
     overwrite: bool = False,
 ) -> Check:
-    """Measure how well scenarios stand for a panel, anew and on all its rows.
+    """Measure how well scenarios stand for a panel, on all its rows, and return a `Check`.
+
+    See docs/accuracy.md.
 
     Args:
-        scenarios: `Scenarios`, the path of a saved result, or a DataFrame, CSV or Parquet file of
-            points with a column `probability`.
-        panel: A panel, or a source in which the scenarios' variables are found by name.
+        scenarios: `Scenarios`, a path that `load` reads, or such a table as a DataFrame.
+        panel: A `Panel`, or a source, of which only the scenarios' variables are read. They are
+            paired by name, or by position if one side has no names. If a `Panel` has them in
+            another order, holdings must be named, and functions are refused.
         order: Moments are compared up to degree 2·order. By default the scenarios' own, or 1.
-        seed: Draws the tail errors' directions, apart from those of any extraction.
-        progress: Called with a `Progress` as the reads advance.
-        report: Where to write a self-contained HTML page. It needs the `plot` extra.
-        loss: Your own holdings or loss function, as for `evaluate`, to measure on both sides.
-        allocate: Measure the total of `loss`, and its lines' contributions to its CVaR.
-        levels: The levels of every VaR and CVaR. By default the scenarios' own, or 0.95 and 0.99.
+        seed: Draws the random portfolios.
+        progress: Called with a `Progress` as the work advances.
+        report: Where to write an HTML page. It needs the `plot` extra.
+        loss, allocate: As for `evaluate`. They are measured on both sides.
+        levels: The levels of every VaR and CVaR, between 0 and 1. By default the scenarios' own, or
+            0.95 and 0.99.
         features: A function from an (n, d) block to (n, k) values, whose means are compared too.
-        by: Labels that make groups, as for `extract`. Each group is then measured too.
-        overwrite: Lets `report` replace a file other than an unchanged report of dscen.
+        by: Labels that make groups, as for `extract`. Their moments and tails are measured too.
+        overwrite: Let `report` replace a file other than an unchanged report of dscen.
 
     Two points can have the mean and the variance of a panel, and still miss its tails:
 
@@ -167,7 +197,7 @@ def check(
             "Open the panel with `variables=scenarios.variables`, or give holdings as a Series."
         )
     source = pairing.panel.source
-    inputs = [*source.locations, *scenarios.inputs]
+    inputs = [*source.locations, *inputs_of(scenarios)]
     target = None
     if report is not None:
         target = require_report_destination(report, inputs, overwrite=overwrite)

@@ -33,21 +33,25 @@ def evaluate(
     checkpoint: str | PathLike[str] | None = None,
     progress: Callable[[Progress], None] | None = None,
 ) -> Evaluation:
-    """Find the mean, quantiles, CVaRs and worst rows of losses, over every row and out of core.
+    """Find the mean, VaRs, CVaRs and worst rows of losses on all rows, as an `Evaluation`.
+
+    See docs/risk.md.
 
     Args:
         panel: A `Panel`, or anything that `open_panel` takes.
         loss: Holdings p, which lose −x·p on the row x: a vector, a (k, d) array, or a Series or
             DataFrame, aligned by name. Or a function from an (n, d) block to (n,) or (n, k) losses.
-        levels: The levels of the quantiles and CVaRs, from 0 to 1.
+        levels: The levels of the VaRs and CVaRs, from 0 to 1.
         allocate: Take the k losses as the lines of one total, or one vector of holdings as its
-            positions. The figures are then the total's, with each line's `contributions`.
-        budget: The most rows that a function `loss` may get, at least 100. It gets none twice, in
-            at most six calls, in this process. The figures are then estimates, with intervals.
+            positions. The figures are then the total's, with each line's `contributions`. Without a
+            budget it takes one more read.
+        budget: The most rows that a function `loss` may get, from 100 to 100,000, for at most 200
+            variables and 100 levels. It gets none twice, and equal rows once, in at most six calls
+            in this process. Unless the budget covers the panel, the figures are estimates.
         seed: Chooses the rows on which a budget is spent.
         checkpoint: With a budget, a folder or URL that keeps each valuation as soon as its call
             returns. A rerun repeats none, and a larger budget goes on from there.
-        progress: Called with a `Progress` as the reads advance.
+        progress: Called with a `Progress` as the work advances.
 
     >>> import dscen, numpy as np
     >>> rows = np.arange(1.0, 101.0)[:, None]

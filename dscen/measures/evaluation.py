@@ -48,28 +48,33 @@ class ReadOnly:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Evaluation(ReadOnly):
-    """The figures of k losses. Large is bad."""
+    """The figures of k losses. Large is bad.
+
+    Attributes:
+        mean, std: Each has an entry for each loss.
+        levels, quantiles, cvar: The levels, and the VaRs and CVaRs, with the shape (levels, k).
+        mean_interval, quantile_interval, cvar_interval: These have a last axis of two. With a
+            budget they are 95 % intervals for the figure on all rows, whose ends may be infinite,
+            and else the bounds of its precision.
+        worst: Each loss's ten worst rows, or worst valued rows: `loss`, `row`, labels and `value`.
+        valued: With a budget, the rows that `loss` got: `row`, their labels, and `loss`, or `loss
+            0`, `loss 1` and so on.
+        contributions: With `allocate`, each line's mean over the total's tail, by level.
+        notes: They say so if the figures are estimates, or those of a sketch.
+    """
 
     mean: Floats
     std: Floats
-    """Both have an entry for each loss."""
     quantiles: Floats
     cvar: Floats
-    """Both have the shape (levels, k)."""
     levels: tuple[float, ...]
     mean_interval: Floats
     quantile_interval: Floats
     cvar_interval: Floats
-    """These have a last axis of two. With a budget they are 95 % intervals for the figure on all
-    rows, and an end may be infinite. Without one they are the bounds of the figure's precision."""
     worst: pd.DataFrame
-    """Each loss's worst rows, the worst first: `loss`, `row`, the rows' labels, and `value`."""
     valued: pd.DataFrame | None = None
-    """With a budget, the rows that `loss` got: `row`, their labels, and their losses."""
     contributions: pd.DataFrame | None = None
-    """With `allocate`, each line's mean over the total's tail, by level. They add up to `cvar`."""
     notes: tuple[str, ...] = ()
-    """They say so if the figures are estimates, or those of a sketch."""
     _names: tuple[Any, ...]
     _curves: Callable[[], Sequence[TailCurve]]
     """Only `plot` calls it, so that no other use pays for sorting a sample."""
@@ -83,9 +88,10 @@ class Evaluation(ReadOnly):
         return pd.DataFrame(columns, pd.Index(self._names, name="loss", tupleize_cols=False))
 
     def plot(self) -> Any:
-        """Draw a Matplotlib figure of the first four losses' exceedance curves, with their bands.
+        """Draw a Matplotlib figure of the first four losses' exceedance curves, with 95 % bands.
 
-        With a budget, it also shows the proxy's predictions against the valuations.
+        With a budget it also shows the proxy against the valuations. Without one, the curves are a
+        sample's.
         """
         import_extra("matplotlib", extra="plot", purpose="Plotting")
         from dscen.measures.evaluation_plot import plot_evaluation

@@ -35,18 +35,24 @@ def relative_gaps(gaps: Floats, sizes: Floats, directions: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class TailErrors(ReadOnly):
-    """The CVaRs of the loss −z·p for one family of directions p, where z is standardised."""
+    """The CVaRs of one family of random portfolios. Arrays have the shape (portfolios, levels).
+
+    Attributes:
+        median, worst: The median and the largest of the absolute `errors`.
+        levels, directions: The levels, and a row for each portfolio, with its holdings of the
+            standardised variables.
+        panel, scenarios: The CVaRs on all rows, and on the scenarios.
+        errors: Each CVaR's relative error. Below zero, the risk is understated.
+        quantile_errors: The same for VaR. A VaR near 0 counts as a tenth of its CVaR.
+        n_beyond: How many scenarios lose more than the panel's VaR.
+    """
 
     levels: tuple[float, ...]
     directions: Floats
-    """Each of the k rows is one direction."""
     panel: Floats
     scenarios: Floats
-    """Both hold CVaRs, with the shape (k, levels)."""
     quantile_errors: Floats = field(default_factory=_unmeasured)
-    """What `errors` is to CVaR, for VaR. A VaR near 0 counts as a tenth of its CVaR."""
     n_beyond: Integers = field(default_factory=_unmeasured)
-    """How many scenarios lose more than the panel's VaR."""
 
     @property
     def errors(self) -> Floats:
@@ -69,7 +75,12 @@ class TailErrors(ReadOnly):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Marginals(ReadOnly):
-    """Each variable's distribution, in the panel's units."""
+    """Each variable's distribution, in the panel's units.
+
+    Attributes:
+        variables, mean, std, minimum, maximum: Each has an entry for each variable.
+        levels, quantiles: Seven levels from 1 to 99 %, and each variable's quantiles there.
+    """
 
     variables: tuple[str, ...]
     mean: Floats
@@ -78,7 +89,6 @@ class Marginals(ReadOnly):
     maximum: Floats
     levels: tuple[float, ...]
     quantiles: Floats
-    """For each variable and level, the smallest value x with P(X ≤ x) ≥ level."""
 
     def to_pandas(self) -> pd.DataFrame:
         """Make a table with one row for each variable."""
@@ -95,12 +105,16 @@ class Marginals(ReadOnly):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class OwnLosses(ReadOnly):
-    """The user's own losses, in the panel's units."""
+    """Your own losses, in the panel's units. Arrays have the shape (levels, k).
+
+    Attributes:
+        panel, scenarios: Their `Evaluation` on all rows, and on the scenarios.
+        errors, quantile_errors, n_beyond: As in `TailErrors`.
+    """
 
     panel: Evaluation
     scenarios: Evaluation
     n_beyond: Integers = field(default_factory=_unmeasured)
-    """How many scenarios lose more than the panel's VaR, by level and loss."""
 
     @property
     def errors(self) -> Floats:
@@ -132,23 +146,16 @@ class Findings:
     """How well scenarios stand for a panel. Errors are fractions: 0.01 is 1 %."""
 
     exact: bool
-    """Whether `worst_moment_error` is at most 1e-10."""
     moment_error: float
-    """‖Δŷ‖ / ‖ŷ‖ over the monomials of the standardised variables up to degree 2·order."""
     worst_moment_error: float
-    """The largest |Δŷ| / max(1, the scenarios' mean of that monomial's absolute value)."""
     moment_error_by_degree: Mapping[int, float]
-    """Each degree's ‖Δŷ‖ over the whole ‖ŷ‖, so that their squares add up to the error's."""
     paper_error: float
-    """‖M − VᵀΛV‖ / ‖M‖ for the monomials up to degree `order`, in the panel's units."""
     long_only: TailErrors
     short_only: TailErrors
-    """The long-only portfolios sold short, whose losses are the others' upper tails."""
     long_short: TailErrors
     panel: Marginals
     scenarios: Marginals
     from_panel: bool | None
-    """Whether each scenario is the panel's row at its position; `None` if they have none."""
     effective_size: float
     order: int
     seed: int
@@ -159,9 +166,7 @@ class Findings:
     notes: tuple[str, ...]
     loss: OwnLosses | None = None
     feature_error: float | None = None
-    """The largest error of a feature's mean, in its standard deviations; `None` without any."""
     groups: pd.DataFrame | None = None
-    """With `by`: each group's shares, its count of scenarios, and its moment and tail errors."""
     _keeps_groups: bool | None = None
     """Whether the groups are as exact as the scenarios promise; `None` if they promise nothing."""
     _promised: Exactness = field(default_factory=Exactness)

@@ -21,14 +21,17 @@ _MEAN_RANGE = 50.0
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GaussianMixture:
-    """A mixture, and the endless sequence of rows that its seed draws from it."""
+    """A mixture, and the endless sequence of rows that its seed draws from it.
+
+    Attributes:
+        kind, seed: Those that `gaussian_mixture` was given.
+        proportions, means, covariances: Each has an entry for each cluster along its first axis.
+    """
 
     kind: str
     seed: int
     proportions: Floats = field(repr=False)
-    """(clusters,)"""
     means: Floats = field(repr=False)
-    """(clusters, dim)"""
     _factors: Floats | None = field(repr=False)
     """F with covariance FᵀF for each cluster, or `None` for unit covariances."""
 

@@ -39,21 +39,13 @@ class Members:
     """The data of `Periods`, which adds the methods that need a panel, a file or words."""
 
     paths: Floats
-    """(m, segments, series): each segment's means. Without segments, the panel's own steps."""
     durations: Integers
-    """(m, segments): each segment's length in steps. Without segments, they are 1."""
     variables: tuple[str, ...]
-    """The names of the series."""
     weights: Floats
-    """The m probabilities, each at least 1 / P."""
     positions: Integers
-    """Their m positions among the panel's periods, from 0."""
     assignment: Integers
-    """For each of the panel's periods, the typical one that stands for it, from 0 to m − 1."""
     exact: bool
-    """Whether each series was measured to have the panel's mean."""
     stats: Mapping[str, Any]
-    """What was read and how close the result is, as plain values."""
     _timeline: Timeline
     _first_steps: Integers | None
     """Where each segment starts within its period, or `None` without segments."""

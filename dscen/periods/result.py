@@ -33,9 +33,33 @@ _DURATION = "duration"
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Periods(Members):
-    """m real periods that stand for a panel's P. Immutable.
+    """m real periods that stand for a panel's P. It is immutable, and pickles.
 
-    `typical_periods` makes them, and `segments`, whose one period is the whole series.
+    `segments` gives one period, which is the whole series. Parquet and Zarr files hold the map in
+    their metadata, as `periods`, with its own `format_version`.
+
+    Attributes:
+        paths, variables: The (m, steps, series) values or segments' means, and the series' names.
+        durations: The (m, steps) numbers of usable rows in each segment, or 1 without segments.
+        weights: The m probabilities, each at least 1/P. They give the exact means, so weigh costs
+            by these, unless the model has seasonal storage.
+        exact: Whether every series has its mean, to 1e-10 standard deviations.
+        positions, starts: Which periods they are, from 0, and their first times or rows.
+        assignment: The map: for each of the P periods, the typical one that stands for it. A
+            typical period stands for itself.
+        counts: How often each occurs in the map: at least once, within 1 of `weights` × P, and so
+            that the means are close. Weigh the costs of a model with seasonal storage by these.
+        stats: The keys of `Scenarios` that apply, and those below.
+
+    Keys of `stats`:
+        mean_error: The largest error of a series' mean, in standard deviations.
+        n_irregular, time_labels: The irregular periods, and the columns that told the time.
+        reasons: For each typical period, why it had to be kept, if it did.
+        stresses, swing_errors: Each stress's name, and the relative error of its swing under the
+            map, with a note above 25 %. The swing is the range of its running sum about its mean,
+            and so the size of a seasonal store that would even it out.
+        duration_errors: For each series and then each stress, its duration curve's mean distance
+            from the panel's, over the panel's range.
     """
 
     def __repr__(self) -> str:

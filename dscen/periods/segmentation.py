@@ -49,15 +49,12 @@ def segments(
 ) -> Periods:
     """Merge the steps of a whole time series into segments, which keep each series' mean.
 
-    Segments are short where averaging would hide cost, and long elsewhere. The result has one
-    period, so stores of any size can be followed through it.
+    Segments are short where averaging would hide cost, and long elsewhere. The result is `Periods`
+    with one period, so stores of any size can be followed through it. It needs 1.6 kB for each row.
 
     Args:
-        panel: A `Panel`, or anything that `open_panel` takes. Its rows are the steps, in order.
+        panel, stress, seed, progress: As for `typical_periods`.
         n_segments: How many to return.
-        stress: As for `typical_periods`. Segments are shortest around its peaks.
-        seed: Chooses the directions around the stress.
-        progress: Called with a `Progress` as each pass advances.
 
     Examples:
         >>> import dscen

@@ -54,23 +54,25 @@ def typical_periods(
     progress: Callable[[Progress], None] | None = None,
     **unknown: Never,
 ) -> Periods:
-    """A few whole, real periods of a time series, with weights that give each series its mean.
+    """Pick a few whole, real `Periods` of a time series, with weights that give each its mean.
 
-    It runs on the caller's Dask scheduler or client.
+    It needs 12 bytes for each pair of a real and a typical period, and refuses a job that would not
+    fit. See docs/periods.md.
 
     Args:
         panel: A `Panel`, or anything that `open_panel` takes. Its rows are the steps, in order.
         n_periods: How many to return, counting the kept ones.
-        period: A length of time, such as "1D" or "7D", by the clock of the panel's time label; or
-            a number of rows.
+        period: A whole number of steps by the clock, such as "1D", "7D" or "12h"; or a number of
+            rows.
         n_segments: Merge each period's steps into so many segments, of its own lengths.
-        stress: A mix of the series whose high values cost money, such as the residual load
-            `{"demand": 1, "wind": -1.5, "solar": -1.5}`; a dict or a vector, or a list of several,
-            or a dict of them by name. Their upper tails are favoured, and their peaks are kept.
-        keep: Periods that must be among them, by a date within each, or by position from 0.
-        keep_extremes: True, or names of series: keep the periods of their minima and maxima.
+        stress: A sum of the series whose high values cost money, as a vector or a dict such as
+            `{"demand": 1, "wind": -1.5}`, in which tuples name the columns of a MultiIndex. Several
+            are a list, or a dict by name.
+        keep: Periods to keep, by a date within each (year first), or by position from 0.
+        keep_extremes: True, or names of series: keep the periods of their minima and maxima. Of
+            periods that tie, the one with that series' most extreme mean is kept.
         seed: Chooses the random candidates and directions.
-        progress: Called with a `Progress` as each pass advances.
+        progress: Called with a `Progress` as the work advances.
 
     Examples:
         >>> import numpy as np

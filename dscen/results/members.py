@@ -64,27 +64,16 @@ class Members:
     """
 
     points: Floats
-    """The m points of d variables, with the shape (m, d) and in the panel's units."""
     weights: Floats
-    """The m probabilities, which are above zero and add up to 1."""
     rows: Integers | None = None
-    """The m ascending positions in the source, or `None` for new points."""
     variables: tuple[str, ...] = ()
-    """The d variables' names."""
     labels: CopiedOnRead[pd.DataFrame | None] = CopiedOnRead()
-    """Each row's dates or coordinates, or `None` for new points."""
     order: int | None = None
-    """The moments that were asked for go up to twice this degree."""
     method: str | None = None
-    """The name of the method that made them."""
     moment_error: float | None = None
-    """How far their moments are from the panel's, as measured on the final weights."""
     exact: bool | None = None
-    """Whether their moments were measured to be the panel's."""
     stats: CopiedOnRead[Mapping[str, Any]] = CopiedOnRead()
-    """Figures on how they were made, such as "n_rows", "passes" and "notes"."""
     sources: tuple[str, ...] = ()
-    """The paths or URLs that were read, which `save` refuses to replace. Never stored in a file."""
     _file: str | None = None
 
     def __post_init__(self) -> None:
@@ -105,22 +94,22 @@ class Members:
         vars(self).update(members)
         self.__post_init__()  # Pickling and copying make arrays writable again.
 
-    @property
-    def label_table(self) -> pd.DataFrame:
-        """The labels, which for new points are a table without columns."""
-        labels = self.labels
-        return pd.DataFrame(index=range(len(self))) if labels is None else labels
-
-    @property
-    def inputs(self) -> tuple[str, ...]:
-        """The `sources`, and the file that these were loaded from.
-
-        Nothing that is computed with these scenarios as its panel may replace any of them.
-        """
-        return self.sources if self._file is None else (self._file, *self.sources)
-
     def _members(self) -> dict[str, Any]:
         return {member.name: getattr(self, member.name) for member in fields(self)}
+
+
+def label_table(scenarios: Members) -> pd.DataFrame:
+    """Return the labels, which for new points are a table without columns."""
+    labels = scenarios.labels
+    return pd.DataFrame(index=range(len(scenarios))) if labels is None else labels
+
+
+def inputs_of(scenarios: Members) -> tuple[str, ...]:
+    """Return the `sources`, and the file that these scenarios were loaded from.
+
+    Nothing that is computed with the scenarios as its panel may replace any of them.
+    """
+    return scenarios.sources if scenarios._file is None else (scenarios._file, *scenarios.sources)
 
 
 def _checked(given: Mapping[str, Any]) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from dscen.engine.panel import Panel, Sketched
 from dscen.errors import DscenError
 from dscen.io import Location
 from dscen.results.files import holds_result, read
-from dscen.results.members import SKETCH, SUM_TOLERANCE, Members
+from dscen.results.members import SKETCH, SUM_TOLERANCE, Members, inputs_of, label_table
 from dscen.results.table import PROBABILITY, ROW, members_of
 from dscen.sources.opening import open_as_given, open_rows, searched
 from dscen.sources.options import PanelOptions
@@ -46,45 +46,34 @@ def open_panel(
     n_outcomes: int | None = None,
     **table_options: Any,
 ) -> Panel:
-    """Open rows of numeric variables lazily, for `extract`, `check`, `moments` or `plan`.
+    """Open rows of numeric variables lazily, as a `Panel`. See docs/panels.md.
+
+    An option that cannot apply to the source is an error.
 
     Args:
-        source: The path or URL of a Zarr store, a table, a NetCDF or .npy file; or an xarray,
-            Dask, Zarr, NumPy, SciPy sparse, pandas, Arrow, Polars or DuckDB object; or a result of
-            dscen, saved or not, whose rows are weighted by their probabilities.
-        variables: The columns or data variables to match, in this order. Default: all numeric
-            ones, in the source's order.
-        index: The columns that label rows.
-        sample_dims: The dimensions that are stacked into rows, in C order. Default: of one 2-D
-            array, its time dimension, else its first; of 1-D variables, their dimension.
-        row_weights: The rows' non-negative weights: a column's or variable's name, or an array.
-            A Series is matched to the rows by its index.
-        missing: "drop" leaves out the rows with NaN or infinity. "drop-empty" first leaves out
-            the variables that have no value at all.
+        source: The path or URL of a Zarr store, a table, a NetCDF or .npy file; or an xarray, Dask,
+            Zarr, NumPy, SciPy sparse, pandas, Arrow, Polars or DuckDB object; or a result of dscen.
+        variables: The columns or arrays to match, in this order. By default all numeric ones, in
+            the source's order.
+        index: The columns that label rows, though they may be numeric.
+        sample_dims: The dimensions of a cube that become rows. By default, of one 2-D array its
+            time dimension or else its first, and of 1-D arrays their common one.
+        row_weights: The rows' weights: a column's or coordinate's name, or an array.
+        missing: "drop" leaves out the rows with NaN or infinity. "drop-empty" first leaves out the
+            variables that have no value at all, which may take a whole read.
         absent_chunks: "fill" accepts a Zarr store that leaves out chunks on purpose.
         group: The group to read of a NetCDF file, a Zarr store or an xarray DataTree.
-        masking: "xarray" leaves NetCDF's default fill values, and values outside a valid range,
-            as numbers.
+        masking: "xarray" leaves NetCDF's default fill values, and values outside a valid range, as
+            numbers.
         n_outcomes: The table lists only what happened in so many simulated outcomes, such as years,
-            which `index` names. The rows of an outcome are added up, and all that is absent is 0.
-        **table_options: Overrides for what is guessed about a table. They are the following.
-        na_values: More words or numbers that mean a missing value, in any kind of source. A mapping
-            gives single variables their own. `False` takes values such as -9999 as numbers.
+            which `index` names.
+        **table_options: The two arguments below, and those that override a guess about a table:
+            `table`, `part`, `encoding`, `separator`, `quote`, `decimal`, `thousands`,
+            `header_rows`, `skip_rows`, `skip_footer` and `undated`. See docs/tables.md. `separator`
+            may be "tab" or "space", `quote` may be "none", and `thousands` either of the last two.
+        na_values: More words or numbers that mean a missing value, in any source. A mapping gives
+            single variables their own. `False` takes values such as -9999 as numbers.
         pivot: For a long table, the column of the variables' names, then those of their values.
-        table: Which table of a file to read, from 1, or the name of a sheet or a zip member.
-        part: Where comments divide the rows, which part to read, from 1; 0 for all.
-        encoding: The text's encoding, such as "cp1250".
-        separator: The character between cells, or "tab", or "space" for any number of blanks.
-        quote: The character around quoted cells, or "none".
-        decimal: The decimal mark, "." or ",".
-        thousands: The mark between groups of three digits, or "space", or "none".
-        header_rows: The number of header rows; 0 for none.
-        skip_rows: The number of lines above the header.
-        skip_footer: The number of lines below the last row, without empty ones at the end.
-        undated: "drop" leaves out all rows that lack a date; "keep" reads even totals.
-
-    Raises:
-        DscenError: The source cannot be read, or an option does not fit it.
 
     Example:
         >>> import dscen
@@ -210,7 +199,7 @@ def _weighted_rows(members: Members, options: Mapping[str, Any], name: str) -> P
         )
 
     points = pd.DataFrame(members.points, columns=list(members.variables))
-    labels = members.label_table
+    labels = label_table(members)
     table = pd.concat([labels, points], axis=1)
     named = asked.index or ()
     if ROW in named and ROW not in table and members.rows is not None:
@@ -218,7 +207,7 @@ def _weighted_rows(members: Members, options: Mapping[str, Any], name: str) -> P
     variables = asked.variables or [name for name in points.columns if name not in named]
     index = [name for name in dict.fromkeys([*labels.columns, *named]) if name not in variables]
     roles = {"variables": variables, "index": index, "row_weights": members.weights}
-    frame = Frame(table, name, members.inputs)
+    frame = Frame(table, name, inputs_of(members))
     panel = open_as_given(frame, **{**options, **roles, "undated": "keep"})
 
     stats = members.stats

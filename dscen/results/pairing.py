@@ -14,7 +14,7 @@ from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.rows import Rows
 from dscen.phrases import listing
 from dscen.results.label_text import label_cells
-from dscen.results.members import Members
+from dscen.results.members import Members, label_table
 from dscen.results.opening import as_panel, open_panel
 from dscen.sources.grouping import label_names, with_groups
 from dscen.sources.opening import open_rows
@@ -95,7 +95,7 @@ def pair(scenarios: Members, source: Any) -> Pairing:
 
 def _numeric_labels(scenarios: Members, panel: Panel) -> list[str]:
     """List the scenarios' labels that look like variables, and that the panel lacks as labels."""
-    names = map(str, scenarios.label_table.select_dtypes("floating").columns)
+    names = map(str, label_table(scenarios).select_dtypes("floating").columns)
     return [name for name in names if name and name not in panel.source.label_names]
 
 
@@ -150,7 +150,7 @@ def fetch_rows(
 
 def _change_in(source: Source, scenarios: Members, rows: Integers) -> str | None:
     """Say what shows that these rows of the source are not the scenarios' own."""
-    own = scenarios.label_table
+    own = label_table(scenarios)
     labels = {name: column for name, column in source.labels(rows).items() if name in own}
     for name, column in labels.items():
         # Files do not all tell empty text from a missing label.
@@ -182,7 +182,7 @@ def places_in_groups(scenarios: Members, by: Any) -> dict[Any, Integers]:
 
 
 def _group_labels(scenarios: Members, names: tuple[str, ...]) -> pd.DataFrame:
-    table = scenarios.label_table
+    table = label_table(scenarios)
     if set(names) <= set(table.columns):
         return table[list(names)]
     # A variable, or a part of a time label, is found as it is in a panel.

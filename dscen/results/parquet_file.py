@@ -12,14 +12,14 @@ import pyarrow.parquet as pq
 from dscen.io import Location
 from dscen.io.destination import SEAL_KEY, Output, blank_seal
 from dscen.results.label_text import label_cells, label_type, restored_labels
-from dscen.results.members import METADATA_KEY, Members
+from dscen.results.members import METADATA_KEY, Members, label_table
 from dscen.results.table import PROBABILITY, ROW, column_name, frame_of, members_of
 
 
 def write(scenarios: Members, output: Output, metadata: Mapping[str, Any]) -> None:
     """Write the table. The metadata gains `labels`, which says how each label is stored."""
     frame, notes = frame_of(scenarios), []
-    for name in map(column_name, scenarios.label_table):
+    for name in map(column_name, label_table(scenarios)):
         column, noted = frame[name], {"type": "native"}
         if column.dtype == object and label_type(column)["type"] != "date":
             noted = label_type(column)

@@ -16,7 +16,7 @@ from dscen.numerics.risk import weighted_cvar, weighted_quantile
 from dscen.phrases import counted, listed
 from dscen.results import files, pairing, table
 from dscen.results.display import accuracy, in_groups
-from dscen.results.members import Members
+from dscen.results.members import Members, label_table
 from dscen.sources.grouping import label_names
 from dscen.sources.weighting import in_row_order
 
@@ -28,21 +28,35 @@ _MOST_ROWS = 10
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Scenarios(Members):
-    """A few points with probabilities. Immutable; its arrays are read-only copies.
+    """A few points with probabilities. It is immutable, pickles, and does not hold the panel.
 
-    Args:
-        points: The m scenarios' values, in the shape (m, d) for d variables.
-        weights: The m probabilities. Each is above zero, and they add up to 1.
-        rows: Each scenario's position in its panel, from 0. The scenarios are sorted by it. Leave
-            it out for points that are no rows of a panel.
-        variables: The d names. Default: "x0", "x1" and so on.
-        labels: A DataFrame with a row for each scenario, such as its date.
-        order: The order that was asked for. The moments go up to degree 2 × order.
-        method: The name of the method that made them.
-        moment_error: How far their moments are from the panel's.
-        exact: Whether their moments were measured to be the panel's.
-        stats: Figures on how they were made. "effective_size" is added.
-        sources: The paths or URLs of their panel, which `save` refuses to replace.
+    To make your own, call `Scenarios(points=..., weights=...)`, with any other members as keywords.
+
+    Attributes:
+        points, variables: The (m, d) values in float64 and in the panel's units, and their names.
+        weights: The m probabilities, which are above zero and add up to 1.
+        rows, labels: Ascending positions in the source, from 0 and counting dropped rows, and a
+            DataFrame of their dates or coordinates. Both are `None` for new points.
+        order, method: How the scenarios were made.
+        sources: The paths or URLs that were read, which `save` never replaces or stores.
+        moment_error, exact: Measured on the final weights, as docs/accuracy.md defines them. With
+            groups, they describe the set as a whole.
+        stats: A read-only dict, with the keys below where they apply.
+
+    Keys of `stats`:
+        n_rows, n_dropped, n_positions, total_weight: The rows used, dropped and in all, and their
+            weight.
+        exact_degree, exact_features, exact_degree_in_groups: What was measured to be exact.
+        exact_guaranteed: Whether the count should make the moments exact. If so and `exact` is
+            false, dscen has failed, and has warned.
+        rank: The number of independent moments. With a count below the number of moments it is an
+            estimate, and beyond 1,000 moments perhaps only an upper bound.
+        passes: The reads of the panel, rounded up, since it was resumed. It is usually 2: a look at
+            a few rows, and one whole read. Rare events or wild outliers can add one or two.
+        seed, requested_count, levels, dscen_version: What was asked, and of which release.
+        n_carried: With `start`, the scenarios that stayed.
+        effective_size, seconds, resumed, notes: 1/Σw², each stage's time, whether a checkpoint was
+            used, and the notes.
 
     >>> import dscen
     >>> dscen.Scenarios(points=[[1, 10], [3, 30]], weights=[0.75, 0.25], variables=["wind", "load"])
@@ -292,12 +306,12 @@ class Scenarios(Members):
 
 
 def load(path: str | PathLike[str]) -> Scenarios:
-    """Read saved scenarios, with their numbers bit for bit.
+    """Read `Scenarios` from the `path` or URL of a .csv, .parquet or .zarr result.
 
-    A table from another tool works too, if it has a column `probability`.
-
-    Args:
-        path: A path or URL that ends in .csv, .parquet or .zarr.
+    Another tool's comma-separated or Parquet table works too, if it has a column `probability`. The
+    columns after that are the variables, or if it comes last, all numeric ones. Rows of probability
+    zero are left out. Probabilities that miss 1 only by the rounding of their digits, and by at
+    most 0.01, are scaled with a warning. Any other sum is refused.
 
     >>> import dscen
     >>> dscen.Scenarios(points=[[1, 10], [3, 30]], weights=[0.75, 0.25]).save("scenarios.csv")
@@ -309,7 +323,7 @@ def load(path: str | PathLike[str]) -> Scenarios:
 
 def split(scenarios: Scenarios, by: Any) -> dict[Any, Scenarios]:
     """Slice scenarios by these labels. Each group's `stats` hold its share."""
-    labels, stats = scenarios.label_table, scenarios.stats
+    labels, stats = label_table(scenarios), scenarios.stats
     made_by = stats.get("by") or []
     asked = made_by if by is None else list(label_names(by))
     facts = {}

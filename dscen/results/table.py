@@ -12,7 +12,7 @@ import pandas as pd
 
 from dscen.errors import DscenError, warn
 from dscen.numerics.arrays import Floats
-from dscen.results.members import SUM_TOLERANCE, Members
+from dscen.results.members import SUM_TOLERANCE, Members, label_table
 
 if TYPE_CHECKING:
     import xarray
@@ -28,7 +28,7 @@ _MOST_ROUNDING = 0.01
 
 def frame_of(scenarios: Members) -> pd.DataFrame:
     """Make the table of these scenarios."""
-    table = scenarios.label_table.rename(columns=column_name)
+    table = label_table(scenarios).rename(columns=column_name)
     table[PROBABILITY] = scenarios.weights
     if scenarios.rows is not None:
         table.insert(0, ROW, scenarios.rows)
@@ -156,7 +156,7 @@ def dataset_of(scenarios: Members) -> "xarray.Dataset":
     coordinates: dict[str, Any] = {VARIABLE: np.array(scenarios.variables, dtype=object)}
     if scenarios.rows is not None:
         coordinates[ROW] = SCENARIO, scenarios.rows.copy()
-    for name, column in scenarios.label_table.items():
+    for name, column in label_table(scenarios).items():
         # xarray holds a time zone only in a pandas array.
         values = column.array if getattr(column.dtype, "tz", None) else column.to_numpy(copy=True)
         key = str(name)

@@ -18,7 +18,7 @@ from dscen.io.destination import Output, store_keys
 from dscen.io.layout import LabelCodec
 from dscen.io.stores import add_array, array_keys, written_store
 from dscen.results.label_text import label_cells, label_type, restored_labels
-from dscen.results.members import METADATA_KEY, Members
+from dscen.results.members import METADATA_KEY, Members, label_table
 from dscen.results.table import DATASET_NAMES, POINTS, PROBABILITY, ROW, SCENARIO, VARIABLE
 from dscen.sources.times.calendars import load_cftime
 
@@ -27,7 +27,7 @@ _CALENDAR_UNITS = "microseconds since 1970-01-01"
 
 def write(scenarios: Members, output: Output, metadata: Mapping[str, Any]) -> None:
     """Write the store. The metadata gains `labels`, which says how each label is stored."""
-    labels, notes = scenarios.label_table, []
+    labels, notes = label_table(scenarios), []
     coordinates: dict[str, Any] = {} if scenarios.rows is None else {ROW: (scenarios.rows, {})}
     for name, key in array_keys(labels.columns, DATASET_NAMES).items():
         values, attributes, noted = _stored_label(labels[name])

@@ -51,20 +51,18 @@ def convert(
     progress: Callable[[Progress], None] | None = None,
     **options: Any,
 ) -> Panel:
-    """Write the rows of one source, or of a list of them in turn, to the Zarr store `dest`.
+    """Copy the rows of tables or other sources into a Zarr store, and return its `Panel`.
 
-    Columns are aligned by name, in the order of the first source. Every row is kept, with NaN for a
-    missing value. The store appears only once it is complete.
+    Every row is kept, with NaN for a missing value, and weights are copied like any column.
 
     Args:
-        sources: Anything that `open_panel` takes but scenarios, or a list of such.
-        dest: The path or URL of the store. It ends in .zarr.
-        overwrite: Whether to replace a store that dscen wrote.
-        progress: Called with a `Progress` as the rows are parsed and written.
+        sources: What `open_panel` takes, but for scenarios, or a list of such with the same
+            columns. They are aligned by name, in the order of the first.
+        dest: The store's path or URL, which ends in .zarr. A large text's temporary file lies
+            beside a local one.
+        overwrite: Replace a store that dscen wrote.
+        progress: Called with a `Progress` as the work advances.
         **options: Those of `open_panel`, but for `missing` and `row_weights`.
-
-    Returns:
-        The new store as a panel.
 
     Example:
         >>> import dscen

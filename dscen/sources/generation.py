@@ -35,25 +35,18 @@ def generate(
     progress: Callable[[Progress], None] | None = None,
     overwrite: bool = False,
 ) -> Panel:
-    """Write `gaussian_mixture(dim, ...).sample(rows)` to a Zarr store, on the caller's scheduler.
+    """Write the rows of a `gaussian_mixture` to a Zarr store, and return its `Panel`.
 
-    The values are the same on every scheduler. Memory does not grow with the rows, and a disk with
+    The values are the same on every scheduler, and memory does not grow with the rows. A disk with
     too little free space is refused first.
 
     Args:
-        dest: The path or URL of the store. It ends in .zarr.
-        rows: The number of rows.
-        dim: The number of variables, which are named x0, x1 and so on.
-        clusters: The number of Gaussians in the mixture.
-        kind: Their covariances and proportions, as for `gaussian_mixture`.
-        seed: Draws the mixture and its rows.
+        dest: The store's path or URL, which ends in .zarr.
+        rows: How many to write.
+        dim, clusters, kind, seed: As for `gaussian_mixture`.
         dtype: "float64" or "float32".
-        progress: Called with a `Progress` as the rows are written.
-        overwrite: Whether to replace any store that dscen wrote. Without it, only an unchanged one
-            from `generate` is replaced.
-
-    Returns:
-        The new store as a panel.
+        progress: Called with a `Progress` as the work advances.
+        overwrite: Replace more than an unchanged store that `generate` wrote.
 
     Example:
         >>> import dscen

@@ -55,7 +55,15 @@ class Sketched:
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """Rows of numeric variables, read block by block. `dscen.open_panel` makes one.
+    """Rows of numeric variables, which are read block by block. `open_panel` makes one.
+
+    Printing it shows which columns were taken as what.
+
+    Attributes:
+        variables, n_variables: The names of the variables, and their number.
+        n_rows: The rows of the source, counting any that will be dropped.
+        reordered: False, since the variables are in the order in which they were listed.
+        source: What is read. Its `notes` say how.
 
     Example:
         >>> import dscen

@@ -19,6 +19,7 @@ from dscen.numerics.rows import Rows, content_hashes, uniform_numbers
 from dscen.numerics.streams import priority_key
 from dscen.numerics.threads import single_threaded_blas
 from dscen.phrases import listing
+from dscen.results.members import inputs_of, label_table
 from dscen.results.scenarios import Scenarios, load
 from dscen.sources.tables.files import is_glob, matches_of
 
@@ -30,11 +31,20 @@ _REMEMBERED_PARTS = 1000
 def merge(parts: Any, *, weights: Any = None, size: int | None = None, seed: int = 0) -> Scenarios:
     """Make the sketch of the parts' panels, one after another, without reading a panel.
 
+    It is exact up to the least `exact_degree` of the parts, however often merges are merged.
+    Scenarios that were extracted from others count by the first panel, and are exact only as far as
+    every step was. Groups are kept if all parts have the same `by`, but are not exact if one has
+    `equal_weights`.
+
+    `rows` are positions in the panels laid end to end, or `None` if a part's are unknown. The
+    labels `source` and `source_row` tell each row's part and its position there. A part that is
+    given twice is refused, even among the latest 1,000 within an earlier merge.
+
     Args:
-        parts: Sketches or other `Scenarios`, their paths, or a glob. They are taken one at a time,
-            so an iterator or paths need only flat memory. Variables are paired by name.
+        parts: Sketches or other `Scenarios`, their paths, or a glob, with the same variables in any
+            order. They are taken one at a time, so an iterator or paths need only flat memory.
         weights: Each part's weight, in place of its `stats["total_weight"]`.
-        size: The most rows. By default 65,536, or fewer on a wide panel.
+        size: The most rows, as for `sketch`.
         seed: Draws the rows that stay.
 
     Examples:
@@ -138,7 +148,7 @@ class _Merger:
         own = {"exact_degree": 2 * (part.order or 1) if part.exact else 0, **part.stats}
         union, steps = self.union, _reductions(own)
         counts = steps[-1].get("n_rows"), steps[-1].get("n_positions")
-        union.count(*counts, steps[-1].get("n_dropped", 0), part.inputs)
+        union.count(*counts, steps[-1].get("n_dropped", 0), inputs_of(part))
         union.has_positions &= part.rows is not None
         union.error_of_parts = max(union.error_of_parts, part.moment_error or 0.0)
         for step in steps:
@@ -159,7 +169,7 @@ class _Merger:
         self.titles |= dict.fromkeys(digests, title)
 
     def _labels(self, part: Scenarios, title: str, digest: str) -> pd.DataFrame:
-        labels = part.label_table
+        labels = label_table(part)
         # A variable keeps its name, so a label beside it takes the one that `Scenarios` would give.
         source, source_row = (f"{n}_label" if n in part.variables else n for n in _NEW_LABELS)
         if "n_parts" in part.stats and source in labels:  # It has been merged before.
@@ -182,7 +192,7 @@ class _Merger:
         if "name" in stats:
             self.names.add(stats["name"])
             return str(stats["name"])
-        loaded_from = [path for path in part.inputs if path not in part.sources]
+        loaded_from = [path for path in inputs_of(part) if path not in part.sources]
         name = Location.of(loaded_from[0]).name if loaded_from else f"part-{digest[:8]}"
         return self._unique(stats.get("file_name", name), digest)
 

@@ -51,19 +51,21 @@ def sketch(
 ) -> Scenarios:
     """Read a panel once, and keep real rows with its exact moments and close tails at every level.
 
-    `extract`, `refine`, `evaluate`, `check` and `plan` take the sketch in place of the panel, and
-    `merge` joins sketches.
+    The result is `Scenarios`, which stand in for the panel. See docs/batches.md.
 
     Args:
-        source: Whatever `extract` takes; or an iterator of blocks (arrays, DataFrames, Arrow
-            batches or panels), which is read once in this thread. It may reuse its buffer.
-        order: 1 keeps the mean and covariance; 2 also the third and fourth moments.
-        size: The most rows. By default 65,536, or fewer on a wide panel.
-        by: Labels whose groups each keep their share and their moments, as for `extract`.
-        name: What to call the source in merged results. By default its file's name.
-        seed: Draws the rows.
-        checkpoint: A folder or URL that saves the work, so that a rerun goes on from there.
-        progress: Called with a `Progress` as the read advances.
+        source: Whatever `extract` takes; or an iterator of (n, d) arrays, DataFrames or Arrow
+            batches, or for row weights and gaps, of panels. That is read once, in this thread, and
+            may reuse its buffer. Flat blocks are the values of one variable, and are refused if the
+            first two have one length, as they could be rows.
+        order, by, seed, progress: As for `extract`.
+        size: The most rows, which decides what is exact as a count does. By default 65,536; beyond
+            256 variables as many as take 128 MiB, and at least 4,096. The limit is 2²⁶ / (d + 4),
+            at which ten variables take about 4 GB. Below four rows for each moment, the far tails
+            are rougher.
+        name: What merged results call the source: by default its file's name, or a digest of its
+            rows. A merge adds a digest to a name that it has met before.
+        checkpoint: As for `extract`, but an iterator cannot be resumed.
 
     Examples:
         >>> import numpy as np
