@@ -19,7 +19,10 @@ def printable(text: str) -> str:
 
 
 class DscenError(ValueError):
-    """Bad input. The message gives the symptom, the cause and what to change."""
+    """Bad input, or a failure of storage or of the cluster.
+
+    The message gives the symptom, the cause and what to change.
+    """
 
     def __str__(self) -> str:
         return printable(super().__str__())

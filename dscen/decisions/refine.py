@@ -57,8 +57,9 @@ def refine(
     Args:
         panel: A `Panel`, or anything that `open_panel` takes.
         solve: From `Scenarios` to a decision, a 1-D array or a Series. It runs in this process.
-        n_scenarios: The most scenarios in each round. Take five for each entry of the decision that
-            you expect to lie between its bounds.
+        n_scenarios: The most scenarios in each round, which only segments of the whole series do
+            without. Take five for each entry of the decision that you expect to lie between its
+            bounds.
         loss: `None` if a decision is holdings. Else `loss(decision, block)` gives the (n,) losses
             of a block of rows.
         level: The level of the CVaR that the problem cares about, or `None` for the mean loss. With
@@ -68,7 +69,8 @@ def refine(
         budget: The most rows that `loss` gets in all, each counted for every decision that it is
             run with. `loss` then runs in this process, unless the budget covers the panel. One that
             is too small for two rounds is refused with the least that works.
-        rounds, tolerance: It stops after so many rounds, or at a gap within the tolerance.
+        rounds, tolerance: It stops after so many rounds, or at a gap within the tolerance. With
+            `gradient`, `budget` or `operate`, it takes several such gaps in a row.
         prefer: "gap" returns the round of least gap, in the risk that `solve` is seen to minimise.
             "actual" returns that of least actual risk, for a `solve` that minimises this very risk.
         order: By default the means are exact, and the covariances if they take at most half of the

@@ -33,7 +33,7 @@ _DURATION = "duration"
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Periods(Members):
-    """m real periods that stand for a panel's P. It is immutable, and pickles.
+    """m typical periods that stand for the panel's P real ones. It is immutable, and pickles.
 
     `segments` gives one period, which is the whole series. Parquet and Zarr files hold the map in
     their metadata, as `periods`, with its own `format_version`.
@@ -180,7 +180,7 @@ class Periods(Members):
         Args:
             path: A path or URL that ends in .csv, .parquet or .zarr. The last two also hold the
                 map, and all else that `Periods.load` needs.
-            overwrite: Replace whatever is there, and not only unchanged periods that dscen wrote.
+            overwrite: Replace any file, and not only unchanged periods that dscen wrote.
         """
         document = document_of(self)
         files.save(self.to_scenarios(), path, overwrite=overwrite, periods=document)

@@ -54,10 +54,11 @@ def typical_periods(
     progress: Callable[[Progress], None] | None = None,
     **unknown: Never,
 ) -> Periods:
-    """Pick a few whole, real `Periods` of a time series, with weights that give each its mean.
+    """Pick a few whole, real `Periods` of a time series.
 
-    It needs 12 bytes for each pair of a real and a typical period, and refuses a job that would not
-    fit. See docs/periods.md.
+    Given more periods than series, their weights give each series its mean. It needs 12 bytes for
+    each pair of a real and a typical period, and refuses a job that would not fit. See
+    docs/periods.md.
 
     Args:
         panel: A `Panel`, or anything that `open_panel` takes. Its rows are the steps, in order.

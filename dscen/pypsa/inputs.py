@@ -60,9 +60,9 @@ def series(network: Network) -> pd.DataFrame:
 def stress(network: Network) -> dict[str, float] | None:
     """Return a rough residual load, as a factor for some of the `series`; `None` if there is none.
 
-    It is the loads less the output of the generators whose availability varies. Those that are
-    extendable get what the others lack of three times the mean load, in equal parts for each
-    carrier and within their own limits.
+    It is the loads less the output of the generators whose availability varies. The extendable
+    ones are sized so that all their capacities add up to three times the mean load. Each carrier
+    gets an equal part of the addition, within its limits.
 
     Args:
         network: A PyPSA network on its original snapshots.

@@ -70,7 +70,7 @@ def open_panel(
         **table_options: The two arguments below, and those that override a guess about a table:
             `table`, `part`, `encoding`, `separator`, `quote`, `decimal`, `thousands`,
             `header_rows`, `skip_rows`, `skip_footer` and `undated`. See docs/tables.md. `separator`
-            may be "tab" or "space", `quote` may be "none", and `thousands` either of the last two.
+            may be "tab" or "space", `quote` may be "none", and `thousands` "space" or "none".
         na_values: More words or numbers that mean a missing value, in any source. A mapping gives
             single variables their own. `False` takes values such as -9999 as numbers.
         pivot: For a long table, the column of the variables' names, then those of their values.

@@ -51,8 +51,9 @@ class Scenarios(Members):
             false, dscen has failed, and has warned.
         rank: The number of independent moments. With a count below the number of moments it is an
             estimate, and beyond 1,000 moments perhaps only an upper bound.
-        passes: The reads of the panel, rounded up, since it was resumed. It is usually 2: a look at
-            a few rows, and one whole read. Rare events or wild outliers can add one or two.
+        passes: The reads of the panel, rounded up, or after resuming the new ones. It is usually 2:
+            a look at a few rows, and one whole read. Rare events or wild outliers can add one or
+            two.
         seed, requested_count, levels, dscen_version: What was asked, and of which release.
         n_carried: With `start`, the scenarios that stayed.
         effective_size, seconds, resumed, notes: 1/Σw², each stage's time, whether a checkpoint was
@@ -174,7 +175,8 @@ class Scenarios(Members):
     def fetch(self, panel: Any, variables: str | Sequence[str] | None = None) -> pd.DataFrame:
         """Read the panel at the scenarios' rows, into a DataFrame.
 
-        A panel that has changed at those rows is refused.
+        A column that is only fetched is not matched at all. A panel that has changed at those rows
+        is refused.
 
         Args:
             panel: The panel that the scenarios came from, or its source.

@@ -46,7 +46,8 @@ def generate(
         dim, clusters, kind, seed: As for `gaussian_mixture`.
         dtype: "float64" or "float32".
         progress: Called with a `Progress` as the work advances.
-        overwrite: Replace more than an unchanged store that `generate` wrote.
+        overwrite: Replace any store that dscen wrote, and not only an unchanged one from
+            `generate`.
 
     Example:
         >>> import dscen
