@@ -11,7 +11,6 @@ from distributed import Client, LocalCluster, Security, Worker
 import dscen
 from dscen import DscenError
 from dscen.cluster import use_scheduler
-from dscen.engine.schedulers import current_scheduler
 
 ROWS = np.random.default_rng(0).standard_normal((200, 2))
 
@@ -44,8 +43,8 @@ def impatient():
 
 def test_local_schedulers_are_chosen_by_name():
     with use_scheduler("threads") as client:
-        assert (client, current_scheduler()) == (None, dask.threaded.get)
-    assert current_scheduler() is dask.get
+        assert (client, dask.base.get_scheduler()) == (None, dask.threaded.get)
+    assert dask.base.get_scheduler() is dask.get
 
 
 @pytest.mark.parametrize(

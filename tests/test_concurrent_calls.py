@@ -19,7 +19,6 @@ from threadpoolctl import threadpool_info
 
 import dscen
 from dscen.cluster import use_scheduler
-from dscen.engine.schedulers import current_scheduler
 
 pytestmark = pytest.mark.blas
 
@@ -51,9 +50,9 @@ def test_blocks_that_overlap_leave_no_scheduler_behind():
         first, second = use_scheduler("sync"), use_scheduler("threads")
         other.submit(first.__enter__).result()
         with second:
-            assert current_scheduler() is dask.threaded.get
+            assert dask.base.get_scheduler() is dask.threaded.get
             other.submit(first.__exit__, None, None, None).result()
-            assert current_scheduler() is dask.threaded.get
+            assert dask.base.get_scheduler() is dask.threaded.get
         assert dask.config.get("scheduler") == "processes"
 
 

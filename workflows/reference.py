@@ -95,9 +95,10 @@ def _entry(name: str, thing: Any) -> Iterator[str]:
 
 def page() -> str:
     entries = dict(public())
-    index = ", ".join(_link(*entry) for entry in entries.items())
+    links = ", ".join(_link(*entry) for entry in entries.items())
+    index = textwrap.fill(links, 100, break_on_hyphens=False)
     parts = [part for entry in entries.items() for part in _entry(*entry)]
-    return "\n\n".join([TOP.strip(), textwrap.fill(index, 100, break_on_hyphens=False), *parts]) + "\n"
+    return "\n\n".join([TOP.strip(), index, *parts]) + "\n"
 
 
 if __name__ == "__main__":

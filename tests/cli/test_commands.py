@@ -9,7 +9,6 @@ import pandas as pd
 import pytest
 
 import dscen
-from dscen.io import StorageError
 
 pytestmark = pytest.mark.usefixtures("table", "narrow_search", "blank_figures")
 EXTRACT = "extract data.csv -o out.csv"
@@ -209,7 +208,7 @@ def test_a_count_too_small_for_an_exact_match_is_no_failure(command):
 
 @pytest.mark.parametrize(
     ("error", "has_traceback"),
-    [(StorageError("Disk full."), False), (MemoryError(), False), (KeyError("bug"), True)],
+    [(OSError(28, "Disk full."), False), (MemoryError(), False), (KeyError("bug"), True)],
 )
 def test_other_failures_get_status_1(command, monkeypatch, error, has_traceback):
     monkeypatch.setattr(dscen, "extract", failing(error))

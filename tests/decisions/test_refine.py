@@ -8,7 +8,6 @@ import zarr
 import dscen
 from dscen import DscenError, DscenWarning
 from dscen.cluster import use_scheduler
-from dscen.measures.findings import keeps_promise
 from tests import oracles
 from workflows.studies.cvar_programme import cvar
 from workflows.studies.least_cvar import LeastCvar
@@ -190,7 +189,8 @@ def test_covariances_are_exact_within_half_the_count_or_on_request(count, order,
     assert [gap < 1e-10 for gap in gaps] == [degree >= 1, degree >= 2]
     is_noted = any("half of the count" in note for note in found.stats["notes"])
     assert is_noted == (degree == 1 and order is None)
-    assert keeps_promise(dscen.check(found, X))
+    assert min(found.stats["exact_degree"], 2) == degree
+    assert not found.stats["exact_guaranteed"] or found.exact
 
 
 @pytest.mark.slow

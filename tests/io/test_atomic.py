@@ -12,7 +12,6 @@ from fsspec.implementations.memory import MemoryFileSystem
 
 import dscen
 from dscen import DscenError, Scenarios
-from dscen.io import StorageError
 
 SMALL = Scenarios(points=[[1.0]], weights=[1.0], variables=["old"])
 LARGE = Scenarios(points=np.random.default_rng(0).random((4096, 8)), weights=[2**-12] * 4096)
@@ -37,7 +36,7 @@ def contents(folder):
 def test_a_full_disk_leaves_the_earlier_result(tmp_path, name):
     SMALL.save(tmp_path / name)
     before = contents(tmp_path)
-    with pytest.raises(StorageError, match="Free some space") as caught, full_disk():
+    with pytest.raises(DscenError, match="Free some space") as caught, full_disk():
         LARGE.save(tmp_path / name)
     assert caught.value.errno == errno.EFBIG
     assert contents(tmp_path) == before
@@ -53,8 +52,9 @@ def test_a_failed_swap_puts_the_earlier_store_back(tmp_path, monkeypatch):
     SMALL.save(tmp_path / "s.zarr")
     before = contents(tmp_path)
     monkeypatch.setattr(Path, "rename", rename)
-    with pytest.raises(StorageError):
+    with pytest.raises(DscenError) as caught:
         LARGE.save(tmp_path / "s.zarr")
+    assert isinstance(caught.value, OSError)
     assert contents(tmp_path) == before
 
 
@@ -75,8 +75,9 @@ def test_a_remote_file_appears_only_when_it_is_whole(tmp_path, monkeypatch):
     whole, url = MemoryFileSystem.pipe_file, f"memory://{tmp_path}/s.csv"
     monkeypatch.setattr(MemoryFileSystem, "pipe_file", cut_short)
     SMALL.save(url)
-    with pytest.raises(StorageError):
+    with pytest.raises(DscenError) as caught:
         LARGE.save(url)
+    assert isinstance(caught.value, OSError)
     assert dscen.load(url).variables == ("old",)
 
 

@@ -14,7 +14,7 @@ from numpy.testing import assert_array_equal
 
 import dscen
 from dscen import DscenError, open_panel
-from dscen.io import StorageError, retries
+from dscen.io import retries
 from tests.sources.reading import normal, rows_of
 
 VALUES = normal(40, 2)
@@ -131,7 +131,7 @@ def test_a_lasting_failure_is_no_absent_chunk_and_shows_no_credentials(web, stat
     with pytest.raises(DscenError, match=r"a/0\.0") as caught:
         rows_of(panel)
     assert 9 - len(statuses) == attempts
-    assert isinstance(caught.value, StorageError) == (status == 500)
+    assert isinstance(caught.value, OSError) == (status == 500)
     shown = "".join(traceback.format_exception(caught.value)) + repr(panel)
     assert "password1" not in shown
     assert "signature1" not in shown

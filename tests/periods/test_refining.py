@@ -4,7 +4,7 @@ import pytest
 
 import dscen
 from dscen import DscenError
-from dscen.periods import tuning
+from tests import sparing
 from workflows import periods_benchmark
 from workflows.studies.climates import climate
 
@@ -52,7 +52,7 @@ def test_risks_are_those_of_the_regular_periods(hours, level):
 
 
 def test_a_panel_longer_than_the_pool(monkeypatch):
-    monkeypatch.setattr(tuning, "SAMPLE_PERIODS", 256)
+    sparing.sample_few_periods(monkeypatch, 256)
     hours = climate(5, 8)
     found = dscen.refine(hours, solve, loss=shortfall, n_scenarios=12, period="1D", level=None)
     days = hours.to_numpy().reshape(-1, 24, 3)

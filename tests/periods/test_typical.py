@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import dscen
 from dscen import DscenError, DscenWarning, typical_periods
-from dscen.periods import tuning
+from tests import sparing
 from workflows.studies.climates import climate
 
 STRESS = {"demand": 1, "wind": -1.5, "solar": -1.5}
@@ -113,7 +113,7 @@ def test_irregular_periods_count_and_are_mapped_but_never_chosen(hours, assert_s
 
 
 def test_most_periods_with_dropped_rows_still_leave_candidates(monkeypatch, assert_sound):
-    monkeypatch.setattr(tuning, "SAMPLE_PERIODS", 1)
+    sparing.sample_few_periods(monkeypatch, 1)
     values = np.random.default_rng(0).random((20_000, 1))
     values[200::2] = np.nan
     with pytest.warns(DscenWarning, match="9,900 of 10,000 periods"):
@@ -175,7 +175,7 @@ def test_row_weights_and_scattered_rows_are_refused(hours, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")
 def test_a_long_store_whose_chunks_cut_the_days(tmp_path, monkeypatch, assert_sound):
-    monkeypatch.setattr(tuning, "SAMPLE_PERIODS", 256)
+    sparing.sample_few_periods(monkeypatch, 256)
     monkeypatch.setattr("dscen.sources.cubes.blocks.rows_per_block", lambda _: 256)
     frame = climate(3, 6, start="2400-01-01").sort_index(axis=1)
     frame.to_xarray().chunk(time=1001).to_zarr(tmp_path / "hours.zarr")

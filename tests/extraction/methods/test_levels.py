@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 
 import dscen
-from dscen.numerics.tails import tuning
-from tests import oracles
+from tests import oracles, sparing
 
 
 def heavy_rows(n_rows, width, seed=0):
@@ -30,8 +29,7 @@ def layers(x):
 
 @pytest.mark.parametrize("atoms_per_mean", [2, np.inf], ids=["drawn", "searched"])
 def test_a_large_set_uses_the_few_rows_of_a_far_tail(atoms_per_mean, monkeypatch):
-    monkeypatch.setattr(tuning, "LARGEST_PART", 100)
-    monkeypatch.setattr(tuning, "ATOMS_PER_MEAN", atoms_per_mean)
+    sparing.call_counts_large(monkeypatch, 100, atoms_per_mean)
     rows, holdings = heavy_rows(30_000, 2), np.random.default_rng(1).standard_normal((2, 9))
     found = dscen.extract(rows, n_scenarios=300, levels=(0.99, 0.9995))
     assert np.median(errors(found, rows, lambda x: x @ holdings, 0.9995)[1]) < 0.01

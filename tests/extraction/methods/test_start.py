@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import dscen
-from dscen.numerics.tails import tuning
+from tests import sparing
 
 ROWS = np.random.default_rng(0).standard_t(5, (2200, 3))
 BEFORE, AFTER = ROWS[:2000], ROWS[200:]
@@ -72,8 +72,7 @@ def test_rows_stay_under_other_options(earlier, options, least):
 
 @pytest.mark.parametrize("atoms_per_mean", [2, np.inf], ids=["drawn", "searched"])
 def test_a_large_set_is_carried(earlier, atoms_per_mean, monkeypatch):
-    monkeypatch.setattr(tuning, "LARGEST_PART", 25)
-    monkeypatch.setattr(tuning, "ATOMS_PER_MEAN", atoms_per_mean)
+    sparing.call_counts_large(monkeypatch, 25, atoms_per_mean)
     later = dscen.extract(AFTER, n_scenarios=60, start=earlier)
     assert later.exact
     assert len(later) <= 60

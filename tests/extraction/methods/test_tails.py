@@ -8,8 +8,7 @@ import pandas as pd
 import pytest
 
 import dscen
-from dscen.numerics.tails import tuning
-from tests import oracles
+from tests import oracles, sparing
 from tests.awkward import PANELS
 
 
@@ -101,8 +100,7 @@ def test_the_least_count_keeps_the_mean_of_awkward_panels(name, tails):
 
 @pytest.mark.parametrize("atoms_per_mean", [2, np.inf], ids=["drawn", "searched"])
 def test_a_large_count_is_exact_and_keeps_the_tails(returns, atoms_per_mean, monkeypatch):
-    monkeypatch.setattr(tuning, "LARGEST_PART", 50)
-    monkeypatch.setattr(tuning, "ATOMS_PER_MEAN", atoms_per_mean)
+    sparing.call_counts_large(monkeypatch, 50, atoms_per_mean)
     found = dscen.extract(returns, n_scenarios=150, keep=[5])
     oracles.assert_exact_rows(found, returns, 1)
     assert 135 <= len(found) <= 150
