@@ -131,10 +131,11 @@ def test_a_failure_stops_the_other_threads_and_waits_for_them(tmp_path):
     started, begun, ended = threading.Event(), [], []
 
     def loss(block):
-        if len(block) > 1000 and block[0, 0] == 0:
+        is_of_a_pass = 1000 < len(block) == np.ptp(block) + 1  # A sample's rows have gaps.
+        if is_of_a_pass and block[0, 0] == 0:
             started.wait(10)
             raise KeyError
-        if len(block) > 1000:
+        if is_of_a_pass:
             begun.append(block[0, 0])
             started.set()
             time.sleep(0.5)
