@@ -333,3 +333,15 @@ class TestCheckpoint:
         with pytest.raises(DscenError):
             self.run(spy, tmp_path / "file" / "state")
         assert not spy.calls
+
+
+def test_a_budget_that_covers_a_sketch_still_allows_for_the_sketchs_error():
+    x = np.random.default_rng(0).standard_t(5, (40_000, 4))
+    truth, n_held = np.sort(x.sum(axis=1))[-400:].mean(), 0
+    for seed in range(10):
+        sketch = dscen.sketch(x, size=1500, seed=seed)
+        found = dscen.evaluate(sketch, lambda rows: rows.sum(axis=1), levels=0.99, budget=1500)
+        low, high = found.cvar_interval[0, 0]
+        assert high - low < 0.3 * truth
+        n_held += low <= truth <= high
+    assert n_held >= 8

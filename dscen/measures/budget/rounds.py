@@ -162,7 +162,9 @@ class Rounds:
             self._valuations.add(rows[part], chances[part])
         losses = self._valuations.losses()[self._places_among_valued(None)]
         sample = Sample(losses, losses, losses, rows.weights, chances)
-        return Outcome(self._pool, [sample], np.ones(1), self._pool.is_whole)
+        # All of a sketch is still only a sample of its panel.
+        is_exact = self._pool.is_whole and not self._pool.variances.any()
+        return Outcome(self._pool, [sample], np.ones(1), is_exact)
 
     @single_threaded_blas()
     def _sample(self, number: int) -> Sample:
