@@ -69,7 +69,7 @@ def _sorted_atoms(values: ArrayLike, weights: ArrayLike) -> tuple[Floats, Floats
 
 def adding_up_to(totals: ArrayLike, parts: Floats) -> Floats:
     """Share out, by the parts' sizes, the little by which each row of them misses its total."""
-    sizes = np.abs(parts) + 1e-300
+    sizes = np.abs(parts) + ~parts.any(axis=-1, keepdims=True)
     missing = np.asarray(totals)[..., None] - parts.sum(axis=-1, keepdims=True)
     return parts + missing * (sizes / sizes.sum(axis=-1, keepdims=True))
 

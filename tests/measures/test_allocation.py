@@ -114,3 +114,9 @@ def test_the_commands_allocate(tmp_path, monkeypatch, capsys, blank_figures):
     assert len(errors) == 2
     assert max(errors) < 0.05
     assert "its allocation by" in (tmp_path / "r.html").read_text("utf-8")
+
+
+def test_what_is_not_held_contributes_nothing():
+    x = np.random.default_rng(0).standard_t(5, (40_000, 4))
+    found = dscen.evaluate(x, [1, 2, 0, -0.5], levels=[0.95, 0.995], allocate=True)
+    assert found.contributions["x2"].tolist() == [0, 0]
