@@ -283,11 +283,15 @@ class SmallGap:
         # One round alone cannot show that the decision has settled, unless it saw the whole panel.
         change = 0.0 if count >= self.n_atoms else math.inf
         if before:
-            # Only the risk that `solve` minimises is flat near the best decision, and so settles.
-            change = min(now.relative(then.actual) for now, then in zip(risks, before, strict=True))
+            change = self._change(risks, before)
         errors = [risk.relative(risk.claimed) for risk in risks]
         probed = [risk.probe_gap for risk in risks if risk.probe_gap > self.tolerance]
         return max(change, *errors, *probed)
+
+    @staticmethod
+    def _change(risks: Sequence[Judgement], before: Sequence[Judgement]) -> float:
+        # Only the risk that `solve` minimises is flat near the best decision, and so settles.
+        return min(now.relative(then.actual) for now, then in zip(risks, before, strict=True))
 
     def is_met(self, rounds: list[Round]) -> bool:
         gaps = [one.gap for one in rounds[-self.patience :]]
@@ -308,8 +312,14 @@ class SmallGap:
     def _gap_in_words(self, rounds: list[Round], best: Round) -> str:
         judged, actual = best.judged, [one.judged.actual for one in rounds]
         said = [f"`refine` did not reach a gap of {self.tolerance:.2%} in {len(rounds)} rounds."]
+        latest = [one.judged.risks for one in reversed(rounds[-2:])]
+        if len(latest) == 2 and self._change(*latest) > self.tolerance:
+            said.append(
+                f"The decision's {self.noun} still moved from {actual[-2]:.5g} to {actual[-1]:.5g} "
+                "in the last round."
+            )
         worst = max(judged.risks, key=lambda risk: risk.relative(risk.claimed))
-        if error := worst.relative(worst.claimed):
+        if (error := worst.relative(worst.claimed)) > self.tolerance:
             verb = "understate" if worst.actual > worst.claimed else "overstate"
             noun = self.noun if worst is judged else "mean loss"
             size = f" by {error:.1%} of the gap's scale" if worst.scale else ""

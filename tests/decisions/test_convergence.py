@@ -284,3 +284,17 @@ def test_an_interrupt_keeps_the_rounds_so_far(where):
         dscen.refine(NORMAL[:300], solve, n_scenarios=5, progress=progress)
     assert len(caught.value.partial.history) == 2
     assert caught.value.partial.scenarios is calls[1]
+
+
+def test_the_warning_says_that_the_decision_still_moves_where_the_claim_is_right():
+    x, stocks = np.random.default_rng(0).normal(size=(500, 1)), iter([[1.0], [5.0]])
+    with pytest.warns(DscenWarning, match="still moved from 1.* to 5") as caught:
+        dscen.refine(
+            x - x.mean(),
+            lambda _: next(stocks),
+            n_scenarios=10,
+            loss=lambda stock, rows: stock[0] + rows[:, 0],
+            level=None,
+            rounds=2,
+        )
+    assert "they claim" not in str(caught[-1].message)
