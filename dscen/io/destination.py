@@ -203,6 +203,11 @@ def _seal_beside(target: Location) -> Location:
     return Location.of(f"{folder}/.{name}.dscen")
 
 
+def has_detached_seal(target: Location) -> bool:
+    """Tell whether dscen once wrote this local CSV file, which may have changed since."""
+    return target.is_local and _seal_beside(target).exists()
+
+
 def _detached_seal(kind: str, content: bytes) -> bytes:
     """Return the line that stands for this content in the file beside it."""
     return b"dscen-seal:%s:%s\n" % (kind.encode(), _digest(content))

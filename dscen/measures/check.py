@@ -489,7 +489,8 @@ def _origin(pairing: Pairing, profile: Profile, n_rows: int) -> tuple[bool | Non
         notes.append(
             f"At {len(foreign):,} of the {len(pairing.points):,} scenarios' positions, first at "
             f"row {foreign[0]}, {pairing.panel.source.name} has other values or no usable row. "
-            "It is another panel, or has changed, or is read with other options than at extraction."
+            "It is another panel, has changed, or is read with other options than at extraction; "
+            "or the scenarios were rounded, as a spreadsheet does when it saves them."
         )
     then = pairing.scenarios.stats.get("n_rows")
     if then and then != n_rows:

@@ -13,7 +13,7 @@ import pyarrow.csv
 
 from dscen.errors import DscenError
 from dscen.io import Location
-from dscen.io.destination import Output
+from dscen.io.destination import Output, has_detached_seal
 from dscen.numerics.arrays import Floats
 from dscen.results.label_text import guessed_labels, label_cells
 from dscen.results.members import Members
@@ -42,6 +42,11 @@ def write(scenarios: Members, output: Output, metadata: Any) -> None:
 def read(source: Location, metadata: None) -> dict[str, Any]:
     """Read the members in the table."""
     header = _header(source)
+    if PROBABILITY not in header and PROBABILITY in re.split(r'[;\t"]', ";".join(header)):
+        raise DscenError(
+            f"{source} has semicolons or tabs between its cells, as some spreadsheets write them. "
+            "Save it with commas between the cells and decimal points, or as Parquet."
+        )
     # A panel named by mistake is refused, and not read first.
     frame = _table(source, header) if PROBABILITY in header else pd.DataFrame(columns=header)
     members = members_of(frame, str(source))
@@ -80,6 +85,12 @@ def _header(source: Location, length: int = _HEADER_BYTES) -> list[str]:
 def _table(source: Location, header: list[str]) -> pd.DataFrame:
     """Read the cells below the header: labels as text, and numbers where a column has no other."""
     content, names = source.read() or b"", [str(place) for place in range(len(header))]
+    # Other tools may leave out the last line's end, but dscen never does.
+    if not content.endswith((b"\n", b"\r")) and has_detached_seal(source):
+        raise DscenError(
+            f"{source} ends within a line, so its last number may be cut short. Save the "
+            "scenarios again, or if you have edited the file, end it with a line break."
+        )
     texts = dict.fromkeys(names[: header.index(PROBABILITY)], pa.string())
     try:
         table = pyarrow.csv.read_csv(
@@ -100,7 +111,8 @@ def _table(source: Location, header: list[str]) -> pd.DataFrame:
             f"{source} cannot be read as a table ({error}). The file may be cut short, or not "
             "in UTF-8: save it again."
         ) from error
-    return table.to_pandas().set_axis(header, axis=1)
+    frame = table.to_pandas().set_axis(header, axis=1)
+    return frame[frame.ne("").any(axis=1)]  # Spreadsheets leave rows of empty cells.
 
 
 def _digits(numbers: Floats) -> pa.Array:

@@ -102,10 +102,11 @@ def _numbers(frame: pd.DataFrame, name: str, subject: str) -> Floats:
         numbers = np.array([_number(cell) for cell in column])
     flawed = np.flatnonzero(~np.isfinite(numbers))
     if len(flawed):
+        or_else = f', or if the column holds labels, move it in front of "{PROBABILITY}"'
         raise DscenError(
             f'{subject} has "{column.iloc[flawed[0]]}" in the column {name!r} of scenario '
-            f"{flawed[0] + 1}, where a finite number belongs. Correct it, or if the column holds "
-            f'labels, move it in front of "{PROBABILITY}".'
+            f"{flawed[0] + 1}, where a plain, finite number belongs. "
+            f"Correct it{'' if name == PROBABILITY else or_else}."
         )
     return numbers
 

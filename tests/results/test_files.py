@@ -323,3 +323,24 @@ def test_a_csv_file_has_every_digit_of_any_number(tmp_path_factory, numbers):
     assert [float(cell).hex() for cell in cells] == [number.hex() for number in numbers]
     assert cells[-2] == "3.0"
     assert dscen.load(path).points.tobytes() == np.array(numbers).tobytes()
+
+
+def test_a_csv_result_that_is_cut_within_its_last_number_is_refused(tmp_path):
+    path = tmp_path / "s.csv"
+    Scenarios(points=[[1.5], [2.25]], weights=[0.5, 0.5]).save(path)
+    path.write_bytes(path.read_bytes()[:-2])
+    with pytest.raises(DscenError, match="cut short"):
+        dscen.load(path)
+    (tmp_path / "other.csv").write_bytes(path.read_bytes())
+    assert dscen.load(tmp_path / "other.csv").points.tolist() == [[1.5], [2.2]]
+
+
+def test_a_spreadsheets_empty_rows_are_left_out_and_its_semicolons_are_named(tmp_path):
+    path = tmp_path / "s.csv"
+    path.write_bytes(b"row,day,probability,a\r\n3,x,0.25,1\r\n,,,\r\n7,y,0.75,2.5\r\n,,,\r\n")
+    found = dscen.load(path)
+    assert (found.rows.tolist(), found.points.tolist()) == ([3, 7], [[1], [2.5]])
+    assert found.labels["day"].tolist() == ["x", "y"]
+    path.write_text("row;probability;a\n3;0,25;1\n7;0,75;2,5\n")
+    with pytest.raises(DscenError, match="semicolons"):
+        dscen.load(path)
