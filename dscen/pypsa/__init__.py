@@ -1,4 +1,4 @@
-"""PyPSA networks on typical periods or on segments. See docs/pypsa.md."""
+"""PyPSA networks on typical periods or on segments. See docs/energy.md."""
 
 from dscen.errors import import_extra
 
