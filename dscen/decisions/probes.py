@@ -17,8 +17,6 @@ from dscen.errors import DscenError
 from dscen.numerics.arrays import Flags, Floats, Integers
 from dscen.phrases import listing
 
-_TRIED_ROWS = 8
-
 
 class Neighbours:
     """Makes each round's probes, and remembers which entries have been tried away from 0."""
@@ -117,7 +115,7 @@ class _Trial:
         balanced[np.abs(last).argmax()] += last.sum() - values.sum()
         for probe in (_typed(one, self._decision) for one in (values, balanced)):
             is_new = not np.array_equal(probe, self._decision)
-            if is_new and self._tried(probe, self._rows[:_TRIED_ROWS]) is not None:
+            if is_new and self._tried(probe, self._rows[: tuning.TRIED_ROWS]) is not None:
                 return probe
         return None
 

@@ -48,6 +48,8 @@ RECENT = 3
 
 N_COPIES, JITTER = 10, 0.08
 """Copies of a decision, with each entry moved by about this share, cover its neighbourhood."""
+TRIED_ROWS = 8
+"""A decision is first tried on so many rows, to see whether the loss takes it."""
 IDLE, MOST_RAISED = 1e-3, 20
 """An entry below this share of the largest is idle. So many probes share the idle entries."""
 RAISES = tuple(10 ** (half / 2) for half in range(-8, 13))

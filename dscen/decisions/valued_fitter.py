@@ -32,8 +32,6 @@ from dscen.numerics.rows import Rows
 from dscen.numerics.streams import Stream
 from dscen.numerics.threads import single_threaded_blas
 
-_TRIED_ROWS = 8
-
 
 @dataclass(frozen=True)
 class _Entry:
@@ -108,7 +106,7 @@ class ValuedFitter:
         own = DecisionLosses(self._loss, decision[None], self.reader.index)
         if self._neighbours:
             some = self._reduction.pool.rows.values
-            row_wise(own, some[:_TRIED_ROWS])
+            row_wise(own, some[: tuning.TRIED_ROWS])
             return self._neighbours.around(decision, own.index, some)
         if self._spending and not self._loss.has_gradient:
             # The rounds to come keep their shares, and the last has no use for probes.

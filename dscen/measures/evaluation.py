@@ -27,7 +27,7 @@ from dscen.measures.narrowing import ROUNDING, Measurement
 from dscen.numerics.arrays import Floats, Integers
 from dscen.numerics.risk import weighted_cvar, weighted_quantile
 from dscen.numerics.scaling import Spread
-from dscen.results.members import Members
+from dscen.results.members import Members, label_table
 
 MOST_CURVES = 4
 """So many of the losses are drawn."""
@@ -153,8 +153,7 @@ def evaluate_scenarios(
     scenarios: Members, points: Floats, losses: Losses, levels: Floats
 ) -> Evaluation:
     """Evaluate the scenarios, whose `points` have the variables in the order of the losses."""
-    values, labels = losses.function(points), scenarios.labels
-    labels = pd.DataFrame(index=range(len(values))) if labels is None else labels
+    values, labels = losses.function(points), label_table(scenarios)
     worst = worst_among(values, np.arange(len(values)), losses.names, labels.take)
     if scenarios.rows is not None:
         worst["row"] = scenarios.rows[worst["row"]]

@@ -6,7 +6,6 @@ of storm, whose losses are 0 in most years.
 
 import numpy as np
 
-LINES = ("annuities", "unit-linked", "bonds", "property", "storms")
 _N_MARKETS, _MARKET_SIZE = 4, 6
 _STORM_CHANCES, _STORM_SIZES = np.array([0.06, 0.015, 0.005]), np.array([25.0, 70.0, 160.0])
 _EXPOSURES = np.random.default_rng(11).dirichlet(np.full(_MARKET_SIZE, 3.0), _N_MARKETS)
@@ -24,7 +23,7 @@ def simulate(rows: int, seed: int = 0) -> np.ndarray:
 
 
 def lines(x: np.ndarray) -> np.ndarray:
-    """Return the (n, 5) losses of n years."""
+    """Return the (n, 5) losses of n years: annuities, unit-linked, bonds, property and storms."""
     markets = x[:, :24].reshape(len(x), _N_MARKETS, _MARKET_SIZE)
     rates, shares, credit, land = np.einsum("nmf,mf->mn", markets, _EXPOSURES)
     longevity, lapses, expenses = x[:, 24:27].T
